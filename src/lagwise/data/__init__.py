@@ -1,0 +1,1 @@
+"""Sequences, the coding of labels and covariates, file readers and bundled examples."""

@@ -1,0 +1,244 @@
+"""Labels become integer codes here, and codes become labels again."""
+
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from lagwise.arrays import HOLE, CodeArray
+from lagwise.data.columns import Column, is_collection
+from lagwise.data.limits import MAX_STATES
+from lagwise.errors import LagwiseError, brief, listing, warn
+
+Label = str | int | float | bool
+
+MISSING_MARKERS = frozenset(
+    {"", "NA", "N/A", "n/a", "N/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
+)
+MISSING_AMONG_NUMBERS = frozenset(
+    {"-", "--", "\u2013", "\u2014", ".", "..", "?", "na", "n.a.", "none", "missing"}
+)
+"""These are ordinary labels beside other text, as in the states "+" and "-"."""
+
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+
+_DENSE_SPAN = 1 << 16
+_CHUNK = 1 << 16
+_MOST_FRACTIONS = 30
+_FEWEST_IDENTIFIERS = 50
+
+
+class CodedLabels(NamedTuple):
+    codes: CodeArray
+    labels: tuple[Label, ...]
+
+
+def label_key(label: Label) -> tuple[int, Any]:
+    """Sorts labels of mixed types, and keeps True apart from 1."""
+    return (0 if isinstance(label, bool) else 2 if isinstance(label, str) else 1), label
+
+
+def as_label(value: Any, what: str) -> Label | None:
+    """A plain Python label, or None for a missing value."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes):
+        value = value.decode(errors="backslashreplace")
+    if isinstance(value, str):
+        return value.strip()
+    if value is None or value is pd.NA or value is pd.NaT or (isinstance(value, float) and math.isnan(value)):
+        return None
+    if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
+        return value
+    if isinstance(value, pd.Interval):
+        return str(value)
+    raise LagwiseError(f"{what} holds {brief(value)}. Labels must be text, finite numbers or booleans.")
+
+
+def declared_labels(states: Any, what: str = "states") -> tuple[Label, ...]:
+    """Check a declared alphabet."""
+    if not is_collection(states):
+        raise LagwiseError(f"{what} must be a list of labels; got {brief(states)}.")
+    given = [as_label(state, what) for state in states]
+    labels = [label for label in given if label is not None]
+    if isinstance(states, set | frozenset):
+        labels.sort(key=label_key)
+    if not labels or len({label_key(label) for label in labels}) < len(given):
+        raise LagwiseError(f"{what} must list each label once, and none missing; got [{listing(given)}].")
+    if len(labels) > MAX_STATES:
+        raise LagwiseError(f"{what} lists {len(labels):,} labels, over the limit of {MAX_STATES:,}.")
+    return tuple(labels)
+
+
+def _factorize_small_integers(values: NDArray[Any]) -> tuple[NDArray[Any], list[int]] | None:
+    """No hashing, and usually no second pass: this path sets the speed of large fits."""
+    low, high = int(values.min()), int(values.max())
+    if high - low >= _DENSE_SPAN or max(-low, high) >= 2**31:
+        return None
+    shifted = values.astype(np.int32)
+    if low:
+        shifted -= low
+    seen = np.zeros(high - low + 1, dtype=bool)
+    for start in range(0, len(shifted), _CHUNK):
+        seen[shifted[start : start + _CHUNK]] = True
+        if seen.all():
+            return shifted, list(range(low, high + 1))
+    return (np.cumsum(seen, dtype=np.int32) - 1)[shifted], (np.flatnonzero(seen) + low).tolist()
+
+
+def factorize(values: Column, what: str) -> tuple[NDArray[Any], list[Any]]:
+    """The index of each value among the distinct ones, with -1 for a missing value."""
+    if isinstance(values, np.ndarray) and len(values):
+        if values.dtype.kind in "iu" and (found := _factorize_small_integers(values)):
+            return found
+        if values.dtype == "U1" and (found := _factorize_small_integers(values.view(np.uint32))):
+            return found[0], [chr(point) if point else "" for point in found[1]]
+        if values.dtype.kind in "UST" or values.dtype == np.float16:
+            values = values.astype(object)
+    try:
+        indices, distinct = pd.factorize(values)
+    except TypeError:
+        raise LagwiseError(f"{what} mixes labels with lists. Give one sequence, or a list of them.") from None
+    distinct = distinct.tolist()
+    confusable = values.dtype == object and any(value in (0, 1) for value in distinct[:MAX_STATES])
+    if confusable and pd.api.types.infer_dtype(values).startswith("mixed"):
+        # Hashing takes True for 1.
+        is_bool = np.fromiter((isinstance(value, bool | np.bool_) for value in values), dtype=bool)
+        split, pairs = pd.factorize(2 * indices + is_bool)
+        first = np.unique(split, return_index=True)[1]
+        return split, [values[row] if pair >= 0 else None for row, pair in zip(first, pairs, strict=True)]
+    return indices, distinct
+
+
+def match_labels(labels: Iterable[Label], alphabet: Sequence[Label], merge_case: bool = False) -> list[int]:
+    """The code of each label in `alphabet`, or -1. A file's "10" finds 10 unless "10" is there too."""
+    exact = {label_key(label): code for code, label in enumerate(alphabet)}
+    loose: dict[Any, int] = {}
+
+    def spelling(label: Label) -> Any:
+        if not isinstance(label, str):
+            return label
+        if label.casefold() in ("true", "false"):
+            return label.casefold() == "true"
+        return float(label) if NUMBER.fullmatch(label) and len(label) < 16 else label.casefold()
+
+    def find(label: Label) -> int:
+        if label_key(label) in exact:
+            return exact[label_key(label)]
+        if not loose:
+            for code, known in enumerate(alphabet):
+                loose[spelling(known)] = HOLE if spelling(known) in loose else code
+        code = loose.get(spelling(label), HOLE)
+        both_text = code != HOLE and isinstance(label, str) and isinstance(alphabet[code], str)
+        if both_text and not (merge_case and str(label).casefold() == str(alphabet[code]).casefold()):
+            return HOLE
+        return code
+
+    return [find(label) for label in labels]
+
+
+def recode(codes: NDArray[Any], new_codes: Sequence[int]) -> CodeArray:
+    """Replace code i by `new_codes[i]`. Holes stay holes."""
+    if list(new_codes) == list(range(len(new_codes))):
+        return codes.astype(np.int32, copy=False)
+    return np.array([*new_codes, HOLE], dtype=np.int32)[codes]
+
+
+def _without_markers(labels: list[Label | None], declared: Sequence[Label]) -> list[Label | None]:
+    text = {label for label in labels if isinstance(label, str)} - MISSING_MARKERS
+    doubtful = {label for label in text if label.casefold() in MISSING_AMONG_NUMBERS}
+    numbers = [label for label in labels if label is not None and NUMBER.fullmatch(str(label))]
+    among_numbers = len(numbers) > 1 and all(NUMBER.fullmatch(label) for label in text - doubtful)
+    markers = (MISSING_MARKERS | doubtful if among_numbers else MISSING_MARKERS).difference(declared)
+    return [None if label in markers else label for label in labels]
+
+
+def _settle_case(
+    labels: list[Label | None], indices: NDArray[Any], what: str, merge: bool
+) -> list[Label | None]:
+    groups = defaultdict(set)
+    for label in labels:
+        if isinstance(label, str):
+            groups[label.casefold()].add(label)
+    clashes = [sorted(group) for group in groups.values() if len(group) > 1]
+    if not clashes:
+        return labels
+    if not merge:
+        warn(
+            f"{what} has labels that differ only in case: {listing(clashes, 4)}. They are kept apart; "
+            "merge_case=True (--merge-case) merges them."
+        )
+        return labels
+    counts: dict[Any, int] = defaultdict(int)
+    for label, count in zip(labels, np.bincount(indices + 1, minlength=len(labels) + 1)[1:], strict=True):
+        counts[label] += count
+    commonest: dict[Any, Label] = {
+        label: max(group, key=counts.__getitem__) for group in clashes for label in group
+    }
+    return [commonest.get(label, label) if isinstance(label, str) else label for label in labels]
+
+
+def _refuse_non_states(distinct: list[Any], n_rows: int, what: str) -> None:
+    count = len(distinct)
+    if count <= _MOST_FRACTIONS:
+        return
+    fractions = sum(
+        (isinstance(value, float) and not value.is_integer())
+        or (isinstance(value, str) and "." in value and NUMBER.fullmatch(value.strip()) is not None)
+        for value in distinct[:1000]
+    )
+    if fractions > _MOST_FRACTIONS or count > min(MAX_STATES, max(_FEWEST_IDENTIFIERS, 0.9 * n_rows)):
+        raise LagwiseError(
+            f"{what} has {count:,} distinct values in {n_rows:,} rows, so it looks like a measurement or an "
+            "identifier. Cut numbers into states with bins= or quantiles=, choose another column, or "
+            f"declare up to {MAX_STATES:,} labels with states=."
+        )
+
+
+def code_labels(
+    values: Column,
+    what: str,
+    declared: Sequence[Label] | None = None,
+    *,
+    merge_case: bool = False,
+    screen: bool = True,
+) -> CodedLabels:
+    """Codes into the declared labels, or else into the sorted labels found.
+
+    `screen` refuses a column that looks like an identifier or a measurement.
+    """
+    indices, distinct = factorize(values, what)
+    if declared is None and screen:
+        _refuse_non_states(distinct, len(values), what)
+    found = _without_markers([as_label(value, what) for value in distinct], declared or ())
+    if declared is None:
+        found = _settle_case(found, indices, what, merge_case)
+        whole = all(isinstance(label, float) and label.is_integer() for label in found)
+        if whole and len(indices) and indices.min() < 0:
+            # A missing value turns a column of integers into floats.
+            found = [int(label) for label in found if label is not None]
+        declared = [key[1] for key in sorted({label_key(label) for label in found if label is not None})]
+    present = [label for label in found if label is not None]
+    matches = iter(match_labels(present, declared, merge_case))
+    new_codes = [HOLE if label is None else next(matches) for label in found]
+    strangers = [i for i, label in enumerate(found) if label is not None and new_codes[i] == HOLE]
+    if strangers:
+        row = int(np.argmax(indices == strangers[0])) + 1
+        raise LagwiseError(
+            f"{what} has {listing(found[i] for i in strangers)} (first in row {row}), which is not among "
+            f"the states {listing(declared)}. List every state in states= when fitting."
+        )
+    return CodedLabels(recode(indices, new_codes), tuple(declared))
+
+
+def label_array(labels: Sequence[Label]) -> NDArray[Any]:
+    """The labels as an array that codes can index, with every label's type kept."""
+    kinds = {type(label) for label in labels}
+    if len(kinds) == 1 and str not in kinds and (array := np.array(labels)).tolist() == list(labels):
+        return array
+    return np.fromiter(labels, dtype=object)

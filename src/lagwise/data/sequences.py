@@ -1,0 +1,219 @@
+"""The container that every estimator takes."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import HOLE, IntArray
+from lagwise.data.assembly import Contents, assemble
+from lagwise.data.columns import Table
+from lagwise.data.labels import Label, label_array
+from lagwise.data.layout import Layout
+from lagwise.data.plain import assemble_plain, with_covariates
+from lagwise.errors import LagwiseError, brief, listing
+
+
+class Sequences:
+    """One or more categorical sequences, with their covariates.
+
+    Parameters
+    ----------
+    y
+        One sequence of labels, or a list of sequences of any lengths. The rows of a 2-D array are
+        sequences. A table or dict gives several series that run side by side. None and NaN are holes.
+    covariates
+        Observed with the state, so row t is predicted from rows t-1 and earlier. A table, dict or array
+        with one row per step, or a list of them with one per sequence.
+    known
+        Known ahead, so row t may use row t. The same forms as `covariates`.
+    states
+        The labels, in order. By default, the sorted labels found. With `bins` or `quantiles`, the names
+        of the intervals.
+    static
+        Fixed per sequence: one row per sequence.
+    weights
+        One per sequence. A weight of 3 counts the sequence three times.
+    bins, quantiles, merge_case
+        As in `from_frame`.
+    """
+
+    def __init__(
+        self,
+        y: Any,
+        covariates: Any = None,
+        known: Any = None,
+        states: Any = None,
+        *,
+        static: Any = None,
+        weights: Any = None,
+        bins: Any = None,
+        quantiles: Any = None,
+        merge_case: bool = False,
+    ) -> None:
+        layout = Layout(states=states, bins=bins, quantiles=quantiles, merge_case=merge_case)
+        contents = assemble_plain(y, layout, weights)
+        contents = with_covariates(contents, covariates, "lagged")
+        contents = with_covariates(contents, known, "known")
+        self._contents = with_covariates(contents, static, "static")
+
+    @classmethod
+    def _of(cls, contents: Contents) -> Self:
+        made = cls.__new__(cls)
+        made._contents = contents
+        return made
+
+    @classmethod
+    def from_frame(
+        cls,
+        frame: Any,
+        state: Any = None,
+        covariates: Any = (),
+        known: Any = (),
+        static: Any = (),
+        id: str | None = None,
+        time: str | None = None,
+        weight: str | None = None,
+        states: Any = None,
+        wide: Any = None,
+        bins: Any = None,
+        quantiles: Any = None,
+        *,
+        categorical: Any = (),
+        gaps: str = "auto",
+        step: Any = None,
+        dayfirst: bool | None = None,
+        merge_case: bool = False,
+    ) -> Self:
+        """Take sequences from a pandas, Polars or Arrow table, or from a dict of columns.
+
+        Parameters
+        ----------
+        state
+            The column of states, or several for a multivariate series.
+        covariates, known, static
+            Columns observed with the state, known ahead, and fixed per sequence.
+        id, time, weight
+            The columns that tell sequences apart, order the rows, and weight each sequence.
+        states
+            The labels, in order. A dict gives them by series.
+        wide
+            The state columns of a panel with one row per sequence: a list, or "first:last".
+        bins
+            Cut a numeric state: a list of cut points, or a number of intervals of equal width. A value
+            equal to a cut point takes the lower state.
+        quantiles
+            Cut a numeric state: a list of probabilities, or a number of groups of equal size.
+        categorical
+            Covariates whose numbers are categories.
+        gaps
+            "holes" keeps skipped times as holes, and "consecutive" ignores them. "auto" keeps holes
+            where the times are regular, but skips weekends and holidays in a series of weekdays.
+        step
+            The time step, where it should not be detected: a number, or a duration such as "10min".
+        dayfirst
+            Whether 01/02/2024 is 1 February. Needed only where the dates do not tell.
+        merge_case
+            Merge labels that differ only in letter case, under their commonest spelling.
+        """
+        layout = Layout.of(
+            state=state, covariates=covariates, known=known, static=static, id=id, time=time, weight=weight,
+            states=states, wide=wide, bins=bins, quantiles=quantiles, categorical=categorical, gaps=gaps,
+            step=step, dayfirst=dayfirst, merge_case=merge_case,
+        )  # fmt: skip
+        return cls._of(assemble(Table(frame), layout))
+
+    @property
+    def states(self) -> list[Label] | dict[str, list[Label]]:
+        """The labels in order; a dict by name for several series."""
+        labels = {series.name: list(series.labels) for series in self._contents.series}
+        return labels if len(labels) > 1 else next(iter(labels.values()))
+
+    @property
+    def n_sequences(self) -> int:
+        return len(self._contents.timeline.offsets) - 1
+
+    @property
+    def lengths(self) -> IntArray:
+        """The steps of each sequence, holes included."""
+        return np.diff(self._contents.timeline.offsets)
+
+    @property
+    def ids(self) -> list[Any]:
+        """The id of each sequence, or its number."""
+        return list(self._contents.timeline.ids or range(self.n_sequences))
+
+    @property
+    def notes(self) -> list[str]:
+        """What was detected while reading, such as the time step and the holes."""
+        holes = sum(int(np.count_nonzero(series.codes == HOLE)) for series in self._contents.series)
+        return [*self._contents.notes, *([f"Holes (steps with no state): {holes:,}."] if holes else [])]
+
+    @property
+    def shape(self) -> tuple[int]:
+        """The number of rows, in the form that scikit-learn's splitters look for."""
+        return (len(self),)
+
+    def __len__(self) -> int:
+        timeline = self._contents.timeline
+        return int(timeline.offsets[-1]) if timeline.positions is None else len(timeline.positions)
+
+    def _positions(self) -> IntArray:
+        positions = self._contents.timeline.positions
+        return np.arange(len(self)) if positions is None else positions
+
+    def _owners(self, positions: IntArray) -> IntArray:
+        return np.searchsorted(self._contents.timeline.offsets, positions, side="right") - 1
+
+    def __getitem__(self, rows: Any) -> Self:
+        """Some of the rows, by slice, mask or index array.
+
+        Rows skipped inside a sequence become holes, so no transition is invented. Cut points that depend
+        on the data are found again from the rows taken.
+        """
+        try:
+            kept = self._positions()[rows]
+        except IndexError:
+            kept = np.zeros((), dtype=np.int64)
+        ordered = np.unique(kept)
+        if kept.ndim != 1 or not 0 < len(kept) == len(ordered):
+            raise LagwiseError(
+                f"Select at least one of the {len(self):,} rows, each once, with a slice, a mask or an array "
+                f"of indices; got {brief(rows)}. to_frame() gives the values."
+            )
+        breaks = np.flatnonzero(np.diff(self._owners(ordered)))
+        part = self._contents.spans(
+            ordered[np.append(0, breaks + 1)], ordered[np.append(breaks, -1)] + 1, kept
+        )
+        weights = part.step_weights()
+        return self._of(replace(part, series=tuple(series.recut(weights) for series in part.series)))
+
+    def to_frame(self) -> pd.DataFrame:
+        """The rows in the user's order, indexed by sequence and by step within it."""
+        positions = self._positions()
+        owners = self._owners(positions)
+        columns = {}
+        for series in self._contents.series:
+            columns[series.name] = _decoded(series.codes[positions], series.labels)
+        for covariate in self._contents.covariates:
+            values = covariate.values[positions]
+            if covariate.levels is not None:
+                values = _decoded(np.nan_to_num(values, nan=HOLE).astype(np.int64), covariate.levels)
+            columns[f"{covariate.name} (covariate)" if covariate.name in columns else covariate.name] = values
+        steps = positions - self._contents.timeline.offsets[owners]
+        index = pd.MultiIndex.from_arrays([pd.Index(self.ids)[owners], steps], names=["sequence", "step"])
+        return pd.DataFrame(columns, index=index)
+
+    def __repr__(self) -> str:
+        parts = [f"{len(self):,} rows in {self.n_sequences:,} sequence{'s' * (self.n_sequences != 1)}"]
+        parts += [f"{series.name}: {listing(series.labels, 6)}" for series in self._contents.series]
+        if self._contents.covariates:
+            parts.append(f"covariates: {listing(one.name for one in self._contents.covariates)}")
+        return f"Sequences({'; '.join(parts)})"
+
+
+def _decoded(codes: Any, labels: tuple[Label, ...]) -> Any:
+    if (codes == HOLE).any():
+        return np.fromiter([*labels, None], dtype=object)[codes]
+    return label_array(labels)[codes]

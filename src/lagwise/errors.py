@@ -1,0 +1,52 @@
+"""Errors and warnings, and the phrases they share."""
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class LagwiseError(ValueError):
+    """A mistake that the user can mend. The message gives its cause and remedy."""
+
+
+class LagwiseWarning(UserWarning):
+    """The base of every warning from lagwise."""
+
+
+class DataWarning(LagwiseWarning):
+    """The data were read in a way that the user may not intend."""
+
+
+class ConvergenceWarning(LagwiseWarning):
+    """An optimiser or sampler stopped before its answer could be trusted."""
+
+
+def warn(message: str, category: type[LagwiseWarning] = DataWarning) -> None:
+    """Warn at the first frame outside lagwise, where the user can act."""
+    level, frame = 2, sys._getframe(1)
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("lagwise."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def brief(value: object, width: int = 60) -> str:
+    """The repr of a value, cut to fit in a message."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listing(values: Iterable[object], most: int = 8) -> str:
+    """The first few values, quoted, and a count of the rest."""
+    items = list(values)
+    shown = ", ".join(brief(item) for item in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def did_you_mean(name: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest choice, or else lists them."""
+    by_spelling = {str(choice).casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(str(name).casefold()[:100], by_spelling, n=1)
+    if close:
+        return f"Did you mean {brief(by_spelling[close[0]])}?"
+    return f"Choose from {listing(by_spelling.values(), 20)}."
