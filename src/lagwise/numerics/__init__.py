@@ -1,0 +1,1 @@
+"""Numerical code that the model families share."""

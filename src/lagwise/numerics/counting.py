@@ -1,0 +1,40 @@
+"""Group rows by their pattern of states. Memory follows the data, not states to the power of lags."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import CodeArray, FloatArray, IntArray
+
+_LARGEST_KEY = 2**62
+
+
+class Patterns(NamedTuple):
+    patterns: CodeArray  # (distinct, columns), in lexical order with holes first
+    index: IntArray  # the pattern of each row
+    weights: FloatArray  # the total weight of each pattern
+
+
+def _ranks(keys: IntArray, span: int) -> tuple[IntArray, int]:
+    if span > max(4 * len(keys), 1024):
+        distinct, ranks = np.unique(keys, return_inverse=True)
+        return ranks, len(distinct)
+    seen = np.zeros(span, dtype=bool)
+    seen[keys] = True
+    return (np.cumsum(seen) - 1)[keys], int(seen.sum())
+
+
+def group_patterns(matrix: CodeArray, weights: FloatArray | None = None) -> Patterns:
+    """The distinct rows of a (rows, columns) matrix of codes, in which a hole is a value like any other."""
+    keys, span = np.zeros(len(matrix), dtype=np.int64), 1
+    for column in matrix.T:
+        radix = int(column.max(initial=0)) + 2
+        if span * radix > _LARGEST_KEY:  # integers would wrap silently
+            keys, span = _ranks(keys, span)
+        keys *= radix
+        keys += column + 1
+        span *= radix
+    index, count = _ranks(keys, span)
+    example = np.empty(count, dtype=np.int64)
+    example[index] = np.arange(len(index))
+    return Patterns(matrix[example], index, np.bincount(index, weights, minlength=count).astype(np.float64))

@@ -1,0 +1,52 @@
+"""The one policy for compiling kernels."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Enough to vectorise sums. Full fastmath would assume that NaN and minus infinity never occur.
+_REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
+
+
+def _compile(function: Function, **options: Any) -> Function:
+    options |= {"nogil": True, "error_model": "numpy"}
+    try:
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no writable cache folder
+        return cast(Function, numba.njit(**options)(function))
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, without the GIL, and cache on disk.
+
+    The cache misses edits to a callee in another file, so keep a kernel with its callees.
+    """
+    return _compile(function)
+
+
+def vector_kernel(function: Function) -> Function:
+    """As `kernel`, but sums may be reordered so that loops use vector instructions."""
+    return _compile(function, fastmath=_REORDER_SUMS)
+
+
+class _FirstCompilation(event.Listener):
+    """Numba sends this event only when its disk cache misses."""
+
+    announced = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__ or ""
+        if not self.announced and module.startswith("lagwise."):
+            self.announced = True
+            logging.getLogger("lagwise").info("Compiling for this machine. Later runs start faster.")
+
+    def on_end(self, compilation: Any) -> None:
+        """Only the start is worth a message."""
+
+
+event.register("numba:compile", _FirstCompilation())

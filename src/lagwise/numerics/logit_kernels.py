@@ -1,0 +1,404 @@
+"""Compiled Newton fits of the multinomial logit, on row ranges of one shared design matrix.
+
+A `Design` has one line per column, so that every inner loop runs along contiguous rows. Rows are taken in
+tiles that fit the cache, and indices are unsigned so that those loops vectorise. Coefficients are
+(classes - 1, columns), relative to the first class.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import CodeArray, FloatArray, IntArray
+from lagwise.numerics.jit import kernel, vector_kernel
+from lagwise.numerics.vector_math import vector_exp, vector_log
+
+_TILE = 512
+_MOST_STEPS = 100
+_COLLINEAR = 1e-11  # of a column's sum of squares, left after regression on earlier columns
+_SINGULAR = 1e-14
+
+
+class Design(NamedTuple):
+    columns: FloatArray  # (columns, rows); the first is all ones; 0 where missing
+    y: CodeArray
+    weights: FloatArray
+    reach: CodeArray  # how many leading columns each row has without a missing value
+
+
+class Problem(NamedTuple):
+    """One fit: rows `start` to `stop` that reach `width`, on the `kept` columns."""
+
+    start: int
+    stop: int
+    width: int
+    kept: IntArray
+    classes: IntArray  # the first is the baseline
+    precision: float  # of the prior on each contrast; 0 for maximum likelihood
+
+
+class Solution(NamedTuple):
+    loglik: float
+    log_evidence: float  # Laplace's approximation; meaningful only under a prior
+    information: FloatArray  # minus the Hessian of the log posterior
+    last_step: FloatArray
+
+
+@vector_kernel
+def _add_products(
+    columns: FloatArray,
+    kept: IntArray,
+    first: int,
+    size: int,
+    scratch: FloatArray,
+    out: FloatArray,
+    top: int,
+    left: int,
+) -> None:
+    """Add X' diag(scratch[0]) X over one tile to the lower triangle of a block of `out`."""
+    base, count = np.uint64(first), np.uint64(size)
+    for a in range(len(kept)):
+        one, total = kept[a], 0.0
+        for i in range(count):
+            scaled = scratch[0, i] * columns[one, base + i]
+            scratch[1, i] = scaled
+            total += scaled * columns[one, base + i]
+        out[top + a, left + a] += total
+        for b in range(0, a - 1, 2):
+            two, three, total, other = kept[b], kept[b + 1], 0.0, 0.0
+            for i in range(count):
+                total += scratch[1, i] * columns[two, base + i]
+                other += scratch[1, i] * columns[three, base + i]
+            out[top + a, left + b] += total
+            out[top + a, left + b + 1] += other
+        if a % 2:
+            two, total = kept[a - 1], 0.0
+            for i in range(count):
+                total += scratch[1, i] * columns[two, base + i]
+            out[top + a, left + a - 1] += total
+
+
+@vector_kernel
+def _to_probabilities(
+    y: CodeArray, classes: IntArray, first: int, size: int, eta: FloatArray, scratch: FloatArray
+) -> float:
+    """Turn one tile's linear predictors into probabilities, and return its log-likelihood."""
+    base, count, loglik = np.uint64(first), np.uint64(size), 0.0
+    if len(classes) == 2:
+        success = classes[1]
+        for i in range(count):
+            value = eta[0, i]
+            tail = vector_exp(-abs(value))
+            signed = value if y[base + i] == success else -value
+            loglik += scratch[2, i] * (min(signed, 0.0) - vector_log(1.0 + tail))
+            eta[0, i] = (1.0 if value > 0 else tail) / (1.0 + tail)
+        return loglik
+    for i in range(count):
+        scratch[0, i] = 0.0
+    for k in range(len(classes) - 1):
+        state = classes[k + 1]
+        for i in range(count):
+            scratch[0, i] = max(scratch[0, i], eta[k, i])
+            loglik += scratch[2, i] * (eta[k, i] if y[base + i] == state else 0.0)
+    for i in range(count):
+        scratch[1, i] = vector_exp(-scratch[0, i])
+    for k in range(len(classes) - 1):
+        for i in range(count):
+            eta[k, i] = vector_exp(eta[k, i] - scratch[0, i])
+            scratch[1, i] += eta[k, i]
+    for i in range(count):
+        loglik -= scratch[2, i] * (scratch[0, i] + vector_log(scratch[1, i]))
+        scratch[1, i] = 1.0 / scratch[1, i]
+    for k in range(len(classes) - 1):
+        for i in range(count):
+            eta[k, i] *= scratch[1, i]
+    return loglik
+
+
+@vector_kernel
+def _evaluate(
+    design: Design,
+    problem: Problem,
+    theta: FloatArray,
+    gradient: FloatArray,
+    information: FloatArray,
+    work: FloatArray,
+) -> float:
+    """The log-likelihood, with its gradient and the lower triangle of minus its Hessian."""
+    columns, y, weights, reach = design
+    kept, classes, p, n_free = problem.kept, problem.classes, len(problem.kept), len(problem.classes) - 1
+    scratch, eta = work[:3], work[3:]
+    gradient[:] = 0.0
+    information[:] = 0.0
+    loglik = 0.0
+    for first in range(problem.start, problem.stop, _TILE):
+        size = min(_TILE, problem.stop - first)
+        base, count = np.uint64(first), np.uint64(size)
+        for i in range(count):
+            scratch[2, i] = weights[base + i] * (reach[base + i] >= problem.width)
+        for k in range(n_free):
+            intercept = theta[k * p]
+            for i in range(count):
+                eta[k, i] = intercept
+            for a in range(1, p):
+                column, slope = kept[a], theta[k * p + a]
+                for i in range(count):
+                    eta[k, i] += slope * columns[column, base + i]
+        loglik += _to_probabilities(y, classes, first, size, eta, scratch)
+        for k in range(n_free):
+            state = classes[k + 1]
+            for i in range(count):
+                scratch[0, i] = scratch[2, i] * ((1.0 if y[base + i] == state else 0.0) - eta[k, i])
+            for a in range(p):
+                column, total = kept[a], 0.0
+                for i in range(count):
+                    total += scratch[0, i] * columns[column, base + i]
+                gradient[k * p + a] += total
+            for other in range(k + 1):
+                same = 1.0 if other == k else 0.0
+                for i in range(count):
+                    scratch[0, i] = scratch[2, i] * eta[k, i] * (same - eta[other, i])
+                _add_products(columns, kept, first, size, scratch, information, k * p, other * p)
+    for k in range(n_free):  # each block is itself symmetric
+        for other in range(k):
+            for a in range(p):
+                for b in range(a):
+                    information[k * p + b, other * p + a] = information[k * p + a, other * p + b]
+    return loglik
+
+
+@kernel
+def _add_prior(problem: Problem, theta: FloatArray, gradient: FloatArray, information: FloatArray) -> float:
+    """Independent normal priors on every class's coefficients, so that no class is special.
+
+    The contrasts with the baseline then have the precision matrix 2 precision (I - 1 1' / classes).
+    """
+    p, n_classes, log_prior = len(problem.kept), len(problem.classes), 0.0
+    for k in range(n_classes - 1):
+        for other in range(n_classes - 1):
+            entry = 2 * problem.precision * ((k == other) - 1 / n_classes)
+            for a in range(p):
+                log_prior -= 0.5 * entry * theta[k * p + a] * theta[other * p + a]
+                gradient[k * p + a] -= entry * theta[other * p + a]
+                information[k * p + a, other * p + a] += entry
+    return log_prior
+
+
+@vector_kernel
+def _cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
+    """Factor a lower triangle. A column that depends on earlier ones is skipped, and gets a zero pivot."""
+    for a in range(len(matrix)):
+        for b in range(a + 1):
+            rest = matrix[a, b]
+            for c in range(np.uint64(b)):
+                rest -= factor[a, c] * factor[b, c]
+            if b < a:
+                factor[a, b] = rest / factor[b, b] if factor[b, b] > 0 else 0.0
+            else:
+                factor[a, a] = math.sqrt(rest) if rest > threshold * matrix[a, a] + 1e-280 else 0.0
+
+
+@kernel
+def _solve(factor: FloatArray, gradient: FloatArray, step: FloatArray) -> float:
+    """Find the Newton step, and return its decrement: twice the gain that it promises."""
+    decrement = 0.0
+    for a in range(len(step)):
+        rest = gradient[a]
+        for b in range(a):
+            rest -= factor[a, b] * step[b]
+        step[a] = rest / factor[a, a] if factor[a, a] > 0 else 0.0
+        decrement += step[a] * step[a]
+    for a in range(len(step) - 1, -1, -1):
+        rest = step[a]
+        for b in range(a + 1, len(step)):
+            rest -= factor[b, a] * step[b]
+        step[a] = rest / factor[a, a] if factor[a, a] > 0 else 0.0
+    return decrement
+
+
+@kernel
+def newton(design: Design, problem: Problem, theta: FloatArray, tolerance: float) -> Solution:
+    """Maximise the log posterior from `theta`, in place, until the decrement is below `tolerance`.
+
+    The last step is taken without another pass over the rows. Under separation the log-likelihood comes
+    within about `tolerance` of its supremum, while the steps stay long.
+    """
+    size, n_classes = len(theta), len(problem.classes)
+    gradient, step = np.zeros(size), np.zeros(size)
+    information, factor = np.zeros((size, size)), np.zeros((size, size))
+    work = np.empty((n_classes + 2, _TILE))
+    best, log_prior, decrement = -np.inf, 0.0, 0.0
+    for iteration in range(2 * _MOST_STEPS):  # steps back count too
+        loglik = _evaluate(design, problem, theta, gradient, information, work)
+        log_prior = _add_prior(problem, theta, gradient, information)
+        if not loglik + log_prior >= best - 1e-12 * (1 - best):  # overshot: go most of the way back
+            for a in range(size):
+                theta[a] -= 0.75 * step[a]
+                step[a] *= 0.25
+            continue
+        best = loglik + log_prior
+        _cholesky(information, factor, _SINGULAR)
+        decrement = _solve(factor, gradient, step)
+        if decrement >= tolerance and iteration >= _MOST_STEPS:
+            decrement = 0.0
+            break
+        longest, largest = 0.0, 0.0
+        for a in range(size):
+            longest, largest = max(longest, abs(step[a])), max(largest, abs(theta[a]))
+        damping = min(1.0, (10 + 10 * largest) / longest)  # a flat Hessian would throw theta far away
+        for a in range(size):
+            step[a] *= damping
+            theta[a] += step[a]
+        if decrement < tolerance:
+            break
+    best += decrement / 2
+    log_evidence = best
+    if problem.precision > 0:
+        log_prior = _add_prior(problem, theta, gradient, np.zeros((size, size)))
+        log_evidence += (size * math.log(2 * problem.precision) - len(problem.kept) * math.log(n_classes)) / 2
+        for a in range(size):
+            log_evidence -= math.log(max(factor[a, a], math.sqrt(problem.precision / n_classes)))
+    return Solution(min(best - log_prior, 0.0), log_evidence, information, step)
+
+
+@kernel
+def independent_columns(design: Design, start: int, stop: int, width: int, n_columns: int) -> IntArray:
+    """Those of the first `n_columns` that earlier ones do not explain, on the rows that reach `width`."""
+    gram, factor = np.zeros((n_columns, n_columns)), np.zeros((n_columns, n_columns))
+    scratch, kept = np.empty((2, _TILE)), np.arange(n_columns)
+    for first in range(start, stop, _TILE):
+        size = min(_TILE, stop - first)
+        for i in range(size):
+            scratch[0, i] = design.weights[first + i] * (design.reach[first + i] >= width)
+        _add_products(design.columns, kept, first, size, scratch, gram, np.int64(0), np.int64(0))
+    _cholesky(gram, factor, _COLLINEAR)
+    count = 1
+    for column in range(1, n_columns):
+        # A covariate equal to its overall mean leaves only rounding error after centring.
+        if factor[column, column] > 1e-13 * factor[0, 0]:
+            kept[count] = column
+            count += 1
+    return kept[:count]
+
+
+@kernel
+def _class_weights(design: Design, start: int, stop: int, width: int, n_classes: int) -> FloatArray:
+    totals = np.zeros(n_classes)
+    for row in range(start, stop):
+        if design.reach[row] >= width:
+            totals[design.y[row]] += design.weights[row]
+    return totals
+
+
+@kernel
+def _fit_intercepts(totals: FloatArray, classes: IntArray, precision: float) -> tuple[FloatArray, Solution]:
+    """The fit without covariates needs one weighted row per class, and no pass over the data."""
+    n_classes, theta = len(totals), np.zeros(len(classes) - 1)
+    grouped = Design(
+        np.empty((1, n_classes)), np.empty(n_classes, np.int32), totals, np.empty(n_classes, np.int32)
+    )
+    for state in range(n_classes):
+        grouped.columns[0, state], grouped.y[state], grouped.reach[state] = 1.0, state, 1
+    for k in range(len(theta)):
+        theta[k] = math.log((totals[classes[k + 1]] + 0.5) / (totals[classes[0]] + 0.5))
+    problem = Problem(np.int64(0), n_classes, np.int64(1), np.arange(1), classes, precision)
+    return theta, newton(grouped, problem, theta, 1e-12)
+
+
+@kernel
+def _widened(theta: FloatArray, n_free: int, n_columns: int) -> FloatArray:
+    """The same model with zeros for more columns: the warm start of the next fit."""
+    wider, p = np.zeros(n_free * n_columns), len(theta) // max(n_free, 1)
+    for k in range(n_free):
+        for a in range(p):
+            wider[k * n_columns + a] = theta[k * p + a]
+    return wider
+
+
+@kernel
+def _below(kept: IntArray, width: int) -> IntArray:
+    count = len(kept)
+    while kept[count - 1] >= width:
+        count -= 1
+    return kept[:count]
+
+
+class NestedFits(NamedTuple):
+    """(ranges, steps) tables for a nested series of models on each range of rows."""
+
+    score: FloatArray  # log-likelihood, or log evidence under a prior; -inf where not fitted
+    n_params: FloatArray
+    weight: FloatArray  # of the rows that have every column of the model
+    coefficients: FloatArray  # (ranges, classes - 1, the steps' widths end to end); under a prior only
+
+
+@kernel
+def _fit_nested(
+    design: Design, start: int, stop: int, widths: IntArray, widest: int, precision: float,
+    min_per_param: float, tolerance: float, fits: NestedFits, index: int,
+) -> None:  # fmt: skip
+    n_classes = fits.coefficients.shape[1] + 1
+    totals = _class_weights(design, start, stop, widths[0], n_classes)
+    classes, n_free = np.arange(n_classes), -1
+    for state in range(n_classes):  # a class that never occurs has the maximum-likelihood probability 0
+        if precision > 0 or totals[state] > 0:
+            n_free += 1
+            classes[n_free] = state
+    classes = classes[: n_free + 1]
+    shortest = widest
+    for row in range(start, stop):
+        shortest = min(shortest, design.reach[row])
+    independent = kept = np.arange(1)
+    theta, solution = _fit_intercepts(totals, classes, precision)
+    weight, score, n_params, offset = totals.sum(), 0.0, 0.0, 0
+    for step in range(len(widths)):
+        width, baseline, p_before = min(widths[step], widest), 0.0, 0
+        if step:
+            if widths[step - 1] >= widest:
+                break
+            if width > shortest:
+                totals = _class_weights(design, start, stop, width, n_classes)
+            fewer_rows, weight = totals.sum() < weight, totals.sum()
+            if not weight > min_per_param * (n_classes - 1):
+                break
+            if step == 1 or fewer_rows:
+                independent = independent_columns(design, start, stop, width, widest)
+            kept, earlier = _below(independent, width), _below(independent, widths[step - 1])
+            if weight < min_per_param * (n_classes - 1) * len(kept):
+                break
+            if fewer_rows:  # a missing value: compare with the smaller model on the same rows
+                theta = _widened(_fit_intercepts(totals, classes, precision)[0], n_free, len(earlier))
+                problem = Problem(start, stop, width, earlier, classes, precision)
+                solution = newton(design, problem, theta, tolerance)
+            baseline, p_before = solution.log_evidence, len(earlier)
+            if len(kept) > p_before:
+                theta = _widened(theta, n_free, len(kept))
+                solution = newton(
+                    design, Problem(start, stop, width, kept, classes, precision), theta, tolerance
+                )
+        score += solution.log_evidence - baseline
+        n_params += (n_classes - 1) * (len(kept) - p_before)
+        fits.score[index, step], fits.n_params[index, step], fits.weight[index, step] = (
+            score,
+            n_params,
+            weight,
+        )
+        if precision > 0:
+            for k in range(n_free):
+                for a in range(len(kept)):
+                    fits.coefficients[index, k, offset + kept[a]] = theta[k * len(kept) + a]
+        offset += widths[step]
+
+
+@kernel
+def fit_nested_batch(
+    design: Design, ranges: IntArray, batch: IntArray, widths: IntArray, precision: float,
+    min_per_param: float, tolerances: FloatArray, fits: NestedFits,
+) -> None:  # fmt: skip
+    """Fill `fits` for the `batch` of `ranges`, whose lines are (start, stop, most columns)."""
+    for index in batch:
+        start, stop, widest = ranges[index, 0], ranges[index, 1], ranges[index, 2]
+        _fit_nested(
+            design, start, stop, widths, widest, precision, min_per_param, tolerances[index], fits, index
+        )

@@ -1,0 +1,81 @@
+"""Parallel maps. Results come back in order, so the number of workers never changes them."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_worker = threading.local()
+
+
+def in_worker() -> bool:
+    """Whether this code already runs inside one of the maps."""
+    return getattr(_worker, "active", False)
+
+
+def worker_count(n_jobs: int | None) -> int:
+    """None means every core, or one inside another map. Negative values count back, as in joblib."""
+    if n_jobs is not None and n_jobs > 0:
+        return n_jobs
+    if in_worker():
+        return 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return max(1, cores + 1 + (n_jobs or -1))
+
+
+def _as_worker(function: Callable[[Item], Result], item: Item) -> Result:
+    was_active, _worker.active = in_worker(), True
+    try:
+        return function(item)
+    finally:
+        _worker.active = was_active
+
+
+def _collect(results: Iterable[Result], done: Callable[[], object] | None) -> list[Result]:
+    collected = []
+    for result in results:
+        collected.append(result)
+        if done is not None:
+            done()
+    return collected
+
+
+def thread_map(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    n_jobs: int | None,
+    done: Callable[[], object] | None = None,
+) -> list[Result]:
+    """Run kernels that share memory on threads. `done` is called in the caller's thread after each item."""
+    items = list(items)
+    workers = min(worker_count(n_jobs), len(items))
+    if workers <= 1:
+        return _collect(map(function, items), done)
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return _collect(pool.map(lambda item: _as_worker(function, item), items), done)
+    finally:
+        pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for the running items only
+
+
+def task_map(
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    n_jobs: int | None,
+    done: Callable[[], object] | None = None,
+) -> list[Result]:
+    """Run self-contained tasks on threads, or on the cluster chosen with `joblib.parallel_config`.
+
+    A task must pickle, and must return its result instead of changing its input.
+    """
+    import joblib
+
+    backend = joblib.parallel.get_active_backend(prefer="threads")[0]
+    if in_worker() or getattr(backend, "uses_threads", False):
+        return thread_map(function, items, n_jobs, done)
+    run = joblib.Parallel(n_jobs=n_jobs or -1, return_as="generator", batch_size=1)
+    return _collect(run(joblib.delayed(_as_worker)(function, item) for item in items), done)
