@@ -1,0 +1,1 @@
+"""Monte Carlo studies that rerun the tables of the papers."""

@@ -1,0 +1,1 @@
+"""Format and draw plain result records. Nothing here knows an estimator."""

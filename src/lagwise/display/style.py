@@ -1,0 +1,57 @@
+"""The look of every figure. Nothing here changes Matplotlib's global settings."""
+
+import io
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+from lagwise.display.summary import printable
+
+INK = "#22303c"
+MUTED = "#8b97a3"
+ACCENT = "#0072b2"
+HIGHLIGHT = "#d55e00"
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+_SAFE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442", "#555555")
+
+
+class _NotebookFigure(Figure):
+    """Shows itself in a notebook without pyplot, which would keep every figure alive."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
+def new_figure(width: float = 7.0, height: float = 4.0) -> Figure:
+    return _NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
+
+
+def tidy(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
+    """Light axes with a title on the left. Pass the user's labels through `plot_label` first."""
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[["left", "bottom"]].set_color(MUTED)
+    axes.tick_params(color=MUTED, labelcolor=INK, labelsize=9)
+    axes.set_title(title, loc="left", fontsize=11, color=INK)
+    axes.set_xlabel(x, color=INK)
+    axes.set_ylabel(y, color=INK)
+
+
+def plot_label(label: object, most: int = 24) -> str:
+    """A label as plain text: shortened in the middle, never typeset as maths or hidden from a legend."""
+    text = printable(label)
+    if len(text) > most:
+        text = f"{text[: most // 2]}\u2026{text[len(text) - (most - most // 2 - 1) :]}"
+    return (" " + text if text.startswith("_") else text).replace("$", r"\$")
+
+
+def state_colours(count: int) -> list[Any]:
+    """One colour per state, the same in every figure."""
+    if count <= len(_SAFE_COLOURS):
+        return list(_SAFE_COLOURS[:count])
+    if count <= 20:
+        return [mpl.colormaps["tab20"]((2 * state) % 20 + state // 10) for state in range(count)]
+    return [mpl.colormaps["turbo"](state / (count - 1)) for state in range(count)]

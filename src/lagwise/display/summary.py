@@ -1,0 +1,155 @@
+"""A summary is data. It renders itself as text or HTML."""
+
+import textwrap
+import unicodedata
+from dataclasses import dataclass, field
+from html import escape
+
+import pandas as pd
+
+_WIDTH = 100
+_MOST_ROWS = 60
+_MOST_COLUMNS = 20
+
+
+def printable(text: object) -> str:
+    """A label with its control characters spelt out, so that it cannot steer a terminal or break a line."""
+    return "".join(
+        ascii(character)[1:-1] if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") else character
+        for character in str(text)
+    )
+
+
+def format_value(value: object) -> str:
+    """A cell of a table. A value that does not exist is a dash."""
+    if value is None or value is pd.NA or (isinstance(value, float) and value != value):
+        return "-"
+    if isinstance(value, float):
+        return f"{value:,.1f}".removesuffix(".0") if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+    return printable(value)
+
+
+def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool], str]:
+    """The header and rows as text, which columns are numeric, and a line on what was left out."""
+    shown = table.iloc[:_MOST_ROWS, :_MOST_COLUMNS]
+    if any(name is not None for name in shown.index.names):
+        shown = shown.reset_index(allow_duplicates=True)
+    rows = [[printable(name) for name in shown.columns]]
+    rows += [[format_value(value) for value in row] for row in shown.astype(object).to_numpy()]
+    left_out = [
+        f"{size - most:,} more {unit}"
+        for size, most, unit in zip(
+            table.shape, (_MOST_ROWS, _MOST_COLUMNS), ("rows", "columns"), strict=True
+        )
+        if size > most
+    ]
+    footer = f"... and {' and '.join(left_out)}" if left_out else ""
+    return rows, [dtype.kind in "iuf" for dtype in shown.dtypes], footer
+
+
+def table_text(table: pd.DataFrame) -> str:
+    """A table in aligned columns. The index is shown only if it has a name."""
+    rows, numeric, footer = _cells(table)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    lines = [
+        "  ".join(
+            cell.rjust(width) if right else cell.ljust(width)
+            for cell, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in rows
+    ]
+    return "\n".join([*lines, footer]).rstrip()
+
+
+def table_html(table: pd.DataFrame) -> str:
+    rows, numeric, footer = _cells(table)
+
+    def line(row: list[str], tag: str) -> str:
+        cells = (
+            f'<{tag} style="text-align:{"right" if right else "left"}">{escape(cell)}</{tag}>'
+            for cell, right in zip(row, numeric, strict=True)
+        )
+        return f"<tr>{''.join(cells)}</tr>"
+
+    body = "".join(line(row, "td") for row in rows[1:])
+    html = f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+    return f"{html}<p>{footer}</p>" if footer else html
+
+
+def wrapped(text: str, bullet: str = "") -> str:
+    """A paragraph at the width of a summary."""
+    return textwrap.fill(
+        printable(text), _WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet),
+        break_long_words=False, break_on_hyphens=False,
+    )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Section:
+    """A table, or lines whose layout matters, under a title. The caption says how to read it."""
+
+    title: str
+    body: pd.DataFrame | list[str]
+    caption: str = ""
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """A result in words and tables. `print` gives text, a notebook shows HTML, `table` is a DataFrame."""
+
+    title: str
+    findings: list[str] = field(default_factory=list)  # plain sentences
+    facts: dict[str, str] = field(default_factory=dict)
+    sections: list[Section] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The first table, in full."""
+        for section in self.sections:
+            if isinstance(section.body, pd.DataFrame):
+                return section.body
+        return pd.DataFrame({"value": self.facts})
+
+    def to_frame(self) -> pd.DataFrame:
+        """The same as `table`."""
+        return self.table
+
+    def __str__(self) -> str:
+        width = max(map(len, self.facts), default=0)
+        blocks = [
+            f"{printable(self.title)}\n{'=' * len(printable(self.title))}",
+            wrapped(" ".join(self.findings)),
+            "\n".join(f"{printable(name):<{width}}  {printable(fact)}" for name, fact in self.facts.items()),
+        ]
+        for section in self.sections:
+            body = section.body
+            text = table_text(body) if isinstance(body, pd.DataFrame) else "\n".join(map(printable, body))
+            title = printable(section.title)
+            blocks.append(f"{title}\n{'-' * len(title)}\n{text}\n{wrapped(section.caption)}".rstrip())
+        if self.notes:
+            blocks.append("\n".join(["Notes", "-----", *(wrapped(note, "- ") for note in self.notes)]))
+        return "\n\n".join(block for block in blocks if block)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        def text(value: object) -> str:
+            return escape(printable(value))
+
+        facts = "".join(
+            f'<tr><th style="text-align:left">{text(name)}</th><td style="text-align:left">{text(fact)}</td></tr>'
+            for name, fact in self.facts.items()
+        )
+        parts = [f"<h3>{text(self.title)}</h3><p>{text(' '.join(self.findings))}</p><table>{facts}</table>"]
+        for section in self.sections:
+            body = section.body
+            if isinstance(body, pd.DataFrame):
+                content = table_html(body)
+            else:
+                content = "<pre>" + "\n".join(map(text, body)) + "</pre>"
+            parts.append(f"<h4>{text(section.title)}</h4>{content}<p>{text(section.caption)}</p>")
+        if self.notes:
+            parts.append(f"<h4>Notes</h4><ul>{''.join(f'<li>{text(note)}</li>' for note in self.notes)}</ul>")
+        # The classes stop a notebook from typesetting a label that holds dollar signs.
+        return f'<div class="lagwise-summary tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

@@ -1,0 +1,1 @@
+"""The base estimator, and one subpackage per model family."""

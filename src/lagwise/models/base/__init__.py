@@ -1,0 +1,1 @@
+"""What every estimator shares: the public methods, forecasting, simulation and the saved format."""

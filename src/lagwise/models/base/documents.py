@@ -1,0 +1,146 @@
+"""The saved format: JSON with a version, a checksum, and tags for what JSON lacks. See docs/format.md."""
+
+import base64
+import hashlib
+import json
+import math
+import os
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lagwise.data.limits import check_memory
+from lagwise.data.writing import write_atomically
+from lagwise.errors import LagwiseError, brief
+from lagwise.version import __version__
+
+FORMAT = "lagwise-model"
+FORMAT_VERSION = 1
+
+_DTYPES = ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
+_LARGEST_PLAIN_ARRAY = 256
+_PARSED_BYTES_PER_BYTE = 25  # the worst growth from JSON text to Python objects
+
+
+class DamagedModelError(LagwiseError):
+    """Raised with the fault alone. `lagwise.load` adds the file's name and the remedy."""
+
+
+def _pack_array(array: np.ndarray[Any, Any]) -> Any:
+    if array.dtype.name not in _DTYPES:
+        return pack(array.tolist())
+    packed = {"$array": array.dtype.name, "shape": list(array.shape)}
+    if array.size <= _LARGEST_PLAIN_ARRAY and np.isfinite(array).all():
+        return packed | {"values": array.ravel().tolist()}
+    raw = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<")).tobytes()
+    return packed | {"zlib": base64.b64encode(zlib.compress(raw, 3)).decode()}
+
+
+def pack(value: Any) -> Any:
+    """Plain JSON data from nested dicts, lists, tuples, arrays and scalars."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": repr(value)}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, np.ndarray):
+        return _pack_array(value)
+    if isinstance(value, tuple):
+        return {"$tuple": [pack(item) for item in value]}
+    if isinstance(value, list | range | set | frozenset):
+        return [pack(item) for item in value]
+    if isinstance(value, Mapping):
+        if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            return {key: pack(item) for key, item in value.items()}
+        return {"$pairs": [[pack(key), pack(item)] for key, item in value.items()]}
+    raise LagwiseError(
+        f"{brief(value)} cannot be saved as JSON. Use numbers, text, lists and dicts as arguments."
+    )
+
+
+def _unpack_array(packed: dict[str, Any]) -> np.ndarray[Any, Any]:
+    shape = packed["shape"]
+    if packed["$array"] not in _DTYPES or not all(type(size) is int and size >= 0 for size in shape):
+        raise DamagedModelError("an array has an unknown type or shape")
+    dtype = np.dtype(packed["$array"])
+    check_memory(
+        8 * math.prod(max(size, 1) for size in shape), "An array in the model file", "Refit a smaller model."
+    )
+    if "values" in packed:
+        with np.errstate(over="raise"):
+            return np.array(packed["values"], dtype=dtype).reshape(shape)
+    n_bytes = math.prod(shape) * dtype.itemsize
+    raw = zlib.decompressobj().decompress(base64.b64decode(packed["zlib"], validate=True), n_bytes + 1)
+    if dtype.kind == "b":
+        return np.frombuffer(raw, dtype=np.uint8).reshape(shape) != 0
+    return np.frombuffer(raw, dtype=dtype.newbyteorder("<")).astype(dtype).reshape(shape)
+
+
+def unpack(value: Any) -> Any:
+    """The inverse of `pack`."""
+    if isinstance(value, list):
+        return [unpack(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$float" in value:
+        return float(value["$float"])
+    if "$tuple" in value:
+        return tuple(unpack(item) for item in value["$tuple"])
+    if "$pairs" in value:
+        return {unpack(key): unpack(item) for key, item in value["$pairs"]}
+    if "$array" in value:
+        return _unpack_array(value)
+    return {key: unpack(item) for key, item in value.items()}
+
+
+def checksum(packed: Any) -> str:
+    """Of the content, not its layout, so a reformatted file still opens."""
+    return hashlib.sha256(json.dumps(packed, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
+
+
+def write_document(path: str | os.PathLike[str], model: Mapping[str, Any]) -> None:
+    packed = pack(model)
+    envelope = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
+    write_atomically(path, json.dumps(envelope | {"sha256": checksum(packed), "model": packed}) + "\n")
+
+
+def read_document(path: str | os.PathLike[str]) -> Any:
+    """The model's record, unpacked but not yet validated."""
+    try:
+        size = Path(path).stat().st_size
+        check_memory(size * 4.0, "Reading the model file", "Check that this is the right file.")
+        raw = Path(path).read_bytes()
+    except OSError as error:
+        raise LagwiseError(f"Could not read {str(path)!r}: {error.strerror}. Check the path.") from None
+    separators = sum(raw.count(mark) for mark in (b",", b"[", b"{"))
+    check_memory(
+        separators * 3.0 * _PARSED_BYTES_PER_BYTE,
+        "Reading the model file",
+        "Check that this is the right file.",
+    )
+    try:
+        envelope = json.loads(raw)
+    except (ValueError, RecursionError):
+        raise DamagedModelError("it is cut short, or is not JSON") from None
+    if not isinstance(envelope, dict) or envelope.get("format") != FORMAT:
+        raise DamagedModelError("it is not a lagwise model")
+    version = envelope.get("format_version")
+    if type(version) is not int or version < 1:
+        raise DamagedModelError(f"its format version is {brief(version)}")
+    if version > FORMAT_VERSION:
+        raise LagwiseError(
+            f"{str(path)!r} has format version {brief(version)}, newer than the {FORMAT_VERSION} that lagwise "
+            f"{__version__} reads. Upgrade lagwise."
+        )
+    try:
+        if envelope.get("sha256") != checksum(envelope.get("model")):
+            raise DamagedModelError("it was changed after it was saved, as its checksum does not match")
+        return unpack(envelope["model"])
+    except LagwiseError:
+        raise
+    except (ValueError, TypeError, KeyError, ArithmeticError, RecursionError, zlib.error) as error:
+        raise DamagedModelError(f"a value is malformed ({brief(error, 100)})") from None

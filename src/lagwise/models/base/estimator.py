@@ -1,0 +1,394 @@
+"""The public methods of every estimator, written once on a few hooks."""
+
+import math
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn import exceptions
+from sklearn.base import BaseEstimator
+
+from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
+from lagwise.data.assembly import Contents
+from lagwise.data.coded import INITIAL_RULES, Coded
+from lagwise.data.labels import Label, label_array
+from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
+from lagwise.data.schema import Schema
+from lagwise.display.summary import Summary
+from lagwise.errors import LagwiseError, listing
+from lagwise.models.base import forecasting, horizon, records, simulation
+from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, make_generator
+from lagwise.models.base.documents import write_document
+from lagwise.models.base.fields import Fields
+from lagwise.models.base.inputs import contents_of
+from lagwise.models.base.overview import with_overview
+from lagwise.models.base.records import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_CELLS_PER_BATCH = 1 << 22
+
+
+class NotFittedError(LagwiseError, exceptions.NotFittedError):
+    """A result was asked of an estimator before `fit`."""
+
+
+def _whole(value: float) -> Any:
+    return int(value) if float(value).is_integer() else float(value)
+
+
+class SequenceModel(BaseEstimator, ABC):
+    """The base of every estimator. A family fills in the hooks, and sees integer codes only."""
+
+    _uses_covariates: ClassVar[bool] = False
+    _multivariate: ClassVar[bool] = False
+
+    _schema: Schema
+    _result: Fit
+
+    # Hooks that every family fills in.
+
+    @abstractmethod
+    def _fit(self, data: Coded) -> Fit:
+        """Check the arguments and estimate. `self._schema` is already set."""
+
+    @abstractmethod
+    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(rows, states): the law of each row given its past, with several series side by side.
+
+        It may read `_memory()` rows back and no further, and must cope with holes, missing covariates and
+        short pasts. Simulation calls it often, so its cost must follow `rows`, not the size of `data`.
+        """
+
+    @abstractmethod
+    def _memory(self) -> int:
+        """The furthest step back that `_predict` reads, in states or covariates."""
+
+    @abstractmethod
+    def _describe(self) -> Summary:
+        """The family's own findings, facts, tables and notes. The common facts are added to them."""
+
+    @abstractmethod
+    def _parameters(self) -> dict[str, Any]:
+        """All that `_restore` needs, as nested dicts, lists, arrays and scalars."""
+
+    @abstractmethod
+    def _restore(self, fields: Fields) -> None:
+        """Validate and adopt saved parameters. `self._schema` and `self._result` are already set."""
+
+    @abstractmethod
+    def plot(self) -> "Figure":
+        """The model's main picture, as a Matplotlib figure."""
+
+    # Hooks with a default.
+
+    def _covariates_used(self) -> set[str]:
+        """The covariates that predictions read. New data need only these."""
+        return {coding.name for coding in self._schema.covariates}
+
+    def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(series, rows): the probability of the state that occurred; any value at a hole.
+
+        A family that serves large alphabets can do this without a whole law per row.
+        """
+        edges = offsets_of(list(data.n_states))[:-1, None]
+        parts = [
+            laws[np.arange(len(batch)), edges + np.maximum(data.codes[:, batch], 0)]
+            for batch, laws in self._batches(data, rows)
+        ]
+        return np.concatenate(parts, axis=1)
+
+    def _forecast(
+        self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator
+    ) -> forecasting.Forecast:
+        """The laws of the last `steps` rows of one sequence. Override where a formula exists."""
+        return forecasting.propagate(self._predict, data, steps, self._memory(), n_paths, generator)
+
+    def _starting_past(self, generator: np.random.Generator) -> CodeArray:
+        """(series, steps): what precedes a simulation that has no history. By default, nothing."""
+        return np.empty((len(self._schema.series), 0), dtype=np.int32)
+
+    def _saved_arguments(self) -> dict[str, Any]:
+        """The constructor's arguments, as data. The state of a random generator is not kept."""
+        arguments = self.get_params(deep=False)
+        if not isinstance(arguments.get("random_state", 0), int | np.integer):
+            arguments["random_state"] = None
+        return arguments
+
+    # Fitting and its results.
+
+    def fit(self, data: Any, *, covariates: Any = None) -> Self:
+        """Fit to a `Sequences`, or to anything that its constructor takes."""
+        contents = contents_of(data, covariates, multivariate=self._multivariate)
+        if len(contents.series) > 1 and not self._multivariate:
+            raise LagwiseError(
+                f"{type(self).__name__} models one series, but the data have "
+                f"{listing(one.name for one in contents.series)}. Name the state with Sequences.from_frame(frame, "
+                "state=..., covariates=...), or use MultivariateMarkovChain."
+            )
+        check_choice("initial", getattr(self, "initial", "auto"), INITIAL_RULES)
+        check_n_jobs(getattr(self, "n_jobs", None))
+        if not all(series.labels for series in contents.series):
+            raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
+        # Work on a copy, so that a fit that fails leaves this estimator as it was.
+        fresh = type(self)(**self.get_params(deep=False))
+        fresh._fit_contents(contents)
+        vars(self).update(vars(fresh))
+        return self
+
+    def _fit_contents(self, contents: Contents) -> None:
+        self._schema, notes = Schema.learn(contents, self._uses_covariates)
+        coded = self._schema.encode(contents)
+        result = self._fit(coded)
+        holes = np.flatnonzero((coded.codes == HOLE).all(axis=0))
+        steps = coded.n_rows if coded.weights is None else coded.weights @ np.diff(coded.offsets)
+        if len(holes):
+            notes.append(f"Holes (steps with no state): {len(holes):,}. No transition crosses one.")
+        self._result = replace(
+            result,
+            lags=[int(lag) for lag in result.lags],
+            notes=[*contents.notes, *notes, *result.notes],
+            n_rows=float(steps - coded.weights_of(holes).sum()),
+            n_sequences=len(coded.offsets) - 1,
+        )
+
+    def _adopt(self, schema: Schema, n_params: float, lags: list[int]) -> Self:
+        """Finish a `from_parameters`."""
+        self._schema, self._result = schema, Fit(math.nan, n_params, 0, lags)
+        return self
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_result" in vars(self)
+
+    def _check_fitted(self) -> Fit:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
+        return self._result
+
+    @property
+    def _labels(self) -> tuple[Label, ...]:
+        """The states of the first, and usually only, series."""
+        return self._schema.series[0].labels
+
+    def _by_series(self, results: list[Any]) -> Any:
+        if not self._multivariate:
+            return results[0]
+        return {alphabet.name: result for alphabet, result in zip(self._schema.series, results, strict=True)}
+
+    def _split(self, laws: FloatArray) -> list[FloatArray]:
+        return np.split(laws, offsets_of(list(self._schema.n_states))[1:-1], axis=-1)
+
+    @property
+    def states_(self) -> Any:
+        """The labels, sorted unless declared."""
+        self._check_fitted()
+        return self._by_series([list(alphabet.labels) for alphabet in self._schema.series])
+
+    @property
+    def lags_(self) -> list[int]:
+        """The sorted positive lags that matter."""
+        return list(self._check_fitted().lags)
+
+    @property
+    def loglik_(self) -> float:
+        """The natural log-likelihood of the rows fitted."""
+        return float(self._check_fitted().loglik)
+
+    @property
+    def n_params_(self) -> Any:
+        """The number of free parameters."""
+        return _whole(self._check_fitted().n_params)
+
+    @property
+    def n_obs_(self) -> Any:
+        """The number of rows fitted, each counted by its weight."""
+        return _whole(self._check_fitted().n_obs)
+
+    @property
+    def aic_(self) -> float:
+        """-2 loglik_ + 2 n_params_."""
+        return -2 * self.loglik_ + 2 * self.n_params_
+
+    @property
+    def bic_(self) -> float:
+        """-2 loglik_ + ln(n_obs_) n_params_."""
+        return -2 * self.loglik_ + math.log(max(self.n_obs_, 1)) * self.n_params_
+
+    def summary(self) -> Summary:
+        """The findings, the fit and what was left out: text, HTML in a notebook, and `.table`."""
+        self._check_fitted()
+        return with_overview(self._describe(), self._schema, self._result, self.aic_, self.bic_)
+
+    # Prediction.
+
+    def _encode(self, data: Any, covariates: Any = None) -> tuple[Coded, IntArray]:
+        """New data in this model's coding, and where the user's rows fall in it."""
+        self._check_fitted()
+        contents = contents_of(data, covariates, multivariate=self._multivariate, schema=self._schema)
+        coded = self._schema.encode(contents, self._covariates_used())
+        positions = contents.timeline.positions
+        return coded, np.arange(coded.n_rows) if positions is None else positions
+
+    def _batches(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
+        size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
+        for start in range(0, len(rows), size):
+            yield rows[start : start + size], self._predict(data, rows[start : start + size])
+
+    def _log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Of each row's observed states together; NaN where it has none."""
+        observed = data.codes[:, rows] != HOLE
+        with np.errstate(divide="ignore"):  # given parameters may rule a state out
+            logs = np.log(np.where(observed, self._observed_probabilities(data, rows), 1.0))
+        return np.where(observed.any(axis=0), logs.sum(axis=0), np.nan)
+
+    def predict_proba(self, data: Any, *, covariates: Any = None) -> Any:
+        """An array (rows, states): the law of each row given its past, in the order of the user's rows."""
+        coded, rows = self._encode(data, covariates)
+        width = sum(coded.n_states)
+        check_memory(
+            8.0 * len(rows) * width, "predict_proba", "Pass fewer rows, or use predict or score_samples."
+        )
+        laws, start = np.empty((len(rows), width)), 0
+        for batch, part in self._batches(coded, rows):
+            laws[start : start + len(batch)] = part
+            start += len(batch)
+        return self._by_series(self._split(laws))
+
+    def predict(self, data: Any, *, covariates: Any = None) -> Any:
+        """The likeliest label of each row, given its past."""
+        coded, rows = self._encode(data, covariates)
+        best = [[part.argmax(axis=1) for part in self._split(laws)] for _, laws in self._batches(coded, rows)]
+        return self._decode(np.concatenate(best, axis=1))
+
+    def _decode(self, codes: Any) -> Any:
+        pairs = zip(self._schema.series, codes, strict=True)
+        return self._by_series([label_array(alphabet.labels)[series] for alphabet, series in pairs])
+
+    def score_samples(self, data: Any, *, covariates: Any = None) -> FloatArray:
+        """The log-probability of each row's state given its past; NaN where the state is missing."""
+        return self._log_probabilities(*self._encode(data, covariates))
+
+    def score(self, data: Any, *, covariates: Any = None) -> float:
+        """The mean log-probability per row, by weight. Higher is better; its negative is the log loss."""
+        coded, rows = self._encode(data, covariates)
+        logs, weights = self._log_probabilities(coded, rows), coded.weights_of(rows)
+        kept = ~np.isnan(logs) & (weights > 0)
+        if not kept.any():
+            raise LagwiseError("No row has a state to score: all are missing. Check the state column.")
+        return float(np.average(logs[kept], weights=weights[kept]))
+
+    # Forecasting and simulation.
+
+    def forecast(
+        self,
+        history: Any,
+        steps: int = 1,
+        *,
+        future: Any = None,
+        covariates: Any = None,
+        n_paths: int = forecasting.DEFAULT_PATHS,
+        random_state: Any = 0,
+    ) -> Any:
+        """A DataFrame (steps, states): the law of each step after `history`.
+
+        Parameters
+        ----------
+        history, covariates
+            The data so far. A panel gets a forecast per sequence, indexed by sequence and step.
+        future
+            Covariates of the coming steps, one row each, or a dict of values to hold throughout. Lagged
+            covariates need one row fewer than `steps`. A dict of such tables gives a forecast per scenario.
+        n_paths, random_state
+            The forecast is exact while at most `n_paths` distinct pasts are possible, and simulated from
+            then on. The frame's `attrs` hold `exact` and the largest `standard_error`.
+        """
+        self._check_fitted()
+        steps = check_integer("steps", steps, 1, MAX_FORECAST_STEPS)
+        n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
+        generator = make_generator(random_state)
+        contents = contents_of(history, covariates, multivariate=self._multivariate, schema=self._schema)
+        used = self._covariates_used()
+        coded = self._schema.encode(contents, used)
+        scenarios = horizon.scenarios_of(future)
+        sequences = range(len(coded.offsets) - 1)
+        cells = len(scenarios or [0]) * len(sequences) * steps * sum(coded.n_states)
+        check_memory(40.0 * cells, "The forecast", "Lower steps, or pass fewer sequences.")
+        parts = []
+        for scenario in scenarios.values() if scenarios else [future]:
+            values = horizon.future_values(self._schema, used, scenario, steps, "future", has_history=True)
+            for sequence in sequences:
+                ahead = horizon.extended(coded, sequence, self._memory(), values)
+                parts.append(self._forecast(ahead, steps, n_paths, generator))
+        levels: dict[str, Any] = {"scenario": list(scenarios)} if scenarios else {}
+        if len(sequences) > 1:
+            levels["sequence"] = contents.timeline.ids or sequences
+        index = pd.RangeIndex(1, steps + 1, name="step")
+        if levels:
+            index = pd.MultiIndex.from_product([*levels.values(), index], names=[*levels, "step"])
+        laws, errors = (self._split(np.concatenate(arrays)) for arrays in zip(*parts, strict=True))
+        frames = []
+        for alphabet, law, error in zip(self._schema.series, laws, errors, strict=True):
+            frames.append(pd.DataFrame(law, index=index, columns=pd.Index(label_array(alphabet.labels))))
+            frames[-1].attrs = {"exact": not error.any(), "standard_error": float(error.max())}
+        return self._by_series(frames)
+
+    def simulate(
+        self, n: int, *, covariates: Any = None, random_state: Any = None, history: Any = None
+    ) -> Any:
+        """An array of `n` labels. `covariates` has one row per label; `history` is a sequence to continue."""
+        self._check_fitted()
+        n = check_integer("n", n, 0)
+        schema, used, generator = self._schema, self._covariates_used(), make_generator(random_state)
+        check_memory(
+            n * (24.0 * len(schema.series) + 24 * len(schema.covariates)), "The simulation", "Lower n."
+        )
+        values = horizon.future_values(
+            schema, used, covariates, n, "covariates", has_history=history is not None
+        )
+        if history is None:
+            codes = self._starting_past(generator)
+            unknown = np.full((len(values), codes.shape[1]), np.nan)
+            past = Coded(
+                codes, schema.n_states, offsets_of([codes.shape[1]]), None, unknown, schema.covariates
+            )
+        else:
+            past = self._encode(history)[0]
+            if len(past.offsets) > 2:
+                raise LagwiseError(f"history must be one sequence; got {len(past.offsets) - 1:,}.")
+        data = horizon.extended(past, 0, self._memory(), values)
+        first = data.n_rows - n
+        simulation.fill(self._predict, data, np.arange(first, data.n_rows), self._memory(), generator)
+        return self._decode(data.codes[:, first:])
+
+    # Saving.
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as versioned JSON, whole or not at all. `lagwise.load` reads it back."""
+        write_document(path, self._record())
+
+    def _record(self) -> dict[str, Any]:
+        return {
+            "estimator": type(self).__name__,
+            "fit": records.fit_record(self._check_fitted()),
+            "arguments": self._saved_arguments(),
+            "schema": records.schema_record(self._schema),
+            "parameters": self._parameters(),
+        }
+
+    @classmethod
+    def _from_record(cls, fields: Fields) -> Self:
+        arguments = fields.mapping("arguments")
+        unknown = set(arguments) - set(cls._get_param_names())
+        fields.require(not unknown, f"has unknown arguments: {listing(sorted(unknown))}")
+        model = cls(**arguments)
+        model._schema = records.read_schema(fields.child("schema"))
+        fields.require(cls._multivariate or len(model._schema.series) == 1, "should have one series")
+        fields.require(cls._uses_covariates or not model._schema.covariates, "should have no covariates")
+        model._result = records.read_fit(fields.child("fit"))
+        model._restore(fields.child("parameters"))
+        return model

@@ -1,0 +1,29 @@
+"""The facts that open the summary of every estimator."""
+
+from dataclasses import replace
+
+from lagwise.data.schema import Schema
+from lagwise.display.summary import Summary
+from lagwise.display.words import counted, joined, lags_text
+from lagwise.models.base.records import Fit
+
+
+def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float) -> Summary:
+    """A family's summary, with the common facts before its own and the notes of the fit after."""
+    facts = {}
+    for alphabet in schema.series:
+        name = "States" if len(schema.series) == 1 else f"States of {alphabet.name}"
+        facts[name] = joined(alphabet.labels, 12)
+    for role, title in (("lagged", "Covariates"), ("known", "Known ahead"), ("static", "Static")):
+        if names := [coding.name for coding in schema.covariates if coding.role == role]:
+            facts[title] = joined(names, 12)
+    facts["Lags"] = lags_text(fit.lags)
+    if fit.n_obs:
+        facts["Rows used"] = (
+            f"{round(fit.n_obs, 1):,.10g} of {round(fit.n_rows, 1):,.10g}, in {counted(fit.n_sequences, 'sequence')}"
+        )
+        facts["Log-likelihood"] = f"{fit.loglik:,.2f}, with {counted(round(fit.n_params, 1), 'parameter')}"
+        facts["AIC, BIC"] = f"{aic:,.2f}, {bic:,.2f}"
+    else:
+        facts["Parameters"] = f"{fit.n_params:,.10g}, given and not fitted"
+    return replace(own, facts=facts | own.facts, notes=[*fit.notes, *own.notes])

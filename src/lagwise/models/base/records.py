@@ -1,0 +1,119 @@
+"""The parts of a saved model that every family has: the schema and the figures of the fit."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lagwise.data.coded import CovariateCoding
+from lagwise.data.labels import Label, label_key
+from lagwise.data.limits import MAX_COVARIATES, MAX_LAG, MAX_LEVELS, MAX_SERIES, MAX_STATES
+from lagwise.data.schema import Alphabet, Schema
+from lagwise.data.variables import ROLES
+from lagwise.models.base.fields import Fields
+
+
+@dataclass(frozen=True)
+class Fit:
+    """What `_fit` reports. A model with given parameters has `n_obs` 0 and `loglik` NaN."""
+
+    loglik: float
+    n_params: float
+    n_obs: float  # rows fitted, each counted by its weight
+    lags: Sequence[int]
+    notes: Sequence[str] = ()
+    n_rows: float = 0.0  # rows that have a state, by weight; the base estimator fills this in
+    n_sequences: int = 0
+
+
+def fit_record(fit: Fit) -> dict[str, Any]:
+    return vars(fit) | {"lags": np.array(fit.lags, dtype=np.int64), "notes": list(fit.notes)}
+
+
+def read_fit(fields: Fields) -> Fit:
+    lags = fields.array("lags", np.int64, (None,), 1, MAX_LAG)
+    fields.require((np.diff(lags) > 0).all(), "has lags out of order")
+    return Fit(
+        fields.number("loglik", -math.inf, nan=True),
+        fields.number("n_params", 0, math.inf),
+        fields.number("n_obs", 0),
+        lags.tolist(),
+        fields.texts("notes"),
+        fields.number("n_rows", 0),
+        fields.integer("n_sequences"),
+    )
+
+
+def schema_record(schema: Schema) -> dict[str, Any]:
+    series = [
+        {
+            "name": one.name,
+            "labels": list(one.labels),
+            "cuts": None if one.cuts is None else np.array(one.cuts),
+        }
+        for one in schema.series
+    ]
+    covariates = [
+        {"name": one.name, "role": one.role}
+        | (
+            {"center": one.center, "scale": one.scale}
+            if one.levels is None
+            else {"levels": list(one.levels), "shares": np.array(one.shares)}
+        )
+        for one in schema.covariates
+    ]
+    return {"series": series, "covariates": covariates, "reading": dict(schema.reading)}
+
+
+def _read_labels(fields: Fields, name: str, most: int) -> tuple[Label, ...]:
+    def valid(labels: Any) -> bool:
+        return (
+            isinstance(labels, list)
+            and 0 < len(labels) <= most
+            and all(isinstance(x, str | int) or (isinstance(x, float) and math.isfinite(x)) for x in labels)
+            and len(set(map(label_key, labels))) == len(labels)
+        )
+
+    return tuple(fields.get(name, valid, f"1 to {most:,} distinct labels"))
+
+
+def _read_alphabet(fields: Fields) -> Alphabet:
+    labels = _read_labels(fields, "labels", MAX_STATES)
+    if not fields.has("cuts"):
+        return Alphabet(fields.text("name"), labels)
+    largest = float(np.finfo(np.float64).max)
+    cuts = fields.array("cuts", np.float64, (len(labels) - 1,), -largest, largest)
+    fields.require((cuts[1:] > cuts[:-1]).all(), "has cut points out of order")
+    return Alphabet(fields.text("name"), labels, tuple(cuts.tolist()))
+
+
+def _read_coding(fields: Fields) -> CovariateCoding:
+    name, role = fields.text("name"), ROLES[ROLES.index(fields.text("role", ROLES))]
+    if fields.has("levels"):
+        levels = _read_labels(fields, "levels", MAX_LEVELS)
+        shares = fields.probabilities("shares", (len(levels),))
+        return CovariateCoding(name, role, levels=levels, shares=tuple(shares.tolist()))
+    largest = float(np.finfo(np.float64).max)
+    return CovariateCoding(
+        name, role, fields.number("center", -largest, largest), fields.number("scale", 5e-324, largest)
+    )
+
+
+def read_schema(fields: Fields) -> Schema:
+    series = tuple(map(_read_alphabet, fields.children("series")))
+    covariates = tuple(map(_read_coding, fields.children("covariates")))
+    fields.require(0 < len(series) <= MAX_SERIES, f"should have 1 to {MAX_SERIES} series")
+    fields.require(len(covariates) <= MAX_COVARIATES, f"should have at most {MAX_COVARIATES:,} covariates")
+    for group in (series, covariates):
+        fields.require(len({one.name for one in group}) == len(group), "repeats a name")
+    reading = fields.mapping("reading")
+    for value in reading.values():
+        plain = (
+            all(isinstance(x, str) for x in value)
+            if isinstance(value, list)
+            else isinstance(value, str | int)
+        )
+        fields.require(plain, "has a reading option that is not text, a number or a list of names")
+    return Schema(series, covariates, reading)

@@ -1,0 +1,1 @@
+"""Full chains, sparse chains and classifiers on lagged states."""

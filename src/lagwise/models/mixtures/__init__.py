@@ -1,0 +1,1 @@
+"""Mixture transition distributions: over the lags of one series, and over several series."""

@@ -1,0 +1,1 @@
+"""Bayesian conditional tensor factorisation."""

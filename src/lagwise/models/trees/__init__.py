@@ -1,0 +1,1 @@
+"""Context trees, with and without covariates."""

@@ -1,0 +1,1 @@
+"""Work across models: load, compare, stack, bootstrap, check and report."""
