@@ -11,7 +11,7 @@ _LARGEST_KEY = 2**62
 
 class Patterns(NamedTuple):
     patterns: CodeArray  # (distinct, columns), in lexical order with holes first
-    index: IntArray  # the pattern of each row
+    index: IntArray  # type: ignore[assignment]  # the pattern of each row
     weights: FloatArray  # the total weight of each pattern
 
 

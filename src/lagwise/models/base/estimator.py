@@ -138,7 +138,7 @@ class SequenceModel(BaseEstimator, ABC):
         # Work on a copy, so that a fit that fails leaves this estimator as it was.
         fresh = type(self)(**self.get_params(deep=False))
         fresh._fit_contents(contents)
-        vars(self).update(vars(fresh))
+        self.__dict__.update(vars(fresh))
         return self
 
     def _fit_contents(self, contents: Contents) -> None:

@@ -71,10 +71,11 @@ def propagate(
             law = laws[origin, edges[series] : edges[series + 1]]
             if exact and np.count_nonzero(law) > n_paths:
                 exact, mass = False, generator.multinomial(n_paths, mass / mass.sum()).astype(np.float64)
+            branches: FloatArray
             if exact:
                 branches = mass[:, None] * law
             else:
-                branches = generator.multinomial(mass.astype(np.int64), law / law.sum(axis=1)[:, None]) * 1.0
+                branches = generator.multinomial(mass.astype(np.int64), law / law.sum(axis=1)[:, None]).astype(float)
             path, state = np.nonzero(branches)
             windows, origin, mass = windows[path], origin[path], branches[path, state]
             windows[:, series, -1] = state

@@ -29,7 +29,8 @@ class Fit:
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
-    return vars(fit) | {"lags": np.array(fit.lags, dtype=np.int64), "notes": list(fit.notes)}
+    figures = {name: float(getattr(fit, name)) for name in ("loglik", "n_params", "n_obs", "n_rows")}
+    return vars(fit) | figures | {"lags": np.array(fit.lags, dtype=np.int64), "notes": list(fit.notes)}
 
 
 def read_fit(fields: Fields) -> Fit:
