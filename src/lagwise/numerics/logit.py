@@ -34,6 +34,7 @@ class LogitFit(NamedTuple):
     loglik: float  # the maximum, or its supremum under separation
     kept: IntArray  # the columns that are neither constant nor collinear
     separated: bool  # if so, the coefficients and covariance are those of the posterior mode
+    totals: FloatArray  # the weight of each class among the rows fitted
 
 
 def make_design(features: FloatArray, y: CodeArray, weights: FloatArray | None = None) -> Design:
@@ -100,7 +101,7 @@ def fit_logit(
     free = (np.arange(n_classes - 1)[:, None] * width + kept).ravel()
     covariance = np.zeros((coefficients.size, coefficients.size))
     covariance[free[:, None], free] = np.linalg.inv(np.tril(information) + np.tril(information, -1).T)
-    return LogitFit(coefficients, covariance, loglik, kept, bool(separated))
+    return LogitFit(coefficients, covariance, loglik, kept, bool(separated), totals)
 
 
 def fit_nested(

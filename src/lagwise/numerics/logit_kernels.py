@@ -246,7 +246,9 @@ def newton(design: Design, problem: Problem, theta: FloatArray, tolerance: float
         longest, largest = 0.0, 0.0
         for a in range(size):
             longest, largest = max(longest, abs(step[a])), max(largest, abs(theta[a]))
-        damping = min(1.0, (10 + 10 * largest) / longest)  # a flat Hessian would throw theta far away
+        damping = min(
+            1.0, (10 + 10 * largest) / max(longest, 1.0)
+        )  # a flat Hessian would throw theta far away
         for a in range(size):
             step[a] *= damping
             theta[a] += step[a]

@@ -38,6 +38,10 @@ class NotFittedError(LagwiseError, exceptions.NotFittedError):
     """A result was asked of an estimator before `fit`."""
 
 
+class UnavailableError(LagwiseError, AttributeError):
+    """A result was asked for that the chosen method does not give."""
+
+
 def _whole(value: float) -> Any:
     return int(value) if float(value).is_integer() else float(value)
 

@@ -75,7 +75,9 @@ def propagate(
             if exact:
                 branches = mass[:, None] * law
             else:
-                branches = generator.multinomial(mass.astype(np.int64), law / law.sum(axis=1)[:, None]).astype(float)
+                branches = generator.multinomial(
+                    mass.astype(np.int64), law / law.sum(axis=1)[:, None]
+                ).astype(float)
             path, state = np.nonzero(branches)
             windows, origin, mass = windows[path], origin[path], branches[path, state]
             windows[:, series, -1] = state
