@@ -1,0 +1,296 @@
+"""The estimator of Sarkar and Dunson, Bayesian Nonparametric Modeling of Higher Order Markov Chains."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coded import Coded
+from lagwise.data.limits import MAX_DEPTH, check_memory
+from lagwise.data.schema import Schema
+from lagwise.display.summary import Summary
+from lagwise.errors import ConvergenceWarning, LagwiseError, warn
+from lagwise.models.base.arguments import check_choice, check_integer, check_number, make_generator
+from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.fields import Fields
+from lagwise.models.base.records import Fit
+from lagwise.models.tensor import reports
+from lagwise.models.tensor.cells import Rows
+from lagwise.models.tensor.chains import MOST_DRAWS, Request, sample
+from lagwise.models.tensor.diagnostics import FEWEST_DRAWS
+from lagwise.models.tensor.given import given_posterior
+from lagwise.models.tensor.hard import HardSampler
+from lagwise.models.tensor.hypotheses import BayesFactor
+from lagwise.models.tensor.posterior import CLUSTERINGS, Posterior
+from lagwise.models.tensor.predictors import MAX_TENSOR_STATES, Predictors
+from lagwise.models.tensor.prior import Prior, class_costs, log_size_prior
+from lagwise.models.tensor.soft import SoftSampler
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_ITERATIONS = 10**9
+
+
+def _unless_auto(check: Callable[..., Any], name: str, value: Any, *bounds: float) -> Any:
+    """None for "auto"."""
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return None
+    return check(f"{name}, unless 'auto',", value, *bounds)
+
+
+def _check_states(n_states: int) -> None:
+    if n_states > MAX_TENSOR_STATES:
+        raise LagwiseError(
+            f"TensorMarkovChain takes at most {MAX_TENSOR_STATES} states; got {n_states:,}. Merge rare states, or "
+            "use MarkovChain or ContextTree."
+        )
+
+
+class TensorMarkovChain(SequenceModel):
+    """A Bayesian higher-order chain that finds which lags matter, with their interactions.
+
+    Each lag's states are clustered into classes, and a lag with one class drops out. Each combination of classes
+    has its own law of the next state. Covariates enter as lags do.
+
+    Parameters
+    ----------
+    max_lag
+        The furthest lag that may matter.
+    clustering
+        "soft" is the paper's model: a state belongs to each class with some probability, and combinations share
+        laws through a Dirichlet process. "hard" puts each state in one class, and samples much faster.
+    iterations
+        Sweeps per chain, with the burn-in. "auto" doubles the run until every inclusion probability has a Monte
+        Carlo error below 0.015, within a fixed amount of work.
+    burn_in, thin
+        "auto" drops the first fifth, and keeps at most 2,000 draws of each chain.
+    chains
+        How many chains to run, from different starts.
+    phi
+        The prior odds of another class at lag j are exp(-phi j). "auto" is 1/2 up to lag 10, and gentler beyond.
+    alpha, gamma
+        The Dirichlet parameters of a law and of a state's class probabilities. "auto" is 1 / states.
+    concentration
+        Of the Dirichlet process: the paper's alpha_0. It and `gamma` apply to soft clustering only.
+    covariate_bins
+        A numeric covariate is cut into this many groups of equal size.
+    initial
+        Whether to fit rows with a short past: "condition", "use" or "auto".
+    random_state, n_jobs
+        The seed, and how many chains run at once. A seed gives one result at any `n_jobs`.
+    """
+
+    _uses_covariates = True
+    _posterior: Posterior
+
+    def __init__(
+        self,
+        max_lag: int = 10,
+        *,
+        clustering: str = "hard",
+        iterations: int | str = "auto",
+        burn_in: int | str = "auto",
+        thin: int | str = "auto",
+        chains: int = 4,
+        phi: float | str = "auto",
+        alpha: float | str = "auto",
+        gamma: float | str = "auto",
+        concentration: float = 1.0,
+        covariate_bins: int = 4,
+        initial: str = "auto",
+        random_state: Any = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.max_lag = max_lag
+        self.clustering = clustering
+        self.iterations = iterations
+        self.burn_in = burn_in
+        self.thin = thin
+        self.chains = chains
+        self.phi = phi
+        self.alpha = alpha
+        self.gamma = gamma
+        self.concentration = concentration
+        self.covariate_bins = covariate_bins
+        self.initial = initial
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    @classmethod
+    def from_parameters(cls, states: Any, lags: Any, core: Any, memberships: Any = None) -> Self:
+        """A model with a given tensor (equation 4).
+
+        `core` has one axis per lag, in the order of `lags`, and a last axis for the next state. Without
+        `memberships`, the states index those axes. With them, classes do: `memberships[i][state, class]` is the
+        probability of each class at `lags[i]`.
+        """
+        schema = Schema.declare(states)
+        _check_states(schema.n_states[0])
+        posterior, n_params = given_posterior(schema.n_states[0], lags, core, memberships)
+        model = cls(posterior.predictors.max_lag, clustering="hard" if memberships is None else "soft")
+        model._posterior = posterior
+        return model._adopt(schema, n_params, posterior.lags)
+
+    def _request(self, n_predictors: int) -> Request:
+        request = Request(
+            _unless_auto(check_integer, "iterations", self.iterations, 1, _MOST_ITERATIONS),
+            _unless_auto(check_integer, "burn_in", self.burn_in, 0, _MOST_ITERATIONS),
+            _unless_auto(check_integer, "thin", self.thin, 1, _MOST_ITERATIONS // 10),
+            check_integer("chains", self.chains, 1, 256),
+        )
+        iterations, burn_in, thin = request.schedule(0)
+        draws = iterations // thin - burn_in // thin
+        if draws < FEWEST_DRAWS:
+            raise LagwiseError(
+                f"iterations={iterations}, burn_in={burn_in} and thin={thin} leave fewer than {FEWEST_DRAWS} draws. "
+                "Raise iterations, which counts the burn-in too."
+            )
+        n_bytes = request.chains * max(draws, MOST_DRAWS) * (4.0 * n_predictors + 100)
+        check_memory(n_bytes, "The draws", "Raise thin, or lower iterations or chains.")
+        return request
+
+    def _prior(self, rows: Rows, max_lag: int) -> Prior:
+        phi = _unless_auto(check_number, "phi", self.phi, 0, 10)
+        alpha = _unless_auto(check_number, "alpha", self.alpha, 1e-3, 1e3)
+        gamma = _unless_auto(check_number, "gamma", self.gamma, 1e-3, 1e3)
+        return Prior(
+            log_size_prior(class_costs(max_lag, len(rows.n_levels) - max_lag, phi), rows.n_levels),
+            alpha or 1 / rows.n_states,
+            np.full(len(rows.n_levels), gamma or 1 / rows.n_levels),
+            check_number("concentration", self.concentration, 1e-2, 100),
+        )
+
+    def _fit(self, data: Coded) -> Fit:
+        max_lag = check_integer("max_lag", self.max_lag, 1, MAX_DEPTH)
+        soft = check_choice("clustering", self.clustering, CLUSTERINGS) == "soft"
+        bins = check_integer("covariate_bins", self.covariate_bins, 2, 100)
+        request, generator = self._request(max_lag + len(data.codings)), make_generator(self.random_state)
+        _check_states(data.n_states[0])
+        fitted = np.flatnonzero(data.fitting_rows(max_lag, self.initial).mask)
+        predictors = Predictors.learn(data, fitted, max_lag, bins)
+        rows, notes = predictors.design(data, fitted)
+        sampler: Any = (SoftSampler if soft else HardSampler)(rows, self._prior(rows, max_lag))
+        trace, snapshots = sample(sampler, request, (max_lag, len(rows.n_levels)), generator, self.n_jobs)
+        self._posterior = posterior = Posterior(
+            predictors, sampler.prior_inclusion, trace, sampler.draws(snapshots)
+        )
+        if soft and (rows.weights % 1).any():
+            notes.append(
+                "Soft clustering needs whole rows, so fractional weights were rounded, keeping their total."
+            )
+        if doubt := trace.doubt(predictors.names):
+            remedy = ", or pass clustering='hard'" if soft else ", or lower max_lag"
+            notes.append(f"{doubt} Try iterations={10 * trace.schedule.iterations}{remedy}.")
+            warn(notes[-1], ConvergenceWarning)
+        return Fit(
+            posterior.log_likelihood(rows),
+            posterior.draws.n_params(),
+            rows.weights.sum(),
+            posterior.lags,
+            notes,
+        )
+
+    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        return self._posterior.laws(data, rows)
+
+    def _memory(self) -> int:
+        return self._posterior.predictors.reach(self._posterior.draws.used)
+
+    def _covariates_used(self) -> set[str]:
+        predictors = self._posterior.predictors
+        return {predictors.codings[j].name for j in self._posterior.draws.used - predictors.max_lag if j >= 0}
+
+    def _describe(self) -> Summary:
+        return reports.describe(self._posterior)
+
+    def _parameters(self) -> dict[str, Any]:
+        return self._posterior.record()
+
+    def _restore(self, fields: Fields) -> None:
+        self._posterior = Posterior.read(fields, self._schema)
+
+    def _fitted(self) -> Posterior:
+        self._check_fitted()
+        return self._posterior
+
+    def _sampled(self) -> Posterior:
+        if not self._fitted().is_sampled:
+            raise LagwiseError(
+                "This model has given parameters, so it has no posterior draws. Call fit first."
+            )
+        return self._posterior
+
+    @property
+    def inclusion_(self) -> FloatArray:
+        """The posterior probability that each lag matters, lag 1 first."""
+        return self._fitted().inclusion[: self._posterior.predictors.max_lag]
+
+    @property
+    def covariate_inclusion_(self) -> dict[str, float]:
+        """The posterior probability that each covariate matters."""
+        inclusion, predictors = self._fitted().inclusion.tolist(), self._posterior.predictors
+        return dict(list(zip(predictors.names, inclusion, strict=True))[predictors.max_lag :])
+
+    @property
+    def order_probabilities_(self) -> FloatArray:
+        """Entry d is the posterior probability that the furthest lag to matter is d. Entry 0 is that none does."""
+        return self._fitted().law_of(self._posterior.trace.order)
+
+    @property
+    def n_lags_probabilities_(self) -> FloatArray:
+        """Entry d is the posterior probability that exactly d lags matter."""
+        return self._fitted().law_of(self._posterior.trace.n_lags)
+
+    @property
+    def diagnostics_(self) -> pd.DataFrame:
+        """The mean, Monte Carlo error, effective sample size and split R-hat of each quantity watched."""
+        return reports.diagnostics_table(self._sampled())
+
+    @property
+    def converged_(self) -> bool:
+        """False if the fit warned that its chains disagree."""
+        return not self._fitted().trace.doubt(self._posterior.predictors.names)
+
+    def bayes_factor(self, hypothesis: Any = None, *, against: Any = None, **conditions: Any) -> BayesFactor:
+        """The Bayes factor for a hypothesis about what matters, against another or else its complement.
+
+        Parameters
+        ----------
+        hypothesis, against
+            A lag or a covariate's name (it matters), a list of lags (exactly these matter), a dict of
+            conditions, or a function that takes the set of lags and names that matter and returns True or False.
+        **conditions
+            In place of `hypothesis`: any of `include`, `exclude`, `lags`, `order` and `n_lags`. All must hold.
+
+        Returns
+        -------
+        A float with the attributes `posterior`, `prior`, `log_error` and `bound`. If the chains never visited
+        one side, it is a 95% bound, and `bound` is "lower" or "upper".
+        """
+        posterior = self._sampled()
+        if (hypothesis is None) == (not conditions):
+            raise LagwiseError(
+                "Give either a hypothesis or conditions, as in bayes_factor(4) or bayes_factor(order=2)."
+            )
+        return posterior.hypotheses.bayes_factor(conditions or hypothesis, against)
+
+    def predict_interval(
+        self, data: Any, level: float = 0.9, *, covariates: Any = None
+    ) -> tuple[FloatArray, FloatArray]:
+        """The lower and upper ends of a credible interval for each entry of `predict_proba`."""
+        level = check_number("level", level, 0, 1, strict=True)
+        coded, rows = self._encode(data, covariates)
+        check_memory(48.0 * len(rows) * coded.n_states[0], "predict_interval", "Pass fewer rows.")
+        lower, upper = self._posterior.intervals(coded, rows, level)
+        return lower, upper
+
+    def plot(self) -> "Figure":
+        """Traces, and the posteriors of the lags, the order and the size of the tensor (the paper's Figure 7)."""
+        return reports.plot_panels(self._fitted())
+
+    def to_arviz(self) -> Any:
+        """The draws, as the `InferenceData` of ArviZ 0 or the `DataTree` of ArviZ 1."""
+        return reports.to_arviz(self._sampled())

@@ -1,0 +1,146 @@
+"""Lags and covariates as categorical predictors. Lags come first. Level 0 is a hole."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coded import Coded, CovariateCoding, shift_of
+from lagwise.data.limits import MAX_DEPTH, check_memory
+from lagwise.display.words import counted
+from lagwise.errors import LagwiseError
+from lagwise.models.base.fields import Fields
+from lagwise.models.tensor.cells import ByteArray, Rows
+from lagwise.numerics.counting import group_patterns
+
+MAX_TENSOR_STATES = 100
+MAX_TENSOR_LEVELS = 250  # levels and classes are stored in a byte
+_MOST_GROUPED = 30  # with more predictors, rows hardly ever repeat
+
+
+def _n_levels(coding: CovariateCoding, cuts: FloatArray) -> int:
+    return len(cuts) + 1 if coding.levels is None else len(coding.levels)
+
+
+def quantile_cuts(values: FloatArray, weights: FloatArray, bins: int) -> FloatArray:
+    """Cuts into groups of about equal weight. Each lies midway between two values, out of reach of rounding."""
+    known = ~np.isnan(values)
+    distinct, index = np.unique(values[known], return_inverse=True)
+    middles = (distinct[:-1] + distinct[1:]) / 2
+    if len(distinct) <= bins:
+        return middles
+    shares = np.bincount(index, weights[known]).cumsum()[:-1] / weights[known].sum()
+    return middles[np.unique([np.abs(shares - part / bins).argmin() for part in range(1, bins)])]
+
+
+@dataclass(frozen=True)
+class Predictors:
+    max_lag: int
+    state_levels: ByteArray  # the level of each state; 0 if the fit never saw it in the past of a row
+    codings: tuple[CovariateCoding, ...]
+    cuts: tuple[FloatArray, ...]  # per covariate, in standard units; empty for categories
+
+    @classmethod
+    def learn(cls, data: Coded, rows: IntArray, max_lag: int, bins: int) -> Self:
+        for coding in data.codings:
+            if len(coding.levels or ()) > MAX_TENSOR_LEVELS:
+                raise LagwiseError(
+                    f"Covariate {coding.name!r} has {len(coding.levels or ()):,} categories, over the "
+                    f"{MAX_TENSOR_LEVELS} that TensorMarkovChain takes. Merge rare ones, or leave it out."
+                )
+        edges = np.bincount(rows - np.minimum(data.steps_before(rows), max_lag), minlength=data.n_rows)
+        in_a_past = (edges - np.bincount(rows, minlength=data.n_rows)).cumsum() > 0
+        seen = np.bincount(data.y[in_a_past] + 1, minlength=data.n_states[0] + 1)[1:] > 0
+        weights = data.weights_of(rows)
+        cuts = tuple(
+            quantile_cuts(values, weights, bins) if coding.levels is None else np.empty(0)
+            for coding, values in zip(data.codings, data.values_at(rows), strict=True)
+        )
+        return cls(max_lag, (seen.cumsum() * seen).astype(np.uint8), data.codings, cuts)
+
+    @property
+    def n_levels(self) -> IntArray:
+        of_lags = [max(int(self.state_levels.max()), 1)] * self.max_lag
+        return np.array(of_lags + list(map(_n_levels, self.codings, self.cuts)), dtype=np.int64)
+
+    @property
+    def names(self) -> list[str]:
+        return [f"lag {lag}" for lag in range(1, self.max_lag + 1)] + [coding.name for coding in self.codings]
+
+    def reach(self, chosen: Iterable[int]) -> int:
+        """The furthest step back that these predictors read."""
+        steps = (
+            j + 1 if j < self.max_lag else shift_of(self.codings[j - self.max_lag].role, 1) for j in chosen
+        )
+        return int(max(steps, default=0))
+
+    def levels(self, data: Coded, rows: IntArray, chosen: IntArray) -> ByteArray:
+        """(chosen, rows)."""
+        levels, before = np.empty((len(chosen), len(rows)), dtype=np.uint8), data.steps_before(rows)
+        of_code = np.append(self.state_levels, np.uint8(0))  # a hole is code -1
+        values = data.values_at(rows) if (chosen >= self.max_lag).any() else data.values
+        for target, j in zip(levels, chosen.tolist(), strict=True):
+            if j < self.max_lag:
+                target[:] = of_code[data.y.take(rows - j - 1, mode="clip")] * (before > j)
+                continue
+            index = j - self.max_lag
+            column = values[index]
+            codes = (
+                np.searchsorted(self.cuts[index], column) if self.codings[index].levels is None else column
+            )
+            target[:] = np.where(np.isnan(column), 0, codes + 1)
+        return levels
+
+    def design(self, data: Coded, rows: IntArray) -> tuple[Rows, list[str]]:
+        """The distinct rows to fit, and notes on covariates. A predictor that can add nothing gets one level."""
+        n_levels, weights, notes = self.n_levels, data.weights_of(rows), []
+        check_memory(len(rows) * (3.0 * len(n_levels) + 100), "The table of lags", "Lower max_lag.")
+        levels = self.levels(data, rows, np.arange(len(n_levels)))
+        groupings: dict[bytes, str] = {}
+        for j, (name, column) in enumerate(zip(self.names, levels, strict=True)):
+            counts = np.bincount(column)
+            idle = bool(np.count_nonzero(counts[1:]) < 2)
+            if j >= self.max_lag:
+                _, firsts, index = np.unique(column, return_index=True, return_inverse=True)
+                twin = groupings.setdefault(
+                    firsts.argsort().argsort().astype(np.uint8)[index].tobytes(), name
+                )
+                if idle or twin != name:
+                    reason = "is constant on the rows used" if idle else f"groups the rows as {twin!r} does"
+                    notes.append(f"Covariate {name!r} {reason}, so it was dropped.")
+                    idle = True
+                elif counts[0]:
+                    notes.append(
+                        f"Covariate {name!r} is missing for {counted(counts[0], 'row')}, where that is read as "
+                        "a category of its own."
+                    )
+            if idle:
+                column[:], n_levels[j] = 0, 1
+        y = data.y[rows].astype(np.uint8)
+        if len(levels) <= _MOST_GROUPED:
+            matrix: Any = np.vstack([levels, y]).T
+            patterns, _, weights = group_patterns(matrix, weights)
+            levels, y = patterns[:, :-1].T.astype(np.uint8, order="C"), patterns[:, -1].astype(np.uint8)
+        return Rows(levels, y, weights, n_levels, data.n_states[0]), notes
+
+    def record(self) -> dict[str, Any]:
+        cuts = [{"cuts": cuts} for cuts in self.cuts]
+        return {"max_lag": self.max_lag, "state_levels": self.state_levels, "covariates": cuts}
+
+    @classmethod
+    def read(cls, fields: Fields, n_states: int, codings: tuple[CovariateCoding, ...]) -> Self:
+        cuts = tuple(one.array("cuts", np.float64, (None,)) for one in fields.children("covariates"))
+        fields.require(len(cuts) == len(codings), "should have cuts for each covariate")
+        fields.require(n_states <= MAX_TENSOR_STATES, "has too many states")
+        fields.require(
+            max(map(_n_levels, codings, cuts), default=0) <= MAX_TENSOR_LEVELS, "has too many levels"
+        )
+        state_levels = fields.array("state_levels", np.uint8, (n_states,), 0, n_states)
+        return cls(fields.integer("max_lag", 1, MAX_DEPTH), state_levels, codings, cuts)
+
+
+def level_counts(rows: Rows) -> FloatArray:
+    """(predictors, levels + 1): n_{j,r} of (19)."""
+    return np.array([np.bincount(column, rows.weights, rows.n_levels.max() + 1) for column in rows.levels])

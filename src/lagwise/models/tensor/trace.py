@@ -1,0 +1,104 @@
+"""What the chains recorded, and whether it can be trusted."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from lagwise.arrays import BoolArray, IntArray
+from lagwise.display.words import joined
+from lagwise.models.base.fields import Fields
+from lagwise.models.tensor.cells import ByteArray
+from lagwise.models.tensor.diagnostics import Diagnosis, diagnose
+
+LOG_LIKELIHOOD = "log p(y | z)"
+_PRECISE_ERROR = 0.015  # two seeds then differ by 0.1 only at 4.7 standard errors
+_TOLERABLE_ERROR = 0.05
+_TOLERABLE_SPREAD = 0.1
+_TOLERABLE_R_HAT = 1.1
+
+
+class Schedule(NamedTuple):
+    iterations: int  # per chain, with the burn-in
+    burn_in: int
+    thin: int
+
+
+@dataclass(frozen=True)
+class Trace:
+    classes: ByteArray  # (chains, draws, predictors): the occupied classes
+    log_likelihood: Any  # (chains, draws): ln p(y | z), less `offset` so that single precision will do
+    offset: float
+    kernels: IntArray  # (chains, draws): distinct kernels among occupied cells
+    max_lag: int
+    schedule: Schedule
+
+    @cached_property
+    def included(self) -> BoolArray:
+        return self.classes > 1
+
+    @cached_property
+    def order(self) -> IntArray:
+        """The furthest lag included, or 0."""
+        lags = self.included[:, :, : self.max_lag]
+        return np.where(lags.any(axis=2), self.max_lag - lags[:, :, ::-1].argmax(axis=2), 0)
+
+    @cached_property
+    def n_lags(self) -> IntArray:
+        return self.included[:, :, : self.max_lag].sum(axis=2)
+
+    @cached_property
+    def of_predictors(self) -> list[Diagnosis]:
+        return [diagnose(self.included[:, :, j]) for j in range(self.classes.shape[2])]
+
+    @cached_property
+    def of_others(self) -> dict[str, Diagnosis]:
+        return {
+            "order": diagnose(self.order),
+            "number of lags": diagnose(self.n_lags),
+            LOG_LIKELIHOOD: diagnose(self.log_likelihood.astype(np.float64) + self.offset),
+        }
+
+    def is_precise(self) -> bool:
+        return all(one.mcse <= _PRECISE_ERROR for one in self.of_predictors) and not self._fit_differs()
+
+    def _fit_differs(self) -> bool:
+        return self.of_others[LOG_LIKELIHOOD].r_hat > _TOLERABLE_R_HAT
+
+    def doubt(self, names: list[str]) -> str:
+        """A sentence on what the chains disagree about, or nothing."""
+        # R-hat alone would flag a lag that one chain included for a moment and the others never.
+        unsettled = {
+            name: one
+            for name, one in zip(names, self.of_predictors, strict=True)
+            if one.mcse > _TOLERABLE_ERROR
+            or (one.r_hat > _TOLERABLE_R_HAT and one.spread > _TOLERABLE_SPREAD)
+        }
+        if self._fit_differs():
+            unsettled["the likelihood"] = self.of_others[LOG_LIKELIHOOD]
+        if not unsettled:
+            return ""
+        r_hat = max(one.r_hat for one in unsettled.values())
+        return f"The chains have not converged: they disagree on {joined(unsettled, 6)} (split R-hat up to {r_hat:.2f})."
+
+    def record(self) -> dict[str, Any]:
+        return self.schedule._asdict() | {
+            "classes": np.ascontiguousarray(self.classes.transpose(2, 0, 1)),  # long runs compress better
+            "log_likelihood": self.log_likelihood,
+            "offset": self.offset,
+            "kernels": self.kernels.astype(np.int32),
+        }
+
+    @classmethod
+    def read(cls, fields: Fields, max_lag: int, n_predictors: int) -> Self:
+        classes = fields.array("classes", np.uint8, (n_predictors, None, None), 1).transpose(1, 2, 0)
+        fields.require(classes.size, "has no draws")
+        return cls(
+            np.ascontiguousarray(classes),
+            fields.array("log_likelihood", np.float32, classes.shape[:2]),
+            fields.number("offset", -1e100, 1e100),
+            fields.array("kernels", np.int64, classes.shape[:2], 0, 2**31 - 1),
+            max_lag,
+            Schedule(*(fields.integer(name, 0, 2**40) for name in Schedule._fields)),
+        )
