@@ -8,10 +8,11 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.binning import cut_rule
-from lagwise.data.columns import Column, Table, join_columns
+from lagwise.data.columns import Column, Table, Use
 from lagwise.data.labels import code_labels, declared_labels
 from lagwise.data.layout import Layout
 from lagwise.data.numbers import as_numbers, looks_numeric
+from lagwise.data.places import RowError, rows_named
 from lagwise.data.timeline import Timeline, arrange, code_ids
 from lagwise.data.variables import Covariate, StateSeries, code_covariate, gather
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
@@ -50,18 +51,25 @@ class Contents:
         )
 
 
+def _for_series(setting: Any, name: str) -> Any:
+    """A setting may be a dict by series name."""
+    if not isinstance(setting, Mapping):
+        return setting
+    return next((value for key, value in setting.items() if str(key) == name), None)
+
+
 def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | None) -> StateSeries:
-    """One series, in the user's row order. A setting may be a dict by series name."""
+    """One series, in the user's row order."""
 
     def setting(keyword: str) -> Any:
         value = getattr(layout, keyword)
         if not isinstance(value, Mapping):
             return value
-        for key in set(value) - {name, *layout.state}:
+        for key in set(map(str, value)) - {name, *layout.state}:
             raise LagwiseError(
                 f"{keyword} names no series {brief(key)}. {did_you_mean(key, layout.state or [name])}"
             )
-        return value.get(name)
+        return _for_series(value, name)
 
     what = f"The state {name!r}" if layout.state or layout.wide else "The sequence"
     declared = None if setting("states") is None else declared_labels(setting("states"))
@@ -79,9 +87,11 @@ def as_weights(values: Column, what: str) -> FloatArray:
     weights = as_numbers(values, what)
     bad = ~((weights >= 0) & (weights < 1e15))
     if bad.any():
-        raise LagwiseError(
-            f"{what} is {weights[bad.argmax()]} in row {int(bad.argmax()) + 1}. A weight counts copies of "
-            "a sequence: give each a number from 0 to 1e15."
+        row = int(bad.argmax())
+        raise RowError(
+            f"{what} is {'missing' if np.isnan(weights[row]) else weights[row]} in ",
+            row,
+            ". A weight counts copies of a sequence: give each a number from 0 to 1e15.",
         )
     if not weights.any():
         raise LagwiseError(f"{what} is 0 in every row. Give at least one sequence a positive weight.")
@@ -100,7 +110,7 @@ def _per_sequence(values: FloatArray, timeline: Timeline, what: str, remedy: str
 def _covariates(table: Table, layout: Layout) -> list[Covariate]:
     return [
         code_covariate(
-            table.column(name),
+            table.column(name, "labels" if name in layout.categorical else "numbers"),
             name,
             role,
             categorical=name in layout.categorical,
@@ -110,23 +120,20 @@ def _covariates(table: Table, layout: Layout) -> list[Covariate]:
     ]
 
 
-def _count_rows(table: Table, names: list[str]) -> int:
-    lengths = {name: len(table.column(name)) for name in names}
-    if len(set(lengths.values())) > 1:
-        raise LagwiseError(
-            f"The columns differ in length: {brief(lengths, 200)}. Give each one value per row."
-        )
-    if not lengths[names[0]]:
-        raise LagwiseError("The table has no rows. Check the file, or the filter that made the table.")
-    return lengths[names[0]]
+def _state_use(layout: Layout, name: str) -> Use:
+    is_cut = _for_series(layout.bins, name) is not None or _for_series(layout.quantiles, name) is not None
+    return "numbers" if is_cut else "labels"
 
 
 def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> Contents:
-    series = [code_state(table.column(name), name, layout, weights) for name in layout.state]
+    series = [
+        code_state(table.column(name, _state_use(layout, name)), name, layout, weights)
+        for name in layout.state
+    ]
     timeline = arrange(
         n_rows,
         None if layout.id is None else code_ids(table.column(layout.id), f"The id {layout.id!r}"),
-        None if layout.time is None else table.column(layout.time),
+        None if layout.time is None else table.column(layout.time, "times"),
         f"The time {layout.time!r}",
         gaps=layout.gaps,
         step=layout.step,
@@ -149,9 +156,10 @@ def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
 
 def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> Contents:
     columns = layout.wide_columns(table.names)
-    cells = join_columns([table.column(name) for name in columns])
+    name = layout.state[0] if layout.state else "state"
     cell_weights = None if weights is None else np.tile(weights, len(columns))
-    series = code_state(cells, layout.state[0] if layout.state else "state", layout, cell_weights)
+    with rows_named(lambda cell: (cell % n_rows, f", column {columns[cell // n_rows]!r}")):
+        series = code_state(table.stacked(columns, _state_use(layout, name)), name, layout, cell_weights)
     observed = (series.codes != HOLE).reshape(len(columns), n_rows)
     lengths = np.where(observed.any(axis=0), len(columns) - observed[::-1].argmax(axis=0), 0)
     ids: tuple[Any, ...] = tuple(range(n_rows))
@@ -162,14 +170,16 @@ def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
             raise LagwiseError(
                 f"A wide panel has one row per id, but {listing(repeated)} repeats. Remove the repeats."
             )
-        ids = tuple(names[number] for number in numbers)
+        ids = tuple(names[number] for number in numbers.tolist())
     kept = np.flatnonzero(lengths)
+    if not len(kept):
+        raise LagwiseError("The columns of the panel hold no state: all are missing. Check wide=.")
     row = np.repeat(kept, lengths[kept])
     step = joined_ranges(np.zeros_like(kept), lengths[kept])
     return Contents(
         (series.gathered(step * n_rows + row),),
         tuple(covariate.gathered(row) for covariate in _covariates(table, layout)),
-        Timeline(offsets_of(lengths[kept]), None, tuple(ids[number] for number in kept)),
+        Timeline(offsets_of(lengths[kept]), None, tuple(ids[number] for number in kept.tolist())),
         None if weights is None else weights[kept],
         notes=(f"{n_rows - len(kept):,} rows of the panel hold no state.",) if len(kept) < n_rows else (),
     )
@@ -179,14 +189,18 @@ def assemble(table: Table, layout: Layout) -> Contents:
     """Apply a layout to a table, long or wide."""
     if not layout.state and not layout.wide:
         raise LagwiseError(
-            f"Name the column that holds the state with state= (--state). The columns are {listing(table.names, 20)}."
+            f"Name the column that holds the state with state= (--state), or those of a panel with wide=. "
+            f"The columns are {listing(table.names, 20)}."
         )
     used = layout.wide_columns(table.names) or list(layout.state)
     used += [name for name, _ in layout.roles()]
-    n_rows = _count_rows(table, used + [name for name in (layout.id, layout.time, layout.weight) if name])
+    n_rows = table.count_rows(used + [name for name in (layout.id, layout.time, layout.weight) if name])
+    if not n_rows:
+        raise LagwiseError("The table has no rows. Check the file, or the filter that made the table.")
+    layout.refuse_leaks(table.find)
     weights = None
     if layout.weight is not None:
-        weights = as_weights(table.column(layout.weight), f"The weight {layout.weight!r}")
+        weights = as_weights(table.column(layout.weight, "numbers"), f"The weight {layout.weight!r}")
     contents = (_wide if layout.wide else _long)(table, layout, n_rows, weights)
     return replace(
         contents, reading=layout.reading_keywords(), notes=contents.notes + contents.timeline.notes

@@ -1,12 +1,13 @@
 """What each column of a table means."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
 from lagwise.data.columns import find_name, is_collection
 from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES
-from lagwise.data.timeline import GAP_RULES
+from lagwise.data.steps import GAP_RULES
 from lagwise.data.variables import Role
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
@@ -16,6 +17,8 @@ _NAME_LISTS = ("state", "covariates", "known", "static", "wide", "categorical")
 def _names(value: Any) -> tuple[str, ...]:
     if value is None:
         return ()
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)
     return tuple(map(str, value)) if is_collection(value) else (str(value),)
 
 
@@ -66,10 +69,11 @@ class Layout:
         for name, count in (Counter(outside) | Counter(self.state) | Counter(self.wide)).items():
             if count > 1:
                 raise LagwiseError(f"Column {name!r} is named twice. Give each column one role.")
-        if leaked := set(self.state) & {*self.known, *self.static}:
+        self.refuse_leaks(str)
+        if self.dayfirst not in (None, True, False) or self.merge_case not in (True, False):
             raise LagwiseError(
-                f"{listing(sorted(leaked))} is the state, so it is not known ahead. List it in covariates= "
-                "to use its past values."
+                f"dayfirst and merge_case must be True or False; got {brief(self.dayfirst)} and "
+                f"{brief(self.merge_case)}."
             )
         if strays := set(self.categorical) - set(outside):
             raise LagwiseError(
@@ -89,20 +93,40 @@ class Layout:
         }
         return [(name, role) for role, names in groups.items() for name in names]
 
+    def refuse_leaks(self, find: Callable[[str], str]) -> None:
+        """Refuse a state that would predict itself. `find` gives a table's own spelling of a name."""
+        if not self.wide and (
+            leaked := set(map(find, self.state)) & set(map(find, self.known + self.static))
+        ):
+            raise LagwiseError(
+                f"{listing(sorted(leaked))} is the state, so it is not known ahead. List it in covariates= "
+                "to use its past values."
+            )
+
+    def columns(self) -> list[str]:
+        """The names that a header should have. A range of wide columns counts as its ends."""
+        wide = [end for name in self.wide for end in (name.split(":") if len(self.wide) == 1 else [name])]
+        singles = [name for name in (self.id, self.time, self.weight) if name is not None]
+        return [*(wide or self.state), *(name for name, _ in self.roles()), *singles]
+
     def wide_columns(self, names: list[str]) -> list[str]:
         """The columns of a wide panel, with "first:last" spelt out."""
-        if len(self.wide) == 1 and self.wide[0] not in names and ":" in self.wide[0]:
-            first, last = (names.index(find_name(end, names)) for end in self.wide[0].split(":", 1))
-            if first > last:
-                raise LagwiseError(
-                    f"In wide={self.wide[0]!r} the first column comes after the last. Swap them."
-                )
-            return names[first : last + 1]
-        return list(self.wide)
+        if len(self.wide) != 1 or self.wide[0] in names or ":" not in self.wide[0]:
+            return list(self.wide)
+        pieces = self.wide[0].split(":")
+        middle = len(pieces) // 2  # the names may have colons of their own, as in "08:00:17:30"
+        first, last = (
+            names.index(find_name(":".join(end), names)) for end in (pieces[:middle], pieces[middle:])
+        )
+        if first > last:
+            raise LagwiseError(f"In wide={self.wide[0]!r} the first column comes after the last. Swap them.")
+        return names[first : last + 1]
 
     def reading_keywords(self) -> dict[str, Any]:
         """What a model keeps in order to read a new file in the same way. It keeps the states itself."""
         kept = dict(vars(self))
+        kept["dayfirst"] = None if self.dayfirst is None else bool(self.dayfirst)
+        kept["merge_case"] = bool(self.merge_case)
         kept["step"] = None if self.step is None else str(self.step)
         return {
             name: list(value) if isinstance(value, tuple) else value

@@ -7,15 +7,22 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray
-from lagwise.data.columns import Column
+from lagwise.data.columns import Column, spread_sample
 from lagwise.data.labels import MISSING_AMONG_NUMBERS, MISSING_MARKERS, NUMBER, factorize
+from lagwise.data.places import RowError
 from lagwise.errors import LagwiseError, brief
 
-_NUMBER_IN_DISGUISE = re.compile(r"[-+\u2212(<>]?\s?[$€£]?\s?\d[\d.,'\s]*([eE][-+]?\d+)?\s?[%$€£)]?")
-_SAMPLE = 2000
+# Such a value makes its column numeric, so that it is an error and not a category: "1,5", "$3", "12 kg".
+_NUMBER_IN_DISGUISE = re.compile(
+    r"[-+\u2212(<>~]?\s?[$€£¥]?\s?-?[.,]?\d[\d.,'\u2019\s]{0,40}([eE][-+]?\d+)?"
+    r"(\s?[-%$€£)]|\s?°[CF]?|\s[^\d\s]{1,5})?|-?\d+[.,]\d+[^\d\s]{1,5}|[-+]?inf(inity)?",
+    re.IGNORECASE,
+)
+_SAMPLE = 1000
 
 
-def _is_missing(value: object) -> bool:
+def is_missing(value: object) -> bool:
+    """Whether a value that stands among numbers marks a missing one."""
     if not isinstance(value, str):
         return value is None
     return value.strip() in MISSING_MARKERS or value.strip().casefold() in MISSING_AMONG_NUMBERS
@@ -23,14 +30,14 @@ def _is_missing(value: object) -> bool:
 
 def _parse(value: object) -> float:
     """The number, NaN for a missing marker, and infinity for anything else."""
-    if _is_missing(value):
+    if is_missing(value):
         return np.nan
     if isinstance(value, str):
         text = value.strip().replace("\u2212", "-")
         return float(text) if NUMBER.fullmatch(text) else np.inf
     try:
         return float(value)  # type: ignore[arg-type]
-    except (TypeError, OverflowError):
+    except (TypeError, ValueError, OverflowError):
         return np.inf
 
 
@@ -40,17 +47,27 @@ def looks_numeric(values: Column, what: str) -> bool:
         return False
     if values.dtype.kind in "iuf":
         return True
-    present = values[~pd.isna(values)]
-    indices, distinct = factorize(present[:: max(1, len(present) // _SAMPLE)], what)
+    sample = spread_sample(values, _SAMPLE)
+    verdict = _votes(sample, what)
+    if verdict is None and len(sample) < len(values):
+        verdict = _votes(values, what)
+    return verdict is None or verdict >= 0
+
+
+def _votes(values: Column, what: str) -> int | None:
+    """How many more values are numbers than not. None if all are missing."""
+    indices, distinct = factorize(values, what)
+    if all(map(is_missing, distinct)):
+        return None
     votes = 0
-    for value, count in zip(distinct, np.bincount(indices, minlength=len(distinct)), strict=True):
-        if not _is_missing(value):
+    for value, count in zip(distinct, np.bincount(indices + 1, minlength=len(distinct) + 1)[1:], strict=True):
+        if not is_missing(value):
             numeric = isinstance(value, Number) and not isinstance(value, bool)
             spelled = isinstance(value, str) and (
                 NUMBER.fullmatch(value.strip()) or _NUMBER_IN_DISGUISE.fullmatch(value.strip())
             )
-            votes += count if numeric or spelled else -count
-    return votes >= 0
+            votes += int(count if numeric or spelled else -count)
+    return votes
 
 
 def as_numbers(values: Column, what: str, remedy: str = "") -> FloatArray:
@@ -61,7 +78,7 @@ def as_numbers(values: Column, what: str, remedy: str = "") -> FloatArray:
         numbers = values.astype(np.float64)
     elif values.dtype.kind in "biuf":
         numbers = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
-    elif pd.api.types.infer_dtype(values, skipna=False) == "floating":
+    elif values.dtype == object and pd.api.types.infer_dtype(values, skipna=False) == "floating":
         numbers = np.asarray(values, dtype=np.float64)
     else:
         indices, distinct = factorize(values, what)
@@ -70,8 +87,10 @@ def as_numbers(values: Column, what: str, remedy: str = "") -> FloatArray:
     if bad.any():
         row = int(bad.argmax())
         value = values[row].item() if isinstance(values[row], np.generic) else values[row]
-        raise LagwiseError(
-            f"{what} has {brief(value)} in row {row + 1}, which is not a finite number "
-            f"({int(bad.sum()):,} such in all). Correct it or leave it empty. {remedy}".rstrip()
+        raise RowError(
+            f"{what} has {brief(value)} in ",
+            row,
+            f", which is not a finite number ({int(bad.sum()):,} such in all). Correct it or leave it "
+            f"empty. {remedy}".rstrip(),
         )
     return numbers

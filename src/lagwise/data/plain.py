@@ -1,36 +1,43 @@
 """Turn plain lists and arrays into series and covariates."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import offsets_of
+from lagwise.arrays import IntArray, offsets_of
 from lagwise.data.assembly import Contents, as_weights, code_state
 from lagwise.data.columns import Column, Table, as_column, is_collection, is_table, join_columns
 from lagwise.data.layout import Layout
 from lagwise.data.limits import MAX_COVARIATES
+from lagwise.data.places import rows_named
 from lagwise.data.timeline import Timeline
 from lagwise.data.variables import Covariate, Role, code_covariate
 from lagwise.errors import LagwiseError, brief, listing
 
 _UNNAMED_PREFIX = {"lagged": "x", "known": "known", "static": "static"}
+_FILE_NAME = re.compile(r"[/\\]|\.(csv|tsv|txt|dat|xlsx?|fa|fna|faa|fasta|parquet|gz)$", re.IGNORECASE)
 
 
 def _one_or_many(y: Any) -> tuple[Column, list[int]]:
     """All labels end to end, and the length of each sequence."""
     if isinstance(y, str):
-        if (
-            "/" in y
-            or "\\" in y
-            or y.lower().endswith((".csv", ".tsv", ".txt", ".xlsx", ".fasta", ".parquet"))
-        ):
+        if _FILE_NAME.search(y):
             raise LagwiseError(f"{brief(y)} looks like the name of a file. Read it with lagwise.read.")
-        y = np.array([y]).view("U1") if y else []
+        if "," in y or len(y.split()) > 1:
+            raise LagwiseError(
+                f"Each letter of a string is one step, but {brief(y)} has spaces or commas. Split it into a "
+                "list of labels."
+            )
+        y = np.array([y.strip()]).view("U1") if y.strip() else []
     if isinstance(y, np.ndarray) and y.ndim == 2 and y.shape[1] != 1:
-        return y.ravel(), [y.shape[1]] * len(y)
+        return as_column(y.reshape(-1) if np.ma.isMA(y) else np.ravel(y), "The sequence"), [y.shape[1]] * len(
+            y
+        )
     column = as_column(y, "The sequence")
     if column.dtype != object or not len(column) or not is_collection(column[0]):
         return column, [len(column)]
@@ -58,8 +65,11 @@ def _block_columns(block: Any, role: Role) -> dict[str, Column]:
         raise LagwiseError(
             f"Covariates need one row per step and at most {MAX_COVARIATES:,} columns; got shape {matrix.shape}."
         )
-    columns = [matrix] if matrix.ndim == 1 else list(matrix.T)
-    return {f"{_UNNAMED_PREFIX[role]}{number}": column for number, column in enumerate(columns)}
+    columns = [matrix] if matrix.ndim == 1 else list(np.asanyarray(matrix).T)
+    return {
+        f"{_UNNAMED_PREFIX[role]}{number}": as_column(column.T, "The covariates")
+        for number, column in enumerate(columns)
+    }
 
 
 def _is_one_block_each(given: Any, lengths: list[int]) -> bool:
@@ -104,15 +114,24 @@ def with_covariates(contents: Contents, given: Any, role: Role) -> Contents:
         return contents
     timeline = contents.timeline
     lengths = np.diff(timeline.offsets)
-    source = timeline.sources()
     if role == "static":
-        source, sizes = np.repeat(np.arange(len(lengths)), lengths), [1] * len(lengths)
+        sizes = [1] * len(lengths)
+        source: IntArray | None = np.repeat(np.arange(len(lengths)), lengths)
     else:
+        source = timeline.sources()
         sizes = lengths.tolist() if timeline.positions is None else [len(timeline.positions)]
     added = tuple(covariate.gathered(source) for covariate in plain_covariates(given, role, sizes))
     if clashes := {one.name for one in added} & {one.name for one in contents.covariates}:
         raise LagwiseError(f"The covariate {listing(sorted(clashes))} is given twice. Give each one once.")
     return replace(contents, covariates=contents.covariates + added)
+
+
+def step_of_sequence(offsets: IntArray, row: int) -> tuple[str | int, ...]:
+    """Where a row of joined sequences came from, for a message."""
+    if len(offsets) == 2:
+        return (row,)
+    sequence = int(np.searchsorted(offsets, row, side="right"))
+    return (f"step {row - offsets[sequence - 1] + 1} of sequence {sequence}",)
 
 
 def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
@@ -137,6 +156,9 @@ def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
             raise LagwiseError(
                 f"weights has {len(weights):,} values; give one per sequence ({len(lengths):,})."
             )
-        step_weights = np.repeat(weights, lengths)
-    series = tuple(code_state(column, name, layout, step_weights) for name, (column, _) in found.items())
-    return Contents(series, (), Timeline(offsets_of(lengths), None), weights)
+        if layout.bins is not None or layout.quantiles is not None:
+            step_weights = np.repeat(weights, lengths)
+    offsets = offsets_of(lengths)
+    with rows_named(partial(step_of_sequence, offsets)):
+        series = tuple(code_state(column, name, layout, step_weights) for name, (column, _) in found.items())
+    return Contents(series, (), Timeline(offsets, None), weights)

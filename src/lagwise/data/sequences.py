@@ -174,10 +174,10 @@ class Sequences:
         """
         try:
             kept = self._positions()[rows]
-        except IndexError:
+        except (IndexError, TypeError, ValueError):
             kept = np.zeros((), dtype=np.int64)
-        ordered = np.unique(kept)
-        if kept.ndim != 1 or not 0 < len(kept) == len(ordered):
+        ordered = np.sort(kept, axis=None, kind="stable")
+        if kept.ndim != 1 or not len(kept) or (ordered[1:] == ordered[:-1]).any():
             raise LagwiseError(
                 f"Select at least one of the {len(self):,} rows, each once, with a slice, a mask or an array "
                 f"of indices; got {brief(rows)}. to_frame() gives the values."
@@ -186,7 +186,7 @@ class Sequences:
         part = self._contents.spans(
             ordered[np.append(0, breaks + 1)], ordered[np.append(breaks, -1)] + 1, kept
         )
-        weights = part.step_weights()
+        weights = part.step_weights() if any(series.rule for series in part.series) else None
         return self._of(replace(part, series=tuple(series.recut(weights) for series in part.series)))
 
     def to_frame(self) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Put rows in time order, and find the steps that they skip."""
+"""Put rows in order of sequence and time, with room for the steps that they skip."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,19 +6,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import BoolArray, IntArray, offsets_of
+from lagwise.arrays import BoolArray, CodeArray, IntArray, offsets_of
 from lagwise.data.columns import Column
-from lagwise.data.dates import as_dates
-from lagwise.data.labels import factorize, recode
-from lagwise.data.numbers import as_numbers, looks_numeric
-from lagwise.errors import LagwiseError, brief, warn
+from lagwise.data.dates import Dates, as_dates, refuse_missing
+from lagwise.data.labels import MISSING_MARKERS, clean_text, factorize, factorize_integers, recode
+from lagwise.data.limits import check_memory
+from lagwise.data.numbers import as_numbers
+from lagwise.data.places import RowError
+from lagwise.data.steps import show_time, skipped_steps
+from lagwise.errors import brief
 
-GAP_RULES = ("auto", "holes", "consecutive")
-
-_LONGEST_CLOSURE = 10  # weekdays; markets close for less than this, even over New Year
-_FEWEST_WEEKDAY_ROWS = 6
-_JITTER = 0.1  # of a step
-_MOST_HOLES = 5_000_000  # or ten per row, if that is more
+_BYTES_PER_STEP = 32  # its source, a state and a covariate or two
 
 
 @dataclass(frozen=True)
@@ -39,162 +37,103 @@ class Timeline:
         return sources
 
 
-def _refuse_missing(missing: BoolArray, what: str) -> None:
-    if missing.any():
-        raise LagwiseError(
-            f"{what} is missing in row {int(missing.argmax()) + 1} ({int(missing.sum()):,} such in all), so "
-            "the row has no place. Fill it in or remove the row."
-        )
-
-
-def code_ids(values: Column, what: str) -> tuple[IntArray, tuple[Any, ...]]:
+def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
     """Sequence numbers in the sorted order of the ids, so that shuffled rows give the same result."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
+        if found := factorize_integers(values):
+            return found[0], tuple(found[1].tolist())
+        indices, numbers = pd.factorize(values, sort=True)
+        return indices.astype(np.int32), tuple(numbers.tolist())
     indices, distinct = factorize(values, what)
-    cleaned = [value.strip() if isinstance(value, str) else value for value in distinct]
+    cleaned = [clean_text(value) if isinstance(value, str) else value for value in distinct]
+    present = dict.fromkeys(cleaned)
+    # "NA" is a country among other text, but a missing value among numbers.
+    has_text = any(isinstance(value, str) and value not in MISSING_MARKERS for value in present)
+    for marker in (None, "") if has_text else (None, *MISSING_MARKERS):
+        present.pop(marker, None)
     try:
-        ids = sorted(set(cleaned) - {"", None})
+        ids = sorted(present)
     except TypeError:
-        ids = sorted(set(cleaned) - {"", None}, key=repr)
+        ids = sorted(present, key=repr)
     rank = {value: number for number, value in enumerate(ids)}
-    codes = recode(indices, [rank.get(value, -1) for value in cleaned])
-    _refuse_missing(codes < 0, what)
-    return codes.astype(np.int64), tuple(ids)
+    codes = recode(indices, [rank.get(value, -1) for value in cleaned], overwrite=True)
+    refuse_missing(codes < 0, what)
+    return codes, tuple(ids)
 
 
-def _as_times(values: Column, what: str, dayfirst: bool | None) -> Any:
-    """A DatetimeIndex, or an array of numbers."""
+def _as_times(values: Column, what: str, dayfirst: bool | None) -> Dates:
+    """Dates, or else plain numbers in their place."""
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.to_timestamp()
-    elif isinstance(values.dtype, pd.CategoricalDtype):
-        values = np.asarray(values.astype(object))
-    elif values.dtype.kind == "m":
-        values = pd.TimedeltaIndex(values).total_seconds().to_numpy()
-    times = as_dates(values, what, dayfirst)
-    if times is None and isinstance(values, np.ndarray) and values.dtype.kind in "iu":
-        return values.astype(np.int64)
-    if times is None and not looks_numeric(values, what):
-        raise LagwiseError(
-            f"{what} holds neither numbers nor dates (row 1 has {brief(values[0])}). Convert it, or leave "
-            "out time= to take the rows in their order."
-        )
-    times = as_numbers(values, what) if times is None else times
-    _refuse_missing(np.asarray(pd.isna(times)), what)
-    return times
-
-
-def _clock(dates: Any, within: BoolArray) -> tuple[IntArray, str]:
-    """Dates as counts of their coarsest unit, so that months and clock changes make equal steps."""
-    wall = dates.tz_localize(None).to_numpy()
-    days = wall.astype("M8[D]")
-    if (np.diff(days)[within] == np.timedelta64(0)).any() or np.ptp(wall - days) > np.timedelta64(6, "h"):
-        return dates.as_unit("ns" if dates.unit == "ns" else "us").asi8, "ns" if dates.unit == "ns" else "us"
-    months = days.astype("M8[M]").astype(np.int64)
-    apart, months_apart = np.diff(days.astype(np.int64))[within], np.diff(months)[within]
-    if (months_apart > 0).all() and (abs(apart - 30.44 * months_apart) < 6).all() and (apart % 7).any():
-        return months, "month"
-    if len(days) >= _FEWEST_WEEKDAY_ROWS and (apart == 1).mean() >= 0.5 and np.is_busday(days).all():
-        return np.busday_count(days.min(), days).astype(np.int64), "weekday"
-    return days.astype(np.int64), "day"
-
-
-def _regular_step(distances: Any, forced: bool) -> float | None:
-    """The step of which every distance is a multiple, if the rows fill enough of that grid."""
-    middle = np.partition(distances, (len(distances) - 1) // 2)[(len(distances) - 1) // 2]
-    smallest = distances.min()
-    if np.abs(distances / middle - np.maximum(np.rint(distances / middle), 1)).max() <= _JITTER:
-        return float(middle)
-    steps = distances / smallest
-    if np.abs(steps - np.rint(steps)).max() <= 1e-6 and (forced or np.median(steps) <= 3):
-        return float(smallest)
-    if forced and distances.dtype.kind == "i":
-        return float(np.gcd.reduce(distances))
-    return float(middle) if forced else None
-
-
-def _given_step(step: Any, unit: str) -> float:
-    """`step` in the clock's unit: a number, or a duration such as "10min" for dates."""
-    try:
-        if unit in ("ns", "us", "day", "weekday") and isinstance(step, str) and not step.isdigit():
-            size = pd.Timedelta(step) / pd.Timedelta(1, unit if unit in ("ns", "us") else "D")
+    elif isinstance(values, pd.Categorical):
+        if values.ordered and values.categories.dtype.kind not in "iufmM":
+            try:
+                return _as_times(values.as_unordered(), what, dayfirst)
+            except RowError:  # names such as "wave 1", whose order is the user's own
+                values = np.where(values.codes < 0, np.nan, values.codes)
         else:
-            size = np.nan if unit in ("ns", "us") else float(step)
-    except (TypeError, ValueError, OverflowError):
-        size = np.nan
-    if not 0 < size < np.inf:
-        example = "a duration such as '10min'" if unit in ("ns", "us") else f"a number of {unit or 'unit'}s"
-        raise LagwiseError(f"step must be {example} for these times; got {brief(step)}.")
-    return size
+            values = np.asarray(values.astype(object))
+    if values.dtype.kind == "m":
+        values = pd.DatetimeIndex(pd.Timestamp(0) + pd.TimedeltaIndex(values)).array
+    dates = as_dates(values, what, dayfirst)
+    if dates is not None:
+        return dates
+    if values.dtype.kind == "i" or (values.dtype.kind == "u" and values.max() < 2**63):
+        return Dates(np.asarray(values, dtype=np.int64))
+    if pd.api.types.infer_dtype(values) == "integer" and max(map(abs, values)) < 2**63:
+        return _as_times(values.astype(np.int64), what, dayfirst)  # floats would round them
+    numbers = as_numbers(values, what)
+    return as_dates(numbers, what, dayfirst) or Dates(numbers)
 
 
-def _describe_step(size: float, unit: str) -> str:
-    if unit in ("ns", "us"):
-        seconds = size / (1e9 if unit == "ns" else 1e6)
-        units = ((3600, "hour"), (60, "minute"))
-        scale, unit = next((pair for pair in units if seconds % pair[0] == 0), (1, "second"))
-        size = seconds / scale
-    return f"{size:g} {unit}{'s' if unit and size != 1 else ''}".strip()
+def _backward(key: Any, within: BoolArray) -> BoolArray:
+    return within & (key[1:] < key[:-1])
 
 
-def _steps_between(
-    times: Any, within: BoolArray, gaps: str, step: Any, what: str
-) -> tuple[IntArray, list[str]]:
-    """The steps from each sorted row to the next of the same sequence, and what to tell the user."""
-    ones = np.ones(int(within.sum()), dtype=np.int64)
-    if gaps == "consecutive" or not len(ones):
-        return ones, []
-    ticks, unit = _clock(times, within) if isinstance(times, pd.DatetimeIndex) else (times, "")
-    distances = np.diff(ticks)[within]
-    if not ((distances > 0) & (distances < 2**63)).all():
-        raise LagwiseError(f"{what} spans too wide a range to count steps. Pass gaps='consecutive'.")
-    size = _regular_step(distances, gaps == "holes") if step is None else _given_step(step, unit)
-    if size is None:
-        note = f"{what} is irregular, so the rows are taken as consecutive steps."
-        warn(f"{note} gaps='consecutive' accepts that, and step= sets a time step instead.")
-        return ones, [note]
-    steps = np.rint(distances / size)
-    if steps.min() < 1:
-        raise LagwiseError(f"{what} has rows closer together than step={step!r}. Use a smaller step.")
-    notes = [f"Time step: {_describe_step(size, unit)}."]
-    if unit == "weekday" and gaps == "auto":
-        closures = (steps > 1) & (steps <= _LONGEST_CLOSURE + 1)
-        steps[closures] = 1
-        if closures.any():
-            notes.append(f"{int(closures.sum()):,} short breaks are taken as holidays (see gaps='holes').")
-    skipped = steps.sum() - len(steps)
-    if skipped > max(_MOST_HOLES, 10 * len(steps)):
-        raise LagwiseError(
-            f"{what} skips {skipped:.3g} steps of {_describe_step(size, unit)}, most after "
-            f"{times[np.flatnonzero(within)[steps.argmax()]]}. Correct that time, or pass gaps='consecutive'."
-        )
-    if skipped:
-        first = times[np.flatnonzero(within)[(steps > 1).argmax()]]
-        notes.append(
-            f"{what} skips {int(skipped):,} steps in {int((steps > 1).sum()):,} gaps, the first after "
-            f"{str(first).removesuffix(' 00:00:00')}. They are holes."
-        )
-        if gaps == "auto":
-            warn(f"{notes[-1]} gaps='consecutive' (--gaps consecutive) joins the rows instead.")
-    return steps.astype(np.int64), notes
+def _by_sequence(sequence: CodeArray) -> IntArray:
+    # NumPy sorts 16-bit keys by counting.
+    return np.argsort(sequence.astype(np.uint16) if sequence.max() < 2**16 else sequence, kind="stable")
+
+
+def _sorting_order(sequence: CodeArray | None, key: Any) -> tuple[IntArray | None, bool]:
+    """The order by sequence and time, None if the rows have it, and whether any time ran backward."""
+    order = None
+    if sequence is not None and (sequence[1:] < sequence[:-1]).any():
+        order = _by_sequence(sequence)
+    if key is None:
+        return order, False
+    if sequence is None:
+        return (np.argsort(key), True) if (key[1:] < key[:-1]).any() else (None, False)
+    grouped, times = (sequence, key) if order is None else (sequence[order], key[order])
+    if not _backward(times, grouped[1:] == grouped[:-1]).any():
+        return order, False
+    by_time = np.argsort(key)
+    return by_time[_by_sequence(sequence[by_time])], True
 
 
 def _refuse_repeats(
-    repeats: IntArray, order: IntArray, times: Any, owners: list[Any] | None, what: str
+    repeats: IntArray, order: IntArray | None, times: Any, owners: list[Any] | None, what: str
 ) -> None:
-    shown = "; ".join(
-        f"{'' if owners is None else f'id {brief(owners[i])}, '}time {times[at]} "
-        f"(rows {order[at] + 1} and {order[at + 1] + 1})"
-        for i, at in enumerate(repeats[:5])
-    )
+    parts: list[str | int] = []
+    for number, at in enumerate(repeats[:5].tolist()):
+        first, second = (at, at + 1) if order is None else sorted(order[at : at + 2].tolist())
+        owner = "" if owners is None else f"id {brief(owners[number])}, "
+        parts += [f"{'; ' if parts else ''}{owner}time {show_time(times[at])} (", first, " and ", second, ")"]
     remedy = "name the column that tells sequences apart with id=, " if owners is None else ""
-    raise LagwiseError(
-        f"{what} has {len(repeats):,} duplicate times: {shown}. Remove the repeats, {remedy}or leave out "
-        "time= to take the rows in their order."
+    raise RowError(
+        f"{what} has {len(repeats):,} duplicate time{'s' * (len(repeats) > 1)}: ",
+        *parts,
+        f". Remove the repeats, {remedy}or leave out time= to take the rows in their order.",
     )
+
+
+def _ticks(times: Any) -> Any:
+    return times.asi8 if isinstance(times, pd.DatetimeIndex) else times
 
 
 def arrange(
     n_rows: int,
-    ids: tuple[IntArray, tuple[Any, ...]] | None,
+    ids: tuple[CodeArray, tuple[Any, ...]] | None,
     time: Column | None,
     what: str,
     *,
@@ -205,27 +144,40 @@ def arrange(
     """Sort rows by id and time, and leave room for skipped steps."""
     if ids is None and time is None:
         return Timeline(offsets_of([n_rows]), None)
-    sequence, names = ids if ids is not None else (np.zeros(n_rows, dtype=np.int64), None)
-    times = None if time is None else _as_times(time, what, dayfirst)
-    key = np.arange(n_rows) if times is None else times.asi8 if isinstance(times, pd.DatetimeIndex) else times
-    within = sequence[1:] == sequence[:-1]
-    in_order = ((sequence[1:] > sequence[:-1]) | (within & (key[1:] >= key[:-1]))).all()
-    order = np.arange(n_rows) if in_order else np.lexsort((key, sequence))
-    if not in_order:
-        sequence, key, times = sequence[order], key[order], None if times is None else times[order]
-        within = sequence[1:] == sequence[:-1]
-    advance = np.ones(n_rows, dtype=np.int64)
-    notes: list[str] = []
+    sequence, names = ids or (None, None)
+    times, notes, dayless = Dates(None) if time is None else _as_times(time, what, dayfirst)
+    order, was_backward = _sorting_order(sequence, _ticks(times))
+    if order is not None:
+        sequence, times = (None if values is None else values[order] for values in (sequence, times))
+    if was_backward and order is not None:
+        if dayless:
+            raise RowError(
+                f"{what} has times of day without dates, and they are out of order or pass midnight. Add "
+                "the dates, or leave out time= to take the rows in their order."
+            )
+        notes += ("The rows were put in time order.",)
+    within = np.ones(n_rows - 1, dtype=bool) if sequence is None else sequence[1:] == sequence[:-1]
+    offsets = np.concatenate([[0], np.flatnonzero(~within) + 1, [n_rows]])
+    after = skips = np.zeros(0, dtype=np.int64)
     if times is not None:
+        key = _ticks(times)
         repeats = np.flatnonzero(within & (key[1:] == key[:-1]))
         if len(repeats):
-            owners = None if names is None else [names[number] for number in sequence[repeats[:5]]]
+            owners = None if names is None or sequence is None else [names[i] for i in sequence[repeats[:5]]]
             _refuse_repeats(repeats, order, times, owners, what)
-        advance[1:][within], notes = _steps_between(times, within, gaps, step, what)
-    placed = np.cumsum(advance) - 1
-    offsets = np.concatenate([[0], placed[1:][~within], [placed[-1] + 1]])
-    if in_order and offsets[-1] == n_rows:
-        return Timeline(offsets, None, names, tuple(notes))
+        after, skips, found = skipped_steps(times, within, gaps, step, what)
+        notes += tuple(found)
+    if order is None and not len(after):
+        return Timeline(offsets, None, names, notes)
+    placed = np.arange(n_rows)
+    if len(after):
+        check_memory(
+            _BYTES_PER_STEP * float(skips.sum()), "Keeping the skipped steps", "Pass gaps='consecutive'."
+        )
+        placed += np.repeat(offsets_of(skips), np.diff(np.concatenate([[0], after + 1, [n_rows]])))
+        offsets = np.append(placed[offsets[:-1]], placed[-1] + 1)
+    if order is None:
+        return Timeline(offsets, placed, names, notes)
     positions = np.empty(n_rows, dtype=np.int64)
     positions[order] = placed
-    return Timeline(offsets, positions, names, tuple(notes))
+    return Timeline(offsets, positions, names, notes)

@@ -21,7 +21,9 @@ def gather(values: Any, source: IntArray | None, fill: float) -> Any:
     """`values[source]`, with `fill` where `source` is -1. None keeps the order."""
     if source is None:
         return values
-    return np.append(values, np.array([fill], dtype=values.dtype))[source]
+    gathered = values.take(source)
+    gathered[source < 0] = fill
+    return gathered
 
 
 @dataclass(frozen=True, eq=False)

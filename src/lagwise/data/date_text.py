@@ -1,0 +1,151 @@
+"""The spellings of one day and of one time of day."""
+
+import re
+import unicodedata
+from datetime import date
+
+ORDERS = ("day first", "month first", "year first")
+_EPOCH = date(1970, 1, 1).toordinal()
+_CENTURY_PIVOT = 50  # 49 is 2049, and 50 is 1950
+
+# In English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+_MONTHS = {
+    name[:length]: month
+    for month, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_FILLER = re.compile(r"st|nd|rd|th|er|of|de|at|(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[年月日년월일]")
+_TOKEN = re.compile(r"[0-9]+|[^\W\d_]+")
+_DAY_CHARACTERS = re.compile(r"\w[\w\s./,'\u2010-\u2013-]{2,40}")
+_MONTHS_IN = {"q": 3, "h": 6, "m": 1}
+
+_CLOCK = re.compile(
+    r"(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?\s*(?:([ap])\.?\s?m\.?)?\s*"
+    r"(?:([a-z]{1,4})?\s*(?:([-+])(\d{1,2}):?(\d\d)?)?)",
+    re.ASCII,
+)
+# Hours east of Greenwich. Names with two common meanings, such as IST, are left out. So that daylight time
+# lines up with it, CST is the American one.
+_ZONES = {
+    "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3,
+    "msk": 3, "hkt": 8, "sgt": 8, "jst": 9, "kst": 9, "aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13,
+    "est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7,
+}  # fmt: skip
+
+Readings = tuple[int | None, int | None, int | None]
+"""Days since 1970 under each of `ORDERS`, or None where that order gives no date."""
+
+
+def _year(digits: str) -> int:
+    if len(digits) == 2:
+        return int(digits) + (2000 if int(digits) < _CENTURY_PIVOT else 1900)
+    return int(digits) if len(digits) == 4 else 0
+
+
+def _day(year: str, month: str | int, day: str | int = 1) -> int | None:
+    try:
+        return date(_year(year), int(month), int(day)).toordinal() - _EPOCH
+    except (ValueError, OverflowError):
+        return None
+
+
+def _week(year: str, week: str, weekday: str = "1") -> int | None:
+    try:
+        return date.fromisocalendar(_year(year), int(week), int(weekday)).toordinal() - _EPOCH
+    except (ValueError, OverflowError):
+        return None
+
+
+def _with_word(word: str, at: int, numbers: list[str]) -> int | None:
+    """A date with the name of a month, or with the letter of a week, month, quarter or half-year."""
+    if word in _MONTHS and len(numbers) == 1:
+        # "24-Jan" is a day without a year, and "Jan-24" a month.
+        return _day(numbers[0], _MONTHS[word]) if at == 0 or len(numbers[0]) == 4 else None
+    if word in _MONTHS and len(numbers) == 2:
+        year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
+        return _day(year, _MONTHS[word], day)
+    if word == "w" and at == 1 and len(numbers) in (2, 3):
+        return _week(*numbers)
+    if word in _MONTHS_IN and len(numbers) == 2:
+        year, part = numbers[::-1] if at == 0 or len(numbers[0]) == 1 else numbers
+        return _day(year, (int(part) - 1) * _MONTHS_IN[word] + 1)
+    return None
+
+
+def _tokens(text: str) -> list[str]:
+    if not text.isascii():
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
+        text = unicodedata.normalize("NFKC", text)
+    if not _DAY_CHARACTERS.fullmatch(text):
+        return []
+    return [token for token in _TOKEN.findall(text.lower()) if not _FILLER.fullmatch(token)]
+
+
+def read_day(text: str) -> Readings:
+    """A day, or the first day of a week, month, quarter or half-year."""
+    tokens = _tokens(text)
+    numbers = [token for token in tokens if token.isascii() and token.isdigit()]
+    words = [token for token in tokens if token not in numbers]
+    day = None
+    if len(words) == 1:
+        day = _with_word(words[0], tokens.index(words[0]), numbers)
+    elif not words and len(numbers) == 3:
+        first, second, third = numbers
+        if len(first) != 4:
+            year_first = _day(first, second, third) if len(third) == 2 == len(second) else None
+            return _day(third, second, first), _day(third, first, second), year_first
+        day = _day(first, second, third)
+    elif not words and len(numbers) == 2 and 4 in map(len, numbers):
+        day = _day(*sorted(numbers, key=len, reverse=True)[:2])
+    elif not words and len(numbers) == 1 and len(numbers[0]) == 8:
+        day = _day(numbers[0][:4], numbers[0][4:6], numbers[0][6:])
+    return day, day, day
+
+
+def may_lack_year(text: str) -> tuple[int, int] | None:
+    """The month and number of a text such as "Jan 24", whose number could be a year or a day."""
+    tokens = _tokens(text)
+    if len(tokens) == 2 and tokens[0] in _MONTHS and re.fullmatch("[0-2][0-9]|3[01]", tokens[1]):
+        return _MONTHS[tokens[0]], int(tokens[1])
+    return None
+
+
+def read_clock(text: str) -> tuple[int, int | None] | None:
+    """Microseconds since midnight, and those by which the zone is ahead of UTC if one is named."""
+    text = " ".join(text.lower().split())
+    if not text:
+        return 0, None
+    match = _CLOCK.fullmatch(re.sub(r"^(\d\d)(\d\d)(\d\d)", r"\1:\2:\3", text))
+    if match is None:
+        return None
+    hour, minute, second = (int(part or 0) for part in match.group(1, 2, 3))
+    fraction, half, zone, sign, zone_hours, zone_minutes = match.group(4, 5, 6, 7, 8, 9)
+    if half:
+        if hour > 12:
+            return None
+        hour = hour % 12 + 12 * (half == "p")
+    seconds = 3600 * hour + 60 * minute + second
+    if minute > 59 or second > 60 or seconds > 86_400 or (zone and not sign and zone not in _ZONES):
+        return None
+    ahead = None
+    if sign:
+        ahead = int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) * 10**6
+    elif zone:
+        ahead = _ZONES[zone] * 3600 * 10**6
+    return seconds * 10**6 + int((fraction or "").ljust(6, "0")[:6]), ahead

@@ -1,0 +1,122 @@
+"""Turn text in any encoding, with any line ends, into UTF-8."""
+
+import codecs
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from lagwise.data.limits import check_memory
+from lagwise.data.readers.source import SMALLER_FILE
+from lagwise.errors import LagwiseError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "UTF-32"),  # it starts with the mark of UTF-16
+    (codecs.BOM_UTF32_BE, "UTF-32"),
+    (codecs.BOM_UTF16_LE, "UTF-16"),
+    (codecs.BOM_UTF16_BE, "UTF-16"),
+    (codecs.BOM_UTF8, "UTF-8"),
+)
+_HEAD = 1 << 16
+_PIECE = 1 << 18
+_CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_HIGH_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,20}")
+# Western text has its accents apart, and no symbol inside a word. Other code pages, read as cp1252, do not.
+_NOT_WESTERN = re.compile(
+    rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[A-Za-z][\xa1-\xa5\xb1\xb3\xb6\xb9\xbc-\xbf][A-Za-z]"
+    rb"|(?<![A-Za-z\x80-\xff])[\xa1-\xff]{2}(?![A-Za-z\x80-\xff])"
+)
+_STRAY_BYTES = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
+
+
+class Text(NamedTuple):
+    data: bytes  # UTF-8, with every line ended by LF or CR LF
+    encoding: str
+    doubt: str = ""  # what to say if anything but ASCII is used, where the encoding could not be told
+
+
+def count_byte(data: bytes | memoryview, byte: bytes) -> int:
+    """Several times quicker than `bytes.count`."""
+    values = np.frombuffer(data, dtype=np.uint8)
+    return sum(
+        int(np.count_nonzero(values[at : at + _PIECE] == byte[0])) for at in range(0, len(data), _PIECE)
+    )
+
+
+def _is_utf8(data: bytes) -> bool:
+    ends = pa.py_buffer(np.array([0, len(data)], dtype=np.int64))
+    try:
+        pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(data)]).validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def _unmarked_utf16(head: bytes) -> str | None:
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
+        return "UTF-16-LE" if odd > even else "UTF-16-BE"
+    return None
+
+
+def _as_declared(data: bytes, encoding: str) -> bytes:
+    check_memory(8.0 * len(data), "Decoding the file", SMALLER_FILE)
+    try:
+        return data.decode(encoding).encode()
+    except UnicodeError as error:
+        line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+        raise LagwiseError(
+            f"The file is not {encoding} text: see line {line:,}. Name its encoding with encoding=, or save "
+            "it as UTF-8."
+        ) from None
+
+
+def _from_code_page(data: bytes) -> Text:
+    """cp1252, for the whole file or for the stray bytes of one that is otherwise UTF-8."""
+    check_memory(8.0 * len(data), "Decoding the file", SMALLER_FILE)
+    start = max(int((np.frombuffer(data, dtype=np.uint8) > 127).argmax()) - 20, 0)
+    sample = data[start : start + 16 * _HEAD]
+    escaped = sample.decode(errors="surrogateescape")
+    strays = len(re.findall("[\udc80-\udcff]", escaped))
+    if len(re.findall("[^\0-\x7f]", escaped)) >= 2 * strays:
+        mended = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
+        return Text(mended.encode(), "UTF-8 with stray cp1252 bytes")
+    table = "".join(map(chr, range(128))) + "".join(_STRAY_BYTES.values())
+    decoded = codecs.charmap_decode(data, "strict", table)[0].encode()  # type: ignore[arg-type]
+    odd = next((word for word in _HIGH_WORD.finditer(sample) if _NOT_WESTERN.search(word[0])), None)
+    if odd is None:
+        return Text(decoded, "cp1252")
+    line = data.count(b"\n", 0, start + odd.start()) + 1
+    readings = ", ".join(
+        f"{odd[0].decode(name, 'replace')!r} in {name}"
+        for name in ("cp1252", "cp1250", "cp1251", "cp932", "gbk")
+    )
+    doubt = f"The file is not UTF-8, and its encoding cannot be told: line {line:,} has {readings}."
+    return Text(decoded, "cp1252", f"{doubt} Name it with encoding= (--encoding).")
+
+
+def _with_plain_lines(data: bytes) -> bytes:
+    if b"\0" in data:  # the padding of fixed-width exports
+        data = data.replace(b"\0", b"")
+    if b"\r" in data and re.search(rb"\r(?!\n)", data):
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS ended files with 1A
+
+
+def decode(data: bytes, encoding: str | None) -> Text:
+    """A byte-order mark overrules `encoding`."""
+    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(data[:_HEAD])
+    if encoding is not None and not (codecs.lookup(encoding).name == "utf-8" and _is_utf8(data)):
+        text = Text(_as_declared(data, encoding), encoding)
+    elif len(_CONTROLS.findall(data[:_HEAD])) > 2 + min(len(data), _HEAD) / 50:
+        raise LagwiseError("The file is not text, xlsx or Parquet. Save it as CSV, or name its encoding=.")
+    else:
+        text = Text(data, "UTF-8") if data.isascii() or _is_utf8(data) else _from_code_page(data)
+    data = _with_plain_lines(text.data)
+    if not data or data.isspace():
+        raise LagwiseError("The file is empty. Check the export or the command that made it.")
+    return text._replace(data=data)

@@ -1,0 +1,75 @@
+"""The options that override what is guessed about a file."""
+
+import codecs
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from lagwise.errors import LagwiseError, brief, did_you_mean
+
+FORMATS = ("csv", "tsv", "xlsx", "parquet", "fasta", "text")
+SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
+_THOUSANDS = ("", ",", ".", " ", "'")
+_SPELT_OUT = {name: mark for mark, name in SEPARATOR_NAMES.items()} | {"\\t": "\t", "none": "", "point": "."}
+
+
+def _is_count(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
+
+
+def _is_text_encoding(name: Any) -> bool:
+    try:
+        b"0000".decode(name, errors="ignore")
+        return codecs.lookup(name).name not in ("unicode-escape", "raw-unicode-escape")
+    except (LookupError, TypeError, ValueError):
+        return False
+
+
+@dataclass(frozen=True)
+class FileOptions:
+    """None leaves a choice to be detected. `lagwise.read` says what each one means."""
+
+    format: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    thousands: str | None = None
+    header: int | None = None
+    sheet: str | int | None = None
+
+    @classmethod
+    def of(cls, **given: Any) -> "FileOptions":
+        """Marks may be spelt out, as "tab" is easier to type in a shell than the character."""
+        for name in ("separator", "decimal", "thousands"):
+            if isinstance(given[name], str):
+                given[name] = _SPELT_OUT.get(given[name].lower(), given[name])
+        for name in ("header", "sheet"):
+            if _is_count(given[name]):
+                given[name] = int(given[name])
+        if isinstance(given["format"], str):
+            given["format"] = given["format"].lower()
+        return cls(**given)
+
+    def __post_init__(self) -> None:
+        if self.format not in (None, *FORMATS):
+            raise LagwiseError(
+                f"There is no format {brief(self.format)}. {did_you_mean(self.format, FORMATS)}"
+            )
+        mark = self.separator
+        is_mark = isinstance(mark, str) and len(mark) < 2 and mark.isascii() and mark not in tuple('"\r\n\0')
+        for name, is_valid, wanted in (
+            ("encoding", _is_text_encoding(self.encoding), "a name such as 'utf-8' or 'cp1252'"),
+            ("separator", is_mark, "one ASCII character, 'tab', 'space' or 'none'"),
+            ("decimal", self.decimal in (".", ","), "'.' or ','"),
+            ("thousands", self.thousands in _THOUSANDS, "',', '.', an apostrophe, 'space' or 'none'"),
+            ("header", _is_count(self.header), "the number of the header's line, from 1, or 0 for no header"),
+            ("sheet", isinstance(self.sheet, str) or _is_count(self.sheet), "a name, or a number from 1"),
+        ):
+            if getattr(self, name) is not None and not is_valid:
+                raise LagwiseError(f"{name} must be {wanted}; got {brief(getattr(self, name))}.")
+        if self.decimal is not None and self.decimal == self.thousands:
+            raise LagwiseError(f"decimal and thousands are both {self.decimal!r}. Change one.")
+
+    def given(self) -> dict[str, Any]:
+        """The user's own choices. Unlike guesses about one file, they hold for the next file too."""
+        return {name: value for name, value in vars(self).items() if value is not None}

@@ -1,0 +1,74 @@
+"""Read the columns of a Parquet file, which carry their own types."""
+
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet
+
+from lagwise.data.columns import Column, Table, Use, from_arrow
+from lagwise.data.limits import check_memory
+from lagwise.data.readers.header import check_width
+from lagwise.data.readers.source import SMALLER_FILE
+from lagwise.errors import LagwiseError
+
+_BYTES_PER_CELL = 24
+
+
+@contextmanager
+def _parsing() -> Iterator[None]:
+    try:
+        yield
+    except (LagwiseError, MemoryError):
+        raise
+    except (pa.ArrowException, OSError, ValueError, OverflowError) as error:
+        raise LagwiseError(
+            f"The Parquet file is damaged or cut short ({str(error)[:100].strip()}). Save or download it again."
+        ) from None
+
+
+class ParquetTable(Table):
+    """Each column is read only when asked for."""
+
+    def __init__(self, data: bytes) -> None:
+        super().__init__({})
+        with _parsing():
+            metadata = pyarrow.parquet.read_metadata(pa.BufferReader(data))
+            check_width(metadata.num_columns)
+            self._schema = metadata.schema.to_arrow_schema()
+            self.names, self._counts = self._schema.names, Counter(self._schema.names)
+            # As a dictionary, one long text that fills a million rows takes its room once.
+            text = [one.name for one in self._schema if one.type in (pa.string(), pa.large_string())]
+            self._file = pyarrow.parquet.ParquetFile(
+                pa.BufferReader(data), metadata=metadata, read_dictionary=text
+            )
+            groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+            self._n_rows = metadata.num_rows
+            if self._n_rows != sum(group.num_rows for group in groups):
+                raise ValueError("its counts of rows disagree")
+            self._mean_bytes = sum(group.total_byte_size for group in groups) / max(len(self.names), 1)
+
+    def count_rows(self, wanted: list[str]) -> int:
+        size = _BYTES_PER_CELL * self._n_rows + 2 * self._mean_bytes
+        check_memory(size * len({self.find(name) for name in wanted}), "Reading the file", SMALLER_FILE)
+        return self._n_rows
+
+    def column(self, wanted: object, use: Use = "labels") -> Column:
+        name = self.find(wanted)
+        kind = self._schema.field(name).type
+        if pa.types.is_nested(kind):
+            raise LagwiseError(
+                f"Column {name!r} holds lists or records. Save the table with one row per step."
+            )
+        with _parsing():
+            stored = self._file.read([name], use_threads=False).column(name)
+            stored.validate(full=True)
+            if len(stored) != self._n_rows:
+                raise ValueError(f"column {name!r} has lost rows")
+            values = from_arrow(stored)
+        if isinstance(values, pd.Categorical) and not pa.types.is_dictionary(kind) and use == "numbers":
+            return np.asarray(values.astype(object))  # text, which may spell numbers
+        return values

@@ -1,0 +1,141 @@
+"""Get the bytes of a file, unpack them within the memory limit, and tell their format."""
+
+import bz2
+import gzip
+import io
+import lzma
+import os
+import sys
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePath
+from typing import IO, Any, NamedTuple
+
+from lagwise.data.limits import check_memory
+from lagwise.errors import LagwiseError, brief, did_you_mean
+
+SMALLER_FILE = "Read a part of the file, or save only the columns that are needed."
+_BYTES_PER_BYTE = 4  # the least that parsing a file takes
+_PIECE = 1 << 22
+_PACKINGS: dict[str, tuple[tuple[bytes, ...], Any]] = {
+    "gzip": ((b"\x1f\x8b",), gzip.open),
+    "bzip2": (tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)), bz2.open),
+    "xz": ((b"\xfd7zXZ\0",), lzma.open),
+}
+_BY_SUFFIX = {
+    ".csv": "csv", ".tsv": "csv", ".tab": "csv", ".fasta": "fasta", ".fa": "fasta", ".fna": "fasta", ".faa": "fasta",
+}  # fmt: skip
+
+
+class Source(NamedTuple):
+    data: bytes
+    suffix: str = ""  # in lower case, and without that of the packing
+    packing: str = ""
+
+    def format(self) -> str | None:
+        """What the first bytes say, or else the name. None for text of any kind."""
+        if self.data.startswith(b"PK\x03\x04"):
+            return "xlsx"
+        if self.data.startswith(b"PAR1") and (self.data.endswith(b"PAR1") or self.suffix == ".parquet"):
+            return "parquet"
+        if self.data.startswith(b"\xd0\xcf\x11\xe0"):
+            raise LagwiseError(
+                "The file is an old .xls workbook, or one with a password. Save it as plain xlsx or as CSV."
+            )
+        return _BY_SUFFIX.get(self.suffix)
+
+
+@contextmanager
+def unpacking(packing: str) -> Iterator[None]:
+    """Turn the many errors of a damaged archive into one."""
+    try:
+        yield
+    except LagwiseError:
+        raise
+    except (
+        OSError,
+        EOFError,
+        ValueError,
+        RuntimeError,
+        zlib.error,
+        lzma.LZMAError,
+        zipfile.BadZipFile,
+    ) as error:
+        raise LagwiseError(
+            f"The {packing} file is damaged or cut short ({str(error)[:100]}). Save or download it again."
+        ) from None
+
+
+def check_size(n_bytes: float) -> None:
+    check_memory(_BYTES_PER_BYTE * n_bytes, "Reading the file", SMALLER_FILE)
+
+
+def read_all(stream: IO[Any]) -> bytes:
+    """In pieces, as a stream does not say how long it is, and may have no end."""
+    whole = io.BytesIO()
+    while piece := stream.read(_PIECE):
+        whole.write(piece.encode(errors="surrogateescape") if isinstance(piece, str) else piece)
+        check_size(whole.tell())
+    return whole.getvalue()
+
+
+def _read_path(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            if not (size := os.fstat(file.fileno()).st_size):
+                return read_all(file)  # a pipe, perhaps
+            check_size(size)
+            return file.read()
+    except FileNotFoundError:
+        near = os.listdir(path.parent)[:2000] if os.access(path.parent, os.R_OK) else []
+        hint = did_you_mean(path.name, near)
+        hint = hint if hint.startswith("Did") else "Check its name and the working folder."
+        raise LagwiseError(f"There is no file {brief(str(path), 200)}. {hint}") from None
+
+
+def _read_packed(path: Any) -> tuple[bytes, str]:
+    if isinstance(path, str) and path == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise LagwiseError("Nothing is piped to standard input. Pipe a file in, or give its path.")
+        return read_all(getattr(sys.stdin, "buffer", sys.stdin)), ""
+    if isinstance(path, str | os.PathLike):
+        return _read_path(Path(os.path.expanduser(os.fsdecode(path)))), os.fsdecode(path)
+    if callable(getattr(path, "read", None)):
+        return read_all(path), str(getattr(path, "name", ""))
+    raise LagwiseError(
+        f"Expected a path, '-' or an open file; got {type(path).__name__}. Sequences.from_frame takes a table."
+    )
+
+
+def _unzip(source: Source) -> Source:
+    """The one file of a zip archive. A workbook is an archive of several, and stays as it is."""
+    with unpacking("xlsx or zip"), zipfile.ZipFile(io.BytesIO(source.data)) as archive:
+        names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
+        if len(names) != 1:
+            return source
+        with archive.open(names[0]) as member:
+            return Source(read_all(member), PurePath(names[0]).suffix.lower(), "zip")
+
+
+def open_source(path: Any) -> Source:
+    """`path` is a path, "-" for standard input, or an open file."""
+    try:
+        data, name = _read_packed(path)
+    except LagwiseError:
+        raise
+    except (OSError, ValueError, EOFError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise LagwiseError(
+            f"Could not read {brief(str(path), 200)}: {cause}. Give a readable file."
+        ) from None
+    suffixes = [suffix for suffix in PurePath(name.lower()).suffixes if suffix not in (".gz", ".bz2", ".xz")]
+    source = Source(data, suffixes[-1] if suffixes else "")
+    if data.startswith(b"PK\x03\x04"):
+        return _unzip(source)
+    for packing, (marks, opener) in _PACKINGS.items():
+        if data.startswith(marks):
+            with unpacking(packing), opener(io.BytesIO(data)) as stream:
+                return Source(read_all(stream), source.suffix, packing)
+    return source

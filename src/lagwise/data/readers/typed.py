@@ -1,0 +1,177 @@
+"""Give the text of a file the types that its columns are wanted in."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lagwise.data.columns import Column, Table, Use, is_collection, spread_sample
+from lagwise.data.labels import MISSING_MARKERS, NUMBER, Label, clean_text, label_key
+from lagwise.data.numbers import is_missing, looks_numeric
+from lagwise.data.readers.cells import Cells
+from lagwise.data.readers.numerals import decimal_mark_of, read_numbers
+from lagwise.data.readers.options import FileOptions
+
+_WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?", re.ASCII)
+_FRACTION = re.compile(r"-?(0|[1-9]\d{0,17})\.\d+|-?\d(\.\d+)?[eE][-+]\d\d", re.ASCII)
+_DATE_OR_CLOCK = re.compile(r"\s*\d{1,4}([./ ]\d{1,2}[./ ]\d{1,4}|\.\d{4}|\s[^\d\s]+)\s*")
+_COLUMNS_CONSULTED = 50
+_SAMPLE = 200
+
+
+def declared_text(states: Any) -> frozenset[str]:
+    """The declared labels that are text, of all series. A file's cell that spells one is that label."""
+    groups = states.values() if isinstance(states, Mapping) else [states]
+    labels = [
+        label for group in groups if isinstance(group, Collection) and is_collection(group) for label in group
+    ]
+    return frozenset(clean_text(label) for label in labels if isinstance(label, str))
+
+
+def _number_label(text: str, decimal: str) -> int | float | None:
+    text = text.replace(decimal, ".")
+    if whole := _WHOLE.fullmatch(text):
+        return int(whole[1])
+    if _FRACTION.fullmatch(text):
+        return int(float(text)) if float(text).is_integer() and abs(float(text)) < 1e15 else float(text)
+    return None
+
+
+def typed_labels(texts: list[str], declared: frozenset[str], decimal: str = ".") -> list[Label]:
+    """Numbers or booleans if that is what all the texts spell, and otherwise text: "007" is not 7."""
+    typed: dict[str, Label] = {}
+    for text in texts:
+        if text in declared or is_missing(text):
+            continue
+        label = {"true": True, "false": False}.get(text.lower(), _number_label(text, decimal))
+        if label is None:
+            return list(texts)
+        typed[text] = label
+    fractions = [label for label in typed.values() if isinstance(label, float)]
+    kinds = {isinstance(label, bool) for label in typed.values()}
+    if len(set(fractions)) < len(fractions) or len(kinds) > 1:  # versions 1.1 and 1.10 are not one number
+        return list(texts)
+    return [float(typed[text]) if fractions and text in typed else typed.get(text, text) for text in texts]
+
+
+def as_categorical(indices: Any, labels: list[Label]) -> Column:
+    """`labels[indices]`, without an object for each row. Labels may repeat."""
+    numbers: dict[Any, int] = {}
+    codes = [numbers.setdefault(label_key(label), len(numbers)) for label in labels]
+    if len(numbers) < len(labels):
+        indices = np.array(codes, dtype=np.int32)[indices]
+    categories = pd.Index([label for _, label in numbers], dtype=object)
+    return pd.Categorical.from_codes(indices, categories, validate=False)
+
+
+def _integers(column: Any, plain: bool) -> Column | None:
+    """None unless every cell is an integer, and if `plain`, one with no zero in front."""
+    try:
+        spread_sample(column, 20).cast(pa.int64())  # a cast that fails is slow
+        integers = column.cast(pa.int64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+    # Text that starts with a zero sorts between these two, and Arrow also takes "0x1F".
+    padded = pc.and_(pc.greater(column, "0" if plain else "0:"), pc.less(column, "1"))
+    return None if pc.any(padded).as_py() else integers
+
+
+def label_column(column: Any, declared: frozenset[str], decimal: str = ".") -> Column:
+    coded = column.dictionary_encode().combine_chunks()
+    if len(coded.dictionary) > _SAMPLE and not declared:
+        integers = _integers(coded.dictionary, plain=True)
+        if integers is not None:
+            return integers[coded.indices.to_numpy()]
+    texts = [clean_text(text) for text in coded.dictionary.to_pylist()]
+    distinct = list(dict.fromkeys(texts))
+    typed = dict(zip(distinct, typed_labels(distinct, declared, decimal), strict=True))
+    return as_categorical(coded.indices.to_numpy(), [typed[text] for text in texts])
+
+
+class FileTable(Table):
+    """The cells of a file. What it finds out about their numbers is added to the notes of `cells`."""
+
+    def __init__(self, cells: Cells, options: FileOptions, declared: frozenset[str] = frozenset()) -> None:
+        super().__init__({})
+        self._cells, self._options, self._declared = cells, options, declared
+        self.names, self._counts = cells.names, Counter(cells.names)
+        self._numbers_of = {name: number for number, name in enumerate(cells.names)}
+
+    def count_rows(self, wanted: list[str]) -> int:
+        for name in wanted:
+            self.find(name)
+        return self._cells.n_rows
+
+    def column(self, wanted: object, use: Use = "labels") -> Column:
+        return self.stacked([str(wanted)], use)
+
+    def stacked(self, wanted: list[str], use: Use) -> Column:
+        numbers = [self._numbers_of[self.find(name)] for name in wanted]
+        chunks = [chunk for number in numbers for chunk in self._cells.columns[number].chunks]
+        column = pa.chunked_array(chunks, pa.string())
+        is_stored = self._cells.stored_numbers.issuperset(numbers)
+        if use == "times" and (integers := _integers(column, plain=False)) is not None:
+            return integers
+        if use != "labels" and self._holds_numbers(column, use):
+            return self._numbers(column, wanted[0], is_stored)
+        if use == "times":
+            return pd.arrays.ArrowExtensionArray(column)
+        with_comma = not is_stored and (self._options.decimal == "," or not self._cells.point_is_usual)
+        return label_column(column, self._declared, "," if with_comma else ".")
+
+    def _holds_numbers(self, column: Any, use: Use) -> bool:
+        sample = spread_sample(column, _SAMPLE).to_pylist()
+        if all(map(is_missing, sample)):
+            sample = spread_sample(column.unique(), _SAMPLE).to_pylist()
+        if use == "times" and all(
+            _DATE_OR_CLOCK.fullmatch(text) or text in MISSING_MARKERS for text in sample
+        ):
+            # 01.2024 is a month, but 0.2500 is a number.
+            is_month = [re.fullmatch(r"(0[1-9]|1[0-2])\.(19|20)\d\d", text) for text in sample]
+            if all(is_month) or not any(NUMBER.fullmatch(text) for text in sample):
+                return False
+        return looks_numeric(np.array(sample, dtype=object), "")
+
+    @cached_property
+    def _marks_shown(self) -> set[str]:
+        return {
+            mark for column in self._cells.columns[:_COLUMNS_CONSULTED] if (mark := decimal_mark_of(column))
+        }
+
+    def _usual_mark(self, seen: str) -> str | None:
+        if len(self._marks_shown) == 1:
+            return next(iter(self._marks_shown))
+        return "." if seen == "." and self._cells.point_is_usual else None
+
+    def _numbers(self, column: Any, name: str, is_stored: bool) -> Column:
+        decimal, thousands = (".", "") if is_stored else (self._options.decimal, self._options.thousands)
+        numbers, mark = read_numbers(column, name, decimal, thousands, self._usual_mark)
+        if mark == "," and (note := "The decimal mark is a comma.") not in self._cells.notes:
+            self._cells.notes.append(note)
+        bad = np.flatnonzero(np.isinf(numbers))
+        if not len(bad):
+            return numbers
+        # Whoever asked for the column knows its role, and words the error.
+        shown = numbers.astype(object)
+        shown[bad[0]] = _Unreadable(column[int(bad[0])].as_py())
+        return shown
+
+
+class _Unreadable(float):
+    """A cell that is not a number in its file's style, though it might be in another."""
+
+    text: str
+
+    def __new__(cls, text: str) -> "_Unreadable":
+        made = super().__new__(cls, "inf")
+        made.text = text
+        return made
+
+    def __repr__(self) -> str:
+        return repr(self.text)

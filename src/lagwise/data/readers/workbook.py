@@ -1,0 +1,175 @@
+"""Read one sheet of an xlsx workbook."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from lagwise.data.columns import find_name
+from lagwise.data.limits import check_memory
+from lagwise.data.numbers import is_missing
+from lagwise.data.readers.cells import Cells
+from lagwise.data.readers.header import HEAD_ROWS, Header, check_width, find_header
+from lagwise.data.readers.options import FileOptions
+from lagwise.data.readers.source import check_size, read_all, unpacking
+from lagwise.errors import LagwiseError, listing
+
+_BYTES_PER_CELL = 120
+_REMEDY = "Delete any stray cell far from the table, or save the sheet as CSV."
+# A cell with only a format closes its own tag, and takes no room.
+_CELL = re.compile(rb"""<(?:\w{1,20}:)?c\s[^<>]{0,200}?\br\s*=\s*["']([A-Za-z]*)(\d*)[^<>]{0,200}(?<!/)>""")
+_ROW = re.compile(rb"""<(?:\w{1,20}:)?row\s[^<>]{0,200}?\br\s*=\s*["'](\d+)[^<>]{0,400}(?<!/)>""")
+_SHARED = re.compile(rb"""\bt=["']s["'][^<>]{0,200}>\s*<(?:\w{1,20}:)?v>(\d{1,9})<""")
+_STRING_END = re.compile(rb"</(?:\w{1,20}:)?si>|<(?:\w{1,20}:)?si/>")
+_COUNT = re.compile(rb"""\buniqueCount=["'](\d+)""")
+_LONG_STRING = 500
+
+
+def _column_number(letters: bytes) -> float:
+    return sum((letter - 64) * 26.0**power for power, letter in enumerate(reversed(letters.upper()[:20])))
+
+
+def _sheet_bytes(xml: bytes, string_sizes: list[int]) -> float:
+    """The parser lays a sheet out as a full rectangle, with a copy of its text in each cell."""
+    letters, height = set(), 1.0
+    for cell in _CELL.finditer(xml):
+        letters.add(cell[1])
+        height = max(height, float(cell[2] or 0))
+    height = max(height, xml.count(b"row>") / 2, *map(float, _ROW.findall(xml)))
+    width = max(map(_column_number, letters), default=0)
+    if bare := xml.count(b"<c>") + xml.count(b"<c t") + xml.count(b"<c s"):  # cells with no address
+        width += min(bare, max(row.count(b"<c") for row in xml.split(b"<row")))
+    check_width(int(width))
+    copies = 0
+    if max(string_sizes, default=0) > _LONG_STRING:
+        copies = sum(string_sizes[int(at)] for at in _SHARED.findall(xml) if int(at) < len(string_sizes))
+    return _BYTES_PER_CELL * width * height + 3.0 * copies
+
+
+def _check_archive(data: bytes) -> None:
+    """Refuse a workbook that is too large before the parser sees it, as that would abort the process."""
+    with unpacking("xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        members = [member for member in archive.infolist() if "/media/" not in member.filename]
+        if not any(member.filename.lower().endswith("workbook.xml") for member in members):
+            raise LagwiseError(
+                f"The file is an archive of {listing(archive.namelist(), 4)}, not an xlsx workbook. Unpack it, "
+                "or save it as xlsx or CSV."
+            )
+        check_size(2 * sum(member.file_size for member in members))
+        string_sizes: list[int] = []
+        for member in sorted(members, key=lambda one: "sharedstrings" not in one.filename.lower()):
+            with archive.open(member) as stream:
+                xml = read_all(stream)
+            if "sharedstrings" in member.filename.lower():
+                string_sizes = np.diff([0, *(end.end() for end in _STRING_END.finditer(xml))]).tolist()
+                claimed = max(map(float, _COUNT.findall(xml[:10_000])), default=0)
+                check_memory(_BYTES_PER_CELL * claimed, "Reading the workbook", _REMEDY)
+            elif b"sheetData" in xml:
+                check_memory(_sheet_bytes(xml, string_sizes), "Reading the workbook", _REMEDY)
+
+
+@contextmanager
+def _parsing() -> Iterator[None]:
+    try:
+        yield
+    except (LagwiseError, MemoryError, KeyboardInterrupt, SystemExit):
+        raise
+    except BaseException as error:  # a panic in the parser's Rust is no Exception
+        raise LagwiseError(
+            f"The workbook is damaged ({str(error)[:100]}). Save it again, or as CSV."
+        ) from None
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, str):
+        return value
+    if isinstance(value, float):
+        # A spreadsheet shows 15 digits, so that 0.1 + 0.2 is 0.3.
+        return str(int(value)) if value.is_integer() and abs(value) < 1e18 else f"{value:.15g}"
+    if isinstance(value, timedelta):
+        return _as_text(value.total_seconds())
+    if isinstance(value, datetime):  # stored as a fraction of a day, which is not exact
+        return str(np.datetime64(value) + np.timedelta64(500, "us"))[:23]
+    return str(value)
+
+
+def _choose_sheet(book: Any, wanted: Sequence[str], options: FileOptions) -> tuple[Any, Header]:
+    """The sheet that was asked for, or else the first whose header has most of the wanted names."""
+    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+
+    sheets = [one for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
+    names = [one.name for one in sheets]
+    if options.sheet is None:
+        names = [one.name for one in sheets if one.visible == SheetVisibleEnum.Visible] or names
+    elif (
+        (isinstance(options.sheet, int) or options.sheet not in names)
+        and re.fullmatch("[0-9]{1,9}", str(options.sheet))
+        and 0 < int(options.sheet) <= len(names)
+    ):
+        names = [names[int(options.sheet) - 1]]
+    else:
+        names = [find_name(options.sheet, names, "sheet")]
+    best = None
+    for name in names:
+        sheet = book.get_sheet_by_name(name)
+        if not sheet.height:
+            continue
+        rows = sheet.to_python(
+            skip_empty_area=False, nrows=sheet.start[0] + HEAD_ROWS + (options.header or 0)
+        )
+        given = None if options.header is None else options.header - 1
+        header = find_header([[_as_text(cell) for cell in row] for row in rows], wanted, given)
+        merit = (header.found, 0 if wanted else sheet.width > 1)
+        if best is None or merit > best[0]:
+            best = merit, sheet, header
+        if wanted and header.found == len(set(wanted)):
+            break
+    if best is None:
+        raise LagwiseError(
+            f"The workbook has nothing in the sheet {listing(names)}. Check the export, or sheet=."
+        )
+    return best[1:]
+
+
+def _fill_merged(rows: list[list[Any]], ranges: Any, first: int) -> None:
+    """A merged cell shows its value in all of its rows and columns, but stores it in the first."""
+    for (top, left), (bottom, right) in ranges or ():
+        if first <= top < len(rows) and left < len(rows[top]) and (left == right or (top == bottom and left)):
+            for row in rows[top : bottom + 1]:
+                row[left : right + 1] = [rows[top][left]] * len(row[left : right + 1])
+
+
+def read_workbook(data: bytes, wanted: Sequence[str], options: FileOptions) -> Cells:
+    from python_calamine import CalamineWorkbook
+
+    _check_archive(data)
+    with _parsing():
+        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        sheet, header = _choose_sheet(book, wanted, options)
+        rows = sheet.to_python(skip_empty_area=False)
+        _fill_merged(rows, sheet.merged_cell_ranges, header.row + 1)
+    first = header.row + 1 if header.row >= 0 else sheet.start[0]
+    left = sheet.start[1]
+    columns = list(zip(*rows[first:], strict=True))[left:] or [()] * len(header.names[left:])
+    found = [f"sheet {sheet.name!r}" + (f" of {len(book.sheet_names)}" if len(book.sheet_names) > 1 else "")]
+    if header.row:
+        found.append(f"header on row {header.row + 1}" if header.row > 0 else "no header")
+    cells = Cells(
+        header.names[left:],
+        [pa.chunked_array([pa.array(map(_as_text, column), pa.string())]) for column in columns],
+        first + 1,
+        "row",
+        [f"Read as xlsx: {', '.join(found)}."],
+    )
+    cells.stored_numbers = {
+        number
+        for number, column in enumerate(columns)
+        if all(is_missing(cell) for cell in column if isinstance(cell, str))
+    }
+    return cells.tidied()

@@ -1,0 +1,161 @@
+"""Find the time step of sorted rows, and the steps that they skip."""
+
+import re
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import BoolArray, IntArray
+from lagwise.errors import LagwiseError, brief, warn
+
+GAP_RULES = ("auto", "holes", "consecutive")
+
+_LONGEST_CLOSURE = 10  # weekdays; markets close for less than this, even over New Year
+_FEWEST_WEEKDAY_ROWS = 6
+_JITTER = 0.1  # of a step
+_MOST_HOLES = 5_000_000  # or ten per row, if that is more
+_DAY = 86_400
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_MONTHS = re.compile(r"(\d{0,4}) ?(M[SE]?|mo|months?|Q[SE]?|quarters?|Y[SE]?|y|years?)")
+
+
+def show_time(time: Any) -> str:
+    return str(time).removesuffix(" 00:00:00")
+
+
+def _apart(ticks: Any, within: BoolArray) -> Any:
+    distances = np.diff(ticks)
+    return distances if within.all() else distances[within]
+
+
+def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntArray, str]:
+    """Distances in the coarsest unit that suits, so that months and clock changes make equal steps."""
+    distances, day = _apart(dates.asi8, within), _DAY * _PER_SECOND[dates.unit]
+    if distances.min() < day * 3 // 4:
+        return distances, dates.unit
+    wall = dates.tz_localize(None).asi8 if dates.tz else dates.asi8
+    days = wall // day
+    if np.ptp(wall - days * day) > day // 4 or (apart := _apart(days, within)).min() == 0:
+        return distances, dates.unit
+    in_months = isinstance(step, str) and _MONTHS.fullmatch(step.strip()) is not None
+    if in_months or (apart.min() > 24 and not _is_duration(step)):
+        months = _apart(days.astype("M8[D]").astype("M8[M]").astype(np.int64), within)
+        if in_months or (months.min() > 0 and (abs(apart - 30.44 * months) < 6).all() and (apart % 7).any()):
+            return months, "month"
+    often_daily = 2 * np.count_nonzero(apart == 1) >= len(apart)
+    if step is None and len(days) >= _FEWEST_WEEKDAY_ROWS and often_daily and _are_weekdays(days):
+        return apart - 2 * _apart((days + 3) // 7, within), "weekday"
+    return apart, "day"
+
+
+def _are_weekdays(days: IntArray) -> bool:
+    # Day 0 was a Thursday. The first rows settle most series at no cost.
+    return all(((part + 3) % 7 < 5).all() for part in (days[:50], days))
+
+
+def _regular_step(distances: Any, forced: bool) -> float | None:
+    """The step of which every distance is a multiple, if the rows fill enough of that grid."""
+    smallest = distances.min()
+    longer = distances[distances != smallest]
+    rank = (len(distances) - 1) // 2 - (len(distances) - len(longer))
+    middle = smallest if rank < 0 else np.partition(longer, rank)[rank]
+    ratios = np.append(longer, smallest) / middle
+    if np.abs(ratios - np.maximum(np.rint(ratios), 1)).max() <= _JITTER:
+        return float(middle)
+    steps = longer / smallest
+    if np.abs(steps - np.rint(steps)).max() <= 1e-6 and (forced or middle / smallest <= 3 + 1e-6):
+        return float(smallest)
+    if forced and distances.dtype.kind == "i":
+        return float(np.gcd.reduce(distances))
+    return float(middle) if forced else None
+
+
+def _is_duration(step: Any) -> bool:
+    if isinstance(step, str):
+        return re.fullmatch(r"[\d.\s]*", step) is None
+    return isinstance(step, timedelta | np.timedelta64)
+
+
+def _given_step(step: Any, unit: str) -> float:
+    """`step` in the unit of the distances: a number, or a duration such as "10min" for dates."""
+    try:
+        if isinstance(step, str) and (months := _MONTHS.fullmatch(step.strip())):
+            size = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()] * (unit == "month")
+        elif unit and _is_duration(step):
+            spelt = (
+                re.sub(r"(?<=\d)d$", "D", re.sub(r"^(?=[A-OQ-z])", "1", step))
+                if isinstance(step, str)
+                else step
+            )
+            size = pd.Timedelta(spelt) / pd.Timedelta(1, "D" if unit == "day" else unit)
+        else:
+            size = np.nan if unit in _PER_SECOND else float(step)
+    except (TypeError, ValueError, OverflowError):
+        size = np.nan
+    if not 0 < size < np.inf:
+        example = "a duration such as '10min' or '7D'" if unit else "a positive number"
+        raise LagwiseError(f"step must be {example} for these times; got {brief(step)}.")
+    return size
+
+
+def _describe_step(size: float, unit: str) -> str:
+    if unit in _PER_SECOND:
+        seconds = size / _PER_SECOND[unit]
+        units = ((_DAY, "day"), (3600, "hour"), (60, "minute"))
+        scale, unit = next((pair for pair in units if seconds % pair[0] == 0), (1, "second"))
+        size = seconds / scale
+    elif unit == "month" and size % 12 == 0:
+        size, unit = size / 12, "year"
+    return f"{size:g} {unit}{'s' if unit and size != 1 else ''}".strip()
+
+
+def skipped_steps(
+    times: Any, within: BoolArray, gaps: str, step: Any, what: str
+) -> tuple[IntArray, IntArray, list[str]]:
+    """The sorted rows that a gap follows, the steps that each gap skips, and what to tell the user.
+
+    `times` are numbers or a DatetimeIndex. `within` says which rows are followed by one of the same sequence.
+    """
+    none = np.zeros(0, dtype=np.int64)
+    if gaps == "consecutive" or not within.any():
+        return none, none, []
+    is_dates = isinstance(times, pd.DatetimeIndex)
+    ticks = times.asi8 if is_dates else times
+    if float(ticks.max()) - float(ticks.min()) >= 2**63:
+        raise LagwiseError(f"{what} spans too wide a range to count steps. Pass gaps='consecutive'.")
+    distances, unit = _calendar_distances(times, within, step) if is_dates else (_apart(times, within), "")
+    with np.errstate(over="ignore", invalid="ignore"):
+        size = _regular_step(distances, gaps == "holes") if step is None else _given_step(step, unit)
+        if size is None:
+            note = f"{what} is irregular, so the rows are taken as consecutive steps."
+            warn(f"{note} gaps='consecutive' accepts that, and step= sets a time step instead.")
+            return none, none, [note]
+        if distances.min() <= size / 2:
+            raise LagwiseError(
+                f"{what} has rows closer together than the step of {_describe_step(size, unit)}, as after "
+                f"{show_time(times[np.flatnonzero(within)[distances.argmin()]])}. Set a smaller step=."
+            )
+        wide = np.flatnonzero(distances >= 1.5 * size)
+        skips = np.rint(distances[wide] / size) - 1
+    notes = [f"Time step: {_describe_step(size, unit)}."]
+    if unit == "weekday" and gaps == "auto" and (closures := skips <= _LONGEST_CLOSURE).any():
+        notes.append(f"{int(closures.sum()):,} short breaks are taken as holidays (see gaps='holes').")
+        wide, skips = wide[~closures], skips[~closures]
+    if not len(wide):
+        return none, none, notes
+    rows = wide if within.all() else np.flatnonzero(within)[wide]
+    if not skips.sum() <= max(_MOST_HOLES, 10 * len(distances)):
+        raise LagwiseError(
+            f"{what} skips {skips.sum():.3g} steps of {_describe_step(size, unit)}, most after "
+            f"{show_time(times[rows[skips.argmax()]])}. Correct that time, or pass gaps='consecutive'."
+        )
+    total = int(skips.sum())
+    notes.append(
+        f"{what} skips {total:,} step{'s' * (total > 1)} in {len(rows):,} gap{'s' * (len(rows) > 1)}, the "
+        f"first after {show_time(times[rows[0]])}. Skipped steps are holes."
+    )
+    if gaps == "auto":
+        warn(f"{notes[-1]} gaps='consecutive' (--gaps consecutive) joins the rows instead.")
+    return rows, skips.astype(np.int64), notes
