@@ -1,7 +1,8 @@
 """The fitted state of a full chain: estimated, given or read from a file."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,18 +91,34 @@ def given_laws(name: str, values: Any) -> FloatArray:
     return laws / sums
 
 
-def given_pasts(contexts: list[Any], labels: tuple[Label, ...]) -> IntArray:
-    """(pasts, lags), newest first, from distinct tuples of labels that are oldest first."""
-    tuples = [tuple(context) if isinstance(context, tuple | list) else (context,) for context in contexts]
-    if len({len(context) for context in tuples}) != 1:
-        raise LagwiseError(f"Every past must have the same number of states; got {listing(tuples)}.")
-    steps = [step.item() if isinstance(step, np.generic) else step for past in tuples for step in past]
-    codes = np.array(match_labels(steps, labels), dtype=np.int64)
+def given_codes(name: str, steps: list[Any], labels: tuple[Label, ...]) -> IntArray:
+    steps = [step.item() if isinstance(step, np.generic) else step for step in steps]
+    plain = [step if isinstance(step, str | int | float) else math.nan for step in steps]
+    codes = np.array(match_labels(plain, labels), dtype=np.int64)
     if (codes == HOLE).any():
         raise LagwiseError(
-            f"A past has the state {brief(steps[int(codes.argmin())])}, but the states are {listing(labels)}. "
-            "List every state in states=."
+            f"{name} has the state {brief(steps[int(codes.argmin())])}, but the states are {listing(labels)}. "
+            "Use those, or declare others with states=."
         )
+    return codes
+
+
+def _as_tuples(contexts: list[Any]) -> list[tuple[Any, ...]]:
+    return [tuple(context) if isinstance(context, tuple | list) else (context,) for context in contexts]
+
+
+def labels_in(contexts: list[Any]) -> list[Any]:
+    """The sorted states that pasts mention."""
+    steps = {step for context in _as_tuples(contexts) for step in context if isinstance(step, Hashable)}
+    return sorted(steps, key=lambda step: (0, step) if isinstance(step, Real) else (1, str(step)))
+
+
+def given_pasts(contexts: list[Any], labels: tuple[Label, ...]) -> IntArray:
+    """(pasts, lags), newest first, from distinct tuples of labels that are oldest first."""
+    tuples = _as_tuples(contexts)
+    if len({len(context) for context in tuples}) != 1:
+        raise LagwiseError(f"Every past must have the same number of states; got {listing(tuples)}.")
+    codes = given_codes("A past", [step for past in tuples for step in past], labels)
     pasts = codes.reshape(len(tuples), len(tuples[0]))[:, ::-1]
     if len(set(map(tuple, pasts.tolist()))) < len(pasts):
         raise LagwiseError("A past is given twice. Give each past one law.")
@@ -123,16 +140,29 @@ def chain_of_laws(pasts: IntArray, laws: FloatArray, lags: list[int]) -> Chain:
     return Chain(lags, windows, SmoothedTree(grow(windows, laws.shape[1]), unsmoothed))
 
 
-def given_chain(transitions: Any, states: Any, lags: Any) -> tuple[Schema, Chain]:
-    contexts = None
+def _labelled(transitions: Any, states: Any) -> tuple[list[Any] | None, Any, Any]:
+    """The pasts, if `transitions` names them; its laws; and the states."""
     if isinstance(transitions, pd.DataFrame):
-        if states is not None and set(states) == set(transitions.columns):
-            transitions = transitions[list(states)]
         states = transitions.columns.tolist() if states is None else states
-        if not isinstance(transitions.index, pd.RangeIndex):
-            contexts = transitions.index.tolist()
+        if isinstance(transitions.index, pd.RangeIndex):
+            return None, transitions, states
+        contexts, laws = transitions.index.tolist(), transitions.to_dict("records")
     elif isinstance(transitions, Mapping):
-        contexts, transitions = list(transitions), list(transitions.values())
+        contexts, laws = list(transitions), list(transitions.values())
+    else:
+        return None, transitions, states
+    named = all(isinstance(law, Mapping) for law in laws)
+    if states is None:
+        states = labels_in(contexts + [state for law in laws for state in law] if named else contexts) or None
+    if named and states is not None:
+        labels = Schema.declare(states).series[0].labels
+        given_codes("A law", [state for law in laws for state in law], labels)
+        laws = [[law.get(label, 0) for label in labels] for law in laws]
+    return contexts, laws, states
+
+
+def given_chain(transitions: Any, states: Any, lags: Any) -> tuple[Schema, Chain]:
+    contexts, transitions, states = _labelled(transitions, states)
     laws = given_laws("transitions", transitions)
     n_states = laws.shape[-1]
     laws, schema = laws.reshape(-1, n_states), declare_states(states, n_states)

@@ -135,13 +135,13 @@ def long_run_words(chain: Chain, labels: Sequence[Label]) -> tuple[list[str], di
             f"{joined(classes)}. So its long run depends on where it starts."
         ], {}
     law = run.laws.toarray()[0]
-    shown = range(len(law)) if len(law) <= 6 else np.argsort(-law, kind="stable")[:5]
+    shown = range(len(law)) if len(law) <= 6 else np.argsort(-law, kind="stable")[:5].tolist()
     facts = {
         "Stationary law": ", ".join(f"{labels[state]} {law[state]:.3g}" for state in shown)
         + ", ..." * (len(law) > 6),
         "Entropy rate": f"{run.entropy_rates[0]:.4g} nats per step",
     }
-    left = [labels[state] for state in np.flatnonzero(law == 0)]
+    left = [labels[state] for state in np.flatnonzero(law == 0).tolist()]
     return [f"In the long run the chain no longer visits {joined(left, 6)}."] if left else [], facts
 
 
@@ -149,7 +149,7 @@ def notes_on_pasts(chain: Chain, labels: Sequence[Label]) -> list[str]:
     tree = chain.tree
     notes = []
     if len(chain.lags) == 1:
-        never = [labels[state] for state in np.flatnonzero(listed_pasts(chain)[1] == 0)]
+        never = [labels[state] for state in np.flatnonzero(listed_pasts(chain)[1] == 0).tolist()]
         if never:
             notes.append(
                 f"Nothing follows {joined(never, 6)} in the data, so the overall frequencies apply there."

@@ -38,13 +38,21 @@ def pasts_of(data: Coded, rows: IntArray, lags: Sequence[int]) -> CodeArray:
     return pasts.T
 
 
+def extent(data: Coded) -> tuple[float, int]:
+    """The total weight of the rows, and the longest past of any row that has weight."""
+    if not data.is_weighted:
+        return float(data.n_rows), int(np.diff(data.offsets).max()) - 1
+    weights = data.weights_of(np.arange(data.n_rows))
+    return float(weights.sum()), int(data.steps_before(np.flatnonzero(weights)).max(initial=0))
+
+
 def count_windows(data: Coded, mask: BoolArray, lags: Sequence[int]) -> Windows:
     """The windows of the rows in `mask`. Chunks keep memory near that of the distinct windows."""
     size = max(1024, _CELLS_PER_CHUNK // (len(lags) + 1))
     found: list[tuple[CodeArray, FloatArray]] = []
     for start in range(0, data.n_rows, size):
         rows = start + np.flatnonzero(mask[start : start + size])
-        weights = None if data.weights is None else data.weights_of(rows)
+        weights = data.weights_of(rows) if data.is_weighted else None
         chunk = group_patterns(pasts_of(data, rows, [*lags, 0]), weights)
         found.append((chunk.patterns, chunk.weights))
         waiting = sum(len(part) for part, _ in found[1:])

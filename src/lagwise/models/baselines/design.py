@@ -45,8 +45,8 @@ class Layout(NamedTuple):
 
     def name(self, term: Term, schema: Schema) -> str:
         if term.source == STATE:
-            return f"{schema.series[0].name}, lag {term.shift}"
-        return self.codings[term.source].name + (f", lag {term.shift}" if term.shift else "")
+            return f"{schema.series[0].name}[t-{term.shift}]"
+        return self.codings[term.source].name + (f"[t-{term.shift}]" if term.shift else "")
 
     def matrix(self, n_states: int, values: FloatArray) -> FloatArray:
         """(rows, columns), from what `term_values` gives."""
@@ -121,21 +121,24 @@ def informative_covariates(data: Coded, mask: BoolArray) -> BoolArray:
 
 
 def counted_lines(layout: Layout, data: Coded, mask: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """The matrix, and the (lines, states) counts after each line. Without covariates, equal lines are joined."""
+    """The matrix, and the (lines, states) counts after each line. Equal lines of categories are joined."""
     n_states = data.n_states[0]
-    if layout.shifts(of_states=False):
+    codings = [layout.codings[term.source] for term in layout.terms if term.source != STATE]
+    if codings:
         rows = np.flatnonzero(mask)
         check_matrix(layout, len(rows), n_states)
         values, lines = term_values(layout.terms, data, rows), np.arange(len(rows))
         states, weights = data.y[rows], data.weights_of(rows)
+        if all(coding.levels for coding in codings):
+            distinct, lines, _ = group_patterns(np.nan_to_num(values, nan=HOLE).astype(np.int32).T)
+            values = np.where(distinct == HOLE, np.nan, distinct).T
     else:
         pasts, states, weights = count_windows(data, mask, layout.shifts(of_states=True))
         distinct, lines, _ = group_patterns(pasts)
         check_matrix(layout, len(distinct), n_states)
         values = np.where((distinct == HOLE) | (distinct == n_states), np.nan, distinct).T
-    counts = np.zeros((values.shape[1], n_states))
-    counts[lines, states] = weights
-    return layout.matrix(n_states, values), counts
+    counts = np.bincount(lines * n_states + states, weights, values.shape[1] * n_states).astype(np.float64)
+    return layout.matrix(n_states, values), counts.reshape(-1, n_states)
 
 
 def check_matrix(layout: Layout, n_lines: int, n_states: int) -> None:

@@ -18,7 +18,7 @@ from lagwise.models.base.records import Fit
 from lagwise.models.baselines import borrowed, design, lag_fitting, lag_record
 from lagwise.models.baselines.chain_tables import state_index
 from lagwise.models.baselines.design import STATE
-from lagwise.models.baselines.lag_fitting import STRONG_EVIDENCE, Frame
+from lagwise.models.baselines.lag_fitting import Frame
 from lagwise.models.baselines.lag_record import LagModel
 from lagwise.models.baselines.scorers import Linear
 from lagwise.numerics.parallel import worker_count
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_STATES = 100
+_STRONG_EVIDENCE = 3.0  # a log Bayes factor
 _TITLES = {"logit": "Multinomial logit", "forest": "Random forest"}
 
 
@@ -41,12 +42,11 @@ class LagClassifier(SequenceModel):
     Parameters
     ----------
     max_lag
-        The states 1 to `max_lag` steps back are used. By default up to 10, as the number of columns allows;
-        the logit then drops far lags for which it finds no strong evidence.
+        The states 1 to `max_lag` steps back are used. By default up to 10, as the number of columns allows.
     classifier
         `"logit"`, `"forest"` or any scikit-learn classifier, which is cloned.
     covariate_lags
-        How many of each covariate's newest usable values enter. By default, as for `max_lag`.
+        How many of each covariate's newest usable values enter. By default, `max_lag`.
     initial
         `"condition"` leaves out rows whose past runs out, `"use"` fits them, and `"auto"` conditions where
         that costs few rows.
@@ -104,20 +104,11 @@ class LagClassifier(SequenceModel):
         return type(self.classifier).__name__
 
     def _frame(self, data: Coded, kept: BoolArray) -> Frame:
-        given = (
-            None
-            if self.covariate_lags is None
-            else check_integer("covariate_lags", self.covariate_lags, 1, MAX_DEPTH)
-        )
-        if self.max_lag is not None:
-            n_lags = check_integer("max_lag", self.max_lag, 0, MAX_DEPTH)
-            return lag_fitting.frame_of(data, n_lags, given or max(n_lags, 1), kept, self.initial)
-        reach = lag_fitting.default_reach(data, kept)
-        frame = lag_fitting.frame_of(data, reach, given or reach, kept, self.initial)
-        if self._classifier_name() != "logit" or reach == 1:
-            return frame
-        n_lags, covariate_lags = lag_fitting.supported_lags(data, frame)
-        return lag_fitting.frame_of(data, n_lags, given or covariate_lags, kept, self.initial)
+        n_lags = lag_fitting.default_reach(data, kept) if self.max_lag is None else self.max_lag
+        n_lags = check_integer("max_lag", n_lags, 0, MAX_DEPTH)
+        covariate_lags = max(n_lags, 1) if self.covariate_lags is None else self.covariate_lags
+        covariate_lags = check_integer("covariate_lags", covariate_lags, 1, MAX_DEPTH)
+        return lag_fitting.frame_of(data, n_lags, covariate_lags, kept, self.initial)
 
     def _fit(self, data: Coded) -> Fit:
         borrowed.check_classifier("logit" if self.classifier is None else self.classifier)
@@ -212,14 +203,12 @@ class LagClassifier(SequenceModel):
             caption = "loss_rise is the rise in log loss on the fitted rows when the term is shuffled."
             ranked = table.sort_values("loss_rise", ascending=False, kind="stable")
             if model.log_bayes_factors is None:
-                findings.append(
-                    f"The classifier relies most on {joined(f'({name})' for name in ranked.index[:3])}."
-                )
+                findings.append(f"The classifier relies most on {joined(ranked.index[:3])}.")
             else:
-                strong = ranked.index[ranked["log_bayes_factor"] > STRONG_EVIDENCE]
-                named = joined((f"({name})" for name in strong), 6) or "no lag or covariate"
+                strong = ranked.index[ranked["log_bayes_factor"] > _STRONG_EVIDENCE]
+                named = joined(strong, 6) or "no lag or covariate"
                 findings.append(f"There is strong evidence for {named}.")
-                caption += f" A log Bayes factor above {STRONG_EVIDENCE:g} is strong evidence for the term."
+                caption += f" A log Bayes factor above {_STRONG_EVIDENCE:g} is strong evidence for the term."
             sections.append(Section("Importance", table, caption))
         if isinstance(model.scorer, Linear):
             caption = "Each column scores one next state. Differences within a line matter, not its level."

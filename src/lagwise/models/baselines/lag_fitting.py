@@ -11,13 +11,13 @@ from lagwise.display.progress import progress
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError
 from lagwise.models.baselines import borrowed, design, ridge_logit
+from lagwise.models.baselines.counts import extent
 from lagwise.models.baselines.design import MAX_COLUMNS, REMEDY, STATE, Layout, term_values
 from lagwise.models.baselines.lag_record import LagModel
 from lagwise.models.baselines.scorers import Linear, Trees
 
-STRONG_EVIDENCE = 3.0  # a log Bayes factor
 _MOST_DEFAULT_LAGS = 10
-_DEFAULT_COLUMNS = 60
+_DEFAULT_COLUMNS = 70
 _DEFAULT_CELLS = 20_000_000
 _ROWS_PER_DEFAULT_LAG = 20
 _SAMPLE_ROWS = 2_000
@@ -44,38 +44,21 @@ def default_reach(data: Coded, kept: BoolArray) -> int:
         coding for coding, keep in zip(data.codings, kept, strict=True) if keep and coding.role != "static"
     ]
     per_lag = data.n_states[0] + sum(len(coding.levels or [0]) for coding in lagged)
-    lengths = np.diff(data.offsets)
-    weights = np.ones(len(lengths)) if data.weights is None else data.weights
+    n_rows, longest = extent(data)
     columns = min(_DEFAULT_COLUMNS, _DEFAULT_CELLS // data.n_rows)
     affordable = min(max(columns // per_lag, 2), _MOST_DEFAULT_LAGS)
-    supported = min(int(weights @ lengths) // _ROWS_PER_DEFAULT_LAG, int(lengths[weights > 0].max()) - 1)
-    return max(1, min(affordable, supported))
+    return max(1, min(affordable, int(n_rows) // _ROWS_PER_DEFAULT_LAG, longest))
 
 
 def frame_of(data: Coded, n_lags: int, covariate_lags: int, kept: BoolArray, initial: str) -> Frame:
     n_states, terms = data.n_states[0], design.terms_of(n_lags, covariate_lags, data.codings, kept)
     mask, conditioned = data.fitting_rows(max((term.shift for term in terms), default=0), initial)
-    weights = None if data.weights is None else data.weights_of(np.flatnonzero(mask))
+    weights = data.weights_of(np.flatnonzero(mask)) if data.is_weighted else None
     totals = np.bincount(data.y[mask], weights, minlength=n_states + (not conditioned))
     layout = Layout(terms, totals / totals.sum(), data.codings)
     if (width := layout.edges()[-1]) > MAX_COLUMNS:
         raise LagwiseError(f"The lags need {width:,} columns, over the limit of {MAX_COLUMNS:,}. {REMEDY}")
     return Frame(layout, mask)
-
-
-def supported_lags(data: Coded, frame: Frame) -> tuple[int, int]:
-    """The furthest lags, of the state and of any covariate, for which the logit finds strong evidence."""
-    layout = frame.layout
-    with progress("Choosing lags", ridge_logit.ROUNDS) as advance:
-        fit = ridge_logit.fit_ridge_logit(
-            *design.counted_lines(layout, data, frame.mask), layout.edges(), advance
-        )
-    furthest = [1, 1]
-    for (source, shift), factor in zip(layout.terms, fit.log_bayes_factors, strict=True):
-        if factor > STRONG_EVIDENCE:
-            lag = shift if source == STATE else shift + (data.codings[source].role != "lagged")
-            furthest[source != STATE] = max(furthest[source != STATE], lag)
-    return furthest[0], furthest[1]
 
 
 def fit_logit(data: Coded, frame: Frame) -> Fitted:
@@ -100,7 +83,7 @@ def fit_classifier(data: Coded, frame: Frame, template: Any, name: str, seed: in
     design.check_matrix(layout, len(rows), n_states)
     values, weights = term_values(layout.terms, data, rows), data.weights_of(rows)
     matrix = layout.matrix(n_states, values)
-    classes, y = np.unique(data.y[rows], return_inverse=True)
+    classes, y = np.unique(data.y[rows].astype(np.int64), return_inverse=True)
     classifier = None
     scorer: Linear | Trees | borrowed.Borrowed
     if len(classes) == 1 or not layout.terms:  # scikit-learn refuses both
@@ -108,7 +91,7 @@ def fit_classifier(data: Coded, frame: Frame, template: Any, name: str, seed: in
         coefficients[0] = np.log(np.bincount(y, weights))
         scorer = Linear(coefficients, "softmax")
     else:
-        live = borrowed.fit_borrowed(template, matrix, y, None if data.weights is None else weights, seed)
+        live = borrowed.fit_borrowed(template, matrix, y, weights if data.is_weighted else None, seed)
         classifier = live.classifier
         scorer = borrowed.plain_copy(live, matrix[:: math.ceil(len(rows) / _SAMPLE_ROWS)]) or live
     # A classifier may rule a state out, so every law gets the weight of half a row per state, spread evenly.

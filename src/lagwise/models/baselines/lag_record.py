@@ -120,7 +120,8 @@ def given_logit(
     start = _given_numbers("intercepts", intercepts)
     n_states = len(start)
     effects = _given_numbers("lag_effects", lag_effects, n_states, n_states)
-    lagged, ahead = ({} if given is None else given for given in (covariates, known))
+    lagged = {} if covariates is None else covariates
+    ahead = {} if known is None else known
     if not (isinstance(lagged, Mapping) and isinstance(ahead, Mapping)) or set(lagged) & set(ahead):
         raise LagwiseError("covariates and known must be dicts from distinct names to (lags, states) slopes.")
     schema = Schema.declare(declare_states(states, n_states).series[0].labels, list(lagged), list(ahead))

@@ -82,7 +82,7 @@ class MarkovChain(SequenceModel):
         return model._adopt(schema, n_params, chain.lags)
 
     def _given_lags(self) -> list[int]:
-        if not (isinstance(self.order, str) and self.order == "auto"):
+        if not (self.order is None or (isinstance(self.order, str) and self.order == "auto")):
             raise LagwiseError(
                 f"Give order or lags, not both; got {brief(self.order)} and {brief(self.lags)}."
             )
@@ -190,12 +190,14 @@ class MarkovChain(SequenceModel):
         chain, labels = self._chain, self._labels
         targets = np.arange(len(labels))
         if to is not None:
-            targets = chain_record.given_pasts(list(to) if is_collection(to) else [to], labels)[:, 0]
+            targets = chain_record.given_codes("to", list(to) if is_collection(to) else [to], labels)
         elif len(labels) > _MOST_TARGETS:
             raise LagwiseError(f"The chain has {len(labels):,} states. Name the targets with to=.")
         lifted = long_run.window_chain(chain.smoothed, chain.lags)
         check_memory(24.0 * len(targets) * len(lifted.windows), "The table", "Name fewer targets with to=.")
-        times = np.column_stack([long_run.passage_times(lifted, target) for target in targets])
+        times = np.empty((len(lifted.windows), len(targets)))
+        for column, target in enumerate(targets.tolist()):
+            times[:, column] = long_run.passage_times(lifted, target)
         order = np.lexsort(lifted.windows.T)
         index = past_index(lifted.windows[order], range(1, lifted.windows.shape[1] + 1), labels)
         return pd.DataFrame(times[order], index, state_index(labels).take(targets))

@@ -11,7 +11,7 @@ from lagwise.arrays import FloatArray
 from lagwise.data.coded import Coded
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_integer
-from lagwise.models.baselines.counts import WHOLE, CountTree, count_windows, grow
+from lagwise.models.baselines.counts import WHOLE, CountTree, count_windows, extent, grow
 from lagwise.models.baselines.smoothing import tune
 
 MAX_ORDER = 500
@@ -61,15 +61,13 @@ def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
 
 def default_reach(data: Coded, criterion: str) -> int:
     """The highest order whose penalty a perfect fit could repay. No higher one can win."""
-    n_states, lengths = data.n_states[0], np.diff(data.offsets)
-    n_rows = float(data.n_rows if data.weights is None else data.weights @ lengths)
+    n_states, (n_rows, longest) = data.n_states[0], extent(data)
     if n_states == 1:
         return 0
     price = 2 if criterion == "aic" else math.log(max(n_rows, 2))
     most_pasts = 2 * n_rows * math.log(n_states) / (price * (n_states - 1))
     reach = max(int(math.log(max(most_pasts, 1), n_states)), _LEAST_AUTO_REACH if criterion == "auto" else 1)
-    longest = lengths.max() if data.weights is None else lengths[data.weights > 0].max(initial=1)
-    return min(reach, _MOST_DEFAULT_REACH, int(longest) - 1)
+    return min(reach, _MOST_DEFAULT_REACH, longest)
 
 
 def compare_orders(data: Coded, reach: int, initial: str) -> OrderScores:

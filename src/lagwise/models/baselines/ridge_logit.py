@@ -18,7 +18,8 @@ _INTERCEPT_PRECISION = 0.01
 _LEAST_PRECISION = 0.01  # it keeps coefficients finite under separation
 _NO_PRECISION = 1e-7
 _UPDATES_PER_ROUND = 5
-_MOST_STEPS = 60
+_LONGEST_STEP = 4.0
+_MOST_STEPS = 100
 _MOST_PRODUCTS = 60
 _STALE_PRODUCTS = 5
 _CELLS_PER_CHUNK = 1 << 17
@@ -131,7 +132,7 @@ def _climb(
         gradient = problem.observed - problem.back(laws * problem.totals) - precision * theta
         step, products = _newton_step(problem, laws, precision, gradient - gradient.mean(axis=0), covariances)
         promised = np.vdot(step, gradient) / 2
-        step /= max(1.0, np.abs(step).max() / 10)
+        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
         value = loglik - (precision * theta**2).sum() / 2
         slack = 1e-13 * (abs(value) + abs(np.vdot(theta, problem.observed)) + problem.totals.sum())
         for _ in range(40):

@@ -108,10 +108,11 @@ class SparseMarkovChain(SequenceModel):
         listed = is_collection(classes) and all(is_collection(one) and len(one) for one in classes)
         if not listed or table.ndim != 2 or len(table) != len(classes):
             raise LagwiseError(f"classes must hold one list of pasts per row of laws; got {brief(classes)}.")
-        schema = chain_record.declare_states(
-            states, check_integer("The number of states", table.shape[1], 1, MAX_STATES)
-        )
-        pasts = chain_record.given_pasts([past for one in classes for past in one], schema.series[0].labels)
+        contexts = [past for one in classes for past in one]
+        states = (chain_record.labels_in(contexts) or None) if states is None else states
+        n_states = check_integer("The number of states", table.shape[1], 1, MAX_STATES)
+        schema = chain_record.declare_states(states, n_states)
+        pasts = chain_record.given_pasts(contexts, schema.series[0].labels)
         numbers = np.repeat(np.arange(len(table)), [len(one) for one in classes])
         lags = list(range(1, check_integer("The order", pasts.shape[1], 0, MAX_ORDER) + 1))
         chain = chain_record.chain_of_laws(pasts, table[numbers], lags)
