@@ -58,15 +58,14 @@ def _draw_graph(
                     *ends, connectionstyle=f"arc3,rad={bend}", arrowstyle="-|>", mutation_scale=11, **style
                 )
             )
-            middle = (
-                0.49 * one + 0.42 * control + 0.09 * other
-            )  # near the start, so that crossings stay clear
-        if len(strongest) <= _MOST_LABELLED_ARROWS:
+            along = 0.3 if bend else 0.17  # near the start, so that crossings stay clear
+            middle = (1 - along) ** 2 * one + 2 * along * (1 - along) * control + along**2 * other
+        if len(strongest) <= _MOST_LABELLED_ARROWS and (len(strongest) <= 12 or share >= 0.1):
             _write(axes, middle, f"{links[start, end]:.2f}" if top > 0.1 else f"{links[start, end]:.3f}")
     for node, (place, way) in enumerate(zip(places, outward, strict=True)):
         axes.add_patch(Circle(place, radius, color=colours[node], zorder=3))
         across = "left" if way[0] > 0.15 else "right" if way[0] < -0.15 else "center"
-        gap = 2.85 * radius + 0.17 if links.diagonal().any() else radius + 0.06
+        gap = 2.85 * radius + 0.17 if links[node, node] else radius + 0.12
         axes.text(
             *(place + gap * way), plot_label(labels[node], 16), ha=across, va="center", fontsize=9, color=INK
         )
@@ -80,7 +79,7 @@ def _draw_graph(
 
 def _draw_influence(axes: Any, names: list[str], influence: FloatArray, title: str) -> None:
     top = float(influence.max()) or 1.0
-    image = axes.imshow(influence, cmap="Blues", vmin=0, vmax=top)
+    image = axes.imshow(influence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     if len(names) > _MOST_LABELLED:
         axes.figure.colorbar(image, ax=axes, shrink=0.6)
     else:
@@ -106,6 +105,7 @@ def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, t
     left, right = figure.subplots(1, 2, width_ratios=[1.15 * side + 2 * longest, side])
     places, top = _ring(len(shown)), float(influence.max()) or 1.0
     _draw_graph(left, places, places, labels, [ACCENT] * len(shown), (influence * found)[pairs].T, top, 0.18)
+    left.set_anchor("N")
     tidy(left, "Who drives whom" + " (at level 5%)" * tested)
     part = f" ({len(shown)} of {len(names):,} series)" if len(shown) < len(names) else ""
     _draw_influence(right, [plot_label(label, 16) for label in labels], influence[pairs], f"Influence{part}")
@@ -113,12 +113,12 @@ def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, t
 
 
 def _grid(
-    count: int, most_columns: int, width: float, height: float, **sharing: bool
+    count: int, most_columns: int, width: float, height: float, sharey: bool = False
 ) -> tuple[Figure, list[Any]]:
     columns = min(count, most_columns)
     lines = -(-count // columns)
     figure = new_figure(width * columns + 1.2, height * lines + 0.7)
-    cells = list(figure.subplots(lines, columns, squeeze=False, **sharing).ravel())
+    cells = list(figure.subplots(lines, columns, squeeze=False, sharey=sharey).ravel())
     for unused in cells[count:]:
         unused.remove()
     return figure, cells[:count]

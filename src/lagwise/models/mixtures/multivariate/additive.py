@@ -66,7 +66,7 @@ class _NewtonSystem:
         free = (self.inverses @ slope[:, :, None])[:, :, 0]
         right = np.zeros(len(self.saddle))
         right[:size], right[-1] = (terms + free).sum(axis=0), -1
-        prices = np.linalg.solve(self.saddle, right)[:size]
+        prices = np.linalg.solve(self.saddle, right)[:size].astype(np.float64)
         return free - self.inverses @ prices, prices
 
 

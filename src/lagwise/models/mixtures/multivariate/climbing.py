@@ -30,7 +30,7 @@ def _uphill(gradient: FloatArray, information: FloatArray) -> FloatArray:
     except np.linalg.LinAlgError:
         curvatures, axes = np.linalg.eigh(information)
         return axes @ (gradient @ axes / (np.abs(curvatures) + floor))
-    return np.linalg.solve(regular, gradient)
+    return np.asarray(np.linalg.solve(regular, gradient), dtype=np.float64)
 
 
 def climb(

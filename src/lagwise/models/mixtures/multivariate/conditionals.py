@@ -53,7 +53,8 @@ class View(NamedTuple):
         sources = [series_number(system, name) for name in names]
         if len({repr(series[one].labels) for one in sources}) != 1 or (component and len(sources) > 1):
             raise LagwiseError(
-                f"source must be one series, or without component=True several with the same states; got {brief(source)}."
+                f"source must be one series, or without component=True several with the same states; "
+                f"got {brief(source)}."
             )
         return cls(system, number, sources, check_integer("lag", lag, 1, system.order), component)
 

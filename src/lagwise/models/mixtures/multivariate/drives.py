@@ -16,7 +16,6 @@ from lagwise.models.mixtures.multivariate.sample import Sample, owners_of
 MOST_TILTS = 3_000
 _CHUNK_CELLS = 1 << 20
 _OWN_INFORMATION_WORK = 2e10  # multiplications, above which all sources share the information of the full fit
-_LEAST_INFORMATION = 1e-2  # in rows; a direction with less is not counted
 _RIDGE = 1e-10
 
 
@@ -41,16 +40,19 @@ def _add_information(
                 information[other, :, one] -= block
 
 
-def _efficient_score(score: FloatArray, information: FloatArray, tested: IntArray) -> tuple[float, int]:
+def _efficient_score(score: FloatArray, information: FloatArray, tested: IntArray) -> tuple[float, float]:
     """The statistic and its degrees of freedom, once all but the `tested` entries are projected out."""
     rest = np.setdiff1d(np.arange(len(score)), tested)
     nuisance, cross = information[np.ix_(rest, rest)], information[np.ix_(rest, tested)]
     nuisance.flat[:: len(rest) + 1] += _RIDGE * (1 + nuisance.diagonal())
     projection = np.linalg.solve(nuisance, cross)
     spreads, axes = np.linalg.eigh(information[np.ix_(tested, tested)] - cross.T @ projection)
-    kept = spreads > max(_LEAST_INFORMATION, 1e3 * _RIDGE * information.diagonal().max())
+    kept = spreads > 1e3 * _RIDGE * max(information.diagonal().max(), 1.0)
     along = (score[tested] - score[rest] @ projection) @ axes[:, kept]
-    return float(along**2 @ (1 / spreads[kept])), int(kept.sum())
+    # In a direction where less than one row is expected, a single row would look decisive. Such a direction
+    # counts by its share of a row, in the statistic and in the degrees of freedom alike.
+    divisors = np.maximum(spreads[kept], 1.0)
+    return float((along**2 / divisors).sum()), float((spreads[kept] / divisors).sum())
 
 
 def count_tilts(sample: Sample) -> int:
@@ -64,7 +66,7 @@ def score_tests(sample: Sample, joint: Equation, n_series: int) -> FloatArray:
         return np.zeros((n_series, 2))
     order = len(pasts.cells) // n_series
     occurs = np.bincount(pasts.cells.ravel(), minlength=pasts.first[-1] + len(pasts.cells)) > 0
-    numbers = np.cumsum(occurs)
+    numbers = np.cumsum(occurs, dtype=np.int64)
     # Whether a source is missing is a nuisance, like the overall tilt.
     sources = np.append(owners_of(pasts.first) // order, np.full(len(pasts.cells), -1))[occurs]
     sources = np.repeat(np.append(-1, sources), len(pasts.design))

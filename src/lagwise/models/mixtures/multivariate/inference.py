@@ -17,7 +17,7 @@ from lagwise.models.mixtures.multivariate.fitting import (
     estimate_jointly,
     threads_for,
 )
-from lagwise.models.mixtures.multivariate.joint import MixtureLikelihood, point_of
+from lagwise.models.mixtures.multivariate.likelihood import MixtureLikelihood, point_of
 from lagwise.models.mixtures.multivariate.probit import ProbitLikelihood
 from lagwise.models.mixtures.multivariate.sample import Sample
 from lagwise.models.mixtures.multivariate.two_step import coefficient_errors, weight_derivatives

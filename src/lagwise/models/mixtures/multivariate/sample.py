@@ -16,6 +16,7 @@ from lagwise.errors import LagwiseError, listing
 from lagwise.models.mixtures.multivariate.kernels import Members, sort_by_cell
 from lagwise.numerics.counting import group_patterns
 
+_BIN = 1 / 16  # of a standard deviation
 _COLLINEAR = 1e-10  # of a column's sum of squares, left after regression on earlier columns
 
 
@@ -106,6 +107,23 @@ class Sample(NamedTuple):
             return self
         rows = np.sort(np.random.default_rng(0).choice(len(self.y), most, replace=False))
         return self._replace(pasts=self.pasts.take(rows, self.pasts.weights[rows]), y=self.y[rows])
+
+    def restricted(self, used: BoolArray) -> "Sample":
+        """With only the components marked as `used`."""
+        pasts = self.pasts
+        first = offsets_of(np.diff(pasts.first)[used])
+        numbers = np.cumsum(np.append(used[owners_of(pasts.first)], used), dtype=np.int32) - 1
+        return self._replace(pasts=Pasts(first, numbers[pasts.cells[used]], pasts.design, pasts.weights))
+
+    def coarsened(self) -> "Sample":
+        """Rows with the same transition and nearly the same covariates, merged at their mean."""
+        pasts = self.pasts
+        bins = np.rint(np.clip(pasts.design[1:], -1e4, 1e4) / _BIN).astype(np.int32)
+        keys = np.vstack([pasts.cells, self.y, bins - bins.min(axis=1, keepdims=True)])
+        patterns, index, weights = group_patterns(keys.T, pasts.weights)
+        design = np.array([np.bincount(index, pasts.weights * line) for line in pasts.design]) / weights
+        lines, count = np.ascontiguousarray(patterns.T), len(pasts.cells)
+        return self._replace(pasts=Pasts(pasts.first, lines[:count], design, weights), y=lines[count])
 
     def grouped(self) -> "Sample":
         """Without the covariates, and so with one weighted row per distinct transition."""

@@ -21,7 +21,7 @@ def transition_counts(sample: Sample) -> FloatArray:
     lines = (
         np.bincount(line * sample.n_states + sample.y, pasts.weights, size)[:size] for line in pasts.cells
     )
-    return sum(lines, np.zeros(size)).reshape(-1, sample.n_states)
+    return np.sum(list(lines), axis=0).reshape(-1, sample.n_states)
 
 
 def additive_dimension(sample: Sample) -> int:
@@ -63,7 +63,7 @@ def _logits(sample: Sample) -> Estimate:
     values = np.zeros((len(counts), sample.n_states - 1, width))
     values[:, :, 0] = np.log(smoothed[:, 1:] / smoothed[:, :1])
     ranks, separated = np.where(pasts.totals > 0, width, 0), False
-    columns, classes, complete = np.arange(width), np.arange(sample.n_states), counts.all(axis=1)
+    columns, classes, complete = np.arange(width), np.arange(sample.n_states), counts.min(axis=1) > 0
     starts, stops, first = members.starts.tolist(), members.stops.tolist(), pasts.first.tolist()
     for component in range(len(pasts.cells) if sample.n_states > 1 else 0):
         design, cells = _sorted_design(sample, component), range(first[component], first[component + 1])
