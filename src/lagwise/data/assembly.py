@@ -28,9 +28,13 @@ class Contents:
     weights: FloatArray | None = None
     reading: Mapping[str, Any] = field(default_factory=dict)  # keywords that read such a table again
     notes: tuple[str, ...] = ()
+    repeats: FloatArray | None = None  # per row, on top of `weights`; see `Coded.repeats`
 
     def step_weights(self) -> FloatArray | None:
-        return None if self.weights is None else np.repeat(self.weights, np.diff(self.timeline.offsets))
+        if self.weights is None:
+            return self.repeats
+        weights = np.repeat(self.weights, np.diff(self.timeline.offsets))
+        return weights if self.repeats is None else weights * self.repeats
 
     def spans(self, starts: IntArray, stops: IntArray, kept: IntArray | None = None) -> "Contents":
         """Each span of the timeline as a sequence of its own. Positions outside `kept` become holes."""
@@ -48,6 +52,7 @@ class Contents:
             covariates=tuple(covariate.gathered(source) for covariate in self.covariates),
             timeline=Timeline(offsets_of(stops - starts), positions, ids),
             weights=None if self.weights is None else self.weights[owners],
+            repeats=None if self.repeats is None else gather(self.repeats, source, 0.0),
         )
 
 
@@ -140,6 +145,7 @@ def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
         dayfirst=layout.dayfirst,
     )
     source = timeline.sources()
+    timeline = replace(timeline, known_sources=None)
     covariates = [covariate.gathered(source) for covariate in _covariates(table, layout)]
     for index, covariate in enumerate(covariates):
         if covariate.role == "static":

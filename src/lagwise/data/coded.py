@@ -68,6 +68,7 @@ class Coded:
     weights: FloatArray | None  # per sequence; None if all are 1
     values: FloatArray  # (covariates, rows): standardised numbers or level codes, NaN where missing
     codings: tuple[CovariateCoding, ...] = ()
+    repeats: FloatArray | None = None  # per row, on top of `weights`; a row with 0 serves only as a past
 
     @property
     def y(self) -> CodeArray:
@@ -105,7 +106,13 @@ class Coded:
         return rows if len(self.offsets) == 2 else rows - self.offsets[self.sequence_of(rows)]
 
     def weights_of(self, rows: IntArray) -> FloatArray:
-        return np.ones(len(rows)) if self.weights is None else self.weights[self.sequence_of(rows)]
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[self.sequence_of(rows)]
+        return weights if self.repeats is None else weights * self.repeats[rows]
+
+    @property
+    def is_weighted(self) -> bool:
+        """False if `weights_of` gives 1 for every row."""
+        return self.weights is not None or self.repeats is not None
 
     def pasts(self, rows: IntArray, lags: Sequence[int] | IntArray, series: int = 0) -> CodeArray:
         """(rows, lags): the state at each lag, or HOLE where it is missing or precedes the sequence."""
@@ -132,6 +139,12 @@ class Coded:
         """As `features_at`, but with one line per covariate and categories as level codes."""
         return self._shifted(self.values, [coding.role for coding in self.codings], rows, lag)
 
+    def holes(self) -> IntArray:
+        """The rows at which some series has no state."""
+        if self.codes.min(initial=0) != HOLE:  # one quick pass settles the usual case
+            return np.empty(0, dtype=np.int64)
+        return np.flatnonzero((self.codes == HOLE).any(axis=0))
+
     def with_codes(self, codes: CodeArray) -> "Coded":
         return replace(self, codes=codes)
 
@@ -139,18 +152,19 @@ class Coded:
         """The rows to fit: those with a state and a positive weight, and, if conditioned, `depth` rows of
         past without a hole in any series. `series` names the one whose state is needed; by default, all.
         """
-        holes = (self.codes == HOLE).any(axis=0)
-        mask = ~holes if series is None else self.codes[series] != HOLE
+        holes = self.holes()
+        mask = np.ones(self.n_rows, dtype=bool)
+        mask[holes if series is None else holes[self.codes[series, holes] == HOLE]] = False
         if self.weights is not None:
             mask &= np.repeat(self.weights > 0, np.diff(self.offsets))
+        if self.repeats is not None:
+            mask &= self.repeats > 0
         if not mask.any():
             raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
-        restarts = np.union1d(self.offsets[:-1], np.flatnonzero(holes) + 1)
+        restarts = np.union1d(self.offsets[:-1], holes + 1)
         short = joined_ranges(restarts, np.minimum(restarts + depth, np.append(restarts[1:], self.n_rows)))
         short = short[mask[short]]
-        total = (
-            np.count_nonzero(mask) if self.weights is None else self.weights_of(np.flatnonzero(mask)).sum()
-        )
+        total = self.weights_of(np.flatnonzero(mask)).sum() if self.is_weighted else np.count_nonzero(mask)
         if initial == "use" or (
             initial == "auto" and self.weights_of(short).sum() > _AFFORDABLE_LOSS * total
         ):

@@ -185,4 +185,5 @@ class Schema:
             contents.weights,
             self.encode_covariates(contents.covariates, len(codes[0]), required),
             self.covariates,
+            contents.repeats,
         )

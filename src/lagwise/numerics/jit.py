@@ -6,6 +6,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -14,7 +15,7 @@ _REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy"}
+    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no writable cache folder
@@ -32,6 +33,16 @@ def kernel(function: Function) -> Function:
 def vector_kernel(function: Function) -> Function:
     """As `kernel`, but sums may be reordered so that loops use vector instructions."""
     return _compile(function, fastmath=_REORDER_SUMS)
+
+
+def helper(function: Function) -> Function:
+    """Part of a kernel. It gets no Python entry point, which saves compile time."""
+    return register_jitable(error_model="numpy")(function)
+
+
+def vector_helper(function: Function) -> Function:
+    """Part of a kernel, with reordered sums and no reference counting. It must not allocate arrays."""
+    return register_jitable(error_model="numpy", fastmath=_REORDER_SUMS, _nrt=False)(function)
 
 
 class _FirstCompilation(event.Listener):

@@ -71,7 +71,7 @@ def fit_logit(
     start, stop = (0, len(design.y)) if rows is None else map(int, rows)
     width = len(design.columns) if width is None else int(width)
     weights = design.weights[start:stop] * (design.reach[start:stop] >= width)
-    totals = np.bincount(design.y[start:stop], weights, minlength=n_classes)
+    totals = np.bincount(design.y[start:stop], weights, minlength=n_classes).astype(np.float64)
     kept = independent_columns(design, start, stop, width, width)
     tolerance = _FINAL_TOLERANCE * max(float(totals.sum()), 1.0)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray
-from lagwise.numerics.jit import kernel, vector_kernel
+from lagwise.numerics.jit import helper, kernel, vector_helper
 from lagwise.numerics.vector_math import vector_exp, vector_log
 
 _TILE = 512
@@ -45,7 +45,15 @@ class Solution(NamedTuple):
     last_step: FloatArray
 
 
-@vector_kernel
+@vector_helper
+def _load_weights(design: Design, first: int, size: int, width: int, out: FloatArray) -> None:
+    """One tile's weights, with 0 for rows that lack a column."""
+    base = np.uint64(first)
+    for i in range(np.uint64(size)):
+        out[i] = design.weights[base + i] * (design.reach[base + i] >= width)
+
+
+@vector_helper
 def _add_products(
     columns: FloatArray,
     kept: IntArray,
@@ -79,7 +87,7 @@ def _add_products(
             out[top + a, left + a - 1] += total
 
 
-@vector_kernel
+@vector_helper
 def _to_probabilities(
     y: CodeArray, classes: IntArray, first: int, size: int, eta: FloatArray, scratch: FloatArray
 ) -> float:
@@ -116,7 +124,7 @@ def _to_probabilities(
     return loglik
 
 
-@vector_kernel
+@vector_helper
 def _evaluate(
     design: Design,
     problem: Problem,
@@ -126,7 +134,7 @@ def _evaluate(
     work: FloatArray,
 ) -> float:
     """The log-likelihood, with its gradient and the lower triangle of minus its Hessian."""
-    columns, y, weights, reach = design
+    columns, y = design.columns, design.y
     kept, classes, p, n_free = problem.kept, problem.classes, len(problem.kept), len(problem.classes) - 1
     scratch, eta = work[:3], work[3:]
     gradient[:] = 0.0
@@ -135,8 +143,7 @@ def _evaluate(
     for first in range(problem.start, problem.stop, _TILE):
         size = min(_TILE, problem.stop - first)
         base, count = np.uint64(first), np.uint64(size)
-        for i in range(count):
-            scratch[2, i] = weights[base + i] * (reach[base + i] >= problem.width)
+        _load_weights(design, first, size, problem.width, scratch[2])
         for k in range(n_free):
             intercept = theta[k * p]
             for i in range(count):
@@ -168,7 +175,7 @@ def _evaluate(
     return loglik
 
 
-@kernel
+@vector_helper
 def _add_prior(problem: Problem, theta: FloatArray, gradient: FloatArray, information: FloatArray) -> float:
     """Independent normal priors on every class's coefficients, so that no class is special.
 
@@ -185,7 +192,7 @@ def _add_prior(problem: Problem, theta: FloatArray, gradient: FloatArray, inform
     return log_prior
 
 
-@vector_kernel
+@vector_helper
 def _cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
     """Factor a lower triangle. A column that depends on earlier ones is skipped, and gets a zero pivot."""
     for a in range(len(matrix)):
@@ -199,7 +206,7 @@ def _cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
                 factor[a, a] = math.sqrt(rest) if rest > threshold * matrix[a, a] + 1e-280 else 0.0
 
 
-@kernel
+@vector_helper
 def _solve(factor: FloatArray, gradient: FloatArray, step: FloatArray) -> float:
     """Find the Newton step, and return its decrement: twice the gain that it promises."""
     decrement = 0.0
@@ -271,9 +278,8 @@ def independent_columns(design: Design, start: int, stop: int, width: int, n_col
     scratch, kept = np.empty((2, _TILE)), np.arange(n_columns)
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
-        for i in range(size):
-            scratch[0, i] = design.weights[first + i] * (design.reach[first + i] >= width)
-        _add_products(design.columns, kept, first, size, scratch, gram, np.int64(0), np.int64(0))
+        _load_weights(design, first, size, width, scratch[0])
+        _add_products(design.columns, kept, first, size, scratch, gram, 0, 0)
     _cholesky(gram, factor, _COLLINEAR)
     count = 1
     for column in range(1, n_columns):
@@ -284,31 +290,52 @@ def independent_columns(design: Design, start: int, stop: int, width: int, n_col
     return kept[:count]
 
 
-@kernel
-def _class_weights(design: Design, start: int, stop: int, width: int, n_classes: int) -> FloatArray:
-    totals = np.zeros(n_classes)
-    for row in range(start, stop):
+@helper
+def _class_weights(
+    design: Design, start: int, stop: int, width: int, n_classes: int
+) -> tuple[FloatArray, float, int]:
+    """Among the rows that reach `width`: the weight of each class, their total, and the shortest reach."""
+    totals, weight, shortest = np.zeros(n_classes), 0.0, len(design.columns)
+    for row in range(np.uint64(start), np.uint64(stop)):
         if design.reach[row] >= width:
-            totals[design.y[row]] += design.weights[row]
-    return totals
+            totals[np.uint32(design.y[row])] += design.weights[row]
+            weight += design.weights[row]
+            shortest = min(shortest, design.reach[row])
+    return totals, weight, shortest
 
 
-@kernel
-def _fit_intercepts(totals: FloatArray, classes: IntArray, precision: float) -> tuple[FloatArray, Solution]:
+@helper
+def _grouped(totals: FloatArray) -> Design:
     """The fit without covariates needs one weighted row per class, and no pass over the data."""
-    n_classes, theta = len(totals), np.zeros(len(classes) - 1)
+    n_classes = len(totals)
     grouped = Design(
         np.empty((1, n_classes)), np.empty(n_classes, np.int32), totals, np.empty(n_classes, np.int32)
     )
     for state in range(n_classes):
         grouped.columns[0, state], grouped.y[state], grouped.reach[state] = 1.0, state, 1
+    return grouped
+
+
+@helper
+def _log_odds(totals: FloatArray, classes: IntArray) -> FloatArray:
+    theta = np.empty(len(classes) - 1)
     for k in range(len(theta)):
         theta[k] = math.log((totals[classes[k + 1]] + 0.5) / (totals[classes[0]] + 0.5))
-    problem = Problem(np.int64(0), n_classes, np.int64(1), np.arange(1), classes, precision)
-    return theta, newton(grouped, problem, theta, 1e-12)
+    return theta
 
 
-@kernel
+@helper
+def _classes_to_fit(totals: FloatArray, precision: float) -> IntArray:
+    """Without a prior, a class that never occurs has probability 0 and needs no coefficients."""
+    classes, count = np.arange(len(totals)), 0
+    for state in range(len(totals)):
+        if precision > 0 or totals[state] > 0:
+            classes[count] = state
+            count += 1
+    return classes[:count]
+
+
+@helper
 def _widened(theta: FloatArray, n_free: int, n_columns: int) -> FloatArray:
     """The same model with zeros for more columns: the warm start of the next fit."""
     wider, p = np.zeros(n_free * n_columns), len(theta) // max(n_free, 1)
@@ -318,7 +345,7 @@ def _widened(theta: FloatArray, n_free: int, n_columns: int) -> FloatArray:
     return wider
 
 
-@kernel
+@helper
 def _below(kept: IntArray, width: int) -> IntArray:
     count = len(kept)
     while kept[count - 1] >= width:
@@ -336,71 +363,65 @@ class NestedFits(NamedTuple):
 
 
 @kernel
-def _fit_nested(
-    design: Design, start: int, stop: int, widths: IntArray, widest: int, precision: float,
-    min_per_param: float, tolerance: float, fits: NestedFits, index: int,
-) -> None:  # fmt: skip
-    n_classes = fits.coefficients.shape[1] + 1
-    totals = _class_weights(design, start, stop, widths[0], n_classes)
-    classes, n_free = np.arange(n_classes), -1
-    for state in range(n_classes):  # a class that never occurs has the maximum-likelihood probability 0
-        if precision > 0 or totals[state] > 0:
-            n_free += 1
-            classes[n_free] = state
-    classes = classes[: n_free + 1]
-    shortest = widest
-    for row in range(start, stop):
-        shortest = min(shortest, design.reach[row])
-    independent = kept = np.arange(1)
-    theta, solution = _fit_intercepts(totals, classes, precision)
-    weight, score, n_params, offset = totals.sum(), 0.0, 0.0, 0
-    for step in range(len(widths)):
-        width, baseline, p_before = min(widths[step], widest), 0.0, 0
-        if step:
-            if widths[step - 1] >= widest:
-                break
-            if width > shortest:
-                totals = _class_weights(design, start, stop, width, n_classes)
-            fewer_rows, weight = totals.sum() < weight, totals.sum()
-            if not weight > min_per_param * (n_classes - 1):
-                break
-            if step == 1 or fewer_rows:
-                independent = independent_columns(design, start, stop, width, widest)
-            kept, earlier = _below(independent, width), _below(independent, widths[step - 1])
-            if weight < min_per_param * (n_classes - 1) * len(kept):
-                break
-            if fewer_rows:  # a missing value: compare with the smaller model on the same rows
-                theta = _widened(_fit_intercepts(totals, classes, precision)[0], n_free, len(earlier))
-                problem = Problem(start, stop, width, earlier, classes, precision)
-                solution = newton(design, problem, theta, tolerance)
-            baseline, p_before = solution.log_evidence, len(earlier)
-            if len(kept) > p_before:
-                theta = _widened(theta, n_free, len(kept))
-                solution = newton(
-                    design, Problem(start, stop, width, kept, classes, precision), theta, tolerance
-                )
-        score += solution.log_evidence - baseline
-        n_params += (n_classes - 1) * (len(kept) - p_before)
-        fits.score[index, step], fits.n_params[index, step], fits.weight[index, step] = (
-            score,
-            n_params,
-            weight,
-        )
-        if precision > 0:
-            for k in range(n_free):
-                for a in range(len(kept)):
-                    fits.coefficients[index, k, offset + kept[a]] = theta[k * len(kept) + a]
-        offset += widths[step]
-
-
-@kernel
 def fit_nested_batch(
     design: Design, ranges: IntArray, batch: IntArray, widths: IntArray, precision: float,
     min_per_param: float, tolerances: FloatArray, fits: NestedFits,
 ) -> None:  # fmt: skip
-    """Fill `fits` for the `batch` of `ranges`, whose lines are (start, stop, most columns)."""
+    """Fill `fits` for the `batch` of `ranges`, whose lines are (start, stop, most columns).
+
+    This is one function because Numba optimises `newton` again at every level of calls above it.
+    """
+    n_classes = fits.coefficients.shape[1] + 1
+    first_row = n_classes - n_classes  # a literal 0 would compile `newton` a second time
     for index in batch:
-        start, stop, widest = ranges[index, 0], ranges[index, 1], ranges[index, 2]
-        _fit_nested(
-            design, start, stop, widths, widest, precision, min_per_param, tolerances[index], fits, index
+        start, stop, widest, tolerance = (
+            ranges[index, 0],
+            ranges[index, 1],
+            ranges[index, 2],
+            tolerances[index],
         )
+        totals, weight, shortest = _class_weights(design, start, stop, widths[0], n_classes)
+        classes = _classes_to_fit(totals, precision)
+        independent = kept = np.arange(1)
+        theta = _log_odds(totals, classes)
+        solution = newton(
+            _grouped(totals), Problem(first_row, n_classes, widths[0], kept, classes, precision), theta, 1e-12
+        )
+        score, n_params, offset = 0.0, 0.0, 0
+        for step in range(len(widths)):
+            width, baseline, p_before = widths[step], 0.0, 0
+            if step:
+                if width > widest:
+                    break
+                fewer_rows = width > shortest
+                if fewer_rows:
+                    totals, weight, shortest = _class_weights(design, start, stop, width, n_classes)
+                if not weight > min_per_param * (n_classes - 1):
+                    break
+                if step == 1 or fewer_rows:
+                    independent = independent_columns(design, start, stop, width, widest)
+                kept, earlier = _below(independent, width), _below(independent, widths[step - 1])
+                if weight < min_per_param * (n_classes - 1) * len(kept):
+                    break
+                if fewer_rows:  # a missing value: compare with the smaller model on the same rows
+                    theta = _widened(_log_odds(totals, classes), len(classes) - 1, len(earlier))
+                    solution = newton(
+                        design, Problem(start, stop, width, earlier, classes, precision), theta, tolerance
+                    )
+                baseline, p_before = solution.log_evidence, len(earlier)
+                if len(kept) > p_before:
+                    theta = _widened(theta, len(classes) - 1, len(kept))
+                    solution = newton(
+                        design, Problem(start, stop, width, kept, classes, precision), theta, tolerance
+                    )
+            score += solution.log_evidence - baseline
+            n_params += (n_classes - 1) * (len(kept) - p_before)
+            fits.score[index, step], fits.n_params[index, step], fits.weight[index, step] = (
+                score,
+                n_params,
+                weight,
+            )
+            for k in range(n_classes - 1 if precision > 0 else 0):
+                for a in range(len(kept)):
+                    fits.coefficients[index, k, offset + kept[a]] = theta[k * len(kept) + a]
+            offset += width

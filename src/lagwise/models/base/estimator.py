@@ -3,7 +3,7 @@
 import math
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -128,8 +128,10 @@ class SequenceModel(BaseEstimator, ABC):
 
     def fit(self, data: Any, *, covariates: Any = None) -> Self:
         """Fit to a `Sequences`, or to anything that its constructor takes."""
-        contents = contents_of(data, covariates, multivariate=self._multivariate)
-        if len(contents.series) > 1 and not self._multivariate:
+        # Work on a copy, so that a fit that fails leaves this estimator as it was.
+        fresh = type(self)(**self.get_params(deep=False))
+        contents = contents_of(data, covariates, multivariate=type(self)._multivariate is True)
+        if len(contents.series) > 1 and not fresh._multivariate:
             raise LagwiseError(
                 f"{type(self).__name__} models one series, but the data have "
                 f"{listing(one.name for one in contents.series)}. Name the state with Sequences.from_frame(frame, "
@@ -139,24 +141,26 @@ class SequenceModel(BaseEstimator, ABC):
         check_n_jobs(getattr(self, "n_jobs", None))
         if not all(series.labels for series in contents.series):
             raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
-        # Work on a copy, so that a fit that fails leaves this estimator as it was.
-        fresh = type(self)(**self.get_params(deep=False))
         fresh._fit_contents(contents)
         self.__dict__.update(vars(fresh))
         return self
 
     def _fit_contents(self, contents: Contents) -> None:
         self._schema, notes = Schema.learn(contents, self._uses_covariates)
-        coded = self._schema.encode(contents)
-        result = self._fit(coded)
-        holes = np.flatnonzero((coded.codes == HOLE).all(axis=0))
-        steps = coded.n_rows if coded.weights is None else coded.weights @ np.diff(coded.offsets)
+        self._fit_coded(self._schema.encode(contents), [*contents.notes, *notes])
+
+    def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
+        """Fit to data in the coding of `self._schema`."""
+        result, notes = self._fit(coded), list(earlier_notes)
+        holes = coded.holes()
+        holes = holes[(coded.codes[:, holes] == HOLE).all(axis=0)]
+        steps = coded.weights_of(np.arange(coded.n_rows)).sum() if coded.is_weighted else coded.n_rows
         if len(holes):
             notes.append(f"Holes (steps with no state): {len(holes):,}. No transition crosses one.")
         self._result = replace(
             result,
             lags=[int(lag) for lag in result.lags],
-            notes=[*contents.notes, *notes, *result.notes],
+            notes=[*notes, *result.notes],
             n_rows=float(steps - coded.weights_of(holes).sum()),
             n_sequences=len(coded.offsets) - 1,
         )
@@ -391,7 +395,7 @@ class SequenceModel(BaseEstimator, ABC):
         fields.require(not unknown, f"has unknown arguments: {listing(sorted(unknown))}")
         model = cls(**arguments)
         model._schema = records.read_schema(fields.child("schema"))
-        fields.require(cls._multivariate or len(model._schema.series) == 1, "should have one series")
+        fields.require(model._multivariate or len(model._schema.series) == 1, "should have one series")
         fields.require(cls._uses_covariates or not model._schema.covariates, "should have no covariates")
         model._result = records.read_fit(fields.child("fit"))
         model._restore(fields.child("parameters"))

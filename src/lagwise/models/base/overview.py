@@ -26,4 +26,4 @@ def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float
         facts["AIC, BIC"] = f"{aic:,.2f}, {bic:,.2f}"
     else:
         facts["Parameters"] = f"{fit.n_params:,.10g}, given and not fitted"
-    return replace(own, facts=facts | own.facts, notes=[*fit.notes, *own.notes])
+    return replace(own, facts=facts | own.facts, notes=list(dict.fromkeys([*fit.notes, *own.notes])))
