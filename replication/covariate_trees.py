@@ -51,7 +51,8 @@ def main():
     for (number, n), printed in PAPER.items():
         truth = true_model(number).covariate_lags_
         cells = [
-            f"{np.mean([set(lags) == set(truth) for lags in runs]):.3f} / {np.mean([lags == truth for lags in runs]):.3f}"
+            f"{np.mean([set(lags) == set(truth) for lags in runs]):.3f} / "
+            f"{np.mean([lags == truth for lags in runs]):.3f}"
             for runs in fitted_lags(number, n, options.runs, options.seed)
         ]
         print(f"| Model {number}, n = {n:,} | {printed} | {' | '.join(cells)} |")

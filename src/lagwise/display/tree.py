@@ -35,9 +35,14 @@ def law_text(law: FloatArray, states: Sequence[object]) -> str:
     return ", ".join(f"{states[state]} {law[state]:.0%}" for state in shown)
 
 
-def tree_lines(leaves: Sequence[LeafView], states: Sequence[object]) -> list[str]:
-    """An indented tree. A stretch without branches takes one line, so that deep trees stay readable."""
-    shown = largest_leaves(leaves)
+def tree_lines(
+    leaves: Sequence[LeafView], states: Sequence[object], n_leaves: int | None = None
+) -> list[str]:
+    """An indented tree. A stretch without branches takes one line, so that deep trees stay readable.
+
+    `n_leaves` counts them all, where only the largest are passed.
+    """
+    shown, n_leaves = largest_leaves(leaves), n_leaves or len(leaves)
     rows: list[tuple[str, str]] = []
 
     def describe(leaf: LeafView) -> str:
@@ -71,6 +76,6 @@ def tree_lines(leaves: Sequence[LeafView], states: Sequence[object]) -> list[str
     add(shown, 0, "past ", "")
     width = max(len(name) for name, _ in rows)
     lines = [f"{name:<{width}}  {text}".rstrip() for name, text in rows]
-    if len(leaves) > len(shown):
-        lines.append(f"... and {counted(len(leaves) - len(shown), 'smaller context')}")
+    if n_leaves > len(shown):
+        lines.append(f"... and {counted(n_leaves - len(shown), 'smaller context')}")
     return lines

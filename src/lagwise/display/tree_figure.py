@@ -67,8 +67,10 @@ def _draw_laws(axes: Any, leaves: list[LeafView], states: Sequence[object]) -> N
     axes.set_xlabel("next state", color=INK)
 
 
-def tree_figure(leaves: Sequence[LeafView], states: Sequence[object], title: str) -> Figure:
-    shown = largest_leaves(leaves, _MOST_LEAVES)
+def tree_figure(
+    leaves: Sequence[LeafView], states: Sequence[object], title: str, n_leaves: int | None = None
+) -> Figure:
+    shown, n_leaves = largest_leaves(leaves, _MOST_LEAVES), n_leaves or len(leaves)
     paths = [_shortened(leaf.words) for leaf in shown]
     longest = max((len(word) for path in paths for word in path), default=3)
     tree_width = (max(map(len, paths)) + 0.85) * (0.55 + 0.075 * min(longest, _LABEL_WIDTH))
@@ -82,8 +84,8 @@ def tree_figure(leaves: Sequence[LeafView], states: Sequence[object], title: str
         axes.spines[:].set_visible(False)
         axes.tick_params(left=False, labelleft=False, color=MUTED, labelcolor=INK, labelsize=9)
     bars.set_ylim(len(shown) - 0.5, -0.5)
-    if len(shown) < len(leaves):
-        title += f": the {len(shown)} largest of {len(leaves):,} contexts"
+    if len(shown) < n_leaves:
+        title += f": the {len(shown)} largest of {n_leaves:,} contexts"
     figure.suptitle(title, x=0.01, ha="left", fontsize=11, color=INK)
     figure.legend(loc="outside lower center", ncols=legend_columns, frameon=False, fontsize=9)
     return figure

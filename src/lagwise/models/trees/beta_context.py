@@ -18,7 +18,7 @@ from lagwise.numerics.logit_kernels import NestedFits
 
 LEVELS = np.geomspace(1e-8, 0.1, 29)
 """The values of gamma, and below of s, among which BIC chooses."""
-ROWS_PER_PARAMETER = (2.0, 3.0, 5.0, 10.0)
+ROWS_PER_PARAMETER = (2.0, 5.0, 10.0)
 
 
 class Pruned(NamedTuple):
@@ -66,7 +66,7 @@ def prune(tree: Tree, fits: NestedFits, terms: Terms, min_per_param: float, leve
     """Steps 2 to 4 at each level, and the result with the least BIC."""
     allowed = _allowed(fits, min_per_param)
     lag_tests = drop_oldest_lag(fits, allowed)
-    oldest = np.where(terms.min_depth == tree.depth[:, None], lag_tests, 1.0).min(axis=1)
+    oldest = np.where(terms.min_depth[: allowed.shape[1]] == tree.depth[:, None], lag_tests, 1.0).min(axis=1)
     # Siblings merge only if none keeps its oldest lag (step 3b) or has children (step 4).
     keeps_children = merge_siblings(tree, fits, allowed.sum(axis=1) - 1)
     for depth in range(int(tree.depth.max()), 0, -1):

@@ -207,7 +207,7 @@ def fit_by_tests(data: Coded, rows: IntArray, settings: Settings) -> Fitted:
     sizes = beta_context.ROWS_PER_PARAMETER if settings.min_per_param is None else (settings.min_per_param,)
     levels = beta_context.LEVELS if settings.alpha is None else np.array([settings.alpha])
     n_params = max(data.n_states[0] - 1, 1) * terms.widths[terms.top_step(np.arange(settings.max_depth + 1))]
-    candidates = [grow(data, rows, size * n_params, groups_needed=2) for size in sizes]
+    candidates = [grow(data, rows, size * n_params.astype(float), groups_needed=2) for size in sizes]
     search = _Search(data, candidates[0], terms, settings)  # the largest tree's order of rows serves all
     entries: dict[tuple[int, ...], int] = {}
     lines = [

@@ -54,7 +54,7 @@ class CovariateContextTree(SequenceModel):
         The prior deviation of intercepts and of slopes on standardised covariates. It serves "bayes", and
         keeps the coefficients of every method finite under separation.
     split_probability
-        For "bayes": the prior probability that a context is split.
+        For "bayes": the prior probability that a context of length 0 or 1 is split. It falls with length.
     contexts
         Fit this tree instead of choosing one: a dict from each context to its number of covariate lags.
     initial

@@ -44,7 +44,10 @@ def best_by_bic(tree: Tree, fits: NestedFits, n_obs: float) -> Choice:
 
 
 def posterior_over_trees(tree: Tree, fits: NestedFits, split_probability: float) -> TreePosterior:
-    """A node that can split does so with `split_probability`, and a leaf picks its step uniformly.
+    """A leaf picks its step uniformly, and a node that can split does so with `split_probability`.
+
+    Beyond depth 1 that chance falls as 2 / (1 + depth), as in the tree prior of Chipman, George and McCulloch:
+    with a constant chance, the many small deep contexts yield false splits.
 
     The chosen tree is the most probable one with the steps summed out. Each leaf then takes its likeliest step.
     """
@@ -53,8 +56,9 @@ def posterior_over_trees(tree: Tree, fits: NestedFits, split_probability: float)
     shares = np.exp(scores - peak[:, None])
     evidence = peak + np.log(shares.sum(axis=1) / np.isfinite(scores).sum(axis=1))
     is_leaf = tree.is_leaf
-    stop = evidence + np.where(is_leaf, 0.0, np.log1p(-split_probability))
-    split = np.where(is_leaf, -np.inf, np.log(split_probability))
+    chance = split_probability * 2 / (1 + np.maximum(tree.depth, 1))
+    stop = evidence + np.where(is_leaf, 0.0, np.log1p(-chance))
+    split = np.where(is_leaf, -np.inf, np.log(chance))
     best, posterior = best_subtree(tree.parent, stop, split), sum_over_subtrees(tree.parent, stop, split)
     return TreePosterior(
         Choice(best.kept, best.leaves, scores.argmax(axis=1)),
