@@ -22,10 +22,18 @@ if TYPE_CHECKING:
     from lagwise.models.tensor.estimator import TensorMarkovChain
     from lagwise.models.trees.context_tree import ContextTree
     from lagwise.models.trees.covariate_tree import CovariateContextTree
+    from lagwise.workflow.auto_chain import AutoChain
+    from lagwise.workflow.checks import check
+    from lagwise.workflow.comparison import compare
+    from lagwise.workflow.effects import covariate_effects
     from lagwise.workflow.loading import load
+    from lagwise.workflow.reporting import report
+    from lagwise.workflow.resampling import bootstrap
+    from lagwise.workflow.surprises import surprise
 
 __all__ = [
     "MTD",
+    "AutoChain",
     "ContextTree",
     "ConvergenceWarning",
     "CovariateContextTree",
@@ -40,15 +48,27 @@ __all__ = [
     "SparseMarkovChain",
     "TensorMarkovChain",
     "__version__",
+    "bootstrap",
+    "check",
+    "compare",
+    "covariate_effects",
     "datasets",
     "load",
     "read",
+    "report",
+    "surprise",
 ]
 
 _HOMES = {
     "Sequences": "data.sequences",
+    "bootstrap": "workflow.resampling",
+    "check": "workflow.checks",
+    "compare": "workflow.comparison",
+    "covariate_effects": "workflow.effects",
     "load": "workflow.loading",
     "read": "data.files",
+    "report": "workflow.reporting",
+    "surprise": "workflow.surprises",
 }
 
 

@@ -18,7 +18,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     """Read a model written by `save`. Every value is checked, and nothing in the file is run."""
     try:
         return model_from(Fields(read_document(path)))
-    except DamagedModelError as fault:
+    except (DamagedModelError, RecursionError) as fault:
         raise LagwiseError(
             f"{str(path)!r} cannot be loaded: {fault}. Restore it from a copy, or fit and save the model again."
         ) from None

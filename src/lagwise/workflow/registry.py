@@ -14,6 +14,7 @@ ESTIMATOR_HOMES = {
     "MTD": "models.mixtures.mtd",
     "MarkovChain": "models.baselines.markov_chain",
     "MultivariateMarkovChain": "models.mixtures.multivariate",
+    "SeriesBySeries": "workflow.series_by_series",
     "SparseMTD": "models.mixtures.sparse_mtd",
     "SparseMarkovChain": "models.baselines.sparse_chain",
     "TensorMarkovChain": "models.tensor.estimator",

@@ -1,0 +1,62 @@
+import shutil
+
+import numpy as np
+import pytest
+
+import lagwise as lw
+from tests.contract.samples import driven
+
+HOSTILE = ["<script>window.broken=1</script>", '"><img src=x onerror="window.broken=1">$\\x{$']
+COLUMN = "</title><b id=injected>wind"
+
+
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    y, x, _ = driven(500)
+    frame = {"{{ 7*7 }}": [HOSTILE[label == "b"] for label in y], COLUMN: x}
+    data = lw.Sequences.from_frame(frame, "{{ 7*7 }}", [COLUMN])
+    path = tmp_path_factory.mktemp("report") / "report.html"
+    lw.report(lw.compare(data, ["tree", "chain"]), data, path)
+    return path
+
+
+def test_the_report_works_offline_on_a_phone(report):
+    playwright = pytest.importorskip("playwright.sync_api", reason="needs the 'dev' extra")
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome")
+    if chromium is None:
+        pytest.skip("needs Chromium on the PATH")
+    errors, requests = [], []
+    with playwright.sync_playwright() as driver:
+        browser = driver.chromium.launch(executable_path=chromium)
+        page = browser.new_page(viewport={"width": 360, "height": 740})
+        page.on("console", lambda message: errors.append(message.text))
+        page.on("pageerror", errors.append)
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(report.as_uri())
+        page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+        assert page.evaluate("window.broken") is None
+        assert page.locator("script, #injected").count() == 0
+        text = page.inner_text("body")
+        browser.close()
+    assert errors == []
+    assert [url for url in requests if not url.startswith("data:")] == [report.as_uri()]
+    for label in (*HOSTILE, COLUMN, "{{ 7*7 }}"):
+        assert label in text
+
+
+def test_the_report_has_every_part(report):
+    page = report.read_text(encoding="utf-8")
+    for part in ("The data", "Comparison", "The model", "Covariate effects", "Checks", "Forecast"):
+        assert f">{part}</h2>" in page
+    assert "<script" not in page
+    assert "hold throughout" in page
+
+
+def test_a_report_on_a_panel_of_several_series():
+    rng = np.random.default_rng(0)
+    data = lw.Sequences({name: rng.integers(2, size=(12, 15)).tolist() for name in ("p", "q")})
+    page = lw.report(lw.MultivariateMarkovChain().fit(data), data, steps=2)
+    assert "Forecast of q" in page
+    assert "last sequence" in page
