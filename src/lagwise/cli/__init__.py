@@ -1,1 +1,47 @@
-"""The command line."""
+"""The command line. It imports NumPy and the models only inside a command, so that `--help` is quick."""
+
+import logging
+import os
+import sys
+import warnings
+from typing import Any
+
+from lagwise.errors import LagwiseError
+
+USAGE_ERROR = 2
+
+
+def _say(prefix: str, message: object) -> None:
+    text = "".join(
+        character if character.isprintable() else ascii(character)[1:-1] for character in str(message)
+    )
+    print(f"{prefix}: {text}", file=sys.stderr)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say("Warning", message)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run one command. A user's mistake exits with 2 and a message, never a traceback."""
+    from lagwise.cli.app import app
+
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a label need not fit the terminal's encoding
+    logger, handler = logging.getLogger("lagwise"), logging.StreamHandler(sys.stderr)
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            app(arguments, prog_name="lagwise")
+    except LagwiseError as error:
+        _say("Error", error)
+        sys.exit(USAGE_ERROR)
+    except MemoryError:
+        _say("Error", "Memory ran out. Look less far back, or use fewer rows or covariates.")
+        sys.exit(USAGE_ERROR)
+    except BrokenPipeError:  # the reader, such as `head`, has all that it wants
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        logger.removeHandler(handler)

@@ -1,0 +1,187 @@
+"""The commands and their options. The work is in `commands`, which is imported only when one runs."""
+
+from typing import Annotated, Any
+
+import typer
+
+from lagwise.cli.options import DATA, FILE, MODEL, SEARCH, with_options
+from lagwise.version import __version__
+from lagwise.workflow.registry import SHORT_NAMES
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+
+Keywords = dict[str, Any]
+DataFile = Annotated[
+    str,
+    typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, Parquet, FASTA or text; - reads standard input."),
+]
+ModelFile = Annotated[
+    str, typer.Argument(metavar="MODEL.json", help="A model saved by 'lagwise fit --save'.")
+]
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Report = Annotated[str | None, typer.Option(metavar="R.html", help="Write a report that works offline.")]
+Output = Annotated[
+    str | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write the table to a file.")
+]
+Hold = Annotated[str | None, typer.Option(metavar="A=1,B=2", help="Covariate values to hold at every step.")]
+Seed = Annotated[int | None, typer.Option("--seed", "--random-state", metavar="N", help="The seed.")]
+Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"lagwise {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _lagwise(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Find which parts of the past, and which outside variables, decide the next state. Try 'lagwise demo'."""
+
+
+@app.command()
+def demo(report: Report = None) -> None:
+    """Compare, explain, check and forecast Seattle's rain days."""
+    from lagwise.cli.demo import run_demo
+
+    run_demo(report)
+
+
+@app.command()
+@with_options(reading=DATA | FILE, arguments=MODEL)
+def fit(
+    file: DataFile,
+    model: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(SHORT_NAMES)}.")] = "auto",
+    save: Annotated[str | None, typer.Option(metavar="M.json", help="Save the model.")] = None,
+    report: Report = None,
+    as_json: Json = False,
+    scheduler: Scheduler = None,
+    *,
+    reading: Keywords,
+    arguments: Keywords,
+) -> None:
+    """Fit a model and print what it found."""
+    from lagwise.cli import commands
+
+    commands.fit(file, reading, model, arguments, save, report, as_json, scheduler)
+
+
+@app.command()
+@with_options(reading=DATA | FILE, arguments=SEARCH)
+def compare(
+    file: DataFile, report: Report = None, as_json: Json = False, scheduler: Scheduler = None,
+    *, reading: Keywords, arguments: Keywords,
+) -> None:  # fmt: skip
+    """Score every family on the same held-out rows."""
+    from lagwise.cli import commands
+
+    commands.compare(file, reading, arguments, report, as_json, scheduler)
+
+
+@app.command()
+@with_options(reading=DATA | FILE)
+def predict(
+    model: ModelFile,
+    file: DataFile,
+    surprise: Annotated[bool, typer.Option("--surprise", help="Add how unexpected each row was.")] = False,
+    output: Output = None,
+    as_json: Json = False,
+    *,
+    reading: Keywords,
+) -> None:
+    """Print each row's state probabilities, given its past, as CSV."""
+    from lagwise.cli import commands
+
+    commands.predict(model, file, reading, surprise, output, as_json)
+
+
+@app.command()
+@with_options(reading=DATA | FILE)
+def forecast(
+    model: ModelFile,
+    file: DataFile,
+    steps: Annotated[int, typer.Option(metavar="N", help="How many steps ahead.")] = 1,
+    future: Annotated[
+        list[str] | None,
+        typer.Option(metavar="FILE", help="Covariates of the coming steps. Repeat it for scenarios."),
+    ] = None,
+    hold: Hold = None,
+    seed: Seed = 0,
+    output: Output = None,
+    as_json: Json = False,
+    *,
+    reading: Keywords,
+) -> None:
+    """Print the state probabilities of the steps after FILE, as CSV."""
+    from lagwise.cli import commands
+
+    commands.forecast(model, file, reading, steps, future or [], hold, seed, output, as_json)
+
+
+@app.command()
+@with_options(reading=FILE)
+def simulate(
+    model: ModelFile,
+    n: Annotated[int, typer.Option("-n", metavar="N", help="How many steps.")] = 100,
+    covariates: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Covariates, one row per step.")
+    ] = None,
+    hold: Hold = None,
+    seed: Seed = None,
+    output: Output = None,
+    as_json: Json = False,
+    *,
+    reading: Keywords,
+) -> None:
+    """Print a new sequence drawn from a model, as CSV."""
+    from lagwise.cli import commands
+
+    commands.simulate(model, n, covariates, reading, hold, seed, output, as_json)
+
+
+@app.command()
+def show(
+    model: ModelFile,
+    plot: Annotated[
+        str | None, typer.Option(metavar="P.png", help="Draw the model as PNG, SVG or PDF.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Print the summary of a saved model."""
+    from lagwise.cli import commands
+
+    commands.show(model, plot, as_json)
+
+
+@app.command()
+@with_options(reading=DATA | FILE)
+def check(model: ModelFile, file: DataFile, as_json: Json = False, *, reading: Keywords) -> None:
+    """Check calibration, leftover dependence and run lengths."""
+    from lagwise.cli import commands
+
+    commands.check(model, file, reading, as_json)
+
+
+@app.command()
+@with_options(reading=DATA | FILE)
+def bootstrap(
+    model: ModelFile,
+    file: DataFile,
+    n: Annotated[int, typer.Option("-n", metavar="N", help="How many refits.")] = 200,
+    method: Annotated[str, typer.Option(metavar="NAME", help="auto, block, sequence or model.")] = "auto",
+    seed: Seed = None,
+    as_json: Json = False,
+    scheduler: Scheduler = None,
+    *,
+    reading: Keywords,
+) -> None:
+    """Refit on resampled data, to see how stable the lags are."""
+    from lagwise.cli import commands
+
+    commands.bootstrap(model, file, reading, n, method, seed, as_json, scheduler)

@@ -1,0 +1,255 @@
+"""What each command does."""
+
+import io
+import logging
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import lagwise as lw
+from lagwise.cli import values
+from lagwise.cli.options import FILE
+from lagwise.cli.output import print_json, print_model, print_summary, write_table
+from lagwise.data.files import read_table
+from lagwise.data.writing import write_atomically
+from lagwise.errors import LagwiseError, did_you_mean
+from lagwise.workflow.registry import SHORT_NAMES, class_for
+
+Keywords = dict[str, Any]
+_log = logging.getLogger("lagwise")
+_PICTURE_FORMATS = ("png", "svg", "pdf")
+
+
+def check_targets(sources: list[str], *targets: str | None) -> None:
+    """Refuse before the work starts, so that neither it nor an input is lost."""
+    taken = {Path(source).resolve() for source in sources}
+    for target in filter(None, targets):
+        path = Path(target).resolve()
+        if path in taken:
+            raise LagwiseError(
+                f"Writing {target!r} would replace another file of this command. Choose another name."
+            )
+        if path.is_dir() or not path.parent.is_dir():
+            raise LagwiseError(f"Cannot write {target!r}. Name a file in a folder that exists.")
+        taken.add(path)
+
+
+def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
+    if scheduler is None:
+        return nullcontext()
+    from lagwise.workflow.cluster import on_cluster
+
+    return on_cluster(scheduler)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def _estimator(name: str, arguments: Keywords, has_covariates: bool) -> Any:
+    estimator = class_for(name, has_covariates)()
+    accepted = estimator.get_params(deep=False)
+    for argument in arguments.keys() - accepted.keys() - {"random_state", "n_jobs"}:  # those two do no harm
+        raise LagwiseError(
+            f"{_flag(argument)} does not apply to --model {name}, which takes {', '.join(map(_flag, accepted))}."
+        )
+    return estimator.set_params(**{key: value for key, value in arguments.items() if key in accepted})
+
+
+def write_report(result: Any, data: Any, path: str | None) -> None:
+    if path is not None:
+        lw.report(result, data, path)
+        _log.info("Wrote the report to %s.", path)
+
+
+def fit(
+    file: str, reading: Keywords, name: str, arguments: Keywords, save: str | None, report: str | None,
+    as_json: bool, scheduler: str | None,
+) -> None:  # fmt: skip
+    if name not in SHORT_NAMES:
+        raise LagwiseError(f"There is no model {name!r}. {did_you_mean(name, SHORT_NAMES)}")
+    check_targets([file], save, report)
+    estimator = _estimator(
+        name, arguments, any(reading.get(role) for role in ("covariates", "known", "static"))
+    )
+    with _cluster(scheduler):
+        data = lw.read(file, **reading)
+        model = estimator.fit(data)
+    if save is not None:
+        model.save(save)
+        _log.info("Saved the model to %s.", save)
+    write_report(model, data, report)
+    print_model(model, as_json)
+
+
+def compare(
+    file: str,
+    reading: Keywords,
+    arguments: Keywords,
+    report: str | None,
+    as_json: bool,
+    scheduler: str | None,
+) -> None:
+    check_targets([file], report)
+    data = lw.read(file, **reading)
+    with _cluster(scheduler):
+        comparison = lw.compare(data, **arguments)
+    write_report(comparison, data, report)
+    print_summary(
+        comparison.summary(),
+        as_json,
+        best=comparison.best,
+        simplest=comparison.simplest,
+        table=comparison.table,
+    )
+
+
+def _open(model_file: str, file: str, reading: Keywords) -> tuple[Any, Any]:
+    """A saved model, and a new file read as its training file was, unless an option says otherwise."""
+    model = lw.load(model_file)
+    remembered = model._schema.reading_keywords()
+    if "state" in reading or "wide" in reading:
+        remembered.pop("wide", None)
+    return model, lw.read(file, **(remembered | reading))
+
+
+def _by_name(result: Any) -> dict[str, Any]:
+    """A result as a dict by the prefix of its columns, which is empty for a single series."""
+    return {f"{name} ": part for name, part in result.items()} if isinstance(result, dict) else {"": result}
+
+
+def _probability_columns(model: Any, laws: Any) -> list[pd.DataFrame]:
+    states = _by_name(model.states_)
+    return [
+        pd.DataFrame(getattr(law, "values", law), columns=[f"{prefix}p({state})" for state in states[prefix]])
+        for prefix, law in _by_name(laws).items()
+    ]
+
+
+def predict(
+    model_file: str, file: str, reading: Keywords, surprise: bool, output: str | None, as_json: bool
+) -> None:
+    check_targets([model_file, file], output)
+    model, data = _open(model_file, file, reading)
+    laws, labels = model.predict_proba(data), model.predict(data)
+    surprises = {"surprise": -model.score_samples(data)} if surprise else {}
+    if as_json:
+        print_json({"states": model.states_, "predicted": labels, "probabilities": laws} | surprises)
+    if output is not None or not as_json:
+        places = (
+            data.to_frame().index.to_frame(index=False)
+            if data.n_sequences > 1
+            else pd.DataFrame({"row": range(1, len(data) + 1)})
+        )
+        predicted = pd.DataFrame({f"{prefix}predicted": part for prefix, part in _by_name(labels).items()})
+        write_table(
+            pd.concat([places, predicted, *_probability_columns(model, laws)], axis=1).assign(**surprises),
+            output,
+        )
+
+
+def _coming_covariates(model: Any, files: list[str], hold: str | None, reading: Keywords) -> Any:
+    held = {} if hold is None else values.pairs(hold)
+    codings = model._schema.covariates
+    for name in held.keys() - {coding.name for coding in codings}:
+        choices = did_you_mean(name, [coding.name for coding in codings]) if codings else "Leave out --hold."
+        raise LagwiseError(f"The model has no covariate {name!r}. {choices}")
+    options = {name: value for name, value in reading.items() if name in FILE}
+    tables = {}
+    for file in files:
+        table = read_table(file, **options)
+        categorical = [one.name for one in codings if one.levels is not None and one.name in table.columns]
+        if categorical and file != "-":  # read again, so that a category such as 007 keeps its spelling
+            table = read_table(file, categorical=categorical, **options)
+        tables[file] = table.assign(**held)
+    return tables if len(tables) > 1 else next(iter(tables.values()), held or None)
+
+
+def _with_hint(error: LagwiseError, keyword: str) -> LagwiseError:
+    cause, found, _ = str(error).partition(f", but {keyword}=")
+    return (
+        LagwiseError(f"{cause}. Give them with --{keyword} FILE, one row per step, or --hold NAME=VALUE.")
+        if found
+        else error
+    )
+
+
+def forecast(
+    model_file: str, file: str, reading: Keywords, steps: int, future: list[str], hold: str | None,
+    seed: int | None, output: str | None, as_json: bool,
+) -> None:  # fmt: skip
+    check_targets([model_file, file, *future], output)
+    model, data = _open(model_file, file, reading)
+    try:
+        result = model.forecast(
+            data, steps, future=_coming_covariates(model, future, hold, reading), random_state=seed
+        )
+    except LagwiseError as error:
+        raise _with_hint(error, "future") from None
+    frames = list(_by_name(result).values())
+    error_bound = max(frame.attrs["standard_error"] for frame in frames)
+    if error_bound:
+        _log.info("Later steps are simulated, with a standard error of at most %.1g.", error_bound)
+    places = frames[0].index.to_frame(index=False)
+    if as_json:
+        laws = (
+            {name: frame.to_numpy() for name, frame in result.items()}
+            if isinstance(result, dict)
+            else result.to_numpy()
+        )
+        print_json(
+            {"states": model.states_, "index": places, "probabilities": laws, "standard_error": error_bound}
+        )
+    if output is not None or not as_json:
+        write_table(pd.concat([places, *_probability_columns(model, result)], axis=1), output)
+
+
+def simulate(
+    model_file: str, n: int, covariates: str | None, reading: Keywords, hold: str | None, seed: int | None,
+    output: str | None, as_json: bool,
+) -> None:  # fmt: skip
+    files = [] if covariates is None else [covariates]
+    check_targets([model_file, *files], output)
+    model = lw.load(model_file)
+    try:
+        labels = model.simulate(
+            n, covariates=_coming_covariates(model, files, hold, reading), random_state=seed
+        )
+    except LagwiseError as error:
+        raise _with_hint(error, "covariates") from None
+    if as_json:
+        print_json({"states": model.states_, "sequence": labels})
+    if output is not None or not as_json:
+        write_table(
+            pd.DataFrame(labels if isinstance(labels, dict) else {model._schema.series[0].name: labels}),
+            output,
+        )
+
+
+def show(model_file: str, plot: str | None, as_json: bool) -> None:
+    check_targets([model_file], plot)
+    model = lw.load(model_file)
+    if plot is not None:
+        kind, picture = Path(plot).suffix.lower().lstrip("."), io.BytesIO()
+        if kind not in _PICTURE_FORMATS:
+            raise LagwiseError(f"--plot must end in .png, .svg or .pdf; got {plot!r}.")
+        model.plot().savefig(picture, format=kind, dpi=150)
+        write_atomically(plot, picture.getvalue())
+    print_model(model, as_json)
+
+
+def check(model_file: str, file: str, reading: Keywords, as_json: bool) -> None:
+    print_summary(lw.check(*_open(model_file, file, reading)).summary(), as_json)
+
+
+def bootstrap(
+    model_file: str, file: str, reading: Keywords, n: int, method: str, seed: int | None, as_json: bool,
+    scheduler: str | None,
+) -> None:  # fmt: skip
+    weight = lw.load(model_file)._schema.reading.get("weight")  # a refit needs them, as a prediction does not
+    model, data = _open(model_file, file, {"weight": weight} | reading)
+    with _cluster(scheduler):
+        result = lw.bootstrap(model, data, n, method=method, random_state=seed)
+    print_summary(result.summary(), as_json)
