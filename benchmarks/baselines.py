@@ -152,7 +152,7 @@ def held_out_losses():
         yield name, [-model.score_samples(y, covariates=x)[cut:].mean() for model in fits]
 
 
-def accuracy(runs=40):
+def accuracy(runs=20):
     print("| Case | Logit | Paper | Sparse chain | Paper | Forest | Paper |\n|---|--:|--:|--:|--:|--:|--:|")
     for case, (n_states, lags, *printed) in PAPER_CASES.items():
         errors = np.array([list(paper_errors(n_states, lags, seed)) for seed in range(runs)])

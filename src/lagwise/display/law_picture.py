@@ -7,6 +7,7 @@ from lagwise.arrays import FloatArray
 
 MOST_LINES = 30
 MOST_COLUMNS = 20
+LONGEST_LINE = 56  # characters
 
 
 class LawPicture(NamedTuple):

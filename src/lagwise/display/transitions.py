@@ -7,11 +7,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from lagwise.display.law_picture import LawPicture
+from lagwise.display.law_picture import LONGEST_LINE, LawPicture
 from lagwise.display.style import ACCENT, HIGHLIGHT, INK, MUTED, new_figure, plot_label, tidy
 
 _CHARACTER = 0.075  # inches
-_LONGEST_LINE = 44
 
 
 def _draw_table(axes: Any, picture: LawPicture, lines: list[str], states: list[str], slanted: bool) -> None:
@@ -50,7 +49,7 @@ def _draw_orders(axes: Any, orders: pd.DataFrame, chosen: int) -> None:
 
 
 def draw_laws(picture: LawPicture, orders: pd.DataFrame | None = None, chosen: int = 0) -> Figure:
-    lines = [plot_label(line, _LONGEST_LINE) for line in picture.lines]
+    lines = [plot_label(line, LONGEST_LINE + 8) for line in picture.lines]
     states = [plot_label(state) for state in picture.states]
     table_width = max(2.6, 0.42 * len(states))
     longest = _CHARACTER * max(map(len, states))

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from lagwise.arrays import CodeArray, FloatArray, IntArray, joined_ranges
 from lagwise.data.labels import Label, label_array
 from lagwise.data.limits import check_memory
-from lagwise.display.law_picture import MOST_COLUMNS, MOST_LINES, LawPicture
+from lagwise.display.law_picture import LONGEST_LINE, MOST_COLUMNS, MOST_LINES, LawPicture
 from lagwise.display.summary import Section
 from lagwise.display.words import counted, joined
 from lagwise.errors import LagwiseError
@@ -20,6 +20,7 @@ from lagwise.models.baselines.long_run import long_run, window_chain
 
 MOST_STATES_SHOWN = 18
 _MOST_MOVES_IN_SUMMARY = 300_000
+_MOST_LAGS_IN_SUMMARY = 16
 
 
 def state_index(labels: Sequence[Label], name: str | None = None) -> pd.Index:
@@ -37,6 +38,12 @@ def past_index(pasts: CodeArray, lags: Sequence[int], labels: Sequence[Label]) -
 
 def past_text(past: CodeArray, labels: Sequence[Label]) -> str:
     return " \u2192 ".join(str(labels[state]) for state in past[::-1]) or "any past"
+
+
+def clipped(labels: Sequence[Label], order: int) -> list[str]:
+    """Labels cut so that a past of `order` states fits beside a picture, with each state still in view."""
+    most = max(LONGEST_LINE // max(order, 1) - 4, 5)
+    return [text if len(text) <= most else text[: most - 1] + "\u2026" for text in map(str, labels)]
 
 
 def listed_pasts(chain: Chain) -> tuple[CodeArray, IntArray]:
@@ -110,7 +117,10 @@ def transition_section(chain: Chain, labels: Sequence[Label], fitted: bool) -> S
             return Section("Transitions", table)
         table = table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
         return Section("Transitions", table, "The commonest first, with 95% intervals.")
-    index = past_index(pasts, chain.lags, labels)
+    if len(chain.lags) > _MOST_LAGS_IN_SUMMARY:
+        index = pd.Index([past_text(past, labels) for past in pasts], name="past")
+    else:
+        index = past_index(pasts, chain.lags, labels)
     table = pd.DataFrame(frequencies(chain.tree, nodes), index, state_index(labels))
     if fitted:
         rows = np.where(nodes >= chain.tree.node_edges[-2], chain.tree.totals[nodes], 0)
@@ -120,6 +130,8 @@ def transition_section(chain: Chain, labels: Sequence[Label], fitted: bool) -> S
 
 def long_run_words(chain: Chain, labels: Sequence[Label]) -> tuple[list[str], dict[str, str]]:
     """Findings and facts on the long run, where it is quick to compute."""
+    if max(chain.lags, default=0) > _MOST_LAGS_IN_SUMMARY:
+        return [], {}
     try:
         run = long_run(window_chain(chain.smoothed, chain.lags, _MOST_MOVES_IN_SUMMARY), len(labels))
     except LagwiseError:
@@ -174,10 +186,10 @@ def law_picture(chain: Chain, labels: Sequence[Label], fitted: bool) -> LawPictu
     rows = np.where(nodes >= tree.node_edges[-2], tree.totals[nodes], 0)
     lines = commonest(rows, MOST_LINES)
     counts = count_table(tree, nodes[lines])
-    columns = commonest(counts.sum(axis=0), MOST_COLUMNS)
+    columns, short = commonest(counts.sum(axis=0), MOST_COLUMNS), clipped(labels, len(chain.lags))
     return LawPicture(
         "Past" if len(chain.lags) < 2 else "Past, oldest first",
-        [past_text(past, labels) for past in pasts[lines]],
+        [past_text(past, short) for past in pasts[lines]],
         [labels[state] for state in columns],
         counts[:, columns] / tree.totals[nodes[lines], None],
         rows[lines] if fitted else None,

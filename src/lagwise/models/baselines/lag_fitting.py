@@ -46,7 +46,7 @@ def default_reach(data: Coded, kept: BoolArray) -> int:
     per_lag = data.n_states[0] + sum(len(coding.levels or [0]) for coding in lagged)
     n_rows, longest = extent(data)
     columns = min(_DEFAULT_COLUMNS, _DEFAULT_CELLS // data.n_rows)
-    affordable = min(max(columns // per_lag, 2), _MOST_DEFAULT_LAGS)
+    affordable = min(max(columns // per_lag, 2 if data.n_states[0] <= columns else 1), _MOST_DEFAULT_LAGS)
     return max(1, min(affordable, int(n_rows) // _ROWS_PER_DEFAULT_LAG, longest))
 
 

@@ -1,5 +1,6 @@
 """The sparse Markov chain: pasts fall into classes, and each class has one next-state law."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
@@ -22,7 +23,7 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.baselines import chain_record, clustering
 from lagwise.models.baselines.chain_record import Chain
-from lagwise.models.baselines.chain_tables import commonest, count_table, past_text, state_index
+from lagwise.models.baselines.chain_tables import clipped, commonest, count_table, past_text, state_index
 from lagwise.models.baselines.counts import WHOLE, CountTree, count_windows, grow
 from lagwise.models.baselines.orders import MAX_ORDER, default_reach
 
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 MAX_STATES = 200
 _EXAMPLES = 3
+_LEAST_ROWS_PER_PAST = 4
 
 
 class _State(NamedTuple):
@@ -57,12 +59,16 @@ def _state_of(chain: Chain, classes: IntArray, evidence: FloatArray, *, fitted: 
     return _State(chain, classes, evidence, counts, laws, line_of)
 
 
-def evidence_of_orders(data: Coded, reach: int, initial: str) -> FloatArray:
-    """The log evidence of orders 0 to `reach` on the same rows. A past that runs out is a class by itself."""
+def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> FloatArray:
+    """The log evidence of each order from 0, on the same rows. A past that runs out is a class by itself."""
+    reach = default_reach(data, "auto") if max_order is None else max_order
     mask = data.fitting_rows(reach, initial).mask
     tree = grow(count_windows(data, mask, range(1, reach + 1)), data.n_states[0])
+    if max_order is None:  # pasts seen once or twice would only be sorted by what happened to follow them
+        crowded = np.diff(tree.node_edges)[2:] * _LEAST_ROWS_PER_PAST > tree.totals[0]
+        reach = int(crowded.argmax()) + 1 if crowded.any() else reach
     whole, evidence, of_short = tree.kinds() == WHOLE, np.empty(reach + 1), 0.0
-    with progress("Comparing orders", len(whole)) as advance:
+    with progress("Comparing orders", tree.node_edges[reach + 1]) as advance:
         for order in range(reach + 1):
             nodes = np.arange(*tree.node_edges[order : order + 2])
             counts = _counts_of(tree, nodes[whole[nodes]])
@@ -128,8 +134,7 @@ class SparseMarkovChain(SequenceModel):
                 f"SparseMarkovChain takes at most {MAX_STATES} states, but the data have {n_states:,}. "
                 "Use MarkovChain or ContextTree, or merge rare states."
             )
-        reach = default_reach(data, "auto") if self.max_order is None else self.max_order
-        reach = check_integer("max_order", reach, 0, MAX_ORDER)
+        reach = None if self.max_order is None else check_integer("max_order", self.max_order, 0, MAX_ORDER)
         if isinstance(self.order, str) and self.order == "auto":
             evidence = evidence_of_orders(data, reach, self.initial)
             order = int(evidence.argmax())
@@ -190,9 +195,9 @@ class SparseMarkovChain(SequenceModel):
         index = pd.RangeIndex(len(sums), name="class")
         return pd.DataFrame(sums / sums.sum(axis=1, keepdims=True), index, state_index(self._labels))
 
-    def _examples(self, most: int) -> list[str]:
+    def _examples(self, most: int, labels: Sequence[Label]) -> list[str]:
         return [
-            "; ".join(past_text(past, self._labels) for past in pasts[:most])
+            "; ".join(past_text(past, labels) for past in pasts[:most])
             + (f" (+{len(pasts) - most:,})" if len(pasts) > most else "")
             for pasts in self._members()
         ]
@@ -202,7 +207,7 @@ class SparseMarkovChain(SequenceModel):
 
     def _describe(self) -> Summary:
         state, table = self._state, self.transition_table()
-        table.insert(0, "pasts", self._examples(_EXAMPLES), allow_duplicates=True)
+        table.insert(0, "pasts", self._examples(_EXAMPLES, self._labels), allow_duplicates=True)
         if state.laws is not None:
             table.insert(1, "rows", self._rows(), allow_duplicates=True)
         caption = "The commonest pasts of each class, oldest state first, and the law of the next state."
@@ -222,7 +227,7 @@ class SparseMarkovChain(SequenceModel):
 
         laws, rows = self.transition_table().to_numpy(), self._rows()
         lines, columns = commonest(rows, MOST_LINES), commonest(rows @ laws, MOST_COLUMNS)
-        names = self._examples(1)
+        names = self._examples(1, clipped(self._labels, self.order_))
         picture = LawPicture(
             "Class, by its commonest past",
             [names[line] for line in lines],
