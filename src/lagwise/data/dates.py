@@ -1,6 +1,7 @@
 """Read a column as dates, and refuse to guess between day and month."""
 
 import re
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, IntArray
+from lagwise.data.chunks import convert, distinct_text
 from lagwise.data.columns import Column, spread_sample
 from lagwise.data.date_text import ORDERS, may_lack_year, read_clock, read_day
 from lagwise.data.labels import MISSING_MARKERS, NUMBER, factorize
@@ -63,6 +65,10 @@ def _compact(numbers: Any, what: str) -> Dates | None:
     )
 
 
+def _cast(kind: Any, chunk: Any) -> Any:
+    return chunk.cast(kind).to_numpy(zero_copy_only=False)
+
+
 def _iso(text: Any) -> Any:
     """The quick way, for a column that is all ISO 8601. None if it is not."""
     sample = spread_sample(text, 20)
@@ -76,7 +82,7 @@ def _iso(text: Any) -> Any:
             sample.cast(kind)
             if kind.tz and len({str(value)[11:19] for value in sample.to_pylist()}) == 1:
                 return None  # daily or slower, so the local day is what counts
-            dates = pd.DatetimeIndex(text.cast(kind).to_numpy(zero_copy_only=False), copy=False)
+            dates = pd.DatetimeIndex(convert(text, partial(_cast, kind), f"M8[{kind.unit}]"), copy=False)
         except pa.ArrowInvalid:
             continue
         return dates.tz_localize("UTC") if kind.tz else dates
@@ -210,10 +216,7 @@ def refuse_missing(missing: BoolArray, what: str) -> None:
 
 def _as_text(values: Column, what: str) -> _Text:
     if isinstance(values, pd.arrays.ArrowExtensionArray) and values.dtype.type is str:
-        coded = (
-            pa.chunked_array(pa.array(values)).cast(pa.large_string()).combine_chunks().dictionary_encode()
-        )
-        indices, text = coded.indices.fill_null(-1).to_numpy(), coded.dictionary
+        indices, text = distinct_text(pa.array(values))
     else:
         indices, distinct = factorize(values, what)
         text = pa.array(map(_spelling, distinct), pa.large_string())
@@ -226,7 +229,8 @@ def _as_text(values: Column, what: str) -> _Text:
 def as_dates(values: Column, what: str, dayfirst: bool | None) -> Dates | None:
     """None if the column holds plain numbers. A missing date is an error."""
     if values.dtype.kind in "iuf":
-        refuse_missing(np.asarray(pd.isna(values)), what)
+        if not (isinstance(values, np.ndarray) and values.dtype.kind in "iu"):
+            refuse_missing(np.asarray(pd.isna(values)), what)
         return _compact(np.asarray(values), what)
     if values.dtype.kind == "M":
         try:

@@ -22,7 +22,7 @@ from lagwise.data.readers.delimited import read_delimited
 from lagwise.data.readers.fasta import is_fasta, read_fasta
 from lagwise.data.readers.lines import Lines, is_table_text, read_lines
 from lagwise.data.readers.options import FileOptions
-from lagwise.data.readers.source import SMALLER_FILE, open_source
+from lagwise.data.readers.source import SMALLER_FILE, Bytes, open_source
 from lagwise.data.readers.typed import FileTable, declared_text
 from lagwise.data.readers.workbook import read_workbook
 from lagwise.data.sequences import Sequences
@@ -37,7 +37,7 @@ _DEFAULT_NAME = "state"
 class _File:
     """An open file, of a known format."""
 
-    data: bytes
+    data: Bytes
     format: str
     text: Text | None
     options: FileOptions
@@ -62,7 +62,7 @@ class _File:
             self.notes.append("Read as Parquet.")
             return ParquetTable(self.data)
         if self.text is None:
-            self.cells = read_workbook(self.data, wanted, self.options)
+            self.cells = read_workbook(bytes(self.data), wanted, self.options)
         else:
             self.cells = read_delimited(self.text, wanted, self.options, ragged=ragged)
             self.text = self.text._replace(data=b"")
@@ -81,7 +81,7 @@ class _File:
             raise LagwiseError(self.text.doubt)
 
 
-def _text_format(data: bytes, options: FileOptions, wanted: Sequence[str] | None) -> str:
+def _text_format(data: Bytes, options: FileOptions, wanted: Sequence[str] | None) -> str:
     if wanted is None:
         return "csv"
     if is_fasta(data):
@@ -277,4 +277,4 @@ def read_table(
                 name: _table_column(table, name, name_key(name) in used, name_key(name) in labelled)
                 for name in table.names
             }
-    return pd.DataFrame(found)
+    return pd.DataFrame(found, copy=True)

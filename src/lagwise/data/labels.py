@@ -11,9 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 from numpy.typing import NDArray
 
 from lagwise.arrays import HOLE, CodeArray
+from lagwise.data.chunks import distinct_text
 from lagwise.data.columns import Column, is_collection
 from lagwise.data.limits import MAX_STATES
 from lagwise.data.places import RowError
@@ -123,6 +125,9 @@ def factorize(values: Column, what: str) -> tuple[NDArray[Any], list[Any]]:
     if isinstance(values, pd.Categorical) and len(values) and (found := factorize_integers(values.codes)):
         categories = [*values.categories.tolist(), None]
         return found[0], [categories[code] for code in found[1].tolist()]
+    if isinstance(values, pd.arrays.ArrowExtensionArray) and values.dtype.type is str:
+        codes, text = distinct_text(pa.array(values))
+        return codes, text.to_pylist()
     if isinstance(values, np.ndarray) and len(values):
         if values.dtype.kind in "iu" and (found := factorize_integers(values)):
             return found[0], found[1].tolist()

@@ -75,7 +75,8 @@ def as_numbers(values: Column, what: str, remedy: str = "") -> FloatArray:
     if values.dtype.kind in "mM":
         raise LagwiseError(f"{what} holds dates or durations. Derive numbers or categories from them first.")
     if isinstance(values, np.ndarray) and values.dtype.kind in "biuf":
-        numbers = values.astype(np.float64)
+        # A reader hands over its own arrays as read-only. Any other could be changed later by its owner.
+        numbers = values.astype(np.float64, copy=values.flags.writeable or not values.flags.owndata)
     elif values.dtype.kind in "biuf":
         numbers = values.to_numpy(dtype=np.float64, na_value=np.nan, copy=True)
     elif values.dtype == object and pd.api.types.infer_dtype(values, skipna=False) == "floating":

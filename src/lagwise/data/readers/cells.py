@@ -8,14 +8,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.arrays import IntArray
+from lagwise.arrays import BoolArray, IntArray, offsets_of
+from lagwise.data.chunks import map_threads, openings
 from lagwise.errors import warn
 
 _TOTAL = re.compile(r"(grand )?(totals?|totale?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
-def _rows_where(flags: Any) -> IntArray:
-    return np.flatnonzero(flags.to_numpy()) if pc.any(flags).as_py() else np.zeros(0, dtype=np.int64)
+def _rows_like(batch: Any, flags: BoolArray, cells: list[str]) -> IntArray:
+    """Those of the flagged rows that have these cells."""
+    rows = np.flatnonzero(flags)
+    for number, cell in enumerate(cells):
+        if not len(rows):
+            break
+        same = pc.equal(pc.utf8_trim(batch.column(number).take(rows), " \t\u00a0\ufeff"), cell)
+        rows = rows[same.to_numpy(zero_copy_only=False)]
+    return rows
 
 
 @dataclass
@@ -25,7 +33,7 @@ class Cells:
     lines: IntArray | int  # of each row, or of the first if the others follow on
     unit: str  # "line" of a file, or "row" of a sheet
     notes: list[str]
-    point_is_usual: bool = True  # whether 1.234 is a decimal unless the file shows otherwise
+    separator: str = ""
     stored_numbers: set[int] = field(default_factory=set)  # columns of a workbook that hold no text
 
     @property
@@ -35,26 +43,26 @@ class Cells:
     def place(self, row: int) -> str:
         return f"{self.unit} {self.lines + row if isinstance(self.lines, int) else self.lines[row]}"
 
-    def _rows_like(self, candidates: IntArray, cells: list[str]) -> IntArray:
-        for column, cell in zip(self.columns, cells, strict=True):
-            if not len(candidates):
-                break
-            same = pc.equal(pc.utf8_trim(column.take(candidates), " \t\u00a0\ufeff"), cell)
-            candidates = candidates[same.to_numpy()]
-        return candidates
-
-    def _empty_rows(self) -> IntArray:
-        # Only text that is empty or starts with a space sorts before "!".
-        return self._rows_like(_rows_where(pc.less(self.columns[0], "!")), [""] * len(self.names))
-
-    def _repeated_headers(self) -> IntArray:
-        """Files that were joined end to end keep their headers."""
-        named = [number for number, name in enumerate(self.names) if name]
-        if len(named) < 2:
-            return np.zeros(0, dtype=np.int64)
-        return self._rows_like(
-            _rows_where(pc.equal(self.columns[named[-1]], self.names[named[-1]])), self.names
+    def _odd_rows(self, batch: Any) -> tuple[IntArray, IntArray]:
+        """The empty rows, and the repeats of the header that files keep when they are joined end to end."""
+        first, lengths = openings(batch.column(0))
+        blank = (lengths == 0) | (first <= ord(" "))
+        name = self.names[0].encode()
+        named = (first == name[0]) & (lengths == len(name)) if name else blank
+        has_names = sum(map(bool, self.names)) > 1  # a lone name may also be a label
+        return _rows_like(batch, blank, [""] * len(self.names)), _rows_like(
+            batch, named & has_names, self.names
         )
+
+    def _empty_rows_and_headers(self) -> tuple[IntArray, IntArray]:
+        batches = pa.table(self.columns, self.names).to_batches()
+        starts = offsets_of([len(batch) for batch in batches])
+        found = map_threads(self._odd_rows, batches)
+        empty, headers = (
+            np.concatenate([rows + start for rows, start in zip(kind, starts, strict=False)])
+            for kind in zip(*found, strict=True)
+        )
+        return empty, headers
 
     def _is_total(self, row: int) -> bool:
         """Whether the row opens with a word such as "Total" that its column has nowhere else."""
@@ -66,6 +74,9 @@ class Cells:
     def _drop(self, rows: IntArray) -> None:
         kept = np.ones(self.n_rows, dtype=bool)
         kept[rows] = False
+        if kept[: -len(rows)].all():  # they are at the end
+            self.columns = [column[: -len(rows)] for column in self.columns]
+            return
         self.lines = np.flatnonzero(kept) + self.lines if isinstance(self.lines, int) else self.lines[kept]
         mask = pa.array(kept)
         self.columns = [column.filter(mask) for column in self.columns]
@@ -74,7 +85,8 @@ class Cells:
         kept = [
             number
             for number, (name, column) in enumerate(zip(self.names, self.columns, strict=True))
-            if name or pc.any(pc.not_equal(pc.utf8_trim_whitespace(column), "")).as_py()
+            if name
+            or any(pc.any(pc.not_equal(pc.utf8_trim_whitespace(one), "")).as_py() for one in column.chunks)
         ]
         self.stored_numbers = {new for new, old in enumerate(kept) if old in self.stored_numbers}
         self.names = [self.names[number] or f"column{number + 1}" for number in kept]
@@ -83,7 +95,7 @@ class Cells:
     def tidied(self) -> Self:
         """Without empty rows and columns, repeated headers and a row of totals."""
         if self.n_rows:
-            empty, headers = self._empty_rows(), self._repeated_headers()
+            empty, headers = self._empty_rows_and_headers()
             inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]
             if len(self.names) == 1 and len(inner) and not self._is_double_spaced(inner):
                 # This is how a spreadsheet saves the empty cell of a lone column.

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from lagwise.data.limits import check_memory
-from lagwise.data.readers.source import SMALLER_FILE
+from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.errors import LagwiseError
 
 _MARKS = (
@@ -33,12 +33,12 @@ _STRAY_BYTES = {
 
 
 class Text(NamedTuple):
-    data: bytes  # UTF-8, with every line ended by LF or CR LF
+    data: Bytes  # UTF-8, with every line ended by LF or CR LF
     encoding: str
     doubt: str = ""  # what to say if anything but ASCII is used, where the encoding could not be told
 
 
-def count_byte(data: bytes | memoryview, byte: bytes) -> int:
+def count_byte(data: Bytes | memoryview, byte: bytes) -> int:
     """Several times quicker than `bytes.count`."""
     values = np.frombuffer(data, dtype=np.uint8)
     return sum(
@@ -46,7 +46,9 @@ def count_byte(data: bytes | memoryview, byte: bytes) -> int:
     )
 
 
-def _is_utf8(data: bytes) -> bool:
+def _is_utf8(data: Bytes) -> bool:
+    if np.frombuffer(data, dtype=np.uint8).max(initial=0) < 128:
+        return True
     ends = pa.py_buffer(np.array([0, len(data)], dtype=np.int64))
     try:
         pa.Array.from_buffers(pa.large_string(), 1, [None, ends, pa.py_buffer(data)]).validate(full=True)
@@ -98,25 +100,34 @@ def _from_code_page(data: bytes) -> Text:
     return Text(decoded, "cp1252", f"{doubt} Name it with encoding= (--encoding).")
 
 
-def _with_plain_lines(data: bytes) -> bytes:
-    if b"\0" in data:  # the padding of fixed-width exports
-        data = data.replace(b"\0", b"")
-    if b"\r" in data and re.search(rb"\r(?!\n)", data):
-        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return data.removeprefix(codecs.BOM_UTF8).removesuffix(b"\x1a")  # DOS ended files with 1A
+def _has_lone_returns(data: Bytes) -> bool:
+    values = np.frombuffer(data, dtype=np.uint8)
+    pieces = (values[at : at + _PIECE + 1] for at in range(0, len(data), _PIECE))
+    return data.find(b"\r") >= 0 and any(((one[:-1] == 13) & (one[1:] != 10)).any() for one in pieces)
 
 
-def decode(data: bytes, encoding: str | None) -> Text:
+def _with_plain_lines(data: Bytes) -> Bytes:
+    if data.find(b"\0") >= 0:  # the padding of fixed-width exports
+        data = bytes(data).replace(b"\0", b"")
+    if _has_lone_returns(data):
+        data = bytes(data).replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    if data[:3] == codecs.BOM_UTF8:
+        data = data[3:]
+    return data[:-1] if data[-1:] == b"\x1a" else data  # as DOS ended files
+
+
+def decode(data: Bytes, encoding: str | None) -> Text:
     """A byte-order mark overrules `encoding`."""
-    marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(data[:_HEAD])
+    head = data[:_HEAD]
+    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    encoding = marked or encoding or _unmarked_utf16(head)
     if encoding is not None and not (codecs.lookup(encoding).name == "utf-8" and _is_utf8(data)):
-        text = Text(_as_declared(data, encoding), encoding)
-    elif len(_CONTROLS.findall(data[:_HEAD])) > 2 + min(len(data), _HEAD) / 50:
+        text = Text(_as_declared(bytes(data), encoding), encoding)
+    elif len(_CONTROLS.findall(head)) > 2 + len(head) / 50:
         raise LagwiseError("The file is not text, xlsx or Parquet. Save it as CSV, or name its encoding=.")
     else:
-        text = Text(data, "UTF-8") if data.isascii() or _is_utf8(data) else _from_code_page(data)
+        text = Text(data, "UTF-8") if _is_utf8(data) else _from_code_page(bytes(data))
     data = _with_plain_lines(text.data)
-    if not data or data.isspace():
+    if not data[:_HEAD].strip() and not bytes(data).strip():
         raise LagwiseError("The file is empty. Check the export or the command that made it.")
     return text._replace(data=data)

@@ -3,32 +3,43 @@
 import csv
 import io
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from functools import partial
+from itertools import islice, pairwise
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
 from lagwise.arrays import IntArray
+from lagwise.data.chunks import map_threads
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.cells import Cells
 from lagwise.data.readers.decoding import Text, count_byte
-from lagwise.data.readers.dialect import MAX_LINE_BYTES, Dialect, find_dialect, split_rows, trimmed
+from lagwise.data.readers.dialect import (
+    MAX_LINE_BYTES,
+    Dialect,
+    end_of_line,
+    find_dialect,
+    split_rows,
+    trimmed,
+)
 from lagwise.data.readers.header import check_width, is_comment
 from lagwise.data.readers.options import SEPARATOR_NAMES, FileOptions
-from lagwise.data.readers.source import SMALLER_FILE
+from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.errors import LagwiseError, brief, warn
 
 _BYTES_PER_CELL = 12
 _BYTES_PER_ROW = 40
+_BLOCK_BYTES = 1 << 20
 _BATCH_CELLS = 1 << 16
 _LONGEST_FOOTER = 20  # lines
 
 
-def _start_of_line(data: bytes, lines_above: int) -> int:
+def _start_of_line(data: Bytes, lines_above: int) -> int:
     at = 0
     for _ in range(lines_above):
-        at = data.find(b"\n", at) + 1 or len(data)
+        at = end_of_line(data, at)
     return at
 
 
@@ -46,7 +57,7 @@ def _column_names(dialect: Dialect) -> list[str]:
     return names
 
 
-def _cut_footer(data: bytes, start: int, dialect: Dialect, ragged: bool) -> tuple[int, list[str]]:
+def _cut_footer(data: Bytes, start: int, dialect: Dialect, ragged: bool) -> tuple[int, list[str]]:
     """Where the rows end, and the remarks below them: lines with no separator in a table of several columns."""
     stop, footer, separator = len(data), list[str](), dialect.separator.encode()
     may_have_one = len(trimmed(dialect.header.names)) > 1 and not ragged
@@ -63,37 +74,44 @@ def _cut_footer(data: bytes, start: int, dialect: Dialect, ragged: bool) -> tupl
     return stop, [line for line in footer if line and not is_comment([line])]
 
 
-def _read_regular(
-    data: bytes, start: int, stop: int, separator: str, width: int
-) -> list[pa.ChunkedArray] | None:
-    """None unless every line is one row of `width` cells."""
-    names = [str(number) for number in range(width)]
-    has_quotes = data.find(b'"', start, stop) >= 0
+def _blocks(data: Bytes, start: int, stop: int, width: int) -> list[tuple[int, int]]:
+    """Runs of whole lines, each large enough to repay the cost per column."""
+    ends = [start]
+    while ends[-1] < stop:
+        ends.append(min(end_of_line(data, min(ends[-1] + max(_BLOCK_BYTES, 2000 * width), stop)), stop))
+    return list(pairwise(ends))
+
+
+def _read_block(data: Bytes, separator: str, names: list[str], span: tuple[int, int]) -> pa.Table:
+    block = memoryview(data)[span[0] : span[1]]
+    has_quotes = data.find(b'"', *span) >= 0
+    table = pyarrow.csv.read_csv(
+        pa.py_buffer(block),
+        pyarrow.csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, quote_char=has_quotes and '"', ignore_empty_lines=False
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
+    )
+    # Arrow lets a stray quote swallow the lines that follow, and sees no quote after a space.
     if has_quotes and (
-        data.find(separator.encode() + b' "', start, stop) >= 0 or _has_odd_quotes(data, start, stop)
+        table.num_rows != count_byte(block[:-1], b"\n") + 1
+        or count_byte(block, b'"') % 2
+        or (data.find(b" ", *span) >= 0 and data.find(separator.encode() + b' "', *span) >= 0)
     ):
+        raise pa.ArrowInvalid("not one row a line")
+    return table
+
+
+def _read_regular(data: Bytes, blocks: list[tuple[int, int]], separator: str, width: int) -> list[Any] | None:
+    """None unless every line is one row of `width` cells."""
+    if separator in ("", " ") or not blocks:
         return None
     try:
-        table = pyarrow.csv.read_csv(
-            pa.py_buffer(data)[start:stop],
-            pyarrow.csv.ReadOptions(
-                column_names=names, block_size=MAX_LINE_BYTES, use_threads=stop - start > 2 * MAX_LINE_BYTES
-            ),
-            pyarrow.csv.ParseOptions(
-                delimiter=separator, quote_char=has_quotes and '"', ignore_empty_lines=False
-            ),
-            pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-        )
+        tables = map_threads(partial(_read_block, data, separator, list(map(str, range(width)))), blocks)
     except pa.ArrowInvalid:
         return None
-    # Fewer rows than lines mean line breaks in quotes, which a stray quote would also bring about.
-    if has_quotes and table.num_rows != count_byte(memoryview(data)[start:stop], b"\n") + 1:
-        return None
-    return table.columns
-
-
-def _has_odd_quotes(data: bytes, start: int, stop: int) -> bool:
-    return count_byte(memoryview(data)[start:stop], b'"') % 2 == 1
+    return pa.concat_tables(tables).columns
 
 
 class _IrregularRows:
@@ -171,7 +189,7 @@ def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, r
             f"The text below the table is left out: {brief(footer[0])}. Check that the file is not cut short."
         )
     lines: IntArray | int = dialect.lines_above + 1
-    columns = None if separator in ("", " ") else _read_regular(data, start, stop, separator, len(names))
+    columns = _read_regular(data, _blocks(data, start, stop, len(names)), separator, len(names))
     if columns is None:
         columns, lines = _read_irregular(data[start:stop], dialect, len(names), ragged)
     found = [text.encoding]
@@ -181,6 +199,5 @@ def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, r
         found.append(f"header on line {dialect.header_line}" if dialect.header_line else "no header")
     kind = "TSV" if separator == "\t" and len(names) > 1 else "CSV"
     cells = Cells(names, columns, lines, "line", [f"Read as {kind}: {', '.join(found)}."])
-    # Semicolons are what a spreadsheet writes where the comma is the decimal mark.
-    cells.point_is_usual = separator != ";" or len(names) == 1
+    cells.separator = separator if len(names) > 1 else ""
     return cells.tidied()

@@ -1,7 +1,6 @@
 """Find the separator and the header of a delimited file from its first lines."""
 
 import csv
-import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
@@ -9,9 +8,12 @@ from typing import Any, NamedTuple
 
 from lagwise.data.readers.header import HEAD_ROWS, Header, check_width, find_header, is_comment
 from lagwise.data.readers.options import FileOptions
+from lagwise.data.readers.decoding import count_byte
+from lagwise.data.readers.source import Bytes
 from lagwise.errors import LagwiseError
 
 MAX_LINE_BYTES = 1 << 22
+NEWLINE = b"\n"
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES = 1 << 18
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.ASCII | re.IGNORECASE)  # as Excel writes and reads
@@ -60,22 +62,22 @@ def _ends_quotes(line: str, separator: str) -> bool:
     return line.lstrip(" ").startswith('"') or f'{separator}"' in line or f'{separator} "' in line
 
 
-def refuse_long_line(number: int) -> LagwiseError:
-    return LagwiseError(
-        f"Line {number:,} is longer than the limit of {MAX_LINE_BYTES:,} bytes for a row of a table. If each "
-        "line is a sequence, pass format='text'."
-    )
+def end_of_line(data: Bytes, at: int) -> int:
+    """Where the next line starts."""
+    end = data.find(b"\n", at, at + MAX_LINE_BYTES) + 1
+    if not end and len(data) > at + MAX_LINE_BYTES:
+        raise LagwiseError(
+            f"Line {count_byte(memoryview(data)[:at], NEWLINE) + 1:,} is longer than the limit of "
+            f"{MAX_LINE_BYTES:,} bytes for a row of a table. If each line is a sequence, pass format='text'."
+        )
+    return end or len(data)
 
 
-def first_lines(data: bytes, at_least: int = 0) -> list[str]:
-    stream, lines = io.BytesIO(data), list[str]()
-    while len(lines) < at_least + 3 or (len(lines) < at_least + HEAD_ROWS and stream.tell() < _HEAD_BYTES):
-        line = stream.readline(MAX_LINE_BYTES)
-        if len(line) == MAX_LINE_BYTES:
-            raise refuse_long_line(len(lines) + 1)
-        if not line:
-            break
-        lines.append(line.decode())
+def _first_lines(data: Bytes, above: int) -> list[str]:
+    at, lines = 0, list[str]()
+    while at < len(data) and len(lines) < above + (HEAD_ROWS if at < _HEAD_BYTES else 3):
+        start, at = at, end_of_line(data, at)
+        lines.append(data[start:at].decode())
     return lines
 
 
@@ -106,11 +108,11 @@ def _try(lines: list[str], separator: str, wanted: Sequence[str], header_line: i
     return Dialect(separator, header, line, ends[header.row + 1], rows[header.row + 1 :])
 
 
-def find_dialect(data: bytes, wanted: Sequence[str], options: FileOptions) -> Dialect:
+def find_dialect(data: Bytes, wanted: Sequence[str], options: FileOptions) -> Dialect:
     """The separator under which a header has the `wanted` names, and the rows are as wide as it."""
     if (options.header or 0) > 1000 * HEAD_ROWS:
         raise LagwiseError(f"header must be at most {1000 * HEAD_ROWS:,}; got {options.header:,}.")
-    lines = first_lines(data, options.header or 0)
+    lines = _first_lines(data, options.header or 0)
     separator = "\t" if options.format == "tsv" and options.separator is None else options.separator
     if declared := _DECLARATION.fullmatch(lines[0].rstrip("\r\n")):
         lines[0] = "\n"
@@ -125,7 +127,7 @@ def find_dialect(data: bytes, wanted: Sequence[str], options: FileOptions) -> Di
     # One that no line has stands for all such, and reads a lone column.
     present = [mark for mark in candidates if any(mark in line for line in lines)]
     absent = [mark for mark in candidates if mark not in present][:1]
-    best = max((_try(lines, mark, wanted, options.header) for mark in present + absent), key=Dialect.merit)
+    best = max((_try(lines, mark, wanted, options.header) for mark in absent + present), key=Dialect.merit)
     if separator is None and len(best.header.names) == 1 and any(" " in line.strip() for line in lines):
         spaced = _try(lines, " ", wanted, options.header)
         if spaced.header.found > best.header.found or (not best.header.found and spaced.merit()[1] > 0.9):

@@ -9,7 +9,7 @@ from lagwise.arrays import HOLE
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.decoding import Text, count_byte
 from lagwise.data.readers.lines import Lines
-from lagwise.data.readers.source import SMALLER_FILE
+from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.errors import LagwiseError
 
 _OPENING = re.compile(rb"(?:[ \t\r\n]|[;#`][^\n]*\n){0,1000}+>")
@@ -20,7 +20,7 @@ _UNSURE_ACIDS = "XBZJ-.?"
 _BYTES_PER_LETTER, _BYTES_PER_RECORD = 9, 400
 
 
-def is_fasta(data: bytes) -> bool:
+def is_fasta(data: Bytes) -> bool:
     return _OPENING.match(data) is not None
 
 
@@ -42,7 +42,7 @@ def _holes(present: str, letters: bytes) -> str:
 
 def read_fasta(text: Text, declared: frozenset[str]) -> Lines:
     """Letters are read in upper case, unless `declared` in lower. A declared letter is never a hole."""
-    data = text.data
+    data = bytes(text.data)
     opening = _OPENING.match(data)
     if opening is None:
         raise LagwiseError("A FASTA file starts with a line such as '>name'. Add one, or pass format='text'.")

@@ -14,7 +14,7 @@ from lagwise.data.labels import NUMBER, clean_text, factorize_integers
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.decoding import Text, count_byte
 from lagwise.data.readers.options import SEPARATOR_NAMES, FileOptions
-from lagwise.data.readers.source import SMALLER_FILE
+from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.data.readers.typed import as_categorical, label_column, typed_labels
 from lagwise.errors import LagwiseError, brief
 
@@ -31,7 +31,7 @@ class Lines(NamedTuple):
     notes: list[str]
 
 
-def _head_lines(data: bytes) -> list[str]:
+def _head_lines(data: Bytes) -> list[str]:
     lines = data[:_HEAD].decode(errors="ignore").split("\n")
     whole = lines[:-1] if len(data) > _HEAD and len(lines) > 2 else lines
     return [line for line in map(str.strip, whole) if line and not re.match(_REMARK, line)]
@@ -63,7 +63,7 @@ def _one_label_a_line(lines: list[str]) -> bool:
     return as_labels
 
 
-def is_table_text(data: bytes, options: FileOptions) -> bool:
+def is_table_text(data: Bytes, options: FileOptions) -> bool:
     """Whether text of which nothing is known has columns, and not one sequence a line."""
     lines = _head_lines(data)
     separator = _separator(lines) if options.separator is None else options.separator
@@ -91,6 +91,12 @@ def _letters(lines: Any, declared: frozenset[str]) -> tuple[Column, Any]:
     return as_categorical(indices, labels), pc.utf8_length(lines)
 
 
+def _in_chunks(words: Any) -> Any:
+    """Small enough for the 32-bit offsets of a plain string array."""
+    pieces = (pa.concat_arrays([words[at : at + _HEAD]]) for at in range(0, len(words), _HEAD))
+    return pa.chunked_array([piece.cast(pa.string()) for piece in pieces])
+
+
 def _words(lines: Any, separator: str, declared: frozenset[str]) -> tuple[Column, Any]:
     if separator == " ":
         split = pc.utf8_split_whitespace(lines)
@@ -102,12 +108,12 @@ def _words(lines: Any, separator: str, declared: frozenset[str]) -> tuple[Column
         raise LagwiseError(
             f"A label has over {_LONGEST_LABEL:,} characters. Set separator=, to 'none' if each letter is a step."
         )
-    return label_column(pa.chunked_array([words]), declared), pc.list_value_length(split)
+    return label_column(_in_chunks(words), declared), pc.list_value_length(split)
 
 
 def read_lines(text: Text, declared: frozenset[str], separator: str | None) -> Lines:
     """The id of each sequence is the number of its line."""
-    data = text.data
+    data = bytes(text.data)
     size = _BYTES_PER_BYTE * len(data) + _BYTES_PER_LINE * count_byte(data, b"\n")
     check_memory(size, "Reading the file", SMALLER_FILE)
     whole = pa.array([data], pa.large_binary()).view(pa.large_string())

@@ -1,7 +1,7 @@
 """Read numbers written with either decimal mark, and with marks between thousands."""
 
-import re
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,9 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, FloatArray
+from lagwise.data.chunks import convert, distinct_text, openings
 from lagwise.data.columns import spread_sample
 from lagwise.data.labels import MISSING_AMONG_NUMBERS, MISSING_MARKERS
 from lagwise.data.places import RowError
+from lagwise.errors import warn
 
 OTHER_MARK = {".": ",", ",": "."}
 _SAMPLE = 100
@@ -34,6 +36,7 @@ def _matches(text: Any, pattern: str) -> BoolArray:
 
 
 def _cleaned(text: Any) -> Any:
+    text = pa.chunked_array(text).combine_chunks()
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFKC"), f"[{_SPACES}]", " ")
         text = pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), "\u2019", "'")
@@ -45,9 +48,9 @@ def _are_missing(text: Any) -> BoolArray:
     return pc.is_in(pc.utf8_lower(text), markers).to_numpy(zero_copy_only=False)
 
 
-def _shown_mark(text: Any) -> str | None:
+def _shown_mark(text: Any, thousands: str | None = None) -> str | None:
     """The decimal mark under which more of these texts are numbers."""
-    point, comma = (np.count_nonzero(_matches(text, _pattern(mark, None))) for mark in ".,")
+    point, comma = (np.count_nonzero(_matches(text, _pattern(mark, thousands))) for mark in ".,")
     return None if point == comma else "." if point > comma else ","
 
 
@@ -60,35 +63,42 @@ def decimal_mark_of(column: Any) -> str | None:
     return mark if _matches(text, f"[{mark}]").any() else None
 
 
+def _plain_chunk(mark: str, chunk: Any) -> FloatArray:
+    if mark == ",":
+        # Swapped, so that a point is refused.
+        chunk = pc.replace_substring(pc.replace_substring(chunk, ".", "_"), ",", ".")
+    first, lengths = openings(chunk)
+    if ((lengths == 0) | (first > ord("9")) | (first == ord("#"))).any():
+        chunk = pc.if_else(pc.is_in(chunk, pa.array(sorted(MISSING_MARKERS))), None, chunk)
+    return chunk.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
 def _plain_numbers(column: Any, mark: str) -> FloatArray | None:
     """The quick way, for a column with no marks between thousands."""
-    if mark == ",":
-        if pc.any(pc.match_substring(column, ".")).as_py():
-            return None
-        column = pc.replace_substring(column, ",", ".")
-    for has_markers in (False, True):
-        if has_markers:
-            column = pc.if_else(pc.is_in(column, pa.array(sorted(MISSING_MARKERS))), None, column)
-        try:
-            spread_sample(column, _SAMPLE).cast(pa.float64())  # a cast that fails is slow
-            numbers = column.cast(pa.float64()).to_numpy()
-        except pa.ArrowInvalid:
-            continue
-        return None if np.isinf(numbers).any() else numbers
-    return None
+    try:
+        _plain_chunk(mark, column[:_SAMPLE].combine_chunks())  # a cast that fails is slow
+        return convert(column, partial(_plain_chunk, mark), np.float64)
+    except pa.ArrowInvalid:
+        return None
 
 
-def _settle_doubt(text: Any, indices: Any, name: str, usual: Callable[[str], str | None]) -> str:
+def _settle_doubt(text: Any, indices: Any, name: str, separator: str, shown: Callable[[], str | None]) -> str:
     """The decimal mark of a column in which no value shows it."""
     doubtful = _matches(text, _IN_DOUBT)
     if not doubtful.any():
         return "."
     example = text[int(doubtful.argmax())].as_py()
     seen = "," if "," in example else "."
-    if (mark := usual(seen)) is not None:
+    if (mark := shown()) is not None:
         return mark
+    has_hundreds = _matches(text, r"^-?[1-9]\d\d$").any()
+    # Semicolons are what a spreadsheet writes where the comma is the decimal mark. Tabs say nothing.
+    if seen == "." and separator != ";" and not has_hundreds:
+        if separator not in ("", ","):
+            warn(f"In column {name!r}, {example} is read as a decimal. Pass thousands='.' if it is not one.")
+        return "."
     # Whoever writes 1,200 for 1.2 writes 900,000 for 900.
-    if _matches(text, r"[.,]\d\d0$").any() and _matches(text, r"^-?[1-9]\d\d$").any():
+    if has_hundreds and _matches(text, r"[.,]\d\d0$").any() and (seen, separator) != (".", ","):
         return OTHER_MARK[seen]
     raise RowError(
         f"Column {name!r} has {example!r} in ",
@@ -99,26 +109,27 @@ def _settle_doubt(text: Any, indices: Any, name: str, usual: Callable[[str], str
 
 
 def read_numbers(
-    column: Any, name: str, decimal: str | None, thousands: str | None, usual: Callable[[str], str | None]
+    column: Any,
+    name: str,
+    decimal: str | None,
+    thousands: str | None,
+    separator: str,
+    shown: Callable[[], str | None],
 ) -> tuple[FloatArray, str]:
     """Floats, with NaN for missing values and infinity for other text, and the decimal mark found.
 
-    `usual` gives the decimal mark that the rest of the file suggests for a value with the given mark in it.
+    `shown` gives the decimal mark that the other columns show, if any.
     """
     decimal = decimal or OTHER_MARK.get(thousands or "")
     likely = decimal or _shown_mark(_cleaned(spread_sample(column, _SAMPLE)))
     numbers = _plain_numbers(column, likely or ".")
-    if numbers is not None and (likely or usual(".") == "." or _is_whole(column)):
+    if numbers is not None and (likely or not pc.any(pc.match_substring(column, ".")).as_py()):
         return numbers, likely or "."
-    coded = column.dictionary_encode().combine_chunks()
-    text, indices = _cleaned(coded.dictionary), coded.indices.to_numpy()
-    mark = decimal or _shown_mark(text) or _settle_doubt(text, indices, name, usual)
+    indices, dictionary = distinct_text(column)
+    text = _cleaned(dictionary)
+    mark = decimal or _shown_mark(text, thousands) or _settle_doubt(text, indices, name, separator, shown)
     valid = _matches(text, _pattern(mark, thousands))
-    plain = pc.replace_substring_regex(text.filter(valid), f"^[+]|[{re.escape(OTHER_MARK[mark])} ']", "")
+    plain = pc.replace_substring_regex(text.filter(valid), f"^[+]|[{OTHER_MARK[mark]} ']", "")
     distinct = np.where(_are_missing(text), np.nan, np.inf)
     distinct[valid] = pc.replace_substring(plain, ",", ".").cast(pa.float64()).to_numpy()
     return distinct[indices], mark
-
-
-def _is_whole(column: Any) -> bool:
-    return not pc.any(pc.match_substring(column, ".")).as_py()

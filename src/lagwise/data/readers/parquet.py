@@ -12,7 +12,7 @@ import pyarrow.parquet
 from lagwise.data.columns import Column, Table, Use, from_arrow
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.header import check_width
-from lagwise.data.readers.source import SMALLER_FILE
+from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.errors import LagwiseError
 
 _BYTES_PER_CELL = 24
@@ -33,7 +33,7 @@ def _parsing() -> Iterator[None]:
 class ParquetTable(Table):
     """Each column is read only when asked for."""
 
-    def __init__(self, data: bytes) -> None:
+    def __init__(self, data: Bytes) -> None:
         super().__init__({})
         with _parsing():
             metadata = pyarrow.parquet.read_metadata(pa.BufferReader(data))

@@ -4,12 +4,13 @@ import bz2
 import gzip
 import io
 import lzma
+import mmap
 import os
 import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path, PurePath
 from typing import IO, Any, NamedTuple
 
@@ -19,6 +20,7 @@ from lagwise.errors import LagwiseError, brief, did_you_mean
 SMALLER_FILE = "Read a part of the file, or save only the columns that are needed."
 _BYTES_PER_BYTE = 4  # the least that parsing a file takes
 _PIECE = 1 << 22
+_ZIP = b"PK\x03\x04"
 _PACKINGS: dict[str, tuple[tuple[bytes, ...], Any]] = {
     "gzip": ((b"\x1f\x8b",), gzip.open),
     "bzip2": (tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)), bz2.open),
@@ -29,18 +31,22 @@ _BY_SUFFIX = {
 }  # fmt: skip
 
 
+Bytes = bytes | mmap.mmap
+"""A large file is mapped, as to copy it takes a good part of the time needed to parse it."""
+
+
 class Source(NamedTuple):
-    data: bytes
+    data: Bytes
     suffix: str = ""  # in lower case, and without that of the packing
     packing: str = ""
 
     def format(self) -> str | None:
         """What the first bytes say, or else the name. None for text of any kind."""
-        if self.data.startswith(b"PK\x03\x04"):
+        if self.data[:4] == _ZIP:
             return "xlsx"
-        if self.data.startswith(b"PAR1") and (self.data.endswith(b"PAR1") or self.suffix == ".parquet"):
+        if self.data[:4] == b"PAR1" and (self.data[-4:] == b"PAR1" or self.suffix == ".parquet"):
             return "parquet"
-        if self.data.startswith(b"\xd0\xcf\x11\xe0"):
+        if self.data[:4] == b"\xd0\xcf\x11\xe0":
             raise LagwiseError(
                 "The file is an old .xls workbook, or one with a password. Save it as plain xlsx or as CSV."
             )
@@ -81,12 +87,15 @@ def read_all(stream: IO[Any]) -> bytes:
     return whole.getvalue()
 
 
-def _read_path(path: Path) -> bytes:
+def _read_path(path: Path) -> Bytes:
     try:
         with path.open("rb") as file:
             if not (size := os.fstat(file.fileno()).st_size):
                 return read_all(file)  # a pipe, perhaps
             check_size(size)
+            if size > _PIECE:
+                with suppress(OSError):  # not every file system can
+                    return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
             return file.read()
     except FileNotFoundError:
         near = os.listdir(path.parent)[:2000] if os.access(path.parent, os.R_OK) else []
@@ -95,7 +104,7 @@ def _read_path(path: Path) -> bytes:
         raise LagwiseError(f"There is no file {brief(str(path), 200)}. {hint}") from None
 
 
-def _read_packed(path: Any) -> tuple[bytes, str]:
+def _read_packed(path: Any) -> tuple[Bytes, str]:
     if isinstance(path, str) and path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise LagwiseError("Nothing is piped to standard input. Pipe a file in, or give its path.")
@@ -132,10 +141,10 @@ def open_source(path: Any) -> Source:
         ) from None
     suffixes = [suffix for suffix in PurePath(name.lower()).suffixes if suffix not in (".gz", ".bz2", ".xz")]
     source = Source(data, suffixes[-1] if suffixes else "")
-    if data.startswith(b"PK\x03\x04"):
+    if data[:4] == _ZIP:
         return _unzip(source)
     for packing, (marks, opener) in _PACKINGS.items():
-        if data.startswith(marks):
+        if data[:16].startswith(marks):
             with unpacking(packing), opener(io.BytesIO(data)) as stream:
                 return Source(read_all(stream), source.suffix, packing)
     return source

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping
-from functools import cached_property
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from lagwise.data.chunks import convert, distinct_text, openings
 from lagwise.data.columns import Column, Table, Use, is_collection, spread_sample
 from lagwise.data.labels import MISSING_MARKERS, NUMBER, Label, clean_text, label_key
 from lagwise.data.numbers import is_missing, looks_numeric
@@ -70,28 +71,34 @@ def as_categorical(indices: Any, labels: list[Label]) -> Column:
     return pd.Categorical.from_codes(indices, categories, validate=False)
 
 
+def _chunk_integers(plain: bool, chunk: Any) -> Any:
+    integers = chunk.cast(pa.int64()).to_numpy()
+    first, lengths = openings(chunk)
+    padded = (first == ord("0")) & (lengths > 1)
+    # Arrow also takes "0x1F".
+    if padded.any() and (plain or not pc.all(pc.ascii_is_decimal(chunk.filter(padded))).as_py()):
+        raise pa.ArrowInvalid("not plain integers")
+    return integers
+
+
 def _integers(column: Any, plain: bool) -> Column | None:
     """None unless every cell is an integer, and if `plain`, one with no zero in front."""
     try:
         spread_sample(column, 20).cast(pa.int64())  # a cast that fails is slow
-        integers = column.cast(pa.int64()).to_numpy()
+        return convert(column, partial(_chunk_integers, plain), np.int64)
     except pa.ArrowInvalid:
         return None
-    # Text that starts with a zero sorts between these two, and Arrow also takes "0x1F".
-    padded = pc.and_(pc.greater(column, "0" if plain else "0:"), pc.less(column, "1"))
-    return None if pc.any(padded).as_py() else integers
 
 
 def label_column(column: Any, declared: frozenset[str], decimal: str = ".") -> Column:
-    coded = column.dictionary_encode().combine_chunks()
-    if len(coded.dictionary) > _SAMPLE and not declared:
-        integers = _integers(coded.dictionary, plain=True)
-        if integers is not None:
-            return integers[coded.indices.to_numpy()]
-    texts = [clean_text(text) for text in coded.dictionary.to_pylist()]
+    """Labels from a chunked array of text."""
+    if not declared and (integers := _integers(column, plain=True)) is not None:
+        return integers
+    indices, dictionary = distinct_text(column)
+    texts = [clean_text(text) for text in dictionary.to_pylist()]
     distinct = list(dict.fromkeys(texts))
     typed = dict(zip(distinct, typed_labels(distinct, declared, decimal), strict=True))
-    return as_categorical(coded.indices.to_numpy(), [typed[text] for text in texts])
+    return as_categorical(indices, [typed[text] for text in texts])
 
 
 class FileTable(Table):
@@ -101,6 +108,7 @@ class FileTable(Table):
         super().__init__({})
         self._cells, self._options, self._declared = cells, options, declared
         self.names, self._counts = cells.names, Counter(cells.names)
+        self._marks: set[str | None] | None = None
         self._numbers_of = {name: number for number, name in enumerate(cells.names)}
 
     def count_rows(self, wanted: list[str]) -> int:
@@ -122,7 +130,7 @@ class FileTable(Table):
             return self._numbers(column, wanted[0], is_stored)
         if use == "times":
             return pd.arrays.ArrowExtensionArray(column)
-        with_comma = not is_stored and (self._options.decimal == "," or not self._cells.point_is_usual)
+        with_comma = not is_stored and (self._options.decimal == "," or self._cells.separator == ";")
         return label_column(column, self._declared, "," if with_comma else ".")
 
     def _holds_numbers(self, column: Any, use: Use) -> bool:
@@ -138,24 +146,22 @@ class FileTable(Table):
                 return False
         return looks_numeric(np.array(sample, dtype=object), "")
 
-    @cached_property
-    def _marks_shown(self) -> set[str]:
-        return {
-            mark for column in self._cells.columns[:_COLUMNS_CONSULTED] if (mark := decimal_mark_of(column))
-        }
-
-    def _usual_mark(self, seen: str) -> str | None:
-        if len(self._marks_shown) == 1:
-            return next(iter(self._marks_shown))
-        return "." if seen == "." and self._cells.point_is_usual else None
+    def _shown_mark(self) -> str | None:
+        """The decimal mark of the columns that show one, if they agree."""
+        if self._marks is None:
+            self._marks = set(map(decimal_mark_of, self._cells.columns[:_COLUMNS_CONSULTED])) - {None}
+        return next(iter(self._marks)) if len(self._marks) == 1 else None
 
     def _numbers(self, column: Any, name: str, is_stored: bool) -> Column:
         decimal, thousands = (".", "") if is_stored else (self._options.decimal, self._options.thousands)
-        numbers, mark = read_numbers(column, name, decimal, thousands, self._usual_mark)
+        numbers, mark = read_numbers(
+            column, name, decimal, thousands, self._cells.separator, self._shown_mark
+        )
         if mark == "," and (note := "The decimal mark is a comma.") not in self._cells.notes:
             self._cells.notes.append(note)
         bad = np.flatnonzero(np.isinf(numbers))
         if not len(bad):
+            numbers.flags.writeable = False
             return numbers
         # Whoever asked for the column knows its role, and words the error.
         shown = numbers.astype(object)

@@ -1,0 +1,192 @@
+"""Mutate small files and read them: `python -m fuzz.readers --seconds 600`.
+
+A hang, a crash of the process, or any error but `LagwiseError` is a finding. Case n of a seed is always the
+same file, so `--seed S --case n` repeats one.
+"""
+
+import argparse
+import faulthandler
+import gzip
+import io
+import random
+import re
+import sys
+import time
+import traceback
+import warnings
+import zipfile
+from collections import Counter
+
+import pandas as pd
+
+import lagwise as lw
+from lagwise.data.files import read_table
+
+SLOW_SECONDS = 5  # of processor time
+HUNG_SECONDS = 120
+PANEL = {"state": "y", "id": "id", "time": "when", "covariates": ["x", "city"]}
+WIDE = {"wide": "m1:m3", "id": "id", "static": ["age"], "weight": "w"}
+DATE_FORMATS = (
+    "%Y-%m-%d", "%d/%m/%Y", "%m/%d/%y %I:%M %p", "%d %b %Y", "%Y%m%d", "%Y-%m-%dT%H:%M:%S+01:00", "%d.%m.%Y %H:%M",
+    "%G-W%V-%u", "%a %b %d %H:%M:%S UTC %Y", "%j", "%j.5", "%H:%d",
+)  # fmt: skip
+TOKENS = [
+    *(bytes([byte]) for byte in b",;\t|\"'\n\r .-+:/#>0\0\xff\xe9"),
+    b"", b"\r\n", b'""', b"\xef\xbb\xbf", b"\xff\xfe", b"NA", b"nan", b"inf", b"1e999", b"1e-320", b"1,234", b"1.234,5",
+    b"9" * 19, b"9" * 400, b"-9223372036854775808", b"0x1F", b"007", b"True", b"Total", b"sep=;\n", b"2024Q5", b"0000-00-00",
+    b"9999-12-31", b"0001-01-01", b"24:00", b"Jan", b"Z", b"+99:99", b"XFD1048576", b"```", b"y", b"id",
+    *(text.encode() for text in "\u00a0\u2212\u00b2\u0663\uff11\u0130\u2028\u0301\U0001f600"),
+]  # fmt: skip
+OPTIONS = {
+    "format": ["csv", "tsv", "xlsx", "parquet", "fasta", "text"],
+    "encoding": ["utf-8", "cp1251", "utf-16", "utf-7", "shift_jis"],
+    "separator": [",", ";", "tab", "space", "none", "a", "."],
+    "decimal": [".", ","],
+    "thousands": [".", ",", "space", "none"],
+    "header": [0, 1, 2, 50],
+    "sheet": [0, 1, 2, "Sheet1"],
+    "dayfirst": [True, False],
+    "gaps": ["holes", "consecutive"],
+    "step": [1, 0.5, "1D", "10min", "1 month"],
+    "state": [None, "x", "when", ["y", "city"]],
+    "time": [None, "x", "id", "y"],
+    "id": [None, "x", "when"],
+    "states": [["dry", "wet", "NA"], [1, 2], ["A", "c"]],
+    "quantiles": [2],
+    "bins": [3, [0]],
+    "weight": ["id", "x"],
+    "merge_case": [True],
+}
+
+
+def saved(write, **options):
+    file = io.BytesIO()
+    write(file, index=False, **options)
+    return file.getvalue()
+
+
+def samples():
+    """Files, each with the keywords that read it."""
+    frame = pd.DataFrame(
+        {
+            "id": [1] * 7 + [2] * 5,
+            "when": pd.date_range("2024-01-25", periods=12),
+            "y": ["dry", "wet", "wet", None] * 3,
+            "x": [1.5, -2.25, 1200, 0.125, None, 7] * 2,
+            "city": ["Köln", "Lyon, Est", "Oslo"] * 4,
+        }
+    )
+    wide = pd.DataFrame(
+        {"id": [7, 8], "w": [1, 2.5], "age": [30, 41], "m1": [1, 2], "m2": [2, 2], "m3": [1, None]}
+    )
+    found = [(saved(frame.to_csv, date_format=spelling), PANEL) for spelling in DATE_FORMATS]
+    found += [
+        (saved(frame.to_csv, sep=";", decimal=",", encoding="cp1252"), PANEL),
+        (saved(frame.to_csv, sep="\t", encoding="utf-16"), PANEL),
+        (b"Title\n\n" + saved(frame.to_csv, quoting=1, lineterminator="\r\n"), PANEL),
+        (gzip.compress(saved(frame.to_csv), mtime=0), PANEL),
+        (b"y\n1\n2\n\n2\n1\n", {}),
+        (b">one\nACGTN\nacgt\n>two\nGGA-\n", {}),
+        (b"home cart pay\nhome home\n", {}),
+        (b"ACGTTGCA\nGGATCC\n", {}),
+    ]
+    for table, keywords in ((frame, PANEL), (wide, WIDE)):
+        found += [(saved(table.to_csv), keywords), (saved(table.to_excel), keywords)]
+        found.append((saved(table.to_parquet, compression=None), keywords))
+    return found
+
+
+def mutate_bytes(data, rng):
+    for _ in range(rng.choice([0, 1, 1, 1, 2, 3, 8])):
+        start = rng.randrange(len(data) + 1)
+        stop = min(start + rng.choice([0, 0, 1, 1, 2, 5, 40]), len(data))
+        kind = rng.randrange(10)
+        if kind < 3 and (cells := list(re.finditer(rb'[^,;\t\n"<>=]+', data))):
+            start, stop = rng.choice(cells).span()
+        if kind < 6:
+            new = rng.choice(TOKENS)
+        elif kind < 8:
+            new = rng.randbytes(stop - start)
+        elif kind == 8:
+            new = data[rng.randrange(start + 1) : stop][-200:] * rng.choice([1, 2, 30])
+        else:
+            new, stop = b"", rng.choice([stop, stop, len(data)])
+        data = data[:start] + new + data[stop:]
+    return data
+
+
+def mutate(data, rng):
+    """A workbook is mostly changed inside its archive, whose checksums would otherwise catch everything."""
+    if not data.startswith(b"PK") or rng.random() < 0.15:
+        return mutate_bytes(data, rng)
+    changed = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(changed, "w") as new:
+        parts = [name for name in old.namelist() if name.startswith("xl/") and "theme" not in name]
+        target = rng.choice([*parts, *["xl/worksheets/sheet1.xml"] * 6])
+        for name in parts + [name for name in old.namelist() if name.endswith(".rels") and name not in parts]:
+            new.writestr(
+                zipfile.ZipInfo(name), mutate_bytes(old.read(name), rng) if name == target else old.read(name)
+            )
+    return changed.getvalue()
+
+
+def run_case(files, seed, number):
+    """Whether the file was read. Any error but a refusal is passed on."""
+    rng = random.Random(f"{seed}:{number}")
+    data, keywords = rng.choice(files)
+    changes = {
+        name: rng.choice(OPTIONS[name]) for name in rng.sample(list(OPTIONS), rng.choice([0, 0, 0, 1, 1, 2]))
+    }
+    file = io.BytesIO(mutate(data, rng))
+    try:
+        if rng.random() < 0.1:
+            read_table(file)
+        else:
+            sequences = lw.read(file, **(keywords | changes))
+            assert len(sequences.to_frame()) == len(sequences), sequences.notes
+    except lw.LagwiseError as error:
+        assert str(error)
+        return False
+    return True
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seconds", type=float, default=60)
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--case", type=int, help="run this one case")
+    arguments = parser.parse_args()
+    warnings.simplefilter("error")
+    warnings.simplefilter("ignore", lw.LagwiseWarning)
+    faulthandler.enable()
+    files, outcomes, findings = samples(), Counter(), set()
+    number, deadline = arguments.case or 0, time.monotonic() + arguments.seconds
+    while time.monotonic() < deadline and (arguments.case is None or not outcomes):
+        print(
+            f"case {number}", end="\r", file=sys.stderr, flush=True
+        )  # the last one shown is the one that crashed
+        faulthandler.dump_traceback_later(HUNG_SECONDS, exit=True)
+        start = time.process_time()
+        try:
+            outcomes["read" if run_case(files, arguments.seed, number) else "refused"] += 1
+            if time.process_time() - start > SLOW_SECONDS:
+                raise TimeoutError(f"took {time.process_time() - start:.1f} s")
+        except KeyboardInterrupt:
+            raise
+        except BaseException as error:
+            outcomes["failed"] += 1
+            frames = [one for one in traceback.extract_tb(error.__traceback__) if "lagwise" in one.filename][
+                -2:
+            ]
+            if (place := (type(error), *(one.lineno for one in frames))) not in findings:
+                findings.add(place)
+                print(f"Seed {arguments.seed}, case {number}: {repr(error)[:200]}")
+                print("".join(traceback.format_list(frames)), flush=True)
+        number += 1
+    faulthandler.cancel_dump_traceback_later()
+    print(f"{outcomes['read']:,} read, {outcomes['refused']:,} refused, {outcomes['failed']:,} failed")
+    return 1 if findings else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,79 @@
+"""Convert long columns of text a chunk at a time, on several threads. Arrow and NumPy release the GIL."""
+
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import DTypeLike, NDArray
+
+from lagwise.arrays import CodeArray, offsets_of
+
+_MOST_THREADS = 8  # beyond this, memory sets the pace
+_FEWEST_ROWS = 100_000  # below this, threads cost more than they save
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+
+def _n_threads() -> int:
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min(cores, _MOST_THREADS)
+
+
+def map_threads(
+    job: Callable[[_Item], _Result], items: Sequence[_Item], is_large: bool = True
+) -> list[_Result]:
+    """The first error cancels what has not begun."""
+    if len(items) < 2 or not is_large or _n_threads() < 2:
+        return [job(item) for item in items]
+    with ThreadPoolExecutor(_n_threads()) as pool:
+        return list(pool.map(job, items))
+
+
+def convert(column: Any, job: Callable[[Any], Any], dtype: DTypeLike) -> NDArray[Any]:
+    """The values that `job` gives for each chunk of an Arrow array, in one NumPy array."""
+    chunks = [chunk for chunk in pa.chunked_array(column).chunks if len(chunk)]
+    values, offsets = np.empty(len(column), dtype), offsets_of([len(chunk) for chunk in chunks])
+
+    def fill(number: int) -> None:
+        values[offsets[number] : offsets[number + 1]] = job(chunks[number])
+
+    map_threads(fill, range(len(chunks)), len(column) > _FEWEST_ROWS)
+    return values
+
+
+def distinct_text(column: Any) -> tuple[CodeArray, Any]:
+    """The index of each text among the distinct ones, or -1 for a null, and those texts."""
+    chunks = [chunk for chunk in pa.chunked_array(column).chunks if len(chunk)]
+    indices, offsets = np.empty(len(column), np.int32), offsets_of([len(chunk) for chunk in chunks])
+    parts = [indices[offsets[number] : offsets[number + 1]] for number in range(len(chunks))]
+
+    def encode(number: int) -> Any:
+        coded = chunks[number].dictionary_encode()
+        parts[number][:] = (coded.indices.fill_null(-1) if coded.null_count else coded.indices).to_numpy()
+        return coded.dictionary.cast(pa.large_string())
+
+    own = map_threads(encode, range(len(chunks)), len(column) > _FEWEST_ROWS)
+    if len(own) == 1:
+        return indices, own[0]
+    joined = pa.chunked_array(own, pa.large_string()).combine_chunks().dictionary_encode()
+    shared, starts = joined.indices.to_numpy(), offsets_of([len(texts) for texts in own])
+
+    def renumber(number: int) -> None:
+        parts[number][:] = np.append(shared[starts[number] : starts[number + 1]], np.int32(-1)).take(
+            parts[number]
+        )
+
+    map_threads(renumber, range(len(chunks)), len(column) > _FEWEST_ROWS)
+    return indices, joined.dictionary
+
+
+def openings(chunk: Any) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
+    """The first byte of each text in a string array, which means nothing if it is empty, and its length."""
+    _, ends, letters = chunk.buffers()
+    offsets = np.frombuffer(ends, np.int32)[chunk.offset : chunk.offset + len(chunk) + 1]
+    if not letters:
+        return np.zeros(len(chunk), np.uint8), np.diff(offsets)
+    return np.frombuffer(letters, np.uint8).take(offsets[:-1], mode="clip"), np.diff(offsets)
