@@ -21,6 +21,7 @@ _NODES_PER_DECADE = 20_000  # that bound rises tenfold with each so many nodes,
 _LOOSEST = 1e-3  # up to this one
 _DISCOUNTS = (0.02, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9)
 _CONCENTRATIONS = (0.02, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+_FIRST_GUESS = (2, 3)
 
 
 def default_split_probability(n_states: int, hierarchical: bool) -> float:
@@ -54,19 +55,20 @@ def choose_prior(
     def evidence(prior: Prior) -> float:
         return log_evidence(FullTree(pasts, bayes_scoring(prior, n_states, pasts.packing.depth), n_jobs))
 
-    def prior_at(place: tuple[int, int]) -> Prior:
-        split = split_probability or default_split_probability(n_states, True)
-        return Prior(split, _DISCOUNTS[place[0]], _CONCENTRATIONS[place[1]])
-
-    place, previous = (2, 3), None
-    while place != previous:
-        previous = row, column = place
-        around = [(row, column), (row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)]
-        inside = [(i, j) for i, j in around if 0 <= i < len(_DISCOUNTS) and 0 <= j < len(_CONCENTRATIONS)]
-        place = next(
-            x for x in [*inside[1:], place] if x == place or evidence(prior_at(x)) > evidence(prior_at(place))
-        )
-    return prior_at(place) if name == "hierarchical" else max(jeffreys, prior_at(place), key=evidence)
+    split = split_probability or default_split_probability(n_states, True)
+    grid = {
+        (row, column): Prior(split, discount, concentration)
+        for row, discount in enumerate(_DISCOUNTS)
+        for column, concentration in enumerate(_CONCENTRATIONS)
+    }
+    place, better = None, _FIRST_GUESS
+    while place != better:  # climb to the first neighbour with more evidence, until there is none
+        place = row, column = better
+        for neighbour in ((row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)):
+            if neighbour in grid and evidence(grid[neighbour]) > evidence(grid[place]):
+                better = neighbour
+                break
+    return grid[better] if name == "hierarchical" else max(jeffreys, grid[better], key=evidence)
 
 
 def _margins(scores: Scores) -> FloatArray:

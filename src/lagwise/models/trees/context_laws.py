@@ -10,7 +10,7 @@ from lagwise.models.trees.node_counts import Counts, runs_out
 from lagwise.models.trees.passes import reach_of
 from lagwise.models.trees.scoring import Prior
 from lagwise.models.trees.shape import Tree
-from lagwise.numerics.jit import helper, kernel
+from lagwise.numerics.jit import kernel, vector_helper
 
 _SMALLEST_ESCAPE = 1e-100  # thousands of levels of smoothing would otherwise underflow to 0
 
@@ -43,7 +43,7 @@ class Laws(NamedTuple):
     floor: float
 
 
-@helper
+@vector_helper
 def _find(values: IntArray, low: int, high: int, wanted: int) -> int:
     """The place of a value in a sorted stretch, or -1."""
     if low == high:
@@ -62,34 +62,34 @@ def _average(
 ) -> None:
     """Add each row's law to `out`; or, if `observed`, only the probability of the row's own state."""
     first_edge, symbols, targets, otherwise = edges
-    first, states, leaf, inner = laws.first, laws.states, laws.leaf, laws.inner
+    n_states, parent, first, states, leaf, inner, leaf_escape, inner_escape, leans, reach, stop = laws[:11]
     for index in range(len(rows)):
         row, node, lag, state = rows[index], 0, 0, HOLE
         while first_edge[node] < first_edge[node + 1]:
             lag += 1
-            state = np.int64(y[row - lag]) if lag <= before[index] else HOLE
+            state = int(y[row - lag]) if lag <= before[index] else HOLE
             edge = _find(symbols, first_edge[node], first_edge[node + 1], state)
             if edge < 0:
                 node = node if state == HOLE else otherwise[node]
                 break
             node = targets[edge]
-        beyond = laws.reach[node] * (1 - laws.stop[node])
+        beyond = reach[node] * (1 - stop[node])
         on_base, on_law = (beyond, 0.0) if laws.unseen_is_leaf and state != HOLE else (0.0, beyond)
         while node >= 0:
-            on_law += laws.reach[node] * laws.stop[node]
+            on_law += reach[node] * stop[node]
             if observed:
-                item = _find(states, first[node], first[node + 1], np.int64(y[row]))
+                item = _find(states, first[node], first[node + 1], int(y[row]))
                 if item >= 0:
                     out[index, 0] += on_law * leaf[item] + on_base * inner[item]
             else:
                 for item in range(first[node], first[node + 1]):
                     out[index, states[item]] += on_law * leaf[item] + on_base * inner[item]
-            on_base, on_law = on_base * laws.inner_escape[node], on_law * laws.leaf_escape[node]
-            if not laws.leans[node]:
+            on_base, on_law = on_base * inner_escape[node], on_law * leaf_escape[node]
+            if not leans[node]:
                 on_base, on_law = on_base + on_law, 0.0
-            node = laws.parent[node]
+            node = parent[node]
         for column in range(out.shape[1]):
-            out[index, column] += max(on_base, laws.floor) / laws.n_states
+            out[index, column] += max(on_base, laws.floor) / n_states
 
 
 def _discounted(

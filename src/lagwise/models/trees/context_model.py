@@ -16,7 +16,7 @@ from lagwise.models.trees.passes import reach_of
 from lagwise.models.trees.scoring import Prior
 from lagwise.models.trees.shape import Tree
 
-_FIGURES = {
+_FIGURES: dict[str, dict[str, tuple[float, float]]] = {
     "bayes": {"log_evidence": (-1e300, 1e300), "log_posterior": (-1e300, 0), "neglected": (0, 1)},
     "lrt": {"cutoff": (0, 1e300)},
     "bic": {},
@@ -33,6 +33,15 @@ def count_leaves(tree: Tree, proper: bool) -> int:
     """The number of laws. In a `proper` tree each missing child is a leaf; else its parent stands for them."""
     missing = missing_children(tree)[~tree.is_leaf]
     return int(tree.is_leaf.sum() + (missing.sum() if proper else np.count_nonzero(missing)))
+
+
+def log_likelihood(tree: Tree, own: Counts, through: Counts) -> float:
+    """With each context's law at its maximum. A node with every child is no context: rows that run out there
+    take the law of all the rows `through` it.
+    """
+    is_context = (missing_children(tree) > 0)[own.nodes]
+    pooled = through.shares()[np.searchsorted(through.keys, own.keys)]
+    return float(own.values @ np.log(np.where(is_context, own.shares(), pooled)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +79,11 @@ class ContextModel:
         if self.method == "given":  # only a node with no law of its own takes the mean of those below
             counts = self.counts.joined(counts)
         return Predictor(self.tree, counts, self.prior, stop, self.counts if self.method == "lrt" else None)
+
+    @property
+    def loglik(self) -> float:
+        tree, own = self.chosen
+        return log_likelihood(tree, own, with_descendants(tree, own) if self.method == "lrt" else own)
 
     @property
     def n_params(self) -> int:

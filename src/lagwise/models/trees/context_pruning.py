@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from lagwise.arrays import FloatArray
-from lagwise.models.trees.context_model import ContextModel, count_leaves
+from lagwise.models.trees.context_model import ContextModel, count_leaves, log_likelihood
 from lagwise.models.trees.full_tree import FullTree
 from lagwise.models.trees.node_counts import Counts, missing_children, pruned, with_descendants
 from lagwise.models.trees.passes import best_subtree
@@ -29,18 +29,19 @@ def fit_bic(
     return ContextModel("bic", scoring.depth, *pruned(tree, counts, kept), prior)
 
 
-def divergences(tree: Tree, own: Counts, min_count: float) -> FloatArray:
+def divergences(tree: Tree, counts: Counts, min_count: float) -> FloatArray:
     """Buhlmann and Wyner's statistic: a node's count times the divergence of its law from its parent's."""
-    counts = with_descendants(tree, own)
     sizes = counts.by_node(len(tree))
-    logs = np.log(counts.values) - np.log(sizes)[counts.nodes]
+    logs = np.log(counts.shares())
     statistics = counts.by_node(
         len(tree), counts.values * (logs - logs[counts.places_in_parent(tree.parent)])
     )
     return np.where(sizes >= min_count, statistics, 0.0)
 
 
-def _tune(tree: Tree, counts: Counts, strength: FloatArray, lowest: float, n_obs: float) -> float:
+def _tune(
+    tree: Tree, counts: Counts, through: Counts, strength: FloatArray, lowest: float, n_obs: float
+) -> float:
     """The cutoff whose tree has the best BIC. Each lies midway between two at which the tree changes."""
     steps = np.unique(np.append(strength[1:][strength[1:] > lowest], lowest))
     cutoffs = np.append((steps[1:] + steps[:-1]) / 2, steps[-1] + 1)
@@ -49,8 +50,8 @@ def _tune(tree: Tree, counts: Counts, strength: FloatArray, lowest: float, n_obs
     penalty, best = (tree.n_states - 1) / 2 * math.log(max(n_obs, 1)), (-math.inf, lowest)
     for cutoff in cutoffs.tolist():
         kept = strength > cutoff
-        (tree, counts), strength = pruned(tree, counts, kept), strength[kept]
-        score = counts.log_likelihood() - penalty * count_leaves(tree, proper=False)
+        (tree, counts), through, strength = pruned(tree, counts, kept), through.within(kept), strength[kept]
+        score = log_likelihood(tree, counts, through) - penalty * count_leaves(tree, proper=False)
         if score > best[0] + _TIE:  # pruning a single child only renames it
             best = score, cutoff
     return best[1]
@@ -69,11 +70,12 @@ def fit_lrt(
     lowest = max(1, n_states - 1) / 4 * math.log(max(n_obs, 2)) if cutoff is None else cutoff
     full = FullTree(pasts, Scoring(DIVERGENCE, n_states, pasts.packing.depth, min_count=min_count), n_jobs)
     tree, scores, counts = full.unfold(lambda level, _: level.best > lowest + _ROUNDING)
-    strength = np.maximum(divergences(tree, counts, min_count), scores.best) - _ROUNDING
+    through = with_descendants(tree, counts)
+    strength = np.maximum(divergences(tree, through, min_count), scores.best) - _ROUNDING
     # The sweep rounds differently from `divergences`, and no child may outlast its parent.
     strength[1:] = np.minimum(strength[1:], scores.best[tree.parent[1:]] - _ROUNDING)
     strength[0] = np.inf
     if cutoff is None:
-        cutoff = _tune(tree, counts, strength, lowest, n_obs)
+        cutoff = _tune(tree, counts, through, strength, lowest, n_obs)
     tree, counts = pruned(tree, counts, strength > cutoff)
     return ContextModel("lrt", pasts.packing.depth, tree, counts, prior, figures={"cutoff": cutoff})

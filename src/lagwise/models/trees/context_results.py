@@ -12,8 +12,8 @@ from lagwise.display.tree import MOST_LEAVES, TREE_CAPTION, LeafView, tree_lines
 from lagwise.display.words import counted, lags_finding
 from lagwise.models.trees.context_bayes import SMALL_ALPHABET
 from lagwise.models.trees.context_model import ContextModel, count_leaves
-from lagwise.models.trees.naming import Context, text_of, words_of
-from lagwise.models.trees.node_counts import runs_out
+from lagwise.models.trees.naming import Context, words_of
+from lagwise.models.trees.node_counts import missing_children, runs_out
 from lagwise.models.trees.ranking import Choices, Leaf
 
 _METHODS = {
@@ -23,6 +23,7 @@ _METHODS = {
     "given": "given tree",
 }
 _MOST_COLUMNS = 8
+_MOST_STEPS = 16
 _WORTH_A_NOTE = 1e-6
 
 
@@ -30,11 +31,18 @@ def _probability_text(log: float) -> str:
     return f"{math.exp(log):.3g}" if log > -700 else f"exp({log:,.0f})"
 
 
+def _context_text(words: tuple[str, ...]) -> str:
+    if len(words) > _MOST_STEPS:
+        words = (*words[:6], f"({len(words) - 9} more)", *words[-3:])
+    return " > ".join(reversed(words)) or "(any past)"
+
+
 class ContextResults:
     def __init__(self, model: ContextModel, labels: tuple[Label, ...]) -> None:
         self.model, self.labels = model, labels
         self.tree, self.counts = model.chosen
         self.sizes = self.counts.by_node(len(self.tree))
+        self.n_with_rows = int(np.count_nonzero(self.sizes))
 
     def _named(self, leaves: list[Leaf]) -> list[Context]:
         paths = (leaf.path for leaf in leaves if HOLE not in leaf.path[-1:])
@@ -60,35 +68,39 @@ class ContextResults:
         }
         return pd.DataFrame(columns, index=pd.RangeIndex(1, len(trees) + 1, name="rank"))
 
+    def _words(self, nodes: list[int]) -> list[tuple[str, ...]]:
+        """Newest first. The rows that end at an inner node get one more word."""
+        last = np.where(missing_children(self.tree) > 0, "(other)", "(no past)").tolist()
+        is_leaf = self.tree.is_leaf
+        return [
+            words_of(branch, self.labels) + (() if is_leaf[node] else (last[node],))
+            for node, branch in zip(nodes, self.tree.branches(nodes), strict=True)
+        ]
+
     def views(self) -> list[LeafView]:
-        """The contexts that have rows. Only the largest, which are all that is shown, get names and laws."""
+        """The contexts with the most rows, which are all that is shown."""
         model, nodes = self.model, np.flatnonzero(self.sizes)
         largest = nodes[np.argsort(-self.sizes[nodes], kind="stable")[:MOST_LEAVES]].tolist()
-        is_leaf, ends, remarks = self.tree.is_leaf, runs_out(self.tree), {}
+        ends, remarks = runs_out(self.tree), {}
         if model.averaging is not None:
             chances = (model.predictor.laws.reach * model.averaging.stop)[model.kept]
             remarks = {node: f"posterior {chances[node]:.2f}" for node in largest if not ends[node]}
-        views = [
+        return [
             LeafView(
-                words_of(branch, self.labels) + (() if is_leaf[node] else ("(other)",)),
+                words,
                 self.counts.dense(node) / self.sizes[node],
                 0.0 if model.method == "given" else float(self.sizes[node]),
                 remarks.get(node, ""),
             )
-            for node, branch in zip(largest, self.tree.branches(largest), strict=True)
+            for node, words in zip(largest, self._words(largest), strict=True)
         ]
-        return views + [views[-1]._replace(weight=-1.0)] * (len(nodes) - len(views))
 
     def table(self) -> pd.DataFrame:
         """One row per context that has rows, largest first. Many states are cut down to the likeliest."""
         counts, nodes = self.counts, np.flatnonzero(self.sizes)
-        names = [text_of(branch, self.labels) for branch in self.tree.branches(nodes.tolist())]
-        names = [
-            name if leaf else f"(other) > {name}" if node else "(other)"
-            for name, leaf, node in zip(names, self.tree.is_leaf[nodes], nodes, strict=True)
-        ]
+        names = list(map(_context_text, self._words(nodes.tolist())))
         table = pd.DataFrame({"context": names, "length": self.tree.depth[nodes], "rows": self.sizes[nodes]})
-        shares = counts.values / self.sizes[counts.nodes]
+        shares = counts.shares()
         if len(self.labels) <= _MOST_COLUMNS:
             laws = np.zeros((len(self.tree), len(self.labels)))
             laws[counts.nodes, counts.states] = shares
@@ -104,7 +116,9 @@ class ContextResults:
 
     def _notes(self, n_contexts: int) -> list[str]:
         model, notes = self.model, []
-        unseen = n_contexts - np.count_nonzero(self.sizes[~runs_out(self.tree)])
+        unseen = n_contexts - int(
+            np.count_nonzero(self.sizes[~runs_out(self.tree) & (missing_children(self.tree) > 0)])
+        )
         if unseen > 0:
             notes.append(f"Not shown, as no row falls in them: {counted(unseen, 'context')}.")
         if model.method != "given" and 0 < model.max_depth == self.tree.depth.max():
@@ -143,7 +157,7 @@ class ContextResults:
                 f"{counted(len(model.lags), 'step')}."
             )
         sections = [
-            Section("Tree", tree_lines(self.views(), self.labels), TREE_CAPTION),
+            Section("Tree", tree_lines(self.views(), self.labels, self.n_with_rows), TREE_CAPTION),
             Section("Contexts", self.table(), "Contexts run from older to newer. Shares are not smoothed."),
         ]
         return Summary("Context tree", findings, facts, sections, self._notes(n_contexts))

@@ -122,7 +122,7 @@ class ContextTree(SequenceModel):
         self._model, notes = model, []
         if cutoff is not None and method != "lrt":
             notes.append("alpha and cutoff were ignored: they serve method='lrt' only.")
-        return Fit(model.chosen[1].log_likelihood(), model.n_params, n_obs, model.lags, notes)
+        return Fit(model.loglik, model.n_params, n_obs, model.lags, notes)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._model.predictor(data, rows)
@@ -181,4 +181,5 @@ class ContextTree(SequenceModel):
         """The tree, with the next state's shares in each context."""
         from lagwise.display.tree_figure import tree_figure
 
-        return tree_figure(self._results().views(), self._labels, "Context tree")
+        results = self._results()
+        return tree_figure(results.views(), self._labels, "Context tree", results.n_with_rows)

@@ -1,7 +1,6 @@
 """The tree of every past in the data, scored but never built, and the part of it that is worth building."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -89,15 +88,10 @@ def _blocks(pasts: SortedPasts) -> tuple[IntArray, IntArray]:
     return found[:-1], found[1:]
 
 
-@dataclass(eq=False)
 class FullTree:
-    pasts: SortedPasts
-    scoring: Scoring
-    n_jobs: int | None
-
-    def __post_init__(self) -> None:
+    def __init__(self, pasts: SortedPasts, scoring: Scoring, n_jobs: int | None) -> None:
         """Sweep the blocks on threads, and then the top of the tree with each block as one group."""
-        pasts, self._tables = self.pasts, self.scoring.tables()
+        self.pasts, self.scoring, self.n_jobs, self._tables = pasts, scoring, n_jobs, scoring.tables()
         self._entries = Entries(pasts.following, pasts.weights, pasts.shared, pasts.lengths)
         starts, stops = _blocks(pasts)
         blocks = self._sweep_runs(starts, stops, _SMALLEST_NOTED)
@@ -122,12 +116,14 @@ class FullTree:
         room = min(size, (len(starts) + (scoring.depth + 1) * (scoring.n_states + 1)) * scoring.n_states)
         records, ends = np.empty((len(starts), RECORD)), np.empty(len(starts), dtype=np.int64)
         states, counts = np.empty(room, dtype=np.int32), np.empty(room)
-        n_noted = 2 * size if smallest <= size else 0
+        n_noted = 2 * (len(given) or min(size, 2 * _BLOCK)) if smallest <= size else 0
         runs, noted = np.empty((n_noted, 2), dtype=np.int64), np.empty((n_noted, RECORD))
         outputs = (records, ends, states, counts, runs, noted)
         n_noted = sweep(entries, starts, stops, given, scoring, self._tables, smallest, *outputs)
-        kept = (states[: ends[-1]], counts[: ends[-1]], runs[:n_noted], noted[:n_noted])
-        return Swept(records, np.diff(ends, prepend=0), *(array.copy() for array in kept))
+        states, counts = states[: ends[-1]].copy(), counts[: ends[-1]].copy()
+        return Swept(
+            records, np.diff(ends, prepend=0), states, counts, runs[:n_noted].copy(), noted[:n_noted].copy()
+        )
 
     def _sweep_runs(self, starts: IntArray, stops: IntArray, smallest: int) -> Swept:
         batches = _batches(starts, stops)

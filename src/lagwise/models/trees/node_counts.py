@@ -53,9 +53,14 @@ class Counts:
         low, high = np.searchsorted(self.keys, [node * self.n_states, (node + 1) * self.n_states])
         return np.bincount(self.states[low:high], self.values[low:high], self.n_states).astype(np.float64)
 
-    def log_likelihood(self) -> float:
-        """With each node's law at its maximum."""
-        return float(self.values @ np.log(self.values / self.by_node(0)[self.nodes]))
+    def shares(self) -> FloatArray:
+        """Each count over its node's total."""
+        return self.values / self.by_node(0)[self.nodes]
+
+    def within(self, kept: BoolArray) -> "Counts":
+        """Those of the kept nodes, numbered as in `Tree.subtree`."""
+        keys = (np.cumsum(kept) - 1)[self.nodes] * self.n_states + self.states
+        return Counts(self.n_states, keys[kept[self.nodes]], self.values[kept[self.nodes]])
 
 
 def with_descendants(tree: Tree, own: Counts) -> Counts:

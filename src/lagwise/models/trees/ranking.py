@@ -57,7 +57,7 @@ class Choices:
                 found.append(leaf)
                 continue
             children = self._children(node)
-            if self.proper:
+            if self.proper or (path in changed and set(children) <= {HOLE}):  # else the split would not show
                 children = dict.fromkeys(range(self.n_states), UNSEEN) | children
             else:
                 children = {other[-1]: UNSEEN for other in changed if other and other[:-1] == path} | children

@@ -12,7 +12,7 @@ import numpy as np
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.models.trees.scoring import BIC, CELL, DIVERGENCE, HIERARCHICAL, SIZE, VARIETY, Scoring
 from lagwise.models.trees.sorted_pasts import DepthArray
-from lagwise.numerics.jit import helper, kernel
+from lagwise.numerics.jit import helper, kernel, vector_helper
 
 # A record describes the deepest node that holds a whole run of entries.
 DEPTH = 0
@@ -95,6 +95,66 @@ def _size(count: float, scoring: Scoring) -> float:
     return scoring.size_offset - math.lgamma(count + scoring.size_shift)
 
 
+@vector_helper
+def _leaf_scores(
+    counts: FloatArray, first: int, top: int, scoring: Scoring, tables: FloatArray
+) -> tuple[float, float]:
+    """The FIT and LINK of a node with these counts."""
+    least = 1.0 if scoring.kind == HIERARCHICAL else 0.0  # a weight below 1 cannot pay the discount
+    fit, size, link, largest = 0.0, 0.0, scoring.split, tables.shape[1] - 1.0
+    for item in range(first, top):
+        count = max(counts[item], least)
+        whole = int(min(count, largest))
+        fit += tables[CELL, whole] if whole == count else _cell(count, scoring)
+        size += count
+    whole = int(min(size, largest))
+    fit += tables[SIZE, whole] if whole == size else _size(size, scoring)
+    if scoring.kind == HIERARCHICAL:
+        fit += tables[VARIETY, top - first]
+        link += tables[VARIETY, top - first] + tables[SIZE, top - first]
+    return fit, link
+
+
+@vector_helper
+def _divergence(
+    states: CodeArray,
+    counts: FloatArray,
+    child_end: IntArray,
+    first: int,
+    top: int,
+    summed: FloatArray,
+    size: float,
+    scoring: Scoring,
+) -> float:
+    """The largest count times divergence from the parent, among children that are seen often enough."""
+    largest = 0.0
+    while first < top:
+        mass = statistic = 0.0
+        for item in range(first, child_end[first]):
+            mass += counts[item]
+        if mass >= scoring.min_count:
+            for item in range(first, child_end[first]):
+                statistic += counts[item] * math.log(counts[item] / mass * size / summed[states[item]])
+        largest, first = max(largest, statistic), child_end[first]
+    return largest
+
+
+@vector_helper
+def _write(
+    records: FloatArray,
+    row: int,
+    bottom: int,
+    end: int,
+    fit: float,
+    link: float,
+    own: float,
+    total: float,
+    best: float,
+) -> None:
+    records[row, DEPTH], records[row, END], records[row, FIT], records[row, LINK] = bottom, end, fit, link
+    records[row, OWN], records[row, TOTAL], records[row, BEST] = own, total, best
+
+
 @kernel
 def sweep(
     entries: Entries,
@@ -118,8 +178,6 @@ def sweep(
     """
     following, weights, shared, lengths = entries
     kind, n_states, full = scoring.kind, scoring.n_states, scoring.depth
-    least = 1.0 if kind == HIERARCHICAL else 0.0  # a weight below 1 cannot pay the discount
-    tabulated = tables.shape[1]
     # The open nodes, outermost first. Their finished children wait on the stack of `states` and `counts`.
     open_depth, open_start = np.empty(full + 2, np.int64), np.empty(full + 2, np.int64)
     open_first, open_seen = np.empty(full + 2, np.int64), np.empty(full + 2, np.int64)
@@ -153,32 +211,17 @@ def sweep(
                 n_given += 1
             parting = shared[entry] if entry < stop else -1
             while True:
-                # Score the finished node.
-                fit, size, link = 0.0, 0.0, scoring.split
-                for item in range(first, top):
-                    count = max(counts[item], least)
-                    whole = int(min(count, tabulated - 1.0))
-                    fit += tables[CELL, whole] if whole == count else _cell(count, scoring)
-                    size += count
-                whole = int(min(size, tabulated - 1.0))
-                fit += tables[SIZE, whole] if whole == size else _size(size, scoring)
-                if kind == HIERARCHICAL:
-                    fit += tables[VARIETY, top - first]
-                    link += tables[VARIETY, top - first] + tables[SIZE, top - first]
+                fit, link = _leaf_scores(counts, first, top, scoring, tables)
                 if entry - start >= smallest and n_noted < len(noted):
                     noted_runs[n_noted, 0], noted_runs[n_noted, 1] = start, entry
-                    noted[n_noted, DEPTH], noted[n_noted, END], noted[n_noted, FIT] = bottom, end, fit
-                    noted[n_noted, LINK], noted[n_noted, OWN] = link, own
-                    noted[n_noted, TOTAL], noted[n_noted, BEST] = total, best
+                    _write(noted, n_noted, bottom, end, fit, link, own, total, best)
                     n_noted += 1
                 if parting > open_depth[level]:
                     level += 1
                     open_depth[level], open_start[level], open_first[level] = parting, start, first
                     open_seen[level], open_total[level], open_best[level] = 0, 0.0, 0.0
                 elif not level:
-                    records[run, DEPTH], records[run, END], records[run, FIT] = bottom, end, fit
-                    records[run, LINK], records[run, OWN] = link, own
-                    records[run, TOTAL], records[run, BEST] = total, best
+                    _write(records, run, bottom, end, fit, link, own, total, best)
                     ends[run] = top
                     break
 
@@ -227,27 +270,3 @@ def sweep(
                     summed[state], holders[state] = 0.0, 0
                 top, level = first + distinct, level - 1
     return n_noted
-
-
-@helper
-def _divergence(
-    states: CodeArray,
-    counts: FloatArray,
-    child_end: IntArray,
-    first: int,
-    top: int,
-    summed: FloatArray,
-    size: float,
-    scoring: Scoring,
-) -> float:
-    """The largest count times divergence from the parent, among children that are seen often enough."""
-    largest = 0.0
-    while first < top:
-        mass = statistic = 0.0
-        for item in range(first, child_end[first]):
-            mass += counts[item]
-        if mass >= scoring.min_count:
-            for item in range(first, child_end[first]):
-                statistic += counts[item] * math.log(counts[item] / mass * size / summed[states[item]])
-        largest, first = max(largest, statistic), child_end[first]
-    return largest

@@ -57,6 +57,7 @@ class Scoring(NamedTuple):
         tables[CELL, 1:] = gammaln(n[1:] + self.cell_shift) + self.cell_offset
         tables[SIZE, 1:] = self.size_offset - gammaln(n[1:] + self.size_shift)
         if self.kind == HIERARCHICAL:
+            tables[CELL, 1] = tables[SIZE, 1] = 0.0  # exactly, as the sweep has a short cut for it
             tables[VARIETY, 2:] = np.cumsum(np.log(self.size_shift + self.discount * n[1:-1]))
         return tables
 

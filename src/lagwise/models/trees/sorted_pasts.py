@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, offsets_of
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coded import Coded, FittingRows
 from lagwise.data.limits import check_memory
+from lagwise.display.progress import progress
 from lagwise.numerics.jit import helper, kernel
 from lagwise.numerics.parallel import thread_map, worker_count
 
@@ -21,6 +22,8 @@ DepthArray = NDArray[np.int16]
 
 _WORD = 63
 _CHUNK = 1 << 17
+_LEADING = 16  # bits
+_SAMPLE = 128  # words per block, to find the blocks' limits
 _LARGEST_TABLE = 1 << 24
 _REMEDY = "Lower max_depth, or fit fewer rows."
 
@@ -51,8 +54,8 @@ class SortedPasts:
         return tuple(parts[:, : _cut(self.words, self.rows, starts, stops, depth, self.packing, parts)])
 
 
-def spans(size: int, step: int = _CHUNK) -> list[tuple[int, int]]:
-    return list(pairwise([*range(0, size, step), size]))
+def _spans(size: int) -> list[tuple[int, int]]:
+    return list(pairwise([*range(0, size, _CHUNK), size]))
 
 
 @kernel
@@ -60,7 +63,7 @@ def _pack(
     y: CodeArray, offsets: IntArray, mask: BoolArray, low: int, high: int, packing: Packing, out: IntArray
 ) -> int:
     """Write the words of the rows in `mask` one after another."""
-    bits, per_word, _, spare = packing
+    bits, per_word, depth, spare = packing
     sequence, count = 0, 0
     step = len(offsets)
     while step > 1:  # the last sequence that starts at or before `low`
@@ -71,11 +74,11 @@ def _pack(
     while low < high:
         past, end = 0, min(high, offsets[sequence + 1])
         for row in range(max(offsets[sequence], low - per_word), end):
-            state = np.int64(y[row])
+            state = int(y[row])
             if row >= low and mask[row]:
                 out[count] = (past << bits) | (state & field)
                 count += 1
-            past = (past >> bits) | ((state + spare) << newest) if state >= 0 else 0
+            past = (past >> bits) | ((state + spare) << newest) if state >= 0 and depth else 0
         low, sequence = end, sequence + 1
     return count
 
@@ -89,7 +92,7 @@ def _add_to_table(words: IntArray, table: NDArray[np.uint32]) -> None:
 @helper
 def _top_bit(value: int) -> int:
     """Read from the exponent of a float. Clearing the next bit keeps it from rounding up."""
-    return (np.float64(value & ~(value >> 1)).view(np.int64) >> 52) - 1023
+    return int(np.float64(value & ~(value >> 1)).view(np.int64) >> 52) - 1023
 
 
 @kernel
@@ -107,7 +110,7 @@ def _compare(
     """Describe each entry. `field_of[bit]` is the step back that a bit of a packed past belongs to."""
     bits, per_word, depth, spare = packing
     field = (1 << bits) - 1
-    for entry in range(max(low, 0), high):
+    for entry in range(low, high):
         own, other = entry, max(entry - 1, 0)
         if len(rows):
             own, other = rows[own], rows[other]
@@ -156,7 +159,7 @@ def _cut(
 
 
 def _words(data: Coded, mask: BoolArray, packing: Packing, n_jobs: int | None) -> IntArray:
-    chunks = spans(data.n_rows)
+    chunks = _spans(data.n_rows)
     places = offsets_of([int(np.count_nonzero(mask[low:high])) for low, high in chunks])
     words = np.empty(places[-1], dtype=np.int64)
     thread_map(
@@ -171,7 +174,7 @@ def _by_table(
     data: Coded, mask: BoolArray, packing: Packing, cells: int, n_jobs: int | None
 ) -> tuple[IntArray, FloatArray]:
     """More rows than possible words: count them, in memory that does not grow with the data."""
-    chunks = spans(data.n_rows)
+    chunks = _spans(data.n_rows)
     workers = min(worker_count(n_jobs), len(chunks), max(1, data.n_rows // cells))
 
     def count(worker: int) -> NDArray[np.uint32]:
@@ -225,12 +228,29 @@ def _sort_rows(words: IntArray, rows: IntArray, packing: Packing) -> None:
 
 def _by_rows(words: IntArray, mask: BoolArray, packing: Packing, n_jobs: int | None) -> IntArray:
     """The sorted rows. Their leading bits deal them into blocks that threads sort apart."""
-    rows, edges = np.flatnonzero(mask), np.array([0, np.count_nonzero(mask)])
-    if len(rows) > _CHUNK:
-        leading = (words[rows] >> max(packing.bits * (packing.per_word + 1) - 16, 0)).astype(np.uint16)
-        rows, ends = rows[np.argsort(leading, kind="stable")], np.cumsum(np.bincount(leading))
-        edges = np.unique([0, *ends[np.searchsorted(ends, range(_CHUNK, len(rows), _CHUNK))], len(rows)])
-    thread_map(lambda block: _sort_rows(words, block, packing), np.split(rows, edges[1:-1]), n_jobs)
+    chunks, shift = _spans(len(words)), max(packing.bits * (packing.per_word + 1) - _LEADING, 0)
+    sample = np.sort(words[:: max(1, _CHUNK // _SAMPLE)] >> shift)
+    limits = np.unique(sample[_SAMPLE::_SAMPLE])
+    block_of = np.searchsorted(limits, np.arange(1 << _LEADING if len(limits) else 0)).astype(np.uint16)
+    dealt = np.empty(len(words), dtype=np.int64)
+
+    def deal(chunk: tuple[int, int]) -> IntArray:
+        own = chunk[0] + np.flatnonzero(mask[slice(*chunk)])
+        blocks = block_of[words[own] >> shift] if len(limits) else np.zeros(len(own), dtype=np.uint16)
+        dealt[chunk[0] : chunk[0] + len(own)] = own[np.argsort(blocks, kind="stable")]
+        return chunk[0] + offsets_of(np.bincount(blocks, minlength=len(limits) + 1))
+
+    edges = np.array(thread_map(deal, chunks, n_jobs)).T  # (blocks + 1, chunks)
+    places = offsets_of(np.diff(edges, axis=0).sum(axis=1))
+    rows = np.empty(places[-1], dtype=np.int64)
+
+    def sort(block: int) -> None:
+        own = rows[places[block] : places[block + 1]]
+        own[:] = dealt[joined_ranges(edges[block], edges[block + 1])]
+        _sort_rows(words, own, packing)
+
+    with progress("Sorting pasts", len(limits) + 1) as advance:
+        thread_map(sort, range(len(limits) + 1), n_jobs, advance)
     return rows
 
 
@@ -252,7 +272,15 @@ def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None
         words = _words(data, fitting.mask, packing, n_jobs)
         _sort_in_place(words, width, n_jobs)
     size = len(rows) or len(words)
-    described = np.empty(size, np.int32), np.empty(size, np.int16), np.empty(size * spare, np.int16)
+    following, shared, lengths = (
+        np.empty(size, np.int32),
+        np.empty(size, np.int16),
+        np.empty(size * spare, np.int16),
+    )
     field_of = packing.per_word - 1 - np.arange(_WORD) // bits
-    thread_map(lambda span: _compare(words, rows, *span, packing, field_of, *described), spans(size), n_jobs)
-    return SortedPasts(packing, words, rows, weights, *described)
+    thread_map(
+        lambda span: _compare(words, rows, *span, packing, field_of, following, shared, lengths),
+        _spans(size),
+        n_jobs,
+    )
+    return SortedPasts(packing, words, rows, weights, following, shared, lengths)

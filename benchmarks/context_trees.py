@@ -1,0 +1,97 @@
+"""Context trees without covariates, against the package vlmc. Times include coding the labels."""
+
+import importlib.util
+import time
+from functools import partial
+
+import numpy as np
+
+import lagwise as lw
+from benchmarks.harness import SHARED_DATA, Row, in_fresh_process, print_rows, warm_seconds
+
+USUAL = 1_000_000
+
+
+def uniform(n):
+    """Four equally likely states: the most contexts that n rows can have."""
+    return np.random.default_rng(0).integers(4, size=n, dtype=np.int8)
+
+
+def second_order(n):
+    rng = np.random.default_rng(0)
+    laws = {(older, newer): rng.dirichlet(np.ones(4)) for older in range(4) for newer in range(4)}
+    return lw.ContextTree.from_parameters(laws).simulate(n, random_state=0)
+
+
+def repeats(n):
+    """A motif of 250 states, over and over, with one state in 500 redrawn."""
+    rng = np.random.default_rng(0)
+    y = np.resize(rng.integers(4, size=250), n)
+    return np.where(rng.random(n) < 0.002, rng.integers(4, size=n), y)
+
+
+def _once(job):
+    start = time.perf_counter()
+    job()
+    return time.perf_counter() - start
+
+
+def _fit_seconds(make, n, depth, n_jobs=None):
+    y, model = make(n), lw.ContextTree(max_depth=depth, n_jobs=n_jobs)
+    model.fit(y[:50_000])
+    return warm_seconds(partial(model.fit, y), 0.5) if n <= USUAL else _once(partial(model.fit, y))
+
+
+def _count_seconds(n):
+    return _once(partial(np.bincount, uniform(n)))
+
+
+def _sized(title, make, n, depth):
+    seconds, peak = in_fresh_process(_fit_seconds, make, n, depth)
+    job = f"Bayesian tree, {title}, n = {n:,}, depth {depth}"
+    return Row(job, seconds, peak, "counting the states (np.bincount)", _count_seconds(n))
+
+
+def _against_vlmc(title, y, method):
+    job = f"{'Bayesian' if method == 'bayes' else 'BIC'} tree, {title}, n = {len(y):,}, depth 10"
+    model = lw.ContextTree(method)
+    seconds = warm_seconds(partial(model.fit, y))
+    if importlib.util.find_spec("vlmc") is None:
+        return Row(job, seconds, None, "counting the states (np.bincount)", _count_seconds(len(y)))
+    import vlmc
+
+    peer, listed = vlmc.VLMC(4, max_depth=10, method="bct" if method == "bayes" else method), [y.tolist()]
+    theirs = warm_seconds(partial(peer.fit, listed))
+    same = sorted(model.contexts_) == sorted(map(tuple, peer.get_contexts()))
+    return Row(job, seconds, None, "vlmc", theirs, "the same tree" if same else "ANOTHER TREE")
+
+
+def _wikispeedia():
+    data = lw.read(SHARED_DATA / "wikispeedia.csv", state="page", id="id", time="t")
+    return [warm_seconds(partial(lw.ContextTree(max_depth=depth).fit, data)) for depth in (10, 1)]
+
+
+def rows():
+    for title, y in (("4 uniform states", uniform(USUAL)), ("4 states of order 2", second_order(USUAL))):
+        yield _against_vlmc(title, y.astype(np.int64), "bayes")
+    yield _against_vlmc("4 states of order 2", y, "bic")
+    yield _sized("4 uniform states", uniform, USUAL, 30)
+    yield _sized("a repeated motif", repeats, USUAL, 500)
+    yield _sized("4 uniform states", uniform, 100 * USUAL, 10)
+    if (SHARED_DATA / "wikispeedia.csv").exists():
+        (seconds, first_order), peak = in_fresh_process(_wikispeedia)
+        yield Row("Bayesian tree, wikispeedia, 4,169 states", seconds, peak, "depth 1", first_order)
+
+
+def growth():
+    for n in (USUAL, 10 * USUAL, 100 * USUAL):
+        yield _sized("4 uniform states", uniform, n, 10)
+    for n, depth in ((100 * USUAL, 10), (20 * USUAL, 30), (10 * USUAL, 100)):
+        (two, peak), (one, _) = (in_fresh_process(_fit_seconds, uniform, n, depth, jobs) for jobs in (2, 1))
+        yield Row(f"Bayesian tree on two threads, n = {n:,}, depth {depth}", two, peak, "one thread", one)
+
+
+if __name__ == "__main__":
+    print_rows(rows())
+    print()
+    print_rows(growth())
