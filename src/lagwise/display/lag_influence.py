@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 from matplotlib.ticker import MaxNLocator, StrMethodFormatter
 
 from lagwise.arrays import FloatArray, IntArray
@@ -63,6 +64,7 @@ def _draw_candidates(axes: Any, profile: LagProfile) -> None:
                 ha="center",
                 color=INK,
                 fontsize=9,
+                path_effects=[withStroke(linewidth=3, foreground="white")],
             )
     if furthest > _LINEAR_UP_TO:
         axes.set_xscale("log")
@@ -118,12 +120,12 @@ def draw_effects(found: LagEffects) -> Figure:
         _draw_oscillations(figure.subplots(), found)
         return figure
     m = len(found.states)
-    ticks = np.arange(0, m, m // _MOST_TICKS + 1)
+    ticks = range(0, m, m // _MOST_TICKS + 1)
     names = [plot_label(found.states[state], 16) for state in ticks]
     longest, side = max(map(len, names)), 1.8 if m < 9 else 2.6
     below = side + 0.9 + 0.06 * longest
     figure = new_figure(max(7.0, side * len(strongest) + 1.8 + 0.07 * longest), 2.6 + below)
-    top, bottom = figure.subfigures(2, 1, height_ratios=(2.6, below))
+    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=(2.6, below)))
     _draw_oscillations(top.subplots(), found)
     panels = bottom.subplots(1, len(strongest), sharey=True, squeeze=False)[0]
     largest = np.abs(found.effects).max() or 1.0

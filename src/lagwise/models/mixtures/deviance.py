@@ -5,6 +5,7 @@ adding each to the model as one more component of a mixture.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtri, gammaln, xlogy
@@ -18,11 +19,12 @@ from lagwise.models.mixtures.likelihood import Search, maximise
 from lagwise.models.mixtures.mixture import Mixture, smoothed, with_largest_independent_part
 from lagwise.models.mixtures.stepwise import Steps, first_largest, influence_of, influences
 from lagwise.models.mixtures.table import Table, table_loglik, weigh_table
-from lagwise.models.mixtures.tally import Tally, rows_with, tally_rows
+from lagwise.models.mixtures.tally import Tally, rows_with, state_counts, tally_rows
 from lagwise.numerics.parallel import thread_map
 
 _SHORTLIST = 3
-_TOLERANCE = 0.02  # on a log-likelihood
+_NEAR = 0.7  # the share of the leader's score, and of its own critical value, that earns a candidate a test
+_TOLERANCE = 0.5  # a bound on the error of a log-likelihood, which is usually a hundred times smaller
 _MOST_STEPS = 1_500
 _WORTH_THREADS = 20_000  # rows
 
@@ -43,12 +45,10 @@ def degrees_of_freedom(state_counts: FloatArray) -> float:
     return max(1.0, float(total * (1 - 1 / len(seen)) ** 2))
 
 
-def _additive_fit(tally: Tally, n_states: int) -> tuple[Mixture, float]:
-    """The smoothed MTD fit to a tally without holes, and the log-likelihood of the unsmoothed one."""
-    counts, columns = tally.state_counts(n_states), np.arange(1, tally.pasts.shape[1] + 1)
-    search = Search(_TOLERANCE / counts.sum(), _MOST_STEPS)
-    best = maximise(tally, columns, counts / counts.sum(), False, search)
-    return smoothed(with_largest_independent_part(best.mixture), counts.sum(), False), best.loglik
+class _Model(NamedTuple):
+    law: Mixture  # smoothed
+    loglik: float
+    table: Table | None = None
 
 
 def _table_with_one_more_lag(tally: Tally, n_states: int) -> float:
@@ -66,52 +66,64 @@ class _Tests:
         self.counter, self.data, self.n_states = counter, counter.data, counter.n_states
         self.levels = level * error_shares(counter.lags)
         rows = counter.rows
-        df = degrees_of_freedom(np.bincount(self.data.y[rows], self.data.weights_of(rows)))
+        df = degrees_of_freedom(state_counts(self.data, rows))
         grid = np.geomspace(self.levels.min(), self.levels.max(), 16)
         self.critical = np.interp(np.log(self.levels), np.log(grid), chdtri(df, grid))  # for screening
         self.likeness = np.zeros(counter.depth + 1)  # the squared association of states this far apart
-        self._fits: dict[tuple[tuple[int, ...], int], tuple[Mixture, Table | None, float]] = {}
+        self._current: Mixture | None = None  # the law last screened against, from which all fits start
+        # The winner of one step is the null model of the next, so fits are kept, by their lags and rows.
+        self._additive_fits: dict[tuple[int, ...], _Model] = {}
+        self._null_fits: dict[tuple[int, ...], _Model] = {}
 
-    def _null(self, given: Sequence[int], rows: IntArray) -> tuple[Mixture, Table | None, float]:
-        """The model on `given` alone: the table if it clearly beats the MTD law.
+    def _additive(self, lags: list[int], rows: IntArray) -> _Model:
+        key = (*lags, hash(rows.tobytes()))
+        if key not in self._additive_fits:
+            tally = tally_rows(self.data, rows, lags)
+            counts = state_counts(self.data, rows)
+            search = Search(_TOLERANCE / counts.sum(), _MOST_STEPS, near=self._current)
+            best = maximise(tally, np.array(lags, dtype=np.int64), counts / counts.sum(), False, search)
+            law = smoothed(with_largest_independent_part(best.mixture), counts.sum(), False)
+            self._additive_fits[key] = _Model(law, best.loglik)
+        return self._additive_fits[key]
+
+    def _null(self, lags: list[int], rows: IntArray) -> _Model:
+        """The MTD law on the sorted `lags`, or their table if that is clearly better.
 
         Without the table, other lags would be taken in to make up for interactions that the MTD law lacks.
         """
-        key = (tuple(given), hash(rows.tobytes()))
-        if key not in self._fits:
-            tally = tally_rows(self.data, rows, given)
-            law, loglik = _additive_fit(tally, self.n_states)
-            strength, better = weigh_table(tally, law) if len(given) > 1 else (1.0, False)
-            self._fits[key] = (
-                (law, Table(tally, strength), table_loglik(tally)) if better else (law, None, loglik)
-            )
-        return self._fits[key]
+        key = (*lags, hash(rows.tobytes()))
+        if key not in self._null_fits:
+            model = self._additive(lags, rows)
+            if len(lags) > 1:
+                tally = tally_rows(self.data, rows, lags)
+                strength, better = weigh_table(tally, model.law)
+                model = _Model(model.law, table_loglik(tally), Table(tally, strength)) if better else model
+            self._null_fits[key] = model
+        return self._null_fits[key]
 
     def margin(self, lag: int, given: Sequence[int]) -> float:
         """The deviance that `lag` gains, less its critical value. Both fits use the rows that have all lags."""
-        rows = rows_with(self.data, self.counter.rows, [*given, lag])
+        data, rows = self.data, rows_with(self.data, self.counter.rows, [*given, lag])
         if not len(rows):
             return -np.inf
-        _, table, without = self._null(given, rows)
-        tally = tally_rows(self.data, rows, [*given, lag])
-        with_lag = (
-            _table_with_one_more_lag(tally, self.n_states)
-            if table
-            else _additive_fit(tally, self.n_states)[1]
-        )
+        null = self._null(sorted(given), rows)
+        if null.table is None:
+            loglik = self._additive(sorted([*given, lag]), rows).loglik
+        else:
+            loglik = _table_with_one_more_lag(tally_rows(data, rows, [*given, lag]), self.n_states)
+        df = degrees_of_freedom(state_counts(data, rows))
         level = self.levels[np.searchsorted(self.counter.lags, lag)]
-        return 2 * (with_lag - without) - float(
-            chdtri(degrees_of_freedom(tally.state_counts(self.n_states)), level)
-        )
+        return 2 * (loglik - null.loglik) - float(chdtri(df, level))
 
     def margins(self, trials: list[tuple[int, list[int]]]) -> FloatArray:
         n_jobs = self.counter.n_jobs if len(self.counter.rows) > _WORTH_THREADS else 1
         return np.array(thread_map(lambda trial: self.margin(*trial), trials, n_jobs))
 
     def _residuals(self, given: Sequence[int], rows: IntArray) -> FloatArray:
-        law, table, _ = self._null(given, rows)
+        law, _, table = self._null(sorted(given), rows)
+        self._current = law
         check_memory(40.0 * len(rows) * self.n_states, "Screening the lags", "Use fewer rows or states.")
-        pasts = self.data.pasts(rows, given)
+        pasts = self.data.pasts(rows, sorted(given))
         residuals = -(table.laws(pasts, law.laws(pasts)) if table else law.laws(pasts))
         residuals[np.arange(len(rows)), self.data.y[rows]] += 1
         return residuals
@@ -139,11 +151,11 @@ class _Tests:
         )
 
     def shortlist(self, given: Sequence[int], excluded: Sequence[int]) -> list[int]:
-        """The best candidates by score, and the most recent one, whose score is the least reliable."""
-        lags = self.counter.lags
-        surplus = self.scores(given) - self.critical
+        """The few candidates near the lead, and the most recent one, whose score is the least reliable."""
+        lags, strength = self.counter.lags, (self.scores(given) / self.critical).round(9)
         free = np.flatnonzero(~np.isin(lags, excluded))
-        best = free[np.argsort(-surplus[free].round(6), kind="stable")[:_SHORTLIST]]
+        best = free[np.argsort(-strength[free], kind="stable")[:_SHORTLIST]]
+        best = best[strength[best] >= _NEAR * strength[best].max(initial=1)]
         return lags[np.union1d(best, free[:1])].tolist()
 
 

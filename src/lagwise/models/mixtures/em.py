@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import helper, kernel
 
-_CYCLES_PER_BATCH = 10
+_CYCLES_PER_BATCH = 6
 _STEPS_PER_CYCLE = 3
 _FLOOR = 1e-15  # EM could never revive an exact zero
 
@@ -44,7 +44,7 @@ def pose(
     return Problem(np.ascontiguousarray(entries, np.int32), counts, edges, shares, bool(missing.any()))
 
 
-@kernel
+@helper
 def _normalise(vector: FloatArray, n_weights: int, n_states: int) -> None:
     start, stop = 0, n_weights
     while start < len(vector):
@@ -157,7 +157,7 @@ def _squarem(
 
 
 def climb(problem: Problem, start: Solution, tolerance: float, max_steps: int) -> Solution:
-    """Run until the gap is within `tolerance`, or ten cycles together gain under a hundredth of it."""
+    """Run until the gap is within `tolerance`, or a batch of cycles gains under a hundredth of it."""
     point = np.maximum(np.concatenate([start.weights, start.table.ravel()]), _FLOOR)
     cycles = -(-max_steps // _STEPS_PER_CYCLE)
     loglik, longest, converged = -math.inf, 4.0, False

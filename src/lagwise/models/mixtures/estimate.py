@@ -22,7 +22,7 @@ from lagwise.models.mixtures.mixture import (
     with_largest_independent_part,
     without_independent_part,
 )
-from lagwise.models.mixtures.tally import tally_rows
+from lagwise.models.mixtures.tally import state_counts, tally_rows
 from lagwise.models.mixtures.uncertainty import Errors, standard_errors
 
 
@@ -76,7 +76,7 @@ def estimate(
     A sequence's first row follows the marginal law, so the way that sequences start cannot bend the matrices.
     """
     weights, opening = data.weights_of(rows), data.steps_before(rows) == 0
-    shares = np.bincount(data.y[rows], weights, data.n_states[0]) / weights.sum()
+    shares = state_counts(data, rows) / weights.sum()
     tally = tally_rows(data, rows[~opening], lags)
     best = likelihood.maximise(tally, np.array(lags, dtype=np.int64), shares, shared, search)
     if not best.converged:

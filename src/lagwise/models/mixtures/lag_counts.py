@@ -16,7 +16,7 @@ from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, joi
 from lagwise.data.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.numerics.jit import kernel
-from lagwise.numerics.parallel import thread_map
+from lagwise.numerics.parallel import thread_map, worker_count
 
 _PADDING = (
     8  # a sequence joins the FFT only if the gap that sets it apart is at most this many times its length
@@ -27,7 +27,9 @@ _PRODUCT_COST = 1.0
 _CACHED_SUMS = 1 << 16
 _BATCH_WORK = 2e8  # direct additions between chances for Ctrl-C
 _WORTH_THREADS = 2e6
-_EXACT_BELOW = 2.0**40  # up to this total, the FFT's error is far too small to upset rounding
+_POINTS_IN_FLIGHT = 1 << 20
+_PIECES_PER_BATCH = 8
+_EXACT_BELOW = 2.0**42  # for sums below this, the FFT's error stays under a hundredth
 
 
 @kernel
@@ -109,7 +111,10 @@ class LagCounter:
     ) -> None:
         self.data, self.rows, self.lags, self.n_jobs, self.route = data, rows, lags, n_jobs, route
         self.n_states, self.depth = data.n_states[0], int(lags.max(initial=0))
-        self._y = np.require(data.y, np.int32, "CW")
+        self._y = np.require(data.y, np.int32, ["C", "W"])
+        self._has_holes = bool((self._y == HOLE).any())
+        self._n_transformed = self.n_states - (not self._has_holes)
+        self._lags_within = np.cumsum(np.bincount(lags, minlength=1))
         lengths = np.diff(data.offsets)
         self._long = lengths * _PADDING >= self.depth
         # Each long sequence follows a gap of `depth` holes, so that no lag reaches into the one before.
@@ -133,12 +138,12 @@ class LagCounter:
         return self._starts[self.data.sequence_of(rows)] + self.data.steps_before(rows)
 
     def _reach(self, rows: IntArray) -> IntArray:
-        return np.searchsorted(self.lags, self.data.steps_before(rows), side="right")
+        return self._lags_within.take(self.data.steps_before(rows), mode="clip")
 
     def _fft_cost(self, n_values: int) -> float:
         if self.route != "auto":
             return 0.0 if self.route == "fft" else math.inf
-        pairs = n_values * self.n_states
+        pairs = n_values * self._n_transformed
         transforms = (n_values * self._n_blocks + pairs) * _TRANSFORM_COST * math.log2(self._size + 1)
         return 5e4 * n_values + self._size * (transforms + pairs * self._n_blocks * _PRODUCT_COST)
 
@@ -154,27 +159,35 @@ class LagCounter:
         inside = (places >= 0) & (places < len(line))
         line[places[inside]] = self._y[rows[inside]]
         blocks = sliding_window_view(line, self._size)[:: self._step]
-        spectra = np.empty((self.n_states, self._n_blocks, self._size // 2 + 1), dtype=np.complex128)
-        for state in range(self.n_states):
+        spectra = np.empty((self._n_transformed, self._n_blocks, self._size // 2 + 1), dtype=np.complex128)
+        for state in range(self._n_transformed):
             np.conj(fft.rfft((blocks == state).astype(np.float64)), out=spectra[state])
         return spectra
 
-    def _correlate(self, rows: IntArray, values: FloatArray, sums: FloatArray) -> None:
-        """Add to (states, lags) `sums`, by the overlap-save method."""
-        block, place = np.divmod(self._places(rows) - self._first, self._step)
+    def _correlate(self, rows: IntArray, values: FloatArray) -> FloatArray:
+        """(states, lags) sums, by the overlap-save method."""
+        places = self._places(rows) - self._first
         signal = np.zeros((self._n_blocks, self._size))
-        signal[block, place + self.depth] = values
-        spectrum = fft.rfft(signal)
-        for total, state in zip(sums, self._state_spectra, strict=True):
+        signal.ravel()[places + self.depth * (1 + places // self._step)] = values
+        spectrum, sums = fft.rfft(signal), np.empty((self.n_states, len(self.lags)))
+        del signal, places
+        for total, state in zip(sums, self._state_spectra, strict=False):
             product = spectrum[0] * state[0] if len(state) == 1 else np.einsum("bf,bf->f", spectrum, state)
-            total += fft.irfft(product, self._size, overwrite_x=True)[self.lags]
+            total[:] = fft.irfft(product, self._size, overwrite_x=True)[self.lags]
+        if not self._has_holes:  # the last state is what the others leave of the rows that have the lag
+            short = np.bincount(self._reach(rows), values, len(self.lags) + 1)
+            sums[-1] = np.cumsum(short[:0:-1])[::-1] - sums[:-1].sum(axis=0)
+        return sums
 
     def _new_sums(self, n_values: int) -> FloatArray:
         check_memory(40.0 * n_values * self.n_states * len(self.lags), "Counting the lags", "Lower max_lag.")
         return np.zeros((n_values, self.n_states, len(self.lags)))
 
-    def _jobs(self, work: float) -> int | None:
-        return self.n_jobs if work > _WORTH_THREADS else 1
+    def _fft_threads(self, work: float) -> int:
+        """Each thread needs buffers as long as the data, so long data get few. Makes the spectra they share."""
+        most = max(2, _POINTS_IN_FLIGHT // (self._n_blocks * self._size)) if work > _WORTH_THREADS else 1
+        _ = self._state_spectra
+        return min(worker_count(self.n_jobs), most)
 
     def _direct(self, rows: IntArray, values: FloatArray, sums: FloatArray) -> None:
         if not len(rows):
@@ -196,30 +209,64 @@ class LagCounter:
             long[:] = False
         self._direct(rows[~long], values[~long], sums)
         if long.any():
-            rows, _ = rows[long], self._state_spectra  # made once, before the threads start
-            thread_map(
-                lambda a: self._correlate(rows, values[long, a], sums[a]), range(n_values), self._jobs(cost)
-            )
+            rows = rows[long]
+
+            def add(column: int) -> None:
+                sums[column] += self._correlate(rows, values[long, column])
+
+            thread_map(add, range(n_values), self._fft_threads(cost))
         return sums
+
+    def _counts_by_fft(self, rows: IntArray, slots: IntArray, counts: FloatArray) -> None:
+        """Whole counts are rounded, and several targets share one transform as the digits of a number."""
+        weights = self.data.weights_of(rows)
+        size = math.sqrt(weights @ weights * self._n_blocks * self._size)  # bounds every sum, and its error
+        whole = size < _EXACT_BELOW and (weights == np.rint(weights)).all()
+        bits = int(np.bincount(slots, weights).max()).bit_length()
+        digits = 1 + int(math.log2(_EXACT_BELOW / size) // bits) if whole else 1
+        for first in range(0, len(counts), digits):
+            own = (slots >= first) & (slots < first + digits)
+            sums = self._correlate(rows[own], np.ldexp(weights[own], bits * (slots[own] - first)))
+            if not whole:
+                counts[first] += np.where(sums > 1e-13 * size, sums, 0)
+                continue
+            packed = np.rint(sums).astype(np.int64)
+            for digit, total in enumerate(counts[first : first + digits]):
+                total += (packed >> (bits * digit)) & ((1 << bits) - 1)
 
     def counts(self, rows: IntArray) -> FloatArray:
         """(targets that occur, states, lags), by FFT for long sequences. Exact if the weights are whole."""
-        targets, weights, long = self._y[rows], self.data.weights_of(rows), self._in_long(rows)
-        found = np.flatnonzero(np.bincount(targets))
-        counts = self._new_sums(len(found))
-        for own, target in zip(counts, found, strict=True):
-            near, far = (targets == target) & ~long, (targets == target) & long
-            self._direct(rows[near], weights[near, None], own[None])
-            if far.any():
-                self._correlate(rows[far], weights[far], own)
-        if weights.sum() < _EXACT_BELOW and (weights == np.rint(weights)).all():
-            return np.rint(counts, out=counts)
-        counts[counts < 1e-13 * weights.sum()] = 0
+        occurs, long = np.bincount(self._y[rows]) > 0, self._in_long(rows)
+        slots, counts = (np.cumsum(occurs) - 1)[self._y[rows]], self._new_sums(int(occurs.sum()))
+        for slot in range(0 if long.all() else len(counts)):
+            near = rows[(slots == slot) & ~long]
+            self._direct(near, self.data.weights_of(near)[:, None], counts[slot, None])
+        if long.any():
+            self._counts_by_fft(rows[long], slots[long], counts)
         return counts
 
     def _influence_by_fft(self, rows: IntArray) -> FloatArray:
         counts, influence = self.counts(rows), np.zeros(len(self.lags))
         _add_influence(counts, len(counts), len(self.lags), influence)
+        return influence
+
+    def _influence_directly(self, rows: IntArray, sizes: IntArray) -> FloatArray:
+        """`rows` are sorted by past, and `sizes` gives how many each past has."""
+        reach, weights, edges = self._reach(rows), self.data.weights_of(rows), offsets_of(sizes)
+        m, influence = self.n_states, np.zeros(len(self.lags))
+
+        def count(part: slice) -> None:
+            lags = self.lags[part]
+            counts = np.empty((m, m, min(len(lags), max(8, _CACHED_SUMS // (m * m)))))
+            own = np.clip(reach - part.start, 0, len(lags))
+            _direct_influence(self._y, rows, own, weights, edges, lags, counts, influence[part])
+
+        if len(rows):
+            work = float(reach.sum()) + len(sizes) * m * m * len(self.lags)
+            size = -(-len(self.lags) // (math.ceil(work / _BATCH_WORK) + (work > _WORTH_THREADS)))
+            thread_map(
+                count, [slice(start, start + size) for start in range(0, len(self.lags), size)], self.n_jobs
+            )
         return influence
 
     def influence(self, rows: IntArray, cells: IntArray) -> FloatArray:
@@ -228,31 +275,14 @@ class LagCounter:
         A row counts toward the lags that it has. All lags share one denominator, so that a lag with few rows
         cannot win by its noise.
         """
-        order = np.argsort(cells.astype(np.uint16) if cells.max(initial=0) < 2**16 else cells, kind="stable")
-        rows, cells = rows[order], cells[order]
-        reach, weights, m = self._reach(rows), self.data.weights_of(rows), self.n_states
+        cost = self._fft_cost(-(-self.n_states // 2))  # as a rule, two targets share a transform
+        by_fft = np.bincount(cells, self._reach(rows) * self._in_long(rows)) > cost
         sizes = np.bincount(cells)
-        by_fft = np.bincount(cells, reach * self._in_long(rows)) > self._fft_cost(m)
+        rows = rows[np.argsort(cells.astype(np.uint16) if len(sizes) <= 2**16 else cells, kind="stable")]
+        influence = self._influence_directly(rows[np.repeat(~by_fft, sizes)], sizes[~by_fft])
         edges = offsets_of(sizes)
         pieces = [rows[edges[x] : edges[x + 1]] for x in np.flatnonzero(by_fft)]
-        influence = np.zeros(len(self.lags))
-        if pieces:
-            _ = self._state_spectra  # made once, before the threads start
-        for start in range(0, len(pieces), 8):
-            influence += sum(
-                thread_map(self._influence_by_fft, pieces[start : start + 8], self._jobs(self._fft_cost(m)))
-            )
-        direct = ~by_fft[cells]
-        rows, reach, kept, edges = rows[direct], reach[direct], weights[direct], offsets_of(sizes[~by_fft])
-        work = float(reach.sum()) + len(edges) * m * m * len(self.lags)
-
-        def directly(part: slice) -> None:
-            lags = self.lags[part]
-            counts = np.empty((m, m, min(len(lags), max(8, _CACHED_SUMS // (m * m)))))
-            own = np.clip(reach - part.start, 0, len(lags))
-            _direct_influence(self._y, rows, own, kept, edges, lags, counts, influence[part])
-
-        size = -(-len(self.lags) // (math.ceil(work / _BATCH_WORK) + (work > _WORTH_THREADS)))
-        parts = [slice(start, start + size) for start in range(0, len(self.lags), size)]
-        thread_map(directly, parts, self.n_jobs)
-        return influence / weights.sum() if len(weights) else influence
+        for start in range(0, len(pieces), _PIECES_PER_BATCH):
+            batch = pieces[start : start + _PIECES_PER_BATCH]
+            influence += sum(thread_map(self._influence_by_fft, batch, self._fft_threads(cost)))
+        return influence / self.data.weights_of(rows).sum() if len(rows) else influence

@@ -27,6 +27,7 @@ class Search(NamedTuple):
     n_starts: int = 0
     seed: int = 0
     n_jobs: int | None = 1
+    near: Mixture | None = None  # a fit on similar lags, to start from
 
 
 class Maximum(NamedTuple):
@@ -52,6 +53,17 @@ def _leaning_on(problem: Problem, column: int) -> Solution:
     weights = np.full(k, 0.2 / k)
     weights[column] += 0.8
     return Solution(weights, separate_fits(problem._replace(entries=problem.entries[:, column, None])))
+
+
+def _start_near(problem: Problem, lags: IntArray, near: Mixture) -> Solution:
+    """The law `near`, rewritten on `lags`, with what does not depend on them spread evenly."""
+    common = np.isin(near.lags, lags)
+    rest = near.independent + near.shares @ near.terms[~common].sum(axis=0)
+    terms = np.zeros((len(lags), len(rest), len(rest)))
+    terms[np.isin(lags, near.lags)] = near.terms[common]
+    terms = 0.99 * terms + (0.99 * rest + 0.01 * separate_fits(problem).reshape(terms.shape)) / len(lags)
+    totals = terms.sum(axis=2, keepdims=True)
+    return Solution(totals[:, 0, 0], (terms / totals).reshape(-1, len(rest)))
 
 
 def _shared_starts(problem: Problem, search: Search) -> list[Solution]:
@@ -118,7 +130,8 @@ def maximise(tally: Tally, lags: IntArray, shares: FloatArray, shared: bool, sea
         best = _fit_shared(tally, shares, search)
     else:  # concave, so one start finds the maximum
         problem = _pose(tally, k, shares)
-        best = climb(problem, even_start(problem), search.tolerance * tally.counts.sum(), search.max_steps)
+        start = even_start(problem) if search.near is None else _start_near(problem, lags, search.near)
+        best = climb(problem, start, search.tolerance * tally.counts.sum(), search.max_steps)
     matrices = np.broadcast_to(best.table.reshape(-1, m, m), (k, m, m)).copy()
     _fill_unseen_rows(matrices, tally, shares, shared)
     return Maximum(Mixture(lags, best.weights, matrices, np.zeros(m), shares), best.loglik, best.converged)

@@ -30,7 +30,8 @@ _DEFAULT_DEPTH = 1_000
 _ENOUGH_ROWS = 1_000
 _DEFAULT_STEPS = {"auto": 20, "fs": 3, "fsc": 3, "threshold": 20}
 _MOST_COMPARED = 64
-_ALPHA_PER_LOG = 0.1  # puts the threshold of two even binary pasts near 3.3 standard errors at n = 5,000
+# At n = 5,000 this asks 3.3 standard errors of two even binary pasts. FSC compares fewer, and takes half of it.
+_ALPHA_PER_LOG = 0.1
 
 
 class Settings(NamedTuple):
@@ -95,10 +96,10 @@ def default_depth(data: Coded, rows: IntArray, method: str) -> int:
     """As far back as three rows in four, or 1,000 rows, can see; for PCP, as in Corollary 4."""
     mass = np.bincount(data.steps_before(rows), data.weights_of(rows))
     seeing = np.cumsum(mass[::-1])[::-1]
-    depth = min(_DEFAULT_DEPTH, np.count_nonzero(seeing >= min(0.75 * seeing[0], _ENOUGH_ROWS)) - 1)
+    depth = min(_DEFAULT_DEPTH, int((seeing >= min(0.75 * seeing[0], _ENOUGH_ROWS)).sum()) - 1)
     if method == "pcp":
         depth = min(depth, int(math.log(seeing[0]) / math.log(max(data.n_states[0], 2)) / 2))
-    return max(1, int(depth) // (2 if method == "fsc" else 1))
+    return max(1, depth // (2 if method == "fsc" else 1))
 
 
 def candidate_lags(data: Coded, settings: Settings) -> tuple[IntArray, int]:
@@ -170,24 +171,29 @@ def _run(counter: LagCounter, later: IntArray, most: int, settings: Settings, co
     return steps
 
 
-def select(
-    data: Coded, candidates: IntArray, depth: int, settings: Settings
-) -> tuple[Selection, list[int], list[str]]:
-    """What the method found, the sorted lags that it kept, and notes."""
-    method, rows, notes = settings.method, observed_rows(data), []
-    if method in ("fs", "fsc") and settings.n_lags and (settings.max_lag or settings.candidates):
-        if settings.n_lags > len(candidates):
-            raise LagwiseError(
-                f"n_lags={settings.n_lags} exceeds the {counted(len(candidates), 'candidate lag')}. Lower it, or "
-                "raise max_lag."
-            )
+def _check_candidates(candidates: IntArray, settings: Settings) -> None:
+    method = settings.method
+    named = settings.max_lag is not None or settings.candidates is not None
+    if named and method in ("fs", "fsc") and (settings.n_lags or 0) > len(candidates):
+        raise LagwiseError(
+            f"n_lags={settings.n_lags} exceeds the {counted(len(candidates), 'candidate lag')}. Lower it, or "
+            "raise max_lag."
+        )
     if method == "pcp" and len(candidates) > _MOST_COMPARED:
         raise LagwiseError(
             f"method='pcp' compares whole pasts, so it takes at most {_MOST_COMPARED} lags; got {len(candidates):,}. "
             "Name a few with candidates=, or use method='auto'."
         )
+
+
+def select(
+    data: Coded, candidates: IntArray, depth: int, settings: Settings
+) -> tuple[Selection, list[int], list[str]]:
+    """What the method found, the sorted lags that it kept, and notes."""
+    method, rows, notes = settings.method, observed_rows(data), []
+    _check_candidates(candidates, settings)
     n_rows = float(data.weights_of(rows).sum())
-    alpha = _ALPHA_PER_LOG * math.log(n_rows + 2) if settings.alpha is None else settings.alpha
+    alpha = settings.alpha or _ALPHA_PER_LOG * math.log(n_rows + 2) / (2 if method == "fsc" else 1)
     constants = Constants(alpha, settings.mu, settings.epsilon)
     parts = (
         split_sample(data, rows, depth, settings.split)

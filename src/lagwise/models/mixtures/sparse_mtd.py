@@ -41,6 +41,10 @@ _METHOD_NAMES = {
 }
 
 
+class _NoDataError(LagwiseError, AttributeError):
+    """An AttributeError too, so that `hasattr` and notebook displays pass over the missing result."""
+
+
 @dataclass(frozen=True)
 class _Findings:
     """What a fit has and a model with given parameters lacks."""
@@ -66,7 +70,7 @@ class SparseMTD(MixtureModel):
         The chance that "auto" keeps a lag that does not matter, over all candidates together.
     alpha, mu, epsilon
         The constants of the threshold of "pcp" and "fsc". A larger `alpha` keeps fewer lags; by default it
-        is 0.1 ln n.
+        is 0.1 ln n for "pcp" and half that for "fsc".
     threshold
         The influence that a lag needs under "threshold". By default, more than noise would give at `level`.
     split
@@ -287,7 +291,7 @@ class SparseMTD(MixtureModel):
             return summary
         selection, method = found.selection, _METHOD_NAMES[found.selection.method]
         if selection.method == "auto":
-            method += f", with a {100 * selection.level:.3g}% chance of any false lag"
+            method += f", with about a {100 * selection.level:.3g}% chance of any false lag"
         elif selection.method in ("fsc", "pcp"):
             method += f", alpha {selection.constants.alpha:.3g}"
         elif selection.method == "fs" and lags:
@@ -297,8 +301,9 @@ class SparseMTD(MixtureModel):
             summary.notes.append(
                 "FS takes as many lags as it is told to, whether they matter or not. 'auto' tests them."
             )
+        rows = counted(round(selection.n_rows, 1), "row")
         facts = {
-            "Candidates": f"{lags_text(selection.candidates.tolist())}, on {counted(round(selection.n_rows, 1), 'row')}",
+            "Candidates": f"{lags_text(selection.candidates.tolist())}, on {rows}",
             "Selection": method,
             "Predictor": "the table of transitions" if found.uses_table else "the MTD law",
         }
@@ -323,7 +328,3 @@ class SparseMTD(MixtureModel):
         return draw_profile(
             LagProfile(selection.candidates, selection.profile, self.path_, lags, selection.influence)
         )
-
-
-class _NoDataError(LagwiseError, AttributeError):
-    """An AttributeError too, so that `hasattr` and notebook displays pass over the missing result."""

@@ -10,7 +10,7 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coded import Coded
 from lagwise.display.progress import progress
 from lagwise.models.mixtures.lag_counts import LagCounter
-from lagwise.models.mixtures.tally import rows_with
+from lagwise.models.mixtures.tally import rows_with, state_counts
 from lagwise.numerics.counting import group_patterns
 
 _TIE = 1e-11  # far above rounding error, which differs with the order of the sums
@@ -50,7 +50,7 @@ def noise_ceiling(counter: LagCounter, given: Sequence[int], level: float) -> fl
     """
     rows, cells = _cells(counter.data, counter.rows, given)
     weights = counter.data.weights_of(rows)
-    shares = np.bincount(counter.data.y[rows], weights) / weights.sum()
+    shares = state_counts(counter.data, rows) / weights.sum()
     shares = shares[shares > 0]
     if len(shares) < 2:
         return math.inf

@@ -75,10 +75,9 @@ def weigh_table(tally: Tally, law: Mixture) -> tuple[float, bool]:
         part = slice(start, start + _BATCH)
         fitted[part] = np.take_along_axis(law.laws(tally.pasts[part]), tally.targets[part, None], 1)[:, 0]
     totals = np.bincount(tally.cells, tally.counts)
-    # A single row has the same evidence under every strength.
-    repeated, totals = tally.counts != 1, totals[totals != 1]
-    counts, fitted, n_single = tally.counts[repeated], fitted[repeated], len(fitted) - repeated.sum()
-    n_single -= tally.new_past.sum() - len(totals)
+    # In a sparse table most counts are 1, and there a ratio of gamma functions is just its argument.
+    n_single = np.count_nonzero(tally.counts == 1) - np.count_nonzero(totals == 1)
+    counts, fitted, totals = tally.counts[tally.counts != 1], fitted[tally.counts != 1], totals[totals != 1]
     gains = [
         (gammaln(strength * fitted + counts) - gammaln(strength * fitted)).sum()
         - (gammaln(strength + totals) - gammaln(strength)).sum()

@@ -40,9 +40,6 @@ class Tally(NamedTuple):
     def first_columns(self, count: int) -> "Tally":
         return tally_of(self.pasts[:, :count], self.targets, self.counts)
 
-    def state_counts(self, n_states: int) -> FloatArray:
-        return np.bincount(self.targets, self.counts, n_states).astype(np.float64)
-
     def dense(self, n_states: int) -> tuple[CodeArray, FloatArray]:
         """The distinct pasts, and their (pasts, states) counts."""
         pasts = self.pasts[self.new_past]
@@ -60,6 +57,10 @@ def tally_of(pasts: CodeArray, targets: CodeArray, weights: FloatArray) -> Tally
 def tally_rows(data: Coded, rows: IntArray, lags: Sequence[int]) -> Tally:
     check_memory(len(rows) * (16.0 * len(lags) + 48), "Counting the pasts", "Use fewer lags.")
     return tally_of(data.pasts(rows, lags), data.y[rows], data.weights_of(rows))
+
+
+def state_counts(data: Coded, rows: IntArray) -> FloatArray:
+    return np.bincount(data.y[rows], data.weights_of(rows), data.n_states[0]).astype(np.float64)
 
 
 def rows_with(data: Coded, rows: IntArray, lags: Sequence[int]) -> IntArray:

@@ -173,7 +173,7 @@ def standard_errors(tally: Tally, mixture: Mixture, law: Mixture, shared: bool) 
     errors = Errors.unknown(len(mixture.lags), len(mixture.shares))
     kept = np.flatnonzero(mixture.shares > 0)
     k, m = len(mixture.lags), len(kept)
-    pasts, totals = tally.pasts[tally.new_past], np.bincount(tally.cells, tally.counts)
+    pasts, totals = tally.pasts[tally.new_past], np.bincount(tally.cells, tally.counts).astype(np.float64)
     work = len(pasts) * k * k * m / 2 + m * (k * m) ** 3 + (m**6 * (k + 1) if shared else 0)
     if not k or m < 2 or work > _MOST_WORK:
         return errors
