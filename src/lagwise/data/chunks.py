@@ -32,13 +32,25 @@ def map_threads(
         return list(pool.map(job, items))
 
 
+def of_each(chunk: Any, job: Callable[[Any], Any]) -> Any:
+    """The NumPy array that `job` gives for a chunk of text. Of a coded chunk it sees only the dictionary."""
+    if not pa.types.is_dictionary(chunk.type):
+        return job(chunk)
+    return job(chunk.dictionary).take(chunk.indices.to_numpy())
+
+
+def spelt_out(column: Any) -> Any:
+    """Plain text, from an array that may be coded."""
+    return column.cast(pa.string()) if pa.types.is_dictionary(column.type) else column
+
+
 def convert(column: Any, job: Callable[[Any], Any], dtype: DTypeLike) -> NDArray[Any]:
     """The values that `job` gives for each chunk of an Arrow array, in one NumPy array."""
     chunks = [chunk for chunk in pa.chunked_array(column).chunks if len(chunk)]
     values, offsets = np.empty(len(column), dtype), offsets_of([len(chunk) for chunk in chunks])
 
     def fill(number: int) -> None:
-        values[offsets[number] : offsets[number + 1]] = job(chunks[number])
+        values[offsets[number] : offsets[number + 1]] = of_each(chunks[number], job)
 
     map_threads(fill, range(len(chunks)), len(column) > _FEWEST_ROWS)
     return values
@@ -50,24 +62,26 @@ def distinct_text(column: Any) -> tuple[CodeArray, Any]:
     indices, offsets = np.empty(len(column), np.int32), offsets_of([len(chunk) for chunk in chunks])
     parts = [indices[offsets[number] : offsets[number + 1]] for number in range(len(chunks))]
 
-    def encode(number: int) -> Any:
-        coded = chunks[number].dictionary_encode()
-        parts[number][:] = (coded.indices.fill_null(-1) if coded.null_count else coded.indices).to_numpy()
-        return coded.dictionary.cast(pa.large_string())
+    def encode(chunk: Any) -> Any:
+        return (chunk.dictionary if pa.types.is_dictionary(chunk.type) else chunk).dictionary_encode()
 
-    own = map_threads(encode, range(len(chunks)), len(column) > _FEWEST_ROWS)
+    coded = map_threads(encode, chunks, len(column) > _FEWEST_ROWS)
+    own = [one.dictionary.cast(pa.large_string()) for one in coded]
     if len(own) == 1:
-        return indices, own[0]
-    joined = pa.chunked_array(own, pa.large_string()).combine_chunks().dictionary_encode()
-    shared, starts = joined.indices.to_numpy(), offsets_of([len(texts) for texts in own])
+        shared, distinct = np.arange(len(own[0]), dtype=np.int32), own[0]
+    else:
+        joined = pa.chunked_array(own, pa.large_string()).combine_chunks().dictionary_encode()
+        shared, distinct = joined.indices.to_numpy(), joined.dictionary
+    starts = offsets_of([len(texts) for texts in own])
 
     def renumber(number: int) -> None:
-        parts[number][:] = np.append(shared[starts[number] : starts[number + 1]], np.int32(-1)).take(
-            parts[number]
-        )
+        table = np.append(shared[starts[number] : starts[number + 1]], np.int32(-1))
+        local = coded[number].indices
+        found = table.take((local.fill_null(-1) if local.null_count else local).to_numpy())
+        parts[number][:] = of_each(chunks[number], lambda _: found)
 
     map_threads(renumber, range(len(chunks)), len(column) > _FEWEST_ROWS)
-    return indices, joined.dictionary
+    return indices, distinct
 
 
 def openings(chunk: Any) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from lagwise.data.chunks import spelt_out
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
 Column = Any
@@ -64,11 +65,12 @@ def _narwhals_column(series: Any) -> Column:
 def spread_sample(values: Any, size: int) -> Any:
     """At most `size` values from all over a NumPy, pandas or Arrow array."""
     if len(values) <= size:
-        return values
+        return spelt_out(values) if isinstance(values, pa.ChunkedArray) else values
     # An even stride could fall in step with a cycle in the data.
     rows = np.sort(np.arange(size) * 0.6180339887498949 % 1 * len(values)).astype(np.int64)
     if isinstance(values, pa.ChunkedArray):  # whose `take` would join all the chunks first
-        return pa.array([values[row].as_py() for row in rows.tolist()], values.type)
+        kind = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
+        return pa.array([values[row].as_py() for row in rows.tolist()], kind)
     return values.take(rows)
 
 

@@ -25,6 +25,7 @@ _DAY_AND_CLOCK = (
     r"(?P<clock>t?\d{1,2}:\d\d.*|\b\d{1,2}\s*[ap]\.?m\.?|(?-i:T)\d\d(?:\d{4}(?:z|[-+].*)?|z))?$"
 )
 _YEAR_LAST = re.compile(r"(\w{3} \w{3} +\d+) (\d+:\d\d.*) (\d{4})")  # Wed Jan 31 13:30:00 UTC 2024
+DOTTED_MONTH = re.compile(r"(0[1-9]|1[0-2])\.(19|20)\d\d")  # which is also a number
 _COMPACT_YEARS = (1800, 2200)
 _EXAMPLES = "such as 2024-01-31, 31/01/2024 13:30, Jan 2024 or 2024Q1"
 
@@ -69,7 +70,7 @@ def _cast(kind: Any, chunk: Any) -> Any:
     return chunk.cast(kind).to_numpy(zero_copy_only=False)
 
 
-def _iso(text: Any) -> Any:
+def iso_dates(text: Any) -> Any:
     """The quick way, for a column that is all ISO 8601. None if it is not."""
     sample = spread_sample(text, 20)
     for kind in (
@@ -80,7 +81,7 @@ def _iso(text: Any) -> Any:
     ):
         try:
             sample.cast(kind)
-            if kind.tz and len({str(value)[11:19] for value in sample.to_pylist()}) == 1:
+            if kind.tz and len({re.split("[-+Z]", str(value)[11:])[0] for value in sample.to_pylist()}) == 1:
                 return None  # daily or slower, so the local day is what counts
             dates = pd.DatetimeIndex(convert(text, partial(_cast, kind), f"M8[{kind.unit}]"), copy=False)
         except pa.ArrowInvalid:
@@ -235,24 +236,27 @@ def as_dates(values: Column, what: str, dayfirst: bool | None) -> Dates | None:
     if values.dtype.kind == "M":
         try:
             is_arrow = isinstance(values.dtype, pd.ArrowDtype)
-            dates = pd.DatetimeIndex(pa.array(values).to_pandas(date_as_object=False) if is_arrow else values)
+            dates = pd.DatetimeIndex(
+                pa.array(values).to_pandas(date_as_object=False) if is_arrow else values, copy=False
+            )
         except (ValueError, OverflowError, NotImplementedError, KeyError) as error:
             raise LagwiseError(f"{what} has dates that cannot be used: {error}. Correct them.") from None
-        refuse_missing(dates.isna(), what)
-        years = (
-            dates.asi8[[dates.asi8.argmin(), dates.asi8.argmax()]].view(f"M8[{dates.unit}]").astype("M8[Y]")
-        )
+        ends = np.array([dates.asi8.min(), dates.asi8.max()])
+        if ends[0] == _NONE:
+            refuse_missing(dates.isna(), what)
+        years = ends.view(f"M8[{dates.unit}]").astype("M8[Y]")
         if years[0] < np.datetime64("0002") or years[1] > np.datetime64("9998"):
             raise LagwiseError(f"{what} runs from the year {years[0]} to {years[1]}. Correct the far dates.")
         return Dates(dates)
     if isinstance(values, pd.arrays.ArrowExtensionArray) and values.dtype.type is str:
-        dates = _iso(pa.array(values))
+        dates = iso_dates(pa.array(values))
         if dates is not None:
             refuse_missing(dates.isna(), what)
             return Dates(dates)
     text = _as_text(values, what)
     sample = spread_sample(text.text, 200).to_pylist()
-    if 2 * sum(NUMBER.fullmatch(value) is not None for value in sample) > len(sample):
+    numbers = sum(NUMBER.fullmatch(value) is not None for value in sample)
+    if 2 * numbers > len(sample) and not all(map(DOTTED_MONTH.fullmatch, sample)):
         return None
-    dates = _iso(text.text)
+    dates = iso_dates(text.text)
     return _from_text(text, dayfirst) if dates is None else Dates(dates[text.indices])

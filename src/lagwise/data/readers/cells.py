@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, IntArray, offsets_of
-from lagwise.data.chunks import map_threads, openings
+from lagwise.data.chunks import map_threads, of_each, openings, spelt_out
 from lagwise.errors import warn
 
 _TOTAL = re.compile(r"(grand )?(totals?|totale?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+
+
+def _may_be(cell: bytes, texts: Any) -> BoolArray:
+    first, lengths = openings(texts)
+    return (first == cell[0]) & (lengths == len(cell)) if cell else (lengths == 0) | (first <= ord(" "))
 
 
 def _rows_like(batch: Any, flags: BoolArray, cells: list[str]) -> IntArray:
@@ -21,7 +27,7 @@ def _rows_like(batch: Any, flags: BoolArray, cells: list[str]) -> IntArray:
     for number, cell in enumerate(cells):
         if not len(rows):
             break
-        same = pc.equal(pc.utf8_trim(batch.column(number).take(rows), " \t\u00a0\ufeff"), cell)
+        same = pc.equal(pc.utf8_trim(spelt_out(batch.column(number).take(rows)), " \t\u00a0\ufeff"), cell)
         rows = rows[same.to_numpy(zero_copy_only=False)]
     return rows
 
@@ -45,10 +51,8 @@ class Cells:
 
     def _odd_rows(self, batch: Any) -> tuple[IntArray, IntArray]:
         """The empty rows, and the repeats of the header that files keep when they are joined end to end."""
-        first, lengths = openings(batch.column(0))
-        blank = (lengths == 0) | (first <= ord(" "))
-        name = self.names[0].encode()
-        named = (first == name[0]) & (lengths == len(name)) if name else blank
+        blank = of_each(batch.column(0), partial(_may_be, b""))
+        named = of_each(batch.column(0), partial(_may_be, self.names[0].encode()))
         has_names = sum(map(bool, self.names)) > 1  # a lone name may also be a label
         return _rows_like(batch, blank, [""] * len(self.names)), _rows_like(
             batch, named & has_names, self.names
@@ -68,10 +72,14 @@ class Cells:
         """Whether the row opens with a word such as "Total" that its column has nowhere else."""
         for column in self.columns[:3]:
             if cell := column[row].as_py().strip():
-                return bool(_TOTAL.fullmatch(cell)) and pc.sum(pc.equal(column, column[row])).as_py() == 1
+                return (
+                    bool(_TOTAL.fullmatch(cell))
+                    and pc.sum(pc.equal(column, column[row].as_py())).as_py() == 1
+                )
         return False
 
     def _drop(self, rows: IntArray) -> None:
+        self.columns = list(map(spelt_out, self.columns))  # a dictionary would keep the cells that go
         kept = np.ones(self.n_rows, dtype=bool)
         kept[rows] = False
         if kept[: -len(rows)].all():  # they are at the end
@@ -86,7 +94,10 @@ class Cells:
             number
             for number, (name, column) in enumerate(zip(self.names, self.columns, strict=True))
             if name
-            or any(pc.any(pc.not_equal(pc.utf8_trim_whitespace(one), "")).as_py() for one in column.chunks)
+            or any(
+                pc.any(pc.not_equal(pc.utf8_trim_whitespace(spelt_out(one)), "")).as_py()
+                for one in column.chunks
+            )
         ]
         self.stored_numbers = {new for new, old in enumerate(kept) if old in self.stored_numbers}
         self.names = [self.names[number] or f"column{number + 1}" for number in kept]

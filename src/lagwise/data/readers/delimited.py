@@ -3,17 +3,14 @@
 import csv
 import io
 from collections.abc import Iterator, Sequence
-from functools import partial
-from itertools import islice, pairwise
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.csv
 
 from lagwise.arrays import IntArray
-from lagwise.data.chunks import map_threads
 from lagwise.data.limits import check_memory
+from lagwise.data.readers.blocks import read_regular
 from lagwise.data.readers.cells import Cells
 from lagwise.data.readers.decoding import Text, count_byte
 from lagwise.data.readers.dialect import (
@@ -31,7 +28,6 @@ from lagwise.errors import LagwiseError, brief, warn
 
 _BYTES_PER_CELL = 12
 _BYTES_PER_ROW = 40
-_BLOCK_BYTES = 1 << 20
 _BATCH_CELLS = 1 << 16
 _LONGEST_FOOTER = 20  # lines
 
@@ -72,46 +68,6 @@ def _cut_footer(data: Bytes, start: int, dialect: Dialect, ragged: bool) -> tupl
         footer.insert(0, line.decode(errors="ignore").strip())
         stop = begin
     return stop, [line for line in footer if line and not is_comment([line])]
-
-
-def _blocks(data: Bytes, start: int, stop: int, width: int) -> list[tuple[int, int]]:
-    """Runs of whole lines, each large enough to repay the cost per column."""
-    ends = [start]
-    while ends[-1] < stop:
-        ends.append(min(end_of_line(data, min(ends[-1] + max(_BLOCK_BYTES, 2000 * width), stop)), stop))
-    return list(pairwise(ends))
-
-
-def _read_block(data: Bytes, separator: str, names: list[str], span: tuple[int, int]) -> pa.Table:
-    block = memoryview(data)[span[0] : span[1]]
-    has_quotes = data.find(b'"', *span) >= 0
-    table = pyarrow.csv.read_csv(
-        pa.py_buffer(block),
-        pyarrow.csv.ReadOptions(column_names=names, block_size=len(block) + 1, use_threads=False),
-        pyarrow.csv.ParseOptions(
-            delimiter=separator, quote_char=has_quotes and '"', ignore_empty_lines=False
-        ),
-        pyarrow.csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
-    )
-    # Arrow lets a stray quote swallow the lines that follow, and sees no quote after a space.
-    if has_quotes and (
-        table.num_rows != count_byte(block[:-1], b"\n") + 1
-        or count_byte(block, b'"') % 2
-        or (data.find(b" ", *span) >= 0 and data.find(separator.encode() + b' "', *span) >= 0)
-    ):
-        raise pa.ArrowInvalid("not one row a line")
-    return table
-
-
-def _read_regular(data: Bytes, blocks: list[tuple[int, int]], separator: str, width: int) -> list[Any] | None:
-    """None unless every line is one row of `width` cells."""
-    if separator in ("", " ") or not blocks:
-        return None
-    try:
-        tables = map_threads(partial(_read_block, data, separator, list(map(str, range(width)))), blocks)
-    except pa.ArrowInvalid:
-        return None
-    return pa.concat_tables(tables).columns
 
 
 class _IrregularRows:
@@ -189,7 +145,7 @@ def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, r
             f"The text below the table is left out: {brief(footer[0])}. Check that the file is not cut short."
         )
     lines: IntArray | int = dialect.lines_above + 1
-    columns = _read_regular(data, _blocks(data, start, stop, len(names)), separator, len(names))
+    columns = read_regular(data, start, stop, separator, len(names))
     if columns is None:
         columns, lines = _read_irregular(data[start:stop], dialect, len(names), ragged)
     found = [text.encoding]

@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+from lagwise.data.readers.decoding import count_byte
 from lagwise.data.readers.header import HEAD_ROWS, Header, check_width, find_header, is_comment
 from lagwise.data.readers.options import FileOptions
-from lagwise.data.readers.decoding import count_byte
 from lagwise.data.readers.source import Bytes
 from lagwise.errors import LagwiseError
 

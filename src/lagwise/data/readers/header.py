@@ -31,7 +31,8 @@ def check_width(n_columns: int) -> None:
 
 
 def is_comment(row: Sequence[str]) -> bool:
-    return bool(row) and row[0].lstrip().startswith(("#", "```"))
+    opening = row[0].lstrip() if row else ""
+    return opening.startswith(("# ", "##", "```")) or (opening.startswith("#") and _filled(row) == 1)
 
 
 def _filled(row: Sequence[str]) -> int:

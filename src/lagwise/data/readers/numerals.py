@@ -76,7 +76,9 @@ def _plain_chunk(mark: str, chunk: Any) -> FloatArray:
 def _plain_numbers(column: Any, mark: str) -> FloatArray | None:
     """The quick way, for a column with no marks between thousands."""
     try:
-        _plain_chunk(mark, column[:_SAMPLE].combine_chunks())  # a cast that fails is slow
+        _plain_chunk(
+            mark, pa.chunked_array(spread_sample(column, 20)).combine_chunks()
+        )  # a cast that fails is slow
         return convert(column, partial(_plain_chunk, mark), np.float64)
     except pa.ArrowInvalid:
         return None
@@ -123,7 +125,7 @@ def read_numbers(
     decimal = decimal or OTHER_MARK.get(thousands or "")
     likely = decimal or _shown_mark(_cleaned(spread_sample(column, _SAMPLE)))
     numbers = _plain_numbers(column, likely or ".")
-    if numbers is not None and (likely or not pc.any(pc.match_substring(column, ".")).as_py()):
+    if numbers is not None and (likely or not convert(column, partial(_matches, pattern="[.]"), bool).any()):
         return numbers, likely or "."
     indices, dictionary = distinct_text(column)
     text = _cleaned(dictionary)

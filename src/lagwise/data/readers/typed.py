@@ -11,8 +11,9 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.chunks import convert, distinct_text, openings
+from lagwise.data.chunks import convert, distinct_text, openings, spelt_out
 from lagwise.data.columns import Column, Table, Use, is_collection, spread_sample
+from lagwise.data.dates import DOTTED_MONTH, iso_dates
 from lagwise.data.labels import MISSING_MARKERS, NUMBER, Label, clean_text, label_key
 from lagwise.data.numbers import is_missing, looks_numeric
 from lagwise.data.readers.cells import Cells
@@ -122,27 +123,28 @@ class FileTable(Table):
     def stacked(self, wanted: list[str], use: Use) -> Column:
         numbers = [self._numbers_of[self.find(name)] for name in wanted]
         chunks = [chunk for number in numbers for chunk in self._cells.columns[number].chunks]
-        column = pa.chunked_array(chunks, pa.string())
+        column = pa.chunked_array(chunks, self._cells.columns[numbers[0]].type)
         is_stored = self._cells.stored_numbers.issuperset(numbers)
         if use == "times" and (integers := _integers(column, plain=False)) is not None:
             return integers
         if use != "labels" and self._holds_numbers(column, use):
             return self._numbers(column, wanted[0], is_stored)
         if use == "times":
-            return pd.arrays.ArrowExtensionArray(column)
+            dates = iso_dates(column)
+            if dates is not None:
+                return dates.array
+            return pd.arrays.ArrowExtensionArray(spelt_out(column))
         with_comma = not is_stored and (self._options.decimal == "," or self._cells.separator == ";")
         return label_column(column, self._declared, "," if with_comma else ".")
 
     def _holds_numbers(self, column: Any, use: Use) -> bool:
         sample = spread_sample(column, _SAMPLE).to_pylist()
         if all(map(is_missing, sample)):
-            sample = spread_sample(column.unique(), _SAMPLE).to_pylist()
+            sample = spread_sample(distinct_text(column)[1], _SAMPLE).to_pylist()
         if use == "times" and all(
             _DATE_OR_CLOCK.fullmatch(text) or text in MISSING_MARKERS for text in sample
         ):
-            # 01.2024 is a month, but 0.2500 is a number.
-            is_month = [re.fullmatch(r"(0[1-9]|1[0-2])\.(19|20)\d\d", text) for text in sample]
-            if all(is_month) or not any(NUMBER.fullmatch(text) for text in sample):
+            if all(map(DOTTED_MONTH.fullmatch, sample)) or not any(NUMBER.fullmatch(text) for text in sample):
                 return False
         return looks_numeric(np.array(sample, dtype=object), "")
 

@@ -52,8 +52,12 @@ def _sheet_bytes(xml: bytes, string_sizes: list[int]) -> float:
     return _BYTES_PER_CELL * width * height + 3.0 * copies
 
 
-def _check_archive(data: bytes) -> None:
-    """Refuse a workbook that is too large before the parser sees it, as that would abort the process."""
+def _check_archive(data: bytes) -> int:
+    """Refuse a workbook that is too large before the parser sees it, as that would abort the process.
+
+    Returns the number of cells with an error, which the parser gives as empty.
+    """
+    n_errors = 0
     with unpacking("xlsx"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = [member for member in archive.infolist() if "/media/" not in member.filename]
         if not any(member.filename.lower().endswith("workbook.xml") for member in members):
@@ -72,6 +76,8 @@ def _check_archive(data: bytes) -> None:
                 check_memory(_BYTES_PER_CELL * claimed, "Reading the workbook", _REMEDY)
             elif b"sheetData" in xml:
                 check_memory(_sheet_bytes(xml, string_sizes), "Reading the workbook", _REMEDY)
+                n_errors += xml.count(b' t="e"')
+    return n_errors
 
 
 @contextmanager
@@ -148,7 +154,7 @@ def _fill_merged(rows: list[list[Any]], ranges: Any, first: int) -> None:
 def read_workbook(data: bytes, wanted: Sequence[str], options: FileOptions) -> Cells:
     from python_calamine import CalamineWorkbook
 
-    _check_archive(data)
+    n_errors = _check_archive(data)
     with _parsing():
         book = CalamineWorkbook.from_filelike(io.BytesIO(data))
         sheet, header = _choose_sheet(book, wanted, options)
@@ -167,6 +173,10 @@ def read_workbook(data: bytes, wanted: Sequence[str], options: FileOptions) -> C
         "row",
         [f"Read as xlsx: {', '.join(found)}."],
     )
+    if n_errors:
+        cells.notes.append(
+            f"Cells of the workbook with an error such as #DIV/0!, read as empty: {n_errors:,}."
+        )
     cells.stored_numbers = {
         number
         for number, column in enumerate(columns)
