@@ -15,7 +15,7 @@ _MOST_COVARIATES = 12
 
 
 class TensorPanels(NamedTuple):
-    sweeps: FloatArray  # of each draw
+    sweeps: IntArray  # of each draw
     log_likelihood: FloatArray  # this and the next four are (chains, draws)
     n_lags: IntArray
     order: IntArray
@@ -31,7 +31,7 @@ def _whole_ticks(axis: Any, most: int = 6) -> None:
     axis.set_major_locator(MaxNLocator(most, integer=True, min_n_ticks=1))
 
 
-def _traces(axes: Any, sweeps: FloatArray, draws: Any, title: str, apart: float = 0.0) -> None:
+def _traces(axes: Any, sweeps: IntArray, draws: Any, title: str, apart: float = 0.0) -> None:
     """`apart` shifts the chains a little, so that equal whole numbers do not hide each other."""
     step = -(-len(sweeps) // _MOST_POINTS)
     for chain, (values, colour) in enumerate(zip(draws, state_colours(len(draws)), strict=True)):
@@ -68,7 +68,8 @@ def _inclusion(axes: Any, panels: TensorPanels, chosen: IntArray, places: IntArr
 
 def draw_panels(panels: TensorPanels) -> Figure:
     figure, max_lag = new_figure(11, 8.5), len(panels.inclusion) - len(panels.covariates)
-    top, middle, bottom = figure.subfigures(3, 1)
+    bands: Any = figure.subfigures(3, 1)
+    top, middle, bottom = bands
     likelihood, count = top.subplots(1, 2)
     _traces(likelihood, panels.sweeps, panels.log_likelihood, "Marginal log-likelihood, log p(y | z)")
     likelihood.ticklabel_format(axis="y", useOffset=False)

@@ -4,14 +4,14 @@ Kernels in the neighbouring files inline these, so clear Numba's cache after an 
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import gammaln
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import helper, kernel, vector_helper
 
 ByteArray = NDArray[np.uint8]
 
@@ -38,7 +38,7 @@ def log_gamma_table(alpha: float, rows: Rows) -> FloatArray:
     return np.hstack([gammaln(starts + counts), starts])
 
 
-@kernel
+@vector_helper
 def log_gamma(table: FloatArray, count: float) -> float:
     """Reads one line of `log_gamma_table`. Fractional and large counts are computed."""
     last = len(table) - 1
@@ -47,7 +47,7 @@ def log_gamma(table: FloatArray, count: float) -> float:
     return math.lgamma(table[last] + count)
 
 
-@kernel
+@helper
 def renumber(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
     """Number keys below `span` by first appearance. Returns the numbers, and where each first appears."""
     n = len(keys)
@@ -73,7 +73,8 @@ def renumber(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
 @kernel
 def cells_of(levels: ByteArray, labels: ByteArray, sizes: IntArray) -> tuple[IntArray, IntArray]:
     """As `renumber`, for the cell of each row when `labels[j, level]` is a class from 0 to `sizes[j]`."""
-    keys, span = np.zeros(levels.shape[1], np.int64), 1
+    keys = np.zeros(levels.shape[1], np.int64)
+    span: Any = np.int64(1)  # a literal would compile `renumber` a second time
     for j in range(len(sizes)):
         if sizes[j] > 1:
             if span > 1 << 50:
@@ -86,7 +87,7 @@ def cells_of(levels: ByteArray, labels: ByteArray, sizes: IntArray) -> tuple[Int
     return renumber(keys, span)
 
 
-@kernel
+@helper
 def outcomes_of(cell: IntArray, n_cells: int, y: ByteArray, n_states: int) -> tuple[IntArray, IntArray]:
     """As `renumber`, for each row's pair of cell and state."""
     keys = np.empty(len(y), np.int64)
@@ -95,7 +96,7 @@ def outcomes_of(cell: IntArray, n_cells: int, y: ByteArray, n_states: int) -> tu
     return renumber(keys, n_cells * n_states)
 
 
-@kernel
+@helper
 def log_evidence(rows: Rows, labels: ByteArray, sizes: IntArray, table: FloatArray) -> tuple[float, int]:
     """The log-likelihood of hard partitions with the kernels integrated out (S.1), and the occupied cells."""
     cell, cells = cells_of(rows.levels, labels, sizes)
@@ -112,7 +113,7 @@ def log_evidence(rows: Rows, labels: ByteArray, sizes: IntArray, table: FloatArr
     return total, len(cells)
 
 
-@kernel
+@vector_helper
 def choose(logs: FloatArray, count: int, uniform: float) -> int:
     """An index below `count`, with probability proportional to exp(logs). Overwrites `logs`."""
     top, total = -math.inf, 0.0
@@ -128,13 +129,13 @@ def choose(logs: FloatArray, count: int, uniform: float) -> int:
     return chosen
 
 
-@kernel
+@vector_helper
 def accepts(log_posterior_ratio: float, log_proposal_ratio: float, uniform: float) -> bool:
     """The Metropolis-Hastings test. The proposal ratio is that of the reverse move to the forward one."""
     return uniform < math.exp(min(log_posterior_ratio + log_proposal_ratio, 0.0))
 
 
-@kernel
+@helper
 def shuffled(count: int, generator: np.random.Generator) -> IntArray:
     """0 to count - 1 in random order. `Generator.permutation` takes seconds to compile."""
     order = np.zeros(count, np.int64)

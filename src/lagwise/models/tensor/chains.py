@@ -27,8 +27,11 @@ MOST_DRAWS = 2000  # per chain, unless `thin` is given
 class Sampler(Protocol):
     preparations: int  # calls of `prepare` before the first sweep
     fewest_sweeps: int  # of an automatic run that looks precise
+    precision: float  # the Monte Carlo error of inclusion at which an automatic run stops
     budget: float  # the work of all chains in an automatic run
     sweep_cost: float  # a rough bound on the work of one sweep
+
+    def tune(self, inclusion: FloatArray) -> None: ...
 
     def start(self, chain: int, generator: np.random.Generator) -> Any: ...
 
@@ -178,7 +181,8 @@ def sample(
 
     An automatic run doubles its length until it is precise. It counts work and not time, so a seed fixes it.
     """
-    streams = generator.spawn(request.chains)
+    seeds = np.random.SeedSequence(generator.integers(2**32, size=4).tolist()).spawn(request.chains)
+    streams = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]  # the quickest that NumPy has
     chains = [_Chain(index, stream, -sampler.preparations) for index, stream in enumerate(streams)]
     histories, shown = [_History() for _ in chains], 0.0
     with progress("Sampling", 1.0) as advance:
@@ -200,6 +204,7 @@ def sample(
             trace = _trace([_prune(history, schedule, gap) for history in histories], shape[0], schedule)
             if request.iterations is not None or 2 * _work(chains) > sampler.budget:
                 break
-            if schedule.iterations >= sampler.fewest_sweeps and trace.is_precise():
+            if schedule.iterations >= sampler.fewest_sweeps and trace.is_precise(sampler.precision):
                 break
+            sampler.tune(trace.included.mean(axis=(0, 1)))
     return trace, [one for history in histories for one in history.snapshots.values()]

@@ -64,7 +64,7 @@ class TensorMarkovChain(SequenceModel):
         laws through a Dirichlet process. "hard" puts each state in one class, and samples much faster.
     iterations
         Sweeps per chain, with the burn-in. "auto" doubles the run until every inclusion probability has a Monte
-        Carlo error below 0.015, within a fixed amount of work.
+        Carlo error below 0.015 (soft: 0.02), within a fixed amount of work.
     burn_in, thin
         "auto" drops the first fifth, and keeps at most 2,000 draws of each chain.
     chains

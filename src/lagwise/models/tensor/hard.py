@@ -12,12 +12,14 @@ from lagwise.models.tensor.prior import Prior, hard_inclusion, log_partition_pri
 from lagwise.models.tensor.start import spread_start
 
 _SWAPS = 2
+_SPLITS = 2
 _FRACTIONAL_COST = 3  # fractional counts miss the table of log-gammas
 
 
 class HardSampler:
     preparations = 0
     fewest_sweeps = 1000
+    precision = 0.015  # two seeds then differ by 0.1 only at 4.7 standard errors
 
     def __init__(self, rows: Rows, prior: Prior) -> None:
         self.alpha, self.prior_inclusion = prior.alpha, hard_inclusion(prior)
@@ -48,6 +50,9 @@ class HardSampler:
             hard_sweep.restamp(self.problem, state, j)
         return state
 
+    def tune(self, inclusion: FloatArray) -> None:
+        """Every sweep updates every predictor, so there is nothing to aim."""
+
     def start(self, chain: int, generator: np.random.Generator) -> HardState:
         return self.state_at(spread_start(self.problem.rows.n_levels, chain, generator))
 
@@ -64,7 +69,8 @@ class HardSampler:
         classes: ByteArray,
         figures: FloatArray,
     ) -> HardState:
-        hard_sweep.run_hard(self.problem, state, generator, slots, classes, figures)
+        splits = _SPLITS if self.problem.rows.n_levels.max() > self.problem.few_levels else None
+        hard_sweep.run_hard(self.problem, state, generator, slots, classes, figures, splits)
         return state
 
     def snapshot(self, state: HardState) -> ByteArray:

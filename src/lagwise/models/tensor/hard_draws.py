@@ -1,7 +1,8 @@
 """Hard clustering: the posterior draws that predictions average over."""
 
 from collections import Counter
-from dataclasses import dataclass, fields as fields_of
+from dataclasses import dataclass
+from dataclasses import fields as fields_of
 from functools import cached_property
 from typing import Any, Self
 
@@ -11,17 +12,17 @@ from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.models.base.fields import Fields
 from lagwise.models.tensor.cells import ByteArray, Rows, cells_of
 from lagwise.models.tensor.storage import N_SAMPLES, read_starts, read_used, within_budget
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import kernel, vector_helper
 
 
-@kernel
+@vector_helper
 def _find(digits: ByteArray, active: IntArray, wanted: ByteArray) -> int:
     """The line of sorted `digits` that equals `wanted`, or -1."""
     low, high = 0, len(digits)
     while low < high:
         middle, difference = (low + high) // 2, 0
         for j in active:
-            difference = np.int64(digits[middle, j]) - np.int64(wanted[j])
+            difference = int(digits[middle, j] > wanted[j]) - int(digits[middle, j] < wanted[j])
             if difference:
                 break
         if not difference:
@@ -43,9 +44,9 @@ def _posterior_shapes(
     """
     cell, firsts = cells_of(levels, labels, sizes)
     n_states, active, n_active = counts.shape[1], np.empty(len(sizes), np.int64), 0
-    for j in range(len(sizes)):
-        active[n_active] = j
-        n_active += sizes[j] > 1
+    for predictor in range(len(sizes)):
+        active[n_active] = predictor
+        n_active += sizes[predictor] > 1
     active = active[:n_active]
     shapes, wanted = np.empty((len(firsts), n_states)), np.zeros(len(sizes), np.uint8)
     for index in range(len(firsts)):

@@ -28,7 +28,7 @@ from lagwise.models.tensor.partition_moves import (
     weigh_partitions,
     with_holes,
 )
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import helper, kernel, vector_helper
 
 
 class HardProblem(NamedTuple):
@@ -59,19 +59,19 @@ class _Grouping(NamedTuple):
     header: IntArray  # the hash of those partitions, the number of outcomes, the number of cells
 
 
-@kernel
+@vector_helper
 def restamp(problem: HardProblem, state: HardState, j: int) -> None:
     """Bring the size and the hash of a predictor up to date with its labels."""
     labels = state.labels[j, : problem.rows.n_levels[j] + 1]
     state.sizes[j], stamp = tidy_labels(labels), 0
     if state.sizes[j] > 1:
         for level in range(1, len(labels)):
-            stamp ^= problem.salts[j, level] * labels[level]
+            stamp ^= problem.salts[j, level] * np.int64(labels[level])
     state.stamps[-1] ^= state.stamps[j] ^ stamp
     state.stamps[j] = stamp
 
 
-@kernel
+@helper
 def _tabulate(rows: Rows, state: HardState, grouping: _Grouping, j: int) -> FloatArray:
     """The table that `partition_moves` describes."""
     outcome, cell_of, header = grouping
@@ -97,7 +97,7 @@ def _tabulate(rows: Rows, state: HardState, grouping: _Grouping, j: int) -> Floa
     return table
 
 
-@kernel
+@helper
 def _conditional(problem: HardProblem, state: HardState, grouping: _Grouping, j: int) -> FloatArray:
     """The log posterior of each partition of a predictor with few levels, given the others."""
     key = state.stamps[-1] ^ state.stamps[j] ^ problem.salts[j, 0]
@@ -112,7 +112,7 @@ def _conditional(problem: HardProblem, state: HardState, grouping: _Grouping, j:
     return weigh_partitions(state.cache[slot], masks, problem.log_prior[j])
 
 
-@kernel
+@vector_helper
 def _adopt_partition(problem: HardProblem, state: HardState, j: int, index: int) -> None:
     n_levels = problem.rows.n_levels[j]
     if index == 0 and state.sizes[j] == 1:
@@ -124,7 +124,7 @@ def _adopt_partition(problem: HardProblem, state: HardState, j: int, index: int)
     restamp(problem, state, j)
 
 
-@kernel
+@helper
 def _evidence(problem: HardProblem, state: HardState) -> tuple[float, float]:
     key = state.stamps[-1]
     slot = key % len(state.cache_keys)
@@ -135,26 +135,27 @@ def _evidence(problem: HardProblem, state: HardState) -> tuple[float, float]:
     return state.cache[slot, 0], state.cache[slot, 1]
 
 
-@kernel
-def update_partition(
-    problem: HardProblem, state: HardState, grouping: _Grouping, j: int, generator: np.random.Generator
+@helper
+def update_many_levels(
+    problem: HardProblem,
+    state: HardState,
+    grouping: _Grouping,
+    j: int,
+    splits: int,
+    generator: np.random.Generator,
 ) -> None:
     n_levels = problem.rows.n_levels[j]
-    if n_levels <= problem.few_levels:
-        logs = _conditional(problem, state, grouping, j)
-        _adopt_partition(problem, state, j, choose(logs, len(logs), generator.random()))
-        return
     table = _tabulate(problem.rows, state, grouping, j)
     columns = sparse_columns(table, grouping.header[1], problem.log_gammas)
     labels, log_prior = state.labels[j, : n_levels + 1], with_holes(columns, len(table), problem.log_prior[j])
-    for _ in range(2):
+    for _ in range(splits):
         split_or_merge(columns, len(table), labels, log_prior, generator)
     reassign_levels(columns, len(table), labels, log_prior, generator)
     restamp(problem, state, j)
     state.work[0] += 3 * table.size + len(columns.lines) * (30 + 4 * state.sizes[j]) + 500 * n_levels
 
 
-@kernel
+@vector_helper
 def _exchange_labels(problem: HardProblem, state: HardState, one: int, other: int) -> None:
     labels = state.labels
     for level in range(labels.shape[1]):
@@ -163,7 +164,7 @@ def _exchange_labels(problem: HardProblem, state: HardState, one: int, other: in
     restamp(problem, state, other)
 
 
-@kernel
+@helper
 def swap_predictors(
     problem: HardProblem, state: HardState, grouping: _Grouping, generator: np.random.Generator
 ) -> None:
@@ -178,7 +179,8 @@ def swap_predictors(
     one, other = included[int(generator.random() * count)], int(generator.random() * len(sizes))
     if sizes[other] == 1 and max(n_levels[one], n_levels[other]) <= problem.few_levels:
         # A Gibbs step over which of the two is included, and with what partition.
-        _adopt_partition(problem, state, one, np.int64(0))
+        state.labels[one, 1 : n_levels[one] + 1] = 1
+        restamp(problem, state, one)
         first, second = (
             _conditional(problem, state, grouping, one),
             _conditional(problem, state, grouping, other),
@@ -210,14 +212,22 @@ def run_hard(
     slots: IntArray,
     classes: ByteArray,
     figures: FloatArray,
+    splits: int | None,
 ) -> None:
-    """One sweep per entry of `slots`, which is where to record it, or -1."""
+    """One sweep per entry of `slots`, which is where to record it, or -1.
+
+    `splits` is None if every predictor has few levels. The moves for many levels are then not even compiled.
+    """
     n_rows = len(problem.rows.y)
     grouping = _Grouping(np.empty(n_rows, np.int64), np.empty(n_rows, np.int64), np.empty(3, np.int64))
     grouping.header[0] = -1
     for slot in slots:
         for j in range(len(state.sizes)):
-            update_partition(problem, state, grouping, j, generator)
+            if problem.rows.n_levels[j] <= problem.few_levels:
+                logs = _conditional(problem, state, grouping, j)
+                _adopt_partition(problem, state, j, choose(logs, len(logs), generator.random()))
+            elif splits is not None:
+                update_many_levels(problem, state, grouping, j, splits, generator)
         for _ in range(problem.swaps):
             swap_predictors(problem, state, grouping, generator)
         if slot >= 0:

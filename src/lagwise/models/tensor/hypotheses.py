@@ -88,7 +88,7 @@ class Hypotheses(NamedTuple):
         if "order" in conditions:
             order = check_integer("order", conditions["order"], 0, max_lag)
             inside[max(order - 1, 0) : order] = outside[order:max_lag] = True
-        holds = included[:, :, inside].all(axis=2) & ~included[:, :, outside].any(axis=2)
+        holds: Any = included[:, :, inside].all(axis=2) & ~included[:, :, outside].any(axis=2)
         if (inside & outside).any():
             return Event(holds, 0.0, 1.0)
         with np.errstate(divide="ignore"):

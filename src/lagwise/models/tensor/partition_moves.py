@@ -12,7 +12,7 @@ import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.tensor.cells import ByteArray, accepts, choose, log_gamma, shuffled
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import helper, vector_helper
 
 FEW_LEVELS = 5
 """Up to here, a Gibbs step weighs every partition: 52 at most."""
@@ -47,7 +47,7 @@ def all_partitions() -> tuple[IntArray, IntArray]:
     return masks, counts
 
 
-@kernel
+@helper
 def score_subsets(table: FloatArray, n_outcomes: int, log_gammas: FloatArray, scores: FloatArray) -> None:
     """The log evidence of each set of levels as a class, by bit mask.
 
@@ -70,7 +70,7 @@ def score_subsets(table: FloatArray, n_outcomes: int, log_gammas: FloatArray, sc
                 scores[mask] += sign * (log_gamma(logs, sums[mask]) - logs[0])
 
 
-@kernel
+@helper
 def weigh_partitions(scores: FloatArray, masks: IntArray, log_prior: FloatArray) -> FloatArray:
     """The log posterior of each partition, relative to the first, which has one class."""
     logs = np.zeros(len(masks))
@@ -83,7 +83,7 @@ def weigh_partitions(scores: FloatArray, masks: IntArray, log_prior: FloatArray)
     return logs
 
 
-@kernel
+@helper
 def sparse_columns(table: FloatArray, n_outcomes: int, log_gammas: FloatArray) -> Columns:
     starts = np.zeros(table.shape[1] + 2, np.int64)
     for line in range(len(table)):
@@ -100,7 +100,7 @@ def sparse_columns(table: FloatArray, n_outcomes: int, log_gammas: FloatArray) -
     return Columns(starts, lines, counts, n_outcomes, log_gammas)
 
 
-@kernel
+@vector_helper
 def _gain(columns: Columns, level: int, sums: FloatArray) -> float:
     """The rise in the log evidence of a class with counts `sums`, if `level` joined it."""
     starts, lines, counts, n_outcomes, log_gammas = columns
@@ -117,16 +117,16 @@ def _gain(columns: Columns, level: int, sums: FloatArray) -> float:
     return gain
 
 
-@kernel
+@vector_helper
 def _add(columns: Columns, level: int, sums: FloatArray, sign: float) -> None:
     for entry in range(columns.starts[level], columns.starts[level + 1]):
         sums[columns.lines[entry]] += sign * columns.counts[entry]
 
 
-@kernel
+@helper
 def with_holes(columns: Columns, n_lines: int, log_prior: FloatArray) -> FloatArray:
     """The prior, with the gain from pooling the holes credited to one class. Other moves then ignore holes."""
-    logs, sums, hole = log_prior.copy(), np.zeros(n_lines), np.int64(0)
+    logs, sums, hole = log_prior.copy(), np.zeros(n_lines), columns.starts[0]  # level 0
     if columns.starts[1]:
         logs[1] -= _gain(columns, hole, sums)
         for level in range(1, len(columns.starts) - 2):
@@ -135,19 +135,21 @@ def with_holes(columns: Columns, n_lines: int, log_prior: FloatArray) -> FloatAr
     return logs
 
 
-@kernel
+@vector_helper
 def tidy_labels(labels: ByteArray) -> int:
     """Number the classes from 1 in order of appearance, and return how many there are."""
-    names, size = np.zeros(len(labels) + 2, np.int64), 0
+    size = 0
     for level in range(1, len(labels)):
-        if not names[labels[level]]:
+        label = labels[level]
+        if label > size:
             size += 1
-            names[labels[level]] = size
-        labels[level] = names[labels[level]]
+            for later in range(level, len(labels) if label != size else 0):
+                if labels[later] == label or labels[later] == size:
+                    labels[later] = size if labels[later] == label else label
     return size
 
 
-@kernel
+@helper
 def split_or_merge(
     columns: Columns, n_lines: int, labels: ByteArray, log_prior: FloatArray, generator: np.random.Generator
 ) -> None:
@@ -181,7 +183,7 @@ def split_or_merge(
                 labels[level] = size + 1 if sign > 0 else first
 
 
-@kernel
+@helper
 def reassign_levels(
     columns: Columns, n_lines: int, labels: ByteArray, log_prior: FloatArray, generator: np.random.Generator
 ) -> None:

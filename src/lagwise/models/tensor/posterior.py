@@ -80,8 +80,8 @@ class Posterior:
         for start in range(0, len(rows.y), step):
             part = slice(start, start + step)
             laws = self._mean_laws(np.ascontiguousarray(rows.levels[self.draws.used, part]))
-            total += rows.weights[part] @ np.log(laws[np.arange(len(laws)), rows.y[part]])
-        return float(total)
+            total += float(rows.weights[part] @ np.log(laws[np.arange(len(laws)), rows.y[part]]))
+        return total
 
     def intervals(self, data: Coded, rows: IntArray, level: float) -> FloatArray:
         """(2, rows, states): equal-tailed. The seed is fixed, so that a model always gives the same answer."""

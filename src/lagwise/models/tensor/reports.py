@@ -91,9 +91,8 @@ def describe(posterior: Posterior) -> Summary:
     if not posterior.is_sampled:
         return Summary("Tensor Markov chain", [lags_finding(posterior.lags)])
     trace, (iterations, burn_in, thin) = posterior.trace, posterior.trace.schedule
-    facts = {
-        "Sampling": f"{counted(len(trace.classes), 'chain')} of {iterations:,} sweeps, burn-in {burn_in:,}, thin {thin:,}"
-    }
+    chains = counted(len(trace.classes), "chain")
+    facts = {"Sampling": f"{chains} of {iterations:,} sweeps, burn-in {burn_in:,}, thin {thin:,}"}
     checks = diagnostics_table(posterior).dropna()
     if len(checks):
         facts["Convergence"] = (
@@ -113,7 +112,7 @@ def plot_panels(posterior: Posterior) -> Any:
 
     trace, (iterations, _, thin) = posterior.trace, posterior.trace.schedule
     panels = TensorPanels(
-        sweeps=(iterations // max(thin, 1) - np.arange(trace.order.shape[1])[::-1]) * float(thin),
+        sweeps=(iterations // max(thin, 1) - np.arange(trace.order.shape[1])[::-1]) * thin,
         log_likelihood=trace.log_likelihood.astype(np.float64) + trace.offset,
         n_lags=trace.n_lags,
         order=trace.order,

@@ -9,15 +9,15 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.limits import check_memory
 from lagwise.errors import LagwiseError
 from lagwise.models.tensor import soft_sweep
-from lagwise.models.tensor.cells import LARGEST_CORE, ByteArray, Rows, log_gamma_table
+from lagwise.models.tensor.cells import ByteArray, Rows, log_gamma_table
 from lagwise.models.tensor.predictors import level_counts
 from lagwise.models.tensor.prior import Prior, log_size_weights, soft_inclusion
 from lagwise.models.tensor.soft_draws import Snapshot, SoftDraws
 from lagwise.models.tensor.soft_steps import Cells, count_states
 from lagwise.models.tensor.soft_sweep import SoftProblem, SoftState
-from lagwise.models.tensor.start import APPROXIMATE_SWEEPS, approximate_sweep, scatter, spread_start
+from lagwise.models.tensor.start import APPROXIMATE_SWEEPS, approximate_sweep, spread_start
 
-TRIES = 1
+_EFFORT = 4e4  # per row; see `jump`
 _MOST_ROWS = 30_000_000  # cells are numbered in 32 bits
 
 
@@ -45,9 +45,10 @@ def size_hazards(log_weights: FloatArray) -> FloatArray:
 class SoftSampler:
     preparations = APPROXIMATE_SWEEPS
     fewest_sweeps = 2000
-    budget = 1e10
+    precision = 0.02
+    budget = 4e10
 
-    def __init__(self, rows: Rows, prior: Prior, tries: int = TRIES) -> None:
+    def __init__(self, rows: Rows, prior: Prior, moves: bool = True) -> None:
         self.rows = rows = whole_rows(rows)
         copies, n_predictors = rows.weights.astype(np.int64), len(rows.n_levels)
         check_memory(
@@ -63,7 +64,7 @@ class SoftSampler:
             gammaln(counts + prior.alpha * rows.n_states),
             np.log(counts.clip(1)),
         ]
-        attention = (rows.n_levels > 1) + 1e-12
+        self.effort = moves * _EFFORT * max(len(counts), 500)
         self.problem = SoftProblem(
             np.repeat(rows.levels, copies, axis=1),
             np.repeat(rows.y, copies),
@@ -75,22 +76,28 @@ class SoftSampler:
             prior.alpha,
             prior.gamma,
             prior.concentration,
-            attention / attention.sum(),
-            tries,
+            self.level_counts,
+            self._attention(0.0),
+            self.effort,
         )
         self.sweep_cost = 100.0 * len(counts) + 10_000
+
+    def _attention(self, uncertainty: FloatArray | float) -> FloatArray:
+        weights = 0.2 * np.sqrt(self.prior_inclusion) + uncertainty + 1e-12
+        return weights / weights.sum()
+
+    def tune(self, inclusion: FloatArray) -> None:
+        """Aim the extra moves at the predictors that are in doubt, and try harder if any is."""
+        doubt = np.sqrt(inclusion * (1 - inclusion))
+        effort = self.effort * (1 + 10 * float(doubt.max()))
+        self.problem = self.problem._replace(attention=self._attention(doubt), effort=effort)
 
     def start(self, chain: int, generator: np.random.Generator) -> ByteArray:
         return spread_start(self.rows.n_levels, chain, generator)
 
     def prepare(self, state: Any, chain: int, remaining: int, generator: np.random.Generator) -> Any:
         approximate_sweep(self.rows, state, self.problem.log_sizes, self.table, generator)
-        if remaining:
-            return state
-        # S.2 tends to end in one place from any start, so all chains but the first get a lag too many.
-        if chain and 3 * state.max(axis=1).prod(dtype=np.float64) < LARGEST_CORE:
-            scatter(state, self.rows.n_levels, 1, generator)
-        return self.state_at(state)
+        return state if remaining else self.state_at(state)
 
     def state_at(self, labels: ByteArray) -> SoftState:
         """The allocations of hard partitions. Holes start in the first class."""

@@ -4,7 +4,8 @@ A draw keeps the counts behind its kernels and class probabilities. Given those,
 Dirichlet vectors and (4) is linear in each, so the mean law needs only their means.
 """
 
-from dataclasses import dataclass, fields as fields_of
+from dataclasses import dataclass
+from dataclasses import fields as fields_of
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -88,7 +89,7 @@ def _add_laws(
                 target[row, state] += distinct[pattern[row], state]
 
 
-def _unit_rows(matrix: FloatArray) -> FloatArray:
+def _unit_rows(matrix: Any) -> FloatArray:
     return matrix / matrix.sum(axis=-1, keepdims=True)
 
 
@@ -170,7 +171,7 @@ class SoftDraws:
         return _Values(shapes / np.bincount(vector, shapes)[vector], kernels, spare)
 
     def _sample(self, generator: np.random.Generator) -> _Values:
-        def gammas(shapes: FloatArray) -> FloatArray:
+        def gammas(shapes: Any) -> FloatArray:
             return np.maximum(generator.standard_gamma(shapes), 1e-300)
 
         shapes, vector = self._membership_shapes

@@ -1,7 +1,8 @@
 """Soft clustering: Metropolis-Hastings moves that keep the posterior and change the lags freely.
 
-Step 6 can drop a class only once step 5 has emptied it row by row. These moves sum one predictor's allocations
-out of the likelihood, so a class or a whole lag comes or goes at once. Step 5 then redraws the allocations.
+Step 6 can drop a class only once step 5 has emptied it row by row. These moves sum out one predictor's
+allocations, and the atoms of up to two of its classes in every slice. A class or a whole lag then comes or goes at
+once, and what was summed out is drawn again.
 """
 
 import math
@@ -10,9 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.tensor.cells import ByteArray, accepts, renumber, shuffled
-from lagwise.models.tensor.soft_steps import Atoms, Indices, draw_dirichlet, pick
-from lagwise.numerics.jit import kernel
+from lagwise.models.tensor.cells import ByteArray, accepts, choose, renumber
+from lagwise.models.tensor.soft_proposals import (
+    draw_sharpened,
+    log_sharpened,
+    with_new_class,
+    without_last_class,
+)
+from lagwise.models.tensor.soft_steps import Atoms, Indices
+from lagwise.numerics.jit import helper, vector_helper
+from lagwise.numerics.vector_math import vector_exp, vector_log
+
+_MOST_TRIES = 16
+_LARGEST_SUM = 20_000_000  # terms held in memory
 
 
 class Groups(NamedTuple):
@@ -24,198 +35,177 @@ class Groups(NamedTuple):
     counts: FloatArray
 
 
-@kernel
+class Side(NamedTuple):
+    """One of the two models between which a move goes."""
+
+    groups: Groups
+    rows: FloatArray  # at each level
+    gamma: float
+    size: int
+    log_weight: float  # its prior, times the chance that this move is chosen from it
+
+
+@helper
 def group_rows(
-    of_row: Indices, slice_of: IntArray, column: ByteArray, y: ByteArray, shape: IntArray
+    of_row: Indices, slice_of: IntArray, column: ByteArray, y: ByteArray, shape: tuple[int, int, int]
 ) -> Groups:
     """`shape` is the number of slices, of levels and of states."""
-    keys, n_levels, n_states = np.empty(len(y), np.int64), shape[1], shape[2]
+    n_slices, n_levels, n_states = shape
+    keys = np.empty(len(y), np.int64)
     for t in range(len(y)):
         keys[t] = (slice_of[of_row[t]] * n_levels + column[t]) * n_states + y[t]
-    numbers, firsts = renumber(keys, shape[0] * n_levels * n_states)
+    numbers, firsts = renumber(keys, n_slices * n_levels * n_states)
     fields, counts = np.empty((3, len(firsts)), np.int64), np.zeros(len(firsts))
-    for number in numbers:
-        counts[number] += 1
+    for t in range(len(y)):
+        counts[np.uint64(numbers[t])] += 1
     for group in range(len(firsts)):
         t = firsts[group]
         fields[0, group], fields[1, group], fields[2, group] = slice_of[of_row[t]], column[t], y[t]
     return Groups(fields[0], fields[1], fields[2], counts)
 
 
-@kernel
-def log_likelihoods(
-    groups: Groups, memberships: FloatArray, labels: IntArray, kernels: FloatArray
-) -> FloatArray:
-    """By level, with the predictor's class summed out as in (4). The last entry is the total."""
-    slices, levels, states, counts = groups
-    logs = np.zeros(len(memberships) + 1)
-    for group in range(len(counts)):
-        probability = 0.0
-        for label in range(memberships.shape[1]):
-            probability += (
-                memberships[levels[group], label] * kernels[states[group], labels[slices[group], label]]
+@helper
+def shuffle_classes(memberships: FloatArray, labels: IntArray, generator: np.random.Generator) -> None:
+    """The posterior is symmetric in the classes, so a move may single out the last ones."""
+    for one in range(1, memberships.shape[1]):
+        other = int(generator.random() * (one + 1))
+        for level in range(len(memberships)):
+            memberships[level, one], memberships[level, other] = (
+                memberships[level, other],
+                memberships[level, one],
             )
-        logs[levels[group]] += counts[group] * math.log(probability)
-    for level in range(len(memberships)):
-        logs[-1] += logs[level]
-    return logs
+        for index in range(len(labels)):
+            labels[index, one], labels[index, other] = labels[index, other], labels[index, one]
 
 
-@kernel
-def refresh_memberships(
+@helper
+def list_choices(atoms: Atoms, heavy: IntArray, paired: bool) -> FloatArray:
+    """A column for each heavy atom, or each pair of them: the first's kernel, the second's, and the log prior."""
+    weights, kernels = atoms
+    n_states, n_seconds = len(kernels), len(heavy) if paired else 1
+    choices = np.empty((2 * n_states + 1, len(heavy) * n_seconds))
+    for first in range(len(heavy)):
+        for second in range(n_seconds):
+            choice = first * n_seconds + second
+            for state in range(n_states):
+                choices[state, choice] = kernels[state, heavy[first]]
+                choices[n_states + state, choice] = kernels[state, heavy[second]]
+            choices[-1, choice] = vector_log(
+                weights[heavy[first]] * (weights[heavy[second]] if paired else 1.0)
+            )
+    return choices
+
+
+@vector_helper
+def weigh_choices(
     groups: Groups,
     memberships: FloatArray,
-    labels: IntArray,
-    kernels: FloatArray,
-    gamma: float,
-    generator: np.random.Generator,
-) -> None:
-    """Propose each level's class probabilities from the prior. Steps 4 and 5 only let them creep."""
-    proposed = np.empty(memberships.shape)
-    proposed[:] = gamma
-    for level in range(len(proposed)):
-        draw_dirichlet(proposed[level], generator)
-    old, new = (
-        log_likelihoods(groups, memberships, labels, kernels),
-        log_likelihoods(groups, proposed, labels, kernels),
-    )
-    for level in range(len(proposed)):
-        if accepts(new[level] - old[level], 0.0, generator.random()):
-            for label in range(proposed.shape[1]):
-                memberships[level, label] = proposed[level, label]
-
-
-@kernel
-def propose_labels(
-    groups: Groups, memberships: FloatArray, labels: IntArray, atoms: Atoms, generator: np.random.Generator
+    fixed: tuple[IntArray, int, FloatArray],
+    choices: FloatArray,
+    terms: FloatArray,
+    logs: FloatArray,
 ) -> float:
-    """Fill in the labels that are -1, and return the log ratio of proposal to prior for all of them.
+    """The log-likelihood (4), summed over the choices of atoms for the last one or two classes in each slice.
 
-    A cell's atom is drawn as in step 1, from the rows that it expects. Atoms too light to be worth that
-    arithmetic are proposed with their prior probability.
+    `fixed` is the labels, how many classes keep theirs, and the kernels. Fills `logs`, (slices, choices), with the
+    log posterior of each choice. `terms` is scratch space.
     """
-    weights, kernels = atoms
-    slices, levels, states, counts = groups
-    n_states, size = len(kernels), memberships.shape[1]
-    expected = np.zeros((len(labels), size, n_states))
+    (slices, levels, states, counts), (labels, n_fixed, kernels) = groups, fixed
+    n_states, n_choices, paired = len(kernels), choices.shape[1], memberships.shape[1] - n_fixed == 2
+    for index in range(len(logs)):
+        for choice in range(n_choices):
+            logs[index, choice] = choices[2 * n_states, choice]
+    for line in range(len(terms)):
+        terms[line, 0] = 1.0  # no log-probability: marks a line as not yet worked out
     for group in range(len(counts)):
-        for label in range(size):
-            expected[slices[group], label, states[group]] += counts[group] * memberships[levels[group], label]
-    least = min(0.1 / len(labels), 0.5 / len(weights))
-    heavy, position = np.empty(len(weights), np.int64), np.empty(len(weights), np.int64)
-    log_kernels, light = np.empty((len(weights), n_states)), np.zeros(len(weights))
-    n_heavy, light_mass = 0, 0.0
-    for atom in range(len(weights)):
-        position[atom] = -1
-        if weights[atom] < least:
-            light[atom] = weights[atom]
-            light_mass += weights[atom]
-            continue
-        for state in range(n_states):
-            log_kernels[n_heavy, state] = math.log(kernels[state, atom])
-        heavy[n_heavy], position[atom] = atom, n_heavy
-        n_heavy += 1
-    fits, shares, log_ratio = np.empty(n_heavy), np.empty(n_heavy), 0.0
-    for index in range(len(labels)):
-        for label in range(size):
-            top, total = -math.inf, 0.0
-            for i in range(n_heavy):
-                fit = 0.0
-                for state in range(n_states):
-                    fit += expected[index, label, state] * log_kernels[i, state]
-                fits[i], top = fit, max(top, fit)
-            for i in range(n_heavy):
-                shares[i] = weights[heavy[i]] * math.exp(fits[i] - top) if fits[i] > top - 30 else 0.0
-                total += shares[i]
-            if labels[index, label] < 0:
-                uniform = generator.random()
-                if uniform < light_mass:
-                    labels[index, label] = pick(light, uniform)
-                else:
-                    labels[index, label] = heavy[
-                        pick(shares, (uniform - light_mass) / (1 - light_mass) * total)
-                    ]
-            if position[labels[index, label]] >= 0:
-                log_ratio += fits[position[labels[index, label]]] - top + math.log((1 - light_mass) / total)
-    return log_ratio
+        index, level, state, count = slices[group], levels[group], states[group], counts[group]
+        line = level * n_states + state
+        if n_fixed or terms[line, 0] == 1.0:  # with no fixed class, one line serves every slice
+            base, first, second = 0.0, memberships[level, n_fixed], paired * memberships[level, -1]
+            for label in range(n_fixed):
+                base += memberships[level, label] * kernels[state, labels[index, label]]
+            for choice in range(n_choices):
+                law = base + first * choices[state, choice] + second * choices[n_states + state, choice]
+                terms[line, choice] = vector_log(law)
+        for choice in range(n_choices):
+            logs[index, choice] += count * terms[line, choice]
+    total = 0.0
+    for index in range(len(logs)):
+        top, mass = -math.inf, 0.0
+        for choice in range(n_choices):
+            top = max(top, logs[index, choice])
+        for choice in range(n_choices):
+            mass += vector_exp(logs[index, choice] - top)
+        total += top + math.log(mass)
+    return total
 
 
-@kernel
-def _with_new_class(memberships: FloatArray, gamma: float, generator: np.random.Generator) -> FloatArray:
-    """The new class takes a Beta share of each level, which makes the whole a draw from the prior (15)."""
-    size = memberships.shape[1]
-    grown, shares = np.empty((len(memberships), size + 1)), np.empty(2)
-    new = int(generator.random() * (size + 1))
-    for level in range(len(grown)):
-        shares[0], shares[1] = gamma, size * gamma
-        draw_dirichlet(shares, generator)
-        grown[level, new] = shares[0]
-        for label in range(size):
-            grown[level, label + (label >= new)] = max(shares[1] * memberships[level, label], 1e-100)
-    return grown
-
-
-@kernel
-def _without_class(memberships: FloatArray, dropped: int) -> FloatArray:
-    shrunk = np.empty((len(memberships), memberships.shape[1] - 1))
-    for level in range(len(shrunk)):
-        total = 0.0
-        for label in range(shrunk.shape[1]):
-            shrunk[level, label] = memberships[level, label + (label >= dropped)]
-            total += shrunk[level, label]
-        for label in range(shrunk.shape[1]):
-            shrunk[level, label] /= total
-    return shrunk
-
-
-@kernel
-def birth_or_death(
-    groups: Groups,
+@helper
+def jump(
+    held: Side,
+    rival: Side,
     memberships: FloatArray,
     labels: IntArray,
     atoms: Atoms,
-    log_sizes: FloatArray,
-    gamma: float,
-    tries: int,
+    effort: float,
     generator: np.random.Generator,
-) -> tuple[FloatArray, IntArray]:
-    """Try to add or remove a class, with new atoms for every cell. Returns the memberships and labels."""
-    most = len(memberships) - 1
-    log_likelihood = log_likelihoods(groups, memberships, labels, atoms.kernels)[-1]
-    log_proposal = propose_labels(groups, memberships, labels, atoms, generator)
+) -> tuple[bool, FloatArray, IntArray, float]:
+    """Go back and forth between two models: one with a class more, or another predictor with as many classes.
+
+    Returns whether it ends in `rival`, the memberships, the labels and the work done. The number of tries falls
+    with their cost. It is the same from either side, as is the set of atoms that are heavy enough to weigh.
+    """
+    n_fixed, least = max(held.size, rival.size) - 2, 0.1 / (len(labels) + 4)
+    heavy, n_heavy = np.empty(len(atoms.weights), np.int64), 0
+    for atom in range(len(heavy)):
+        heavy[n_heavy] = atom
+        n_heavy += atoms.weights[atom] >= least
+    heavy, n_terms = heavy[:n_heavy], (len(held.rows) + len(rival.rows)) * len(atoms.kernels)
+    n_groups = (len(held.groups.counts) + len(rival.groups.counts)) / 2
+    cost = 1000 + n_heavy**2 * (3 * len(labels) + (3 * n_groups if n_fixed else n_groups / 3 + n_terms))
+    tries = int(min(effort / cost**2, _MOST_TRIES) + generator.random())
+    if not tries or n_heavy**2 * (len(labels) + n_terms) > _LARGEST_SUM:
+        return False, memberships, labels, 0.0
+    shuffle_classes(memberships, labels, generator)
+    for index in range(len(labels)):
+        for label in range(n_fixed, held.size):
+            if (
+                atoms.weights[labels[index, label]] < least
+            ):  # no move leads to such a state, so none may leave it
+                shuffle_classes(memberships, labels, generator)
+                return False, memberships, labels, 0.0
+    choices = list_choices(atoms, heavy, held.size >= rival.size)
+    new_choices = list_choices(atoms, heavy, rival.size >= held.size)
+    logs, new_logs = np.empty((len(labels), choices.shape[1])), np.empty((len(labels), new_choices.shape[1]))
+    fixed, terms, crossed = (labels, n_fixed, atoms.kernels), np.empty((n_terms, n_heavy**2)), False
+    likelihood = weigh_choices(held.groups, memberships, fixed, choices, terms, logs)
     for _ in range(tries):
-        size = memberships.shape[1]
-        if size == 1 or (size < most and generator.random() < 0.5):
-            proposed = _with_new_class(memberships, gamma, generator)
+        if rival.size > held.size:
+            proposed, log_reverse = with_new_class(memberships, held.gamma, held.rows, generator)
+        elif rival.size < held.size:
+            proposed, log_reverse = without_last_class(memberships, held.gamma, held.rows)
         else:
-            proposed = _without_class(memberships, int(generator.random() * size))
-        new_size = proposed.shape[1]
-        new_labels = np.empty((len(labels), new_size), np.int64)
-        new_labels[:] = -1
-        new_proposal = propose_labels(groups, proposed, new_labels, atoms, generator)
-        new_likelihood = log_likelihoods(groups, proposed, new_labels, atoms.kernels)[-1]
-        directions = (2.0 if 1 < size < most else 1.0) / (2.0 if 1 < new_size < most else 1.0)
-        if accepts(
-            new_likelihood - log_likelihood + log_sizes[new_size] - log_sizes[size],
-            log_proposal - new_proposal + math.log(directions),
-            generator.random(),
-        ):
-            memberships, labels, log_likelihood, log_proposal = (
-                proposed,
-                new_labels,
-                new_likelihood,
-                new_proposal,
+            proposed = np.empty((len(rival.rows), rival.size))
+            draw_sharpened(proposed, rival.gamma, rival.gamma, rival.rows, generator)
+            log_reverse = log_sharpened(memberships, held.gamma, held.gamma, held.rows)
+            log_reverse -= log_sharpened(proposed, rival.gamma, rival.gamma, rival.rows)
+        new_likelihood = weigh_choices(rival.groups, proposed, fixed, new_choices, terms, new_logs)
+        log_ratio = new_likelihood + rival.log_weight - likelihood - held.log_weight
+        if accepts(log_ratio, log_reverse, generator.random()):
+            memberships, likelihood, crossed = proposed, new_likelihood, not crossed
+            held, choices, logs, rival, new_choices, new_logs = (
+                rival,
+                new_choices,
+                new_logs,
+                held,
+                choices,
+                logs,
             )
-    return memberships, labels
-
-
-@kernel
-def handed_over(memberships: FloatArray, generator: np.random.Generator) -> FloatArray:
-    """The memberships that a swap offers another predictor: the same, or with the levels shuffled."""
-    offered = memberships.copy()
-    if generator.random() < 0.5:
-        order = shuffled(len(offered) - 1, generator)
-        for level in range(len(order)):
-            for label in range(offered.shape[1]):
-                offered[level + 1, label] = memberships[order[level] + 1, label]
-    return offered
+    drawn = np.empty((len(labels), held.size), np.int64)
+    for index in range(len(labels)):
+        choice = choose(logs[index], logs.shape[1], generator.random())
+        for label in range(n_fixed):
+            drawn[index, label] = labels[index, label]
+        drawn[index, n_fixed], drawn[index, -1] = heavy[choice // n_heavy], heavy[choice % n_heavy]
+    shuffle_classes(memberships, drawn, generator)
+    return crossed, memberships, drawn, (tries + 1.5) * cost

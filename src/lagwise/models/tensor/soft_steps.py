@@ -12,11 +12,12 @@ from numpy.typing import NDArray
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.tensor.cells import LARGEST_CORE, ByteArray, choose, renumber
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import helper, kernel, vector_helper
 
 Indices = NDArray[np.uint32]  # unsigned, so that Numba adds no test for negative indices to the hottest loop
 
 _UNBROKEN_STICK = 1e-7
+_STEPS = 1 << 26  # one uniform double yields two whole numbers below this
 _LOG_SMALLEST = -230.0  # so that a product of two probabilities never vanishes
 
 
@@ -39,24 +40,31 @@ class Slices(NamedTuple):
     atoms: IntArray  # (slices, classes of the predictor)
 
 
-@kernel
+@vector_helper
 def draw_dirichlet(shapes: FloatArray, generator: np.random.Generator) -> None:
-    """In place. Works in logarithms, as gamma draws with a small shape underflow."""
-    top, total = -math.inf, 0.0
+    """In place. Gamma draws with a tiny shape underflow, so those are made in logarithms."""
+    top, total, in_logs = -math.inf, 0.0, False
+    for shape in shapes:
+        in_logs |= shape < 0.1
     for i in range(len(shapes)):
         shape = shapes[i]
-        shapes[i] = math.log(generator.standard_gamma(shape if shape > 1 else shape + 1))
-        if shape <= 1:
-            shapes[i] -= generator.standard_exponential() / shape
-        top = max(top, shapes[i])
+        draw = generator.standard_gamma(shape if shape > 1 else shape + 1)
+        shrinkage = 0.0 if shape > 1 else -generator.standard_exponential() / shape
+        if in_logs:
+            draw = math.log(draw) + shrinkage
+            top = max(top, draw)
+        elif shrinkage:
+            draw *= math.exp(max(shrinkage, _LOG_SMALLEST))
+        shapes[i] = draw
     for i in range(len(shapes)):
-        shapes[i] = math.exp(max(shapes[i] - top, _LOG_SMALLEST))
+        if in_logs:
+            shapes[i] = math.exp(max(shapes[i] - top, _LOG_SMALLEST))
         total += shapes[i]
     for i in range(len(shapes)):
         shapes[i] /= total
 
 
-@kernel
+@vector_helper
 def pick(probabilities: FloatArray, uniform: float) -> int:
     chosen = 0
     while chosen < len(probabilities) - 1 and uniform >= probabilities[chosen]:
@@ -65,7 +73,7 @@ def pick(probabilities: FloatArray, uniform: float) -> int:
     return chosen
 
 
-@kernel
+@vector_helper
 def core_size(sizes: IntArray, stop: int) -> int:
     """The cells of the first `stop` predictors, which is the place value of the next one's digit."""
     size = 1
@@ -82,7 +90,7 @@ def count_states(cells: Cells, y: ByteArray, n_states: int) -> IntArray:
     return counts
 
 
-@kernel
+@helper
 def draw_labels(
     atoms: IntArray, counts: IntArray, concentration: float, logs: FloatArray, generator: np.random.Generator
 ) -> tuple[IntArray, IntArray]:
@@ -145,7 +153,7 @@ def draw_labels(
     return members[:kept], pooled[:kept]
 
 
-@kernel
+@helper
 def draw_weights(members: IntArray, concentration: float, generator: np.random.Generator) -> FloatArray:
     """Step 2. The stick left to unused atoms is broken (11) until next to nothing remains."""
     used = len(members)
@@ -161,7 +169,7 @@ def draw_weights(members: IntArray, concentration: float, generator: np.random.G
     return weights[: used + 1]
 
 
-@kernel
+@helper
 def draw_kernels(pooled: IntArray, n_atoms: int, alpha: float, generator: np.random.Generator) -> FloatArray:
     """Step 3."""
     kernels, law = np.empty((pooled.shape[1], n_atoms)), np.empty(pooled.shape[1])
@@ -174,7 +182,7 @@ def draw_kernels(pooled: IntArray, n_atoms: int, alpha: float, generator: np.ran
     return kernels
 
 
-@kernel
+@helper
 def draw_memberships(tally: IntArray, size: int, gamma: float, generator: np.random.Generator) -> FloatArray:
     """Step 4: pi, as (levels, classes). `tally` counts the rows by level and class."""
     memberships = np.ones((len(tally), size))
@@ -185,7 +193,7 @@ def draw_memberships(tally: IntArray, size: int, gamma: float, generator: np.ran
     return memberships
 
 
-@kernel
+@helper
 def slice_core(
     cells: Cells, sizes: IntArray, j: int, weights: FloatArray, generator: np.random.Generator
 ) -> Slices:
@@ -214,7 +222,44 @@ def slice_core(
     return Slices(of_cell, keys, atoms)
 
 
-@kernel
+@helper
+def _draw_by_table(
+    of_row: Indices,
+    slices: Slices,
+    column: ByteArray,
+    y: ByteArray,
+    memberships: FloatArray,
+    kernels: FloatArray,
+    generator: np.random.Generator,
+) -> Indices:
+    """The class of each row, out of at most four. Each conditional law is worked out once, as thresholds."""
+    of_cell, _, atoms = slices
+    (n_levels, size), n_states, cumulative = memberships.shape, len(kernels), np.empty(4)
+    thresholds = np.empty(4 * len(atoms) * n_levels * n_states, np.uint32)
+    for index in range(len(atoms)):
+        for level in range(n_levels):
+            for state in range(n_states):
+                total, line = 0.0, 4 * ((index * n_levels + level) * n_states + state)
+                for label in range(4):
+                    if label < size:
+                        total += memberships[level, label] * kernels[state, np.uint64(atoms[index, label])]
+                    cumulative[label] = total
+                for label in range(4):
+                    thresholds[np.uint64(line + label)] = np.int32(cumulative[label] / total * _STEPS + 0.5)
+    draws = np.empty(len(y) + 1, np.uint32)
+    for pair in range(len(draws) // 2):
+        bits = int(generator.random() * _STEPS * _STEPS)
+        draws[2 * pair], draws[2 * pair + 1] = bits // _STEPS, bits % _STEPS
+    for t in range(len(y)):
+        line = 4 * ((of_cell[of_row[t]] * n_levels + np.int64(column[t])) * n_states + np.int64(y[t]))
+        chosen = 0
+        for label in range(3):
+            chosen += thresholds[np.uint64(line + label)] <= draws[t]
+        draws[t] = chosen
+    return draws
+
+
+@helper
 def draw_classes(
     of_row: Indices,
     slices: Slices,
@@ -230,24 +275,28 @@ def draw_classes(
     of_cell, slice_keys, slice_atoms = slices
     size = memberships.shape[1]
     keys, atoms = np.empty(slice_atoms.size, np.int64), np.empty(slice_atoms.size, np.int64)
-    cumulative = np.empty(size)
+    if size <= 4 and len(slice_keys) * len(memberships) * len(kernels) <= len(y):
+        classes = _draw_by_table(of_row, slices, column, y, memberships, kernels, generator)
+    else:
+        classes, cumulative = np.empty(len(y), np.uint32), np.empty(size)
+        for t in range(len(y)):
+            line, total, chosen = np.uint64(of_cell[of_row[t]]), 0.0, 0
+            for label in range(size):
+                total += memberships[column[t], label] * kernels[y[t], np.uint64(slice_atoms[line, label])]
+                cumulative[label] = total
+            total *= generator.random()
+            for label in range(size - 1):
+                chosen += cumulative[label] <= total
+            classes[t] = chosen
+    # Stores to scattered places stall the loads after them, so they get a loop of their own.
+    for t in range(len(y)):
+        of_row[t] = of_cell[of_row[t]] * size + np.int64(classes[t])
     tally[:] = 0
     atoms[:] = -1
-    last_index = last_level = last_state = -1
-    total = 0.0
     for t in range(len(y)):
-        index, level, state = np.uint32(of_cell[of_row[t]]), column[t], y[t]
-        if index != last_index or level != last_level or state != last_state:
-            last_index, last_level, last_state, total = index, level, state, 0.0
-            for label in range(size):
-                total += memberships[level, label] * kernels[state, np.uint32(slice_atoms[index, label])]
-                cumulative[label] = total
-        threshold, chosen = generator.random() * total, 0
-        for label in range(size - 1):
-            chosen += cumulative[label] <= threshold
-        of_row[t] = cell = np.uint32(index * size + chosen)
+        cell, level, drawn = of_row[t], column[t], classes[t]
+        tally[level, drawn] += 1
         atoms[cell] = 0
-        tally[level, np.uint32(chosen)] += 1
     for index in range(len(slice_keys)):
         first = slice_keys[index] + slice_keys[index] // place * place * (size - 1)
         for label in range(size):
@@ -257,7 +306,7 @@ def draw_classes(
     return Cells(of_row, keys, atoms)
 
 
-@kernel
+@vector_helper
 def draw_sizes(
     keys: IntArray, sizes: IntArray, tallies: IntArray, hazards: FloatArray, generator: np.random.Generator
 ) -> None:

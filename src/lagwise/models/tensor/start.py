@@ -20,7 +20,7 @@ def scatter(labels: ByteArray, n_levels: IntArray, count: int, generator: np.ran
     """Include `count` more predictors, each with its levels dealt at random into up to three classes."""
     left_out = np.flatnonzero((labels.max(axis=1) == 1) & (n_levels > 1))
     for j in generator.permutation(left_out)[:count]:
-        size = generator.integers(2, min(n_levels[j], 3) + 1)
+        size = generator.integers(2, min(int(n_levels[j]), 3) + 1)
         labels[j, 1 : n_levels[j] + 1] = generator.permutation(n_levels[j]) % size + 1
 
 

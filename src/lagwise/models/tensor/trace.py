@@ -13,7 +13,6 @@ from lagwise.models.tensor.cells import ByteArray
 from lagwise.models.tensor.diagnostics import Diagnosis, diagnose
 
 LOG_LIKELIHOOD = "log p(y | z)"
-_PRECISE_ERROR = 0.015  # two seeds then differ by 0.1 only at 4.7 standard errors
 _TOLERABLE_ERROR = 0.05
 _TOLERABLE_SPREAD = 0.1
 _TOLERABLE_R_HAT = 1.1
@@ -60,8 +59,8 @@ class Trace:
             LOG_LIKELIHOOD: diagnose(self.log_likelihood.astype(np.float64) + self.offset),
         }
 
-    def is_precise(self) -> bool:
-        return all(one.mcse <= _PRECISE_ERROR for one in self.of_predictors) and not self._fit_differs()
+    def is_precise(self, error: float) -> bool:
+        return all(one.mcse <= error for one in self.of_predictors) and not self._fit_differs()
 
     def _fit_differs(self) -> bool:
         return self.of_others[LOG_LIKELIHOOD].r_hat > _TOLERABLE_R_HAT
@@ -79,8 +78,8 @@ class Trace:
             unsettled["the likelihood"] = self.of_others[LOG_LIKELIHOOD]
         if not unsettled:
             return ""
-        r_hat = max(one.r_hat for one in unsettled.values())
-        return f"The chains have not converged: they disagree on {joined(unsettled, 6)} (split R-hat up to {r_hat:.2f})."
+        r_hat, subjects = max(one.r_hat for one in unsettled.values()), joined(unsettled, 6)
+        return f"The chains have not converged: they disagree on {subjects} (split R-hat up to {r_hat:.2f})."
 
     def record(self) -> dict[str, Any]:
         return self.schedule._asdict() | {
