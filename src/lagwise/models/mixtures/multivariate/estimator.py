@@ -261,8 +261,8 @@ class MultivariateMarkovChain(SequenceModel):
     def drives(self) -> pd.DataFrame:
         """By target and source: the influence of all lags together, and the test that it is 0.
 
-        The test stays valid although that puts the source's weights on their boundary. It is the same for
-        every estimator and link.
+        The test stays valid although that puts the source's weights on their boundary. It rests on the
+        joint mixture, which the other estimators and the probit link fit for the purpose.
         """
         return tables.drive_table(self._fitted)
 

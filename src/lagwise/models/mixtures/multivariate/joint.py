@@ -158,7 +158,8 @@ def fit_joint(sample: Sample, two_step: Estimate, n_starts: int, generator: np.r
     published = Candidate(
         sample, np.arange(len(two_step.weights)), point_of(two_step.weights, two_step.components.values)
     )
-    found = _best_start(sample, two_step, n_starts, generator)
+    # With one component the likelihood is concave.
+    found = _best_start(sample, two_step, n_starts if len(two_step.weights) > 1 else 1, generator)
     mode = published.moved_to(found.point)
     for _ in range(_MOST_ROUNDS):
         if found.converged:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray
-from lagwise.numerics.jit import kernel, vector_kernel
+from lagwise.numerics.jit import helper, kernel, vector_helper, vector_kernel
 from lagwise.numerics.vector_math import vector_exp
 
 _TILE = 256
@@ -76,7 +76,7 @@ def additive_derivatives(
     return gradient, half
 
 
-@vector_kernel
+@vector_helper
 def _tile_laws(
     coefficients: FloatArray, design: FloatArray, y: CodeArray, rows: CodeArray,
     x: FloatArray, states: FloatArray, laws: FloatArray, work: FloatArray,
@@ -149,7 +149,7 @@ def logit_pass(
                             slopes[cell, k - 1, a] += total
 
 
-@kernel
+@helper
 def _row_law(coefficients: FloatArray, cell: int, design: FloatArray, row: int, law: FloatArray) -> None:
     law[0] = top = total = 0.0
     for k in range(1, len(law)):

@@ -68,8 +68,9 @@ def _notes(system: System, n_obs: float) -> list[str]:
         ),
         (
             [one.separated for one in equations],
-            "For {} no finite maximum was found, as happens with very many parameters and under separation, "
-            "where a state is absent or perfectly predicted within a component. A weak normal prior keeps the coefficients finite."
+            "For {} no finite maximum was found, so a weak normal prior keeps the coefficients finite. The usual "
+            "cause is separation, where a state is absent or perfectly predicted within a component; another "
+            "is a model of several hundred parameters."
             + " The log-likelihood is the highest reached without it."
             * (system.method == "joint"),
         ),
