@@ -12,6 +12,7 @@ from lagwise.version import __version__
 if TYPE_CHECKING:
     from lagwise.data import datasets
     from lagwise.data.files import read
+    from lagwise.data.partitions import scan
     from lagwise.data.sequences import Sequences
     from lagwise.models.baselines.lag_classifier import LagClassifier
     from lagwise.models.baselines.markov_chain import MarkovChain
@@ -56,6 +57,7 @@ __all__ = [
     "load",
     "read",
     "report",
+    "scan",
     "surprise",
 ]
 
@@ -68,6 +70,7 @@ _HOMES = {
     "load": "workflow.loading",
     "read": "data.files",
     "report": "workflow.reporting",
+    "scan": "data.partitions",
     "surprise": "workflow.surprises",
 }
 

@@ -1,5 +1,6 @@
 """What each command does."""
 
+import inspect
 import io
 import logging
 from contextlib import AbstractContextManager, nullcontext
@@ -58,6 +59,13 @@ def _estimator(name: str, arguments: Keywords, has_covariates: bool) -> Any:
     return estimator.set_params(**{key: value for key, value in arguments.items() if key in accepted})
 
 
+def _scan(folder: str, reading: Keywords, report: str | None) -> Any:
+    unfit = [_flag(name) for name in reading.keys() - inspect.signature(lw.scan).parameters.keys()]
+    if unfit := unfit + ["--report"] * (report is not None):
+        raise LagwiseError(f"{', '.join(unfit)} does not apply to a folder of Parquet files. Leave it out.")
+    return lw.scan(folder, **({"state": ()} | reading))
+
+
 def write_report(result: Any, data: Any, path: str | None) -> None:
     if path is not None:
         lw.report(result, data, path)
@@ -75,7 +83,7 @@ def fit(
         name, arguments, any(reading.get(role) for role in ("covariates", "known", "static"))
     )
     with _cluster(scheduler):
-        data = lw.read(file, **reading)
+        data = _scan(file, reading, report) if Path(file).is_dir() else lw.read(file, **reading)
         model = estimator.fit(data)
     if save is not None:
         model.save(save)

@@ -148,6 +148,16 @@ class Coded:
     def with_codes(self, codes: CodeArray) -> "Coded":
         return replace(self, codes=codes)
 
+    def _short_of_past(self, depth: int, holes: IntArray) -> IntArray:
+        restarts = np.union1d(self.offsets[:-1], holes + 1)
+        return joined_ranges(restarts, np.minimum(restarts + depth, np.append(restarts[1:], self.n_rows)))
+
+    def has_past(self, depth: int) -> BoolArray:
+        """Whether each row has `depth` rows before it without a hole."""
+        mask = np.ones(self.n_rows, dtype=bool)
+        mask[self._short_of_past(depth, self.holes())] = False
+        return mask
+
     def fitting_rows(self, depth: int, initial: str, series: int | None = None) -> FittingRows:
         """The rows to fit: those with a state and a positive weight, and, if conditioned, `depth` rows of
         past without a hole in any series. `series` names the one whose state is needed; by default, all.
@@ -161,8 +171,7 @@ class Coded:
             mask &= self.repeats > 0
         if not mask.any():
             raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
-        restarts = np.union1d(self.offsets[:-1], holes + 1)
-        short = joined_ranges(restarts, np.minimum(restarts + depth, np.append(restarts[1:], self.n_rows)))
+        short = self._short_of_past(depth, holes)
         short = short[mask[short]]
         total = self.weights_of(np.flatnonzero(mask)).sum() if self.is_weighted else np.count_nonzero(mask)
         if initial == "use" or (

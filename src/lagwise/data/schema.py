@@ -65,6 +65,12 @@ def _learn(covariate: Covariate, weights: FloatArray | None) -> CovariateCoding 
     return CovariateCoding(covariate.name, covariate.role, float(center * size), float(spread * size))
 
 
+def left_out_notes(names: list[str], with_covariates: bool) -> list[str]:
+    if with_covariates or not names:
+        return [f"Covariate {name!r} is constant or empty, so it was dropped." for name in names]
+    return [f"This model uses no covariates, so it ignores {listing(names)}."]
+
+
 def _encode_covariate(coding: CovariateCoding, covariate: Covariate, merge_case: bool) -> FloatArray:
     values, levels = covariate.values, covariate.levels
     missing = np.isnan(values)
@@ -99,18 +105,10 @@ class Schema:
     def learn(cls, contents: Contents, with_covariates: bool) -> tuple["Schema", list[str]]:
         """The schema of the training data, and notes on the covariates that it leaves out."""
         series = tuple(Alphabet(one.name, one.labels, one.cuts) for one in contents.series)
-        names = [covariate.name for covariate in contents.covariates]
-        if not with_covariates:
-            notes = [f"This model uses no covariates, so it ignores {listing(names)}."] if names else []
-            return cls(series, (), contents.reading), notes
-        weights = contents.step_weights() if names else None
-        codings = [_learn(covariate, weights) for covariate in contents.covariates]
-        notes = [
-            f"Covariate {name!r} is constant or empty, so it was dropped."
-            for name, coding in zip(names, codings, strict=True)
-            if coding is None
-        ]
-        return cls(series, tuple(coding for coding in codings if coding), contents.reading), notes
+        weights = contents.step_weights() if contents.covariates else None
+        codings = {one.name: _learn(one, weights) if with_covariates else None for one in contents.covariates}
+        notes = left_out_notes([name for name, coding in codings.items() if not coding], with_covariates)
+        return cls(series, tuple(coding for coding in codings.values() if coding), contents.reading), notes
 
     @classmethod
     def declare(cls, states: Any, covariates: Sequence[str] = (), known: Sequence[str] = ()) -> "Schema":

@@ -38,6 +38,19 @@ class Problem(NamedTuple):
     precision: float  # of the prior on each contrast; 0 for maximum likelihood
 
 
+class Climb(NamedTuple):
+    """The state of one Newton iteration."""
+
+    gradient: FloatArray
+    information: FloatArray
+    factor: FloatArray
+    step: FloatArray
+    progress: FloatArray  # by the indices below
+
+
+_BEST, _STEPS, _LOG_PRIOR, _LOG_VOLUME = range(4)
+
+
 class Solution(NamedTuple):
     loglik: float
     log_evidence: float  # Laplace's approximation; meaningful only under a prior
@@ -176,10 +189,13 @@ def _evaluate(
 
 
 @vector_helper
-def _add_prior(problem: Problem, theta: FloatArray, gradient: FloatArray, information: FloatArray) -> float:
+def _add_prior(
+    problem: Problem, theta: FloatArray, gradient: FloatArray, information: FloatArray, share: float
+) -> float:
     """Independent normal priors on every class's coefficients, so that no class is special.
 
     The contrasts with the baseline then have the precision matrix 2 precision (I - 1 1' / classes).
+    Returns the log density less its constant, and adds `share` times its derivatives.
     """
     p, n_classes, log_prior = len(problem.kept), len(problem.classes), 0.0
     for k in range(n_classes - 1):
@@ -187,8 +203,8 @@ def _add_prior(problem: Problem, theta: FloatArray, gradient: FloatArray, inform
             entry = 2 * problem.precision * ((k == other) - 1 / n_classes)
             for a in range(p):
                 log_prior -= 0.5 * entry * theta[k * p + a] * theta[other * p + a]
-                gradient[k * p + a] -= entry * theta[other * p + a]
-                information[k * p + a, other * p + a] += entry
+                gradient[k * p + a] -= share * entry * theta[other * p + a]
+                information[k * p + a, other * p + a] += share * entry
     return log_prior
 
 
@@ -224,6 +240,63 @@ def _solve(factor: FloatArray, gradient: FloatArray, step: FloatArray) -> float:
     return decrement
 
 
+@helper
+def start_climb(size: int) -> Climb:
+    progress = np.zeros(4)
+    progress[_BEST] = -np.inf
+    return Climb(np.zeros(size), np.zeros((size, size)), np.zeros((size, size)), np.zeros(size), progress)
+
+
+@vector_helper
+def _advance(problem: Problem, theta: FloatArray, loglik: float, climb: Climb, tolerance: float) -> bool:
+    """Move `theta`, given the log-likelihood there and its derivatives in `climb`. True once finished."""
+    gradient, information, factor, step, progress = climb
+    progress[_STEPS] += 1
+    value = loglik + _add_prior(problem, theta, gradient, information, 1.0)
+    if not value >= progress[_BEST] - 1e-12 * (1 - progress[_BEST]):  # overshot: go most of the way back
+        for a in range(len(theta)):
+            theta[a] -= 0.75 * step[a]
+            step[a] *= 0.25
+        return progress[_STEPS] >= 2 * _MOST_STEPS
+    progress[_BEST] = value
+    _cholesky(information, factor, _SINGULAR)
+    decrement = _solve(factor, gradient, step)
+    finished = decrement < tolerance or progress[_STEPS] >= _MOST_STEPS
+    longest, largest = 1.0, 0.0
+    for a in range(len(theta)):
+        longest, largest = max(longest, abs(step[a])), max(largest, abs(theta[a]))
+    damping = min(1.0, (10 + 10 * largest) / longest)  # a flat Hessian would throw theta far away
+    if decrement < tolerance or not finished:
+        for a in range(len(theta)):
+            step[a] *= damping
+            theta[a] += step[a]
+    if finished:
+        progress[_BEST] += decrement / 2 if decrement < tolerance else 0.0
+        progress[_LOG_PRIOR] = _add_prior(problem, theta, gradient, information, 0.0)
+        progress[_LOG_VOLUME] = _log_volume(problem, factor)
+    return finished
+
+
+@vector_helper
+def _log_volume(problem: Problem, factor: FloatArray) -> float:
+    """Half the log-determinant of the prior's precision less that of the posterior's (Laplace)."""
+    if problem.precision == 0:
+        return 0.0
+    n_classes = len(problem.classes)
+    volume = (len(factor) * math.log(2 * problem.precision) - len(problem.kept) * math.log(n_classes)) / 2
+    for a in range(len(factor)):
+        volume -= math.log(max(factor[a, a], math.sqrt(problem.precision / n_classes)))
+    return volume
+
+
+@helper
+def solution_of(climb: Climb) -> Solution:
+    best, progress = climb.progress[_BEST], climb.progress
+    return Solution(
+        min(best - progress[_LOG_PRIOR], 0.0), best + progress[_LOG_VOLUME], climb.information, climb.step
+    )
+
+
 @kernel
 def newton(design: Design, problem: Problem, theta: FloatArray, tolerance: float) -> Solution:
     """Maximise the log posterior from `theta`, in place, until the decrement is below `tolerance`.
@@ -231,58 +304,46 @@ def newton(design: Design, problem: Problem, theta: FloatArray, tolerance: float
     The last step is taken without another pass over the rows. Under separation the log-likelihood comes
     within about `tolerance` of its supremum, while the steps stay long.
     """
-    size, n_classes = len(theta), len(problem.classes)
-    gradient, step = np.zeros(size), np.zeros(size)
-    information, factor = np.zeros((size, size)), np.zeros((size, size))
-    work = np.empty((n_classes + 2, _TILE))
-    best, log_prior, decrement = -np.inf, 0.0, 0.0
-    for iteration in range(2 * _MOST_STEPS):  # steps back count too
-        loglik = _evaluate(design, problem, theta, gradient, information, work)
-        log_prior = _add_prior(problem, theta, gradient, information)
-        if not loglik + log_prior >= best - 1e-12 * (1 - best):  # overshot: go most of the way back
-            for a in range(size):
-                theta[a] -= 0.75 * step[a]
-                step[a] *= 0.25
-            continue
-        best = loglik + log_prior
-        _cholesky(information, factor, _SINGULAR)
-        decrement = _solve(factor, gradient, step)
-        if decrement >= tolerance and iteration >= _MOST_STEPS:
-            decrement = 0.0
-            break
-        longest, largest = 0.0, 0.0
-        for a in range(size):
-            longest, largest = max(longest, abs(step[a])), max(largest, abs(theta[a]))
-        damping = min(
-            1.0, (10 + 10 * largest) / max(longest, 1.0)
-        )  # a flat Hessian would throw theta far away
-        for a in range(size):
-            step[a] *= damping
-            theta[a] += step[a]
-        if decrement < tolerance:
-            break
-    best += decrement / 2
-    log_evidence = best
-    if problem.precision > 0:
-        log_prior = _add_prior(problem, theta, gradient, np.zeros((size, size)))
-        log_evidence += (size * math.log(2 * problem.precision) - len(problem.kept) * math.log(n_classes)) / 2
-        for a in range(size):
-            log_evidence -= math.log(max(factor[a, a], math.sqrt(problem.precision / n_classes)))
-    return Solution(min(best - log_prior, 0.0), log_evidence, information, step)
+    climb, work = start_climb(len(theta)), np.empty((len(problem.classes) + 2, _TILE))
+    finished = False
+    while not finished:
+        loglik = _evaluate(design, problem, theta, climb.gradient, climb.information, work)
+        finished = _advance(problem, theta, loglik, climb, tolerance)
+    return solution_of(climb)
 
 
 @kernel
-def independent_columns(design: Design, start: int, stop: int, width: int, n_columns: int) -> IntArray:
-    """Those of the first `n_columns` that earlier ones do not explain, on the rows that reach `width`."""
-    gram, factor = np.zeros((n_columns, n_columns)), np.zeros((n_columns, n_columns))
-    scratch, kept = np.empty((2, _TILE)), np.arange(n_columns)
+def evaluate(
+    design: Design, problem: Problem, theta: FloatArray, gradient: FloatArray, information: FloatArray
+) -> float:
+    """With `advance`, the two halves of `newton`, for rows that are spread over several designs."""
+    return _evaluate(
+        design, problem, theta, gradient, information, np.empty((len(problem.classes) + 2, _TILE))
+    )
+
+
+@kernel
+def advance(problem: Problem, theta: FloatArray, loglik: float, climb: Climb, tolerance: float) -> bool:
+    return _advance(problem, theta, loglik, climb, tolerance)
+
+
+@kernel
+def gram_matrix(design: Design, start: int, stop: int, width: int, n_columns: int) -> FloatArray:
+    """The lower triangle of X'WX for the first `n_columns`, on the rows that reach `width`."""
+    gram, scratch, columns = np.zeros((n_columns, n_columns)), np.empty((2, _TILE)), np.arange(n_columns)
     for first in range(start, stop, _TILE):
         size = min(_TILE, stop - first)
         _load_weights(design, first, size, width, scratch[0])
-        _add_products(design.columns, kept, first, size, scratch, gram, 0, 0)
+        _add_products(design.columns, columns, first, size, scratch, gram, 0, 0)
+    return gram
+
+
+@kernel
+def independent_columns(gram: FloatArray) -> IntArray:
+    """The intercept, and the columns that earlier ones do not explain."""
+    factor, kept, count = np.zeros((len(gram), len(gram))), np.arange(len(gram)), 1
     _cholesky(gram, factor, _COLLINEAR)
-    count = 1
-    for column in range(1, n_columns):
+    for column in range(1, len(gram)):
         # A covariate equal to its overall mean leaves only rounding error after centring.
         if factor[column, column] > 1e-13 * factor[0, 0]:
             kept[count] = column
@@ -317,7 +378,7 @@ def _grouped(totals: FloatArray) -> Design:
 
 
 @helper
-def _log_odds(totals: FloatArray, classes: IntArray) -> FloatArray:
+def log_odds(totals: FloatArray, classes: IntArray) -> FloatArray:
     theta = np.empty(len(classes) - 1)
     for k in range(len(theta)):
         theta[k] = math.log((totals[classes[k + 1]] + 0.5) / (totals[classes[0]] + 0.5))
@@ -325,7 +386,7 @@ def _log_odds(totals: FloatArray, classes: IntArray) -> FloatArray:
 
 
 @helper
-def _classes_to_fit(totals: FloatArray, precision: float) -> IntArray:
+def classes_to_fit(totals: FloatArray, precision: float) -> IntArray:
     """Without a prior, a class that never occurs has probability 0 and needs no coefficients."""
     classes, count = np.arange(len(totals)), 0
     for state in range(len(totals)):
@@ -381,9 +442,9 @@ def fit_nested_batch(
             tolerances[index],
         )
         totals, weight, shortest = _class_weights(design, start, stop, widths[0], n_classes)
-        classes = _classes_to_fit(totals, precision)
+        classes = classes_to_fit(totals, precision)
         independent = kept = np.arange(1)
-        theta = _log_odds(totals, classes)
+        theta = log_odds(totals, classes)
         solution = newton(
             _grouped(totals), Problem(first_row, n_classes, widths[0], kept, classes, precision), theta, 1e-12
         )
@@ -399,12 +460,12 @@ def fit_nested_batch(
                 if not weight > min_per_param * (n_classes - 1):
                     break
                 if step == 1 or fewer_rows:
-                    independent = independent_columns(design, start, stop, width, widest)
+                    independent = independent_columns(gram_matrix(design, start, stop, width, widest))
                 kept, earlier = _below(independent, width), _below(independent, widths[step - 1])
                 if weight < min_per_param * (n_classes - 1) * len(kept):
                     break
                 if fewer_rows:  # a missing value: compare with the smaller model on the same rows
-                    theta = _widened(_log_odds(totals, classes), len(classes) - 1, len(earlier))
+                    theta = _widened(log_odds(totals, classes), len(classes) - 1, len(earlier))
                     solution = newton(
                         design, Problem(start, stop, width, earlier, classes, precision), theta, tolerance
                     )

@@ -17,6 +17,7 @@ from lagwise.data.assembly import Contents
 from lagwise.data.coded import INITIAL_RULES, Coded
 from lagwise.data.labels import Label, label_array
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
+from lagwise.data.partitions import Partitions, Scan
 from lagwise.data.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
@@ -27,6 +28,7 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.overview import with_overview
 from lagwise.models.base.records import Fit
+from lagwise.numerics.windows import count_windows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -117,6 +119,17 @@ class SequenceModel(BaseEstimator, ABC):
         """(series, steps): what precedes a simulation that has no history. By default, nothing."""
         return np.empty((len(self._schema.series), 0), dtype=np.int32)
 
+    def _window(self) -> Sequence[int]:
+        """The lags whose joint counts determine the fit. A family that has them can fit from partitions."""
+        raise LagwiseError(
+            f"{type(self).__name__} needs its data in memory. MarkovChain, MTD, ContextTree and "
+            "CovariateContextTree can fit from lagwise.scan."
+        )
+
+    def _fit_windows(self, windows: Coded, parts: Partitions) -> Fit:
+        """Fit to the distinct windows of states, each weighted by its count."""
+        return self._fit(windows)
+
     def _saved_arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as data. The state of a random generator is not kept."""
         arguments = self.get_params(deep=False)
@@ -127,23 +140,33 @@ class SequenceModel(BaseEstimator, ABC):
     # Fitting and its results.
 
     def fit(self, data: Any, *, covariates: Any = None) -> Self:
-        """Fit to a `Sequences`, or to anything that its constructor takes."""
-        # Work on a copy, so that a fit that fails leaves this estimator as it was.
-        fresh = type(self)(**self.get_params(deep=False))
-        contents = contents_of(data, covariates, multivariate=type(self)._multivariate is True)
-        if len(contents.series) > 1 and not fresh._multivariate:
-            raise LagwiseError(
-                f"{type(self).__name__} models one series, but the data have "
-                f"{listing(one.name for one in contents.series)}. Name the state with Sequences.from_frame(frame, "
-                "state=..., covariates=...), or use MultivariateMarkovChain."
-            )
+        """Fit to a `Sequences`, to anything that its constructor takes, or to the result of `scan`."""
         check_choice("initial", getattr(self, "initial", "auto"), INITIAL_RULES)
         check_n_jobs(getattr(self, "n_jobs", None))
-        if not all(series.labels for series in contents.series):
-            raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
-        fresh._fit_contents(contents)
+        # Work on a copy, so that a fit that fails leaves this estimator as it was.
+        fresh = type(self)(**self.get_params(deep=False))
+        if isinstance(data, Scan) and covariates is None:
+            fresh._fit_scan(data)
+        else:
+            contents = contents_of(data, covariates, multivariate=type(self)._multivariate is True)
+            if len(contents.series) > 1 and not fresh._multivariate:
+                raise LagwiseError(
+                    f"{type(self).__name__} models one series, but the data have "
+                    f"{listing(one.name for one in contents.series)}. Name the state with "
+                    "Sequences.from_frame(frame, state=..., covariates=...), or use MultivariateMarkovChain."
+                )
+            if not all(series.labels for series in contents.series):
+                raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
+            fresh._fit_contents(contents)
         self.__dict__.update(vars(fresh))
         return self
+
+    def _fit_scan(self, scan: Scan) -> None:
+        lags = list(self._window())
+        parts = scan._open(max(lags, default=0), self._uses_covariates)
+        self._schema, totals = parts.schema, parts.totals
+        result = self._fit_windows(count_windows(parts, lags), parts)
+        self._keep(result, parts.notes, totals.n_holes, totals.weight, totals.n_sequences)
 
     def _fit_contents(self, contents: Contents) -> None:
         self._schema, notes = Schema.learn(contents, self._uses_covariates)
@@ -151,18 +174,22 @@ class SequenceModel(BaseEstimator, ABC):
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
         """Fit to data in the coding of `self._schema`."""
-        result, notes = self._fit(coded), list(earlier_notes)
+        result = self._fit(coded)
         holes = coded.holes()
         holes = holes[(coded.codes[:, holes] == HOLE).all(axis=0)]
         steps = coded.weights_of(np.arange(coded.n_rows)).sum() if coded.is_weighted else coded.n_rows
-        if len(holes):
-            notes.append(f"Holes (steps with no state): {len(holes):,}. No transition crosses one.")
+        self._keep(
+            result, earlier_notes, len(holes), steps - coded.weights_of(holes).sum(), len(coded.offsets) - 1
+        )
+
+    def _keep(self, result: Fit, notes: Sequence[str], n_holes: int, n_rows: float, n_sequences: int) -> None:
+        holes = [f"Holes (steps with no state): {n_holes:,}. No transition crosses one."] if n_holes else []
         self._result = replace(
             result,
             lags=[int(lag) for lag in result.lags],
-            notes=[*notes, *result.notes],
-            n_rows=float(steps - coded.weights_of(holes).sum()),
-            n_sequences=len(coded.offsets) - 1,
+            notes=[*notes, *holes, *result.notes],
+            n_rows=float(n_rows),
+            n_sequences=n_sequences,
         )
 
     def _adopt(self, schema: Schema, n_params: float, lags: list[int]) -> Self:

@@ -7,13 +7,20 @@ import numpy as np
 from lagwise.data.assembly import Contents, assemble
 from lagwise.data.columns import Table, is_table
 from lagwise.data.layout import LAYOUT_KEYWORDS, Layout
+from lagwise.data.partitions import Scan
 from lagwise.data.plain import assemble_plain, with_covariates
 from lagwise.data.schema import Schema
 from lagwise.data.sequences import Sequences
+from lagwise.errors import LagwiseError
 
 
 def contents_of(data: Any, covariates: Any, *, multivariate: bool, schema: Schema | None = None) -> Contents:
     """`schema` is that of a fitted model, whose states, cut points and column roles then apply."""
+    if isinstance(data, Scan):
+        raise LagwiseError(
+            "The result of lagwise.scan serves `fit` alone, and names its own covariates. "
+            "Read a part with lagwise.read for anything else."
+        )
     if isinstance(data, Sequences):
         return with_covariates(data._contents, covariates, "lagged")
     if multivariate and isinstance(data, np.ndarray) and data.ndim == 2:

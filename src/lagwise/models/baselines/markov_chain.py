@@ -102,6 +102,14 @@ class MarkovChain(SequenceModel):
         notes = chain_tables.notes_on_pasts(chain, self._labels)
         return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
 
+    def _window(self) -> list[int]:
+        if self.lags is not None:
+            return self._given_lags()
+        if isinstance(self.order, str) and self.max_order is None:
+            raise LagwiseError("To fit from partitions, give order or max_order as a number.")
+        name = "max_order" if isinstance(self.order, str) else "order"
+        return list(range(1, check_integer(name, getattr(self, name), 0, orders.MAX_ORDER) + 1))
+
     @property
     def _chain(self) -> Chain:
         self._check_fitted()

@@ -99,7 +99,7 @@ class MTD(MixtureModel):
 
     @property
     def weights_se_(self) -> FloatArray:
-        """The standard errors of `weights_`. NaN with a matrix per lag, and for a weight of zero."""
+        """The standard errors of `weights_`. NaN with a matrix per lag, and for a weight of 0 or 1."""
         return self._fitted_estimate().errors.weights.copy()
 
     def _fit(self, data: Coded) -> Fit:
@@ -122,6 +122,9 @@ class MTD(MixtureModel):
             beyond
         )
         return Fit(loglik, self._estimate.n_params, data.weights_of(rows).sum(), lags, notes)
+
+    def _window(self) -> list[int]:
+        return check_lags("lags", self.lags, MAX_MTD_LAGS)
 
     def _parameters(self) -> dict[str, Any]:
         return self._estimate.record()

@@ -124,6 +124,9 @@ class ContextTree(SequenceModel):
             notes.append("alpha and cutoff were ignored: they serve method='lrt' only.")
         return Fit(model.loglik, model.n_params, n_obs, model.lags, notes)
 
+    def _window(self) -> list[int]:
+        return list(range(1, check_integer("max_depth", self.max_depth, 0, MAX_DEPTH) + 1))
+
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._model.predictor(data, rows)
 

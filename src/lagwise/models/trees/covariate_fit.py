@@ -1,6 +1,6 @@
 """Fit a context tree with covariates: grow, fill the table of fits, choose, then refit the chosen contexts."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -18,15 +18,13 @@ from lagwise.models.trees.passes import reach_of
 from lagwise.models.trees.selection import Choice, TreePosterior, best_by_bic, posterior_over_trees
 from lagwise.models.trees.shape import Path, Tree
 from lagwise.models.trees.terms import Terms, design_of
-from lagwise.numerics.logit import fit_logit, fit_nested
-from lagwise.numerics.logit_kernels import Design, NestedFits
-from lagwise.numerics.parallel import thread_map
+from lagwise.numerics.logit import Block, InMemory, Regressions
+from lagwise.numerics.logit_kernels import NestedFits
 
 FEWEST_ROWS = 5.0
 """A child with fewer rows is pooled, and a pool with fewer leaves its predictions to its parent."""
 
 _NEGLIGIBLE = 1e-6  # a node or step less probable than this is left out of the average
-_THREADED_ROWS = 20_000
 
 
 @dataclass(frozen=True)
@@ -36,7 +34,6 @@ class Settings:
     min_per_param: float | None
     prior_scale: float
     split_probability: float
-    n_jobs: int | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,13 +80,22 @@ class Fitted(NamedTuple):
     n_obs: float
 
 
-class _Search:
-    """The rows sorted by their past, and their design matrix."""
+Placing = Callable[[Grown, Terms, int], Regressions]
+"""Gives the rows of a grown tree, in its order, with that many columns of the terms."""
 
-    def __init__(self, data: Coded, grown: Grown, terms: Terms, settings: Settings) -> None:
-        self.terms, self.settings, self.n_states = terms, settings, data.n_states[0]
-        width = int(terms.widths[terms.top_step(grown.tree.depth.max())])
-        self.design: Design = design_of(data, grown.rows, terms, width)
+
+def in_memory(data: Coded, n_jobs: int | None) -> Placing:
+    return lambda grown, terms, width: InMemory(
+        design_of(data, grown.rows, terms, width), data.n_states[0], n_jobs
+    )
+
+
+class _Search:
+    """The rows sorted by their past, ready to be fitted."""
+
+    def __init__(self, placing: Placing, grown: Grown, terms: Terms, settings: Settings) -> None:
+        self.terms, self.settings, self.n_states = terms, settings, grown.tree.n_states
+        self.regressions = placing(grown, terms, int(terms.widths[terms.top_step(grown.tree.depth.max())]))
 
     def ranges(self, grown: Grown, steps: IntArray | None = None) -> IntArray:
         steps = self.terms.top_step(grown.tree.depth) if steps is None else steps
@@ -97,31 +103,18 @@ class _Search:
 
     def table(self, ranges: IntArray, min_per_param: float, *, bayes: bool) -> NestedFits:
         with progress("Fitting contexts", 1.0) as advance:
-            return fit_nested(
-                self.design,
-                self.n_states,
-                ranges,
-                self.terms.widths[self.terms.widths <= ranges[:, 2].max()],
-                prior_scale=self.settings.prior_scale if bayes else None,
-                min_per_param=min_per_param,
-                n_jobs=self.settings.n_jobs,
-                advance=advance,
-            )
+            widths = self.terms.widths[self.terms.widths <= ranges[:, 2].max()]
+            prior_scale = self.settings.prior_scale if bayes else None
+            return self.regressions.fit_nested(ranges, widths, prior_scale, min_per_param, advance)
 
     def finish(
         self, method: str, grown: Grown, choice: Choice, figures: dict[str, float],
         averaged: tuple[TreePosterior, NestedFits] | None = None,
     ) -> Fitted:  # fmt: skip
         """Maximum likelihood in each chosen context, on the rows that have its covariates."""
-        design, terms, nodes = self.design, self.terms, np.flatnonzero(choice.leaves).tolist()
-        spans, widths = grown.spans.tolist(), terms.widths[choice.step].tolist()
-        fits = thread_map(
-            lambda node: fit_logit(
-                design, self.n_states, spans[node], widths[node], self.settings.prior_scale
-            ),
-            nodes,
-            self.settings.n_jobs if len(design.y) > _THREADED_ROWS else 1,
-        )
+        terms, nodes = self.terms, np.flatnonzero(choice.leaves).tolist()
+        blocks = [Block(*line) for line in self.ranges(grown, choice.step)[nodes].tolist()]
+        fits = self.regressions.fit(blocks, self.settings.prior_scale)
         is_context = np.full(len(grown.tree), np.nan)
         if averaged is not None:
             is_context = np.minimum(averaged[0].reach * averaged[0].stop, 1.0)
@@ -187,12 +180,12 @@ def _predicting(grown: Grown, kept: BoolArray) -> BoolArray:
     return used
 
 
-def fit_by_score(data: Coded, rows: IntArray, method: str, settings: Settings) -> Fitted:
+def fit_by_score(data: Coded, rows: IntArray, method: str, settings: Settings, placing: Placing) -> Fitted:
     """The exact search, for "bic" and "bayes"."""
     terms, min_per_param = Terms.of(data.columns, settings.max_depth), settings.min_per_param or 1.0
     least = max(FEWEST_ROWS, min_per_param * (data.n_states[0] - 1))
     grown = grow(data, rows, np.full(settings.max_depth + 1, least), groups_needed=1)
-    search = _Search(data, grown, terms, settings)
+    search = _Search(placing, grown, terms, settings)
     fits = search.table(search.ranges(grown), min_per_param, bayes=method == "bayes")
     if method == "bic":
         return search.finish(method, grown, best_by_bic(grown.tree, fits, float(grown.weight[0])), {})
@@ -201,14 +194,14 @@ def fit_by_score(data: Coded, rows: IntArray, method: str, settings: Settings) -
     return search.finish(method, grown, posterior.choice, figures, (posterior, fits))
 
 
-def fit_by_tests(data: Coded, rows: IntArray, settings: Settings) -> Fitted:
+def fit_by_tests(data: Coded, rows: IntArray, settings: Settings, placing: Placing) -> Fitted:
     """The beta-context algorithm, with one table of fits for every tuning value."""
     terms = Terms.of(data.columns, settings.max_depth)
     sizes = beta_context.ROWS_PER_PARAMETER if settings.min_per_param is None else (settings.min_per_param,)
     levels = beta_context.LEVELS if settings.alpha is None else np.array([settings.alpha])
     n_params = max(data.n_states[0] - 1, 1) * terms.widths[terms.top_step(np.arange(settings.max_depth + 1))]
     candidates = [grow(data, rows, size * n_params.astype(float), groups_needed=2) for size in sizes]
-    search = _Search(data, candidates[0], terms, settings)  # the largest tree's order of rows serves all
+    search = _Search(placing, candidates[0], terms, settings)  # the largest tree's order of rows serves all
     entries: dict[tuple[int, ...], int] = {}
     lines = [
         [entries.setdefault(tuple(line), len(entries)) for line in search.ranges(grown).tolist()]
@@ -224,7 +217,9 @@ def fit_by_tests(data: Coded, rows: IntArray, settings: Settings) -> Fitted:
     return search.finish("lrt", candidates[best], results[best].choice, figures)
 
 
-def fit_given(data: Coded, rows: IntArray, lags: Mapping[Path, int], settings: Settings) -> Fitted:
+def fit_given(
+    data: Coded, rows: IntArray, lags: Mapping[Path, int], settings: Settings, placing: Placing
+) -> Fitted:
     """Fit given contexts. Any other past that occurs becomes a context without covariates."""
     terms = Terms.of(data.columns, settings.max_depth)
     grown = grow(data, rows, np.full(max(map(len, lags)) + 1, np.finfo(float).tiny), groups_needed=1)
@@ -233,8 +228,13 @@ def fit_given(data: Coded, rows: IntArray, lags: Mapping[Path, int], settings: S
     splits = np.array([path in inner and HOLE not in path for path in paths]) & ~grown.tree.is_leaf
     kept = reach_of(grown.tree.parent, splits.astype(np.float64)) > 0
     steps = np.array([terms.step_of(lags.get(path, 0), len(path)) for path in paths])
-    search = _Search(data, grown, terms, settings)
-    for node in np.flatnonzero(steps):  # no row may be left that has every covariate asked for
-        reach = search.design.reach[slice(*grown.spans[node])].max()
-        steps[node] = min(steps[node], np.searchsorted(terms.widths, reach, side="right") - 1)
+    search = _Search(placing, grown, terms, settings)
+    while len(nodes := np.flatnonzero(steps)):  # no row may be left that has every covariate asked for
+        surveys = search.regressions.survey(
+            [Block(*line) for line in search.ranges(grown, steps)[nodes].tolist()]
+        )
+        empty = nodes[[not survey.totals.any() for survey in surveys]]
+        if not len(empty):
+            break
+        steps[empty] -= 1
     return search.finish("given", grown, Choice(kept, kept & ~splits, steps), {})

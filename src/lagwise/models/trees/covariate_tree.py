@@ -10,6 +10,7 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coded import Coded, features_of
 from lagwise.data.columns import is_collection
 from lagwise.data.labels import as_label, label_key
+from lagwise.data.partitions import Partitions
 from lagwise.data.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.display.words import counted
@@ -18,8 +19,17 @@ from lagwise.models.base.arguments import check_choice, check_integer, check_num
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.models.trees.covariate_fit import CovariateTree, Settings, fit_by_score, fit_by_tests, fit_given
+from lagwise.models.trees.covariate_fit import (
+    CovariateTree,
+    Placing,
+    Settings,
+    fit_by_score,
+    fit_by_tests,
+    fit_given,
+    in_memory,
+)
 from lagwise.models.trees.covariate_parameters import by_path, given_tree
+from lagwise.models.trees.covariate_partitions import in_partitions
 from lagwise.models.trees.covariate_results import TreeResults
 from lagwise.models.trees.naming import Context, context_of
 from lagwise.models.trees.terms import Terms
@@ -123,10 +133,23 @@ class CovariateContextTree(SequenceModel):
             else check_number("min_per_param", self.min_per_param, 0, strict=True),
             check_number("prior_scale", self.prior_scale, 1e-3, 1e3),
             check_number("split_probability", self.split_probability, 0, 1, strict=True),
-            self.n_jobs,
         )
 
     def _fit(self, data: Coded) -> Fit:
+        return self._fit_placed(data, in_memory(data, self.n_jobs))
+
+    def _window(self) -> list[int]:
+        contexts = self.contexts if isinstance(self.contexts, Mapping) else {}
+        longest = max((len(one) if is_collection(one) else 1 for one in contexts), default=None)
+        return list(range(1, self._settings(longest).max_depth + 1))
+
+    def _fit_windows(self, windows: Coded, parts: Partitions) -> Fit:
+        """The windows of states are enough to grow the tree. The fits then read the partitions."""
+        depth = len(self._window())
+        needed = depth if windows.fitting_rows(depth, self.initial).conditioned else 0
+        return self._fit_placed(windows, in_partitions(parts, needed))
+
+    def _fit_placed(self, data: Coded, placing: Placing) -> Fit:
         method = check_choice("method", self.method, ("bayes", "lrt", "bic"))
         if data.n_states[0] > MAX_STATES:
             raise LagwiseError(
@@ -143,11 +166,11 @@ class CovariateContextTree(SequenceModel):
         settings = self._settings(None if given is None else max(map(len, given)))
         rows = np.flatnonzero(data.fitting_rows(settings.max_depth, self.initial).mask)
         if given is not None:
-            fitted = fit_given(data, rows, given, settings)
+            fitted = fit_given(data, rows, given, settings, placing)
         elif method == "lrt":
-            fitted = fit_by_tests(data, rows, settings)
+            fitted = fit_by_tests(data, rows, settings, placing)
         else:
-            fitted = fit_by_score(data, rows, method, settings)
+            fitted = fit_by_score(data, rows, method, settings, placing)
         self._model = fitted.model
         lacking = round(float(data.weights_of(rows).sum()) - fitted.n_obs, 3)
         note = f"Left out for a missing covariate value that their context needs: {counted(lacking, 'row')}."
