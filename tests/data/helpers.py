@@ -1,6 +1,7 @@
 """What the tests of the data layer share."""
 
 import io
+from itertools import pairwise
 
 import lagwise as lw
 
@@ -21,4 +22,4 @@ def timeline(data):
     """The states of each sequence in time order, holes included."""
     series, offsets = data._contents.series[0], data._contents.timeline.offsets
     labels = [None if code < 0 else series.labels[code] for code in series.codes]
-    return [labels[start:stop] for start, stop in zip(offsets, offsets[1:], strict=False)]
+    return [labels[start:stop] for start, stop in pairwise(offsets)]

@@ -65,6 +65,12 @@ def test_a_new_file_is_read_as_the_first_was_but_its_style_is_detected_afresh():
     assert (timeline(new), values(new, "zone")) == ([["dry", "wet"]], ["02", "02"])
 
 
+def test_doubtful_dates_of_a_new_file_are_read_as_those_of_the_first():
+    trained = read("t,y\n13/01/2024,a\n14/01/2024,b\n", state="y", time="t")
+    new = read("t,y\n01/02/2025,a\n02/01/2025,b\n", **reading_keywords(trained))
+    assert timeline(new) == [["b", "a"]]
+
+
 @pytest.mark.parametrize("content", [">d\nACGT\n", "a b\nb a a\n", "1\n2\n1\n", "y\na\nb\na\n"])
 def test_a_file_that_needed_no_keywords_is_read_again(content):
     data = read(content)

@@ -3,6 +3,7 @@
 import enum
 import pickle
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -202,6 +203,14 @@ def test_rows_skipped_by_a_selection_become_holes():
     for rows in (0, [0, 0], [9], "a", slice("a", None), slice(0, 0)):
         with pytest.raises(lw.LagwiseError, match="Select"):
             data[rows]
+
+
+def test_repeats_multiply_the_weights_and_follow_their_rows():
+    contents = replace(
+        lw.Sequences([list("abc"), ["a"]], weights=[2, 1])._contents, repeats=np.arange(1.0, 5)
+    )
+    assert contents.step_weights().tolist() == [2, 4, 6, 4]
+    assert contents.spans(np.array([0]), np.array([3]), np.array([0, 2])).step_weights().tolist() == [2, 0, 6]
 
 
 def test_the_bundled_data():

@@ -94,7 +94,7 @@ def test_typed_times(times):
 
 def test_day_and_month_are_never_guessed():
     times = ["01/02/2024", "02/02/2024", "03/02/2024"]
-    with pytest.raises(lw.LagwiseError, match="'01/02/2024' in row 1.*dayfirst="):
+    with pytest.raises(lw.LagwiseError, match=r"'01/02/2024' in row 1.*dayfirst="):
         placed(times)
     assert "1 day" in placed(times, dayfirst=True)[1]
     assert "1 month" in placed(times, dayfirst=False)[1]

@@ -9,6 +9,7 @@ import numpy as np
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.binning import cut_rule
 from lagwise.data.columns import Column, Table, Use
+from lagwise.data.dates import leaning_of
 from lagwise.data.labels import code_labels, declared_labels
 from lagwise.data.layout import Layout
 from lagwise.data.numbers import as_numbers, looks_numeric
@@ -208,6 +209,8 @@ def assemble(table: Table, layout: Layout) -> Contents:
     if layout.weight is not None:
         weights = as_weights(table.column(layout.weight, "numbers"), f"The weight {layout.weight!r}")
     contents = (_wide if layout.wide else _long)(table, layout, n_rows, weights)
+    if layout.dayfirst is None and (leaning := leaning_of(contents.timeline.notes)):
+        layout = replace(layout, dayfirst=leaning)
     return replace(
         contents, reading=layout.reading_keywords(), notes=contents.notes + contents.timeline.notes
     )

@@ -1,4 +1,4 @@
-"""Convert long columns of text a chunk at a time, on several threads. Arrow and NumPy release the GIL."""
+"""Convert long columns a chunk at a time, on several threads. Arrow and NumPy release the GIL."""
 
 import os
 from collections.abc import Callable, Sequence
@@ -36,7 +36,9 @@ def of_each(chunk: Any, job: Callable[[Any], Any]) -> Any:
     """The NumPy array that `job` gives for a chunk of text. Of a coded chunk it sees only the dictionary."""
     if not pa.types.is_dictionary(chunk.type):
         return job(chunk)
-    return job(chunk.dictionary).take(chunk.indices.to_numpy())
+    values = job(chunk.dictionary)
+    # A dictionary is in order of first use, so one that is as long as its chunk is that chunk.
+    return values if len(values) == len(chunk) else values.take(chunk.indices.to_numpy())
 
 
 def spelt_out(column: Any) -> Any:

@@ -30,6 +30,20 @@ _COMPACT_YEARS = (1800, 2200)
 _EXAMPLES = "such as 2024-01-31, 31/01/2024 13:30, Jan 2024 or 2024Q1"
 
 
+DayFirst = bool | str | None
+LEANINGS = ("likely", "unlikely")
+"""Values of `dayfirst` that decide only where the dates do not. They stand for the first two of `ORDERS`."""
+
+
+def _order_note(order: int) -> str:
+    return f"Dates are read {ORDERS[order]}."
+
+
+def leaning_of(notes: tuple[str, ...]) -> str | None:
+    """The `dayfirst` that reads the doubtful dates of another table as those with these notes were read."""
+    return next((leaning for order, leaning in enumerate(LEANINGS) if _order_note(order) in notes), None)
+
+
 class Dates(NamedTuple):
     values: Any  # a DatetimeIndex, with NaT where missing
     notes: tuple[str, ...] = ()
@@ -105,7 +119,8 @@ def _split(text: Any) -> tuple[Any, Any]:
 
 def _evenly_monthly(days: IntArray) -> bool:
     months = np.unique(days).astype("M8[D]").astype("M8[M]").astype(np.int64)
-    return len(months) > 4 and np.ptp(months) >= 12 and 0 < np.diff(months).min() == np.diff(months).max()
+    apart = np.diff(months)
+    return bool(len(months) > 4 and np.ptp(months) >= 12 and 0 < apart.min() == apart.max())
 
 
 class _Text:
@@ -124,13 +139,13 @@ class _Text:
             raise RowError(f"{self.what} has ", *self.first(flags), f", {cause}")
 
 
-def _choose_order(readings: IntArray, text: _Text, dayfirst: bool | None) -> tuple[IntArray, tuple[str, ...]]:
+def _choose_order(readings: IntArray, text: _Text, dayfirst: DayFirst) -> tuple[IntArray, tuple[str, ...]]:
     """`readings` is (orders, texts). The order of day and month must be given, or be the only one that works."""
     if (readings[:2] == readings[2]).all():
         return readings[2], ()
     failed = readings == _NONE
     possible = [order for order in range(3) if not failed[order].any()]
-    if dayfirst is not None:
+    if dayfirst in (True, False):
         order = 0 if dayfirst else 1 if 1 in possible or 2 not in possible else 2
         text.refuse(failed[order], f"which is not a date with dayfirst={dayfirst}. Correct one or the other.")
         possible = [order]
@@ -145,18 +160,20 @@ def _choose_order(readings: IntArray, text: _Text, dayfirst: bool | None) -> tup
         possible = [order for order in possible if spans[order] <= 12 * min(spans.values()) + 366]
     differ = (readings[possible] != readings[possible[0]]).any(axis=0)
     if differ.any():
-        monthly = [order for order in possible if _evenly_monthly(readings[order])]
-        if len(monthly) != 1:
+        chosen = [order for order in possible if _evenly_monthly(readings[order])]
+        if len(chosen) != 1 and dayfirst in LEANINGS:
+            chosen = [order for order in possible if order == LEANINGS.index(dayfirst)]
+        if len(chosen) != 1:
             text.refuse(
                 differ,
                 "and no date tells the day from the month. Pass dayfirst=True (--dayfirst) if the day "
                 "comes first, or else dayfirst=False.",
             )
-        possible = monthly
-    return readings[possible[0]], (f"Dates are read {ORDERS[possible[0]]}.",)
+        possible = chosen
+    return readings[possible[0]], (_order_note(possible[0]),)
 
 
-def _read_days(days: Any, text: _Text, dayfirst: bool | None) -> tuple[IntArray, tuple[str, ...]]:
+def _read_days(days: Any, text: _Text, dayfirst: DayFirst) -> tuple[IntArray, tuple[str, ...]]:
     coded = days.dictionary_encode()
     spellings, which = coded.dictionary.to_pylist(), coded.indices.to_numpy()
     readings = np.full((3, len(spellings)), _NONE)
@@ -177,7 +194,7 @@ def _read_days(days: Any, text: _Text, dayfirst: bool | None) -> tuple[IntArray,
     return chosen[which], notes
 
 
-def _from_text(text: _Text, dayfirst: bool | None) -> Dates:
+def _from_text(text: _Text, dayfirst: DayFirst) -> Dates:
     days, clocks = _split(text.text)
     coded = clocks.dictionary_encode()
     which = coded.indices.to_numpy()
@@ -227,7 +244,7 @@ def _as_text(values: Column, what: str) -> _Text:
     return _Text(text, indices, what)
 
 
-def as_dates(values: Column, what: str, dayfirst: bool | None) -> Dates | None:
+def as_dates(values: Column, what: str, dayfirst: DayFirst) -> Dates | None:
     """None if the column holds plain numbers. A missing date is an error."""
     if values.dtype.kind in "iuf":
         if not (isinstance(values, np.ndarray) and values.dtype.kind in "iu"):

@@ -165,7 +165,7 @@ def read(
     categorical: Any = (),
     gaps: str = "auto",
     step: Any = None,
-    dayfirst: bool | None = None,
+    dayfirst: bool | str | None = None,
     merge_case: bool = False,
     format: str | None = None,
     encoding: str | None = None,

@@ -15,7 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from lagwise.arrays import HOLE, CodeArray
-from lagwise.data.chunks import distinct_text
+from lagwise.data.chunks import distinct_text, map_threads
 from lagwise.data.columns import Column, is_collection
 from lagwise.data.limits import MAX_STATES
 from lagwise.data.places import RowError
@@ -35,6 +35,7 @@ NUMBER = re.compile(r"[-+]?(\d+(?:\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
 _DENSE_SPAN = 1 << 16
 _CHUNK = 1 << 16
+_TASK = 1 << 22  # the values that one thread takes at a time
 _MOST_FRACTIONS = 30
 _FEWEST_IDENTIFIERS = 50
 
@@ -104,12 +105,19 @@ def factorize_integers(values: NDArray[Any]) -> tuple[CodeArray, NDArray[Any]] |
 
     No hashing, and usually no second pass: this path sets the speed of large fits.
     """
-    low, high = int(values.min()), int(values.max())
+    parts = [slice(start, start + _TASK) for start in range(0, len(values), _TASK)]
+    lows, highs = zip(*map_threads(lambda part: (values[part].min(), values[part].max()), parts), strict=True)
+    low, high = int(min(lows)), int(max(highs))
     if high - low >= max(_DENSE_SPAN, len(values)) or max(-low, high) >= 2**30:
         return None
-    shifted = values.astype(np.int32)
-    if low:
-        shifted -= low
+    # Always a copy: codes that their owner could change later would reach the kernels unchecked.
+    shifted = np.empty(len(values), dtype=np.int32)
+    map_threads(
+        lambda part: np.subtract(
+            values[part], np.int32(low), shifted[part], dtype=np.int32, casting="unsafe"
+        ),
+        parts,
+    )
     seen = np.zeros(high - low + 1, dtype=bool)
     for start in range(0, len(shifted), _CHUNK):
         seen[shifted[start : start + _CHUNK]] = True

@@ -6,6 +6,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from lagwise.data.columns import find_name, is_collection
+from lagwise.data.dates import LEANINGS, DayFirst
 from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES
 from lagwise.data.steps import GAP_RULES
 from lagwise.data.variables import Role
@@ -40,7 +41,7 @@ class Layout:
     quantiles: Any = None
     gaps: str = "auto"
     step: Any = None
-    dayfirst: bool | None = None
+    dayfirst: DayFirst = None
     merge_case: bool = False
 
     @classmethod
@@ -70,7 +71,7 @@ class Layout:
             if count > 1:
                 raise LagwiseError(f"Column {name!r} is named twice. Give each column one role.")
         self.refuse_leaks(str)
-        if self.dayfirst not in (None, True, False) or self.merge_case not in (True, False):
+        if self.dayfirst not in (None, True, False, *LEANINGS) or self.merge_case not in (True, False):
             raise LagwiseError(
                 f"dayfirst and merge_case must be True or False; got {brief(self.dayfirst)} and "
                 f"{brief(self.merge_case)}."
@@ -125,7 +126,8 @@ class Layout:
     def reading_keywords(self) -> dict[str, Any]:
         """What a model keeps in order to read a new file in the same way. It keeps the states itself."""
         kept = dict(vars(self))
-        kept["dayfirst"] = None if self.dayfirst is None else bool(self.dayfirst)
+        if self.dayfirst in (True, False):
+            kept["dayfirst"] = bool(self.dayfirst)
         kept["merge_case"] = bool(self.merge_case)
         kept["step"] = None if self.step is None else str(self.step)
         return {

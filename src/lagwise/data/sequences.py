@@ -83,7 +83,7 @@ class Sequences:
         categorical: Any = (),
         gaps: str = "auto",
         step: Any = None,
-        dayfirst: bool | None = None,
+        dayfirst: bool | str | None = None,
         merge_case: bool = False,
     ) -> Self:
         """Take sequences from a pandas, Polars or Arrow table, or from a dict of columns.
@@ -113,7 +113,8 @@ class Sequences:
         step
             The time step, where it should not be detected: a number, or a duration such as "10min".
         dayfirst
-            Whether 01/02/2024 is 1 February. Needed only where the dates do not tell.
+            Whether 01/02/2024 is 1 February. Needed only where the dates do not tell. "likely" and
+            "unlikely" decide only there.
         merge_case
             Merge labels that differ only in letter case, under their commonest spelling.
         """

@@ -80,6 +80,7 @@ def _is_duration(step: Any) -> bool:
 
 def _given_step(step: Any, unit: str) -> float:
     """`step` in the unit of the distances: a number, or a duration such as "10min" for dates."""
+    size: float
     try:
         if isinstance(step, str) and (months := _MONTHS.fullmatch(step.strip())):
             size = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()] * (unit == "month")

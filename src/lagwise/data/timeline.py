@@ -9,7 +9,7 @@ import pandas as pd
 
 from lagwise.arrays import BoolArray, CodeArray, IntArray, offsets_of
 from lagwise.data.columns import Column
-from lagwise.data.dates import Dates, as_dates, refuse_missing
+from lagwise.data.dates import Dates, DayFirst, as_dates, refuse_missing
 from lagwise.data.labels import MISSING_MARKERS, clean_text, factorize, factorize_integers, recode
 from lagwise.data.limits import check_memory
 from lagwise.data.numbers import as_numbers
@@ -66,7 +66,7 @@ def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
     return codes, tuple(ids)
 
 
-def _as_times(values: Column, what: str, dayfirst: bool | None) -> Dates:
+def _as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
     """Dates, or else plain numbers in their place."""
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.to_timestamp()
@@ -218,7 +218,7 @@ def arrange(
     *,
     gaps: str = "auto",
     step: Any = None,
-    dayfirst: bool | None = None,
+    dayfirst: DayFirst = None,
 ) -> Timeline:
     """Sort rows by id and time, and leave room for skipped steps."""
     if ids is None and time is None:

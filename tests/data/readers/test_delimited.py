@@ -137,7 +137,7 @@ def test_a_decimal_mark_in_doubt_is_an_error_that_an_option_settles():
         ("1,234 2,345", ","),
         ("1.234 900", ","),
     ):
-        with pytest.raises(lw.LagwiseError, match="line 2.*decimal=.*thousands="):
+        with pytest.raises(lw.LagwiseError, match=r"line 2.*decimal=.*thousands="):
             numbers(cells, separator)
     assert numbers("1,234 2,345", decimal=",") == numbers("1.234 2.345", ",") == [1.234, 2.345]
     assert numbers("1,234 2,345", thousands=",") == [1234, 2345]
@@ -170,8 +170,8 @@ def test_errors_point_at_the_line_of_the_file(old, new, message):
 
 
 def test_a_code_page_that_is_not_western_must_be_named_where_it_matters():
-    content = "y,note\nдождь,a\nснег,b\n".encode("cp1251")
-    with pytest.raises(lw.LagwiseError, match="line 2.*'дождь' in cp1251.*encoding="):
+    content = "\n".join(["y,note", "дождь,a", "снег,b"]).encode("cp1251")
+    with pytest.raises(lw.LagwiseError, match=r"line 2.*'дождь' in cp1251.*encoding="):
         read(content, state="y")
     assert read(content, state="y", encoding="cp1251").states == ["дождь", "снег"]
     assert read(content, state="note").states == ["a", "b"]
@@ -188,6 +188,19 @@ def test_short_rows_are_padding_in_a_panel_and_otherwise_get_a_warning():
     assert timeline(read(content, wide="m1:m3")) == [list("aba"), list("ba"), ["b"]]
     with pytest.warns(lw.DataWarning, match="Line 3 has fewer cells"):
         assert values(read(content[:-2], state="m3")) == ["a", None]
+
+
+def test_a_name_among_export_details_or_values_is_not_the_header():
+    assert values(read("state,Texas\n\nt,state\n1,a\n2,b\n", state="state")) == ["a", "b"]
+    assert values(read("t,rain\nMon,dry\n\nTue,rain\nWed,rain\n", state="rain")) == ["dry", "rain", "rain"]
+    for content in ("day,sky\n2024-01-01,rain\n2024-01-02,sun\n", "sky\nrain\nsun\nrain\n"):
+        with pytest.raises(lw.LagwiseError, match="no column 'rain'"):
+            read(content, state="rain")
+
+
+def test_two_stray_quotes_get_a_warning():
+    with pytest.warns(lw.DataWarning, match=r"line 3.*stray quote"):
+        read('y,x\na,1\n"b,2\na,3\nb",4\n', state="y")
 
 
 def test_files_without_a_header():
@@ -214,7 +227,8 @@ def test_blocks_give_back_the_cells_that_were_written(rows, quoting, end):
     assert [column.to_pylist() for column in columns] == [list(cells) for cells in zip(*rows, strict=True)]
 
 
-def test_a_file_of_many_blocks_equals_its_frame(tmp_path):
+def test_a_file_of_many_blocks_equals_its_frame(tmp_path, monkeypatch):
+    monkeypatch.setattr(blocks, "BYTES_PER_COLUMN", 100_000)
     rng, n = np.random.default_rng(0), 150_000
     frame = pd.DataFrame({"id": [f"user{i // 100}" for i in range(n)], "x": rng.normal(size=n)})
     frame["day"] = np.datetime64("2020-01-01") + np.arange(n) % 100

@@ -18,7 +18,7 @@ from lagwise.data.readers.decoding import count_byte
 from lagwise.data.readers.dialect import end_of_line
 from lagwise.data.readers.source import Bytes
 
-BYTES_PER_COLUMN = 1 << 18  # of a block
+BYTES_PER_COLUMN = 1 << 20  # of a block
 _LARGEST_BLOCK = 1 << 23
 _WIDEST = 100  # columns; with more, a block has too few rows to repay a step per column
 _WORD = 8

@@ -78,6 +78,7 @@ class _IrregularRows:
         self._reader = split_rows(lines, dialect.separator, strict=True)
         self._dialect, self._width = dialect, width
         self.short: list[int] = []  # the lines with too few cells
+        self.swallowing: list[int] = []  # those where a quoted cell seems to hold whole rows
 
     def _fitted(self, row: list[str], line: int) -> list[str] | None:
         cells = trimmed(row)
@@ -93,6 +94,9 @@ class _IrregularRows:
             self.short.append(line)
         return cells + [""] * (self._width - len(cells))
 
+    def _holds_rows(self, cell: str) -> bool:
+        return 0 < cell.count("\n") * (self._width - 1) <= cell.count(self._dialect.separator)
+
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
         line = self._dialect.lines_above + 1
         try:
@@ -100,7 +104,10 @@ class _IrregularRows:
                 fitted = row if len(row) == self._width else self._fitted(row, line)
                 if fitted is not None:
                     yield line, fitted
-                line = self._dialect.lines_above + self._reader.line_num + 1
+                following = self._dialect.lines_above + self._reader.line_num + 1
+                if following > line + 1 and any(map(self._holds_rows, row)):
+                    self.swallowing.append(line)
+                line = following
         except csv.Error:
             raise LagwiseError(
                 f"Line {line:,} has a quote that is not closed, or a cell of over {csv.field_size_limit():,} "
@@ -118,6 +125,10 @@ def _read_irregular(
         lines.append(np.array([line for line, _ in batch]))
         for column, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
             column.append(pa.array(cells, pa.string()))
+    if rows.swallowing:
+        warn(
+            f"A quoted cell on line {rows.swallowing[0]:,} runs over the next lines. Check for a stray quote."
+        )
     if rows.short and not ragged:
         warn(
             f"Line {rows.short[0]:,} has fewer cells than the header ({len(rows.short):,} such in all). The "

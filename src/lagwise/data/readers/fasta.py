@@ -48,7 +48,7 @@ def read_fasta(text: Text, declared: frozenset[str]) -> Lines:
         raise LagwiseError("A FASTA file starts with a line such as '>name'. Add one, or pass format='text'.")
     size = _BYTES_PER_LETTER * len(data) + _BYTES_PER_RECORD * count_byte(data, b">")
     check_memory(size, "Reading the file", SMALLER_FILE)
-    ids, pieces = [], []
+    ids, pieces = list[str](), list[bytes]()
     for record in re.split(rb"\n[ \t]{0,9}>", data[opening.end() :]):
         title, _, body = record.partition(b"\n")
         ids.append(next(iter(title[:1000].decode(errors="ignore").split()), str(len(ids) + 1)))

@@ -11,6 +11,7 @@ from lagwise.errors import LagwiseError
 
 MAX_COLUMNS = 20_000
 HEAD_ROWS = 300
+_MOST_DETAILS = 10
 _GIVEN_NAME = re.compile(r"column\d+")
 
 Rows = Sequence[Sequence[str]]
@@ -88,11 +89,15 @@ def find_header(rows: Rows, wanted: Sequence[str], given: int | None) -> Header:
             raise LagwiseError("header= points at an empty line, or past the end. Lines count from 1.")
         return header(given)
     shaped = header(_by_shape(rows))
-    if shaped.found < len(keys):
-        best = max(map(header, range(len(rows))), key=lambda one: (one.found, _filled(one.names)))
-        # Below the first full row, a name may be a value that happens to match.
-        if best.found > shaped.found and (best.row <= shaped.row + 2 or _could_name(best.names)):
-            return best
+    # A line of export details, such as "state,Texas", may have a name too. An empty line ends those.
+    is_detail = not all(map(_filled, rows[shaped.row : shaped.row + _MOST_DETAILS]))
+    if keys and (shaped.found < len(keys) or is_detail):
+        named = sorted(map(header, range(len(rows))), key=lambda one: (-one.found, -_filled(one.names)))
+        for other in named[:_MOST_DETAILS]:
+            follows_details = other.row > shaped.row + 1 and not _filled(rows[other.row - 1])
+            is_better = other.found > shaped.found or (other.found == shaped.found > 0 and follows_details)
+            if is_better and other.names != shaped.names and not _is_values(other, rows, keys):
+                return other
     if not shaped.found and keys and all(map(_GIVEN_NAME.fullmatch, keys)):
         return _without_header(rows)._replace(found=len(keys))
     if not keys and len(shaped.names) == 1 and _is_data(rows, shaped.row):
@@ -100,6 +105,15 @@ def find_header(rows: Rows, wanted: Sequence[str], given: int | None) -> Header:
     return shaped
 
 
-def _could_name(cells: Sequence[str]) -> bool:
-    filled = [cell for cell in cells if cell]
-    return len(set(filled)) == len(filled) and 2 * sum(map(bool, map(NUMBER.fullmatch, filled))) < len(filled)
+def _is_values(header: Header, rows: Rows, keys: set[str]) -> bool:
+    """Whether a row has a wanted name only as a value, as in the row "2024-01-31,rain"."""
+    if header.found > 1:
+        return False
+    if any(name[:1].isdigit() for name in header.names if name_key(name) not in keys):
+        return True
+    column = next(number for number, name in enumerate(header.names) if name_key(name) in keys)
+    repeats = [row for row in rows if len(row) > column and row[column].strip() == header.names[column]]
+    if len(header.names) == 1:
+        return len(repeats) > 1
+    # Files that were joined repeat their whole header, and a title may be the name alone.
+    return any(_filled(row) > 1 and _names(row) != header.names for row in repeats)

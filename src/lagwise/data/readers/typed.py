@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from lagwise.data.chunks import convert, distinct_text, openings, spelt_out
 from lagwise.data.columns import Column, Table, Use, is_collection, spread_sample
 from lagwise.data.dates import DOTTED_MONTH, iso_dates
-from lagwise.data.labels import MISSING_MARKERS, NUMBER, Label, clean_text, label_key
+from lagwise.data.labels import NUMBER, Label, clean_text, label_key
 from lagwise.data.numbers import is_missing, looks_numeric
 from lagwise.data.readers.cells import Cells
 from lagwise.data.readers.numerals import decimal_mark_of, read_numbers
@@ -22,7 +22,7 @@ from lagwise.data.readers.options import FileOptions
 
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?", re.ASCII)
 _FRACTION = re.compile(r"-?(0|[1-9]\d{0,17})\.\d+|-?\d(\.\d+)?[eE][-+]\d\d", re.ASCII)
-_DATE_OR_CLOCK = re.compile(r"\s*\d{1,4}([./ ]\d{1,2}[./ ]\d{1,4}|\.\d{4}|\s[^\d\s]+)\s*")
+_DATE = re.compile(r"\s*\d{1,4}([./ ]\d{1,2}[./ ]\d{1,4}|\.\d{4}|\s[^\d\s]+)\s*")
 _COLUMNS_CONSULTED = 50
 _SAMPLE = 200
 
@@ -102,6 +102,14 @@ def label_column(column: Any, declared: frozenset[str], decimal: str = ".") -> C
     return as_categorical(indices, [typed[text] for text in texts])
 
 
+def _are_dates(texts: list[str]) -> bool:
+    """Whether texts that could pass for numbers with marks in them are dates, as 31.01.2024 is."""
+    present = [text for text in texts if not is_missing(text)]
+    if all(map(DOTTED_MONTH.fullmatch, present)):
+        return True
+    return all(_DATE.fullmatch(text) and not NUMBER.fullmatch(text) for text in present)
+
+
 class FileTable(Table):
     """The cells of a file. What it finds out about their numbers is added to the notes of `cells`."""
 
@@ -141,12 +149,9 @@ class FileTable(Table):
         sample = spread_sample(column, _SAMPLE).to_pylist()
         if all(map(is_missing, sample)):
             sample = spread_sample(distinct_text(column)[1], _SAMPLE).to_pylist()
-        if use == "times" and all(
-            _DATE_OR_CLOCK.fullmatch(text) or text in MISSING_MARKERS for text in sample
-        ):
-            if all(map(DOTTED_MONTH.fullmatch, sample)) or not any(NUMBER.fullmatch(text) for text in sample):
-                return False
-        return looks_numeric(np.array(sample, dtype=object), "")
+        return not (use == "times" and _are_dates(sample)) and looks_numeric(
+            np.array(sample, dtype=object), ""
+        )
 
     def _shown_mark(self) -> str | None:
         """The decimal mark of the columns that show one, if they agree."""

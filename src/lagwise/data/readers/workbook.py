@@ -20,7 +20,8 @@ from lagwise.data.readers.options import FileOptions
 from lagwise.data.readers.source import check_size, read_all, unpacking
 from lagwise.errors import LagwiseError, listing
 
-_BYTES_PER_CELL = 120
+_BYTES_PER_CELL, _BYTES_PER_ROW = 160, 400
+_PIECE = 1 << 20
 _REMEDY = "Delete any stray cell far from the table, or save the sheet as CSV."
 # A cell with only a format closes its own tag, and takes no room.
 _CELL = re.compile(rb"""<(?:\w{1,20}:)?c\s[^<>]{0,200}?\br\s*=\s*["']([A-Za-z]*)(\d*)[^<>]{0,200}(?<!/)>""")
@@ -37,11 +38,18 @@ def _column_number(letters: bytes) -> float:
 
 def _sheet_bytes(xml: bytes, string_sizes: list[int]) -> float:
     """The parser lays a sheet out as a full rectangle, with a copy of its text in each cell."""
-    letters, height = set(), 1.0
-    for cell in _CELL.finditer(xml):
-        letters.add(cell[1])
-        height = max(height, float(cell[2] or 0))
-    height = max(height, xml.count(b"row>") / 2, *map(float, _ROW.findall(xml)))
+    n_rows = xml.count(b"row>") / 2
+    check_memory(
+        _BYTES_PER_CELL * xml.count(b"</c>") + _BYTES_PER_ROW * n_rows, "Reading the workbook", _REMEDY
+    )
+    letters, height, start = set[bytes](), max(n_rows, *map(float, _ROW.findall(xml)), 1), 0
+    while start < len(xml):
+        stop = xml.find(b">", start + _PIECE) + 1 or len(xml)
+        if cells := _CELL.findall(xml, start, stop):
+            columns, rows = zip(*cells, strict=True)
+            letters.update(columns)
+            height = max(height, *map(float, filter(None, set(rows))), 1)
+        start = stop
     width = max(map(_column_number, letters), default=0)
     if bare := xml.count(b"<c>") + xml.count(b"<c t") + xml.count(b"<c s"):  # cells with no address
         width += min(bare, max(row.count(b"<c") for row in xml.split(b"<row")))
@@ -49,7 +57,7 @@ def _sheet_bytes(xml: bytes, string_sizes: list[int]) -> float:
     copies = 0
     if max(string_sizes, default=0) > _LONG_STRING:
         copies = sum(string_sizes[int(at)] for at in _SHARED.findall(xml) if int(at) < len(string_sizes))
-    return _BYTES_PER_CELL * width * height + 3.0 * copies
+    return (_BYTES_PER_CELL * width + _BYTES_PER_ROW) * height + 3.0 * copies
 
 
 def _check_archive(data: bytes) -> int:
