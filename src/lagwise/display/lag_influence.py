@@ -125,7 +125,8 @@ def draw_effects(found: LagEffects) -> Figure:
     longest, side = max(map(len, names)), 1.8 if m < 9 else 2.6
     below = side + 0.9 + 0.06 * longest
     figure = new_figure(max(7.0, side * len(strongest) + 1.8 + 0.07 * longest), 2.6 + below)
-    top, bottom = map(figure.add_subfigure, figure.add_gridspec(2, 1, height_ratios=(2.6, below)))
+    grid = figure.add_gridspec(2, 1, height_ratios=(2.6, below))
+    top, bottom = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     _draw_oscillations(top.subplots(), found)
     panels = bottom.subplots(1, len(strongest), sharey=True, squeeze=False)[0]
     largest = np.abs(found.effects).max() or 1.0

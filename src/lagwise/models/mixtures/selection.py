@@ -27,6 +27,7 @@ from lagwise.models.mixtures.tally import observed_rows
 METHODS = ("auto", "fs", "fsc", "pcp", "threshold")
 
 _DEFAULT_DEPTH = 1_000
+_DEFAULT_COUNTS = 2_000_000  # each candidate has states^2 of them, so large alphabets search less far
 _ENOUGH_ROWS = 1_000
 _DEFAULT_STEPS = {"auto": 20, "fs": 3, "fsc": 3, "threshold": 20}
 _MOST_COMPARED = 64
@@ -97,6 +98,7 @@ def default_depth(data: Coded, rows: IntArray, method: str) -> int:
     mass = np.bincount(data.steps_before(rows), data.weights_of(rows))
     seeing = np.cumsum(mass[::-1])[::-1]
     depth = min(_DEFAULT_DEPTH, int((seeing >= min(0.75 * seeing[0], _ENOUGH_ROWS)).sum()) - 1)
+    depth = min(depth, _DEFAULT_COUNTS // data.n_states[0] ** 2)
     if method == "pcp":
         depth = min(depth, int(math.log(seeing[0]) / math.log(max(data.n_states[0], 2)) / 2))
     return max(1, depth // (2 if method == "fsc" else 1))

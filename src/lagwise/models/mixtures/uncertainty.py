@@ -16,7 +16,7 @@ from lagwise.models.mixtures.tally import Tally
 from lagwise.numerics.jit import kernel
 
 _MOST_WORK = 5e9  # multiplications; beyond this the errors would cost more than the fit
-_EDGE = 1e-6  # a weight below this lies on the edge, where a standard error means nothing
+_EDGE = 1e-6  # a weight this near 0 or 1 lies on the edge, where a standard error means nothing
 _BATCH = 1 << 14
 
 
@@ -156,7 +156,7 @@ def _shared_errors(mixture: Mixture, information: FloatArray) -> Errors:
         d_weights = mixture.weights.sum() * d_weights - np.outer(weights, d_floor)
         matrix_errors[:] = np.nan
     return Errors(
-        np.where(inside, _root(variances(d_weights)), np.nan),
+        np.where(inside & (mixture.weights < 1 - _EDGE), _root(variances(d_weights)), np.nan),
         matrix_errors,
         _by_lag(variances(jacobian)),
         _oscillation_errors(mixture, lambda gradient: float(variances(np.tensordot(gradient, jacobian, 2)))),
