@@ -140,6 +140,7 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
     sample = Sample(pasts, np.zeros(_INFLUENCE_ROWS, dtype=np.int32), 1, np.zeros(1))
     known = {
         "errors": [no_errors(one) for one in equations],
+        "covariances": [no_errors(one).coefficients for one in equations],
         "influence": [influence_of(sample, one, len(names)) for one in equations],
         "tests": np.full((len(names), len(names), 2), np.nan),
     }

@@ -26,6 +26,7 @@ from lagwise.numerics.parallel import thread_map
 
 _UNINFORMED = 1.0  # a weight with a larger standard error is not identified: it can only lie from 0 to 1
 _INFLUENCE_ROWS = 20_000
+_PARTS = 4
 
 
 class Errors(NamedTuple):
@@ -109,10 +110,8 @@ def standard_errors(fitted: Fitted, method: str) -> Errors:
     if method == "lp":
         return no_errors(equation)
     if equation.intercept is None:
-        errors = _two_step_errors(sample, equation)
-    else:
-        errors = _probit_errors(sample, equation, equation.intercept)
-    return errors._replace(coefficients=coefficient_errors(sample)) if sample.has_covariates else errors
+        return _two_step_errors(sample, equation)
+    return _probit_errors(sample, equation, equation.intercept)
 
 
 def influence_of(sample: Sample, equation: Equation, n_series: int) -> FloatArray:
@@ -138,7 +137,7 @@ def influence_of(sample: Sample, equation: Equation, n_series: int) -> FloatArra
 
 
 class Inference:
-    """The three parts of a model's inference, each computed once from the fitted rows, or loaded."""
+    """The parts of a model's inference, each computed once from the fitted rows, or loaded."""
 
     def __init__(self, fitted: list[Fitted], settings: Settings | None, parts: dict[str, Any]) -> None:
         self._fitted, self._settings, self._parts = fitted, settings, parts
@@ -152,7 +151,7 @@ class Inference:
                 self._parts[name] = thread_map(
                     lambda one: compute(fitted, settings, one), series, threads, advance
                 )
-            if len(self._parts) == 3:
+            if len(self._parts) == _PARTS:
                 self._fitted = []  # nothing needs the rows any more
         return self._parts[name]
 
@@ -161,6 +160,18 @@ class Inference:
         return self._part(
             "errors", lambda fitted, settings, one: standard_errors(fitted[one], settings.method)
         )
+
+    @property
+    def covariances(self) -> list[FloatArray]:
+        """Of each equation's logits. Those of a first step cost more than the weights' errors, so they wait."""
+        errors = self.errors
+
+        def compute(fitted: list[Fitted], settings: Settings, series: int) -> FloatArray:
+            sample = fitted[series].sample
+            alone = sample.has_covariates and settings.method != "joint"
+            return coefficient_errors(sample) if alone else errors[series].coefficients
+
+        return self._part("covariances", compute)
 
     @property
     def influence(self) -> FloatArray:

@@ -21,7 +21,8 @@ _ESTIMATORS = {
     "probit": "MTD-probit, in two steps",
 }
 _WEIGHT_CAPTIONS = {
-    "joint": "Errors allow for the estimation of the components.",
+    "joint": "Errors allow for the estimation of the components, but not for rival maxima, so on a few "
+    "thousand rows or fewer they can be too small.",
     "two-step": "Errors are conditional on the first step: they take the components as known.",
     "lp": "The linear programme gives no standard errors.",
     "probit": "Weights may be negative. Errors are conditional on the first step: they take the components as known.",

@@ -30,9 +30,11 @@ def system_record(system: System) -> dict[str, Any]:
             "shrinkage": one.shrinkage,
             "opening": one.opening,
             "separated": one.separated,
-            "errors": errors._asdict(),
+            "errors": errors._replace(coefficients=covariances)._asdict(),
         }
-        for one, errors in zip(system.equations, system.inference.errors, strict=True)
+        for one, errors, covariances in zip(
+            system.equations, system.inference.errors, system.inference.covariances, strict=True
+        )
     ]
     return {
         "method": system.method,
@@ -98,6 +100,7 @@ def read_system(fields: Fields, schema: Schema) -> System:
     )
     parts = {
         "errors": [errors for _, errors in pairs],
+        "covariances": [errors.coefficients for _, errors in pairs],
         "influence": fields.array("influence", np.float64, (n_series, n_series, order + 1), 0, 2, nan=True),
         "tests": fields.array("tests", np.float64, (n_series, n_series, 2), 0, nan=True),
     }

@@ -79,7 +79,7 @@ def coefficient_table(system: System) -> pd.DataFrame:
         (one.name, lag + 1, state) for one in series for lag in range(system.order) for state in one.labels
     ]
     lines, estimates, variances = [], [], []
-    for target, equation, errors in zip(series, system.equations, system.inference.errors, strict=True):
+    for target, equation, blocks in zip(series, system.equations, system.inference.covariances, strict=True):
         used = (np.repeat(equation.weights, np.diff(system.first)) != 0) & (equation.components.shares > 0)
         lines += [
             (target.name, *cells[cell], state, term)
@@ -88,7 +88,7 @@ def coefficient_table(system: System) -> pd.DataFrame:
             for term in terms
         ]
         estimates.append((equation.components.values[used] @ to_units.T).ravel())
-        variances.append(np.einsum("ab,ckbd,ad->cka", to_units, errors.coefficients[used], to_units).ravel())
+        variances.append(np.einsum("ab,ckbd,ad->cka", to_units, blocks[used], to_units).ravel())
     keys = pd.DataFrame(
         lines, columns=["target", "source", "lag", "source_state", "state", "term"], dtype=object
     )
