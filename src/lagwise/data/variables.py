@@ -7,6 +7,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
 from lagwise.data.binning import CutRule, apply_cuts
+from lagwise.data.chunks import map_threads
 from lagwise.data.columns import Column
 from lagwise.data.labels import Label, code_labels
 from lagwise.data.limits import MAX_LEVELS
@@ -15,14 +16,21 @@ from lagwise.errors import LagwiseError
 
 Role = Literal["lagged", "known", "static"]
 ROLES: tuple[Role, ...] = ("lagged", "known", "static")
+_TASK = 1 << 19  # the rows that one thread takes at a time
 
 
 def gather(values: Any, source: IntArray | None, fill: float) -> Any:
     """`values[source]`, with `fill` where `source` is -1. None keeps the order."""
     if source is None:
         return values
-    gathered = values.take(source)
-    gathered[source < 0] = fill
+    gathered = np.empty(len(source), dtype=values.dtype)
+
+    def take(start: int) -> None:
+        part, rows = gathered[start : start + _TASK], source[start : start + _TASK]
+        values.take(rows, out=part, mode="clip")
+        part[rows < 0] = fill
+
+    map_threads(take, range(0, len(source), _TASK))
     return gathered
 
 

@@ -102,7 +102,8 @@ def _as_coded(texts: Any, counting: Any) -> Any:
 
 def _coded(letters: Any, starts: IntArray, stops: IntArray, counting: Any) -> Any:
     lengths = stops - starts
-    if lengths.max() <= _WORD:
+    longest = int(lengths.max())
+    if longest <= _WORD:
         words = np.ndarray(len(letters) - _WORD + 1, "<u8", letters, strides=(1,))[starts]
         words &= _MASKS.take(lengths)
         if 4 * len(pa.array(words[:_PROBE]).unique()) <= 3 * _PROBE:
@@ -111,6 +112,13 @@ def _coded(letters: Any, starts: IntArray, stops: IntArray, counting: Any) -> An
             padded = coded.dictionary.to_numpy().astype("<u8").view(f"S{_WORD}")
             texts = pa.array(padded, pa.binary()).view(pa.string())
             return pa.DictionaryArray.from_arrays(coded.indices, texts, safe=False)
+    if lengths.min() == longest > 0:  # as dates are
+        cells = np.ndarray(len(letters) - longest + 1, f"V{longest}", letters, strides=(1,))[starts]
+        offsets = np.arange(0, cells.nbytes + 1, longest, dtype=np.int32)
+        texts = pa.StringArray.from_buffers(
+            len(cells), pa.py_buffer(offsets), pa.py_buffer(cells.view(np.uint8))
+        )
+        return _as_coded(texts, counting)
     return _as_coded(_texts(letters, starts, stops), counting)
 
 
