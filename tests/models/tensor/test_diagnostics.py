@@ -13,9 +13,9 @@ def autoregression(correlation, shape):
 
 @pytest.mark.parametrize("correlation", [0, 0.5, 0.9])
 def test_effective_size_matches_theory(correlation):
-    found = diagnose(autoregression(correlation, (4, 20_000)))
-    assert found.ess == pytest.approx(80_000 * (1 - correlation) / (1 + correlation), rel=0.1)
-    assert found.mcse == pytest.approx(1 / (1 - correlation) / np.sqrt(80_000), rel=0.05)
+    found = diagnose(autoregression(correlation, (4, 200_000)))
+    assert found.ess == pytest.approx(800_000 * (1 - correlation) / (1 + correlation), rel=0.1)
+    assert found.mcse == pytest.approx(1 / (1 - correlation) / np.sqrt(800_000), rel=0.05)
 
 
 def test_figures_match_arviz():

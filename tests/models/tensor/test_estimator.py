@@ -90,7 +90,10 @@ def test_cells_are_numbered_even_when_the_tensor_outgrows_an_integer():
 
 
 def test_a_lag_in_the_hundreds_is_found():
-    y, _ = draw_chain(2, (1, 230), 3000, seed=4)
+    truth = lw.TensorMarkovChain.from_parameters(
+        [0, 1], [1, 230], [[[0.9, 0.1], [0.6, 0.4]], [[0.2, 0.8], [0.5, 0.5]]]
+    )
+    y = truth.simulate(3000, random_state=0)
     assert fit("hard", y, 300, iterations=100).lags_ == [1, 230]
 
 

@@ -19,8 +19,9 @@ def model():
 
 def test_a_factor_between_two_sets_is_their_ratio_of_evidence(model):
     rows = tiny.problem([Y[3:]], Y[3:], [2], [0])[0]
-    exact = tiny.evidence(zip(Y[2:-1], Y[:-3], strict=True), rows) / tiny.evidence(Y[2:-1], rows)
-    factor = model.bayes_factor([1, 3], against=[1])
+    exact = tiny.evidence(zip(Y[2:-1], Y[:-3], strict=True), rows)
+    exact /= tiny.evidence(zip(Y[2:-1], Y[1:-2], Y[:-3], strict=True), rows)
+    factor = model.bayes_factor([1, 3], against=[1, 2, 3])
     assert factor.bound is None
     assert abs(np.log(factor / exact)) < 4 * factor.log_error < 0.6
 

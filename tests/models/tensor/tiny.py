@@ -114,5 +114,5 @@ def z_score(draws, expected):
 
 
 def worst_z_score(classes, law):
-    common = {sizes: mass for sizes, mass in law.items() if mass * len(classes) > 100}
+    common = {sizes: mass for sizes, mass in law.items() if mass * len(classes) > 30}
     return max(z_score((classes == sizes).all(axis=1), mass) for sizes, mass in common.items())
