@@ -37,7 +37,7 @@ def warm_seconds(job, budget=1.0, most=50):
     return statistics.median(times)
 
 
-def _peak_mb():
+def peak_mb():
     status = Path("/proc/self/status")
     if status.exists():  # Linux hands a parent's ru_maxrss down to its children
         return int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
@@ -45,7 +45,7 @@ def _peak_mb():
 
 
 def _with_peak(function, arguments):
-    return function(*arguments), _peak_mb()
+    return function(*arguments), peak_mb()
 
 
 def in_fresh_process(function, *arguments):
@@ -72,12 +72,16 @@ def _duration(seconds):
     return f"{seconds:.3g} s" if seconds >= 1 else f"{seconds * 1e3:.3g} ms"
 
 
+def _ratio(value):
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
 def print_rows(rows):
     """Print rows as a Markdown table, each as soon as it is measured."""
     print("| Job | Time | Peak memory | Against | Its time | Ratio | Note |\n|---|--:|--:|---|--:|--:|---|")
     for row in rows:
         memory = "" if row.peak_mb is None else f"{row.peak_mb:,.0f} MB"
-        ratio = "" if row.against_seconds is None else f"{row.against_seconds / row.seconds:,.1f}"
+        ratio = "" if row.against_seconds is None else _ratio(row.against_seconds / row.seconds)
         cells = [
             row.job,
             _duration(row.seconds),

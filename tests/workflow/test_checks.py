@@ -66,3 +66,6 @@ def test_covariate_effects_equal_the_change_in_the_true_logit():
     expected = (special.expit(eta + 0.75) - special.expit(eta - 0.75)).sum() / 300
     table = lw.covariate_effects(model, y, covariates={"x": x})
     np.testing.assert_allclose(table["effect"], [-expected, expected])
+    opposed = lw.CovariateContextTree.from_parameters({("a",): (-1, [1.5]), ("b",): (-1, [-1.5])})
+    row = lw.covariate_effects(opposed, y, covariates={"x": x}).iloc[1]
+    assert abs(row["effect"]) < 0.05 < 0.2 < row["mean_size"]

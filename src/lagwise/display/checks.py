@@ -10,6 +10,8 @@ from lagwise.display.words import joined
 LEVEL = 0.01
 """The chance that one check flags a correct model. It is shared among that check's rows."""
 
+_SMALLEST_GAP = 0.01  # in long data, smaller errors of calibration are significant but of no consequence
+
 
 def _beyond_chance(gap: pd.Series, error: pd.Series, slack: pd.Series) -> pd.Series:
     """`slack` is one count's worth, which keeps a single rare event from being flagged."""
@@ -18,7 +20,9 @@ def _beyond_chance(gap: pd.Series, error: pd.Series, slack: pd.Series) -> pd.Ser
 
 def miscalibrated(calibration: pd.DataFrame) -> pd.Series:
     gap = calibration["observed"] - calibration["predicted"]
-    return _beyond_chance(gap, calibration["std_error"], 1 / calibration["count"])
+    return _beyond_chance(gap, calibration["std_error"], 1 / calibration["count"]) & (
+        gap.abs() > _SMALLEST_GAP
+    )
 
 
 def dependent(dependence: pd.DataFrame) -> pd.Series:

@@ -27,7 +27,8 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
     """The axis is cut where a few poor models would squeeze the rest together."""
     scored = table[np.isfinite(table["log_loss"])]
     gap, margin = scored["difference"].to_numpy(), 2 * scored["difference_error"].fillna(0).to_numpy()
-    edge = 1.08 * max(min((gap + margin).max(), 6 * np.median(gap + margin)), 1e-4)
+    reach = np.append((gap + margin)[gap > 1e-9], [] if gap.max() > 1e-9 else 1e-3)
+    edge = 1.08 * min(reach.max(), 6 * np.median(reach))
     figure = new_figure(6.4, 1.2 + 0.3 * len(scored))
     axes = figure.subplots()
     axes.axvline(0, color=MUTED, lw=0.8)
@@ -100,9 +101,11 @@ def effects_figure(table: pd.DataFrame) -> Figure:
     table = table.assign(outcome=outcome).dropna(subset="effect")
     if outcome.nunique() == 2:
         table = table[table["outcome"] == outcome.iloc[-1]]
-    table = table.loc[table["effect"].abs().nlargest(_MOST_BARS).index].sort_index()
+    table = table.loc[table["mean_size"].nlargest(_MOST_BARS).index].sort_index()
     figure = new_figure(6.4, 1.2 + 0.36 * len(table))
     axes = figure.subplots()
+    sizes = 100 * table["mean_size"]
+    axes.barh(range(len(table)), 2 * sizes, left=-sizes, color="#e8ecef", height=0.6)
     axes.barh(range(len(table)), 100 * table["effect"], color=_flag_colours(table["effect"] < 0), height=0.6)
     axes.axvline(0, color=MUTED, lw=0.8)
     names = [
@@ -110,7 +113,7 @@ def effects_figure(table: pd.DataFrame) -> Figure:
         for row in table.itertuples()
     ]
     _name_rows(axes, names)
-    tidy(axes, "Covariate effects", "change in probability (percentage points)")
+    tidy(axes, "Covariate effects", "percentage points; grey is the mean size, either way")
     return figure
 
 

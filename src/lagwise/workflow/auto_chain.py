@@ -23,6 +23,7 @@ from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.numerics.parallel import task_map
+from lagwise.workflow.candidates import YARDSTICKS
 from lagwise.workflow.comparison import FIGURES, Comparison, ranked, run_comparison
 from lagwise.workflow.members import read_member, view_for
 from lagwise.workflow.splitting import sample_of
@@ -115,10 +116,12 @@ class AutoChain(SequenceModel):
         )
         names, members = list(held_out.probabilities), dict[str, Any]()
         while True:
+            # Every family contains the yardsticks, so they would only dilute the stack.
+            mixed = [name for name in names if name not in YARDSTICKS] or names
             shares = stacking_weights(
-                np.array([held_out.probabilities[name] for name in names]), held_out.weights
+                np.array([held_out.probabilities[name] for name in mixed]), held_out.weights
             )
-            weights = {name: float(share) for name, share in zip(names, shares, strict=True) if share}
+            weights = {name: float(share) for name, share in zip(mixed, shares, strict=True) if share}
             leader = (
                 comparison.simplest if comparison.simplest in names else max(weights, key=weights.__getitem__)
             )
@@ -188,7 +191,7 @@ class AutoChain(SequenceModel):
         return self.models_[self._leader]
 
     def _describe(self) -> Summary:
-        own = self._members[self._leader]._describe()
+        own = self._members[self._leader].summary()
         ranking = Summary("") if self._comparison is None else self._comparison.summary()
         weights = Section("Weights of the stack", self.weights_.to_frame(), "Predictions mix these models.")
         explained = [replace(section, title=f"{section.title} ({self._leader})") for section in own.sections]
@@ -197,7 +200,7 @@ class AutoChain(SequenceModel):
             [*own.findings, *ranking.findings],
             ranking.facts | {"Explained by": f"{self._leader}: {own.title}"},
             [weights, *ranking.sections, *explained],
-            [*self._members[self._leader]._result.notes, *own.notes],
+            own.notes,
         )
 
     def plot(self) -> "Figure":

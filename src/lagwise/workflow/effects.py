@@ -9,6 +9,7 @@ import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coded import Coded
+from lagwise.data.labels import match_labels
 from lagwise.data.schema import Schema
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.workflow.applied import Applied
@@ -31,46 +32,64 @@ def state_keys(schema: Schema) -> list[dict[str, Any]]:
     ]
 
 
-def _contrasts(reference: Schema, applied: Applied) -> Iterator[tuple[str, str, FloatArray]]:
-    """For each change of a covariate in `reference`: its name, its words, and the change in the mean law."""
-    model, data, rows = applied.model, applied.data, applied.observed_rows()
-    own = {coding.name: (index, coding) for index, coding in enumerate(data.codings)}
-    no_effect = np.zeros(sum(data.n_states))
-
-    def law_with(index: int, values: Any) -> FloatArray:
+def _mean_change(applied: Applied, index: int, before: Any, after: Any) -> FloatArray:
+    """(2, states): the mean change in the law, and its mean size, when covariate `index` is set anew."""
+    data, rows = applied.data, applied.observed_rows()
+    batches = []
+    for values in (before, after):
         changed = data.values.copy()
         changed[index] = np.where(np.isnan(changed[index]), np.nan, values)
-        return mean_law(model, replace(data, values=changed), rows)
+        batches.append(applied.model._batches(replace(data, values=changed), rows))
+    total = np.zeros((2, sum(data.n_states)))
+    for (batch, old), (_, new) in zip(*batches, strict=True):
+        total += data.weights_of(batch) @ np.array([new - old, np.abs(new - old)])
+    return total / data.weights_of(rows).sum()
 
+
+def _contrasts(reference: Schema, applied: Applied) -> Iterator[tuple[str, str, FloatArray]]:
+    """For each change of a covariate in `reference`: its name, its words, and `_mean_change`."""
+    data, no_effect = applied.data, np.zeros((2, sum(applied.data.n_states)))
+    own = {coding.name: (index, coding) for index, coding in enumerate(data.codings)}
     for coding in reference.covariates:
         index, fitted = own.get(coding.name, (-1, coding))
-        used = coding.name in model._covariates_used()
+        used = coding.name in applied.model._covariates_used()
         if coding.levels is None:
             half = 0.5 * coding.scale / fitted.scale
-            laws = [law_with(index, data.values[index] + sign * half) for sign in (-1, 1) if used]
-            yield coding.name, f"+{coding.scale:.3g}", laws[1] - laws[0] if used else no_effect
+            change = (
+                _mean_change(applied, index, data.values[index] - half, data.values[index] + half)
+                if used
+                else no_effect
+            )
+            yield coding.name, f"+{coding.scale:.3g}", change
             continue
-        by_level = {level: law_with(index, code) for code, level in enumerate(fitted.levels or ()) if used}
-        for level in coding.levels[1:]:
-            change = by_level.get(level, np.nan) - by_level.get(coding.levels[0], no_effect * np.nan)
-            yield coding.name, f"{level} against {coding.levels[0]}", change if used else no_effect
+        first, *others = match_labels(coding.levels, fitted.levels or ())
+        for level, code in zip(coding.levels[1:], others, strict=True):
+            change = no_effect
+            if used:  # a refit may not have seen both levels
+                change = (
+                    _mean_change(applied, index, first, code) if min(first, code) >= 0 else no_effect * np.nan
+                )
+            yield coding.name, f"{level} against {coding.levels[0]}", change
 
 
 def effects_table(reference: Schema, applied: Applied) -> pd.DataFrame:
     keys = state_keys(reference)
     rows = [
-        {"covariate": name, "change": words, **key, "effect": float(effect)}
-        for name, words, effects in _contrasts(reference, applied)
-        for key, effect in zip(keys, effects, strict=True)
+        {"covariate": name, "change": words, **key, "effect": float(effect), "mean_size": float(size)}
+        for name, words, change in _contrasts(reference, applied)
+        for key, effect, size in zip(keys, *change, strict=True)
     ]
-    return pd.DataFrame(rows, columns=["covariate", "change", *keys[0], "effect"])
+    return pd.DataFrame(rows, columns=["covariate", "change", *keys[0], "effect", "mean_size"])
 
 
 def covariate_effects(model: Any, data: Any, *, covariates: Any = None) -> pd.DataFrame:
     """The average change in each next state's probability when one covariate changes, with past states fixed.
 
     A number rises by one standard deviation, at every lag; `change` gives that in the user's units. A
-    category is set against the first one. These are associations, not causes. `bootstrap` gives intervals.
+    category is set against the first one. `mean_size` averages the change without its sign, so it also shows
+    an effect that is positive after some pasts and negative after others.
+
+    These are associations, not causes. `bootstrap` gives intervals.
     """
     applied = Applied.of(model, data, covariates, MOST_ROWS)
     return effects_table(model._schema, applied)

@@ -51,9 +51,7 @@ def _data_chapter(applied: Applied) -> Chapter:
 def _comparison_chapter(comparison: Comparison) -> Chapter:
     summary = comparison.summary()
     sections = summary.sections
-    return Chapter(
-        "Comparison", [f"Held out: {comparison.design}."], {}, [comparison.plot()], sections[:1], sections[1:]
-    )
+    return Chapter("Comparison", [f"Held out: {comparison.design}."], {}, [comparison.plot()], sections)
 
 
 def _model_chapter(model: SequenceModel) -> Chapter:
@@ -68,16 +66,31 @@ def _model_chapter(model: SequenceModel) -> Chapter:
     return Chapter("The model", [], facts, [model.plot()], sections[:1], sections[1:], notes)
 
 
+def _largest_effect(table: pd.DataFrame) -> str:
+    row = table.loc[table["mean_size"].round(12)[::-1].idxmax()]  # of two states, the second
+    outcome = f"{row['series']} = {row['state']}" if "series" in table else row["state"]
+    verb = "raises" if row["effect"] > 0 else "lowers"
+    if abs(row["effect"]) < 0.8 * row["mean_size"]:
+        verb = "moves, up after some pasts and down after others,"
+    return (
+        f"The strongest covariate is {row['covariate']}: a change of {row['change']} {verb} the chance of "
+        f"{outcome} by about {100 * row['mean_size']:.1f} percentage points."
+    )
+
+
 def _effects_chapter(model: SequenceModel, data: Sequences) -> Chapter:
     table = covariate_effects(model, data)
-    if not (table["effect"].abs() > 0).any():
+    if not (table["mean_size"] > 0).any():
         return Chapter("Covariate effects", ["The model's predictions use no covariate."])
     sentence = (
         "The average change in the next state's probability when a number is one standard deviation higher, or "
         "a category replaces the first one. These are associations, not causes."
     )
     return Chapter(
-        "Covariate effects", [sentence], figures=[effects_figure(table)], details=[Section("Table", table)]
+        "Covariate effects",
+        [_largest_effect(table), sentence],
+        figures=[effects_figure(table)],
+        details=[Section("Table", table)],
     )
 
 
@@ -158,11 +171,13 @@ def report(
     sequences = Sequences._of(applied.contents)
     ranking = [] if comparison is None else comparison.summary().findings
     own = [sentence for sentence in model.summary().findings if sentence not in ranking]
+    effects = [_effects_chapter(model, sequences)] if applied.contents.covariates else []
+    own += [chapter.sentences[0] for chapter in effects]
     chapters = [
         _data_chapter(applied),
         *([] if comparison is None else [_comparison_chapter(comparison)]),
         _model_chapter(model),
-        *([_effects_chapter(model, sequences)] if applied.contents.covariates else []),
+        *effects,
         _checks_chapter(model, sequences),
         _forecast_chapter(applied, steps, future),
     ]

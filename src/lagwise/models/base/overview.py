@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from lagwise.data.schema import Schema
 from lagwise.display.summary import Summary
-from lagwise.display.words import counted, joined, lags_text
+from lagwise.display.words import counted, joined, lags_finding, lags_text
 from lagwise.models.base.records import Fit
 
 
@@ -26,4 +26,7 @@ def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float
         facts["AIC, BIC"] = f"{aic:,.2f}, {bic:,.2f}"
     else:
         facts["Parameters"] = f"{fit.n_params:,.10g}, given and not fitted"
-    return replace(own, facts=facts | own.facts, notes=list(dict.fromkeys([*fit.notes, *own.notes])))
+    findings = own.findings or [lags_finding(fit.lags)]
+    return replace(
+        own, findings=findings, facts=facts | own.facts, notes=list(dict.fromkeys([*fit.notes, *own.notes]))
+    )
