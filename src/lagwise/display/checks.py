@@ -44,7 +44,7 @@ def checks_summary(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd
         ]
     lags = sorted(set(dependence.loc[dependent(dependence), "lag"]))
     findings.append(
-        f"Dependence remains at lag{'s' * (len(lags) > 1)} {joined(lags)}, so a model with a longer memory may do better."
+        f"Dependence remains at lag{'s' * (len(lags) > 1)} {joined(lags)}, so a richer model may do better."
         if lags
         else f"No dependence is left at lags up to {dependence['lag'].max()}."
     )
