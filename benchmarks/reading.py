@@ -1,5 +1,6 @@
 """Reading files and coding labels: `python -m benchmarks.reading`."""
 
+import os
 import tempfile
 import time
 from pathlib import Path
@@ -45,22 +46,28 @@ def write_file(path, name, n_rows):
     pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
 
 
-def least_seconds(job, clock=time.perf_counter):
+def least_seconds(job):
     times = []
     for _ in range(3):
-        start = clock()
+        start = time.perf_counter()
         job()
-        times.append(clock() - start)
+        times.append(time.perf_counter() - start)
     return min(times)
 
 
-def time_read(path, name, threads=None):
-    if threads:
-        pa.set_cpu_count(threads)
+def keep_to(cores):
+    """Both readers use every core that the process may run on."""
+    if cores:
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+
+def time_read(path, name, cores):
+    keep_to(cores)
     return least_seconds(lambda: lw.read(path, **FILES[name][1]))
 
 
-def time_pandas(path):
+def time_pandas(path, cores):
+    keep_to(cores)
     return least_seconds(lambda: pd.read_csv(path))
 
 
@@ -69,7 +76,7 @@ def file_row(name, n_rows, threads=None):
         path = Path(folder) / "data.csv"
         write_file(path, name, n_rows)
         seconds, peak = in_fresh_process(time_read, path, name, threads)
-        against, its_peak = in_fresh_process(time_pandas, path)
+        against, its_peak = in_fresh_process(time_pandas, path, threads)
     job = f"read, {n_rows:,} rows: {name}" + (f", {threads} thread{'s' * (threads > 1)}" if threads else "")
     return Row(job, seconds, peak, "pandas.read_csv", against, f"pandas peaks at {its_peak:,.0f} MB")
 
@@ -96,7 +103,7 @@ def rows():
 def growth():
     for n_rows in (100_000, 1_000_000):
         yield file_row("id, time and state", n_rows)
-    for threads in (1, 2):
+    for threads in (1, 2) if hasattr(os, "sched_setaffinity") else (None,):
         yield file_row("id, time and state", 10_000_000, threads)
     for n_rows in (1_000_000, 10_000_000, 100_000_000):
         yield integers_row(n_rows)

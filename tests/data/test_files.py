@@ -85,7 +85,7 @@ def test_an_option_that_the_user_gave_is_kept():
 def test_read_table_parses_numbers():
     content = b"Plan\nx;zone;note\n1.200,5;007;1\nn/a;;soon\n"
     frame = read_table(io.BytesIO(content), categorical=["zone"])
-    assert frame.fillna("gap").to_dict("list") == {
+    assert frame.astype(object).fillna("gap").to_dict("list") == {
         "x": [1200.5, "gap"],
         "zone": ["007", "gap"],
         "note": ["1", "soon"],

@@ -73,11 +73,12 @@ def _cell_bounds(
     line_ends = ends[width - 1 :: width]
     if len(ends) != n_rows * width or block[-1] != _NEWLINE or (block.take(line_ends) != _NEWLINE).any():
         return None
+    has_returns = (block == _RETURN).any()
     bounds, starts = [], np.append(0, line_ends[:-1] + 1)
     for column in range(width):
         stops = ends[column::width]
         following = stops + 1
-        if column == width - 1:
+        if column == width - 1 and has_returns:
             stops = stops - (block.take(stops - 1) == _RETURN)
         if n_quotes and (quoted := block.take(starts) == _QUOTE).any():
             quoted &= (block.take(stops - 1) == _QUOTE) & (stops - starts > 1)
