@@ -8,7 +8,7 @@ import pytest
 
 import lagwise as lw
 from lagwise.models.base.documents import write_document
-from lagwise.models.tensor import chains
+from lagwise.models.tensor import chains, hard_draws, hard_sweep, soft, soft_draws, soft_sweep
 from lagwise.models.tensor.cells import cells_of
 from replication.tensor_cases import draw_chain
 from tests.support import shared_frame
@@ -221,3 +221,14 @@ def test_the_pewee_sings_by_lags_1_2_and_4():
     one, other = (lw.TensorMarkovChain(clustering="hard", random_state=seed).fit(y) for seed in (0, 1))
     assert one.lags_ == other.lags_ == [1, 2, 4]
     assert np.abs(one.inclusion_ - other.inclusion_).max() < 0.1
+
+
+@both
+def test_a_fit_compiles_only_the_kernels_of_its_clustering(clustering, monkeypatch):
+    kernels = {
+        "hard": [(hard_sweep, "run_hard"), (hard_draws, "_mean_laws"), (hard_draws, "_posterior_shapes")],
+        "soft": [(soft_sweep, "run_soft"), (soft_draws, "_add_laws"), (soft, "approximate_sweep")],
+    }
+    for module, name in kernels["soft" if clustering == "hard" else "hard"]:
+        monkeypatch.delattr(module, name)
+    assert fit(clustering, iterations=50).lags_ == [1, 4]
