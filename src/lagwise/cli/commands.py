@@ -165,13 +165,9 @@ def _coming_covariates(model: Any, files: list[str], hold: str | None, reading: 
         choices = did_you_mean(name, [coding.name for coding in codings]) if codings else "Leave out --hold."
         raise LagwiseError(f"The model has no covariate {name!r}. {choices}")
     options = {name: value for name, value in reading.items() if name in FILE}
-    tables = {}
-    for file in files:
-        table = read_table(file, **options)
-        categorical = [one.name for one in codings if one.levels is not None and one.name in table.columns]
-        if categorical and file != "-":  # read again, so that a category such as 007 keeps its spelling
-            table = read_table(file, categorical=categorical, **options)
-        tables[file] = table.assign(**held)
+    options["columns"] = [one.name for one in codings if one.name not in held]
+    options["categorical"] = [one.name for one in codings if one.levels is not None]
+    tables = {file: read_table(file, **options).assign(**held) for file in files}
     return tables if len(tables) > 1 else next(iter(tables.values()), held or None)
 
 

@@ -9,7 +9,9 @@ import numpy as np
 
 from lagwise.data.coded import CovariateCoding
 from lagwise.data.labels import Label, label_key
+from lagwise.data.layout import LAYOUT_KEYWORDS
 from lagwise.data.limits import MAX_COVARIATES, MAX_LAG, MAX_LEVELS, MAX_SERIES, MAX_STATES
+from lagwise.data.readers.options import FileOptions
 from lagwise.data.schema import Alphabet, Schema
 from lagwise.data.variables import ROLES
 from lagwise.models.base.fields import Fields
@@ -38,7 +40,7 @@ def read_fit(fields: Fields) -> Fit:
     fields.require((np.diff(lags) > 0).all(), "has lags out of order")
     return Fit(
         fields.number("loglik", -math.inf, nan=True),
-        fields.number("n_params", 0, math.inf),
+        fields.number("n_params", 0),
         fields.number("n_obs", 0),
         lags.tolist(),
         fields.texts("notes"),
@@ -110,6 +112,8 @@ def read_schema(fields: Fields) -> Schema:
     for group in (series, covariates):
         fields.require(len({one.name for one in group}) == len(group), "repeats a name")
     reading = fields.mapping("reading")
+    known = {*LAYOUT_KEYWORDS, *vars(FileOptions())}
+    fields.require(known.issuperset(reading), "has an unknown reading option")
     for value in reading.values():
         plain = (
             all(isinstance(x, str) for x in value)

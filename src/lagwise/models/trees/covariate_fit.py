@@ -86,7 +86,7 @@ Placing = Callable[[Grown, Terms, int], Regressions]
 
 def in_memory(data: Coded, n_jobs: int | None) -> Placing:
     return lambda grown, terms, width: InMemory(
-        design_of(data, grown.rows, terms, width), data.n_states[0], n_jobs
+        design_of(data, grown.rows, terms, width, n_jobs), data.n_states[0], n_jobs
     )
 
 

@@ -6,6 +6,7 @@ there are any. Each further step adds one lag. A context of length k may use k l
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,6 +15,9 @@ from lagwise.data.coded import Coded, Feature, shift_of
 from lagwise.data.limits import check_memory
 from lagwise.numerics.jit import kernel
 from lagwise.numerics.logit_kernels import Design
+from lagwise.numerics.parallel import thread_map
+
+_CHUNK = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,9 +60,9 @@ class Terms:
 @kernel
 def _gather(
     features: FloatArray, feature: IntArray, shift: IntArray, rows: IntArray, before: IntArray,
-    columns: FloatArray, reach: CodeArray,
+    columns: FloatArray, reach: CodeArray, start: int,
 ) -> None:  # fmt: skip
-    for at in range(len(rows)):
+    for at in range(start, min(start + _CHUNK, len(rows))):
         columns[0, at] = 1.0
         first_missing = len(columns)
         for column in range(len(columns) - 1, 0, -1):
@@ -70,9 +74,12 @@ def _gather(
         reach[at] = first_missing
 
 
-def design_of(data: Coded, rows: IntArray, terms: Terms, width: int) -> Design:
+def design_of(data: Coded, rows: IntArray, terms: Terms, width: int, n_jobs: int | None = 1) -> Design:
     """The first `width` columns for `rows`, built once. Every fit reads a range of it in place."""
     check_memory(8.0 * width * len(rows), "The design matrix", "Lower max_depth, or use fewer covariates.")
     columns, reach = np.empty((width, len(rows))), np.empty(len(rows), dtype=np.int32)
-    _gather(data.features, terms.feature, terms.shift, rows, data.steps_before(rows), columns, reach)
+    gather = partial(
+        _gather, data.features, terms.feature, terms.shift, rows, data.steps_before(rows), columns, reach
+    )
+    thread_map(gather, range(0, len(rows), _CHUNK), n_jobs)
     return Design(columns, data.y[rows], data.weights_of(rows), reach)
