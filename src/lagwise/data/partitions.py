@@ -103,8 +103,14 @@ def _apply(
     return function(_contents(frame, before, layout))
 
 
-def _on_coded(function: Callable[[Coded], Any], schema: Schema, contents: Contents) -> Any:
-    return function(schema.encode(contents))
+def _on_coded(
+    function: Callable[[Coded], Any],
+    schema: Schema,
+    reweight: Callable[[Coded], Coded] | None,
+    contents: Contents,
+) -> Any:
+    coded = schema.encode(contents)
+    return function(coded if reweight is None else reweight(coded))
 
 
 @dataclass(frozen=True)
@@ -134,11 +140,12 @@ class Partitions:
     schema: Schema
     totals: Totals
     notes: list[str]
+    reweight: Callable[[Coded], Coded] | None = None  # applied to each partition once it is coded
 
     def reduce(
         self, function: Callable[[Coded], Result], merge: Callable[[Result, Result], Result]
     ) -> Result:
-        return self.pieces.reduce(partial(_on_coded, function, self.schema), merge)
+        return self.pieces.reduce(partial(_on_coded, function, self.schema, self.reweight), merge)
 
 
 class Scan:

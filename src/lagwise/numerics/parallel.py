@@ -4,6 +4,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import TypeVar
 
 Item = TypeVar("Item")
@@ -76,6 +77,7 @@ def task_map(
 
     backend = joblib.parallel.get_active_backend(prefer="threads")[0]
     if in_worker() or getattr(backend, "uses_threads", False):
-        return thread_map(function, items, n_jobs, done)
+        alone = worker_count(n_jobs) == 1  # then the tasks must not start threads either
+        return thread_map(partial(_as_worker, function) if alone else function, items, n_jobs, done)
     run = joblib.Parallel(n_jobs=n_jobs or -1, return_as="generator", batch_size=1)
     return _collect(run(joblib.delayed(_as_worker)(function, item) for item in items), done)

@@ -37,7 +37,7 @@ Summand = Callable[[Design, IntArray], FloatArray]
 """Of one partition's design, and the sorted places of its rows in the ranges that fits refer to."""
 
 
-def _own_range(places: IntArray, start: int, stop: int) -> dict[str, int]:
+def _own_range(places: IntArray, start: int, stop: int) -> dict[str, Any]:
     first, last = np.searchsorted(places, [start, stop]).tolist()
     return {"start": first, "stop": last}
 
@@ -88,7 +88,8 @@ class Summed(Regressions):
             )
             unfinished = []
             for i, size, total in zip(active, sizes, sums, strict=True):
-                climbs[i].gradient[:], climbs[i].information.flat = total[1 : 1 + size], total[1 + size :]
+                climbs[i].gradient[:] = total[1 : 1 + size]
+                climbs[i].information[:] = total[1 + size :].reshape(size, size)
                 if not advance(tasks[i].problem, tasks[i].theta, total[0], climbs[i], tasks[i].tolerance):
                     unfinished.append(i)
             report((len(active) - len(unfinished)) / len(tasks))
@@ -104,9 +105,11 @@ class Summed(Regressions):
         cells = [
             (line, step)
             for line, widest in enumerate(ranges[:, 2])
-            for step in np.flatnonzero(widths <= widest)
+            for step in range(np.count_nonzero(widths <= widest))
         ]
-        blocks = [Block(*ranges[line, :2].tolist(), int(widths[step])) for line, step in cells]
+        blocks = [
+            Block(int(ranges[line, 0]), int(ranges[line, 1]), int(widths[step])) for line, step in cells
+        ]
         tasks: list[Task] = []
         plan: dict[
             tuple[int, int], tuple[float, int, int | None]

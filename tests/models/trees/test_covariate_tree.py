@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-from scipy import optimize, special, stats
+from scipy import optimize, signal, special, stats
 
 import lagwise as lw
 from lagwise.data.schema import Schema
@@ -13,6 +13,7 @@ from lagwise.models.trees.growth import grow
 from lagwise.models.trees.terms import Terms, design_of
 from lagwise.numerics.logit import fit_nested
 from replication.covariate_trees import simulate, true_model
+from tests.contract.samples import chain, driven
 from tests.support import shared_frame, shared_path
 
 Tree = lw.CovariateContextTree
@@ -213,7 +214,12 @@ def test_three_state_tests_reject_a_true_null_at_their_nominal_rate():
         grown, terms = grow(data, np.arange(2, 3000), np.full(3, 5.0), 2), Terms.of(data.columns, 2)
         ranges = np.column_stack([grown.spans, terms.widths[grown.tree.depth]])
         fits = fit_nested(
-            design_of(data, grown.rows, terms, 5), 3, ranges, terms.widths, prior_scale=None, min_per_param=1
+            design_of(data, grown.rows, terms, 5, np.zeros(2, dtype=bool)),
+            3,
+            ranges,
+            terms.widths,
+            prior_scale=None,
+            min_per_param=1,
         )
         lag_tests += list(beta_context.drop_oldest_lag(fits, np.isfinite(fits.score))[4:, 2])
         merge_tests += list(beta_context.merge_siblings(grown.tree, fits, grown.tree.depth)[:4])
@@ -280,6 +286,36 @@ def test_a_context_is_fitted_on_every_row_that_has_its_covariates():
     lacking = int(np.isnan(design).sum())
     assert found.n_obs_ == 1499 - lacking
     assert f"{lacking} rows" in str(found.summary())
+
+
+@pytest.mark.parametrize("method", ["bayes", "bic", "lrt"])
+def test_missing_values_of_a_persistent_covariate_create_no_false_lag(method):
+    rng = np.random.default_rng(0)
+    x = signal.lfilter([0.3], [1, -0.95], rng.normal(size=5000))
+    y = rng.random(5000) < special.expit(2.5 * x)
+    x[rng.random(5000) < 0.08] = np.nan
+    assert Tree(method).fit(lw.Sequences(y, known={"x": x})).covariate_lags_ == {(): 1}
+
+
+def test_a_covariate_with_many_gaps_does_not_disable_the_others():
+    y, x, z = driven(2000)
+    covariates = {"x": x, "patchy": np.where(np.arange(2000) < 800, z, np.nan)}
+    found = Tree().fit(y, covariates=covariates)
+    assert found.n_obs_ == 1994
+    assert found.score(y, covariates=covariates) == pytest.approx(
+        Tree().fit(y, covariates=x).score(y, covariates=x), abs=0.005
+    )
+    assert "'patchy'" in " ".join(found.summary().notes)
+
+
+def test_a_rare_state_does_not_take_the_law_of_first_rows():
+    panel = [["home", *chain(4, seed, "abb")] for seed in range(500)] + [
+        ["home", "c", "a"],
+        ["home", "c", "b"],
+    ]
+    laws = Tree().fit(panel).predict_proba(["c", "a"])
+    assert laws[0, 3] > 0.95
+    assert laws[1, 3] < 0.3
 
 
 def test_separation_is_reported_with_finite_coefficients():

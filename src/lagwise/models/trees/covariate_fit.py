@@ -84,9 +84,9 @@ Placing = Callable[[Grown, Terms, int], Regressions]
 """Gives the rows of a grown tree, in its order, with that many columns of the terms."""
 
 
-def in_memory(data: Coded, n_jobs: int | None) -> Placing:
+def in_memory(data: Coded, patchy: BoolArray, n_jobs: int | None) -> Placing:
     return lambda grown, terms, width: InMemory(
-        design_of(data, grown.rows, terms, width, n_jobs), data.n_states[0], n_jobs
+        design_of(data, grown.rows, terms, width, patchy, n_jobs), data.n_states[0], n_jobs
     )
 
 
@@ -127,10 +127,9 @@ class _Search:
                 LeafFit(int(number[node]), step, weight, law, estimates, errors, fit.separated, probability)
             )
         if averaged is None:
-            mixture, probabilities = (
-                self._single_tree(grown, choice, [fit.coefficients for fit in fits]),
-                None,
-            )
+            used = choice.kept if method == "given" else _predicting(grown, choice.kept)
+            mixture = self._single_tree(grown, choice, used, [fit.coefficients for fit in fits])
+            probabilities = None
         else:
             mixture, kept = self._average(grown, *averaged)
             probabilities = is_context[kept]
@@ -152,7 +151,9 @@ class _Search:
         stop[stop < _NEGLIGIBLE] = 0
         return LogitMixture.trimmed(grown.tree.subtree(kept), self.terms, stop, shares, coefficients), kept
 
-    def _single_tree(self, grown: Grown, choice: Choice, estimates: list[FloatArray]) -> LogitMixture:
+    def _single_tree(
+        self, grown: Grown, choice: Choice, used: BoolArray, estimates: list[FloatArray]
+    ) -> LogitMixture:
         """Smaller fits stand by for missing covariates, and inner nodes for pasts that run out."""
         steps = np.where(choice.leaves, choice.step, 0)
         kept = choice.kept
@@ -166,7 +167,6 @@ class _Search:
         for node, estimate in zip(np.flatnonzero(choice.leaves[kept]), estimates, strict=True):
             step = steps[kept][node]
             coefficients[node, :, offsets[step] : offsets[step + 1]] = estimate
-        used = _predicting(grown, kept)
         shares = np.eye(steps.max() + 1)[steps[used]]
         stop = choice.leaves[used].astype(np.float64)
         return LogitMixture.trimmed(
@@ -199,7 +199,10 @@ def fit_by_tests(data: Coded, rows: IntArray, settings: Settings, placing: Placi
     terms = Terms.of(data.columns, settings.max_depth)
     sizes = beta_context.ROWS_PER_PARAMETER if settings.min_per_param is None else (settings.min_per_param,)
     levels = beta_context.LEVELS if settings.alpha is None else np.array([settings.alpha])
-    n_params = max(data.n_states[0] - 1, 1) * terms.widths[terms.top_step(np.arange(settings.max_depth + 1))]
+    # The paper asks for s (1 + d k) rows whatever the number of states. Fits that need more are not made.
+    n_params = np.maximum(
+        terms.widths[terms.top_step(np.arange(settings.max_depth + 1))], data.n_states[0] - 1
+    )
     candidates = [grow(data, rows, size * n_params.astype(float), groups_needed=2) for size in sizes]
     search = _Search(placing, candidates[0], terms, settings)  # the largest tree's order of rows serves all
     entries: dict[tuple[int, ...], int] = {}

@@ -43,7 +43,10 @@ def _coefficients(given: Any, path: Path, terms: Terms, n_free: int) -> tuple[in
         intercepts, slopes = given if isinstance(given, tuple) and len(given) == 2 else (given, ())
         intercepts = np.array(intercepts, dtype=np.float64).reshape(n_free, 1)
         slopes = np.array(slopes, dtype=np.float64)
-        slopes = slopes.reshape(n_free, slopes.size // max(n_free * n_features, 1), n_features)
+        shape = (n_free, slopes.size // max(n_free * n_features, 1), n_features)
+        if slopes.size and slopes.squeeze().shape != np.empty(shape).squeeze().shape:
+            raise ValueError("the axes are in another order")
+        slopes = slopes.reshape(shape)
     except (TypeError, ValueError):
         slopes = intercepts = np.full((1, 1, 1), np.nan)
     if not (np.abs(np.append(intercepts, slopes)) < 1e100).all() or slopes.shape[1] > len(path):

@@ -17,6 +17,7 @@ _METHODS = {
     "lrt": "likelihood-ratio tests (the beta-context algorithm)",
     "given": "given tree",
 }
+_POSTERIOR = " Its posterior is the probability that looking this far back is just enough."
 _CLEAR_Z = 3.0
 _MOST_EFFECTS = 3
 
@@ -60,7 +61,8 @@ class TreeResults:
     def views(self) -> list[LeafView]:
         views = []
         for branch, leaf in self.leaves:
-            remarks = [counted(self.terms.lags_of(leaf.step), "covariate lag")] if leaf.step else []
+            lags = int(self.terms.min_depth[leaf.step])
+            remarks = [counted(lags, "covariate lag") if lags else "covariates"] if leaf.step else []
             if leaf.probability == leaf.probability:
                 remarks.append(f"posterior {leaf.probability:.2f}")
             views.append(LeafView(words_of(branch, self.labels), leaf.law, leaf.weight, ", ".join(remarks)))
@@ -125,8 +127,19 @@ class TreeResults:
             "older to newer. Errors and intervals are conditional on the chosen tree."
         )
         sections = [
-            Section("Tree", tree_lines(self.views(), self.labels), TREE_CAPTION),
+            Section(
+                "Tree",
+                tree_lines(self.views(), self.labels),
+                TREE_CAPTION + _POSTERIOR * (model.method == "bayes"),
+            ),
             Section("Coefficients", table.drop(columns="separated"), caption),
         ]
-        findings = [lags_finding(lags), *self._effects(table)]
+        opening = lags_finding(lags)
+        if model.method == "given":
+            opening = "The tree was given, not chosen from the data."
+        elif len(lags) > 1 and self.terms.min_depth[max(leaf.step for leaf in model.leaves)] == len(lags):
+            opening = (
+                f"The next state depends on the last {len(lags)} steps, through their states or covariates."
+            )
+        findings = [opening, *self._effects(table)]
         return Summary("Context tree with covariates", findings, facts, sections, self._notes())

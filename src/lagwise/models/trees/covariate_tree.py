@@ -1,12 +1,15 @@
 """The estimator for context trees with covariates."""
 
-from collections.abc import Mapping, Sequence
+import operator
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import FloatArray, IntArray
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.data.coded import Coded, features_of
 from lagwise.data.columns import is_collection
 from lagwise.data.labels import as_label, label_key
@@ -14,7 +17,7 @@ from lagwise.data.partitions import Partitions
 from lagwise.data.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.display.words import counted
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.arguments import check_choice, check_integer, check_number
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
@@ -31,9 +34,11 @@ from lagwise.models.trees.covariate_fit import (
 from lagwise.models.trees.covariate_parameters import by_path, given_tree
 from lagwise.models.trees.covariate_partitions import in_partitions
 from lagwise.models.trees.covariate_results import TreeResults
+from lagwise.models.trees.missing import gap_weights, patchy_covariates, without_incomplete_rows
 from lagwise.models.trees.naming import Context, context_of
 from lagwise.models.trees.terms import Terms
 from lagwise.numerics.logit import PRIOR_SCALE
+from lagwise.numerics.windows import count_windows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -41,6 +46,13 @@ if TYPE_CHECKING:
 DEFAULT_DEPTH = 6
 MAX_DEPTH = 100
 MAX_STATES = 200
+
+
+def _weight_of(data: Coded) -> float:
+    observed = data.y != HOLE
+    return float(
+        data.weights_of(np.flatnonzero(observed)).sum() if data.is_weighted else np.count_nonzero(observed)
+    )
 
 
 class CovariateContextTree(SequenceModel):
@@ -135,21 +147,35 @@ class CovariateContextTree(SequenceModel):
             check_number("split_probability", self.split_probability, 0, 1, strict=True),
         )
 
+    def _missing_values(self, shares: FloatArray) -> tuple[BoolArray, Callable[[Coded], Coded] | None]:
+        """The patchy covariates, and how to reweight rows. A given tree needs neither: nothing is chosen."""
+        if self.contexts is not None:
+            return np.zeros(len(shares), dtype=bool), None
+        patchy = patchy_covariates(shares)
+        return patchy, partial(without_incomplete_rows, patchy)
+
     def _fit(self, data: Coded) -> Fit:
-        return self._fit_placed(data, in_memory(data, self.n_jobs))
+        total = _weight_of(data)
+        patchy, reweight = self._missing_values(gap_weights(data) / (total or 1.0))
+        data = data if reweight is None else reweight(data)
+        return self._fit_placed(data, in_memory(data, patchy, self.n_jobs), patchy, total)
 
     def _window(self) -> list[int]:
         contexts = self.contexts if isinstance(self.contexts, Mapping) else {}
         longest = max((len(one) if is_collection(one) else 1 for one in contexts), default=None)
         return list(range(1, self._settings(longest).max_depth + 1))
 
-    def _fit_windows(self, windows: Coded, parts: Partitions) -> Fit:
+    def _fit_partitions(self, parts: Partitions) -> Fit:
         """The windows of states are enough to grow the tree. The fits then read the partitions."""
-        depth = len(self._window())
-        needed = depth if windows.fitting_rows(depth, self.initial).conditioned else 0
-        return self._fit_placed(windows, in_partitions(parts, needed))
+        total, lags = parts.totals.weight, self._window()
+        patchy, reweight = self._missing_values(parts.reduce(gap_weights, operator.add) / total)
+        parts = replace(parts, reweight=reweight)
+        windows = count_windows(parts, lags)
+        needed = len(lags) if windows.fitting_rows(len(lags), self.initial).conditioned else 0
+        return self._fit_placed(windows, in_partitions(parts, needed, patchy), patchy, total)
 
-    def _fit_placed(self, data: Coded, placing: Placing) -> Fit:
+    def _fit_placed(self, data: Coded, placing: Placing, patchy: BoolArray, total: float) -> Fit:
+        """`total` is the weight of the rows with a state, before any was left out."""
         method = check_choice("method", self.method, ("bayes", "lrt", "bic"))
         if data.n_states[0] > MAX_STATES:
             raise LagwiseError(
@@ -172,10 +198,20 @@ class CovariateContextTree(SequenceModel):
         else:
             fitted = fit_by_score(data, rows, method, settings, placing)
         self._model = fitted.model
-        lacking = round(float(data.weights_of(rows).sum()) - fitted.n_obs, 3)
-        note = f"Left out for a missing covariate value that their context needs: {counted(lacking, 'row')}."
+        notes = []
+        if (
+            lacking := round(total - _weight_of(data) + float(data.weights_of(rows).sum()) - fitted.n_obs, 3)
+        ) > 0:
+            notes.append(f"Left out for a missing covariate value: {counted(lacking, 'row')}.")
+        if patchy.any():
+            names = listing(one.name for one, gaps in zip(data.codings, patchy, strict=True) if gaps)
+            notes.append(
+                f"Too many values of {names} are missing to leave those rows out. They count as the mean."
+            )
+        if self.alpha is not None and fitted.model.method != "lrt":
+            notes.append("alpha was ignored: it serves method='lrt' only.")
         lags = range(1, int(fitted.model.tree.depth.max()) + 1)
-        return Fit(fitted.loglik, fitted.n_params, fitted.n_obs, lags, [note] if lacking > 0 else [])
+        return Fit(fitted.loglik, fitted.n_params, fitted.n_obs, lags, notes)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._model.mixture.predict(data, rows)
@@ -184,9 +220,10 @@ class CovariateContextTree(SequenceModel):
         return self._model.mixture.memory()
 
     def _covariates_used(self) -> set[str]:
-        return {
-            self._schema.covariates[feature.covariate].name for feature in self._model.mixture.features_used()
-        }
+        """Those of the chosen tree. Without the others, the average falls back on the fits that lack them."""
+        terms = self._model.mixture.terms
+        used = terms.feature[: terms.widths[max(leaf.step for leaf in self._model.leaves)] - 1]
+        return {self._schema.covariates[terms.features[index].covariate].name for index in set(used.tolist())}
 
     def _parameters(self) -> dict[str, Any]:
         return self._model.record()

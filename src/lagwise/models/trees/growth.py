@@ -1,8 +1,8 @@
 """Grow the largest tree that the data support (step 1 of the beta-context algorithm).
 
 Rows are sorted by their past as the tree grows, so that each node owns one contiguous range of them.
-Children are placed largest first, and those too small to stand alone form one pool at the end, together
-with the rows whose past runs out. A node's range is therefore the same at any size threshold.
+Children are placed largest first, and those too small to stand alone form one pool after them. The rows whose
+past runs out come last, as a leaf of their own. A node's range is therefore the same at any size threshold.
 """
 
 from typing import NamedTuple
@@ -48,7 +48,7 @@ def _grow(
             slots[at] = slot
             mass[slot] += weights[row]
             place[slot] += 1
-        n_large, pool = 0, mass[0]
+        n_large, pool = 0, 0.0
         for slot in range(1, n_slots):  # an insertion sort, as alphabets are small here
             at = slot - 1
             while at and mass[ranking[at - 1]] < mass[slot]:
@@ -58,9 +58,9 @@ def _grow(
             n_large += mass[slot] >= least[lag]
             pool += mass[slot] * (mass[slot] < least[lag])
         ranking[n_slots - 1] = 0
-        if n_large == 0 or n_large + (pool >= least[lag]) < groups_needed:
+        if n_large == 0 or n_large + int(pool >= least[lag]) + int(mass[0] >= least[lag]) < groups_needed:
             continue
-        if count + n_large + 1 > len(nodes):
+        if count + n_large + 2 > len(nodes):
             return -1
         position, first_child = start, count
         for rank in range(n_slots):
@@ -68,7 +68,7 @@ def _grow(
             size = place[slot]
             place[slot] = position
             if size:
-                child = first_child + min(rank, n_large)
+                child = first_child + min(rank, n_large) if slot else count
                 if child == count:
                     nodes[child, _PARENT], nodes[child, _DEPTH], nodes[child, _START] = node, lag, position
                     nodes[child, _POOLED] = rank >= n_large

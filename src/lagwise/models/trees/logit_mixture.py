@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray, offsets_of
-from lagwise.data.coded import Coded, Feature
+from lagwise.data.coded import Coded
 from lagwise.models.base.fields import Fields
 from lagwise.models.trees.shape import Tree
 from lagwise.models.trees.terms import Terms, design_of
@@ -79,13 +79,10 @@ class LogitMixture:
     def memory(self) -> int:
         return int(max(self.tree.depth.max(), self.terms.shift[: self.widths[-1] - 1].max(initial=0)))
 
-    def features_used(self) -> list[Feature]:
-        return [
-            self.terms.features[index] for index in set(self.terms.feature[: self.widths[-1] - 1].tolist())
-        ]
-
     def predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        design = design_of(data, rows, self.terms, int(self.widths[-1]))
+        design = design_of(
+            data, rows, self.terms, int(self.widths[-1]), np.ones(len(data.codings), dtype=bool)
+        )
         laws, left = np.zeros((len(rows), self.tree.n_states)), np.ones(len(rows))
         last = np.zeros(len(rows), dtype=np.int64)
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coded import Coded, Feature, shift_of
 from lagwise.data.limits import check_memory
 from lagwise.numerics.jit import kernel
@@ -59,27 +59,35 @@ class Terms:
 
 @kernel
 def _gather(
-    features: FloatArray, feature: IntArray, shift: IntArray, rows: IntArray, before: IntArray,
-    columns: FloatArray, reach: CodeArray, start: int,
+    features: FloatArray, feature: IntArray, shift: IntArray, required: BoolArray, widths: IntArray,
+    rows: IntArray, before: IntArray, columns: FloatArray, reach: CodeArray, start: int,
 ) -> None:  # fmt: skip
     for at in range(start, min(start + _CHUNK, len(rows))):
-        columns[0, at] = 1.0
-        first_missing = len(columns)
-        for column in range(len(columns) - 1, 0, -1):
-            back = shift[column - 1]
-            value = features[feature[column - 1], rows[at] - back] if before[at] >= back else np.nan
-            if value != value:
-                value, first_missing = 0.0, column
-            columns[column, at] = value
-        reach[at] = first_missing
+        columns[0, at], reach[at] = 1.0, len(columns)
+        for step in range(len(widths) - 1, 0, -1):
+            some, enough = False, True
+            for column in range(widths[step - 1], widths[step]):
+                back = shift[column - 1]
+                value = features[feature[column - 1], rows[at] - back] if before[at] >= back else np.nan
+                some |= value == value
+                enough &= value == value or not required[column - 1]
+                columns[column, at] = value if value == value else 0.0
+            if not (some and enough):
+                reach[at] = widths[step - 1]
 
 
-def design_of(data: Coded, rows: IntArray, terms: Terms, width: int, n_jobs: int | None = 1) -> Design:
-    """The first `width` columns for `rows`, built once. Every fit reads a range of it in place."""
+def design_of(
+    data: Coded, rows: IntArray, terms: Terms, width: int, optional: BoolArray, n_jobs: int | None = 1
+) -> Design:
+    """The first `width` columns for `rows`, built once. Every fit reads a range of it in place.
+
+    A row reaches a step unless it lacks all of the step's values, or that of a covariate that is not `optional`.
+    Its other missing values count as their means.
+    """
     check_memory(8.0 * width * len(rows), "The design matrix", "Lower max_depth, or use fewer covariates.")
     columns, reach = np.empty((width, len(rows))), np.empty(len(rows), dtype=np.int32)
-    gather = partial(
-        _gather, data.features, terms.feature, terms.shift, rows, data.steps_before(rows), columns, reach
-    )
+    required = ~optional[[feature.covariate for feature in terms.features]][terms.feature]
+    layout = terms.feature, terms.shift, required, terms.widths[terms.widths <= width]
+    gather = partial(_gather, data.features, *layout, rows, data.steps_before(rows), columns, reach)
     thread_map(gather, range(0, len(rows), _CHUNK), n_jobs)
     return Design(columns, data.y[rows], data.weights_of(rows), reach)
