@@ -65,6 +65,38 @@ def test_from_a_file_to_a_forecast(run, tmp_path):
     )
 
 
+def test_repeated_options_add_up_and_predictions_carry_their_dates(run, tmp_path):
+    options = "--state rain --covariates wind --covariates temp_max --time date --model tree --save m.json"
+    assert "wind and temp_max" in run("fit", "weather.csv", *options.split())
+    assert (
+        len(
+            table(
+                run(
+                    "forecast",
+                    "m.json",
+                    "weather.csv",
+                    "--steps",
+                    2,
+                    "--hold",
+                    "wind=2",
+                    "--hold",
+                    "temp_max=9",
+                )
+            )
+        )
+        == 2
+    )
+    predicted, source = table(run("predict", "m.json", "weather.csv")), pd.read_csv("weather.csv")
+    assert predicted[["time", "observed"]].to_numpy().tolist() == source[["date", "rain"]].to_numpy().tolist()
+    run("report", "m.json", "weather.csv")
+    assert "temp_max" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_fit_takes_the_names_that_compare_prints(run):
+    record = json.loads(run("fit", *WEATHER, "--model", "first-order", "--json"))
+    assert record["findings"] == ["The lags were given, not chosen: 1."]
+
+
 def test_future_files_are_scenarios(run):
     run("fit", *WEATHER, "--model", "tree", "--save", "m.json")
     for name, degrees in (("cold.csv", 2), ("warm.csv", 30)):

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 
 import lagwise as lw
@@ -41,3 +42,28 @@ def test_a_seed_gives_one_result_at_any_number_of_threads():
     )
     assert one.probabilities.equals(two.probabilities)
     assert (one.probabilities["lower"] < one.probabilities["upper"]).all()
+
+
+@pytest.mark.parametrize("model", [lw.MarkovChain(), lw.ContextTree(), lw.CovariateContextTree()], ids=repr)
+def test_no_lag_is_stable_in_noise(model):
+    rng = np.random.default_rng(0)
+    data = lw.Sequences(rng.integers(4, size=3000), rng.normal(size=3000))
+    assert (lw.bootstrap(model, data, 20, random_state=0).lags < 0.3).all()
+
+
+def test_weights_count_copies_also_in_a_raw_frame():
+    panel = pd.DataFrame([chain(4, seed) for seed in range(2000)], columns=list("pqrs"))
+    tables = []
+    for frame in (panel.assign(count=1), panel.value_counts().reset_index()):
+        model = lw.MarkovChain(order=1).fit(lw.Sequences.from_frame(frame, wide=list("pqrs"), weight="count"))
+        tables.append(lw.bootstrap(model, frame, 100, random_state=0).probabilities[["lower", "upper"]])
+    np.testing.assert_allclose(*tables, atol=0.012)
+
+
+def test_a_refit_keeps_the_cut_points_and_can_be_saved(tmp_path):
+    values = np.random.default_rng(0).normal(size=300)
+    refit = lw.bootstrap(
+        lw.AutoChain(["chain"]), lw.Sequences(values, quantiles=3), 2, random_state=0
+    ).models[0]
+    refit.save(tmp_path / "model.json")
+    assert lw.load(tmp_path / "model.json").score(values) == refit.score(values)

@@ -24,6 +24,17 @@ def test_the_right_model_passes_every_check():
     np.testing.assert_allclose(checks.run_lengths["simulated_mean"], 1 / (1 - np.diag(LAW)), rtol=0.05)
 
 
+def test_first_rows_that_the_fit_left_out_are_not_checked():
+    panel = [chain(70, 3 * seed) for seed in range(300)]
+    assert not verdicts.miscalibrated(lw.check(lw.CovariateContextTree().fit(panel), panel).calibration).any()
+
+
+def test_too_few_rows_get_no_verdict():
+    checks = lw.check(lw.MarkovChain(order=1).fit(chain(500)), list("abca"))
+    assert checks.residual_dependence["p_value"].isna().all()
+    assert all("too few" in finding for finding in checks.summary().findings)
+
+
 def test_a_wrong_model_fails_them():
     findings = " ".join(
         lw.check(lw.MarkovChain(order=0).fit(list("aaabc") * 50), chain(3000)).summary().findings

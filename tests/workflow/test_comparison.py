@@ -48,6 +48,26 @@ def test_a_panel_is_split_by_whole_sequence():
     assert "in 20 sequences" in str(comparison.models["first-order"].summary())
 
 
+def test_weights_count_copies():
+    panel = np.array([chain(4, seed) for seed in range(3000)])
+    distinct, counts = np.unique(panel, axis=0, return_counts=True)
+    expanded, weighted = (
+        lw.compare(data, ["tree"]).table.loc["tree"]
+        for data in (panel, lw.Sequences(distinct, weights=counts))
+    )
+    assert weighted["log_loss"] == pytest.approx(expanded["log_loss"], abs=0.003)
+    assert weighted["std_error"] == pytest.approx(expanded["std_error"], rel=0.05)
+
+
+def test_one_long_series_with_fragments_is_split_forward_in_time():
+    assert "forward" in lw.compare([chain(2000), *(chain(3, seed) for seed in range(20))], ["chain"]).design
+
+
+def test_a_stack_of_one_state_can_be_saved(tmp_path):
+    lw.AutoChain().fit(["a"] * 40).save(tmp_path / "model.json")
+    assert lw.load(tmp_path / "model.json").score(["a"]) == pytest.approx(0)
+
+
 class Broken(lw.MarkovChain):
     def _fit(self, data):
         raise ZeroDivisionError("broken on purpose")

@@ -25,7 +25,9 @@ Report = Annotated[str | None, typer.Option(metavar="R.html", help="Write a repo
 Output = Annotated[
     str | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write the table to a file.")
 ]
-Hold = Annotated[str | None, typer.Option(metavar="A=1,B=2", help="Covariate values to hold at every step.")]
+Hold = Annotated[
+    list[str] | None, typer.Option(metavar="A=1,B=2", help="Covariate values to hold at every step.")
+]
 Seed = Annotated[int | None, typer.Option("--seed", "--random-state", metavar="N", help="The seed.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
@@ -57,7 +59,9 @@ def demo(report: Report = None) -> None:
 @with_options(reading=DATA | FILE, arguments=MODEL)
 def fit(
     file: DataFile,
-    model: Annotated[str, typer.Option(metavar="NAME", help=f"One of {', '.join(SHORT_NAMES)}.")] = "auto",
+    model: Annotated[
+        str, typer.Option(metavar="NAME", help=f"One of {', '.join(SHORT_NAMES)}, or a name from 'compare'.")
+    ] = "auto",
     save: Annotated[str | None, typer.Option(metavar="M.json", help="Save the model.")] = None,
     report: Report = None,
     as_json: Json = False,
@@ -157,6 +161,23 @@ def show(
     from lagwise.cli import commands
 
     commands.show(model, plot, as_json)
+
+
+@app.command(name="report")
+@with_options(reading=DATA | FILE)
+def write_report(
+    model: ModelFile,
+    file: DataFile,
+    output: Annotated[
+        str, typer.Option("--output", "-o", metavar="R.html", help="The report.")
+    ] = "report.html",
+    *,
+    reading: Keywords,
+) -> None:
+    """Write the HTML report of a saved model."""
+    from lagwise.cli import commands
+
+    commands.report_on(model, file, reading, output)
 
 
 @app.command()

@@ -16,7 +16,7 @@ from lagwise.cli.output import print_json, print_model, print_summary, write_tab
 from lagwise.data.files import read_table
 from lagwise.data.writing import write_atomically
 from lagwise.errors import LagwiseError, did_you_mean
-from lagwise.workflow.registry import SHORT_NAMES, class_for
+from lagwise.workflow.registry import model_named
 
 Keywords = dict[str, Any]
 _log = logging.getLogger("lagwise")
@@ -50,7 +50,7 @@ def _flag(name: str) -> str:
 
 
 def _estimator(name: str, arguments: Keywords, has_covariates: bool) -> Any:
-    estimator = class_for(name, has_covariates)()
+    estimator = model_named(name, has_covariates)
     accepted = estimator.get_params(deep=False)
     for argument in arguments.keys() - accepted.keys() - {"random_state", "n_jobs"}:  # those two do no harm
         raise LagwiseError(
@@ -63,7 +63,7 @@ def _scan(folder: str, reading: Keywords, report: str | None) -> Any:
     unfit = [_flag(name) for name in reading.keys() - inspect.signature(lw.scan).parameters.keys()]
     if unfit := unfit + ["--report"] * (report is not None):
         raise LagwiseError(f"{', '.join(unfit)} does not apply to a folder of Parquet files. Leave it out.")
-    return lw.scan(folder, **({"state": ()} | reading))
+    return lw.scan(folder, **dict[str, Any]({"state": ()} | reading))
 
 
 def write_report(result: Any, data: Any, path: str | None) -> None:
@@ -76,8 +76,6 @@ def fit(
     file: str, reading: Keywords, name: str, arguments: Keywords, save: str | None, report: str | None,
     as_json: bool, scheduler: str | None,
 ) -> None:  # fmt: skip
-    if name not in SHORT_NAMES:
-        raise LagwiseError(f"There is no model {name!r}. {did_you_mean(name, SHORT_NAMES)}")
     check_targets([file], save, report)
     estimator = _estimator(
         name, arguments, any(reading.get(role) for role in ("covariates", "known", "static"))
@@ -114,10 +112,14 @@ def compare(
     )
 
 
-def _open(model_file: str, file: str, reading: Keywords) -> tuple[Any, Any]:
+def _open(model_file: str, file: str, reading: Keywords, *, weighted: bool = False) -> tuple[Any, Any]:
     """A saved model, and a new file read as its training file was, unless an option says otherwise."""
+    if file.endswith(".json") and not model_file.endswith(".json"):
+        raise LagwiseError(f"The model comes first and the data second: {file} {model_file}")
     model = lw.load(model_file)
     remembered = model._schema.reading_keywords()
+    if weighted:  # a refit or a check needs the weights, as a prediction does not
+        remembered["weight"] = model._schema.reading.get("weight")
     if "state" in reading or "wide" in reading:
         remembered.pop("wide", None)
     return model, lw.read(file, **(remembered | reading))
@@ -136,6 +138,23 @@ def _probability_columns(model: Any, laws: Any) -> list[pd.DataFrame]:
     ]
 
 
+def _places(data: Any) -> pd.DataFrame:
+    """What tells the rows of a file apart, and the states that they hold."""
+    frame, contents = data.to_frame(), data._contents
+    places = (
+        frame.index.to_frame(index=False)
+        if data.n_sequences > 1
+        else pd.DataFrame({"row": range(1, len(data) + 1)})
+    )
+    if contents.times is not None:
+        places["time"] = contents.times
+    for series in contents.series:
+        places[f"{series.name} observed" if len(contents.series) > 1 else "observed"] = frame[
+            series.name
+        ].to_numpy()
+    return places
+
+
 def predict(
     model_file: str, file: str, reading: Keywords, surprise: bool, output: str | None, as_json: bool
 ) -> None:
@@ -146,20 +165,17 @@ def predict(
     if as_json:
         print_json({"states": model.states_, "predicted": labels, "probabilities": laws} | surprises)
     if output is not None or not as_json:
-        places = (
-            data.to_frame().index.to_frame(index=False)
-            if data.n_sequences > 1
-            else pd.DataFrame({"row": range(1, len(data) + 1)})
-        )
         predicted = pd.DataFrame({f"{prefix}predicted": part for prefix, part in _by_name(labels).items()})
         write_table(
-            pd.concat([places, predicted, *_probability_columns(model, laws)], axis=1).assign(**surprises),
+            pd.concat([_places(data), predicted, *_probability_columns(model, laws)], axis=1).assign(
+                **surprises
+            ),
             output,
         )
 
 
-def _coming_covariates(model: Any, files: list[str], hold: str | None, reading: Keywords) -> Any:
-    held = {} if hold is None else values.pairs(hold)
+def _coming_covariates(model: Any, files: list[str], hold: list[str] | None, reading: Keywords) -> Any:
+    held = values.pairs(",".join(hold)) if hold else {}
     codings = model._schema.covariates
     for name in held.keys() - {coding.name for coding in codings}:
         choices = did_you_mean(name, [coding.name for coding in codings]) if codings else "Leave out --hold."
@@ -167,6 +183,7 @@ def _coming_covariates(model: Any, files: list[str], hold: str | None, reading: 
     options = {name: value for name, value in reading.items() if name in FILE}
     options["columns"] = [one.name for one in codings if one.name not in held]
     options["categorical"] = [one.name for one in codings if one.levels is not None]
+    options["categorical"] += filter(None, [reading.get("id", model._schema.reading.get("id"))])
     tables = {file: read_table(file, **options).assign(**held) for file in files}
     return tables if len(tables) > 1 else next(iter(tables.values()), held or None)
 
@@ -181,7 +198,7 @@ def _with_hint(error: LagwiseError, keyword: str) -> LagwiseError:
 
 
 def forecast(
-    model_file: str, file: str, reading: Keywords, steps: int, future: list[str], hold: str | None,
+    model_file: str, file: str, reading: Keywords, steps: int, future: list[str], hold: list[str] | None,
     seed: int | None, output: str | None, as_json: bool,
 ) -> None:  # fmt: skip
     check_targets([model_file, file, *future], output)
@@ -211,7 +228,7 @@ def forecast(
 
 
 def simulate(
-    model_file: str, n: int, covariates: str | None, reading: Keywords, hold: str | None, seed: int | None,
+    model_file: str, n: int, covariates: str | None, reading: Keywords, hold: list[str] | None, seed: int | None,
     output: str | None, as_json: bool,
 ) -> None:  # fmt: skip
     files = [] if covariates is None else [covariates]
@@ -244,16 +261,20 @@ def show(model_file: str, plot: str | None, as_json: bool) -> None:
     print_model(model, as_json)
 
 
+def report_on(model_file: str, file: str, reading: Keywords, output: str) -> None:
+    check_targets([model_file, file], output)
+    write_report(*_open(model_file, file, reading, weighted=True), output)
+
+
 def check(model_file: str, file: str, reading: Keywords, as_json: bool) -> None:
-    print_summary(lw.check(*_open(model_file, file, reading)).summary(), as_json)
+    print_summary(lw.check(*_open(model_file, file, reading, weighted=True)).summary(), as_json)
 
 
 def bootstrap(
     model_file: str, file: str, reading: Keywords, n: int, method: str, seed: int | None, as_json: bool,
     scheduler: str | None,
 ) -> None:  # fmt: skip
-    weight = lw.load(model_file)._schema.reading.get("weight")  # a refit needs them, as a prediction does not
-    model, data = _open(model_file, file, {"weight": weight} | reading)
+    model, data = _open(model_file, file, reading, weighted=True)
     with _cluster(scheduler):
         result = lw.bootstrap(model, data, n, method=method, random_state=seed)
     print_summary(result.summary(), as_json)

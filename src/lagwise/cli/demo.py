@@ -34,4 +34,4 @@ def run_demo(report: str | None) -> None:
         )
     )
     write_report(stack, data, report)
-    print("\nOn your own data: lagwise compare weather.csv --state rain --covariates wind --report out.html")
+    print("\nOn your own data: lagwise compare FILE --state COLUMN --covariates A,B --report out.html")

@@ -113,8 +113,14 @@ def _parameter(name: str, option: Option, panel: str) -> inspect.Parameter:
         rich_help_panel=panel,
         show_default=False,
     )
-    kind = (str if option.metavar else bool) | None
+    kind = (list[str] if option.parse is values.names else str if option.metavar else bool) | None
     return inspect.Parameter(f"_{name}", inspect.Parameter.KEYWORD_ONLY, default=declared, annotation=kind)
+
+
+def _parsed(option: Option, given: Any) -> Any:
+    if isinstance(given, list):  # an option that takes names may be repeated
+        return [name for text in given for name in option.parse(text)]
+    return option.parse(given) if isinstance(given, str) else given
 
 
 def with_options(**groups: dict[str, Option]) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -126,9 +132,7 @@ def with_options(**groups: dict[str, Option]) -> Callable[[Callable[..., None]],
             for group, options in groups.items():
                 texts = {name: given.pop(f"_{name}") for name in options}
                 given[group] = {
-                    name: options[name].parse(text) if isinstance(text, str) else text
-                    for name, text in texts.items()
-                    if text is not None
+                    name: _parsed(options[name], text) for name, text in texts.items() if text is not None
                 }
             command(**given)
 

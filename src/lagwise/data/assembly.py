@@ -30,6 +30,7 @@ class Contents:
     reading: Mapping[str, Any] = field(default_factory=dict)  # keywords that read such a table again
     notes: tuple[str, ...] = ()
     repeats: FloatArray | None = None  # per row, on top of `weights`; see `Coded.repeats`
+    times: Column | None = None  # as given, in the user's row order, to label output
 
     def step_weights(self) -> FloatArray | None:
         if self.weights is None:
@@ -53,6 +54,7 @@ class Contents:
             covariates=tuple(covariate.gathered(source) for covariate in self.covariates),
             timeline=Timeline(offsets_of(stops - starts), positions, ids),
             weights=None if self.weights is None else self.weights[owners],
+            times=None,
             repeats=None if self.repeats is None else gather(self.repeats, source, 0.0),
         )
 
@@ -136,10 +138,11 @@ def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
         code_state(table.column(name, _state_use(layout, name)), name, layout, weights)
         for name in layout.state
     ]
+    times = None if layout.time is None else table.column(layout.time, "times")
     timeline = arrange(
         n_rows,
         None if layout.id is None else code_ids(table.column(layout.id), f"The id {layout.id!r}"),
-        None if layout.time is None else table.column(layout.time, "times"),
+        times,
         f"The time {layout.time!r}",
         gaps=layout.gaps,
         step=layout.step,
@@ -158,7 +161,9 @@ def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
         weights = _per_sequence(
             gather(weights, source, np.nan), timeline, f"The weight {layout.weight!r}", remedy
         )
-    return Contents(tuple(one.gathered(source) for one in series), tuple(covariates), timeline, weights)
+    return Contents(
+        tuple(one.gathered(source) for one in series), tuple(covariates), timeline, weights, times=times
+    )
 
 
 def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> Contents:

@@ -42,7 +42,7 @@ class CutRule:
         if len(self.names) != len(cuts) + 1:
             raise LagwiseError(
                 f"states= names {len(self.names)} states, but the cut points {brief(list(cuts))} make "
-                f"{len(cuts) + 1}. Tied values can merge quantiles: give the cut points with bins=."
+                f"{len(cuts) + 1}. Give only the inner cut points, with bins=: tied values can merge quantiles."
             )
         return self.names
 

@@ -68,7 +68,7 @@ def as_label(value: Any, what: str) -> Label | None:
     if isinstance(value, bytes):
         value = value.decode(errors="backslashreplace")
     if isinstance(value, str):
-        return clean_text(value)
+        return value if value.isspace() else clean_text(value)
     if value is None or value is pd.NA or value is pd.NaT or (isinstance(value, float) and math.isnan(value)):
         return None
     if isinstance(value, int) or (isinstance(value, float) and math.isfinite(value)):
@@ -207,11 +207,17 @@ def _without_markers(labels: list[Label | None], declared: Sequence[Label]) -> l
     text = {label for label in labels if isinstance(label, str)}
     if not text:
         return labels
-    text -= MISSING_MARKERS
+    blanks = {label for label in text if label.isspace()}
+    if dropped := sorted(blanks.difference(declared)):
+        warn(
+            f"The blank text {listing(dropped)} is taken as missing. List it in states= to keep it as a state."
+        )
+    always = MISSING_MARKERS | blanks
+    text -= always
     doubtful = {label for label in text if label.casefold() in MISSING_AMONG_NUMBERS}
     numbers = [label for label in labels if label is not None and NUMBER.fullmatch(str(label))]
     among_numbers = len(numbers) > 1 and all(NUMBER.fullmatch(label) for label in text - doubtful)
-    markers = (MISSING_MARKERS | doubtful if among_numbers else MISSING_MARKERS).difference(declared)
+    markers = (always | doubtful if among_numbers else always).difference(declared)
     return [None if label in markers else label for label in labels]
 
 

@@ -26,12 +26,12 @@ _FILE_NAME = re.compile(r"[/\\]|\.(csv|tsv|txt|dat|xlsx?|fa|fna|faa|fasta|parque
 def _one_or_many(y: Any) -> tuple[Column, list[int]]:
     """All labels end to end, and the length of each sequence."""
     if isinstance(y, str):
-        if _FILE_NAME.search(y):
+        if len(y) < 300 and _FILE_NAME.search(y):
             raise LagwiseError(f"{brief(y)} looks like the name of a file. Read it with lagwise.read.")
         if "," in y or len(y.split()) > 1:
             raise LagwiseError(
                 f"Each letter of a string is one step, but {brief(y)} has spaces or commas. Split it into a "
-                "list of labels."
+                "list of labels, with .split() or list()."
             )
         y = np.array([y.strip()]).view("U1") if y.strip() else []
     if isinstance(y, np.ndarray) and y.ndim == 2 and y.shape[1] != 1:

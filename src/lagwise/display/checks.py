@@ -5,11 +5,12 @@ import pandas as pd
 from scipy.special import ndtri
 
 from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined
+from lagwise.display.words import joined, lags_text
 
 LEVEL = 0.01
 """The chance that one check flags a correct model. It is shared among that check's rows."""
 
+_FEWEST = 20  # rows in a bin, or runs, below which passing a check means nothing
 _SMALLEST_GAP = 0.01  # in long data, smaller errors of calibration are significant but of no consequence
 
 
@@ -33,27 +34,35 @@ def wrong_runs(runs: pd.DataFrame) -> pd.Series:
     return _beyond_chance(runs["observed_mean"] - runs["simulated_mean"], runs["std_error"], 1 / runs["runs"])
 
 
-def checks_summary(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd.DataFrame) -> Summary:
+def _calibration_verdict(calibration: pd.DataFrame) -> str:
     off = calibration[miscalibrated(calibration)]
-    findings = ["Predicted probabilities match the observed frequencies."]
     if len(off):
         worst = off.iloc[int(np.argmax((off["observed"] - off["predicted"]).abs()))]
-        findings = [
-            f"Calibration is off: states given {worst['predicted']:.1%} occurred "
-            f"{worst['observed']:.1%} of the time."
-        ]
-    lags = sorted(set(dependence.loc[dependent(dependence), "lag"]))
-    findings.append(
-        f"Dependence remains at lag{'s' * (len(lags) > 1)} {joined(lags)}, so a richer model may do better."
-        if lags
-        else f"No dependence is left at lags up to {dependence['lag'].max()}."
-    )
-    states = list(dict.fromkeys(runs.loc[wrong_runs(runs), "state"]))
-    findings.append(
-        f"Simulated runs of {joined(states)} differ in length from the observed ones."
-        if states
-        else "Simulated runs are as long as the observed ones."
-    )
+        given, observed = worst["predicted"], worst["observed"]
+        return f"Calibration is off: states given {given:.1%} occurred {observed:.1%} of the time."
+    if calibration["count"].max() < _FEWEST:
+        return "There are too few rows to check the calibration."
+    return "Predicted probabilities agree with the observed frequencies."
+
+
+def _dependence_verdict(dependence: pd.DataFrame) -> str:
+    if lags := sorted(set(dependence.loc[dependent(dependence), "lag"])):
+        return f"Dependence remains at lag{'s' * (len(lags) > 1)} {joined(lags)}, so a richer model may do better."
+    if tested := sorted(set(dependence.loc[dependence["df"] > 0, "lag"])):
+        return f"No leftover dependence shows at lag{'s' * (len(tested) > 1)} {lags_text(tested)}."
+    return "There are too few rows to test for leftover dependence."
+
+
+def _runs_verdict(runs: pd.DataFrame) -> str:
+    if states := list(dict.fromkeys(runs.loc[wrong_runs(runs), "state"])):
+        return f"Simulated runs of {joined(states)} differ in length from the observed ones."
+    if runs["runs"].sum() < _FEWEST:
+        return "There are too few runs to check their lengths."
+    return "Simulated runs are about as long as the observed ones."
+
+
+def checks_summary(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd.DataFrame) -> Summary:
+    findings = [_calibration_verdict(calibration), _dependence_verdict(dependence), _runs_verdict(runs)]
     sections = [
         Section(
             "Calibration",

@@ -42,7 +42,7 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
     tidy(
         axes,
         "Held-out log loss above the best",
-        "Bars are two standard errors; blue models tie with the best",
+        "Bars are two standard errors; grey models are clearly behind",
     )
     return figure
 
@@ -85,9 +85,8 @@ def _draw_runs(axes: Any, table: pd.DataFrame) -> None:
 def checks_figure(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd.DataFrame) -> Figure:
     lower_height = 1.0 + 0.22 * min(len(runs), 8)
     figure = new_figure(6.4, 2.7 + lower_height)
-    upper, lower = (
-        figure.add_subfigure(cell) for cell in figure.add_gridspec(2, 1, height_ratios=[2.7, lower_height])
-    )
+    grid = figure.add_gridspec(2, 1, height_ratios=[2.7, lower_height])
+    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
     left, right = upper.subplots(1, 2)
     _draw_calibration(left, calibration)
     _draw_dependence(right, dependence)

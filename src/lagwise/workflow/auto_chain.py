@@ -17,15 +17,16 @@ from lagwise.data.limits import MAX_LAG
 from lagwise.data.sequences import Sequences
 from lagwise.display.progress import progress
 from lagwise.display.summary import Section, Summary
+from lagwise.display.words import joined
 from lagwise.errors import ConvergenceWarning, LagwiseError, brief
 from lagwise.models.base.arguments import check_number, make_generator
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.numerics.parallel import task_map
-from lagwise.workflow.candidates import YARDSTICKS
 from lagwise.workflow.comparison import FIGURES, Comparison, ranked, run_comparison
 from lagwise.workflow.members import read_member, view_for
+from lagwise.workflow.registry import YARDSTICKS
 from lagwise.workflow.splitting import sample_of
 from lagwise.workflow.stacking import stacking_weights
 
@@ -116,8 +117,8 @@ class AutoChain(SequenceModel):
         )
         names, members = list(held_out.probabilities), dict[str, Any]()
         while True:
-            # Every family contains the yardsticks, so they would only dilute the stack.
-            mixed = [name for name in names if name not in YARDSTICKS] or names
+            # Every family contains the yardsticks, so one that does not win would only dilute the stack.
+            mixed = [name for name in names if name not in YARDSTICKS or name == comparison.best] or names
             shares = stacking_weights(
                 np.array([held_out.probabilities[name] for name in mixed]), held_out.weights
             )
@@ -195,12 +196,14 @@ class AutoChain(SequenceModel):
         ranking = Summary("") if self._comparison is None else self._comparison.summary()
         weights = Section("Weights of the stack", self.weights_.to_frame(), "Predictions mix these models.")
         explained = [replace(section, title=f"{section.title} ({self._leader})") for section in own.sections]
+        mixture = f"That describes the {self._leader} model; predictions mix {joined(self._weights)}."
+        described = [mixture] * (list(self._weights) != [self._leader])
         return Summary(
             "Stack of models",
-            [*own.findings, *ranking.findings],
+            [*own.findings, *described, *ranking.findings],
             ranking.facts | {"Explained by": f"{self._leader}: {own.title}"},
             [weights, *ranking.sections, *explained],
-            own.notes,
+            [note if note in self._result.notes else f"{self._leader}: {note}" for note in own.notes],
         )
 
     def plot(self) -> "Figure":

@@ -7,15 +7,11 @@ from sklearn.base import clone
 
 from lagwise.data.assembly import Contents
 from lagwise.data.columns import is_collection
-from lagwise.errors import LagwiseError, brief, did_you_mean
+from lagwise.errors import LagwiseError, brief
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.workflow.registry import SHORT_NAMES, class_for, estimator_class
+from lagwise.workflow.registry import PLAIN_TREE, SHORT_NAMES, YARDSTICKS, model_named
 from lagwise.workflow.series_by_series import SeriesBySeries
 
-YARDSTICKS = {"independence": 0, "first-order": 1}
-"""Chains of these orders are in every comparison."""
-
-PLAIN_TREE = "tree-no-covariates"
 FAMILIES = (
     "chain",
     "tree",
@@ -36,16 +32,8 @@ Candidates = dict[str, SequenceModel | str]
 
 
 def _named(name: str, contents: Contents, max_lag: int | None) -> SequenceModel:
-    if name in YARDSTICKS:
-        return estimator_class("MarkovChain")(order=YARDSTICKS[name])
-    if name not in FAMILIES:
-        raise LagwiseError(f"There is no model {brief(name)} to compare. {did_you_mean(name, FAMILIES)}")
-    model = (
-        estimator_class("ContextTree")()
-        if name == PLAIN_TREE
-        else class_for(name, bool(contents.covariates))()
-    )
-    if max_lag is not None:
+    model = model_named(name, bool(contents.covariates))
+    if max_lag is not None and name not in YARDSTICKS:
         model.set_params(**{next(key for key in _LOOK_BACK if key in model.get_params()): max_lag})
     return model
 

@@ -143,6 +143,9 @@ def _check_series(
 ) -> list[pd.DataFrame]:
     data, model = applied.data, applied.model
     rows = np.flatnonzero(data.fitting_rows(0, "use", series).mask)
+    modelled = data.steps_before(rows) >= max(model.lags_, default=1)
+    if model.n_obs_ < model._result.n_rows and modelled.any():  # the fit did not learn how sequences start
+        rows = rows[modelled]
     weights, labels = data.weights_of(rows), model._schema.series[series].labels
     counts = np.bincount(data.codes[series, rows], weights, minlength=len(labels))
     common = np.sort(np.argsort(-counts, kind="stable")[:_MOST_STATES])
@@ -156,7 +159,7 @@ def _check_series(
         dependence_test(states, laws, weights, group[data.pasts(rows, [lag], series)[:, 0]]) for lag in lags
     ]
     statistic, freedom = np.array(tests).T
-    p_value = np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), statistic), 1.0)
+    p_value = np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), statistic), np.nan)
     dependence = pd.DataFrame(
         {"lag": lags, "statistic": statistic, "df": freedom.astype(np.int64), "p_value": p_value}
     )

@@ -108,7 +108,10 @@ def _table(
     trials: dict[str, Trial], reasons: dict[str, str], weights: FloatArray, clusters: Any
 ) -> pd.DataFrame:
     with np.errstate(divide="ignore"):
-        losses = {name: -np.nansum(np.log(trial.probability), axis=0) for name, trial in trials.items()}
+        losses = {
+            name: -np.nansum(np.log(np.minimum(trial.probability, 1)), axis=0)
+            for name, trial in trials.items()
+        }
     best = min(losses, key=lambda name: round(float(np.average(losses[name], weights=weights)), 12))
     rows: dict[str, dict[str, Any]] = {}
     for name, trial in trials.items():
@@ -159,14 +162,12 @@ def run_comparison(
         trials = {name: Trial(done[-1].model, done[-1].seconds, *scores)} | trials
     if not trials:
         raise LagwiseError(f"No model could be fitted. {reasons['independence']}")
-    rows = np.concatenate([part.test_rows for part in parts])
-    step_weights = contents.step_weights()
-    weights = np.ones(len(rows)) if step_weights is None else step_weights[rows]
+    weights = np.concatenate([part.test_weights for part in parts])
     how = "by whole sequence" if is_panel(contents) else "forward in time"
     comparison = Comparison(
-        _table(trials, reasons, weights, clusters_of(contents, rows)),
+        _table(trials, reasons, weights, clusters_of(contents, parts)),
         {name: trial.model for name, trial in trials.items()},
-        f"{counted(len(rows), 'row')}, {how}, in {counted(len(parts), 'split')}",
+        f"{counted(round(weights.sum()), 'row')}, {how}, in {counted(len(parts), 'split')}",
     )
     observed = ~np.isnan(next(iter(trials.values())).probability)
     probabilities = {name: trial.probability[observed] for name, trial in trials.items()}

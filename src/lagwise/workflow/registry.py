@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from lagwise.errors import LagwiseError, brief, did_you_mean
+
 if TYPE_CHECKING:
     from lagwise.models.base.estimator import SequenceModel
 
@@ -32,13 +34,24 @@ SHORT_NAMES = {
     "logit": "LagClassifier",
 }
 
+YARDSTICKS = {"independence": 0, "first-order": 1}
+"""Chains of these orders are in every comparison."""
+
+PLAIN_TREE = "tree-no-covariates"
+
 
 def estimator_class(name: str) -> "type[SequenceModel]":
     return getattr(import_module(f"lagwise.{ESTIMATOR_HOMES[name]}"), name)
 
 
-def class_for(short_name: str, has_covariates: bool) -> "type[SequenceModel]":
-    """The estimator behind a model name of the command line."""
-    if short_name == "tree" and has_covariates:
-        return estimator_class("CovariateContextTree")
-    return estimator_class(SHORT_NAMES[short_name])
+def model_named(name: str, has_covariates: bool) -> "SequenceModel":
+    """The estimator behind a name of the command line or of a comparison."""
+    if name in YARDSTICKS:
+        return estimator_class("MarkovChain")(order=YARDSTICKS[name])
+    if name == PLAIN_TREE:
+        return estimator_class("ContextTree")()
+    if name not in SHORT_NAMES:
+        raise LagwiseError(f"There is no model {brief(name)}. {did_you_mean(name, SHORT_NAMES)}")
+    return estimator_class(
+        "CovariateContextTree" if name == "tree" and has_covariates else SHORT_NAMES[name]
+    )()

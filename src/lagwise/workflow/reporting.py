@@ -21,6 +21,7 @@ from lagwise.workflow.checks import check
 from lagwise.workflow.comparison import Comparison
 from lagwise.workflow.effects import covariate_effects
 
+_NOTICEABLE = 0.005
 _MOST_FORECAST_SERIES = 6
 
 
@@ -69,19 +70,23 @@ def _model_chapter(model: SequenceModel) -> Chapter:
 def _largest_effect(table: pd.DataFrame) -> str:
     row = table.loc[table["mean_size"].round(12)[::-1].idxmax()]  # of two states, the second
     outcome = f"{row['series']} = {row['state']}" if "series" in table else row["state"]
-    verb = "raises" if row["effect"] > 0 else "lowers"
-    if abs(row["effect"]) < 0.8 * row["mean_size"]:
-        verb = "moves, up after some pasts and down after others,"
+    verb = (
+        "shifts"
+        if abs(row["effect"]) < 0.8 * row["mean_size"]
+        else "raises"
+        if row["effect"] > 0
+        else "lowers"
+    )
     return (
-        f"The strongest covariate is {row['covariate']}: a change of {row['change']} {verb} the chance of "
-        f"{outcome} by about {100 * row['mean_size']:.1f} percentage points."
+        f"{row['covariate']} ({row['change']}) {verb} the chance of {outcome} by about "
+        f"{100 * row['mean_size']:.1f} percentage points{', up or down by the past' * (verb == 'shifts')}."
     )
 
 
 def _effects_chapter(model: SequenceModel, data: Sequences) -> Chapter:
     table = covariate_effects(model, data)
-    if not (table["mean_size"] > 0).any():
-        return Chapter("Covariate effects", ["The model's predictions use no covariate."])
+    if not (table["mean_size"] > _NOTICEABLE).any():
+        return Chapter("Covariate effects", ["No covariate has a noticeable effect on the predictions."])
     sentence = (
         "The average change in the next state's probability when a number is one standard deviation higher, or "
         "a category replaces the first one. These are associations, not causes."
@@ -155,12 +160,12 @@ def report(
     covariates: Any = None,
     steps: int = 10,
     future: Any = None,
-) -> str:
+) -> str | None:
     """One HTML page that works offline, for a fitted model or for the result of `compare`.
 
     It shows what was read, the finding, the comparison, the model, covariate effects, checks and a forecast of
     `steps` steps. For a comparison, the best model is first refitted on all of `data`. Without `future`,
-    covariates are held at their last values. The page is returned, and written to `path` if one is given.
+    covariates are held at their last values. The page is written to `path`, or without one returned as text.
     """
     comparison, model = getattr(result, "comparison_", None), result
     if isinstance(result, Comparison):
@@ -184,6 +189,7 @@ def report(
     names = joined(alphabet.name for alphabet in model._schema.series)
     title = "What decides the next state?" if names == "state" else f"What decides the next state of {names}?"
     page = render_page(title, [" ".join(part) for part in (own, ranking) if part], chapters)
-    if path is not None:
-        write_atomically(path, page)
-    return page
+    if path is None:
+        return page
+    write_atomically(path, page)
+    return None

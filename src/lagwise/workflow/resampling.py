@@ -1,4 +1,9 @@
-"""The bootstrap, with the selection of lags and contexts repeated in every refit."""
+"""The bootstrap, with the selection of lags and contexts repeated in every refit.
+
+Blocks and sequences are resampled by halves: a refit gets a random half of them, each once. An estimate from
+a half varies about the full one just as under the usual draws with replacement. But those repeat rows, which
+doubles every chance pattern, and selection then finds long memory in pure noise.
+"""
 
 import warnings
 from collections import Counter
@@ -29,7 +34,7 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.numerics.parallel import task_map
 from lagwise.workflow import effects
 from lagwise.workflow.applied import Applied, require_model
-from lagwise.workflow.splitting import is_panel
+from lagwise.workflow.splitting import deal, is_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -62,7 +67,7 @@ class Bootstrap:
     def summary(self) -> Summary:
         """How stable the selection is, and the intervals."""
         stable = self.lags.index[self.lags >= 0.9].tolist()
-        finding = f"Lags chosen in at least 90% of refits: {joined(stable) or 'none'}."
+        finding = f"Lags in at least 90% of the refits: {joined(stable) or 'none'}."
         facts = {"Refits": f"{len(self.models):,}, by {self.method}", "Intervals": f"{100 * self.level:g}%"}
         contexts = pd.DataFrame(
             {
@@ -99,14 +104,14 @@ def _limits(draws: list[FloatArray], level: float) -> FloatArray:
         return np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0).reshape(2, *draws[0].shape)
 
 
-def block_repeats(n_rows: int, length: int, generator: np.random.Generator) -> FloatArray:
-    """How often each row is drawn by the circular block bootstrap.
+def half_of_blocks(n_rows: int, length: int, generator: np.random.Generator) -> FloatArray:
+    """1 for the rows of a random half of the blocks, whose edges are random too.
 
     Blocks are never glued together: a drawn row keeps its real past, so no transition is invented.
     """
-    starts = generator.integers(n_rows, size=-(-n_rows // length))
-    drawn = (starts[:, None] + np.arange(length)).ravel()[:n_rows] % n_rows
-    return np.bincount(drawn, minlength=n_rows).astype(np.float64)
+    blocks = (np.arange(n_rows) + generator.integers(n_rows)) % n_rows // length
+    drawn = (generator.permutation(blocks.max() + 1) + generator.integers(2)) % 2
+    return drawn[blocks].astype(np.float64)
 
 
 def _resampled(applied: Applied, method: str, length: int, generator: np.random.Generator) -> Contents:
@@ -114,14 +119,12 @@ def _resampled(applied: Applied, method: str, length: int, generator: np.random.
     contents, data = applied.contents, applied.data
     codes = applied.simulated(generator) if method == "model" else data.codes
     pairs = zip(applied.model._schema.series, codes, strict=True)
-    contents = replace(contents, series=tuple(StateSeries(one.name, own, one.labels) for one, own in pairs))
+    contents = replace(
+        contents, series=tuple(StateSeries(one.name, own, one.labels, cuts=one.cuts) for one, own in pairs)
+    )
     if method == "block":
-        return replace(contents, repeats=block_repeats(data.n_rows, length, generator))
-    if method == "sequence":
-        count = len(data.offsets) - 1
-        copies = np.bincount(generator.integers(count, size=count), minlength=count).astype(np.float64)
-        return replace(contents, weights=copies if contents.weights is None else copies * contents.weights)
-    return contents
+        return replace(contents, repeats=half_of_blocks(data.n_rows, length, generator))
+    return replace(contents, weights=deal(contents, 2, generator)[0]) if method == "sequence" else contents
 
 
 def _probabilities(applied: Applied) -> pd.DataFrame:
@@ -149,7 +152,6 @@ def _replicate(
         model.fit(Sequences._of(_resampled(applied, method, length, generator)))
     except LagwiseError as error:
         return str(error)
-    model._schema = replace(model._schema, series=schema.series)  # with the cut points, for new data
     refit = Applied.of(model, Sequences._of(sample))
     return (
         model,
@@ -185,9 +187,10 @@ def bootstrap(
     model
         An estimator. If it is not fitted, a copy is fitted to `data` first.
     method
-        "block" redraws stretches of rows, "sequence" whole sequences, and "model" simulates from the fit with
-        the data's covariates and holes. "auto" is "sequence" for ten or more sequences, otherwise "block".
-        Redrawn rows repeat their noise, so the first two choose weak lags more often than fresh data would.
+        "block" refits on a random half of the stretches of rows, and "sequence" on a random half of the
+        sequences. Halves give intervals of the right width, but choose a weak lag less often than the whole
+        would. "model" simulates whole data sets from the fit, with the data's covariates and holes. "auto" is
+        "sequence" for a panel of ten or more, and otherwise "block".
     block_length
         By default the square root of the number of rows.
     """
@@ -202,7 +205,9 @@ def bootstrap(
         raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
     n_rows = applied.data.n_rows
     length = (
-        round(n_rows**0.5) if block_length is None else check_integer("block_length", block_length, 1, n_rows)
+        round(n_rows**0.5)
+        if block_length is None
+        else check_integer("block_length", block_length, 1, max(n_rows // 2, 1))
     )
     sample = Applied.of(model, Sequences._of(applied.contents), most_rows=effects.MOST_ROWS)
     tasks = [

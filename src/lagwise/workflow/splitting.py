@@ -1,11 +1,13 @@
 """Training parts and held-out rows: forward in time for a series, by whole sequence for a panel."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, IntArray, joined_ranges
+from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges
 from lagwise.data.assembly import Contents
 
 FEWEST_PANEL_SEQUENCES = 10
@@ -18,42 +20,70 @@ _FORWARD_SHARE = 0.5
 class Split(NamedTuple):
     training: Contents
     test_rows: IntArray  # on the timeline of the whole data, so that each keeps its real past
+    test_weights: FloatArray
+
+
+def copies_of(contents: Contents) -> tuple[IntArray, FloatArray]:
+    """How many sequences each one stands for, and the weight of each of those. Only whole weights are copies."""
+    ones = np.ones(len(contents.timeline.offsets) - 1)
+    weights = ones if contents.weights is None else contents.weights
+    return (
+        (weights.astype(np.int64), ones)
+        if (weights % 1 == 0).all()
+        else ((weights > 0).astype(np.int64), weights)
+    )
 
 
 def is_panel(contents: Contents) -> bool:
-    return len(contents.timeline.offsets) - 1 >= FEWEST_PANEL_SEQUENCES
+    """By the effective number of sequences, so that one long series with a few fragments is no panel."""
+    lengths, copies = np.diff(contents.timeline.offsets).astype(np.float64), copies_of(contents)[0]
+    return bool((copies @ lengths) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ lengths**2))
 
 
-def _training_part(contents: Contents, starts: IntArray, stops: IntArray) -> Contents:
-    part = contents.spans(starts[stops > starts], stops[stops > starts])
-    return replace(part, series=tuple(series.recut(part.step_weights()) for series in part.series))
+def deal(contents: Contents, n_hands: int, generator: np.random.Generator) -> FloatArray:
+    """(hands, sequences): the weight of each sequence in each hand, with its copies dealt at random."""
+    copies, weights = copies_of(contents)
+    counts = generator.multinomial(copies, np.full(n_hands, 1 / n_hands)).T
+    single = np.flatnonzero(copies == 1)  # dealt in turn, so that the hands are even
+    counts[:, single] = generator.permutation(len(single)) % n_hands == np.arange(n_hands)[:, None]
+    return np.ascontiguousarray(counts * weights)
 
 
-def _scored(contents: Contents, rows: IntArray) -> IntArray:
-    kept = np.any([series.codes[rows] != HOLE for series in contents.series], axis=0)
-    weights = contents.step_weights()
-    return rows[kept if weights is None else kept & (weights[rows] > 0)]
+def _split(contents: Contents, training: Contents, rows: IntArray, weights: FloatArray | None) -> Split:
+    """`weights` are those of the held-out sequences."""
+    step_weights = replace(contents, weights=weights).step_weights()
+    test_weights = np.ones(len(rows)) if step_weights is None else step_weights[rows]
+    kept = np.any([series.codes[rows] != HOLE for series in contents.series], axis=0) & (test_weights > 0)
+    series = tuple(one.recut(training.step_weights()) for one in training.series)
+    return Split(replace(training, series=series), rows[kept], test_weights[kept])
+
+
+def _by_sequence(contents: Contents, n_splits: int, generator: np.random.Generator) -> Iterator[Split]:
+    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
+    hands = deal(contents, n_splits if n_splits > 1 else round(1 / _ONE_SPLIT_SHARE), generator)
+    for fold, held in enumerate(hands[:n_splits]):
+        rest = np.delete(hands, fold, axis=0).sum(axis=0)
+        used = (rest > 0) & (stops > starts)
+        if used.any():
+            weighted = contents if contents.weights is None else replace(contents, weights=rest)
+            rows = joined_ranges(starts[held > 0], stops[held > 0])
+            yield _split(contents, weighted.spans(starts[used], stops[used]), rows, held)
+
+
+def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
+    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
+    shares = np.linspace(1 - (_FORWARD_SHARE if n_splits > 1 else _ONE_SPLIT_SHARE), 1, n_splits + 1)
+    cuts = [starts + np.ceil(share * (stops - starts) - 1e-9).astype(np.int64) for share in shares]
+    for cut, end in pairwise(cuts):
+        training = contents.spans(starts[cut > starts], cut[cut > starts])
+        yield _split(contents, training, joined_ranges(cut, end), contents.weights)
 
 
 def make_splits(contents: Contents, n_splits: int, generator: np.random.Generator) -> list[Split]:
     """One split holds out a quarter. Several cover the later half of a series, or the whole of a panel."""
-    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
-    if is_panel(contents):
-        n_folds = min(n_splits if n_splits > 1 else round(1 / _ONE_SPLIT_SHARE), len(starts))
-        folds = generator.permutation(len(starts)) % n_folds
-        spans = [
-            (starts[folds != fold], stops[folds != fold], starts[folds == fold], stops[folds == fold])
-            for fold in range(min(n_splits, n_folds))
-        ]
-    else:
-        shares = np.linspace(1 - (_FORWARD_SHARE if n_splits > 1 else _ONE_SPLIT_SHARE), 1, n_splits + 1)
-        cuts = [starts + np.ceil(share * (stops - starts) - 1e-9).astype(np.int64) for share in shares]
-        spans = [(starts, cuts[split], cuts[split], cuts[split + 1]) for split in range(n_splits)]
-    splits = [
-        Split(_training_part(contents, first, last), _scored(contents, joined_ranges(begin, end)))
-        for first, last, begin, end in spans
-        if (last > first).any()
-    ]
+    splits = (
+        _by_sequence(contents, n_splits, generator) if is_panel(contents) else _forward(contents, n_splits)
+    )
     return [split for split in splits if len(split.test_rows)]
 
 
@@ -72,10 +102,12 @@ def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator
     return contents.spans(stops - np.ceil(share * (stops - starts)).astype(np.int64), stops)
 
 
-def clusters_of(contents: Contents, rows: IntArray) -> IntArray:
-    """Groups of rows that are nearly independent of each other: sequences, or about sqrt(n) stretches."""
+def clusters_of(contents: Contents, splits: list[Split]) -> IntArray:
+    """Groups of test rows that are nearly independent of each other: sequences, or about sqrt(n) stretches."""
+    rows = np.concatenate([split.test_rows for split in splits])
     owners = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1
-    if is_panel(contents):
-        return np.unique(owners, return_inverse=True)[1]
-    length = max(1, round(np.sqrt(len(rows))))
-    return np.unique(owners * contents.timeline.offsets[-1] + rows // length, return_inverse=True)[1]
+    if is_panel(contents):  # copies of one sequence may lie in several folds
+        parts = np.repeat(np.arange(len(splits)), [len(split.test_rows) for split in splits])
+    else:
+        parts = rows // max(1, round(np.sqrt(len(rows))))
+    return np.unique(owners * (parts.max() + 1) + parts, return_inverse=True)[1]

@@ -69,6 +69,29 @@ def test_a_panel_gets_one_forecast_per_sequence():
     np.testing.assert_allclose(forecast.loc["q"], model.forecast(["c"], 2))
 
 
+def test_each_sequence_can_have_its_own_future():
+    y, x, _ = driven(600)
+    panel = lw.Sequences.from_frame({"id": np.arange(600) // 300, "y": y, "x": x}, "y", ["x"], id="id")
+    model = lw.CovariateContextTree().fit(panel)
+    forecast = model.forecast(panel, 2, future=pd.DataFrame({"id": [1, 0], "x": [-3.0, 3.0]}))
+    for sequence, value in enumerate((3, -3)):
+        np.testing.assert_allclose(
+            forecast.loc[sequence], model.forecast(panel, 2, future={"x": value}).loc[sequence]
+        )
+    with pytest.raises(lw.LagwiseError, match="no rows for the id 1"):
+        model.forecast(panel, 2, future={"id": [0], "x": [1.0]})
+    with pytest.warns(lw.DataWarning, match="missing values of 'x'"):
+        model.forecast(panel, 2, future={"x": [np.nan]})
+
+
+def test_a_scenario_can_change_a_static_covariate():
+    panel = np.where(np.random.default_rng(0).random((80, 5)) < [[0.8], [0.2]] * 40, "a", "b")
+    model = lw.CovariateContextTree().fit(lw.Sequences(panel, static={"g": [0, 1] * 40}))
+    zero, one = (lw.Sequences(["a"], static={"g": [value]}) for value in (0, 1))
+    np.testing.assert_allclose(model.forecast(zero, 2, future={"g": 1}), model.forecast(one, 2))
+    assert not np.allclose(model.forecast(zero, 2), model.forecast(one, 2))
+
+
 def test_known_covariates_need_one_more_future_row_than_lagged_ones():
     y, x, _ = driven(500)
     known = lw.Sequences(y, known={"x": np.append(0, x[:-1])})
@@ -95,6 +118,13 @@ def test_a_fitted_model_reads_a_raw_frame_as_it_read_the_first():
     data = lw.Sequences.from_frame(frame, "rain", ["wind"], time="date")
     model = lw.CovariateContextTree().fit(data)
     np.testing.assert_array_equal(model.predict_proba(frame[::-1]), model.predict_proba(data)[::-1])
+
+
+def test_a_blank_label_is_missing_with_a_warning_unless_declared():
+    with pytest.warns(lw.DataWarning, match="blank"):
+        assert lw.Sequences(list("ab ab")).states == ["a", "b"]
+    model = lw.MarkovChain(order=1).fit(lw.Sequences(list("ab " * 30), states=list("ab ")))
+    assert "".join(model.predict(list("ab ab"))[1:]) == "b ab"
 
 
 def test_a_failed_fit_leaves_the_estimator_as_it_was():

@@ -5,10 +5,10 @@ import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
@@ -25,6 +25,7 @@ from lagwise.models.base import forecasting, horizon, records, simulation
 from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, make_generator
 from lagwise.models.base.documents import write_document
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.forecast_frames import forecast_frames
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.overview import with_overview
 from lagwise.models.base.records import Fit
@@ -94,7 +95,7 @@ class SequenceModel(BaseEstimator, ABC):
     # Hooks with a default.
 
     def _covariates_used(self) -> set[str]:
-        """The covariates that predictions read. New data need only these."""
+        """The covariates that predictions need. New data may lack the others."""
         return {coding.name for coding in self._schema.covariates}
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
@@ -126,9 +127,9 @@ class SequenceModel(BaseEstimator, ABC):
             "CovariateContextTree can fit from lagwise.scan."
         )
 
-    def _fit_windows(self, windows: Coded, parts: Partitions) -> Fit:
+    def _fit_partitions(self, parts: Partitions) -> Fit:
         """Fit to the distinct windows of states, each weighted by its count."""
-        return self._fit(windows)
+        return self._fit(count_windows(parts, self._window()))
 
     def _saved_arguments(self) -> dict[str, Any]:
         """The constructor's arguments, as data. The state of a random generator is not kept."""
@@ -153,7 +154,8 @@ class SequenceModel(BaseEstimator, ABC):
                 raise LagwiseError(
                     f"{type(self).__name__} models one series, but the data have "
                     f"{listing(one.name for one in contents.series)}. Name the state with "
-                    "Sequences.from_frame(frame, state=..., covariates=...), or use MultivariateMarkovChain."
+                    "Sequences.from_frame(frame, state=..., covariates=...), or use MultivariateMarkovChain "
+                    "(--model multivariate)."
                 )
             if not all(series.labels for series in contents.series):
                 raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
@@ -162,14 +164,17 @@ class SequenceModel(BaseEstimator, ABC):
         return self
 
     def _fit_scan(self, scan: Scan) -> None:
-        lags = list(self._window())
-        parts = scan._open(max(lags, default=0), self._uses_covariates)
+        parts = scan._open(max(self._window(), default=0), self._uses_covariates)
         self._schema, totals = parts.schema, parts.totals
-        result = self._fit_windows(count_windows(parts, lags), parts)
+        result = self._fit_partitions(parts)
         self._keep(result, parts.notes, totals.n_holes, totals.weight, totals.n_sequences)
 
     def _fit_contents(self, contents: Contents) -> None:
         self._schema, notes = Schema.learn(contents, self._uses_covariates)
+        if contents.weights is not None and not 0.5 <= (mean := contents.weights.mean()) <= 2:
+            notes.append(
+                f"Weights count copies, and average {mean:,.3g}. Scale survey weights to a mean of 1."
+            )
         self._fit_coded(self._schema.encode(contents), [*contents.notes, *notes])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
@@ -338,6 +343,7 @@ class SequenceModel(BaseEstimator, ABC):
         future
             Covariates of the coming steps, one row each, or a dict of values to hold throughout. Lagged
             covariates need one row fewer than `steps`. A dict of such tables gives a forecast per scenario.
+            A table with the history's id column gives each sequence its own rows.
         n_paths, random_state
             The forecast is exact while at most `n_paths` distinct pasts are possible, and simulated from
             then on. The frame's `attrs` hold `exact` and the largest `standard_error`.
@@ -347,30 +353,9 @@ class SequenceModel(BaseEstimator, ABC):
         n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
         generator = make_generator(random_state)
         contents = contents_of(history, covariates, multivariate=self._multivariate, schema=self._schema)
-        used = self._covariates_used()
-        coded = self._schema.encode(contents, used)
-        scenarios = horizon.scenarios_of(future)
-        sequences = range(len(coded.offsets) - 1)
-        cells = len(scenarios or [0]) * len(sequences) * steps * sum(coded.n_states)
-        check_memory(40.0 * cells, "The forecast", "Lower steps, or pass fewer sequences.")
-        parts = []
-        for scenario in scenarios.values() if scenarios else [future]:
-            values = horizon.future_values(self._schema, used, scenario, steps, "future", has_history=True)
-            for sequence in sequences:
-                ahead = horizon.extended(coded, sequence, self._memory(), values)
-                parts.append(self._forecast(ahead, steps, n_paths, generator))
-        levels: dict[str, Any] = {"scenario": list(scenarios)} if scenarios else {}
-        if len(sequences) > 1:
-            levels["sequence"] = contents.timeline.ids or sequences
-        index = pd.RangeIndex(1, steps + 1, name="step")
-        if levels:
-            index = pd.MultiIndex.from_product([*levels.values(), index], names=[*levels, "step"])
-        laws, errors = (self._split(np.concatenate(arrays)) for arrays in zip(*parts, strict=True))
-        frames = []
-        for alphabet, law, error in zip(self._schema.series, laws, errors, strict=True):
-            frames.append(pd.DataFrame(law, index=index, columns=pd.Index(label_array(alphabet.labels))))
-            frames[-1].attrs = {"exact": not error.any(), "standard_error": float(error.max())}
-        return self._by_series(frames)
+        ahead = partial(self._forecast, steps=steps, n_paths=n_paths, generator=generator)
+        used, memory = self._covariates_used(), self._memory()
+        return self._by_series(forecast_frames(ahead, self._schema, used, memory, contents, future, steps))
 
     def simulate(
         self, n: int, *, covariates: Any = None, random_state: Any = None, history: Any = None

@@ -4,13 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lagwise.arrays import HOLE, FloatArray, offsets_of
+from lagwise.data.assembly import Contents
 from lagwise.data.coded import Coded
 from lagwise.data.columns import Table, as_column, is_collection, is_table
 from lagwise.data.plain import plain_covariates
 from lagwise.data.schema import Schema
-from lagwise.errors import LagwiseError, listing
+from lagwise.errors import LagwiseError, did_you_mean, listing, warn
 
 
 def scenarios_of(future: Any) -> dict[Any, Any] | None:
@@ -29,6 +31,9 @@ def _model_columns(schema: Schema, given: Any, steps: int) -> tuple[Any, int]:
     table = Table(given)
     wanted = {coding.name.strip().casefold() for coding in schema.covariates}
     names = [name for name in table.names if name.strip().casefold() in wanted]
+    if isinstance(given, dict) and not any(map(is_collection, given.values())):  # typed by hand, so no extras
+        for name in sorted(set(table.names) - set(names)):
+            warn(f"The model has no covariate {name!r}. {did_you_mean(name, wanted)}")
     constant = {
         name for name in names if isinstance(given, Mapping) and not is_collection(given.get(name, ()))
     }
@@ -55,7 +60,34 @@ def future_values(
             f"coming row{'s' * (max(needs.values()) != 1)}, but {keyword}= gives {n_rows:,}. Pass a table with "
             "one row per step, or a dict with one value per covariate to hold throughout."
         )
+    gaps = [
+        one.name
+        for one, line in zip(schema.covariates, values, strict=True)
+        if np.isnan(line[: needs.get(one.name, 0)]).any()
+    ]
+    if gaps:
+        warn(f"{keyword}= has missing values of {listing(gaps)}. Those steps are predicted without them.")
     return values
+
+
+def futures_by_sequence(
+    schema: Schema, used: set[str], given: Any, steps: int, history: Contents, ids: list[Any]
+) -> list[FloatArray]:
+    """The coded future of each sequence: its own rows if `given` has the id column, or else the same rows."""
+    name = history.reading.get("id")
+    if name is None or not is_table(given) or name not in Table(given).names:
+        return [future_values(schema, used, given, steps, "future", has_history=True)] * len(ids)
+    table = Table(given)
+    frame = pd.DataFrame({column: table.column(column) for column in table.names})
+    parts = dict(iter(frame.groupby(frame[name].map(lambda one: str(one).strip().removesuffix(".0")))))
+    if absent := [one for one in ids if str(one).removesuffix(".0") not in parts]:
+        raise LagwiseError(
+            f"future= has no rows for the id {listing(absent)}. Add them, or drop the column {name!r}."
+        )
+    return [
+        future_values(schema, used, parts[str(one).removesuffix(".0")], steps, "future", has_history=True)
+        for one in ids
+    ]
 
 
 def extended(history: Coded, sequence: int, memory: int, future: FloatArray) -> Coded:
@@ -64,7 +96,9 @@ def extended(history: Coded, sequence: int, memory: int, future: FloatArray) -> 
     recent = slice(max(start, stop - memory), stop)
     codes = np.pad(history.codes[:, recent], ((0, 0), (0, future.shape[1])), constant_values=HOLE)
     values = np.concatenate([history.values[:, recent], future], axis=1)
-    for target, past, coding in zip(values, history.values[:, start:stop], history.codings, strict=True):
-        if coding.role == "static" and len(past):
-            target[:] = np.fmax.reduce(past)
+    for target, coming, past, coding in zip(
+        values, future, history.values[:, start:stop], history.codings, strict=True
+    ):
+        if coding.role == "static":  # a scenario may set it anew
+            target[:] = np.fmax.reduce(past if np.isnan(coming).all() else coming, initial=np.nan)
     return Coded(codes, history.n_states, offsets_of([codes.shape[1]]), None, values, history.codings)

@@ -39,6 +39,8 @@ def contents_of(data: Any, covariates: Any, *, multivariate: bool, schema: Schem
         keywords = {
             name: value for name, value in schema.reading_keywords().items() if name in LAYOUT_KEYWORDS
         }
+        if schema.reading.get("weight") in Table(data).names:
+            keywords["weight"] = schema.reading["weight"]
         contents = assemble(Table(data), Layout.of(**keywords))
     else:
         contents = assemble_plain(data, Layout(**schema.state_keywords()), None)

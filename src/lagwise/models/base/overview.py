@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from lagwise.data.schema import Schema
 from lagwise.display.summary import Summary
-from lagwise.display.words import counted, joined, lags_finding, lags_text
+from lagwise.display.words import counted, joined, lags_text
 from lagwise.models.base.records import Fit
 
 
@@ -26,7 +26,7 @@ def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float
         facts["AIC, BIC"] = f"{aic:,.2f}, {bic:,.2f}"
     else:
         facts["Parameters"] = f"{fit.n_params:,.10g}, given and not fitted"
-    findings = own.findings or [lags_finding(fit.lags)]
+    findings = own.findings or [f"The lags were given, not chosen: {lags_text(fit.lags)}."]
     return replace(
         own, findings=findings, facts=facts | own.facts, notes=list(dict.fromkeys([*fit.notes, *own.notes]))
     )

@@ -206,8 +206,8 @@ class LagClassifier(SequenceModel):
                 findings.append(f"The classifier relies most on {joined(ranked.index[:3])}.")
             else:
                 strong = ranked.index[ranked["log_bayes_factor"] > _STRONG_EVIDENCE]
-                named = joined(strong, 6) or "no lag or covariate"
-                findings.append(f"There is strong evidence for {named}.")
+                named = f"There is strong evidence for {joined(strong, 6)}."
+                findings.append(named if len(strong) else "No lag or covariate has strong evidence.")
                 caption += f" A log Bayes factor above {_STRONG_EVIDENCE:g} is strong evidence for the term."
             sections.append(Section("Importance", table, caption))
         if isinstance(model.scorer, Linear):
