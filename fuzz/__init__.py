@@ -1,0 +1,1 @@
+"""Seeded fuzzers for the file readers and the model loader."""
