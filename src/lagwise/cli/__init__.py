@@ -1,5 +1,7 @@
 """The command line. It imports NumPy and the models only inside a command, so that `--help` is quick."""
 
+import atexit
+import gc
 import logging
 import os
 import sys
@@ -22,8 +24,16 @@ def _show_warning(message: Any, *_: Any, **__: Any) -> None:
     _say("Warning", message)
 
 
+def _collect_rarely() -> None:
+    """Imports make many lasting objects, which the collector would walk again and again, and at exit."""
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> None:
     """Run one command. A user's mistake exits with 2 and a message, never a traceback."""
+    if arguments is None:  # the process is ours
+        _collect_rarely()
     from lagwise.cli.app import app
 
     if hasattr(sys.stdout, "reconfigure"):
