@@ -25,7 +25,7 @@ def test_selection_is_repeated_and_effects_get_intervals():
     effects = result.effects.query("state == 'b'").set_index("covariate")
     assert effects.loc["x", "lower"] > 0.15
     assert effects.loc["z", "lower"] < 0 < effects.loc["z", "upper"]
-    lower, upper = result.predict_intervals(data)
+    lower, upper = result.predict_interval(data)
     assert lower.shape == (800, 2)
     assert (lower < upper).all()
     assert "Covariate effects" in str(result)

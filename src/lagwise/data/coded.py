@@ -1,7 +1,7 @@
 """Data as the model families see it: integer codes and standardised numbers on one timeline."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -144,9 +144,6 @@ class Coded:
         if self.codes.min(initial=0) != HOLE:  # one quick pass settles the usual case
             return np.empty(0, dtype=np.int64)
         return np.flatnonzero((self.codes == HOLE).any(axis=0))
-
-    def with_codes(self, codes: CodeArray) -> "Coded":
-        return replace(self, codes=codes)
 
     def _short_of_past(self, depth: int, holes: IntArray) -> IntArray:
         restarts = np.union1d(self.offsets[:-1], holes + 1)

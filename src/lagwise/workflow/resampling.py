@@ -54,7 +54,7 @@ class Bootstrap:
     method: str
     level: float
 
-    def predict_intervals(self, data: Any, *, covariates: Any = None) -> tuple[Any, Any]:
+    def predict_interval(self, data: Any, *, covariates: Any = None) -> tuple[Any, Any]:
         """The lower and upper limits for each entry of `predict_proba(data)`."""
         first = self.models[0]
         cells = len(first._encode(data, covariates)[1]) * sum(first._schema.n_states)
