@@ -65,11 +65,12 @@ def _draw_graph(
     for node, (place, way) in enumerate(zip(places, outward, strict=True)):
         axes.add_patch(Circle(place, radius, color=colours[node], zorder=3))
         across = "left" if way[0] > 0.15 else "right" if way[0] < -0.15 else "center"
-        gap = 2.85 * radius + 0.17 if links[node, node] else radius + 0.12
+        # A loop's figure is wider than it is tall.
+        gap = 2.85 * radius + 0.17 + 0.12 * abs(way[0]) if links[node, node] else radius + 0.12
         axes.text(
             *(place + gap * way), plot_label(labels[node], 16), ha=across, va="center", fontsize=9, color=INK
         )
-    reach = 1.7 + 0.07 * max(len(plot_label(label, 16)) for label in labels)
+    reach = 1.8 + 0.07 * max(len(plot_label(label, 16)) for label in labels)
     axes.set(
         xlim=(-reach, reach), ylim=(min(places[:, 1].min() - 0.7, -0.9), max(places[:, 1].max() + 0.7, 0.9))
     )
