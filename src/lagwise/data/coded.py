@@ -114,13 +114,17 @@ class Coded:
         """False if `weights_of` gives 1 for every row."""
         return self.weights is not None or self.repeats is not None
 
-    def pasts(self, rows: IntArray, lags: Sequence[int] | IntArray, series: int = 0) -> CodeArray:
-        """(rows, lags): the state at each lag, or HOLE where it is missing or precedes the sequence."""
+    def pasts(
+        self, rows: IntArray, lags: Sequence[int] | IntArray, series: int = 0, outside: int = HOLE
+    ) -> CodeArray:
+        """(rows, lags), stored by lag: the state, HOLE, or `outside` before the sequence starts."""
         before = self.steps_before(rows)
-        pasts = np.empty((len(rows), len(lags)), dtype=np.int32)
-        for column, lag in enumerate(lags):
-            pasts[:, column] = np.where(before >= lag, self.codes[series].take(rows - lag, mode="clip"), HOLE)
-        return pasts
+        short = np.flatnonzero(before < max(lags, default=0))
+        pasts = np.empty((len(lags), len(rows)), dtype=np.int32)
+        for line, lag in zip(pasts, lags, strict=True):
+            self.codes[series].take(rows - lag, mode="clip", out=line)
+            line[short[before[short] < lag]] = outside
+        return pasts.T
 
     def _shifted(self, matrix: FloatArray, roles: list[Role], rows: IntArray, lag: int) -> FloatArray:
         before = self.steps_before(rows)

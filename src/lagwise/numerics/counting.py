@@ -28,13 +28,16 @@ def group_patterns(matrix: CodeArray, weights: FloatArray | None = None) -> Patt
     """The distinct rows of a (rows, columns) matrix of codes, in which a hole is a value like any other."""
     keys, span = np.zeros(len(matrix), dtype=np.int64), 1
     for column in matrix.T:
-        radix = int(column.max(initial=0)) + 2
+        # Only the values that occur take room, so that the keys are dense and seldom need a sort.
+        lowest, highest = (int(column.min()), int(column.max())) if len(column) else (0, 0)
+        radix = highest - lowest + 1
         if span * radix > _LARGEST_KEY:  # integers would wrap silently
             keys, span = _ranks(keys, span)
         keys *= radix
-        keys += column + 1
+        keys += column - lowest if lowest else column
         span *= radix
     index, count = _ranks(keys, span)
     example = np.empty(count, dtype=np.int64)
     example[index] = np.arange(len(index))
-    return Patterns(matrix[example], index, np.bincount(index, weights, minlength=count).astype(np.float64))
+    patterns = np.ascontiguousarray(matrix[example])
+    return Patterns(patterns, index, np.bincount(index, weights, minlength=count).astype(np.float64))

@@ -14,7 +14,7 @@ from lagwise.numerics.counting import group_patterns
 Counts = tuple[CodeArray, FloatArray]
 """Distinct lines (steps of past, whether a hole lies among them, the state, the state at each lag), and weights."""
 
-_BATCH_CELLS = 1 << 23
+_BATCH_CELLS = 1 << 21
 
 
 def _merge(*parts: Counts) -> Counts:
@@ -29,8 +29,9 @@ def _count(lags: Sequence[int], data: Coded) -> Counts:
     for batch in np.array_split(rows, 1 + len(rows) * (len(lags) + 3) // _BATCH_CELLS):
         reach = np.minimum(data.steps_before(batch), depth)
         broken = np.searchsorted(holes, batch) > np.searchsorted(holes, batch - reach)
-        lines = np.column_stack([reach.astype(np.int32), broken, data.pasts(batch, [0, *lags])])
-        counts.append(_merge((lines, data.weights_of(batch))))
+        lines = np.vstack([reach.astype(np.int32), broken, data.pasts(batch, [0, *lags]).T]).T
+        found = group_patterns(lines, data.weights_of(batch))
+        counts.append((found.patterns, found.weights))
     return _merge(*counts)
 
 

@@ -29,13 +29,7 @@ class Windows(NamedTuple):
 
 def pasts_of(data: Coded, rows: IntArray, lags: Sequence[int]) -> CodeArray:
     """(rows, lags): the state at each lag, HOLE, or the number of states before the sequence starts."""
-    before = data.steps_before(rows)
-    short = np.flatnonzero(before < max(lags, default=0))
-    pasts = np.empty((len(lags), len(rows)), dtype=np.int32)
-    for line, lag in zip(pasts, lags, strict=True):
-        data.y.take(rows - lag, mode="clip", out=line)
-        line[short[before[short] < lag]] = data.n_states[0]
-    return pasts.T
+    return data.pasts(rows, lags, outside=data.n_states[0])
 
 
 def extent(data: Coded) -> tuple[float, int]:

@@ -8,6 +8,7 @@ from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.data.coded import Coded
 from lagwise.data.partitions import Partitions
 from lagwise.models.trees.covariate_fit import Placing
+from lagwise.models.trees.equal_pasts import EqualPasts
 from lagwise.models.trees.growth import Grown
 from lagwise.models.trees.shape import Tree
 from lagwise.models.trees.terms import Terms, design_of
@@ -27,12 +28,14 @@ def _on_partition(
 ) -> FloatArray:
     """`starts` is where each node begins among the sorted windows, and rows need `needed` steps of past."""
     rows = np.flatnonzero((data.y != HOLE) & data.has_past(needed))
-    rows = rows[data.weights_of(rows) > 0]
-    leaves = np.zeros(len(rows), dtype=np.int64)
-    for active, nodes in tree.descend(data, rows):
+    pasts = EqualPasts.of(data, rows[data.weights_of(rows) > 0], int(tree.depth.max()))
+    leaves = np.zeros(len(pasts.examples), dtype=np.int64)
+    for active, nodes in tree.descend(data, pasts.examples):
         leaves[active] = nodes
     order = np.argsort(starts[leaves], kind="stable")
-    return summand(design_of(data, rows[order], terms, width, patchy), starts[leaves][order])
+    rows, edges = pasts.sorted(order)
+    places = np.repeat(starts[leaves][order], np.diff(edges))
+    return summand(design_of(data, rows, terms, width, patchy), places)
 
 
 def in_partitions(parts: Partitions, needed: int, patchy: BoolArray) -> Placing:

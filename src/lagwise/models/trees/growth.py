@@ -12,6 +12,7 @@ import numpy as np
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.coded import Coded
 from lagwise.data.limits import check_memory
+from lagwise.models.trees.equal_pasts import EqualPasts
 from lagwise.models.trees.shape import Tree
 from lagwise.numerics.jit import kernel
 
@@ -90,7 +91,8 @@ def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> 
 
     A split also needs `groups_needed` children of that size, among which the pool counts as one.
     """
-    n_states, weights, before = data.n_states[0], data.weights_of(rows), data.steps_before(rows)
+    n_states, pasts = data.n_states[0], EqualPasts.of(data, rows, len(least) - 1)
+    rows, weights, before = pasts.examples, pasts.weights(data), data.steps_before(pasts.examples)
     capacity, count = 256, -1
     while count < 0:
         capacity *= 8
@@ -102,4 +104,5 @@ def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> 
     keys = np.flatnonzero(children[:count])  # the flat index of (node, slot) is its edge key
     parent, depth = nodes[:count, _PARENT].copy(), nodes[:count, _DEPTH].copy()
     tree = Tree(n_states, parent, depth, keys, children.ravel()[keys])
-    return Grown(tree, nodes[:count, _START : _STOP + 1], weight[:count], rows[order])
+    rows, edges = pasts.sorted(order)
+    return Grown(tree, edges[nodes[:count, _START : _STOP + 1]], weight[:count], rows)
