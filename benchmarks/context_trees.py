@@ -1,7 +1,6 @@
 """Context trees without covariates, against the package vlmc. Times include coding the labels."""
 
 import importlib.util
-import time
 from functools import partial
 
 import numpy as np
@@ -30,20 +29,13 @@ def repeats(n):
     return np.where(rng.random(n) < 0.002, rng.integers(4, size=n), y)
 
 
-def _once(job):
-    start = time.perf_counter()
-    job()
-    return time.perf_counter() - start
-
-
 def _fit_seconds(make, n, depth, n_jobs=None):
     y, model = make(n), lw.ContextTree(max_depth=depth, n_jobs=n_jobs)
-    model.fit(y[:50_000])
-    return warm_seconds(partial(model.fit, y), 0.5) if n <= USUAL else _once(partial(model.fit, y))
+    return warm_seconds(partial(model.fit, y), 3, 9)
 
 
 def _count_seconds(n):
-    return _once(partial(np.bincount, uniform(n)))
+    return warm_seconds(partial(np.bincount, uniform(n)))
 
 
 def _sized(title, make, n, depth):

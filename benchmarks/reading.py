@@ -71,14 +71,27 @@ def time_pandas(path, cores):
     return least_seconds(lambda: pd.read_csv(path))
 
 
+def time_pandas_in_order(path, name, cores):
+    """`read_csv` leaves dates as text and rows as they come. This does the rest of the job too."""
+    keep_to(cores)
+    columns, keywords = FILES[name]
+    dates = [column for column in columns if column in ("date", "stamp")]
+    keys = [keywords[role] for role in ("id", "time") if role in keywords]
+    return least_seconds(lambda: pd.read_csv(path, parse_dates=dates).sort_values(keys))
+
+
 def file_row(name, n_rows, threads=None):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "data.csv"
         write_file(path, name, n_rows)
         seconds, peak = in_fresh_process(time_read, path, name, threads)
         against, its_peak = in_fresh_process(time_pandas, path, threads)
+        note = f"pandas peaks at {its_peak:,.0f} MB"
+        if "time" in FILES[name][1]:
+            ordered = in_fresh_process(time_pandas_in_order, path, name, threads)[0]
+            note += f", and takes {ordered:.2f} s to parse the times and sort too"
     job = f"read, {n_rows:,} rows: {name}" + (f", {threads} thread{'s' * (threads > 1)}" if threads else "")
-    return Row(job, seconds, peak, "pandas.read_csv", against, f"pandas peaks at {its_peak:,.0f} MB")
+    return Row(job, seconds, peak, "pandas.read_csv", against, note)
 
 
 def time_integers(n_rows):

@@ -32,6 +32,7 @@ def growth():
     jobs = [
         (100_000_000, (), [lw.MarkovChain(order=6), lw.ContextTree(max_depth=10), lw.MTD(lags=[1, 2, 4])]),
         (10_000_000, ("x",), [lw.CovariateContextTree()]),
+        (100_000_000, ("x",), [lw.CovariateContextTree()]),
     ]
     with Client(
         n_workers=2, threads_per_worker=1, memory_limit="1GB", host="127.0.0.1", dashboard_address=None
