@@ -105,9 +105,6 @@ def growth():
         for n in (100_000, 1_000_000, 10_000_000):
             (seconds, floor), peak = in_fresh_process(fit_and_floor, model, n)
             yield Row(f"{model}, 4 states, n = {n:,}", seconds, peak, "one count of the states", floor)
-    y = series(20_000)
-    one, two = (warm_seconds(lambda n=n: lw.LagClassifier(4, "forest", n_jobs=n).fit(y)) for n in (1, 2))
-    yield Row("Forest on two threads, n = 20,000", two, against="one thread", against_seconds=one)
 
 
 def paper_chain(n_states, lags, rng):

@@ -29,8 +29,8 @@ def repeats(n):
     return np.where(rng.random(n) < 0.002, rng.integers(4, size=n), y)
 
 
-def _fit_seconds(make, n, depth, n_jobs=None):
-    y, model = make(n), lw.ContextTree(max_depth=depth, n_jobs=n_jobs)
+def _fit_seconds(make, n, depth):
+    y, model = make(n), lw.ContextTree(max_depth=depth)
     return warm_seconds(partial(model.fit, y), 3, 9)
 
 
@@ -78,9 +78,6 @@ def rows():
 def growth():
     for n in (USUAL, 10 * USUAL, 100 * USUAL):
         yield _sized("4 uniform states", uniform, n, 10)
-    for n, depth in ((100 * USUAL, 10), (20 * USUAL, 30), (10 * USUAL, 100)):
-        (two, peak), (one, _) = (in_fresh_process(_fit_seconds, uniform, n, depth, jobs) for jobs in (2, 1))
-        yield Row(f"Bayesian tree on two threads, n = {n:,}, depth {depth}", two, peak, "one thread", one)
 
 
 if __name__ == "__main__":

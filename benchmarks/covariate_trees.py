@@ -100,8 +100,6 @@ def growth():
     for n in (10_000, 100_000, 1_000_000):
         yield Row(f"Covariate tree, n = {n:,}", *in_fresh_process(measured, n))
     y, x = sample(1_000_000)
-    one, two = (fit_seconds(y, x, n_jobs=n_jobs) for n_jobs in (1, 2))
-    yield Row("Covariate tree, n = 1,000,000, two threads", two, None, "one thread", one)
     design = make_design(np.array([np.roll(x, lag) for lag in range(1, DEPTH + 1)]), y)
     problem = Problem(0, len(y), DEPTH + 1, np.arange(DEPTH + 1), np.arange(2), 0.0)
     floor = warm_seconds(lambda: newton(design, problem, np.zeros(DEPTH + 1), np.inf))

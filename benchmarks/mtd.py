@@ -34,7 +34,7 @@ rows = np.lib.stride_tricks.sliding_window_view(np.array(job["y"]), job["order"]
 np.random.seed(0)
 results = []
 for n_jobs in (1, 1, -1, -1):  # its faster setting, once warm
-    model = MTD(order=job["order"], verbose=0, n_jobs=n_jobs)
+    model = MTD(order=job["order"], verbose=0)
     start = time.perf_counter()
     model.fit(rows[:, :-1], rows[:, -1])
     results.append((time.perf_counter() - start, float(model.log_likelihood)))
@@ -85,8 +85,8 @@ def against_mtdlearn(name, y, order):
     return row
 
 
-def selection_seconds(y, method, n_jobs=None):
-    model = lw.SparseMTD(len(y) // 4, method=method, n_lags=5 if method == "fs" else None, n_jobs=n_jobs)
+def selection_seconds(y, method):
+    model = lw.SparseMTD(len(y) // 4, method=method, n_lags=5 if method == "fs" else None)
     return warm_seconds(lambda: model.fit(y)), model.path_
 
 
@@ -142,8 +142,6 @@ def growth():
     yield Row(
         "MTD, shared matrix, 4 states, order 5, n = 100,000", seconds, None, "scoring the rows once", floor
     )
-    one, two = (selection_seconds(binary_series(500_000), "fs", n_jobs)[0] for n_jobs in (1, 2))
-    yield Row("FS, n = 500,000, d = 125,000, two threads", two, None, "one thread", one)
 
 
 if __name__ == "__main__":

@@ -33,16 +33,16 @@ def ring(n_series, n_rows, with_covariate=False):
     return lw.Sequences(truth.simulate(n_rows, covariates=x, random_state=1), x), truth
 
 
-def _large_fit(n_series, n_rows, with_covariate, n_jobs=None, with_summary=False):
+def _large_fit(n_series, n_rows, with_covariate, with_summary=False):
     """Seconds for the joint fit and for the two-step fit, and a note on the former."""
     for estimator in ("joint", "two-step"):
         warm = lw.MultivariateMarkovChain(estimator=estimator).fit(ring(2, 300, with_covariate)[0])
         warm.summary()
     data, truth = ring(n_series, n_rows, with_covariate)
     start = time.perf_counter()
-    lw.MultivariateMarkovChain(estimator="two-step", n_jobs=n_jobs).fit(data)
+    lw.MultivariateMarkovChain(estimator="two-step").fit(data)
     middle = time.perf_counter()
-    model = lw.MultivariateMarkovChain(n_jobs=n_jobs).fit(data)
+    model = lw.MultivariateMarkovChain().fit(data)
     end, note = time.perf_counter(), ""
     if with_summary:
         found, links = model.drives()["p_value"].to_numpy() < 0.05, truth.weights_.ravel() > 0
@@ -70,7 +70,7 @@ def rows():
             "Joint fit, stockreturns.csv", warm_seconds(lambda: joint.fit(data)), **against, note="6 starts"
         )
     for with_covariate in (False, True):
-        (seconds, floor, note), peak = in_fresh_process(_large_fit, 20, 100_000, with_covariate, None, True)
+        (seconds, floor, note), peak = in_fresh_process(_large_fit, 20, 100_000, with_covariate, True)
         job = "Joint fit, 20 series of 100,000 rows" + ", 1 covariate" * with_covariate
         yield Row(job, seconds, peak, "the two-step fit", floor, note)
 
@@ -81,8 +81,6 @@ def growth():
             (seconds, floor, _), peak = in_fresh_process(_large_fit, 4, n_rows, with_covariate)
             job = f"Joint fit, 4 series of {n_rows:,} rows" + ", 1 covariate" * with_covariate
             yield Row(job, seconds, peak, "the two-step fit", floor)
-    one, two = (_large_fit(10, 100_000, False, n_jobs)[0] for n_jobs in (1, 2))
-    yield Row("Joint fit, 10 series of 100,000 rows, 2 threads", two, None, "1 thread", one)
 
 
 if __name__ == "__main__":

@@ -101,9 +101,6 @@ def growth():
         (seconds, floor, lags), peak = in_fresh_process(default_fit, *shape)
         job = f"Hard, {shape[0]} states, T = {shape[2]:,}, max_lag = {shape[3]}"
         yield Row(job, seconds, peak, "scoring the rows once", floor, f"lags {lags}")
-    y = case_g(500)
-    one, two = (fit_seconds(y, clustering="soft", iterations=10_000, n_jobs=n_jobs)[0] for n_jobs in (1, 2))
-    yield Row("Soft, 4 chains of 10,000 sweeps, two threads", two, None, "one thread", one)
 
 
 if __name__ == "__main__":

@@ -43,9 +43,6 @@ def rows():
 def growth():
     for n in (5_000, 50_000, 500_000):
         yield Row(f"`AutoChain`, n = {n:,}, 3 covariates", *in_fresh_process(stack_seconds, n))
-    data = sample(20_000)
-    one, two = (warm_seconds(lambda n_jobs=n_jobs: lw.compare(data, n_jobs=n_jobs)) for n_jobs in (1, 2))
-    yield Row("`compare`, n = 20,000, two threads", two, None, "one thread", one)
 
 
 if __name__ == "__main__":
