@@ -59,8 +59,8 @@ def fit_seconds(y, x, method="bayes", **arguments):
     return warm_seconds(lambda: lw.CovariateContextTree(method, **arguments).fit(y, covariates=x))
 
 
-def measured(n, n_jobs=None):
-    return fit_seconds(*sample(n), n_jobs=n_jobs)
+def measured(n):
+    return fit_seconds(*sample(n))
 
 
 def rows():
