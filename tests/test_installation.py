@@ -23,14 +23,16 @@ def test_several_processes_share_a_cold_cache_and_only_then_announce_compiling(t
     ]
     warm = start(program, NUMBA_CACHE_DIR=str(tmp_path)).communicate()
     assert [printed for printed, _ in (*cold, warm)] == ["[1, 2]\n"] * 3
-    assert any("Compiling" in messages for _, messages in cold)
+    assert any("Later runs start faster" in messages for _, messages in cold)
     assert "Compiling" not in warm[1]
 
 
 def test_kernels_compile_where_no_cache_can_be_written():
     # File modes do not stop root, so the refusal is put where Numba probes a folder.
     program = """
+import logging
 import tempfile
+logging.basicConfig(level="INFO")
 from numba.core import caching
 def refuse(*arguments, **keywords):
     raise PermissionError(13, "Read-only file system")
@@ -39,7 +41,9 @@ import numpy as np
 from lagwise.models.trees import passes
 print(passes.reach_of(np.array([-1, 0]), np.array([0.5, 0.0])), isinstance(passes._reach._cache, caching.NullCache))
 """
-    assert start(program).communicate()[0] == "[1.  0.5] True\n"
+    printed, messages = start(program).communicate()
+    assert printed == "[1.  0.5] True\n"
+    assert "Set NUMBA_CACHE_DIR" in messages
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a cap on address space")

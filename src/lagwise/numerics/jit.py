@@ -51,10 +51,15 @@ class _FirstCompilation(event.Listener):
     announced = False
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__ or ""
-        if not self.announced and module.startswith("lagwise."):
+        dispatcher = compilation.data["dispatcher"]
+        if not self.announced and (dispatcher.py_func.__module__ or "").startswith("lagwise."):
             self.announced = True
-            logging.getLogger("lagwise").info("Compiling for this machine. Later runs start faster.")
+            outlook = (
+                "Later runs start faster."
+                if dispatcher.stats.cache_path
+                else "No cache can be written, so every run compiles. Set NUMBA_CACHE_DIR to a writable folder."
+            )
+            logging.getLogger("lagwise").info("Compiling for this machine. %s", outlook)
 
     def on_end(self, compilation: Any) -> None:
         """Only the start is worth a message."""
