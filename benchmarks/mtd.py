@@ -34,7 +34,7 @@ rows = np.lib.stride_tricks.sliding_window_view(np.array(job["y"]), job["order"]
 np.random.seed(0)
 results = []
 for n_jobs in (1, 1, -1, -1):  # its faster setting, once warm
-    model = MTD(order=job["order"], verbose=0)
+    model = MTD(order=job["order"], verbose=0, n_jobs=n_jobs)
     start = time.perf_counter()
     model.fit(rows[:, :-1], rows[:, -1])
     results.append((time.perf_counter() - start, float(model.log_likelihood)))
