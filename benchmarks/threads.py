@@ -35,13 +35,13 @@ def fitted(job, model, data):
 
 
 def hash_twice(n_jobs):
-    """Work that shares nothing shows the most that this machine gives."""
+    """Work that shares nothing shows what a second core gives on this machine."""
     with ThreadPoolExecutor(n_jobs) as pool:
         list(pool.map(lambda salt: hashlib.pbkdf2_hmac("sha256", b"", salt, 1_000_000), (b"a", b"b")))
 
 
 def growth():
-    yield in_turns("two independent hashes, the ceiling", hash_twice)
+    yield in_turns("two independent hashes, for comparison", hash_twice)
     data = lw.Sequences(*covariate_trees.sample(1_000_000))
     yield fitted("covariate tree, n = 1,000,000", lw.CovariateContextTree(), data)
     for n, depth in ((100_000_000, 10), (20_000_000, 30), (10_000_000, 100)):
