@@ -8,7 +8,8 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
 import lagwise as lw
-from benchmarks.harness import SHARED_DATA, Row, in_fresh_process, print_rows, warm_seconds
+from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
+from simulators.shared_data import SHARED_DATA
 
 # Sarkar and Dunson's Table 1 at T = 500: states, true lags, and their logit, sparse chain and forest.
 PAPER_CASES = {

@@ -6,7 +6,8 @@ from functools import partial
 import numpy as np
 
 import lagwise as lw
-from benchmarks.harness import SHARED_DATA, Row, in_fresh_process, print_rows, warm_seconds
+from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
+from simulators.shared_data import SHARED_DATA
 
 USUAL = 1_000_000
 

@@ -11,7 +11,7 @@ import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_seconds
 from lagwise.numerics.logit import make_design
 from lagwise.numerics.logit_kernels import Problem, newton
-from replication.covariate_trees import true_model
+from simulators.covariate_trees import true_model
 
 DEPTH = 6
 

@@ -14,9 +14,10 @@ import numpy as np
 import pandas as pd
 
 import lagwise as lw
-from benchmarks.harness import SHARED_DATA, Row, in_fresh_process, print_rows, run_r, warm_seconds
-from lagwise.models.mixtures.lag_counts import LagCounter
-from lagwise.models.mixtures.stepwise import influences
+from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_seconds
+from lagwise.models.sparse_mtd.fs_step import influences
+from lagwise.models.sparse_mtd.lag_counts import LagCounter
+from simulators.shared_data import SHARED_DATA
 
 _HDMTD = """
 x <- rev(c({series}))  # hdMTD takes the newest state first

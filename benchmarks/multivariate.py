@@ -5,7 +5,8 @@ import time
 import numpy as np
 
 import lagwise as lw
-from benchmarks.harness import SHARED_DATA, Row, in_fresh_process, print_rows, run_r, warm_seconds
+from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_seconds
+from simulators.shared_data import SHARED_DATA
 
 MMCX = """
 d <- read.csv("{path}")

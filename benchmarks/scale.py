@@ -9,7 +9,7 @@ import pandas as pd
 
 import lagwise as lw
 from benchmarks.harness import Row, peak_mb, print_rows
-from replication.covariate_trees import true_model
+from simulators.covariate_trees import true_model
 
 PARTITION = 1_000_000
 

@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 
 import lagwise as lw
-from benchmarks.harness import SHARED_DATA, Row, in_fresh_process, print_rows, warm_seconds
-from lagwise.models.tensor.chains import Request, sample
+from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
 from lagwise.models.tensor.predictors import Predictors
-from lagwise.models.tensor.soft import SoftSampler
-from replication.tensor_cases import CASES, draw_chain
+from lagwise.models.tensor.run_chains import Request, sample
+from lagwise.models.tensor.soft.sampler import SoftSampler
+from simulators.shared_data import SHARED_DATA
+from simulators.tensor_cases import CASES, draw_chain
 
 PAPER_SECONDS = 1800.0
 

@@ -10,7 +10,7 @@ import numpy as np
 
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
-from replication.covariate_trees import true_model
+from simulators.covariate_trees import true_model
 
 
 def sample(n):

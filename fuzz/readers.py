@@ -20,8 +20,8 @@ from collections import Counter
 import pandas as pd
 
 import lagwise as lw
-from lagwise.data.files import read_table
-from lagwise.data.readers import blocks
+from lagwise.data.readers.files import read_table
+from lagwise.data.readers.text import regular_rows
 
 SLOW_SECONDS = 5  # of processor time
 HUNG_SECONDS = 120
@@ -140,7 +140,7 @@ def run_case(files, seed, number):
         name: rng.choice(OPTIONS[name]) for name in rng.sample(list(OPTIONS), rng.choice([0, 0, 0, 1, 1, 2]))
     }
     file = io.BytesIO(mutate(data, rng))
-    blocks.BYTES_PER_COLUMN = rng.choice([10, 10**5])  # small blocks take the path of a large file
+    regular_rows.BYTES_PER_COLUMN = rng.choice([10, 10**5])  # small blocks take the path of a large file
     try:
         if rng.random() < 0.1:
             read_table(file)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import softmax
 
 import lagwise as lw
-from replication.covariate_trees import simulate, true_model
+from simulators.covariate_trees import simulate, true_model
 
 ROWS = 3000
 

@@ -132,7 +132,7 @@ def boundary(runs=500):
 
 
 def holdout(runs=None):
-    from benchmarks.harness import SHARED_DATA
+    from simulators.shared_data import SHARED_DATA
 
     settings = {
         "Joint": {},

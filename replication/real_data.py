@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import lagwise as lw
-from benchmarks.harness import SHARED_DATA
-from lagwise.workflow.candidates import candidates_for
+from lagwise.workflow.comparing.candidates import candidates_for
+from simulators.shared_data import SHARED_DATA
 
 MIXVLMC = {"Seattle": 0.5788, "Canberra, 1,200 rows": 0.3907, "Hang Seng": 0.6542}
 DATA = {

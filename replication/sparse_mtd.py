@@ -8,8 +8,8 @@ import argparse
 import numpy as np
 
 import lagwise as lw
-from lagwise.data.coded import Coded
-from lagwise.models.mixtures import selection
+from lagwise.data.coding.coded import Coded
+from lagwise.models.sparse_mtd import selection
 
 SIZES_1 = (100, 500, 1_000, 5_000, 10_000, 50_000, 100_000, 500_000)
 # (i, j, d) to the l of FSC, and the printed shares of runs with exactly the true lags.

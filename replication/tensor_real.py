@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 import lagwise as lw
-from benchmarks.harness import SHARED_DATA
 from replication.real_data import DATA, final_loss
+from simulators.shared_data import SHARED_DATA
 
 APPLICATIONS = [
     ("pewee", "phrase", 500, 10),

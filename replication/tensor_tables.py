@@ -13,7 +13,7 @@ import numpy as np
 from sklearn.ensemble import RandomForestClassifier
 
 import lagwise as lw
-from replication.tensor_cases import CASES, draw_chain
+from simulators.tensor_cases import CASES, draw_chain
 
 SIZES = (200, 500)
 N_TEST = 500

@@ -7,9 +7,9 @@ from pathlib import Path
 import lagwise as lw
 from lagwise.display.summary import Summary
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.workflow.checks import Checks
-from lagwise.workflow.comparison import Comparison
-from lagwise.workflow.resampling import Bootstrap
+from lagwise.workflow.checking.bootstrap import Bootstrap
+from lagwise.workflow.checking.checks import Checks
+from lagwise.workflow.comparing.comparison import Comparison
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 

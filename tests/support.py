@@ -1,11 +1,9 @@
 """Helpers that tests share."""
 
-from pathlib import Path
-
 import pandas as pd
 import pytest
 
-SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
+from simulators.shared_data import SHARED_DATA
 
 
 def shared_path(name):

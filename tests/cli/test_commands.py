@@ -10,7 +10,7 @@ import pytest
 
 import lagwise as lw
 from lagwise.cli import main, options
-from lagwise.workflow.registry import SHORT_NAMES
+from lagwise.registry import SHORT_NAMES
 from tests.contract.samples import chain
 from tests.support import shared_path
 

@@ -12,9 +12,9 @@ import typer
 import lagwise as lw
 from lagwise.cli.app import app
 from lagwise.display.summary import Summary
-from lagwise.workflow.checks import Checks
-from lagwise.workflow.comparison import Comparison
-from lagwise.workflow.resampling import Bootstrap
+from lagwise.workflow.checking.bootstrap import Bootstrap
+from lagwise.workflow.checking.checks import Checks
+from lagwise.workflow.comparing.comparison import Comparison
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 

@@ -5,8 +5,8 @@ from typing import Annotated, Any
 import typer
 
 from lagwise.cli.options import DATA, FILE, MODEL, SEARCH, with_options
+from lagwise.registry import FAMILIES
 from lagwise.version import __version__
-from lagwise.workflow.registry import SHORT_NAMES
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -60,7 +60,7 @@ def demo(report: Report = None) -> None:
 def fit(
     file: DataFile,
     model: Annotated[
-        str, typer.Option(metavar="NAME", help=f"One of {', '.join(SHORT_NAMES)}, or a name from 'compare'.")
+        str, typer.Option(metavar="NAME", help=f"One of {', '.join(FAMILIES)}, or a name from 'compare'.")
     ] = "auto",
     save: Annotated[str | None, typer.Option(metavar="M.json", help="Save the model.")] = None,
     report: Report = None,

@@ -13,10 +13,10 @@ import lagwise as lw
 from lagwise.cli import values
 from lagwise.cli.options import FILE
 from lagwise.cli.output import print_json, print_model, print_summary, write_table
-from lagwise.data.files import read_table
+from lagwise.data.readers.files import read_table
 from lagwise.data.writing import write_atomically
 from lagwise.errors import LagwiseError, did_you_mean
-from lagwise.workflow.registry import model_named
+from lagwise.registry import model_named
 
 Keywords = dict[str, Any]
 _log = logging.getLogger("lagwise")
@@ -40,7 +40,7 @@ def check_targets(sources: list[str], *targets: str | None) -> None:
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
     if scheduler is None:
         return nullcontext()
-    from lagwise.workflow.cluster import on_cluster
+    from lagwise.workflow.dask_cluster import on_cluster
 
     return on_cluster(scheduler)
 

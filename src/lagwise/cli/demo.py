@@ -3,7 +3,7 @@
 import lagwise as lw
 from lagwise.cli.commands import check_targets, write_report
 from lagwise.display.summary import Section, Summary, wrapped
-from lagwise.display.tree import law_text
+from lagwise.display.text.tree import law_text
 
 # The families that compile quickly. `lagwise compare` tries them all.
 _MODELS = ("chain", "tree", "logit")

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lagwise.data.labels import NUMBER
+from lagwise.data.coding.labels import NUMBER
 from lagwise.data.writing import write_atomically
 from lagwise.display.summary import Summary, printable
 

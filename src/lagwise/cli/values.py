@@ -6,6 +6,7 @@ from typing import Any
 from lagwise.errors import LagwiseError, brief
 
 _WORDS = {"none": None, "true": True, "false": False}
+text = str
 
 
 def names(text: str) -> list[str]:

@@ -1,1 +1,1 @@
-"""Sequences, the coding of labels and covariates, file readers and bundled examples."""
+"""From files and tables to `Sequences`, and from there to the codes that models see."""

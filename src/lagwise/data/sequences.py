@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import HOLE, IntArray
-from lagwise.data.assembly import Contents, assemble
-from lagwise.data.columns import Table
-from lagwise.data.labels import Label, label_array
-from lagwise.data.layout import Layout
-from lagwise.data.plain import assemble_plain, with_covariates
+from lagwise.data.coding.labels import Label, label_array
+from lagwise.data.tables.assembly import Contents, assemble
+from lagwise.data.tables.columns import Table
+from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.lists_and_arrays import assemble_plain, with_covariates
 from lagwise.errors import LagwiseError, brief, listing
 
 
@@ -52,7 +52,7 @@ class Sequences:
         quantiles: Any = None,
         merge_case: bool = False,
     ) -> None:
-        layout = Layout(states=states, bins=bins, quantiles=quantiles, merge_case=merge_case)
+        layout = Layout.among(locals() | dict.fromkeys(("covariates", "known", "static")))
         contents = assemble_plain(y, layout, weights)
         contents = with_covariates(contents, covariates, "lagged")
         contents = with_covariates(contents, known, "known")
@@ -118,11 +118,7 @@ class Sequences:
         merge_case
             Merge labels that differ only in letter case, under their commonest spelling.
         """
-        layout = Layout.of(
-            state=state, covariates=covariates, known=known, static=static, id=id, time=time, weight=weight,
-            states=states, wide=wide, bins=bins, quantiles=quantiles, categorical=categorical, gaps=gaps,
-            step=step, dayfirst=dayfirst, merge_case=merge_case,
-        )  # fmt: skip
+        layout = Layout.among(locals())
         return cls._of(assemble(Table(frame), layout))
 
     @property

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, offsets_of
-from lagwise.data.coded import Coded
+from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
-from lagwise.data.partitions import Partitions
+from lagwise.data.partitions.scan import Partitions
 from lagwise.numerics.counting import group_patterns
 
 Counts = tuple[CodeArray, FloatArray]

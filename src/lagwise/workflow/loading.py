@@ -7,7 +7,7 @@ from lagwise.errors import LagwiseError
 from lagwise.models.base.documents import DamagedModelError, read_document
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
-from lagwise.workflow.registry import ESTIMATOR_HOMES, estimator_class
+from lagwise.registry import ESTIMATOR_HOMES, estimator_class
 
 
 def model_from(fields: Fields) -> SequenceModel:

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import lagwise as lw
-from replication.covariate_trees import true_model
+from simulators.covariate_trees import true_model
 from tests.contract.samples import LAW, chain, driven
 
 

@@ -8,9 +8,14 @@ import pytest
 
 import lagwise as lw
 from lagwise.models.base.documents import write_document
-from lagwise.models.tensor import chains, hard_draws, hard_sweep, soft, soft_draws, soft_sweep
-from lagwise.models.tensor.cells import cells_of
-from replication.tensor_cases import draw_chain
+from lagwise.models.tensor import run_chains
+from lagwise.models.tensor.hard import draws as hard_draws
+from lagwise.models.tensor.hard import sweep as hard_sweep
+from lagwise.models.tensor.occupied_cells import cells_of
+from lagwise.models.tensor.soft import draws as soft_draws
+from lagwise.models.tensor.soft import sampler as soft
+from lagwise.models.tensor.soft import sweep as soft_sweep
+from simulators.tensor_cases import draw_chain
 from tests.support import shared_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::lagwise.ConvergenceWarning")
@@ -136,8 +141,8 @@ def test_a_seed_fixes_the_result_wherever_batches_end_or_run(clustering, monkeyp
         function(tasks[0])  # a cluster may run a task twice
         return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(task))))) for task in tasks]
 
-    monkeypatch.setattr(chains, "task_map", elsewhere)
-    monkeypatch.setattr(chains, "_BATCH_SECONDS", 0.001)
+    monkeypatch.setattr(run_chains, "task_map", elsewhere)
+    monkeypatch.setattr(run_chains, "_BATCH_SECONDS", 0.001)
     found = fit(clustering, iterations=60)
     np.testing.assert_array_equal(
         found._posterior.trace.log_likelihood, expected._posterior.trace.log_likelihood

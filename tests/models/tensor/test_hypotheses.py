@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lagwise as lw
-from replication.tensor_cases import draw_chain
+from simulators.tensor_cases import draw_chain
 from tests.models.tensor import tiny
 
 Y = draw_chain(2, (1, 3), 40, seed=1)[0]

@@ -6,12 +6,15 @@ import math
 import numpy as np
 import pytest
 
-from lagwise.models.tensor import hard_sweep, partition_moves, soft_moves, soft_sweep
-from lagwise.models.tensor.cells import accepts
-from lagwise.models.tensor.hard import HardSampler
+from lagwise.models.tensor.hard import partition_moves
+from lagwise.models.tensor.hard import sweep as hard_sweep
+from lagwise.models.tensor.hard.sampler import HardSampler
+from lagwise.models.tensor.occupied_cells import accepts
 from lagwise.models.tensor.predictors import level_counts
 from lagwise.models.tensor.prior import soft_inclusion
-from lagwise.models.tensor.soft import SoftSampler
+from lagwise.models.tensor.soft import metropolis_moves as soft_moves
+from lagwise.models.tensor.soft import sweep as soft_sweep
+from lagwise.models.tensor.soft.sampler import SoftSampler
 from lagwise.models.tensor.start import no_partitions
 from tests.models.tensor import tiny
 

@@ -1,1 +1,1 @@
-"""The steps from the bytes of a file to a table or to sequences. `lagwise.data.files` joins them."""
+"""From the bytes of a file to a table or to sequences. `files` joins the steps."""

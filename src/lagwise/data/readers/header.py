@@ -5,8 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lagwise.data.columns import name_key
-from lagwise.data.labels import NUMBER, clean_text
+from lagwise.data.coding.labels import NUMBER, clean_text
+from lagwise.data.tables.columns import name_key
 from lagwise.errors import LagwiseError
 
 MAX_COLUMNS = 20_000

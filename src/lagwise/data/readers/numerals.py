@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, FloatArray
-from lagwise.data.chunks import convert, distinct_text, openings
-from lagwise.data.columns import spread_sample
-from lagwise.data.labels import MISSING_AMONG_NUMBERS, MISSING_MARKERS
-from lagwise.data.places import RowError
+from lagwise.data.coding.labels import MISSING_AMONG_NUMBERS, MISSING_MARKERS
+from lagwise.data.tables.column_threads import convert, distinct_text, openings
+from lagwise.data.tables.columns import spread_sample
+from lagwise.data.tables.row_errors import RowError
 from lagwise.errors import warn
 
 OTHER_MARK = {".": ",", ",": "."}

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
+from lagwise.declarations import Option, keyword, options_of
 from lagwise.errors import LagwiseError, brief, did_you_mean
 
 FORMATS = ("csv", "tsv", "xlsx", "parquet", "fasta", "text")
@@ -29,17 +30,18 @@ def _is_text_encoding(name: Any) -> bool:
 class FileOptions:
     """None leaves a choice to be detected. `lagwise.read` says what each one means."""
 
-    format: str | None = None
-    encoding: str | None = None
-    separator: str | None = None
-    decimal: str | None = None
-    thousands: str | None = None
-    header: int | None = None
-    sheet: str | int | None = None
+    format: str | None = keyword(None, Option("NAME", "csv, xlsx, parquet, fasta or text.", "text"))
+    encoding: str | None = keyword(None, Option("NAME", "The text encoding, such as cp1252.", "text"))
+    separator: str | None = keyword(None, Option("CHAR", "The character between fields.", "text"))
+    decimal: str | None = keyword(None, Option("CHAR", "The decimal mark.", "text"))
+    thousands: str | None = keyword(None, Option("CHAR", "The mark between thousands.", "text"))
+    header: int | None = keyword(None, Option("LINE", "The line number of the header."))
+    sheet: str | int | None = keyword(None, Option("NAME", "The sheet of a workbook.", "text"))
 
     @classmethod
-    def of(cls, **given: Any) -> "FileOptions":
-        """Marks may be spelt out, as "tab" is easier to type in a shell than the character."""
+    def among(cls, arguments: dict[str, Any]) -> "FileOptions":
+        """From a function's `locals()`. Marks may be spelt out, as "tab" is easier to type in a shell."""
+        given = {name: arguments[name] for name in options_of(cls)}
         for name in ("separator", "decimal", "thousands"):
             if isinstance(given[name], str):
                 given[name] = _SPELT_OUT.get(given[name].lower(), given[name])

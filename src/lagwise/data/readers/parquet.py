@@ -9,10 +9,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 
-from lagwise.data.columns import Column, Table, Use, from_arrow
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.header import check_width
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
+from lagwise.data.tables.columns import Column, Table, Use, from_arrow
 from lagwise.errors import LagwiseError
 
 _BYTES_PER_CELL = 24

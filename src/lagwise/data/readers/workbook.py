@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from lagwise.data.columns import find_name
+from lagwise.data.coding.numbers import is_missing
 from lagwise.data.limits import check_memory
-from lagwise.data.numbers import is_missing
-from lagwise.data.readers.cells import Cells
 from lagwise.data.readers.header import HEAD_ROWS, Header, check_width, find_header
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.readers.source import check_size, read_all, unpacking
+from lagwise.data.readers.text_cells import Cells
+from lagwise.data.tables.columns import find_name
 from lagwise.errors import LagwiseError, listing
 
 _BYTES_PER_CELL, _BYTES_PER_ROW = 160, 400

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.columns import is_collection
 from lagwise.data.limits import MAX_LAG
+from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief, listing
 
 

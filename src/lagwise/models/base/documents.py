@@ -7,6 +7,7 @@ import math
 import os
 import zlib
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,14 @@ class DamagedModelError(LagwiseError):
     """Raised with the fault alone. `lagwise.load` adds the file's name and the remedy."""
 
 
+@dataclass(frozen=True)
+class Live:
+    """An object that a pickle keeps and a JSON file leaves out. A `refusal` says why a file cannot do so."""
+
+    value: Any
+    refusal: str = ""
+
+
 def _pack_array(array: np.ndarray[Any, Any]) -> Any:
     if array.dtype.name not in _DTYPES:
         return pack(array.tolist())
@@ -39,8 +48,8 @@ def _pack_array(array: np.ndarray[Any, Any]) -> Any:
     return packed | {"zlib": base64.b64encode(zlib.compress(raw, 3)).decode()}
 
 
-def pack(value: Any) -> Any:
-    """Plain JSON data from nested dicts, lists, tuples, arrays and scalars."""
+def pack(value: Any, live: bool = False) -> Any:
+    """Plain JSON data from nested dicts, lists, tuples, arrays and scalars. `live` keeps other objects too."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -50,13 +59,18 @@ def pack(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return _pack_array(value)
     if isinstance(value, tuple):
-        return {"$tuple": [pack(item) for item in value]}
+        return {"$tuple": [pack(item, live) for item in value]}
     if isinstance(value, list | range | set | frozenset):
-        return [pack(item) for item in value]
+        return [pack(item, live) for item in value]
     if isinstance(value, Mapping):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
-            return {key: pack(item) for key, item in value.items()}
-        return {"$pairs": [[pack(key), pack(item)] for key, item in value.items()]}
+            kept = (key for key, item in value.items() if live or not isinstance(item, Live) or item.refusal)
+            return {key: pack(value[key], live) for key in kept}
+        return {"$pairs": [[pack(key, live), pack(item, live)] for key, item in value.items()]}
+    if live:
+        return value
+    if isinstance(value, Live):
+        raise LagwiseError(value.refusal)
     raise LagwiseError(
         f"{brief(value)} cannot be saved as JSON. Use numbers, text, lists and dicts as arguments."
     )

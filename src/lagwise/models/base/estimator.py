@@ -1,5 +1,6 @@
 """The public methods of every estimator, written once on a few hooks."""
 
+import inspect
 import math
 import os
 from abc import ABC, abstractmethod
@@ -13,17 +14,17 @@ from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
-from lagwise.data.assembly import Contents
-from lagwise.data.coded import INITIAL_RULES, Coded
-from lagwise.data.labels import Label, label_array
+from lagwise.data.coding.coded import INITIAL_RULES, Coded
+from lagwise.data.coding.labels import Label, label_array
+from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
-from lagwise.data.partitions import Partitions, Scan
-from lagwise.data.schema import Schema
+from lagwise.data.partitions.scan import Partitions, Scan
+from lagwise.data.tables.assembly import Contents
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
-from lagwise.models.base import forecasting, horizon, records, simulation
+from lagwise.models.base import forecasting, horizon, pickling, records, simulation
 from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, make_generator
-from lagwise.models.base.documents import write_document
+from lagwise.models.base.documents import FORMAT_VERSION, Live, pack, write_document
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.forecast_frames import forecast_frames
 from lagwise.models.base.inputs import contents_of
@@ -391,18 +392,37 @@ class SequenceModel(BaseEstimator, ABC):
         """Write the model as versioned JSON, whole or not at all. `lagwise.load` reads it back."""
         write_document(path, self._record())
 
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        if not type(self).__module__.startswith(
+            "lagwise."
+        ):  # a user's subclass may hold more than its record
+            return super().__reduce_ex__(protocol)
+        arguments = self.get_params(deep=False)
+        record = pack(self._record(), live=True) if self.__sklearn_is_fitted__() else None
+        added = {
+            name: value for name, value in vars(self).items() if name[0] != "_" and name not in arguments
+        }
+        return pickling.restore, (FORMAT_VERSION, type(self).__name__, arguments, record), added or None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 holds bare attributes, and lacks the arguments that later releases added."""
+        parameters = inspect.signature(type(self)).parameters
+        defaults = {name: one.default for name, one in parameters.items() if one.default is not one.empty}
+        self.__dict__.update(defaults | vars(self) | state)
+
     def _record(self) -> dict[str, Any]:
         return {
             "estimator": type(self).__name__,
             "fit": records.fit_record(self._check_fitted()),
             "arguments": self._saved_arguments(),
+            "exact_arguments": Live(self.get_params(deep=False)),
             "schema": records.schema_record(self._schema),
             "parameters": self._parameters(),
         }
 
     @classmethod
     def _from_record(cls, fields: Fields) -> Self:
-        arguments = fields.mapping("arguments")
+        arguments = fields.live("exact_arguments") or fields.mapping("arguments")
         unknown = set(arguments) - set(cls._get_param_names())
         fields.require(not unknown, f"has unknown arguments: {listing(sorted(unknown))}")
         model = cls(**arguments)

@@ -8,7 +8,7 @@ import numpy as np
 
 from lagwise.arrays import FloatArray
 from lagwise.errors import brief
-from lagwise.models.base.documents import DamagedModelError
+from lagwise.models.base.documents import DamagedModelError, Live
 
 Shape = tuple[int | None, ...]
 """None stands for any size."""
@@ -35,6 +35,11 @@ class Fields:
         if not valid(value):
             raise DamagedModelError(f"{self._where}.{name} should be {expected}, but is {brief(value)}")
         return value
+
+    def live(self, name: str) -> Any:
+        """What a pickle kept under this name, or None."""
+        value = self._record.get(name)
+        return value.value if isinstance(value, Live) else None
 
     def child(self, name: str) -> "Fields":
         return Fields(self.mapping(name), f"{self._where}.{name}")

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import offsets_of
-from lagwise.data.assembly import Contents
-from lagwise.data.coded import Coded
-from lagwise.data.labels import label_array
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import label_array
+from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import check_memory
-from lagwise.data.schema import Schema
+from lagwise.data.tables.assembly import Contents
 from lagwise.models.base import horizon
 from lagwise.models.base.forecasting import Forecast
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, offsets_of
-from lagwise.data.coded import Coded
+from lagwise.data.coding.coded import Coded
 from lagwise.models.base.simulation import Predictor
 
 DEFAULT_PATHS = 20_000

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import HOLE, FloatArray, offsets_of
-from lagwise.data.assembly import Contents
-from lagwise.data.coded import Coded
-from lagwise.data.columns import Table, as_column, is_collection, is_table
-from lagwise.data.plain import plain_covariates
-from lagwise.data.schema import Schema
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.schema import Schema
+from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.columns import Table, as_column, is_collection, is_table
+from lagwise.data.tables.lists_and_arrays import plain_covariates
 from lagwise.errors import LagwiseError, did_you_mean, listing, warn
 
 

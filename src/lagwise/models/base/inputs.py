@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.assembly import Contents, assemble
-from lagwise.data.columns import Table, is_table
-from lagwise.data.layout import LAYOUT_KEYWORDS, Layout
-from lagwise.data.partitions import Scan
-from lagwise.data.plain import assemble_plain, with_covariates
-from lagwise.data.schema import Schema
+from lagwise.data.coding.schema import Schema
+from lagwise.data.partitions.scan import Scan
 from lagwise.data.sequences import Sequences
+from lagwise.data.tables.assembly import Contents, assemble
+from lagwise.data.tables.columns import Table, is_table
+from lagwise.data.tables.layout import LAYOUT_KEYWORDS, Layout
+from lagwise.data.tables.lists_and_arrays import assemble_plain, with_covariates
 from lagwise.errors import LagwiseError
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from lagwise.data.schema import Schema
+from lagwise.data.coding.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.display.words import counted, joined, lags_text
 from lagwise.models.base.records import Fit

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.data.coded import CovariateCoding
-from lagwise.data.labels import Label, label_key
-from lagwise.data.layout import LAYOUT_KEYWORDS
+from lagwise.data.coding.coded import CovariateCoding
+from lagwise.data.coding.labels import Label, label_key
+from lagwise.data.coding.schema import Alphabet, Schema
+from lagwise.data.coding.variables import ROLES
 from lagwise.data.limits import MAX_COVARIATES, MAX_LAG, MAX_LEVELS, MAX_SERIES, MAX_STATES
 from lagwise.data.readers.options import FileOptions
-from lagwise.data.schema import Alphabet, Schema
-from lagwise.data.variables import ROLES
+from lagwise.data.tables.layout import LAYOUT_KEYWORDS
 from lagwise.models.base.fields import Fields
 
 

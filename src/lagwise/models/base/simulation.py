@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray, joined_ranges, offsets_of
-from lagwise.data.coded import Coded
+from lagwise.data.coding.coded import Coded
 
 Predictor = Callable[[Coded, IntArray], FloatArray]
 """The law of each given row, with the states of all series side by side."""

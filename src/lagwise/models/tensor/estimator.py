@@ -7,26 +7,26 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.data.coded import Coded
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_DEPTH, check_memory
-from lagwise.data.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.errors import ConvergenceWarning, LagwiseError, warn
 from lagwise.models.base.arguments import check_choice, check_integer, check_number, make_generator
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.models.tensor import reports
-from lagwise.models.tensor.cells import Rows
-from lagwise.models.tensor.chains import MOST_DRAWS, Request, sample
+from lagwise.models.tensor import summary
 from lagwise.models.tensor.diagnostics import FEWEST_DRAWS
+from lagwise.models.tensor.fitted import CLUSTERINGS, Posterior
 from lagwise.models.tensor.given import given_posterior
-from lagwise.models.tensor.hard import HardSampler
+from lagwise.models.tensor.hard.sampler import HardSampler
 from lagwise.models.tensor.hypotheses import BayesFactor
-from lagwise.models.tensor.posterior import CLUSTERINGS, Posterior
+from lagwise.models.tensor.occupied_cells import Rows
 from lagwise.models.tensor.predictors import MAX_TENSOR_STATES, Predictors
 from lagwise.models.tensor.prior import Prior, class_costs, log_size_prior
-from lagwise.models.tensor.soft import SoftSampler
+from lagwise.models.tensor.run_chains import MOST_DRAWS, Request, sample
+from lagwise.models.tensor.soft.sampler import SoftSampler
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -204,7 +204,7 @@ class TensorMarkovChain(SequenceModel):
         return {predictors.codings[j].name for j in self._posterior.draws.used - predictors.max_lag if j >= 0}
 
     def _describe(self) -> Summary:
-        return reports.describe(self._posterior)
+        return summary.describe(self._posterior)
 
     def _parameters(self) -> dict[str, Any]:
         return self._posterior.record()
@@ -247,7 +247,7 @@ class TensorMarkovChain(SequenceModel):
     @property
     def diagnostics_(self) -> pd.DataFrame:
         """The mean, Monte Carlo error, effective sample size and split R-hat of each quantity watched."""
-        return reports.diagnostics_table(self._sampled())
+        return summary.diagnostics_table(self._sampled())
 
     @property
     def converged_(self) -> bool:
@@ -289,8 +289,8 @@ class TensorMarkovChain(SequenceModel):
 
     def plot(self) -> "Figure":
         """Traces, and the posteriors of the lags, the order and the size of the tensor (the paper's Figure 7)."""
-        return reports.plot_panels(self._fitted())
+        return summary.plot_panels(self._fitted())
 
     def to_arviz(self) -> Any:
         """The draws, as the `InferenceData` of ArviZ 0 or the `DataTree` of ArviZ 1."""
-        return reports.to_arviz(self._sampled())
+        return summary.to_arviz(self._sampled())

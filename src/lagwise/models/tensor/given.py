@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 
 from lagwise.arrays import FloatArray
-from lagwise.data.columns import is_collection
 from lagwise.data.limits import MAX_DEPTH, check_memory
+from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base.arguments import check_integer
-from lagwise.models.tensor.hard_draws import HardDraws
-from lagwise.models.tensor.posterior import Posterior
+from lagwise.models.tensor.fitted import Posterior
+from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.predictors import Predictors
 from lagwise.models.tensor.trace import Schedule, Trace
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray
-from lagwise.data.columns import is_collection
+from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief, did_you_mean
 from lagwise.models.base.arguments import check_integer
 from lagwise.models.tensor.diagnostics import diagnose

@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.data.coded import Coded, CovariateCoding, shift_of
+from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
 from lagwise.data.limits import MAX_DEPTH, check_memory
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields
-from lagwise.models.tensor.cells import ByteArray, Rows
+from lagwise.models.tensor.occupied_cells import ByteArray, Rows
 from lagwise.numerics.counting import group_patterns
 
 MAX_TENSOR_STATES = 100

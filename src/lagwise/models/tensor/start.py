@@ -3,7 +3,14 @@
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.tensor.cells import LARGEST_CORE, ByteArray, Rows, accepts, log_evidence, shuffled
+from lagwise.models.tensor.occupied_cells import (
+    LARGEST_CORE,
+    ByteArray,
+    Rows,
+    accepts,
+    log_evidence,
+    shuffled,
+)
 from lagwise.numerics.jit import kernel
 
 APPROXIMATE_SWEEPS = 100

@@ -1,0 +1,1 @@
+"""The simulated designs and real data that tests, benchmarks and replications share."""

@@ -1,0 +1,1 @@
+"""Labels and covariates as integer codes and standardised numbers."""

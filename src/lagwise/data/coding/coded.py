@@ -1,0 +1,192 @@
+"""Data as the model families see it: integer codes and standardised numbers on one timeline."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, joined_ranges
+from lagwise.data.coding.labels import Label
+from lagwise.data.coding.variables import Role
+from lagwise.data.limits import check_memory
+from lagwise.errors import LagwiseError
+
+INITIAL_RULES = ("auto", "condition", "use")
+_AFFORDABLE_LOSS = 0.1  # the share of rows that initial="auto" gives up in order to condition
+
+
+class Feature(NamedTuple):
+    """One column of a regression: feature = (value in the user's units - center) / scale."""
+
+    name: str
+    role: Role
+    center: float
+    scale: float
+    covariate: int  # its row in `Coded.values`
+    level: int | None = None  # the category that it indicates
+
+
+@dataclass(frozen=True)
+class CovariateCoding:
+    """How a model reads one covariate. It is learnt from the training rows alone."""
+
+    name: str
+    role: Role
+    center: float = 0.0
+    scale: float = 1.0
+    levels: tuple[Label, ...] | None = None
+    shares: tuple[float, ...] = ()  # of each level
+
+
+def features_of(codings: Sequence[CovariateCoding]) -> tuple[Feature, ...]:
+    """One feature per number, and one centred indicator per category after the first."""
+    features = []
+    for index, coding in enumerate(codings):
+        if coding.levels is None:
+            features.append(Feature(coding.name, coding.role, coding.center, coding.scale, index))
+            continue
+        for level in range(1, len(coding.levels)):
+            name = f"{coding.name}={coding.levels[level]}"
+            features.append(Feature(name, coding.role, coding.shares[level], 1.0, index, level))
+    return tuple(features)
+
+
+class FittingRows(NamedTuple):
+    mask: BoolArray  # over the timeline
+    conditioned: bool  # whether every row in the mask has its whole past
+
+
+@dataclass(frozen=True, eq=False)
+class Coded:
+    """Sequences joined end to end. A "row" here is a position on that timeline."""
+
+    codes: CodeArray  # (series, rows), HOLE where missing
+    n_states: tuple[int, ...]  # per series
+    offsets: IntArray  # sequence i is rows offsets[i] to offsets[i + 1]
+    weights: FloatArray | None  # per sequence; None if all are 1
+    values: FloatArray  # (covariates, rows): standardised numbers or level codes, NaN where missing
+    codings: tuple[CovariateCoding, ...] = ()
+    repeats: FloatArray | None = None  # per row, on top of `weights`; a row with 0 serves only as a past
+
+    @property
+    def y(self) -> CodeArray:
+        """The codes of the first, and usually only, series."""
+        return self.codes[0]
+
+    @property
+    def n_rows(self) -> int:
+        return self.codes.shape[1]
+
+    @cached_property
+    def columns(self) -> tuple[Feature, ...]:
+        return features_of(self.codings)
+
+    @cached_property
+    def features(self) -> FloatArray:
+        """(columns, rows), NaN where missing. Row t holds what was observed at t: it is not yet lagged."""
+        if all(coding.levels is None for coding in self.codings):
+            return self.values
+        check_memory(8.0 * len(self.columns) * self.n_rows, "Coding the covariates", "Use fewer categories.")
+        features = np.empty((len(self.columns), self.n_rows))
+        for target, column in zip(features, self.columns, strict=True):
+            values = self.values[column.covariate]
+            if column.level is None:
+                target[:] = values
+            else:
+                target[:] = np.where(np.isnan(values), np.nan, (values == column.level) - column.center)
+        return features
+
+    def sequence_of(self, rows: IntArray) -> IntArray:
+        return np.searchsorted(self.offsets, rows, side="right") - 1
+
+    def steps_before(self, rows: IntArray) -> IntArray:
+        """How many earlier rows of the same sequence each row has."""
+        return rows if len(self.offsets) == 2 else rows - self.offsets[self.sequence_of(rows)]
+
+    def weights_of(self, rows: IntArray) -> FloatArray:
+        weights = np.ones(len(rows)) if self.weights is None else self.weights[self.sequence_of(rows)]
+        return weights if self.repeats is None else weights * self.repeats[rows]
+
+    @property
+    def is_weighted(self) -> bool:
+        """False if `weights_of` gives 1 for every row."""
+        return self.weights is not None or self.repeats is not None
+
+    def pasts(
+        self, rows: IntArray, lags: Sequence[int] | IntArray, series: int = 0, outside: int = HOLE
+    ) -> CodeArray:
+        """(rows, lags), stored by lag: the state, HOLE, or `outside` before the sequence starts."""
+        before = self.steps_before(rows)
+        short = np.flatnonzero(before < max(lags, default=0))
+        pasts = np.empty((len(lags), len(rows)), dtype=np.int32)
+        for line, lag in zip(pasts, lags, strict=True):
+            self.codes[series].take(rows - lag, mode="clip", out=line)
+            line[short[before[short] < lag]] = outside
+        return pasts.T
+
+    def _shifted(self, matrix: FloatArray, roles: list[Role], rows: IntArray, lag: int) -> FloatArray:
+        before = self.steps_before(rows)
+        shifted = np.empty((len(roles), len(rows)))
+        for target, source, role in zip(shifted, matrix, roles, strict=True):
+            shift = shift_of(role, lag)
+            source.take(rows - shift, mode="clip", out=target)
+            target[before < shift] = np.nan
+        return shifted
+
+    def features_at(self, rows: IntArray, lag: int = 1) -> FloatArray:
+        """(columns, rows): the features that each row may use, `lag` steps back. See `shift_of`."""
+        return self._shifted(self.features, [column.role for column in self.columns], rows, lag)
+
+    def values_at(self, rows: IntArray, lag: int = 1) -> FloatArray:
+        """As `features_at`, but with one line per covariate and categories as level codes."""
+        return self._shifted(self.values, [coding.role for coding in self.codings], rows, lag)
+
+    def holes(self) -> IntArray:
+        """The rows at which some series has no state."""
+        if self.codes.min(initial=0) != HOLE:  # one quick pass settles the usual case
+            return np.empty(0, dtype=np.int64)
+        return np.flatnonzero((self.codes == HOLE).any(axis=0))
+
+    def _short_of_past(self, depth: int, holes: IntArray) -> IntArray:
+        restarts = np.union1d(self.offsets[:-1], holes + 1)
+        return joined_ranges(restarts, np.minimum(restarts + depth, np.append(restarts[1:], self.n_rows)))
+
+    def has_past(self, depth: int) -> BoolArray:
+        """Whether each row has `depth` rows before it without a hole."""
+        mask = np.ones(self.n_rows, dtype=bool)
+        mask[self._short_of_past(depth, self.holes())] = False
+        return mask
+
+    def fitting_rows(self, depth: int, initial: str, series: int | None = None) -> FittingRows:
+        """The rows to fit: those with a state and a positive weight, and, if conditioned, `depth` rows of
+        past without a hole in any series. `series` names the one whose state is needed; by default, all.
+        """
+        holes = self.holes()
+        mask = np.ones(self.n_rows, dtype=bool)
+        mask[holes if series is None else holes[self.codes[series, holes] == HOLE]] = False
+        if self.weights is not None:
+            mask &= np.repeat(self.weights > 0, np.diff(self.offsets))
+        if self.repeats is not None:
+            mask &= self.repeats > 0
+        if not mask.any():
+            raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
+        short = self._short_of_past(depth, holes)
+        short = short[mask[short]]
+        total = self.weights_of(np.flatnonzero(mask)).sum() if self.is_weighted else np.count_nonzero(mask)
+        if initial == "use" or (
+            initial == "auto" and self.weights_of(short).sum() > _AFFORDABLE_LOSS * total
+        ):
+            return FittingRows(mask, not len(short))
+        mask[short] = False
+        if not mask.any():
+            raise LagwiseError(
+                f"No row has {depth:,} complete steps before it. Look less far back, or pass initial='use'."
+            )
+        return FittingRows(mask, True)
+
+
+def shift_of(role: Role, lag: int) -> int:
+    """How far back a covariate is read at `lag`, where lag 1 is the newest value that a row may use."""
+    return {"lagged": lag, "known": lag - 1, "static": 0}[role]

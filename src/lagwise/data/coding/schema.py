@@ -1,0 +1,187 @@
+"""What a fitted model remembers about its data, so that it reads new data in the same way."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from lagwise.arrays import HOLE, CodeArray, FloatArray
+from lagwise.data.coding.binning import apply_cuts
+from lagwise.data.coding.coded import Coded, CovariateCoding
+from lagwise.data.coding.labels import Label, declared_labels, match_labels, recode
+from lagwise.data.coding.numbers import as_numbers
+from lagwise.data.coding.variables import Covariate, StateSeries
+from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.columns import find_name
+from lagwise.errors import LagwiseError, listing, warn
+
+_FARTHEST = 1e30  # standard deviations; beyond this, sums of products could overflow
+
+
+@dataclass(frozen=True)
+class Alphabet:
+    """The states of one series."""
+
+    name: str
+    labels: tuple[Label, ...]
+    cuts: tuple[float, ...] | None = None
+
+    def encode(self, series: StateSeries, merge_case: bool = False) -> CodeArray:
+        if self.cuts is not None and series.numbers is not None:
+            return apply_cuts(series.numbers, self.cuts)
+        new_codes = match_labels(series.labels, self.labels, merge_case)
+        if self.cuts is not None and HOLE in new_codes and not any(isinstance(x, str) for x in series.labels):
+            new_codes = apply_cuts(np.array(series.labels, dtype=np.float64), self.cuts).tolist()
+        if HOLE in new_codes:
+            counts = np.bincount(series.codes + 1, minlength=len(new_codes) + 1)[1:]
+            unseen = [series.labels[old] for old, new in enumerate(new_codes) if new == HOLE and counts[old]]
+            if unseen:
+                raise LagwiseError(
+                    f"The data have the state {listing(unseen)}, but the model knows only {listing(self.labels)}. "
+                    "Declare every state with states= when fitting."
+                )
+        return recode(series.codes, new_codes)
+
+
+def _learn(covariate: Covariate, weights: FloatArray | None) -> CovariateCoding | None:
+    """None for a covariate that never varies."""
+    kept = ~np.isnan(covariate.values) if weights is None else ~np.isnan(covariate.values) & (weights > 0)
+    values, mass = covariate.values[kept], None if weights is None else weights[kept]
+    if not len(values) or values.min() == values.max():
+        return None
+    if covariate.levels is not None:
+        totals = np.bincount(values.astype(np.int64), mass)
+        seen = np.flatnonzero(totals)
+        levels = tuple(covariate.levels[level] for level in seen)
+        shares = tuple((totals[seen] / totals.sum()).tolist())
+        return CovariateCoding(covariate.name, covariate.role, levels=levels, shares=shares)
+    size = max(-values.min(), values.max())  # squares of the raw values could overflow or vanish
+    values /= size
+    center = np.average(values, weights=mass)
+    spread = np.sqrt(np.average((values - center) ** 2, weights=mass))
+    if spread < 1e-15 or not spread * size:
+        return None
+    return CovariateCoding(covariate.name, covariate.role, float(center * size), float(spread * size))
+
+
+def left_out_notes(names: list[str], with_covariates: bool) -> list[str]:
+    if with_covariates or not names:
+        return [f"Covariate {name!r} is constant or empty, so it was dropped." for name in names]
+    return [f"This model uses no covariates, so it ignores {listing(names)}."]
+
+
+def _encode_covariate(coding: CovariateCoding, covariate: Covariate, merge_case: bool) -> FloatArray:
+    values, levels = covariate.values, covariate.levels
+    missing = np.isnan(values)
+    if coding.levels is None:
+        if levels is not None:
+            labels = np.fromiter([*levels, None], dtype=object)[
+                np.where(missing, HOLE, values).astype(np.int64)
+            ]
+            values = as_numbers(labels, f"Covariate {coding.name!r}", "It was numeric in the fit.")
+        with np.errstate(over="ignore"):
+            return np.clip((values - coding.center) / coding.scale, -_FARTHEST, _FARTHEST)
+    distinct, indices = np.unique(values[~missing], return_inverse=True)
+    found = distinct.tolist() if levels is None else [levels[int(level)] for level in distinct]
+    codes = np.array(match_labels(found, coding.levels, merge_case), dtype=np.float64)
+    if (codes == HOLE).any():
+        new = [label for label, code in zip(found, codes, strict=True) if code == HOLE]
+        warn(
+            f"Covariate {coding.name!r} has {listing(new)}, which the fit never saw. It is taken as missing."
+        )
+    encoded = np.full(len(values), np.nan)
+    encoded[~missing] = np.where(codes == HOLE, np.nan, codes)[indices]
+    return encoded
+
+
+@dataclass(frozen=True)
+class Schema:
+    series: tuple[Alphabet, ...]
+    covariates: tuple[CovariateCoding, ...] = ()
+    reading: Mapping[str, Any] = field(default_factory=dict)  # keywords that read such a table again
+
+    @classmethod
+    def learn(cls, contents: Contents, with_covariates: bool) -> tuple["Schema", list[str]]:
+        """The schema of the training data, and notes on the covariates that it leaves out."""
+        series = tuple(Alphabet(one.name, one.labels, one.cuts) for one in contents.series)
+        weights = contents.step_weights() if contents.covariates else None
+        codings = {one.name: _learn(one, weights) if with_covariates else None for one in contents.covariates}
+        notes = left_out_notes([name for name, coding in codings.items() if not coding], with_covariates)
+        return cls(series, tuple(coding for coding in codings.values() if coding), contents.reading), notes
+
+    @classmethod
+    def declare(cls, states: Any, covariates: Sequence[str] = (), known: Sequence[str] = ()) -> "Schema":
+        """The schema of a model with given parameters. A dict of `states` declares several series.
+
+        Covariates are numeric and stay in the user's units.
+        """
+        by_name = states if isinstance(states, Mapping) else {"state": states}
+        codings = [CovariateCoding(str(name), "lagged") for name in covariates]
+        codings += [CovariateCoding(str(name), "known") for name in known]
+        series = tuple(Alphabet(str(name), declared_labels(labels)) for name, labels in by_name.items())
+        return cls(series, tuple(codings))
+
+    @property
+    def n_states(self) -> tuple[int, ...]:
+        return tuple(len(alphabet.labels) for alphabet in self.series)
+
+    def state_keywords(self) -> dict[str, Any]:
+        """The keywords that give new data these states and cut points."""
+        states: Any = {one.name: one.labels for one in self.series}
+        bins: Any = {one.name: one.cuts for one in self.series if one.cuts}
+        if len(self.series) == 1:  # whatever the series is called in the new data
+            states, bins = self.series[0].labels, self.series[0].cuts or None
+        return {"states": states, "bins": bins, "merge_case": self.reading.get("merge_case", False)}
+
+    def reading_keywords(self) -> dict[str, Any]:
+        """The keywords that read a new table as the training table was read.
+
+        Weights, and covariates that the model left out, need not be in it.
+        """
+        keywords = {name: value for name, value in self.reading.items() if name != "weight"}
+        if "state" not in keywords and "wide" not in keywords:
+            keywords["state"] = [one.name for one in self.series]
+        for keyword, role in (("covariates", "lagged"), ("known", "known"), ("static", "static")):
+            keywords[keyword] = [one.name for one in self.covariates if one.role == role]
+        keywords["categorical"] = [one.name for one in self.covariates if one.levels is not None]
+        return keywords | self.state_keywords()
+
+    def encode_covariates(self, given: Sequence[Covariate], n_rows: int, required: set[str]) -> FloatArray:
+        """Match by name, or by position if the user gave a plain array. Those not required may be absent."""
+        by_name = {covariate.name: covariate for covariate in given}
+        wanted = [coding.name for coding in self.covariates]
+        if len(given) == len(wanted) and not any(one.named for one in given) and set(wanted) != set(by_name):
+            by_name = dict(zip(wanted, given, strict=True))
+        values = np.full((len(wanted), n_rows), np.nan)
+        for target, coding in zip(values, self.covariates, strict=True):
+            try:
+                covariate = by_name[find_name(coding.name, list(by_name))]
+            except LagwiseError:
+                if coding.name not in required:
+                    continue
+                raise LagwiseError(
+                    f"The model needs the covariate {coding.name!r}, but was given "
+                    f"{listing(by_name) or 'none'}. Pass {listing(sorted(required))} by name."
+                ) from None
+            target[:] = _encode_covariate(coding, covariate, self.reading.get("merge_case", False))
+        return values
+
+    def encode(self, contents: Contents, required: set[str] | None = None) -> Coded:
+        """Code data as the training data were coded. By default every covariate is required."""
+        given = list(contents.series)
+        if len(self.series) > 1 or len(given) > 1:
+            names = [one.name for one in given]
+            given = [given[names.index(find_name(one.name, names, "series"))] for one in self.series]
+        merge_case = self.reading.get("merge_case", False)
+        codes = [alphabet.encode(one, merge_case) for alphabet, one in zip(self.series, given, strict=True)]
+        required = {coding.name for coding in self.covariates} if required is None else required
+        return Coded(
+            np.stack(codes) if len(codes) > 1 else np.ascontiguousarray(codes[0])[None],
+            self.n_states,
+            contents.timeline.offsets,
+            contents.weights,
+            self.encode_covariates(contents.covariates, len(codes[0]), required),
+            self.covariates,
+            contents.repeats,
+        )

@@ -1,0 +1,38 @@
+"""The data keywords, defined once for `Sequences`, `from_frame`, `read`, `scan` and the command line."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from lagwise.declarations import Option, keyword
+
+Names = tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class DataKeywords:
+    state: Names = keyword(
+        (), Option("COL", "The column of states; several for a multivariate series.", "names")
+    )
+    covariates: Names = keyword(
+        (), Option("A,B", "Columns observed with the state, used from one step back.", "names")
+    )
+    known: Names = keyword((), Option("A,B", "Columns known ahead, used from the same step.", "names"))
+    static: Names = keyword((), Option("A,B", "Columns fixed per sequence.", "names"))
+    wide: Names = keyword(
+        (), Option("FIRST:LAST", "The state columns of a panel with one row per sequence.", "names")
+    )
+    categorical: Names = keyword((), Option("A,B", "Covariates whose numbers are categories.", "names"))
+    id: str | None = keyword(None, Option("COL", "The column that tells sequences apart.", "text"))
+    time: str | None = keyword(None, Option("COL", "The column that orders the rows.", "text"))
+    weight: str | None = keyword(None, Option("COL", "The weight of each sequence.", "text"))
+    states: Any = keyword(None, Option("A,B", "Every state, in order; or names for the bins.", "labels"))
+    bins: Any = keyword(
+        None, Option("N|CUTS", "Cut numbers into N equal intervals, or at cut points ('5,' is one).", "bins")
+    )
+    quantiles: Any = keyword(None, Option("N|PROBS", "Cut numbers into N equal groups, or at probabilities."))
+    gaps: str = keyword("auto", Option("RULE", "Skipped times: auto, holes or consecutive.", "text"))
+    step: Any = keyword(None, Option("STEP", "The time step, such as 2 or 10min.", "text"))
+    dayfirst: bool | str | None = keyword(
+        None, Option("", "Whether 01/02/2024 is 1 February.", flags=("--dayfirst/--monthfirst",))
+    )
+    merge_case: bool = keyword(False, Option("", "Merge labels that differ only in letter case."))

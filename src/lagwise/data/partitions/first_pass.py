@@ -1,0 +1,93 @@
+"""What must be known of all partitions before any can be coded: the labels, and the covariates' scales."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.data.coding.coded import CovariateCoding
+from lagwise.data.coding.labels import label_key
+from lagwise.data.coding.variables import Covariate, Role
+from lagwise.data.tables.assembly import Contents
+from lagwise.errors import LagwiseError
+
+
+class Totals(NamedTuple):
+    weight: float  # of the rows that have a state
+    n_holes: int
+    n_sequences: int
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One covariate's weighted moments or level counts, in a form that merges exactly."""
+
+    name: str
+    role: Role
+    weight: float = 0.0
+    mean: float = 0.0
+    squares: float = 0.0  # about the mean
+    levels: Counter[Any] = field(default_factory=Counter)  # weight by `label_key`
+
+    @classmethod
+    def of(cls, covariate: Covariate, weights: FloatArray) -> "Spread":
+        kept = ~np.isnan(covariate.values) & (weights > 0)
+        values, weights = covariate.values[kept], weights[kept]
+        if covariate.levels is not None:
+            totals = np.bincount(values.astype(np.int64), weights, minlength=len(covariate.levels))
+            levels: Any = dict(zip(map(label_key, covariate.levels), totals.tolist(), strict=True))
+            return cls(covariate.name, covariate.role, levels=+Counter(levels))
+        if not len(values):
+            return cls(covariate.name, covariate.role)
+        mean = float(values[0] + np.average(values - values[0], weights=weights))  # exact if constant
+        return cls(
+            covariate.name, covariate.role, float(weights.sum()), mean, float(weights @ (values - mean) ** 2)
+        )
+
+    def __add__(self, other: "Spread") -> "Spread":
+        weight, gap = self.weight + other.weight, other.mean - self.mean
+        share = other.weight / weight if weight else 0.0
+        squares = self.squares + other.squares + gap * gap * self.weight * share
+        return Spread(
+            self.name, self.role, weight, self.mean + gap * share, squares, self.levels + other.levels
+        )
+
+    def coding(self) -> CovariateCoding | None:
+        """None for a covariate that never varies."""
+        if self.levels and self.weight:
+            raise LagwiseError(
+                f"Covariate {self.name!r} is numeric in some partitions and text in others. Correct it, or name "
+                "it in categorical=."
+            )
+        if len(self.levels) > 1:
+            keys, total = sorted(self.levels), sum(self.levels.values())
+            shares = tuple(self.levels[key] / total for key in keys)
+            return CovariateCoding(self.name, self.role, levels=tuple(key[1] for key in keys), shares=shares)
+        if not self.squares:
+            return None
+        return CovariateCoding(self.name, self.role, self.mean, (self.squares / self.weight) ** 0.5)
+
+
+@dataclass(frozen=True)
+class Survey:
+    labels: dict[Any, None]  # the `label_key`s, in the order found
+    cuts: tuple[float, ...] | None
+    spreads: tuple[Spread, ...]
+    totals: Totals
+
+    @classmethod
+    def of(cls, contents: Contents) -> "Survey":
+        """Rows with `repeats` of 0 belong to the partition before, and count there."""
+        series, weights = contents.series[0], np.asarray(contents.step_weights())
+        own, holes = np.asarray(contents.repeats) > 0, series.codes == HOLE
+        starts = own[contents.timeline.offsets[:-1]]
+        totals = Totals(float(weights[~holes].sum()), int((holes & own).sum()), int(starts.sum()))
+        spreads = tuple(Spread.of(covariate, weights) for covariate in contents.covariates)
+        return cls(dict.fromkeys(map(label_key, series.labels)), series.cuts, spreads, totals)
+
+    def __add__(self, other: "Survey") -> "Survey":
+        spreads = tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True))
+        totals: Any = (mine + theirs for mine, theirs in zip(self.totals, other.totals, strict=True))
+        return Survey(self.labels | other.labels, self.cuts, spreads, Totals(*totals))

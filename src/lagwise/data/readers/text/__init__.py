@@ -1,0 +1,1 @@
+"""Delimited text, FASTA, and text with one sequence a line."""

@@ -1,0 +1,170 @@
+"""Split CSV and TSV into cells: with Arrow where the file is regular, and line by line where it is not."""
+
+import csv
+import io
+from collections.abc import Iterator, Sequence
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+
+from lagwise.arrays import IntArray
+from lagwise.data.limits import check_memory
+from lagwise.data.readers.header import check_width, is_comment
+from lagwise.data.readers.options import SEPARATOR_NAMES, FileOptions
+from lagwise.data.readers.source import SMALLER_FILE, Bytes
+from lagwise.data.readers.text.decoding import Text, count_byte
+from lagwise.data.readers.text.dialect import (
+    MAX_LINE_BYTES,
+    Dialect,
+    end_of_line,
+    find_dialect,
+    split_rows,
+    trimmed,
+)
+from lagwise.data.readers.text.regular_rows import read_regular
+from lagwise.data.readers.text_cells import Cells
+from lagwise.errors import LagwiseError, brief, warn
+
+_BYTES_PER_CELL = 12
+_BYTES_PER_ROW = 40
+_BATCH_CELLS = 1 << 16
+_LONGEST_FOOTER = 20  # lines
+
+
+def _start_of_line(data: Bytes, lines_above: int) -> int:
+    at = 0
+    for _ in range(lines_above):
+        at = end_of_line(data, at)
+    return at
+
+
+def _column_names(dialect: Dialect) -> list[str]:
+    """The header, made as wide as the rows where they differ only by empty cells or by R's row names."""
+    names = dialect.header.names
+    rows = [row for row in dialect.rows if trimmed(row)]
+    numbered = all(len(row) == len(names) + 1 and row[0] == str(number) for number, row in enumerate(rows, 1))
+    if len(rows) > 2 and numbered and any(row[-1].strip() for row in rows):
+        return ["", *names]
+    widths = {len(row) for row in rows}
+    if len(widths) == 1 and all(len(trimmed(row)) <= len(names) for row in rows):
+        width = max(*widths, len(trimmed(names)))
+        return (names + [""] * width)[:width]
+    return names
+
+
+def _cut_footer(data: Bytes, start: int, dialect: Dialect, ragged: bool) -> tuple[int, list[str]]:
+    """Where the rows end, and the remarks below them: lines with no separator in a table of several columns."""
+    stop, footer, separator = len(data), list[str](), dialect.separator.encode()
+    may_have_one = len(trimmed(dialect.header.names)) > 1 and not ragged
+    for _ in range(_LONGEST_FOOTER):
+        while stop > start and (tail := data[max(start, stop - 4096) : stop]) != tail.rstrip(b"\r\n "):
+            stop -= len(tail) - len(tail.rstrip(b"\r\n "))
+        begin = max(data.rfind(b"\n", start, stop) + 1, start)
+        line = data[begin : min(stop, begin + MAX_LINE_BYTES)]
+        is_remark = may_have_one and separator not in line and begin > start and not line.count(b'"') % 2
+        if stop == start or not (is_remark or line == b"```"):
+            break
+        footer.insert(0, line.decode(errors="ignore").strip())
+        stop = begin
+    return stop, [line for line in footer if line and not is_comment([line])]
+
+
+class _IrregularRows:
+    """Rows padded to the header's width, with the line of each."""
+
+    def __init__(self, body: bytes, dialect: Dialect, width: int) -> None:
+        lines = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n")
+        self._reader = split_rows(lines, dialect.separator, strict=True)
+        self._dialect, self._width = dialect, width
+        self.short: list[int] = []  # the lines with too few cells
+        self.swallowing: list[int] = []  # those where a quoted cell seems to hold whole rows
+
+    def _fitted(self, row: list[str], line: int) -> list[str] | None:
+        cells = trimmed(row)
+        if is_comment(cells):
+            return None
+        if len(cells) > self._width:
+            raise LagwiseError(
+                f"Line {line:,} has {len(cells):,} cells, but the header has {self._width:,}: "
+                f"{brief(self._dialect.separator.join(cells[:30]))}. Put quotes round any value that holds the "
+                "separator, or set separator= or header=."
+            )
+        if cells and len(row) < len(trimmed(self._dialect.header.names)):
+            self.short.append(line)
+        return cells + [""] * (self._width - len(cells))
+
+    def _holds_rows(self, cell: str) -> bool:
+        return 0 < cell.count("\n") * (self._width - 1) <= cell.count(self._dialect.separator)
+
+    def __iter__(self) -> Iterator[tuple[int, list[str]]]:
+        line = self._dialect.lines_above + 1
+        try:
+            for row in self._reader:
+                fitted = row if len(row) == self._width else self._fitted(row, line)
+                if fitted is not None:
+                    yield line, fitted
+                following = self._dialect.lines_above + self._reader.line_num + 1
+                if following > line + 1 and any(map(self._holds_rows, row)):
+                    self.swallowing.append(line)
+                line = following
+        except csv.Error:
+            raise LagwiseError(
+                f"Line {line:,} has a quote that is not closed, or a cell of over {csv.field_size_limit():,} "
+                'characters. Write a quote inside a quoted cell as "". If each line is a sequence, pass '
+                "format='text'."
+            ) from None
+
+
+def _read_irregular(
+    body: bytes, dialect: Dialect, width: int, ragged: bool
+) -> tuple[list[pa.ChunkedArray], IntArray]:
+    rows = _IrregularRows(body, dialect, width)
+    remaining, chunks, lines = iter(rows), [[] for _ in range(width)], [np.zeros(0, dtype=np.int64)]  # type: ignore[var-annotated]
+    while batch := list(islice(remaining, max(_BATCH_CELLS // width, 100))):
+        lines.append(np.array([line for line, _ in batch]))
+        for column, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
+            column.append(pa.array(cells, pa.string()))
+    if rows.swallowing:
+        warn(
+            f"A quoted cell on line {rows.swallowing[0]:,} runs over the next lines. Check for a stray quote."
+        )
+    if rows.short and not ragged:
+        warn(
+            f"Line {rows.short[0]:,} has fewer cells than the header ({len(rows.short):,} such in all). The "
+            "last cells are taken as missing. Check that none was lost from the middle."
+        )
+    return [pa.chunked_array(column, pa.string()) for column in chunks], np.concatenate(lines)
+
+
+def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, ragged: bool = False) -> Cells:
+    """`wanted` are names that the header should have. `ragged` rows may stop early, as in a wide panel."""
+    data = text.data
+    dialect = find_dialect(data, wanted, options)
+    names, separator = _column_names(dialect), dialect.separator
+    check_width(len(names))
+    if not names:
+        raise LagwiseError(
+            "The file has no header. Give its line with header=, or header=0 if there is none."
+        )
+    per_row = _BYTES_PER_ROW + _BYTES_PER_CELL * len(names)
+    check_memory(2.0 * len(data) + per_row * count_byte(data, b"\n"), "Reading the file", SMALLER_FILE)
+    start = _start_of_line(data, dialect.lines_above)
+    stop, footer = _cut_footer(data, start, dialect, ragged)
+    if footer:
+        warn(
+            f"The text below the table is left out: {brief(footer[0])}. Check that the file is not cut short."
+        )
+    lines: IntArray | int = dialect.lines_above + 1
+    columns = read_regular(data, start, stop, separator, len(names))
+    if columns is None:
+        columns, lines = _read_irregular(data[start:stop], dialect, len(names), ragged)
+    found = [text.encoding]
+    if len(names) > 1:
+        found.append(f"{SEPARATOR_NAMES.get(separator, repr(separator))}-separated")
+    if dialect.header_line != 1:
+        found.append(f"header on line {dialect.header_line}" if dialect.header_line else "no header")
+    kind = "TSV" if separator == "\t" and len(names) > 1 else "CSV"
+    cells = Cells(names, columns, lines, "line", [f"Read as {kind}: {', '.join(found)}."])
+    cells.separator = separator if len(names) > 1 else ""
+    return cells.tidied()

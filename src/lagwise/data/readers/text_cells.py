@@ -1,0 +1,133 @@
+"""The cells of a file as text, with the line that each row came from."""
+
+import re
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lagwise.arrays import BoolArray, IntArray, offsets_of
+from lagwise.data.tables.column_threads import map_threads, of_each, openings, spelt_out
+from lagwise.errors import warn
+
+_TOTAL = re.compile(r"(grand )?(totals?|totale?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+
+
+def _may_be(cell: bytes, texts: Any) -> BoolArray:
+    first, lengths = openings(texts)
+    return (first == cell[0]) & (lengths == len(cell)) if cell else (lengths == 0) | (first <= ord(" "))
+
+
+def _rows_like(batch: Any, flags: BoolArray, cells: list[str]) -> IntArray:
+    """Those of the flagged rows that have these cells."""
+    rows = np.flatnonzero(flags)
+    for number, cell in enumerate(cells):
+        if not len(rows):
+            break
+        same = pc.equal(pc.utf8_trim(spelt_out(batch.column(number).take(rows)), " \t\u00a0\ufeff"), cell)
+        rows = rows[same.to_numpy(zero_copy_only=False)]
+    return rows
+
+
+@dataclass
+class Cells:
+    names: list[str]
+    columns: list[pa.ChunkedArray]
+    lines: IntArray | int  # of each row, or of the first if the others follow on
+    unit: str  # "line" of a file, or "row" of a sheet
+    notes: list[str]
+    separator: str = ""
+    stored_numbers: set[int] = field(default_factory=set)  # columns of a workbook that hold no text
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def place(self, row: int) -> str:
+        return f"{self.unit} {self.lines + row if isinstance(self.lines, int) else self.lines[row]}"
+
+    def _odd_rows(self, batch: Any) -> tuple[IntArray, IntArray]:
+        """The empty rows, and the repeats of the header that files keep when they are joined end to end."""
+        blank = of_each(batch.column(0), partial(_may_be, b""))
+        named = of_each(batch.column(0), partial(_may_be, self.names[0].encode()))
+        has_names = sum(map(bool, self.names)) > 1  # a lone name may also be a label
+        return _rows_like(batch, blank, [""] * len(self.names)), _rows_like(
+            batch, named & has_names, self.names
+        )
+
+    def _empty_rows_and_headers(self) -> tuple[IntArray, IntArray]:
+        batches = pa.table(self.columns, self.names).to_batches()
+        starts = offsets_of([len(batch) for batch in batches])
+        found = map_threads(self._odd_rows, batches)
+        empty, headers = (
+            np.concatenate([rows + start for rows, start in zip(kind, starts, strict=False)])
+            for kind in zip(*found, strict=True)
+        )
+        return empty, headers
+
+    def _is_total(self, row: int) -> bool:
+        """Whether the row opens with a word such as "Total" that its column has nowhere else."""
+        for column in self.columns[:3]:
+            if cell := column[row].as_py().strip():
+                return (
+                    bool(_TOTAL.fullmatch(cell))
+                    and pc.sum(pc.equal(column, column[row].as_py())).as_py() == 1
+                )
+        return False
+
+    def _drop(self, rows: IntArray) -> None:
+        self.columns = list(map(spelt_out, self.columns))  # a dictionary would keep the cells that go
+        kept = np.ones(self.n_rows, dtype=bool)
+        kept[rows] = False
+        if kept[: -len(rows)].all():  # they are at the end
+            self.columns = [column[: -len(rows)] for column in self.columns]
+            return
+        self.lines = np.flatnonzero(kept) + self.lines if isinstance(self.lines, int) else self.lines[kept]
+        mask = pa.array(kept)
+        self.columns = [column.filter(mask) for column in self.columns]
+
+    def _drop_empty_columns(self) -> None:
+        kept = [
+            number
+            for number, (name, column) in enumerate(zip(self.names, self.columns, strict=True))
+            if name
+            or any(
+                pc.any(pc.not_equal(pc.utf8_trim_whitespace(spelt_out(one)), "")).as_py()
+                for one in column.chunks
+            )
+        ]
+        self.stored_numbers = {new for new, old in enumerate(kept) if old in self.stored_numbers}
+        self.names = [self.names[number] or f"column{number + 1}" for number in kept]
+        self.columns = [self.columns[number] for number in kept]
+
+    def tidied(self) -> Self:
+        """Without empty rows and columns, repeated headers and a row of totals."""
+        if self.n_rows:
+            empty, headers = self._empty_rows_and_headers()
+            inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]
+            if len(self.names) == 1 and len(inner) and not self._is_double_spaced(inner):
+                # This is how a spreadsheet saves the empty cell of a lone column.
+                warn(
+                    f"{self.place(inner[0]).capitalize()} is empty ({len(inner):,} in all), so it is a hole."
+                )
+                empty = empty[len(inner) :]
+            elif len(inner):
+                self.notes.append(
+                    f"Empty rows left out: {len(inner):,}, the first on {self.place(inner[0])}."
+                )
+            if len(headers):
+                self.notes.append(f"Repeats of the header left out: {len(headers):,}.")
+            if len(empty) or len(headers):
+                self._drop(np.concatenate([empty, headers]))
+        if self.n_rows > 1 and len(self.names) > 1 and self._is_total(self.n_rows - 1):
+            self.notes.append(f"{self.place(self.n_rows - 1).capitalize()} is left out as a row of totals.")
+            warn(self.notes[-1])
+            self._drop(np.array([self.n_rows - 1]))
+        self._drop_empty_columns()
+        return self
+
+    def _is_double_spaced(self, empty: IntArray) -> bool:
+        return len(empty) > 2 and 2 * len(empty) + 1 >= self.n_rows and bool((np.diff(empty) == 2).all())

@@ -1,0 +1,1 @@
+"""From tables, lists and arrays to series and covariates on one timeline."""

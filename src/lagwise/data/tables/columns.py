@@ -1,0 +1,206 @@
+"""Take columns out of whatever holds them: lists, arrays, dicts, and pandas, Polars or Arrow tables."""
+
+import os
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from lagwise.data.tables.column_threads import spelt_out
+from lagwise.errors import LagwiseError, brief, did_you_mean, listing
+
+Column = Any
+"""A one-dimensional NumPy array or pandas extension array."""
+
+Use = Literal["labels", "numbers", "times"]
+"""What a column is wanted for. Only the text of a file needs to know."""
+
+
+def _from_other_library(values: Any) -> Any:
+    """The Narwhals view of a Polars or Arrow object, or else None."""
+    if type(values).__module__.partition(".")[0] in ("builtins", "numpy", "pandas"):
+        return None
+    import narwhals.stable.v2 as nw
+
+    wrapped = nw.from_native(values, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.LazyFrame):
+        return wrapped.collect()
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+
+
+def from_arrow(array: Any) -> Column:
+    """An Arrow array, with integers kept whole beside nulls, and text left in Arrow's memory."""
+    kind = array.type
+    if pa.types.is_dictionary(kind):
+        # pandas takes neither unsigned indices nor a null among the categories.
+        coded = pa.chunked_array(array).unify_dictionaries().combine_chunks()
+        indices, categories = pd.factorize(from_arrow(coded.dictionary))
+        codes = np.append(indices, -1).astype(np.int32)[
+            coded.indices.cast(pa.int32()).fill_null(-1).to_numpy()
+        ]
+        return pd.Categorical.from_codes(codes, pd.Index(categories), ordered=kind.ordered, validate=False)
+    if pa.types.is_string_view(kind):
+        return from_arrow(array.cast(pa.large_string()))
+    if pa.types.is_decimal(kind):
+        return from_arrow(array.cast(pa.string()).cast(pa.float64()))
+    whole = pa.types.is_integer(kind) or pa.types.is_boolean(kind)
+    text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
+    if text or (whole and array.null_count) or (pa.types.is_timestamp(kind) and kind.tz):
+        return pd.arrays.ArrowExtensionArray(array)
+    return array.to_numpy(zero_copy_only=False)
+
+
+def _narwhals_column(series: Any) -> Column:
+    import narwhals.stable.v2 as nw
+
+    if series.dtype in (nw.Object, nw.Int128, nw.UInt128):
+        return np.fromiter(series.to_list(), dtype=object)
+    return from_arrow(series.to_arrow())
+
+
+def spread_sample(values: Any, size: int) -> Any:
+    """At most `size` values from all over a NumPy, pandas or Arrow array."""
+    if len(values) <= size:
+        return spelt_out(values) if isinstance(values, pa.ChunkedArray) else values
+    # An even stride could fall in step with a cycle in the data.
+    rows = np.sort(np.arange(size) * 0.6180339887498949 % 1 * len(values)).astype(np.int64)
+    if isinstance(values, pa.ChunkedArray):  # whose `take` would join all the chunks first
+        kind = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
+        return pa.array([values[row].as_py() for row in rows.tolist()], kind)
+    return values.take(rows)
+
+
+def is_table(values: Any) -> bool:
+    """Whether `values` holds named columns."""
+    if isinstance(values, np.ndarray):
+        return values.dtype.names is not None
+    return isinstance(values, Mapping | pd.DataFrame) or hasattr(_from_other_library(values), "columns")
+
+
+def is_collection(values: Any) -> bool:
+    """Whether `values` holds several values, as opposed to being one label or number."""
+    if isinstance(values, np.ndarray):
+        return values.ndim > 0
+    return isinstance(values, Iterable) and not isinstance(values, str | bytes)
+
+
+def as_column(values: Any, what: str) -> Column:
+    """One column, with the type of each value kept."""
+    if isinstance(values, pd.Series | pd.Index):
+        values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
+    elif isinstance(values, pa.Array | pa.ChunkedArray):
+        values = from_arrow(values)
+    elif (wrapped := _from_other_library(values)) is not None:
+        values = _narwhals_column(wrapped) if hasattr(wrapped, "dtype") else wrapped.to_numpy()
+    if isinstance(values, pd.arrays.SparseArray | pd.arrays.NumpyExtensionArray | np.matrix):
+        values = values if isinstance(values.dtype, pd.StringDtype) else np.asarray(values)
+    elif isinstance(values, pd.arrays.ArrowExtensionArray):
+        values = from_arrow(pa.array(values))
+    elif isinstance(values, np.ma.MaskedArray):
+        values = np.where(np.ma.getmaskarray(values), np.array(None), values.data.astype(object))
+    elif isinstance(values, os.PathLike):
+        raise LagwiseError(f"{brief(os.fspath(values))} is the name of a file. Read it with lagwise.read.")
+    if isinstance(values, np.ndarray) and not values.dtype.isnative:
+        values = values.astype(values.dtype.newbyteorder("="))
+    if isinstance(values, np.ndarray | pd.api.extensions.ExtensionArray):
+        if values.ndim == 2 and values.shape[1] == 1:
+            return values[:, 0]
+        if values.ndim != 1:
+            raise LagwiseError(f"{what} must be one column of values; got an array of shape {values.shape}.")
+        return values
+    if not is_collection(values) or isinstance(values, set | frozenset | Mapping):
+        raise LagwiseError(f"{what} must be a list or array of values in time order; got {brief(values)}.")
+    # NumPy's own guess would turn ["10", 10] into two strings.
+    return np.fromiter(values, dtype=object)
+
+
+def join_columns(columns: list[Column]) -> Column:
+    """Columns end to end, without changing the type of any value."""
+    filled = [column for column in columns if len(column)] or columns[:1]
+    if len(filled) == 1:
+        return filled[0]
+    if all(isinstance(column, np.ndarray) and column.dtype.kind == filled[0].dtype.kind for column in filled):
+        return np.concatenate(filled)
+    if all(column.dtype == filled[0].dtype for column in filled):
+        return pd.concat([pd.Series(column, copy=False) for column in filled]).array
+    return np.concatenate([np.asarray(column.astype(object)) for column in filled])
+
+
+def name_key(name: object) -> str:
+    """What is left of a column's name without its spacing and letter case."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
+
+
+def find_name(wanted: object, names: list[str], what: str = "column") -> str:
+    """The name meant, forgiving spaces and letter case where that leaves no doubt."""
+    matches = [name for name in names if name == str(wanted)]
+    matches = matches or [name for name in names if name_key(name) == name_key(wanted)]
+    if len(matches) > 1:
+        raise LagwiseError(f"{brief(wanted)} names more than one {what}: {listing(matches)}. Rename one.")
+    if not matches:
+        raise LagwiseError(f"There is no {what} {brief(wanted)}. {did_you_mean(wanted, names)}")
+    return matches[0]
+
+
+class Table:
+    """Named columns of a frame or dict, each converted only when asked for."""
+
+    def __init__(self, frame: Any) -> None:
+        if isinstance(frame, np.ndarray) and frame.dtype.names:
+            frame = {name: frame[name] for name in frame.dtype.names}
+        elif isinstance(frame, pd.Series):
+            frame = frame.to_frame()
+        wrapped = _from_other_library(frame)
+        self._is_foreign = wrapped is not None
+        self._frame = wrapped if self._is_foreign else frame
+        if not (isinstance(self._frame, Mapping) or hasattr(self._frame, "columns")):
+            raise LagwiseError(
+                f"Expected a pandas, Polars or Arrow table, or a dict of columns; got {type(frame).__name__}. "
+                "Use lagwise.read for a file, and Sequences(y) for plain labels."
+            )
+        keys = list(self._frame if isinstance(self._frame, Mapping) else self._frame.columns)
+        self._keys = {str(key): key for key in keys}
+        self.names = [str(key) for key in keys]
+        self._counts = Counter(self.names)
+        # pandas users often keep the time or the id in the index.
+        levels = self._frame.index.names if isinstance(self._frame, pd.DataFrame) else []
+        self._levels = {
+            str(name): name for name in levels if name is not None and str(name) not in self._keys
+        }
+
+    def find(self, wanted: object) -> str:
+        """The table's own spelling of a name."""
+        return (
+            str(wanted) if self._counts[str(wanted)] == 1 else find_name(wanted, [*self.names, *self._levels])
+        )
+
+    def column(self, wanted: object, use: Use = "labels") -> Column:
+        name = self.find(wanted)
+        if name in self._levels:
+            return as_column(self._frame.index.get_level_values(self._levels[name]), f"Column {name!r}")
+        values = self._frame[self._keys[name]]
+        if self._is_foreign:
+            return _narwhals_column(values)
+        return as_column(values if is_collection(values) else [values], f"Column {name!r}")
+
+    def stacked(self, wanted: list[str], use: Use) -> Column:
+        """Several columns end to end."""
+        return join_columns([self.column(name, use) for name in wanted])
+
+    def count_rows(self, wanted: list[str]) -> int:
+        """The length of these columns, all of which must exist."""
+        names = [self.find(name) for name in wanted]
+        if not isinstance(self._frame, Mapping):
+            return len(self._frame)
+        # A generator can be read only once.
+        self._frame = {**self._frame, **{self._keys[name]: self.column(name) for name in names}}
+        lengths = {name: len(self._frame[self._keys[name]]) for name in names}
+        if len(set(lengths.values())) > 1:
+            raise LagwiseError(
+                f"The columns differ in length: {brief(lengths, 200)}. Give each one value per row."
+            )
+        return lengths[names[0]]

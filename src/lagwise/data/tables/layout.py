@@ -1,0 +1,129 @@
+"""What each column of a table means."""
+
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from lagwise.data.coding.variables import Role
+from lagwise.data.keywords import DataKeywords
+from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES
+from lagwise.data.tables.columns import find_name, is_collection
+from lagwise.data.time.date_parser import LEANINGS
+from lagwise.data.time.steps import GAP_RULES
+from lagwise.errors import LagwiseError, brief, did_you_mean, listing
+
+_NAME_LISTS = ("state", "covariates", "known", "static", "wide", "categorical")
+
+
+def _names(value: Any) -> tuple[str, ...]:
+    if value is None:
+        return ()
+    if isinstance(value, set | frozenset):
+        value = sorted(value, key=str)
+    return tuple(map(str, value)) if is_collection(value) else (str(value),)
+
+
+@dataclass(frozen=True)
+class Layout(DataKeywords):
+    """The data keywords, checked."""
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> "Layout":
+        """From a function's `locals()`."""
+        return cls.of(**{name: value for name, value in arguments.items() if name in LAYOUT_KEYWORDS})
+
+    @classmethod
+    def of(cls, **keywords: Any) -> "Layout":
+        for name, value in keywords.items():
+            if name not in LAYOUT_KEYWORDS:
+                raise LagwiseError(f"There is no data option {name!r}. {did_you_mean(name, LAYOUT_KEYWORDS)}")
+            if name in _NAME_LISTS:
+                keywords[name] = _names(value)
+            elif name in ("id", "time", "weight") and value is not None:
+                if is_collection(value):
+                    raise LagwiseError(f"{name} must name one column; got {brief(value)}.")
+                keywords[name] = str(value)
+        return cls(**keywords)
+
+    def __post_init__(self) -> None:
+        if self.gaps not in GAP_RULES:
+            raise LagwiseError(f"gaps must be one of {listing(GAP_RULES)}; got {brief(self.gaps)}.")
+        if len(self.state) > MAX_SERIES:
+            raise LagwiseError(f"state names {len(self.state):,} series, over the limit of {MAX_SERIES}.")
+        outside = [name for name, _ in self.roles()]
+        if len(outside) > MAX_COVARIATES:
+            raise LagwiseError(
+                f"There are {len(outside):,} covariates, over the limit of {MAX_COVARIATES:,}."
+            )
+        for name, count in (Counter(outside) | Counter(self.state) | Counter(self.wide)).items():
+            if count > 1:
+                raise LagwiseError(f"Column {name!r} is named twice. Give each column one role.")
+        self.refuse_leaks(str)
+        if self.dayfirst not in (None, True, False, *LEANINGS) or self.merge_case not in (True, False):
+            raise LagwiseError(
+                f"dayfirst and merge_case must be True or False; got {brief(self.dayfirst)} and "
+                f"{brief(self.merge_case)}."
+            )
+        if strays := set(self.categorical) - set(outside):
+            raise LagwiseError(
+                f"categorical names {listing(sorted(strays))}, which is not among the covariates."
+            )
+        if self.wide and (self.covariates or self.known or self.time or len(self.state) > 1):
+            raise LagwiseError(
+                "A wide panel has one row per sequence, so it takes static= covariates, but no covariates=, "
+                "known=, time= or second state. Reshape it to one row per step to use those."
+            )
+
+    def roles(self) -> list[tuple[str, Role]]:
+        groups: dict[Role, tuple[str, ...]] = {
+            "lagged": self.covariates,
+            "known": self.known,
+            "static": self.static,
+        }
+        return [(name, role) for role, names in groups.items() for name in names]
+
+    def refuse_leaks(self, find: Callable[[str], str]) -> None:
+        """Refuse a state that would predict itself. `find` gives a table's own spelling of a name."""
+        if not self.wide and (
+            leaked := set(map(find, self.state)) & set(map(find, self.known + self.static))
+        ):
+            raise LagwiseError(
+                f"{listing(sorted(leaked))} is the state, so it is not known ahead. List it in covariates= "
+                "to use its past values."
+            )
+
+    def columns(self) -> list[str]:
+        """The names that a header should have. A range of wide columns counts as its ends."""
+        wide = [end for name in self.wide for end in (name.split(":") if len(self.wide) == 1 else [name])]
+        singles = [name for name in (self.id, self.time, self.weight) if name is not None]
+        return [*(wide or self.state), *(name for name, _ in self.roles()), *singles]
+
+    def wide_columns(self, names: list[str]) -> list[str]:
+        """The columns of a wide panel, with "first:last" spelt out."""
+        if len(self.wide) != 1 or self.wide[0] in names or ":" not in self.wide[0]:
+            return list(self.wide)
+        pieces = self.wide[0].split(":")
+        middle = len(pieces) // 2  # the names may have colons of their own, as in "08:00:17:30"
+        first, last = (
+            names.index(find_name(":".join(end), names)) for end in (pieces[:middle], pieces[middle:])
+        )
+        if first > last:
+            raise LagwiseError(f"In wide={self.wide[0]!r} the first column comes after the last. Swap them.")
+        return names[first : last + 1]
+
+    def reading_keywords(self) -> dict[str, Any]:
+        """What a model keeps in order to read a new file in the same way. It keeps the states itself."""
+        kept = dict(vars(self))
+        if self.dayfirst in (True, False):
+            kept["dayfirst"] = bool(self.dayfirst)
+        kept["merge_case"] = bool(self.merge_case)
+        kept["step"] = None if self.step is None else str(self.step)
+        return {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in kept.items()
+            if name not in ("states", "bins", "quantiles") and value not in (None, ())
+        }
+
+
+LAYOUT_KEYWORDS = tuple(field.name for field in fields(Layout))

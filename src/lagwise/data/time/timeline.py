@@ -1,0 +1,257 @@
+"""Put rows in order of sequence and time, with room for the steps that they skip."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import BoolArray, CodeArray, IntArray, offsets_of
+from lagwise.data.coding.labels import MISSING_MARKERS, clean_text, factorize, factorize_integers, recode
+from lagwise.data.coding.numbers import as_numbers
+from lagwise.data.limits import check_memory
+from lagwise.data.tables.columns import Column
+from lagwise.data.tables.row_errors import RowError
+from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_missing
+from lagwise.data.time.steps import show_time, skipped_steps
+from lagwise.errors import LagwiseError, brief
+
+_CHUNK = 1 << 16
+_BYTES_PER_STEP = 32  # its source, a state and a covariate or two
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Where each of the user's rows falls once sequences are joined and skipped steps are put in."""
+
+    offsets: IntArray
+    positions: IntArray | None  # None when row i is at position i
+    ids: tuple[Any, ...] | None = None
+    notes: tuple[str, ...] = ()
+    known_sources: IntArray | None = None  # where sorting has found them already
+
+    def sources(self) -> IntArray | None:
+        """The user's row at each position, or -1."""
+        if self.positions is None or self.known_sources is not None:
+            return self.known_sources
+        sources = np.full(self.offsets[-1], -1, dtype=np.int64)
+        for start in range(0, len(self.positions), _CHUNK):
+            part = self.positions[start : start + _CHUNK]
+            sources[part] = np.arange(start, start + len(part))
+        return sources
+
+
+def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
+    """Sequence numbers in the sorted order of the ids, so that shuffled rows give the same result."""
+    if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
+        if found := factorize_integers(values):
+            return found[0], tuple(found[1].tolist())
+        indices, numbers = pd.factorize(values, sort=True)
+        return indices.astype(np.int32), tuple(numbers.tolist())
+    indices, distinct = factorize(values, what)
+    cleaned = [clean_text(value) if isinstance(value, str) else value for value in distinct]
+    present = dict.fromkeys(cleaned)
+    # "NA" is a country among other text, but a missing value among numbers.
+    has_text = any(isinstance(value, str) and value not in MISSING_MARKERS for value in present)
+    for marker in (None, "") if has_text else (None, *MISSING_MARKERS):
+        present.pop(marker, None)
+    try:
+        ids = sorted(present)
+    except TypeError:
+        ids = sorted(present, key=repr)
+    rank = {value: number for number, value in enumerate(ids)}
+    codes = recode(indices, [rank.get(value, -1) for value in cleaned], overwrite=True)
+    refuse_missing(codes < 0, what)
+    return codes, tuple(ids)
+
+
+def _as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
+    """Dates, or else plain numbers in their place."""
+    if isinstance(values.dtype, pd.PeriodDtype):
+        values = values.to_timestamp()
+    elif isinstance(values, pd.Categorical):
+        if values.ordered and values.categories.dtype.kind not in "iufmM":
+            try:
+                return _as_times(values.as_unordered(), what, dayfirst)
+            except RowError:  # names such as "wave 1", whose order is the user's own
+                values = np.where(values.codes < 0, np.nan, values.codes)
+        else:
+            values = np.asarray(values.astype(object))
+    if values.dtype.kind == "m":
+        values = pd.DatetimeIndex(pd.Timestamp(0) + pd.TimedeltaIndex(values)).array
+    dates = as_dates(values, what, dayfirst)
+    if dates is not None:
+        return dates
+    if values.dtype.kind == "i" or (values.dtype.kind == "u" and values.max() < 2**63):
+        return Dates(np.asarray(values, dtype=np.int64))
+    if pd.api.types.infer_dtype(values) == "integer" and max(map(abs, values)) < 2**63:
+        return _as_times(values.astype(np.int64), what, dayfirst)  # floats would round them
+    numbers = as_numbers(values, what)
+    return as_dates(numbers, what, dayfirst) or Dates(numbers)
+
+
+def _by_sequence(sequence: CodeArray) -> IntArray:
+    # NumPy sorts 16-bit keys by counting.
+    return np.argsort(sequence.astype(np.uint16) if sequence.max() < 2**16 else sequence, kind="stable")
+
+
+def _by_sequence_and_time(sequence: CodeArray | None, key: Any) -> IntArray:
+    if sequence is None:
+        return np.argsort(key)
+    if key.dtype.kind == "i" and (span := int(key.max()) - int(key.min())) < 2**63:
+        # To sort values is several times quicker than to sort indices, so the row goes in the low bits.
+        packed = key - key.min()
+        row_bits, unit = len(key).bit_length(), max(int(np.gcd.reduce(packed[:1000])), 1)
+        slots = span // unit + 1
+        if (int(sequence.max()) + 1) * slots << row_bits < 2**63 and (unit == 1 or not (packed % unit).any()):
+            packed //= unit
+            for start in range(0, len(key), _CHUNK):
+                part = packed[start : start + _CHUNK]
+                part += sequence[start : start + _CHUNK] * np.int64(slots)
+                part <<= row_bits
+                part |= np.arange(start, start + len(part))
+            packed.sort()
+            packed &= (1 << row_bits) - 1
+            return packed
+    by_time = np.argsort(key)
+    return by_time[_by_sequence(sequence[by_time])]
+
+
+def _followed(sequence: CodeArray | None, n_rows: int) -> BoolArray:
+    """Whether each row but the last is followed by one of its own sequence."""
+    return np.ones(n_rows - 1, dtype=bool) if sequence is None else sequence[1:] == sequence[:-1]
+
+
+def _is_even(key: Any, within: BoolArray) -> bool:
+    """Whether every row follows the last by the same positive time. Most data do, and need no more work."""
+    first = int(within.argmax()) if len(within) else 0
+    if not within[first:].any() or not key[first + 1] > key[first]:
+        return False
+    with np.errstate(over="ignore"):
+        step = key[first + 1] - key[first]
+        return not any(
+            ((np.diff(key[start : start + _CHUNK + 1]) != step) & within[start : start + _CHUNK]).any()
+            for start in range(0, len(within), _CHUNK)
+        )
+
+
+def _refuse_repeats(
+    repeats: IntArray, order: IntArray | None, times: Any, owners: list[Any] | None, what: str
+) -> None:
+    parts: list[str | int] = []
+    for number, at in enumerate(repeats[:5].tolist()):
+        first, second = (at, at + 1) if order is None else sorted(order[at : at + 2].tolist())
+        owner = "" if owners is None else f"id {brief(owners[number])}, "
+        parts += [f"{'; ' if parts else ''}{owner}time {show_time(times[at])} (", first, " and ", second, ")"]
+    remedy = "name the column that tells sequences apart with id=, " if owners is None else ""
+    raise RowError(
+        f"{what} has {len(repeats):,} duplicate time{'s' * (len(repeats) > 1)}: ",
+        *parts,
+        f". Remove the repeats, {remedy}or leave out time= to take the rows in their order.",
+    )
+
+
+def _ticks(times: Any) -> Any:
+    return times.asi8 if isinstance(times, pd.DatetimeIndex) else times
+
+
+def _runs_backward(key: Any, within: BoolArray) -> bool:
+    return key is not None and bool((within & (key[1:] < key[:-1])).any())
+
+
+def _grouping(
+    sequence: CodeArray | None, n_sequences: int, key: Any, within: BoolArray
+) -> tuple[IntArray | None, bool]:
+    """An order that keeps each sequence together and in time, or None if the rows have one, and whether any
+    time ran backward.
+    """
+    if _runs_backward(key, within):
+        return _by_sequence_and_time(sequence, key), True
+    if sequence is None or len(within) - np.count_nonzero(within) < n_sequences:
+        return None, False
+    order = _by_sequence(sequence)
+    if key is not None and _runs_backward(key[order], _followed(sequence[order], len(order))):
+        return _by_sequence_and_time(sequence, key), True
+    return order, False
+
+
+def _find_gaps(
+    times: Any, within: BoolArray, gaps: str, step: Any, what: str, refuse: Callable[[IntArray], None]
+) -> tuple[IntArray, IntArray, list[str]]:
+    key = _ticks(times)
+    if step is None and _is_even(key, within):
+        first = int(within.argmax())
+        return skipped_steps(times[first : first + 2], within[first : first + 1], gaps, step, what)
+    repeats = np.flatnonzero(within & (key[1:] == key[:-1]))
+    if len(repeats):
+        refuse(repeats)
+    return skipped_steps(times, within, gaps, step, what)
+
+
+def _place(
+    starts: IntArray, owners: Any, after: IntArray, skips: IntArray
+) -> tuple[IntArray, IntArray | None]:
+    """The offsets of the sequences, and the position of each grouped row unless that is its own number.
+
+    The rows from `starts[i]` on belong to the sequence `owners[i]`. `skips` are steps left out `after` rows.
+    """
+    lengths = np.diff(starts)
+    np.add.at(lengths, np.searchsorted(starts, after, side="right") - 1, skips)
+    offsets = offsets_of(lengths[np.argsort(owners)])
+    if not len(after) and (owners[1:] > owners[:-1]).all():
+        return offsets, None
+    check_memory(
+        _BYTES_PER_STEP * float(skips.sum()), "Keeping the skipped steps", "Pass gaps='consecutive'."
+    )
+    advance = np.ones(starts[-1], dtype=np.int64)
+    advance[after + 1] += skips
+    advance[starts[:-1]] = offsets[owners] - np.append(0, offsets[owners[:-1] + 1] - 1)
+    return offsets, np.cumsum(advance, out=advance)
+
+
+def arrange(
+    n_rows: int,
+    ids: tuple[CodeArray, tuple[Any, ...]] | None,
+    time: Column | None,
+    what: str,
+    *,
+    gaps: str = "auto",
+    step: Any = None,
+    dayfirst: DayFirst = None,
+) -> Timeline:
+    """Sort rows by id and time, and leave room for skipped steps."""
+    if ids is None and time is None:
+        return Timeline(offsets_of([n_rows]), None)
+    sequence, names = ids or (None, None)
+    times, notes, dayless = Dates(None) if time is None else _as_times(time, what, dayfirst)
+    within = _followed(sequence, n_rows)
+    order, was_backward = _grouping(sequence, len(names or ()), _ticks(times), within)
+    if was_backward and dayless:
+        raise LagwiseError(
+            f"{what} has times of day without dates, and they are out of order or pass midnight. Add the "
+            "dates, or leave out time= to take the rows in their order."
+        )
+    if order is not None:
+        if sequence is not None:
+            counts = np.bincount(sequence)
+            sequence = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        times, within = None if times is None else times.take(order), _followed(sequence, n_rows)
+    starts = np.concatenate([[0], np.flatnonzero(~within) + 1, [n_rows]])
+
+    def refuse(repeats: IntArray) -> None:
+        owners = None if names is None or sequence is None else [names[i] for i in sequence[repeats[:5]]]
+        _refuse_repeats(repeats, order, times, owners, what)
+
+    after = skips = np.zeros(0, dtype=np.int64)
+    if times is not None:
+        after, skips, found = _find_gaps(times, within, gaps, step, what, refuse)
+        notes += ("The rows were put in time order.",) * was_backward + tuple(found)
+    offsets, placed = _place(
+        starts, np.zeros(1, int) if sequence is None else sequence[starts[:-1]], after, skips
+    )
+    if order is None:
+        return Timeline(offsets, placed, names, notes)
+    positions = np.empty(n_rows, dtype=np.int64)
+    positions[order] = np.arange(n_rows) if placed is None else placed
+    return Timeline(offsets, positions, names, notes, order if placed is None else None)

@@ -1,0 +1,38 @@
+"""What estimators and data keywords declare about themselves. It imports no NumPy, so `--help` is quick."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from typing import Any, NamedTuple
+
+
+class Option(NamedTuple):
+    """A keyword as the command line offers it."""
+
+    metavar: str  # empty for a switch
+    help: str
+    parse: str = "value"  # a function of `cli.values`
+    flags: tuple[str, ...] = ()  # by default, the name with hyphens
+
+
+def keyword(default: Any, option: Option) -> Any:
+    """A dataclass field that is also an option of the command line."""
+    return field(default=default, metadata={"option": option})
+
+
+def options_of(keywords: Any) -> dict[str, Option]:
+    return {one.name: one.metadata["option"] for one in fields(keywords)}
+
+
+@dataclass(frozen=True)
+class Family:
+    """Each estimator's folder holds one as `FAMILY`, beside the module `estimator`."""
+
+    estimator: str  # the name of its class
+    short_name: str  # for --model and `compare`
+    options: Mapping[str, Option]  # less initial, random_state and n_jobs, which are common
+    look_back: str | None = None  # the argument that the `max_lag` of `compare` sets
+    rank: int | None = None  # its place in `compare`, simplest first; None to stay out
+    replaces: str | None = None  # the short name that it takes over where the data have covariates
+    needs_several_series: bool = False
+    needs_panel: bool = False
+    most_rows_by_default: float = float("inf")  # on more, `compare` leaves it out

@@ -1,0 +1,193 @@
+"""Draw several series that drive each other: who drives whom, transition networks and probability curves."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle, FancyArrowPatch
+
+from lagwise.arrays import BoolArray, FloatArray
+from lagwise.display.figures.style import ACCENT, INK, MUTED, new_figure, plot_label, state_colours, tidy
+
+MOST_PANELS = 20
+_MOST_SERIES = 40
+_MOST_NODES = 20
+_MOST_LABELLED = 12  # series whose cells show their figure
+_MOST_ARROWS = 40
+_MOST_LABELLED_ARROWS = 25
+_FAINTEST = 0.02
+_CHARACTER = 0.075  # inches
+
+
+class Panel(NamedTuple):
+    title: str
+    laws: FloatArray  # (source states or points, target states)
+
+
+def _ring(count: int) -> FloatArray:
+    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count if count != 2 else np.array([np.pi, 0.0])
+    return np.column_stack([np.cos(angles), np.sin(angles)])
+
+
+def _write(axes: Any, place: FloatArray, text: str) -> None:
+    box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
+    axes.text(*place, text, ha="center", va="center", fontsize=8, color=INK, bbox=box, zorder=4)
+
+
+def _draw_graph(
+    axes: Any, places: FloatArray, outward: FloatArray, labels: Sequence[object], colours: Sequence[Any],
+    links: FloatArray, top: float, bend: float,
+) -> None:  # fmt: skip
+    """Nodes, and the strongest of the arrows `links[from, to]`. One of size `top` is the widest."""
+    radius = min(0.11, 1.0 / len(places))
+    strongest = np.argsort(-links, axis=None, kind="stable")[: min(_MOST_ARROWS, np.count_nonzero(links))]
+    for start, end in zip(*np.unravel_index(strongest, links.shape), strict=True):
+        share, one, other = links[start, end] / top, places[start], places[end]
+        style = {"linewidth": 0.5 + 4 * share, "color": colours[start], "alpha": 0.45 + 0.4 * share}
+        if start == end:
+            axes.add_patch(Circle(one + 1.7 * radius * outward[start], 1.15 * radius, fill=False, **style))
+            middle = one + 2.85 * radius * outward[start]
+        else:
+            control = (one + other) / 2 + bend * np.array([other[1] - one[1], one[0] - other[0]])
+            ends = [
+                node + 1.25 * radius * (control - node) / np.hypot(*(control - node)) for node in (one, other)
+            ]
+            axes.add_patch(
+                FancyArrowPatch(
+                    *ends, connectionstyle=f"arc3,rad={bend}", arrowstyle="-|>", mutation_scale=11, **style
+                )
+            )
+            along = 0.3 if bend else 0.17  # near the start, so that crossings stay clear
+            middle = (1 - along) ** 2 * one + 2 * along * (1 - along) * control + along**2 * other
+        if len(strongest) <= _MOST_LABELLED_ARROWS and (len(strongest) <= 12 or share >= 0.1):
+            _write(axes, middle, f"{links[start, end]:.2f}" if top > 0.1 else f"{links[start, end]:.3f}")
+    for node, (place, way) in enumerate(zip(places, outward, strict=True)):
+        axes.add_patch(Circle(place, radius, color=colours[node], zorder=3))
+        across = "left" if way[0] > 0.15 else "right" if way[0] < -0.15 else "center"
+        # A loop's figure is wider than it is tall.
+        gap = 2.85 * radius + 0.17 + 0.12 * abs(way[0]) if links[node, node] else radius + 0.12
+        axes.text(
+            *(place + gap * way), plot_label(labels[node], 16), ha=across, va="center", fontsize=9, color=INK
+        )
+    reach = 1.8 + 0.07 * max(len(plot_label(label, 16)) for label in labels)
+    axes.set(
+        xlim=(-reach, reach), ylim=(min(places[:, 1].min() - 0.7, -0.9), max(places[:, 1].max() + 0.7, 0.9))
+    )
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+
+
+def _draw_influence(axes: Any, names: list[str], influence: FloatArray, title: str) -> None:
+    top = float(influence.max()) or 1.0
+    image = axes.imshow(influence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
+    if len(names) > _MOST_LABELLED:
+        axes.figure.colorbar(image, ax=axes, shrink=0.6)
+    else:
+        for (target, source), value in np.ndenumerate(influence):
+            colour = "white" if value > 0.6 * top else INK
+            axes.text(source, target, f"{value:.3f}", ha="center", va="center", fontsize=8, color=colour)
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if max(map(len, names)) > 2 else {}
+    axes.set_xticks(range(len(names)), names, **slant)
+    axes.set_yticks(range(len(names)), names)
+    tidy(axes, title, "Source", "Target")
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+
+
+def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, tested: bool) -> Figure:
+    """The links that were found as a network, and all influences as a table. Both are (targets, sources)."""
+    influence = np.nan_to_num(influence)
+    shown = np.sort(np.argsort(-(influence + influence.T).sum(axis=0), kind="stable")[:_MOST_SERIES])
+    labels, pairs = [names[one] for one in shown], np.ix_(shown, shown)
+    side = min(max(3.6, 0.55 * len(shown)), max(6.6, 0.2 * len(shown)))
+    longest = _CHARACTER * max(len(plot_label(label, 16)) for label in labels)
+    figure = new_figure(2.1 * side + 3 * longest + 0.6, side + 0.7 * longest + 0.3)
+    left, right = figure.subplots(1, 2, width_ratios=[1.15 * side + 2 * longest, side])
+    places, top = _ring(len(shown)), float(influence.max()) or 1.0
+    _draw_graph(left, places, places, labels, [ACCENT] * len(shown), (influence * found)[pairs].T, top, 0.18)
+    left.set_anchor("N")
+    tidy(left, "Who drives whom" + " (at level 5%)" * tested)
+    part = f" ({len(shown)} of {len(names):,} series)" if len(shown) < len(names) else ""
+    _draw_influence(right, [plot_label(label, 16) for label in labels], influence[pairs], f"Influence{part}")
+    return figure
+
+
+def _grid(
+    count: int, most_columns: int, width: float, height: float, sharey: bool = False
+) -> tuple[Figure, list[Any]]:
+    columns = min(count, most_columns)
+    lines = -(-count // columns)
+    figure = new_figure(width * columns + 1.2, height * lines + 0.7)
+    cells = list(figure.subplots(lines, columns, squeeze=False, sharey=sharey).ravel())
+    for unused in cells[count:]:
+        unused.remove()
+    return figure, cells[:count]
+
+
+def draw_networks(
+    panels: Sequence[Panel],
+    source: str,
+    starts: Sequence[object],
+    target: str,
+    ends: Sequence[object],
+    lag: int,
+) -> Figure:
+    """A transition network per panel. Different alphabets get a column of nodes each."""
+    cut = max(len(starts), len(ends)) > _MOST_NODES
+    starts, ends = list(starts[:_MOST_NODES]), list(ends[:_MOST_NODES])
+    same = repr(starts) == repr(ends)
+    labels, skip = (starts, 0) if same else (starts + ends, len(starts))
+    if same:
+        places = outward = _ring(len(starts))
+        colours = state_colours(len(starts))
+    else:
+        heights = [np.linspace(1, -1, len(side)) * (len(side) > 1) for side in (starts, ends)]
+        places = np.column_stack([np.repeat([-1.2, 1.2], [len(starts), len(ends)]), np.concatenate(heights)])
+        outward, colours = places * [1 / 1.2, 0], state_colours(len(starts)) + [MUTED] * len(ends)
+    side = 3.8 if len(labels) <= 8 else 5.5
+    longest = _CHARACTER * max(len(plot_label(label, 16)) for label in labels)
+    figure, cells = _grid(len(panels), 2, side + 2 * longest, side)
+    for axes, panel in zip(cells, panels, strict=True):
+        laws, links = panel.laws[: len(starts), : len(ends)], np.zeros((len(labels), len(labels)))
+        links[: len(starts), skip:] = np.where(laws >= _FAINTEST, laws, 0.0)
+        _draw_graph(axes, places, outward, labels, colours, links, 1.0, 0.18 * same)
+        axes.set_title(plot_label(panel.title, 60), fontsize=10, color=INK)
+    title = f"From {plot_label(source, 32)} to {plot_label(target)}, {lag} step{'s' * (lag > 1)} later"
+    if cut or len(starts) * len(ends) > _MOST_ARROWS:
+        title += f"\nthe likeliest {_MOST_ARROWS} moves" + f" among the first {_MOST_NODES} states" * cut
+    figure.suptitle(title, fontsize=11, color=INK)
+    return figure
+
+
+def draw_curves(
+    panels: Sequence[Panel], points: Sequence[Any], axis: str, target: str, states: Sequence[object],
+    categories: bool = False, *, stacked: bool = False,
+) -> Figure:  # fmt: skip
+    """One curve per state in each panel. `stacked` puts wide panels above each other."""
+    shown = np.sort(np.argsort(-sum(one.laws.sum(axis=0) for one in panels), kind="stable")[:_MOST_NODES])
+    count, colours = min(len(panels), MOST_PANELS), state_colours(len(states))
+    longest = _CHARACTER * max(len(plot_label(one)) for one in (target, *states))
+    columns = 1 if stacked else min(count, 3 if count <= 9 else 5)
+    height = max(1.7 if stacked else 2.5, 0.21 * len(shown) / -(-count // columns))
+    figure, cells = _grid(count, columns, (7.5 if stacked else 2.7) + longest / columns, height, sharey=True)
+    places = range(len(points)) if categories else points
+    for axes, panel in zip(cells, panels, strict=False):
+        for state in shown:
+            style = {"marker": "o" if categories else "", "linewidth": 0.8 if stacked else 1.8}
+            axes.plot(
+                places, panel.laws[:, state], color=colours[state], label=plot_label(states[state]), **style
+            )
+        if categories:
+            axes.set_xticks(places, [plot_label(one, 12) for one in points], rotation=40, ha="right")
+        tidy(axes)
+        axes.set_title(plot_label(panel.title, 80 if stacked else 32), loc="left", fontsize=10, color=INK)
+    cells[0].set_ylim(bottom=0)
+    part = f" (the first {count} of {len(panels):,} source states)" if count < len(panels) else ""
+    figure.supxlabel(plot_label(axis, 60) + part, fontsize=10, color=INK)
+    figure.supylabel("Probability", fontsize=10, color=INK)
+    handles = cells[0].get_lines()
+    figure.legend(
+        handles=handles, title=plot_label(target), loc="outside right center", frameon=False, fontsize=9
+    )
+    return figure

@@ -1,0 +1,159 @@
+"""Figures for comparisons, checks, covariate effects, forecasts and the bootstrap."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from lagwise.display.figures.style import (
+    ACCENT,
+    HIGHLIGHT,
+    INK,
+    MUTED,
+    new_figure,
+    plot_label,
+    state_colours,
+    tidy,
+)
+from lagwise.display.text import checks
+
+_MOST_BARS = 20
+_MOST_FORECAST_STATES = 20
+
+
+def _name_rows(axes: Any, names: list[str]) -> None:
+    axes.set_yticks(range(len(names)), names)
+    axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
+
+
+def _flag_colours(flagged: Any) -> list[str]:
+    return [HIGHLIGHT if flag else ACCENT for flag in flagged]
+
+
+def comparison_figure(table: pd.DataFrame) -> Figure:
+    """The axis is cut where a few poor models would squeeze the rest together."""
+    scored = table[np.isfinite(table["log_loss"])]
+    gap, margin = scored["difference"].to_numpy(), 2 * scored["difference_error"].fillna(0).to_numpy()
+    reach = np.append((gap + margin)[gap > 1e-9], [] if gap.max() > 1e-9 else 1e-3)
+    edge = 1.08 * min(reach.max(), 6 * np.median(reach))
+    figure = new_figure(6.4, 1.2 + 0.3 * len(scored))
+    axes = figure.subplots()
+    axes.axvline(0, color=MUTED, lw=0.8)
+    for row, (value, width) in enumerate(zip(gap, margin, strict=True)):
+        if value > edge:
+            axes.text(edge, row, f"{value:.3g} \u2192", ha="right", va="center", fontsize=9, color=INK)
+        else:
+            axes.errorbar(value, row, xerr=width, fmt="o", color=ACCENT if value <= width else MUTED)
+    axes.set_xlim(min((gap - margin).min(), 0) - 0.04 * edge, edge)
+    _name_rows(axes, [plot_label(name) for name in scored.index])
+    tidy(
+        axes,
+        "Held-out log loss above the best",
+        "Bars are two standard errors; grey models are clearly behind",
+    )
+    return figure
+
+
+def _draw_calibration(axes: Any, table: pd.DataFrame) -> None:
+    axes.plot([0, 1], [0, 1], color=MUTED, lw=0.8)
+    axes.errorbar(table["predicted"], table["observed"], yerr=2 * table["std_error"], fmt="none", color=MUTED)
+    axes.scatter(
+        table["predicted"], table["observed"], c=_flag_colours(checks.miscalibrated(table)), s=22, zorder=3
+    )
+    axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
+    tidy(axes, "Calibration", "predicted", "observed")
+
+
+def _draw_dependence(axes: Any, table: pd.DataFrame) -> None:
+    strongest = table.assign(flagged=checks.dependent(table)).sort_values("p_value").drop_duplicates("lag")
+    heights = -np.log10(strongest["p_value"].clip(lower=1e-30))
+    axes.bar(strongest["lag"], heights, color=_flag_colours(strongest["flagged"]), width=0.7)
+    axes.axhline(-np.log10(checks.LEVEL / len(table)), color=MUTED, lw=0.8, ls="--")
+    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.set_xlim(0.3, table["lag"].max() + 0.7)
+    tidy(axes, "Dependence left", "lag", "-log10 p")
+
+
+def _draw_runs(axes: Any, table: pd.DataFrame) -> None:
+    table = (
+        table.assign(flagged=checks.wrong_runs(table))
+        .sort_values("runs", ascending=False)
+        .head(8)
+        .sort_index()
+    )
+    rows = np.arange(len(table))
+    axes.errorbar(table["simulated_mean"], rows, xerr=2 * table["std_error"], fmt="|", ms=11, color=MUTED)
+    axes.scatter(table["observed_mean"], rows, c=_flag_colours(table["flagged"]), s=22, zorder=3)
+    names = table["series"] + ": " + table["state"].astype(str) if "series" in table else table["state"]
+    _name_rows(axes, [plot_label(name) for name in names])
+    tidy(axes, "Mean run length", "steps: observed as a dot, simulated as a bar")
+
+
+def checks_figure(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd.DataFrame) -> Figure:
+    lower_height = 1.0 + 0.22 * min(len(runs), 8)
+    figure = new_figure(6.4, 2.7 + lower_height)
+    grid = figure.add_gridspec(2, 1, height_ratios=[2.7, lower_height])
+    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
+    left, right = upper.subplots(1, 2)
+    _draw_calibration(left, calibration)
+    _draw_dependence(right, dependence)
+    _draw_runs(lower.subplots(), runs)
+    return figure
+
+
+def effects_figure(table: pd.DataFrame) -> Figure:
+    """The largest effects. With two states, only those on the second: the first's mirror them."""
+    outcome = table["series"] + " = " + table["state"].astype(str) if "series" in table else table["state"]
+    table = table.assign(outcome=outcome).dropna(subset="effect")
+    if outcome.nunique() == 2:
+        table = table[table["outcome"] == outcome.iloc[-1]]
+    table = table.loc[table["mean_size"].nlargest(_MOST_BARS).index].sort_index()
+    figure = new_figure(6.4, 1.2 + 0.36 * len(table))
+    axes = figure.subplots()
+    sizes = 100 * table["mean_size"]
+    axes.barh(range(len(table)), 2 * sizes, left=-sizes, color="#e8ecef", height=0.6)
+    axes.barh(range(len(table)), 100 * table["effect"], color=_flag_colours(table["effect"] < 0), height=0.6)
+    axes.axvline(0, color=MUTED, lw=0.8)
+    names = [
+        f"{plot_label(row.covariate, 16)} {plot_label(row.change, 22)}\non {plot_label(row.outcome)}"
+        for row in table.itertuples()
+    ]
+    _name_rows(axes, names)
+    tidy(axes, "Covariate effects", "percentage points; grey is the mean size, either way")
+    return figure
+
+
+def forecast_figure(forecast: pd.DataFrame, title: str) -> Figure:
+    laws, names = forecast.to_numpy(), [plot_label(state) for state in forecast.columns]
+    colours = state_colours(min(len(names), _MOST_FORECAST_STATES))
+    if len(names) > _MOST_FORECAST_STATES:
+        common = np.sort(np.argsort(-laws.sum(axis=0))[: _MOST_FORECAST_STATES - 1])
+        laws = np.column_stack([laws[:, common], 1 - laws[:, common].sum(axis=1)])
+        names, colours = [*(names[state] for state in common), "(other)"], [*colours[:-1], "#dddddd"]
+    columns = min(len(names), 6 if max(map(len, names)) < 9 else 2)
+    figure = new_figure(6.4, 2.7 + 0.21 * -(-len(names) // columns))
+    axes = figure.subplots()
+    for shares, below, name, colour in zip(
+        laws.T, (laws.cumsum(axis=1) - laws).T, names, colours, strict=True
+    ):
+        axes.bar(range(1, len(laws) + 1), shares, bottom=below, color=colour, label=name, width=0.85)
+    axes.xaxis.set_major_locator(MaxNLocator(10, integer=True))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlim=(0.4, len(laws) + 0.6), ylim=(0, 1))
+    tidy(axes, plot_label(title, 60), "steps ahead")
+    figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+    return figure
+
+
+def lag_shares_figure(shares: pd.Series, refits: str) -> Figure:
+    figure = new_figure(6.4, 3.0)
+    axes = figure.subplots()
+    axes.vlines(shares.index, 0, shares, color=ACCENT)
+    axes.scatter(shares.index, shares, color=ACCENT, s=22)
+    axes.xaxis.set_major_locator(MaxNLocator(10, integer=True))
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlim=(0, 1.03 * max(shares.index, default=1) + 0.5), ylim=(0, 1.05))
+    tidy(axes, f"How often each lag was chosen, in {refits}", "lag")
+    return figure

@@ -1,1 +1,0 @@
-"""Full chains, sparse chains and classifiers on lagged states."""

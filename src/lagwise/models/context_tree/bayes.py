@@ -1,0 +1,122 @@
+"""The exact Bayesian context tree, after Kontoyiannis et al., "Bayesian Context Trees"."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from lagwise.arrays import BoolArray, FloatArray, IntArray
+from lagwise.models.context_tree.fitted import Averaging, ContextModel
+from lagwise.models.context_tree.full_tree import FullTree, Scores
+from lagwise.models.context_tree.node_scores import HIERARCHICAL, Prior, bayes_scoring
+from lagwise.models.context_tree.sorted_pasts import SortedPasts
+from lagwise.models.shared.trees.subtree_passes import sum_over_subtrees
+
+MOST_TREES = 100
+SMALL_ALPHABET = 8
+
+_TIE = 1e-9
+_NEGLIGIBLE = 1e-12  # the posterior weight below which a subtree is left out of predictions
+_NODES_PER_DECADE = 20_000  # that bound rises tenfold with each so many nodes,
+_LOOSEST = 1e-3  # up to this one
+_DISCOUNTS = (0.02, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9)
+_CONCENTRATIONS = (0.02, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
+_FIRST_GUESS = (2, 3)
+
+
+def default_split_probability(n_states: int, hierarchical: bool) -> float:
+    """The paper's 2^-(m-1) for small alphabets. Beyond them, one child per split is expected to split again."""
+    if hierarchical or n_states > SMALL_ALPHABET:
+        return min(0.5, 1 / n_states)
+    return min(0.5, 2.0 ** (1 - n_states))
+
+
+def _log_base(full: FullTree) -> float:
+    """In the hierarchy, the root draws the states that it meets without replacement."""
+    if full.scoring.kind != HIERARCHICAL:
+        return 0.0
+    n_states = full.scoring.n_states
+    return math.lgamma(n_states - len(full.root_counts) + 1) - math.lgamma(n_states + 1)
+
+
+def log_evidence(full: FullTree) -> float:
+    return float(np.logaddexp(full.root.stop[0], full.root.total[0])) + _log_base(full)
+
+
+def choose_prior(
+    pasts: SortedPasts, n_states: int, name: str, split_probability: float | None, n_jobs: int | None
+) -> Prior:
+    """The named prior. A hierarchy's two parameters, and "auto" for a large alphabet, go by the evidence."""
+    jeffreys = Prior(split_probability or default_split_probability(n_states, False))
+    if name == "jeffreys" or (name == "auto" and n_states <= SMALL_ALPHABET):
+        return jeffreys
+
+    @cache
+    def evidence(prior: Prior) -> float:
+        return log_evidence(FullTree(pasts, bayes_scoring(prior, n_states, pasts.packing.depth), n_jobs))
+
+    split = split_probability or default_split_probability(n_states, True)
+    grid = {
+        (row, column): Prior(split, discount, concentration)
+        for row, discount in enumerate(_DISCOUNTS)
+        for column, concentration in enumerate(_CONCENTRATIONS)
+    }
+    place, better = None, _FIRST_GUESS
+    while place != better:  # climb to the first neighbour with more evidence, until there is none
+        place = row, column = better
+        for neighbour in ((row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)):
+            if neighbour in grid and evidence(grid[neighbour]) > evidence(grid[place]):
+                better = neighbour
+                break
+    return grid[better] if name == "hierarchical" else max(jeffreys, grid[better], key=evidence)
+
+
+def _margins(scores: Scores) -> FloatArray:
+    margin = scores.stop - scores.best
+    return np.where(np.abs(margin) <= _TIE, 0.0, margin)  # the smaller tree wins a tie
+
+
+class _Relevance:
+    """Opens the nodes that weigh in predictions, and those that one of the most probable trees may split.
+
+    A node's regret is how far the best tree that splits it falls short of the best of all. Each node that is
+    better left whole gives a different such tree, so only the `MOST_TREES` smallest of their regrets matter.
+    """
+
+    def __init__(self) -> None:
+        self.onward, self.regret = np.ones(1), np.zeros(1)  # of splitting each node of the level before
+        self.smallest = np.empty(0)
+        self.size, self.neglected = 0, 0.0
+
+    def __call__(self, scores: Scores, owners: IntArray) -> BoolArray:
+        self.size += len(owners)
+        self.onward = self.onward[owners] * np.exp(scores.total - np.logaddexp(scores.stop, scores.total))
+        weighty = self.onward > _NEGLIGIBLE * 10 ** min(
+            self.size // _NODES_PER_DECADE, math.log10(_LOOSEST / _NEGLIGIBLE)
+        )
+        margin = _margins(scores)
+        self.regret = self.regret[owners] + np.maximum(margin, 0)
+        rivals = np.flatnonzero((margin >= 0) & np.isfinite(self.regret))
+        pool = np.append(self.smallest, self.regret[rivals])
+        order = np.argsort(pool, kind="stable")
+        beaten = order[MOST_TREES:] - len(self.smallest)
+        self.regret[rivals[beaten[beaten >= 0]]] = np.inf
+        self.smallest = pool[order[:MOST_TREES]]
+        opened = weighty | np.isfinite(self.regret)
+        self.neglected = max(self.neglected, float(self.onward[~opened].max(initial=0)))
+        return opened
+
+
+def fit_bayes(pasts: SortedPasts, n_states: int, prior: Prior, n_jobs: int | None) -> ContextModel:
+    full = FullTree(pasts, bayes_scoring(prior, n_states, pasts.packing.depth), n_jobs)
+    relevance = _Relevance()
+    tree, scores, counts = full.unfold(relevance)
+    # A node that was not opened brings the sum over all that lies below it.
+    posterior = sum_over_subtrees(tree.parent, scores.stop, np.where(tree.is_leaf, scores.total, scores.own))
+    figures = {
+        "log_evidence": posterior.log_total + _log_base(full),
+        "log_posterior": min(0.0, float(max(scores.stop[0], scores.best[0])) - posterior.log_total),
+        "neglected": min(1.0, relevance.neglected),
+    }
+    averaging = Averaging(posterior.stop, _margins(scores))
+    return ContextModel("bayes", pasts.packing.depth, tree, counts, prior, averaging, figures)

@@ -1,0 +1,188 @@
+"""The estimator for context trees without covariates."""
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtri
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.limits import MAX_DEPTH
+from lagwise.display.summary import Summary
+from lagwise.errors import LagwiseError
+from lagwise.models.base.arguments import check_choice, check_integer, check_number
+from lagwise.models.base.estimator import SequenceModel, UnavailableError
+from lagwise.models.base.fields import Fields
+from lagwise.models.base.records import Fit
+from lagwise.models.context_tree.bayes import MOST_TREES, choose_prior, fit_bayes
+from lagwise.models.context_tree.fitted import ContextModel
+from lagwise.models.context_tree.given import given_model
+from lagwise.models.context_tree.pruning import fit_bic, fit_lrt
+from lagwise.models.context_tree.sorted_pasts import sort_pasts
+from lagwise.models.context_tree.summary import ContextResults
+from lagwise.models.shared.trees.context_names import Context
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class ContextTree(SequenceModel):
+    """A variable-length Markov chain: how far back the next state looks depends on the past itself.
+
+    Parameters
+    ----------
+    method
+        "bayes" finds the most probable tree and averages predictions over all trees (Kontoyiannis et al.).
+        "bic" finds the exact best tree by BIC (Csiszar and Talata). "lrt" is the context algorithm
+        (Buhlmann and Wyner).
+    max_depth
+        The longest context, up to 10,000.
+    alpha, cutoff
+        For "lrt": a leaf is pruned while its count times its divergence from its parent is at most `cutoff`.
+        `alpha` gives the cutoff as the level of a chi-squared test. With neither, it is chosen by BIC.
+    min_count
+        For "lrt": the rows that a context needs.
+    prior
+        On each context's law. "jeffreys" is Dirichlet(1/2), and "hierarchical" centres a law on that of the
+        next shorter context. "auto" is "jeffreys" up to 8 states, and beyond that the one with more evidence.
+        For "bic" and "lrt" it only smooths predictions.
+    split_probability
+        For "bayes": the prior probability that a context is split, at most 1/2. With m states the default is
+        2^-(m-1), or 1/m beyond 8 states or with the hierarchical prior.
+    initial
+        "condition" leaves out rows with fewer than `max_depth` steps of past, and "use" fits them too.
+        "auto" conditions if that costs at most a tenth of the rows.
+    n_jobs
+        Threads. By default, every core.
+    """
+
+    _model: ContextModel
+
+    def __init__(
+        self,
+        method: str = "bayes",
+        *,
+        max_depth: int = 10,
+        alpha: float | None = None,
+        cutoff: float | None = None,
+        min_count: float = 2,
+        prior: str = "auto",
+        split_probability: float | None = None,
+        initial: str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.method = method
+        self.max_depth = max_depth
+        self.alpha = alpha
+        self.cutoff = cutoff
+        self.min_count = min_count
+        self.prior = prior
+        self.split_probability = split_probability
+        self.initial = initial
+        self.n_jobs = n_jobs
+
+    @classmethod
+    def from_parameters(cls, contexts: Mapping[Any, Any], *, states: Any = None) -> Self:
+        """A model with given laws.
+
+        `contexts` maps each context, oldest first, to the law of the next state: a list in the order of
+        `states`, or a dict by state. `states` defaults to the sorted labels that are named. A past takes the
+        longest context that it ends with.
+        """
+        estimator = cls()
+        schema, estimator._model = given_model(contexts, states)
+        return estimator._adopt(schema, estimator._model.n_params, estimator._model.lags)
+
+    def _cutoff(self, n_states: int) -> float | None:
+        if self.alpha is None:
+            return None if self.cutoff is None else check_number("cutoff", self.cutoff, 0, 1e300)
+        if self.cutoff is not None:
+            raise LagwiseError("alpha and cutoff both set the same threshold. Give only one of them.")
+        return float(chdtri(max(1, n_states - 1), check_number("alpha", self.alpha, 0, 1, strict=True))) / 2
+
+    def _fit(self, data: Coded) -> Fit:
+        n_states, n_jobs, split = data.n_states[0], self.n_jobs, self.split_probability
+        method = check_choice("method", self.method, ("bayes", "lrt", "bic"))
+        depth = check_integer("max_depth", self.max_depth, 0, MAX_DEPTH)
+        cutoff, min_count = self._cutoff(n_states), check_number("min_count", self.min_count, 0)
+        prior_name = check_choice("prior", self.prior, ("auto", "jeffreys", "hierarchical"))
+        split = None if split is None else check_number("split_probability", split, 1e-300, 0.5)
+        pasts = sort_pasts(data, data.fitting_rows(depth, self.initial), depth, n_jobs)
+        n_obs = float(pasts.weights.sum()) or len(pasts)
+        prior = choose_prior(pasts, n_states, prior_name, split, n_jobs)
+        if method == "bayes":
+            model = fit_bayes(pasts, n_states, prior, n_jobs)
+        elif method == "bic":
+            model = fit_bic(pasts, n_states, n_obs, prior, n_jobs)
+        else:
+            model = fit_lrt(pasts, n_states, n_obs, prior, cutoff, min_count, n_jobs)
+        self._model, notes = model, []
+        if cutoff is not None and method != "lrt":
+            notes.append("alpha and cutoff were ignored: they serve method='lrt' only.")
+        return Fit(model.loglik, model.n_params, n_obs, model.lags, notes)
+
+    def _window(self) -> list[int]:
+        return list(range(1, check_integer("max_depth", self.max_depth, 0, MAX_DEPTH) + 1))
+
+    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        return self._model.predictor(data, rows)
+
+    def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        return np.transpose(self._model.predictor(data, rows, observed=True))
+
+    def _memory(self) -> int:
+        return int(self._model.tree.depth.max())
+
+    def _parameters(self) -> dict[str, Any]:
+        return self._model.record()
+
+    def _restore(self, fields: Fields) -> None:
+        self._model = ContextModel.read(fields, len(self._labels))
+
+    def _results(self) -> ContextResults:
+        self._check_fitted()
+        return ContextResults(self._model, self._labels)
+
+    def _describe(self) -> Summary:
+        return self._results().summary()
+
+    def _figures(self, name: str, method: str) -> dict[str, float]:
+        self._check_fitted()
+        if self._model.method != method:
+            raise UnavailableError(f"{name} is a result of method={method!r} only.")
+        return self._model.figures
+
+    @property
+    def contexts_(self) -> list[Context]:
+        """The contexts, each oldest first. One that ends a longer one takes the pasts that match no other."""
+        return self._results().contexts()
+
+    @property
+    def log_evidence_(self) -> float:
+        """For "bayes": the log marginal likelihood, summed over all trees."""
+        return self._figures("log_evidence_", "bayes")["log_evidence"]
+
+    @property
+    def posterior_(self) -> float:
+        """For "bayes": the posterior probability of the chosen tree."""
+        return math.exp(self._figures("posterior_", "bayes")["log_posterior"])
+
+    @property
+    def cutoff_(self) -> float:
+        """For "lrt": the cutoff used."""
+        return self._figures("cutoff_", "lrt")["cutoff"]
+
+    def most_probable_trees(self, k: int = 5) -> pd.DataFrame:
+        """For "bayes": the k most probable trees, up to 100, with their posteriors and contexts."""
+        self._figures("most_probable_trees", "bayes")
+        return self._results().ranked_trees(check_integer("k", k, 1, MOST_TREES))
+
+    def plot(self) -> "Figure":
+        """The tree, with the next state's shares in each context."""
+        from lagwise.display.figures.tree import tree_figure
+
+        results = self._results()
+        return tree_figure(results.views(), self._labels, "Context tree", results.n_with_rows)

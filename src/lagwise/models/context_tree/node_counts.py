@@ -1,0 +1,99 @@
+"""Sparse counts of the next state at the nodes of a tree."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
+from lagwise.data.limits import check_memory
+from lagwise.models.shared.trees.shape import Tree
+
+_BYTES_PER_COUNT = 120
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    n_states: int
+    keys: IntArray  # node * n_states + state, sorted
+    values: FloatArray  # positive
+
+    @classmethod
+    def summed(cls, n_states: int, keys: IntArray, values: FloatArray) -> "Counts":
+        distinct, index = np.unique(keys, return_inverse=True)
+        return cls(n_states, distinct, np.bincount(index, values).astype(np.float64))
+
+    @cached_property
+    def nodes(self) -> IntArray:
+        return self.keys // self.n_states
+
+    @cached_property
+    def states(self) -> IntArray:
+        return self.keys % self.n_states
+
+    def by_node(self, n_nodes: int, values: FloatArray | None = None) -> FloatArray:
+        """The sum at each node of the counts, or of other values laid out like them."""
+        return np.bincount(self.nodes, self.values if values is None else values, n_nodes).astype(np.float64)
+
+    def moved(self, homes: IntArray) -> "Counts":
+        """With the counts of each node added to those of its home."""
+        return self.summed(self.n_states, homes[self.nodes] * self.n_states + self.states, self.values)
+
+    def joined(self, other: "Counts") -> "Counts":
+        """These counts, and those of `other` at the nodes that have none here."""
+        added = ~np.isin(other.nodes, self.nodes)
+        keys, values = np.append(self.keys, other.keys[added]), np.append(self.values, other.values[added])
+        return self.summed(self.n_states, keys, values)
+
+    def places_in_parent(self, parent: IntArray) -> IntArray:
+        """For counts that include descendants: where the same state is at the parent; for the root, itself."""
+        return np.searchsorted(self.keys, np.maximum(parent, 0)[self.nodes] * self.n_states + self.states)
+
+    def dense(self, node: int) -> FloatArray:
+        low, high = np.searchsorted(self.keys, [node * self.n_states, (node + 1) * self.n_states])
+        return np.bincount(self.states[low:high], self.values[low:high], self.n_states).astype(np.float64)
+
+    def shares(self) -> FloatArray:
+        """Each count over its node's total."""
+        return self.values / self.by_node(0)[self.nodes]
+
+    def within(self, kept: BoolArray) -> "Counts":
+        """Those of the kept nodes, numbered as in `Tree.subtree`."""
+        keys = (np.cumsum(kept) - 1)[self.nodes] * self.n_states + self.states
+        return Counts(self.n_states, keys[kept[self.nodes]], self.values[kept[self.nodes]])
+
+
+def with_descendants(tree: Tree, own: Counts) -> Counts:
+    """The counts of the rows that pass through each node, from those of the rows that end there."""
+    n_states, depths = tree.n_states, tree.depth[own.nodes]
+    order = np.argsort(depths, kind="stable")
+    levels, size = [Counts(n_states, own.keys[:0], own.values[:0])], 0
+    for chosen in reversed(np.split(order, np.cumsum(np.bincount(depths))[:-1])):
+        below = levels[-1]
+        keys = np.append(own.keys[chosen], tree.parent[below.nodes] * n_states + below.states)
+        levels.append(Counts.summed(n_states, keys, np.append(own.values[chosen], below.values)))
+        size += len(levels[-1].keys)
+        check_memory(_BYTES_PER_COUNT * size, "The counts of the tree", "Lower max_depth.")
+    keys, values = np.concatenate([x.keys for x in levels]), np.concatenate([x.values for x in levels])
+    order = np.argsort(keys, kind="stable")
+    return Counts(n_states, keys[order], values[order])
+
+
+def pruned(tree: Tree, own: Counts, kept: BoolArray) -> tuple[Tree, Counts]:
+    """The kept nodes, each with the rows of the nodes cut off below it."""
+    homes = np.where(kept, np.arange(len(tree)), tree.parent)
+    while not kept[homes].all():
+        homes = homes[homes]
+    return tree.subtree(kept), own.moved((np.cumsum(kept) - 1)[homes])
+
+
+def runs_out(tree: Tree) -> BoolArray:
+    """The leaves that take the rows whose past ends at their parent."""
+    found = np.zeros(len(tree), dtype=bool)
+    found[tree.targets[tree.symbols == HOLE]] = True
+    return found
+
+
+def missing_children(tree: Tree) -> IntArray:
+    """For each node, the number of states that have no edge."""
+    return tree.n_states - np.bincount(tree.parent[tree.targets[tree.symbols != HOLE]], minlength=len(tree))

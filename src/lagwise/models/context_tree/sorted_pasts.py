@@ -1,0 +1,286 @@
+"""Rows sorted by their past, newest state first. Every node of the full tree is then a run of entries.
+
+Pasts are packed into 63-bit words: `per_word` states from the top down, and the row's own state in the
+lowest field. Where pasts may run out, states are stored plus one and a past is filled up with zeros.
+"""
+
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.data.coding.coded import Coded, FittingRows
+from lagwise.data.limits import check_memory
+from lagwise.display.progress import progress
+from lagwise.numerics.jit import helper, kernel
+from lagwise.numerics.parallel import thread_map, worker_count
+
+DepthArray = NDArray[np.int16]
+
+_WORD = 63
+_CHUNK = 1 << 17
+_LEADING = 16  # bits
+_SAMPLE = 128  # words per block, to find the blocks' limits
+_LARGEST_TABLE = 1 << 24
+_REMEDY = "Lower max_depth, or fit fewer rows."
+
+
+class Packing(NamedTuple):
+    bits: int  # per state
+    per_word: int
+    depth: int
+    spare: int  # 1 if the code 0 is kept for a past that has run out
+
+
+@dataclass(frozen=True, eq=False)
+class SortedPasts:
+    packing: Packing
+    words: IntArray  # per entry; or per row of the timeline, if there are `rows`
+    rows: IntArray  # of each entry; empty if `words` is itself sorted
+    weights: FloatArray  # empty if all are 1
+    following: CodeArray  # the state that came next
+    shared: DepthArray  # steps of past in common with the entry before; the full depth if it is the same past
+    lengths: DepthArray  # steps before the past runs out; empty if none does
+
+    def __len__(self) -> int:
+        return len(self.following)
+
+    def children(self, starts: IntArray, stops: IntArray, depth: int) -> tuple[IntArray, ...]:
+        """Cut runs of that depth by one more step back: the owner, state, start and stop of each part."""
+        parts = np.empty((4, np.minimum(stops - starts, 1 << self.packing.bits).sum()), dtype=np.int64)
+        return tuple(parts[:, : _cut(self.words, self.rows, starts, stops, depth, self.packing, parts)])
+
+
+def _spans(size: int) -> list[tuple[int, int]]:
+    return list(pairwise([*range(0, size, _CHUNK), size]))
+
+
+@kernel
+def _pack(
+    y: CodeArray, offsets: IntArray, mask: BoolArray, low: int, high: int, packing: Packing, out: IntArray
+) -> int:
+    """Write the words of the rows in `mask` one after another."""
+    bits, per_word, depth, spare = packing
+    sequence, count = 0, 0
+    step = len(offsets)
+    while step > 1:  # the last sequence that starts at or before `low`
+        step = (step + 1) // 2
+        if sequence + step < len(offsets) and offsets[sequence + step] <= low:
+            sequence += step
+    newest, field = bits * (per_word - 1), (1 << bits) - 1
+    while low < high:
+        past, end = 0, min(high, offsets[sequence + 1])
+        for row in range(max(offsets[sequence], low - per_word), end):
+            state = int(y[row])
+            if row >= low and mask[row]:
+                out[count] = (past << bits) | (state & field)
+                count += 1
+            past = (past >> bits) | ((state + spare) << newest) if state >= 0 and depth else 0
+        low, sequence = end, sequence + 1
+    return count
+
+
+@kernel
+def _add_to_table(words: IntArray, table: NDArray[np.uint32]) -> None:
+    for word in words:
+        table[np.uint64(word)] += 1
+
+
+@helper
+def _top_bit(value: int) -> int:
+    """Read from the exponent of a float. Clearing the next bit keeps it from rounding up."""
+    return int(np.float64(value & ~(value >> 1)).view(np.int64) >> 52) - 1023
+
+
+@kernel
+def _compare(
+    words: IntArray,
+    rows: IntArray,
+    low: int,
+    high: int,
+    packing: Packing,
+    field_of: IntArray,
+    following: CodeArray,
+    shared: DepthArray,
+    lengths: DepthArray,
+) -> None:
+    """Describe each entry. `field_of[bit]` is the step back that a bit of a packed past belongs to."""
+    bits, per_word, depth, spare = packing
+    field = (1 << bits) - 1
+    for entry in range(low, high):
+        own, other = entry, max(entry - 1, 0)
+        if len(rows):
+            own, other = rows[own], rows[other]
+        following[entry] = words[own] & field
+        done, past, previous = 0, words[own] >> bits, words[other] >> bits
+        while done + per_word < depth and past == previous and (past & field or not spare):
+            done += per_word
+            past, previous = words[own - done] >> bits, words[other - done] >> bits
+        common = done + field_of[_top_bit((past ^ previous) | 1)]
+        shared[entry] = min(depth, common + depth * (past == previous))
+        if spare:
+            while done + per_word < depth and past & field:
+                done += per_word
+                past = words[own - done] >> bits
+            lengths[entry] = min(depth, done + field_of[_top_bit(past & -past)] + 1 if past else done)
+
+
+@kernel
+def _cut(
+    words: IntArray,
+    rows: IntArray,
+    starts: IntArray,
+    stops: IntArray,
+    depth: int,
+    packing: Packing,
+    parts: IntArray,
+) -> int:
+    bits, per_word, _, spare = packing
+    back, shift, field = depth - depth % per_word, bits * (per_word - depth % per_word), (1 << bits) - 1
+    count = 0
+    for run in range(len(starts)):
+        start = starts[run]
+        while start < stops[run]:
+            state = (words[rows[start] - back if len(rows) else start] >> shift) & field
+            low, high = start + 1, stops[run]
+            while low < high:
+                middle = (low + high) // 2
+                if (words[rows[middle] - back if len(rows) else middle] >> shift) & field == state:
+                    low = middle + 1
+                else:
+                    high = middle
+            parts[0, count], parts[1, count] = run, state - spare
+            parts[2, count], parts[3, count] = start, low
+            start, count = low, count + 1
+    return count
+
+
+def _words(data: Coded, mask: BoolArray, packing: Packing, n_jobs: int | None) -> IntArray:
+    chunks = _spans(data.n_rows)
+    places = offsets_of([int(np.count_nonzero(mask[low:high])) for low, high in chunks])
+    words = np.empty(places[-1], dtype=np.int64)
+    thread_map(
+        lambda i: _pack(data.y, data.offsets, mask, *chunks[i], packing, words[places[i] :]),
+        range(len(chunks)),
+        n_jobs,
+    )
+    return words
+
+
+def _by_table(
+    data: Coded, mask: BoolArray, packing: Packing, cells: int, n_jobs: int | None
+) -> tuple[IntArray, FloatArray]:
+    """More rows than possible words: count them, in memory that does not grow with the data."""
+    chunks = _spans(data.n_rows)
+    workers = min(worker_count(n_jobs), len(chunks), max(1, data.n_rows // cells))
+
+    def count(worker: int) -> NDArray[np.uint32]:
+        table, words = np.zeros(cells, dtype=np.uint32), np.empty(min(_CHUNK, data.n_rows), dtype=np.int64)
+        for low, high in chunks[worker::workers]:
+            _add_to_table(words[: _pack(data.y, data.offsets, mask, low, high, packing, words)], table)
+        return table
+
+    table, *others = thread_map(count, range(workers), n_jobs)
+    for other in others:
+        table += other
+    words = np.flatnonzero(table > 0)
+    return words, table[words].astype(np.float64)
+
+
+def _sort_in_place(words: IntArray, width: int, n_jobs: int | None) -> None:
+    """Halve at the median until each thread has a part. Narrow words sort twice as fast."""
+    keys = words.astype(np.uint32) if width <= 32 else words
+
+    def halves(part: NDArray[np.integer]) -> list[NDArray[np.integer]]:
+        part.partition(len(part) // 2)
+        return [part[: len(part) // 2], part[len(part) // 2 :]]
+
+    parts: list[NDArray[np.integer]] = [keys]
+    while len(parts) < worker_count(n_jobs) and len(parts[0]) > 2 * _CHUNK:
+        parts = [half for pair in thread_map(halves, parts, n_jobs) for half in pair]
+    thread_map(lambda part: part.sort(), parts, n_jobs)
+    if keys is not words:
+        words[:] = keys
+
+
+def _sort_rows(words: IntArray, rows: IntArray, packing: Packing) -> None:
+    """Sort in place by as many states as fit in a key, and then again among the rows still tied."""
+    bits, per_word, depth, spare = packing
+    field = (1 << bits) - 1
+    tied, groups, done = np.arange(len(rows)), np.zeros(len(rows), dtype=np.int64), 0
+    while len(tied):
+        steps = min(depth - done, per_word, (_WORD - int(groups[-1]).bit_length()) // bits - 1)
+        chosen = rows[tied]
+        pasts = (groups << bits * steps) | (words[chosen - done] >> bits * (per_word + 1 - steps))
+        order = np.argsort((pasts << bits) | (words[chosen] & field), kind="stable" if done else None)
+        rows[tied], pasts, done = chosen[order], pasts[order], done + steps
+        if done == depth:
+            return
+        same = pasts[1:] == pasts[:-1]
+        if spare:
+            same &= pasts[1:] & field > 0
+        after, before = np.append(False, same), np.append(same, False)
+        tied, groups = tied[after | before], np.cumsum(before & ~after)[after | before]
+
+
+def _by_rows(words: IntArray, mask: BoolArray, packing: Packing, n_jobs: int | None) -> IntArray:
+    """The sorted rows. Their leading bits deal them into blocks that threads sort apart."""
+    chunks, shift = _spans(len(words)), max(packing.bits * (packing.per_word + 1) - _LEADING, 0)
+    sample = np.sort(words[:: max(1, _CHUNK // _SAMPLE)] >> shift)
+    limits = np.unique(sample[_SAMPLE::_SAMPLE])
+    block_of = np.searchsorted(limits, np.arange(1 << _LEADING if len(limits) else 0)).astype(np.uint16)
+    dealt = np.empty(len(words), dtype=np.int64)
+
+    def deal(chunk: tuple[int, int]) -> IntArray:
+        own = chunk[0] + np.flatnonzero(mask[slice(*chunk)])
+        blocks = block_of[words[own] >> shift] if len(limits) else np.zeros(len(own), dtype=np.uint16)
+        dealt[chunk[0] : chunk[0] + len(own)] = own[np.argsort(blocks, kind="stable")]
+        return chunk[0] + offsets_of(np.bincount(blocks, minlength=len(limits) + 1))
+
+    edges = np.array(thread_map(deal, chunks, n_jobs)).T  # (blocks + 1, chunks)
+    places = offsets_of(np.diff(edges, axis=0).sum(axis=1))
+    rows = np.empty(places[-1], dtype=np.int64)
+
+    def sort(block: int) -> None:
+        own = rows[places[block] : places[block + 1]]
+        own[:] = dealt[joined_ranges(edges[block], edges[block + 1])]
+        _sort_rows(words, own, packing)
+
+    with progress("Sorting pasts", len(limits) + 1) as advance:
+        thread_map(sort, range(len(limits) + 1), n_jobs, advance)
+    return rows
+
+
+def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None) -> SortedPasts:
+    spare = int(not fitting.conditioned)
+    bits = max(1, (data.n_states[0] - 1 + spare).bit_length())
+    packing = Packing(bits, max(1, min(depth, _WORD // bits - 1)), depth, spare)
+    width = bits * (packing.per_word + 1)
+    rows, weights = np.empty(0, dtype=np.int64), np.empty(0)
+    if data.is_weighted or depth > packing.per_word:
+        check_memory(50.0 * data.n_rows, "Sorting the pasts", _REMEDY)
+        words = _words(data, np.ones(data.n_rows, dtype=bool), packing, n_jobs)
+        rows = _by_rows(words, fitting.mask, packing, n_jobs)
+        weights = data.weights_of(rows) if data.is_weighted else weights
+    elif 1 << width <= min(_LARGEST_TABLE, data.n_rows) and data.n_rows < 2**32:
+        words, weights = _by_table(data, fitting.mask, packing, 1 << width, n_jobs)
+    else:
+        check_memory(24.0 * data.n_rows, "Sorting the pasts", _REMEDY)
+        words = _words(data, fitting.mask, packing, n_jobs)
+        _sort_in_place(words, width, n_jobs)
+    size = len(rows) or len(words)
+    following, shared, lengths = (
+        np.empty(size, np.int32),
+        np.empty(size, np.int16),
+        np.empty(size * spare, np.int16),
+    )
+    field_of = packing.per_word - 1 - np.arange(_WORD) // bits
+    thread_map(
+        lambda span: _compare(words, rows, *span, packing, field_of, following, shared, lengths),
+        _spans(size),
+        n_jobs,
+    )
+    return SortedPasts(packing, words, rows, weights, following, shared, lengths)

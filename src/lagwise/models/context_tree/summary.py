@@ -1,0 +1,163 @@
+"""Tables and sentences about a fitted context tree without covariates."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import HOLE
+from lagwise.data.coding.labels import Label, label_array
+from lagwise.display.summary import Section, Summary
+from lagwise.display.text.tree import MOST_LEAVES, TREE_CAPTION, LeafView, tree_lines
+from lagwise.display.words import counted, lags_finding
+from lagwise.models.context_tree.bayes import SMALL_ALPHABET
+from lagwise.models.context_tree.fitted import ContextModel, count_leaves
+from lagwise.models.context_tree.node_counts import missing_children, runs_out
+from lagwise.models.context_tree.top_trees import Choices, Leaf
+from lagwise.models.shared.trees.context_names import Context, words_of
+
+_METHODS = {
+    "bayes": "most probable tree; predictions average over all trees",
+    "bic": "exact best tree by BIC",
+    "lrt": "likelihood-ratio tests (the context algorithm)",
+    "given": "given tree",
+}
+_MOST_COLUMNS = 8
+_MOST_STEPS = 16
+_WORTH_A_NOTE = 1e-6
+
+
+def _probability_text(log: float) -> str:
+    return f"{math.exp(log):.3g}" if log > -700 else f"exp({log:,.0f})"
+
+
+def _context_text(words: tuple[str, ...]) -> str:
+    if len(words) > _MOST_STEPS:
+        words = (*words[:6], f"({len(words) - 9} more)", *words[-3:])
+    return " > ".join(reversed(words)) or "(any past)"
+
+
+class ContextResults:
+    def __init__(self, model: ContextModel, labels: tuple[Label, ...]) -> None:
+        self.model, self.labels = model, labels
+        self.tree, self.counts = model.chosen
+        self.sizes = self.counts.by_node(len(self.tree))
+        self.n_with_rows = int(np.count_nonzero(self.sizes))
+
+    def _named(self, leaves: list[Leaf]) -> list[Context]:
+        paths = (leaf.path for leaf in leaves if HOLE not in leaf.path[-1:])
+        return [tuple(self.labels[state] for state in reversed(path)) for path in paths]
+
+    def contexts(self) -> list[Context]:
+        return self._named(Choices(self.tree, np.full(len(self.tree), -1.0), self.model.proper).leaves())
+
+    def ranked_trees(self, k: int) -> pd.DataFrame:
+        model = self.model
+        assert model.averaging is not None
+        assert model.prior is not None
+        choices = Choices(model.tree, model.averaging.margin, model.proper)
+        ranked = choices.ranked(k, model.prior.split_probability, model.max_depth)
+        logs = model.figures["log_posterior"] + np.array([shortfall for shortfall, _ in ranked])
+        trees = [self._named(leaves) for _, leaves in ranked]
+        columns = {
+            "posterior": np.exp(logs),
+            "log_posterior": logs,
+            "n_contexts": list(map(len, trees)),
+            "depth": [max(map(len, contexts)) for contexts in trees],
+            "contexts": trees,
+        }
+        return pd.DataFrame(columns, index=pd.RangeIndex(1, len(trees) + 1, name="rank"))
+
+    def _words(self, nodes: list[int]) -> list[tuple[str, ...]]:
+        """Newest first. The rows that end at an inner node get one more word."""
+        last = np.where(missing_children(self.tree) > 0, "(other)", "(no past)").tolist()
+        is_leaf = self.tree.is_leaf
+        return [
+            words_of(branch, self.labels) + (() if is_leaf[node] else (last[node],))
+            for node, branch in zip(nodes, self.tree.branches(nodes), strict=True)
+        ]
+
+    def views(self) -> list[LeafView]:
+        """The contexts with the most rows, which are all that is shown."""
+        model, nodes = self.model, np.flatnonzero(self.sizes)
+        largest = nodes[np.argsort(-self.sizes[nodes], kind="stable")[:MOST_LEAVES]].tolist()
+        ends, remarks = runs_out(self.tree), {}
+        if model.averaging is not None:
+            chances = (model.predictor.laws.reach * model.averaging.stop)[model.kept]
+            remarks = {node: f"posterior {chances[node]:.2f}" for node in largest if not ends[node]}
+        return [
+            LeafView(
+                words,
+                self.counts.dense(node) / self.sizes[node],
+                0.0 if model.method == "given" else float(self.sizes[node]),
+                remarks.get(node, ""),
+            )
+            for node, words in zip(largest, self._words(largest), strict=True)
+        ]
+
+    def table(self) -> pd.DataFrame:
+        """One row per context that has rows, largest first. Many states are cut down to the likeliest."""
+        counts, nodes = self.counts, np.flatnonzero(self.sizes)
+        names = list(map(_context_text, self._words(nodes.tolist())))
+        table = pd.DataFrame({"context": names, "length": self.tree.depth[nodes], "rows": self.sizes[nodes]})
+        shares = counts.shares()
+        if len(self.labels) <= _MOST_COLUMNS:
+            laws = np.zeros((len(self.tree), len(self.labels)))
+            laws[counts.nodes, counts.states] = shares
+            table = pd.concat(
+                [table, pd.DataFrame(laws[nodes], columns=[f"P({x})" for x in self.labels])], axis=1
+            )
+        else:
+            best = np.lexsort((-shares, counts.nodes))[np.searchsorted(counts.nodes, nodes)]
+            table = table.assign(likeliest=label_array(self.labels)[counts.states[best]], share=shares[best])
+        if self.model.method == "given":
+            return table.drop(columns="rows")
+        return table.sort_values("rows", ascending=False, kind="stable", ignore_index=True)
+
+    def _notes(self, n_contexts: int) -> list[str]:
+        model, notes = self.model, []
+        unseen = n_contexts - int(
+            np.count_nonzero(self.sizes[~runs_out(self.tree) & (missing_children(self.tree) > 0)])
+        )
+        if unseen > 0:
+            notes.append(f"Not shown, as no row falls in them: {counted(unseen, 'context')}.")
+        if model.method != "given" and 0 < model.max_depth == self.tree.depth.max():
+            notes.append(f"The tree reaches max_depth={model.max_depth}, so a larger value may find more.")
+        if model.method in ("bic", "lrt") and not model.lags and len(self.labels) > SMALL_ALPHABET:
+            notes.append(
+                f"This method charges each context {len(self.labels) - 1:,} parameters. With many states, "
+                "method='bayes' may find more."
+            )
+        if model.figures.get("neglected", 0) > _WORTH_A_NOTE:
+            notes.append(
+                "To keep the model small, predictions leave out unlikely contexts. No probability moves by more "
+                f"than {model.figures['neglected']:.1g}."
+            )
+        return notes
+
+    def summary(self) -> Summary:
+        model, prior = self.model, self.model.prior
+        n_contexts = count_leaves(self.tree, model.proper) - int(runs_out(self.tree).sum())
+        facts = {"Method": _METHODS[model.method], "Contexts": f"{n_contexts:,}"}
+        if prior is not None:
+            facts["Prior" if model.method == "bayes" else "Smoothing"] = (
+                f"hierarchical, discount {prior.discount:g}, concentration {prior.concentration:g}"
+                if prior.hierarchical
+                else "Dirichlet(1/2)"
+            ) + (f"; split probability {prior.split_probability:.3g}" if model.method == "bayes" else "")
+        if model.method == "bayes":
+            facts["Posterior of the tree"] = _probability_text(model.figures["log_posterior"])
+            facts["Log evidence"] = f"{model.figures['log_evidence']:,.2f}"
+        elif model.method == "lrt":
+            facts["Cutoff"] = f"{model.figures['cutoff']:.4g}"
+        findings = [lags_finding(model.lags)]
+        if model.lags:
+            findings.append(
+                f"The past falls into {counted(n_contexts, 'context')}, the longest of "
+                f"{counted(len(model.lags), 'step')}."
+            )
+        sections = [
+            Section("Tree", tree_lines(self.views(), self.labels, self.n_with_rows), TREE_CAPTION),
+            Section("Contexts", self.table(), "Contexts run from older to newer. Shares are not smoothed."),
+        ]
+        return Summary("Context tree", findings, facts, sections, self._notes(n_contexts))

@@ -1,0 +1,115 @@
+"""The k most probable context trees.
+
+At each node either stopping or splitting is best, and doing the other costs the node's margin. A tree is
+fixed by the nodes at which it departs from the best choice, and falls short of the best tree by the sum of
+their margins. So trees are listed by adding one departure at a time, cheapest first (Lawler's method).
+"""
+
+import heapq
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.models.shared.trees.shape import Path, Tree
+
+UNSEEN = -1
+
+
+class Departure(NamedTuple):
+    cost: float
+    path: Path
+    node: int
+    splits: bool  # whether departing means splitting
+
+
+class Leaf(NamedTuple):
+    path: Path
+    node: int  # UNSEEN for a context that never occurred
+
+
+class Choices:
+    """The trees within a built tree, whose inner nodes are split where their `margin` is negative."""
+
+    def __init__(self, tree: Tree, margin: FloatArray, proper: bool) -> None:
+        self.n_states, self.proper = tree.n_states, proper
+        self.margin = np.where(tree.is_leaf, np.inf, margin)
+        self.first = np.searchsorted(tree.parent[tree.targets], np.arange(len(tree) + 1))
+        self.symbols, self.targets = tree.symbols, tree.targets
+
+    def _children(self, node: int) -> dict[int, int]:
+        edges = slice(0) if node == UNSEEN else slice(self.first[node], self.first[node + 1])
+        return dict(zip(self.symbols[edges].tolist(), self.targets[edges].tolist(), strict=True))
+
+    def _splits(self, node: int) -> bool:
+        return node != UNSEEN and self.margin[node] < 0
+
+    def leaves(self, departures: tuple[Departure, ...] = ()) -> list[Leaf]:
+        """Those of the tree with these departures. Unless `proper`, a node stands for its unseen children."""
+        changed = {one.path: one.splits for one in departures}
+        found, pending = [], [Leaf((), 0)]
+        while pending:
+            path, node = leaf = pending.pop()
+            if not changed.get(path, self._splits(node)):
+                found.append(leaf)
+                continue
+            children = self._children(node)
+            if self.proper or (path in changed and set(children) <= {HOLE}):  # else the split would not show
+                children = dict.fromkeys(range(self.n_states), UNSEEN) | children
+            else:
+                children = {other[-1]: UNSEEN for other in changed if other and other[:-1] == path} | children
+                if len(children) - (HOLE in children) < self.n_states:
+                    found.append(leaf)
+            pending += [Leaf((*path, state), child) for state, child in children.items()]
+        return sorted(found)
+
+    def _departures(self, path: Path, node: int, unseen_costs: list[float], k: int) -> Iterator[Departure]:
+        """Those open below a node that is split, when everything below it follows the best choice."""
+        pending = [(path, node)]
+        while pending:
+            path, node = pending.pop()
+            children = self._children(node)
+            for state, child in children.items():
+                if math.isfinite(self.margin[child]):
+                    yield Departure(abs(self.margin[child]), (*path, state), child, not self._splits(child))
+                if self._splits(child):
+                    pending.append(((*path, state), child))
+            if len(path) + 1 < len(unseen_costs):
+                unseen = (state for state in range(self.n_states) if state not in children)
+                for state in itertools.islice(unseen, k):  # they all cost the same
+                    yield Departure(unseen_costs[len(path) + 1], (*path, state), UNSEEN, True)
+
+    def ranked(self, k: int, split_probability: float, max_depth: int) -> list[tuple[float, list[Leaf]]]:
+        """The k best trees, each with its log score below the best. Fewer if there are no more."""
+        stop, split = math.log1p(-split_probability), math.log(split_probability)
+        unseen_costs = [
+            stop - split - (self.n_states * stop if depth + 1 < max_depth else 0)
+            for depth in range(max_depth)
+        ]
+        options = list(self._departures((), 0, unseen_costs, k)) if self._splits(0) else []
+        if math.isfinite(self.margin[0]):
+            options.append(Departure(abs(self.margin[0]), (), 0, not self._splits(0)))
+        found: list[tuple[float, tuple[Departure, ...]]] = [(0.0, ())]
+        queue: list[tuple[float, int, int]] = []  # cost, the tree that it extends, and the option taken
+        offered = [sorted(options)]
+        while len(found) < k:
+            for place, option in enumerate(offered[-1][: k - len(found)]):
+                heapq.heappush(queue, (found[-1][0] + option.cost, len(found) - 1, place))
+            if not queue:
+                break
+            cost, origin, place = heapq.heappop(queue)
+            taken = offered[origin][place]
+            found.append((cost, (*found[origin][1], taken)))
+            # Earlier options belong to other trees. Those above or below this one can no longer be taken.
+            options = [
+                option
+                for option in offered[origin][place + 1 :]
+                if option.path[: len(taken.path)] != taken.path[: len(option.path)]
+            ]
+            if taken.splits:
+                options += self._departures(taken.path, taken.node, unseen_costs, k)
+            offered.append(sorted(options))
+        return [(-cost, self.leaves(departures)) for cost, departures in found]

@@ -1,0 +1,93 @@
+"""The nested series of regressions that a context may use, and their shared design matrix.
+
+Step 0 is the intercept. The next step adds the covariates of the row itself (known and static ones), if
+there are any. Each further step adds one lag. A context of length k may use k lags.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded, Feature, shift_of
+from lagwise.data.limits import check_memory
+from lagwise.numerics.jit import kernel
+from lagwise.numerics.logit_kernels import Design
+from lagwise.numerics.parallel import thread_map
+
+_CHUNK = 1 << 15
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    features: tuple[Feature, ...]
+    feature: IntArray  # of each column after the intercept
+    shift: IntArray  # how many rows back each of those columns is read
+    widths: IntArray  # per step: the columns used, intercept included
+    min_depth: IntArray  # per step: the shortest context that may use it
+
+    @classmethod
+    def of(cls, features: Sequence[Feature], max_depth: int) -> "Terms":
+        columns: list[tuple[int, int]] = []
+        widths, min_depth = [1], [0]
+        for depth in range(max_depth + 1):
+            roles = ("known", "static") if depth == 0 else ("lagged",) if depth == 1 else ("lagged", "known")
+            added = [
+                (i, shift_of(one.role, max(depth, 1))) for i, one in enumerate(features) if one.role in roles
+            ]
+            if added:
+                columns += added
+                widths.append(len(columns) + 1)
+                min_depth.append(depth)
+        feature, shift = np.array(columns, dtype=np.int64).reshape(-1, 2).T.copy()
+        return cls(tuple(features), feature, shift, np.array(widths), np.array(min_depth))
+
+    def top_step(self, depth: IntArray) -> IntArray:
+        """The last step that contexts of each length may use."""
+        return np.searchsorted(self.min_depth, depth, side="right") - 1
+
+    def lags_of(self, step: int) -> int:
+        """The number of covariate lags, h in the paper. A row's own covariates count as the first."""
+        return max(int(self.min_depth[step]), 1) if step else 0
+
+    def step_of(self, lags: int, depth: int) -> int:
+        """The step that gives a context of length `depth` that many covariate lags."""
+        return int(self.top_step(np.array(min(lags, depth)))) if lags else 0
+
+
+@kernel
+def _gather(
+    features: FloatArray, feature: IntArray, shift: IntArray, required: BoolArray, widths: IntArray,
+    rows: IntArray, before: IntArray, columns: FloatArray, reach: CodeArray, start: int,
+) -> None:  # fmt: skip
+    for at in range(start, min(start + _CHUNK, len(rows))):
+        columns[0, at], reach[at] = 1.0, len(columns)
+        for step in range(len(widths) - 1, 0, -1):
+            some, enough = False, True
+            for column in range(widths[step - 1], widths[step]):
+                back = shift[column - 1]
+                value = features[feature[column - 1], rows[at] - back] if before[at] >= back else np.nan
+                some |= value == value
+                enough &= value == value or not required[column - 1]
+                columns[column, at] = value if value == value else 0.0
+            if not (some and enough):
+                reach[at] = widths[step - 1]
+
+
+def design_of(
+    data: Coded, rows: IntArray, terms: Terms, width: int, optional: BoolArray, n_jobs: int | None = 1
+) -> Design:
+    """The first `width` columns for `rows`, built once. Every fit reads a range of it in place.
+
+    A row reaches a step unless it lacks all of the step's values, or that of a covariate that is not `optional`.
+    Its other missing values count as their means.
+    """
+    check_memory(8.0 * width * len(rows), "The design matrix", "Lower max_depth, or use fewer covariates.")
+    columns, reach = np.empty((width, len(rows))), np.empty(len(rows), dtype=np.int32)
+    required = ~optional[[feature.covariate for feature in terms.features]][terms.feature]
+    layout = terms.feature, terms.shift, required, terms.widths[terms.widths <= width]
+    gather = partial(_gather, data.features, *layout, rows, data.steps_before(rows), columns, reach)
+    thread_map(gather, range(0, len(rows), _CHUNK), n_jobs)
+    return Design(columns, data.y[rows], data.weights_of(rows), reach)

@@ -1,0 +1,15 @@
+"""Classifiers on lagged states and covariates."""
+
+from lagwise.declarations import Family, Option
+
+FAMILY = Family(
+    "LagClassifier",
+    "logit",
+    {
+        "max_lag": Option("N", "how far back to look"),
+        "classifier": Option("NAME", "logit or forest", "text"),
+        "covariate_lags": Option("N", "how many lags of the covariates to use"),
+    },
+    look_back="max_lag",
+    rank=70,
+)

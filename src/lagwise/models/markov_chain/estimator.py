@@ -1,0 +1,259 @@
+"""The full Markov chain, of any order or on any set of lags."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.limits import check_memory
+from lagwise.data.tables.columns import is_collection
+from lagwise.display.summary import Section, Summary
+from lagwise.display.words import lags_finding
+from lagwise.errors import LagwiseError, LagwiseWarning, brief, warn
+from lagwise.models.base.arguments import check_flag, check_integer, check_lags, check_number
+from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.fields import Fields
+from lagwise.models.base.records import Fit
+from lagwise.models.shared.chains import fitted, long_run, orders, tables
+from lagwise.models.shared.chains.fitted import Chain
+from lagwise.models.shared.chains.orders import MAX_ORDER, OrderScores
+from lagwise.models.shared.chains.tables import past_index, state_index
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_TARGETS = 500
+_CHOSEN_BY = {"auto": "BIC and leave-one-out loss", "bic": "BIC", "aic": "AIC"}
+
+
+class _State(NamedTuple):
+    chain: Chain
+    scores: OrderScores | None  # None for given parameters
+    criterion: str | None  # None if the order was given
+
+
+class MarkovChain(SequenceModel):
+    """A Markov chain with one law for every past that occurs.
+
+    Tables, the likelihood and the long run use the maximum-likelihood frequencies. Predictions are smoothed
+    towards those of shorter pasts.
+
+    Parameters
+    ----------
+    order
+        A number, `"bic"`, `"aic"` or `"auto"`: BIC's order, or a higher one that predicts clearly better.
+    lags
+        The lags of the past, such as `[1, 7]`, in place of an order.
+    max_order
+        The highest order tried. By default, the highest that the criterion could choose.
+    initial
+        `"condition"` leaves out rows whose past runs out, `"use"` fits them, and `"auto"` conditions where
+        that costs few rows.
+    """
+
+    _state: _State
+
+    def __init__(
+        self,
+        order: int | str = "auto",
+        *,
+        lags: Any = None,
+        max_order: int | None = None,
+        initial: str = "auto",
+    ) -> None:
+        self.order = order
+        self.lags = lags
+        self.max_order = max_order
+        self.initial = initial
+
+    @classmethod
+    def from_parameters(cls, transitions: Any, states: Any = None, *, lags: Any = None) -> Self:
+        """A chain with given probabilities.
+
+        `transitions` is a matrix with one row per past, an array with one axis per lag (oldest first) and a
+        last axis for the next state, a `transition_table()`, or a dict from pasts to laws.
+        """
+        schema, chain = fitted.given_chain(transitions, states, lags)
+        model = cls(len(chain.lags)) if lags is None else cls(lags=chain.lags)
+        model._state = _State(chain, None, None)
+        n_params = len(chain.tree.whole_pasts()) * (chain.tree.n_states - 1)
+        return model._adopt(schema, n_params, chain.lags)
+
+    def _given_lags(self) -> list[int]:
+        if not (self.order is None or (isinstance(self.order, str) and self.order == "auto")):
+            raise LagwiseError(
+                f"Give order or lags, not both; got {brief(self.order)} and {brief(self.lags)}."
+            )
+        lags = check_lags("lags", self.lags, MAX_ORDER)
+        check_integer("The number of lags", len(lags), 0, MAX_ORDER)
+        return lags
+
+    def _fit(self, data: Coded) -> Fit:
+        compared = criterion = None
+        if self.lags is not None:
+            lags = self._given_lags()
+        else:
+            order, compared = orders.settle_order(data, self.order, self.max_order, self.initial)
+            lags, criterion = list(range(1, order + 1)), None if compared is None else str(self.order)
+        chain, scores = fitted.fit_chain(data, lags, self.initial)
+        self._state = _State(chain, compared or scores, criterion)
+        notes = tables.notes_on_pasts(chain, self._labels)
+        return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
+
+    def _window(self) -> list[int]:
+        if self.lags is not None:
+            return self._given_lags()
+        if isinstance(self.order, str) and self.max_order is None:
+            raise LagwiseError("To fit from partitions, give order or max_order as a number.")
+        name = "max_order" if isinstance(self.order, str) else "order"
+        return list(range(1, check_integer(name, getattr(self, name), 0, orders.MAX_ORDER) + 1))
+
+    @property
+    def _chain(self) -> Chain:
+        self._check_fitted()
+        return self._state.chain
+
+    def _memory(self) -> int:
+        return max(self._chain.lags, default=0)
+
+    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        return self._chain.smoothed.laws(self._chain.locate(data, rows))
+
+    def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        size = (1 << 21) // (len(self._chain.lags) + 1)
+        parts = [
+            self._chain.smoothed.probabilities(self._chain.locate(data, part), np.maximum(data.y[part], 0))
+            for part in np.split(rows, range(size, len(rows), size))
+        ]
+        return np.concatenate(parts)[None]
+
+    @property
+    def order_(self) -> int:
+        """The furthest lag."""
+        return self._memory()
+
+    def order_table(self) -> pd.DataFrame:
+        """Every order up to the highest tried, on the same rows, each tested against the one below."""
+        lags, (_, scores, criterion) = self._chain.lags, self._state
+        if scores is None:
+            raise LagwiseError("This chain has given parameters, so no orders were compared. Fit it to data.")
+        return orders.order_frame(scores, None if criterion else lags)
+
+    def transition_table(self) -> pd.DataFrame:
+        """The unsmoothed probabilities: one line per past, oldest lag first, and one column per next state."""
+        pasts, nodes = tables.listed_pasts(self._chain)
+        index = past_index(pasts, self._chain.lags, self._labels)
+        return pd.DataFrame(tables.frequencies(self._chain.tree, nodes), index, state_index(self._labels))
+
+    def transitions(self, level: float = 0.95) -> pd.DataFrame:
+        """One line per transition, with its count, probability and Wilson interval at `level`.
+
+        With more than 18 states, only transitions that occurred are listed.
+        """
+        level = check_number("level", level, 0, 1, strict=True)
+        return tables.transition_list(self._chain, self._labels, level if self.n_obs_ else None)
+
+    def _long_run(self, *, mixing: bool) -> long_run.LongRun:
+        chain = self._chain
+        run = long_run.long_run(long_run.window_chain(chain.smoothed, chain.lags), len(self._labels))
+        if mixing and len(run.chances) > 1:
+            warn(
+                f"The chain has {len(run.chances):,} closed classes, so its long run depends on where it starts. "
+                "This result averages them by the chance of ending in each, from the pasts of the fit. "
+                "stationary(by_class=True) gives each class's law.",
+                LagwiseWarning,
+            )
+        return run
+
+    def stationary(self, *, by_class: bool = False) -> Any:
+        """The long-run share of each state, as a Series.
+
+        A chain with several closed classes has one such law per class. `by_class=True` gives them as a
+        DataFrame, whose `attrs["chances"]` are the chances of ending in each.
+        """
+        run = self._long_run(mixing=not check_flag("by_class", by_class))
+        states = state_index(self._labels)
+        if not by_class:
+            return pd.Series(run.chances @ run.laws, states, name="stationary")
+        check_memory(8.0 * len(run.chances) * len(states), "The table", "Call stationary() without by_class.")
+        frame = pd.DataFrame(run.laws.toarray(), pd.RangeIndex(len(run.chances), name="class"), states)
+        frame.attrs["chances"] = run.chances.tolist()
+        return frame
+
+    def entropy_rate(self) -> float:
+        """The long-run entropy per step, in nats."""
+        run = self._long_run(mixing=True)
+        return float(run.chances @ run.entropy_rates)
+
+    def first_passage_times(self, to: Any = None) -> pd.DataFrame:
+        """The mean number of steps from each past (lines) until each state (columns) next occurs.
+
+        From a state to itself that is the mean return time. It is infinite where the state may never come.
+        `to` names one or more target states; by default, all.
+        """
+        chain, labels = self._chain, self._labels
+        targets = np.arange(len(labels))
+        if to is not None:
+            targets = fitted.given_codes("to", list(to) if is_collection(to) else [to], labels)
+        elif len(labels) > _MOST_TARGETS:
+            raise LagwiseError(f"The chain has {len(labels):,} states. Name the targets with to=.")
+        lifted = long_run.window_chain(chain.smoothed, chain.lags)
+        check_memory(24.0 * len(targets) * len(lifted.windows), "The table", "Name fewer targets with to=.")
+        times = np.empty((len(lifted.windows), len(targets)))
+        for column, target in enumerate(targets.tolist()):
+            times[:, column] = long_run.passage_times(lifted, target)
+        order = np.lexsort(lifted.windows.T)
+        index = past_index(lifted.windows[order], range(1, lifted.windows.shape[1] + 1), labels)
+        return pd.DataFrame(times[order], index, state_index(labels).take(targets))
+
+    def _describe(self) -> Summary:
+        chain, scores, criterion = self._state
+        findings, facts = tables.long_run_words(chain, self._labels)
+        sections = [tables.transition_section(chain, self._labels, scores is not None)]
+        if scores is not None and criterion:
+            chosen = f"{self.order_}, chosen from 0 to {len(scores.loglik) - 1} by {_CHOSEN_BY[criterion]}"
+            facts = {"Order": chosen} | facts
+        if len(chain.lags) > 1:
+            possible = f"{len(self._labels)}^{len(chain.lags)}"
+            facts["Pasts"] = f"{len(chain.tree.whole_pasts()):,} of {possible} possible"
+        if scores is not None and len(scores.loglik) > 1:
+            caption = (
+                f"All on the same {round(scores.n_obs, 1):,.10g} rows. Each line is tested against the one above; "
+                "the test needs several rows per parameter."
+            )
+            sections.append(Section("Orders", self.order_table(), caption))
+        if criterion or not chain.lags:
+            findings.insert(0, lags_finding(chain.lags) if criterion else "Every step has the same law.")
+        plain = self.order_ == len(chain.lags)
+        return Summary(
+            f"Markov chain of order {self.order_}" if plain else "Markov chain", findings, facts, sections
+        )
+
+    def plot(self) -> "Figure":
+        """The law after each of the commonest pasts, beside the comparison of orders if there was one."""
+        from lagwise.display.figures.transitions import draw_laws
+
+        chain, (_, scores, criterion) = self._chain, self._state
+        picture = tables.law_picture(chain, self._labels, scores is not None)
+        return draw_laws(picture, self.order_table() if criterion else None, self.order_)
+
+    def _parameters(self) -> dict[str, Any]:
+        chain, scores, criterion = self._state
+        return fitted.chain_fields(chain) | {
+            "orders": scores and scores._asdict(),
+            "criterion": criterion,
+        }
+
+    def _restore(self, fields: Fields) -> None:
+        chain = fitted.read_chain(fields, len(self._labels))
+        scores = fitted.read_scores(fields.child("orders")) if fields.has("orders") else None
+        criterion = fields.text("criterion", orders.CRITERIA) if fields.has("criterion") else None
+        fields.require(chain.lags == self._result.lags, "has other lags than the fit")
+        n_orders = 0 if scores is None else len(scores.loglik)
+        fields.require(
+            n_orders > max(chain.lags, default=0) if criterion else n_orders in (0, len(chain.lags) + 1),
+            "has a table of orders that does not match its lags",
+        )
+        self._state = _State(chain, scores, criterion)

@@ -1,0 +1,131 @@
+"""The law of one series at chosen states and covariate values, in the user's labels and units."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import HOLE, CodeArray, FloatArray
+from lagwise.data.coding.coded import Feature, features_of
+from lagwise.data.coding.labels import Label, as_label, match_labels
+from lagwise.data.tables.columns import find_name, is_collection
+from lagwise.errors import LagwiseError, brief, listing
+from lagwise.models.base.arguments import check_integer, check_number
+from lagwise.models.multivariate.equation_rows import holes_of
+from lagwise.models.multivariate.fitted import System
+
+_CURVE_POINTS = 101
+
+
+def series_number(system: System, name: Any) -> int:
+    """By default, the first series."""
+    return 0 if name is None else system.names.index(find_name(name, system.names, "series"))
+
+
+def features_used(system: System) -> list[Feature]:
+    features = features_of(system.schema.covariates)
+    return [features[column] for column in system.columns]
+
+
+def _code(value: Any, labels: tuple[Label, ...], what: str) -> int:
+    label = as_label(value, what)
+    code = HOLE if label is None else match_labels([label], labels)[0]
+    if code == HOLE:
+        raise LagwiseError(f"{what} must be one of {listing(labels)}; got {brief(value)}.")
+    return code
+
+
+class View(NamedTuple):
+    """The target's law after each state of a source. What is not held at a value is averaged out."""
+
+    system: System
+    target: int
+    sources: list[int]  # which all take the same state
+    lag: int
+    component: bool  # whether to show the source's own component and not the whole model
+
+    @classmethod
+    def of(cls, system: System, target: Any, source: Any, lag: Any, component: bool = False) -> "View":
+        number, series = series_number(system, target), system.schema.series
+        names = (
+            [system.names[number]] if source is None else list(source) if is_collection(source) else [source]
+        )
+        sources = [series_number(system, name) for name in names]
+        if len({repr(series[one].labels) for one in sources}) != 1 or (component and len(sources) > 1):
+            raise LagwiseError(
+                f"source must be one series, or without component=True several with the same states; "
+                f"got {brief(source)}."
+            )
+        return cls(system, number, sources, check_integer("lag", lag, 1, system.order), component)
+
+    @property
+    def source_labels(self) -> tuple[Label, ...]:
+        return self.system.schema.series[self.sources[0]].labels
+
+    @property
+    def target_labels(self) -> tuple[Label, ...]:
+        return self.system.schema.series[self.target].labels
+
+    @property
+    def source_name(self) -> str:
+        return " and ".join(self.system.names[one] for one in self.sources)
+
+    def point(self, at: Any) -> tuple[CodeArray, FloatArray]:
+        """The cells and the design of one row. `at` holds covariates, and other series at the view's lag."""
+        system, features = self.system, features_used(self.system)
+        if not isinstance(at, Mapping | None):
+            raise LagwiseError(f"at must be a dict of values by covariate or series; got {brief(at)}.")
+        cells, design = holes_of(system.first), np.append(1.0, np.zeros(len(features)))
+        codings = {coding.name: coding for coding in system.schema.covariates}
+        for key, value in (at or {}).items():
+            name = find_name(key, list(dict.fromkeys([*codings, *system.names])), "covariate or series")
+            if name not in codings:
+                series = system.names.index(name)
+                held = series * system.order + self.lag - 1
+                cells[held] = system.first[held] + _code(
+                    value, system.schema.series[series].labels, f"at[{name!r}]"
+                )
+                continue
+            levels, what = codings[name].levels, f"at[{name!r}]"
+            number = check_number(what, value, -1e300) if levels is None else _code(value, levels, what)
+            for index, feature in enumerate(features, 1):
+                if system.schema.covariates[feature.covariate].name == name:
+                    raw = number if feature.level is None else float(number == feature.level)
+                    design[index] = min(max((raw - feature.center) / feature.scale, -1e30), 1e30)
+        return cells, design
+
+    def laws(self, cells: CodeArray, designs: FloatArray) -> FloatArray:
+        """(source states, rows, target states), for a (columns, rows) design."""
+        system, equation = self.system, self.system.equations[self.target]
+        moved = np.array(self.sources) * system.order + self.lag - 1
+        pasts, laws = np.repeat(cells[:, None], designs.shape[1], axis=1), []
+        for state in range(len(self.source_labels)):
+            pasts[moved] = system.first[moved, None] + state
+            laws.append(
+                equation.components.alone(moved[0], pasts, designs)
+                if self.component
+                else equation.laws(pasts, designs)
+            )
+        return np.array(laws)
+
+    def matrix(self, at: Any) -> FloatArray:
+        cells, design = self.point(at)
+        return self.laws(cells, design[:, None].copy())[:, 0]
+
+    def sweep(self, covariate: Any, at: Any) -> tuple[str, list[Any], FloatArray]:
+        """A covariate's name, its levels or a grid over its fitted range, and the laws at each."""
+        system, features = self.system, features_used(self.system)
+        codings = {system.schema.covariates[one.covariate].name: one for one in features}
+        if not codings:
+            raise LagwiseError("This model uses no covariates. Fit it with covariates= or known=.")
+        name = next(iter(codings)) if covariate is None else find_name(covariate, list(codings), "covariate")
+        values: list[Any] = list(system.schema.covariates[codings[name].covariate].levels or ())
+        if not values:
+            low, high = (
+                codings[name].center + codings[name].scale * float(end)
+                for end in system.spans[features.index(codings[name])]
+            )
+            values = np.linspace(max(low, -1e300), min(high, 1e300), _CURVE_POINTS).tolist()
+        cells = self.point(at)[0]
+        designs = [self.point({**(at or {}), name: value})[1] for value in values]
+        return name, values, self.laws(cells, np.column_stack(designs))

@@ -1,0 +1,194 @@
+"""The published estimators: each component is fitted alone, and then the weights."""
+
+import numpy as np
+
+from lagwise.arrays import FloatArray
+from lagwise.errors import LagwiseError
+from lagwise.models.multivariate.equation import Components, Estimate
+from lagwise.models.multivariate.equation_rows import Sample
+from lagwise.numerics.logit import LogitFit, fit_logit
+from lagwise.numerics.logit_kernels import Design, Problem, newton
+
+_TOLERANCE = 1e-12  # Newton decrement, per unit of weight
+_MOST_STEPS = 100
+_SETTLED_STEP = 1e-3  # in log-odds; a fit that ends with a longer step may be running off
+_WELL_CONDITIONED = 1e-7
+
+
+def transition_counts(sample: Sample) -> FloatArray:
+    """(cells, states): the weight of each transition."""
+    pasts, size = sample.pasts, int(sample.pasts.first[-1]) * sample.n_states
+    lines = (
+        np.bincount(line * sample.n_states + sample.y, pasts.weights, size)[:size] for line in pasts.cells
+    )
+    return np.sum(list(lines), axis=0).reshape(-1, sample.n_states)
+
+
+def additive_dimension(sample: Sample) -> int:
+    """The parameters that a mixture without covariates identifies: a common law, and each cell's contrast."""
+    return (sample.n_states - 1) * (1 + int(np.count_nonzero(sample.pasts.shares)) - len(sample.pasts.cells))
+
+
+def _frequencies(sample: Sample) -> Estimate:
+    """Equation 6."""
+    counts = transition_counts(sample)
+    counts[sample.pasts.totals == 0] = sample.totals
+    components = Components(
+        sample.pasts.first, sample.pasts.shares, counts / counts.sum(axis=1, keepdims=True)
+    )
+    return Estimate(components, np.empty(0), np.nan, additive_dimension(sample))
+
+
+def _sorted_design(sample: Sample, component: int) -> Design:
+    pasts = sample.pasts
+    rows = pasts.members.rows[component].astype(np.intp)
+    reach = np.full(len(rows), len(pasts.design), dtype=np.int32)
+    return Design(pasts.design.take(rows, axis=1), sample.y.take(rows), pasts.weights.take(rows), reach)
+
+
+def careful_logit(sample: Sample, design: Design, cell: int) -> LogitFit:
+    members = sample.pasts.members
+    return fit_logit(design, sample.n_states, (members.starts[cell], members.stops[cell]))
+
+
+def _logits(sample: Sample) -> Estimate:
+    """A multinomial logit per cell (section 4.2).
+
+    Most cells are regular, and a bare Newton fit is several times quicker than one that looks for separation
+    and collinearity. So only the cells that it leaves in doubt get the careful fit.
+    """
+    pasts, members = sample.pasts, sample.pasts.members
+    width, counts = len(pasts.design), transition_counts(sample)
+    smoothed = np.where(pasts.totals[:, None] > 0, counts, sample.totals) + 0.5
+    values = np.zeros((len(counts), sample.n_states - 1, width))
+    values[:, :, 0] = np.log(smoothed[:, 1:] / smoothed[:, :1])
+    ranks, separated = np.where(pasts.totals > 0, width, 0), False
+    columns, classes, complete = np.arange(width), np.arange(sample.n_states), counts.min(axis=1) > 0
+    starts, stops, first = members.starts.tolist(), members.stops.tolist(), pasts.first.tolist()
+    for component in range(len(pasts.cells) if sample.n_states > 1 else 0):
+        design, cells = _sorted_design(sample, component), range(first[component], first[component + 1])
+        tried = [cell for cell in cells if complete[cell]]
+        found = [
+            newton(
+                design,
+                Problem(starts[cell], stops[cell], width, columns, classes, 0.0),
+                values[cell].reshape(-1),
+                _TOLERANCE * pasts.totals[cell],
+            )
+            for cell in tried
+        ]
+        settled = set()
+        if tried:
+            spectra = np.linalg.eigvalsh(np.array([one.information for one in found]))
+            steps = np.abs([one.last_step for one in found]).max(axis=1)
+            regular = (spectra[:, 0] > _WELL_CONDITIONED * spectra[:, -1]) & (steps < _SETTLED_STEP)
+            settled = {cell for cell, fine in zip(tried, regular, strict=True) if fine}
+        for cell in cells:
+            if ranks[cell] and cell not in settled:
+                fit = careful_logit(sample, design, cell)
+                values[cell], ranks[cell], separated = (
+                    fit.coefficients,
+                    len(fit.kept),
+                    separated or fit.separated,
+                )
+    return Estimate(
+        Components(pasts.first, pasts.shares, values), np.empty(0), np.nan, (sample.n_states - 1) * int(ranks.sum()),
+        separated=separated, collinear=bool(((ranks > 0) & (ranks < width)).any()),
+    )  # fmt: skip
+
+
+def fit_components(sample: Sample) -> Estimate:
+    """The first step. The estimate has no weights yet."""
+    return _logits(sample) if sample.has_covariates else _frequencies(sample)
+
+
+def coefficient_errors(sample: Sample) -> FloatArray:
+    """(cells, states - 1, columns, columns): the covariance of each first-step logit, state by state."""
+    pasts, n_free, width = sample.pasts, sample.n_states - 1, len(sample.pasts.design)
+    blocks = np.full((len(pasts.totals), n_free, width, width), np.nan)
+    for component in range(len(pasts.cells) if n_free else 0):
+        design = _sorted_design(sample, component)
+        for cell in range(pasts.first[component], pasts.first[component + 1]):
+            if pasts.totals[cell]:
+                covariance = careful_logit(sample, design, cell).covariance
+                blocks[cell] = np.einsum("kakb->kab", covariance.reshape(n_free, width, n_free, width))
+    return blocks
+
+
+def weight_derivatives(
+    observed: FloatArray, mass: FloatArray, mixed: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The gradient of equation 21 in the weights, and minus its Hessian. `mixed` is weights @ observed."""
+    ratios = observed / mixed
+    weighted = ratios * mass
+    return weighted.sum(axis=1), weighted @ ratios.T
+
+
+def _best_nonnegative(information: FloatArray, slope: FloatArray, weights: FloatArray) -> FloatArray:
+    """The maximum of the quadratic approximation over weights of at least 0."""
+    information.flat[:: len(weights) + 1] *= 1 + 1e-10  # two components may be the same
+    information.flat[:: len(weights) + 1] += 1e-12
+    target = weights + np.linalg.solve(information, slope)
+    if target.min() >= 0:
+        return target
+    from scipy.optimize import nnls
+
+    factor = np.linalg.cholesky(information)
+    return nnls(factor.T, factor.T @ weights + np.linalg.solve(factor, slope), maxiter=100 * len(weights))[0]
+
+
+def likeliest_weights(observed: FloatArray, row_weights: FloatArray) -> tuple[FloatArray, float, bool]:
+    """Maximise equation 21 on the simplex: the weights, the log-likelihood, and whether it converged.
+
+    With their sum subtracted from the mean log-likelihood, the weights sum to 1 at the maximum, so only their
+    signs constrain them. Each step solves its quadratic programme exactly, which gives exact zeros.
+    """
+    mass, weights = row_weights / row_weights.sum(), np.full(len(observed), 1 / len(observed))
+    mixed, converged = weights @ observed, False
+    for _ in range(_MOST_STEPS):
+        gradient, information = weight_derivatives(observed, mass, mixed)
+        step = _best_nonnegative(information, gradient - 1, weights) - weights
+        change = step @ observed
+        # Where no probability moves by half, the approximation holds and the whole step climbs.
+        length = min(1.0, 0.5 / max(float(-(change / mixed).min()), 0.5))
+        weights, mixed = weights + length * step, mixed + length * change
+        if converged := bool((gradient - 1) @ step < _TOLERANCE and length == 1):
+            break
+    total = weights.sum()
+    return weights / total, float(row_weights @ np.log(mixed / total)), converged
+
+
+def fit_two_step(sample: Sample, first_step: Estimate) -> Estimate:
+    weights, loglik, converged = likeliest_weights(
+        first_step.components.observed(sample), sample.pasts.weights
+    )
+    n_params = first_step.n_params + (len(weights) - 1) * (sample.has_covariates and sample.n_states > 1)
+    return first_step._replace(weights=weights, loglik=loglik, n_params=n_params, converged=converged)
+
+
+def fit_programme(sample: Sample, first_step: Estimate, stationary: FloatArray, own: FloatArray) -> Estimate:
+    """Equation 3: the weights that best carry the state frequencies of the sources to those of the target.
+
+    `stationary` has the frequency of each cell's state in its whole series, and `own` those of the target.
+    """
+    from scipy.optimize import linprog
+
+    components = first_step.components
+    carried = np.add.reduceat(stationary[:, None] * components.values, components.first[:-1]).T
+    # The gaps shrink like 1 / rows, and unscaled would fall below the solver's tolerance.
+    gaps = carried - own[:, None]
+    gaps = np.where(np.abs(gaps) > 1e-14, gaps, 0.0) / max(float(np.abs(gaps).max()), 1e-14)
+    count, slack = gaps.shape[1], -np.ones((len(gaps), 1))
+    cost = np.append(np.zeros(count), 1.0)
+    solved = linprog(
+        cost, np.block([[gaps, slack], [-gaps, slack]]), np.zeros(2 * len(gaps)), [1 - cost], [1.0]
+    )
+    if not solved.success:
+        raise LagwiseError(f"The linear programme failed ({solved.message}). Use estimator='two-step'.")
+    weights = np.maximum(solved.x[:count], 0.0)
+    weights /= weights.sum()
+    with np.errstate(
+        divide="ignore"
+    ):  # with holes, the chosen component may rule out a row that it never saw
+        loglik = sample.pasts.weights @ np.log(weights @ components.observed(sample))
+    return first_step._replace(weights=weights, loglik=float(loglik))

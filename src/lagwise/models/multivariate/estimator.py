@@ -1,0 +1,332 @@
+"""The estimator for several series that drive each other."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import label_array
+from lagwise.data.coding.schema import Schema
+from lagwise.data.limits import check_memory
+from lagwise.display.summary import Summary
+from lagwise.errors import ConvergenceWarning, LagwiseError, listing, warn
+from lagwise.models.base.arguments import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    make_generator,
+)
+from lagwise.models.base.estimator import SequenceModel, UnavailableError
+from lagwise.models.base.fields import Fields
+from lagwise.models.base.forecasting import Forecast
+from lagwise.models.base.records import Fit
+from lagwise.models.multivariate import tables
+from lagwise.models.multivariate.conditionals import View, features_used, series_number
+from lagwise.models.multivariate.equation_rows import select
+from lagwise.models.multivariate.estimation.fitting import (
+    MOST_CELLS,
+    Fitted,
+    Settings,
+    check_size,
+    fit_equations,
+)
+from lagwise.models.multivariate.fitted import System
+from lagwise.models.multivariate.given import given_system
+from lagwise.models.multivariate.inference import Inference
+from lagwise.models.multivariate.saving import read_system, system_record
+from lagwise.models.multivariate.summary import describe
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MOST_STARTS = 1_000
+
+
+class MultivariateMarkovChain(SequenceModel):
+    """Several categorical series, each driven by the past of all and by covariates.
+
+    After Vasconcelos, "Generalized Multivariate Markov Chains". The law of each *target* series is a weighted
+    sum of *components*, one for each *source* series and lag. A component is a transition matrix, or with
+    covariates a multinomial logit for each state of its source. Results per series come as a dict by name.
+
+    Parameters
+    ----------
+    order
+        How many steps back each source is read.
+    link
+        "mixture" has weights that are at least 0 and sum to 1. "probit" is Nicolau's MTD-probit, whose
+        weights may be negative. It always fits its components first.
+    estimator
+        "joint" maximises the likelihood in weights and components together. "two-step" fits each component
+        alone and then the weights, as the thesis does. "lp" is the linear programme of Ching, Fung and Ng,
+        and uses no covariates.
+    n_starts
+        For "joint" with covariates: how many starts to compare. Without covariates there is one maximum.
+    shrinkage
+        The share by which predictions move towards the states' frequencies. By default it is chosen from the
+        data for "joint", and is one row's worth for the others. It changes no estimate.
+    initial
+        "condition" leaves out rows whose past is short or has a hole, and "use" fits them too. "auto"
+        conditions if that costs at most a tenth of the rows.
+    random_state
+        Seeds the starts after the first four.
+    n_jobs
+        Threads, which share out the equations. By default, every core.
+    """
+
+    _uses_covariates = True
+    _multivariate = True
+    _system: System
+
+    def __init__(
+        self,
+        order: int = 1,
+        *,
+        link: str = "mixture",
+        estimator: str = "joint",
+        n_starts: int = 6,
+        shrinkage: float | None = None,
+        initial: str = "auto",
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.order = order
+        self.link = link
+        self.estimator = estimator
+        self.n_starts = n_starts
+        self.shrinkage = shrinkage
+        self.initial = initial
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    @classmethod
+    def from_parameters(
+        cls,
+        weights: Any,
+        components: Mapping[tuple[Any, ...], Any],
+        *,
+        states: Mapping[str, Sequence[Any]],
+        covariates: Sequence[str] = (),
+        known: Sequence[str] = (),
+        intercepts: Mapping[str, float] | None = None,
+    ) -> Self:
+        """A model with given parameters.
+
+        Parameters
+        ----------
+        weights
+            (target, source) or (target, source, lag), with the series in the order of `states`.
+        components
+            A dict from (target, source) or (target, source, lag) to a transition matrix (source states,
+            target states). With covariates, to log-odds against the first state instead: (source states,
+            target states - 1, 1 + covariates), the intercept first. Those of weight 0 may be left out.
+        states
+            The labels of each series, by name.
+        covariates, known
+            The names of numeric covariates that are lagged, and then of those known ahead.
+        intercepts
+            One per series, for the probit link.
+        """
+        schema = Schema.declare(
+            states, *([one] if isinstance(one, str) else one for one in (covariates, known))
+        )
+        system, n_params = given_system(schema, weights, components, intercepts)
+        model = cls(system.order, link="mixture" if intercepts is None else "probit")
+        model._system = system
+        return model._adopt(schema, n_params, system.lags)
+
+    def _settings(self) -> Settings:
+        method = check_choice("estimator", self.estimator, ("joint", "two-step", "lp"))
+        if check_choice("link", self.link, ("mixture", "probit")) == "probit":
+            if method == "lp":
+                raise LagwiseError(
+                    "estimator='lp' needs link='mixture'. For link='probit', leave estimator out."
+                )
+            method = "probit"
+        return Settings(
+            method,
+            check_integer("n_starts", self.n_starts, 1, MOST_STARTS),
+            int(make_generator(self.random_state).integers(2**62)),
+            None if self.shrinkage is None else check_number("shrinkage", self.shrinkage, 0, 1),
+            self.n_jobs,
+        )
+
+    def _remarks(self, fitted: list[Fitted], method: str) -> list[str]:
+        """Notes on the fit. Warns of an equation that did not converge."""
+        pairs, notes = list(zip(self._system.names, fitted, strict=True)), []
+        if method == "lp" and self._schema.covariates:
+            ignored = listing(one.name for one in self._schema.covariates)
+            notes.append(f"The linear programme uses no covariates, so it ignores {ignored}.")
+        if names := [name for name, one in pairs if one.estimate.collinear]:
+            notes.append(
+                f"For {listing(names)}, a covariate is constant or collinear after some state of a source. Its "
+                "slope there is not estimated."
+            )
+        if names := [name for name, one in pairs if not one.estimate.converged]:
+            notes.append(
+                f"The fit of {listing(names)} had not converged. Try a lower order, or fewer covariates."
+            )
+            warn(notes[-1], ConvergenceWarning)
+        return notes
+
+    def _fit(self, data: Coded) -> Fit:
+        order, settings = check_integer("order", self.order, 1, MOST_CELLS), self._settings()
+        check_size(data, order, settings)
+        selection = select(data, order, self.initial, settings.method != "lp")
+        fitted = fit_equations(data, selection, settings)
+        features = selection.samples[0].pasts.design[1:]
+        spans = np.array([features.min(axis=1), features.max(axis=1)]).T
+        equations, inference = [one.equation for one in fitted], Inference(fitted, settings, {})
+        self._system = System(
+            self._schema, settings.method, order, selection.columns, spans, equations, inference
+        )
+        n_params = sum(
+            one.estimate.n_params + (len(one.sample.opening) - 1) * one.sample.opening.any() for one in fitted
+        )
+        notes = selection.notes + self._remarks(fitted, settings.method)
+        return Fit(
+            sum(one.loglik for one in equations), int(n_params), selection.n_obs, self._system.lags, notes
+        )
+
+    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        return self._system.predict(data, rows)
+
+    def _memory(self) -> int:
+        return self._system.order
+
+    def _covariates_used(self) -> set[str]:
+        return {self._schema.covariates[one.covariate].name for one in features_used(self._system)}
+
+    def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+        if self._system.equations[0].intercept is not None:
+            return super()._forecast(data, steps, n_paths, generator)
+        laws = self._system.forecast_mixture(data, steps)
+        return Forecast(laws, np.zeros(laws.shape))
+
+    def _describe(self) -> Summary:
+        return describe(self._system, self._result.n_obs)
+
+    def _parameters(self) -> dict[str, Any]:
+        return system_record(self._system)
+
+    def _restore(self, fields: Fields) -> None:
+        self._system = read_system(fields, self._schema)
+
+    @property
+    def _fitted(self) -> System:
+        self._check_fitted()
+        return self._system
+
+    @property
+    def weights_(self) -> FloatArray:
+        """An array (target, source, lag), with the series in the order of `states_`."""
+        return self._fitted.weights
+
+    @property
+    def weights_se_(self) -> FloatArray:
+        """The standard errors of `weights_`, or NaN where none exists.
+
+        Those of "two-step" and of the probit link are conditional on the first step.
+        """
+        return np.array([one.weights for one in self._fitted.inference.errors]).reshape(self.weights_.shape)
+
+    @property
+    def identified_(self) -> dict[str, bool]:
+        """By target: False where the data were found not to identify the weights."""
+        return self._by_series([one.identified for one in self._fitted.inference.errors])
+
+    @property
+    def influence_(self) -> FloatArray:
+        """An array (target, source, lag): the mean total variation by which knowing the source at that lag
+        moves the target's law. Unlike the weights, it is always a property of the fitted law alone.
+        """
+        return self._fitted.inference.influence[:, :, :-1]
+
+    @property
+    def equation_loglik_(self) -> dict[str, float]:
+        """The log-likelihood of each target. They sum to `loglik_`."""
+        return self._by_series([one.loglik for one in self._fitted.equations])
+
+    @property
+    def intercepts_(self) -> dict[str, float]:
+        """The probit intercept of each target; minus infinity where the fit reached that limit."""
+        if self._fitted.equations[0].intercept is None:
+            raise UnavailableError("A mixture has no intercepts. They belong to link='probit'.")
+        return self._by_series([one.intercept for one in self._system.equations])
+
+    def drives(self) -> pd.DataFrame:
+        """By target and source: the influence of all lags together, and the test that it is 0.
+
+        The test stays valid although that puts the source's weights on their boundary. It rests on the
+        joint mixture, which the other estimators and the probit link fit for the purpose.
+        """
+        return tables.drive_table(self._fitted)
+
+    def coefficients(self) -> pd.DataFrame:
+        """The logits of the components that have weight: log-odds against the first state, in the user's units."""
+        if not len(self._fitted.columns):
+            raise LagwiseError(
+                "This model uses no covariates. transition_matrix(component=True) gives its parts."
+            )
+        return tables.coefficient_table(self._system)
+
+    def transition_matrix(
+        self, target: Any = None, source: Any = None, *, lag: int = 1, at: Any = None, component: bool = False
+    ) -> pd.DataFrame:
+        """A DataFrame (source states, target states): the target's law, `lag` steps after each state.
+
+        Parameters
+        ----------
+        target, source
+            By default the first series, and the target itself. A list of sources puts them all in one state.
+        at
+            A dict of values of covariates, and of states of other series at this lag. Covariates left out are
+            at their mean. Series left out, and other lags, are averaged over their states' frequencies.
+        component
+            Give the source's own component, and not the whole model.
+        """
+        view = View.of(self._fitted, target, source, lag, check_flag("component", component))
+        index = pd.Index(label_array(view.source_labels), name=view.source_name)
+        columns = pd.Index(label_array(view.target_labels), name=self._system.names[view.target])
+        return pd.DataFrame(view.matrix(at), index, columns)
+
+    def plot(self) -> "Figure":
+        """Who drives whom: the links that pass the test, and every influence."""
+        from lagwise.models.multivariate.figures import drives_figure
+
+        return drives_figure(self._fitted)
+
+    def plot_network(
+        self, target: Any = None, source: Any = None, *, lag: int = 1, at: Any = None
+    ) -> "Figure":
+        """`transition_matrix` as a network. `at` may be a list of dicts, for a panel each.
+
+        By default the panels are at the least and greatest value of the first covariate.
+        """
+        from lagwise.models.multivariate.figures import network_figure
+
+        return network_figure(View.of(self._fitted, target, source, lag), at)
+
+    def plot_against(
+        self, covariate: Any = None, target: Any = None, source: Any = None, *, lag: int = 1, at: Any = None
+    ) -> "Figure":
+        """`transition_matrix` over the fitted range of a covariate, by default the first."""
+        from lagwise.models.multivariate.figures import covariate_figure
+
+        return covariate_figure(View.of(self._fitted, target, source, lag), covariate, at)
+
+    def plot_over_time(
+        self, data: Any, target: Any = None, *, window: int = 5, covariates: Any = None
+    ) -> "Figure":
+        """The target's law along `data`, and that of its heaviest components, averaged over `window` steps."""
+        from lagwise.models.multivariate.figures import time_figure
+
+        number, window = series_number(self._fitted, target), check_integer("window", window, 1)
+        coded, rows = self._encode(data, covariates)
+        width = 4.0 * self._system.weights[0].size + 48 * coded.n_states[number]
+        check_memory(len(rows) * width, "The plot", "Pass fewer rows.")
+        return time_figure(self._system, number, coded, rows, window)

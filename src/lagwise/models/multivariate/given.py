@@ -1,0 +1,150 @@
+"""A model from parameters that the user gives."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from lagwise.arrays import FloatArray
+from lagwise.data.coding.schema import Schema
+from lagwise.data.tables.columns import find_name
+from lagwise.errors import LagwiseError, brief
+from lagwise.models.base.arguments import check_integer, check_number
+from lagwise.models.multivariate.equation import Components, Equation
+from lagwise.models.multivariate.equation_rows import Pasts, Sample, first_cells, owners_of
+from lagwise.models.multivariate.estimation.fitting import MOST_CELLS, MOST_STATES
+from lagwise.models.multivariate.fitted import System
+from lagwise.models.multivariate.inference import Inference, influence_of, no_errors
+from lagwise.models.multivariate.saving import LARGEST_PARAMETER
+
+_INFLUENCE_ROWS = 4_000
+
+
+def _numbers(values: Any, what: str, *shapes: tuple[int, ...]) -> FloatArray:
+    """In the first of the shapes."""
+    try:
+        array = np.array(values, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise LagwiseError(f"{what} must be an array of numbers; got {brief(values)}.") from None
+    if array.shape not in shapes:
+        raise LagwiseError(f"{what} must have the shape {shapes[0]}; got {array.shape}.")
+    if not (np.abs(array) <= LARGEST_PARAMETER).all():
+        raise LagwiseError(f"{what} must be finite; got {brief(values)}.")
+    return array.reshape(shapes[0])
+
+
+def _laws(array: FloatArray, what: str) -> FloatArray:
+    sums = array.sum(axis=-1, keepdims=True)
+    if (array < 0).any() or not np.allclose(sums, 1, rtol=0, atol=1e-3):
+        raise LagwiseError(f"{what} must be at least 0 and sum to 1; got {brief(array.tolist())}.")
+    return array / sums
+
+
+def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
+    """(targets, components)."""
+    count = len(schema.series)
+    try:
+        order = max(1, np.size(weights) // count**2)
+    except ValueError:
+        order = 1
+    if order * sum(schema.n_states) > MOST_CELLS or max(schema.n_states) > MOST_STATES:
+        raise LagwiseError(
+            f"The limits are {MOST_STATES} states a series, and {MOST_CELLS:,} over all series and lags. Give "
+            "fewer states, or weights for fewer lags."
+        )
+    shapes = [(count, count, order), *([(count, count)] if order == 1 else [])]
+    array = _numbers(weights, "weights (target, source, lag)", *shapes).reshape(count, -1)
+    return _laws(array, "The weights of each target") if is_mixture else array
+
+
+def _by_position(components: Any, names: list[str], order: int) -> dict[tuple[int, int], Any]:
+    """Keyed by the target's and the component's numbers."""
+    expected = "components must be a dict with the keys (target, source) or (target, source, lag)"
+    if not isinstance(components, Mapping):
+        raise LagwiseError(f"{expected}; got {brief(components)}.")
+    found = {}
+    for key, values in components.items():
+        if not isinstance(key, tuple) or len(key) not in (2, 3):
+            raise LagwiseError(f"{expected}; got the key {brief(key)}.")
+        target, source = (names.index(find_name(name, names, "series")) for name in key[:2])
+        found[target, source * order + check_integer("A component's lag", (*key, 1)[2], 1, order) - 1] = (
+            values
+        )
+    return found
+
+
+def _intercepts(intercepts: Any, names: list[str]) -> list[float | None]:
+    if intercepts is None:
+        return [None] * len(names)
+    if not isinstance(intercepts, Mapping) or set(map(str, intercepts)) != set(names):
+        raise LagwiseError(f"intercepts must be a dict with one number per series; got {brief(intercepts)}.")
+    by_name = {str(name): value for name, value in intercepts.items()}
+    return [
+        -math.inf
+        if isinstance(by_name[name], float) and by_name[name] == -math.inf
+        else check_number("An intercept", by_name[name], -1e6, 1e6)
+        for name in names
+    ]
+
+
+def _typical_pasts(schema: Schema, order: int) -> Pasts:
+    """With no data, influence is averaged over equally likely states, with each covariate at 0."""
+    first = first_cells(schema.n_states, order)
+    cells = np.random.default_rng(0).integers(
+        first[:-1, None], first[1:, None], (len(first) - 1, _INFLUENCE_ROWS)
+    )
+    design = np.zeros((1 + len(schema.covariates), _INFLUENCE_ROWS))
+    design[0] = 1.0
+    return Pasts(first, cells.astype(np.int32), design, np.ones(_INFLUENCE_ROWS))
+
+
+def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any) -> tuple[System, int]:
+    """The model, and its number of parameters."""
+    names, width = [alphabet.name for alphabet in schema.series], 1 + len(schema.covariates)
+    weights = _weights(weights, schema, intercepts is None)
+    order = weights.shape[1] // len(names)
+    given, pasts = _by_position(components, names, order), _typical_pasts(schema, order)
+    first, equations, n_params = pasts.first, [], 0
+    shares = 1 / np.diff(first)[owners_of(first)]
+    for target, (size, intercept) in enumerate(
+        zip(schema.n_states, _intercepts(intercepts, names), strict=True)
+    ):
+        values = np.zeros((first[-1], size - 1, width)) if width > 1 else np.full((first[-1], size), 1 / size)
+        for component, weight in enumerate(weights[target]):
+            source, lag = divmod(component, order)
+            what, lines = (
+                f"The component {(names[target], names[source], lag + 1)!r}",
+                schema.n_states[source],
+            )
+            if (target, component) not in given:
+                if weight:
+                    raise LagwiseError(f"{what} has a weight, so it must be among the components.")
+                continue
+            if width > 1:
+                shapes = [(lines, size - 1, width), *([(lines, width)] if size == 2 else [])]
+                part = _numbers(given[target, component], what, *shapes)
+            else:
+                part = _laws(
+                    _numbers(given[target, component], what, (lines, size)), f"{what}, line by line,"
+                )
+            values[first[component] : first[component + 1]] = part
+            n_params += lines * (size - 1) * width
+        n_params += len(weights[target]) + (-1 if intercept is None else 1)
+        parts = Components(first, shares, values)
+        equations.append(
+            Equation(
+                parts, weights[target], intercept, math.nan, np.full(size, 1 / size), 0.0, np.zeros(size)
+            )
+        )
+    sample = Sample(pasts, np.zeros(_INFLUENCE_ROWS, dtype=np.int32), 1, np.zeros(1))
+    known = {
+        "errors": [no_errors(one) for one in equations],
+        "covariances": [no_errors(one).coefficients for one in equations],
+        "influence": [influence_of(sample, one, len(names)) for one in equations],
+        "tests": np.full((len(names), len(names), 2), np.nan),
+    }
+    spans = np.tile([-2.0, 2.0], (width - 1, 1))
+    return System(
+        schema, "given", order, np.arange(width - 1), spans, equations, Inference([], None, known)
+    ), n_params

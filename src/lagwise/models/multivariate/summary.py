@@ -1,0 +1,137 @@
+"""The summary: who drives whom in words, the tables, and what not to read into them."""
+
+import math
+
+import numpy as np
+
+from lagwise.arrays import BoolArray
+from lagwise.display.summary import Section, Summary
+from lagwise.display.words import joined
+from lagwise.models.multivariate import tables
+from lagwise.models.multivariate.fitted import System
+
+LEVEL = 0.05
+_WIDE_ERROR = 0.25  # a 95% interval then spans the whole range of a weight
+_ROWS_PER_FREEDOM = 5
+_MOST_FINDINGS = 8
+_ESTIMATORS = {
+    "joint": "mixture, by joint maximum likelihood",
+    "two-step": "mixture, in two steps",
+    "lp": "mixture, by linear programme",
+    "probit": "MTD-probit, in two steps",
+}
+_WEIGHT_CAPTIONS = {
+    "joint": "Errors allow for the estimation of the components, but not for rival maxima, so on a few "
+    "thousand rows or fewer they can be too small.",
+    "two-step": "Errors are conditional on the first step: they take the components as known.",
+    "lp": "The linear programme gives no standard errors.",
+    "probit": "Weights may be negative. Errors are conditional on the first step: they take the components as known.",
+    "given": "",
+}
+
+
+def found_links(system: System) -> BoolArray:
+    """(targets, sources): the links shown, by Holm's procedure within each target. Untested ones need influence."""
+    p_values = tables.p_values(system)
+    ranks = np.argsort(p_values, axis=1, kind="stable")
+    passes = np.take_along_axis(p_values, ranks, axis=1) <= LEVEL / np.arange(len(p_values), 0, -1)
+    found = np.zeros(p_values.shape, dtype=bool)
+    np.put_along_axis(found, ranks, np.logical_and.accumulate(passes, axis=1), axis=1)
+    return np.where(np.isnan(p_values), system.inference.influence[:, :, -1] > 0, found)
+
+
+def _findings(system: System) -> list[str]:
+    found, influence, sentences = found_links(system), system.inference.influence[:, :, -1], []
+    for target, name in enumerate(system.names[:_MOST_FINDINGS]):
+        ranked = [one for one in np.argsort(-influence[target], kind="stable") if found[target, one]]
+        sources = joined(["its own past" if one == target else system.names[one] for one in ranked], 5)
+        subject = "The series" if len(found) == 1 else name
+        sentences.append(
+            f"{subject} is driven by {sources}." if ranked else f"No single source is shown to drive {name}."
+        )
+    if len(found) > _MOST_FINDINGS:
+        sentences.append(f"drives() has all {len(found):,} series.")
+    return sentences
+
+
+def _notes(system: System, n_obs: float) -> list[str]:
+    errors, equations = system.inference.errors, system.equations
+    mixture, tests = equations[0].intercept is None, system.inference.tests
+    wide = [one.identified and mixture and bool((one.weights > _WIDE_ERROR).any()) for one in errors]
+    cases = [
+        (
+            [not one.identified and not tables.has_ranges(system) for one in errors],
+            "The data do not identify the weights of {}. Rank its sources by influence.",
+        ),
+        (
+            wide,
+            "The data barely identify the weights of {}: a 95% interval spans 0 to 1. Rank sources by influence.",
+        ),
+        (
+            [one.separated for one in equations],
+            "For {} no finite maximum was found, so a weak normal prior keeps the coefficients finite. The usual "
+            "cause is separation, where a state is absent or perfectly predicted within a component; another "
+            "is a model of several hundred parameters."
+            + " The log-likelihood is the highest reached without it."
+            * (system.method == "joint"),
+        ),
+        (
+            [one.intercept == -math.inf for one in equations],
+            "For {} the intercept runs off to minus infinity. The limit is reported: probabilities proportional "
+            "to the exponential of the weighted sum. Its weights are on that scale.",
+        ),
+        (
+            [system.method != "given" and bool(np.isnan(one).any()) for one in tests],
+            "There are too many parameters to test the sources of {}, so influence alone ranks them.",
+        ),
+        (
+            [bool(np.nansum(one[:, 1]) * _ROWS_PER_FREEDOM > n_obs) for one in tests],
+            "The tests for {} have few rows for their degrees of freedom, so their p-values are rough.",
+        ),
+    ]
+    notes = [
+        text.format(joined([name for name, flag in zip(system.names, flags, strict=True) if flag], 6))
+        for flags, text in cases
+        if any(flags)
+    ]
+    if tables.has_ranges(system):
+        notes.append(
+            "Without covariates the data do not identify the weights: each can lie anywhere from its lowest to "
+            "its highest value with the same fit. Influence and the tests are identified."
+        )
+    if system.method in ("two-step", "lp") and system.weights[0].size > 1:
+        notes.append(
+            "These weights do not converge to the true ones, as a component fitted alone is not the mixture's "
+            "component. Prefer estimator='joint'."
+        )
+    return notes
+
+
+def describe(system: System, n_obs: float) -> Summary:
+    weights, caption = tables.weight_table(system), _WEIGHT_CAPTIONS[system.method]
+    if tables.has_ranges(system):
+        caption = "The weights are not identified, so they have a range and no standard error."
+    elif system.method in ("joint", "two-step", "probit"):
+        caption += " These p-values assume a weight that is not 0, so use the next table to test a source."
+    influence = (
+        "Influence is the mean probability that moves between the target's states once the source is known."
+    )
+    sections = [
+        Section("Weights", weights, f"{caption} {influence}".strip()),
+        Section(
+            "Who drives whom",
+            tables.drive_table(system).dropna(axis=1, how="all"),
+            ""
+            if system.method == "given"
+            else "Score tests that a source adds nothing, at any lag, to the other series and the covariates. They "
+            "hold at a weight of 0. The sentences above allow for testing several sources, at level 5%.",
+        ),
+        Section(
+            "Equations",
+            tables.equation_table(system).dropna(axis=1, how="all"),
+            "Predictions move towards the states' frequencies by the shrinkage. Estimates and loglik do not.",
+        ),
+    ]
+    link = "mixture" if system.equations[0].intercept is None else "MTD-probit"
+    facts = {"Model": _ESTIMATORS.get(system.method, link)}
+    return Summary("Multivariate Markov chain", _findings(system), facts, sections, _notes(system, n_obs))

@@ -1,0 +1,1 @@
+"""Counts of pasts and their smoothing, for full and sparse chains."""

@@ -1,0 +1,193 @@
+"""Smooth the law of each past towards that of the past one lag shorter.
+
+With n(a) the count of state a after a past, N their sum, t(a) = min(n(a), 1) and T their sum:
+
+    p(a | past) = (n(a) - d t(a) + (s + d T) p(a | shorter past)) / (N + s)
+
+The strength s suits a few states that all occur. The discount d suits many states of which few occur. Each
+depth gets the pair under which the rows, left out one at a time, are predicted best.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, joined_ranges
+from lagwise.models.shared.chains.counts import KINDS, WHOLE, CountTree
+
+# A weak normal prior on (log s, logit d) decides where the data cannot. Pasts that run out are often a
+# handful, such as the one start of one series, so they begin closer to the shorter past.
+_CENTER_OF_WHOLE = np.array([1.0, -1.5])
+_CENTER_OF_SHORT = np.array([4.0, -1.5])
+_PRECISION = np.array([2.5, 1.5]) ** -2
+_LONGEST_STEP = 2.0
+_MOST_STEPS = 60
+_SMALLEST = 1e-300
+_MOST_DENSE_CELLS = 1 << 21
+
+
+class LeftOut(NamedTuple):
+    """Cells as they are when one of their rows is left out: p = (rest + s shorter + d slope) / (total + s)."""
+
+    weights: FloatArray
+    rest: FloatArray
+    shorter: FloatArray
+    slope: FloatArray
+    total: FloatArray
+
+    def probabilities(self, strength: float, discount: float) -> FloatArray:
+        mass = self.rest + strength * self.shorter + discount * self.slope
+        return np.maximum(mass / (self.total + strength), _SMALLEST)
+
+
+def _natural(point: FloatArray) -> tuple[float, float]:
+    return float(np.exp(point[0])), float(expit(point[1]))
+
+
+def _best_pair(cells: LeftOut, center: FloatArray) -> tuple[float, float]:
+    """The strength and discount of highest posterior, by Newton's method on (log s, logit d)."""
+
+    def evaluate(point: FloatArray) -> tuple[float, FloatArray]:
+        laws = cells.probabilities(*_natural(point))
+        return cells.weights @ np.log(laws) - _PRECISION @ (point - center) ** 2 / 2, laws
+
+    point = center
+    value, laws = evaluate(point)
+    for _ in range(_MOST_STEPS):
+        strength, discount = _natural(point)
+        share = 1 / (cells.total + strength)
+        by_strength = strength * share * cells.shorter / laws
+        by_discount = discount * (1 - discount) * share * cells.slope / laws
+        lost = strength * share
+        slopes = np.array([cells.weights @ (by_strength - lost), cells.weights @ by_discount])
+        cross = cells.weights @ (by_strength * by_discount)
+        curvature = np.diag(_PRECISION - slopes * [1, 1 - 2 * discount]) + np.array(
+            [[cells.weights @ (by_strength**2 - lost**2), cross], [cross, cells.weights @ by_discount**2]]
+        )
+        sizes, axes = np.linalg.eigh(curvature)
+        gradient = slopes - _PRECISION * (point - center)
+        step = axes @ (gradient @ axes / np.maximum(np.abs(sizes), _PRECISION.min() / 4))
+        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+        if np.abs(step).max() < 1e-3:  # the next step would be about its square
+            return _natural(point + step)
+        while (trial := evaluate(point + step))[0] < value:
+            step /= 2
+            if np.abs(step).max() < 1e-4:
+                return _natural(point)
+        point, (value, laws) = point + step, trial
+    return _natural(point)
+
+
+def _only_children(tree: CountTree) -> BoolArray:
+    """Nodes that hold the same rows as their parent. Smoothing them again would count those rows twice."""
+    only = np.bincount(tree.parents[1:], minlength=1)[tree.parents] == 1
+    only[0] = False
+    return only
+
+
+def tune(tree: CountTree) -> tuple[FloatArray, FloatArray]:
+    """(depths, kinds of past, 2) strengths and discounts, and each cell's leave-one-out probability."""
+    unit = np.minimum(tree.counts, 1)
+    types = np.bincount(tree.cell_nodes, unit)
+    kinds = np.where(_only_children(tree), -1, tree.kinds())[tree.cell_nodes]
+    pairs = np.empty((tree.depth + 1, len(KINDS), 2))
+    left_out = np.full(len(unit), 1 / tree.n_states)
+    for depth in range(tree.depth + 1):
+        level = tree.cells_at(depth)
+        left_out[level] = left_out[tree.cell_parents[level]]
+        for kind in KINDS:
+            center = _CENTER_OF_WHOLE if kind == WHOLE else _CENTER_OF_SHORT
+            pairs[depth, kind] = _natural(center)
+            chosen = level.start + np.flatnonzero(kinds[level] == kind)
+            if not len(chosen):
+                continue
+            nodes, gone, shorter = tree.cell_nodes[chosen], unit[chosen], left_out[chosen]
+            rest = tree.counts[chosen] - gone
+            stays = np.minimum(rest, 1)
+            slope = (types[nodes] - gone + stays) * shorter - stays
+            cells = LeftOut(tree.counts[chosen], rest, shorter, slope, tree.totals[nodes] - gone)
+            pairs[depth, kind] = pair = _best_pair(cells, center)
+            left_out[chosen] = cells.probabilities(*pair)
+    return pairs, left_out
+
+
+class SmoothedTree:
+    """The laws of a tree of counts. With strengths and discounts of 0, they are the frequencies."""
+
+    def __init__(self, tree: CountTree, pairs: FloatArray) -> None:
+        self.tree, self.pairs = tree, pairs
+        depths = np.repeat(np.arange(tree.depth + 1), np.diff(tree.node_edges))
+        strength, discount = pairs[depths, tree.kinds()].T
+        taken = discount[tree.cell_nodes] * np.minimum(tree.counts, 1)
+        mass, only = tree.totals + strength, _only_children(tree)
+        self._own = np.where(only[tree.cell_nodes], 0, (tree.counts - taken) / mass[tree.cell_nodes])
+        self._borrowed = np.where(only, 1, (strength + np.bincount(tree.cell_nodes, taken)) / mass)
+        self._floor = _SMALLEST if pairs.any() else 0.0
+        self._keys = (tree.parents * (tree.n_states + 2) + tree.symbols)[1:]
+        self._children: IntArray | None = None
+        self._table: FloatArray | None = None
+        if len(depths) * tree.n_states <= _MOST_DENSE_CELLS:
+            self._children = np.zeros(len(depths) * (tree.n_states + 2), dtype=np.int64)
+            self._children[self._keys] = np.arange(1, len(depths))
+            self._table = self._tabulate()
+
+    def _tabulate(self) -> FloatArray:
+        tree = self.tree
+        table = np.full((len(tree.parents), tree.n_states), 1 / tree.n_states)
+        for depth in range(tree.depth + 1):
+            nodes, cells = tree.nodes_at(depth), tree.cells_at(depth)
+            table[nodes] = table[tree.parents[nodes]] * self._borrowed[nodes, None]
+            table[tree.cell_nodes[cells], tree.cell_states[cells]] += self._own[cells]
+        return np.maximum(table, self._floor)
+
+    def _child(self, keys: IntArray) -> IntArray:
+        """0 where there is none."""
+        if self._children is not None:
+            return self._children[keys]
+        place = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
+        return np.where(self._keys[place] == keys, place + 1, 0)
+
+    def locate(self, pasts: CodeArray) -> IntArray:
+        """The node of the longest part of each past that occurred."""
+        width = self.tree.n_states + 2
+        nodes, going = np.zeros(len(pasts), dtype=np.int64), np.ones(len(pasts), dtype=bool)
+        for symbols in pasts.T:
+            child = self._child(nodes * width + np.where(symbols == HOLE, width - 1, symbols))
+            going &= child > 0
+            nodes = np.where(going, child, nodes)
+        return nodes
+
+    def laws(self, nodes: IntArray) -> FloatArray:
+        """(nodes, states)."""
+        if self._table is not None:
+            return self._table.take(nodes, axis=0)
+        tree = self.tree
+        laws = np.zeros((len(nodes), tree.n_states))
+        lines, scale = np.arange(len(nodes)), np.ones(len(nodes))
+        while len(lines := lines[nodes > 0]):
+            nodes = nodes[nodes > 0]
+            starts, stops = tree.cell_edges[nodes], tree.cell_edges[nodes + 1]
+            cells, owners = joined_ranges(starts, stops), np.repeat(lines, stops - starts)
+            laws[owners, tree.cell_states[cells]] += scale[owners] * self._own[cells]
+            scale[lines] *= self._borrowed[nodes]
+            nodes = tree.parents[nodes]
+        root = np.full(tree.n_states, self._borrowed[0] / tree.n_states)
+        root[tree.cell_states[tree.cells_at(0)]] += self._own[tree.cells_at(0)]
+        laws += scale[:, None] * root
+        return np.maximum(laws, self._floor, out=laws)
+
+    def probabilities(self, nodes: IntArray, states: CodeArray) -> FloatArray:
+        """Of one state at each node, without the whole law."""
+        if self._table is not None:
+            return self._table[nodes, states]
+        tree = self.tree
+        cell_keys = tree.cell_nodes * tree.n_states + tree.cell_states
+        found, scale, lines = np.zeros(len(nodes)), np.ones(len(nodes)), np.arange(len(nodes))
+        while len(lines):
+            keys = nodes * tree.n_states + states[lines]
+            place = np.minimum(np.searchsorted(cell_keys, keys), len(cell_keys) - 1)
+            found[lines] += scale[lines] * np.where(cell_keys[place] == keys, self._own[place], 0)
+            scale[lines] *= self._borrowed[nodes]
+            lines, nodes = lines[nodes > 0], tree.parents[nodes[nodes > 0]]
+        return np.maximum(found + scale / tree.n_states, self._floor)

@@ -1,0 +1,198 @@
+"""A full chain's counts as labelled tables and sentences."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from lagwise.arrays import CodeArray, FloatArray, IntArray, joined_ranges
+from lagwise.data.coding.labels import Label, label_array
+from lagwise.data.limits import check_memory
+from lagwise.display.figures.transition_grid import LONGEST_LINE, MOST_COLUMNS, MOST_LINES, LawPicture
+from lagwise.display.summary import Section
+from lagwise.display.words import counted, joined
+from lagwise.errors import LagwiseError
+from lagwise.models.shared.chains.counts import CountTree
+from lagwise.models.shared.chains.fitted import Chain
+from lagwise.models.shared.chains.long_run import long_run, window_chain
+
+MOST_STATES_SHOWN = 18
+_MOST_MOVES_IN_SUMMARY = 300_000
+_MOST_LAGS_IN_SUMMARY = 16
+
+
+def state_index(labels: Sequence[Label], name: str | None = None) -> pd.Index:
+    return pd.Index(label_array(tuple(labels)), name=name)
+
+
+def past_index(pasts: CodeArray, lags: Sequence[int], labels: Sequence[Label]) -> pd.Index:
+    """One level per lag, oldest first."""
+    names, states = [f"lag {lag}" for lag in reversed(lags)], state_index(labels)
+    if len(lags) <= 1:
+        return states.take(pasts[:, 0]).rename(names[0]) if lags else pd.RangeIndex(len(pasts))
+    # pandas takes the labels True and 1 for one, and would refuse them as a level.
+    return pd.MultiIndex([states] * len(lags), list(pasts.T[::-1]), names=names, verify_integrity=False)
+
+
+def past_text(past: CodeArray, labels: Sequence[Label]) -> str:
+    return " \u2192 ".join(str(labels[state]) for state in past[::-1]) or "any past"
+
+
+def clipped(labels: Sequence[Label], order: int) -> list[str]:
+    """Labels cut so that a past of `order` states fits beside a picture, with each state still in view."""
+    most = max(LONGEST_LINE // max(order, 1) - 4, 5)
+    return [text if len(text) <= most else text[: most - 1] + "\u2026" for text in map(str, labels)]
+
+
+def listed_pasts(chain: Chain) -> tuple[CodeArray, IntArray]:
+    """The pasts that tables show, and their nodes: every state for one lag, else those that occurred."""
+    tree = chain.tree
+    if len(chain.lags) == 1:
+        pasts = np.arange(tree.n_states, dtype=np.int32)[:, None]
+        return pasts, chain.smoothed.locate(pasts)
+    nodes = tree.whole_pasts()
+    pasts = tree.pasts(nodes)
+    order = np.lexsort(pasts.T) if chain.lags else [0]
+    return pasts[order], nodes[order]
+
+
+def count_table(tree: CountTree, nodes: IntArray) -> FloatArray:
+    """(nodes, states)."""
+    check_memory(
+        16.0 * len(nodes) * tree.n_states,
+        "The table",
+        "Use transitions(), which lists only those that occur.",
+    )
+    starts, stops = tree.cell_edges[nodes], tree.cell_edges[nodes + 1]
+    cells, table = joined_ranges(starts, stops), np.zeros((len(nodes), tree.n_states))
+    table[np.repeat(np.arange(len(nodes)), stops - starts), tree.cell_states[cells]] = tree.counts[cells]
+    return table
+
+
+def frequencies(tree: CountTree, nodes: IntArray) -> FloatArray:
+    return count_table(tree, nodes) / tree.totals[nodes, None]
+
+
+def wilson_interval(counts: FloatArray, totals: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
+    """Wilson's score interval, which keeps its coverage at small counts and stays within 0 and 1."""
+    z = -ndtri((1 - level) / 2)
+    reach = z * np.sqrt(counts * (1 - counts / totals) + z**2 / 4)
+    lower, upper = ((counts + z**2 / 2 + side * reach) / (totals + z**2) for side in (-1, 1))
+    return np.where(counts > 0, np.maximum(lower, 0), 0), np.where(counts < totals, np.minimum(upper, 1), 1)
+
+
+def transition_list(chain: Chain, labels: Sequence[Label], level: float | None) -> pd.DataFrame:
+    """One line per transition. `level` is None for given parameters, which have no counts."""
+    tree = chain.tree
+    pasts, nodes = listed_pasts(chain)
+    seen = nodes >= tree.node_edges[-2]
+    pasts, nodes = pasts[seen], nodes[seen]
+    if tree.n_states <= MOST_STATES_SHOWN:
+        counts = count_table(tree, nodes).ravel()
+        lines, states = np.divmod(np.arange(len(counts)), tree.n_states)
+    else:
+        starts, stops = tree.cell_edges[nodes], tree.cell_edges[nodes + 1]
+        cells, lines = joined_ranges(starts, stops), np.repeat(np.arange(len(nodes)), stops - starts)
+        counts, states = tree.counts[cells], tree.cell_states[cells]
+    names, totals = label_array(tuple(labels)), tree.totals[nodes][lines]
+    columns: dict[str, Any] = {
+        f"lag {lag}": names[pasts[lines, column]] for column, lag in reversed(list(enumerate(chain.lags)))
+    }
+    columns["next"] = names[states]
+    if level is None:
+        return pd.DataFrame(columns | {"probability": counts / totals})
+    lower, upper = wilson_interval(counts, totals, level)
+    return pd.DataFrame(
+        columns | {"count": counts, "probability": counts / totals, "lower": lower, "upper": upper}
+    )
+
+
+def transition_section(chain: Chain, labels: Sequence[Label], fitted: bool) -> Section:
+    pasts, nodes = listed_pasts(chain)
+    if len(labels) > MOST_STATES_SHOWN:
+        table = transition_list(chain, labels, 0.95 if fitted else None)
+        if not fitted:
+            return Section("Transitions", table)
+        table = table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
+        return Section("Transitions", table, "The commonest first, with 95% intervals.")
+    if len(chain.lags) > _MOST_LAGS_IN_SUMMARY:
+        index = pd.Index([past_text(past, labels) for past in pasts], name="past")
+    else:
+        index = past_index(pasts, chain.lags, labels)
+    table = pd.DataFrame(frequencies(chain.tree, nodes), index, state_index(labels))
+    if fitted:
+        rows = np.where(nodes >= chain.tree.node_edges[-2], chain.tree.totals[nodes], 0)
+        table.insert(len(labels), "rows", rows, allow_duplicates=True)
+    return Section("Transition probabilities", table, "Each line is a past, and each column a next state.")
+
+
+def long_run_words(chain: Chain, labels: Sequence[Label]) -> tuple[list[str], dict[str, str]]:
+    """Findings and facts on the long run, where it is quick to compute."""
+    if max(chain.lags, default=0) > _MOST_LAGS_IN_SUMMARY:
+        return [], {}
+    try:
+        run = long_run(window_chain(chain.smoothed, chain.lags, _MOST_MOVES_IN_SUMMARY), len(labels))
+    except LagwiseError:
+        return [], {}
+    if len(run.chances) > 1:
+        classes = [
+            "{" + joined((labels[state] for state in run.laws[[number]].indices), 4) + "}"
+            for number in range(min(len(run.chances), 5))
+        ]
+        return [
+            f"The chain is reducible: it ends in one of {len(run.chances):,} closed classes that it never "
+            f"leaves, {'on the states' if len(classes) == len(run.chances) else 'among them'} "
+            f"{joined(classes)}. So its long run depends on where it starts."
+        ], {}
+    law = run.laws.toarray()[0]
+    shown = range(len(law)) if len(law) <= 6 else np.argsort(-law, kind="stable")[:5].tolist()
+    facts = {
+        "Stationary law": ", ".join(f"{labels[state]} {law[state]:.3g}" for state in shown)
+        + ", ..." * (len(law) > 6),
+        "Entropy rate": f"{run.entropy_rates[0]:.4g} nats per step",
+    }
+    left = [labels[state] for state in np.flatnonzero(law == 0).tolist()]
+    return [f"In the long run the chain no longer visits {joined(left, 6)}."] if left else [], facts
+
+
+def notes_on_pasts(chain: Chain, labels: Sequence[Label]) -> list[str]:
+    tree = chain.tree
+    notes = []
+    if len(chain.lags) == 1:
+        never = [labels[state] for state in np.flatnonzero(listed_pasts(chain)[1] == 0).tolist()]
+        if never:
+            notes.append(
+                f"Nothing follows {joined(never, 6)} in the data, so the overall frequencies apply there."
+            )
+    short = tree.totals[tree.symbols >= tree.n_states].sum()
+    if short:
+        notes.append(
+            f"The past runs out in {counted(round(short, 1), 'row')}. Those have laws of their own, which "
+            "count as parameters."
+        )
+    return notes
+
+
+def commonest(weights: FloatArray, most: int) -> IntArray:
+    """The positions of the largest weights, in their own order."""
+    return np.sort(np.argsort(-weights, kind="stable")[:most])
+
+
+def law_picture(chain: Chain, labels: Sequence[Label], fitted: bool) -> LawPicture:
+    tree = chain.tree
+    pasts, nodes = listed_pasts(chain)
+    rows = np.where(nodes >= tree.node_edges[-2], tree.totals[nodes], 0)
+    lines = commonest(rows, MOST_LINES)
+    counts = count_table(tree, nodes[lines])
+    columns, short = commonest(counts.sum(axis=0), MOST_COLUMNS), clipped(labels, len(chain.lags))
+    return LawPicture(
+        "Past" if len(chain.lags) < 2 else "Past, oldest first",
+        [past_text(past, short) for past in pasts[lines]],
+        [labels[state] for state in columns],
+        counts[:, columns] / tree.totals[nodes[lines], None],
+        rows[lines] if fitted else None,
+        len(nodes),
+        len(labels),
+    )

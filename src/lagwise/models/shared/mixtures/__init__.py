@@ -1,0 +1,1 @@
+"""The MTD law and its estimation, for `MTD` and `SparseMTD`."""

@@ -1,0 +1,189 @@
+"""Standard errors of what an MTD fit identifies, from the Fisher information.
+
+Every MTD law is a base law plus one effect per lag, where the effects of a lag average to zero over its
+states. The coefficients of next state a form a vector: its base probability, then each lag's effects.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import CodeArray, FloatArray
+from lagwise.models.base.fields import Fields
+from lagwise.models.shared.mixtures.mtd_law import Mixture, distances, without_independent_part
+from lagwise.models.shared.mixtures.past_counts import Tally
+from lagwise.numerics.jit import kernel
+
+_MOST_WORK = 5e9  # multiplications; beyond this the errors would cost more than the fit
+_EDGE = 1e-6  # a weight this near 0 or 1 lies on the edge, where a standard error means nothing
+_BATCH = 1 << 14
+
+
+class Errors(NamedTuple):
+    """NaN where the quantity is not identified, or the error was not computed."""
+
+    weights: FloatArray
+    matrices: FloatArray
+    effects: FloatArray  # (lags, past state, next state)
+    oscillations: FloatArray
+
+    @classmethod
+    def unknown(cls, n_lags: int, n_states: int) -> "Errors":
+        shape = (n_lags, n_states, n_states)
+        return cls(*(np.full(size, np.nan) for size in (n_lags, shape, shape, n_lags)))
+
+    def record(self) -> dict[str, Any]:
+        return self._asdict()
+
+    @classmethod
+    def read(cls, fields: Fields, n_lags: int, n_states: int) -> "Errors":
+        shapes = cls.unknown(n_lags, n_states)._asdict().items()
+        return cls(*(fields.array(name, np.float64, like.shape, 0, nan=True) for name, like in shapes))
+
+
+def effects(mixture: Mixture) -> FloatArray:
+    """(lags, past state, next state): how far each past state moves each probability from its average."""
+    return mixture.terms - (mixture.shares @ mixture.terms)[:, None, :]
+
+
+@kernel
+def _add_information(pasts: CodeArray, precisions: FloatArray, upper: FloatArray) -> None:
+    m = precisions.shape[1]
+    active = np.zeros(pasts.shape[1] + 1, np.int64)
+    for i in range(len(pasts)):
+        count = 1
+        for j in range(pasts.shape[1]):
+            if pasts[i, j] >= 0:  # a hole has the average effect, which is zero
+                active[count] = 1 + j * m + pasts[i, j]
+                count += 1
+        for one in range(count):
+            for other in range(one, count):
+                for a in range(m):
+                    upper[active[one], active[other], a] += precisions[i, a]
+
+
+def _information(pasts: CodeArray, totals: FloatArray, law: Mixture) -> FloatArray:
+    """(next state, coefficients, coefficients). The next states are tied only by summing to one."""
+    m = len(law.shares)
+    size = 1 + len(law.lags) * m
+    upper = np.zeros((size, size, m))
+    for start in range(0, len(pasts), _BATCH):
+        batch = np.ascontiguousarray(pasts[start : start + _BATCH])
+        _add_information(batch, totals[start : start + _BATCH, None] / law.laws(batch), upper)
+    blocks = upper.transpose(2, 0, 1)
+    return blocks + np.triu(blocks, 1).transpose(0, 2, 1)
+
+
+def _inverse(information: FloatArray) -> FloatArray:
+    """Of one matrix or a stack. Raises LinAlgError where the data leave some direction undetermined."""
+    scale = np.sqrt(np.abs(np.einsum("...ii->...i", information))) + 1e-150
+    outer = scale[..., :, None] * scale[..., None, :]
+    values, vectors = np.linalg.eigh(information / outer)
+    if not (values > 1e-11).all():
+        raise np.linalg.LinAlgError
+    return (vectors / values[..., None, :]) @ vectors.swapaxes(-1, -2) / outer
+
+
+def _root(variances: Any) -> FloatArray:
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def _oscillation_errors(mixture: Mixture, variance: Callable[[FloatArray], float]) -> FloatArray:
+    """The delta method at the two past states that lie furthest apart."""
+    m, errors = len(mixture.shares), np.full(len(mixture.lags), np.nan)
+    for j, term in enumerate(mixture.terms):
+        apart = distances(term)
+        if apart.max() > _EDGE:
+            b, c = divmod(int(apart.argmax()), m)
+            gradient = np.zeros((m, 1 + len(errors) * m))
+            gradient[:, 1 + j * m + b] = np.sign(term[b] - term[c]) / 2
+            gradient[:, 1 + j * m + c] = -gradient[:, 1 + j * m + b]
+            errors[j] = _root(variance(gradient))
+    return errors
+
+
+def _by_lag(variances: FloatArray) -> FloatArray:
+    m = len(variances)
+    return _root(variances[:, 1:].T.reshape(-1, m, m))
+
+
+def _per_lag_errors(mixture: Mixture, information: FloatArray) -> Errors:
+    k, m = len(mixture.lags), len(mixture.shares)
+    centred = (np.eye(m) - mixture.shares)[:, np.arange(m) != mixture.shares.argmax()]
+    basis = np.zeros((1 + k * m, 1 + k * (m - 1)))
+    basis[0, 0], basis[1:, 1:] = 1, np.kron(np.eye(k), centred)
+    free = _inverse(basis.T @ information @ basis)
+    tie = _inverse(free.sum(axis=0))  # conditions on the probabilities summing to one
+    own = basis @ (free - free @ tie @ free) @ basis.T
+
+    def variance(gradient: FloatArray) -> float:
+        reduced = gradient @ basis
+        moved = np.einsum("aij,aj->ai", free, reduced)
+        return float((moved * reduced).sum() - moved.sum(axis=0) @ tie @ moved.sum(axis=0))
+
+    return Errors.unknown(k, m)._replace(
+        effects=_by_lag(np.einsum("aii->ai", own)), oscillations=_oscillation_errors(mixture, variance)
+    )
+
+
+def _simplex_basis(size: int) -> FloatArray:
+    return np.vstack([np.eye(size - 1), -np.ones(size - 1)])
+
+
+def _shared_errors(mixture: Mixture, information: FloatArray) -> Errors:
+    k, m, shares = len(mixture.lags), len(mixture.shares), mixture.shares
+    plain = without_independent_part(mixture)
+    weights, matrix = plain.weights, plain.matrices[plain.weights.argmax()]
+    inside = weights > _EDGE
+    n_free = int(inside.sum()) - 1
+    # Derivatives of the weights, the matrix and then the coefficients, by the free parameters.
+    d_weights, d_matrix = np.zeros((k, n_free + m * (m - 1))), np.zeros((m, m, n_free + m * (m - 1)))
+    d_weights[inside, :n_free] = _simplex_basis(n_free + 1)
+    d_matrix[:, :, n_free:] = np.kron(np.eye(m), _simplex_basis(m)).reshape(m, m, -1)
+    d_base = np.einsum("b,bap->ap", shares, d_matrix)
+    d_effects = np.einsum("jp,ba->ajbp", d_weights, matrix - shares @ matrix)
+    d_effects += np.einsum("j,bap->ajbp", weights, d_matrix - d_base)
+    jacobian = np.concatenate([d_base[:, None], d_effects.reshape(m, k * m, -1)], axis=1)
+    covariance = _inverse(np.tensordot(jacobian, information @ jacobian, ((0, 1), (0, 1))))
+
+    def variances(derivatives: FloatArray) -> FloatArray:
+        return ((derivatives @ covariance) * derivatives).sum(axis=-1)
+
+    matrix_errors = np.tile(_root(variances(d_matrix)), (k, 1, 1))
+    if mixture.independent.any():  # its weight is the sum of the matrix's column minima
+        d_floor = d_matrix[matrix.argmin(axis=0), np.arange(m)].sum(axis=0)
+        d_weights = mixture.weights.sum() * d_weights - np.outer(weights, d_floor)
+        matrix_errors[:] = np.nan
+    return Errors(
+        np.where(inside & (mixture.weights < 1 - _EDGE), _root(variances(d_weights)), np.nan),
+        matrix_errors,
+        _by_lag(variances(jacobian)),
+        _oscillation_errors(mixture, lambda gradient: float(variances(np.tensordot(gradient, jacobian, 2)))),
+    )
+
+
+def _restricted(mixture: Mixture, kept: Any) -> Mixture:
+    matrices = mixture.matrices[:, kept][:, :, kept]
+    return Mixture(mixture.lags, mixture.weights, matrices, mixture.independent[kept], mixture.shares[kept])
+
+
+def standard_errors(tally: Tally, mixture: Mixture, law: Mixture, shared: bool) -> Errors:
+    """The information is taken at `law`, the smoothed fit, as a probability of zero makes it infinite."""
+    errors = Errors.unknown(len(mixture.lags), len(mixture.shares))
+    kept = np.flatnonzero(mixture.shares > 0)
+    k, m = len(mixture.lags), len(kept)
+    pasts, totals = tally.pasts[tally.new_past], np.bincount(tally.cells, tally.counts).astype(np.float64)
+    work = len(pasts) * k * k * m / 2 + m * (k * m) ** 3 + (m**6 * (k + 1) if shared else 0)
+    if not k or m < 2 or work > _MOST_WORK:
+        return errors
+    recode = np.full(len(mixture.shares) + 1, -1, dtype=np.int32)
+    recode[kept] = np.arange(m)
+    information = _information(recode[pasts], totals, _restricted(law, kept))
+    try:
+        found = (_shared_errors if shared else _per_lag_errors)(_restricted(mixture, kept), information)
+    except np.linalg.LinAlgError:
+        return errors
+    block = np.ix_(np.arange(k), kept, kept)
+    errors.matrices[block], errors.effects[block] = found.matrices, found.effects
+    return errors._replace(weights=found.weights, oscillations=found.oscillations)

@@ -1,0 +1,1 @@
+"""The shape of a context tree, and passes over its subtrees."""

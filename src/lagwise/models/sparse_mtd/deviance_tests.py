@@ -1,0 +1,182 @@
+"""Choose the lags, and how many, by likelihood-ratio tests that allow for the search over all candidates.
+
+Each step screens every candidate by how well it explains the residuals, then tests the few best exactly, by
+adding each to the model as one more component of a mixture.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri, gammaln, xlogy
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.limits import check_memory
+from lagwise.display.progress import progress
+from lagwise.models.shared.mixtures.em import Solution, climb, pose, separate_fits
+from lagwise.models.shared.mixtures.likelihood import Search, maximise
+from lagwise.models.shared.mixtures.mtd_law import Mixture, smoothed, with_largest_independent_part
+from lagwise.models.shared.mixtures.past_counts import Tally, rows_with, state_counts, tally_rows
+from lagwise.models.sparse_mtd.fs_step import Steps, first_largest, influence_of, influences
+from lagwise.models.sparse_mtd.lag_counts import LagCounter
+from lagwise.models.sparse_mtd.transition_table import Table, table_loglik, weigh_table
+from lagwise.numerics.parallel import thread_map
+
+_SHORTLIST = 3
+_NEAR = 0.7  # the share of the leader's score, and of its own critical value, that earns a candidate a test
+_TOLERANCE = 0.5  # a bound on the error of a log-likelihood, which is usually a hundred times smaller
+_MOST_STEPS = 1_500
+_WORTH_THREADS = 20_000  # rows
+
+
+def error_shares(candidates: IntArray) -> FloatArray:
+    """How the chance of a false lag is dealt out: half evenly, and half to favour the most recent lags."""
+    recent = 1 / (candidates * (candidates + 1.0))
+    return (1 / len(candidates) + recent / recent.sum()) / 2
+
+
+def degrees_of_freedom(state_counts: FloatArray) -> float:
+    """The mean deviance of an irrelevant lag: (states - 1)^2, corrected for cells with small counts."""
+    seen = state_counts[state_counts > 0]
+    means = np.clip(np.outer(seen, seen).ravel() / seen.sum(), 1e-12, None)
+    small, values = means[means < 10, None], np.arange(40.0)
+    chances = np.exp(xlogy(values, small) - small - gammaln(values + 1))
+    total = 2 * (chances * xlogy(values, values / small)).sum() + (1 + 1 / (6 * means[means >= 10])).sum()
+    return max(1.0, float(total * (1 - 1 / len(seen)) ** 2))
+
+
+class _Model(NamedTuple):
+    law: Mixture  # smoothed
+    loglik: float
+    table: Table | None = None
+
+
+def _table_with_one_more_lag(tally: Tally, n_states: int) -> float:
+    """The log-likelihood of a mixture of a whole table on all columns but the last, and a matrix on that."""
+    cells = Tally(tally.pasts[:, :-1], tally.targets, tally.counts).cells
+    pasts = np.column_stack([cells, tally.pasts[:, -1]]).astype(np.int32)
+    check_memory(80.0 * cells[-1] * n_states, "Testing a lag", "Lower n_lags.")
+    problem = pose(pasts, tally.targets, tally.counts, [cells[-1] + 1, n_states], np.zeros(n_states))
+    start = Solution(np.array([0.8, 0.2]), separate_fits(problem))
+    return climb(problem, start, _TOLERANCE, _MOST_STEPS).loglik
+
+
+class _Tests:
+    def __init__(self, counter: LagCounter, level: float) -> None:
+        self.counter, self.data, self.n_states = counter, counter.data, counter.n_states
+        self.levels = level * error_shares(counter.lags)
+        rows = counter.rows
+        df = degrees_of_freedom(state_counts(self.data, rows))
+        grid = np.geomspace(self.levels.min(), self.levels.max(), 16)
+        self.critical = np.interp(np.log(self.levels), np.log(grid), chdtri(df, grid))  # for screening
+        self.likeness = np.zeros(counter.depth + 1)  # the squared association of states this far apart
+        self._current: Mixture | None = None  # the law last screened against, from which all fits start
+        # The winner of one step is the null model of the next, so fits are kept, by their lags and rows.
+        self._additive_fits: dict[tuple[int, ...], _Model] = {}
+        self._null_fits: dict[tuple[int, ...], _Model] = {}
+
+    def _additive(self, lags: list[int], rows: IntArray) -> _Model:
+        key = (*lags, hash(rows.tobytes()))
+        if key not in self._additive_fits:
+            tally = tally_rows(self.data, rows, lags)
+            counts = state_counts(self.data, rows)
+            search = Search(_TOLERANCE / counts.sum(), _MOST_STEPS, near=self._current)
+            best = maximise(tally, np.array(lags, dtype=np.int64), counts / counts.sum(), False, search)
+            law = smoothed(with_largest_independent_part(best.mixture), counts.sum(), False)
+            self._additive_fits[key] = _Model(law, best.loglik)
+        return self._additive_fits[key]
+
+    def _null(self, lags: list[int], rows: IntArray) -> _Model:
+        """The MTD law on the sorted `lags`, or their table if that is clearly better.
+
+        Without the table, other lags would be taken in to make up for interactions that the MTD law lacks.
+        """
+        key = (*lags, hash(rows.tobytes()))
+        if key not in self._null_fits:
+            model = self._additive(lags, rows)
+            if len(lags) > 1:
+                tally = tally_rows(self.data, rows, lags)
+                strength, better = weigh_table(tally, model.law)
+                model = _Model(model.law, table_loglik(tally), Table(tally, strength)) if better else model
+            self._null_fits[key] = model
+        return self._null_fits[key]
+
+    def margin(self, lag: int, given: Sequence[int]) -> float:
+        """The deviance that `lag` gains, less its critical value. Both fits use the rows that have all lags."""
+        data, rows = self.data, rows_with(self.data, self.counter.rows, [*given, lag])
+        if not len(rows):
+            return -np.inf
+        null = self._null(sorted(given), rows)
+        if null.table is None:
+            loglik = self._additive(sorted([*given, lag]), rows).loglik
+        else:
+            loglik = _table_with_one_more_lag(tally_rows(data, rows, [*given, lag]), self.n_states)
+        df = degrees_of_freedom(state_counts(data, rows))
+        level = self.levels[np.searchsorted(self.counter.lags, lag)]
+        return 2 * (loglik - null.loglik) - float(chdtri(df, level))
+
+    def margins(self, trials: list[tuple[int, list[int]]]) -> FloatArray:
+        n_jobs = self.counter.n_jobs if len(self.counter.rows) > _WORTH_THREADS else 1
+        return np.array(thread_map(lambda trial: self.margin(*trial), trials, n_jobs))
+
+    def _residuals(self, given: Sequence[int], rows: IntArray) -> FloatArray:
+        law, _, table = self._null(sorted(given), rows)
+        self._current = law
+        check_memory(40.0 * len(rows) * self.n_states, "Screening the lags", "Use fewer rows or states.")
+        pasts = self.data.pasts(rows, sorted(given))
+        residuals = -(table.laws(pasts, law.laws(pasts)) if table else law.laws(pasts))
+        residuals[np.arange(len(rows)), self.data.y[rows]] += 1
+        return residuals
+
+    def scores(self, given: Sequence[int]) -> FloatArray:
+        """For every candidate, roughly its deviance: Pearson's statistic of the residuals against its state."""
+        rows = rows_with(self.data, self.counter.rows, given)
+        weights, values = self.data.weights_of(rows), self._residuals(given, rows)
+        variances = np.einsum("i,ia,ia->a", weights, values, values) / weights.sum() + 1 / weights.sum()
+        values *= weights[:, None]
+        values[:, -1] = weights  # residuals sum to zero, so the last column is free to carry the counts
+        sums = self.counter.sums(rows, values)
+        counts = sums[-1] + weights.min() / 100  # keeps the FFT's rounding error out of empty cells
+        sums[-1] = -sums[:-1].sum(axis=0)
+        sums -= sums.sum(axis=1, keepdims=True) * (counts / counts.sum(axis=0))
+        scores = np.einsum("abk,abk,a,bk->k", sums, sums, 1 / variances, 1 / counts) * (1 - 1 / self.n_states)
+        if not given:
+            self.likeness[self.counter.lags] = np.minimum(
+                scores / (counts.sum(axis=0) * (self.n_states - 1)), 0.99
+            )
+            return scores
+        # Only the part of a candidate that the given lags do not already tell can show in the residuals.
+        return scores / (
+            1 - np.max([self.likeness[np.abs(self.counter.lags - lag)] for lag in given], axis=0)
+        )
+
+    def shortlist(self, given: Sequence[int], excluded: Sequence[int]) -> list[int]:
+        """The few candidates near the lead, and the most recent one, whose score is the least reliable."""
+        lags, strength = self.counter.lags, (self.scores(given) / self.critical).round(9)
+        free = np.flatnonzero(~np.isin(lags, excluded))
+        best = free[np.argsort(-strength[free], kind="stable")[:_SHORTLIST]]
+        best = best[strength[best] >= _NEAR * strength[best].max(initial=1)]
+        return lags[np.union1d(best, free[:1])].tolist()
+
+
+def select_by_deviance(counter: LagCounter, most: int, level: float) -> Steps:
+    """Add the lag that passes its test by the most; then drop any that the others have made needless."""
+    tests, data = _Tests(counter, level), counter.data
+    path: list[int] = []
+    kept: list[int] = []
+    with progress("Selecting lags", most) as advance:
+        while len(path) < most and counter.n_states > 1:
+            shortlist = tests.shortlist(kept, path)
+            margins = tests.margins([(lag, kept) for lag in shortlist])
+            if not (margins > 0).any():
+                break
+            path.append(shortlist[first_largest(margins.round(6))])
+            kept.append(path[-1])
+            advance()
+        while len(kept) > 1:
+            margins = tests.margins([(lag, [other for other in kept if other != lag]) for lag in kept])
+            if (margins > 0).all():
+                break
+            del kept[int(margins.argmin())]
+    gains = [influence_of(data, counter.rows, lag, path[:step]) for step, lag in enumerate(path)]
+    return Steps(path, kept, gains, influences(counter, []))

@@ -1,0 +1,288 @@
+"""Sums over rows by the state at every candidate lag at once, directly or by FFT.
+
+Such a sum is the cross-correlation of the rows' values with the indicator series of a state. Done directly
+it costs rows times lags; by FFT, n log d however many rows take part. Neither ever stores rows times lags.
+"""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
+from scipy import fft
+
+from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.data.coding.coded import Coded
+from lagwise.data.limits import check_memory
+from lagwise.numerics.jit import kernel
+from lagwise.numerics.parallel import thread_map, worker_count
+
+_PADDING = (
+    8  # a sequence joins the FFT only if the gap that sets it apart is at most this many times its length
+)
+_SMALLEST_BLOCK = 1024
+_TRANSFORM_COST = 0.6  # of one point and one doubling of an FFT, in direct additions
+_PRODUCT_COST = 1.0
+_CACHED_SUMS = 1 << 16
+_BATCH_WORK = 2e8  # direct additions between chances for Ctrl-C
+_WORTH_THREADS = 2e6
+_POINTS_IN_FLIGHT = 1 << 20
+_PIECES_PER_BATCH = 8
+_EXACT_BELOW = 2.0**42  # for sums below this, the FFT's error stays under a hundredth
+
+
+@kernel
+def _add_influence(counts: FloatArray, n_targets: int, n_lags: int, influence: FloatArray) -> None:
+    """One past's term of equation 66, times the number of rows, from its (target, state, lag) counts."""
+    m = counts.shape[1]
+    margins, totals, sums = np.zeros((m, n_lags)), np.zeros(n_lags), np.zeros(n_lags)
+    occurs = np.zeros(m, np.bool_)
+    for b in range(m):
+        for a in range(n_targets):
+            for k in range(n_lags):
+                margins[b, k] += counts[a, b, k]
+        for k in range(n_lags):
+            totals[k] += margins[b, k]
+            occurs[b] |= margins[b, k] > 0
+    for b in range(m):
+        for c in range(b):
+            for a in range(n_targets if occurs[b] and occurs[c] else 0):
+                for k in range(n_lags):
+                    sums[k] += abs(counts[a, b, k] * margins[c, k] - counts[a, c, k] * margins[b, k])
+    for k in range(n_lags):
+        if totals[k] > 0:
+            influence[k] += sums[k] / totals[k]
+
+
+@kernel
+def _direct_influence(
+    y: CodeArray,
+    rows: IntArray,
+    reach: IntArray,
+    weights: FloatArray,
+    edges: IntArray,
+    lags: IntArray,
+    counts: FloatArray,
+    influence: FloatArray,
+) -> None:
+    """Rows edges[x] to edges[x + 1] have past x, and row i has `reach[i]` of the lags."""
+    m, block = counts.shape[1], counts.shape[2]
+    for x in range(len(edges) - 1):
+        slots, n_targets, most = np.full(m, -1), 0, 0
+        for i in range(edges[x], edges[x + 1]):
+            most = max(most, reach[i])
+            if slots[y[rows[i]]] < 0:
+                slots[y[rows[i]]] = n_targets
+                n_targets += 1
+        for start in range(0, most if n_targets > 1 else 0, block):
+            size = min(block, most - start)
+            for a in range(n_targets):
+                for b in range(m):
+                    for k in range(size):
+                        counts[a, b, k] = 0.0
+            for i in range(edges[x], edges[x + 1]):
+                row, weight, own = rows[i], weights[i], counts[slots[y[rows[i]]]]
+                for k in range(min(size, reach[i] - start)):
+                    b = y[np.uint64(row - lags[np.uint64(start + k)])]
+                    if b >= 0:
+                        own[b, k] += weight
+            _add_influence(counts, n_targets, size, influence[start:])
+
+
+@kernel
+def _direct_sums(
+    y: CodeArray, rows: IntArray, reach: IntArray, values: FloatArray, lags: IntArray, sums: FloatArray
+) -> None:
+    """Add each row's `values` to `sums`, which is (lag, state at that lag, value)."""
+    for i in range(len(rows)):
+        for k in range(reach[i]):
+            b = y[np.uint64(rows[i] - lags[k])]
+            if b >= 0:
+                for a in range(values.shape[1]):
+                    sums[k, b, a] += values[i, a]
+
+
+class LagCounter:
+    """Counts over `rows`, or any of them, at the sorted `lags`. `route` forces "direct" or "fft"."""
+
+    def __init__(
+        self, data: Coded, rows: IntArray, lags: IntArray, n_jobs: int | None = 1, route: str = "auto"
+    ) -> None:
+        self.data, self.rows, self.lags, self.n_jobs, self.route = data, rows, lags, n_jobs, route
+        self.n_states, self.depth = data.n_states[0], int(lags.max(initial=0))
+        self._y = np.require(data.y, np.int32, ["C", "W"])
+        self._has_holes = bool((self._y == HOLE).any())
+        self._n_transformed = self.n_states - (not self._has_holes)
+        self._lags_within = np.cumsum(np.bincount(lags, minlength=1))
+        lengths = np.diff(data.offsets)
+        self._long = lengths * _PADDING >= self.depth
+        # Each long sequence follows a gap of `depth` holes, so that no lag reaches into the one before.
+        self._starts = offsets_of(np.where(self._long, lengths + self.depth, 0))[:-1]
+        places = self._places(rows[self._in_long(rows)])
+        self._first = int(places[0]) if len(places) else 0
+        span = int(places[-1]) + 1 - self._first if len(places) else 1
+        self._n_blocks = -(-span // max(7 * self.depth, _SMALLEST_BLOCK))
+        self._size = fft.next_fast_len(-(-span // self._n_blocks) + self.depth, real=True)
+        self._step = self._size - self.depth
+
+    def _in_long(self, rows: IntArray) -> BoolArray:
+        return (
+            self._long[self.data.sequence_of(rows)] if len(self._long) > 1 else self._long.repeat(len(rows))
+        )
+
+    def _places(self, rows: IntArray) -> IntArray:
+        """Positions on the padded line, counted from the end of its first gap."""
+        if len(self._long) == 1:
+            return rows
+        return self._starts[self.data.sequence_of(rows)] + self.data.steps_before(rows)
+
+    def _reach(self, rows: IntArray) -> IntArray:
+        return self._lags_within.take(self.data.steps_before(rows), mode="clip")
+
+    def _fft_cost(self, n_values: int) -> float:
+        if self.route != "auto":
+            return 0.0 if self.route == "fft" else math.inf
+        pairs = n_values * self._n_transformed
+        transforms = (n_values * self._n_blocks + pairs) * _TRANSFORM_COST * math.log2(self._size + 1)
+        return 5e4 * n_values + self._size * (transforms + pairs * self._n_blocks * _PRODUCT_COST)
+
+    @cached_property
+    def _state_spectra(self) -> NDArray[np.complex128]:
+        """(states, blocks, frequencies), of blocks that overlap by `depth` steps."""
+        n_points = self._n_blocks * self._size
+        check_memory(8.0 * n_points * (self.n_states + 8), "Counting by FFT", "Lower max_lag.")
+        offsets = self.data.offsets
+        rows = joined_ranges(offsets[:-1][self._long], offsets[1:][self._long])
+        line = np.full(self._n_blocks * self._step + self.depth, HOLE, dtype=np.int32)
+        places = self._places(rows) + (self.depth - self._first)
+        inside = (places >= 0) & (places < len(line))
+        line[places[inside]] = self._y[rows[inside]]
+        blocks = sliding_window_view(line, self._size)[:: self._step]
+        spectra = np.empty((self._n_transformed, self._n_blocks, self._size // 2 + 1), dtype=np.complex128)
+        for state in range(self._n_transformed):
+            np.conj(fft.rfft((blocks == state).astype(np.float64)), out=spectra[state])
+        return spectra
+
+    def _correlate(self, rows: IntArray, values: FloatArray) -> FloatArray:
+        """(states, lags) sums, by the overlap-save method."""
+        places = self._places(rows) - self._first
+        signal = np.zeros((self._n_blocks, self._size))
+        signal.ravel()[places + self.depth * (1 + places // self._step)] = values
+        spectrum, sums = fft.rfft(signal), np.empty((self.n_states, len(self.lags)))
+        del signal, places
+        for total, state in zip(sums, self._state_spectra, strict=False):
+            product = spectrum[0] * state[0] if len(state) == 1 else np.einsum("bf,bf->f", spectrum, state)
+            total[:] = fft.irfft(product, self._size, overwrite_x=True)[self.lags]
+        if not self._has_holes:  # the last state is what the others leave of the rows that have the lag
+            short = np.bincount(self._reach(rows), values, len(self.lags) + 1)
+            sums[-1] = np.cumsum(short[:0:-1])[::-1] - sums[:-1].sum(axis=0)
+        return sums
+
+    def _new_sums(self, n_values: int) -> FloatArray:
+        check_memory(40.0 * n_values * self.n_states * len(self.lags), "Counting the lags", "Lower max_lag.")
+        return np.zeros((n_values, self.n_states, len(self.lags)))
+
+    def _fft_threads(self, work: float) -> int:
+        """Each thread needs buffers as long as the data, so long data get few. Makes the spectra they share."""
+        most = max(2, _POINTS_IN_FLIGHT // (self._n_blocks * self._size)) if work > _WORTH_THREADS else 1
+        _ = self._state_spectra
+        return min(worker_count(self.n_jobs), most)
+
+    def _direct(self, rows: IntArray, values: FloatArray, sums: FloatArray) -> None:
+        if not len(rows):
+            return
+        by_lag, reach = np.zeros(sums.shape[::-1]), self._reach(rows)
+        size = max(1, int(_BATCH_WORK / max(1, len(self.lags) * len(sums))))
+        for start in range(0, len(rows), size):
+            part = slice(start, start + size)
+            _direct_sums(
+                self._y, rows[part], reach[part], np.ascontiguousarray(values[part]), self.lags, by_lag
+            )
+        sums += by_lag.T
+
+    def sums(self, rows: IntArray, values: FloatArray) -> FloatArray:
+        """(columns of `values`, states, lags): each column's sum over the rows with that state at that lag."""
+        n_values, long = values.shape[1], self._in_long(rows)
+        sums, cost = self._new_sums(n_values), self._fft_cost(n_values)
+        if self._reach(rows[long]).sum() * (1 + n_values / 2) <= cost:
+            long[:] = False
+        self._direct(rows[~long], values[~long], sums)
+        if long.any():
+            rows = rows[long]
+
+            def add(column: int) -> None:
+                sums[column] += self._correlate(rows, values[long, column])
+
+            thread_map(add, range(n_values), self._fft_threads(cost))
+        return sums
+
+    def _counts_by_fft(self, rows: IntArray, slots: IntArray, counts: FloatArray) -> None:
+        """Whole counts are rounded, and several targets share one transform as the digits of a number."""
+        weights = self.data.weights_of(rows)
+        size = math.sqrt(weights @ weights * self._n_blocks * self._size)  # bounds every sum, and its error
+        whole = size < _EXACT_BELOW and (weights == np.rint(weights)).all()
+        bits = int(np.bincount(slots, weights).max()).bit_length()
+        digits = 1 + int(math.log2(_EXACT_BELOW / size) // bits) if whole else 1
+        for first in range(0, len(counts), digits):
+            own = (slots >= first) & (slots < first + digits)
+            sums = self._correlate(rows[own], np.ldexp(weights[own], bits * (slots[own] - first)))
+            if not whole:
+                counts[first] += np.where(sums > 1e-13 * size, sums, 0)
+                continue
+            packed = np.rint(sums).astype(np.int64)
+            for digit, total in enumerate(counts[first : first + digits]):
+                total += (packed >> (bits * digit)) & ((1 << bits) - 1)
+
+    def counts(self, rows: IntArray) -> FloatArray:
+        """(targets that occur, states, lags), by FFT for long sequences. Exact if the weights are whole."""
+        occurs, long = np.bincount(self._y[rows]) > 0, self._in_long(rows)
+        slots, counts = (np.cumsum(occurs) - 1)[self._y[rows]], self._new_sums(int(occurs.sum()))
+        for slot in range(0 if long.all() else len(counts)):
+            near = rows[(slots == slot) & ~long]
+            self._direct(near, self.data.weights_of(near)[:, None], counts[slot, None])
+        if long.any():
+            self._counts_by_fft(rows[long], slots[long], counts)
+        return counts
+
+    def _influence_by_fft(self, rows: IntArray) -> FloatArray:
+        counts, influence = self.counts(rows), np.zeros(len(self.lags))
+        _add_influence(counts, len(counts), len(self.lags), influence)
+        return influence
+
+    def _influence_directly(self, rows: IntArray, sizes: IntArray) -> FloatArray:
+        """`rows` are sorted by past, and `sizes` gives how many each past has."""
+        reach, weights, edges = self._reach(rows), self.data.weights_of(rows), offsets_of(sizes)
+        m, influence = self.n_states, np.zeros(len(self.lags))
+
+        def count(part: slice) -> None:
+            lags = self.lags[part]
+            counts = np.empty((m, m, min(len(lags), max(8, _CACHED_SUMS // (m * m)))))
+            own = np.clip(reach - part.start, 0, len(lags))
+            _direct_influence(self._y, rows, own, weights, edges, lags, counts, influence[part])
+
+        if len(rows):
+            work = float(reach.sum()) + len(sizes) * m * m * len(self.lags)
+            size = -(-len(self.lags) // (math.ceil(work / _BATCH_WORK) + (work > _WORTH_THREADS)))
+            thread_map(
+                count, [slice(start, start + size) for start in range(0, len(self.lags), size)], self.n_jobs
+            )
+        return influence
+
+    def influence(self, rows: IntArray, cells: IntArray) -> FloatArray:
+        """Equation 66 for every lag, given the pasts that `cells` numbers. Each past takes the cheaper route.
+
+        A row counts toward the lags that it has. All lags share one denominator, so that a lag with few rows
+        cannot win by its noise.
+        """
+        cost = self._fft_cost(-(-self.n_states // 2))  # as a rule, two targets share a transform
+        by_fft = np.bincount(cells, self._reach(rows) * self._in_long(rows)) > cost
+        sizes = np.bincount(cells)
+        rows = rows[np.argsort(cells.astype(np.uint16) if len(sizes) <= 2**16 else cells, kind="stable")]
+        influence = self._influence_directly(rows[np.repeat(~by_fft, sizes)], sizes[~by_fft])
+        edges = offsets_of(sizes)
+        pieces = [rows[edges[x] : edges[x + 1]] for x in np.flatnonzero(by_fft)]
+        for start in range(0, len(pieces), _PIECES_PER_BATCH):
+            batch = pieces[start : start + _PIECES_PER_BATCH]
+            influence += sum(thread_map(self._influence_by_fft, batch, self._fft_threads(cost)))
+        return influence / self.data.weights_of(rows).sum() if len(rows) else influence

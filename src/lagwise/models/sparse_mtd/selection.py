@@ -1,0 +1,231 @@
+"""Run one of the methods of lag selection: settle its candidates, rows and defaults, and keep what it found."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.limits import MAX_LAG
+from lagwise.display.words import counted
+from lagwise.errors import LagwiseError
+from lagwise.models.base.fields import Fields
+from lagwise.models.shared.mixtures.past_counts import observed_rows
+from lagwise.models.sparse_mtd.deviance_tests import select_by_deviance
+from lagwise.models.sparse_mtd.fs_step import (
+    Steps,
+    forward_stepwise,
+    influence_of,
+    influences,
+    threshold_algorithm,
+)
+from lagwise.models.sparse_mtd.lag_counts import LagCounter
+from lagwise.models.sparse_mtd.pcp_cut_step import LARGEST_MU, Constants, pairwise_comparisons
+
+METHODS = ("auto", "fs", "fsc", "pcp", "threshold")
+
+_DEFAULT_DEPTH = 1_000
+_DEFAULT_COUNTS = 2_000_000  # each candidate has states^2 of them, so large alphabets search less far
+_ENOUGH_ROWS = 1_000
+_DEFAULT_STEPS = {"auto": 20, "fs": 3, "fsc": 3, "threshold": 20}
+_MOST_COMPARED = 64
+# At n = 5,000 this asks 3.3 standard errors of two even binary pasts. FSC compares fewer, and takes half of it.
+_ALPHA_PER_LOG = 0.1
+
+
+class Settings(NamedTuple):
+    """The estimator's arguments, checked. None asks for a default that depends on the data."""
+
+    method: str
+    max_lag: int | None
+    candidates: list[int] | None
+    n_lags: int | None
+    level: float
+    alpha: float | None
+    mu: float
+    epsilon: float
+    threshold: float | None
+    split: float
+    initial: str
+    n_jobs: int | None
+
+
+@dataclass(frozen=True)
+class Selection:
+    method: str
+    candidates: IntArray
+    profile: FloatArray  # the influence of each candidate, alone
+    path: IntArray  # in the order picked, with those that were dropped again
+    influence: FloatArray  # of each lag of the path, given those before it
+    n_rows: float
+    level: float
+    constants: Constants
+
+    def record(self) -> dict[str, Any]:
+        return vars(self) | {"constants": self.constants._asdict()}
+
+    @classmethod
+    def read(cls, fields: Fields, lags: list[int]) -> "Selection":
+        candidates, path = (
+            fields.array(name, np.int64, (None,), 1, MAX_LAG) for name in ("candidates", "path")
+        )
+        fields.require((np.diff(candidates) > 0).all(), "has candidates out of order")
+        fields.require(len(set(path)) == len(path), "picks a lag twice")
+        fields.require(
+            np.isin(path, candidates).all() and np.isin(lags, path).all(), "has lags that were not picked"
+        )
+        constants = fields.child("constants")
+        return cls(
+            fields.text("method", METHODS),
+            candidates,
+            fields.array("profile", np.float64, candidates.shape, 0, 2),
+            path,
+            fields.array("influence", np.float64, path.shape, 0, 2),
+            fields.number("n_rows", 0),
+            fields.number("level", 0, 1),
+            Constants(
+                constants.number("alpha", 0),
+                constants.number("mu", 1e-6, LARGEST_MU),
+                constants.number("epsilon", 1e-6, 1e6),
+            ),
+        )
+
+
+def default_depth(data: Coded, rows: IntArray, method: str) -> int:
+    """As far back as three rows in four, or 1,000 rows, can see; for PCP, as in Corollary 4."""
+    mass = np.bincount(data.steps_before(rows), data.weights_of(rows))
+    seeing = np.cumsum(mass[::-1])[::-1]
+    depth = min(_DEFAULT_DEPTH, int((seeing >= min(0.75 * seeing[0], _ENOUGH_ROWS)).sum()) - 1)
+    depth = min(depth, _DEFAULT_COUNTS // data.n_states[0] ** 2)
+    if method == "pcp":
+        depth = min(depth, int(math.log(seeing[0]) / math.log(max(data.n_states[0], 2)) / 2))
+    return max(1, depth // (2 if method == "fsc" else 1))
+
+
+def candidate_lags(data: Coded, settings: Settings) -> tuple[IntArray, int]:
+    """The candidates, and the depth d of the paper."""
+    if settings.candidates is None:
+        depth = settings.max_lag
+        depth = default_depth(data, observed_rows(data), settings.method) if depth is None else depth
+        return np.arange(1, depth + 1), depth
+    furthest = max(settings.candidates, default=0)
+    if settings.max_lag is not None and furthest > settings.max_lag:
+        raise LagwiseError(
+            f"candidates holds the lag {furthest:,}, beyond max_lag={settings.max_lag:,}. Raise max_lag, or leave "
+            "it out."
+        )
+    return np.array(settings.candidates, dtype=np.int64), settings.max_lag or furthest
+
+
+def split_sample(data: Coded, rows: IntArray, depth: int, split: float) -> list[tuple[IntArray, IntArray]]:
+    """The rows of the FS step and of the CUT step, each with its number of steps since its part began.
+
+    Each sequence is cut in time, as in the paper. A panel whose parts would be too short to show the far lags
+    is dealt out by whole sequences instead.
+    """
+    sequences, before = data.sequence_of(rows), data.steps_before(rows)
+    cuts = (np.diff(data.offsets) * split).astype(np.int64)[sequences]
+    early = before < cuts
+    if sequences[0] != sequences[-1] and 2 * np.count_nonzero(early & (before >= depth)) < max(
+        1, early.sum()
+    ):
+        early, cuts = np.ceil((sequences + 1) * split) > np.ceil(sequences * split), np.zeros_like(cuts)
+    return [(rows[early], before[early]), (rows[~early], (before - cuts)[~early])]
+
+
+def _conditioned(data: Coded, rows: IntArray, before: IntArray, depth: int, settings: Settings) -> IntArray:
+    """The rows to count. Holes cost a row only at the lags where they fall.
+
+    The paper's estimators are defined on the rows after the first d, so for them "auto" conditions while
+    that leaves half. The tests of the method "auto" are valid on any rows, and stronger on all.
+    """
+    deep, weights = before >= depth, data.weights_of(rows)
+    if settings.initial == "condition" and not deep.any():
+        part = " in each part of the split sample" if settings.method == "fsc" else ""
+        raise LagwiseError(
+            f"No row has {depth:,} steps before it{part}. Lower max_lag, or pass initial='use'."
+        )
+    affordable = settings.method != "auto" and 2 * weights[deep].sum() >= weights.sum()
+    if settings.initial == "condition" or (settings.initial == "auto" and affordable):
+        return rows[deep]
+    return rows[data.steps_before(rows) > 0]
+
+
+def _compare_all(counter: LagCounter, constants: Constants) -> Steps:
+    data, rows = counter.data, counter.rows
+    kept = pairwise_comparisons(data, rows, counter.lags.tolist(), constants)
+    gains = [influence_of(data, rows, lag, kept[:step]) for step, lag in enumerate(kept)]
+    return Steps(kept, kept, gains, influences(counter, []))
+
+
+def _run(counter: LagCounter, later: IntArray, most: int, settings: Settings, constants: Constants) -> Steps:
+    if settings.method == "auto":
+        return select_by_deviance(counter, most, settings.level)
+    if settings.method == "threshold":
+        return threshold_algorithm(counter, most, settings.threshold, settings.level)
+    if settings.method == "pcp":
+        return _compare_all(counter, constants)
+    steps = forward_stepwise(counter, most)
+    if settings.method == "fsc":
+        return steps._replace(kept=pairwise_comparisons(counter.data, later, steps.path, constants))
+    return steps
+
+
+def _check_candidates(candidates: IntArray, settings: Settings) -> None:
+    method = settings.method
+    named = settings.max_lag is not None or settings.candidates is not None
+    if named and method in ("fs", "fsc") and (settings.n_lags or 0) > len(candidates):
+        raise LagwiseError(
+            f"n_lags={settings.n_lags} exceeds the {counted(len(candidates), 'candidate lag')}. Lower it, or "
+            "raise max_lag."
+        )
+    if method == "pcp" and len(candidates) > _MOST_COMPARED:
+        raise LagwiseError(
+            f"method='pcp' compares whole pasts, so it takes at most {_MOST_COMPARED} lags; got {len(candidates):,}. "
+            "Name a few with candidates=, or use method='auto'."
+        )
+
+
+def select(
+    data: Coded, candidates: IntArray, depth: int, settings: Settings
+) -> tuple[Selection, list[int], list[str]]:
+    """What the method found, the sorted lags that it kept, and notes."""
+    method, rows, notes = settings.method, observed_rows(data), []
+    _check_candidates(candidates, settings)
+    n_rows = float(data.weights_of(rows).sum())
+    alpha = settings.alpha or _ALPHA_PER_LOG * math.log(n_rows + 2) / (2 if method == "fsc" else 1)
+    constants = Constants(alpha, settings.mu, settings.epsilon)
+    parts = (
+        split_sample(data, rows, depth, settings.split)
+        if method == "fsc"
+        else [(rows, data.steps_before(rows))]
+    )
+    samples = [_conditioned(data, part, before, depth, settings) for part, before in parts]
+    reach = int(data.steps_before(samples[0]).max(initial=0))
+    if candidates.max(initial=0) > reach:
+        notes.append(
+            f"No row used has more than {counted(reach, 'step')} before it, so further lags were not tried."
+        )
+        candidates = candidates[candidates <= reach]
+    most = _DEFAULT_STEPS.get(method, 0) if settings.n_lags is None else settings.n_lags
+    steps = Steps([], [], [], np.empty(0))
+    if len(candidates):
+        steps = _run(
+            LagCounter(data, samples[0], candidates, settings.n_jobs), samples[-1], most, settings, constants
+        )
+    if method in ("auto", "threshold") and len(steps.path) == most < len(candidates):
+        notes.append(
+            f"The search stopped at its limit of {counted(most, 'lag')}. Raise n_lags to look for more."
+        )
+    if method == "pcp" and len(candidates) * math.log(data.n_states[0]) > math.log(n_rows):
+        notes.append("There are more possible pasts than rows, so PCP can miss lags. Name fewer candidates.")
+    path, used = (
+        np.array(steps.path, dtype=np.int64),
+        sum(float(data.weights_of(one).sum()) for one in samples),
+    )
+    found = Selection(
+        method, candidates, steps.profile, path, np.array(steps.influence), used, settings.level, constants
+    )
+    return found, sorted(steps.kept), notes

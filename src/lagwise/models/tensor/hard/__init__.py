@@ -1,0 +1,1 @@
+"""Hard clustering: the collapsed sampler of S.2."""

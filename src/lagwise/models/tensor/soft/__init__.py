@@ -1,0 +1,1 @@
+"""Soft clustering: the Gibbs sampler of section 3.1."""

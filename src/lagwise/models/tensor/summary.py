@@ -1,0 +1,152 @@
+"""A posterior as tables, as a summary, as the record of its plot, and as ArviZ data."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.display.summary import Section, Summary, format_value
+from lagwise.display.words import counted, joined, lags_finding, lags_text
+from lagwise.errors import LagwiseError
+from lagwise.models.tensor.fitted import Posterior
+
+_UNCERTAIN = 0.1
+_MOST_LISTED = 20
+_LEAST_LISTED = 0.005
+
+
+def diagnostics_table(posterior: Posterior) -> pd.DataFrame:
+    trace = posterior.trace
+    index = pd.Index([*posterior.predictors.names, *trace.of_others], name="quantity")
+    return pd.DataFrame([*trace.of_predictors, *trace.of_others.values()], index).drop(columns="spread")
+
+
+def _factor_text(posterior: Posterior, j: int) -> str:
+    hypotheses, max_lag = posterior.hypotheses, posterior.predictors.max_lag
+    try:
+        factor = hypotheses.bayes_factor(j + 1 if j < max_lag else hypotheses.covariates[j - max_lag], None)
+    except LagwiseError:  # the prior rules the predictor out
+        return "-"
+    return {None: "", "lower": "> ", "upper": "< "}[factor.bound] + format_value(float(f"{factor:.3g}"))
+
+
+def _inclusion_section(posterior: Posterior) -> Section:
+    inclusion, names, trace = posterior.inclusion, posterior.predictors.names, posterior.trace
+    shown = np.flatnonzero((inclusion >= _LEAST_LISTED) | (np.arange(len(names)) < _MOST_LISTED))
+    checks = [trace.of_predictors[j] for j in shown]
+    classes = (trace.classes[:, :, shown] * trace.included[:, :, shown]).mean(axis=(0, 1))
+    table = pd.DataFrame(
+        {
+            "inclusion": inclusion[shown].round(3),
+            "error": np.round([one.mcse for one in checks], 3),
+            "prior": [float(f"{one:.3g}") for one in posterior.prior_inclusion[shown]],
+            "Bayes factor": [_factor_text(posterior, j) for j in shown.tolist()],
+            "classes": (classes / np.where(inclusion > 0, inclusion, np.nan)[shown]).round(1),
+            "R-hat": np.round([one.r_hat for one in checks], 3),
+            "ESS": np.round([one.ess for one in checks]),
+        },
+        index=pd.Index([names[j] for j in shown], name="predictor"),
+    )
+    caption = (
+        "Inclusion is the posterior probability that the predictor matters, and error is its Monte Carlo standard "
+        "error. Classes is how many groups its values form when it does. A Bayes factor is a bound where the chains "
+        "never saw one side."
+    )
+    if len(shown) < len(names):
+        caption += f" Left out: {len(names) - len(shown):,} with inclusion below {_LEAST_LISTED}."
+    return Section("What matters", table, caption)
+
+
+def _sets_section(posterior: Posterior) -> Section:
+    max_lag = posterior.predictors.max_lag
+    draws = posterior.trace.included[:, :, :max_lag].reshape(-1, max_lag)
+    common = Counter(draw.tobytes() for draw in draws).most_common(5)
+    sets = [lags_text((np.flatnonzero(np.frombuffer(key, dtype=bool)) + 1).tolist()) for key, _ in common]
+    shares = [round(count / len(draws), 3) for _, count in common]
+    return Section("Likeliest sets of lags", pd.DataFrame({"lags": sets, "probability": shares}))
+
+
+def _findings(posterior: Posterior) -> list[str]:
+    inclusion, names, max_lag = posterior.inclusion, posterior.predictors.names, posterior.predictors.max_lag
+    orders = posterior.law_of(posterior.trace.order)
+    findings = [
+        lags_finding(posterior.lags),
+        f"The likeliest order is {orders.argmax()} ({orders.max():.0%}).",
+    ]
+    if len(names) > max_lag:
+        chosen = [name for name, one in zip(names[max_lag:], inclusion[max_lag:], strict=True) if one > 0.5]
+        findings.append(f"Covariates that matter: {joined(chosen) or 'none'}.")
+    open_questions = np.flatnonzero((inclusion > _UNCERTAIN) & (inclusion < 1 - _UNCERTAIN))
+    if len(open_questions):
+        findings.append(
+            f"Uncertain: {joined((f'{names[j]} ({inclusion[j]:.0%})' for j in open_questions), 6)}."
+        )
+    if posterior.trace.doubt(names):
+        findings.append("The chains have not converged, so these figures are provisional: see the notes.")
+    return findings
+
+
+def describe(posterior: Posterior) -> Summary:
+    if not posterior.is_sampled:
+        return Summary("Tensor Markov chain", [lags_finding(posterior.lags)])
+    trace, (iterations, burn_in, thin) = posterior.trace, posterior.trace.schedule
+    chains = counted(len(trace.classes), "chain")
+    facts = {"Sampling": f"{chains} of {iterations:,} sweeps, burn-in {burn_in:,}, thin {thin:,}"}
+    checks = diagnostics_table(posterior).dropna()
+    if len(checks):
+        facts["Convergence"] = (
+            f"R-hat at most {checks['r_hat'].max():.3f}, ESS at least {checks['ess'].min():,.0f}"
+        )
+    notes = []
+    if posterior.inclusion[posterior.predictors.max_lag - 1] > 0.5:
+        notes.append("The furthest lag allowed is included. Raise max_lag to see whether older ones matter.")
+    title = f"Tensor Markov chain, {posterior.clustering} clustering"
+    return Summary(
+        title, _findings(posterior), facts, [_inclusion_section(posterior), _sets_section(posterior)], notes
+    )
+
+
+def plot_panels(posterior: Posterior) -> Any:
+    from lagwise.display.figures.tensor import TensorPanels, draw_panels
+
+    trace, (iterations, _, thin) = posterior.trace, posterior.trace.schedule
+    panels = TensorPanels(
+        sweeps=(iterations // max(thin, 1) - np.arange(trace.order.shape[1])[::-1]) * thin,
+        log_likelihood=trace.log_likelihood.astype(np.float64) + trace.offset,
+        n_lags=trace.n_lags,
+        order=trace.order,
+        kernels=trace.kernels,
+        cells=np.exp(np.minimum(np.log(trace.classes, dtype=np.float64).sum(axis=2), 40))
+        .round()
+        .astype(np.int64),
+        inclusion=posterior.inclusion,
+        errors=np.nan_to_num([one.mcse for one in trace.of_predictors]),
+        prior=posterior.prior_inclusion,
+        covariates=[coding.name for coding in posterior.predictors.codings],
+    )
+    return draw_panels(panels)
+
+
+def to_arviz(posterior: Posterior) -> Any:
+    try:
+        import arviz
+    except ImportError:
+        raise LagwiseError("to_arviz needs ArviZ. Install it with: pip install 'lagwise[arviz]'") from None
+    trace, max_lag = posterior.trace, posterior.predictors.max_lag
+    variables = {
+        "included": trace.included[:, :, :max_lag].astype(np.int64),
+        "classes": trace.classes[:, :, :max_lag].astype(np.int64),
+        "order": trace.order.copy(),
+        "n_lags": trace.n_lags.copy(),
+        "n_kernels": trace.kernels.copy(),
+        "log_marginal_likelihood": trace.log_likelihood.astype(np.float64) + trace.offset,
+    }
+    coords: dict[str, Any] = {"lag": np.arange(1, max_lag + 1)}
+    dims = {"included": ["lag"], "classes": ["lag"]}
+    if posterior.predictors.codings:
+        variables["covariate_included"] = trace.included[:, :, max_lag:].astype(np.int64)
+        coords["covariate"], dims["covariate_included"] = posterior.predictors.names[max_lag:], ["covariate"]
+    if arviz.__version__.startswith("0."):
+        return arviz.from_dict(posterior=variables, coords=coords, dims=dims)
+    return arviz.from_dict({"posterior": variables}, coords=coords, dims=dims)

@@ -1,0 +1,82 @@
+"""Where the classes named in pickles of format 1 live now. Later pickles name none: see `base.pickling`."""
+
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_MOVED = {
+    "data.assembly": "data.tables.assembly",
+    "data.binning": "data.coding.binning",
+    "data.coded": "data.coding.coded",
+    "data.datasets": "datasets",
+    "data.schema": "data.coding.schema",
+    "data.timeline": "data.time.timeline",
+    "data.variables": "data.coding.variables",
+    "models.baselines.borrowed": "models.lag_classifier.sklearn_classifiers",
+    "models.baselines.chain_record": "models.shared.chains.fitted",
+    "models.baselines.clustering": "models.sparse_chain.clustering",
+    "models.baselines.counts": "models.shared.chains.counts",
+    "models.baselines.design": "models.lag_classifier.design",
+    "models.baselines.lag_classifier": "models.lag_classifier.estimator",
+    "models.baselines.lag_record": "models.lag_classifier.fitted",
+    "models.baselines.long_run": "models.shared.chains.long_run",
+    "models.baselines.markov_chain": "models.markov_chain.estimator",
+    "models.baselines.orders": "models.shared.chains.orders",
+    "models.baselines.scorers": "models.lag_classifier.scorers",
+    "models.baselines.smoothing": "models.shared.chains.smoothing",
+    "models.baselines.sparse_chain": "models.sparse_chain.estimator",
+    "models.mixtures.estimate": "models.shared.mixtures.fitted",
+    "models.mixtures.mixture": "models.shared.mixtures.mtd_law",
+    "models.mixtures.mtd": "models.mtd.estimator",
+    "models.mixtures.multivariate.equation": "models.multivariate.equation",
+    "models.mixtures.multivariate.estimator": "models.multivariate.estimator",
+    "models.mixtures.multivariate.fitting": "models.multivariate.estimation.fitting",
+    "models.mixtures.multivariate.inference": "models.multivariate.inference",
+    "models.mixtures.multivariate.joint": "models.multivariate.estimation.joint",
+    "models.mixtures.multivariate.kernels": "models.multivariate.kernels",
+    "models.mixtures.multivariate.probit": "models.multivariate.estimation.probit",
+    "models.mixtures.multivariate.sample": "models.multivariate.equation_rows",
+    "models.mixtures.multivariate.system": "models.multivariate.fitted",
+    "models.mixtures.pairwise": "models.sparse_mtd.pcp_cut_step",
+    "models.mixtures.selection": "models.sparse_mtd.selection",
+    "models.mixtures.sparse_mtd": "models.sparse_mtd.estimator",
+    "models.mixtures.stepwise": "models.sparse_mtd.fs_step",
+    "models.mixtures.table": "models.sparse_mtd.transition_table",
+    "models.mixtures.tally": "models.shared.mixtures.past_counts",
+    "models.mixtures.uncertainty": "models.shared.mixtures.standard_errors",
+    "models.tensor.cells": "models.tensor.occupied_cells",
+    "models.tensor.hard_draws": "models.tensor.hard.draws",
+    "models.tensor.posterior": "models.tensor.fitted",
+    "models.tensor.soft_draws": "models.tensor.soft.draws",
+    "models.trees.context_laws": "models.context_tree.prediction",
+    "models.trees.context_model": "models.context_tree.fitted",
+    "models.trees.context_results": "models.context_tree.summary",
+    "models.trees.context_tree": "models.context_tree.estimator",
+    "models.trees.covariate_fit": "models.covariate_tree.fitting",
+    "models.trees.covariate_tree": "models.covariate_tree.estimator",
+    "models.trees.leaves": "models.covariate_tree.leaf_fits",
+    "models.trees.logit_mixture": "models.covariate_tree.logit_mixture",
+    "models.trees.node_counts": "models.context_tree.node_counts",
+    "models.trees.scoring": "models.context_tree.node_scores",
+    "models.trees.shape": "models.shared.trees.shape",
+    "models.trees.terms": "models.covariate_tree.terms",
+    "workflow.auto_chain": "workflow.ensembles.auto_chain.estimator",
+    "workflow.checks": "workflow.checking.checks",
+    "workflow.comparison": "workflow.comparing.comparison",
+    "workflow.resampling": "workflow.checking.bootstrap",
+    "workflow.series_by_series": "workflow.ensembles.series_by_series",
+}
+
+
+class MovedModules(MetaPathFinder, Loader):
+    """Python asks this last, so it sees only modules that no longer exist."""
+
+    def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
+        is_folder = any(f"lagwise.{old}".startswith(f"{name}.") for old in _MOVED)
+        is_moved = name.startswith("lagwise.") and name.removeprefix("lagwise.") in _MOVED
+        return ModuleSpec(name, self, is_package=is_folder) if is_folder or is_moved else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        if new := _MOVED.get(module.__name__.removeprefix("lagwise.")):
+            vars(module)["__getattr__"] = import_module(f"lagwise.{new}").__getattribute__

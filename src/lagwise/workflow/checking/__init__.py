@@ -1,0 +1,1 @@
+"""Examine a fitted model on data."""

@@ -1,0 +1,113 @@
+"""Training parts and held-out rows: forward in time for a series, by whole sequence for a panel."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges
+from lagwise.data.tables.assembly import Contents
+
+FEWEST_PANEL_SEQUENCES = 10
+"""With fewer sequences, each is split forward in time: so few are too uneven to stand for each other."""
+
+_ONE_SPLIT_SHARE = 0.25
+_FORWARD_SHARE = 0.5
+
+
+class Split(NamedTuple):
+    training: Contents
+    test_rows: IntArray  # on the timeline of the whole data, so that each keeps its real past
+    test_weights: FloatArray
+
+
+def copies_of(contents: Contents) -> tuple[IntArray, FloatArray]:
+    """How many sequences each one stands for, and the weight of each of those. Only whole weights are copies."""
+    ones = np.ones(len(contents.timeline.offsets) - 1)
+    weights = ones if contents.weights is None else contents.weights
+    return (
+        (weights.astype(np.int64), ones)
+        if (weights % 1 == 0).all()
+        else ((weights > 0).astype(np.int64), weights)
+    )
+
+
+def is_panel(contents: Contents) -> bool:
+    """By the effective number of sequences, so that one long series with a few fragments is no panel."""
+    lengths, copies = np.diff(contents.timeline.offsets).astype(np.float64), copies_of(contents)[0]
+    return bool((copies @ lengths) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ lengths**2))
+
+
+def deal(contents: Contents, n_hands: int, generator: np.random.Generator) -> FloatArray:
+    """(hands, sequences): the weight of each sequence in each hand, with its copies dealt at random."""
+    copies, weights = copies_of(contents)
+    counts = generator.multinomial(copies, np.full(n_hands, 1 / n_hands)).T
+    single = np.flatnonzero(copies == 1)  # dealt in turn, so that the hands are even
+    counts[:, single] = generator.permutation(len(single)) % n_hands == np.arange(n_hands)[:, None]
+    return np.ascontiguousarray(counts * weights)
+
+
+def _split(contents: Contents, training: Contents, rows: IntArray, weights: FloatArray | None) -> Split:
+    """`weights` are those of the held-out sequences."""
+    step_weights = replace(contents, weights=weights).step_weights()
+    test_weights = np.ones(len(rows)) if step_weights is None else step_weights[rows]
+    kept = np.any([series.codes[rows] != HOLE for series in contents.series], axis=0) & (test_weights > 0)
+    series = tuple(one.recut(training.step_weights()) for one in training.series)
+    return Split(replace(training, series=series), rows[kept], test_weights[kept])
+
+
+def _by_sequence(contents: Contents, n_splits: int, generator: np.random.Generator) -> Iterator[Split]:
+    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
+    hands = deal(contents, n_splits if n_splits > 1 else round(1 / _ONE_SPLIT_SHARE), generator)
+    for fold, held in enumerate(hands[:n_splits]):
+        rest = np.delete(hands, fold, axis=0).sum(axis=0)
+        used = (rest > 0) & (stops > starts)
+        if used.any():
+            weighted = contents if contents.weights is None else replace(contents, weights=rest)
+            rows = joined_ranges(starts[held > 0], stops[held > 0])
+            yield _split(contents, weighted.spans(starts[used], stops[used]), rows, held)
+
+
+def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
+    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
+    shares = np.linspace(1 - (_FORWARD_SHARE if n_splits > 1 else _ONE_SPLIT_SHARE), 1, n_splits + 1)
+    cuts = [starts + np.ceil(share * (stops - starts) - 1e-9).astype(np.int64) for share in shares]
+    for cut, end in pairwise(cuts):
+        training = contents.spans(starts[cut > starts], cut[cut > starts])
+        yield _split(contents, training, joined_ranges(cut, end), contents.weights)
+
+
+def make_splits(contents: Contents, n_splits: int, generator: np.random.Generator) -> list[Split]:
+    """One split holds out a quarter. Several cover the later half of a series, or the whole of a panel."""
+    splits = (
+        _by_sequence(contents, n_splits, generator) if is_panel(contents) else _forward(contents, n_splits)
+    )
+    return [split for split in splits if len(split.test_rows)]
+
+
+def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator) -> Contents:
+    """About `most_rows` rows: random whole sequences of a panel, or the end of each long sequence."""
+    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
+    if stops[-1] <= most_rows:
+        return contents
+    if is_panel(contents):
+        order = generator.permutation(len(starts))
+        enough = max(
+            int(np.searchsorted((stops - starts)[order].cumsum(), most_rows)), FEWEST_PANEL_SEQUENCES
+        )
+        starts, stops = starts[np.sort(order[:enough])], stops[np.sort(order[:enough])]
+    share = min(1.0, most_rows / (stops - starts).sum())
+    return contents.spans(stops - np.ceil(share * (stops - starts)).astype(np.int64), stops)
+
+
+def clusters_of(contents: Contents, splits: list[Split]) -> IntArray:
+    """Groups of test rows that are nearly independent of each other: sequences, or about sqrt(n) stretches."""
+    rows = np.concatenate([split.test_rows for split in splits])
+    owners = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1
+    if is_panel(contents):  # copies of one sequence may lie in several folds
+        parts = np.repeat(np.arange(len(splits)), [len(split.test_rows) for split in splits])
+    else:
+        parts = rows // max(1, round(np.sqrt(len(rows))))
+    return np.unique(owners * (parts.max() + 1) + parts, return_inverse=True)[1]
