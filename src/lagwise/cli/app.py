@@ -1,9 +1,12 @@
 """The commands and their options. The work is in `commands`, which is imported only when one runs."""
 
+import pkgutil
+from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
+from lagwise.cli import questions
 from lagwise.cli.options import DATA, FILE, MODEL, SEARCH, with_options
 from lagwise.registry import FAMILIES
 from lagwise.version import __version__
@@ -206,3 +209,7 @@ def bootstrap(
     from lagwise.cli import commands
 
     commands.bootstrap(model, file, reading, n, method, seed, as_json, scheduler)
+
+
+for question in pkgutil.iter_modules(questions.__path__, f"{questions.__name__}."):
+    import_module(question.name)

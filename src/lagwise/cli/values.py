@@ -43,6 +43,10 @@ def labels(text: str) -> list[Any]:
     )
 
 
+def transitions(text: str) -> list[tuple[Any, ...]]:
+    return [tuple(labels(pair.replace(">", ","))) for pair in names(text)]
+
+
 def bins(text: str) -> Any:
     """A count needs two states or more, so a lone 0 or 1 is a cut point."""
     found = value(text)

@@ -36,3 +36,8 @@ class DataKeywords:
         None, Option("", "Whether 01/02/2024 is 1 February.", flags=("--dayfirst/--monthfirst",))
     )
     merge_case: bool = keyword(False, Option("", "Merge labels that differ only in letter case."))
+    weight_kind: str | None = keyword(
+        None, Option("KIND", "counts of identical sequences, or sampling weights.", "text")
+    )
+    absorbing: Any = keyword(None, Option("A,B", "States that are never left; '' for none.", "labels"))
+    forbidden: Any = keyword((), Option("A>B,C>D", "Transitions that cannot happen.", "transitions"))

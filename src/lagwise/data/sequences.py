@@ -51,6 +51,9 @@ class Sequences:
         bins: Any = None,
         quantiles: Any = None,
         merge_case: bool = False,
+        weight_kind: str | None = None,
+        absorbing: Any = None,
+        forbidden: Any = (),
     ) -> None:
         layout = Layout.among(locals() | dict.fromkeys(("covariates", "known", "static")))
         contents = assemble_plain(y, layout, weights)
@@ -85,6 +88,9 @@ class Sequences:
         step: Any = None,
         dayfirst: bool | str | None = None,
         merge_case: bool = False,
+        weight_kind: str | None = None,
+        absorbing: Any = None,
+        forbidden: Any = (),
     ) -> Self:
         """Take sequences from a pandas, Polars or Arrow table, or from a dict of columns.
 

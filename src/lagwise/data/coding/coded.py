@@ -11,6 +11,7 @@ from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, joi
 from lagwise.data.coding.labels import Label
 from lagwise.data.coding.variables import Role
 from lagwise.data.limits import check_memory
+from lagwise.data.time.clock import Clock
 from lagwise.errors import LagwiseError
 
 INITIAL_RULES = ("auto", "condition", "use")
@@ -69,6 +70,8 @@ class Coded:
     values: FloatArray  # (covariates, rows): standardised numbers or level codes, NaN where missing
     codings: tuple[CovariateCoding, ...] = ()
     repeats: FloatArray | None = None  # per row, on top of `weights`; a row with 0 serves only as a past
+    clock: Clock | None = None
+    sampled: bool = False  # whether `weights` are sampling weights, and not counts of independent copies
 
     @property
     def y(self) -> CodeArray:

@@ -184,4 +184,6 @@ class Schema:
             self.encode_covariates(contents.covariates, len(codes[0]), required),
             self.covariates,
             contents.repeats,
+            contents.timeline.clock,
+            contents.has_sampling_weights,
         )

@@ -209,6 +209,9 @@ def scan(
     categorical: Any = (),
     gaps: str = "auto",
     step: Any = None,
+    weight_kind: str | None = None,
+    absorbing: Any = None,
+    forbidden: Any = (),
 ) -> Scan:
     """Data larger than memory, for `fit`: a Dask DataFrame, or a Parquet file or folder.
 

@@ -125,7 +125,7 @@ def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
     )
     return Contents(
         (series,), (), Timeline(offsets, None, ids), None, layout.reading_keywords(), tuple(notes)
-    )
+    ).declared_by(layout)
 
 
 def _from_table(file: _File, layout: Layout) -> Contents:
@@ -167,6 +167,9 @@ def read(
     step: Any = None,
     dayfirst: bool | str | None = None,
     merge_case: bool = False,
+    weight_kind: str | None = None,
+    absorbing: Any = None,
+    forbidden: Any = (),
     format: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,

@@ -31,6 +31,32 @@ class Contents:
     notes: tuple[str, ...] = ()
     repeats: FloatArray | None = None  # per row, on top of `weights`; see `Coded.repeats`
     times: Column | None = None  # as given, in the user's row order, to label output
+    weight_kind: str | None = None  # "counts" or "sampling", where the user has said
+    absorbing: tuple[Any, ...] | None = None  # labels as declared; None leaves them to be detected
+    forbidden: tuple[Any, ...] = ()  # pairs of labels as declared
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        """Unless the user says, whole weights are counts of identical sequences."""
+        if self.weights is None or self.weight_kind == "counts":
+            return False
+        return self.weight_kind == "sampling" or bool((self.weights % 1).any())
+
+    def at_effective_size(self) -> "Contents":
+        """Sampling weights scaled so that the rows add up to Kish's effective number.
+
+        The variance of the score then equals the information, so evidence and tests keep their rates.
+        """
+        if self.weights is None or not self.has_sampling_weights:
+            return self
+        lengths, shares = np.diff(self.timeline.offsets), self.weights / self.weights.max()
+        scale = (lengths @ shares) / (lengths @ shares**2)
+        return replace(self, weights=shares * scale, weight_kind="sampling")
+
+    def declared_by(self, layout: Layout) -> "Contents":
+        return replace(
+            self, weight_kind=layout.weight_kind, absorbing=layout.absorbing, forbidden=layout.forbidden
+        )
 
     def step_weights(self) -> FloatArray | None:
         if self.weights is None:
@@ -43,6 +69,7 @@ class Contents:
         old = self.timeline
         owners = np.searchsorted(old.offsets, starts, side="right") - 1
         source, positions = joined_ranges(starts, stops), None
+        clock = old.clock and old.clock.taken(source)
         if kept is not None:
             positions = np.searchsorted(source, kept)
             source = np.full(len(source), -1)
@@ -52,7 +79,7 @@ class Contents:
             self,
             series=tuple(series.gathered(source) for series in self.series),
             covariates=tuple(covariate.gathered(source) for covariate in self.covariates),
-            timeline=Timeline(offsets_of(stops - starts), positions, ids),
+            timeline=Timeline(offsets_of(stops - starts), positions, ids, clock=clock),
             weights=None if self.weights is None else self.weights[owners],
             times=None,
             repeats=None if self.repeats is None else gather(self.repeats, source, 0.0),
@@ -213,7 +240,7 @@ def assemble(table: Table, layout: Layout) -> Contents:
     weights = None
     if layout.weight is not None:
         weights = as_weights(table.column(layout.weight, "numbers"), f"The weight {layout.weight!r}")
-    contents = (_wide if layout.wide else _long)(table, layout, n_rows, weights)
+    contents = (_wide if layout.wide else _long)(table, layout, n_rows, weights).declared_by(layout)
     if layout.dayfirst is None and (leaning := leaning_of(contents.timeline.notes)):
         layout = replace(layout, dayfirst=leaning)
     return replace(

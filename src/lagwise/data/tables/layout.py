@@ -40,6 +40,8 @@ class Layout(DataKeywords):
                 raise LagwiseError(f"There is no data option {name!r}. {did_you_mean(name, LAYOUT_KEYWORDS)}")
             if name in _NAME_LISTS:
                 keywords[name] = _names(value)
+            elif name in ("absorbing", "forbidden") and value is not None:
+                keywords[name] = tuple(value) if is_collection(value) else (value,)
             elif name in ("id", "time", "weight") and value is not None:
                 if is_collection(value):
                     raise LagwiseError(f"{name} must name one column; got {brief(value)}.")
@@ -49,6 +51,8 @@ class Layout(DataKeywords):
     def __post_init__(self) -> None:
         if self.gaps not in GAP_RULES:
             raise LagwiseError(f"gaps must be one of {listing(GAP_RULES)}; got {brief(self.gaps)}.")
+        if self.weight_kind not in (None, "counts", "sampling"):
+            raise LagwiseError(f"weight_kind must be 'counts' or 'sampling'; got {brief(self.weight_kind)}.")
         if len(self.state) > MAX_SERIES:
             raise LagwiseError(f"state names {len(self.state):,} series, over the limit of {MAX_SERIES}.")
         outside = [name for name, _ in self.roles()]
@@ -122,7 +126,8 @@ class Layout(DataKeywords):
         return {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in kept.items()
-            if name not in ("states", "bins", "quantiles") and value not in (None, ())
+            if name not in ("states", "bins", "quantiles", "absorbing", "forbidden")
+            and value not in (None, ())
         }
 
 

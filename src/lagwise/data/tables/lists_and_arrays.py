@@ -161,4 +161,4 @@ def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
     offsets = offsets_of(lengths)
     with rows_named(partial(step_of_sequence, offsets)):
         series = tuple(code_state(column, name, layout, step_weights) for name, (column, _) in found.items())
-    return Contents(series, (), Timeline(offsets, None), weights)
+    return Contents(series, (), Timeline(offsets, None), weights).declared_by(layout)

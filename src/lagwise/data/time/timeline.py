@@ -13,6 +13,7 @@ from lagwise.data.coding.numbers import as_numbers
 from lagwise.data.limits import check_memory
 from lagwise.data.tables.columns import Column
 from lagwise.data.tables.row_errors import RowError
+from lagwise.data.time.clock import Clock
 from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_missing
 from lagwise.data.time.steps import show_time, skipped_steps
 from lagwise.errors import LagwiseError, brief
@@ -30,6 +31,7 @@ class Timeline:
     ids: tuple[Any, ...] | None = None
     notes: tuple[str, ...] = ()
     known_sources: IntArray | None = None  # where sorting has found them already
+    clock: Clock | None = None
 
     def sources(self) -> IntArray | None:
         """The user's row at each position, or -1."""
@@ -250,8 +252,9 @@ def arrange(
     offsets, placed = _place(
         starts, np.zeros(1, int) if sequence is None else sequence[starts[:-1]], after, skips
     )
+    clock = None if times is None else Clock(times, isinstance(times, pd.DatetimeIndex), placed)
     if order is None:
-        return Timeline(offsets, placed, names, notes)
+        return Timeline(offsets, placed, names, notes, clock=clock)
     positions = np.empty(n_rows, dtype=np.int64)
     positions[order] = np.arange(n_rows) if placed is None else placed
-    return Timeline(offsets, positions, names, notes, order if placed is None else None)
+    return Timeline(offsets, positions, names, notes, order if placed is None else None, clock)

@@ -117,6 +117,22 @@ class SequenceModel(BaseEstimator, ABC):
         """The laws of the last `steps` rows of one sequence. Override where a formula exists."""
         return forecasting.propagate(self._predict, data, steps, self._memory(), n_paths, generator)
 
+    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+        """(rows, k): a running summary of the whole sequence before each row, for a family that needs one.
+
+        Such a family's `_predict` may read the whole past. Forecasts and simulations keep only the last
+        `_memory()` rows and this summary, and call the next two hooks in its place.
+        """
+        return None
+
+    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        """As `_predict`, from `carried`, the last `_memory()` rows, and the row's time on `data.clock`."""
+        return self._predict(data, rows)
+
+    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        """What the next row carries, once `data` holds the state, or the hole, at each of `rows`."""
+        return carried
+
     def _starting_past(self, generator: np.random.Generator) -> CodeArray:
         """(series, steps): what precedes a simulation that has no history. By default, nothing."""
         return np.empty((len(self._schema.series), 0), dtype=np.int32)
@@ -171,11 +187,14 @@ class SequenceModel(BaseEstimator, ABC):
         self._keep(result, parts.notes, totals.n_holes, totals.weight, totals.n_sequences)
 
     def _fit_contents(self, contents: Contents) -> None:
+        contents = contents.at_effective_size()
         self._schema, notes = Schema.learn(contents, self._uses_covariates)
-        if contents.weights is not None and not 0.5 <= (mean := contents.weights.mean()) <= 2:
+        if contents.has_sampling_weights:
             notes.append(
-                f"Weights count copies, and average {mean:,.3g}. Scale survey weights to a mean of 1."
+                "The weights are taken as sampling weights, so rows count at their effective number."
             )
+        elif contents.weights is not None and contents.weight_kind is None:
+            notes.append("Whole weights count copies. For survey weights, pass weight_kind='sampling'.")
         self._fit_coded(self._schema.encode(contents), [*contents.notes, *notes])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
