@@ -6,6 +6,7 @@ from .errors import ConvergenceWarning as ConvergenceWarning
 from .errors import DataWarning as DataWarning
 from .errors import LagwiseError as LagwiseError
 from .errors import LagwiseWarning as LagwiseWarning
+from .models.additive.estimator import AdditiveChain as AdditiveChain
 from .models.context_tree.estimator import ContextTree as ContextTree
 from .models.covariate_tree.estimator import CovariateContextTree as CovariateContextTree
 from .models.lag_classifier.estimator import LagClassifier as LagClassifier
@@ -22,5 +23,12 @@ from .workflow.checking.effects import covariate_effects as covariate_effects
 from .workflow.checking.surprises import surprise as surprise
 from .workflow.comparing.comparison import compare as compare
 from .workflow.ensembles.auto_chain.estimator import AutoChain as AutoChain
+from .workflow.ensembles.chain_mixture.estimator import ChainMixture as ChainMixture
 from .workflow.loading import load as load
+from .workflow.questions.attribution import attribution as attribution
+from .workflow.questions.changes import change_points as change_points
+from .workflow.questions.explain import explain as explain
+from .workflow.questions.groups import compare_groups as compare_groups
+from .workflow.questions.impute import impute as impute
+from .workflow.questions.outcomes import outcomes as outcomes
 from .workflow.report.chapters import report as report

@@ -13,6 +13,7 @@ import lagwise as lw
 from lagwise.cli import values
 from lagwise.cli.options import FILE
 from lagwise.cli.output import print_json, print_model, print_summary, write_table
+from lagwise.cli.targets import check_targets
 from lagwise.data.readers.files import read_table
 from lagwise.data.writing import write_atomically
 from lagwise.errors import LagwiseError, did_you_mean
@@ -21,20 +22,6 @@ from lagwise.registry import model_named
 Keywords = dict[str, Any]
 _log = logging.getLogger("lagwise")
 _PICTURE_FORMATS = ("png", "svg", "pdf")
-
-
-def check_targets(sources: list[str], *targets: str | None) -> None:
-    """Refuse before the work starts, so that neither it nor an input is lost."""
-    taken = {Path(source).resolve() for source in sources}
-    for target in filter(None, targets):
-        path = Path(target).resolve()
-        if path in taken:
-            raise LagwiseError(
-                f"Writing {target!r} would replace another file of this command. Choose another name."
-            )
-        if path.is_dir() or not path.parent.is_dir():
-            raise LagwiseError(f"Cannot write {target!r}. Name a file in a folder that exists.")
-        taken.add(path)
 
 
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:

@@ -49,7 +49,7 @@ def clusters_of(data: Coded, rows: IntArray, stretches: int = 16) -> Clusters:
     by_sequence = bool((copies @ sizes) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ sizes**2))
     keys = owners
     if not by_sequence:
-        pieces = np.ceil(stretches * sizes / max(copies @ sizes, 1))
+        pieces = np.ceil(stretches * sizes / max(float(copies @ sizes), 1.0))
         places = np.arange(len(rows)) - np.searchsorted(owners, owners)
         keys = owners * (int(pieces.max()) + 1) + (places * pieces[owners] // sizes[owners]).astype(np.int64)
     _, first, ids = np.unique(keys, return_index=True, return_inverse=True)

@@ -294,10 +294,14 @@ class SequenceModel(BaseEstimator, ABC):
         positions = contents.timeline.positions
         return coded, np.arange(coded.n_rows) if positions is None else positions
 
+    def _laws(self, data: Coded, rows: IntArray) -> FloatArray:
+        """What users get: `_predict`, and whatever the base adds for every family."""
+        return self._predict(data, rows)
+
     def _batches(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
         size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
         for start in range(0, len(rows), size):
-            yield rows[start : start + size], self._predict(data, rows[start : start + size])
+            yield rows[start : start + size], self._laws(data, rows[start : start + size])
 
     def _log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         """Of each row's observed states together; NaN where it has none."""
