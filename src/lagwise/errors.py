@@ -3,7 +3,9 @@
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class LagwiseError(ValueError):
@@ -22,8 +24,32 @@ class ConvergenceWarning(LagwiseWarning):
     """An optimiser or sampler stopped before its answer could be trusted."""
 
 
+_silenced: ContextVar[tuple[type[Warning], ...]] = ContextVar("silenced", default=())
+
+
+def silenced_categories() -> tuple[type[Warning], ...]:
+    """The kinds of warning that `warn` drops here and now."""
+    return _silenced.get()
+
+
+@contextmanager
+def silenced(*categories: type[Warning]) -> Iterator[None]:
+    """Drop lagwise's warnings of these kinds, or all of them if none is named.
+
+    Unlike `warnings.catch_warnings` it changes no global state, so other threads still warn.
+    The maps of `numerics.parallel` carry it into their workers.
+    """
+    token = _silenced.set((*_silenced.get(), *(categories or (LagwiseWarning,))))
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
+
+
 def warn(message: str, category: type[LagwiseWarning] = DataWarning) -> None:
     """Warn at the first frame outside lagwise, where the user can act."""
+    if issubclass(category, _silenced.get()):
+        return
     level, frame = 2, sys._getframe(1)
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("lagwise."):
         level, frame = level + 1, frame.f_back

@@ -1,11 +1,14 @@
 """Parallel maps. Results come back in order, so the number of workers never changes them."""
 
-import os
+import contextvars
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
 from typing import TypeVar
+
+from lagwise.errors import silenced, silenced_categories
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -19,13 +22,19 @@ def in_worker() -> bool:
 
 
 def worker_count(n_jobs: int | None) -> int:
-    """None means every core, or one inside another map. Negative values count back, as in joblib."""
+    """None means what `joblib.parallel_config` says, else every core, and one inside another map.
+
+    Negative values count back. joblib counts the cores, so affinity, a container's quota and
+    LOKY_MAX_CPU_COUNT are honoured.
+    """
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
     if in_worker():
         return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(1, cores + 1 + (n_jobs or -1))
+    import joblib
+
+    n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
+    return n_jobs if n_jobs > 0 else max(1, int(joblib.cpu_count()) + 1 + n_jobs)
 
 
 def _as_worker(function: Callable[[Item], Result], item: Item) -> Result:
@@ -34,6 +43,14 @@ def _as_worker(function: Callable[[Item], Result], item: Item) -> Result:
         return function(item)
     finally:
         _worker.active = was_active
+
+
+def _as_remote_worker(
+    function: Callable[[Item], Result], quiet: tuple[type[Warning], ...], item: Item
+) -> Result:
+    """A context cannot be pickled, so another process is told what was silenced."""
+    with silenced(*quiet) if quiet else nullcontext():
+        return _as_worker(function, item)
 
 
 def _collect(results: Iterable[Result], done: Callable[[], object] | None) -> list[Result]:
@@ -56,9 +73,9 @@ def thread_map(
     workers = min(worker_count(n_jobs), len(items))
     if workers <= 1:
         return _collect(map(function, items), done)
-    pool = ThreadPoolExecutor(workers)
+    pool, context = ThreadPoolExecutor(workers), contextvars.copy_context()
     try:
-        return _collect(pool.map(lambda item: _as_worker(function, item), items), done)
+        return _collect(pool.map(lambda item: context.copy().run(_as_worker, function, item), items), done)
     finally:
         pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for the running items only
 
@@ -79,5 +96,7 @@ def task_map(
     if in_worker() or getattr(backend, "uses_threads", False):
         alone = worker_count(n_jobs) == 1  # then the tasks must not start threads either
         return thread_map(partial(_as_worker, function) if alone else function, items, n_jobs, done)
-    run = joblib.Parallel(n_jobs=n_jobs or -1, return_as="generator", batch_size=1)
-    return _collect(run(joblib.delayed(_as_worker)(function, item) for item in items), done)
+    n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
+    run = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
+    task = joblib.delayed(partial(_as_remote_worker, function, silenced_categories()))
+    return _collect(run(task(item) for item in items), done)
