@@ -23,7 +23,13 @@ from lagwise.data.tables.assembly import Contents
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base import forecasting, horizon, pickling, records, simulation
-from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, make_generator
+from lagwise.models.base.arguments import (
+    check_choice,
+    check_integer,
+    check_n_jobs,
+    check_no_target,
+    make_generator,
+)
 from lagwise.models.base.documents import FORMAT_VERSION, Live, pack, write_document
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.forecast_frames import forecast_frames
@@ -157,8 +163,12 @@ class SequenceModel(BaseEstimator, ABC):
 
     # Fitting and its results.
 
-    def fit(self, data: Any, *, covariates: Any = None) -> Self:
-        """Fit to a `Sequences`, to anything that its constructor takes, or to the result of `scan`."""
+    def fit(self, data: Any, y: Any = None, *, covariates: Any = None) -> Self:
+        """Fit to a `Sequences`, to anything that its constructor takes, or to the result of `scan`.
+
+        `y` is there for scikit-learn, which passes None. The states are in `data`.
+        """
+        check_no_target(y)
         check_choice("initial", getattr(self, "initial", "auto"), INITIAL_RULES)
         check_n_jobs(getattr(self, "n_jobs", None))
         # Work on a copy, so that a fit that fails leaves this estimator as it was.
@@ -337,8 +347,9 @@ class SequenceModel(BaseEstimator, ABC):
         """The log-probability of each row's state given its past; NaN where the state is missing."""
         return self._log_probabilities(*self._encode(data, covariates))
 
-    def score(self, data: Any, *, covariates: Any = None) -> float:
+    def score(self, data: Any, y: Any = None, *, covariates: Any = None) -> float:
         """The mean log-probability per row, by weight. Higher is better; its negative is the log loss."""
+        check_no_target(y)
         coded, rows = self._encode(data, covariates)
         logs, weights = self._log_probabilities(coded, rows), coded.weights_of(rows)
         kept = ~np.isnan(logs) & (weights > 0)

@@ -104,6 +104,15 @@ def _read_coding(fields: Fields) -> CovariateCoding:
     )
 
 
+def _is_plain(value: Any, depth: int = 4) -> bool:
+    """Whether it is text, a number, None, or a shallow nest of lists and dicts of them."""
+    if isinstance(value, dict):
+        value = [*value, *value.values()]
+    if isinstance(value, list | tuple):
+        return depth > 0 and all(_is_plain(item, depth - 1) for item in value)
+    return value is None or isinstance(value, str | int | float)
+
+
 def read_schema(fields: Fields) -> Schema:
     series = tuple(map(_read_alphabet, fields.children("series")))
     covariates = tuple(map(_read_coding, fields.children("covariates")))
@@ -114,11 +123,5 @@ def read_schema(fields: Fields) -> Schema:
     reading = fields.mapping("reading")
     known = {*LAYOUT_KEYWORDS, *vars(FileOptions())}
     fields.require(known.issuperset(reading), "has an unknown reading option")
-    for value in reading.values():
-        plain = (
-            all(isinstance(x, str) for x in value)
-            if isinstance(value, list)
-            else isinstance(value, str | int)
-        )
-        fields.require(plain, "has a reading option that is not text, a number or a list of names")
+    fields.require(all(map(_is_plain, reading.values())), "has a reading option that is not plain data")
     return Schema(series, covariates, reading)
