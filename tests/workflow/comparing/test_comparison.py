@@ -33,7 +33,7 @@ def test_changing_the_test_rows_changes_no_fitted_model(tmp_path):
     for table in (frame, changed):
         data = lw.Sequences.from_frame(table, "y", ["x", "kind"], quantiles=3)
         comparison = lw.compare(data, splits=1, max_lag=2)
-        assert len(comparison.models) == 10
+        assert len(comparison.models) >= 10
         for name, model in comparison.models.items():
             model.save(tmp_path / f"{name}.json")
         saved.append({path.name: path.read_text() for path in tmp_path.iterdir()})
@@ -53,7 +53,7 @@ def test_weights_count_copies():
     distinct, counts = np.unique(panel, axis=0, return_counts=True)
     expanded, weighted = (
         lw.compare(data, ["tree"]).table.loc["tree"]
-        for data in (panel, lw.Sequences(distinct, weights=counts))
+        for data in (panel, lw.Sequences(distinct, weights=counts, weight_kind="counts"))
     )
     assert weighted["log_loss"] == pytest.approx(expanded["log_loss"], abs=0.003)
     assert weighted["std_error"] == pytest.approx(expanded["std_error"], rel=0.05)

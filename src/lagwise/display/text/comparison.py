@@ -5,26 +5,56 @@ import pandas as pd
 from lagwise.display.summary import Section
 from lagwise.display.words import joined, lags_text
 
+CLEAR_GAP = 2.0
+"""In standard errors: a smaller gap between two models may be chance."""
+
 _CAPTION = (
-    "Lower log loss is better. 'behind' is the gap to the best model and 'its error' the standard error of that "
-    "gap; a gap under two errors may be chance. Size, lags and time are those of the last training part."
+    "Lower log loss is better. 'behind' is the gap to the best model; a gap under two of its standard errors "
+    "may be chance. Size, lags and time are those of the last training part."
 )
+_BASELINES = {"independence": "independence", "first-order": "a first-order chain"}
+
+
+def clearly_behind(table: pd.DataFrame) -> pd.Series:
+    gap = table["difference"]
+    return (gap > CLEAR_GAP * table["difference_error"] + 1e-12) | (gap == float("inf"))
+
+
+def _gain(table: pd.DataFrame, baseline: str) -> str:
+    """How the best model stands against a baseline."""
+    row, words = table.loc[baseline], _BASELINES[baseline]
+    if row["log_loss"] == float("inf"):
+        return f"It beats {words}, which rules out a state that occurred."
+    if row["difference"] <= 1e-12:
+        return f"That equals {words}."
+    share = row["difference"] / row["log_loss"]
+    if clearly_behind(table)[baseline]:
+        verdict = "a clear gain"
+    elif pd.isna(row["difference_error"]):
+        verdict = "on too few rows to tell a gain from chance"
+    else:
+        verdict = "which may be chance"
+    return f"That is {f'{share:.1%}' if share >= 0.001 else 'under 0.1%'} below {words}, {verdict}."
 
 
 def comparison_findings(table: pd.DataFrame, simplest: str) -> list[str]:
-    best, loss = table.index[0], table["log_loss"].iloc[0]
+    table = table[table["log_loss"].notna()]
+    best, loss, behind = table.index[0], table["log_loss"].iloc[0], clearly_behind(table)
+    if loss == float("inf"):
+        return ["Every model rules out a state that occurs in the held-out rows, so none can be ranked."]
     findings = [f"The {best} model predicts held-out rows best, with a log loss of {loss:.4f}."]
-    gaps = table["difference"] > 2 * table["difference_error"]
-    if best == "independence" or not gaps.get("independence", True):
-        return [
-            *findings,
-            "No model is clearly better than independence, so the next state looks unpredictable.",
-        ]
-    if best != "first-order" and "first-order" in gaps and table["log_loss"]["first-order"] > 0:
-        gain = table["difference"]["first-order"] / table["log_loss"]["first-order"]
-        verdict = "a clear gain" if gaps["first-order"] else "which may be chance"
-        findings.append(f"That is {gain:.1%} below a first-order chain, {verdict}.")
-    if simplest != best:
+    if not behind.get("independence", True):
+        if best != "independence":
+            findings.append(_gain(table, "independence"))
+        if table["difference_error"].notna().all():
+            findings.append(
+                "These rows do not show that any of the models predicts better than independence."
+            )
+        return findings
+    baseline = "first-order" if "first-order" in table.index and best != "first-order" else "independence"
+    if baseline in table.index:
+        findings.append(_gain(table, baseline))
+    if simplest != best and table["n_params"][simplest] < table["n_params"][best]:
         findings.append(f"The simpler {simplest} model is within one standard error of it.")
     return findings
 
@@ -34,9 +64,9 @@ def comparison_sections(table: pd.DataFrame) -> list[Section]:
     shown = pd.DataFrame(
         {
             "log loss": scored["log_loss"].round(4),
-            "error": scored["std_error"].round(4),
+            "std. error": scored["std_error"].round(4),
             "behind": scored["difference"].round(4).abs(),
-            "its error": scored["difference_error"].round(4),
+            "std. error of gap": scored["difference_error"].round(4),
             "Brier": scored["brier"].round(3),
             "accuracy": scored["accuracy"].round(3),
             "size": scored["n_params"].round(),

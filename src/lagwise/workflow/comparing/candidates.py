@@ -65,7 +65,7 @@ def _listed(models: Any, contents: Contents, max_lag: int | None) -> Candidates:
 def candidates_for(
     models: Any, contents: Contents, max_lag: int | None, initial: str, seed: int
 ) -> Candidates:
-    """The yardsticks, then every family or the user's list. A family for one series takes each in turn."""
+    """The baselines, then every family or the user's list. A family for one series takes each in turn."""
     found: Candidates = {name: _named(name, contents, None) for name in YARDSTICKS}
     found |= _defaults(contents, max_lag) if models is None else _listed(models, contents, max_lag)
     for name, model in found.items():

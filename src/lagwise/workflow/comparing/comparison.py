@@ -1,13 +1,11 @@
 """Fit every family that applies, and score all on the same held-out rows."""
 
-import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import FloatArray
 from lagwise.data.coding.coded import INITIAL_RULES
 from lagwise.data.limits import MAX_LAG
 from lagwise.data.tables.assembly import Contents
@@ -15,17 +13,20 @@ from lagwise.display.progress import progress
 from lagwise.display.summary import Summary
 from lagwise.display.text.comparison import comparison_findings, comparison_sections
 from lagwise.display.words import counted
-from lagwise.errors import LagwiseError, LagwiseWarning
+from lagwise.errors import LagwiseError, silenced
 from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, make_generator
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
 from lagwise.numerics.parallel import task_map
-from lagwise.workflow.comparing.candidates import candidates_for
-from lagwise.workflow.comparing.held_out import Trial, mean_and_error, run_trial
-from lagwise.workflow.comparing.splitting import clusters_of, is_panel, make_splits
+from lagwise.workflow.comparing.candidates import Candidates, candidates_for
+from lagwise.workflow.comparing.held_out import HeldOut, Scoring, Trial, joined_trials, run_trial
+from lagwise.workflow.comparing.racing import hopeless
+from lagwise.workflow.comparing.splitting import Split, has_counts, is_panel, make_splits
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+__all__ = ["FIGURES", "Comparison", "HeldOut", "compare", "ranked", "run_comparison"]
 
 FIGURES = (
     "log_loss",
@@ -86,14 +87,6 @@ class Comparison:
         return self.summary()._repr_html_()
 
 
-@dataclass(frozen=True)
-class HeldOut:
-    """What a stack is weighted on."""
-
-    probabilities: dict[str, FloatArray]  # by model, of each observed state
-    weights: FloatArray
-
-
 def ranked(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
     """The table of a comparison from its rows by name."""
     table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=[*FIGURES, "lags", "note"])
@@ -104,22 +97,15 @@ def ranked(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
     return table.sort_values("log_loss", kind="stable", key=lambda losses: losses.round(12))
 
 
-def _table(
-    trials: dict[str, Trial], reasons: dict[str, str], weights: FloatArray, clusters: Any
-) -> pd.DataFrame:
-    with np.errstate(divide="ignore"):
-        losses = {
-            name: -np.nansum(np.log(np.minimum(trial.probability, 1)), axis=0)
-            for name, trial in trials.items()
-        }
-    best = min(losses, key=lambda name: round(float(np.average(losses[name], weights=weights)), 12))
+def _table(trials: dict[str, Trial], reasons: dict[str, str], scoring: Scoring) -> pd.DataFrame:
+    gaps = scoring.gaps(trials)[1]
     rows: dict[str, dict[str, Any]] = {}
     for name, trial in trials.items():
         figures = (
-            *mean_and_error(losses[name], weights, clusters),
-            *mean_and_error(losses[name] - losses[best], weights, clusters),
-            np.average(np.nanmean(trial.brier, axis=0), weights=weights),
-            np.average(np.nanmean(trial.correct, axis=0), weights=weights),
+            *scoring.mean_and_error(trial.losses),
+            *gaps[name],
+            np.average(np.nanmean(trial.brier, axis=0), weights=scoring.weights),
+            np.average(np.nanmean(trial.correct, axis=0), weights=scoring.weights),
             float(trial.model.n_params_),
             trial.seconds,
         )
@@ -127,10 +113,46 @@ def _table(
     return ranked(rows | {name: {"note": reason} for name, reason in reasons.items()})
 
 
+def _design(contents: Contents, parts: list[Split]) -> str:
+    counts = has_counts(contents)
+    n_rows = sum(part.test_weights.sum() if counts else len(part.test_rows) for part in parts)
+    how = "by whole sequence" if is_panel(contents) else "forward in time"
+    design = f"{counted(round(n_rows), 'row')}, {how}, in {counted(len(parts), 'split')}"
+    if contents.weights is None or counts or contents.has_sampling_weights or contents.weights.max() == 1:
+        return design
+    return f"{design}; a weighted sequence counts as one, unless weight_kind='counts'"
+
+
+def _run_trials(
+    candidates: Candidates, contents: Contents, parts: list[Split], n_jobs: int | None, race: bool
+) -> tuple[dict[str, Trial], dict[str, str]]:
+    """The scores of each model that finished every split, and the reason for each that did not."""
+    reasons = {name: model for name, model in candidates.items() if isinstance(model, str)}
+    models = {name: model for name, model in candidates.items() if isinstance(model, SequenceModel)}
+    done: dict[str, list[Trial]] = {name: [] for name in models}
+    rounds = [parts[:1], parts[1:]] if race and len(parts) > 1 else [parts]
+    with progress("Comparing models", len(models) * len(parts)) as advance:
+        for splits in rounds:
+            # The last families are the slowest, and starting them first keeps every worker busy to the end.
+            entries = [(name, part) for name in reversed(models) if name not in reasons for part in splits]
+            advance(len(models) * len(splits) - len(entries))
+            tasks = [(models[name], contents, part) for name, part in entries]
+            for (name, _), result in zip(entries, task_map(run_trial, tasks, n_jobs, advance), strict=True):
+                if isinstance(result, str):
+                    reasons.setdefault(name, result)
+                else:
+                    done[name].append(result)
+            if splits is not rounds[-1]:
+                first = {name: own[0] for name, own in done.items() if own}
+                reasons |= hopeless(first, Scoring.of(contents, splits))
+    return {name: joined_trials(own) for name, own in done.items() if name not in reasons}, reasons
+
+
 def run_comparison(
     contents: Contents, models: Any, splits: int | None, max_lag: int | None, initial: str,
-    generator: np.random.Generator, n_jobs: int | None,
+    generator: np.random.Generator, n_jobs: int | None, *, race: bool = False,
 ) -> tuple[Comparison, HeldOut]:  # fmt: skip
+    """With `race`, models that are `hopeless` on the first split skip the others, and get no figures."""
     if splits is None:
         splits = _DEFAULT_SPLITS if contents.timeline.offsets[-1] < _ROWS_FOR_ONE_SPLIT else 1
     max_lag = None if max_lag is None else check_integer("max_lag", max_lag, 1, MAX_LAG)
@@ -140,38 +162,17 @@ def run_comparison(
         raise LagwiseError(
             "There are too few rows to hold any out. Give more data, or fit one family directly."
         )
-    reasons = {name: model for name, model in candidates.items() if isinstance(model, str)}
-    # The last families are the slowest, and starting them first keeps every worker busy to the end.
-    runnable = {
-        name: model for name, model in reversed(candidates.items()) if isinstance(model, SequenceModel)
-    }
-    tasks = [(model, contents, part) for model in runnable.values() for part in parts]
-    with warnings.catch_warnings(), progress("Comparing models", len(tasks)) as advance:
-        warnings.simplefilter("ignore", LagwiseWarning)  # they concern fits that the user never sees
-        results = iter(task_map(run_trial, tasks, check_n_jobs(n_jobs), advance))
-    trials: dict[str, Trial] = {}
-    for name in runnable:
-        own = [next(results) for _ in parts]
-        done = [trial for trial in own if isinstance(trial, Trial)]
-        if len(done) < len(own):
-            reasons[name] = next(reason for reason in own if isinstance(reason, str))
-            continue
-        scores = (
-            np.concatenate(arrays, axis=1) for arrays in zip(*(trial[2:] for trial in done), strict=True)
-        )
-        trials = {name: Trial(done[-1].model, done[-1].seconds, *scores)} | trials
+    with silenced():  # warnings would concern fits that the user never sees
+        trials, reasons = _run_trials(candidates, contents, parts, check_n_jobs(n_jobs), race)
     if not trials:
         raise LagwiseError(f"No model could be fitted. {reasons['independence']}")
-    weights = np.concatenate([part.test_weights for part in parts])
-    how = "by whole sequence" if is_panel(contents) else "forward in time"
+    scoring = Scoring.of(contents, parts)
     comparison = Comparison(
-        _table(trials, reasons, weights, clusters_of(contents, parts)),
+        _table(trials, reasons, scoring),
         {name: trial.model for name, trial in trials.items()},
-        f"{counted(round(weights.sum()), 'row')}, {how}, in {counted(len(parts), 'split')}",
+        _design(contents, parts),
     )
-    observed = ~np.isnan(next(iter(trials.values())).probability)
-    probabilities = {name: trial.probability[observed] for name, trial in trials.items()}
-    return comparison, HeldOut(probabilities, np.broadcast_to(weights, observed.shape)[observed])
+    return comparison, HeldOut.of(trials, scoring.weights)
 
 
 def compare(
@@ -189,7 +190,8 @@ def compare(
 
     Rows are held out forward in time, or by whole sequence in a panel of ten or more. Nothing from them
     reaches a fit, cut points and scaling included; only the list of states is shared. Independence and a
-    first-order chain are always there as yardsticks.
+    first-order chain are always there as baselines. A weighted sequence is held out whole, unless
+    `weight_kind="counts"` says that it stands for many.
 
     Parameters
     ----------

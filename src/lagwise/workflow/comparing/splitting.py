@@ -9,33 +9,43 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges
 from lagwise.data.tables.assembly import Contents
-
-FEWEST_PANEL_SEQUENCES = 10
-"""With fewer sequences, each is split forward in time: so few are too uneven to stand for each other."""
+from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES
 
 _ONE_SPLIT_SHARE = 0.25
 _FORWARD_SHARE = 0.5
+_STRETCHES = 20  # few and long, so that they stay independent when a series moves slowly
 
 
 class Split(NamedTuple):
     training: Contents
     test_rows: IntArray  # on the timeline of the whole data, so that each keeps its real past
-    test_weights: FloatArray
+    test_weights: FloatArray  # counts, or else scaled to the effective number of rows
+
+
+def has_counts(contents: Contents) -> bool:
+    """Whether the user says that the weights count sequences. Whole survey weights look just the same."""
+    return contents.weights is not None and contents.weight_kind == "counts"
 
 
 def copies_of(contents: Contents) -> tuple[IntArray, FloatArray]:
-    """How many sequences each one stands for, and the weight of each of those. Only whole weights are copies."""
+    """How many sequences each one stands for, and the weight of each of those. Only counts are copies."""
     ones = np.ones(len(contents.timeline.offsets) - 1)
     weights = ones if contents.weights is None else contents.weights
-    return (
-        (weights.astype(np.int64), ones)
-        if (weights % 1 == 0).all()
-        else ((weights > 0).astype(np.int64), weights)
-    )
+    if has_counts(contents) and not (weights % 1).any():
+        return weights.astype(np.int64), ones
+    return (weights > 0).astype(np.int64), weights
+
+
+def keeping_weight_kind(contents: Contents) -> Contents:
+    """Safe to take parts of: a part whose sampling weights happen to be whole is not read as counts."""
+    return replace(contents, weight_kind="sampling") if contents.has_sampling_weights else contents
 
 
 def is_panel(contents: Contents) -> bool:
-    """By the effective number of sequences, so that one long series with a few fragments is no panel."""
+    """By the effective number of sequences, so that one long series with a few fragments is no panel.
+
+    Fewer than ten are too uneven to stand for each other.
+    """
     lengths, copies = np.diff(contents.timeline.offsets).astype(np.float64), copies_of(contents)[0]
     return bool((copies @ lengths) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ lengths**2))
 
@@ -49,13 +59,23 @@ def deal(contents: Contents, n_hands: int, generator: np.random.Generator) -> Fl
     return np.ascontiguousarray(counts * weights)
 
 
+def _evidence_per_weight(contents: Contents) -> float:
+    """The factor that makes the weights add up to the effective number of rows."""
+    if contents.weights is None or has_counts(contents):
+        return 1.0
+    lengths, shares = np.diff(contents.timeline.offsets), contents.weights / contents.weights.max()
+    return float((lengths @ shares) / (lengths @ shares**2) / contents.weights.max())
+
+
 def _split(contents: Contents, training: Contents, rows: IntArray, weights: FloatArray | None) -> Split:
     """`weights` are those of the held-out sequences."""
     step_weights = replace(contents, weights=weights).step_weights()
     test_weights = np.ones(len(rows)) if step_weights is None else step_weights[rows]
     kept = np.any([series.codes[rows] != HOLE for series in contents.series], axis=0) & (test_weights > 0)
     series = tuple(one.recut(training.step_weights()) for one in training.series)
-    return Split(replace(training, series=series), rows[kept], test_weights[kept])
+    return Split(
+        replace(training, series=series), rows[kept], test_weights[kept] * _evidence_per_weight(contents)
+    )
 
 
 def _by_sequence(contents: Contents, n_splits: int, generator: np.random.Generator) -> Iterator[Split]:
@@ -81,6 +101,7 @@ def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
 
 def make_splits(contents: Contents, n_splits: int, generator: np.random.Generator) -> list[Split]:
     """One split holds out a quarter. Several cover the later half of a series, or the whole of a panel."""
+    contents = keeping_weight_kind(contents)
     splits = (
         _by_sequence(contents, n_splits, generator) if is_panel(contents) else _forward(contents, n_splits)
     )
@@ -92,7 +113,10 @@ def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator
     starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
     if stops[-1] <= most_rows:
         return contents
-    if is_panel(contents):
+    panel, contents = is_panel(contents), keeping_weight_kind(contents)
+    if contents.weights is not None:
+        starts, stops = starts[contents.weights > 0], stops[contents.weights > 0]
+    if panel:
         order = generator.permutation(len(starts))
         enough = max(
             int(np.searchsorted((stops - starts)[order].cumsum(), most_rows)), FEWEST_PANEL_SEQUENCES
@@ -103,11 +127,12 @@ def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator
 
 
 def clusters_of(contents: Contents, splits: list[Split]) -> IntArray:
-    """Groups of test rows that are nearly independent of each other: sequences, or about sqrt(n) stretches."""
+    """Groups of test rows that are nearly independent of each other: sequences, or about 20 stretches."""
     rows = np.concatenate([split.test_rows for split in splits])
     owners = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1
-    if is_panel(contents):  # copies of one sequence may lie in several folds
+    if is_panel(contents):  # counted copies of one sequence may lie in several folds
         parts = np.repeat(np.arange(len(splits)), [len(split.test_rows) for split in splits])
     else:
-        parts = rows // max(1, round(np.sqrt(len(rows))))
+        parts = np.empty(len(rows), dtype=np.int64)
+        parts[np.argsort(rows)] = np.arange(len(rows)) * _STRETCHES // len(rows)
     return np.unique(owners * (parts.max() + 1) + parts, return_inverse=True)[1]

@@ -1,0 +1,36 @@
+"""Stop fitting the candidates that the first split shows to be hopeless."""
+
+import numpy as np
+
+from lagwise.display.text.comparison import CLEAR_GAP
+from lagwise.registry import YARDSTICKS
+from lagwise.workflow.comparing.held_out import HeldOut, Scoring, Trial
+from lagwise.workflow.ensembles.auto_chain.stacking import stacking_weights
+
+_LEAST_GAIN = 1.0  # in held-out log-likelihood: the price of one more weight, by AIC
+_SHARES = (0.03, 0.06, 0.12, 0.25, 0.5)
+
+
+def hopeless(trials: dict[str, Trial], scoring: Scoring) -> dict[str, str]:
+    """The reason, for each model that is clearly behind the best and does not improve a mixture of the rest.
+
+    The baselines stay, as the findings rest on them.
+    """
+    if not trials:
+        return {}
+    best, gaps = scoring.gaps(trials)
+    behind = [name for name, (gap, error) in gaps.items() if gap > CLEAR_GAP * error + 1e-12]
+    held_out = HeldOut.of(trials, scoring.weights)
+    leaders = np.array([own for name, own in held_out.probabilities.items() if name not in behind])
+    mixture = np.maximum(stacking_weights(leaders, held_out.weights) @ leaders, 1e-300)
+
+    def gain(name: str) -> float:
+        ratios = held_out.probabilities[name] / mixture
+        return max(float(held_out.weights @ np.log1p(share * (ratios - 1))) for share in _SHARES)
+
+    return {
+        name: f"Dropped after the first split: it was clearly behind {best}, by {gaps[name][0]:.2g} in log "
+        "loss, and did not improve a mixture."
+        for name in behind
+        if name not in YARDSTICKS and gain(name) < _LEAST_GAIN
+    }
