@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from lagwise.arrays import FloatArray
-from lagwise.data.coding.labels import Label, as_label, label_key, match_labels
+from lagwise.data.coding.labels import Label, as_label, label_key
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_DEPTH
 from lagwise.data.tables.columns import is_collection
-from lagwise.errors import LagwiseError, brief, listing
+from lagwise.errors import LagwiseError, brief
+from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.context_tree.fitted import ContextModel
 from lagwise.models.context_tree.node_counts import Counts, missing_children
 from lagwise.models.shared.trees.shape import Tree, path_of
-
-_ROUNDING = 1e-6
 
 
 def _named_states(contexts: Mapping[Any, Any]) -> list[Label]:
@@ -28,18 +27,7 @@ def _named_states(contexts: Mapping[Any, Any]) -> list[Label]:
 
 
 def _law(context: Any, given: Any, labels: tuple[Label, ...]) -> FloatArray:
-    try:
-        law = np.array(list(given.values()) if isinstance(given, Mapping) else given, dtype=np.float64)
-        if isinstance(given, Mapping):
-            law = np.bincount(match_labels(given, labels), law, len(labels)).astype(np.float64)
-    except (TypeError, ValueError):
-        law = np.empty(0)
-    if law.shape != (len(labels),) or not (law >= 0).all() or not abs(law.sum() - 1) <= _ROUNDING:
-        raise LagwiseError(
-            f"The law after {brief(context)} must give probabilities that sum to 1 for the states "
-            f"{listing(labels)}; got {brief(given)}."
-        )
-    return law / law.sum()
+    return given_probabilities(f"The law after {brief(context)}", given, labels, shapes=[(len(labels),)])
 
 
 def given_model(contexts: Any, states: Any) -> tuple[Schema, ContextModel]:

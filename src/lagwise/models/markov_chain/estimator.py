@@ -1,6 +1,6 @@
 """The full Markov chain, of any order or on any set of lags."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -9,29 +9,24 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.data.tables.columns import is_collection
-from lagwise.display.summary import Section, Summary
-from lagwise.display.words import lags_finding
+from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, LagwiseWarning, brief, warn
 from lagwise.models.base.arguments import check_flag, check_integer, check_lags, check_number
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.models.shared.chains import fitted, long_run, orders, tables
+from lagwise.models.markov_chain.fitted import FittedChain
+from lagwise.models.markov_chain.summary import describe
+from lagwise.models.shared.chains import fitted, given, long_run, orders, tables
 from lagwise.models.shared.chains.fitted import Chain
-from lagwise.models.shared.chains.orders import MAX_ORDER, OrderScores
+from lagwise.models.shared.chains.orders import MAX_ORDER
 from lagwise.models.shared.chains.tables import past_index, state_index
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_TARGETS = 500
-_CHOSEN_BY = {"auto": "BIC and leave-one-out loss", "bic": "BIC", "aic": "AIC"}
-
-
-class _State(NamedTuple):
-    chain: Chain
-    scores: OrderScores | None  # None for given parameters
-    criterion: str | None  # None if the order was given
+_State = FittedChain  # its name in pickles of format 1
 
 
 class MarkovChain(SequenceModel):
@@ -53,7 +48,7 @@ class MarkovChain(SequenceModel):
         that costs few rows.
     """
 
-    _state: _State
+    _state: FittedChain
 
     def __init__(
         self,
@@ -75,9 +70,9 @@ class MarkovChain(SequenceModel):
         `transitions` is a matrix with one row per past, an array with one axis per lag (oldest first) and a
         last axis for the next state, a `transition_table()`, or a dict from pasts to laws.
         """
-        schema, chain = fitted.given_chain(transitions, states, lags)
+        schema, chain = given.given_chain(transitions, states, lags)
         model = cls(len(chain.lags)) if lags is None else cls(lags=chain.lags)
-        model._state = _State(chain, None, None)
+        model._state = FittedChain(chain, None, None)
         n_params = len(chain.tree.whole_pasts()) * (chain.tree.n_states - 1)
         return model._adopt(schema, n_params, chain.lags)
 
@@ -98,7 +93,7 @@ class MarkovChain(SequenceModel):
             order, compared = orders.settle_order(data, self.order, self.max_order, self.initial)
             lags, criterion = list(range(1, order + 1)), None if compared is None else str(self.order)
         chain, scores = fitted.fit_chain(data, lags, self.initial)
-        self._state = _State(chain, compared or scores, criterion)
+        self._state = FittedChain(chain, compared or scores, criterion)
         notes = tables.notes_on_pasts(chain, self._labels)
         return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
 
@@ -136,10 +131,8 @@ class MarkovChain(SequenceModel):
 
     def order_table(self) -> pd.DataFrame:
         """Every order up to the highest tried, on the same rows, each tested against the one below."""
-        lags, (_, scores, criterion) = self._chain.lags, self._state
-        if scores is None:
-            raise LagwiseError("This chain has given parameters, so no orders were compared. Fit it to data.")
-        return orders.order_frame(scores, None if criterion else lags)
+        self._check_fitted()
+        return self._state.order_table()
 
     def transition_table(self) -> pd.DataFrame:
         """The unsmoothed probabilities: one line per past, oldest lag first, and one column per next state."""
@@ -196,7 +189,7 @@ class MarkovChain(SequenceModel):
         chain, labels = self._chain, self._labels
         targets = np.arange(len(labels))
         if to is not None:
-            targets = fitted.given_codes("to", list(to) if is_collection(to) else [to], labels)
+            targets = given.given_codes("to", list(to) if is_collection(to) else [to], labels)
         elif len(labels) > _MOST_TARGETS:
             raise LagwiseError(f"The chain has {len(labels):,} states. Name the targets with to=.")
         lifted = long_run.window_chain(chain.smoothed, chain.lags)
@@ -209,51 +202,18 @@ class MarkovChain(SequenceModel):
         return pd.DataFrame(times[order], index, state_index(labels).take(targets))
 
     def _describe(self) -> Summary:
-        chain, scores, criterion = self._state
-        findings, facts = tables.long_run_words(chain, self._labels)
-        sections = [tables.transition_section(chain, self._labels, scores is not None)]
-        if scores is not None and criterion:
-            chosen = f"{self.order_}, chosen from 0 to {len(scores.loglik) - 1} by {_CHOSEN_BY[criterion]}"
-            facts = {"Order": chosen} | facts
-        if len(chain.lags) > 1:
-            possible = f"{len(self._labels)}^{len(chain.lags)}"
-            facts["Pasts"] = f"{len(chain.tree.whole_pasts()):,} of {possible} possible"
-        if scores is not None and len(scores.loglik) > 1:
-            caption = (
-                f"All on the same {round(scores.n_obs, 1):,.10g} rows. Each line is tested against the one above; "
-                "the test needs several rows per parameter."
-            )
-            sections.append(Section("Orders", self.order_table(), caption))
-        if criterion or not chain.lags:
-            findings.insert(0, lags_finding(chain.lags) if criterion else "Every step has the same law.")
-        plain = self.order_ == len(chain.lags)
-        return Summary(
-            f"Markov chain of order {self.order_}" if plain else "Markov chain", findings, facts, sections
-        )
+        return describe(self._state, self._labels)
 
     def plot(self) -> "Figure":
         """The law after each of the commonest pasts, beside the comparison of orders if there was one."""
         from lagwise.display.figures.transitions import draw_laws
 
-        chain, (_, scores, criterion) = self._chain, self._state
+        chain, scores, criterion = self._chain, self._state.scores, self._state.criterion
         picture = tables.law_picture(chain, self._labels, scores is not None)
         return draw_laws(picture, self.order_table() if criterion else None, self.order_)
 
     def _parameters(self) -> dict[str, Any]:
-        chain, scores, criterion = self._state
-        return fitted.chain_fields(chain) | {
-            "orders": scores and scores._asdict(),
-            "criterion": criterion,
-        }
+        return self._state.record()
 
     def _restore(self, fields: Fields) -> None:
-        chain = fitted.read_chain(fields, len(self._labels))
-        scores = fitted.read_scores(fields.child("orders")) if fields.has("orders") else None
-        criterion = fields.text("criterion", orders.CRITERIA) if fields.has("criterion") else None
-        fields.require(chain.lags == self._result.lags, "has other lags than the fit")
-        n_orders = 0 if scores is None else len(scores.loglik)
-        fields.require(
-            n_orders > max(chain.lags, default=0) if criterion else n_orders in (0, len(chain.lags) + 1),
-            "has a table of orders that does not match its lags",
-        )
-        self._state = _State(chain, scores, criterion)
+        self._state = FittedChain.read(fields, self._result.lags, len(self._labels))

@@ -3,13 +3,11 @@
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-import pandas as pd
 
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.coded import Coded
-from lagwise.data.coding.schema import Schema
-from lagwise.display.summary import Section, Summary
-from lagwise.display.words import lags_finding, lags_text
+from lagwise.display.summary import Summary
+from lagwise.display.words import lags_text
 from lagwise.models.base.arguments import (
     check_choice,
     check_flag,
@@ -20,17 +18,17 @@ from lagwise.models.base.arguments import (
 )
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.models.shared.mixtures.fitted import Estimate, check_size, estimate, given
+from lagwise.models.mtd.summary import describe
+from lagwise.models.shared.mixtures.fitted import Estimate, check_size, estimate
+from lagwise.models.shared.mixtures.given import given
 from lagwise.models.shared.mixtures.likelihood import Search
-from lagwise.models.shared.mixtures.mixture_model import OSCILLATION_CAPTION, MixtureModel
+from lagwise.models.shared.mixtures.mixture_model import MixtureModel
 from lagwise.models.shared.mixtures.mtd_law import MAX_MTD_LAGS
 from lagwise.models.shared.mixtures.past_counts import rows_to_fit
 from lagwise.models.shared.mixtures.standard_errors import effects
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MATRICES_SHOWN = 3
 
 
 class MTD(MixtureModel):
@@ -88,8 +86,7 @@ class MTD(MixtureModel):
         `matrices` is one (past state, next state) matrix for all lags, or a list of one per lag. If `weights`
         sum to less than 1, the rest goes to the independent component, whose law is `independent`.
         """
-        schema = Schema.declare(list(states) if isinstance(states, dict) else states)
-        found = given(schema.n_states[0], lags, weights, matrices, independent)
+        schema, found = given(states, lags, weights, matrices, independent)
         kept = found.law.lags.tolist()
         model = cls(
             kept, matrices="shared" if found.shared else "per-lag", independent=independent is not None
@@ -132,41 +129,8 @@ class MTD(MixtureModel):
     def _restore(self, fields: Fields) -> None:
         self._estimate = Estimate.read(fields, self.lags_, len(self._labels))
 
-    def _matrix_sections(self) -> list[Section]:
-        mixture, caption = self._estimate.mixture, "Rows are the past state, and columns the next."
-        if self._estimate.shared:
-            return [Section("Shared matrix", self._state_table(mixture.matrices[0]), caption)]
-        strongest = sorted(np.argsort(-self.oscillation_, kind="stable")[:_MATRICES_SHOWN])
-        return [
-            Section(f"Matrix of lag {mixture.lags[j]}", self._state_table(mixture.matrices[j]), caption)
-            for j in strongest
-        ]
-
     def _describe(self) -> Summary:
-        found, lags, oscillation = self._estimate, self.lags_, self.oscillation_
-        if not lags:
-            return Summary("MTD model", [lags_finding(lags)], sections=[self._marginal_section()])
-        columns: dict[str, Any] = {"lag": lags, "weight": self.weights_.round(6)}
-        columns |= {"weight_se": self.weights_se_} if found.shared else {}
-        columns |= {"oscillation": oscillation.round(6), "oscillation_se": self.oscillation_se_}
-        findings = [
-            f"Lag {lags[int(oscillation.argmax())]} has the most influence: its state can move the law of the next "
-            f"one by up to {oscillation.max():.3f}."
-        ]
-        facts = {"Matrices": "one, shared by all lags" if found.shared else "one per lag"}
-        if found.mixture.independent.any():
-            facts["Independent weight"] = f"{found.mixture.independent.sum():.4g}"
-        notes = self._estimate_notes()
-        if not found.shared and len(lags) > 1:
-            notes.append(
-                "With a matrix per lag, many weights give the same law. Rank the lags by oscillation."
-            )
-        if not found.shared and len(lags) > _MATRICES_SHOWN:
-            notes.append(
-                f"The matrices of the {_MATRICES_SHOWN} strongest lags are shown. matrices_ has all."
-            )
-        sections = [Section("Lags", pd.DataFrame(columns), OSCILLATION_CAPTION), *self._matrix_sections()]
-        return Summary("MTD model", findings, facts, sections, notes)
+        return describe(self._estimate, self._labels, bool(self._result.n_obs))
 
     def plot(self) -> "Figure":
         """The oscillation of each lag, and what the states at the strongest lags do to the next one."""

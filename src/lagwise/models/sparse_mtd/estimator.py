@@ -1,6 +1,5 @@
 """Find the few lags that matter among many, after Ost and Takahashi, and predict from them."""
 
-from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -9,23 +8,24 @@ import pandas as pd
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import label_array
-from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_LAG
-from lagwise.display.summary import Section, Summary
-from lagwise.display.words import counted, joined, lags_finding, lags_text
+from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError
 from lagwise.models.base.arguments import check_choice, check_integer, check_lags, check_number
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.forecasting import Forecast
 from lagwise.models.base.records import Fit
-from lagwise.models.shared.mixtures.fitted import Estimate, check_size, estimate, given
+from lagwise.models.shared.mixtures.fitted import Estimate, check_size, estimate
+from lagwise.models.shared.mixtures.given import given
 from lagwise.models.shared.mixtures.likelihood import Search
-from lagwise.models.shared.mixtures.mixture_model import OSCILLATION_CAPTION, MixtureModel
+from lagwise.models.shared.mixtures.mixture_model import MixtureModel
 from lagwise.models.shared.mixtures.mtd_law import MAX_MTD_LAGS
 from lagwise.models.shared.mixtures.past_counts import rows_to_fit, tally_rows
+from lagwise.models.sparse_mtd.fitted import Findings
 from lagwise.models.sparse_mtd.pcp_cut_step import LARGEST_MU
-from lagwise.models.sparse_mtd.selection import METHODS, Selection, Settings, candidate_lags, select
+from lagwise.models.sparse_mtd.selection import METHODS, Settings, candidate_lags, select
+from lagwise.models.sparse_mtd.summary import describe
 from lagwise.models.sparse_mtd.transition_table import (
     Table,
     alpha_for,
@@ -37,27 +37,11 @@ from lagwise.models.sparse_mtd.transition_table import (
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PASTS_SHOWN = 16
-_METHOD_NAMES = {
-    "auto": "likelihood-ratio tests",
-    "fs": "forward stepwise (FS)",
-    "fsc": "forward stepwise and cut (FSC)",
-    "pcp": "pairwise comparisons (PCP)",
-    "threshold": "influence above a threshold",
-}
+_Findings = Findings  # its name in pickles of format 1
 
 
 class _NoDataError(LagwiseError, AttributeError):
     """An AttributeError too, so that `hasattr` and notebook displays pass over the missing result."""
-
-
-@dataclass(frozen=True)
-class _Findings:
-    """What a fit has and a model with given parameters lacks."""
-
-    selection: Selection
-    table: Table
-    uses_table: bool
 
 
 class SparseMTD(MixtureModel):
@@ -90,7 +74,7 @@ class SparseMTD(MixtureModel):
         Threads. None means every core.
     """
 
-    _findings: _Findings | None
+    _findings: Findings | None
 
     def __init__(
         self,
@@ -128,8 +112,7 @@ class SparseMTD(MixtureModel):
         cls, states: Any, lags: Any, weights: Any, matrices: Any, independent: Any = None
     ) -> Self:
         """A model with given parameters, which are those of `MTD.from_parameters`."""
-        schema = Schema.declare(list(states) if isinstance(states, dict) else states)
-        found = given(schema.n_states[0], lags, weights, matrices, independent)
+        schema, found = given(states, lags, weights, matrices, independent)
         model = cls(found.law.memory)
         model._estimate, model._findings = found, None
         return model._adopt(schema, found.n_params, found.law.lags.tolist())
@@ -165,12 +148,12 @@ class SparseMTD(MixtureModel):
         uses_table = predictor == "table" or (predictor == "auto" and better)
         if uses_table:
             loglik, n_params = table_loglik(tally), int(tally.new_past.sum()) * (m - 1)
-        self._findings = _Findings(
+        self._findings = Findings(
             selection, Table(tally, 1.0 if predictor == "table" else strength), uses_table
         )
         return Fit(loglik, n_params, tally.counts.sum(), lags, notes)
 
-    def _from_data(self, what: str) -> _Findings:
+    def _from_data(self, what: str) -> Findings:
         self._check_fitted()
         if self._findings is None:
             raise _NoDataError(
@@ -246,80 +229,15 @@ class SparseMTD(MixtureModel):
         return route._forecast(self, data, steps, n_paths, generator)
 
     def _parameters(self) -> dict[str, Any]:
-        record, found = self._estimate.record(), self._findings
-        if found is not None:
-            record |= {"selection": found.selection.record(), "table": found.table.record()}
-            record["uses_table"] = found.uses_table
-        return record
+        return self._estimate.record() | (self._findings.record() if self._findings else {})
 
     def _restore(self, fields: Fields) -> None:
         lags, m = self.lags_, len(self._labels)
-        self._estimate, self._findings = Estimate.read(fields, lags, m), None
-        if fields.has("selection"):
-            selection, table = Selection.read(fields.child("selection"), lags), fields.child("table")
-            self._findings = _Findings(selection, Table.read(table, len(lags), m), fields.flag("uses_table"))
-
-    def _lag_section(self) -> Section:
-        table = pd.DataFrame({"lag": self.path_})
-        caption = OSCILLATION_CAPTION
-        if self._findings is not None:
-            table["influence"] = self.path_influence_
-            caption = (
-                f"In the order picked. Influence is the lag's mean effect given those above it. {caption}"
-            )
-        if len(self.path_) > len(self.lags_):
-            table["kept"] = np.where(table["lag"].isin(self.lags_), "yes", "no")
-        for name, values in (
-            ("oscillation", self.oscillation_.round(6)),
-            ("oscillation_se", self.oscillation_se_),
-        ):
-            table[name] = pd.Series(values, index=self.lags_).reindex(self.path_).to_numpy()
-        return Section("Lags", table, caption)
-
-    def _table_section(self, table: Table) -> Section:
-        tally = table.tally.complete()
-        commonest = np.argsort(-np.bincount(tally.cells, tally.counts), kind="stable")[:_PASTS_SHOWN]
-        pasts, counts = tally.where(np.isin(tally.cells, commonest)).dense(len(self._labels))
-        order = np.argsort(-counts.sum(axis=1), kind="stable")
-        pasts, counts, totals = pasts[order], counts[order], counts[order].sum(axis=1)
-        words = [" ".join(map(str, past)) for past in label_array(self._labels)[pasts[:, ::-1]]]
-        frame = self._state_table(counts / totals[:, None], pd.Index(words, name="past"))
-        frame.insert(0, "rows", totals, allow_duplicates=True)
-        caption = f"The commonest pasts, oldest first: the states {joined(self.lags_[::-1], 20)} steps back."
-        return Section("Transitions", frame, f"{caption} transition_table() has all, with bounds.")
+        self._estimate = Estimate.read(fields, lags, m)
+        self._findings = Findings.read(fields, lags, m) if fields.has("selection") else None
 
     def _describe(self) -> Summary:
-        lags, found = self.lags_, self._findings
-        sections = [self._lag_section()] if self.path_ else []
-        sections += [] if lags else [self._marginal_section()]
-        summary = Summary("Sparse MTD model", [lags_finding(lags)], {}, sections, self._estimate_notes())
-        if found is None:
-            return summary
-        selection, method = found.selection, _METHOD_NAMES[found.selection.method]
-        if selection.method == "auto":
-            method += f", with about a {100 * selection.level:.3g}% chance of any false lag"
-        elif selection.method in ("fsc", "pcp"):
-            method += f", alpha {selection.constants.alpha:.3g}"
-        elif selection.method == "fs" and lags:
-            summary.findings[0] = (
-                f"Forward selection picked {counted(len(lags), 'lag')}: {joined(self.path_)}."
-            )
-            summary.notes.append(
-                "FS takes as many lags as it is told to, whether they matter or not. 'auto' tests them."
-            )
-        rows = counted(round(selection.n_rows, 1), "row")
-        facts = {
-            "Candidates": f"{lags_text(selection.candidates.tolist())}, on {rows}",
-            "Selection": method,
-            "Predictor": "the table of transitions" if found.uses_table else "the MTD law",
-        }
-        if found.uses_table and len(lags) > 1:
-            summary.notes.append(
-                "Oscillations come from the MTD law, which leaves out interactions between lags."
-            )
-        return replace(
-            summary, facts=facts, sections=sections + ([self._table_section(found.table)] if lags else [])
-        )
+        return describe(self._estimate, self._findings, self._labels)
 
     def plot(self) -> "Figure":
         """Influence against lag, with the chosen lags marked."""

@@ -7,10 +7,9 @@ import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.data.limits import MAX_LAG, check_memory
-from lagwise.data.tables.columns import is_collection
-from lagwise.errors import ConvergenceWarning, LagwiseError, brief, warn
-from lagwise.models.base.arguments import check_integer, check_lags
+from lagwise.data.limits import check_memory
+from lagwise.errors import ConvergenceWarning, LagwiseError, warn
+from lagwise.models.base.arguments import check_integer
 from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures import likelihood
 from lagwise.models.shared.mixtures.mtd_law import (
@@ -18,7 +17,6 @@ from lagwise.models.shared.mixtures.mtd_law import (
     MAX_MTD_STATES,
     Mixture,
     smoothed,
-    stationary_shares,
     with_largest_independent_part,
     without_independent_part,
 )
@@ -92,49 +90,3 @@ def estimate(
     loglik = best.loglik + weights[opening] @ np.log(shares[data.y[rows[opening]]])
     errors = standard_errors(tally, mixture, law, shared)
     return Estimate(mixture, law, errors, shared, bool(best.converged)), float(loglik)
-
-
-def _probabilities(name: str, value: Any, shapes: list[tuple[int, ...]]) -> FloatArray:
-    try:
-        array = np.array(value, dtype=np.float64, order="C")
-    except (TypeError, ValueError):
-        array = None
-    if array is None or array.shape not in shapes or not ((array >= 0) & (array <= 1)).all():
-        raise LagwiseError(
-            f"{name} must hold probabilities in the shape {' or '.join(map(str, shapes))}; got {brief(value)}."
-        )
-    return array
-
-
-def _laws(name: str, value: Any, shapes: list[tuple[int, ...]]) -> FloatArray:
-    array = _probabilities(name, value, shapes)
-    totals = array.sum(axis=-1, keepdims=True)
-    if not np.allclose(totals, 1, rtol=0, atol=1e-6):
-        raise LagwiseError(f"Each row of {name} must sum to 1; got {brief(value)}.")
-    return array / totals
-
-
-def given(n_states: int, lags: Any, weights: Any, matrices: Any, independent: Any) -> Estimate:
-    """Check the user's parameters. They may list the lags in any order."""
-    if is_collection(lags):
-        listed = [check_integer("Each of lags", lag, 1, MAX_LAG) for lag in lags]
-    else:
-        listed = check_lags("lags", lags, MAX_MTD_LAGS)
-    if len(set(listed)) < len(listed):
-        raise LagwiseError(f"lags must list each lag once; got {brief(lags)}.")
-    k, m, order = len(listed), n_states, np.argsort(listed)
-    check_size("An MTD model", m, k)
-    weights = _probabilities("weights", weights, [(k,)])[order]
-    matrices = _laws("matrices", matrices, [(k, m, m), (m, m)]) if k else np.empty((0, m, m))
-    rest = 1 - weights.sum()
-    if rest < -1e-6 or (independent is None and rest > 1e-6):
-        raise LagwiseError(
-            f"weights sum to {weights.sum():.6g}. They must sum to 1, or to less if independent= gives the law "
-            "of the independent component, which takes the rest."
-        )
-    base = np.zeros(m) if independent is None else max(rest, 0) * _laws("independent", independent, [(m,)])
-    total, shared = weights.sum() + base.sum(), matrices.ndim == 2
-    weights, base, matrices = weights / total, base / total, np.broadcast_to(matrices, (k, m, m))[order]
-    shares = stationary_shares(weights[:, None, None] * matrices, base)
-    mixture = Mixture(np.array(listed, dtype=np.int64)[order], weights, matrices, base, shares)
-    return Estimate(mixture, mixture, Errors.unknown(k, m), shared)

@@ -6,17 +6,12 @@ import pandas as pd
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import label_array
-from lagwise.display.summary import Section
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.forecasting import Forecast
 from lagwise.models.shared.mixtures.fitted import Estimate
 from lagwise.models.shared.mixtures.mtd_law import forecast_laws, oscillations
 from lagwise.models.shared.mixtures.perfect_sampling import stationary_past
 from lagwise.models.shared.mixtures.standard_errors import effects
-
-OSCILLATION_CAPTION = (
-    "Oscillation is the most that changing the state at that lag can move the next state's law."
-)
 
 
 class MixtureModel(SequenceModel):
@@ -83,24 +78,3 @@ class MixtureModel(SequenceModel):
 
     def _starting_past(self, generator: np.random.Generator) -> CodeArray:
         return stationary_past(self._estimate.law, generator)[None]
-
-    def _state_table(self, values: FloatArray, index: pd.Index | None = None) -> pd.DataFrame:
-        """For a summary: a column per state, and by default a row per past state."""
-        labels = label_array(self._labels)
-        index = pd.Index(labels, name="past") if index is None else index
-        return pd.DataFrame(values.round(4) + 0.0, index=index, columns=pd.Index(labels))
-
-    def _marginal_section(self) -> Section:
-        shares = self._estimate.mixture.shares
-        table = pd.DataFrame({"state": label_array(self._labels), "probability": shares})
-        return Section("Law of every step", table)
-
-    def _estimate_notes(self) -> list[str]:
-        found, notes = self._estimate, []
-        if not found.converged:
-            notes.append("EM had not converged when it reached its limit of steps.")
-        if self._result.n_obs and len(found.law.lags) and np.isnan(found.errors.effects).all():
-            notes.append(
-                "No standard errors: the data do not determine every parameter, or there are too many."
-            )
-        return notes

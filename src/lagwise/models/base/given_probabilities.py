@@ -1,0 +1,118 @@
+"""Read the probabilities that a user hands to `from_parameters`: labelled or not, exact, rounded or counts."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.data.coding.labels import Label, match_labels
+from lagwise.errors import LagwiseError, brief, listing
+
+_EXACT = 1e-6
+_FEWEST_DECIMALS = 2  # 0.5 and 0.4 are a slip, not rounding
+_MOST_ROUNDING = 0.05
+
+
+def _places(name: str, keys: Any, labels: Sequence[Label] | None) -> list[int] | None:
+    """Where each key stands among `labels`. None for a table whose index names no state at all."""
+    if labels is None or isinstance(keys, pd.RangeIndex):
+        return None
+    given = [key.item() if isinstance(key, np.generic) else key for key in keys]
+    places = match_labels([key if isinstance(key, str | int | float) else str(key) for key in given], labels)
+    if isinstance(keys, pd.Index) and set(places) == {HOLE}:
+        return None
+    if HOLE in places or len(set(places)) < len(places):
+        raise LagwiseError(
+            f"{name} is labelled {listing(given)}, but the states are {listing(labels)}. Name each of those "
+            "at most once, or declare others with states=."
+        )
+    return places
+
+
+def _in_order(name: str, keys: Any, items: list[Any], labels: Sequence[Label] | None) -> list[Any]:
+    places = _places(name, keys, labels)
+    if places is None or labels is None:
+        return items
+    by_place = dict(zip(places, items, strict=True))
+    absent = np.zeros_like(items[0], dtype=np.float64) if items else 0.0
+    return [by_place.get(place, absent) for place in range(len(labels))]
+
+
+def _aligned(name: str, values: Any, states: Sequence[Label] | None, pasts: Sequence[Label] | None) -> Any:
+    if isinstance(values, pd.DataFrame):
+        columns = _in_order(name, values.columns, list(values.to_numpy().T), states)
+        return _in_order(name, values.index, list(np.transpose(columns)), pasts)
+    if isinstance(values, pd.Series):
+        return _in_order(name, values.index, values.tolist(), states)
+    if isinstance(values, Mapping):
+        items = [_aligned(name, item, states, pasts) for item in values.values()]
+        labels = pasts if items and np.ndim(items[0]) else states
+        return values if labels is None else _in_order(name, list(values), items, labels)
+    if isinstance(values, list | tuple):
+        return [_aligned(name, item, states, pasts) for item in values]
+    return values
+
+
+def _rounding(values: FloatArray) -> float:
+    """The most that rounding these numbers can have moved the sum of a row."""
+    for decimals in range(_FEWEST_DECIMALS, 8):
+        if np.abs(values - values.round(decimals)).max() < min(1e-7, 10.0 ** -(decimals + 2)):
+            return min(values.shape[-1] * 10.0**-decimals / 2, _MOST_ROUNDING) + _EXACT
+    return _EXACT
+
+
+def _is_transposed(values: FloatArray) -> bool:
+    """Whether the columns sum to 1, and do so better than the rows."""
+    if values.ndim < 2:
+        return False
+    by_row, by_column = (float(np.abs(values.sum(axis=axis) - 1).max()) for axis in (-1, -2))
+    rounding = _rounding(values)
+    return (
+        values.shape[-2] > 1 and by_row > _EXACT and by_column <= (rounding if by_row > rounding else _EXACT)
+    )
+
+
+def given_probabilities(
+    name: str,
+    values: Any,
+    states: Sequence[Label] | None = None,
+    pasts: Sequence[Label] | None = None,
+    shapes: Sequence[tuple[int, ...]] = (),
+) -> FloatArray:
+    """An array that sums to 1 along its last axis, from probabilities, rounded ones or counts.
+
+    A DataFrame, Series or dict, also within a list, is put in the order of `states` along its last axis and
+    of `pasts` along the one before. A state that it does not name has 0. `shapes` are those allowed, if any.
+    """
+    try:
+        array = np.array(_aligned(name, values, states, pasts), dtype=np.float64, order="C")
+    except LagwiseError:
+        raise
+    except (TypeError, ValueError):
+        array = np.empty(0)
+    shaped = array.shape in shapes if shapes else array.ndim and array.size
+    if not shaped or not ((array >= 0) & (array < 1e200)).all():
+        shape = f", in the shape {' or '.join(map(str, shapes))}" if shapes else ""
+        raise LagwiseError(
+            f"{name} must hold probabilities from 0 to 1 that sum to 1, or counts{shape}; got {brief(values)}."
+        )
+    if _is_transposed(array):
+        raise LagwiseError(
+            f"Each row of {name} must sum to 1, but its columns do. Transpose it, so that a row is a past and "
+            "a column a next state."
+        )
+    sums = array.sum(axis=-1, keepdims=True)
+    if not sums.all():
+        raise LagwiseError(
+            f"Each row of {name} must sum to 1 or hold counts, but one is empty. For a state that is never "
+            "left, put 1 in its own column."
+        )
+    are_counts = (array == np.rint(array)).all() or (array.max() > 1 and sums.min() >= 2)
+    if not are_counts and np.abs(sums - 1).max() > _rounding(array):
+        worst = sums.flat[np.abs(sums - 1).argmax()]
+        raise LagwiseError(
+            f"Each row of {name} must sum to 1 or hold counts, but one sums to {worst:.7g}. Rescale it."
+        )
+    return array / sums

@@ -1,0 +1,76 @@
+"""A fitted sparse chain: its classes of pasts, and its saved form."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.labels import Label
+from lagwise.data.limits import check_memory
+from lagwise.models.base.fields import Fields
+from lagwise.models.shared.chains.counts import CountTree
+from lagwise.models.shared.chains.fitted import (
+    Chain,
+    chain_fields,
+    read_chain,
+)
+from lagwise.models.shared.chains.tables import count_table, state_index
+from lagwise.models.sparse_chain import clustering
+
+MAX_STATES = 200
+
+
+def counts_of(tree: CountTree, nodes: IntArray) -> FloatArray:
+    check_memory(
+        80.0 * len(nodes) * tree.n_states, "Clustering the pasts", "Lower order, or use fewer states."
+    )
+    return count_table(tree, nodes)
+
+
+class FittedClasses(NamedTuple):
+    chain: Chain  # it predicts after a past that is short or new
+    classes: IntArray  # of the chain's whole pasts
+    evidence: FloatArray  # of each order tried; empty if the order was given
+    counts: FloatArray  # (whole pasts, states)
+    laws: FloatArray | None  # the same shape; None for given parameters, which are the chain's own
+    line_of: IntArray  # each node's line in those, or -1
+
+    @classmethod
+    def of(cls, chain: Chain, classes: IntArray, evidence: FloatArray, *, fitted: bool) -> "FittedClasses":
+        whole = chain.tree.whole_pasts()
+        counts, line_of = counts_of(chain.tree, whole), np.full(len(chain.tree.totals), -1)
+        line_of[whole] = np.arange(len(whole))
+        laws = clustering.averaged_laws(counts, classes) if fitted else None
+        return cls(chain, classes, evidence, counts, laws, line_of)
+
+    def members(self) -> list[Any]:
+        """The pasts of each class, as codes, commonest first."""
+        pasts = self.chain.tree.pasts(self.chain.tree.whole_pasts())
+        order = np.lexsort([*pasts.T, -self.counts.sum(axis=1).round(9), self.classes])
+        return np.split(pasts[order], np.bincount(self.classes).cumsum())[:-1]
+
+    def rows(self) -> FloatArray:
+        return np.bincount(self.classes, self.counts.sum(axis=1)).astype(np.float64)
+
+    def table(self, labels: Sequence[Label]) -> pd.DataFrame:
+        sums = clustering.pooled(self.counts, self.classes)
+        index = pd.RangeIndex(len(sums), name="class")
+        return pd.DataFrame(sums / sums.sum(axis=1, keepdims=True), index, state_index(labels))
+
+    def record(self) -> dict[str, Any]:
+        own = {"classes": self.classes, "evidence": self.evidence, "fitted": self.laws is not None}
+        return chain_fields(self.chain) | own
+
+    @classmethod
+    def read(cls, fields: Fields, lags: Sequence[int], n_states: int) -> "FittedClasses":
+        fields.require(n_states <= MAX_STATES, f"should have at most {MAX_STATES} states")
+        chain = read_chain(fields, n_states)
+        plain = list(range(1, len(chain.lags) + 1))
+        fields.require(chain.lags == lags == plain, "should have the lags 1 to its order")
+        n_pasts = len(chain.tree.whole_pasts())
+        classes = fields.array("classes", np.int64, (n_pasts,), 0, n_pasts - 1)
+        fields.require(np.bincount(classes).all(), "has an empty class")
+        evidence = fields.array("evidence", np.float64, (None,), -1e250, 1e250)
+        return cls.of(chain, classes, evidence, fitted=fields.flag("fitted"))

@@ -1,0 +1,53 @@
+"""Sentences, tables and the picture of a sparse chain."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from lagwise.data.coding.labels import Label
+from lagwise.display.figures.transition_grid import MOST_COLUMNS, MOST_LINES, LawPicture
+from lagwise.display.summary import Section, Summary
+from lagwise.display.words import counted, lags_finding
+from lagwise.models.shared.chains.tables import clipped, commonest, past_text
+from lagwise.models.sparse_chain.fitted import FittedClasses
+
+_EXAMPLES = 3
+
+
+def _examples(fitted: FittedClasses, most: int, labels: Sequence[Label]) -> list[str]:
+    return [
+        "; ".join(past_text(past, labels) for past in pasts[:most])
+        + (f" (+{len(pasts) - most:,})" if len(pasts) > most else "")
+        for pasts in fitted.members()
+    ]
+
+
+def describe(fitted: FittedClasses, labels: Sequence[Label]) -> Summary:
+    table, order = fitted.table(labels), len(fitted.chain.lags)
+    table.insert(0, "pasts", _examples(fitted, _EXAMPLES, labels), allow_duplicates=True)
+    if fitted.laws is not None:
+        table.insert(1, "rows", fitted.rows(), allow_duplicates=True)
+    caption = "The commonest pasts of each class, oldest state first, and the probability of each next state."
+    sections, facts = [Section("Classes", table, caption)], {}
+    pasts, classes = counted(len(fitted.classes), "past"), counted(len(table), "class", "classes")
+    findings = [f"The model has {classes} for {pasts}."]
+    if len(fitted.evidence):
+        findings.insert(0, lags_finding(fitted.chain.lags))
+        facts["Order"] = f"{order}, chosen from 0 to {len(fitted.evidence) - 1} by evidence"
+        orders = pd.DataFrame({"log_evidence": fitted.evidence}).rename_axis("order")
+        sections.append(Section("Orders", orders, "All on the same rows. Higher is better."))
+    return Summary(f"Sparse Markov chain of order {order}", findings, facts, sections)
+
+
+def picture(fitted: FittedClasses, labels: Sequence[Label]) -> LawPicture:
+    laws, rows = fitted.table(labels).to_numpy(), fitted.rows()
+    lines, columns = commonest(rows, MOST_LINES), commonest(rows @ laws, MOST_COLUMNS)
+    names = _examples(fitted, 1, clipped(labels, len(fitted.chain.lags)))
+    return LawPicture(
+        "Class, by its commonest past",
+        [names[line] for line in lines],
+        [labels[column] for column in columns],
+        laws[lines][:, columns],
+        None if fitted.laws is None else rows[lines],
+        *laws.shape,
+    )
