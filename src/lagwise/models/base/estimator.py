@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import operator
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -15,7 +16,7 @@ from sklearn.base import BaseEstimator
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import INITIAL_RULES, Coded
-from lagwise.data.coding.labels import Label, label_array
+from lagwise.data.coding.labels import Label, label_array, match_labels
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
 from lagwise.data.partitions.scan import Partitions, Scan
@@ -36,6 +37,8 @@ from lagwise.models.base.forecast_frames import forecast_frames
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.overview import with_overview
 from lagwise.models.base.records import Fit
+from lagwise.models.base.rules import figures_of_fit, first_states, learning
+from lagwise.models.base.rules.transitions import LEAK, NO_RULES, Rules
 from lagwise.numerics.windows import count_windows
 
 if TYPE_CHECKING:
@@ -56,20 +59,51 @@ def _whole(value: float) -> Any:
     return int(value) if float(value).is_integer() else float(value)
 
 
+def _weight_with_a_state(data: Coded) -> float:
+    holes = data.holes()
+    blank = holes[(data.codes[:, holes] == HOLE).all(axis=0)]
+    total = data.weights_of(np.arange(data.n_rows)).sum() if data.is_weighted else data.n_rows
+    return float(total - data.weights_of(blank).sum())
+
+
+def _in_batches(data: Coded, rows: IntArray) -> Iterator[IntArray]:
+    size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def _at_observed(predict: simulation.Predictor, data: Coded, rows: IntArray) -> FloatArray:
+    edges = offsets_of(list(data.n_states))[:-1, None]
+    parts = [
+        predict(data, batch)[np.arange(len(batch)), edges + np.maximum(data.codes[:, batch], 0)]
+        for batch in _in_batches(data, rows)
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+def _joint_logs(probabilities: FloatArray, data: Coded, rows: IntArray) -> FloatArray:
+    observed = data.codes[:, rows] != HOLE
+    with np.errstate(divide="ignore"):  # given parameters may rule a state out
+        logs = np.log(np.where(observed, probabilities, 1.0))
+    return np.where(observed.any(axis=0), logs.sum(axis=0), np.nan)
+
+
 class SequenceModel(BaseEstimator, ABC):
     """The base of every estimator. A family fills in the hooks, and sees integer codes only."""
 
     _uses_covariates: ClassVar[bool] = False
     _multivariate: ClassVar[bool] = False
+    _knows_starts: bool = False  # whether `_predict` models the first row of a sequence itself
 
     _schema: Schema
     _result: Fit
+    _rules: Rules = NO_RULES  # set before `_fit`
+    _first_states: FloatArray | None = None  # the law of a panel's first rows, with the series side by side
 
     # Hooks that every family fills in.
 
     @abstractmethod
     def _fit(self, data: Coded) -> Fit:
-        """Check the arguments and estimate. `self._schema` is already set."""
+        """Check the arguments and estimate. `self._schema` and `self._rules` are already set."""
 
     @abstractmethod
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
@@ -106,22 +140,17 @@ class SequenceModel(BaseEstimator, ABC):
         return {coding.name for coding in self._schema.covariates}
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(series, rows): the probability of the state that occurred; any value at a hole.
+        """(series, rows): the probability that `_predict` gives the state that occurred; any value at a hole.
 
         A family that serves large alphabets can do this without a whole law per row.
         """
-        edges = offsets_of(list(data.n_states))[:-1, None]
-        parts = [
-            laws[np.arange(len(batch)), edges + np.maximum(data.codes[:, batch], 0)]
-            for batch, laws in self._batches(data, rows)
-        ]
-        return np.concatenate(parts, axis=1)
+        return _at_observed(self._predict, data, rows)
 
     def _forecast(
         self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator
     ) -> forecasting.Forecast:
         """The laws of the last `steps` rows of one sequence. Override where a formula exists."""
-        return forecasting.propagate(self._predict, data, steps, self._memory(), n_paths, generator)
+        return forecasting.propagate(self._laws, data, steps, max(self._memory(), 1), n_paths, generator)
 
     def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
         """(rows, k): a running summary of the whole sequence before each row, for a family that needs one.
@@ -193,8 +222,15 @@ class SequenceModel(BaseEstimator, ABC):
     def _fit_scan(self, scan: Scan) -> None:
         parts = scan._open(max(self._window(), default=0), self._uses_covariates)
         self._schema, totals = parts.schema, parts.totals
+        self._rules = learning.learn_partition_rules(parts)
+        if self._rules.can_end:
+            parts = learning.MaskedPartitions(**vars(parts), rules=self._rules)
+        if totals.n_sequences > 1:
+            counts = parts.reduce(first_states.count_starts, operator.add)
+            self._first_states = first_states.first_state_law(counts, self._schema.n_states)
         result = self._fit_partitions(parts)
-        self._keep(result, parts.notes, totals.n_holes, totals.weight, totals.n_sequences)
+        notes = [*parts.notes, *learning.notes_on_rules(self._rules, self._schema)]
+        self._keep(result, notes, totals.n_holes, totals.weight, totals.n_sequences)
 
     def _fit_contents(self, contents: Contents) -> None:
         contents = contents.at_effective_size()
@@ -205,27 +241,63 @@ class SequenceModel(BaseEstimator, ABC):
             )
         elif contents.weights is not None and contents.weight_kind is None:
             notes.append("Whole weights count copies. For survey weights, pass weight_kind='sampling'.")
-        self._fit_coded(self._schema.encode(contents), [*contents.notes, *notes])
+        coded = self._schema.encode(contents)
+        self._rules = learning.learn_rules(self._schema, coded, contents)
+        self._fit_coded(coded, [*contents.notes, *notes])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
-        """Fit to data in the coding of `self._schema`."""
-        result = self._fit(coded)
-        holes = coded.holes()
-        holes = holes[(coded.codes[:, holes] == HOLE).all(axis=0)]
-        steps = coded.weights_of(np.arange(coded.n_rows)).sum() if coded.is_weighted else coded.n_rows
-        self._keep(
-            result, earlier_notes, len(holes), steps - coded.weights_of(holes).sum(), len(coded.offsets) - 1
-        )
+        """Fit to data in the coding of `self._schema`, under `self._rules`."""
+        live = self._rules.masked(coded)
+        if first_states.is_panel(coded):
+            self._first_states = first_states.first_state_law(first_states.count_starts(live), coded.n_states)
+        result = self._fit(live)
+        n_rows = _weight_with_a_state(coded)
+        n_ended = 0 if live is coded else n_rows - _weight_with_a_state(live)
+        notes = [*earlier_notes, *learning.notes_on_rules(self._rules, self._schema, n_ended)]
+        n_holes = np.count_nonzero(coded.codes[:, coded.holes()] == HOLE)
+        self._keep(result, notes, int(n_holes), n_rows, len(coded.offsets) - 1)
+        if any(one.forbidden for one in self._rules.series):
+            loglik = figures_of_fit.ruled_loglik(
+                result,
+                live,
+                lambda rows: _joint_logs(self._observed_probabilities(live, rows), live, rows),
+                lambda rows: _joint_logs(_at_observed(self._ruled_laws, live, rows), live, rows),
+            )
+            self._result = replace(self._result, loglik=loglik)
+
+    def _ruled_laws(self, data: Coded, rows: IntArray) -> FloatArray:
+        laws = np.array(self._predict(data, rows))
+        self._rules.restrict(laws, data, rows, 0.0)
+        return laws
 
     def _keep(self, result: Fit, notes: Sequence[str], n_holes: int, n_rows: float, n_sequences: int) -> None:
-        holes = [f"Holes (steps with no state): {n_holes:,}. No transition crosses one."] if n_holes else []
+        n_series = len(self._schema.series)
+        holes = (
+            f"Holes (steps with no state): {n_holes:,}{f', over all {n_series} series' * (n_series > 1)}. "
+            "Each keeps its place in time, so the steps on either side are not taken as consecutive."
+        )
         self._result = replace(
             result,
             lags=[int(lag) for lag in result.lags],
-            notes=[*notes, *holes, *result.notes],
+            notes=[*notes, *[holes] * bool(n_holes), *result.notes],
             n_rows=float(n_rows),
             n_sequences=n_sequences,
         )
+        if self._rules:
+            self._result = replace(self._result, n_params=self._free_parameters())
+
+    def _free_parameters(self) -> float:
+        """The family's count, less the parameters that the rules fix, as far as the base can tell them."""
+        reads_a_window = type(self)._carried is SequenceModel._carried
+        if len(self._schema.series) > 1 or self._covariates_used() or not reads_a_window:
+            return self._result.n_params
+        contexts = getattr(self, "contexts_", None)
+        if contexts is not None:
+            codes = iter(
+                match_labels([step for one in contexts for step in one if step is not None], self._labels)
+            )
+            contexts = [[HOLE if step is None else next(codes) for step in one] for one in contexts]
+        return figures_of_fit.free_parameters(self._rules.series[0], self._result, contexts)
 
     def _adopt(self, schema: Schema, n_params: float, lags: list[int]) -> Self:
         """Finish a `from_parameters`."""
@@ -258,6 +330,17 @@ class SequenceModel(BaseEstimator, ABC):
         """The labels, sorted unless declared."""
         self._check_fitted()
         return self._by_series([list(alphabet.labels) for alphabet in self._schema.series])
+
+    @property
+    def absorbing_(self) -> Any:
+        """The states that are never left, declared or detected."""
+        self._check_fitted()
+        return self._by_series(
+            [
+                [alphabet.labels[state] for state in self._rules.of(series, len(alphabet.labels)).absorbing]
+                for series, alphabet in enumerate(self._schema.series)
+            ]
+        )
 
     @property
     def lags_(self) -> list[int]:
@@ -300,25 +383,46 @@ class SequenceModel(BaseEstimator, ABC):
         """New data in this model's coding, and where the user's rows fall in it."""
         self._check_fitted()
         contents = contents_of(data, covariates, multivariate=self._multivariate, schema=self._schema)
-        coded = self._schema.encode(contents, self._covariates_used())
-        positions = contents.timeline.positions
+        coded, positions = self._coded(contents), contents.timeline.positions
         return coded, np.arange(coded.n_rows) if positions is None else positions
+
+    def _coded(self, contents: Contents) -> Coded:
+        """New data in this model's coding, checked against its rules."""
+        coded = self._schema.encode(contents, self._covariates_used())
+        learning.check_rules(self._rules, self._schema, coded, contents)
+        return coded
+
+    @property
+    def _start_law(self) -> FloatArray | None:
+        return None if self._knows_starts else self._first_states
+
+    def _overlaid(self, laws: FloatArray, data: Coded, rows: IntArray, leak: float = 0.0) -> FloatArray:
+        """A family's `laws` of `rows`, with the learnt start and the rules laid over them."""
+        if self._start_law is None and not self._rules:
+            return laws
+        laws = np.array(laws)
+        if self._start_law is not None:
+            laws[data.steps_before(rows) == 0] = self._start_law
+        self._rules.restrict(laws, data, rows, leak)
+        return laws
 
     def _laws(self, data: Coded, rows: IntArray) -> FloatArray:
         """What users get: `_predict`, and whatever the base adds for every family."""
-        return self._predict(data, rows)
+        return self._overlaid(self._predict(data, rows), data, rows, LEAK)
 
     def _batches(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
-        size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
-        for start in range(0, len(rows), size):
-            yield rows[start : start + size], self._laws(data, rows[start : start + size])
+        return ((batch, self._laws(data, batch)) for batch in _in_batches(data, rows))
 
     def _log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        """Of each row's observed states together; NaN where it has none."""
-        observed = data.codes[:, rows] != HOLE
-        with np.errstate(divide="ignore"):  # given parameters may rule a state out
-            logs = np.log(np.where(observed, self._observed_probabilities(data, rows), 1.0))
-        return np.where(observed.any(axis=0), logs.sum(axis=0), np.nan)
+        """Of each row's observed states together, by `_laws`; NaN where it has none."""
+        probabilities = self._observed_probabilities(data, rows)
+        if self._start_law is not None:
+            firsts = np.flatnonzero(data.steps_before(rows) == 0)
+            edges = offsets_of(list(data.n_states))[:-1, None]
+            probabilities[:, firsts] = self._start_law[edges + np.maximum(data.codes[:, rows[firsts]], 0)]
+        if self._rules and (bound := self._rules.binds(data, rows)).any():
+            probabilities[:, bound] = _at_observed(self._laws, data, rows[bound])
+        return _joint_logs(probabilities, data, rows)
 
     def predict_proba(self, data: Any, *, covariates: Any = None) -> Any:
         """An array (rows, states): the law of each row given its past, in the order of the user's rows."""
@@ -417,7 +521,7 @@ class SequenceModel(BaseEstimator, ABC):
                 raise LagwiseError(f"history must be one sequence; got {len(past.offsets) - 1:,}.")
         data = horizon.extended(past, 0, self._memory(), values)
         first = data.n_rows - n
-        simulation.fill(self._predict, data, np.arange(first, data.n_rows), self._memory(), generator)
+        simulation.fill(self._laws, data, np.arange(first, data.n_rows), self._memory(), generator)
         return self._decode(data.codes[:, first:])
 
     # Saving.
@@ -451,6 +555,8 @@ class SequenceModel(BaseEstimator, ABC):
             "arguments": self._saved_arguments(),
             "exact_arguments": Live(self.get_params(deep=False)),
             "schema": records.schema_record(self._schema),
+            "rules": self._rules.record(),
+            "first_states": self._first_states,
             "parameters": self._parameters(),
         }
 
@@ -464,5 +570,7 @@ class SequenceModel(BaseEstimator, ABC):
         fields.require(model._multivariate or len(model._schema.series) == 1, "should have one series")
         fields.require(cls._uses_covariates or not model._schema.covariates, "should have no covariates")
         model._result = records.read_fit(fields.child("fit"))
+        model._rules = Rules.read(fields, model._schema.n_states)
+        model._first_states = first_states.read_first_states(fields, model._schema.n_states)
         model._restore(fields.child("parameters"))
         return model

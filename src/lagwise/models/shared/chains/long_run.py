@@ -10,6 +10,7 @@ from scipy.special import entr
 
 from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, joined_ranges
 from lagwise.errors import LagwiseError
+from lagwise.models.base.rules.transitions import NO_RULES, Rules, SeriesRules
 from lagwise.models.shared.chains.smoothing import SmoothedTree
 from lagwise.numerics.counting import group_patterns
 
@@ -44,8 +45,30 @@ def _check_size(moves: float, most: int) -> None:
         )
 
 
-def window_chain(smoothed: SmoothedTree, lags: Sequence[int], most: int = MOST_MOVES) -> WindowChain:
-    """The unsmoothed chain. A past that was never followed moves as its longest part that was."""
+def _obeying(
+    rules: SeriesRules, last: CodeArray, lines: IntArray, states: CodeArray, chances: FloatArray
+) -> tuple[IntArray, CodeArray, FloatArray]:
+    """Moves from the windows `lines` to `states`, with those after a restricted `last` state conditioned."""
+    bound = np.flatnonzero(rules.is_restricted[last])
+    free = ~rules.is_restricted[last[lines]]
+    laws = np.zeros((len(bound), rules.n_states))
+    laws[np.searchsorted(bound, lines[~free]), states[~free]] = chances[~free]
+    rules.restrict(laws, last[bound])
+    line, state = np.nonzero(laws)
+    return (
+        np.append(lines[free], bound[line]),
+        np.append(states[free], state).astype(np.int32),
+        np.append(chances[free], laws[line, state]),
+    )
+
+
+def window_chain(
+    smoothed: SmoothedTree, lags: Sequence[int], most: int = MOST_MOVES, rules: Rules = NO_RULES
+) -> WindowChain:
+    """The unsmoothed chain, under the model's `rules`.
+
+    A past that was never followed moves as its longest part that was.
+    """
     tree, span = smoothed.tree, max(lags, default=1)
     whole = tree.whole_pasts()
     columns = np.array(lags, dtype=np.int64) - 1
@@ -57,14 +80,22 @@ def window_chain(smoothed: SmoothedTree, lags: Sequence[int], most: int = MOST_M
         windows = (np.arange(tree.n_states**span)[:, None] // places % tree.n_states).astype(np.int32)
     nodes = smoothed.locate(windows[:, columns])
     start = np.where(np.isin(nodes, whole), tree.totals[nodes], 0) if len(whole) else np.ones(len(nodes))
+    alive = ~rules.of(0, tree.n_states).is_absorbing[windows].any(axis=1)
+    if start[alive].any():  # no row was fitted after an end, whatever the lags see of it
+        start = start * alive
     parts, done, n_moves = [], 0, 0
     while done < len(windows):
         nodes = smoothed.locate(windows[done:, columns])
         first, last = tree.cell_edges[nodes], tree.cell_edges[nodes + 1]
         n_moves += int((last - first).sum())
         _check_size(n_moves * max(1, span / 4), most)
-        cells, sources = joined_ranges(first, last), done + np.repeat(np.arange(len(nodes)), last - first)
-        reached = np.column_stack([tree.cell_states[cells].astype(np.int32), windows[sources, :-1]])
+        cells, lines = joined_ranges(first, last), np.repeat(np.arange(len(nodes)), last - first)
+        states = tree.cell_states[cells].astype(np.int32)
+        chances = tree.counts[cells] / tree.totals[tree.cell_nodes[cells]]
+        if rules:
+            lines, states, chances = _obeying(rules.series[0], windows[done:, 0], lines, states, chances)
+        sources = done + lines
+        reached = np.column_stack([states, windows[sources, :-1]])
         done = len(windows)
         patterns, index, _ = group_patterns(np.concatenate([windows, reached]))
         numbers = np.full(len(patterns), -1)
@@ -72,22 +103,20 @@ def window_chain(smoothed: SmoothedTree, lags: Sequence[int], most: int = MOST_M
         new = np.flatnonzero(numbers < 0)
         numbers[new] = done + np.arange(len(new))
         windows = np.concatenate([windows, patterns[new]])
-        parts.append(
-            (tree.counts[cells] / tree.totals[tree.cell_nodes[cells]], sources, numbers[index[done:]])
-        )
+        parts.append((chances, sources, numbers[index[done:]]))
     chances, sources, targets = map(np.concatenate, zip(*parts, strict=True))
     moves = sparse.csr_array((chances, (sources, targets)), shape=(done, done))
     moves.eliminate_zeros()
     return WindowChain(windows, moves, np.pad(start / start.sum(), (0, done - len(start))))
 
 
-def _escape_matrix(moves: Any, inside: IntArray) -> Any:
+def escape_matrix(moves: Any, inside: IntArray) -> Any:
     """I - Q for the moves among `inside`. Its diagonal is a sum, so a rare exit is not lost to rounding."""
     leaving = moves[inside] - sparse.diags_array(moves.diagonal()).tocsr()[inside]
     return sparse.diags_array(leaving.sum(axis=1)) - leaving[:, inside]
 
 
-def _solve(matrix: Any, right: FloatArray) -> FloatArray:
+def solve(matrix: Any, right: FloatArray) -> FloatArray:
     if len(right) <= _MOST_DENSE:
         try:
             return np.linalg.solve(matrix.toarray(), right)
@@ -122,7 +151,7 @@ def _stationary(moves: Any) -> FloatArray:
         anchor = int((moves.sum(axis=0) @ moves @ moves).argmax())
         others = np.delete(np.arange(size), anchor)
         law[others] = np.maximum(
-            _solve(_escape_matrix(moves, others).T, moves[[anchor]].toarray()[0, others]), 0
+            solve(escape_matrix(moves, others).T, moves[[anchor]].toarray()[0, others]), 0
         )
     return law / law.sum()
 
@@ -149,7 +178,7 @@ def long_run(chain: WindowChain, n_states: int) -> LongRun:
         mass[members] = _stationary(moves[members][:, members])
     arrivals = np.ones(len(classes)) if len(sizes) == 1 else chain.start
     if len(sizes) > 1 and len(transient):
-        visits = _solve(_escape_matrix(moves, transient).T, chain.start[transient])
+        visits = solve(escape_matrix(moves, transient).T, chain.start[transient])
         arrivals = chain.start + visits @ moves[transient]
     entropies = sparse.csr_array((entr(moves.data), moves.indices, moves.indptr), moves.shape).sum(axis=1)
     chances = np.bincount(classes[closed], arrivals[closed])
@@ -160,7 +189,7 @@ def long_run(chain: WindowChain, n_states: int) -> LongRun:
     )
 
 
-def _can_reach(moves: Any, goals: BoolArray) -> BoolArray:
+def can_reach(moves: Any, goals: BoolArray) -> BoolArray:
     if not goals.any():
         return goals
     steps = csgraph.dijkstra(moves.T, indices=np.flatnonzero(goals), unweighted=True, min_only=True)
@@ -172,8 +201,8 @@ def passage_times(chain: WindowChain, state: int) -> FloatArray:
     arrived = chain.windows[:, 0] == state
     stopped = sparse.diags_array((~arrived).astype(np.float64)) @ chain.moves
     stopped.eliminate_zeros()
-    may_fail = _can_reach(stopped, ~_can_reach(stopped, arrived))
+    may_fail = can_reach(stopped, ~can_reach(stopped, arrived))
     waiting = np.flatnonzero(~arrived & ~may_fail)
     times = np.where(may_fail, np.inf, 0.0)
-    times[waiting] = _solve(_escape_matrix(chain.moves, waiting), np.ones(len(waiting)))
+    times[waiting] = solve(escape_matrix(chain.moves, waiting), np.ones(len(waiting)))
     return 1 + chain.moves @ times

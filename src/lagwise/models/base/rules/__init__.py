@@ -1,0 +1,1 @@
+"""What holds in every family: absorbing states, forbidden transitions, and how sequences start."""

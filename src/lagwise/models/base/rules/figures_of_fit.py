@@ -1,0 +1,73 @@
+"""The parameter count and the likelihood of a fit, once the rules are laid over it."""
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.models.base.records import Fit
+from lagwise.models.base.rules.transitions import SeriesRules
+
+_LARGEST_LOG_COUNT = 500
+
+
+def _free_cells(rules: SeriesRules, lags: Sequence[int]) -> float:
+    """The parameters of a full table on `lags`, over the pasts and transitions that can occur."""
+    alive = (~rules.is_absorbing[:-1]).astype(np.float64)
+    sources, targets = np.array(rules.forbidden, dtype=np.int64).reshape(-1, 2).T
+    pasts = alive  # how many end in each state
+    for older, newer in pairwise(sorted(lags, reverse=True)):
+        lost = np.bincount(targets, pasts[sources], rules.n_states) if older == newer + 1 else 0
+        pasts = alive * (pasts.sum() - lost)
+    return float(pasts @ (rules.n_allowed() - 1) if 1 in lags else pasts.sum() * (rules.n_states - 1))
+
+
+def _context_cells(rules: SeriesRules, contexts: list[list[int]]) -> float:
+    """As `_free_cells`, for a table with one line per context. Each is oldest first."""
+    choices, forbidden = np.append(rules.n_allowed(), rules.n_states), set(rules.forbidden)
+    return float(
+        sum(
+            choices[context[-1] if context else HOLE] - 1
+            for context in contexts
+            if forbidden.isdisjoint(pairwise(context)) and not rules.is_absorbing[context].any()
+        )
+    )
+
+
+def free_parameters(rules: SeriesRules, fit: Fit, contexts: list[list[int]] | None) -> float:
+    """Without covariates, no model has more parameters than the table of its possible pasts has free cells."""
+    if contexts is not None:
+        return min(fit.n_params, _context_cells(rules, contexts))
+    if not fit.lags or len(fit.lags) * math.log(rules.n_states) > _LARGEST_LOG_COUNT:
+        return fit.n_params
+    free, full = _free_cells(rules, fit.lags), float(rules.n_states) ** len(fit.lags) * (rules.n_states - 1)
+    # What a family counts beyond the full table, it has spent on pasts that run out.
+    return min(fit.n_params, free + max(fit.n_params - full, 0))
+
+
+def _fitted_rows(data: Coded, n_obs: float) -> IntArray:
+    """The rows with a state and enough unbroken past for their weight to come nearest to `n_obs`."""
+    rows, holes = np.flatnonzero(data.fitting_rows(0, "use").mask), np.append(-1, data.holes())
+    past = np.minimum(data.steps_before(rows), rows - holes[np.searchsorted(holes, rows) - 1] - 1)
+    with_at_least = np.bincount(past, data.weights_of(rows))[::-1].cumsum()[::-1]
+    return rows[past >= np.abs(with_at_least - n_obs).argmin()]
+
+
+def ruled_loglik(
+    fit: Fit, data: Coded, raw: Callable[[IntArray], FloatArray], ruled: Callable[[IntArray], FloatArray]
+) -> float:
+    """The likelihood, with what the family gave to forbidden transitions handed back to the others.
+
+    `raw` and `ruled` give log-probabilities of rows. A table of frequencies gives them nothing, though its
+    smoothed predictions do. So the gain counts only as far as the ruled predictions beat the family's figure.
+    """
+    rows = _fitted_rows(data, fit.n_obs)
+    weights = data.weights_of(rows)
+    weights = weights * (fit.n_obs / weights.sum())
+    before, after = float(weights @ raw(rows)), float(weights @ ruled(rows))
+    if not math.isfinite(before + after):
+        return fit.loglik
+    return fit.loglik + max(0.0, min(after - before, after - fit.loglik))

@@ -1,0 +1,212 @@
+"""Settle the rules before a fit: those declared, checked against the data, and those that the data show."""
+
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import match_labels
+from lagwise.data.coding.schema import Schema
+from lagwise.data.partitions.scan import Partitions
+from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.columns import is_collection
+from lagwise.display.words import counted, joined
+from lagwise.errors import LagwiseError, brief, did_you_mean, warn
+from lagwise.models.base.rules.transitions import NO_RULES, Rules, SeriesRules, last_seen
+
+Result = TypeVar("Result")
+_SEVERAL = 3  # sequences; two are enough in a panel of eight or fewer
+
+
+class Breach(NamedTuple):
+    position: int
+    series: int
+    source: int
+    target: int
+
+
+def _codes(name: str, labels: Sequence[Any], schema: Schema) -> list[list[int]]:
+    """Per series, the code of each label, or HOLE. Every label must belong to some series."""
+    plain = [label.item() if isinstance(label, np.generic) else label for label in labels]
+    plain = [label if isinstance(label, str | int | float) else repr(label) for label in plain]
+    merge_case = schema.reading.get("merge_case", False)
+    codes = [match_labels(plain, alphabet.labels, merge_case) for alphabet in schema.series]
+    for label, *found in zip(plain, *codes, strict=True):
+        if max(found) == HOLE:
+            known = [state for alphabet in schema.series for state in alphabet.labels]
+            raise LagwiseError(
+                f"{name} names {brief(label)}, which is not a state. {did_you_mean(label, known)}"
+            )
+    return codes
+
+
+def declared_rules(schema: Schema, absorbing: Sequence[Any] | None, forbidden: Sequence[Any]) -> Rules:
+    """With several series, a rule holds in each that has its states."""
+    if not absorbing and not forbidden:
+        return NO_RULES
+    if not all(is_collection(pair) and len(pair) == 2 for pair in forbidden):
+        raise LagwiseError(f"forbidden must list pairs such as [('severe', 'well')]; got {brief(forbidden)}.")
+    ends = _codes("absorbing", absorbing or (), schema)
+    steps = _codes("forbidden", [state for pair in forbidden for state in pair], schema)
+    series = []
+    for alphabet, own_ends, own_steps in zip(schema.series, ends, steps, strict=True):
+        pairs = {pair for pair in zip(own_steps[::2], own_steps[1::2], strict=True) if HOLE not in pair}
+        one = SeriesRules(len(alphabet.labels), tuple(sorted(set(own_ends) - {HOLE})), tuple(sorted(pairs)))
+        stuck = [state for state in one.absorbing if (state, state) in pairs]
+        for state in [*stuck, *np.flatnonzero(one.n_allowed() == 0).tolist()]:
+            raise LagwiseError(
+                f"The rules let no state follow {brief(alphabet.labels[state])}. For a state that ends a "
+                "sequence, list it in absorbing= and do not forbid it to follow itself."
+            )
+        series.append(one)
+    return Rules(tuple(series))
+
+
+def first_breach(rules: Rules, data: Coded, *, detected: bool = False) -> Breach | None:
+    """The first row that breaks a declared rule; or, if `detected`, that leaves a detected state."""
+    for series, one in enumerate(rules.series):
+        watched = one.detected if detected else tuple(set(one.absorbing) - set(one.detected))
+        if not watched and (detected or not one.forbidden):
+            continue
+        codes = data.codes[series]
+        # Staying put breaks no rule but a ban on it, so most rows need no look.
+        may_break = (codes[1:] != codes[:-1]) | any(source == target for source, target in one.forbidden)
+        rows = 1 + np.flatnonzero(may_break & (codes[1:] != HOLE))
+        last = one.binding_states(data, rows, series)
+        broken = np.isin(last, watched) & (last != codes[rows])
+        if not detected:
+            broken |= one.is_forbidden(data.pasts(rows, [1], series)[:, 0], codes[rows])
+        if broken.any():
+            at = int(broken.argmax())
+            return Breach(int(rows[at]), series, int(last[at]), int(codes[rows[at]]))
+    return None
+
+
+def _place(contents: Contents, position: int) -> str:
+    timeline = contents.timeline
+    sequence = int(np.searchsorted(timeline.offsets, position, side="right")) - 1
+    owner = f"sequence {sequence + 1:,}" if timeline.ids is None else f"id {brief(timeline.ids[sequence])}"
+    step = f"step {position - timeline.offsets[sequence] + 1:,} of {owner}"
+    sources = timeline.sources()
+    row = position if sources is None else int(sources[position])
+    if row < 0 or {"wide", "sequence"} & set(contents.reading):  # the user's rows are not steps
+        return f"at {step}"
+    return f"in row {row + 1}" + (f" ({step})" if len(timeline.offsets) > 2 else "")
+
+
+def _move(breach: Breach, schema: Schema) -> str:
+    alphabet = schema.series[breach.series]
+    subject = f"Series {alphabet.name!r}" if len(schema.series) > 1 else "The state"
+    return f"{subject} goes from {brief(alphabet.labels[breach.source])} to {brief(alphabet.labels[breach.target])}"
+
+
+def _refuse(breach: Breach, rules: Rules, schema: Schema, place: str) -> None:
+    leaves = breach.source in rules.series[breach.series].absorbing
+    rule = "absorbing= says that it is never left" if leaves else "forbidden= rules that out"
+    raise LagwiseError(f"{_move(breach, schema)} {place}, but {rule}. Correct the data, or drop the rule.")
+
+
+def check_rules(rules: Rules, schema: Schema, data: Coded, contents: Contents) -> None:
+    """Refuse data that break a declared rule, and warn of data that leave a detected state."""
+    if breach := first_breach(rules, data):
+        _refuse(breach, rules, schema, _place(contents, breach.position))
+    if breach := first_breach(rules, data, detected=True):
+        warn(
+            f"{_move(breach, schema)} {_place(contents, breach.position)}, but the fit took it as never left, so "
+            "such rows get almost no probability. Fit with absorbing=[] to let it be left."
+        )
+
+
+def _traffic(data: Coded) -> FloatArray:
+    """(2, states of all series): the sequences that enter each state from another, and the exits from it."""
+    tallies = []
+    for series, (codes, n_states) in enumerate(zip(data.codes, data.n_states, strict=True)):
+        rows = 1 + np.flatnonzero((codes[1:] != codes[:-1]) & (codes[1:] != HOLE))
+        last, weights = last_seen(data, rows, series), data.weights_of(rows)
+        moved = (last != HOLE) & (last != codes[rows]) & (weights > 0)
+        copies = None if data.sampled else weights[moved]
+        entries = np.bincount(codes[rows[moved]], copies, n_states)
+        tallies.append([entries, np.bincount(last[moved], minlength=n_states)])
+    return np.concatenate(tallies, axis=1).astype(np.float64)
+
+
+def _with_detected(rules: Rules, schema: Schema, traffic: FloatArray, n_sequences: float) -> Rules:
+    """A state that is never left is entered at most once per sequence, so entries count sequences."""
+    ends = (traffic[0] >= np.clip(n_sequences / 4, 2, _SEVERAL)) & (traffic[1] == 0)
+    series = []
+    for index, part in enumerate(np.split(ends, np.cumsum(schema.n_states)[:-1])):
+        own = rules.of(index, len(part))
+        found = [
+            state
+            for state in np.flatnonzero(part).tolist()
+            if state not in own.absorbing and (state, state) not in own.forbidden
+        ]
+        absorbing = tuple(sorted([*own.absorbing, *found]))
+        series.append(SeriesRules(len(part), absorbing, own.forbidden, tuple(found)))
+    return Rules(tuple(series)) or NO_RULES
+
+
+def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
+    rules = declared_rules(schema, contents.absorbing, contents.forbidden)
+    check_rules(rules, schema, data, contents)
+    n_sequences = len(data.offsets) - 1 if data.weights is None or data.sampled else data.weights.sum()
+    if contents.absorbing is not None or n_sequences < 2:
+        return rules
+    return _with_detected(rules, schema, _traffic(data), n_sequences)
+
+
+def _checked_traffic(rules: Rules, schema: Schema, data: Coded) -> FloatArray:
+    if breach := first_breach(rules, data):
+        _refuse(breach, rules, schema, f"at step {breach.position + 1:,} of a partition")
+    return _traffic(data)
+
+
+def learn_partition_rules(parts: Partitions) -> Rules:
+    layout, n_sequences = parts.pieces.layout, parts.totals.n_sequences
+    rules = declared_rules(parts.schema, layout.absorbing, layout.forbidden)
+    detecting = layout.absorbing is None and n_sequences > 1
+    if not rules and not detecting:
+        return rules
+    traffic = parts.reduce(partial(_checked_traffic, rules, parts.schema), operator.add)
+    return _with_detected(rules, parts.schema, traffic, n_sequences) if detecting else rules
+
+
+def _on_masked(rules: Rules, function: Callable[[Coded], Result], data: Coded) -> Result:
+    return function(rules.masked(data))
+
+
+@dataclass(frozen=True)
+class MaskedPartitions(Partitions):
+    """Partitions with no weight on the rows after a sequence has ended."""
+
+    rules: Rules = NO_RULES
+
+    def reduce(
+        self, function: Callable[[Coded], Result], merge: Callable[[Result, Result], Result]
+    ) -> Result:
+        return super().reduce(partial(_on_masked, self.rules, function), merge)
+
+
+def notes_on_rules(rules: Rules, schema: Schema, n_ended: float = 0) -> list[str]:
+    notes = []
+    for alphabet, one in zip(schema.series, rules.series, strict=False):
+        labels, owner = alphabet.labels, f" in {alphabet.name}" if len(schema.series) > 1 else ""
+        if declared := [labels[state] for state in one.absorbing if state not in one.detected]:
+            notes.append(f"Absorbing (never left){owner}: {joined(declared)}.")
+        if found := [labels[state] for state in one.detected]:
+            notes.append(
+                f"Taken as absorbing{owner}, as several sequences arrive and none leaves: {joined(found)}. "
+                "absorbing=[] turns that off."
+            )
+        if moves := [f"{labels[source]} to {labels[target]}" for source, target in one.forbidden]:
+            notes.append(f"Forbidden{owner}: {joined(moves)}.")
+    if n_ended:
+        notes.append(
+            f"Left out of the fit as certain: {counted(round(n_ended, 1), 'row')} after an absorbing state."
+        )
+    return notes

@@ -1,0 +1,191 @@
+"""Absorbing states and forbidden transitions, laid over the predictions of any family."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, offsets_of
+from lagwise.data.coding.coded import Coded
+from lagwise.models.base.fields import Fields
+
+LEAK = 1e-12
+"""The probability of leaving a state that was only detected to be absorbing, so that no loss is infinite."""
+
+
+def last_seen(data: Coded, rows: IntArray, series: int = 0) -> CodeArray:
+    """The latest state before each row of its sequence, across any holes. HOLE if there is none."""
+    codes, before = data.codes[series], data.steps_before(rows)
+    states = np.where(before > 0, codes[rows - 1], HOLE).astype(np.int32)
+    holed = np.flatnonzero((states == HOLE) & (before > 1))
+    if len(holed):
+        rows, starts = rows[holed], rows[holed] - before[holed]
+        seen = np.append(-1, starts.min() + np.flatnonzero(codes[starts.min() : rows.max()] != HOLE))
+        latest = seen[np.searchsorted(seen, rows) - 1]
+        states[holed] = np.where(latest >= starts, codes[latest], HOLE)
+    return states
+
+
+@dataclass(frozen=True)
+class SeriesRules:
+    """The rules of one series, in its codes."""
+
+    n_states: int
+    absorbing: tuple[int, ...] = ()
+    forbidden: tuple[tuple[int, int], ...] = ()  # (from, to)
+    detected: tuple[int, ...] = ()  # those of `absorbing` that the user did not declare
+
+    def __bool__(self) -> bool:
+        return bool(self.absorbing or self.forbidden)
+
+    def _marks(self, states: Any) -> BoolArray:
+        marks = np.zeros(self.n_states + 1, dtype=bool)
+        marks[list(states)] = True
+        return marks
+
+    @cached_property
+    def is_absorbing(self) -> BoolArray:
+        """By code, with a last entry that HOLE reads."""
+        return self._marks(self.absorbing)
+
+    @cached_property
+    def is_restricted(self) -> BoolArray:
+        """As `is_absorbing`: whether some state cannot follow."""
+        return self._marks([*self.absorbing, *(source for source, _ in self.forbidden)])
+
+    @cached_property
+    def _keys(self) -> IntArray:
+        return np.array([source * self.n_states + target for source, target in self.forbidden], np.int64)
+
+    def is_forbidden(self, sources: Any, targets: Any) -> BoolArray:
+        """Whether each transition was declared impossible. The arrays broadcast."""
+        return (targets != HOLE) & np.isin(
+            np.asarray(sources, np.int64) * self.n_states + targets, self._keys
+        )
+
+    def allowed(self, last: Any) -> BoolArray:
+        """(len(last), states): which states may follow each last state. Any may follow HOLE."""
+        distinct, index = np.unique(last, return_inverse=True)
+        sources, targets = distinct[:, None], np.arange(self.n_states)
+        free = ~self.is_forbidden(sources, targets)
+        return np.where(self.is_absorbing[sources], sources == targets, free)[index]
+
+    def n_allowed(self) -> IntArray:
+        """How many states may follow each state."""
+        lost = np.bincount(self._keys // self.n_states, minlength=self.n_states)
+        return np.where(self.is_absorbing[:-1], 1, self.n_states - lost)
+
+    def restrict(self, laws: FloatArray, last: Any, leak: float = 0.0) -> None:
+        """Condition each line of `laws`, in place, on obeying the rules after its `last` state."""
+        lines = np.flatnonzero(self.is_restricted[last])
+        if not len(lines):
+            return
+        allowed = self.allowed(last[lines])
+        kept = laws[lines] * allowed
+        kept = np.where(kept.any(axis=1, keepdims=True), kept, allowed)
+        kept /= kept.sum(axis=1, keepdims=True)
+        if leak and self.detected:
+            doubted = np.isin(last[lines], self.detected)
+            exits = ~self.is_forbidden(last[lines][doubted, None], np.arange(self.n_states))
+            kept[doubted] += (leak / self.n_states) * (exits & ~allowed[doubted])
+        laws[lines] = kept
+
+    def binding_states(self, data: Coded, rows: IntArray, series: int) -> CodeArray:
+        """The state whose rules bind each row: the one just before it, or an absorbing one before a hole."""
+        previous = data.pasts(rows, [1], series)[:, 0]
+        if self.absorbing and len(holed := np.flatnonzero(previous == HOLE)):
+            seen = last_seen(data, rows[holed], series)
+            previous[holed] = np.where(self.is_absorbing[seen], seen, HOLE)
+        return previous
+
+
+@dataclass(frozen=True)
+class Rules:
+    """A model's `_rules`. It is false where there are none."""
+
+    series: tuple[SeriesRules, ...] = ()  # one per series, or none at all
+
+    def __bool__(self) -> bool:
+        return any(self.series)
+
+    def of(self, series: int, n_states: int) -> SeriesRules:
+        return self.series[series] if self.series else SeriesRules(n_states)
+
+    @property
+    def absorbing(self) -> tuple[int, ...]:
+        """The absorbing codes of the first, and usually only, series."""
+        return self.series[0].absorbing if self.series else ()
+
+    @property
+    def forbidden(self) -> tuple[tuple[int, int], ...]:
+        """The forbidden (from, to) codes of the first series."""
+        return self.series[0].forbidden if self.series else ()
+
+    @property
+    def can_end(self) -> bool:
+        """Whether a sequence can reach a row after which every series is fixed."""
+        return bool(self.series) and all(one.absorbing for one in self.series)
+
+    def ended(self, data: Coded, rows: IntArray) -> BoolArray:
+        """Whether every series was absorbed before each row."""
+        ended = np.full(len(rows), self.can_end)
+        for series, one in enumerate(self.series if self.can_end else ()):
+            ended &= one.is_absorbing[last_seen(data, rows, series)]
+        return ended
+
+    def binds(self, data: Coded, rows: IntArray) -> BoolArray:
+        """Whether a rule changes the prediction of each row."""
+        bound = np.zeros(len(rows), dtype=bool)
+        for series, one in enumerate(self.series):
+            if one:
+                bound |= one.is_restricted[one.binding_states(data, rows, series)]
+        return bound
+
+    def restrict(self, laws: FloatArray, data: Coded, rows: IntArray, leak: float) -> None:
+        """Make the laws of `rows`, with the series side by side, obey the rules in place."""
+        edges = offsets_of(list(data.n_states))
+        for series, one in enumerate(self.series):
+            if one:
+                last = one.binding_states(data, rows, series)
+                one.restrict(laws[:, edges[series] : edges[series + 1]], last, leak)
+
+    def masked(self, data: Coded) -> Coded:
+        """The data with no weight on the rows after the end, which are certain and teach nothing."""
+        if not self.can_end or not (ended := self.ended(data, np.arange(data.n_rows))).any():
+            return data
+        return replace(data, repeats=np.where(ended, 0.0, 1.0 if data.repeats is None else data.repeats))
+
+    def record(self) -> list[dict[str, Any]] | None:
+        return [
+            {
+                "absorbing": np.array(one.absorbing, dtype=np.int64),
+                "forbidden": np.array(one.forbidden, dtype=np.int64).reshape(-1, 2),
+                "detected": np.array(one.detected, dtype=np.int64),
+            }
+            for one in self.series
+        ] or None
+
+    @classmethod
+    def read(cls, fields: Fields, n_states: tuple[int, ...]) -> "Rules":
+        if not fields.has("rules"):
+            return NO_RULES
+        saved = fields.children("rules")
+        fields.require(len(saved) == len(n_states), "needs one set of rules per series")
+        return cls(tuple(map(_read_series, saved, n_states)))
+
+
+def _read_series(fields: Fields, n_states: int) -> SeriesRules:
+    absorbing, detected = (
+        tuple(fields.array(name, np.int64, (None,), 0, n_states - 1).tolist())
+        for name in ("absorbing", "detected")
+    )
+    pairs = tuple(map(tuple, fields.array("forbidden", np.int64, (None, 2), 0, n_states - 1).tolist()))
+    fields.require(len(set(pairs)) == len(pairs) and len(set(absorbing)) == len(absorbing), "repeats a rule")
+    fields.require(set(detected) <= set(absorbing), "has a detected state that is not absorbing")
+    rules = SeriesRules(n_states, absorbing, pairs, detected)
+    fields.require(rules.n_allowed().all(), "has a state that nothing may follow")
+    return rules
+
+
+NO_RULES = Rules()
