@@ -90,7 +90,7 @@ def test_one_coincidence_of_rare_states_is_not_evidence():
 def test_sharing_the_information_gives_nearly_the_same_test(monkeypatch):
     states = three_series(6000)[0]
     own = Chain(2).fit(states).drives()
-    monkeypatch.setattr("lagwise.models.multivariate.drives._OWN_INFORMATION_WORK", 0)
+    monkeypatch.setattr("lagwise.models.multivariate.inference.drives._OWN_INFORMATION_WORK", 0)
     shared, absent = Chain(2).fit(states).drives(), own["p_value"] > 0.001
     np.testing.assert_allclose(shared["statistic"][absent], own["statistic"][absent], rtol=0.05)
     assert (shared["p_value"][~absent] < 0.001).all()

@@ -95,7 +95,7 @@ def _draw_influence(axes: Any, names: list[str], influence: FloatArray, title: s
     axes.tick_params(length=0)
 
 
-def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, tested: bool) -> Figure:
+def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, remark: str) -> Figure:
     """The links that were found as a network, and all influences as a table. Both are (targets, sources)."""
     influence = np.nan_to_num(influence)
     shown = np.sort(np.argsort(-(influence + influence.T).sum(axis=0), kind="stable")[:_MOST_SERIES])
@@ -107,7 +107,7 @@ def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, t
     places, top = _ring(len(shown)), float(influence.max()) or 1.0
     _draw_graph(left, places, places, labels, [ACCENT] * len(shown), (influence * found)[pairs].T, top, 0.18)
     left.set_anchor("N")
-    tidy(left, "Who drives whom" + " (at level 5%)" * tested)
+    tidy(left, f"Who drives whom ({remark})")
     part = f" ({len(shown)} of {len(names):,} series)" if len(shown) < len(names) else ""
     _draw_influence(right, [plot_label(label, 16) for label in labels], influence[pairs], f"Influence{part}")
     return figure

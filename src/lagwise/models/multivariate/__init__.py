@@ -11,6 +11,7 @@ FAMILY = Family(
         "estimator": Option("NAME", "joint, two-step or lp", "text"),
         "shrinkage": Option("X", "the strength of the prior"),
         "n_starts": Option("N", "starts of the optimiser"),
+        "errors": Option("NAME", "robust or model", "text"),
     },
     look_back="order",
     rank=90,

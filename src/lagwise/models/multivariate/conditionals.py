@@ -71,11 +71,15 @@ class View(NamedTuple):
         return " and ".join(self.system.names[one] for one in self.sources)
 
     def point(self, at: Any) -> tuple[CodeArray, FloatArray]:
-        """The cells and the design of one row. `at` holds covariates, and other series at the view's lag."""
+        """The cells, and a (columns, rows) design to average over.
+
+        `at` holds covariates, and other series at the view's lag.
+        """
         system, features = self.system, features_used(self.system)
         if not isinstance(at, Mapping | None):
             raise LagwiseError(f"at must be a dict of values by covariate or series; got {brief(at)}.")
-        cells, design = holes_of(system.first), np.append(1.0, np.zeros(len(features)))
+        typical = np.zeros((len(features), 1)) if system.typical is None else system.typical
+        cells, design = holes_of(system.first), np.vstack([np.ones(typical.shape[1]), typical])
         codings = {coding.name: coding for coding in system.schema.covariates}
         for key, value in (at or {}).items():
             name = find_name(key, list(dict.fromkeys([*codings, *system.names])), "covariate or series")
@@ -92,25 +96,22 @@ class View(NamedTuple):
                 if system.schema.covariates[feature.covariate].name == name:
                     raw = number if feature.level is None else float(number == feature.level)
                     design[index] = min(max((raw - feature.center) / feature.scale, -1e30), 1e30)
-        return cells, design
-
-    def laws(self, cells: CodeArray, designs: FloatArray) -> FloatArray:
-        """(source states, rows, target states), for a (columns, rows) design."""
-        system, equation = self.system, self.system.equations[self.target]
-        moved = np.array(self.sources) * system.order + self.lag - 1
-        pasts, laws = np.repeat(cells[:, None], designs.shape[1], axis=1), []
-        for state in range(len(self.source_labels)):
-            pasts[moved] = system.first[moved, None] + state
-            laws.append(
-                equation.components.alone(moved[0], pasts, designs)
-                if self.component
-                else equation.laws(pasts, designs)
-            )
-        return np.array(laws)
+        return cells, design[:, : 1 if (design == design[:, :1]).all() else None].copy()
 
     def matrix(self, at: Any) -> FloatArray:
-        cells, design = self.point(at)
-        return self.laws(cells, design[:, None].copy())[:, 0]
+        """(source states, target states)."""
+        system, (cells, design) = self.system, self.point(at)
+        moved = np.array(self.sources) * system.order + self.lag - 1
+        pasts, lines = np.repeat(cells[:, None], design.shape[1], axis=1), []
+        for state in range(len(self.source_labels)):
+            pasts[moved] = system.first[moved, None] + state
+            equation = system.equations[self.target]
+            if not equation.components.shares[pasts[moved, 0]].all():  # the state may never have a covariate
+                equation = (system.uncovered or {}).get(self.target, equation)
+            parts = equation.components
+            laws = parts.alone(moved[0], pasts, design) if self.component else equation.laws(pasts, design)
+            lines.append(laws.mean(axis=0))
+        return np.array(lines)
 
     def sweep(self, covariate: Any, at: Any) -> tuple[str, list[Any], FloatArray]:
         """A covariate's name, its levels or a grid over its fitted range, and the laws at each."""
@@ -126,6 +127,5 @@ class View(NamedTuple):
                 for end in system.spans[features.index(codings[name])]
             )
             values = np.linspace(max(low, -1e300), min(high, 1e300), _CURVE_POINTS).tolist()
-        cells = self.point(at)[0]
-        designs = [self.point({**(at or {}), name: value})[1] for value in values]
-        return name, values, self.laws(cells, np.column_stack(designs))
+        self.point(at)  # refuses a bad `at` before it is unpacked
+        return name, values, np.stack([self.matrix({**(at or {}), name: value}) for value in values], axis=1)

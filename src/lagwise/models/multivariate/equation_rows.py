@@ -101,12 +101,14 @@ class Sample(NamedTuple):
     def has_covariates(self) -> bool:
         return len(self.pasts.design) > 1
 
+    def taken(self, rows: IntArray) -> "Sample":
+        return self._replace(pasts=self.pasts.take(rows, self.pasts.weights[rows]), y=self.y[rows])
+
     def thinned(self, most: int) -> "Sample":
         """At most `most` rows. They are drawn, as even spacing could fall in step with a season."""
         if len(self.y) <= most:
             return self
-        rows = np.sort(np.random.default_rng(0).choice(len(self.y), most, replace=False))
-        return self._replace(pasts=self.pasts.take(rows, self.pasts.weights[rows]), y=self.y[rows])
+        return self.taken(np.sort(np.random.default_rng(0).choice(len(self.y), most, replace=False)))
 
     def restricted(self, used: BoolArray) -> "Sample":
         """With only the components marked as `used`."""
@@ -135,6 +137,8 @@ class Sample(NamedTuple):
 
 class Selection(NamedTuple):
     samples: list[Sample]  # one per series
+    rows: list[IntArray]  # where each sample lies on the timeline
+    lacking: list[Sample | None]  # the rows that were left out for a missing covariate
     columns: IntArray  # the features in use
     n_obs: float  # the weight of the rows that at least one equation fits
     notes: list[str]
@@ -175,7 +179,7 @@ def select(data: Coded, order: int, initial: str, with_covariates: bool) -> Sele
         if dropped := [one.name for index, one in enumerate(data.columns) if index not in columns]:
             notes.append(f"Dropped as constant or collinear with earlier covariates: {listing(dropped)}.")
             design = design[np.append(0, columns + 1)]
-    everything, samples = Pasts(first, cells, design, weights), []
+    everything, samples, places, left_out = Pasts(first, cells, design, weights), [], [], []
     for series, codes in enumerate(data.codes):
         if series < len(masks):
             own = masks[series][rows]
@@ -189,4 +193,8 @@ def select(data: Coded, order: int, initial: str, with_covariates: bool) -> Sele
         size = data.n_states[series]
         counts = np.bincount(codes[rows[opening]], weights[opening], size).astype(np.float64)
         samples.append(Sample(pasts, codes[rows[kept]], size, counts))
-    return Selection(samples, columns, float(weights[~lacking].sum()), notes)
+        places.append(rows if len(kept) == len(rows) else rows[kept])
+        lost = np.flatnonzero(own & lacking)
+        whole = Sample(everything, codes[rows], size, np.zeros(size))
+        left_out.append(whole.taken(lost) if len(lost) else None)
+    return Selection(samples, places, left_out, columns, float(weights[~lacking].sum()), notes)

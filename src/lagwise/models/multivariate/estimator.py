@@ -29,21 +29,23 @@ from lagwise.models.multivariate.conditionals import View, features_used, series
 from lagwise.models.multivariate.equation_rows import select
 from lagwise.models.multivariate.estimation.fitting import (
     MOST_CELLS,
-    Fitted,
+    Fits,
     Settings,
     check_size,
     fit_equations,
 )
-from lagwise.models.multivariate.fitted import System
+from lagwise.models.multivariate.fitted import System, typical_features
 from lagwise.models.multivariate.given import given_system
 from lagwise.models.multivariate.inference import Inference
 from lagwise.models.multivariate.saving import read_system, system_record
 from lagwise.models.multivariate.summary import describe
+from lagwise.numerics.dependence import ERROR_KINDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_STARTS = 1_000
+_MOST_REMARKS = 4
 
 
 class MultivariateMarkovChain(SequenceModel):
@@ -69,9 +71,12 @@ class MultivariateMarkovChain(SequenceModel):
     shrinkage
         The share by which predictions move towards the states' frequencies. By default it is chosen from the
         data for "joint", and is one row's worth for the others. It changes no estimate.
+    errors
+        "robust" errors and tests allow for sequences that differ and for slow movement. "model" takes the
+        rows as independent given the last states.
     initial
-        "condition" leaves out rows whose past is short or has a hole, and "use" fits them too. "auto"
-        conditions if that costs at most a tenth of the rows.
+        "condition" leaves out rows whose past is short or has a hole, and "use" lets them help predictions.
+        "auto" conditions if that costs at most a tenth of the rows. They are never evidence of a link.
     random_state
         Seeds the starts after the first four.
     n_jobs
@@ -90,6 +95,7 @@ class MultivariateMarkovChain(SequenceModel):
         estimator: str = "joint",
         n_starts: int = 6,
         shrinkage: float | None = None,
+        errors: str = "robust",
         initial: str = "auto",
         random_state: Any = 0,
         n_jobs: int | None = None,
@@ -99,6 +105,7 @@ class MultivariateMarkovChain(SequenceModel):
         self.estimator = estimator
         self.n_starts = n_starts
         self.shrinkage = shrinkage
+        self.errors = errors
         self.initial = initial
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -153,20 +160,37 @@ class MultivariateMarkovChain(SequenceModel):
             int(make_generator(self.random_state).integers(2**62)),
             None if self.shrinkage is None else check_number("shrinkage", self.shrinkage, 0, 1),
             self.n_jobs,
+            check_choice("errors", self.errors, ERROR_KINDS),
         )
 
-    def _remarks(self, fitted: list[Fitted], method: str) -> list[str]:
+    def _remarks(self, fits: list[Fits], method: str) -> list[str]:
         """Notes on the fit. Warns of an equation that did not converge."""
-        pairs, notes = list(zip(self._system.names, fitted, strict=True)), []
+        pairs, notes = list(zip(self._system.names, fits, strict=True)), []
+        for name, (estimated, predicting, _) in pairs[:_MOST_REMARKS]:
+            kept, total = (one.sample.pasts.weights.sum() for one in (estimated, predicting))
+            if not estimated.testable:
+                notes.append(
+                    f"Few rows of {name} have a whole past, so a source may stand in for a missing one."
+                )
+            elif kept < total * (1 - 1e-9):
+                notes.append(
+                    f"For {name}, estimates and tests use the {kept:,.0f} rows in which its sources are seen. "
+                    f"Predictions use all {total:,.0f} that have a past."
+                )
+        if names := [name for name, one in pairs if one.uncovered is not None]:
+            notes.append(
+                f"For {listing(names)}, rows with a missing covariate move unlike the others. An equation without "
+                "covariates predicts them, and the estimates and tests do not cover them."
+            )
         if method == "lp" and self._schema.covariates:
             ignored = listing(one.name for one in self._schema.covariates)
             notes.append(f"The linear programme uses no covariates, so it ignores {ignored}.")
-        if names := [name for name, one in pairs if one.estimate.collinear]:
+        if names := [name for name, one in pairs if one.estimated.estimate.collinear]:
             notes.append(
                 f"For {listing(names)}, a covariate is constant or collinear after some state of a source. Its "
                 "slope there is not estimated."
             )
-        if names := [name for name, one in pairs if not one.estimate.converged]:
+        if names := [name for name, one in pairs if not all(fit.estimate.converged for fit in one[:2])]:
             notes.append(
                 f"The fit of {listing(names)} had not converged. Try a lower order, or fewer covariates."
             )
@@ -177,20 +201,31 @@ class MultivariateMarkovChain(SequenceModel):
         order, settings = check_integer("order", self.order, 1, MOST_CELLS), self._settings()
         check_size(data, order, settings)
         selection = select(data, order, self.initial, settings.method != "lp")
-        fitted = fit_equations(data, selection, settings)
-        features = selection.samples[0].pasts.design[1:]
-        spans = np.array([features.min(axis=1), features.max(axis=1)]).T
-        equations, inference = [one.equation for one in fitted], Inference(fitted, settings, {})
+        fits, pasts = fit_equations(data, selection, settings), selection.samples[0].pasts
+        estimated, predicting = [one.estimated for one in fits], [one.predicting for one in fits]
         self._system = System(
-            self._schema, settings.method, order, selection.columns, spans, equations, inference
+            self._schema,
+            settings.method,
+            order,
+            selection.columns,
+            np.array([pasts.design[1:].min(axis=1), pasts.design[1:].max(axis=1)]).T,
+            [one.equation for one in estimated],
+            Inference(estimated, settings, {}),
+            {
+                n: one.equation
+                for n, one in enumerate(predicting)
+                if one.equation is not estimated[n].equation
+            },
+            {n: one.uncovered for n, one in enumerate(fits) if one.uncovered is not None},
+            typical_features(pasts),
         )
         n_params = sum(
-            one.estimate.n_params + (len(one.sample.opening) - 1) * one.sample.opening.any() for one in fitted
+            one.estimate.n_params + (len(one.sample.opening) - 1) * one.sample.opening.any()
+            for one in predicting
         )
-        notes = selection.notes + self._remarks(fitted, settings.method)
-        return Fit(
-            sum(one.loglik for one in equations), int(n_params), selection.n_obs, self._system.lags, notes
-        )
+        notes = selection.notes + self._remarks(fits, settings.method)
+        loglik = sum(one.equation.loglik for one in predicting)
+        return Fit(loglik, int(n_params), selection.n_obs, self._system.lags, notes)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._system.predict(data, rows)
@@ -249,7 +284,7 @@ class MultivariateMarkovChain(SequenceModel):
     @property
     def equation_loglik_(self) -> dict[str, float]:
         """The log-likelihood of each target. They sum to `loglik_`."""
-        return self._by_series([one.loglik for one in self._fitted.equations])
+        return self._by_series([one.loglik for one in self._fitted.predictors])
 
     @property
     def intercepts_(self) -> dict[str, float]:
@@ -262,12 +297,16 @@ class MultivariateMarkovChain(SequenceModel):
         """By target and source: the influence of all lags together, and the test that it is 0.
 
         The test stays valid although that puts the source's weights on their boundary. It rests on the
-        joint mixture, which the other estimators and the probit link fit for the purpose.
+        joint mixture, which the other estimators and the probit link fit for the purpose. A p-value of NaN
+        means untested. `caveat` names a season, trend or difference between individuals that both series show.
         """
         return tables.drive_table(self._fitted)
 
     def coefficients(self) -> pd.DataFrame:
-        """The logits of the components that have weight: log-odds against the first state, in the user's units."""
+        """The logits of the components that have weight, in the user's units.
+
+        They are log-odds against `baseline`: the first state, unless that hardly ever follows the source's state.
+        """
         if not len(self._fitted.columns):
             raise LagwiseError(
                 "This model uses no covariates. transition_matrix(component=True) gives its parts."
@@ -285,7 +324,7 @@ class MultivariateMarkovChain(SequenceModel):
             By default the first series, and the target itself. A list of sources puts them all in one state.
         at
             A dict of values of covariates, and of states of other series at this lag. Covariates left out are
-            at their mean. Series left out, and other lags, are averaged over their states' frequencies.
+            averaged over the rows fitted. Series left out, and other lags, are averaged over their states' frequencies.
         component
             Give the source's own component, and not the whole model.
         """

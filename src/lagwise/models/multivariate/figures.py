@@ -16,14 +16,17 @@ from lagwise.errors import LagwiseError
 from lagwise.models.multivariate.conditionals import View
 from lagwise.models.multivariate.equation_rows import cells_at
 from lagwise.models.multivariate.fitted import System
-from lagwise.models.multivariate.summary import found_links
+from lagwise.models.multivariate.summary import found_links, untested_links
 
 _MOST_TIMES = 3_000
 
 
 def drives_figure(system: System) -> Figure:
-    tested = not np.isnan(system.inference.tests).any()
-    return draw_drives(system.names, system.inference.influence[:, :, -1], found_links(system), tested)
+    untested = untested_links(system)
+    remark = "given" if system.method == "given" else "untested" if untested.all() else "at level 5%"
+    if untested.any() and not untested.all():
+        remark += "; some untested"
+    return draw_drives(system.names, system.inference.influence[:, :, -1], found_links(system), remark)
 
 
 def network_figure(view: View, at: Any) -> Figure:

@@ -15,7 +15,10 @@ from lagwise.models.multivariate.equation import Components, Equation
 from lagwise.models.multivariate.equation_rows import Pasts, Sample, first_cells, owners_of
 from lagwise.models.multivariate.estimation.fitting import MOST_CELLS, MOST_STATES
 from lagwise.models.multivariate.fitted import System
-from lagwise.models.multivariate.inference import Inference, influence_of, no_errors
+from lagwise.models.multivariate.inference import Inference
+from lagwise.models.multivariate.inference.drives import Tests
+from lagwise.models.multivariate.inference.errors import no_errors
+from lagwise.models.multivariate.inference.influence import influence_of
 from lagwise.models.multivariate.saving import LARGEST_PARAMETER
 
 _INFLUENCE_ROWS = 4_000
@@ -138,13 +141,11 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
             )
         )
     sample = Sample(pasts, np.zeros(_INFLUENCE_ROWS, dtype=np.int32), 1, np.zeros(1))
-    known = {
-        "errors": [no_errors(one) for one in equations],
-        "covariances": [no_errors(one).coefficients for one in equations],
-        "influence": [influence_of(sample, one, len(names)) for one in equations],
-        "tests": np.full((len(names), len(names), 2), np.nan),
-    }
+    inference = Inference.given(
+        [no_errors(one) for one in equations],
+        [influence_of(sample, one, len(names)) for one in equations],
+        [Tests.untested(len(names))] * len(names),
+        [None] * len(names),
+    )
     spans = np.tile([-2.0, 2.0], (width - 1, 1))
-    return System(
-        schema, "given", order, np.arange(width - 1), spans, equations, Inference([], None, known)
-    ), n_params
+    return System(schema, "given", order, np.arange(width - 1), spans, equations, inference), n_params

@@ -1,6 +1,7 @@
 """The summary: who drives whom in words, the tables, and what not to read into them."""
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -31,24 +32,58 @@ _WEIGHT_CAPTIONS = {
 
 
 def found_links(system: System) -> BoolArray:
-    """(targets, sources): the links shown, by Holm's procedure within each target. Untested ones need influence."""
-    p_values = tables.p_values(system)
+    """(targets, sources): the links that pass Holm's procedure within each target, or that were given."""
+    if system.method == "given":
+        return system.inference.influence[:, :, -1] > 0
+    p_values = system.inference.tests.p_value
     ranks = np.argsort(p_values, axis=1, kind="stable")
     passes = np.take_along_axis(p_values, ranks, axis=1) <= LEVEL / np.arange(len(p_values), 0, -1)
     found = np.zeros(p_values.shape, dtype=bool)
     np.put_along_axis(found, ranks, np.logical_and.accumulate(passes, axis=1), axis=1)
-    return np.where(np.isnan(p_values), system.inference.influence[:, :, -1] > 0, found)
+    return found
+
+
+def untested_links(system: System) -> BoolArray:
+    """(targets, sources). A source with no degrees of freedom shows nothing that the others do not."""
+    tests = system.inference.tests
+    return (np.isnan(tests.p_value) | (tests.df == 0)) & (system.method != "given")
+
+
+def _sources(system: System, target: int, sources: Iterable[int]) -> str:
+    return joined(["its own past" if one == target else system.names[one] for one in sources], 5)
+
+
+def _finding(system: System, target: int, found: BoolArray, untested: BoolArray) -> str:
+    name = system.names[target] if len(found) > 1 else "the series"
+    subject = name if len(found) > 1 else "The series"
+    if untested.all():
+        return f"What drives {name} is untested."
+    ranks = np.argsort(-system.inference.influence[target, :, -1], kind="stable")
+    causes = {one: tables.causes_of(system, target, one) for one in ranks[found[ranks]].tolist()}
+    sentences = [] if causes else [f"No single source is shown to drive {name}."]
+    if clear := [one for one, cause in causes.items() if not cause]:
+        sentences.append(f"{subject} is driven by {_sources(system, target, clear)}.")
+    for cause in dict.fromkeys(filter(None, causes.values())):
+        doubted = [one for one in causes if causes[one] == cause]
+        who = "it shows" if doubted == [target] else "both show"
+        sentences.append(
+            f"{subject} is predicted by {_sources(system, target, doubted)}, but {who} {cause}, which can "
+            "pass for a link."
+        )
+    if untested.any():
+        sentences.append(
+            f"Untested for {name}: {_sources(system, target, np.flatnonzero(untested).tolist())}."
+        )
+    return " ".join(sentences)
 
 
 def _findings(system: System) -> list[str]:
-    found, influence, sentences = found_links(system), system.inference.influence[:, :, -1], []
-    for target, name in enumerate(system.names[:_MOST_FINDINGS]):
-        ranked = [one for one in np.argsort(-influence[target], kind="stable") if found[target, one]]
-        sources = joined(["its own past" if one == target else system.names[one] for one in ranked], 5)
-        subject = "The series" if len(found) == 1 else name
-        sentences.append(
-            f"{subject} is driven by {sources}." if ranked else f"No single source is shown to drive {name}."
-        )
+    found, untested = found_links(system), untested_links(system)
+    if untested.all():
+        return ["Nothing was tested, so no series is shown to drive another."]
+    sentences = [
+        _finding(system, one, found[one], untested[one]) for one in range(min(len(found), _MOST_FINDINGS))
+    ]
     if len(found) > _MOST_FINDINGS:
         sentences.append(f"drives() has all {len(found):,} series.")
     return sentences
@@ -81,11 +116,17 @@ def _notes(system: System, n_obs: float) -> list[str]:
             "to the exponential of the weighted sum. Its weights are on that scale.",
         ),
         (
-            [system.method != "given" and bool(np.isnan(one).any()) for one in tests],
-            "There are too many parameters to test the sources of {}, so influence alone ranks them.",
+            [system.method != "given" and bool(np.isnan(one).any()) for one in tests.p_value],
+            "The sources of {} are untested: there are too many parameters, or too few rows with a whole past. "
+            "Lower order, merge states or use fewer series. Influence without a test may be noise.",
         ),
         (
-            [bool(np.nansum(one[:, 1]) * _ROWS_PER_FREEDOM > n_obs) for one in tests],
+            [bool((one == 0).any()) for one in tests.df],
+            "For {} a source could not be tested, as it or the target is constant in the rows used, or another "
+            "source repeats it.",
+        ),
+        (
+            [bool(np.nansum(one) * _ROWS_PER_FREEDOM > n_obs) for one in tests.df],
             "The tests for {} have few rows for their degrees of freedom, so their p-values are rough.",
         ),
     ]
@@ -107,6 +148,22 @@ def _notes(system: System, n_obs: float) -> list[str]:
     return notes
 
 
+def _tests_caption(system: System) -> str:
+    if untested_links(system).all() or system.method == "given":
+        return ""
+    rows = (
+        "They take the rows as independent given the last states."
+        if np.isnan(system.inference.tests.inflation).all()
+        else "They allow for sequences that differ and for slow movement, which multiply the scores' variance "
+        "by the inflation."
+    )
+    return (
+        f"Score tests that a source adds nothing, at any lag, to the other series and the covariates. {rows} The "
+        "sentences above allow for testing several sources, at level 5%. To drive is to help predict: a cause "
+        "that is not in the data can do that too."
+    )
+
+
 def describe(system: System, n_obs: float) -> Summary:
     weights, caption = tables.weight_table(system), _WEIGHT_CAPTIONS[system.method]
     if tables.has_ranges(system):
@@ -116,15 +173,13 @@ def describe(system: System, n_obs: float) -> Summary:
     influence = (
         "Influence is the mean probability that moves between the target's states once the source is known."
     )
+    links = tables.drive_table(system).dropna(axis=1, how="all")
     sections = [
         Section("Weights", weights, f"{caption} {influence}".strip()),
         Section(
             "Who drives whom",
-            tables.drive_table(system).dropna(axis=1, how="all"),
-            ""
-            if system.method == "given"
-            else "Score tests that a source adds nothing, at any lag, to the other series and the covariates. They "
-            "hold at a weight of 0. The sentences above allow for testing several sources, at level 5%.",
+            links if links["caveat"].any() else links.drop(columns="caveat"),
+            _tests_caption(system),
         ),
         Section(
             "Equations",

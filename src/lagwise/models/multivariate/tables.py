@@ -1,19 +1,24 @@
 """The tables of a model, in the user's labels and units."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, ndtr
+from scipy.special import stdtr
 
 from lagwise.arrays import FloatArray
+from lagwise.display.words import joined
 from lagwise.models.multivariate.conditionals import features_used
 from lagwise.models.multivariate.equation import Equation
 from lagwise.models.multivariate.fitted import System
+from lagwise.models.multivariate.inference.errors import contrasts
+from lagwise.models.multivariate.inference.patterns import shared_causes
 
 
-def _wald(estimates: FloatArray, errors: FloatArray) -> dict[str, FloatArray]:
+def _wald(estimates: FloatArray, errors: FloatArray, df: Any) -> dict[str, FloatArray]:
     with np.errstate(all="ignore"):
         z = estimates / np.where(errors > 0, errors, np.nan)
-    return {"estimate": estimates, "std_error": errors, "z": z, "p_value": 2 * ndtr(-np.abs(z))}
+    return {"estimate": estimates, "std_error": errors, "z": z, "p_value": 2 * stdtr(df, -np.abs(z))}
 
 
 def weight_range(equation: Equation) -> tuple[FloatArray, FloatArray]:
@@ -34,43 +39,47 @@ def weight_table(system: System) -> pd.DataFrame:
     index = pd.MultiIndex.from_product(
         [system.names, system.names, range(1, system.order + 1)], names=["target", "source", "lag"]
     )
-    columns = _wald(system.weights.ravel(), np.concatenate([one.weights for one in system.inference.errors]))
+    errors = system.inference.errors
+    df = np.repeat([one.weights_df for one in errors], system.weights[0].size)
+    columns = _wald(system.weights.ravel(), np.concatenate([one.weights for one in errors]), df)
     if has_ranges(system):
         lowest, highest = np.hstack([weight_range(one) for one in system.equations])
         columns |= {"lowest": lowest, "highest": highest}
     return pd.DataFrame(columns | {"influence": system.inference.influence[:, :, :-1].ravel()}, index=index)
 
 
-def p_values(system: System) -> FloatArray:
-    """(targets, sources). A source with nothing of its own to test has the p-value 1."""
-    statistics, freedom = np.moveaxis(system.inference.tests, 2, 0)
-    return np.where(freedom == 0, 1.0, chdtrc(np.maximum(freedom, 1), statistics))
+def causes_of(system: System, target: int, source: int) -> str:
+    """In words, what the two series share that could pass for a link. Empty if nothing was found."""
+    one, other = system.inference.patterns[target], system.inference.patterns[source]
+    return "" if one is None or other is None else joined(shared_causes(one, other))
 
 
 def drive_table(system: System) -> pd.DataFrame:
     """One line per target and source."""
-    tests = system.inference.tests.reshape(-1, 2)
+    tests = system.inference.tests
     columns = {
         "influence": system.inference.influence[:, :, -1].ravel(),
-        "statistic": tests[:, 0],
-        "df": tests[:, 1],
-        "p_value": p_values(system).ravel(),
+        "statistic": tests.statistic.ravel(),
+        "df": tests.df.ravel(),
+        "p_value": tests.p_value.ravel(),
+        "inflation": tests.inflation.ravel(),
+        "caveat": [causes_of(system, *pair) for pair in np.ndindex(tests.df.shape)],
     }
     return pd.DataFrame(columns, pd.MultiIndex.from_product([system.names] * 2, names=["target", "source"]))
 
 
 def equation_table(system: System) -> pd.DataFrame:
     equations, errors = system.equations, system.inference.errors
-    columns = {"loglik": [one.loglik for one in equations]}
+    columns = {"loglik": [one.loglik for one in system.predictors]}
     if equations[0].intercept is not None:
         columns["intercept"] = [one.intercept or 0.0 for one in equations]
         columns["std_error"] = [one.intercept for one in errors]
-    columns["shrinkage"] = [one.shrinkage for one in equations]
+    columns["shrinkage"] = [one.shrinkage for one in system.predictors]
     return pd.DataFrame(columns, pd.Index(system.names, name="target"))
 
 
 def coefficient_table(system: System) -> pd.DataFrame:
-    """The logits of the components that have weight, against the target's first state."""
+    """The logits of the components that have weight, each against a state that follows its cell."""
     features, series = features_used(system), system.schema.series
     to_units = np.diag([1.0, *(1 / one.scale for one in features)])
     to_units[0, 1:] = [-one.center / one.scale for one in features]
@@ -78,20 +87,24 @@ def coefficient_table(system: System) -> pd.DataFrame:
     cells = [
         (one.name, lag + 1, state) for one in series for lag in range(system.order) for state in one.labels
     ]
-    lines, estimates, variances = [], [], []
-    for target, equation, blocks in zip(series, system.equations, system.inference.covariances, strict=True):
-        used = (np.repeat(equation.weights, np.diff(system.first)) != 0) & (equation.components.shares > 0)
-        lines += [
-            (target.name, *cells[cell], state, term)
-            for cell in np.flatnonzero(used)
-            for state in target.labels[1:]
-            for term in terms
-        ]
-        estimates.append((equation.components.values[used] @ to_units.T).ravel())
-        variances.append(np.einsum("ab,ckbd,ad->cka", to_units, blocks[used], to_units).ravel())
+    lines, baselines, estimates, variances, df = [], [], [], [], []
+    for target, equation, errors in zip(series, system.equations, system.inference.logit_errors, strict=True):
+        weighted = np.repeat(equation.weights, np.diff(system.first)) != 0
+        used = np.flatnonzero(weighted & (equation.components.shares > 0))
+        against = np.zeros(len(used), dtype=np.int64) if errors.baselines is None else errors.baselines[used]
+        for cell, baseline in zip(used, against, strict=True):
+            states = target.labels[:baseline] + target.labels[baseline + 1 :]
+            lines += [(target.name, *cells[cell], state, term) for state in states for term in terms]
+            baselines += [target.labels[baseline]] * (len(states) * len(terms))
+        logits = contrasts(len(target.labels), against) @ equation.components.values[used]
+        estimates.append((logits @ to_units.T).ravel())
+        variances.append(np.einsum("ab,ckbd,ad->cka", to_units, errors.coefficients[used], to_units).ravel())
+        df.append(np.full(logits.size, errors.coefficients_df))
     keys = pd.DataFrame(
         lines, columns=["target", "source", "lag", "source_state", "state", "term"], dtype=object
     )
     spreads = np.concatenate(variances)
-    figures = _wald(np.concatenate(estimates), np.sqrt(np.where(spreads > 0, spreads, np.nan)))
-    return keys.astype({"lag": np.int64}).assign(**figures)
+    figures = _wald(
+        np.concatenate(estimates), np.sqrt(np.where(spreads > 0, spreads, np.nan)), np.concatenate(df)
+    )
+    return keys.astype({"lag": np.int64}).assign(**figures, baseline=pd.Series(baselines, dtype=object))

@@ -12,11 +12,17 @@ from lagwise.data.limits import check_memory
 from lagwise.display.progress import progress
 from lagwise.errors import LagwiseError
 from lagwise.models.multivariate.equation import Equation, Estimate
-from lagwise.models.multivariate.equation_rows import Sample, Selection
+from lagwise.models.multivariate.equation_rows import Pasts, Sample, Selection
 from lagwise.models.multivariate.estimation.joint import fit_joint
 from lagwise.models.multivariate.estimation.joint_without_covariates import fit_additive
 from lagwise.models.multivariate.estimation.probit import fit_probit
-from lagwise.models.multivariate.estimation.two_step import fit_components, fit_programme, fit_two_step
+from lagwise.models.multivariate.estimation.two_step import (
+    additive_dimension,
+    fit_components,
+    fit_programme,
+    fit_two_step,
+)
+from lagwise.models.multivariate.evidence import Evidence, evidence_of, without_idle_rare_cells
 from lagwise.numerics.parallel import thread_map, worker_count
 
 METHODS = ("joint", "two-step", "lp", "probit")
@@ -25,6 +31,7 @@ MOST_CELLS = 2_000
 _MOST_LOGIT_PARAMETERS = 2_000
 _THREADED_CELLS = 50_000  # rows * components, below which threads cost more than they save
 _MOST_SHRINKAGE = 0.9
+_BORROWED_ROWS = 20  # per parameter
 
 
 @dataclass(frozen=True)
@@ -34,12 +41,23 @@ class Settings:
     seed: int
     shrinkage: float | None  # None chooses it from the data
     n_jobs: int | None
+    errors: str = "model"
 
 
 class Fitted(NamedTuple):
     sample: Sample
     estimate: Estimate
     equation: Equation
+    evidence: Evidence | None = None
+    testable: bool = True  # False if too few rows have their sources
+
+
+class Fits(NamedTuple):
+    """Of one series."""
+
+    estimated: Fitted  # on the rows that count as evidence
+    predicting: Fitted  # on all rows; often the same
+    uncovered: Equation | None  # for rows with a missing covariate, where its mean would mislead
 
 
 def check_size(data: Coded, order: int, settings: Settings) -> None:
@@ -62,7 +80,7 @@ def check_size(data: Coded, order: int, settings: Settings) -> None:
             f"{_MOST_LOGIT_PARAMETERS:,}. Use fewer covariates or states."
         )
     count, workers = order * len(data.codes), min(worker_count(settings.n_jobs), len(data.codes))
-    copies = len(data.codes) if (data.codes == HOLE).any() else 1
+    copies = len(data.codes) * int((data.codes == HOLE).any() + (len(data.offsets) > 2)) or 1
     per_row = (
         copies * 8.0 * (count + width) + 4.0 * count * len(data.codes) + workers * (32.0 * count + 16 * width)
     )
@@ -125,15 +143,29 @@ def threads_for(samples: list[Sample], n_jobs: int | None) -> int | None:
     return n_jobs if samples[0].pasts.cells.size > _THREADED_CELLS else 1
 
 
-def fit_equations(data: Coded, selection: Selection, settings: Settings) -> list[Fitted]:
-    """The series are independent given the past, so each equation is a problem of its own."""
-    frequencies = _frequencies(data) if settings.method == "lp" else []
+def _fit_uncovered(sample: Sample, lacking: Sample, fitted: Equation) -> Equation | None:
+    """An equation without covariates for the rows that lack one, if by AIC it beats filling in the mean.
 
-    def fit(series: int) -> Fitted:
-        sample = selection.samples[series]
-        if not sample.has_covariates:
-            sample = sample.grouped()
-        if settings.method == "joint":
+    A wage is blank exactly while its earner is jobless, so the other rows may say nothing about these.
+    """
+    own, others = lacking.pasts, sample.pasts
+    dimension = additive_dimension(lacking)
+    borrowed = others.weights * min(1.0, _BORROWED_ROWS * dimension / others.weights.sum())
+    weights, y = np.append(own.weights, borrowed), np.append(lacking.y, sample.y)
+    pasts = Pasts(own.first, np.hstack([own.cells, others.cells]), np.ones((1, len(y))), weights)
+    both = lacking._replace(pasts=pasts, y=y).grouped()
+    equation = equation_of(both, fit_additive(both), None, joint=True)
+    design, occurred = np.nan_to_num(own.design), (np.arange(len(lacking.y)), lacking.y)
+    new, old = (np.maximum(one.predict(own.cells, design)[occurred], 1e-300) for one in (equation, fitted))
+    return equation if own.weights @ np.log(new / old) > dimension else None
+
+
+def fit_equations(data: Coded, selection: Selection, settings: Settings) -> list[Fits]:
+    """The series are independent given the past, so each equation is a problem of its own."""
+    frequencies, joint = _frequencies(data) if settings.method == "lp" else [], settings.method == "joint"
+
+    def fit(sample: Sample, series: int) -> Fitted:
+        if joint:
             estimate = estimate_jointly(sample, settings, series)
         elif settings.method == "two-step":
             estimate = fit_two_step(sample, fit_components(sample))
@@ -143,11 +175,23 @@ def fit_equations(data: Coded, selection: Selection, settings: Settings) -> list
             order = len(sample.pasts.cells) // len(frequencies)
             stationary = np.concatenate([np.tile(one, order) for one in frequencies])
             estimate = fit_programme(sample, fit_components(sample), stationary, frequencies[series])
-        return Fitted(
-            sample, estimate, equation_of(sample, estimate, settings.shrinkage, settings.method == "joint")
+        return Fitted(sample, estimate, equation_of(sample, estimate, settings.shrinkage, joint))
+
+    def fit_series(series: int) -> Fits:
+        whole, lacking = selection.samples[series], selection.lacking[series]
+        evidence = evidence_of(whole, selection.rows[series], data)
+        predicting = fit(whole if whole.has_covariates else whole.grouped(), series)
+        sample = predicting.sample
+        if evidence is not None and evidence.sample is not whole:
+            sample = evidence.sample if whole.has_covariates else evidence.sample.grouped()
+        if joint and not whole.has_covariates and len(whole.pasts.cells) > 1:
+            sample = without_idle_rare_cells(sample)
+        estimated = predicting if sample is predicting.sample else fit(sample, series)
+        uncovered = None if lacking is None else _fit_uncovered(whole, lacking, predicting.equation)
+        return Fits(
+            estimated._replace(evidence=evidence, testable=evidence is not None), predicting, uncovered
         )
 
     with progress("Fitting equations", len(data.codes)) as advance:
-        return thread_map(
-            fit, range(len(data.codes)), threads_for(selection.samples, settings.n_jobs), advance
-        )
+        threads = threads_for(selection.samples, settings.n_jobs)
+        return thread_map(fit_series, range(len(data.codes)), threads, advance)

@@ -4,6 +4,7 @@ A point is the square roots of the weights, then the coefficients. Roots make a 
 maximum. The objective subtracts rows * (sum of weights - 1), so the sum needs no constraint either.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -59,24 +60,35 @@ class MixtureLikelihood:
         by_coefficient = weights[self.owners, None, None] * slopes - self.prior @ coefficients
         return np.concatenate([2 * point[: self.count] * by_weight, by_coefficient.ravel()])
 
-    def _curvature(
-        self, point: FloatArray, observed: FloatArray, mixed: FloatArray, slopes: FloatArray
-    ) -> Curvature:
+    def _scores(
+        self, point: FloatArray, observed: FloatArray, mixed: FloatArray, bends: FloatArray
+    ) -> Iterator[tuple[slice, FloatArray]]:
         pasts, (weights, coefficients) = self.pasts, self.split(point)
-        block, ratios = self.shape[1] * self.shape[2], pasts.weights / mixed
-        products, bends = np.zeros((len(point), len(point))), np.zeros((self.shape[0], block, block))
-        size = max(256, _SCORE_CELLS // len(point))
+        size, ratios = max(256, _SCORE_CELLS // len(point)), pasts.weights / mixed
         for start in range(0, len(mixed), size):
             rows = slice(start, start + size)
             scores = np.zeros((len(mixed[rows]), coefficients.size))
             logit_scores(
                 pasts.cells, pasts.members, self.sample.y, coefficients, weights, ratios, start, scores, bends
             )
-            scores = np.hstack([observed[:, rows].T, scores])
-            scores *= (np.sqrt(pasts.weights[rows]) / mixed[rows])[:, None]
+            yield rows, np.hstack([observed[:, rows].T, scores]) / mixed[rows, None]
+
+    def _no_bends(self) -> FloatArray:
+        return np.zeros((self.shape[0], *[self.shape[1] * self.shape[2]] * 2))
+
+    def scores(self, point: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
+        """Chunks of rows, with the gradient of each row's log-probability in the weights and coefficients."""
+        return self._scores(point, *self._mix(point)[1:], self._no_bends())
+
+    def _curvature(
+        self, point: FloatArray, observed: FloatArray, mixed: FloatArray, slopes: FloatArray
+    ) -> Curvature:
+        products, bends = np.zeros((len(point), len(point))), self._no_bends()
+        for rows, scores in self._scores(point, observed, mixed, bends):
+            scores *= np.sqrt(self.pasts.weights[rows, None])
             products += scores.T @ scores
         information = products.copy()
-        places = self.count + np.arange(coefficients.size).reshape(-1, block)
+        places = self.count + np.arange(slopes.size).reshape(len(slopes), -1)
         information[places[:, :, None], places[:, None, :]] += (
             np.kron(self.prior, np.eye(self.shape[2])) - bends
         )

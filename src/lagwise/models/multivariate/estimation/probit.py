@@ -43,6 +43,14 @@ class ProbitLikelihood:
         sums = np.tensordot(point[1:], self.regressors[1:], 1)
         return float(self.weights @ probit_logs(point[0], sums)[self.occurred])
 
+    def scores(self, point: FloatArray) -> FloatArray:
+        """(rows, parameters): the gradient of each row's log-probability."""
+        sums = np.tensordot(point[1:], self.regressors[1:], 1)
+        residuals = -np.exp(probit_logs(point[0], sums))
+        residuals[self.occurred] += 1
+        slope = _mills(point[0] + sums) if point[0] > -math.inf else 1.0
+        return np.einsum("gik,ik->ig", self.regressors, residuals * slope)
+
     def derivatives(self, point: FloatArray) -> Derivatives:
         sums = np.tensordot(point[1:], self.regressors[1:], 1)
         logs = probit_logs(point[0], sums)

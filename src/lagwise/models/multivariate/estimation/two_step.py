@@ -39,7 +39,7 @@ def _frequencies(sample: Sample) -> Estimate:
     return Estimate(components, np.empty(0), np.nan, additive_dimension(sample))
 
 
-def _sorted_design(sample: Sample, component: int) -> Design:
+def sorted_design(sample: Sample, component: int) -> Design:
     pasts = sample.pasts
     rows = pasts.members.rows[component].astype(np.intp)
     reach = np.full(len(rows), len(pasts.design), dtype=np.int32)
@@ -66,7 +66,7 @@ def _logits(sample: Sample) -> Estimate:
     columns, classes, complete = np.arange(width), np.arange(sample.n_states), counts.min(axis=1) > 0
     starts, stops, first = members.starts.tolist(), members.stops.tolist(), pasts.first.tolist()
     for component in range(len(pasts.cells) if sample.n_states > 1 else 0):
-        design, cells = _sorted_design(sample, component), range(first[component], first[component + 1])
+        design, cells = sorted_design(sample, component), range(first[component], first[component + 1])
         tried = [cell for cell in cells if complete[cell]]
         found = [
             newton(
@@ -100,19 +100,6 @@ def _logits(sample: Sample) -> Estimate:
 def fit_components(sample: Sample) -> Estimate:
     """The first step. The estimate has no weights yet."""
     return _logits(sample) if sample.has_covariates else _frequencies(sample)
-
-
-def coefficient_errors(sample: Sample) -> FloatArray:
-    """(cells, states - 1, columns, columns): the covariance of each first-step logit, state by state."""
-    pasts, n_free, width = sample.pasts, sample.n_states - 1, len(sample.pasts.design)
-    blocks = np.full((len(pasts.totals), n_free, width, width), np.nan)
-    for component in range(len(pasts.cells) if n_free else 0):
-        design = _sorted_design(sample, component)
-        for cell in range(pasts.first[component], pasts.first[component + 1]):
-            if pasts.totals[cell]:
-                covariance = careful_logit(sample, design, cell).covariance
-                blocks[cell] = np.einsum("kakb->kab", covariance.reshape(n_free, width, n_free, width))
-    return blocks
 
 
 def weight_derivatives(
