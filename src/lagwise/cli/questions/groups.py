@@ -1,0 +1,59 @@
+"""`lagwise groups`."""
+
+from typing import Annotated
+
+import typer
+
+import lagwise as lw
+from lagwise.cli import values
+from lagwise.cli.app import DataFile, Json, Keywords, Seed, app
+from lagwise.cli.options import DATA, FILE, with_options
+from lagwise.cli.questions.answers import Plot, picture_format, write_picture
+from lagwise.cli.targets import check_targets
+
+
+@app.command()
+@with_options(reading=DATA | FILE)
+def groups(
+    file: DataFile,
+    by: Annotated[str, typer.Option(metavar="A,B", help="The columns that give each sequence's group.")],
+    order: Annotated[int, typer.Option(metavar="N", help="How many past states to compare by.")] = 1,
+    contexts: Annotated[
+        str | None, typer.Option(metavar="TREE.json", help="Compare by the contexts of a saved tree.")
+    ] = None,
+    strata: Annotated[
+        str | None, typer.Option(metavar="A,B", help="Compare only sequences alike in these columns.")
+    ] = None,
+    permutations: Annotated[int | None, typer.Option(metavar="N", help="How many permutations.")] = None,
+    alpha: Annotated[
+        float, typer.Option(metavar="X", help="The level, and the false discovery rate.")
+    ] = 0.05,
+    seed: Seed = 0,
+    plot: Plot = None,
+    as_json: Json = False,
+    *,
+    reading: Keywords,
+) -> None:
+    """Test whether groups of sequences move differently, and after which pasts."""
+    from lagwise.cli.output import print_summary
+
+    check_targets([file, *filter(None, [contexts])], plot)
+    picture_format(plot)
+    grouping, layers = values.names(by), values.names(strata) if strata else []
+    named = {name for role in ("covariates", "known") for name in reading.get(role, ())}
+    static = [
+        name for name in dict.fromkeys([*reading.get("static", ()), *grouping, *layers]) if name not in named
+    ]
+    result = lw.compare_groups(
+        lw.read(file, **(reading | {"static": static})),
+        grouping if len(grouping) > 1 else "".join(grouping),
+        order=order,
+        contexts=None if contexts is None else lw.load(contexts),
+        strata=layers if len(layers) > 1 else "".join(layers) or None,
+        n_permutations=permutations,
+        alpha=alpha,
+        random_state=seed,
+    )
+    write_picture(result, plot)
+    record = {name: getattr(result, name) for name in ("statistic", "df", "p_value", "table", "transitions")}
+    print_summary(result.summary(), as_json, **record)

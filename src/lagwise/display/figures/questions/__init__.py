@@ -1,0 +1,1 @@
+"""The pictures of groups, changes, mixtures and filled holes."""

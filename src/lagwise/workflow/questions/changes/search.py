@@ -1,0 +1,111 @@
+"""Find the changes of a long series on a coarse grid, then move the grid to where they are."""
+
+from functools import cache, partial
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.numerics.parallel import thread_map
+from lagwise.workflow.questions.changes.evidence import Evidence
+from lagwise.workflow.questions.changes.recursion import log_prior, posterior
+
+_MOST_ROUNDS = 5
+_MOST_PASSES = 10
+_FINE_CELLS = 12  # per change
+
+
+class Segmentation(NamedTuple):
+    """Rows are numbered as in `Evidence`."""
+
+    points: IntArray
+    intervals: IntArray  # (changes, 2): the first and last row of each one's central interval
+    counts: FloatArray  # the probability of 0, 1, 2 ... changes
+    probabilities: FloatArray  # that a new segment starts at each row
+    exact: bool
+
+
+def _segments(evidence: Evidence, candidates: IntArray, n_jobs: int | None) -> FloatArray:
+    edges = np.concatenate([[0], candidates, [evidence.n_rows]])
+    segments = np.full((len(edges), len(edges)), -np.inf)
+
+    def fill(index: int) -> None:
+        lengths = edges[index + 1 :] - edges[index]
+        logs = evidence.onwards(int(edges[index]), evidence.n_rows)
+        segments[index, index + 1 :] = logs[lengths] + np.log(lengths)
+
+    thread_map(fill, range(len(edges) - 1), n_jobs)
+    return segments
+
+
+def _splits(evidence: Evidence, start: int, stop: int) -> FloatArray:
+    """For each row inside a segment: the log of how much a change there multiplies evidence times lengths."""
+    before, after = evidence.onwards(start, stop), evidence.backwards(start, stop)
+    lengths = np.arange(1, stop - start)
+    return (before + after)[1:-1] - before[-1] + np.log(lengths * lengths[::-1] / (stop - start))
+
+
+def _polished(evidence: Evidence, points: IntArray) -> tuple[IntArray, FloatArray]:
+    """Move each change to its best row between its neighbours, until none moves.
+
+    Also returns, for every row, about how probable a change is there: one of these, or one more.
+    """
+    n_rows, splits = evidence.n_rows, cache(partial(_splits, evidence))
+    edges = [0, *points.tolist(), n_rows]
+    for _ in range(_MOST_PASSES):
+        earlier = list(edges)
+        for index in range(1, len(edges) - 1):
+            edges[index] = edges[index - 1] + 1 + int(splits(edges[index - 1], edges[index + 1]).argmax())
+        if edges == earlier:
+            break
+    moved, added = np.zeros(n_rows), np.full(n_rows, -np.inf)
+    for start, stop in zip(edges, edges[2:], strict=False):
+        moved[start + 1 : stop] += softmax(splits(start, stop))
+    if len(points) + 1 < n_rows:
+        for start, stop in pairwise(edges):
+            added[start + 1 : stop] = splits(start, stop)
+        added += log_prior(n_rows, len(points) + 1) - log_prior(n_rows, len(points))
+    density = moved + np.exp(added - np.logaddexp(0, logsumexp(added)))
+    return np.array(edges[1:-1], dtype=np.int64), np.maximum(density, 1e-300)
+
+
+def _cells(grid: IntArray, density: FloatArray) -> tuple[IntArray, IntArray]:
+    """The first row of each cell, with the grid cut finer where a change is probable; and its best row."""
+    mass = np.cumsum(density)
+    cuts = np.searchsorted(mass, np.arange(0.5, _FINE_CELLS * mass[-1]) / _FINE_CELLS)
+    starts = np.union1d(grid, cuts.clip(1, len(density) - 1))
+    stops = np.append(starts[1:], len(density))
+    return starts, starts + [density[start:stop].argmax() for start, stop in zip(starts, stops, strict=True)]
+
+
+def search(
+    evidence: Evidence, n_cells: int, max_changes: int, level: float, n_jobs: int | None
+) -> Segmentation:
+    """Each cell of rows is stood for by one candidate. With a cell for each row the result is exact."""
+    n_rows, exact = evidence.n_rows, n_cells >= evidence.n_rows - 1
+    starts = grid = np.linspace(1, n_rows, min(n_cells, n_rows - 1) + 1).astype(np.int64)[:-1]
+    candidates, density = (starts + np.append(starts[1:], n_rows)) // 2, np.ones(n_rows)
+    tried: list[list[int]] = []
+    while True:
+        masses = np.add.reduceat(density, starts)
+        segments = _segments(evidence, candidates, n_jobs)
+        found = posterior(segments, np.log(masses / density[candidates]), n_rows, max_changes)
+        points = candidates[found.best]
+        if exact:
+            break
+        points, finer = _polished(evidence, points)
+        if points.tolist() in tried or len(tried) == _MOST_ROUNDS:
+            break
+        tried.append(points.tolist())
+        density = finer
+        starts, candidates = _cells(grid, density)
+
+    def by_row(by_cell: FloatArray) -> FloatArray:
+        return np.append(0.0, np.repeat(by_cell / masses, np.diff(starts, append=n_rows)) * density[1:])
+
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    ends = np.array([np.searchsorted(by_row(one).cumsum(), tails) for one in found.places]).reshape(-1, 2)
+    intervals = np.column_stack([np.minimum(ends[:, 0], points), ends[:, 1].clip(points, n_rows - 1)])
+    return Segmentation(points, intervals.astype(np.int64), found.counts, by_row(found.anywhere), exact)

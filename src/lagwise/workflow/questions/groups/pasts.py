@@ -1,0 +1,60 @@
+"""The past of each row: its last few states, or the context of a tree that it ends with."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import HOLE, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import Label
+from lagwise.data.tables.columns import is_collection
+from lagwise.errors import LagwiseError, brief
+from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.shared.trees.shape import Path, Tree, path_of
+from lagwise.numerics.counting import group_patterns
+
+
+class Pasts(NamedTuple):
+    rows: IntArray  # those whose past is known far enough back
+    ids: IntArray  # the past of each
+    names: list[str]
+
+
+def past_name(path: Path, labels: tuple[Label, ...]) -> str:
+    """Such as "dry > wet", from codes that are newest first."""
+    return " > ".join(str(labels[code]) for code in reversed(path)) or "(any past)"
+
+
+def pasts_of_order(data: Coded, rows: IntArray, order: int, labels: tuple[Label, ...]) -> Pasts:
+    rows = rows[data.has_past(order)[rows]]
+    patterns, ids, _ = group_patterns(data.pasts(rows, range(order, 0, -1)))
+    return Pasts(rows, ids, [past_name(past[::-1], labels) for past in patterns.tolist()])
+
+
+def pasts_of_contexts(data: Coded, rows: IntArray, contexts: Any, labels: tuple[Label, ...]) -> Pasts:
+    """Each row takes the longest context that its past ends with."""
+    if isinstance(contexts, SequenceModel):
+        contexts._check_fitted()
+    listed = getattr(contexts, "contexts_", contexts)
+    if not is_collection(listed) or not len(listed):
+        raise LagwiseError(
+            f"contexts must be a fitted context tree, or a list of pasts; got {brief(contexts)}. "
+            "For a full chain, pass order=."
+        )
+    paths = [path_of(context, labels) for context in listed]
+    tree, ends = Tree.from_paths(len(labels), paths)
+    is_context, is_inner = np.isin(np.arange(len(tree)), ends), ~tree.is_leaf
+    found = np.full(len(rows), -1)
+    for depth, (active, nodes) in enumerate(tree.descend(data, rows)):
+        found[active] = np.where(is_context[nodes], nodes, found[active])
+        # Where the past runs out, a longer context might have matched.
+        found[active[is_inner[nodes] & (data.pasts(rows[active], [depth + 1])[:, 0] == HOLE)]] = -1
+    used, ids = np.unique(found[found >= 0], return_inverse=True)
+    path_at = dict(zip(ends, paths, strict=True))
+    names = [
+        f"(other) > {past_name(path_at[node], labels)}".removesuffix(" > (any past)")
+        if is_inner[node]
+        else past_name(path_at[node], labels)
+        for node in used.tolist()
+    ]
+    return Pasts(rows[found >= 0], ids, names)

@@ -1,0 +1,31 @@
+"""The input of a question that is asked of data, with no model: one state series, coded."""
+
+from typing import Any, NamedTuple
+
+from lagwise.arrays import HOLE
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import Label
+from lagwise.data.coding.schema import Schema
+from lagwise.data.tables.assembly import Contents
+from lagwise.errors import LagwiseError, listing
+from lagwise.models.base.inputs import contents_of
+
+
+class OneSeries(NamedTuple):
+    contents: Contents
+    coded: Coded  # without covariates
+    labels: tuple[Label, ...]
+
+
+def one_series(data: Any, question: str) -> OneSeries:
+    contents = contents_of(data, None, multivariate=False).at_effective_size()
+    if len(contents.series) > 1:
+        raise LagwiseError(
+            f"{question} takes one state series, but the data have "
+            f"{listing(one.name for one in contents.series)}. Name it with "
+            "Sequences.from_frame(frame, state=...), or --state."
+        )
+    if (contents.series[0].codes == HOLE).all():
+        raise LagwiseError("No row has a state: all are missing. Check the state column.")
+    schema = Schema.learn(contents, with_covariates=False)[0]
+    return OneSeries(contents, schema.encode(contents), schema.series[0].labels)
