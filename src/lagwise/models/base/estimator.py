@@ -21,11 +21,13 @@ from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
 from lagwise.data.partitions.scan import Partitions, Scan
 from lagwise.data.tables.assembly import Contents
+from lagwise.data.time.cadence import Cadence, cadence_of
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
-from lagwise.models.base import forecasting, horizon, pickling, records, simulation
+from lagwise.models.base import forecasting, pickling, records, simulation
 from lagwise.models.base.arguments import (
     check_choice,
+    check_flag,
     check_integer,
     check_n_jobs,
     check_no_target,
@@ -33,9 +35,11 @@ from lagwise.models.base.arguments import (
 )
 from lagwise.models.base.documents import FORMAT_VERSION, Live, pack, write_document
 from lagwise.models.base.fields import Fields
-from lagwise.models.base.forecast_frames import forecast_frames
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.overview import with_overview
+from lagwise.models.base.paths.frames import forecast_frames
+from lagwise.models.base.paths.future import future_of, scenarios_of
+from lagwise.models.base.paths.walk import Origin
 from lagwise.models.base.records import Fit
 from lagwise.models.base.rules import figures_of_fit, first_states, learning
 from lagwise.models.base.rules.transitions import LEAK, NO_RULES, Rules
@@ -45,6 +49,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CELLS_PER_BATCH = 1 << 22
+_ROWS_TO_SHOW_A_CADENCE = 8
 
 
 class NotFittedError(LagwiseError, exceptions.NotFittedError):
@@ -98,6 +103,7 @@ class SequenceModel(BaseEstimator, ABC):
     _result: Fit
     _rules: Rules = NO_RULES  # set before `_fit`
     _first_states: FloatArray | None = None  # the law of a panel's first rows, with the series side by side
+    _cadence: Cadence | None = None  # of the fitted times, for histories too short to show theirs
 
     # Hooks that every family fills in.
 
@@ -149,8 +155,8 @@ class SequenceModel(BaseEstimator, ABC):
     def _forecast(
         self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator
     ) -> forecasting.Forecast:
-        """The laws of the last `steps` rows of one sequence. Override where a formula exists."""
-        return forecasting.propagate(self._laws, data, steps, max(self._memory(), 1), n_paths, generator)
+        """The laws of the last `steps` rows of one sequence, where a formula exists. No rule applies to it."""
+        raise forecasting.NoFormulaError
 
     def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
         """(rows, k): a running summary of the whole sequence before each row, for a family that needs one.
@@ -247,7 +253,7 @@ class SequenceModel(BaseEstimator, ABC):
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
         """Fit to data in the coding of `self._schema`, under `self._rules`."""
-        live = self._rules.masked(coded)
+        live, self._cadence = self._rules.masked(coded), cadence_of(coded.clock, coded.offsets)
         if first_states.is_panel(coded):
             self._first_states = first_states.first_state_law(first_states.count_starts(live), coded.n_states)
         result = self._fit(live)
@@ -410,6 +416,11 @@ class SequenceModel(BaseEstimator, ABC):
         """What users get: `_predict`, and whatever the base adds for every family."""
         return self._overlaid(self._predict(data, rows), data, rows, LEAK)
 
+    def _path_laws(self, data: Coded, rows: IntArray, carried: FloatArray | None = None) -> FloatArray:
+        """As `_laws`, for drawing paths: no absorbing state is ever left, and `carried` may stand for the past."""
+        laws = self._predict(data, rows) if carried is None else self._predict_carried(data, rows, carried)
+        return self._overlaid(laws, data, rows)
+
     def _batches(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
         return ((batch, self._laws(data, batch)) for batch in _in_batches(data, rows))
 
@@ -463,6 +474,25 @@ class SequenceModel(BaseEstimator, ABC):
 
     # Forecasting and simulation.
 
+    def _history(self, history: Any, covariates: Any = None) -> Contents:
+        """Sequences that are still under way, so a table gets no end state added as the fitted one did."""
+        self._check_fitted()
+        reading = {name: value for name, value in self._schema.reading.items() if name != "ends"}
+        schema = replace(self._schema, reading=reading)
+        return contents_of(history, covariates, multivariate=self._multivariate, schema=schema)
+
+    def _origin(self, history: Contents | None, future: Any, steps: int, keyword: str = "future") -> Origin:
+        coming = future_of(self._schema, self._covariates_used(), future, steps, keyword, history)
+        if history is None:
+            return Origin(self, None, coming)
+        coded = self._coded(history)
+        own, learnt = cadence_of(coded.clock, coded.offsets), self._cadence
+        fits = learnt and coded.clock and coded.clock.is_dates == (learnt.unit != "number")
+        # A few rows cannot tell days from weekdays, nor months from 31 days.
+        is_short = own is None or np.diff(coded.offsets).max() < _ROWS_TO_SHOW_A_CADENCE
+        agrees = own is None or (learnt and own.is_like(learnt))
+        return Origin(self, coded, coming, learnt if fits and is_short and agrees else own)
+
     def forecast(
         self,
         history: Any,
@@ -472,8 +502,10 @@ class SequenceModel(BaseEstimator, ABC):
         covariates: Any = None,
         n_paths: int = forecasting.DEFAULT_PATHS,
         random_state: Any = 0,
+        dates: bool = False,
+        shares: bool = False,
     ) -> Any:
-        """A DataFrame (steps, states): the law of each step after `history`.
+        """A DataFrame (steps, states): the probabilities of each step after `history`.
 
         Parameters
         ----------
@@ -482,47 +514,62 @@ class SequenceModel(BaseEstimator, ABC):
         future
             Covariates of the coming steps, one row each, or a dict of values to hold throughout. Lagged
             covariates need one row fewer than `steps`. A dict of such tables gives a forecast per scenario.
-            A table with the history's id column gives each sequence its own rows.
+            A table with the history's id column gives each sequence its own rows, and a time column orders them.
         n_paths, random_state
             The forecast is exact while at most `n_paths` distinct pasts are possible, and simulated from
-            then on. The frame's `attrs` hold `exact` and the largest `standard_error`.
+            then on. A large panel gets fewer paths per sequence. The frame's `attrs` hold `exact` and the largest
+            `standard_error`.
+        dates
+            Index by time in place of step. Where all sequences end at one time, `attrs["dates"]` has the times
+            as text in any case.
+        shares
+            For a panel, give the expected share of its sequences in each state, by weight.
         """
         self._check_fitted()
         steps = check_integer("steps", steps, 1, MAX_FORECAST_STEPS)
         n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
-        generator = make_generator(random_state)
-        contents = contents_of(history, covariates, multivariate=self._multivariate, schema=self._schema)
-        ahead = partial(self._forecast, steps=steps, n_paths=n_paths, generator=generator)
-        used, memory = self._covariates_used(), self._memory()
-        return self._by_series(forecast_frames(ahead, self._schema, used, memory, contents, future, steps))
+        dates, shares = check_flag("dates", dates), check_flag("shares", shares)
+        ahead = partial(
+            forecasting.forecast, steps=steps, n_paths=n_paths, generator=make_generator(random_state)
+        )
+        contents, scenarios = self._history(history, covariates), scenarios_of(future)
+        origins = [
+            self._origin(contents, one, steps) for one in (scenarios.values() if scenarios else [future])
+        ]
+        names = list(scenarios or ())
+        return self._by_series(
+            forecast_frames(ahead, origins, names, contents, steps, dates=dates, shares=shares)
+        )
 
     def simulate(
-        self, n: int, *, covariates: Any = None, random_state: Any = None, history: Any = None
+        self,
+        n: int,
+        *,
+        covariates: Any = None,
+        random_state: Any = None,
+        history: Any = None,
+        n_sequences: int | None = None,
     ) -> Any:
-        """An array of `n` labels. `covariates` has one row per label; `history` is a sequence to continue."""
+        """An array of `n` labels. `covariates` has one row per label; `history` is a sequence to continue.
+
+        With `n_sequences`, or a panel as `history`, it is an array (sequences, n). An absorbing state repeats.
+        """
         self._check_fitted()
-        n = check_integer("n", n, 0)
-        schema, used, generator = self._schema, self._covariates_used(), make_generator(random_state)
+        n, schema, generator = check_integer("n", n, 0), self._schema, make_generator(random_state)
+        copies = 1 if n_sequences is None else check_integer("n_sequences", n_sequences, 1)
+        origin = self._origin(
+            None if history is None else self._history(history), covariates, n, "covariates"
+        )
+        if origin.n_sequences > 1:
+            if n_sequences not in (None, origin.n_sequences):
+                raise LagwiseError(f"history has {origin.n_sequences:,} sequences, so leave out n_sequences.")
+            copies = 1
+        n_rows = copies * origin.n_sequences * (n + self._memory())
         check_memory(
-            n * (24.0 * len(schema.series) + 24 * len(schema.covariates)), "The simulation", "Lower n."
+            n_rows * (40.0 * len(schema.series) + 24 * len(schema.covariates)), "The simulation", "Lower n."
         )
-        values = horizon.future_values(
-            schema, used, covariates, n, "covariates", has_history=history is not None
-        )
-        if history is None:
-            codes = self._starting_past(generator)
-            unknown = np.full((len(values), codes.shape[1]), np.nan)
-            past = Coded(
-                codes, schema.n_states, offsets_of([codes.shape[1]]), None, unknown, schema.covariates
-            )
-        else:
-            past = self._encode(history)[0]
-            if len(past.offsets) > 2:
-                raise LagwiseError(f"history must be one sequence; got {len(past.offsets) - 1:,}.")
-        data = horizon.extended(past, 0, self._memory(), values)
-        first = data.n_rows - n
-        simulation.fill(self._laws, data, np.arange(first, data.n_rows), self._memory(), generator)
-        return self._decode(data.codes[:, first:])
+        codes = simulation.simulate(origin, n, copies, generator)
+        return self._decode(codes[:, 0] if n_sequences is None and origin.n_sequences == 1 else codes)
 
     # Saving.
 
@@ -557,6 +604,7 @@ class SequenceModel(BaseEstimator, ABC):
             "schema": records.schema_record(self._schema),
             "rules": self._rules.record(),
             "first_states": self._first_states,
+            "cadence": self._cadence and self._cadence._asdict(),
             "parameters": self._parameters(),
         }
 
@@ -572,5 +620,6 @@ class SequenceModel(BaseEstimator, ABC):
         model._result = records.read_fit(fields.child("fit"))
         model._rules = Rules.read(fields, model._schema.n_states)
         model._first_states = first_states.read_first_states(fields, model._schema.n_states)
+        model._cadence = records.read_cadence(fields.child("cadence")) if fields.has("cadence") else None
         model._restore(fields.child("parameters"))
         return model

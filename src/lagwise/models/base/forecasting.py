@@ -1,87 +1,91 @@
-"""Forecasts over many steps from any model, through its one-step predictions.
+"""Forecasts over many steps from any model, for all sequences together.
 
-The distinct recent pasts are carried forward with their probabilities, which is exact. Once they grow too
-many, a fixed number of paths is drawn from them and carried on by simulation. Each step still averages
-predicted laws, not drawn states, which lowers the error.
+Where the pasts that can occur are few, they are listed once as a chain, and the forecast is a product of sparse
+matrices. Otherwise they are carried forward with their probabilities, which is exact too, until they grow too
+many. Then paths are drawn from them and simulated. Each step still averages predicted laws, not drawn states,
+which lowers the error.
 """
 
+import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, CodeArray, FloatArray, offsets_of
-from lagwise.data.coding.coded import Coded
-from lagwise.models.base.simulation import Predictor
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.models.base.paths import cloud, graph
+from lagwise.models.base.paths.walk import Walk
 
 DEFAULT_PATHS = 20_000
-_MOST_CELLS = 20_000_000
-_FEWEST_PATHS = 100
+_FEW_STARTS = 10
 
 
 class Forecast(NamedTuple):
-    probabilities: FloatArray  # (steps, states of all series side by side)
+    probabilities: (
+        FloatArray  # (steps, states of all series side by side), after an axis of starts if several
+    )
     standard_errors: FloatArray  # the same shape; 0 where exact
 
 
-def _merge(windows: CodeArray, mass: FloatArray, varying: int) -> tuple[CodeArray, FloatArray]:
-    """Join paths that agree on their last `varying` steps. They all agree on earlier ones."""
-    if not varying:
-        return windows[:1], mass.sum(keepdims=True)
-    keys = np.ascontiguousarray(windows[:, :, -varying:]).reshape(len(windows), -1)
-    as_bytes = keys.view(f"V{keys.shape[1] * keys.itemsize}").ravel()
-    _, first, inverse = np.unique(as_bytes, return_index=True, return_inverse=True)
-    return windows[first], np.bincount(inverse, mass).astype(np.float64)
+class NoFormulaError(NotImplementedError):
+    """A family's `_forecast` has no shortcut, so the general method applies."""
 
 
-def _laws(predict: Predictor, data: Coded, row: int, windows: CodeArray) -> FloatArray:
-    """The law of `row` after each window, which is (paths, series, steps) and ends with that row."""
-    n_paths, n_series, width = windows.shape
-    paths = Coded(
-        np.ascontiguousarray(windows.transpose(1, 0, 2)).reshape(n_series, -1),
-        data.n_states,
-        np.arange(n_paths + 1) * width,
-        None,
-        np.tile(data.values[:, row + 1 - width : row + 1], n_paths),
-        data.codings,
-    )
-    return predict(paths, paths.offsets[1:] - 1)
+def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
+    """A family's own formula knows nothing of the rules, nor of how a panel starts."""
+    model, starts = walk.model, walk.starts
+    if model._rules or walk.ends or walk.carries or (starts.windows[:, 0, -1] < HOLE).any():
+        return None
+    ahead = np.full((1, starts.windows.shape[1], steps), HOLE, dtype=np.int32)
+    with suppress(NoFormulaError):
+        parts = [
+            model._forecast(walk.coded(starts.taken(start), 0, ahead), steps, n_paths, generator)
+            for start in np.arange(starts.size)[:, None]
+        ]
+        return Forecast(*map(np.stack, zip(*parts, strict=True)))
+    return None
 
 
-def propagate(
-    predict: Predictor, data: Coded, steps: int, memory: int, n_paths: int, generator: np.random.Generator
-) -> Forecast:
-    """Forecast the last `steps` rows of `data`: one sequence, whose covariates run to its end."""
-    first = data.n_rows - steps
-    edges = offsets_of(list(data.n_states))
-    cells = int(edges[-1]) + min(memory + 1, data.n_rows) * (len(data.codes) + 2 * len(data.columns))
-    n_paths = min(n_paths, max(_FEWEST_PATHS, _MOST_CELLS // cells))
-    windows, mass = data.codes[None, :, max(0, first - memory) : first], np.ones(1)
-    exact = True
-    result = Forecast(np.empty((steps, edges[-1])), np.zeros((steps, edges[-1])))
-    for step in range(steps):
-        windows = np.pad(windows, ((0, 0), (0, 0), (0, 1)), constant_values=HOLE)
-        laws = _laws(predict, data, first + step, windows)
-        result.probabilities[step] = mean = mass @ laws / mass.sum()
-        if not exact:
-            result.standard_errors[step] = np.sqrt(mass @ (laws - mean) ** 2 / (n_paths * (n_paths - 1)))
-        if step == steps - 1:
-            break
-        origin = np.arange(len(windows))
-        for series in range(len(data.codes) if memory else 0):  # series are independent given the past
-            law = laws[origin, edges[series] : edges[series + 1]]
-            if exact and np.count_nonzero(law) > n_paths:
-                exact, mass = False, generator.multinomial(n_paths, mass / mass.sum()).astype(np.float64)
-            branches: FloatArray
-            if exact:
-                branches = mass[:, None] * law
-            else:
-                branches = generator.multinomial(
-                    mass.astype(np.int64), law / law.sum(axis=1)[:, None]
-                ).astype(float)
-            path, state = np.nonzero(branches)
-            windows, origin, mass = windows[path], origin[path], branches[path, state]
-            windows[:, series, -1] = state
-        windows, mass = _merge(
-            windows[:, :, max(0, windows.shape[2] - memory) :], mass, min(step + 1, memory)
-        )
+def _by_graph(walk: Walk, steps: int, n_paths: int, _: np.random.Generator) -> Forecast | None:
+    n_starts = walk.starts.size
+    found = graph.explore(walk, max(min(n_starts, _FEW_STARTS) * n_paths, 4 * n_starts), steps - 1)
+    if found is None:
+        return None
+    laws = graph.laws_ahead(found, n_starts, steps)
+    return Forecast(laws, np.zeros(laws.shape))
+
+
+def _most_exact_paths(walk: Walk, steps: int, n_paths: int) -> int:
+    """Enough for every possible path if that is affordable, and otherwise as many as would be simulated."""
+    varying = steps - 1 if walk.carries else min(walk.width + 1, steps - 1)
+    log_possible = varying * float(np.log(np.diff(walk.edges)).sum())
+    affordable = cloud.paths_each(walk, n_paths) if walk.carries or walk.starts.size == 1 else n_paths
+    if log_possible <= math.log(affordable):
+        return round(math.exp(log_possible))
+    return cloud.paths_each(walk, n_paths)
+
+
+def _by_clouds(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+    shape = (walk.starts.size, steps, walk.edges[-1])
+    result, most = Forecast(np.empty(shape), np.zeros(shape)), _most_exact_paths(walk, steps, n_paths)
+    for starts, paths in cloud.clouds(walk, most):
+        for step in range(steps):
+            laws = walk.laws(paths.pasts, step)
+            result.probabilities[starts, step] = mean = paths.masses @ laws / (paths.n_paths or 1)
+            if paths.n_paths:
+                variance = np.maximum(paths.masses @ laws**2 / paths.n_paths - mean**2, 0)
+                result.standard_errors[starts, step] = np.sqrt(variance / (paths.n_paths - 1))
+            if step < steps - 1:
+                if not paths.n_paths and paths.most_branches(walk, laws) > most:
+                    paths = paths.sampled(most, generator)
+                paths = paths.advanced(walk, step, laws, generator)
     return result
+
+
+def forecast(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+    """(starts, steps, states), by the cheapest method that applies."""
+    exact_methods = (_by_formula, _by_graph) if walk.starts.size <= _FEW_STARTS else (_by_graph, _by_formula)
+    for method in exact_methods:
+        if (result := method(walk, steps, n_paths, generator)) is not None:
+            return result
+    return _by_clouds(walk, steps, n_paths, generator)

@@ -14,6 +14,7 @@ from lagwise.data.coding.variables import ROLES
 from lagwise.data.limits import MAX_COVARIATES, MAX_LAG, MAX_LEVELS, MAX_SERIES, MAX_STATES
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.tables.layout import LAYOUT_KEYWORDS
+from lagwise.data.time.cadence import UNITS, Cadence
 from lagwise.models.base.fields import Fields
 
 
@@ -46,6 +47,13 @@ def read_fit(fields: Fields) -> Fit:
         fields.texts("notes"),
         fields.number("n_rows", 0),
         fields.integer("n_sequences"),
+    )
+
+
+def read_cadence(fields: Fields) -> Cadence:
+    unit = fields.text("unit", UNITS)
+    return Cadence(
+        unit, fields.number("size", 1e-300, 1e300 if unit == "number" else 1e7), fields.flag("is_regular")
     )
 
 

@@ -1,58 +1,129 @@
 """Exact simulation from any model, through its vectorised one-step predictions.
 
-Each row gets one uniform number, which turns its predicted law into a state. A block of rows is guessed,
-then every row whose past has changed is drawn again, until none changes. The first wrong row is put right
-in every round, so the end is exactly the path that drawing row after row would give. Paths that share their
-uniforms soon merge, so a few rounds settle thousands of rows and no family needs a sampler of its own.
+Each row gets one uniform number, which turns its predicted law into a state. The sequences of a panel are drawn
+side by side. So are the stretches of one long sequence, each from a guessed past: a stretch then runs on into the
+next, redrawing it until the two agree on a whole window. Paths that share their uniforms soon merge, so this costs
+little, and the end is exactly the path that drawing row after row would give. No family needs a sampler of its own.
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lagwise.arrays import FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.coded import Coded
+from lagwise.models.base.paths.walk import Origin, picked
+
+if TYPE_CHECKING:
+    from lagwise.models.base.estimator import SequenceModel
 
 Predictor = Callable[[Coded, IntArray], FloatArray]
 """The law of each given row, with the states of all series side by side."""
 
-_SMALLEST_BLOCK = 64
 _MOST_CELLS = 1 << 20
-_CALL_COST = 300  # the overhead of one prediction call, in rows
+_MOST_STRETCHES = 1024
+_SHORTEST_STRETCH = 64
+_PATIENCE = 1000  # steps; paths that have not merged by then, as those of a periodic chain, never will
 
 
-def _settle(predict: Predictor, data: Coded, rows: IntArray, uniforms: FloatArray, memory: int) -> float:
-    """Redraw `rows` until each agrees with its past. Returns predictions made per unit of call overhead."""
-    edges = offsets_of(list(data.n_states))
-    pending = np.arange(len(rows))
-    calls = predictions = 0
-    while len(pending):
-        active = rows[pending]
-        laws = predict(data, active)
-        changed = np.zeros(len(active), dtype=bool)
-        for series, codes in enumerate(data.codes):
-            cumulative = laws[:, edges[series] : edges[series + 1]].cumsum(axis=1)
-            threshold = uniforms[pending, series, None] * cumulative[:, -1:]
-            drawn = (cumulative[:, :-1] <= threshold).sum(axis=1)
-            changed |= drawn != codes[active]
-            codes[active] = drawn
-        calls, predictions = calls + 1, predictions + len(active)
-        moved = pending[changed]
-        reach = np.searchsorted(rows, rows[moved] + memory, side="right")
-        pending = joined_ranges(moved + 1, np.minimum(reach, np.append(moved[1:] + 1, len(rows))))
-    return predictions / (calls * _CALL_COST) if calls > len(rows) // 8 else 0.0
+def _drawn(laws: FloatArray, n_states: tuple[int, ...], uniforms: FloatArray) -> CodeArray:
+    """(series, rows), from the (rows, series) uniforms."""
+    states, first = np.empty(uniforms.shape[::-1], dtype=np.int32), 0
+    for series, count in enumerate(n_states):
+        states[series], first = picked(laws[:, first : first + count], uniforms[:, series]), first + count
+    return states
 
 
 def fill(
     predict: Predictor, data: Coded, rows: IntArray, memory: int, generator: np.random.Generator
 ) -> None:
-    """Draw the states at the sorted `rows` into `data.codes`."""
-    largest = max(1, _MOST_CELLS // sum(data.n_states))
-    start, size = 0, min(4 * _SMALLEST_BLOCK, largest)
-    while start < len(rows):
-        block = rows[start : start + size]
-        data.codes[:, block] = 0
-        waste = _settle(predict, data, block, generator.random((len(block), len(data.codes))), memory)
-        start += size
-        # Paths of a periodic chain never merge, and there a long block only wastes work.
-        size = min(largest, max(_SMALLEST_BLOCK, size // 2) if waste > 0.5 else size * 2)
+    """Draw the states at the sorted `rows` into `data.codes`, for a model that reads `memory` rows back."""
+    uniforms = generator.random((len(rows), len(data.codes)))
+    n_stretches = max(1, min(_MOST_STRETCHES, _MOST_CELLS // sum(data.n_states)))
+    stride, memory = max(_SHORTEST_STRETCH, -(-len(rows) // n_stretches)), max(memory, 1)
+    data.codes[:, rows] = 0
+    heads, taken = np.arange(0, len(rows), stride), 0
+    due = rows[np.minimum(heads + stride, len(rows)) - 1]  # the last row that each head must draw
+    n_heads = len(heads)
+    while len(heads):
+        active = rows[heads]
+        states = _drawn(predict(data, active), data.n_states, uniforms[heads])
+        changed = (states != data.codes[:, active]).any(axis=0)
+        data.codes[:, active] = states
+        due, heads, taken = np.maximum(due, (active + memory) * changed), heads + 1, taken + 1
+        going = (heads < len(rows)) & (rows.take(heads, mode="clip") <= due)
+        heads, due = heads[going], due[going]
+        if taken == stride + memory + _PATIENCE and 2 * len(heads) > n_heads and len(data.offsets) == 2:
+            heads, due = heads[:1], rows[-1:]
+
+
+def _side_by_side(
+    model: "SequenceModel", data: Coded, heads: IntArray, stops: IntArray, carried: FloatArray | None,
+    uniforms: FloatArray,
+) -> None:  # fmt: skip
+    """Draw the rows from each head to its stop. `uniforms` has a line per row, in their order."""
+    places = offsets_of(stops - heads)[:-1]
+    ends = [one.is_absorbing for one in model._rules.series] if model._rules.can_end else []
+    while len(heads):
+        states = _drawn(model._path_laws(data, heads, carried), data.n_states, uniforms[places])
+        data.codes[:, heads] = states
+        carried = None if carried is None else model._carry_on(data, heads, carried)
+        heads, places = heads + 1, places + 1
+        going = heads < stops
+        if ends and (over := np.all([end[own] for end, own in zip(ends, states, strict=True)], axis=0)).any():
+            rest = joined_ranges(heads[over], stops[over])
+            data.codes[:, rest] = np.repeat(states[:, over], (stops - heads)[over], axis=1)
+            going &= ~over
+        if not going.all():
+            heads, stops, places = heads[going], stops[going], places[going]
+            carried = None if carried is None else carried[going]
+
+
+def draw(
+    model: "SequenceModel", data: Coded, heads: IntArray, generator: np.random.Generator,
+    carried: FloatArray | None = None,
+) -> None:  # fmt: skip
+    """Draw into `data.codes` the rows from each of `heads` to the end of its sequence, under the model's rules.
+
+    `carried` is what the heads carry, where `data` lacks the past to tell.
+    """
+    stops = data.offsets[data.sequence_of(heads) + 1]
+    carried = model._carried(data, heads) if carried is None else carried
+    lengths = stops - heads
+    forgets = carried is None and not any(one.absorbing for one in model._rules.series)
+    if forgets and len(heads) < _MOST_STRETCHES and lengths.max(initial=0) > 4 * _SHORTEST_STRETCH:
+        fill(model._path_laws, data, joined_ranges(heads, stops), model._memory(), generator)
+        return
+    size = max(1, _MOST_CELLS // sum(data.n_states))
+    for part in (slice(start, start + size) for start in range(0, len(heads), size)):
+        uniforms = generator.random((lengths[part].sum(), len(data.codes)))
+        _side_by_side(
+            model, data, heads[part], stops[part], None if carried is None else carried[part], uniforms
+        )
+
+
+def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator) -> CodeArray:
+    """(series, sequences times copies, n): new rows after each sequence of the origin."""
+    model, parts = origin.model, []
+    n_series = len(model._schema.series)
+    for _, walk in origin.walks(n * copies * n_series) if n else ():
+        pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
+        if origin.history is None and model._start_law is None and not model._rules:
+            _warm_up(model, pasts.windows, generator)
+        data = walk.coded(pasts, 0, np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
+        heads = data.offsets[1:] - n
+        draw(model, data, heads, generator, pasts.carried if walk.carries else None)
+        parts.append(data.codes[:, joined_ranges(heads, heads + n)].reshape(n_series, -1, n))
+    return (
+        np.concatenate(parts, axis=1) if n else np.empty((n_series, origin.n_sequences * copies, 0), np.int32)
+    )
+
+
+def _warm_up(model: "SequenceModel", windows: CodeArray, generator: np.random.Generator) -> None:
+    """Put the family's own starting past, if it has one, in each window."""
+    for window in windows:
+        past = model._starting_past(generator)[:, -window.shape[1] :]
+        if not past.size:
+            return
+        window[:, -past.shape[1] :] = past

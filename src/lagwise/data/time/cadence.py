@@ -1,0 +1,101 @@
+"""The step between the times of a clock, by the calendar, and the times that come next."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.time.clock import Clock
+
+UNITS = ("number", "day", "weekday", "month", "month end")
+_SAMPLE = 5_000
+_MS_PER_DAY = 86_400_000
+_JITTER = 0.1  # of a step
+_REGULAR_SHARE = 0.8
+
+
+def _days(times: FloatArray) -> Any:
+    return np.floor(times + 0.5 / _MS_PER_DAY).astype(np.int64).astype("M8[D]")
+
+
+def _is_month_end(days: Any) -> Any:
+    return days.astype("M8[M]") != (days + 1).astype("M8[M]")
+
+
+class Cadence(NamedTuple):
+    unit: str  # one of UNITS
+    size: float  # units per step
+    is_regular: bool  # if not, `size` is only the median step, and coming times are no more than a guess
+
+    def is_like(self, other: "Cadence") -> bool:
+        """Whether the steps are about as long, as a day and a weekend are."""
+        mine, theirs = (one.size * (30.44 if "month" in one.unit else 1) for one in (self, other))
+        return abs(mine - theirs) <= _JITTER * theirs or (other.unit == "weekday" and 1 <= mine <= 4)
+
+    def after(self, times: FloatArray, steps: IntArray) -> FloatArray:
+        """(times, steps): each time, moved by each number of steps."""
+        times, moves = times[:, None], steps * self.size
+        if self.unit in ("number", "day"):
+            return times + moves
+        days, moves = _days(times), moves.astype(np.int64)
+        if self.unit == "weekday":
+            moved = np.busday_offset(days, moves, roll="backward")
+        else:
+            first = days.astype("M8[M]")
+            moved = (first + moves + 1).astype("M8[D]") - 1
+            if self.unit == "month":
+                moved = np.minimum(moved, (first + moves).astype("M8[D]") + (days - first.astype("M8[D]")))
+        return times + (moved - days).astype(np.float64)
+
+    def shown(self, times: FloatArray, zone: Any = None) -> Any:
+        """The times as the user knows them: a DatetimeIndex, or numbers."""
+        if self.unit == "number":
+            return pd.Index(times if (times % 1).any() else times.astype(np.int64))
+        dates = pd.DatetimeIndex(np.rint(times * _MS_PER_DAY).astype(np.int64).astype("M8[ms]"))
+        return dates if zone is None else dates.tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
+
+    def coming(self, clock: Clock, lasts: IntArray, steps: int) -> Any:
+        """The `steps` times after each of the positions `lasts`, joined, as the user knows them."""
+        times, ahead, zone = clock.values[lasts], np.arange(1, steps + 1), getattr(clock.times, "tz", None)
+        if zone is None or self.size >= 1:
+            return self.shown(self.after(times, ahead).ravel(), zone)
+        # Hours go on evenly when the clocks change.
+        elapsed = np.rint(ahead * self.size * _MS_PER_DAY).astype(np.int64).astype("m8[ms]")
+        return self.shown(times, zone).repeat(steps) + pd.TimedeltaIndex(np.tile(elapsed, len(times)))
+
+
+def _calendar_cadence(earlier: FloatArray, later: FloatArray) -> Cadence | None:
+    ends = np.stack([_days(earlier), _days(later)])
+    apart = (ends[1] - ends[0]).astype(np.int64)
+    months = np.diff(ends.astype("M8[M]").astype(np.int64), axis=0)[0]
+    is_weekly = len(np.unique(ends)) > 2 and not (apart % 7).any()
+    is_monthly = months.min() == months.max() > 0 and (abs(apart - 30.44 * months) < 6).all()
+    # Steps of 30 days also change the month, but months in a row differ in length.
+    is_fixed = len(apart) > 2 and apart.min() == apart.max() and len(np.unique(ends)) > 3 and months[0] % 12
+    if is_monthly and not is_weekly and not is_fixed:
+        return Cadence("month end" if _is_month_end(ends).all() else "month", float(months[0]), True)
+    skips_weekends = (apart > 2).any() and np.is_busday(ends).all()
+    if skips_weekends and apart.min() > 0 and np.mean(np.busday_count(*ends) == 1) >= _REGULAR_SHARE:
+        return Cadence("weekday", 1.0, True)
+    return None
+
+
+def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
+    """From the first neighbouring rows that have times. None if there are none."""
+    if clock is None:
+        return None
+    times = Clock(clock.times[:_SAMPLE], clock.is_dates).values
+    places = np.arange(len(times)) if clock.positions is None else clock.positions[:_SAMPLE]
+    is_first = offsets[np.searchsorted(offsets, places[1:], side="right") - 1] == places[1:]
+    pairs = np.flatnonzero((np.diff(places) == 1) & ~is_first & (np.diff(times) > 0))
+    if not len(pairs):
+        return None
+    earlier, later = times[pairs], times[pairs + 1]
+    if clock.is_dates and (by_calendar := _calendar_cadence(earlier, later)):
+        return by_calendar
+    size = float(np.sort(later - earlier)[(len(pairs) - 1) // 2])
+    is_regular = bool(np.mean(abs(later - earlier - size) <= _JITTER * size) >= _REGULAR_SHARE)
+    if not clock.is_dates:
+        return Cadence("number", float(f"{size:.12g}"), is_regular)
+    return Cadence("day", round(size * _MS_PER_DAY) / _MS_PER_DAY or size, is_regular)

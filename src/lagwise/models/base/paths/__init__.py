@@ -1,0 +1,1 @@
+"""Carry many pasts forward at once: the core of forecasts, simulations and outcomes."""
