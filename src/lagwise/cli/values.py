@@ -1,6 +1,8 @@
 """Turn the text of a command-line option into the value that the library takes."""
 
 import json
+import math
+import re
 from typing import Any
 
 from lagwise.errors import LagwiseError, brief
@@ -41,6 +43,49 @@ def labels(text: str) -> list[Any]:
         if all(str(scalar(name)) == name and type(scalar(name)) is int for name in found)
         else list(found)
     )
+
+
+def columns(text: str) -> str | list[str]:
+    found = names(text)
+    return found if len(found) > 1 else found[0] if text.startswith('["') and found else text
+
+
+def _label(text: str) -> Any:
+    """A number if the text is the usual way to write one, so that 007 stays text."""
+    number = scalar(text)
+    is_plain = type(number) in (int, float) and math.isfinite(number) and not re.match(r"0\d", text)
+    return number if is_plain else text
+
+
+def _by_column(items: list[str]) -> dict[str, list[str]] | None:
+    """Items such as rain:-999, if all name a column."""
+    found: dict[str, list[str]] = {}
+    for item in items:
+        if not (named := re.fullmatch(r"([^\W\d][^:=]*):(.+)", item)):
+            if found:
+                raise LagwiseError(f"Name a column in every item, or in none; got {brief(','.join(items))}.")
+            return None
+        found.setdefault(named[1].strip(), []).append(named[2].strip())
+    return found or None
+
+
+def codes(text: str) -> Any:
+    if by_column := _by_column(names(text)):
+        return {name: list(map(_label, found)) for name, found in by_column.items()}
+    return list(map(_label, names(text)))
+
+
+def substitutions(text: str) -> Any:
+    def changes(items: list[str]) -> dict[Any, Any]:
+        given = pairs("\0".join(items), "\0") if all("=" in item for item in items) else pairs(text)
+        return {_label(old): _label(new) if new else None for old, new in given.items()}
+
+    by_column = _by_column(names(text))
+    return {name: changes(found) for name, found in by_column.items()} if by_column else changes(names(text))
+
+
+def ends(text: str) -> Any:
+    return {_label(end): column for end, column in pairs(text).items()} if "=" in text else _label(text)
 
 
 def transitions(text: str) -> list[tuple[Any, ...]]:

@@ -23,14 +23,16 @@ class DataKeywords:
     )
     categorical: Names = keyword((), Option("A,B", "Covariates whose numbers are categories.", "names"))
     id: str | None = keyword(None, Option("COL", "The column that tells sequences apart.", "text"))
-    time: str | None = keyword(None, Option("COL", "The column that orders the rows.", "text"))
+    time: str | Names | None = keyword(
+        None, Option("COL", "The column that orders the rows, or several such as Year,Month,Day.", "columns")
+    )
     weight: str | None = keyword(None, Option("COL", "The weight of each sequence.", "text"))
     states: Any = keyword(None, Option("A,B", "Every state, in order; or names for the bins.", "labels"))
     bins: Any = keyword(
         None, Option("N|CUTS", "Cut numbers into N equal intervals, or at cut points ('5,' is one).", "bins")
     )
     quantiles: Any = keyword(None, Option("N|PROBS", "Cut numbers into N equal groups, or at probabilities."))
-    gaps: str = keyword("auto", Option("RULE", "Skipped times: auto, holes or consecutive.", "text"))
+    gaps: str = keyword("auto", Option("RULE", "Skipped times: auto, holes, consecutive or fill.", "text"))
     step: Any = keyword(None, Option("STEP", "The time step, such as 2 or 10min.", "text"))
     dayfirst: bool | str | None = keyword(
         None, Option("", "Whether 01/02/2024 is 1 February.", flags=("--dayfirst/--monthfirst",))
@@ -41,3 +43,19 @@ class DataKeywords:
     )
     absorbing: Any = keyword(None, Option("A,B", "States that are never left; '' for none.", "labels"))
     forbidden: Any = keyword((), Option("A>B,C>D", "Transitions that cannot happen.", "transitions"))
+    missing: Any = keyword(
+        None, Option("A,B", "More missing-value codes; COL:CODE for one column, '' for none.", "codes")
+    )
+    replace: Any = keyword(
+        None, Option("OLD=NEW", "Values to substitute first; COL:OLD=NEW for one column.", "substitutions")
+    )
+    sequence: str | None = keyword(
+        None, Option("COL", "A column in which each cell is a sequence, such as 'ad > shop'.", "text")
+    )
+    sequence_separator: str | None = keyword(
+        None, Option("MARK", "The mark between the steps of such a cell.", "text")
+    )
+    until: Any = keyword(None, Option("COL|TIME", "With --gaps fill, when a state stops holding.", "text"))
+    ends: Any = keyword(
+        None, Option("STATE|A=COL", "An end state to append, or end states with their count columns.", "ends")
+    )

@@ -1,6 +1,6 @@
 """The container that every estimator takes."""
 
-from dataclasses import replace
+import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -11,7 +11,7 @@ from lagwise.data.coding.labels import Label, label_array
 from lagwise.data.tables.assembly import Contents, assemble
 from lagwise.data.tables.columns import Table
 from lagwise.data.tables.layout import Layout
-from lagwise.data.tables.lists_and_arrays import assemble_plain, with_covariates
+from lagwise.data.tables.lists_and_arrays import assemble_plain, ended, with_covariates
 from lagwise.errors import LagwiseError, brief, listing
 
 
@@ -23,6 +23,7 @@ class Sequences:
     y
         One sequence of labels, or a list of sequences of any lengths. The rows of a 2-D array are
         sequences. A table or dict gives several series that run side by side. None and NaN are holes.
+        A pandas index of dates gives the time, and one of two levels the id and the time.
     covariates
         Observed with the state, so row t is predicted from rows t-1 and earlier. A table, dict or array
         with one row per step, or a list of them with one per sequence.
@@ -35,7 +36,9 @@ class Sequences:
         Fixed per sequence: one row per sequence.
     weights
         One per sequence. A weight of 3 counts the sequence three times.
-    bins, quantiles, merge_case
+    ends
+        As in `from_frame`, but a dict gives one count per sequence in place of a column's name.
+    bins, quantiles, merge_case, weight_kind, absorbing, forbidden, missing, replace, gaps, step
         As in `from_frame`.
     """
 
@@ -54,12 +57,17 @@ class Sequences:
         weight_kind: str | None = None,
         absorbing: Any = None,
         forbidden: Any = (),
+        missing: Any = None,
+        replace: Any = None,
+        ends: Any = None,
+        gaps: str = "auto",
+        step: Any = None,
     ) -> None:
         layout = Layout.among(locals() | dict.fromkeys(("covariates", "known", "static")))
         contents = assemble_plain(y, layout, weights)
-        contents = with_covariates(contents, covariates, "lagged")
-        contents = with_covariates(contents, known, "known")
-        self._contents = with_covariates(contents, static, "static")
+        contents = with_covariates(contents, covariates, "lagged", layout)
+        contents = with_covariates(contents, known, "known", layout)
+        self._contents = ended(with_covariates(contents, static, "static", layout), layout)
 
     @classmethod
     def _of(cls, contents: Contents) -> Self:
@@ -76,7 +84,7 @@ class Sequences:
         known: Any = (),
         static: Any = (),
         id: str | None = None,
-        time: str | None = None,
+        time: Any = None,
         weight: str | None = None,
         states: Any = None,
         wide: Any = None,
@@ -91,6 +99,12 @@ class Sequences:
         weight_kind: str | None = None,
         absorbing: Any = None,
         forbidden: Any = (),
+        missing: Any = None,
+        replace: Any = None,
+        sequence: str | None = None,
+        sequence_separator: str | None = None,
+        until: Any = None,
+        ends: Any = None,
     ) -> Self:
         """Take sequences from a pandas, Polars or Arrow table, or from a dict of columns.
 
@@ -101,7 +115,8 @@ class Sequences:
         covariates, known, static
             Columns observed with the state, known ahead, and fixed per sequence.
         id, time, weight
-            The columns that tell sequences apart, order the rows, and weight each sequence.
+            The columns that tell sequences apart, order the rows, and weight each sequence. `time` may list
+            several, such as a year, a month and a day. Without `id` or `time`, a pandas index may give them.
         states
             The labels, in order. A dict gives them by series.
         wide
@@ -115,7 +130,10 @@ class Sequences:
             Covariates whose numbers are categories.
         gaps
             "holes" keeps skipped times as holes, and "consecutive" ignores them. "auto" keeps holes
-            where the times are regular, but skips weekends and holidays in a series of weekdays.
+            where the times are regular, but skips weekends and holidays in a series of weekdays. "fill"
+            reads a log of changes: a state holds at each step until the next row.
+        until
+            With gaps="fill": the column in which each spell ends, or the time to which the last state holds.
         step
             The time step, where it should not be detected: a number, or a duration such as "10min".
         dayfirst
@@ -123,6 +141,23 @@ class Sequences:
             "unlikely" decide only there.
         merge_case
             Merge labels that differ only in letter case, under their commonest spelling.
+        missing
+            More codes for a missing state or covariate, such as [-999, "%"], or a dict of them by column.
+            An empty list says that there are none, so that no value is warned of.
+        replace
+            Values to substitute before anything else, such as {"T": 0.01}, or a dict of those by column.
+        sequence, sequence_separator
+            A column in which each cell is a whole sequence: a list, or text such as "ad > mail > shop". The
+            mark between steps is detected unless given; "none" makes each letter a step.
+        ends
+            A state to append to each sequence that does not end in an absorbing one. A dict from end states
+            to columns of counts makes one weighted sequence for each end. End states are absorbing.
+        absorbing
+            The states that are never left. By default they are detected; an empty list turns that off.
+        forbidden
+            Pairs (from, to) of states: the transitions that cannot happen.
+        weight_kind
+            "counts" of identical sequences, or "sampling" weights. By default whole weights are counts.
         """
         layout = Layout.among(locals())
         return cls._of(assemble(Table(frame), layout))
@@ -190,7 +225,9 @@ class Sequences:
             ordered[np.append(0, breaks + 1)], ordered[np.append(breaks, -1)] + 1, kept
         )
         weights = part.step_weights() if any(series.rule for series in part.series) else None
-        return self._of(replace(part, series=tuple(series.recut(weights) for series in part.series)))
+        return self._of(
+            dataclasses.replace(part, series=tuple(series.recut(weights) for series in part.series))
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The rows in the user's order, indexed by sequence and by step within it."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+import string
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -25,9 +26,20 @@ Label = str | int | float | bool
 
 MISSING_MARKERS = frozenset(
     {"", "NA", "N/A", "n/a", "N/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
+    | {
+        "#NULL!",
+        "#DIV/0!",
+        "#VALUE!",
+        "#REF!",
+        "#NAME?",
+        "#NUM!",
+        "#SPILL!",
+        "#CALC!",
+    }  # a spreadsheet's errors
 )
 MISSING_AMONG_NUMBERS = frozenset(
     {"-", "--", "\u2013", "\u2014", ".", "..", "?", "na", "n.a.", "none", "missing"}
+    | {f".{letter}" for letter in string.ascii_lowercase}  # Stata's and SAS's
 )
 """These are ordinary labels beside other text, as in the states "+" and "-"."""
 
@@ -277,6 +289,20 @@ def _refuse_non_states(distinct: list[Any], indices: NDArray[Any], what: str) ->
         )
 
 
+def _in_order(values: Column, distinct: list[Any], found: list[Label | None]) -> list[Label]:
+    """The labels found: sorted, unless ordered categories or an Enum give them an order."""
+    pairs = [(value, label) for value, label in zip(distinct, found, strict=True) if label is not None]
+    kinds = {type(value) for value, _ in pairs}
+    if len(kinds) == 1 and issubclass(kind := kinds.pop(), Enum):
+        places = {member: place for place, member in enumerate(kind)}
+        pairs.sort(key=lambda pair: places.get(pair[0], len(places)))
+    elif all(isinstance(value, pd.Interval) for value, _ in pairs):
+        pairs.sort(key=lambda pair: pair[0])
+    elif not (isinstance(values, pd.Categorical) and values.ordered):  # whose `distinct` are in order
+        pairs.sort(key=lambda pair: label_key(pair[1]))
+    return [key[1] for key in dict.fromkeys(label_key(label) for _, label in pairs)]
+
+
 def code_labels(
     values: Column,
     what: str,
@@ -299,7 +325,7 @@ def code_labels(
         if floats and all(label.is_integer() for label in floats) and (None in found or indices.min() < 0):
             # A missing value turns a column of integers into floats.
             found = [int(label) if isinstance(label, float) else label for label in found]
-        declared = [key[1] for key in sorted({label_key(label) for label in found if label is not None})]
+        declared = _in_order(values, distinct, found)
         _warn_of_look_alikes(declared, what)
     present = [label for label in found if label is not None]
     matches = iter(match_labels(present, declared, merge_case))

@@ -12,8 +12,8 @@ from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.labels import Label, declared_labels, match_labels, recode
 from lagwise.data.coding.numbers import as_numbers
 from lagwise.data.coding.variables import Covariate, StateSeries
-from lagwise.data.tables.assembly import Contents
-from lagwise.data.tables.columns import find_name
+from lagwise.data.tables.columns import find_name, name_key
+from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError, listing, warn
 
 _FARTHEST = 1e30  # standard deviations; beyond this, sums of products could overflow
@@ -134,13 +134,23 @@ class Schema:
             states, bins = self.series[0].labels, self.series[0].cuts or None
         return {"states": states, "bins": bins, "merge_case": self.reading.get("merge_case", False)}
 
-    def reading_keywords(self) -> dict[str, Any]:
+    def reading_keywords(self, *, finished: bool = False) -> dict[str, Any]:
         """The keywords that read a new table as the training table was read.
 
-        Weights, and covariates that the model left out, need not be in it.
+        Covariates that the model left out need not be in it. Nor need weights, and no ends are added, as the
+        sequences may be going on. `finished` is for whole ones, as in a check or a refit.
         """
-        keywords = {name: value for name, value in self.reading.items() if name != "weight"}
-        if "state" not in keywords and "wide" not in keywords:
+        left_out = ("from_index", *(() if finished else ("weight", "ends", "absorbing")))
+        keywords = {name: value for name, value in self.reading.items() if name not in left_out}
+        named = [self.reading.get(role) for role in ("covariates", "known", "static")]
+        idle = {name_key(name) for names in named if isinstance(names, list) for name in names}
+        idle -= {name_key(one.name) for one in (*self.series, *self.covariates)}
+        for name in ("missing", "replace"):
+            if isinstance(keywords.get(name), Mapping):
+                keywords[name] = {
+                    key: value for key, value in keywords[name].items() if name_key(key) not in idle
+                }
+        if not keywords.keys() & {"state", "wide", "sequence"}:
             keywords["state"] = [one.name for one in self.series]
         for keyword, role in (("covariates", "lagged"), ("known", "known"), ("static", "static")):
             keywords[keyword] = [one.name for one in self.covariates if one.role == role]

@@ -2,8 +2,6 @@
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,95 +9,20 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from lagwise.data.coding.labels import NUMBER, Label, clean_text, label_key
+from lagwise.data.coding.labels import NUMBER
 from lagwise.data.coding.numbers import is_missing, looks_numeric
+from lagwise.data.coding.spelling import as_integers, label_column
 from lagwise.data.readers.numerals import decimal_mark_of, read_numbers
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.readers.text_cells import Cells
-from lagwise.data.tables.column_threads import convert, distinct_text, openings, spelt_out
-from lagwise.data.tables.columns import Column, Table, Use, is_collection, spread_sample
+from lagwise.data.tables.column_threads import distinct_text, spelt_out
+from lagwise.data.tables.columns import Column, Table, Use, spread_sample
+from lagwise.data.tables.substitutions import Substitutions
 from lagwise.data.time.date_parser import DOTTED_MONTH, iso_dates
 
-_WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?", re.ASCII)
-_FRACTION = re.compile(r"-?(0|[1-9]\d{0,17})\.\d+|-?\d(\.\d+)?[eE][-+]\d\d", re.ASCII)
 _DATE = re.compile(r"\s*\d{1,4}([./ ]\d{1,2}[./ ]\d{1,4}|\.\d{4}|\s[^\d\s]+)\s*")
 _COLUMNS_CONSULTED = 50
 _SAMPLE = 200
-
-
-def declared_text(states: Any) -> frozenset[str]:
-    """The declared labels that are text, of all series. A file's cell that spells one is that label."""
-    groups = states.values() if isinstance(states, Mapping) else [states]
-    labels = [
-        label for group in groups if isinstance(group, Collection) and is_collection(group) for label in group
-    ]
-    return frozenset(clean_text(label) for label in labels if isinstance(label, str))
-
-
-def _number_label(text: str, decimal: str) -> int | float | None:
-    text = text.replace(decimal, ".")
-    if whole := _WHOLE.fullmatch(text):
-        return int(whole[1])
-    if _FRACTION.fullmatch(text):
-        return int(float(text)) if float(text).is_integer() and abs(float(text)) < 1e15 else float(text)
-    return None
-
-
-def typed_labels(texts: list[str], declared: frozenset[str], decimal: str = ".") -> list[Label]:
-    """Numbers or booleans if that is what all the texts spell, and otherwise text: "007" is not 7."""
-    typed: dict[str, Label] = {}
-    for text in texts:
-        if text in declared or is_missing(text):
-            continue
-        label = {"true": True, "false": False}.get(text.lower(), _number_label(text, decimal))
-        if label is None:
-            return list(texts)
-        typed[text] = label
-    fractions = [label for label in typed.values() if isinstance(label, float)]
-    kinds = {isinstance(label, bool) for label in typed.values()}
-    if len(set(fractions)) < len(fractions) or len(kinds) > 1:  # versions 1.1 and 1.10 are not one number
-        return list(texts)
-    return [float(typed[text]) if fractions and text in typed else typed.get(text, text) for text in texts]
-
-
-def as_categorical(indices: Any, labels: list[Label]) -> Column:
-    """`labels[indices]`, without an object for each row. Labels may repeat."""
-    numbers: dict[Any, int] = {}
-    codes = [numbers.setdefault(label_key(label), len(numbers)) for label in labels]
-    if len(numbers) < len(labels):
-        indices = np.array(codes, dtype=np.int32)[indices]
-    categories = pd.Index([label for _, label in numbers], dtype=object)
-    return pd.Categorical.from_codes(indices, categories, validate=False)
-
-
-def _chunk_integers(plain: bool, chunk: Any) -> Any:
-    integers = chunk.cast(pa.int64()).to_numpy()
-    first, lengths = openings(chunk)
-    padded = (first == ord("0")) & (lengths > 1)
-    # Arrow also takes "0x1F".
-    if padded.any() and (plain or not pc.all(pc.ascii_is_decimal(chunk.filter(padded))).as_py()):
-        raise pa.ArrowInvalid("not plain integers")
-    return integers
-
-
-def _integers(column: Any, plain: bool) -> Column | None:
-    """None unless every cell is an integer, and if `plain`, one with no zero in front."""
-    try:
-        spread_sample(column, 20).cast(pa.int64())  # a cast that fails is slow
-        return convert(column, partial(_chunk_integers, plain), np.int64)
-    except pa.ArrowInvalid:
-        return None
-
-
-def label_column(column: Any, declared: frozenset[str], decimal: str = ".") -> Column:
-    """Labels from a chunked array of text."""
-    if not declared and (integers := _integers(column, plain=True)) is not None:
-        return integers
-    indices, dictionary = distinct_text(column)
-    texts = [clean_text(text) for text in dictionary.to_pylist()]
-    distinct = list(dict.fromkeys(texts))
-    typed = dict(zip(distinct, typed_labels(distinct, declared, decimal), strict=True))
-    return as_categorical(indices, [typed[text] for text in texts])
 
 
 def _are_dates(texts: list[str]) -> bool:
@@ -128,22 +51,58 @@ class FileTable(Table):
     def column(self, wanted: object, use: Use = "labels") -> Column:
         return self.stacked([str(wanted)], use)
 
-    def stacked(self, wanted: list[str], use: Use) -> Column:
+    def plain_names(self) -> list[str]:
+        return [name for name in self.names if self._counts[name] == 1]
+
+    def head(self, wanted: str, n_rows: int) -> Column:
+        return np.array(self._text([wanted])[0][:n_rows].to_pylist(), dtype=object)
+
+    def spread(self, wanted: str, n_rows: int) -> Column:
+        return np.array(spread_sample(self._text([wanted])[0], n_rows).to_pylist(), dtype=object)
+
+    def _text(self, wanted: list[str]) -> tuple[Any, bool]:
+        """The columns end to end, and whether a workbook stored them as numbers."""
         numbers = [self._numbers_of[self.find(name)] for name in wanted]
         chunks = [chunk for number in numbers for chunk in self._cells.columns[number].chunks]
         column = pa.chunked_array(chunks, self._cells.columns[numbers[0]].type)
-        is_stored = self._cells.stored_numbers.issuperset(numbers)
-        if use == "times" and (integers := _integers(column, plain=False)) is not None:
+        return column, self._cells.stored_numbers.issuperset(numbers)
+
+    def stacked(self, wanted: list[str], use: Use) -> Column:
+        return self._typed(*self._text(wanted), wanted[0], use)
+
+    def substituted(self, wanted: list[str], use: Use, changes: Substitutions) -> Column:
+        """Words go before a column gets its type, and numbers after, once their marks are known."""
+        column, is_stored = self._text(wanted)
+        if use in ("numbers", "either") and changes.give_numbers:
+            column, words = spelt_out(column), changes.of_words
+            found = pc.index_in(pc.utf8_trim_whitespace(column), pa.array(list(words), pa.string()))
+            values = self._typed(pc.if_else(found.is_valid(), "", column), is_stored, wanted[0], use)
+            if isinstance(values, np.ndarray) and values.dtype.kind == "f":
+                which = found.fill_null(-1).to_numpy()
+                new = np.array([*words.values(), None], dtype=np.float64)
+                return np.where(which >= 0, new[which], changes.in_numbers(values))
+            if values.dtype == object:  # it holds a cell that is no number
+                return values
+        return self._typed(changes.in_text(column, self._label_mark(is_stored)), is_stored, wanted[0], use)
+
+    def _label_mark(self, is_stored: bool) -> str:
+        return (
+            "," if not is_stored and (self._options.decimal == "," or self._cells.separator == ";") else "."
+        )
+
+    def _typed(self, column: Any, is_stored: bool, name: str, use: Use) -> Column:
+        if use == "cells":
+            return pd.arrays.ArrowExtensionArray(spelt_out(column))
+        if use == "times" and (integers := as_integers(column, plain=False)) is not None:
             return integers
         if use != "labels" and self._holds_numbers(column, use):
-            return self._numbers(column, wanted[0], is_stored)
+            return self._numbers(column, name, is_stored)
         if use == "times":
             dates = iso_dates(column)
             if dates is not None:
                 return dates.array
             return pd.arrays.ArrowExtensionArray(spelt_out(column))
-        with_comma = not is_stored and (self._options.decimal == "," or self._cells.separator == ";")
-        return label_column(column, self._declared, "," if with_comma else ".")
+        return label_column(column, self._declared, self._label_mark(is_stored))
 
     def _holds_numbers(self, column: Any, use: Use) -> bool:
         sample = spread_sample(column, _SAMPLE).to_pylist()

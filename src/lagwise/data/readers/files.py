@@ -1,9 +1,10 @@
 """Read sequences, or a plain table, from a file."""
 
+import dataclasses
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import IO, Any
 
 import numpy as np
@@ -12,7 +13,9 @@ import pandas as pd
 from lagwise.arrays import offsets_of
 from lagwise.data.coding.labels import MISSING_MARKERS, NUMBER
 from lagwise.data.coding.numbers import as_numbers
-from lagwise.data.readers.column_types import FileTable, declared_text
+from lagwise.data.coding.spelling import declared_text
+from lagwise.data.looking.doubts import find_doubts, voiced
+from lagwise.data.readers.column_types import FileTable
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.readers.source import SMALLER_FILE, Bytes, open_source
 from lagwise.data.readers.text.decoding import Text, decode
@@ -25,6 +28,7 @@ from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import Contents, assemble, code_state
 from lagwise.data.tables.columns import Table, name_key
 from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.lists_and_arrays import ended
 from lagwise.data.tables.row_errors import RowError, rows_named
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, listing
@@ -103,7 +107,7 @@ def _within_memory() -> Iterator[None]:
 
 
 def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
-    named = [name for name in layout.columns() if layout.wide or name not in layout.state[:1]]
+    named = [name for name in layout.columns() if layout.has_row_per_sequence or name not in layout.state[:1]]
     if named:
         raise LagwiseError(
             f"A {kind} file holds only states, so it has no column {listing(named)}. Leave that out, or pass "
@@ -123,15 +127,16 @@ def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
     notes = lines.notes + [f"Empty records left out: {len(lines.ids) - len(ids):,}."] * (
         len(ids) < len(lines.ids)
     )
-    return Contents(
+    contents = Contents(
         (series,), (), Timeline(offsets, None, ids), None, layout.reading_keywords(), tuple(notes)
-    ).declared_by(layout)
+    )
+    return ended(voiced(contents.declared_by(layout), find_doubts(contents, layout)), layout)
 
 
 def _from_table(file: _File, layout: Layout) -> Contents:
     table = file.table(layout.columns(), declared_text(layout.states), ragged=bool(layout.wide))
-    if len(table.names) == 1 and not layout.state and not layout.wide:
-        layout = replace(layout, state=(table.names[0],))
+    if len(table.names) == 1 and not layout.state and not layout.has_row_per_sequence:
+        layout = dataclasses.replace(layout, state=(table.names[0],))
     try:
         with rows_named(file.place):
             return assemble(table, layout)
@@ -155,7 +160,7 @@ def read(
     known: Any = (),
     static: Any = (),
     id: str | None = None,
-    time: str | None = None,
+    time: Any = None,
     weight: str | None = None,
     states: Any = None,
     wide: Any = None,
@@ -170,6 +175,12 @@ def read(
     weight_kind: str | None = None,
     absorbing: Any = None,
     forbidden: Any = (),
+    missing: Any = None,
+    replace: Any = None,
+    sequence: str | None = None,
+    sequence_separator: str | None = None,
+    until: Any = None,
+    ends: Any = None,
     format: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
@@ -209,14 +220,23 @@ def read(
             contents = _from_lines(read_fasta(file.text, declared_text(states)), layout, "FASTA")
         elif file.text and file.format == "text":
             contents = _from_lines(
-                read_lines(file.text, declared_text(states), options.separator), layout, "text"
+                read_lines(
+                    file.text,
+                    declared_text(states),
+                    options.separator,
+                    layout.substitutions(_DEFAULT_NAME, *layout.state),
+                ),
+                layout,
+                "text",
             )
         else:
             contents = _from_table(file, layout)
     file.refuse_garbled(label for series in contents.series for label in series.labels)
     file.refuse_garbled(level for covariate in contents.covariates for level in covariate.levels or ())
     reading = {**contents.reading, **options.given()}
-    return Sequences._of(replace(contents, reading=reading, notes=(*file.all_notes(), *contents.notes)))
+    return Sequences._of(
+        dataclasses.replace(contents, reading=reading, notes=(*file.all_notes(), *contents.notes))
+    )
 
 
 def _table_column(table: Table, name: str, is_used: bool, is_labels: bool) -> Any:

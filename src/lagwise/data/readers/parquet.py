@@ -12,10 +12,11 @@ import pyarrow.parquet
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.header import check_width
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
-from lagwise.data.tables.columns import Column, Table, Use, from_arrow
+from lagwise.data.tables.columns import Column, Table, Use, from_arrow, spread_sample
 from lagwise.errors import LagwiseError
 
 _BYTES_PER_CELL = 24
+_MOST_SCANNED = 200_000
 
 
 @contextmanager
@@ -56,12 +57,31 @@ class ParquetTable(Table):
         check_memory(size * len({self.find(name) for name in wanted}), "Reading the file", SMALLER_FILE)
         return self._n_rows
 
+    def plain_names(self) -> list[str]:
+        return [
+            one.name
+            for one in self._schema
+            if self._counts[one.name] == 1 and not pa.types.is_nested(one.type)
+        ]
+
+    def head(self, wanted: str, n_rows: int) -> Column:
+        with _parsing():
+            batch = next(self._file.iter_batches(n_rows, columns=[wanted], use_threads=False), None)
+            if batch is None:
+                raise ValueError(f"column {wanted!r} has lost rows")
+            batch.validate(full=True)
+            return from_arrow(batch.column(wanted))
+
+    def spread(self, wanted: str, n_rows: int) -> Column:
+        """From the start alone, as rows in the middle cannot be had cheaply."""
+        return spread_sample(self.head(wanted, _MOST_SCANNED), n_rows)
+
     def column(self, wanted: object, use: Use = "labels") -> Column:
         name = self.find(wanted)
         kind = self._schema.field(name).type
-        if pa.types.is_nested(kind):
+        if pa.types.is_nested(kind) and use != "cells":
             raise LagwiseError(
-                f"Column {name!r} holds lists or records. Save the table with one row per step."
+                f"Column {name!r} holds lists or records. If each is a sequence, name it with sequence=."
             )
         with _parsing():
             stored = self._file.read([name], use_threads=False).column(name)
@@ -69,6 +89,10 @@ class ParquetTable(Table):
             if len(stored) != self._n_rows:
                 raise ValueError(f"column {name!r} has lost rows")
             values = from_arrow(stored)
-        if isinstance(values, pd.Categorical) and not pa.types.is_dictionary(kind) and use == "numbers":
+        if (
+            isinstance(values, pd.Categorical)
+            and not pa.types.is_dictionary(kind)
+            and use in ("numbers", "either")
+        ):
             return np.asarray(values.astype(object))  # text, which may spell numbers
         return values

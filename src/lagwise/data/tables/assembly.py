@@ -1,8 +1,8 @@
 """Turn a table and its layout into series and covariates on one timeline."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,80 +10,26 @@ from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.binning import cut_rule
 from lagwise.data.coding.labels import code_labels, declared_labels
 from lagwise.data.coding.numbers import as_numbers, looks_numeric
+from lagwise.data.coding.spelling import declared_text
 from lagwise.data.coding.variables import Covariate, StateSeries, code_covariate, gather
+from lagwise.data.looking.doubts import Doubt, find_doubts, voiced
+from lagwise.data.looking.profile import suggestion
+from lagwise.data.tables.cell_sequences import split_cells
 from lagwise.data.tables.columns import Column, Table, Use
+from lagwise.data.tables.contents import Contents as Contents
+from lagwise.data.tables.endings import with_counted_ends, with_end
 from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.placing import (
+    data_column,
+    place_rows,
+    refuse_unknown_columns,
+    role_column,
+    with_whole_time_name,
+)
 from lagwise.data.tables.row_errors import RowError, rows_named
 from lagwise.data.time.date_parser import leaning_of
-from lagwise.data.time.timeline import Timeline, arrange, code_ids
+from lagwise.data.time.timeline import Timeline, code_ids
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
-
-
-@dataclass(frozen=True, eq=False)
-class Contents:
-    """What a `Sequences` holds. Every array runs along the timeline, but `weights` is per sequence."""
-
-    series: tuple[StateSeries, ...]
-    covariates: tuple[Covariate, ...]
-    timeline: Timeline
-    weights: FloatArray | None = None
-    reading: Mapping[str, Any] = field(default_factory=dict)  # keywords that read such a table again
-    notes: tuple[str, ...] = ()
-    repeats: FloatArray | None = None  # per row, on top of `weights`; see `Coded.repeats`
-    times: Column | None = None  # as given, in the user's row order, to label output
-    weight_kind: str | None = None  # "counts" or "sampling", where the user has said
-    absorbing: tuple[Any, ...] | None = None  # labels as declared; None leaves them to be detected
-    forbidden: tuple[Any, ...] = ()  # pairs of labels as declared
-
-    @property
-    def has_sampling_weights(self) -> bool:
-        """Unless the user says, whole weights are counts of identical sequences."""
-        if self.weights is None or self.weight_kind == "counts":
-            return False
-        return self.weight_kind == "sampling" or bool((self.weights % 1).any())
-
-    def at_effective_size(self) -> "Contents":
-        """Sampling weights scaled so that the rows add up to Kish's effective number.
-
-        The variance of the score then equals the information, so evidence and tests keep their rates.
-        """
-        if self.weights is None or not self.has_sampling_weights:
-            return self
-        lengths, shares = np.diff(self.timeline.offsets), self.weights / self.weights.max()
-        scale = (lengths @ shares) / (lengths @ shares**2)
-        return replace(self, weights=shares * scale, weight_kind="sampling")
-
-    def declared_by(self, layout: Layout) -> "Contents":
-        return replace(
-            self, weight_kind=layout.weight_kind, absorbing=layout.absorbing, forbidden=layout.forbidden
-        )
-
-    def step_weights(self) -> FloatArray | None:
-        if self.weights is None:
-            return self.repeats
-        weights = np.repeat(self.weights, np.diff(self.timeline.offsets))
-        return weights if self.repeats is None else weights * self.repeats
-
-    def spans(self, starts: IntArray, stops: IntArray, kept: IntArray | None = None) -> "Contents":
-        """Each span of the timeline as a sequence of its own. Positions outside `kept` become holes."""
-        old = self.timeline
-        owners = np.searchsorted(old.offsets, starts, side="right") - 1
-        source, positions = joined_ranges(starts, stops), None
-        clock = old.clock and old.clock.taken(source)
-        if kept is not None:
-            positions = np.searchsorted(source, kept)
-            source = np.full(len(source), -1)
-            source[positions] = kept
-        ids = None if old.ids is None else tuple(old.ids[owner] for owner in owners)
-        return replace(
-            self,
-            series=tuple(series.gathered(source) for series in self.series),
-            covariates=tuple(covariate.gathered(source) for covariate in self.covariates),
-            timeline=Timeline(offsets_of(stops - starts), positions, ids, clock=clock),
-            weights=None if self.weights is None else self.weights[owners],
-            times=None,
-            repeats=None if self.repeats is None else gather(self.repeats, source, 0.0),
-        )
 
 
 def _for_series(setting: Any, name: str) -> Any:
@@ -106,7 +52,7 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
             )
         return _for_series(value, name)
 
-    what = f"The state {name!r}" if layout.state or layout.wide else "The sequence"
+    what = f"The state {name!r}" if layout.state or layout.has_row_per_sequence else "The sequence"
     declared = None if setting("states") is None else declared_labels(setting("states"))
     rule = cut_rule(setting("bins"), setting("quantiles"), declared)
     if rule is not None and declared is not None and not looks_numeric(values, what):
@@ -118,16 +64,21 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
     return StateSeries(name, *code_labels(values, what, declared, merge_case=layout.merge_case))
 
 
-def as_weights(values: Column, what: str) -> FloatArray:
-    weights = as_numbers(values, what)
-    bad = ~((weights >= 0) & (weights < 1e15))
+def as_counts(values: Column, what: str) -> FloatArray:
+    counts = as_numbers(values, what)
+    bad = ~((counts >= 0) & (counts < 1e15))
     if bad.any():
         row = int(bad.argmax())
         raise RowError(
-            f"{what} is {'missing' if np.isnan(weights[row]) else weights[row]} in ",
+            f"{what} is {'missing' if np.isnan(counts[row]) else counts[row]} in ",
             row,
             ". A weight counts copies of a sequence: give each a number from 0 to 1e15.",
         )
+    return counts
+
+
+def as_weights(values: Column, what: str) -> FloatArray:
+    weights = as_counts(values, what)
     if not weights.any():
         raise LagwiseError(f"{what} is 0 in every row. Give at least one sequence a positive weight.")
     return weights
@@ -145,7 +96,7 @@ def _per_sequence(values: FloatArray, timeline: Timeline, what: str, remedy: str
 def _covariates(table: Table, layout: Layout) -> list[Covariate]:
     return [
         code_covariate(
-            table.column(name, "labels" if name in layout.categorical else "numbers"),
+            data_column(table, layout, [name], "labels" if name in layout.categorical else "either"),
             name,
             role,
             categorical=name in layout.categorical,
@@ -160,89 +111,159 @@ def _state_use(layout: Layout, name: str) -> Use:
     return "numbers" if is_cut else "labels"
 
 
-def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> Contents:
+class _Assembled(NamedTuple):
+    contents: Contents
+    per_sequence: Callable[[FloatArray, str], FloatArray]  # from one value per row of the table, and its name
+    layout: Layout  # with what was detected and must hold for the next table
+
+
+def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
     series = [
-        code_state(table.column(name, _state_use(layout, name)), name, layout, weights)
+        code_state(data_column(table, layout, [name], _state_use(layout, name)), name, layout, weights)
         for name in layout.state
     ]
-    times = None if layout.time is None else table.column(layout.time, "times")
-    timeline = arrange(
-        n_rows,
-        None if layout.id is None else code_ids(table.column(layout.id), f"The id {layout.id!r}"),
-        times,
-        f"The time {layout.time!r}",
-        gaps=layout.gaps,
-        step=layout.step,
-        dayfirst=layout.dayfirst,
-    )
-    source = timeline.sources()
-    timeline = replace(timeline, known_sources=None)
+    (timeline, source, times), layout = place_rows(table, layout, n_rows)
     covariates = [covariate.gathered(source) for covariate in _covariates(table, layout)]
     for index, covariate in enumerate(covariates):
         if covariate.role == "static":
             remedy = "List it in covariates= or known= instead."
             fixed = _per_sequence(covariate.values, timeline, f"Static covariate {covariate.name!r}", remedy)
             covariates[index] = replace(covariate, values=np.repeat(fixed, np.diff(timeline.offsets)))
-    if weights is not None:
+
+    def per_sequence(values: FloatArray, what: str) -> FloatArray:
         remedy = "Give all its rows one weight, or tell sequences apart with id=."
-        weights = _per_sequence(
-            gather(weights, source, np.nan), timeline, f"The weight {layout.weight!r}", remedy
-        )
-    return Contents(
-        tuple(one.gathered(source) for one in series), tuple(covariates), timeline, weights, times=times
+        return _per_sequence(gather(values, source, np.nan), timeline, what, remedy)
+
+    contents = Contents(
+        tuple(one.gathered(source) for one in series),
+        tuple(covariates),
+        timeline,
+        None if weights is None else per_sequence(weights, f"The weight {layout.weight!r}"),
+        times=times,
+        index=None if layout.gaps == "fill" else table.index,
     )
+    if layout.gaps == "fill":  # quantiles are those of the steps, not of the changes
+        contents = replace(
+            contents, series=tuple(one.recut(contents.step_weights()) for one in contents.series)
+        )
+    return _Assembled(contents, per_sequence, layout)
 
 
-def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> Contents:
+def _row_ids(table: Table, layout: Layout, n_rows: int) -> tuple[Any, ...]:
+    if layout.id is None:
+        index = table.index
+        is_telling = index is not None and index.nlevels == 1 and (index.name or index.dtype.kind not in "iu")
+        return tuple(index.tolist()) if is_telling and index.is_unique else tuple(range(n_rows))
+    numbers, names = code_ids(role_column(table, layout, layout.id, "labels"), f"The id {layout.id!r}")
+    if len(names) < n_rows:
+        repeated = [names[number] for number in np.flatnonzero(np.bincount(numbers) > 1)]
+        raise LagwiseError(
+            f"{'A wide panel' if layout.wide else 'A table with sequence='} has one row per id, but "
+            f"{listing(repeated)} repeats. Remove the repeats."
+        )
+    return tuple(names[number] for number in numbers.tolist())
+
+
+def _row_per_sequence(
+    table: Table, layout: Layout, series: StateSeries, lengths: IntArray, weights: FloatArray | None
+) -> _Assembled:
+    """`series` has the rows' sequences end to end."""
+    ids, kept = _row_ids(table, layout, len(lengths)), np.flatnonzero(lengths)
+    row, n_empty = np.repeat(kept, lengths[kept]), len(lengths) - len(kept)
+    contents = Contents(
+        (series,),
+        tuple(covariate.gathered(row) for covariate in _covariates(table, layout)),
+        Timeline(offsets_of(lengths[kept]), None, tuple(ids[number] for number in kept.tolist())),
+        None if weights is None else weights[kept],
+        notes=(f"{n_empty:,} rows of the panel hold no state.",) if n_empty else (),
+    )
+    return _Assembled(contents, lambda values, _: values[kept], layout)
+
+
+def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
     columns = layout.wide_columns(table.names)
     name = layout.state[0] if layout.state else "state"
     cell_weights = None if weights is None else np.tile(weights, len(columns))
     with rows_named(lambda cell: (cell % n_rows, f", column {columns[cell // n_rows]!r}")):
-        series = code_state(table.stacked(columns, _state_use(layout, name)), name, layout, cell_weights)
+        cells = data_column(table, layout, columns, _state_use(layout, name), name)
+        series = code_state(cells, name, layout, cell_weights)
     observed = (series.codes != HOLE).reshape(len(columns), n_rows)
     lengths = np.where(observed.any(axis=0), len(columns) - observed[::-1].argmax(axis=0), 0)
-    ids: tuple[Any, ...] = tuple(range(n_rows))
-    if layout.id is not None:
-        numbers, names = code_ids(table.column(layout.id), f"The id {layout.id!r}")
-        if len(names) < n_rows:
-            repeated = [names[number] for number in np.flatnonzero(np.bincount(numbers) > 1)]
-            raise LagwiseError(
-                f"A wide panel has one row per id, but {listing(repeated)} repeats. Remove the repeats."
-            )
-        ids = tuple(names[number] for number in numbers.tolist())
-    kept = np.flatnonzero(lengths)
-    if not len(kept):
+    if not lengths.any():
         raise LagwiseError("The columns of the panel hold no state: all are missing. Check wide=.")
-    row = np.repeat(kept, lengths[kept])
-    step = joined_ranges(np.zeros_like(kept), lengths[kept])
-    return Contents(
-        (series.gathered(step * n_rows + row),),
-        tuple(covariate.gathered(row) for covariate in _covariates(table, layout)),
-        Timeline(offsets_of(lengths[kept]), None, tuple(ids[number] for number in kept.tolist())),
-        None if weights is None else weights[kept],
-        notes=(f"{n_rows - len(kept):,} rows of the panel hold no state.",) if len(kept) < n_rows else (),
+    row, step = np.repeat(np.arange(n_rows), lengths), joined_ranges(np.zeros_like(lengths), lengths)
+    return _row_per_sequence(table, layout, series.gathered(step * n_rows + row), lengths, weights)
+
+
+def _in_cells(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
+    column, name = str(layout.sequence), layout.state[0] if layout.state else "state"
+    values, lengths, separator = split_cells(
+        table.column(column, "cells"),
+        f"The sequence {column!r}",
+        layout.sequence_separator,
+        declared_text(layout.states),
+        layout.substitutions(column, name),
     )
+    if not lengths.any():
+        raise LagwiseError(f"The sequence {column!r} is empty in every row. Check sequence=.")
+    stops = np.cumsum(lengths)
+    with rows_named(lambda step: (int(np.searchsorted(stops, step, side="right")),)):
+        series = code_state(values, name, layout, None if weights is None else np.repeat(weights, lengths))
+    found = _row_per_sequence(table, replace(layout, sequence_separator=separator), series, lengths, weights)
+    if separator is None:
+        return found
+    note = f"The steps of {column!r} are {f'separated by {separator!r}' if separator else 'its letters'}."
+    return found._replace(contents=replace(found.contents, notes=(note, *found.contents.notes)))
 
 
-def assemble(table: Table, layout: Layout) -> Contents:
-    """Apply a layout to a table, long or wide."""
-    if not layout.state and not layout.wide:
+def with_ends(contents: Contents, layout: Layout, counts_of: Callable[[Any], FloatArray]) -> Contents:
+    """`counts_of` gives one count per sequence, from what a dict `ends` holds for an end state."""
+    if layout.ends is None:
+        return contents
+    if not isinstance(layout.ends, list):
+        return with_end(contents, layout.ends, layout.states is not None)
+    counts = np.column_stack([counts_of(given) for _, given in layout.ends])
+    return with_counted_ends(contents, [end for end, _ in layout.ends], counts, layout.states is not None)
+
+
+def assemble_quietly(table: Table, layout: Layout) -> tuple[Contents, list[Doubt]]:
+    """Apply a layout to a table. The doubts are left for the caller to voice."""
+    if not layout.state and not layout.has_row_per_sequence:
         raise LagwiseError(
             f"Name the column that holds the state with state= (--state), or those of a panel with wide=. "
-            f"The columns are {listing(table.names, 20)}."
+            f"{suggestion(table)}The columns are {listing(table.names, 20)}."
         )
-    used = layout.wide_columns(table.names) or list(layout.state)
-    used += [name for name, _ in layout.roles()]
-    n_rows = table.count_rows(used + [name for name in (layout.id, layout.time, layout.weight) if name])
+    layout = with_whole_time_name(table, layout)
+    used = layout.wide_columns(table.names) or ([layout.sequence] if layout.sequence else list(layout.state))
+    n_rows = table.count_rows(used + layout.other_columns())
     if not n_rows:
         raise LagwiseError("The table has no rows. Check the file, or the filter that made the table.")
     layout.refuse_leaks(table.find)
+    refuse_unknown_columns(table, layout)
     weights = None
     if layout.weight is not None:
-        weights = as_weights(table.column(layout.weight, "numbers"), f"The weight {layout.weight!r}")
-    contents = (_wide if layout.wide else _long)(table, layout, n_rows, weights).declared_by(layout)
+        weights = as_weights(
+            role_column(table, layout, layout.weight, "numbers"), f"The weight {layout.weight!r}"
+        )
+    shape = _wide if layout.wide else _in_cells if layout.sequence else _long
+    contents, per_sequence, layout = shape(table, layout, n_rows, weights)
+    doubts = find_doubts(contents, layout, table)
+
+    def counts_of(name: Any) -> FloatArray:
+        what = f"The count {brief(name)}"
+        if not isinstance(name, str):
+            raise LagwiseError(f"With a table, ends= names its columns of counts; got {brief(name)}.")
+        return per_sequence(as_counts(role_column(table, layout, name, "numbers"), what), what)
+
+    contents = replace(contents.declared_by(layout), notes=contents.notes + contents.timeline.notes)
+    contents = with_ends(contents, layout, counts_of)
     if layout.dayfirst is None and (leaning := leaning_of(contents.timeline.notes)):
         layout = replace(layout, dayfirst=leaning)
-    return replace(
-        contents, reading=layout.reading_keywords(), notes=contents.notes + contents.timeline.notes
-    )
+    if layout.ends is not None:
+        layout = replace(layout, absorbing=contents.absorbing)
+    return replace(contents, reading=layout.reading_keywords()), doubts
+
+
+def assemble(table: Table, layout: Layout) -> Contents:
+    """Apply a layout to a table: long, wide, or with a sequence in each cell."""
+    return voiced(*assemble_quietly(table, layout))

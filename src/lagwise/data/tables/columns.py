@@ -4,7 +4,7 @@ import os
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,23 +13,55 @@ import pyarrow as pa
 from lagwise.data.tables.column_threads import spelt_out
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
+if TYPE_CHECKING:
+    from lagwise.data.tables.substitutions import Substitutions
+
+_FEW, _MOST_LOOKED_AT = 50, 400
+_OWN_LIBRARIES = ("builtins", "numpy", "pandas")
+
 Column = Any
 """A one-dimensional NumPy array or pandas extension array."""
 
-Use = Literal["labels", "numbers", "times"]
-"""What a column is wanted for. Only the text of a file needs to know."""
+Use = Literal["labels", "numbers", "either", "times", "cells"]
+"""What a column is wanted for. A covariate is "either", and "cells" are left as they are. Only a file needs to know."""
+
+
+def in_memory(values: Any) -> Any:
+    """A lazy frame or a stream of batches as a table, and an xarray object as that of pandas.
+
+    Call it once at the edge, as each call on a lazy frame runs its whole query.
+    """
+    library = type(values).__module__.partition(".")[0]
+    if library in _OWN_LIBRARIES:
+        return values
+    if library == "xarray":
+        return values.to_numpy() if getattr(values, "ndim", 1) > 1 else values.to_pandas()
+    if isinstance(values, pa.RecordBatch | pa.RecordBatchReader):
+        return pa.table(values)
+    import narwhals.stable.v2 as nw
+
+    wrapped = nw.from_native(values, allow_series=True, pass_through=True)
+    return wrapped.collect().to_native() if isinstance(wrapped, nw.LazyFrame) else values
 
 
 def _from_other_library(values: Any) -> Any:
     """The Narwhals view of a Polars or Arrow object, or else None."""
-    if type(values).__module__.partition(".")[0] in ("builtins", "numpy", "pandas"):
+    if type(values).__module__.partition(".")[0] in _OWN_LIBRARIES:
         return None
     import narwhals.stable.v2 as nw
 
     wrapped = nw.from_native(values, allow_series=True, pass_through=True)
-    if isinstance(wrapped, nw.LazyFrame):
-        return wrapped.collect()
-    return wrapped if isinstance(wrapped, nw.DataFrame | nw.Series) else None
+    return wrapped if isinstance(wrapped, nw.DataFrame | nw.LazyFrame | nw.Series) else None
+
+
+def _from_decimals(array: Any) -> Column:
+    text = array.cast(pa.string())
+    numbers = from_arrow(text.cast(pa.float64()))
+    if not (np.abs(numbers) >= 2**53).any():
+        return numbers
+    # Floats would merge long ids.
+    exact = (one if one is None or one != one.to_integral_value() else int(one) for one in array.to_pylist())
+    return np.fromiter(exact, dtype=object)
 
 
 def from_arrow(array: Any) -> Column:
@@ -46,7 +78,7 @@ def from_arrow(array: Any) -> Column:
     if pa.types.is_string_view(kind):
         return from_arrow(array.cast(pa.large_string()))
     if pa.types.is_decimal(kind):
-        return from_arrow(array.cast(pa.string()).cast(pa.float64()))
+        return _from_decimals(array)
     whole = pa.types.is_integer(kind) or pa.types.is_boolean(kind)
     text = pa.types.is_string(kind) or pa.types.is_large_string(kind)
     if text or (whole and array.null_count) or (pa.types.is_timestamp(kind) and kind.tz):
@@ -59,15 +91,21 @@ def _narwhals_column(series: Any) -> Column:
 
     if series.dtype in (nw.Object, nw.Int128, nw.UInt128):
         return np.fromiter(series.to_list(), dtype=object)
+    if series.dtype == nw.Enum:
+        return from_arrow(series.to_arrow()).set_categories(series.dtype.categories, ordered=True)
     return from_arrow(series.to_arrow())
+
+
+def spread_rows(n_rows: int, size: int) -> Any:
+    """In order. An even stride could fall in step with a cycle in the data."""
+    return np.sort(np.arange(size) * 0.6180339887498949 % 1 * n_rows).astype(np.int64)
 
 
 def spread_sample(values: Any, size: int) -> Any:
     """At most `size` values from all over a NumPy, pandas or Arrow array."""
     if len(values) <= size:
         return spelt_out(values) if isinstance(values, pa.ChunkedArray) else values
-    # An even stride could fall in step with a cycle in the data.
-    rows = np.sort(np.arange(size) * 0.6180339887498949 % 1 * len(values)).astype(np.int64)
+    rows = spread_rows(len(values), size)
     if isinstance(values, pa.ChunkedArray):  # whose `take` would join all the chunks first
         kind = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
         return pa.array([values[row].as_py() for row in rows.tolist()], kind)
@@ -78,7 +116,9 @@ def is_table(values: Any) -> bool:
     """Whether `values` holds named columns."""
     if isinstance(values, np.ndarray):
         return values.dtype.names is not None
-    return isinstance(values, Mapping | pd.DataFrame) or hasattr(_from_other_library(values), "columns")
+    if isinstance(values, Mapping | pd.DataFrame | pa.RecordBatch | pa.RecordBatchReader):
+        return True
+    return hasattr(type(_from_other_library(values)), "columns")
 
 
 def is_collection(values: Any) -> bool:
@@ -90,6 +130,7 @@ def is_collection(values: Any) -> bool:
 
 def as_column(values: Any, what: str) -> Column:
     """One column, with the type of each value kept."""
+    values = in_memory(values)
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     elif isinstance(values, pa.Array | pa.ChunkedArray):
@@ -150,6 +191,7 @@ class Table:
     """Named columns of a frame or dict, each converted only when asked for."""
 
     def __init__(self, frame: Any) -> None:
+        frame = in_memory(frame)
         if isinstance(frame, np.ndarray) and frame.dtype.names:
             frame = {name: frame[name] for name in frame.dtype.names}
         elif isinstance(frame, pd.Series):
@@ -166,16 +208,29 @@ class Table:
         self._keys = {str(key): key for key in keys}
         self.names = [str(key) for key in keys]
         self._counts = Counter(self.names)
+        sized = self._frame.values() if isinstance(self._frame, Mapping) else ()
+        self._counted = next((len(one) for one in sized if is_collection(one) and hasattr(one, "__len__")), 0)
         # pandas users often keep the time or the id in the index.
-        levels = self._frame.index.names if isinstance(self._frame, pd.DataFrame) else []
-        self._levels = {
-            str(name): name for name in levels if name is not None and str(name) not in self._keys
-        }
+        self.index = self._frame.index if isinstance(self._frame, pd.DataFrame) else None
+        levels = [] if self.index is None else self.index.names
+        self.level_names = [
+            f"index level {number}" if name is None or str(name) in self._keys else str(name)
+            for number, name in enumerate(levels)
+        ]
+        self._levels = {name: number for number, name in enumerate(self.level_names)}
+        self.labelled_codes: dict[
+            str, list[Any]
+        ] = {}  # by column: labels whose numbers look like missing codes
+
+    def has(self, wanted: object) -> bool:
+        return name_key(wanted) in map(name_key, [*self.names, *self._levels])
 
     def find(self, wanted: object) -> str:
         """The table's own spelling of a name."""
-        return (
-            str(wanted) if self._counts[str(wanted)] == 1 else find_name(wanted, [*self.names, *self._levels])
+        if self._counts[str(wanted)] == 1 or str(wanted) in self._levels:
+            return str(wanted)
+        return find_name(
+            wanted, [*self.names, *(name for name in self._levels if not name.startswith("index level"))]
         )
 
     def column(self, wanted: object, use: Use = "labels") -> Column:
@@ -191,6 +246,42 @@ class Table:
         """Several columns end to end."""
         return join_columns([self.column(name, use) for name in wanted])
 
+    def substituted(self, wanted: list[str], use: Use, changes: "Substitutions") -> Column:
+        """As `stacked`, after `missing` and `replace`."""
+        return changes.applied(self.stacked(wanted, use))
+
+    def plain_names(self) -> list[str]:
+        """The columns that `head` can give: not those with a shared name, or with lists in their cells."""
+
+        def is_plain(name: str) -> bool:
+            values = self._frame[self._keys[name]]
+            is_sized = (
+                hasattr(values, "__getitem__") and is_collection(values) and not isinstance(values, Mapping)
+            )
+            if not is_sized or getattr(values, "ndim", 1) > 1 or len(values) != self._length:
+                return False
+            head = self.head(name, _FEW)
+            return head.dtype != object or not any(map(is_collection, head))
+
+        return [name for name in self.names[:_MOST_LOOKED_AT] if self._counts[name] == 1 and is_plain(name)]
+
+    @property
+    def _length(self) -> int:
+        return self._counted if isinstance(self._frame, Mapping) else len(self._frame)
+
+    def head(self, wanted: str, n_rows: int) -> Column:
+        """The first values of a column that is not used, at little cost."""
+        values = self._frame[self._keys[wanted]]
+        first = (values.iloc if isinstance(values, pd.Series) else values)[:n_rows]
+        return _narwhals_column(first) if self._is_foreign else as_column(first, wanted)
+
+    def spread(self, wanted: str, n_rows: int) -> Column:
+        """As `head`, but from all over the column, in order."""
+        values = self._frame[self._keys[wanted]]
+        if self._is_foreign:  # whose column would be converted whole
+            return _narwhals_column(values[spread_rows(len(values), n_rows).tolist()])
+        return spread_sample(self.column(wanted), n_rows)
+
     def count_rows(self, wanted: list[str]) -> int:
         """The length of these columns, all of which must exist."""
         names = [self.find(name) for name in wanted]
@@ -203,4 +294,5 @@ class Table:
             raise LagwiseError(
                 f"The columns differ in length: {brief(lengths, 200)}. Give each one value per row."
             )
-        return lengths[names[0]]
+        self._counted = lengths[names[0]]
+        return self._counted

@@ -9,11 +9,13 @@ from lagwise.data.coding.variables import Role
 from lagwise.data.keywords import DataKeywords
 from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES
 from lagwise.data.tables.columns import find_name, is_collection
+from lagwise.data.tables.endings import checked_absorbing, checked_ends, checked_forbidden
+from lagwise.data.tables.substitutions import Substitutions, checked_missing, checked_replace
 from lagwise.data.time.date_parser import LEANINGS
 from lagwise.data.time.steps import GAP_RULES
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
-_NAME_LISTS = ("state", "covariates", "known", "static", "wide", "categorical")
+_NAME_LISTS = ("state", "covariates", "known", "static", "wide", "categorical", "from_index")
 
 
 def _names(value: Any) -> tuple[str, ...]:
@@ -24,9 +26,36 @@ def _names(value: Any) -> tuple[str, ...]:
     return tuple(map(str, value)) if is_collection(value) else (str(value),)
 
 
+def _time(value: Any) -> str | tuple[str, ...] | None:
+    names = _names(value)
+    return names if len(names) > 1 else next(iter(names), None)
+
+
+def _separator(value: Any) -> str:
+    if not isinstance(value, str):
+        raise LagwiseError(f"sequence_separator must be text such as '>', or 'none'; got {brief(value)}.")
+    return {"none": "", "space": " ", "tab": "\t"}.get(value, value.strip(" ") or value[:1])
+
+
+_CHECKS: dict[str, Callable[[Any], Any]] = {
+    "time": _time,
+    "absorbing": checked_absorbing,
+    "forbidden": checked_forbidden,
+    "ends": checked_ends,
+    "missing": checked_missing,
+    "replace": checked_replace,
+    "sequence_separator": _separator,
+    "until": str,
+}
+
+
 @dataclass(frozen=True)
 class Layout(DataKeywords):
     """The data keywords, checked."""
+
+    from_index: tuple[
+        str, ...
+    ] = ()  # which of "id" and "time" nobody named, so that other data may lack them
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Layout":
@@ -40,9 +69,11 @@ class Layout(DataKeywords):
                 raise LagwiseError(f"There is no data option {name!r}. {did_you_mean(name, LAYOUT_KEYWORDS)}")
             if name in _NAME_LISTS:
                 keywords[name] = _names(value)
-            elif name in ("absorbing", "forbidden") and value is not None:
-                keywords[name] = tuple(value) if is_collection(value) else (value,)
-            elif name in ("id", "time", "weight") and value is not None:
+            elif value is None:
+                keywords[name] = () if name == "forbidden" else None
+            elif name in _CHECKS:
+                keywords[name] = _CHECKS[name](value)
+            elif name in ("id", "weight", "sequence"):
                 if is_collection(value):
                     raise LagwiseError(f"{name} must name one column; got {brief(value)}.")
                 keywords[name] = str(value)
@@ -73,11 +104,32 @@ class Layout(DataKeywords):
             raise LagwiseError(
                 f"categorical names {listing(sorted(strays))}, which is not among the covariates."
             )
-        if self.wide and (self.covariates or self.known or self.time or len(self.state) > 1):
+        if self.wide and self.sequence:
+            raise LagwiseError("Give wide= or sequence=, not both.")
+        if self.has_row_per_sequence and (self.covariates or self.known or self.time or len(self.state) > 1):
             raise LagwiseError(
-                "A wide panel has one row per sequence, so it takes static= covariates, but no covariates=, "
-                "known=, time= or second state. Reshape it to one row per step to use those."
+                f"{'A wide panel' if self.wide else 'A table with sequence='} has one row per sequence, so it "
+                "takes static= covariates, but no covariates=, known=, time= or second state. Reshape it to one "
+                "row per step to use those."
             )
+        if self.until is not None and self.gaps != "fill":
+            raise LagwiseError("until= says how long a state holds, so it needs gaps='fill'.")
+
+    @property
+    def has_row_per_sequence(self) -> bool:
+        return bool(self.wide or self.sequence)
+
+    @property
+    def time_columns(self) -> tuple[str, ...]:
+        return _names(self.time)
+
+    @property
+    def count_columns(self) -> list[str]:
+        """Those of a dict `ends`."""
+        return [name for _, name in self.ends if isinstance(name, str)] if isinstance(self.ends, list) else []
+
+    def substitutions(self, *names: str, by_name_only: bool = False) -> Substitutions:
+        return Substitutions.of(self.missing, self.replace, names, by_name_only=by_name_only)
 
     def roles(self) -> list[tuple[str, Role]]:
         groups: dict[Role, tuple[str, ...]] = {
@@ -89,7 +141,7 @@ class Layout(DataKeywords):
 
     def refuse_leaks(self, find: Callable[[str], str]) -> None:
         """Refuse a state that would predict itself. `find` gives a table's own spelling of a name."""
-        if not self.wide and (
+        if not self.has_row_per_sequence and (
             leaked := set(map(find, self.state)) & set(map(find, self.known + self.static))
         ):
             raise LagwiseError(
@@ -100,8 +152,12 @@ class Layout(DataKeywords):
     def columns(self) -> list[str]:
         """The names that a header should have. A range of wide columns counts as its ends."""
         wide = [end for name in self.wide for end in (name.split(":") if len(self.wide) == 1 else [name])]
-        singles = [name for name in (self.id, self.time, self.weight) if name is not None]
-        return [*(wide or self.state), *(name for name, _ in self.roles()), *singles]
+        return [*(wide or _names(self.sequence) or self.state), *self.other_columns()]
+
+    def other_columns(self) -> list[str]:
+        """All that are named, but for those of the states."""
+        singles = [name for name in (self.id, *self.time_columns, self.weight) if name is not None]
+        return [*(name for name, _ in self.roles()), *singles, *self.count_columns]
 
     def wide_columns(self, names: list[str]) -> list[str]:
         """The columns of a wide panel, with "first:last" spelt out."""
@@ -123,11 +179,14 @@ class Layout(DataKeywords):
             kept["dayfirst"] = bool(self.dayfirst)
         kept["merge_case"] = bool(self.merge_case)
         kept["step"] = None if self.step is None else str(self.step)
+        if self.ends is not None and self.absorbing is not None:  # they decide which sequences get an end
+            kept["absorbing"] = list(self.absorbing)
+        else:
+            del kept["absorbing"]
         return {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in kept.items()
-            if name not in ("states", "bins", "quantiles", "absorbing", "forbidden")
-            and value not in (None, ())
+            if name not in ("states", "bins", "quantiles", "forbidden") and value not in (None, ())
         }
 
 

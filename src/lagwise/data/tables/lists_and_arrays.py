@@ -1,26 +1,40 @@
 """Turn plain lists and arrays into series and covariates."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from lagwise.arrays import IntArray, offsets_of
+from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.data.coding.variables import Covariate, Role, code_covariate
 from lagwise.data.limits import MAX_COVARIATES
-from lagwise.data.tables.assembly import Contents, as_weights, code_state
-from lagwise.data.tables.columns import Column, Table, as_column, is_collection, is_table, join_columns
+from lagwise.data.looking.doubts import find_doubts, of_covariates, voiced
+from lagwise.data.tables.assembly import Contents, as_counts, as_weights, code_state, with_ends
+from lagwise.data.tables.columns import (
+    Column,
+    Table,
+    as_column,
+    in_memory,
+    is_collection,
+    is_table,
+    join_columns,
+)
+from lagwise.data.tables.indexes import aligned, index_roles
 from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.placing import Placed, place_rows
 from lagwise.data.tables.row_errors import rows_named
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
 _UNNAMED_PREFIX = {"lagged": "x", "known": "known", "static": "static"}
-_FILE_NAME = re.compile(r"[/\\]|\.(csv|tsv|txt|dat|xlsx?|fa|fna|faa|fasta|parquet|gz)$", re.IGNORECASE)
+_FILE_NAME = re.compile(
+    r"[/\\]|\.(csv|tsv|txt|dat|xlsx?|ods|dta|sav|sas7bdat|jsonl?|fa|fna|faa|fasta|parquet|gz)$", re.IGNORECASE
+)
 
 
 def _one_or_many(y: Any) -> tuple[Column, list[int]]:
@@ -83,8 +97,11 @@ def _is_one_block_each(given: Any, lengths: list[int]) -> bool:
     return len(lengths) != sum(lengths) or any(is_table(part) for part in given)
 
 
-def plain_covariates(given: Any, role: Role, lengths: list[int]) -> Iterator[Covariate]:
+def plain_covariates(
+    given: Any, role: Role, lengths: list[int], layout: Layout | None = None
+) -> Iterator[Covariate]:
     """Covariates given for all rows at once, or as one block per sequence. One value serves every row."""
+    given, layout = in_memory(given), layout or Layout()
     split = _is_one_block_each(given, lengths)
     parts, sizes = (list(given), lengths) if split else ([given], [sum(lengths)])
     blocks = [_block_columns(part, role) for part in parts]
@@ -104,26 +121,49 @@ def plain_covariates(given: Any, role: Role, lengths: list[int]) -> Iterator[Cov
                 )
     for name in blocks[0]:
         yield replace(
-            code_covariate(join_columns([block[name] for block in blocks]), name, role), named=named
+            code_covariate(
+                layout.substitutions(name).applied(join_columns([block[name] for block in blocks])),
+                name,
+                role,
+            ),
+            named=named,
         )
 
 
-def with_covariates(contents: Contents, given: Any, role: Role) -> Contents:
+def _rows_per_block(timeline: Timeline) -> list[int]:
+    """The user's rows of each sequence, or all at once if they do not come sequence by sequence."""
+    if timeline.positions is None:
+        return np.diff(timeline.offsets).tolist()
+    owners = np.searchsorted(timeline.offsets, timeline.positions, side="right") - 1
+    return np.bincount(owners).tolist() if (np.diff(owners) >= 0).all() else [len(owners)]
+
+
+def _by_id(given: Any, timeline: Timeline) -> Any:
+    """pandas values of each sequence in the order of the ids, if their index holds those."""
+    if timeline.ids is None or not isinstance(given, pd.Series | pd.DataFrame):
+        return given
+    is_by_id = not isinstance(given.index, pd.RangeIndex) and set(given.index) == set(timeline.ids)
+    return given.loc[list(timeline.ids)] if is_by_id and given.index.is_unique else given
+
+
+def with_covariates(contents: Contents, given: Any, role: Role, layout: Layout | None = None) -> Contents:
     """Add covariates that come in the user's row order, or one row per sequence if static."""
     if given is None:
         return contents
-    timeline = contents.timeline
+    timeline, given, layout = contents.timeline, in_memory(given), layout or Layout()
     lengths = np.diff(timeline.offsets)
     if role == "static":
-        sizes = [1] * len(lengths)
+        given, sizes = _by_id(given, timeline), [1] * len(lengths)
         source: IntArray | None = np.repeat(np.arange(len(lengths)), lengths)
     else:
-        source = timeline.sources()
-        sizes = lengths.tolist() if timeline.positions is None else [len(timeline.positions)]
-    added = tuple(covariate.gathered(source) for covariate in plain_covariates(given, role, sizes))
+        source, sizes = timeline.sources(), _rows_per_block(timeline)
+        if isinstance(given, Mapping):
+            given = {name: aligned(values, contents.index) for name, values in given.items()}
+        given = aligned(given, contents.index)
+    added = tuple(covariate.gathered(source) for covariate in plain_covariates(given, role, sizes, layout))
     if clashes := {one.name for one in added} & {one.name for one in contents.covariates}:
         raise LagwiseError(f"The covariate {listing(sorted(clashes))} is given twice. Give each one once.")
-    return replace(contents, covariates=contents.covariates + added)
+    return voiced(replace(contents, covariates=contents.covariates + added), of_covariates(added, layout))
 
 
 def step_of_sequence(offsets: IntArray, row: int) -> tuple[str | int, ...]:
@@ -134,8 +174,70 @@ def step_of_sequence(offsets: IntArray, row: int) -> tuple[str | int, ...]:
     return (f"step {row - offsets[sequence - 1] + 1} of sequence {sequence}",)
 
 
+def _with_one_index(y: Any) -> tuple[Any, Any]:
+    """The data, and the pandas index along all their rows if they have one."""
+    if isinstance(y, pd.Series | pd.DataFrame):
+        return y, y.index
+    parts = list(y.values()) if isinstance(y, Mapping) else y if isinstance(y, list | tuple) else []
+    if not parts or not all(isinstance(part, pd.Series) for part in parts):
+        return y, None
+    if isinstance(y, Mapping):
+        return {name: aligned(part, parts[0].index) for name, part in y.items()}, parts[0].index
+    if all(len(part) and index_roles(part.index) == (None, 0) for part in parts):
+        owners = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        return y, pd.MultiIndex.from_arrays(
+            [owners, parts[0].index.append([part.index for part in parts[1:]])]
+        )
+    return y, None
+
+
+def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[Placed, Layout]:
+    """Rows in their order, or as an index places them."""
+    if index is not None and len(index) == sum(lengths) and (len(lengths) == 1 or index.nlevels == 2):
+        placed, layout = place_rows(Table(pd.DataFrame(index=index)), layout, len(index))
+        if placed.timeline.ids is not None or len(lengths) == 1:
+            return placed, layout
+    elif layout.gaps == "fill":
+        raise LagwiseError(
+            "gaps='fill' needs times. Give a pandas index of them, or use Sequences.from_frame."
+        )
+    return Placed(Timeline(offsets_of(lengths), None), None, None), layout
+
+
+def _per_sequence(
+    given: Any, what: str, timeline: Timeline, check: Callable[[Column, str], FloatArray]
+) -> FloatArray:
+    values, count = check(as_column(_by_id(given, timeline), what), what), len(timeline.offsets) - 1
+    if len(values) != count:
+        raise LagwiseError(f"{what} has {len(values):,} values; give one per sequence ({count:,}).")
+    return values
+
+
+def ended(contents: Contents, layout: Layout) -> Contents:
+    """Apply `ends` to plain data, once they have their covariates."""
+    if layout.count_columns:
+        raise LagwiseError(
+            "Plain sequences have no columns: give ends= one count per sequence, or use Sequences.from_frame."
+        )
+    finished = with_ends(
+        contents, layout, lambda counts: _per_sequence(counts, "ends", contents.timeline, as_counts)
+    )
+    if layout.ends is None or isinstance(layout.ends, list):
+        return finished
+    reading = {**contents.reading, "ends": layout.ends, "absorbing": list(finished.absorbing or ())}
+    return replace(finished, reading=reading)
+
+
+def _reading(layout: Layout) -> dict[str, Any]:
+    """Only what differs from the defaults, and bears on the next data."""
+    given, usual = layout.reading_keywords(), Layout().reading_keywords()
+    kept = ("missing", "replace", "gaps", "step", "id", "time", "from_index", "merge_case")
+    return {name: given[name] for name in kept if name in given and given[name] != usual.get(name)}
+
+
 def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
     """One sequence, a list of sequences, or a table or dict with one entry per series."""
+    y, index = _with_one_index(in_memory(y))
     if is_table(y):
         table = Table(y)
         layout = replace(layout, state=tuple(table.names))
@@ -149,16 +251,17 @@ def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
         raise LagwiseError(
             "The series differ in length. Give each one value per step, with None where it is missing."
         )
-    step_weights = None
-    if weights is not None:
-        weights = as_weights(as_column(weights, "weights"), "weights")
-        if len(weights) != len(lengths):
-            raise LagwiseError(
-                f"weights has {len(weights):,} values; give one per sequence ({len(lengths):,})."
-            )
-        if layout.bins is not None or layout.quantiles is not None:
-            step_weights = np.repeat(weights, lengths)
-    offsets = offsets_of(lengths)
-    with rows_named(partial(step_of_sequence, offsets)):
-        series = tuple(code_state(column, name, layout, step_weights) for name, (column, _) in found.items())
-    return Contents(series, (), Timeline(offsets, None), weights).declared_by(layout)
+    (timeline, source, times), placing = _placed(index, lengths, replace(layout, state=()))
+    weights = None if weights is None else _per_sequence(weights, "weights", timeline, as_weights)
+    with rows_named(partial(step_of_sequence, offsets_of(lengths))):
+        series = tuple(
+            code_state(layout.substitutions(name).applied(column), name, layout, None).gathered(source)
+            for name, (column, _) in found.items()
+        )
+    index = index if layout.gaps != "fill" and index is not None and len(index) == sum(lengths) else None
+    contents = Contents(
+        series, (), timeline, weights, _reading(placing), timeline.notes, times=times, index=index
+    )
+    if (weights is not None or layout.gaps == "fill") and any(one.rule for one in series):
+        contents = replace(contents, series=tuple(one.recut(contents.step_weights()) for one in series))
+    return voiced(contents.declared_by(layout), find_doubts(contents, layout))

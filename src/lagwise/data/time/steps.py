@@ -10,12 +10,12 @@ import pandas as pd
 from lagwise.arrays import BoolArray, IntArray
 from lagwise.errors import LagwiseError, brief, warn
 
-GAP_RULES = ("auto", "holes", "consecutive")
+GAP_RULES = ("auto", "holes", "consecutive", "fill")
 
 _LONGEST_CLOSURE = 10  # weekdays; markets close for less than this, even over New Year
 _FEWEST_WEEKDAY_ROWS = 6
 _JITTER = 0.1  # of a step
-_MOST_HOLES = 5_000_000  # or ten per row, if that is more
+MOST_HOLES = 5_000_000  # or ten per row, if that is more
 _DAY = 86_400
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MONTHS = re.compile(r"(\d{0,4}) ?(M[SE]?|mo|months?|Q[SE]?|quarters?|Y[SE]?|y|years?)")
@@ -23,6 +23,10 @@ _MONTHS = re.compile(r"(\d{0,4}) ?(M[SE]?|mo|months?|Q[SE]?|quarters?|Y[SE]?|y|y
 
 def show_time(time: Any) -> str:
     return str(time).removesuffix(" 00:00:00")
+
+
+def in_months(step: Any) -> bool:
+    return isinstance(step, str) and _MONTHS.fullmatch(step.strip()) is not None
 
 
 def _apart(ticks: Any, within: BoolArray) -> Any:
@@ -39,10 +43,11 @@ def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntAr
     days = wall // day
     if np.ptp(wall - days * day) > day // 4 or (apart := _apart(days, within)).min() == 0:
         return distances, dates.unit
-    in_months = isinstance(step, str) and _MONTHS.fullmatch(step.strip()) is not None
-    if in_months or (apart.min() > 24 and not _is_duration(step)):
+    if in_months(step) or (apart.min() > 24 and not _is_duration(step)):
         months = _apart(days.astype("M8[D]").astype("M8[M]").astype(np.int64), within)
-        if in_months or (months.min() > 0 and (abs(apart - 30.44 * months) < 6).all() and (apart % 7).any()):
+        if in_months(step) or (
+            months.min() > 0 and (abs(apart - 30.44 * months) < 6).all() and (apart % 7).any()
+        ):
             return months, "month"
     often_daily = 2 * np.count_nonzero(apart == 1) >= len(apart)
     if step is None and len(days) >= _FEWEST_WEEKDAY_ROWS and often_daily and _are_weekdays(days):
@@ -78,7 +83,7 @@ def _is_duration(step: Any) -> bool:
     return isinstance(step, timedelta | np.timedelta64)
 
 
-def _given_step(step: Any, unit: str) -> float:
+def given_step(step: Any, unit: str) -> float:
     """`step` in the unit of the distances: a number, or a duration such as "10min" for dates."""
     size: float
     try:
@@ -101,7 +106,7 @@ def _given_step(step: Any, unit: str) -> float:
     return size
 
 
-def _describe_step(size: float, unit: str) -> str:
+def describe_step(size: float, unit: str) -> str:
     if unit in _PER_SECOND:
         seconds = size / _PER_SECOND[unit]
         units = ((_DAY, "day"), (3600, "hour"), (60, "minute"))
@@ -128,28 +133,30 @@ def skipped_steps(
         raise LagwiseError(f"{what} spans too wide a range to count steps. Pass gaps='consecutive'.")
     distances, unit = _calendar_distances(times, within, step) if is_dates else (_apart(times, within), "")
     with np.errstate(over="ignore", invalid="ignore"):
-        size = _regular_step(distances, gaps == "holes") if step is None else _given_step(step, unit)
+        size = _regular_step(distances, gaps == "holes") if step is None else given_step(step, unit)
         if size is None:
             note = f"{what} is irregular, so the rows are taken as consecutive steps."
-            warn(f"{note} gaps='consecutive' accepts that, and step= sets a time step instead.")
+            warn(
+                f"{note} gaps='consecutive' accepts that, step= sets a time step, and gaps='fill' holds each state until the next row."
+            )
             return none, none, [note]
         if distances.min() <= size / 2:
             raise LagwiseError(
-                f"{what} has rows closer together than the step of {_describe_step(size, unit)}, as after "
+                f"{what} has rows closer together than the step of {describe_step(size, unit)}, as after "
                 f"{show_time(times[np.flatnonzero(within)[distances.argmin()]])}. Set a smaller step=."
             )
         wide = np.flatnonzero(distances >= 1.5 * size)
         skips = np.rint(distances[wide] / size) - 1
-    notes = [f"Time step: {_describe_step(size, unit)}."]
+    notes = [f"Time step: {describe_step(size, unit)}."]
     if unit == "weekday" and gaps == "auto" and (closures := skips <= _LONGEST_CLOSURE).any():
         notes.append(f"{int(closures.sum()):,} short breaks are taken as holidays (see gaps='holes').")
         wide, skips = wide[~closures], skips[~closures]
     if not len(wide):
         return none, none, notes
     rows = wide if within.all() else np.flatnonzero(within)[wide]
-    if not skips.sum() <= max(_MOST_HOLES, 10 * len(distances)):
+    if not skips.sum() <= max(MOST_HOLES, 10 * len(distances)):
         raise LagwiseError(
-            f"{what} skips {skips.sum():.3g} steps of {_describe_step(size, unit)}, most after "
+            f"{what} skips {skips.sum():.3g} steps of {describe_step(size, unit)}, most after "
             f"{show_time(times[rows[skips.argmax()]])}. Correct that time, or pass gaps='consecutive'."
         )
     total = int(skips.sum())

@@ -68,14 +68,14 @@ def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
     return codes, tuple(ids)
 
 
-def _as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
+def as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
     """Dates, or else plain numbers in their place."""
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.to_timestamp()
     elif isinstance(values, pd.Categorical):
         if values.ordered and values.categories.dtype.kind not in "iufmM":
             try:
-                return _as_times(values.as_unordered(), what, dayfirst)
+                return as_times(values.as_unordered(), what, dayfirst)
             except RowError:  # names such as "wave 1", whose order is the user's own
                 values = np.where(values.codes < 0, np.nan, values.codes)
         else:
@@ -88,7 +88,7 @@ def _as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
     if values.dtype.kind == "i" or (values.dtype.kind == "u" and values.max() < 2**63):
         return Dates(np.asarray(values, dtype=np.int64))
     if pd.api.types.infer_dtype(values) == "integer" and max(map(abs, values)) < 2**63:
-        return _as_times(values.astype(np.int64), what, dayfirst)  # floats would round them
+        return as_times(values.astype(np.int64), what, dayfirst)  # floats would round them
     numbers = as_numbers(values, what)
     return as_dates(numbers, what, dayfirst) or Dates(numbers)
 
@@ -100,7 +100,7 @@ def _by_sequence(sequence: CodeArray) -> IntArray:
 
 def _by_sequence_and_time(sequence: CodeArray | None, key: Any) -> IntArray:
     if sequence is None:
-        return np.argsort(key)
+        return np.argsort(key, kind="stable")
     if key.dtype.kind == "i" and (span := int(key.max()) - int(key.min())) < 2**63:
         # To sort values is several times quicker than to sort indices, so the row goes in the low bits.
         packed = key - key.min()
@@ -116,7 +116,7 @@ def _by_sequence_and_time(sequence: CodeArray | None, key: Any) -> IntArray:
             packed.sort()
             packed &= (1 << row_bits) - 1
             return packed
-    by_time = np.argsort(key)
+    by_time = np.argsort(key, kind="stable")
     return by_time[_by_sequence(sequence[by_time])]
 
 
@@ -150,7 +150,7 @@ def _refuse_repeats(
     raise RowError(
         f"{what} has {len(repeats):,} duplicate time{'s' * (len(repeats) > 1)}: ",
         *parts,
-        f". Remove the repeats, {remedy}or leave out time= to take the rows in their order.",
+        f". Remove the repeats, {remedy}or pass gaps='consecutive' to keep tied rows in their order.",
     )
 
 
@@ -186,6 +186,12 @@ def _find_gaps(
         first = int(within.argmax())
         return skipped_steps(times[first : first + 2], within[first : first + 1], gaps, step, what)
     repeats = np.flatnonzero(within & (key[1:] == key[:-1]))
+    if len(repeats) and gaps == "consecutive":
+        return (
+            repeats[:0],
+            repeats[:0],
+            [f"Rows at the time of the row before, kept in their order: {len(repeats):,}."],
+        )
     if len(repeats):
         refuse(repeats)
     return skipped_steps(times, within, gaps, step, what)
@@ -215,18 +221,17 @@ def _place(
 def arrange(
     n_rows: int,
     ids: tuple[CodeArray, tuple[Any, ...]] | None,
-    time: Column | None,
+    time: Dates | None,
     what: str,
     *,
     gaps: str = "auto",
     step: Any = None,
-    dayfirst: DayFirst = None,
 ) -> Timeline:
     """Sort rows by id and time, and leave room for skipped steps."""
     if ids is None and time is None:
         return Timeline(offsets_of([n_rows]), None)
     sequence, names = ids or (None, None)
-    times, notes, dayless = Dates(None) if time is None else _as_times(time, what, dayfirst)
+    times, notes, dayless = Dates(None) if time is None else time
     within = _followed(sequence, n_rows)
     order, was_backward = _grouping(sequence, len(names or ()), _ticks(times), within)
     if was_backward and dayless:

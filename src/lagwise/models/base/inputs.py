@@ -1,21 +1,89 @@
 """Accept a `Sequences`, or anything that its constructor takes, at an estimator's edge."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from lagwise.data.coding.labels import match_labels
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.sequences import Sequences
-from lagwise.data.tables.assembly import Contents, assemble
-from lagwise.data.tables.columns import Table, is_table
+from lagwise.data.tables.assembly import assemble
+from lagwise.data.tables.columns import Table, in_memory, is_table
+from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import LAYOUT_KEYWORDS, Layout
-from lagwise.data.tables.lists_and_arrays import assemble_plain, with_covariates
+from lagwise.data.tables.lists_and_arrays import assemble_plain, ended, with_covariates
 from lagwise.errors import LagwiseError
 
 
-def contents_of(data: Any, covariates: Any, *, multivariate: bool, schema: Schema | None = None) -> Contents:
-    """`schema` is that of a fitted model, whose states, cut points and column roles then apply."""
+def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
+    """The layout of the training table, less what this table may lack."""
+    given = schema.reading_keywords(finished=finished)
+    keywords = {name: value for name, value in given.items() if name in LAYOUT_KEYWORDS}
+    weight = schema.reading.get("weight")
+    keywords["weight"] = weight if weight is not None and table.has(weight) else None
+    for role in Layout.of(from_index=schema.reading.get("from_index")).from_index:
+        if role in keywords and not table.has(keywords[role]):
+            del keywords[role]
+    if not all(map(table.has, Layout.of(ends=keywords.get("ends")).count_columns)):
+        del keywords["ends"]
+    if "sequence" in keywords and not table.has(keywords["sequence"]) and table.has(schema.series[0].name):
+        keywords |= {
+            "sequence": None,
+            "state": schema.series[0].name,
+        }  # one row per step, as `to_frame` gives
+    return Layout.of(**keywords)
+
+
+def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
+    """What still applies to labels without columns. A pandas index may hold the id and the time."""
+    reading = schema.reading
+    keywords = {name: reading[name] for name in ("missing", "replace") if name in reading}
+    if len(schema.series) == 1 and not is_table(data):  # its one series goes by another name here
+        layout = Layout.of(**keywords)
+        own = layout.substitutions(schema.series[0].name).pairs
+        keywords |= {"replace": {"state": own}, "missing": layout.missing} if own else {}
+    if isinstance(data, pd.Series | pd.DataFrame):
+        levels = Table(pd.DataFrame(index=data.index))
+        keywords |= {
+            role: reading[role] for role in ("id", "time") if role in reading and levels.has(reading[role])
+        }
+        rules = ("gaps", "step", "dayfirst")
+        if reading.get("gaps") != "fill" or "time" in keywords or isinstance(data.index, pd.DatetimeIndex):
+            keywords |= {name: reading[name] for name in rules if name in reading}
+    if finished and not isinstance(reading.get("ends", []), list):
+        keywords |= {"ends": reading["ends"], "absorbing": reading.get("absorbing")}
+    return Layout.of(**keywords, **schema.state_keywords())
+
+
+def _plain(data: Any, schema: Schema, layout: Layout) -> Contents:
+    alphabet = schema.series[0]
+    olds = [old for old, _ in layout.substitutions("state", alphabet.name).pairs if old is not None]
+    if alphabet.cuts is None and max(match_labels(olds, alphabet.labels), default=-1) >= 0:
+        # A state that is also replaced, as in {1: 0, 2: 1}. A simulation holds the new labels already.
+        with suppress(LagwiseError):
+            return assemble_plain(data, Layout.of(**vars(layout) | {"replace": None, "missing": None}), None)
+    return assemble_plain(data, layout, None)
+
+
+def _as_cells(data: Any, schema: Schema) -> Any:
+    """Text such as "ad > mail" as a table, for a model that was fitted on such cells."""
+    mark, column = schema.reading.get("sequence_separator"), schema.reading.get("sequence")
+    cells = [data] if isinstance(data, str) else data if isinstance(data, list | tuple | pd.Series) else []
+    if mark and isinstance(mark, str) and any(isinstance(cell, str) and mark in cell for cell in cells):
+        return {column: cells}
+    return [data] if mark and isinstance(data, str) else data
+
+
+def contents_of(
+    data: Any, covariates: Any, *, multivariate: bool, schema: Schema | None = None, finished: bool = False
+) -> Contents:
+    """`schema` is that of a fitted model, whose states, cut points and column roles then apply.
+
+    Its `ends` apply only to sequences that are `finished`, and so never to a history.
+    """
     if isinstance(data, Scan):
         raise LagwiseError(
             "The result of lagwise.scan serves `fit` alone, and names its own covariates. "
@@ -23,25 +91,18 @@ def contents_of(data: Any, covariates: Any, *, multivariate: bool, schema: Schem
         )
     if isinstance(data, Sequences):
         return with_covariates(data._contents, covariates, "lagged")
+    data = in_memory(data)
     if multivariate and isinstance(data, np.ndarray) and data.ndim == 2:
         names = [f"y{column}" for column in range(data.shape[1])]
         if schema is not None and len(schema.series) == len(names):
             names = [alphabet.name for alphabet in schema.series]
         data = dict(zip(names, data.T, strict=True))
     if schema is None:
-        contents = assemble_plain(data, Layout(), None)
-    elif (
-        schema.reading
-        and covariates is None
-        and is_table(data)
-        and len(Table(data).names) > len(schema.series)
-    ):
-        keywords = {
-            name: value for name, value in schema.reading_keywords().items() if name in LAYOUT_KEYWORDS
-        }
-        if schema.reading.get("weight") in Table(data).names:
-            keywords["weight"] = schema.reading["weight"]
-        contents = assemble(Table(data), Layout.of(**keywords))
-    else:
-        contents = assemble_plain(data, Layout(**schema.state_keywords()), None)
-    return with_covariates(contents, covariates, "lagged")
+        return with_covariates(assemble_plain(data, Layout(), None), covariates, "lagged")
+    data = _as_cells(data, schema)
+    if schema.reading and covariates is None and is_table(data):
+        table = Table(data)
+        if len(table.names) > len(schema.series) or table.has(schema.reading.get("sequence")):
+            return assemble(table, _as_fitted(table, schema, finished))
+    layout = _plain_layout(data, schema, finished)
+    return ended(with_covariates(_plain(data, schema, layout), covariates, "lagged", layout), layout)

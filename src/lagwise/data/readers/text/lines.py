@@ -9,19 +9,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.arrays import IntArray
-from lagwise.data.coding.labels import NUMBER, clean_text, factorize_integers
+from lagwise.data.coding.labels import NUMBER
 from lagwise.data.limits import check_memory
-from lagwise.data.readers.column_types import as_categorical, label_column, typed_labels
 from lagwise.data.readers.options import SEPARATOR_NAMES, FileOptions
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.data.readers.text.decoding import Text, count_byte
+from lagwise.data.tables.cell_sequences import ARROWS, find_separator, split_texts
 from lagwise.data.tables.columns import Column
+from lagwise.data.tables.substitutions import Substitutions
 from lagwise.errors import LagwiseError, brief
 
 _HEAD = 1 << 16
 _BYTES_PER_BYTE, _BYTES_PER_LINE = 16, 100
 _REMARK = r"^(#\s|#$|```)"
-_LONGEST_LABEL = 1000
 
 
 class Lines(NamedTuple):
@@ -35,15 +35,6 @@ def _head_lines(data: Bytes) -> list[str]:
     lines = data[:_HEAD].decode(errors="ignore").split("\n")
     whole = lines[:-1] if len(data) > _HEAD and len(lines) > 2 else lines
     return [line for line in map(str.strip, whole) if line and not re.match(_REMARK, line)]
-
-
-def _separator(lines: list[str]) -> str:
-    """The mark between labels, or "" if every letter is a label."""
-    for mark in "\t;,| ":
-        # A sequence of one step has no separator.
-        if 10 * sum(mark in line for line in lines) >= max(len(lines), 1):
-            return mark
-    return ""
 
 
 def _one_label_a_line(lines: list[str]) -> bool:
@@ -66,9 +57,11 @@ def _one_label_a_line(lines: list[str]) -> bool:
 def is_table_text(data: Bytes, options: FileOptions) -> bool:
     """Whether text of which nothing is known has columns, and not one sequence a line."""
     lines = _head_lines(data)
-    separator = _separator(lines) if options.separator is None else options.separator
+    separator = find_separator(lines) if options.separator is None else options.separator
     if options.header is not None or not lines:
         return options.header is not None
+    if separator in (*ARROWS, "-"):
+        return False
     if not separator:
         return options.separator is None and _one_label_a_line(lines)
     names, *rows = ([cell.strip() for cell in line.split(separator.strip(" ") or None)] for line in lines)
@@ -77,41 +70,7 @@ def is_table_text(data: Bytes, options: FileOptions) -> bool:
     return bool(rows) and is_header and not all(map(NUMBER.fullmatch, names)) and len(rows[-1]) == len(names)
 
 
-def _letters(lines: Any, declared: frozenset[str]) -> tuple[Column, Any]:
-    lines = pc.replace_substring(lines, " ", "")
-    if not pc.all(pc.string_is_ascii(lines)).as_py():
-        lines = pa.array(map(clean_text, lines.to_pylist()), pa.large_string())
-    joined = "".join(lines.to_pylist())
-    is_ascii = joined.isascii()
-    points = np.frombuffer(
-        joined.encode("ascii" if is_ascii else "utf-32-le"), np.uint8 if is_ascii else np.uint32
-    )
-    indices, distinct = factorize_integers(points) or np.unique(points, return_inverse=True)[::-1]
-    labels = typed_labels([chr(point) for point in distinct], declared)
-    return as_categorical(indices, labels), pc.utf8_length(lines)
-
-
-def _in_chunks(words: Any) -> Any:
-    """Small enough for the 32-bit offsets of a plain string array."""
-    pieces = (pa.concat_arrays([words[at : at + _HEAD]]) for at in range(0, len(words), _HEAD))
-    return pa.chunked_array([piece.cast(pa.string()) for piece in pieces])
-
-
-def _words(lines: Any, separator: str, declared: frozenset[str]) -> tuple[Column, Any]:
-    if separator == " ":
-        split = pc.utf8_split_whitespace(lines)
-    else:
-        # Separators at the end of a line are the padding of a spreadsheet.
-        split = pc.split_pattern(pc.utf8_rtrim(lines, separator + " "), separator)
-    words = pc.utf8_trim(pc.utf8_trim_whitespace(split.flatten()), '"')
-    if pc.max(pc.binary_length(words)).as_py() > _LONGEST_LABEL:
-        raise LagwiseError(
-            f"A label has over {_LONGEST_LABEL:,} characters. Set separator=, to 'none' if each letter is a step."
-        )
-    return label_column(_in_chunks(words), declared), pc.list_value_length(split)
-
-
-def read_lines(text: Text, declared: frozenset[str], separator: str | None) -> Lines:
+def read_lines(text: Text, declared: frozenset[str], separator: str | None, changes: Substitutions) -> Lines:
     """The id of each sequence is the number of its line."""
     data = bytes(text.data)
     size = _BYTES_PER_BYTE * len(data) + _BYTES_PER_LINE * count_byte(data, b"\n")
@@ -119,7 +78,7 @@ def read_lines(text: Text, declared: frozenset[str], separator: str | None) -> L
     whole = pa.array([data], pa.large_binary()).view(pa.large_string())
     lines = pc.split_pattern(whole, "\n").flatten()
     bare = pc.utf8_trim_whitespace(lines)
-    separator = _separator(_head_lines(data)) if separator is None else separator
+    separator = find_separator(_head_lines(data)) if separator is None else separator
     has_labels = pc.not_equal(pc.utf8_trim(bare, separator + " "), "")
     kept = pc.and_not(has_labels, pc.match_substring_regex(bare, _REMARK))
     ids: Sequence[int] = (np.flatnonzero(kept.to_numpy(zero_copy_only=False)) + 1).tolist()
@@ -127,9 +86,9 @@ def read_lines(text: Text, declared: frozenset[str], separator: str | None) -> L
         raise LagwiseError("The file has no sequence. Check the export or the command that made it.")
     # A tab at the start of a line is a hole.
     lines = (pc.utf8_rtrim_whitespace(lines) if separator == "\t" else bare).filter(kept)
-    values, lengths = _words(lines, separator, declared) if separator else _letters(lines, declared)
+    values, lengths, _ = split_texts(lines, separator, declared, changes)
     steps = (
         f"{SEPARATOR_NAMES.get(separator, repr(separator))}-separated" if separator else "one letter a step"
     )
     note = f"Read as text with one sequence a line: {text.encoding}, {steps}."
-    return Lines(values, lengths.to_numpy().astype(np.int64), tuple(ids), [note])
+    return Lines(values, lengths, tuple(ids), [note])

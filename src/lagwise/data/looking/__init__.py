@@ -1,0 +1,1 @@
+"""One look at what was read, for signs that it was misread."""

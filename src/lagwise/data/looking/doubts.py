@@ -1,0 +1,122 @@
+"""Gather the signs of a misread. Each doubt names the option that settles it."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lagwise.data.coding.labels import NUMBER, Label
+from lagwise.data.coding.variables import Covariate, StateSeries
+from lagwise.data.looking import sentinels, strange_states, unused_columns
+from lagwise.data.tables.columns import Table, name_key
+from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.layout import Layout
+from lagwise.errors import listing, warn
+
+_MOST_CATEGORIES = 60  # with more, numbers are no answers to a question
+
+
+class Doubt(NamedTuple):
+    subject: str  # doubts of one subject are voiced once, though many partitions raise them
+    message: str
+
+
+def codes_doubt(what: str, codes: Sequence[Any]) -> Doubt:
+    codes = [
+        int(code) if isinstance(code, float) and code.is_integer() and abs(code) < 1e15 else code
+        for code in codes
+    ]
+    looks = "looks like a code" if len(codes) == 1 else "look like codes"
+    return Doubt(
+        f"codes of {what}",
+        f"{what} has {listing(codes)}, which {looks} for a missing value. If so, pass missing={codes!r} "
+        "(--missing). If not, missing=[] says that there are none.",
+    )
+
+
+def _codes_among(labels: Sequence[Label], name: str) -> list[Any]:
+    codes: list[Any] = strange_states.marks_of_missing(labels)
+    if len(labels) > _MOST_CATEGORIES:
+        numbers = np.array([label for label in labels if type(label) in (int, float)], dtype=np.float64)
+        return [*sentinels.in_measurements(numbers, name), *codes]
+    spelt = {
+        str(label): float(label) for label in labels if len(str(label)) < 40 and NUMBER.fullmatch(str(label))
+    }
+    if 2 * len(spelt) > len(labels) - len(codes):
+        return [*sentinels.in_categories(np.unique(list(spelt.values())), name), *codes]
+    return [number for text, number in spelt.items() if set(text) <= set("-9.") and number != 9] + codes
+
+
+def _looks_for_codes(layout: Layout, name: str) -> bool:
+    """An empty `missing` says that there are no codes, of all columns or of one."""
+    if isinstance(layout.missing, dict):
+        return all(codes or name_key(column) != name_key(name) for column, codes in layout.missing.items())
+    return layout.missing != []
+
+
+def _of_series(series: StateSeries, contents: Contents, layout: Layout) -> Iterator[Doubt]:
+    what = f"The state {series.name!r}" if layout.state else "The sequence"
+    if series.numbers is None and layout.states is not None:
+        return
+    marks = [] if series.numbers is not None else list(strange_states.separators(series))
+    ids = list(strange_states.ids_and_counts(series, contents.timeline.offsets))
+    for doubt in marks + ids:
+        yield Doubt(f"labels of {what}", f"{what} {doubt}")
+    if not marks and not ids and _looks_for_codes(layout, series.name):
+        numbers = series.numbers
+        codes = (
+            _codes_among(series.labels, series.name)
+            if numbers is None
+            else sentinels.in_measurements(numbers, series.name)
+        )
+        if codes:
+            yield codes_doubt(what, codes)
+
+
+def of_covariates(covariates: Iterable[Covariate], layout: Layout) -> Iterator[Doubt]:
+    for covariate in covariates:
+        if not _looks_for_codes(layout, covariate.name):
+            continue
+        if covariate.levels is None:
+            codes: list[Any] = sentinels.in_measurements(covariate.values, covariate.name)
+        else:  # a category of its own is a fair way to treat "don't know", but is rarely meant for -9
+            codes = [
+                code for code in _codes_among(covariate.levels, covariate.name) if not isinstance(code, str)
+            ]
+        if codes:
+            yield codes_doubt(f"Covariate {covariate.name!r}", codes)
+
+
+def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) -> list[Doubt]:
+    doubts = [doubt for series in contents.series for doubt in _of_series(series, contents, layout)]
+    doubts += of_covariates(contents.covariates, layout)
+    if table is None:
+        return doubts
+    for name, codes in table.labelled_codes.items():
+        if _looks_for_codes(layout, name) and layout.states is None:
+            doubts = [one for one in doubts if one.subject != f"codes of The state {name!r}"]
+            doubts.append(codes_doubt(f"Column {name!r}", codes))
+    if not layout.has_row_per_sequence:
+        used = {table.find(name) for name in layout.columns()}
+        is_timed = contents.timeline.clock is not None
+        id = None if layout.id is None else table.find(layout.id)
+        if contents.timeline.ids is None or id in table.names:
+            n_rows = table.count_rows(list(layout.state))
+            doubts += map(Doubt._make, unused_columns.disorder(table, used, id, is_timed, n_rows))
+    return doubts
+
+
+def voice(doubts: Iterable[Doubt]) -> list[str]:
+    """Warn once of each subject, and give the same words as notes."""
+    first: dict[str, str] = {}
+    for doubt in doubts:
+        first.setdefault(doubt.subject, doubt.message)
+    for message in first.values():
+        warn(message)
+    return list(first.values())
+
+
+def voiced(contents: Contents, doubts: Iterable[Doubt]) -> Contents:
+    notes = voice(doubts)
+    return replace(contents, notes=(*contents.notes, *notes)) if notes else contents

@@ -1,0 +1,96 @@
+"""Numbers such as -999 that stand for a missing value, told by their shape and by the gap around them."""
+
+import re
+
+import numpy as np
+
+from lagwise.arrays import FloatArray
+from lagwise.data.tables.columns import name_key
+
+_LONG_CODE = re.compile(r"-?(9{2,}(\.9+)?|9+[678]|8{3,}(\.8+)?|7{3,}|6{4})|-(9\.9+|88|77|999\.25)|88|77")
+_MACHINE_CODES = (-32768.0, -32767.0, 32767.0, 65535.0, -2147483648.0, 2147483647.0)
+_FILL_VALUE = 1e19  # and beyond, as in NetCDF files
+_SHORT_CODES = (-9.0, -8.0, -7.0)
+_FAR, _VERY_FAR = 2.5, 5.0  # times the largest other value
+_SHORT_GAP = 4
+_MOST_CODES = 6
+_MONEY = re.compile(r"price|preis|prix|precio|cost|fare|fee\b|amount|msrp")
+_SIGNED = re.compile(
+    r"te?mp|\bt_?(min|max|avg|mean)|deg|°|dew|change|diff|delta|return|profit|margin|balance"
+)
+
+
+def _is_long_code(value: float) -> bool:
+    return abs(value) >= _FILL_VALUE or value in _MACHINE_CODES or bool(_LONG_CODE.fullmatch(f"{value:.7g}"))
+
+
+def _peeled(values: FloatArray, sign: int) -> tuple[list[float], float]:
+    """The code-shaped values at one end, from the outside in, and the next value."""
+    extreme = np.fmax if sign > 0 else np.fmin
+    found: list[float] = []
+    while len(values) and len(found) < _MOST_CODES:
+        edge = float(extreme.reduce(values))
+        if not (sign * edge > 0 and (_is_long_code(edge) or edge in _SHORT_CODES)):
+            return found, edge
+        found.append(edge)
+        values = values[sign * values < sign * edge]
+    return found, float(extreme.reduce(values)) if len(values) else np.nan
+
+
+def _stands_apart(code: float, low: float, high: float) -> bool:
+    """Whether a value lies too far from all the others, which run from `low` to `high`."""
+    size = max(abs(low), abs(high))
+    if code in _SHORT_CODES:
+        return low >= 0
+    return (code < 0 <= low) or abs(code) >= (_VERY_FAR if 0 < code < 100 else _FAR) * size
+
+
+def in_measurements(values: FloatArray, name: str) -> list[float]:
+    """Most columns take two passes, for their ends."""
+    (below, low), (above, high) = _peeled(values, -1), _peeled(values, 1)
+    if np.isnan(low) or np.isnan(high):
+        return []
+    codes: list[float] = []
+    for side in (below, above):
+        for count in range(len(side), 0, -1):  # a code-shaped value further in may be real
+            rest = [low, high, *side[count:]]
+            if _stands_apart(side[count - 1], min(rest), max(rest)):
+                codes += side[:count]
+                break
+    if _MONEY.search(name_key(name)):
+        codes = [code for code in codes if not 0 < code < _FILL_VALUE]
+    may_be_signed = _SIGNED.search(name_key(name)) is not None
+    return sorted(
+        code
+        for code in codes
+        if not -10 < code < 0 or not (may_be_signed or np.count_nonzero(values == code) < 2)
+    )
+
+
+def in_categories(labels: FloatArray, name: str) -> list[float]:
+    """Survey codes such as -9, or 9 beside 1 to 5, among distinct numbers that name categories."""
+    labels = np.sort(labels)
+    if len(labels) < 2 or _MONEY.search(name_key(name)):
+        return []
+    codes = set(in_measurements(np.repeat(labels, 2), name))
+    rest = labels[~np.isin(labels, list(codes))]
+    answers, negative = rest[rest >= 0], rest[rest < 0]
+    if (
+        len(answers) >= 2
+        and (np.diff(answers[answers < 7]) == 1).all()
+        and not _SIGNED.search(name_key(name))
+    ):
+        # A scale through zero, such as -1, 0, 1 or -2, -1, 1, 2, has no codes.
+        is_scale = np.isin(-negative, answers).all() and (answers[0] == 0 or len(negative) == len(answers))
+        is_gapped = len(negative) and np.diff(np.append(negative, answers[0])).max() >= _SHORT_GAP
+        if (negative % 1 == 0).all() and (is_gapped or (answers[0] == 1 and not is_scale)):
+            codes.update(negative.tolist())
+        scale, top = answers[answers < 7], answers[answers >= 7]
+        if (
+            len(scale) > 1
+            and len(top)
+            and top[-1] == 9
+            and top[-1] - scale[-1] >= _SHORT_GAP > top[-1] - top[0]
+        ):
+            codes.update(top.tolist() if top[0] - scale[-1] > 2 else [])
+    return sorted(codes)

@@ -1,0 +1,82 @@
+"""Labels that are more likely padding, separators, ids or counts than states."""
+
+import re
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from lagwise.arrays import HOLE, IntArray
+from lagwise.data.coding.labels import NUMBER, Label
+from lagwise.data.coding.variables import StateSeries
+from lagwise.data.tables.cell_sequences import ARROWS, find_separator
+from lagwise.errors import brief, listing
+
+_SIGNS = re.compile(r"[%*?_#.\-\u2013\u2014/~]{1,3}|\.[a-z]")
+_NO_ANSWER = re.compile(
+    r"missing( value| data)?|don.?t know|do not know|no answer|not answered|not applicable|inapplicable|n\.a\.?",
+    re.IGNORECASE,
+)
+_MOST_LABELS = 2000  # that are read one by one
+_MOST_SIGNS = 3  # with more, they are the punctuation of a text
+_FEWEST_IDS = 5
+
+
+def marks_of_missing(labels: Sequence[Label]) -> list[Label]:
+    """Signs such as % and *, and words such as "don't know", beside ordinary labels."""
+    texts = [label for label in labels[:_MOST_LABELS] if isinstance(label, str)]
+    signs = [text for text in texts if not any(map(str.isalnum, text)) or _SIGNS.fullmatch(text)]
+    is_script = len(signs) > _MOST_SIGNS or "+" in signs or len(labels) - len(signs) < 2 or len(labels) > 25
+    words = [text for text in texts if _NO_ANSWER.fullmatch(text)]
+    return [*([] if is_script else filter(_SIGNS.fullmatch, signs)), *words]
+
+
+def separators(series: StateSeries) -> Iterator[str]:
+    texts = [label for label in series.labels[:_MOST_LABELS] if isinstance(label, str)]
+    for mark in (*ARROWS, "-", "|", ",", ";"):
+        if mark in texts and len(texts) > 2:
+            is_mark = series.codes[:_MOST_LABELS] == series.labels.index(mark)
+            if is_mark.mean() > 0.25 and not (is_mark[1:] & is_mark[:-1]).any() and len(is_mark) > 4:
+                yield f"has {mark!r} between its other states. If that is a separator, pass separator={mark!r}."
+                return
+    mark = find_separator(texts, are_cells=True) if series.cuts is None and len(texts) > 1 else ""
+    paths = [[step.strip() for step in text.split(mark)] for text in texts if mark and mark in text]
+    n_repeating = sum(len(set(path)) < len(path) > 2 for path in paths)
+    if (mark in ARROWS and len(paths) > 1 and max(map(len, paths)) > 2) or n_repeating > max(
+        len(texts) / 4, 1
+    ):
+        example = next(text for text in texts if mark in text)
+        yield (
+            f"has labels such as {brief(example)}, which look like whole sequences. If they are, name the column "
+            "with sequence= (--sequence) in place of state=."
+        )
+
+
+def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
+    """A first or last step whose labels occur nowhere else."""
+    lengths = np.diff(offsets)
+    if len(lengths) < 2 or lengths.min() < 2 or series.cuts is not None or len(series.labels) < 3:
+        return
+    is_even, width = lengths.min() == lengths.max(), int(lengths.max())
+    is_number = np.array([*(NUMBER.fullmatch(str(label)) is not None for label in series.labels), False])
+    for step, rows in (("first", offsets[:-1]), ("last", offsets[1:] - 1)):
+        codes = series.codes[rows]
+        if codes.min() == HOLE:
+            continue
+        own = np.unique(codes)
+        is_id = len(own) == len(rows) >= _FEWEST_IDS
+        is_count = is_number[own].all() and is_number.sum() == len(own)
+        if not (is_id or is_count) or np.count_nonzero(np.isin(series.codes, own)) > len(rows):
+            continue
+        kind, keyword = ("ids", "id") if is_id and (step == "first" or not is_count) else ("counts", "weight")
+        wide, column = (
+            (f"column2:column{width}", 1) if step == "first" else (f"column1:column{width - 1}", width)
+        )
+        yield (
+            f"has labels such as {listing((series.labels[code] for code in own[:3]), 3)} only as the {step} step, "
+            f"so they look like {kind}. If they are, keep that column out of wide= and name it in {keyword}=. "
+            + (
+                f"For a file with no header: header=0, wide={wide!r}, {keyword}='column{column}'."
+                if is_even
+                else "Lines of unequal length need a header, and that column first."
+            )
+        )

@@ -1,0 +1,155 @@
+"""Split text such as "ad > mail > shop", in a cell or on a line, into its steps."""
+
+import ast
+import re
+from itertools import chain
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from lagwise.arrays import IntArray
+from lagwise.data.coding.labels import MISSING_MARKERS, clean_text, factorize, factorize_integers
+from lagwise.data.coding.spelling import as_categorical, label_column, typed_labels
+from lagwise.data.tables.columns import Column, is_collection, spread_sample
+from lagwise.data.tables.row_errors import RowError
+from lagwise.data.tables.substitutions import Substitutions
+from lagwise.errors import LagwiseError, brief
+
+ARROWS = ("-->", "->", "=>", ">>", "\u2192", ">")
+_FIELD_MARKS = "\t;,|"
+_DASHED = re.compile(r"[^\W_][^-]*(-[^-]*[^\W_][^-]*)*")
+_CHUNK = 1 << 16
+_SAMPLE = 2000
+_LONGEST_LABEL = 1000
+
+
+class Steps(NamedTuple):
+    values: Column  # the sequences end to end
+    lengths: IntArray
+    separator: str | None  # "" if each letter is a step, and None for lists
+
+
+def _are_dashed(texts: list[str], *, are_cells: bool) -> bool:
+    """Whether hyphens join steps, as in "a-b-b-c", and are not part of labels or dates."""
+    if not any("-" in text for text in texts) or not all(map(_DASHED.fullmatch, texts)):
+        return False
+    pieces = [text.split("-") for text in dict.fromkeys(texts)]
+    joined = list(chain.from_iterable(pieces))
+    if 2 * len(set(joined)) > len(joined) + 4 * are_cells:
+        return False
+    is_dated = all(re.match(r"\d{4}-\d\d|\d\d-\w+-\d{4}", text) for text in texts)
+    return not is_dated and (are_cells or any(len(set(one)) < len(one) > 2 for one in pieces))
+
+
+def find_separator(texts: list[str], *, are_cells: bool = False) -> str:
+    """The mark between steps, or "" if there is none. A sequence of one step shows no mark."""
+    enough = max(len(texts), 1) / 10
+    with_fields = 0 if are_cells else sum(any(mark in text for mark in _FIELD_MARKS) for text in texts)
+    for arrow in ARROWS:
+        between = re.compile(rf"[\w)\]]\s*{re.escape(arrow)}\s*[\w(\[/]|\S {re.escape(arrow)} [^\s<=>]")
+        count = sum(between.search(text) is not None for text in texts if arrow in text)
+        is_a_state = any(text.startswith(arrow) or text.endswith(arrow) for text in texts)
+        if count > with_fields and (are_cells or (count >= enough and not is_a_state)):
+            return arrow
+    for mark in _FIELD_MARKS + " ":
+        if sum(mark in text for text in texts) >= enough:
+            is_in_labels = mark == " " and are_cells and sum("-" in text for text in texts) * 2 > len(texts)
+            if not (is_in_labels and _are_dashed(texts, are_cells=False)):
+                return mark
+    return "-" if _are_dashed(texts, are_cells=are_cells) else ""
+
+
+def _letters(texts: Any, declared: frozenset[str], changes: Substitutions) -> tuple[Column, Any]:
+    texts = pc.replace_substring(texts, " ", "")
+    if not pc.all(pc.string_is_ascii(texts)).as_py():
+        texts = pa.array(map(clean_text, texts.to_pylist()), pa.large_string())
+    joined = "".join(texts.to_pylist())
+    is_ascii = joined.isascii()
+    points = np.frombuffer(
+        joined.encode("ascii" if is_ascii else "utf-32-le"), np.uint8 if is_ascii else np.uint32
+    )
+    indices, distinct = factorize_integers(points) or np.unique(points, return_inverse=True)[::-1]
+    labels = typed_labels([changes.text(chr(point)) for point in distinct], declared)
+    return as_categorical(indices, labels), pc.utf8_length(texts)
+
+
+def _in_chunks(words: Any) -> Any:
+    """Small enough for the 32-bit offsets of a plain string array."""
+    pieces = (pa.concat_arrays([words[at : at + _CHUNK]]) for at in range(0, len(words), _CHUNK))
+    return pa.chunked_array([piece.cast(pa.string()) for piece in pieces])
+
+
+def _words(
+    texts: Any, separator: str, declared: frozenset[str], changes: Substitutions
+) -> tuple[Column, Any]:
+    if separator == " ":
+        split = pc.utf8_split_whitespace(texts)
+    else:
+        # Separators at the end of a line are the padding of a spreadsheet.
+        is_padded = len(separator) == 1
+        split = pc.split_pattern(pc.utf8_rtrim(texts, separator + " ") if is_padded else texts, separator)
+    words = pc.utf8_trim(pc.utf8_trim_whitespace(split.flatten()), '"')
+    if pc.max(pc.binary_length(words)).as_py() > _LONGEST_LABEL:
+        raise LagwiseError(
+            f"A label has over {_LONGEST_LABEL:,} characters. Set separator= (for a column, "
+            "sequence_separator=), to 'none' if each letter is a step."
+        )
+    return label_column(changes.in_text(_in_chunks(words)), declared), pc.list_value_length(split)
+
+
+def split_texts(texts: Any, separator: str, declared: frozenset[str], changes: Substitutions) -> Steps:
+    """`texts` is an Arrow array, of which none is empty."""
+    values, lengths = (
+        _words(texts, separator, declared, changes) if separator else _letters(texts, declared, changes)
+    )
+    return Steps(values, lengths.to_numpy().astype(np.int64), separator)
+
+
+def _joined_lists(cells: Column, what: str, changes: Substitutions) -> Steps:
+    lists = []
+    for row, cell in enumerate(cells):
+        if isinstance(cell, str) and cell.strip() not in MISSING_MARKERS:
+            try:  # as pandas writes a list to a CSV file
+                cell = ast.literal_eval(cell.strip().replace("null", "None") if '"' in cell else cell.strip())
+            except (ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+                raise RowError(
+                    f"{what} has {brief(cell)} in ", row, ", which is no list. Correct it."
+                ) from None
+            cell = cell if is_collection(cell) else [cell]
+        lists.append(list(cell) if is_collection(cell) else [])
+    values = np.fromiter(chain.from_iterable(lists), dtype=object)
+    return Steps(changes.applied(values), np.array(list(map(len, lists)), dtype=np.int64), None)
+
+
+def split_cells(
+    cells: Column, what: str, separator: str | None, declared: frozenset[str], changes: Substitutions
+) -> Steps:
+    """Each cell is text or a list. A missing cell has no steps."""
+    sample = list(spread_sample(cells, _SAMPLE))
+    texts = [one.strip() for one in sample if isinstance(one, str) and one.strip() not in MISSING_MARKERS]
+    are_lists = separator is None and texts and all(re.fullmatch(r"\[(['\"\d-].*)?\]", one) for one in texts)
+    if are_lists or any(map(is_collection, sample)):
+        return _joined_lists(cells, what, changes)
+    indices, distinct = factorize(cells, what)
+    spelt = ["" if one is None else str(one).strip() for one in distinct]
+    is_filled = np.array([*(one not in MISSING_MARKERS or one in declared for one in spelt), False])[indices]
+    if not is_filled.any():
+        raise LagwiseError(f"{what} is empty in every row. Check sequence=.")
+    if separator is None:
+        texts = texts or [spelt[indices[is_filled.argmax()]]]
+        separator = find_separator(texts, are_cells=True)
+        letters = "".join(set(texts))
+        if not separator and len(letters) < 3 * len(set(letters)):
+            raise LagwiseError(
+                f"{what} shows no separator between steps, as in {brief(texts[0])}. Give it with "
+                "sequence_separator=, as 'none' if each letter is a step. If a cell is one state, use state=."
+            )
+    valid = [one.encode(errors="backslashreplace").decode() for one in spelt]
+    steps = split_texts(
+        pa.array(valid, pa.large_string()).take(indices[is_filled]), separator, declared, changes
+    )
+    lengths = np.zeros(len(cells), dtype=np.int64)
+    lengths[is_filled] = steps.lengths
+    return steps._replace(lengths=lengths)

@@ -1,0 +1,213 @@
+"""The keywords `ends`, `absorbing` and `forbidden`: how sequences finish, and what cannot happen."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.data.coding.labels import Label, as_label, label_key, match_labels, recode
+from lagwise.data.coding.variables import StateSeries
+from lagwise.data.tables.columns import is_collection
+from lagwise.data.tables.contents import Contents
+from lagwise.data.time.clock import Clock
+from lagwise.data.time.timeline import Timeline
+from lagwise.errors import LagwiseError, brief, listing
+
+_CHANCE = 0.05  # that any ordinary state is taken for an absorbing one
+
+
+def _state(value: Any, what: str) -> Label:
+    label = as_label(value, what)
+    if label is None:
+        raise LagwiseError(f"{what} must name states, and none missing; got {brief(value)}.")
+    return label
+
+
+def checked_absorbing(absorbing: Any) -> tuple[Label, ...]:
+    if isinstance(absorbing, Mapping):
+        raise LagwiseError(f"absorbing must be a list of states; got {brief(absorbing)}.")
+    if isinstance(absorbing, set | frozenset):
+        absorbing = sorted(absorbing, key=repr)
+    return tuple(_state(one, "absorbing") for one in (absorbing if is_collection(absorbing) else [absorbing]))
+
+
+def checked_forbidden(forbidden: Any) -> tuple[tuple[Label, ...], ...]:
+    given = (
+        list(forbidden) if is_collection(forbidden) and not isinstance(forbidden, Mapping) else [forbidden]
+    )
+    if isinstance(forbidden, tuple) and len(given) == 2 and not any(map(is_collection, given)):
+        given = [given]
+    if not all(isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 for pair in given):
+        raise LagwiseError(
+            f"forbidden must be a list of pairs such as [('severe', 'well')], or A>B,C>D in a command; got "
+            f"{brief(forbidden)}."
+        )
+    return tuple(tuple(_state(one, "forbidden") for one in pair) for pair in given)
+
+
+def checked_ends(ends: Any) -> Any:
+    """One state, or a list of [state, counts]. A saved model has no numbers as keys."""
+    if not is_collection(ends):
+        return _state(ends, "ends")
+    pairs = list(ends.items() if isinstance(ends, Mapping) else ends)
+    if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise LagwiseError(
+            "ends must be one state, or a dict from end states to their columns of counts, such as "
+            f"{{'buy': 'conversions', 'quit': 'exits'}}; got {brief(ends)}."
+        )
+    return [[_state(end, "ends"), counts if is_collection(counts) else str(counts)] for end, counts in pairs]
+
+
+def _only_series(contents: Contents) -> StateSeries:
+    if len(contents.series) > 1 or contents.series[0].cuts is not None:
+        raise LagwiseError(
+            "ends= applies to one series of labels. Leave out the other series, or cut the numbers into "
+            "labels first in place of bins= or quantiles=."
+        )
+    return contents.series[0]
+
+
+def _with_labels(
+    series: StateSeries, ends: Sequence[Label], keep_order: bool
+) -> tuple[StateSeries, list[int]]:
+    """The series with `ends` among its labels, and their codes."""
+    new = [end for end, code in zip(ends, match_labels(ends, series.labels), strict=True) if code == HOLE]
+    labels = [*series.labels, *new]
+    if not keep_order and list(series.labels) == sorted(series.labels, key=label_key):
+        labels.sort(key=label_key)
+    codes = recode(series.codes, match_labels(series.labels, labels))
+    return replace(series, codes=codes, labels=tuple(labels)), match_labels(ends, labels)
+
+
+def _last_seen(series: StateSeries, offsets: IntArray) -> IntArray:
+    """The last state of each sequence, or HOLE if it has none."""
+    seen = np.append(-1, np.flatnonzero(series.codes != HOLE))
+    last = seen[np.searchsorted(seen, offsets[1:]) - 1]
+    return np.where(last >= offsets[:-1], series.codes[last], HOLE)
+
+
+def _never_left(series: StateSeries, offsets: IntArray, weights: FloatArray | None) -> list[int]:
+    """The states that only ever close a sequence, too often for chance."""
+    seen = np.flatnonzero(series.codes != HOLE)
+    codes, owners = series.codes[seen], np.searchsorted(offsets, seen, side="right")
+    is_last = np.append(owners[1:] != owners[:-1], True)
+    is_left = ~is_last & (codes != np.roll(codes, -1))
+    count = len(series.labels)
+    left = np.bincount(codes[is_left], minlength=count)
+    copies = None if weights is None else weights[owners[is_last] - 1]
+    closed = np.bincount(codes[is_last], copies, minlength=count)
+    # The chance that a stay is the last of its sequence, as all the states show it.
+    share = (is_last.sum() + 1) / (is_last.sum() + is_left.sum() + 2)
+    return np.flatnonzero((left == 0) & (closed * np.log(share) < np.log(_CHANCE / count))).tolist()
+
+
+def _clock_after(clock: Clock | None, source: IntArray, added: IntArray, offsets: IntArray) -> Clock | None:
+    """An end comes one usual step after the last row."""
+    if clock is None:
+        return None
+    steps = np.delete(np.diff(clock.values), offsets[1:-1] - 1)
+    times = clock.values[source]
+    times[added] += np.median(steps) if len(steps) else 1.0
+    return Clock(times, clock.is_dates)
+
+
+def _appended(contents: Contents, series: StateSeries, owners: IntArray, ends: IntArray) -> Contents:
+    """A copy of each sequence in `owners`, followed by its code in `ends` unless that is HOLE."""
+    old = contents.timeline
+    grows = ends != HOLE
+    starts, stops = old.offsets[owners], old.offsets[owners + 1]
+    offsets, source = offsets_of(stops - starts + grows), joined_ranges(starts, stops + grows)
+    added = offsets[1:][grows] - 1
+    source[added] -= 1  # so the end keeps the covariates of the last row
+    codes = series.codes[source]
+    codes[added] = ends[grows]
+    positions = None
+    if (rows := old.sources()) is not None:  # skipped steps are still no rows
+        is_row: BoolArray = rows[source] >= 0
+        positions = None if is_row.all() else np.flatnonzero(is_row)
+    return replace(
+        contents,
+        series=(replace(series, codes=codes),),
+        covariates=tuple(covariate.gathered(source) for covariate in contents.covariates),
+        timeline=Timeline(
+            offsets, positions, old.ids, old.notes, clock=_clock_after(old.clock, source, added, old.offsets)
+        ),
+        times=None,
+        index=None,
+    )
+
+
+def _absorbing(contents: Contents, series: StateSeries, codes: Sequence[int]) -> tuple[Label, ...]:
+    labels = (*(contents.absorbing or ()), *(series.labels[code] for code in codes))
+    return tuple({label_key(label): label for label in labels}.values())
+
+
+def _refuse_inner_ends(series: StateSeries, offsets: IntArray, codes: list[int]) -> None:
+    moves = (
+        np.isin(series.codes[:-1], codes)
+        & (series.codes[1:] != series.codes[:-1])
+        & (series.codes[1:] != HOLE)
+    )
+    moves[offsets[1:-1][(offsets[1:-1] > 0) & (offsets[1:-1] <= len(moves))] - 1] = False
+    if moves.any():
+        end, following = (series.labels[code] for code in series.codes[moves.argmax() :][:2])
+        raise LagwiseError(
+            f"The end state {brief(end)} is followed by {brief(following)} in the data, but an end is never "
+            "left. Give it another name in ends=."
+        )
+
+
+def with_end(contents: Contents, end: Label, keep_order: bool) -> Contents:
+    """Append `end` to each sequence that does not finish in an absorbing state."""
+    series, (code,) = _with_labels(_only_series(contents), [end], keep_order)
+    offsets, notes = contents.timeline.offsets, []
+    _refuse_inner_ends(series, offsets, [code])
+    if contents.absorbing is None:
+        copies = None if contents.has_sampling_weights else contents.weights
+        final = [one for one in _never_left(series, offsets, copies) if one != code]
+        if final:
+            names = listing(series.labels[one] for one in final)
+            notes.append(f"Never left, so taken as absorbing: {names}. absorbing= sets such states.")
+    else:
+        final = [one for one in match_labels(contents.absorbing, series.labels) if one != HOLE]
+    ends = np.where(np.isin(_last_seen(series, offsets), [*final, code, HOLE]), HOLE, code)
+    notes.append(
+        f"The end state {brief(end)} was added to {np.count_nonzero(ends != HOLE):,} of {len(ends):,} sequences."
+    )
+    return replace(
+        _appended(contents, series, np.arange(len(ends)), ends),
+        absorbing=_absorbing(contents, series, [*final, code]),
+        notes=(*contents.notes, *notes),
+    )
+
+
+def with_counted_ends(
+    contents: Contents, ends: Sequence[Label], counts: FloatArray, keep_order: bool
+) -> Contents:
+    """One weighted copy of each sequence for each of its ends. `counts` is (sequences, ends)."""
+    series, codes = _with_labels(_only_series(contents), ends, keep_order)
+    offsets = contents.timeline.offsets
+    counts = counts * (np.diff(offsets) > 0)[:, None]
+    owners, which = np.nonzero(counts)
+    if not len(owners):
+        raise LagwiseError("Every count in ends= is 0. Check that it names the right columns.")
+    last, chosen = _last_seen(series, offsets)[owners], np.array(codes)[which]
+    ended = _appended(contents, series, owners, np.where(last == chosen, HOLE, chosen))
+    _refuse_inner_ends(ended.series[0], ended.timeline.offsets, codes)
+    names = contents.timeline.ids or range(len(counts))
+    ids = tuple(
+        f"{names[owner]}: {ends[end]}" for owner, end in zip(owners.tolist(), which.tolist(), strict=True)
+    )
+    totals = ", ".join(
+        f"{total:,.10g} in {brief(end)}" for end, total in zip(ends, counts.sum(axis=0), strict=True)
+    )
+    return replace(
+        ended,
+        timeline=replace(ended.timeline, ids=ids),
+        weights=counts[owners, which] * (1.0 if contents.weights is None else contents.weights[owners]),
+        weight_kind=contents.weight_kind or ("sampling" if contents.has_sampling_weights else "counts"),
+        absorbing=_absorbing(contents, series, codes),
+        notes=(*contents.notes, f"Sequences end as counted: {totals}."),
+    )

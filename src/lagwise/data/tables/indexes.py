@@ -1,0 +1,95 @@
+"""What a pandas index says of the time and the id."""
+
+import re
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lagwise.data.tables.columns import name_key
+from lagwise.errors import warn
+
+TIME_NAME = re.compile(
+    r"(\w*[ _.])?(t|ts|time|date|datetime|timestamp|datum|fecha|year|yr|jahr|wave|period|step|visit|epoch)"
+    r"([ _./(].*)?|\w*(date|timestamp)"
+)
+ID_NAME = re.compile(
+    r"id|[psu]id|pidp|uuid|(case|person|patient|subject|participant|respondent|user|customer|client|visitor|session|"
+    r"firm|company|household|station|device|student|actor|individual|sequence)([ _.]?(id|no|nr|number))?|"
+    r"case:concept:name"
+)
+_MOST_LEVELS = 2
+
+
+class IndexRoles(NamedTuple):
+    """The numbers of the levels."""
+
+    id: int | None = None
+    time: int | None = None
+
+
+def _is_dated(level: Any) -> bool:
+    if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or level.dtype.kind == "M":
+        return True
+    return level.dtype == object and level.inferred_type in ("date", "datetime")
+
+
+def _is_named_time(level: Any) -> bool:
+    return level.name is not None and TIME_NAME.fullmatch(name_key(level.name)) is not None
+
+
+def index_roles(index: Any) -> IndexRoles:
+    """Dates, or a name such as "year", make a level the time. The other level of two is the id.
+
+    An index of plain row numbers says nothing: it is often left over from a sort or a filter.
+    """
+    if not isinstance(index, pd.MultiIndex):
+        if _is_dated(index) or _is_named_time(index):
+            return IndexRoles(time=0)
+        return (
+            IndexRoles(id=0)
+            if ID_NAME.fullmatch(name_key(index.name)) and not index.is_unique
+            else IndexRoles()
+        )
+    if index.nlevels != _MOST_LEVELS:
+        return IndexRoles()
+    levels = list(index.levels)
+    for is_time in (_is_dated, _is_named_time):
+        if times := [number for number, level in enumerate(levels) if is_time(level)]:
+            if len(times) == 2 or re.fullmatch(
+                "month|quarter|day|hour|week", name_key(levels[1 - times[0]].name)
+            ):
+                break
+            return IndexRoles(1 - times[0], times[0])
+    else:
+        is_counted = levels[1].dtype.kind in "iuf" and levels[1].name is not None
+        return IndexRoles(0, 1 if is_counted else None)
+    return IndexRoles()
+
+
+def warn_if_unused(index: Any, cause: str = "") -> None:
+    """For an index that may matter, but gave no time or id."""
+    if cause or isinstance(index, pd.MultiIndex):
+        warn(
+            f"The index is not used, so the rows are taken in their order. {cause}"
+            "Name its levels in id= and time= of Sequences.from_frame, or drop it with reset_index(drop=True)."
+        )
+
+
+def aligned(given: Any, index: Any) -> Any:
+    """pandas covariates in the order of the states' `index`, if theirs has the same labels."""
+    if index is None or not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(index):
+        return given
+    if isinstance(given.index, pd.RangeIndex) and given.index.step == 1:
+        return given
+    are_alike = given.index.nlevels == index.nlevels and given.index.is_unique and index.is_unique
+    rows = given.index.get_indexer(index) if are_alike else np.array([-1])
+    are_row_numbers = any(one.dtype.kind in "iu" and one.name is None for one in (index, given.index))
+    if (rows >= 0).all() and not are_row_numbers:
+        return given.iloc[rows]
+    if len(given) == len(index) and ((rows >= 0).all() or not are_row_numbers):
+        warn(
+            "The covariates and the states have different indexes, and are matched by position. To match them "
+            "by label, pass covariates.reindex(states.index). To accept this, pass reset_index(drop=True)."
+        )
+    return given

@@ -1,0 +1,157 @@
+"""Take a table's columns by their role, and place its rows by id and time."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import IntArray
+from lagwise.data.coding.labels import factorize
+from lagwise.data.coding.numbers import is_missing
+from lagwise.data.tables.columns import Column, Table, Use, join_columns, name_key
+from lagwise.data.tables.indexes import index_roles, warn_if_unused
+from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.row_errors import rows_named
+from lagwise.data.time.date_parser import Dates, leaning_of
+from lagwise.data.time.filling import Until, fill
+from lagwise.data.time.parts import joined_time
+from lagwise.data.time.timeline import Timeline, arrange, as_times, code_ids
+from lagwise.errors import LagwiseError, brief, did_you_mean, listing
+
+
+class Placed(NamedTuple):
+    timeline: Timeline
+    source: IntArray | None  # the row at each position, or -1; None if row i is at position i
+    times: Column | None  # to label output
+
+
+def data_column(table: Table, layout: Layout, names: list[str], use: Use, *aliases: str) -> Column:
+    """The columns of a state or covariate end to end, after `missing` and `replace`."""
+    changes = [layout.substitutions(name, *aliases) for name in names]
+    if not any(changes):
+        return table.stacked(names, use)
+    if len(set(changes)) == 1:
+        return table.substituted(names, use, changes[0])
+    return join_columns(
+        [table.substituted([name], use, own) for name, own in zip(names, changes, strict=True)]
+    )
+
+
+def role_column(table: Table, layout: Layout, name: str, use: Use) -> Column:
+    """An id, time or weight. Only substitutions that name it apply."""
+    changes = layout.substitutions(name, by_name_only=True)
+    return table.substituted([name], use, changes) if changes else table.column(name, use)
+
+
+def refuse_unknown_columns(table: Table, layout: Layout) -> None:
+    """A misspelt column in `missing` or `replace` would leave its codes in the data."""
+    for keyword in ("missing", "replace"):
+        setting = getattr(layout, keyword)
+        for name in setting if isinstance(setting, Mapping) else ():
+            is_series = layout.has_row_per_sequence and name_key(name) in map(
+                name_key, layout.state or ["state"]
+            )
+            if not is_series and not table.has(name):
+                raise LagwiseError(
+                    f"{keyword} names no column {brief(name)}. {did_you_mean(name, table.names)}"
+                )
+
+
+def with_whole_time_name(table: Table, layout: Layout) -> Layout:
+    """The command line splits a name such as "Time, UTC" at its comma."""
+    if len(layout.time_columns) > 1:
+        for whole in (mark.join(layout.time_columns) for mark in (",", ", ")):
+            if table.has(whole):
+                return replace(layout, time=whole)
+    return layout
+
+
+def read_times(table: Table, layout: Layout) -> tuple[Dates, Column]:
+    """The time of each row, and the same as the user would know it."""
+    columns = {name: role_column(table, layout, name, "times") for name in layout.time_columns}
+    if len(columns) > 1:
+        dates = joined_time(columns, layout.dayfirst)
+        return dates, dates.values.array
+    (given,) = columns.values()
+    return as_times(given, f"The time {listing(columns)}", layout.dayfirst), given
+
+
+def _until(table: Table, layout: Layout, dates: Dates) -> Until | None:
+    if layout.until is None:
+        return None
+    what, dayfirst = f"until={layout.until!r}", layout.dayfirst
+    dayfirst = leaning_of(dates.notes) if dayfirst is None else dayfirst
+    rows = np.arange(len(dates.values))
+    if is_column := table.has(layout.until):
+        values = role_column(table, layout, layout.until, "times")
+        indices, distinct = factorize(values, what)
+        rows = rows[~np.array([*map(is_missing, distinct), True])[indices]]  # an open spell has no end
+        if not len(rows):
+            return None
+        with rows_named(lambda row: (int(rows[row]),)):
+            ends = as_times(values[rows], what, dayfirst).values
+    else:
+        try:
+            ends = as_times(np.array([layout.until], dtype=object), what, dayfirst).values.repeat(len(rows))
+        except LagwiseError:
+            raise LagwiseError(
+                f"{what} is neither a column nor a time such as 2024-01-31. {did_you_mean(layout.until, table.names)}"
+            ) from None
+    if isinstance(ends, pd.DatetimeIndex) != isinstance(dates.values, pd.DatetimeIndex):
+        raise LagwiseError(
+            f"{what} and time= must both be dates, or both numbers. Write them in the same way."
+        )
+    if isinstance(ends, pd.DatetimeIndex) and ends.tz != (zone := dates.values.tz):
+        ends = ends.tz_convert(zone) if ends.tz else ends.tz_localize(zone, True, "shift_forward")
+    return Until(ends, rows, is_column)
+
+
+def _place(table: Table, layout: Layout, n_rows: int) -> Placed:
+    ids: Any = None
+    if layout.id is not None:
+        ids = code_ids(role_column(table, layout, layout.id, "labels"), f"The id {layout.id!r}")
+    dates, given = read_times(table, layout) if layout.time else (None, None)
+    what = "The index" if "time" in layout.from_index else f"The time {listing(layout.time_columns)}"
+    if layout.gaps != "fill":
+        timeline = arrange(n_rows, ids, dates, what, gaps=layout.gaps, step=layout.step)
+        return Placed(replace(timeline, known_sources=None), timeline.sources(), given)
+    if dates is None:
+        raise LagwiseError("gaps='fill' needs the time of each change. Name its column with time=.")
+    timeline, source, times = fill(ids, dates.values, _until(table, layout, dates), layout.step, what)
+    return Placed(replace(timeline, notes=dates.notes + timeline.notes), source, times)
+
+
+def _with_index(table: Table, layout: Layout) -> Layout:
+    """The id and the time that nobody named are those of the index, if it has them."""
+    taken = {table.find(name) for name in layout.columns() if table.has(name)}
+    found = {
+        role: table.level_names[level]
+        for role, level in index_roles(table.index)._asdict().items()
+        if level is not None and getattr(layout, role) is None and table.level_names[level] not in taken
+    }
+    return replace(layout, from_index=(*layout.from_index, *found), **found) if found else layout
+
+
+def place_rows(table: Table, layout: Layout, n_rows: int) -> tuple[Placed, Layout]:
+    """The layout comes back with the levels of the index that were used."""
+    indexed = layout if table.index is None else _with_index(table, layout)
+    if indexed is layout:
+        if layout.id is None and layout.time is None:
+            warn_if_unused(table.index)
+        return _place(table, layout, n_rows), layout
+    try:
+        placed = _place(table, indexed, n_rows)
+    except LagwiseError as error:
+        if layout.gaps == "fill":
+            raise
+        warn_if_unused(table.index, f"{str(error).partition('. ')[0]}. ")
+        return _place(table, layout, n_rows), layout
+    note = f"The index gives the {' and the '.join(indexed.from_index)}."
+    placed = placed._replace(timeline=replace(placed.timeline, notes=(note, *placed.timeline.notes)))
+    # A level without a name cannot be asked of another table.
+    unnamed: dict[str, Any] = {
+        role: None for role in indexed.from_index if getattr(indexed, role).startswith("index level")
+    }
+    return placed, replace(indexed, **unnamed)

@@ -1,0 +1,145 @@
+"""The keywords `missing` and `replace`: values that stand for others."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from lagwise.data.coding.labels import NUMBER, Label, as_label, factorize, label_key
+from lagwise.data.tables.column_threads import distinct_text
+from lagwise.data.tables.columns import Column, is_collection, name_key
+from lagwise.errors import LagwiseError, brief
+
+_CHUNK = 1 << 16
+_EXACT = 2**53  # the integers that a float holds
+
+
+def _labels(values: Any, what: str) -> list[Label | None]:
+    if isinstance(values, set | frozenset):
+        values = sorted(values, key=repr)
+    return [as_label(value, what) for value in (values if is_collection(values) else [values])]
+
+
+def checked_missing(missing: Any) -> Any:
+    """A list of codes, or a dict of such lists by column."""
+    if isinstance(missing, Mapping):
+        return {str(name): _labels(codes, "missing") for name, codes in missing.items()}
+    return _labels(missing, "missing")
+
+
+def _pairs(given: Any) -> list[list[Label | None]]:
+    pairs = list(given.items() if isinstance(given, Mapping) else given) if is_collection(given) else [given]
+    if not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise LagwiseError(
+            f"replace must be a dict such as {{'T': 0.01}}, or a dict of those by column; got {brief(given)}."
+        )
+    return [_labels(pair, "replace") for pair in pairs]
+
+
+def checked_replace(replace: Any) -> Any:
+    """A list of [old, new], or a dict of such lists by column. A saved model has no numbers as keys."""
+    if isinstance(replace, Mapping) and any(map(is_collection, replace.values())):
+        return {str(name): _pairs(pairs) for name, pairs in replace.items()}
+    return _pairs(replace)
+
+
+def _key(value: Any) -> tuple[int, Any]:
+    """-999 is also "-999" and "-999.0", but 7 is not "007". An empty cell is None."""
+    if isinstance(value, str):
+        value = value.strip().replace("\u2212", "-")
+        is_padded = value[:1] == "0" and value[1:2].isdigit()
+        if len(value) < 16 and not is_padded and NUMBER.fullmatch(value):
+            value = float(value)
+    return label_key("" if value is None else value)
+
+
+@dataclass(frozen=True)
+class Substitutions:
+    """Those of one column. A new value of None is missing."""
+
+    pairs: tuple[tuple[Label | None, Label | None], ...] = ()
+
+    @classmethod
+    def of(cls, missing: Any, replace: Any, names: Sequence[str], *, by_name_only: bool) -> "Substitutions":
+        """For a column that goes by any of `names`. An id, time or weight of 99 is no code, unless named."""
+        keys = set(map(name_key, names))
+
+        def own(setting: Any) -> list[Any]:
+            if isinstance(setting, Mapping):
+                return [one for name, given in setting.items() if name_key(name) in keys for one in given]
+            return [] if by_name_only or setting is None else setting
+
+        codes = {_key(code) for code in own(missing)}
+        changes = [(old, None if _key(new) in codes else new) for old, new in own(replace)]
+        return cls((*((code, None) for code in own(missing)), *changes))
+
+    def __bool__(self) -> bool:
+        return bool(self.pairs)
+
+    @cached_property
+    def _new(self) -> dict[tuple[int, Any], Label | None]:
+        return {_key(old): new for old, new in self.pairs}
+
+    @property
+    def give_numbers(self) -> bool:
+        return not any(isinstance(new, str | bool) for _, new in self.pairs)
+
+    @property
+    def of_words(self) -> dict[str, Label | None]:
+        """Those whose old value is no number."""
+        return {old: new for (kind, old), new in self._new.items() if kind == 2}
+
+    def value(self, old: Any) -> Any:
+        plain = as_label(old, "A column") if isinstance(old, str | np.generic) else old
+        is_label = plain is None or isinstance(plain, str | int | float)
+        return self._new.get(_key(plain), old) if is_label else old
+
+    def text(self, old: str, decimal: str = ".") -> str:
+        """As `value`, for a cell of a file."""
+        number = old.replace(decimal, ".")
+        key = _key(number if NUMBER.fullmatch(number.strip()) else as_label(old, "A column"))
+        new = self._new.get(key, old)
+        return "" if new is None else str(new)
+
+    def in_text(self, column: Any, decimal: str = ".") -> Any:
+        """For a chunked Arrow array of text."""
+        if not self:
+            return column
+        indices, distinct = distinct_text(column)
+        new = pa.array([self.text(old, decimal) for old in distinct.to_pylist()], pa.string())
+        return pa.chunked_array(
+            [new.take(indices[at : at + _CHUNK]) for at in range(0, len(indices), _CHUNK)], pa.string()
+        )
+
+    def in_numbers(self, values: Any) -> Any:
+        """For an array of floats, if all the new values are numbers."""
+        changed = values.copy()
+        for (kind, old), new in self._new.items():
+            if kind == 1 and abs(old) <= float(np.finfo(values.dtype).max):
+                changed[values == old] = np.nan if new is None else new
+        return changed
+
+    def applied(self, values: Column) -> Column:
+        if not self or not len(values):
+            return values
+        if isinstance(values, np.ndarray) and values.dtype.kind == "f" and self.give_numbers:
+            changed = self.in_numbers(values)
+            if (blank := self.value(None)) is not None:
+                changed[np.isnan(values)] = blank
+            return changed
+        indices, distinct = factorize(values, "A column")
+        new = [self.value(old) for old in (*distinct, None)]
+        if isinstance(values, pd.Categorical):
+            kept = {label_key(label): label for label in new if label is not None}
+            places = {key: place for place, key in enumerate(kept)}
+            codes = np.array([-1 if label is None else places[label_key(label)] for label in new])
+            categories = pd.Index(list(kept.values()), dtype=object)
+            return pd.Categorical.from_codes(codes[indices], categories, values.ordered, validate=False)
+        if all(one is None or (type(one) is int and abs(one) < _EXACT) for one in new):
+            numbers = np.array(new, dtype=np.float64)[indices]
+            return numbers if np.isnan(numbers).any() else numbers.astype(np.int64)
+        return np.fromiter(new, dtype=object)[indices]
