@@ -5,7 +5,6 @@ from scipy import special, stats
 
 import lagwise as lw
 from lagwise.display.text import checks as verdicts
-from lagwise.workflow.checking.checks import dependence_test
 from tests.contract.samples import LAW, chain, driven
 
 

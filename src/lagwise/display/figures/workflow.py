@@ -1,4 +1,4 @@
-"""Figures for comparisons, checks, covariate effects, forecasts and the bootstrap."""
+"""Figures for comparisons, covariate effects, forecasts and the bootstrap."""
 
 from typing import Any
 
@@ -17,18 +17,18 @@ from lagwise.display.figures.style import (
     state_colours,
     tidy,
 )
-from lagwise.display.text import checks
+from lagwise.display.text.comparison import clearly_behind
 
 _MOST_BARS = 20
 _MOST_FORECAST_STATES = 20
 
 
-def _name_rows(axes: Any, names: list[str]) -> None:
+def name_rows(axes: Any, names: list[str]) -> None:
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
 
 
-def _flag_colours(flagged: Any) -> list[str]:
+def flag_colours(flagged: Any) -> list[str]:
     return [HIGHLIGHT if flag else ACCENT for flag in flagged]
 
 
@@ -41,65 +41,18 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
     figure = new_figure(6.4, 1.2 + 0.3 * len(scored))
     axes = figure.subplots()
     axes.axvline(0, color=MUTED, lw=0.8)
-    for row, (value, width) in enumerate(zip(gap, margin, strict=True)):
+    for row, (value, width, behind) in enumerate(zip(gap, margin, clearly_behind(scored), strict=True)):
         if value > edge:
             axes.text(edge, row, f"{value:.3g} \u2192", ha="right", va="center", fontsize=9, color=INK)
         else:
-            axes.errorbar(value, row, xerr=width, fmt="o", color=ACCENT if value <= width else MUTED)
+            axes.errorbar(value, row, xerr=width, fmt="o", color=MUTED if behind else ACCENT)
     axes.set_xlim(min((gap - margin).min(), 0) - 0.04 * edge, edge)
-    _name_rows(axes, [plot_label(name) for name in scored.index])
+    name_rows(axes, [plot_label(name) for name in scored.index])
     tidy(
         axes,
         "Held-out log loss above the best",
         "Bars are two standard errors; grey models are clearly behind",
     )
-    return figure
-
-
-def _draw_calibration(axes: Any, table: pd.DataFrame) -> None:
-    axes.plot([0, 1], [0, 1], color=MUTED, lw=0.8)
-    axes.errorbar(table["predicted"], table["observed"], yerr=2 * table["std_error"], fmt="none", color=MUTED)
-    axes.scatter(
-        table["predicted"], table["observed"], c=_flag_colours(checks.miscalibrated(table)), s=22, zorder=3
-    )
-    axes.set(xlim=(-0.03, 1.03), ylim=(-0.03, 1.03))
-    tidy(axes, "Calibration", "predicted", "observed")
-
-
-def _draw_dependence(axes: Any, table: pd.DataFrame) -> None:
-    strongest = table.assign(flagged=checks.dependent(table)).sort_values("p_value").drop_duplicates("lag")
-    heights = -np.log10(strongest["p_value"].clip(lower=1e-30))
-    axes.bar(strongest["lag"], heights, color=_flag_colours(strongest["flagged"]), width=0.7)
-    axes.axhline(-np.log10(checks.LEVEL / len(table)), color=MUTED, lw=0.8, ls="--")
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_xlim(0.3, table["lag"].max() + 0.7)
-    tidy(axes, "Dependence left", "lag", "-log10 p")
-
-
-def _draw_runs(axes: Any, table: pd.DataFrame) -> None:
-    table = (
-        table.assign(flagged=checks.wrong_runs(table))
-        .sort_values("runs", ascending=False)
-        .head(8)
-        .sort_index()
-    )
-    rows = np.arange(len(table))
-    axes.errorbar(table["simulated_mean"], rows, xerr=2 * table["std_error"], fmt="|", ms=11, color=MUTED)
-    axes.scatter(table["observed_mean"], rows, c=_flag_colours(table["flagged"]), s=22, zorder=3)
-    names = table["series"] + ": " + table["state"].astype(str) if "series" in table else table["state"]
-    _name_rows(axes, [plot_label(name) for name in names])
-    tidy(axes, "Mean run length", "steps: observed as a dot, simulated as a bar")
-
-
-def checks_figure(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd.DataFrame) -> Figure:
-    lower_height = 1.0 + 0.22 * min(len(runs), 8)
-    figure = new_figure(6.4, 2.7 + lower_height)
-    grid = figure.add_gridspec(2, 1, height_ratios=[2.7, lower_height])
-    upper, lower = figure.add_subfigure(grid[0]), figure.add_subfigure(grid[1])
-    left, right = upper.subplots(1, 2)
-    _draw_calibration(left, calibration)
-    _draw_dependence(right, dependence)
-    _draw_runs(lower.subplots(), runs)
     return figure
 
 
@@ -114,13 +67,13 @@ def effects_figure(table: pd.DataFrame) -> Figure:
     axes = figure.subplots()
     sizes = 100 * table["mean_size"]
     axes.barh(range(len(table)), 2 * sizes, left=-sizes, color="#e8ecef", height=0.6)
-    axes.barh(range(len(table)), 100 * table["effect"], color=_flag_colours(table["effect"] < 0), height=0.6)
+    axes.barh(range(len(table)), 100 * table["effect"], color=flag_colours(table["effect"] < 0), height=0.6)
     axes.axvline(0, color=MUTED, lw=0.8)
     names = [
         f"{plot_label(row.covariate, 16)} {plot_label(row.change, 22)}\non {plot_label(row.outcome)}"
         for row in table.itertuples()
     ]
-    _name_rows(axes, names)
+    name_rows(axes, names)
     tidy(axes, "Covariate effects", "percentage points; grey is the mean size, either way")
     return figure
 

@@ -1,68 +1,130 @@
 """The model checks, in words."""
 
-import numpy as np
+from typing import NamedTuple
+
 import pandas as pd
-from scipy.special import ndtri
 
 from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined, lags_text
+from lagwise.display.words import counted, joined, lags_text
 
 LEVEL = 0.01
 """The chance that one check flags a correct model. It is shared among that check's rows."""
 
 _FEWEST = 20  # rows in a bin, or runs, below which passing a check means nothing
 _SMALLEST_GAP = 0.01  # in long data, smaller errors of calibration are significant but of no consequence
+_MANY_LAGS = 4
 
 
-def _beyond_chance(gap: pd.Series, error: pd.Series, slack: pd.Series) -> pd.Series:
-    """`slack` is one count's worth, which keeps a single rare event from being flagged."""
-    return gap.abs() - slack > ndtri(1 - LEVEL / (2 * max(len(gap), 1))) * error
+class Verdict(NamedTuple):
+    failed: bool
+    sentence: str
 
 
-def miscalibrated(calibration: pd.DataFrame) -> pd.Series:
-    gap = calibration["observed"] - calibration["predicted"]
-    return _beyond_chance(gap, calibration["std_error"], 1 / calibration["count"]) & (
-        gap.abs() > _SMALLEST_GAP
-    )
+def threshold(table: pd.DataFrame) -> float:
+    """The p-value under which a row is flagged."""
+    return LEVEL / max(int(table["p_value"].notna().sum()), 1)
 
 
 def dependent(dependence: pd.DataFrame) -> pd.Series:
-    return dependence["p_value"] < LEVEL / len(dependence)
+    return dependence["p_value"] < threshold(dependence)
 
 
 def wrong_runs(runs: pd.DataFrame) -> pd.Series:
-    return _beyond_chance(runs["observed_mean"] - runs["simulated_mean"], runs["std_error"], 1 / runs["runs"])
+    return runs["p_value"] < threshold(runs)
 
 
-def _calibration_verdict(calibration: pd.DataFrame) -> str:
+def miscalibrated(calibration: pd.DataFrame) -> pd.Series:
+    gap = (calibration["observed"] - calibration["predicted"]).abs()
+    return (calibration["p_value"] < threshold(calibration)) & (gap > _SMALLEST_GAP)
+
+
+def _in_series(rows: pd.DataFrame) -> str:
+    return f" in {joined(rows['series'].unique())}" if "series" in rows else ""
+
+
+def _at_lags(lags: pd.Series) -> str:
+    distinct = sorted(set(lags))
+    return f"at lag{'s' * (len(distinct) > 1)} {lags_text(distinct)}"
+
+
+def _calibration_verdict(calibration: pd.DataFrame) -> Verdict:
     off = calibration[miscalibrated(calibration)]
     if len(off):
-        worst = off.iloc[int(np.argmax((off["observed"] - off["predicted"]).abs()))]
-        given, observed = worst["predicted"], worst["observed"]
-        return f"Calibration is off: states given {given:.1%} occurred {observed:.1%} of the time."
-    if calibration["count"].max() < _FEWEST:
-        return "There are too few rows to check the calibration."
-    return "Predicted probabilities agree with the observed frequencies."
+        worst = off.loc[[(off["observed"] - off["predicted"]).abs().idxmax()]]
+        given, observed = worst["predicted"].iloc[0], worst["observed"].iloc[0]
+        return Verdict(
+            True,
+            f"Calibration is off{_in_series(worst)}: states given {given:.1%} occurred {observed:.1%} of the time.",
+        )
+    if not (calibration["count"] >= _FEWEST).any():
+        return Verdict(False, "There are too few rows to check the calibration.")
+    return Verdict(False, "Predicted probabilities agree with the observed frequencies.")
 
 
-def _dependence_verdict(dependence: pd.DataFrame) -> str:
-    if lags := sorted(set(dependence.loc[dependent(dependence), "lag"])):
-        return f"Dependence remains at lag{'s' * (len(lags) > 1)} {joined(lags)}, so a richer model may do better."
-    if tested := sorted(set(dependence.loc[dependence["df"] > 0, "lag"])):
-        return f"No leftover dependence shows at lag{'s' * (len(tested) > 1)} {lags_text(tested)}."
-    return "There are too few rows to test for leftover dependence."
+def _dependence_verdict(dependence: pd.DataFrame) -> Verdict:
+    if len(found := dependence[dependent(dependence)]):
+        remedy = (
+            ". Long memory looks like that, but so do sequences that differ, seasons and slow drift; "
+            "lagwise.explain tells them apart."
+            if found["lag"].nunique() >= _MANY_LAGS
+            else ", so a richer model may do better."
+        )
+        return Verdict(True, f"Dependence remains {_at_lags(found['lag'])}{_in_series(found)}{remedy}")
+    if len(tested := dependence[dependence["df"] > 0]):
+        return Verdict(False, f"No leftover dependence shows {_at_lags(tested['lag'])}{_in_series(tested)}.")
+    return Verdict(False, "There are too few rows to test for leftover dependence.")
 
 
-def _runs_verdict(runs: pd.DataFrame) -> str:
-    if states := list(dict.fromkeys(runs.loc[wrong_runs(runs), "state"])):
-        return f"Simulated runs of {joined(states)} differ in length from the observed ones."
-    if runs["runs"].sum() < _FEWEST:
-        return "There are too few runs to check their lengths."
-    return "Simulated runs are about as long as the observed ones."
+def _other_verdicts(others: pd.DataFrame) -> list[Verdict]:
+    if not len(others):
+        return []
+    found, tested = others[dependent(others)], others[others["df"] > 0]
+    verdicts = []
+    if len(found):
+        names = joined(found.sort_values("p_value")["source"].unique())
+        verdicts.append(
+            Verdict(
+                True,
+                f"Dependence remains on {names}: the model's errors{_in_series(found)} can still be predicted.",
+            )
+        )
+    elif len(tested):
+        reach = f", up to {counted(tested['lag'].max(), 'step')} back" if tested["lag"].max() else ""
+        verdicts.append(
+            Verdict(False, f"No leftover dependence shows on {joined(tested['source'].unique())}{reach}.")
+        )
+    if untested := [name for name in others["source"].unique() if name not in set(tested["source"])]:
+        verdicts.append(
+            Verdict(False, f"Untested, with too few rows, sequences or values: {joined(untested)}.")
+        )
+    return verdicts
 
 
-def checks_summary(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd.DataFrame) -> Summary:
-    findings = [_calibration_verdict(calibration), _dependence_verdict(dependence), _runs_verdict(runs)]
+def _runs_verdict(runs: pd.DataFrame) -> Verdict:
+    if len(wrong := runs[wrong_runs(runs)]):
+        states = joined(wrong["state"].unique())
+        return Verdict(
+            True, f"Runs of {states}{_in_series(wrong)} differ in length from those that the model gives."
+        )
+    tested = runs[runs["p_value"].notna()]
+    if tested["runs"].sum() < _FEWEST:
+        return Verdict(False, "There are too few runs to check their lengths.")
+    which = "" if len(tested) == len(runs) else f" of {joined(tested['state'].unique())}"
+    return Verdict(False, f"Runs{which} are about as long, and as varied in length, as the model expects.")
+
+
+def checks_summary(
+    calibration: pd.DataFrame, dependence: pd.DataFrame, others: pd.DataFrame, runs: pd.DataFrame,
+    n_impossible: int, notes: list[str],
+) -> Summary:  # fmt: skip
+    verdicts = [
+        _calibration_verdict(calibration),
+        _dependence_verdict(dependence),
+        _runs_verdict(runs),
+        *_other_verdicts(others),
+    ]
+    if n_impossible:
+        verdicts.insert(0, Verdict(True, f"The model rules out the state of {counted(n_impossible, 'row')}."))
     sections = [
         Section(
             "Calibration",
@@ -74,6 +136,15 @@ def checks_summary(calibration: pd.DataFrame, dependence: pd.DataFrame, runs: pd
             dependence,
             "A score test of each lag against the model's errors.",
         ),
-        Section("Run lengths", runs, "Steps spent in a state at a stretch, in the data and in simulations."),
+        Section(
+            "Run lengths",
+            runs,
+            "Steps spent in a state at a stretch, in the data and in simulations. The p-value compares the "
+            "whole distribution of lengths, not only the mean.",
+        ),
     ]
-    return Summary("Model checks", findings, sections=sections)
+    if len(others):
+        caption = "The same score test for each covariate and other series, whether or not the model uses it."
+        sections.append(Section("Dependence on covariates and other series", others, caption))
+    findings = [verdict.sentence for verdict in sorted(verdicts, key=lambda verdict: not verdict.failed)]
+    return Summary("Model checks", findings, sections=sections, notes=notes)

@@ -1,28 +1,21 @@
-"""The bootstrap, with the selection of lags and contexts repeated in every refit.
+"""The bootstrap, with the selection of lags and contexts repeated in every refit."""
 
-Blocks and sequences are resampled by halves: a refit gets a random half of them, each once. An estimate from
-a half varies about the full one just as under the usual draws with replacement. But those repeat rows, which
-doubles every chance pattern, and selection then finds long memory in pure noise.
-"""
-
-import warnings
 from collections import Counter
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from lagwise.arrays import HOLE, FloatArray, offsets_of
-from lagwise.data.coding.variables import StateSeries
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.data.limits import check_memory
 from lagwise.data.sequences import Sequences
-from lagwise.data.tables.assembly import Contents
 from lagwise.display.progress import progress
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined
-from lagwise.errors import LagwiseError, LagwiseWarning, warn
+from lagwise.errors import LagwiseError, silenced, warn
 from lagwise.models.base.arguments import (
     check_choice,
     check_integer,
@@ -33,8 +26,11 @@ from lagwise.models.base.arguments import (
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.numerics.parallel import task_map
 from lagwise.workflow.checking import effects
+from lagwise.workflow.checking.after_selection import MOST_CORRECTED, Correction, share_limits
 from lagwise.workflow.checking.model_on_data import Applied, require_model
-from lagwise.workflow.comparing.splitting import deal, is_panel
+from lagwise.workflow.checking.resampling import as_fitted, resampled, units_of, with_copies_apart
+from lagwise.workflow.checking.residuals import Residuals
+from lagwise.workflow.comparing.splitting import is_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -44,15 +40,21 @@ _MOST_LAST_STATES = 20
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
-    """The result of `bootstrap`. Intervals are percentiles over the refits."""
+    """The result of `bootstrap`. Each interval spans the percentiles of the refits, and also the limits of an
+    estimate made without selection, so that it covers an effect that selection drops.
+    """
 
     lags: pd.Series  # the share of refits that chose each lag
     contexts: pd.Series  # and each context; empty for a family without contexts
-    probabilities: pd.DataFrame  # the mean predicted law after each last state, with `lower` and `upper`
+    probabilities: (
+        pd.DataFrame
+    )  # the mean predicted probabilities after each last state, with `lower` and `upper`
     effects: pd.DataFrame  # as `covariate_effects`, with `lower` and `upper`
     models: list[Any]  # the refits
     method: str
     level: float
+    notes: tuple[str, ...] = ()
+    _corrections: tuple[Correction, ...] = ()
 
     def predict_interval(self, data: Any, *, covariates: Any = None) -> tuple[Any, Any]:
         """The lower and upper limits for each entry of `predict_proba(data)`."""
@@ -61,7 +63,15 @@ class Bootstrap:
         check_memory(24.0 * cells * len(self.models), "The intervals", "Pass fewer rows.")
         laws = [model.predict_proba(data, covariates=covariates) for model in self.models]
         joint = [np.hstack(list(law.values())) if isinstance(law, dict) else law for law in laws]
-        lower, upper = (first._by_series(first._split(limit)) for limit in _limits(joint, self.level))
+        limits = _percentiles(joint, self.level)
+        for correction in self._corrections:
+            coded, rows = correction.model._encode(data, covariates)
+            columns = sum(coded.n_states[: correction.terms.series]) + correction.states
+            own = np.concatenate([laws[:, columns] for _, laws in correction.model._batches(coded, rows)])
+            limits[..., columns] = _span(
+                limits[..., columns], correction.probability_limits(coded, rows), own
+            )
+        lower, upper = (first._by_series(first._split(limit)) for limit in limits)
         return lower, upper
 
     def summary(self) -> Summary:
@@ -81,9 +91,8 @@ class Bootstrap:
             "Probabilities": self.probabilities,
             "Covariate effects": self.effects,
         }
-        return Summary(
-            "Bootstrap", [finding], facts, [Section(title, one) for title, one in tables.items() if len(one)]
-        )
+        sections = [Section(title, one) for title, one in tables.items() if len(one)]
+        return Summary("Bootstrap", [finding], facts, sections, list(self.notes))
 
     def plot(self) -> "Figure":
         """How often each lag was chosen."""
@@ -98,66 +107,127 @@ class Bootstrap:
         return self.summary()._repr_html_()
 
 
-def _limits(draws: list[FloatArray], level: float) -> FloatArray:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)  # a category that no refit saw has no interval
-        return np.nanquantile(draws, [0.5 - level / 2, 0.5 + level / 2], axis=0).reshape(2, *draws[0].shape)
+def _percentiles(draws: list[FloatArray], level: float) -> FloatArray:
+    """(2, ...), over the refits that have a value: a category that none saw has no interval."""
+    stacked, shares = np.array(draws, dtype=np.float64), [0.5 - level / 2, 0.5 + level / 2]
+    missing = np.isnan(stacked)
+    if not missing.any():
+        return np.quantile(stacked, shares, axis=0).reshape(2, *stacked.shape[1:])
+    unseen = missing.all(axis=0)
+    return np.where(unseen, np.nan, np.nanquantile(np.where(unseen, 0, stacked), shares, axis=0))
 
 
-def half_of_blocks(n_rows: int, length: int, generator: np.random.Generator) -> FloatArray:
-    """1 for the rows of a random half of the blocks, whose edges are random too.
-
-    Blocks are never glued together: a drawn row keeps its real past, so no transition is invented.
-    """
-    blocks = (np.arange(n_rows) + generator.integers(n_rows)) % n_rows // length
-    drawn = (generator.permutation(blocks.max() + 1) + generator.integers(2)) % 2
-    return drawn[blocks].astype(np.float64)
-
-
-def _resampled(applied: Applied, method: str, length: int, generator: np.random.Generator) -> Contents:
-    """A data set in the model's own states, so that cut points stay fixed."""
-    contents, data = applied.contents, applied.data
-    codes = applied.simulated(generator) if method == "model" else data.codes
-    pairs = zip(applied.model._schema.series, codes, strict=True)
-    contents = replace(
-        contents, series=tuple(StateSeries(one.name, own, one.labels, cuts=one.cuts) for one, own in pairs)
+def _span(one: FloatArray, other: FloatArray, estimate: FloatArray) -> FloatArray:
+    """(2, ...): the narrowest limits that hold both pairs and the estimate."""
+    return np.array(
+        [np.fmin.reduce([one[0], other[0], estimate]), np.fmax.reduce([one[1], other[1], estimate])]
     )
-    if method == "block":
-        return replace(contents, repeats=half_of_blocks(data.n_rows, length, generator))
-    return replace(contents, weights=deal(contents, 2, generator)[0]) if method == "sequence" else contents
+
+
+def _last_states(applied: Applied) -> list[tuple[int, int]]:
+    """By series, the commonest states that some row follows."""
+    found, rows = [], applied.observed_rows()
+    for series in range(len(applied.data.codes)):
+        last = applied.data.pasts(rows, [1], series)[:, 0]
+        values, counts = np.unique(last[last != HOLE], return_counts=True)
+        common = np.sort(values[np.argsort(-counts, kind="stable")[:_MOST_LAST_STATES]])
+        found += [(series, int(value)) for value in common]
+    return found
+
+
+def _follows(applied: Applied, rows: IntArray, series: int, state: int) -> BoolArray:
+    return applied.data.pasts(rows, [1], series)[:, 0] == state
 
 
 def _probabilities(applied: Applied) -> pd.DataFrame:
     data, model, rows = applied.data, applied.model, applied.observed_rows()
-    keys, found = effects.state_keys(model._schema), []
-    edges = offsets_of(list(data.n_states))
-    for series, alphabet in enumerate(model._schema.series):
-        last = data.pasts(rows, [1], series)[:, 0]
-        values, counts = np.unique(last[last != HOLE], return_counts=True)
-        for value in np.sort(values[np.argsort(-counts, kind="stable")[:_MOST_LAST_STATES]]):
-            law = effects.mean_law(model, data, rows[last == value])
-            columns = range(edges[series], edges[series + 1])
-            found += [{"after": alphabet.labels[value], **keys[i], "probability": law[i]} for i in columns]
+    keys, edges, found = effects.state_keys(model._schema), offsets_of(list(data.n_states)), []
+    for series, state in _last_states(applied):
+        law = effects.mean_law(model, data, rows[_follows(applied, rows, series, state)])
+        label, columns = model._schema.series[series].labels[state], range(edges[series], edges[series + 1])
+        found += [{"after": label, **keys[i], "probability": law[i]} for i in columns]
     return pd.DataFrame(found, columns=[*list(keys[0])[:-1], "after", "state", "probability"])
 
 
-def _replicate(
-    task: tuple[Applied, Contents, str, int, np.random.Generator],
-) -> tuple[SequenceModel, FloatArray, FloatArray] | str:
-    applied, sample, method, length, generator = task
-    model, schema = clone(applied.model), applied.model._schema
+@dataclass(frozen=True)
+class _Plan:
+    """What every refit shares."""
+
+    whole: Applied
+    sample: Applied  # the rows that probabilities and effects are averaged over
+    contrasts: list[effects.Contrast]
+    method: str
+    length: int  # of a block
+    level: float
+
+    def observed_limits(self) -> FloatArray:
+        """For `_probabilities`, from the shares observed, which no selection has touched."""
+        data, parts = self.whole.data, [np.empty((2, 0))]
+        for series, state in _last_states(self.sample):
+            rows = np.flatnonzero(data.fitting_rows(0, "use", series).mask)
+            rows, n_states = rows[_follows(self.whole, rows, series, state)], data.n_states[series]
+            if not len(rows):
+                parts.append(np.full((2, n_states), np.nan))
+                continue
+            units, weights = units_of(data, rows, self.method, self.length), data.weights_of(rows)
+            parts.append(
+                share_limits(data.codes[series, rows], n_states, weights, data.sampled, units, self.level)
+            )
+        return np.hstack(parts)
+
+    def corrections(self) -> Iterator[Correction]:
+        for series in range(len(self.whole.data.codes)):
+            residuals = Residuals.of(self.whole, series, MOST_CORRECTED)
+            if len(residuals.rows):
+                units = units_of(self.whole.data, residuals.rows, self.method, self.length)
+                yield Correction.fit(residuals, units, self.level)
+
+    def effect_limits(self, corrections: tuple[Correction, ...]) -> FloatArray:
+        data = self.sample.data
+        limits = np.full((2, len(self.contrasts), sum(data.n_states)), np.nan)
+        for index, contrast in enumerate(self.contrasts):
+            versions, rows = (
+                effects.changed(data, contrast),
+                effects.rows_affected(self.sample, contrast.covariate),
+            )
+            for one in corrections:
+                columns = sum(data.n_states[: one.terms.series]) + one.states
+                limits[:, index, columns] = one.effect_limits(versions, rows)
+        return limits.reshape(2, -1)
+
+
+def _replicate(task: tuple[_Plan, np.random.Generator]) -> tuple[SequenceModel, FloatArray, FloatArray] | str:
+    plan, generator = task
+    model = clone(plan.whole.model)
     if "random_state" in model.get_params():
         model.set_params(random_state=int(generator.integers(2**31)))
     try:
-        model.fit(Sequences._of(_resampled(applied, method, length, generator)))
+        model.fit(Sequences._of(resampled(plan.whole, plan.method, plan.length, generator)))
     except LagwiseError as error:
         return str(error)
-    refit = Applied.of(model, Sequences._of(sample))
+    refit = Applied.of(model, Sequences._of(plan.sample.contents))
     return (
         model,
         _probabilities(refit)["probability"].to_numpy(),
-        effects.effects_table(schema, refit)["effect"].to_numpy(),
+        effects.effects_table(refit, plan.contrasts)["effect"].to_numpy(),
     )
+
+
+def _plan(applied: Applied, method: str, block_length: int | None, level: float) -> _Plan:
+    model, contents = applied.model, as_fitted(applied.contents)
+    if method == "auto":
+        method = "sequence" if is_panel(contents) else "block"
+    if method == "sequence" and len(applied.data.offsets) < 3:
+        raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
+    whole = Sequences._of(contents if method == "sequence" else with_copies_apart(contents))
+    applied, sample = Applied.of(model, whole), Applied.of(model, whole, most_rows=effects.MOST_ROWS)
+    n_rows = applied.data.n_rows
+    length = (
+        round(n_rows**0.5)
+        if block_length is None
+        else check_integer("block_length", block_length, 1, max(n_rows // 2, 1))
+    )
+    return _Plan(applied, sample, list(effects.contrasts_of(sample.data)), method, length, level)
 
 
 def _shares(chosen: list[Any], name: str) -> pd.Series:
@@ -199,22 +269,9 @@ def bootstrap(
     if not require_model(model).__sklearn_is_fitted__():
         model = clone(model).fit(data, covariates=covariates)
     applied = Applied.of(model, data, covariates)
-    if method == "auto":
-        method = "sequence" if is_panel(applied.contents) else "block"
-    if method == "sequence" and len(applied.data.offsets) < 3:
-        raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
-    n_rows = applied.data.n_rows
-    length = (
-        round(n_rows**0.5)
-        if block_length is None
-        else check_integer("block_length", block_length, 1, max(n_rows // 2, 1))
-    )
-    sample = Applied.of(model, Sequences._of(applied.contents), most_rows=effects.MOST_ROWS)
-    tasks = [
-        (applied, sample.contents, method, length, stream) for stream in make_generator(random_state).spawn(n)
-    ]
-    with warnings.catch_warnings(), progress("Bootstrap", n) as advance:
-        warnings.simplefilter("ignore", LagwiseWarning)
+    plan = _plan(applied, method, block_length, level)
+    tasks = [(plan, stream) for stream in make_generator(random_state).spawn(n)]
+    with silenced(), progress("Bootstrap", n) as advance:
         results = task_map(_replicate, tasks, check_n_jobs(n_jobs), advance)
     failures = [result for result in results if isinstance(result, str)]
     if len(failures) > n - 2:
@@ -223,18 +280,27 @@ def bootstrap(
         warn(f"{len(failures):,} of {n:,} refits failed and are left out. The first: {failures[0]}")
     models, laws, changes = map(list, zip(*(one for one in results if not isinstance(one, str)), strict=True))
 
-    def with_limits(table: pd.DataFrame, draws: list[Any]) -> pd.DataFrame:
-        return table.assign(**dict(zip(("lower", "upper"), _limits(draws, level), strict=True)))
+    def with_limits(table: pd.DataFrame, column: str, draws: list[Any], others: FloatArray) -> pd.DataFrame:
+        lower, upper = _span(_percentiles(draws, level), others, table[column].to_numpy(np.float64))
+        return table.assign(lower=lower, upper=upper)
 
+    corrections = tuple(plan.corrections())
     lags = _shares([refit.lags_ for refit in models], "lag")
     return Bootstrap(
         lags.reindex(
             pd.Index(sorted({*lags.index, *model.lags_}), name="lag", dtype=np.int64), fill_value=0.0
         ),
         _shares([getattr(refit, "contexts_", ()) for refit in models], "context"),
-        with_limits(_probabilities(sample), laws),
-        with_limits(effects.effects_table(model._schema, sample), changes),
+        with_limits(_probabilities(plan.sample), "probability", laws, plan.observed_limits()),
+        with_limits(
+            effects.effects_table(plan.sample, plan.contrasts),
+            "effect",
+            changes,
+            plan.effect_limits(corrections),
+        ),
         models,
-        method,
+        plan.method,
         level,
+        tuple(applied.weight_notes()),
+        corrections,
     )

@@ -1,14 +1,18 @@
 """A fitted model together with data in its coding: the start of every check."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lagwise.arrays import HOLE, CodeArray, IntArray
-from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.coded import Coded, CovariateCoding
+from lagwise.data.coding.schema import Schema
+from lagwise.data.coding.variables import ROLES
 from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.columns import Table, is_table
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base import simulation
 from lagwise.models.base.estimator import SequenceModel
@@ -22,22 +26,57 @@ def require_model(model: Any) -> SequenceModel:
     return model
 
 
+def _with_unused(schema: Schema, data: Any) -> Schema:
+    """Also names the covariates of the training table that the model left out, if `data` has them."""
+    if not schema.reading or not is_table(data):
+        return schema
+    unused = set(Table(data).names) - {coding.name for coding in schema.covariates}
+    codings = [
+        CovariateCoding(name, role, levels=() if name in schema.reading.get("categorical", ()) else None)
+        for keyword, role in zip(("covariates", "known", "static"), ROLES, strict=True)
+        for name in schema.reading.get(keyword, ())
+        if name in unused
+    ]
+    return replace(schema, covariates=(*schema.covariates, *codings))
+
+
 @dataclass(frozen=True)
 class Applied:
     model: SequenceModel
     contents: Contents
-    data: Coded
+    data: Coded  # with sampling weights at their effective size
 
     @classmethod
-    def of(cls, model: Any, data: Any, covariates: Any = None, most_rows: int | None = None) -> "Applied":
+    def of(
+        cls, model: Any, data: Any, covariates: Any = None, most_rows: int | None = None, *,
+        with_unused: bool = False,
+    ) -> "Applied":  # fmt: skip
         require_model(model)._check_fitted()
-        contents = contents_of(data, covariates, multivariate=model._multivariate, schema=model._schema)
+        schema = _with_unused(model._schema, data) if with_unused else model._schema
+        contents = contents_of(data, covariates, multivariate=model._multivariate, schema=schema)
         if most_rows is not None:
             contents = sample_of(contents, most_rows, np.random.default_rng(0))
-        return cls(model, contents, model._schema.encode(contents, model._covariates_used()))
+        return cls(
+            model, contents, model._schema.encode(contents.at_effective_size(), model._covariates_used())
+        )
 
     def observed_rows(self) -> IntArray:
         return np.flatnonzero(self.data.fitting_rows(0, "use", series=0).mask)
+
+    @cached_property
+    def open_rows(self) -> IntArray:
+        """The observed rows that neither start a sequence nor follow from a rule; all, if there are none."""
+        rows = self.observed_rows()
+        batches = self.model._batches(self.data, rows)
+        certain = np.concatenate([(laws == 1).sum(axis=1) == len(self.data.codes) for _, laws in batches])
+        kept = ~certain & (self.data.steps_before(rows) > 0)
+        return rows[kept] if kept.any() else rows
+
+    def weight_notes(self) -> list[str]:
+        weights = self.contents.weights
+        if weights is None or self.data.sampled or self.contents.weight_kind or weights.max() == 1:
+            return []
+        return ["Whole weights count copies. For survey weights, pass weight_kind='sampling'."]
 
     def simulated(self, generator: np.random.Generator) -> CodeArray:
         """New states from the model, with the data's own first states, covariates and holes."""
