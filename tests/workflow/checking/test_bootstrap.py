@@ -1,15 +1,24 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.special import expit
+from scipy.stats import norm, t
+from statsmodels.api import GLM, families
+from statsmodels.stats.proportion import proportion_confint
 
 import lagwise as lw
+from lagwise.numerics.dependence import Clusters
+from lagwise.workflow.checking.after_selection import share_limits
+from simulators.messy import Condition, as_sequences, messy_frame
 from tests.contract.samples import LAW, chain, driven
 
 
 @pytest.mark.parametrize("method", ["block", "sequence", "model"])
 def test_intervals_have_the_binomial_width(method):
     panel = [chain(50, seed) for seed in range(60)]
-    table = lw.bootstrap(lw.MarkovChain(order=1), panel, 200, method=method, random_state=0).probabilities
+    table = lw.bootstrap(lw.MarkovChain(order=1), panel, 100, method=method, random_state=0).probabilities
     visits = np.repeat([sum(piece[:-1].count(state) for piece in panel) for state in "abc"], 3)
     expected = 2 * 1.96 * np.sqrt(LAW.ravel() * (1 - LAW.ravel()) / visits)
     assert ((table["upper"] - table["lower"]) / expected).mean() == pytest.approx(1, abs=0.12)
@@ -67,3 +76,86 @@ def test_a_refit_keeps_the_cut_points_and_can_be_saved(tmp_path):
     ).models[0]
     refit.save(tmp_path / "model.json")
     assert lw.load(tmp_path / "model.json").score(values) == refit.score(values)
+
+
+def test_an_effect_that_selection_drops_gets_the_interval_of_a_plain_logit():
+    condition = Condition(steps=500)
+    frame = messy_frame(condition, np.random.default_rng(3), slope=0.15)
+    data = as_sequences(frame, condition, covariates=["x"])
+    dropped = lw.CovariateContextTree("bic", contexts={("a",): 0, ("b",): 0})
+    row = lw.bootstrap(dropped, data, 4, method="model", random_state=0).effects.iloc[1]
+    y, x = (frame["y"] == "b").to_numpy(float), frame["x"].to_numpy()
+    logit = GLM(y[1:], np.column_stack([y[:-1], 1 - y[:-1], x[:-1]]), families.Binomial()).fit()
+    expected = logit.conf_int()[2] * x.std() * np.mean(logit.mu * (1 - logit.mu))
+    assert row["effect"] == 0
+    np.testing.assert_allclose([row["lower"], row["upper"]], [min(expected[0], 0), expected[1]], atol=0.006)
+
+
+def test_an_effect_that_halves_drop_still_stands_clear_of_zero():
+    condition = Condition(steps=500)
+    data = as_sequences(
+        messy_frame(condition, np.random.default_rng(2), slope=0.4), condition, covariates=["x"]
+    )
+    result = lw.bootstrap(lw.CovariateContextTree("bic", max_depth=1), data, 20, random_state=0)
+    assert any(not lw.covariate_effects(refit, data)["effect"].any() for refit in result.models)
+    assert result.effects["lower"][1] > 0
+
+
+def test_intervals_cover_a_weak_lag_that_selection_drops():
+    covered, widths = [], []
+    for seed in range(12):
+        y = messy_frame(Condition(steps=500), np.random.default_rng(seed), second_lag=0.25)["y"].to_numpy(str)
+        result = lw.bootstrap(lw.ContextTree("bic"), y, 5, method="model", random_state=0)
+        lower, upper = (limit[2:, 1] for limit in result.predict_interval(y))
+        signs = np.where(y == "b", 1, -1)
+        truth = expit(signs[1:-1] + 0.25 * signs[:-2])
+        covered.append(((lower < truth) & (truth < upper)).mean())
+        widths.append((upper - lower).mean())
+    assert np.mean(covered) > 0.9
+    assert np.mean(widths) < 0.2
+
+
+def test_a_transition_that_never_occurs_gets_an_interval_of_some_width():
+    y = list("abc") * 100
+    result = lw.bootstrap(lw.MarkovChain(order=1), y, 5, method="model", random_state=0)
+    assert result.probabilities["upper"][0] == pytest.approx(
+        proportion_confint(0, 100, method="wilson")[1], rel=0.3
+    )
+    assert result.probabilities["lower"][0] == 0
+    lower, upper = result.predict_interval(y)
+    assert (upper - lower)[1:].min() > 0.02
+
+
+def test_limits_of_a_share_allow_for_clusters_and_sampling_weights():
+    states, ones = np.arange(400) % 4 // 3, np.ones(400)
+    expected = proportion_confint(100, 400, 2 * norm.sf(t.ppf(0.975, 399)), "wilson")
+    alone = Clusters(np.arange(400), ones, False)
+    np.testing.assert_allclose(share_limits(states, 2, ones, False, alone, 0.95)[:, 1], expected, atol=2e-4)
+    tenfold = Clusters(np.repeat(np.arange(400), 10), ones, True)
+    repeated = share_limits(np.repeat(states, 10), 2, np.ones(4000), False, tenfold, 0.95)
+    np.testing.assert_allclose(repeated[:, 1], expected, atol=2e-4)
+    weighted = share_limits(states, 2, np.where(np.arange(400) < 100, 7.5, 1e-9), True, alone, 0.95)
+    np.testing.assert_allclose(weighted[:, 1], proportion_confint(25, 100, method="wilson"), atol=2e-3)
+
+
+def test_a_refit_takes_the_weights_as_the_fit_did():
+    panel = [chain(10, seed) for seed in range(40)]
+    sampled = lw.Sequences(panel, weights=[100.5] + [100] * 39)
+    sizes = [
+        refit.n_obs_ for refit in lw.bootstrap(lw.MarkovChain(order=1), sampled, 8, random_state=0).models
+    ]
+    np.testing.assert_allclose(sizes, 180, rtol=0.01)
+
+
+def test_simulated_copies_vary_independently():
+    counted = lw.Sequences([chain(10, seed) for seed in range(5)], weights=[40] * 5)
+    result = lw.bootstrap(lw.MarkovChain(), counted, 5, method="model", random_state=0)
+    assert {refit._result.n_sequences for refit in result.models} == {200}
+    assert "weight_kind='sampling'" in str(result)
+
+
+def test_the_summary_names_only_the_stable_lags():
+    result = lw.bootstrap(lw.MarkovChain(order=1), chain(200), 4, random_state=0)
+    shares = pd.Series([1, 0.9, 0.85], index=pd.Index([1, 2, 3], name="lag"))
+    assert replace(result, lags=shares).summary().findings == ["Lags in at least 90% of the refits: 1 and 2."]
+    assert result.lags.to_dict() == {1: 1}

@@ -14,16 +14,17 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit, logit, stdtrit
 
-from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.numerics.dependence import Clusters
 from lagwise.workflow.checking.leftovers import Leftovers
+from lagwise.workflow.checking.model_on_data import is_certain
 from lagwise.workflow.checking.residuals import MOST_STATES, Residuals
 
 MOST_CORRECTED = 20  # the commonest states; the rest keep the refits' percentiles
 
-_RIDGE = 0.05  # only keeps coefficients finite under separation
+_RIDGE = 0.005  # only keeps coefficients finite under separation
 _SCREENED_LAGS = 10
 _SCREENING_LEVEL = 0.02
 _MOST_INTERACTING_STATES = 4
@@ -36,6 +37,10 @@ def wilson(share: Any, trials: Any, quantile: float) -> FloatArray:
     pull = quantile**2 / trials
     half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return np.clip(np.array([share + pull / 2 - half, share + pull / 2 + half]) / (1 + pull), 0, 1)
+
+
+def _is_open(probabilities: FloatArray) -> BoolArray:
+    return ~(is_certain(probabilities) | is_certain(1 - probabilities))
 
 
 def _freedom(clusters: Clusters, sizes: FloatArray) -> tuple[float, FloatArray]:
@@ -161,9 +166,9 @@ class Correction:
         freedom, coefficients, covariances = _freedom(clusters, residuals.variance_weights)[0], [], []
         for state in range(len(residuals.common)):
             law, occurred = residuals.laws[:, state], 1.0 * (residuals.states == state)
-            own = weights * (law > 0)
+            own = weights * _is_open(law)
             found, inverse, chances = _regress(design, logit(np.clip(law, least, 1 - least)), occurred, own)
-            spread = (law > 0) * residuals.variance_weights * chances * (1 - chances)
+            spread = _is_open(law) * residuals.variance_weights * chances * (1 - chances)
             nominal = (design.T * spread) @ design + _RIDGE * np.eye(len(found))
             between = np.nan_to_num(clusters.covariance(design * (own * (occurred - chances))[:, None]))
             # Clusters may add to the nominal variance. Where they show less, as under separation, it is chance.
@@ -192,7 +197,7 @@ class Correction:
                 batch,
                 design,
                 laws,
-                np.where((laws > 0) & (laws < 1), expit(np.clip(scores, -30, 30)), laws),
+                np.where(_is_open(laws), expit(np.clip(scores, -30, 30)), laws),
             )
 
     def probability_limits(self, data: Coded, rows: IntArray) -> FloatArray:
@@ -201,7 +206,7 @@ class Correction:
         for _, design, laws, chances in self._corrected(data, rows):
             variances = np.column_stack([((design @ one) * design).sum(axis=1) for one in self.covariances])
             trials = 1 / np.maximum(variances * chances * (1 - chances), self.least)
-            parts.append(np.where((laws > 0) & (laws < 1), wilson(chances, trials, self.quantile), laws))
+            parts.append(np.where(_is_open(laws), wilson(chances, trials, self.quantile), laws))
         return np.concatenate(parts, axis=1)
 
     def effect_limits(self, versions: list[Coded], rows: IntArray) -> FloatArray:

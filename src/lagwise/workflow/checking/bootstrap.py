@@ -40,8 +40,8 @@ _MOST_LAST_STATES = 20
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
-    """The result of `bootstrap`. Each interval spans the percentiles of the refits, and also the limits of an
-    estimate made without selection, so that it covers an effect that selection drops.
+    """The result of `bootstrap`. Each interval is at least as wide as the percentiles of the refits, and holds
+    the limits of an estimate made without selection, so that it covers an effect that selection drops.
     """
 
     lags: pd.Series  # the share of refits that chose each lag
@@ -122,6 +122,11 @@ def _span(one: FloatArray, other: FloatArray, estimate: FloatArray) -> FloatArra
     return np.array(
         [np.fmin.reduce([one[0], other[0], estimate]), np.fmax.reduce([one[1], other[1], estimate])]
     )
+
+
+def _centred_on(corrected: FloatArray, percentiles: FloatArray) -> FloatArray:
+    """The refits show how far an effect varies, but selection pulls their centre to 0."""
+    return np.clip(percentiles + np.nan_to_num(corrected.mean(axis=0) - percentiles.mean(axis=0)), -1, 1)
 
 
 def _last_states(applied: Applied) -> list[tuple[int, int]]:
@@ -280,24 +285,26 @@ def bootstrap(
         warn(f"{len(failures):,} of {n:,} refits failed and are left out. The first: {failures[0]}")
     models, laws, changes = map(list, zip(*(one for one in results if not isinstance(one, str)), strict=True))
 
-    def with_limits(table: pd.DataFrame, column: str, draws: list[Any], others: FloatArray) -> pd.DataFrame:
-        lower, upper = _span(_percentiles(draws, level), others, table[column].to_numpy(np.float64))
-        return table.assign(lower=lower, upper=upper)
-
     corrections = tuple(plan.corrections())
+    probabilities, changes_table = (
+        _probabilities(plan.sample),
+        effects.effects_table(plan.sample, plan.contrasts),
+    )
+    observed, corrected = plan.observed_limits(), plan.effect_limits(corrections)
+    law_limits = _span(_percentiles(laws, level), observed, probabilities["probability"].to_numpy(np.float64))
+    change_limits = _span(
+        _centred_on(corrected, _percentiles(changes, level)),
+        corrected,
+        changes_table["effect"].to_numpy(np.float64),
+    )
     lags = _shares([refit.lags_ for refit in models], "lag")
     return Bootstrap(
         lags.reindex(
             pd.Index(sorted({*lags.index, *model.lags_}), name="lag", dtype=np.int64), fill_value=0.0
         ),
         _shares([getattr(refit, "contexts_", ()) for refit in models], "context"),
-        with_limits(_probabilities(plan.sample), "probability", laws, plan.observed_limits()),
-        with_limits(
-            effects.effects_table(plan.sample, plan.contrasts),
-            "effect",
-            changes,
-            plan.effect_limits(corrections),
-        ),
+        probabilities.assign(lower=law_limits[0], upper=law_limits[1]),
+        changes_table.assign(lower=change_limits[0], upper=change_limits[1]),
         models,
         plan.method,
         level,

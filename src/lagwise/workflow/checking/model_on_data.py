@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import HOLE, CodeArray, IntArray
+from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.schema import Schema
 from lagwise.data.coding.variables import ROLES
@@ -17,7 +17,13 @@ from lagwise.errors import LagwiseError, brief
 from lagwise.models.base import simulation
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
+from lagwise.models.base.rules.transitions import LEAK
 from lagwise.workflow.comparing.splitting import sample_of
+
+
+def is_certain(probabilities: FloatArray) -> BoolArray:
+    """Whether each is 1, but for what a detected rule leaves to the other states."""
+    return probabilities > 1 - 2 * LEAK
 
 
 def require_model(model: Any) -> SequenceModel:
@@ -56,9 +62,7 @@ class Applied:
         contents = contents_of(data, covariates, multivariate=model._multivariate, schema=schema)
         if most_rows is not None:
             contents = sample_of(contents, most_rows, np.random.default_rng(0))
-        return cls(
-            model, contents, model._schema.encode(contents.at_effective_size(), model._covariates_used())
-        )
+        return cls(model, contents, model._coded(contents.at_effective_size()))
 
     def observed_rows(self) -> IntArray:
         return np.flatnonzero(self.data.fitting_rows(0, "use", series=0).mask)
@@ -68,7 +72,9 @@ class Applied:
         """The observed rows that neither start a sequence nor follow from a rule; all, if there are none."""
         rows = self.observed_rows()
         batches = self.model._batches(self.data, rows)
-        certain = np.concatenate([(laws == 1).sum(axis=1) == len(self.data.codes) for _, laws in batches])
+        certain = np.concatenate(
+            [is_certain(laws).sum(axis=1) == len(self.data.codes) for _, laws in batches]
+        )
         kept = ~certain & (self.data.steps_before(rows) > 0)
         return rows[kept] if kept.any() else rows
 
@@ -83,7 +89,7 @@ class Applied:
         data = replace(self.data, codes=self.data.codes.copy())
         rows = np.arange(data.n_rows)
         simulation.fill(
-            self.model._predict, data, rows[data.steps_before(rows) > 0], self.model._memory(), generator
+            self.model._laws, data, rows[data.steps_before(rows) > 0], max(self.model._memory(), 1), generator
         )
         data.codes[self.data.codes == HOLE] = HOLE
         return data.codes

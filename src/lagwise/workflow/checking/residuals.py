@@ -7,7 +7,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.numerics.dependence import Clusters, clusters_of
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import Applied, is_certain
 
 MOST_STATES = 8  # rarer ones are checked together
 
@@ -67,13 +67,13 @@ class Residuals:
                 np.column_stack([law[np.arange(len(batch)), data.codes[series, batch]], law[:, common]])
             )
         table = np.concatenate(parts)
-        undecided = table[:, 0] < 1
+        undecided = ~is_certain(table[:, 0])
         rows, laws = rows[undecided], table[undecided, 1:]
         if len(common) < n_states:
             laws = np.column_stack([laws, np.maximum(1 - laws.sum(axis=1), 0)])
         group = np.full(n_states, len(common))
         group[common] = np.arange(len(common))
-        states, impossible = group[data.codes[series, rows]], int((table[:, 0] == 0).sum())
+        states, impossible = group[data.codes[series, rows]], int(is_certain(1 - table[:, 0]).sum())
         return cls(applied, series, rows, common, states, laws, data.weights_of(rows), n_observed, impossible)
 
     @cached_property
