@@ -75,8 +75,18 @@ def as_sequences(frame, condition, state="y", **roles):
     return lw.Sequences.from_frame(frame, state, id="id", weight=weight, states=states, **roles)
 
 
-def staying_probability(condition):
-    """The true share of "b" after "b" with nothing planted, over all sequences in the long run."""
+def true_values(condition, slope=0.0):
+    """With only `slope` planted, over all sequences in the long run: the share of "b" after "b", and the mean
+    rise in the probability of "b" when `x` is higher by 1.
+    """
     nodes, masses = np.polynomial.hermite_e.hermegauss(40)
-    stay, enter = expit(condition.spread * nodes + 1), expit(condition.spread * nodes - 1)
-    return (1 - condition.rare) * np.average(stay, weights=masses * enter / (enter + 1 - stay))
+    masses = masses / masses.sum()
+
+    def chances(last, rise=0.0):
+        """By intercept, averaged over x."""
+        return expit(condition.spread * nodes[:, None] + last + slope * (nodes + rise)) @ masses
+
+    in_b = chances(-1) / (chances(-1) + 1 - chances(1))
+    effect = in_b * (chances(1, 1) - chances(1)) + (1 - in_b) * (chances(-1, 1) - chances(-1))
+    staying = np.average(chances(1), weights=masses * in_b)
+    return (1 - condition.rare) * staying, (1 - condition.rare) * (masses @ effect)

@@ -170,6 +170,7 @@ def test_an_idle_trait_is_not_blamed_for_people_who_differ():
         checks = lw.check(lw.MarkovChain(order=1).fit(data), data, max_lag=5)
         p_values += checks.other_dependence["p_value"].tolist()
         assert "sequences that differ" in text_of(checks)
+        assert checks.notes[0].startswith("Sequences that differ")
     assert stats.kstest(p_values, "uniform").pvalue > 0.02
 
 

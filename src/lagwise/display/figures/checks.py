@@ -58,7 +58,9 @@ def _draw_endings(axes: Any, runs: pd.DataFrame, endings: pd.DataFrame) -> None:
     axes.plot(places, table["predicted"], color=MUTED, marker="_", ms=11)
     axes.scatter(places, table["observed"], c=flag_colours([checks.wrong_runs(runs)[worst]]), s=22, zorder=3)
     axes.set_xticks(places, [*map(str, table["shortest"].iloc[:-1]), f"{table['shortest'].iloc[-1]}+"])
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(
+        PercentFormatter(1, decimals=None if table["predicted"].max() < 0.1 else 0)
+    )
     axes.set_ylim(bottom=-0.04 * axes.get_ylim()[1])
     name = plot_label(": ".join(map(str, runs.loc[worst, keys])), 14)
     tidy(axes, f"When runs of {name} end", "length so far; the line is predicted")

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from lagwise.display.summary import Summary
-from lagwise.display.text.checks import checks_summary
+from lagwise.display.text.checks import checks_summary, dependent, wrong_runs
 from lagwise.display.words import counted
 from lagwise.models.base.arguments import check_integer, make_generator
 from lagwise.workflow.checking.calibration import calibration_table
@@ -14,6 +14,7 @@ from lagwise.workflow.checking.leftovers import Leftovers
 from lagwise.workflow.checking.model_on_data import Applied
 from lagwise.workflow.checking.residuals import Residuals
 from lagwise.workflow.checking.runs import run_tables
+from lagwise.workflow.comparing.splitting import is_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -58,9 +59,14 @@ class Checks:
         return self.summary()._repr_html_()
 
 
-def _notes(applied: Applied, residuals: list[Residuals]) -> tuple[str, ...]:
+def _notes(applied: Applied, residuals: list[Residuals], shows_memory: bool) -> tuple[str, ...]:
     share = sum(one.weights.sum() for one in residuals) / sum(one.n_observed for one in residuals)
     notes = applied.weight_notes()
+    if shows_memory and is_panel(applied.contents):
+        notes.append(
+            "Sequences that differ from each other also leave dependence and uneven runs, with no longer memory. "
+            "lagwise.explain tells the two apart."
+        )
     if share < 0.99:
         notes.append(
             f"The checks use {share:.0%} of {counted(applied.data.n_rows, 'row')}. The others start a sequence, "
@@ -91,4 +97,5 @@ def check(
         applied.stacked(list(one)) for one in zip(*tables, strict=True)
     )
     n_impossible = sum(one.n_impossible for one in residuals)
-    return Checks(calibration, lags, lengths, others, endings, n_impossible, _notes(applied, residuals))
+    notes = _notes(applied, residuals, dependent(lags).any() or wrong_runs(lengths).any())
+    return Checks(calibration, lags, lengths, others, endings, n_impossible, notes)

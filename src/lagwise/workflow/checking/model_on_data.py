@@ -87,10 +87,11 @@ class Applied:
     def simulated(self, generator: np.random.Generator) -> CodeArray:
         """New states from the model, with the data's own first states, covariates and holes."""
         data = replace(self.data, codes=self.data.codes.copy())
-        rows = np.arange(data.n_rows)
-        simulation.fill(
-            self.model._laws, data, rows[data.steps_before(rows) > 0], max(self.model._memory(), 1), generator
-        )
+        seen = np.flatnonzero((data.codes != HOLE).any(axis=0))
+        owners, firsts = np.unique(data.sequence_of(seen), return_index=True)
+        heads = seen[firsts] + 1
+        if len(heads := heads[heads < data.offsets[owners + 1]]):
+            simulation.draw(self.model, data, heads, generator)
         data.codes[self.data.codes == HOLE] = HOLE
         return data.codes
 
