@@ -231,7 +231,7 @@ def test_the_pewee_sings_by_lags_1_2_and_4():
 @both
 def test_a_fit_compiles_only_the_kernels_of_its_clustering(clustering, monkeypatch):
     kernels = {
-        "hard": [(hard_sweep, "run_hard"), (hard_draws, "_mean_laws"), (hard_draws, "_posterior_shapes")],
+        "hard": [(hard_sweep, "run_hard"), (hard_draws, "_add_shapes")],
         "soft": [(soft_sweep, "run_soft"), (soft_draws, "_add_laws"), (soft, "approximate_sweep")],
     }
     for module, name in kernels["soft" if clustering == "hard" else "hard"]:

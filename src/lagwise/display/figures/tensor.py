@@ -1,8 +1,10 @@
 """The panel of a tensor model's posterior, after Figure 7 of Sarkar and Dunson."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -12,6 +14,7 @@ from lagwise.display.figures.style import ACCENT, HIGHLIGHT, INK, new_figure, pl
 _MOST_POINTS = 400
 _MOST_BARS = 40
 _MOST_COVARIATES = 12
+_MOST_TRACES = 9
 
 
 class TensorPanels(NamedTuple):
@@ -95,6 +98,30 @@ def draw_panels(panels: TensorPanels) -> Figure:
     order, n_lags, kernels, cells = bottom.subplots(1, 4)
     _shares(order, panels.order, "Order", "furthest lag")
     _shares(n_lags, panels.n_lags, "Number of lags", "lags")
-    _shares(kernels, panels.kernels, "Distinct kernels", "laws of the next state")
+    _shares(kernels, panels.kernels, "Distinct kernels", "next-state distributions")
     _shares(cells, panels.cells, "Size of the core", "combinations of classes")
+    return figure
+
+
+def draw_probability_traces(draws: FloatArray, errors: FloatArray, labels: Sequence[object]) -> Figure:
+    """Figure S.3, from (chains, draws, states): the likeliest states, with the chains end to end."""
+    joined = draws.reshape(-1, draws.shape[2])
+    shown = np.sort(np.argsort(-joined.mean(axis=0), kind="stable")[:_MOST_TRACES])
+    columns = min(len(shown), 3)
+    lines = -(-len(shown) // columns)
+    figure = new_figure(3.7 * columns, 2.7 * lines + 0.6)
+    cells = figure.subplots(lines, columns, squeeze=False).ravel()
+    for axes, state in zip(cells, shown, strict=False):
+        running = pd.Series(joined[:, state]).expanding()
+        axes.plot(joined[:, state], color=ACCENT, linewidth=0.5, alpha=0.35, label="draws")
+        axes.plot(running.mean(), color=INK, label="running mean")
+        axes.plot(running.quantile(0.05), color=HIGHLIGHT, linewidth=1, label="running 5% and 95% quantiles")
+        axes.plot(running.quantile(0.95), color=HIGHLIGHT, linewidth=1)
+        for chain in range(1, len(draws)):
+            axes.axvline(chain * draws.shape[1], color=INK, linewidth=0.5, linestyle=":")
+        title = f"P({plot_label(labels[state], 12)}), Monte Carlo error {errors[state]:.2g}"
+        tidy(axes, title, "draw, chain after chain")
+    for unused in cells[len(shown) :]:
+        unused.remove()
+    figure.legend(*cells[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False)
     return figure

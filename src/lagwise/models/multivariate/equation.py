@@ -94,7 +94,7 @@ class Equation:
     loglik: float
     marginal: FloatArray  # what predictions are shrunk towards
     shrinkage: float
-    opening: FloatArray  # the weight of each state among the fitted rows that had no past
+    opening: FloatArray  # only in models saved in format 1: the weight of each state among rows with no past
     separated: bool = False
 
     def link(self, sums: FloatArray) -> FloatArray:
@@ -108,7 +108,7 @@ class Equation:
         laws = self.laws(cells, design)
         laws *= 1 - self.shrinkage
         laws += self.shrinkage * self.marginal
-        if self.opening.any():  # sequences often start unlike they go on
+        if self.opening.any():
             opens = cells.min(axis=0) >= self.components.first[-1]
             laws[opens] = (self.opening + len(self.opening) * laws[opens]) / (self.opening + 1).sum()
         return laws

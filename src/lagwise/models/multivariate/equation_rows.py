@@ -91,7 +91,7 @@ class Sample(NamedTuple):
     pasts: Pasts
     y: CodeArray
     n_states: int
-    opening: FloatArray  # the weight of each state among the rows that have no past at all
+    opening: FloatArray  # the weight of each state among the first rows of the sequences
 
     @property
     def totals(self) -> FloatArray:
@@ -168,7 +168,7 @@ def select(data: Coded, order: int, initial: str, with_covariates: bool) -> Sele
         design_at(data, rows, columns),
         data.weights_of(rows),
     )
-    opens: BoolArray = cells.min(axis=0) >= first[-1]
+    opens: BoolArray = data.steps_before(rows) == 0
     lacking = np.isnan(design).any(axis=0) & ~opens
     usable = ~(opens | lacking)
     notes = []
@@ -184,7 +184,7 @@ def select(data: Coded, order: int, initial: str, with_covariates: bool) -> Sele
         if series < len(masks):
             own = masks[series][rows]
             kept, opening = np.flatnonzero(own & usable), np.flatnonzero(own & opens)
-            if not len(kept):
+            if not (cells.min(axis=0)[kept] < first[-1]).any():
                 raise LagwiseError(
                     f"Series number {series + 1} has no row with both an earlier state and its covariates. "
                     "Pass sequences of at least two steps, or leave out covariates that are mostly missing."

@@ -131,6 +131,7 @@ class MultivariateMarkovChain(SequenceModel):
             A dict from (target, source) or (target, source, lag) to a transition matrix (source states,
             target states). With covariates, to log-odds against the first state instead: (source states,
             target states - 1, 1 + covariates), the intercept first. Those of weight 0 may be left out.
+            Counts and rounded probabilities are rescaled, and a labelled table is put in the order of `states`.
         states
             The labels of each series, by name.
         covariates, known
@@ -237,7 +238,7 @@ class MultivariateMarkovChain(SequenceModel):
         return {self._schema.covariates[one.covariate].name for one in features_used(self._system)}
 
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
-        if self._system.equations[0].intercept is not None:
+        if self._system.equations[0].intercept is not None or self._rules:
             return super()._forecast(data, steps, n_paths, generator)
         laws = self._system.forecast_mixture(data, steps)
         return Forecast(laws, np.zeros(laws.shape))

@@ -62,7 +62,7 @@ class System:
         cells, design = cells_at(data, rows, self.first), self.design(data, rows)
         laws = [equation.predict(cells, design) for equation in self.predictors]
         if self.uncovered:
-            lacking = self._lacking(data, rows) & (cells.min(axis=0) < self.first[-1])
+            lacking = self._lacking(data, rows)
             for series, equation in self.uncovered.items():
                 laws[series][lacking] = equation.predict(cells[:, lacking], design[:, lacking])
         return np.hstack(laws)

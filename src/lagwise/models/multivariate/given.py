@@ -1,16 +1,19 @@
 """A model from parameters that the user gives."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from lagwise.arrays import FloatArray
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.data.coding.labels import Label, match_labels
 from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.columns import find_name
-from lagwise.errors import LagwiseError, brief
+from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_integer, check_number
+from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.multivariate.equation import Components, Equation
 from lagwise.models.multivariate.equation_rows import Pasts, Sample, first_cells, owners_of
 from lagwise.models.multivariate.estimation.fitting import MOST_CELLS, MOST_STATES
@@ -37,16 +40,26 @@ def _numbers(values: Any, what: str, *shapes: tuple[int, ...]) -> FloatArray:
     return array.reshape(shapes[0])
 
 
-def _laws(array: FloatArray, what: str) -> FloatArray:
-    sums = array.sum(axis=-1, keepdims=True)
-    if (array < 0).any() or not np.allclose(sums, 1, rtol=0, atol=1e-3):
-        raise LagwiseError(f"{what} must be at least 0 and sum to 1; got {brief(array.tolist())}.")
-    return array / sums
+def _by_labels(table: pd.DataFrame, labels: Sequence[Label], what: str) -> pd.DataFrame:
+    """With its rows in the order of `labels`, unless its index names none of them."""
+    places = match_labels(
+        [key if isinstance(key, int | float) else str(key) for key in table.index.tolist()], labels
+    )
+    if isinstance(table.index, pd.RangeIndex) or set(places) == {HOLE}:
+        return table
+    if sorted(places) != list(range(len(labels))):
+        raise LagwiseError(
+            f"{what} is labelled {listing(table.index)}, but should name each of {listing(labels)} once."
+        )
+    return table.iloc[np.argsort(places)]
 
 
 def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
     """(targets, components)."""
     count = len(schema.series)
+    if isinstance(weights, pd.DataFrame):
+        names = [one.name for one in schema.series]
+        weights = _by_labels(_by_labels(weights, names, "weights").T, names, "weights").T
     try:
         order = max(1, np.size(weights) // count**2)
     except ValueError:
@@ -58,7 +71,7 @@ def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
         )
     shapes = [(count, count, order), *([(count, count)] if order == 1 else [])]
     array = _numbers(weights, "weights (target, source, lag)", *shapes).reshape(count, -1)
-    return _laws(array, "The weights of each target") if is_mixture else array
+    return given_probabilities("weights", array) if is_mixture else array
 
 
 def _by_position(components: Any, names: list[str], order: int) -> dict[tuple[int, int], Any]:
@@ -124,13 +137,18 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
                 if weight:
                     raise LagwiseError(f"{what} has a weight, so it must be among the components.")
                 continue
+            pasts_of = schema.series[source].labels
             if width > 1:
                 shapes = [(lines, size - 1, width), *([(lines, width)] if size == 2 else [])]
-                part = _numbers(given[target, component], what, *shapes)
-            else:
-                part = _laws(
-                    _numbers(given[target, component], what, (lines, size)), f"{what}, line by line,"
+                table = given[target, component]
+                part = _numbers(
+                    _by_labels(table, pasts_of, what) if isinstance(table, pd.DataFrame) else table,
+                    what,
+                    *shapes,
                 )
+            else:
+                name, states = what.replace("The", "the", 1), schema.series[target].labels
+                part = given_probabilities(name, given[target, component], states, pasts_of, [(lines, size)])
             values[first[component] : first[component + 1]] = part
             n_params += lines * (size - 1) * width
         n_params += len(weights[target]) + (-1 if intercept is None else 1)

@@ -7,6 +7,7 @@ import numpy as np
 from lagwise.arrays import FloatArray
 
 FEWEST_DRAWS = 4
+_BATCHES = 16
 
 
 class Diagnosis(NamedTuple):
@@ -43,3 +44,13 @@ def diagnose(draws: Any) -> Diagnosis:
     ess = effective_size(halves, within, pooled)
     r_hat = np.sqrt(pooled / within) if within > 1e-12 * pooled else np.inf
     return Diagnosis(mean, float(np.sqrt(pooled / ess)), ess, float(r_hat), float(np.ptp(means)))
+
+
+def batch_means_error(draws: FloatArray) -> FloatArray:
+    """The Monte Carlo error of the means of many quantities, as (chains, draws, ...), by batch means (S.3).
+
+    Each chain is cut into a few long batches, so chains that disagree raise the error.
+    """
+    count = min(draws.shape[1], max(2, -(-_BATCHES // len(draws))))
+    means = np.concatenate([batch.mean(axis=1) for batch in np.array_split(draws, count, axis=1)])
+    return means.std(axis=0, ddof=1) / np.sqrt(len(means))

@@ -1,37 +1,48 @@
 """The estimator of Sarkar and Dunson, Bayesian Nonparametric Modeling of Higher Order Markov Chains."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.special import betaincinv
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_DEPTH, check_memory
+from lagwise.data.tables.columns import is_collection
 from lagwise.display.summary import Summary
 from lagwise.errors import ConvergenceWarning, LagwiseError, warn
-from lagwise.models.base.arguments import check_choice, check_integer, check_number, make_generator
+from lagwise.models.base.arguments import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_number,
+    make_generator,
+)
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.tensor import summary
 from lagwise.models.tensor.diagnostics import FEWEST_DRAWS
 from lagwise.models.tensor.fitted import CLUSTERINGS, Posterior
+from lagwise.models.tensor.fitting import Settings, fit_posterior
+from lagwise.models.tensor.full_order import MOST_FULL_ORDER
 from lagwise.models.tensor.given import given_posterior
-from lagwise.models.tensor.hard.sampler import HardSampler
 from lagwise.models.tensor.hypotheses import BayesFactor
 from lagwise.models.tensor.occupied_cells import Rows
 from lagwise.models.tensor.predictors import MAX_TENSOR_STATES, Predictors
 from lagwise.models.tensor.prior import Prior, class_costs, log_size_prior
-from lagwise.models.tensor.run_chains import MOST_DRAWS, Request, sample
-from lagwise.models.tensor.soft.sampler import SoftSampler
+from lagwise.models.tensor.run_chains import MOST_DRAWS, Request
+from lagwise.models.tensor.saved_draws import N_SAMPLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ITERATIONS = 10**9
+_RULED_ROWS = 500  # whose draws are held at once
 
 
 def _unless_auto(check: Callable[..., Any], name: str, value: Any, *bounds: float) -> Any:
@@ -72,13 +83,17 @@ class TensorMarkovChain(SequenceModel):
     phi
         The prior odds of another class at lag j are exp(-phi j). "auto" is 1/2 up to lag 10, and gentler beyond.
     alpha, gamma
-        The Dirichlet parameters of a law and of a state's class probabilities. "auto" is 1 / states.
+        The Dirichlet parameters of a law and of a state's class probabilities. "auto" is 1 / states. `gamma`
+        may be a list with one number for each lag.
+    full_order
+        Allow only chains in which a lag matters if an older one does.
     concentration
         Of the Dirichlet process: the paper's alpha_0. It and `gamma` apply to soft clustering only.
     covariate_bins
         A numeric covariate is cut into this many groups of equal size.
     initial
-        Whether to fit rows with a short past: "condition", "use" or "auto".
+        Whether rows with a short or holed past help predictions: "condition", "use" or "auto". What matters is
+        judged on rows in which the likely predictors are seen.
     random_state, n_jobs
         The seed, and how many chains run at once. A seed gives one result at any `n_jobs`.
     """
@@ -97,9 +112,10 @@ class TensorMarkovChain(SequenceModel):
         chains: int = 4,
         phi: float | str = "auto",
         alpha: float | str = "auto",
-        gamma: float | str = "auto",
+        gamma: float | str | Sequence[float] = "auto",
         concentration: float = 1.0,
         covariate_bins: int = 4,
+        full_order: bool = False,
         initial: str = "auto",
         random_state: Any = None,
         n_jobs: int | None = None,
@@ -115,6 +131,7 @@ class TensorMarkovChain(SequenceModel):
         self.gamma = gamma
         self.concentration = concentration
         self.covariate_bins = covariate_bins
+        self.full_order = full_order
         self.initial = initial
         self.random_state = random_state
         self.n_jobs = n_jobs
@@ -125,11 +142,12 @@ class TensorMarkovChain(SequenceModel):
 
         `core` has one axis per lag, in the order of `lags`, and a last axis for the next state. Without
         `memberships`, the states index those axes. With them, classes do: `memberships[i][state, class]` is the
-        probability of each class at `lags[i]`.
+        probability of each class at `lags[i]`. Counts and rounded probabilities are rescaled, and a labelled
+        table is put in the order of `states`.
         """
         schema = Schema.declare(states)
         _check_states(schema.n_states[0])
-        posterior, n_params = given_posterior(schema.n_states[0], lags, core, memberships)
+        posterior, n_params = given_posterior(schema.series[0].labels, lags, core, memberships)
         model = cls(posterior.predictors.max_lag, clustering="hard" if memberships is None else "soft")
         model._posterior = posterior
         return model._adopt(schema, n_params, posterior.lags)
@@ -155,43 +173,59 @@ class TensorMarkovChain(SequenceModel):
     def _prior(self, rows: Rows, max_lag: int) -> Prior:
         phi = _unless_auto(check_number, "phi", self.phi, 0, 10)
         alpha = _unless_auto(check_number, "alpha", self.alpha, 1e-3, 1e3)
-        gamma = _unless_auto(check_number, "gamma", self.gamma, 1e-3, 1e3)
+        gamma = 1 / rows.n_levels
+        if is_collection(self.gamma):
+            given: Any = self.gamma
+            if len(given) != max_lag:
+                raise LagwiseError(
+                    f"gamma must have one number for each of the {max_lag:,} lags; got {len(given):,}."
+                )
+            gamma[:max_lag] = [check_number("Each of gamma", one, 1e-3, 1e3) for one in given]
+        elif common := _unless_auto(check_number, "gamma", self.gamma, 1e-3, 1e3):
+            gamma[:] = common
         return Prior(
             log_size_prior(class_costs(max_lag, len(rows.n_levels) - max_lag, phi), rows.n_levels),
             alpha or 1 / rows.n_states,
-            np.full(len(rows.n_levels), gamma or 1 / rows.n_levels),
+            gamma,
             check_number("concentration", self.concentration, 1e-2, 100),
         )
 
     def _fit(self, data: Coded) -> Fit:
         max_lag = check_integer("max_lag", self.max_lag, 1, MAX_DEPTH)
+        if full_order := check_flag("full_order", self.full_order):
+            check_integer("With full_order=True, max_lag", max_lag, 1, MOST_FULL_ORDER)
         soft = check_choice("clustering", self.clustering, CLUSTERINGS) == "soft"
         bins = check_integer("covariate_bins", self.covariate_bins, 2, 100)
         request, generator = self._request(max_lag + len(data.codings)), make_generator(self.random_state)
         _check_states(data.n_states[0])
         fitted = np.flatnonzero(data.fitting_rows(max_lag, self.initial).mask)
+        starts = fitted[data.steps_before(fitted) == 0]
+        if self._first_states is None or len(starts) == len(fitted):
+            starts = starts[:0]
+        fitted = np.setdiff1d(fitted, starts, assume_unique=True)  # or a hole would be read as a start
         predictors = Predictors.learn(data, fitted, max_lag, bins)
-        rows, notes = predictors.design(data, fitted)
-        sampler: Any = (SoftSampler if soft else HardSampler)(rows, self._prior(rows, max_lag))
-        trace, snapshots = sample(sampler, request, (max_lag, len(rows.n_levels)), generator, self.n_jobs)
-        self._posterior = posterior = Posterior(
-            predictors, sampler.prior_inclusion, trace, sampler.draws(snapshots)
+        settings = Settings(
+            soft, full_order, partial(self._prior, max_lag=max_lag), request, generator, self.n_jobs
         )
+        posterior, rows, notes = fit_posterior(predictors, data, fitted, settings)
+        self._posterior = posterior
         if soft and (rows.weights % 1).any():
             notes.append(
                 "Soft clustering needs whole rows, so fractional weights were rounded, keeping their total."
             )
-        if doubt := trace.doubt(predictors.names):
+        if doubt := posterior.trace.doubt(predictors.names):
             remedy = ", or pass clustering='hard'" if soft else ", or lower max_lag"
-            notes.append(f"{doubt} Try iterations={10 * trace.schedule.iterations}{remedy}.")
+            notes.append(f"{doubt} Try iterations={10 * posterior.trace.schedule.iterations}{remedy}.")
             warn(notes[-1], ConvergenceWarning)
-        return Fit(
+        loglik, n_params, weights = (
             posterior.log_likelihood(rows),
             posterior.draws.n_params(),
-            rows.weights.sum(),
-            posterior.lags,
-            notes,
+            data.weights_of(starts),
         )
+        if len(starts) and self._first_states is not None:
+            loglik += float(weights @ np.log(self._first_states[data.y[starts]]))
+            n_params += data.n_states[0] - 1
+        return Fit(loglik, n_params, rows.weights.sum() + weights.sum(), posterior.lags, notes)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._posterior.laws(data, rows)
@@ -284,8 +318,50 @@ class TensorMarkovChain(SequenceModel):
         level = check_number("level", level, 0, 1, strict=True)
         coded, rows = self._encode(data, covariates)
         check_memory(48.0 * len(rows) * coded.n_states[0], "predict_interval", "Pass fewer rows.")
-        lower, upper = self._posterior.intervals(coded, rows, level)
-        return lower, upper
+        ends, tails = self._posterior.intervals(coded, rows, level), [0.5 - level / 2, 0.5 + level / 2]
+        if self._rules and self._posterior.is_sampled:
+            bound = np.flatnonzero(self._rules.binds(coded, rows))
+            for start in range(0, len(bound), _RULED_ROWS):
+                part = bound[start : start + _RULED_ROWS]
+                ends[:, part] = np.quantile(self._draws(coded, rows[part]), tails, axis=(0, 1))
+        if self._start_law is not None:
+            shapes = self._start_law * (self._result.n_sequences + 1)
+            rest = np.maximum(shapes.sum() - shapes, 1e-9)
+            ends[:, coded.steps_before(rows) == 0] = betaincinv(shapes, rest, np.array(tails)[:, None])[
+                :, None
+            ]
+        return ends[0], ends[1]
+
+    def _draws(self, data: Coded, rows: IntArray) -> FloatArray:
+        check_memory(16.0 * N_SAMPLES * len(rows) * data.n_states[0], "predict_draws", "Pass fewer rows.")
+        draws = self._sampled().traces(data, rows, np.random.default_rng(0))
+        return np.array([[self._overlaid(laws, data, rows) for laws in chain] for chain in draws])
+
+    def predict_draws(self, data: Any, *, covariates: Any = None) -> FloatArray:
+        """An array (chains, draws, rows, states): the posterior draws of `predict_proba`, in their order (S.3)."""
+        return self._draws(*self._encode(data, covariates))
+
+    def predict_error(self, data: Any, *, covariates: Any = None) -> FloatArray:
+        """The Monte Carlo standard error of each entry of `predict_proba`: how far another seed would move it."""
+        posterior, (coded, rows) = self._sampled(), self._encode(data, covariates)
+        check_memory(24.0 * len(rows) * coded.n_states[0], "predict_error", "Pass fewer rows.")
+        errors, laws = (
+            posterior.monte_carlo_errors(coded, rows),
+            self._overlaid(self._predict(coded, rows), coded, rows),
+        )
+        if self._start_law is not None:
+            errors[coded.steps_before(rows) == 0] = 0.0
+        return np.where((laws == 0) | (laws == 1), 0.0, errors)
+
+    def plot_trace(self, data: Any, row: int = -1, *, covariates: Any = None) -> "Figure":
+        """The draws of one row's probabilities, with running means and quantiles (the paper's Figure S.3)."""
+        from lagwise.display.figures.tensor import draw_probability_traces
+
+        posterior, (coded, rows) = self._sampled(), self._encode(data, covariates)
+        chosen = rows[[check_integer("row", row, -len(rows), len(rows) - 1)]]
+        return draw_probability_traces(
+            self._draws(coded, chosen)[:, :, 0], posterior.monte_carlo_errors(coded, chosen)[0], self._labels
+        )
 
     def plot(self) -> "Figure":
         """Traces, and the posteriors of the lags, the order and the size of the tensor (the paper's Figure 7)."""

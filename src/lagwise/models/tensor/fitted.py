@@ -5,10 +5,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.fields import Fields
+from lagwise.models.tensor.diagnostics import FEWEST_DRAWS, batch_means_error
 from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.hypotheses import Hypotheses
 from lagwise.models.tensor.occupied_cells import ByteArray, Rows
@@ -33,8 +34,10 @@ def _distinct(levels: ByteArray) -> tuple[ByteArray, IntArray]:
 class Posterior:
     predictors: Predictors
     prior_inclusion: FloatArray
-    trace: Trace
-    draws: HardDraws | SoftDraws
+    trace: Trace  # of the run that judged what matters
+    draws: HardDraws | SoftDraws  # of the run on all rows, which is often the same
+    prior_orders: FloatArray | None = None  # under the prior of full order
+    untested: BoolArray | None = None  # per predictor
 
     @property
     def clustering(self) -> str:
@@ -57,9 +60,8 @@ class Posterior:
 
     @property
     def hypotheses(self) -> Hypotheses:
-        return Hypotheses(
-            self.trace, self.prior_inclusion, [coding.name for coding in self.predictors.codings]
-        )
+        names = [coding.name for coding in self.predictors.codings]
+        return Hypotheses(self.trace, self.prior_inclusion, names, self.prior_orders)
 
     def law_of(self, counts: IntArray) -> FloatArray:
         """The posterior of a number from 0 to `max_lag`, from its draws."""
@@ -100,6 +102,25 @@ class Posterior:
         ]
         return np.concatenate(parts, axis=1)[:, index]
 
+    def traces(self, data: Coded, rows: IntArray, generator: np.random.Generator | None) -> FloatArray:
+        """(chains, draws, rows, states); see `traced_laws`."""
+        distinct, index = _distinct(self.predictors.levels(data, rows, self.draws.used))
+        laws = self.draws.traced_laws(distinct, generator)[:, index]
+        n_chains = len(self.trace.classes) if len(laws) >= FEWEST_DRAWS * len(self.trace.classes) else 1
+        chain = (2 * np.arange(len(laws)) + 1) * n_chains // (2 * len(laws))  # snapshots are evenly spaced
+        return np.array([laws[chain == one][: len(laws) // n_chains] for one in range(n_chains)])
+
+    def monte_carlo_errors(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(rows, states): of the posterior means."""
+        _, firsts, index = np.unique(
+            _distinct(self.predictors.levels(data, rows, self.draws.used))[1],
+            return_index=True,
+            return_inverse=True,
+        )
+        step = max(1, _NUMBERS_PER_BATCH // (N_SAMPLES * data.n_states[0]))
+        batches = (rows[firsts[start : start + step]] for start in range(0, len(firsts), step))
+        return np.concatenate([batch_means_error(self.traces(data, one, None)) for one in batches])[index]
+
     def record(self) -> dict[str, Any]:
         return {
             "clustering": self.clustering,
@@ -107,6 +128,8 @@ class Posterior:
             "prior_inclusion": self.prior_inclusion,
             "trace": self.trace.record(),
             "draws": self.draws.record(),
+            "prior_orders": self.prior_orders,
+            "untested": None if self.untested is None else self.untested.astype(np.uint8),
         }
 
     @classmethod
@@ -120,4 +143,8 @@ class Posterior:
             fields.array("prior_inclusion", np.float64, (len(n_levels),), 0, 1),
             Trace.read(fields.child("trace"), predictors.max_lag, len(n_levels)),
             read(fields.child("draws"), n_levels, n_states),
+            fields.probabilities("prior_orders", (predictors.max_lag + 1,))
+            if fields.has("prior_orders")
+            else None,
+            fields.array("untested", np.uint8, n_levels.shape, 0, 1) > 0 if fields.has("untested") else None,
         )

@@ -1,14 +1,16 @@
 """A model with given parameters, held as a posterior that is certain of them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import FloatArray
+from lagwise.data.coding.labels import Label
 from lagwise.data.limits import MAX_DEPTH, check_memory
 from lagwise.data.tables.columns import is_collection
-from lagwise.errors import LagwiseError, brief
+from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_integer
+from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.tensor.fitted import Posterior
 from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.predictors import Predictors
@@ -17,23 +19,9 @@ from lagwise.models.tensor.trace import Schedule, Trace
 _CERTAIN = 1e30  # a count that leaves the prior no say
 
 
-def _laws(name: str, value: Any, shape: tuple[int | None, ...]) -> FloatArray:
-    try:
-        array = np.array(value, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise LagwiseError(f"{name} must be an array of numbers; got {brief(value)}.") from None
-    if array.ndim != len(shape) or any(
-        want not in (None, size) for want, size in zip(shape, array.shape, strict=True)
-    ):
-        wanted = ", ".join("classes" if size is None else str(size) for size in shape)
-        raise LagwiseError(f"{name} must have the shape ({wanted}); got {array.shape}.")
-    if not ((array >= 0).all() and np.allclose(array.sum(axis=-1), 1, rtol=0, atol=1e-6)):
-        raise LagwiseError(f"{name} must hold probabilities that sum to 1 along the last axis.")
-    return array
-
-
-def given_posterior(n_states: int, lags: Any, core: Any, memberships: Any) -> tuple[Posterior, int]:
+def given_posterior(states: Sequence[Label], lags: Any, core: Any, memberships: Any) -> tuple[Posterior, int]:
     """Multiplies out (4). Also returns the number of parameters."""
+    n_states = len(states)
     if not is_collection(lags):
         raise LagwiseError(
             f"lags must be a list, with one lag for each leading axis of core; got {brief(lags)}."
@@ -45,13 +33,20 @@ def given_posterior(n_states: int, lags: Any, core: Any, memberships: Any) -> tu
         40.0 * (n_states + len(lags)) * n_states ** len(lags), "The transition tensor", "Use fewer lags."
     )
     if memberships is None:
-        tensor = _laws("core", core, (n_states,) * (len(lags) + 1))
+        tensor = given_probabilities("core", core, states, states, [(n_states,) * (len(lags) + 1)])
         n_params = tensor.size // n_states * (n_states - 1)
     else:
         if not is_collection(memberships) or len(memberships) != len(lags):
             raise LagwiseError(f"memberships must have one matrix for each of the {len(lags)} lags.")
-        matrices = [_laws("Each of memberships", one, (n_states, None)) for one in memberships]
-        tensor = _laws("core", core, (*(one.shape[1] for one in matrices), n_states))
+        matrices = [given_probabilities("memberships", one, None, states) for one in memberships]
+        if any(one.ndim != 2 or len(one) != n_states for one in matrices):
+            shapes = listing(one.shape for one in matrices)
+            raise LagwiseError(
+                f"Each of memberships must have the shape ({n_states}, classes); got {shapes}."
+            )
+        tensor = given_probabilities(
+            "core", core, states, None, [(*(one.shape[1] for one in matrices), n_states)]
+        )
         n_params = tensor.size // n_states * (n_states - 1) + sum(one.size - n_states for one in matrices)
         for axis, matrix in enumerate(matrices):
             tensor = np.moveaxis(np.tensordot(matrix, tensor, (1, axis)), 0, axis)

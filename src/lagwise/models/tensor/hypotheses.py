@@ -11,6 +11,7 @@ from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief, did_you_mean
 from lagwise.models.base.arguments import check_integer
 from lagwise.models.tensor.diagnostics import diagnose
+from lagwise.models.tensor.full_order import reached
 from lagwise.models.tensor.trace import Trace
 
 CONDITIONS = ("include", "exclude", "lags", "order", "n_lags")
@@ -55,8 +56,20 @@ def _count_law(inclusion: FloatArray) -> FloatArray:
 
 class Hypotheses(NamedTuple):
     trace: Trace
-    prior_inclusion: FloatArray  # predictors are independent under the prior
+    prior_inclusion: FloatArray
     covariates: list[str]
+    prior_orders: FloatArray | None = None
+
+    def _prior_parts(self) -> tuple[FloatArray, FloatArray]:
+        """The prior as a mixture, in each part of which the predictors are independent: shares and inclusions."""
+        if self.prior_orders is None:
+            return np.ones(1), self.prior_inclusion[None]
+        max_lag, parts = self.trace.max_lag, np.tile(self.prior_inclusion, (len(self.prior_orders), 1))
+        within = np.minimum(
+            self.prior_inclusion[:max_lag] / np.maximum(reached(self.prior_orders), 1e-300), 1
+        )
+        parts[:, :max_lag] = np.tri(max_lag + 1, max_lag, -1) * within.round(12)
+        return self.prior_orders, parts
 
     def _positions(self, name: str, members: Any) -> list[int]:
         positions = []
@@ -77,8 +90,8 @@ class Hypotheses(NamedTuple):
                 raise LagwiseError(
                     f"{brief(name)} is not a condition on lags. {did_you_mean(name, CONDITIONS)}"
                 )
-        max_lag, included, inclusion = self.trace.max_lag, self.trace.included, self.prior_inclusion
-        inside, outside = np.zeros((2, len(inclusion)), dtype=bool)
+        max_lag, included, (shares, parts) = self.trace.max_lag, self.trace.included, self._prior_parts()
+        inside, outside = np.zeros((2, parts.shape[1]), dtype=bool)
         inside[self._positions("include", conditions.get("include", []))] = True
         outside[self._positions("exclude", conditions.get("exclude", []))] = True
         if "lags" in conditions:
@@ -92,12 +105,13 @@ class Hypotheses(NamedTuple):
         if (inside & outside).any():
             return Event(holds, 0.0, 1.0)
         with np.errstate(divide="ignore"):
-            log_prior = np.log(inclusion[inside]).sum() + np.log1p(-inclusion[outside]).sum()
+            log_prior = np.log(parts[:, inside]).sum(axis=1) + np.log1p(-parts[:, outside]).sum(axis=1)
             if "n_lags" in conditions:
                 count = check_integer("n_lags", conditions["n_lags"], 0, max_lag)
                 holds &= self.trace.n_lags == count
-                log_prior += np.log(_count_law(np.where(inside, 1.0, inclusion * ~outside)[:max_lag])[count])
-        return Event(holds, math.exp(log_prior), -math.expm1(log_prior))
+                chances = np.where(inside, 1.0, parts * ~outside)[:, :max_lag]
+                log_prior += np.log([_count_law(one)[count] for one in chances])
+        return Event(holds, float(shares @ np.exp(log_prior)), float(shares @ -np.expm1(log_prior)))
 
     def _from_function(self, function: Callable[[frozenset[Any]], Any]) -> Event:
         members = [*range(1, self.trace.max_lag + 1), *self.covariates]
@@ -108,13 +122,14 @@ class Hypotheses(NamedTuple):
             chosen = (frozenset(members[j] for j in np.flatnonzero(sets[first])) for first in firsts)
             return np.array([bool(function(one)) for one in chosen])[index]
 
-        inclusion, included = self.prior_inclusion, self.trace.included
+        (shares, parts), included = self._prior_parts(), self.trace.included
         if len(members) <= _MOST_ENUMERATED:
             sets = (np.arange(1 << len(members))[:, None] >> np.arange(len(members)) & 1).astype(bool)
-            masses = np.where(sets, inclusion, 1 - inclusion).prod(axis=1)
+            masses = shares @ np.array([np.where(sets, one, 1 - one).prod(axis=1) for one in parts])
         else:
             generator = np.random.default_rng(0)
-            sets = np.column_stack([generator.random(_PRIOR_DRAWS) < one for one in inclusion])
+            part = np.searchsorted(shares.cumsum()[:-1], (np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS)
+            sets = np.column_stack([generator.random(_PRIOR_DRAWS) < one[part] for one in parts.T])
             masses = np.full(_PRIOR_DRAWS, 1 / _PRIOR_DRAWS)
         true = judge(sets)
         holds = judge(included.reshape(-1, len(members))).reshape(included.shape[:2])

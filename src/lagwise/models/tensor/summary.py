@@ -70,10 +70,18 @@ def _sets_section(posterior: Posterior) -> Section:
 def _findings(posterior: Posterior) -> list[str]:
     inclusion, names, max_lag = posterior.inclusion, posterior.predictors.names, posterior.predictors.max_lag
     orders = posterior.law_of(posterior.trace.order)
-    findings = [
-        lags_finding(posterior.lags),
-        f"The likeliest order is {orders.argmax()} ({orders.max():.0%}).",
-    ]
+    untested = np.zeros(len(names), dtype=bool) if posterior.untested is None else posterior.untested
+    findings = []
+    if posterior.lags or not untested[0]:
+        findings = [
+            lags_finding(posterior.lags),
+            f"The likeliest order is {orders.argmax()} ({orders.max():.0%}).",
+        ]
+    if untested.any():
+        lags = (np.flatnonzero(untested[:max_lag]) + 1).tolist()
+        subjects = [f"lag{'s' * (len(lags) > 1)} {lags_text(lags)}"] * bool(lags)
+        subjects += [names[j] for j in max_lag + np.flatnonzero(untested[max_lag:])]
+        findings.append(f"Untested, as the rows used hold one value or none: {joined(subjects)}.")
     if len(names) > max_lag:
         chosen = [name for name, one in zip(names[max_lag:], inclusion[max_lag:], strict=True) if one > 0.5]
         findings.append(f"Covariates that matter: {joined(chosen) or 'none'}.")
@@ -99,6 +107,10 @@ def describe(posterior: Posterior) -> Summary:
             f"R-hat at most {checks['r_hat'].max():.3f}, ESS at least {checks['ess'].min():,.0f}"
         )
     notes = []
+    if posterior.prior_orders is not None:
+        notes.append(
+            "The prior allows only chains of full order, so a lag may be in because an older one is."
+        )
     if posterior.inclusion[posterior.predictors.max_lag - 1] > 0.5:
         notes.append("The furthest lag allowed is included. Raise max_lag to see whether older ones matter.")
     title = f"Tensor Markov chain, {posterior.clustering} clustering"

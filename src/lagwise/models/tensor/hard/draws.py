@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray, offsets_of
+from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields
 from lagwise.models.tensor.occupied_cells import ByteArray, Rows, cells_of
 from lagwise.models.tensor.saved_draws import N_SAMPLES, read_starts, read_used, within_budget
@@ -16,7 +17,7 @@ from lagwise.numerics.jit import kernel, vector_helper
 
 
 @vector_helper
-def _find(digits: ByteArray, active: IntArray, wanted: ByteArray) -> int:
+def _find(digits: ByteArray, active: IntArray, wanted: IntArray) -> int:
     """The line of sorted `digits` that equals `wanted`, or -1."""
     low, high = 0, len(digits)
     while low < high:
@@ -35,43 +36,8 @@ def _find(digits: ByteArray, active: IntArray, wanted: ByteArray) -> int:
 
 
 @kernel
-def _posterior_shapes(
-    levels: ByteArray, labels: ByteArray, sizes: IntArray, digits: ByteArray, counts: FloatArray, alpha: float
-) -> tuple[IntArray, FloatArray]:
-    """In one draw: the cell of each row, and the Dirichlet posterior of each such cell's kernel.
-
-    For a cell with a hole, the prior is centred on the rows that share its known classes.
-    """
-    cell, firsts = cells_of(levels, labels, sizes)
-    n_states, active, n_active = counts.shape[1], np.empty(len(sizes), np.int64), 0
-    for predictor in range(len(sizes)):
-        active[n_active] = predictor
-        n_active += sizes[predictor] > 1
-    active = active[:n_active]
-    shapes, wanted = np.empty((len(firsts), n_states)), np.zeros(len(sizes), np.uint8)
-    for index in range(len(firsts)):
-        has_hole = False
-        for j in active:
-            wanted[j] = labels[j, levels[j, firsts[index]]]
-            has_hole |= wanted[j] == 0
-        shapes[index, :] = alpha
-        total = alpha * n_states
-        for line in range(len(digits) if has_hole else 0):
-            agrees = True
-            for j in active:
-                agrees &= wanted[j] == 0 or wanted[j] == digits[line, j]
-            for state in range(n_states if agrees else 0):
-                shapes[index, state] += counts[line, state]
-                total += counts[line, state]
-        line = _find(digits, active, wanted)
-        for state in range(n_states):
-            shapes[index, state] *= alpha * n_states / total
-            shapes[index, state] += counts[line, state] if line >= 0 else 0.0
-    return cell, shapes
-
-
-@kernel
-def _mean_laws(
+def _add_shapes(
+    sums: FloatArray,
     levels: ByteArray,
     shares: FloatArray,
     labels: ByteArray,
@@ -80,23 +46,43 @@ def _mean_laws(
     digits: ByteArray,
     counts: FloatArray,
     alpha: float,
-) -> FloatArray:
-    laws = np.zeros((levels.shape[1], counts.shape[1]))
+    as_means: bool,
+) -> None:
+    """Over some draws, add to `sums` the Dirichlet posterior of each row's kernel, or else its mean.
+
+    For a cell with a hole, the prior is centred on the rows that share its known classes.
+    """
+    n_states = counts.shape[1]
+    included, wanted = np.empty(len(levels), np.int64), np.empty(len(levels), np.int64)
     for draw in range(len(shares)):
-        first, stop = starts[draw], starts[draw + 1]
-        cell, shapes = _posterior_shapes(
-            levels, labels[draw], sizes[draw], digits[first:stop], counts[first:stop], alpha
-        )
-        for index in range(len(shapes)):
-            total = 0.0
-            for state in range(shapes.shape[1]):
-                total += shapes[index, state]
-            for state in range(shapes.shape[1]):
-                shapes[index, state] *= shares[draw] / total
-        for row in range(len(laws)):
-            for state in range(laws.shape[1]):
-                laws[row, state] += shapes[cell[row], state]
-    return laws
+        cell, firsts = cells_of(levels, labels[draw], sizes[draw])
+        n_active, shapes = 0, np.zeros((len(firsts), n_states))
+        for j in range(len(levels)):
+            included[n_active] = j
+            n_active += sizes[draw, j] > 1
+        active, first, stop = included[:n_active], starts[draw], starts[draw + 1]
+        for index in range(len(firsts)):
+            has_hole, total = False, alpha * n_states
+            for j in active:
+                wanted[j] = labels[draw, j, levels[j, firsts[index]]]
+                has_hole |= wanted[j] == 0
+            for line in range(first, stop if has_hole else 0):
+                agrees = True
+                for j in active:
+                    agrees &= wanted[j] == 0 or wanted[j] == digits[line, j]
+                for state in range(n_states if agrees else 0):
+                    shapes[index, state] += counts[line, state]
+                    total += counts[line, state]
+            line, mass = _find(digits[first:stop], active, wanted), 0.0
+            for state in range(n_states):
+                shapes[index, state] = (alpha + shapes[index, state]) * (alpha * n_states / total)
+                shapes[index, state] += counts[first + line, state] if line >= 0 else 0.0
+                mass += shapes[index, state]
+            for state in range(n_states if as_means else 0):
+                shapes[index, state] *= shares[draw] / mass
+        for row in range(len(sums)):
+            for state in range(n_states):
+                sums[row, state] += shapes[cell[row], state]
 
 
 def _occupied_cells(rows: Rows, levels: ByteArray, labels: ByteArray) -> tuple[ByteArray, FloatArray]:
@@ -120,6 +106,7 @@ class HardDraws:
     digits: ByteArray  # (cells, used)
     counts: FloatArray  # (cells, states)
     alpha: float
+    sequence: IntArray | None = None  # the draw at each snapshot, chain after chain
 
     @classmethod
     def tabulate(cls, rows: Rows, snapshots: list[ByteArray], alpha: float) -> Self:
@@ -133,34 +120,45 @@ class HardDraws:
         digits, counts = zip(*(_occupied_cells(rows, levels, one) for one in labels), strict=True)
         shares = np.array(list(times.values())) / len(snapshots)
         starts = offsets_of([len(one) for one in counts])
-        return cls(used, shares, labels, starts, np.vstack(digits).copy(), np.vstack(counts), alpha)
+        numbers = {key: number for number, key in enumerate(times)}
+        sequence = np.array([numbers[one[used].tobytes()] for one in snapshots], dtype=np.int64)
+        return cls(used, shares, labels, starts, np.vstack(digits).copy(), np.vstack(counts), alpha, sequence)
 
     @cached_property
     def sizes(self) -> IntArray:
         return self.labels.max(axis=2).astype(np.int64)
 
+    def _sums(self, levels: ByteArray, first: int, shares: FloatArray, as_means: bool) -> FloatArray:
+        sums = np.zeros((levels.shape[1], self.counts.shape[1]))
+        draws = self.labels[first:], self.sizes[first:], self.starts[first:]
+        _add_shapes(sums, levels, shares, *draws, self.digits, self.counts, self.alpha, as_means)
+        return sums
+
+    def _shapes(self, levels: ByteArray, draw: int) -> FloatArray:
+        return self._sums(levels, draw, np.ones(1), False)
+
     def mean_laws(self, levels: ByteArray) -> FloatArray:
         """(rows, states), for `levels` of the predictors used."""
-        return _mean_laws(
-            levels, self.shares, self.labels, self.sizes, self.starts, self.digits, self.counts, self.alpha
-        )
+        return self._sums(levels, 0, self.shares, True)
 
     def sampled_laws(self, levels: ByteArray, generator: np.random.Generator) -> FloatArray:
         """(samples, rows, states)."""
         edges, parts = np.rint(np.append(0, self.shares.cumsum()) * N_SAMPLES).astype(np.int64), []
         for draw, count in enumerate(np.diff(edges)):
-            cells = slice(self.starts[draw], self.starts[draw + 1])
-            cell, shapes = _posterior_shapes(
-                levels,
-                self.labels[draw],
-                self.sizes[draw],
-                self.digits[cells],
-                self.counts[cells],
-                self.alpha,
-            )
+            cell, firsts = cells_of(levels, self.labels[draw], self.sizes[draw])
+            shapes = self._shapes(levels, draw)[firsts]
             gammas = np.maximum(generator.standard_gamma(shapes, (count, *shapes.shape)), 1e-300)
             parts.append((gammas / gammas.sum(axis=2, keepdims=True))[:, cell])
         return np.concatenate(parts)
+
+    def traced_laws(self, levels: ByteArray, generator: np.random.Generator | None) -> FloatArray:
+        """(snapshots, rows, states): drawn at each snapshot, or without a generator their means there."""
+        if self.sequence is None:
+            raise LagwiseError("This model was saved without the order of its draws. Fit it again.")
+        shapes = np.array([self._shapes(levels, draw) for draw in range(len(self.shares))])[self.sequence]
+        if generator is not None:
+            shapes = np.maximum(generator.standard_gamma(shapes), 1e-300)
+        return shapes / shapes.sum(axis=2, keepdims=True)
 
     def n_params(self) -> float:
         return float(self.shares @ np.diff(self.starts)) * (self.counts.shape[1] - 1)
@@ -176,4 +174,11 @@ class HardDraws:
         counts = fields.array("counts", np.float64, (None, n_states), 0)
         starts = read_starts(fields, "starts", len(shares), len(counts))
         digits = fields.array("digits", np.uint8, (len(counts), len(used)))
-        return cls(used, shares, labels, starts, digits, counts, fields.number("alpha", 1e-100, 1e100))
+        sequence = (
+            fields.array("sequence", np.int64, (None,), 0, len(shares) - 1)
+            if fields.has("sequence")
+            else None
+        )
+        return cls(
+            used, shares, labels, starts, digits, counts, fields.number("alpha", 1e-100, 1e100), sequence
+        )

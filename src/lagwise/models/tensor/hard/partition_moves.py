@@ -47,16 +47,18 @@ def all_partitions() -> tuple[IntArray, IntArray]:
     return masks, counts
 
 
-@helper
-def score_subsets(table: FloatArray, n_outcomes: int, log_gammas: FloatArray, scores: FloatArray) -> None:
-    """The log evidence of each set of levels as a class, by bit mask.
+@vector_helper
+def score_subsets(
+    table: FloatArray, n_outcomes: int, log_gammas: FloatArray, scores: FloatArray, sums: FloatArray
+) -> None:
+    """For each set of levels as a class, by bit mask: its log evidence, and in a second line its occupied cells.
 
     Holes join the whole set, as a predictor with one class is not read. Else they are a class apart: entry 0.
     """
     n_levels = table.shape[1] - 1
     n_sets = 1 << n_levels
-    sums = np.empty(n_sets)
-    scores[:] = 0.0
+    for mask in range(n_sets):
+        scores[0, mask] = scores[1, mask] = 0.0
     for kind in range(2):
         logs, sign = log_gammas[kind], 1.0 - 2 * kind
         for line in range(kind * n_outcomes, len(table) if kind else n_outcomes):
@@ -67,20 +69,20 @@ def score_subsets(table: FloatArray, n_outcomes: int, log_gammas: FloatArray, sc
             sums[0] = table[line, 0]
             sums[n_sets - 1] += table[line, 0]
             for mask in range(n_sets):
-                scores[mask] += sign * (log_gamma(logs, sums[mask]) - logs[0])
+                scores[0, mask] += sign * (log_gamma(logs, sums[mask]) - logs[0])
+            for mask in range(kind * n_sets):
+                scores[1, mask] += sums[mask] > 0
 
 
-@helper
-def weigh_partitions(scores: FloatArray, masks: IntArray, log_prior: FloatArray) -> FloatArray:
-    """The log posterior of each partition, relative to the first, which has one class."""
-    logs = np.zeros(len(masks))
+@vector_helper
+def weigh_partitions(scores: FloatArray, masks: IntArray, log_prior: FloatArray, logs: FloatArray) -> None:
+    """The log posterior of each partition after the first, which has one class, and relative to it."""
     for index in range(1, len(masks)):
         size, total = 0, scores[0] - scores[masks[0, 0]] - log_prior[1]
         while masks[index, size]:
             total += scores[masks[index, size]]
             size += 1
         logs[index] = total + log_prior[size]
-    return logs
 
 
 @helper

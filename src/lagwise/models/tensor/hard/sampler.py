@@ -1,5 +1,7 @@
 """Hard clustering, as `run_chains` runs it."""
 
+import copy
+
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
@@ -45,10 +47,18 @@ class HardSampler:
         slots = max(4096, 16 * count)
         n_sets = 1 << int(np.minimum(self.problem.rows.n_levels, FEW_LEVELS).max())
         sizes, stamps = np.ones(count, np.int64), np.zeros(count + 1, np.int64)
-        state = HardState(labels, sizes, stamps, np.full(slots, -1), np.zeros((slots, n_sets)), np.zeros(1))
+        state = HardState(
+            labels, sizes, stamps, np.full(slots, -1), np.zeros((slots, 2, n_sets)), np.zeros(1)
+        )
         for j in np.flatnonzero(labels.max(axis=1) > 1).tolist():
             sweep.restamp(self.problem, state, j)
         return state
+
+    def under(self, log_sizes: FloatArray) -> "HardSampler":
+        """The same sampler with another prior on the numbers of classes."""
+        twin, log_prior = copy.copy(self), log_partition_prior(log_sizes, self.problem.rows.n_levels)
+        twin.problem = self.problem._replace(log_prior=log_prior)
+        return twin
 
     def tune(self, inclusion: FloatArray) -> None:
         """Every sweep updates every predictor, so there is nothing to aim."""
@@ -70,7 +80,8 @@ class HardSampler:
         figures: FloatArray,
     ) -> HardState:
         splits = _SPLITS if self.problem.rows.n_levels.max() > self.problem.few_levels else None
-        sweep.run_hard(self.problem, state, generator, slots, classes, figures, splits)
+        scratch = sweep.scratch_for(self.problem.rows)
+        sweep.run_hard(self.problem, state, *scratch, generator, slots, classes, figures, splits)
         return state
 
     def snapshot(self, state: HardState) -> ByteArray:

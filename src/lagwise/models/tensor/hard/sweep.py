@@ -2,6 +2,9 @@
 
 A chain keeps returning to the same few sets of partitions. What it learns from a pass over the rows is kept in a
 cache under a hash of those partitions, so that most sweeps never read the data.
+
+Numba optimises a function again within each of its callers, and a first fit waits for that. So the sweep for few
+levels calls each helper from one place, and is no more nested than it must be.
 """
 
 import math
@@ -11,6 +14,7 @@ import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.tensor.hard.partition_moves import (
+    FEW_LEVELS,
     reassign_levels,
     score_subsets,
     sparse_columns,
@@ -30,6 +34,8 @@ from lagwise.models.tensor.occupied_cells import (
 )
 from lagwise.numerics.jit import helper, kernel, vector_helper
 
+_SUMS = 2 * 52  # in the scratch space, after the partitions of two predictors
+
 
 class HardProblem(NamedTuple):
     rows: Rows
@@ -47,16 +53,22 @@ class HardState(NamedTuple):
     sizes: IntArray  # k
     stamps: IntArray  # the hash of each partition, then that of all together
     cache_keys: IntArray
-    cache: FloatArray
+    cache: FloatArray  # (slots, 2, sets of levels): see `score_subsets`
     work: FloatArray  # one number: roughly the inner steps taken so far
 
 
-class _Grouping(NamedTuple):
+class Grouping(NamedTuple):
     """The rows, grouped by the partitions that were last asked for."""
 
     outcome: IntArray  # of each row
     cell: IntArray  # of each outcome
     header: IntArray  # the hash of those partitions, the number of outcomes, the number of cells
+    sizes: IntArray  # of those partitions
+
+
+def scratch_for(rows: Rows) -> tuple[Grouping, FloatArray]:
+    outcome, cell = np.empty((2, len(rows.y)), np.int64)
+    return Grouping(outcome, cell, np.full(3, -1), rows.n_levels.copy()), np.empty(_SUMS + (1 << FEW_LEVELS))
 
 
 @vector_helper
@@ -71,14 +83,29 @@ def restamp(problem: HardProblem, state: HardState, j: int) -> None:
     state.stamps[j] = stamp
 
 
+@vector_helper
+def _adopt_partition(blocks: IntArray, salts: IntArray, state: HardState, j: int) -> None:
+    """`blocks` are bit masks in order of appearance, as `all_partitions` gives them."""
+    size = stamp = 0
+    while blocks[size]:
+        for level in range(1, FEW_LEVELS + 1):
+            if blocks[size] >> (level - 1) & 1:
+                state.labels[j, level] = size + 1
+                stamp ^= salts[j, level] * (size + 1)
+        size += 1
+    stamp *= size > 1
+    state.stamps[-1] ^= state.stamps[j] ^ stamp
+    state.sizes[j], state.stamps[j] = size, stamp
+
+
 @helper
-def _tabulate(rows: Rows, state: HardState, grouping: _Grouping, j: int) -> FloatArray:
+def _tabulate(rows: Rows, state: HardState, grouping: Grouping, j: int) -> FloatArray:
     """The table that `partition_moves` describes."""
-    outcome, cell_of, header = grouping
+    outcome, cell_of, header, sizes = grouping
     column, weights, others = rows.levels[j], rows.weights, state.stamps[-1] ^ state.stamps[j]
     if header[0] != others:
-        sizes = state.sizes.copy()
-        sizes[j] = 1
+        for other in range(len(sizes)):
+            sizes[other] = 1 if other == j else state.sizes[other]
         cell, cells = cells_of(rows.levels, state.labels, sizes)
         numbers, firsts = outcomes_of(cell, len(cells), rows.y, rows.n_states)
         for i in range(len(numbers)):
@@ -98,48 +125,21 @@ def _tabulate(rows: Rows, state: HardState, grouping: _Grouping, j: int) -> Floa
 
 
 @helper
-def _conditional(problem: HardProblem, state: HardState, grouping: _Grouping, j: int) -> FloatArray:
-    """The log posterior of each partition of a predictor with few levels, given the others."""
-    key = state.stamps[-1] ^ state.stamps[j] ^ problem.salts[j, 0]
-    slot, n_levels = key % len(state.cache_keys), problem.rows.n_levels[j]
-    if state.cache_keys[slot] != key:
-        table = _tabulate(problem.rows, state, grouping, j)
-        score_subsets(table, grouping.header[1], problem.log_gammas, state.cache[slot])
-        state.cache_keys[slot] = key
-        state.work[0] += 3 * len(table) << n_levels
-    masks = problem.masks[n_levels, : problem.n_partitions[n_levels]]
-    state.work[0] += 400 + 12 * len(masks)
-    return weigh_partitions(state.cache[slot], masks, problem.log_prior[j])
-
-
-@vector_helper
-def _adopt_partition(problem: HardProblem, state: HardState, j: int, index: int) -> None:
-    n_levels = problem.rows.n_levels[j]
-    if index == 0 and state.sizes[j] == 1:
-        return
-    for block in range(n_levels):
-        for level in range(n_levels):
-            if problem.masks[n_levels, index, block] >> level & 1:
-                state.labels[j, level + 1] = block + 1
-    restamp(problem, state, j)
-
-
-@helper
 def _evidence(problem: HardProblem, state: HardState) -> tuple[float, float]:
     key = state.stamps[-1]
     slot = key % len(state.cache_keys)
     if state.cache_keys[slot] != key:
         evidence, n_cells = log_evidence(problem.rows, state.labels, state.sizes, problem.log_gammas)
-        state.cache_keys[slot], state.cache[slot, 0], state.cache[slot, 1] = key, evidence, n_cells
+        state.cache_keys[slot], state.cache[slot, 0, 0], state.cache[slot, 1, 0] = key, evidence, n_cells
         state.work[0] += 9 * len(problem.rows.y)
-    return state.cache[slot, 0], state.cache[slot, 1]
+    return state.cache[slot, 0, 0], state.cache[slot, 1, 0]
 
 
 @helper
 def update_many_levels(
     problem: HardProblem,
     state: HardState,
-    grouping: _Grouping,
+    grouping: Grouping,
     j: int,
     splits: int,
     generator: np.random.Generator,
@@ -165,72 +165,96 @@ def _exchange_labels(problem: HardProblem, state: HardState, one: int, other: in
 
 
 @helper
-def swap_predictors(
-    problem: HardProblem, state: HardState, grouping: _Grouping, generator: np.random.Generator
-) -> None:
-    """Put another predictor in the place of an included one. The number included stays, so this is symmetric."""
-    sizes, n_levels = state.sizes, problem.rows.n_levels
-    included, count = np.empty(len(sizes), np.int64), 0
+def exchange_partitions(problem: HardProblem, state: HardState, one: int, other: int, uniform: float) -> None:
+    """A Metropolis swap of two predictors with the same levels."""
+    log_ratio, sizes = 0.0, state.sizes
+    for sign in (-1.0, 1.0):
+        log_prior = problem.log_prior[one, sizes[one]] + problem.log_prior[other, sizes[other]]
+        log_ratio += sign * (_evidence(problem, state)[0] + log_prior)
+        _exchange_labels(problem, state, one, other)
+    if accepts(log_ratio, 0.0, uniform):
+        _exchange_labels(problem, state, one, other)
+
+
+@vector_helper
+def _an_included(sizes: IntArray, uniform: float) -> int:
+    """One of the included predictors at random, or -1."""
+    count = 0
     for j in range(len(sizes)):
-        included[count] = j
         count += sizes[j] > 1
-    if not count:
-        return
-    one, other = included[int(generator.random() * count)], int(generator.random() * len(sizes))
-    if sizes[other] == 1 and max(n_levels[one], n_levels[other]) <= problem.few_levels:
-        # A Gibbs step over which of the two is included, and with what partition.
-        state.labels[one, 1 : n_levels[one] + 1] = 1
-        restamp(problem, state, one)
-        first, second = (
-            _conditional(problem, state, grouping, one),
-            _conditional(problem, state, grouping, other),
-        )
-        logs = np.empty(len(first) + len(second))
-        for index in range(len(logs)):
-            logs[index] = first[index] if index < len(first) else second[index - len(first)]
-        logs[0] = logs[len(first)] = -math.inf
-        index = choose(logs, len(logs), generator.random())
-        if index < len(first):
-            _adopt_partition(problem, state, one, index)
-        else:
-            _adopt_partition(problem, state, other, index - len(first))
-    elif one != other and n_levels[one] == n_levels[other]:
-        log_ratio = 0.0
-        for sign in (-1.0, 1.0):
-            log_prior = problem.log_prior[one, sizes[one]] + problem.log_prior[other, sizes[other]]
-            log_ratio += sign * (_evidence(problem, state)[0] + log_prior)
-            _exchange_labels(problem, state, one, other)
-        if accepts(log_ratio, 0.0, generator.random()):
-            _exchange_labels(problem, state, one, other)
+    left = int(uniform * count)
+    for j in range(len(sizes)):
+        left -= sizes[j] > 1
+        if left < 0:
+            return j
+    return -1
 
 
 @kernel
 def run_hard(
     problem: HardProblem,
     state: HardState,
+    grouping: Grouping,
+    logs: FloatArray,
     generator: np.random.Generator,
     slots: IntArray,
     classes: ByteArray,
     figures: FloatArray,
     splits: int | None,
 ) -> None:
-    """One sweep per entry of `slots`, which is where to record it, or -1.
+    """One sweep per entry of `slots`, which is where to record it, or -1. `logs` is scratch space.
+
+    A sweep tries the swaps, and then updates each predictor. A swap puts another predictor in the place of an
+    included one; the number included stays, so it is symmetric. With few levels both moves are one Gibbs step,
+    over the partitions of one predictor or over those that include exactly one of two.
 
     `splits` is None if every predictor has few levels. The moves for many levels are then not even compiled.
     """
-    n_rows = len(problem.rows.y)
-    grouping = _Grouping(np.empty(n_rows, np.int64), np.empty(n_rows, np.int64), np.empty(3, np.int64))
-    grouping.header[0] = -1
+    n_levels, sizes, stamps, cache = problem.rows.n_levels, state.sizes, state.stamps, state.cache
     for slot in slots:
-        for j in range(len(state.sizes)):
-            if problem.rows.n_levels[j] <= problem.few_levels:
-                logs = _conditional(problem, state, grouping, j)
-                _adopt_partition(problem, state, j, choose(logs, len(logs), generator.random()))
-            elif splits is not None:
-                update_many_levels(problem, state, grouping, j, splits, generator)
-        for _ in range(problem.swaps):
-            swap_predictors(problem, state, grouping, generator)
+        for turn in range(-problem.swaps, len(sizes)):
+            one = other = turn
+            if turn < 0:
+                one, other = _an_included(sizes, generator.random()), int(generator.random() * len(sizes))
+                if one in (-1, other):
+                    continue
+            if max(n_levels[one], n_levels[other]) > problem.few_levels or (turn < 0 and sizes[other] > 1):
+                if splits is not None:
+                    if turn >= 0:
+                        update_many_levels(problem, state, grouping, one, splits, generator)
+                    elif n_levels[one] == n_levels[other]:
+                        exchange_partitions(problem, state, one, other, generator.random())
+                continue
+            if turn < 0:
+                _adopt_partition(problem.masks[n_levels[one], 0], problem.salts, state, one)
+            count = entry = 0
+            for side in range(2 if turn < 0 else 1):
+                j = other if side else one
+                key = stamps[-1] ^ stamps[j] ^ problem.salts[j, 0]
+                entry = key % len(cache)
+                if state.cache_keys[entry] != key:
+                    table = _tabulate(problem.rows, state, grouping, j)
+                    score_subsets(table, grouping.header[1], problem.log_gammas, cache[entry], logs[_SUMS:])
+                    state.cache_keys[entry] = key
+                    state.work[0] += 3 * len(table) << n_levels[j]
+                masks = problem.masks[n_levels[j], : problem.n_partitions[n_levels[j]]]
+                weigh_partitions(cache[entry, 0], masks, problem.log_prior[j], logs[count:])
+                logs[count] = -math.inf if turn < 0 else 0.0
+                count += len(masks)
+                state.work[0] += 400 + 12 * len(masks)
+            index = choose(logs, count, generator.random())
+            if index >= problem.n_partitions[n_levels[one]]:
+                index, one = index - problem.n_partitions[n_levels[one]], other
+            blocks = problem.masks[n_levels[one], index]
+            if index or sizes[one] > 1:
+                _adopt_partition(blocks, problem.salts, state, one)
+            if slot >= 0 and turn == len(sizes) - 1:  # the last step's scores add up to the whole evidence
+                for figure in range(2):
+                    figures[slot, figure] = cache[entry, figure, 0] if index else 0.0
+                    for block in range(sizes[one]):
+                        figures[slot, figure] += cache[entry, figure, blocks[block]]
         if slot >= 0:
-            figures[slot, 0], figures[slot, 1] = _evidence(problem, state)
-            for j in range(len(state.sizes)):
-                classes[slot, j] = state.sizes[j]
+            if splits is not None:
+                figures[slot, 0], figures[slot, 1] = _evidence(problem, state)
+            for j in range(len(sizes)):
+                classes[slot, j] = sizes[j]

@@ -210,6 +210,12 @@ class SoftDraws:
             [self._laws(levels, self._sample(generator), len(self.sizes)) for _ in range(repeats)]
         )
 
+    def traced_laws(self, levels: ByteArray, generator: np.random.Generator | None) -> FloatArray:
+        """(snapshots, rows, states): drawn at each snapshot, or without a generator their means there."""
+        return self._laws(
+            levels, self._means if generator is None else self._sample(generator), len(self.sizes)
+        )
+
     def n_params(self) -> float:
         """The count of section 2.2, with one kernel per atom."""
         of_kernels = len(self.counts) * (self.counts.shape[1] - 1)

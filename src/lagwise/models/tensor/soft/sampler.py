@@ -1,5 +1,6 @@
 """Soft clustering, as `run_chains` runs it."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -81,6 +82,14 @@ class SoftSampler:
             self.effort,
         )
         self.sweep_cost = 100.0 * len(counts) + 10_000
+
+    def under(self, log_sizes: FloatArray) -> "SoftSampler":
+        """The same sampler with another prior on the numbers of classes."""
+        twin, problem = copy.copy(self), self.problem
+        prior = Prior(log_sizes, problem.alpha, problem.gamma, problem.concentration)
+        hazards = size_hazards(log_size_weights(prior, self.level_counts))
+        twin.problem = problem._replace(log_sizes=log_sizes, hazards=hazards)
+        return twin
 
     def _attention(self, uncertainty: FloatArray | float) -> FloatArray:
         weights = 0.2 * np.sqrt(self.prior_inclusion) + uncertainty + 1e-12
