@@ -25,6 +25,7 @@ from lagwise.models.multivariate.inference.influence import influence_of
 from lagwise.models.multivariate.saving import LARGEST_PARAMETER
 
 _INFLUENCE_ROWS = 4_000
+_MOST_ROUNDING = 0.05
 
 
 def _numbers(values: Any, what: str, *shapes: tuple[int, ...]) -> FloatArray:
@@ -71,7 +72,14 @@ def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
         )
     shapes = [(count, count, order), *([(count, count)] if order == 1 else [])]
     array = _numbers(weights, "weights (target, source, lag)", *shapes).reshape(count, -1)
-    return given_probabilities("weights", array) if is_mixture else array
+    if not is_mixture:
+        return array
+    if np.abs(array.sum(axis=1) - 1).max() > _MOST_ROUNDING:  # unlike a transition, a weight is never counted
+        hint = (
+            "They do so by source, so transpose them" if np.allclose(array.sum(axis=0), 1) else "Rescale them"
+        )
+        raise LagwiseError(f"The weights of each target must sum to 1; got {brief(array.tolist())}. {hint}.")
+    return given_probabilities("weights", array)
 
 
 def _by_position(components: Any, names: list[str], order: int) -> dict[tuple[int, int], Any]:
