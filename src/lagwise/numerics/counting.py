@@ -15,7 +15,8 @@ class Patterns(NamedTuple):
     weights: FloatArray  # the total weight of each pattern
 
 
-def _ranks(keys: IntArray, span: int) -> tuple[IntArray, int]:
+def ranks_of(keys: IntArray, span: int) -> tuple[IntArray, int]:
+    """The rank of each key among the distinct ones, and their number. Keys lie from 0 to below `span`."""
     if span > max(4 * len(keys), 1024):
         distinct, ranks = np.unique(keys, return_inverse=True)
         return ranks, len(distinct)
@@ -32,11 +33,11 @@ def group_patterns(matrix: CodeArray, weights: FloatArray | None = None) -> Patt
         lowest, highest = (int(column.min()), int(column.max())) if len(column) else (0, 0)
         radix = highest - lowest + 1
         if span * radix > _LARGEST_KEY:  # integers would wrap silently
-            keys, span = _ranks(keys, span)
+            keys, span = ranks_of(keys, span)
         keys *= radix
         keys += column - lowest if lowest else column
         span *= radix
-    index, count = _ranks(keys, span)
+    index, count = ranks_of(keys, span)
     example = np.empty(count, dtype=np.int64)
     example[index] = np.arange(len(index))
     patterns = np.ascontiguousarray(matrix[example])

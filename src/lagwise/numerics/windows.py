@@ -17,6 +17,10 @@ Counts = tuple[CodeArray, FloatArray]
 _BATCH_CELLS = 1 << 21
 
 
+class CountedWindows(Coded):
+    """Its sequences are distinct windows, so it no longer tells which rows belong together."""
+
+
 def _merge(*parts: Counts) -> Counts:
     merged = group_patterns(*(np.concatenate(arrays) for arrays in zip(*parts, strict=True)))
     return merged.patterns, merged.weights
@@ -48,6 +52,6 @@ def count_windows(parts: Partitions, lags: Sequence[int]) -> Coded:
     for column, lag in enumerate([0, *lags], 2):
         codes[ends[reach >= lag] - lag] = lines[reach >= lag, column]
     codings = parts.schema.covariates
-    return Coded(
+    return CountedWindows(
         codes[None], parts.schema.n_states, offsets, None, np.empty((len(codings), 0)), codings, repeats
     )

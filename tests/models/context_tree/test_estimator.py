@@ -182,7 +182,7 @@ def damaged(record, rng):
     while isinstance(value := holder[name := rng.choice(list(holder))], dict) and value:
         holder = value
     if isinstance(value, np.ndarray):
-        value[rng.integers(len(value))] = rng.choice([-1, 0, 1, 2, len(value) // 2, 10**15])
+        value[rng.integers(max(len(value), 1)) :][:1] = rng.choice([-1, 0, 1, 2, len(value) // 2, 10**15])
     else:
         holder[name] = [0, 1, 0.5, 1e-300, 1e300, None, "bayes", "bic", "lrt", "given"][rng.integers(10)]
     return record

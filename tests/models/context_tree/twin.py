@@ -1,5 +1,6 @@
 """Context trees the slow, obvious way: a dict of counts by past, newest first, and plain recursion."""
 
+import copy
 import functools
 import itertools
 import math
@@ -47,6 +48,8 @@ def seating(counts, discount, concentration):
 class Twin:
     """Subclasses give `stop(path)` and `split(path)`."""
 
+    whole_only = False
+
     def __init__(self, counts, m, depth):
         self.counts, self.m, self.depth = counts, m, depth
         self.total = functools.cache(self.total)
@@ -59,6 +62,21 @@ class Twin:
 
     def children(self, path):
         return [(*path, state) for state in range(self.m)] + [(*path, END)] * ((*path, END) in self.counts)
+
+    def for_claims(self):
+        """The same, but with each split judged only on the rows that have its lag."""
+        twin = copy.copy(self)
+        twin.whole_only, twin.total = True, functools.cache(functools.partial(Twin.total, twin))
+        return twin
+
+    def neutral(self, path):
+        """What makes the rows that run out at a node score as they would if it were a leaf."""
+        whole = Counter(self.at(path))
+        whole.subtract(self.at((*path, END)))
+        whole = {state: count for state, count in whole.items() if count > 1e-9}
+        if not (self.whole_only and whole and (*path, END) in self.counts):
+            return 0.0
+        return self.fit(self.at(path)) - self.fit(whole) - self.stop((*path, END))
 
     def best(self, path=()):
         whole = self.stop(path), [path]
@@ -96,7 +114,7 @@ class Bayes(Twin):
         return self.fit(self.at(path)) + (0 if self.final(path) else math.log(1 - self.chance))
 
     def split(self, path):
-        return math.log(self.chance)
+        return math.log(self.chance) + self.neutral(path)
 
 
 class Hierarchy(Bayes):
@@ -108,10 +126,13 @@ class Hierarchy(Bayes):
         return seating(counts, self.discount, self.concentration)
 
     def reports(self, path):
-        return Counter(state for child in self.children(path) for state in self.at(child))
+        children = self.children(path)
+        if self.whole_only and any(self.at(child) for child in children[: self.m]):
+            children = children[: self.m]
+        return Counter(state for child in children for state in self.at(child))
 
     def split(self, path):
-        return math.log(self.chance) + self.fit(self.reports(path))
+        return math.log(self.chance) + self.fit(self.reports(path)) + self.neutral(path)
 
     def smoothed(self, counts, base):
         shares = np.array([max(counts.get(state, 0) - self.discount, 0) for state in range(self.m)])
@@ -129,18 +150,24 @@ class Hierarchy(Bayes):
 
 
 class Bic(Twin):
+    def fit(self, counts):
+        return likelihood(counts)
+
     def stop(self, path):
         return likelihood(self.at(path)) - (self.m - 1) / 2 * math.log(sum(self.counts[()].values()))
 
     def split(self, path):
-        return 0.0
+        return self.neutral(path)
 
 
 def context_algorithm(counts, m, cutoff, min_count=2):
     """Prune leaves until none can be. Returns the nodes that lack a child."""
 
     def statistic(path):
-        own, parent = counts[path], counts[path[:-1]]
+        if END in path:
+            return 0.0
+        own = counts[path]
+        parent = sum((counts.get((*path[:-1], state), Counter()) for state in range(m)), Counter())
         return likelihood(own) - sum(n * math.log(parent[state] / parent.total()) for state, n in own.items())
 
     nodes = {path for path in counts if not path or counts[path].total() >= min_count}

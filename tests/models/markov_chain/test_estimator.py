@@ -63,7 +63,9 @@ def test_loglik_with_holes_starts_and_weights_equals_a_plain_count(lags, monkeyp
         for seed in range(300)
     ]
     weights = rng.random(300) * 3
-    model = lw.MarkovChain(lags=lags, initial="use").fit(lw.Sequences(sequences, weights=weights))
+    model = lw.MarkovChain(lags=lags, initial="use").fit(
+        lw.Sequences(sequences, weights=weights, weight_kind="counts")
+    )
     assert model.loglik_ == pytest.approx(slow_loglik(sequences, weights, lags))
     nested = [slow_loglik(sequences, weights, lags[:count]) for count in range(len(lags) + 1)]
     np.testing.assert_allclose(model.order_table()["loglik"], nested)
@@ -107,7 +109,7 @@ def test_auto_finds_dependence_in_a_table_too_sparse_for_bic():
 
 def test_tables_are_oldest_first_and_intervals_are_wilsons():
     y = chain(500)
-    model = lw.MarkovChain(lags=[1, 3]).fit(y)
+    model = lw.MarkovChain(lags=[1, 3], errors="model").fit(y)
     after = [y[t] for t in range(3, 500) if (y[t - 3], y[t - 1]) == ("a", "b")]
     assert model.transition_table().loc[("a", "b"), "c"] == pytest.approx(after.count("c") / len(after))
     lines = model.transitions(level=0.9)

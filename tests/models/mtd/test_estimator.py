@@ -35,7 +35,7 @@ def test_one_lag_is_a_markov_chain_with_binomial_errors(matrices):
     counts = np.zeros((3, 3))
     np.add.at(counts, (y[:-2], y[2:]), 1)
     totals = counts.sum(axis=1, keepdims=True)
-    law, model = counts / totals, lw.MTD([2], matrices=matrices).fit(y)
+    law, model = counts / totals, lw.MTD([2], matrices=matrices, errors="model").fit(y)
     np.testing.assert_allclose(model.matrices_[0], law, atol=1e-9)
     variances, contrasts = law * (1 - law) / totals, np.eye(3) - counts.sum(axis=0) / counts.sum()
     table = model.coefficients()

@@ -83,7 +83,8 @@ class _Relevance:
     better left whole gives a different such tree, so only the `MOST_TREES` smallest of their regrets matter.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, predicts: bool) -> None:
+        self.predicts = predicts
         self.onward, self.regret = np.ones(1), np.zeros(1)  # of splitting each node of the level before
         self.smallest = np.empty(0)
         self.size, self.neglected = 0, 0.0
@@ -102,14 +103,19 @@ class _Relevance:
         beaten = order[MOST_TREES:] - len(self.smallest)
         self.regret[rivals[beaten[beaten >= 0]]] = np.inf
         self.smallest = pool[order[:MOST_TREES]]
-        opened = weighty | np.isfinite(self.regret)
+        opened = (weighty & self.predicts) | np.isfinite(self.regret)
         self.neglected = max(self.neglected, float(self.onward[~opened].max(initial=0)))
         return opened
 
 
-def fit_bayes(pasts: SortedPasts, n_states: int, prior: Prior, n_jobs: int | None) -> ContextModel:
-    full = FullTree(pasts, bayes_scoring(prior, n_states, pasts.packing.depth), n_jobs)
-    relevance = _Relevance()
+def fit_bayes(
+    pasts: SortedPasts, n_states: int, prior: Prior, whole_only: bool, n_jobs: int | None
+) -> ContextModel:
+    """With `whole_only` the tree is for claims, so nodes that matter only to predictions are not built."""
+    full = FullTree(
+        pasts, bayes_scoring(prior, n_states, pasts.packing.depth)._replace(whole_only=whole_only), n_jobs
+    )
+    relevance = _Relevance(not whole_only)
     tree, scores, counts = full.unfold(relevance)
     # A node that was not opened brings the sum over all that lies below it.
     posterior = sum_over_subtrees(tree.parent, scores.stop, np.where(tree.is_leaf, scores.total, scores.own))

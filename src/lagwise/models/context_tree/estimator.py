@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -20,6 +21,7 @@ from lagwise.models.base.records import Fit
 from lagwise.models.context_tree.bayes import MOST_TREES, choose_prior, fit_bayes
 from lagwise.models.context_tree.fitted import ContextModel
 from lagwise.models.context_tree.given import given_model
+from lagwise.models.context_tree.node_counts import count_starts
 from lagwise.models.context_tree.pruning import fit_bic, fit_lrt
 from lagwise.models.context_tree.sorted_pasts import sort_pasts
 from lagwise.models.context_tree.summary import ContextResults
@@ -110,15 +112,22 @@ class ContextTree(SequenceModel):
         cutoff, min_count = self._cutoff(n_states), check_number("min_count", self.min_count, 0)
         prior_name = check_choice("prior", self.prior, ("auto", "jeffreys", "hierarchical"))
         split = None if split is None else check_number("split_probability", split, 1e-300, 0.5)
-        pasts = sort_pasts(data, data.fitting_rows(depth, self.initial), depth, n_jobs)
+        fitting = data.fitting_rows(depth, self.initial)
+        pasts = sort_pasts(data, fitting, depth, n_jobs)
         n_obs = float(pasts.weights.sum()) or len(pasts)
         prior = choose_prior(pasts, n_states, prior_name, split, n_jobs)
-        if method == "bayes":
-            model = fit_bayes(pasts, n_states, prior, n_jobs)
-        elif method == "bic":
-            model = fit_bic(pasts, n_states, n_obs, prior, n_jobs)
-        else:
-            model = fit_lrt(pasts, n_states, n_obs, prior, cutoff, min_count, n_jobs)
+
+        def fitted(whole_only: bool) -> ContextModel:
+            if method == "bayes":
+                return fit_bayes(pasts, n_states, prior, whole_only, n_jobs)
+            if method == "bic":
+                return fit_bic(pasts, n_states, n_obs, prior, whole_only, n_jobs)
+            return fit_lrt(pasts, n_states, n_obs, prior, cutoff, min_count, whole_only, n_jobs)
+
+        model = fitted(whole_only=False)
+        if not fitting.conditioned:  # pasts that run out help to predict, but are no evidence of memory
+            predictive = replace(model, starts=count_starts(model.tree, data, fitting.mask))
+            model = replace(fitted(whole_only=True), predictive=predictive)
         self._model, notes = model, []
         if cutoff is not None and method != "lrt":
             notes.append("alpha and cutoff were ignored: they serve method='lrt' only.")
@@ -134,7 +143,7 @@ class ContextTree(SequenceModel):
         return np.transpose(self._model.predictor(data, rows, observed=True))
 
     def _memory(self) -> int:
-        return int(self._model.tree.depth.max())
+        return self._model.memory
 
     def _parameters(self) -> dict[str, Any]:
         return self._model.record()
@@ -163,7 +172,8 @@ class ContextTree(SequenceModel):
     @property
     def log_evidence_(self) -> float:
         """For "bayes": the log marginal likelihood, summed over all trees."""
-        return self._figures("log_evidence_", "bayes")["log_evidence"]
+        self._figures("log_evidence_", "bayes")
+        return (self._model.predictive or self._model).figures["log_evidence"]
 
     @property
     def posterior_(self) -> float:

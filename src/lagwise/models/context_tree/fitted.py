@@ -59,6 +59,10 @@ class ContextModel:
     prior: Prior | None
     averaging: Averaging | None = None
     figures: dict[str, float] = field(default_factory=dict)
+    starts: Counts | None = None  # the part of `counts` whose past runs out at a start, and not at a hole
+    predictive: "ContextModel | None" = (
+        None  # predicts in this one's place, having learnt from short pasts too
+    )
 
     @property
     def proper(self) -> bool:
@@ -80,11 +84,19 @@ class ContextModel:
 
     @cached_property
     def predictor(self) -> Predictor:
+        if self.predictive is not None:
+            return self.predictive.predictor
         stop = None if self.averaging is None else self.averaging.stop
         counts = with_descendants(self.tree, self.counts)
         if self.method == "given":  # only a node with no law of its own takes the mean of those below
             counts = self.counts.joined(counts)
-        return Predictor(self.tree, counts, self.prior, stop, self.counts if self.method == "lrt" else None)
+        return Predictor(
+            self.tree, counts, self.prior, stop, self.counts if self.method == "lrt" else None, self.starts
+        )
+
+    @property
+    def memory(self) -> int:
+        return max(int(self.tree.depth.max()), self.predictive.memory if self.predictive else 0)
 
     @property
     def loglik(self) -> float:
@@ -104,14 +116,12 @@ class ContextModel:
             "method": self.method,
             "max_depth": self.max_depth,
             "tree": self.tree.record(),
-            "counts": {
-                "nodes": self.counts.nodes,
-                "states": self.counts.states,
-                "values": self.counts.values,
-            },
+            "counts": self.counts.record(),
             "prior": None if self.prior is None else self.prior._asdict(),
             "averaging": None if self.averaging is None else self.averaging._asdict(),
             "figures": self.figures,
+            "starts": self.starts and self.starts.record(),
+            "predictive": self.predictive and self.predictive.record(),
         }
 
     @classmethod
@@ -137,9 +147,16 @@ class ContextModel:
             )
         saved = fields.child("figures")
         figures = {name: saved.number(name, *bounds) for name, bounds in _FIGURES[method].items()}
-        return cls(
-            method, max_depth, tree, _read_counts(fields.child("counts"), tree), prior, averaging, figures
-        )
+        counts = _read_counts(fields.child("counts"), tree)
+        fields.require(counts.by_node(len(tree))[tree.is_leaf].all(), "has no counts for a leaf")
+        starts = _read_counts(fields.child("starts"), tree) if fields.has("starts") else None
+        predictive = None
+        if fields.has("predictive"):
+            saved = fields.child("predictive")
+            fields.require(not saved.has("predictive"), "nests more than one tree for predictions")
+            predictive = cls.read(saved, n_states)
+            fields.require(predictive.method == method, "has trees of two methods")
+        return cls(method, max_depth, tree, counts, prior, averaging, figures, starts, predictive)
 
 
 def _read_counts(fields: Fields, tree: Tree) -> Counts:
@@ -148,5 +165,4 @@ def _read_counts(fields: Fields, tree: Tree) -> Counts:
     values = fields.array("values", np.float64, (len(nodes),), 5e-324, 1e200)
     counts = Counts(tree.n_states, nodes * tree.n_states + states, values)
     fields.require((np.diff(counts.keys) > 0).all(), "is out of order")
-    fields.require(counts.by_node(len(tree))[tree.is_leaf].all(), "has none for a leaf")
     return counts

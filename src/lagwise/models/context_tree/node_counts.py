@@ -2,10 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, joined_ranges
+from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.models.shared.trees.shape import Tree
 
@@ -44,6 +46,19 @@ class Counts:
         added = ~np.isin(other.nodes, self.nodes)
         keys, values = np.append(self.keys, other.keys[added]), np.append(self.values, other.values[added])
         return self.summed(self.n_states, keys, values)
+
+    def at(self, keys: IntArray) -> FloatArray:
+        """The count of each key, or 0."""
+        places = np.searchsorted(self.keys, keys)
+        return np.where(np.append(self.keys, -1)[places] == keys, np.append(self.values, 0)[places], 0)
+
+    def less(self, other: "Counts") -> "Counts":
+        left = self.values - other.at(self.keys)
+        kept = left > 1e-9 * self.values
+        return Counts(self.n_states, self.keys[kept], left[kept])
+
+    def record(self) -> dict[str, Any]:
+        return {"nodes": self.nodes, "states": self.states, "values": self.values}
 
     def places_in_parent(self, parent: IntArray) -> IntArray:
         """For counts that include descendants: where the same state is at the parent; for the root, itself."""
@@ -92,6 +107,19 @@ def runs_out(tree: Tree) -> BoolArray:
     found = np.zeros(len(tree), dtype=bool)
     found[tree.targets[tree.symbols == HOLE]] = True
     return found
+
+
+def count_starts(tree: Tree, data: Coded, mask: BoolArray) -> Counts:
+    """Of the rows in the leaves where pasts run out, those at the start of a sequence and not after a hole."""
+    firsts, ends = data.offsets[:-1], runs_out(tree)
+    rows = joined_ranges(firsts, np.minimum(firsts + tree.depth.max(), data.offsets[1:]))
+    rows = rows[mask[rows]]
+    before, leaves = data.steps_before(rows), np.full(len(rows), -1)
+    for lag, (active, nodes) in enumerate(tree.descend(data, rows)):
+        found = ends[nodes] & (before[active] == lag - 1)
+        leaves[active[found]] = nodes[found]
+    rows, leaves = rows[leaves >= 0], leaves[leaves >= 0]
+    return Counts.summed(tree.n_states, leaves * tree.n_states + data.y[rows], data.weights_of(rows))
 
 
 def missing_children(tree: Tree) -> IntArray:

@@ -46,6 +46,7 @@ class Scoring(NamedTuple):
     size_offset: float = 0.0
     discount: float = 0.0
     min_count: float = 0.0
+    whole_only: bool = False  # whether a split is judged only on the rows that have its lag
 
     def tables(self) -> FloatArray:
         """The three terms at small whole numbers."""

@@ -1,6 +1,6 @@
 """Predictions of a context tree: an average of the smoothed laws along the path of each past."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,6 +20,7 @@ class Edges(NamedTuple):
     symbols: IntArray
     targets: IntArray
     otherwise: IntArray  # of each node: where a state with no edge leads, which may be the node itself
+    at_hole: IntArray | None = None  # of each node: where a hole leads; -1 for where a start does
 
 
 class Laws(NamedTuple):
@@ -61,13 +62,16 @@ def _average(
     y: CodeArray, rows: IntArray, before: IntArray, edges: Edges, laws: Laws, observed: bool, out: FloatArray
 ) -> None:
     """Add each row's law to `out`; or, if `observed`, only the probability of the row's own state."""
-    first_edge, symbols, targets, otherwise = edges
+    first_edge, symbols, targets, otherwise, at_hole = edges
     n_states, parent, first, states, leaf, inner, leaf_escape, inner_escape, leans, reach, stop = laws[:11]
     for index in range(len(rows)):
         row, node, lag, state = rows[index], 0, 0, HOLE
         while first_edge[node] < first_edge[node + 1]:
             lag += 1
             state = int(y[row - lag]) if lag <= before[index] else HOLE
+            if state == HOLE and lag <= before[index] and at_hole[node] >= 0:  # type: ignore[index]
+                node = at_hole[node]  # type: ignore[index]
+                break
             edge = _find(symbols, first_edge[node], first_edge[node + 1], state)
             if edge < 0:
                 node = node if state == HOLE else otherwise[node]
@@ -103,6 +107,21 @@ def _discounted(
     ) / sizes
 
 
+def _without_starts(
+    counts: Counts, starts: Counts, ends: IntArray, parents: IntArray, pools: IntArray
+) -> Counts:
+    """The counts of `parents` at the nodes `pools`, and those of `ends` at the next nodes, both less `starts`."""
+
+    def moved(source: Counts, nodes: IntArray, homes: IntArray) -> Counts:
+        home_of = np.full(int(max(source.nodes.max(initial=0), nodes.max(initial=0))) + 1, -1)
+        home_of[nodes] = homes
+        kept = home_of[source.nodes] >= 0
+        return Counts(source.n_states, source.keys[kept], source.values[kept]).moved(home_of)
+
+    pooled = moved(counts, parents, pools).less(moved(starts, ends, pools))
+    return pooled.joined(moved(counts.less(starts), ends, pools + 1))
+
+
 class Predictor:
     def __init__(
         self,
@@ -111,10 +130,12 @@ class Predictor:
         prior: Prior | None,
         stop: FloatArray | None,
         rest: Counts | None = None,
+        starts: Counts | None = None,
     ) -> None:
         """`counts` include descendants. No `prior` means no smoothing, and no `stop` means this one tree.
 
         `rest` has the rows that end at each node. Those of an inner node then make one more child.
+        `starts` tells the rows at a start from those after a hole, which then get leaves of their own.
         """
         parent, leans, otherwise = tree.parent, runs_out(tree), np.arange(len(tree))
         stops = np.where(tree.is_leaf, 1.0, 0.0 if stop is None else stop)
@@ -126,18 +147,36 @@ class Predictor:
                 np.append(leans, np.ones(len(pooling), dtype=bool)),
                 counts.joined(rest.moved(otherwise)),
             )
+        at_hole, n_nodes, values = np.full(len(tree), -1), len(parent), counts.values
+        reports = np.bincount(counts.places_in_parent(parent), counts.nodes > 0, len(values)).astype(
+            np.float64
+        )
         if prior is not None and prior.hierarchical:
-            reports = np.bincount(counts.places_in_parent(parent), counts.nodes > 0, len(counts.keys))
-            leaf, leaf_escape = _discounted(counts, np.maximum(counts.values, 1), prior, len(parent))
-            inner, inner_escape = _discounted(counts, reports.astype(np.float64), prior, len(parent))
             leans[:] = False
+        if starts is not None:
+            # A hole's leaf leans on a node with all its parent's rows but the starts, and that on the parent.
+            ends = np.flatnonzero(runs_out(tree))
+            pools = n_nodes + 2 * np.arange(len(ends))
+            at_hole[parent[ends]] = pools + 1
+            values = np.where(np.isin(counts.nodes, ends), starts.at(counts.keys), values)
+            later = _without_starts(counts, starts, ends, parent[ends], pools)
+            keys, values = np.append(counts.keys, later.keys), np.append(values, later.values)
+            counts, reports = Counts(tree.n_states, keys, values), np.pad(reports, (0, len(later.keys)))
+            parent = np.append(parent, np.column_stack([parent[ends], pools]))
+            stops, leans = (
+                np.append(stops, np.tile([0.0, 1.0], len(ends))),
+                np.pad(leans, (0, 2 * len(ends)), constant_values=True),
+            )
+        if prior is not None and prior.hierarchical:
+            leaf, leaf_escape = _discounted(counts, np.maximum(values, values > 0), prior, len(parent))
+            inner, inner_escape = _discounted(counts, reports, prior, len(parent))
         else:
             added = 0.0 if prior is None else tree.n_states / 2
             sizes = counts.by_node(len(parent)) + added
-            leaf, leaf_escape = counts.values / sizes[counts.nodes], added / sizes
+            leaf, leaf_escape = values / sizes[counts.nodes], added / sizes
             inner, inner_escape = np.zeros(len(leaf)), np.ones(len(parent))
         first_edge = np.searchsorted(tree.parent[tree.targets], np.arange(len(tree) + 1))
-        self.edges = Edges(first_edge, tree.symbols, tree.targets, otherwise)
+        self.edges = Edges(first_edge, tree.symbols, tree.targets, otherwise, at_hole)
         self.laws = Laws(
             tree.n_states,
             parent,
@@ -153,6 +192,12 @@ class Predictor:
             stop is not None,
             0.0 if prior is None else _SMALLEST_ESCAPE,
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle of format 1 sends a hole where it sends a start."""
+        vars(self).update(state)
+        if self.edges.at_hole is None:
+            self.edges = self.edges._replace(at_hole=np.full(len(self.edges.otherwise), -1))
 
     def __call__(self, data: Coded, rows: IntArray, *, observed: bool = False) -> FloatArray:
         out, rows = np.zeros((len(rows), 1 if observed else self.laws.n_states)), np.ascontiguousarray(rows)

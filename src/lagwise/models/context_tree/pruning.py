@@ -7,7 +7,13 @@ import numpy as np
 from lagwise.arrays import FloatArray
 from lagwise.models.context_tree.fitted import ContextModel, count_leaves, log_likelihood
 from lagwise.models.context_tree.full_tree import FullTree
-from lagwise.models.context_tree.node_counts import Counts, missing_children, pruned, with_descendants
+from lagwise.models.context_tree.node_counts import (
+    Counts,
+    missing_children,
+    pruned,
+    runs_out,
+    with_descendants,
+)
 from lagwise.models.context_tree.node_scores import DIVERGENCE, Prior, Scoring, bic_scoring
 from lagwise.models.context_tree.sorted_pasts import SortedPasts
 from lagwise.models.shared.trees.shape import Tree
@@ -19,23 +25,24 @@ _MOST_CUTOFFS = 200
 
 
 def fit_bic(
-    pasts: SortedPasts, n_states: int, n_obs: float, prior: Prior, n_jobs: int | None
+    pasts: SortedPasts, n_states: int, n_obs: float, prior: Prior, whole_only: bool, n_jobs: int | None
 ) -> ContextModel:
     """The exact best tree, after Csiszar and Talata."""
-    scoring = bic_scoring(n_states, pasts.packing.depth, n_obs)
+    scoring = bic_scoring(n_states, pasts.packing.depth, n_obs)._replace(whole_only=whole_only)
     tree, scores, counts = FullTree(pasts, scoring, n_jobs).unfold(lambda level, _: level.best > level.stop)
-    split = np.where(tree.is_leaf, -np.inf, scoring.leaf * missing_children(tree))
+    split = np.where(tree.is_leaf, -np.inf, scores.own + scoring.leaf * missing_children(tree))
     kept = best_subtree(tree.parent, scores.stop, split).kept
     return ContextModel("bic", scoring.depth, *pruned(tree, counts, kept), prior)
 
 
-def divergences(tree: Tree, counts: Counts, min_count: float) -> FloatArray:
+def divergences(tree: Tree, counts: Counts, min_count: float, whole_only: bool) -> FloatArray:
     """Buhlmann and Wyner's statistic: a node's count times the divergence of its law from its parent's."""
     sizes = counts.by_node(len(tree))
-    logs = np.log(counts.shares())
-    statistics = counts.by_node(
-        len(tree), counts.values * (logs - logs[counts.places_in_parent(tree.parent)])
-    )
+    shares, above = counts.shares(), counts.places_in_parent(tree.parent)
+    judged = counts.values * (counts.nodes > 0) * ~(runs_out(tree) & whole_only)[counts.nodes]
+    pooled = np.bincount(above, judged, len(judged)).astype(np.float64)
+    expected = pooled[above] / np.maximum(counts.by_node(len(tree), pooled)[counts.nodes[above]], 1e-300)
+    statistics = counts.by_node(len(tree), judged * np.log(shares / np.where(judged > 0, expected, 1)))
     return np.where(sizes >= min_count, statistics, 0.0)
 
 
@@ -64,14 +71,19 @@ def fit_lrt(
     prior: Prior,
     cutoff: float | None,
     min_count: float,
+    whole_only: bool,
     n_jobs: int | None,
 ) -> ContextModel:
     """The context algorithm. Pruning leaf by leaf spares a node if it or a descendant passes the cutoff."""
     lowest = max(1, n_states - 1) / 4 * math.log(max(n_obs, 2)) if cutoff is None else cutoff
-    full = FullTree(pasts, Scoring(DIVERGENCE, n_states, pasts.packing.depth, min_count=min_count), n_jobs)
+    full = FullTree(
+        pasts,
+        Scoring(DIVERGENCE, n_states, pasts.packing.depth, min_count=min_count, whole_only=whole_only),
+        n_jobs,
+    )
     tree, scores, counts = full.unfold(lambda level, _: level.best > lowest + _ROUNDING)
     through = with_descendants(tree, counts)
-    strength = np.maximum(divergences(tree, through, min_count), scores.best) - _ROUNDING
+    strength = np.maximum(divergences(tree, through, min_count, whole_only), scores.best) - _ROUNDING
     # The sweep rounds differently from `divergences`, and no child may outlast its parent.
     strength[1:] = np.minimum(strength[1:], scores.best[tree.parent[1:]] - _ROUNDING)
     strength[0] = np.inf

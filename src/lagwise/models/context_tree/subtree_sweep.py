@@ -189,12 +189,14 @@ def sweep(
     # The open nodes, outermost first. Their finished children wait on the stack of `states` and `counts`.
     open_depth, open_start = np.empty(full + 2, np.int64), np.empty(full + 2, np.int64)
     open_first, open_seen = np.empty(full + 2, np.int64), np.empty(full + 2, np.int64)
+    open_whole = np.empty(full + 2, np.int64)  # where the children that count as evidence begin
     open_total, open_best = np.empty(full + 2), np.empty(full + 2)
     child_end = np.empty(len(states) if kind == DIVERGENCE else 0, np.int64)
     summed, holders = np.zeros(n_states), np.zeros(n_states, np.int64)
-    touched = np.empty(n_states + 1, np.int32)
+    touched, gathered = np.empty(n_states + 1, np.int32), np.empty(n_states)
     open_depth[0] = -1
     level = top = n_given = n_noted = 0
+    none = np.int64(0)  # a literal 0 would compile a helper twice
     for run in range(len(starts)):
         entry, stop = starts[run], stops[run]
         while entry < stop:
@@ -228,6 +230,7 @@ def sweep(
                     level += 1
                     open_depth[level], open_start[level], open_first[level] = parting, start, first
                     open_seen[level], open_total[level], open_best[level] = 0, 0.0, 0.0
+                    open_whole[level] = first
                 elif not level:
                     _write(records, run, bottom, end, fit, link, own, total, best)
                     ends[run] = top
@@ -235,7 +238,10 @@ def sweep(
 
                 # Hand it to its parent.
                 depth = open_depth[level] + 1
-                open_seen[level] += end != RUNS_OUT or bottom > depth
+                if end != RUNS_OUT or bottom > depth:
+                    open_seen[level] += 1
+                elif scoring.whole_only:  # a past that runs out sorts first
+                    open_whole[level] = top
                 if kind == DIVERGENCE:
                     open_best[level], child_end[first] = max(open_best[level], best), top
                 elif end != BRANCHES and link == scoring.split:  # splitting changes nothing but the prior
@@ -250,8 +256,8 @@ def sweep(
 
                 # The parent is finished too: merge the counts of its children.
                 start, first, bottom, end = open_start[level], open_first[level], open_depth[level], BRANCHES
-                distinct, size = 0, 0.0
-                for item in range(first, top):
+                distinct, size, whole = 0, 0.0, open_whole[level]
+                for item in range(whole, top):
                     state = states[item]
                     touched[distinct] = state
                     distinct += holders[state] == 0
@@ -261,13 +267,29 @@ def sweep(
                 own, best = scoring.split, open_best[level]
                 if kind == DIVERGENCE:
                     best = max(
-                        best, _divergence(states, counts, child_end, first, top, summed, size, scoring)
+                        best, _divergence(states, counts, child_end, whole, top, summed, size, scoring)
                     )
                 elif kind == HIERARCHICAL:  # each child reports each of its states once
-                    reports = top - first
+                    reports = top - whole
                     own += tables[VARIETY, distinct] + _size(float(reports), scoring)
                     for item in range(distinct):
                         own += tables[CELL, holders[touched[item]]]
+                if whole > first:
+                    # Short rows score the same whether or not the node is split: as they do in its leaf.
+                    for item in range(distinct):
+                        gathered[item] = summed[touched[item]]
+                    apart = _leaf_scores(gathered, none, distinct, scoring, tables)[0]
+                    apart += _leaf_scores(counts, first, whole, scoring, tables)[0] + scoring.last_leaf
+                    for item in range(first, whole):
+                        state = states[item]
+                        touched[distinct] = state
+                        distinct += holders[state] == 0
+                        holders[state] += 1
+                        summed[state] += counts[item]
+                    for item in range(distinct):
+                        gathered[item] = summed[touched[item]]
+                    if kind != DIVERGENCE:
+                        own += _leaf_scores(gathered, none, distinct, scoring, tables)[0] - apart
                 total = own + open_total[level]
                 best += own + (n_states - open_seen[level]) * (
                     scoring.last_leaf if depth == full else scoring.leaf

@@ -12,9 +12,10 @@ from lagwise.display.text.tree import MOST_LEAVES, TREE_CAPTION, LeafView, tree_
 from lagwise.display.words import counted, lags_finding
 from lagwise.models.context_tree.bayes import SMALL_ALPHABET
 from lagwise.models.context_tree.fitted import ContextModel, count_leaves
-from lagwise.models.context_tree.node_counts import missing_children, runs_out
+from lagwise.models.context_tree.node_counts import Counts, missing_children, runs_out
 from lagwise.models.context_tree.top_trees import Choices, Leaf
 from lagwise.models.shared.trees.context_names import Context, words_of
+from lagwise.models.shared.trees.subtree_passes import reach_of
 
 _METHODS = {
     "bayes": "most probable tree; predictions average over all trees",
@@ -41,6 +42,13 @@ class ContextResults:
     def __init__(self, model: ContextModel, labels: tuple[Label, ...]) -> None:
         self.model, self.labels = model, labels
         self.tree, self.counts = model.chosen
+        self.predictive = model.predictive or model
+        self.starts_apart = len(self.tree) == 1 and len(self.predictive.chosen[0]) > 1
+        if self.starts_apart and (starts := self.predictive.starts) is not None:
+            first = self.predictive.tree.depth[starts.nodes] == 1
+            later = self.counts.less(Counts(starts.n_states, starts.states[first], starts.values[first]))
+            self.starts_apart = bool(first.any() and len(later.keys))
+            self.counts = later if self.starts_apart else self.counts
         self.sizes = self.counts.by_node(len(self.tree))
         self.n_with_rows = int(np.count_nonzero(self.sizes))
 
@@ -83,7 +91,8 @@ class ContextResults:
         largest = nodes[np.argsort(-self.sizes[nodes], kind="stable")[:MOST_LEAVES]].tolist()
         ends, remarks = runs_out(self.tree), {}
         if model.averaging is not None:
-            chances = (model.predictor.laws.reach * model.averaging.stop)[model.kept]
+            stops = model.averaging.stop
+            chances = (reach_of(model.tree.parent, 1 - stops) * stops)[model.kept]
             remarks = {node: f"posterior {chances[node]:.2f}" for node in largest if not ends[node]}
         return [
             LeafView(
@@ -128,10 +137,19 @@ class ContextResults:
                 f"This method charges each context {len(self.labels) - 1:,} parameters. With many states, "
                 "method='bayes' may find more."
             )
-        if model.figures.get("neglected", 0) > _WORTH_A_NOTE:
+        if self.starts_apart:
+            notes.append(
+                "The first state of a sequence has probabilities of its own, and is not in the table."
+            )
+        if model.predictive is not None:
+            notes.append(
+                "Each split was judged on the rows that have its lag. Rows whose past runs out, at a start or a "
+                "hole, are no evidence of memory, but predictions learn from them too."
+            )
+        if self.predictive.figures.get("neglected", 0) > _WORTH_A_NOTE:
             notes.append(
                 "To keep the model small, predictions leave out unlikely contexts. No probability moves by more "
-                f"than {model.figures['neglected']:.1g}."
+                f"than {self.predictive.figures['neglected']:.1g}."
             )
         return notes
 
@@ -147,7 +165,7 @@ class ContextResults:
             ) + (f"; split probability {prior.split_probability:.3g}" if model.method == "bayes" else "")
         if model.method == "bayes":
             facts["Posterior of the tree"] = _probability_text(model.figures["log_posterior"])
-            facts["Log evidence"] = f"{model.figures['log_evidence']:,.2f}"
+            facts["Log evidence"] = f"{self.predictive.figures['log_evidence']:,.2f}"
         elif model.method == "lrt":
             facts["Cutoff"] = f"{model.figures['cutoff']:.4g}"
         findings = [lags_finding(model.lags)]

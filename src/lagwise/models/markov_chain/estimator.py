@@ -11,7 +11,7 @@ from lagwise.data.limits import check_memory
 from lagwise.data.tables.columns import is_collection
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, LagwiseWarning, brief, warn
-from lagwise.models.base.arguments import check_flag, check_integer, check_lags, check_number
+from lagwise.models.base.arguments import check_choice, check_flag, check_integer, check_lags, check_number
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
@@ -21,6 +21,7 @@ from lagwise.models.shared.chains import fitted, given, long_run, orders, tables
 from lagwise.models.shared.chains.fitted import Chain
 from lagwise.models.shared.chains.orders import MAX_ORDER
 from lagwise.models.shared.chains.tables import past_index, state_index
+from lagwise.numerics.dependence import ERROR_KINDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +47,8 @@ class MarkovChain(SequenceModel):
     initial
         `"condition"` leaves out rows whose past runs out, `"use"` fits them, and `"auto"` conditions where
         that costs few rows.
+    errors
+        "robust" allows for dependence within a sequence, or a long stretch of a series. "model" does not.
     """
 
     _state: FittedChain
@@ -57,11 +60,13 @@ class MarkovChain(SequenceModel):
         lags: Any = None,
         max_order: int | None = None,
         initial: str = "auto",
+        errors: str = "robust",
     ) -> None:
         self.order = order
         self.lags = lags
         self.max_order = max_order
         self.initial = initial
+        self.errors = errors
 
     @classmethod
     def from_parameters(cls, transitions: Any, states: Any = None, *, lags: Any = None) -> Self:
@@ -86,15 +91,24 @@ class MarkovChain(SequenceModel):
         return lags
 
     def _fit(self, data: Coded) -> Fit:
-        compared = criterion = None
+        robust = check_choice("errors", self.errors, ERROR_KINDS) == "robust"
         if self.lags is not None:
-            lags = self._given_lags()
+            lags, compared, starts_apart = self._given_lags(), None, False
         else:
-            order, compared = orders.settle_order(data, self.order, self.max_order, self.initial)
-            lags, criterion = list(range(1, order + 1)), None if compared is None else str(self.order)
-        chain, scores = fitted.fit_chain(data, lags, self.initial)
-        self._state = FittedChain(chain, compared or scores, criterion)
-        notes = tables.notes_on_pasts(chain, self._labels)
+            order, compared, starts_apart = orders.settle_order(
+                data, self.order, self.max_order, self.initial, robust, self._rules
+            )
+            lags = list(range(1, order + 1))
+        fitting = fitted.rows_of_chain(data, lags, self.initial, starts_apart)
+        chain, scores = fitted.fit_chain(data, fitting, lags, robust)
+        if robust and compared is None:
+            scores = orders.with_robust_tests(scores, data, fitting, lags, chain.tree)
+        self._state = FittedChain(
+            chain,
+            compared or orders.under_rules(scores, lags, self._rules),
+            None if compared is None else str(self.order),
+        )
+        notes = tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart)
         return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
 
     def _window(self) -> list[int]:
@@ -114,15 +128,12 @@ class MarkovChain(SequenceModel):
         return max(self._chain.lags, default=0)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._chain.smoothed.laws(self._chain.locate(data, rows))
+        return self._chain.laws(data, rows, self._chain.locate(data, rows))
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         size = (1 << 21) // (len(self._chain.lags) + 1)
-        parts = [
-            self._chain.smoothed.probabilities(self._chain.locate(data, part), np.maximum(data.y[part], 0))
-            for part in np.split(rows, range(size, len(rows), size))
-        ]
-        return np.concatenate(parts)[None]
+        parts = np.split(rows, range(size, len(rows), size))
+        return np.concatenate([self._chain.observed_probabilities(data, part) for part in parts])[None]
 
     @property
     def order_(self) -> int:
@@ -130,31 +141,39 @@ class MarkovChain(SequenceModel):
         return self._memory()
 
     def order_table(self) -> pd.DataFrame:
-        """Every order up to the highest tried, on the same rows, each tested against the one below."""
+        """Every order up to the highest tried, on the same rows. Each lag is tested on those that have it."""
         self._check_fitted()
         return self._state.order_table()
 
     def transition_table(self) -> pd.DataFrame:
         """The unsmoothed probabilities: one line per past, oldest lag first, and one column per next state."""
-        pasts, nodes = tables.listed_pasts(self._chain)
+        pasts, nodes = tables.listed_pasts(self._chain, self._rules)
         index = past_index(pasts, self._chain.lags, self._labels)
-        return pd.DataFrame(tables.frequencies(self._chain.tree, nodes), index, state_index(self._labels))
+        laws = tables.frequencies(self._chain, pasts, nodes, self._rules)
+        return pd.DataFrame(laws, index, state_index(self._labels))
 
     def transitions(self, level: float = 0.95) -> pd.DataFrame:
         """One line per transition, with its count, probability and Wilson interval at `level`.
 
+        Robust intervals take the effective number of rows, which is lower where sequences or periods differ.
+
         With more than 18 states, only transitions that occurred are listed.
         """
         level = check_number("level", level, 0, 1, strict=True)
-        return tables.transition_list(self._chain, self._labels, level if self.n_obs_ else None)
+        return tables.transition_list(self._chain, self._labels, self._rules, level if self.n_obs_ else None)
 
     def _long_run(self, *, mixing: bool) -> long_run.LongRun:
-        chain = self._chain
-        run = long_run.long_run(long_run.window_chain(chain.smoothed, chain.lags), len(self._labels))
+        chain, origin = self._chain, "the pasts of the fit"
+        lifted = long_run.window_chain(chain.smoothed, chain.lags, rules=self._rules)
+        if self._rules.absorbing and self._first_states is not None and self.order_ <= 1:
+            start = self._first_states[lifted.windows[:, 0]]
+            start = start * (start >= min(0.5 / self._result.n_sequences, start.max()))  # less the smoothing
+            lifted, origin = lifted._replace(start=start / start.sum()), "the first states of the fit"
+        run = long_run.long_run(lifted, len(self._labels))
         if mixing and len(run.chances) > 1:
             warn(
                 f"The chain has {len(run.chances):,} closed classes, so its long run depends on where it starts. "
-                "This result averages them by the chance of ending in each, from the pasts of the fit. "
+                f"This result averages them by the chance of ending in each, from {origin}. "
                 "stationary(by_class=True) gives each class's law.",
                 LagwiseWarning,
             )
@@ -192,7 +211,7 @@ class MarkovChain(SequenceModel):
             targets = given.given_codes("to", list(to) if is_collection(to) else [to], labels)
         elif len(labels) > _MOST_TARGETS:
             raise LagwiseError(f"The chain has {len(labels):,} states. Name the targets with to=.")
-        lifted = long_run.window_chain(chain.smoothed, chain.lags)
+        lifted = long_run.window_chain(chain.smoothed, chain.lags, rules=self._rules)
         check_memory(24.0 * len(targets) * len(lifted.windows), "The table", "Name fewer targets with to=.")
         times = np.empty((len(lifted.windows), len(targets)))
         for column, target in enumerate(targets.tolist()):
@@ -202,14 +221,14 @@ class MarkovChain(SequenceModel):
         return pd.DataFrame(times[order], index, state_index(labels).take(targets))
 
     def _describe(self) -> Summary:
-        return describe(self._state, self._labels)
+        return describe(self._state, self._labels, self._rules)
 
     def plot(self) -> "Figure":
         """The law after each of the commonest pasts, beside the comparison of orders if there was one."""
         from lagwise.display.figures.transitions import draw_laws
 
         chain, scores, criterion = self._chain, self._state.scores, self._state.criterion
-        picture = tables.law_picture(chain, self._labels, scores is not None)
+        picture = tables.law_picture(chain, self._labels, self._rules, scores is not None)
         return draw_laws(picture, self.order_table() if criterion else None, self.order_)
 
     def _parameters(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ class FittedChain(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         return chain_fields(self.chain) | {
-            "orders": self.scores and self.scores._asdict(),
+            "orders": self.scores and self.scores.record(),
             "criterion": self.criterion,
         }
 

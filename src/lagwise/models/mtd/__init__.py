@@ -12,6 +12,7 @@ FAMILY = Family(
         "n_starts": Option("N", "starts of the optimiser"),
         "tol": Option("X", "the tolerance of EM"),
         "max_iter": Option("N", "the most steps of EM"),
+        "errors": Option("NAME", "robust, which allows for dependence, or model", "text"),
     },
     look_back="lags",
     rank=50,

@@ -19,13 +19,15 @@ from lagwise.models.base.arguments import (
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.mtd.summary import describe
-from lagwise.models.shared.mixtures.fitted import Estimate, check_size, estimate
+from lagwise.models.shared.mixtures.estimation import Form, estimate
+from lagwise.models.shared.mixtures.fitted import Estimate, check_size
 from lagwise.models.shared.mixtures.given import given
 from lagwise.models.shared.mixtures.likelihood import Search
 from lagwise.models.shared.mixtures.mixture_model import MixtureModel
 from lagwise.models.shared.mixtures.mtd_law import MAX_MTD_LAGS
 from lagwise.models.shared.mixtures.past_counts import rows_to_fit
 from lagwise.models.shared.mixtures.standard_errors import effects
+from lagwise.numerics.dependence import ERROR_KINDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,6 +54,8 @@ class MTD(MixtureModel):
         "condition" fits only rows that have every lag, "use" fits all, and "auto" conditions if that is cheap.
     n_jobs
         Threads for the starts. None means every core.
+    errors
+        "robust" allows for dependence within a sequence, or a long stretch of a series. "model" does not.
     """
 
     def __init__(
@@ -66,6 +70,7 @@ class MTD(MixtureModel):
         initial: str = "auto",
         random_state: Any = 0,
         n_jobs: int | None = None,
+        errors: str = "robust",
     ) -> None:
         self.lags = lags
         self.matrices = matrices
@@ -76,6 +81,7 @@ class MTD(MixtureModel):
         self.initial = initial
         self.random_state = random_state
         self.n_jobs = n_jobs
+        self.errors = errors
 
     @classmethod
     def from_parameters(
@@ -103,6 +109,7 @@ class MTD(MixtureModel):
         lags = check_lags("lags", self.lags, MAX_MTD_LAGS)
         shared = check_choice("matrices", self.matrices, ("per-lag", "shared")) == "shared"
         independent = check_flag("independent", self.independent)
+        form = Form(shared, independent, check_choice("errors", self.errors, ERROR_KINDS) == "robust")
         search = Search(
             check_number("tol", self.tol, 0, 1, strict=True),
             check_integer("max_iter", self.max_iter, 1),
@@ -112,12 +119,11 @@ class MTD(MixtureModel):
         )
         check_size("MTD", data.n_states[0], len(lags))
         rows = rows_to_fit(data, lags, max(lags, default=0), self.initial)
-        self._estimate, loglik = estimate(data, rows, lags, shared, independent, search)
-        longest = int(np.diff(data.offsets).max())
-        beyond = [lag for lag in lags if lag >= longest]
-        notes = [f"No sequence is long enough to tell anything of these lags: {lags_text(beyond)}."] * bool(
-            beyond
-        )
+        self._estimate, loglik, notes = estimate(data, rows, lags, form, search, self._labels)
+        if beyond := [lag for lag in lags if lag >= np.diff(data.offsets).max()]:
+            notes.insert(
+                0, f"No sequence is long enough to tell anything of these lags: {lags_text(beyond)}."
+            )
         return Fit(loglik, self._estimate.n_params, data.weights_of(rows).sum(), lags, notes)
 
     def _window(self) -> list[int]:
@@ -130,7 +136,7 @@ class MTD(MixtureModel):
         self._estimate = Estimate.read(fields, self.lags_, len(self._labels))
 
     def _describe(self) -> Summary:
-        return describe(self._estimate, self._labels, bool(self._result.n_obs))
+        return describe(self._estimate, self._labels, bool(self._result.n_obs), self._rules)
 
     def plot(self) -> "Figure":
         """The oscillation of each lag, and what the states at the strongest lags do to the next one."""

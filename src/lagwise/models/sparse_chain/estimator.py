@@ -22,9 +22,11 @@ from lagwise.models.shared.chains.counts import WHOLE
 from lagwise.models.shared.chains.fitted import (
     declare_states,
     fit_chain,
+    rows_of_chain,
 )
 from lagwise.models.shared.chains.given import chain_of_laws, given_pasts, labels_in
 from lagwise.models.shared.chains.orders import MAX_ORDER
+from lagwise.models.shared.chains.tables import notes_on_pasts
 from lagwise.models.sparse_chain import clustering
 from lagwise.models.sparse_chain.fitted import MAX_STATES, FittedClasses, counts_of
 from lagwise.models.sparse_chain.orders import evidence_of_orders
@@ -86,7 +88,7 @@ class SparseMarkovChain(SequenceModel):
         return model._adopt(schema, table.size - len(table), lags)
 
     def _fit(self, data: Coded) -> Fit:
-        n_states, evidence = data.n_states[0], np.zeros(0)
+        n_states, evidence, starts_differ = data.n_states[0], np.zeros(0), False
         if n_states > MAX_STATES:
             raise LagwiseError(
                 f"SparseMarkovChain takes at most {MAX_STATES} states, but the data have {n_states:,}. "
@@ -94,17 +96,18 @@ class SparseMarkovChain(SequenceModel):
             )
         reach = None if self.max_order is None else check_integer("max_order", self.max_order, 0, MAX_ORDER)
         if isinstance(self.order, str) and self.order == "auto":
-            evidence = evidence_of_orders(data, reach, self.initial)
+            evidence, starts_differ = evidence_of_orders(data, reach, self.initial)
             order = int(evidence.argmax())
         else:
             order = check_integer("order, if not 'auto',", self.order, 0, MAX_ORDER)
-        chain, scores = fit_chain(data, list(range(1, order + 1)), self.initial)
+        lags, starts_apart = list(range(1, order + 1)), starts_differ and not order
+        chain, scores = fit_chain(data, rows_of_chain(data, lags, self.initial, starts_apart), lags)
         counts = counts_of(chain.tree, chain.tree.whole_pasts())
         classes = clustering.cluster(counts).classes
         sums = clustering.pooled(counts, classes)
         ranks = np.argsort(np.argsort(-sums.sum(axis=1), kind="stable"))
         self._state = FittedClasses.of(chain, ranks[classes], evidence, fitted=True)
-        notes = []
+        notes = notes_on_pasts(chain, self._labels, self._rules, starts_apart)
         if len(sums) > 0.9 * clustering.MAX_CLASSES:
             notes.append(
                 f"The classes come near their limit of {clustering.MAX_CLASSES}. MarkovChain may predict better."
@@ -119,7 +122,7 @@ class SparseMarkovChain(SequenceModel):
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         state = self._state
         nodes = state.chain.locate(data, rows)
-        laws, lines = state.chain.smoothed.laws(nodes), state.line_of[nodes]
+        laws, lines = state.chain.laws(data, rows, nodes), state.line_of[nodes]
         if state.laws is not None:
             laws[lines >= 0] = state.laws[lines[lines >= 0]]
         return laws

@@ -33,9 +33,17 @@ def describe(fitted: FittedClasses, labels: Sequence[Label]) -> Summary:
     findings = [f"The model has {classes} for {pasts}."]
     if len(fitted.evidence):
         findings.insert(0, lags_finding(fitted.chain.lags))
+        if order == len(fitted.evidence) - 1:
+            findings.insert(1, "No higher order was tried, so longer memory is untested.")
         facts["Order"] = f"{order}, chosen from 0 to {len(fitted.evidence) - 1} by evidence"
         orders = pd.DataFrame({"log_evidence": fitted.evidence}).rename_axis("order")
-        sections.append(Section("Orders", orders, "All on the same rows. Higher is better."))
+        sections.append(
+            Section(
+                "Orders",
+                orders,
+                "Each lag adds its log Bayes factor, on the rows that have it. Higher is better.",
+            )
+        )
     return Summary(f"Sparse Markov chain of order {order}", findings, facts, sections)
 
 

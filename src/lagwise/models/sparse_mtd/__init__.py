@@ -17,6 +17,7 @@ FAMILY = Family(
         "split": Option("X", "the share of rows for the forward step"),
         "threshold": Option("X", "the least influence of a lag, for threshold"),
         "predictor": Option("NAME", "predict with auto, table or mtd", "text"),
+        "errors": Option("NAME", "robust, which allows for dependence, or model", "text"),
     },
     look_back="max_lag",
     rank=60,

@@ -96,7 +96,7 @@ class _Tests:
             model = self._additive(lags, rows)
             if len(lags) > 1:
                 tally = tally_rows(self.data, rows, lags)
-                strength, better = weigh_table(tally, model.law)
+                strength, better = weigh_table(tally, model.law.probabilities(tally.pasts, tally.targets))
                 model = _Model(model.law, table_loglik(tally), Table(tally, strength)) if better else model
             self._null_fits[key] = model
         return self._null_fits[key]
@@ -118,6 +118,16 @@ class _Tests:
     def margins(self, trials: list[tuple[int, list[int]]]) -> FloatArray:
         n_jobs = self.counter.n_jobs if len(self.counter.rows) > _WORTH_THREADS else 1
         return np.array(thread_map(lambda trial: self.margin(*trial), trials, n_jobs))
+
+    def needed(self, lags: Sequence[int], least: int) -> list[int]:
+        """Drop the weakest lag until each passes its test given the others, or only `least` are left."""
+        kept = list(lags)
+        while len(kept) > least:
+            margins = self.margins([(lag, [other for other in kept if other != lag]) for lag in kept])
+            if (margins > 0).all():
+                break
+            del kept[int(margins.argmin())]
+        return kept
 
     def _residuals(self, given: Sequence[int], rows: IntArray) -> FloatArray:
         law, _, table = self._null(sorted(given), rows)
@@ -159,6 +169,11 @@ class _Tests:
         return lags[np.union1d(best, free[:1])].tolist()
 
 
+def confirmed(counter: LagCounter, lags: Sequence[int], level: float) -> list[int]:
+    """Those of `lags` that pass the tests. The levels allow for every candidate, however these were found."""
+    return _Tests(counter, level).needed(lags, 0)
+
+
 def select_by_deviance(counter: LagCounter, most: int, level: float) -> Steps:
     """Add the lag that passes its test by the most; then drop any that the others have made needless."""
     tests, data = _Tests(counter, level), counter.data
@@ -173,10 +188,6 @@ def select_by_deviance(counter: LagCounter, most: int, level: float) -> Steps:
             path.append(shortlist[first_largest(margins.round(6))])
             kept.append(path[-1])
             advance()
-        while len(kept) > 1:
-            margins = tests.margins([(lag, [other for other in kept if other != lag]) for lag in kept])
-            if (margins > 0).all():
-                break
-            del kept[int(margins.argmin())]
+        kept = tests.needed(kept, 1)
     gains = [influence_of(data, counter.rows, lag, path[:step]) for step, lag in enumerate(path)]
     return Steps(path, kept, gains, influences(counter, []))

@@ -16,7 +16,8 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.forecasting import Forecast
 from lagwise.models.base.records import Fit
-from lagwise.models.shared.mixtures.fitted import Estimate, check_size, estimate
+from lagwise.models.shared.mixtures.estimation import Form, estimate
+from lagwise.models.shared.mixtures.fitted import Estimate, check_size
 from lagwise.models.shared.mixtures.given import given
 from lagwise.models.shared.mixtures.likelihood import Search
 from lagwise.models.shared.mixtures.mixture_model import MixtureModel
@@ -33,6 +34,7 @@ from lagwise.models.sparse_mtd.transition_table import (
     table_loglik,
     weigh_table,
 )
+from lagwise.numerics.dependence import ERROR_KINDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -57,10 +59,10 @@ class SparseMTD(MixtureModel):
     n_lags
         The lags that the forward step of "fs" and "fsc" takes (3), or the most for "auto" and "threshold" (20).
     level
-        The chance that "auto" keeps a lag that does not matter, over all candidates together.
+        The chance that "auto", or "fsc" without `alpha`, keeps a lag that does not matter, over all candidates together.
     alpha, mu, epsilon
         The constants of the threshold of "pcp" and "fsc". A larger `alpha` keeps fewer lags; by default it
-        is 0.1 ln n for "pcp" and half that for "fsc".
+        is 0.1 ln n for "pcp" and half that for "fsc", which then tests its lags as "auto" does.
     threshold
         The influence that a lag needs under "threshold". By default, more than noise would give at `level`.
     split
@@ -72,6 +74,8 @@ class SparseMTD(MixtureModel):
         them too, except that the paper's estimators select without them while half of the rows remain.
     n_jobs
         Threads. None means every core.
+    errors
+        "robust" allows for dependence within a sequence, or a long stretch of a series. "model" does not.
     """
 
     _findings: Findings | None
@@ -92,6 +96,7 @@ class SparseMTD(MixtureModel):
         predictor: str = "auto",
         initial: str = "auto",
         n_jobs: int | None = None,
+        errors: str = "robust",
     ) -> None:
         self.max_lag = max_lag
         self.method = method
@@ -106,6 +111,7 @@ class SparseMTD(MixtureModel):
         self.predictor = predictor
         self.initial = initial
         self.n_jobs = n_jobs
+        self.errors = errors
 
     @classmethod
     def from_parameters(
@@ -136,22 +142,23 @@ class SparseMTD(MixtureModel):
     def _fit(self, data: Coded) -> Fit:
         settings, m = self._settings(), data.n_states[0]
         predictor = check_choice("predictor", self.predictor, ("auto", "mtd", "table"))
+        form = Form(False, True, check_choice("errors", self.errors, ERROR_KINDS) == "robust")
         check_size("SparseMTD", m, 1)
         candidates, depth = candidate_lags(data, settings)
         selection, lags, notes = select(data, candidates, depth, settings)
         rows = rows_to_fit(
             data, lags, depth if self.initial == "condition" else max(lags, default=0), self.initial
         )
-        self._estimate, loglik = estimate(data, rows, lags, False, True, Search())
+        self._estimate, loglik, more_notes = estimate(data, rows, lags, form, Search(), self._labels)
         tally, n_params = tally_rows(data, rows, lags), self._estimate.n_params
-        strength, better = weigh_table(tally, self._estimate.law)
+        strength, better = weigh_table(tally, self._estimate.probabilities(tally.pasts, tally.targets))
         uses_table = predictor == "table" or (predictor == "auto" and better)
         if uses_table:
             loglik, n_params = table_loglik(tally), int(tally.new_past.sum()) * (m - 1)
         self._findings = Findings(
             selection, Table(tally, 1.0 if predictor == "table" else strength), uses_table
         )
-        return Fit(loglik, n_params, tally.counts.sum(), lags, notes)
+        return Fit(loglik, n_params, tally.counts.sum(), lags, notes + more_notes)
 
     def _from_data(self, what: str) -> Findings:
         self._check_fitted()
@@ -205,6 +212,9 @@ class SparseMTD(MixtureModel):
         alpha = alpha_for(confidence, counts.sum(), len(self.lags_), m, mu, epsilon)
         radius = bound_radius(counts, findings.selection.constants._replace(alpha=alpha)).ravel()
         probability = (counts / counts.sum(axis=1, keepdims=True)).ravel()
+        if self.lags_[:1] == [1]:
+            allowed = self._rules.of(0, m).allowed(pasts[:, 0])
+            radius *= (allowed & (allowed.sum(axis=1, keepdims=True) > 1)).ravel() if self._rules else 1
         table = pd.DataFrame(
             self._past_columns(pasts.repeat(m, axis=0))
             | {
@@ -222,7 +232,7 @@ class SparseMTD(MixtureModel):
         if self._findings is None or not self._findings.uses_table:
             return super()._predict(data, rows)
         pasts = data.pasts(rows, self._estimate.law.lags)
-        return self._findings.table.laws(pasts, self._estimate.law.laws(pasts))
+        return self._findings.table.laws(pasts, self._estimate.laws(pasts))
 
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
         route = SequenceModel if self.predictor_ == "table" else MixtureModel
@@ -237,7 +247,7 @@ class SparseMTD(MixtureModel):
         self._findings = Findings.read(fields, lags, m) if fields.has("selection") else None
 
     def _describe(self) -> Summary:
-        return describe(self._estimate, self._findings, self._labels)
+        return describe(self._estimate, self._findings, self._labels, self._rules)
 
     def plot(self) -> "Figure":
         """Influence against lag, with the chosen lags marked."""

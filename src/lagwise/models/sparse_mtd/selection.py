@@ -13,7 +13,7 @@ from lagwise.display.words import counted
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.past_counts import observed_rows
-from lagwise.models.sparse_mtd.deviance_tests import select_by_deviance
+from lagwise.models.sparse_mtd.deviance_tests import confirmed, select_by_deviance
 from lagwise.models.sparse_mtd.fs_step import (
     Steps,
     forward_stepwise,
@@ -62,6 +62,7 @@ class Selection:
     n_rows: float
     level: float
     constants: Constants
+    tested: bool = False  # whether the lags of "fsc" had to pass the tests of "auto" too
 
     def record(self) -> dict[str, Any]:
         return vars(self) | {"constants": self.constants._asdict()}
@@ -90,6 +91,7 @@ class Selection:
                 constants.number("mu", 1e-6, LARGEST_MU),
                 constants.number("epsilon", 1e-6, 1e6),
             ),
+            fields.has("tested") and fields.flag("tested"),
         )
 
 
@@ -215,6 +217,11 @@ def select(
         steps = _run(
             LagCounter(data, samples[0], candidates, settings.n_jobs), samples[-1], most, settings, constants
         )
+    tested = method == "fsc" and settings.alpha is None  # no alpha holds a rate at every size and alphabet
+    if tested and steps.kept:
+        counter = LagCounter(data, rows[data.steps_before(rows) > 0], candidates, settings.n_jobs)
+        passed = confirmed(counter, steps.path, settings.level)
+        steps = steps._replace(kept=[lag for lag in steps.kept if lag in passed])
     if method in ("auto", "threshold") and len(steps.path) == most < len(candidates):
         notes.append(
             f"The search stopped at its limit of {counted(most, 'lag')}. Raise n_lags to look for more."
@@ -226,6 +233,14 @@ def select(
         sum(float(data.weights_of(one).sum()) for one in samples),
     )
     found = Selection(
-        method, candidates, steps.profile, path, np.array(steps.influence), used, settings.level, constants
+        method,
+        candidates,
+        steps.profile,
+        path,
+        np.array(steps.influence),
+        used,
+        settings.level,
+        constants,
+        tested,
     )
     return found, sorted(steps.kept), notes

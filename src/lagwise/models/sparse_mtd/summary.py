@@ -8,10 +8,12 @@ import pandas as pd
 from lagwise.data.coding.labels import Label, label_array
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined, lags_finding, lags_text
+from lagwise.models.base.rules.transitions import Rules
 from lagwise.models.shared.mixtures.fitted import Estimate
 from lagwise.models.shared.mixtures.mtd_law import oscillations
 from lagwise.models.shared.mixtures.summary import (
     OSCILLATION_CAPTION,
+    error_facts,
     estimate_notes,
     marginal_section,
     state_table,
@@ -61,21 +63,31 @@ def _table_section(table: Table, lags: list[int], labels: tuple[Label, ...]) -> 
     return Section("Transitions", frame, f"{caption} transition_table() has all, with bounds.")
 
 
-def describe(estimate: Estimate, found: Findings | None, labels: tuple[Label, ...]) -> Summary:
+def describe(estimate: Estimate, found: Findings | None, labels: tuple[Label, ...], rules: Rules) -> Summary:
     lags = estimate.mixture.lags.tolist()
     path = lags if found is None else found.selection.path.tolist()
     sections = [_lag_section(estimate, found, path)] if path else []
     sections += [] if lags else [marginal_section(estimate, labels)]
     summary = Summary(
-        "Sparse MTD model", [lags_finding(lags)], {}, sections, estimate_notes(estimate, found is not None)
+        "Sparse MTD model",
+        [lags_finding(lags)],
+        {},
+        sections,
+        estimate_notes(estimate, found is not None, rules),
     )
     if found is None:
         return summary
     selection, method = found.selection, _METHOD_NAMES[found.selection.method]
-    if selection.method == "auto":
-        method += f", with about a {100 * selection.level:.3g}% chance of any false lag"
-    elif selection.method in ("fsc", "pcp"):
-        method += f", alpha {selection.constants.alpha:.3g}"
+    if selection.method in ("fsc", "pcp"):
+        method += f", alpha {selection.constants.alpha:.3g}{', then tests' * selection.tested}"
+    if selection.method == "auto" or selection.tested:
+        method += f", with about a {100 * selection.level:.3g}% chance of any false lag if nothing changes over time"
+        method += " or between sequences"
+    elif selection.method in ("fsc", "pcp") and lags:
+        summary.findings[0] = f"{selection.method.upper()} kept {counted(len(lags), 'lag')}: {joined(lags)}."
+        summary.findings.append(
+            "They are untested: its threshold holds no stated rate, so it can keep false lags on noise."
+        )
     elif selection.method == "fs" and lags:
         summary.findings[0] = f"Forward selection picked {counted(len(lags), 'lag')}: {joined(path)}."
         summary.notes.append(
@@ -85,11 +97,11 @@ def describe(estimate: Estimate, found: Findings | None, labels: tuple[Label, ..
     facts = {
         "Candidates": f"{lags_text(selection.candidates.tolist())}, on {rows}",
         "Selection": method,
-        "Predictor": "the table of transitions" if found.uses_table else "the MTD law",
-    }
+        "Predictor": "the table of transitions" if found.uses_table else "the MTD model",
+    } | error_facts(estimate)
     if found.uses_table and len(lags) > 1:
         summary.notes.append(
-            "Oscillations come from the MTD law, which leaves out interactions between lags."
+            "Oscillations come from the MTD model, which leaves out interactions between lags."
         )
     return replace(
         summary,

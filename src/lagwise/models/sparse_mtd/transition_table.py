@@ -11,13 +11,11 @@ from scipy.special import gammaln
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray
 from lagwise.models.base.fields import Fields
-from lagwise.models.shared.mixtures.mtd_law import Mixture
 from lagwise.models.shared.mixtures.past_counts import Tally, tally_of
 from lagwise.models.sparse_mtd.pcp_cut_step import Constants
 
 _STRENGTHS = 2.0 ** np.arange(-1, 13)
 _CLEAR_EVIDENCE = 3.0  # a Bayes factor of 20
-_BATCH = 1 << 14
 
 
 def _keys(pasts: CodeArray) -> NDArray[np.void]:
@@ -68,12 +66,11 @@ def table_loglik(tally: Tally) -> float:
     return float(tally.counts @ np.log(tally.counts / np.bincount(cells, tally.counts)[cells]))
 
 
-def weigh_table(tally: Tally, law: Mixture) -> tuple[float, bool]:
-    """The best strength of a Dirichlet prior centred on `law`, and whether that clearly beats `law` itself."""
-    fitted = np.empty(len(tally.counts))
-    for start in range(0, len(fitted), _BATCH):
-        part = slice(start, start + _BATCH)
-        fitted[part] = np.take_along_axis(law.laws(tally.pasts[part]), tally.targets[part, None], 1)[:, 0]
+def weigh_table(tally: Tally, fitted: FloatArray) -> tuple[float, bool]:
+    """The best strength of a Dirichlet prior centred on a law, and whether that clearly beats the law itself.
+
+    `fitted` is the probability that the law gives each line of the tally.
+    """
     totals = np.bincount(tally.cells, tally.counts)
     # In a sparse table most counts are 1, and there a ratio of gamma functions is just its argument.
     n_single = np.count_nonzero(tally.counts == 1) - np.count_nonzero(totals == 1)

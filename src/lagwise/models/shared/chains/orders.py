@@ -1,23 +1,30 @@
 """Compare the orders of a full chain on the same rows."""
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 
 from lagwise.arrays import FloatArray
-from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.coded import Coded, FittingRows
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_integer
-from lagwise.models.shared.chains.counts import WHOLE, CountTree, count_windows, extent, grow
-from lagwise.models.shared.chains.smoothing import tune
+from lagwise.models.base.records import Fit
+from lagwise.models.base.rules.figures_of_fit import free_parameters
+from lagwise.models.base.rules.transitions import Rules
+from lagwise.models.shared.chains.counts import WHOLE, CountTree, count_tree, extent, row_weights
+from lagwise.models.shared.chains.design_effects import count_by_cluster, effects_on_tests
+from lagwise.models.shared.chains.order_tests import OrderTests, chi_squared_tails, model_tests, robust_tests
+from lagwise.models.shared.chains.smoothing import left_out_gains, tune
+from lagwise.numerics.windows import CountedWindows
 
 MAX_ORDER = 500
 CRITERIA = ("auto", "bic", "aic")
 _LEAST_AUTO_REACH = 3
 _MOST_DEFAULT_REACH = 16
+_ORDERS_CLUSTERED = 2  # beyond the chosen one
 
 
 class OrderScores(NamedTuple):
@@ -28,34 +35,43 @@ class OrderScores(NamedTuple):
     left_out: FloatArray  # the log-likelihood of smoothed predictions, each row left out in turn
     df: FloatArray  # of the test against the order below
     n_obs: float
+    tests: OrderTests | None = None  # None in a model of format 1
+
+    def price(self, criterion: str) -> float:
+        """Of one parameter."""
+        return 2 if criterion == "aic" else math.log(max(self.n_obs, 2))
 
     def criterion(self, name: str) -> FloatArray:
-        return -2 * self.loglik + (2 if name == "aic" else math.log(max(self.n_obs, 2))) * self.n_params
+        return -2 * self.loglik + self.price(name) * self.n_params
+
+    def record(self) -> dict[str, Any]:
+        return self._asdict() | {"tests": self.tests and self.tests._asdict()}
 
 
 def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
     """Pasts that run out have laws of their own, so each order is nested in the next on any rows."""
-    depths = np.repeat(np.arange(tree.depth + 1), np.diff(tree.node_edges))
     short = tree.kinds() != WHOLE
+    cells = [tree.cells_at(depth) for depth in range(tree.depth + 1)]
+    ended = tree.counts * short[tree.cell_nodes] if short.any() else None
 
-    def by_depth(by_node: FloatArray) -> FloatArray:
-        return np.bincount(depths, by_node, tree.depth + 1).astype(np.float64)
-
-    def over_leaves(by_cell: FloatArray) -> FloatArray:
-        by_node = np.bincount(tree.cell_nodes, by_cell)
-        return by_depth(by_node * ~short) + by_depth(by_node * short).cumsum()
+    def over_leaves(logs: FloatArray) -> FloatArray:
+        sums = np.array([tree.counts[level] @ logs[level] for level in cells])
+        if ended is not None:
+            sums[1:] += np.cumsum([ended[level] @ logs[level] for level in cells[:-1]])
+        return sums
 
     with np.errstate(over="ignore"):
         pasts = np.minimum(float(tree.n_states) ** np.arange(tree.depth + 1), 1e250)
-    # Each past is a table of older states by next states. Its empty lines and columns test nothing.
-    children = np.bincount(tree.parents[1:], minlength=len(depths))
-    df = by_depth(np.maximum(children - 1, 0) * (np.diff(tree.cell_edges) - 1.0))
+    loglik = over_leaves(np.log(tree.counts) - np.log(tree.totals)[tree.cell_nodes])
+    n_laws = pasts + np.bincount(tree.depths()[short], minlength=tree.depth + 1).cumsum()
+    tests = model_tests(tree, loglik)
     return OrderScores(
-        over_leaves(tree.counts * (np.log(tree.counts) - np.log(tree.totals)[tree.cell_nodes])),
-        (pasts + by_depth(short.astype(np.float64)).cumsum()) * (tree.n_states - 1),
-        over_leaves(tree.counts * np.log(left_out)),
-        np.append(0.0, df[:-1]),
+        loglik,
+        n_laws * (tree.n_states - 1),
+        over_leaves(np.log(left_out)),
+        tests.df,
         float(tree.totals[0]),
+        tests,
     )
 
 
@@ -70,12 +86,6 @@ def default_reach(data: Coded, criterion: str) -> int:
     return min(reach, _MOST_DEFAULT_REACH, longest)
 
 
-def compare_orders(data: Coded, reach: int, initial: str) -> OrderScores:
-    mask = data.fitting_rows(reach, initial).mask
-    tree = grow(count_windows(data, mask, range(1, reach + 1)), data.n_states[0])
-    return score_orders(tree, tune(tree)[1])
-
-
 def choose_order(scores: OrderScores, criterion: str) -> int:
     """The best order. The rule "auto" goes beyond BIC's where that predicts clearly better.
 
@@ -84,35 +94,93 @@ def choose_order(scores: OrderScores, criterion: str) -> int:
     order = int(scores.criterion(criterion).argmin())
     if criterion == "auto":
         higher = scores.left_out[order:]
-        order += int((higher - math.log(max(scores.n_obs, 2)) * np.arange(len(higher))).argmax())
+        order += int((higher - scores.price("bic") * np.arange(len(higher))).argmax())
     return order
 
 
-def settle_order(data: Coded, order: Any, max_order: Any, initial: str) -> tuple[int, OrderScores | None]:
+def with_robust_tests(
+    scores: OrderScores, data: Coded, fitting: FittingRows, lags: Sequence[int], tree: CountTree
+) -> OrderScores:
+    """`lags` are those of the tree, or the first few, for which design effects are measured."""
+    assert scores.tests is not None
+    effects, df = np.zeros(0), 0.0
+    if len(lags) and not isinstance(data, CountedWindows):
+        found = count_by_cluster(data, fitting.mask, lags)
+        effects, df = effects_on_tests(found, tree.n_states), found.df
+    return scores._replace(tests=robust_tests(tree, scores.tests, effects, df))
+
+
+def under_rules(scores: OrderScores, lags: Sequence[int], rules: Rules) -> OrderScores:
+    """No order is charged for pasts and transitions that cannot occur."""
+    if not rules:
+        return scores
+    fits = (Fit(0.0, count, 0.0, lags[:order]) for order, count in enumerate(scores.n_params.tolist()))
+    return scores._replace(n_params=np.array([free_parameters(rules.series[0], fit, None) for fit in fits]))
+
+
+class ChosenOrder(NamedTuple):
+    order: int
+    scores: OrderScores | None = None  # None if the order was given
+    starts_apart: bool = False  # for order 0: whether first rows differ from the others, which is no memory
+
+
+def compare_orders(
+    data: Coded, reach: int, criterion: str, initial: str, robust: bool, rules: Rules
+) -> ChosenOrder:
+    """A lag is judged by what it gains on the rows that have it. Pasts that run out are no evidence."""
+    fitting, lags = data.fitting_rows(reach, initial), range(1, reach + 1)
+    tree = count_tree(data, fitting, lags)
+    unit = row_weights(data, fitting, lags, tree)
+    pairs, left_out = tune(tree, unit)
+    scores = evidence = score_orders(tree, left_out)
+    if tree.has_short_pasts:
+        assert scores.tests is not None
+        with np.errstate(over="ignore"):
+            evidence = scores._replace(
+                loglik=scores.tests.statistic.cumsum() / 2,
+                n_params=np.minimum(float(tree.n_states) ** np.arange(reach + 1), 1e250)
+                * (tree.n_states - 1),
+                left_out=left_out_gains(tree, unit, pairs, left_out).cumsum(),
+            )
+    scores, evidence = under_rules(scores, lags, rules), under_rules(evidence, lags, rules)
+    order = choose_order(evidence, criterion)
+    if robust:
+        scores = with_robust_tests(scores, data, fitting, lags[: order + _ORDERS_CLUSTERED], tree)
+    return ChosenOrder(order, scores, order == 0 and choose_order(scores, criterion) > 0)
+
+
+def settle_order(
+    data: Coded, order: Any, max_order: Any, initial: str, robust: bool, rules: Rules
+) -> ChosenOrder:
     """The order that the arguments ask for, with the comparison behind it if it was not a number."""
     reach = None if max_order is None else check_integer("max_order", max_order, 0, MAX_ORDER)
     if not isinstance(order, str):
-        return check_integer("order", order, 0, MAX_ORDER), None
+        return ChosenOrder(check_integer("order", order, 0, MAX_ORDER))
     if order not in CRITERIA:
         raise LagwiseError(f"order must be a whole number or one of {listing(CRITERIA)}; got {brief(order)}.")
-    scores = compare_orders(data, default_reach(data, order) if reach is None else reach, initial)
-    return choose_order(scores, order), scores
+    return compare_orders(
+        data, default_reach(data, order) if reach is None else reach, order, initial, robust, rules
+    )
 
 
 def order_frame(scores: OrderScores, lags: list[int] | None) -> pd.DataFrame:
     """`lags` labels the lines where the lags are not 1, 2 and so on."""
-    statistic = np.append(np.nan, np.maximum(2 * np.diff(scores.loglik), 0))
-    p_value = np.where(scores.df > 0, chdtrc(np.maximum(scores.df, 1), statistic), 1.0)
-    p_value[0] = np.nan
+    tests = scores.tests
+    if tests is None:
+        statistic = np.maximum(2 * np.diff(scores.loglik, prepend=scores.loglik[0]), 0)
+        rows = np.full(len(statistic), scores.n_obs)
+        tests = OrderTests(rows, statistic, scores.df, chi_squared_tails(statistic, scores.df))
     columns = {
         "loglik": scores.loglik,
         "n_params": scores.n_params,
         "aic": scores.criterion("aic"),
         "bic": scores.criterion("bic"),
         "left_out_loss": -scores.left_out / scores.n_obs,
-        "statistic": statistic,
-        "df": np.append(np.nan, scores.df[1:]),
-        "p_value": p_value,
+        "statistic": np.append(np.nan, tests.statistic[1:]),
+        "df": np.append(np.nan, tests.df[1:]),
+        "p_value": np.where(tests.rows > 0, tests.p_value, np.nan),
     }
-    orders = range(len(statistic)) if lags is None else [0, *lags]
+    if tests.rows[-1] < (1 - 1e-9) * tests.rows[0]:
+        columns["rows_tested"] = np.append(np.nan, tests.rows[1:])
+    orders = range(len(tests.rows)) if lags is None else [0, *lags]
     return pd.DataFrame(columns, index=pd.Index(orders, name="order"))

@@ -23,6 +23,7 @@ _CENTER_OF_SHORT = np.array([4.0, -1.5])
 _PRECISION = np.array([2.5, 1.5]) ** -2
 _LONGEST_STEP = 2.0
 _MOST_STEPS = 60
+_CELLS_TUNED_ON = 25_000
 _SMALLEST = 1e-300
 _MOST_DENSE_CELLS = 1 << 21
 
@@ -86,30 +87,63 @@ def _only_children(tree: CountTree) -> BoolArray:
     return only
 
 
-def tune(tree: CountTree) -> tuple[FloatArray, FloatArray]:
-    """(depths, kinds of past, 2) strengths and discounts, and each cell's leave-one-out probability."""
-    unit = np.minimum(tree.counts, 1)
-    types = np.bincount(tree.cell_nodes, unit)
-    kinds = np.where(_only_children(tree), -1, tree.kinds())[tree.cell_nodes]
+def _less_one_row(
+    tree: CountTree, counts: FloatArray, unit: FloatArray, cells: slice, shorter: FloatArray
+) -> LeftOut:
+    """The `cells` of one depth, with these counts, when a row of weight `unit` is taken out."""
+    nodes, counts = tree.cell_nodes[cells], counts[cells]
+    gone, present = np.minimum(unit[cells], counts), np.minimum(counts, 1)
+    rest = counts - gone
+    stays = np.minimum(rest, 1)
+    slope = (np.bincount(nodes, present)[nodes] - present + stays) * shorter - stays
+    return LeftOut(counts, rest, shorter, slope, np.bincount(nodes, counts)[nodes] - gone)
+
+
+def _sample(cells: LeftOut, chosen: IntArray) -> LeftOut:
+    """Two numbers need no more than some thousands of cells, which then stand for the rest."""
+    if len(chosen) <= 2 * _CELLS_TUNED_ON:
+        return LeftOut(*(column[chosen] for column in cells))
+    drawn = chosen[np.random.default_rng(0).integers(len(chosen), size=_CELLS_TUNED_ON)]
+    sample = LeftOut(*(column[drawn] for column in cells))
+    return sample._replace(weights=sample.weights * (len(chosen) / len(drawn)))
+
+
+def tune(tree: CountTree, unit: FloatArray | None = None) -> tuple[FloatArray, FloatArray]:
+    """(depths, kinds of past, 2) strengths and discounts, and each cell's leave-one-out probability.
+
+    `unit` is the weight of one row of each cell.
+    """
+    unit = np.minimum(tree.counts, 1) if unit is None else unit
+    kinds = np.where(_only_children(tree), -1, tree.kinds()).astype(np.int8)[tree.cell_nodes]
     pairs = np.empty((tree.depth + 1, len(KINDS), 2))
     left_out = np.full(len(unit), 1 / tree.n_states)
     for depth in range(tree.depth + 1):
         level = tree.cells_at(depth)
-        left_out[level] = left_out[tree.cell_parents[level]]
+        left_out[level] = shorter = left_out[tree.cell_parents[level]]
+        cells = _less_one_row(tree, tree.counts, unit, level, shorter)
         for kind in KINDS:
             center = _CENTER_OF_WHOLE if kind == WHOLE else _CENTER_OF_SHORT
             pairs[depth, kind] = _natural(center)
-            chosen = level.start + np.flatnonzero(kinds[level] == kind)
-            if not len(chosen):
-                continue
-            nodes, gone, shorter = tree.cell_nodes[chosen], unit[chosen], left_out[chosen]
-            rest = tree.counts[chosen] - gone
-            stays = np.minimum(rest, 1)
-            slope = (types[nodes] - gone + stays) * shorter - stays
-            cells = LeftOut(tree.counts[chosen], rest, shorter, slope, tree.totals[nodes] - gone)
-            pairs[depth, kind] = pair = _best_pair(cells, center)
-            left_out[chosen] = cells.probabilities(*pair)
+            if (chosen := kinds[level] == kind).any():
+                pairs[depth, kind] = pair = _best_pair(_sample(cells, np.flatnonzero(chosen)), center)
+                np.copyto(left_out[level], cells.probabilities(*pair), where=chosen)
     return pairs, left_out
+
+
+def left_out_gains(tree: CountTree, unit: FloatArray, pairs: FloatArray, left_out: FloatArray) -> FloatArray:
+    """What each lag adds to the leave-one-out log-likelihood of the rows that have it.
+
+    The order below may learn from those rows alone. So a lag earns nothing by setting short pasts apart.
+    """
+    kept, whole = tree.counts_with_next_lag(), (tree.kinds() == WHOLE)[tree.cell_nodes]
+    logs, gains = np.log(left_out), np.zeros(tree.depth + 1)
+    for depth in range(tree.depth):
+        level, below = tree.cells_at(depth), tree.cells_at(depth + 1)
+        shorter = left_out[tree.cell_parents[level]] if depth else np.full(level.stop, 1 / tree.n_states)
+        alone = _less_one_row(tree, kept, unit, level, shorter).probabilities(*pairs[depth, WHOLE])
+        baseline = max(kept[level] @ np.log(alone), kept[level] @ logs[level])
+        gains[depth + 1] = (tree.counts[below] * whole[below]) @ logs[below] - baseline
+    return gains
 
 
 class SmoothedTree:
@@ -117,7 +151,7 @@ class SmoothedTree:
 
     def __init__(self, tree: CountTree, pairs: FloatArray) -> None:
         self.tree, self.pairs = tree, pairs
-        depths = np.repeat(np.arange(tree.depth + 1), np.diff(tree.node_edges))
+        depths = tree.depths()
         strength, discount = pairs[depths, tree.kinds()].T
         taken = discount[tree.cell_nodes] * np.minimum(tree.counts, 1)
         mass, only = tree.totals + strength, _only_children(tree)

@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray, joined_ranges
+from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges
 from lagwise.data.coding.labels import Label, label_array
 from lagwise.data.limits import check_memory
 from lagwise.display.figures.transition_grid import LONGEST_LINE, MOST_COLUMNS, MOST_LINES, LawPicture
 from lagwise.display.summary import Section
 from lagwise.display.words import counted, joined
 from lagwise.errors import LagwiseError
+from lagwise.models.base.rules.transitions import Rules
 from lagwise.models.shared.chains.counts import CountTree
 from lagwise.models.shared.chains.fitted import Chain
 from lagwise.models.shared.chains.long_run import long_run, window_chain
+from lagwise.numerics.counting import group_patterns
 
 MOST_STATES_SHOWN = 18
 _MOST_MOVES_IN_SUMMARY = 300_000
@@ -46,16 +48,31 @@ def clipped(labels: Sequence[Label], order: int) -> list[str]:
     return [text if len(text) <= most else text[: most - 1] + "\u2026" for text in map(str, labels)]
 
 
-def listed_pasts(chain: Chain) -> tuple[CodeArray, IntArray]:
+def listed_pasts(chain: Chain, rules: Rules) -> tuple[CodeArray, IntArray]:
     """The pasts that tables show, and their nodes: every state for one lag, else those that occurred."""
     tree = chain.tree
     if len(chain.lags) == 1:
         pasts = np.arange(tree.n_states, dtype=np.int32)[:, None]
         return pasts, chain.smoothed.locate(pasts)
-    nodes = tree.whole_pasts()
-    pasts = tree.pasts(nodes)
+    pasts, nodes = tree.pasts(whole := tree.whole_pasts()), whole
+    if rules.absorbing and chain.lags and chain.lags[-1] == len(chain.lags):  # no row is fitted after an end
+        reached = np.column_stack([chain.windows.states, chain.windows.pasts[:, :-1]])
+        ending = np.isin(reached[:, 0], rules.absorbing) & ((reached >= 0) & (reached < tree.n_states)).all(
+            axis=1
+        )
+        pasts = group_patterns(np.concatenate([pasts, reached[ending]])).patterns
+        nodes = chain.smoothed.locate(pasts)
     order = np.lexsort(pasts.T) if chain.lags else [0]
     return pasts[order], nodes[order]
+
+
+def _last_states(chain: Chain, pasts: CodeArray) -> CodeArray:
+    return pasts[:, 0] if chain.lags[:1] == [1] else np.full(len(pasts), HOLE, dtype=np.int32)
+
+
+def _rows_after(tree: CountTree, nodes: IntArray) -> FloatArray:
+    """0 for a past that stands at the node of a shorter one."""
+    return np.where(nodes >= tree.node_edges[-2], tree.totals[nodes], 0)
 
 
 def count_table(tree: CountTree, nodes: IntArray) -> FloatArray:
@@ -71,8 +88,10 @@ def count_table(tree: CountTree, nodes: IntArray) -> FloatArray:
     return table
 
 
-def frequencies(tree: CountTree, nodes: IntArray) -> FloatArray:
-    return count_table(tree, nodes) / tree.totals[nodes, None]
+def frequencies(chain: Chain, pasts: CodeArray, nodes: IntArray, rules: Rules) -> FloatArray:
+    laws = count_table(chain.tree, nodes) / chain.tree.totals[nodes, None]
+    rules.of(0, chain.tree.n_states).restrict(laws, _last_states(chain, pasts))
+    return laws
 
 
 def wilson_interval(counts: FloatArray, totals: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
@@ -83,11 +102,28 @@ def wilson_interval(counts: FloatArray, totals: FloatArray, level: float) -> tup
     return np.where(counts > 0, np.maximum(lower, 0), 0), np.where(counts < totals, np.minimum(upper, 1), 1)
 
 
-def transition_list(chain: Chain, labels: Sequence[Label], level: float | None) -> pd.DataFrame:
+def _design_effects(chain: Chain, nodes: IntArray, states: IntArray, level: float) -> FloatArray:
+    """Of transitions from the deepest `nodes`. One that never occurred takes the largest of its past."""
+    if chain.spread is None or not len(nodes):
+        return np.ones(len(nodes))
+    tree, spread = chain.tree, chain.spread
+    cells = tree.cells_at(tree.depth)
+    owners = tree.cell_nodes[cells]
+    # No cluster can tell less than one row does.
+    most = np.maximum(tree.totals[owners] / np.maximum(spread.n_clusters, 1), spread.least)
+    factors, largest = np.maximum(np.minimum(spread.factors(level), most), 1e-100), np.zeros(len(tree.totals))
+    np.maximum.at(largest, owners, factors)
+    keys, wanted = owners * tree.n_states + tree.cell_states[cells], nodes * tree.n_states + states
+    places = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    return np.where(keys[places] == wanted, factors[places], largest[nodes])
+
+
+def transition_list(chain: Chain, labels: Sequence[Label], rules: Rules, level: float | None) -> pd.DataFrame:
     """One line per transition. `level` is None for given parameters, which have no counts."""
-    tree = chain.tree
-    pasts, nodes = listed_pasts(chain)
+    tree, own = chain.tree, rules.of(0, len(labels))
+    pasts, nodes = listed_pasts(chain, rules)
     seen = nodes >= tree.node_edges[-2]
+    ended = pasts[~seen & own.is_absorbing[_last_states(chain, pasts)]]
     pasts, nodes = pasts[seen], nodes[seen]
     if tree.n_states <= MOST_STATES_SHOWN:
         counts = count_table(tree, nodes).ravel()
@@ -97,22 +133,33 @@ def transition_list(chain: Chain, labels: Sequence[Label], level: float | None) 
         cells, lines = joined_ranges(starts, stops), np.repeat(np.arange(len(nodes)), stops - starts)
         counts, states = tree.counts[cells], tree.cell_states[cells]
     names, totals = label_array(tuple(labels)), tree.totals[nodes][lines]
+    every, certain = np.concatenate([pasts[lines], ended]), np.ones(len(ended))
     columns: dict[str, Any] = {
-        f"lag {lag}": names[pasts[lines, column]] for column, lag in reversed(list(enumerate(chain.lags)))
+        f"lag {lag}": names[every[:, column]] for column, lag in reversed(list(enumerate(chain.lags)))
     }
-    columns["next"] = names[states]
+    columns["next"] = names[np.append(states, ended[:, :1])]
+    probability = np.append(counts / totals, certain)
     if level is None:
-        return pd.DataFrame(columns | {"probability": counts / totals})
-    lower, upper = wilson_interval(counts, totals, level)
+        return pd.DataFrame(columns | {"probability": probability})
+    factors, last = _design_effects(chain, nodes[lines], states, level), _last_states(chain, pasts)[lines]
+    bounds = wilson_interval(counts / factors, totals / factors, level)
+    fixed = own.is_forbidden(last, states) | (np.append(own.n_allowed(), 0)[last] == 1)
+    lower, upper = (np.append(np.where(fixed, counts / totals, bound), certain) for bound in bounds)
     return pd.DataFrame(
-        columns | {"count": counts, "probability": counts / totals, "lower": lower, "upper": upper}
+        columns
+        | {
+            "count": np.append(counts, 0 * certain),
+            "probability": probability,
+            "lower": lower,
+            "upper": upper,
+        }
     )
 
 
-def transition_section(chain: Chain, labels: Sequence[Label], fitted: bool) -> Section:
-    pasts, nodes = listed_pasts(chain)
+def transition_section(chain: Chain, labels: Sequence[Label], rules: Rules, fitted: bool) -> Section:
+    pasts, nodes = listed_pasts(chain, rules)
     if len(labels) > MOST_STATES_SHOWN:
-        table = transition_list(chain, labels, 0.95 if fitted else None)
+        table = transition_list(chain, labels, rules, 0.95 if fitted else None)
         if not fitted:
             return Section("Transitions", table)
         table = table.sort_values("count", ascending=False, kind="stable", ignore_index=True)
@@ -121,21 +168,31 @@ def transition_section(chain: Chain, labels: Sequence[Label], fitted: bool) -> S
         index = pd.Index([past_text(past, labels) for past in pasts], name="past")
     else:
         index = past_index(pasts, chain.lags, labels)
-    table = pd.DataFrame(frequencies(chain.tree, nodes), index, state_index(labels))
+    table = pd.DataFrame(frequencies(chain, pasts, nodes, rules), index, state_index(labels))
     if fitted:
-        rows = np.where(nodes >= chain.tree.node_edges[-2], chain.tree.totals[nodes], 0)
-        table.insert(len(labels), "rows", rows, allow_duplicates=True)
+        table.insert(len(labels), "rows", _rows_after(chain.tree, nodes), allow_duplicates=True)
     return Section("Transition probabilities", table, "Each line is a past, and each column a next state.")
 
 
-def long_run_words(chain: Chain, labels: Sequence[Label]) -> tuple[list[str], dict[str, str]]:
+def long_run_words(chain: Chain, labels: Sequence[Label], rules: Rules) -> tuple[list[str], dict[str, str]]:
     """Findings and facts on the long run, where it is quick to compute."""
     if max(chain.lags, default=0) > _MOST_LAGS_IN_SUMMARY:
         return [], {}
     try:
-        run = long_run(window_chain(chain.smoothed, chain.lags, _MOST_MOVES_IN_SUMMARY), len(labels))
+        run = long_run(window_chain(chain.smoothed, chain.lags, _MOST_MOVES_IN_SUMMARY, rules), len(labels))
     except LagwiseError:
         return [], {}
+    ends = np.unique(run.laws[np.flatnonzero(run.chances > 0)].indices)
+    if np.isin(ends, rules.absorbing).all():
+        named = joined([labels[state] for state in ends.tolist()], 6)
+        if len(ends) > 1:
+            return [
+                f"The chain is reducible: sooner or later it ends in one of {named}, and stays there."
+            ], {}
+        others = [label for state, label in enumerate(labels) if state != ends[0]]
+        return [
+            f"Sooner or later the chain ends in {named}, and no longer visits {joined(others, 6)}."
+        ] * bool(others), {}
     if len(run.chances) > 1:
         classes = [
             "{" + joined((labels[state] for state in run.laws[[number]].indices), 4) + "}"
@@ -149,7 +206,7 @@ def long_run_words(chain: Chain, labels: Sequence[Label]) -> tuple[list[str], di
     law = run.laws.toarray()[0]
     shown = range(len(law)) if len(law) <= 6 else np.argsort(-law, kind="stable")[:5].tolist()
     facts = {
-        "Stationary law": ", ".join(f"{labels[state]} {law[state]:.3g}" for state in shown)
+        "Long-run shares": ", ".join(f"{labels[state]} {law[state]:.3g}" for state in shown)
         + ", ..." * (len(law) > 6),
         "Entropy rate": f"{run.entropy_rates[0]:.4g} nats per step",
     }
@@ -157,11 +214,14 @@ def long_run_words(chain: Chain, labels: Sequence[Label]) -> tuple[list[str], di
     return [f"In the long run the chain no longer visits {joined(left, 6)}."] if left else [], facts
 
 
-def notes_on_pasts(chain: Chain, labels: Sequence[Label]) -> list[str]:
+def notes_on_pasts(chain: Chain, labels: Sequence[Label], rules: Rules, starts_apart: bool) -> list[str]:
     tree = chain.tree
-    notes = []
+    notes = [
+        "The first state of a sequence has probabilities of its own, and is not in the table."
+    ] * starts_apart
     if len(chain.lags) == 1:
-        never = [labels[state] for state in np.flatnonzero(listed_pasts(chain)[1] == 0).tolist()]
+        unfollowed = np.flatnonzero(listed_pasts(chain, rules)[1] == 0)
+        never = [labels[state] for state in unfollowed.tolist() if state not in rules.absorbing]
         if never:
             notes.append(
                 f"Nothing follows {joined(never, 6)} in the data, so the overall frequencies apply there."
@@ -169,8 +229,8 @@ def notes_on_pasts(chain: Chain, labels: Sequence[Label]) -> list[str]:
     short = tree.totals[tree.symbols >= tree.n_states].sum()
     if short:
         notes.append(
-            f"The past runs out in {counted(round(short, 1), 'row')}. Those have laws of their own, which "
-            "count as parameters."
+            f"The past runs out in {counted(round(short, 1), 'row')}. They have probabilities of their "
+            "own, which count as parameters, and are no evidence of the lags that they lack."
         )
     return notes
 
@@ -180,10 +240,10 @@ def commonest(weights: FloatArray, most: int) -> IntArray:
     return np.sort(np.argsort(-weights, kind="stable")[:most])
 
 
-def law_picture(chain: Chain, labels: Sequence[Label], fitted: bool) -> LawPicture:
+def law_picture(chain: Chain, labels: Sequence[Label], rules: Rules, fitted: bool) -> LawPicture:
     tree = chain.tree
-    pasts, nodes = listed_pasts(chain)
-    rows = np.where(nodes >= tree.node_edges[-2], tree.totals[nodes], 0)
+    pasts, nodes = listed_pasts(chain, rules)
+    rows = _rows_after(tree, nodes)
     lines = commonest(rows, MOST_LINES)
     counts = count_table(tree, nodes[lines])
     columns, short = commonest(counts.sum(axis=0), MOST_COLUMNS), clipped(labels, len(chain.lags))
@@ -191,7 +251,7 @@ def law_picture(chain: Chain, labels: Sequence[Label], fitted: bool) -> LawPictu
         "Past" if len(chain.lags) < 2 else "Past, oldest first",
         [past_text(past, short) for past in pasts[lines]],
         [labels[state] for state in columns],
-        counts[:, columns] / tree.totals[nodes[lines], None],
+        frequencies(chain, pasts[lines], nodes[lines], rules)[:, columns],
         rows[lines] if fitted else None,
         len(nodes),
         len(labels),

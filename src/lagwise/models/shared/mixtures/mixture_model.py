@@ -73,7 +73,9 @@ class MixtureModel(SequenceModel):
         return self._estimate.law.memory
 
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
-        laws = forecast_laws(self._estimate.law, data.y[: data.n_rows - steps], steps)
+        laws = forecast_laws(
+            self._estimate.law, data.y[: data.n_rows - steps], steps, self._estimate.stand_in
+        )
         return Forecast(laws, np.zeros_like(laws))
 
     def _starting_past(self, generator: np.random.Generator) -> CodeArray:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
+from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.limits import MAX_LAG
 from lagwise.models.base.fields import Fields
 
@@ -40,6 +40,13 @@ class Mixture:
         for term, states in zip(self.terms, pasts.T, strict=True):
             laws += np.vstack([term, self.shares @ term]).take(states, axis=0)  # HOLE is the last row
         return laws
+
+    def probabilities(self, pasts: CodeArray, states: CodeArray) -> FloatArray:
+        """As `laws`, but only of one state for each row."""
+        found, size = self.independent[states], len(self.shares)
+        for term, column in zip(self.terms, pasts.T, strict=True):
+            found += np.append(term, self.shares @ term).take(column * size + states)
+        return found
 
     def record(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -116,20 +123,38 @@ def stationary_shares(terms: FloatArray, independent: FloatArray) -> FloatArray:
     return shares / shares.sum()
 
 
-def forecast_laws(mixture: Mixture, history: CodeArray, steps: int) -> FloatArray:
-    """(steps, states), exactly: the law is linear in each past state, so marginal laws obey the same sum."""
-    size = len(mixture.shares)
-    known = np.vstack([np.eye(size), mixture.shares])
-    laws = np.tile(mixture.independent, (steps, 1))
+def _from_history(mixture: Mixture, history: CodeArray, laws: FloatArray, chosen: BoolArray) -> None:
+    """Set the `chosen` steps of `laws` to what the history alone adds to them."""
+    known = np.vstack([np.eye(len(mixture.shares)), mixture.shares])
+    laws[chosen] = mixture.independent
     for lag, term in zip(mixture.lags, mixture.terms, strict=True):
-        sources = len(history) - lag + np.arange(min(lag, steps))
-        states = np.append(history, HOLE)[np.maximum(sources, -1)]
-        laws[: len(sources)] += (known @ term)[states]
+        steps = np.flatnonzero(chosen[:lag])
+        laws[steps] += (known @ term)[_states_at(history, steps - lag)]
+
+
+def _states_at(history: CodeArray, steps: IntArray) -> CodeArray:
+    """At negative steps from the end of the history."""
+    return np.append(history, HOLE)[np.maximum(len(history) + steps, -1)].astype(np.int32)
+
+
+def forecast_laws(
+    mixture: Mixture, history: CodeArray, steps: int, stand_in: Mixture | None = None
+) -> FloatArray:
+    """(steps, states), exactly: the law is linear in each past state, so marginal laws obey the same sum.
+
+    A step that lacks one of its lags follows `stand_in`, if there is one.
+    """
+    size, lacking = len(mixture.shares), np.zeros(steps, dtype=bool)
+    for lag in mixture.lags if stand_in else ():
+        lacking[:lag] |= _states_at(history, np.arange(min(lag, steps)) - lag) == HOLE
+    laws, mixtures = np.empty((steps, size)), (mixture, stand_in or mixture)
+    for one, chosen in zip(mixtures, (~lacking, lacking), strict=True):
+        _from_history(one, history, laws, chosen)
     if not len(history):
         laws[0] = mixture.shares
-    stacked = mixture.terms.reshape(-1, size)
+    stacked = [one.terms.reshape(-1, size) for one in mixtures]
     reached = np.searchsorted(mixture.lags, np.arange(steps), side="right")
     for step in np.flatnonzero(reached):
         count = reached[step]
-        laws[step] += laws[step - mixture.lags[:count]].ravel() @ stacked[: count * size]
+        laws[step] += laws[step - mixture.lags[:count]].ravel() @ stacked[int(lacking[step])][: count * size]
     return laws

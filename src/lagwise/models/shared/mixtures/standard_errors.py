@@ -1,4 +1,4 @@
-"""Standard errors of what an MTD fit identifies, from the Fisher information.
+"""Standard errors of what an MTD fit identifies, from the Fisher information or a clustered sandwich.
 
 Every MTD law is a base law plus one effect per lag, where the effects of a lag average to zero over its
 states. The coefficients of next state a form a vector: its base probability, then each lag's effects.
@@ -9,15 +9,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import CodeArray, FloatArray
+from lagwise.arrays import CodeArray, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.mtd_law import Mixture, distances, without_independent_part
 from lagwise.models.shared.mixtures.past_counts import Tally
+from lagwise.numerics.dependence import clusters_of
 from lagwise.numerics.jit import kernel
 
 _MOST_WORK = 5e9  # multiplications; beyond this the errors would cost more than the fit
 _EDGE = 1e-6  # a weight this near 0 or 1 lies on the edge, where a standard error means nothing
 _BATCH = 1 << 14
+_MOST_CLUSTERS = 512
 
 
 class Errors(NamedTuple):
@@ -108,7 +111,12 @@ def _by_lag(variances: FloatArray) -> FloatArray:
     return _root(variances[:, 1:].T.reshape(-1, m, m))
 
 
-def _per_lag_errors(mixture: Mixture, information: FloatArray) -> Errors:
+def _wider(model: Any, deviations: FloatArray) -> Any:
+    """A variance is never taken below the model's, as a few clusters may agree by chance."""
+    return np.maximum(model, (deviations**2).sum(axis=0))
+
+
+def _per_lag_errors(mixture: Mixture, information: FloatArray, scores: FloatArray) -> Errors:
     k, m = len(mixture.lags), len(mixture.shares)
     centred = (np.eye(m) - mixture.shares)[:, np.arange(m) != mixture.shares.argmax()]
     basis = np.zeros((1 + k * m, 1 + k * (m - 1)))
@@ -116,14 +124,18 @@ def _per_lag_errors(mixture: Mixture, information: FloatArray) -> Errors:
     free = _inverse(basis.T @ information @ basis)
     tie = _inverse(free.sum(axis=0))  # conditions on the probabilities summing to one
     own = basis @ (free - free @ tie @ free) @ basis.T
+    pulls = (scores @ basis).swapaxes(0, 1) @ free
+    deviations = ((pulls - pulls.sum(axis=0) @ tie @ free) @ basis.T).swapaxes(0, 1)
 
     def variance(gradient: FloatArray) -> float:
         reduced = gradient @ basis
         moved = np.einsum("aij,aj->ai", free, reduced)
-        return float((moved * reduced).sum() - moved.sum(axis=0) @ tie @ moved.sum(axis=0))
+        model = (moved * reduced).sum() - moved.sum(axis=0) @ tie @ moved.sum(axis=0)
+        return float(_wider(model, np.tensordot(deviations, gradient, 2)))
 
     return Errors.unknown(k, m)._replace(
-        effects=_by_lag(np.einsum("aii->ai", own)), oscillations=_oscillation_errors(mixture, variance)
+        effects=_by_lag(_wider(np.einsum("aii->ai", own), deviations)),
+        oscillations=_oscillation_errors(mixture, variance),
     )
 
 
@@ -131,7 +143,7 @@ def _simplex_basis(size: int) -> FloatArray:
     return np.vstack([np.eye(size - 1), -np.ones(size - 1)])
 
 
-def _shared_errors(mixture: Mixture, information: FloatArray) -> Errors:
+def _shared_errors(mixture: Mixture, information: FloatArray, scores: FloatArray) -> Errors:
     k, m, shares = len(mixture.lags), len(mixture.shares), mixture.shares
     plain = without_independent_part(mixture)
     weights, matrix = plain.weights, plain.matrices[plain.weights.argmax()]
@@ -146,9 +158,11 @@ def _shared_errors(mixture: Mixture, information: FloatArray) -> Errors:
     d_effects += np.einsum("j,bap->ajbp", weights, d_matrix - d_base)
     jacobian = np.concatenate([d_base[:, None], d_effects.reshape(m, k * m, -1)], axis=1)
     covariance = _inverse(np.tensordot(jacobian, information @ jacobian, ((0, 1), (0, 1))))
+    deviations = np.tensordot(scores, jacobian, 2) @ covariance
 
     def variances(derivatives: FloatArray) -> FloatArray:
-        return ((derivatives @ covariance) * derivatives).sum(axis=-1)
+        model = ((derivatives @ covariance) * derivatives).sum(axis=-1)
+        return _wider(model, np.tensordot(deviations, derivatives, (1, -1)))
 
     matrix_errors = np.tile(_root(variances(d_matrix)), (k, 1, 1))
     if mixture.independent.any():  # its weight is the sum of the matrix's column minima
@@ -168,8 +182,41 @@ def _restricted(mixture: Mixture, kept: Any) -> Mixture:
     return Mixture(mixture.lags, mixture.weights, matrices, mixture.independent[kept], mixture.shares[kept])
 
 
-def standard_errors(tally: Tally, mixture: Mixture, law: Mixture, shared: bool) -> Errors:
-    """The information is taken at `law`, the smoothed fit, as a probability of zero makes it infinite."""
+def cluster_scores(data: Coded, rows: IntArray, law: Mixture, recode: CodeArray) -> FloatArray:
+    """(clusters, next state, coefficients): scores whose squares sum to the meat of the sandwich.
+
+    Many clusters are pooled at random, which leaves them independent. `recode` gives the codes of `law`.
+    """
+    clusters, m = clusters_of(data, rows), len(law.shares)
+    n_clusters, size = len(clusters.copies), 1 + len(law.lags) * m
+    pools = np.random.default_rng(0).permutation(n_clusters) % _MOST_CLUSTERS
+    scores = np.zeros((min(n_clusters, _MOST_CLUSTERS), m, size))
+    if clusters.df < 1:
+        return scores[:0]
+    mass, total = np.zeros(len(scores)), np.zeros((m, size))
+    for start in range(0, len(rows), 8 * _BATCH):
+        batch, ids = rows[start : start + 8 * _BATCH], clusters.ids[start : start + 8 * _BATCH]
+        pasts, states = recode[data.pasts(batch, law.lags)], recode[data.y[batch]]
+        weights, roots = data.weights_of(batch), np.sqrt(clusters.copies[ids])
+        ratios = weights / law.probabilities(pasts, states)
+        mass += np.bincount(pools[ids], weights / roots, len(scores))
+        for j, column in enumerate([np.zeros(len(batch), dtype=np.int32), *pasts.T]):
+            # A past state that is never a next one has no code, and no coefficient.
+            cells, values = states * size + (1 + (j - 1) * m + column if j else 0), ratios * (column >= 0)
+            total += np.bincount(cells, values, m * size).reshape(m, size)
+            places = pools[ids] * m * size + cells
+            scores += np.bincount(places, values / roots, scores.size).reshape(scores.shape)
+    scores -= mass[:, None, None] * total / data.weights_of(rows).sum()
+    return scores * np.sqrt(1 + 1 / clusters.df)
+
+
+def standard_errors(
+    tally: Tally, mixture: Mixture, law: Mixture, shared: bool, sample: tuple[Coded, IntArray] | None = None
+) -> Errors:
+    """The information is taken at `law`, the smoothed fit, as a probability of zero makes it infinite.
+
+    Errors are clustered if `sample` gives the data and the rows behind `tally`, which must have every lag.
+    """
     errors = Errors.unknown(len(mixture.lags), len(mixture.shares))
     kept = np.flatnonzero(mixture.shares > 0)
     k, m = len(mixture.lags), len(kept)
@@ -180,8 +227,13 @@ def standard_errors(tally: Tally, mixture: Mixture, law: Mixture, shared: bool) 
     recode = np.full(len(mixture.shares) + 1, -1, dtype=np.int32)
     recode[kept] = np.arange(m)
     information = _information(recode[pasts], totals, _restricted(law, kept))
+    scores = (
+        cluster_scores(*sample, _restricted(law, kept), recode) if sample else np.zeros((0, m, 1 + k * m))
+    )
     try:
-        found = (_shared_errors if shared else _per_lag_errors)(_restricted(mixture, kept), information)
+        found = (_shared_errors if shared else _per_lag_errors)(
+            _restricted(mixture, kept), information, scores
+        )
     except np.linalg.LinAlgError:
         return errors
     block = np.ix_(np.arange(k), kept, kept)

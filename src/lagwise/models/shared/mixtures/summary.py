@@ -2,12 +2,17 @@
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.labels import Label, label_array
 from lagwise.display.summary import Section
+from lagwise.models.base.rules.transitions import Rules
 from lagwise.models.shared.mixtures.fitted import Estimate
+from lagwise.models.shared.mixtures.standard_errors import effects
 
+_NEGLIGIBLE = 1e-6
+_LEAST_EXPECTED = 10
 OSCILLATION_CAPTION = (
     "Oscillation is the most that changing the state at that lag can move the next state's probabilities."
 )
@@ -25,8 +30,27 @@ def marginal_section(found: Estimate, labels: tuple[Label, ...]) -> Section:
     return Section("Probabilities at every step", table)
 
 
-def estimate_notes(found: Estimate, fitted: bool) -> list[str]:
+def lag_p_values(found: Estimate) -> FloatArray:
+    """For each lag, the test of its largest standardised effect, allowing for the others. NaN if untested."""
+    shares, shifts, errors = found.mixture.shares, effects(found.mixture), found.errors.effects
+    # Where a transition is expected only a few times, its absence is no evidence.
+    expected = (found.n_whole or np.inf) * np.maximum(np.outer(shares, shares), 1e-300)
+    usable = (errors > 0) & (np.abs(shifts) > _NEGLIGIBLE) & ((shifts > 0) | (expected >= _LEAST_EXPECTED))
+    largest = np.where(usable, np.abs(shifts) / np.where(usable, errors, 1), 0).max(axis=(1, 2))
+    n_tests = np.count_nonzero(shares) ** 2 if np.count_nonzero(shares) > 2 else 1
+    return np.where(np.isnan(errors).all(axis=(1, 2)), np.nan, np.minimum(2 * n_tests * ndtr(-largest), 1))
+
+
+def error_facts(found: Estimate) -> dict[str, str]:
+    if np.isnan(found.errors.effects).all():
+        return {}
+    return {"Errors": "robust to dependence" if found.robust else "model-based"}
+
+
+def estimate_notes(found: Estimate, fitted: bool, rules: Rules) -> list[str]:
     notes = []
+    if rules and len(found.law.lags):
+        notes.append("The matrices and oscillations leave the rules out. Predictions obey them.")
     if not found.converged:
         notes.append("EM had not converged when it reached its limit of steps.")
     if fitted and len(found.law.lags) and np.isnan(found.errors.effects).all():
