@@ -122,13 +122,16 @@ def forecast(
     seed: Seed = 0,
     output: Output = None,
     as_json: Json = False,
+    shares: Annotated[
+        bool, typer.Option("--shares", help="For a panel, the expected share of it in each state.")
+    ] = False,
     *,
     reading: Keywords,
 ) -> None:
     """Print the state probabilities of the steps after FILE, as CSV."""
     from lagwise.cli import commands
 
-    commands.forecast(model, file, reading, steps, future or [], hold, seed, output, as_json)
+    commands.forecast(model, file, reading, steps, future or [], hold, seed, output, as_json, shares)
 
 
 @app.command()
@@ -143,13 +146,14 @@ def simulate(
     seed: Seed = None,
     output: Output = None,
     as_json: Json = False,
+    n_sequences: Annotated[int | None, typer.Option(metavar="N", help="Draw a panel of this many.")] = None,
     *,
     reading: Keywords,
 ) -> None:
     """Print a new sequence drawn from a model, as CSV."""
     from lagwise.cli import commands
 
-    commands.simulate(model, n, covariates, reading, hold, seed, output, as_json)
+    commands.simulate(model, n, covariates, reading, hold, seed, output, as_json, n_sequences)
 
 
 @app.command()

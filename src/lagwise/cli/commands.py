@@ -13,15 +13,18 @@ import lagwise as lw
 from lagwise.cli import values
 from lagwise.cli.options import FILE
 from lagwise.cli.output import print_json, print_model, print_summary, write_table
+from lagwise.cli.questions.answers import picture_format
 from lagwise.cli.targets import check_targets
 from lagwise.data.readers.files import read_table
+from lagwise.data.time.steps import show_time
 from lagwise.data.writing import write_atomically
 from lagwise.errors import LagwiseError, did_you_mean
+from lagwise.models.base.paths.frames import coming_times
+from lagwise.models.base.rules.learning import declared_keywords
 from lagwise.registry import model_named
 
 Keywords = dict[str, Any]
 _log = logging.getLogger("lagwise")
-_PICTURE_FORMATS = ("png", "svg", "pdf")
 
 
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
@@ -59,17 +62,24 @@ def write_report(result: Any, data: Any, path: str | None) -> None:
         _log.info("Wrote the report to %s.", path)
 
 
+def fitted(
+    file: str, reading: Keywords, name: str, arguments: Keywords, report: str | None = None
+) -> tuple[Any, Any]:
+    """A model fitted to a file or a folder, and the data."""
+    estimator = _estimator(
+        name, arguments, any(reading.get(role) for role in ("covariates", "known", "static"))
+    )
+    data = _scan(file, reading, report) if Path(file).is_dir() else lw.read(file, **reading)
+    return estimator.fit(data), data
+
+
 def fit(
     file: str, reading: Keywords, name: str, arguments: Keywords, save: str | None, report: str | None,
     as_json: bool, scheduler: str | None,
 ) -> None:  # fmt: skip
     check_targets([file], save, report)
-    estimator = _estimator(
-        name, arguments, any(reading.get(role) for role in ("covariates", "known", "static"))
-    )
     with _cluster(scheduler):
-        data = _scan(file, reading, report) if Path(file).is_dir() else lw.read(file, **reading)
-        model = estimator.fit(data)
+        model, data = fitted(file, reading, name, arguments, report)
     if save is not None:
         model.save(save)
         _log.info("Saved the model to %s.", save)
@@ -99,17 +109,24 @@ def compare(
     )
 
 
-def _open(model_file: str, file: str, reading: Keywords, *, weighted: bool = False) -> tuple[Any, Any]:
-    """A saved model, and a new file read as its training file was, unless an option says otherwise."""
+def read_as_fitted(model: Any, file: str, reading: Keywords, *, finished: bool = False) -> Any:
+    """A new file read as the model's training file was, unless an option says otherwise.
+
+    A refit or a check takes `finished` sequences, with their weights, ends and rules. A prediction does not.
+    """
+    remembered = model._schema.reading_keywords(finished=finished)
+    if finished:
+        remembered = declared_keywords(model._rules, model._schema) | remembered
+    if reading.keys() & {"state", "wide", "sequence"}:
+        remembered = {name: value for name, value in remembered.items() if name not in ("wide", "sequence")}
+    return lw.read(file, **(remembered | reading))
+
+
+def _open(model_file: str, file: str, reading: Keywords, *, finished: bool = False) -> tuple[Any, Any]:
     if file.endswith(".json") and not model_file.endswith(".json"):
         raise LagwiseError(f"The model comes first and the data second: {file} {model_file}")
     model = lw.load(model_file)
-    remembered = model._schema.reading_keywords()
-    if weighted:  # a refit or a check needs the weights, as a prediction does not
-        remembered["weight"] = model._schema.reading.get("weight")
-    if "state" in reading or "wide" in reading:
-        remembered.pop("wide", None)
-    return model, lw.read(file, **(remembered | reading))
+    return model, read_as_fitted(model, file, reading, finished=finished)
 
 
 def _by_name(result: Any) -> dict[str, Any]:
@@ -161,7 +178,7 @@ def predict(
         )
 
 
-def _coming_covariates(model: Any, files: list[str], hold: list[str] | None, reading: Keywords) -> Any:
+def coming_covariates(model: Any, files: list[str], hold: list[str] | None, reading: Keywords) -> Any:
     held = values.pairs(",".join(hold)) if hold else {}
     codings = model._schema.covariates
     for name in held.keys() - {coding.name for coding in codings}:
@@ -184,16 +201,34 @@ def _with_hint(error: LagwiseError, keyword: str) -> LagwiseError:
     )
 
 
+def _with_weights(model: Any, file: str, reading: Keywords, data: Any) -> Any:
+    """The file again with the weights of the fit, if it has them."""
+    if "weight" not in model._schema.reading or "weight" in reading or file == "-":
+        return data
+    try:
+        return read_as_fitted(model, file, reading | {"weight": model._schema.reading["weight"]})
+    except LagwiseError as error:
+        _log.info("Every sequence counts once, as the weights of the fit could not be read. %s", error)
+        return data
+
+
+def _times_of(model: Any, data: Any, steps: int, n_lines: int, shares: bool) -> list[str] | None:
+    """The time of each line of a forecast, as text."""
+    history = model._coded(data._contents)
+    times = coming_times(history, model._cadence_of(history), steps, common=shares)
+    return None if times is None else [show_time(time) for time in times] * (n_lines // len(times))
+
+
 def forecast(
     model_file: str, file: str, reading: Keywords, steps: int, future: list[str], hold: list[str] | None,
-    seed: int | None, output: str | None, as_json: bool,
+    seed: int | None, output: str | None, as_json: bool, shares: bool = False,
 ) -> None:  # fmt: skip
     check_targets([model_file, file, *future], output)
     model, data = _open(model_file, file, reading)
+    data = _with_weights(model, file, reading, data) if shares else data
     try:
-        result = model.forecast(
-            data, steps, future=_coming_covariates(model, future, hold, reading), random_state=seed
-        )
+        coming = coming_covariates(model, future, hold, reading)
+        result = model.forecast(data, steps, future=coming, random_state=seed, shares=shares)
     except LagwiseError as error:
         raise _with_hint(error, "future") from None
     frames = list(_by_name(result).values())
@@ -201,6 +236,7 @@ def forecast(
     if error_bound:
         _log.info("Later steps are simulated, with a standard error of at most %.1g.", error_bound)
     places = frames[0].index.to_frame(index=False)
+    times = _times_of(model, data, steps, len(places), shares)
     if as_json:
         laws = (
             {name: frame.to_numpy() for name, frame in result.items()}
@@ -209,59 +245,70 @@ def forecast(
         )
         print_json(
             {"states": model.states_, "index": places, "probabilities": laws, "standard_error": error_bound}
+            | ({"dates": times} if times else {})
         )
     if output is not None or not as_json:
-        write_table(pd.concat([places, *_probability_columns(model, result)], axis=1), output)
+        table = pd.concat([places, *_probability_columns(model, result)], axis=1)
+        write_table(table.assign(time=times) if times else table, output)
 
 
 def simulate(
     model_file: str, n: int, covariates: str | None, reading: Keywords, hold: list[str] | None, seed: int | None,
-    output: str | None, as_json: bool,
+    output: str | None, as_json: bool, n_sequences: int | None = None,
 ) -> None:  # fmt: skip
     files = [] if covariates is None else [covariates]
     check_targets([model_file, *files], output)
     model = lw.load(model_file)
     try:
         labels = model.simulate(
-            n, covariates=_coming_covariates(model, files, hold, reading), random_state=seed
+            n,
+            covariates=coming_covariates(model, files, hold, reading),
+            random_state=seed,
+            n_sequences=n_sequences,
         )
     except LagwiseError as error:
         raise _with_hint(error, "covariates") from None
     if as_json:
         print_json({"states": model.states_, "sequence": labels})
     if output is not None or not as_json:
-        write_table(
-            pd.DataFrame(labels if isinstance(labels, dict) else {model._schema.series[0].name: labels}),
-            output,
-        )
+        series = labels if isinstance(labels, dict) else {model._schema.series[0].name: labels}
+        table = pd.DataFrame({name: states.ravel() for name, states in series.items()})
+        if n_sequences is not None:
+            places = pd.MultiIndex.from_product(
+                [range(n_sequences), range(1, n + 1)], names=["sequence", "step"]
+            )
+            table = pd.concat([places.to_frame(index=False), table], axis=1)
+        write_table(table, output)
+
+
+def write_figure(figure: Any, path: str) -> None:
+    picture = io.BytesIO()
+    figure.savefig(picture, format=picture_format(path), dpi=150)
+    write_atomically(path, picture.getvalue())
 
 
 def show(model_file: str, plot: str | None, as_json: bool) -> None:
     check_targets([model_file], plot)
     model = lw.load(model_file)
-    if plot is not None:
-        kind, picture = Path(plot).suffix.lower().lstrip("."), io.BytesIO()
-        if kind not in _PICTURE_FORMATS:
-            raise LagwiseError(f"--plot must end in .png, .svg or .pdf; got {plot!r}.")
-        model.plot().savefig(picture, format=kind, dpi=150)
-        write_atomically(plot, picture.getvalue())
+    if picture_format(plot):
+        write_figure(model.plot(), str(plot))
     print_model(model, as_json)
 
 
 def report_on(model_file: str, file: str, reading: Keywords, output: str) -> None:
     check_targets([model_file, file], output)
-    write_report(*_open(model_file, file, reading, weighted=True), output)
+    write_report(*_open(model_file, file, reading, finished=True), output)
 
 
 def check(model_file: str, file: str, reading: Keywords, as_json: bool) -> None:
-    print_summary(lw.check(*_open(model_file, file, reading, weighted=True)).summary(), as_json)
+    print_summary(lw.check(*_open(model_file, file, reading, finished=True)).summary(), as_json)
 
 
 def bootstrap(
     model_file: str, file: str, reading: Keywords, n: int, method: str, seed: int | None, as_json: bool,
     scheduler: str | None,
 ) -> None:  # fmt: skip
-    model, data = _open(model_file, file, reading, weighted=True)
+    model, data = _open(model_file, file, reading, finished=True)
     with _cluster(scheduler):
         result = lw.bootstrap(model, data, n, method=method, random_state=seed)
     print_summary(result.summary(), as_json)

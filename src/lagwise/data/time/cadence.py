@@ -10,6 +10,7 @@ from lagwise.data.time.clock import Clock
 
 UNITS = ("number", "day", "weekday", "month", "month end")
 _SAMPLE = 5_000
+_FEW_ROWS = 8
 _MS_PER_DAY = 86_400_000
 _JITTER = 0.1  # of a step
 _REGULAR_SHARE = 0.8
@@ -99,3 +100,11 @@ def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
     if not clock.is_dates:
         return Cadence("number", float(f"{size:.12g}"), is_regular)
     return Cadence("day", round(size * _MS_PER_DAY) / _MS_PER_DAY or size, is_regular)
+
+
+def history_cadence(clock: Clock | None, offsets: IntArray, fitted: Cadence | None) -> Cadence | None:
+    """A history's own, or that of the fit where a few rows cannot tell days from weekdays, or 31 days from a month."""
+    own = cadence_of(clock, offsets)
+    if clock is None or fitted is None or clock.is_dates == (fitted.unit == "number"):
+        return own
+    return fitted if own is None or (np.diff(offsets).max() < _FEW_ROWS and own.is_like(fitted)) else own

@@ -21,7 +21,7 @@ from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
 from lagwise.data.partitions.scan import Partitions, Scan
 from lagwise.data.tables.assembly import Contents
-from lagwise.data.time.cadence import Cadence, cadence_of
+from lagwise.data.time.cadence import Cadence, cadence_of, history_cadence
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base import forecasting, pickling, records, simulation
@@ -37,6 +37,7 @@ from lagwise.models.base.documents import FORMAT_VERSION, Live, pack, write_docu
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.overview import with_overview
+from lagwise.models.base.paths.forgetting import TreeShape
 from lagwise.models.base.paths.frames import forecast_frames
 from lagwise.models.base.paths.future import future_of, scenarios_of
 from lagwise.models.base.paths.walk import Origin
@@ -49,7 +50,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CELLS_PER_BATCH = 1 << 22
-_ROWS_TO_SHOW_A_CADENCE = 8
 
 
 class NotFittedError(LagwiseError, exceptions.NotFittedError):
@@ -157,6 +157,10 @@ class SequenceModel(BaseEstimator, ABC):
     ) -> forecasting.Forecast:
         """The laws of the last `steps` rows of one sequence, where a formula exists. No rule applies to it."""
         raise forecasting.NoFormulaError
+
+    def _tree_read(self) -> TreeShape | None:
+        """The tree that `_predict` walks, if it reads nothing else. Pasts that it cannot tell apart then merge."""
+        return None
 
     def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
         """(rows, k): a running summary of the whole sequence before each row, for a family that needs one.
@@ -387,8 +391,7 @@ class SequenceModel(BaseEstimator, ABC):
 
     def _encode(self, data: Any, covariates: Any = None) -> tuple[Coded, IntArray]:
         """New data in this model's coding, and where the user's rows fall in it."""
-        self._check_fitted()
-        contents = contents_of(data, covariates, multivariate=self._multivariate, schema=self._schema)
+        contents = self._contents_of(data, covariates)
         coded, positions = self._coded(contents), contents.timeline.positions
         return coded, np.arange(coded.n_rows) if positions is None else positions
 
@@ -474,24 +477,19 @@ class SequenceModel(BaseEstimator, ABC):
 
     # Forecasting and simulation.
 
-    def _history(self, history: Any, covariates: Any = None) -> Contents:
-        """Sequences that are still under way, so a table gets no end state added as the fitted one did."""
+    def _contents_of(self, data: Any, covariates: Any = None) -> Contents:
         self._check_fitted()
-        reading = {name: value for name, value in self._schema.reading.items() if name != "ends"}
-        schema = replace(self._schema, reading=reading)
-        return contents_of(history, covariates, multivariate=self._multivariate, schema=schema)
+        return contents_of(data, covariates, multivariate=self._multivariate, schema=self._schema)
 
     def _origin(self, history: Contents | None, future: Any, steps: int, keyword: str = "future") -> Origin:
         coming = future_of(self._schema, self._covariates_used(), future, steps, keyword, history)
         if history is None:
             return Origin(self, None, coming)
         coded = self._coded(history)
-        own, learnt = cadence_of(coded.clock, coded.offsets), self._cadence
-        fits = learnt and coded.clock and coded.clock.is_dates == (learnt.unit != "number")
-        # A few rows cannot tell days from weekdays, nor months from 31 days.
-        is_short = own is None or np.diff(coded.offsets).max() < _ROWS_TO_SHOW_A_CADENCE
-        agrees = own is None or (learnt and own.is_like(learnt))
-        return Origin(self, coded, coming, learnt if fits and is_short and agrees else own)
+        return Origin(self, coded, coming, self._cadence_of(coded))
+
+    def _cadence_of(self, history: Coded) -> Cadence | None:
+        return history_cadence(history.clock, history.offsets, self._cadence)
 
     def forecast(
         self,
@@ -532,7 +530,7 @@ class SequenceModel(BaseEstimator, ABC):
         ahead = partial(
             forecasting.forecast, steps=steps, n_paths=n_paths, generator=make_generator(random_state)
         )
-        contents, scenarios = self._history(history, covariates), scenarios_of(future)
+        contents, scenarios = self._contents_of(history, covariates), scenarios_of(future)
         origins = [
             self._origin(contents, one, steps) for one in (scenarios.values() if scenarios else [future])
         ]
@@ -558,7 +556,7 @@ class SequenceModel(BaseEstimator, ABC):
         n, schema, generator = check_integer("n", n, 0), self._schema, make_generator(random_state)
         copies = 1 if n_sequences is None else check_integer("n_sequences", n_sequences, 1)
         origin = self._origin(
-            None if history is None else self._history(history), covariates, n, "covariates"
+            None if history is None else self._contents_of(history), covariates, n, "covariates"
         )
         if origin.n_sequences > 1:
             if n_sequences not in (None, origin.n_sequences):

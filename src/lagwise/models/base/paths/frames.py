@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray, offsets_of
+from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import label_array
 from lagwise.data.limits import check_memory
 from lagwise.data.tables.assembly import Contents
+from lagwise.data.time.cadence import Cadence
 from lagwise.data.time.steps import show_time
 from lagwise.errors import LagwiseError
 from lagwise.models.base.forecasting import Forecast
@@ -36,9 +38,10 @@ def fill_forecasts(
     return errors
 
 
-def coming_times(origin: Origin, steps: int, *, common: bool) -> pd.Index | None:
+def coming_times(
+    history: Coded | None, cadence: Cadence | None, steps: int, *, common: bool
+) -> pd.Index | None:
     """Of every sequence, joined; or those `common` to all. None unless the times are known and regular."""
-    history, cadence = origin.history, origin.cadence
     if history is None or history.clock is None or cadence is None or not cadence.is_regular:
         return None
     lasts = history.offsets[1:] - 1
@@ -76,10 +79,13 @@ def forecast_frames(
     index = pd.RangeIndex(1, steps + 1, name="step")
     if levels:
         index = pd.MultiIndex.from_product([*levels.values(), index], names=[*levels, "step"])
-    common = coming_times(origins[0], steps, common=True)
+    common = coming_times(origins[0].history, origins[0].cadence, steps, common=True)
     if dates:
         index = _dated(
-            index, common if shares or common is not None else coming_times(origins[0], steps, common=False)
+            index,
+            common
+            if shares or common is not None
+            else coming_times(origins[0].history, origins[0].cadence, steps, common=False),
         )
     weights = np.ones(n_sequences) if history.weights is None else history.weights
     laws = np.zeros(shape)

@@ -6,6 +6,7 @@ model carries. Equal pasts have equal futures, so they are merged and predicted 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.time.cadence import Cadence
 from lagwise.data.time.clock import Clock
 from lagwise.models.base.paths.distinct import distinct_lines
+from lagwise.models.base.paths.forgetting import ends_of_paths, forget
 from lagwise.models.base.paths.future import Future
 from lagwise.models.base.rules.transitions import last_seen
 
@@ -69,6 +71,12 @@ class Origin:
     def n_sequences(self) -> int:
         return 1 if self.history is None else len(self.history.offsets) - 1
 
+    @cached_property
+    def readable(self) -> list[IntArray] | None:
+        """For a tree, the ends of pasts beyond which it may read on."""
+        tree = self.model._tree_read()
+        return None if tree is None else ends_of_paths(tree, self.model._schema.n_states[0])
+
     def walks(self, cells_each: int = 0) -> Iterator[tuple[IntArray, "Walk"]]:
         """The sequences in chunks, so that memory is bounded however many there are."""
         schema, width = self.model._schema, self.model._memory() + 1
@@ -99,7 +107,7 @@ class Walk:
         self.ends = origin.ends or (
             tuple(one.is_absorbing for one in rules.series) if rules.can_end else None
         )
-        coming = origin.future.of(sequences)
+        coming, self._readable = origin.future.of(sequences), origin.readable
         if origin.history is None:  # a hole stands for the first row, and is left out of the window
             codes = np.full((len(schema.series), 1), HOLE, dtype=np.int32)
             history = Coded(
@@ -127,7 +135,7 @@ class Walk:
         if self.carries and origin.cadence is not None and history.clock is not None:
             self._times = history.clock.values[lasts]
         tracks = self._lay_tracks(np.concatenate([recent, coming], axis=1))
-        self.starts, self.start_of = self._resting(Pasts(windows, tracks, carried)).merged()
+        self.starts, self.start_of = self._simplified(Pasts(windows, tracks, carried)).merged()
 
     def _settle_covariates(self, history: Coded, coming: FloatArray) -> None:
         """Blank those that the model does not read, and give static ones one value: a scenario's, if it has one."""
@@ -175,8 +183,10 @@ class Walk:
             ended &= marks[np.maximum(pasts.windows[:, series, -1], HOLE)]
         return ended
 
-    def _resting(self, pasts: Pasts) -> Pasts:
-        """Forget, in place, all but the last states of the pasts that have ended."""
+    def _simplified(self, pasts: Pasts) -> Pasts:
+        """Forget, in place, what can no longer matter: all but the last states, once a path has ended."""
+        if self._readable is not None:
+            forget(self._readable, int(self.edges[1]), pasts.windows[:, 0])
         if self.ends is not None and len(over := np.flatnonzero(self.ended(pasts))):
             pasts.windows[over] = pasts.windows[over, :, -1:]
             pasts.tracks[over], pasts.carried[over] = 0, 0
@@ -234,7 +244,7 @@ class Walk:
             before.carried[lines] = self.model._carry_on(data, data.offsets[1:] - 1, part.carried)
         twins = self._twins[min(step, len(self._twins) - 1)]
         windows = np.concatenate([before.windows[:, :, 1:], states], axis=2)
-        return self._resting(Pasts(windows, twins[before.tracks], before.carried))
+        return self._simplified(Pasts(windows, twins[before.tracks], before.carried))
 
     def n_branches(self, laws: FloatArray) -> FloatArray:
         """How many next rows are possible after each past."""

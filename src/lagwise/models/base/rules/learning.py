@@ -30,7 +30,7 @@ class Breach(NamedTuple):
     target: int
 
 
-def _codes(name: str, labels: Sequence[Any], schema: Schema) -> list[list[int]]:
+def named_codes(name: str, labels: Sequence[Any], schema: Schema) -> list[list[int]]:
     """Per series, the code of each label, or HOLE. Every label must belong to some series."""
     plain = [label.item() if isinstance(label, np.generic) else label for label in labels]
     plain = [label if isinstance(label, str | int | float) else repr(label) for label in plain]
@@ -51,8 +51,8 @@ def declared_rules(schema: Schema, absorbing: Sequence[Any] | None, forbidden: S
         return NO_RULES
     if not all(is_collection(pair) and len(pair) == 2 for pair in forbidden):
         raise LagwiseError(f"forbidden must list pairs such as [('severe', 'well')]; got {brief(forbidden)}.")
-    ends = _codes("absorbing", absorbing or (), schema)
-    steps = _codes("forbidden", [state for pair in forbidden for state in pair], schema)
+    ends = named_codes("absorbing", absorbing or (), schema)
+    steps = named_codes("forbidden", [state for pair in forbidden for state in pair], schema)
     series = []
     for alphabet, own_ends, own_steps in zip(schema.series, ends, steps, strict=True):
         pairs = {pair for pair in zip(own_steps[::2], own_steps[1::2], strict=True) if HOLE not in pair}
@@ -65,6 +65,20 @@ def declared_rules(schema: Schema, absorbing: Sequence[Any] | None, forbidden: S
             )
         series.append(one)
     return Rules(tuple(series))
+
+
+def declared_keywords(rules: Rules, schema: Schema) -> dict[str, Any]:
+    """The data keywords that declare these rules again."""
+    pairs = list(zip((alphabet.labels for alphabet in schema.series), rules.series, strict=False))
+    keywords = {
+        "absorbing": [
+            labels[end] for labels, one in pairs for end in one.absorbing if end not in one.detected
+        ],
+        "forbidden": [
+            (labels[source], labels[target]) for labels, one in pairs for source, target in one.forbidden
+        ],
+    }
+    return {name: rule for name, rule in keywords.items() if rule}
 
 
 def first_breach(rules: Rules, data: Coded, *, detected: bool = False) -> Breach | None:
@@ -94,7 +108,7 @@ def _place(contents: Contents, position: int) -> str:
     step = f"step {position - timeline.offsets[sequence] + 1:,} of {owner}"
     sources = timeline.sources()
     row = position if sources is None else int(sources[position])
-    if row < 0 or {"wide", "sequence"} & set(contents.reading):  # the user's rows are not steps
+    if row < 0 or {"wide", "sequence", "ends"} & set(contents.reading):  # the user's rows are not steps
         return f"at {step}"
     return f"in row {row + 1}" + (f" ({step})" if len(timeline.offsets) > 2 else "")
 

@@ -1,0 +1,130 @@
+"""What the commands `outcomes` and `attribution` do."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+import lagwise as lw
+from lagwise.cli import commands, values
+from lagwise.cli.options import FILE
+from lagwise.cli.output import print_json, write_table
+from lagwise.cli.questions.answers import picture_format
+from lagwise.cli.targets import check_targets
+from lagwise.display.summary import Section, Summary
+from lagwise.display.words import joined
+from lagwise.errors import LagwiseError
+from lagwise.models.base.documents import FORMAT
+from lagwise.workflow.questions.attribution import plot_attribution
+from lagwise.workflow.questions.outcomes import plot_outcomes
+
+_HEAD_BYTES = 4096
+
+
+class Asked(NamedTuple):
+    """What both commands take."""
+
+    source: str
+    family: str | None
+    reading: dict[str, Any]
+    arguments: dict[str, Any]
+    hold: list[str] | None
+    plot: str | None
+    output: str | None
+    as_json: bool
+
+    @property
+    def is_saved(self) -> bool:
+        if not Path(self.source).is_file():
+            return self.source.endswith(".json")
+        with Path(self.source).open("rb") as file:
+            return f'"{FORMAT}"'.encode() in file.read(_HEAD_BYTES)
+
+    def model(self) -> Any:
+        picture_format(self.plot)
+        if not self.is_saved:
+            return commands.fitted(self.source, self.reading, self.family or "chain", self.arguments)[0]
+        if self.family or self.arguments.keys() - {"random_state", "n_jobs"}:
+            raise LagwiseError("A saved model is fitted already. Leave out --model and its options.")
+        return lw.load(self.source)
+
+    def keywords(self, model: Any, given: dict[str, Any]) -> dict[str, Any]:
+        keywords = given | {
+            "absorbing": self.reading.get("absorbing") if self.is_saved else None,
+            "future": commands.coming_covariates(model, [], self.hold, {}),
+            "random_state": self.arguments.get("random_state"),
+        }
+        return {name: value for name, value in keywords.items() if value is not None}
+
+    def answer(self, model: Any, table: pd.DataFrame, summary: Summary, draw: Callable[[], Any]) -> None:
+        if self.plot is not None:
+            commands.write_figure(draw(), self.plot)
+        if self.output is not None:
+            write_table(table.reset_index(allow_duplicates=True), self.output)
+        error = table.attrs["standard_error"]
+        facts = {
+            "Model": f"{type(model).__name__}, looking back {max(model.lags_, default=0)}",
+            "Computed": f"by simulation, with a standard error of at most {error:.1g}"
+            if error
+            else "exactly",
+        }
+        notes = [*summary.notes, *model._result.notes]
+        if self.as_json:
+            print_json({"table": table, **table.attrs, "findings": summary.findings, "notes": notes})
+        else:
+            print(Summary(summary.title, summary.findings, facts, summary.sections, notes))
+
+
+def _ends_in_words(table: pd.DataFrame) -> list[str]:
+    by_end = table.assign(steps=table["probability"] * table["mean_steps"]).groupby("state", sort=False).sum()
+    n_sequences = len(table) // len(by_end)
+    ends = [
+        f"in {end} with probability {line.probability / n_sequences:.1%} "
+        f"(after {line.steps / line.probability:.3g} steps on average)"
+        for end, line in by_end[by_end["probability"] > 0].nlargest(3, "probability").iterrows()
+    ]
+    subject = "A sequence" if n_sequences == 1 else f"On average, one of the {n_sequences:,} sequences"
+    return [f"{subject} ends {joined(ends)}." if ends else "No end is reached."]
+
+
+def outcomes(asked: Asked, history_file: str | None, steps: int | None, **given: Any) -> None:
+    check_targets([asked.source, *filter(None, [history_file])], asked.plot, asked.output)
+    model, history = asked.model(), None
+    if history_file is not None:
+        own = {name: value for name, value in asked.reading.items() if asked.is_saved or name in FILE}
+        own.pop("absorbing", None)
+        history = commands.read_as_fitted(model, history_file, own)
+    keywords = asked.keywords(model, given | {"steps": steps})
+    table = lw.outcomes(model, history, **keywords)
+    if steps is None:
+        caption = "mean_steps counts the further steps of the paths that end there."
+        summary = Summary("Outcomes", _ends_in_words(table), sections=[Section("Ends", table, caption)])
+    else:
+        total = table.groupby("step").mean().to_numpy().sum()
+        summary = Summary(
+            "Outcomes",
+            [f"The probability of arriving at an end within {steps:,} steps is {total:.1%}."],
+            sections=[Section("Time to the end", table, "The probability of arriving at just that step.")],
+        )
+    asked.answer(model, table, summary, lambda: plot_outcomes(model, history, **keywords))
+
+
+def attribution(asked: Asked, target: str, **given: Any) -> None:
+    check_targets([asked.source], asked.plot, asked.output)
+    model, targets = asked.model(), values.labels(target)
+    table = lw.attribution(model, targets, **asked.keywords(model, given))
+    name = " or ".join(map(str, targets))
+    findings = [f"A journey reaches {name} with probability {table.attrs['probability']:.1%}."]
+    findings += [
+        f"Of those that do, {effect:.1%} pass through {state}, and no other state is on more."
+        for state, effect in table["removal_effect"].head(1).items()
+    ]
+    caption = (
+        "removal_effect is the share of successes lost without the state, and share is its part of their sum."
+    )
+    note = "These describe the model's paths. They do not show what closing a channel would cause."
+    summary = Summary(
+        f"Attribution of {name}", findings, sections=[Section("States", table, caption)], notes=[note]
+    )
+    asked.answer(model, table, summary, lambda: plot_attribution(table))

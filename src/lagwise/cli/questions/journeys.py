@@ -1,0 +1,73 @@
+"""`lagwise outcomes` and `lagwise attribution`."""
+
+from typing import Annotated
+
+import typer
+
+from lagwise.cli.app import Hold, Json, Keywords, Output, app
+from lagwise.cli.options import DATA, FILE, MODEL, with_options
+from lagwise.cli.questions.answers import Plot
+
+Source = Annotated[
+    str, typer.Argument(metavar="MODEL.json|FILE", help="A saved model, or data to fit one to first.")
+]
+Family = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The model to fit to FILE. By default, chain.")
+]
+Series = Annotated[str | None, typer.Option(metavar="NAME", help="Of several series, the one that ends.")]
+Paths = Annotated[int | None, typer.Option(metavar="N", help="How many paths, where they must be simulated.")]
+MaxSteps = Annotated[int | None, typer.Option(metavar="N", help="How far to follow a simulated path.")]
+
+
+@app.command()
+@with_options(reading=DATA | FILE, arguments=MODEL)
+def outcomes(
+    source: Source,
+    history: Annotated[
+        str | None,
+        typer.Argument(metavar="[HISTORY]", help="Sequences under way. By default, from the start."),
+    ] = None,
+    model: Family = None,
+    steps: Annotated[
+        int | None, typer.Option(metavar="N", help="Give the probability of ending at each of N steps.")
+    ] = None,
+    hold: Hold = None,
+    series: Series = None,
+    n_paths: Paths = None,
+    max_steps: MaxSteps = None,
+    plot: Plot = None,
+    output: Output = None,
+    as_json: Json = False,
+    *,
+    reading: Keywords,
+    arguments: Keywords,
+) -> None:
+    """Say how sequences will end, and how soon."""
+    from lagwise.cli import journeys
+
+    asked = journeys.Asked(source, model, reading, arguments, hold, plot, output, as_json)
+    journeys.outcomes(asked, history, steps, series=series, n_paths=n_paths, max_steps=max_steps)
+
+
+@app.command()
+@with_options(reading=DATA | FILE, arguments=MODEL)
+def attribution(
+    source: Source,
+    target: Annotated[str, typer.Option(metavar="A,B", help="The end states that count as success.")],
+    model: Family = None,
+    hold: Hold = None,
+    series: Series = None,
+    n_paths: Paths = None,
+    max_steps: MaxSteps = None,
+    plot: Plot = None,
+    output: Output = None,
+    as_json: Json = False,
+    *,
+    reading: Keywords,
+    arguments: Keywords,
+) -> None:
+    """Say how much of an outcome is lost without each state."""
+    from lagwise.cli import journeys
+
+    asked = journeys.Asked(source, model, reading, arguments, hold, plot, output, as_json)
+    journeys.attribution(asked, target, series=series, n_paths=n_paths, max_steps=max_steps)

@@ -1,0 +1,143 @@
+"""`outcomes` and its picture."""
+
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.data.coding.labels import label_array
+from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
+from lagwise.errors import LagwiseWarning, warn
+from lagwise.models.base import forecasting
+from lagwise.models.base.arguments import check_integer, make_generator
+from lagwise.models.base.paths.frames import fill_forecasts, sequence_ids
+from lagwise.models.base.paths.graph import explore
+from lagwise.workflow.questions.outcomes import absorption
+from lagwise.workflow.questions.outcomes.journeys import MOST_PASTS, Journeys, journeys_of
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+MAX_STEPS = 2_000
+_MOST_STEPS_DRAWN = 400
+
+
+def warn_of_unfinished(share: float, max_steps: int) -> None:
+    if share > 0.001:
+        warn(
+            f"Up to {share:.1%} of the simulated paths had not ended after {max_steps:,} steps. They count towards "
+            "no end, so the probabilities and times are too low. Raise max_steps.",
+            LagwiseWarning,
+        )
+
+
+def _by_sequence(journeys: Journeys, inner: pd.Index) -> pd.Index:
+    if journeys.history is None or journeys.origin.n_sequences == 1:
+        return inner
+    return pd.MultiIndex.from_product([sequence_ids(journeys.history), inner], names=["sequence", inner.name])
+
+
+def _end_labels(journeys: Journeys) -> pd.Index:
+    return pd.Index(label_array([journeys.labels[end] for end in journeys.ends]), name="state")
+
+
+def _by_end(journeys: Journeys, n_paths: int, max_steps: int, generator: np.random.Generator) -> pd.DataFrame:
+    parts, unfinished = [], 0.0
+    for _, walk in journeys.origin.walks(4 * len(journeys.ends)):
+        if (graph := explore(walk, MOST_PASTS)) is not None:
+            found = absorption.solved(journeys, graph, walk.starts.size)
+        else:
+            found = absorption.simulated(journeys, walk, n_paths, max_steps, generator)
+            unfinished = max(unfinished, 1 - found.probability.sum(axis=1).min())
+        parts.append(np.stack(found)[:, walk.start_of].reshape(4, -1))
+    warn_of_unfinished(unfinished, max_steps)
+    columns = dict(zip(absorption.Absorption._fields, np.concatenate(parts, axis=1), strict=True))
+    table = pd.DataFrame(columns, _by_sequence(journeys, _end_labels(journeys)))
+    error = float(table["probability_se"].max())
+    table = table if error else table[["probability", "mean_steps"]]
+    table.attrs = {"exact": not error, "standard_error": error}
+    return table
+
+
+def _by_step(journeys: Journeys, steps: int, n_paths: int, generator: np.random.Generator) -> pd.DataFrame:
+    origin = journeys.origin
+    n_states = origin.model._schema.n_states
+    check_memory(24.0 * origin.n_sequences * steps * sum(n_states), "The table", "Lower steps.")
+    laws, already = np.empty((origin.n_sequences, steps, sum(n_states))), []
+
+    def forecast(walk: Any) -> forecasting.Forecast:
+        already.append(journeys.last_states(walk.starts)[walk.start_of, None] == journeys.ends)
+        return forecasting.forecast(walk, steps, n_paths, generator)
+
+    columns = sum(n_states[: journeys.series]) + journeys.ends
+    errors = fill_forecasts(laws, origin, forecast)[columns]
+    endings = np.diff(laws[:, :, columns], axis=1, prepend=np.concatenate(already)[:, None])
+    index = _by_sequence(journeys, pd.RangeIndex(1, steps + 1, name="step"))
+    table = pd.DataFrame(endings.reshape(len(index), -1).clip(0), index, _end_labels(journeys))
+    # Each is the difference of two forecasts.
+    table.attrs = {"exact": not errors.any(), "standard_error": 2 * float(errors.max())}
+    return table
+
+
+def outcomes(
+    model: Any,
+    history: Any = None,
+    *,
+    steps: int | None = None,
+    absorbing: Any = None,
+    covariates: Any = None,
+    future: Any = None,
+    series: str | None = None,
+    n_paths: int = forecasting.DEFAULT_PATHS,
+    max_steps: int = MAX_STEPS,
+    random_state: Any = 0,
+) -> pd.DataFrame:
+    """How will it end, and how soon? A DataFrame by end state, and by sequence too for a panel.
+
+    `probability` is that of ending there, and `mean_steps` the mean number of further steps of the paths that do.
+
+    Parameters
+    ----------
+    history, covariates
+        The sequences so far. Without them a sequence has yet to start, and its first state is step 1.
+    steps
+        Give the distribution of the time to the end in place of its mean: for each step up to this one (lines),
+        the probability of arriving in each end state (columns) at just that step.
+    absorbing
+        States to take as ends, besides the model's absorbing ones.
+    future
+        A dict of covariate values to hold throughout.
+    series
+        For a model of several series, the one that ends.
+    n_paths, max_steps, random_state
+        The result is exact where the model's pasts form a chain of modest size. Elsewhere paths are simulated,
+        and the columns `probability_se` and `mean_steps_se` are added. `attrs` hold `exact` and the largest
+        `standard_error` of a probability.
+    """
+    n_paths, generator = check_integer("n_paths", n_paths, 100, 10_000_000), make_generator(random_state)
+    max_steps = check_integer("max_steps", max_steps, 1)
+    journeys = journeys_of(model, history, covariates, future, absorbing, series)
+    if steps is None:
+        return _by_end(journeys, n_paths, max_steps, generator)
+    return _by_step(journeys, check_integer("steps", steps, 1, MAX_FORECAST_STEPS), n_paths, generator)
+
+
+def plot_outcomes(model: Any, history: Any = None, *, steps: int | None = None, **keywords: Any) -> "Figure":
+    """The probability of having reached each end by each step. A panel's sequences are averaged.
+
+    The arguments are those of `outcomes`. By default, `steps` is four times the mean time to the end.
+    """
+    from lagwise.display.figures.questions.journeys import outcomes_figure
+
+    ask = partial(outcomes, model, history, **keywords)
+    ends = ask()
+    n_sequences = len(ends) // ends.index.get_level_values("state").nunique()
+    if steps is None:
+        mean = (ends["probability"] * ends["mean_steps"]).sum() / n_sequences
+        steps = int(np.clip(4 * mean, 5, _MOST_STEPS_DRAWN))
+    ends["already"] = ends["probability"].where(ends["mean_steps"] == 0, 0.0)
+    by_end = ends.groupby(level="state", sort=False).mean()
+    reached = ask(steps=steps).groupby(level="step").mean().cumsum().to_numpy()
+    already = by_end["already"].to_numpy()
+    return outcomes_figure(list(by_end.index), np.vstack([already, already + reached]), by_end["probability"])
