@@ -1,0 +1,134 @@
+"""A fitted mixture: what is saved, and how membership follows a sequence."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.data.coding.coded import Coded, features_of
+from lagwise.data.coding.schema import Schema
+from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.fields import Fields
+from lagwise.workflow.ensembles.chain_mixture import membership
+from lagwise.workflow.ensembles.chain_mixture.fitting import Estimate
+from lagwise.workflow.ensembles.chain_mixture.group_model import fitted_to
+from lagwise.workflow.ensembles.chain_mixture.profiles import Profiles
+from lagwise.workflow.ensembles.members import read_member, view_for
+
+MOST_GROUPS = 50
+TRIED_COLUMNS = ("loglik", "n_params", "bic", "bic_without_covariates")
+_LOWEST_LOG = -700.0
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    members: list[SequenceModel]
+    coefficients: FloatArray  # (groups, 1 + static features), less the first group's; no slopes for one group
+    errors: FloatArray  # their standard errors
+    shares: FloatArray  # of the sequences, by weight
+    groups: IntArray  # the likeliest group of each sequence fitted
+    certainty: FloatArray  # per group: the mean probability of it among its sequences
+    tried: FloatArray  # (numbers of groups, TRIED_COLUMNS)
+    chosen: bool  # whether the number of groups came from the data
+    profiles: Profiles
+
+    @classmethod
+    def of(cls, found: Estimate, owner: SequenceModel, data: Coded, *, chosen: bool) -> "Mixture":
+        solution, n_groups = found.solution, found.solution.n_groups
+        weights = np.ones(len(data.offsets) - 1) if data.weights is None else data.weights
+        unassigned = cls(
+            [
+                fitted_to(found.template, owner, data, one if n_groups > 1 else None)
+                for one in solution.memberships
+            ],
+            solution.coefficients - solution.coefficients[0],
+            found.errors,
+            solution.memberships @ weights / weights.sum(),
+            np.empty(0, dtype=np.int64),
+            np.empty(0),
+            np.array([(full.loglik, full.n_params, full.bic, plain.bic) for plain, full in found.tried]),
+            chosen,
+            Profiles.of(data, solution.memberships.T),
+        )
+        memberships = unassigned.at_end(data)
+        groups = memberships.argmax(axis=1)
+        sizes = np.bincount(groups, weights, n_groups)
+        sureness = np.bincount(groups, weights * memberships.max(axis=1), n_groups)
+        return replace(unassigned, groups=groups, certainty=sureness / np.where(sizes > 0, sizes, np.nan))
+
+    def log_priors(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(groups, rows)."""
+        logs = membership.log_priors(self.coefficients, membership.design_at(data, rows))
+        return np.broadcast_to(logs, (len(self.members), len(rows)))
+
+    def log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(groups, rows): of each row's state; 0 at a hole."""
+        logs = [member._log_probabilities(view_for(member, data), rows) for member in self.members]
+        return np.nan_to_num(logs, neginf=-np.inf)
+
+    def evidence(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(groups, rows): what each row adds to the log-probability of each group.
+
+        A row just after a hole adds nothing, as it says more about the hole than about the group.
+        """
+        logs = np.maximum(self.log_probabilities(data, rows), _LOWEST_LOG)
+        if any(one._memory() for one in self.members):
+            logs[:, data.pasts(rows, [1], outside=0)[:, 0] == HOLE] = 0.0
+        return logs - logs.max(axis=0)
+
+    def before(self, data: Coded, sequences: IntArray, rows: IntArray) -> FloatArray:
+        """(rows, groups): the membership of each of `sequences`, given its rows before each of `rows`."""
+        distinct, index = np.unique(sequences, return_inverse=True)
+        starts = data.offsets[distinct]
+        stops = starts.copy()
+        np.maximum.at(stops, index, rows)
+        running, read = (
+            np.zeros((len(self.members), (stops - starts).sum() + 1)),
+            joined_ranges(starts, stops),
+        )
+        if len(read):
+            np.cumsum(self.evidence(data, read), axis=1, out=running[:, 1:])
+        firsts = offsets_of(stops - starts)[index]
+        logs = running[:, firsts + rows - starts[index]] - running[:, firsts]
+        logs += self.log_priors(data, np.minimum(starts[index], data.n_rows - 1))
+        return membership.normalised(logs)[0].T
+
+    def updated(self, data: Coded, rows: IntArray, memberships: FloatArray) -> FloatArray:
+        """(rows, groups): `memberships` once each row has been seen."""
+        return membership.normalised(np.log(np.maximum(memberships.T, 1e-300)) + self.evidence(data, rows))[
+            0
+        ].T
+
+    def at_end(self, data: Coded) -> FloatArray:
+        """(sequences, groups), given each whole sequence."""
+        if len(self.members) == 1:
+            return np.ones((len(data.offsets) - 1, 1))
+        return self.before(data, np.arange(len(data.offsets) - 1), data.offsets[1:])
+
+    def record(self) -> dict[str, Any]:
+        members = [member._record() for member in self.members]
+        return vars(self) | {"members": members, "profiles": self.profiles._asdict()}
+
+    @classmethod
+    def read(cls, fields: Fields, schema: Schema) -> "Mixture":
+        members = [read_member(one, schema) for one in fields.children("members")]
+        count = len(members)
+        fields.require(1 <= count <= MOST_GROUPS, f"should have 1 to {MOST_GROUPS} members")
+        kinds = {type(member).__name__ for member in members}
+        fields.require(kinds in ({"MarkovChain"}, {"ContextTree"}), "should hold chains, or context trees")
+        n_static = sum(feature.role == "static" for feature in features_of(schema.covariates))
+        shape = (count, 1 + n_static * (count > 1))
+        tried = fields.array("tried", np.float64, (None, len(TRIED_COLUMNS)), -1e250, 1e250)
+        fields.require(len(tried) >= count, "has more groups than were tried")
+        return cls(
+            members,
+            fields.array("coefficients", np.float64, shape),
+            fields.array("errors", np.float64, shape, 0, nan=True),
+            fields.probabilities("shares", (count,)),
+            fields.array("groups", np.int64, (None,), 0, count - 1),
+            fields.array("certainty", np.float64, (count,), 0, 1 + 1e-9, nan=True),
+            tried,
+            fields.flag("chosen"),
+            Profiles.read(fields.child("profiles"), count, schema.n_states[0]),
+        )

@@ -1,0 +1,63 @@
+"""What each group's sequences do, in the panel's commonest states. It serves the summary and the picture."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.models.base.fields import Fields
+
+_MOST_STATES = 12
+
+
+class Contrast(NamedTuple):
+    last: int  # a state's code
+    next: int
+    own: float  # its probability in the group
+    others: float
+
+
+class Profiles(NamedTuple):
+    states: IntArray
+    pairs: FloatArray  # (groups, last state, next state) of counts; a last entry on each axis takes the rest
+
+    @classmethod
+    def of(cls, data: Coded, memberships: FloatArray) -> "Profiles":
+        rows = np.flatnonzero(data.y != HOLE)
+        weights = data.weights_of(rows)
+        totals = np.bincount(data.y[rows], weights, data.n_states[0])
+        states = np.sort(np.argsort(-totals, kind="stable")[:_MOST_STATES])
+        size = len(states) + 1
+        places = np.full(data.n_states[0] + 1, size - 1)
+        places[states] = np.arange(len(states))
+        cells = places[data.pasts(rows, [1])[:, 0]] * size + places[data.y[rows]]
+        counts = sparse.coo_array((weights, (cells, data.sequence_of(rows))), (size**2, len(memberships)))
+        return cls(states, np.ascontiguousarray((counts @ memberships).T).reshape(-1, size, size))
+
+    @classmethod
+    def read(cls, fields: Fields, n_groups: int, n_states: int) -> "Profiles":
+        states = fields.array("states", np.int64, (min(n_states, _MOST_STATES),), 0, n_states - 1)
+        return cls(states, fields.array("pairs", np.float64, (n_groups, len(states) + 1, len(states) + 1), 0))
+
+    def transitions(self) -> FloatArray:
+        """(groups, states, states) of probabilities; 0 after a state that the group hardly has."""
+        totals = self.pairs.sum(axis=2, keepdims=True)
+        return (self.pairs / np.where(totals >= 1, totals, np.inf))[:, :-1, :-1]
+
+    def commonest(self, group: int) -> tuple[int, float]:
+        """The group's commonest state, and its share of the rows."""
+        totals = self.pairs[group].sum(axis=0)
+        return int(self.states[totals[:-1].argmax()]), float(totals[:-1].max() / max(totals.sum(), 1e-300))
+
+    def contrast(self, group: int) -> Contrast | None:
+        """The transition that the group makes most clearly more often than the other groups do."""
+        counts = np.stack([self.pairs[group], np.delete(self.pairs, group, axis=0).sum(axis=0)])[:, :-1]
+        rows = counts.sum(axis=2, keepdims=True)
+        own, others = (counts / np.maximum(rows, 1e-300))[..., :-1]
+        scores = (np.sqrt(own) - np.sqrt(others)) * np.sqrt(rows.min(axis=0))
+        at = np.unravel_index(scores.argmax(), scores.shape)
+        if scores[at] < 1:  # about two standard errors
+            return None
+        return Contrast(int(self.states[at[0]]), int(self.states[at[1]]), float(own[at]), float(others[at]))
