@@ -45,3 +45,20 @@ def test_changes(run):
     record = json.loads(run("changes y.csv --state y --time day --json"))
     assert record["points"] == lw.change_points(y).points != []
     assert record["table"][0]["time"].startswith("2020-0")
+
+
+def test_a_mixture_is_fitted_and_fills_holes(run, tmp_path):
+    write_panel()
+    assert "2 groups" in run(
+        "fit panel.csv --state y --id id --model mixture --group-model chain --save m.json"
+    )
+    holed = pd.read_csv("panel.csv").head(40)
+    holed.loc[[3, 4, 25], "y"] = None
+    holed.to_csv("holed.csv", index=False)
+    assert "Filled 3 missing states" in run("impute m.json holed.csv --draws 2 -o out.csv --plot h.png")
+    table, expected = pd.read_csv("out.csv"), lw.impute(lw.load("m.json"), holed)
+    np.testing.assert_allclose(table[["p(a)", "p(b)", "p(c)"]], expected)
+    assert table["draw 2"].where(table["observed"].notna()).equals(table["observed"])
+    record = json.loads(run("impute m.json holed.csv --draws 2 --json"))
+    assert record["draws"][1] == table["draw 2"].tolist()
+    assert (tmp_path / "h.png").stat().st_size > 1000

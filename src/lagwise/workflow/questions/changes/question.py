@@ -18,6 +18,7 @@ from lagwise.workflow.questions.changes.evidence import Evidence
 from lagwise.workflow.questions.changes.result import ChangePoints
 from lagwise.workflow.questions.changes.search import Segmentation, search
 from lagwise.workflow.questions.one_series import OneSeries, one_series
+from lagwise.workflow.questions.times import times_at
 
 MOST_CELLS = 5_000
 _EXACT_ROWS = 500
@@ -132,10 +133,7 @@ def _places(contents: Contents, **positions: IntArray) -> dict[str, Any]:
     if (clock := contents.timeline.clock) is None:
         return columns
     for name, at in positions.items():
-        times = clock.values[at]
-        columns["time" if name == "row" else f"{name}_time"] = (
-            pd.to_datetime(np.round(times * 86_400_000), unit="ms") if clock.is_dates else times
-        )
+        columns["time" if name == "row" else f"{name}_time"] = times_at(clock, at)
     return columns
 
 
