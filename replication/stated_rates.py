@@ -140,9 +140,14 @@ def coefficient_test(run):
     return coefficient(run, term)["p_value"] < 0.05, run.fitted("fixed tree")
 
 
-def logit_covariate(run):
-    model = run.fitted("logit")
-    return bool(re.search(r"\bx\b|\btrait\b", model.summary().findings[0])), model
+def logit_evidence(pattern):
+    """Its `lags_` are all that it was given, so the claim is the evidence that its summary states."""
+
+    def judge(run):
+        model = run.fitted("logit")
+        return bool(re.search(pattern, model.summary().findings[0])), model
+
+    return judge
 
 
 def tensor_covariate(run):
@@ -190,15 +195,16 @@ def clear_gain(run):
     return "first-order chain, a clear gain" in " ".join(comparison.summary().findings), comparison
 
 
-SELECTING = ("chain", "tree", "sparse chain", "sparse MTD", "covariate tree", "logit", "tensor")
+SELECTING = ("chain", "tree", "sparse chain", "sparse MTD", "covariate tree", "tensor")
 CLAIMS = [
     Claim("lag: order test", order_test),
     Claim("lag: MTD effect", mtd_lag),
     *(Claim(f"lag: {family}", longer_memory(family)) for family in SELECTING),
+    Claim("lag: logit", logit_evidence(r"y\[t-[23]\]")),
     Claim("lag: `compare`", clear_gain),
     Claim("covariate: covariate tree", tree_covariate),
     Claim("covariate: coefficient test", coefficient_test),
-    Claim("covariate: logit", logit_covariate),
+    Claim("covariate: logit", logit_evidence(r"\bx\b|\btrait\b")),
     Claim("covariate: tensor", tensor_covariate),
     Claim("link: `drives`", link),
     Claim("interval: transition", transition_interval),
