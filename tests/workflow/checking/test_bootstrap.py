@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.special import expit
 from scipy.stats import norm, t
-from statsmodels.api import GLM, families
+from statsmodels.api import GLM, OLS, families
 from statsmodels.stats.proportion import proportion_confint
 
 import lagwise as lw
@@ -159,3 +159,29 @@ def test_the_summary_names_only_the_stable_lags():
     shares = pd.Series([1, 0.9, 0.85], index=pd.Index([1, 2, 3], name="lag"))
     assert replace(result, lags=shares).summary().findings == ["Lags in at least 90% of the refits: 1 and 2."]
     assert result.lags.to_dict() == {1: 1}
+
+
+def test_an_interval_holds_the_percentiles_of_the_refits():
+    y = chain(600)
+    result = lw.bootstrap(lw.MarkovChain(order=1), y, 40, level=0.9, random_state=0)
+    expected = np.quantile([refit.predict_proba(y) for refit in result.models], [0.05, 0.95], axis=0)
+    np.testing.assert_allclose(replace(result, _corrections=()).predict_interval(y), expected)
+    lower, upper = result.predict_interval(y)
+    assert ((lower <= expected[0] + 1e-12) & (expected[1] - 1e-12 <= upper)).all()
+
+
+def test_limits_without_selection_are_clustered_by_person():
+    condition = Condition(sequences=80, steps=40, spread=1.5)
+    frame = messy_frame(condition, np.random.default_rng(0))
+    data = as_sequences(frame, condition, static=["trait"])
+    dropped = lw.CovariateContextTree("bic", contexts={("a",): 0, ("b",): 0})
+    result = lw.bootstrap(dropped, data, 2, random_state=0)
+    y = (frame["y"] == "b").astype(float)
+    rows = frame.assign(y=y, last=y.groupby(frame["id"]).shift()).dropna()
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": rows["id"]}}
+    linear = OLS(rows["y"], np.column_stack([1 - rows["last"], rows["last"], rows["trait"]])).fit(**clustered)
+    effect, staying = result.effects.iloc[1], result.probabilities.iloc[3]
+    assert effect["upper"] - effect["lower"] == pytest.approx(
+        4 * linear.bse.iloc[2] * frame["trait"].std(), rel=0.2
+    )
+    assert staying["upper"] - staying["lower"] == pytest.approx(4 * linear.bse.iloc[1], rel=0.2)

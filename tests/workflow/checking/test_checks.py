@@ -7,6 +7,8 @@ from scipy import special, stats
 
 import lagwise as lw
 from lagwise.display.text import checks as verdicts
+from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.residuals import Residuals
 from lagwise.workflow.checking.score_tests import share_deviance
 from simulators.messy import CONDITIONS, Condition, as_sequences, messy_frame
 from tests.contract.samples import LAW, chain
@@ -114,6 +116,7 @@ def test_rows_after_a_hole_are_not_held_against_the_model():
     y[np.random.default_rng(1).random(len(y)) < 0.3] = None
     checks = lw.check(lw.MarkovChain.from_parameters(LAW, list("abc")), y, max_lag=2)
     assert not any(flags(checks))
+    np.testing.assert_allclose(checks.run_lengths["simulated_mean"], 1 / (1 - 0.7 * np.diag(LAW)), rtol=0.05)
     assert "The checks use 70% of" in checks.notes[0]
 
 
@@ -224,3 +227,40 @@ def test_the_deviance_of_a_share_is_the_two_sample_g_test(extra):
     table = [[30, 270], np.array([0.2, 0.8]) * 300 / extra]
     expected = stats.chi2_contingency(table, correction=False, lambda_="log-likelihood").statistic
     assert share_deviance(0.1, 0.2, 300, extra) == pytest.approx(expected)
+
+
+def test_the_luckiest_states_of_a_large_alphabet_are_not_held_against_the_model():
+    y = np.random.default_rng(0).integers(300, size=3000)
+    checks = lw.check(lw.MarkovChain().fit(y), y, max_lag=1)
+    assert not any(flags(checks))
+    assert checks.calibration["count"].sum() == 300 * 2999
+
+
+def test_the_error_of_calibration_allows_for_sampling_weights_and_for_people():
+    rng, coin = np.random.default_rng(0), lw.MarkovChain.from_parameters([[0.45, 0.55]] * 2, [0, 1])
+    weights = rng.lognormal(size=2000)
+    data = lw.Sequences(1 * (rng.random((2000, 2)) < 0.55), weights=weights)
+    error = lw.check(coin, data, max_lag=1).calibration["std_error"][0]
+    assert error == pytest.approx(np.sqrt(0.45 * 0.55 * (weights**2).sum()) / weights.sum(), rel=0.05)
+    people = 1 * (rng.random((100, 40)) < rng.uniform(0.1, 1, size=(100, 1)))
+    row = lw.check(coin, people, max_lag=1).calibration.iloc[0]
+    means = people[:, 1:].mean(axis=1)
+    assert row["std_error"] == pytest.approx(stats.sem(means))
+    assert row["p_value"] == pytest.approx(stats.ttest_1samp(means, 0.55).pvalue, abs=0.01)
+
+
+def test_rows_with_sampling_weights_count_at_their_effective_number():
+    weights = np.where(np.arange(220) < 20, 100.0, 1.5)
+    panel = [chain(30, seed) for seed in range(220)]
+    model = lw.MarkovChain.from_parameters(LAW, list("abc"))
+    residuals = Residuals.of(Applied.of(model, lw.Sequences(panel, weights=weights)), 0)
+    effective = 29 * weights.sum() ** 2 / (weights**2).sum()
+    assert residuals.weights.sum() ** 2 / residuals.variance_weights.sum() == pytest.approx(effective)
+
+
+def test_a_covariate_known_ahead_is_tested_at_the_same_step():
+    x = np.random.default_rng(0).normal(size=300)
+    data = lw.Sequences(x > 0, known={"x": x})
+    table = lw.check(lw.MarkovChain(order=1).fit(data), data, max_lag=2).other_dependence
+    assert table["lag"].tolist() == [0, 1]
+    assert verdicts.dependent(table).tolist() == [True, False]

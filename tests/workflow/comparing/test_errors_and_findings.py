@@ -92,6 +92,9 @@ def test_the_best_model_is_the_one_with_the_least_loss():
     assert comparison.best == comparison.simplest == table["log_loss"].idxmin() == "third"
     np.testing.assert_allclose(table["difference"], table["log_loss"] - table["log_loss"].min(), atol=1e-12)
     assert table["log_loss"].is_monotonic_increasing
+    assert comparison.models["first-order"].n_obs_ == 502
+    shown = comparison.summary().table
+    np.testing.assert_allclose(shown.iloc[:, :4], table[list(FIGURES[:4])], atol=5.1e-5)
     assert comparison.summary().findings[1].endswith("below a first-order chain, a clear gain.")
 
 
@@ -150,7 +153,7 @@ def test_each_finding_follows_from_the_table(models, expected):
 
 def test_a_race_drops_only_the_hopeless():
     rng, y = np.random.default_rng(0), [0, 1, 0, 1, 1]
-    for lag in rng.choice([3, 5], p=[0.6, 0.4], size=4000):
+    for lag in rng.choice([3, 5], p=[0.7, 0.3], size=4000):
         y.append(y[-lag] if rng.random() < 0.95 else 1 - y[-lag])
     models = {f"lag {lag}": lw.MarkovChain(lags=[lag]) for lag in (3, 5)}
     models |= {"twin": lw.MarkovChain(lags=[3]), "useless": lw.MarkovChain(lags=[200])}
@@ -159,6 +162,7 @@ def test_a_race_drops_only_the_hopeless():
         for race in (True, False)
     )
     assert "clearly behind lag 3" in raced.table.loc["useless", "note"]
+    assert full.table.loc["lag 5", "difference"] > 5 * full.table.loc["lag 5", "difference_error"]
     assert set(held_out.probabilities) == set(full.table.index) - {"useless"}
     kept = raced.table["log_loss"].dropna()
     assert kept.equals(full.table["log_loss"][kept.index])

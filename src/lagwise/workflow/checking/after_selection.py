@@ -62,7 +62,9 @@ def share_limits(
         factors @ counts**2 - 2 * shares * ((factors * sizes) @ counts) + shares**2 * (factors @ sizes**2)
     ) / total**2
     independent = total**2 / squares.sum()
-    trials = np.where(variances > 1e-18, shares * (1 - shares) / np.maximum(variances, 1e-18), independent)
+    trials = np.where(
+        shares * (1 - shares) > 1e-12, shares * (1 - shares) / np.maximum(variances, 1e-18), independent
+    )
     return wilson(shares, np.clip(trials, 1e-9, independent), stdtrit(freedom, 0.5 + level / 2))
 
 

@@ -4,19 +4,40 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from lagwise.arrays import BoolArray, FloatArray
+from lagwise.arrays import FloatArray
 from lagwise.workflow.checking.residuals import Residuals
 from lagwise.workflow.checking.score_tests import share_deviance, spread_of
 
 _BINS = 10
 
 
-def _bin(residuals: Residuals, laws: FloatArray, errors: FloatArray, inside: BoolArray) -> tuple[float, ...]:
-    weights, extra, members = residuals.weights, residuals.rows_per_fitted_row, inside.sum(axis=1)
-    # The states of a row exclude each other, so together they make one Bernoulli trial.
-    chance, miss = (laws * inside).sum(axis=1), (errors * inside).sum(axis=1)
+def _by_bin(residuals: Residuals) -> FloatArray:
+    """(3, bins, rows): how many states fall in the bin, their probability, and whether one of them occurred.
+
+    Every state takes part: the commonest alone would be those that chance has favoured.
+    """
+    model, data = residuals.applied.model, residuals.applied.data
+    first = int(data.n_states[residuals.series] == 2)  # of two states, the first mirrors the second
+    parts = [np.empty((3, 0, _BINS))]
+    for rows, joint in model._batches(data, residuals.rows):
+        laws = model._split(joint)[residuals.series][:, first:]
+        occurred = data.codes[residuals.series, rows, None] == first + np.arange(laws.shape[1])
+        cells = np.minimum((laws * _BINS).astype(np.int64), _BINS - 1) + _BINS * np.arange(len(rows))[:, None]
+        sums = [
+            np.bincount(cells.ravel(), one, len(rows) * _BINS)
+            for one in (None, laws.ravel(), occurred.ravel())
+        ]
+        parts.append(np.reshape(sums, (3, -1, _BINS)))
+    return np.concatenate(parts, axis=1).swapaxes(1, 2)
+
+
+def _bin(
+    residuals: Residuals, members: FloatArray, chance: FloatArray, occurred: FloatArray
+) -> tuple[float, ...]:
+    """The states of a row exclude each other, so together they make one Bernoulli trial."""
+    weights, extra, miss = residuals.weights, residuals.rows_per_fitted_row, occurred - chance
     count, trials = weights @ members, weights @ (members > 0)
-    expected, observed = weights @ chance, max(weights @ (chance + miss), 0.0)
+    expected, observed = weights @ chance, weights @ occurred
     sizes = residuals.variance_weights * np.clip(chance * (1 - chance), 1e-12, None) * (members > 0)
     variance, share = sizes.sum(), np.clip(expected / trials, 1e-12, 1 - 1e-12)
     effective = trials**2 * share * (1 - share) / variance
@@ -34,8 +55,5 @@ def _bin(residuals: Residuals, laws: FloatArray, errors: FloatArray, inside: Boo
 
 
 def calibration_table(residuals: Residuals) -> pd.DataFrame:
-    first = int(residuals.laws.shape[1] == 2)  # of two states, the first mirrors the second
-    laws, errors = residuals.laws[:, first:], residuals.errors[:, first:]
-    bins = np.minimum((laws * _BINS).astype(np.int64), _BINS - 1)
-    rows = [_bin(residuals, laws, errors, bins == number) for number in np.unique(bins)]
+    rows = [_bin(residuals, *own) for own in _by_bin(residuals).swapaxes(0, 1) if own[0].any()]
     return pd.DataFrame(rows, columns=["predicted", "observed", "std_error", "count", "p_value"], dtype=float)

@@ -68,22 +68,24 @@ def score_test(residuals: Residuals, predictors: FloatArray, *, extra: float, cl
     """
     weights, laws = residuals.variance_weights, residuals.laws
     n_states = laws.shape[1]
-    scores, means = _products(predictors, residuals.errors), _products(predictors, laws)
-    expected = -(means.T * weights) @ means
+    scaled = predictors * np.sqrt(weights)[:, None]
+    scores, means = _products(scaled, residuals.errors), _products(scaled, laws)
+    expected, observed = -(means.T @ means), scores.T @ scores
     for state in range(n_states):
-        expected[state::n_states, state::n_states] += (predictors.T * (weights * laws[:, state])) @ predictors
-    observed = (scores.T * weights) @ scores
+        expected[state::n_states, state::n_states] += (scaled.T * laws[:, state]) @ scaled
     axes = np.linalg.eigh(expected + observed)[1]
     # The larger of the two keeps the level where a rare state's probability was estimated too low.
     variances = np.maximum(*(((one @ axes) * axes).sum(axis=0) for one in (expected, observed)))
     kept = variances >= _LEAST_VARIANCE
     if not kept.any():
         return UNTESTED
-    scores = (scores * residuals.weights[:, None]) @ (axes[:, kept] / np.sqrt(variances[kept]))
-    statistic, df = float((scores.sum(axis=0) ** 2).sum()) / (1 + extra), int(kept.sum())
+    standardise, factors = axes[:, kept] / np.sqrt(variances[kept]), residuals.weights / np.sqrt(weights)
+    statistic, df = float(((factors @ scores @ standardise) ** 2).sum()) / (1 + extra), int(kept.sum())
     p_value = float(chdtrc(df, statistic))
     if clustered:
-        spread = spread_of(scores, weights * (predictors**2).sum(axis=1), residuals.clusters)
+        spread = spread_of(
+            factors[:, None] * (scores @ standardise), (scaled**2).sum(axis=1), residuals.clusters
+        )
         if spread is None:
             return UNTESTED
         p_value = max(p_value, spread.p_value(statistic, df))
