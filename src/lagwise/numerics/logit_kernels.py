@@ -14,7 +14,7 @@ from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.numerics.jit import helper, kernel, vector_helper
 from lagwise.numerics.vector_math import vector_exp, vector_log
 
-_TILE = 512
+TILE = 512
 _MOST_STEPS = 100
 _COLLINEAR = 1e-11  # of a column's sum of squares, left after regression on earlier columns
 _SINGULAR = 1e-14
@@ -138,14 +138,36 @@ def _to_probabilities(
 
 
 @vector_helper
-def _evaluate(
-    design: Design,
-    problem: Problem,
-    theta: FloatArray,
-    gradient: FloatArray,
-    information: FloatArray,
+def predict_tile(
+    design: Design, problem: Problem, theta: FloatArray, offsets: FloatArray, first: int, size: int,
     work: FloatArray,
-) -> float:
+) -> float:  # fmt: skip
+    """One tile's log-likelihood. It leaves the weights in `work[2]`, and the probabilities below them.
+
+    `offsets` are added to the log-odds. They are (classes - 1, rows), or have no lines.
+    """
+    columns, kept, p = design.columns, problem.kept, len(problem.kept)
+    scratch, eta, base, count = work[:3], work[3:], np.uint64(first), np.uint64(size)
+    _load_weights(design, first, size, problem.width, scratch[2])
+    for k in range(len(problem.classes) - 1):
+        intercept = theta[k * p]
+        for i in range(count):
+            eta[k, i] = intercept
+        if len(offsets):
+            for i in range(count):
+                eta[k, i] += offsets[k, base + i]
+        for a in range(1, p):
+            column, slope = kept[a], theta[k * p + a]
+            for i in range(count):
+                eta[k, i] += slope * columns[column, base + i]
+    return _to_probabilities(design.y, problem.classes, first, size, eta, scratch)
+
+
+@vector_helper
+def derivatives(
+    design: Design, problem: Problem, theta: FloatArray, offsets: FloatArray, gradient: FloatArray,
+    information: FloatArray, work: FloatArray,
+) -> float:  # fmt: skip
     """The log-likelihood, with its gradient and the lower triangle of minus its Hessian."""
     columns, y = design.columns, design.y
     kept, classes, p, n_free = problem.kept, problem.classes, len(problem.kept), len(problem.classes) - 1
@@ -153,19 +175,10 @@ def _evaluate(
     gradient[:] = 0.0
     information[:] = 0.0
     loglik = 0.0
-    for first in range(problem.start, problem.stop, _TILE):
-        size = min(_TILE, problem.stop - first)
+    for first in range(problem.start, problem.stop, TILE):
+        size = min(TILE, problem.stop - first)
         base, count = np.uint64(first), np.uint64(size)
-        _load_weights(design, first, size, problem.width, scratch[2])
-        for k in range(n_free):
-            intercept = theta[k * p]
-            for i in range(count):
-                eta[k, i] = intercept
-            for a in range(1, p):
-                column, slope = kept[a], theta[k * p + a]
-                for i in range(count):
-                    eta[k, i] += slope * columns[column, base + i]
-        loglik += _to_probabilities(y, classes, first, size, eta, scratch)
+        loglik += predict_tile(design, problem, theta, offsets, first, size, work)
         for k in range(n_free):
             state = classes[k + 1]
             for i in range(count):
@@ -209,7 +222,7 @@ def _add_prior(
 
 
 @vector_helper
-def _cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
+def cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
     """Factor a lower triangle. A column that depends on earlier ones is skipped, and gets a zero pivot."""
     for a in range(len(matrix)):
         for b in range(a + 1):
@@ -223,7 +236,7 @@ def _cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
 
 
 @vector_helper
-def _solve(factor: FloatArray, gradient: FloatArray, step: FloatArray) -> float:
+def solve_factored(factor: FloatArray, gradient: FloatArray, step: FloatArray) -> float:
     """Find the Newton step, and return its decrement: twice the gain that it promises."""
     decrement = 0.0
     for a in range(len(step)):
@@ -259,8 +272,8 @@ def _advance(problem: Problem, theta: FloatArray, loglik: float, climb: Climb, t
             step[a] *= 0.25
         return progress[_STEPS] >= 2 * _MOST_STEPS
     progress[_BEST] = value
-    _cholesky(information, factor, _SINGULAR)
-    decrement = _solve(factor, gradient, step)
+    cholesky(information, factor, _SINGULAR)
+    decrement = solve_factored(factor, gradient, step)
     finished = decrement < tolerance or progress[_STEPS] >= _MOST_STEPS
     longest, largest = 1.0, 0.0
     for a in range(len(theta)):
@@ -304,10 +317,10 @@ def newton(design: Design, problem: Problem, theta: FloatArray, tolerance: float
     The last step is taken without another pass over the rows. Under separation the log-likelihood comes
     within about `tolerance` of its supremum, while the steps stay long.
     """
-    climb, work = start_climb(len(theta)), np.empty((len(problem.classes) + 2, _TILE))
+    climb, work = start_climb(len(theta)), np.empty((len(problem.classes) + 2, TILE))
     finished = False
     while not finished:
-        loglik = _evaluate(design, problem, theta, climb.gradient, climb.information, work)
+        loglik = derivatives(design, problem, theta, work[:0], climb.gradient, climb.information, work)
         finished = _advance(problem, theta, loglik, climb, tolerance)
     return solution_of(climb)
 
@@ -317,9 +330,8 @@ def evaluate(
     design: Design, problem: Problem, theta: FloatArray, gradient: FloatArray, information: FloatArray
 ) -> float:
     """With `advance`, the two halves of `newton`, for rows that are spread over several designs."""
-    return _evaluate(
-        design, problem, theta, gradient, information, np.empty((len(problem.classes) + 2, _TILE))
-    )
+    work = np.empty((len(problem.classes) + 2, TILE))
+    return derivatives(design, problem, theta, work[:0], gradient, information, work)
 
 
 @kernel
@@ -330,9 +342,9 @@ def advance(problem: Problem, theta: FloatArray, loglik: float, climb: Climb, to
 @kernel
 def gram_matrix(design: Design, start: int, stop: int, width: int, n_columns: int) -> FloatArray:
     """The lower triangle of X'WX for the first `n_columns`, on the rows that reach `width`."""
-    gram, scratch, columns = np.zeros((n_columns, n_columns)), np.empty((2, _TILE)), np.arange(n_columns)
-    for first in range(start, stop, _TILE):
-        size = min(_TILE, stop - first)
+    gram, scratch, columns = np.zeros((n_columns, n_columns)), np.empty((2, TILE)), np.arange(n_columns)
+    for first in range(start, stop, TILE):
+        size = min(TILE, stop - first)
         _load_weights(design, first, size, width, scratch[0])
         _add_products(design.columns, columns, first, size, scratch, gram, 0, 0)
     return gram
@@ -342,7 +354,7 @@ def gram_matrix(design: Design, start: int, stop: int, width: int, n_columns: in
 def independent_columns(gram: FloatArray) -> IntArray:
     """The intercept, and the columns that earlier ones do not explain."""
     factor, kept, count = np.zeros((len(gram), len(gram))), np.arange(len(gram)), 1
-    _cholesky(gram, factor, _COLLINEAR)
+    cholesky(gram, factor, _COLLINEAR)
     for column in range(1, len(gram)):
         # A covariate equal to its overall mean leaves only rounding error after centring.
         if factor[column, column] > 1e-13 * factor[0, 0]:

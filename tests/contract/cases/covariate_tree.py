@@ -8,4 +8,10 @@ CASES = [
         covariates=True,
     )
     for method in ("bayes", "bic", "lrt")
+] + [
+    Case(
+        "covariate-tree-block",
+        lambda depth: lw.CovariateContextTree(selection="block", max_depth=depth),
+        covariates=True,
+    )
 ]

@@ -4,8 +4,8 @@ import pytest
 
 import lagwise as lw
 from lagwise.data.coding.schema import Schema
-from lagwise.models.covariate_tree import equal_pasts
-from lagwise.models.covariate_tree.growth import grow
+from lagwise.models.covariate_tree.pasts import equal_pasts
+from lagwise.models.covariate_tree.pasts.growth import grow
 
 
 @pytest.mark.parametrize("groups_needed", [1, 2])

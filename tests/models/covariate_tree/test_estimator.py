@@ -9,7 +9,7 @@ from scipy import optimize, signal, special, stats
 import lagwise as lw
 from lagwise.data.coding.schema import Schema
 from lagwise.models.covariate_tree import beta_context_pruning
-from lagwise.models.covariate_tree.growth import grow
+from lagwise.models.covariate_tree.pasts.growth import grow
 from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.numerics.logit import fit_nested
 from simulators.covariate_trees import simulate, true_model
@@ -52,7 +52,7 @@ def test_a_fixed_tree_equals_statsmodels(n_states):
     contexts = {(state,): state % 2 for state in range(1, n_states)} | {
         (state, 0): 2 for state in range(n_states)
     }
-    model = Tree(contexts=contexts).fit(y, covariates=x)
+    model = Tree(contexts=contexts, errors="model").fit(y, covariates=x)
     table, loglik = model.coefficients(), 0.0
     for context, lags in contexts.items():
         response, design, _ = rows_of(y, x, context, lags, 2)
@@ -147,7 +147,7 @@ def test_bayes_equals_enumeration(make, n_states, depth, seed):
     trees = list(all_trees(n_states, depth))
     joint = np.array([log_joint(tree) for tree in trees])
     posterior = special.softmax(joint)
-    found = Tree(max_depth=depth).fit(y, covariates=x)
+    found = Tree(selection="block", max_depth=depth).fit(y, covariates=x)
     assert found.covariate_lags_ == {leaf: over_lags(leaf).argmax() for leaf in trees[joint.argmax()]}
     assert found.log_evidence_ == pytest.approx(special.logsumexp(joint), abs=1e-3)
     assert found.posterior_ == pytest.approx(posterior.max(), abs=1e-3)

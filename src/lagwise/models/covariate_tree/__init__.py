@@ -7,6 +7,8 @@ FAMILY = Family(
     "covariate-tree",
     {
         "method": Option("NAME", "bayes, bic or lrt", "text"),
+        "selection": Option("NAME", "each or block: how bayes admits covariates", "text"),
+        "errors": Option("NAME", "robust or model", "text"),
         "max_depth": Option("N", "the longest context"),
         "alpha": Option("X", "the level of the tests"),
         "split_probability": Option("X", "the prior chance of a split"),

@@ -1,46 +1,37 @@
 """The estimator for context trees with covariates."""
 
-import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
-from lagwise.data.coding.coded import Coded, features_of
+from lagwise.arrays import BoolArray, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import as_label, label_key
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Partitions
 from lagwise.data.tables.columns import is_collection
 from lagwise.display.summary import Summary
 from lagwise.display.words import counted
-from lagwise.errors import LagwiseError, listing
+from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_choice, check_integer, check_number
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.models.covariate_tree.fitting import (
-    CovariateTree,
-    Placing,
-    Settings,
-    fit_by_score,
-    fit_by_tests,
-    fit_given,
-    in_memory,
-)
+from lagwise.models.covariate_tree import partitions
+from lagwise.models.covariate_tree.fitted import MAX_DEPTH, CovariateTree, Fitted, Settings
+from lagwise.models.covariate_tree.fitting import Source, fit_by_score, fit_by_tests, fit_given, in_memory
 from lagwise.models.covariate_tree.given import by_path, given_tree
-from lagwise.models.covariate_tree.missing_covariates import (
-    gap_weights,
-    patchy_covariates,
-    without_incomplete_rows,
-)
-from lagwise.models.covariate_tree.partitions import in_partitions
+from lagwise.models.covariate_tree.one_by_one.fitting import fit_one_by_one, needs_more_depth
+from lagwise.models.covariate_tree.pasts.missing_covariates import Gaps, without_incomplete_rows
 from lagwise.models.covariate_tree.summary import TreeResults
-from lagwise.models.covariate_tree.terms import Terms
 from lagwise.models.shared.trees.context_names import Context, context_of
+from lagwise.models.shared.trees.shape import path_of
+from lagwise.numerics.dependence import ERROR_KINDS
 from lagwise.numerics.logit import PRIOR_SCALE
 from lagwise.numerics.windows import count_windows
 
@@ -48,36 +39,53 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 DEFAULT_DEPTH = 6
-MAX_DEPTH = 100
+DEEPER = 12
 MAX_STATES = 200
 
+_CURVED_TERMS = 8
 
-def _weight_of(data: Coded) -> float:
-    observed = data.y != HOLE
-    return float(
-        data.weights_of(np.flatnonzero(observed)).sum() if data.is_weighted else np.count_nonzero(observed)
-    )
+
+def _gap_notes(data: Coded, gaps: Gaps, filled: BoolArray, lacking: float) -> list[str]:
+    notes, by_state = [], gaps.follow_the_state()
+    if round(lacking, 3) > 0:
+        notes.append(f"Left out for a missing covariate value: {counted(round(lacking, 3), 'row')}.")
+    for chosen, sentence in (
+        (filled & by_state, "{} is missing mostly in some states, so those rows are kept."),
+        (filled & ~by_state, "Too many values of {} are missing to leave those rows out."),
+    ):
+        if chosen.any():
+            names = listing(one.name for one, has in zip(data.codings, chosen, strict=True) if has)
+            notes.append(sentence.format(names) + " Its missing values count as the mean.")
+    return notes
 
 
 class CovariateContextTree(SequenceModel):
     """A variable-length Markov chain in which each context has its own logit on recent covariates.
 
-    After Zambom, Kim and Garcia, "Variable Length Markov Chain with Exogenous Covariates". A context of
-    length k uses the last h <= k rows of covariates. Both the tree and each h are chosen from the data.
+    After Zambom, Kim and Garcia, "Variable Length Markov Chain with Exogenous Covariates". The tree and the
+    covariates' terms are chosen from the data.
 
     Parameters
     ----------
     method
         "bayes" finds the most probable tree and averages predictions over all trees. "bic" finds the exact
         best tree by BIC. "lrt" is the paper's algorithm.
+    selection
+        For "bayes". "each" admits one term at a time: a covariate at some lag, a level or a curve, shared by
+        all contexts or special to one. "block" is the paper's model, as are "bic" and "lrt": a context of
+        length k has all covariates of its last h <= k rows.
+    errors
+        "robust" allows for dependence within a panel's sequences, or within long stretches of one series,
+        in standard errors and in what "each" admits. "model" takes the rows as independent given the model.
     max_depth
-        The longest context. By default 6, or the longest of `contexts`.
+        The longest context, and the furthest lag of a covariate. By default 6, or the longest of `contexts`.
+        By default "each" lets contexts reach 12 where the states clearly need more than 6.
     alpha
         For "lrt": the level of each test. By default it is chosen by BIC.
     min_per_param
         The rows that a context needs for each parameter. By default 1, or for "lrt" chosen by BIC.
     prior_scale
-        The prior deviation of intercepts and of slopes on standardised covariates. It serves "bayes", and
+        The scale of the priors on intercepts and on slopes of standardised covariates. It serves "bayes", and
         keeps the coefficients of every method finite under separation.
     split_probability
         For "bayes": the prior probability that a context of length 0 or 1 is split. It falls with length.
@@ -92,11 +100,15 @@ class CovariateContextTree(SequenceModel):
 
     _uses_covariates = True
     _model: CovariateTree
+    selection = "each"
+    errors = "robust"
 
     def __init__(
         self,
         method: str = "bayes",
         *,
+        selection: str = "each",
+        errors: str = "robust",
         max_depth: int | None = None,
         alpha: float | None = None,
         min_per_param: float | None = None,
@@ -107,6 +119,8 @@ class CovariateContextTree(SequenceModel):
         n_jobs: int | None = None,
     ) -> None:
         self.method = method
+        self.selection = selection
+        self.errors = errors
         self.max_depth = max_depth
         self.alpha = alpha
         self.min_per_param = min_per_param
@@ -137,108 +151,128 @@ class CovariateContextTree(SequenceModel):
         n_params = sum(leaf.estimates.size for leaf in model.leaves)
         return estimator._adopt(schema, n_params, list(range(1, model.max_depth + 1)))
 
-    def _settings(self, shortest: int | None) -> Settings:
-        depth = DEFAULT_DEPTH if shortest is None else shortest
+    @property
+    def _one_by_one(self) -> bool:
+        return self.contexts is None and self.method == "bayes" and self.selection == "each"
+
+    def _settings(self) -> Settings:
+        check_choice("method", self.method, ("bayes", "lrt", "bic"))
+        check_choice("selection", self.selection, ("each", "block"))
+        depth, least = DEEPER if self._one_by_one else DEFAULT_DEPTH, 0
+        if isinstance(self.contexts, Mapping) and self.contexts:
+            lengths = [len(one) if is_collection(one) else 1 for one in self.contexts]
+            lags = [
+                int(h) for h in self.contexts.values() if isinstance(h, Integral) and 1 < int(h) <= MAX_DEPTH
+            ]
+            depth = least = max(lengths + lags)
         return Settings(
-            check_integer(
-                "max_depth", depth if self.max_depth is None else self.max_depth, shortest or 0, MAX_DEPTH
-            ),
+            check_integer("max_depth", depth if self.max_depth is None else self.max_depth, least, MAX_DEPTH),
             None if self.alpha is None else check_number("alpha", self.alpha, 0, 1, strict=True),
             None
             if self.min_per_param is None
             else check_number("min_per_param", self.min_per_param, 0, strict=True),
             check_number("prior_scale", self.prior_scale, 1e-3, 1e3),
             check_number("split_probability", self.split_probability, 0, 1, strict=True),
+            check_choice("errors", self.errors, ERROR_KINDS),
+            self.n_jobs,
         )
 
-    def _missing_values(self, shares: FloatArray) -> tuple[BoolArray, Callable[[Coded], Coded] | None]:
-        """The patchy covariates, and how to reweight rows. A given tree needs neither: nothing is chosen."""
-        if self.contexts is not None:
-            return np.zeros(len(shares), dtype=bool), None
-        patchy = patchy_covariates(shares)
-        return patchy, partial(without_incomplete_rows, patchy)
+    def _window(self) -> list[int]:
+        return list(range(1, self._settings().max_depth + 1))
 
     def _fit(self, data: Coded) -> Fit:
-        total = _weight_of(data)
-        patchy, reweight = self._missing_values(gap_weights(data) / (total or 1.0))
-        data = data if reweight is None else reweight(data)
-        return self._fit_placed(data, in_memory(data, patchy, self.n_jobs), patchy, total)
-
-    def _window(self) -> list[int]:
-        contexts = self.contexts if isinstance(self.contexts, Mapping) else {}
-        longest = max((len(one) if is_collection(one) else 1 for one in contexts), default=None)
-        return list(range(1, self._settings(longest).max_depth + 1))
+        return self._fit_sample(data, None)
 
     def _fit_partitions(self, parts: Partitions) -> Fit:
-        """The windows of states are enough to grow the tree. The fits then read the partitions."""
-        total, lags = parts.totals.weight, self._window()
-        patchy, reweight = self._missing_values(parts.reduce(gap_weights, operator.add) / total)
-        parts = replace(parts, reweight=reweight)
-        windows = count_windows(parts, lags)
-        needed = len(lags) if windows.fitting_rows(len(lags), self.initial).conditioned else 0
-        return self._fit_placed(windows, in_partitions(parts, needed, patchy), patchy, total)
+        depth, lags = len(self._window()), self.max_depth or DEFAULT_DEPTH
+        n_terms = sum(len(one.shares) * lags or lags + _CURVED_TERMS for one in parts.schema.covariates)
+        sample, is_whole = partitions.sample_of(parts, depth, n_terms)
+        return self._fit_sample(sample, None if is_whole else parts)
 
-    def _fit_placed(self, data: Coded, placing: Placing, patchy: BoolArray, total: float) -> Fit:
-        """`total` is the weight of the rows with a state, before any was left out."""
-        method = check_choice("method", self.method, ("bayes", "lrt", "bic"))
+    def _fit_sample(self, data: Coded, parts: Partitions | None) -> Fit:
+        """`data` are all the rows, or a sample of the `parts`."""
+        settings = self._settings()
         if data.n_states[0] > MAX_STATES:
             raise LagwiseError(
                 f"CovariateContextTree takes at most {MAX_STATES} states; got {data.n_states[0]:,}. Group the "
                 "rare ones, or use ContextTree."
             )
-        given = None
-        if self.contexts is not None:
-            given = by_path(self.contexts, self._labels, "its number of covariate lags")
-            for path, lags in given.items():
-                check_integer(
-                    f"The covariate lags of a context of length {len(path)}", lags, 0, max(len(path), 1)
-                )
-        settings = self._settings(None if given is None else max(map(len, given)))
-        rows = np.flatnonzero(data.fitting_rows(settings.max_depth, self.initial).mask)
-        if given is not None:
-            fitted = fit_given(data, rows, given, settings, placing)
-        elif method == "lrt":
-            fitted = fit_by_tests(data, rows, settings, placing)
-        else:
-            fitted = fit_by_score(data, rows, method, settings, placing)
-        self._model = fitted.model
-        notes = []
-        if (
-            lacking := round(total - _weight_of(data) + float(data.weights_of(rows).sum()) - fitted.n_obs, 3)
-        ) > 0:
-            notes.append(f"Left out for a missing covariate value: {counted(lacking, 'row')}.")
-        if patchy.any():
-            names = listing(one.name for one, gaps in zip(data.codings, patchy, strict=True) if gaps)
-            notes.append(
-                f"Too many values of {names} are missing to leave those rows out. They count as the mean."
-            )
+        fitted = (self._fit_terms if self._one_by_one else self._fit_blocks)(data, parts, settings)
+        self._model, notes = fitted.model, list(fitted.notes)
         if self.alpha is not None and fitted.model.method != "lrt":
             notes.append("alpha was ignored: it serves method='lrt' only.")
         lags = range(1, int(fitted.model.tree.depth.max()) + 1)
         return Fit(fitted.loglik, fitted.n_params, fitted.n_obs, lags, notes)
 
+    def _fit_terms(self, data: Coded, parts: Partitions | None, settings: Settings) -> Fitted:
+        lags, gaps = settings.max_depth, Gaps.of(data)
+        if self.max_depth is None:
+            lags, rows = DEFAULT_DEPTH, np.flatnonzero(data.fitting_rows(0, "use").mask)
+            if not needs_more_depth(data, rows, settings, DEFAULT_DEPTH):
+                settings = replace(settings, max_depth=DEFAULT_DEPTH)
+        mask, conditioned = data.fitting_rows(settings.max_depth, self.initial)
+        rows, filled = np.flatnonzero(mask), gaps.follow_the_state()
+        whole = None if parts is None else partitions.over_partitions(parts, settings.max_depth * conditioned)
+        fitted = fit_one_by_one(data, rows, settings, lags, filled, whole)
+        lacking = 0.0 if parts else float(data.weights_of(rows).sum()) - fitted.n_obs
+        notes = [*fitted.notes, *_gap_notes(data, gaps, filled, lacking)]
+        if parts is not None:
+            notes.append(
+                f"The tree and its terms were chosen, and those left out tested, on a sample of {len(rows):,} "
+                "rows. The coefficients come from all rows."
+            )
+        return fitted._replace(notes=notes)
+
+    def _fit_blocks(self, sample: Coded, parts: Partitions | None, settings: Settings) -> Fitted:
+        """From partitions, the windows of states are enough to grow the tree. The fits then read them all."""
+        gaps = Gaps.of(sample) if parts is None else parts.reduce(Gaps.of, Gaps.plus)
+        patchy = gaps.patchy() & (self.contexts is None)  # a given tree chooses nothing, so it needs no rule
+        reweight = partial(without_incomplete_rows, patchy | (self.contexts is not None))
+        data = sample = reweight(sample)
+        if parts is not None:
+            parts = replace(parts, reweight=reweight)
+            data = count_windows(parts, self._window())
+        mask, conditioned = data.fitting_rows(settings.max_depth, self.initial)
+        rows, needed = np.flatnonzero(mask), settings.max_depth * conditioned
+        leaf_rows = partial(partitions.leaf_rows, needed=needed, data=sample)
+        source = Source(in_memory(data, patchy, self.n_jobs), patchy, sample, leaf_rows)
+        if parts is not None:
+            placing = partitions.in_partitions(parts, needed, patchy)
+            source = source._replace(placing=placing, everywhere=partitions.over_partitions(parts, needed))
+        if self.contexts is not None:
+            given = by_path(self.contexts, self._labels, "its number of covariate lags")
+            for path, lags in given.items():
+                check_integer(f"The covariate lags of a context of length {len(path)}", lags, 0, MAX_DEPTH)
+            fitted = fit_given(data, rows, given, settings, source)
+        elif self.method == "lrt":
+            fitted = fit_by_tests(data, rows, settings, source)
+        else:
+            fitted = fit_by_score(data, rows, self.method, settings, source)
+        unfitted = float(data.weights_of(np.flatnonzero(~mask & (data.y >= 0))).sum())
+        return fitted._replace(
+            notes=_gap_notes(data, gaps, patchy, gaps.rows.sum() - unfitted - fitted.n_obs)
+        )
+
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._model.mixture.predict(data, rows)
+        return self._model.predict(data, rows)
 
     def _memory(self) -> int:
-        return self._model.mixture.memory()
+        return self._model.memory()
 
     def _covariates_used(self) -> set[str]:
-        """Those of the chosen tree. Without the others, the average falls back on the fits that lack them."""
-        terms = self._model.mixture.terms
-        used = terms.feature[: terms.widths[max(leaf.step for leaf in self._model.leaves)] - 1]
-        return {self._schema.covariates[terms.features[index].covariate].name for index in set(used.tolist())}
+        """Those of the chosen tree. Without the others, the average takes them as missing."""
+        codings = self._schema.covariates
+        return {codings[index].name for index in self._model.covariates_used()}
 
     def _parameters(self) -> dict[str, Any]:
         return self._model.record()
 
     def _restore(self, fields: Fields) -> None:
-        terms = Terms.of(features_of(self._schema.covariates), fields.integer("max_depth", 0, MAX_DEPTH))
-        self._model = CovariateTree.read(fields, len(self._labels), terms)
+        self._model = CovariateTree.read(fields, len(self._labels), self._schema.covariates)
 
     def _results(self) -> TreeResults:
         self._check_fitted()
-        return TreeResults(self._model, self._labels)
+        return TreeResults(self._model, self._labels, self._schema.covariates)
 
     def _describe(self) -> Summary:
         return self._results().summary(self.lags_)
@@ -256,8 +290,35 @@ class CovariateContextTree(SequenceModel):
 
     @property
     def covariate_lags_(self) -> dict[Context, int]:
-        """Each context's number of covariate lags."""
+        """How many rows of covariates each context reads. It may exceed the context's length."""
         return self._results().covariate_lags()
+
+    @property
+    def covariate_memory_(self) -> dict[str, list[int]]:
+        """For each covariate with a term: the steps back at which it acts. `lags_` has those of the states."""
+        return self._results().covariate_memory()
+
+    def _inclusion(self) -> FloatArray:
+        report = self._results().report
+        if report.inclusion is None:
+            raise UnavailableError(
+                "Inclusion probabilities are a result of method='bayes', selection='each' only."
+            )
+        return report.inclusion
+
+    @property
+    def inclusion_(self) -> pd.Series:
+        """For "bayes" with "each": the posterior probability that each covariate matters in some context."""
+        overall = self._inclusion()[0]
+        names = pd.Index([one.name for one in self._schema.covariates], name="covariate")
+        return pd.Series(overall, names, name="inclusion", copy=True)
+
+    @property
+    def context_inclusion_(self) -> pd.DataFrame:
+        """The same by context, with a column per covariate."""
+        table, contexts = self._inclusion()[1:], self._results().named_leaves()
+        index = pd.Index(list(contexts), name="context", tupleize_cols=False)
+        return pd.DataFrame(table[list(contexts.values())], index, self.inclusion_.index)
 
     @property
     def log_evidence_(self) -> float:
@@ -295,17 +356,45 @@ class CovariateContextTree(SequenceModel):
         """For "lrt": the rows per parameter used."""
         return self._figure("min_per_param", "lrt")
 
-    def coefficients(self, level: float = 0.95) -> pd.DataFrame:
-        """Log-odds against the first state, in the user's units: one row per context, state and term.
+    def coefficients(
+        self, level: float = 0.95, *, against: Any = None, errors: str | None = None
+    ) -> pd.DataFrame:
+        """Log-odds in the user's units: one row per context, state and chosen term.
 
-        Standard errors, intervals and p-values are conditional on the chosen tree. Where `separated` is
-        true no maximum-likelihood estimate exists, and the row gives the posterior mode. The context is None
-        for rows whose past runs out.
+        Standard errors, intervals and p-values are conditional on the chosen tree and terms. A `shared` term
+        has one estimate for all contexts. Where `separated` is true no maximum-likelihood estimate exists, and
+        the row gives the posterior mode. The context is None for rows whose past runs out.
+
+        Parameters
+        ----------
+        against
+            The baseline state; by default the first. A context that it never follows takes the first state
+            that does, as the column `against` shows. A state that never follows a context has no rows there.
+        errors
+            "robust" or "model"; by default as in the fit.
         """
-        return self._results().coefficients(check_number("level", level, 0, 1, strict=True))
+        results, level = self._results(), check_number("level", level, 0, 1, strict=True)
+        try:
+            baseline = 0 if against is None else path_of([against], self._labels)[0]
+        except LagwiseError:
+            raise LagwiseError(
+                f"against must be one of {listing(self._labels)}; got {brief(against)}."
+            ) from None
+        errors = results.report.errors if errors is None else check_choice("errors", errors, ERROR_KINDS)
+        return results.coefficients(level, baseline, errors)
 
     def plot(self) -> "Figure":
         """The tree, with the next state's shares in each context."""
         from lagwise.display.figures.tree import tree_figure
 
         return tree_figure(self._results().views(), self._labels, "Context tree with covariates")
+
+    def plot_effects(self) -> "Figure":
+        """How the probabilities move with each of the six clearest covariates, curves included."""
+        from lagwise.display.figures.effect_curves import effects_figure
+
+        if not (views := self._results().effect_views()):
+            raise UnavailableError(
+                "There is no effect to plot: no covariate was chosen, or the model was not fitted by this version."
+            )
+        return effects_figure(views)

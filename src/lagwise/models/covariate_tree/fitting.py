@@ -1,87 +1,44 @@
-"""Fit a context tree with covariates: grow, fill the table of fits, choose, then refit the chosen contexts."""
+"""Fit the paper's model, where covariates enter a lag at a time: grow, fill the table of fits, choose, refit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.display.progress import progress
-from lagwise.models.base.fields import Fields
 from lagwise.models.covariate_tree import beta_context_pruning
-from lagwise.models.covariate_tree.growth import Grown, grow
+from lagwise.models.covariate_tree.fitted import FEWEST_ROWS, CovariateTree, Fitted, Settings
+from lagwise.models.covariate_tree.joint.columns import Columns
+from lagwise.models.covariate_tree.joint.regression import Joint
+from lagwise.models.covariate_tree.joint.report import Chosen, Everywhere, report_on
 from lagwise.models.covariate_tree.leaf_fits import LeafFit, in_user_units
 from lagwise.models.covariate_tree.logit_mixture import LogitMixture
+from lagwise.models.covariate_tree.pasts.growth import Grown, grow
 from lagwise.models.covariate_tree.selection import Choice, TreePosterior, best_by_bic, posterior_over_trees
 from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.models.shared.trees.shape import Path, Tree
 from lagwise.models.shared.trees.subtree_passes import reach_of
-from lagwise.numerics.logit import Block, InMemory, Regressions
-from lagwise.numerics.logit_kernels import NestedFits
-
-FEWEST_ROWS = 5.0
-"""A child with fewer rows is pooled, and a pool with fewer leaves its predictions to its parent."""
+from lagwise.numerics.logit import Block, InMemory, LogitFit, Regressions
+from lagwise.numerics.logit_kernels import Design, NestedFits
 
 _NEGLIGIBLE = 1e-6  # a node or step less probable than this is left out of the average
 
 
-@dataclass(frozen=True)
-class Settings:
-    max_depth: int
-    alpha: float | None
-    min_per_param: float | None
-    prior_scale: float
-    split_probability: float
-
-
-@dataclass(frozen=True, eq=False)
-class CovariateTree:
-    """A fitted model: the chosen tree to read, and the mixture to predict with."""
-
-    method: str
-    max_depth: int
-    tree: Tree
-    leaves: list[LeafFit]
-    mixture: LogitMixture
-    figures: Mapping[str, float] = field(default_factory=dict)  # the method's own, such as its evidence
-    context_probabilities: FloatArray | None = None  # of each node of the mixture
-
-    def record(self) -> dict[str, Any]:
-        return vars(self) | {
-            "tree": self.tree.record(),
-            "leaves": [leaf.record() for leaf in self.leaves],
-            "mixture": self.mixture.record(),
-        }
-
-    @classmethod
-    def read(cls, fields: Fields, n_states: int, terms: Terms) -> "CovariateTree":
-        method, tree = fields.text("method", list(FIGURES)), Tree.read(fields.child("tree"), n_states)
-        leaves = [LeafFit.read(leaf, tree, terms) for leaf in fields.children("leaves")]
-        fields.require(
-            [leaf.node for leaf in leaves] == np.flatnonzero(tree.is_leaf).tolist(), "needs one fit per leaf"
-        )
-        mixture = LogitMixture.read(fields.child("mixture"), n_states, terms)
-        figures = {name: fields.child("figures").number(name) for name in FIGURES[method]}
-        probabilities = None
-        if method == "bayes":
-            probabilities = fields.array("context_probabilities", np.float64, (len(mixture.tree),), 0, 1)
-        return cls(method, fields.integer("max_depth"), tree, leaves, mixture, figures, probabilities)
-
-
-FIGURES = {"bayes": ("log_evidence", "posterior"), "lrt": ("alpha", "min_per_param"), "bic": (), "given": ()}
-
-
-class Fitted(NamedTuple):
-    model: CovariateTree
-    loglik: float
-    n_params: int
-    n_obs: float
-
-
 Placing = Callable[[Grown, Terms, int], Regressions]
 """Gives the rows of a grown tree, in its order, with that many columns of the terms."""
+
+
+class Source(NamedTuple):
+    """The rows to fit, wherever they lie."""
+
+    placing: Placing
+    patchy: BoolArray  # the covariates whose gaps count as their means
+    sample: Coded  # all the data, or a part that fits in memory
+    leaf_rows: Callable[[Tree], tuple[IntArray, IntArray]]  # the sample's rows by leaf, and each leaf's span
+    everywhere: Everywhere | None = None
 
 
 def in_memory(data: Coded, patchy: BoolArray, n_jobs: int | None) -> Placing:
@@ -90,12 +47,32 @@ def in_memory(data: Coded, patchy: BoolArray, n_jobs: int | None) -> Placing:
     )
 
 
+def _layout(
+    terms: Terms, widths: IntArray, patchy: BoolArray, data: Coded, rows: IntArray, spans: IntArray
+) -> Design:
+    design = design_of(data, rows, terms, int(widths.max()), patchy)
+    for (start, stop), width in zip(spans.tolist(), widths.tolist(), strict=True):
+        design.weights[start:stop] *= design.reach[start:stop] >= width
+    return design
+
+
+def _chosen(tree: Tree, terms: Terms, fits: list[LogitFit], patchy: BoolArray) -> Chosen:
+    widths, n_own = np.array([fit.coefficients.shape[1] for fit in fits]), max(len(fit.kept) for fit in fits)
+    slots, theta = np.full((len(fits), n_own), -1), np.zeros((len(fits), n_own, tree.n_states - 1))
+    for leaf, fit in enumerate(fits):
+        slots[leaf, : len(fit.kept)], theta[leaf, : len(fit.kept)] = fit.kept, fit.coefficients.T[fit.kept]
+    start = Joint(slots, n_own, theta, np.zeros(slots.shape), np.ones(theta.shape[::2], dtype=bool))
+    layout = partial(_layout, terms, widths, patchy)
+    return Chosen(tree, Columns.of_blocks(terms), np.arange(widths.max()), start, layout)
+
+
 class _Search:
     """The rows sorted by their past, ready to be fitted."""
 
-    def __init__(self, placing: Placing, grown: Grown, terms: Terms, settings: Settings) -> None:
-        self.terms, self.settings, self.n_states = terms, settings, grown.tree.n_states
-        self.regressions = placing(grown, terms, int(terms.widths[terms.top_step(grown.tree.depth.max())]))
+    def __init__(self, source: Source, grown: Grown, terms: Terms, settings: Settings, step: int = 0) -> None:
+        self.source, self.terms, self.settings, self.n_states = source, terms, settings, grown.tree.n_states
+        step = max(step, int(terms.top_step(grown.tree.depth.max())))
+        self.regressions = source.placing(grown, terms, int(terms.widths[step]))
 
     def ranges(self, grown: Grown, steps: IntArray | None = None) -> IntArray:
         steps = self.terms.top_step(grown.tree.depth) if steps is None else steps
@@ -134,8 +111,13 @@ class _Search:
             mixture, kept = self._average(grown, *averaged)
             probabilities = is_context[kept]
         tree = grown.tree.subtree(choice.kept)
+        source, settings = self.source, self.settings
+        report, _ = report_on(
+            _chosen(tree, terms, fits, source.patchy), source.sample, *source.leaf_rows(tree), source.everywhere,
+            depth=settings.max_depth, prior_scale=settings.prior_scale, errors=settings.errors,
+        )  # fmt: skip
         return Fitted(
-            CovariateTree(method, self.settings.max_depth, tree, leaves, mixture, figures, probabilities),
+            CovariateTree(method, settings.max_depth, tree, leaves, mixture, figures, probabilities, report),
             sum(fit.loglik for fit in fits),
             (self.n_states - 1) * sum(len(fit.kept) for fit in fits),
             sum(leaf.weight for leaf in leaves),
@@ -180,12 +162,11 @@ def _predicting(grown: Grown, kept: BoolArray) -> BoolArray:
     return used
 
 
-def fit_by_score(data: Coded, rows: IntArray, method: str, settings: Settings, placing: Placing) -> Fitted:
+def fit_by_score(data: Coded, rows: IntArray, method: str, settings: Settings, source: Source) -> Fitted:
     """The exact search, for "bic" and "bayes"."""
     terms, min_per_param = Terms.of(data.columns, settings.max_depth), settings.min_per_param or 1.0
-    least = max(FEWEST_ROWS, min_per_param * (data.n_states[0] - 1))
-    grown = grow(data, rows, np.full(settings.max_depth + 1, least), groups_needed=1)
-    search = _Search(placing, grown, terms, settings)
+    grown = grow(data, rows, settings.least_rows(data.n_states[0]), groups_needed=1)
+    search = _Search(source, grown, terms, settings)
     fits = search.table(search.ranges(grown), min_per_param, bayes=method == "bayes")
     if method == "bic":
         return search.finish(method, grown, best_by_bic(grown.tree, fits, float(grown.weight[0])), {})
@@ -194,7 +175,7 @@ def fit_by_score(data: Coded, rows: IntArray, method: str, settings: Settings, p
     return search.finish(method, grown, posterior.choice, figures, (posterior, fits))
 
 
-def fit_by_tests(data: Coded, rows: IntArray, settings: Settings, placing: Placing) -> Fitted:
+def fit_by_tests(data: Coded, rows: IntArray, settings: Settings, source: Source) -> Fitted:
     """The beta-context algorithm, with one table of fits for every tuning value."""
     terms = Terms.of(data.columns, settings.max_depth)
     sizes = (
@@ -208,7 +189,7 @@ def fit_by_tests(data: Coded, rows: IntArray, settings: Settings, placing: Placi
         terms.widths[terms.top_step(np.arange(settings.max_depth + 1))], data.n_states[0] - 1
     )
     candidates = [grow(data, rows, size * n_params.astype(float), groups_needed=2) for size in sizes]
-    search = _Search(placing, candidates[0], terms, settings)  # the largest tree's order of rows serves all
+    search = _Search(source, candidates[0], terms, settings)  # the largest tree's order of rows serves all
     entries: dict[tuple[int, ...], int] = {}
     lines = [
         [entries.setdefault(tuple(line), len(entries)) for line in search.ranges(grown).tolist()]
@@ -227,17 +208,17 @@ def fit_by_tests(data: Coded, rows: IntArray, settings: Settings, placing: Placi
 
 
 def fit_given(
-    data: Coded, rows: IntArray, lags: Mapping[Path, int], settings: Settings, placing: Placing
+    data: Coded, rows: IntArray, lags: Mapping[Path, int], settings: Settings, source: Source
 ) -> Fitted:
     """Fit given contexts. Any other past that occurs becomes a context without covariates."""
-    terms = Terms.of(data.columns, settings.max_depth)
+    terms = Terms.of(data.columns, max(settings.max_depth, 1))
     grown = grow(data, rows, np.full(max(map(len, lags)) + 1, np.finfo(float).tiny), groups_needed=1)
     paths = [tuple(states[0] for states in branch) for branch in grown.tree.branches(range(len(grown.tree)))]
     inner = {path[:length] for path in lags for length in range(len(path))}
     splits = np.array([path in inner and HOLE not in path for path in paths]) & ~grown.tree.is_leaf
     kept = reach_of(grown.tree.parent, splits.astype(np.float64)) > 0
     steps = np.array([terms.step_of(lags.get(path, 0), len(path)) for path in paths])
-    search = _Search(placing, grown, terms, settings)
+    search = _Search(source, grown, terms, settings, int(steps.max()))
     while len(nodes := np.flatnonzero(steps)):  # no row may be left that has every covariate asked for
         surveys = search.regressions.survey(
             [Block(*line) for line in search.ranges(grown, steps)[nodes].tolist()]

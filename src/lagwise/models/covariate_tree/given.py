@@ -10,7 +10,7 @@ from lagwise.data.coding.coded import features_of
 from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
 from lagwise.errors import LagwiseError, brief
-from lagwise.models.covariate_tree.fitting import CovariateTree
+from lagwise.models.covariate_tree.fitted import CovariateTree
 from lagwise.models.covariate_tree.leaf_fits import LeafFit
 from lagwise.models.covariate_tree.logit_mixture import LogitMixture
 from lagwise.models.covariate_tree.terms import Terms

@@ -9,6 +9,7 @@ import numpy as np
 from lagwise.arrays import CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
+from lagwise.models.covariate_tree.pasts.routing import descend
 from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.jit import kernel
@@ -56,6 +57,7 @@ class LogitMixture:
     stop: FloatArray
     shares: FloatArray  # (nodes, steps in use): how a node divides its mass among its fits
     coefficients: FloatArray  # (nodes, states - 1, the widths of those steps end to end)
+    stops_at_holes: bool = False  # in format 1, a hole takes the edge of a sequence's start
 
     @classmethod
     def trimmed(
@@ -70,6 +72,7 @@ class LogitMixture:
             stop,
             shares,
             np.ascontiguousarray(coefficients[:, :, : terms.widths[:n_steps].sum()]),
+            True,
         )
 
     @property
@@ -99,7 +102,8 @@ class LogitMixture:
                 laws,
             )
 
-        for active, nodes in self.tree.descend(data, rows):
+        layers = descend(self.tree, data, rows) if self.stops_at_holes else self.tree.descend(data, rows)
+        for active, nodes in layers:
             mass = left[active] * self.stop[nodes]
             add(active, nodes, mass)
             left[active] -= mass
@@ -113,6 +117,7 @@ class LogitMixture:
             "stop": self.stop,
             "shares": self.shares,
             "coefficients": self.coefficients,
+            "stops_at_holes": self.stops_at_holes,
         }
 
     @classmethod
@@ -122,4 +127,6 @@ class LogitMixture:
         fields.require(shares.shape[1] <= len(terms.widths), "has more covariate lags than its depth allows")
         stored = int(offsets_of(terms.widths)[shares.shape[1]])
         coefficients = fields.array("coefficients", np.float64, (len(tree), n_states - 1, stored))
-        return cls(tree, terms, fields.array("stop", np.float64, (len(tree),), 0, 1), shares, coefficients)
+        stop = fields.array("stop", np.float64, (len(tree),), 0, 1)
+        stops_at_holes = fields.has("stops_at_holes") and fields.flag("stops_at_holes")
+        return cls(tree, terms, stop, shares, coefficients, stops_at_holes)

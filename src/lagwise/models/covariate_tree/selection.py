@@ -43,11 +43,15 @@ def best_by_bic(tree: Tree, fits: NestedFits, n_obs: float) -> Choice:
     return Choice(best.kept, best.leaves, scores.argmax(axis=1))
 
 
-def posterior_over_trees(tree: Tree, fits: NestedFits, split_probability: float) -> TreePosterior:
-    """A leaf picks its step uniformly, and a node that can split does so with `split_probability`.
+def split_chances(tree: Tree, split_probability: float) -> FloatArray:
+    """Beyond depth 1 the prior chance of a split falls as 2 / (1 + depth), as in the tree prior of Chipman,
+    George and McCulloch: with a constant chance, the many small deep contexts yield false splits.
+    """
+    return split_probability * 2 / (1 + np.maximum(tree.depth, 1))
 
-    Beyond depth 1 that chance falls as 2 / (1 + depth), as in the tree prior of Chipman, George and McCulloch:
-    with a constant chance, the many small deep contexts yield false splits.
+
+def posterior_over_trees(tree: Tree, fits: NestedFits, split_probability: float) -> TreePosterior:
+    """A leaf picks its step uniformly.
 
     The chosen tree is the most probable one with the steps summed out. Each leaf then takes its likeliest step.
     """
@@ -56,7 +60,7 @@ def posterior_over_trees(tree: Tree, fits: NestedFits, split_probability: float)
     shares = np.exp(scores - peak[:, None])
     evidence = peak + np.log(shares.sum(axis=1) / np.isfinite(scores).sum(axis=1))
     is_leaf = tree.is_leaf
-    chance = split_probability * 2 / (1 + np.maximum(tree.depth, 1))
+    chance = split_chances(tree, split_probability)
     stop = evidence + np.where(is_leaf, 0.0, np.log1p(-chance))
     split = np.where(is_leaf, -np.inf, np.log(chance))
     best, posterior = best_subtree(tree.parent, stop, split), sum_over_subtrees(tree.parent, stop, split)

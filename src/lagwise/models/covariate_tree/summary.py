@@ -1,15 +1,24 @@
-"""Tables and sentences about a fitted context tree with covariates."""
+"""Tables and the summary of a fitted context tree with covariates."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri, stdtrit
 
+from lagwise.data.coding.coded import CovariateCoding
 from lagwise.data.coding.labels import Label, label_array
 from lagwise.display.summary import Section, Summary
+from lagwise.display.text.effect_curves import EffectView
 from lagwise.display.text.tree import TREE_CAPTION, LeafView, tree_lines
 from lagwise.display.words import counted, joined, lags_finding
-from lagwise.models.covariate_tree.fitting import CovariateTree
-from lagwise.models.shared.trees.context_names import context_of, text_of, words_of
+from lagwise.models.covariate_tree import findings
+from lagwise.models.covariate_tree.fitted import CovariateTree
+from lagwise.models.covariate_tree.joint.report import errors_of, p_values_of
+from lagwise.models.covariate_tree.logit_mixture import LogitMixture
+from lagwise.models.covariate_tree.pasts.routing import at_holes
+from lagwise.models.shared.trees.context_names import Context, context_of, words_of
 
 _METHODS = {
     "bayes": "most probable tree; predictions average over all trees",
@@ -17,70 +26,124 @@ _METHODS = {
     "lrt": "likelihood-ratio tests (the beta-context algorithm)",
     "given": "given tree",
 }
+_ERRORS = {
+    "robust": "allow for dependence within sequences, or within long stretches of one",
+    "model": "take the rows as independent given the model",
+}
 _POSTERIOR = " Its posterior is the probability that looking this far back is just enough."
-_CLEAR_Z = 3.0
-_MOST_EFFECTS = 3
 
 
 class TreeResults:
-    def __init__(self, model: CovariateTree, labels: tuple[Label, ...]) -> None:
-        self.model, self.labels, self.terms = model, labels, model.mixture.terms
-        branches = model.tree.branches(leaf.node for leaf in model.leaves)
-        self.leaves = sorted(zip(branches, model.leaves, strict=True), key=lambda pair: pair[0])
+    """Leaves go by their number in the model, and are shown in the order of the tree."""
 
-    def covariate_lags(self) -> dict[tuple[Label, ...], int]:
-        named = ((context_of(branch, self.labels), leaf) for branch, leaf in self.leaves)
-        return {context: self.terms.lags_of(leaf.step) for context, leaf in named if context is not None}
+    def __init__(
+        self, model: CovariateTree, labels: tuple[Label, ...], codings: Sequence[CovariateCoding]
+    ) -> None:
+        self.model, self.labels, self.codings = model, labels, codings
+        self.report = model.findings(len(codings))
+        branches, holes = model.tree.branches(leaf.node for leaf in model.leaves), at_holes(model.tree)
+        self.order = sorted(range(len(branches)), key=branches.__getitem__)
+        self.contexts = [context_of(branch, labels) for branch in branches]
+        self.words = [words_of(branch, labels) for branch in branches]
+        for number, leaf in enumerate(model.leaves):
+            if holes[leaf.node]:
+                self.words[number] = (*self.words[number][:-1], "(missing)")
+        self.names = [" > ".join(reversed(words)) or "(any past)" for words in self.words]
 
-    def _term_names(self, width: int) -> list[str]:
-        return [
-            "(intercept)",
-            *(self.terms.features[index].name for index in self.terms.feature[: width - 1]),
-        ]
+    def named_leaves(self) -> dict[Context, int]:
+        return {context: leaf for leaf in self.order if (context := self.contexts[leaf]) is not None}
 
-    def coefficients(self, level: float, *, as_text: bool = False) -> pd.DataFrame:
-        keys, figures = [], [np.empty((0, 2))]
-        for branch, leaf in self.leaves:
-            context = text_of(branch, self.labels) if as_text else context_of(branch, self.labels)
-            names, lags = self._term_names(leaf.estimates.shape[1]), [0, *self.terms.shift.tolist()]
-            states, columns = np.nonzero(~np.isnan(leaf.estimates))
-            keys += [
-                (context, k + 1, names[j], lags[j], leaf.separated)
-                for k, j in zip(states, columns, strict=True)
+    def _lags(self, leaf: int) -> int:
+        if isinstance(self.model.mixture, LogitMixture):
+            return self.model.mixture.terms.lags_of(self.model.leaves[leaf].step)
+        return int(self.report.columns.lags(self.codings)[self.report.fits[leaf].columns].max())
+
+    def covariate_lags(self) -> dict[Context, int]:
+        return {context: self._lags(leaf) for context, leaf in self.named_leaves().items()}
+
+    def covariate_memory(self) -> dict[str, list[int]]:
+        return findings.memory_of(self.report, self.codings)
+
+    def coefficients(
+        self, level: float, baseline: int, errors: str, *, as_text: bool = False
+    ) -> pd.DataFrame:
+        columns, contexts = self.report.columns, self.names if as_text else self.contexts
+        keys: list[tuple[Any, ...]] = []
+        figures = [np.empty((0, 3))]
+        for leaf in self.order:
+            fit = self.report.fits[leaf]
+            base = int(np.argmax(fit.states == baseline))
+            others, (deviations, freedom) = (
+                np.delete(np.arange(len(fit.states)), base),
+                errors_of(fit, errors),
+            )
+            separated = fit.held | (fit.held & ~fit.shared).any() & ~fit.shared
+            terms = [
+                (columns.name(column, self.codings), int(columns.shift[column]), bool(held), bool(shared))
+                for column, held, shared in zip(fit.columns, separated, fit.shared, strict=True)
             ]
-            figures.append(np.column_stack([leaf.estimates[states, columns], leaf.errors[states, columns]]))
-        table = pd.DataFrame(keys, columns=["context", "state", "term", "lag", "separated"])
-        table["state"] = label_array(self.labels)[table["state"].to_numpy(dtype=np.int64)]
-        estimate, error = np.concatenate(figures).T
+            keys += [
+                (contexts[leaf], fit.states[k], *term, fit.states[base]) for k in others for term in terms
+            ]
+            figures += [
+                np.column_stack(
+                    [fit.estimates[:, k] - fit.estimates[:, base], deviations[:, k, base], freedom]
+                )
+                for k in others
+            ]
+        table = pd.DataFrame(
+            keys, columns=["context", "state", "term", "lag", "separated", "shared", "against"]
+        )
+        for name in ("state", "against"):
+            table[name] = label_array(self.labels)[table[name].to_numpy(dtype=np.int64)]
+        estimate, error, freedom = np.concatenate(figures).T
         with np.errstate(all="ignore"):
-            margin = ndtri(0.5 + level / 2) * error
+            tail = 0.5 + level / 2
+            margin = np.where(np.isinf(freedom), ndtri(tail), stdtrit(np.minimum(freedom, 1e9), tail)) * error
             inference = {"lower": estimate - margin, "upper": estimate + margin}
-            inference["p_value"] = 2 * ndtr(-np.abs(estimate / error))
-        return table.assign(estimate=estimate, std_error=error, **inference, separated=table.pop("separated"))
+            inference["p_value"] = p_values_of(estimate / error, freedom)
+        last = {name: table.pop(name) for name in ("separated", "against", "shared")}
+        return table.assign(estimate=estimate, std_error=error, **inference, **last)
+
+    def _remark(self, leaf: int) -> str:
+        fit, remarks = self.report.fits[leaf], []
+        if isinstance(self.model.mixture, LogitMixture):
+            step = self.model.leaves[leaf].step
+            lags = int(self.model.mixture.terms.min_depth[step])
+            remarks = [counted(lags, "covariate lag") if lags else "covariates"] if step else []
+        elif own := np.count_nonzero(~fit.shared[1:]) * self.report.is_context[leaf]:
+            remarks = [counted(own, "own term")]
+        if not np.isnan(probability := self.model.leaves[leaf].probability):
+            remarks.append(f"posterior {probability:.2f}")
+        return ", ".join(remarks)
 
     def views(self) -> list[LeafView]:
-        views = []
-        for branch, leaf in self.leaves:
-            lags = int(self.terms.min_depth[leaf.step])
-            remarks = [counted(lags, "covariate lag") if lags else "covariates"] if leaf.step else []
-            if leaf.probability == leaf.probability:
-                remarks.append(f"posterior {leaf.probability:.2f}")
-            views.append(LeafView(words_of(branch, self.labels), leaf.law, leaf.weight, ", ".join(remarks)))
-        return views
+        leaves = self.model.leaves
+        return [LeafView(self.words[i], leaves[i].law, leaves[i].weight, self._remark(i)) for i in self.order]
+
+    def effect_views(self) -> list[EffectView]:
+        return [
+            findings.view_of(curve, self.report, self.codings[curve.covariate], self.labels, self.names)
+            for curve in self.report.curves
+        ]
 
     def _notes(self) -> list[str]:
-        notes = []
-        separated = [text_of(branch, self.labels) for branch, leaf in self.leaves if leaf.separated]
-        if separated:
+        notes, fits = [], self.report.fits
+        if separated := [repr(self.names[leaf]) for leaf in self.order if fits[leaf].held.any()]:
             notes.append(
-                f"Separation after {joined(map(repr, separated), 6)}: a state never follows, or a covariate predicts "
-                "it perfectly. Those coefficients are kept finite by a weak normal prior."
+                f"Separation after {joined(separated, 6)}: some coefficients have no finite estimate, as the "
+                "outcome is certain for some rows. A weak normal prior keeps them finite."
             )
+        if lacking := [
+            repr(self.names[i])
+            for i in self.named_leaves().values()
+            if len(fits[i].states) < len(self.labels)
+        ]:
+            notes.append(f"Some states never follow {joined(lacking, 4)}, and have no coefficients there.")
         dropped: dict[str, set[int]] = {}
-        for _, leaf in self.leaves:
-            names = self._term_names(leaf.estimates.shape[1])
-            for column in np.flatnonzero(np.isnan(leaf.estimates).any(axis=0)):
-                dropped.setdefault(names[column], set()).add(leaf.node)
+        for leaf in self.model.leaves:
+            for column in np.flatnonzero(np.isnan(leaf.estimates[:, 1:]).any(axis=0)) + 1:
+                dropped.setdefault(self.report.columns.name(column, self.codings), set()).add(leaf.node)
         if dropped:
             where = joined(f"{name!r} in {counted(len(nodes), 'context')}" for name, nodes in dropped.items())
             notes.append(f"Dropped as constant or collinear: {where}.")
@@ -90,31 +153,59 @@ class TreeResults:
             )
         return notes
 
-    def _effects(self, table: pd.DataFrame) -> list[str]:
-        """The clearest effect of each of a few covariates, in words."""
-        slopes = table[table["term"] != "(intercept)"]
-        if not self.terms.features:
-            return []
-        if slopes.empty:
-            return ["No covariate was found to matter."]
-        clear = slopes[slopes["p_value"] < 2 * ndtr(-_CLEAR_Z)].sort_values("p_value", kind="stable")
-        indicators = {feature.name for feature in self.terms.features if feature.level is not None}
-        sentences = [
-            f"Covariates matter in {slopes['context'].nunique()} of {counted(len(self.leaves), 'context')}."
+    def _findings(self, lags: list[int]) -> list[str]:
+        model, report = self.model, self.report
+        memory = lags_finding(lags)
+        if model.method == "given":
+            memory = "The tree was given, not chosen from the data."
+            if not any(leaf.weight for leaf in model.leaves):
+                return [memory]
+        elif (
+            lags
+            and report.inclusion is None
+            and max(map(self._lags, self.order)) == len(lags)
+            and report.clarity
+        ):
+            # A block of covariates cannot reach further than its context, so it may be what lengthens it.
+            steps = f"{len(lags)} steps" if len(lags) > 1 else "step"
+            memory = f"The next state depends on the last {steps}, through the states or the covariates."
+        chosen = findings.chosen_sentences(report, self.codings, self.effect_views())
+        first = len(findings.clear_covariates(report, len(self.codings))) > 0
+        return [*chosen[:first], memory, *chosen[first:], *findings.left_out_sentences(report, self.codings)]
+
+    def _sections(self) -> list[Section]:
+        model, report = self.model, self.report
+        table = self.coefficients(0.95, 0, report.errors, as_text=True)
+        table.loc[table["shared"].astype(bool), "context"] = "(shared)"
+        table = table.drop_duplicates(["context", "state", "term", "lag", "against"])
+        table = table.sort_values("shared", ascending=False, kind="stable", ignore_index=True)
+        one_baseline = bool((table["against"] == self.labels[0]).all())
+        caption = (
+            f"Log-odds against {self.labels[0] if one_baseline else 'the state shown'}, per unit of each term, "
+            "with 95% intervals. Contexts run from older to newer. Standard errors are conditional on the "
+            f"chosen tree and terms, and {_ERRORS[report.errors]}."
+        )
+        tree = tree_lines(self.views(), self.labels)
+        sections = [
+            Section("Tree", tree, TREE_CAPTION + _POSTERIOR * (model.method == "bayes")),
+            Section(
+                "Coefficients",
+                table.drop(columns=["separated", "shared"] + ["against"] * one_baseline),
+                caption,
+            ),
         ]
-        for row in clear.drop_duplicates("term").head(_MOST_EFFECTS).itertuples():
-            cause = row.term if row.term in indicators else f"higher {row.term}"
-            when = f" {counted(row.lag, 'step')} back" if row.lag else ""
-            against = f" against {self.labels[0]}" if len(self.labels) > 2 else ""
-            after = f"After {row.context}" if len(self.leaves) > 1 else "Whatever the past"
-            sentences.append(
-                f"{after}, {cause}{when} makes {row.state} {'more' if row.estimate > 0 else 'less'} likely{against}."
+        if report.inclusion is not None and self.codings:
+            names = [one.name for one in self.codings]
+            chances = pd.DataFrame({"covariate": names, "inclusion": report.inclusion[0].round(3)})
+            chances = chances.sort_values("inclusion", ascending=False, kind="stable", ignore_index=True)
+            sections.append(
+                Section("Covariates", chances, "The probability that each matters, given the others.")
             )
-        return sentences
+        return sections
 
     def summary(self, lags: list[int]) -> Summary:
-        model, table = self.model, self.coefficients(0.95, as_text=True)
-        facts = {"Method": _METHODS[model.method], "Contexts": f"{len(self.covariate_lags()):,}"}
+        model = self.model
+        facts = {"Method": _METHODS[model.method], "Contexts": f"{len(self.named_leaves()):,}"}
         if model.method == "bayes":
             facts["Posterior of the tree"] = f"{model.figures['posterior']:.3g}"
             facts["Log evidence"] = f"{model.figures['log_evidence']:,.2f}"
@@ -122,24 +213,6 @@ class TreeResults:
             facts["alpha, min_per_param"] = (
                 f"{model.figures['alpha']:.3g}, {model.figures['min_per_param']:g}"
             )
-        caption = (
-            f"Log-odds against {self.labels[0]}, per unit of each covariate, with 95% intervals. Contexts run from "
-            "older to newer. Errors and intervals are conditional on the chosen tree."
+        return Summary(
+            "Context tree with covariates", self._findings(lags), facts, self._sections(), self._notes()
         )
-        sections = [
-            Section(
-                "Tree",
-                tree_lines(self.views(), self.labels),
-                TREE_CAPTION + _POSTERIOR * (model.method == "bayes"),
-            ),
-            Section("Coefficients", table.drop(columns="separated"), caption),
-        ]
-        opening = lags_finding(lags)
-        if model.method == "given":
-            opening = "The tree was given, not chosen from the data."
-        elif len(lags) > 1 and self.terms.min_depth[max(leaf.step for leaf in model.leaves)] == len(lags):
-            opening = (
-                f"The next state depends on the last {len(lags)} steps, through their states or covariates."
-            )
-        findings = [opening, *self._effects(table)]
-        return Summary("Context tree with covariates", findings, facts, sections, self._notes())

@@ -54,7 +54,9 @@ class Terms:
 
     def step_of(self, lags: int, depth: int) -> int:
         """The step that gives a context of length `depth` that many covariate lags."""
-        return int(self.top_step(np.array(min(lags, depth)))) if lags else 0
+        if lags == 1 and not depth and (self.min_depth[1:2] == 0).any():
+            return 1  # the root's first lag is the row's own covariates, if there are any
+        return int(self.top_step(np.array(lags))) if lags else 0
 
 
 @kernel

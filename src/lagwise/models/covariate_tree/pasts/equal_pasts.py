@@ -22,7 +22,7 @@ def _number_pasts(
     for at in range(len(rows)):
         key, place = 0, 1
         for lag in range(1, min(depth, before[at]) + 1):
-            key += (y[rows[at] - lag] + 1) * place
+            key += (y[rows[at] - lag] + 2) * place
             place *= radix
         if not table[key]:
             examples[count] = rows[at]
@@ -46,8 +46,8 @@ class EqualPasts(NamedTuple):
 
     @classmethod
     def of(cls, data: Coded, rows: IntArray, depth: int) -> "EqualPasts":
-        """A hole and the start of a sequence count as the same symbol, as they do in a tree."""
-        radix = data.n_states[0] + 1
+        """A hole and the start of a sequence are two more symbols."""
+        radix = data.n_states[0] + 2
         slots = int(radix) ** int(depth)
         if len(rows) < _FEWEST_ROWS or slots > _SLOTS_PER_ROW * len(rows):
             return cls(rows, rows, None)

@@ -1,8 +1,9 @@
 """Grow the largest tree that the data support (step 1 of the beta-context algorithm).
 
 Rows are sorted by their past as the tree grows, so that each node owns one contiguous range of them.
-Children are placed largest first, and those too small to stand alone form one pool after them. The rows whose
-past runs out come last, as a leaf of their own. A node's range is therefore the same at any size threshold.
+Children are placed largest first, and those too small to stand alone form one pool after them. Last come two
+leaves for rows whose past runs out: at the start of a sequence, and at a hole. No edge leads to the second, so
+nothing is predicted from it. A node's range is the same at any size threshold.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import numpy as np
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
-from lagwise.models.covariate_tree.equal_pasts import EqualPasts
+from lagwise.models.covariate_tree.pasts.equal_pasts import EqualPasts
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.jit import kernel
 
@@ -32,7 +33,8 @@ def _grow(
     groups_needed: int, nodes: IntArray, weight: FloatArray, children: IntArray,
 ) -> int:  # fmt: skip
     """Sort `order` and fill the tables, breadth first. Returns the nodes made, or -1 if they do not fit."""
-    n_slots = children.shape[1]  # slot 0 is for holes
+    n_slots = children.shape[1]
+    hole = n_slots - 1  # slot 0 is for the start of a sequence
     slots, sorted_part = np.empty(len(order), np.int32), np.empty(len(order), np.int64)
     mass, place, ranking = np.empty(n_slots), np.empty(n_slots, np.int64), np.empty(n_slots, np.int64)
     node, count = -1, 1
@@ -45,12 +47,14 @@ def _grow(
             mass[slot], place[slot] = 0.0, 0
         for at in range(start, stop):
             row = order[at]
-            slot = y[rows[row] - lag] + 1 if before[row] >= lag else 0
+            slot = 0
+            if before[row] >= lag:
+                slot = y[rows[row] - lag] + 1 if y[rows[row] - lag] >= 0 else hole
             slots[at] = slot
             mass[slot] += weights[row]
             place[slot] += 1
         n_large, pool = 0, 0.0
-        for slot in range(1, n_slots):  # an insertion sort, as alphabets are small here
+        for slot in range(1, hole):  # an insertion sort, as alphabets are small here
             at = slot - 1
             while at and mass[ranking[at - 1]] < mass[slot]:
                 ranking[at] = ranking[at - 1]
@@ -58,10 +62,10 @@ def _grow(
             ranking[at] = slot
             n_large += mass[slot] >= least[lag]
             pool += mass[slot] * (mass[slot] < least[lag])
-        ranking[n_slots - 1] = 0
+        ranking[hole - 1], ranking[hole] = 0, hole
         if n_large == 0 or n_large + int(pool >= least[lag]) + int(mass[0] >= least[lag]) < groups_needed:
             continue
-        if count + n_large + 2 > len(nodes):
+        if count + n_large + 3 > len(nodes):
             return -1
         position, first_child = start, count
         for rank in range(n_slots):
@@ -69,7 +73,7 @@ def _grow(
             size = place[slot]
             place[slot] = position
             if size:
-                child = first_child + min(rank, n_large) if slot else count
+                child = first_child + min(rank, n_large) if 0 < slot < hole else count
                 if child == count:
                     nodes[child, _PARENT], nodes[child, _DEPTH], nodes[child, _START] = node, lag, position
                     nodes[child, _POOLED] = rank >= n_large
@@ -98,10 +102,11 @@ def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> 
         capacity *= 8
         check_memory(8.0 * capacity * (n_states + 7), "Growing the tree", "Lower max_depth.")
         nodes, weight = np.zeros((capacity, 5), dtype=np.int64), np.zeros(capacity)
-        children, order = np.zeros((capacity, n_states + 1), dtype=np.int64), np.arange(len(rows))
+        children, order = np.zeros((capacity, n_states + 2), dtype=np.int64), np.arange(len(rows))
         nodes[0], weight[0] = (-1, 0, 0, len(rows), 0), weights.sum()
         count = _grow(data.y, rows, before, weights, order, least, groups_needed, nodes, weight, children)
-    keys = np.flatnonzero(children[:count])  # the flat index of (node, slot) is its edge key
+    children = children[:count, :-1]
+    keys = np.flatnonzero(children)  # the flat index of (node, slot) is its edge key
     parent, depth = nodes[:count, _PARENT].copy(), nodes[:count, _DEPTH].copy()
     tree = Tree(n_states, parent, depth, keys, children.ravel()[keys])
     rows, edges = pasts.sorted(order)

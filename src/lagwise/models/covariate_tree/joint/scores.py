@@ -1,0 +1,141 @@
+"""What the residuals of a fit say about the terms that it lacks, and about dependence between its rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.models.covariate_tree.joint.columns import LEVEL, LINE, Columns
+from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows
+from lagwise.numerics.dependence import Clusters
+
+_FEWEST_EXPECTED = 5.0  # of a state in a context, for a normal approximation there
+
+
+class Inflation(NamedTuple):
+    """Per covariate: how many times the variance of its score exceeds that under independent rows."""
+
+    pooled: FloatArray
+    by_context: FloatArray
+
+    @classmethod
+    def none(cls, n_covariates: int) -> "Inflation":
+        return cls(np.ones(n_covariates), np.ones(n_covariates))
+
+
+def _between_and_within(
+    sums: FloatArray, squares: FloatArray, copies: FloatArray
+) -> tuple[float, float, float]:
+    """From (clusters, scores): their variance, that under independence, and the first's degrees of freedom.
+
+    Each cluster's share of the total is taken off first, so that a real effect does not count as dependence.
+    """
+    total = squares.sum(axis=0) + 1e-300
+    shares = squares / total
+    concentration = (shares**2 / copies[:, None]).sum(axis=0)
+    between = ((sums - shares * sums.sum(axis=0)) ** 2 / copies[:, None]).sum()
+    within = float(total @ (1 - concentration))
+    return float(between), within, max(float(total.sum() / (total @ concentration + 1e-300)) - 1, 1.0)
+
+
+def _ratio(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> float:
+    """A ratio within two standard errors of 1 counts as 1: with few clusters, its noise would cost power."""
+    between, within, freedom = _between_and_within(sums, squares, copies)
+    ratio = between / within if within > 1e-9 else 1.0
+    return ratio if ratio > 1 + 2 * np.sqrt(2 / freedom) else 1.0
+
+
+def inflation_of(rows: LeafRows, joint: Joint, columns: Columns, clusters: Clusters) -> Inflation:
+    """Judged on each covariate's newest value, over all rows and apart for each last state."""
+    design, n_states, n_clusters = rows.design, rows.data.n_states[0], len(clusters.copies)
+    residuals = np.zeros((len(design.y), n_states))
+    for leaf, part in rows.chunks(n_states):
+        residuals[part] = joint.residuals(design, leaf, part)[1].T
+    sizes = (residuals**2).sum(axis=1) * design.weights
+    counted = design.weights if rows.data.sampled else 1.0  # a copy is a row of its own; a sampled row is not
+    last = np.maximum(rows.data.pasts(rows.rows, [1])[:, 0], 0)
+    n_groups = n_states if n_clusters * n_states**2 <= 1e7 else 1
+    last = last % n_groups
+    cells, n_cells = clusters.ids * n_groups + last, n_clusters * n_groups
+    members = sparse.csc_array((design.weights, cells, np.arange(len(cells) + 1)), (n_cells, len(cells)))
+    found, mass = Inflation.none(len(rows.data.codings)), np.bincount(last, sizes, n_groups) + 1e-300
+    for covariate in np.unique(columns.covariate[1:]).tolist():
+        own = (columns.covariate == covariate) & ((columns.kind == LINE) | (columns.kind == LEVEL))
+        newest = np.flatnonzero(own & (columns.shift == columns.shift[own].min()))
+        newest = newest[np.argsort(-columns.center[newest], kind="stable")[:4]]  # the commonest levels
+        sums, squares = np.empty((2, n_clusters, n_groups, len(newest), n_states))
+        for place, values in enumerate(columns.matrix(rows.data, rows.rows, newest)):
+            scores = (
+                residuals * (values - (np.bincount(last, sizes * values, n_groups) / mass)[last])[:, None]
+            )
+            sums[:, :, place] = (members @ scores).reshape(n_clusters, n_groups, -1)
+            squares[:, :, place] = (members @ (scores.T**2 * counted).T).reshape(n_clusters, n_groups, -1)
+        pooled = (one.sum(axis=1).reshape(n_clusters, -1) for one in (sums, squares))
+        found.pooled[covariate] = _ratio(*pooled, clusters.copies)
+        apart = _ratio(sums.reshape(n_clusters, -1), squares.reshape(n_clusters, -1), clusters.copies)
+        found.by_context[covariate] = max(apart, found.pooled[covariate])
+    return found
+
+
+class Scores(NamedTuple):
+    """(leaves, columns, states): the score of a further term for each state against the rest."""
+
+    sums: FloatArray
+    variances: FloatArray
+    expected: FloatArray  # (leaves, states): the variance of each state's count
+
+    @classmethod
+    def of(cls, rows: LeafRows, joint: Joint, matrix: FloatArray, *, cautious: bool = False) -> "Scores":
+        """If `cautious`, no variance is below that seen, which a rare state at an extreme value inflates."""
+        design, n_states = rows.design, rows.data.n_states[0]
+        sums = np.zeros((len(rows.spans), len(matrix), n_states))
+        shape = (len(rows.spans), len(matrix), n_states * (1 + cautious))
+        first, second, mass = np.zeros(shape), np.zeros(shape), np.zeros((shape[0], 1, shape[2]))
+        for leaf, part in rows.chunks(len(matrix) + n_states):
+            laws, residuals = joint.residuals(design, leaf, part)
+            spread = np.vstack([laws * (1 - laws), residuals**2]) if cautious else laws * (1 - laws)
+            spread *= design.weights[part]
+            values = matrix[:, part]
+            sums[leaf] += values @ (residuals * design.weights[part]).T
+            first[leaf] += values @ spread.T
+            second[leaf] += values**2 @ spread.T
+            mass[leaf] += spread.sum(axis=1)
+        model = slice(n_states)
+        mean = np.tile(first[..., model] / (mass[..., model] + 1e-300), 1 + cautious)
+        variances = second - 2 * mean * first + mean**2 * mass
+        varies = variances[..., model] > 1e-8 * second[..., model]
+        variances = np.maximum(variances[..., model], variances[..., -n_states:])
+        return cls(sums * varies, variances * varies, mass[:, 0, model])
+
+    def pooled(self) -> FloatArray:
+        """(columns, states): the squared z of a term that all leaves share."""
+        return self.sums.sum(axis=0) ** 2 / (self.variances.sum(axis=0) + 1e-9)
+
+
+def left_out_p_values(
+    rows: LeafRows, joint: Joint, columns: Columns, inflation: Inflation
+) -> tuple[FloatArray, IntArray]:
+    """For each covariate among the `columns`: the p-value of its strongest term, and that term's column.
+
+    Terms are tried in all contexts together and in each apart, and Bonferroni's correction covers them all.
+    """
+    n_states, n_covariates = rows.data.n_states[0], len(rows.data.codings)
+    p_values, strongest = np.full(n_covariates, np.nan), np.zeros(n_covariates, dtype=np.int64)
+    for covariate in np.unique(columns.covariate[1:]).tolist():
+        own = np.flatnonzero(columns.covariate[1:] == covariate) + 1
+        matrix = columns.matrix(rows.data, rows.rows, own)
+        scores = Scores.of(rows, joint, matrix, cautious=True)
+        if not scores.variances.any():
+            continue
+        enough = scores.expected >= _FEWEST_EXPECTED
+        apart = (scores.sums**2 / (scores.variances + 1e-9) * enough[:, None, :]).max(axis=(0, 2))
+        squares = (
+            scores.pooled().max(axis=1) / inflation.pooled[covariate],
+            apart / inflation.by_context[covariate],
+        )
+        n_tests = np.array([n_states, max(enough.sum(), 2)]) * (0.5 if n_states == 2 else 1.0) * 2 * len(own)
+        corrected = (2 * ndtr(-np.sqrt(squares)) * n_tests[:, None]).min(axis=0)
+        p_values[covariate], strongest[covariate] = min(corrected.min(), 1.0), own[corrected.argmin()]
+    return p_values, strongest

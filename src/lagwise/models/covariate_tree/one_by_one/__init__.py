@@ -1,0 +1,1 @@
+"""The default search: each term enters on its own, shared by all contexts or special to one."""

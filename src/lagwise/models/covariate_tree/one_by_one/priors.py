@@ -1,0 +1,102 @@
+"""The prior over terms: which are likely together, and how large their coefficients are."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtri
+
+from lagwise.arrays import BoolArray, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.models.covariate_tree.joint.columns import BEND, LEVEL, LINE, Columns
+from lagwise.numerics.subset_logit_kernels import NEVER
+
+RATES = (0.5, 0.15, 0.03)
+"""The shares of contexts in which a covariate may have an effect of their own."""
+
+SHARED_SCALE = 0.4
+"""A shared slope's prior deviation, as a share of `prior_scale`."""
+OWN_SCALE = 0.8
+"""That of a context's own slope, with two states."""
+INTERCEPT_SCALES = (0.25, 0.5, 1.0)
+"""Those of an intercept about its parent's, among which the evidence chooses."""
+
+_BEYOND_CONTEXT = 2  # how many lags further back than its context an own term may lie
+_CHANCE_LEVEL = 0.02
+
+
+class Odds(NamedTuple):
+    """Log prior odds, given that a covariate has some term. See `subset_logit_kernels.SubsetPrior`."""
+
+    alone: FloatArray  # (lines, columns)
+    after: FloatArray
+    entry: FloatArray  # (lines, covariates)
+
+
+class TermPrior:
+    """An older lag is likelier after the next newer one, and a curve after the line."""
+
+    def __init__(self, data: Coded, columns: Columns, depth: int) -> None:
+        self.columns, self.n_covariates, self.n_free = columns, len(data.codings), data.n_states[0] - 1
+        lag, covariate = columns.lags(data.codings), columns.covariate
+        curved = (columns.kind != LINE) & (columns.kind != LEVEL)
+        self.follows = np.where(lag > 1, np.arange(len(columns)) - 1, 0)
+        self.follows[curved] = np.searchsorted(covariate[1:], covariate[curved]) + 1
+        self.follows[0] = 0
+        share = (
+            1 / np.maximum(np.bincount(covariate, (lag == 1) & ~curved), 1)[covariate]
+        )  # one among its levels
+        lone = np.where(columns.kind == BEND, 0.1, 1.0)  # an outer bend alone would pass for the line
+        length = np.arange(depth + 1)[:, None]
+        within = lag <= length
+        alone = np.where(lag == 1, 1.0, np.where(within, 0.03, 0.01)) * share
+        after = np.where(within, 1.0, 0.03) * np.where(share < 1, 0.3, 1.0)
+        possible = (lag <= length + _BEYOND_CONTEXT) & (length > 0)  # the root's terms are the shared ones
+        self.own = self._normalised(
+            np.where(curved, 0.005 * lone, alone) * possible, np.where(curved, 0.01, after) * possible
+        )
+        alone = np.where(curved, 0.03 * lone, np.where(lag == 1, 1.0, 0.2 / np.maximum(lag - 1, 1)) * share)
+        self.shared = self._normalised(alone[None], np.where(curved, 0.06, 0.2)[None])
+
+    def _normalised(self, alone: FloatArray, after: FloatArray) -> Odds:
+        """The weight of all subsets of a covariate's terms, by one pass from the last column."""
+        with_it, without = np.ones((2, *alone.shape))
+        totals = np.ones((len(alone), self.n_covariates))
+        for column in range(alone.shape[1] - 1, 0, -1):
+            lone = without[:, column] + alone[:, column] * with_it[:, column]
+            if earlier := self.follows[column]:
+                with_it[:, earlier] *= without[:, column] + after[:, column] * with_it[:, column]
+                without[:, earlier] *= lone
+            else:
+                totals[:, self.columns.covariate[column]] *= lone
+        logs = (np.where(odds > 0, np.log(np.maximum(odds, 1e-300)), NEVER) for odds in (alone, after))
+        return Odds(*logs, -np.log(np.where(totals > 1, totals - 1, 1.0)))
+
+    def allowing_for(self, odds: Odds, inflation: FloatArray) -> Odds:
+        """Raise each term's bar by what dependence adds to the largest gain that chance gives it."""
+        if (inflation == 1).all():
+            return odds
+        covariate = self.columns.covariate
+        level = _CHANCE_LEVEL / self.n_covariates * np.exp(np.clip(odds.alone, -20, 0))
+        bar = (inflation[covariate] - 1) * chdtri(max(self.n_free, 1), level) / 2
+        return Odds(np.maximum(odds.alone - bar, NEVER), np.maximum(odds.after - bar, NEVER), odds.entry)
+
+    def shared_moves(self, odds: Odds, inside: BoolArray) -> FloatArray:
+        """For each column, the log prior odds of the shared terms with it against those without it.
+
+        The odds of one more covariate rise with the number in, which corrects for the number tried.
+        """
+        covariate, alone, after = self.columns.covariate, odds.alone[0], odds.after[0]
+        counts = np.bincount(covariate, inside, self.n_covariates)
+        moves = np.where(inside[self.follows], after, alone)
+        moves += np.bincount(self.follows, (after - alone) * inside, len(inside))
+        others = np.count_nonzero(counts) - (counts > 0)
+        entry = odds.entry[0] + np.log(0.5 * np.minimum((others + 1) / (self.n_covariates - others), 1))
+        return moves + np.where(counts[covariate] == inside, entry[covariate], 0.0)
+
+    def of_shared(self, odds: Odds, chosen: IntArray) -> float:
+        """The log prior odds of a set of shared terms against none."""
+        inside, total = np.zeros(len(self.follows), dtype=bool), 0.0
+        for column in chosen:
+            total += self.shared_moves(odds, inside)[column]
+            inside[column] = True
+        return float(total)

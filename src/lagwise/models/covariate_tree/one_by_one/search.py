@@ -1,0 +1,219 @@
+"""Choose the tree, the shared terms and each context's own terms, in turns.
+
+Given the shared terms the evidence is a product over contexts, so the sum over trees is exact. Given the
+tree, the shared terms are one regression. A covariate gets own terms only if, summed over all trees, the
+evidence with them beats that without.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import expit
+
+from lagwise.arrays import BoolArray, FloatArray
+from lagwise.data.coding.coded import Coded
+from lagwise.models.covariate_tree.fitted import Settings
+from lagwise.models.covariate_tree.joint.columns import Columns
+from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows
+from lagwise.models.covariate_tree.joint.scores import Inflation, inflation_of
+from lagwise.models.covariate_tree.one_by_one import priors
+from lagwise.models.covariate_tree.one_by_one.own_terms import Nodes, Weighing, group_evidence, has_terms
+from lagwise.models.covariate_tree.one_by_one.shared_terms import Shared, SharedSearch
+from lagwise.models.covariate_tree.pasts.growth import Grown
+from lagwise.models.shared.trees.subtree_passes import Posterior, Subtree
+from lagwise.numerics.dependence import Clusters
+from lagwise.numerics.logit_kernels import Design
+from lagwise.numerics.subset_logit_kernels import SubsetFits, SubsetPrior
+
+_MOST_ROUNDS = 4
+_HOPELESS = -3.0  # log odds of own terms below which a shared term is not tried as own ones
+
+
+class State(NamedTuple):
+    shared: Shared
+    rates: FloatArray  # per covariate; 0 if it has no own terms
+    fits: SubsetFits
+    weighing: Weighing
+    posterior: Posterior
+    best: Subtree
+    log_evidence: float
+
+
+def _nominal(rates: FloatArray) -> FloatArray:
+    return np.where(rates > 0, rates, priors.RATES[0])
+
+
+class Search:
+    def __init__(
+        self, data: Coded, grown: Grown, columns: Columns, clusters: Clusters | None, settings: Settings
+    ) -> None:
+        self.data, self.grown, self.columns, self.settings = data, grown, columns, settings
+        self.clusters, rows = clusters, grown.rows
+        self.n_free, self.n_covariates = data.n_states[0] - 1, len(data.codings)
+        self.design = Design(
+            columns.matrix(data, rows), data.y[rows], data.weights_of(rows), np.ones(len(rows), np.int32)
+        )
+        self.nodes = Nodes(grown, self.design.y, self.design.weights, settings.split_probability)
+        self.prior = priors.TermPrior(data, columns, settings.max_depth)
+        self.inflation = Inflation.none(self.n_covariates)
+        self.own_precision = (settings.prior_scale * priors.OWN_SCALE) ** -2 * np.sqrt(max(self.n_free, 1))
+        self.shared_precision = (settings.prior_scale * priors.SHARED_SCALE) ** -2
+        self.intercept_precision = np.empty(0)
+        self.varying_odds = np.full(self.n_covariates, -np.inf)
+
+    def _subset_prior(self, rates: FloatArray, width: int) -> SubsetPrior:
+        odds, nominal = self.prior.allowing_for(self.prior.own, self.inflation.by_context), _nominal(rates)
+        return SubsetPrior(
+            self.columns.covariate[:width],
+            self.prior.follows[:width],
+            odds.alone,
+            odds.after,
+            odds.entry + np.log(nominal / (1 - nominal)),
+            rates > 0,
+            np.full(width, self.own_precision),
+            self.intercept_precision,
+            self.settings.min_per_param or 1.0,
+        )
+
+    def _entry_odds(self, shared: Shared) -> FloatArray:
+        """The log prior odds that a covariate has own terms, which are even once it has a shared one."""
+        odds = np.full(self.n_covariates, -np.log(2 * max(self.n_covariates, 1)))
+        odds[self.columns.covariate[shared.columns]] = 0.0
+        return odds
+
+    def _state(self, shared: Shared, rates: FloatArray, fits: SubsetFits) -> State:
+        evidence = fits.score + (group_evidence(fits, _nominal(rates), rates) * has_terms(fits)).sum(axis=1)
+        weighing = self.nodes.weigh(fits, evidence, self.intercept_precision)
+        posterior = self.nodes.total(weighing)
+        entry = (self._entry_odds(shared) - np.log(len(priors.RATES))) @ (rates > 0)
+        total = posterior.log_total + shared.cost + entry
+        return State(shared, rates, fits, weighing, posterior, self.nodes.best(weighing), float(total))
+
+    def without_covariates(self) -> State:
+        """The tree of intercepts, which also settles how closely an intercept follows its parent's."""
+        design, spans = self.nodes.grouped()
+        shared, rates = Shared.none(self.n_free, self.n_covariates), np.zeros(self.n_covariates)
+        tried = []
+        for scale in priors.INTERCEPT_SCALES:
+            scales = np.where(np.arange(self.settings.max_depth + 1) > 1, scale, 1.0)
+            self.intercept_precision = (self.settings.prior_scale * scales) ** -2
+            prior = self._subset_prior(rates, 1)
+            fits = self.nodes.fit(design, spans, np.empty((0, 0)), prior, self.settings.n_jobs)
+            tried.append((self._state(shared, rates, fits), self.intercept_precision))
+        state, self.intercept_precision = max(tried, key=lambda pair: pair[0].log_evidence)
+        return state
+
+    def given(self, shared: Shared, rates: FloatArray) -> State:
+        offsets = np.empty((0, 0))
+        if len(shared.columns):
+            offsets = shared.coefficients.T @ self.design.columns[shared.columns]
+        prior = self._subset_prior(rates, len(self.columns))
+        fits = self.nodes.fit(self.design, self.nodes.spans, offsets, prior, self.settings.n_jobs)
+        return self._state(shared, rates, fits)
+
+    def _rates(self, state: State) -> tuple[FloatArray, FloatArray]:
+        """Each covariate's best rate, and its log odds of having own terms."""
+        fits, fitted, (stop, split) = state.fits, _nominal(state.rates), state.weighing
+        # Rows whose past runs out have no say: a covariate may stand in there for the missing state.
+        possible = has_terms(fits)
+        now = group_evidence(fits, fitted, state.rates) * possible
+        bare = fits.absent * possible - now
+        changes = [bare] + [
+            np.where(self.nodes.short[:, None], bare, group_evidence(fits, fitted, rate) * possible - now)
+            for rate in priors.RATES
+        ]
+        totals = np.empty((self.n_covariates, len(changes)))
+        for place, change in enumerate(changes):
+            change[0] += change[self.nodes.pastless].sum(axis=0)
+            for index in range(self.n_covariates):
+                totals[index, place] = self.nodes.total(Weighing(stop + change[:, index], split)).log_total
+        factors = totals[:, 1:] - totals[:, :1]
+        odds = (
+            np.logaddexp.reduce(factors, axis=1) - np.log(len(priors.RATES)) + self._entry_odds(state.shared)
+        )
+        odds[~possible.any(axis=0)] = -np.inf
+        return np.where(odds > 0, np.array(priors.RATES)[factors.argmax(axis=1)], 0.0), odds
+
+    def contexts(self, state: State) -> tuple[LeafRows, Joint]:
+        """The rows of the best tree's contexts, and their own terms."""
+        leaves = np.flatnonzero(state.best.leaves & ~self.nodes.short)
+        kept = state.fits.kept[leaves]
+        width = int((kept >= 0).sum(axis=1).max())
+        precision = np.full((len(leaves), width), self.own_precision)
+        precision[:, 0] = self.settings.prior_scale**-2
+        theta = state.fits.coefficients[leaves, :, :width].transpose(0, 2, 1).copy()
+        own = Joint(kept[:, :width], width, theta, precision, np.ones((len(leaves), self.n_free), dtype=bool))
+        return LeafRows(self.design, self.nodes.spans[leaves], self.data, self.grown.rows), own
+
+    def _shared(self, state: State, first: bool) -> Shared:
+        rows, own = self.contexts(state)
+        search = SharedSearch(rows, own, self.prior, self.shared_precision)
+        joint = search.joint(own, state.shared.columns, state.shared.coefficients)
+        if self.clusters is not None and (first or self.inflation.by_context.max() > 1):
+            self.inflation = inflation_of(rows, joint, self.columns, self.clusters)
+        return search.run(joint, self.prior.allowing_for(self.prior.shared, self.inflation.pooled))[0]
+
+    def _unshared(self, state: State, freed: BoolArray) -> State:
+        """The same, but with own terms in place of the shared ones of the `freed` covariates."""
+        shared, stays = state.shared, ~freed[self.columns.covariate[state.shared.columns]]
+        rest = Shared.none(self.n_free, self.n_covariates)._replace(inclusion=shared.inclusion * ~freed)
+        if stays.any():
+            rows, own = self.contexts(state)
+            search = SharedSearch(rows, own, self.prior, self.shared_precision)
+            start = search.joint(own, shared.columns[stays], shared.coefficients[stays])
+            cost = search.fit(start, self.prior.allowing_for(self.prior.shared, self.inflation.pooled))[2]
+            rest = rest._replace(
+                columns=shared.columns[stays], coefficients=shared.coefficients[stays], cost=cost
+            )
+        return self.given(rest, np.where(freed, _nominal(state.rates), state.rates))
+
+    def _own(self, shared: Shared, rates: FloatArray, untried: BoolArray) -> State:
+        """Settle which covariates have own terms, and whether those do better without the shared ones."""
+        state = self.given(shared, rates)
+        rates, self.varying_odds = self._rates(state)
+        if (rates != state.rates).any():
+            state = self.given(shared, rates)
+        doubtful = np.zeros(self.n_covariates, dtype=bool)
+        doubtful[self.columns.covariate[shared.columns]] = True
+        doubtful &= untried & (self.varying_odds > _HOPELESS)
+        untried &= ~doubtful
+        if len(self.nodes.tree) == 1:
+            return state
+        groups = np.diag(doubtful)[doubtful] if doubtful.sum() <= 3 else [doubtful & (rates > 0)]
+        for freed in groups:
+            if freed.any() and (trial := self._unshared(state, freed)).log_evidence > state.log_evidence:
+                self.varying_odds[freed] = np.maximum(self._rates(trial)[1], self.varying_odds)[freed]
+                state = trial
+        return state
+
+    def run(self) -> State:
+        state = self.without_covariates()
+        if len(self.columns) == 1 or not self.n_free:
+            return state
+        untried, shared = np.ones(self.n_covariates, dtype=bool), self._shared(state, first=True)
+        found = np.unique(self.columns.covariate[shared.columns])
+        rates = np.zeros(self.n_covariates)
+        rates[found] = priors.RATES[0] * (len(found) == 1)  # a likely guess saves a table
+        before, state = state, self._own(shared, rates, untried)
+        for _ in range(_MOST_ROUNDS):
+            if (state.best.leaves == before.best.leaves).all() and not (state.rates + before.rates).any():
+                break
+            shared = self._shared(state, first=False)
+            same = np.array_equal(np.sort(shared.columns), np.sort(state.shared.columns))
+            if same and not (len(shared.columns) and state.rates.any()):
+                return state._replace(shared=state.shared._replace(inclusion=shared.inclusion))
+            odds, trial = self.varying_odds, self._own(shared, state.rates, untried)
+            dropped = len(np.setdiff1d(state.shared.columns, shared.columns)) > 0
+            if trial.log_evidence < state.log_evidence and not dropped:
+                self.varying_odds = odds
+                break
+            before, state = state, trial
+            if same:
+                break
+        return state
+
+    def inclusion(self, state: State) -> tuple[FloatArray, FloatArray]:
+        """The probability that each covariate matters at all, and (nodes, covariates) that it does in a node."""
+        fits, varies, unshared = state.fits, expit(self.varying_odds), 1 - state.shared.inclusion
+        own = expit(fits.present - fits.absent)
+        return 1 - unshared * (1 - varies), 1 - unshared * (1 - varies * own)

@@ -1,0 +1,1 @@
+"""Sort rows by their past, and route them through a tree."""

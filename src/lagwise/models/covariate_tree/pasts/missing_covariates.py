@@ -1,0 +1,77 @@
+"""What a tree with covariates does about missing covariate values while it is chosen.
+
+A row that lacks a covariate is left out. Kept in, it would gain from any past state that hints at the missing
+value, and so pay for false splits. But where the gaps follow the state, as a wage is blank while jobless,
+that would remove the state itself. Such gaps count as the covariate's mean.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+
+_AFFORDABLE_SHARE = 0.2  # of the rows, summed over covariates
+
+
+class Gaps(NamedTuple):
+    """Weights by state: of all rows, and of those that lack each covariate's value of that row or the last."""
+
+    rows: FloatArray
+    lacking: FloatArray  # (covariates, 2, states)
+
+    @classmethod
+    def of(cls, data: Coded) -> "Gaps":
+        def by_state(rows: IntArray) -> FloatArray:
+            rows = rows[data.y[rows] != HOLE]
+            return np.bincount(data.y[rows], data.weights_of(rows), data.n_states[0])
+
+        lacking = np.zeros((len(data.values), 2, data.n_states[0]))
+        for own, values in zip(lacking, data.values, strict=True):
+            if len(rows := np.flatnonzero(np.isnan(values))):
+                own[:] = by_state(rows), by_state(_next_rows(data, rows))
+        return cls(by_state(np.arange(data.n_rows)), lacking)
+
+    def plus(self, other: "Gaps") -> "Gaps":
+        return Gaps(self.rows + other.rows, self.lacking + other.lacking)
+
+    def follow_the_state(self) -> BoolArray:
+        """The covariates that are missing in most rows of some state, and far less in the others."""
+        shares = self.lacking / np.maximum(self.rows, 1e-300)
+        elsewhere = self.lacking.sum(axis=2, keepdims=True) - self.lacking
+        others = elsewhere / np.maximum(self.rows.sum() - self.rows, 1e-300)
+        surprise = (shares - others) * np.sqrt(self.rows / (others * (1 - others) + 0.01))
+        return ((shares > 0.5) & (shares - others > 0.3) & (surprise > 5) & (self.lacking >= 3)).any(
+            axis=(1, 2)
+        )
+
+    def patchy(self) -> BoolArray:
+        """Those, and the covariates with the most gaps, so that the gaps of the others are affordable.
+
+        A block of covariates needs every one of them, whether or not it matters.
+        """
+        patchy = self.follow_the_state()
+        shares = self.lacking[:, 0].sum(axis=1) / (self.rows.sum() or 1.0) * ~patchy
+        order = np.argsort(shares, kind="stable")
+        patchy[order] |= shares[order].cumsum() > _AFFORDABLE_SHARE
+        return patchy
+
+
+def _next_rows(data: Coded, rows: IntArray) -> IntArray:
+    rows = rows[rows + 1 < data.n_rows] + 1
+    return rows[data.steps_before(rows) > 0]
+
+
+def without_incomplete_rows(patchy: BoolArray, data: Coded) -> Coded:
+    """Give no weight to rows that lack the newest value of a covariate that is not patchy."""
+    lacking = []
+    for values, coding, skipped in zip(data.values, data.codings, patchy, strict=True):
+        rows = np.flatnonzero(np.isnan(values) & ~skipped)
+        lacking.append(_next_rows(data, rows) if coding.role == "lagged" else rows)
+    if not any(map(len, lacking)):
+        return data
+    repeats = np.ones(data.n_rows) if data.repeats is None else data.repeats.copy()
+    repeats[np.concatenate(lacking)] = 0
+    return replace(data, repeats=repeats)
