@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
@@ -54,7 +55,7 @@ def _gap_notes(data: Coded, gaps: Gaps, filled: BoolArray, lacking: float) -> li
         (filled & ~by_state, "Too many values of {} are missing to leave those rows out."),
     ):
         if chosen.any():
-            names = listing(one.name for one, has in zip(data.codings, chosen, strict=True) if has)
+            names = listing(one.name for one in compress(data.codings, chosen))
             notes.append(sentence.format(names) + " Its missing values count as the mean.")
     return notes
 
@@ -216,6 +217,11 @@ class CovariateContextTree(SequenceModel):
         fitted = fit_one_by_one(data, rows, settings, lags, filled, whole)
         lacking = 0.0 if parts else float(data.weights_of(rows).sum()) - fitted.n_obs
         notes = [*fitted.notes, *_gap_notes(data, gaps, filled, lacking)]
+        if (gappy := gaps.patchy() & ~filled).any():
+            notes.append(
+                f"Many values of {listing(one.name for one in compress(data.codings, gappy))} are missing. They "
+                "count as the mean, except that a context with such a term leaves those rows out if a quarter remain."
+            )
         if parts is not None:
             notes.append(
                 f"The tree and its terms were chosen, and those left out tested, on a sample of {len(rows):,} "
