@@ -25,7 +25,7 @@ def options_of(keywords: Any) -> dict[str, Option]:
 
 @dataclass(frozen=True)
 class Family:
-    """Each estimator's folder holds one as `FAMILY`, beside the module `estimator`."""
+    """Each estimator's folder holds one as `FAMILY`, beside the module `estimator`, and may hold `VARIANTS`."""
 
     estimator: str  # the name of its class
     short_name: str  # for --model and `compare`
@@ -33,6 +33,7 @@ class Family:
     look_back: str | None = None  # the argument that the `max_lag` of `compare` sets
     rank: int | None = None  # its place in `compare`, simplest first; None to stay out
     replaces: str | None = None  # the short name that it takes over where the data have covariates
+    preset: Mapping[str, Any] = field(default_factory=dict)  # arguments that this short name fixes
     needs_several_series: bool = False
     needs_panel: bool = False
     most_rows_by_default: float = float("inf")  # on more, `compare` leaves it out

@@ -13,7 +13,13 @@ _FOLDERS = [
     for found in pkgutil.iter_modules(import_module(parent).__path__, f"{parent}.")
     if found.ispkg
 ]
-_DECLARED = [(folder.__name__, folder.FAMILY) for folder in _FOLDERS if hasattr(folder, "FAMILY")]
+# A variant comes before its family, so that a look-up by class ends at the family.
+_DECLARED = [
+    (folder.__name__, family)
+    for folder in _FOLDERS
+    if hasattr(folder, "FAMILY")
+    for family in (*getattr(folder, "VARIANTS", ()), folder.FAMILY)
+]
 
 FAMILIES: dict[str, Family] = {family.short_name: family for _, family in _DECLARED}
 ESTIMATOR_HOMES = {family.estimator: f"{folder}.estimator" for folder, family in _DECLARED}
@@ -40,5 +46,7 @@ def family_named(name: str, has_covariates: bool) -> Family:
 
 
 def model_named(name: str, has_covariates: bool) -> Any:
-    arguments = {"order": YARDSTICKS[name]} if name in YARDSTICKS else {}
-    return estimator_class(family_named(name, has_covariates).estimator)(**arguments)
+    family = family_named(name, has_covariates)
+    return estimator_class(family.estimator)(
+        **({"order": YARDSTICKS[name]} if name in YARDSTICKS else family.preset)
+    )

@@ -1,5 +1,7 @@
 """Classifiers on lagged states and covariates."""
 
+from dataclasses import replace
+
 from lagwise.declarations import Family, Option
 
 FAMILY = Family(
@@ -7,9 +9,10 @@ FAMILY = Family(
     "logit",
     {
         "max_lag": Option("N", "how far back to look"),
-        "classifier": Option("NAME", "logit or forest", "text"),
+        "classifier": Option("NAME", "logit, forest or boosting", "text"),
         "covariate_lags": Option("N", "how many lags of the covariates to use"),
     },
     look_back="max_lag",
     rank=70,
 )
+VARIANTS = [replace(FAMILY, short_name="boosting", rank=95, preset={"classifier": "boosting"})]

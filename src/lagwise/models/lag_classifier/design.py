@@ -98,28 +98,6 @@ def column_rank(matrix: FloatArray) -> int:
     return 1 + int((sizes > _COLLINEAR * max(sizes.max(initial=0), 1)).sum())
 
 
-def informative_covariates(data: Coded, mask: BoolArray) -> BoolArray:
-    """False for a covariate that earlier ones of the same role determine."""
-    kept = np.ones(len(data.codings), dtype=bool)
-    if len(kept) < 2:
-        return kept
-    rows = np.flatnonzero(mask)
-    for role in {coding.role for coding in data.codings}:
-        terms = [Term(source, 0) for source, coding in enumerate(data.codings) if coding.role == role]
-        layout = Layout(terms, np.ones(1), data.codings)
-        edges = layout.edges()
-        check_memory(16.0 * len(rows) * edges[-1], "Coding the covariates", REMEDY)
-        left = scatter(layout.matrix(1, term_values(terms, data, rows)))
-        sizes, new = np.diag(left).copy(), np.zeros(len(left), dtype=bool)
-        for column in range(len(left)):
-            new[column] = left[column, column] > _COLLINEAR * max(sizes[column], 1)
-            if new[column]:
-                rest = left[column + 1 :, column]
-                left[column + 1 :, column + 1 :] -= np.outer(rest, rest / left[column, column])
-        kept[[term.source for term in terms]] = np.logical_or.reduceat(new, edges[:-1])
-    return kept
-
-
 def counted_lines(layout: Layout, data: Coded, mask: BoolArray) -> tuple[FloatArray, FloatArray]:
     """The matrix, and the (lines, states) counts after each line. Equal lines of categories are joined."""
     n_states = data.n_states[0]

@@ -8,32 +8,31 @@ import pandas as pd
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import MAX_DEPTH
-from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined
+from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.arguments import check_integer, make_generator
 from lagwise.models.base.documents import Live
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.models.lag_classifier import design, fitting, sklearn_classifiers
+from lagwise.models.lag_classifier import design, fitting, sklearn_classifiers, summary
+from lagwise.models.lag_classifier.boosting import Boosted, boosted_fields, fit_boosted, read_boosted
 from lagwise.models.lag_classifier.design import STATE
 from lagwise.models.lag_classifier.fitted import LagModel, given_logit, model_fields, read_model
 from lagwise.models.lag_classifier.fitting import Frame
-from lagwise.models.lag_classifier.scorers import Linear
-from lagwise.models.shared.chains.tables import state_index
+from lagwise.models.lag_classifier.scorers import Trees
+from lagwise.models.shared.inputs import learning, running
 from lagwise.numerics.parallel import worker_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_STATES = 100
-_STRONG_EVIDENCE = 3.0  # a log Bayes factor
-_TITLES = {"logit": "Multinomial logit", "forest": "Random forest"}
+_BOOSTED_LAGS, _BOOSTED_COVARIATE_LAGS = 10, 3
 
 
 class _State(NamedTuple):
-    model: LagModel
+    model: LagModel | Boosted
     classifier: Any = None  # the fitted scikit-learn object, which only a pickle keeps
 
 
@@ -45,16 +44,17 @@ class LagClassifier(SequenceModel):
     max_lag
         The states 1 to `max_lag` steps back are used. By default up to 10, as the number of columns allows.
     classifier
-        `"logit"`, `"forest"` or any scikit-learn classifier, which is cloned.
+        `"logit"`, `"forest"`, `"boosting"` or any scikit-learn classifier, which is cloned. Boosting reads
+        the inputs of `AdditiveChain`: spell length, own shares, step and season too.
     covariate_lags
-        How many of each covariate's newest usable values enter. By default, `max_lag`.
+        How many of each covariate's newest usable values enter. By default `max_lag`, or 3 for boosting.
     initial
         `"condition"` leaves out rows whose past runs out, `"use"` fits them, and `"auto"` conditions where
         that costs few rows.
     random_state
-        Seeds the forest, and any classifier whose own `random_state` is None.
+        Seeds the forest, boosting, and any classifier whose own `random_state` is None.
     n_jobs
-        Threads for the forest. None means every core.
+        Threads for the forest and boosting. None means every core.
     """
 
     _uses_covariates = True
@@ -111,15 +111,42 @@ class LagClassifier(SequenceModel):
         covariate_lags = check_integer("covariate_lags", covariate_lags, 1, MAX_DEPTH)
         return fitting.frame_of(data, n_lags, covariate_lags, kept, self.initial)
 
+    def _fit_boosting(self, data: Coded, seed: int) -> Fit:
+        depth = check_integer(
+            "max_lag", _BOOSTED_LAGS if self.max_lag is None else self.max_lag, 0, MAX_DEPTH
+        )
+        covariate_lags = _BOOSTED_COVARIATE_LAGS if self.covariate_lags is None else self.covariate_lags
+        covariate_lags = check_integer("covariate_lags", covariate_lags, 1, MAX_DEPTH)
+        learning.check_states(data, "Boosting")
+        rows = learning.rows_to_fit(data, depth, self.initial)
+        reader = learning.learn_reader(data, rows, range(1, depth + 1), covariate_lags)
+        name, n_threads = self._schema.series[0].name, worker_count(self.n_jobs)
+        model, loglik, classifier = fit_boosted(reader, data, rows, name, seed, n_threads)
+        self._state = _State(model, classifier)
+        n_params = len(model.scorer.values) if isinstance(model.scorer, Trees) else len(model.classes) - 1
+        note = (
+            "Boosting has no true number of parameters, so its leaves are counted. Judge it on held-out rows."
+        )
+        return Fit(
+            loglik,
+            n_params,
+            data.weights_of(rows).sum(),
+            reader.lags,
+            [*learning.covariate_notes(reader, data, rows), note],
+        )
+
     def _fit(self, data: Coded) -> Fit:
         sklearn_classifiers.check_classifier("logit" if self.classifier is None else self.classifier)
         name, seed = self._classifier_name(), int(make_generator(self.random_state).integers(2**31))
+        if name == "boosting":
+            return self._fit_boosting(data, seed)
         if data.n_states[0] > MAX_STATES:
             raise LagwiseError(
                 f"LagClassifier takes at most {MAX_STATES} states, but the data have {data.n_states[0]:,}. "
                 "Use MarkovChain or ContextTree, or merge rare states."
             )
-        kept = design.informative_covariates(data, data.fitting_rows(0, "use").mask)
+        informative = learning.informative_covariates(data, learning.rows_to_fit(data, 0, "use"))
+        kept = np.isin(np.arange(len(data.codings)), informative)
         frame = self._frame(data, kept)
         rows = np.flatnonzero(frame.mask)
         if name == "logit":
@@ -142,19 +169,36 @@ class LagClassifier(SequenceModel):
         return Fit(fitted.loglik, fitted.n_params, data.weights_of(rows).sum(), lags, notes)
 
     @property
-    def _model(self) -> LagModel:
+    def _model(self) -> LagModel | Boosted:
         self._check_fitted()
         return self._state.model
 
     def _memory(self) -> int:
-        return max((term.shift for term in self._model.layout.terms), default=0)
+        model = self._model
+        if isinstance(model, Boosted):
+            return model.reader.memory
+        return max((term.shift for term in model.layout.terms), default=0)
 
     def _covariates_used(self) -> set[str]:
-        layout = self._model.layout
-        return {layout.codings[term.source].name for term in layout.terms if term.source != STATE}
+        model, codings = self._model, self._schema.covariates
+        if isinstance(model, Boosted):
+            return {codings[place].name for place in model.reader.covariates}
+        return {codings[term.source].name for term in model.layout.terms if term.source != STATE}
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._model.laws(design.term_values(self._model.layout.terms, data, rows))
+        return self._predict_carried(data, rows, self._carried(data, rows))
+
+    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+        return running.carried_at(data, rows) if isinstance(self._state.model, Boosted) else None
+
+    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray | None) -> FloatArray:
+        model = self._state.model
+        if isinstance(model, Boosted):
+            return model.laws(model.reader.read(data, rows, carried))
+        return model.laws(design.term_values(model.layout.terms, data, rows))
+
+    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        return running.carry_on(data, rows, carried) if isinstance(self._state.model, Boosted) else carried
 
     @property
     def classifier_(self) -> Any:
@@ -163,75 +207,22 @@ class LagClassifier(SequenceModel):
         return self._state.classifier
 
     def importance(self) -> pd.DataFrame:
-        """For each lag and covariate, the rise in log loss on the fitted rows when it is shuffled.
+        """For each lag and covariate, the rise in log loss when it is shuffled.
 
-        The built-in logit adds the log Bayes factor for keeping it.
+        The built-in logit adds the log Bayes factor for keeping it. Boosting is measured on its held-out rows.
         """
-        model = self._model
-        if model.importance is None:
-            raise LagwiseError(
-                "This model has given parameters, so no importance was measured. Fit it to data."
-            )
-        columns = {"loss_rise": model.importance, "log_bayes_factor": model.log_bayes_factors}
-        names = pd.Index([model.layout.name(term, self._schema) for term in model.layout.terms], name="term")
-        return pd.DataFrame({name: values for name, values in columns.items() if values is not None}, names)
+        return summary.importance_table(self._model, self._schema)
 
     def coefficients(self) -> pd.DataFrame:
         """What each term adds to the score of each next state (columns), in the covariates' own units."""
-        model = self._model
-        if not isinstance(model.scorer, Linear):
-            raise LagwiseError(f"{model.name} is not linear, so it has no coefficients. Use importance().")
-        table, names = model.scorer.coefficients.copy(), ["intercept"]
-        for term in model.layout.terms:
-            name = model.layout.name(term, self._schema)
-            if term.source == STATE:
-                names += [
-                    f"{name} = {label}" for label in (*self._labels, "(none)")[: len(model.layout.shares)]
-                ]
-                continue
-            coding = model.layout.codings[term.source]
-            if coding.levels is None:
-                with np.errstate(over="ignore", invalid="ignore"):  # units may be too small for a float
-                    table[0] -= table[len(names)] * (coding.center / coding.scale)
-                    table[len(names)] /= coding.scale
-            names += [name] if coding.levels is None else [f"{name} = {level}" for level in coding.levels]
-        return pd.DataFrame(
-            table, pd.Index(names, name="term"), state_index(self._labels).take(model.classes)
-        )
+        return summary.coefficient_table(self._model, self._schema)
 
     def _describe(self) -> Summary:
-        model, findings, sections = self._model, [], []
-        if model.importance is not None and len(model.importance):
-            table = self.importance()
-            caption = "loss_rise is the rise in log loss on the fitted rows when the term is shuffled."
-            ranked = table.sort_values("loss_rise", ascending=False, kind="stable")
-            if model.log_bayes_factors is None:
-                findings.append(f"The classifier relies most on {joined(ranked.index[:3])}.")
-            else:
-                strong = ranked.index[ranked["log_bayes_factor"] > _STRONG_EVIDENCE]
-                named = f"There is strong evidence for {joined(strong, 6)}."
-                findings.append(named if len(strong) else "No lag or covariate has strong evidence.")
-                caption += f" A log Bayes factor above {_STRONG_EVIDENCE:g} is strong evidence for the term."
-            sections.append(Section("Importance", table, caption))
-        if isinstance(model.scorer, Linear):
-            caption = "Each column scores one next state. Differences within a line matter, not its level."
-            sections.append(
-                Section("Coefficients", self.coefficients(), caption * (model.scorer.link == "softmax"))
-            )
-        return Summary(f"{_TITLES.get(model.name, model.name)} on lags", findings, {}, sections)
+        return summary.describe(self._model, self._schema)
 
     def plot(self) -> "Figure":
         """The importance of each lag and covariate; for given parameters, the range of its coefficients."""
-        from lagwise.display.figures.lag_importance import draw_importance
-
-        model = self._model
-        names = [model.layout.name(term, self._schema) for term in model.layout.terms]
-        of_states = np.array([term.source == STATE for term in model.layout.terms], dtype=bool)
-        if model.importance is not None or not isinstance(model.scorer, Linear):
-            rises = np.zeros(len(names)) if model.importance is None else model.importance
-            return draw_importance(names, rises, of_states, "Rise in log loss when shuffled")
-        ranges = np.maximum.reduceat(np.ptp(model.scorer.coefficients[1:], axis=1), model.layout.edges()[:-1])
-        return draw_importance(names, ranges, of_states, "Largest effect on the log-odds")
+        return summary.figure(self._model, self._schema)
 
     def _saved_arguments(self) -> dict[str, Any]:
         arguments = super()._saved_arguments()
@@ -240,7 +231,15 @@ class LagClassifier(SequenceModel):
         return arguments
 
     def _parameters(self) -> dict[str, Any]:
-        return model_fields(self._model) | {"classifier": Live(self._state.classifier)}
+        model = self._model
+        own = {"boosting": boosted_fields(model)} if isinstance(model, Boosted) else model_fields(model)
+        return own | {"classifier": Live(self._state.classifier)}
 
     def _restore(self, fields: Fields) -> None:
-        self._state = _State(read_model(fields, self._schema), fields.live("classifier"))
+        boosted = fields.has("boosting")
+        model = (
+            read_boosted(fields.child("boosting"), self._schema)
+            if boosted
+            else read_model(fields, self._schema)
+        )
+        self._state = _State(model, fields.live("classifier"))

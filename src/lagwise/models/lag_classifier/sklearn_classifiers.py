@@ -36,7 +36,7 @@ class Borrowed(NamedTuple):
 
 
 def check_classifier(classifier: Any) -> None:
-    if isinstance(classifier, str) and classifier in ("logit", "forest"):
+    if isinstance(classifier, str) and classifier in ("logit", "forest", "boosting"):
         return
     if (
         isinstance(classifier, str | type)
@@ -44,7 +44,7 @@ def check_classifier(classifier: Any) -> None:
         or not is_classifier(classifier)
     ):
         raise LagwiseError(
-            "classifier must be 'logit', 'forest' or a scikit-learn classifier such as LogisticRegression(); got "
+            "classifier must be 'logit', 'forest', 'boosting' or a scikit-learn classifier such as SVC(); got "
             f"{brief(classifier)}. A loaded model keeps only the description of its classifier."
         )
 

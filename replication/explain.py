@@ -1,0 +1,84 @@
+"""How often `explain` names the true source, and a false lag, on chains that only look like long memory.
+
+python -m replication.explain [--runs 100] [--jobs 2] [DESIGN ...]
+"""
+
+import argparse
+import warnings
+
+import joblib
+import numpy as np
+
+import lagwise as lw
+from simulators import lookalikes
+from simulators.covariate_trees import simulate, true_model
+from simulators.tensor_cases import CASES, draw_chain
+
+WEAK_LAG = 0.25
+MTD_LAGS = [1, 8, 150]
+
+
+def lookalike_run(kind, seed):
+    """The states run through 2 to 6. Every other series has no dates, and every fourth has 10% holes."""
+    warnings.simplefilter("ignore", lw.LagwiseWarning)
+    options = {"dated": seed % 2 == 0, "holes": 0.1 * (seed % 4 == 0)}
+    plain, with_lag = (
+        lw.explain(lookalikes.draw(kind, 2 + seed % 5, seed, effect, **options)) for effect in (0, WEAK_LAG)
+    )
+    expected = {"last state", kind} - {"none"}
+    return (
+        expected <= set(plain.sources),
+        max(plain.lags, default=0) > 1,
+        bool(set(plain.sources) - expected - {"longer memory"}),
+        lookalikes.TRUE_LAG in with_lag.lags,
+    )
+
+
+def paper_run(design, seed):
+    generator, sources = np.random.default_rng(seed), {"last state", "longer memory"}
+    if design.startswith("Sarkar"):
+        n_states, lags = CASES[design[-1]]
+        data = draw_chain(n_states, lags, 2000, seed)[0]
+    elif design.startswith("Zambom"):
+        model = true_model(int(design[-1]))
+        data, lags, sources = simulate(model, 2000, generator), model.lags_, sources | {"x"}
+    else:
+        matrices = [[[0.8, 0.2], [0.2, 0.8]]] * len(MTD_LAGS)
+        model = lw.MTD.from_parameters([0.4, 0.3, 0.3], matrices, lags=MTD_LAGS)
+        data, lags = model.simulate(5000, random_state=generator), MTD_LAGS
+    found = lw.explain(data)
+    return found.lags == list(lags), bool(set(found.lags) - set(lags)), bool(set(found.sources) - sources)
+
+
+TABLES = (
+    (
+        lookalike_run,
+        lookalikes.KINDS,
+        "First-order chain with | True source | False lag | Other false source | Weak lag 7",
+    ),
+    (
+        paper_run,
+        ("Zambom 1", "Zambom 2", "Ost MTD", "Sarkar D", "Sarkar G", "Sarkar H"),
+        "Design | Exact lags | False lag | False source",
+    ),
+)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("designs", nargs="*")
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--jobs", type=int, default=2)
+    options = parser.parse_args()
+    with joblib.Parallel(options.jobs) as parallel:
+        for run, designs, header in TABLES:
+            print(f"\n| {header} |\n|---{'|--:' * header.count('|')}|")
+            for design in [one for one in designs if one in (options.designs or designs)]:
+                shares = np.mean(
+                    parallel(joblib.delayed(run)(design, seed) for seed in range(options.runs)), axis=0
+                )
+                print(f"| {design} | {' | '.join(f'{share:.0%}' for share in shares)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

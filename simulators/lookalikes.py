@@ -1,0 +1,50 @@
+"""First-order chains with one thing that looks like memory, drawn by plain loops."""
+
+import numpy as np
+import pandas as pd
+
+import lagwise as lw
+
+KINDS = ("none", "season", "drift", "individual", "step", "spell length")
+TRUE_LAG = 7
+_SPECIAL_STEP = 12
+
+
+def draw(kind, n_states, seed, lag_effect=0.0, n_rows=7300, holes=0.0, dated=True):
+    """With a `lag_effect`, the state 7 steps back has log-odds that much higher, and the others that much lower."""
+    generator = np.random.default_rng([seed, n_states, KINDS.index(kind)])
+    n_sequences, length = (n_rows // 50, 50) if kind in ("individual", "step") else (1, n_rows)
+    base = generator.normal(0, 0.4, (n_states, n_states)) + 1.2 * np.eye(n_states)
+    contrast = generator.permutation(np.linspace(-1, 1, n_states))
+    time = np.arange(length)
+    level = np.zeros((n_sequences, length, n_states))
+    if kind == "season":
+        level += 0.5 * np.sin(2 * np.pi * time / 365.25 + generator.uniform(0, 7))[:, None] * contrast
+    elif kind == "drift":
+        walk = generator.normal(size=length).cumsum()
+        level += 0.35 * ((walk - walk.mean()) / walk.std())[:, None] * contrast
+    elif kind == "individual":
+        level += generator.normal(0, 0.6, (n_sequences, 1, n_states))
+    level += generator.gumbel(size=level.shape)
+    y = np.zeros((n_sequences, length), int)
+    y[:, 0], spell, unit = (
+        generator.integers(n_states, size=n_sequences),
+        np.ones(n_sequences),
+        np.eye(n_states),
+    )
+    for t in range(1, length):
+        scores = base[y[:, t - 1]] + level[:, t]
+        if kind == "spell length":
+            scores += 0.5 * np.log(np.minimum(spell, 30))[:, None] * unit[y[:, t - 1]]
+        if kind == "step" and t % _SPECIAL_STEP == 0:
+            scores -= 1.5 * unit[y[:, t - 1]]
+        if t >= TRUE_LAG:
+            scores += lag_effect * (1 if n_states == 2 else 2) * unit[y[:, t - TRUE_LAG]]
+        y[:, t] = scores.argmax(axis=1)
+        spell = np.where(y[:, t] == y[:, t - 1], spell + 1, 1)
+    frame = pd.DataFrame({"id": np.repeat(np.arange(n_sequences), length), "state": y.ravel().astype(float)})
+    frame.loc[generator.random(len(frame)) < holes, "state"] = np.nan
+    frame["date"] = np.tile(pd.date_range("2000-01-01", periods=length), n_sequences)
+    return lw.Sequences.from_frame(
+        frame, "state", id="id", time="date" if dated and n_sequences == 1 else None
+    )

@@ -1,0 +1,39 @@
+"""`lagwise explain`."""
+
+from typing import Annotated
+
+import typer
+
+from lagwise.cli.app import DataFile, Json, Keywords, Seed, app
+from lagwise.cli.options import DATA, FILE, with_options
+from lagwise.declarations import Option
+
+SEARCH = {
+    "max_lag": Option("N", "The furthest lag to try."),
+    "period": Option("N|NAME", "The season: auto, none, year, week, day or a number of steps."),
+}
+
+
+@app.command()
+@with_options(reading=DATA | FILE, arguments=SEARCH)
+def explain(
+    file: DataFile,
+    plot: Annotated[
+        str | None, typer.Option(metavar="P.png", help="Draw the gains as PNG, SVG or PDF.")
+    ] = None,
+    seed: Seed = 0,
+    as_json: Json = False,
+    *,
+    reading: Keywords,
+    arguments: Keywords,
+) -> None:
+    """Tell what decides the next state: memory, season, drift, people or covariates."""
+    import lagwise as lw
+    from lagwise.cli.output import print_summary, write_picture
+    from lagwise.cli.targets import check_targets
+
+    check_targets([file], plot)
+    result = lw.explain(lw.read(file, **reading), random_state=seed, **arguments)
+    if plot is not None:
+        write_picture(result.plot(), plot)
+    print_summary(result.summary(), as_json, sources=result.sources, lags=result.lags, table=result.table)

@@ -1,0 +1,15 @@
+"""The record behind a panel of curves. It imports no Matplotlib, as sentences are made from it too."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from lagwise.arrays import FloatArray
+
+
+class Curves(NamedTuple):
+    title: str
+    x_label: str
+    y_label: str
+    x: Any
+    y: FloatArray  # (x, states)
+    ticks: Sequence[str] = ()  # names for x, where it is no number

@@ -1,0 +1,151 @@
+"""The estimator for the additive chain."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import label_array
+from lagwise.display.summary import Summary
+from lagwise.errors import LagwiseError, brief, did_you_mean
+from lagwise.models.additive import scenarios, summary
+from lagwise.models.additive.curves import curves_of
+from lagwise.models.additive.fitted import Additive, additive_fields, fit_additive, read_additive
+from lagwise.models.additive.terms import LAST_STATE
+from lagwise.models.base.arguments import check_integer
+from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.fields import Fields
+from lagwise.models.base.records import Fit
+from lagwise.models.shared.inputs import learning, running
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_LAGS = 200
+_MOST_PANELS = 9
+
+
+class AdditiveChain(SequenceModel):
+    """A logit in which named sources add up, each shrunk away where it is idle.
+
+    The sources are the last state, longer memory, spell length, season, the step of a panel's sequences, a
+    sequence's own level or slow drift, and each covariate.
+
+    Parameters
+    ----------
+    max_lag
+        The states 1 to `max_lag` steps back are used.
+    period
+        The seasons. "auto" takes the year, week and day that the dates span, or else a clear peak in the
+        spectrum. Otherwise "year", "week", "day", a number of steps, a list of those, or None for no season.
+    covariate_lags
+        How many of each covariate's newest usable values enter.
+    initial
+        "auto" fits every row but the first of each sequence, "use" fits those too, and "condition" leaves out
+        rows whose past runs out.
+    """
+
+    _uses_covariates = True
+    _judges_rivals = True
+    _fitted: Additive
+
+    def __init__(
+        self, max_lag: int = 10, *, period: Any = "auto", covariate_lags: int = 3, initial: str = "auto"
+    ) -> None:
+        self.max_lag = max_lag
+        self.period = period
+        self.covariate_lags = covariate_lags
+        self.initial = initial
+
+    def _fit(self, data: Coded) -> Fit:
+        depth = check_integer("max_lag", self.max_lag, 0, _MOST_LAGS)
+        covariate_lags = check_integer("covariate_lags", self.covariate_lags, 1, _MOST_LAGS)
+        learning.check_states(data, "AdditiveChain")
+        rows = learning.rows_to_fit(data, depth, self.initial)
+        reader = learning.learn_reader(data, rows, range(1, depth + 1), covariate_lags, self.period)
+        self._fitted, loglik, lags = fit_additive(reader, data, rows)
+        n_params = sum(self._fitted.parameters.values())
+        return Fit(
+            loglik, n_params, data.weights_of(rows).sum(), lags, learning.covariate_notes(reader, data, rows)
+        )
+
+    @property
+    def _model(self) -> Additive:
+        self._check_fitted()
+        return self._fitted
+
+    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        return self._predict_carried(data, rows, running.carried_at(data, rows))
+
+    def _carried(self, data: Coded, rows: IntArray) -> FloatArray:
+        return running.carried_at(data, rows)
+
+    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        return self._fitted.laws(self._fitted.reader.read(data, rows, carried))
+
+    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        return running.carry_on(data, rows, carried)
+
+    def _memory(self) -> int:
+        return self._fitted.reader.memory
+
+    def _covariates_used(self) -> set[str]:
+        used = {term.covariate for term in self._fitted.terms}
+        return {coding.name for place, coding in enumerate(self._schema.covariates) if place in used}
+
+    @property
+    def sources_(self) -> list[str]:
+        """The sources with strong evidence given the others, strongest first."""
+        return summary.strong_sources(self._model)
+
+    @property
+    def periods_(self) -> dict[str, float]:
+        """The seasons that were tried, each with its length in steps."""
+        return {season.name: season.n_steps for season in self._model.reader.seasons}
+
+    def importance(self) -> pd.DataFrame:
+        """For each source, its log Bayes factor given the others, and its effective number of parameters."""
+        return summary.source_table(self._model)
+
+    def transition_matrix(
+        self, *, date: Any = None, step: int | None = None, spell: int | None = None, at: Any = None
+    ) -> pd.DataFrame:
+        """The probability of each next state (columns) after each state, averaged over what is not set.
+
+        Parameters
+        ----------
+        date
+            The date or time of the next state.
+        step
+            The position of the next state in its sequence, from 2.
+        spell
+            How many steps the last state has lasted.
+        at
+            A dict of covariate values, held at every lag.
+        """
+        matrix = scenarios.transition_matrix(self._model, date, step, spell, at)
+        labels = label_array(self._labels)
+        return pd.DataFrame(matrix, pd.Index(labels, name="past"), pd.Index(labels))
+
+    def _describe(self) -> Summary:
+        name = self._schema.series[0].name
+        return summary.describe(self._model, self._labels, name, self.lags_, self.transition_matrix())
+
+    def plot(self, source: str | None = None) -> "Figure":
+        """What one source does to the next state. By default, a panel for each of `sources_`."""
+        from lagwise.display.figures.sources import draw_curves
+
+        if source is not None and source not in self._model.evidence:
+            raise LagwiseError(
+                f"The model has no source {brief(source)}. {did_you_mean(source, self._model.evidence)}"
+            )
+        sources = [source] if source is not None else self.sources_[:_MOST_PANELS] or [LAST_STATE]
+        panels = [panel for one in sources for panel in curves_of(self._model, one, self._labels)]
+        return draw_curves(panels, self._labels)
+
+    def _parameters(self) -> dict[str, Any]:
+        return additive_fields(self._fitted)
+
+    def _restore(self, fields: Fields) -> None:
+        self._fitted = read_additive(fields, self._schema)

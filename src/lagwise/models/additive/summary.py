@@ -1,0 +1,98 @@
+"""An additive chain in sentences and tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.display.figures.curve_record import Curves
+from lagwise.display.summary import Section, Summary
+from lagwise.display.words import joined, lags_text
+from lagwise.models.additive import terms
+from lagwise.models.additive.curves import curves_of
+from lagwise.models.additive.fitted import STRONG_EVIDENCE, Additive
+
+_MOST_SENTENCES = 3
+
+
+def source_table(model: Additive) -> pd.DataFrame:
+    rows = {source: (evidence, model.parameters[source]) for source, evidence in model.evidence.items()}
+    table = pd.DataFrame(
+        list(rows.values()),
+        pd.Index(list(rows), name="source"),
+        ["log_bayes_factor", "parameters"],
+        dtype=float,
+    )
+    return table.sort_values("log_bayes_factor", ascending=False, kind="stable")
+
+
+def strong_sources(model: Additive) -> list[str]:
+    return [str(source) for source in source_table(model).index if model.evidence[source] > STRONG_EVIDENCE]
+
+
+def percent(probability: float) -> str:
+    return f"{probability:.1%}" if min(probability, 1 - probability) < 0.02 else f"{probability:.0%}"
+
+
+def effect_sentence(source: str, curves: Curves, labels: Sequence[Any], state_name: str) -> str:
+    """The widest swing of any state's curve, in the user's words."""
+    swings = np.ptp(np.nan_to_num(curves.y), axis=0)
+    state = len(swings) - 1 - int(swings[::-1].round(9).argmax())
+    ends = sorted((int(curves.y[:, state].argmin()), int(curves.y[:, state].argmax())))
+    places = [curves.ticks[end] if curves.ticks else f"{curves.x[end]:.4g}" for end in ends]
+    subject = repr(labels[state]) if state_name == "state" else f"{state_name} = {labels[state]}"
+    event = f"staying in {labels[state]!r}" if source in (terms.SPELL_LENGTH, terms.STEP) else subject
+    where = {
+        terms.LAST_STATE: "after {}",
+        terms.SPELL_LENGTH: "at a spell length of {}",
+        terms.STEP: "at step {}",
+        terms.SEASON: {"year": "in {}", "week": "on {}", "day": "at hour {}"}.get(
+            curves.title, "at step {} of the cycle"
+        ),
+    }.get(source)
+    first, second = (where.format(place) if where else f"where {source} is {place}" for place in places)
+    low, high = (percent(curves.y[end, state]) for end in ends)
+    return f"The probability of {event} is {low} {first} and {high} {second}."
+
+
+def effect_sentences(
+    model: Additive, sources: Sequence[str], labels: Sequence[Any], state_name: str
+) -> list[str]:
+    plain = [one for one in sources if one not in (terms.LONGER_MEMORY, terms.INDIVIDUAL, terms.DRIFT)]
+    panels = {source: curves_of(model, source, labels) for source in plain[:_MOST_SENTENCES]}
+    widest = {
+        source: max(found, key=lambda one: np.ptp(np.nan_to_num(one.y))) for source, found in panels.items()
+    }
+    return [effect_sentence(source, curves, labels, state_name) for source, curves in widest.items()]
+
+
+def describe(
+    model: Additive, labels: Sequence[Any], state_name: str, lags: list[int], matrix: pd.DataFrame
+) -> Summary:
+    strong = strong_sources(model)
+    findings = [
+        f"Strong evidence, given the other sources: {joined(strong, 6)}."
+        if strong
+        else "No source has strong evidence."
+    ]
+    findings += effect_sentences(model, strong, labels, state_name)
+    if older := [lag for lag in lags if lag > 1]:
+        findings.append(
+            f"Beyond the last state, the evidence is strong for lag{'s' * (len(older) > 1)} {lags_text(older)}."
+        )
+    caption = (
+        f"A log Bayes factor above {STRONG_EVIDENCE:g} is strong. Parameters are counted after shrinkage."
+    )
+    return Summary(
+        "Additive chain",
+        findings,
+        {"Seasons tried": joined(season.name for season in model.reader.seasons) or "none"},
+        [
+            Section("Sources", source_table(model), caption),
+            Section("Transitions", matrix.round(4), "Averaged over the rows that followed each state."),
+        ],
+        [
+            "This evidence comes from the fitted rows, and takes them as independent. explain tests it on others."
+        ],
+    )

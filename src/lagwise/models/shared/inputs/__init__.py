@@ -1,0 +1,1 @@
+"""What `AdditiveChain` and boosting read for each row: lags, spell, own shares, step, time and covariates."""

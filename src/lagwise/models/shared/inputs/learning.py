@@ -1,0 +1,121 @@
+"""Learn from the training data which inputs there are, and how to scale them."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded, shift_of
+from lagwise.data.tables.columns import is_collection
+from lagwise.display.words import counted
+from lagwise.errors import LagwiseError, brief, listing
+from lagwise.models.base.arguments import check_number
+from lagwise.models.shared.inputs.reading import Reader
+from lagwise.numerics import seasons
+from lagwise.numerics.dependence import clusters_of
+
+MAX_STATES = 64
+N_KNOTS = 25
+_SAMPLE_ROWS = 50_000
+_COLLINEAR = 1e-10
+
+
+def check_states(data: Coded, estimator: str) -> None:
+    if data.n_states[0] > MAX_STATES:
+        raise LagwiseError(
+            f"{estimator} takes at most {MAX_STATES} states, but the data have {data.n_states[0]:,}. "
+            "Use MarkovChain or ContextTree, or merge rare states."
+        )
+
+
+def rows_to_fit(data: Coded, depth: int, initial: str) -> IntArray:
+    """Short and holed pasts have inputs of their own, so "auto" gives up only the first row of each sequence."""
+    rows = np.flatnonzero(data.fitting_rows(depth, "use" if initial == "auto" else initial).mask)
+    later = rows[data.steps_before(rows) > 0]
+    return later if initial == "auto" and len(later) else rows
+
+
+def chosen_seasons(data: Coded, period: Any) -> list[seasons.Season]:
+    if isinstance(period, str) and period == "auto":
+        return seasons.seasons_of(data)
+    found, step = [], seasons.time_step(data)
+    for one in period if is_collection(period) else [] if period is None else [period]:
+        if not isinstance(one, str):
+            found.append(seasons.of_steps(check_number("period", one, 2), step))
+        elif one not in seasons.CALENDAR:
+            raise LagwiseError(
+                f"period must be 'auto', None, steps, or among {listing(seasons.CALENDAR)}; got {brief(one)}."
+            )
+        elif data.clock is None or not data.clock.is_dates:
+            raise LagwiseError(
+                f"period={one!r} needs dates. Name their column with time=, or give the period in steps."
+            )
+        else:
+            found.append(seasons.Season(one, seasons.CALENDAR[one], seasons.CALENDAR[one] / step))
+    return list({season.name: season for season in found}.values())
+
+
+def informative_covariates(data: Coded, rows: IntArray) -> list[int]:
+    """All but those that earlier ones of the same role determine."""
+    if len(data.codings) < 2:
+        return list(range(len(data.codings)))
+    rows, kept = rows[:: 1 + len(rows) // _SAMPLE_ROWS], set[int]()
+    for role in {coding.role for coding in data.codings}:
+        places = [place for place, column in enumerate(data.columns) if column.role == role]
+        matrix = np.nan_to_num(data.features[np.ix_(places, rows)])
+        left = np.atleast_2d(np.cov(matrix, bias=True)) * len(rows)
+        for line, (place, size) in enumerate(zip(places, np.diag(left).copy(), strict=True)):
+            if not size or left[line, line] > _COLLINEAR * max(size, 1):  # a sample can miss a rare value
+                kept.add(data.columns[place].covariate)
+                left -= np.outer(left[line], left[line] / (left[line, line] or 1))
+    return sorted(kept)
+
+
+def _knots(values: FloatArray, weights: FloatArray) -> FloatArray:
+    present = ~np.isnan(values)
+    if not present.any():
+        return np.zeros(N_KNOTS)
+    levels = (
+        np.linspace(0, 1, N_KNOTS) * (1 - 1e-9) + 0.6e-9
+    )  # off the exact shares, where rounding would decide
+    return np.quantile(values[present], levels, weights=weights[present], method="inverted_cdf")
+
+
+def learn_reader(
+    data: Coded, rows: IntArray, lags: Sequence[int], covariate_lags: int, period: Any = "auto"
+) -> Reader:
+    weights, y = data.weights_of(rows), data.y[rows]
+    totals = np.bincount(y, weights, data.n_states[0]) + 0.5
+    last = data.pasts(rows, [1])[:, 0]
+    stay_share = (weights[last == y].sum() + 0.5) / (weights[last != HOLE].sum() + 1)
+    longest = int(data.steps_before(rows).max()) + 1
+    covariates, every = informative_covariates(data, rows), 1 + len(rows) // _SAMPLE_ROWS
+    sample = np.random.default_rng(0).choice(len(rows), len(rows) // every) if every > 1 else slice(None)
+    knots = [_knots(line, weights[sample]) for line in data.values_at(rows[sample])[covariates]]
+    return Reader(
+        tuple(lag for lag in lags if lag < max(longest, 2)),
+        totals / totals.sum(),
+        float(stay_share),
+        longest if clusters_of(data, rows).by_sequence else 0,
+        tuple(chosen_seasons(data, period)),
+        None if data.clock is None else float(data.clock.values[0]),
+        seasons.time_step(data),
+        data.codings,
+        tuple(covariates),
+        covariate_lags,
+        np.reshape(knots, (len(covariates), N_KNOTS)),
+    )
+
+
+def covariate_notes(reader: Reader, data: Coded, rows: IntArray) -> list[str]:
+    dropped = [coding.name for place, coding in enumerate(data.codings) if place not in reader.covariates]
+    notes = [f"Dropped, as the other covariates determine them: {listing(dropped)}."] * bool(dropped)
+    before, lacking = data.steps_before(rows), np.zeros(len(rows), dtype=bool)
+    for place in reader.covariates:
+        shift = shift_of(data.codings[place].role, 1)
+        lacking |= np.isnan(data.values[place].take(rows - shift, mode="clip")) & (before >= shift)
+    count = counted(int(lacking.sum()), "row")
+    return notes + [f"A covariate value is missing for {count}, which are fitted without it."] * bool(
+        lacking.any()
+    )

@@ -1,0 +1,110 @@
+"""The cycles that a series may follow: those of the calendar, a given period, or a clear spectral peak."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.data.coding.coded import Coded
+
+CALENDAR = {"year": 365.2425, "week": 7.0, "day": 1.0}
+_FEWEST_CYCLES = 5  # of a peak; slower movement is drift
+_NEIGHBOURS = 41
+_FALSE_PEAKS = 0.002
+_LONGEST_SEARCH = 1 << 17
+_PADDING = 16
+_MOST_PEAKS = 2
+
+
+class Season(NamedTuple):
+    name: str
+    period: float  # in days for dates, in the units of a numeric time, or else in steps
+    n_steps: float  # in one period
+
+
+def time_step(data: Coded) -> float:
+    """The usual distance between rows on the clock. Without one, time is counted in steps."""
+    if data.clock is None:
+        return 1.0
+    distances = np.diff(data.clock.values[:_LONGEST_SEARCH])
+    distances = distances[data.steps_before(np.arange(1, len(distances) + 1)) > 0]
+    return float(np.median(distances[distances > 0])) if (distances > 0).any() else 1.0
+
+
+def of_steps(n_steps: float, step: float) -> Season:
+    return Season(f"cycle of {n_steps:.4g} steps", n_steps * step, n_steps)
+
+
+def calendar_seasons(data: Coded) -> list[Season]:
+    """Those that the dates span nearly twice, and that last at least two steps."""
+    if data.clock is None or not data.clock.is_dates:
+        return []
+    step, span = time_step(data), np.ptp(data.clock.values)
+    return [
+        Season(name, days, days / step) for name, days in CALENDAR.items() if 2 * step <= days <= span / 1.7
+    ]
+
+
+def first_order_residuals(y: np.ndarray, n_states: int) -> FloatArray:
+    """(states, steps): what a first-order chain leaves unexplained. It is 0 at and after a hole."""
+    steps = 1 + np.flatnonzero((y[1:] != HOLE) & (y[:-1] != HOLE))
+    counts = np.bincount(y[steps - 1] * n_states + y[steps], minlength=n_states**2).reshape(n_states, -1)
+    laws, residuals = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), np.zeros((n_states, len(y)))
+    residuals[:, steps] = (np.eye(n_states)[y[steps]] - laws[y[steps - 1]]).T
+    return residuals
+
+
+def _peak_frequencies(y: np.ndarray, n_states: int) -> list[float]:
+    """Long memory and drift raise whole bands of the spectrum. A season stands far above its neighbours."""
+    residuals = first_order_residuals(y, n_states)
+    stays = residuals[np.maximum(np.roll(y, 1), 0), np.arange(len(y))]
+    common = np.count_nonzero(residuals > 0, axis=1) >= 20  # a handful of spikes makes peaks of its own
+    series = np.vstack([residuals[common], stays])
+    power = np.abs(fft.rfft(series, 2 * len(y))) ** 2
+    floor = np.array(
+        [ndimage.median_filter(line[::2], _NEIGHBOURS, mode="reflect") for line in power]
+    ) / np.log(2)
+    floor = np.maximum(floor, power.mean(axis=1, keepdims=True) + 1e-12)
+    ratios = power / np.repeat(floor, 2, axis=1)[:, : power.shape[1]]
+    ratios[:, : 2 * _FEWEST_CYCLES] = 0
+    found: list[float] = []
+    while len(found) < _MOST_PEAKS and ratios.max() > 1.25 * np.log(ratios.size / _FALSE_PEAKS):
+        line, place = np.unravel_index(ratios.argmax(), ratios.shape)
+        grid = (place + np.linspace(-1, 1, 2 * _PADDING + 1)) / (2 * len(y))
+        heights = [abs(series[line] @ np.exp(2j * np.pi * one * np.arange(len(y)))) for one in grid]
+        frequency = min(float(grid[np.argmax(heights)]), 0.5)
+        for period in (CALENDAR["year"], round(1 / frequency)):  # real cycles are mostly whole
+            if abs(frequency - 1 / period) * len(y) < 0.2:
+                frequency = 1 / period
+                break
+        found.append(frequency)
+        harmonics = np.arange(ratios.shape[1]) / (2 * len(y) * frequency)
+        ratios[:, (np.abs(harmonics - harmonics.round()) * frequency * len(y) < 4) & (harmonics > 0.5)] = 0
+    # The tallest peak may be a harmonic of the next.
+    return [
+        one
+        for one in found
+        if not any(
+            other < one and abs(one - round(one / other) * other) * len(y) < 2 and one / other < 4.5
+            for other in found
+        )
+    ]
+
+
+def seasons_of(data: Coded) -> list[Season]:
+    """The calendar's, or else the clear peaks in the longest sequence."""
+    if found := calendar_seasons(data):
+        return found
+    longest = int(np.diff(data.offsets).argmax())
+    y = data.y[data.offsets[longest] : data.offsets[longest + 1]][:_LONGEST_SEARCH].astype(np.int64)
+    if len(y) < 4 * _NEIGHBOURS:
+        return []
+    return [of_steps(1 / frequency, time_step(data)) for frequency in _peak_frequencies(y, data.n_states[0])]
+
+
+def harmonics(times: FloatArray, period: float, first: int, last: int) -> FloatArray:
+    """(rows, 2 x harmonics). Higher harmonics are smaller, so that one prior favours smooth cycles."""
+    orders = np.arange(first, last + 1)
+    angles = (times / period % 1)[:, None] * (2 * np.pi * orders)
+    return np.hstack([np.cos(angles), np.sin(angles)]) / np.tile(orders / first, 2)

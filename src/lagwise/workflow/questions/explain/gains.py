@@ -1,0 +1,75 @@
+"""What each source and lag gains on held-out rows, given the others."""
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import FloatArray
+from lagwise.models.additive.terms import LAST_STATE, LONGER_MEMORY
+from lagwise.numerics.dependence import clusters_of
+from lagwise.workflow.questions.explain.lag_candidates import proposals
+from lagwise.workflow.questions.explain.search import source_of
+from lagwise.workflow.questions.explain.submodels import Parts, Submodels, lags_in
+
+N_FOLDS = 3
+_STRETCHES = 30
+# A held-out gain over its error is about half the z-score of the effect, so these are strict tests.
+_CONFIRMED_SOURCE = 1.4
+_CONFIRMED_LAG = 1.0
+
+
+class HeldOutGains:
+    """Folds are whole sequences of a panel, or stretches of a series. Errors are clustered in the same way."""
+
+    def __init__(self, models: Submodels, parts: Parts, generator: np.random.Generator) -> None:
+        self._models, self._parts = models, parts
+        self.clusters = clusters_of(models.data, models.positions, _STRETCHES)
+        self._folds = (generator.permutation(len(self.clusters.copies)) % N_FOLDS)[self.clusters.ids]
+        self._losses: dict[Parts, FloatArray] = {}
+
+    def _loss(self, parts: Parts) -> FloatArray:
+        if parts not in self._losses:
+            self._losses[parts] = self._models.held_out_losses(parts, self._parts, self._folds)
+        return self._losses[parts]
+
+    @property
+    def log_loss(self) -> float:
+        return float(np.average(self._loss(self._parts), weights=self._models.rows.weights))
+
+    def _row(self, more: Parts, fewer: Parts, confirmed: float) -> dict[str, float | bool]:
+        fits = [self._models.fit(one, self._parts) for one in (more, fewer)]
+        gain = error = 0.0
+        if fits[0].coefficients.keys() - fits[1].coefficients.keys():  # else the source was shrunk away
+            gains, weights = self._loss(fewer) - self._loss(more), self._models.rows.weights
+            gain = float(np.average(gains, weights=weights))
+            # Copies of a sequence share a fold and prove no more than it does, so they are one cluster.
+            totals = np.bincount(self.clusters.ids, weights * (gains - gain))
+            error = float(np.sqrt(totals @ totals * len(totals) / max(len(totals) - 1, 1)) / weights.sum())
+        evidence = self._models.score(more) - self._models.score(fewer)
+        chosen = more == self._parts and evidence > 0
+        return {
+            "gain": gain,
+            "standard_error": error,
+            "evidence": evidence,
+            "found": chosen and gain > confirmed * error,
+        }
+
+    def by_lag(self) -> pd.DataFrame:
+        lags = lags_in(self._parts)
+        rows = [self._row(self._parts, self._parts - {lag}, _CONFIRMED_LAG) for lag in lags]
+        return pd.DataFrame(
+            rows, pd.Index(lags, name="lag", dtype=np.int64), ["gain", "standard_error", "evidence", "found"]
+        )
+
+    def by_source(self) -> pd.DataFrame:
+        """A source that was not chosen shows what adding it would gain; longer memory, at its best lag."""
+        models, parts, rows = self._models, self._parts, {}
+        for source in dict.fromkeys([LAST_STATE, LONGER_MEMORY, *map(source_of, models.sources)]):
+            own = frozenset(part for part in parts if source_of(part) == source)
+            if source == LONGER_MEMORY and not own:
+                tried = proposals(models, parts, frozenset())
+                own = max(tried, key=lambda lags: models.score(parts | lags, parts), default=own)
+            own = own or frozenset(part for part in models.sources if source_of(part) == source)
+            if own:
+                rows[source] = self._row(parts | own, parts - own, _CONFIRMED_SOURCE)
+        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("source")
+        return table.sort_values(["found", "gain"], ascending=False, kind="stable")

@@ -1,0 +1,110 @@
+"""Choose the sources and lags by their evidence, so that each is judged given its rivals."""
+
+from typing import NamedTuple
+
+from lagwise.arrays import HOLE
+from lagwise.models.additive.terms import (
+    DRIFT,
+    INDIVIDUAL,
+    LAST_STATE,
+    LONGER_MEMORY,
+    SEASON,
+    SPELL_LENGTH,
+    STEP,
+)
+from lagwise.numerics.seasons import Season
+from lagwise.workflow.questions.explain.lag_candidates import proposals, tree_lags
+from lagwise.workflow.questions.explain.submodels import Part, Parts, Submodels, lags_in
+
+_MOST_LAGS = 12
+_TOO_CLOSE = 2.5  # log evidence within which two accounts cannot be told apart
+_UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
+_LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP)
+_FEWEST_COMPLETE = 0.3
+
+
+class Choice(NamedTuple):
+    parts: Parts
+    lookalikes: list[
+        tuple[str, list[str]]
+    ]  # a chosen source, and others that would serve as well in its place
+
+
+def source_of(part: Part) -> str:
+    return LONGER_MEMORY if isinstance(part, int) else SEASON if isinstance(part, Season) else part
+
+
+def _forward(
+    models: Submodels, parts: Parts, banned: Parts, offered: list[Parts], sources: list[Part]
+) -> Parts:
+    """Add the best part while one pays. Gains mostly fall as parts are added, so stale ones bound the rest."""
+    bounds: dict[Parts, float] = {}
+    while True:
+        moves: list[Parts] = [
+            frozenset({source})
+            for source in sources
+            if not {source, source_of(source)} & banned and source not in parts
+        ]
+        if LONGER_MEMORY not in banned and len(lags_in(parts)) < _MOST_LAGS:
+            moves += [*proposals(models, parts, banned), *(lags - parts - banned for lags in offered)]
+        base, best, best_gain = models.score(parts), None, 0.0
+        for move in sorted(
+            filter(None, dict.fromkeys(moves)), key=lambda move: -bounds.get(move, float("inf"))
+        ):
+            if best is not None and bounds.get(move, float("inf")) < best_gain:
+                break
+            bounds[move] = models.score(parts | move, parts) - base
+            if bounds[move] > best_gain:
+                best, best_gain = move, bounds[move]
+        if best is None:
+            return parts
+        parts |= best
+
+
+def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Parts:
+    doubtful = sorted(parts - fixed - {LAST_STATE}, key=str)
+    while doubtful:
+        base = models.score(parts)
+        gains = {part: models.score(parts - {part}, parts) - base for part in doubtful}
+        worst = max(gains, key=gains.__getitem__)
+        if gains[worst] < 0:
+            break
+        parts -= {worst}
+        doubtful = [part for part in doubtful if part != worst and gains[part] > -_TOO_CLOSE]
+    return parts
+
+
+def _stand_ins(models: Submodels, parts: Parts) -> Parts:
+    """Parts that only fill in for a chosen lag where it is missing, or mark the start of a sequence."""
+    complete = (models.inputs_at(lags_in(parts)).pasts != HOLE).all(axis=1)
+    if not _FEWEST_COMPLETE <= complete.mean() < 0.99:
+        return frozenset()
+    memory = {*lags_in(parts), *((SPELL_LENGTH, INDIVIDUAL, DRIFT) if complete.mean() > 0.5 else ())}
+    return parts - _backward(models.on_rows(complete), parts, fixed=parts - memory)
+
+
+def choose(models: Submodels) -> Choice:
+    offered, banned, parts = [tree_lags(models)], frozenset[Part](), frozenset[Part]({LAST_STATE})
+    while True:
+        parts = _backward(models, _forward(models, parts, banned, offered, models.sources))
+        if not (stand_ins := _stand_ins(models, parts)):
+            break
+        parts, banned = parts - stand_ins, banned | stand_ins
+    # A greedy search keeps whichever of two lookalikes came first, so try each one's absence too.
+    lookalikes = []
+    for source in (LONGER_MEMORY, *_LOOKALIKES):
+        rest = frozenset(part for part in parts if source_of(part) != source)
+        if rest == parts or models.score(parts) - models.score(rest, parts) > _UNRIVALLED:
+            continue
+        rivals = [one for one in models.sources if source_of(one) in _LOOKALIKES or source == SEASON]
+        other = _forward(models, rest, banned | {source}, offered, rivals)
+        if other == rest:
+            continue
+        other = _backward(models, other, fixed=rest)
+        new, lead = sorted(set(map(source_of, other - parts))), models.score(other) - models.score(parts)
+        if lead > 0 and not _stand_ins(models, other):
+            parts = other
+            lookalikes += [(one, [source]) for one in new if lead < _TOO_CLOSE]
+        elif lead > -_TOO_CLOSE and new:
+            lookalikes.append((source, new))
+    return Choice(parts, lookalikes)

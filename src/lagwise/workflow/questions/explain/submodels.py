@@ -1,0 +1,136 @@
+"""Additive chains on some of the sources and lags, each fitted once on the same rows."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.models.additive import terms
+from lagwise.models.additive.columns import compact
+from lagwise.models.additive.fitted import Additive, additive_of
+from lagwise.models.additive.terms import LAST_STATE, Term
+from lagwise.models.shared.inputs.reading import Inputs, Reader
+from lagwise.models.shared.inputs.running import HALF_LIVES
+from lagwise.numerics.seasons import Season
+from lagwise.numerics.term_logit.design import Columns
+from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, refit_laws
+
+_COST = 3.0  # of each source or lag, in log evidence: about 1 idle one in 100 pays it
+_MOST_SLOPES_BY_PAST = 130
+
+Part = str | int | Season
+"""A source by name, a lag beyond the first, or one season."""
+
+Parts = frozenset[Part]
+
+
+def lags_in(parts: Iterable[Part]) -> list[int]:
+    return sorted(part for part in parts if isinstance(part, int))
+
+
+class Submodels:
+    def __init__(self, reader: Reader, data: Coded, rows: IntArray, max_lag: int) -> None:
+        self.reader, self.data, self.positions, self.max_lag = reader, data, rows, max_lag
+        self.rows = Rows(data.y[rows].astype(np.int64), data.weights_of(rows), reader.n_states)
+        self._inputs = reader.read(data, rows)
+        self._columns: dict[str, tuple[Columns, IntArray]] = {}
+        self._fits: dict[Parts, TermFit] = {}
+        own = [*terms.lag_terms(1, reader.n_states), *terms.spell_terms(reader)]
+        own += [term for scale in range(1, len(HALF_LIVES)) for term in terms.share_terms(reader, scale)]
+        own += terms.step_terms(reader) if reader.longest > 2 else ()
+        own += [
+            term for place in range(len(reader.covariates)) for term in terms.covariate_terms(reader, place)
+        ]
+        self._terms = own
+        self.covariates = [reader.codings[one].name for one in reader.covariates]
+        self.sources: list[Part] = [
+            *dict.fromkeys(term.source for term in own if term.source),
+            *reader.seasons,
+        ]
+
+    def on_rows(self, kept: np.ndarray) -> "Submodels":
+        return Submodels(self.reader, self.data, self.positions[kept], self.max_lag)
+
+    def inputs_at(self, lags: Iterable[int]) -> Inputs:
+        wanted = tuple(sorted({1, *lags}))
+        return replace(
+            self._inputs,
+            reader=replace(self.reader, lags=wanted),
+            pasts=self.data.pasts(self.positions, wanted),
+        )
+
+    def terms_of(self, parts: Parts) -> list[Term]:
+        """Lags come with their interactions, nested as in a context tree. No term reads an absent last state."""
+        n_states, lags = self.reader.n_states, lags_in(parts)
+        chosen = [terms.intercept_term()]
+        chosen += [
+            term
+            for term in self._terms
+            if (term.source or self.reader.codings[term.covariate or 0].name) in parts
+        ]
+        for season in self.reader.seasons:
+            chosen += terms.season_terms(season, n_states) if season in parts else ()
+        for count, lag in enumerate(lags, 1):
+            chosen += terms.lag_terms(lag, n_states, past_holes=True)
+            chosen += terms.joint_terms([1, *lags[:count]], n_states)
+            chosen += terms.joint_terms([1, lag], n_states) if count > 1 else ()
+        chosen += terms.joint_terms(lags, n_states)
+        places = [place for place, name in enumerate(self.covariates) if name in parts]
+        if (
+            lags
+            and len(places) * n_states ** (len(lags) + 1) * self.reader.covariate_lags <= _MOST_SLOPES_BY_PAST
+        ):
+            numeric = (
+                place for place in places if self.reader.codings[self.reader.covariates[place]].levels is None
+            )
+            chosen += [terms.covariate_by_past(self.reader, place, [1, *lags]) for place in numeric]
+        return [term for term in chosen if LAST_STATE in parts or not term.reads_last]
+
+    def columns_of(self, parts: Parts) -> dict[str, Columns]:
+        chosen = self.terms_of(parts)
+        for term in chosen:
+            if term.name not in self._columns:
+                inputs = self.inputs_at(term.lags) if term.lags else self._inputs
+                self._columns[term.name] = compact(term.columns(inputs), self.rows.weights)
+        return {
+            term.name: self._columns[term.name][0] for term in chosen if self._columns[term.name][0].width
+        }
+
+    def fit(self, parts: Parts, near: Parts | None = None) -> TermFit:
+        """`near` is a fitted submodel to start from."""
+        if parts not in self._fits:
+            start = None if near is None else self._fits.get(near)
+            columns = self.columns_of(parts)
+            if start is not None and near is not None and near < parts:  # what was idle there stays so
+                idle = {term.name for term in self.terms_of(near)} - set(start.coefficients)
+                columns = {name: one for name, one in columns.items() if name not in idle}
+            self._fits[parts] = fit_terms(columns, self.rows, start, tolerance=0.3)
+        return self._fits[parts]
+
+    def _cost(self, part: Part) -> float:
+        """One of many candidates pays more. A near lag is likelier than any one far lag."""
+        if isinstance(part, int):
+            return _COST + min(math.log(part * (part - 1)), math.log(2 * self.max_lag))
+        return _COST + (math.log(len(self.covariates)) if part in self.covariates else 0)
+
+    def score(self, parts: Parts, near: Parts | None = None) -> float:
+        return self.fit(parts, near).log_evidence - sum(map(self._cost, parts))
+
+    def additive(self, parts: Parts) -> Additive:
+        reader, kept = (
+            self.inputs_at(lags_in(parts)).reader,
+            {name: one[1] for name, one in self._columns.items()},
+        )
+        return additive_of(reader, self.data, self.positions, self.terms_of(parts), self.fit(parts), kept)
+
+    def held_out_losses(self, parts: Parts, near: Parts, folds: IntArray) -> FloatArray:
+        """Of each row, under coefficients fitted to the other folds."""
+        whole, losses = self.fit(parts, near), np.empty(len(folds))
+        for fold in np.unique(folds):
+            held = np.flatnonzero(folds == fold)
+            rows = self.rows._replace(weights=np.where(folds == fold, 0, self.rows.weights))
+            losses[held] = -np.log(refit_laws(rows, whole)[held, rows.y[held]])
+        return losses
