@@ -207,3 +207,31 @@ def test_help_imports_no_heavy_library():
         subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True).stdout
         == "set()\n"
     )
+
+
+def test_a_forecast_shows_its_dates(run):
+    run("fit", *WEATHER, "--model", "chain", "--save", "m.json")
+    forecast = table(run("forecast", "m.json", "weather.csv", "--steps", 2))
+    assert list(forecast.columns) == ["step", "p(dry)", "p(wet)", "time"]
+    record = json.loads(run("forecast", "m.json", "weather.csv", "--steps", 2, "--json"))
+    assert record["index"] == [{"step": 1}, {"step": 2}]
+    assert record["dates"] == list(forecast["time"]) == ["2016-01-01", "2016-01-02"]
+
+
+def test_from_journeys_to_outcomes_and_attribution(run, tmp_path):
+    (tmp_path / "paths.csv").write_text("path,won,lost\nad > mail,300,100\nad,100,300\nmail,0,200\n")
+    (tmp_path / "open.csv").write_text("path\nad > mail\nad\n")
+    data = ["paths.csv", "--sequence", "path", "--ends", "buy=won,quit=lost"]
+    assert "pass through ad" in run("attribution", *data, "--target", "buy", "--order", 1, "--plot", "a.png")
+    by_tree = json.loads(run("attribution", *data, "--target", "buy", "--model", "tree", "--json"))
+    assert [line["removal_effect"] for line in by_tree["table"]] == pytest.approx([1, 0.75], abs=0.01)
+    run("fit", *data, "--model", "chain", "--order", 1, "--save", "m.json")
+    assert "in quit with probability 60.0%" in run("outcomes", "m.json", "--plot", "o.png")
+    run("outcomes", "m.json", "open.csv", "-o", "ends.csv")
+    np.testing.assert_allclose(pd.read_csv("ends.csv")["probability"], [0.5, 0.5, 0.375, 0.625], atol=0.01)
+    shares = table(run("forecast", "m.json", "open.csv", "--steps", 9, "--shares"))
+    assert shares["p(buy)"].iloc[-1] == pytest.approx(0.4375, abs=0.01)
+    assert "Calibration" in run("check", "m.json", "paths.csv")
+    panel = table(run("simulate", "m.json", "-n", 4, "--n-sequences", 3, "--seed", 0))
+    assert list(panel["step"]) == [1, 2, 3, 4] * 3
+    assert "fitted already" in run("outcomes", "m.json", "--order", 2, code=2)

@@ -11,20 +11,21 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
+import pandas as pd
 from sklearn import exceptions
 from sklearn.base import BaseEstimator
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import INITIAL_RULES, Coded
-from lagwise.data.coding.labels import Label, label_array, match_labels
+from lagwise.data.coding.labels import Label, label_array
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
 from lagwise.data.partitions.scan import Partitions, Scan
-from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence, cadence_of, history_cadence
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
-from lagwise.models.base import forecasting, pickling, records, simulation
+from lagwise.models.base import forecasting, partitioned, pickling, records, simulation
 from lagwise.models.base.arguments import (
     check_choice,
     check_flag,
@@ -33,6 +34,7 @@ from lagwise.models.base.arguments import (
     check_no_target,
     make_generator,
 )
+from lagwise.models.base.batches import at_observed, in_batches, joint_logs, observed_columns
 from lagwise.models.base.documents import FORMAT_VERSION, Live, pack, write_document
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.inputs import contents_of
@@ -48,8 +50,6 @@ from lagwise.numerics.windows import count_windows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_CELLS_PER_BATCH = 1 << 22
 
 
 class NotFittedError(LagwiseError, exceptions.NotFittedError):
@@ -69,27 +69,6 @@ def _weight_with_a_state(data: Coded) -> float:
     blank = holes[(data.codes[:, holes] == HOLE).all(axis=0)]
     total = data.weights_of(np.arange(data.n_rows)).sum() if data.is_weighted else data.n_rows
     return float(total - data.weights_of(blank).sum())
-
-
-def _in_batches(data: Coded, rows: IntArray) -> Iterator[IntArray]:
-    size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
-    return (rows[start : start + size] for start in range(0, len(rows), size))
-
-
-def _at_observed(predict: simulation.Predictor, data: Coded, rows: IntArray) -> FloatArray:
-    edges = offsets_of(list(data.n_states))[:-1, None]
-    parts = [
-        predict(data, batch)[np.arange(len(batch)), edges + np.maximum(data.codes[:, batch], 0)]
-        for batch in _in_batches(data, rows)
-    ]
-    return np.concatenate(parts, axis=1)
-
-
-def _joint_logs(probabilities: FloatArray, data: Coded, rows: IntArray) -> FloatArray:
-    observed = data.codes[:, rows] != HOLE
-    with np.errstate(divide="ignore"):  # given parameters may rule a state out
-        logs = np.log(np.where(observed, probabilities, 1.0))
-    return np.where(observed.any(axis=0), logs.sum(axis=0), np.nan)
 
 
 class SequenceModel(BaseEstimator, ABC):
@@ -150,7 +129,7 @@ class SequenceModel(BaseEstimator, ABC):
 
         A family that serves large alphabets can do this without a whole law per row.
         """
-        return _at_observed(self._predict, data, rows)
+        return at_observed(self._predict, data, rows)
 
     def _forecast(
         self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator
@@ -237,7 +216,7 @@ class SequenceModel(BaseEstimator, ABC):
             parts = learning.MaskedPartitions(**vars(parts), rules=self._rules)
         if totals.n_sequences > 1:
             counts = parts.reduce(first_states.count_starts, operator.add)
-            self._first_states = first_states.first_state_law(counts, self._schema.n_states)
+            self._first_states = first_states.first_state_law(counts, self._schema.n_states, self._rules)
         result = self._fit_partitions(parts)
         notes = [*parts.notes, *learning.notes_on_rules(self._rules, self._schema)]
         self._keep(result, notes, totals.n_holes, totals.weight, totals.n_sequences)
@@ -259,7 +238,9 @@ class SequenceModel(BaseEstimator, ABC):
         """Fit to data in the coding of `self._schema`, under `self._rules`."""
         live, self._cadence = self._rules.masked(coded), cadence_of(coded.clock, coded.offsets)
         if first_states.is_panel(coded):
-            self._first_states = first_states.first_state_law(first_states.count_starts(live), coded.n_states)
+            self._first_states = first_states.first_state_law(
+                first_states.count_starts(live), coded.n_states, self._rules
+            )
         result = self._fit(live)
         n_rows = _weight_with_a_state(coded)
         n_ended = 0 if live is coded else n_rows - _weight_with_a_state(live)
@@ -267,18 +248,8 @@ class SequenceModel(BaseEstimator, ABC):
         n_holes = np.count_nonzero(coded.codes[:, coded.holes()] == HOLE)
         self._keep(result, notes, int(n_holes), n_rows, len(coded.offsets) - 1)
         if any(one.forbidden for one in self._rules.series):
-            loglik = figures_of_fit.ruled_loglik(
-                result,
-                live,
-                lambda rows: _joint_logs(self._observed_probabilities(live, rows), live, rows),
-                lambda rows: _joint_logs(_at_observed(self._ruled_laws, live, rows), live, rows),
-            )
+            loglik = figures_of_fit.ruled_loglik(self._rules, result, live, self._predict)
             self._result = replace(self._result, loglik=loglik)
-
-    def _ruled_laws(self, data: Coded, rows: IntArray) -> FloatArray:
-        laws = np.array(self._predict(data, rows))
-        self._rules.restrict(laws, data, rows, 0.0)
-        return laws
 
     def _keep(self, result: Fit, notes: Sequence[str], n_holes: int, n_rows: float, n_sequences: int) -> None:
         n_series = len(self._schema.series)
@@ -293,21 +264,21 @@ class SequenceModel(BaseEstimator, ABC):
             n_rows=float(n_rows),
             n_sequences=n_sequences,
         )
-        if self._rules:
-            self._result = replace(self._result, n_params=self._free_parameters())
+        if self._rules and n_series == 1 and not self._covariates_used() and not self._carries:
+            contexts = getattr(self, "contexts_", None)
+            n_params = figures_of_fit.free_parameters(self._rules.series[0], result, contexts, self._labels)
+            self._result = replace(self._result, n_params=n_params)
 
-    def _free_parameters(self) -> float:
-        """The family's count, less the parameters that the rules fix, as far as the base can tell them."""
-        reads_a_window = type(self)._carried is SequenceModel._carried
-        if len(self._schema.series) > 1 or self._covariates_used() or not reads_a_window:
-            return self._result.n_params
-        contexts = getattr(self, "contexts_", None)
-        if contexts is not None:
-            codes = iter(
-                match_labels([step for one in contexts for step in one if step is not None], self._labels)
-            )
-            contexts = [[HOLE if step is None else next(codes) for step in one] for one in contexts]
-        return figures_of_fit.free_parameters(self._rules.series[0], self._result, contexts)
+    @property
+    def _carries(self) -> bool:
+        """Whether the fitted model keeps a running state, and so may read the whole past."""
+        schema = self._schema
+        codes, unknown = (
+            np.zeros((len(schema.series), 1), np.int32),
+            np.full((len(schema.covariates), 1), np.nan),
+        )
+        probe = Coded(codes, schema.n_states, np.arange(2), None, unknown, schema.covariates)
+        return self._carried(probe, np.zeros(1, dtype=np.int64)) is not None
 
     def _adopt(self, schema: Schema, n_params: float, lags: list[int]) -> Self:
         """Finish a `from_parameters`."""
@@ -425,21 +396,27 @@ class SequenceModel(BaseEstimator, ABC):
         return self._overlaid(laws, data, rows)
 
     def _batches(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
-        return ((batch, self._laws(data, batch)) for batch in _in_batches(data, rows))
+        return ((batch, self._laws(data, batch)) for batch in in_batches(data, rows))
 
     def _log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         """Of each row's observed states together, by `_laws`; NaN where it has none."""
         probabilities = self._observed_probabilities(data, rows)
         if self._start_law is not None:
             firsts = np.flatnonzero(data.steps_before(rows) == 0)
-            edges = offsets_of(list(data.n_states))[:-1, None]
-            probabilities[:, firsts] = self._start_law[edges + np.maximum(data.codes[:, rows[firsts]], 0)]
+            probabilities[:, firsts] = self._start_law[observed_columns(data, rows[firsts])]
         if self._rules and (bound := self._rules.binds(data, rows)).any():
-            probabilities[:, bound] = _at_observed(self._laws, data, rows[bound])
-        return _joint_logs(probabilities, data, rows)
+            probabilities[:, bound] = at_observed(self._laws, data, rows[bound])
+        return joint_logs(probabilities, data, rows)
 
     def predict_proba(self, data: Any, *, covariates: Any = None) -> Any:
-        """An array (rows, states): the law of each row given its past, in the order of the user's rows."""
+        """An array (rows, states): the law of each row given its past, in the order of the user's rows.
+
+        For the result of `scan` it is a lazy Dask DataFrame with a column per state.
+        """
+        self._check_fitted()
+        if isinstance(data, Scan):
+            meta = pd.DataFrame(columns=label_array(self._labels), dtype=np.float64)
+            return partitioned.by_row(self, data, covariates, self._laws_of_part, meta)
         coded, rows = self._encode(data, covariates)
         width = sum(coded.n_states)
         check_memory(
@@ -451,6 +428,10 @@ class SequenceModel(BaseEstimator, ABC):
             start += len(batch)
         return self._by_series(self._split(laws))
 
+    def _laws_of_part(self, part: Any) -> FloatArray:
+        coded, rows = self._encode(part)
+        return np.concatenate([laws for _, laws in self._batches(coded, rows)])
+
     def predict(self, data: Any, *, covariates: Any = None) -> Any:
         """The likeliest label of each row, given its past."""
         coded, rows = self._encode(data, covariates)
@@ -461,19 +442,34 @@ class SequenceModel(BaseEstimator, ABC):
         pairs = zip(self._schema.series, codes, strict=True)
         return self._by_series([label_array(alphabet.labels)[series] for alphabet, series in pairs])
 
-    def score_samples(self, data: Any, *, covariates: Any = None) -> FloatArray:
-        """The log-probability of each row's state given its past; NaN where the state is missing."""
+    def score_samples(self, data: Any, *, covariates: Any = None) -> Any:
+        """The log-probability of each row's state given its past; NaN where the state is missing.
+
+        For the result of `scan` it is a lazy Dask Series.
+        """
+        if isinstance(data, Scan):
+            meta = pd.Series(name="log_probability", dtype=np.float64)
+            return partitioned.by_row(self, data, covariates, self.score_samples, meta)
         return self._log_probabilities(*self._encode(data, covariates))
 
     def score(self, data: Any, y: Any = None, *, covariates: Any = None) -> float:
         """The mean log-probability per row, by weight. Higher is better; its negative is the log loss."""
         check_no_target(y)
-        coded, rows = self._encode(data, covariates)
+        if isinstance(data, Scan):
+            total, weight = partitioned.reduce(self, data, covariates, self._weighted_logs, operator.add)
+        else:
+            total, weight = self._weighted_logs(self._contents_of(data, covariates))
+        if not weight:
+            raise LagwiseError("No row has a state to score: all are missing. Check the state column.")
+        return float(total / weight)
+
+    def _weighted_logs(self, contents: Contents) -> FloatArray:
+        """The sum of the log-probabilities by weight, and that of the weights."""
+        coded = self._coded(contents)
+        rows = np.arange(coded.n_rows)
         logs, weights = self._log_probabilities(coded, rows), coded.weights_of(rows)
         kept = ~np.isnan(logs) & (weights > 0)
-        if not kept.any():
-            raise LagwiseError("No row has a state to score: all are missing. Check the state column.")
-        return float(np.average(logs[kept], weights=weights[kept]))
+        return np.array([(logs[kept] * weights[kept]).sum(), weights[kept].sum()])
 
     # Forecasting and simulation.
 

@@ -6,20 +6,18 @@ next, redrawing it until the two agree on a whole window. Paths that share their
 little, and the end is exactly the path that drawing row after row would give. No family needs a sampler of its own.
 """
 
-from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.coded import Coded
+from lagwise.models.base.batches import Predictor
 from lagwise.models.base.paths.walk import Origin, picked
 
 if TYPE_CHECKING:
     from lagwise.models.base.estimator import SequenceModel
-
-Predictor = Callable[[Coded, IntArray], FloatArray]
-"""The law of each given row, with the states of all series side by side."""
 
 _MOST_CELLS = 1 << 20
 _MOST_STRETCHES = 1024
@@ -107,7 +105,7 @@ def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator
     """(series, sequences times copies, n): new rows after each sequence of the origin."""
     model, parts = origin.model, []
     n_series = len(model._schema.series)
-    for _, walk in origin.walks(n * copies * n_series) if n else ():
+    for _, walk in replace(origin, merges=False).walks(n * copies * n_series) if n else ():
         pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
         if origin.history is None and model._start_law is None and not model._rules:
             _warm_up(model, pasts.windows, generator)

@@ -40,7 +40,7 @@ def attribution_figure(table: pd.DataFrame) -> Figure:
     errors = 2 * shown["removal_effect_se"] if "removal_effect_se" in shown else None
     bars = axes.barh(places, shown["removal_effect"], xerr=errors, color=ACCENT, ecolor=INK)
     axes.bar_label(
-        bars, [f"{effect:.1%}" for effect in shown["removal_effect"]], padding=4, fontsize=9, color=INK
+        bars, [f"{100 * effect:.3g}%" for effect in shown["removal_effect"]], padding=4, fontsize=9, color=INK
     )
     axes.set_yticks(places, [plot_label(state) for state in shown.index])
     axes.invert_yaxis()

@@ -10,7 +10,7 @@ from lagwise.arrays import FloatArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import label_array
 from lagwise.data.limits import check_memory
-from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
 from lagwise.data.time.steps import show_time
 from lagwise.errors import LagwiseError

@@ -8,8 +8,9 @@ import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.schema import Schema
-from lagwise.data.tables.assembly import Contents, assemble
+from lagwise.data.tables.assembly import assemble
 from lagwise.data.tables.columns import Table, as_column, find_name, is_collection, is_table
+from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.lists_and_arrays import plain_covariates
 from lagwise.data.time.timeline import Timeline

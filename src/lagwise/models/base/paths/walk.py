@@ -67,6 +67,8 @@ class Origin:
     cadence: Cadence | None = None
     ends: tuple[BoolArray, ...] | None = None  # by series and code; a path stops once all its states are ends
 
+    merges: bool = True  # whether to look for pasts that only the model cannot tell apart
+
     @property
     def n_sequences(self) -> int:
         return 1 if self.history is None else len(self.history.offsets) - 1
@@ -74,7 +76,7 @@ class Origin:
     @cached_property
     def readable(self) -> list[IntArray] | None:
         """For a tree, the ends of pasts beyond which it may read on."""
-        tree = self.model._tree_read()
+        tree = self.model._tree_read() if self.merges else None
         return None if tree is None else ends_of_paths(tree, self.model._schema.n_states[0])
 
     def walks(self, cells_each: int = 0) -> Iterator[tuple[IntArray, "Walk"]]:

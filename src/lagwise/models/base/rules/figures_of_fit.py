@@ -1,15 +1,18 @@
 """The parameter count and the likelihood of a fit, once the rules are laid over it."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import Label, match_labels
+from lagwise.models.base.batches import Predictor, at_observed, joint_logs
 from lagwise.models.base.records import Fit
-from lagwise.models.base.rules.transitions import SeriesRules
+from lagwise.models.base.rules.transitions import Rules, SeriesRules
 
 _LARGEST_LOG_COUNT = 500
 
@@ -37,10 +40,15 @@ def _context_cells(rules: SeriesRules, contexts: list[list[int]]) -> float:
     )
 
 
-def free_parameters(rules: SeriesRules, fit: Fit, contexts: list[list[int]] | None) -> float:
+def free_parameters(
+    rules: SeriesRules, fit: Fit, contexts: Sequence[Any] | None, labels: Sequence[Label]
+) -> float:
     """Without covariates, no model has more parameters than the table of its possible pasts has free cells."""
     if contexts is not None:
-        return min(fit.n_params, _context_cells(rules, contexts))
+        codes = iter(match_labels([state for context in contexts for state in context], labels))
+        return min(
+            fit.n_params, _context_cells(rules, [[next(codes) for _ in context] for context in contexts])
+        )
     if not fit.lags or len(fit.lags) * math.log(rules.n_states) > _LARGEST_LOG_COUNT:
         return fit.n_params
     free, full = _free_cells(rules, fit.lags), float(rules.n_states) ** len(fit.lags) * (rules.n_states - 1)
@@ -56,18 +64,24 @@ def _fitted_rows(data: Coded, n_obs: float) -> IntArray:
     return rows[past >= np.abs(with_at_least - n_obs).argmin()]
 
 
-def ruled_loglik(
-    fit: Fit, data: Coded, raw: Callable[[IntArray], FloatArray], ruled: Callable[[IntArray], FloatArray]
-) -> float:
+def ruled_loglik(rules: Rules, fit: Fit, data: Coded, predict: Predictor) -> float:
     """The likelihood, with what the family gave to forbidden transitions handed back to the others.
 
-    `raw` and `ruled` give log-probabilities of rows. A table of frequencies gives them nothing, though its
-    smoothed predictions do. So the gain counts only as far as the ruled predictions beat the family's figure.
+    A table of frequencies gives them nothing, though its smoothed predictions do. So the gain counts only as
+    far as the predictions under the rules beat the family's own figure.
     """
+
+    def ruled(data: Coded, rows: IntArray) -> FloatArray:
+        laws = np.array(predict(data, rows))
+        rules.restrict(laws, data, rows, 0.0)
+        return laws
+
     rows = _fitted_rows(data, fit.n_obs)
     weights = data.weights_of(rows)
     weights = weights * (fit.n_obs / weights.sum())
-    before, after = float(weights @ raw(rows)), float(weights @ ruled(rows))
+    before, after = (
+        float(weights @ joint_logs(at_observed(one, data, rows), data, rows)) for one in (predict, ruled)
+    )
     if not math.isfinite(before + after):
         return fit.loglik
     return fit.loglik + max(0.0, min(after - before, after - fit.loglik))

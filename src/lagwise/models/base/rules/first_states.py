@@ -6,6 +6,7 @@ from scipy.special import gammaln
 from lagwise.arrays import HOLE, FloatArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.rules.transitions import Rules
 
 _PRIOR_ROWS = np.geomspace(0.1, 1e4, 21)
 _LEAST_PRIOR_MASS = 1e-300
@@ -44,10 +45,15 @@ def _smoothed(firsts: FloatArray, overall: FloatArray) -> FloatArray:
     return law / law.sum()
 
 
-def first_state_law(counts: FloatArray, n_states: tuple[int, ...]) -> FloatArray:
+def first_state_law(counts: FloatArray, n_states: tuple[int, ...], rules: Rules) -> FloatArray:
     """The probabilities of a first row, with the series side by side."""
     parts = np.split(counts, offsets_of(list(n_states))[1:-1], axis=1)
-    return np.concatenate([_smoothed(*part) for part in parts])
+    laws = []
+    for series, (firsts, overall) in enumerate(parts):
+        # That many sequences reach an end is no sign that any would start there.
+        is_end = rules.of(series, len(firsts)).is_absorbing[:-1]
+        laws.append(_smoothed(firsts, np.where(is_end, firsts, overall)))
+    return np.concatenate(laws)
 
 
 def is_panel(data: Coded) -> bool:

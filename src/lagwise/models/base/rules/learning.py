@@ -13,8 +13,8 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import match_labels
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Partitions
-from lagwise.data.tables.assembly import Contents
 from lagwise.data.tables.columns import is_collection
+from lagwise.data.tables.contents import Contents
 from lagwise.display.words import counted, joined
 from lagwise.errors import LagwiseError, brief, did_you_mean, warn
 from lagwise.models.base.rules.transitions import NO_RULES, Rules, SeriesRules, last_seen
@@ -108,6 +108,10 @@ def _place(contents: Contents, position: int) -> str:
     step = f"step {position - timeline.offsets[sequence] + 1:,} of {owner}"
     sources = timeline.sources()
     row = position if sources is None else int(sources[position])
+    if contents.repeats is not None:  # a partition, which starts with rows of the one before
+        lead_in = contents.repeats == 0
+        row -= np.count_nonzero(lead_in if sources is None else lead_in & (sources >= 0))
+        return f"in row {row + 1} of a partition" + f" ({owner})" * (timeline.ids is not None)
     if row < 0 or {"wide", "sequence", "ends"} & set(contents.reading):  # the user's rows are not steps
         return f"at {step}"
     return f"in row {row + 1}" + (f" ({step})" if len(timeline.offsets) > 2 else "")
@@ -174,9 +178,9 @@ def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
     return _with_detected(rules, schema, _traffic(data), n_sequences)
 
 
-def _checked_traffic(rules: Rules, schema: Schema, data: Coded) -> FloatArray:
-    if breach := first_breach(rules, data):
-        _refuse(breach, rules, schema, f"at step {breach.position + 1:,} of a partition")
+def _checked_traffic(rules: Rules, schema: Schema, contents: Contents) -> FloatArray:
+    data = schema.encode(contents)
+    check_rules(rules, schema, data, contents)
     return _traffic(data)
 
 
@@ -186,7 +190,7 @@ def learn_partition_rules(parts: Partitions) -> Rules:
     detecting = layout.absorbing is None and n_sequences > 1
     if not rules and not detecting:
         return rules
-    traffic = parts.reduce(partial(_checked_traffic, rules, parts.schema), operator.add)
+    traffic = parts.pieces.reduce(partial(_checked_traffic, rules, parts.schema), operator.add)
     return _with_detected(rules, parts.schema, traffic, n_sequences) if detecting else rules
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from lagwise.arrays import HOLE, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import Label
-from lagwise.data.tables.assembly import Contents
 from lagwise.data.tables.columns import find_name, is_collection
+from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.paths.walk import Origin, Pasts

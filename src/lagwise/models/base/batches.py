@@ -1,0 +1,40 @@
+"""Predict many rows in batches of bounded memory, and read off the states that occurred."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray, IntArray, offsets_of
+from lagwise.data.coding.coded import Coded
+
+Predictor = Callable[[Coded, IntArray], FloatArray]
+"""The law of each given row, with the states of all series side by side."""
+
+_CELLS_PER_BATCH = 1 << 22
+
+
+def in_batches(data: Coded, rows: IntArray) -> Iterator[IntArray]:
+    size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def observed_columns(data: Coded, rows: IntArray) -> IntArray:
+    """(series, rows): where the state that occurred is in a law; anywhere, at a hole."""
+    return offsets_of(list(data.n_states))[:-1, None] + np.maximum(data.codes[:, rows], 0)
+
+
+def at_observed(predict: Predictor, data: Coded, rows: IntArray) -> FloatArray:
+    """(series, rows): the probability of the state that occurred."""
+    parts = [
+        predict(data, batch)[np.arange(len(batch)), observed_columns(data, batch)]
+        for batch in in_batches(data, rows)
+    ]
+    return np.concatenate(parts, axis=1)
+
+
+def joint_logs(probabilities: FloatArray, data: Coded, rows: IntArray) -> FloatArray:
+    """The log-probability of each row's observed states together; NaN where it has none."""
+    observed = data.codes[:, rows] != HOLE
+    with np.errstate(divide="ignore"):  # given parameters may rule a state out
+        logs = np.log(np.where(observed, probabilities, 1.0))
+    return np.where(observed.any(axis=0), logs.sum(axis=0), np.nan)

@@ -1,0 +1,65 @@
+"""Apply a fitted model to the result of `scan`, one partition at a time."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from lagwise.arrays import BoolArray
+from lagwise.data.partitions.scan import Scan, _apply
+from lagwise.data.sequences import Sequences
+from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.layout import Layout
+from lagwise.errors import LagwiseError
+
+if TYPE_CHECKING:
+    from lagwise.models.base.estimator import SequenceModel
+
+Result = TypeVar("Result")
+
+
+def _pieces(model: "SequenceModel", scan: Scan, covariates: Any) -> Any:
+    model._check_fitted()
+    if covariates is not None:
+        raise LagwiseError("The result of lagwise.scan names its own covariates. Leave out covariates=.")
+    if len(model._schema.series) > 1 or model._carries:
+        raise LagwiseError(
+            f"This {type(model).__name__} reads several series or the whole past of a sequence, which a partition "
+            "does not hold. Read whole sequences with lagwise.read."
+        )
+    layout = Layout.of(**vars(scan._layout) | model._schema.state_keywords())
+    return scan._pieces(model._memory(), layout)
+
+
+def _is_own(contents: Contents) -> BoolArray:
+    """Which of a partition's rows are not the lead-in that it has from the one before."""
+    own, positions = np.asarray(contents.repeats) > 0, contents.timeline.positions
+    return own if positions is None else own[positions]
+
+
+def _own_lines(compute: Callable[[Sequences], Any], meta: Any, contents: Contents) -> Any:
+    values = np.asarray(compute(Sequences._of(contents)))[_is_own(contents)]
+    if isinstance(meta, pd.Series):
+        return pd.Series(values, name=meta.name, dtype=meta.dtype)
+    return pd.DataFrame(values, columns=meta.columns)
+
+
+def by_row(
+    model: "SequenceModel", scan: Scan, covariates: Any, compute: Callable[[Sequences], Any], meta: Any
+) -> Any:
+    """A lazy Dask DataFrame or Series like the empty `meta`, from what `compute` gives each row of a part."""
+    pieces = _pieces(model, scan, covariates)
+    import dask.dataframe
+
+    apply = dask.delayed(partial(_apply, partial(_own_lines, compute, meta), pieces.layout), pure=False)
+    return dask.dataframe.from_delayed(list(map(apply, pieces.frames, pieces.befores)), meta)
+
+
+def reduce(
+    model: "SequenceModel", scan: Scan, covariates: Any, compute: Callable[[Contents], Result],
+    merge: Callable[[Result, Result], Result],
+) -> Result:  # fmt: skip
+    """Merge what `compute` gives each partition. Rows with `repeats` of 0 count in the partition before."""
+    return _pieces(model, scan, covariates).reduce(compute, merge)
