@@ -104,7 +104,9 @@ def test_pasts_that_a_tree_cannot_tell_apart_merge(monkeypatch):
     rng = np.random.default_rng(0)
     spine = [0, 1, 1, 0, 1, 0, 0, 0, 1, 1]
     contexts = [tuple(spine), *((1 - spine[at], *spine[at + 1 :]) for at in range(10))]
-    model = lw.ContextTree.from_parameters({context: rng.dirichlet([1, 1]) for context in contexts}, [0, 1])
+    model = lw.ContextTree.from_parameters(
+        {context: rng.dirichlet([1, 1]) for context in contexts}, states=[0, 1]
+    )
     panel = [[1], [0, None, 1], spine[:7], spine, [1, *spine[:9]]]
     monkeypatch.setattr(lw.ContextTree, "_tree_read", lambda self: None)
     expected = model.forecast(panel, 25)

@@ -60,7 +60,8 @@ def test_covariates_are_held():
     with pytest.raises(lw.LagwiseError, match=r"needs 'dose'.*future="):
         lw.outcomes(model)
     own = lw.outcomes(model, lw.Sequences([["well"], ["well"]], static={"dose": [0, 1]}))["mean_steps"]
-    np.testing.assert_allclose(own, [10, 2], rtol=0.15)
+    lengths = np.array([len(record) - 1 for record in records])
+    np.testing.assert_allclose(own, [lengths[dose == 0].mean(), lengths[dose == 1].mean()], rtol=0.05)
     held = lw.outcomes(model, lw.Sequences([["well"]], static={"dose": [0]}), future={"dose": 1})
     assert held["mean_steps"].item() == pytest.approx(own.iloc[1])
 

@@ -41,7 +41,7 @@ def _context_cells(rules: SeriesRules, contexts: list[list[int]]) -> float:
 
 
 def free_parameters(
-    rules: SeriesRules, fit: Fit, contexts: Sequence[Any] | None, labels: Sequence[Label]
+    rules: SeriesRules, fit: Fit, contexts: Sequence[Any] | None, labels: Sequence[Label] = ()
 ) -> float:
     """Without covariates, no model has more parameters than the table of its possible pasts has free cells."""
     if contexts is not None:

@@ -8,7 +8,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.rules.transitions import Rules
 
-_PRIOR_ROWS = np.geomspace(0.1, 1e4, 21)
+_PRIOR_ROWS = np.geomspace(0.01, 100, 21)  # so a large panel speaks for itself
 _LEAST_PRIOR_MASS = 1e-300
 
 
