@@ -1,7 +1,9 @@
 """The stated limits on input. Past one, lagwise refuses at once and names the setting."""
 
+import ctypes
 import os
 import sys
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -16,22 +18,39 @@ MAX_LEVELS = 500
 MAX_FORECAST_STEPS = 100_000
 MEMORY_VARIABLE = "LAGWISE_MAX_MEMORY_GB"
 
-_ASSUMED_MEMORY = 16e9  # where the system does not say
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def _windows_memory() -> float:
+    # MEMORYSTATUSEX, as eight 64-bit words: its own size comes first, and the total of memory second.
+    status = (ctypes.c_uint64 * 8)(64)
+    getattr(ctypes, "windll").kernel32.GlobalMemoryStatusEx(status)  # noqa: B009
+    return float(status[1])
+
+
+def container_memory(root: Path = _CGROUPS, membership: Path = Path("/proc/self/cgroup")) -> list[float]:
+    """The caps of this process's control group and of those above it, under versions 1 and 2."""
+    groups = [Path("/")]
+    with suppress(OSError):
+        groups += [Path(line.split(":", 2)[-1]) for line in membership.read_text().splitlines()]
+    caps = []
+    for group in {str(one).lstrip("/") for own in groups for one in (own, *own.parents)}:
+        for file in (root / group / "memory.max", root / "memory" / group / "memory.limit_in_bytes"):
+            with suppress(OSError, ValueError):  # "max" is no cap
+                caps.append(float(file.read_text()))
+    return caps
 
 
 @cache
 def _machine_memory() -> float:
     if sys.platform == "win32":
-        return _ASSUMED_MEMORY
+        return _windows_memory()
     import resource
 
-    caps = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))]
+    caps = [float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")), *container_memory()]
     address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
     if address_space != resource.RLIM_INFINITY:
         caps.append(float(address_space))
-    container = Path("/sys/fs/cgroup/memory.max")
-    if os.access(container, os.R_OK) and (text := container.read_text().strip()).isdigit():
-        caps.append(float(text))
     return min(caps)
 
 

@@ -18,6 +18,7 @@ _NUMBER_IN_DISGUISE = re.compile(
     r"(\s?[-%$€£)]|\s?°[CF]?|\s[^\d\s]{1,5})?|-?\d+[.,]\d+[^\d\s]{1,5}|[-+]?inf(inity)?",
     re.IGNORECASE,
 )
+CODE_REMEDY = "If it is a code, name it in missing=, or give its number in replace=."
 _SAMPLE = 1000
 
 

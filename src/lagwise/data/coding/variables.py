@@ -8,7 +8,7 @@ import numpy as np
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.binning import CutRule, apply_cuts
 from lagwise.data.coding.labels import Label, code_labels
-from lagwise.data.coding.numbers import as_numbers, looks_numeric
+from lagwise.data.coding.numbers import CODE_REMEDY, as_numbers, looks_numeric
 from lagwise.data.limits import MAX_LEVELS
 from lagwise.data.tables.column_threads import map_threads
 from lagwise.data.tables.columns import Column
@@ -78,7 +78,7 @@ def code_covariate(
     """Numbers stay numbers, even with stray text among them. Text, booleans and categories are levels."""
     what = f"Covariate {name!r}"
     if values.dtype.kind in "mM" or (not categorical and looks_numeric(values, what)):
-        remedy = f"If its values are categories, say so with categorical=[{name!r}]."
+        remedy = f"{CODE_REMEDY} If its values are categories, say so with categorical=[{name!r}]."
         return Covariate(name, role, as_numbers(values, what, remedy))
     codes, levels = code_labels(values, what, merge_case=merge_case, screen=False)
     if len(levels) > MAX_LEVELS:

@@ -102,7 +102,7 @@ def _of_plain(table: Table, name: str, n_rows: int | None) -> ColumnProfile:
 
 def profile_columns(table: Table, n_rows: int | None = None) -> list[ColumnProfile]:
     """Of the whole columns, or of their first `n_rows`."""
-    plain = set(table.plain_names())
+    plain = set(table.plain_names(_MOST_COLUMNS))
     names = [name for name in table.names[:_MOST_COLUMNS] if table.names.count(name) == 1]
     return [_of_plain(table, name, n_rows) if name in plain else _of_nested(table, name) for name in names]
 
@@ -191,7 +191,10 @@ def likely_keywords(table: Table, columns: list[ColumnProfile]) -> dict[str, Any
         keywords = _time_keywords(table, columns) if columns else {}
         taken = {keywords.get("id"), *np.atleast_1d(keywords.get("time", [])).tolist()}
         free = [one for one in columns if one.name not in taken]
-        used = _state_candidates(free)[:1] or [one for one in free if one.kind == "numbers"][:1]
+        used = (
+            _state_candidates(free)[:1]
+            or [one for one in free if one.kind == "numbers" and not named_part(one.name)][:1]
+        )
         if not used:
             return {}
         keywords = (

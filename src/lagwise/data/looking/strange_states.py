@@ -35,7 +35,7 @@ def separators(series: StateSeries) -> Iterator[str]:
     for mark in (*ARROWS, "-", "|", ",", ";"):
         if mark in texts and len(texts) > 2:
             is_mark = series.codes[:_MOST_LABELS] == series.labels.index(mark)
-            if is_mark.mean() > 0.25 and not (is_mark[1:] & is_mark[:-1]).any() and len(is_mark) > 4:
+            if is_mark.mean() > 0.35 and not (is_mark[1:] & is_mark[:-1]).any() and len(is_mark) > 4:
                 yield f"has {mark!r} between its other states. If that is a separator, pass separator={mark!r}."
                 return
     mark = find_separator(texts, are_cells=True) if series.cuts is None and len(texts) > 1 else ""

@@ -88,7 +88,7 @@ def disorder(
     table: Table, used: set[str], id: str | None, has_time: bool, n_rows: int
 ) -> Iterator[tuple[str, str]]:
     """The column that raises a doubt, and the doubt."""
-    unused = [name for name in table.plain_names()[:_MOST_COLUMNS] if name not in used]
+    unused = [name for name in table.plain_names(_MOST_COLUMNS) if name not in used]
     owner = unused_id(table, unused, n_rows) if id is None else None
     courses = {}
     for name in () if has_time or n_rows < 3 else unused:

@@ -1,7 +1,10 @@
 """What must be known of all partitions before any can be coded: the labels, and the covariates' scales."""
 
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
+from graphlib import CycleError, TopologicalSorter
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +13,7 @@ from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.coded import CovariateCoding
 from lagwise.data.coding.labels import label_key
 from lagwise.data.coding.variables import Covariate, Role
+from lagwise.data.looking.doubts import Doubt
 from lagwise.data.tables.assembly import Contents
 from lagwise.errors import LagwiseError
 
@@ -76,18 +80,56 @@ class Survey:
     cuts: tuple[float, ...] | None
     spreads: tuple[Spread, ...]
     totals: Totals
+    orders: frozenset[tuple[Any, ...]]  # those in which the partitions list their labels
+    weight_sums: FloatArray  # over all rows: of the weights, and of their squares
+    has_sampling_weights: bool
+    doubts: tuple[Doubt, ...]
 
     @classmethod
-    def of(cls, contents: Contents) -> "Survey":
+    def of(cls, contents: Contents, doubts: list[Doubt]) -> "Survey":
         """Rows with `repeats` of 0 belong to the partition before, and count there."""
         series, weights = contents.series[0], np.asarray(contents.step_weights())
         own, holes = np.asarray(contents.repeats) > 0, series.codes == HOLE
         starts = own[contents.timeline.offsets[:-1]]
         totals = Totals(float(weights[~holes].sum()), int((holes & own).sum()), int(starts.sum()))
-        spreads = tuple(Spread.of(covariate, weights) for covariate in contents.covariates)
-        return cls(dict.fromkeys(map(label_key, series.labels)), series.cuts, spreads, totals)
+        keys = tuple(map(label_key, series.labels))
+        return cls(
+            dict.fromkeys(keys),
+            series.cuts,
+            tuple(Spread.of(covariate, weights) for covariate in contents.covariates),
+            totals,
+            frozenset([keys]),
+            np.array([weights.sum(), weights @ weights]),
+            contents.has_sampling_weights,
+            tuple(doubts),
+        )
 
     def __add__(self, other: "Survey") -> "Survey":
-        spreads = tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True))
         totals: Any = (mine + theirs for mine, theirs in zip(self.totals, other.totals, strict=True))
-        return Survey(self.labels | other.labels, self.cuts, spreads, Totals(*totals))
+        raised = {doubt.subject for doubt in self.doubts}
+        return Survey(
+            self.labels | other.labels,
+            self.cuts,
+            tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True)),
+            Totals(*totals),
+            self.orders | other.orders,
+            self.weight_sums + other.weight_sums,
+            self.has_sampling_weights or other.has_sampling_weights,
+            (*self.doubts, *(doubt for doubt in other.doubts if doubt.subject not in raised)),
+        )
+
+    @property
+    def effective_scale(self) -> float:
+        """The factor that makes the weights add up to Kish's effective number of rows."""
+        return float(self.weight_sums[0] / self.weight_sums[1])
+
+    def labels_in_order(self, as_found: bool) -> list[Any]:
+        """Sorted, unless the partitions hold ordered categories and agree on their order."""
+        keys = list(self.labels) if as_found else sorted(self.labels)
+        if not as_found and any(list(order) != sorted(order) for order in self.orders):
+            sorter: TopologicalSorter[Any] = TopologicalSorter(dict.fromkeys(keys, ()))
+            for earlier, later in sorted({pair for order in self.orders for pair in pairwise(order)}):
+                sorter.add(later, earlier)
+            with suppress(CycleError):
+                keys = list(sorter.static_order())
+        return [key[1] for key in keys]

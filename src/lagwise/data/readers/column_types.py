@@ -51,8 +51,8 @@ class FileTable(Table):
     def column(self, wanted: object, use: Use = "labels") -> Column:
         return self.stacked([str(wanted)], use)
 
-    def plain_names(self) -> list[str]:
-        return [name for name in self.names if self._counts[name] == 1]
+    def plain_names(self, most: int | None = None) -> list[str]:
+        return [name for name in self.names[:most] if self._counts[name] == 1]
 
     def head(self, wanted: str, n_rows: int) -> Column:
         return np.array(self._text([wanted])[0][:n_rows].to_pylist(), dtype=object)

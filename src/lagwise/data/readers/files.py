@@ -1,11 +1,8 @@
 """Read sequences, or a plain table, from a file."""
 
 import dataclasses
-import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import IO, Any
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,17 +10,12 @@ import pandas as pd
 from lagwise.arrays import offsets_of
 from lagwise.data.coding.labels import MISSING_MARKERS, NUMBER
 from lagwise.data.coding.numbers import as_numbers
-from lagwise.data.coding.spelling import declared_text
-from lagwise.data.looking.doubts import find_doubts, voiced
+from lagwise.data.looking.doubts import Doubt, find_doubts, voiced
 from lagwise.data.readers.column_types import FileTable
+from lagwise.data.readers.header import may_be_a_label
+from lagwise.data.readers.opened import DEFAULT_NAME, OpenFile, Path, within_memory
 from lagwise.data.readers.options import FileOptions
-from lagwise.data.readers.source import SMALLER_FILE, Bytes, open_source
-from lagwise.data.readers.text.decoding import Text, decode
-from lagwise.data.readers.text.delimited import read_delimited
-from lagwise.data.readers.text.fasta import is_fasta, read_fasta
-from lagwise.data.readers.text.lines import Lines, is_table_text, read_lines
-from lagwise.data.readers.text_cells import Cells
-from lagwise.data.readers.workbook import read_workbook
+from lagwise.data.readers.text.lines import Lines
 from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import Contents, assemble, code_state
 from lagwise.data.tables.columns import Table, name_key
@@ -31,79 +23,7 @@ from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.lists_and_arrays import ended
 from lagwise.data.tables.row_errors import RowError, rows_named
 from lagwise.data.time.timeline import Timeline
-from lagwise.errors import LagwiseError, listing
-
-Path = str | os.PathLike[str] | IO[Any]
-_DEFAULT_NAME = "state"
-
-
-@dataclass
-class _File:
-    """An open file, of a known format."""
-
-    data: Bytes
-    format: str
-    text: Text | None
-    options: FileOptions
-    notes: list[str]
-    cells: Cells | None = None
-
-    @classmethod
-    def open(cls, path: Path, options: FileOptions, wanted: Sequence[str] | None) -> "_File":
-        """`wanted` are the columns that are named, or None if the file must be a table."""
-        source = open_source(path)
-        notes = [f"Unpacked from {source.packing}."] if source.packing else []
-        format = options.format or source.format()
-        if format in ("xlsx", "parquet"):
-            return cls(source.data, format, None, options, notes)
-        text = decode(source.data, options.encoding)
-        return cls(text.data, format or _text_format(text.data, options, wanted), text, options, notes)
-
-    def table(self, wanted: Sequence[str], declared: frozenset[str], ragged: bool) -> Table:
-        if self.format == "parquet":
-            from lagwise.data.readers.parquet import ParquetTable
-
-            self.notes.append("Read as Parquet.")
-            return ParquetTable(self.data)
-        if self.text is None:
-            self.cells = read_workbook(bytes(self.data), wanted, self.options)
-        else:
-            self.cells = read_delimited(self.text, wanted, self.options, ragged=ragged)
-            self.text = self.text._replace(data=b"")
-        self.data = b""  # the cells are a copy
-        return FileTable(self.cells, self.options, declared)
-
-    def place(self, row: int) -> tuple[str | int, ...]:
-        return (row,) if self.cells is None else (self.cells.place(row),)
-
-    def all_notes(self) -> list[str]:
-        return self.notes + (self.cells.notes if self.cells else [])
-
-    def refuse_garbled(self, labels: Iterator[Any]) -> None:
-        """An encoding that cannot be told matters only where its letters are used."""
-        if self.text and self.text.doubt and not all(str(label).isascii() for label in labels):
-            raise LagwiseError(self.text.doubt)
-
-
-def _text_format(data: Bytes, options: FileOptions, wanted: Sequence[str] | None) -> str:
-    if wanted is None:
-        return "csv"
-    if is_fasta(data):
-        return "fasta"
-    # A model fitted on text calls its series "state", and asks for that in the next file.
-    if list(wanted) == [_DEFAULT_NAME] and _DEFAULT_NAME not in name_key(
-        data[:10_000].decode(errors="ignore")
-    ):
-        wanted = []
-    return "csv" if wanted or is_table_text(data, options) else "text"
-
-
-@contextmanager
-def _within_memory() -> Iterator[None]:
-    try:
-        yield
-    except MemoryError:
-        raise LagwiseError(f"The file is too large for the memory that is free. {SMALLER_FILE}") from None
+from lagwise.errors import LagwiseError, brief, listing
 
 
 def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
@@ -120,10 +40,10 @@ def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
 
     def place(row: int) -> tuple[str]:
         owner = int(np.searchsorted(offsets, row, side="right")) - 1
-        return (f"step {row - offsets[owner] + 1} of {'record' if kind == 'FASTA' else 'line'} {ids[owner]}",)
+        return (f"step {row - offsets[owner] + 1} of {'line' if kind == 'text' else 'record'} {ids[owner]}",)
 
     with rows_named(place):
-        series = code_state(lines.values, layout.state[0] if layout.state else _DEFAULT_NAME, layout, None)
+        series = code_state(lines.values, layout.state[0] if layout.state else DEFAULT_NAME, layout, None)
     notes = lines.notes + [f"Empty records left out: {len(lines.ids) - len(ids):,}."] * (
         len(ids) < len(lines.ids)
     )
@@ -133,13 +53,36 @@ def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
     return ended(voiced(contents.declared_by(layout), find_doubts(contents, layout)), layout)
 
 
-def _from_table(file: _File, layout: Layout) -> Contents:
-    table = file.table(layout.columns(), declared_text(layout.states), ragged=bool(layout.wide))
-    if len(table.names) == 1 and not layout.state and not layout.has_row_per_sequence:
+def _header_doubts(file: OpenFile, contents: Contents) -> list[Doubt]:
+    """For a lone column that nobody named."""
+    (series,) = contents.series
+    if (
+        file.cells is None
+        or file.options.header is not None
+        or not may_be_a_label(series.name, series.labels)
+    ):
+        return []
+    message = (
+        f"The first line, {brief(series.name)}, is taken as the name of the column. If it is the first state, "
+        "pass header=0 (--header 0). header=1 accepts it as the name."
+    )
+    return [Doubt("header", message)]
+
+
+def _lacks_header(table: Table) -> bool:
+    """Whether some name is a number, or one of its own column's values."""
+    names = table.plain_names(20)
+    return any(NUMBER.fullmatch(name) or name in table.head(name, 50).tolist() for name in names)
+
+
+def _from_table(file: OpenFile, table: Table, layout: Layout) -> Contents:
+    is_lone = len(table.names) == 1 and not layout.state and not layout.has_row_per_sequence
+    if is_lone:
         layout = dataclasses.replace(layout, state=(table.names[0],))
     try:
         with rows_named(file.place):
-            return assemble(table, layout)
+            contents = assemble(table, layout)
+        return voiced(contents, _header_doubts(file, contents)) if is_lone else contents
     except LagwiseError as error:
         if file.text and file.text.doubt and not str(error).isascii():
             raise LagwiseError(f"{file.text.doubt} Read as cp1252: {error}") from None
@@ -148,9 +91,21 @@ def _from_table(file: _File, layout: Layout) -> Contents:
         ):
             raise
         hint = " ".join(file.all_notes())
-        if file.cells and any(map(NUMBER.fullmatch, table.names)):
+        if file.cells and _lacks_header(table):
             hint += " If it has no header, pass header=0 and name the columns column1, column2 and so on."
         raise LagwiseError(f"{error} ({hint})") from None
+
+
+def contents_from(file: OpenFile, found: Table | Lines, layout: Layout) -> Contents:
+    """Apply a layout to the content of a file."""
+    if isinstance(found, Lines):
+        contents = _from_lines(found, layout, "text" if file.format == "text" else file.format.upper())
+    else:
+        contents = _from_table(file, found, layout)
+    file.refuse_garbled(label for series in contents.series for label in series.labels)
+    file.refuse_garbled(level for covariate in contents.covariates for level in covariate.levels or ())
+    reading = {**contents.reading, **file.options.given()}
+    return dataclasses.replace(contents, reading=reading, notes=(*file.all_notes(), *contents.notes))
 
 
 def read(
@@ -188,18 +143,21 @@ def read(
     thousands: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    skip: int | None = None,
 ) -> Sequences:
-    """Read sequences from CSV, TSV, xlsx, Parquet, FASTA, or text with one sequence a line.
+    """Read sequences from a table, a workbook, JSON, a Stata, SPSS or SAS file, FASTA or text.
 
-    The keywords from `state` to `merge_case` are those of `Sequences.from_frame`. The others override what
+    The keywords from `state` to `ends` are those of `Sequences.from_frame`. The others override what
     is detected, which the `notes` of the result report.
 
     Parameters
     ----------
     path
-        A path, "-" for standard input, or an open file. It may be packed with gzip, bzip2, xz or zip.
+        A path, "-" for standard input, or an open file. It may be packed with gzip, bzip2, xz or zip. A
+        folder is read as Parquet files.
     format
-        "csv", "tsv", "xlsx", "parquet", "fasta" or "text".
+        "csv", "tsv", "xlsx", "xls", "xlsb", "ods", "parquet", "json" (also JSON Lines), "stata", "spss",
+        "sas", "fasta" or "text".
     encoding
         Such as "cp1251". A byte-order mark overrules it.
     separator
@@ -211,37 +169,19 @@ def read(
         are named column1, column2 and so on.
     sheet
         The name of a workbook's sheet, or its number from 1. By default, the first that has the columns.
+    skip
+        How many rows under the header to leave out, such as those of units or of a survey's questions.
     """
     layout = Layout.among(locals())
     options = FileOptions.among(locals())
-    with _within_memory():
-        file = _File.open(path, options, layout.columns())
-        if file.text and file.format == "fasta":
-            contents = _from_lines(read_fasta(file.text, declared_text(states)), layout, "FASTA")
-        elif file.text and file.format == "text":
-            contents = _from_lines(
-                read_lines(
-                    file.text,
-                    declared_text(states),
-                    options.separator,
-                    layout.substitutions(_DEFAULT_NAME, *layout.state),
-                ),
-                layout,
-                "text",
-            )
-        else:
-            contents = _from_table(file, layout)
-    file.refuse_garbled(label for series in contents.series for label in series.labels)
-    file.refuse_garbled(level for covariate in contents.covariates for level in covariate.levels or ())
-    reading = {**contents.reading, **options.given()}
-    return Sequences._of(
-        dataclasses.replace(contents, reading=reading, notes=(*file.all_notes(), *contents.notes))
-    )
+    with within_memory():
+        file = OpenFile.open(path, options, layout.columns())
+        return Sequences._of(contents_from(file, file.content(layout), layout))
 
 
 def _table_column(table: Table, name: str, is_used: bool, is_labels: bool) -> Any:
     if not isinstance(table, FileTable):
-        return table.column(name, "numbers")
+        return table.column(name, "labels" if is_labels else "either")
     try:
         values = table.column(name, "labels" if is_labels else "numbers")
         if not isinstance(values, pd.Categorical):
@@ -268,6 +208,7 @@ def read_table(
     thousands: str | None = None,
     header: int | None = None,
     sheet: str | int | None = None,
+    skip: int | None = None,
 ) -> pd.DataFrame:
     """Read a table, such as one of future covariates, with the options of `read`.
 
@@ -276,18 +217,15 @@ def read_table(
     `categorical` names columns of labels, in which "007" stays "007".
     """
     options = FileOptions.among(locals())
-    with _within_memory():
-        file = _File.open(path, options, None)
-        if file.format in ("fasta", "text"):
-            raise LagwiseError(
-                f"A table is needed, and the {file.format} format has none. Use CSV, xlsx or Parquet."
-            )
+    with within_memory():
+        file = OpenFile.open(path, options, None)
         table = file.table([*columns, *categorical], frozenset(), ragged=False)
-        table.count_rows(table.names)
+        names = table.names if isinstance(table, FileTable) else table.plain_names()
+        table.count_rows([*names, *columns] if names != table.names else names)
         used, labelled = set(map(name_key, columns)), set(map(name_key, categorical))
         with rows_named(file.place):
             found = {
                 name: _table_column(table, name, name_key(name) in used, name_key(name) in labelled)
-                for name in table.names
+                for name in names
             }
     return pd.DataFrame(found, copy=True)

@@ -5,7 +5,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from lagwise.data.coding.labels import NUMBER, clean_text
+from lagwise.data.coding.labels import MISSING_MARKERS, NUMBER, clean_text
+from lagwise.data.coding.numbers import is_missing
 from lagwise.data.tables.columns import name_key
 from lagwise.errors import LagwiseError
 
@@ -13,6 +14,15 @@ MAX_COLUMNS = 20_000
 HEAD_ROWS = 300
 _MOST_DETAILS = 10
 _GIVEN_NAME = re.compile(r"column\d+")
+_MOST_UNDER_HEADER = 3
+_FIGURE = re.compile(
+    r"[-+\u2212]?[.,]?\d[\d.,:/ TZeE+-]*([AP]M)?|\d{1,2}[- ][^\W\d]{3,9}[- ]\d+.*"
+)  # or date
+_COLUMN_WORDS = re.compile(
+    r"(.*[ _])?(states?|status|stages?|phases?|labels?|values?|class|category|type|code|level|events?|actions?|"
+    r"activity|outcome|result|response|weather|condition|rating|grade|move|direction|regime|symbol|letter|base|"
+    r"word|note|phrase|page|behaviou?r|sequence|series|data|obs|observation|name|x|y|s|v1)([ _].*)?"
+)
 
 Rows = Sequence[Sequence[str]]
 
@@ -21,6 +31,7 @@ class Header(NamedTuple):
     row: int  # its index among the rows, or -1 if there is none
     names: list[str]
     found: int  # how many of the wanted names it has
+    above: int = 0  # where there is none, the comments before the first row
 
 
 def check_width(n_columns: int) -> None:
@@ -33,6 +44,8 @@ def check_width(n_columns: int) -> None:
 
 def is_comment(row: Sequence[str]) -> bool:
     opening = row[0].lstrip() if row else ""
+    if opening.rstrip() in MISSING_MARKERS:  # such as #N/A
+        return False
     return opening.startswith(("# ", "##", "```")) or (opening.startswith("#") and _filled(row) == 1)
 
 
@@ -48,7 +61,14 @@ def _names(row: Sequence[str]) -> list[str]:
 
 
 def _without_header(rows: Rows) -> Header:
-    return Header(-1, [f"column{number + 1}" for number in range(max(map(len, rows), default=0))], 0)
+    above = 0
+    for number, row in enumerate(rows):
+        if is_comment(row):
+            above = number + 1
+        elif _filled(row):
+            break
+    width = max((len(row) for row in rows if not is_comment(row)), default=0)
+    return Header(-1, [f"column{number + 1}" for number in range(width)], 0, above)
 
 
 def _by_shape(rows: Rows) -> int:
@@ -117,3 +137,42 @@ def _is_values(header: Header, rows: Rows, keys: set[str]) -> bool:
         return len(repeats) > 1
     # Files that were joined repeat their whole header, and a title may be the name alone.
     return any(_filled(row) > 1 and _names(row) != header.names for row in repeats)
+
+
+def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
+    """Whether a row is unlike the body in every column: words over numbers, or labels never seen again."""
+    n_words = n_new = n_long = 0
+    for cell, column in zip(map(str.strip, row), zip(*body, strict=True), strict=True):
+        below = [one.strip() for one in column if not is_missing(one)]
+        if is_missing(cell) or not below:
+            continue
+        if cell in below or _FIGURE.fullmatch(cell):
+            return False
+        if all(map(_FIGURE.fullmatch, below)):
+            n_words += 1
+        elif len(set(below)) < len(below):
+            n_new += 1
+            n_long += len(cell) > 2 * max(map(len, below)) or cell.count(" ") > 2
+    return (n_words > 0 and n_words + n_new > is_first) or (n_long > 1 and len(set(row)) == len(row))
+
+
+def rows_under_header(rows: Rows) -> int:
+    """How many of the first rows of data belong to the header: units, questions or a ticker."""
+    for count in range(min(_MOST_UNDER_HEADER, len(rows) - 2), 0, -1):
+        if all(_describes(row, rows[count:], is_first=not at) for at, row in enumerate(rows[:count])):
+            return count
+    return 0
+
+
+def may_be_a_label(name: str, labels: Sequence[object]) -> bool:
+    """Whether the name of a lone column is written like its labels, and is no usual name for a column."""
+
+    def style(text: str) -> tuple[bool, ...]:
+        return text.isupper(), text.islower(), "_" in text, len(text) < 3
+
+    styles = {style(label) for label in labels if isinstance(label, str) and not _FIGURE.fullmatch(label)}
+    return (
+        style(name) in styles
+        and not _COLUMN_WORDS.fullmatch(name_key(name))
+        and not _GIVEN_NAME.fullmatch(name)
+    )

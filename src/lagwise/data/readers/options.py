@@ -8,7 +8,16 @@ from typing import Any
 from lagwise.declarations import Option, keyword, options_of
 from lagwise.errors import LagwiseError, brief, did_you_mean
 
-FORMATS = ("csv", "tsv", "xlsx", "parquet", "fasta", "text")
+WORKBOOKS = ("xlsx", "xls", "xlsb", "ods")
+FORMATS = ("csv", "tsv", *WORKBOOKS, "parquet", "json", "stata", "spss", "sas", "fasta", "text")
+_OTHER_NAMES = {
+    "jsonl": "json",
+    "ndjson": "json",
+    "dta": "stata",
+    "sav": "spss",
+    "sas7bdat": "sas",
+    "xpt": "sas",
+}
 SEPARATOR_NAMES = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", " ": "space"}
 _THOUSANDS = ("", ",", ".", " ", "'")
 _SPELT_OUT = {name: mark for mark, name in SEPARATOR_NAMES.items()} | {"\\t": "\t", "none": "", "point": "."}
@@ -30,26 +39,29 @@ def _is_text_encoding(name: Any) -> bool:
 class FileOptions:
     """None leaves a choice to be detected. `lagwise.read` says what each one means."""
 
-    format: str | None = keyword(None, Option("NAME", "csv, xlsx, parquet, fasta or text.", "text"))
+    format: str | None = keyword(
+        None, Option("NAME", "Such as csv, xlsx, json, stata, fasta or text.", "text")
+    )
     encoding: str | None = keyword(None, Option("NAME", "The text encoding, such as cp1252.", "text"))
     separator: str | None = keyword(None, Option("CHAR", "The character between fields.", "text"))
     decimal: str | None = keyword(None, Option("CHAR", "The decimal mark.", "text"))
     thousands: str | None = keyword(None, Option("CHAR", "The mark between thousands.", "text"))
     header: int | None = keyword(None, Option("LINE", "The line number of the header."))
     sheet: str | int | None = keyword(None, Option("NAME", "The sheet of a workbook.", "text"))
+    skip: int | None = keyword(None, Option("N", "Rows under the header to leave out, such as units."))
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "FileOptions":
         """From a function's `locals()`. Marks may be spelt out, as "tab" is easier to type in a shell."""
-        given = {name: arguments[name] for name in options_of(cls)}
+        given = {name: arguments.get(name) for name in options_of(cls)}
         for name in ("separator", "decimal", "thousands"):
             if isinstance(given[name], str):
                 given[name] = _SPELT_OUT.get(given[name].lower(), given[name])
-        for name in ("header", "sheet"):
+        for name in ("header", "sheet", "skip"):
             if _is_count(given[name]):
                 given[name] = int(given[name])
         if isinstance(given["format"], str):
-            given["format"] = given["format"].lower()
+            given["format"] = _OTHER_NAMES.get(given["format"].lower(), given["format"].lower())
         return cls(**given)
 
     def __post_init__(self) -> None:
@@ -65,6 +77,7 @@ class FileOptions:
             ("decimal", self.decimal in (".", ","), "'.' or ','"),
             ("thousands", self.thousands in _THOUSANDS, "',', '.', an apostrophe, 'space' or 'none'"),
             ("header", _is_count(self.header), "the number of the header's line, from 1, or 0 for no header"),
+            ("skip", _is_count(self.skip), "a number of rows, from 0"),
             ("sheet", isinstance(self.sheet, str) or _is_count(self.sheet), "a name, or a number from 1"),
         ):
             if getattr(self, name) is not None and not is_valid:

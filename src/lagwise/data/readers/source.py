@@ -6,6 +6,7 @@ import io
 import lzma
 import mmap
 import os
+import re
 import sys
 import zipfile
 import zlib
@@ -27,8 +28,24 @@ _PACKINGS: dict[str, tuple[tuple[bytes, ...], Any]] = {
     "xz": ((b"\xfd7zXZ\0",), lzma.open),
 }
 _BY_SUFFIX = {
-    ".csv": "csv", ".tsv": "csv", ".tab": "csv", ".fasta": "fasta", ".fa": "fasta", ".fna": "fasta", ".faa": "fasta",
-}  # fmt: skip
+    **dict.fromkeys((".csv", ".tsv", ".tab"), "csv"),
+    **dict.fromkeys((".fasta", ".fa", ".fna", ".faa"), "fasta"),
+    **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
+    ".por": "spss",
+}
+_BY_OPENING = {
+    "xls": rb"\xd0\xcf\x11\xe0",
+    "stata": rb"<stata_dta>|[f-s][\x01\x02]\x01",
+    "spss": rb"\$FL[23]",
+    "sas": rb"\0{12}\xc2\xea\x81\x60|HEADER RECORD\*{7}LIB",
+}
+_NOT_READ = {
+    "an R data file": rb"RD[XA][23]\n|X\n\0\0\0",
+    "an Arrow or Feather file": rb"ARROW1\0|FEA1\0",
+    "a NetCDF or HDF5 file": rb"CDF[\x01\x02\x05]|\x89HDF",
+    "an SQLite database": rb"SQLite format 3\0",
+    "a PDF document": rb"%PDF-",
+}
 
 
 Bytes = bytes | mmap.mmap
@@ -43,13 +60,18 @@ class Source(NamedTuple):
     def format(self) -> str | None:
         """What the first bytes say, or else the name. None for text of any kind."""
         if self.data[:4] == _ZIP:
-            return "xlsx"
+            return _workbook_format(self.data)
         if self.data[:4] == b"PAR1" and (self.data[-4:] == b"PAR1" or self.suffix == ".parquet"):
             return "parquet"
-        if self.data[:4] == b"\xd0\xcf\x11\xe0":
-            raise LagwiseError(
-                "The file is an old .xls workbook, or one with a password. Save it as plain xlsx or as CSV."
-            )
+        for format, opening in _BY_OPENING.items():
+            if re.match(opening, self.data[:32]):
+                return format
+        for kind, opening in _NOT_READ.items():
+            if re.match(opening, self.data[:32]):
+                raise LagwiseError(
+                    f"The file is {kind}, which lagwise does not read. Save its table as CSV or Parquet, or "
+                    "pass it to Sequences.from_frame."
+                )
         return _BY_SUFFIX.get(self.suffix)
 
 
@@ -72,6 +94,12 @@ def unpacking(packing: str) -> Iterator[None]:
         raise LagwiseError(
             f"The {packing} file is damaged or cut short ({str(error)[:100]}). Save or download it again."
         ) from None
+
+
+def _workbook_format(data: Bytes) -> str:
+    with unpacking("xlsx or zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
+        names = archive.namelist()
+    return "ods" if "content.xml" in names else "xlsb" if "xl/workbook.bin" in names else "xlsx"
 
 
 def check_size(n_bytes: float) -> None:

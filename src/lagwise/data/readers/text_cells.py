@@ -10,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, IntArray, offsets_of
+from lagwise.data.readers.header import rows_under_header
 from lagwise.data.tables.column_threads import map_threads, of_each, openings, spelt_out
-from lagwise.errors import warn
+from lagwise.errors import brief, warn
 
+_ROWS_CONSULTED, _COLUMNS_CONSULTED = 40, 60
 _TOTAL = re.compile(r"(grand )?(totals?|totale?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
@@ -85,6 +87,12 @@ class Cells:
         if kept[: -len(rows)].all():  # they are at the end
             self.columns = [column[: -len(rows)] for column in self.columns]
             return
+        if kept[len(rows) :].all() and isinstance(self.lines, int):  # or at the start
+            self.columns, self.lines = (
+                [column[len(rows) :] for column in self.columns],
+                self.lines + len(rows),
+            )
+            return
         self.lines = np.flatnonzero(kept) + self.lines if isinstance(self.lines, int) else self.lines[kept]
         mask = pa.array(kept)
         self.columns = [column.filter(mask) for column in self.columns]
@@ -103,8 +111,46 @@ class Cells:
         self.names = [self.names[number] or f"column{number + 1}" for number in kept]
         self.columns = [self.columns[number] for number in kept]
 
-    def tidied(self) -> Self:
-        """Without empty rows and columns, repeated headers and a row of totals."""
+    def _drop_comments(self) -> None:
+        """In a table of one column, a comment is as wide as a row."""
+        column = self.columns[0]
+        if any((openings(getattr(one, "dictionary", one))[0] == ord("#")).any() for one in column.chunks):
+            is_comment = pc.starts_with(spelt_out(column), "# ").to_numpy(zero_copy_only=False)
+            if is_comment.any():
+                self._drop(np.flatnonzero(is_comment))
+
+    def _drop_under_header(self, skip: int | None) -> None:
+        if skip is not None:
+            if min(skip, self.n_rows):
+                self._drop(np.arange(min(skip, self.n_rows)))
+            return
+        rows = list(
+            zip(
+                *(column[:_ROWS_CONSULTED].to_pylist() for column in self.columns[:_COLUMNS_CONSULTED]),
+                strict=True,
+            )
+        )
+        if not (count := rows_under_header(rows)):
+            return
+        shown = brief(", ".join(rows[0][:4]))
+        rest = f" and the {count - 1} after it" * (count > 1)
+        self.notes.append(f"{self.place(0).capitalize()} ({shown}){rest}: left out as part of the header.")
+        if count > 1 and not any(map(str.strip, rows[count - 1][1:])):
+            # As pandas writes columns of several levels: the last row names the index.
+            self.names[0] = rows[count - 1][0].strip()
+            if len(set(self.names)) < len(self.names):
+                self.names[1:] = [
+                    f"{name} {column[0].as_py()}"
+                    for name, column in zip(self.names[1:], self.columns[1:], strict=True)
+                ]
+        else:
+            warn(f"{self.notes[-1]} skip={count} (--skip) accepts that, and skip=0 keeps every row.")
+        self._drop(np.arange(count))
+
+    def tidied(self, skip: int | None = None) -> Self:
+        """Without empty rows and columns, further rows of the header, its repeats and a row of totals."""
+        if len(self.names) == 1:
+            self._drop_comments()
         if self.n_rows:
             empty, headers = self._empty_rows_and_headers()
             inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]
@@ -122,6 +168,7 @@ class Cells:
                 self.notes.append(f"Repeats of the header left out: {len(headers):,}.")
             if len(empty) or len(headers):
                 self._drop(np.concatenate([empty, headers]))
+        self._drop_under_header(skip)
         if self.n_rows > 1 and len(self.names) > 1 and self._is_total(self.n_rows - 1):
             self.notes.append(f"{self.place(self.n_rows - 1).capitalize()} is left out as a row of totals.")
             warn(self.notes[-1])

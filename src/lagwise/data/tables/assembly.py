@@ -9,7 +9,7 @@ import numpy as np
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.binning import cut_rule
 from lagwise.data.coding.labels import code_labels, declared_labels
-from lagwise.data.coding.numbers import as_numbers, looks_numeric
+from lagwise.data.coding.numbers import CODE_REMEDY, as_numbers, looks_numeric
 from lagwise.data.coding.spelling import declared_text
 from lagwise.data.coding.variables import Covariate, StateSeries, code_covariate, gather
 from lagwise.data.looking.doubts import Doubt, find_doubts, voiced
@@ -59,7 +59,7 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
         rule = None  # the column holds the names of the intervals, as a simulation does
     if rule is not None:
         return StateSeries.cut(
-            name, as_numbers(values, what, "bins= and quantiles= cut numbers."), rule, weights
+            name, as_numbers(values, what, f"{CODE_REMEDY} bins= and quantiles= cut numbers."), rule, weights
         )
     return StateSeries(name, *code_labels(values, what, declared, merge_case=layout.merge_case))
 
@@ -226,7 +226,7 @@ def with_ends(contents: Contents, layout: Layout, counts_of: Callable[[Any], Flo
     return with_counted_ends(contents, [end for end, _ in layout.ends], counts, layout.states is not None)
 
 
-def assemble_quietly(table: Table, layout: Layout) -> tuple[Contents, list[Doubt]]:
+def assemble_quietly(table: Table, layout: Layout, *, look: bool = True) -> tuple[Contents, list[Doubt]]:
     """Apply a layout to a table. The doubts are left for the caller to voice."""
     if not layout.state and not layout.has_row_per_sequence:
         raise LagwiseError(
@@ -247,7 +247,7 @@ def assemble_quietly(table: Table, layout: Layout) -> tuple[Contents, list[Doubt
         )
     shape = _wide if layout.wide else _in_cells if layout.sequence else _long
     contents, per_sequence, layout = shape(table, layout, n_rows, weights)
-    doubts = find_doubts(contents, layout, table)
+    doubts = find_doubts(contents, layout, table) if look else []
 
     def counts_of(name: Any) -> FloatArray:
         what = f"The count {brief(name)}"

@@ -1,6 +1,5 @@
 """Convert long columns a chunk at a time, on several threads. Arrow and NumPy release the GIL."""
 
-import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -18,8 +17,10 @@ _Result = TypeVar("_Result")
 
 
 def _n_threads() -> int:
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return min(cores, _MOST_THREADS)
+    import joblib
+
+    wanted, cores = joblib.parallel.get_active_backend()[1] or -1, int(joblib.cpu_count())
+    return min(wanted if wanted > 0 else cores + 1 + wanted, _MOST_THREADS)
 
 
 def map_threads(

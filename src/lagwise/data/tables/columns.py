@@ -16,7 +16,7 @@ from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 if TYPE_CHECKING:
     from lagwise.data.tables.substitutions import Substitutions
 
-_FEW, _MOST_LOOKED_AT = 50, 400
+_FEW = 50
 _OWN_LIBRARIES = ("builtins", "numpy", "pandas")
 
 Column = Any
@@ -250,8 +250,8 @@ class Table:
         """As `stacked`, after `missing` and `replace`."""
         return changes.applied(self.stacked(wanted, use))
 
-    def plain_names(self) -> list[str]:
-        """The columns that `head` can give: not those with a shared name, or with lists in their cells."""
+    def plain_names(self, most: int | None = None) -> list[str]:
+        """The columns, among the first `most`, that have a name of their own and no lists in their cells."""
 
         def is_plain(name: str) -> bool:
             values = self._frame[self._keys[name]]
@@ -263,7 +263,7 @@ class Table:
             head = self.head(name, _FEW)
             return head.dtype != object or not any(map(is_collection, head))
 
-        return [name for name in self.names[:_MOST_LOOKED_AT] if self._counts[name] == 1 and is_plain(name)]
+        return [name for name in self.names[:most] if self._counts[name] == 1 and is_plain(name)]
 
     @property
     def _length(self) -> int:

@@ -47,7 +47,10 @@ class _Axis(NamedTuple):
         if self.unit != "month":
             return (self._ticks(times) - self._ticks(starts)) / (_DAY if self.unit == "day" else 1)
         months = 12 * (times.year - starts.year) + times.month - starts.month
-        return np.asarray(months + (times.day - self._day(starts, times.days_in_month)) / 32)
+        days = times.day - self._day(starts, times.days_in_month)
+        return np.asarray(
+            months + (days + (self._ticks(times) % _DAY - self._ticks(starts) % _DAY) / _DAY) / 32
+        )
 
     @staticmethod
     def _day(starts: Any, days_in_month: Any) -> Any:
@@ -62,7 +65,7 @@ class _Axis(NamedTuple):
             months = ticks.view("M8[us]").astype("M8[M]") + amounts.astype(np.int64)
             first = months.astype("M8[D]")
             day = self._day(starts, ((months + 1).astype("M8[D]") - first).astype(np.int64))
-            return pd.DatetimeIndex((first + (day - 1)).astype("M8[us]"))
+            return pd.DatetimeIndex((first + (day - 1)).astype("M8[us]") + ticks % _DAY)
         elapsed = np.rint(amounts * (_DAY if self.unit == "day" else 1)).astype(np.int64)
         dates = pd.DatetimeIndex((ticks + elapsed).view("M8[us]"))
         return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone and self.unit == "us" else dates

@@ -9,7 +9,7 @@ import pandas as pd
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.labels import factorize
 from lagwise.data.coding.numbers import as_numbers, looks_numeric
-from lagwise.data.tables.columns import Column, name_key
+from lagwise.data.tables.columns import Column, name_key, spread_sample
 from lagwise.data.tables.row_errors import RowError
 from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_missing
 from lagwise.data.time.date_spellings import read_day
@@ -101,6 +101,10 @@ def joined_time(columns: dict[str, Column], dayfirst: DayFirst) -> Dates:
             continue
         if isinstance(values, pd.Categorical):
             values = np.asarray(values.astype(object))
+        if values.dtype.kind not in "iufM" and all(
+            str(one).strip().isdecimal() for one in spread_sample(values, 20)
+        ):
+            values = as_numbers(values, what)
         may_be_date = not is_named_month or (last < 0 and looks_numeric(values, what))
         if may_be_date and (found := as_dates(values, what, dayfirst)) is not None:
             if found.dayless or dates is not None:

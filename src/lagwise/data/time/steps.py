@@ -137,7 +137,8 @@ def skipped_steps(
         if size is None:
             note = f"{what} is irregular, so the rows are taken as consecutive steps."
             warn(
-                f"{note} gaps='consecutive' accepts that, step= sets a time step, and gaps='fill' holds each state until the next row."
+                f"{note} gaps='consecutive' accepts that, step= sets a time step, and "
+                "gaps='fill' holds each state until the next row."
             )
             return none, none, [note]
         if distances.min() <= size / 2:

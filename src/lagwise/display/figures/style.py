@@ -4,7 +4,10 @@ import io
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.legend import Legend
+from matplotlib.text import Text
 
 from lagwise.display.summary import printable
 
@@ -17,6 +20,10 @@ HIGHLIGHT = "#d55e00"
 _SAFE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442", "#555555")
 
 
+def _is_light(colour: Any) -> bool:
+    return sum(to_rgb(colour)) > 1.5
+
+
 class _NotebookFigure(Figure):
     """Shows itself in a notebook without pyplot, which would keep every figure alive."""
 
@@ -25,8 +32,44 @@ class _NotebookFigure(Figure):
         self.savefig(buffer, format="png")
         return buffer.getvalue()
 
+    def show(self, warn: bool = True) -> None:
+        """Open the figure in a window, as `pyplot.show` does."""
+        import matplotlib.pyplot as plt
+
+        if self.canvas.manager is None:
+            canvas = plt.figure(figsize=tuple(self.get_size_inches()), dpi=self.dpi).canvas
+            canvas.figure = self
+            self.set_canvas(canvas)
+        plt.show()
+
+
+class _PaperFigure(_NotebookFigure):
+    """Under a dark style it keeps a white sheet, as the colours of the figures are chosen for one."""
+
+    def add_subplot(self, *arguments: Any, **keywords: Any) -> Any:
+        axes = super().add_subplot(*arguments, **keywords)
+        axes.set_facecolor("white")
+        axes.tick_params(which="both", colors=INK)
+        axes.spines[:].set_color(MUTED)
+        return axes
+
+    def draw(self, renderer: Any) -> None:
+        for legend in self.findobj(Legend):
+            legend.get_frame().set_facecolor("white")
+        # Only on a heat map is text light by design.
+        on_maps = {text for axes in self.axes if axes.images for text in axes.texts}
+        for text in self.findobj(Text):
+            if text not in on_maps and min(to_rgb(text.get_color())) > 0.7:
+                text.set_color(INK)
+        super().draw(renderer)
+
+    def savefig(self, fname: Any, **keywords: Any) -> None:  # type: ignore[override]
+        super().savefig(fname, **({} if keywords.get("transparent") else {"facecolor": "white"}) | keywords)
+
 
 def new_figure(width: float = 7.0, height: float = 4.0) -> Figure:
+    if _is_light(mpl.rcParams["text.color"]):
+        return _PaperFigure(figsize=(width, height), dpi=110, layout="constrained", facecolor="white")
     return _NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
 
 

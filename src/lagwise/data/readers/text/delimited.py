@@ -167,4 +167,4 @@ def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, r
     kind = "TSV" if separator == "\t" and len(names) > 1 else "CSV"
     cells = Cells(names, columns, lines, "line", [f"Read as {kind}: {', '.join(found)}."])
     cells.separator = separator if len(names) > 1 else ""
-    return cells.tidied()
+    return cells.tidied(options.skip)

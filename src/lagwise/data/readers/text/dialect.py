@@ -105,7 +105,8 @@ def _try(lines: list[str], separator: str, wanted: Sequence[str], header_line: i
         raise LagwiseError(f"header={header_line} is past the end of the file. Lines count from 1.")
     header = find_header(rows, wanted, None if header_line is None else min(header_line, 1) - 1)
     line = ends[header.row] + 1 if header.row >= 0 else 0
-    return Dialect(separator, header, line, ends[header.row + 1], rows[header.row + 1 :])
+    first = max(header.row + 1, header.above)
+    return Dialect(separator, header, line, ends[first], rows[first:])
 
 
 def find_dialect(data: Bytes, wanted: Sequence[str], options: FileOptions) -> Dialect:
@@ -125,10 +126,11 @@ def find_dialect(data: Bytes, wanted: Sequence[str], options: FileOptions) -> Di
         else 1
     )
     # One that no line has stands for all such, and reads a lone column.
-    present = [mark for mark in candidates if any(mark in line for line in lines)]
+    filled = [line for line in lines if not line.startswith("# ")] or lines
+    present = [mark for mark in candidates if any(mark in line for line in filled)]
     absent = [mark for mark in candidates if mark not in present][:1]
     best = max((_try(lines, mark, wanted, options.header) for mark in absent + present), key=Dialect.merit)
-    if separator is None and len(best.header.names) == 1 and any(" " in line.strip() for line in lines):
+    if separator is None and len(best.header.names) == 1 and any(" " in line.strip() for line in filled):
         spaced = _try(lines, " ", wanted, options.header)
         if spaced.header.found > best.header.found or (not best.header.found and spaced.merit()[1] > 0.9):
             best = spaced

@@ -1,18 +1,19 @@
-"""Read one sheet of an xlsx workbook."""
+"""Read one sheet of a workbook: xlsx, xls, xlsb or ods."""
 
 import io
 import re
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from datetime import datetime, timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from lagwise.data.coding.numbers import is_missing
 from lagwise.data.limits import check_memory
+from lagwise.data.readers.binary.isolation import parse_apart
 from lagwise.data.readers.header import HEAD_ROWS, Header, check_width, find_header
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.readers.source import check_size, read_all, unpacking
@@ -113,14 +114,49 @@ def _as_text(value: Any) -> str:
     return str(value)
 
 
-def _choose_sheet(book: Any, wanted: Sequence[str], options: FileOptions) -> tuple[Any, Header]:
-    """The sheet that was asked for, or else the first whose header has most of the wanted names."""
-    from python_calamine import SheetTypeEnum, SheetVisibleEnum
+class _Book(NamedTuple):
+    is_visible: dict[str, bool]  # by the name of each sheet
+    sheet: Callable[[str], Any]
 
+
+class _CopiedSheet(NamedTuple):
+    """A sheet that another process has read, with the names of calamine's own."""
+
+    name: str
+    is_visible: bool
+    start: Any
+    width: int
+    rows: list[list[Any]]
+    merged_cell_ranges: Any
+
+    @property
+    def height(self) -> int:
+        return len(self.rows)
+
+    def to_python(self, skip_empty_area: bool, nrows: int | None = None) -> list[list[Any]]:
+        return self.rows[:nrows]
+
+
+def _open(data: bytes, format: str) -> _Book:
+    if format != "xlsx":
+        remedy = "Save it again without a password, or as CSV."
+        copies = {one["name"]: _CopiedSheet(**one) for one in parse_apart("sheets", data, "workbook", remedy)}
+        check_width(max((one.width for one in copies.values()), default=0))
+        return _Book({name: one.is_visible for name, one in copies.items()}, copies.__getitem__)
+    from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
+
+    book = CalamineWorkbook.from_filelike(io.BytesIO(data))
     sheets = [one for one in book.sheets_metadata if one.typ == SheetTypeEnum.WorkSheet]
-    names = [one.name for one in sheets]
+    return _Book(
+        {one.name: one.visible == SheetVisibleEnum.Visible for one in sheets}, book.get_sheet_by_name
+    )
+
+
+def _choose_sheet(book: _Book, wanted: Sequence[str], options: FileOptions) -> tuple[Any, Header]:
+    """The sheet that was asked for, or else the first whose header has most of the wanted names."""
+    names = list(book.is_visible)
     if options.sheet is None:
-        names = [one.name for one in sheets if one.visible == SheetVisibleEnum.Visible] or names
+        names = [name for name in names if book.is_visible[name]] or names
     elif (
         (isinstance(options.sheet, int) or options.sheet not in names)
         and re.fullmatch("[0-9]{1,9}", str(options.sheet))
@@ -131,7 +167,7 @@ def _choose_sheet(book: Any, wanted: Sequence[str], options: FileOptions) -> tup
         names = [find_name(options.sheet, names, "sheet")]
     best = None
     for name in names:
-        sheet = book.get_sheet_by_name(name)
+        sheet = book.sheet(name)
         if not sheet.height:
             continue
         rows = sheet.to_python(
@@ -159,19 +195,17 @@ def _fill_merged(rows: list[list[Any]], ranges: Any, first: int) -> None:
                 row[left : right + 1] = [rows[top][left]] * len(row[left : right + 1])
 
 
-def read_workbook(data: bytes, wanted: Sequence[str], options: FileOptions) -> Cells:
-    from python_calamine import CalamineWorkbook
-
-    n_errors = _check_archive(data)
+def read_workbook(data: bytes, format: str, wanted: Sequence[str], options: FileOptions) -> Cells:
+    n_errors = _check_archive(data) if format == "xlsx" else 0
     with _parsing():
-        book = CalamineWorkbook.from_filelike(io.BytesIO(data))
+        book = _open(data, format)
         sheet, header = _choose_sheet(book, wanted, options)
         rows = sheet.to_python(skip_empty_area=False)
         _fill_merged(rows, sheet.merged_cell_ranges, header.row + 1)
-    first = header.row + 1 if header.row >= 0 else sheet.start[0]
+    first = header.row + 1 if header.row >= 0 else max(sheet.start[0], header.above)
     left = sheet.start[1]
     columns = list(zip(*rows[first:], strict=True))[left:] or [()] * len(header.names[left:])
-    found = [f"sheet {sheet.name!r}" + (f" of {len(book.sheet_names)}" if len(book.sheet_names) > 1 else "")]
+    found = [f"sheet {sheet.name!r}" + (f" of {len(book.is_visible)}" if len(book.is_visible) > 1 else "")]
     if header.row:
         found.append(f"header on row {header.row + 1}" if header.row > 0 else "no header")
     cells = Cells(
@@ -179,7 +213,7 @@ def read_workbook(data: bytes, wanted: Sequence[str], options: FileOptions) -> C
         [pa.chunked_array([pa.array(map(_as_text, column), pa.string())]) for column in columns],
         first + 1,
         "row",
-        [f"Read as xlsx: {', '.join(found)}."],
+        [f"Read as {format}: {', '.join(found)}."],
     )
     if n_errors:
         cells.notes.append(
@@ -190,4 +224,4 @@ def read_workbook(data: bytes, wanted: Sequence[str], options: FileOptions) -> C
         for number, column in enumerate(columns)
         if all(is_missing(cell) for cell in column if isinstance(cell, str))
     }
-    return cells.tidied()
+    return cells.tidied(options.skip)

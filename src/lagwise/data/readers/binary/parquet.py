@@ -57,10 +57,10 @@ class ParquetTable(Table):
         check_memory(size * len({self.find(name) for name in wanted}), "Reading the file", SMALLER_FILE)
         return self._n_rows
 
-    def plain_names(self) -> list[str]:
+    def plain_names(self, most: int | None = None) -> list[str]:
         return [
             one.name
-            for one in self._schema
+            for one in list(self._schema)[:most]
             if self._counts[one.name] == 1 and not pa.types.is_nested(one.type)
         ]
 

@@ -1,0 +1,120 @@
+"""Read Stata, SPSS and SAS files, with their value labels. Declared missing codes are missing."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from lagwise.data.coding.labels import clean_text, factorize, label_key
+from lagwise.data.looking.sentinels import in_categories
+from lagwise.data.readers.binary.isolation import parse_apart
+from lagwise.data.readers.header import check_width
+from lagwise.data.readers.source import Bytes
+from lagwise.data.tables.columns import Column, Table, Use, join_columns
+from lagwise.data.tables.substitutions import Substitutions
+
+PACKAGES = {"stata": "Stata", "spss": "SPSS", "sas": "SAS"}
+
+
+def _kind(format: str, data: Bytes) -> str:
+    if format == "spss":
+        return "sav" if data[:3] == b"$FL" else "por"
+    if format == "sas":
+        return "xport" if data[:6] == b"HEADER" else "sas7bdat"
+    return "dta"
+
+
+def _catalog(path: Path | None) -> str | None:
+    """SAS keeps value labels in a file of their own."""
+    beside = [] if path is None else [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
+    return next((str(one) for one in beside if one.is_file()), None)
+
+
+def _typed(values: Any) -> Column:
+    """These programs store most whole numbers as floats."""
+    column = np.fromiter(values, dtype=object)
+    if pd.api.types.infer_dtype(column) not in ("floating", "integer", "mixed-integer-float", "empty"):
+        return column
+    numbers = column.astype(np.float64)
+    with np.errstate(over="ignore", invalid="ignore"):
+        if (np.abs(numbers) < 2**53).all() and (numbers % 1 == 0).all():
+            return numbers.astype(np.int64)
+        narrow = numbers.astype(np.float32)
+    # Stata's default type has 7 digits, and 0.1 must not become 0.10000000149.
+    return (
+        narrow.astype(str).astype(np.float64)
+        if np.array_equal(narrow, numbers, equal_nan=True) and not (np.abs(numbers) >= 2**24).any()
+        else numbers
+    )
+
+
+class LabelledTable(Table):
+    """A labelled column gives its labels, in the order of their codes, unless it is wanted as numbers."""
+
+    def __init__(self, data: Bytes, format: str, encoding: str | None, path: Path | None) -> None:
+        kind = _kind(format, data)
+        parsed = parse_apart(
+            "variables",
+            data,
+            f"{PACKAGES[format]} file",
+            "Save or download it again. If its text is the cause, set encoding=.",
+            kind=kind,
+            encoding=encoding,
+            catalog=_catalog(path) if kind == "sas7bdat" else None,
+        )
+        check_width(len(parsed["columns"]))
+        super().__init__(
+            {name: np.fromiter(values, dtype=object) for name, values in parsed["columns"].items()}
+        )
+        self._labels: dict[str, dict[Any, Any]] = parsed["labels"]
+        self.note = f"Read as {PACKAGES[format]}. Columns with value labels: {len(self._labels):,}."
+
+    def _codes(self, name: str) -> Column:
+        return _typed(self._frame[self._keys[name]])
+
+    def head(self, wanted: str, n_rows: int) -> Column:
+        return _typed(self._frame[self._keys[wanted]][:n_rows])
+
+    def count_rows(self, wanted: list[str]) -> int:
+        for name in wanted:
+            self.find(name)
+        return self._counted
+
+    def column(self, wanted: object, use: Use = "labels") -> Column:
+        return self.stacked([str(wanted)], use)
+
+    def stacked(self, wanted: list[str], use: Use) -> Column:
+        return self.substituted(wanted, use, Substitutions())
+
+    def substituted(self, wanted: list[str], use: Use, changes: Substitutions) -> Column:
+        """`missing` and `replace` may name a code or a label."""
+        names = [self.find(name) for name in wanted]
+        codes = changes.applied(join_columns([self._codes(name) for name in names]))
+        sets = [self._labels.get(name, {}) for name in names]
+        if not any(sets) or use in ("numbers", "times", "cells"):
+            return codes
+        labels = {code: clean_text(str(text)) for one in sets for code, text in one.items()}
+        if any(labels[code] != clean_text(str(text)) for one in sets for code, text in one.items()):
+            return join_columns([self.substituted([name], use, changes) for name in names])
+        indices, distinct = factorize(codes, f"Column {names[0]!r}")
+        present = [code for code in distinct if code is not None and code == code]
+        numbers = np.array([code for code in present if isinstance(code, int | float)], dtype=np.float64)
+        suspects = in_categories(numbers, names[0])
+        answers = [code for code in present if code not in suspects]
+        if use == "either" and not all(code in labels for code in answers):  # an amount, with a few labels
+            by_label = changes.of_words
+            return Substitutions(
+                tuple((code, by_label[text]) for code, text in labels.items() if text in by_label)
+            ).applied(codes)
+        words = Substitutions(tuple(changes.of_words.items()))
+        spelt = {code: words.value(labels.get(code, _whole(code))) for code in sorted(present, key=label_key)}
+        if found := [spelt[code] for code in suspects if code in labels and spelt[code] is not None]:
+            self.labelled_codes[names[0]] = found
+        order = pd.Index(list(dict.fromkeys(one for one in spelt.values() if one is not None)), dtype=object)
+        places = np.append(order.get_indexer(pd.Index(map(spelt.get, distinct), dtype=object)), -1)
+        return pd.Categorical.from_codes(places[indices], order, ordered=True)
+
+
+def _whole(code: Any) -> Any:
+    return int(code) if isinstance(code, float) and code.is_integer() else code

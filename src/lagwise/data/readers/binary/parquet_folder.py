@@ -1,0 +1,167 @@
+"""A Parquet file or folder, on this machine or wherever fsspec reaches, as `pyarrow.dataset` sees it."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pandas as pd
+import pyarrow as pa
+import pyarrow.dataset as ds
+import pyarrow.fs
+
+from lagwise.data.limits import check_memory
+from lagwise.data.readers.header import check_width
+from lagwise.data.tables.columns import Column, Table, Use, from_arrow, name_key, spread_sample
+from lagwise.errors import LagwiseError, warn
+
+_BYTES_PER_CELL = 32
+_MOST_SCANNED = 200_000
+_SUFFIXES = (".parquet", ".pq", ".parq")
+# Such a table's log says which of its files are current. The folder also holds the rows that were deleted.
+_TABLE_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/version-hint.text": "an Iceberg"}
+
+
+@contextmanager
+def _reading(source: str) -> Iterator[None]:
+    try:
+        yield
+    except (LagwiseError, MemoryError):
+        raise
+    except FileNotFoundError:
+        raise LagwiseError(
+            f"Could not read {source!r}: there is no .parquet file there. Check the path, which every "
+            "worker of a cluster must see."
+        ) from None
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise LagwiseError(
+            f"{source!r} cannot be read, or is not a whole Parquet file ({str(error)[:300]}). Write it again."
+        ) from None
+
+
+def _locate(source: str) -> tuple[Any, str]:
+    if not re.match(r"\w\w+(://|::)", source):
+        return pyarrow.fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(source))
+    try:
+        import fsspec
+
+        system, path = fsspec.core.url_to_fs(source)
+    except (ImportError, ValueError) as error:
+        raise LagwiseError(
+            f"{source!r} cannot be reached: {error}. A URL needs lagwise's 'dask' extra, and the fsspec package "
+            "of its protocol."
+        ) from None
+    return pyarrow.fs.PyFileSystem(pyarrow.fs.FSSpecHandler(system)), path
+
+
+def _is_parquet(system: Any, path: str) -> bool:
+    """A file with the right name counts even if it is damaged, so that its rows are not lost in silence."""
+    if path.lower().endswith(_SUFFIXES):
+        return True
+    with system.open_input_stream(path, compression=None) as file:
+        return bool(file.read(4) == b"PAR1")
+
+
+def _dataset(source: str) -> Any:
+    system, path = _locate(source)
+    if system.get_file_info(path).type != pyarrow.fs.FileType.Directory:
+        return ds.dataset(path, filesystem=system, format="parquet")
+    for log, kind in _TABLE_LOGS.items():
+        if system.get_file_info(f"{path}/{log}").type != pyarrow.fs.FileType.NotFound:
+            raise LagwiseError(
+                f"{source!r} is {kind} table, whose folder also holds deleted rows. Read it with its own "
+                "library, and pass a Dask DataFrame or write plain Parquet files."
+            )
+    listed = ds.dataset(path, pa.schema([]), "parquet", system).files
+    files = [file for file in listed if _is_parquet(system, file)]
+    if not files:
+        raise FileNotFoundError(path)
+    if others := sorted(set(listed) - set(files)):
+        warn(f"Files that are not Parquet are left out: {len(others):,}, such as {others[0]!r}.")
+    return ds.dataset(
+        files, filesystem=system, format="parquet", partitioning="hive", partition_base_dir=path
+    )
+
+
+def _in_order(dataset: Any, id: str | None) -> list[Any]:
+    """The files by the id in their folder's name, if any, and then so that part.10 follows part.9."""
+
+    def key(fragment: Any) -> tuple[Any, ...]:
+        keys = ds.get_partition_keys(fragment.partition_expression)
+        owner = [
+            value for name, value in keys.items() if value is not None and name_key(name) == name_key(id)
+        ]
+        return owner, [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", fragment.path)]
+
+    return sorted(dataset.get_fragments(), key=key)
+
+
+def row_groups(source: str, id: str | None) -> tuple[Any, list[Any]]:
+    """The schema, with the columns that folders such as id=1/ name, and one fragment per row group."""
+    with _reading(source):
+        dataset = _dataset(source)
+        files = _in_order(dataset, id)
+        return dataset.schema, [group for file in files for group in file.split_by_row_group()]
+
+
+def _read(schema: Any, fragment: Any, names: list[str]) -> Any:
+    """In the file's own types, as the first file's may not suit it. A column that it lacks is an error."""
+    own = fragment.physical_schema
+    keys = ds.get_partition_keys(fragment.partition_expression)
+    if lacking := [name for name in names if name not in own.names and name not in keys]:
+        raise LagwiseError(
+            f"{fragment.path!r} has no column {lacking[0]!r}. Give every file the same columns."
+        )
+    fields = [(own if name in own.names else schema).field(name) for name in names]
+    return fragment.to_table(schema=pa.schema(fields), columns=names, use_threads=False)
+
+
+def read_piece(schema: Any, names: dict[str, str], fragment: Any) -> pd.DataFrame:
+    """`names` gives the file's spelling of each column that is wanted."""
+    with _reading(fragment.path):
+        table = _read(schema, fragment, list(dict.fromkeys(names.values())))
+        return pd.DataFrame({name: from_arrow(table.column(own)) for name, own in names.items()}, copy=False)
+
+
+class FolderTable(Table):
+    """A whole folder in memory, one column at a time."""
+
+    def __init__(self, source: str) -> None:
+        super().__init__({})
+        self._source = source
+        with _reading(source):
+            dataset = _dataset(source)
+            self._schema, self._files = dataset.schema, _in_order(dataset, None)
+            self._n_rows = int(dataset.count_rows())
+        self.names, self._counts = self._schema.names, Counter(self._schema.names)
+        check_width(len(self.names))
+
+    def count_rows(self, wanted: list[str]) -> int:
+        size = _BYTES_PER_CELL * self._n_rows * len({self.find(name) for name in wanted})
+        check_memory(size, "Reading the folder", "Use lagwise.scan, which reads a part at a time.")
+        return self._n_rows
+
+    def plain_names(self, most: int | None = None) -> list[str]:
+        fields = list(self._schema)[:most]
+        return [
+            one.name for one in fields if self._counts[one.name] == 1 and not pa.types.is_nested(one.type)
+        ]
+
+    def _rows(self, name: str, n_rows: int) -> Column:
+        parts: list[Any] = []
+        with _reading(self._source):
+            for file in self._files:
+                if sum(map(len, parts)) < n_rows:
+                    parts.append(_read(self._schema, file, [name]))
+            return from_arrow(pa.concat_tables(parts, promote_options="permissive").column(name)[:n_rows])
+
+    def column(self, wanted: object, use: Use = "labels") -> Column:
+        return self._rows(self.find(wanted), max(self._n_rows, 1))
+
+    def head(self, wanted: str, n_rows: int) -> Column:
+        return self._rows(wanted, n_rows)
+
+    def spread(self, wanted: str, n_rows: int) -> Column:
+        return spread_sample(self.head(wanted, _MOST_SCANNED), n_rows)
