@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import lagwise as lw
+from lagwise.models.base.inputs import contents_of
 from tests.data.helpers import as_parquet, command, every_way_in, read, timeline, values
 from tests.support import shared_frame, shared_path
 
@@ -90,7 +91,8 @@ def test_a_history_gets_no_end_and_needs_no_counts(tmp_path, capsys):
     capsys.readouterr()
     command(["forecast", saved, str(tmp_path / "now.csv"), "--json"])
     np.testing.assert_allclose(json.loads(capsys.readouterr().out)["probabilities"], expected)
-    assert model.score(PATHS) == model.score(lw.Sequences.from_frame(PATHS, sequence="path", ends=ENDS))
+    whole = contents_of(PATHS, None, multivariate=False, schema=model._schema, finished=True)
+    assert whole.weights.tolist() == [1, 3, 4, 2]
 
 
 def test_the_real_journeys_keep_their_counts():

@@ -20,7 +20,7 @@ from lagwise.errors import LagwiseError
 
 def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
     """The layout of the training table, less what this table may lack."""
-    given = schema.reading_keywords(finished=finished or bool(schema.reading.keys() & {"wide", "sequence"}))
+    given = schema.reading_keywords(finished=finished)
     keywords = {name: value for name, value in given.items() if name in LAYOUT_KEYWORDS}
     weight = schema.reading.get("weight")
     keywords["weight"] = weight if weight is not None and table.has(weight) else None
@@ -82,8 +82,7 @@ def contents_of(
 ) -> Contents:
     """`schema` is that of a fitted model, whose states, cut points and column roles then apply.
 
-    Its `ends` would add to the user's rows, so they apply only to sequences said to be `finished`, and to a
-    table with one row per sequence. For a history, pass a schema without them.
+    Its `ends` apply only to sequences that are `finished`, and so never to a history.
     """
     if isinstance(data, Scan):
         raise LagwiseError(
