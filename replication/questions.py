@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import lagwise as lw
-from simulators.questions import ENDING, LAW, OTHER, RARE, panel, series, with_holes
+from simulators.questions import ENDING, LAW, OTHER, RARE, panel, series, walk, with_holes
 from simulators.shared_data import SHARED_DATA
 
 STICKY = 0.97 * np.eye(3) + 0.01
@@ -112,6 +112,20 @@ def mixture(runs):
     for name, make in ONE_GROUP.items():
         found = [lw.ChainMixture(random_state=rng).fit(make(rng)).n_groups_ for rng in seeds(runs)]
         print(f"| {name} | {np.mean(np.equal(found, 1)):.1%} |", flush=True)
+    two, covered, idle = np.mean([_membership_run(rng) for rng in seeds(runs)], axis=0)
+    print(f"\nTwo groups, 400 by 8: two found in {two:.1%}. With two given, a slope's 95% interval covers")
+    print(f"{covered:.1%}, and an idle covariate has p < 0.05 in {idle:.1%}.")
+
+
+def _membership_run(rng):
+    x, noise = rng.normal(size=(2, 400))
+    second = rng.random(400) < 1 / (1 + np.exp(1 - x))
+    data = lw.Sequences(
+        walk(np.where(second[:, None, None], OTHER, LAW), 8, rng), static={"x": x, "noise": noise}
+    )
+    slope, idle = lw.ChainMixture(2).fit(data).coefficients().itertuples()
+    covered = abs(abs(slope.coefficient) - 1) <= 1.96 * slope.standard_error
+    return lw.ChainMixture().fit(data).n_groups_ == 2, covered, idle.p_value < 0.05
 
 
 def impute(runs):

@@ -113,6 +113,10 @@ def test_reaching_a_declared_absorbing_state_is_no_change():
 
 def test_degenerate_and_unsuitable_input():
     assert lw.change_points(["a"] * 30).points == lw.change_points(["a", "b"]).points == []
-    for data, message in (([list("ab"), list("ba")], "ChainMixture"), (["a"], "two rows")):
+    for data, message in (
+        ([list("ab"), list("ba")], "ChainMixture"),
+        (["a"], "two rows"),
+        ({"t": [1, 2], "y": ["a", "b"]}, "from_frame"),
+    ):
         with pytest.raises(lw.LagwiseError, match=message):
             lw.change_points(data)

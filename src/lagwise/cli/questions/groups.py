@@ -44,8 +44,9 @@ def groups(
     static = [
         name for name in dict.fromkeys([*reading.get("static", ()), *grouping, *layers]) if name not in named
     ]
+    reading["static"] = static
     result = lw.compare_groups(
-        lw.read(file, **(reading | {"static": static})),
+        lw.read(file, **reading),
         grouping if len(grouping) > 1 else "".join(grouping),
         order=order,
         contexts=None if contexts is None else lw.load(contexts),

@@ -7,6 +7,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.columns import Table, is_table
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.inputs import contents_of
 
@@ -18,6 +19,11 @@ class OneSeries(NamedTuple):
 
 
 def one_series(data: Any, question: str) -> OneSeries:
+    if is_table(data) and len(names := Table(data).names) > 1:
+        raise LagwiseError(
+            f"{question} cannot tell the roles of the columns {listing(names)}. Give them with "
+            "Sequences.from_frame(frame, state=..., id=..., time=..., static=...)."
+        )
     contents = contents_of(data, None, multivariate=False).at_effective_size()
     if len(contents.series) > 1:
         raise LagwiseError(

@@ -1,5 +1,6 @@
 """The estimator for mixtures of chains or context trees."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.records import Fit
 from lagwise.workflow.ensembles.chain_mixture import fitting
+from lagwise.workflow.ensembles.chain_mixture.copies import distinct_sequences
 from lagwise.workflow.ensembles.chain_mixture.fitted import MOST_GROUPS, Mixture
 from lagwise.workflow.ensembles.chain_mixture.summary import MixtureResults
 from lagwise.workflow.ensembles.members import view_for
@@ -81,8 +83,12 @@ class ChainMixture(SequenceModel):
     def _fit(self, data: Coded) -> Fit:
         most, n_starts = self._most_groups(data), check_integer("n_starts", self.n_starts, 1, 10_000)
         choose = isinstance(self.n_groups, str)
-        found = fitting.estimate(self, data, most, n_starts, make_generator(self.random_state), choose=choose)
-        self._mixture, notes = Mixture.of(found, self, data, chosen=choose), []
+        distinct, kinds = distinct_sequences(data)
+        found = fitting.estimate(
+            self, distinct, most, n_starts, make_generator(self.random_state), choose=choose
+        )
+        mixture = Mixture.of(found, self, distinct, chosen=choose)
+        self._mixture, notes = replace(mixture, groups=mixture.groups[kinds]), []
         if not found.solution.converged:
             notes.append(
                 "EM was still climbing when it stopped: the groups are hard to tell apart. Try fewer."

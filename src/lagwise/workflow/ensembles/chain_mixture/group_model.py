@@ -66,8 +66,8 @@ def counted_pasts(template: SequenceModel, owner: Any, data: Coded) -> tuple[Int
         lags = list(range(1, int(depths.max()) + 1))
     else:
         assert isinstance(template, MarkovChain)
-        given = ("order", template.order) if template.lags is None else ("lags", template.lags)
-        lags = check_lags(*given, _MOST_LAGS)
+        name, given = ("order", template.order) if template.lags is None else ("lags", template.lags)
+        lags = check_lags(name, given, _MOST_LAGS)
     rule = "condition" if owner.initial == "condition" else "use"
     rows = np.flatnonzero(data.fitting_rows(max(lags, default=0), rule).mask)
     pasts = data.pasts(rows, lags, outside=start)

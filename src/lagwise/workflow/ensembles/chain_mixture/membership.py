@@ -9,13 +9,10 @@ _RIDGE = 0.01  # on standardised slopes; it keeps them finite where a covariate 
 _MOST_HALVINGS = 20
 
 
-def static_columns(data: Coded) -> list[int]:
-    return [number for number, column in enumerate(data.columns) if column.role == "static"]
-
-
 def design_at(data: Coded, rows: IntArray) -> FloatArray:
     """(1 + static features, rows). A missing value is taken at its mean."""
-    features = data.features[np.ix_(static_columns(data), rows)]
+    static = np.flatnonzero([column.role == "static" for column in data.columns])
+    features = data.features[static[:, None], rows]
     return np.vstack([np.ones(len(rows)), np.nan_to_num(features)])
 
 

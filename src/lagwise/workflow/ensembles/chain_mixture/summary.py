@@ -16,6 +16,7 @@ _MOST_TOLD = 6
 _CLEAR_BIC = 6.0
 _CLEAR_MEMBERSHIP = 0.8
 _LEVEL = 0.05
+_SEPARATING_SLOPE = 5.0  # log odds per standard deviation, or per category
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,11 @@ class MixtureResults:
             )
             if mixture.chosen and self.n_groups == len(mixture.tried):
                 notes.append(f"More than {self.n_groups} groups were not tried. Raise max_groups.")
+        if (np.abs(mixture.coefficients[:, 1:]) > _SEPARATING_SLOPE).any():
+            notes.append(
+                "A covariate all but separates the groups. A small penalty keeps its coefficient finite, so "
+                "neither that nor its standard error is to be relied on."
+            )
         if len(coefficients):
             caption = (
                 "The change in the log odds of the group against group 0, per unit of the covariate. A covariate "

@@ -58,7 +58,7 @@ class Tallies:
         # A past may be followed by whatever has followed its last state. Rare pasts thus pay in full.
         last = group_patterns(windows[:, : min(depth, 1)]).index
         pairs = group_patterns(np.column_stack([last, windows[:, -1]])).patterns
-        free = np.bincount(pairs[:, 0])[last] - 1.0
+        free = np.bincount(pairs[:, 0]).astype(np.float64)[last] - 1
         depths = [depth, *range(depth - 1, 0, -1)] if pruned else [depth]
         return cls(
             counts.toarray() if counts.nnz > _DENSE_SHARE * n_sequences * len(windows) else counts,

@@ -1,12 +1,11 @@
 """What tells segments apart: the transition that changed most, and which earlier segment each is like."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln
 
-from lagwise.arrays import FloatArray
 from lagwise.workflow.questions.changes.evidence import Evidence
 
 _MOST_KINDS = 8
@@ -28,7 +27,7 @@ def widest_contrast(evidence: Evidence, start: int, point: int, stop: int) -> Co
     before, after = np.bincount(cells, rows < point), np.bincount(cells, rows >= point)
     half = evidence.n_states / 2
 
-    def log_evidence(counts: FloatArray) -> FloatArray:
+    def log_evidence(counts: Any) -> Any:
         by_node = np.bincount(nodes, gammaln(counts + 0.5) - gammaln(0.5))
         return by_node + gammaln(half) - gammaln(np.bincount(nodes, counts) + half)
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_TOLD = 6
-_SURE = 0.95
+_LIKELY, _SURE = 0.8, 0.95
 
 
 def _probability(value: float) -> str:
@@ -84,7 +84,12 @@ class ChangePoints:
     def _answer(self) -> list[str]:
         none, count = float(self.posterior[0]), len(self.points)
         if not count:
-            return [f"No change was found. The probability that there is none is {_probability(none)}."]
+            answer = (
+                "No change was found."
+                if none >= _LIKELY
+                else "No change was found, but one is not ruled out."
+            )
+            return [f"{answer} The probability that there is none is {_probability(none)}."]
         places = joined(_place(line, "row") for _, line in self.table.iterrows())
         changed = "changed" if 1 - none >= _SURE else "may have changed"
         findings = [
@@ -112,8 +117,8 @@ class ChangePoints:
                 change = self.table.astype(object).iloc[number - 1]
                 after = "" if change["past"] == "(any past)" else f" after {change['past']}"
                 sentence += (
-                    f"the probability of {change['next']}{after} is {change['after']:.2f}, where it was "
-                    f"{change['before']:.2f}."
+                    f"the probability of {change['next']}{after} is {change['after']:.2g}, where it was "
+                    f"{change['before']:.2g}."
                 )
             else:
                 sentence += f"the commonest state is {line['commonest']} ({line['share']:.0%} of rows)."

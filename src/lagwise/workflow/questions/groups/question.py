@@ -19,6 +19,7 @@ from lagwise.workflow.questions.groups.result import GroupComparison
 from lagwise.workflow.questions.one_series import one_series
 
 MOST_GROUPS = 50
+_AFFORDABLE_CELLS = 4e7
 _MOST_COPIES = 5e8  # NumPy deals fewer than a billion
 
 
@@ -87,7 +88,8 @@ def compare_groups(
     weights = coded.weights_of(pasts.rows) / design.copies[owners]
     counts = SequenceCounts(owners, pasts.ids, coded.y[pasts.rows], weights, design.copies, design.strata)
     if n_permutations is None:  # enough for one past alone to pass the false discovery rate
-        n_permutations = int(np.clip(3 * np.count_nonzero(counts.n_next > 1) / alpha, 1_999, 19_999))
+        wanted = 3 * np.count_nonzero(counts.n_next > 1) / alpha
+        n_permutations = int(np.clip(min(wanted, _AFFORDABLE_CELLS / counts.width), 1_999, 19_999))
     n_permutations = check_integer("n_permutations", n_permutations, 1, 10_000_000)
     ranks = rank(counts, design, n_permutations, make_generator(random_state))
 

@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     masses: FloatArray
 
     def taken(self, lines: IntArray) -> "Paths":
-        return Paths(*(array.take(lines, axis=0) for array in self))
+        return self._make(array.take(lines, axis=0) for array in self)
 
 
 class Links(NamedTuple):
@@ -61,7 +61,7 @@ class Forward:
         before, found = self.data.steps_before(starts), []
         for step in range(lengths[0]):
             active = np.count_nonzero(lengths > step)
-            n_going = np.count_nonzero(lengths > step + 1)
+            n_going = int(np.count_nonzero(lengths > step + 1))
             links, paths = self._step(paths, starts[:active] + step, before[:active] + step, n_going)
             found.append(links)
         return found
@@ -117,7 +117,7 @@ class Forward:
         windows = np.where(over[:, None, None], 0, paths.windows)
         if not carried.shape[1]:
             firsts, kinds = distinct_lines(paths.stretches, windows)
-            return paths.taken(firsts)._replace(masses=np.bincount(kinds, paths.masses)), kinds
+            return paths.taken(firsts)._replace(masses=np.bincount(kinds, paths.masses).astype(float)), kinds
         crowded = (
             (np.bincount(paths.stretches) > limits)[paths.stretches] & self._is_long[paths.stretches] & ~over
         )
@@ -126,7 +126,7 @@ class Forward:
         # One path, drawn by mass, lends its running state to those merged with it.
         order = np.lexsort((self.rng.gumbel(size=len(kinds)) + np.log(paths.masses), kinds))
         drawn = order[np.bincount(kinds).cumsum() - 1]
-        return paths.taken(drawn)._replace(masses=np.bincount(kinds, paths.masses)), kinds
+        return paths.taken(drawn)._replace(masses=np.bincount(kinds, paths.masses).astype(float)), kinds
 
     def _step(self, paths: Paths, rows: IntArray, before: IntArray, n_going: int) -> tuple[Links, Paths]:
         carries, codes = bool(paths.carried.shape[1]), self.data.codes
