@@ -254,8 +254,11 @@ def test_rows_with_sampling_weights_count_at_their_effective_number():
     panel = [chain(30, seed) for seed in range(220)]
     model = lw.MarkovChain.from_parameters(LAW, list("abc"))
     residuals = Residuals.of(Applied.of(model, lw.Sequences(panel, weights=weights)), 0)
-    effective = 29 * weights.sum() ** 2 / (weights**2).sum()
-    assert residuals.weights.sum() ** 2 / residuals.variance_weights.sum() == pytest.approx(effective)
+    heavy = residuals.rows < 20 * 30
+    assert residuals.weights.sum() == pytest.approx(29 * weights.sum() ** 2 / (weights**2).sum())
+    assert residuals.weights[heavy].sum() ** 2 / residuals.variance_weights[heavy].sum() == pytest.approx(
+        20 * 29
+    )
 
 
 def test_a_covariate_known_ahead_is_tested_at_the_same_step():

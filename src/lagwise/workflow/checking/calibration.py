@@ -36,8 +36,8 @@ def _bin(
 ) -> tuple[float, ...]:
     """The states of a row exclude each other, so together they make one Bernoulli trial."""
     weights, extra, miss = residuals.weights, residuals.rows_per_fitted_row, occurred - chance
-    count, trials = weights @ members, weights @ (members > 0)
-    expected, observed = weights @ chance, weights @ occurred
+    count, trials = float(weights @ members), float(weights @ (members > 0))
+    expected, observed = float(weights @ chance), float(weights @ occurred)
     sizes = residuals.variance_weights * np.clip(chance * (1 - chance), 1e-12, None) * (members > 0)
     variance, share = sizes.sum(), np.clip(expected / trials, 1e-12, 1 - 1e-12)
     effective = trials**2 * share * (1 - share) / variance

@@ -33,7 +33,7 @@ def with_copies_apart(contents: Contents) -> Contents:
     offsets, copies = contents.timeline.offsets, np.ceil(contents.weights).astype(np.int64)
     width = 8.0 * (4 + len(contents.series) + 2 * len(contents.covariates))
     check_memory(
-        width * (np.diff(offsets) * 1.0 @ copies), "Spelling out the counts", "Use method='sequence'."
+        width * float(np.diff(offsets) * 1.0 @ copies), "Spelling out the counts", "Use method='sequence'."
     )
     apart = contents.spans(np.repeat(offsets[:-1], copies), np.repeat(offsets[1:], copies))
     return replace(apart, weights=np.repeat(contents.weights / np.maximum(copies, 1), copies))

@@ -46,7 +46,7 @@ def _endings(residuals: Residuals, state: int, after: IntArray, ages: IntArray) 
     """(bins, `_ENDINGS`) for the checked rows `after` a run of `state`, which has then lasted `ages` steps."""
     weights, leaving = residuals.weights[after], 1 - residuals.laws[after, state]
     lengths, places = np.unique(ages, return_inverse=True)
-    bin_of = _bins(np.bincount(places, weights * leaving))
+    bin_of = _bins(np.bincount(places, weights * leaving).astype(np.float64))
     edges = np.flatnonzero(np.diff(bin_of, prepend=-1))
     count, predicted, observed, squares = (
         np.bincount(bin_of[places], one)
@@ -68,7 +68,7 @@ def _p_value(endings: FloatArray, residuals: Residuals) -> float:
     means = [np.average(one, weights=count) for one in (observed, predicted)]
     plain = residuals.reach <= 1 and len(applied.data.codes) == 1 and not applied.model._covariates_used()
     pooling = count.sum() / residuals.weights.sum() if plain and not residuals.reach else 1.0
-    overall = share_deviance(*means, count.sum() ** 2 / (count**2 / trials).sum(), extra * pooling)
+    overall = share_deviance(means[0], means[1], count.sum() ** 2 / (count**2 / trials).sum(), extra * pooling)
     if plain:  # one estimate serves every length, so its error cannot bend the distribution
         by_bin, df = share_deviance(observed, means[0], trials, 0).sum(), max(len(endings) - 1, 1)
     else:
@@ -105,8 +105,8 @@ def run_tables(residuals: Residuals, simulated: list[CodeArray]) -> tuple[pd.Dat
             continue
         label = residuals.applied.model._schema.series[series].labels[state]
         own = _endings(residuals, place, after, ages[after])
-        samples = ([one[1][one[0] == state], one[2][one[0] == state]] for one in (real, fake))
-        means.append((label, *_means(*samples, 1 + data.sampled, extra), _p_value(own, residuals)))
+        seen, drawn = ([one[1][one[0] == state], one[2][one[0] == state]] for one in (real, fake))
+        means.append((label, *_means(seen, drawn, 1 + data.sampled, extra), _p_value(own, residuals)))
         endings += [(label, int(line[0]), int(line[1]), *line[2:-1]) for line in own]
     return (
         pd.DataFrame(means, columns=["state", *_MEANS, "p_value"]).astype({"p_value": float}),
