@@ -3,7 +3,7 @@
     NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(mktemp -d) python -m fuzz.model_files --seconds 600
 
 Each mutant gets a fresh checksum, so that the validation behind it is reached. One that loads must also
-summarise, predict, forecast and simulate.
+summarise, predict, forecast, simulate and say how its sequences end.
 """
 
 import argparse
@@ -22,6 +22,7 @@ import numpy as np
 
 import lagwise as lw
 from lagwise.models.base import documents
+from simulators.journeys import patients
 
 SAMPLES = sorted((Path(__file__).parents[1] / "tests" / "compatibility" / "models").glob("*/*.model.json"))
 NUMBERS = [0, 1, -1, 2, 3, 7, 1000, 2**31, 2**63, -(2**40), 0.5, 1e-320, 1e99, 1e308, np.inf, -np.inf, np.nan]
@@ -118,12 +119,41 @@ def exercise(path):
         if not ((law >= 0).all() and np.allclose(law.sum(axis=1), 1, atol=1e-4)):
             raise AssertionError("a predicted row is no probability law")
     model.forecast(data, 2, future=covariates)
+    if model._cadence is not None and not schema.covariates:
+        dated = {one.name: one.labels[:1] for one in schema.series} | {"when": ["2024-01-31"]}
+        model.forecast(
+            lw.Sequences.from_frame(
+                dated, list(dated)[:-1], time="when", states={one.name: one.labels for one in schema.series}
+            ),
+            2,
+        )
+    if model._rules.absorbing and not schema.covariates:
+        lw.outcomes(model, n_paths=100, max_steps=20)
+
+
+def journeys_sample(folder):
+    """A model with rules, first states and a calendar, whatever the kept ones have."""
+    path = Path(folder) / "journeys.model.json"
+    if not path.exists():
+        rows = [
+            (owner, np.datetime64("2024-01") + step, state)
+            for owner, record in enumerate(patients(40))
+            for step, state in enumerate(record)
+        ]
+        frame = {
+            name: np.array(column)
+            for name, column in zip(("id", "t", "y"), zip(*rows, strict=True), strict=True)
+        }
+        frame["t"] = frame["t"].astype("M8[s]")
+        data = lw.Sequences.from_frame(frame, "y", id="id", time="t", forbidden=[("well", "dead")])
+        lw.MarkovChain(1).fit(data).save(path)
+    return path
 
 
 def run_one(seed, folder):
     """The name of the sample and a traceback, or None if all went well."""
     rng, path = random.Random(seed), Path(folder) / "mutant.json"
-    source = rng.choice(SAMPLES)
+    source = journeys_sample(folder) if rng.random() < 0.1 else rng.choice(SAMPLES)
     write_mutant(source, path, rng)
     try:
         with warnings.catch_warnings():

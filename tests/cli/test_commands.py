@@ -98,7 +98,7 @@ def test_fit_takes_the_names_that_compare_prints(run):
 
 
 def test_future_files_are_scenarios(run):
-    run("fit", *WEATHER, "--model", "logit", "--lags", 1, "--save", "m.json")
+    run("fit", *WEATHER, "--model", "logit", "--max-lag", 1, "--save", "m.json")
     for name, degrees in (("cold.csv", 2), ("warm.csv", 30)):
         pd.DataFrame({"wind": [3, 3], "temp_max": degrees}).to_csv(name, index=False)
     forecast = table(

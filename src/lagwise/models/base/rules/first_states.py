@@ -8,7 +8,6 @@ from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.rules.transitions import Rules
 
-_PRIOR_ROWS = np.geomspace(0.01, 100, 21)  # so a large panel speaks for itself
 _LEAST_PRIOR_MASS = 1e-300
 
 
@@ -37,11 +36,13 @@ def _smoothed(firsts: FloatArray, overall: FloatArray) -> FloatArray:
     """
     shares = (overall + 1 / len(overall)) / (overall.sum() + 1)
     seen, total = firsts > 0, firsts.sum()
-    prior = np.maximum(np.outer(_PRIOR_ROWS, shares[seen]), _LEAST_PRIOR_MASS)
+    # In imaginary rows. A large panel needs no help, and should get back its own frequencies.
+    strengths = np.geomspace(0.01, np.clip(1e6 / max(total, 1), 10, 1000), 21)
+    prior = np.maximum(np.outer(strengths, shares[seen]), _LEAST_PRIOR_MASS)
     evidence = (gammaln(prior + firsts[seen]) - gammaln(prior)).sum(axis=1)
-    evidence += gammaln(_PRIOR_ROWS) - gammaln(_PRIOR_ROWS + total)
-    posterior = np.exp(evidence - evidence.max()) / (total + _PRIOR_ROWS)
-    law = posterior.sum() * firsts + (posterior @ _PRIOR_ROWS) * shares
+    evidence += gammaln(strengths) - gammaln(strengths + total)
+    posterior = np.exp(evidence - evidence.max()) / (total + strengths)
+    law = posterior.sum() * firsts + (posterior @ strengths) * shares
     return law / law.sum()
 
 
