@@ -44,7 +44,7 @@ def paper_run(design, seed):
         data, lags, sources = simulate(model, 2000, generator), model.lags_, sources | {"x"}
     else:
         matrices = [[[0.8, 0.2], [0.2, 0.8]]] * len(MTD_LAGS)
-        model = lw.MTD.from_parameters([0.4, 0.3, 0.3], matrices, lags=MTD_LAGS)
+        model = lw.MTD.from_parameters([0, 1], MTD_LAGS, [0.4, 0.3, 0.3], matrices)
         data, lags = model.simulate(5000, random_state=generator), MTD_LAGS
     found = lw.explain(data)
     return found.lags == list(lags), bool(set(found.lags) - set(lags)), bool(set(found.sources) - sources)

@@ -37,8 +37,8 @@ class AdditiveChain(SequenceModel):
     max_lag
         The states 1 to `max_lag` steps back are used.
     period
-        The seasons. "auto" takes the year, week and day that the dates span, or else a clear peak in the
-        spectrum. Otherwise "year", "week", "day", a number of steps, a list of those, or None for no season.
+        The seasons. "auto" takes the year, week and day where they show in dated data, or else a clear peak
+        in the spectrum. Otherwise "year", "week", "day", a number of steps, a list of those, or None for no season.
     covariate_lags
         How many of each covariate's newest usable values enter.
     initial
@@ -101,7 +101,7 @@ class AdditiveChain(SequenceModel):
 
     @property
     def periods_(self) -> dict[str, float]:
-        """The seasons that were tried, each with its length in steps."""
+        """The seasons in the model, each with its length in steps."""
         return {season.name: season.n_steps for season in self._model.reader.seasons}
 
     def importance(self) -> pd.DataFrame:

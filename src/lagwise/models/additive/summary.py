@@ -87,7 +87,7 @@ def describe(
     return Summary(
         "Additive chain",
         findings,
-        {"Seasons tried": joined(season.name for season in model.reader.seasons) or "none"},
+        {"Seasons": joined(season.name for season in model.reader.seasons) or "none"},
         [
             Section("Sources", source_table(model), caption),
             Section("Transitions", matrix.round(4), "Averaged over the rows that followed each state."),

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from lagwise.arrays import FloatArray, IntArray
@@ -212,6 +213,25 @@ def fit_terms(
         laws,
         posterior,
     )
+
+
+def promise(term: Columns, rows: Rows, laws: FloatArray) -> float:
+    """A rough z-score for adding a term to the model that has these laws. It takes the columns as unrelated."""
+    residuals, variances = (rows.y[:, None] == np.arange(rows.n_states)) - laws, laws * (1 - laws)
+    if term.states is not None:
+        residuals, variances = (
+            np.take_along_axis(part, term.states[:, :1].astype(np.int64), 1)
+            for part in (residuals, variances)
+        )
+    edges, shape = np.arange(len(laws) + 1) * term.index.shape[1], (term.width, len(laws))
+    matrix = sparse.csc_array((term.values.ravel().astype(np.float64), term.index.ravel(), edges), shape)
+    sums, spreads = (
+        matrix @ (residuals * rows.weights[:, None]),
+        matrix.power(2) @ (variances * rows.weights[:, None]),
+    )
+    # The 1 keeps cells that expect next to nothing from adding noise.
+    expected = spreads / (spreads + 1)
+    return float(((sums**2 / (spreads + 1)).sum() - expected.sum()) / np.sqrt(2 * (expected**2).sum() + 1))
 
 
 def refit_laws(rows: Rows, whole: TermFit) -> FloatArray:

@@ -1,7 +1,12 @@
 """Fitted models held inside another model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
+import numpy as np
+
+from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.estimator import SequenceModel
@@ -26,3 +31,30 @@ def read_member(fields: Fields, owner: Schema, series: slice = slice(None)) -> S
     )
     fields.require(matches, "has other states or covariates than the model that holds it")
     return member
+
+
+class Member(NamedTuple):
+    model: SequenceModel
+    series: slice = slice(None)
+
+
+def joined_carried(members: list[Member], data: Coded, rows: IntArray) -> FloatArray | None:
+    """The members' running states side by side, or None if no member has one."""
+    parts = [model._carried(view_for(model, data, series), rows) for model, series in members]
+    return np.hstack(kept) if (kept := [part for part in parts if part is not None]) else None
+
+
+def split_carried(
+    members: list[Member], data: Coded, carried: FloatArray
+) -> Iterator[tuple[SequenceModel, Coded, FloatArray | None]]:
+    """Each member, its view of the data, and its own columns of `carried`."""
+    start = 0
+    for model, series in members:
+        view = view_for(model, data, series)
+        first = model._carried(view, np.zeros(1, dtype=np.int64))  # only its width is wanted
+        yield model, view, None if first is None else carried[:, start : (start := start + first.shape[1])]
+
+
+def carry_members_on(members: list[Member], data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    parts = split_carried(members, data, carried)
+    return np.hstack([model._carry_on(view, rows, own) for model, view, own in parts if own is not None])

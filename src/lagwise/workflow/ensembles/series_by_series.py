@@ -12,7 +12,14 @@ from lagwise.display.summary import Summary
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.workflow.ensembles.members import read_member, view_for
+from lagwise.workflow.ensembles.members import (
+    Member,
+    carry_members_on,
+    joined_carried,
+    read_member,
+    split_carried,
+    view_for,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,6 +53,24 @@ class SeriesBySeries(SequenceModel):
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         views = (view_for(part, data, slice(index, index + 1)) for index, part in enumerate(self._parts))
         return np.hstack([part._predict(view, rows) for part, view in zip(self._parts, views, strict=True)])
+
+    def _members(self) -> list[Member]:
+        return [Member(part, slice(index, index + 1)) for index, part in enumerate(self._parts)]
+
+    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+        return joined_carried(self._members(), data, rows)
+
+    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        parts = split_carried(self._members(), data, carried)
+        return np.hstack(
+            [
+                part._predict(view, rows) if own is None else part._predict_carried(view, rows, own)
+                for part, view, own in parts
+            ]
+        )
+
+    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        return carry_members_on(self._members(), data, rows, carried)
 
     def _memory(self) -> int:
         return max(part._memory() for part in self._parts)

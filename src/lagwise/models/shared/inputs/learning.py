@@ -14,10 +14,12 @@ from lagwise.models.base.arguments import check_number
 from lagwise.models.shared.inputs.reading import Reader
 from lagwise.numerics import seasons
 from lagwise.numerics.dependence import clusters_of
+from lagwise.numerics.score_tests import first_order_laws, residuals_of, score_test
 
 MAX_STATES = 64
 N_KNOTS = 25
 _SAMPLE_ROWS = 50_000
+_SEASON_LEVEL = 0.01
 _COLLINEAR = 1e-10
 
 
@@ -36,9 +38,9 @@ def rows_to_fit(data: Coded, depth: int, initial: str) -> IntArray:
     return later if initial == "auto" and len(later) else rows
 
 
-def chosen_seasons(data: Coded, period: Any) -> list[seasons.Season]:
+def chosen_seasons(data: Coded, rows: IntArray, period: Any) -> list[seasons.Season]:
     if isinstance(period, str) and period == "auto":
-        return seasons.seasons_of(data)
+        return showing_seasons(data, rows)
     found, step = [], seasons.time_step(data)
     for one in period if is_collection(period) else [] if period is None else [period]:
         if not isinstance(one, str):
@@ -54,6 +56,23 @@ def chosen_seasons(data: Coded, period: Any) -> list[seasons.Season]:
         else:
             found.append(seasons.Season(one, seasons.CALENDAR[one], seasons.CALENDAR[one] / step))
     return list({season.name: season for season in found}.values())
+
+
+def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
+    """Those of the calendar that a quick test sees, and any clear peak. An idle season would only add noise."""
+    found = seasons.seasons_of(data)
+    if data.clock is None or not seasons.calendar_seasons(data):
+        return found
+    rows = rows[:: 1 + len(rows) // (4 * _SAMPLE_ROWS)]
+    last, y, weights = data.pasts(rows, [1])[:, 0], data.y[rows], data.weights_of(rows)
+    residuals = residuals_of(first_order_laws(last, y, weights, data.n_states[0]), last, y, weights)
+    times = data.clock.values[rows]
+
+    def shows(season: seasons.Season) -> bool:
+        waves = (seasons.harmonics(times, season.period, 1, count) for count in (1, 3))
+        return min(score_test(one, residuals, weights).p_value for one in waves) < _SEASON_LEVEL
+
+    return list(filter(shows, found))
 
 
 def informative_covariates(data: Coded, rows: IntArray) -> list[int]:
@@ -98,7 +117,7 @@ def learn_reader(
         totals / totals.sum(),
         float(stay_share),
         longest if clusters_of(data, rows).by_sequence else 0,
-        tuple(chosen_seasons(data, period)),
+        tuple(chosen_seasons(data, rows, period)),
         None if data.clock is None else float(data.clock.values[0]),
         seasons.time_step(data),
         data.codings,

@@ -1,6 +1,5 @@
 """The stack of every family that applies."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
@@ -18,7 +17,7 @@ from lagwise.data.tables.columns import is_collection
 from lagwise.display.progress import progress
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import joined
-from lagwise.errors import ConvergenceWarning, LagwiseError, brief
+from lagwise.errors import ConvergenceWarning, LagwiseError, brief, silenced
 from lagwise.models.base.arguments import check_number, make_generator
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
@@ -28,31 +27,47 @@ from lagwise.registry import YARDSTICKS
 from lagwise.workflow.comparing.comparison import FIGURES, Comparison, ranked, run_comparison
 from lagwise.workflow.comparing.splitting import sample_of
 from lagwise.workflow.ensembles.auto_chain.stacking import stacking_weights
-from lagwise.workflow.ensembles.members import read_member, view_for
+from lagwise.workflow.ensembles.members import (
+    Member,
+    carry_members_on,
+    joined_carried,
+    read_member,
+    split_carried,
+    view_for,
+)
+from lagwise.workflow.questions.explain.explanation import Explanation, explain_contents
+from lagwise.workflow.questions.explain.saving import explanation_fields, read_explanation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_COMPARED_ROWS = 200_000
+_EXPLANATION: Any = object()  # its key among the members' tasks
 
 
-def _refit(task: tuple[SequenceModel, Contents]) -> SequenceModel | None:
-    """None if the model, which fitted a part of the data, refuses the whole."""
+def _finish(task: tuple[SequenceModel | None, Contents, int | None, int]) -> Any:
+    """Fit a member on all rows, or explain the data. None if that is refused."""
+    member, contents, max_lag, seed = task
     try:
-        return clone(task[0]).fit(Sequences._of(task[1]))
+        if member is None:
+            return explain_contents(contents, max_lag, "auto", np.random.default_rng(seed))
+        return clone(member).fit(Sequences._of(contents))
     except LagwiseError:
         return None
 
 
 class AutoChain(SequenceModel):
     """Compare every family that applies, then mix their predictions with the weights that did best on
-    held-out rows.
+    held-out rows. What it says of the data comes from `explain`.
 
-    The arguments are those of `compare`. On more than 200,000 rows the comparison runs on a sample of that
+    The arguments are those of `compare`. Candidates that are hopeless on the first split skip the others.
+    On more than 200,000 rows the comparison runs on a sample of that
     size. Only the members that earn a weight are then fitted on all rows.
     """
 
     _uses_covariates = True
+    _judges_rivals = True
+    _explained: Explanation | None = None
     _members: dict[str, SequenceModel]
     _weights: dict[str, float]
     _leader: str
@@ -113,9 +128,9 @@ class AutoChain(SequenceModel):
         generator = make_generator(self.random_state)
         sample = sample_of(contents, MOST_COMPARED_ROWS, generator)
         comparison, held_out = run_comparison(
-            sample, self.models, self.splits, self.max_lag, self.initial, generator, self.n_jobs
+            sample, self.models, self.splits, self.max_lag, self.initial, generator, self.n_jobs, race=True
         )
-        names, members = list(held_out.probabilities), dict[str, Any]()
+        names, members, seed = list(held_out.probabilities), dict[Any, Any](), int(generator.integers(2**31))
         while True:
             # Every family contains the yardsticks, so one that does not win would only dilute the stack.
             mixed = [name for name in names if name not in YARDSTICKS or name == comparison.best] or names
@@ -127,10 +142,12 @@ class AutoChain(SequenceModel):
                 comparison.simplest if comparison.simplest in names else max(weights, key=weights.__getitem__)
             )
             wanted = [name for name in names if (name in weights or name == leader) and name not in members]
-            with warnings.catch_warnings(), progress("Fitting the stack", len(wanted)) as advance:
-                warnings.simplefilter("ignore", ConvergenceWarning)  # a member's summary keeps its own notes
-                tasks = [(comparison.models[name], contents) for name in wanted]
-                members |= zip(wanted, task_map(_refit, tasks, self.n_jobs, advance), strict=True)
+            jobs = {name: comparison.models[name] for name in reversed(wanted)}
+            jobs = ({} if _EXPLANATION in members else {_EXPLANATION: None}) | jobs  # the slowest start first
+            # A member's summary keeps its own notes.
+            with silenced(ConvergenceWarning), progress("Fitting the stack", len(jobs)) as advance:
+                tasks = [(member, contents, self.max_lag, seed) for member in jobs.values()]
+                members |= zip(jobs, task_map(_finish, tasks, self.n_jobs, advance), strict=True)
             if all(members[name] is not None for name in wanted):
                 break
             names = [name for name in names if members.get(name, True) is not None]
@@ -138,7 +155,7 @@ class AutoChain(SequenceModel):
                 raise LagwiseError("No model could be fitted to all rows. Fit one family to see its reason.")
         self._weights = dict(sorted(weights.items(), key=lambda item: -item[1]))
         self._leader, self._members = leader, {name: members[name] for name in [*self._weights, leader]}
-        self._comparison = replace(comparison, models={})
+        self._comparison, self._explained = replace(comparison, models={}), members[_EXPLANATION]
         super()._fit_contents(contents)
 
     def _fit(self, data: Coded) -> Fit:
@@ -146,6 +163,7 @@ class AutoChain(SequenceModel):
         rows = np.flatnonzero(data.fitting_rows(self.max_lag or max(lags, default=0), self.initial).mask)
         weights = data.weights_of(rows)
         n_params = sum(self._members[name].n_params_ + 1 for name in self._weights) - 1
+        lags = lags if self._explained is None else self._explained.lags
         return Fit(float(weights @ self._log_probabilities(data, rows)), n_params, float(weights.sum()), lags)
 
     def _mixed(self, method: str, data: Coded, rows: IntArray) -> FloatArray:
@@ -159,6 +177,22 @@ class AutoChain(SequenceModel):
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._mixed("_observed_probabilities", data, rows)
+
+    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+        return joined_carried(self._mixed_members(), data, rows)
+
+    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        laws = [
+            member._predict(view, rows) if own is None else member._predict_carried(view, rows, own)
+            for member, view, own in split_carried(self._mixed_members(), data, carried)
+        ]
+        return np.tensordot(list(self._weights.values()), laws, 1)
+
+    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+        return carry_members_on(self._mixed_members(), data, rows, carried)
+
+    def _mixed_members(self) -> list[Member]:
+        return [Member(self._members[name]) for name in self._weights]
 
     def _memory(self) -> int:
         return max(self._members[name]._memory() for name in self._weights)
@@ -188,14 +222,39 @@ class AutoChain(SequenceModel):
 
     @property
     def explanation_(self) -> Any:
-        """The simplest single model within a standard error of the best. `lags_` and `plot` are its own."""
+        """The simplest single model within a standard error of the best. `plot` is its own."""
         return self.models_[self._leader]
+
+    @property
+    def explained_(self) -> Explanation:
+        """The result of `explain` on the fitted data. `lags_` and the opening of the summary are its own."""
+        self._check_fitted()
+        if self._explained is None:
+            raise UnavailableError(
+                "This stack has no explained_. That needs a fit to one series of 30 rows, with at most 64 states."
+            )
+        return self._explained
+
+    @property
+    def sources_(self) -> list[str]:
+        """What decides the next state, as `explain` names it."""
+        return list(self.explained_.sources)
 
     def _describe(self) -> Summary:
         own = self._members[self._leader].summary()
         ranking = Summary("") if self._comparison is None else self._comparison.summary()
         weights = Section("Weights of the stack", self.weights_.to_frame(), "Predictions mix these models.")
         explained = [replace(section, title=f"{section.title} ({self._leader})") for section in own.sections]
+        if self._explained is not None:
+            answer = self._explained.summary()
+            return Summary(
+                "Stack of models",
+                [*answer.findings, f"Predictions come from {joined(self._weights)}.", *ranking.findings],
+                ranking.facts
+                | {"Explained by": "explain", "Simplest good model": f"{self._leader}: {own.title}"},
+                [weights, *answer.sections, *ranking.sections, *explained],
+                answer.notes,
+            )
         mixture = f"That describes the {self._leader} model; predictions mix {joined(self._weights)}."
         described = [mixture] * (list(self._weights) != [self._leader])
         return Summary(
@@ -231,7 +290,8 @@ class AutoChain(SequenceModel):
             {"name": name, "weight": self._weights.get(name, 0.0), "model": member._record()}
             for name, member in self._members.items()
         ]
-        return {"members": members, "leader": self._leader, "comparison": comparison}
+        explained = None if self._explained is None else explanation_fields(self._explained)
+        return {"members": members, "leader": self._leader, "comparison": comparison, "explained": explained}
 
     def _restore(self, fields: Fields) -> None:
         saved = {one.text("name"): one for one in fields.children("members")}
@@ -241,6 +301,8 @@ class AutoChain(SequenceModel):
         self._weights = {name: weight for name, weight in weights.items() if weight}
         self._leader = fields.text("leader", list(saved))
         self._comparison = _read_comparison(fields.child("comparison")) if fields.has("comparison") else None
+        if fields.has("explained"):
+            self._explained = read_explanation(fields.child("explained"), self._labels)
 
 
 def _read_comparison(fields: Fields) -> Comparison:

@@ -21,6 +21,7 @@ from lagwise.models.additive.summary import effect_sentences
 from lagwise.models.base.arguments import check_integer, make_generator
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.shared.inputs import learning
+from lagwise.numerics.seasons import calendar_seasons
 from lagwise.workflow.comparing.splitting import sample_of
 from lagwise.workflow.questions.explain import sentences
 from lagwise.workflow.questions.explain.gains import N_FOLDS, HeldOutGains
@@ -79,6 +80,13 @@ class Explanation:
         return self._summary._repr_html_()
 
 
+def sections_of(table: pd.DataFrame, lag_table: pd.DataFrame) -> list[Section]:
+    caption = "gain is the fall in held-out log loss per row that a source brings, given the others."
+    digits = {"gain": 5, "standard_error": 5, "evidence": 1}
+    longer = [Section("Longer lags", lag_table.round(digits))] * bool(len(lag_table))
+    return [Section("Sources", table.round(digits), caption), *longer]
+
+
 def _rows(data: Coded) -> np.ndarray:
     """Those that follow a state, so that nothing can stand in for a missing last state."""
     rows = np.flatnonzero(data.fitting_rows(0, "use").mask)
@@ -121,6 +129,8 @@ def explain_contents(
     )
     learning.check_states(data, "explain")
     rows, reach = _rows(data), _reach(data, max_lag)
+    if isinstance(period, str) and period == "auto":  # the search tests the whole calendar itself
+        period = [season.name for season in calendar_seasons(data)] or period
     reader = learning.learn_reader(data, rows, [1], _COVARIATE_LAGS, period)
     models = Submodels(reader, data, rows, reach)
     choice = choose(models)
@@ -163,12 +173,13 @@ def explain_contents(
         *learning.covariate_notes(reader, data, rows),
         "Effects are associations, with the other sources held as they were.",
     ]
-    caption = "gain is the fall in held-out log loss per row that a source brings, given the others."
-    sections = [
-        Section("Sources", table, caption),
-        *[Section("Longer lags", lag_table)] * bool(len(lag_table)),
-    ]
-    summary = Summary("What decides the next state", findings, facts, sections, [*contents.notes, *notes])
+    summary = Summary(
+        "What decides the next state",
+        findings,
+        facts,
+        sections_of(table, lag_table),
+        [*contents.notes, *notes],
+    )
     return Explanation(found, lags, table, lag_table, summary, curves, alphabet.labels)
 
 

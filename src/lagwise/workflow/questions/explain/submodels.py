@@ -16,10 +16,12 @@ from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.running import HALF_LIVES
 from lagwise.numerics.seasons import Season
 from lagwise.numerics.term_logit.design import Columns
-from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, refit_laws
+from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, promise, refit_laws
 
 _COST = 3.0  # of each source or lag, in log evidence: about 1 idle one in 100 pays it
 _MOST_SLOPES_BY_PAST = 130
+_WIDE = 20  # columns
+_PROMISING = 1.5  # as a z-score
 
 Part = str | int | Season
 """A source by name, a lag beyond the first, or one season."""
@@ -104,9 +106,18 @@ class Submodels:
         if parts not in self._fits:
             start = None if near is None else self._fits.get(near)
             columns = self.columns_of(parts)
-            if start is not None and near is not None and near < parts:  # what was idle there stays so
-                idle = {term.name for term in self.terms_of(near)} - set(start.coefficients)
-                columns = {name: one for name, one in columns.items() if name not in idle}
+            if start is not None and near is not None:
+                # What was idle stays so unless a rival has gone. Wide terms cost most, and must show promise.
+                idle = {term.name for term in self.terms_of(near)} if near < parts else set()
+                columns = {
+                    name: one
+                    for name, one in columns.items()
+                    if name in start.coefficients
+                    or (
+                        name not in idle
+                        and (one.width < _WIDE or promise(one, self.rows, start.laws) > _PROMISING)
+                    )
+                }
             self._fits[parts] = fit_terms(columns, self.rows, start, tolerance=0.3)
         return self._fits[parts]
 

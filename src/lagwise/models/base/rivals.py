@@ -1,0 +1,107 @@
+"""A quick test for what long lags may stand in for: a season, drift, people who differ, a step, or spells."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.display.words import joined
+from lagwise.numerics.dependence import clusters_of
+from lagwise.numerics.score_tests import ScoreTest, first_order_laws, residuals_of, score_test
+from lagwise.numerics.seasons import harmonics, seasons_of
+
+CAVEAT = "The lags beyond the first may stand in for"
+_LEVEL = 0.002  # for each rival
+_MOST_ROWS = 12_000
+_FEWEST_ROWS = 100
+_MOST_STATES = 64
+_WINDOW = 300
+
+Test = Callable[[FloatArray], ScoreTest]
+
+
+def _opening(data: Coded) -> Coded:
+    """The first rows, so that the test costs the same on any length."""
+    if data.n_rows <= _MOST_ROWS:
+        return data
+    count = int(np.searchsorted(data.offsets, _MOST_ROWS))
+    return replace(
+        data,
+        codes=np.ascontiguousarray(data.codes[:, :_MOST_ROWS]),
+        offsets=np.append(data.offsets[:count], _MOST_ROWS),
+        weights=None if data.weights is None else data.weights[:count],
+        values=np.ascontiguousarray(data.values[:, :_MOST_ROWS]),
+        repeats=None if data.repeats is None else data.repeats[:_MOST_ROWS],
+        clock=data.clock and data.clock.taken(np.arange(_MOST_ROWS)),
+    )
+
+
+def _own_level(owners: IntArray, residuals: FloatArray) -> ScoreTest:
+    """Whether a sequence's recent residuals have the sign of its next."""
+    places = np.arange(len(owners))
+    starts = np.maximum(np.searchsorted(owners, owners), places - _WINDOW)
+    sums = np.vstack([np.zeros(residuals.shape[1]), residuals.cumsum(axis=0)])
+    products = ((sums[places] - sums[starts]) * residuals).sum(axis=1) / np.sqrt(places - starts + 10)
+    return ScoreTest(max(products.sum(), 0) ** 2 / max(products @ products, 1e-300), 1)
+
+
+def _single_steps(steps: IntArray, residuals: FloatArray) -> ScoreTest:
+    """The larger of the tests on the commonest state and on staying put."""
+    tests = []
+    for line in residuals.T[[0, -1]]:
+        sums, squares = np.bincount(steps, line), np.bincount(steps, line**2)
+        # Where hardly anyone moves, a step's own squares understate its variance.
+        spreads = np.maximum(squares, np.bincount(steps) * np.mean(line**2))
+        tests.append(
+            ScoreTest(float((sums[spreads > 0] ** 2 / spreads[spreads > 0]).sum()), np.count_nonzero(spreads))
+        )
+    return max(tests)
+
+
+def _tests(data: Coded, rows: IntArray, lags: Sequence[int]) -> Iterator[tuple[str, Test]]:
+    steps, is_panel = data.steps_before(rows), clusters_of(data, rows).by_sequence
+    times = steps if data.clock is None else data.clock.values[rows]
+    for season in seasons_of(data):
+        waves = harmonics(times, season.period, 1, 1)
+        yield f"a season ({season.name})", lambda residuals, waves=waves: score_test(waves, residuals)  # type: ignore[misc]
+    owners = data.sequence_of(rows)
+    yield (
+        "differences between the sequences" if is_panel else "a slow drift",
+        lambda residuals: _own_level(owners, residuals),
+    )
+    if is_panel:
+        yield "the step within the sequence", lambda residuals: _single_steps(steps, residuals)
+    if max(lags) > 2:  # two lags are already a spell of two
+        changes = np.union1d(np.flatnonzero(np.diff(data.y)) + 1, data.offsets[:-1])
+        spells = np.log(rows - changes[np.searchsorted(changes, rows - 1, side="right") - 1])[:, None]
+        yield "the length of the current spell", lambda residuals: score_test(spells, residuals[:, -1:])
+
+
+def rival_notes(
+    predict: Callable[[Coded, IntArray], FloatArray], data: Coded, lags: Sequence[int], n_params: float
+) -> list[str]:
+    """A rival is present if the model's residuals still follow it, or if alone it gains more than the lags do."""
+    if max(lags, default=0) < 2 or len(data.codes) > 1 or not 1 < data.n_states[0] <= _MOST_STATES:
+        return []
+    share, data = min(1, _MOST_ROWS / data.n_rows), _opening(data)
+    rows = np.flatnonzero(data.y != HOLE)
+    rows = rows[(data.pasts(rows, [1])[:, 0] != HOLE) & (data.weights_of(rows) > 0)]
+    if len(rows) < _FEWEST_ROWS:
+        return []
+    last, y, weights = data.y[rows - 1].astype(np.int64), data.y[rows].astype(np.int64), data.weights_of(rows)
+    own, plain = predict(data, rows), first_order_laws(last, y, weights, data.n_states[0])
+    weights *= weights.sum() / (weights @ weights)
+    at = (np.arange(len(rows)), y)
+    gain = 2 * weights @ np.log(np.maximum(own[at], 1e-300) / plain[at]) - share * max(
+        n_params - data.n_states[0] ** 2, 0
+    )
+    left, unexplained = (residuals_of(laws, last, y, weights) for laws in (own, plain))
+    present = []
+    for name, test in _tests(data, rows, lags):
+        alone = test(unexplained)
+        if alone.p_value < _LEVEL and (alone.statistic - alone.df > gain or test(left).p_value < 5 * _LEVEL):
+            present.append(name)
+    note = f"{CAVEAT} {joined(present)}, which these data show. lagwise.explain (lagwise explain) tells them apart."
+    return [note] * bool(present)
