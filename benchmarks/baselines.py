@@ -63,6 +63,14 @@ def rows():
         against="pandas value_counts at each order",
         against_seconds=warm_seconds(lambda: [lagged(y, order).value_counts() for order in range(9)]),
     )
+    long = series(10_000_000)
+    yield Row(
+        "MarkovChain, order chosen from 0 to 9, n = 10,000,000",
+        warm_seconds(lambda: lw.MarkovChain().fit(long)),
+        against="one count of the states",
+        against_seconds=warm_seconds(lambda: np.bincount(long), budget=0.2),
+        note="ours also tests every order, with robust errors",
+    )
     if (SHARED_DATA / "wikispeedia.csv").exists():
         (seconds, counting), peak = in_fresh_process(wikispeedia)
         yield Row(

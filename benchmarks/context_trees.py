@@ -23,6 +23,18 @@ def second_order(n):
     return lw.ContextTree.from_parameters(laws).simulate(n, random_state=0)
 
 
+def near_certain(n):
+    """A second-order chain in which one next state has probability 0.98."""
+    laws = np.full((16, 4), 0.02 / 3)
+    laws[np.arange(16), np.random.default_rng(0).integers(4, size=16)] = 0.98
+    return lw.MarkovChain.from_parameters(laws).simulate(n, random_state=0)
+
+
+def sticky(n):
+    """Spells that last 100 steps on average."""
+    return np.cumsum(np.random.default_rng(0).random(n) < 0.01) % 4
+
+
 def repeats(n):
     """A motif of 250 states, over and over, with one state in 500 redrawn."""
     rng = np.random.default_rng(0)
@@ -68,6 +80,8 @@ def rows():
     for title, y in (("4 uniform states", uniform(USUAL)), ("4 states of order 2", second_order(USUAL))):
         yield _against_vlmc(title, y.astype(np.int64), "bayes")
     yield _against_vlmc("4 states of order 2", y, "bic")
+    yield _against_vlmc("near-certain transitions", near_certain(USUAL), "bayes")
+    yield _against_vlmc("long spells", sticky(USUAL), "bayes")
     yield _sized("4 uniform states", uniform, USUAL, 30)
     yield _sized("a repeated motif", repeats, USUAL, 500)
     yield _sized("4 uniform states", uniform, 100 * USUAL, 10)

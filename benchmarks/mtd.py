@@ -109,6 +109,15 @@ def fft_against_direct(n):
     return Row(job, seconds("fft"), None, "direct counting", seconds("direct"))
 
 
+def genome():
+    bases = "".join((SHARED_DATA / "sars_cov_2.fasta").read_text().splitlines()[1:])
+    model = lw.SparseMTD()
+    seconds = warm_seconds(lambda: model.fit(bases))
+    floor = warm_seconds(lambda: lw.MTD(model.lags_).fit(bases))
+    job = f"auto, SARS-CoV-2, n = {len(bases):,}, d = 1,000"
+    return Row(job, seconds, None, "one MTD fit on the lags found", floor, f"{len(model.lags_)} lags")
+
+
 def rows(slow_peers=False):
     if (SHARED_DATA / "canberra.csv").exists():
         rain = (pd.read_csv(SHARED_DATA / "canberra.csv")["RainToday"][:1000] == "Yes").to_numpy(int)
@@ -121,6 +130,8 @@ def rows(slow_peers=False):
             "seizures", pd.read_csv(SHARED_DATA / "seizures.csv")["seizure"].to_numpy()[6:], 8
         )
     yield against_mtdlearn("4 states", four_state_series(10_000), 5)
+    if (SHARED_DATA / "sars_cov_2.fasta").exists():
+        yield genome()
     yield fft_against_direct(50_000)
     (small, _), _ = in_fresh_process(selection_seconds, binary_series(50_000), "fs")
     (large, path), peak = in_fresh_process(selection_seconds, binary_series(500_000), "fs")

@@ -6,21 +6,26 @@ Each cell is the measured value, with the printed one in brackets.
 import argparse
 
 import numpy as np
+import pandas as pd
 
 import lagwise as lw
 from lagwise.data.coding.coded import Coded
+from lagwise.errors import ConvergenceWarning, silenced
 from lagwise.models.sparse_mtd import selection
+from simulators.shared_data import SHARED_DATA
 
 SIZES_1 = (100, 500, 1_000, 5_000, 10_000, 50_000, 100_000, 500_000)
 # (i, j, d) to the l of FSC, and the printed shares of runs with exactly the true lags.
 TABLE_1 = {
     (1, 8, 8): (3, {
         "FSC": (0.05, 0.08, 0.13, 0.53, 0.81, 0.86, 0.93, 1),
+        "CTF": (0, 0, 0.04, 0.67, 0.99, 1, 1, 1),
         "FS(2)": (0.07, 0.3, 0.47, 0.98, 1, 1, 1, 1),
         "BSS(2)": (0.05, 0.14, 0.23, 0.41, 0.79, 0.78, 0.84, 0.87),
     }),
     (1, 15, 15): (5, {
         "FSC": (0.03, 0.36, 0.51, 0.82, 0.97, 1, 1, 1),
+        "CTF": (0, 0, 0.01, 0.62, 0.99, 1, 1, 1),
         "FS(2)": (0.02, 0.2, 0.66, 0.92, 1, 1, 1, 1),
         "BSS(2)": (0.04, 0.18, 0.17, 0.28, 0.31, 0.38, 0.8, 0.93),
     }),
@@ -70,12 +75,19 @@ def samples(experiment, design, n, runs, seed):
     return model.simulate(n * runs, random_state=generator).astype(np.int8).reshape(runs, n)
 
 
+def tensor_chain(depth):
+    """One chain of the paper's 1,000 sweeps. Its lags are those more probable than not."""
+    return lw.TensorMarkovChain(depth, iterations=1000, chains=1, random_state=0, n_jobs=1)
+
+
 def select(method, y, d, n_lags, constant):
     """The lags that a method picks, with alpha = constant * ln n."""
     if method == "Naive":
         return list(range(1, d + 1))
     if method == "BSS(2)":
         return sorted((np.argsort(-lw.MTD(d, initial="condition").fit(y).weights_)[:2] + 1).tolist())
+    if method == "CTF":
+        return tensor_chain(d).fit(y).lags_
     paper = {"initial": "condition", "alpha": constant and constant * np.log(len(y))}
     arguments = {
         "auto": {},
@@ -136,6 +148,8 @@ def table_1(options):
     for design, (n_lags, lines) in TABLE_1.items():
         data = [samples(experiment_1, design, n, options.runs, options.seed) for n in sizes]
         for method, printed in (lines | {"auto": ()}).items():
+            if options.method not in (None, method):
+                continue
             constant = tuned_constant(method, experiment_1, design, n_lags, options)
             measured = [share_exact(method, ys, design, n_lags, constant) for ys in data]
             print_line(design, method, constant, measured, printed, 2)
@@ -178,17 +192,38 @@ def auto(options):
         print(f"| {m} | " + " | ".join(f"{share:.3f}" for share in shares) + " |", flush=True)
 
 
+def canberra(options):
+    """Section 4.3: the first 1,000 days of rain, in which a missing day counts as dry."""
+    if not (SHARED_DATA / "canberra.csv").exists():
+        return
+    rain = (pd.read_csv(SHARED_DATA / "canberra.csv")["RainToday"][:1000] == "Yes").to_numpy(int)
+    print_header("Canberra", ["Method", "Lags", "Read backwards", "Paper"])
+    lines = [
+        (f"FS(3), d = {d}", lw.SparseMTD(d, method="fs", n_lags=3), "1, 62, 330") for d in (365, 400, 450)
+    ]
+    lines += [
+        ("BIC tree, depth 400", lw.ContextTree("bic", max_depth=400, initial="condition"), "1"),
+        ("CTF, d = 400", tensor_chain(400), "1"),
+        ("auto, d = 400", lw.SparseMTD(400), "-"),
+    ]
+    for name, model, printed in lines:
+        found = [", ".join(map(str, model.fit(y).lags_)) or "none" for y in (rain, rain[::-1])]
+        print(f"| {name} | {' | '.join(found)} | {printed} |", flush=True)
+
+
 def main():
-    studies = {"1": table_1, "2": table_2, "auto": auto}
+    studies = {"1": table_1, "2": table_2, "auto": auto, "canberra": canberra}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=studies, help="one table; by default all")
+    parser.add_argument("--method", help="one method of Table 1, such as CTF")
     parser.add_argument("--runs", type=int, default=100)
     parser.add_argument("--largest", type=int, default=10_000, help="n in Table 1; the paper goes to 500000")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     for name, study in studies.items():
         if options.only in (None, name):
-            study(options)
+            with silenced(ConvergenceWarning):  # the paper stops its sampler at 1,000 sweeps
+                study(options)
 
 
 if __name__ == "__main__":

@@ -175,3 +175,12 @@ def test_bnrf1_by_the_context_algorithm_as_in_r(cutoff, depth, n_contexts, n_lea
     extended = {context[start:] for context in model.contexts_ for start in range(1, len(context) + 1)}
     assert (model.lags_[-1], len(model.contexts_)) == (depth, n_contexts)
     assert len(set(model.contexts_) - extended) == n_leaves
+
+
+@pytest.mark.parametrize("noise", [0.01, 1.0], ids=["few pasts", "too many"])
+def test_counting_by_hash_equals_sorting(noise, monkeypatch):
+    y = draw(0, 3, 5000, noise)
+    plain = lw.ContextTree(max_depth=12).fit(y)
+    monkeypatch.setattr(sorted_pasts, "_CHUNK", 700)
+    hashed = lw.ContextTree(max_depth=12).fit(y)
+    assert (hashed.contexts_, hashed.log_evidence_) == (plain.contexts_, pytest.approx(plain.log_evidence_))

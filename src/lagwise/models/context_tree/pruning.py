@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from scipy.special import xlogy
 
-from lagwise.arrays import FloatArray
-from lagwise.models.context_tree.fitted import ContextModel, count_leaves, log_likelihood
+from lagwise.arrays import BoolArray, FloatArray
+from lagwise.models.context_tree.fitted import ContextModel, count_leaves
 from lagwise.models.context_tree.full_tree import FullTree
 from lagwise.models.context_tree.node_counts import (
     Counts,
@@ -35,32 +36,55 @@ def fit_bic(
     return ContextModel("bic", scoring.depth, *pruned(tree, counts, kept), prior)
 
 
-def divergences(tree: Tree, counts: Counts, min_count: float, whole_only: bool) -> FloatArray:
-    """Buhlmann and Wyner's statistic: a node's count times the divergence of its law from its parent's."""
-    sizes = counts.by_node(len(tree))
-    shares, above = counts.shares(), counts.places_in_parent(tree.parent)
-    judged = counts.values * (counts.nodes > 0) * ~(runs_out(tree) & whole_only)[counts.nodes]
-    pooled = np.bincount(above, judged, len(judged)).astype(np.float64)
-    expected = pooled[above] / np.maximum(counts.by_node(len(tree), pooled)[counts.nodes[above]], 1e-300)
-    statistics = counts.by_node(len(tree), judged * np.log(shares / np.where(judged > 0, expected, 1)))
-    return np.where(sizes >= min_count, statistics, 0.0)
+class _Splits:
+    """Each node against its parent. With `whole_only`, a parent is only those rows that have the next lag."""
+
+    def __init__(self, tree: Tree, counts: Counts, whole_only: bool) -> None:
+        """`counts` include descendants."""
+        self.tree, self.counts, self.above = tree, counts, counts.places_in_parent(tree.parent)
+        self.judged = counts.values * (counts.nodes > 0) * ~(runs_out(tree) & whole_only)[counts.nodes]
+        self.pooled = self._shares(self._handed_up(self.judged))
+        self.divergences = self._divergences(self.judged, self.pooled[self.above])
+
+    def _handed_up(self, values: FloatArray) -> FloatArray:
+        return np.bincount(self.above, values, len(values)).astype(np.float64)
+
+    def _shares(self, values: FloatArray) -> FloatArray:
+        return values / np.maximum(self.counts.by_node(len(self.tree), values), 1e-300)[self.counts.nodes]
+
+    def _divergences(self, values: FloatArray, expected: FloatArray) -> FloatArray:
+        """Buhlmann and Wyner's statistic: each node's count times the divergence of its law from `expected`."""
+        return self.counts.by_node(
+            len(self.tree), xlogy(values, self._shares(values) / np.maximum(expected, 1e-300))
+        )
+
+    def gain(self, kept: BoolArray) -> float:
+        """The log-likelihood that the kept nodes add to the root's. The pruned children of a node share a law."""
+        rest = self._handed_up(self.judged * ~kept[self.counts.nodes])
+        return float((self.divergences + self._divergences(rest, self.pooled))[kept].sum())
 
 
-def _tune(
-    tree: Tree, counts: Counts, through: Counts, strength: FloatArray, lowest: float, n_obs: float
-) -> float:
-    """The cutoff whose tree has the best BIC. Each lies midway between two at which the tree changes."""
+def _cutoffs(strength: FloatArray, lowest: float) -> list[float]:
+    """Each lies midway between two at which the tree changes."""
     steps = np.unique(np.append(strength[1:][strength[1:] > lowest], lowest))
     cutoffs = np.append((steps[1:] + steps[:-1]) / 2, steps[-1] + 1)
     if len(cutoffs) > _MOST_CUTOFFS:  # thinned most among the many large trees
         cutoffs = np.unique(cutoffs[-np.geomspace(1, len(cutoffs), _MOST_CUTOFFS).round().astype(np.int64)])
-    penalty, best = (tree.n_states - 1) / 2 * math.log(max(n_obs, 1)), (-math.inf, lowest)
-    for cutoff in cutoffs.tolist():
+    return cutoffs.tolist()
+
+
+def _tune(splits: _Splits, strength: FloatArray, lowest: float, n_obs: float, whole_only: bool) -> float:
+    """The cutoff whose tree has the best BIC."""
+    penalty, best = (splits.tree.n_states - 1) / 2 * math.log(max(n_obs, 1)), (-math.inf, lowest)
+    for cutoff in _cutoffs(strength, lowest):
         kept = strength > cutoff
-        (tree, counts), through, strength = pruned(tree, counts, kept), through.within(kept), strength[kept]
-        score = log_likelihood(tree, counts, through) - penalty * count_leaves(tree, proper=False)
+        score = splits.gain(kept) - penalty * count_leaves(splits.tree.subtree(kept), proper=False)
         if score > best[0] + _TIE:  # pruning a single child only renames it
             best = score, cutoff
+        needed = np.append(True, kept[splits.tree.parent[1:]])
+        if 2 * needed.sum() < len(needed):  # higher cutoffs keep fewer nodes still
+            splits = _Splits(splits.tree.subtree(needed), splits.counts.within(needed), whole_only)
+            strength = strength[needed]
     return best[1]
 
 
@@ -83,11 +107,14 @@ def fit_lrt(
     )
     tree, scores, counts = full.unfold(lambda level, _: level.best > lowest + _ROUNDING)
     through = with_descendants(tree, counts)
-    strength = np.maximum(divergences(tree, through, min_count, whole_only), scores.best) - _ROUNDING
-    # The sweep rounds differently from `divergences`, and no child may outlast its parent.
+    splits = _Splits(tree, through, whole_only)
+    strength = (
+        np.maximum(splits.divergences * (through.by_node(len(tree)) >= min_count), scores.best) - _ROUNDING
+    )
+    # The sweep rounds differently from `_Splits`, and no child may outlast its parent.
     strength[1:] = np.minimum(strength[1:], scores.best[tree.parent[1:]] - _ROUNDING)
     strength[0] = np.inf
     if cutoff is None:
-        cutoff = _tune(tree, counts, through, strength, lowest, n_obs)
+        cutoff = _tune(splits, strength, lowest, n_obs, whole_only)
     tree, counts = pruned(tree, counts, strength > cutoff)
     return ContextModel("lrt", pasts.packing.depth, tree, counts, prior, figures={"cutoff": cutoff})

@@ -25,6 +25,8 @@ _CHUNK = 1 << 17
 _LEADING = 16  # bits
 _SAMPLE = 128  # words per block, to find the blocks' limits
 _LARGEST_TABLE = 1 << 24
+_MOST_SLOTS = 1 << 20
+_GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)  # Knuth's multiplier, as a signed word
 _REMEDY = "Lower max_depth, or fit fewer rows."
 
 
@@ -87,6 +89,22 @@ def _pack(
 def _add_to_table(words: IntArray, table: NDArray[np.uint32]) -> None:
     for word in words:
         table[np.uint64(word)] += 1
+
+
+@kernel
+def _add_to_hash(words: IntArray, slots: IntArray, room: int) -> int:
+    """`slots` holds words and their counts. Returns the room left for new words, or -1 once there is none."""
+    last = len(slots) - 1
+    for word in words:
+        place = ((word * _GOLDEN) >> 40) & last
+        while slots[place, 1] and slots[place, 0] != word:
+            place = (place + 1) & last
+        if not slots[place, 1]:
+            slots[place, 0], room = word, room - 1
+            if room < 0:
+                break
+        slots[place, 1] += 1
+    return room
 
 
 @helper
@@ -190,6 +208,23 @@ def _by_table(
     return words, table[words].astype(np.float64)
 
 
+def _by_hash(data: Coded, mask: BoolArray, packing: Packing) -> tuple[IntArray, FloatArray] | None:
+    """Few distinct words, as where transitions are near certain: count them. None once they prove many."""
+    if data.n_rows < _CHUNK:
+        return None
+    slots = np.zeros((min(1 << (data.n_rows // 8).bit_length(), _MOST_SLOTS), 2), dtype=np.int64)
+    words, room = np.empty(_CHUNK, dtype=np.int64), len(slots) // 2
+    for low, high in _spans(data.n_rows):
+        room = _add_to_hash(
+            words[: _pack(data.y, data.offsets, mask, low, high, packing, words)], slots, room
+        )
+        if room < 0:
+            return None
+    words, counts = slots[slots[:, 1] > 0].T
+    order = np.argsort(words)
+    return words[order], counts[order].astype(np.float64)
+
+
 def _sort_in_place(words: IntArray, width: int, n_jobs: int | None) -> None:
     """Halve at the median until each thread has a part. Narrow words sort twice as fast."""
     keys = words.astype(np.uint32) if width <= 32 else words
@@ -267,6 +302,8 @@ def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None
         weights = data.weights_of(rows) if data.is_weighted else weights
     elif 1 << width <= min(_LARGEST_TABLE, data.n_rows) and data.n_rows < 2**32:
         words, weights = _by_table(data, fitting.mask, packing, 1 << width, n_jobs)
+    elif counted := _by_hash(data, fitting.mask, packing):
+        words, weights = counted
     else:
         check_memory(24.0 * data.n_rows, "Sorting the pasts", _REMEDY)
         words = _words(data, fitting.mask, packing, n_jobs)

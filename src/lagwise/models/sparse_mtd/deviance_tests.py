@@ -17,6 +17,7 @@ from lagwise.models.shared.mixtures.em import Solution, climb, pose, separate_fi
 from lagwise.models.shared.mixtures.likelihood import Search, maximise
 from lagwise.models.shared.mixtures.mtd_law import Mixture, smoothed, with_largest_independent_part
 from lagwise.models.shared.mixtures.past_counts import Tally, rows_with, state_counts, tally_rows
+from lagwise.models.shared.mixtures.standard_errors import effects
 from lagwise.models.sparse_mtd.fs_step import Steps, first_largest, influence_of, influences
 from lagwise.models.sparse_mtd.lag_counts import LagCounter
 from lagwise.models.sparse_mtd.transition_table import Table, table_loglik, weigh_table
@@ -26,6 +27,7 @@ _SHORTLIST = 3
 _NEAR = 0.7  # the share of the leader's score, and of its own critical value, that earns a candidate a test
 _TOLERANCE = 0.5  # a bound on the error of a log-likelihood, which is usually a hundred times smaller
 _MOST_STEPS = 1_500
+_COSTLY = 100_000  # rows times lags
 _WORTH_THREADS = 20_000  # rows
 
 
@@ -119,14 +121,41 @@ class _Tests:
         n_jobs = self.counter.n_jobs if len(self.counter.rows) > _WORTH_THREADS else 1
         return np.array(thread_map(lambda trial: self.margin(*trial), trials, n_jobs))
 
+    def _is_costly(self, n_lags: int) -> bool:
+        """Whether fits take so long that a test is run only where the screening leaves a doubt."""
+        return n_lags > 2 and len(self.counter.rows) * n_lags > _COSTLY
+
+    def winner(self, shortlist: list[int], given: list[int]) -> int | None:
+        """The lag that passes by the most, or, where tests are costly, the first that passes."""
+        if self._is_costly(len(given) + 1):
+            return next((lag for lag in shortlist if self.margin(lag, given) > 0), None)
+        lags = sorted(shortlist)
+        margins = self.margins([(lag, given) for lag in lags])
+        return lags[first_largest(margins.round(6))] if (margins > 0).any() else None
+
+    def _weakest(self, lags: list[int]) -> int:
+        """By Pearson's statistic of each lag's effects in the fit of all, against its critical value."""
+        rows = rows_with(self.data, self.counter.rows, lags)
+        if not len(rows):
+            return lags[-1]
+        self._current = law = self._additive(sorted(lags), rows).law
+        sizes = np.einsum("jba,b,a->j", effects(law) ** 2, law.shares, 1 / law.shares)
+        critical = self.critical[np.searchsorted(self.counter.lags, law.lags)]
+        return int(law.lags[(sizes / critical).argmin()])
+
+    def _needless(self, lags: list[int]) -> int | None:
+        """The lag that fails by the most, or, where tests are costly, the likeliest to fail if it does."""
+        others = {lag: [other for other in lags if other != lag] for lag in lags}
+        if self._is_costly(len(lags)) and self.margin(weakest := self._weakest(lags), others[weakest]) <= 0:
+            return weakest
+        margins = self.margins(list(others.items()))
+        return None if (margins > 0).all() else lags[int(margins.argmin())]
+
     def needed(self, lags: Sequence[int], least: int) -> list[int]:
-        """Drop the weakest lag until each passes its test given the others, or only `least` are left."""
+        """Drop lags until each passes its test given the others, or only `least` are left."""
         kept = list(lags)
-        while len(kept) > least:
-            margins = self.margins([(lag, [other for other in kept if other != lag]) for lag in kept])
-            if (margins > 0).all():
-                break
-            del kept[int(margins.argmin())]
+        while len(kept) > least and (lag := self._needless(kept)) is not None:
+            kept.remove(lag)
         return kept
 
     def _residuals(self, given: Sequence[int], rows: IntArray) -> FloatArray:
@@ -166,7 +195,7 @@ class _Tests:
         free = np.flatnonzero(~np.isin(lags, excluded))
         best = free[np.argsort(-strength[free], kind="stable")[:_SHORTLIST]]
         best = best[strength[best] >= _NEAR * strength[best].max(initial=1)]
-        return lags[np.union1d(best, free[:1])].tolist()
+        return lags[list(dict.fromkeys([*best, *free[:1]]))].tolist()
 
 
 def confirmed(counter: LagCounter, lags: Sequence[int], level: float) -> list[int]:
@@ -181,12 +210,10 @@ def select_by_deviance(counter: LagCounter, most: int, level: float) -> Steps:
     kept: list[int] = []
     with progress("Selecting lags", most) as advance:
         while len(path) < most and counter.n_states > 1:
-            shortlist = tests.shortlist(kept, path)
-            margins = tests.margins([(lag, kept) for lag in shortlist])
-            if not (margins > 0).any():
+            if (lag := tests.winner(tests.shortlist(kept, path), kept)) is None:
                 break
-            path.append(shortlist[first_largest(margins.round(6))])
-            kept.append(path[-1])
+            path.append(lag)
+            kept.append(lag)
             advance()
         kept = tests.needed(kept, 1)
     gains = [influence_of(data, counter.rows, lag, path[:step]) for step, lag in enumerate(path)]

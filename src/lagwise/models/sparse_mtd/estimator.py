@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import FloatArray, IntArray
+from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import label_array
 from lagwise.data.limits import MAX_LAG
@@ -22,12 +22,13 @@ from lagwise.models.shared.mixtures.given import given
 from lagwise.models.shared.mixtures.likelihood import Search
 from lagwise.models.shared.mixtures.mixture_model import MixtureModel
 from lagwise.models.shared.mixtures.mtd_law import MAX_MTD_LAGS
-from lagwise.models.shared.mixtures.past_counts import rows_to_fit, tally_rows
+from lagwise.models.shared.mixtures.past_counts import rows_to_fit, tally_rows, without_distinct_starts
 from lagwise.models.sparse_mtd.fitted import Findings
 from lagwise.models.sparse_mtd.pcp_cut_step import LARGEST_MU
 from lagwise.models.sparse_mtd.selection import METHODS, Settings, candidate_lags, select
 from lagwise.models.sparse_mtd.summary import describe
 from lagwise.models.sparse_mtd.transition_table import (
+    BEFORE_START,
     Table,
     alpha_for,
     bound_radius,
@@ -59,10 +60,10 @@ class SparseMTD(MixtureModel):
     n_lags
         The lags that the forward step of "fs" and "fsc" takes (3), or the most for "auto" and "threshold" (20).
     level
-        The chance that "auto", or "fsc" without `alpha`, keeps a lag that does not matter, over all candidates together.
+        The chance that "auto", or "fsc" without `alpha`, keeps any lag that does not matter.
     alpha, mu, epsilon
         The constants of the threshold of "pcp" and "fsc". A larger `alpha` keeps fewer lags; by default it
-        is 0.1 ln n for "pcp" and half that for "fsc", which then tests its lags as "auto" does.
+        is 0.1 ln n for "pcp" and half that for "fsc", which then also tests its lags.
     threshold
         The influence that a lag needs under "threshold". By default, more than noise would give at `level`.
     split
@@ -149,14 +150,17 @@ class SparseMTD(MixtureModel):
         rows = rows_to_fit(
             data, lags, depth if self.initial == "condition" else max(lags, default=0), self.initial
         )
+        rows = rows if lags else without_distinct_starts(data, rows)
         self._estimate, loglik, more_notes = estimate(data, rows, lags, form, Search(), self._labels)
-        tally, n_params = tally_rows(data, rows, lags), self._estimate.n_params
-        strength, better = weigh_table(tally, self._estimate.probabilities(tally.pasts, tally.targets))
+        tally, n_params = tally_rows(data, rows, lags, BEFORE_START), self._estimate.n_params
+        strength, better = weigh_table(
+            tally, self._estimate.probabilities(np.maximum(tally.pasts, HOLE), tally.targets)
+        )
         uses_table = predictor == "table" or (predictor == "auto" and better)
         if uses_table:
             loglik, n_params = table_loglik(tally), int(tally.new_past.sum()) * (m - 1)
         self._findings = Findings(
-            selection, Table(tally, 1.0 if predictor == "table" else strength), uses_table
+            selection, Table(tally, 1.0 if predictor == "table" else strength, BEFORE_START), uses_table
         )
         return Fit(loglik, n_params, tally.counts.sum(), lags, notes + more_notes)
 
@@ -231,8 +235,8 @@ class SparseMTD(MixtureModel):
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         if self._findings is None or not self._findings.uses_table:
             return super()._predict(data, rows)
-        pasts = data.pasts(rows, self._estimate.law.lags)
-        return self._findings.table.laws(pasts, self._estimate.laws(pasts))
+        pasts = data.pasts(rows, self._estimate.law.lags, outside=self._findings.table.outside)
+        return self._findings.table.laws(pasts, self._estimate.laws(np.maximum(pasts, HOLE)))
 
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
         route = SequenceModel if self.predictor_ == "table" else MixtureModel

@@ -36,15 +36,14 @@ _EXACT_BELOW = 2.0**42  # for sums below this, the FFT's error stays under a hun
 def _add_influence(counts: FloatArray, n_targets: int, n_lags: int, influence: FloatArray) -> None:
     """One past's term of equation 66, times the number of rows, from its (target, state, lag) counts."""
     m = counts.shape[1]
-    margins, totals, sums = np.zeros((m, n_lags)), np.zeros(n_lags), np.zeros(n_lags)
-    occurs = np.zeros(m, np.bool_)
+    margins, totals, sums, occurs = np.zeros((m, n_lags)), np.zeros(n_lags), np.zeros(n_lags), np.zeros(m)
     for b in range(m):
         for a in range(n_targets):
             for k in range(n_lags):
                 margins[b, k] += counts[a, b, k]
         for k in range(n_lags):
             totals[k] += margins[b, k]
-            occurs[b] |= margins[b, k] > 0
+            occurs[b] += margins[b, k]
     for b in range(m):
         for c in range(b):
             for a in range(n_targets if occurs[b] and occurs[c] else 0):
@@ -68,8 +67,11 @@ def _direct_influence(
 ) -> None:
     """Rows edges[x] to edges[x + 1] have past x, and row i has `reach[i]` of the lags."""
     m, block = counts.shape[1], counts.shape[2]
+    slots = np.empty(m, np.int64)
     for x in range(len(edges) - 1):
-        slots, n_targets, most = np.full(m, -1), 0, 0
+        n_targets = most = np.int64(0)  # a literal 0 would compile the callee twice
+        for b in range(m):
+            slots[b] = -1
         for i in range(edges[x], edges[x + 1]):
             most = max(most, reach[i])
             if slots[y[rows[i]]] < 0:

@@ -14,6 +14,8 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.past_counts import Tally, tally_of
 from lagwise.models.sparse_mtd.pcp_cut_step import Constants
 
+BEFORE_START = HOLE - 1
+
 _STRENGTHS = 2.0 ** np.arange(-1, 13)
 _CLEAR_EVIDENCE = 3.0  # a Bayes factor of 20
 
@@ -21,7 +23,7 @@ _CLEAR_EVIDENCE = 3.0  # a Bayes factor of 20
 def _keys(pasts: CodeArray) -> NDArray[np.void]:
     """Bytes that sort as the pasts do, for any number of lags."""
     shifted = np.ones((len(pasts), pasts.shape[1] + 1), dtype=">u2")
-    shifted[:, 1:] = pasts + 1
+    shifted[:, 1:] = pasts - BEFORE_START
     return shifted.view(f"V{2 * shifted.shape[1]}").ravel()
 
 
@@ -31,6 +33,7 @@ class Table:
 
     tally: Tally
     strength: float  # how many rows' worth of the MTD law each past gets before its own counts
+    outside: int = HOLE  # the code of a step before the start of a sequence
 
     @cached_property
     def _index(self) -> tuple[NDArray[np.void], Any]:
@@ -51,14 +54,15 @@ class Table:
         return counts / counts.sum(axis=1, keepdims=True)
 
     def record(self) -> dict[str, Any]:
-        return self.tally._asdict() | {"strength": self.strength}
+        return self.tally._asdict() | {"strength": self.strength, "outside": self.outside}
 
     @classmethod
     def read(cls, fields: Fields, n_lags: int, n_states: int) -> "Table":
+        outside = fields.integer("outside", BEFORE_START, HOLE) if fields.has("outside") else HOLE
         counts = fields.array("counts", np.float64, (None,), 5e-324)
-        pasts = fields.array("pasts", np.int32, (len(counts), n_lags), HOLE, n_states - 1)
+        pasts = fields.array("pasts", np.int32, (len(counts), n_lags), outside, n_states - 1)
         targets = fields.array("targets", np.int32, (len(counts),), 0, n_states - 1)
-        return cls(tally_of(pasts, targets, counts), fields.number("strength", 1e-6, 1e12))
+        return cls(tally_of(pasts, targets, counts), fields.number("strength", 1e-6, 1e12), outside)
 
 
 def table_loglik(tally: Tally) -> float:

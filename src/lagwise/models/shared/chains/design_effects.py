@@ -77,14 +77,22 @@ def _sums(groups: IntArray, values: FloatArray) -> FloatArray:
     return np.bincount(groups, values).astype(np.float64)[groups]
 
 
-def _test_effect(
-    parent: IntArray, child: IntArray, states: Any, clusters: IntArray, counts: FloatArray, copies: FloatArray
-) -> float:
+def _well_filled(parent: IntArray, child: IntArray, states: Any, weights: FloatArray) -> BoolArray:
+    """The lines and columns whose cells all expect a row. A chance row in any other would swamp the rest."""
+    least = np.sqrt(_sums(parent, weights))
+    return (_sums(child, weights) >= least) & (_sums(_paired(parent, states), weights) >= least)
+
+
+def _test_effect(parent: IntArray, child: IntArray, found: ClusteredWindows, chosen: IntArray) -> float:
     """The trace of the clustered covariance of Pearson's residuals, over their degrees of freedom.
 
     Each parent is a table of children by next states. A cluster's residuals are its own table less what its
     margins explain, so their squares and their products with the whole table are sums over filled cells.
     """
+    if not len(chosen):
+        return 1.0
+    states, counts = found.windows.states[chosen], found.windows.weights[chosen]
+    clusters, copies = found.clusters[chosen], found.copies
     column, cell, weights = _paired(parent, states), _paired(child, states), counts * copies[clusters]
     total, in_child, in_column = (_sums(groups, weights) for groups in (parent, child, column))
     own = [_sums(_paired(groups, clusters), counts) for groups in (cell, child, column, parent)]
@@ -109,10 +117,9 @@ def effects_on_tests(found: ClusteredWindows, n_states: int) -> FloatArray:
             break
         active, parent = active[whole], parent[whole]
         child = _paired(parent, symbols[active])
-        effects.append(
-            _test_effect(parent, child, states[active], clusters[active], counts[active], found.copies)
-            * (1 + 1 / found.df)
-        )
+        usable = _well_filled(parent, child, states[active], counts[active] * found.copies[clusters[active]])
+        effect = _test_effect(parent[usable], child[usable], found, active[usable])
+        effects.append(effect * (1 + 1 / found.df))
         parent = child
     return np.array(effects)
 

@@ -75,24 +75,25 @@ def em_step(problem: Problem, old: FloatArray, new: FloatArray, boost: float) ->
     for g in range(n_matrices if has_holes else 0):
         for i in range(m * m):
             table[size + g * m + i % m] += shares[i // m] * table[edges[g] * m + i]
-    pull, scale = np.zeros(k), np.zeros(k)
-    for j in range(k):  # a matrix of its own keeps learning while its weight is near zero
-        scale[j] = 1.0 if n_matrices == k else old[j]
-    loglik = total = information = 0.0
+    pull, loglik, total, information = np.zeros(k), 0.0, 0.0, 0.0
+    own = n_matrices == k  # a matrix of its own keeps learning while its weight is near zero
     for i in range(len(counts)):
         probability = square = 0.0
         for j in range(k):
-            value = table[np.uint32(entries[i, j])]
-            probability += old[j] * value
-            square += old[j] * value * value
+            probability += old[j] * table[np.uint32(entries[i, j])]
         loglik += counts[i] * math.log(probability)
         total += counts[i]
         ratio = counts[i] / probability
-        information += ratio * square / probability - counts[i]
+        if own:
+            for j in range(k):
+                slope[np.uint32(entries[i, j])] += ratio
+            continue
         for j in range(k):
             entry = np.uint32(entries[i, j])
-            slope[entry] += ratio * scale[j]
+            slope[entry] += ratio * old[j]
             pull[j] += ratio * table[entry]
+            square += old[j] * table[entry] * table[entry]
+        information += ratio * square / probability - counts[i]
     best = 0.0
     for g in range(n_matrices):
         for i in range(m * m if has_holes else 0):
@@ -103,6 +104,7 @@ def em_step(problem: Problem, old: FloatArray, new: FloatArray, boost: float) ->
             for i in range(row * m, row * m + m):
                 steepest = max(steepest, slope[i])
                 new[k + i] = table[i] * slope[i]
+                pull[g] += new[k + i] if own else 0.0
             promise += steepest
         best = max(best, promise)
     power = boost / max(information / total, 1e-9)

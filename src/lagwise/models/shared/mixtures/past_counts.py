@@ -1,9 +1,11 @@
 """The distinct pasts at a set of lags, with the counts N(x, a) of what followed each."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import rel_entr
 
 from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
@@ -35,7 +37,7 @@ class Tally(NamedTuple):
         return Tally(self.pasts[kept], self.targets[kept], self.counts[kept])
 
     def complete(self) -> "Tally":
-        return self.where((self.pasts != HOLE).all(axis=1))
+        return self.where((self.pasts >= 0).all(axis=1))
 
     def first_columns(self, count: int) -> "Tally":
         return tally_of(self.pasts[:, :count], self.targets, self.counts)
@@ -54,13 +56,24 @@ def tally_of(pasts: CodeArray, targets: CodeArray, weights: FloatArray) -> Tally
     return Tally(patterns[:, :-1], patterns[:, -1], counts)
 
 
-def tally_rows(data: Coded, rows: IntArray, lags: Sequence[int]) -> Tally:
+def tally_rows(data: Coded, rows: IntArray, lags: Sequence[int], outside: int = HOLE) -> Tally:
     check_memory(len(rows) * (16.0 * len(lags) + 48), "Counting the pasts", "Use fewer lags.")
-    return tally_of(data.pasts(rows, lags), data.y[rows], data.weights_of(rows))
+    return tally_of(data.pasts(rows, lags, outside=outside), data.y[rows], data.weights_of(rows))
 
 
 def state_counts(data: Coded, rows: IntArray) -> FloatArray:
     return np.bincount(data.y[rows], data.weights_of(rows), data.n_states[0]).astype(np.float64)
+
+
+def without_distinct_starts(data: Coded, rows: IntArray) -> IntArray:
+    """For a model with no lags: leave the first rows out if, by BIC, they differ from the others."""
+    opening = data.steps_before(rows) == 0
+    counts = np.array([state_counts(data, rows[opening]), state_counts(data, rows[~opening])])
+    if not counts.sum(axis=1).all():
+        return rows
+    expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
+    price = (np.count_nonzero(counts.sum(axis=0)) - 1) * math.log(max(counts.sum(), 2))
+    return rows[~opening] if 2 * rel_entr(counts, expected).sum() > price + 1e-9 else rows
 
 
 def rows_with(data: Coded, rows: IntArray, lags: Sequence[int]) -> IntArray:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
@@ -15,11 +16,11 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.mtd_law import Mixture, distances, without_independent_part
 from lagwise.models.shared.mixtures.past_counts import Tally
 from lagwise.numerics.dependence import clusters_of
-from lagwise.numerics.jit import kernel
 
 _MOST_WORK = 5e9  # multiplications; beyond this the errors would cost more than the fit
 _EDGE = 1e-6  # a weight this near 0 or 1 lies on the edge, where a standard error means nothing
-_BATCH = 1 << 14
+_BATCH = 1 << 12
+_MOST_DENSE_STATES = 8
 _MOST_CLUSTERS = 512
 
 
@@ -50,32 +51,27 @@ def effects(mixture: Mixture) -> FloatArray:
     return mixture.terms - (mixture.shares @ mixture.terms)[:, None, :]
 
 
-@kernel
-def _add_information(pasts: CodeArray, precisions: FloatArray, upper: FloatArray) -> None:
-    m = precisions.shape[1]
-    active = np.zeros(pasts.shape[1] + 1, np.int64)
-    for i in range(len(pasts)):
-        count = 1
-        for j in range(pasts.shape[1]):
-            if pasts[i, j] >= 0:  # a hole has the average effect, which is zero
-                active[count] = 1 + j * m + pasts[i, j]
-                count += 1
-        for one in range(count):
-            for other in range(one, count):
-                for a in range(m):
-                    upper[active[one], active[other], a] += precisions[i, a]
-
-
 def _information(pasts: CodeArray, totals: FloatArray, law: Mixture) -> FloatArray:
     """(next state, coefficients, coefficients). The next states are tied only by summing to one."""
-    m = len(law.shares)
-    size = 1 + len(law.lags) * m
-    upper = np.zeros((size, size, m))
+    m, k = len(law.shares), len(law.lags)
+    information = np.zeros((m, 1 + k * m, 1 + k * m))
     for start in range(0, len(pasts), _BATCH):
-        batch = np.ascontiguousarray(pasts[start : start + _BATCH])
-        _add_information(batch, totals[start : start + _BATCH, None] / law.laws(batch), upper)
-    blocks = upper.transpose(2, 0, 1)
-    return blocks + np.triu(blocks, 1).transpose(0, 2, 1)
+        batch = pasts[start : start + _BATCH]
+        columns = np.column_stack(
+            [np.zeros(len(batch), dtype=np.int64), 1 + np.arange(k) * m + np.maximum(batch, 0)]
+        )
+        known = np.column_stack(
+            [np.ones(len(batch)), batch >= 0]
+        )  # a hole has the average effect, which is zero
+        edges = np.arange(0, columns.size + 1, k + 1)
+        design = sparse.csr_array((known.ravel(), columns.ravel(), edges), (len(batch), 1 + k * m))
+        design = design.toarray() if m <= _MOST_DENSE_STATES else design
+        for block, precisions in zip(
+            information, totals[start : start + _BATCH] / law.laws(batch).T, strict=True
+        ):
+            rooted = design * np.sqrt(precisions)[:, None]
+            block += rooted.T @ rooted
+    return information
 
 
 def _inverse(information: FloatArray) -> FloatArray:
@@ -194,8 +190,8 @@ def cluster_scores(data: Coded, rows: IntArray, law: Mixture, recode: CodeArray)
     if clusters.df < 1:
         return scores[:0]
     mass, total = np.zeros(len(scores)), np.zeros((m, size))
-    for start in range(0, len(rows), 8 * _BATCH):
-        batch, ids = rows[start : start + 8 * _BATCH], clusters.ids[start : start + 8 * _BATCH]
+    for start in range(0, len(rows), 32 * _BATCH):
+        batch, ids = rows[start : start + 32 * _BATCH], clusters.ids[start : start + 32 * _BATCH]
         pasts, states = recode[data.pasts(batch, law.lags)], recode[data.y[batch]]
         weights, roots = data.weights_of(batch), np.sqrt(clusters.copies[ids])
         ratios = weights / law.probabilities(pasts, states)
