@@ -196,7 +196,7 @@ def sweep(
     touched, gathered = np.empty(n_states + 1, np.int32), np.empty(n_states)
     open_depth[0] = -1
     level = top = n_given = n_noted = 0
-    none = np.int64(0)  # a literal 0 would compile a helper twice
+    none = full * 0  # a literal 0 would compile a helper twice
     for run in range(len(starts)):
         entry, stop = starts[run], stops[run]
         while entry < stop:

@@ -69,7 +69,7 @@ def _direct_influence(
     m, block = counts.shape[1], counts.shape[2]
     slots = np.empty(m, np.int64)
     for x in range(len(edges) - 1):
-        n_targets = most = np.int64(0)  # a literal 0 would compile the callee twice
+        n_targets = most = edges[x] * 0  # a literal 0 would compile the callee twice
         for b in range(m):
             slots[b] = -1
         for i in range(edges[x], edges[x + 1]):

@@ -20,10 +20,10 @@ _STRENGTHS = 2.0 ** np.arange(-1, 13)
 _CLEAR_EVIDENCE = 3.0  # a Bayes factor of 20
 
 
-def _keys(pasts: CodeArray) -> NDArray[np.void]:
+def _keys(pasts: CodeArray, lowest: int) -> NDArray[np.void]:
     """Bytes that sort as the pasts do, for any number of lags."""
     shifted = np.ones((len(pasts), pasts.shape[1] + 1), dtype=">u2")
-    shifted[:, 1:] = pasts - BEFORE_START
+    shifted[:, 1:] = pasts - lowest
     return shifted.view(f"V{2 * shifted.shape[1]}").ravel()
 
 
@@ -38,11 +38,11 @@ class Table:
     @cached_property
     def _index(self) -> tuple[NDArray[np.void], Any]:
         first = self.tally.new_past
-        return _keys(self.tally.pasts[first]), np.append(np.flatnonzero(first), len(first))
+        return _keys(self.tally.pasts[first], self.outside), np.append(np.flatnonzero(first), len(first))
 
     def laws(self, pasts: CodeArray, prior: FloatArray) -> FloatArray:
         """The counts of each past, shrunk toward its row of `prior`."""
-        (known, edges), keys, counts = self._index, _keys(pasts), self.strength * prior
+        (known, edges), keys, counts = self._index, _keys(pasts, self.outside), self.strength * prior
         if len(known):
             cells = np.minimum(np.searchsorted(known, keys), len(known) - 1)
             rows = np.flatnonzero(known[cells] == keys)

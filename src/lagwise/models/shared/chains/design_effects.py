@@ -54,7 +54,8 @@ def count_by_cluster(data: Coded, mask: BoolArray, lags: Sequence[int]) -> Clust
         clusters = np.repeat(np.arange(len(parts)), [len(part.states) for part in parts])
         windows = Windows(*map(np.concatenate, zip(*parts, strict=True)))
     else:
-        starts, stops, copies = (one[:: -(-n_rows // _MOST_ROWS)] for one in (starts, stops, copies))
+        every = -(-n_rows // _MOST_ROWS)
+        starts, stops, copies = starts[::every], stops[::every], copies[::every]
         rows, owners = joined_ranges(starts, stops), np.repeat(np.arange(len(starts)), stops - starts)
         rows, owners = rows[mask[rows]], owners[mask[rows]].astype(np.int32)
         lines = np.vstack([pasts_of(data, rows, [*lags, 0]).T, owners]).T

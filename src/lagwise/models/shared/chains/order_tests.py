@@ -97,7 +97,7 @@ def robust_tests(tree: CountTree, tests: OrderTests, effects: FloatArray, cluste
     Further lags take the last of those. A table too large to allow for its thin cells is left untested.
     """
     means = np.where(tests.df > _MOST_CELLS, np.nan, 0.0)
-    for depth in np.flatnonzero((tests.df > 0) & (means == 0)):
+    for depth in np.flatnonzero((tests.df > 0) & (means == 0)).tolist():
         nodes, level, above = tree.nodes_at(depth), tree.cells_at(depth), tree.cells_at(depth - 1)
         whole = tree.symbols[tree.cell_nodes[level]] < tree.n_states
         kept = np.bincount(tree.cell_parents[level], tree.counts[level] * whole, above.stop).astype(

@@ -96,7 +96,7 @@ def _less_one_row(
     rest = counts - gone
     stays = np.minimum(rest, 1)
     slope = (np.bincount(nodes, present)[nodes] - present + stays) * shorter - stays
-    return LeftOut(counts, rest, shorter, slope, np.bincount(nodes, counts)[nodes] - gone)
+    return LeftOut(counts, rest, shorter, slope, np.bincount(nodes, counts).astype(np.float64)[nodes] - gone)
 
 
 def _sample(cells: LeftOut, chosen: IntArray) -> LeftOut:

@@ -99,7 +99,7 @@ def estimate(
     law = smoothed(with_largest_independent_part(overall.mixture), weights.sum(), form.shared)
     stand_in, own_law, rows, count = None, law, rows[~opening], len(lags)
     if (tally.pasts == HOLE).any():
-        count = _estimable(tally, np.count_nonzero(shares), form.shared)
+        count = _estimable(tally, int(np.count_nonzero(shares)), form.shared)
         whole, rows = tally.first_columns(count).complete(), rows_with(data, rows, lags[:count])
         best = likelihood.maximise(whole, law.lags[:count], shares, form.shared, search)
         own_law = smoothed(with_largest_independent_part(best.mixture), whole.counts.sum(), form.shared)

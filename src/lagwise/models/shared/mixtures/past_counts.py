@@ -37,7 +37,7 @@ class Tally(NamedTuple):
         return Tally(self.pasts[kept], self.targets[kept], self.counts[kept])
 
     def complete(self) -> "Tally":
-        return self.where((self.pasts >= 0).all(axis=1))
+        return self.where(self.pasts.min(axis=1, initial=0) >= 0)
 
     def first_columns(self, count: int) -> "Tally":
         return tally_of(self.pasts[:, :count], self.targets, self.counts)
