@@ -1,6 +1,6 @@
 """The simulation studies of Vasconcelos, "Generalized Multivariate Markov Chains", for both estimators.
 
-python -m replication.multivariate [table3] [recovery] [boundary] [holdout] [--runs N]
+python -m replication.multivariate [tables12] [table3] [recovery] [boundary] [links] [slopes] [holdout] [--runs N]
 """
 
 import argparse
@@ -9,6 +9,7 @@ import numpy as np
 
 import lagwise as lw
 from lagwise.numerics.parallel import thread_map
+from simulators.linked_series import CONDITIONS, SHARED_CAUSES, sequences
 
 # Section 5.2: (intercept, slope) of the log-odds of state 2, after each state of the source.
 COMPONENTS = {
@@ -25,7 +26,13 @@ PRINTED = {
     0.6: [(7.1, 8.5, 0.2), (8.7, 14.0, 0.3), (14.2, 20.9, 7.0), (31.5, 71.5, 10.3)],
     0.8: [(5.3, 5.7, 1.8), (10.3, 7.6, 2.5), (36.2, 15.0, 3.8), (59.9, 25.6, 6.4)],
 }
+# Tables I and II by the number of states and of rows: the power and the size, in percent.
+PRINTED_PART_ONE = {
+    2: {100: (8.2, 5.7), 500: (25.2, 7.6), 1_000: (46.6, 5.8), 5_000: (99.4, 6.0)},
+    3: {100: (90.5, 9.7), 500: (100.0, 0.2), 1_000: (100.0, 0.3)},
+}
 ESTIMATORS = ("two-step", "joint")
+ERRORS = ("robust", "model")
 CRITICAL = 1.959964
 
 
@@ -38,6 +45,23 @@ def thesis_data(weight, n, run):
         covariates=["x"],
     )
     rng = np.random.default_rng([round(100 * weight), n, run])
+    x = {"x": rng.normal(2, 5, n)}
+    return lw.Sequences(truth.simulate(n, covariates=x, random_state=rng), x)
+
+
+def part_one_data(n_states, n, run):
+    """Section 5.1: s1 follows its own past and x, and s2 only its own past. As there, the parameters are drawn
+    once, and uniformly from 0 to 1 as those of section 5.2 appear to be.
+    """
+    fixed, rng = np.random.default_rng(n_states), np.random.default_rng([n_states, n, run])
+    own, other = fixed.random((2, n_states, n_states - 1, 2))
+    other[..., 1] = 0.0
+    truth = lw.MultivariateMarkovChain.from_parameters(
+        np.eye(2),
+        {("s1", "s1"): own, ("s2", "s2"): other},
+        states=dict.fromkeys(("s1", "s2"), range(1, n_states + 1)),
+        covariates=["x"],
+    )
     x = {"x": rng.normal(2, 5, n)}
     return lw.Sequences(truth.simulate(n, covariates=x, random_state=rng), x)
 
@@ -74,6 +98,75 @@ def table(title, *columns):
 
 def line(*cells):
     print(f"| {' | '.join(map(str, cells))} |", flush=True)
+
+
+def tables12(runs=1_000):
+    """Wald tests on the two-step weights, as in the thesis, and the same two questions put to drives()."""
+
+    def one(n_states, n, run):
+        model = lw.MultivariateMarkovChain(estimator="two-step").fit(part_one_data(n_states, n, run))
+        weight, error = model.weights_[0, 0, 0], model.weights_se_[0, 0, 0]
+        wald = [abs(weight - null) > CRITICAL * error for null in (0, 1)]
+        return [*wald, *(model.drives().loc["s1", "p_value"] < 0.05)]
+
+    title = f"Tables I and II: percent of {runs:,} tests that reject (own weight is 0 / the other's is 0)"
+    table(title, "States", "n", "Thesis", "Two-step Wald", "drives()")
+    for n_states, sizes in PRINTED_PART_ONE.items():
+        for n, printed in sizes.items():
+            rates = 100 * np.mean([one(n_states, n, run) for run in range(runs)], axis=0)
+            line(n_states, f"{n:,}", *(f"{a:.1f} / {b:.1f}" for a, b in (printed, rates[:2], rates[2:])))
+
+
+def name_of(condition):
+    return condition.__name__.replace("_", " ").capitalize()
+
+
+def links(runs=200):
+    def one(condition, run, link):
+        data = sequences(condition(np.random.default_rng([13, run]), link=link))
+        robust, model = (
+            lw.MultivariateMarkovChain(errors=errors).fit(data).drives().loc["a", "b"] for errors in ERRORS
+        )
+        return robust["p_value"] < 0.05, model["p_value"] < 0.05, bool(robust["caveat"])
+
+    title = f"Percent of {runs:,} runs in which drives() rejects at level 5% (robust / model)"
+    table(title, "Condition", "No link", "Caveat shown", "A link")
+    for condition in CONDITIONS + SHARED_CAUSES:
+        null, true = (
+            100 * np.mean([one(condition, run, link) for run in range(runs)], axis=0) for link in (0, 0.4)
+        )
+        line(
+            name_of(condition),
+            f"{null[0]:.1f} / {null[1]:.1f}",
+            f"{null[2]:.1f}",
+            f"{true[0]:.1f} / {true[1]:.1f}",
+        )
+
+
+def slopes(runs=200):
+    """The slopes of the idle covariate in the component of `a` on its own past. Some have no p-value."""
+
+    def p_values(condition, run, errors):
+        frame = condition(np.random.default_rng([13, run]))
+        role = "static" if frame["id"].nunique() > 1 else "known"
+        model = lw.MultivariateMarkovChain(errors=errors, n_starts=2).fit(
+            sequences(frame, **{role: ["idle"]})
+        )
+        return model.coefficients().query("target == source == 'a' and term == 'idle'")["p_value"]
+
+    table(
+        f"Percent of an idle covariate's slopes with p < 0.05 / with none, in {runs:,} joint fits",
+        "Condition",
+        *ERRORS,
+    )
+    for condition in CONDITIONS:
+        found = (
+            np.concatenate([p_values(condition, run, errors) for run in range(runs)]) for errors in ERRORS
+        )
+        line(
+            name_of(condition),
+            *(f"{100 * np.mean(one < 0.05):.1f} / {100 * np.isnan(one).mean():.0f}" for one in found),
+        )
 
 
 def table3(runs=1_000):
@@ -157,7 +250,9 @@ def holdout(runs=None):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (table3, recovery, boundary, holdout)}
+    studies = {
+        study.__name__: study for study in (tables12, table3, recovery, boundary, links, slopes, holdout)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"any of {', '.join(studies)}; by default all")
     parser.add_argument("--runs", type=int, help="per line; by default 200 to 1,000")

@@ -13,6 +13,8 @@ from lagwise.models.multivariate.equation_rows import Sample, holes_of, owners_o
 from lagwise.models.multivariate.kernels import logit_pass, weighted_logits
 from lagwise.numerics.logit import softmax
 
+CLOSE = 3.0  # a rival is then over 1/20 as likely
+
 
 @dataclass(frozen=True, eq=False)
 class Components:
@@ -58,7 +60,7 @@ class Components:
         if not self.has_covariates:
             return self._table[sample.pasts.cells, sample.y]
         values = np.zeros(sample.pasts.cells.shape)
-        logit_pass(sample.pasts.members, sample.y, self.values, np.empty(0), values, np.empty((0, 0, 0)))
+        logit_pass(sample.pasts.members, sample.y, self.values, values, np.empty((0, 0)))
         return values
 
 
@@ -73,6 +75,13 @@ def probit_logs(intercept: float, sums: FloatArray) -> FloatArray:
     return logs - np.log(np.exp(logs).sum(axis=1, keepdims=True))
 
 
+class Mode(NamedTuple):
+    """Another local maximum of the joint likelihood."""
+
+    weights: FloatArray
+    shortfall: float  # in log-likelihood
+
+
 class Estimate(NamedTuple):
     """What an estimator finds for one equation."""
 
@@ -84,6 +93,7 @@ class Estimate(NamedTuple):
     separated: bool = False  # no finite maximum was found, so the coefficients are a posterior mode
     converged: bool = True
     collinear: bool = False  # some cell has too little variation for all its slopes
+    rivals: tuple[Mode, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +106,12 @@ class Equation:
     shrinkage: float
     opening: FloatArray  # only in models saved in format 1: the weight of each state among rows with no past
     separated: bool = False
+    rivals: tuple[Mode, ...] = ()
+
+    @property
+    def close_rivals(self) -> list[Mode]:
+        """Those that the data do not rule out."""
+        return [one for one in self.rivals if one.shortfall < CLOSE]
 
     def link(self, sums: FloatArray) -> FloatArray:
         return sums if self.intercept is None else np.exp(probit_logs(self.intercept, sums))

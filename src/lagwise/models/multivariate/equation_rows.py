@@ -16,6 +16,7 @@ from lagwise.errors import LagwiseError, listing
 from lagwise.models.multivariate.kernels import Members, sort_by_cell
 from lagwise.numerics.counting import group_patterns
 
+_BLOCK_CELLS, _FEWEST_BLOCK_ROWS = 40_000, 1_024
 _BIN = 1 / 16  # of a standard deviation
 _COLLINEAR = 1e-10  # of a column's sum of squares, left after regression on earlier columns
 
@@ -67,8 +68,7 @@ class Pasts:
 
     @cached_property
     def members(self) -> Members:
-        rows, starts, stops = sort_by_cell(self.cells, self.first)
-        return Members(rows, starts, stops, self.first, self.shares, self.design)
+        return self._members_of(self.cells, self.design)
 
     @cached_property
     def totals(self) -> FloatArray:
@@ -82,6 +82,20 @@ class Pasts:
         owners = owners_of(self.first)
         totals = np.where(np.bincount(owners, self.totals)[owners] > 0, self.totals, 1.0)
         return totals / np.bincount(owners, totals)[owners]
+
+    @cached_property
+    def blocks(self) -> list[tuple[slice, Members]]:
+        """Runs of rows that are short enough for a pass over them to stay in the processor's cache."""
+        size = max(_BLOCK_CELLS // len(self.cells), _FEWEST_BLOCK_ROWS)
+        if len(self.weights) <= size:
+            return [(slice(None), self.members)]
+        runs = [slice(start, start + size) for start in range(0, len(self.weights), size)]
+        return [
+            (run, self._members_of(self.cells[:, run].copy(), self.design[:, run].copy())) for run in runs
+        ]
+
+    def _members_of(self, cells: CodeArray, design: FloatArray) -> Members:
+        return Members(*sort_by_cell(cells, self.first), self.first, self.shares, design)
 
     def take(self, rows: IntArray, weights: FloatArray) -> "Pasts":
         return Pasts(self.first, self.cells.take(rows, axis=1), self.design.take(rows, axis=1), weights)

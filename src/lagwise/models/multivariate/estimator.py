@@ -266,7 +266,8 @@ class MultivariateMarkovChain(SequenceModel):
     def weights_se_(self) -> FloatArray:
         """The standard errors of `weights_`, or NaN where none exists.
 
-        Those of "two-step" and of the probit link are conditional on the first step.
+        Those of "two-step" and of the probit link are conditional on the first step. Those of "joint" are
+        widened to reach a close rival maximum.
         """
         return np.array([one.weights for one in self._fitted.inference.errors]).reshape(self.weights_.shape)
 
@@ -303,6 +304,14 @@ class MultivariateMarkovChain(SequenceModel):
         """
         return tables.drive_table(self._fitted)
 
+    def modes(self) -> pd.DataFrame:
+        """By target: the weights at each maximum that the search found, the fitted one first.
+
+        `shortfall` is how far its log-likelihood lies below that one's. Only a joint fit with covariates can
+        have several. One within 3 makes `identified_` False.
+        """
+        return tables.mode_table(self._fitted)
+
     def coefficients(self) -> pd.DataFrame:
         """The logits of the components that have weight, in the user's units.
 
@@ -332,7 +341,10 @@ class MultivariateMarkovChain(SequenceModel):
         view = View.of(self._fitted, target, source, lag, check_flag("component", component))
         index = pd.Index(label_array(view.source_labels), name=view.source_name)
         columns = pd.Index(label_array(view.target_labels), name=self._system.names[view.target])
-        return pd.DataFrame(view.matrix(at), index, columns)
+        matrix = view.matrix(at)
+        if view.target in view.sources and view.lag == 1 and not component:
+            self._rules.of(view.target, len(columns)).restrict(matrix, np.arange(len(index)))
+        return pd.DataFrame(matrix, index, columns)
 
     def plot(self) -> "Figure":
         """Who drives whom: the links that pass the test, and every influence."""

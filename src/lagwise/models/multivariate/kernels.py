@@ -114,18 +114,15 @@ def _tile_laws(
 
 @vector_kernel
 def logit_pass(
-    members: Members, y: CodeArray, coefficients: FloatArray, ratios: FloatArray,
-    values: FloatArray, slopes: FloatArray,
-) -> None:  # fmt: skip
-    """With q[g, i] the probability that component g gives to y[i], do one of two jobs.
+    members: Members, y: CodeArray, coefficients: FloatArray, values: FloatArray, residuals: FloatArray
+) -> None:
+    """Add to `values[g, i]` the probability q that component g gives to y[i].
 
-    With no `ratios`, add q to `values`. Otherwise add to `slopes` the gradient of sum(ratios * q) in the
-    coefficients.
+    `residuals` is (states - 1, `count_entries`), for the derivatives of q in the log-odds; or it has no lines.
     """
     rows, starts, stops, first, shares, design = members
-    n_states = coefficients.shape[1] + 1
-    x, states = np.ones((len(design), _TILE)), np.empty(_TILE)
-    laws, work = np.empty((n_states, _TILE)), np.empty((2, _TILE))
+    x, states = np.empty((len(design), _TILE)), np.empty(_TILE)
+    laws, work, entry = np.empty((coefficients.shape[1] + 1, _TILE)), np.empty((2, _TILE)), np.uint64(0)
     for g in range(len(rows)):
         for cell in range(first[g], first[g + 1]):
             for held, share in ((cell, 1.0), (first[-1] + g, shares[cell])):
@@ -133,20 +130,40 @@ def logit_pass(
                     tile = rows[g, start : min(start + _TILE, stops[held])]
                     count = np.uint64(len(tile))
                     _tile_laws(coefficients[cell], design, y, tile, x, states, laws, work)
-                    if not len(ratios):
-                        for i in range(count):
-                            values[g, np.uint32(tile[i])] += share * work[0, i]
-                        continue
                     for i in range(count):
-                        work[0, i] *= share * ratios[np.uint32(tile[i])]
-                    for k in range(1, n_states):
+                        values[g, np.uint32(tile[i])] += share * work[0, i]
+                    for k in range(len(residuals)):
                         for i in range(count):
-                            work[1, i] = work[0, i] * ((1.0 if states[i] == k else 0.0) - laws[k, i])
-                        for a in range(len(design)):
+                            residual = (1.0 if states[i] == k + 1 else 0.0) - laws[k + 1, i]
+                            residuals[k, entry + i] = share * work[0, i] * residual
+                    entry += count
+
+
+def count_entries(members: Members) -> int:
+    """A row counts once in each component, or once for each cell where its source is missing."""
+    holes = (members.stops - members.starts)[members.first[-1] :]
+    return int(members.rows.size + holes @ (np.diff(members.first) - 1))
+
+
+@vector_kernel
+def add_slopes(members: Members, residuals: FloatArray, scaled: FloatArray, slopes: FloatArray) -> None:
+    """Add the gradient of sum(ratios * q) in the coefficients. `scaled` is the design times the ratios."""
+    rows, starts, stops, first = members.rows, members.starts, members.stops, members.first
+    x, entry = np.empty(_TILE), np.uint64(0)
+    for g in range(len(rows)):
+        for cell in range(first[g], first[g + 1]):
+            for held in (cell, first[-1] + g):
+                for start in range(starts[held], stops[held], _TILE):
+                    count = np.uint64(min(_TILE, stops[held] - start))
+                    for a in range(len(scaled)):
+                        for i in range(count):
+                            x[i] = scaled[a, np.uint32(rows[g, np.uint64(start) + i])]
+                        for k in range(len(residuals)):
                             total = 0.0
                             for i in range(count):
-                                total += work[1, i] * x[a, i]
-                            slopes[cell, k - 1, a] += total
+                                total += residuals[k, entry + i] * x[i]
+                            slopes[cell, k, a] += total
+                    entry += count
 
 
 @helper

@@ -9,7 +9,7 @@ from lagwise.arrays import IntArray
 from lagwise.data.coding.coded import features_of
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.fields import Fields
-from lagwise.models.multivariate.equation import Components, Equation
+from lagwise.models.multivariate.equation import Components, Equation, Mode
 from lagwise.models.multivariate.equation_rows import first_cells
 from lagwise.models.multivariate.estimation.fitting import METHODS, MOST_CELLS, MOST_STATES
 from lagwise.models.multivariate.fitted import System
@@ -33,6 +33,7 @@ def _equation_record(equation: Equation | None) -> dict[str, Any] | None:
         "shrinkage": equation.shrinkage,
         "opening": equation.opening,
         "separated": equation.separated,
+        "rivals": [one._asdict() for one in equation.rivals],
     }
 
 
@@ -87,6 +88,10 @@ def _read_equation(fields: Fields, first: IntArray, n_states: int, width: int) -
         fields.number("shrinkage", 0, 1),
         fields.array("opening", np.float64, (n_states,), 0),
         fields.flag("separated"),
+        tuple(
+            Mode(one.probabilities("weights", (count,)), one.number("shortfall", 0))
+            for one in (fields.children("rivals") if fields.has("rivals") else ())
+        ),
     )
 
 

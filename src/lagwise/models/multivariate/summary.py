@@ -22,8 +22,7 @@ _ESTIMATORS = {
     "probit": "MTD-probit, in two steps",
 }
 _WEIGHT_CAPTIONS = {
-    "joint": "Errors allow for the estimation of the components, but not for rival maxima, so on a few "
-    "thousand rows or fewer they can be too small.",
+    "joint": "Errors allow for the estimation of the components.",
     "two-step": "Errors are conditional on the first step: they take the components as known.",
     "lp": "The linear programme gives no standard errors.",
     "probit": "Weights may be negative. Errors are conditional on the first step: they take the components as known.",
@@ -99,6 +98,11 @@ def _notes(system: System, n_obs: float) -> list[str]:
             "The data do not identify the weights of {}. Rank its sources by influence.",
         ),
         (
+            [bool(one.close_rivals) for one in equations],
+            "For {} the likelihood has another maximum, nearly as high, with other weights. The errors of the "
+            "weights are widened to reach it.",
+        ),
+        (
             wide,
             "The data barely identify the weights of {}: a 95% interval spans 0 to 1. Rank sources by influence.",
         ),
@@ -106,7 +110,7 @@ def _notes(system: System, n_obs: float) -> list[str]:
             [one.separated for one in equations],
             "For {} no finite maximum was found, so a weak normal prior keeps the coefficients finite. The usual "
             "cause is separation, where a state is absent or perfectly predicted within a component; another "
-            "is a model of several hundred parameters."
+            "is a model too large for the search to tell."
             + " The log-likelihood is the highest reached without it."
             * (system.method == "joint"),
         ),
@@ -187,6 +191,16 @@ def describe(system: System, n_obs: float) -> Summary:
             "Predictions move towards the states' frequencies by the shrinkage. Estimates and loglik do not.",
         ),
     ]
+    if any(one.rivals for one in system.equations):
+        caption = "The weights at each maximum found. Shortfall is the log-likelihood lost against the first."
+        modes = tables.mode_table(system).round(3)
+        sections.append(
+            Section(
+                "Maxima of the likelihood",
+                modes[modes.groupby("target")["shortfall"].transform("size") > 1],
+                caption,
+            )
+        )
     link = "mixture" if system.equations[0].intercept is None else "MTD-probit"
     facts = {"Model": _ESTIMATORS.get(system.method, link)}
     return Summary("Multivariate Markov chain", _findings(system), facts, sections, _notes(system, n_obs))

@@ -68,6 +68,19 @@ def drive_table(system: System) -> pd.DataFrame:
     return pd.DataFrame(columns, pd.MultiIndex.from_product([system.names] * 2, names=["target", "source"]))
 
 
+def mode_table(system: System) -> pd.DataFrame:
+    """One line per target and maximum, with a column for each weight."""
+    keys, lines = [], []
+    for name, equation in zip(system.names, system.equations, strict=True):
+        for number, (weights, shortfall) in enumerate([(equation.weights, 0.0), *equation.rivals], 1):
+            keys.append((name, number))
+            lines.append([shortfall, *weights])
+    sources = [f"{name}, lag {lag + 1}" for name in system.names for lag in range(system.order)]
+    return pd.DataFrame(
+        lines, pd.MultiIndex.from_tuples(keys, names=["target", "mode"]), ["shortfall", *sources]
+    )
+
+
 def equation_table(system: System) -> pd.DataFrame:
     equations, errors = system.equations, system.inference.errors
     columns = {"loglik": [one.loglik for one in system.predictors]}

@@ -135,7 +135,7 @@ def equation_of(sample: Sample, estimate: Estimate, shrinkage: float | None, joi
             shrinkage = max(shrinkage, _heuristic_shrinkage(sample, estimate))
     return Equation(
         estimate.components, estimate.weights, estimate.intercept, estimate.loglik + _own_loglik(sample.opening),
-        totals / totals.sum(), float(shrinkage), np.zeros(sample.n_states), estimate.separated,
+        totals / totals.sum(), float(shrinkage), np.zeros(sample.n_states), estimate.separated, estimate.rivals,
     )  # fmt: skip
 
 

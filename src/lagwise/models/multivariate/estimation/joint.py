@@ -2,17 +2,17 @@
 
 The likelihood has several maxima, and some lie at infinity. So the search runs under a weak prior: starts are
 compared by gradients on a stand-in for the rows, components whose weight vanishes are set aside, and Newton's
-method finishes. Then the prior is dropped.
+method finishes. Then the prior is dropped. A rival maximum is finished too, and reported.
 """
 
 from collections.abc import Iterator
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.multivariate.equation import Components, Estimate
+from lagwise.models.multivariate.equation import Components, Estimate, Mode
 from lagwise.models.multivariate.equation_rows import Sample, owners_of
 from lagwise.models.multivariate.estimation.joint_without_covariates import fit_additive
 from lagwise.models.multivariate.estimation.likelihood import MixtureLikelihood, point_of
@@ -26,13 +26,19 @@ _ROUND = 40  # steps by gradients
 _MOST_ROUNDS = 50
 _STALL_STEPS = 10
 _STALL_GAIN = 2e-3  # per parameter, each of which gains about 1/2 from noise alone
+_STALL_ROUND = 0.03  # the same for a round along the axes, after which little is left
+_FEWEST_LARGE, _MOST_AXES, _LARGE_WORK = 60, 1_500, 3e8  # parameters, and multiplications of a Newton step
 _NEWTON_PARAMETERS = 400  # above this, gradients alone are quicker
 _NEWTON_STEPS = (8, 40)
 _NEWTON_WORK = 3e9  # multiplications, which set the steps within those bounds
 _TOLERANCE = 1e-12  # Newton decrement, per unit of weight
+_DISTINCT = 0.1  # in some weight, between two maxima
+_CONTENDING = 12.0  # in log-likelihood: how far behind a start may end and still be finished
+_MOST_RIVALS, _MOST_RIVAL_PARAMETERS = 2, 120
 _RUNAWAY_STEP = 0.05
 _LARGEST_COEFFICIENT = 50.0
 _NEGLIGIBLE_ROWS = 0.02  # a component that accounts for fewer rows has the weight 0
+_NEGLIGIBLE_LARGE = 10.0  # the same where only gradients climb, which bring a weight to 0 slowly
 
 
 class Candidate(NamedTuple):
@@ -45,13 +51,15 @@ class Candidate(NamedTuple):
     def moved_to(self, point: FloatArray) -> "Candidate":
         weights, coefficients = MixtureLikelihood(self.sample, 0.0).split(point)
         weights = weights / weights.sum()
-        used = weights >= _NEGLIGIBLE_ROWS / max(
-            self.sample.pasts.weights.sum(), len(self.sample.y), len(weights)
-        )
+        least = _NEGLIGIBLE_LARGE if _is_large(self) else _NEGLIGIBLE_ROWS
+        used = weights >= least / max(self.sample.pasts.weights.sum(), len(self.sample.y), len(weights))
         point = point_of(
             weights[used] / weights[used].sum(), coefficients[used[owners_of(self.sample.pasts.first)]]
         )
         return Candidate(self.sample if used.all() else self.sample.restricted(used), self.kept[used], point)
+
+    def value(self, precision: float) -> float:
+        return MixtureLikelihood(self.sample, precision).value(self.point)
 
     def within(self, whole: Estimate) -> Estimate:
         """The data say nothing on a component of weight 0, so it stays as it is in `whole`."""
@@ -65,15 +73,18 @@ class Candidate(NamedTuple):
         return whole._replace(components=Components(first, whole.components.shares, values), weights=weights)
 
 
-def _search(likelihood: MixtureLikelihood, start: FloatArray, most_steps: int) -> Summit:
-    """Climb by L-BFGS, which needs no Hessian, until the gains stall."""
+def _search(likelihood: MixtureLikelihood, start: FloatArray, most_steps: int, axes: Any = None) -> Summit:
+    """Climb by L-BFGS, which needs no Hessian, until the gains stall. `axes` is a matrix to step along."""
     from scipy.optimize import minimize
 
     scales, losses = likelihood.scales(start), []
 
+    def moved(scaled: FloatArray) -> FloatArray:
+        return start + (scales * scaled if axes is None else axes @ scaled)
+
     def descent(scaled: FloatArray) -> tuple[float, FloatArray]:
-        value, gradient = likelihood.value_and_gradient(start + scales * scaled)
-        return -value, -gradient * scales
+        value, gradient = likelihood.value_and_gradient(moved(scaled))
+        return -value, -(gradient * scales if axes is None else gradient @ axes)
 
     def watch(intermediate_result: dict[str, float]) -> None:
         losses.append(intermediate_result["fun"])
@@ -84,7 +95,21 @@ def _search(likelihood: MixtureLikelihood, start: FloatArray, most_steps: int) -
     found = minimize(
         descent, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=watch, options=options
     )
-    return Summit(start + scales * found.x, -found.fun, found.nit < most_steps, np.zeros(len(start)))
+    stalled = axes is not None and bool(losses) and losses[0] - found.fun < _STALL_ROUND * len(start)
+    return Summit(moved(found.x), -found.fun, stalled or found.nit < most_steps, np.zeros(len(start)))
+
+
+def _is_large(candidate: Candidate) -> bool:
+    """Whether Newton's steps on all the rows would cost far more than gradients along good axes."""
+    size = len(candidate.point)
+    return _FEWEST_LARGE < size <= _MOST_AXES and len(candidate.sample.y) * size**2 > _LARGE_WORK
+
+
+def _round(start: Candidate, precision: float) -> Summit:
+    likelihood = MixtureLikelihood(start.sample, precision)
+    if not _is_large(start):
+        return _search(likelihood, start.point, _ROUND)
+    return _search(likelihood, start.point, _STALL_STEPS, likelihood.axes(start.point))
 
 
 def _starts(sample: Sample, two_step: Estimate, generator: np.random.Generator) -> Iterator[FloatArray]:
@@ -108,18 +133,55 @@ def _starts(sample: Sample, two_step: Estimate, generator: np.random.Generator) 
         )
 
 
-def _best_start(sample: Sample, two_step: Estimate, n_starts: int, generator: np.random.Generator) -> Summit:
+def mirrored(likelihood: MixtureLikelihood, point: FloatArray) -> FloatArray:
+    """With the two heaviest components in each other's roles.
+
+    Where a source's states differ little, it hardly matters which source carries which curve in the covariates.
+    So a maximum has a mirror, with the weight near 1 minus its own.
+    """
+    weights, coefficients = likelihood.split(point.copy())
+    pair = np.argsort(-weights, kind="stable")[:2]
+    cells = [likelihood.owners == one for one in pair]
+    means = [np.tensordot(likelihood.pasts.shares[one], coefficients[one], 1) for one in cells]
+    coefficients[cells[0]] += means[1] - means[0]
+    coefficients[cells[1]] += means[0] - means[1]
+    weights[pair] = 0.9 * weights[pair[::-1]] + 0.05 * weights[pair].sum()
+    return point_of(weights, coefficients)
+
+
+def _contenders(summits: list[Summit], count: int) -> list[Summit]:
+    """The best, and then the best few with other weights."""
+    kept: list[Summit] = []
+    for one in sorted(summits, key=lambda one: -one.value):
+        gaps = [np.abs(one.point[:count] ** 2 - other.point[:count] ** 2).max() for other in kept]
+        if not kept or (min(gaps) > _DISTINCT and one.value > kept[0].value - _CONTENDING):
+            kept.append(one)
+    return kept[: 1 + _MOST_RIVALS * (len(kept[0].point) <= _MOST_RIVAL_PARAMETERS)]
+
+
+def _best_starts(
+    sample: Sample, two_step: Estimate, n_starts: int, generator: np.random.Generator
+) -> list[Summit]:
     """Compare the starts on a cheap stand-in for the rows: all of them coarsened, or else some of them."""
-    most = max(_SCREENING_CELLS // (len(two_step.weights) * sample.n_states), _FEWEST_SCREENING_ROWS)
+    count = len(two_step.weights)
+    most = max(_SCREENING_CELLS // (count * sample.n_states), _FEWEST_SCREENING_ROWS)
     coarse = sample.coarsened()
     stand_in = coarse if len(coarse.y) <= most else sample.thinned(most)
     screening = MixtureLikelihood(stand_in, _PRECISION)
     steps = _ROUND * (2 if 10 * len(stand_in.y) < most else 1)
-    starts = islice(_starts(stand_in, two_step, generator), n_starts)
-    best = max((_search(screening, start, steps) for start in starts), key=lambda one: one.value)
-    if stand_in is coarse:
-        return best
-    # A source too weak for the subsample gets another chance on all the rows.
+    if stand_in is not coarse and len(sample.y) > 10 * most:  # further steps would fit the subsample's noise
+        steps //= 2
+    summits = [
+        _search(screening, one, steps) for one in islice(_starts(stand_in, two_step, generator), n_starts)
+    ]
+    if count > 1:
+        summits.append(_search(screening, mirrored(screening, _contenders(summits, count)[0].point), steps))
+    found = _contenders(summits, count)
+    return found if stand_in is coarse else [_revived(screening, one, two_step) for one in found]
+
+
+def _revived(screening: MixtureLikelihood, best: Summit, two_step: Estimate) -> Summit:
+    """A source too weak for the subsample gets another chance on all the rows."""
     weights, coefficients = screening.split(best.point)
     lost = weights[screening.owners, None, None] < 1e-3
     point = point_of(weights + 0.02 / len(weights), np.where(lost, two_step.components.values, coefficients))
@@ -128,15 +190,15 @@ def _best_start(sample: Sample, two_step: Estimate, n_starts: int, generator: np
 
 def _finish(start: Candidate, precision: float) -> tuple[Candidate, Summit]:
     likelihood, size = MixtureLikelihood(start.sample, precision), len(start.point)
-    if size > _NEWTON_PARAMETERS:
-        summit = _search(likelihood, start.point, _ROUND)._replace(converged=False)
+    if size > _NEWTON_PARAMETERS or _is_large(start):
+        summit = _round(start, precision)._replace(converged=False)
     else:
         steps = int(np.clip(_NEWTON_WORK / ((len(start.sample.y) + 10 * size) * size**2), *_NEWTON_STEPS))
         summit = climb(
             likelihood.value, likelihood.derivatives, start.point, _TOLERANCE * likelihood.total, steps
         )
     end = start.moved_to(summit.point)
-    return end, summit._replace(value=MixtureLikelihood(end.sample, precision).value(end.point))
+    return end, summit._replace(value=end.value(precision))
 
 
 def _is_finite(start: Candidate, summit: Summit) -> bool:
@@ -149,29 +211,63 @@ def _is_finite(start: Candidate, summit: Summit) -> bool:
     return bool(summit.converged and step < _RUNAWAY_STEP and coefficients < _LARGEST_COEFFICIENT)
 
 
-def fit_joint(sample: Sample, two_step: Estimate, n_starts: int, generator: np.random.Generator) -> Estimate:
+class _Maximum(NamedTuple):
+    estimate: Estimate
+    posterior: float  # the log-likelihood plus the log prior, at their mode
+
+
+def _maximum(published: Candidate, found: Summit, two_step: Estimate) -> _Maximum:
     """Without the prior, a light component often turns into a step function that fits a few rows. Then the
     mode under the prior is kept, and the log-likelihood is the highest that was reached without it.
     """
-    if sample.n_states == 1:
-        return two_step
-    published = Candidate(
-        sample, np.arange(len(two_step.weights)), point_of(two_step.weights, two_step.components.values)
-    )
-    # With one component the likelihood is concave.
-    found = _best_start(sample, two_step, n_starts if len(two_step.weights) > 1 else 1, generator)
     mode = published.moved_to(found.point)
     for _ in range(_MOST_ROUNDS):
         if found.converged:
             break
-        found = _search(MixtureLikelihood(mode.sample, _PRECISION), mode.point, _ROUND)
+        found = _round(mode, _PRECISION)
         mode = mode.moved_to(found.point)
-    if len(mode.point) <= _NEWTON_PARAMETERS:
-        mode = _finish(mode, _PRECISION)[0]
-    start, (end, summit) = mode, _finish(mode, 0.0)
-    if summit.value < two_step.loglik:  # the joint fit must never be the worse one
-        start = published.moved_to(published.point)
-        end, summit = _finish(start, 0.0)
-    finite = _is_finite(start, summit)
+    posterior = found.value
+    if len(mode.point) <= _NEWTON_PARAMETERS and not _is_large(mode):
+        mode, summit = _finish(mode, _PRECISION)
+        posterior = summit.value
+    end, summit = _finish(mode, 0.0)
+    finite = _is_finite(mode, summit)
     estimate = (end if finite else mode).within(two_step)
-    return estimate._replace(loglik=summit.value, separated=not finite, converged=found.converged)
+    return _Maximum(
+        estimate._replace(loglik=summit.value, separated=not finite, converged=found.converged), posterior
+    )
+
+
+def _with_rivals(maxima: list[_Maximum]) -> Estimate:
+    """The highest. If any lies at infinity they are compared under the prior, as its height there is a few rows'."""
+    by_prior = any(one.estimate.separated for one in maxima)
+    heights = np.array([one.posterior if by_prior else one.estimate.loglik for one in maxima])
+    ranked = np.argsort(-heights, kind="stable")
+    modes: list[Mode] = []
+    for index in ranked:
+        weights = maxima[index].estimate.weights
+        if all(np.abs(weights - one.weights).max() > _DISTINCT for one in modes):
+            modes.append(Mode(weights, float(heights.max() - heights[index])))
+    best = maxima[ranked[0]].estimate
+    loglik = max(one.estimate.loglik for one in maxima) if best.separated else best.loglik
+    return best._replace(loglik=loglik, rivals=tuple(modes[1:]))
+
+
+def fit_joint(sample: Sample, two_step: Estimate, n_starts: int, generator: np.random.Generator) -> Estimate:
+    if sample.n_states == 1:
+        return two_step
+    count = len(two_step.weights)
+    published = Candidate(sample, np.arange(count), point_of(two_step.weights, two_step.components.values))
+    # With one component the likelihood is concave.
+    starts = _best_starts(sample, two_step, n_starts if count > 1 else 1, generator)
+    best = _with_rivals([_maximum(published, one, two_step) for one in starts])
+    if best.loglik >= two_step.loglik:
+        return best
+    start = published.moved_to(published.point)  # the joint fit must never be the worse one
+    end, summit = _finish(start, 0.0)
+    if not _is_finite(start, summit):
+        return best._replace(loglik=summit.value, separated=True)
+    estimate = end.within(two_step)._replace(loglik=summit.value, separated=False, converged=best.converged)
+    if np.abs(estimate.weights - best.weights).max() > _DISTINCT:
+        return estimate._replace(rivals=(Mode(best.weights, summit.value - best.loglik),))
+    return estimate._replace(rivals=best.rivals)

@@ -5,6 +5,7 @@ maximum. The objective subtracts rows * (sum of weights - 1), so the sum needs n
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,10 +14,12 @@ from lagwise.arrays import FloatArray
 from lagwise.models.multivariate.equation import Components
 from lagwise.models.multivariate.equation_rows import Sample, owners_of
 from lagwise.models.multivariate.estimation.newton import Derivatives
-from lagwise.models.multivariate.kernels import logit_pass, logit_scores
+from lagwise.models.multivariate.kernels import add_slopes, count_entries, logit_pass, logit_scores
 from lagwise.numerics.logit import PRIOR_SCALE
 
 _SCORE_CELLS = 1 << 17
+_AXES_ROWS = 2_500
+_DAMPING = 0.01
 
 
 class Curvature(NamedTuple):
@@ -40,30 +43,41 @@ class MixtureLikelihood:
     def split(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
         return point[: self.count] ** 2, point[self.count :].reshape(self.shape)
 
-    def _mix(self, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+    @cached_property
+    def _residuals(self) -> FloatArray:
+        return np.empty((self.shape[1], max(count_entries(members) for _, members in self.pasts.blocks)))
+
+    def _penalty(self, point: FloatArray) -> float:
+        weights, coefficients = self.split(point)
+        return float(self.total * (weights.sum() - 1) + np.vdot(coefficients, self.prior @ coefficients) / 2)
+
+    def _mix(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The probability of each row under each component, and under the mixture."""
         weights, coefficients = self.split(point)
         observed = Components(self.pasts.first, self.pasts.shares, coefficients).observed(self.sample)
-        mixed = np.maximum(weights @ observed, 1e-100)
-        penalty = self.total * (weights.sum() - 1) + np.vdot(coefficients, self.prior @ coefficients) / 2
-        return float(self.pasts.weights @ np.log(mixed) - penalty), observed, mixed
+        return observed, np.maximum(weights @ observed, 1e-100)
 
-    def _slopes(
-        self, point: FloatArray, observed: FloatArray, mixed: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        """The gradient in the weights, and that in the coefficients per unit of their component's weight."""
-        ratios, slopes = self.pasts.weights / mixed, np.zeros(self.shape)
-        logit_pass(self.pasts.members, self.sample.y, self.split(point)[1], ratios, observed, slopes)
-        return observed @ ratios - self.total, slopes
+    def _slopes(self, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
+        """The value, the gradient in the weights, and that in the coefficients per unit of their weight."""
+        (weights, coefficients), value = self.split(point), -self._penalty(point)
+        by_weight, slopes = np.full(self.count, -self.total), np.zeros(self.shape)
+        for rows, members in self.pasts.blocks:
+            observed, mass = np.zeros(members.rows.shape), self.pasts.weights[rows]
+            logit_pass(members, self.sample.y[rows], coefficients, observed, self._residuals)
+            mixed = np.maximum(weights @ observed, 1e-100)
+            ratios = mass / mixed
+            add_slopes(members, self._residuals, members.design * ratios, slopes)
+            value += float(mass @ np.log(mixed))
+            by_weight += observed @ ratios
+        return value, by_weight, slopes
 
     def _gradient(self, point: FloatArray, by_weight: FloatArray, slopes: FloatArray) -> FloatArray:
         weights, coefficients = self.split(point)
         by_coefficient = weights[self.owners, None, None] * slopes - self.prior @ coefficients
         return np.concatenate([2 * point[: self.count] * by_weight, by_coefficient.ravel()])
 
-    def _scores(
-        self, point: FloatArray, observed: FloatArray, mixed: FloatArray, bends: FloatArray
-    ) -> Iterator[tuple[slice, FloatArray]]:
-        pasts, (weights, coefficients) = self.pasts, self.split(point)
+    def _scores(self, point: FloatArray, bends: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
+        pasts, (weights, coefficients), (observed, mixed) = self.pasts, self.split(point), self._mix(point)
         size, ratios = max(256, _SCORE_CELLS // len(point)), pasts.weights / mixed
         for start in range(0, len(mixed), size):
             rows = slice(start, start + size)
@@ -78,13 +92,11 @@ class MixtureLikelihood:
 
     def scores(self, point: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
         """Chunks of rows, with the gradient of each row's log-probability in the weights and coefficients."""
-        return self._scores(point, *self._mix(point)[1:], self._no_bends())
+        return self._scores(point, self._no_bends())
 
-    def _curvature(
-        self, point: FloatArray, observed: FloatArray, mixed: FloatArray, slopes: FloatArray
-    ) -> Curvature:
+    def _curvature(self, point: FloatArray, slopes: FloatArray) -> Curvature:
         products, bends = np.zeros((len(point), len(point))), self._no_bends()
-        for rows, scores in self._scores(point, observed, mixed, bends):
+        for rows, scores in self._scores(point, bends):
             scores *= np.sqrt(self.pasts.weights[rows, None])
             products += scores.T @ scores
         information = products.copy()
@@ -97,20 +109,18 @@ class MixtureLikelihood:
         return Curvature(products, information)
 
     def value(self, point: FloatArray) -> float:
-        return self._mix(point)[0]
+        return float(self.pasts.weights @ np.log(self._mix(point)[1])) - self._penalty(point)
 
     def value_and_gradient(self, point: FloatArray) -> tuple[float, FloatArray]:
-        value, observed, mixed = self._mix(point)
-        return value, self._gradient(point, *self._slopes(point, observed, mixed))
+        value, by_weight, slopes = self._slopes(point)
+        return value, self._gradient(point, by_weight, slopes)
 
     def curvature(self, point: FloatArray) -> Curvature:
-        _, observed, mixed = self._mix(point)
-        return self._curvature(point, observed, mixed, self._slopes(point, observed, mixed)[1])
+        return self._curvature(point, self._slopes(point)[2])
 
     def derivatives(self, point: FloatArray) -> Derivatives:
-        value, observed, mixed = self._mix(point)
-        by_weight, slopes = self._slopes(point, observed, mixed)
-        information = self._curvature(point, observed, mixed, slopes).information
+        value, by_weight, slopes = self._slopes(point)
+        information = self._curvature(point, slopes).information
         stretch, roots = np.append(2 * point[: self.count], np.ones(slopes.size)), np.arange(self.count)
         information *= np.outer(stretch, stretch)
         information[roots, roots] -= 2 * by_weight
@@ -122,6 +132,22 @@ class MixtureLikelihood:
         by_cell = self.pasts.totals * weights**1.5 / self.sample.n_states + PRIOR_SCALE**-2
         by_coefficient = np.repeat(by_cell, self.shape[1] * self.shape[2])
         return np.append(np.full(self.count, self.total + 1), by_coefficient) ** -0.5
+
+    def axes(self, point: FloatArray) -> FloatArray:
+        """As `scales`, but a matrix, from the scores of some rows.
+
+        Components can trade what they have in common, so the likelihood has long ridges. These axes follow them.
+        """
+        from scipy.linalg import solve_triangular
+
+        some, scales = MixtureLikelihood(self.sample.thinned(_AXES_ROWS), 0.0), self.scales(point)
+        stretch = scales * np.append(2 * point[: self.count], np.ones(len(point) - self.count))
+        products = some.curvature(point).products * (self.total / some.total) * np.outer(stretch, stretch)
+        ridge = np.append(
+            np.full(self.count, _DAMPING), 2 * (scales[self.count :] / PRIOR_SCALE) ** 2 + _DAMPING / 10
+        )
+        factor = np.linalg.cholesky(products + np.diag(ridge + 1e-9 * products.diagonal()))
+        return scales[:, None] * solve_triangular(factor, np.eye(len(point)), lower=True).T
 
 
 def point_of(weights: FloatArray, coefficients: FloatArray) -> FloatArray:

@@ -15,6 +15,8 @@ from scipy.special import chdtrc
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.multivariate.equation import Equation
 from lagwise.models.multivariate.equation_rows import Sample, owners_of
+from lagwise.models.multivariate.estimation.fitting import equation_of
+from lagwise.models.multivariate.estimation.joint_without_covariates import fit_additive
 from lagwise.models.multivariate.inference.groups import Groups
 
 MOST_TILTS = 3_000
@@ -172,17 +174,21 @@ class _Tilting:
         return totals
 
 
-def score_tests(
-    sample: Sample,
-    joint: Equation,
-    n_series: int,
-    rivals: FloatArray | None = None,
-    groups: Groups | None = None,
-) -> Tests:
-    """Each source must add to the others and to the `rivals`. With `groups`, rows within one may be dependent."""
-    tilting = _Tilting(sample, joint, n_series, np.empty((0, len(sample.y))) if rivals is None else rivals)
+class _CovariateTilting(_Tilting):
+    """With the covariates as the one source, against a model that has none."""
+
+    def __init__(self, sample: Sample, plain: Equation) -> None:
+        super().__init__(sample, plain, 1, np.empty((0, len(sample.y))))
+        self.sources = np.where(np.arange(len(self.sources)) % len(sample.pasts.design), 0, -1)
+
+    def laws(self, rows: slice) -> FloatArray:
+        pasts = self.sample.pasts
+        return np.array([self.joint.laws(pasts.cells[:, rows], pasts.design[:, rows])[:, self.states]] * 2)
+
+
+def _tests(tilting: _Tilting, groups: Groups | None) -> Tests:
     if not len(tilting.states):
-        return Tests.by_chi_square(np.zeros(n_series), np.zeros(n_series))
+        return Tests.by_chi_square(np.zeros(tilting.n_series), np.zeros(tilting.n_series))
     scores = tilting.efficient_scores()
     tests = Tests.by_chi_square(*np.array([(one.statistic, one.df) for one in scores]).T)
     if groups is not None:
@@ -193,3 +199,22 @@ def score_tests(
                 # A few groups may agree by luck, so they can weaken the evidence but not add to it.
                 tests.p_value[source] = np.maximum(tests.p_value[source], p_value)
     return tests
+
+
+def score_tests(
+    sample: Sample,
+    joint: Equation,
+    n_series: int,
+    rivals: FloatArray | None = None,
+    groups: Groups | None = None,
+) -> Tests:
+    """Each source must add to the others and to the `rivals`. With `groups`, rows within one may be dependent."""
+    rivals = np.empty((0, len(sample.y))) if rivals is None else rivals
+    return _tests(_Tilting(sample, joint, n_series, rivals), groups)
+
+
+def covariates_p_value(sample: Sample, groups: Groups) -> float:
+    """The same test, that all the covariates together add nothing to the sources."""
+    plain = sample.grouped()
+    equation = equation_of(plain, fit_additive(plain), None, joint=True)
+    return float(_tests(_CovariateTilting(sample, equation), groups).p_value[0])

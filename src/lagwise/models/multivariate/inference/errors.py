@@ -17,12 +17,15 @@ from lagwise.models.multivariate.estimation.two_step import (
     transition_counts,
     weight_derivatives,
 )
-from lagwise.models.multivariate.inference.drives import MOST_TILTS, count_tilts
+from lagwise.models.multivariate.inference.drives import MOST_TILTS, count_tilts, covariates_p_value
 from lagwise.models.multivariate.inference.groups import Groups
+from lagwise.models.multivariate.inference.profile import profile_reach
 from lagwise.numerics.logit import PRIOR_SCALE, softmax
 
 _UNINFORMED = 1.0  # a weight with a larger standard error is not identified: it can only lie from 0 to 1
 _FEWEST_BASELINE_ROWS = 5
+_LEVEL, _CRITICAL = 0.05, 1.96
+_NEARLY = 1.25  # how far the profile may pass the usual interval, in its half-widths
 
 
 class Errors(NamedTuple):
@@ -115,6 +118,19 @@ def _probit_errors(sample: Sample, equation: Equation, intercept: float, groups:
     return no_errors(equation, identified)._replace(weights=errors[1:], intercept=float(errors[0]))
 
 
+def _widened(errors: FloatArray, sample: Sample, equation: Equation, inflation: float) -> FloatArray | None:
+    """Errors whose 95% intervals take in every close rival and the profile's interval. None if these nearly do."""
+    pair, distance = profile_reach(sample, equation, inflation)
+    reach = distance * np.isin(np.arange(len(errors)), pair)
+    if distance > _NEARLY * _CRITICAL * errors[pair[0]] or equation.close_rivals:
+        for rival in equation.close_rivals:
+            reach = np.maximum(
+                reach, np.abs(rival.weights - equation.weights) + _CRITICAL * np.nan_to_num(errors)
+            )
+        return np.maximum(errors, reach / _CRITICAL)
+    return None
+
+
 def _joint_errors(sample: Sample, equation: Equation, groups: Groups | None) -> Errors:
     """From the observed information in all parameters, with the weights of 0 held there."""
     weights, coefficients = equation.weights, equation.components.values
@@ -133,7 +149,11 @@ def _joint_errors(sample: Sample, equation: Equation, groups: Groups | None) -> 
     errors = no_errors(equation, bool(identified))._replace(baselines=baselines)
     if not errors.identified:
         return errors
-    covariance = _on_simplex(information[np.ix_(kept, kept)], count)
+    # Only covariates identify the weights. With idle ones, a light component fits a few unusual sequences, and
+    # no sandwich at such a maximum is wide enough.
+    if groups is not None and count > 1 and not covariates_p_value(sample, groups) < _LEVEL:
+        return errors._replace(identified=False)
+    covariance = plain = _on_simplex(information[np.ix_(kept, kept)], count)
     if groups is not None:
         totals = np.zeros((len(groups.copies), len(kept)))
         for rows, scores in likelihood.scores(point):
@@ -141,6 +161,11 @@ def _joint_errors(sample: Sample, equation: Equation, groups: Groups | None) -> 
         covariance = _sandwich(covariance, totals, groups)
     if count > 1:
         errors.weights[active] = np.sqrt(covariance.diagonal()[:count])
+    if len(weights) > 1:
+        heaviest = int(weights[active].argmax())
+        inflation = covariance[heaviest, heaviest] / plain[heaviest, heaviest] if count > 1 else 1.0
+        if (widened := _widened(errors.weights, sample, equation, inflation)) is not None:
+            return errors._replace(weights=widened, identified=False)
     places = np.arange(count, len(kept)).reshape(-1, coefficients[0].size)
     blocks = covariance[places[:, :, None], places[:, None, :]]
     errors.coefficients[used] = _by_state(blocks, sample.n_states, baselines[used])
