@@ -104,9 +104,18 @@ def test_separators_ids_and_counts_are_not_states():
     one_warning(lambda: read("".join(f"p{n},a,{'ab'[n % 2]}\n" for n in range(60))), "id='column1'")
 
 
+def test_a_table_of_numbers_with_no_header_is_not_read_as_sequences_in_silence():
+    one_warning(lambda: read("1 0.5 2.5\n2 0.1 3.5\n3 0.7 1.5\n"), "header=0")
+
+
 def test_comments_are_no_states():
     for comment in ("# one stage per epoch\n", "# stages\n# 0 awake, 1 light\n"):
         assert warned(lambda: timeline(read(f"{comment}0\n0\n1\n# lights on\n0\n"))) == ([[0, 0, 1, 0]], [])  # noqa: B023
+
+
+def test_notes_under_a_table_are_no_states():
+    text = "t,s,x\n1,a,5\n2,b,6\n3,a,7\nSource: the office,,\n,provisional,\n"
+    assert timeline(one_warning(lambda: read(text, state="s"), "from line 5")) == [["a", "b", "a"]]
 
 
 def test_a_doubtful_header():
@@ -117,6 +126,9 @@ def test_a_doubtful_header():
     survey = "id,Q1,Q2\nResponse ID,Status in wave 1,Status in wave 2\n1,a,b\n2,b,b\n3,a,a\n"
     assert one_warning(lambda: read(survey, wide="Q1:Q2", id="id"), "Line 2", "skip=1").ids == [1, 2, 3]
     assert warned(lambda: read(survey, wide="Q1:Q2", skip=0).n_sequences) == (4, [])
+    assert (
+        len(one_warning(lambda: read("day,rain\n,mm\n1,0\n2,4\n", state="rain", time="day"), "skip=1")) == 2
+    )
     ticker = "Price,Close\nTicker,XYZ\nDate,\n2024-01-02,10.5\n2024-01-03,10.7\n2024-01-04,10.2\n"
     data, messages = warned(lambda: read(ticker, state="Close", bins=[10.6], time="Date"))
     assert (timeline(data), messages) == ([["<= 10.6", "> 10.6", "<= 10.6"]], [])

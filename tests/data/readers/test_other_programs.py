@@ -51,6 +51,14 @@ def test_sequences_and_nested_records_in_json():
         None,
         "b",
     ]
+    users = json.dumps(
+        [
+            {"user": 7, "plan": "a", "events": [{"s": "x"}, {"s": "y"}]},
+            {"user": 8, "plan": "b", "events": [{"s": "y"}]},
+        ]
+    )
+    assert timeline(read(users, state="s", id="user")) == [["x", "y"], ["y"]]
+    assert values(read(users, state="plan")) == ["a", "b"]
     assert values(read("[id],s\n1,a\n2,b\n", state="s")) == ["a", "b"]
     for text, message in (('{"s": "a"}\n{"s": ', "line 2"), ("[" * 100_000, "nested too deeply")):
         with pytest.raises(lw.LagwiseError, match=message):

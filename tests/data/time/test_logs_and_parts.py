@@ -103,6 +103,12 @@ def test_a_time_may_be_spread_over_columns(take, rule, columns):
     assert (timeline(data), days(data).tolist()) == ([list("aabbabab")], times.tolist())
 
 
+def test_hour_24_is_the_end_of_its_day():
+    for hours in (["23:00", "24:00", "01:00"], [23, 24, 1]):
+        log = {"date": ["2024-01-01", "2024-01-01", "2024-01-02"], "hour": hours, "s": list("abc")}
+        assert timeline(lw.Sequences.from_frame(log, "s", time=["date", "hour"])) == [list("abc")]
+
+
 def test_a_day_that_does_not_exist_is_named():
     with pytest.raises(lw.LagwiseError, match="2023-02 does not have in line 3"):
         read("y,m,d,s\n2023,2,28,a\n2023,2,29,b\n", state="s", time=["y", "m", "d"])

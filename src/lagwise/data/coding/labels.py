@@ -38,7 +38,7 @@ MISSING_MARKERS = frozenset(
     }  # a spreadsheet's errors
 )
 MISSING_AMONG_NUMBERS = frozenset(
-    {"-", "--", "\u2013", "\u2014", ".", "..", "?", "na", "n.a.", "none", "missing"}
+    {"-", "--", "---", "\u2013", "\u2014", ".", "..", "?", "na", "n.a.", "none", "missing"}
     | {f".{letter}" for letter in string.ascii_lowercase}  # Stata's and SAS's
 )
 """These are ordinary labels beside other text, as in the states "+" and "-"."""

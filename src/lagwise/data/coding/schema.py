@@ -144,7 +144,7 @@ class Schema:
         keywords = {name: value for name, value in self.reading.items() if name not in left_out}
         named = [self.reading.get(role) for role in ("covariates", "known", "static")]
         idle = {name_key(name) for names in named if isinstance(names, list) for name in names}
-        idle -= {name_key(one.name) for one in (*self.series, *self.covariates)}
+        idle -= {name_key(one.name) for one in self.series} | {name_key(one.name) for one in self.covariates}
         for name in ("missing", "replace"):
             if isinstance(keywords.get(name), Mapping):
                 keywords[name] = {

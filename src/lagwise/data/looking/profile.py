@@ -2,6 +2,7 @@
 
 import re
 from itertools import groupby
+from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ _WEIGHT_NAME = re.compile(r"weights?|wt|wgt|count|freq(uency)?|n")
 
 class ColumnProfile(NamedTuple):
     name: str
-    kind: str  # time, id, categories, numbers, sequences, text, constant or empty
+    kind: str  # time, id, categories, numbers, sequences, text, nested, constant or empty
     n_distinct: int
     n_missing: int
     examples: list[Any]  # its distinct values, the commonest first; all of them for categories
@@ -41,8 +42,12 @@ class ColumnProfile(NamedTuple):
 def _kind(name: str, values: Column, present: list[Any], n_present: int) -> str:
     if not present:
         return "empty"
-    if may_be_time(name, present[0]) and n_present == len(values) and ticks_of(values) is not None:
-        return "time"
+    if may_be_time(name, present[0]) and n_present == len(values):
+        ticks = ticks_of(values)
+        if ticks is not None and (
+            name_key(name) != "t" or course(ticks) != "shuffled"
+        ):  # T is also a temperature
+            return "time"
     if len(present) == 1:
         return "constant"
     if ID_NAME.fullmatch(name_key(name)):
@@ -59,9 +64,11 @@ def _kind(name: str, values: Column, present: list[Any], n_present: int) -> str:
     texts = [str(value) for value in present[:_SUGGESTION_ROWS]]
     mark = find_separator(texts, are_cells=True)
     steps = [[step.strip() for step in text.split(mark)] for text in texts] if mark else []
-    if mark in ARROWS or 4 * sum(len(set(one)) < len(one) > 2 for one in steps) > len(texts):
+    if mark in ARROWS or 4 * sum(len(set(one) - {""}) < len(one) - one.count("") > 2 for one in steps) > len(
+        texts
+    ):
         return "sequences"
-    return "categories" if len(present) <= _MOST_STATES else "text"
+    return "categories" if len(present) <= _MOST_STATES and not hasattr(present[0], "year") else "text"
 
 
 def _amounts(table: Table, name: str, n_rows: int | None, values: Column) -> tuple[list[Any], list[Any]]:
@@ -75,10 +82,16 @@ def _amounts(table: Table, name: str, n_rows: int | None, values: Column) -> tup
 
 
 def _of_nested(table: Table, name: str) -> ColumnProfile:
-    is_lists = any(
-        is_collection(cell) and not isinstance(cell, dict) for cell in table.column(name, "cells")[:20]
+    cells = [
+        cell
+        for cell in table.column(name, "cells")[:200]
+        if is_collection(cell) and not isinstance(cell, dict)
+    ]
+    steps = [step for cell in cells for step in cell]
+    are_labels = all(step is None or isinstance(step, str | Integral) for step in steps)
+    return ColumnProfile(
+        name, "sequences" if are_labels and len(set(steps)) < len(steps) else "nested", 0, 0, [], [], []
     )
-    return ColumnProfile(name, "sequences" if is_lists else "text", 0, 0, [], [], [])
 
 
 def _of_plain(table: Table, name: str, n_rows: int | None) -> ColumnProfile:
@@ -177,11 +190,13 @@ def _state_candidates(columns: list[ColumnProfile]) -> list[ColumnProfile]:
 def likely_keywords(table: Table, columns: list[ColumnProfile]) -> dict[str, Any]:
     """A guess at the keywords of `read`. Empty if no column could be a state."""
     paths, run = [one for one in columns if one.kind == "sequences"], _wide_run(columns)
-    if paths or run:
+    n_rows = table.count_rows([columns[0].name]) if columns else 0
+    is_long = any(one.kind == "id" and one.n_distinct < n_rows for one in columns)
+    if (paths or run) and not is_long:
         keywords: dict[str, Any] = (
             {"sequence": paths[0].name} if paths else {"wide": f"{run[0].name}:{run[-1].name}"}
         )
-        n_rows, used = table.count_rows([columns[0].name]), paths[:1] or run
+        used = paths[:1] or run
         for one in columns:
             if one.kind == "id" and one.n_distinct == n_rows:
                 keywords.setdefault("id", one.name)

@@ -7,7 +7,9 @@ import numpy as np
 from lagwise.arrays import FloatArray
 from lagwise.data.tables.columns import name_key
 
-_LONG_CODE = re.compile(r"-?(9{2,}(\.9+)?|9+[678]|8{3,}(\.8+)?|7{3,}|6{4})|-(9\.9+|88|77|999\.25)|88|77")
+_LONG_CODE = re.compile(
+    r"-?(9{2,}(\.9+)?|9+[678]|8{3,}(\.8+)?|7{3,}|6{4})|-(9\.9+|88|77|999\.25|99+0+|[67]999)|88|77"
+)
 _MACHINE_CODES = (-32768.0, -32767.0, 32767.0, 65535.0, -2147483648.0, 2147483647.0)
 _FILL_VALUE = 1e19  # and beyond, as in NetCDF files
 _SHORT_CODES = (-9.0, -8.0, -7.0)

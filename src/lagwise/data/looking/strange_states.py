@@ -19,6 +19,8 @@ _NO_ANSWER = re.compile(
 _MOST_LABELS = 2000  # that are read one by one
 _MOST_SIGNS = 3  # with more, they are the punctuation of a text
 _FEWEST_IDS = 5
+_MOST_FRACTIONS = 5
+TABLE_REMEDY = "If they are the rows of a table with no header, pass header=0 and a state= such as 'column3'."
 
 
 def marks_of_missing(labels: Sequence[Label]) -> list[Label]:
@@ -80,3 +82,13 @@ def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
                 else "Lines of unequal length need a header, and that column first."
             )
         )
+
+
+def measurements(series: StateSeries, offsets: IntArray) -> Iterator[str]:
+    """Lines that are the rows of a table of numbers."""
+    n_fractions = sum(
+        "." in str(label) and NUMBER.fullmatch(str(label)) is not None
+        for label in series.labels[:_MOST_LABELS]
+    )
+    if len(offsets) > 2 and n_fractions > _MOST_FRACTIONS:
+        yield f"has {n_fractions:,} fractions among its states, so its lines may not be sequences. {TABLE_REMEDY}"

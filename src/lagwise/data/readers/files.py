@@ -11,6 +11,7 @@ from lagwise.arrays import offsets_of
 from lagwise.data.coding.labels import MISSING_MARKERS, NUMBER
 from lagwise.data.coding.numbers import as_numbers
 from lagwise.data.looking.doubts import Doubt, find_doubts, voiced
+from lagwise.data.looking.strange_states import TABLE_REMEDY, measurements
 from lagwise.data.readers.column_types import FileTable
 from lagwise.data.readers.header import may_be_a_label
 from lagwise.data.readers.opened import DEFAULT_NAME, OpenFile, Path, within_memory
@@ -42,15 +43,24 @@ def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
         owner = int(np.searchsorted(offsets, row, side="right")) - 1
         return (f"step {row - offsets[owner] + 1} of {'line' if kind == 'text' else 'record'} {ids[owner]}",)
 
-    with rows_named(place):
-        series = code_state(lines.values, layout.state[0] if layout.state else DEFAULT_NAME, layout, None)
+    try:
+        with rows_named(place):
+            series = code_state(lines.values, layout.state[0] if layout.state else DEFAULT_NAME, layout, None)
+    except LagwiseError as error:
+        if kind != "text" or "looks like a measurement" not in str(error):
+            raise
+        raise LagwiseError(f"{error} Each line was read as a sequence. {TABLE_REMEDY}") from None
     notes = lines.notes + [f"Empty records left out: {len(lines.ids) - len(ids):,}."] * (
         len(ids) < len(lines.ids)
     )
     contents = Contents(
         (series,), (), Timeline(offsets, None, ids), None, layout.reading_keywords(), tuple(notes)
     )
-    return ended(voiced(contents.declared_by(layout), find_doubts(contents, layout)), layout)
+    is_bare = kind == "text" and layout.states is None
+    doubts = (
+        [Doubt("lines", f"The sequence {one}") for one in measurements(series, offsets)] if is_bare else []
+    )
+    return ended(voiced(contents.declared_by(layout), doubts or find_doubts(contents, layout)), layout)
 
 
 def _header_doubts(file: OpenFile, contents: Contents) -> list[Doubt]:

@@ -145,6 +145,7 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
     for cell, column in zip(map(str.strip, row), zip(*body, strict=True), strict=True):
         below = [one.strip() for one in column if not is_missing(one)]
         if is_missing(cell) or not below:
+            n_new += not cell and len(below) == len(body)  # a date has no unit
             continue
         if cell in below or _FIGURE.fullmatch(cell):
             return False
@@ -153,15 +154,35 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
         elif len(set(below)) < len(below):
             n_new += 1
             n_long += len(cell) > 2 * max(map(len, below)) or cell.count(" ") > 2
+    if len(body) == 1:
+        return n_words > 2
     return (n_words > 0 and n_words + n_new > is_first) or (n_long > 1 and len(set(row)) == len(row))
 
 
 def rows_under_header(rows: Rows) -> int:
     """How many of the first rows of data belong to the header: units, questions or a ticker."""
-    for count in range(min(_MOST_UNDER_HEADER, len(rows) - 2), 0, -1):
+    for count in range(min(_MOST_UNDER_HEADER, len(rows) - 1), 0, -1):
         if all(_describes(row, rows[count:], is_first=not at) for at, row in enumerate(rows[:count])):
             return count
     return 0
+
+
+def rows_of_remarks(rows: Rows) -> int:
+    """How many of the last rows are notes under a full table: nearly empty, with words below numbers."""
+    count = 0
+    while count < min(_MOST_DETAILS, len(rows)) and 2 * _filled(rows[-count - 1]) <= len(rows[0]):
+        count += 1
+    body, remarks = rows[: len(rows) - count], rows[len(rows) - count :]
+    if not count or len(body) < 3 or any(4 * _filled(row) < 3 * len(row) for row in body):
+        return 0
+    numeric = [
+        all(is_missing(cell) or _FIGURE.fullmatch(cell.strip()) for cell in column) and _filled(column) > 2
+        for column in zip(*body, strict=True)
+    ]
+    below = (
+        cell.strip() for row in remarks for cell, is_numeric in zip(row, numeric, strict=True) if is_numeric
+    )
+    return count if any(" " in cell and not _FIGURE.fullmatch(cell) for cell in below) else 0
 
 
 def may_be_a_label(name: str, labels: Sequence[object]) -> bool:

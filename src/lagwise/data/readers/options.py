@@ -53,7 +53,7 @@ class FileOptions:
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "FileOptions":
         """From a function's `locals()`. Marks may be spelt out, as "tab" is easier to type in a shell."""
-        given = {name: arguments.get(name) for name in options_of(cls)}
+        given: dict[str, Any] = {name: arguments.get(name) for name in options_of(cls)}
         for name in ("separator", "decimal", "thousands"):
             if isinstance(given[name], str):
                 given[name] = _SPELT_OUT.get(given[name].lower(), given[name])

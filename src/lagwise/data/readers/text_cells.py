@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, IntArray, offsets_of
-from lagwise.data.readers.header import rows_under_header
+from lagwise.data.readers.header import rows_of_remarks, rows_under_header
 from lagwise.data.tables.column_threads import map_threads, of_each, openings, spelt_out
 from lagwise.errors import brief, warn
 
@@ -119,17 +119,28 @@ class Cells:
             if is_comment.any():
                 self._drop(np.flatnonzero(is_comment))
 
+    def _rows(self, start: int) -> list[tuple[str, ...]]:
+        columns = (
+            one[start : start + _ROWS_CONSULTED].to_pylist() for one in self.columns[:_COLUMNS_CONSULTED]
+        )
+        return list(zip(*columns, strict=True))
+
+    def _drop_remarks(self) -> None:
+        rows = self._rows(max(self.n_rows - _ROWS_CONSULTED, 0))
+        if count := rows_of_remarks(rows):
+            text = " ".join(filter(None, map(str.strip, rows[-count])))
+            self.notes.append(
+                f"The text below the table is left out, from {self.place(self.n_rows - count)}: {brief(text)}."
+            )
+            warn(self.notes[-1])
+            self._drop(np.arange(self.n_rows - count, self.n_rows))
+
     def _drop_under_header(self, skip: int | None) -> None:
         if skip is not None:
             if min(skip, self.n_rows):
                 self._drop(np.arange(min(skip, self.n_rows)))
             return
-        rows = list(
-            zip(
-                *(column[:_ROWS_CONSULTED].to_pylist() for column in self.columns[:_COLUMNS_CONSULTED]),
-                strict=True,
-            )
-        )
+        rows = self._rows(0)
         if not (count := rows_under_header(rows)):
             return
         shown = brief(", ".join(rows[0][:4]))
@@ -168,6 +179,7 @@ class Cells:
                 self.notes.append(f"Repeats of the header left out: {len(headers):,}.")
             if len(empty) or len(headers):
                 self._drop(np.concatenate([empty, headers]))
+        self._drop_remarks()
         self._drop_under_header(skip)
         if self.n_rows > 1 and len(self.names) > 1 and self._is_total(self.n_rows - 1):
             self.notes.append(f"{self.place(self.n_rows - 1).capitalize()} is left out as a row of totals.")

@@ -151,7 +151,7 @@ def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
 
 def _row_ids(table: Table, layout: Layout, n_rows: int) -> tuple[Any, ...]:
     if layout.id is None:
-        index = table.index
+        index: Any = table.index
         is_telling = index is not None and index.nlevels == 1 and (index.name or index.dtype.kind not in "iu")
         return tuple(index.tolist()) if is_telling and index.is_unique else tuple(range(n_rows))
     numbers, names = code_ids(role_column(table, layout, layout.id, "labels"), f"The id {layout.id!r}")

@@ -126,7 +126,7 @@ def _place(table: Table, layout: Layout, n_rows: int) -> Placed:
 def _with_index(table: Table, layout: Layout) -> Layout:
     """The id and the time that nobody named are those of the index, if it has them."""
     taken = {table.find(name) for name in layout.columns() if table.has(name)}
-    found = {
+    found: dict[str, Any] = {
         role: table.level_names[level]
         for role, level in index_roles(table.index)._asdict().items()
         if level is not None and getattr(layout, role) is None and table.level_names[level] not in taken

@@ -108,7 +108,8 @@ def joined_time(columns: dict[str, Column], dayfirst: DayFirst) -> Dates:
         may_be_date = not is_named_month or (last < 0 and looks_numeric(values, what))
         if may_be_date and (found := as_dates(values, what, dayfirst)) is not None:
             if found.dayless or dates is not None:
-                seconds = seconds + (found.values - found.values.normalize()).total_seconds().to_numpy()
+                midnight = pd.Timestamp(0, tz=found.values.tz) if found.dayless else found.values.normalize()
+                seconds = seconds + (found.values - midnight).total_seconds().to_numpy()
             else:
                 dates, last = found, 2
             continue

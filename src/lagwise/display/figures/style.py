@@ -64,7 +64,9 @@ class _PaperFigure(_NotebookFigure):
         super().draw(renderer)
 
     def savefig(self, fname: Any, **keywords: Any) -> None:  # type: ignore[override]
-        super().savefig(fname, **({} if keywords.get("transparent") else {"facecolor": "white"}) | keywords)
+        if not keywords.get("transparent"):
+            keywords.setdefault("facecolor", "white")
+        super().savefig(fname, **keywords)
 
 
 def new_figure(width: float = 7.0, height: float = 4.0) -> Figure:

@@ -19,9 +19,10 @@ from lagwise.errors import LagwiseError, brief, listing
 _OPENING = re.compile(
     rb"""\s*(\{\s*"[^\n]*?"\s*:|\[\s*([\[{]\s*["\[{\d-]|("[^"\n]*"|-?[\d.]+|null)\s*(,|\]\s*(\n|$))))"""
 )
-_SPACE = re.compile(r"[\s\x1e]*")
+_SPACE = re.compile(r"([\s\x1e]+|(```|//).*)*+")  # with code fences and comments
 _BYTES_PER_BYTE, _BYTES_PER_CELL = 30, 24
 _MOST_NESTING = 6
+_MOST_LISTS, _MOST_SPREADS = 12, 2
 _MOST_PLACES = 200  # in which a table is looked for
 
 
@@ -29,6 +30,7 @@ class _Found(NamedTuple):
     place: str  # the keys that lead to it
     columns: dict[str, list[Any]] | None  # None for sequences
     value: Any
+    spread: int = 0  # how often its records were repeated for those inside them
 
     def sequences(self) -> list[Any]:
         return list(self.value.values() if isinstance(self.value, dict) else self.value)
@@ -88,9 +90,37 @@ def _from_rows(names: list[Any], rows: list[Any]) -> dict[str, list[Any]] | None
     return {str(name): [row[number] for row in rows] for number, name in enumerate(names)}
 
 
+def _in_records(records: list[dict[str, Any]], place: str, spread: int = 0) -> Iterator[_Found]:
+    """The records, and any that they list, such as each user's events, with the fields of their owner."""
+    columns = _from_records(records)
+    yield _Found(place, columns, records, spread)
+    lists = {
+        name: cells
+        for name, cells in columns.items()
+        if any(isinstance(cell, list) and cell and isinstance(cell[0], dict) for cell in cells)
+    }
+    for name in list(lists)[:_MOST_LISTS] if spread < _MOST_SPREADS else ():
+        inner = [
+            (row, one)
+            for row, cell in enumerate(lists[name])
+            if isinstance(cell, list)
+            for one in cell
+            if isinstance(one, dict)
+        ]
+        check_memory(4.0 * _BYTES_PER_CELL * len(columns) * len(inner), "Reading the file", SMALLER_FILE)
+        own = set(chain.from_iterable(one for _, one in inner))
+        owners = {
+            f"parent.{key}" if key in own else key: cells
+            for key, cells in columns.items()
+            if key not in lists
+        }
+        joined = [{key: cells[row] for key, cells in owners.items()} | one for row, one in inner]
+        yield from _in_records(joined, f"{place}.{name}" if place else name, spread + 1)
+
+
 def _in_list(items: list[Any], place: str, keys: set[str]) -> Iterator[_Found]:
     if all(isinstance(item, dict) for item in items):
-        yield _Found(place, _from_records(items), items)
+        yield from _in_records(items, place)
     elif all(isinstance(item, list) for item in items):
         # As the US Census Bureau serves a table: its first row is the header.
         has_names = keys & set(map(name_key, items[0])) and keys != {"state"}
@@ -166,7 +196,12 @@ def read_json(text: Text, wanted: Sequence[str], notes: list[str]) -> Table | Li
         raise LagwiseError(
             f"The JSON holds no list of records, columns or sequences.{top} Export it as a table."
         )
-    best = max(found, key=lambda one: (len(keys & set(map(name_key, one.columns or ()))), one.size()))
+
+    def merit(one: _Found) -> tuple[int, ...]:
+        n_named = len(keys & set(map(name_key, one.columns or ())))
+        return n_named, -one.spread * bool(n_named), one.size()
+
+    best = max(found, key=merit)
     note = (
         f"Read as {kind}: {'a table' if best.columns else 'sequences'}"
         + f" under {brief(best.place)}" * bool(best.place)
