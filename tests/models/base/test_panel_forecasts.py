@@ -67,6 +67,9 @@ def test_a_sampled_panel_states_its_error():
     exact, rough = model.forecast(panel, 80), model.forecast(panel, 80, n_paths=100)
     assert (exact.attrs["exact"], rough.attrs["exact"]) == (True, False)
     assert 0 < np.abs(rough - exact).to_numpy().max() < 4 * rough.attrs["standard_error"]
+    shares = model.forecast(panel, 80, n_paths=100, shares=True)
+    error = np.abs(shares - exact.groupby("step").mean()).to_numpy().max()
+    assert error < 4 * shares.attrs["standard_error"] < 2 * rough.attrs["standard_error"]
 
 
 @pytest.mark.parametrize("model", [lw.MarkovChain(lags=[1, 3]), lw.MTD(3), lw.LagClassifier(3)], ids=repr)

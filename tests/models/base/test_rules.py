@@ -129,3 +129,11 @@ def test_the_note_counts_the_holes_of_every_series():
     assert any(
         note.startswith("Holes (steps with no state): 17, over all 2") for note in model.summary().notes
     )
+
+
+def test_a_refit_forgets_the_rules_and_starts_of_the_last_fit():
+    series = chain(100)
+    model = lw.MarkovChain(1).fit([list("abc")] * 50).fit(series)
+    np.testing.assert_array_equal(
+        model.predict_proba(series), lw.MarkovChain(1).fit(series).predict_proba(series)
+    )

@@ -191,6 +191,7 @@ class SequenceModel(BaseEstimator, ABC):
         check_n_jobs(getattr(self, "n_jobs", None))
         # Work on a copy, so that a fit that fails leaves this estimator as it was.
         fresh = type(self)(**self.get_params(deep=False))
+        fresh._first_states = fresh._cadence = None  # so that none stays from an earlier fit
         if isinstance(data, Scan) and covariates is None:
             fresh._fit_scan(data)
         else:

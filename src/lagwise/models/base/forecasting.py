@@ -55,20 +55,20 @@ def _by_graph(walk: Walk, steps: int, n_paths: int, _: np.random.Generator) -> F
     return Forecast(laws, np.zeros(laws.shape))
 
 
-def _most_exact_paths(walk: Walk, steps: int, n_paths: int) -> int:
-    """Enough for every possible path if that is affordable, and otherwise as many as would be simulated."""
+def _budget(walk: Walk, steps: int, n_paths: int) -> tuple[int, int]:
+    """How many paths of a start are followed exactly, and how many are drawn if there are more."""
     varying = steps - 1 if walk.carries else min(walk.width + 1, steps - 1)
-    log_possible = varying * float(np.log(np.diff(walk.edges)).sum())
-    affordable = cloud.paths_each(walk, n_paths) if walk.carries or walk.starts.size == 1 else n_paths
-    if log_possible <= math.log(affordable):
-        return round(math.exp(log_possible))
-    return cloud.paths_each(walk, n_paths)
+    log_possible, drawn = varying * float(np.log(np.diff(walk.edges)).sum()), cloud.paths_each(walk, n_paths)
+    if log_possible <= math.log(drawn if walk.carries or walk.starts.size == 1 else n_paths):
+        return (round(math.exp(log_possible)),) * 2
+    # Drawn paths mostly coincide, so they cost a panel far fewer predictions than as many exact ones.
+    return drawn if walk.starts.size <= _FEW_STARTS else drawn // 8, drawn
 
 
 def _by_clouds(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
     shape = (walk.starts.size, steps, walk.edges[-1])
-    result, most = Forecast(np.empty(shape), np.zeros(shape)), _most_exact_paths(walk, steps, n_paths)
-    for starts, paths in cloud.clouds(walk, most):
+    result, (most_exact, drawn) = Forecast(np.empty(shape), np.zeros(shape)), _budget(walk, steps, n_paths)
+    for starts, paths in cloud.clouds(walk, drawn):
         for step in range(steps):
             laws = walk.laws(paths.pasts, step)
             result.probabilities[starts, step] = mean = paths.masses @ laws / (paths.n_paths or 1)
@@ -76,8 +76,8 @@ def _by_clouds(walk: Walk, steps: int, n_paths: int, generator: np.random.Genera
                 variance = np.maximum(paths.masses @ laws**2 / paths.n_paths - mean**2, 0)
                 result.standard_errors[starts, step] = np.sqrt(variance / (paths.n_paths - 1))
             if step < steps - 1:
-                if not paths.n_paths and paths.most_branches(walk, laws) > most:
-                    paths = paths.sampled(most, generator)
+                if not paths.n_paths and paths.most_branches(walk, laws) > most_exact:
+                    paths = paths.sampled(drawn, generator)
                 paths = paths.advanced(walk, step, laws, generator)
     return result
 

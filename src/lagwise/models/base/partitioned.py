@@ -53,7 +53,9 @@ def by_row(
     pieces = _pieces(model, scan, covariates)
     import dask.dataframe
 
-    apply = dask.delayed(partial(_apply, partial(_own_lines, compute, meta), pieces.layout), pure=False)
+    apply = dask.delayed(
+        partial(_apply, partial(_own_lines, compute, meta), pieces.layout, pieces.scale), pure=False
+    )
     return dask.dataframe.from_delayed(list(map(apply, pieces.frames, pieces.befores)), meta)
 
 

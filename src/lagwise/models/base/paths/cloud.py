@@ -10,7 +10,7 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.base.paths.walk import Pasts, Walk
 
 FEWEST_PATHS = 100
-FULL_SHARES = 50  # a panel's starts share the paths of this many single sequences
+FULL_SHARES = 10  # a panel's starts share the paths of this many single sequences
 _MOST_CELLS = 20_000_000
 
 

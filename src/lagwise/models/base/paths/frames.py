@@ -27,15 +27,17 @@ def fill_forecasts(
     out: FloatArray, origin: Origin, forecast: Callable[[Walk], Forecast], shares: FloatArray | None = None
 ) -> FloatArray:
     """Fill (sequences, steps, states), or add the sequences up by `shares`. Returns each state's largest error."""
-    errors = np.zeros(out.shape[2])
+    errors = np.zeros(out.shape[1:])
     for sequences, walk in origin.walks(out[0].size):
         laws, standard_errors = forecast(walk)
-        errors = np.maximum(errors, standard_errors.max(axis=(0, 1)))
         if shares is None:
             laws.take(walk.start_of, axis=0, out=out[sequences[0] : sequences[-1] + 1], mode="clip")
-        else:
-            out[0] += np.tensordot(np.bincount(walk.start_of, shares[sequences]), laws, 1)
-    return errors
+            errors = np.maximum(errors, standard_errors.max(axis=0))
+        else:  # the paths of different starts are independent
+            masses = np.bincount(walk.start_of, shares[sequences])
+            out[0] += np.tensordot(masses, laws, 1)
+            errors = np.hypot(errors, np.sqrt(np.tensordot(masses**2, standard_errors**2, 1)))
+    return errors.max(axis=0)
 
 
 def coming_times(

@@ -55,7 +55,7 @@ def _timeline(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
     """The rows of a table in order of the id and time columns of `reading`, if it has any of them."""
     if not is_table(given):
         return None
-    table, columns, roles = Table(given), {}, {}
+    table, columns, roles = Table(given), dict[str, Any](), dict[str, Any]()
     for role in ("id", "time"):
         named = reading.get(role) or []
         try:

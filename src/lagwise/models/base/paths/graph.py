@@ -1,5 +1,6 @@
 """The first-order chain that a model's pasts form, where they are few enough to list."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,23 @@ from lagwise.models.base.paths.walk import Pasts, Walk
 
 _MOST_CELLS = 1 << 25  # in the pasts that one round reaches, before equal ones are merged
 _MOST_MOVES = 4_000_000
+_TELLING_PASTS = 200
 
 
 class Graph(NamedTuple):
     pasts: Pasts  # the walk's starts come first
     laws: FloatArray
     moves: Any  # sparse (pasts, pasts). Those first reached at the greatest depth have none
+
+
+def _must_outgrow(walk: Walk, pasts: Pasts, laws: FloatArray, depth: float, most_pasts: int) -> bool:
+    """Whether every past branches so widely that listing them is hopeless. It saves predictions that would be lost."""
+    live = laws[~walk.ended(pasts)] > 0
+    if walk.forgets or not len(live):
+        return False
+    if walk.ends is not None and len(walk.ends) == 1:
+        live &= ~walk.ends[0][:-1]
+    return min(walk.width, depth) * math.log(max(walk.n_branches(live).min(), 1)) > math.log(most_pasts)
 
 
 def explore(walk: Walk, most_pasts: int, depth: float = np.inf) -> Graph | None:
@@ -30,6 +42,8 @@ def explore(walk: Walk, most_pasts: int, depth: float = np.inf) -> Graph | None:
         if step >= depth:
             break
         count = walk.n_branches(laws[-1]).sum()
+        if newest.size >= _TELLING_PASTS and _must_outgrow(walk, newest, laws[-1], depth, most_pasts):
+            return None
         n_moves += count
         if n_moves > _MOST_MOVES or count * newest.windows[0].size > _MOST_CELLS:
             return None

@@ -40,10 +40,10 @@ class Pasts(NamedTuple):
         return len(self.tracks)
 
     def taken(self, lines: IntArray) -> "Pasts":
-        return Pasts(*(array.take(lines, axis=0) for array in self))
+        return Pasts._make(array.take(lines, axis=0) for array in self)
 
     def joined(self, other: "Pasts") -> "Pasts":
-        return Pasts(*map(np.concatenate, zip(self, other, strict=True)))
+        return Pasts._make(np.concatenate([mine, other[field]]) for field, mine in enumerate(self))
 
     def merged(self) -> tuple["Pasts", IntArray]:
         """The distinct pasts in order of appearance, and which of them each past is."""
@@ -179,6 +179,10 @@ class Walk:
         """Whether the pasts form one finite chain, once the histories' covariates have left the window."""
         return not self.carries and self.settled <= self.width
 
+    @property
+    def forgets(self) -> bool:
+        return self._readable is not None
+
     def ended(self, pasts: Pasts) -> BoolArray:
         ended = np.full(pasts.size, self.ends is not None)
         for series, marks in enumerate(self.ends or ()):
@@ -248,7 +252,7 @@ class Walk:
         windows = np.concatenate([before.windows[:, :, 1:], states], axis=2)
         return self._simplified(Pasts(windows, twins[before.tracks], before.carried))
 
-    def n_branches(self, laws: FloatArray) -> FloatArray:
+    def n_branches(self, laws: FloatArray | BoolArray) -> FloatArray:
         """How many next rows are possible after each past."""
         return np.add.reduceat(laws > 0, self.edges[:-1], axis=1, dtype=np.float64).prod(axis=1)
 

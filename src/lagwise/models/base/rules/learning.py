@@ -110,7 +110,7 @@ def _place(contents: Contents, position: int) -> str:
     row = position if sources is None else int(sources[position])
     if contents.repeats is not None:  # a partition, which starts with rows of the one before
         lead_in = contents.repeats == 0
-        row -= np.count_nonzero(lead_in if sources is None else lead_in & (sources >= 0))
+        row -= int(np.count_nonzero(lead_in if sources is None else lead_in & (sources >= 0)))
         return f"in row {row + 1} of a partition" + f" ({owner})" * (timeline.ids is not None)
     if row < 0 or {"wide", "sequence", "ends"} & set(contents.reading):  # the user's rows are not steps
         return f"at {step}"
