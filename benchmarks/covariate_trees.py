@@ -11,7 +11,7 @@ import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_seconds
 from lagwise.numerics.logit import make_design
 from lagwise.numerics.logit_kernels import Problem, newton
-from simulators.covariate_trees import true_model
+from simulators.covariate_trees import many_covariates, true_model
 
 DEPTH = 6
 
@@ -63,6 +63,11 @@ def measured(n):
     return fit_seconds(*sample(n))
 
 
+def wide_seconds(selection):
+    data = many_covariates(np.random.default_rng(0))
+    return warm_seconds(lambda: lw.CovariateContextTree(selection=selection).fit(data))
+
+
 def rows():
     jobs = (
         (1_000, "tune_covlmc(y, x)", 5, {}),
@@ -87,13 +92,16 @@ def rows():
             f"Covariate tree, {name}, n = {n:,}", fit_seconds(y, x, "lrt", **settings), None, against, peer
         )
         yield Row(
-            f"Covariate tree, bayes, n = {n:,}",
-            default,
+            f"Covariate tree, bayes in blocks, n = {n:,}",
+            fit_seconds(y, x, selection="block"),
             None,
             "statsmodels, the same table of fits",
             baseline,
         )
     yield Row("Covariate tree, bayes, n = 1,000,000", *in_fresh_process(measured, 1_000_000))
+    seconds, peak = in_fresh_process(wide_seconds, "each")
+    job = "Covariate tree, 6 states, 12 covariates, n = 100,000"
+    yield Row(job, seconds, peak, "the same in blocks", in_fresh_process(wide_seconds, "block")[0])
 
 
 def growth():
@@ -106,7 +114,7 @@ def growth():
     yield Row(
         "Floor: one likelihood with its Hessian, n = 1,000,000",
         floor,
-        note="the table needs 21 fits of every row",
+        note="each depth fits every row several times",
     )
 
 

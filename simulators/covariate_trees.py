@@ -104,3 +104,12 @@ def people_who_differ(generator, effect=0.0, n_people=200, length=72):
     log_odds = np.zeros((length, n_people, 2))
     log_odds[:, :, 1] = generator.normal(size=n_people) + effect * static
     return lw.Sequences(sticky_chain(log_odds, generator).T, static={"x" if effect else "z0": static})
+
+
+def many_covariates(generator, n=100_000, n_states=6, count=12):
+    """Three of the covariates matter, each to other states."""
+    x = generator.normal(size=(n, count))
+    log_odds = np.roll(x[:, :3], 1, axis=0) @ generator.normal(size=(3, n_states)) / 2
+    return lw.Sequences(
+        sticky_chain(log_odds, generator), {f"x{index}": x[:, index] for index in range(count)}
+    )

@@ -37,7 +37,10 @@ class SubsetPrior(NamedTuple):
     follows: IntArray  # the column whose presence turns `alone` into `after`; 0 for none
     alone: FloatArray  # (depths, columns)
     after: FloatArray
-    entry: FloatArray  # (depths, groups)
+    entry: FloatArray  # per group
+    uninherited: (
+        float  # added to `entry` where the parent, unless it is the root, is likelier without the group
+    )
     admitted: BoolArray  # per group; the others are scored but never enter
     precision: FloatArray  # per column, of the log-odds between two classes
     intercept_precision: FloatArray  # per depth, about the parent's intercept
@@ -187,7 +190,7 @@ def _bayes_factor(
 @vector_helper
 def _prior_odds(prior: SubsetPrior, depth: int, kept: IntArray, column: int) -> float:
     """The log prior odds of `kept` with `column` against `kept` without it."""
-    odds, entry = prior.alone[depth, column], prior.entry[depth, prior.group[column]]
+    odds, entry = prior.alone[depth, column], prior.entry[prior.group[column]]
     for a in range(1, len(kept)):
         other = kept[a]
         if other != column and prior.group[other] == prior.group[column]:
@@ -245,7 +248,8 @@ def _score_moves(
 def _toggled(kept: IntArray, theta: FloatArray, column: int) -> tuple[IntArray, FloatArray]:
     """The subset with `column` added or dropped, and the start of its fit."""
     p, size, n_free = len(kept), 0, len(theta) // len(kept)
-    columns, slots = np.full(p + 1, column), np.full(p + 1, p)
+    columns, slots = np.empty(p + 1, np.int64), np.empty(p + 1, np.int64)
+    columns[p], slots[p] = column, p
     for a in range(p):
         if kept[a] != column:
             columns[size], slots[size] = kept[a], a
@@ -265,88 +269,149 @@ def _log_sum(one: float, other: float) -> float:
     return larger + math.log1p(math.exp(smaller - larger)) if smaller > larger - 30 else larger
 
 
+@vector_helper
+def _has(kept: IntArray, column: int) -> bool:
+    found = False
+    for other in kept:
+        found = found or other == column
+    return found
+
+
+@vector_helper
+def _onward(prior: SubsetPrior, depth: int, kept: IntArray, odds: FloatArray, column: int) -> float:
+    """What the next column would add to the odds of adding `column`, if it follows it and both are out."""
+    following = column + 1
+    if (
+        following == len(odds)
+        or prior.follows[following] != column
+        or _has(kept, column)
+        or _has(kept, following)
+    ):
+        return NEVER
+    entry = prior.entry[prior.group[column]]
+    for a in range(1, len(kept)):
+        entry *= prior.group[kept[a]] != prior.group[column]
+    return odds[following] + prior.after[depth, following] - prior.alone[depth, following] - entry
+
+
+@vector_helper
+def _next_move(
+    prior: SubsetPrior, depth: int, kept: IntArray, eligible: IntArray, odds: FloatArray, tried: IntArray,
+    pairs: bool,
+) -> tuple[int, bool]:  # fmt: skip
+    """The most promising column that is untried, or 0, and whether to add the next column with it."""
+    move, paired, highest = 0, False, _WORTH_A_FIT
+    for column in eligible:
+        if prior.admitted[prior.group[column]]:
+            if not tried[column] and odds[column] > highest:
+                move, paired, highest = column, False, odds[column]
+            if pairs and tried[column] < 2 and odds[column] < 0:
+                both = odds[column] + _onward(prior, depth, kept, odds, column)
+                if both > highest:
+                    move, paired, highest = column, True, both
+    return move, paired
+
+
+@vector_helper
+def _weigh_neighbours(
+    prior: SubsetPrior, depth: int, kept: IntArray, eligible: IntArray, odds: FloatArray, gained: FloatArray,
+    present: FloatArray, absent: FloatArray,
+) -> None:  # fmt: skip
+    for a in range(1, len(kept)):
+        group = prior.group[kept[a]]
+        absent[group] = min(odds[kept[a]], 0.0) if present[group] == NEVER else -max(gained[group], 0.0)
+        present[group] = 0.0
+    for column in eligible:
+        group, same = prior.group[column], 0
+        for a in range(1, len(kept)):
+            same += prior.group[kept[a]] == group
+        if same > 1 or not _has(kept, column):
+            # Where the search could move and did not, a better neighbour is an error of the approximation.
+            most = 0.0 if prior.admitted[group] else np.inf
+            both = odds[column] + _onward(prior, depth, kept, odds, column)
+            present[group] = _log_sum(present[group], _log_sum(min(odds[column], most), min(both, most)))
+
+
 @kernel
 def search_subsets(
     design: Design, offsets: FloatArray, ranges: IntArray, weight: FloatArray, batch: IntArray,
     prior: SubsetPrior, fits: SubsetFits,
 ) -> None:  # fmt: skip
-    """Climb to the most probable subset of each range in `batch`, by adding and dropping single columns.
+    """Climb to the most probable subset of each range in `batch`. A move adds or drops a column, or adds two.
 
     `ranges` has the lines (start, stop, depth, parent), and a parent must be fitted before its children.
     """
     n_free, n_slots, n_columns = fits.coefficients.shape[1], fits.kept.shape[1], len(prior.group)
-    classes, work = np.arange(n_free + 1), np.empty((n_free + n_slots + 3, TILE))
-    odds, exact, gained = np.empty(n_columns), np.empty(n_columns), np.empty(len(prior.admitted))
-    eligible = np.empty(n_columns, np.int64)
+    classes, work = np.empty(n_free + 1, np.int64), np.empty((n_free + n_slots + 3, TILE))
+    odds, gained = np.empty(n_columns), np.empty(len(prior.admitted))
+    eligible, tried = np.empty(n_columns, np.int64), np.empty(n_columns, np.int64)
+    for k in range(n_free + 1):
+        classes[k] = k
+    entry = prior.entry
+    prior = SubsetPrior(
+        prior.group, prior.follows, prior.alone, prior.after, np.empty(len(entry)), prior.uninherited,
+        prior.admitted, prior.precision, prior.intercept_precision, prior.min_per_param,
+    )  # fmt: skip
     for node in batch:
         start, stop, depth, parent = ranges[node, 0], ranges[node, 1], ranges[node, 2], ranges[node, 3]
         most = min(n_slots, weight[node] / (prior.min_per_param * max(n_free, 1)))
-        centre, count = np.zeros(n_free), 0
+        centre, theta, count = np.zeros(n_free), np.zeros(n_free), 0
         for k in range(n_free if parent >= 0 else 0):
-            centre[k] = fits.coefficients[parent, k, 0]
+            centre[k] = theta[k] = fits.coefficients[parent, k, 0]
         for column in range(n_columns):
             odds[column] = NEVER
             if column == 0 or (most >= 2 and prior.alone[depth, column] > NEVER):
                 eligible[count] = column
                 count += 1
-        gained[:] = 0.0
-        kept, theta = np.arange(1), centre.copy()
-        trial, moved, move, best, failures = kept, theta, 0, -np.inf, 0
+        for group in range(len(gained)):
+            lacks = parent > 0 and fits.present[parent, group] < fits.absent[parent, group]
+            gained[group], prior.entry[group] = 0.0, entry[group] + lacks * prior.uninherited
+        kept = classes[:1]
+        trial, moved, move, paired, prior_gain, best, failures = kept, theta, 0, False, 0.0, 0.0, 0
         while True:
             precision = np.empty(len(trial))
             for a in range(len(trial)):
                 precision[a] = prior.precision[trial[a]] if a else prior.intercept_precision[depth]
             problem = Problem(start, stop, start - start, trial, classes, 0.0)
             peak, occam = _laplace(design, problem, offsets, moved, centre, precision, work)
-            gain = np.inf
-            if move:
-                sign = len(trial) - len(kept)
-                gain = peak - occam - best + sign * _prior_odds(prior, depth, kept, move)
-            if gain > 1e-6:
+            gain = peak - occam - best + prior_gain
+            if not move or gain > 1e-6:
+                fits.score[node] += gain
                 if move:
-                    fits.score[node] += gain
                     gained[prior.group[move]] += gain
                 else:
-                    fits.score[node], fits.occam[node] = peak - occam, occam
-                kept, theta, best, failures = trial, moved, peak - occam, 0
-                exact[:] = np.nan
+                    fits.occam[node] = occam
+                kept, theta, best, failures, gain = trial, moved, peak - occam, 0, -gain
+                for column in range(n_columns):
+                    tried[column] = 0
                 if count > 1:
                     room = len(kept) + 1 <= most
                     _score_moves(
                         design, problem, offsets, theta, prior, depth, eligible[:count], room, work, odds
                     )
-                gain = -gain
             else:
                 failures += 1
-            exact[move] = odds[move] = gain
-            move, highest = 0, _WORTH_A_FIT
-            for column in eligible[1:count]:
-                if (
-                    odds[column] > highest
-                    and prior.admitted[prior.group[column]]
-                    and math.isnan(exact[column])
-                ):
-                    move, highest = column, odds[column]
+            tried[move] = 1 + paired if failures or not paired else 0
+            if not paired:
+                odds[move] = gain
+            move, paired = _next_move(
+                prior, depth, kept, eligible[1:count], odds, tried, len(kept) + 2 <= most
+            )
             if not move or failures >= _MOST_FAILURES:
                 break
-            trial, moved = _toggled(kept, theta, move)
+            trial, moved, prior_gain = kept, theta, 0.0
+            for column in range(move, move + 1 + paired):
+                prior_gain += _prior_odds(prior, depth, trial, column) * (
+                    -1.0 if _has(trial, column) else 1.0
+                )
+                trial, moved = _toggled(trial, moved, column)
         for a in range(len(kept)):
             fits.kept[node, a] = kept[a]
             for k in range(n_free):
                 fits.coefficients[node, k, a] = theta[k * len(kept) + a]
-            if a:
-                group = prior.group[kept[a]]
-                only = fits.present[node, group] == NEVER
-                fits.absent[node, group] = min(odds[kept[a]], 0.0) if only else -max(gained[group], 0.0)
-                fits.present[node, group] = 0.0
-        for column in eligible[1:count]:
-            group, same, inside = prior.group[column], 0, False
-            for other in kept[1:]:
-                same, inside = same + (prior.group[other] == group), inside or other == column
-            if same > 1 or not inside:
-                # The search stopped here, so a better neighbour is an error of the approximation.
-                ratio = min(odds[column], 0.0) if prior.admitted[group] else odds[column]
-                fits.present[node, group] = _log_sum(fits.present[node, group], ratio)
+        _weigh_neighbours(
+            prior, depth, kept, eligible[1:count], odds, gained, fits.present[node], fits.absent[node]
+        )
 
 
 @kernel

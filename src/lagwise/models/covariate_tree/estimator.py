@@ -3,21 +3,19 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from itertools import compress
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import BoolArray, FloatArray, IntArray
+from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import as_label, label_key
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Partitions
 from lagwise.data.tables.columns import is_collection
 from lagwise.display.summary import Summary
-from lagwise.display.words import counted
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_choice, check_integer, check_number
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
@@ -28,11 +26,16 @@ from lagwise.models.covariate_tree.fitted import MAX_DEPTH, CovariateTree, Fitte
 from lagwise.models.covariate_tree.fitting import Source, fit_by_score, fit_by_tests, fit_given, in_memory
 from lagwise.models.covariate_tree.given import by_path, given_tree
 from lagwise.models.covariate_tree.one_by_one.fitting import fit_one_by_one, needs_more_depth
-from lagwise.models.covariate_tree.pasts.missing_covariates import Gaps, without_incomplete_rows
+from lagwise.models.covariate_tree.pasts.missing_covariates import (
+    Gaps,
+    gap_notes,
+    with_drawn_values,
+    without_incomplete_rows,
+)
 from lagwise.models.covariate_tree.summary import TreeResults
 from lagwise.models.shared.trees.context_names import Context, context_of
 from lagwise.models.shared.trees.shape import path_of
-from lagwise.numerics.dependence import ERROR_KINDS
+from lagwise.numerics.dependence import ERROR_KINDS, FEWEST_PANEL_SEQUENCES
 from lagwise.numerics.logit import PRIOR_SCALE
 from lagwise.numerics.windows import count_windows
 
@@ -44,20 +47,7 @@ DEEPER = 12
 MAX_STATES = 200
 
 _CURVED_TERMS = 8
-
-
-def _gap_notes(data: Coded, gaps: Gaps, filled: BoolArray, lacking: float) -> list[str]:
-    notes, by_state = [], gaps.follow_the_state()
-    if round(lacking, 3) > 0:
-        notes.append(f"Left out for a missing covariate value: {counted(round(lacking, 3), 'row')}.")
-    for chosen, sentence in (
-        (filled & by_state, "{} is missing mostly in some states, so those rows are kept."),
-        (filled & ~by_state, "Too many values of {} are missing to leave those rows out."),
-    ):
-        if chosen.any():
-            names = listing(one.name for one in compress(data.codings, chosen))
-            notes.append(sentence.format(names) + " Its missing values count as the mean.")
-    return notes
+_LONGEST_PANEL = 1000  # rows per sequence, beyond which the first steps hardly count
 
 
 class CovariateContextTree(SequenceModel):
@@ -94,7 +84,7 @@ class CovariateContextTree(SequenceModel):
         Fit this tree instead of choosing one: a dict from each context to its number of covariate lags.
     initial
         "condition" leaves out rows with fewer than `max_depth` steps of past, and "use" fits them too.
-        "auto" conditions if that costs at most a tenth of the rows.
+        "auto" conditions if that costs at most a tenth of the rows, except that "each" uses all rows of a panel.
     n_jobs
         Threads. By default, every core.
     """
@@ -207,21 +197,26 @@ class CovariateContextTree(SequenceModel):
 
     def _fit_terms(self, data: Coded, parts: Partitions | None, settings: Settings) -> Fitted:
         lags, gaps = settings.max_depth, Gaps.of(data)
+        drawn = partial(with_drawn_values, gaps.reveal_the_state(data.codings))
+        data, parts = drawn(data), None if parts is None else replace(parts, reweight=drawn)
         if self.max_depth is None:
             lags, rows = DEFAULT_DEPTH, np.flatnonzero(data.fitting_rows(0, "use").mask)
             if not needs_more_depth(data, rows, settings, DEFAULT_DEPTH):
                 settings = replace(settings, max_depth=DEFAULT_DEPTH)
-        mask, conditioned = data.fitting_rows(settings.max_depth, self.initial)
+        initial, n_sequences = self.initial, len(data.offsets) - 1
+        n_rows = float(data.n_rows)
+        if parts is not None:
+            n_rows, n_sequences = parts.totals.weight, parts.totals.n_sequences
+        elif data.weights is not None and not data.sampled:
+            n_rows, n_sequences = data.weights @ np.diff(data.offsets), data.weights.sum()
+        if initial == "auto" and n_sequences >= max(FEWEST_PANEL_SEQUENCES, n_rows / _LONGEST_PANEL):
+            initial = "use"  # a panel's first steps come again in every new sequence
+        mask, conditioned = data.fitting_rows(settings.max_depth, initial)
         rows, filled = np.flatnonzero(mask), gaps.follow_the_state()
         whole = None if parts is None else partitions.over_partitions(parts, settings.max_depth * conditioned)
         fitted = fit_one_by_one(data, rows, settings, lags, filled, whole)
-        lacking = 0.0 if parts else float(data.weights_of(rows).sum()) - fitted.n_obs
-        notes = [*fitted.notes, *_gap_notes(data, gaps, filled, lacking)]
-        if (gappy := gaps.patchy() & ~filled).any():
-            notes.append(
-                f"Many values of {listing(one.name for one in compress(data.codings, gappy))} are missing. They "
-                "count as the mean, except that a context with such a term leaves those rows out if a quarter remain."
-            )
+        lacking = 0.0 if parts else float(data.weights_of(rows).sum()) - fitted.n_obs - fitted.n_early
+        notes = [*fitted.notes, *gap_notes(data.codings, gaps, filled, lacking)]
         if parts is not None:
             notes.append(
                 f"The tree and its terms were chosen, and those left out tested, on a sample of {len(rows):,} "
@@ -233,7 +228,8 @@ class CovariateContextTree(SequenceModel):
         """From partitions, the windows of states are enough to grow the tree. The fits then read them all."""
         gaps = Gaps.of(sample) if parts is None else parts.reduce(Gaps.of, Gaps.plus)
         patchy = gaps.patchy() & (self.contexts is None)  # a given tree chooses nothing, so it needs no rule
-        reweight = partial(without_incomplete_rows, patchy | (self.contexts is not None))
+        revealing = gaps.reveal_the_state(sample.codings) & patchy
+        reweight = partial(without_incomplete_rows, patchy | (self.contexts is not None), revealing)
         data = sample = reweight(sample)
         if parts is not None:
             parts = replace(parts, reweight=reweight)
@@ -256,7 +252,7 @@ class CovariateContextTree(SequenceModel):
             fitted = fit_by_score(data, rows, self.method, settings, source)
         unfitted = float(data.weights_of(np.flatnonzero(~mask & (data.y >= 0))).sum())
         return fitted._replace(
-            notes=_gap_notes(data, gaps, patchy, gaps.rows.sum() - unfitted - fitted.n_obs)
+            notes=gap_notes(data.codings, gaps, patchy, gaps.rows.sum() - unfitted - fitted.n_obs)
         )
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:

@@ -16,7 +16,7 @@ from lagwise.numerics.logit import softmax
 _QUANTILES = np.linspace(0.05, 0.95, 19)
 _MOST_VALUES = 24
 _MOST_CONTEXTS = 4
-_ROWS = 1000
+_ROWS = 500
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,6 +12,8 @@ from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows
 from lagwise.numerics.dependence import Clusters
 
 _FEWEST_EXPECTED = 5.0  # of a state in a context, for a normal approximation there
+_T_EXCESS = 5.0  # (t / z)^2 is about 1 + (z^2 + 1) / (2 df), here at z = 3
+_MOST_LEVELS = 4  # the commonest of a category stand for all
 
 
 class Inflation(NamedTuple):
@@ -25,10 +27,8 @@ class Inflation(NamedTuple):
         return cls(np.ones(n_covariates), np.ones(n_covariates))
 
 
-def _between_and_within(
-    sums: FloatArray, squares: FloatArray, copies: FloatArray
-) -> tuple[float, float, float]:
-    """From (clusters, scores): their variance, that under independence, and the first's degrees of freedom.
+def _ratio(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> tuple[float, float]:
+    """From (clusters, scores): their variance over that under independence, and its degrees of freedom.
 
     Each cluster's share of the total is taken off first, so that a real effect does not count as dependence.
     """
@@ -36,46 +36,65 @@ def _between_and_within(
     shares = squares / total
     concentration = (shares**2 / copies[:, None]).sum(axis=0)
     between = ((sums - shares * sums.sum(axis=0)) ** 2 / copies[:, None]).sum()
-    within = float(total @ (1 - concentration))
-    return float(between), within, max(float(total.sum() / (total @ concentration + 1e-300)) - 1, 1.0)
+    within, freedom = total @ (1 - concentration), total.sum() / (total @ concentration + 1e-300) - 1
+    return float(between / within) if within > 1e-9 else 1.0, max(float(freedom), 1.0)
 
 
-def _ratio(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> float:
-    """A ratio within two standard errors of 1 counts as 1: with few clusters, its noise would cost power."""
-    between, within, freedom = _between_and_within(sums, squares, copies)
-    ratio = between / within if within > 1e-9 else 1.0
-    return ratio if ratio > 1 + 2 * np.sqrt(2 / freedom) else 1.0
+def _allowance(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> float:
+    """The ratio, raised as a t quantile is above a normal one."""
+    ratio, freedom = _ratio(sums.reshape(len(copies), -1), squares.reshape(len(copies), -1), copies)
+    return max(ratio * (1 + _T_EXCESS / freedom), 1.0)
+
+
+def _persistence(
+    values: FloatArray, weights: FloatArray, counted: FloatArray | float, clusters: Clusters
+) -> float:
+    """How far a column itself clusters; 1 within three standard errors of that."""
+    values = values - values @ weights / weights.sum()
+    sums, squares = (
+        np.bincount(clusters.ids, weights * one)[:, None] for one in (values, values**2 * counted)
+    )
+    ratio, freedom = _ratio(sums, squares, clusters.copies)
+    return ratio if ratio > 1 + 3 * np.sqrt(2 / freedom) else 1.0
 
 
 def inflation_of(rows: LeafRows, joint: Joint, columns: Columns, clusters: Clusters) -> Inflation:
-    """Judged on each covariate's newest value, over all rows and apart for each last state."""
+    """Judged on each covariate's newest value, over all rows and apart for each last state.
+
+    The scores of an idle covariate cluster only if it does so itself. The others need no allowance.
+    """
     design, n_states, n_clusters = rows.design, rows.data.n_states[0], len(clusters.copies)
+    counted = design.weights if rows.data.sampled else 1.0  # a copy is a row of its own; a sampled row is not
+    found, persistent = Inflation.none(len(rows.data.codings)), {}
+    for covariate in np.unique(columns.covariate[1:]).tolist():
+        own = (columns.covariate == covariate) & ((columns.kind == LINE) | (columns.kind == LEVEL))
+        newest = np.flatnonzero(own & (columns.shift == columns.shift[own].min()))
+        newest = newest[np.argsort(-columns.center[newest], kind="stable")[:_MOST_LEVELS]]
+        matrix = columns.matrix(rows.data, rows.rows, newest)
+        if max(_persistence(values, design.weights, counted, clusters) for values in matrix) > 1:
+            persistent[covariate] = matrix
+    if not persistent:
+        return found
     residuals = np.zeros((len(design.y), n_states))
     for leaf, part in rows.chunks(n_states):
         residuals[part] = joint.residuals(design, leaf, part)[1].T
     sizes = (residuals**2).sum(axis=1) * design.weights
-    counted = design.weights if rows.data.sampled else 1.0  # a copy is a row of its own; a sampled row is not
-    last = np.maximum(rows.data.pasts(rows.rows, [1])[:, 0], 0)
     n_groups = n_states if n_clusters * n_states**2 <= 1e7 else 1
-    last = last % n_groups
-    cells, n_cells = clusters.ids * n_groups + last, n_clusters * n_groups
-    members = sparse.csc_array((design.weights, cells, np.arange(len(cells) + 1)), (n_cells, len(cells)))
-    found, mass = Inflation.none(len(rows.data.codings)), np.bincount(last, sizes, n_groups) + 1e-300
-    for covariate in np.unique(columns.covariate[1:]).tolist():
-        own = (columns.covariate == covariate) & ((columns.kind == LINE) | (columns.kind == LEVEL))
-        newest = np.flatnonzero(own & (columns.shift == columns.shift[own].min()))
-        newest = newest[np.argsort(-columns.center[newest], kind="stable")[:4]]  # the commonest levels
-        sums, squares = np.empty((2, n_clusters, n_groups, len(newest), n_states))
-        for place, values in enumerate(columns.matrix(rows.data, rows.rows, newest)):
+    last = np.maximum(rows.data.pasts(rows.rows, [1])[:, 0], 0) % n_groups
+    cells, mass = clusters.ids * n_groups + last, np.bincount(last, sizes, n_groups) + 1e-300
+    members = sparse.csc_array(
+        (design.weights, cells, np.arange(len(cells) + 1)), (n_clusters * n_groups, len(cells))
+    )
+    for covariate, matrix in persistent.items():
+        sums, squares = np.empty((2, n_clusters, n_groups, len(matrix), n_states))
+        for place, values in enumerate(matrix):
             scores = (
                 residuals * (values - (np.bincount(last, sizes * values, n_groups) / mass)[last])[:, None]
             )
             sums[:, :, place] = (members @ scores).reshape(n_clusters, n_groups, -1)
             squares[:, :, place] = (members @ (scores.T**2 * counted).T).reshape(n_clusters, n_groups, -1)
-        pooled = (one.sum(axis=1).reshape(n_clusters, -1) for one in (sums, squares))
-        found.pooled[covariate] = _ratio(*pooled, clusters.copies)
-        apart = _ratio(sums.reshape(n_clusters, -1), squares.reshape(n_clusters, -1), clusters.copies)
-        found.by_context[covariate] = max(apart, found.pooled[covariate])
+        found.pooled[covariate] = _allowance(sums.sum(axis=1), squares.sum(axis=1), clusters.copies)
+        found.by_context[covariate] = max(_allowance(sums, squares, clusters.copies), found.pooled[covariate])
     return found
 
 

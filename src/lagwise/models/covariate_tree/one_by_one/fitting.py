@@ -4,11 +4,11 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import xlogy
+from scipy.special import chdtri, xlogy
 
-from lagwise.arrays import BoolArray, FloatArray, IntArray
+from lagwise.arrays import BoolArray, FloatArray, IntArray, joined_ranges
 from lagwise.data.coding.coded import Coded
-from lagwise.display.words import joined
+from lagwise.display.words import counted, joined
 from lagwise.models.covariate_tree.fitted import FEWEST_ROWS, CovariateTree, Fitted, Settings
 from lagwise.models.covariate_tree.joint.columns import Columns
 from lagwise.models.covariate_tree.joint.estimates import Estimated, clusters_in_order
@@ -25,6 +25,7 @@ _NEGLIGIBLE = 1e-3  # a node less probable than this is left out of the average
 _HARMLESS_LOSS = 0.005  # a share of incomplete rows too small to pay for a false term
 _GREATEST_LOSS = 0.75
 _ROWS_PER_SLOPE = 20  # for rows whose past runs out to get slopes
+_START_LEVEL = 0.01
 _DEEPER_ROWS = 200
 _DEEPER_GAIN = 5.0
 
@@ -98,6 +99,25 @@ def _incomplete(
         own = columns.lacking(data, rows[start:stop], chosen)
         lacks[start:stop] = own & (own.sum() <= _GREATEST_LOSS * len(own))
     return lacks
+
+
+def _unusual_starts(search: Search, state: State) -> BoolArray:
+    """The rows of those leaves for a sequence's first steps that differ clearly from their parent.
+
+    They would lengthen a context because of when they occur, and not because of the states before them.
+    """
+    nodes, tree = search.nodes, search.nodes.tree
+    starts = np.flatnonzero(state.best.leaves & nodes.short & ~at_holes(tree) & (tree.depth > 1))
+    own, both = nodes.counts[starts], nodes.counts[tree.parent[starts]]
+    gain = _loglik(own) + _loglik(np.maximum(both - own, 0)) - _loglik(both)
+    differs = 2 * gain > chdtri(max(search.n_free, 1), _START_LEVEL / max(len(starts), 1))
+    early = np.zeros(len(search.grown.rows), dtype=bool)
+    early[joined_ranges(*nodes.spans[starts[differs]].T)] = True
+    return early
+
+
+def _loglik(counts: FloatArray) -> FloatArray:
+    return xlogy(counts, counts / (counts.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=1)
 
 
 def _layout(
@@ -190,9 +210,15 @@ def fit_one_by_one(
     rows, spans = search.grown.rows, search.nodes.spans[state.best.leaves]
     lacks = _incomplete(columns, needed, data, rows, spans)
     # Whatever hints at a missing value helps to predict, but is no evidence. So claims rest on complete rows.
-    if searched_again := lacks.mean() > _HARMLESS_LOSS:
+    early = _unusual_starts(search, state) & (everywhere is None)
+    if n_early := float(data.weights_of(rows[early]).sum()):
+        notes.append(
+            f"The first steps of the sequences follow other probabilities. Predictions allow for that, but the "
+            f"tree and its coefficients leave out those {counted(round(n_early, 1), 'row')}."
+        )
+    if searched_again := lacks.mean() > _HARMLESS_LOSS or early.any():
         del search
-        search, state = _search(data, np.sort(rows[~lacks]), columns, settings)
+        search, state = _search(data, np.sort(rows[~lacks & ~early]), columns, settings)
         chosen, needed = _chosen(search, state, filled)
         rows, spans = search.grown.rows, search.nodes.spans[state.best.leaves]
     report, estimated = report_on(
@@ -233,6 +259,6 @@ def fit_one_by_one(
         "bayes", settings.max_depth, chosen.tree, leaves, average, figures, probabilities, report
     )
     apart = nodes.counts[nodes.pastless[: len(nodes.pastless) * (len(leaves) == 1 and everywhere is None)]]
-    loglik = estimated.loglik + xlogy(apart, apart / apart.sum(axis=1, keepdims=True)).sum()
+    loglik = estimated.loglik + _loglik(apart).sum()
     n_params, n_obs = estimated.n_params + len(apart) * search.n_free, estimated.counts.sum() + apart.sum()
-    return Fitted(model, float(loglik), n_params, float(n_obs), notes)
+    return Fitted(model, float(loglik), n_params, float(n_obs), notes, n_early)

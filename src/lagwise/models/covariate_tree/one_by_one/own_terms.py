@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import BoolArray, FloatArray, IntArray
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.limits import check_memory
 from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.covariate_tree.pasts.routing import runs_out
@@ -31,7 +31,7 @@ class Weighing(NamedTuple):
 class Nodes:
     """The grown tree, with the rows that each node is fitted on."""
 
-    def __init__(self, grown: Grown, y: np.ndarray, weights: FloatArray, split_probability: float) -> None:
+    def __init__(self, grown: Grown, y: CodeArray, weights: FloatArray, split_probability: float) -> None:
         self.tree = tree = grown.tree
         self.short, self.spans, self.weight = runs_out(tree), grown.spans.copy(), grown.weight.copy()
         # Rows without a last state differ whatever the memory, so they must not argue for a split.
@@ -62,7 +62,13 @@ class Nodes:
         return design, np.column_stack([edges[:-1], edges[1:]])
 
     def fit(
-        self, design: Design, spans: IntArray, offsets: FloatArray, prior: SubsetPrior, n_jobs: int | None
+        self,
+        design: Design,
+        spans: IntArray,
+        offsets: FloatArray,
+        prior: SubsetPrior,
+        n_jobs: int | None,
+        only: BoolArray | None = None,
     ) -> SubsetFits:
         tree, n_free, n_groups = self.tree, self.tree.n_states - 1, len(prior.admitted)
         n_slots = 1
@@ -79,13 +85,14 @@ class Nodes:
             np.full((len(tree), n_groups), NEVER),
             np.zeros((len(tree), n_groups)),
         )
+        nodes = np.arange(len(tree)) if only is None else np.flatnonzero(only)
         ranges = np.column_stack([spans, tree.depth, tree.parent])
         search = partial(search_subsets, design, offsets, ranges, self.weight, prior=prior, fits=fits)
         if design.columns.size * n_free < _THREADED_WORK:
-            search(np.arange(len(tree)))
+            search(nodes)
             return fits
-        for depth in range(int(tree.depth.max()) + 1):
-            level = np.flatnonzero(tree.depth == depth)
+        for depth in range(int(tree.depth[nodes].max()) + 1):
+            level = nodes[tree.depth[nodes] == depth]
             thread_map(search, [level[first::_BATCHES].copy() for first in range(_BATCHES)], n_jobs)
         return fits
 
@@ -110,15 +117,3 @@ class Nodes:
 
     def best(self, weighing: Weighing) -> Subtree:
         return best_subtree(self.tree.parent, *weighing)
-
-
-def group_evidence(fits: SubsetFits, fitted_rates: FloatArray, rates: FloatArray | float) -> FloatArray:
-    """(nodes, covariates): what each adds to a node's score, were its own terms to come at other rates."""
-    with np.errstate(divide="ignore"):
-        present = fits.present + np.log(rates) - np.log(fitted_rates / (1 - fitted_rates))
-    return np.logaddexp(present, fits.absent + np.log1p(-np.asarray(rates)))
-
-
-def has_terms(fits: SubsetFits) -> BoolArray:
-    """(nodes, covariates): where a covariate could have own terms at all."""
-    return fits.present > NEVER / 2

@@ -10,17 +10,24 @@ from lagwise.data.coding.coded import Coded
 from lagwise.models.covariate_tree.joint.columns import BEND, LEVEL, LINE, Columns
 from lagwise.numerics.subset_logit_kernels import NEVER
 
-RATES = (0.5, 0.15, 0.03)
-"""The shares of contexts in which a covariate may have an effect of their own."""
+RATES = (1.0, 0.15, 0.02)
+"""Factors on the odds that a context has own terms in a covariate, from many such contexts to few."""
+
+UNINHERITED = 0.2
+"""A further factor where the context one step shorter has none."""
 
 SHARED_SCALE = 0.4
 """A shared slope's prior deviation, as a share of `prior_scale`."""
-OWN_SCALE = 0.8
+OWN_SCALE = 1.0
 """That of a context's own slope, with two states."""
-INTERCEPT_SCALES = (0.25, 0.5, 1.0)
-"""Those of an intercept about its parent's, among which the evidence chooses."""
+INTERCEPT_SCALES = {1.0: -1.0, 0.4: 0.0, 0.15: -4.0}
+"""Those of an intercept about its parent's, among which the evidence chooses, with their log prior odds.
+Where no split is real a narrow one would fit best, and make false splits cheap.
+"""
 
 _BEYOND_CONTEXT = 2  # how many lags further back than its context an own term may lie
+_AFTER, _AFTER_BEYOND = 1.0, 0.01  # the odds of a further own lag, within the context and beyond it
+_ALONE, _ALONE_BEYOND = 0.02, 0.005  # and of one that skips a lag
 _CHANCE_LEVEL = 0.02
 
 
@@ -48,8 +55,8 @@ class TermPrior:
         lone = np.where(columns.kind == BEND, 0.1, 1.0)  # an outer bend alone would pass for the line
         length = np.arange(depth + 1)[:, None]
         within = lag <= length
-        alone = np.where(lag == 1, 1.0, np.where(within, 0.03, 0.01)) * share
-        after = np.where(within, 1.0, 0.03) * np.where(share < 1, 0.3, 1.0)
+        alone = np.where(lag == 1, 1.0, np.where(within, _ALONE, _ALONE_BEYOND)) * share
+        after = np.where(within, _AFTER, _AFTER_BEYOND) * np.where(share < 1, 0.3, 1.0)
         possible = (lag <= length + _BEYOND_CONTEXT) & (length > 0)  # the root's terms are the shared ones
         self.own = self._normalised(
             np.where(curved, 0.005 * lone, alone) * possible, np.where(curved, 0.01, after) * possible

@@ -17,15 +17,17 @@ from lagwise.models.covariate_tree.joint.columns import Columns
 from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows
 from lagwise.models.covariate_tree.joint.scores import Inflation, inflation_of
 from lagwise.models.covariate_tree.one_by_one import priors
-from lagwise.models.covariate_tree.one_by_one.own_terms import Nodes, Weighing, group_evidence, has_terms
+from lagwise.models.covariate_tree.one_by_one.own_terms import Nodes, Weighing
 from lagwise.models.covariate_tree.one_by_one.shared_terms import Shared, SharedSearch
 from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.shared.trees.subtree_passes import Posterior, Subtree
 from lagwise.numerics.dependence import Clusters
 from lagwise.numerics.logit_kernels import Design
-from lagwise.numerics.subset_logit_kernels import SubsetFits, SubsetPrior
+from lagwise.numerics.subset_logit_kernels import NEVER, SubsetFits, SubsetPrior
 
 _MOST_ROUNDS = 4
+_MANY_ROWS = 3000
+_FAR_BEHIND = -15.0
 _HOPELESS = -3.0  # log odds of own terms below which a shared term is not tried as own ones
 
 
@@ -68,7 +70,8 @@ class Search:
             self.prior.follows[:width],
             odds.alone,
             odds.after,
-            odds.entry + np.log(nominal / (1 - nominal)),
+            np.log(nominal),
+            float(np.log(priors.UNINHERITED)),
             rates > 0,
             np.full(width, self.own_precision),
             self.intercept_precision,
@@ -81,8 +84,18 @@ class Search:
         odds[self.columns.covariate[shared.columns]] = 0.0
         return odds
 
+    def _own_evidence(self, fits: SubsetFits, fitted: FloatArray, rates: FloatArray | float) -> FloatArray:
+        """(nodes, covariates): what each adds to a node's score, were its own terms to come at those rates."""
+        with np.errstate(divide="ignore"):
+            present = fits.present + np.log(rates / _nominal(fitted))
+        tree = self.nodes.tree
+        lacks = (fits.present < fits.absent)[tree.parent] & (tree.parent > 0)[:, None]
+        weights = (rates * np.exp(-self.prior.own.entry))[tree.depth]
+        total = np.log1p(weights * np.where(lacks, priors.UNINHERITED, 1.0))
+        return (np.logaddexp(present, fits.absent) - total) * (fits.present > NEVER / 2)
+
     def _state(self, shared: Shared, rates: FloatArray, fits: SubsetFits) -> State:
-        evidence = fits.score + (group_evidence(fits, _nominal(rates), rates) * has_terms(fits)).sum(axis=1)
+        evidence = fits.score + self._own_evidence(fits, rates, rates).sum(axis=1)
         weighing = self.nodes.weigh(fits, evidence, self.intercept_precision)
         posterior = self.nodes.total(weighing)
         entry = (self._entry_odds(shared) - np.log(len(priors.RATES))) @ (rates > 0)
@@ -94,32 +107,37 @@ class Search:
         design, spans = self.nodes.grouped()
         shared, rates = Shared.none(self.n_free, self.n_covariates), np.zeros(self.n_covariates)
         tried = []
-        for scale in priors.INTERCEPT_SCALES:
+        for scale, odds in priors.INTERCEPT_SCALES.items():
             scales = np.where(np.arange(self.settings.max_depth + 1) > 1, scale, 1.0)
             self.intercept_precision = (self.settings.prior_scale * scales) ** -2
             prior = self._subset_prior(rates, 1)
             fits = self.nodes.fit(design, spans, np.empty((0, 0)), prior, self.settings.n_jobs)
-            tried.append((self._state(shared, rates, fits), self.intercept_precision))
-        state, self.intercept_precision = max(tried, key=lambda pair: pair[0].log_evidence)
+            state = self._state(shared, rates, fits)
+            if tried and state.log_evidence + odds < tried[-1][0]:
+                break
+            tried.append((state.log_evidence + odds, state, self.intercept_precision))
+        _, state, self.intercept_precision = tried[-1]
         return state
 
-    def given(self, shared: Shared, rates: FloatArray) -> State:
+    def _fits(self, shared: Shared, rates: FloatArray, only: BoolArray | None = None) -> SubsetFits:
         offsets = np.empty((0, 0))
         if len(shared.columns):
             offsets = shared.coefficients.T @ self.design.columns[shared.columns]
         prior = self._subset_prior(rates, len(self.columns))
-        fits = self.nodes.fit(self.design, self.nodes.spans, offsets, prior, self.settings.n_jobs)
-        return self._state(shared, rates, fits)
+        return self.nodes.fit(self.design, self.nodes.spans, offsets, prior, self.settings.n_jobs, only)
+
+    def given(self, shared: Shared, rates: FloatArray) -> State:
+        return self._state(shared, rates, self._fits(shared, rates))
 
     def _rates(self, state: State) -> tuple[FloatArray, FloatArray]:
         """Each covariate's best rate, and its log odds of having own terms."""
-        fits, fitted, (stop, split) = state.fits, _nominal(state.rates), state.weighing
+        fits, fitted, (stop, split) = state.fits, state.rates, state.weighing
         # Rows whose past runs out have no say: a covariate may stand in there for the missing state.
-        possible = has_terms(fits)
-        now = group_evidence(fits, fitted, state.rates) * possible
+        possible = fits.present > NEVER / 2
+        now = self._own_evidence(fits, fitted, fitted)
         bare = fits.absent * possible - now
         changes = [bare] + [
-            np.where(self.nodes.short[:, None], bare, group_evidence(fits, fitted, rate) * possible - now)
+            np.where(self.nodes.short[:, None], bare, self._own_evidence(fits, fitted, rate) - now)
             for rate in priors.RATES
         ]
         totals = np.empty((self.n_covariates, len(changes)))
@@ -151,10 +169,10 @@ class Search:
         joint = search.joint(own, state.shared.columns, state.shared.coefficients)
         if self.clusters is not None and (first or self.inflation.by_context.max() > 1):
             self.inflation = inflation_of(rows, joint, self.columns, self.clusters)
-        return search.run(joint, self.prior.allowing_for(self.prior.shared, self.inflation.pooled))[0]
+        return search.run(joint, self.prior.allowing_for(self.prior.shared, self.inflation.pooled))
 
     def _unshared(self, state: State, freed: BoolArray) -> State:
-        """The same, but with own terms in place of the shared ones of the `freed` covariates."""
+        """With own terms in place of the shared ones of the `freed` covariates, unless that is hopeless."""
         shared, stays = state.shared, ~freed[self.columns.covariate[state.shared.columns]]
         rest = Shared.none(self.n_free, self.n_covariates)._replace(inclusion=shared.inclusion * ~freed)
         if stays.any():
@@ -165,7 +183,13 @@ class Search:
             rest = rest._replace(
                 columns=shared.columns[stays], coefficients=shared.coefficients[stays], cost=cost
             )
-        return self.given(rest, np.where(freed, _nominal(state.rates), state.rates))
+        rates, leaves = np.where(freed, _nominal(state.rates), state.rates), state.best.leaves
+        if len(self.design.y) > _MANY_ROWS:  # try the best tree alone first
+            trial = self._state(rest, rates, self._fits(rest, rates, state.best.kept))
+            change = (trial.weighing.stop - state.weighing.stop)[leaves].sum() + rest.cost - shared.cost
+            if change < _FAR_BEHIND:
+                return state
+        return self.given(rest, rates)
 
     def _own(self, shared: Shared, rates: FloatArray, untried: BoolArray) -> State:
         """Settle which covariates have own terms, and whether those do better without the shared ones."""

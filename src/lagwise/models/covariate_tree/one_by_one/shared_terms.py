@@ -4,6 +4,8 @@ One quadratic approximation scores every subset of the candidates. The best is t
 search goes on from there while the evidence rises.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -47,6 +49,7 @@ class Gaussian:
         self.information = curvature.information
         self.linear = curvature.gradient + curvature.information @ theta.ravel()
         self.prior, self.prior_volume = prior, np.linalg.slogdet(prior)[1]
+        self.least = 0.1 * np.trace(prior)
         self.blocks = self._diagonal(self.information)
         gram = self.information.reshape(self.n_blocks, self.size, self.n_blocks, self.size)
         self.gram = np.einsum("akbk->ab", gram) - np.trace(prior) * np.eye(self.n_blocks)
@@ -56,6 +59,9 @@ class Gaussian:
         return np.einsum("akal->akl", matrix.reshape(count, self.size, count, self.size))
 
     def _gain(self, information: FloatArray, linear: FloatArray) -> FloatArray:
+        if self.size == 1:  # much quicker for two states
+            own = np.maximum(information[:, 0, 0], 1e-300)
+            return (linear[:, 0] ** 2 / own + self.prior_volume - np.log(own)) / 2
         square = (np.linalg.solve(information, linear[:, :, None])[:, :, 0] * linear).sum(axis=1)
         return (square + self.prior_volume - np.linalg.slogdet(information)[1]) / 2
 
@@ -63,10 +69,15 @@ class Gaussian:
         """Whether the data can tell each block from those `inside`. If not, only its prior would speak."""
         lines, own = self.gram[inside], self.gram.diagonal()
         explained = lines * np.linalg.solve(lines[:, inside] + 1e-9 * np.eye(len(lines)), lines)
-        return inside | (own - explained.sum(axis=0) > 1e-4 * own + 0.1 * np.trace(self.prior))
+        return inside | (own - explained.sum(axis=0) > 1e-4 * own + self.least)
 
     def gains(self, inside: BoolArray) -> tuple[FloatArray, FloatArray]:
         """The log Bayes factor of each block given the others that are `inside`, and the mode."""
+        if not inside.any():
+            gains = self._gain(self.blocks, self.linear.reshape(-1, self.size))
+            return np.where(self.gram.diagonal() > self.least, gains, -np.inf), np.zeros(
+                self.blocks.shape[:2]
+            )
         free = np.repeat(inside, self.size)
         lines = self.information[free]
         inverse = np.linalg.inv(lines[:, free])
@@ -112,7 +123,7 @@ class SharedSearch:
     def _candidates(self, joint: Joint, odds: Odds) -> IntArray:
         """The shared columns, then as many others as are affordable, by their scores."""
         chosen, design = joint.slots[0, joint.n_own :], self.rows.design
-        others = np.setdiff1d(np.arange(1, len(design.columns)), chosen)
+        others = np.delete(np.arange(len(design.columns)), [0, *chosen])
         parameters = min(
             np.sqrt(_WORK / len(design.y)), np.sqrt(_MOST_CELLS / len(joint.slots)), _MOST_PARAMETERS
         )
@@ -123,7 +134,9 @@ class SharedSearch:
             others = others[np.argsort(-promise[others], kind="stable")[:room]]
         return np.concatenate([chosen, others])
 
-    def _proposals(self, joint: Joint, odds: Odds) -> tuple[list[tuple[IntArray, FloatArray]], FloatArray]:
+    def _proposals(
+        self, joint: Joint, odds: Odds
+    ) -> tuple[list[tuple[IntArray, FloatArray]], Callable[[], FloatArray]]:
         """The best subset and the first move towards it, with their modes; and the inclusion as things stand."""
         candidates, n_chosen = self._candidates(joint, odds), joint.slots.shape[1] - joint.n_own
         theta = np.zeros((len(candidates), self.n_free))
@@ -133,17 +146,18 @@ class SharedSearch:
         gaussian = Gaussian(curvature, theta, self.block)
         inside = np.zeros(len(self.prior.follows), dtype=bool)
         inside[candidates[:n_chosen]] = True
-        path, inclusion = [], np.empty(0)
+        path, first_gains, first_inside = [], np.empty(0), inside.copy()
         for _ in range(2 * len(candidates) + 1):
             gains, mode = gaussian.gains(inside[candidates])
             gains += self.prior.shared_moves(odds, inside)[candidates]
             if not path:
-                inclusion = self._inclusion(gaussian, candidates, inside, gains, odds)
+                first_gains = gains.copy()
             path.append((candidates[inside[candidates]], mode[inside[candidates]]))
             gains[inside[candidates]] *= -1
             if gains.max() < 1e-6:
                 break
             inside[candidates[gains.argmax()]] ^= True
+        inclusion = partial(self._inclusion, gaussian, candidates, first_inside, first_gains, odds)
         return path[1:][-1:] + path[1:-1][:1], inclusion
 
     def _inclusion(
@@ -161,7 +175,7 @@ class SharedSearch:
                 left[candidates[place]] = False
         return expit(log_odds)
 
-    def run(self, start: Joint, odds: Odds) -> tuple[Shared, Joint]:
+    def run(self, start: Joint, odds: Odds) -> Shared:
         joint, evidence, cost = self.fit(start, odds)
         for _ in range(_MOST_ROUNDS):
             proposals, inclusion = self._proposals(joint, odds)
@@ -172,4 +186,4 @@ class SharedSearch:
                     break
             else:
                 break
-        return Shared(joint.slots[0, joint.n_own :], joint.theta[0, joint.n_own :], cost, inclusion), joint
+        return Shared(joint.slots[0, joint.n_own :], joint.theta[0, joint.n_own :], cost, inclusion())

@@ -2,16 +2,21 @@
 
 A row that lacks a covariate is left out. Kept in, it would gain from any past state that hints at the missing
 value, and so pay for false splits. But where the gaps follow the state, as a wage is blank while jobless,
-that would remove the state itself. Such gaps count as the covariate's mean.
+that would remove the state itself. Such gaps count as the covariate's mean, unless that would give away the
+very state to be predicted.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
-from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.coded import Coded, CovariateCoding
+from lagwise.display.words import counted
+from lagwise.errors import listing
 
 _AFFORDABLE_SHARE = 0.2  # of the rows, summed over covariates
 
@@ -37,15 +42,23 @@ class Gaps(NamedTuple):
     def plus(self, other: "Gaps") -> "Gaps":
         return Gaps(self.rows + other.rows, self.lacking + other.lacking)
 
-    def follow_the_state(self) -> BoolArray:
-        """The covariates that are missing in most rows of some state, and far less in the others."""
+    def _ties(self) -> FloatArray:
+        """(covariates, 2): by how much the share missing in some state clearly exceeds that in the others."""
         shares = self.lacking / np.maximum(self.rows, 1e-300)
         elsewhere = self.lacking.sum(axis=2, keepdims=True) - self.lacking
-        others = elsewhere / np.maximum(self.rows.sum() - self.rows, 1e-300)
-        surprise = (shares - others) * np.sqrt(self.rows / (others * (1 - others) + 0.01))
-        return ((shares > 0.5) & (shares - others > 0.3) & (surprise > 5) & (self.lacking >= 3)).any(
-            axis=(1, 2)
-        )
+        others = np.minimum(elsewhere / np.maximum(self.rows.sum() - self.rows, 1e-300), 1)
+        z = (shares - others) * np.sqrt(self.rows / (others * (1 - others) + 0.01))
+        clear = (shares > 0.5) & (shares - others > 0.3) & (z > 5) & (self.lacking >= 3)
+        return ((shares - others) * clear).max(axis=2)
+
+    def follow_the_state(self) -> BoolArray:
+        """The covariates that are missing in most rows of some state, and far less in the others."""
+        return self._ties().max(axis=1) > 0
+
+    def reveal_the_state(self, codings: Sequence[CovariateCoding]) -> BoolArray:
+        """Those of them whose gaps follow the state of the row that reads them."""
+        (same, later), roles = self._ties().T, np.array([coding.role for coding in codings], dtype=str)
+        return ((roles == "known") & (same > later)) | ((roles == "lagged") & (later > same))
 
     def patchy(self) -> BoolArray:
         """Those, and the covariates with the most gaps, so that the gaps of the others are affordable.
@@ -64,9 +77,20 @@ def _next_rows(data: Coded, rows: IntArray) -> IntArray:
     return rows[data.steps_before(rows) > 0]
 
 
-def without_incomplete_rows(patchy: BoolArray, data: Coded) -> Coded:
+def with_drawn_values(revealing: BoolArray, data: Coded) -> Coded:
+    """Fill the gaps of the `revealing` covariates with their other values, drawn with a fixed seed."""
+    if not revealing.any():
+        return data
+    values, generator = data.values.copy(), np.random.default_rng(0)
+    for index in np.flatnonzero(revealing):
+        if not (gaps := np.isnan(values[index])).all():
+            values[index, gaps] = generator.choice(values[index, ~gaps], np.count_nonzero(gaps))
+    return replace(data, values=values)
+
+
+def without_incomplete_rows(patchy: BoolArray, revealing: BoolArray, data: Coded) -> Coded:
     """Give no weight to rows that lack the newest value of a covariate that is not patchy."""
-    lacking = []
+    data, lacking = with_drawn_values(revealing, data), []
     for values, coding, skipped in zip(data.values, data.codings, patchy, strict=True):
         rows = np.flatnonzero(np.isnan(values) & ~skipped)
         lacking.append(_next_rows(data, rows) if coding.role == "lagged" else rows)
@@ -75,3 +99,30 @@ def without_incomplete_rows(patchy: BoolArray, data: Coded) -> Coded:
     repeats = np.ones(data.n_rows) if data.repeats is None else data.repeats.copy()
     repeats[np.concatenate(lacking)] = 0
     return replace(data, repeats=repeats)
+
+
+def gap_notes(codings: Sequence[CovariateCoding], gaps: Gaps, filled: BoolArray, lacking: float) -> list[str]:
+    """`filled` are the covariates whose gaps left no row out, and `lacking` the weight that the others did."""
+    notes, by_state, revealing = [], gaps.follow_the_state(), gaps.reveal_the_state(codings)
+    if round(lacking, 3) > 0:
+        notes.append(f"Left out for a missing covariate value: {counted(round(lacking, 3), 'row')}.")
+    kept = "{} is missing mostly in some states, so those rows are kept. "
+    for chosen, sentence in (
+        (filled & by_state & ~revealing, kept + "Its missing values count as the mean."),
+        (
+            filled & revealing,
+            kept + "The fit draws values for them from the other rows, so as to reveal no state.",
+        ),
+        (
+            filled & ~by_state,
+            "Too many values of {} are missing to leave those rows out. They count as the mean.",
+        ),
+        (
+            gaps.patchy() & ~filled,
+            "Many values of {} are missing. They count as the mean, or their rows are left out in a context "
+            "that needs them.",
+        ),
+    ):
+        if chosen.any():
+            notes.append(sentence.format(listing(one.name for one in compress(codings, chosen))))
+    return notes
