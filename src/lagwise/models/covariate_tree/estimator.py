@@ -208,7 +208,7 @@ class CovariateContextTree(SequenceModel):
         if parts is not None:
             n_rows, n_sequences = parts.totals.weight, parts.totals.n_sequences
         elif data.weights is not None and not data.sampled:
-            n_rows, n_sequences = data.weights @ np.diff(data.offsets), data.weights.sum()
+            n_rows, n_sequences = float(data.weights @ np.diff(data.offsets)), data.weights.sum()
         if initial == "auto" and n_sequences >= max(FEWEST_PANEL_SEQUENCES, n_rows / _LONGEST_PANEL):
             initial = "use"  # a panel's first steps come again in every new sequence
         mask, conditioned = data.fitting_rows(settings.max_depth, initial)

@@ -39,10 +39,10 @@ def _piece(share: float, depth: int, data: Coded) -> list[_Piece]:
     first = int(np.argmax(repeats > 0)) if repeats.any() else data.n_rows
     starts, stops = np.array([first]), np.array([data.n_rows])
     if share < 1:
-        edges = np.linspace(first, data.n_rows, _STRETCHES + 1)
+        cuts = np.linspace(first, data.n_rows, _STRETCHES + 1)
         starts, stops = (
-            edges[:-1].astype(np.int64),
-            np.ceil(edges[:-1] + share * np.diff(edges)).astype(np.int64),
+            cuts[:-1].astype(np.int64),
+            np.ceil(cuts[:-1] + share * np.diff(cuts)).astype(np.int64),
         )
         starts, stops = starts[starts < stops], stops[starts < stops]
     past = np.minimum(data.steps_before(starts), depth) * (share < 1)

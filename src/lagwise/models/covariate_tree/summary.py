@@ -142,7 +142,7 @@ class TreeResults:
             notes.append(f"Some states never follow {joined(lacking, 4)}, and have no coefficients there.")
         dropped: dict[str, set[int]] = {}
         for leaf in self.model.leaves:
-            for column in np.flatnonzero(np.isnan(leaf.estimates[:, 1:]).any(axis=0)) + 1:
+            for column in (np.flatnonzero(np.isnan(leaf.estimates[:, 1:]).any(axis=0)) + 1).tolist():
                 dropped.setdefault(self.report.columns.name(column, self.codings), set()).add(leaf.node)
         if dropped:
             where = joined(f"{name!r} in {counted(len(nodes), 'context')}" for name, nodes in dropped.items())

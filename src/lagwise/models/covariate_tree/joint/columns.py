@@ -39,10 +39,8 @@ def _curves(values: FloatArray) -> list[tuple[int, float, float, float]]:
     knots = np.unique(sample[(_KNOTS * len(sample)).astype(np.int64)])
     knots = knots[(knots > sample[0]) & (knots < sample[-1])].tolist()
     shapes = [(SQUARE, float(np.nanmax(np.abs(values)))), *((BEND, knot) for knot in knots)]
-    lines = np.array([_shape(kind, knot, sample) for kind, knot in shapes])
-    return [
-        (*one, *moments) for one, *moments in zip(shapes, lines.mean(axis=1), lines.std(axis=1), strict=True)
-    ]
+    lines = [_shape(kind, knot, sample) for kind, knot in shapes]
+    return [(*one, line.mean(), line.std()) for one, line in zip(shapes, lines, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

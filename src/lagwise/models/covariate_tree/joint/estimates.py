@@ -150,7 +150,7 @@ def _of_differences(covariance: FloatArray) -> FloatArray:
 
 
 def _model_covariances(objective: Objective, curvature: Curvature) -> FloatArray:
-    shared = np.linalg.inv(curvature.information)
+    shared = np.linalg.inv(curvature.information).astype(np.float64)
     return _covariances(curvature, curvature.own * objective.both, np.zeros_like(curvature.pull), shared)
 
 
@@ -202,7 +202,9 @@ def estimate(
         with np.errstate(over="ignore"):  # a covariate measured in units of 1e-310
             estimates, errors = (estimates - estimates[:, :1]) / units[:, None], errors / units[:, None, None]
         contexts.append(
-            ContextFit(chosen, slots >= joint.n_own, held[leaf, slots], states, estimates, *errors, df)
+            ContextFit(
+                chosen, slots >= joint.n_own, held[leaf, slots], states, estimates, errors[0], errors[1], df
+            )
         )
     n_terms = (joint.slots[:, : joint.n_own] >= 0).sum() + (joint.slots[:, joint.n_own :] >= 0).any(
         axis=0

@@ -51,9 +51,9 @@ def _persistence(
 ) -> float:
     """How far a column itself clusters; 1 within three standard errors of that."""
     values = values - values @ weights / weights.sum()
-    sums, squares = (
-        np.bincount(clusters.ids, weights * one)[:, None] for one in (values, values**2 * counted)
-    )
+    sums, squares = clusters.totals(np.column_stack([values, values**2 * counted]) * weights[:, None]).T[
+        :, :, None
+    ]
     ratio, freedom = _ratio(sums, squares, clusters.copies)
     return ratio if ratio > 1 + 3 * np.sqrt(2 / freedom) else 1.0
 

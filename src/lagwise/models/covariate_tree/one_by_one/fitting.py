@@ -137,7 +137,7 @@ def _chosen(search: Search, state: State, filled: BoolArray) -> tuple[Chosen, li
     own, short = state.fits.kept[leaves], nodes.short[leaves]
     used = np.union1d(own[~short][own[~short] >= 0], shared.columns)
     lists = [line[line >= 0] for line in own]
-    for leaf in np.flatnonzero(short):
+    for leaf in np.flatnonzero(short).tolist():
         start, stop = nodes.spans[leaves[leaf]]
         wanted = np.setdiff1d(np.intersect1d(np.union1d(lists[leaf], shared.columns), used), 0)
         wanted = wanted[np.ptp(search.design.columns[:, start:stop][wanted], axis=1) > 0]

@@ -75,8 +75,10 @@ class TermPrior:
                 without[:, earlier] *= lone
             else:
                 totals[:, self.columns.covariate[column]] *= lone
-        logs = (np.where(odds > 0, np.log(np.maximum(odds, 1e-300)), NEVER) for odds in (alone, after))
-        return Odds(*logs, -np.log(np.where(totals > 1, totals - 1, 1.0)))
+        alone, after = (
+            np.where(odds > 0, np.log(np.maximum(odds, 1e-300)), NEVER) for odds in (alone, after)
+        )
+        return Odds(alone, after, -np.log(np.where(totals > 1, totals - 1, 1.0)))
 
     def allowing_for(self, odds: Odds, inflation: FloatArray) -> Odds:
         """Raise each term's bar by what dependence adds to the largest gain that chance gives it."""

@@ -106,7 +106,7 @@ class Search:
         """The tree of intercepts, which also settles how closely an intercept follows its parent's."""
         design, spans = self.nodes.grouped()
         shared, rates = Shared.none(self.n_free, self.n_covariates), np.zeros(self.n_covariates)
-        tried = []
+        tried: list[tuple[float, State, FloatArray]] = []
         for scale, odds in priors.INTERCEPT_SCALES.items():
             scales = np.where(np.arange(self.settings.max_depth + 1) > 1, scale, 1.0)
             self.intercept_precision = (self.settings.prior_scale * scales) ** -2

@@ -80,8 +80,8 @@ class Gaussian:
             )
         free = np.repeat(inside, self.size)
         lines = self.information[free]
-        inverse = np.linalg.inv(lines[:, free])
-        mode = np.zeros(len(free))
+        inverse = np.linalg.inv(lines[:, free]).astype(np.float64)
+        mode: FloatArray = np.zeros(len(free))
         mode[free] = inverse @ self.linear[free]
         shape = (len(lines), self.n_blocks, self.size)
         information = self.blocks - np.einsum(
@@ -146,7 +146,8 @@ class SharedSearch:
         gaussian = Gaussian(curvature, theta, self.block)
         inside = np.zeros(len(self.prior.follows), dtype=bool)
         inside[candidates[:n_chosen]] = True
-        path, first_gains, first_inside = [], np.empty(0), inside.copy()
+        path: list[tuple[IntArray, FloatArray]] = []
+        first_gains, first_inside = np.empty(0), inside.copy()
         for _ in range(2 * len(candidates) + 1):
             gains, mode = gaussian.gains(inside[candidates])
             gains += self.prior.shared_moves(odds, inside)[candidates]

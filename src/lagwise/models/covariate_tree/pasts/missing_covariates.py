@@ -31,7 +31,7 @@ class Gaps(NamedTuple):
     def of(cls, data: Coded) -> "Gaps":
         def by_state(rows: IntArray) -> FloatArray:
             rows = rows[data.y[rows] != HOLE]
-            return np.bincount(data.y[rows], data.weights_of(rows), data.n_states[0])
+            return np.bincount(data.y[rows], data.weights_of(rows), data.n_states[0]).astype(np.float64)
 
         lacking = np.zeros((len(data.values), 2, data.n_states[0]))
         for own, values in zip(lacking, data.values, strict=True):
