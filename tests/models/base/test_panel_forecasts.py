@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import lagwise as lw
+from lagwise.models.base import simulation
 from lagwise.models.base.paths import distinct, graph
 from tests.contract.samples import LAW, chain, driven
 
@@ -60,6 +61,15 @@ def test_a_running_state_is_simulated_as_row_by_row():
     for uniform in np.random.default_rng(3).random(40):
         y.append(int(uniform >= model.predict_proba([*y, 0])[-1, 0]))
     assert model.simulate(40, history=y[:3], random_state=3).tolist() == y[3:]
+
+
+@pytest.mark.parametrize("most_passes", [60, 1])
+def test_a_long_simulation_in_passes_equals_that_step_by_step(most_passes, monkeypatch):
+    model = Urn(1).fit([0, 1, 1])
+    monkeypatch.setattr(simulation, "_MOST_PASSES", most_passes)
+    in_passes = [model.simulate(700, random_state=seed).tolist() for seed in range(3)]
+    monkeypatch.setattr(simulation, "_FEW_SEQUENCES", 0)
+    assert in_passes == [model.simulate(700, random_state=seed).tolist() for seed in range(3)]
 
 
 def test_a_sampled_panel_states_its_error():

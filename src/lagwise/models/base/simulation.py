@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 _MOST_CELLS = 1 << 20
 _MOST_STRETCHES = 1024
 _SHORTEST_STRETCH = 64
+_PASS = 16  # rows
+_MOST_PASSES = 60
+_FEW_SEQUENCES = 8
 _PATIENCE = 1000  # steps; paths that have not merged by then, as those of a periodic chain, never will
 
 
@@ -78,6 +81,28 @@ def _side_by_side(
             carried = None if carried is None else carried[going]
 
 
+def _in_passes(model: "SequenceModel", data: Coded, first: int, stop: int, uniforms: FloatArray) -> None:
+    """Draw the rows from `first` to `stop` of a model with a running state, which never quite forgets.
+
+    Each pass draws short stretches side by side, from what the last pass makes them carry. All up to the first
+    stretch that changes are then right, and changes grow rarer from pass to pass.
+    """
+    most = _MOST_CELLS // sum(data.n_states)
+    n_stretches = max(1, min(most, int(np.clip((stop - first) // (16 * _PASS), 256, 2048))))
+    start, end, passes = first, first, 0
+    while start < stop:
+        if start >= end:
+            end, passes = min(stop, start + n_stretches * _PASS), 0
+        heads, before = np.arange(start, end, _PASS), data.codes[:, start:end].copy()
+        carried = model._carried(data, heads)
+        _side_by_side(model, data, heads, np.minimum(heads + _PASS, end), carried, uniforms[start - first :])
+        changed = np.flatnonzero((data.codes[:, start:end] != before).any(axis=0))
+        start = min(end, start + (int(changed[0]) // _PASS + 1) * _PASS) if len(changed) else end
+        if (passes := passes + 1) > _MOST_PASSES:  # paths do not merge, so drawing ahead is wasted
+            n_stretches = max(1, n_stretches // 2)
+            end = min(end, start + n_stretches * _PASS)
+
+
 def draw(
     model: "SequenceModel", data: Coded, heads: IntArray, generator: np.random.Generator,
     carried: FloatArray | None = None,
@@ -87,11 +112,18 @@ def draw(
     `carried` is what the heads carry, where `data` lacks the past to tell.
     """
     stops = data.offsets[data.sequence_of(heads) + 1]
-    carried = model._carried(data, heads) if carried is None else carried
-    lengths = stops - heads
-    forgets = carried is None and not any(one.absorbing for one in model._rules.series)
-    if forgets and len(heads) < _MOST_STRETCHES and lengths.max(initial=0) > 4 * _SHORTEST_STRETCH:
+    has_whole_past, lengths = carried is None, stops - heads
+    carried = model._carried(data, heads) if has_whole_past else carried
+    # Paths that are absorbed apart never merge.
+    is_long = lengths.max(initial=0) > 4 * _SHORTEST_STRETCH and not any(
+        one.absorbing for one in model._rules.series
+    )
+    if is_long and carried is None and len(heads) < _MOST_STRETCHES:
         fill(model._path_laws, data, joined_ranges(heads, stops), model._memory(), generator)
+        return
+    if is_long and has_whole_past and len(heads) <= _FEW_SEQUENCES:
+        for first, stop in zip(heads.tolist(), stops.tolist(), strict=True):
+            _in_passes(model, data, first, stop, generator.random((stop - first, len(data.codes))))
         return
     size = max(1, _MOST_CELLS // sum(data.n_states))
     for part in (slice(start, start + size) for start in range(0, len(heads), size)):
@@ -111,7 +143,13 @@ def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator
             _warm_up(model, pasts.windows, generator)
         data = walk.coded(pasts, 0, np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
         heads = data.offsets[1:] - n
-        draw(model, data, heads, generator, pasts.carried if walk.carries else None)
+        draw(
+            model,
+            data,
+            heads,
+            generator,
+            pasts.carried if walk.carries and origin.history is not None else None,
+        )
         parts.append(data.codes[:, joined_ranges(heads, heads + n)].reshape(n_series, -1, n))
     return (
         np.concatenate(parts, axis=1) if n else np.empty((n_series, origin.n_sequences * copies, 0), np.int32)
