@@ -31,4 +31,4 @@ from .workflow.questions.explain import explain as explain
 from .workflow.questions.groups import compare_groups as compare_groups
 from .workflow.questions.impute import impute as impute
 from .workflow.questions.outcomes import outcomes as outcomes
-from .workflow.report.chapters import report as report
+from .workflow.report.contents import report as report

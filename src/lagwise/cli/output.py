@@ -35,9 +35,9 @@ def print_json(record: dict[str, Any]) -> None:
     print(json.dumps(_plain(record), allow_nan=False, default=str))
 
 
-def print_summary(summary: Summary, as_json: bool, **record: Any) -> None:
+def print_summary(summary: Summary, as_json: bool, full: bool = True, **record: Any) -> None:
     if not as_json:
-        print(summary)
+        print(summary if full else summary._brief())
         return
     tables = {section.title: section.body for section in summary.sections}
     print_json(
@@ -46,10 +46,10 @@ def print_summary(summary: Summary, as_json: bool, **record: Any) -> None:
     )
 
 
-def print_model(model: Any, as_json: bool) -> None:
-    names = ("states", "lags", "loglik", "n_obs", "n_params", "aic", "bic", "contexts")
+def print_model(model: Any, as_json: bool, full: bool = True) -> None:
+    names = ("states", "lags", "loglik", "n_obs", "n_params", "aic", "bic", "contexts", "sources")
     record = {name: getattr(model, f"{name}_") for name in names if as_json and hasattr(model, f"{name}_")}
-    print_summary(model.summary(), as_json, model=type(model).__name__, **record)
+    print_summary(model.summary(), as_json, full, model=type(model).__name__, **record)
 
 
 def write_picture(figure: Any, path: str) -> None:

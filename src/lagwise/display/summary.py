@@ -2,13 +2,14 @@
 
 import textwrap
 import unicodedata
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from html import escape
 
 import pandas as pd
 
 _WIDTH = 100
 _MOST_ROWS = 60
+_BRIEF_ROWS = 14
 _MOST_COLUMNS = 20
 
 
@@ -115,11 +116,24 @@ class Summary:
         """The same as `table`."""
         return self.table
 
+    def _brief(self) -> str:
+        """A screen or two: the answer, what it rests on, the start of the first table, and what to doubt."""
+        sections = [replace(one, body=one.body[:_BRIEF_ROWS]) for one in self.sections[:1]]
+        cut = [f"the rest of {one.title!r}" for one in self.sections[:1] if len(one.body) > _BRIEF_ROWS]
+        cut += [f"{len(self.sections) - 1} more table{'s' * (len(self.sections) > 2)}"] * (
+            len(self.sections) > 1
+        )
+        text = replace(self, sections=sections)._text("\n".join(map(wrapped, self.findings)))
+        return f"{text}\n\n--full shows {' and '.join(cut)}." if cut else text
+
     def __str__(self) -> str:
+        return self._text(wrapped(" ".join(self.findings)))
+
+    def _text(self, findings: str) -> str:
         width = max(map(len, self.facts), default=0)
         blocks = [
             f"{printable(self.title)}\n{'=' * len(printable(self.title))}",
-            wrapped(" ".join(self.findings)),
+            findings,
             "\n".join(f"{printable(name):<{width}}  {printable(fact)}" for name, fact in self.facts.items()),
         ]
         for section in self.sections:

@@ -1,3 +1,4 @@
+import re
 import shutil
 
 import numpy as np
@@ -35,7 +36,7 @@ def test_the_report_works_offline_on_a_phone(report):
         page.goto(report.as_uri())
         page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 5
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 9
         assert page.evaluate("window.broken") is None
         assert page.locator("script, #injected").count() == 0
         text = page.inner_text("body")
@@ -48,7 +49,16 @@ def test_the_report_works_offline_on_a_phone(report):
 
 def test_the_report_has_every_part(report):
     page = report.read_text(encoding="utf-8")
-    for part in ("The data", "Comparison", "The model", "Covariate effects", "Checks", "Forecast"):
+    for part in (
+        "The answer",
+        "The data",
+        "Transitions",
+        "Comparison",
+        "The model",
+        "Covariate effects",
+        "Checks",
+        "Forecast",
+    ):
         assert f">{part}</h2>" in page
     assert "<script" not in page
     assert "hold throughout" in page
@@ -60,3 +70,16 @@ def test_a_report_on_a_panel_of_several_series():
     page = lw.report(lw.MultivariateMarkovChain().fit(data), data, steps=2)
     assert "Forecast of q" in page
     assert "last sequence" in page
+
+
+def test_the_report_answers_the_questions_that_the_data_raise():
+    journeys = lw.Sequences(
+        [["ad", "buy"], ["ad", "mail", "quit"], ["mail", "quit"], ["mail", "quit"]] * 20,
+        static={"shop": ["p", "q"] * 40},
+    )
+    page = lw.report(lw.MarkovChain(1).fit(journeys), journeys)
+    assert all(f">{part}</h2>" in page for part in ("Outcomes", "Groups", "The best tree"))
+    assert float(re.search(r"([\d.]+)% end in &#39;quit&#39;", page)[1]) == pytest.approx(75, abs=3)
+    assert "Every sequence has ended" in page
+    shifted = (np.random.default_rng(0).random(1500) < np.repeat([0.15, 0.8, 0.15], 500)).astype(int)
+    assert ">Changes</h2>" in lw.report(lw.MarkovChain(1).fit(shifted), shifted)

@@ -15,7 +15,7 @@ from lagwise.version import __version__
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_DPI = 150
+_DPI = 130
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,9 @@ class Chapter:
 def _data_url(figure: "Figure") -> str:
     """A PNG, which unlike SVG cannot carry markup from a label."""
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    figure.savefig(
+        buffer, format="png", dpi=_DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
     return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 

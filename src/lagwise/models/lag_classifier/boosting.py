@@ -47,7 +47,9 @@ def inputs_by_name(inputs: Inputs, state_name: str = "state") -> dict[str, Float
     # Fewer distinct values than bins spare scikit-learn its slow weighted quantiles.
     found["own shares"] = np.round(12 * np.arcsinh(8 * np.hstack([shares, inputs.stickiness]).clip(-8, 8)))
     if reader.longest:
-        found["step"] = inputs.step[:, None]
+        # Trees would need two splits for each special step, but one on how often sequences stay there.
+        stays = np.append(reader.stays_by_step, 0).take(inputs.step.astype(np.int64), mode="clip")
+        found["step"] = np.column_stack([inputs.step, stays.round(3)])
     for season in reader.seasons:
         found[f"season: {season.name}"] = np.round(50 * harmonics(inputs.times, season.period, 1, 1))
     for place, covariate in enumerate(reader.covariates):

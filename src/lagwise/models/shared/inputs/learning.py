@@ -20,6 +20,8 @@ MAX_STATES = 64
 N_KNOTS = 25
 _SAMPLE_ROWS = 50_000
 _SEASON_LEVEL = 0.01
+_MOST_STEPS = 250
+_STEP_PRIOR_ROWS = 20
 _COLLINEAR = 1e-10
 
 
@@ -109,14 +111,17 @@ def learn_reader(
     last = data.pasts(rows, [1])[:, 0]
     stay_share = (weights[last == y].sum() + 0.5) / (weights[last != HOLE].sum() + 1)
     longest = int(data.steps_before(rows).max()) + 1
+    steps, moved_on = np.minimum(data.steps_before(rows), _MOST_STEPS), weights * (last != HOLE)
+    stays, totals_by_step = (np.bincount(steps, moved_on * one) for one in ((last == y) - stay_share, 1))
     covariates, every = informative_covariates(data, rows), 1 + len(rows) // _SAMPLE_ROWS
     sample = np.random.default_rng(0).choice(len(rows), len(rows) // every) if every > 1 else slice(None)
     knots = [_knots(line, weights[sample]) for line in data.values_at(rows[sample])[covariates]]
+    is_panel = clusters_of(data, rows).by_sequence
     return Reader(
         tuple(lag for lag in lags if lag < max(longest, 2)),
         totals / totals.sum(),
         float(stay_share),
-        longest if clusters_of(data, rows).by_sequence else 0,
+        longest if is_panel else 0,
         tuple(chosen_seasons(data, rows, period)),
         None if data.clock is None else float(data.clock.values[0]),
         seasons.time_step(data),
@@ -124,6 +129,7 @@ def learn_reader(
         tuple(covariates),
         covariate_lags,
         np.reshape(knots, (len(covariates), N_KNOTS)),
+        stays / (totals_by_step + _STEP_PRIOR_ROWS) if is_panel else np.zeros(0),
     )
 
 

@@ -28,6 +28,7 @@ class Reader:
     covariates: tuple[int, ...]  # those that are read
     covariate_lags: int
     knots: FloatArray  # (covariates read, knots): evenly spaced quantiles
+    stays_by_step: FloatArray  # in a panel: how much more often than usual sequences stay put at each step
 
     @property
     def n_states(self) -> int:

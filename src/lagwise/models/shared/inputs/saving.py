@@ -51,6 +51,7 @@ def read_reader(fields: Fields, schema: Schema) -> Reader:
         tuple(covariates.tolist()),
         fields.integer("covariate_lags", 1, MAX_DEPTH),
         fields.array("knots", np.float64, (len(covariates), N_KNOTS), -_LARGEST, _LARGEST),
+        fields.array("stays_by_step", np.float64, (None,), -1, 1),
     )
 
 

@@ -20,6 +20,7 @@ _MOST_LAGS = 12
 _TOO_CLOSE = 2.5  # log evidence within which two accounts cannot be told apart
 _UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
 _LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP)
+_ALIKE = 0.7  # as a correlation
 _FEWEST_COMPLETE = 0.3
 
 
@@ -83,6 +84,20 @@ def _stand_ins(models: Submodels, parts: Parts) -> Parts:
     return parts - _backward(models.on_rows(complete), parts, fixed=parts - memory)
 
 
+def _twin_covariates(models: Submodels, parts: Parts) -> list[tuple[str, list[str]]]:
+    """For each chosen covariate, the one most like it among the rest, if that would serve as well."""
+    found, rest = [], [name for name in models.covariates if name not in parts]
+    for name in [name for name in models.covariates if name in parts and rest]:
+        likeness = {other: models.correlation(name, other) for other in rest}
+        twin = max(likeness, key=likeness.__getitem__)
+        if (
+            likeness[twin] > _ALIKE
+            and models.score(parts - {name} | {twin}, parts) > models.score(parts) - _TOO_CLOSE
+        ):
+            found.append((name, [twin]))
+    return found
+
+
 def choose(models: Submodels) -> Choice:
     offered, banned, parts = [tree_lags(models)], frozenset[Part](), frozenset[Part]({LAST_STATE})
     while True:
@@ -107,4 +122,4 @@ def choose(models: Submodels) -> Choice:
             lookalikes += [(one, [source]) for one in new if lead < _TOO_CLOSE]
         elif lead > -_TOO_CLOSE and new:
             lookalikes.append((source, new))
-    return Choice(parts, lookalikes)
+    return Choice(parts, lookalikes + _twin_covariates(models, parts))

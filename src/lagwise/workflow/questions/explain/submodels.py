@@ -130,6 +130,12 @@ class Submodels:
     def score(self, parts: Parts, near: Parts | None = None) -> float:
         return self.fit(parts, near).log_evidence - sum(map(self._cost, parts))
 
+    def correlation(self, *covariates: str) -> float:
+        """Its size, between the newest values of two covariates."""
+        values = np.nan_to_num(self._inputs.values[:, list(map(self.covariates.index, covariates)), 0])
+        (first, both), (_, second) = np.cov(values.T)
+        return float(abs(both) / np.sqrt(first * second + 1e-300))
+
     def additive(self, parts: Parts) -> Additive:
         reader, kept = (
             self.inputs_at(lags_in(parts)).reader,

@@ -1,0 +1,70 @@
+"""Draw the data themselves: states over time, and for a panel its sequences and the shares by step."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import to_rgba_array
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.display.figures.style import new_figure, plot_label, state_colours, tidy
+
+
+def _add_legend(figure: Figure, labels: Sequence[Any]) -> None:
+    handles = [Patch(color=colour) for colour in state_colours(len(labels))]
+    names = [plot_label(label, 20) for label in labels]
+    figure.legend(
+        handles, names, frameon=False, fontsize=8, loc="outside lower center", ncols=min(len(labels), 4)
+    )
+
+
+def _draw_codes(axes: Any, codes: IntArray, n_states: int, **options: Any) -> None:
+    """-1 is left white."""
+    colours = np.vstack([to_rgba_array(state_colours(n_states)), np.ones(4)])
+    axes.imshow(colours[codes], aspect="auto", interpolation="nearest", **options)
+
+
+def _draw_shares(axes: Any, edges: Any, shares: FloatArray) -> None:
+    """`shares` is (intervals, states), and each interval runs from one edge to the next."""
+    axes.stackplot(
+        edges,
+        np.vstack([shares, shares[-1]]).T,
+        colors=state_colours(shares.shape[1]),
+        step="post",
+        linewidth=0,
+    )
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlim=(edges[0], edges[-1]), ylim=(0, 1))
+
+
+def series_figure(
+    name: str, labels: Sequence[Any], latest: IntArray, edges: Any, shares: FloatArray, unit: str
+) -> Figure:
+    figure = new_figure(7.4, 3.9 + 0.18 * (len(labels) // 4))
+    above, below = figure.subplots(2, 1, height_ratios=[3.2, 1])
+    _draw_shares(above, edges, shares)
+    tidy(above, f"Share of each {plot_label(name)} over time", unit)
+    _draw_codes(below, latest[None], len(labels), extent=(-len(latest), 0, 0, 1))
+    below.set_yticks([])
+    tidy(below, f"The last {len(latest):,} steps")
+    _add_legend(figure, labels)
+    return figure
+
+
+def panel_figure(labels: Sequence[Any], codes: IntArray, n_sequences: int, shares: FloatArray) -> Figure:
+    """`codes` is (sequences shown, steps), and `shares` is (steps, states) among all sequences."""
+    figure = new_figure(7.4, 3.7 + 0.18 * (len(labels) // 4))
+    left, right = figure.subplots(1, 2)
+    _draw_codes(left, codes, len(labels), extent=(0.5, codes.shape[1] + 0.5, len(codes), 0))
+    left.set_yticks([])
+    shown = f"{len(codes):,} of {n_sequences:,}" if len(codes) < n_sequences else f"All {n_sequences:,}"
+    tidy(left, f"{shown} sequences", "Step")
+    _draw_shares(right, np.arange(len(shares) + 1) + 0.5, shares)
+    tidy(right, "Share of the sequences in each state", "Step")
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    _add_legend(figure, labels)
+    return figure

@@ -1,0 +1,94 @@
+import io
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.special import expit
+
+import lagwise as lw
+from simulators.lookalikes import draw
+from tests.contract.samples import chain, driven
+
+DAYS = pd.date_range("2001-01-01", periods=4000)
+
+
+def wet_chance(days, last):
+    return expit(-0.5 + 1.2 * last + 1.0 * np.cos(2 * np.pi * (days.day_of_year - 15) / 365.25))
+
+
+@pytest.fixture(scope="module")
+def rain():
+    chances, y = [wet_chance(DAYS, last) for last in (0, 1)], [0]
+    for day, uniform in enumerate(np.random.default_rng(0).random(len(DAYS) - 1), 1):
+        y.append(int(uniform < chances[y[-1]][day]))
+    frame = pd.DataFrame({"day": DAYS, "wet": y})
+    return frame, lw.AdditiveChain().fit(lw.Sequences.from_frame(frame, "wet", time="day"))
+
+
+def test_the_matrix_at_a_date_is_the_true_one(rain):
+    model = rain[1]
+    assert (sorted(model.sources_), model.lags_, list(model.periods_)) == (
+        ["last state", "season"],
+        [1],
+        ["year"],
+    )
+    for date in ("2030-01-15", "2030-07-15"):
+        truth = [wet_chance(pd.DatetimeIndex([date]), last)[0] for last in (0, 1)]
+        np.testing.assert_allclose(model.transition_matrix(date=date)[1], truth, atol=0.06)
+
+
+def test_a_forecast_follows_the_calendar_and_equals_enumeration(rain):
+    frame, model = rain
+    ahead = model.forecast(frame, 365, n_paths=300)[1].to_numpy()
+    days = pd.date_range(DAYS[-1], periods=366)[1:]
+    assert ahead[days.month == 1].mean() > ahead[days.month == 7].mean() + 0.35
+    expected = np.zeros((3, 2))
+    for path in itertools.product((0, 1), repeat=3):
+        laws = model.predict_proba(pd.concat([frame, pd.DataFrame({"day": days[:3], "wet": path})]))[-3:]
+        expected[[0, 1, 2], path] += laws[[0, 1, 2], path].prod()
+    np.testing.assert_allclose(model.forecast(frame, 3), expected, atol=1e-9)
+
+
+def test_data_without_times_get_a_warning(rain):
+    with pytest.warns(lw.DataWarning, match="no times"):
+        rain[1].predict_proba([0, 1, 1])
+
+
+def test_a_season_is_found_without_dates_and_none_in_a_plain_chain(rain):
+    y = rain[0]["wet"].tolist()
+    assert list(lw.AdditiveChain().fit(y).periods_.values()) == pytest.approx([365.25], rel=0.01)
+    assert lw.AdditiveChain(period=None).fit(y).periods_ == {}
+    assert "season" in lw.AdditiveChain(period=365.25).fit(y).sources_
+    assert [lw.AdditiveChain(1).fit(chain(1500, seed)).periods_ for seed in range(5)] == [{}] * 5
+
+
+def test_the_matrix_at_a_step_a_spell_and_a_covariate():
+    def staying(model, **where):
+        return np.diag(model.transition_matrix(**where)).mean()
+
+    stepped = lw.AdditiveChain(2).fit(draw("step", 3, 0))
+    assert staying(stepped, step=13) < staying(stepped, step=12) - 0.15
+    lasting = lw.AdditiveChain(2).fit(draw("spell length", 2, 0, n_rows=3000))
+    assert staying(lasting, spell=20) > staying(lasting, spell=1) + 0.1
+    y, x, _ = driven(3000)
+    model = lw.AdditiveChain(1).fit(y, covariates={"x": 10 * x + 50})
+    np.testing.assert_allclose(model.transition_matrix(at={"x": 60})["b"], expit([0.5, 2.5]), atol=0.04)
+    for one in (stepped, model):
+        for source in one.importance().index:
+            one.plot(source).savefig(io.BytesIO(), format="png", dpi=30)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda model: model.transition_matrix(date="soon"), "date must be"),
+        (lambda model: model.transition_matrix(at={"x": 1}), "no covariate 'x'"),
+        (lambda model: model.plot("seasons"), "Did you mean 'season'"),
+        (lambda model: lw.AdditiveChain(period="year").fit(chain(50)), "needs dates"),
+        (lambda model: lw.AdditiveChain(period="month").fit(chain(50)), "period must be"),
+    ],
+)
+def test_bad_arguments_are_clear_errors(rain, call, message):
+    with pytest.raises(lw.LagwiseError, match=message):
+        call(rain[1])

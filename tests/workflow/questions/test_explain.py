@@ -1,0 +1,105 @@
+import io
+import json
+
+import numpy as np
+import pytest
+
+import lagwise as lw
+from lagwise.cli import main
+from lagwise.workflow.questions.explain import sentences
+from simulators import arena
+from simulators.lookalikes import KINDS, draw
+from simulators.tensor_cases import draw_chain
+from tests.contract.samples import chain, driven
+from tests.support import shared_path
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_lookalike_is_named_and_only_a_true_lag_beside_it(kind):
+    expected = {"last state", kind} - {"none"}
+    plain, with_lag = (lw.explain(draw(kind, 2, 101, effect)) for effect in (0, 0.5))
+    assert (set(plain.sources), plain.lags) == (expected, [1])
+    assert (set(with_lag.sources), with_lag.lags) == (expected | {"longer memory"}, [1, 7])
+
+
+def test_far_lags_and_lags_that_act_only_together():
+    rng, y = np.random.default_rng(0), [0, 1, 1, 0, 1]
+    for flip in rng.random(1500) < 0.2:
+        y.append(y[-2] ^ y[-5] ^ int(flip))
+    found = lw.explain(y)
+    assert (found.sources, found.lags) == (["longer memory"], [2, 5])
+    far = lw.MTD.from_parameters([0, 1], [1, 130], [0.5, 0.5], [[[0.85, 0.15], [0.15, 0.85]]] * 2)
+    assert lw.explain(far.simulate(2000, random_state=0)).lags == [1, 130]
+
+
+def test_holes_make_no_stand_ins():
+    y = draw_chain(2, (1, 2), 8000, seed=1)[0].astype(float)
+    y[np.random.default_rng(0).random(len(y)) < 0.2] = np.nan
+    found = lw.explain(y)
+    assert (set(found.sources), found.lags) == ({"last state", "longer memory"}, [1, 2])
+
+
+def test_noise_with_large_whole_weights_shows_nothing():
+    rng = np.random.default_rng(0)
+    found = lw.explain(lw.Sequences(rng.integers(2, size=(60, 8)), weights=rng.integers(200, 2000, 60)))
+    assert (found.sources, found.lags) == ([], [])
+    assert found.summary().findings[0].startswith("Nothing")
+
+
+def test_the_gain_is_the_known_loss_of_information():
+    y, x, z = driven(4000)
+    found = lw.explain(y, covariates={"season": x, "z": z})
+    assert set(found.sources) == {"last state", "season (covariate)"}
+    chances = 1 / (
+        1 + np.exp(1 - 1.5 * np.random.default_rng(0).normal(size=200_000))
+    )  # after "b" it mirrors this
+    entropy = [-(p * np.log(p) + (1 - p) * np.log1p(-p)).mean() for p in (chances.mean(), chances)]
+    row = found.table.loc["season (covariate)"]
+    assert abs(row["gain"] - (entropy[0] - entropy[1])) < 3 * row["standard_error"] < 0.04
+    for figure in (found.plot(), found.plot_effects()):
+        figure.savefig(io.BytesIO(), format="png", dpi=30)
+
+
+def test_sources_that_cannot_be_told_apart_are_said_to_be_so():
+    table = lw.explain(draw("spell length", 2, 0, n_rows=3000)).table
+    assert (
+        "cannot tell spell length from drift" in sentences.doubts(table, [("spell length", ["drift"])], [])[0]
+    )
+    y, x, z = driven(1500)
+    twins = lw.explain(y, covariates={"x": x, "near": x + 0.01 * z})
+    assert len({"x", "near"} & set(twins.sources)) == 1
+    assert "cannot tell" in " ".join(twins.summary().findings)
+
+
+@pytest.mark.parametrize(("name", "source"), [("melbourne", "season"), ("pewee", "longer memory")])
+def test_real_series(name, source):
+    shared_path(f"arena/{name}.csv")
+    assert source in lw.explain(arena.load(name)[1]).sources
+
+
+def test_unsuitable_data_get_a_clear_error():
+    with pytest.raises(lw.LagwiseError, match="30 transitions"):
+        lw.explain(chain(10))
+    with pytest.raises(lw.LagwiseError, match="one series"):
+        lw.explain({"a": chain(100), "b": chain(100, 1)})
+
+
+def test_the_command(tmp_path, capsys):
+    (tmp_path / "y.csv").write_text("\n".join(["y", *chain(400)]))
+    with pytest.raises(SystemExit):
+        main(
+            ["explain", str(tmp_path / "y.csv"), "--state", "y", "--json", "--plot", str(tmp_path / "p.png")]
+        )
+    record = json.loads(capsys.readouterr().out)
+    assert (record["sources"], record["lags"]) == (["last state"], [1])
+    assert (tmp_path / "p.png").stat().st_size
+
+
+def test_a_stack_gives_the_lags_and_the_opening_of_the_explanation(tmp_path):
+    y = draw_chain(2, (1, 4), 1500, seed=3)[0]
+    stack = lw.AutoChain(["chain", "additive"]).fit(y)
+    stack.save(tmp_path / "stack.json")
+    for model in (stack, lw.load(tmp_path / "stack.json")):
+        assert model.lags_ == [1, 4]
+        assert "4 steps back" in model.summary().findings[0]
+        assert "longer memory" in model.sources_
