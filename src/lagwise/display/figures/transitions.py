@@ -40,12 +40,17 @@ def _draw_table(axes: Any, picture: LawPicture, lines: list[str], states: list[s
 
 
 def _draw_orders(axes: Any, orders: pd.DataFrame, chosen: int) -> None:
-    loss = orders["left_out_loss"].to_numpy()
+    loss, measure = orders["left_out_loss"].to_numpy(), "Leave-one-out log loss"
+    if "left_out_gain" in orders:  # the loss would show what starts and holes tell, which decides nothing
+        loss, measure = (
+            orders["left_out_gain"].fillna(0).cumsum().to_numpy(),
+            "Leave-one-out gain over order 0",
+        )
     axes.plot(orders.index, loss, "o-", color=ACCENT)
     axes.plot(chosen, loss[chosen], "o", color=HIGHLIGHT, markersize=9, label="chosen")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.legend(frameon=False, fontsize=9)
-    tidy(axes, "Orders compared", "Order", "Leave-one-out log loss")
+    tidy(axes, "Orders compared", "Order", measure)
 
 
 def draw_laws(picture: LawPicture, orders: pd.DataFrame | None = None, chosen: int = 0) -> Figure:

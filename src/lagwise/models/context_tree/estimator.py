@@ -156,7 +156,7 @@ class ContextTree(SequenceModel):
         return ContextResults(self._model, self._labels)
 
     def _describe(self) -> Summary:
-        return self._results().summary()
+        return self._results().summary(bool(self._rules))
 
     def _figures(self, name: str, method: str) -> dict[str, float]:
         self._check_fitted()

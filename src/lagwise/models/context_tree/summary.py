@@ -153,7 +153,7 @@ class ContextResults:
             )
         return notes
 
-    def summary(self) -> Summary:
+    def summary(self, ruled: bool) -> Summary:
         model, prior = self.model, self.model.prior
         n_contexts = count_leaves(self.tree, model.proper) - int(runs_out(self.tree).sum())
         facts = {"Method": _METHODS[model.method], "Contexts": f"{n_contexts:,}"}
@@ -169,6 +169,10 @@ class ContextResults:
         elif model.method == "lrt":
             facts["Cutoff"] = f"{model.figures['cutoff']:.4g}"
         findings = [lags_finding(model.lags)]
+        if ruled and not model.lags:
+            findings[0] = (
+                "Apart from the rules on what can follow a state, no past state was found to matter."
+            )
         if model.lags:
             findings.append(
                 f"The past falls into {counted(n_contexts, 'context')}, the longest of "

@@ -93,22 +93,24 @@ class MarkovChain(SequenceModel):
     def _fit(self, data: Coded) -> Fit:
         robust = check_choice("errors", self.errors, ERROR_KINDS) == "robust"
         if self.lags is not None:
-            lags, compared, starts_apart = self._given_lags(), None, False
+            lags, compared, furthest = self._given_lags(), None, 0
         else:
-            order, compared, starts_apart = orders.settle_order(
+            order, compared, furthest = orders.settle_order(
                 data, self.order, self.max_order, self.initial, robust, self._rules
             )
             lags = list(range(1, order + 1))
+        predictive, starts_apart = None, furthest > 0 and not lags
+        if furthest > len(lags):
+            longer = list(range(1, furthest + 1))
+            predictive = fitted.fit_chain(data, data.fitting_rows(furthest, self.initial), longer)[0]
         fitting = fitted.rows_of_chain(data, lags, self.initial, starts_apart)
         chain, scores = fitted.fit_chain(data, fitting, lags, robust)
-        if robust and compared is None:
-            scores = orders.with_robust_tests(scores, data, fitting, lags, chain.tree)
-        self._state = FittedChain(
-            chain,
-            compared or orders.under_rules(scores, lags, self._rules),
-            None if compared is None else str(self.order),
-        )
-        notes = tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart)
+        if compared is None:
+            shown = orders.with_robust_tests(scores, data, fitting, lags, chain.tree) if robust else scores
+            self._state = FittedChain(chain, orders.under_rules(shown, lags, self._rules), None)
+        else:
+            self._state = FittedChain(chain, compared, str(self.order), predictive)
+        notes = tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart, furthest)
         return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
 
     def _window(self) -> list[int]:
@@ -124,21 +126,25 @@ class MarkovChain(SequenceModel):
         self._check_fitted()
         return self._state.chain
 
+    @property
+    def _predictor(self) -> Chain:
+        return self._state.predictive or self._state.chain
+
     def _memory(self) -> int:
-        return max(self._chain.lags, default=0)
+        return max(self._chain.lags + self._predictor.lags, default=0)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._chain.laws(data, rows, self._chain.locate(data, rows))
+        return self._predictor.laws(data, rows, self._predictor.locate(data, rows))
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        size = (1 << 21) // (len(self._chain.lags) + 1)
+        size = (1 << 21) // (len(self._predictor.lags) + 1)
         parts = np.split(rows, range(size, len(rows), size))
-        return np.concatenate([self._chain.observed_probabilities(data, part) for part in parts])[None]
+        return np.concatenate([self._predictor.observed_probabilities(data, part) for part in parts])[None]
 
     @property
     def order_(self) -> int:
         """The furthest lag."""
-        return self._memory()
+        return max(self._chain.lags, default=0)
 
     def order_table(self) -> pd.DataFrame:
         """Every order up to the highest tried, on the same rows. Each lag is tested on those that have it."""

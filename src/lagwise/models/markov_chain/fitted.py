@@ -14,6 +14,7 @@ class FittedChain(NamedTuple):
     chain: Chain
     scores: OrderScores | None  # None for given parameters
     criterion: str | None  # None if the order was given
+    predictive: Chain | None = None  # of a higher order, where starts or holes further back help to predict
 
     def order_table(self) -> pd.DataFrame:
         if self.scores is None:
@@ -24,6 +25,7 @@ class FittedChain(NamedTuple):
         return chain_fields(self.chain) | {
             "orders": self.scores and self.scores.record(),
             "criterion": self.criterion,
+            "predictive": self.predictive and chain_fields(self.predictive),
         }
 
     @classmethod
@@ -37,4 +39,5 @@ class FittedChain(NamedTuple):
             n_orders > max(chain.lags, default=0) if criterion else n_orders in (0, len(chain.lags) + 1),
             "has a table of orders that does not match its lags",
         )
-        return cls(chain, scores, criterion)
+        predictive = read_chain(fields.child("predictive"), n_states) if fields.has("predictive") else None
+        return cls(chain, scores, criterion, predictive)

@@ -34,7 +34,9 @@ def _orders_section(table: pd.DataFrame, n_obs: float) -> Section:
         caption += ", on the rows that have its lag. Only those decide the order, unlike the first columns"
     caption += "."
     if table["p_value"].iloc[1:].isna().any():
-        caption += " A line without a p-value is untested: no row has its lag, or its table is too large."
+        caption += (
+            " A line without a p-value is untested: nothing can be compared, or its table is too large."
+        )
     return Section("Orders", table, caption)
 
 

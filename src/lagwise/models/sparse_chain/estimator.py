@@ -20,6 +20,7 @@ from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.base.records import Fit
 from lagwise.models.shared.chains.counts import WHOLE
 from lagwise.models.shared.chains.fitted import (
+    Chain,
     declare_states,
     fit_chain,
     rows_of_chain,
@@ -40,6 +41,14 @@ _State = FittedClasses  # its name in pickles of format 1
 
 def _loglik(counts: FloatArray) -> float:
     return float(xlogy(counts, counts / counts.sum(axis=1, keepdims=True)).sum())
+
+
+def _clustered(chain: Chain, evidence: FloatArray) -> FittedClasses:
+    """With the commonest class first."""
+    counts = counts_of(chain.tree, chain.tree.whole_pasts())
+    classes = clustering.cluster(counts).classes
+    ranks = np.argsort(np.argsort(-clustering.pooled(counts, classes).sum(axis=1), kind="stable"))
+    return FittedClasses.of(chain, ranks[classes], evidence, fitted=True)
 
 
 class SparseMarkovChain(SequenceModel):
@@ -88,7 +97,7 @@ class SparseMarkovChain(SequenceModel):
         return model._adopt(schema, table.size - len(table), lags)
 
     def _fit(self, data: Coded) -> Fit:
-        n_states, evidence, starts_differ = data.n_states[0], np.zeros(0), False
+        n_states, evidence, furthest = data.n_states[0], np.zeros(0), 0
         if n_states > MAX_STATES:
             raise LagwiseError(
                 f"SparseMarkovChain takes at most {MAX_STATES} states, but the data have {n_states:,}. "
@@ -96,18 +105,20 @@ class SparseMarkovChain(SequenceModel):
             )
         reach = None if self.max_order is None else check_integer("max_order", self.max_order, 0, MAX_ORDER)
         if isinstance(self.order, str) and self.order == "auto":
-            evidence, starts_differ = evidence_of_orders(data, reach, self.initial)
-            order = int(evidence.argmax())
+            evidence, furthest = evidence_of_orders(data, reach, self.initial)
+            order = max(int(evidence.argmax()), min(len(evidence) - 1, bool(self._rules)))
         else:
             order = check_integer("order, if not 'auto',", self.order, 0, MAX_ORDER)
-        lags, starts_apart = list(range(1, order + 1)), starts_differ and not order
+        lags, starts_apart = list(range(1, order + 1)), furthest > 0 and not order
         chain, scores = fit_chain(data, rows_of_chain(data, lags, self.initial, starts_apart), lags)
-        counts = counts_of(chain.tree, chain.tree.whole_pasts())
-        classes = clustering.cluster(counts).classes
-        sums = clustering.pooled(counts, classes)
-        ranks = np.argsort(np.argsort(-sums.sum(axis=1), kind="stable"))
-        self._state = FittedClasses.of(chain, ranks[classes], evidence, fitted=True)
-        notes = notes_on_pasts(chain, self._labels, self._rules, starts_apart)
+        self._state = state = _clustered(chain, evidence)
+        if furthest > order:
+            longer = fit_chain(data, data.fitting_rows(furthest, self.initial), list(range(1, furthest + 1)))[
+                0
+            ]
+            self._state = state._replace(predictive=_clustered(longer, np.zeros(0)))
+        counts, sums = state.counts, clustering.pooled(state.counts, state.classes)
+        notes = notes_on_pasts(chain, self._labels, self._rules, starts_apart, furthest)
         if len(sums) > 0.9 * clustering.MAX_CLASSES:
             notes.append(
                 f"The classes come near their limit of {clustering.MAX_CLASSES}. MarkovChain may predict better."
@@ -117,10 +128,10 @@ class SparseMarkovChain(SequenceModel):
         return Fit(loglik, float(n_laws * (n_states - 1)), scores.n_obs, chain.lags, notes)
 
     def _memory(self) -> int:
-        return len(self._state.chain.lags)
+        return max(len(one.chain.lags) for one in (self._state, self._state.predictive) if one)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        state = self._state
+        state = self._state.predictive or self._state
         nodes = state.chain.locate(data, rows)
         laws, lines = state.chain.laws(data, rows, nodes), state.line_of[nodes]
         if state.laws is not None:

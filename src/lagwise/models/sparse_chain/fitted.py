@@ -36,6 +36,7 @@ class FittedClasses(NamedTuple):
     counts: FloatArray  # (whole pasts, states)
     laws: FloatArray | None  # the same shape; None for given parameters, which are the chain's own
     line_of: IntArray  # each node's line in those, or -1
+    predictive: "FittedClasses | None" = None  # of a higher order, where starts or holes help to predict
 
     @classmethod
     def of(cls, chain: Chain, classes: IntArray, evidence: FloatArray, *, fitted: bool) -> "FittedClasses":
@@ -61,16 +62,20 @@ class FittedClasses(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         own = {"classes": self.classes, "evidence": self.evidence, "fitted": self.laws is not None}
-        return chain_fields(self.chain) | own
+        return chain_fields(self.chain) | own | {"predictive": self.predictive and self.predictive.record()}
 
     @classmethod
-    def read(cls, fields: Fields, lags: Sequence[int], n_states: int) -> "FittedClasses":
+    def read(cls, fields: Fields, lags: Sequence[int] | None, n_states: int) -> "FittedClasses":
+        """`lags` are those of the fit, or None for the classes that only predict."""
         fields.require(n_states <= MAX_STATES, f"should have at most {MAX_STATES} states")
         chain = read_chain(fields, n_states)
         plain = list(range(1, len(chain.lags) + 1))
-        fields.require(chain.lags == lags == plain, "should have the lags 1 to its order")
+        fields.require(chain.lags == plain and lags in (None, plain), "should have the lags 1 to its order")
         n_pasts = len(chain.tree.whole_pasts())
         classes = fields.array("classes", np.int64, (n_pasts,), 0, n_pasts - 1)
         fields.require(np.bincount(classes).all(), "has an empty class")
         evidence = fields.array("evidence", np.float64, (None,), -1e250, 1e250)
-        return cls.of(chain, classes, evidence, fitted=fields.flag("fitted"))
+        found = cls.of(chain, classes, evidence, fitted=fields.flag("fitted"))
+        if lags is None or not fields.has("predictive"):
+            return found
+        return found._replace(predictive=cls.read(fields.child("predictive"), None, n_states))

@@ -5,7 +5,7 @@ import numpy as np
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.coded import Coded
 from lagwise.display.progress import progress
-from lagwise.models.shared.chains.counts import AT_START, WHOLE, count_tree
+from lagwise.models.shared.chains.counts import WHOLE, count_tree
 from lagwise.models.shared.chains.orders import default_reach
 from lagwise.models.sparse_chain import clustering
 from lagwise.models.sparse_chain.fitted import counts_of
@@ -17,8 +17,8 @@ def _log_evidence(counts: FloatArray) -> float:
     return clustering.evidence_over_partitions(counts, clustering.cluster(counts))
 
 
-def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> tuple[FloatArray, bool]:
-    """The log evidence of each order from 0, and whether first rows differ from the others.
+def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> tuple[FloatArray, int]:
+    """The log evidence of each order from 0, and the order that predicts best, where starts and holes may help.
 
     Each lag adds its Bayes factor on the rows that have it, so that a past that runs out is no evidence.
     """
@@ -30,6 +30,7 @@ def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> tupl
         reach = int(crowded.argmax()) + 1 if crowded.any() else reach
     whole, root = tree.kinds() == WHOLE, counts_of(tree, np.zeros(1, dtype=np.int64))
     evidence = np.full(reach + 1, below := _log_evidence(root))
+    with_short, of_short = evidence.copy(), 0.0
     with progress("Comparing orders", tree.node_edges[reach + 1]) as advance:
         for order in range(1, reach + 1):
             level = np.arange(*tree.node_edges[order : order + 2])
@@ -41,7 +42,7 @@ def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> tupl
                 )
             here = _log_evidence(counts)
             evidence[order], below = evidence[order - 1] + here - below, here
+            of_short += clustering.log_evidence(counts_of(tree, level[~whole[level]])).sum()
+            with_short[order] = here + of_short
             advance(len(level))
-    starts = counts_of(tree, np.flatnonzero((tree.parents == 0) & (tree.kinds() == AT_START))).sum(axis=0)
-    apart = clustering.log_evidence(np.array([starts, np.maximum(root[0] - starts, 0)])).sum()
-    return evidence, bool(starts.any() and apart > evidence[0])
+    return evidence, int(with_short.argmax())

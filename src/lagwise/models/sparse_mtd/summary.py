@@ -77,12 +77,19 @@ def describe(estimate: Estimate, found: Findings | None, labels: tuple[Label, ..
     )
     if found is None:
         return summary
+    if rules and not lags:
+        summary.findings[0] = (
+            "Apart from the rules on what can follow a state, no past state was found to matter."
+        )
     selection, method = found.selection, _METHOD_NAMES[found.selection.method]
     if selection.method in ("fsc", "pcp"):
         method += f", alpha {selection.constants.alpha:.3g}{', then tests' * selection.tested}"
     if selection.method == "auto" or selection.tested:
-        method += f", with about a {100 * selection.level:.3g}% chance of any false lag if nothing changes over time"
-        method += " or between sequences"
+        method += f", with about a {100 * selection.level:.3g}% chance of any false lag"
+        if lags:
+            summary.notes.append(
+                "That chance of a false lag holds if nothing changes over time or between sequences."
+            )
     elif selection.method in ("fsc", "pcp") and lags:
         summary.findings[0] = f"{selection.method.upper()} kept {counted(len(lags), 'lag')}: {joined(lags)}."
         summary.findings.append(

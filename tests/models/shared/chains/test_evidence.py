@@ -68,3 +68,21 @@ def test_heavy_sampling_weights_do_not_predict_themselves(model):
     rng = np.random.default_rng(0)
     data = lw.Sequences(rng.integers(6, size=(600, 6)).tolist(), weights=rng.lognormal(0, 1, 600))
     assert model.fit(data).lags_ == []
+
+
+@pytest.mark.parametrize(
+    "model", [lw.MarkovChain(), lw.SparseMarkovChain(), lw.ContextTree(n_jobs=1)], ids=str
+)
+def test_a_second_step_of_its_own_helps_predictions_but_is_no_lag(model, tmp_path):
+    paths = copying_paths(np.random.default_rng(0), 500, 8, {1: 0.5}, EVEN)
+    paths = np.column_stack([(paths[:, 0] + 1) % 3, paths])
+    model.fit(paths.tolist()).save(tmp_path / "model.json")
+    assert model.lags_ == [1]
+    for one in (model, lw.load(tmp_path / "model.json")):
+        assert one.predict_proba([1, 0])[1, 0] > 0.9
+        assert one.predict_proba([1, 1, 0])[2, 0] < 0.25
+
+
+@pytest.mark.parametrize("model", [lw.MarkovChain(), lw.SparseMarkovChain()], ids=str)
+def test_a_state_that_is_never_left_makes_the_last_state_matter(model):
+    assert model.fit([["cart", "buy", "buy"]] * 30 + [["cart", "quit", "quit"]] * 70).lags_ == [1]

@@ -140,6 +140,7 @@ def read_scores(fields: Fields) -> OrderScores:
         fields.array("df", np.float64, loglik.shape, 0),
         fields.number("n_obs", 1e-50),
         OrderTests.read(fields.child("tests"), len(loglik)) if fields.has("tests") else None,
+        fields.array("gains", np.float64, loglik.shape, -1e250, 1e250) if fields.has("gains") else None,
     )
 
 

@@ -94,7 +94,7 @@ def model_tests(tree: CountTree, loglik: FloatArray) -> OrderTests:
 def robust_tests(tree: CountTree, tests: OrderTests, effects: FloatArray, cluster_df: float) -> OrderTests:
     """Allow for thinly filled tables, and for the design `effects` of the first lags.
 
-    Further lags take the last of those. A table too large to allow for its thin cells is left untested.
+    Further lags take the last of those. A table with nothing to compare, or too large, is left untested.
     """
     means = np.where(tests.df > _MOST_CELLS, np.nan, 0.0)
     for depth in np.flatnonzero((tests.df > 0) & (means == 0)).tolist():
@@ -105,7 +105,7 @@ def robust_tests(tree: CountTree, tests: OrderTests, effects: FloatArray, cluste
         )
         children = nodes.start + np.flatnonzero(tree.symbols[nodes] < tree.n_states)
         means[depth] = _mean_statistic(tree, children, np.flatnonzero(kept), kept)
-    p_value = np.where(np.isnan(means), np.nan, chi_squared_tails(tests.statistic, np.nan_to_num(means)))
+    p_value = np.where(means > 0, chi_squared_tails(tests.statistic, np.nan_to_num(means)), np.nan)
     if len(effects):
         tested = np.flatnonzero(means > 0)
         df, effect = means[tested], np.maximum(effects[np.minimum(tested, len(effects)) - 1], 1e-9)

@@ -36,6 +36,9 @@ class OrderScores(NamedTuple):
     df: FloatArray  # of the test against the order below
     n_obs: float
     tests: OrderTests | None = None  # None in a model of format 1
+    gains: FloatArray | None = (
+        None  # what each lag adds to `left_out` on the rows that have it, if some lack it
+    )
 
     def price(self, criterion: str) -> float:
         """Of one parameter."""
@@ -46,6 +49,11 @@ class OrderScores(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         return self._asdict() | {"tests": self.tests and self.tests._asdict()}
+
+
+def _possible_pasts(tree: CountTree) -> FloatArray:
+    with np.errstate(over="ignore"):
+        return np.minimum(float(tree.n_states) ** np.arange(tree.depth + 1), 1e250)
 
 
 def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
@@ -60,10 +68,8 @@ def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
             sums[1:] += np.cumsum([ended[level] @ logs[level] for level in cells[:-1]])
         return sums
 
-    with np.errstate(over="ignore"):
-        pasts = np.minimum(float(tree.n_states) ** np.arange(tree.depth + 1), 1e250)
     loglik = over_leaves(np.log(tree.counts) - np.log(tree.totals)[tree.cell_nodes])
-    n_laws = pasts + np.bincount(tree.depths()[short], minlength=tree.depth + 1).cumsum()
+    n_laws = _possible_pasts(tree) + np.bincount(tree.depths()[short], minlength=tree.depth + 1).cumsum()
     tests = model_tests(tree, loglik)
     return OrderScores(
         loglik,
@@ -121,7 +127,7 @@ def under_rules(scores: OrderScores, lags: Sequence[int], rules: Rules) -> Order
 class ChosenOrder(NamedTuple):
     order: int
     scores: OrderScores | None = None  # None if the order was given
-    starts_apart: bool = False  # for order 0: whether first rows differ from the others, which is no memory
+    predictive: int = 0  # the order that predicts best, where starts and holes may help
 
 
 def compare_orders(
@@ -134,19 +140,21 @@ def compare_orders(
     pairs, left_out = tune(tree, unit)
     scores = evidence = score_orders(tree, left_out)
     if tree.has_short_pasts:
+        gains = left_out_gains(tree, unit, pairs, left_out)
+        scores = scores._replace(gains=gains)
         assert scores.tests is not None
-        with np.errstate(over="ignore"):
-            evidence = scores._replace(
-                loglik=scores.tests.statistic.cumsum() / 2,
-                n_params=np.minimum(float(tree.n_states) ** np.arange(reach + 1), 1e250)
-                * (tree.n_states - 1),
-                left_out=left_out_gains(tree, unit, pairs, left_out).cumsum(),
-            )
+        evidence = scores._replace(
+            loglik=scores.tests.statistic.cumsum() / 2,
+            n_params=_possible_pasts(tree) * (tree.n_states - 1),
+            left_out=gains.cumsum(),
+        )
     scores, evidence = under_rules(scores, lags, rules), under_rules(evidence, lags, rules)
-    order = choose_order(evidence, criterion)
+    order = max(
+        choose_order(evidence, criterion), min(reach, bool(rules))
+    )  # a rule makes the last state matter
     if robust:
         scores = with_robust_tests(scores, data, fitting, lags[: order + _ORDERS_CLUSTERED], tree)
-    return ChosenOrder(order, scores, order == 0 and choose_order(scores, criterion) > 0)
+    return ChosenOrder(order, scores, choose_order(scores, criterion))
 
 
 def settle_order(
@@ -182,5 +190,7 @@ def order_frame(scores: OrderScores, lags: list[int] | None) -> pd.DataFrame:
     }
     if tests.rows[-1] < (1 - 1e-9) * tests.rows[0]:
         columns["rows_tested"] = np.append(np.nan, tests.rows[1:])
+    if scores.gains is not None:
+        columns["left_out_gain"] = np.append(np.nan, scores.gains[1:])
     orders = range(len(tests.rows)) if lags is None else [0, *lags]
     return pd.DataFrame(columns, index=pd.Index(orders, name="order"))

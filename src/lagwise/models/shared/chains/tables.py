@@ -214,11 +214,18 @@ def long_run_words(chain: Chain, labels: Sequence[Label], rules: Rules) -> tuple
     return [f"In the long run the chain no longer visits {joined(left, 6)}."] if left else [], facts
 
 
-def notes_on_pasts(chain: Chain, labels: Sequence[Label], rules: Rules, starts_apart: bool) -> list[str]:
+def notes_on_pasts(
+    chain: Chain, labels: Sequence[Label], rules: Rules, starts_apart: bool, furthest: int
+) -> list[str]:
     tree = chain.tree
     notes = [
         "The first state of a sequence has probabilities of its own, and is not in the table."
     ] * starts_apart
+    if furthest > len(chain.lags):
+        notes.append(
+            f"Predictions look {counted(furthest, 'step')} back, as a start or a hole there tells of the next "
+            "state. That is no evidence of memory."
+        )
     if len(chain.lags) == 1:
         unfollowed = np.flatnonzero(listed_pasts(chain, rules)[1] == 0)
         never = [labels[state] for state in unfollowed.tolist() if state not in rules.absorbing]

@@ -46,6 +46,18 @@ class Errors(NamedTuple):
         return cls(*(fields.array(name, np.float64, like.shape, 0, nan=True) for name, like in shapes))
 
 
+class Influences(NamedTuple):
+    """By cluster, and scaled so that their squares sum to a variance."""
+
+    scores: FloatArray  # (clusters, next state, coefficients)
+    shares: FloatArray  # (clusters, states): what each adds to the shares of the states
+
+    def on_averages(self, mixture: Mixture) -> FloatArray:
+        """Shaped as `scores`: effects are measured from an average over the shares, so they move with those."""
+        shifts = np.einsum("gb,jba->gaj", self.shares, mixture.terms).repeat(len(mixture.shares), axis=2)
+        return -np.pad(shifts, ((0, 0), (0, 0), (1, 0)))
+
+
 def effects(mixture: Mixture) -> FloatArray:
     """(lags, past state, next state): how far each past state moves each probability from its average."""
     return mixture.terms - (mixture.shares @ mixture.terms)[:, None, :]
@@ -112,7 +124,7 @@ def _wider(model: Any, deviations: FloatArray) -> Any:
     return np.maximum(model, (deviations**2).sum(axis=0))
 
 
-def _per_lag_errors(mixture: Mixture, information: FloatArray, scores: FloatArray) -> Errors:
+def _per_lag_errors(mixture: Mixture, information: FloatArray, clusters: Influences) -> Errors:
     k, m = len(mixture.lags), len(mixture.shares)
     centred = (np.eye(m) - mixture.shares)[:, np.arange(m) != mixture.shares.argmax()]
     basis = np.zeros((1 + k * m, 1 + k * (m - 1)))
@@ -120,7 +132,7 @@ def _per_lag_errors(mixture: Mixture, information: FloatArray, scores: FloatArra
     free = _inverse(basis.T @ information @ basis)
     tie = _inverse(free.sum(axis=0))  # conditions on the probabilities summing to one
     own = basis @ (free - free @ tie @ free) @ basis.T
-    pulls = (scores @ basis).swapaxes(0, 1) @ free
+    pulls = (clusters.scores @ basis).swapaxes(0, 1) @ free
     deviations = ((pulls - pulls.sum(axis=0) @ tie @ free) @ basis.T).swapaxes(0, 1)
 
     def variance(gradient: FloatArray) -> float:
@@ -130,7 +142,7 @@ def _per_lag_errors(mixture: Mixture, information: FloatArray, scores: FloatArra
         return float(_wider(model, np.tensordot(deviations, gradient, 2)))
 
     return Errors.unknown(k, m)._replace(
-        effects=_by_lag(_wider(np.einsum("aii->ai", own), deviations)),
+        effects=_by_lag(_wider(np.einsum("aii->ai", own), deviations + clusters.on_averages(mixture))),
         oscillations=_oscillation_errors(mixture, variance),
     )
 
@@ -139,7 +151,7 @@ def _simplex_basis(size: int) -> FloatArray:
     return np.vstack([np.eye(size - 1), -np.ones(size - 1)])
 
 
-def _shared_errors(mixture: Mixture, information: FloatArray, scores: FloatArray) -> Errors:
+def _shared_errors(mixture: Mixture, information: FloatArray, clusters: Influences) -> Errors:
     k, m, shares = len(mixture.lags), len(mixture.shares), mixture.shares
     plain = without_independent_part(mixture)
     weights, matrix = plain.weights, plain.matrices[plain.weights.argmax()]
@@ -154,11 +166,11 @@ def _shared_errors(mixture: Mixture, information: FloatArray, scores: FloatArray
     d_effects += np.einsum("j,bap->ajbp", weights, d_matrix - d_base)
     jacobian = np.concatenate([d_base[:, None], d_effects.reshape(m, k * m, -1)], axis=1)
     covariance = _inverse(np.tensordot(jacobian, information @ jacobian, ((0, 1), (0, 1))))
-    deviations = np.tensordot(scores, jacobian, 2) @ covariance
+    deviations = np.tensordot(clusters.scores, jacobian, 2) @ covariance
 
-    def variances(derivatives: FloatArray) -> FloatArray:
+    def variances(derivatives: FloatArray, shifts: Any = 0.0) -> FloatArray:
         model = ((derivatives @ covariance) * derivatives).sum(axis=-1)
-        return _wider(model, np.tensordot(deviations, derivatives, (1, -1)))
+        return _wider(model, np.tensordot(deviations, derivatives, (1, -1)) + shifts)
 
     matrix_errors = np.tile(_root(variances(d_matrix)), (k, 1, 1))
     if mixture.independent.any():  # its weight is the sum of the matrix's column minima
@@ -168,7 +180,7 @@ def _shared_errors(mixture: Mixture, information: FloatArray, scores: FloatArray
     return Errors(
         np.where(inside & (mixture.weights < 1 - _EDGE), _root(variances(d_weights)), np.nan),
         matrix_errors,
-        _by_lag(variances(jacobian)),
+        _by_lag(variances(jacobian, clusters.on_averages(mixture))),
         _oscillation_errors(mixture, lambda gradient: float(variances(np.tensordot(gradient, jacobian, 2)))),
     )
 
@@ -178,32 +190,31 @@ def _restricted(mixture: Mixture, kept: Any) -> Mixture:
     return Mixture(mixture.lags, mixture.weights, matrices, mixture.independent[kept], mixture.shares[kept])
 
 
-def cluster_scores(data: Coded, rows: IntArray, law: Mixture, recode: CodeArray) -> FloatArray:
-    """(clusters, next state, coefficients): scores whose squares sum to the meat of the sandwich.
-
-    Many clusters are pooled at random, which leaves them independent. `recode` gives the codes of `law`.
-    """
+def _influences(data: Coded, rows: IntArray, law: Mixture, recode: CodeArray) -> Influences:
+    """Many clusters are pooled at random, which leaves them independent. `recode` gives the codes of `law`."""
     clusters, m = clusters_of(data, rows), len(law.shares)
     n_clusters, size = len(clusters.copies), 1 + len(law.lags) * m
     pools = np.random.default_rng(0).permutation(n_clusters) % _MOST_CLUSTERS
     scores = np.zeros((min(n_clusters, _MOST_CLUSTERS), m, size))
+    counts, total = np.zeros((len(scores), m)), np.zeros((m, size))
     if clusters.df < 1:
-        return scores[:0]
-    mass, total = np.zeros(len(scores)), np.zeros((m, size))
+        return Influences(scores[:0], counts[:0])
     for start in range(0, len(rows), 32 * _BATCH):
         batch, ids = rows[start : start + 32 * _BATCH], clusters.ids[start : start + 32 * _BATCH]
         pasts, states = recode[data.pasts(batch, law.lags)], recode[data.y[batch]]
         weights, roots = data.weights_of(batch), np.sqrt(clusters.copies[ids])
         ratios = weights / law.probabilities(pasts, states)
-        mass += np.bincount(pools[ids], weights / roots, len(scores))
+        counts += np.bincount(pools[ids] * m + states, weights / roots, counts.size).reshape(counts.shape)
         for j, column in enumerate([np.zeros(len(batch), dtype=np.int32), *pasts.T]):
             # A past state that is never a next one has no code, and no coefficient.
             cells, values = states * size + (1 + (j - 1) * m + column if j else 0), ratios * (column >= 0)
             total += np.bincount(cells, values, m * size).reshape(m, size)
             places = pools[ids] * m * size + cells
             scores += np.bincount(places, values / roots, scores.size).reshape(scores.shape)
-    scores -= mass[:, None, None] * total / data.weights_of(rows).sum()
-    return scores * np.sqrt(1 + 1 / clusters.df)
+    n_obs, inflation = data.weights_of(rows).sum(), np.sqrt(1 + 1 / clusters.df)
+    parts = counts.sum(axis=1, keepdims=True) / n_obs
+    shares = (counts - parts * np.bincount(recode[data.y[rows]], data.weights_of(rows), m)) / n_obs
+    return Influences(inflation * (scores - parts[:, :, None] * total), inflation * shares)
 
 
 def standard_errors(
@@ -222,13 +233,12 @@ def standard_errors(
         return errors
     recode = np.full(len(mixture.shares) + 1, -1, dtype=np.int32)
     recode[kept] = np.arange(m)
-    information = _information(recode[pasts], totals, _restricted(law, kept))
-    scores = (
-        cluster_scores(*sample, _restricted(law, kept), recode) if sample else np.zeros((0, m, 1 + k * m))
-    )
+    law, clusters = _restricted(law, kept), Influences(np.zeros((0, m, 1 + k * m)), np.zeros((0, m)))
+    information = _information(recode[pasts], totals, law)
+    clusters = _influences(*sample, law, recode) if sample else clusters
     try:
         found = (_shared_errors if shared else _per_lag_errors)(
-            _restricted(mixture, kept), information, scores
+            _restricted(mixture, kept), information, clusters
         )
     except np.linalg.LinAlgError:
         return errors
