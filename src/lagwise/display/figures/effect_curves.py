@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.figure import Figure
-from matplotlib.ticker import PercentFormatter
 
 from lagwise.display.figures.style import new_figure, plot_label, state_colours, tidy
 from lagwise.display.text.effect_curves import EffectView
@@ -28,7 +27,7 @@ def _draw(axes: Any, view: EffectView) -> None:
     back = f", {counted(view.shift, 'step')} back" if view.shift else ""
     tidy(axes, f"Probability of {plot_label(view.state)}", plot_label(view.covariate) + back)
     axes.set_ylim(0, min(1.02, 1.15 * max(chances.max() for chances in view.lines.values())))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.yaxis.set_major_formatter(lambda chance, _: f"{100 * chance:.3g}%")
     if "" not in view.lines:
         axes.legend(frameon=False, fontsize=8)
 

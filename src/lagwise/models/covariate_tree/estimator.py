@@ -277,7 +277,7 @@ class CovariateContextTree(SequenceModel):
         return TreeResults(self._model, self._labels, self._schema.covariates)
 
     def _describe(self) -> Summary:
-        return self._results().summary(self.lags_)
+        return self._results().summary(self.lags_, self._result.notes)
 
     def _figure(self, name: str, method: str) -> float:
         self._check_fitted()

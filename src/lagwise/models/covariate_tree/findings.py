@@ -7,7 +7,7 @@ import numpy as np
 from lagwise.data.coding.coded import CovariateCoding
 from lagwise.data.coding.labels import Label
 from lagwise.display.text.effect_curves import EffectView, effect_sentence
-from lagwise.display.words import counted, joined, lags_text
+from lagwise.display.words import joined, lags_text
 from lagwise.models.covariate_tree.joint.curves import Curve
 from lagwise.models.covariate_tree.joint.report import Report
 
@@ -17,6 +17,9 @@ LEFT_OUT_LEVEL = 0.01
 """The same for those without one. It is lower, as it gives noise a second chance."""
 
 _MOST_EFFECTS = 3
+_SURE = 0.99
+_CLEAR_Z = 4.0
+_OPEN = (0.15, 0.85)  # inclusion probabilities that settle nothing
 
 
 def view_of(
@@ -51,33 +54,43 @@ def _when(shifts: list[int]) -> str:
     return f" ({lags_text(shifts)} step{'s' * (shifts != [1])} back)"
 
 
-def clear_covariates(report: Report, n_covariates: int) -> list[int]:
-    """Clearest first. Under separation a standard error means little, and the choice of the term decides."""
+def clear_covariates(report: Report, codings: Sequence[CovariateCoding]) -> list[int]:
+    """Clearest first. No one standard error speaks for a whole category, or under separation, so there the
+    inclusion probability decides.
+    """
     held = {
         int(report.columns.covariate[one]) for fit in report.contexts for one in fit.columns[fit.held] if one
     }
-    sure = held if report.inclusion is not None else set()
+    sure = np.zeros(len(codings), dtype=bool) if report.inclusion is None else report.inclusion[0] > _SURE
     return [
         index
         for index, one in report.clarity.items()
-        if one.p_value * n_covariates < LEVEL or (index in sure and one.z > 3)
+        if one.p_value * len(codings) < LEVEL
+        or (index in held and (sure[index] or one.z > _CLEAR_Z))
+        or (sure[index] and len(codings[index].shares) > 2)
     ]
 
 
 def chosen_sentences(
     report: Report, codings: Sequence[CovariateCoding], views: list[EffectView]
 ) -> list[str]:
-    clear = [codings[index].name for index in clear_covariates(report, len(codings))]
-    memory = memory_of(report, codings)
+    clear, memory = (
+        [codings[index].name for index in clear_covariates(report, codings)],
+        memory_of(report, codings),
+    )
     sentences = [effect_sentence(view) for view in views if view.covariate in clear][:_MOST_EFFECTS]
-    if clear:
-        named = joined(name + _when(memory[name]) for name in clear)
-        sentences.append(
-            f"{'This covariate matters' if len(clear) == 1 else 'These covariates matter'}: {named}."
-        )
+    chances = [] if report.inclusion is None else zip(codings, report.inclusion[0], strict=True)
+    doubts = {one.name: chance for one, chance in chances if _OPEN[0] < chance < _OPEN[1]}
+    if settled := [name for name in clear if name not in doubts]:
+        opening = "This covariate matters" if len(settled) == 1 else "These covariates matter"
+        sentences.append(f"{opening}: {joined(name + _when(memory[name]) for name in settled)}.")
+    if len(settled) < len(clear):
+        likeliest = sorted(doubts, key=lambda name: (name not in clear, -doubts[name]))
+        named = joined((f"{doubts[name]:.0%} for {name}" for name in likeliest), 4)
+        sentences.append(f"The choice is not settled: the probability of mattering is {named}.")
     if unclear := [name for name in memory if name not in clear]:
         sentences.append(
-            f"The model keeps {joined(unclear)}, but its standard errors do not rule out chance."
+            f"The model keeps {joined(unclear)}, but the standard errors do not rule out chance."
         )
     return sentences
 
@@ -97,11 +110,11 @@ def left_out_sentences(report: Report, codings: Sequence[CovariateCoding]) -> li
             f"The model leaves out {named}, which a test of the terms left out finds to matter.{remedy}"
         )
     if idle := [index for index in tested if index not in missed]:
-        whole = len(idle) == len(codings)
+        names = joined((codings[index].name for index in idle), 6)
         sentences.append(
-            f"No covariate was found to matter, nor did a test of {counted(len(idle), 'covariate')} left out find one."
-            if whole
-            else f"A test of the terms left out found no effect of {joined((codings[i].name for i in idle), 6)}."
+            "No covariate was found to matter. A test of the terms left out agrees."
+            if len(idle) == len(codings)
+            else f"A test of the terms left out found no further effect of {names}."
         )
     if untested := [codings[index].name for index in others if index not in tested]:
         sentences.append(f"Not in the model, and not tested: {joined(untested, 6)}.")

@@ -20,6 +20,8 @@ from lagwise.models.shared.trees.shape import Tree
 MAX_DEPTH = 100
 FIGURES = {"bayes": ("log_evidence", "posterior"), "lrt": ("alpha", "min_per_param"), "bic": (), "given": ()}
 
+NO_PASTS = "Too few rows have a last state to try any context."
+
 FEWEST_ROWS = 5.0
 """A child with fewer rows is pooled, and a pool with fewer leaves its predictions to its parent."""
 

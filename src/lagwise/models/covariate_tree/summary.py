@@ -14,7 +14,7 @@ from lagwise.display.text.effect_curves import EffectView
 from lagwise.display.text.tree import TREE_CAPTION, LeafView, tree_lines
 from lagwise.display.words import counted, joined, lags_finding
 from lagwise.models.covariate_tree import findings
-from lagwise.models.covariate_tree.fitted import CovariateTree
+from lagwise.models.covariate_tree.fitted import NO_PASTS, CovariateTree
 from lagwise.models.covariate_tree.joint.report import errors_of, p_values_of
 from lagwise.models.covariate_tree.logit_mixture import LogitMixture
 from lagwise.models.covariate_tree.pasts.routing import at_holes
@@ -153,9 +153,11 @@ class TreeResults:
             )
         return notes
 
-    def _findings(self, lags: list[int]) -> list[str]:
+    def _findings(self, lags: list[int], notes: Sequence[str] = ()) -> list[str]:
         model, report = self.model, self.report
         memory = lags_finding(lags)
+        if not model.max_depth or NO_PASTS in notes:
+            memory = "Whether past states matter was not tested."
         if model.method == "given":
             memory = "The tree was given, not chosen from the data."
             if not any(leaf.weight for leaf in model.leaves):
@@ -170,7 +172,7 @@ class TreeResults:
             steps = f"{len(lags)} steps" if len(lags) > 1 else "step"
             memory = f"The next state depends on the last {steps}, through the states or the covariates."
         chosen = findings.chosen_sentences(report, self.codings, self.effect_views())
-        first = len(findings.clear_covariates(report, len(self.codings))) > 0
+        first = len(findings.clear_covariates(report, self.codings)) > 0
         return [*chosen[:first], memory, *chosen[first:], *findings.left_out_sentences(report, self.codings)]
 
     def _sections(self) -> list[Section]:
@@ -203,7 +205,7 @@ class TreeResults:
             )
         return sections
 
-    def summary(self, lags: list[int]) -> Summary:
+    def summary(self, lags: list[int], notes: Sequence[str]) -> Summary:
         model = self.model
         facts = {"Method": _METHODS[model.method], "Contexts": f"{len(self.named_leaves()):,}"}
         if model.method == "bayes":
@@ -214,5 +216,9 @@ class TreeResults:
                 f"{model.figures['alpha']:.3g}, {model.figures['min_per_param']:g}"
             )
         return Summary(
-            "Context tree with covariates", self._findings(lags), facts, self._sections(), self._notes()
+            "Context tree with covariates",
+            self._findings(lags, notes),
+            facts,
+            self._sections(),
+            self._notes(),
         )

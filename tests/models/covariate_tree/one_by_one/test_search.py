@@ -187,6 +187,43 @@ def test_a_curve_is_predicted_said_and_plotted():
     )
 
 
+def test_small_effects_of_many_levels_are_shrunk_together():
+    rng = np.random.default_rng(0)
+    level, effects = rng.integers(30, size=6000), np.linspace(-0.5, 0.5, 30)
+    names = np.array([f"l{index}" for index in range(30)])
+    data = lw.Sequences(designs.pushed(effects[level], rng, lag=0, stickiness=0), known={"x": names[level]})
+    found = Tree().fit(data)
+    fitted = special.logit(found.predict_proba(lw.Sequences([0] * 30, known={"x": names}))[:, 1])
+    raw = special.logit(data.to_frame().groupby(level)["state"].apply(lambda states: np.mean(states == 1)))
+    assert np.corrcoef(fitted, effects)[0, 1] > 0.85
+    assert fitted.std() < 0.95 * raw.std()
+    assert "leaves out x=" in Tree("bic", max_depth=1).fit(data).summary().findings[-1]
+
+
+def test_one_wild_value_does_not_hide_a_covariate():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    y = designs.pushed(x, rng)
+    x[5] = 1e6
+    slope = Tree().fit(y, covariates={"x": x}).coefficients().query("lag == 1").iloc[0]
+    assert slope["term"].startswith("clip(x, -1.")
+    assert slope["lower"] < 1 < slope["upper"]
+
+
+def test_near_twins_share_their_inclusion():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=2000)
+    found = Tree().fit(designs.pushed(x, rng), covariates={"x": x, "twin": x + rng.normal(size=2000) / 100})
+    assert len(found.covariate_memory_) == 1
+    assert found.inclusion_.between(0.2, 0.8).all()
+    assert "not settled" in " ".join(found.summary().findings)
+
+
+def test_impossible_transitions_are_no_memory():
+    steps = np.random.default_rng(0).random(20_000) < 0.3
+    assert Tree().fit([0, 1, 2] * 300).lags_ == Tree().fit(steps.cumsum() % 6).lags_ == [1]
+
+
 def test_unusual_first_steps_are_predicted_but_are_no_memory():
     rng = np.random.default_rng(0)
     log_odds = np.zeros((12, 500, 2))

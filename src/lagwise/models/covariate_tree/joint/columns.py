@@ -1,4 +1,4 @@
-"""The terms that a regression may use: a covariate at some lag, as a line, a level, a square or a bend."""
+"""The terms that a regression may use: a covariate at some lag, as a line, a level or part of a curve."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,10 +12,11 @@ from lagwise.data.limits import check_memory
 from lagwise.models.base.fields import Fields
 from lagwise.models.covariate_tree.terms import Terms
 
-INTERCEPT, LINE, LEVEL, SQUARE, BEND = range(5)
+INTERCEPT, LINE, LEVEL, SQUARE, BEND, CLIPPED = range(6)
 
 _KNOTS = np.arange(1, 8) / 8  # the quantiles at which a curve may bend
 _ROWS_FOR_A_CURVE = 100
+_HEAVY_TAILS = 0.8  # deviations from the median that hold nine values in ten; 1.64 for a normal
 _MOST_SAMPLED = 20_000
 _LEVEL_SCALE = 0.5  # the deviation of an even 0/1 covariate, so that both get the same prior
 
@@ -40,7 +41,12 @@ def _curves(values: FloatArray) -> list[tuple[int, float, float, float]]:
     knots = knots[(knots > sample[0]) & (knots < sample[-1])].tolist()
     shapes = [(SQUARE, float(np.nanmax(np.abs(values)))), *((BEND, knot) for knot in knots)]
     lines = [_shape(kind, knot, sample) for kind, knot in shapes]
-    return [(*one, line.mean(), line.std()) for one, line in zip(shapes, lines, strict=True)]
+    curves = [(*one, line.mean(), line.std()) for one, line in zip(shapes, lines, strict=True)]
+    median = sample[len(sample) // 2]
+    reach = np.sort(np.abs(sample - median))[int(0.9 * len(sample))]
+    if 1e-9 < reach < _HEAVY_TAILS:  # a few extreme values would flatten any line
+        curves.append((CLIPPED, reach, median, np.clip(sample - median, -reach, reach).std()))
+    return [one for one in curves if one[3] > 1e-11]
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +56,7 @@ class Columns:
     covariate: IntArray
     shift: IntArray  # how many rows back it is read
     kind: IntArray
-    knot: FloatArray  # the level, the place of the bend, or the range of the square
+    knot: FloatArray  # the level, the place of the bend, or how far the square or the clipped line reaches
     center: FloatArray
     scale: FloatArray
 
@@ -98,6 +104,11 @@ class Columns:
 
     def at(self, column: int, values: FloatArray) -> FloatArray:
         """One column at standardised values of its covariate."""
+        if self.kind[column] == CLIPPED:
+            return (
+                np.clip(values - self.center[column], -self.knot[column], self.knot[column])
+                / self.scale[column]
+            )
         shape = _shape(self.kind[column], self.knot[column], values)
         return (shape - self.center[column]) / self.scale[column]
 
@@ -133,6 +144,9 @@ class Columns:
         coding, kind, knot = codings[self.covariate[column]], self.kind[column], self.knot[column]
         if coding.levels is not None:
             return f"{coding.name}={coding.levels[int(knot)]}"
+        if kind == CLIPPED:
+            low, high = coding.center + coding.scale * (self.center[column] + np.array([-knot, knot]))
+            return f"clip({coding.name}, {low:.6g}, {high:.6g})"
         place = coding.center + coding.scale * knot * (kind == BEND)
         digits = 5 + int(np.log10(1 + abs(place) / coding.scale))
         difference = f"{coding.name} {'+' if place < 0 else '-'} {abs(place):.{digits}g}"
@@ -145,7 +159,7 @@ class Columns:
         uncentre, units = np.eye(len(chosen)), np.ones(len(chosen))
         for place, column in enumerate(chosen[1:].tolist(), 1):
             coding, kind = codings[self.covariate[column]], self.kind[column]
-            center = self.center[column] + (coding.center / coding.scale if kind == LINE else 0.0)
+            center = self.center[column] + (coding.center / coding.scale if kind in (LINE, CLIPPED) else 0.0)
             uncentre[0, place] = -center / self.scale[column]
             units[place] = self.scale[column] * coding.scale * (coding.scale if kind == SQUARE else 1.0)
         return uncentre, units
@@ -155,7 +169,7 @@ class Columns:
 
     @classmethod
     def read(cls, fields: Fields, codings: Sequence[CovariateCoding], depth: int) -> "Columns":
-        kind = fields.array("kind", np.int64, (None,), INTERCEPT, BEND)
+        kind = fields.array("kind", np.int64, (None,), INTERCEPT, CLIPPED)
         shape = kind.shape
         fields.require(np.flatnonzero(kind == INTERCEPT).tolist() == [0], "should start with the intercept")
         fields.require(len(codings) or len(kind) == 1, "has terms without covariates")

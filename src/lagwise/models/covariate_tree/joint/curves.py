@@ -45,9 +45,11 @@ class Curve:
         return cls(covariate, fields.integer("shift"), grid, overall, leaves, by_leaf)
 
 
-def _grid(values: FloatArray, coding: CovariateCoding) -> FloatArray:
+def _grid(values: FloatArray, coding: CovariateCoding, knots: FloatArray) -> FloatArray:
     if coding.levels is not None:
-        return np.sort(np.argsort(coding.shares, kind="stable")[-_MOST_VALUES:]).astype(np.float64)
+        rank = np.array(coding.shares) + np.isin(np.arange(len(coding.shares)), knots)  # chosen levels first
+        rank[np.where(rank < 1, rank, 0).argmax()] += 2  # and one without a term
+        return np.sort(np.argsort(rank, kind="stable")[-_MOST_VALUES:]).astype(np.float64)
     values = np.sort(values[~np.isnan(values)][:: 1 + len(values) // 20_000])
     distinct = values[np.append(True, np.diff(values) > 0)]
     grid = np.unique(values[(_QUANTILES * len(values)).astype(np.int64)])
@@ -82,8 +84,8 @@ def curves_of(
     theta = np.repeat(joint.theta[leaves], sizes, axis=0) * (slots >= 0)[:, :, None]
     values, curves = design.columns[slots, picked[:, None]], []
     for covariate, shift in sources:
-        grid = _grid(rows.data.values[covariate], rows.data.codings[covariate])
         moved = (columns.covariate[used] == covariate) & (columns.shift[used] == shift) & (used > 0)
+        grid = _grid(rows.data.values[covariate], rows.data.codings[covariate], columns.knot[used[moved]])
         table = np.zeros((len(used), len(grid)))
         table[moved] = [columns.at(column, grid) for column in used[moved]]
         rest = np.einsum("rsk,rs->kr", theta, values * ~moved[slots])

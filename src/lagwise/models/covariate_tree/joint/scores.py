@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import ndtr
+from scipy.special import chdtrc, ndtr
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.covariate_tree.joint.columns import LEVEL, LINE, Columns
@@ -146,7 +146,7 @@ def left_out_p_values(
         own = np.flatnonzero(columns.covariate[1:] == covariate) + 1
         matrix = columns.matrix(rows.data, rows.rows, own)
         scores = Scores.of(rows, joint, matrix, cautious=True)
-        if not scores.variances.any():
+        if not scores.variances.any() or scores.expected.sum(axis=0).max() < _FEWEST_EXPECTED:
             continue
         enough = scores.expected >= _FEWEST_EXPECTED
         apart = (scores.sums**2 / (scores.variances + 1e-9) * enough[:, None, :]).max(axis=(0, 2))
@@ -157,4 +157,9 @@ def left_out_p_values(
         n_tests = np.array([n_states, max(enough.sum(), 2)]) * (0.5 if n_states == 2 else 1.0) * 2 * len(own)
         corrected = (2 * ndtr(-np.sqrt(squares)) * n_tests[:, None]).min(axis=0)
         p_values[covariate], strongest[covariate] = min(corrected.min(), 1.0), own[corrected.argmin()]
+        levels = (columns.kind[own] == LEVEL) & (columns.shift[own] == columns.shift[own].min())
+        if levels.sum() > 2:  # small effects of many levels add up, in Pearson's statistic
+            pearson = ((1 - columns.center[own[levels]]) @ scores.pooled()[levels]).max()
+            together = chdtrc(levels.sum() - 1, pearson / inflation.pooled[covariate]) * n_states
+            p_values[covariate] = min(2 * min(together, corrected.min()), 1.0)
     return p_values, strongest

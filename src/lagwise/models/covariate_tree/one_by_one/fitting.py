@@ -4,18 +4,19 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from scipy.special import chdtri, xlogy
+from scipy.special import chdtri
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray, joined_ranges
 from lagwise.data.coding.coded import Coded
 from lagwise.display.words import counted, joined
-from lagwise.models.covariate_tree.fitted import FEWEST_ROWS, CovariateTree, Fitted, Settings
+from lagwise.models.covariate_tree.fitted import FEWEST_ROWS, NO_PASTS, CovariateTree, Fitted, Settings
 from lagwise.models.covariate_tree.joint.columns import Columns
 from lagwise.models.covariate_tree.joint.estimates import Estimated, clusters_in_order
 from lagwise.models.covariate_tree.joint.regression import Joint
 from lagwise.models.covariate_tree.joint.report import Chosen, Everywhere, report_on
 from lagwise.models.covariate_tree.leaf_fits import LeafFit
 from lagwise.models.covariate_tree.one_by_one.average import TreeAverage
+from lagwise.models.covariate_tree.one_by_one.own_terms import loglik_of
 from lagwise.models.covariate_tree.one_by_one.search import Search, State
 from lagwise.models.covariate_tree.pasts.growth import grow
 from lagwise.models.covariate_tree.pasts.routing import at_holes
@@ -63,7 +64,7 @@ def _search(data: Coded, rows: IntArray, columns: Columns, settings: Settings) -
     grown = grow(data, rows, settings.least_rows(data.n_states[0]), groups_needed=1)
     robust = settings.errors == "robust" and len(columns) > 1
     search = Search(data, grown, columns, clusters_in_order(data, grown.rows) if robust else None, settings)
-    return search, search.run()
+    return search, search.with_whole_categories(search.run())
 
 
 def _average(search: Search, state: State) -> tuple[TreeAverage, FloatArray, BoolArray]:
@@ -109,15 +110,11 @@ def _unusual_starts(search: Search, state: State) -> BoolArray:
     nodes, tree = search.nodes, search.nodes.tree
     starts = np.flatnonzero(state.best.leaves & nodes.short & ~at_holes(tree) & (tree.depth > 1))
     own, both = nodes.counts[starts], nodes.counts[tree.parent[starts]]
-    gain = _loglik(own) + _loglik(np.maximum(both - own, 0)) - _loglik(both)
+    gain = loglik_of(own) + loglik_of(np.maximum(both - own, 0)) - loglik_of(both)
     differs = 2 * gain > chdtri(max(search.n_free, 1), _START_LEVEL / max(len(starts), 1))
     early = np.zeros(len(search.grown.rows), dtype=bool)
     early[joined_ranges(*nodes.spans[starts[differs]].T)] = True
     return early
-
-
-def _loglik(counts: FloatArray) -> FloatArray:
-    return xlogy(counts, counts / (counts.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=1)
 
 
 def _layout(
@@ -205,6 +202,8 @@ def fit_one_by_one(
         )
         notes.append(f"Left out as a copy of another covariate: {joined(pairs)}.")
     search, state = _search(data, rows, columns, settings)
+    if settings.max_depth and len(search.nodes.tree) == 1:
+        notes.append(NO_PASTS)
     average, probabilities, averaged = _average(search, state)
     chosen, needed = _chosen(search, state, filled)
     rows, spans = search.grown.rows, search.nodes.spans[state.best.leaves]
@@ -259,6 +258,6 @@ def fit_one_by_one(
         "bayes", settings.max_depth, chosen.tree, leaves, average, figures, probabilities, report
     )
     apart = nodes.counts[nodes.pastless[: len(nodes.pastless) * (len(leaves) == 1 and everywhere is None)]]
-    loglik = estimated.loglik + _loglik(apart).sum()
+    loglik = estimated.loglik + loglik_of(apart).sum()
     n_params, n_obs = estimated.n_params + len(apart) * search.n_free, estimated.counts.sum() + apart.sum()
     return Fitted(model, float(loglik), n_params, float(n_obs), notes, n_early)

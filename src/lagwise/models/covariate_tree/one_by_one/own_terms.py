@@ -4,6 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import xlogy
 
 from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.limits import check_memory
@@ -17,8 +18,15 @@ from lagwise.numerics.parallel import thread_map
 from lagwise.numerics.subset_logit_kernels import NEVER, SubsetFits, SubsetPrior, search_subsets
 
 _MOST_OWN_TERMS = 24
+_EXTREME = 0.02
+_LEAST_GAIN = 2.0
 _THREADED_WORK = 2e6
 _BATCHES = 8  # per level, whatever the number of threads
+
+
+def loglik_of(counts: FloatArray) -> FloatArray:
+    """Of each line of counts, at its own shares."""
+    return xlogy(counts, counts / (counts.sum(axis=1, keepdims=True) + 1e-300)).sum(axis=1)
 
 
 class Weighing(NamedTuple):
@@ -111,6 +119,27 @@ class Nodes:
         stop = evidence + self.log_stop
         stop[0] += stop[self.pastless].sum()
         return Weighing(stop, self.log_split - distance - n_free / 2 * np.log1p(held / own))
+
+    def idle_splits(self, best: Subtree, fits: SubsetFits) -> BoolArray:
+        """The last splits of `best` that fit no better than chance would have it.
+
+        Where a state is all but impossible, a child's intercept may go further than its parent's towards
+        that. The evidence rewards it, but it is no memory.
+        """
+        tree, counts = self.tree, self.counts
+        idle = best.kept & ~best.leaves & (counts.min(axis=1) < _EXTREME * counts.sum(axis=1))
+        if not idle.any():
+            return idle
+        children = np.flatnonzero(best.kept & ~self.short)[1:]
+        parents = tree.parent[children]
+        idle[parents[~best.leaves[children] | (fits.kept[children, 1:] > 0).any(axis=1)]] = False
+        pooled = np.zeros_like(counts)
+        np.add.at(pooled, parents, counts[children])
+        last = np.flatnonzero(idle)
+        gain = np.bincount(parents, loglik_of(counts[children]), len(tree))[last] - loglik_of(pooled[last])
+        freedom = (np.bincount(parents, minlength=len(tree))[last] - 1) * ((pooled[last] > 0).sum(axis=1) - 1)
+        idle[last] = gain < freedom / 2 + _LEAST_GAIN
+        return idle
 
     def total(self, weighing: Weighing) -> Posterior:
         return sum_over_subtrees(self.tree.parent, *weighing)

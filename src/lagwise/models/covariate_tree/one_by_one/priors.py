@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.covariate_tree.joint.columns import BEND, LEVEL, LINE, Columns
+from lagwise.models.covariate_tree.joint.columns import BEND, CLIPPED, LEVEL, LINE, Columns
 from lagwise.numerics.subset_logit_kernels import NEVER
 
 RATES = (1.0, 0.15, 0.02)
@@ -18,8 +18,10 @@ UNINHERITED = 0.2
 
 SHARED_SCALE = 0.4
 """A shared slope's prior deviation, as a share of `prior_scale`."""
+LEVEL_SCALES = (0.4, 0.15)
+"""Those of a category's levels where they enter together, as shares of a shared slope's."""
 OWN_SCALE = 1.0
-"""That of a context's own slope, with two states."""
+"""That of a context's own slope, with two states, as a share of `prior_scale`."""
 INTERCEPT_SCALES = {1.0: -1.0, 0.4: 0.0, 0.15: -4.0}
 """Those of an intercept about its parent's, among which the evidence chooses, with their log prior odds.
 Where no split is real a narrow one would fit best, and make false splits cheap.
@@ -28,7 +30,7 @@ Where no split is real a narrow one would fit best, and make false splits cheap.
 _BEYOND_CONTEXT = 2  # how many lags further back than its context an own term may lie
 _AFTER, _AFTER_BEYOND = 1.0, 0.01  # the odds of a further own lag, within the context and beyond it
 _ALONE, _ALONE_BEYOND = 0.02, 0.005  # and of one that skips a lag
-_CHANCE_LEVEL = 0.02
+CHANCE_LEVEL = 0.02
 
 
 class Odds(NamedTuple):
@@ -53,6 +55,7 @@ class TermPrior:
             1 / np.maximum(np.bincount(covariate, (lag == 1) & ~curved), 1)[covariate]
         )  # one among its levels
         lone = np.where(columns.kind == BEND, 0.1, 1.0)  # an outer bend alone would pass for the line
+        lone[columns.kind == CLIPPED] = 10.0
         length = np.arange(depth + 1)[:, None]
         within = lag <= length
         alone = np.where(lag == 1, 1.0, np.where(within, _ALONE, _ALONE_BEYOND)) * share
@@ -85,7 +88,7 @@ class TermPrior:
         if (inflation == 1).all():
             return odds
         covariate = self.columns.covariate
-        level = _CHANCE_LEVEL / self.n_covariates * np.exp(np.clip(odds.alone, -20, 0))
+        level = CHANCE_LEVEL / self.n_covariates * np.exp(np.clip(odds.alone, -20, 0))
         bar = (inflation[covariate] - 1) * chdtri(max(self.n_free, 1), level) / 2
         return Odds(np.maximum(odds.alone - bar, NEVER), np.maximum(odds.after - bar, NEVER), odds.entry)
 

@@ -13,7 +13,7 @@ from scipy.special import expit
 from lagwise.arrays import BoolArray, FloatArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.covariate_tree.fitted import Settings
-from lagwise.models.covariate_tree.joint.columns import Columns
+from lagwise.models.covariate_tree.joint.columns import LEVEL, Columns
 from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows
 from lagwise.models.covariate_tree.joint.scores import Inflation, inflation_of
 from lagwise.models.covariate_tree.one_by_one import priors
@@ -26,6 +26,7 @@ from lagwise.numerics.logit_kernels import Design
 from lagwise.numerics.subset_logit_kernels import NEVER, SubsetFits, SubsetPrior
 
 _MOST_ROUNDS = 4
+_FEWEST_LEVELS = 4
 _MANY_ROWS = 3000
 _FAR_BEHIND = -15.0
 _HOPELESS = -3.0  # log odds of own terms below which a shared term is not tried as own ones
@@ -97,10 +98,12 @@ class Search:
     def _state(self, shared: Shared, rates: FloatArray, fits: SubsetFits) -> State:
         evidence = fits.score + self._own_evidence(fits, rates, rates).sum(axis=1)
         weighing = self.nodes.weigh(fits, evidence, self.intercept_precision)
+        while (idle := self.nodes.idle_splits(best := self.nodes.best(weighing), fits)).any():
+            weighing.split[idle] = -np.inf
         posterior = self.nodes.total(weighing)
         entry = (self._entry_odds(shared) - np.log(len(priors.RATES))) @ (rates > 0)
         total = posterior.log_total + shared.cost + entry
-        return State(shared, rates, fits, weighing, posterior, self.nodes.best(weighing), float(total))
+        return State(shared, rates, fits, weighing, posterior, best, float(total))
 
     def without_covariates(self) -> State:
         """The tree of intercepts, which also settles how closely an intercept follows its parent's."""
@@ -235,6 +238,20 @@ class Search:
             if same:
                 break
         return state
+
+    def with_whole_categories(self, state: State) -> State:
+        """Many small effects may all stay out one by one. So try each category's levels together, shrunk."""
+        columns, shared = self.columns, state.shared
+        newest = (columns.kind == LEVEL) & (columns.lags(self.data.codings) == 1)
+        for covariate in np.flatnonzero(np.bincount(columns.covariate, newest) >= _FEWEST_LEVELS).tolist():
+            levels = np.setdiff1d(np.flatnonzero(newest & (columns.covariate == covariate)), shared.columns)
+            levels = levels[np.argsort(-columns.center[levels], kind="stable")][
+                1:
+            ]  # the commonest is the base
+            rows, own = self.contexts(state)
+            search = SharedSearch(rows, own, self.prior, self.shared_precision)
+            shared = search.with_levels(shared, levels, self.inflation.pooled[covariate])
+        return state if shared is state.shared else self.given(shared, state.rates)
 
     def inclusion(self, state: State) -> tuple[FloatArray, FloatArray]:
         """The probability that each covariate matters at all, and (nodes, covariates) that it does in a node."""

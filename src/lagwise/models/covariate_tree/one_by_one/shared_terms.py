@@ -9,7 +9,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import chdtri, expit
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.models.covariate_tree.joint.regression import (
@@ -21,8 +21,10 @@ from lagwise.models.covariate_tree.joint.regression import (
     total_of,
 )
 from lagwise.models.covariate_tree.joint.scores import Scores
-from lagwise.models.covariate_tree.one_by_one.priors import Odds, TermPrior
+from lagwise.models.covariate_tree.one_by_one.priors import CHANCE_LEVEL, LEVEL_SCALES, Odds, TermPrior
 
+_AGAINST_LEVELS = 10.0  # prior odds against a whole category, at either of its scales
+_DECISIVE = 6.0
 _MOST_ROUNDS = 12
 _TOLERANCE = 1e-2
 _WORK = 1e9  # multiplications for the information of the candidates
@@ -110,24 +112,27 @@ class SharedSearch:
             ),
         )
 
-    def fit(self, start: Joint, odds: Odds) -> tuple[Joint, float, float]:
+    def fit(self, start: Joint, odds: Odds | None) -> tuple[Joint, float, float]:
         """The mode, its log evidence up to a constant, and the `cost` of its shared terms."""
         objective = Objective(total_of(self.rows), start)
         objective.centre[:, : self.n_free] = self.own.theta[:, 0]
         joint, curvature = objective.climb(_TOLERANCE)
         columns, theta = joint.slots[0, joint.n_own :], joint.theta[0, joint.n_own :].ravel()
-        prior = self.prior.of_shared(odds, columns) + len(columns) * np.linalg.slogdet(self.block)[1] / 2
+        prior = np.linalg.slogdet(objective.shared_prior)[1] / 2
+        prior += 0.0 if odds is None else self.prior.of_shared(odds, columns)
         occam = (theta @ objective.shared_prior @ theta + np.linalg.slogdet(curvature.information)[1]) / 2
         return joint, curvature.value + curvature.log_volume + prior, float(prior - occam)
+
+    def _room(self) -> int:
+        """How many shared columns are affordable at once."""
+        by_work, by_memory = _WORK / len(self.rows.design.y), _MOST_CELLS / len(self.own.slots)
+        return int(min(np.sqrt(min(by_work, by_memory)), _MOST_PARAMETERS) / self.n_free)
 
     def _candidates(self, joint: Joint, odds: Odds) -> IntArray:
         """The shared columns, then as many others as are affordable, by their scores."""
         chosen, design = joint.slots[0, joint.n_own :], self.rows.design
         others = np.delete(np.arange(len(design.columns)), [0, *chosen])
-        parameters = min(
-            np.sqrt(_WORK / len(design.y)), np.sqrt(_MOST_CELLS / len(joint.slots)), _MOST_PARAMETERS
-        )
-        room = max(int(parameters / self.n_free) - len(chosen), 4 if self.n_free < 30 else 1)
+        room = max(self._room() - len(chosen), 4 if self.n_free < 30 else 1)
         if len(others) > room:
             squares = Scores.of(self.rows, joint, design.columns).pooled().sum(axis=1)
             promise = squares * self.n_free / (self.n_free + 1) / 2 + odds.alone[0]
@@ -136,7 +141,7 @@ class SharedSearch:
 
     def _proposals(
         self, joint: Joint, odds: Odds
-    ) -> tuple[list[tuple[IntArray, FloatArray]], Callable[[], FloatArray]]:
+    ) -> tuple[list[tuple[IntArray, FloatArray]], Callable[[Callable[[int], float]], FloatArray]]:
         """The best subset and the first move towards it, with their modes; and the inclusion as things stand."""
         candidates, n_chosen = self._candidates(joint, odds), joint.slots.shape[1] - joint.n_own
         theta = np.zeros((len(candidates), self.n_free))
@@ -162,19 +167,57 @@ class SharedSearch:
         return path[1:][-1:] + path[1:-1][:1], inclusion
 
     def _inclusion(
-        self, gaussian: Gaussian, candidates: IntArray, inside: BoolArray, gains: FloatArray, odds: Odds
+        self,
+        gaussian: Gaussian,
+        candidates: IntArray,
+        inside: BoolArray,
+        gains: FloatArray,
+        odds: Odds,
+        exact_loss: Callable[[int], float],
     ) -> FloatArray:
-        """From each covariate's terms against none of them, with the other covariates as they stand."""
-        covariate = self.prior.columns.covariate
-        log_odds = np.full(self.prior.n_covariates, -np.inf)
-        np.logaddexp.at(log_odds, covariate[candidates], gains)
-        for index in np.flatnonzero(np.bincount(covariate, inside) > 1):
-            left, log_odds[index] = inside.copy(), 0.0
-            for place in np.flatnonzero(inside[candidates] & (covariate[candidates] == index)):
-                log_odds[index] += gaussian.gains(left[candidates])[0][place]
-                log_odds[index] += self.prior.shared_moves(odds, left)[candidates[place]]
+        """From each covariate's terms against none of them, or against another's term in their place."""
+        covariate, n_covariates = self.prior.columns.covariate[candidates], self.prior.n_covariates
+        log_odds = np.full(n_covariates, -np.inf)
+        np.logaddexp.at(log_odds, covariate, gains)
+        chosen, swaps = np.unique(covariate[inside[candidates]]), np.zeros(n_covariates)
+        outside = ~np.isin(covariate, chosen)
+        for index in chosen:
+            left, log_odds[index], now = inside.copy(), 0.0, gains
+            for place in np.flatnonzero(inside[candidates] & (covariate == index)):
+                log_odds[index] += now[place]
                 left[candidates[place]] = False
-        return expit(log_odds)
+                now = gaussian.gains(left[candidates])[0] + self.prior.shared_moves(odds, left)[candidates]
+            if log_odds[index] < _DECISIVE:  # near separation, the quadratic understates an effect
+                log_odds[index] = exact_loss(index)
+            rivals = now[outside] - np.logaddexp(0, gains[outside])
+            without = np.logaddexp.reduce(np.append(rivals, 0.0))
+            shares = np.exp(rivals - np.logaddexp(without, log_odds[index]))
+            swaps += np.bincount(covariate[outside], shares, n_covariates)
+            log_odds[index] -= without
+        return 1 - expit(-log_odds) * np.maximum(1 - swaps, 0)
+
+    def with_levels(self, shared: Shared, levels: IntArray, inflation: float) -> Shared:
+        """`shared`, with all these `levels` under one narrow prior if that has the greater evidence."""
+        levels = levels[: max(2 * self._room() - len(shared.columns), 0)]
+        if len(levels) < 2:
+            return shared
+        covariate = self.prior.columns.covariate[levels[0]]
+        is_in = covariate in self.prior.columns.covariate[shared.columns]
+        bar = np.log(_AGAINST_LEVELS * (1 if is_in else self.prior.n_covariates))
+        bar += (inflation - 1) * chdtri(len(levels) * self.n_free, CHANCE_LEVEL / self.prior.n_covariates) / 2
+        base, evidence, cost = self.fit(self.joint(self.own, shared.columns, shared.coefficients), None)
+        columns = np.concatenate([shared.columns, levels])
+        start = self.joint(base, columns, np.pad(base.theta[0, base.n_own :], ((0, len(levels)), (0, 0))))
+        trials = []
+        for scale in LEVEL_SCALES:
+            start.precision[:, -len(levels) :] = self.precision / scale**2
+            trials.append(self.fit(start, None))
+        joint, best, new_cost = max(trials, key=lambda trial: trial[1])
+        inclusion = shared.inclusion.copy()
+        inclusion[covariate] = 1 - (1 - inclusion[covariate]) * expit(evidence + bar - best)
+        if best - bar < evidence:
+            return shared
+        return Shared(columns, joint.theta[0, joint.n_own :], shared.cost + new_cost - cost - bar, inclusion)
 
     def run(self, start: Joint, odds: Odds) -> Shared:
         joint, evidence, cost = self.fit(start, odds)
@@ -187,4 +230,10 @@ class SharedSearch:
                     break
             else:
                 break
-        return Shared(joint.slots[0, joint.n_own :], joint.theta[0, joint.n_own :], cost, inclusion())
+        chosen, theta = joint.slots[0, joint.n_own :], joint.theta[0, joint.n_own :]
+
+        def exact_loss(covariate: int) -> float:
+            stays = self.prior.columns.covariate[chosen] != covariate
+            return evidence - self.fit(self.joint(joint, chosen[stays], theta[stays]), odds)[1]
+
+        return Shared(chosen, theta, cost, inclusion(exact_loss))
