@@ -72,6 +72,18 @@ def tensor(rng):
     return drawn(lambda y: table[y[-1], y[-4], y[-8]], 3, 8, rng)
 
 
+def additive(rng):
+    """The last state, how long it has lasted, and a cycle of 24 steps."""
+    effects, phases = rng.normal(0, 0.7, size=(3, 3)), rng.uniform(0, 2 * np.pi, size=3)
+
+    def law_of(y):
+        spell = len(list(itertools.takewhile(lambda state: state == y[-1], reversed(y))))
+        staying = (np.arange(3) == y[-1]) * (1.5 - 0.7 * np.log(spell))
+        return softmax(effects[y[-1]] + staying + 0.6 * np.sin(2 * np.pi * len(y) / 24 + phases))
+
+    return drawn(law_of, 3, 1, rng)
+
+
 def multivariate(rng):
     matrices, y = laws(rng, (2, 2, 3), 3), np.zeros((ROWS, 2), dtype=int)
     for t, target in itertools.product(range(1, ROWS), range(2)):
@@ -89,6 +101,7 @@ CASES = [
     ("sparse-mtd", "lags 1 and 30", mixture([1, 30])),
     ("logit", "lags 1 to 5", logit),
     ("tensor", "lags 1, 4 and 8", tensor),
+    ("additive", "last state, spell and cycle", additive),
     ("multivariate", "2 series", multivariate),
 ]
 

@@ -25,8 +25,8 @@ MOST_FALSE, LEAST_COVERED = 0.09, 0.90
 PLANTED = {"second_lag": 0.35, "slope": 0.5, "link": 0.35}
 WEAK_SLOPE = 0.3  # selection drops it in some runs, which is what intervals must survive
 WRONG_BY = 0.1  # an interval for a probability has power if it leaves out a value this far from the truth
-RUNS_PER_POWER_RUN = 4
-REFITS = 10
+RUNS_PER_POWER_RUN = 5
+REFITS = 4
 PEOPLE_DIFFER = re.compile(
     r"(sequences|people|individuals) (that |who |may )?differ|differences between (individuals|sequences|people)",
     re.IGNORECASE,
@@ -71,7 +71,7 @@ class Run:
 
     @cached_property
     def explanation(self):
-        return lw.explain(self.data)
+        return lw.explain(self.data, max_lag=3)
 
     @cached_property
     def bootstrap(self):
@@ -82,17 +82,19 @@ class Run:
 
 
 ONE_JOB = {"n_jobs": 1}
+SHORT_CHAIN = {"chains": 1, "iterations": 400, "burn_in": 100, "random_state": 0}
 FAMILIES = {
     "first-order": ("MarkovChain", {"order": 1}, False),
     "chain": ("MarkovChain", {}, False),
     "tree": ("ContextTree", ONE_JOB, False),
-    "sparse chain": ("SparseMarkovChain", {}, False),
+    "sparse chain": ("SparseMarkovChain", {"max_order": 3}, False),
     "MTD": ("MTD", ONE_JOB, False),
     "sparse MTD": ("SparseMTD", {"max_lag": 20} | ONE_JOB, False),
     "covariate tree": ("CovariateContextTree", ONE_JOB, True),
     "fixed tree": ("CovariateContextTree", {"contexts": {("a",): 1, ("b",): 1}} | ONE_JOB, True),
     "logit": ("LagClassifier", {"max_lag": 3} | ONE_JOB, True),
-    "tensor": ("TensorMarkovChain", {"max_lag": 3, "chains": 2, "random_state": 0} | ONE_JOB, True),
+    "tensor": ("TensorMarkovChain", {"max_lag": 3} | SHORT_CHAIN | ONE_JOB, True),
+    "additive": ("AdditiveChain", {"max_lag": 3, "covariate_lags": 1}, True),
 }
 
 
@@ -155,6 +157,19 @@ def tensor_covariate(run):
     return max(model.covariate_inclusion_.values()) > 0.5, model
 
 
+def additive_covariate(run):
+    model = run.fitted("additive")
+    return bool({"x", "trait"} & set(model.sources_)), model
+
+
+def explained_lag(run):
+    return max(run.explanation.lags, default=0) > 1, run.explanation
+
+
+def explained_covariate(run):
+    return bool({"x", "trait"} & set(run.explanation.sources)), run.explanation
+
+
 def link(run):
     model = lw.MultivariateMarkovChain(n_jobs=1).fit(as_sequences(run.frame, run.condition, ["y", "other"]))
     return model.drives().loc[("y", "other"), "p_value"] < 0.05, model
@@ -186,26 +201,29 @@ def bootstrap_effect(run):
 
 
 def any_check(run):
-    checks = lw.check(run.fitted("first-order"), run.new_data)
+    checks = lw.check(run.fitted("first-order"), run.new_data, max_lag=5)
     return bool(FAILED_CHECK.search(" ".join(checks.summary().findings))), checks
 
 
 def clear_gain(run):
-    comparison = lw.compare(run.states, [lw.MarkovChain(order=2)], n_jobs=1)
+    comparison = lw.compare(run.states, [lw.MarkovChain(order=2)], splits=2, n_jobs=1)
     return "first-order chain, a clear gain" in " ".join(comparison.summary().findings), comparison
 
 
-SELECTING = ("chain", "tree", "sparse chain", "sparse MTD", "covariate tree", "tensor")
+SELECTING = ("chain", "tree", "sparse chain", "sparse MTD", "covariate tree", "tensor", "additive")
 CLAIMS = [
     Claim("lag: order test", order_test),
     Claim("lag: MTD effect", mtd_lag),
     *(Claim(f"lag: {family}", longer_memory(family)) for family in SELECTING),
     Claim("lag: logit", logit_evidence(r"y\[t-[23]\]")),
     Claim("lag: `compare`", clear_gain),
+    Claim("lag: `explain`", explained_lag),
     Claim("covariate: covariate tree", tree_covariate),
     Claim("covariate: coefficient test", coefficient_test),
     Claim("covariate: logit", logit_evidence(r"\bx\b|\btrait\b")),
     Claim("covariate: tensor", tensor_covariate),
+    Claim("covariate: additive", additive_covariate),
+    Claim("covariate: `explain`", explained_covariate),
     Claim("link: `drives`", link),
     Claim("interval: transition", transition_interval),
     Claim("interval: coefficient", coefficient_interval),
@@ -216,8 +234,11 @@ CLAIMS = [
 
 
 def names_the_cause(run, result, caught):
+    """`explain` is never excused: telling people from memory is its job."""
+    if not run.condition.spread or result is vars(run).get("explanation"):
+        return False
     texts = [str(result.summary()), *(str(one.message) for one in caught)]
-    return bool(run.condition.spread and PEOPLE_DIFFER.search(" ".join(" ".join(texts).split())))
+    return bool(PEOPLE_DIFFER.search(" ".join(" ".join(texts).split())))
 
 
 def one_run(condition, seed, names, with_power):

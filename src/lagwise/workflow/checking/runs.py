@@ -68,7 +68,9 @@ def _p_value(endings: FloatArray, residuals: Residuals) -> float:
     means = [np.average(one, weights=count) for one in (observed, predicted)]
     plain = residuals.reach <= 1 and len(applied.data.codes) == 1 and not applied.model._covariates_used()
     pooling = count.sum() / residuals.weights.sum() if plain and not residuals.reach else 1.0
-    overall = share_deviance(means[0], means[1], count.sum() ** 2 / (count**2 / trials).sum(), extra * pooling)
+    overall = share_deviance(
+        means[0], means[1], count.sum() ** 2 / (count**2 / trials).sum(), extra * pooling
+    )
     if plain:  # one estimate serves every length, so its error cannot bend the distribution
         by_bin, df = share_deviance(observed, means[0], trials, 0).sum(), max(len(endings) - 1, 1)
     else:
