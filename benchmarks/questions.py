@@ -11,8 +11,8 @@ from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_se
 from simulators.questions import LAW, panel, series, with_holes
 from simulators.shared_data import SHARED_DATA
 
-BCT_SWEEPS, BCT_TIMED_SWEEPS = 10_000, 500
-CLICKCLUST_SEQUENCES = 5_000
+BCT_SWEEPS, BCT_TIMED_SWEEPS = 10_000, 2_000
+CLICKCLUST_SEQUENCES = 8_000
 
 
 def changing_series(n):
@@ -35,9 +35,9 @@ def changes_seconds(n):
     return warm_seconds(lambda: lw.change_points(data, max_depth=10))
 
 
-def mixture_seconds(n, n_groups):
+def mixture_seconds(n):
     data = lw.Sequences(mixed_panel(n))
-    return warm_seconds(lambda: lw.ChainMixture(n_groups).fit(data))
+    return warm_seconds(lambda: lw.ChainMixture().fit(data))
 
 
 def groups_seconds():
@@ -61,13 +61,14 @@ def against_bct():
     if peer is None:
         return Row(job, seconds, note="BCT is not installed")
     against = f"BCT `infer_unknown_changepoints`, {BCT_SWEEPS:,} iterations"
-    note = f"Its time is scaled up from {BCT_TIMED_SWEEPS} iterations"
+    note = f"Its time is scaled up from {BCT_TIMED_SWEEPS:,} iterations"
     return Row(job, seconds, None, against, peer[0] * BCT_SWEEPS / BCT_TIMED_SWEEPS, note)
 
 
 def against_clickclust():
     states = mixed_panel(CLICKCLUST_SEQUENCES)
-    seconds = mixture_seconds(CLICKCLUST_SEQUENCES, 3)
+    model = lw.ChainMixture(3, lw.MarkovChain(1))
+    seconds = warm_seconds(lambda: model.fit(states))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "panel.txt"
         np.savetxt(path, states + 1, fmt="%d")
@@ -78,17 +79,17 @@ def against_clickclust():
             cat(took[["elapsed"]], fit$logl, "\\n")
         """
         peer = run_r("ClickClust", script)
-    job = f"`ChainMixture(3)`, {CLICKCLUST_SEQUENCES:,} sequences of 20"
+    job = f"`ChainMixture`, 3 first-order groups, {CLICKCLUST_SEQUENCES:,} sequences of 20"
     if peer is None:
         return Row(job, seconds, note="ClickClust is not installed")
-    note = f"Log-likelihood {lw.ChainMixture(3).fit(states).loglik_:,.1f} against {peer[1]:,.1f}"
+    note = f"Log-likelihood {model.loglik_:,.1f} against {peer[1]:,.1f}"
     return Row(job, seconds, None, "ClickClust `click.EM`, its defaults", peer[0], note)
 
 
 def rows():
     yield Row("`change_points`, 50,000 symbols, depth 10", *in_fresh_process(changes_seconds, 50_000))
     job = "`ChainMixture()`, 100,000 sequences of 20, number of groups chosen"
-    yield Row(job, *in_fresh_process(mixture_seconds, 100_000, "auto"))
+    yield Row(job, *in_fresh_process(mixture_seconds, 100_000))
     yield against_clickclust()
     holed = lw.Sequences(
         with_holes(

@@ -1,6 +1,5 @@
-"""What the commands `groups`, `changes` and `impute` share."""
+"""What the commands of the questions share."""
 
-import io
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -19,9 +18,7 @@ def picture_format(path: str | None) -> str | None:
 
 
 def write_picture(result: Any, path: str | None) -> None:
-    from lagwise.data.writing import write_atomically
+    from lagwise.cli import output
 
     if path is not None:
-        picture = io.BytesIO()
-        result.plot().savefig(picture, format=picture_format(path), dpi=150)
-        write_atomically(path, picture.getvalue())
+        output.write_picture(result.plot(), path)

@@ -24,7 +24,7 @@ class Paths(NamedTuple):
     masses: FloatArray
 
     def taken(self, lines: IntArray) -> "Paths":
-        return self._make(array.take(lines, axis=0) for array in self)
+        return Paths(self.stretches[lines], self.windows[lines], self.carried[lines], self.masses[lines])
 
 
 class Links(NamedTuple):
