@@ -101,20 +101,18 @@ def line(*cells):
 
 
 def tables12(runs=1_000):
-    """Wald tests on the two-step weights, as in the thesis, and the same two questions put to drives()."""
+    """Wald tests on the two-step weight, as in the thesis."""
 
     def one(n_states, n, run):
         model = lw.MultivariateMarkovChain(estimator="two-step").fit(part_one_data(n_states, n, run))
-        weight, error = model.weights_[0, 0, 0], model.weights_se_[0, 0, 0]
-        wald = [abs(weight - null) > CRITICAL * error for null in (0, 1)]
-        return [*wald, *(model.drives().loc["s1", "p_value"] < 0.05)]
+        return np.abs(model.weights_[0, 0, 0] - np.array([0, 1])) > CRITICAL * model.weights_se_[0, 0, 0]
 
-    title = f"Tables I and II: percent of {runs:,} tests that reject (own weight is 0 / the other's is 0)"
-    table(title, "States", "n", "Thesis", "Two-step Wald", "drives()")
+    title = f"Tables I and II: percent of {runs:,} Wald tests that reject (own weight is 0 / is 1, as it is)"
+    table(title, "States", "n", "Thesis", "Two-step")
     for n_states, sizes in PRINTED_PART_ONE.items():
         for n, printed in sizes.items():
             rates = 100 * np.mean([one(n_states, n, run) for run in range(runs)], axis=0)
-            line(n_states, f"{n:,}", *(f"{a:.1f} / {b:.1f}" for a, b in (printed, rates[:2], rates[2:])))
+            line(n_states, f"{n:,}", *(f"{power:.1f} / {size:.1f}" for power, size in (printed, rates)))
 
 
 def name_of(condition):
@@ -129,11 +127,12 @@ def links(runs=200):
         )
         return robust["p_value"] < 0.05, model["p_value"] < 0.05, bool(robust["caveat"])
 
-    title = f"Percent of {runs:,} runs in which drives() rejects at level 5% (robust / model)"
+    title = f"Percent of {runs:,} runs, or a quarter with a link, in which drives() rejects at 5% (robust / model)"
     table(title, "Condition", "No link", "Caveat shown", "A link")
     for condition in CONDITIONS + SHARED_CAUSES:
         null, true = (
-            100 * np.mean([one(condition, run, link) for run in range(runs)], axis=0) for link in (0, 0.4)
+            100 * np.mean([one(condition, run, link) for run in range(count)], axis=0)
+            for link, count in ((0.0, runs), (0.4, runs // 4))
         )
         line(
             name_of(condition),
@@ -172,14 +171,19 @@ def slopes(runs=200):
 def table3(runs=1_000):
     title = f"Table III: percent of {runs:,} Wald tests that reject (first weight is 0 / second is 0 / true value)"
     table(title, "First weight", "n", "Thesis", "Two-step", "Joint", "Joint, no standard error")
+    misses = {n: [] for n in SIZES}
     for weight, printed in PRINTED.items():
         for n, published in zip(SIZES, printed, strict=True):
             found, cells = first_weights(weight, n, runs), []
             for estimates, errors in found:
                 rates = [100 * np.mean(abs(estimates - null) > CRITICAL * errors) for null in (0, 1, weight)]
                 cells.append(" / ".join(f"{rate:.1f}" for rate in rates))
+            misses[n].extend(abs(found[1, 0] - weight) > CRITICAL * found[1, 1])
             missing = f"{100 * np.isnan(found[1, 1]).mean():.1f}"
             line(weight, f"{n:,}", " / ".join(map(str, published)), *cells, missing)
+    table(f"Joint fits of all four weights, {4 * runs:,} runs", "n", "The true weight is rejected")
+    for n, missed in misses.items():
+        line(f"{n:,}", f"{np.mean(missed):.1%}")
 
 
 def recovery(runs=200):

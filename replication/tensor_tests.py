@@ -4,6 +4,7 @@ python -m replication.tensor_tests [figure5] [conditions] [--runs N] [--plot FIL
 """
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -27,7 +28,8 @@ def line(*cells):
 
 def alternatives(clustering, run):
     """The posterior probability that each hypothesis is false, on one data set of case G."""
-    y = draw_chain(*CASES["G"], 500, [5, run])[0]
+    series = (draw_chain(*CASES["G"], 500, [5, run, attempt])[0] for attempt in itertools.count())
+    y = next(one for one in series if len(set(one[10:-10])) > 1)  # a random tensor can trap its chain
     settings = {"clustering": clustering, "iterations": SWEEPS[clustering], "random_state": run, "n_jobs": 1}
     model = lw.TensorMarkovChain(10, **settings).fit(y)
     return [1 - model.bayes_factor(one).posterior for one in HYPOTHESES.values()]

@@ -23,11 +23,20 @@ def _walk(rng, levels, link=0.0, echo=0.0, copy=0.85, stay=2.2):
     draws = rng.random((3, *a.shape))
     thresholds = np.log(draws[0] / (1 - draws[0])) - levels[0]
     copies, own = draws[1] < 2 * copy - 1, draws[2] < expit(levels[1])
-    for t in range(1, a.shape[1]):
-        odds = stay * (2 * a[:, t - 1] - 1) + link * (2 * b[:, t - 1] - 1)
-        a[:, t] = thresholds[:, t] < (odds + echo * (2 * a[:, t - 3] - 1) if echo and t >= 3 else odds)
-        b[:, t] = np.where(copies[:, t], a[:, t], own[:, t])
     count, length = a.shape
+    # By step. One series runs far quicker on plain numbers.
+    a, b, thresholds, copies, own = (
+        x[0].tolist() if count == 1 else list(x.T) for x in (a, b, thresholds, copies, own)
+    )
+    for t in range(1, length):
+        odds = (
+            stay * (2 * a[t - 1] - 1)
+            + link * (2 * b[t - 1] - 1)
+            + (t >= 3) * echo * (2 * a[t - 3 * (t >= 3)] - 1)
+        )
+        a[t] = 1 * (thresholds[t] < odds)
+        b[t] = copies[t] * a[t] + (1 - copies[t]) * own[t]
+    a, b = np.transpose(a), np.transpose(b)
     idle = np.repeat(rng.normal(size=count), length) if count > 1 else _slow(rng, (length,))
     return pd.DataFrame({"a": a.ravel(), "b": b.ravel(), "id": np.repeat(range(count), length), "idle": idle})
 

@@ -90,4 +90,18 @@ def test_sales_fit_with_every_estimator(settings):
     if "link" not in settings:
         assert model.weights_.min() == 0
         np.testing.assert_allclose(model.weights_.sum(axis=(1, 2)), 1)
-        assert model.loglik_ <= lw.MultivariateMarkovChain(2).fit(data).loglik_
+    if "estimator" in settings:
+        assert model.loglik_ < lw.MultivariateMarkovChain(2).fit(data).loglik_ - 10
+
+
+def test_the_joint_fit_of_the_sales_is_a_maximum():
+    """The likelihood is concave, so it is highest where no move towards any one transition table raises it."""
+    frame = lw.read(shared_path("sales.csv"), state=list("ABCDE")).to_frame()
+    codes = np.array([np.unique(frame[name], return_inverse=True)[1] for name in "ABCDE"])
+    states = dict(zip("ABCDE", codes, strict=True))
+    model = lw.MultivariateMarkovChain(2, shrinkage=0).fit(states)
+    y, steps = codes[0, 2:], np.arange(2, codes.shape[1])
+    ratios = 1 / model.predict_proba(states)["A"][steps, y]
+    assert model.equation_loglik_["A"] == pytest.approx(-np.log(ratios).sum())
+    for past in (series[steps - lag] for series in codes for lag in (1, 2)):
+        assert np.bincount(6 * past + y, ratios, 36).reshape(6, 6).max(axis=1).sum() < len(y) + 1e-3

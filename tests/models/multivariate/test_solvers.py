@@ -188,3 +188,26 @@ def test_a_model_too_large_for_newton_still_beats_the_two_step_fit():
     x = rng.normal(size=1500)
     data = lw.Sequences((rng.integers(4, size=1500) + 3 * (x > 0)).cumsum() % 15, known={"x": x})
     assert Chain(n_starts=2).fit(data).loglik_ >= Chain(estimator="two-step").fit(data).loglik_
+
+
+def test_blocks_of_rows_give_the_same_gradient(holed, monkeypatch):
+    whole = MixtureLikelihood(holed, 0.3)
+    point = np.append([0.4, 0.7, 0.5], np.random.default_rng(0).normal(size=whole.shape))
+    expected = whole.value_and_gradient(point)
+    for name in ("_BLOCK_CELLS", "_FEWEST_BLOCK_ROWS"):
+        monkeypatch.setattr(f"lagwise.models.multivariate.equation_rows.{name}", 17)
+    split = MixtureLikelihood(holed.taken(np.arange(len(holed.y))), 0.3)
+    assert len(split.pasts.blocks) > 3
+    for found, wanted in zip(split.value_and_gradient(point), expected, strict=True):
+        np.testing.assert_allclose(found, wanted)
+
+
+def test_the_search_for_large_fits_ends_where_newton_does(monkeypatch):
+    states, x = three_series(3000)
+    data = lw.Sequences({name: states[name] for name in "ab"}, {"x": x})
+    expected = Chain(2, n_starts=2).fit(data)
+    for name in ("_FEWEST_LARGE", "_LARGE_WORK"):
+        monkeypatch.setattr(f"lagwise.models.multivariate.estimation.joint.{name}", 0)
+    found = Chain(2, n_starts=2).fit(data)
+    assert found.score(data) == pytest.approx(expected.score(data), abs=2e-3)
+    np.testing.assert_allclose(found.influence_, expected.influence_, atol=0.01)

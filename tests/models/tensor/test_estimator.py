@@ -59,6 +59,29 @@ def test_intervals_cover_the_truth_at_about_their_level(clustering):
     assert 0.7 < np.mean(covered) < 0.97
 
 
+def test_draws_average_to_the_prediction_and_are_plotted(model):
+    model = pickle.loads(pickle.dumps(model))
+    draws = model.predict_draws(Y[:20])
+    assert draws.shape == (4, 100, 20, 3)
+    np.testing.assert_allclose(draws.mean(axis=(0, 1))[4:], model.predict_proba(Y[:20])[4:], atol=0.025)
+    running_mean = model.plot_trace(Y[:20], 7).axes[1].lines[1].get_ydata()
+    assert running_mean[-1] == pytest.approx(model.predict_proba(Y[:20])[7, 1], abs=0.025)
+
+
+def test_monte_carlo_errors_match_the_spread_between_seeds():
+    fits = [fit("hard", Y[:60], iterations=200, random_state=seed) for seed in range(12)]
+    spread = np.var([one.predict_proba(Y[:40]) for one in fits], axis=0, ddof=1).mean() ** 0.5
+    assert np.mean([one.predict_error(Y[:40]) ** 2 for one in fits]) ** 0.5 == pytest.approx(spread, rel=0.3)
+
+
+def test_each_lag_may_have_its_own_gamma():
+    def priors(gamma):
+        return fit("soft", Y[:30], 2, gamma=gamma, iterations=10, chains=1)._posterior.prior_inclusion
+
+    np.testing.assert_allclose(priors([0.01, 2.0]), [priors(0.01)[0], priors(2.0)[1]])
+    assert priors(0.01)[1] < 0.9 * priors(2.0)[1]
+
+
 def test_with_no_lag_the_interval_is_that_of_a_beta():
     from scipy.stats import beta
 
@@ -178,7 +201,8 @@ def test_draws_go_to_arviz():
 @pytest.mark.parametrize(
     "setting",
     [{"clustering": "firm"}, {"chains": 0}, {"burn_in": 500}, {"thin": 1.5}, {"phi": -1}, {"alpha": 0},
-     {"gamma": "x"}, {"concentration": 0}, {"covariate_bins": 1}, {"iterations": 3}],
+     {"gamma": "x"}, {"gamma": [1, 2]}, {"full_order": "yes"},
+     {"concentration": 0}, {"covariate_bins": 1}, {"iterations": 3}],
 )  # fmt: skip
 def test_bad_settings_are_named(setting):
     with pytest.raises(lw.LagwiseError, match=next(iter(setting))):

@@ -146,3 +146,13 @@ def test_the_recorded_likelihood_is_equation_s1():
         state, _, figures = tiny.sweep(sampler, state, np.random.default_rng(seed), 3)
         assert figures[-1, 0] == pytest.approx(math.log(tiny.evidence(state.cells.of_row, rows)))
         assert figures[-1, 1] == len(set(state.cells.atoms[state.cells.of_row]))
+
+
+@pytest.mark.parametrize("kind", KINDS[:2])
+def test_the_hard_sampler_records_equation_s1_and_the_occupied_cells(kind):
+    (rows, _), (sampler, state) = HARD, make(kind, *HARD)
+    for seed in range(30):
+        state, _, figures = tiny.sweep(sampler, state, np.random.default_rng(seed), 2)
+        digits = np.take_along_axis(state.labels, rows.levels, axis=1) * (state.sizes > 1)[:, None]
+        cells = list(zip(*digits.tolist(), strict=True))
+        assert figures[-1].tolist() == pytest.approx([math.log(tiny.evidence(cells, rows)), len(set(cells))])

@@ -56,7 +56,7 @@ class System:
         return design
 
     def _lacking(self, data: Coded, rows: IntArray) -> BoolArray:
-        return np.isnan(design_at(data, rows, self.columns)).any(axis=0)
+        return np.isnan(design_at(data, rows, self.columns).sum(axis=0))
 
     def predict(self, data: Coded, rows: IntArray) -> FloatArray:
         cells, design = cells_at(data, rows, self.first), self.design(data, rows)

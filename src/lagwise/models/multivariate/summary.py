@@ -99,8 +99,8 @@ def _notes(system: System, n_obs: float) -> list[str]:
         ),
         (
             [bool(one.close_rivals) for one in equations],
-            "For {} the likelihood has another maximum, nearly as high, with other weights. The errors of the "
-            "weights are widened to reach it.",
+            "For {} the likelihood has another maximum, nearly as high, with other weights. Any standard errors of "
+            "the weights are widened to reach it.",
         ),
         (
             wide,
@@ -121,8 +121,9 @@ def _notes(system: System, n_obs: float) -> list[str]:
         ),
         (
             [system.method != "given" and bool(np.isnan(one).any()) for one in tests.p_value],
-            "The sources of {} are untested: there are too many parameters, or too few rows with a whole past. "
-            "Lower order, merge states or use fewer series. Influence without a test may be noise.",
+            "The sources of {} are untested: there are too many parameters, too few rows with a whole past, or "
+            "one sequence outweighs the rest. Lower order, merge states or use fewer series. Influence "
+            "without a test may be noise.",
         ),
         (
             [bool((one == 0).any()) for one in tests.df],

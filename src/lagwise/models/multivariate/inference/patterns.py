@@ -122,7 +122,7 @@ def patterns_of(evidence: Evidence, equation: Equation) -> Patterns:
     p_values = [
         _spread_p_value(line * one.scales, one.ids, one.copies) for line in residuals for one in groupings
     ]
-    folded = np.array([np.bincount(steps, weights * line) for line in residuals])
+    folded = np.array([np.bincount(steps, weights * line) for line in residuals], dtype=np.float64)
     variances = np.maximum(((residuals * groupings[0].scales) ** 2).sum(axis=1), 1.0)
     p_value = min(len(p_values) * min(p_values), 1.0)
     return Patterns(p_value, groupings[0].by_sequence, _peaks(folded, variances), span)
