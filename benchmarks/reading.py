@@ -24,6 +24,11 @@ FILES = {
         ["name", "date", "weather", "x"],
         {"state": "weather", "id": "name", "time": "date", "covariates": ["x"]},
     ),
+    "state and covariate, with a missing code": (
+        ["weather", "x"],
+        {"state": "weather", "covariates": ["x"], "missing": [-999]},
+    ),
+    "text id and state, beside an unused date": (["name", "date", "weather"], {"state": "weather", "id": "name"}),
     "time stamps with gaps": (["stamp", "weather"], {"state": "weather", "time": "stamp", "gaps": "holes"}),
     "id, time and state, shuffled": (["id", "t", "weather"], PANEL),
 }
