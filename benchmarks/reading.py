@@ -28,7 +28,10 @@ FILES = {
         ["weather", "x"],
         {"state": "weather", "covariates": ["x"], "missing": [-999]},
     ),
-    "text id and state, beside an unused date": (["name", "date", "weather"], {"state": "weather", "id": "name"}),
+    "text id and state, beside an unused date": (
+        ["name", "date", "weather"],
+        {"state": "weather", "id": "name"},
+    ),
     "time stamps with gaps": (["stamp", "weather"], {"state": "weather", "time": "stamp", "gaps": "holes"}),
     "id, time and state, shuffled": (["id", "t", "weather"], PANEL),
 }

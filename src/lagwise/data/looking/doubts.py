@@ -14,6 +14,7 @@ from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
 from lagwise.errors import listing, warn
 
+_LEAST_CODE = 7
 _MOST_CATEGORIES = 60  # with more, numbers are no answers to a question
 
 
@@ -36,6 +37,8 @@ def codes_doubt(what: str, codes: Sequence[Any]) -> Doubt:
 
 
 def _codes_among(labels: Sequence[Label], name: str) -> list[Any]:
+    if all(type(label) is int and 0 <= label < _LEAST_CODE for label in labels):
+        return []
     codes: list[Any] = strange_states.marks_of_missing(labels)
     if len(labels) > _MOST_CATEGORIES:
         numbers = np.array([label for label in labels if type(label) in (int, float)], dtype=np.float64)

@@ -34,6 +34,8 @@ def marks_of_missing(labels: Sequence[Label]) -> list[Label]:
 
 def separators(series: StateSeries) -> Iterator[str]:
     texts = [label for label in series.labels[:_MOST_LABELS] if isinstance(label, str)]
+    if all(map(str.isalnum, texts)):
+        return
     for mark in (*ARROWS, "-", "|", ",", ";"):
         if mark in texts and len(texts) > 2:
             is_mark = series.codes[:_MOST_LABELS] == series.labels.index(mark)
@@ -55,8 +57,10 @@ def separators(series: StateSeries) -> Iterator[str]:
 
 def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
     """A first or last step whose labels occur nowhere else."""
+    if len(offsets) < 3 or series.cuts is not None or len(series.labels) < 3:
+        return
     lengths = np.diff(offsets)
-    if len(lengths) < 2 or lengths.min() < 2 or series.cuts is not None or len(series.labels) < 3:
+    if lengths.min() < 2:
         return
     is_even, width = lengths.min() == lengths.max(), int(lengths.max())
     is_number = np.array([*(NUMBER.fullmatch(str(label)) is not None for label in series.labels), False])
@@ -64,10 +68,12 @@ def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
         codes = series.codes[rows]
         if codes.min() == HOLE:
             continue
-        own = np.unique(codes)
+        own = np.flatnonzero(np.bincount(codes))
         is_id = len(own) == len(rows) >= _FEWEST_IDS
         is_count = is_number[own].all() and is_number.sum() == len(own)
-        if not (is_id or is_count) or np.count_nonzero(np.isin(series.codes, own)) > len(rows):
+        if len(own) == len(series.labels) or not (is_id or is_count):
+            continue
+        if np.count_nonzero(np.isin(series.codes, own)) > len(rows):
             continue
         kind, keyword = ("ids", "id") if is_id and (step == "first" or not is_count) else ("counts", "weight")
         wide, column = (

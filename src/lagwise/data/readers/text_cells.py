@@ -52,13 +52,15 @@ class Cells:
         return f"{self.unit} {self.lines + row if isinstance(self.lines, int) else self.lines[row]}"
 
     def _odd_rows(self, batch: Any) -> tuple[IntArray, IntArray]:
-        """The empty rows, and the repeats of the header that files keep when they are joined end to end."""
+        """The empty rows, and the comments or repeats of the header that files keep when they are joined."""
         blank = of_each(batch.column(0), partial(_may_be, b""))
+        empty = _rows_like(batch, blank, [""] * len(self.names))
+        if len(self.names) == 1:  # a lone name may also be a label, and a comment is as wide as a row
+            rows = np.flatnonzero(of_each(batch.column(0), lambda texts: openings(texts)[0] == ord("#")))
+            is_comment = pc.starts_with(spelt_out(batch.column(0).take(rows)), "# ")
+            return empty, rows[is_comment.to_numpy(zero_copy_only=False)]
         named = of_each(batch.column(0), partial(_may_be, self.names[0].encode()))
-        has_names = sum(map(bool, self.names)) > 1  # a lone name may also be a label
-        return _rows_like(batch, blank, [""] * len(self.names)), _rows_like(
-            batch, named & has_names, self.names
-        )
+        return empty, _rows_like(batch, named & (sum(map(bool, self.names)) > 1), self.names)
 
     def _empty_rows_and_headers(self) -> tuple[IntArray, IntArray]:
         batches = pa.table(self.columns, self.names).to_batches()
@@ -111,14 +113,6 @@ class Cells:
         self.names = [self.names[number] or f"column{number + 1}" for number in kept]
         self.columns = [self.columns[number] for number in kept]
 
-    def _drop_comments(self) -> None:
-        """In a table of one column, a comment is as wide as a row."""
-        column = self.columns[0]
-        if any((openings(getattr(one, "dictionary", one))[0] == ord("#")).any() for one in column.chunks):
-            is_comment = pc.starts_with(spelt_out(column), "# ").to_numpy(zero_copy_only=False)
-            if is_comment.any():
-                self._drop(np.flatnonzero(is_comment))
-
     def _rows(self, start: int) -> list[tuple[str, ...]]:
         columns = (
             one[start : start + _ROWS_CONSULTED].to_pylist() for one in self.columns[:_COLUMNS_CONSULTED]
@@ -160,8 +154,6 @@ class Cells:
 
     def tidied(self, skip: int | None = None) -> Self:
         """Without empty rows and columns, further rows of the header, its repeats and a row of totals."""
-        if len(self.names) == 1:
-            self._drop_comments()
         if self.n_rows:
             empty, headers = self._empty_rows_and_headers()
             inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]
@@ -176,7 +168,9 @@ class Cells:
                     f"Empty rows left out: {len(inner):,}, the first on {self.place(inner[0])}."
                 )
             if len(headers):
-                self.notes.append(f"Repeats of the header left out: {len(headers):,}.")
+                self.notes.append(
+                    f"{'Comments' if len(self.names) == 1 else 'Repeats of the header'} left out: {len(headers):,}."
+                )
             if len(empty) or len(headers):
                 self._drop(np.concatenate([empty, headers]))
         self._drop_remarks()

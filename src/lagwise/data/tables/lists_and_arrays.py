@@ -31,6 +31,7 @@ from lagwise.data.tables.row_errors import rows_named
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
+_BEARING_ON_NEXT_DATA = ("missing", "replace", "gaps", "step", "id", "time", "from_index", "merge_case")
 _UNNAMED_PREFIX = {"lagged": "x", "known": "known", "static": "static"}
 _FILE_NAME = re.compile(
     r"[/\\]|\.(csv|tsv|txt|dat|xlsx?|ods|dta|sav|sas7bdat|jsonl?|fa|fna|faa|fasta|parquet|gz)$", re.IGNORECASE
@@ -194,7 +195,7 @@ def _with_one_index(y: Any) -> tuple[Any, Any]:
 def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[Placed, Layout]:
     """Rows in their order, or as an index places them."""
     if index is not None and len(index) == sum(lengths) and (len(lengths) == 1 or index.nlevels == 2):
-        placed, layout = place_rows(Table(pd.DataFrame(index=index)), layout, len(index))
+        placed, layout = place_rows(Table(pd.DataFrame(index=index)), replace(layout, state=()), len(index))
         if placed.timeline.ids is not None or len(lengths) == 1:
             return placed, layout
     elif layout.gaps == "fill":
@@ -229,10 +230,9 @@ def ended(contents: Contents, layout: Layout) -> Contents:
 
 
 def _reading(layout: Layout) -> dict[str, Any]:
-    """Only what differs from the defaults, and bears on the next data."""
-    given, usual = layout.reading_keywords(), Layout().reading_keywords()
-    kept = ("missing", "replace", "gaps", "step", "id", "time", "from_index", "merge_case")
-    return {name: given[name] for name in kept if name in given and given[name] != usual.get(name)}
+    """Only what differs from the defaults."""
+    kept = [name for name in _BEARING_ON_NEXT_DATA if getattr(layout, name) != getattr(Layout, name)]
+    return {name: value for name, value in layout.reading_keywords().items() if name in kept} if kept else {}
 
 
 def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
@@ -251,7 +251,7 @@ def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
         raise LagwiseError(
             "The series differ in length. Give each one value per step, with None where it is missing."
         )
-    (timeline, source, times), placing = _placed(index, lengths, replace(layout, state=()))
+    (timeline, source, times), placing = _placed(index, lengths, layout)
     weights = None if weights is None else _per_sequence(weights, "weights", timeline, as_weights)
     with rows_named(partial(step_of_sequence, offsets_of(lengths))):
         series = tuple(

@@ -66,6 +66,8 @@ class Substitutions:
     @classmethod
     def of(cls, missing: Any, replace: Any, names: Sequence[str], *, by_name_only: bool) -> "Substitutions":
         """For a column that goes by any of `names`. An id, time or weight of 99 is no code, unless named."""
+        if missing is None and replace is None:
+            return cls()
         keys = set(map(name_key, names))
 
         def own(setting: Any) -> list[Any]:
