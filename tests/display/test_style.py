@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 
 import lagwise as lw
+from lagwise.display.figures.style import new_figure
 
 
 def picture():
@@ -26,3 +27,11 @@ def test_a_plot_shows_itself(monkeypatch):
     figure.show()
     plt.close("all")
     assert shown == [figure]
+
+
+def test_the_axes_of_a_subfigure_are_light_too():
+    with plt.style.context("dark_background"):
+        figure = new_figure()
+        axes = figure.subfigures(1).subplots()
+        figure.savefig(io.BytesIO(), format="png")
+    assert axes.get_facecolor() == (1, 1, 1, 1)

@@ -88,6 +88,7 @@ def test_an_unused_column_shows_the_order_of_the_rows(take):
     one_warning(lambda: take(two, state="s"), "'when' starts again", "id=")
     assert not warned(lambda: take(two, state="s", id="town"))[1]
     one_warning(lambda: take(two[::-1].reset_index(drop=True), state="s", id="town"), "newest to oldest")
+    one_warning(lambda: take(two, state="s", time="when", gaps="consecutive"), "several rows", "id=")
     short = pd.DataFrame({"pid": [1, 1, 2, 2], "year": [2001, 2002] * 2, "s": list("abab")})
     one_warning(lambda: take(short, state="s"), "id='pid'", "time='year'")
     one_warning(lambda: take(short[["pid", "s"]], state="s"), "id='pid'")

@@ -6,6 +6,8 @@ import pytest
 
 import lagwise as lw
 from lagwise.cli import values as options
+from lagwise.data.coding.schema import Schema
+from lagwise.data.tables.lists_and_arrays import plain_covariates
 from tests.data.helpers import every_way_in, read, timeline, values
 
 pytestmark = pytest.mark.filterwarnings("error::lagwise.LagwiseWarning")
@@ -69,6 +71,14 @@ def test_a_saved_model_substitutes_in_new_data_but_not_in_its_own_labels(tmp_pat
     model = lw.load(tmp_path / "m.json")
     for new in (frame, frame["s"].tolist(), [0, 1, 1, None, 0] * 8):
         np.testing.assert_allclose(model.score_samples(new), model.score_samples(data))
+
+
+def test_a_code_is_missing_in_the_covariates_of_a_forecast_too():
+    x = np.random.default_rng(0).normal(size=200)
+    data = lw.Sequences((x > 0).astype(int), known={"x": x}, missing=[-999])
+    schema = Schema.learn(data._contents, True)[0]
+    coming = plain_covariates({"x": [-999, 1]}, "known", [2])
+    assert np.isnan(schema.encode_covariates(list(coming), 2, {"x"})).tolist() == [[True, False]]
 
 
 def test_the_command_line_spells_them():

@@ -1,7 +1,7 @@
 """What a fitted model remembers about its data, so that it reads new data in the same way."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from lagwise.data.coding.numbers import as_numbers
 from lagwise.data.coding.variables import Covariate, StateSeries
 from lagwise.data.tables.columns import find_name, name_key
 from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.substitutions import Substitutions, checked_missing
 from lagwise.errors import LagwiseError, listing, warn
 
 _FARTHEST = 1e30  # standard deviations; beyond this, sums of products could overflow
@@ -174,6 +175,11 @@ class Schema:
                     f"The model needs the covariate {coding.name!r}, but was given "
                     f"{listing(by_name) or 'none'}. Pass {listing(sorted(required))} by name."
                 ) from None
+            if covariate.levels is None and self.reading.get("missing"):  # as in the covariates of a forecast
+                codes = Substitutions.of(
+                    checked_missing(self.reading["missing"]), None, [coding.name], by_name_only=False
+                )
+                covariate = replace(covariate, values=codes.in_numbers(covariate.values))
             target[:] = _encode_covariate(coding, covariate, self.reading.get("merge_case", False))
         return values
 

@@ -12,6 +12,7 @@ from lagwise.data.looking import sentinels, strange_states, unused_columns
 from lagwise.data.tables.columns import Table, name_key
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
+from lagwise.data.time.timeline import Timeline
 from lagwise.errors import listing, warn
 
 _LEAST_CODE = 7
@@ -91,6 +92,14 @@ def of_covariates(covariates: Iterable[Covariate], layout: Layout) -> Iterator[D
             yield codes_doubt(f"Covariate {covariate.name!r}", codes)
 
 
+def _are_interleaved(timeline: Timeline) -> bool:
+    """Whether sorting by time has shuffled several sequences into each other."""
+    if timeline.clock is None or (rows := timeline.sources()) is None:
+        return False
+    is_tied = np.diff(timeline.clock.values) == 0
+    return 3 * np.count_nonzero(is_tied & (np.diff(rows) > 1)) > len(rows)
+
+
 def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) -> list[Doubt]:
     doubts = [doubt for series in contents.series for doubt in _of_series(series, contents, layout)]
     doubts += of_covariates(contents.covariates, layout)
@@ -100,7 +109,12 @@ def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) 
         if _looks_for_codes(layout, name) and layout.states is None:
             doubts = [one for one in doubts if one.subject != f"codes of The state {name!r}"]
             doubts.append(codes_doubt(f"Column {name!r}", codes))
-    if not layout.has_row_per_sequence:
+    if contents.timeline.ids is None and layout.gaps == "consecutive" and _are_interleaved(contents.timeline):
+        message = (
+            "Most times occur in several rows, far apart. If those are of different sequences, pass id=."
+        )
+        doubts.append(Doubt("tied times", message))
+    elif not layout.has_row_per_sequence:
         used = {table.find(name) for name in layout.columns()}
         is_timed = contents.timeline.clock is not None
         id = None if layout.id is None else table.find(layout.id)

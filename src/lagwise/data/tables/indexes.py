@@ -18,6 +18,7 @@ ID_NAME = re.compile(
     r"firm|company|household|station|device|student|actor|individual|sequence)([ _.]?(id|no|nr|number))?|"
     r"case:concept:name"
 )
+_PART_OF_A_TIME = "month|quarter|season|term|semester|half|week|day|weekday|shift|slot|hour|minute"
 _MOST_LEVELS = 2
 
 
@@ -56,9 +57,7 @@ def index_roles(index: Any) -> IndexRoles:
     levels = list(index.levels)
     for is_time in (_is_dated, _is_named_time):
         if times := [number for number, level in enumerate(levels) if is_time(level)]:
-            if len(times) == 2 or re.fullmatch(
-                "month|quarter|day|hour|week", name_key(levels[1 - times[0]].name)
-            ):
+            if len(times) == 2 or re.fullmatch(_PART_OF_A_TIME, name_key(levels[1 - times[0]].name)):
                 break
             return IndexRoles(1 - times[0], times[0])
     else:

@@ -4,6 +4,7 @@ import io
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
@@ -54,6 +55,9 @@ class _PaperFigure(_NotebookFigure):
         return axes
 
     def draw(self, renderer: Any) -> None:
+        for axes in self.findobj(Axes):  # those of subfigures and insets too
+            if not _is_light(axes.get_facecolor()):
+                axes.set_facecolor("white")
         for legend in self.findobj(Legend):
             legend.get_frame().set_facecolor("white")
         # Only on a heat map is text light by design.
