@@ -54,7 +54,8 @@ def test_from_a_file_to_a_forecast(run, tmp_path):
     assert list(simulated["rain"]) == list(
         model.simulate(40, covariates=pd.read_csv("weather.csv"), random_state=1)
     )
-    assert run("show", "m.json", "--plot", "tree.png").strip() == str(model.summary())
+    assert run("show", "m.json", "--plot", "tree.png", "--full").strip() == str(model.summary())
+    assert len(run("show", "m.json")) < len(str(model.summary()))
     assert (tmp_path / "tree.png").read_bytes().startswith(b"\x89PNG")
     assert "Calibration" in run("check", "m.json", "weather.csv")
     assert (

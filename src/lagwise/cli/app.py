@@ -24,6 +24,7 @@ ModelFile = Annotated[
     str, typer.Argument(metavar="MODEL.json", help="A model saved by 'lagwise fit --save'.")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object.")]
+Full = Annotated[bool, typer.Option("--full", help="Print every table, however long.")]
 Report = Annotated[str | None, typer.Option(metavar="R.html", help="Write a report that works offline.")]
 Output = Annotated[
     str | None, typer.Option("--output", "-o", metavar="OUT.csv", help="Write the table to a file.")
@@ -69,6 +70,7 @@ def fit(
     report: Report = None,
     as_json: Json = False,
     scheduler: Scheduler = None,
+    full: Full = False,
     *,
     reading: Keywords,
     arguments: Keywords,
@@ -76,19 +78,19 @@ def fit(
     """Fit a model and print what it found."""
     from lagwise.cli import commands
 
-    commands.fit(file, reading, model, arguments, save, report, as_json, scheduler)
+    commands.fit(file, reading, model, arguments, save, report, as_json, scheduler, full)
 
 
 @app.command()
 @with_options(reading=DATA | FILE, arguments=SEARCH)
 def compare(
     file: DataFile, report: Report = None, as_json: Json = False, scheduler: Scheduler = None,
-    *, reading: Keywords, arguments: Keywords,
+    full: Full = False, *, reading: Keywords, arguments: Keywords,
 ) -> None:  # fmt: skip
     """Score every family on the same held-out rows."""
     from lagwise.cli import commands
 
-    commands.compare(file, reading, arguments, report, as_json, scheduler)
+    commands.compare(file, reading, arguments, report, as_json, scheduler, full)
 
 
 @app.command()
@@ -163,11 +165,12 @@ def show(
         str | None, typer.Option(metavar="P.png", help="Draw the model as PNG, SVG or PDF.")
     ] = None,
     as_json: Json = False,
+    full: Full = False,
 ) -> None:
     """Print the summary of a saved model."""
     from lagwise.cli import commands
 
-    commands.show(model, plot, as_json)
+    commands.show(model, plot, as_json, full)
 
 
 @app.command(name="report")
@@ -189,11 +192,13 @@ def write_report(
 
 @app.command()
 @with_options(reading=DATA | FILE)
-def check(model: ModelFile, file: DataFile, as_json: Json = False, *, reading: Keywords) -> None:
+def check(
+    model: ModelFile, file: DataFile, as_json: Json = False, full: Full = False, *, reading: Keywords
+) -> None:
     """Check calibration, leftover dependence and run lengths."""
     from lagwise.cli import commands
 
-    commands.check(model, file, reading, as_json)
+    commands.check(model, file, reading, as_json, full)
 
 
 @app.command()
@@ -206,13 +211,14 @@ def bootstrap(
     seed: Seed = None,
     as_json: Json = False,
     scheduler: Scheduler = None,
+    full: Full = False,
     *,
     reading: Keywords,
 ) -> None:
     """Refit on resampled data, to see how stable the lags are."""
     from lagwise.cli import commands
 
-    commands.bootstrap(model, file, reading, n, method, seed, as_json, scheduler)
+    commands.bootstrap(model, file, reading, n, method, seed, as_json, scheduler, full)
 
 
 for question in pkgutil.iter_modules(questions.__path__, f"{questions.__name__}."):

@@ -75,7 +75,7 @@ def fitted(
 
 def fit(
     file: str, reading: Keywords, name: str, arguments: Keywords, save: str | None, report: str | None,
-    as_json: bool, scheduler: str | None,
+    as_json: bool, scheduler: str | None, full: bool,
 ) -> None:  # fmt: skip
     check_targets([file], save, report)
     with _cluster(scheduler):
@@ -84,7 +84,7 @@ def fit(
         model.save(save)
         _log.info("Saved the model to %s.", save)
     write_report(model, data, report)
-    print_model(model, as_json)
+    print_model(model, as_json, full)
 
 
 def compare(
@@ -94,6 +94,7 @@ def compare(
     report: str | None,
     as_json: bool,
     scheduler: str | None,
+    full: bool,
 ) -> None:
     check_targets([file], report)
     data = lw.read(file, **reading)
@@ -103,6 +104,7 @@ def compare(
     print_summary(
         comparison.summary(),
         as_json,
+        full,
         best=comparison.best,
         simplest=comparison.simplest,
         table=comparison.table,
@@ -287,12 +289,12 @@ def write_figure(figure: Any, path: str) -> None:
     write_atomically(path, picture.getvalue())
 
 
-def show(model_file: str, plot: str | None, as_json: bool) -> None:
+def show(model_file: str, plot: str | None, as_json: bool, full: bool) -> None:
     check_targets([model_file], plot)
     model = lw.load(model_file)
     if picture_format(plot):
         write_figure(model.plot(), str(plot))
-    print_model(model, as_json)
+    print_model(model, as_json, full)
 
 
 def report_on(model_file: str, file: str, reading: Keywords, output: str) -> None:
@@ -300,15 +302,15 @@ def report_on(model_file: str, file: str, reading: Keywords, output: str) -> Non
     write_report(*_open(model_file, file, reading, finished=True), output)
 
 
-def check(model_file: str, file: str, reading: Keywords, as_json: bool) -> None:
-    print_summary(lw.check(*_open(model_file, file, reading, finished=True)).summary(), as_json)
+def check(model_file: str, file: str, reading: Keywords, as_json: bool, full: bool) -> None:
+    print_summary(lw.check(*_open(model_file, file, reading, finished=True)).summary(), as_json, full)
 
 
 def bootstrap(
     model_file: str, file: str, reading: Keywords, n: int, method: str, seed: int | None, as_json: bool,
-    scheduler: str | None,
+    scheduler: str | None, full: bool,
 ) -> None:  # fmt: skip
     model, data = _open(model_file, file, reading, finished=True)
     with _cluster(scheduler):
         result = lw.bootstrap(model, data, n, method=method, random_state=seed)
-    print_summary(result.summary(), as_json)
+    print_summary(result.summary(), as_json, full)
