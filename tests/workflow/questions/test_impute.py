@@ -77,12 +77,12 @@ def test_draws_follow_the_joint_distribution_of_the_holes():
 def test_sampled_paths_come_close_to_the_exact_answer(make):
     model, holed = make(), [0, None, None, 1, None, None, None, 2, *[0, 2, 1] * 5, None, 1, None, 0]
     exact, sampled = (
-        lw.impute(model, [holed] * copies, n_paths=n, details=True) for copies, n in ((1, 3000), (60, 40))
+        lw.impute(model, [holed] * copies, n_paths=n, details=True) for copies, n in ((1, 3000), (300, 40))
     )
     assert (exact.exact, sampled.exact) == (True, False)
     np.testing.assert_allclose(sampled.probabilities.sum(axis=1), 1)
     np.testing.assert_allclose(
-        sampled.probabilities.reshape(60, -1, 3).mean(axis=0), exact.probabilities, atol=0.03
+        sampled.probabilities.reshape(300, -1, 3).mean(axis=0), exact.probabilities, atol=0.03
     )
 
 
