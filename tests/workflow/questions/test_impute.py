@@ -71,18 +71,22 @@ def test_draws_follow_the_joint_distribution_of_the_holes():
     np.testing.assert_allclose([drawn[tuple(one)] / 4000 for one in filled], weights, atol=0.02)
 
 
-@pytest.mark.parametrize(
-    "make", [mixture, lambda: lw.MTD(5).fit(series([LAW], 500, np.random.default_rng(0)))]
-)
-def test_sampled_paths_come_close_to_the_exact_answer(make):
+def long_memory():
+    return lw.MTD(5).fit(series([LAW], 500, np.random.default_rng(0)))
+
+
+# 128 is the fewest paths by default. The MTD has at most 81 pasts here, so it needs fewer to be sampled.
+@pytest.mark.parametrize(("make", "n_paths"), [(mixture, 128), (long_memory, 40)])
+def test_sampled_paths_come_close_to_the_exact_answer(make, n_paths):
     model, holed = make(), [0, None, None, 1, None, None, None, 2, *[0, 2, 1] * 5, None, 1, None, 0]
     exact, sampled = (
-        lw.impute(model, [holed] * copies, n_paths=n, details=True) for copies, n in ((1, 3000), (300, 40))
+        lw.impute(model, [holed] * copies, n_paths=n, details=True)
+        for copies, n in ((1, 3000), (100, n_paths))
     )
     assert (exact.exact, sampled.exact) == (True, False)
     np.testing.assert_allclose(sampled.probabilities.sum(axis=1), 1)
     np.testing.assert_allclose(
-        sampled.probabilities.reshape(300, -1, 3).mean(axis=0), exact.probabilities, atol=0.03
+        sampled.probabilities.reshape(100, -1, 3).mean(axis=0), exact.probabilities, atol=0.03
     )
 
 
