@@ -66,10 +66,8 @@ def test_many_series_with_holes_keep_their_rows():
 
 
 def test_slow_movement_makes_no_link_unless_rows_are_taken_as_independent():
-    robust, plain = (
-        np.mean(p_values(linked.slow_movement, 16, errors) < 0.05) for errors in ("robust", "model")
-    )
-    assert robust <= 0.13 < 0.3 < plain
+    assert np.mean(p_values(linked.slow_movement, 50) < 0.05) <= 0.12  # 99% of 5% tests pass
+    assert np.mean(p_values(linked.slow_movement, 16, "model") < 0.05) > 0.3
 
 
 def test_a_link_is_found_among_people_who_differ():

@@ -9,7 +9,7 @@ import numpy as np
 from lagwise.arrays import BoolArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.display.words import joined
-from lagwise.models.tensor.evidence import candidates, rows_with_candidates
+from lagwise.models.tensor.evidence import LIKELY, POSSIBLE, Evidence, candidates
 from lagwise.models.tensor.fitted import Posterior
 from lagwise.models.tensor.full_order import FullOrderSampler
 from lagwise.models.tensor.hard.sampler import HardSampler
@@ -52,21 +52,26 @@ def fit_posterior(
     """The posterior, the rows that it predicts from, and notes."""
     rows, notes = predictors.design(data, fitted)
     posterior, weights, names = _run(predictors, rows, settings), data.weights_of(fitted), predictors.names
-    chosen, evidence = candidates(posterior.inclusion), rows
-    kept, skipped = rows_with_candidates(predictors.levels(data, fitted, chosen), weights, chosen)
-    if not kept.all():
-        if posterior.trace.doubt(names):
+    first, evidence, judged = posterior, Evidence(np.ones(len(fitted), dtype=bool)), rows
+    # Each step has the least inclusion of a candidate, and the share of the rows that must be left.
+    for least, share in [(LIKELY, 0.05), (POSSIBLE, 0.5)][: 1 if settings.soft else 2]:
+        chosen, before = candidates(posterior.inclusion, least), evidence.kept
+        evidence = evidence.narrowed(predictors.levels(data, fitted, chosen), weights, chosen, share)
+        if (evidence.kept != before).any():
+            judged = predictors.design(data, fitted[evidence.kept])[0]
+            posterior = replace(_run(predictors, judged, settings), draws=first.draws)
+    if posterior is not first:
+        if first.trace.doubt(names):
             notes.append("The chains behind the predictions have not converged. Raise iterations.")
-        evidence = predictors.design(data, fitted[kept])[0]
-        posterior = replace(_run(predictors, evidence, settings), draws=posterior.draws)
         notes.append(
-            f"What matters is judged on the {weights[kept].sum():,.0f} rows with no missing value in "
-            f"{joined((names[j] for j in sorted(set(chosen.tolist()) - set(skipped))), 6)}. Predictions use all "
-            f"{weights.sum():,.0f}."
+            f"What matters is judged on the {weights[evidence.kept].sum():,.0f} rows with no missing value in "
+            f"{joined((names[j] for j in sorted(evidence.seen)), 6)}. Predictions use all {weights.sum():,.0f}."
         )
-    if doubtful := [names[j] for j in skipped if posterior.inclusion[j] > 0.5]:
+    if doubtful := [
+        names[j] for j in sorted(evidence.skipped - evidence.seen) if posterior.inclusion[j] > 0.5
+    ]:
         notes.append(
             f"Few rows have a value for {joined(doubtful, 6)}, so its inclusion may only show that a missing value "
             "is informative."
         )
-    return replace(posterior, untested=_untested(predictors, evidence, rows)), rows, notes
+    return replace(posterior, untested=_untested(predictors, judged, rows)), rows, notes
