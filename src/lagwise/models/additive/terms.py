@@ -65,7 +65,7 @@ def _on_staying(values: Values, inputs: Inputs) -> Columns:
     return _by_level(np.minimum(last, 0), 1, values(inputs), inputs, np.maximum(last, 0)[:, None])
 
 
-def _magnified(term: Term, factor: float) -> Term:
+def magnified(term: Term, factor: float) -> Term:
     """For a term whose effects are often large, so that the common prior is wider for it."""
 
     def columns(inputs: Inputs) -> Columns:
@@ -115,7 +115,7 @@ def lag_terms(lag: int, n_states: int, *, past_holes: bool = False) -> Iterator[
     if lag > 1:
         return _state_terms(f"lag {lag}", LONGER_MEMORY, levels, n_states, lags=(lag,))
     return (
-        _magnified(term, 3) for term in _state_terms("lag 1", LAST_STATE, levels, n_states, reads_last=True)
+        magnified(term, 3) for term in _state_terms("lag 1", LAST_STATE, levels, n_states, reads_last=True)
     )
 
 
@@ -250,7 +250,7 @@ def covariate_terms(reader: Reader, place: int) -> Iterator[Term]:
         return lambda inputs: 2 * np.nan_to_num(inputs.values[:, place, lags] - coding.shares[1])
 
     newest, *others = _smooth_terms(name, coding.name, line(slice(1)), n_states, **tag)
-    yield from (_magnified(newest, 2), *others)
+    yield from (magnified(newest, 2), *others)
     if n_lags > 1:
         yield Term(f"{name}, older", coding.name, partial(_free, line(slice(1, None))), **tag)
     if (
@@ -261,18 +261,22 @@ def covariate_terms(reader: Reader, place: int) -> Iterator[Term]:
         yield Term(f"{name}, curved", coding.name, partial(_free, curve), **tag)
 
 
-def covariate_by_past(reader: Reader, place: int, lags: Sequence[int]) -> Term:
-    """A numeric covariate whose slopes differ by the states at these lags, as in a covariate tree."""
+def slopes_by_past(reader: Reader, place: int, lags: Sequence[int]) -> Iterator[Term]:
+    """A numeric covariate's slopes by the state at the last of these lags, as in a covariate tree.
 
-    def columns(inputs: Inputs) -> Columns:
-        line = covariate_line(place, slice(None), inputs)
-        return _by_level(cell_of(lags, inputs), reader.n_states ** len(lags), line, inputs)
+    There is a term for each joint state at the other lags, as a lag often matters after one of them only.
+    """
+
+    def columns(cell: int, inputs: Inputs) -> Columns:
+        levels = np.where(cell_of(lags[:-1], inputs) == cell, inputs.state_at(lags[-1]), HOLE)
+        return _by_level(levels, reader.n_states, 2 * covariate_line(place, slice(None), inputs), inputs)
 
     name = reader.codings[reader.covariates[place]].name
-    label = f"covariate {name!r}, by lags {', '.join(map(str, lags))}"
-    return Term(
-        label, name, columns, tuple(lag for lag in lags if lag > 1), reader.covariates[place], 1 in lags
-    )
+    for cell in range(reader.n_states ** (len(lags) - 1)):
+        label = f"covariate {name!r}, by lags {', '.join(map(str, lags))}, cell {cell}"
+        yield Term(
+            label, name, partial(columns, cell), tuple(lags[1:]), reader.covariates[place], reads_last=True
+        )
 
 
 def intercept_term() -> Term:

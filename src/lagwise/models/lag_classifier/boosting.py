@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded, shift_of
@@ -24,6 +24,7 @@ _FOLDS = 7
 _MOST_FITS = 4
 _AFFORDABLE_CELLS = 30_000  # rows times states, over all fits
 _THINNED_FROM = 15_000
+_THREADED_FROM = 5_000_000  # cells of the matrix
 _MOST_INDICATORS = 40
 _SAMPLE_ROWS = 500
 _FEWEST_ROWS = 20
@@ -194,7 +195,10 @@ def fit_boosted(
         _held_out(data, rows, y, generator),
         _thinned(data.pasts(rows, [1])[:, 0], y, weights / weights.mean(), generator),
     )
-    with threadpool_limits(n_threads, "openmp"):
+    # OpenMP threads spin while they wait, which on small data or a busy machine costs more than they gain.
+    pools = ThreadpoolController().select(user_api="openmp")
+    allowed = min([n_threads, *(pool["num_threads"] for pool in pools.info())])
+    with pools.limit(limits=allowed if matrix.size > _THREADED_FROM else 1):
         classifiers = [_boost(matrix, y, thinned, held, seed) for held in masks]
     scorer: Linear | Trees
     if classifiers:

@@ -41,6 +41,7 @@ def _forward(
     """Add the best part while one pays. Gains mostly fall as parts are added, so stale ones bound the rest."""
     bounds: dict[Parts, float] = {}
     while True:
+        models.settle(parts)
         moves: list[Parts] = [
             frozenset({source})
             for source in sources
@@ -65,13 +66,18 @@ def _forward(
 def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Parts:
     doubtful = sorted(parts - fixed - {LAST_STATE}, key=str)
     while doubtful:
+        models.settle(parts)
         base = models.score(parts)
         gains = {part: models.score(parts - {part}, parts) - base for part in doubtful}
         worst = max(gains, key=gains.__getitem__)
         if gains[worst] < 0:
             break
         parts -= {worst}
-        doubtful = [part for part in doubtful if part != worst and gains[part] > -_TOO_CLOSE]
+        doubtful = [
+            part
+            for part in doubtful
+            if part != worst and (gains[part] > -_TOO_CLOSE or isinstance(part, int))
+        ]
     return parts
 
 

@@ -20,6 +20,7 @@ from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, promis
 
 _COST = 3.0  # of each source or lag, in log evidence: about 1 idle one in 100 pays it
 _MOST_SLOPES_BY_PAST = 130
+_MOST_SETTLINGS = 4
 _WIDE = 20  # columns
 _PROMISING = 1.5  # as a z-score
 
@@ -40,6 +41,7 @@ class Submodels:
         self._inputs = reader.read(data, rows)
         self._columns: dict[str, tuple[Columns, IntArray]] = {}
         self._fits: dict[Parts, TermFit] = {}
+        self._settled: set[Parts] = set()
         own = [*terms.lag_terms(1, reader.n_states), *terms.spell_terms(reader)]
         own += [term for scale in range(1, len(HALF_LIVES)) for term in terms.share_terms(reader, scale)]
         own += terms.step_terms(reader) if reader.longest > 2 else ()
@@ -77,18 +79,20 @@ class Submodels:
             chosen += terms.season_terms(season, n_states) if season in parts else ()
         for count, lag in enumerate(lags, 1):
             chosen += terms.lag_terms(lag, n_states, past_holes=True)
-            chosen += terms.joint_terms([1, *lags[:count]], n_states)
+            chosen += (terms.magnified(one, 2) for one in terms.joint_terms([1, *lags[:count]], n_states))
             chosen += terms.joint_terms([1, lag], n_states) if count > 1 else ()
         chosen += terms.joint_terms(lags, n_states)
         places = [place for place, name in enumerate(self.covariates) if name in parts]
-        if (
-            lags
-            and len(places) * n_states ** (len(lags) + 1) * self.reader.covariate_lags <= _MOST_SLOPES_BY_PAST
-        ):
-            numeric = (
-                place for place in places if self.reader.codings[self.reader.covariates[place]].levels is None
-            )
-            chosen += [terms.covariate_by_past(self.reader, place, [1, *lags]) for place in numeric]
+        numeric = [
+            place for place in places if self.reader.codings[self.reader.covariates[place]].levels is None
+        ]
+        for count in range(1, len(lags) + 1):
+            if len(numeric) * n_states ** (count + 1) * self.reader.covariate_lags <= _MOST_SLOPES_BY_PAST:
+                chosen += (
+                    term
+                    for place in numeric
+                    for term in terms.slopes_by_past(self.reader, place, [1, *lags[:count]])
+                )
         return [term for term in chosen if LAST_STATE in parts or not term.reads_last]
 
     def columns_of(self, parts: Parts) -> dict[str, Columns]:
@@ -106,9 +110,14 @@ class Submodels:
         if parts not in self._fits:
             start = None if near is None else self._fits.get(near)
             columns = self.columns_of(parts)
-            if start is not None and near is not None:
-                # What was idle stays so unless a rival has gone. Wide terms cost most, and must show promise.
-                idle = {term.name for term in self.terms_of(near)} if near < parts else set()
+            if (
+                start is not None
+                and near is not None
+                and near < parts
+                and start.coefficients.keys() <= columns.keys()
+            ):
+                # With nothing taken away, what was idle stays so. Wide terms cost most, and must show promise.
+                idle = {term.name for term in self.terms_of(near)}
                 columns = {
                     name: one
                     for name, one in columns.items()
@@ -120,6 +129,18 @@ class Submodels:
                 }
             self._fits[parts] = fit_terms(columns, self.rows, start, tolerance=0.3)
         return self._fits[parts]
+
+    def settle(self, parts: Parts) -> None:
+        """Tune a submodel's priors to the end, or any neighbour would gain just by tuning them further."""
+        for _ in range(_MOST_SETTLINGS * (parts not in self._settled)):
+            before = self.fit(parts)
+            columns = {
+                name: one for name, one in self.columns_of(parts).items() if name in before.coefficients
+            }
+            self._fits[parts] = fit_terms(columns, self.rows, before, rounds=1, tolerance=0.1)
+            if self._fits[parts].log_evidence < before.log_evidence + 0.5:
+                break
+        self._settled.add(parts)
 
     def _cost(self, part: Part) -> float:
         """One of many candidates pays more. A near lag is likelier than any one far lag."""
