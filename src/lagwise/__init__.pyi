@@ -26,9 +26,11 @@ from .workflow.ensembles.auto_chain.estimator import AutoChain as AutoChain
 from .workflow.ensembles.chain_mixture.estimator import ChainMixture as ChainMixture
 from .workflow.loading import load as load
 from .workflow.questions.attribution import attribution as attribution
+from .workflow.questions.attribution import plot_attribution as plot_attribution
 from .workflow.questions.changes import change_points as change_points
 from .workflow.questions.explain import explain as explain
 from .workflow.questions.groups import compare_groups as compare_groups
 from .workflow.questions.impute import impute as impute
 from .workflow.questions.outcomes import outcomes as outcomes
+from .workflow.questions.outcomes import plot_outcomes as plot_outcomes
 from .workflow.report.contents import report as report

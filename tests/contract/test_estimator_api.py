@@ -51,7 +51,7 @@ def test_clone_pickle_refit_and_save_change_nothing(case, tmp_path):
     model, data = fitted(case)
     model.save(tmp_path / "model.json")
     loaded = lw.load(tmp_path / "model.json")
-    refitted = case.make(2).fit(chain(60, labels="xyz")).fit(data)
+    refitted = case.make(2).fit([chain(20, seed, "xyz") for seed in range(12)]).fit(data)
     for twin in (loaded, pickle.loads(pickle.dumps(model)), clone(model).fit(data), refitted):
         np.testing.assert_allclose(laws(twin, data), laws(model, data), atol=1e-12)
         assert (twin.states_, twin.lags_, twin.n_obs_) == (model.states_, model.lags_, model.n_obs_)

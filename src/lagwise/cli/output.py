@@ -1,10 +1,8 @@
 """Results as JSON or CSV."""
 
-import io
 import json
 import math
 import sys
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,7 +11,6 @@ import pandas as pd
 from lagwise.data.coding.labels import NUMBER
 from lagwise.data.writing import write_atomically
 from lagwise.display.summary import Summary, printable
-from lagwise.errors import LagwiseError
 
 
 def _plain(value: Any) -> Any:
@@ -50,14 +47,6 @@ def print_model(model: Any, as_json: bool, full: bool = True) -> None:
     names = ("states", "lags", "loglik", "n_obs", "n_params", "aic", "bic", "contexts", "sources")
     record = {name: getattr(model, f"{name}_") for name in names if as_json and hasattr(model, f"{name}_")}
     print_summary(model.summary(), as_json, full, model=type(model).__name__, **record)
-
-
-def write_picture(figure: Any, path: str) -> None:
-    kind, picture = Path(path).suffix.lower().lstrip("."), io.BytesIO()
-    if kind not in ("png", "svg", "pdf"):
-        raise LagwiseError(f"--plot must end in .png, .svg or .pdf; got {path!r}.")
-    figure.savefig(picture, format=kind, dpi=150)
-    write_atomically(path, picture.getvalue())
 
 
 def spreadsheet_text(cell: Any) -> Any:

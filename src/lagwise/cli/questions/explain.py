@@ -1,11 +1,10 @@
 """`lagwise explain`."""
 
-from typing import Annotated
 
-import typer
 
 from lagwise.cli.app import DataFile, Json, Keywords, Seed, app
 from lagwise.cli.options import DATA, FILE, with_options
+from lagwise.cli.questions.answers import Plot, picture_format, write_picture
 from lagwise.declarations import Option
 
 SEARCH = {
@@ -18,9 +17,7 @@ SEARCH = {
 @with_options(reading=DATA | FILE, arguments=SEARCH)
 def explain(
     file: DataFile,
-    plot: Annotated[
-        str | None, typer.Option(metavar="P.png", help="Draw the gains as PNG, SVG or PDF.")
-    ] = None,
+    plot: Plot = None,
     seed: Seed = 0,
     as_json: Json = False,
     *,
@@ -29,11 +26,11 @@ def explain(
 ) -> None:
     """Tell what decides the next state: memory, season, drift, people or covariates."""
     import lagwise as lw
-    from lagwise.cli.output import print_summary, write_picture
+    from lagwise.cli.output import print_summary
     from lagwise.cli.targets import check_targets
 
     check_targets([file], plot)
+    picture_format(plot)
     result = lw.explain(lw.read(file, **reading), random_state=seed, **arguments)
-    if plot is not None:
-        write_picture(result.plot(), plot)
+    write_picture(result, plot)
     print_summary(result.summary(), as_json, sources=result.sources, lags=result.lags, table=result.table)

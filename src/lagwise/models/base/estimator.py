@@ -44,6 +44,7 @@ from lagwise.models.base.paths.frames import forecast_frames
 from lagwise.models.base.paths.future import future_of, scenarios_of
 from lagwise.models.base.paths.walk import Origin
 from lagwise.models.base.records import Fit
+from lagwise.models.base.rivals import rival_notes
 from lagwise.models.base.rules import figures_of_fit, first_states, learning
 from lagwise.models.base.rules.transitions import LEAK, NO_RULES, Rules
 from lagwise.numerics.windows import count_windows
@@ -76,6 +77,7 @@ class SequenceModel(BaseEstimator, ABC):
 
     _uses_covariates: ClassVar[bool] = False
     _multivariate: ClassVar[bool] = False
+    _judges_rivals: bool = False  # whether its lags are already judged given seasons, drift and the like
     _knows_starts: bool = False  # whether `_predict` models the first row of a sequence itself
 
     _schema: Schema
@@ -206,6 +208,8 @@ class SequenceModel(BaseEstimator, ABC):
             if not all(series.labels for series in contents.series):
                 raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
             fresh._fit_contents(contents)
+        for name in [name for name in vars(self) if name[0] == "_" and hasattr(type(self), name)]:
+            delattr(self, name)  # an earlier fit's, which would hide the class's default
         self.__dict__.update(vars(fresh))
         return self
 
@@ -234,6 +238,11 @@ class SequenceModel(BaseEstimator, ABC):
         coded = self._schema.encode(contents)
         self._rules = learning.learn_rules(self._schema, coded, contents)
         self._fit_coded(coded, [*contents.notes, *notes])
+        if not self._judges_rivals:
+            caveats = rival_notes(
+                self._predict, self._rules.masked(coded), self._result.lags, self._result.n_params
+            )
+            self._result = replace(self._result, notes=[*self._result.notes, *caveats])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
         """Fit to data in the coding of `self._schema`, under `self._rules`."""

@@ -6,6 +6,7 @@ from lagwise.data.coding.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.display.words import counted, joined, lags_text
 from lagwise.models.base.records import Fit
+from lagwise.models.base.rivals import CAVEAT
 
 
 def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float) -> Summary:
@@ -27,6 +28,13 @@ def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float
     else:
         facts["Parameters"] = f"{fit.n_params:,.10g}, given and not fitted"
     findings = own.findings or [f"The lags were given, not chosen: {lags_text(fit.lags)}."]
+    notes = list(dict.fromkeys([*fit.notes, *own.notes]))
+    caveats = [
+        note for note in notes if note.startswith(CAVEAT)
+    ]  # they qualify the answer, so they stand by it
     return replace(
-        own, findings=findings, facts=facts | own.facts, notes=list(dict.fromkeys([*fit.notes, *own.notes]))
+        own,
+        findings=[*findings, *caveats],
+        facts=facts | own.facts,
+        notes=[note for note in notes if note not in caveats],
     )

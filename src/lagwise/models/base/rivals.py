@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def _tests(data: Coded, rows: IntArray, lags: Sequence[int]) -> Iterator[tuple[s
     times = steps if data.clock is None else data.clock.values[rows]
     for season in seasons_of(data):
         waves = harmonics(times, season.period, 1, 1)
-        yield f"a season ({season.name})", lambda residuals, waves=waves: score_test(waves, residuals)  # type: ignore[misc]
+        yield f"a season ({season.name})", partial(score_test, waves)
     owners = data.sequence_of(rows)
     yield (
         "differences between the sequences" if is_panel else "a slow drift",

@@ -122,7 +122,7 @@ class LagClassifier(SequenceModel):
         reader = learning.learn_reader(data, rows, range(1, depth + 1), covariate_lags)
         name, n_threads = self._schema.series[0].name, worker_count(self.n_jobs)
         model, loglik, classifier = fit_boosted(reader, data, rows, name, seed, n_threads)
-        self._state = _State(model, classifier)
+        self._state, self._judges_rivals = _State(model, classifier), True
         n_params = len(model.scorer.values) if isinstance(model.scorer, Trees) else len(model.classes) - 1
         note = (
             "Boosting has no true number of parameters, so its leaves are counted. Judge it on held-out rows."

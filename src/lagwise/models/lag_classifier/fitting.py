@@ -54,6 +54,10 @@ def default_reach(data: Coded, kept: BoolArray) -> int:
 def frame_of(data: Coded, n_lags: int, covariate_lags: int, kept: BoolArray, initial: str) -> Frame:
     n_states, terms = data.n_states[0], design.terms_of(n_lags, covariate_lags, data.codings, kept)
     mask, conditioned = data.fitting_rows(max((term.shift for term in terms), default=0), initial)
+    if not conditioned:  # the base predicts first rows, which would make a hole look like a start
+        later = mask.copy()
+        later[data.offsets[:-1]] = False
+        mask = later if len(data.offsets) > 2 and later.any() else mask
     weights = data.weights_of(np.flatnonzero(mask)) if data.is_weighted else None
     totals = np.bincount(data.y[mask], weights, minlength=n_states + (not conditioned))
     layout = Layout(terms, totals / totals.sum(), data.codings)
