@@ -15,7 +15,7 @@ from lagwise.numerics.logit import LogitFit
 @dataclass(frozen=True, eq=False)
 class LeafFit:
     node: int
-    step: int
+    step: int  # this, `estimates` and `errors` describe a block; single terms are in the report
     weight: float  # of the rows in the context; 0 for given parameters
     law: FloatArray  # the share of each next state, or for given parameters the law at covariates of 0
     estimates: FloatArray  # (states - 1, columns); NaN for a dropped column

@@ -92,6 +92,13 @@ def test_the_first_finding_gives_probabilities_that_the_data_show():
     )
 
 
+def test_a_covariate_that_is_nearly_always_zero_is_described_from_zero():
+    rng = np.random.default_rng(0)
+    snow = np.where(rng.random(3000) < 0.03, rng.uniform(2, 4, 3000), 0)
+    finding = Tree().fit(designs.pushed(snow, rng), covariates={"snow": snow}).summary().findings[0]
+    assert "% at 0, " in finding
+
+
 def test_a_term_that_its_errors_do_not_support_is_not_said_to_matter():
     data = designs.only_noise(np.random.default_rng(0), count=1)
     findings = " ".join(Tree(contexts={(0,): 1, (1,): 1}).fit(data).summary().findings)

@@ -40,8 +40,9 @@ def _curves(values: FloatArray) -> list[tuple[int, float, float, float]]:
     knots = np.unique(sample[(_KNOTS * len(sample)).astype(np.int64)])
     knots = knots[(knots > sample[0]) & (knots < sample[-1])].tolist()
     shapes = [(SQUARE, float(np.nanmax(np.abs(values)))), *((BEND, knot) for knot in knots)]
-    lines = [_shape(kind, knot, sample) for kind, knot in shapes]
-    curves = [(*one, line.mean(), line.std()) for one, line in zip(shapes, lines, strict=True)]
+    lines = np.array([_shape(kind, knot, sample) for kind, knot in shapes])
+    moments = zip(shapes, lines.mean(axis=1), lines.std(axis=1), strict=True)
+    curves = [(*one, mean, deviation) for one, mean, deviation in moments]
     median = sample[len(sample) // 2]
     reach = np.sort(np.abs(sample - median))[int(0.9 * len(sample))]
     if 1e-9 < reach < _HEAVY_TAILS:  # a few extreme values would flatten any line

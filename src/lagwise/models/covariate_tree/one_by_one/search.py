@@ -27,6 +27,7 @@ from lagwise.numerics.subset_logit_kernels import NEVER, SubsetFits, SubsetPrior
 
 _MOST_ROUNDS = 4
 _FEWEST_LEVELS = 4
+_CLEAR_GAIN = 3.0
 _MANY_ROWS = 3000
 _FAR_BEHIND = -15.0
 _HOPELESS = -3.0  # log odds of own terms below which a shared term is not tried as own ones
@@ -119,6 +120,8 @@ class Search:
             if tried and state.log_evidence + odds < tried[-1][0]:
                 break
             tried.append((state.log_evidence + odds, state, self.intercept_precision))
+            if len(tried) > 1 and tried[-1][0] - tried[-2][0] < _CLEAR_GAIN:  # no narrower one will do better
+                break
         _, state, self.intercept_precision = tried[-1]
         return state
 
@@ -224,6 +227,8 @@ class Search:
         before, state = state, self._own(shared, rates, untried)
         for _ in range(_MOST_ROUNDS):
             if (state.best.leaves == before.best.leaves).all() and not (state.rates + before.rates).any():
+                break
+            if state.rates.all() and not len(state.shared.columns):  # own terms have just beaten shared ones
                 break
             shared = self._shared(state, first=False)
             same = np.array_equal(np.sort(shared.columns), np.sort(state.shared.columns))

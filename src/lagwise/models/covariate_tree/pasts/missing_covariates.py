@@ -44,6 +44,8 @@ class Gaps(NamedTuple):
 
     def _ties(self) -> FloatArray:
         """(covariates, 2): by how much the share missing in some state clearly exceeds that in the others."""
+        if not self.lacking.any():
+            return self.lacking[:, :, 0]
         shares = self.lacking / np.maximum(self.rows, 1e-300)
         elsewhere = self.lacking.sum(axis=2, keepdims=True) - self.lacking
         others = np.minimum(elsewhere / np.maximum(self.rows.sum() - self.rows, 1e-300), 1)
