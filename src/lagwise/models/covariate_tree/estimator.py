@@ -215,7 +215,7 @@ class CovariateContextTree(SequenceModel):
         rows, filled = np.flatnonzero(mask), gaps.follow_the_state()
         whole = None if parts is None else partitions.over_partitions(parts, settings.max_depth * conditioned)
         fitted = fit_one_by_one(data, rows, settings, lags, filled, whole)
-        lacking = 0.0 if parts else float(data.weights_of(rows).sum()) - fitted.n_obs - fitted.n_early
+        lacking = 0.0 if parts else float(data.weights_of(rows).sum()) - fitted.n_obs
         notes = [*fitted.notes, *gap_notes(data.codings, gaps, filled, lacking)]
         if parts is not None:
             notes.append(

@@ -119,4 +119,3 @@ class Fitted(NamedTuple):
     n_params: int
     n_obs: float
     notes: Sequence[str] = ()
-    n_early: float = 0.0  # rows left out because they are early in their sequence

@@ -55,7 +55,9 @@ def _grid(values: FloatArray, coding: CovariateCoding, knots: FloatArray) -> Flo
     grid = np.unique(values[(_QUANTILES * len(values)).astype(np.int64)])
     if len(distinct) <= _MOST_VALUES:
         return distinct
-    return grid if len(grid) > 1 else np.union1d(grid, distinct[(_QUANTILES * len(distinct)).astype(np.int64)])
+    return (
+        grid if len(grid) > 1 else np.union1d(grid, distinct[(_QUANTILES * len(distinct)).astype(np.int64)])
+    )
 
 
 def curves_of(

@@ -102,8 +102,8 @@ def _incomplete(
     return lacks
 
 
-def _unusual_starts(search: Search, state: State) -> BoolArray:
-    """The rows of those leaves for a sequence's first steps that differ clearly from their parent.
+def _unusual_starts(search: Search, state: State) -> IntArray:
+    """The leaves for a sequence's first steps that differ clearly from their parent.
 
     They would lengthen a context because of when they occur, and not because of the states before them.
     """
@@ -112,9 +112,7 @@ def _unusual_starts(search: Search, state: State) -> BoolArray:
     own, both = nodes.counts[starts], nodes.counts[tree.parent[starts]]
     gain = loglik_of(own) + loglik_of(np.maximum(both - own, 0)) - loglik_of(both)
     differs = 2 * gain > chdtri(max(search.n_free, 1), _START_LEVEL / max(len(starts), 1))
-    early = np.zeros(len(search.grown.rows), dtype=bool)
-    early[joined_ranges(*nodes.spans[starts[differs]].T)] = True
-    return early
+    return starts[differs]
 
 
 def _layout(
@@ -209,11 +207,13 @@ def fit_one_by_one(
     rows, spans = search.grown.rows, search.nodes.spans[state.best.leaves]
     lacks = _incomplete(columns, needed, data, rows, spans)
     # Whatever hints at a missing value helps to predict, but is no evidence. So claims rest on complete rows.
-    early = _unusual_starts(search, state) & (everywhere is None)
-    if n_early := float(data.weights_of(rows[early]).sum()):
+    starts = _unusual_starts(search, state) if everywhere is None else rows[:0]
+    early, apart = np.zeros(len(rows), dtype=bool), search.nodes.counts[starts]
+    early[joined_ranges(*search.nodes.spans[starts].T)] = True
+    if early.any():
         notes.append(
             f"The first steps of the sequences follow other probabilities. Predictions allow for that, but the "
-            f"tree and its coefficients leave out those {counted(round(n_early, 1), 'row')}."
+            f"tree and its coefficients leave out those {counted(round(apart.sum(), 1), 'row')}."
         )
     if searched_again := lacks.mean() > _HARMLESS_LOSS or early.any():
         del search
@@ -257,7 +257,8 @@ def fit_one_by_one(
     model = CovariateTree(
         "bayes", settings.max_depth, chosen.tree, leaves, average, figures, probabilities, report
     )
-    apart = nodes.counts[nodes.pastless[: len(nodes.pastless) * (len(leaves) == 1 and everywhere is None)]]
+    if len(leaves) == 1 and everywhere is None:  # the root leaves out the rows without a last state
+        apart = np.vstack([apart, nodes.counts[nodes.pastless]])
     loglik = estimated.loglik + loglik_of(apart).sum()
     n_params, n_obs = estimated.n_params + len(apart) * search.n_free, estimated.counts.sum() + apart.sum()
-    return Fitted(model, float(loglik), n_params, float(n_obs), notes, n_early)
+    return Fitted(model, float(loglik), n_params, float(n_obs), notes)
