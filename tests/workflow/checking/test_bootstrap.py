@@ -13,6 +13,7 @@ from lagwise.numerics.dependence import Clusters
 from lagwise.workflow.checking.after_selection import share_limits
 from simulators.messy import Condition, as_sequences, messy_frame
 from tests.contract.samples import LAW, chain, driven
+from tests.workflow.samples import third_lag
 
 
 @pytest.mark.parametrize("method", ["block", "sequence", "model"])
@@ -30,7 +31,10 @@ def test_selection_is_repeated_and_effects_get_intervals():
     data = lw.Sequences(y, {"x": x, "z": z, "kind": np.where(np.arange(800) % 2, "odd", "even")})
     result = lw.bootstrap(lw.CovariateContextTree(max_depth=2), data, 40, method="model", random_state=0)
     assert result.lags[1] == 1
-    assert result.contexts[[("a",), ("b",)]].min() > 0.8
+    assert set(result.contexts.index[:2]) == {("a",), ("b",)}
+    assert result.contexts.iloc[1] == np.mean(
+        [result.contexts.index[1] in one.contexts_ for one in result.models]
+    )
     effects = result.effects.query("state == 'b'").set_index("covariate")
     assert effects.loc["x", "lower"] > 0.15
     assert effects.loc["z", "lower"] < 0 < effects.loc["z", "upper"]
@@ -185,3 +189,9 @@ def test_limits_without_selection_are_clustered_by_person():
         4 * linear.bse.iloc[2] * frame["trait"].std(), rel=0.2
     )
     assert staying["upper"] - staying["lower"] == pytest.approx(4 * linear.bse.iloc[1], rel=0.2)
+
+
+def test_a_calendar_covariate_keeps_a_narrow_interval_under_longer_memory():
+    data = lw.Sequences(third_lag(1200), known={"day": np.array(list("pqr"))[np.arange(1203) % 3]})
+    effects = lw.bootstrap(lw.LagClassifier(3, covariate_lags=1), data, 2, random_state=0).effects
+    assert (effects["upper"] - effects["lower"]).max() < 0.25

@@ -29,6 +29,7 @@ _SCREENED_LAGS = 10
 _SCREENING_LEVEL = 0.02
 _MOST_INTERACTING_STATES = 4
 _ROWS_PER_TERM = 20
+_LEAST_NEW_SHARE = 0.01  # of an older feature's variance
 _MOST_NEWTON_STEPS = 25
 
 
@@ -81,13 +82,26 @@ def _furthest_choice(model: SequenceModel) -> int:
     )
 
 
+def _informative_features(data: Coded, rows: IntArray, depth: int) -> dict[int, BoolArray]:
+    """By lag: all the newest features, and the older ones that do not follow from those, as a weekday does."""
+    newest = np.vstack([np.ones(len(rows)), data.features_at(rows)]).T
+    kept = {1: np.ones(len(data.columns), dtype=bool)}
+    for lag in range(2, depth + 1):
+        older = data.features_at(rows, lag).T
+        complete = ~np.isnan(newest + older.sum(axis=1, keepdims=True)).any(axis=1)
+        known, older = newest[complete], older[complete]
+        left = older - known @ np.linalg.lstsq(known, older, rcond=None)[0]
+        kept[lag] = (left**2).sum(axis=0) > _LEAST_NEW_SHARE * (older**2).sum(axis=0)
+    return kept
+
+
 class Terms(NamedTuple):
     """The regressors of a correction."""
 
     series: int
     places: IntArray  # of each state among the commonest; the rest share the last
     lags: list[int]
-    covariate_lags: list[int]
+    covariate_lags: dict[int, BoolArray]  # which features enter at each
     by_last_state: bool  # whether the other terms act differently after each last state
 
     @classmethod
@@ -104,7 +118,7 @@ class Terms(NamedTuple):
             data.codes[residuals.series, residuals.rows], minlength=data.n_states[residuals.series]
         )
         places = np.minimum(np.argsort(np.argsort(-counts, kind="stable")), MOST_STATES)
-        covariate_lags = list(range(1, min(max(model.lags_, default=1), 3) + 1))
+        covariate_lags = _informative_features(data, residuals.rows, min(max(model.lags_, default=1), 3))
         n_terms = (places.max() + 1) * (places.max() * len(lags) + len(data.columns) * len(covariate_lags))
         interacts = places.max() < _MOST_INTERACTING_STATES and n_terms * _ROWS_PER_TERM <= len(
             residuals.rows
@@ -120,9 +134,8 @@ class Terms(NamedTuple):
         yield np.ones((len(rows), 1))
         for lag in self.lags[self.by_last_state :]:
             yield self._state(data, rows, lag)[:, None] == np.arange(1, self.places.max() + 1)
-        for lag in self.covariate_lags:
-            varying = [lag == 1 or column.role != "static" for column in data.columns]
-            yield np.nan_to_num(data.features_at(rows, lag)[varying].T)
+        for lag, kept in self.covariate_lags.items():
+            yield np.nan_to_num(data.features_at(rows, lag)[kept].T)
 
     def design(self, data: Coded, rows: IntArray) -> FloatArray:
         columns = np.hstack(list(self._columns(data, rows)))
