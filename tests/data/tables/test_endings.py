@@ -65,6 +65,8 @@ def test_an_end_goes_to_the_sequences_that_have_none():
     assert data._contents.absorbing == ("buy", "exit")  # one sight of "help" shows nothing
     assert timeline(lw.Sequences(paths[:2], ends="exit", absorbing=[]))[0] == ["cart", "buy", "exit"]
     assert timeline(lw.Sequences(paths[:2], ends="exit", absorbing="buy"))[0] == ["cart", "buy"]
+    few = lw.Sequences([["well", "ill", "dead"], ["well", "well"]] * 5, ends="lost")
+    assert few._contents.absorbing == ("dead", "lost")
     with pytest.raises(lw.LagwiseError, match="'cart' is followed by 'buy'"):
         lw.Sequences(paths, ends="cart")
 

@@ -30,6 +30,7 @@ def test_a_date_index_orders_the_rows():
         data = lw.Sequences(y)
         assert (timeline(data), values(data)) == ([list("abcabb")], list("bbacba"))
         assert np.diff(data._contents.timeline.clock.values).tolist() == [1] * 5
+    assert timeline(lw.Sequences(SERIES.set_axis(DAYS.astype(str))[::-1])) == [list("abcabb")]
     assert timeline(lw.Sequences([SERIES[::-1], SERIES[:2]])) == [list("abcabb"), list("ab")]
     assert timeline(lw.Sequences(SERIES.drop(DAYS[2]), gaps="holes")) == [["a", "b", None, "a", "b", "b"]]
 

@@ -27,6 +27,7 @@ def test_a_state_holds_until_the_next_row(take):
     data = take(CHANGES, **LOG)
     assert timeline(data) == [list("AAAB"), list("BBD")]
     assert days(data).year.tolist() == [2020, 2021, 2022, 2023, 2020, 2021, 2022]
+    assert timeline(take(CHANGES[CHANGES["firm"] == 1], **LOG)) == [list("AAAB")]
     assert timeline(take(CHANGES, **LOG, until="2024-06-30")) == [list("AAABB"), list("BBDDD")]
 
 

@@ -27,7 +27,8 @@ def marks_of_missing(labels: Sequence[Label]) -> list[Label]:
     """Signs such as % and *, and words such as "don't know", beside ordinary labels."""
     texts = [label for label in labels[:_MOST_LABELS] if isinstance(label, str)]
     signs = [text for text in texts if not any(map(str.isalnum, text)) or _SIGNS.fullmatch(text)]
-    is_script = len(signs) > _MOST_SIGNS or "+" in signs or len(labels) - len(signs) < 2 or len(labels) > 25
+    is_yes_or_no = len(labels) == 2 and bool(set(signs) & set("-*._"))
+    is_script = len(signs) > _MOST_SIGNS or "+" in signs or is_yes_or_no or not len(signs) < len(labels) <= 25
     words = [text for text in texts if _NO_ANSWER.fullmatch(text)]
     return [*([] if is_script else filter(_SIGNS.fullmatch, signs)), *words]
 

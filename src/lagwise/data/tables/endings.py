@@ -98,8 +98,9 @@ def _never_left(series: StateSeries, offsets: IntArray, weights: FloatArray | No
     left = np.bincount(codes[is_left], minlength=count)
     copies = None if weights is None else weights[owners[is_last] - 1]
     closed = np.bincount(codes[is_last], copies, minlength=count)
-    # The chance that a stay is the last of its sequence, as all the states show it.
-    share = (is_last.sum() + 1) / (is_last.sum() + is_left.sum() + 2)
+    # The chance that a stay is the last of its sequence, as the other states show it.
+    n_last = is_last.sum() - np.bincount(codes[is_last], minlength=count)
+    share = (n_last + 1) / (n_last + is_left.sum() + 2)
     return np.flatnonzero((left == 0) & (closed * np.log(share) < np.log(_CHANCE / count))).tolist()
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.tables.columns import name_key
+from lagwise.data.time.steps import are_years
 from lagwise.errors import warn
 
 TIME_NAME = re.compile(
@@ -32,6 +33,8 @@ class IndexRoles(NamedTuple):
 def _is_dated(level: Any) -> bool:
     if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or level.dtype.kind == "M":
         return True
+    if len(level) and isinstance(level[0], str):
+        return re.match(r"\d{4}-\d\d-\d\d", level[0]) is not None
     return level.dtype == object and level.inferred_type in ("date", "datetime")
 
 
@@ -61,7 +64,7 @@ def index_roles(index: Any) -> IndexRoles:
                 break
             return IndexRoles(1 - times[0], times[0])
     else:
-        is_counted = levels[1].dtype.kind in "iuf" and levels[1].name is not None
+        is_counted = levels[1].dtype.kind in "iuf" and (levels[1].name is not None or are_years(levels[1]))
         return IndexRoles(0, 1 if is_counted else None)
     return IndexRoles()
 

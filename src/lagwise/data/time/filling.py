@@ -9,7 +9,7 @@ from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, joined_ra
 from lagwise.data.limits import check_memory
 from lagwise.data.tables.row_errors import RowError
 from lagwise.data.time.clock import Clock
-from lagwise.data.time.steps import MOST_HOLES, describe_step, given_step, in_months
+from lagwise.data.time.steps import MOST_HOLES, are_years, describe_step, given_step, in_months
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, warn
 
@@ -72,7 +72,7 @@ class _Axis(NamedTuple):
 
 
 def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_Axis, float]:
-    """The step given, or else the longest on which every change falls."""
+    """The step given, or else the longest, up to a year, on which every change falls."""
     is_dates = isinstance(times, pd.DatetimeIndex)
     if step is not None:
         if not is_dates or in_months(step):
@@ -82,7 +82,8 @@ def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_Axis, 
     for axis in (_Axis("month"), _Axis("day"), _Axis("us", times.tz)) if is_dates else (_Axis(""),):
         amounts = axis.since(times, starts)
         if (amounts % 1 == 0).all() and 0 < amounts.max() < 2**62:
-            size = float(np.gcd.reduce(amounts.astype(np.int64)))
+            year = 12 if axis.unit == "month" else int(are_years(times))
+            size = float(np.gcd.reduce(amounts.astype(np.int64), initial=year))
             if (
                 axis.unit != "month"
                 or size > 1
@@ -122,6 +123,8 @@ def fill(
     within = sequence[1:] == sequence[:-1]
     firsts = np.flatnonzero(np.append(True, ~within))
     starts = ordered.take(firsts[sequence])
+    if step is None and until is not None and until.is_column and times.dtype.kind == "i":
+        step = 1  # spells in numbered steps
     axis, size = _choose_step(ordered, starts, step, what)
     exact = axis.since(ordered, starts) / size
     begins = np.ceil(exact - _ROUNDING)

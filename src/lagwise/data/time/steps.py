@@ -29,6 +29,10 @@ def in_months(step: Any) -> bool:
     return isinstance(step, str) and _MONTHS.fullmatch(step.strip()) is not None
 
 
+def are_years(times: Any) -> bool:
+    return bool(len(times) and times.dtype.kind in "iu" and 1800 <= times.min() <= times.max() <= 2200)
+
+
 def _apart(ticks: Any, within: BoolArray) -> Any:
     distances = np.diff(ticks)
     return distances if within.all() else distances[within]
