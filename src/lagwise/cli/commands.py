@@ -1,7 +1,6 @@
 """What each command does."""
 
 import inspect
-import io
 import logging
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
@@ -13,11 +12,10 @@ import lagwise as lw
 from lagwise.cli import values
 from lagwise.cli.options import FILE
 from lagwise.cli.output import print_json, print_model, print_summary, write_table
-from lagwise.cli.questions.answers import picture_format
+from lagwise.cli.questions.answers import picture_format, write_figure
 from lagwise.cli.targets import check_targets
 from lagwise.data.readers.files import read_table
 from lagwise.data.time.steps import show_time
-from lagwise.data.writing import write_atomically
 from lagwise.errors import LagwiseError, did_you_mean
 from lagwise.models.base.paths.frames import coming_times
 from lagwise.models.base.rules.learning import declared_keywords
@@ -281,12 +279,6 @@ def simulate(
             )
             table = pd.concat([places.to_frame(index=False), table], axis=1)
         write_table(table, output)
-
-
-def write_figure(figure: Any, path: str) -> None:
-    picture = io.BytesIO()
-    figure.savefig(picture, format=picture_format(path), dpi=150)
-    write_atomically(path, picture.getvalue())
 
 
 def show(model_file: str, plot: str | None, as_json: bool, full: bool) -> None:

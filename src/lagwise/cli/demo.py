@@ -1,12 +1,13 @@
 """The whole path from data to a forecast, on the bundled Seattle weather."""
 
 import lagwise as lw
-from lagwise.cli.commands import check_targets, write_report
+from lagwise.cli.commands import write_report
+from lagwise.cli.targets import check_targets
 from lagwise.display.summary import Section, Summary, wrapped
 from lagwise.display.text.tree import law_text
 
 # The families that compile quickly. `lagwise compare` tries them all.
-_MODELS = ("chain", "tree", "logit")
+_MODELS = ("chain", "logit", "additive")
 
 
 def run_demo(report: str | None) -> None:
@@ -18,10 +19,9 @@ def run_demo(report: str | None) -> None:
         )
     )
     stack = lw.AutoChain(_MODELS).fit(data)
-    print(f"\n{stack.comparison_}\n")
-    tree = stack.models_.get("tree") or lw.CovariateContextTree().fit(data)
-    found = tree.summary()
-    print(f"{Summary('What the tree found', found.findings, sections=found.sections[:1])}\n")
+    answer = stack.explained_.summary()
+    print(f"\n{Summary(answer.title, answer.findings, sections=answer.sections[:1])}\n")
+    print(f"{stack.comparison_}\n")
     weights = ", ".join(f"{name} {weight:.0%}" for name, weight in stack.weights_.items())
     tomorrow = law_text(stack.forecast(data, steps=1).to_numpy()[0], stack.states_)
     forecast = Section("Forecast", [f"Tomorrow: {tomorrow}."])

@@ -10,7 +10,7 @@ import lagwise as lw
 from lagwise.cli import commands, values
 from lagwise.cli.options import FILE
 from lagwise.cli.output import print_json, write_table
-from lagwise.cli.questions.answers import picture_format
+from lagwise.cli.questions.answers import picture_format, write_figure
 from lagwise.cli.targets import check_targets
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import joined
@@ -59,7 +59,7 @@ class Asked(NamedTuple):
 
     def answer(self, model: Any, table: pd.DataFrame, summary: Summary, draw: Callable[[], Any]) -> None:
         if self.plot is not None:
-            commands.write_figure(draw(), self.plot)
+            write_figure(draw(), self.plot)
         if self.output is not None:
             write_table(table.reset_index(allow_duplicates=True), self.output)
         error = table.attrs["standard_error"]

@@ -124,7 +124,7 @@ def test_pasts_that_a_tree_cannot_tell_apart_merge(monkeypatch):
     monkeypatch.setattr(lw.ContextTree, "_tree_read", lambda self: None)
     expected = model.forecast(panel, 25)
     assert not model.forecast(spine, 25, n_paths=100).attrs["exact"]
-    monkeypatch.setattr(lw.ContextTree, "_tree_read", lambda self: self._model.tree)
+    monkeypatch.undo()
     np.testing.assert_allclose(model.forecast(panel, 25), expected, atol=1e-12)
     assert model.forecast(spine, 25, n_paths=100).attrs["exact"]
 

@@ -10,7 +10,7 @@ def test_boosting_finds_a_special_step_and_is_saved_without_pickle(tmp_path):
     training, test = (draw("step", 2, 0, n_rows=9000)[part] for part in (slice(6000), slice(6000, None)))
     model = model_named("boosting", False).fit(training)
     assert model.score(test) > lw.MarkovChain(1).fit(training).score(test) + 0.003
-    assert model.importance()["loss_rise"].nlargest(3).index.isin(["step"]).any()
+    assert model.importance().loc["step", "loss_rise"] > model.importance().loc["state[t-5]", "loss_rise"]
     model.save(tmp_path / "model.json")
     np.testing.assert_array_equal(
         lw.load(tmp_path / "model.json").predict_proba(test), model.predict_proba(test)

@@ -1,5 +1,6 @@
 """What the commands of the questions share."""
 
+import io
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,8 +18,14 @@ def picture_format(path: str | None) -> str | None:
     return kind
 
 
-def write_picture(result: Any, path: str | None) -> None:
-    from lagwise.cli import output
+def write_figure(figure: Any, path: str) -> None:
+    from lagwise.data.writing import write_atomically
 
+    picture = io.BytesIO()
+    figure.savefig(picture, format=picture_format(path), dpi=150)
+    write_atomically(path, picture.getvalue())
+
+
+def write_picture(result: Any, path: str | None) -> None:
     if path is not None:
-        output.write_picture(result.plot(), path)
+        write_figure(result.plot(), path)

@@ -88,6 +88,19 @@ def _memory(model: Additive) -> Curves:
     return Curves(terms.LONGER_MEMORY, "Steps back", title, np.array(model.reader.lags[1:]), np.array(lines))
 
 
+def _own_level(model: Additive, source: str) -> Curves:
+    shares, lines = np.linspace(0.05, 0.8, 8), []
+    for state in range(model.reader.n_states):
+
+        def change(inputs: Inputs, share: float, state: int = state) -> Inputs:
+            return scenarios.set_own_share(inputs, state, share)
+
+        lines.append(_next_state(model, change, shares)[:, state])
+    return Curves(
+        source, "Share of the state so far", "Probability of that state", shares, np.transpose(lines)
+    )
+
+
 def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curves]:
     reader = model.reader
     if source == terms.LAST_STATE:
@@ -121,20 +134,7 @@ def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curve
             for one in [one for one in reader.seasons if one.name in names] or reader.seasons
         ]
     if source in (terms.INDIVIDUAL, terms.DRIFT):
-        shares = np.linspace(0.05, 0.8, 8)
-        lines = [
-            _next_state(
-                model,
-                lambda inputs, share, state=state: scenarios.set_own_share(inputs, state, share),
-                shares,
-            )[:, state]  # type: ignore[misc]
-            for state in range(reader.n_states)
-        ]
-        return [
-            Curves(
-                source, "Share of the state so far", "Probability of that state", shares, np.transpose(lines)
-            )
-        ]
+        return [_own_level(model, source)]
     return [
         _covariate(model, place)
         for place, one in enumerate(reader.covariates)

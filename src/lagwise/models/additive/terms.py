@@ -213,11 +213,8 @@ def covariate_line(place: int, lags: slice, inputs: Inputs) -> FloatArray:
 def covariate_terms(reader: Reader, place: int) -> Iterator[Term]:
     """`place` counts among the covariates that are read."""
     coding, n_states = reader.codings[reader.covariates[place]], reader.n_states
-    name, knots, tag = (
-        f"covariate {coding.name!r}",
-        reader.knots[place],
-        {"covariate": reader.covariates[place]},
-    )
+    name, knots = f"covariate {coding.name!r}", reader.knots[place]
+    tag: dict[str, Any] = {"covariate": reader.covariates[place]}
     n_lags = 1 if coding.role == "static" else reader.covariate_lags
 
     def level(lag: int, inputs: Inputs) -> IntArray:

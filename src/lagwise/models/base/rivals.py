@@ -56,14 +56,16 @@ def _single_steps(steps: IntArray, residuals: FloatArray) -> ScoreTest:
         # Where hardly anyone moves, a step's own squares understate its variance.
         spreads = np.maximum(squares, np.bincount(steps) * np.mean(line**2))
         tests.append(
-            ScoreTest(float((sums[spreads > 0] ** 2 / spreads[spreads > 0]).sum()), np.count_nonzero(spreads))
+            ScoreTest(
+                float((sums[spreads > 0] ** 2 / spreads[spreads > 0]).sum()), int(np.count_nonzero(spreads))
+            )
         )
     return max(tests)
 
 
 def _tests(data: Coded, rows: IntArray, lags: Sequence[int]) -> Iterator[tuple[str, Test]]:
     steps, is_panel = data.steps_before(rows), clusters_of(data, rows).by_sequence
-    times = steps if data.clock is None else data.clock.values[rows]
+    times = steps.astype(np.float64) if data.clock is None else data.clock.values[rows]
     for season in seasons_of(data):
         waves = harmonics(times, season.period, 1, 1)
         yield f"a season ({season.name})", partial(score_test, waves)

@@ -26,6 +26,7 @@ from lagwise.models.context_tree.pruning import fit_bic, fit_lrt
 from lagwise.models.context_tree.sorted_pasts import sort_pasts
 from lagwise.models.context_tree.summary import ContextResults
 from lagwise.models.shared.trees.context_names import Context
+from lagwise.models.shared.trees.shape import Tree
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -141,6 +142,9 @@ class ContextTree(SequenceModel):
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         return np.transpose(self._model.predictor(data, rows, observed=True))
+
+    def _tree_read(self) -> Tree:
+        return (self._model.predictive or self._model).tree
 
     def _memory(self) -> int:
         return self._model.memory

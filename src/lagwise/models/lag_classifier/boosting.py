@@ -193,7 +193,7 @@ def fit_boosted(
     matrix, (classes, y) = _matrix(columns), np.unique(states, return_inverse=True)
     masks, thinned = (
         _held_out(data, rows, y, generator),
-        _thinned(data.pasts(rows, [1])[:, 0], y, weights / weights.mean(), generator),
+        _thinned(data.pasts(rows, [1])[:, 0].astype(np.int64), y, weights / weights.mean(), generator),
     )
     # OpenMP threads spin while they wait, which on small data or a busy machine costs more than they gain.
     pools = ThreadpoolController().select(user_api="openmp")

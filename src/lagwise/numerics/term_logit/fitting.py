@@ -103,7 +103,7 @@ def _newton_step(
     """By conjugate gradients, as the exact information is too large to form for a dozen states."""
     direction = posterior.times(gradient)
     step, residual = np.zeros(len(gradient)), gradient.copy()
-    size = first = residual @ direction
+    size = first = float(residual @ direction)
     for _ in range(_MOST_PRODUCTS):
         if size <= max(0.03 * first, 1e-20):
             break
@@ -112,7 +112,7 @@ def _newton_step(
         step += length * direction
         residual -= length * curved
         smoothed = posterior.times(residual)
-        before, size = size, residual @ smoothed
+        before, size = size, float(residual @ smoothed)
         direction = smoothed + size / before * direction
     return step
 
@@ -207,7 +207,7 @@ def fit_terms(
         {name: float(determined[places].sum()) for name, places in design.places.items()},
         loglik,
         loglik
-        - posterior.precision @ theta**2 / 2
+        - float(posterior.precision @ theta**2) / 2
         + posterior.log_occam
         - sum(value**-0.5 for value in precisions.values()) / _USUAL_WIDTH,
         laws,

@@ -27,7 +27,7 @@ class Entries(NamedTuple):
     tied_states: Any
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _add_lanes(_: Any, target: Any, place: Any, source: Any, start: Any, factor: Any) -> Any:
     """Add `factor` times LANES values of `source` to those of `target`, both counted flat.
 

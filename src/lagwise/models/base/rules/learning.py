@@ -21,6 +21,7 @@ from lagwise.models.base.rules.transitions import NO_RULES, Rules, SeriesRules, 
 
 Result = TypeVar("Result")
 _SEVERAL = 3  # sequences; two are enough in a panel of eight or fewer
+_RARE_SEQUENCES, _RARE_SHARE = 20, 0.02
 
 
 class Breach(NamedTuple):
@@ -156,8 +157,9 @@ def _traffic(data: Coded) -> FloatArray:
 def _with_detected(rules: Rules, schema: Schema, traffic: FloatArray, n_sequences: float) -> Rules:
     """A state that is never left is entered at most once per sequence, so entries count sequences."""
     ends = (traffic[0] >= np.clip(n_sequences / 4, 2, _SEVERAL)) & (traffic[1] == 0)
-    series = []
-    for index, part in enumerate(np.split(ends, np.cumsum(schema.n_states)[:-1])):
+    rare = traffic[0] < min(_RARE_SEQUENCES, _RARE_SHARE * n_sequences)
+    series, edges = [], np.cumsum(schema.n_states)[:-1]
+    for index, (part, few) in enumerate(zip(np.split(ends, edges), np.split(rare, edges), strict=True)):
         own = rules.of(index, len(part))
         found = [
             state
@@ -165,7 +167,15 @@ def _with_detected(rules: Rules, schema: Schema, traffic: FloatArray, n_sequence
             if state not in own.absorbing and (state, state) not in own.forbidden
         ]
         absorbing = tuple(sorted([*own.absorbing, *found]))
-        series.append(SeriesRules(len(part), absorbing, own.forbidden, tuple(found)))
+        series.append(
+            SeriesRules(
+                len(part),
+                absorbing,
+                own.forbidden,
+                tuple(found),
+                tuple(state for state in found if few[state]),
+            )
+        )
     return Rules(tuple(series)) or NO_RULES
 
 

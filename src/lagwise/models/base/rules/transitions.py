@@ -13,6 +13,9 @@ from lagwise.models.base.fields import Fields
 LEAK = 1e-12
 """The probability of leaving a state that was only detected to be absorbing, so that no loss is infinite."""
 
+RARE_LEAK = 0.01
+"""The same for a state that so few sequences of a large panel reached that an exit could well have been missed."""
+
 
 def last_seen(data: Coded, rows: IntArray, series: int = 0) -> CodeArray:
     """The latest state before each row of its sequence, across any holes. HOLE if there is none."""
@@ -35,6 +38,7 @@ class SeriesRules:
     absorbing: tuple[int, ...] = ()
     forbidden: tuple[tuple[int, int], ...] = ()  # (from, to)
     detected: tuple[int, ...] = ()  # those of `absorbing` that the user did not declare
+    rare: tuple[int, ...] = ()  # those of `detected` that rest on few sequences
 
     def __bool__(self) -> bool:
         return bool(self.absorbing or self.forbidden)
@@ -88,7 +92,9 @@ class SeriesRules:
         if leak and self.detected:
             doubted = np.isin(last[lines], self.detected)
             exits = ~self.is_forbidden(last[lines][doubted, None], np.arange(self.n_states))
-            kept[doubted] += (leak / self.n_states) * (exits & ~allowed[doubted])
+            leaks = np.where(np.isin(last[lines][doubted], self.rare), RARE_LEAK, leak)[:, None]
+            leaking = (leaks / self.n_states) * (exits & ~allowed[doubted])
+            kept[doubted] = kept[doubted] * (1 - leaking.sum(axis=1, keepdims=True)) + leaking
         laws[lines] = kept
 
     def binding_states(self, data: Coded, rows: IntArray, series: int) -> CodeArray:
@@ -162,6 +168,7 @@ class Rules:
                 "absorbing": np.array(one.absorbing, dtype=np.int64),
                 "forbidden": np.array(one.forbidden, dtype=np.int64).reshape(-1, 2),
                 "detected": np.array(one.detected, dtype=np.int64),
+                "rare": np.array(one.rare, dtype=np.int64),
             }
             for one in self.series
         ] or None
@@ -176,14 +183,14 @@ class Rules:
 
 
 def _read_series(fields: Fields, n_states: int) -> SeriesRules:
-    absorbing, detected = (
+    absorbing, detected, rare = (
         tuple(fields.array(name, np.int64, (None,), 0, n_states - 1).tolist())
-        for name in ("absorbing", "detected")
+        for name in ("absorbing", "detected", "rare")
     )
     pairs = tuple(map(tuple, fields.array("forbidden", np.int64, (None, 2), 0, n_states - 1).tolist()))
     fields.require(len(set(pairs)) == len(pairs) and len(set(absorbing)) == len(absorbing), "repeats a rule")
     fields.require(set(detected) <= set(absorbing), "has a detected state that is not absorbing")
-    rules = SeriesRules(n_states, absorbing, pairs, detected)
+    rules = SeriesRules(n_states, absorbing, pairs, detected, rare)
     fields.require(rules.n_allowed().all(), "has a state that nothing may follow")
     return rules
 

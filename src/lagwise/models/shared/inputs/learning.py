@@ -66,7 +66,7 @@ def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
     if data.clock is None or not seasons.calendar_seasons(data):
         return found
     rows = rows[:: 1 + len(rows) // (4 * _SAMPLE_ROWS)]
-    last, y, weights = data.pasts(rows, [1])[:, 0], data.y[rows], data.weights_of(rows)
+    (last, y), weights = data.pasts(rows, [1, 0]).T.astype(np.int64), data.weights_of(rows)
     residuals = residuals_of(first_order_laws(last, y, weights, data.n_states[0]), last, y, weights)
     times = data.clock.values[rows]
 
@@ -84,7 +84,7 @@ def informative_covariates(data: Coded, rows: IntArray) -> list[int]:
     rows, kept = rows[:: 1 + len(rows) // _SAMPLE_ROWS], set[int]()
     for role in {coding.role for coding in data.codings}:
         places = [place for place, column in enumerate(data.columns) if column.role == role]
-        matrix = np.nan_to_num(data.features[np.ix_(places, rows)])
+        matrix = np.nan_to_num(data.features[np.array(places)[:, None], rows])
         left = np.atleast_2d(np.cov(matrix, bias=True)) * len(rows)
         for line, (place, size) in enumerate(zip(places, np.diag(left).copy(), strict=True)):
             if not size or left[line, line] > _COLLINEAR * max(size, 1):  # a sample can miss a rare value

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -17,7 +18,7 @@ _MOST_SCREENED_STATES = 8  # the commonest; the rest add noise and work
 _PROMISING = 2.5  # as a z-score
 
 
-def _z_score(squares: FloatArray, df: FloatArray) -> FloatArray:
+def _z_score(squares: Any, df: Any) -> FloatArray:
     """Wilson and Hilferty's normal form of a chi-square."""
     df = np.maximum(df, 1)
     return (np.cbrt(squares / df) - 1 + 2 / (9 * df)) * np.sqrt(4.5 * df)
