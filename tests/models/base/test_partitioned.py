@@ -47,5 +47,7 @@ def test_predictions_and_scores_cross_the_edges_of_partitions():
     np.testing.assert_allclose(laws.compute(), model.predict_proba(data))
     np.testing.assert_allclose(model.score_samples(scan).compute(), model.score_samples(data))
     assert model.score(scan) == pytest.approx(model.score(data))
+    np.testing.assert_allclose(lw.surprise(model, scan).compute(), lw.surprise(model, data))
+    pd.testing.assert_frame_equal(*(lw.surprise(model, one, by="sequence") for one in (scan, data)))
     with pytest.raises(lw.LagwiseError, match="names its own covariates"):
         model.score(scan, covariates=[1.0])
