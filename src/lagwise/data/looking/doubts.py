@@ -97,7 +97,7 @@ def _are_interleaved(timeline: Timeline) -> bool:
     if timeline.clock is None or (rows := timeline.sources()) is None:
         return False
     is_tied = np.diff(timeline.clock.values) == 0
-    return 3 * np.count_nonzero(is_tied & (np.diff(rows) > 1)) > len(rows)
+    return 3 * int(np.count_nonzero(is_tied & (np.diff(rows) > 1))) > len(rows)
 
 
 def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) -> list[Doubt]:
