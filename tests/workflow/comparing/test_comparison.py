@@ -99,7 +99,7 @@ def test_stacking_weights_equal_a_general_optimiser():
 
     def loss(logits):
         weights = np.exp(logits) / np.exp(logits).sum()
-        return -(counts @ np.log(weights @ probabilities) + np.log(weights).sum())
+        return -(counts @ np.log(weights @ probabilities) + 2 / 3 * np.log(weights).sum())
 
     expected = np.exp(optimize.minimize(loss, np.zeros(3), tol=1e-10).x)
     np.testing.assert_allclose(stacking_weights(probabilities, counts), expected / expected.sum(), atol=1e-5)

@@ -46,7 +46,7 @@ def series_figure(
     figure = new_figure(7.4, 3.9 + 0.18 * (len(labels) // 4))
     above, below = figure.subplots(2, 1, height_ratios=[3.2, 1])
     _draw_shares(above, edges, shares)
-    tidy(above, f"Share of each {plot_label(name)} over time", unit)
+    tidy(above, f"{plot_label(name)}: shares over time", unit)
     _draw_codes(below, latest[None], len(labels), extent=(-len(latest), 0, 0, 1))
     below.set_yticks([])
     tidy(below, f"The last {len(latest):,} steps")

@@ -33,7 +33,7 @@ def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     tidy(
         axes,
-        plot_label(panel.title[:1].upper() + panel.title[1:], 36),
+        plot_label(panel.title, 36),
         plot_label(panel.x_label, 40),
         panel.y_label,
     )
@@ -42,21 +42,26 @@ def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
 
 
 def draw_curves(panels: Sequence[Curves], labels: Sequence[Any]) -> Figure:
-    n_columns = 2 if len(panels) in (2, 4) else min(len(panels), 3)
+    n_columns = min(len(panels), 2)
     n_lines = math.ceil(len(panels) / n_columns)
     figure = new_figure(max(3.9 * n_columns, 6), 3.1 * n_lines + 0.6)
     for place, panel in enumerate(panels, 1):
         _draw_panel(figure.add_subplot(n_lines, n_columns, place), panel, labels)
     handles = figure.axes[0].get_legend_handles_labels()
     figure.legend(
-        *handles, frameon=False, fontsize=9, loc="outside lower center", ncols=min(len(labels), 2 + n_columns)
+        *handles,
+        frameon=False,
+        fontsize=9,
+        loc="outside lower center",
+        ncols=len(labels) if len(labels) < 7 and n_columns > 1 else min(len(labels), 4),
     )
     return figure
 
 
 def draw_gains(table: pd.DataFrame) -> Figure:
     """From the table of `explain`."""
-    shown = table.iloc[:_MOST_BARS]
+    visible = table["found"] | (table["gain"] > 0.002 * table["gain"].max())
+    shown = (table[visible] if visible.any() else table).iloc[:_MOST_BARS]
     figure = new_figure(7, 0.36 * len(shown) + 1.3)
     axes, places = figure.subplots(), np.arange(len(shown))
     axes.barh(places, shown["gain"], 0.65, color=[ACCENT if found else MUTED for found in shown["found"]])

@@ -1,5 +1,7 @@
 """A fitted additive chain: how it is estimated, predicts, is saved and is read back."""
 
+import math
+from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
@@ -62,6 +64,7 @@ def additive_of(
     """`kept` gives the columns of each term that `fit` used."""
     examples, weights = _examples(reader, data, rows)
     parameters, coefficients = dict.fromkeys((term.source for term in terms), 0.0), {}
+    tried = Counter(term.source for term in terms)  # among many terms, some look real by chance
     terms = [term for term in terms if term.name in fit.coefficients]
     for term in terms:
         coefficients[term.name] = np.zeros(term.columns(examples).shape(reader.n_states))
@@ -69,6 +72,7 @@ def additive_of(
         parameters[term.source] += fit.determined[term.name]
     evidence = {
         source: fit.log_bayes_factor(term.name for term in terms if term.source == source)
+        - math.log(tried[source])
         for source in parameters
         if source
     }

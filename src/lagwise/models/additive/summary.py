@@ -35,9 +35,12 @@ def percent(probability: float) -> str:
     return f"{probability:.1%}" if min(probability, 1 - probability) < 0.02 else f"{probability:.0%}"
 
 
-def effect_sentence(source: str, curves: Curves, labels: Sequence[Any], state_name: str) -> str:
-    """The widest swing of any state's curve, in the user's words."""
+def effect_sentence(
+    model: Additive, source: str, curves: Curves, labels: Sequence[Any], state_name: str
+) -> str:
+    """The widest swing of any state's curve, in the user's words. A curve of staying counts by its state's share."""
     swings = np.ptp(np.nan_to_num(curves.y), axis=0)
+    swings *= model.reader.shares if source in (terms.SPELL_LENGTH, terms.STEP) else 1
     state = len(swings) - 1 - int(swings[::-1].round(9).argmax())
     ends = sorted((int(curves.y[:, state].argmin()), int(curves.y[:, state].argmax())))
     places = [curves.ticks[end] if curves.ticks else f"{curves.x[end]:.4g}" for end in ends]
@@ -51,7 +54,9 @@ def effect_sentence(source: str, curves: Curves, labels: Sequence[Any], state_na
             curves.title, "at step {} of the cycle"
         ),
     }.get(source)
-    first, second = (where.format(place) if where else f"where {source} is {place}" for place in places)
+    lagged = any(coding.name == source and coding.role == "lagged" for coding in model.reader.codings)
+    when = f"after {source} was" if lagged else f"where {source} is"
+    first, second = (where.format(place) if where else f"{when} {place}" for place in places)
     low, high = (percent(curves.y[end, state]) for end in ends)
     return f"The probability of {event} is {low} {first} and {high} {second}."
 
@@ -64,7 +69,7 @@ def effect_sentences(
     widest = {
         source: max(found, key=lambda one: np.ptp(np.nan_to_num(one.y))) for source, found in panels.items()
     }
-    return [effect_sentence(source, curves, labels, state_name) for source, curves in widest.items()]
+    return [effect_sentence(model, source, curves, labels, state_name) for source, curves in widest.items()]
 
 
 def describe(

@@ -92,9 +92,11 @@ class TermFit:
 
     def log_bayes_factor(self, names: Iterable[str]) -> float:
         """For these terms together against their absence, given the other terms and their priors."""
-        design = self.posterior.design
-        chosen = design.vector(dict.fromkeys(names, 1.0))
-        return self.posterior.log_bayes_factor(design.vector(self.coefficients), chosen)
+        design, kept = self.posterior.design, [name for name in names if name in self.precisions]
+        ratio = self.posterior.log_bayes_factor(
+            design.vector(self.coefficients), design.vector(dict.fromkeys(kept, 1.0))
+        )
+        return ratio - sum(self.precisions[name] ** -0.5 for name in kept) / _USUAL_WIDTH
 
 
 def _newton_step(

@@ -82,7 +82,7 @@ def report(
             *([] if comparison is None else [model_chapters.comparison_chapter(comparison)]),
             model_chapters.model_chapter(model, [*lead, *ranking]),
             *_tree_chapters(applied),
-            *([model_chapters.effects_chapter(model, sequences)] if applied.contents.covariates else []),
+            *([model_chapters.effects_chapter(model, sequences)] if model._schema.covariates else []),
             model_chapters.checks_chapter(model, sequences),
         ]
     chapters.append(model_chapters.forecast_chapter(applied, steps, future))

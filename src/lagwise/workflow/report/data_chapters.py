@@ -96,7 +96,7 @@ def data_chapter(applied: Applied) -> Chapter:
     for alphabet, codes in zip(applied.model._schema.series, applied.data.codes, strict=True):
         counts = np.bincount(codes + 1, minlength=len(alphabet.labels) + 1)[1:]
         shares = law_text(counts / max(counts.sum(), 1), alphabet.labels)
-        facts[f"States of {alphabet.name}"] = shares + (
+        facts["States" if alphabet.name == "state" else f"States of {alphabet.name}"] = shares + (
             f", of {len(counts):,} states" if len(counts) > 4 else ""
         )
     for covariate in applied.contents.covariates:

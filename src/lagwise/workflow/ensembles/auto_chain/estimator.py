@@ -250,8 +250,7 @@ class AutoChain(SequenceModel):
             return Summary(
                 "Stack of models",
                 [*answer.findings, f"Predictions come from {joined(self._weights)}.", *ranking.findings],
-                ranking.facts
-                | {"Explained by": "explain", "Simplest good model": f"{self._leader}: {own.title}"},
+                ranking.facts | {"Simplest good model": f"{self._leader}: {own.title}"},
                 [weights, *answer.sections, *ranking.sections, *explained],
                 answer.notes,
             )

@@ -4,7 +4,9 @@ import numpy as np
 
 from lagwise.arrays import FloatArray
 
-_PRIOR_ROWS = 1.0  # per model; spreads the weight where few held-out rows tell the models apart
+# Imaginary rows spread the weight where few held-out rows tell the models apart. The models share them, or a
+# crowd of like models would outweigh a better one.
+_PRIOR_ROWS = 2.0
 _SMALLEST_WEIGHT = 0.03  # a lighter member costs more to fit and keep than it gains
 _MOST_STEPS = 200
 
@@ -12,18 +14,16 @@ _MOST_STEPS = 200
 def _mode(probabilities: FloatArray, counts: FloatArray) -> FloatArray:
     """Newton's method on sum(counts log(w'p)) + prior sum(log w) - total sum(w), whose maximum sums to 1."""
     n_models = len(probabilities)
-    total = counts.sum() + n_models * _PRIOR_ROWS
+    prior, total = _PRIOR_ROWS / n_models, counts.sum() + _PRIOR_ROWS
     weights = np.full(n_models, 1 / n_models)
 
     def objective(trial: FloatArray) -> float:
-        return (
-            counts @ np.log(trial @ probabilities) + _PRIOR_ROWS * np.log(trial).sum() - total * trial.sum()
-        )
+        return counts @ np.log(trial @ probabilities) + prior * np.log(trial).sum() - total * trial.sum()
 
     for _ in range(_MOST_STEPS):
         ratios = probabilities / (weights @ probabilities)
-        gradient = ratios @ counts + _PRIOR_ROWS / weights - total
-        step = np.linalg.solve((ratios * counts) @ ratios.T + np.diag(_PRIOR_ROWS / weights**2), gradient)
+        gradient = ratios @ counts + prior / weights - total
+        step = np.linalg.solve((ratios * counts) @ ratios.T + np.diag(prior / weights**2), gradient)
         if gradient @ step < 1e-14 * total:
             return (weights + step) / (weights + step).sum()
         step *= min(1.0, 0.9 / max((-step / weights).max(), 1e-9))
