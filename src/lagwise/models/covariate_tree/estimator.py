@@ -1,8 +1,6 @@
 """The estimator for context trees with covariates."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self
 
@@ -22,32 +20,22 @@ from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.covariate_tree import partitions
-from lagwise.models.covariate_tree.fitted import MAX_DEPTH, CovariateTree, Fitted, Settings
-from lagwise.models.covariate_tree.fitting import Source, fit_by_score, fit_by_tests, fit_given, in_memory
+from lagwise.models.covariate_tree.fitted import MAX_DEPTH, CovariateTree, Settings
+from lagwise.models.covariate_tree.fitting_rows import DEFAULT_DEPTH, fit_blocks, fit_terms
 from lagwise.models.covariate_tree.given import by_path, given_tree
-from lagwise.models.covariate_tree.one_by_one.fitting import fit_one_by_one, needs_more_depth
-from lagwise.models.covariate_tree.pasts.missing_covariates import (
-    Gaps,
-    gap_notes,
-    with_drawn_values,
-    without_incomplete_rows,
-)
 from lagwise.models.covariate_tree.summary import TreeResults
 from lagwise.models.shared.trees.context_names import Context, context_of
-from lagwise.models.shared.trees.shape import path_of
-from lagwise.numerics.dependence import ERROR_KINDS, FEWEST_PANEL_SEQUENCES
+from lagwise.models.shared.trees.shape import Path, path_of
+from lagwise.numerics.dependence import ERROR_KINDS
 from lagwise.numerics.logit import PRIOR_SCALE
-from lagwise.numerics.windows import count_windows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DEFAULT_DEPTH = 6
 DEEPER = 12
 MAX_STATES = 200
 
 _CURVED_TERMS = 8
-_LONGEST_PANEL = 1000  # rows per sequence, beyond which the first steps hardly count
 
 
 class CovariateContextTree(SequenceModel):
@@ -168,6 +156,15 @@ class CovariateContextTree(SequenceModel):
             self.n_jobs,
         )
 
+    def _given_lags(self) -> dict[Path, int] | None:
+        if self.contexts is None:
+            return None
+        given = by_path(self.contexts, self._labels, "its number of covariate lags")
+        return {
+            path: check_integer(f"The covariate lags of a context of length {len(path)}", lags, 0, MAX_DEPTH)
+            for path, lags in given.items()
+        }
+
     def _window(self) -> list[int]:
         return list(range(1, self._settings().max_depth + 1))
 
@@ -188,72 +185,15 @@ class CovariateContextTree(SequenceModel):
                 f"CovariateContextTree takes at most {MAX_STATES} states; got {data.n_states[0]:,}. Group the "
                 "rare ones, or use ContextTree."
             )
-        fitted = (self._fit_terms if self._one_by_one else self._fit_blocks)(data, parts, settings)
+        if self._one_by_one:
+            fitted = fit_terms(data, parts, settings, self.initial, adapt=self.max_depth is None)
+        else:
+            fitted = fit_blocks(data, parts, settings, self.initial, self.method, self._given_lags())
         self._model, notes = fitted.model, list(fitted.notes)
         if self.alpha is not None and fitted.model.method != "lrt":
             notes.append("alpha was ignored: it serves method='lrt' only.")
         lags = range(1, int(fitted.model.tree.depth.max()) + 1)
         return Fit(fitted.loglik, fitted.n_params, fitted.n_obs, lags, notes)
-
-    def _fit_terms(self, data: Coded, parts: Partitions | None, settings: Settings) -> Fitted:
-        lags, gaps = settings.max_depth, Gaps.of(data)
-        drawn = partial(with_drawn_values, gaps.reveal_the_state(data.codings))
-        data, parts = drawn(data), None if parts is None else replace(parts, reweight=drawn)
-        if self.max_depth is None:
-            lags, rows = DEFAULT_DEPTH, np.flatnonzero(data.fitting_rows(0, "use").mask)
-            if not needs_more_depth(data, rows, settings, DEFAULT_DEPTH):
-                settings = replace(settings, max_depth=DEFAULT_DEPTH)
-        initial, n_sequences = self.initial, len(data.offsets) - 1
-        n_rows = float(data.n_rows)
-        if parts is not None:
-            n_rows, n_sequences = parts.totals.weight, parts.totals.n_sequences
-        elif data.weights is not None and not data.sampled:
-            n_rows, n_sequences = float(data.weights @ np.diff(data.offsets)), data.weights.sum()
-        if initial == "auto" and n_sequences >= max(FEWEST_PANEL_SEQUENCES, n_rows / _LONGEST_PANEL):
-            initial = "use"  # a panel's first steps come again in every new sequence
-        mask, conditioned = data.fitting_rows(settings.max_depth, initial)
-        rows, filled = np.flatnonzero(mask), gaps.follow_the_state()
-        whole = None if parts is None else partitions.over_partitions(parts, settings.max_depth * conditioned)
-        fitted = fit_one_by_one(data, rows, settings, lags, filled, whole)
-        lacking = 0.0 if parts else float(data.weights_of(rows).sum()) - fitted.n_obs
-        notes = [*fitted.notes, *gap_notes(data.codings, gaps, filled, lacking)]
-        if parts is not None:
-            notes.append(
-                f"The tree and its terms were chosen, and those left out tested, on a sample of {len(rows):,} "
-                "rows. The coefficients come from all rows."
-            )
-        return fitted._replace(notes=notes)
-
-    def _fit_blocks(self, sample: Coded, parts: Partitions | None, settings: Settings) -> Fitted:
-        """From partitions, the windows of states are enough to grow the tree. The fits then read them all."""
-        gaps = Gaps.of(sample) if parts is None else parts.reduce(Gaps.of, Gaps.plus)
-        patchy = gaps.patchy() & (self.contexts is None)  # a given tree chooses nothing, so it needs no rule
-        revealing = gaps.reveal_the_state(sample.codings) & patchy
-        reweight = partial(without_incomplete_rows, patchy | (self.contexts is not None), revealing)
-        data = sample = reweight(sample)
-        if parts is not None:
-            parts = replace(parts, reweight=reweight)
-            data = count_windows(parts, self._window())
-        mask, conditioned = data.fitting_rows(settings.max_depth, self.initial)
-        rows, needed = np.flatnonzero(mask), settings.max_depth * conditioned
-        leaf_rows = partial(partitions.leaf_rows, needed=needed, data=sample)
-        source = Source(in_memory(data, patchy, self.n_jobs), patchy, sample, leaf_rows)
-        if parts is not None:
-            placing = partitions.in_partitions(parts, needed, patchy)
-            source = source._replace(placing=placing, everywhere=partitions.over_partitions(parts, needed))
-        if self.contexts is not None:
-            given = by_path(self.contexts, self._labels, "its number of covariate lags")
-            for path, lags in given.items():
-                check_integer(f"The covariate lags of a context of length {len(path)}", lags, 0, MAX_DEPTH)
-            fitted = fit_given(data, rows, given, settings, source)
-        elif self.method == "lrt":
-            fitted = fit_by_tests(data, rows, settings, source)
-        else:
-            fitted = fit_by_score(data, rows, self.method, settings, source)
-        unfitted = float(data.weights_of(np.flatnonzero(~mask & (data.y >= 0))).sum())
-        return fitted._replace(
-            notes=gap_notes(data.codings, gaps, patchy, gaps.rows.sum() - unfitted - fitted.n_obs)
-        )
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._model.predict(data, rows)
