@@ -90,7 +90,10 @@ class TermPrior:
         covariate = self.columns.covariate
         level = CHANCE_LEVEL / self.n_covariates * np.exp(np.clip(odds.alone, -20, 0))
         bar = (inflation[covariate] - 1) * chdtri(max(self.n_free, 1), level) / 2
-        return Odds(np.maximum(odds.alone - bar, NEVER), np.maximum(odds.after - bar, NEVER), odds.entry)
+        # A further shared lag claims no new covariate, and what it adds, the change, hardly clusters.
+        further = (self.columns.kind == LINE) & (odds is self.shared)
+        alone, after = odds.alone - bar, odds.after - bar * ~further
+        return Odds(np.maximum(alone, NEVER), np.maximum(after, NEVER), odds.entry)
 
     def shared_moves(self, odds: Odds, inside: BoolArray) -> FloatArray:
         """For each column, the log prior odds of the shared terms with it against those without it.
