@@ -12,7 +12,7 @@ import pandas as pd
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
 from lagwise.models.tensor.predictors import Predictors
-from lagwise.models.tensor.run_chains import Request, sample
+from lagwise.models.tensor.sampling.run_chains import Request, sample
 from lagwise.models.tensor.soft.sampler import SoftSampler
 from simulators.shared_data import SHARED_DATA
 from simulators.tensor_cases import CASES, draw_chain

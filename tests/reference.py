@@ -10,6 +10,10 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.workflow.checking.bootstrap import Bootstrap
 from lagwise.workflow.checking.checks import Checks
 from lagwise.workflow.comparing.comparison import Comparison
+from lagwise.workflow.questions.changes import ChangePoints
+from lagwise.workflow.questions.explain import Explanation
+from lagwise.workflow.questions.groups import GroupComparison
+from lagwise.workflow.questions.impute import Imputation
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 
@@ -59,7 +63,16 @@ def page():
     entries += [entry(name, member) for name, member in public.items() if callable(member)]
     entries += [
         entry(result.__name__, result, constructed=False)
-        for result in (Summary, Comparison, Checks, Bootstrap)
+        for result in (
+            Summary,
+            Comparison,
+            Checks,
+            Bootstrap,
+            Explanation,
+            GroupComparison,
+            ChangePoints,
+            Imputation,
+        )
     ]
     return (
         "\n\n".join(

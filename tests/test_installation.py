@@ -38,7 +38,7 @@ def refuse(*arguments, **keywords):
     raise PermissionError(13, "Read-only file system")
 tempfile.TemporaryFile = refuse
 import numpy as np
-from lagwise.models.trees import passes
+from lagwise.models.shared.trees import subtree_passes as passes
 print(passes.reach_of(np.array([-1, 0]), np.array([0.5, 0.0])), isinstance(passes._reach._cache, caching.NullCache))
 """
     printed, messages = start(program).communicate()

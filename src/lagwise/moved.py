@@ -46,6 +46,8 @@ _MOVED = {
     "models.mixtures.tally": "models.shared.mixtures.past_counts",
     "models.mixtures.uncertainty": "models.shared.mixtures.standard_errors",
     "models.tensor.cells": "models.tensor.occupied_cells",
+    "models.tensor.diagnostics": "models.tensor.sampling.diagnostics",
+    "models.tensor.trace": "models.tensor.sampling.trace",
     "models.tensor.hard_draws": "models.tensor.hard.draws",
     "models.tensor.posterior": "models.tensor.fitted",
     "models.tensor.soft_draws": "models.tensor.soft.draws",

@@ -46,6 +46,9 @@ def estimators():
             for kind in ("joint", "two-step", "lp")
         },
         "multivariate-probit": lw.MultivariateMarkovChain(link="probit"),
+        "additive": lw.AdditiveChain(2, period=7),
+        "boosting": lw.LagClassifier(2, "boosting"),
+        "mixture": lw.ChainMixture(),
         "stack": lw.AutoChain(["tree", "mtd"], max_lag=2),
         "stack-several": lw.AutoChain(["chain"], max_lag=1),
     }

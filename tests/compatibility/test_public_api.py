@@ -15,6 +15,10 @@ from lagwise.display.summary import Summary
 from lagwise.workflow.checking.bootstrap import Bootstrap
 from lagwise.workflow.checking.checks import Checks
 from lagwise.workflow.comparing.comparison import Comparison
+from lagwise.workflow.questions.changes import ChangePoints
+from lagwise.workflow.questions.explain import Explanation
+from lagwise.workflow.questions.groups import GroupComparison
+from lagwise.workflow.questions.impute import Imputation
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
 
@@ -31,7 +35,9 @@ def signature_lines(name, function):
 
 def class_lines(owner):
     if dataclasses.is_dataclass(owner):
-        yield from (f"{owner.__name__}.{field.name}" for field in dataclasses.fields(owner))
+        yield from (
+            f"{owner.__name__}.{field.name}" for field in dataclasses.fields(owner) if field.name[0] != "_"
+        )
     else:
         yield from (
             [owner.__name__] if issubclass(owner, Exception) else signature_lines(owner.__name__, owner)
@@ -56,7 +62,16 @@ def public_lines():
     for name in dir(lw.datasets):
         if name.startswith("load_"):
             yield from signature_lines(f"datasets.{name}", getattr(lw.datasets, name))
-    for result in (Summary, Comparison, Checks, Bootstrap):
+    for result in (
+        Summary,
+        Comparison,
+        Checks,
+        Bootstrap,
+        Explanation,
+        GroupComparison,
+        ChangePoints,
+        Imputation,
+    ):
         yield from class_lines(result)
     for name, command in typer.main.get_command(app).commands.items():
         for parameter in command.params:

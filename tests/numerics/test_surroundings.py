@@ -36,7 +36,12 @@ def test_joblib_sets_the_number_of_workers(monkeypatch):
 
 
 def test_memory_caps_of_both_kinds_of_control_group(tmp_path):
-    files = {"own": "4:memory:/job\n0::/a/b\n", "memory/job/memory.limit_in_bytes": "5", "a/memory.max": "7", "a/b/memory.max": "max"}
+    files = {
+        "own": "4:memory:/job\n0::/a/b\n",
+        "memory/job/memory.limit_in_bytes": "5",
+        "a/memory.max": "7",
+        "a/b/memory.max": "max",
+    }
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)

@@ -18,7 +18,10 @@ app = typer.Typer(
 Keywords = dict[str, Any]
 DataFile = Annotated[
     str,
-    typer.Argument(metavar="FILE", help="CSV, TSV, xlsx, Parquet, FASTA or text; - reads standard input."),
+    typer.Argument(
+        metavar="FILE",
+        help="CSV, Excel, Parquet, JSON, Stata, SPSS, SAS, FASTA or text; - reads standard input.",
+    ),
 ]
 ModelFile = Annotated[
     str, typer.Argument(metavar="MODEL.json", help="A model saved by 'lagwise fit --save'.")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from lagwise.models.tensor.diagnostics import diagnose
+from lagwise.models.tensor.sampling.diagnostics import diagnose
 
 
 def autoregression(correlation, shape):

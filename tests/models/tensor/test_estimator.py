@@ -8,10 +8,10 @@ import pytest
 
 import lagwise as lw
 from lagwise.models.base.documents import write_document
-from lagwise.models.tensor import run_chains
 from lagwise.models.tensor.hard import draws as hard_draws
 from lagwise.models.tensor.hard import sweep as hard_sweep
 from lagwise.models.tensor.occupied_cells import cells_of
+from lagwise.models.tensor.sampling import run_chains
 from lagwise.models.tensor.soft import draws as soft_draws
 from lagwise.models.tensor.soft import sampler as soft
 from lagwise.models.tensor.soft import sweep as soft_sweep

@@ -7,9 +7,9 @@ from functools import cache
 
 import numpy as np
 
-from lagwise.models.tensor.diagnostics import diagnose
 from lagwise.models.tensor.occupied_cells import Rows
 from lagwise.models.tensor.prior import Prior, log_size_prior
+from lagwise.models.tensor.sampling.diagnostics import diagnose
 
 ALPHA, GAMMA, CONCENTRATION = 0.3, 0.4, 1.3
 

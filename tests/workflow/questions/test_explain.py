@@ -103,3 +103,12 @@ def test_a_stack_gives_the_lags_and_the_opening_of_the_explanation(tmp_path):
         assert model.lags_ == [1, 4]
         assert "4 steps back" in model.summary().findings[0]
         assert "longer memory" in model.sources_
+
+
+def test_counted_copies_are_evidence():
+    paths = [
+        list(path)
+        for path in ("aaab", "bbba", "aabb", "bbaa", "abbb", "baaa", "aaaa", "bbbb", "abab", "baba", "abba")
+    ]
+    data = lw.Sequences(paths, weights=[50] * 6 + [4000, 20, 5, 5, 5], weight_kind="counts")
+    assert "last state" in lw.explain(data, max_lag=1).sources

@@ -1,7 +1,5 @@
 """`lagwise explain`."""
 
-
-
 from lagwise.cli.app import DataFile, Json, Keywords, Seed, app
 from lagwise.cli.options import DATA, FILE, with_options
 from lagwise.cli.questions.answers import Plot, picture_format, write_picture

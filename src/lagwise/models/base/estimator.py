@@ -468,7 +468,7 @@ class SequenceModel(BaseEstimator, ABC):
         if isinstance(data, Scan):
             total, weight = partitioned.reduce(self, data, covariates, self._weighted_logs, operator.add)
         else:
-            total, weight = self._weighted_logs(self._contents_of(data, covariates))
+            total, weight = self._weighted_logs(self._contents_of(data, covariates, finished=True))
         if not weight:
             raise LagwiseError("No row has a state to score: all are missing. Check the state column.")
         return float(total / weight)
@@ -483,9 +483,11 @@ class SequenceModel(BaseEstimator, ABC):
 
     # Forecasting and simulation.
 
-    def _contents_of(self, data: Any, covariates: Any = None) -> Contents:
+    def _contents_of(self, data: Any, covariates: Any = None, *, finished: bool = False) -> Contents:
         self._check_fitted()
-        return contents_of(data, covariates, multivariate=self._multivariate, schema=self._schema)
+        return contents_of(
+            data, covariates, multivariate=self._multivariate, schema=self._schema, finished=finished
+        )
 
     def _origin(self, history: Contents | None, future: Any, steps: int, keyword: str = "future") -> Origin:
         coming = future_of(self._schema, self._covariates_used(), future, steps, keyword, history)

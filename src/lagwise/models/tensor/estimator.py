@@ -26,7 +26,6 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.tensor import summary
-from lagwise.models.tensor.diagnostics import FEWEST_DRAWS
 from lagwise.models.tensor.fitted import CLUSTERINGS, Posterior
 from lagwise.models.tensor.fitting import Settings, fit_posterior
 from lagwise.models.tensor.full_order import MOST_FULL_ORDER
@@ -35,7 +34,8 @@ from lagwise.models.tensor.hypotheses import BayesFactor
 from lagwise.models.tensor.occupied_cells import Rows
 from lagwise.models.tensor.predictors import MAX_TENSOR_STATES, Predictors
 from lagwise.models.tensor.prior import Prior, class_costs, log_size_prior
-from lagwise.models.tensor.run_chains import MOST_DRAWS, Request
+from lagwise.models.tensor.sampling.diagnostics import FEWEST_DRAWS
+from lagwise.models.tensor.sampling.run_chains import MOST_DRAWS, Request
 from lagwise.models.tensor.saved_draws import N_SAMPLES
 
 if TYPE_CHECKING:

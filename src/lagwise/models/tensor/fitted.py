@@ -9,14 +9,14 @@ from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.fields import Fields
-from lagwise.models.tensor.diagnostics import FEWEST_DRAWS, batch_means_error
 from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.hypotheses import Hypotheses
 from lagwise.models.tensor.occupied_cells import ByteArray, Rows
 from lagwise.models.tensor.predictors import Predictors
+from lagwise.models.tensor.sampling.diagnostics import FEWEST_DRAWS, batch_means_error
+from lagwise.models.tensor.sampling.trace import Trace
 from lagwise.models.tensor.saved_draws import N_SAMPLES
 from lagwise.models.tensor.soft.draws import SoftDraws
-from lagwise.models.tensor.trace import Trace
 from lagwise.numerics.counting import group_patterns
 
 CLUSTERINGS = ("soft", "hard")

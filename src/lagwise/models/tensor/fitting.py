@@ -16,7 +16,7 @@ from lagwise.models.tensor.hard.sampler import HardSampler
 from lagwise.models.tensor.occupied_cells import Rows
 from lagwise.models.tensor.predictors import Predictors
 from lagwise.models.tensor.prior import Prior
-from lagwise.models.tensor.run_chains import Request, sample
+from lagwise.models.tensor.sampling.run_chains import Request, sample
 from lagwise.models.tensor.soft.sampler import SoftSampler
 
 

@@ -14,7 +14,7 @@ from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.tensor.fitted import Posterior
 from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.predictors import Predictors
-from lagwise.models.tensor.trace import Schedule, Trace
+from lagwise.models.tensor.sampling.trace import Schedule, Trace
 
 _CERTAIN = 1e30  # a count that leaves the prior no say
 

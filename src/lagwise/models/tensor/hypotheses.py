@@ -10,9 +10,9 @@ from lagwise.arrays import BoolArray, FloatArray
 from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief, did_you_mean
 from lagwise.models.base.arguments import check_integer
-from lagwise.models.tensor.diagnostics import diagnose
 from lagwise.models.tensor.full_order import reached
-from lagwise.models.tensor.trace import Trace
+from lagwise.models.tensor.sampling.diagnostics import diagnose
+from lagwise.models.tensor.sampling.trace import Trace
 
 CONDITIONS = ("include", "exclude", "lags", "order", "n_lags")
 _MOST_ENUMERATED = 16

@@ -55,11 +55,13 @@ class Applied:
     @classmethod
     def of(
         cls, model: Any, data: Any, covariates: Any = None, most_rows: int | None = None, *,
-        with_unused: bool = False,
+        with_unused: bool = False, finished: bool = True,
     ) -> "Applied":  # fmt: skip
         require_model(model)._check_fitted()
         schema = _with_unused(model._schema, data) if with_unused else model._schema
-        contents = contents_of(data, covariates, multivariate=model._multivariate, schema=schema)
+        contents = contents_of(
+            data, covariates, multivariate=model._multivariate, schema=schema, finished=finished
+        )
         if most_rows is not None:
             contents = sample_of(contents, most_rows, np.random.default_rng(0))
         return cls(model, contents, model._coded(contents.at_effective_size()))

@@ -57,7 +57,7 @@ def surprise(model: Any, data: Any, *, by: str = "row", covariates: Any = None) 
     """
     check_choice("by", by, ("row", "sequence"))
     if not isinstance(data, Scan):
-        totals = _totals(Applied.of(model, data, covariates), by)
+        totals = _totals(Applied.of(model, data, covariates, finished=False), by)
     elif by == "row":
         meta = pd.DataFrame(columns=["surprise", "expected", "z"], dtype=np.float64)
         return partitioned.by_row(require_model(model), data, covariates, partial(surprise, model), meta)

@@ -107,7 +107,10 @@ def future_of(
     if isinstance(given, pd.DataFrame) and (levels := set(given.index.names) - {None, *given.columns}):
         given = given.reset_index(list(levels))
     columns, n_rows = _model_columns(schema, given)
-    covariates = list(plain_covariates(columns, "lagged", [1 if n_rows is None else n_rows]))
+    layout = Layout.of(
+        **{name: schema.reading[name] for name in ("missing", "replace") if name in schema.reading}
+    )
+    covariates = list(plain_covariates(columns, "lagged", [1 if n_rows is None else n_rows], layout))
     coded = schema.encode_covariates(covariates, 1 if n_rows is None else n_rows, set(needs)).T
     future = Future(coded[None])
     if n_rows is not None:

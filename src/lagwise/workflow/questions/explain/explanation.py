@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 60_000
+_MOST_CELLS, _ENOUGH_ROWS = 1_000_000, 8_000  # rows times states squared, which the work follows
 _FEWEST_ROWS = 30
 _MOST_DEFAULT_LAG = 2_000
 _COVARIATE_LAGS = 4
@@ -119,7 +120,10 @@ def explain_contents(
             f"explain takes one series, but the data have {listing(one.name for one in contents.series)}. Name one "
             "as the state and the others as covariates, or use MultivariateMarkovChain."
         )
-    sample = sample_of(contents, MOST_ROWS, generator).at_effective_size()
+    n_states = max(len(contents.series[0].labels), 1)
+    sample = sample_of(
+        contents, min(MOST_ROWS, max(_MOST_CELLS // n_states**2, _ENOUGH_ROWS)), generator
+    ).at_effective_size()
     schema, notes = Schema.learn(sample, with_covariates=True)
     data = schema.encode(sample)
     # A covariate must not take the name of another source.
@@ -134,7 +138,7 @@ def explain_contents(
     reader = learning.learn_reader(data, rows, [1], _COVARIATE_LAGS, period)
     models = Submodels(reader, data, rows, reach)
     choice = choose(models)
-    gains = HeldOutGains(models, choice.parts, generator)
+    gains = HeldOutGains(models, choice.parts, generator, contents.weight_kind == "counts")
     table, lag_table = gains.by_source(), gains.by_lag()
     older = [int(lag) for lag in lag_table.index[lag_table["found"].astype(bool)]]
     if terms.LONGER_MEMORY in table.index:
@@ -160,6 +164,7 @@ def explain_contents(
     untested += [f"differences between only {len(data.offsets) - 1} sequences, which count as drift"] * (
         not reader.longest and len(data.offsets) > 2
     )
+    untested += ["further lags and rivals, as the search reached its limit of work"] * (not choice.complete)
     findings += sentences.doubts(table, choice.lookalikes, untested)
     unit = "sequence" if gains.clusters.by_sequence else "stretch of time"
     facts = {
@@ -204,7 +209,7 @@ def explain(
     period
         The seasons, as in `AdditiveChain`.
     random_state
-        Seeds the folds, and the sample that is taken of more than 60,000 rows.
+        Seeds the folds, and the sample that is taken of long data.
     """
     contents = contents_of(data, covariates, multivariate=False)
     return explain_contents(contents, max_lag, period, make_generator(random_state))

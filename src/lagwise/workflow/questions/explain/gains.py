@@ -20,10 +20,16 @@ _CONFIRMED_LAG = 1.0
 class HeldOutGains:
     """Folds are whole sequences of a panel, or stretches of a series. Errors are clustered in the same way."""
 
-    def __init__(self, models: Submodels, parts: Parts, generator: np.random.Generator) -> None:
+    def __init__(self, models: Submodels, parts: Parts, generator: np.random.Generator, counts: bool) -> None:
+        """Only where the user has said that weights are `counts` are a sequence's copies dealt one by one."""
         self._models, self._parts = models, parts
         self.clusters = clusters_of(models.data, models.positions, _STRETCHES)
-        self._folds = (generator.permutation(len(self.clusters.copies)) % N_FOLDS)[self.clusters.ids]
+        size = len(self.clusters.copies)
+        self._copies = np.maximum(self.clusters.copies, 1) if counts else np.ones(size)
+        hands = generator.multinomial(self._copies.astype(np.int64), np.full(N_FOLDS, 1 / N_FOLDS)).T
+        single = self._copies < 2  # dealt in turn, so that the folds are even
+        hands[:, single] = generator.permutation(int(single.sum())) % N_FOLDS == np.arange(N_FOLDS)[:, None]
+        self._folds = (hands / hands.sum(axis=0))[:, self.clusters.ids]
         self._losses: dict[Parts, FloatArray] = {}
 
     def _loss(self, parts: Parts) -> FloatArray:
@@ -41,9 +47,11 @@ class HeldOutGains:
         if fits[0].coefficients.keys() - fits[1].coefficients.keys():  # else the source was shrunk away
             gains, weights = self._loss(fewer) - self._loss(more), self._models.rows.weights
             gain = float(np.average(gains, weights=weights))
-            # Copies of a sequence share a fold and prove no more than it does, so they are one cluster.
             totals = np.bincount(self.clusters.ids, weights * (gains - gain))
-            error = float(np.sqrt(totals @ totals * len(totals) / max(len(totals) - 1, 1)) / weights.sum())
+            error = float(
+                np.sqrt(totals @ (totals / self._copies) * len(totals) / max(len(totals) - 1, 1))
+                / weights.sum()
+            )
         evidence = self._models.score(more) - self._models.score(fewer)
         chosen = more == self._parts and evidence > 0
         return {

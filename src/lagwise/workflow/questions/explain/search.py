@@ -17,6 +17,7 @@ from lagwise.workflow.questions.explain.lag_candidates import proposals, tree_la
 from lagwise.workflow.questions.explain.submodels import Part, Parts, Submodels, lags_in
 
 _MOST_LAGS = 12
+_MOST_OFFERED_COLUMNS = 40  # lags times states, of a tree's lags as one move
 _TOO_CLOSE = 2.5  # log evidence within which two accounts cannot be told apart
 _UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
 _LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP)
@@ -29,6 +30,7 @@ class Choice(NamedTuple):
     lookalikes: list[
         tuple[str, list[str]]
     ]  # a chosen source, and others that would serve as well in its place
+    complete: bool  # False if the search was cut short
 
 
 def source_of(part: Part) -> str:
@@ -47,13 +49,13 @@ def _forward(
             for source in sources
             if not {source, source_of(source)} & banned and source not in parts
         ]
-        if LONGER_MEMORY not in banned and len(lags_in(parts)) < _MOST_LAGS:
+        if LONGER_MEMORY not in banned and len(lags_in(parts)) < (1 if models.exhausted else _MOST_LAGS):
             moves += [*proposals(models, parts, banned), *(lags - parts - banned for lags in offered)]
         base, best, best_gain = models.score(parts), None, 0.0
         for move in sorted(
             filter(None, dict.fromkeys(moves)), key=lambda move: -bounds.get(move, float("inf"))
         ):
-            if best is not None and bounds.get(move, float("inf")) < best_gain:
+            if bounds.get(move, float("inf")) < best_gain and (best is not None or models.exhausted):
                 break
             bounds[move] = models.score(parts | move, parts) - base
             if bounds[move] > best_gain:
@@ -76,7 +78,8 @@ def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Pa
         doubtful = [
             part
             for part in doubtful
-            if part != worst and (gains[part] > -_TOO_CLOSE or isinstance(part, int))
+            if part != worst
+            and (gains[part] > -_TOO_CLOSE or (isinstance(part, int) and not models.exhausted))
         ]
     return parts
 
@@ -105,7 +108,8 @@ def _twin_covariates(models: Submodels, parts: Parts) -> list[tuple[str, list[st
 
 
 def choose(models: Submodels) -> Choice:
-    offered, banned, parts = [tree_lags(models)], frozenset[Part](), frozenset[Part]({LAST_STATE})
+    offered = [frozenset[Part](lags_in(tree_lags(models))[: _MOST_OFFERED_COLUMNS // models.reader.n_states])]
+    banned, parts = frozenset[Part](), frozenset[Part]({LAST_STATE})
     while True:
         parts = _backward(models, _forward(models, parts, banned, offered, models.sources))
         if not (stand_ins := _stand_ins(models, parts)):
@@ -115,7 +119,7 @@ def choose(models: Submodels) -> Choice:
     lookalikes = []
     for source in (LONGER_MEMORY, *_LOOKALIKES):
         rest = frozenset(part for part in parts if source_of(part) != source)
-        if rest == parts or models.score(parts) - models.score(rest, parts) > _UNRIVALLED:
+        if models.exhausted or rest == parts or models.score(parts) - models.score(rest, parts) > _UNRIVALLED:
             continue
         rivals = [one for one in models.sources if source_of(one) in _LOOKALIKES or source == SEASON]
         other = _forward(models, rest, banned | {source}, offered, rivals)
@@ -128,4 +132,4 @@ def choose(models: Submodels) -> Choice:
             lookalikes += [(one, [source]) for one in new if lead < _TOO_CLOSE]
         elif lead > -_TOO_CLOSE and new:
             lookalikes.append((source, new))
-    return Choice(parts, lookalikes + _twin_covariates(models, parts))
+    return Choice(parts, lookalikes + _twin_covariates(models, parts), not models.exhausted)

@@ -45,4 +45,4 @@ def doubts(table: pd.DataFrame, lookalikes: list[tuple[str, list[str]]], unteste
     idle = table.index[~table["found"] & (table["evidence"] <= 0)]
     if len(idle):
         said.append(f"{'Given those, no' if len(found) else 'No'} clear gain comes from {joined(idle, 7)}.")
-    return said + [f"Not tested: {joined(untested)}."] * bool(untested)
+    return said + [f"Not tested: {one}." for one in untested]

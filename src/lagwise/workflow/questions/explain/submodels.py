@@ -21,6 +21,8 @@ from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, promis
 _COST = 3.0  # of each source or lag, in log evidence: about 1 idle one in 100 pays it
 _MOST_SLOPES_BY_PAST = 130
 _MOST_SETTLINGS = 4
+_MOST_JOINT_CELLS = 750
+_WORK = 8.0  # about seconds, but counted, so that the answer does not depend on the machine
 _WIDE = 20  # columns
 _PROMISING = 1.5  # as a z-score
 
@@ -41,6 +43,7 @@ class Submodels:
         self._inputs = reader.read(data, rows)
         self._columns: dict[str, tuple[Columns, IntArray]] = {}
         self._fits: dict[Parts, TermFit] = {}
+        self._work = 0.0
         self._settled: set[Parts] = set()
         own = [*terms.lag_terms(1, reader.n_states), *terms.spell_terms(reader)]
         own += [term for scale in range(1, len(HALF_LIVES)) for term in terms.share_terms(reader, scale)]
@@ -69,6 +72,11 @@ class Submodels:
     def terms_of(self, parts: Parts) -> list[Term]:
         """Lags come with their interactions, nested as in a context tree. No term reads an absent last state."""
         n_states, lags = self.reader.n_states, lags_in(parts)
+
+        def joint(among: list[int]) -> list[Term]:
+            small = len(among) == 2 or n_states ** len(among) <= _MOST_JOINT_CELLS
+            return list(terms.joint_terms(among, n_states)) if small else []
+
         chosen = [terms.intercept_term()]
         chosen += [
             term
@@ -79,9 +87,9 @@ class Submodels:
             chosen += terms.season_terms(season, n_states) if season in parts else ()
         for count, lag in enumerate(lags, 1):
             chosen += terms.lag_terms(lag, n_states, past_holes=True)
-            chosen += (terms.magnified(one, 2) for one in terms.joint_terms([1, *lags[:count]], n_states))
-            chosen += terms.joint_terms([1, lag], n_states) if count > 1 else ()
-        chosen += terms.joint_terms(lags, n_states)
+            chosen += (terms.magnified(one, 2) for one in joint([1, *lags[:count]]))
+            chosen += joint([1, lag]) if count > 1 and (n_states <= 8 or count == 2) else ()
+        chosen += joint(lags) if n_states <= 8 else ()
         places = [place for place, name in enumerate(self.covariates) if name in parts]
         numeric = [
             place for place in places if self.reader.codings[self.reader.covariates[place]].levels is None
@@ -127,18 +135,36 @@ class Submodels:
                         and (one.width < _WIDE or promise(one, self.rows, start.laws) > _PROMISING)
                     )
                 }
-            self._fits[parts] = fit_terms(columns, self.rows, start, tolerance=0.3)
+            self._fits[parts] = self._counted_fit(columns, start, 2)
         return self._fits[parts]
+
+    def _counted_fit(self, columns: dict[str, Columns], start: TermFit | None, rounds: int) -> TermFit:
+        free = [one for one in columns.values() if one.states is None]
+        entries = sum(
+            one.index.size * (1 if one.states is not None else self.rows.n_states / 2)
+            for one in columns.values()
+        )
+        self._work += (rounds + 1) * (
+            1e-10 * self.rows.n_states * sum(one.width for one in free) ** 3 + 5e-8 * entries
+        )
+        return fit_terms(
+            columns, self.rows, start, rounds, tolerance=max(0.3, 1e-5 * self.rows.weights.sum())
+        )
+
+    @property
+    def exhausted(self) -> bool:
+        """Whether the search has had its share of work. Many states and lags could take hours."""
+        return self._work > _WORK
 
     def settle(self, parts: Parts) -> None:
         """Tune a submodel's priors to the end, or any neighbour would gain just by tuning them further."""
-        for _ in range(_MOST_SETTLINGS * (parts not in self._settled)):
+        for _ in range(_MOST_SETTLINGS * (parts not in self._settled and not self.exhausted)):
             before = self.fit(parts)
             columns = {
                 name: one for name, one in self.columns_of(parts).items() if name in before.coefficients
             }
-            self._fits[parts] = fit_terms(columns, self.rows, before, rounds=1, tolerance=0.1)
-            if self._fits[parts].log_evidence < before.log_evidence + 0.5:
+            self._fits[parts] = self._counted_fit(columns, before, 1)
+            if self.exhausted or self._fits[parts].log_evidence < before.log_evidence + 0.5:
                 break
         self._settled.add(parts)
 
@@ -164,11 +190,10 @@ class Submodels:
         )
         return additive_of(reader, self.data, self.positions, self.terms_of(parts), self.fit(parts), kept)
 
-    def held_out_losses(self, parts: Parts, near: Parts, folds: IntArray) -> FloatArray:
-        """Of each row, under coefficients fitted to the other folds."""
-        whole, losses = self.fit(parts, near), np.empty(len(folds))
-        for fold in np.unique(folds):
-            held = np.flatnonzero(folds == fold)
-            rows = self.rows._replace(weights=np.where(folds == fold, 0, self.rows.weights))
-            losses[held] = -np.log(refit_laws(rows, whole)[held, rows.y[held]])
-        return losses
+    def held_out_losses(self, parts: Parts, near: Parts, folds: FloatArray) -> FloatArray:
+        """Of each row, under coefficients fitted to the other folds. `folds` is (folds, rows): shares of weight."""
+        whole, at = self.fit(parts, near), (np.arange(len(self.rows.y)), self.rows.y)
+        laws = (
+            refit_laws(self.rows._replace(weights=self.rows.weights * (1 - held)), whole) for held in folds
+        )
+        return -np.sum([held * np.log(own[at]) for held, own in zip(folds, laws, strict=True)], axis=0)

@@ -9,8 +9,8 @@ import numpy as np
 from lagwise.arrays import BoolArray, IntArray
 from lagwise.display.words import joined
 from lagwise.models.base.fields import Fields
-from lagwise.models.tensor.diagnostics import Diagnosis, diagnose
 from lagwise.models.tensor.occupied_cells import ByteArray
+from lagwise.models.tensor.sampling.diagnostics import Diagnosis, diagnose
 
 LOG_LIKELIHOOD = "log p(y | z)"
 _TOLERABLE_ERROR = 0.05

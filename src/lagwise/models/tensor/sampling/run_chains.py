@@ -14,7 +14,7 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.display.progress import progress
 from lagwise.models.tensor.occupied_cells import ByteArray
-from lagwise.models.tensor.trace import Schedule, Trace
+from lagwise.models.tensor.sampling.trace import Schedule, Trace
 from lagwise.numerics.parallel import task_map
 
 _BATCH_SECONDS = 0.25

@@ -1,0 +1,1 @@
+"""Run the chains of either sampler, and judge what they recorded."""
