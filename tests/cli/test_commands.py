@@ -192,7 +192,7 @@ def test_real_files_give_a_tree_that_uses_its_covariates(run, file, arguments, d
 
 def test_the_demo_shows_the_whole_path(run):
     printed = run("demo")
-    for part in ("first-order", "├─ dry", "Tomorrow: dry"):
+    for part in ("first-order", "The next state depends on the last state", "Tomorrow: dry"):
         assert part in printed
 
 

@@ -5,6 +5,8 @@ has been released is never written again.
 """
 
 import json
+import lzma
+import pickle
 import warnings
 from pathlib import Path
 
@@ -80,7 +82,9 @@ def laws_of(model, columns):
 def main():
     warnings.simplefilter("ignore", lw.LagwiseWarning)
     folder = FOLDER / f"format-{FORMAT_VERSION}"
-    folder.mkdir(parents=True, exist_ok=True)
+    pickles = FOLDER.parent / "pickles" / folder.name
+    for place in (folder, pickles):
+        place.mkdir(parents=True, exist_ok=True)
     for name, estimator in estimators().items():
         if not (folder / f"{name}.model.json").exists():
             state = ["level", "code"] if name.startswith(SEVERAL) else "level"
@@ -93,7 +97,11 @@ def main():
                 "states": repr(model.states_),
             }
             expected |= {"lags": model.lags_, "loglik": model.loglik_}
-            (folder / f"{name}.expected.json").write_text(json.dumps(expected) + "\n")
+            for place in (folder, pickles):
+                (place / f"{name}.expected.json").write_text(json.dumps(expected) + "\n")
+            (pickles / f"{name}.pickle.xz").write_bytes(
+                lzma.compress(pickle.dumps({"fresh": pickle.dumps(model)}))
+            )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Each kept file holds two pickles made by its release: one straight after the fit, one after use."""
+"""Each kept file holds pickles made by its release. Format 1 has one after use too, as that cached more objects."""
 
 import json
 import lzma

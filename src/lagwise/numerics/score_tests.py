@@ -21,7 +21,9 @@ class ScoreTest(NamedTuple):
 
 def first_order_laws(last: IntArray, y: IntArray, weights: FloatArray, n_states: int) -> FloatArray:
     """(rows, states). A missing last state is a past of its own."""
-    counts = np.bincount((last + 1) * n_states + y, weights, (n_states + 1) * n_states).reshape(-1, n_states)
+    counts = np.bincount((last + 1) * n_states + y, weights, (max(last.max(), 0) + 2) * n_states).reshape(
+        -1, n_states
+    )
     return (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300))[last + 1]
 
 

@@ -75,5 +75,5 @@ def test_journeys_in_partitions():
     paths = pd.DataFrame({"p": ["ad > mail", "mail > ad > ad", "paid ad"] * 4, "a": [1, 0, 2] * 4, "b": 3})
     keywords = {"sequence": "p", "ends": {"buy": "a", "quit": "b"}, "forbidden": [("mail", "mail")]}
     assert_same(dd.from_pandas(paths, 5), paths, **keywords)
-    parts = lw.scan(dd.from_pandas(paths, 2), **keywords)._open(1, False)
+    parts = lw.scan(dd.from_pandas(paths, 2), None, **keywords)._open(1, False)
     assert (parts.absorbing, parts.forbidden) == (("buy", "quit"), (("mail", "mail"),))

@@ -109,7 +109,9 @@ def test_each_distinct_past_is_predicted_once():
             return super()._predict(data, rows)
 
     predicted, panel = [], np.random.default_rng(0).integers(3, size=(2000, 4))
-    assert Counting(2).fit(panel).forecast(panel, 12).shape == (24_000, 3)
+    model = Counting(2).fit(panel)
+    predicted.clear()
+    assert model.forecast(panel, 12).shape == (24_000, 3)
     assert sum(predicted) == 9
 
 

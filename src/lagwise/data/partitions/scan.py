@@ -228,7 +228,7 @@ class Scan:
 
 def scan(
     source: Any,
-    state: str | None = None,
+    state: str | None,
     covariates: Any = (),
     known: Any = (),
     static: Any = (),
@@ -252,7 +252,8 @@ def scan(
 ) -> Scan:
     """Data larger than memory, for `fit`: a Dask DataFrame, or a Parquet file, folder or URL.
 
-    The keywords are those of `Sequences.from_frame`. Rows must be sorted by `id` and then `time` across all
+    The keywords are those of `Sequences.from_frame`; with `sequence`, `state` may be None.
+    Rows must be sorted by `id` and then `time` across all
     partitions. As no partition sees the whole, `bins` must list its cut points, and `time` needs a `step` or
     `gaps="consecutive"`. `ends` needs `sequence`, and only the states named in `absorbing` then go without an
     end. The work runs on the active Dask cluster, or on local threads.

@@ -1,6 +1,7 @@
 """scikit-learn's histogram boosting on the inputs of the additive chain, stopped on held-out rows."""
 
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,9 +19,12 @@ from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.saving import read_reader, reader_fields
 from lagwise.numerics.dependence import clusters_of
+from lagwise.numerics.score_tests import first_order_laws
 from lagwise.numerics.seasons import harmonics
 
 _FOLDS = 7
+_COLUMNS_PER_SPLIT = 22
+_FEWEST_MISSING = 50  # rows after a missing state, from which the trees can learn what follows one
 _MOST_FITS = 4
 _AFFORDABLE_CELLS = 30_000  # rows times states, over all fits
 _THINNED_FROM = 15_000
@@ -44,9 +48,17 @@ def inputs_by_name(inputs: Inputs, state_name: str = "state") -> dict[str, Float
     if reader.lags:
         found["spell length"] = inputs.carried[:, [running.SPELL]]
         found["earlier spell"] = inputs.carried_state(running.EARLIER_SPELL)[:, None] == states
-    shares = inputs.log_shares[:, :: 1 if reader.n_states <= 8 else 3].reshape(len(inputs.times), -1)
+    # A series has one start, too few rows for the trees to learn how wild its first shares are.
+    trust = np.minimum(
+        (inputs.step[:, None] if not reader.longest else np.inf) / np.array(running.HALF_LIVES), 1
+    )
+    shares = (inputs.log_shares * trust[..., None])[:, :: 1 if reader.n_states <= 8 else 3].reshape(
+        len(inputs.times), -1
+    )
     # Fewer distinct values than bins spare scikit-learn its slow weighted quantiles.
-    found["own shares"] = np.round(12 * np.arcsinh(8 * np.hstack([shares, inputs.stickiness]).clip(-8, 8)))
+    found["own shares"] = np.round(
+        12 * np.arcsinh(8 * np.hstack([shares, inputs.stickiness * trust]).clip(-8, 8))
+    )
     if reader.longest:
         # Trees would need two splits for each special step, but one on how often sequences stay there.
         stays = np.append(reader.stays_by_step, 0).take(inputs.step.astype(np.int64), mode="clip")
@@ -75,6 +87,7 @@ class Boosted(NamedTuple):
     classes: IntArray  # the states that the scorer knows
     floor: float  # the least probability of each state
     importance: dict[str, float]
+    knows_missing: bool
 
     def laws_of(self, matrix: FloatArray) -> FloatArray:
         laws = np.full((len(matrix), self.reader.n_states), self.floor)
@@ -87,7 +100,14 @@ class Boosted(NamedTuple):
         return laws
 
     def laws(self, inputs: Inputs) -> FloatArray:
-        return self.laws_of(_matrix(inputs_by_name(inputs)))
+        """Trees that never saw a missing state would take it for some state, so they are averaged over it."""
+        laws, lacking = self.laws_of(_matrix(inputs_by_name(inputs))), np.flatnonzero(inputs.last == HOLE)
+        if len(lacking) and self.reader.lags and not self.knows_missing:
+            filled, laws[lacking] = inputs.rows(lacking), 0
+            for state, share in enumerate(self.reader.shares):
+                filled.pasts[:, 0] = state
+                laws[lacking] += share * self.laws_of(_matrix(inputs_by_name(replace(filled))))
+        return laws
 
 
 def _held_out(data: Coded, rows: IntArray, y: IntArray, generator: np.random.Generator) -> list[BoolArray]:
@@ -95,8 +115,10 @@ def _held_out(data: Coded, rows: IntArray, y: IntArray, generator: np.random.Gen
 
     Few rows stop a fit at a random point, so small data get several fits, whose scores are averaged.
     """
-    clusters = clusters_of(data, rows, stretches=10 * _FOLDS)
-    folds = (generator.permutation(len(clusters.copies)) % _FOLDS)[clusters.ids]
+    clusters, steps = clusters_of(data, rows), data.steps_before(rows)
+    # A few long sequences may run side by side, so the same stretch of each is held out.
+    groups = clusters.ids if clusters.by_sequence else steps * (10 * _FOLDS) // (steps.max() + 1)
+    folds = (generator.permutation(groups.max() + 1) % _FOLDS)[groups]
     n_fits = int(np.clip(_AFFORDABLE_CELLS // (len(rows) * (y.max() + 1)), 1, _MOST_FITS))
     masks = ((folds == fold) & np.isin(y, y[folds != fold]) for fold in range(n_fits))  # no state may leave
     return [held for held in masks if held.any() and (~held).sum() >= _FEWEST_ROWS and y.max()]
@@ -121,7 +143,7 @@ def _boost(matrix: FloatArray, y: IntArray, weights: FloatArray, held: BoolArray
         max_iter=500,
         max_leaf_nodes=int(np.clip(math.sqrt(len(y)) / 12, 4, 16)),
         l2_regularization=5.0,
-        max_features=0.3,
+        max_features=float(np.clip(_COLUMNS_PER_SPLIT / matrix.shape[1], 0.3, 1)),
         max_bins=127,
         early_stopping=True,
         n_iter_no_change=6,
@@ -134,6 +156,19 @@ def _boost(matrix: FloatArray, y: IntArray, weights: FloatArray, held: BoolArray
     return classifier.fit(
         matrix[kept], y[kept], fitting, X_val=matrix[held], y_val=y[held], sample_weight_val=stopping
     )
+
+
+def _beat_first_order(
+    classifiers: list[Any], masks: list[BoolArray], last: IntArray, y: IntArray, weights: FloatArray
+) -> bool:
+    """On the held-out rows. If not, the other inputs only add noise."""
+    lead = 0.0
+    for classifier, held in zip(classifiers, masks, strict=True):
+        laws = first_order_laws(last, y, weights * ~held + 1e-3, y.max() + 1)
+        lead += classifier.validation_score_[-1] * weights[held].sum() - weights[held] @ np.log(
+            laws[held, y[held]]
+        )
+    return lead > 0
 
 
 def _averaged(copies: list[Any]) -> Trees:
@@ -191,15 +226,16 @@ def fit_boosted(
     )
     columns = inputs_by_name(reader.read(data, rows), state_name)
     matrix, (classes, y) = _matrix(columns), np.unique(states, return_inverse=True)
-    masks, thinned = (
-        _held_out(data, rows, y, generator),
-        _thinned(data.pasts(rows, [1])[:, 0].astype(np.int64), y, weights / weights.mean(), generator),
-    )
+    last, masks = data.pasts(rows, [1])[:, 0].astype(np.int64), _held_out(data, rows, y, generator)
+    thinned = _thinned(last, y, weights / weights.mean(), generator)
     # OpenMP threads spin while they wait, which on small data or a busy machine costs more than they gain.
     pools = ThreadpoolController().select(user_api="openmp")
     allowed = min([n_threads, *(pool["num_threads"] for pool in pools.info())])
     with pools.limit(limits=allowed if matrix.size > _THREADED_FROM else 1):
         classifiers = [_boost(matrix, y, thinned, held, seed) for held in masks]
+        if masks and reader.lags and not _beat_first_order(classifiers, masks, last, y, thinned):
+            plain = matrix * (np.arange(width) < reader.n_states)  # the last state's columns come first
+            classifiers = [_boost(plain, y, thinned, held, seed) for held in masks]
     scorer: Linear | Trees
     if classifiers:
         scorer = _averaged(
@@ -209,7 +245,14 @@ def fit_boosted(
         scorer = Linear(
             np.vstack([np.log(np.bincount(y, weights)), np.zeros((width, len(classes)))]), "softmax"
         )
-    model = Boosted(reader, scorer, classes, 0.5 / (weights.sum() + reader.n_states), {})
+    model = Boosted(
+        reader,
+        scorer,
+        classes,
+        0.5 / (weights.sum() + reader.n_states),
+        {},
+        bool(np.count_nonzero(data.pasts(rows, [1]) == HOLE) >= _FEWEST_MISSING),
+    )
     sample = generator.permutation(np.flatnonzero(masks[0]) if masks else len(rows))[:_SAMPLE_ROWS]
     importance = _importance(
         model, {name: values[sample] for name, values in columns.items()}, states[sample], weights[sample]
@@ -224,6 +267,7 @@ def boosted_fields(model: Boosted) -> dict[str, Any]:
         "scorer": scorer_fields(model.scorer),
         "classes": model.classes,
         "floor": model.floor,
+        "knows_missing": model.knows_missing,
         "inputs": list(model.importance),
         "importance": np.array(list(model.importance.values())),
     }
@@ -250,4 +294,5 @@ def read_boosted(fields: Fields, schema: Schema) -> Boosted:
         classes,
         fields.number("floor", 0, 0.5 / reader.n_states),
         dict(zip(names, rises, strict=True)),
+        fields.flag("knows_missing"),
     )

@@ -172,7 +172,12 @@ def run_comparison(
         {name: trial.model for name, trial in trials.items()},
         _design(contents, parts),
     )
-    return comparison, HeldOut.of(trials, scoring.weights)
+    copies = None if contents.has_sampling_weights or is_panel(contents) else contents.step_weights()
+    # Forward in time no copy crosses a split, so whole weights count in a stack as they do in a fit.
+    weights = (
+        scoring.weights if copies is None else copies[np.concatenate([part.test_rows for part in parts])]
+    )
+    return comparison, HeldOut.of(trials, weights)
 
 
 def compare(
