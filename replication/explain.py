@@ -38,7 +38,10 @@ def paper_run(design, seed):
     generator, sources = np.random.default_rng(seed), {"last state", "longer memory"}
     if design.startswith("Sarkar"):
         n_states, lags = CASES[design[-1]]
-        data = draw_chain(n_states, lags, 2000, seed)[0]
+        draws = (draw_chain(n_states, lags, 2000, [seed, attempt])[0] for attempt in range(100))
+        data = next(
+            y for y in draws if np.bincount(y).max() < 0.95 * len(y)
+        )  # some tensors stick in one state
     elif design.startswith("Zambom"):
         model = true_model(int(design[-1]))
         data, lags, sources = simulate(model, 2000, generator), model.lags_, sources | {"x"}

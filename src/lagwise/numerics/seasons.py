@@ -55,6 +55,15 @@ def first_order_residuals(y: np.ndarray, n_states: int) -> FloatArray:
     return residuals
 
 
+def _keeps_phase(series: FloatArray, frequency: float) -> bool:
+    """A cycle that slips, as the reading frame of a genome does, would mislead predictions."""
+    waves = series * np.exp(2j * np.pi * frequency * np.arange(len(series)))
+    parts = np.array([part.sum() for part in np.array_split(waves, 6)])
+    shares = (parts / parts.mean()).real
+    error = np.sqrt((series @ series) / (2 * len(parts))) / abs(parts.mean())
+    return bool(shares.min() > min(0.3, 1 - 3.5 * error))
+
+
 def _peak_frequencies(y: np.ndarray, n_states: int) -> list[float]:
     """Long memory and drift raise whole bands of the spectrum. A season stands far above its neighbours."""
     residuals = first_order_residuals(y, n_states)
@@ -75,10 +84,10 @@ def _peak_frequencies(y: np.ndarray, n_states: int) -> list[float]:
         heights = [abs(series[line] @ np.exp(2j * np.pi * one * np.arange(len(y)))) for one in grid]
         frequency = min(float(grid[np.argmax(heights)]), 0.5)
         for period in (CALENDAR["year"], round(1 / frequency)):  # real cycles are mostly whole
-            if abs(frequency - 1 / period) * len(y) < 0.2:
+            if abs(frequency - 1 / period) * len(y) < (1 if period <= 24 else 0.2):
                 frequency = 1 / period
                 break
-        found.append(frequency)
+        found += [frequency] * _keeps_phase(series[line], frequency)
         harmonics = np.arange(ratios.shape[1]) / (2 * len(y) * frequency)
         ratios[:, (np.abs(harmonics - harmonics.round()) * frequency * len(y) < 4) & (harmonics > 0.5)] = 0
     # The tallest peak may be a harmonic of the next.

@@ -92,3 +92,12 @@ def test_the_matrix_at_a_step_a_spell_and_a_covariate():
 def test_bad_arguments_are_clear_errors(rain, call, message):
     with pytest.raises(lw.LagwiseError, match=message):
         call(rain[1])
+
+
+def test_a_cycle_that_slips_is_no_season():
+    uniforms, steps = np.random.default_rng(0).random(6000), np.arange(6000)
+    steady, slipping = (
+        (uniforms < 0.3 + 0.3 * (phase % 3 == 0)).astype(int) for phase in (steps, steps + (steps > 4500))
+    )
+    assert list(lw.AdditiveChain(1).fit(steady).periods_.values()) == [3]
+    assert lw.AdditiveChain(1).fit(slipping).periods_ == {}
