@@ -18,6 +18,7 @@ from lagwise.workflow.questions.explain.submodels import Part, Parts, Submodels,
 
 _MOST_LAGS = 12
 _MOST_OFFERED_COLUMNS = 40  # lags times states, of a tree's lags as one move
+_MOST_ROWS_FOR_A_BLOCK = 10_000  # on more, a tree's lags show one by one, and are costly to prune
 _TOO_CLOSE = 2.5  # log evidence within which two accounts cannot be told apart
 _UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
 _LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP)
@@ -74,12 +75,13 @@ def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Pa
         worst = max(gains, key=gains.__getitem__)
         if gains[worst] < 0:
             break
+        if models.exhausted:  # one pass, at the risk of dropping both of two lookalikes that are lags
+            return parts - {worst, *(part for part in lags_in(doubtful) if gains[part] > 0)}
         parts -= {worst}
         doubtful = [
             part
             for part in doubtful
-            if part != worst
-            and (gains[part] > -_TOO_CLOSE or (isinstance(part, int) and not models.exhausted))
+            if part != worst and (gains[part] > -_TOO_CLOSE or isinstance(part, int))
         ]
     return parts
 
@@ -109,6 +111,7 @@ def _twin_covariates(models: Submodels, parts: Parts) -> list[tuple[str, list[st
 
 def choose(models: Submodels) -> Choice:
     offered = [frozenset[Part](lags_in(tree_lags(models))[: _MOST_OFFERED_COLUMNS // models.reader.n_states])]
+    offered *= len(models.positions) <= _MOST_ROWS_FOR_A_BLOCK
     banned, parts = frozenset[Part](), frozenset[Part]({LAST_STATE})
     while True:
         parts = _backward(models, _forward(models, parts, banned, offered, models.sources))
