@@ -21,7 +21,7 @@ def frame():
 
 def assert_same(source, frame, **keywords):
     expected = lw.MarkovChain(1).fit(lw.Sequences.from_frame(frame, **keywords))
-    found = lw.MarkovChain(1).fit(lw.scan(source, **keywords))
+    found = lw.MarkovChain(1).fit(lw.scan(source, **{"state": None} | keywords))
     assert found.states_ == expected.states_
     assert (found.loglik_, found.n_obs_) == pytest.approx((expected.loglik_, expected.n_obs_))
 
