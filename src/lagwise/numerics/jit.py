@@ -3,12 +3,16 @@
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
 from numba.core.caching import FunctionCache
-from numba.extending import register_jitable
+from numba.core.compiler_lock import global_compiler_lock
+
+from lagwise.numerics import compilers
+from lagwise.numerics.linking import let_kernels_call
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -19,13 +23,16 @@ _REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
 class _ForgivingCache(FunctionCache):
     """A cache is a saving of time, so one that is damaged or full must not stop the work."""
 
-    def load_overload(self, *arguments: Any) -> Any:
+    def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(*arguments)
+            found = super().load_overload(signature, context)
         except Exception:  # unpickling a damaged file can raise anything
             with suppress(OSError):
                 self.flush()  # so that the next save starts a sound index
             return None
+        # Two processes that save at once can leave one's code under the other's name.
+        mixed_up = found is not None and isinstance(signature, tuple) and found.signature.args != signature
+        return None if mixed_up else found
 
     def save_overload(self, *arguments: Any) -> None:
         try:
@@ -34,12 +41,26 @@ class _ForgivingCache(FunctionCache):
             logging.getLogger("lagwise").debug("A compiled kernel could not be cached: %s", error)
 
 
+def _compile_in_turn(dispatcher: Any, signature: Any) -> Any:
+    """In a pool of threads, another process may do the work. Numba then finds it in the cache."""
+    pool, function, usual = compilers.current.get(), dispatcher.py_func, type(dispatcher).compile
+    if pool is None or global_compiler_lock.is_locked():  # by this thread, for a kernel that calls this one
+        return usual(dispatcher, signature)
+    with pool.turn_at(function.__module__, function.__qualname__):
+        if signature not in dispatcher.overloads:
+            pool.compile_if_queued(
+                function.__module__, function.__qualname__, signature, numba.config.CACHE_DIR
+            )
+        return usual(dispatcher, signature)
+
+
 def _compile(function: Function, **options: Any) -> Function:
     options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
     compiled = numba.njit(**options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         with suppress(RuntimeError):  # no writable cache folder
             compiled._cache = _ForgivingCache(function)
+            compiled.compile = partial(_compile_in_turn, compiled)
     return cast(Function, compiled)
 
 
@@ -58,12 +79,14 @@ def vector_kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Part of a kernel. It gets no Python entry point, which saves compile time."""
-    return register_jitable(error_model="numpy")(function)
+    let_kernels_call(function, error_model="numpy")
+    return function
 
 
 def vector_helper(function: Function) -> Function:
     """Part of a kernel, with reordered sums and no reference counting. It must not allocate arrays."""
-    return register_jitable(error_model="numpy", fastmath=_REORDER_SUMS, _nrt=False)(function)
+    let_kernels_call(function, error_model="numpy", fastmath=_REORDER_SUMS, _nrt=False)
+    return function
 
 
 class _FirstCompilation(event.Listener):
@@ -86,4 +109,17 @@ class _FirstCompilation(event.Listener):
         """Only the start is worth a message."""
 
 
+class _Queue(event.Listener):
+    """Tells a pool when one of its threads holds the compiler for long."""
+
+    def on_start(self, compilation: Any) -> None:
+        if pool := compilers.current.get():
+            pool.busy_here += 1
+
+    def on_end(self, compilation: Any) -> None:
+        if pool := compilers.current.get():
+            pool.busy_here -= 1
+
+
 event.register("numba:compile", _FirstCompilation())
+event.register("numba:compile", _Queue())

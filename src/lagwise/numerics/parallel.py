@@ -9,6 +9,7 @@ from functools import partial
 from typing import TypeVar
 
 from lagwise.errors import silenced, silenced_categories
+from lagwise.numerics.compilers import shared_compilers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -73,11 +74,13 @@ def thread_map(
     workers = min(worker_count(n_jobs), len(items))
     if workers <= 1:
         return _collect(map(function, items), done)
-    pool, context = ThreadPoolExecutor(workers), contextvars.copy_context()
-    try:
-        return _collect(pool.map(lambda item: context.copy().run(_as_worker, function, item), items), done)
-    finally:
-        pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for the running items only
+    with shared_compilers():
+        pool, context = ThreadPoolExecutor(workers), contextvars.copy_context()
+        try:
+            results = pool.map(lambda item: context.copy().run(_as_worker, function, item), items)
+            return _collect(results, done)
+        finally:
+            pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for the running items only
 
 
 def task_map(
