@@ -92,6 +92,13 @@ class Section:
     title: str
     body: pd.DataFrame | list[str]
     caption: str = ""
+    main_columns: tuple[str, ...] = ()  # those of a wide table that the brief text keeps
+
+    def _brief(self) -> "Section":
+        body = self.body[:_BRIEF_ROWS]
+        if isinstance(body, pd.DataFrame) and self.main_columns:
+            body = body[list(self.main_columns)]
+        return replace(self, body=body)
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,23 +125,24 @@ class Summary:
 
     def _brief(self) -> str:
         """A screen or two: the answer, what it rests on, the start of the first table, and what to doubt."""
-        sections = [replace(one, body=one.body[:_BRIEF_ROWS]) for one in self.sections[:1]]
-        cut = [f"the rest of {one.title!r}" for one in self.sections[:1] if len(one.body) > _BRIEF_ROWS]
+        sections = [one._brief() for one in self.sections[:1]]
+        cut = [
+            f"the rest of {one.title!r}"
+            for one in self.sections[:1]
+            if len(one.body) > _BRIEF_ROWS or one.main_columns
+        ]
         cut += [f"{len(self.sections) - 1} more table{'s' * (len(self.sections) > 2)}"] * (
             len(self.sections) > 1
         )
-        text = replace(self, sections=sections)._text("\n".join(map(wrapped, self.findings)))
+        text = str(replace(self, sections=sections))
         return f"{text}\n\n--full shows {' and '.join(cut)}." if cut else text
 
     def __str__(self) -> str:
-        return self._text(wrapped(" ".join(self.findings)))
-
-    def _text(self, findings: str) -> str:
         width = max(map(len, self.facts), default=0)
         blocks = [
             f"{printable(self.title)}\n{'=' * len(printable(self.title))}",
-            findings,
-            "\n".join(f"{printable(name):<{width}}  {printable(fact)}" for name, fact in self.facts.items()),
+            "\n".join(map(wrapped, self.findings)),
+            "\n".join(wrapped(fact, f"{printable(name):<{width}}  ") for name, fact in self.facts.items()),
         ]
         for section in self.sections:
             body = section.body

@@ -8,6 +8,7 @@ from lagwise.cli.app import DataFile, Json, Keywords, app
 from lagwise.cli.options import FILE, with_options
 
 _EXAMPLES = 4
+_ROOM = 54
 
 
 def _spelt(value: Any) -> str:
@@ -15,6 +16,13 @@ def _spelt(value: Any) -> str:
         return {"\t": "tab", " ": "space", "": "none"}.get(str(value), str(value))
     items = list(map(str, value))
     return json.dumps(items) if any("," in item for item in items) else ",".join(items)
+
+
+def _fitting(examples: list[str]) -> str:
+    """As many whole examples as the column has room for."""
+    while len(", ".join(examples)) > _ROOM:
+        examples = examples[:-1]
+    return ", ".join(examples)
 
 
 def command_for(file: str, keywords: Keywords) -> str:
@@ -48,7 +56,7 @@ def inspect(file: DataFile, as_json: Json = False, *, reading: Keywords) -> None
             "distinct": [one.n_distinct for one in found.columns],
             "missing": [one.n_missing for one in found.columns],
             "commonest": [
-                ", ".join(brief(x, 22) for x in one.examples[:_EXAMPLES])[:60] for one in found.columns
+                _fitting([brief(x, 22) for x in one.examples[:_EXAMPLES]]) for one in found.columns
             ],
             "likely codes": [listing([*one.codes, *one.strays], _EXAMPLES) for one in found.columns],
         }

@@ -5,6 +5,9 @@ from typing import Any, NamedTuple
 
 from lagwise.arrays import FloatArray
 
+MOST_LINES = 6
+"""More states than this in one panel cannot be told apart."""
+
 
 class Curves(NamedTuple):
     title: str

@@ -13,6 +13,7 @@ LEVEL = 0.01
 _FEWEST = 20  # rows in a bin, or runs, below which passing a check means nothing
 _SMALLEST_GAP = 0.01  # in long data, smaller errors of calibration are significant but of no consequence
 _MANY_LAGS = 4
+_FAR_ERRORS, _FAR_SHARE = 4, 0.2  # a gap in mean run length that a reader of the table would ask about
 
 
 class Verdict(NamedTuple):
@@ -110,7 +111,17 @@ def _runs_verdict(runs: pd.DataFrame) -> Verdict:
     if tested["runs"].sum() < _FEWEST:
         return Verdict(False, "There are too few runs to check their lengths.")
     which = "" if len(tested) == len(runs) else f" of {joined(tested['state'].unique())}"
-    return Verdict(False, f"Runs{which} are about as long, and as varied in length, as the model expects.")
+    sentence = f"Runs{which} end about as often, at each length, as the model predicts"
+    gap = (tested["observed_mean"] - tested["simulated_mean"]).abs()
+    far = tested[(gap > _FAR_ERRORS * tested["std_error"]) & (gap > _FAR_SHARE * tested["observed_mean"])]
+    if not len(far):
+        return Verdict(False, f"{sentence}.")
+    worst = far.loc[gap[far.index].idxmax()]
+    return Verdict(
+        False,
+        f"{sentence} one step ahead. In long simulations, though, runs of {worst['state']} last "
+        f"{worst['simulated_mean']:.3g} steps on average, against {worst['observed_mean']:.3g} in the data.",
+    )
 
 
 def checks_summary(
@@ -129,7 +140,8 @@ def checks_summary(
         Section(
             "Calibration",
             calibration,
-            "How often states occurred, among predictions of about the same probability.",
+            "How often states occurred, among predictions of about the same probability. A row of the data "
+            "gives one prediction for each state.",
         ),
         Section(
             "Dependence left in the residuals",

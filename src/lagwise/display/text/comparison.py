@@ -10,7 +10,7 @@ CLEAR_GAP = 2.0
 
 _CAPTION = (
     "Lower log loss is better. 'behind' is the gap to the best model; a gap under two of its standard errors "
-    "may be chance. Size, lags and time are those of the last training part."
+    "may be chance. 'size' counts parameters. It and the lags are those of the last training part."
 )
 _BASELINES = {"independence": "independence", "first-order": "a first-order chain"}
 
@@ -76,7 +76,11 @@ def comparison_sections(table: pd.DataFrame) -> list[Section]:
             ],
         }
     )
-    sections = [Section("Held-out scores", shown, _CAPTION)]
+    sections = [
+        Section(
+            "Held-out scores", shown, _CAPTION, ("log loss", "behind", "std. error of gap", "size", "lags")
+        )
+    ]
     if len(scored) < len(table):
         reasons = table.loc[table["log_loss"].isna(), "note"]
         sections.append(Section("Left out", [f"{name}: {reason}" for name, reason in reasons.items()]))

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import FloatArray
-from lagwise.display.figures.curve_record import Curves
+from lagwise.arrays import BoolArray, FloatArray
+from lagwise.display.figures.curve_record import MOST_LINES, Curves
 from lagwise.models.additive import scenarios, terms
 from lagwise.models.additive.fitted import Additive
 from lagwise.models.shared.inputs import running
@@ -35,16 +35,31 @@ def _staying(model: Additive, change: Callable[[Inputs, Any], Inputs], grid: Ite
     return (_laws(model, change, grid) * after).sum(axis=1) / totals
 
 
+def followed(model: Additive) -> BoolArray:
+    """Whether a fitted row follows each state. Of the others, such as an end, the model knows nothing."""
+    seen = np.isin(np.arange(model.reader.n_states), model.examples.last)
+    return seen if seen.any() else ~seen
+
+
 def _season(model: Additive, season: Season) -> Curves:
     first, count, ticks = 0.0, min(max(round(season.n_steps), 2), 48), list[str]()
+    shorter = [one.period for one in model.reader.seasons if one.period < season.period]
     if season.name == "year":
-        first, count, ticks = 15.0, 12, list(calendar.month_abbr)[1:]
+        first, count, ticks = 12.0, 12, list(calendar.month_abbr)[1:]
     elif season.name == "week":
-        first, count, ticks = 4.0, 7, list(calendar.day_abbr)  # day 0 was a Thursday
+        first, count, ticks, shorter = 4.0, 7, list(calendar.day_abbr), [1.0]  # day 0 was a Thursday
     elif season.name != "day":
         first = model.reader.origin or 0.0
+    grain = max((period for period in shorter if 4 * period <= season.period), default=0.0)
+
+    def change(inputs: Inputs, time: float) -> Inputs:
+        """Each row moves to the nearest such time, by whole shorter cycles, so its other seasons stay."""
+        shift = (time - inputs.times + season.period / 2) % season.period - season.period / 2
+        shift = np.ceil(shift / grain - 1e-9) * grain if grain else shift
+        return scenarios.set_time(inputs, np.round(inputs.times + shift, 9))
+
     phases = np.arange(count) / count
-    laws = _next_state(model, scenarios.set_time, first + phases * season.period)
+    laws = _next_state(model, change, first + phases * season.period)
     if ticks:
         return Curves(season.name, "", _NEXT, np.arange(count), laws, ticks)
     unit, scale = ("Hour", 24) if season.name == "day" else ("Step in the cycle", season.n_steps)
@@ -75,37 +90,41 @@ def _covariate(model: Additive, place: int) -> Curves:
 
 def _memory(model: Additive) -> Curves:
     """How much likelier each state is when it also occurred at a lag, against when another did."""
-    n_states, lines = model.reader.n_states, []
-    for column in range(1, len(model.reader.lags)):
+    states = np.flatnonzero(followed(model))
+    rises = np.full((len(model.reader.lags) - 1, model.reader.n_states), np.nan)
+    for column, line in enumerate(rises, 1):
 
         def change(inputs: Inputs, state: int, column: int = column) -> Inputs:
             inputs.pasts[:, column] = state
             return inputs
 
-        laws = _next_state(model, change, range(n_states))
-        lines.append((n_states * np.diag(laws) - laws.sum(axis=0)) / (n_states - 1))
-    title = "Rise in a state's probability if it occurred then"
-    return Curves(terms.LONGER_MEMORY, "Steps back", title, np.array(model.reader.lags[1:]), np.array(lines))
+        laws = _next_state(model, change, states)[:, states]
+        line[states] = (len(states) * np.diag(laws) - laws.sum(axis=0)) / max(len(states) - 1, 1)
+    title = "Rise if the state occurred then"
+    return Curves(terms.LONGER_MEMORY, "Steps back", title, np.array(model.reader.lags[1:]), rises)
 
 
 def _own_level(model: Additive, source: str) -> Curves:
-    shares, lines = np.linspace(0.05, 0.8, 8), []
-    for state in range(model.reader.n_states):
+    shares = np.linspace(0.05, 0.8, 6)
+    lines = np.full((len(shares), model.reader.n_states), np.nan)
+    commonest = np.argsort(-model.reader.shares * followed(model), kind="stable")
+    for state in commonest[: min(MOST_LINES, followed(model).sum())]:
 
         def change(inputs: Inputs, share: float, state: int = state) -> Inputs:
             return scenarios.set_own_share(inputs, state, share)
 
-        lines.append(_next_state(model, change, shares)[:, state])
-    return Curves(
-        source, "Share of the state so far", "Probability of that state", shares, np.transpose(lines)
-    )
+        lines[:, state] = _next_state(model, change, shares)[:, state]
+    return Curves(source, "Share of the state so far", "Probability of that state", shares, lines)
 
 
 def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curves]:
     reader = model.reader
     if source == terms.LAST_STATE:
-        matrix = scenarios.transition_matrix(model, None, None, None, None)
-        return [Curves(source, "Last state", _NEXT, np.arange(len(labels)), matrix, list(map(str, labels)))]
+        states = np.flatnonzero(followed(model))
+        matrix = scenarios.transition_matrix(model, None, None, None, None)[states]
+        return [
+            Curves(source, "", _NEXT, np.arange(len(states)), matrix, [str(labels[one]) for one in states])
+        ]
     if source == terms.LONGER_MEMORY:
         return [_memory(model)]
     if source == terms.SPELL_LENGTH:
@@ -121,7 +140,7 @@ def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curve
             )
         ]
     if source == terms.STEP:
-        steps = np.unique(np.linspace(1, reader.longest - 1, 120).round())
+        steps = np.unique(np.linspace(1, reader.longest - 1, 60).round())
         return [
             Curves(
                 source, "Step of the sequence", _STAY, steps + 1, _staying(model, scenarios.set_step, steps)

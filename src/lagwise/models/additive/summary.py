@@ -10,10 +10,25 @@ from lagwise.display.figures.curve_record import Curves
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import joined, lags_text
 from lagwise.models.additive import terms
-from lagwise.models.additive.curves import curves_of
+from lagwise.models.additive.curves import curves_of, followed
 from lagwise.models.additive.fitted import STRONG_EVIDENCE, Additive
 
 _MOST_SENTENCES = 3
+_COMMON = 0.05
+_PHRASES = {
+    terms.LAST_STATE: "the last state",
+    terms.LONGER_MEMORY: "longer memory",
+    terms.SPELL_LENGTH: "how long the current state has lasted",
+    terms.SEASON: "the season",
+    terms.STEP: "the step within the sequence",
+    terms.INDIVIDUAL: "lasting differences between the sequences",
+    terms.DRIFT: "a slow drift over time",
+}
+
+
+def phrase(source: str) -> str:
+    """A source in everyday words. A covariate goes by its name."""
+    return _PHRASES.get(source, source)
 
 
 def source_table(model: Additive) -> pd.DataFrame:
@@ -32,13 +47,24 @@ def strong_sources(model: Additive) -> list[str]:
 
 
 def percent(probability: float) -> str:
+    if min(probability, 1 - probability) < 0.001:
+        return "under 0.1%" if probability < 0.5 else "over 99.9%"
     return f"{probability:.1%}" if min(probability, 1 - probability) < 0.02 else f"{probability:.0%}"
+
+
+def _after_common_states(model: Additive, curves: Curves) -> Curves:
+    """A rare last state gives the widest swing most easily, and says the least about the data."""
+    shares = model.reader.shares[followed(model)]
+    kept = np.flatnonzero(shares >= min(_COMMON, np.sort(shares)[-2:][0]))
+    return curves._replace(x=curves.x[kept], y=curves.y[kept], ticks=[curves.ticks[one] for one in kept])
 
 
 def effect_sentence(
     model: Additive, source: str, curves: Curves, labels: Sequence[Any], state_name: str
 ) -> str:
     """The widest swing of any state's curve, in the user's words. A curve of staying counts by its state's share."""
+    if source == terms.LAST_STATE:
+        curves = _after_common_states(model, curves)
     swings = np.ptp(np.nan_to_num(curves.y), axis=0)
     swings *= model.reader.shares if source in (terms.SPELL_LENGTH, terms.STEP) else 1
     state = len(swings) - 1 - int(swings[::-1].round(9).argmax())
@@ -58,7 +84,11 @@ def effect_sentence(
     when = f"after {source} was" if lagged else f"where {source} is"
     first, second = (where.format(place) if where else f"{when} {place}" for place in places)
     low, high = (percent(curves.y[end, state]) for end in ends)
-    return f"The probability of {event} is {low} {first} and {high} {second}."
+    if low == high:
+        low, high = (f"{curves.y[end, state]:.1%}" for end in ends)
+    # The last state's figures average the rows that followed it. The others change one input of every row.
+    opening = "The" if source == terms.LAST_STATE else "Other things equal, the"
+    return f"{opening} probability of {event} is {low} {first} and {high} {second}."
 
 
 def effect_sentences(
@@ -67,7 +97,8 @@ def effect_sentences(
     plain = [one for one in sources if one not in (terms.LONGER_MEMORY, terms.INDIVIDUAL, terms.DRIFT)]
     panels = {source: curves_of(model, source, labels) for source in plain[:_MOST_SENTENCES]}
     widest = {
-        source: max(found, key=lambda one: np.ptp(np.nan_to_num(one.y))) for source, found in panels.items()
+        source: max(found, key=lambda one: np.ptp(np.nan_to_num(one.y), axis=0).max())
+        for source, found in panels.items()
     }
     return [effect_sentence(model, source, curves, labels, state_name) for source, curves in widest.items()]
 
@@ -77,9 +108,9 @@ def describe(
 ) -> Summary:
     strong = strong_sources(model)
     findings = [
-        f"Strong evidence, given the other sources: {joined(strong, 6)}."
+        f"There is strong evidence that the next state depends on {joined(map(phrase, strong), 6)}."
         if strong
-        else "No source has strong evidence."
+        else "There is no strong evidence that anything tried predicts the next state."
     ]
     findings += effect_sentences(model, strong, labels, state_name)
     if older := [lag for lag in lags if lag > 1]:
@@ -95,9 +126,13 @@ def describe(
         {"Seasons": joined(season.name for season in model.reader.seasons) or "none"},
         [
             Section("Sources", source_table(model), caption),
-            Section("Transitions", matrix.round(4), "Averaged over the rows that followed each state."),
+            Section(
+                "Transitions",
+                matrix[followed(model)].round(4),
+                "Averaged over the rows that followed each state.",
+            ),
         ],
         [
-            "This evidence comes from the fitted rows, and takes them as independent. explain tests it on others."
+            "This evidence comes from the fitted rows, taken as independent. explain tests it on held-out rows."
         ],
     )

@@ -1,6 +1,7 @@
 """`change_points`: check the input, search, and put the changes in the user's rows and dates."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,6 +85,7 @@ def change_points(
     probabilities = np.zeros(coded.n_rows)
     probabilities[rows] = found.probabilities
     positions = contents.timeline.positions
+    plain = Sequences._of(replace(contents, covariates=(), weights=None))
     return ChangePoints(
         points=_user_rows(contents, rows[found.points]).tolist(),
         table=_changes(series, rows, evidence, found),
@@ -94,8 +96,9 @@ def change_points(
         level=level,
         max_depth=max_depth,
         notes=[*contents.notes, *notes],
-        _series=Sequences._of(replace(contents, covariates=(), weights=None)),
+        _series=plain,
         _edges=np.array([0, *rows[found.points], coded.n_rows]),
+        _at_first_order=partial(change_points, plain, max_depth=1, n_jobs=n_jobs),
     )
 
 

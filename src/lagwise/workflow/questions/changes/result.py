@@ -1,5 +1,6 @@
 """The result of `change_points`, and its words."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -72,6 +73,7 @@ class ChangePoints:
     notes: list[str]
     _series: Sequences
     _edges: IntArray  # of the segments, on the timeline
+    _at_first_order: "Callable[[], ChangePoints] | None" = None
 
     @cached_property
     def models(self) -> list[ContextTree]:
@@ -81,6 +83,23 @@ class ChangePoints:
         )
         return [ContextTree(max_depth=self.max_depth).fit(Sequences._of(part)) for part in parts]
 
+    def _places(self) -> str:
+        return joined(_place(line, "row") for _, line in self.table.iterrows())
+
+    @cached_property
+    def _hidden(self) -> list[str]:
+        """A long past tells which era a row is from, so one deep tree can predict across a plain change."""
+        depth = max(self.models[0].lags_, default=0)
+        if depth < 2 or self._at_first_order is None:
+            return []
+        short = self._at_first_order()
+        if not short.points or 1 - short.posterior[0] < _SURE:
+            return []
+        return [
+            f"That is given up to {depth} past states, which can stand in for a change. Given only the last one "
+            f"(max_depth=1), the series seems to change at {short._places()}."
+        ]
+
     def _answer(self) -> list[str]:
         none, count = float(self.posterior[0]), len(self.points)
         if not count:
@@ -89,11 +108,11 @@ class ChangePoints:
                 if none >= _LIKELY
                 else "No change was found, but one is not ruled out."
             )
-            return [f"{answer} The probability that there is none is {_probability(none)}."]
-        places = joined(_place(line, "row") for _, line in self.table.iterrows())
+            return [f"{answer} The probability that there is none is {_probability(none)}.", *self._hidden]
         changed = "changed" if 1 - none >= _SURE else "may have changed"
+        times = {1: "once", 2: "twice"}.get(count, f"{count:,} times")
         findings = [
-            f"The dynamics {changed} {'once' if count == 1 else f'{count:,} times'}, at {places}.",
+            f"The dynamics {changed} {times}, at {self._places()}.",
             f"The probability of exactly {counted(count, 'change')} is {_probability(self.posterior[count])}, "
             f"and of none {_probability(none)}.",
         ]
