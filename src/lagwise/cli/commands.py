@@ -2,7 +2,7 @@
 
 import inspect
 import logging
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from lagwise.cli.questions.answers import picture_format, write_figure
 from lagwise.cli.targets import check_targets
 from lagwise.data.readers.files import read_table
 from lagwise.data.time.steps import show_time
+from lagwise.data.writing import write_atomically
 from lagwise.errors import LagwiseError, did_you_mean
 from lagwise.models.base.paths.frames import coming_times
 from lagwise.models.base.rules.learning import declared_keywords
@@ -85,6 +86,19 @@ def fit(
     print_model(model, as_json, full)
 
 
+def _compare_and_report(data: Any, arguments: Keywords, path: str, scheduler: str | None) -> Any:
+    from lagwise.workflow.report.background import explaining
+
+    with explaining(data._contents, arguments.get("n_jobs")) as pending:
+        with _cluster(scheduler):
+            comparison = lw.compare(data, **arguments)
+        from lagwise.workflow.report.contents import page_of
+
+        write_atomically(path, page_of(comparison, data, pending=pending))
+    _log.info("Wrote the report to %s.", path)
+    return comparison
+
+
 def compare(
     file: str,
     reading: Keywords,
@@ -96,9 +110,11 @@ def compare(
 ) -> None:
     check_targets([file], report)
     data = lw.read(file, **reading)
-    with _cluster(scheduler):
-        comparison = lw.compare(data, **arguments)
-    write_report(comparison, data, report)
+    if report is None:
+        with _cluster(scheduler):
+            comparison = lw.compare(data, **arguments)
+    else:
+        comparison = _compare_and_report(data, arguments, report, scheduler)
     print_summary(
         comparison.summary(),
         as_json,
@@ -107,6 +123,15 @@ def compare(
         simplest=comparison.simplest,
         table=comparison.table,
     )
+
+
+def _named_covariates(model: Any, used: Keywords) -> Keywords:
+    """Every covariate that the fit was given, if the model ignores some. A check tests those too."""
+    given = {
+        role: list(dict.fromkeys([*used[role], *model._schema.reading.get(role, ())]))
+        for role in ("covariates", "known", "static", "categorical")
+    }
+    return given if any(names != used[role] for role, names in given.items()) else {}
 
 
 def read_as_fitted(model: Any, file: str, reading: Keywords, *, finished: bool = False) -> Any:
@@ -119,6 +144,9 @@ def read_as_fitted(model: Any, file: str, reading: Keywords, *, finished: bool =
         remembered = declared_keywords(model._rules, model._schema) | remembered
     if reading.keys() & {"state", "wide", "sequence"}:
         remembered = {name: value for name, value in remembered.items() if name not in ("wide", "sequence")}
+    if finished and file != "-" and (named := _named_covariates(model, remembered)):
+        with suppress(LagwiseError):  # this file need not have them
+            return lw.read(file, **(remembered | named | reading))
     return lw.read(file, **(remembered | reading))
 
 

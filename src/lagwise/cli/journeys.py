@@ -13,11 +13,12 @@ from lagwise.cli.output import print_json, write_table
 from lagwise.cli.questions.answers import picture_format, write_figure
 from lagwise.cli.targets import check_targets
 from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined
+from lagwise.display.words import joined, lags_text
 from lagwise.errors import LagwiseError
 from lagwise.models.base.documents import FORMAT
 from lagwise.workflow.questions.attribution import plot_attribution
 from lagwise.workflow.questions.outcomes import plot_outcomes
+from lagwise.workflow.questions.outcomes.observed import ends_seen
 
 _HEAD_BYTES = 4096
 
@@ -41,13 +42,14 @@ class Asked(NamedTuple):
         with Path(self.source).open("rb") as file:
             return f'"{FORMAT}"'.encode() in file.read(_HEAD_BYTES)
 
-    def model(self) -> Any:
+    def model_and_data(self) -> tuple[Any, Any]:
+        """A saved model comes without data."""
         picture_format(self.plot)
         if not self.is_saved:
-            return commands.fitted(self.source, self.reading, self.family or "chain", self.arguments)[0]
+            return commands.fitted(self.source, self.reading, self.family or "chain", self.arguments)
         if self.family or self.arguments.keys() - {"random_state", "n_jobs"}:
             raise LagwiseError("A saved model is fitted already. Leave out --model and its options.")
-        return lw.load(self.source)
+        return lw.load(self.source), None
 
     def keywords(self, model: Any, given: dict[str, Any]) -> dict[str, Any]:
         keywords = given | {
@@ -64,7 +66,8 @@ class Asked(NamedTuple):
             write_table(table.reset_index(allow_duplicates=True), self.output)
         error = table.attrs["standard_error"]
         facts = {
-            "Model": f"{type(model).__name__}, looking back {max(model.lags_, default=0)}",
+            "Model": type(model).__name__,
+            "Lags": lags_text(model.lags_),
             "Computed": f"by simulation, with a standard error of at most {error:.1g}"
             if error
             else "exactly",
@@ -90,7 +93,7 @@ def _ends_in_words(table: pd.DataFrame) -> list[str]:
 
 def outcomes(asked: Asked, history_file: str | None, steps: int | None, **given: Any) -> None:
     check_targets([asked.source, *filter(None, [history_file])], asked.plot, asked.output)
-    model, history = asked.model(), None
+    (model, data), history = asked.model_and_data(), None
     if history_file is not None:
         own = {name: value for name, value in asked.reading.items() if asked.is_saved or name in FILE}
         own.pop("absorbing", None)
@@ -99,7 +102,11 @@ def outcomes(asked: Asked, history_file: str | None, steps: int | None, **given:
     table = lw.outcomes(model, history, **keywords)
     if steps is None:
         caption = "mean_steps counts the further steps of the paths that end there."
-        summary = Summary("Outcomes", _ends_in_words(table), sections=[Section("Ends", table, caption)])
+        findings = _ends_in_words(table)
+        if isinstance(data, lw.Sequences) and history is None and len(model._schema.series) == 1:
+            coded, labels = model._coded(data._contents), model._schema.series[0].labels
+            findings += ends_seen(coded, labels, model._rules.absorbing)
+        summary = Summary("Outcomes", findings, sections=[Section("Ends", table, caption)])
     else:
         total = table.groupby("step").mean().to_numpy().sum()
         summary = Summary(
@@ -112,7 +119,7 @@ def outcomes(asked: Asked, history_file: str | None, steps: int | None, **given:
 
 def attribution(asked: Asked, target: str, **given: Any) -> None:
     check_targets([asked.source], asked.plot, asked.output)
-    model, targets = asked.model(), values.labels(target)
+    model, targets = asked.model_and_data()[0], values.labels(target)
     table = lw.attribution(model, targets, **asked.keywords(model, given))
     name = " or ".join(map(str, targets))
     findings = [f"A journey reaches {name} with probability {table.attrs['probability']:.1%}."]

@@ -1,5 +1,7 @@
 """The figure of the model checks. What a check flags is highlighted."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from lagwise.display.figures.style import MUTED, new_figure, plot_label, tidy
+from lagwise.display.figures.style import MUTED, PANEL_WIDTH, new_figure, plot_label, tidy
 from lagwise.display.figures.workflow import flag_colours, name_rows
 from lagwise.display.text import checks
 
@@ -26,12 +28,13 @@ def _draw_calibration(axes: Any, table: pd.DataFrame) -> None:
 
 def _draw_dependence(axes: Any, table: pd.DataFrame) -> None:
     strongest = table.assign(flagged=checks.dependent(table)).sort_values("p_value").drop_duplicates("lag")
+    strongest = strongest[strongest["df"] > 0]
     heights = -np.log10(strongest["p_value"].clip(lower=1e-30))
     axes.bar(strongest["lag"], heights, color=flag_colours(strongest["flagged"]), width=0.7)
     axes.axhline(-np.log10(checks.threshold(table)), color=MUTED, lw=0.8, ls="--")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_xlim(0.3, table["lag"].max() + 0.7)
-    tidy(axes, "Dependence left", "lag", "-log10 p")
+    axes.set_xlim(0.3, max(strongest["lag"], default=1) + 0.7)
+    tidy(axes, "Dependence left on the past", "lag; a bar above the line fails", "evidence (-log10 p)")
 
 
 def _draw_runs(axes: Any, table: pd.DataFrame) -> None:
@@ -61,8 +64,9 @@ def _draw_endings(axes: Any, runs: pd.DataFrame, endings: pd.DataFrame) -> None:
     axes.yaxis.set_major_formatter(
         PercentFormatter(1, decimals=None if table["predicted"].max() < 0.1 else 0)
     )
-    axes.set_ylim(bottom=-0.04 * axes.get_ylim()[1])
-    name = plot_label(": ".join(map(str, runs.loc[worst, keys])), 14)
+    top = max(table[["predicted", "observed"]].to_numpy().max(), 1e-3)
+    axes.set_ylim(-0.05 * top, 1.08 * top)
+    name = plot_label(": ".join(map(str, runs.loc[worst, keys])), 16)
     tidy(axes, f"When runs of {name} end", "length so far; the line is predicted")
 
 
@@ -73,25 +77,37 @@ def _draw_others(axes: Any, table: pd.DataFrame) -> None:
     axes.barh(range(len(strongest)), heights, color=flag_colours(strongest["flagged"]), height=0.6)
     axes.axvline(-np.log10(checks.threshold(table)), color=MUTED, lw=0.8, ls="--")
     name_rows(axes, [plot_label(name) for name in strongest["source"]])
-    tidy(axes, "Dependence left on covariates and other series", "-log10 p, at the strongest lag")
+    tidy(axes, "Dependence left on other columns", "evidence (-log10 p), at the strongest lag")
 
 
-def checks_figure(
+def _panels(
     calibration: pd.DataFrame, dependence: pd.DataFrame, others: pd.DataFrame, runs: pd.DataFrame,
     endings: pd.DataFrame,
-) -> Figure:  # fmt: skip
-    n_others = others.loc[others["df"] > 0, "source"].nunique() if len(others) else 0
-    heights = [2.7] + [2.4] * bool(len(runs)) + [1.0 + 0.22 * min(n_others, _MOST_LINES)] * bool(n_others)
-    figure = new_figure(6.4, sum(heights))
-    grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    bands = [figure.add_subfigure(grid[place]) for place in range(len(heights))]
-    left, right = bands[0].subplots(1, 2)
-    _draw_calibration(left, calibration)
-    _draw_dependence(right, dependence)
+) -> list[Callable[[Any], None]]:  # fmt: skip
+    panels = [partial(_draw_calibration, table=calibration), partial(_draw_dependence, table=dependence)]
+    if len(runs) and runs["simulated_mean"].notna().any():
+        panels.append(partial(_draw_runs, table=runs))
     if len(runs):
-        left, right = bands[1].subplots(1, 2)
-        _draw_runs(left, runs)
-        _draw_endings(right, runs, endings)
-    if n_others:
-        _draw_others(bands[-1].subplots(), others)
+        panels.append(partial(_draw_endings, runs=runs, endings=endings))
+    if len(others) and (others["df"] > 0).any():
+        panels.append(partial(_draw_others, table=others))
+    return list(panels)
+
+
+def checks_figure(*tables: pd.DataFrame) -> Figure:
+    """From the tables of `_panels`."""
+    panels = _panels(*tables)
+    n_lines = -(-len(panels) // 2)
+    figure = new_figure(2 * PANEL_WIDTH, 2.6 * n_lines)
+    for place, draw in enumerate(panels, 1):
+        draw(figure.add_subplot(n_lines, 2, place))
     return figure
+
+
+def checks_figures(*tables: pd.DataFrame) -> list[Figure]:
+    """A figure for each panel, so that a page can put them one under another."""
+    figures = []
+    for draw in _panels(*tables):
+        figures.append(new_figure(PANEL_WIDTH, 2.5))
+        draw(figures[-1].subplots())
+    return figures

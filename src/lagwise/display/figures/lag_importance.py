@@ -6,14 +6,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lagwise.arrays import BoolArray, FloatArray
-from lagwise.display.figures.style import ACCENT, HIGHLIGHT, new_figure, plot_label, tidy
+from lagwise.display.figures.style import ACCENT, HIGHLIGHT, WIDTH, new_figure, plot_label, tidy
 
-_MOST_BARS = 30
+_MOST_BARS = 20
+_VISIBLE = 0.005  # of the longest bar
 
 
 def draw_importance(names: Sequence[str], sizes: FloatArray, of_states: BoolArray, measure: str) -> Figure:
-    shown = np.sort(np.argsort(-sizes, kind="stable")[:_MOST_BARS])
-    figure = new_figure(7, max(2.2, 0.24 * len(shown) + 1))
+    shown = np.argsort(-sizes, kind="stable")[:_MOST_BARS]
+    shown = shown[: max(np.count_nonzero(sizes > _VISIBLE * sizes.max(initial=0)), 1)]
+    figure = new_figure(WIDTH, max(2.2, 0.24 * len(shown) + 1))
     axes = figure.subplots()
     for kind, colour, label in ((True, ACCENT, "past states"), (False, HIGHLIGHT, "covariates")):
         places = np.flatnonzero(of_states[shown] == kind)
@@ -22,6 +24,6 @@ def draw_importance(names: Sequence[str], sizes: FloatArray, of_states: BoolArra
         figure.legend(frameon=False, fontsize=9, loc="outside lower right", ncols=2)
     axes.set_yticks(range(len(shown)), [plot_label(names[term], 36) for term in shown])
     axes.set_ylim(max(len(shown), 1) - 0.4, -0.6)
-    part = f" ({len(shown)} of {len(names):,} terms)" if len(shown) < len(names) else ""
-    tidy(axes, f"What the next state depends on{part}", measure)
+    part = f" ({len(shown)} of {len(names):,})" if len(shown) < len(names) else ""
+    tidy(axes, f"What the model relies on{part}", measure)
     return figure

@@ -7,54 +7,85 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, PercentFormatter
+from matplotlib.ticker import MaxNLocator
 
-from lagwise.display.figures.curve_record import Curves
-from lagwise.display.figures.style import ACCENT, INK, MUTED, new_figure, plot_label, state_colours, tidy
+from lagwise.display.figures.curve_record import MOST_LINES, Curves
+from lagwise.display.figures.stacks import add_legend, draw_stacks
+from lagwise.display.figures.style import (
+    ACCENT,
+    INK,
+    MUTED,
+    PANEL_WIDTH,
+    WIDTH,
+    new_figure,
+    plot_label,
+    state_colours,
+    tidy,
+)
 
 _MOST_BARS = 14
+_MOST_TICKS = 10
 _CYCLES = ("year", "week")
+_MEMORY = "longer memory"
+
+
+def _is_stacked(panel: Curves) -> bool:
+    return bool(panel.ticks) and panel.title not in _CYCLES
+
+
+def _states_shown(panel: Curves) -> list[int]:
+    """Of many lines, those that move most."""
+    known = np.flatnonzero(~np.isnan(panel.y).all(axis=0))
+    if not _is_stacked(panel):
+        lines = np.nan_to_num(panel.y[:, known])
+        sizes = np.abs(lines).max(axis=0) if panel.title == _MEMORY else np.ptp(lines, axis=0)
+        known = np.sort(known[np.argsort(-sizes, kind="stable")[:MOST_LINES]])
+    return [int(state) for state in known]
+
+
+def _draw_lags(axes: Any, panel: Curves, states: list[int], colours: list[Any]) -> None:
+    """Side by side, as the lags may lie far apart, with nothing known between them."""
+    places, width = np.arange(len(panel.x)), 0.8 / len(states)
+    for number, state in enumerate(states):
+        axes.bar(places - 0.4 + width * (number + 0.5), panel.y[:, state], width, color=colours[state])
+    every = -(-len(places) // _MOST_TICKS)
+    axes.set_xticks(places[::every], [f"{lag:.0f}" for lag in panel.x[::every]])
+    axes.set_xlim(-0.8, len(places) - 0.2)
+    axes.axhline(0, color=MUTED, lw=0.8)
 
 
 def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
-    below = np.zeros(len(panel.x))
-    for line, label, colour in zip(panel.y.T, labels, state_colours(len(labels)), strict=True):
-        if panel.ticks and panel.title not in _CYCLES:
-            axes.bar(panel.x, line, 0.7, bottom=below, color=colour, label=plot_label(label))
-            below += line
-        else:
-            axes.plot(panel.x, line, color=colour, marker="." * (len(line) < 25), label=plot_label(label))
+    states, colours = _states_shown(panel), state_colours(len(labels))
+    if panel.title == _MEMORY and not panel.ticks:
+        _draw_lags(axes, panel, states, colours)
+    elif _is_stacked(panel):
+        draw_stacks(axes, panel.x, panel.y, colours, 0.7)
+    else:
+        for state in states:
+            axes.plot(panel.x, panel.y[:, state], color=colours[state], marker="." * (len(panel.x) < 25))
+        if not panel.ticks and (np.asarray(panel.x) % 1 == 0).all():
+            axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if panel.ticks:
         ticks = [plot_label(tick, 14) for tick in panel.ticks]
-        crowded = sum(map(len, ticks)) > 36
-        axes.set_xticks(panel.x, ticks, rotation=60 * crowded, ha="right" if crowded else "center")
-    elif (np.asarray(panel.x) % 1 == 0).all():
-        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.yaxis.set_major_formatter(PercentFormatter(1))
-    tidy(
-        axes,
-        plot_label(panel.title, 36),
-        plot_label(panel.x_label, 40),
-        panel.y_label,
-    )
-    axes.yaxis.label.set_fontsize(8)
-    axes.xaxis.label.set_fontsize(9)
+        crowded = len(ticks) * max(map(len, ticks)) > 32
+        slant = {"rotation": 55, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axes.set_xticks(panel.x, ticks, **slant)
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 6) + 0:g}%")
+    some = f" ({len(states)} states)" * (len(states) == MOST_LINES < len(labels))
+    tidy(axes, plot_label(panel.title, 28) + some, plot_label(panel.x_label, 40), panel.y_label)
 
 
-def draw_curves(panels: Sequence[Curves], labels: Sequence[Any]) -> Figure:
+def draw_curves(panels: Sequence[Curves], labels: Sequence[Any], keyed: Sequence[Curves] = ()) -> Figure:
+    """The legend names the states that `panels` show, or those of `keyed`."""
     n_columns = min(len(panels), 2)
     n_lines = math.ceil(len(panels) / n_columns)
-    figure = new_figure(max(3.9 * n_columns, 6), 3.1 * n_lines + 0.6)
+    figure = new_figure(PANEL_WIDTH * n_columns, 2.9 * n_lines)
     for place, panel in enumerate(panels, 1):
         _draw_panel(figure.add_subplot(n_lines, n_columns, place), panel, labels)
-    handles = figure.axes[0].get_legend_handles_labels()
-    figure.legend(
-        *handles,
-        frameon=False,
-        fontsize=9,
-        loc="outside lower center",
-        ncols=len(labels) if len(labels) < 7 and n_columns > 1 else min(len(labels), 4),
-    )
+    states = sorted({state for panel in keyed or panels for state in _states_shown(panel)})
+    colours = state_colours(len(labels))
+    add_legend(figure, [labels[state] for state in states], [colours[state] for state in states])
     return figure
 
 
@@ -62,7 +93,7 @@ def draw_gains(table: pd.DataFrame) -> Figure:
     """From the table of `explain`."""
     visible = table["found"] | (table["gain"] > 0.002 * table["gain"].max())
     shown = (table[visible] if visible.any() else table).iloc[:_MOST_BARS]
-    figure = new_figure(7, 0.36 * len(shown) + 1.3)
+    figure = new_figure(WIDTH, 0.32 * len(shown) + 1.2)
     axes, places = figure.subplots(), np.arange(len(shown))
     axes.barh(places, shown["gain"], 0.65, color=[ACCENT if found else MUTED for found in shown["found"]])
     errors = 2 * shown["standard_error"].fillna(0)
@@ -73,10 +104,11 @@ def draw_gains(table: pd.DataFrame) -> Figure:
         axes.annotate(text, corner, (5, 0), textcoords="offset points", va="center", fontsize=8, color=INK)
     axes.set_yticks(places, [plot_label(name, 28) for name in shown.index])
     axes.set_ylim(len(shown) - 0.4, -0.6)
-    axes.margins(x=0.15)
+    axes.margins(x=0.22)
+    axes.locator_params(axis="x", nbins=5)
     tidy(
         axes,
         "What decides the next state",
-        "Held-out gain in log loss given the others, with two standard errors",
+        "Held-out gain in log loss, with two standard errors",
     )
     return figure

@@ -17,6 +17,9 @@ MUTED = "#8b97a3"
 ACCENT = "#0072b2"
 HIGHLIGHT = "#d55e00"
 
+WIDTH, PANEL_WIDTH = 5.6, 4.1
+"""In inches: a figure that a phone can still show legibly, and one that fits twice across a report."""
+
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 _SAFE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442", "#555555")
 

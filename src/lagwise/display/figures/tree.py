@@ -5,15 +5,17 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from lagwise.display.figures.style import INK, MUTED, new_figure, plot_label, state_colours
+from lagwise.arrays import FloatArray
+from lagwise.display.figures.stacks import add_legend, commonest, draw_stacks
+from lagwise.display.figures.style import INK, MUTED, WIDTH, new_figure, plot_label
 from lagwise.display.text.tree import LeafView, largest_leaves
 from lagwise.display.words import counted
 
-_MOST_LEAVES = 24
+_MOST_LEAVES = 16
 _MOST_LEVELS = 8
-_MOST_STATES = 20
 _LABEL_WIDTH = 14
 
 
@@ -29,40 +31,30 @@ def _draw_branches(axes: Any, paths: list[tuple[str, ...]]) -> None:
         for depth in range(len(path) + 1):
             heights[path[:depth]].append(height)
     place = {node: (min(found) + max(found)) / 2 for node, found in heights.items()}
-    deepest = max(map(len, paths))
+    deepest, branches = max(map(len, paths)), []
     for node, y in place.items():
         if node:
-            x = len(node)
-            axes.plot(
-                [x - 1, x - 0.55, x - 0.55, x], [place[node[:-1]], place[node[:-1]], y, y], color=MUTED, lw=1
-            )
+            x, parent = len(node), place[node[:-1]]
+            branches.append([(x - 1, parent), (x - 0.55, parent), (x - 0.55, y), (x, y)])
         text = plot_label(node[-1], _LABEL_WIDTH) if node else "now"
         box = {"boxstyle": "round,pad=0.25", "facecolor": "white", "edgecolor": MUTED}
-        axes.text(len(node), y, text, ha="center", va="center", fontsize=8.5, color=INK, bbox=box)
-    for height, path in enumerate(paths):
-        axes.plot([len(path), deepest + 0.5], [place[path], height], color=MUTED, lw=0.7, ls=":")
+        label = axes.text(len(node), y, text, ha="center", va="center", fontsize=8.5, color=INK, bbox=box)
+        label.set_in_layout(False)  # it lies inside the axes, and measuring it is slow
+    leaders = [[(len(path), place[path]), (deepest + 0.5, height)] for height, path in enumerate(paths)]
+    axes.add_collection(LineCollection(branches, colors=MUTED, linewidths=1))
+    axes.add_collection(LineCollection(leaders, colors=MUTED, linewidths=0.7, linestyles=":"))
     axes.set_xlim(-0.35, deepest + 0.5)
     ticks = range(1, deepest + 1)
     axes.set_xticks(ticks, [f"{tick}+" if tick == _MOST_LEVELS else str(tick) for tick in ticks])
     axes.set_xlabel("steps back", color=INK)
 
 
-def _draw_laws(axes: Any, leaves: list[LeafView], states: Sequence[object]) -> None:
-    laws = np.array([leaf.law for leaf in leaves])
-    names, colours = [plot_label(state) for state in states], state_colours(min(len(states), _MOST_STATES))
-    if len(states) > _MOST_STATES:
-        common = np.sort(np.argsort(-laws.sum(axis=0))[: _MOST_STATES - 1])
-        laws = np.column_stack([laws[:, common], 1 - laws[:, common].sum(axis=1)])
-        names, colours = [*(names[state] for state in common), "(other)"], [*colours[:-1], "#dddddd"]
-    for shares, left, name, colour in zip(
-        laws.T, (laws.cumsum(axis=1) - laws).T, names, colours, strict=True
-    ):
-        axes.barh(range(len(leaves)), shares, left=left, height=0.62, color=colour, label=name)
+def _draw_laws(axes: Any, leaves: list[LeafView], laws: FloatArray, colours: list[Any]) -> None:
+    draw_stacks(axes, np.arange(len(leaves)), laws, colours, 0.62, lying=True)
     for height, leaf in enumerate(leaves):
         size = counted(round(leaf.weight), "row") if leaf.weight else ""
         text = "\n".join(part for part in (size, plot_label(leaf.remark, 36) if leaf.remark else "") if part)
         axes.text(1.03, height, text, va="center", fontsize=8, color=INK)
-    axes.set_xlim(0, 1)
     axes.set_xticks([0, 0.5, 1], ["0", "50%", "100%"])
     axes.set_xlabel("next state", color=INK)
 
@@ -74,12 +66,13 @@ def tree_figure(
     paths = [_shortened(leaf.words) for leaf in shown]
     longest = max((len(word) for path in paths for word in path), default=3)
     tree_width = (max(map(len, paths)) + 0.85) * (0.55 + 0.075 * min(longest, _LABEL_WIDTH))
-    legend_columns = min(len(states), 6 if max(len(str(state)) for state in states) < 10 else 3)
-    legend_rows = -(-min(len(states), _MOST_STATES) // legend_columns)
-    figure = new_figure(max(7.0, tree_width + 4.6), 1.1 + 0.4 * len(shown) + 0.22 * legend_rows)
-    branches, bars = figure.subplots(1, 2, sharey=True, width_ratios=[tree_width, 2.6])
+    laws, names, colours = commonest(np.array([leaf.law for leaf in shown]), states)
+    margin = 0.4 + 0.065 * min(max(10, *(len(leaf.remark or "") for leaf in shown)), 36)
+    figure = new_figure(max(WIDTH, tree_width + 1.9 + margin), 1.1 + 0.36 * len(shown))
+    branches, bars = figure.subplots(1, 2, sharey=True, width_ratios=[tree_width, 1.9])
+    branches.set_yticks([])
     _draw_branches(branches, paths)
-    _draw_laws(bars, shown, states)
+    _draw_laws(bars, shown, laws, colours)
     for axes in (branches, bars):
         axes.spines[:].set_visible(False)
         axes.tick_params(left=False, labelleft=False, color=MUTED, labelcolor=INK, labelsize=9)
@@ -87,5 +80,5 @@ def tree_figure(
     if len(shown) < n_leaves:
         title += f": the {len(shown)} largest of {n_leaves:,} contexts"
     figure.suptitle(title, x=0.01, ha="left", fontsize=11, color=INK)
-    figure.legend(loc="outside lower center", ncols=legend_columns, frameon=False, fontsize=9)
+    add_legend(figure, names, colours)
     return figure

@@ -7,20 +7,20 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
+from lagwise.display.figures.stacks import add_legend, commonest, draw_stacks
 from lagwise.display.figures.style import (
     ACCENT,
     HIGHLIGHT,
     INK,
     MUTED,
+    WIDTH,
     new_figure,
     plot_label,
-    state_colours,
     tidy,
 )
 from lagwise.display.text.comparison import clearly_behind
 
-_MOST_BARS = 20
-_MOST_FORECAST_STATES = 20
+_MOST_BARS = 12
 
 
 def name_rows(axes: Any, names: list[str]) -> None:
@@ -38,7 +38,7 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
     gap, margin = scored["difference"].to_numpy(), 2 * scored["difference_error"].fillna(0).to_numpy()
     reach = np.append((gap + margin)[gap > 1e-9], [] if gap.max() > 1e-9 else 1e-3)
     edge = 1.08 * min(reach.max(), 6 * np.median(reach))
-    figure = new_figure(6.4, 1.2 + 0.3 * len(scored))
+    figure = new_figure(WIDTH, 1.1 + 0.25 * len(scored))
     axes = figure.subplots()
     axes.axvline(0, color=MUTED, lw=0.8)
     for row, (value, width, behind) in enumerate(zip(gap, margin, clearly_behind(scored), strict=True)):
@@ -51,7 +51,7 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
     tidy(
         axes,
         "Held-out log loss above the best",
-        "Bars are two standard errors; grey models are clearly behind",
+        "Bars are two standard errors; grey is clearly behind",
     )
     return figure
 
@@ -62,41 +62,32 @@ def effects_figure(table: pd.DataFrame) -> Figure:
     table = table.assign(outcome=outcome).dropna(subset="effect")
     if outcome.nunique() == 2:
         table = table[table["outcome"] == outcome.iloc[-1]]
-    table = table.loc[table["mean_size"].nlargest(_MOST_BARS).index].sort_index()
-    figure = new_figure(6.4, 1.2 + 0.36 * len(table))
+    table = table.loc[table["mean_size"].nlargest(_MOST_BARS).index]
+    figure = new_figure(WIDTH, 1.2 + 0.36 * len(table))
     axes = figure.subplots()
     sizes = 100 * table["mean_size"]
     axes.barh(range(len(table)), 2 * sizes, left=-sizes, color="#e8ecef", height=0.6)
     axes.barh(range(len(table)), 100 * table["effect"], color=flag_colours(table["effect"] < 0), height=0.6)
     axes.axvline(0, color=MUTED, lw=0.8)
     names = [
-        f"{plot_label(row.covariate, 16)} {plot_label(row.change, 22)}\non {plot_label(row.outcome)}"
+        f"{plot_label(row.covariate, 16)}: {plot_label(row.change, 22)}\non {plot_label(row.outcome)}"
         for row in table.itertuples()
     ]
     name_rows(axes, names)
-    tidy(axes, "Covariate effects", "percentage points; grey is the mean size, either way")
+    tidy(axes, "Covariate effects", "Percentage points; grey is the mean size")
     return figure
 
 
 def forecast_figure(forecast: pd.DataFrame, title: str) -> Figure:
-    laws, names = forecast.to_numpy(), [plot_label(state) for state in forecast.columns]
-    colours = state_colours(min(len(names), _MOST_FORECAST_STATES))
-    if len(names) > _MOST_FORECAST_STATES:
-        common = np.sort(np.argsort(-laws.sum(axis=0))[: _MOST_FORECAST_STATES - 1])
-        laws = np.column_stack([laws[:, common], 1 - laws[:, common].sum(axis=1)])
-        names, colours = [*(names[state] for state in common), "(other)"], [*colours[:-1], "#dddddd"]
-    columns = min(len(names), 6 if max(map(len, names)) < 9 else 2)
-    figure = new_figure(6.4, 2.7 + 0.21 * -(-len(names) // columns))
+    laws, states, colours = commonest(forecast.to_numpy(), list(forecast.columns))
+    figure = new_figure(WIDTH, 2.7)
     axes = figure.subplots()
-    for shares, below, name, colour in zip(
-        laws.T, (laws.cumsum(axis=1) - laws).T, names, colours, strict=True
-    ):
-        axes.bar(range(1, len(laws) + 1), shares, bottom=below, color=colour, label=name, width=0.85)
+    draw_stacks(axes, np.arange(1, len(laws) + 1), laws, colours, 0.85)
     axes.xaxis.set_major_locator(MaxNLocator(10, integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(0.4, len(laws) + 0.6), ylim=(0, 1))
-    tidy(axes, plot_label(title, 60), "steps ahead")
-    figure.legend(loc="outside lower center", ncols=columns, frameon=False, fontsize=9)
+    tidy(axes, plot_label(title, 60), "Steps ahead")
+    add_legend(figure, states, colours)
     return figure
 
 

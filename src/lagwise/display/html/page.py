@@ -1,10 +1,8 @@
 """One self-contained HTML page from plain records."""
 
-import base64
-import io
 from dataclasses import dataclass, field
 from importlib.resources import files
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import jinja2
 import pandas as pd
@@ -13,9 +11,15 @@ from lagwise.display.summary import Section, printable, table_html
 from lagwise.version import __version__
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    from lagwise.display.html.pictures import Picture
 
-_DPI = 130
+
+class Grid(NamedTuple):
+    """A shaded table of shares, with the count behind each line."""
+
+    corner: str
+    columns: list[object]
+    lines: list[tuple[object, list[float], float]]
 
 
 @dataclass(frozen=True)
@@ -23,24 +27,16 @@ class Chapter:
     title: str
     sentences: list[str] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
-    figures: list["Figure"] = field(default_factory=list)
+    figures: list["Picture"] = field(default_factory=list)
     sections: list[Section] = field(default_factory=list)
     details: list[Section] = field(default_factory=list)  # folded away
     notes: list[str] = field(default_factory=list)
-
-
-def _data_url(figure: "Figure") -> str:
-    """A PNG, which unlike SVG cannot carry markup from a label."""
-    buffer = io.BytesIO()
-    figure.savefig(
-        buffer, format="png", dpi=_DPI, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
-    )
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    grids: list[Grid] = field(default_factory=list)
 
 
 def render_page(title: str, lead: list[str], chapters: list[Chapter]) -> str:
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters |= {"data_url": _data_url, "table": table_html, "text": printable}
+    environment.filters |= {"table": table_html, "text": printable}
     environment.tests["frame"] = lambda body: isinstance(body, pd.DataFrame)
     template = environment.from_string(
         files("lagwise.display.html").joinpath("page.html").read_text(encoding="utf-8")

@@ -19,7 +19,7 @@ def _by_bin(residuals: Residuals) -> FloatArray:
     model, data = residuals.applied.model, residuals.applied.data
     first = int(data.n_states[residuals.series] == 2)  # of two states, the first mirrors the second
     parts = [np.empty((3, 0, _BINS))]
-    for rows, joint in model._batches(data, residuals.rows):
+    for rows, joint in residuals.applied.batches(residuals.rows):
         laws = model._split(joint)[residuals.series][:, first:]
         occurred = data.codes[residuals.series, rows, None] == first + np.arange(laws.shape[1])
         cells = np.minimum((laws * _BINS).astype(np.int64), _BINS - 1) + _BINS * np.arange(len(rows))[:, None]

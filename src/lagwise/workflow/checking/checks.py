@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from lagwise.arrays import CodeArray
 from lagwise.display.summary import Summary
 from lagwise.display.text.checks import checks_summary, dependent, wrong_runs
 from lagwise.display.words import counted
@@ -47,10 +48,16 @@ class Checks:
         """One panel per check."""
         from lagwise.display.figures.checks import checks_figure
 
-        return checks_figure(
-            self.calibration, self.residual_dependence, self.other_dependence, self.run_lengths,
+        return checks_figure(*self._tables())
+
+    def _tables(self) -> tuple[pd.DataFrame, ...]:
+        return (
+            self.calibration,
+            self.residual_dependence,
+            self.other_dependence,
+            self.run_lengths,
             self.run_endings,
-        )  # fmt: skip
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -87,7 +94,11 @@ def check(
     max_lag, generator = check_integer("max_lag", max_lag, 1, 10_000), make_generator(random_state)
     applied = Applied.of(model, data, covariates, _MOST_ROWS, with_unused=True)
     repeats = min(-(-_SIMULATED_ROWS // applied.data.n_rows), _MOST_SIMULATIONS)
-    simulated = [applied.simulated(generator) for _ in range(repeats)]
+    return checks_of(applied, max_lag, [applied.simulated(generator) for _ in range(repeats)])
+
+
+def checks_of(applied: Applied, max_lag: int, simulated: list[CodeArray]) -> Checks:
+    """No verdict rests on the `simulated` paths. They give the mean run lengths that the model expects."""
     residuals, tables = [Residuals.of(applied, series) for series in range(len(applied.data.codes))], []
     for own in residuals:
         leftovers, (lengths, endings) = Leftovers(own), run_tables(own, simulated)

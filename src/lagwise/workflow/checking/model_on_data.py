@@ -1,5 +1,6 @@
 """A fitted model together with data in its coding: the start of every check."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.rules.transitions import LEAK
 from lagwise.workflow.comparing.splitting import sample_of
+
+_MOST_KEPT = 2_000_000  # probabilities
 
 
 def is_certain(probabilities: FloatArray) -> BoolArray:
@@ -66,6 +69,18 @@ class Applied:
             contents = sample_of(contents, most_rows, np.random.default_rng(0))
         return cls(model, contents, model._coded(contents.at_effective_size()))
 
+    @cached_property
+    def _all_laws(self) -> FloatArray:
+        return np.concatenate(
+            [laws for _, laws in self.model._batches(self.data, np.arange(self.data.n_rows))]
+        )
+
+    def batches(self, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
+        """The model's predictions of `rows`. Every check reads them, so they are kept if they are few."""
+        if not len(rows) or self.data.n_rows * sum(self.data.n_states) > _MOST_KEPT:
+            return self.model._batches(self.data, rows)
+        return iter([(rows, self._all_laws[rows])])
+
     def observed_rows(self) -> IntArray:
         return np.flatnonzero(self.data.fitting_rows(0, "use", series=0).mask)
 
@@ -73,7 +88,7 @@ class Applied:
     def open_rows(self) -> IntArray:
         """The observed rows that neither start a sequence nor follow from a rule; all, if there are none."""
         rows = self.observed_rows()
-        batches = self.model._batches(self.data, rows)
+        batches = self.batches(rows)
         certain = np.concatenate(
             [is_certain(laws).sum(axis=1) == len(self.data.codes) for _, laws in batches]
         )

@@ -61,7 +61,7 @@ class Residuals:
         counts = np.bincount(data.codes[series, rows], data.weights_of(rows), minlength=n_states)
         common = np.sort(np.argsort(-counts, kind="stable")[:most_states])
         rows, parts = rows[_has_inputs(applied, rows)], [np.empty((0, len(common) + 1))]
-        for batch, joint in model._batches(data, rows):
+        for batch, joint in applied.batches(rows):
             law = model._split(joint)[series]
             parts.append(
                 np.column_stack([law[np.arange(len(batch)), data.codes[series, batch]], law[:, common]])

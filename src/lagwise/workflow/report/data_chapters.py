@@ -8,10 +8,10 @@ from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Alphabet
 from lagwise.data.sequences import Sequences
-from lagwise.display.figures.sequences import panel_figure, series_figure
-from lagwise.display.figures.transition_grid import MOST_COLUMNS, LawPicture
-from lagwise.display.figures.transitions import draw_laws
-from lagwise.display.html.page import Chapter
+from lagwise.display.figures.sequences import panel_figures, series_figure
+from lagwise.display.figures.transition_grid import MOST_COLUMNS
+from lagwise.display.html.page import Chapter, Grid
+from lagwise.display.html.pictures import pictures
 from lagwise.display.text.tree import law_text
 from lagwise.display.words import counted
 from lagwise.workflow.checking.model_on_data import Applied
@@ -24,6 +24,7 @@ _MOST_COLOURS = 20
 _MOST_SEQUENCES = 300
 _MOST_STEPS = 300
 _INTERVALS = 60
+_ROLES = {"lagged": "used from one step back", "known": "known ahead", "static": "fixed per sequence"}
 
 
 def _commonest(data: Coded, series: int, alphabet: Alphabet, most: int) -> tuple[IntArray, list[object]]:
@@ -48,7 +49,7 @@ def _counts(groups: IntArray, codes: IntArray, weights: FloatArray, shape: tuple
     )
 
 
-def _picture(data: Coded, series: int, alphabet: Alphabet, absorbing: tuple[int, ...]) -> "Figure":
+def _figures(data: Coded, series: int, alphabet: Alphabet, absorbing: tuple[int, ...]) -> list["Figure"]:
     codes, labels = _commonest(data, series, alphabet, _MOST_COLOURS)
     rows, lengths = np.arange(data.n_rows), np.diff(data.offsets)
     weights = data.weights_of(rows)
@@ -60,14 +61,8 @@ def _picture(data: Coded, series: int, alphabet: Alphabet, absorbing: tuple[int,
         is_dates = data.clock is not None and data.clock.is_dates
         times = (times * 86_400).astype("M8[s]") if is_dates else times
         shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)
-        return series_figure(
-            alphabet.name,
-            labels,
-            codes[-_MOST_STEPS:],
-            times,
-            shares,
-            "" if is_dates else "Step" if data.clock is None else "Time",
-        )
+        unit = "" if is_dates else "Step" if data.clock is None else "Time"
+        return [series_figure(alphabet.name, labels, codes[-_MOST_STEPS:], times, shares, unit)]
     width = int(np.clip(np.quantile(lengths, 0.95), 1, _MOST_STEPS))
     counts = _counts(data.steps_before(rows), codes, weights, (width, len(labels)))
     own = np.ones(len(lengths)) if data.weights is None else data.weights
@@ -85,14 +80,12 @@ def _picture(data: Coded, series: int, alphabet: Alphabet, absorbing: tuple[int,
     grid = np.where(
         steps < lengths[shown, None], codes.take(data.offsets[shown, None] + steps, mode="clip"), HOLE
     )
-    return panel_figure(labels, grid[np.lexsort(grid.T[::-1])], len(lengths), counts / own.sum())
+    return panel_figures(labels, grid[np.lexsort(grid.T[::-1])], len(lengths), counts / own.sum())
 
 
 def data_chapter(applied: Applied) -> Chapter:
-    data, result = Sequences._of(applied.contents), applied.model._result
+    data = Sequences._of(applied.contents)
     facts = {"Rows": f"{len(data):,}, in {counted(data.n_sequences, 'sequence')}"}
-    if result.n_obs:
-        facts["Rows fitted"] = f"{round(result.n_obs, 1):,.10g}"
     for alphabet, codes in zip(applied.model._schema.series, applied.data.codes, strict=True):
         counts = np.bincount(codes + 1, minlength=len(alphabet.labels) + 1)[1:]
         shares = law_text(counts / max(counts.sum(), 1), alphabet.labels)
@@ -106,20 +99,18 @@ def data_chapter(applied: Applied) -> Chapter:
             else counted(len(covariate.levels), "category", "categories")
         )
         missing = int(np.isnan(covariate.values).sum())
-        facts[f"Covariate {covariate.name}"] = f"{covariate.role}, {kind}" + (
+        facts[f"Covariate {covariate.name}"] = f"{kind}, {_ROLES[covariate.role]}" + (
             f", {missing:,} missing" if missing else ""
         )
-    figures = [
-        _picture(
-            applied.data, series, alphabet, applied.model._rules.of(series, len(alphabet.labels)).absorbing
-        )
-        for series, alphabet in enumerate(applied.model._schema.series[:_MOST_SERIES])
-    ]
-    return Chapter("The data", facts=facts, figures=figures, notes=list(result.notes) or data.notes)
+    figures = []
+    for series, alphabet in enumerate(applied.model._schema.series[:_MOST_SERIES]):
+        absorbing = applied.model._rules.of(series, len(alphabet.labels)).absorbing
+        figures += _figures(applied.data, series, alphabet, absorbing)
+    return Chapter("The data", facts=facts, figures=pictures(*figures), notes=data.notes)
 
 
 def transitions_chapter(applied: Applied) -> Chapter:
-    data, figures = applied.data, []
+    data, grids = applied.data, []
     rows = np.arange(data.n_rows)
     for series, alphabet in enumerate(applied.model._schema.series[:_MOST_SERIES]):
         codes, labels = _commonest(data, series, alphabet, MOST_COLUMNS)
@@ -127,14 +118,9 @@ def transitions_chapter(applied: Applied) -> Chapter:
         counts = _counts(last, codes, data.weights_of(rows), (len(labels), len(labels)))
         totals = counts.sum(axis=1)
         if len(left := np.flatnonzero(totals)):
-            lines, shares = [str(labels[state]) for state in left], counts[left] / totals[left, None]
-            title = "Last state" if alphabet.name == "state" else f"Last {alphabet.name}"
-            figures.append(
-                draw_laws(LawPicture(title, lines, labels, shares, totals[left], len(left), len(labels)))
-            )
-    sentence = "How often each state followed each other one, as counted in the data."
+            lines = [(labels[state], list(counts[state] / totals[state]), totals[state]) for state in left]
+            grids.append(Grid("" if alphabet.name == "state" else alphabet.name, labels, lines))
+    sentence = "How often the state of each line was followed by that of each column, as counted in the data."
     return Chapter(
-        "Transitions",
-        [sentence if figures else "No two states follow each other in the data."],
-        figures=figures,
+        "Transitions", [sentence if grids else "No two states follow each other in the data."], grids=grids
     )

@@ -1,51 +1,58 @@
 """The chapters of the report that are about the model."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lagwise.data.sequences import Sequences
+from lagwise.display.figures.checks import checks_figures
 from lagwise.display.figures.workflow import effects_figure, forecast_figure
 from lagwise.display.html.page import Chapter
+from lagwise.display.html.pictures import pictures
 from lagwise.display.summary import Section
 from lagwise.display.words import counted, joined
 from lagwise.errors import brief
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.workflow.checking.checks import check
-from lagwise.workflow.checking.effects import covariate_effects
+from lagwise.workflow.checking.checks import checks_of
+from lagwise.workflow.checking.effects import contrasts_of, effects_table
 from lagwise.workflow.checking.model_on_data import Applied
 from lagwise.workflow.comparing.comparison import Comparison
 
 _NOTICEABLE = 0.005
 _MOST_FORECAST_SERIES = 6
+_PATHS = 1_000  # the error that this leaves is too small to see in a picture
+_CHECKED_LAGS = 20
+_SHOWN_ELSEWHERE = ("Held-out scores", "Left out", "Sources", "Longer lags")
+_TREE_FACTS = ("Covariates", "Lags", "Contexts")
 
 
 def comparison_chapter(comparison: Comparison) -> Chapter:
     summary = comparison.summary()
-    sections = summary.sections
-    return Chapter(
-        "Comparison",
-        [*summary.findings, f"Held out: {comparison.design}."],
-        {},
-        [comparison.plot()],
-        sections,
-    )
+    sentences = [*summary.findings, f"Held out: {comparison.design}."]
+    return Chapter("Comparison", sentences, figures=pictures(comparison.plot()), details=summary.sections)
 
 
-def model_chapter(model: SequenceModel, said: list[str], title: str = "The model") -> Chapter:
+def model_chapter(model: SequenceModel, said: list[str], *, drawn: bool = True) -> Chapter:
+    """`said` are the sentences and notes that stand elsewhere on the page."""
     summary = model.summary()
-    sections = [
-        section
-        for section in summary.sections
-        if section.title not in ("Held-out scores", "Left out", "Sources", "Longer lags")
-    ]
+    sections = [section for section in summary.sections if section.title not in _SHOWN_ELSEWHERE]
     facts = {"Model": summary.title} | {
         name: fact for name, fact in summary.facts.items() if not name.startswith(("States", "Held"))
     }
-    notes = [note for note in summary.notes if note not in model._result.notes]
-    sentences = [sentence for sentence in summary.findings if sentence not in said]
-    return Chapter(title, sentences, facts, [model.plot()], sections[:1], sections[1:], notes)
+    sentences, notes = ([one for one in own if one not in said] for own in (summary.findings, summary.notes))
+    figures = pictures(model.plot()) if drawn else []
+    return Chapter("The model", sentences, facts, figures, details=sections, notes=notes)
+
+
+def tree_chapter(tree: SequenceModel) -> Chapter:
+    chapter = model_chapter(tree, [])
+    facts = {name: fact for name, fact in chapter.facts.items() if name in _TREE_FACTS}
+    opening = "This is what a context tree, the easiest model to read, finds by itself."
+    return replace(
+        chapter, title="The best tree", sentences=[opening, *chapter.sentences], facts=facts, notes=[]
+    )
 
 
 def _largest_effect(table: pd.DataFrame) -> str:
@@ -59,32 +66,45 @@ def _largest_effect(table: pd.DataFrame) -> str:
         else "lowers"
     )
     return (
-        f"{row['covariate']} ({row['change']}) {verb} the chance of {outcome} by about "
+        f"{row['covariate']} ({row['change']}) {verb} the probability of {outcome} by about "
         f"{100 * row['mean_size']:.1f} percentage points{', up or down by the past' * (verb == 'shifts')}."
     )
 
 
-def effects_chapter(model: SequenceModel, data: Sequences) -> Chapter:
-    table = covariate_effects(model, data)
-    if not (table["mean_size"] > _NOTICEABLE).any():
-        return Chapter("Covariate effects", ["No covariate has a noticeable effect on the predictions."])
-    sentence = (
-        "The average change in the next state's probability when one covariate changes as its label says. "
-        "A category is set against the first one. These are associations, not causes."
+def effects_chapter(sample: Applied, unconfirmed: list[str]) -> Chapter:
+    """`unconfirmed` are the sources that `explain` tried and did not find."""
+    table = effects_table(sample, list(contrasts_of(sample.data)))
+    shown = table[table["mean_size"] > _NOTICEABLE]
+    if not len(shown):
+        sentence = (
+            f"No covariate moves this model's probabilities by over {100 * _NOTICEABLE:g} points on average."
+        )
+        return Chapter("Covariate effects", [sentence])
+    doubtful = shown["covariate"].isin(unconfirmed)
+    sentences = [f"In this model, {_largest_effect(shown if doubtful.all() else shown[~doubtful])}"]
+    if doubtful.any():
+        names = joined(shown.loc[doubtful, "covariate"].unique())
+        sentences.append(f"The effect of {names} may be chance: the answer above found no clear gain there.")
+    sentences.append(
+        "Each bar is the average change in a next state's probability when one covariate changes as its label "
+        "says. These are associations, not causes."
     )
-    return Chapter(
-        "Covariate effects",
-        [_largest_effect(table), sentence],
-        figures=[effects_figure(table[table["mean_size"] > _NOTICEABLE])],
-        details=[Section("Table", table)],
-    )
+    figures = pictures(effects_figure(shown))
+    return Chapter("Covariate effects", sentences, figures=figures, details=[Section("Table", table)])
 
 
-def checks_chapter(model: SequenceModel, data: Sequences) -> Chapter:
-    checks = check(model, data)
+def checks_chapter(sample: Applied, n_rows: int) -> Chapter:
+    """Without the simulations of `check`, which take longer than all of its tests."""
+    checks = checks_of(sample, _CHECKED_LAGS, [])
+    runs = checks.run_lengths.drop(columns=["simulated_mean", "std_error", "simulated_longest"])
     summary = checks.summary()
     sentences = [*summary.findings, "The checks are lenient on rows that the model was fitted to."]
-    return Chapter("Checks", sentences, figures=[checks.plot()], details=summary.sections)
+    if sample.data.n_rows < n_rows:
+        sentences.append(f"They use {sample.data.n_rows:,} of the {n_rows:,} rows; lagwise check takes more.")
+    details = [
+        Section(one.title, runs) if one.body is checks.run_lengths else one for one in summary.sections
+    ]
+    return Chapter("Checks", sentences, figures=pictures(*checks_figures(*checks._tables())), details=details)
 
 
 def _last_values(history: Sequences, needed: set[str]) -> dict[str, Any]:
@@ -109,13 +129,13 @@ def forecast_chapter(applied: Applied, steps: int, future: Any) -> Chapter:
     history = Sequences._of(
         applied.contents.spans(timeline.offsets[last : last + 1], timeline.offsets[last + 1 : last + 2])
     )
-    sentences = [f"The chance of each state in the next {counted(steps, 'step')}."]
+    sentences = [f"The probability of each state in the next {counted(steps, 'step')}."]
     if len(timeline.offsets) > 2:
         which = "the last sequence" if last == filled[-1] else "the last sequence that has not ended"
         sentences.append(f"This is for {which}, {brief(timeline.ids[last] if timeline.ids else last)}.")
     if future is None and (future := _last_values(history, model._covariates_used()) or None):
         sentences.append(f"It is a scenario in which the last values of {joined(future)} hold throughout.")
-    result = model.forecast(history, steps, future=future)
+    result = model.forecast(history, steps, future=future, n_paths=_PATHS)
     frames: dict[str, pd.DataFrame] = {}
     for name, frame in (
         result.items() if isinstance(result, dict) else [(model._schema.series[0].name, result)]
@@ -131,6 +151,6 @@ def forecast_chapter(applied: Applied, steps: int, future: Any) -> Chapter:
     return Chapter(
         "Forecast",
         sentences,
-        figures=[forecast_figure(frame, title) for title, frame in shown],
+        figures=pictures(*(forecast_figure(frame, title) for title, frame in shown)),
         details=tables,
     )

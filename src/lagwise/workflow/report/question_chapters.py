@@ -1,36 +1,54 @@
 """The chapters of the report that answer a question: how it ends, who differs, and when it changed."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from lagwise.data.sequences import Sequences
+from lagwise.display.figures.sources import draw_curves
 from lagwise.display.html.page import Chapter
+from lagwise.display.html.pictures import pictures
 from lagwise.display.summary import Section
 from lagwise.display.words import joined
 from lagwise.errors import LagwiseError
-from lagwise.models.additive.terms import DRIFT
+from lagwise.models.additive.terms import DRIFT, LAST_STATE
+from lagwise.registry import model_named
 from lagwise.workflow.checking.model_on_data import Applied
 from lagwise.workflow.questions.changes import change_points
 from lagwise.workflow.questions.explain import Explanation
 from lagwise.workflow.questions.groups import compare_groups
 from lagwise.workflow.questions.outcomes import outcomes, plot_outcomes
+from lagwise.workflow.questions.outcomes.observed import ends_seen
 
 _MOST_GROUPS = 8
 _PATHS = 2_000
 _MOST_CHANGE_ROWS = 60_000
+_CHANGE_DEPTH = 3
 
 
-def answer_chapter(explanation: Explanation) -> Chapter:
+def answer_chapter(explanation: Explanation, said: list[str]) -> Chapter:
     summary = explanation.summary()
-    figures = [explanation.plot(), *([explanation.plot_effects()] if explanation._curves else [])]
+    curves = [one for one in explanation._curves if one.title != LAST_STATE]  # the transitions show that
+    panels = [draw_curves([one], explanation._labels, curves) for one in curves]
     sentence = (
         "Each source is judged given the others, by how much better it predicts rows that were held out."
     )
-    return Chapter("The answer", [sentence], summary.facts, figures, details=summary.sections)
+    notes = [note for note in summary.notes if note not in said]
+    figures = pictures(explanation.plot(), *panels)
+    return Chapter("The answer", [sentence], summary.facts, figures, details=summary.sections, notes=notes)
 
 
 def _outcomes_chapter(applied: Applied) -> Chapter:
-    table = outcomes(applied.model, n_paths=_PATHS)
+    model, source = applied.model, "the model"
+    labels, absorbing = model._schema.series[0].labels, model._rules.absorbing
+    if model._covariates_used() or model._carried(applied.data, np.zeros(1, dtype=np.int64)) is not None:
+        # Its paths would need covariates that nobody knows, or a long simulation.
+        ends = tuple(labels[state] for state in absorbing)
+        plain = Sequences._of(replace(applied.contents, covariates=(), absorbing=ends))
+        model, source = model_named("chain", False).fit(plain), "a Markov chain fitted to these data"
+    table = outcomes(model, n_paths=_PATHS)
     likely = table[table["probability"] > 0].sort_values("probability", ascending=False)
     ends = [
         f"{row.probability:.1%} end in {row.Index!r}, after {row.mean_steps:.3g} steps on average"
@@ -41,18 +59,18 @@ def _outcomes_chapter(applied: Applied) -> Chapter:
         if table.attrs["exact"]
         else f" This is simulated, with a standard error of {100 * table.attrs['standard_error']:.1g} points at most."
     )
-    sentence = f"Of new sequences from the model, followed to their end, {joined(ends, 4)}.{how}"
+    sentence = f"Of new sequences from {source}, followed to their end, {joined(ends, 4)}.{how}"
     return Chapter(
         "Outcomes",
-        [sentence],
-        figures=[plot_outcomes(applied.model, n_paths=_PATHS)],
+        [sentence, *ends_seen(applied.data, labels, absorbing)],
+        figures=pictures(plot_outcomes(model, n_paths=_PATHS)),
         details=[Section("Table", table)],
     )
 
 
 def _result_chapter(title: str, result: Any) -> Chapter:
     summary = result.summary()
-    return Chapter(title, summary.findings, figures=[result.plot()], details=summary.sections)
+    return Chapter(title, summary.findings, summary.facts, pictures(result.plot()), details=summary.sections)
 
 
 def question_chapters(applied: Applied, sources: list[str]) -> Iterator[Chapter]:
@@ -68,7 +86,7 @@ def question_chapters(applied: Applied, sources: list[str]) -> Iterator[Chapter]
     questions = {
         "Outcomes": (applied.model._rules.can_end, lambda: _outcomes_chapter(applied)),
         "Groups": (by and data.n_sequences > 1, lambda: _result_chapter("Groups", compare_groups(data, by))),
-        "Changes": (drifts, lambda: _result_chapter("Changes", change_points(data, max_depth=3))),
+        "Changes": (drifts, lambda: _result_chapter("Changes", change_points(data, max_depth=_CHANGE_DEPTH))),
     }
     for title, (applies, answer) in questions.items():
         if applies and len(contents.series) == 1:

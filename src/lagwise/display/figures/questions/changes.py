@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.time.clock import Clock
-from lagwise.display.figures.style import HIGHLIGHT, INK, new_figure, plot_label, state_colours, tidy
+from lagwise.display.figures.stacks import add_legend
+from lagwise.display.figures.style import HIGHLIGHT, INK, WIDTH, new_figure, state_colours, tidy
 
 _MOST_STATES = 12
 
@@ -29,7 +30,7 @@ def changes_figure(
     times: Any = np.arange(len(codes)) if clock is None else clock.values
     if clock is not None and clock.is_dates:
         times = (times * 86_400_000).astype("datetime64[ms]")
-    figure = new_figure(8.5, 4.6)
+    figure = new_figure(WIDTH, 3.9)
     upper, lower = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
 
     starts = np.union1d(_stretches(len(codes), min(100, len(codes) // 25 + 1)), points)
@@ -41,13 +42,11 @@ def changes_figure(
     colours, below = state_colours(len(labels)), np.zeros(len(starts))
     for state in shown:
         above = below + np.add.reduceat((codes == state).astype(float), starts) / np.maximum(seen, 1)
-        upper.stairs(
-            above, edges, baseline=below, fill=True, color=colours[state], label=plot_label(labels[state])
-        )
+        upper.stairs(above, edges, baseline=below, fill=True, color=colours[state])
         below = above
     upper.vlines(times[points], 0, 1, INK, linewidth=2)
     upper.margins(0)
-    upper.legend(frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
+    add_legend(figure, [labels[state] for state in shown], [colours[state] for state in shown])
     tidy(
         upper,
         "States over time, and changes" if len(points) else "States over time: no change found",
@@ -58,9 +57,9 @@ def changes_figure(
     masses = np.minimum(np.add.reduceat(probabilities, starts), 1)
     lower.stairs(masses, times[np.append(starts, len(codes) - 1)], fill=True, color=HIGHLIGHT)
     lower.set_ylim(0, 1)
-    within = "at each row" if len(starts) == len(codes) else f"per {len(codes) / len(starts):,.3g} rows"
+    within = "at each row" if len(starts) == len(codes) else f"per {len(codes) / len(starts):,.0f} rows"
     tidy(lower, f"Probability of a change, {within}", "Row" if clock is None else "Time")
     if clock is not None and clock.is_dates:
-        lower.xaxis.set_major_locator(locator := AutoDateLocator())
+        lower.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
         lower.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return figure

@@ -6,21 +6,22 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from lagwise.display.figures.style import new_figure, plot_label, state_colours, tidy
+from lagwise.display.figures.stacks import add_legend
+from lagwise.display.figures.style import WIDTH, new_figure, plot_label, state_colours, tidy
 
 
 def groups_figure(lines: list[pd.DataFrame], differs: list[bool], groups: list[Any], by: str) -> Figure:
     """Each of `lines` holds one transition, with a row per group."""
-    figure = new_figure(7.5, max(2.8, 1.3 + len(lines) * min(0.6, 0.2 + 0.06 * len(groups))))
+    figure = new_figure(WIDTH, max(2.4, 1.3 + len(lines) * min(0.6, 0.2 + 0.06 * len(groups))))
     axes, places = figure.subplots(), np.arange(len(lines))
     shifts = np.linspace(-0.3, 0.3, len(groups) + 2)[1:-1]
-    for number, (group, colour) in enumerate(zip(groups, state_colours(len(groups)), strict=True)):
+    for number, colour in enumerate(state_colours(len(groups))):
         shares = np.array([line["probability"].iloc[number] for line in lines])
         reach = 2 * np.array([line["standard_error"].iloc[number] for line in lines])
         axes.hlines(
             places + shifts[number], np.maximum(shares - reach, 0), np.minimum(shares + reach, 1), colour
         )
-        axes.plot(shares, places + shifts[number], "o", color=colour, markersize=5, label=plot_label(group))
+        axes.plot(shares, places + shifts[number], "o", color=colour, markersize=5)
     names = [
         f"{plot_label(line['past'].iloc[0], 40)} \u2192 {plot_label(line['next'].iloc[0])}{' *' * marked}"
         for line, marked in zip(lines, differs, strict=True)
@@ -31,5 +32,6 @@ def groups_figure(lines: list[pd.DataFrame], differs: list[bool], groups: list[A
         "The widest gap after each past" + " (* differs)" * any(differs) if lines else "No past was tested"
     )
     tidy(axes, title, "Probability, with two standard errors")
-    axes.legend(title=plot_label(by), frameon=False, fontsize=9, loc="upper left", bbox_to_anchor=(1, 1))
+    figure.set_figwidth(max(WIDTH, 4 + 0.07 * max(map(len, names), default=0)))
+    add_legend(figure, [f"{plot_label(by, 10)}: {group}" for group in groups], state_colours(len(groups)))
     return figure

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from lagwise.arrays import FloatArray
-from lagwise.display.figures.style import ACCENT, INK, new_figure, plot_label, state_colours, tidy
+from lagwise.display.figures.style import ACCENT, INK, WIDTH, new_figure, plot_label, state_colours, tidy
 
 _MOST_ENDS = 8
 _MOST_BARS = 25
@@ -17,7 +17,7 @@ _MOST_BARS = 25
 
 def outcomes_figure(labels: Sequence[Any], reached: FloatArray, eventually: Any) -> Figure:
     """`reached` is (steps from 0, ends): the probability of having ended there by then."""
-    figure = new_figure()
+    figure = new_figure(WIDTH, 3.6)
     axes, eventually = figure.subplots(), np.asarray(eventually)
     shown = np.argsort(-eventually, kind="stable")[:_MOST_ENDS]
     for end, colour in zip(shown, state_colours(len(shown)), strict=True):
@@ -29,7 +29,7 @@ def outcomes_figure(labels: Sequence[Any], reached: FloatArray, eventually: Any)
     axes.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, labelcolor=INK)
     some = f" (the {len(shown)} likeliest of {len(labels)} ends)" * (len(shown) < len(labels))
-    tidy(axes, f"How it ends, and how soon{some}", "Steps", "Probability of having ended there")
+    tidy(axes, f"How it ends, and how soon{some}", "Steps", "Probability of having ended")
     return figure
 
 

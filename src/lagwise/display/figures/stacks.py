@@ -1,0 +1,65 @@
+"""Stacked bars of probabilities, and the legend of the states."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from lagwise.arrays import FloatArray
+from lagwise.display.figures.style import plot_label, state_colours
+
+_MOST_STATES = 20
+_LETTERS_PER_INCH = 13
+
+
+def commonest(shares: FloatArray, states: Sequence[object]) -> tuple[FloatArray, list[object], list[Any]]:
+    """The (bars, states) shares, their names and their colours, with the rarest of many states joined."""
+    colours = state_colours(min(len(states), _MOST_STATES))
+    if len(states) <= _MOST_STATES:
+        return shares, list(states), colours
+    kept = np.sort(np.argsort(-shares.sum(axis=0))[: _MOST_STATES - 1])
+    return (
+        np.column_stack([shares[:, kept], 1 - shares[:, kept].sum(axis=1)]),
+        [*(states[state] for state in kept), "(other)"],
+        [*colours[:-1], "#dddddd"],
+    )
+
+
+def draw_stacks(
+    axes: Any,
+    places: Any,
+    shares: FloatArray,
+    colours: Sequence[Any],
+    thickness: float,
+    *,
+    lying: bool = False,
+) -> None:
+    """One collection, as hundreds of separate rectangles would take longer than the rest of a report."""
+    bars, states = np.nonzero(shares > 0)
+    tops, sides = shares.cumsum(axis=1)[bars, states], np.asarray(places)[bars]
+    along = tops[:, None] - shares[bars, states, None] * np.array([1, 0, 0, 1])
+    across = sides[:, None] + thickness / 2 * np.array([-1, -1, 1, 1])
+    corners = np.stack([along, across] if lying else [across, along], axis=2)
+    axes.add_collection(
+        PolyCollection(list(corners), facecolors=[colours[one] for one in states], linewidths=0)
+    )
+    axes.autoscale_view()
+    (axes.set_xlim if lying else axes.set_ylim)(0, 1)
+
+
+def add_legend(figure: Figure, states: Sequence[object], colours: Sequence[Any]) -> None:
+    """Under the figure, in as many columns as fit. The figure grows by the room that it takes."""
+    names = [plot_label(state) for state in states]
+    fitting = int(figure.get_figwidth() * _LETTERS_PER_INCH) // (max(map(len, names)) + 8)
+    n_columns = min(max(fitting, 1), len(names))
+    figure.set_figheight(figure.get_figheight() + legend_height(-(-len(names) // n_columns)))
+    handles = [Patch(color=colour) for colour in colours]
+    figure.legend(handles, names, frameon=False, fontsize=9, loc="outside lower center", ncols=n_columns)
+
+
+def legend_height(n_lines: int) -> float:
+    """In inches."""
+    return 0.1 + 0.19 * n_lines
