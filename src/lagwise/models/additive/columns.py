@@ -8,7 +8,7 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.limits import check_memory
 from lagwise.models.additive.terms import Term
 from lagwise.models.shared.inputs.reading import Inputs
-from lagwise.numerics.term_logit.design import Columns
+from lagwise.numerics.term_logit.entries import Columns
 
 _ROWS_PER_CHUNK = 1 << 16
 _MOST_COLUMNS = 120  # of one term; the rest of its table is left to the other terms

@@ -11,7 +11,7 @@ from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.numerics.seasons import Season, harmonics
-from lagwise.numerics.term_logit.design import Columns
+from lagwise.numerics.term_logit.entries import Columns
 from lagwise.numerics.term_logit.fitting import INTERCEPT
 
 LAST_STATE, LONGER_MEMORY, SPELL_LENGTH = "last state", "longer memory", "spell length"
@@ -92,8 +92,10 @@ def _lagged(lag: int, inputs: Inputs) -> IntArray:
 
 def cell_of(lags: Sequence[int], inputs: Inputs) -> IntArray:
     """The number of the joint state at these lags, or HOLE."""
-    states = np.array([inputs.state_at(lag) for lag in lags])
-    return np.where(states.min(axis=0) == HOLE, HOLE, inputs.reader.n_states ** np.arange(len(lags)) @ states)
+    cells, known = np.zeros(len(inputs.times), np.int64), np.ones(len(inputs.times), bool)
+    for states in map(inputs.state_at, reversed(lags)):
+        cells, known = cells * inputs.reader.n_states + states, known & (states != HOLE)
+    return np.where(known, cells, HOLE)
 
 
 def _returning(levels: Callable[[Inputs], IntArray], inputs: Inputs) -> Columns:

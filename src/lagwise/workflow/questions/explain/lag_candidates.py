@@ -5,7 +5,7 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
-from scipy import fft
+from scipy import fft, sparse
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.errors import silenced
@@ -24,11 +24,11 @@ def _z_score(squares: Any, df: Any) -> FloatArray:
     return (np.cbrt(squares / df) - 1 + 2 / (9 * df)) * np.sqrt(4.5 * df)
 
 
-def _by_cell(cells: IntArray, residuals: FloatArray, variances: FloatArray) -> float:
-    """How far the (states, rows) residuals are from cancelling within each cell."""
-    sums, spreads = (
-        np.array([np.bincount(cells + 1, line)[1:] for line in part]) for part in (residuals, variances)
-    )
+def _by_cell(cells: IntArray, moments: FloatArray) -> float:
+    """How far the residuals are from cancelling within each cell. `moments` has them, then their variances."""
+    n_rows = len(cells)
+    members = sparse.csc_array((np.ones(n_rows), cells + 1, np.arange(n_rows + 1)), (cells.max() + 2, n_rows))
+    sums, spreads = np.hsplit((members @ moments)[1:], 2)
     informed = spreads > 0.5
     squares = (sums[informed] ** 2 / spreads[informed]).sum()
     return float(_z_score(squares, np.count_nonzero(informed)))
@@ -65,11 +65,11 @@ def proposals(models: Submodels, parts: Parts, banned: Parts) -> list[Parts]:
     residuals, variances = weights * ((y == np.arange(n_states)[:, None]) - laws), weights * laws * (1 - laws)
     chosen, unfree = lags_in(parts), parts | banned
     near = [lag for lag in range(2, min(NEAR_LAGS, models.max_lag) + 1) if lag not in unfree]
-    inputs = models.inputs_at([*near, *chosen])
+    inputs, moments = models.inputs_at([*near, *chosen]), np.vstack([residuals, variances]).T.copy()
 
     def best_of(*sets: list[int]) -> float:
         small = [lags for lags in sets if n_states ** len(lags) <= _MOST_CELLS]
-        return max((_by_cell(cell_of(lags, inputs), residuals, variances) for lags in small), default=0.0)
+        return max((_by_cell(cell_of(lags, inputs), moments) for lags in small), default=0.0)
 
     singles = {lag: best_of([lag], [1, lag], *([[1, *chosen, lag]] if chosen else [])) for lag in near}
     ranked = sorted(singles, key=lambda lag: -singles[lag])

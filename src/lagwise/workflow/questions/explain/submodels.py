@@ -1,5 +1,6 @@
 """Additive chains on some of the sources and lags, each fitted once on the same rows."""
 
+import copy
 import math
 from collections.abc import Iterable
 from dataclasses import replace
@@ -15,7 +16,7 @@ from lagwise.models.additive.terms import LAST_STATE, Term
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.running import HALF_LIVES
 from lagwise.numerics.seasons import Season
-from lagwise.numerics.term_logit.design import Columns
+from lagwise.numerics.term_logit.entries import Columns
 from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, promise, refit_laws
 
 _COST = 3.0  # of each source or lag, in log evidence: about 1 idle one in 100 pays it
@@ -45,6 +46,7 @@ class Submodels:
         self._fits: dict[Parts, TermFit] = {}
         self._work = 0.0
         self._settled: set[Parts] = set()
+        self._outer: dict[Parts, TermFit] = {}  # the fits to all rows, if these are some of them
         own = [*terms.lag_terms(1, reader.n_states), *terms.spell_terms(reader)]
         own += [term for scale in range(1, len(HALF_LIVES)) for term in terms.share_terms(reader, scale)]
         own += terms.step_terms(reader) if reader.longest > 2 else ()
@@ -59,7 +61,10 @@ class Submodels:
         ]
 
     def on_rows(self, kept: np.ndarray) -> "Submodels":
-        return Submodels(self.reader, self.data, self.positions[kept], self.max_lag)
+        some = copy.copy(self)
+        some.rows = self.rows._replace(weights=self.rows.weights * kept)
+        some._outer, some._fits, some._settled, some._work = self._fits, {}, set(), 0.0
+        return some
 
     def inputs_at(self, lags: Iterable[int]) -> Inputs:
         wanted = tuple(sorted({1, *lags}))
@@ -116,27 +121,37 @@ class Submodels:
     def fit(self, parts: Parts, near: Parts | None = None) -> TermFit:
         """`near` is a fitted submodel to start from."""
         if parts not in self._fits:
-            start = None if near is None else self._fits.get(near)
-            columns = self.columns_of(parts)
-            if (
-                start is not None
-                and near is not None
-                and near < parts
-                and start.coefficients.keys() <= columns.keys()
-            ):
-                # With nothing taken away, what was idle stays so. Wide terms cost most, and must show promise.
-                idle = {term.name for term in self.terms_of(near)}
-                columns = {
-                    name: one
-                    for name, one in columns.items()
-                    if name in start.coefficients
-                    or (
-                        name not in idle
-                        and (one.width < _WIDE or promise(one, self.rows, start.laws) > _PROMISING)
-                    )
-                }
-            self._fits[parts] = self._counted_fit(columns, start, 2)
+            start = self._outer.get(parts) if near is None else self._fits.get(near)
+            self._fits[parts] = self._fit_from(parts, start, parts if near is None else near)
         return self._fits[parts]
+
+    def _fit_from(self, parts: Parts, start: TermFit | None, near: Parts) -> TermFit:
+        """Wide terms cost most, so they must show promise given the rest."""
+        columns = self.columns_of(parts)
+        if start is not None and near <= parts and start.coefficients.keys() <= columns.keys():
+            # With nothing taken away, what was idle stays so.
+            idle = {term.name for term in self.terms_of(near)} - start.coefficients.keys()
+            columns, narrow = {name: one for name, one in columns.items() if name not in idle}, None
+        else:
+            known = start.coefficients if start else ()
+            start = narrow = self._counted_fit(
+                {name: one for name, one in columns.items() if name in known or one.width < _WIDE}, start, 2
+            )
+            columns = {
+                name: one
+                for name, one in columns.items()
+                if name in start.coefficients or (one.width >= _WIDE and name not in known)
+            }
+        columns = {
+            name: one
+            for name, one in columns.items()
+            if name in start.coefficients
+            or one.width < _WIDE
+            or promise(one, self.rows, start.laws) > _PROMISING
+        }
+        if narrow is not None and columns.keys() == narrow.coefficients.keys():
+            return narrow
+        return self._counted_fit(columns, start, 2)
 
     def _counted_fit(self, columns: dict[str, Columns], start: TermFit | None, rounds: int) -> TermFit:
         free = [one for one in columns.values() if one.states is None]
@@ -193,7 +208,5 @@ class Submodels:
     def held_out_losses(self, parts: Parts, near: Parts, folds: FloatArray) -> FloatArray:
         """Of each row, under coefficients fitted to the other folds. `folds` is (folds, rows): shares of weight."""
         whole, at = self.fit(parts, near), (np.arange(len(self.rows.y)), self.rows.y)
-        laws = (
-            refit_laws(self.rows._replace(weights=self.rows.weights * (1 - held)), whole) for held in folds
-        )
+        laws = refit_laws(self.columns_of(parts), self.rows, whole, 1 - folds)
         return -np.sum([held * np.log(own[at]) for held, own in zip(folds, laws, strict=True)], axis=0)
