@@ -30,29 +30,36 @@ _AFFORDABLE_CELLS = 30_000  # rows times states, over all fits
 _THINNED_FROM = 15_000
 _THREADED_FROM = 5_000_000  # cells of the matrix
 _MOST_INDICATORS = 40
+_FEW_STATES = 8
 _SAMPLE_ROWS = 500
 _FEWEST_ROWS = 20
-_CACHED_ROWS = 512  # every tree reads them all, so they should fit the processor's cache
 
 
 def inputs_by_name(inputs: Inputs, state_name: str = "state") -> dict[str, FloatArray]:
     """The (rows, columns) of each input. A missing value is one that lies below all others."""
     reader, states = inputs.reader, np.arange(inputs.reader.n_states)
     found: dict[str, Any] = {}
+
+    def older(past: IntArray) -> Any:
+        """Every column costs a pass for every class, so many states share one, in order of frequency."""
+        return past == states if reader.n_states <= _FEW_STATES else np.append(reader.shares, -1)[past]
+
     for column, lag in enumerate(reader.lags):
-        past = inputs.pasts[:, [column]]
-        spelt_out = lag <= 2 or lag * reader.n_states <= _MOST_INDICATORS
-        found[f"{state_name}[t-{lag}]"] = (
-            past == states if spelt_out else (past == inputs.last[:, None]) & (past != HOLE)
-        )
+        past, name = inputs.pasts[:, [column]], f"{state_name}[t-{lag}]"
+        if lag == 1:
+            found[name] = past == states
+        elif lag == 2 or lag * reader.n_states <= _MOST_INDICATORS:
+            found[name] = older(past)
+        else:
+            found[name] = (past == inputs.last[:, None]) & (past != HOLE)
     if reader.lags:
         found["spell length"] = inputs.carried[:, [running.SPELL]]
-        found["earlier spell"] = inputs.carried_state(running.EARLIER_SPELL)[:, None] == states
+        found["earlier spell"] = older(inputs.carried_state(running.EARLIER_SPELL)[:, None])
     # A series has one start, too few rows for the trees to learn how wild its first shares are.
     trust = np.minimum(
         (inputs.step[:, None] if not reader.longest else np.inf) / np.array(running.HALF_LIVES), 1
     )
-    shares = (inputs.log_shares * trust[..., None])[:, :: 1 if reader.n_states <= 8 else 3].reshape(
+    shares = (inputs.log_shares * trust[..., None])[:, :: 1 if reader.n_states <= _FEW_STATES else 3].reshape(
         len(inputs.times), -1
     )
     # Fewer distinct values than bins spare scikit-learn its slow weighted quantiles.
@@ -91,12 +98,7 @@ class Boosted(NamedTuple):
 
     def laws_of(self, matrix: FloatArray) -> FloatArray:
         laws = np.full((len(matrix), self.reader.n_states), self.floor)
-        laws[:, self.classes] += (1 - self.floor * self.reader.n_states) * np.concatenate(
-            [
-                self.scorer.laws(part)
-                for part in np.split(matrix, range(_CACHED_ROWS, len(matrix), _CACHED_ROWS))
-            ]
-        )
+        laws[:, self.classes] += (1 - self.floor * self.reader.n_states) * self.scorer.laws(matrix)
         return laws
 
     def laws(self, inputs: Inputs) -> FloatArray:
@@ -138,16 +140,18 @@ def _thinned(last: IntArray, y: IntArray, weights: FloatArray, generator: np.ran
 def _boost(matrix: FloatArray, y: IntArray, weights: FloatArray, held: BoolArray, seed: int) -> Any:
     from sklearn.ensemble import HistGradientBoostingClassifier
 
+    # Each round grows a tree for every state, so many states take fewer and longer steps.
+    pace = float(np.clip(math.sqrt((y.max() + 1) / _FEW_STATES), 1, 2))
     classifier = HistGradientBoostingClassifier(
-        learning_rate=0.15,
+        learning_rate=0.15 * pace,
         max_iter=500,
         max_leaf_nodes=int(np.clip(math.sqrt(len(y)) / 12, 4, 16)),
         l2_regularization=5.0,
         max_features=float(np.clip(_COLUMNS_PER_SPLIT / matrix.shape[1], 0.3, 1)),
         max_bins=127,
         early_stopping=True,
-        n_iter_no_change=6,
-        tol=1e-4,
+        n_iter_no_change=round(6 / pace),
+        tol=1e-4 * pace**3,
         random_state=seed,
     )
     kept = ~held & ((weights > 0) | ~np.isin(y, y[~held & (weights > 0)]))

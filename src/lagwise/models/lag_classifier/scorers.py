@@ -43,11 +43,13 @@ class Trees(NamedTuple):
     single_precision: bool  # most of scikit-learn's trees round their input
 
     def scores(self, matrix: FloatArray) -> FloatArray:
-        from lagwise.models.lag_classifier.tree_kernel import add_leaves
+        from lagwise.models.lag_classifier.tree_kernel import CACHED_ROWS, add_leaves
 
         rounded = matrix.astype(np.float32) if self.single_precision else matrix
         scores = np.tile(self.start, (len(matrix), 1))
-        add_leaves(np.ascontiguousarray(rounded, dtype=np.float64), *self[:5], scores)
+        used, work = self.values != 0, np.empty((2, CACHED_ROWS), np.int64)  # a boosted tree serves one class
+        spans = np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
+        add_leaves(np.ascontiguousarray(rounded, dtype=np.float64), *self[:5], spans, work, scores)
         return scores
 
     def laws(self, matrix: FloatArray) -> FloatArray:

@@ -1,24 +1,40 @@
 """Send rows down decision trees. Only models with trees import this, and with it Numba."""
 
+import numpy as np
+
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.numerics.jit import kernel
+
+CACHED_ROWS = 256  # every tree reads them all, so they should fit the processor's cache
 
 
 @kernel
 def add_leaves(
-    matrix: FloatArray,
-    roots: IntArray,
-    children: CodeArray,
-    columns: CodeArray,
-    thresholds: FloatArray,
-    values: FloatArray,
-    scores: FloatArray,
-) -> None:
-    """Add to each row of `scores` the values of its leaf in every tree."""
-    for root in roots:
-        for row in range(len(matrix)):
-            node = root
-            while children[node, 0] >= 0:
-                node = children[node, int(matrix[row, columns[node]] > thresholds[node])]
-            for state in range(values.shape[1]):
-                scores[row, state] += values[children[node, 1], state]
+    matrix: FloatArray, roots: IntArray, children: CodeArray, columns: CodeArray, thresholds: FloatArray,
+    values: FloatArray, spans: IntArray, work: IntArray, scores: FloatArray,
+) -> None:  # fmt: skip
+    """Add to each row of `scores` the values of its leaf in every tree, over the leaf's span of classes.
+
+    The rows take each step together, with no branch to guess wrong. `work` is (2, CACHED_ROWS).
+    """
+    for start in range(0, len(matrix), CACHED_ROWS):
+        n_rows = min(CACHED_ROWS, len(matrix) - start)
+        for root in roots:
+            for row in range(n_rows):
+                work[0, row], work[1, row] = root, row
+            n_moving = n_rows * (children[root, 0] >= 0)
+            while n_moving:
+                before, n_moving = n_moving, 0
+                for place in range(before):
+                    own = np.uint64(work[1, place])
+                    node = np.uint64(work[0, own])
+                    above = matrix[np.uint64(start) + own, np.uint64(columns[node])] > thresholds[node]
+                    child = children[node, np.uint64(above)]
+                    work[0, own], work[1, np.uint64(n_moving)] = child, own
+                    n_moving += children[np.uint64(child), 0] >= 0
+            for row in range(n_rows):
+                leaf = np.uint64(children[np.uint64(work[0, row]), 1])
+                state, stop = np.uint64(spans[leaf, 0]), np.uint64(spans[leaf, 1])
+                while state < stop:
+                    scores[np.uint64(start + row), state] += values[leaf, state]
+                    state += np.uint64(1)

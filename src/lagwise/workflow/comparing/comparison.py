@@ -17,6 +17,7 @@ from lagwise.errors import LagwiseError, silenced
 from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, make_generator
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
+from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.parallel import task_map
 from lagwise.workflow.comparing.candidates import Candidates, candidates_for
 from lagwise.workflow.comparing.held_out import HeldOut, Scoring, Trial, joined_trials, run_trial
@@ -39,6 +40,7 @@ FIGURES = (
     "fit_seconds",
 )
 _ROWS_FOR_ONE_SPLIT = 20_000
+_CELLS_FOR_ONE_SPLIT = 50_000  # rows times states, in a race
 _DEFAULT_SPLITS = 3
 
 
@@ -154,7 +156,9 @@ def run_comparison(
 ) -> tuple[Comparison, HeldOut]:  # fmt: skip
     """With `race`, models that are `hopeless` on the first split skip the others, and get no figures."""
     if splits is None:
-        splits = _DEFAULT_SPLITS if contents.timeline.offsets[-1] < _ROWS_FOR_ONE_SPLIT else 1
+        n_rows, n_states = contents.timeline.offsets[-1], max(len(one.labels) for one in contents.series)
+        costly = race and n_rows >= _ROWS_FOR_ONE_SPLIT // 4 and n_rows * n_states >= _CELLS_FOR_ONE_SPLIT
+        splits = 1 if costly or n_rows >= _ROWS_FOR_ONE_SPLIT else _DEFAULT_SPLITS
     max_lag = None if max_lag is None else check_integer("max_lag", max_lag, 1, MAX_LAG)
     candidates = candidates_for(models, contents, max_lag, initial, int(generator.integers(2**31)))
     parts = make_splits(contents, check_integer("splits", splits, 1, 100), generator)
@@ -162,7 +166,7 @@ def run_comparison(
         raise LagwiseError(
             "There are too few rows to hold any out. Give more data, or fit one family directly."
         )
-    with silenced():  # warnings would concern fits that the user never sees
+    with silenced(), one_blas_thread():  # warnings would concern fits that the user never sees
         trials, reasons = _run_trials(candidates, contents, parts, check_n_jobs(n_jobs), race)
     if not trials:
         raise LagwiseError(f"No model could be fitted. {reasons['independence']}")

@@ -22,6 +22,7 @@ from lagwise.models.base.arguments import check_number, make_generator
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
+from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.parallel import task_map
 from lagwise.registry import YARDSTICKS
 from lagwise.workflow.comparing.comparison import FIGURES, Comparison, ranked, run_comparison
@@ -60,7 +61,8 @@ class AutoChain(SequenceModel):
     """Compare every family that applies, then mix their predictions with the weights that did best on
     held-out rows. What it says of the data comes from `explain`.
 
-    The arguments are those of `compare`. Candidates that are hopeless on the first split skip the others.
+    The arguments are those of `compare`. Candidates that are hopeless on the first split skip the others, and
+    by default there is one split from 50,000 rows times states on, if that is 5,000 rows or more.
     On more than 200,000 rows the comparison runs on a sample of that
     size. Only the members that earn a weight are then fitted on all rows.
     """
@@ -145,7 +147,11 @@ class AutoChain(SequenceModel):
             jobs = {name: comparison.models[name] for name in reversed(wanted)}
             jobs = ({} if _EXPLANATION in members else {_EXPLANATION: None}) | jobs  # the slowest start first
             # A member's summary keeps its own notes.
-            with silenced(ConvergenceWarning), progress("Fitting the stack", len(jobs)) as advance:
+            with (
+                silenced(ConvergenceWarning),
+                one_blas_thread(),
+                progress("Fitting the stack", len(jobs)) as advance,
+            ):
                 tasks = [(member, contents, self.max_lag, seed) for member in jobs.values()]
                 members |= zip(jobs, task_map(_finish, tasks, self.n_jobs, advance), strict=True)
             if all(members[name] is not None for name in wanted):

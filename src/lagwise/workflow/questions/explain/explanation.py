@@ -21,6 +21,7 @@ from lagwise.models.additive.summary import effect_sentences
 from lagwise.models.base.arguments import check_integer, make_generator
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.shared.inputs import learning
+from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.seasons import calendar_seasons
 from lagwise.workflow.comparing.splitting import sample_of
 from lagwise.workflow.questions.explain import sentences
@@ -112,6 +113,7 @@ def _reach(data: Coded, max_lag: int | None) -> int:
     )
 
 
+@one_blas_thread()
 def explain_contents(
     contents: Contents, max_lag: int | None, period: Any, generator: np.random.Generator
 ) -> Explanation:
