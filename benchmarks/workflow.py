@@ -1,9 +1,10 @@
-"""`compare`, `AutoChain` and the start of the command line."""
+"""`compare`, `AutoChain`, the report and the start of the command line."""
 
 import itertools
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
 from simulators.covariate_trees import true_model
+from simulators.shared_data import SHARED_DATA
 
 
 def sample(n):
@@ -40,10 +42,20 @@ def rows():
     yield Row("`lagwise demo`", command_seconds("demo"))
 
 
+def reports():
+    """A stack holds its explanation. After a single family, the report has to compute one."""
+    sets = {"Seattle, 1,461 rows": lw.datasets.load_seattle_weather()}
+    if (sepsis := SHARED_DATA / "arena" / "sepsis.csv").exists():
+        sets["sepsis, 15,214 rows of 16 states"] = lw.read(sepsis, state="state", id="id")
+    for (name, data), family in itertools.product(sets.items(), (lw.AutoChain, lw.ContextTree)):
+        seconds = warm_seconds(partial(lw.report, family().fit(data), data), budget=4, most=3)
+        yield Row(f"`report` after `{family.__name__}`, {name}", seconds, note="target: 3 s")
+
+
 def growth():
     for n in (5_000, 50_000, 500_000):
         yield Row(f"`AutoChain`, n = {n:,}, 3 covariates", *in_fresh_process(stack_seconds, n))
 
 
 if __name__ == "__main__":
-    print_rows(itertools.chain(rows(), growth()))
+    print_rows(reports() if "reports" in sys.argv else itertools.chain(rows(), reports(), growth()))

@@ -27,10 +27,13 @@ class Asked(NamedTuple):
     """What both commands take."""
 
     source: str
-    family: str | None
     reading: dict[str, Any]
     arguments: dict[str, Any]
+    model: str | None
     hold: list[str] | None
+    series: str | None
+    n_paths: int | None
+    max_steps: int | None
     plot: str | None
     output: str | None
     as_json: bool
@@ -46,13 +49,16 @@ class Asked(NamedTuple):
         """A saved model comes without data."""
         picture_format(self.plot)
         if not self.is_saved:
-            return commands.fitted(self.source, self.reading, self.family or "chain", self.arguments)
-        if self.family or self.arguments.keys() - {"random_state", "n_jobs"}:
+            return commands.fitted(self.source, self.reading, self.model or "chain", self.arguments)
+        if self.model or self.arguments.keys() - {"random_state", "n_jobs"}:
             raise LagwiseError("A saved model is fitted already. Leave out --model and its options.")
         return lw.load(self.source), None
 
-    def keywords(self, model: Any, given: dict[str, Any]) -> dict[str, Any]:
+    def keywords(self, model: Any, **given: Any) -> dict[str, Any]:
         keywords = given | {
+            "series": self.series,
+            "n_paths": self.n_paths,
+            "max_steps": self.max_steps,
             "absorbing": self.reading.get("absorbing") if self.is_saved else None,
             "future": commands.coming_covariates(model, [], self.hold, {}),
             "random_state": self.arguments.get("random_state"),
@@ -91,14 +97,14 @@ def _ends_in_words(table: pd.DataFrame) -> list[str]:
     return [f"{subject} ends {joined(ends)}." if ends else "No end is reached."]
 
 
-def outcomes(asked: Asked, history_file: str | None, steps: int | None, **given: Any) -> None:
+def outcomes(asked: Asked, history_file: str | None, steps: int | None) -> None:
     check_targets([asked.source, *filter(None, [history_file])], asked.plot, asked.output)
     (model, data), history = asked.model_and_data(), None
     if history_file is not None:
         own = {name: value for name, value in asked.reading.items() if asked.is_saved or name in FILE}
         own.pop("absorbing", None)
         history = commands.read_as_fitted(model, history_file, own)
-    keywords = asked.keywords(model, given | {"steps": steps})
+    keywords = asked.keywords(model, steps=steps)
     table = lw.outcomes(model, history, **keywords)
     if steps is None:
         caption = "mean_steps counts the further steps of the paths that end there."
@@ -117,10 +123,10 @@ def outcomes(asked: Asked, history_file: str | None, steps: int | None, **given:
     asked.answer(model, table, summary, lambda: plot_outcomes(model, history, **keywords))
 
 
-def attribution(asked: Asked, target: str, **given: Any) -> None:
+def attribution(asked: Asked, target: str) -> None:
     check_targets([asked.source], asked.plot, asked.output)
     model, targets = asked.model_and_data()[0], values.labels(target)
-    table = lw.attribution(model, targets, **asked.keywords(model, given))
+    table = lw.attribution(model, targets, **asked.keywords(model))
     name = " or ".join(map(str, targets))
     findings = [f"A journey reaches {name} with probability {table.attrs['probability']:.1%}."]
     findings += [

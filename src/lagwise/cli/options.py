@@ -53,6 +53,30 @@ def _parsed(option: Option, given: Any) -> Any:
     return getattr(values, option.parse)(given) if isinstance(given, str) else given
 
 
+def _signed(run: Callable[..., None], parameters: list[inspect.Parameter]) -> Callable[..., None]:
+    run.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    run.__annotations__ = {one.name: one.annotation for one in parameters}
+    return run
+
+
+def with_parameters(
+    name: str, shared: Callable[..., Any]
+) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the parameters of `shared`. It receives their values as one dict, under `name`."""
+    added = inspect.signature(shared).parameters
+
+    def decorate(command: Callable[..., None]) -> Callable[..., None]:
+        @functools.wraps(command)
+        def run(**given: Any) -> None:
+            grouped = {one: given.pop(one) for one in added}
+            command(**given, **{name: grouped})
+
+        own = [one for one in inspect.signature(command).parameters.values() if one.name != name]
+        return _signed(run, sorted([*added.values(), *own], key=lambda one: one.kind))
+
+    return decorate
+
+
 def with_options(**groups: dict[str, Option]) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Give a command each group's options. It receives those that were set, parsed, as one dict per group."""
 
@@ -72,8 +96,6 @@ def with_options(**groups: dict[str, Option]) -> Callable[[Callable[..., None]],
             for group, options in groups.items()
             for name, one in options.items()
         ]
-        run.__signature__ = inspect.Signature(own + shared)  # type: ignore[attr-defined]
-        run.__annotations__ = {one.name: one.annotation for one in own + shared}
-        return run
+        return _signed(run, own + shared)
 
     return decorate

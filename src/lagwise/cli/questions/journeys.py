@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from lagwise.cli.app import Hold, Json, Keywords, Output, app
-from lagwise.cli.options import DATA, FILE, MODEL, with_options
+from lagwise.cli.options import DATA, FILE, MODEL, with_options, with_parameters
 from lagwise.cli.questions.answers import Plot
 
 Source = Annotated[
@@ -19,55 +19,48 @@ Paths = Annotated[int | None, typer.Option(metavar="N", help="How many paths, wh
 MaxSteps = Annotated[int | None, typer.Option(metavar="N", help="How far to follow a simulated path.")]
 
 
+def _shared(
+    *, model: Family = None, hold: Hold = None, series: Series = None, n_paths: Paths = None,
+    max_steps: MaxSteps = None, plot: Plot = None, output: Output = None, as_json: Json = False,
+) -> None:  # fmt: skip
+    """The options of both commands."""
+
+
 @app.command()
 @with_options(reading=DATA | FILE, arguments=MODEL)
+@with_parameters("shared", _shared)
 def outcomes(
     source: Source,
     history: Annotated[
         str | None,
         typer.Argument(metavar="[HISTORY]", help="Sequences under way. By default, from the start."),
     ] = None,
-    model: Family = None,
     steps: Annotated[
         int | None, typer.Option(metavar="N", help="Give the probability of ending at each of N steps.")
     ] = None,
-    hold: Hold = None,
-    series: Series = None,
-    n_paths: Paths = None,
-    max_steps: MaxSteps = None,
-    plot: Plot = None,
-    output: Output = None,
-    as_json: Json = False,
     *,
+    shared: Keywords,
     reading: Keywords,
     arguments: Keywords,
 ) -> None:
     """Say how sequences will end, and how soon."""
     from lagwise.cli import journeys
 
-    asked = journeys.Asked(source, model, reading, arguments, hold, plot, output, as_json)
-    journeys.outcomes(asked, history, steps, series=series, n_paths=n_paths, max_steps=max_steps)
+    journeys.outcomes(journeys.Asked(source, reading, arguments, **shared), history, steps)
 
 
 @app.command()
 @with_options(reading=DATA | FILE, arguments=MODEL)
+@with_parameters("shared", _shared)
 def attribution(
     source: Source,
     target: Annotated[str, typer.Option(metavar="A,B", help="The end states that count as success.")],
-    model: Family = None,
-    hold: Hold = None,
-    series: Series = None,
-    n_paths: Paths = None,
-    max_steps: MaxSteps = None,
-    plot: Plot = None,
-    output: Output = None,
-    as_json: Json = False,
     *,
+    shared: Keywords,
     reading: Keywords,
     arguments: Keywords,
 ) -> None:
     """Say how much of an outcome is lost without each state."""
     from lagwise.cli import journeys
 
-    asked = journeys.Asked(source, model, reading, arguments, hold, plot, output, as_json)
-    journeys.attribution(asked, target, series=series, n_paths=n_paths, max_steps=max_steps)
+    journeys.attribution(journeys.Asked(source, reading, arguments, **shared), target)

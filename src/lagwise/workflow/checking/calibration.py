@@ -5,8 +5,8 @@ import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from lagwise.arrays import FloatArray
+from lagwise.workflow.checking.error_tests import share_deviance, spread_of
 from lagwise.workflow.checking.residuals import Residuals
-from lagwise.workflow.checking.score_tests import share_deviance, spread_of
 
 _BINS = 10
 

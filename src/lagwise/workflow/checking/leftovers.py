@@ -14,8 +14,8 @@ from scipy.stats import rankdata
 
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
+from lagwise.workflow.checking.error_tests import UNTESTED, Test, predictability_test
 from lagwise.workflow.checking.residuals import Residuals, grouped, indicators
-from lagwise.workflow.checking.score_tests import UNTESTED, Test, score_test
 
 _ROWS_PER_ADJUSTMENT = 20
 _MOST_ADJUSTMENTS = 100
@@ -90,7 +90,7 @@ class Leftovers:
         if extra and not read:
             predictors, extra = self._within_strata(predictors), 0.0
             predictors -= self._basis @ ((self._basis.T * weights) @ predictors)
-        return score_test(self.residuals, predictors, extra=extra, clustered=clustered)
+        return predictability_test(self.residuals, predictors, extra=extra, clustered=clustered)
 
     def own_lag(self, lag: int) -> Test:
         """Slow movement is itself dependence on the past, so the errors of one series are not clustered."""

@@ -11,8 +11,8 @@ from scipy.special import chdtrc
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
+from lagwise.workflow.checking.error_tests import share_deviance
 from lagwise.workflow.checking.residuals import Residuals
-from lagwise.workflow.checking.score_tests import share_deviance
 
 _MOST_BINS = 10
 _LEAST_ENDINGS = 3.0  # expected in a bin of lengths

@@ -3,6 +3,7 @@
 If the model is right, each error has mean 0 given the past, so errors are uncorrelated and the variance of
 any sum of them follows from the predicted probabilities. Two things can add to it: the error of the estimates,
 and, if the model is wrong in some other way, dependence within a sequence or a stretch of a series.
+The quick screen in `numerics.score_tests` allows for neither, so it cannot give a verdict.
 """
 
 from typing import Any, NamedTuple
@@ -61,7 +62,9 @@ def _products(predictors: FloatArray, columns: FloatArray) -> FloatArray:
     return (predictors[:, :, None] * columns[:, None, :]).reshape(len(columns), -1)
 
 
-def score_test(residuals: Residuals, predictors: FloatArray, *, extra: float, clustered: bool) -> Test:
+def predictability_test(
+    residuals: Residuals, predictors: FloatArray, *, extra: float, clustered: bool
+) -> Test:
     """That the errors do not depend on the centred (rows, k) `predictors`.
 
     `extra` is the variance from estimation, per unit of the rows' own.
