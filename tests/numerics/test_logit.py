@@ -5,6 +5,8 @@ from scipy import optimize, special, stats
 
 from lagwise.numerics.jit import vector_kernel
 from lagwise.numerics.logit import fit_logit, fit_nested, make_design, softmax
+from lagwise.numerics.sweeps import logit_rows
+from lagwise.numerics.sweeps.lanes import LANES, line
 from lagwise.numerics.vector_math import vector_exp, vector_log
 
 
@@ -106,3 +108,18 @@ def test_laplace_evidence_is_close_to_the_integral():
     draws = proposal.rvs(4000)
     integral = special.logsumexp([log_joint(draw) for draw in draws] - proposal.logpdf(draws)) - np.log(4000)
     assert nested(make_design(x, y), 3, prior_scale=2.5).score[0, 1] == pytest.approx(integral, abs=0.05)
+
+
+@vector_kernel
+def chances_and_loglik(eta, y, weights, count):
+    return logit_rows.to_chance(count, line(eta), line(y, 1), 1, line(weights, 1))
+
+
+def test_a_sweep_reads_exactly_its_rows():
+    rng = np.random.default_rng(0)
+    for count in range(2 * LANES + 2):
+        log_odds, y = 5 * rng.normal(size=3 * LANES), rng.integers(2, size=count + 2, dtype=np.int32)
+        weights, chances = np.r_[np.nan, rng.random(count), np.nan], log_odds.copy()
+        expected = weights[1:-1] @ special.log_expit(log_odds[:count] * (2 * y[1:-1] - 1))
+        assert chances_and_loglik(chances, y, weights, count) == pytest.approx(expected, rel=1e-13)
+        np.testing.assert_allclose(chances[:count], special.expit(log_odds[:count]), rtol=1e-14)

@@ -1,8 +1,8 @@
 """Compiled Newton fits of the multinomial logit, on row ranges of one shared design matrix.
 
 A `Design` has one line per column, so that every inner loop runs along contiguous rows. Rows are taken in
-tiles that fit the cache, and indices are unsigned so that those loops vectorise. Coefficients are
-(classes - 1, columns), relative to the first class.
+tiles that fit the cache. Coefficients are (classes - 1, columns), relative to the first class.
+These kernels inline `sweeps`, so clear Numba's cache after an edit there.
 """
 
 import math
@@ -12,9 +12,10 @@ import numpy as np
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.numerics.jit import helper, kernel, vector_helper
-from lagwise.numerics.vector_math import vector_exp, vector_log
+from lagwise.numerics.sweeps import logit_rows as rows
+from lagwise.numerics.sweeps.lanes import LANES, line
 
-TILE = 512
+TILE = 32 * LANES
 _MOST_STEPS = 100
 _COLLINEAR = 1e-11  # of a column's sum of squares, left after regression on earlier columns
 _SINGULAR = 1e-14
@@ -59,82 +60,25 @@ class Solution(NamedTuple):
 
 
 @vector_helper
-def _load_weights(design: Design, first: int, size: int, width: int, out: FloatArray) -> None:
-    """One tile's weights, with 0 for rows that lack a column."""
-    base = np.uint64(first)
-    for i in range(np.uint64(size)):
-        out[i] = design.weights[base + i] * (design.reach[base + i] >= width)
-
-
-@vector_helper
 def _add_products(
-    columns: FloatArray,
-    kept: IntArray,
-    first: int,
-    size: int,
-    scratch: FloatArray,
-    out: FloatArray,
-    top: int,
+    columns: FloatArray, kept: IntArray, first: int, size: int, work: FloatArray, out: FloatArray, top: int,
     left: int,
-) -> None:
-    """Add X' diag(scratch[0]) X over one tile to the lower triangle of a block of `out`."""
-    base, count = np.uint64(first), np.uint64(size)
-    for a in range(len(kept)):
-        one, total = kept[a], 0.0
-        for i in range(count):
-            scaled = scratch[0, i] * columns[one, base + i]
-            scratch[1, i] = scaled
-            total += scaled * columns[one, base + i]
-        out[top + a, left + a] += total
-        for b in range(0, a - 1, 2):
-            two, three, total, other = kept[b], kept[b + 1], 0.0, 0.0
-            for i in range(count):
-                total += scratch[1, i] * columns[two, base + i]
-                other += scratch[1, i] * columns[three, base + i]
-            out[top + a, left + b] += total
-            out[top + a, left + b + 1] += other
-        if a % 2:
-            two, total = kept[a - 1], 0.0
-            for i in range(count):
-                total += scratch[1, i] * columns[two, base + i]
-            out[top + a, left + a - 1] += total
-
-
-@vector_helper
-def _to_probabilities(
-    y: CodeArray, classes: IntArray, first: int, size: int, eta: FloatArray, scratch: FloatArray
-) -> float:
-    """Turn one tile's linear predictors into probabilities, and return its log-likelihood."""
-    base, count, loglik = np.uint64(first), np.uint64(size), 0.0
-    if len(classes) == 2:
-        success = classes[1]
-        for i in range(count):
-            value = eta[0, i]
-            tail = vector_exp(-abs(value))
-            signed = value if y[base + i] == success else -value
-            loglik += scratch[2, i] * (min(signed, 0.0) - vector_log(1.0 + tail))
-            eta[0, i] = (1.0 if value > 0 else tail) / (1.0 + tail)
-        return loglik
-    for i in range(count):
-        scratch[0, i] = 0.0
-    for k in range(len(classes) - 1):
-        state = classes[k + 1]
-        for i in range(count):
-            scratch[0, i] = max(scratch[0, i], eta[k, i])
-            loglik += scratch[2, i] * (eta[k, i] if y[base + i] == state else 0.0)
-    for i in range(count):
-        scratch[1, i] = vector_exp(-scratch[0, i])
-    for k in range(len(classes) - 1):
-        for i in range(count):
-            eta[k, i] = vector_exp(eta[k, i] - scratch[0, i])
-            scratch[1, i] += eta[k, i]
-    for i in range(count):
-        loglik -= scratch[2, i] * (scratch[0, i] + vector_log(scratch[1, i]))
-        scratch[1, i] = 1.0 / scratch[1, i]
-    for k in range(len(classes) - 1):
-        for i in range(count):
-            eta[k, i] *= scratch[1, i]
-    return loglik
+) -> None:  # fmt: skip
+    """Add X' diag(work[0]) X over one tile to the lower triangle of a block of `out`, but for its corner."""
+    scaled = line(work, 1)
+    for a in range(1, len(kept)):
+        target = line(out, top + a, left)
+        total, square = rows.scale(size, scaled, line(work, 0), line(columns, kept[a], first))
+        target[0] += total
+        target[a] += square
+        if a % 2 == 0:
+            target[1] += rows.dot(size, scaled, line(columns, kept[1], first))
+        for b in range(2 - a % 2, a, 2):
+            one, other = rows.dots(
+                size, scaled, line(columns, kept[b], first), line(columns, kept[b + 1], first)
+            )
+            target[b] += one
+            target[b + 1] += other
 
 
 @vector_helper
@@ -146,21 +90,28 @@ def predict_tile(
 
     `offsets` are added to the log-odds. They are (classes - 1, rows), or have no lines.
     """
-    columns, kept, p = design.columns, problem.kept, len(problem.kept)
-    scratch, eta, base, count = work[:3], work[3:], np.uint64(first), np.uint64(size)
-    _load_weights(design, first, size, problem.width, scratch[2])
-    for k in range(len(problem.classes) - 1):
-        intercept = theta[k * p]
-        for i in range(count):
-            eta[k, i] = intercept
-        if len(offsets):
-            for i in range(count):
-                eta[k, i] += offsets[k, base + i]
+    p, n_free, y = len(problem.kept), len(problem.classes) - 1, line(design.y, first)
+    peak, total, weights = line(work, 0), line(work, 1), line(work, 2)
+    rows.reaching(size, weights, line(design.weights, first), line(design.reach, first), problem.width)
+    rows.fill(size, peak, 0.0)
+    for k in range(n_free):
+        eta = line(work, 3 + k)
+        rows.shift(size, eta, line(offsets, k, first) if len(offsets) else peak, theta[k * p])
         for a in range(1, p):
-            column, slope = kept[a], theta[k * p + a]
-            for i in range(count):
-                eta[k, i] += slope * columns[column, base + i]
-    return _to_probabilities(design.y, problem.classes, first, size, eta, scratch)
+            rows.add_scaled(size, eta, line(design.columns, problem.kept[a], first), theta[k * p + a])
+    loglik = 0.0
+    if n_free == 1:
+        loglik += rows.to_chance(size, line(work, 3), y, problem.classes[1], weights)
+        return loglik
+    for k in range(n_free):
+        loglik += rows.raise_peak(size, peak, line(work, 3 + k), y, problem.classes[k + 1], weights)
+    rows.fill(size, total, 0.0)
+    for k in range(n_free):
+        rows.add_odds(size, total, line(work, 3 + k), peak)
+    loglik -= rows.invert_total(size, total, peak, weights)
+    for k in range(n_free):
+        rows.scale(size, line(work, 3 + k), line(work, 3 + k), total)
+    return loglik
 
 
 @vector_helper
@@ -168,36 +119,34 @@ def derivatives(
     design: Design, problem: Problem, theta: FloatArray, offsets: FloatArray, gradient: FloatArray,
     information: FloatArray, work: FloatArray,
 ) -> float:  # fmt: skip
-    """The log-likelihood, with its gradient and the lower triangle of minus its Hessian."""
-    columns, y = design.columns, design.y
-    kept, classes, p, n_free = problem.kept, problem.classes, len(problem.kept), len(problem.classes) - 1
-    scratch, eta = work[:3], work[3:]
-    gradient[:] = 0.0
-    information[:] = 0.0
-    loglik = 0.0
+    """The log-likelihood, with its gradient and the lower triangle of minus its Hessian.
+
+    They fill the leading part of arrays that may be larger.
+    """
+    kept, p, n_free, loglik = problem.kept, len(problem.kept), len(problem.classes) - 1, 0.0
+    scratch, weights = line(work, 0), line(work, 2)
+    for a in range(p * n_free):
+        gradient[a] = 0.0
+        for b in range(a + 1):
+            information[a, b] = 0.0
     for first in range(problem.start, problem.stop, TILE):
-        size = min(TILE, problem.stop - first)
-        base, count = np.uint64(first), np.uint64(size)
+        size, y = min(TILE, problem.stop - first), line(design.y, first)
         loglik += predict_tile(design, problem, theta, offsets, first, size, work)
         for k in range(n_free):
-            state = classes[k + 1]
-            for i in range(count):
-                scratch[0, i] = scratch[2, i] * ((1.0 if y[base + i] == state else 0.0) - eta[k, i])
-            for a in range(p):
-                column, total = kept[a], 0.0
-                for i in range(count):
-                    total += scratch[0, i] * columns[column, base + i]
-                gradient[k * p + a] += total
+            chances, target = line(work, 3 + k), line(gradient, k * p)
+            target[0] += rows.residuals(size, scratch, chances, y, problem.classes[k + 1], weights)
+            for a in range(1, p):
+                target[a] += rows.dot(size, scratch, line(design.columns, kept[a], first))
             for other in range(k + 1):
-                same = 1.0 if other == k else 0.0
-                for i in range(count):
-                    scratch[0, i] = scratch[2, i] * eta[k, i] * (same - eta[other, i])
-                _add_products(columns, kept, first, size, scratch, information, k * p, other * p)
-    for k in range(n_free):  # each block is itself symmetric
-        for other in range(k):
-            for a in range(p):
-                for b in range(a):
-                    information[k * p + b, other * p + a] = information[k * p + a, other * p + b]
+                information[k * p, other * p] += rows.covariances(
+                    size, scratch, chances, line(work, 3 + other), other == k, weights
+                )
+                _add_products(design.columns, kept, first, size, work, information, k * p, other * p)
+    for row in range(p, p * n_free):  # each block is itself symmetric
+        b = row % p
+        for left in range(0, row - b, p):
+            for a in range(b + 1, p):
+                information[row, left + a] = information[row - b + a, left + b]
     return loglik
 
 
@@ -217,14 +166,14 @@ def _add_prior(
             for a in range(p):
                 log_prior -= 0.5 * entry * theta[k * p + a] * theta[other * p + a]
                 gradient[k * p + a] -= share * entry * theta[other * p + a]
-                information[k * p + a, other * p + a] += share * entry
+                information[k * p + a, other * p + a] += share * entry * (other <= k)
     return log_prior
 
 
 @vector_helper
-def cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
+def cholesky(matrix: FloatArray, factor: FloatArray, size: int, threshold: float) -> None:
     """Factor a lower triangle. A column that depends on earlier ones is skipped, and gets a zero pivot."""
-    for a in range(len(matrix)):
+    for a in range(size):
         for b in range(a + 1):
             rest = matrix[a, b]
             for c in range(np.uint64(b)):
@@ -236,18 +185,18 @@ def cholesky(matrix: FloatArray, factor: FloatArray, threshold: float) -> None:
 
 
 @vector_helper
-def solve_factored(factor: FloatArray, gradient: FloatArray, step: FloatArray) -> float:
+def solve_factored(factor: FloatArray, gradient: FloatArray, step: FloatArray, size: int) -> float:
     """Find the Newton step, and return its decrement: twice the gain that it promises."""
     decrement = 0.0
-    for a in range(len(step)):
+    for a in range(size):
         rest = gradient[a]
         for b in range(a):
             rest -= factor[a, b] * step[b]
         step[a] = rest / factor[a, a] if factor[a, a] > 0 else 0.0
         decrement += step[a] * step[a]
-    for a in range(len(step) - 1, -1, -1):
+    for a in range(size - 1, -1, -1):
         rest = step[a]
-        for b in range(a + 1, len(step)):
+        for b in range(a + 1, size):
             rest -= factor[b, a] * step[b]
         step[a] = rest / factor[a, a] if factor[a, a] > 0 else 0.0
     return decrement
@@ -272,8 +221,8 @@ def _advance(problem: Problem, theta: FloatArray, loglik: float, climb: Climb, t
             step[a] *= 0.25
         return progress[_STEPS] >= 2 * _MOST_STEPS
     progress[_BEST] = value
-    cholesky(information, factor, _SINGULAR)
-    decrement = solve_factored(factor, gradient, step)
+    cholesky(information, factor, len(theta), _SINGULAR)
+    decrement = solve_factored(factor, gradient, step, len(theta))
     finished = decrement < tolerance or progress[_STEPS] >= _MOST_STEPS
     longest, largest = 1.0, 0.0
     for a in range(len(theta)):
@@ -345,7 +294,9 @@ def gram_matrix(design: Design, start: int, stop: int, width: int, n_columns: in
     gram, scratch, columns = np.zeros((n_columns, n_columns)), np.empty((2, TILE)), np.arange(n_columns)
     for first in range(start, stop, TILE):
         size = min(TILE, stop - first)
-        _load_weights(design, first, size, width, scratch[0])
+        gram[0, 0] += rows.reaching(
+            size, line(scratch), line(design.weights, first), line(design.reach, first), width
+        )
         _add_products(design.columns, columns, first, size, scratch, gram, 0, 0)
     return gram
 
@@ -354,7 +305,7 @@ def gram_matrix(design: Design, start: int, stop: int, width: int, n_columns: in
 def independent_columns(gram: FloatArray) -> IntArray:
     """The intercept, and the columns that earlier ones do not explain."""
     factor, kept, count = np.zeros((len(gram), len(gram))), np.arange(len(gram)), 1
-    cholesky(gram, factor, _COLLINEAR)
+    cholesky(gram, factor, len(gram), _COLLINEAR)
     for column in range(1, len(gram)):
         # A covariate equal to its overall mean leaves only rounding error after centring.
         if factor[column, column] > 1e-13 * factor[0, 0]:

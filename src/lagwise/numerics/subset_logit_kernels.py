@@ -1,6 +1,6 @@
 """Compiled fits of multinomial logits on chosen subsets of columns, one per range of rows.
 
-These kernels inline parts of `logit_kernels`, so clear Numba's cache after an edit there.
+These kernels inline parts of `logit_kernels` and `sweeps`, so clear Numba's cache after an edit there.
 """
 
 import math
@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
-from lagwise.numerics.jit import helper, kernel, vector_helper
+from lagwise.numerics.jit import kernel, vector_helper
 from lagwise.numerics.logit_kernels import (
     TILE,
     Design,
@@ -19,6 +19,8 @@ from lagwise.numerics.logit_kernels import (
     predict_tile,
     solve_factored,
 )
+from lagwise.numerics.sweeps import logit_rows as rows
+from lagwise.numerics.sweeps.lanes import LANES, line
 
 NEVER = -1e4
 """The log prior odds of a column that may not enter."""
@@ -27,7 +29,9 @@ _WORTH_A_FIT = -1.5  # approximate log odds above which a move is tried exactly
 _MOST_FAILURES = 2
 _MOST_STEPS = 60
 _TOLERANCE = 1e-3
+_SHORT_STEP = 0.02  # in log-odds; over it, the log posterior is as good as quadratic
 _COLLINEAR = 1e-7
+_CACHE_LINE = 8  # numbers
 
 
 class SubsetPrior(NamedTuple):
@@ -58,116 +62,138 @@ class SubsetFits(NamedTuple):
     absent: FloatArray  # and of that without it
 
 
+class _Room(NamedTuple):
+    """Scratch space for the fits. NumPy allocates it, as that would be slow to compile."""
+
+    work: FloatArray
+    theta: FloatArray
+    gradient: FloatArray
+    step: FloatArray
+    information: FloatArray
+    factor: FloatArray
+    classes: IntArray
+    kept: IntArray
+
+    @classmethod
+    def of(cls, n_free: int, n_slots: int) -> "_Room":
+        size, spare = max(n_free, 1) * n_slots, np.empty((n_free + n_slots + 3) * TILE + _CACHE_LINE)
+        first = -(spare.ctypes.data // 8) % _CACHE_LINE  # a vector across two lines takes twice as long
+        work = spare[first : first - _CACHE_LINE].reshape(-1, TILE)
+        theta, gradient, step = np.zeros((3, size))
+        information, factor = np.empty((2, size, size))
+        return cls(
+            work,
+            theta,
+            gradient,
+            step,
+            information,
+            factor,
+            np.arange(n_free + 1),
+            np.zeros(n_slots, np.int64),
+        )
+
+
+class _Climb(NamedTuple):
+    """Where the search of one range stands."""
+
+    inside: IntArray  # per column: 1 if it is in the subset
+    tried: IntArray  # per column: 1 if its move has failed, and 2 if that with the next column has
+    odds: FloatArray  # per column: the log odds of adding or dropping it
+    pair_odds: FloatArray  # and of adding it with the next
+    starts: FloatArray  # (columns, classes - 1): the last coefficients known
+    moments: FloatArray  # per column: its scores, its products with the kept columns, and its square
+    shares: FloatArray  # per class
+    centre: FloatArray  # of the intercepts' prior
+    members: IntArray  # per group: its columns in the subset
+    entry: FloatArray  # per group
+    gained: FloatArray  # per group: what its moves have added to the score
+    moves: IntArray  # the columns on trial
+
+
 @vector_helper
-def _penalise(
-    theta: FloatArray, centre: FloatArray, precision: FloatArray, gradient: FloatArray, information: FloatArray
-) -> float:  # fmt: skip
-    """Add the prior of `logit_kernels`, here with a precision per column and a centre for the intercept."""
-    p, n_free, log_prior = len(precision), len(centre), 0.0
-    for a in range(p):
-        mean = 0.0
-        for k in range(n_free):
-            mean += (theta[k * p + a] - (a == 0) * centre[k]) / (n_free + 1)
-        for k in range(n_free):
-            away = theta[k * p + a] - (a == 0) * centre[k]
-            log_prior -= precision[a] * away * (away - mean)
-            gradient[k * p + a] -= 2 * precision[a] * (away - mean)
-            for other in range(k + 1):
-                information[k * p + a, other * p + a] += 2 * precision[a] * ((k == other) - 1 / (n_free + 1))
-    return log_prior
-
-
-@helper
 def _laplace(
-    design: Design, problem: Problem, offsets: FloatArray, theta: FloatArray, centre: FloatArray,
-    precision: FloatArray, work: FloatArray,
+    design: Design, problem: Problem, offsets: FloatArray, centre: FloatArray, precision: FloatArray,
+    intercept_precision: float, room: _Room,
 ) -> tuple[float, float]:  # fmt: skip
-    """Move `theta` to the posterior's mode. Returns the log peak, and what the log evidence lies below it."""
-    size, best = len(theta), -np.inf
-    gradient, step = np.zeros(size), np.zeros(size)
-    information, factor = np.zeros((size, size)), np.zeros((size, size))
+    """Move `room.theta` to the posterior's mode. Returns the log peak, and what the log evidence lies below it.
+
+    The prior is that of `logit_kernels`, here with a precision per column and a centre for the intercept.
+    """
+    theta, gradient, step = line(room.theta), line(room.gradient), line(room.step)
+    p, n_free, best, volume = len(problem.kept), len(problem.classes) - 1, -np.inf, 0.0
+    size = p * n_free
     for _ in range(_MOST_STEPS):
-        value = derivatives(design, problem, theta, offsets, gradient, information, work)
-        value += _penalise(theta, centre, precision, gradient, information)
+        value = derivatives(design, problem, room.theta, offsets, room.gradient, room.information, room.work)
+        volume = 1.0
+        for a in range(p):
+            twice, mean = 2 * (precision[problem.kept[a]] if a else intercept_precision), 0.0
+            volume *= twice
+            for k in range(n_free):
+                mean += (theta[k * p + a] - (a == 0) * centre[k]) / (n_free + 1)
+            for k in range(n_free):
+                away, target = theta[k * p + a] - (a == 0) * centre[k], line(room.information, k * p + a, a)
+                value -= twice / 2 * away * (away - mean)
+                gradient[k * p + a] -= twice * (away - mean)
+                for other in range(k + 1):
+                    target[other * p] += twice * ((k == other) - 1 / (n_free + 1))
         if not value >= best - 1e-12 * (1 - best):  # overshot: go most of the way back
             for a in range(size):
                 theta[a] -= 0.75 * step[a]
                 step[a] *= 0.25
             continue
-        cholesky(information, factor, 0.0)
-        best, decrement, longest = value, solve_factored(factor, gradient, step), 5.0
+        cholesky(room.information, room.factor, size, 0.0)
+        best, decrement, longest = value, solve_factored(room.factor, room.gradient, room.step, size), 0.0
         for a in range(size):
             longest = max(longest, abs(step[a]))
         for a in range(size):
-            step[a] *= 5.0 / longest
+            step[a] *= 5.0 / max(longest, 5.0)
             theta[a] += step[a]
-        if decrement < _TOLERANCE:
+        if decrement < _TOLERANCE or max(decrement, 1.0) * longest < _SHORT_STEP:
             best += decrement / 2
             break
-    occam, n_classes = 0.0, len(problem.classes)
+    occam = (p * math.log(n_free + 1.0) - n_free * math.log(volume)) / 2
     for a in range(size):
-        occam += math.log(max(factor[a, a], 1e-8))
-    for value in precision:
-        occam -= ((n_classes - 1) * math.log(2 * value) - math.log(n_classes)) / 2
+        occam += math.log(max(room.factor[a, a], 1e-8))
     return best, occam
 
 
 @vector_helper
 def _add_moments(
-    design: Design, problem: Problem, scored: IntArray, first: int, size: int, work: FloatArray,
+    design: Design, problem: Problem, first: int, size: int, alone: FloatArray, work: FloatArray,
     moments: FloatArray, shares: FloatArray,
 ) -> None:  # fmt: skip
-    """Add to each column's line: its score per class, its products with the kept columns, and its square.
-
-    Products are weighted by the variance of the response, summed over classes.
-    """
-    columns, base, count, n_free = design.columns, np.uint64(first), np.uint64(size), len(shares) - 1
-    weights, rest, variance, lines = work[2], work[0], work[1], n_free + len(problem.kept)
-    for i in range(count):
-        rest[i], variance[i] = 1.0, 0.0
+    """Add one tile. Products are weighted by the variance of the response, summed over classes."""
+    columns, p, n_free = design.columns, len(problem.kept), len(problem.classes) - 1
+    rest, variance, weights = line(work, 0), line(work, 1), line(work, 2)
+    rows.fill(size, rest, 1.0)
+    rows.fill(size, variance, 0.0)
     for k in range(n_free):
-        total = 0.0
-        for i in range(count):
-            chance = work[3 + k, i]
-            total += weights[i] * chance
-            rest[i] -= chance
-            variance[i] += chance * (1 - chance)
-            work[3 + k, i] = weights[i] * ((1.0 if design.y[base + i] == k + 1 else 0.0) - chance)
-        shares[k + 1] += total
-    total = 0.0
-    for i in range(count):
-        total += weights[i] * max(rest[i], 0.0)
-        variance[i] = weights[i] * (variance[i] + max(rest[i], 0.0) * (1 - rest[i]))
-    shares[0] += total
-    for a in range(len(problem.kept)):
-        column = problem.kept[a]
-        for i in range(count):
-            work[3 + n_free + a, i] = variance[i] * columns[column, base + i]
-    for column in scored:
-        for line in range(0, lines - 1, 2):
-            total, other = 0.0, 0.0
-            for i in range(count):
-                total += work[3 + line, i] * columns[column, base + i]
-                other += work[4 + line, i] * columns[column, base + i]
-            moments[column, line] += total
-            moments[column, line + 1] += other
-        total, other = 0.0, 0.0
-        for i in range(count):
-            total += work[2 + lines, i] * columns[column, base + i]
-            other += variance[i] * columns[column, base + i] * columns[column, base + i]
-        moments[column, lines - 1] += total * (lines % 2)
-        moments[column, lines] += other
+        chances = line(work, 3 + k)
+        shares[k + 1] += rows.add_variance(size, variance, rest, chances, weights)
+        rows.residuals(size, chances, chances, line(design.y, first), k + 1, weights)
+    shares[0] += rows.add_variance(size, variance, rest, rest, weights)
+    for a in range(1, p):
+        rows.scale(size, line(work, 2 + n_free + a), variance, line(columns, problem.kept[a], first))
+    for column in range(len(moments)):
+        if column == 0 or alone[column] > NEVER:
+            x, target = line(columns, column, first), line(moments, column)
+            score, total, square = rows.moments(size, x, line(work, 3), variance)
+            target[0] += score
+            target[n_free] += total
+            target[n_free + p] += square
+            for k in range(1, n_free + p - 1):  # the other residuals, then the other kept columns
+                target[k + (k >= n_free)] += rows.dot(size, x, line(work, 3 + k))
 
 
 @vector_helper
 def _bayes_factor(
-    values: FloatArray, shares: FloatArray, size: float, precision: float, fitted: bool
+    values: FloatArray, shares: FloatArray, n_classes: int, size: float, precision: float, fitted: bool
 ) -> float:  # fmt: skip
     """The log Bayes factor of a column whose information is `size` (diag(shares) - shares shares').
 
     `values` are its scores or, if it is `fitted`, its coefficients, for the classes after the first.
     """
-    n_classes, total = len(shares), 0.0
+    total = 0.0
     for k in range(n_classes - 1):
         total += values[k]
     volume, product, left, square, along = 0.0, 1.0, 0.0, 0.0, 0.0
@@ -188,79 +214,60 @@ def _bayes_factor(
 
 
 @vector_helper
-def _prior_odds(prior: SubsetPrior, depth: int, kept: IntArray, column: int) -> float:
-    """The log prior odds of `kept` with `column` against `kept` without it."""
-    odds, entry = prior.alone[depth, column], prior.entry[prior.group[column]]
-    for a in range(1, len(kept)):
-        other = kept[a]
-        if other != column and prior.group[other] == prior.group[column]:
-            entry = 0.0
-            if prior.follows[column] == other:
-                odds += prior.after[depth, column] - prior.alone[depth, column]
-            if prior.follows[other] == column:
-                odds += prior.after[depth, other] - prior.alone[depth, other]
-    return odds + entry
+def _prior_odds(prior: SubsetPrior, depth: int, climb: _Climb, column: int) -> float:
+    """The log prior odds of adding or dropping `column`."""
+    alone, after, inside = line(prior.alone, depth), line(prior.after, depth), line(climb.inside)
+    follows, groups = line(prior.follows), line(prior.group)
+    group, odds, other = groups[column], (after if inside[follows[column]] else alone)[column], column + 1
+    if climb.members[group] == inside[column]:
+        odds += climb.entry[group]
+    else:
+        while other < len(prior.group) and groups[other] == group:
+            if inside[other] and follows[other] == column:
+                odds += after[other] - alone[other]
+            other += 1
+    return float(odds * (1 - 2 * inside[column]))
 
 
-@helper
+@vector_helper
 def _score_moves(
-    design: Design, problem: Problem, offsets: FloatArray, theta: FloatArray, prior: SubsetPrior, depth: int,
-    scored: IntArray, room: bool, work: FloatArray, odds: FloatArray,
+    design: Design, problem: Problem, offsets: FloatArray, prior: SubsetPrior, depth: int, may_grow: bool,
+    room: _Room, climb: _Climb,
 ) -> None:  # fmt: skip
-    """The log posterior odds of adding or dropping each column, by a quadratic approximation about `theta`."""
-    kept, p, n_free = problem.kept, len(problem.kept), len(problem.classes) - 1
-    moments, shares = np.zeros((len(odds), n_free + p + 1)), np.zeros(n_free + 1)
+    """The log posterior odds of adding or dropping each column, by a quadratic approximation."""
+    kept, p, n_free = line(problem.kept), len(problem.kept), len(problem.classes) - 1
+    alone, shares, products = line(prior.alone, depth), line(climb.shares), line(room.gradient)
+    for column in range(len(prior.group)):
+        rows.fill(n_free + p + 1, line(climb.moments, column), 0.0)
+    rows.fill(n_free + 1, shares, 0.0)
     for first in range(problem.start, problem.stop, TILE):
         size = min(TILE, problem.stop - first)
-        predict_tile(design, problem, theta, offsets, first, size, work)
-        _add_moments(design, problem, scored, first, size, work, moments, shares)
+        predict_tile(design, problem, room.theta, offsets, first, size, room.work)
+        _add_moments(design, problem, first, size, alone, room.work, climb.moments, shares)
     total, spread = 0.0, 1e-12
-    for share in shares:
-        total += share
+    for k in range(n_free + 1):
+        total += shares[k]
     for k in range(n_free + 1):
         shares[k] /= total
         spread += shares[k] * (1 - shares[k])
-    gram, factor = np.zeros((p, p)), np.zeros((p, p))
-    line, step, values = np.zeros(p), np.zeros(p), np.zeros(n_free)
     for a in range(p):
-        for b in range(p):
-            gram[a, b] = moments[kept[a], n_free + b]
-    cholesky(gram, factor, 1e-12)
-    for column in scored[1:]:
-        slot = 0
-        for a in range(p):
-            slot += a * (kept[a] == column)
-        for a in range(p):
-            line[a] = (a == slot) * 1.0 if slot else moments[column, n_free + a]
-        for k in range(n_free):
-            values[k] = theta[k * p + slot] if slot else moments[column, k]
-        explained, square = solve_factored(factor, line, step), moments[column, n_free + p]
-        unexplained = 1 / max(explained, 1e-300) if slot else square - explained
-        odds[column] = NEVER
-        if slot or (room and unexplained > _COLLINEAR * square + 1e-200):
-            gain = _bayes_factor(
-                values, shares, min(unexplained, square) / spread, prior.precision[column], slot > 0
-            )
-            odds[column] = (gain + _prior_odds(prior, depth, kept, column)) * (-1.0 if slot else 1.0)
-
-
-@helper
-def _toggled(kept: IntArray, theta: FloatArray, column: int) -> tuple[IntArray, FloatArray]:
-    """The subset with `column` added or dropped, and the start of its fit."""
-    p, size, n_free = len(kept), 0, len(theta) // len(kept)
-    columns, slots = np.empty(p + 1, np.int64), np.empty(p + 1, np.int64)
-    columns[p], slots[p] = column, p
-    for a in range(p):
-        if kept[a] != column:
-            columns[size], slots[size] = kept[a], a
-            size += 1
-    size += size == p
-    start = np.zeros(n_free * size)
-    for k in range(n_free):
-        for a in range(size):
-            if slots[a] < p:
-                start[k * size + a] = theta[k * p + slots[a]]
-    return columns[:size], start
+        for b in range(a + 1):
+            room.information[a, b] = climb.moments[kept[a], n_free + b]
+    cholesky(room.information, room.factor, p, 1e-12)
+    for column in range(1, len(prior.group)):
+        fitted, moments, odds = climb.inside[column] > 0, line(climb.moments, column), NEVER
+        if fitted or (may_grow and alone[column] > NEVER):
+            for a in range(p):
+                products[a] = (kept[a] == column) * 1.0 if fitted else moments[n_free + a]
+            explained, square = solve_factored(room.factor, room.gradient, room.step, p), moments[n_free + p]
+            unexplained = 1 / max(explained, 1e-300) if fitted else square - explained
+            if fitted or unexplained > _COLLINEAR * square + 1e-200:
+                values, amount = line(climb.starts, column) if fitted else moments, min(unexplained, square)
+                gain = _bayes_factor(
+                    values, shares, n_free + 1, amount / spread, prior.precision[column], fitted
+                )
+                odds = (-gain if fitted else gain) + _prior_odds(prior, depth, climb, column)
+        climb.odds[column], climb.tried[column] = odds, 0
 
 
 @vector_helper
@@ -270,69 +277,161 @@ def _log_sum(one: float, other: float) -> float:
 
 
 @vector_helper
-def _has(kept: IntArray, column: int) -> bool:
-    found = False
-    for other in kept:
-        found = found or other == column
-    return found
+def _next_move(prior: SubsetPrior, depth: int, climb: _Climb, pairs: bool) -> tuple[int, int]:
+    """The most promising column that is untried, and how many columns move from there on: 0, 1 or 2."""
+    odds, inside, tried = line(climb.odds), line(climb.inside), line(climb.tried)
+    move, count, highest = 0, 0, _WORTH_A_FIT
+    for column in range(1, len(prior.group)):
+        group, following, both = prior.group[column], column + 1, NEVER
+        chained = following < len(prior.group) and prior.follows[following] == column
+        if chained and inside[column] + inside[following] == 0:
+            both = odds[column] + odds[following] - climb.entry[group] * (climb.members[group] == 0)
+            both += prior.after[depth, following] - prior.alone[depth, following]
+        climb.pair_odds[column] = both
+        if prior.admitted[group]:
+            if tried[column] == 0 and odds[column] > highest:
+                move, count, highest = column, 1, odds[column]
+            if pairs and tried[column] < 2 and odds[column] < 0 and both > highest:
+                move, count, highest = column, 2, both
+    return move, count
 
 
 @vector_helper
-def _onward(prior: SubsetPrior, depth: int, kept: IntArray, odds: FloatArray, column: int) -> float:
-    """What the next column would add to the odds of adding `column`, if it follows it and both are out."""
-    following = column + 1
-    if (
-        following == len(odds)
-        or prior.follows[following] != column
-        or _has(kept, column)
-        or _has(kept, following)
-    ):
-        return NEVER
-    entry = prior.entry[prior.group[column]]
-    for a in range(1, len(kept)):
-        entry *= prior.group[kept[a]] != prior.group[column]
-    return odds[following] + prior.after[depth, following] - prior.alone[depth, following] - entry
+def _join_inherited(
+    prior: SubsetPrior, climb: _Climb, inherited: IntArray, n_inherited: int, most: int
+) -> int:
+    """Where the move adds one of the parent's columns, its others of that group that promise a gain come too.
+
+    That saves a fit for each. Returns the number of columns that move.
+    """
+    moves, count, found = line(climb.moves), 1, False
+    for a in range(1, n_inherited):
+        column = inherited[a]
+        if column == moves[0]:
+            found = climb.inside[column] == 0
+        elif column > 0 and prior.group[column] == prior.group[moves[0]] and count < most:
+            moves[count] = column
+            count += climb.inside[column] == 0 and climb.odds[column] > 0
+    return count if found else 1
 
 
 @vector_helper
-def _next_move(
-    prior: SubsetPrior, depth: int, kept: IntArray, eligible: IntArray, odds: FloatArray, tried: IntArray,
-    pairs: bool,
-) -> tuple[int, bool]:  # fmt: skip
-    """The most promising column that is untried, or 0, and whether to add the next column with it."""
-    move, paired, highest = 0, False, _WORTH_A_FIT
-    for column in eligible:
-        if prior.admitted[prior.group[column]]:
-            if not tried[column] and odds[column] > highest:
-                move, paired, highest = column, False, odds[column]
-            if pairs and tried[column] < 2 and odds[column] < 0:
-                both = odds[column] + _onward(prior, depth, kept, odds, column)
-                if both > highest:
-                    move, paired, highest = column, True, both
-    return move, paired
+def _toggle(prior: SubsetPrior, depth: int, climb: _Climb, count: int) -> float:
+    """Make the `count` moves, or undo them. Returns the change in the log prior."""
+    change = 0.0
+    for a in range(count):
+        column = climb.moves[a]
+        change += _prior_odds(prior, depth, climb, column)
+        climb.members[prior.group[column]] += 1 - 2 * climb.inside[column]
+        climb.inside[column] ^= 1
+    return change
 
 
 @vector_helper
-def _weigh_neighbours(
-    prior: SubsetPrior, depth: int, kept: IntArray, eligible: IntArray, odds: FloatArray, gained: FloatArray,
-    present: FloatArray, absent: FloatArray,
-) -> None:  # fmt: skip
-    for a in range(1, len(kept)):
-        group = prior.group[kept[a]]
-        absent[group] = min(odds[kept[a]], 0.0) if present[group] == NEVER else -max(gained[group], 0.0)
-        present[group] = 0.0
-    for column in eligible:
-        group, same = prior.group[column], 0
-        for a in range(1, len(kept)):
-            same += prior.group[kept[a]] == group
-        if same > 1 or not _has(kept, column):
+def _weigh_neighbours(prior: SubsetPrior, climb: _Climb, present: FloatArray, absent: FloatArray) -> None:
+    for column in range(1, len(prior.group)):
+        group, odds = prior.group[column], climb.odds[column]
+        members, weight = climb.members[group], present[group]
+        if members and weight == NEVER:
+            weight, absent[group] = 0.0, -max(climb.gained[group], 0.0)
+        if members == 1 and climb.inside[column]:
+            absent[group] = min(odds, 0.0)
+        elif odds > NEVER:
             # Where the search could move and did not, a better neighbour is an error of the approximation.
             most = 0.0 if prior.admitted[group] else np.inf
-            both = odds[column] + _onward(prior, depth, kept, odds, column)
-            present[group] = _log_sum(present[group], _log_sum(min(odds[column], most), min(both, most)))
+            weight = _log_sum(weight, _log_sum(min(odds, most), min(climb.pair_odds[column], most)))
+        present[group] = weight
+
+
+@vector_helper
+def _start(prior: SubsetPrior, fits: SubsetFits, parent: int, climb: _Climb) -> None:
+    """From the empty subset, with the parent's coefficients as the first guess of any column's."""
+    n_free = len(climb.centre)
+    for column in range(len(prior.group)):
+        climb.inside[column], climb.odds[column] = 0, NEVER
+        rows.fill(n_free, line(climb.starts, column), 0.0)
+    for k in range(n_free):
+        for a in range(fits.kept.shape[1]):
+            if parent >= 0 and fits.kept[parent, a] >= 0:
+                climb.starts[fits.kept[parent, a], k] = fits.coefficients[parent, k, a]
+        climb.centre[k] = climb.starts[0, k]
+    for group in range(len(prior.entry)):
+        lacks = parent > 0 and fits.present[parent, group] < fits.absent[parent, group]
+        climb.members[group], climb.gained[group] = 0, 0.0
+        climb.entry[group] = prior.entry[group] + lacks * prior.uninherited
+
+
+@vector_helper
+def _search(
+    design: Design, offsets: FloatArray, place: IntArray, most: int, node: int, prior: SubsetPrior,
+    fits: SubsetFits, room: _Room, climb: _Climb,
+) -> None:  # fmt: skip
+    depth, parent, n_free, n_slots = place[2], place[3], len(climb.centre), fits.kept.shape[1]
+    kept, theta, chosen = line(room.kept), line(room.theta), line(fits.kept, node)
+    _start(prior, fits, parent, climb)
+    move, count, failures, size, best, joined, may_join = 0, 0, 0, 1, 0.0, False, parent >= 0
+    while True:
+        gain, p = _toggle(prior, depth, climb, count), 1
+        for column in range(1, len(prior.group)):
+            if climb.inside[column]:
+                kept[p] = column
+                p += 1
+        for at in range(p * n_free):
+            theta[at] = climb.starts[kept[at % p], at // p]
+        problem = Problem(place[0], place[1], p - p, room.kept[:p], room.classes, 0.0)
+        peak, occam = _laplace(
+            design, problem, offsets, climb.centre, prior.precision, prior.intercept_precision[depth], room
+        )
+        gain += peak - occam - best
+        if move == 0 or gain > 1e-6:
+            fits.score[node] += gain
+            if move:
+                climb.gained[prior.group[move]] += gain
+            else:
+                fits.occam[node] = occam
+            size, best, failures, gain = p, peak - occam, 0, -gain
+            for a in range(n_slots):
+                chosen[a] = kept[a] if a < p else -1
+                for k in range(n_free):
+                    fits.coefficients[node, k, a] = value = theta[k * p + a] if a < p else 0.0
+                    if a < p:
+                        climb.starts[kept[a], k] = value
+            if most < 2:
+                return
+            _score_moves(design, problem, offsets, prior, depth, p < most, room, climb)
+            climb.tried[move] = count == 1
+        else:
+            _toggle(prior, depth, climb, count)
+            if joined:
+                may_join = False
+            else:
+                climb.tried[move] = count
+                failures += 1
+        if count == 1:
+            climb.odds[move] = gain
+        move, count = _next_move(prior, depth, climb, size + 2 <= most)
+        if count == 0 or failures >= _MOST_FAILURES:
+            break
+        climb.moves[0], climb.moves[1], joined = move, move + 1, False
+        if count == 1 and may_join:
+            count = _join_inherited(prior, climb, line(fits.kept, parent), n_slots, most - size)
+            joined = count > 1
+    _weigh_neighbours(prior, climb, line(fits.present, node), line(fits.absent, node))
 
 
 @kernel
+def _search_batch(
+    design: Design, offsets: FloatArray, ranges: IntArray, most: IntArray, batch: IntArray, prior: SubsetPrior,
+    fits: SubsetFits, room: _Room, climb: _Climb,
+) -> None:  # fmt: skip
+    for node in batch:
+        _search(design, offsets, line(ranges, node), most[node], node, prior, fits, room, climb)
+
+
+def _whole_turns(count: int) -> int:
+    return (count // LANES + 1) * LANES
+
+
 def search_subsets(
     design: Design, offsets: FloatArray, ranges: IntArray, weight: FloatArray, batch: IntArray,
     prior: SubsetPrior, fits: SubsetFits,
@@ -340,111 +439,73 @@ def search_subsets(
     """Climb to the most probable subset of each range in `batch`. A move adds or drops a column, or adds two.
 
     `ranges` has the lines (start, stop, depth, parent), and a parent must be fitted before its children.
+    The columns of a group are consecutive.
     """
-    n_free, n_slots, n_columns = fits.coefficients.shape[1], fits.kept.shape[1], len(prior.group)
-    classes, work = np.empty(n_free + 1, np.int64), np.empty((n_free + n_slots + 3, TILE))
-    odds, gained = np.empty(n_columns), np.empty(len(prior.admitted))
-    eligible, tried = np.empty(n_columns, np.int64), np.empty(n_columns, np.int64)
-    for k in range(n_free + 1):
-        classes[k] = k
-    entry = prior.entry
-    prior = SubsetPrior(
-        prior.group, prior.follows, prior.alone, prior.after, np.empty(len(entry)), prior.uninherited,
-        prior.admitted, prior.precision, prior.intercept_precision, prior.min_per_param,
-    )  # fmt: skip
-    for node in batch:
-        start, stop, depth, parent = ranges[node, 0], ranges[node, 1], ranges[node, 2], ranges[node, 3]
-        most = min(n_slots, weight[node] / (prior.min_per_param * max(n_free, 1)))
-        centre, theta, count = np.zeros(n_free), np.zeros(n_free), 0
-        for k in range(n_free if parent >= 0 else 0):
-            centre[k] = theta[k] = fits.coefficients[parent, k, 0]
-        for column in range(n_columns):
-            odds[column] = NEVER
-            if column == 0 or (most >= 2 and prior.alone[depth, column] > NEVER):
-                eligible[count] = column
-                count += 1
-        for group in range(len(gained)):
-            lacks = parent > 0 and fits.present[parent, group] < fits.absent[parent, group]
-            gained[group], prior.entry[group] = 0.0, entry[group] + lacks * prior.uninherited
-        kept = classes[:1]
-        trial, moved, move, paired, prior_gain, best, failures = kept, theta, 0, False, 0.0, 0.0, 0
-        while True:
-            precision = np.empty(len(trial))
-            for a in range(len(trial)):
-                precision[a] = prior.precision[trial[a]] if a else prior.intercept_precision[depth]
-            problem = Problem(start, stop, start - start, trial, classes, 0.0)
-            peak, occam = _laplace(design, problem, offsets, moved, centre, precision, work)
-            gain = peak - occam - best + prior_gain
-            if not move or gain > 1e-6:
-                fits.score[node] += gain
-                if move:
-                    gained[prior.group[move]] += gain
-                else:
-                    fits.occam[node] = occam
-                kept, theta, best, failures, gain = trial, moved, peak - occam, 0, -gain
-                for column in range(n_columns):
-                    tried[column] = 0
-                if count > 1:
-                    room = len(kept) + 1 <= most
-                    _score_moves(
-                        design, problem, offsets, theta, prior, depth, eligible[:count], room, work, odds
-                    )
-            else:
-                failures += 1
-            tried[move] = 1 + paired if failures or not paired else 0
-            if not paired:
-                odds[move] = gain
-            move, paired = _next_move(
-                prior, depth, kept, eligible[1:count], odds, tried, len(kept) + 2 <= most
-            )
-            if not move or failures >= _MOST_FAILURES:
-                break
-            trial, moved, prior_gain = kept, theta, 0.0
-            for column in range(move, move + 1 + paired):
-                prior_gain += _prior_odds(prior, depth, trial, column) * (
-                    -1.0 if _has(trial, column) else 1.0
-                )
-                trial, moved = _toggled(trial, moved, column)
-        for a in range(len(kept)):
-            fits.kept[node, a] = kept[a]
-            for k in range(n_free):
-                fits.coefficients[node, k, a] = theta[k * len(kept) + a]
-        _weigh_neighbours(
-            prior, depth, kept, eligible[1:count], odds, gained, fits.present[node], fits.absent[node]
-        )
+    (_, n_free, n_slots), n_columns, n_groups = fits.coefficients.shape, len(prior.group), len(prior.entry)
+    most = np.minimum(weight / (prior.min_per_param * max(n_free, 1)), n_slots).astype(np.int64)
+    climb = _Climb(
+        *np.zeros((2, n_columns), np.int64),
+        *np.empty((2, n_columns)),
+        np.empty((n_columns, _whole_turns(n_free))),
+        np.empty((n_columns, _whole_turns(n_free + n_slots))),
+        np.empty(_whole_turns(n_free)),
+        np.empty(n_free),
+        np.empty(n_groups, np.int64),
+        *np.empty((2, n_groups)),
+        np.empty(n_slots + 1, np.int64),
+    )
+    _search_batch(design, offsets, ranges, most, batch, prior, fits, _Room.of(n_free, n_slots), climb)
+
+
+@vector_helper
+def _evaluate(
+    design: Design, span: IntArray, slots: IntArray, theta: FloatArray, gradient: FloatArray,
+    information: FloatArray, offsets: FloatArray, places: IntArray, room: _Room,
+) -> float:  # fmt: skip
+    n_free, n_slots, p = len(room.classes) - 1, len(room.kept), 0
+    for slot in range(n_slots):
+        if slots[slot] >= 0:
+            room.kept[p], places[p] = slots[slot], slot * n_free
+            p += 1
+    for at in range(p * n_free):
+        places[at] = places[at % p] + at // p
+        room.theta[at] = theta[places[at]]
+    problem, size = Problem(span[0], span[1], p - p, room.kept[:p], room.classes, 0.0), n_slots * n_free
+    loglik = derivatives(design, problem, room.theta, offsets, room.gradient, room.information, room.work)
+    for a in range(p * n_free):
+        gradient[places[a]] = room.gradient[a]
+        for b in range(a + 1):
+            value = room.information[a, b]
+            information[places[a] * size + places[b]] = information[places[b] * size + places[a]] = value
+    return loglik
 
 
 @kernel
-def evaluate_subsets(
+def _evaluate_all(
     design: Design, spans: IntArray, slots: IntArray, theta: FloatArray, gradient: FloatArray,
-    information: FloatArray,
+    information: FloatArray, offsets: FloatArray, places: IntArray, room: _Room,
 ) -> float:  # fmt: skip
-    """The log-likelihood of all ranges, and each one's derivatives, in the order of `theta`.
+    loglik = 0.0
+    for at in range(len(spans)):
+        loglik += _evaluate(
+            design, line(spans, at), line(slots, at), line(theta, at), line(gradient, at), line(information, at),
+            offsets, line(places), room,
+        )  # fmt: skip
+    return loglik
+
+
+def evaluate_subsets(
+    design: Design, spans: IntArray, slots: IntArray, theta: FloatArray
+) -> tuple[float, FloatArray, FloatArray]:
+    """The log-likelihood of all ranges, and each one's gradient and information, in the order of `theta`.
 
     `slots` is (ranges, slots), with a column or -1 in each, and `theta` is (ranges, slots, classes - 1).
     """
-    n_free, loglik = theta.shape[2], 0.0
-    classes, work = np.arange(n_free + 1), np.empty((n_free + 3, TILE))
-    kept, places = np.empty(slots.shape[1], np.int64), np.empty(slots.shape[1] * n_free, np.int64)
-    for line in range(len(spans)):
-        p = 0
-        for column in slots[line]:
-            if column >= 0:
-                kept[p] = column
-                p += 1
-        size, a = p * n_free, 0
-        own, first, second = np.empty(size), np.empty(size), np.empty((size, size))
-        for slot in range(len(kept)):
-            if slots[line, slot] >= 0:
-                for k in range(n_free):
-                    own[k * p + a], places[k * p + a] = theta[line, slot, k], slot * n_free + k
-                a += 1
-        problem = Problem(spans[line, 0], spans[line, 1], p - p, kept[:p], classes, 0.0)
-        loglik += derivatives(design, problem, own, work[:0], first, second, work)
-        for a in range(size):
-            gradient[line, places[a]] = first[a]
-            for b in range(a + 1):
-                information[line, places[a], places[b]] = information[line, places[b], places[a]] = second[
-                    a, b
-                ]
-    return loglik
+    (count, n_slots, n_free), size = theta.shape, theta[0].size
+    gradient, information = np.zeros((count, size)), np.zeros((count, size * size))
+    if not size:
+        return 0.0, gradient, information.reshape(count, 0, 0)
+    places, room = np.empty(size, np.int64), _Room.of(n_free, n_slots)
+    slots, flat = slots.copy(), theta.reshape(count, size).copy()  # they may arrive read-only
+    loglik = _evaluate_all(design, spans, slots, flat, gradient, information, room.work[:0], places, room)
+    return loglik, gradient, information.reshape(count, size, size)

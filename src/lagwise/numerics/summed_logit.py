@@ -53,7 +53,7 @@ def _survey_part(n_classes: int, blocks: list[Block], design: Design, places: In
 def _evaluate_part(tasks: list[Task], design: Design, places: IntArray) -> FloatArray:
     parts: list[Any] = []
     for problem, theta, _ in tasks:
-        gradient, information = np.empty(len(theta)), np.empty((len(theta), len(theta)))
+        gradient, information = np.zeros(len(theta)), np.zeros((len(theta), len(theta)))
         own = problem._replace(**_own_range(places, problem.start, problem.stop))
         own = own._replace(kept=own.kept.copy(), classes=own.classes.copy())  # they may arrive read-only
         parts += [[evaluate(design, own, theta.copy(), gradient, information)], gradient, information.ravel()]

@@ -5,11 +5,12 @@ place. Kernels in other files inline them, so clear Numba's cache after an edit 
 """
 
 import math
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, overload
+from numba.extending import lower_builtin, type_callable
 
 _LN2_HIGH = 6.93147180369123816490e-01  # few enough bits that a multiple of it is exact
 _LN2_LOW = 1.90821492927058770002e-10
@@ -29,66 +30,86 @@ def vector_log(x: float) -> float:
     return math.log(x)
 
 
-class _Arithmetic:
-    """Emits LLVM instructions directly, as a caller's fastmath flags would undo the rounding tricks."""
+class Arithmetic:
+    """Emits LLVM instructions on one number or on a vector of `width`. The methods have NumPy's names.
 
-    real, whole = ir.DoubleType(), ir.IntType(64)
+    Each instruction has a flag of its own, or a caller's fastmath flags would undo the rounding tricks.
+    """
 
-    def __init__(self, builder: Any) -> None:
+    def __init__(self, builder: Any, width: int | None = None) -> None:
         self.builder = builder
+        self.reals, self.wholes = (
+            kind if width is None else ir.VectorType(kind, width)
+            for kind in (ir.DoubleType(), ir.IntType(64))
+        )
+        self.add, self.subtract, self.multiply, self.divide = (
+            partial(emit, flags=["contract"])
+            for emit in (builder.fadd, builder.fsub, builder.fmul, builder.fdiv)
+        )
+        self.equal, self.greater, self.greater_equal = (
+            partial(self._holds, one) for one in ("==", ">", ">=")
+        )
+        self.maximum, self.minimum = (partial(self._extreme, one) for one in "><")
 
-    def add(self, value: Any, constant: float) -> Any:
-        return self.builder.fadd(value, self.real(constant))
+    def real(self, value: float) -> Any:
+        return self.reals(float(value))
 
-    def multiply_add(self, left: Any, right: Any, addend: Any) -> Any:
-        signature = ir.FunctionType(self.real, [self.real] * 3)
-        fused = self.builder.module.declare_intrinsic("llvm.fmuladd", [self.real], signature)
-        return self.builder.call(
-            fused, [self.real(x) if isinstance(x, float) else x for x in (left, right, addend)]
+    def _holds(self, relation: str, left: Any, right: Any) -> Any:
+        return self.builder.select(
+            self.builder.fcmp_ordered(relation, left, right), self.real(1), self.real(0)
         )
 
-    def polynomial(self, x: Any, coefficients: list[float]) -> Any:
+    def _extreme(self, relation: str, left: Any, right: Any) -> Any:
+        return self.builder.select(self.builder.fcmp_ordered(relation, left, right), left, right)
+
+    def negative(self, x: Any) -> Any:
+        return self.subtract(self.real(-0.0), x)
+
+    def _multiply_add(self, left: Any, right: Any, addend: Any) -> Any:
+        left, right, addend = (self.real(x) if isinstance(x, float) else x for x in (left, right, addend))
+        return self.add(self.multiply(left, right), addend)
+
+    def _polynomial(self, x: Any, coefficients: list[float]) -> Any:
         """Even and odd terms apart, which halves the chain of dependent instructions."""
-        square = self.builder.fmul(x, x)
+        square = self.multiply(x, x)
         halves = []
         for terms in (coefficients[0::2], coefficients[1::2]):
             total: Any = terms[-1]
             for term in reversed(terms[:-1]):
-                total = self.multiply_add(total, square, term)
+                total = self._multiply_add(total, square, term)
             halves.append(total)
-        return self.multiply_add(halves[1], x, halves[0])
+        return self._multiply_add(halves[1], x, halves[0])
+
+    def exp(self, x: Any) -> Any:
+        """exp(x) = 2^k exp(r), with |r| <= ln(2) / 2 and a Taylor series for exp(r)."""
+        builder, x = self.builder, self.maximum(x, self.real(_LOWEST_EXPONENT))
+        shifted = self._multiply_add(x, 1 / math.log(2), _ROUNDER)
+        k = self.subtract(shifted, self.real(_ROUNDER))
+        r = self._multiply_add(k, -_LN2_LOW, self._multiply_add(k, -_LN2_HIGH, x))
+        series = self._polynomial(r, [1 / math.factorial(power) for power in range(13)])
+        exponent = builder.shl(builder.bitcast(shifted, self.wholes), self.wholes(52))
+        return builder.bitcast(builder.add(builder.bitcast(series, self.wholes), exponent), self.reals)
+
+    def log(self, x: Any) -> Any:
+        """log(2^k m) = k ln(2) + 2 atanh((m - 1) / (m + 1)), with m between sqrt(1/2) and sqrt(2)."""
+        builder, whole = self.builder, self.wholes
+        bits = builder.add(builder.bitcast(x, whole), whole((1023 << 52) - _SQRT_HALF_BITS))
+        biased = builder.or_(builder.lshr(bits, whole(52)), whole(_TWO_TO_52_BITS))
+        k = self.subtract(builder.bitcast(biased, self.reals), self.real(2.0**52 + 1023))
+        fraction = builder.and_(bits, whole((1 << 52) - 1))
+        m = builder.bitcast(builder.add(fraction, whole(_SQRT_HALF_BITS)), self.reals)
+        s = self.divide(self.subtract(m, self.real(1)), self.add(m, self.real(1)))
+        series = self._polynomial(self.multiply(s, s), [2 / (2 * power + 1) for power in range(10)])
+        return self._multiply_add(k, math.log(2), self.multiply(s, series))
 
 
-def _emit_exp(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """exp(x) = 2^k exp(r), with |r| <= ln(2) / 2 and a Taylor series for exp(r)."""
-    do = _Arithmetic(builder)
-    floor = do.real(_LOWEST_EXPONENT)
-    x = builder.select(builder.fcmp_ordered(">", arguments[0], floor), arguments[0], floor)
-    shifted = do.multiply_add(x, 1 / math.log(2), _ROUNDER)
-    k = do.add(shifted, -_ROUNDER)
-    r = do.multiply_add(k, -_LN2_LOW, do.multiply_add(k, -_LN2_HIGH, x))
-    series = do.polynomial(r, [1 / math.factorial(power) for power in range(13)])
-    exponent = builder.shl(builder.bitcast(shifted, do.whole), do.whole(52))
-    return builder.bitcast(builder.add(builder.bitcast(series, do.whole), exponent), do.real)
+def _install(function: Any, method: Any) -> None:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return method(Arithmetic(builder), *arguments)
+
+    type_callable(function)(lambda context: lambda x: types.float64)
+    lower_builtin(function, types.float64)(emit)
 
 
-def _emit_log(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    """log(2^k m) = k ln(2) + 2 atanh((m - 1) / (m + 1)), with m between sqrt(1/2) and sqrt(2)."""
-    do = _Arithmetic(builder)
-    bits = builder.add(builder.bitcast(arguments[0], do.whole), do.whole((1023 << 52) - _SQRT_HALF_BITS))
-    biased = builder.or_(builder.lshr(bits, do.whole(52)), do.whole(_TWO_TO_52_BITS))
-    k = do.add(builder.bitcast(biased, do.real), -(2.0**52 + 1023))
-    fraction = builder.and_(bits, do.whole((1 << 52) - 1))
-    m = builder.bitcast(builder.add(fraction, do.whole(_SQRT_HALF_BITS)), do.real)
-    s = builder.fdiv(do.add(m, -1.0), do.add(m, 1.0))
-    series = do.polynomial(builder.fmul(s, s), [2 / (2 * power + 1) for power in range(10)])
-    return do.multiply_add(k, math.log(2), builder.fmul(s, series))
-
-
-def _install(function: Any, emit: Any) -> None:
-    instructions = intrinsic(lambda typing_context, x: (types.float64(types.float64), emit))
-    overload(function, jit_options={"fastmath": False})(lambda x: lambda x: instructions(x))
-
-
-_install(vector_exp, _emit_exp)
-_install(vector_log, _emit_log)
+_install(vector_exp, Arithmetic.exp)
+_install(vector_log, Arithmetic.log)

@@ -5,7 +5,7 @@ its cost is linear in the contexts. It needs only sums over rows, which may lie 
 """
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ import numpy as np
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
+from lagwise.numerics.dependence import Clusters
 from lagwise.numerics.logit import SMALLER_TABLE, softmax
 from lagwise.numerics.logit_kernels import Design
 from lagwise.numerics.subset_logit_kernels import evaluate_subsets
@@ -29,6 +30,7 @@ class LeafRows(NamedTuple):
     spans: IntArray  # (leaves, 2)
     data: Coded
     rows: IntArray
+    clusters: Clusters | None = None  # of the rows, where they are known already
 
     def chunks(self, width: int) -> Iterator[tuple[int, slice]]:
         """Each leaf's rows, in pieces small enough to copy `width` numbers for each."""
@@ -57,7 +59,7 @@ class Joint(NamedTuple):
 
     def log_odds(self, design: Design, leaf: int, rows: slice | IntArray) -> FloatArray:
         used = self.slots[leaf] >= 0
-        return self.theta[leaf, used].T @ design.columns[:, rows][self.slots[leaf, used]]
+        return self.theta[leaf][used].T @ design.columns[:, rows][self.slots[leaf][used]]
 
     def residuals(self, design: Design, leaf: int, rows: slice) -> tuple[FloatArray, FloatArray]:
         """(states, rows): the probabilities, and what happened less those."""
@@ -79,13 +81,32 @@ class Curvature(NamedTuple):
 
     @property
     def log_volume(self) -> float:
-        return float(np.linalg.slogdet(self.own)[1].sum() - np.linalg.slogdet(self.information)[1]) / 2
+        return (log_determinant(self.own) - log_determinant(self.information)) / 2
 
 
 def coupling(free: BoolArray) -> FloatArray:
     """The precision of log-odds against one state, under unit priors that treat all states alike."""
     both = free[..., :, None] & free[..., None, :]
     return 2 * both * (np.eye(free.shape[-1]) - 1 / (1 + free.sum(axis=-1))[..., None, None])
+
+
+@cache
+def full_coupling(n_free: int) -> FloatArray:
+    """`coupling` where every state is free."""
+    block = coupling(np.ones(n_free, dtype=bool))
+    block.flags.writeable = False
+    return block
+
+
+def inverse(matrices: FloatArray) -> FloatArray:
+    """Over any leading axes. Most are of one number or none, where LAPACK's call would be all the cost."""
+    return 1 / matrices if matrices.shape[-1] < 2 else np.asarray(np.linalg.inv(matrices), dtype=np.float64)
+
+
+def log_determinant(matrices: FloatArray) -> float:
+    """Summed over any leading axes."""
+    logs = np.log(np.abs(matrices)) if matrices.shape[-1] < 2 else np.linalg.slogdet(matrices)[1]
+    return float(logs.sum())
 
 
 def block_diagonal(precision: FloatArray, block: FloatArray) -> FloatArray:
@@ -98,10 +119,7 @@ def block_diagonal(precision: FloatArray, block: FloatArray) -> FloatArray:
 
 
 def _derivatives(slots: IntArray, theta: FloatArray, rows: LeafRows) -> tuple[Any, ...]:
-    size = theta[0].size
-    gradient, information = np.zeros((len(slots), size)), np.zeros((len(slots), size, size))
-    loglik = evaluate_subsets(rows.design, rows.spans, slots.copy(), theta.copy(), gradient, information)
-    return loglik, gradient, information
+    return evaluate_subsets(rows.design, rows.spans, slots, theta)
 
 
 class Objective:
@@ -113,9 +131,11 @@ class Objective:
         self.total, self.joint, self.size = total, joint, joint.n_own * n_free
         moves = ((joint.slots[:, : joint.n_own, None] >= 0) & joint.free[:, None, :]).reshape(n_leaves, -1)
         self.moves, self.both = moves, moves[:, :, None] & moves[:, None, :]
-        self.own_prior = block_diagonal(joint.precision[:, : joint.n_own], coupling(joint.free)) * self.both
-        self.stays = ~moves[:, :, None] * np.eye(self.size)
-        self.shared_prior = block_diagonal(joint.precision[0, joint.n_own :], coupling(np.ones(n_free, bool)))
+        shared = full_coupling(n_free)
+        own = shared if joint.free.all() else coupling(joint.free)
+        self.own_prior = block_diagonal(joint.precision[:, : joint.n_own], own) * self.both
+        self.added = self.own_prior + ~moves[:, :, None] * np.eye(self.size)  # and 1 for each that stays
+        self.shared_prior = block_diagonal(joint.precision[0, joint.n_own :], shared)
         self.centre = np.zeros((n_leaves, self.size))
         self.centre[:, :n_free] = joint.theta[:, 0]
 
@@ -124,18 +144,18 @@ class Objective:
         size, flat = self.size, theta.reshape(len(theta), -1)
         away, shared = flat[:, :size] - self.centre, flat[0, size:]
         own_pull, shared_pull = (self.own_prior @ away[:, :, None])[:, :, 0], self.shared_prior @ shared
-        own = np.linalg.inv(information[:, :size, :size] * self.both + self.own_prior + self.stays)
+        own = inverse(information[:, :size, :size] * self.both + self.added)
         own_gradient = (gradient[:, :size] - own_pull) * self.moves
         border = information[:, :size, size:] * self.moves[:, :, None]
         pull, step = own @ border, (own @ own_gradient[:, :, None])[:, :, 0]
         border = border.reshape(own_gradient.size, len(shared)).T
         return Curvature(
             loglik,
-            loglik - float((away * own_pull).sum() + shared @ shared_pull) / 2,
+            loglik - float(np.vdot(away, own_pull) + shared @ shared_pull) / 2,
             own,
             pull,
             step,
-            float((step * own_gradient).sum()),
+            float(np.vdot(step, own_gradient)),
             gradient[:, size:].sum(axis=0) - shared_pull - border @ step.ravel(),
             information[:, size:, size:].sum(axis=0)
             + self.shared_prior
@@ -149,7 +169,10 @@ class Objective:
         step = np.zeros_like(theta)
         for _ in range(_MOST_STEPS):
             if here.value >= best.value - 1e-12 * (1 - best.value):
-                best, shared = here, np.linalg.solve(here.information, here.gradient)
+                best = here
+                shared = (
+                    np.linalg.solve(here.information, here.gradient) if here.gradient.size else here.gradient
+                )
                 flat = step.reshape(len(step), -1)
                 flat[:, : self.size], flat[:, self.size :] = here.own_step - here.pull @ shared, shared
                 step *= _LONGEST_STEP / max(_LONGEST_STEP, np.abs(step).max(initial=0))

@@ -16,6 +16,7 @@ from lagwise.data.limits import check_memory
 from lagwise.models.covariate_tree.pasts.equal_pasts import EqualPasts
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.jit import kernel
+from lagwise.numerics.sweeps.lanes import line
 
 _PARENT, _DEPTH, _START, _STOP, _POOLED = range(5)
 
@@ -30,13 +31,16 @@ class Grown(NamedTuple):
 @kernel
 def _grow(
     y: CodeArray, rows: IntArray, before: IntArray, weights: FloatArray, order: IntArray, least: FloatArray,
-    groups_needed: int, nodes: IntArray, weight: FloatArray, children: IntArray,
+    groups_needed: int, nodes: IntArray, weight: FloatArray, children: IntArray, by_row: IntArray,
+    by_slot: IntArray, mass: FloatArray,
 ) -> int:  # fmt: skip
-    """Sort `order` and fill the tables, breadth first. Returns the nodes made, or -1 if they do not fit."""
+    """Sort `order` and fill the tables, breadth first. Returns the nodes made, or -1 if they do not fit.
+
+    The last three arguments are scratch space.
+    """
     n_slots = children.shape[1]
     hole = n_slots - 1  # slot 0 is for the start of a sequence
-    slots, sorted_part = np.empty(len(order), np.int32), np.empty(len(order), np.int64)
-    mass, place, ranking = np.empty(n_slots), np.empty(n_slots, np.int64), np.empty(n_slots, np.int64)
+    slots, sorted_part, place, ranking = line(by_row, 0), line(by_row, 1), line(by_slot, 0), line(by_slot, 1)
     node, count = -1, 1
     while node + 1 < count:
         node += 1
@@ -97,14 +101,21 @@ def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> 
     """
     n_states, pasts = data.n_states[0], EqualPasts.of(data, rows, len(least) - 1)
     rows, weights, before = pasts.examples, pasts.weights(data), data.steps_before(pasts.examples)
-    capacity, count = 256, -1
+    capacity, count = 64 if len(rows) < 2000 else 512, -1
+    scratch = (
+        np.empty((2, len(rows) + 1), np.int64),
+        np.empty((2, n_states + 2), np.int64),
+        np.empty(n_states + 2),
+    )
     while count < 0:
         capacity *= 8
         check_memory(8.0 * capacity * (n_states + 7), "Growing the tree", "Lower max_depth.")
         nodes, weight = np.zeros((capacity, 5), dtype=np.int64), np.zeros(capacity)
         children, order = np.zeros((capacity, n_states + 2), dtype=np.int64), np.arange(len(rows))
         nodes[0], weight[0] = (-1, 0, 0, len(rows), 0), weights.sum()
-        count = _grow(data.y, rows, before, weights, order, least, groups_needed, nodes, weight, children)
+        count = _grow(
+            data.y, rows, before, weights, order, least, groups_needed, nodes, weight, children, *scratch
+        )
     children = children[:count, :-1]
     keys = np.flatnonzero(children)  # the flat index of (node, slot) is its edge key
     parent, depth = nodes[:count, _PARENT].copy(), nodes[:count, _DEPTH].copy()

@@ -1,0 +1,1 @@
+"""Passes over rows for kernels, in vector instructions that take little time to compile."""
