@@ -24,14 +24,16 @@ def first_order_laws(last: IntArray, y: IntArray, weights: FloatArray, n_states:
     counts = np.bincount((last + 1) * n_states + y, weights, (max(last.max(), 0) + 2) * n_states).reshape(
         -1, n_states
     )
-    return (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300))[last + 1]
+    return (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)).take(last + 1, axis=0)
 
 
 def residuals_of(laws: FloatArray, last: IntArray, y: IntArray, weights: FloatArray) -> FloatArray:
     """(rows, k): those of the commonest states, and last that of staying put."""
-    residuals = ((y[:, None] == np.arange(laws.shape[1])) - laws) * weights[:, None]
     commonest = np.argsort(-np.bincount(y, weights), kind="stable")[: min(_MOST_STATES, laws.shape[1] - 1)]
-    return np.column_stack([residuals[:, commonest], residuals[np.arange(len(y)), last] * (last != HOLE)])
+    residuals = np.empty((len(commonest) + 1, len(y)))
+    residuals[:-1] = (y == commonest[:, None]) - laws.T[commonest]
+    residuals[-1] = ((y == last) - laws[np.arange(len(y)), last]) * (last != HOLE)
+    return (residuals * weights).T
 
 
 def score_test(features: FloatArray, residuals: FloatArray, weights: FloatArray | None = None) -> ScoreTest:

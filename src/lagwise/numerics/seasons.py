@@ -7,6 +7,7 @@ from scipy import fft, ndimage
 
 from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.coded import Coded
+from lagwise.numerics.score_tests import first_order_laws
 
 CALENDAR = {"year": 365.2425, "week": 7.0, "day": 1.0}
 _FEWEST_CYCLES = 5  # of a peak; slower movement is drift
@@ -49,9 +50,10 @@ def calendar_seasons(data: Coded) -> list[Season]:
 def first_order_residuals(y: np.ndarray, n_states: int) -> FloatArray:
     """(states, steps): what a first-order chain leaves unexplained. It is 0 at and after a hole."""
     steps = 1 + np.flatnonzero((y[1:] != HOLE) & (y[:-1] != HOLE))
-    counts = np.bincount(y[steps - 1] * n_states + y[steps], minlength=n_states**2).reshape(n_states, -1)
-    laws, residuals = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1), np.zeros((n_states, len(y)))
-    residuals[:, steps] = (np.eye(n_states)[y[steps]] - laws[y[steps - 1]]).T
+    residuals = np.zeros((n_states, len(y)))
+    if len(steps):
+        laws = first_order_laws(y[steps - 1], y[steps], np.ones(len(steps)), n_states)
+        residuals[:, steps] = (y[steps] == np.arange(n_states)[:, None]) - laws.T
     return residuals
 
 
@@ -64,6 +66,16 @@ def _keeps_phase(series: FloatArray, frequency: float) -> bool:
     return bool(shares.min() > min(0.3, 1 - 3.5 * error))
 
 
+def _heights(series: FloatArray, grid: FloatArray) -> list[float]:
+    """The amplitude at each of the evenly spaced frequencies. Each wave is the one before, turned a little."""
+    angles = 2j * np.pi * np.arange(len(series))
+    waves, turn, heights = series * np.exp(angles * grid[0]), np.exp(angles * (grid[1] - grid[0])), []
+    for _ in grid:
+        heights.append(abs(waves.sum()))
+        waves *= turn
+    return heights
+
+
 def _peak_frequencies(y: np.ndarray, n_states: int) -> list[float]:
     """Long memory and drift raise whole bands of the spectrum. A season stands far above its neighbours."""
     residuals = first_order_residuals(y, n_states)
@@ -71,17 +83,20 @@ def _peak_frequencies(y: np.ndarray, n_states: int) -> list[float]:
     common = np.count_nonzero(residuals > 0, axis=1) >= 20  # a handful of spikes makes peaks of its own
     series = np.vstack([residuals[common], stays])
     power = np.abs(fft.rfft(series, 2 * len(y))) ** 2
-    floor = np.array(
-        [ndimage.median_filter(line[::2], _NEIGHBOURS, mode="reflect") for line in power]
-    ) / np.log(2)
-    floor = np.maximum(floor, power.mean(axis=1, keepdims=True) + 1e-12)
+    level, bar = power.mean(axis=1, keepdims=True) + 1e-12, 1.25 * np.log(power.size / _FALSE_PEAKS)
+    tall = (power[:, 2 * _FEWEST_CYCLES :] > bar * level).any(axis=1)  # no other line can hold a peak
+    if not tall.any():
+        return []
+    series, power = series[tall], power[tall]
+    medians = [ndimage.median_filter(line[::2], _NEIGHBOURS, mode="reflect") for line in power]
+    floor = np.maximum(np.array(medians) / np.log(2), level[tall])
     ratios = power / np.repeat(floor, 2, axis=1)[:, : power.shape[1]]
     ratios[:, : 2 * _FEWEST_CYCLES] = 0
     found: list[float] = []
-    while len(found) < _MOST_PEAKS and ratios.max() > 1.25 * np.log(ratios.size / _FALSE_PEAKS):
+    while len(found) < _MOST_PEAKS and ratios.max() > bar:
         line, place = np.unravel_index(ratios.argmax(), ratios.shape)
         grid = (place + np.linspace(-1, 1, 2 * _PADDING + 1)) / (2 * len(y))
-        heights = [abs(series[line] @ np.exp(2j * np.pi * one * np.arange(len(y)))) for one in grid]
+        heights = _heights(series[line], grid)
         frequency = min(float(grid[np.argmax(heights)]), 0.5)
         for period in (CALENDAR["year"], round(1 / frequency)):  # real cycles are mostly whole
             if abs(frequency - 1 / period) * len(y) < (1 if period <= 24 else 0.2):

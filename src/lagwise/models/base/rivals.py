@@ -44,7 +44,9 @@ def _own_level(owners: IntArray, residuals: FloatArray) -> ScoreTest:
     places = np.arange(len(owners))
     starts = np.maximum(np.searchsorted(owners, owners), places - _WINDOW)
     sums = np.vstack([np.zeros(residuals.shape[1]), residuals.cumsum(axis=0)])
-    products = ((sums[places] - sums[starts]) * residuals).sum(axis=1) / np.sqrt(places - starts + 10)
+    products = np.einsum("rk,rk->r", sums[:-1] - sums.take(starts, axis=0), residuals) / np.sqrt(
+        places - starts + 10
+    )
     return ScoreTest(max(products.sum(), 0) ** 2 / max(products @ products, 1e-300), 1)
 
 
@@ -64,7 +66,8 @@ def _single_steps(steps: IntArray, residuals: FloatArray) -> ScoreTest:
 
 
 def _tests(data: Coded, rows: IntArray, lags: Sequence[int]) -> Iterator[tuple[str, Test]]:
-    steps, is_panel = data.steps_before(rows), clusters_of(data, rows).by_sequence
+    steps, is_lone = data.steps_before(rows), len(data.offsets) == 2 and data.weights is None
+    is_panel = not is_lone and clusters_of(data, rows).by_sequence
     times = steps.astype(np.float64) if data.clock is None else data.clock.values[rows]
     for season in seasons_of(data):
         waves = harmonics(times, season.period, 1, 1)
@@ -77,8 +80,9 @@ def _tests(data: Coded, rows: IntArray, lags: Sequence[int]) -> Iterator[tuple[s
     if is_panel:
         yield "the step within the sequence", lambda residuals: _single_steps(steps, residuals)
     if max(lags) > 2:  # two lags are already a spell of two
-        changes = np.union1d(np.flatnonzero(np.diff(data.y)) + 1, data.offsets[:-1])
-        spells = np.log(rows - changes[np.searchsorted(changes, rows - 1, side="right") - 1])[:, None]
+        begins = np.append(True, data.y[1:] != data.y[:-1])
+        begins[data.offsets[:-1][np.diff(data.offsets) > 0]] = True
+        spells = np.log(rows - np.maximum.accumulate(np.arange(len(begins)) * begins)[rows - 1])[:, None]
         yield "the length of the current spell", lambda residuals: score_test(spells, residuals[:, -1:])
 
 
@@ -94,17 +98,21 @@ def rival_notes(
     if len(rows) < _FEWEST_ROWS:
         return []
     last, y, weights = data.y[rows - 1].astype(np.int64), data.y[rows].astype(np.int64), data.weights_of(rows)
-    own, plain = predict(data, rows), first_order_laws(last, y, weights, data.n_states[0])
+    plain = first_order_laws(last, y, weights, data.n_states[0])
     weights *= weights.sum() / (weights @ weights)
-    at = (np.arange(len(rows)), y)
-    gain = 2 * weights @ np.log(np.maximum(own[at], 1e-300) / plain[at]) - share * max(
-        n_params - data.n_states[0] ** 2, 0
-    )
-    left, unexplained = (residuals_of(laws, last, y, weights) for laws in (own, plain))
-    present = []
-    for name, test in _tests(data, rows, lags):
-        alone = test(unexplained)
-        if alone.p_value < _LEVEL and (alone.statistic - alone.df > gain or test(left).p_value < 5 * _LEVEL):
-            present.append(name)
+    unexplained = residuals_of(plain, last, y, weights)
+    tried = ((name, test, test(unexplained)) for name, test in _tests(data, rows, lags))
+    shown = [(name, test, alone) for name, test, alone in tried if alone.p_value < _LEVEL]
+    if not shown:
+        return []
+    own, at = predict(data, rows), (np.arange(len(rows)), y)
+    gain = 2 * weights @ np.log(np.maximum(own[at], 1e-300) / plain[at])
+    gain -= share * max(n_params - data.n_states[0] ** 2, 0)
+    left = residuals_of(own, last, y, weights)
+    present = [
+        name
+        for name, test, alone in shown
+        if alone.statistic - alone.df > gain or test(left).p_value < 5 * _LEVEL
+    ]
     note = f"{CAVEAT} {joined(present)}, which these data show. lagwise.explain (lagwise explain) tells them apart."
     return [note] * bool(present)

@@ -37,12 +37,14 @@ def _curves(values: FloatArray) -> list[tuple[int, float, float, float]]:
     sample = sample[~np.isnan(sample)]
     if len(sample) < _ROWS_FOR_A_CURVE or not ((sample > sample[0]) & (sample < sample[-1])).any():
         return []
-    knots = np.unique(sample[(_KNOTS * len(sample)).astype(np.int64)])
-    knots = knots[(knots > sample[0]) & (knots < sample[-1])].tolist()
-    shapes = [(SQUARE, float(np.nanmax(np.abs(values)))), *((BEND, knot) for knot in knots)]
+    quantiles = sample[(_KNOTS * len(sample)).astype(np.int64)].tolist()
+    knots = sorted({knot for knot in quantiles if sample[0] < knot < sample[-1]})
+    shapes = [(SQUARE, float(np.fmax.reduce(np.abs(values)))), *((BEND, knot) for knot in knots)]
     lines = np.array([_shape(kind, knot, sample) for kind, knot in shapes])
-    moments = zip(shapes, lines.mean(axis=1), lines.std(axis=1), strict=True)
-    curves = [(*one, mean, deviation) for one, mean, deviation in moments]
+    means = lines.sum(axis=1) / len(sample)
+    lines -= means[:, None]
+    deviations = np.sqrt(np.einsum("kr,kr->k", lines, lines) / len(sample))
+    curves = [(*one, mean, deviation) for one, mean, deviation in zip(shapes, means, deviations, strict=True)]
     median = sample[len(sample) // 2]
     reach = np.sort(np.abs(sample - median))[int(0.9 * len(sample))]
     if 1e-9 < reach < _HEAVY_TAILS:  # a few extreme values would flatten any line
@@ -105,13 +107,12 @@ class Columns:
 
     def at(self, column: int, values: FloatArray) -> FloatArray:
         """One column at standardised values of its covariate."""
-        if self.kind[column] == CLIPPED:
-            return (
-                np.clip(values - self.center[column], -self.knot[column], self.knot[column])
-                / self.scale[column]
-            )
-        shape = _shape(self.kind[column], self.knot[column], values)
-        return (shape - self.center[column]) / self.scale[column]
+        kind, knot = self.kind.item(column), self.knot.item(column)
+        center, scale = self.center.item(column), self.scale.item(column)
+        if kind == CLIPPED:
+            return np.clip(values - center, -knot, knot) / scale
+        shape = _shape(kind, knot, values)
+        return shape if center == 0 and scale == 1 else (shape - center) / scale
 
     def matrix(self, data: Coded, rows: IntArray, chosen: IntArray | None = None) -> FloatArray:
         """(columns, rows), or only the `chosen` columns. A missing value counts as the column's mean."""
@@ -119,17 +120,21 @@ class Columns:
         check_memory(
             8.0 * len(chosen) * len(rows), "The design matrix", "Lower max_depth, or use fewer covariates."
         )
-        matrix, before = np.ones((len(chosen), len(rows))), data.steps_before(rows)
+        matrix, before = np.empty((len(chosen), len(rows))), data.steps_before(rows)
         source, values, gaps = (-1, -1), matrix[:0, 0], rows
-        for place in np.lexsort((self.shift[chosen], self.covariate[chosen])).tolist():
-            if not (column := chosen[place]):
+        sources = zip(self.covariate[chosen].tolist(), self.shift[chosen].tolist(), strict=True)
+        for (covariate, shift), place, column in sorted(
+            zip(sources, range(len(chosen)), chosen.tolist(), strict=True)
+        ):
+            if not column:
+                matrix[place] = 1.0
                 continue
-            if source != (self.covariate[column], self.shift[column]):
-                source = covariate, shift = self.covariate[column], self.shift[column]
-                values = data.values[covariate].take(rows - shift, mode="clip")
-                gaps = np.flatnonzero(np.isnan(values) | (before < shift))
+            if source != (covariate, shift):
+                source, values = (covariate, shift), data.values[covariate].take(rows - shift, mode="clip")
+                gaps = (np.isnan(values) | (before < shift)).nonzero()[0]
             matrix[place] = self.at(column, values)
-            matrix[place, gaps] = 0.0
+            if len(gaps):
+                matrix[place, gaps] = 0.0
         return matrix
 
     def lacking(self, data: Coded, rows: IntArray, chosen: IntArray) -> BoolArray:
@@ -156,14 +161,19 @@ class Columns:
     def to_user_units(
         self, chosen: IntArray, codings: Sequence[CovariateCoding]
     ) -> tuple[FloatArray, FloatArray]:
-        """A matrix that undoes the centring of the `chosen` columns, and what then divides each coefficient."""
-        uncentre, units = np.eye(len(chosen)), np.ones(len(chosen))
-        for place, column in enumerate(chosen[1:].tolist(), 1):
-            coding, kind = codings[self.covariate[column]], self.kind[column]
-            center = self.center[column] + (coding.center / coding.scale if kind in (LINE, CLIPPED) else 0.0)
-            uncentre[0, place] = -center / self.scale[column]
-            units[place] = self.scale[column] * coding.scale * (coding.scale if kind == SQUARE else 1.0)
-        return uncentre, units
+        """For each `chosen` column: what its coefficient adds to the intercept once the centring is undone,
+        and what divides that coefficient.
+        """
+        offsets, units = np.zeros(len(chosen)), np.ones(len(chosen))
+        for place, column in enumerate(chosen.tolist()):
+            if column:
+                coding, kind = codings[self.covariate[column]], self.kind[column]
+                center = self.center[column] + (
+                    coding.center / coding.scale if kind in (LINE, CLIPPED) else 0.0
+                )
+                offsets[place] = -center / self.scale[column]
+                units[place] = self.scale[column] * coding.scale * (coding.scale if kind == SQUARE else 1.0)
+        return offsets, units
 
     def record(self) -> dict[str, Any]:
         return dict(vars(self))

@@ -52,7 +52,7 @@ def _grid(values: FloatArray, coding: CovariateCoding, knots: FloatArray) -> Flo
         return np.sort(np.argsort(rank, kind="stable")[-_MOST_VALUES:]).astype(np.float64)
     values = np.sort(values[~np.isnan(values)][:: 1 + len(values) // 20_000])
     distinct = values[np.append(True, np.diff(values) > 0)]
-    grid = np.unique(values[(_QUANTILES * len(values)).astype(np.int64)])
+    grid = np.array(sorted(set(values[(_QUANTILES * len(values)).astype(np.int64)].tolist())))
     if len(distinct) <= _MOST_VALUES:
         return distinct
     return (

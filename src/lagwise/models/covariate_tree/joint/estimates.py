@@ -13,11 +13,19 @@ from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
 from lagwise.models.covariate_tree.joint.columns import Columns
-from lagwise.models.covariate_tree.joint.regression import Curvature, Joint, LeafRows, Objective, Total
+from lagwise.models.covariate_tree.joint.regression import (
+    Curvature,
+    Joint,
+    LeafRows,
+    Objective,
+    Total,
+    inverse,
+)
 from lagwise.numerics.dependence import Clusters, clusters_of
 
 _IMPOSSIBLE = 40.0  # log-odds beyond the reach of rounding
 _FLAT = 1e-9  # a prior precision that only keeps the information invertible
+_FEW_CLUSTERS = 64
 _RUNAWAY = 50.0  # a standard error, per deviation of a covariate, that only separation gives
 
 
@@ -82,6 +90,10 @@ def _survey(shared: IntArray, rows: LeafRows) -> tuple[Any, ...]:
     return counts, moments
 
 
+def _with_first_state(log_odds: FloatArray) -> FloatArray:
+    return np.concatenate([np.zeros((*log_odds.shape[:-1], 1)), log_odds], axis=-1)
+
+
 def _unpenalised(start: Joint, counts: FloatArray, moments: FloatArray) -> Joint:
     """`start` without its priors, its impossible states, and the shared terms that a leaf has no use for."""
     slots, theta, n_own = start.slots.copy(), start.theta.copy(), start.n_own
@@ -95,7 +107,7 @@ def _unpenalised(start: Joint, counts: FloatArray, moments: FloatArray) -> Joint
     slots[:, n_own:][constant | repeated.any(axis=1)] = -1
     slots[present.sum(axis=1) < 2, 1:] = -1
     leaves, first = np.arange(len(slots)), present.argmax(axis=1)
-    own = np.pad(theta[:, :n_own], ((0, 0), (0, 0), (1, 0)))
+    own = _with_first_state(theta[:, :n_own])
     own = (own - own[leaves, :, first][:, :, None]) * present[:, None]
     own[:, 0] += _IMPOSSIBLE * present
     theta[:, :n_own] = own[:, :, 1:] - own[:, :, :1]
@@ -103,31 +115,43 @@ def _unpenalised(start: Joint, counts: FloatArray, moments: FloatArray) -> Joint
     return Joint(slots, n_own, theta, np.full(slots.shape, _FLAT), present[:, 1:])
 
 
+def _cluster_totals(joint: Joint, rows: LeafRows, ids: IntArray, leaf: int, count: int) -> FloatArray:
+    """(clusters, slots and states): the sums of one leaf's scores, where `ids` number its rows' clusters."""
+    design, slots, start = rows.design, np.flatnonzero(joint.slots[leaf] >= 0), rows.spans[leaf, 0]
+    totals, n_free = np.zeros((*joint.theta.shape[1:], count)), joint.theta.shape[2]
+    lines = count * np.arange(len(slots) * n_free)[:, None]
+    for _, part in rows._replace(spans=rows.spans[leaf : leaf + 1]).chunks(8 * len(lines) + 1):
+        residuals = joint.residuals(design, leaf, part)[1][1:] * design.weights[part]
+        scores = design.columns[:, part][joint.slots[leaf][slots]][:, None] * residuals
+        cells = lines + ids[part.start - start : part.stop - start]
+        sums = np.bincount(cells.ravel(), scores.ravel(), len(lines) * count)
+        totals[slots] += sums.reshape(len(slots), n_free, count)
+    return totals.reshape(joint.theta[0].size, count).T
+
+
 def _meat(joint: Joint, pull: FloatArray, moves: BoolArray, rows: LeafRows) -> tuple[Any, ...]:
     """Per leaf, the products of cluster totals: of its own scores, then of the shared ones net of all own."""
-    design, clusters, size = rows.design, clusters_in_order(rows.data, rows.rows), pull.shape[1]
-    shared, ids, sums = np.zeros((len(clusters.copies), pull.shape[2])), [], []
-    sizes, overall = np.zeros((len(pull) + 1, 2)), np.zeros(len(clusters.copies))
+    clusters, size = rows.clusters or clusters_in_order(rows.data, rows.rows), pull.shape[1]
+    count, roots, places, sums = len(clusters.copies), np.sqrt(clusters.copies), [], []
+    shared, overall, sizes = np.zeros((count, pull.shape[2])), np.zeros(count), np.zeros((len(pull) + 1, 2))
     for leaf, (start, stop) in enumerate(rows.spans.tolist()):
-        found, local = np.unique(clusters.ids[start:stop], return_inverse=True)
-        totals = np.zeros((len(found), *joint.theta.shape[1:]))
-        for _, part in rows._replace(spans=rows.spans[leaf : leaf + 1]).chunks(joint.theta.shape[2] + 1):
-            residuals = joint.residuals(design, leaf, part)[1][1:] * design.weights[part]
-            own = local[part.start - start : part.stop - start]
-            cells = (own + len(found) * np.arange(len(residuals))[:, None]).ravel()
-            for slot in np.flatnonzero(joint.slots[leaf] >= 0):
-                scores = (residuals * design.columns[joint.slots[leaf, slot], part]).ravel()
-                totals[:, slot] += np.bincount(cells, scores, totals[:, 0].size).reshape(totals.shape[::-2]).T
-        totals = totals.reshape(len(found), joint.theta[0].size) / np.sqrt(clusters.copies[found])[:, None]
-        ids.append(found)
+        found: IntArray | slice = slice(None)
+        ids = clusters.ids[start:stop]
+        if count > _FEW_CLUSTERS:  # then a leaf may meet only a small share of them
+            found, ids = np.unique(ids, return_inverse=True)
+        root = roots[found]
+        totals = _cluster_totals(joint, rows, ids, leaf, len(root)) / root[:, None]
+        places.append(found)
         sums.append(totals[:, :size] * moves[leaf])
         shared[found] += totals[:, size:] - sums[-1] @ pull[leaf]
-        weights = np.bincount(local, design.weights[start:stop], len(found))
-        sizes[leaf] = weights.sum(), weights**2 @ (1 / clusters.copies[found])
+        weights = np.bincount(ids, rows.design.weights[start:stop], len(root)) / root
+        sizes[leaf] = weights @ root, weights @ weights
         overall[found] += weights
-    sizes[-1] = overall.sum(), overall**2 @ (1 / clusters.copies)
-    lines = np.array([own.T @ np.hstack([own, shared[found]]) for found, own in zip(ids, sums, strict=True)])
-    return lines, shared.T @ shared, sizes
+    sizes[-1] = overall @ roots, overall @ overall
+    lines = [
+        own.T @ np.concatenate([own, shared[found]], axis=1) for found, own in zip(places, sums, strict=True)
+    ]
+    return np.array(lines), shared.T @ shared, sizes
 
 
 def _covariances(curvature: Curvature, own: FloatArray, border: FloatArray, shared: FloatArray) -> FloatArray:
@@ -135,6 +159,8 @@ def _covariances(curvature: Curvature, own: FloatArray, border: FloatArray, shar
     and between the two.
     """
     pull = curvature.pull
+    if not shared.size:
+        return own
     across = border - pull @ shared
     corner = own - across @ pull.transpose(0, 2, 1) - pull @ border.transpose(0, 2, 1)
     rest = np.broadcast_to(shared, (len(pull), *shared.shape))
@@ -150,7 +176,7 @@ def _of_differences(covariance: FloatArray) -> FloatArray:
 
 
 def _model_covariances(objective: Objective, curvature: Curvature) -> FloatArray:
-    shared = np.linalg.inv(curvature.information).astype(np.float64)
+    shared = inverse(curvature.information)
     return _covariances(curvature, curvature.own * objective.both, np.zeros_like(curvature.pull), shared)
 
 
@@ -162,6 +188,25 @@ def _separated(joint: Joint, covariances: FloatArray, present: BoolArray) -> Boo
     held[:, 1 : joint.n_own] = held[:, : joint.n_own].any(axis=1, keepdims=True)
     held[:, joint.n_own :] = held[:, joint.n_own :].any(axis=0)
     return held
+
+
+def _in_user_units(
+    joint: Joint, baselines: IntArray, covariances: FloatArray, offsets: FloatArray, units: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """(leaves, slots, states) log-odds, and the standard errors of their differences, of each kind."""
+    shares, units = offsets[joint.slots] * (joint.slots >= 0), units[joint.slots][:, :, None]
+    shares[:, 0] = 1.0  # only the intercept mixes slots
+    theta, full = (
+        joint.theta.copy(),
+        covariances.reshape(len(covariances), *joint.theta.shape, *joint.theta.shape[1:]),
+    )
+    theta[:, 0] = np.einsum("la,lak->lk", shares, theta)
+    blocks = np.einsum("tlakan->tlakn", full).copy()
+    blocks[:, :, 0] = np.einsum("la,tlakn->tlkn", shares, np.einsum("lb,tlakbn->tlakn", shares, full))
+    theta = _with_first_state(theta)
+    theta -= theta[np.arange(len(theta)), :, baselines][:, :, None]
+    with np.errstate(over="ignore"):  # a covariate measured in units of 1e-310
+        return theta / units, _of_differences(blocks) / units[..., None]
 
 
 def estimate(
@@ -178,33 +223,28 @@ def estimate(
         joint, curvature = objective.climb(tolerance)
         model = _model_covariances(objective, curvature)
     lines, meat, sizes = total(partial(_meat, joint, curvature.pull, objective.moves))
-    size, inverse = objective.size, np.linalg.inv(curvature.information)
+    size, spread = objective.size, inverse(curvature.information)
     lines = curvature.own @ lines
     robust = _covariances(
-        curvature, lines[:, :, :size] @ curvature.own, lines[:, :, size:] @ inverse, inverse @ meat @ inverse
+        curvature, lines[:, :, :size] @ curvature.own, lines[:, :, size:] @ spread, spread @ meat @ spread
     )
     freedom = np.maximum(sizes[:, 0] ** 2 / (sizes[:, 1] + 1e-300) - 1, 1.0)
-    shape, contexts = (2, *joint.theta.shape[1:], *joint.theta.shape[1:]), []
-    for leaf, both in enumerate(np.stack([model, robust], axis=1)):
-        slots, states = np.flatnonzero(joint.slots[leaf] >= 0), np.flatnonzero(present[leaf])
-        slots = slots[np.argsort(joint.slots[leaf, slots])]
-        chosen, states = used[joint.slots[leaf, slots]], states if len(states) else np.arange(1)
-        uncentre, units = columns.to_user_units(chosen, data.codings)
-        change = uncentre @ np.eye(shape[1])[slots]
-        blocks = np.einsum(
-            "ca,takbn,cb->tckn", change, both.reshape(shape), change, optimize=both.size > 5000
-        )
-        errors = _of_differences(blocks)[:, :, states[:, None], states]
-        df = np.where(slots >= joint.n_own, freedom[-1], freedom[leaf])
-        estimates = np.hstack([np.zeros((len(slots), 1)), change @ joint.theta[leaf]])[:, states]
-        # Few clusters or few events can make the sandwich too small by chance, so the model's is its floor.
-        errors[1] = np.maximum(errors[1] * np.sqrt(1 + 1 / df)[:, None, None], errors[0])
-        with np.errstate(over="ignore"):  # a covariate measured in units of 1e-310
-            estimates, errors = (estimates - estimates[:, :1]) / units[:, None], errors / units[:, None, None]
+    is_shared = np.arange(joint.slots.shape[1]) >= joint.n_own
+    df = np.where(is_shared, freedom[-1], freedom[:-1, None])
+    present[:, 0] |= ~present.any(axis=1)
+    scales = columns.to_user_units(used, data.codings)
+    estimates, errors = _in_user_units(joint, present.argmax(axis=1), np.array([model, robust]), *scales)
+    # Few clusters or few events can make the sandwich too small by chance, so the model's is its floor.
+    errors[1] = np.maximum(errors[1] * np.sqrt(1 + 1 / df)[:, :, None, None], errors[0])
+    contexts = []
+    for leaf, (line, order) in enumerate(zip(joint.slots, np.argsort(joint.slots, axis=1), strict=True)):
+        slots, states = order[line[order] >= 0], present[leaf].nonzero()[0]
+        values, both = estimates[leaf].take(slots, 0), errors[:, leaf].take(slots, 1)
+        if len(states) < present.shape[1]:
+            values, both = values[:, states], both[:, :, states[:, None], states]
+        flags = is_shared[slots], held[leaf][slots]
         contexts.append(
-            ContextFit(
-                chosen, slots >= joint.n_own, held[leaf, slots], states, estimates, errors[0], errors[1], df
-            )
+            ContextFit(used[line[slots]], *flags, states, values, both[0], both[1], df[leaf][slots])
         )
     n_terms = (joint.slots[:, : joint.n_own] >= 0).sum() + (joint.slots[:, joint.n_own :] >= 0).any(
         axis=0

@@ -20,7 +20,7 @@ from lagwise.models.covariate_tree.leaf_fits import LeafFit
 from lagwise.models.covariate_tree.pasts.routing import runs_out
 from lagwise.models.covariate_tree.terms import Terms
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.dependence import ERROR_KINDS
+from lagwise.numerics.dependence import ERROR_KINDS, Clusters
 from lagwise.numerics.logit_kernels import Design
 
 MOST_CURVES = 6
@@ -60,9 +60,8 @@ def clarity_of(fits: Sequence[ContextFit], columns: Columns, errors: str) -> dic
             continue
         deviations, freedom = errors_of(fit, errors)
         with np.errstate(all="ignore"):
-            z = np.nan_to_num((fit.estimates[:, :, None] - fit.estimates[:, None, :]) / deviations).max(
-                axis=(1, 2)
-            )
+            ratios = (fit.estimates[:, :, None] - fit.estimates[:, None, :]) / deviations
+        z = np.minimum(np.fmax.reduce(ratios, axis=(1, 2), initial=0.0), np.finfo(float).max)
         p_values = p_values_of(z, freedom)
         for place, column in enumerate(fit.columns[1:].tolist(), 1):
             covariate = int(columns.covariate[column])
@@ -148,6 +147,7 @@ class Chosen(NamedTuple):
     used: IntArray  # the columns that `layout` gives, and that the slots of `start` point into
     start: Joint
     layout: Layout
+    clusters: Clusters | None = None  # of the rows in memory, where they are known already
 
 
 def _test_left_out(
@@ -160,8 +160,8 @@ def _test_left_out(
         Columns.candidates(data, min(depth, MOST_TESTED_LAGS), tested),
         Inflation.none(len(tested)),
     )
-    if errors == "robust":
-        inflation = inflation_of(rows, joint, columns, clusters_in_order(data, rows.rows))
+    if errors == "robust" and rows.clusters:
+        inflation = inflation_of(rows, joint, columns, rows.clusters)
     p_values, strongest = left_out_p_values(rows, joint, columns, inflation)
     for covariate in np.flatnonzero(strongest).tolist():
         shift = columns.shift[strongest[covariate]]
@@ -173,8 +173,8 @@ def report_on(
     chosen: Chosen, data: Coded, rows: IntArray, spans: IntArray, everywhere: Everywhere | None,
     *, depth: int, prior_scale: float, errors: str,
 ) -> tuple[Report, Estimated]:  # fmt: skip
-    tree, columns, used, start, layout = chosen
-    placed = LeafRows(layout(data, rows, spans), spans, data, rows)
+    tree, columns, used, start, layout, clusters = chosen
+    placed = LeafRows(layout(data, rows, spans), spans, data, rows, clusters or clusters_in_order(data, rows))
     total = total_of(placed) if everywhere is None else everywhere(tree, layout)
     estimated, is_context = (
         estimate(total, start, used, columns, data, prior_scale),

@@ -51,9 +51,10 @@ def _persistence(
 ) -> float:
     """How far a column itself clusters; 1 within three standard errors of that."""
     values = values - values @ weights / weights.sum()
-    sums, squares = clusters.totals(np.column_stack([values, values**2 * counted]) * weights[:, None]).T[
-        :, :, None
-    ]
+    sums, squares = (
+        np.bincount(clusters.ids, terms * weights, len(clusters.copies))[:, None].astype(np.float64)
+        for terms in (values, values**2 * counted)
+    )
     ratio, freedom = _ratio(sums, squares, clusters.copies)
     return ratio if ratio > 1 + 3 * np.sqrt(2 / freedom) else 1.0
 
@@ -66,7 +67,7 @@ def inflation_of(rows: LeafRows, joint: Joint, columns: Columns, clusters: Clust
     design, n_states, n_clusters = rows.design, rows.data.n_states[0], len(clusters.copies)
     counted = design.weights if rows.data.sampled else 1.0  # a copy is a row of its own; a sampled row is not
     found, persistent = Inflation.none(len(rows.data.codings)), {}
-    for covariate in np.unique(columns.covariate[1:]).tolist():
+    for covariate in sorted(set(columns.covariate[1:].tolist())):
         own = (columns.covariate == covariate) & ((columns.kind == LINE) | (columns.kind == LEVEL))
         newest = np.flatnonzero(own & (columns.shift == columns.shift[own].min()))
         newest = newest[np.argsort(-columns.center[newest], kind="stable")[:_MOST_LEVELS]]
@@ -142,7 +143,7 @@ def left_out_p_values(
     """
     n_states, n_covariates = rows.data.n_states[0], len(rows.data.codings)
     p_values, strongest = np.full(n_covariates, np.nan), np.zeros(n_covariates, dtype=np.int64)
-    for covariate in np.unique(columns.covariate[1:]).tolist():
+    for covariate in sorted(set(columns.covariate[1:].tolist())):
         own = np.flatnonzero(columns.covariate[1:] == covariate) + 1
         matrix = columns.matrix(rows.data, rows.rows, own)
         scores = Scores.of(rows, joint, matrix, cautious=True)

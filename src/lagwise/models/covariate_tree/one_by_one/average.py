@@ -10,9 +10,11 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
 from lagwise.models.covariate_tree.joint.columns import Columns
-from lagwise.models.covariate_tree.pasts.routing import descend
+from lagwise.models.covariate_tree.pasts.routing import paths_of, steps_of
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.logit import softmax
+
+_CELLS = 1 << 18  # of one batch's table of log-odds
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,28 +35,40 @@ class TreeAverage:
         used = np.union1d(self.kept[self.kept >= 0], self.shared)
         return used, np.searchsorted(used, self.kept), np.searchsorted(used, self.shared)
 
+    @cached_property
+    def _steps(self) -> IntArray:
+        return steps_of(self.tree)
+
     def memory(self) -> int:
         return int(max(self.tree.depth.max(), self.columns.shift[self._used[0]].max()))
 
     def predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        depth, laws = int(self.tree.depth.max()), np.empty((len(rows), self.tree.n_states))
+        size = max(_CELLS // ((depth + 1) * self.tree.n_states), 256)
+        for first in range(0, len(rows), size):
+            laws[first : first + size] = self._averaged(data, rows[first : first + size], depth).T
+        return laws
+
+    def _averaged(self, data: Coded, rows: IntArray, depth: int) -> FloatArray:
+        paths = paths_of(self._steps, depth, data, rows)
+        onward = np.where(paths[1:] >= 0, 1 - self.stop.take(paths[:-1]), 0.0)
+        # A first row goes to its own leaf whole, as the root was fitted without it.
+        onward[:1][(paths[1:2] >= 0) & (data.steps_before(rows) == 0)] = 1.0
+        mass = np.ones(paths.shape)
+        for level, share in enumerate(onward):
+            mass[level + 1] = mass[level] * share
+        mass[:-1] -= mass[1:]
+        stops = np.flatnonzero(mass > 0)
+        nodes, places = paths.take(stops), stops % len(rows)
         used, own, shared = self._used
         matrix = self.columns.matrix(data, rows, used)
-        offsets = self.shared_coefficients.T @ matrix[shared]
-        layers, left = list(descend(self.tree, data, rows)), np.ones(len(rows))
-        laws = np.zeros((self.tree.n_states, len(rows)))
-        for depth, (active, nodes) in enumerate(layers):
-            stop = np.ones(len(rows))
-            if depth + 1 < len(layers):
-                onward = layers[depth + 1][0]
-                stop[onward] = self.stop[self.tree.parent[layers[depth + 1][1]]]
-                if not depth:  # a first row goes to its own leaf whole, as the root was fitted without it
-                    stop[onward[data.steps_before(rows[onward]) == 0]] = 0.0
-            mass = (left * stop)[active]
-            active, nodes, mass = active[mass > 0], nodes[mass > 0], mass[mass > 0]
-            slopes = np.einsum("rks,rs->kr", self.coefficients[nodes], matrix[own[nodes], active[:, None]])
-            laws[:, active] += mass * softmax(offsets[:, active] + slopes)
-            left[active] -= mass
-        return np.ascontiguousarray(laws.T)
+        log_odds = (self.shared_coefficients.T @ matrix[shared]).take(places, axis=1)
+        log_odds += self.coefficients[:, :, 0].T.take(nodes, axis=1)
+        for slot in range(1, own.shape[1]):
+            values = matrix.take(own[:, slot].take(nodes) * len(rows) + places)
+            log_odds += self.coefficients[:, :, slot].T.take(nodes, axis=1) * values
+        laws = softmax(log_odds) * mass.take(stops)
+        return np.array([np.bincount(places, line, len(rows)) for line in laws])
 
     def record(self) -> dict[str, Any]:
         names = ("stop", "kept", "coefficients", "shared", "shared_coefficients")

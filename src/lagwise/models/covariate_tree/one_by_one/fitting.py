@@ -48,6 +48,8 @@ def _copies(data: Coded) -> dict[int, int]:
     """Each covariate that repeats an earlier one, in whatever units, and the one that it repeats."""
     first: dict[tuple[str, bool, bytes], int] = {}
     copies: dict[int, int] = {}
+    if len(data.codings) < 2:
+        return copies
     for index, (coding, values) in enumerate(zip(data.codings, data.values, strict=True)):
         sample = np.nan_to_num(values[:: 1 + len(values) // 500])
         key = (coding.role, coding.levels is None, np.abs(sample).round(3).tobytes())
@@ -109,6 +111,8 @@ def _unusual_starts(search: Search, state: State) -> IntArray:
     """
     nodes, tree = search.nodes, search.nodes.tree
     starts = np.flatnonzero(state.best.leaves & nodes.short & ~at_holes(tree) & (tree.depth > 1))
+    if not len(starts):
+        return starts
     own, both = nodes.counts[starts], nodes.counts[tree.parent[starts]]
     gain = loglik_of(own) + loglik_of(np.maximum(both - own, 0)) - loglik_of(both)
     differs = 2 * gain > chdtri(max(search.n_free, 1), _START_LEVEL / max(len(starts), 1))
@@ -130,7 +134,7 @@ def _chosen(search: Search, state: State, filled: BoolArray) -> tuple[Chosen, li
     nodes, columns, shared, n_free = search.nodes, search.columns, state.shared, search.n_free
     leaves = np.flatnonzero(state.best.leaves)
     own, short = state.fits.kept[leaves], nodes.short[leaves]
-    used = np.union1d(own[~short][own[~short] >= 0], shared.columns)
+    used = np.array(sorted({*own[~short].ravel().tolist(), *shared.columns.tolist()} - {-1}), dtype=np.int64)
     lists = [line[line >= 0] for line in own]
     for leaf in np.flatnonzero(short).tolist():
         start, stop = nodes.spans[leaves[leaf]]
@@ -149,7 +153,7 @@ def _chosen(search: Search, state: State, filled: BoolArray) -> tuple[Chosen, li
     needed = [line[~filled[columns.covariate[line]]] for line in needed]
     start = Joint(slots, n_own, theta, np.zeros(slots.shape), np.ones((len(leaves), n_free), dtype=bool))
     layout = partial(_layout, columns, used, needed)
-    return Chosen(nodes.tree.subtree(state.best.kept), columns, used, start, layout), needed
+    return Chosen(nodes.tree.subtree(state.best.kept), columns, used, start, layout, search.clusters), needed
 
 
 def _sharpened(
@@ -193,7 +197,9 @@ def fit_one_by_one(
 ) -> Fitted:
     """`lags` is how far back a covariate may act, and the gaps of `filled` covariates leave no row out."""
     copies, notes = _copies(data), []
-    columns = Columns.candidates(data, lags, ~np.isin(np.arange(len(data.codings)), list(copies)))
+    columns = Columns.candidates(
+        data, lags, np.array([one not in copies for one in range(len(data.codings))], bool)
+    )
     if copies:
         pairs = (
             f"{data.codings[one].name!r} (of {data.codings[other].name!r})" for one, other in copies.items()

@@ -21,7 +21,7 @@ _MOST_OWN_TERMS = 24
 _EXTREME = 0.02
 _LEAST_GAIN = 2.0
 _THREADED_WORK = 2e6
-_BATCHES = 8  # per level, whatever the number of threads
+_BATCHES = 8  # per level
 
 
 def loglik_of(counts: FloatArray) -> FloatArray:
@@ -69,15 +69,7 @@ class Nodes:
         edges = np.searchsorted(node, np.arange(len(self.tree) + 1))
         return design, np.column_stack([edges[:-1], edges[1:]])
 
-    def fit(
-        self,
-        design: Design,
-        spans: IntArray,
-        offsets: FloatArray,
-        prior: SubsetPrior,
-        n_jobs: int | None,
-        only: BoolArray | None = None,
-    ) -> SubsetFits:
+    def _blank(self, prior: SubsetPrior) -> SubsetFits:
         tree, n_free, n_groups = self.tree, self.tree.n_states - 1, len(prior.admitted)
         n_slots = 1
         if len(prior.group) > 1:  # one spare, so that terms that may not enter are still scored
@@ -85,7 +77,7 @@ class Nodes:
         check_memory(
             8.0 * len(tree) * (n_slots * (n_free + 1) + 6 * n_groups), "The table of fits", SMALLER_TABLE
         )
-        fits = SubsetFits(
+        return SubsetFits(
             np.full((len(tree), n_slots), -1),
             np.zeros((len(tree), n_free, n_slots)),
             np.zeros(len(tree)),
@@ -93,15 +85,24 @@ class Nodes:
             np.full((len(tree), n_groups), NEVER),
             np.zeros((len(tree), n_groups)),
         )
+
+    def fit(
+        self, design: Design, spans: IntArray, offsets: FloatArray, prior: SubsetPrior, n_jobs: int | None,
+        only: BoolArray | None = None, begun: SubsetFits | None = None,
+    ) -> SubsetFits:  # fmt: skip
+        """Fit all nodes, or `only` some. They go into a new table, or into one that is `begun`."""
+        tree, n_free, fits = self.tree, self.tree.n_states - 1, begun or self._blank(prior)
         nodes = np.arange(len(tree)) if only is None else np.flatnonzero(only)
         ranges = np.column_stack([spans, tree.depth, tree.parent])
         search = partial(search_subsets, design, offsets, ranges, self.weight, prior=prior, fits=fits)
         if design.columns.size * n_free < _THREADED_WORK:
             search(nodes)
             return fits
-        for depth in range(int(tree.depth[nodes].max()) + 1):
+        for depth in np.unique(tree.depth[nodes]):
             level = nodes[tree.depth[nodes] == depth]
-            thread_map(search, [level[first::_BATCHES].copy() for first in range(_BATCHES)], n_jobs)
+            thread_map(
+                search, [level[first::_BATCHES].copy() for first in range(min(_BATCHES, len(level)))], n_jobs
+            )
         return fits
 
     def weigh(self, fits: SubsetFits, evidence: FloatArray, precision: FloatArray) -> Weighing:

@@ -46,6 +46,8 @@ class TermPrior:
 
     def __init__(self, data: Coded, columns: Columns, depth: int) -> None:
         self.columns, self.n_covariates, self.n_free = columns, len(data.codings), data.n_states[0] - 1
+        others = np.arange(self.n_covariates)
+        self._crowding = np.log(0.5 * np.minimum((others + 1) / (self.n_covariates - others), 1))
         lag, covariate = columns.lags(data.codings), columns.covariate
         curved = (columns.kind != LINE) & (columns.kind != LEVEL)
         self.follows = np.where(lag > 1, np.arange(len(columns)) - 1, 0)
@@ -61,27 +63,36 @@ class TermPrior:
         alone = np.where(lag == 1, 1.0, np.where(within, _ALONE, _ALONE_BEYOND)) * share
         after = np.where(within, _AFTER, _AFTER_BEYOND) * np.where(share < 1, 0.3, 1.0)
         possible = (lag <= length + _BEYOND_CONTEXT) & (length > 0)  # the root's terms are the shared ones
-        self.own = self._normalised(
-            np.where(curved, 0.005 * lone, alone) * possible, np.where(curved, 0.01, after) * possible
-        )
+        own_alone, own_after = np.where(curved, 0.005 * lone, alone), np.where(curved, 0.01, after)
         alone = np.where(curved, 0.03 * lone, np.where(lag == 1, 1.0, 0.2 / np.maximum(lag - 1, 1)) * share)
-        self.shared = self._normalised(alone[None], np.where(curved, 0.06, 0.2)[None])
+        both = self._normalised(
+            np.vstack([own_alone * possible, alone]),
+            np.vstack([own_after * possible, np.where(curved, 0.06, 0.2)]),
+        )
+        self.own, self.shared = (
+            Odds(*(one[lines] for one in both)) for lines in (slice(-1), slice(-1, None))
+        )
 
     def _normalised(self, alone: FloatArray, after: FloatArray) -> Odds:
         """The weight of all subsets of a covariate's terms, by one pass from the last column."""
-        with_it, without = np.ones((2, *alone.shape))
-        totals = np.ones((len(alone), self.n_covariates))
-        for column in range(alone.shape[1] - 1, 0, -1):
-            lone = without[:, column] + alone[:, column] * with_it[:, column]
-            if earlier := self.follows[column]:
-                with_it[:, earlier] *= without[:, column] + after[:, column] * with_it[:, column]
-                without[:, earlier] *= lone
+        with_it, without = np.ones((2, *alone.T.shape))
+        totals = np.ones((self.n_covariates, len(alone)))
+        followed = set(self.follows.tolist())
+        ends, lones = 1 + after.T, 1 + alone.T  # of a column that none follows
+        for column, earlier in list(enumerate(self.follows.tolist()))[:0:-1]:
+            joined, lone = ends[column], lones[column]
+            if column in followed:
+                joined = without[column] + after[:, column] * with_it[column]
+                lone = without[column] + alone[:, column] * with_it[column]
+            if earlier:
+                with_it[earlier] *= joined
+                without[earlier] *= lone
             else:
-                totals[:, self.columns.covariate[column]] *= lone
+                totals[self.columns.covariate[column]] *= lone
         alone, after = (
             np.where(odds > 0, np.log(np.maximum(odds, 1e-300)), NEVER) for odds in (alone, after)
         )
-        return Odds(alone, after, -np.log(np.where(totals > 1, totals - 1, 1.0)))
+        return Odds(alone, after, -np.log(np.where(totals > 1, totals - 1, 1.0)).T)
 
     def allowing_for(self, odds: Odds, inflation: FloatArray) -> Odds:
         """Raise each term's bar by what dependence adds to the largest gain that chance gives it."""
@@ -105,13 +116,18 @@ class TermPrior:
         moves = np.where(inside[self.follows], after, alone)
         moves += np.bincount(self.follows, (after - alone) * inside, len(inside))
         others = np.count_nonzero(counts) - (counts > 0)
-        entry = odds.entry[0] + np.log(0.5 * np.minimum((others + 1) / (self.n_covariates - others), 1))
+        entry = odds.entry[0] + self._crowding[others]
         return moves + np.where(counts[covariate] == inside, entry[covariate], 0.0)
 
     def of_shared(self, odds: Odds, chosen: IntArray) -> float:
         """The log prior odds of a set of shared terms against none."""
-        inside, total = np.zeros(len(self.follows), dtype=bool), 0.0
-        for column in chosen:
-            total += self.shared_moves(odds, inside)[column]
-            inside[column] = True
-        return float(total)
+        if not len(chosen):
+            return 0.0
+        inside, groups = (
+            np.zeros(len(self.follows), dtype=bool),
+            sorted(set(self.columns.covariate[chosen].tolist())),
+        )
+        inside[chosen] = True
+        terms = np.where(inside[self.follows], odds.after[0], odds.alone[0]) @ inside
+        entries = (odds.entry[0, group] + self._crowding[others] for others, group in enumerate(groups))
+        return float(terms + sum(entries))

@@ -59,6 +59,7 @@ class Search:
         )
         self.nodes = Nodes(grown, self.design.y, self.design.weights, settings.split_probability)
         self.prior = priors.TermPrior(data, columns, settings.max_depth)
+        self.own_weights = np.exp(-self.prior.own.entry)[grown.tree.depth]  # of all subsets, by node
         self.inflation = Inflation.none(self.n_covariates)
         self.own_precision = (settings.prior_scale * priors.OWN_SCALE) ** -2 * np.sqrt(max(self.n_free, 1))
         self.shared_precision = (settings.prior_scale * priors.SHARED_SCALE) ** -2
@@ -86,18 +87,19 @@ class Search:
         odds[self.columns.covariate[shared.columns]] = 0.0
         return odds
 
-    def _own_evidence(self, fits: SubsetFits, fitted: FloatArray, rates: FloatArray | float) -> FloatArray:
-        """(nodes, covariates): what each adds to a node's score, were its own terms to come at those rates."""
+    def _own_evidence(self, fits: SubsetFits, fitted: FloatArray, rates: FloatArray) -> FloatArray:
+        """(..., nodes, covariates): what each adds to a node's score, were its own terms to come at those rates."""
+        tree, possible = self.nodes.tree, fits.present > NEVER / 2
         with np.errstate(divide="ignore"):
             present = fits.present + np.log(rates / _nominal(fitted))
-        tree = self.nodes.tree
-        lacks = (fits.present < fits.absent)[tree.parent] & (tree.parent > 0)[:, None]
-        weights = (rates * np.exp(-self.prior.own.entry))[tree.depth]
-        total = np.log1p(weights * np.where(lacks, priors.UNINHERITED, 1.0))
-        return (np.logaddexp(present, fits.absent) - total) * (fits.present > NEVER / 2)
+        lacks = (fits.present < fits.absent).take(tree.parent, axis=0) & (tree.parent > 0)[:, None]
+        total = np.log1p(rates * (self.own_weights * np.where(lacks, priors.UNINHERITED, 1.0)))
+        return (np.logaddexp(present, fits.absent) - total) * possible
 
     def _state(self, shared: Shared, rates: FloatArray, fits: SubsetFits) -> State:
-        evidence = fits.score + self._own_evidence(fits, rates, rates).sum(axis=1)
+        evidence = fits.score
+        if rates.any():
+            evidence = evidence + self._own_evidence(fits, rates, rates).sum(axis=1)
         weighing = self.nodes.weigh(fits, evidence, self.intercept_precision)
         while (idle := self.nodes.idle_splits(best := self.nodes.best(weighing), fits)).any():
             weighing.split[idle] = -np.inf
@@ -125,12 +127,20 @@ class Search:
         _, state, self.intercept_precision = tried[-1]
         return state
 
-    def _fits(self, shared: Shared, rates: FloatArray, only: BoolArray | None = None) -> SubsetFits:
+    def _fits(
+        self,
+        shared: Shared,
+        rates: FloatArray,
+        only: BoolArray | None = None,
+        begun: SubsetFits | None = None,
+    ) -> SubsetFits:
         offsets = np.empty((0, 0))
         if len(shared.columns):
             offsets = shared.coefficients.T @ self.design.columns[shared.columns]
         prior = self._subset_prior(rates, len(self.columns))
-        return self.nodes.fit(self.design, self.nodes.spans, offsets, prior, self.settings.n_jobs, only)
+        return self.nodes.fit(
+            self.design, self.nodes.spans, offsets, prior, self.settings.n_jobs, only, begun
+        )
 
     def given(self, shared: Shared, rates: FloatArray) -> State:
         return self._state(shared, rates, self._fits(shared, rates))
@@ -140,17 +150,17 @@ class Search:
         fits, fitted, (stop, split) = state.fits, state.rates, state.weighing
         # Rows whose past runs out have no say: a covariate may stand in there for the missing state.
         possible = fits.present > NEVER / 2
-        now = self._own_evidence(fits, fitted, fitted)
-        bare = fits.absent * possible - now
-        changes = [bare] + [
-            np.where(self.nodes.short[:, None], bare, self._own_evidence(fits, fitted, rate) - now)
-            for rate in priors.RATES
-        ]
-        totals = np.empty((self.n_covariates, len(changes)))
-        for place, change in enumerate(changes):
-            change[0] += change[self.nodes.pastless].sum(axis=0)
-            for index in range(self.n_covariates):
-                totals[index, place] = self.nodes.total(Weighing(stop + change[:, index], split)).log_total
+        tried = np.empty((1 + len(priors.RATES), 1, self.n_covariates))
+        tried[0], tried[1:, 0] = fitted, np.array(priors.RATES)[:, None]
+        changes = self._own_evidence(fits, fitted, tried)
+        now, bare = changes[0].copy(), fits.absent * possible
+        changes[0], changes[:, self.nodes.short] = bare, bare[self.nodes.short]
+        changes -= now
+        changes[:, 0] += changes[:, self.nodes.pastless].sum(axis=1)
+        stops = np.ascontiguousarray(changes.transpose(2, 0, 1)) + stop
+        totals = np.array(
+            [[self.nodes.total(Weighing(one, split)).log_total for one in own] for own in stops]
+        )
         factors = totals[:, 1:] - totals[:, :1]
         odds = (
             np.logaddexp.reduce(factors, axis=1) - np.log(len(priors.RATES)) + self._entry_odds(state.shared)
@@ -195,6 +205,7 @@ class Search:
             change = (trial.weighing.stop - state.weighing.stop)[leaves].sum() + rest.cost - shared.cost
             if change < _FAR_BEHIND:
                 return state
+            return self._state(rest, rates, self._fits(rest, rates, ~state.best.kept, trial.fits))
         return self.given(rest, rates)
 
     def _own(self, shared: Shared, rates: FloatArray, untried: BoolArray) -> State:

@@ -17,7 +17,9 @@ from lagwise.models.covariate_tree.joint.regression import (
     Joint,
     LeafRows,
     Objective,
-    coupling,
+    full_coupling,
+    inverse,
+    log_determinant,
     total_of,
 )
 from lagwise.models.covariate_tree.joint.scores import Scores
@@ -50,11 +52,11 @@ class Gaussian:
         self.n_blocks, self.size = theta.shape
         self.information = curvature.information
         self.linear = curvature.gradient + curvature.information @ theta.ravel()
-        self.prior, self.prior_volume = prior, np.linalg.slogdet(prior)[1]
-        self.least = 0.1 * np.trace(prior)
+        self.prior, self.prior_volume = prior, log_determinant(prior)
+        self.least = 0.1 * prior.trace()
         self.blocks = self._diagonal(self.information)
         gram = self.information.reshape(self.n_blocks, self.size, self.n_blocks, self.size)
-        self.gram = np.einsum("akbk->ab", gram) - np.trace(prior) * np.eye(self.n_blocks)
+        self.gram = np.einsum("akbk->ab", gram) - prior.trace() * np.eye(self.n_blocks)
 
     def _diagonal(self, matrix: FloatArray) -> FloatArray:
         count = len(matrix) // self.size
@@ -70,7 +72,7 @@ class Gaussian:
     def _distinct(self, inside: BoolArray) -> BoolArray:
         """Whether the data can tell each block from those `inside`. If not, only its prior would speak."""
         lines, own = self.gram[inside], self.gram.diagonal()
-        explained = lines * np.linalg.solve(lines[:, inside] + 1e-9 * np.eye(len(lines)), lines)
+        explained = lines * (inverse(lines[:, inside] + 1e-9 * np.eye(len(lines))) @ lines)
         return inside | (own - explained.sum(axis=0) > 1e-4 * own + self.least)
 
     def gains(self, inside: BoolArray) -> tuple[FloatArray, FloatArray]:
@@ -80,17 +82,17 @@ class Gaussian:
             return np.where(self.gram.diagonal() > self.least, gains, -np.inf), np.zeros(
                 self.blocks.shape[:2]
             )
-        free = np.repeat(inside, self.size)
+        free = inside.repeat(self.size)
         lines = self.information[free]
-        inverse = np.linalg.inv(lines[:, free]).astype(np.float64)
+        spread = inverse(lines[:, free])
         mode: FloatArray = np.zeros(len(free))
-        mode[free] = inverse @ self.linear[free]
+        mode[free] = spread @ self.linear[free]
         shape = (len(lines), self.n_blocks, self.size)
         information = self.blocks - np.einsum(
-            "iak,ial->akl", lines.reshape(shape), (inverse @ lines).reshape(shape)
+            "iak,ial->akl", lines.reshape(shape), (spread @ lines).reshape(shape)
         )
         linear = (self.linear - mode[free] @ lines).reshape(-1, self.size)
-        information[inside] = np.linalg.inv(self._diagonal(inverse))
+        information[inside] = inverse(self._diagonal(spread))
         mode = mode.reshape(-1, self.size)
         linear[inside] = np.einsum("akl,al->ak", information[inside], mode[inside])
         return np.where(self._distinct(inside), self._gain(information, linear), -np.inf), mode
@@ -100,17 +102,17 @@ class SharedSearch:
     def __init__(self, rows: LeafRows, own: Joint, prior: TermPrior, precision: float) -> None:
         self.rows, self.own, self.prior, self.precision = rows, own, prior, precision
         self.n_free = own.theta.shape[2]
-        self.block = precision * coupling(np.ones(self.n_free, dtype=bool))
+        self.block = precision * full_coupling(self.n_free)
 
     def joint(self, own: Joint, columns: IntArray, coefficients: FloatArray) -> Joint:
-        n_leaves, width = len(own.slots), own.n_own
-        return own._replace(
-            slots=np.hstack([own.slots[:, :width], np.tile(columns, (n_leaves, 1))]),
-            theta=np.hstack([own.theta[:, :width], np.tile(coefficients, (n_leaves, 1, 1))]),
-            precision=np.hstack(
-                [own.precision[:, :width], np.full((n_leaves, len(columns)), self.precision)]
-            ),
-        )
+        width = own.n_own
+        shape = (len(own.slots), width + len(columns))
+        slots, theta = np.empty(shape, np.int64), np.empty((*shape, self.n_free))
+        precision = np.full(shape, self.precision)
+        slots[:, :width], slots[:, width:] = own.slots[:, :width], columns
+        theta[:, :width], theta[:, width:] = own.theta[:, :width], coefficients
+        precision[:, :width] = own.precision[:, :width]
+        return Joint(slots, width, theta, precision, own.free)
 
     def fit(self, start: Joint, odds: Odds | None) -> tuple[Joint, float, float]:
         """The mode, its log evidence up to a constant, and the `cost` of its shared terms."""
@@ -118,9 +120,9 @@ class SharedSearch:
         objective.centre[:, : self.n_free] = self.own.theta[:, 0]
         joint, curvature = objective.climb(_TOLERANCE)
         columns, theta = joint.slots[0, joint.n_own :], joint.theta[0, joint.n_own :].ravel()
-        prior = np.linalg.slogdet(objective.shared_prior)[1] / 2
+        prior = log_determinant(objective.shared_prior) / 2
         prior += 0.0 if odds is None else self.prior.of_shared(odds, columns)
-        occam = (theta @ objective.shared_prior @ theta + np.linalg.slogdet(curvature.information)[1]) / 2
+        occam = (theta @ objective.shared_prior @ theta + log_determinant(curvature.information)) / 2
         return joint, curvature.value + curvature.log_volume + prior, float(prior - occam)
 
     def _room(self) -> int:
@@ -131,7 +133,7 @@ class SharedSearch:
     def _candidates(self, joint: Joint, odds: Odds) -> IntArray:
         """The shared columns, then as many others as are affordable, by their scores."""
         chosen, design = joint.slots[0, joint.n_own :], self.rows.design
-        others = np.delete(np.arange(len(design.columns)), [0, *chosen])
+        others = np.flatnonzero(np.bincount(chosen, minlength=len(design.columns))[1:] == 0) + 1
         room = max(self._room() - len(chosen), 4 if self.n_free < 30 else 1)
         if len(others) > room:
             squares = Scores.of(self.rows, joint, design.columns).pooled().sum(axis=1)
@@ -179,9 +181,9 @@ class SharedSearch:
         covariate, n_covariates = self.prior.columns.covariate[candidates], self.prior.n_covariates
         log_odds = np.full(n_covariates, -np.inf)
         np.logaddexp.at(log_odds, covariate, gains)
-        chosen, swaps = np.unique(covariate[inside[candidates]]), np.zeros(n_covariates)
-        outside = ~np.isin(covariate, chosen)
-        for index in chosen:
+        is_in = np.bincount(covariate, inside[candidates], n_covariates) > 0
+        outside, swaps = ~is_in[covariate], np.zeros(n_covariates)
+        for index in np.flatnonzero(is_in).tolist():
             left, log_odds[index], now = inside.copy(), 0.0, gains
             for place in np.flatnonzero(inside[candidates] & (covariate == index)):
                 log_odds[index] += now[place]

@@ -17,12 +17,19 @@ def _number_pasts(
     y: CodeArray, rows: IntArray, before: IntArray, depth: int, radix: int, table: CodeArray,
     groups: CodeArray, examples: IntArray,
 ) -> int:  # fmt: skip
-    """Number the pasts from 0 as they appear. `table` holds the number plus 1, by the past as a numeral."""
+    """Number the pasts from 0 as they appear. `table` holds the number plus 1, by the past as a numeral.
+
+    A past ends at its first hole. The last bit of its numeral tells that from the start of a sequence.
+    """
     count = 0
     for at in range(len(rows)):
-        key, place = 0, 1
+        key, place = 0, 2
         for lag in range(1, min(depth, before[at]) + 1):
-            key += (y[rows[at] - lag] + 2) * place
+            state = y[rows[at] - lag]
+            if state < 0:
+                key += 1
+                break
+            key += (state + 1) * place
             place *= radix
         if not table[key]:
             examples[count] = rows[at]
@@ -46,9 +53,9 @@ class EqualPasts(NamedTuple):
 
     @classmethod
     def of(cls, data: Coded, rows: IntArray, depth: int) -> "EqualPasts":
-        """A hole and the start of a sequence are two more symbols."""
-        radix = data.n_states[0] + 2
-        slots = int(radix) ** int(depth)
+        """What lies behind a hole makes no difference, as no context reaches there."""
+        radix = int(data.n_states[0])
+        slots = 2 * sum(radix**length for length in range(depth + 1))
         if len(rows) < _FEWEST_ROWS or slots > _SLOTS_PER_ROW * len(rows):
             return cls(rows, rows, None)
         groups, examples = np.empty(len(rows), np.int32), np.empty(min(slots, len(rows)), np.int64)

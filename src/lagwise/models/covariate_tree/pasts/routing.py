@@ -43,6 +43,22 @@ def descend(tree: Tree, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray,
         active, nodes = active[nodes >= 0], nodes[nodes >= 0]
 
 
+def steps_of(tree: Tree) -> IntArray:
+    """`descend` as a table: each node's child, or -1, by the state plus 2. A further last line stays at -1."""
+    steps = np.full((len(tree) + 1, tree.n_states + 2), -1)
+    symbols = tree.symbols
+    steps[tree.parent[tree.targets], np.where(symbols == HOLE, _START, symbols) - _START] = tree.targets
+    return steps
+
+
+def paths_of(steps: IntArray, depth: int, data: Coded, rows: IntArray) -> IntArray:
+    """(depth + 1, rows): the node that each row reaches at each depth, or -1, by the table of `steps_of`."""
+    paths = np.zeros((depth + 1, len(rows)), dtype=np.int64)
+    for lag, symbols in enumerate(data.pasts(rows, range(1, depth + 1), outside=_START).T - _START):
+        paths[lag + 1] = steps.take(paths[lag] * steps.shape[1] + symbols)
+    return paths
+
+
 def fitted_nodes(tree: Tree, data: Coded, rows: IntArray) -> IntArray:
     """The deepest node in whose fit each row takes part."""
     nodes = np.zeros(len(rows), dtype=np.int64)
