@@ -53,24 +53,27 @@ def started(monkeypatch):
 
 
 def call_while_the_compiler_is_busy(kernels):
-    """The second kernel is asked for in the middle of compiling the first."""
-    busy, asked, usual = threading.Event(), threading.Event(), compilers.Compilers.compile_if_queued
+    """Both threads want the first kernel, whose compilation is held up until the second is asked for."""
+    busy, asked, usual = threading.Event(), threading.Event(), compilers.Compilers._compile_elsewhere
 
     def hold(*arguments):
         busy.set()
-        asked.wait(60)
+        assert asked.wait(60)
         return translate(*arguments)
 
-    def ask(pool, module, name, *rest):
-        usual(pool, module, name, *rest)
-        if name == "second":
-            asked.set()
+    def ask(*arguments):
+        usual(*arguments)
+        asked.set()
 
     translate = linking._translate
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(linking, "_translate", hold)
-        patch.setattr(compilers.Compilers, "compile_if_queued", ask)
-        jobs = [lambda: kernels.first(2), lambda: busy.wait(60) and kernels.second(2)]
+        patch.setattr(compilers.Compilers, "_compile_elsewhere", ask)
+        jobs = [
+            lambda: kernels.first(2),
+            lambda: kernels.first(2),
+            lambda: busy.wait(60) and kernels.second(2),
+        ]
         return thread_map(lambda job: job(), jobs, 2)
 
 
@@ -79,7 +82,7 @@ needs_linking = pytest.mark.skipif(numba.version_info.short > linking._LAST_TRIE
 
 @needs_linking
 def test_a_thread_that_would_queue_has_its_kernel_compiled_elsewhere(kernels, started):
-    assert call_while_the_compiler_is_busy(kernels) == [7.5, 3]
+    assert call_while_the_compiler_is_busy(kernels) == [7.5, 7.5, 3]
     assert kernels.first.stats.cache_misses
     assert not kernels.second.stats.cache_misses
     assert [process.returncode is not None for process in started] == [True]
@@ -89,7 +92,7 @@ def test_a_thread_that_would_queue_has_its_kernel_compiled_elsewhere(kernels, st
 @pytest.mark.parametrize("name", ["python-that-is-gone", "server"])
 def test_without_another_process_the_thread_compiles(kernels, started, monkeypatch, tmp_path, name):
     monkeypatch.setattr(sys, "executable", str(tmp_path / name))
-    assert call_while_the_compiler_is_busy(kernels) == [7.5, 3]
+    assert call_while_the_compiler_is_busy(kernels) == [7.5, 7.5, 3]
     assert kernels.second.stats.cache_misses
     assert not started
 

@@ -46,12 +46,8 @@ def _compile_in_turn(dispatcher: Any, signature: Any) -> Any:
     pool, function, usual = compilers.current.get(), dispatcher.py_func, type(dispatcher).compile
     if pool is None or global_compiler_lock.is_locked():  # by this thread, for a kernel that calls this one
         return usual(dispatcher, signature)
-    with pool.turn_at(function.__module__, function.__qualname__):
-        if signature not in dispatcher.overloads:
-            pool.compile_if_queued(
-                function.__module__, function.__qualname__, signature, numba.config.CACHE_DIR
-            )
-        return usual(dispatcher, signature)
+    request = function.__module__, function.__qualname__, signature
+    return pool.obtain(request, numba.config.CACHE_DIR, partial(usual, dispatcher, signature))
 
 
 def _compile(function: Function, **options: Any) -> Function:

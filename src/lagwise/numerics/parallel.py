@@ -2,17 +2,20 @@
 
 import contextvars
 import threading
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, nullcontext
 from functools import partial
-from typing import TypeVar
+from typing import Generic, TypeVar
 
 from lagwise.errors import silenced, silenced_categories
-from lagwise.numerics.compilers import shared_compilers
+from lagwise.numerics import compilers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+
+_MOST_STANDING_BY = 16  # each holds the memory of its item
 
 _worker = threading.local()
 
@@ -63,6 +66,56 @@ def _collect(results: Iterable[Result], done: Callable[[], object] | None) -> li
     return collected
 
 
+class _Crew(Generic[Item, Result]):
+    """Threads that take items in order. One that stands by for another's kernel is replaced meanwhile."""
+
+    def __init__(self, function: Callable[[Item], Result], items: list[Item], workers: int) -> None:
+        self._function, self._workers, self._active = function, workers, workers
+        self._pending = deque((Future[Result](), item) for item in items)
+        self._threads, self._lock = ThreadPoolExecutor(workers + _MOST_STANDING_BY), threading.Lock()
+        self._compilers = compilers.Compilers(workers, self._standing_by)
+        self._context = contextvars.copy_context()
+        self._context.run(compilers.current.set, self._compilers)
+
+    def _work(self) -> None:
+        while True:
+            with self._lock:
+                if not self._pending or self._active > self._workers:
+                    self._active -= 1
+                    return
+                future, item = self._pending.popleft()
+            try:
+                future.set_result(self._context.copy().run(self._function, item))
+            except BaseException as error:
+                future.set_exception(error)
+
+    @contextmanager
+    def _standing_by(self) -> Iterator[None]:
+        with self._lock:
+            self._active -= 1
+            if self._pending and self._active < self._workers:
+                self._threads.submit(self._work)
+                self._active += 1
+        yield
+        with self._lock:
+            self._active += 1
+
+    def results(self) -> Iterator[Result]:
+        futures = [future for future, _ in self._pending]
+        for _ in range(self._workers):
+            self._threads.submit(self._work)
+        return (future.result() for future in futures)
+
+    def stop(self) -> None:
+        """After an error or Ctrl-C, this waits for the running items only."""
+        with self._lock:
+            self._pending.clear()
+        try:
+            self._threads.shutdown()
+        finally:
+            self._compilers.close()
+
+
 def thread_map(
     function: Callable[[Item], Result],
     items: Iterable[Item],
@@ -74,13 +127,11 @@ def thread_map(
     workers = min(worker_count(n_jobs), len(items))
     if workers <= 1:
         return _collect(map(function, items), done)
-    with shared_compilers():
-        pool, context = ThreadPoolExecutor(workers), contextvars.copy_context()
-        try:
-            results = pool.map(lambda item: context.copy().run(_as_worker, function, item), items)
-            return _collect(results, done)
-        finally:
-            pool.shutdown(cancel_futures=True)  # so that Ctrl-C waits for the running items only
+    crew = _Crew(partial(_as_worker, function), items, workers)
+    try:
+        return _collect(crew.results(), done)
+    finally:
+        crew.stop()
 
 
 def task_map(

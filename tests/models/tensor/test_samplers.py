@@ -74,7 +74,9 @@ def geweke(kind, rounds):
         else:
             digits = np.take_along_axis(state.labels, rows.levels, axis=1) * (state.sizes > 1)[:, None]
             kernel_of = np.array([1, 4, 16]) @ digits
-            state.cache_keys[:] = -1
+            state.cache_keys[:] = -1  # what was kept is of the old responses
+            if state.many:
+                state.many.keys[:] = -1
         y[:] = generator.random(len(y)) < generator.beta(tiny.ALPHA, tiny.ALPHA, 64)[kernel_of]
         state, (classes[index],), _ = tiny.sweep(sampler, state, generator, 1)
         if soft:  # two different cells share an atom with probability 1 / (1 + concentration)
@@ -137,6 +139,20 @@ def test_the_cache_does_not_change_the_draws():
         runs.append(tiny.sweep(sampler, state, np.random.default_rng(0), 2000)[1:])
     np.testing.assert_array_equal(runs[0][0], runs[1][0])
     np.testing.assert_allclose(runs[0][1], runs[1][1])
+
+
+def test_kept_columns_and_tabulated_log_gammas_do_not_change_the_draws():
+    runs = []
+    for plain in (False, True):
+        sampler, state = make("split and merge", *LONGER)
+        if plain:
+            no_room = {
+                name: np.empty((3, 0), getattr(state.many, name).dtype) for name in ("lines", "counts")
+            }
+            state = state._replace(many=state.many._replace(tabulated=False, **no_room))
+        runs.append(tiny.sweep(sampler, state, np.random.default_rng(0), 2000)[1])
+        assert state.many.tabulated == (state.many.keys >= 0).any() == (not plain)
+    np.testing.assert_array_equal(*runs)
 
 
 def test_the_recorded_likelihood_is_equation_s1():

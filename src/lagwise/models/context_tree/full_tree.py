@@ -57,9 +57,15 @@ def _batches(starts: IntArray, stops: IntArray) -> list[slice]:
 
 @kernel
 def _tally(
-    entries: Entries, starts: IntArray, stops: IntArray, n_states: int, keys: IntArray, counts: FloatArray
+    entries: Entries,
+    starts: IntArray,
+    stops: IntArray,
+    summed: FloatArray,
+    keys: IntArray,
+    counts: FloatArray,
 ) -> int:
-    summed, found = np.zeros(n_states), 0
+    """`summed` is scratch space: a zero for each state."""
+    n_states, found = len(summed), 0
     for run in range(len(starts)):
         first = found
         for entry in range(starts[run], stops[run]):
@@ -157,7 +163,7 @@ class FullTree:
         def count(batch: slice) -> tuple[IntArray, FloatArray]:
             room = np.minimum(stops[batch] - starts[batch], n_states).sum()
             keys, counts = np.empty(room, dtype=np.int64), np.empty(room)
-            found = _tally(self._entries, starts[batch], stops[batch], n_states, keys, counts)
+            found = _tally(self._entries, starts[batch], stops[batch], np.zeros(n_states), keys, counts)
             run, state = np.divmod(keys[:found], n_states)
             return nodes[batch][run] * n_states + state, counts[:found]
 

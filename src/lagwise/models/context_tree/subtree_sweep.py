@@ -192,11 +192,12 @@ def sweep(
     open_whole = np.empty(full + 2, np.int64)  # where the children that count as evidence begin
     open_total, open_best = np.empty(full + 2), np.empty(full + 2)
     child_end = np.empty(len(states) if kind == DIVERGENCE else 0, np.int64)
-    summed, holders = np.zeros(n_states), np.zeros(n_states, np.int64)
-    touched, gathered = np.empty(n_states + 1, np.int32), np.empty(n_states)
+    summed, holders = np.empty(n_states), np.empty(n_states, np.int64)
+    touched, gathered = np.empty(n_states + 1, np.int64), np.empty(n_states)
+    for state in range(n_states):
+        summed[state], holders[state] = 0.0, 0
     open_depth[0] = -1
     level = top = n_given = n_noted = 0
-    none = full * 0  # a literal 0 would compile a helper twice
     for run in range(len(starts)):
         entry, stop = starts[run], stops[run]
         while entry < stop:
@@ -278,7 +279,7 @@ def sweep(
                     # Short rows score the same whether or not the node is split: as they do in its leaf.
                     for item in range(distinct):
                         gathered[item] = summed[touched[item]]
-                    apart = _leaf_scores(gathered, none, distinct, scoring, tables)[0]
+                    apart = _leaf_scores(gathered, 0, distinct, scoring, tables)[0]
                     apart += _leaf_scores(counts, first, whole, scoring, tables)[0] + scoring.last_leaf
                     for item in range(first, whole):
                         state = states[item]
@@ -289,7 +290,7 @@ def sweep(
                     for item in range(distinct):
                         gathered[item] = summed[touched[item]]
                     if kind != DIVERGENCE:
-                        own += _leaf_scores(gathered, none, distinct, scoring, tables)[0] - apart
+                        own += _leaf_scores(gathered, 0, distinct, scoring, tables)[0] - apart
                 total = own + open_total[level]
                 best += own + (n_states - open_seen[level]) * (
                     scoring.last_leaf if depth == full else scoring.leaf

@@ -39,7 +39,7 @@ def influences(counter: LagCounter, given: Sequence[int]) -> FloatArray:
 
 
 def influence_of(data: Coded, rows: IntArray, lag: int, given: Sequence[int]) -> float:
-    return float(influences(LagCounter(data, rows, np.array([lag]), route="direct"), given)[0])
+    return float(influences(LagCounter(data, rows, np.array([lag])), given)[0])
 
 
 def noise_ceiling(counter: LagCounter, given: Sequence[int], level: float) -> float:

@@ -27,6 +27,7 @@ _PRODUCT_COST = 1.0
 _CACHED_SUMS = 1 << 16
 _BATCH_WORK = 2e8  # direct additions between chances for Ctrl-C
 _WORTH_THREADS = 2e6
+_WORTH_A_KERNEL = 1 << 19  # counts; NumPy does fewer in milliseconds, and a first fit need not compile
 _POINTS_IN_FLIGHT = 1 << 20
 _PIECES_PER_BATCH = 8
 _EXACT_BELOW = 2.0**42  # for sums below this, the FFT's error stays under a hundredth
@@ -271,12 +272,37 @@ class LagCounter:
             )
         return influence
 
+    def _influence_in_one_table(self, rows: IntArray, cells: IntArray, n_cells: int) -> FloatArray:
+        """As `_add_influence`, for all pasts at once. Holes are counted in a column that is then dropped."""
+        m, n_lags = self.n_states, len(self.lags)
+        keys = self._y.take(rows[:, None] - self.lags, mode="clip") + np.int64(1)
+        keys[self.data.steps_before(rows)[:, None] < self.lags] = 0
+        keys += (m + 1) * ((cells * m + self._y[rows])[:, None] * n_lags + np.arange(n_lags))
+        counts = np.bincount(
+            keys.ravel(), self.data.weights_of(rows).repeat(n_lags), n_cells * m * n_lags * (m + 1)
+        )
+        counts = counts.reshape(n_cells, m, n_lags, m + 1)[..., 1:]
+        margins, sums = counts.sum(axis=1, keepdims=True), np.zeros((n_cells, n_lags))
+        for b in range(1, m):
+            crossed = counts[..., b, None] * margins[..., :b] - counts[..., :b] * margins[..., b, None]
+            sums += np.abs(crossed).sum(axis=(1, 3))
+        totals = margins.sum(axis=(1, 3))
+        return (sums / np.where(totals > 0, totals, 1)).sum(axis=0)
+
     def influence(self, rows: IntArray, cells: IntArray) -> FloatArray:
         """Equation 66 for every lag, given the pasts that `cells` numbers. Each past takes the cheaper route.
 
         A row counts toward the lags that it has. All lags share one denominator, so that a lag with few rows
         cannot win by its noise.
         """
+        if not len(rows):
+            return np.zeros(len(self.lags))
+        n_cells, total = int(cells.max()) + 1, self.data.weights_of(rows).sum()
+        if (
+            self.route == "auto"
+            and len(self.lags) * (len(rows) + n_cells * self.n_states**3) < _WORTH_A_KERNEL
+        ):
+            return self._influence_in_one_table(rows, cells, n_cells) / total
         cost = self._fft_cost(-(-self.n_states // 2))  # as a rule, two targets share a transform
         by_fft = np.bincount(cells, self._reach(rows) * self._in_long(rows)) > cost
         sizes = np.bincount(cells)
@@ -287,4 +313,4 @@ class LagCounter:
         for start in range(0, len(pieces), _PIECES_PER_BATCH):
             batch = pieces[start : start + _PIECES_PER_BATCH]
             influence += sum(thread_map(self._influence_by_fft, batch, self._fft_threads(cost)))
-        return influence / self.data.weights_of(rows).sum() if len(rows) else influence
+        return influence / total

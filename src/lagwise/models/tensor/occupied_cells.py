@@ -51,12 +51,13 @@ def log_gamma(table: FloatArray, count: float) -> float:
 def renumber(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
     """Number keys below `span` by first appearance. Returns the numbers, and where each first appears."""
     n = len(keys)
-    numbers, firsts, count = np.empty(n, np.int64), np.empty(min(n, span), np.int64), 0
+    numbers, firsts, count = np.empty(n, np.int64), np.empty(n, np.int64), 0
     size = 64
-    while size < min(span, 4 * n):
+    while size < span and size < 4 * n:
         size *= 2
     table = np.empty(size, np.int64)
-    table[:] = -1
+    for i in range(size):
+        table[i] = -1
     for i in range(n):
         slot = keys[i]
         if span > size:
@@ -73,16 +74,18 @@ def renumber(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
 @kernel
 def cells_of(levels: ByteArray, labels: ByteArray, sizes: IntArray) -> tuple[IntArray, IntArray]:
     """As `renumber`, for the cell of each row when `labels[j, level]` is a class from 0 to `sizes[j]`."""
-    keys = np.zeros(levels.shape[1], np.int64)
+    keys = np.empty(levels.shape[1], np.int64)
+    for i in range(len(keys)):
+        keys[i] = 0
     span: Any = np.int64(1)  # a literal would compile `renumber` a second time
     for j in range(len(sizes)):
         if sizes[j] > 1:
             if span > 1 << 50:
                 keys, firsts = renumber(keys, span)
                 span = len(firsts)
-            radix = sizes[j] + 1
+            radix, classes, column = sizes[j] + 1, labels[j], levels[j]
             for i in range(len(keys)):
-                keys[i] = keys[i] * radix + labels[j, levels[j, i]]
+                keys[i] = keys[i] * radix + classes[column[i]]
             span *= radix
     return renumber(keys, span)
 

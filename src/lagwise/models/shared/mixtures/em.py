@@ -45,6 +45,15 @@ def pose(
 
 
 @helper
+def _zeros(size: int) -> FloatArray:
+    """It compiles faster than `np.zeros`."""
+    zeros = np.empty(size)
+    for i in range(size):
+        zeros[i] = 0.0
+    return zeros
+
+
+@helper
 def _normalise(vector: FloatArray, n_weights: int, n_states: int) -> None:
     start, stop = 0, n_weights
     while start < len(vector):
@@ -56,7 +65,7 @@ def _normalise(vector: FloatArray, n_weights: int, n_states: int) -> None:
         start, stop = stop, stop + n_states
 
 
-@kernel
+@helper
 def em_step(problem: Problem, old: FloatArray, new: FloatArray, boost: float) -> tuple[float, float]:
     """Write the update of `old` to `new`. Returns the log-likelihood of `old` and its duality gap.
 
@@ -69,13 +78,13 @@ def em_step(problem: Problem, old: FloatArray, new: FloatArray, boost: float) ->
     entries, counts, edges, shares, has_holes = problem
     k, m, n_matrices = entries.shape[1], len(shares), len(edges) - 1
     size = edges[n_matrices] * m
-    table, slope = np.zeros(size + n_matrices * m), np.zeros(size + n_matrices * m)
+    table, slope = _zeros(size + n_matrices * m), _zeros(size + n_matrices * m)
     for i in range(size):
         table[i] = old[k + i]
     for g in range(n_matrices if has_holes else 0):
         for i in range(m * m):
             table[size + g * m + i % m] += shares[i // m] * table[edges[g] * m + i]
-    pull, loglik, total, information = np.zeros(k), 0.0, 0.0, 0.0
+    pull, loglik, total, information = _zeros(k), 0.0, 0.0, 0.0
     own = n_matrices == k  # a matrix of its own keeps learning while its weight is near zero
     for i in range(len(counts)):
         probability = square = 0.0
@@ -122,8 +131,8 @@ def _squarem(
 ) -> tuple[float, float, float]:
     """Move `point` uphill. Returns its log-likelihood and gap, and the longest stride now trusted."""
     size = len(point)
-    first, second, third = np.zeros(size), np.zeros(size), np.zeros(size)
-    change, bend, leap = np.zeros(size), np.zeros(size), np.zeros(size)
+    first, second, third = _zeros(size), _zeros(size), _zeros(size)
+    change, bend, leap = _zeros(size), _zeros(size), _zeros(size)
     boost = 0.5 if len(problem.edges) == 2 else 0.0  # matrices of their own move without the weights
     loglik, gap = em_step(problem, point, first, boost)
     for _ in range(cycles):

@@ -23,7 +23,7 @@ def _find(digits: ByteArray, active: IntArray, wanted: IntArray) -> int:
     while low < high:
         middle, difference = (low + high) // 2, 0
         for j in active:
-            difference = int(digits[middle, j] > wanted[j]) - int(digits[middle, j] < wanted[j])
+            difference = digits[middle, j] - wanted[j]
             if difference:
                 break
         if not difference:
@@ -56,13 +56,15 @@ def _add_shapes(
     included, wanted = np.empty(len(levels), np.int64), np.empty(len(levels), np.int64)
     for draw in range(len(shares)):
         cell, firsts = cells_of(levels, labels[draw], sizes[draw])
-        n_active, shapes = 0, np.zeros((len(firsts), n_states))
+        n_active, shapes = 0, np.empty((len(firsts), n_states))
         for j in range(len(levels)):
             included[n_active] = j
             n_active += sizes[draw, j] > 1
         active, first, stop = included[:n_active], starts[draw], starts[draw + 1]
         for index in range(len(firsts)):
             has_hole, total = False, alpha * n_states
+            for state in range(n_states):
+                shapes[index, state] = 0.0
             for j in active:
                 wanted[j] = labels[draw, j, levels[j, firsts[index]]]
                 has_hole |= wanted[j] == 0

@@ -26,6 +26,7 @@ class Columns(NamedTuple):
     counts: FloatArray
     n_outcomes: int  # the lines that count a cell and a state
     log_gammas: FloatArray
+    tabulated: bool  # whether `log_gammas` holds every sum of counts
 
 
 def all_partitions() -> tuple[IntArray, IntArray]:
@@ -86,7 +87,8 @@ def weigh_partitions(scores: FloatArray, masks: IntArray, log_prior: FloatArray,
 
 
 @helper
-def sparse_columns(table: FloatArray, n_outcomes: int, log_gammas: FloatArray) -> Columns:
+def sparse_columns(table: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
+    """The first three fields of `Columns`."""
     starts = np.zeros(table.shape[1] + 2, np.int64)
     for line in range(len(table)):
         for level in range(table.shape[1]):
@@ -99,30 +101,29 @@ def sparse_columns(table: FloatArray, n_outcomes: int, log_gammas: FloatArray) -
             if table[line, level] > 0:
                 lines[starts[level + 1]], counts[starts[level + 1]] = line, table[line, level]
                 starts[level + 1] += 1
-    return Columns(starts, lines, counts, n_outcomes, log_gammas)
+    return starts, lines, counts
 
 
 @vector_helper
 def _gain(columns: Columns, level: int, sums: FloatArray) -> float:
     """The rise in the log evidence of a class with counts `sums`, if `level` joined it."""
-    starts, lines, counts, n_outcomes, log_gammas = columns
+    starts, lines, counts, n_outcomes, log_gammas, tabulated = columns
     of_counts, of_totals, gain = log_gammas[0], log_gammas[1], 0.0
-    entry, stop = starts[level], starts[level + 1]
-    while entry < stop and lines[entry] < n_outcomes:
-        before = sums[lines[entry]]
-        gain += log_gamma(of_counts, before + counts[entry]) - log_gamma(of_counts, before)
-        entry += 1
-    while entry < stop:
-        before = sums[lines[entry]]
-        gain -= log_gamma(of_totals, before + counts[entry]) - log_gamma(of_totals, before)
-        entry += 1
+    for entry in range(np.uint64(starts[level]), np.uint64(starts[level + 1])):
+        before, of_outcome = sums[np.uint64(lines[entry])], lines[entry] < n_outcomes
+        logs, after = of_counts if of_outcome else of_totals, before + counts[entry]
+        if tabulated:
+            rise = logs[np.uint32(after)] - logs[np.uint32(before)]
+        else:
+            rise = log_gamma(logs, after) - log_gamma(logs, before)
+        gain += rise if of_outcome else -rise
     return gain
 
 
 @vector_helper
 def _add(columns: Columns, level: int, sums: FloatArray, sign: float) -> None:
-    for entry in range(columns.starts[level], columns.starts[level + 1]):
-        sums[columns.lines[entry]] += sign * columns.counts[entry]
+    for entry in range(np.uint64(columns.starts[level]), np.uint64(columns.starts[level + 1])):
+        sums[np.uint64(columns.lines[entry])] += sign * columns.counts[entry]
 
 
 @helper

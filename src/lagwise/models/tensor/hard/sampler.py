@@ -8,7 +8,7 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.tensor.hard import sweep
 from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.hard.partition_moves import FEW_LEVELS, all_partitions
-from lagwise.models.tensor.hard.sweep import HardProblem, HardState
+from lagwise.models.tensor.hard.sweep import HardProblem, HardState, ManyLevels
 from lagwise.models.tensor.occupied_cells import ByteArray, Rows, log_gamma_table
 from lagwise.models.tensor.prior import Prior, hard_inclusion, log_partition_prior
 from lagwise.models.tensor.start import spread_start
@@ -47,8 +47,10 @@ class HardSampler:
         slots = max(4096, 16 * count)
         n_sets = 1 << int(np.minimum(self.problem.rows.n_levels, FEW_LEVELS).max())
         sizes, stamps = np.ones(count, np.int64), np.zeros(count + 1, np.int64)
+        has_many = self.problem.rows.n_levels.max() > self.problem.few_levels
+        many = ManyLevels.blank(self.problem, _SPLITS) if has_many else None
         state = HardState(
-            labels, sizes, stamps, np.full(slots, -1), np.zeros((slots, 2, n_sets)), np.zeros(1)
+            labels, sizes, stamps, np.full(slots, -1), np.zeros((slots, 2, n_sets)), np.zeros(1), many
         )
         for j in np.flatnonzero(labels.max(axis=1) > 1).tolist():
             sweep.restamp(self.problem, state, j)
@@ -79,9 +81,8 @@ class HardSampler:
         classes: ByteArray,
         figures: FloatArray,
     ) -> HardState:
-        splits = _SPLITS if self.problem.rows.n_levels.max() > self.problem.few_levels else None
         scratch = sweep.scratch_for(self.problem.rows)
-        sweep.run_hard(self.problem, state, *scratch, generator, slots, classes, figures, splits)
+        sweep.run_hard(self.problem, state, *scratch, generator, slots, classes, figures, state.many)
         return state
 
     def snapshot(self, state: HardState) -> ByteArray:

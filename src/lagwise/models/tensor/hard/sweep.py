@@ -3,8 +3,8 @@
 A chain keeps returning to the same few sets of partitions. What it learns from a pass over the rows is kept in a
 cache under a hash of those partitions, so that most sweeps never read the data.
 
-Numba optimises a function again within each of its callers, and a first fit waits for that. So the sweep for few
-levels calls each helper from one place, and is no more nested than it must be.
+A first fit waits for this to compile. So the sweep for few levels calls each helper from one place, and passes it
+no more than it needs.
 """
 
 import math
@@ -15,6 +15,7 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.tensor.hard.partition_moves import (
     FEW_LEVELS,
+    Columns,
     reassign_levels,
     score_subsets,
     sparse_columns,
@@ -35,6 +36,7 @@ from lagwise.models.tensor.occupied_cells import (
 from lagwise.numerics.jit import helper, kernel, vector_helper
 
 _SUMS = 2 * 52  # in the scratch space, after the partitions of two predictors
+_KEPT_COUNTS = 1 << 16  # over all predictors
 
 
 class HardProblem(NamedTuple):
@@ -48,6 +50,27 @@ class HardProblem(NamedTuple):
     swaps: int  # per sweep
 
 
+class ManyLevels(NamedTuple):
+    """For the moves on many levels: the `Columns` that each predictor had last, where they fit."""
+
+    splits: int  # tried at each update
+    tabulated: bool
+    keys: IntArray  # the hash of the other predictors' partitions
+    shapes: IntArray  # (predictors, 3): the table's outcomes and lines, and the work that it took
+    starts: IntArray
+    lines: IntArray
+    counts: FloatArray
+
+    @classmethod
+    def blank(cls, problem: HardProblem, splits: int) -> "ManyLevels":
+        rows, count = problem.rows, len(problem.salts)
+        tabulated = not (rows.weights % 1).any() and rows.weights.sum() < problem.log_gammas.shape[1] - 1
+        shapes, starts = np.zeros((count, 3), np.int64), np.zeros((count, rows.n_levels.max() + 3), np.int64)
+        room = (count, min(2 * len(rows.y), _KEPT_COUNTS // count))
+        lines, counts = np.zeros(room, np.int64), np.zeros(room)
+        return cls(splits, bool(tabulated), np.full(count, -1), shapes, starts, lines, counts)
+
+
 class HardState(NamedTuple):
     labels: ByteArray  # (predictors, levels + 1): classes from 1, and 0 for the hole
     sizes: IntArray  # k
@@ -55,6 +78,7 @@ class HardState(NamedTuple):
     cache_keys: IntArray
     cache: FloatArray  # (slots, 2, sets of levels): see `score_subsets`
     work: FloatArray  # one number: roughly the inner steps taken so far
+    many: ManyLevels | None  # None if every predictor has few levels
 
 
 class Grouping(NamedTuple):
@@ -84,18 +108,20 @@ def restamp(problem: HardProblem, state: HardState, j: int) -> None:
 
 
 @vector_helper
-def _adopt_partition(blocks: IntArray, salts: IntArray, state: HardState, j: int) -> None:
+def _adopt_partition(
+    blocks: IntArray, salts: IntArray, labels: ByteArray, sizes: IntArray, stamps: IntArray, j: int
+) -> None:
     """`blocks` are bit masks in order of appearance, as `all_partitions` gives them."""
     size = stamp = 0
     while blocks[size]:
         for level in range(1, FEW_LEVELS + 1):
             if blocks[size] >> (level - 1) & 1:
-                state.labels[j, level] = size + 1
+                labels[j, level] = size + 1
                 stamp ^= salts[j, level] * (size + 1)
         size += 1
     stamp *= size > 1
-    state.stamps[-1] ^= state.stamps[j] ^ stamp
-    state.sizes[j], state.stamps[j] = size, stamp
+    stamps[-1] ^= stamps[j] ^ stamp
+    sizes[j], stamps[j] = size, stamp
 
 
 @helper
@@ -114,9 +140,12 @@ def _tabulate(rows: Rows, state: HardState, grouping: Grouping, j: int) -> Float
             cell_of[i] = cell[firsts[i]]
         header[0], header[1], header[2] = others, len(firsts), len(cells)
         state.work[0] += 8 * len(column)
-    table = np.zeros((header[1] + header[2], rows.n_levels[j] + 1))
+    table = np.empty((header[1] + header[2], rows.n_levels[j] + 1))
+    for line in range(len(table)):
+        for level in range(table.shape[1]):
+            table[line, level] = 0.0
     for i in range(len(column)):
-        table[outcome[i], column[i]] += weights[i]
+        table[np.uint64(outcome[i]), column[i]] += weights[i]
     for line in range(header[1]):
         for level in range(table.shape[1]):
             table[header[1] + cell_of[line], level] += table[line, level]
@@ -136,23 +165,45 @@ def _evidence(problem: HardProblem, state: HardState) -> tuple[float, float]:
 
 
 @helper
+def _columns(problem: HardProblem, state: HardState, many: ManyLevels, grouping: Grouping, j: int) -> Columns:
+    """Kept columns count as the work that they once took, so the length of a run does not hang on the room."""
+    others, shape = state.stamps[-1] ^ state.stamps[j], many.shapes[j]
+    starts, lines, counts = many.starts[j, : problem.rows.n_levels[j] + 3], many.lines[j], many.counts[j]
+    if many.keys[j] == others:
+        state.work[0] += shape[2]
+        return Columns(starts, lines, counts, shape[0], problem.log_gammas, many.tabulated)
+    before = state.work[0]
+    table = _tabulate(problem.rows, state, grouping, j)
+    shape[0], shape[1], shape[2] = grouping.header[1], len(table), state.work[0] - before
+    found = sparse_columns(table)
+    many.keys[j] = -1
+    if len(found[1]) <= len(lines):
+        many.keys[j] = others
+        for i in range(len(starts)):
+            starts[i] = found[0][i]
+        for i in range(len(found[1])):
+            lines[i], counts[i] = found[1][i], found[2][i]
+    return Columns(found[0], found[1], found[2], shape[0], problem.log_gammas, many.tabulated)
+
+
+@helper
 def update_many_levels(
     problem: HardProblem,
     state: HardState,
     grouping: Grouping,
     j: int,
-    splits: int,
+    many: ManyLevels,
     generator: np.random.Generator,
 ) -> None:
     n_levels = problem.rows.n_levels[j]
-    table = _tabulate(problem.rows, state, grouping, j)
-    columns = sparse_columns(table, grouping.header[1], problem.log_gammas)
-    labels, log_prior = state.labels[j, : n_levels + 1], with_holes(columns, len(table), problem.log_prior[j])
-    for _ in range(splits):
-        split_or_merge(columns, len(table), labels, log_prior, generator)
-    reassign_levels(columns, len(table), labels, log_prior, generator)
+    columns = _columns(problem, state, many, grouping, j)
+    n_lines, n_counts = many.shapes[j, 1], columns.starts[-1]
+    labels, log_prior = state.labels[j, : n_levels + 1], with_holes(columns, n_lines, problem.log_prior[j])
+    for _ in range(many.splits):
+        split_or_merge(columns, n_lines, labels, log_prior, generator)
+    reassign_levels(columns, n_lines, labels, log_prior, generator)
     restamp(problem, state, j)
-    state.work[0] += 3 * table.size + len(columns.lines) * (30 + 4 * state.sizes[j]) + 500 * n_levels
+    state.work[0] += 3 * n_lines * (n_levels + 1) + n_counts * (30 + 4 * state.sizes[j]) + 500 * n_levels
 
 
 @vector_helper
@@ -200,7 +251,7 @@ def run_hard(
     slots: IntArray,
     classes: ByteArray,
     figures: FloatArray,
-    splits: int | None,
+    many: ManyLevels | None,
 ) -> None:
     """One sweep per entry of `slots`, which is where to record it, or -1. `logs` is scratch space.
 
@@ -208,53 +259,55 @@ def run_hard(
     included one; the number included stays, so it is symmetric. With few levels both moves are one Gibbs step,
     over the partitions of one predictor or over those that include exactly one of two.
 
-    `splits` is None if every predictor has few levels. The moves for many levels are then not even compiled.
+    `many` is the state's own. Where it is None, the moves for many levels are not even compiled.
     """
     n_levels, sizes, stamps, cache = problem.rows.n_levels, state.sizes, state.stamps, state.cache
+    salts, labels, cache_keys, work = problem.salts, state.labels, state.cache_keys, state.work
+    rows, log_prior, log_gammas, all_masks, n_partitions = problem[:5]
     for slot in slots:
         for turn in range(-problem.swaps, len(sizes)):
             one = other = turn
             if turn < 0:
                 one, other = _an_included(sizes, generator.random()), int(generator.random() * len(sizes))
-                if one in (-1, other):
+                if one < 0 or one == other:
                     continue
             if max(n_levels[one], n_levels[other]) > problem.few_levels or (turn < 0 and sizes[other] > 1):
-                if splits is not None:
+                if many is not None:
                     if turn >= 0:
-                        update_many_levels(problem, state, grouping, one, splits, generator)
+                        update_many_levels(problem, state, grouping, one, many, generator)
                     elif n_levels[one] == n_levels[other]:
                         exchange_partitions(problem, state, one, other, generator.random())
                 continue
             if turn < 0:
-                _adopt_partition(problem.masks[n_levels[one], 0], problem.salts, state, one)
+                _adopt_partition(all_masks[n_levels[one], 0], salts, labels, sizes, stamps, one)
             count = entry = 0
             for side in range(2 if turn < 0 else 1):
                 j = other if side else one
-                key = stamps[-1] ^ stamps[j] ^ problem.salts[j, 0]
+                key = stamps[-1] ^ stamps[j] ^ salts[j, 0]
                 entry = key % len(cache)
-                if state.cache_keys[entry] != key:
-                    table = _tabulate(problem.rows, state, grouping, j)
-                    score_subsets(table, grouping.header[1], problem.log_gammas, cache[entry], logs[_SUMS:])
-                    state.cache_keys[entry] = key
-                    state.work[0] += 3 * len(table) << n_levels[j]
-                masks = problem.masks[n_levels[j], : problem.n_partitions[n_levels[j]]]
-                weigh_partitions(cache[entry, 0], masks, problem.log_prior[j], logs[count:])
+                if cache_keys[entry] != key:
+                    table = _tabulate(rows, state, grouping, j)
+                    score_subsets(table, grouping.header[1], log_gammas, cache[entry], logs[_SUMS:])
+                    cache_keys[entry] = key
+                    work[0] += 3 * len(table) << n_levels[j]
+                masks = all_masks[n_levels[j], : n_partitions[n_levels[j]]]
+                weigh_partitions(cache[entry, 0], masks, log_prior[j], logs[count:])
                 logs[count] = -math.inf if turn < 0 else 0.0
                 count += len(masks)
-                state.work[0] += 400 + 12 * len(masks)
+                work[0] += 400 + 12 * len(masks)
             index = choose(logs, count, generator.random())
-            if index >= problem.n_partitions[n_levels[one]]:
-                index, one = index - problem.n_partitions[n_levels[one]], other
-            blocks = problem.masks[n_levels[one], index]
+            if index >= n_partitions[n_levels[one]]:
+                index, one = index - n_partitions[n_levels[one]], other
+            blocks = all_masks[n_levels[one], index]
             if index or sizes[one] > 1:
-                _adopt_partition(blocks, problem.salts, state, one)
+                _adopt_partition(blocks, salts, labels, sizes, stamps, one)
             if slot >= 0 and turn == len(sizes) - 1:  # the last step's scores add up to the whole evidence
                 for figure in range(2):
                     figures[slot, figure] = cache[entry, figure, 0] if index else 0.0
                     for block in range(sizes[one]):
                         figures[slot, figure] += cache[entry, figure, blocks[block]]
         if slot >= 0:
-            if splits is not None:
+            if many is not None:
                 figures[slot, 0], figures[slot, 1] = _evidence(problem, state)
             for j in range(len(sizes)):
                 classes[slot, j] = sizes[j]
