@@ -14,33 +14,28 @@ from simulators.covariate_trees import true_model
 PARTITION = 1_000_000
 
 
-def write(folder, n_rows, with_covariate):
-    """Copies of one simulated partition, each rolled by another amount."""
+def write(folder, n_rows):
+    """Each partition is drawn afresh: repeated rows would pass for evidence of a huge tree."""
     rng = np.random.default_rng(0)
-    x = rng.normal(size=PARTITION)
-    columns = {"y": true_model(1).simulate(PARTITION, covariates=x, random_state=0).astype(np.int8)}
-    if with_covariate:
-        columns["x"] = x
     for number in range(n_rows // PARTITION):
-        part = pd.DataFrame({name: np.roll(values, 1000 * number) for name, values in columns.items()})
-        part.to_parquet(Path(folder) / f"part.{number}.parquet")
+        x = rng.normal(size=PARTITION)
+        y = true_model(1).simulate(PARTITION, covariates=x, random_state=rng).astype(np.int8)
+        pd.DataFrame({"y": y, "x": x}).to_parquet(Path(folder) / f"part.{number}.parquet")
 
 
 def growth():
     from distributed import Client
 
-    jobs = [
-        (100_000_000, (), [lw.MarkovChain(order=6), lw.ContextTree(max_depth=10), lw.MTD(lags=[1, 2, 4])]),
-        (10_000_000, ("x",), [lw.CovariateContextTree()]),
-        (100_000_000, ("x",), [lw.CovariateContextTree()]),
-    ]
+    chains = [lw.MarkovChain(order=6), lw.ContextTree(max_depth=10), lw.MTD(lags=[1, 2, 4])]
+    tree = (lw.CovariateContextTree(), ["x"])
+    jobs = {10_000_000: [tree], 100_000_000: [*((model, []) for model in chains), tree]}
     with Client(
         n_workers=2, threads_per_worker=1, memory_limit="1GB", host="127.0.0.1", dashboard_address=None
     ) as client:
-        for n_rows, covariates, models in jobs:
+        for n_rows, models in jobs.items():
             with tempfile.TemporaryDirectory() as folder:
-                write(folder, n_rows, bool(covariates))
-                for model in models:
+                write(folder, n_rows)
+                for model, covariates in models:
                     start = time.perf_counter()
                     model.fit(lw.scan(folder, "y", covariates))
                     seconds, peak = time.perf_counter() - start, max(client.run(peak_mb).values())

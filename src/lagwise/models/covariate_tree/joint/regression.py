@@ -20,6 +20,7 @@ from lagwise.numerics.subset_logit_kernels import evaluate_subsets
 
 _MOST_STEPS = 60
 _LONGEST_STEP = 5.0
+_FIRST_RADIUS = 2.0
 _CHUNK_CELLS = 1 << 19
 
 
@@ -82,6 +83,23 @@ class Curvature(NamedTuple):
     @property
     def log_volume(self) -> float:
         return (log_determinant(self.own) - log_determinant(self.information)) / 2
+
+    def newton_step(self, radius: FloatArray) -> tuple[FloatArray, float]:
+        """(leaves, coefficients), and twice the gain that a whole step promises.
+
+        Each leaf's step is cut to its own `radius`, so that one whose slopes run off holds back no other.
+        """
+        own = (
+            self.own_step
+            * (radius / np.maximum(np.abs(self.own_step).max(axis=1, initial=0), radius))[:, None]
+        )
+        if not self.gradient.size:
+            return own, self.own_decrement
+        shared = np.linalg.solve(self.information, self.gradient)
+        step = np.concatenate([-self.pull @ shared, shared[None].repeat(len(own), axis=0)], axis=1)
+        step *= _LONGEST_STEP / np.abs(step).max(initial=_LONGEST_STEP)
+        step[:, : own.shape[1]] += own
+        return step, self.own_decrement + float(shared @ self.gradient)
 
 
 def coupling(free: BoolArray) -> FloatArray:
@@ -166,18 +184,17 @@ class Objective:
         """The mode, and the curvature one short step before it."""
         theta = self.joint.theta.copy()
         best = here = self.at(theta)
-        step = np.zeros_like(theta)
+        step, radius = np.zeros_like(theta), np.full(len(theta), _FIRST_RADIUS)
         for _ in range(_MOST_STEPS):
             if here.value >= best.value - 1e-12 * (1 - best.value):
-                best = here
-                shared = (
-                    np.linalg.solve(here.information, here.gradient) if here.gradient.size else here.gradient
-                )
-                flat = step.reshape(len(step), -1)
-                flat[:, : self.size], flat[:, self.size :] = here.own_step - here.pull @ shared, shared
-                step *= _LONGEST_STEP / max(_LONGEST_STEP, np.abs(step).max(initial=0))
+                if here is not best:  # a leaf that keeps its direction may go further
+                    onward = np.einsum("la,la->l", here.own_step, best.own_step) > 0
+                    taken = np.abs(step[:, : self.joint.n_own]).max(axis=(1, 2))
+                    radius = np.maximum(taken * np.where(onward, 2.0, 0.5), _FIRST_RADIUS / 2)
+                best, (flat, decrement) = here, here.newton_step(radius)
+                step = flat.reshape(theta.shape)
                 theta += step
-                if (decrement := here.own_decrement + float(shared @ here.gradient)) < tolerance:
+                if decrement < tolerance:
                     best = here._replace(value=here.value + decrement / 2, loglik=here.loglik + decrement / 2)
                     break
             else:  # overshot: go most of the way back
