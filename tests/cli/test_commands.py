@@ -238,3 +238,10 @@ def test_from_journeys_to_outcomes_and_attribution(run, tmp_path):
     panel = table(run("simulate", "m.json", "-n", 4, "--n-sequences", 3, "--seed", 0))
     assert list(panel["step"]) == [1, 2, 3, 4] * 3
     assert "fitted already" in run("outcomes", "m.json", "--order", 2, code=2)
+
+
+def test_check_tests_the_covariates_that_the_model_ignores(run):
+    run("fit", *WEATHER, "--model", "chain", "--order", "1", "--save", "m.json")
+    assert "Dependence remains on temp_max" in run("check", "m.json", "weather.csv")
+    pd.read_csv("weather.csv")[["date", "rain"]].to_csv("bare.csv", index=False)
+    assert "temp_max" not in run("check", "m.json", "bare.csv")

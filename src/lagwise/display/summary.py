@@ -5,11 +5,12 @@ import unicodedata
 from dataclasses import dataclass, field, replace
 from html import escape
 
+import numpy as np
 import pandas as pd
 
 _WIDTH = 100
 _MOST_ROWS = 60
-_BRIEF_ROWS = 14
+_BRIEF_ROWS, _BRIEF_WIDTH, _LONGEST_CELL = 14, 110, 36
 _MOST_COLUMNS = 20
 
 
@@ -85,6 +86,43 @@ def wrapped(text: str, bullet: str = "") -> str:
     )  # fmt: skip
 
 
+def _main_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """The first lines, or those that rest on the most rows where the table counts them."""
+    if list(table.columns).count("rows") != 1 or table["rows"].dtype.kind not in "iuf":
+        return table.iloc[:_BRIEF_ROWS]
+    return table.iloc[np.sort(np.argsort(-table["rows"].to_numpy(), kind="stable")[:_BRIEF_ROWS])]
+
+
+def _narrowed(table: pd.DataFrame) -> pd.DataFrame:
+    """Cut to the width of a terminal: first long text, then the least likely states, or the last columns."""
+
+    def fits() -> bool:
+        return (
+            table.shape[1] <= _MOST_COLUMNS and max(map(len, table_text(table).split("\n"))) <= _BRIEF_WIDTH
+        )
+
+    def cut(cell: object) -> object:
+        return (
+            f"{cell[: _LONGEST_CELL - 3]}..." if isinstance(cell, str) and len(cell) > _LONGEST_CELL else cell
+        )
+
+    if fits():
+        return table
+    table, places = table.map(cut), np.arange(table.shape[1])
+    are_shares = np.array([dtype.kind == "f" and name != "rows" for name, dtype in table.dtypes.items()])
+    shares = table.iloc[:, are_shares].to_numpy(float)
+    if np.allclose(shares.sum(axis=1), 1, atol=0.01):
+        places = np.append(
+            places[~are_shares], places[are_shares][np.argsort(-shares.sum(axis=0), kind="stable")]
+        )
+    whole = table
+    for count in range(min(len(places), _MOST_COLUMNS), 0, -1):
+        table = whole.iloc[:, np.sort(places[:count])]
+        if fits():
+            break
+    return table
+
+
 @dataclass(frozen=True)
 class Section:
     """A table, or lines whose layout matters, under a title. The caption says how to read it."""
@@ -95,10 +133,12 @@ class Section:
     main_columns: tuple[str, ...] = ()  # those of a wide table that the brief text keeps
 
     def _brief(self) -> "Section":
-        body = self.body[:_BRIEF_ROWS]
-        if isinstance(body, pd.DataFrame) and self.main_columns:
-            body = body[list(self.main_columns)]
-        return replace(self, body=body)
+        """This section itself if it is short and narrow enough."""
+        if not isinstance(self.body, pd.DataFrame):
+            return replace(self, body=self.body[:_BRIEF_ROWS]) if len(self.body) > _BRIEF_ROWS else self
+        table = self.body[list(self.main_columns)] if self.main_columns else self.body
+        table = _narrowed(_main_rows(table))
+        return self if table.equals(self.body) else replace(self, body=table)
 
 
 @dataclass(frozen=True, repr=False)
@@ -126,11 +166,7 @@ class Summary:
     def _brief(self) -> str:
         """A screen or two: the answer, what it rests on, the start of the first table, and what to doubt."""
         sections = [one._brief() for one in self.sections[:1]]
-        cut = [
-            f"the rest of {one.title!r}"
-            for one in self.sections[:1]
-            if len(one.body) > _BRIEF_ROWS or one.main_columns
-        ]
+        cut = [f"the rest of {one.title!r}" for one in sections if one is not self.sections[0]]
         cut += [f"{len(self.sections) - 1} more table{'s' * (len(self.sections) > 2)}"] * (
             len(self.sections) > 1
         )

@@ -7,9 +7,9 @@ from scipy import special, stats
 
 import lagwise as lw
 from lagwise.display.text import checks as verdicts
+from lagwise.workflow.checking.error_tests import share_deviance
 from lagwise.workflow.checking.model_on_data import Applied
 from lagwise.workflow.checking.residuals import Residuals
-from lagwise.workflow.checking.error_tests import share_deviance
 from simulators.messy import CONDITIONS, Condition, as_sequences, messy_frame
 from tests.contract.samples import LAW, chain
 from tests.workflow.samples import third_lag

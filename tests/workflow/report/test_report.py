@@ -5,6 +5,9 @@ import numpy as np
 import pytest
 
 import lagwise as lw
+from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.report import background
+from lagwise.workflow.report.question_chapters import question_chapters
 from tests.contract.samples import driven
 
 HOSTILE = ["<script>window.broken=1</script>", '"><img src=x onerror="window.broken=1">$\\x{$']
@@ -81,5 +84,25 @@ def test_the_report_answers_the_questions_that_the_data_raise():
     assert all(f">{part}</h2>" in page for part in ("Outcomes", "Groups", "The best tree"))
     assert float(re.search(r"([\d.]+)% end in &#39;quit&#39;", page)[1]) == pytest.approx(75, abs=3)
     assert "Every sequence has ended" in page
+    assert "had not ended" not in page
     shifted = (np.random.default_rng(0).random(1500) < np.repeat([0.15, 0.8, 0.15], 500)).astype(int)
     assert ">Changes</h2>" in lw.report(lw.MarkovChain(1).fit(shifted), shifted)
+
+
+def test_outcomes_need_no_covariates_and_name_the_unfinished():
+    journeys = [["ad", "buy"], ["ad", "mail", "quit"], ["mail", "quit"], ["mail", "ad"]] * 20
+    data = lw.Sequences(journeys, [np.arange(len(one)) + number % 3 for number, one in enumerate(journeys)])
+    model = lw.LagClassifier(1).fit(data)
+    (chapter,) = question_chapters(Applied.of(model, data), [])
+    assert "from a Markov chain" in chapter.sentences[0]
+    assert "50% ended in quit and 25% ended in buy, while 25% had not ended" in chapter.sentences[1]
+
+
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_an_explanation_under_way_is_computed_once(monkeypatch, n_jobs):
+    calls = []
+    monkeypatch.setattr(
+        background, "explain_contents", lambda contents, *_: calls.append(contents) or "found"
+    )
+    with background.explaining("data", n_jobs) as pending:
+        assert (pending(), pending(), calls) == ("found", "found", ["data"])

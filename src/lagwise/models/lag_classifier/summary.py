@@ -1,5 +1,7 @@
 """A classifier on lags as tables, sentences and a picture."""
 
+import re
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -7,7 +9,7 @@ import pandas as pd
 
 from lagwise.data.coding.schema import Schema
 from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined
+from lagwise.display.words import joined, lags_text
 from lagwise.errors import LagwiseError
 from lagwise.models.lag_classifier.boosting import Boosted
 from lagwise.models.lag_classifier.design import STATE
@@ -19,6 +21,12 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _STRONG_EVIDENCE = 3.0  # a log Bayes factor
+_PHRASES = {
+    "own shares": "how often each state has occurred so far",
+    "spell length": "how long the current state has lasted",
+    "earlier spell": "the spell before the current one",
+    "step": "the step within the sequence",
+}
 _TITLES = {"logit": "Multinomial logit", "forest": "Random forest"}
 
 
@@ -57,12 +65,26 @@ def coefficient_table(model: LagModel | Boosted, schema: Schema) -> pd.DataFrame
     )
 
 
+def _in_words(terms: Iterable[str], most: int) -> str:
+    """Such as "rain (1 and 2 steps back) and wind (1 step back)", from the names in the table."""
+    lags: dict[str, list[int]] = {}
+    for term in terms:
+        plain = _PHRASES.get(term, term.removesuffix(" (covariate)"))
+        lagged = re.fullmatch(r"(.*)\[t-(\d+)\]", plain, re.DOTALL)
+        lags.setdefault(lagged[1] if lagged else plain, []).append(int(lagged[2]) if lagged else 0)
+
+    def when(own: list[int]) -> str:
+        return f" ({lags_text(sorted(own))} step{'s' * (own != [1])} back)" if any(own) else ""
+
+    return joined((name + when(own) for name, own in lags.items()), most)
+
+
 def describe(model: LagModel | Boosted, schema: Schema) -> Summary:
     if isinstance(model, Boosted):
         table = importance_table(model, schema).sort_values("loss_rise", ascending=False, kind="stable")
         helpful = table.index[table["loss_rise"] > 0][:3]
         finding = (
-            f"Boosting relies most on {joined(helpful)}."
+            f"Boosting relies most on {_in_words(helpful, 3)}."
             if len(helpful)
             else "No input helps on held-out rows."
         )
@@ -74,13 +96,13 @@ def describe(model: LagModel | Boosted, schema: Schema) -> Summary:
         caption = "loss_rise is the rise in log loss on the fitted rows when the term is shuffled."
         ranked = table.sort_values("loss_rise", ascending=False, kind="stable")
         if model.log_bayes_factors is None:
-            findings.append(f"The classifier relies most on {joined(ranked.index[:3])}.")
+            findings.append(f"The classifier relies most on {_in_words(ranked.index[:3], 3)}.")
         else:
             strong = ranked.index[ranked["log_bayes_factor"] > _STRONG_EVIDENCE]
-            named = f"There is strong evidence for {joined(strong, 6)}."
+            named = f"There is strong evidence that the next state depends on {_in_words(strong, 6)}."
             findings.append(named if len(strong) else "No lag or covariate has strong evidence.")
             caption += f" A log Bayes factor above {_STRONG_EVIDENCE:g} is strong evidence for the term."
-        sections.append(Section("Importance", table, caption))
+        sections.append(Section("Importance", ranked, caption))
     if isinstance(model.scorer, Linear):
         caption = "Each column scores one next state. Differences within a line matter, not its level."
         sections.append(

@@ -1,0 +1,36 @@
+import numpy as np
+import pandas as pd
+
+import lagwise as lw
+from lagwise.display.figures.curve_record import Curves
+from lagwise.models.additive.curves import curves_of
+from lagwise.workflow.questions.explain import sentences
+
+
+def test_the_curve_of_the_year_does_not_show_the_week():
+    days = pd.date_range("2001-01-01", periods=1500)
+    chances = np.where(days.dayofweek > 4, 0.9, 0.1)
+    frame = pd.DataFrame({"day": days, "off": np.random.default_rng(0).random(len(days)) < chances})
+    model = lw.AdditiveChain(max_lag=1, period=["year", "week"])
+    model.fit(lw.Sequences.from_frame(frame, "off", time="day"))
+    year, week = (one.y[:, 1] for one in curves_of(model._model, "season", model.states_))
+    np.testing.assert_allclose(year, chances.mean(), atol=0.08)
+    np.testing.assert_allclose(week, [0.1] * 5 + [0.9] * 2, atol=0.08)
+    assert model.summary().findings[1].startswith("Other things equal")
+
+
+def test_nothing_is_said_to_follow_an_end():
+    model = lw.AdditiveChain(max_lag=1).fit([["a", "b", "a", "end"], ["a", "b", "end"], ["b", "a", "b"]] * 20)
+    assert list(model.summary().sections[1].body.index) == ["a", "b"]
+    assert curves_of(model._model, "last state", model.states_)[0].ticks == ["a", "b"]
+
+
+def test_a_look_alike_is_not_also_dismissed():
+    table = pd.DataFrame({"found": [True, False, False], "evidence": [9, -1, -1]}, ["x", "near", "far"])
+    assert sentences.doubts(table, [("x", ["near"])], [])[1] == "Given those, no clear gain comes from far."
+
+
+def test_a_state_that_is_used_up_is_no_lasting_difference():
+    rising = Curves("individual", "", "", [0.1, 0.8], np.array([[0.2, np.nan], [0.6, np.nan]]))
+    assert "lasting differences" in sentences.opening(["individual"], [], [], [rising])
+    assert "happened so far" in sentences.opening(["individual"], [], [], [rising._replace(y=rising.y[::-1])])
