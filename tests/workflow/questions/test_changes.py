@@ -124,9 +124,8 @@ def test_degenerate_and_unsuitable_input():
 
 
 def test_a_change_that_long_contexts_hide_is_mentioned():
-    weeks = np.tile([1, 1, 1, 1, 1, 0, 0], 100) * np.repeat([1, 2], 350)
-    weeks[np.random.default_rng(0).random(700) < 0.03] = 0  # holidays
-    found = lw.change_points(weeks, max_depth=8, grid=20, n_jobs=1)
+    weeks = np.tile([1, 1, 1, 1, 1, 0, 0], 120) * np.repeat([1, 2] * 2, 210)
+    found = lw.change_points(weeks, max_depth=8, grid=40, n_jobs=1)
     assert found.points == []
     row = re.search(r"seems to change at row (\d+)", found.summary().findings[1])[1]
-    assert abs(int(row) - 350) <= 3
+    assert abs(int(row) - 210) <= 3

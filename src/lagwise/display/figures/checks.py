@@ -52,10 +52,13 @@ def _draw_runs(axes: Any, table: pd.DataFrame) -> None:
     tidy(axes, "Mean run length", "steps; the bar is simulated")
 
 
-def _draw_endings(axes: Any, runs: pd.DataFrame, endings: pd.DataFrame) -> None:
-    """For the state whose runs fit worst."""
-    worst = runs.sort_values("p_value").index[0]
-    keys = [key for key in ("series", "state") if key in runs]
+def _keys(runs: pd.DataFrame) -> list[str]:
+    return [key for key in ("series", "state") if key in runs]
+
+
+def _draw_endings(axes: Any, runs: pd.DataFrame, shown: pd.Series, endings: pd.DataFrame) -> None:
+    """For the state whose runs fit worst, of those that may be `shown`."""
+    worst, keys = runs[shown].sort_values("p_value").index[0], _keys(runs)
     table = endings[(endings[keys] == runs.loc[worst, keys]).all(axis=1)]
     places = np.arange(len(table))
     axes.plot(places, table["predicted"], color=MUTED, marker="_", ms=11)
@@ -88,7 +91,10 @@ def _panels(
     if len(runs) and runs["simulated_mean"].notna().any():
         panels.append(partial(_draw_runs, table=runs))
     if len(runs):
-        panels.append(partial(_draw_endings, runs=runs, endings=endings))
+        # A state whose runs all have one length would be a single point.
+        varied = pd.MultiIndex.from_frame(endings.loc[endings.duplicated(_keys(runs)), _keys(runs)])
+        shown = pd.MultiIndex.from_frame(runs[_keys(runs)]).isin(varied) | checks.wrong_runs(runs)
+        panels += [partial(_draw_endings, runs=runs, shown=shown, endings=endings)] * bool(shown.any())
     if len(others) and (others["df"] > 0).any():
         panels.append(partial(_draw_others, table=others))
     return list(panels)

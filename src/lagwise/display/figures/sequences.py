@@ -40,7 +40,7 @@ def series_figure(
     above, below = figure.subplots(2, 1, height_ratios=[3.2, 1])
     _draw_shares(above, edges, shares)
     if not unit:
-        above.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        above.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
         above.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     tidy(above, f"{plot_label(name)}: shares over time", unit)
     _draw_codes(below, latest[None], len(labels), extent=(-len(latest), 0, 0, 1))

@@ -44,7 +44,7 @@ def draw_stacks(
     across = sides[:, None] + thickness / 2 * np.array([-1, -1, 1, 1])
     corners = np.stack([along, across] if lying else [across, along], axis=2)
     axes.add_collection(
-        PolyCollection(list(corners), facecolors=[colours[one] for one in states], linewidths=0)
+        PolyCollection(list(corners), facecolors=[colours[one] for one in states.tolist()], linewidths=0)
     )
     axes.autoscale_view()
     (axes.set_xlim if lying else axes.set_ylim)(0, 1)

@@ -78,7 +78,7 @@ def tree_figure(
         axes.tick_params(left=False, labelleft=False, color=MUTED, labelcolor=INK, labelsize=9)
     bars.set_ylim(len(shown) - 0.5, -0.5)
     if len(shown) < n_leaves:
-        title += f": the {len(shown)} largest of {n_leaves:,} contexts"
+        title += f": the {len(shown)} largest of {n_leaves:,} contexts seen"
     figure.suptitle(title, x=0.01, ha="left", fontsize=11, color=INK)
     add_legend(figure, names, colours)
     return figure

@@ -123,7 +123,14 @@ def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curve
         states = np.flatnonzero(followed(model))
         matrix = scenarios.transition_matrix(model, None, None, None, None)[states]
         return [
-            Curves(source, "", _NEXT, np.arange(len(states)), matrix, [str(labels[one]) for one in states])
+            Curves(
+                source,
+                "",
+                _NEXT,
+                np.arange(len(states)),
+                matrix,
+                [str(labels[one]) for one in states.tolist()],
+            )
         ]
     if source == terms.LONGER_MEMORY:
         return [_memory(model)]

@@ -56,7 +56,9 @@ def _after_common_states(model: Additive, curves: Curves) -> Curves:
     """A rare last state gives the widest swing most easily, and says the least about the data."""
     shares = model.reader.shares[followed(model)]
     kept = np.flatnonzero(shares >= min(_COMMON, np.sort(shares)[-2:][0]))
-    return curves._replace(x=curves.x[kept], y=curves.y[kept], ticks=[curves.ticks[one] for one in kept])
+    return curves._replace(
+        x=curves.x[kept], y=curves.y[kept], ticks=[curves.ticks[one] for one in kept.tolist()]
+    )
 
 
 def effect_sentence(

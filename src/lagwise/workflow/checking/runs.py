@@ -96,7 +96,7 @@ def run_tables(residuals: Residuals, simulated: list[CodeArray]) -> tuple[pd.Dat
     data, series, rows = residuals.applied.data, residuals.series, residuals.rows
     codes, extra = data.codes[series], residuals.rows_per_fitted_row
     starts, real = _run_starts(codes, data), _runs(codes, data)
-    paths = [_runs(one[series], data) for one in simulated] or [tuple(part[:0] for part in real)]
+    paths = [_runs(one[series], data) for one in simulated] or [(real[0][:0], real[1][:0], real[2][:0])]
     fake = [np.concatenate(parts) for parts in zip(*paths, strict=True)]
     last = data.pasts(rows, [1], series, HOLE)[:, 0]
     ages = rows - starts[np.searchsorted(starts, rows) - 1]

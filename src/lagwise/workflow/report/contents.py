@@ -1,7 +1,9 @@
 """Choose the chapters of the HTML report, and put them in order."""
 
 import os
+import re
 from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,13 +26,14 @@ from lagwise.workflow.report.background import Pending, explaining
 from lagwise.workflow.report.data_chapters import data_chapter, transitions_chapter
 from lagwise.workflow.report.question_chapters import answer_chapter, question_chapters
 
+_REFERRAL = re.compile(r"[.;] (lagwise[. ])?explain( \(lagwise explain\))? tells them apart")
 _MOST_CELLS, _ENOUGH_ROWS = 60_000, 4_000  # rows times states, which the work of predicting follows
 
 
 def _tree_chapters(applied: Applied) -> list[Chapter]:
     """A tree is the easiest model to read, so it is shown even where another predicts better."""
     model = applied.model
-    if hasattr(getattr(model, "explanation_", model), "contexts_") or len(applied.contents.series) > 1:
+    if model_chapters.is_tree(model) or len(applied.contents.series) > 1:
         return []
     tree = getattr(model, "models_", {})
     tree = tree.get("tree") if isinstance(tree, dict) else None
@@ -40,6 +43,14 @@ def _tree_chapters(applied: Applied) -> list[Chapter]:
     except LagwiseError:
         return []
     return [model_chapters.tree_chapter(tree)]
+
+
+def _pointing_up(chapter: Chapter) -> Chapter:
+    """Summaries send their reader to `explain`, whose answer is on this page already."""
+    return replace(
+        chapter,
+        sentences=[_REFERRAL.sub(". The answer above tells them apart", one) for one in chapter.sentences],
+    )
 
 
 def _chapters(
@@ -66,10 +77,11 @@ def _chapters(
     # The picture of an additive chain would repeat the curves of the answer.
     drawn = explanation is None or not isinstance(getattr(model, "explanation_", model), AdditiveChain)
     effects = [model_chapters.effects_chapter(sample, unconfirmed)] if model._schema.covariates else []
-    return lead, [
+    chapters = [
         *opening, *data, *question_chapters(applied, found), *ranking,
         model_chapters.model_chapter(model, said, drawn=drawn), *effects, *trees, checks, forecast,
     ]  # fmt: skip
+    return lead, chapters if explanation is None else list(map(_pointing_up, chapters))
 
 
 def page_of(

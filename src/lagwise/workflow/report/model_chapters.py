@@ -24,6 +24,7 @@ _NOTICEABLE = 0.005
 _MOST_FORECAST_SERIES = 6
 _PATHS = 1_000  # the error that this leaves is too small to see in a picture
 _CHECKED_LAGS = 20
+_WIDEST = 13  # inches
 _SHOWN_ELSEWHERE = ("Held-out scores", "Left out", "Sources", "Longer lags")
 _TREE_FACTS = ("Covariates", "Lags", "Contexts")
 
@@ -34,6 +35,11 @@ def comparison_chapter(comparison: Comparison) -> Chapter:
     return Chapter("Comparison", sentences, figures=pictures(comparison.plot()), details=summary.sections)
 
 
+def is_tree(model: SequenceModel) -> bool:
+    """Or a stack whose picture is that of a tree."""
+    return hasattr(getattr(model, "explanation_", model), "contexts_")
+
+
 def model_chapter(model: SequenceModel, said: list[str], *, drawn: bool = True) -> Chapter:
     """`said` are the sentences and notes that stand elsewhere on the page."""
     summary = model.summary()
@@ -42,7 +48,13 @@ def model_chapter(model: SequenceModel, said: list[str], *, drawn: bool = True) 
         name: fact for name, fact in summary.facts.items() if not name.startswith(("States", "Held"))
     }
     sentences, notes = ([one for one in own if one not in said] for own in (summary.findings, summary.notes))
-    figures = pictures(model.plot()) if drawn else []
+    figure = model.plot() if drawn else None
+    # A tree is worth scrolling for. The table of a long chain with many states is not, and the tree follows.
+    figures = (
+        pictures(figure)
+        if figure is not None and (is_tree(model) or figure.get_figwidth() <= _WIDEST)
+        else []
+    )
     return Chapter("The model", sentences, facts, figures, details=sections, notes=notes)
 
 

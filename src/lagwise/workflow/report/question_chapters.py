@@ -45,13 +45,13 @@ def _outcomes_chapter(applied: Applied) -> Chapter:
     labels, absorbing = model._schema.series[0].labels, model._rules.absorbing
     if model._covariates_used() or model._carried(applied.data, np.zeros(1, dtype=np.int64)) is not None:
         # Its paths would need covariates that nobody knows, or a long simulation.
-        ends = tuple(labels[state] for state in absorbing)
-        plain = Sequences._of(replace(applied.contents, covariates=(), absorbing=ends))
+        declared = tuple(labels[state] for state in absorbing)
+        plain = Sequences._of(replace(applied.contents, covariates=(), absorbing=declared))
         model, source = model_named("chain", False).fit(plain), "a Markov chain fitted to these data"
     table = outcomes(model, n_paths=_PATHS)
     likely = table[table["probability"] > 0].sort_values("probability", ascending=False)
     ends = [
-        f"{row.probability:.1%} end in {row.Index!r}, after {row.mean_steps:.3g} steps on average"
+        f"{row.probability:.1%} end in {row.Index!r} (after {row.mean_steps:.3g} steps on average)"
         for row in likely.itertuples()
     ]
     how = (

@@ -60,6 +60,6 @@ def changes_figure(
     within = "at each row" if len(starts) == len(codes) else f"per {len(codes) / len(starts):,.0f} rows"
     tidy(lower, f"Probability of a change, {within}", "Row" if clock is None else "Time")
     if clock is not None and clock.is_dates:
-        lower.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+        lower.xaxis.set_major_locator(locator := AutoDateLocator(minticks=3, maxticks=8))
         lower.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return figure
