@@ -5,15 +5,8 @@ import re
 from pathlib import Path
 
 import lagwise as lw
-from lagwise.display.summary import Summary
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.workflow.checking.bootstrap import Bootstrap
-from lagwise.workflow.checking.checks import Checks
-from lagwise.workflow.comparing.comparison import Comparison
-from lagwise.workflow.questions.changes import ChangePoints
-from lagwise.workflow.questions.explain import Explanation
-from lagwise.workflow.questions.groups import GroupComparison
-from lagwise.workflow.questions.impute import Imputation
+from tests.compatibility.test_public_api import RESULTS
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 
@@ -32,7 +25,12 @@ def described(member):
 
 def members(owner):
     bases = [base for base in owner.__mro__ if base.__module__.startswith("lagwise")]
-    own = {name for base in bases if base is not SequenceModel or owner is base for name in vars(base)}
+    own = {
+        name
+        for base in bases
+        if base not in SequenceModel.__mro__ or owner is SequenceModel
+        for name in vars(base)
+    }
     for name in sorted(name for name in own if not name.startswith(("_", "set_"))):
         member = getattr(owner, name)
         if isinstance(member, property) or callable(member):
@@ -61,19 +59,7 @@ def page():
     }
     entries = [entry("Every estimator", SequenceModel, constructed=False)]
     entries += [entry(name, member) for name, member in public.items() if callable(member)]
-    entries += [
-        entry(result.__name__, result, constructed=False)
-        for result in (
-            Summary,
-            Comparison,
-            Checks,
-            Bootstrap,
-            Explanation,
-            GroupComparison,
-            ChangePoints,
-            Imputation,
-        )
-    ]
+    entries += [entry(result.__name__, result, constructed=False) for result in RESULTS]
     return (
         "\n\n".join(
             ["# API reference", "Written from the docstrings by `python -m tests.reference`.", *entries]

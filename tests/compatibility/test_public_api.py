@@ -21,6 +21,7 @@ from lagwise.workflow.questions.groups import GroupComparison
 from lagwise.workflow.questions.impute import Imputation
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
+RESULTS = (Summary, Comparison, Checks, Bootstrap, Explanation, GroupComparison, ChangePoints, Imputation)
 
 
 def signature_lines(name, function):
@@ -62,16 +63,7 @@ def public_lines():
     for name in dir(lw.datasets):
         if name.startswith("load_"):
             yield from signature_lines(f"datasets.{name}", getattr(lw.datasets, name))
-    for result in (
-        Summary,
-        Comparison,
-        Checks,
-        Bootstrap,
-        Explanation,
-        GroupComparison,
-        ChangePoints,
-        Imputation,
-    ):
+    for result in RESULTS:
         yield from class_lines(result)
     for name, command in typer.main.get_command(app).commands.items():
         for parameter in command.params:

@@ -38,6 +38,14 @@ class Clusters(NamedTuple):
         return totals.T @ totals * (1 + 1 / self.df if self.df > 0 else np.nan)
 
 
+def make_a_panel(lengths: FloatArray, copies: FloatArray | IntArray) -> bool:
+    """By the effective number of sequences, so that one long series with a few fragments is no panel.
+
+    Fewer than ten are too uneven to stand for each other.
+    """
+    return bool((copies @ lengths) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ lengths**2))
+
+
 def clusters_of(data: Coded, rows: IntArray, stretches: int = 16) -> Clusters:
     """Sequences where there are enough, or else about `stretches` runs of the sorted `rows`.
 
@@ -46,7 +54,7 @@ def clusters_of(data: Coded, rows: IntArray, stretches: int = 16) -> Clusters:
     owners = data.sequence_of(rows)
     sizes = np.bincount(owners, minlength=len(data.offsets) - 1).astype(np.float64)
     copies = np.ones(len(sizes)) if data.weights is None or data.sampled else data.weights
-    by_sequence = bool((copies @ sizes) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ sizes**2))
+    by_sequence = make_a_panel(sizes, copies)
     keys = owners
     if not by_sequence:
         pieces = np.ceil(stretches * sizes / max(float(copies @ sizes), 1.0))

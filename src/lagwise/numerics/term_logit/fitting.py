@@ -104,10 +104,10 @@ def _climb(
         step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
         for _ in range(30):
             new = _Point.at(design, rows, point.theta + step)
-            gain = new.loglik - precision @ new.theta**2 / 2 - before
+            gain = float(new.loglik - precision @ new.theta**2 / 2 - before)
             if gain >= -1e-12 * abs(before):
                 break
-            step *= max(0.1, (step @ slope) / (step @ slope - gain) / 2)  # to the top of the parabola
+            step *= max(0.1, float(step @ slope / (step @ slope - gain)) / 2)  # to the top of the parabola
         fall, point = slope - new.gradient + precision * new.theta, new
         if gain <= 0 or step @ fall <= 0:  # only rounding is left
             break

@@ -5,6 +5,7 @@ these functions, so clear Numba's cache after an edit here.
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from lagwise.arrays import FloatArray
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_compiled: Any = intrinsic
+_compiled: Callable[[Any], Callable[..., Any]] = intrinsic
 
 
 class _Lanes(types.Type):

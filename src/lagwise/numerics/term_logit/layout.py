@@ -37,7 +37,7 @@ class Layout:
 
     def sums(self, vector: FloatArray) -> FloatArray:
         """Over each term's coefficients."""
-        return np.bincount(self.owners, vector, len(self.places))
+        return np.bincount(self.owners, vector, len(self.places)).astype(np.float64)
 
     def parts(self, vector: FloatArray) -> tuple[FloatArray, FloatArray]:
         cut = self.size - self.n_tied

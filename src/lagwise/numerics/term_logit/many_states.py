@@ -134,7 +134,7 @@ class ManyStates:
         states[:, columns.shape[1] - tied.shape[1] :], lines[new] = tied, np.arange(len(new))
         is_new = lines[self._entries.columns[0]] >= 0
         order = np.argsort(is_new, kind="stable")
-        entries = [array.take(order, axis=1) for array in (columns, values, states)]
+        entries = Entries(*(array.take(order, axis=1) for array in (columns, values, states)))
         variances = _in_blocks(weights[:, None] * laws * (1 - laws) * (n_states / (n_states - 1)))
         units = _in_blocks(np.vstack([np.eye(n_states) - 1 / n_states, np.ones(n_states)]))
         found, work = np.empty((n_states, len(new), width)), aligned_zeros(len(order), LANES)

@@ -13,7 +13,7 @@ from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import Contents
 from lagwise.errors import LagwiseError
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.workflow.comparing.splitting import Split, clusters_of, has_counts
+from lagwise.workflow.comparing.splitting import Split, has_counts, held_out_clusters
 
 
 class Trial(NamedTuple):
@@ -114,7 +114,7 @@ class Scoring(NamedTuple):
     @classmethod
     def of(cls, contents: Contents, splits: list[Split]) -> "Scoring":
         weights = np.concatenate([split.test_weights for split in splits])
-        return cls(weights, clusters_of(contents, splits), has_counts(contents))
+        return cls(weights, held_out_clusters(contents, splits), has_counts(contents))
 
     def mean_and_error(self, values: FloatArray) -> tuple[float, float]:
         return mean_and_error(values, *self)

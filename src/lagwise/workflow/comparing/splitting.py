@@ -9,7 +9,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges
 from lagwise.data.tables.assembly import Contents
-from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES
+from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES, make_a_panel
 
 _ONE_SPLIT_SHARE = 0.25
 _FORWARD_SHARE = 0.5
@@ -42,12 +42,7 @@ def keeping_weight_kind(contents: Contents) -> Contents:
 
 
 def is_panel(contents: Contents) -> bool:
-    """By the effective number of sequences, so that one long series with a few fragments is no panel.
-
-    Fewer than ten are too uneven to stand for each other.
-    """
-    lengths, copies = np.diff(contents.timeline.offsets).astype(np.float64), copies_of(contents)[0]
-    return bool((copies @ lengths) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ lengths**2))
+    return make_a_panel(np.diff(contents.timeline.offsets).astype(np.float64), copies_of(contents)[0])
 
 
 def deal(contents: Contents, n_hands: int, generator: np.random.Generator) -> FloatArray:
@@ -126,7 +121,7 @@ def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator
     return contents.spans(stops - np.ceil(share * (stops - starts)).astype(np.int64), stops)
 
 
-def clusters_of(contents: Contents, splits: list[Split]) -> IntArray:
+def held_out_clusters(contents: Contents, splits: list[Split]) -> IntArray:
     """Groups of test rows that are nearly independent of each other: sequences, or about 20 stretches."""
     rows = np.concatenate([split.test_rows for split in splits])
     owners = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1

@@ -50,9 +50,9 @@ def split_carried(
     """Each member, its view of the data, and its own columns of `carried`."""
     start = 0
     for model, series in members:
-        view = view_for(model, data, series)
-        first = model._carried(view, np.zeros(1, dtype=np.int64))  # only its width is wanted
-        yield model, view, None if first is None else carried[:, start : (start := start + first.shape[1])]
+        width = model._carried_width
+        own = None if width is None else carried[:, start : (start := start + width)]
+        yield model, view_for(model, data, series), own
 
 
 def carry_members_on(members: list[Member], data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:

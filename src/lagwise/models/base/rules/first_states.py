@@ -57,8 +57,8 @@ def first_state_law(counts: FloatArray, n_states: tuple[int, ...], rules: Rules)
     return np.concatenate(laws)
 
 
-def is_panel(data: Coded) -> bool:
-    """Whether there are several starts to learn from. A weight of 3 is three sequences."""
+def has_several_starts(data: Coded) -> bool:
+    """A weight of 3 is three sequences."""
     if data.weights is None:
         return len(data.offsets) > 2
     return bool((np.count_nonzero(data.weights) if data.sampled else data.weights.sum()) > 1)
