@@ -33,7 +33,7 @@ def _draw_dependence(axes: Any, table: pd.DataFrame) -> None:
     axes.bar(strongest["lag"], heights, color=flag_colours(strongest["flagged"]), width=0.7)
     axes.axhline(-np.log10(checks.threshold(table)), color=MUTED, lw=0.8, ls="--")
     axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
-    axes.set_xlim(0.3, max(strongest["lag"], default=1) + 0.7)
+    axes.set_xlim(0.3, strongest["lag"].max() + 0.7)
     tidy(axes, "Dependence left on the past", "lag; a bar above the line fails", "evidence (-log10 p)")
 
 
@@ -87,7 +87,9 @@ def _panels(
     calibration: pd.DataFrame, dependence: pd.DataFrame, others: pd.DataFrame, runs: pd.DataFrame,
     endings: pd.DataFrame,
 ) -> list[Callable[[Any], None]]:  # fmt: skip
-    panels = [partial(_draw_calibration, table=calibration), partial(_draw_dependence, table=dependence)]
+    panels = [partial(_draw_calibration, table=calibration)]
+    if (dependence["df"] > 0).any():
+        panels.append(partial(_draw_dependence, table=dependence))
     if len(runs) and runs["simulated_mean"].notna().any():
         panels.append(partial(_draw_runs, table=runs))
     if len(runs):
@@ -103,10 +105,10 @@ def _panels(
 def checks_figure(*tables: pd.DataFrame) -> Figure:
     """From the tables of `_panels`."""
     panels = _panels(*tables)
-    n_lines = -(-len(panels) // 2)
-    figure = new_figure(2 * PANEL_WIDTH, 2.6 * n_lines)
+    n_lines, n_columns = -(-len(panels) // 2), min(len(panels), 2)
+    figure = new_figure(n_columns * PANEL_WIDTH, 2.6 * n_lines)
     for place, draw in enumerate(panels, 1):
-        draw(figure.add_subplot(n_lines, 2, place))
+        draw(figure.add_subplot(n_lines, n_columns, place))
     return figure
 
 

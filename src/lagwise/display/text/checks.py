@@ -73,7 +73,9 @@ def _dependence_verdict(dependence: pd.DataFrame) -> Verdict:
         return Verdict(True, f"Dependence remains {_at_lags(found['lag'])}{_in_series(found)}{remedy}")
     if len(tested := dependence[dependence["df"] > 0]):
         return Verdict(False, f"No leftover dependence shows {_at_lags(tested['lag'])}{_in_series(tested)}.")
-    return Verdict(False, "There are too few rows to test for leftover dependence.")
+    return Verdict(
+        False, "There are too few rows, or too few different pasts, to test for leftover dependence."
+    )
 
 
 def _other_verdicts(others: pd.DataFrame) -> list[Verdict]:
