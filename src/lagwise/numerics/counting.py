@@ -17,6 +17,13 @@ class Patterns(NamedTuple):
 
 def ranks_of(keys: IntArray, span: int) -> tuple[IntArray, int]:
     """The rank of each key among the distinct ones, and their number. Keys lie from 0 to below `span`."""
+    bits = len(keys).bit_length()
+    if span > max(4 * len(keys), 1024) and bits > 0 and int(span) << bits <= _LARGEST_KEY:
+        # A key that carries its position sorts several times faster than positions sort by key.
+        ordered = np.sort((keys.astype(np.int64, copy=False) << bits) | np.arange(len(keys)))
+        sorted_keys, ranks = ordered >> bits, np.zeros(len(keys), dtype=np.int64)
+        ranks[ordered[1:] & ((1 << bits) - 1)] = np.cumsum(sorted_keys[1:] != sorted_keys[:-1])
+        return ranks, int(ranks[ordered[-1] & ((1 << bits) - 1)]) + 1
     if span > max(4 * len(keys), 1024):
         distinct, ranks = np.unique(keys, return_inverse=True)
         return ranks, len(distinct)

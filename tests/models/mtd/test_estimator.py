@@ -203,3 +203,20 @@ def test_bad_parameters_are_refused(change, message):
     good = {"states": [0, 1], "lags": 2, "weights": [0.5, 0.5], "matrices": np.eye(2)}
     with pytest.raises(lw.LagwiseError, match=message):
         lw.MTD.from_parameters(**good | change)
+
+
+@pytest.mark.parametrize("lowest", [0, -1])
+def test_reading_lags_in_bundles_changes_no_step(lowest):
+    rng = np.random.default_rng(0)
+    pasts, targets = rng.integers(lowest, 3, (3000, 7), np.int32), rng.integers(0, 3, 3000, np.int32)
+    shares, counts = np.array([0.2, 0.3, 0.5]), rng.choice([1, 1, 1, 2.5], 3000)
+    problem = em.pose(pasts, targets, counts, [3] * 7, shares)
+    assert problem.lookups.shape[1] < 7
+    start = em.Solution(rng.dirichlet(np.ones(7)), rng.dirichlet(np.ones(3), 21))
+    plain = problem._replace(lookups=problem.entries, members=np.empty((0, 0), np.int32))
+    one, other = (em.climb(each, start, 0.0, 3) for each in (problem, plain))
+    np.testing.assert_allclose(one.table, other.table, rtol=1e-8)
+    matrices = one.table.reshape(7, 3, 3)
+    with_holes = np.concatenate([matrices, (shares @ matrices)[:, None]], axis=1)
+    probabilities = with_holes[np.arange(7), pasts, targets[:, None]] @ one.weights
+    assert one.loglik == pytest.approx(counts @ np.log(probabilities), rel=1e-12)

@@ -208,21 +208,30 @@ def _by_table(
     return words, table[words].astype(np.float64)
 
 
-def _by_hash(data: Coded, mask: BoolArray, packing: Packing) -> tuple[IntArray, FloatArray] | None:
+def _by_hash(
+    data: Coded, mask: BoolArray, packing: Packing, n_jobs: int | None
+) -> tuple[IntArray, FloatArray] | None:
     """Few distinct words, as where transitions are near certain: count them. None once they prove many."""
     if data.n_rows < _CHUNK:
         return None
-    slots = np.zeros((min(1 << (data.n_rows // 8).bit_length(), _MOST_SLOTS), 2), dtype=np.int64)
-    words, room = np.empty(_CHUNK, dtype=np.int64), len(slots) // 2
-    for low, high in _spans(data.n_rows):
-        room = _add_to_hash(
-            words[: _pack(data.y, data.offsets, mask, low, high, packing, words)], slots, room
-        )
-        if room < 0:
-            return None
-    words, counts = slots[slots[:, 1] > 0].T
-    order = np.argsort(words)
-    return words[order], counts[order].astype(np.float64)
+    size = min(1 << (data.n_rows // 16).bit_length(), _MOST_SLOTS)
+
+    def count(chunks: list[tuple[int, int]]) -> IntArray | None:
+        slots, words, room = np.zeros((size, 2), dtype=np.int64), np.empty(_CHUNK, dtype=np.int64), size // 2
+        for low, high in chunks:
+            room = _add_to_hash(
+                words[: _pack(data.y, data.offsets, mask, low, high, packing, words)], slots, room
+            )
+            if room < 0:
+                return None
+        return slots.take(np.flatnonzero(slots[:, 1] > 0), axis=0)
+
+    chunks = _spans(data.n_rows)  # in two halves on any number of threads, so that the route is the same
+    one, other = thread_map(count, [chunks[::2], chunks[1::2]], n_jobs)
+    if one is None or other is None:
+        return None
+    words, index = np.unique(np.append(one[:, 0], other[:, 0]), return_inverse=True)
+    return words, np.bincount(index, np.append(one[:, 1], other[:, 1])).astype(np.float64)
 
 
 def _sort_in_place(words: IntArray, width: int, n_jobs: int | None) -> None:
@@ -302,7 +311,7 @@ def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None
         weights = data.weights_of(rows) if data.is_weighted else weights
     elif 1 << width <= min(_LARGEST_TABLE, data.n_rows) and data.n_rows < 2**32:
         words, weights = _by_table(data, fitting.mask, packing, 1 << width, n_jobs)
-    elif counted := _by_hash(data, fitting.mask, packing):
+    elif counted := _by_hash(data, fitting.mask, packing, n_jobs):
         words, weights = counted
     else:
         check_memory(24.0 * data.n_rows, "Sorting the pasts", _REMEDY)

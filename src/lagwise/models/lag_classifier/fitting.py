@@ -71,7 +71,7 @@ def fit_logit(data: Coded, frame: Frame) -> Fitted:
     matrix, counts = design.counted_lines(layout, data, frame.mask)
     with progress("Fitting the logit", ridge_logit.ROUNDS + 2) as advance:
         fit = ridge_logit.fit_ridge_logit(matrix, counts, layout.edges(), advance)
-        loglik, separated = ridge_logit.maximum_loglik(matrix, counts, fit.coefficients)
+        loglik, separated = fit.maximum()
     scorer = Linear(fit.coefficients, "softmax")
     model = LagModel(
         "logit", layout, scorer, np.arange(n_states), np.zeros(n_states), None, fit.log_bayes_factors

@@ -70,25 +70,40 @@ def _fits_a_table(data: Coded, lags: Sequence[int], n_rows: int) -> bool:
     return n_rows >= _ROWS_PER_PASS and data.n_states[0] ** (len(lags) + 1) <= min(n_rows, _LARGEST_TABLE)
 
 
+def _past_keys(y: CodeArray, lags: Sequence[int], low: int, size: int, n_states: int) -> CodeArray:
+    """The states at `lags` as the digits of a number, for `size` rows from `low`."""
+    half = len(lags) // 2
+    gap = lags[half] - lags[0] if half else 0
+    if gap > 0 and all(later == lag + gap for lag, later in zip(lags[:half], lags[half:], strict=False)):
+        newer = _past_keys(y, lags[:half], low - gap, size + gap, n_states)  # the older half is this, shifted
+        keys, rest = newer[gap:] * np.int32(n_states**half) + newer[:size], lags[2 * half :]
+    elif len(lags) == 1:
+        return y[low - lags[0] :][:size]
+    else:
+        keys, rest = np.zeros(size, dtype=np.int32), lags
+    for lag in rest:
+        keys *= n_states
+        keys += y[low - lag :][:size]
+    return keys
+
+
 def _dense_counts(data: Coded, mask: BoolArray, lags: Sequence[int], first: int) -> FloatArray:
     """(states at each lag, newest first, ..., next state), of rows that have every lag."""
     n_states, y = data.n_states[0], data.y
     cells, skipped = n_states ** (len(lags) + 1), max(max(lags, default=0) - first, 0)
-    table, size = np.zeros(cells + 1), max(_ROWS_PER_PASS, 2 * cells)
-    for start in range(skipped, len(mask), size):
-        counted = mask[start : start + size]
-        keys = np.empty(len(counted), dtype=np.intp)
-        for low in range(0, len(keys), _ROWS_PER_PASS):  # slices that stay in the cache
-            part = np.zeros(min(_ROWS_PER_PASS, len(keys) - low), dtype=np.int32)
-            for lag in [*lags, 0]:
-                part *= n_states
-                part += y[first + start + low - lag :][: len(part)]
-            keys[low : low + len(part)] = part
+    narrow = not data.is_weighted and len(mask) < 2**32  # half the table to keep in the cache
+    table = np.zeros(cells + 1, np.uint32 if narrow else np.float64)
+    for start in range(skipped, len(mask), _ROWS_PER_PASS):  # slices that stay in the cache
+        counted, low = mask[start : start + _ROWS_PER_PASS], first + start
+        keys = (
+            _past_keys(y, lags, low, len(counted), n_states) * np.int32(n_states)
+            + y[low : low + len(counted)]
+        )
         if not counted.all():
             keys[~counted] = cells
-        weights = data.weights_of(first + start + np.arange(len(keys))) if data.is_weighted else None
-        table += np.bincount(keys, weights, cells + 1)
-    return table[:-1]
+        weights = np.uint32(1) if narrow else data.weights_of(low + np.arange(len(keys)))
+        np.add.at(table, keys.astype(np.intp), weights)
+    return table[:-1].astype(np.float64, copy=False)
 
 
 def count_windows(data: Coded, mask: BoolArray, lags: Sequence[int], first: int = 0) -> Windows:

@@ -16,6 +16,7 @@ from lagwise.numerics.jit import helper, kernel
 _CYCLES_PER_BATCH = 6
 _STEPS_PER_CYCLE = 3
 _FLOOR = 1e-15  # EM could never revive an exact zero
+_LARGEST_BUNDLE = 8
 
 
 class Problem(NamedTuple):
@@ -24,6 +25,10 @@ class Problem(NamedTuple):
     edges: IntArray  # matrix g is rows edges[g] to edges[g + 1] of the table
     shares: FloatArray  # after the table come rows for holes: each matrix averaged over these
     has_holes: bool
+    total: float  # of the counts
+    # With a matrix per component, a few components may be read at once, from a cell that holds their sum.
+    lookups: CodeArray  # (patterns, bundles): like `entries`. The cells follow the table and one zero
+    members: CodeArray  # (cells, components of a bundle): the entries that each cell sums
 
 
 class Solution(NamedTuple):
@@ -31,6 +36,31 @@ class Solution(NamedTuple):
     table: FloatArray  # (rows, states)
     loglik: float = -math.inf
     converged: bool = False
+
+
+def _bundled(
+    pasts: CodeArray, targets: CodeArray, m: int, has_holes: bool
+) -> tuple[CodeArray, CodeArray] | None:
+    """The `lookups` and `members` for square matrices, or None where the patterns are too few to gain."""
+    (n_patterns, k), radix = pasts.shape, m + has_holes
+    size = min(
+        range(1, min(k, _LARGEST_BUNDLE) + 1),
+        key=lambda size: -(-k // size) * (n_patterns + (size > 1) * size * radix**size * m),
+    )
+    if size == 1:
+        return None
+    zero, firsts = k * (m + 1) * m, range(0, k, size)
+    *digits, target = np.indices((radix,) * size + (m,)).reshape(size + 1, -1)
+    lookups = np.zeros((len(firsts), n_patterns), np.int32)
+    members = np.full((len(firsts), len(target), size), zero, np.int32)
+    for j in range(k):
+        bundle, place = divmod(j, size)
+        lookups[bundle] += (pasts[:, j] + np.int32(has_holes)) * np.int32(radix ** (size - 1 - place) * m)
+        state = digits[place] - has_holes
+        members[bundle, :, place] = np.where(state == HOLE, k * m + j, j * m + state) * m + target
+    lookups += targets
+    lookups += (zero + 1 + len(target) * np.arange(len(firsts), dtype=np.int32))[:, None]
+    return np.ascontiguousarray(lookups.T), members.reshape(-1, size)
 
 
 def pose(
@@ -41,7 +71,11 @@ def pose(
     starts, holes = edges[:-1].astype(np.int32), (edges[-1] + np.arange(len(sizes))).astype(np.int32)
     missing = pasts == HOLE
     entries = np.where(missing, holes, pasts + starts) * np.int32(len(shares)) + targets[:, None]
-    return Problem(np.ascontiguousarray(entries, np.int32), counts, edges, shares, bool(missing.any()))
+    entries, has_holes = np.ascontiguousarray(entries, np.int32), bool(missing.any())
+    is_square = list(sizes) == [len(shares)] * pasts.shape[1]
+    bundles = _bundled(pasts, targets, len(shares), has_holes) if is_square else None
+    lookups, members = bundles or (entries, np.empty((0, 0), np.int32))
+    return Problem(entries, counts, edges, shares, has_holes, float(counts.sum()), lookups, members)
 
 
 @helper
@@ -66,6 +100,35 @@ def _normalise(vector: FloatArray, n_weights: int, n_states: int) -> None:
 
 
 @helper
+def _add_own_slopes(
+    terms: FloatArray, lookups: CodeArray, members: CodeArray, counts: FloatArray, slope: FloatArray
+) -> float:
+    """One pass over the patterns, given each entry times its weight. Returns the log-likelihood."""
+    first = len(terms) - len(members)
+    for cell in range(len(members)):
+        for j in range(members.shape[1]):
+            terms[np.uint32(first + cell)] += terms[np.uint32(members[cell, j])]
+    loglik, product = 0.0, 1.0
+    for i in range(len(counts)):
+        probability = 0.0
+        for j in range(lookups.shape[1]):
+            probability += terms[np.uint32(lookups[i, j])]
+        if counts[i] == 1 and product > 1e-200:  # one logarithm serves many patterns that were seen once
+            product *= probability
+        else:
+            loglik += counts[i] * math.log(probability)
+            if product <= 1e-200:
+                loglik, product = loglik + math.log(product), 1.0
+        ratio = counts[i] / probability
+        for j in range(lookups.shape[1]):
+            slope[np.uint32(lookups[i, j])] += ratio
+    for cell in range(len(members)):
+        for j in range(members.shape[1]):
+            slope[np.uint32(members[cell, j])] += slope[np.uint32(first + cell)]
+    return loglik + math.log(product)
+
+
+@helper
 def em_step(problem: Problem, old: FloatArray, new: FloatArray, boost: float) -> tuple[float, float]:
     """Write the update of `old` to `new`. Returns the log-likelihood of `old` and its duality gap.
 
@@ -75,28 +138,31 @@ def em_step(problem: Problem, old: FloatArray, new: FloatArray, boost: float) ->
     Where the components look alike, the data hold a tiny share of the information on the weights that EM
     assumes, and it crawls. So the weights' step is lengthened by `boost` over that share. 0 gives plain EM.
     """
-    entries, counts, edges, shares, has_holes = problem
+    entries, counts, edges, shares, has_holes, total, lookups, members = problem
     k, m, n_matrices = entries.shape[1], len(shares), len(edges) - 1
     size = edges[n_matrices] * m
-    table, slope = _zeros(size + n_matrices * m), _zeros(size + n_matrices * m)
+    room = size + n_matrices * m + 1 + len(members)
+    table, slope, terms = _zeros(room), _zeros(room), _zeros(room)
     for i in range(size):
         table[i] = old[k + i]
     for g in range(n_matrices if has_holes else 0):
         for i in range(m * m):
             table[size + g * m + i % m] += shares[i // m] * table[edges[g] * m + i]
-    pull, loglik, total, information = _zeros(k), 0.0, 0.0, 0.0
+    pull, loglik, information = _zeros(k), 0.0, 0.0
     own = n_matrices == k  # a matrix of its own keeps learning while its weight is near zero
-    for i in range(len(counts)):
+    if own:
+        for g in range(k):
+            for i in range(edges[g] * m, edges[g + 1] * m):
+                terms[i] = old[g] * table[i]
+            for i in range(size + g * m, size + g * m + m):
+                terms[i] = old[g] * table[i]
+        loglik = _add_own_slopes(terms, lookups, members, counts, slope)
+    for i in range(0 if own else len(counts)):
         probability = square = 0.0
         for j in range(k):
             probability += old[j] * table[np.uint32(entries[i, j])]
         loglik += counts[i] * math.log(probability)
-        total += counts[i]
         ratio = counts[i] / probability
-        if own:
-            for j in range(k):
-                slope[np.uint32(entries[i, j])] += ratio
-            continue
         for j in range(k):
             entry = np.uint32(entries[i, j])
             slope[entry] += ratio * old[j]

@@ -52,7 +52,7 @@ class Tally(NamedTuple):
 
 
 def tally_of(pasts: CodeArray, targets: CodeArray, weights: FloatArray) -> Tally:
-    patterns, _, counts = group_patterns(np.column_stack([pasts, targets]), weights)
+    patterns, _, counts = group_patterns(np.vstack([pasts.T, targets]).T, weights)
     return Tally(patterns[:, :-1], patterns[:, -1], counts)
 
 
@@ -78,6 +78,8 @@ def without_distinct_starts(data: Coded, rows: IntArray) -> IntArray:
 
 def rows_with(data: Coded, rows: IntArray, lags: Sequence[int]) -> IntArray:
     """Those of `rows` whose state is known at each of `lags`."""
+    if not len(data.holes()):
+        return rows[data.steps_before(rows) >= max(lags, default=0)]
     for lag in lags:
         rows = rows[data.pasts(rows, [lag])[:, 0] != HOLE]
     return rows
