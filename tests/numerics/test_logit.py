@@ -6,7 +6,8 @@ from scipy import optimize, special, stats
 from lagwise.numerics.jit import vector_kernel
 from lagwise.numerics.logit import fit_logit, fit_nested, make_design, softmax
 from lagwise.numerics.sweeps import logit_rows
-from lagwise.numerics.sweeps.lanes import LANES, line
+from lagwise.numerics.sweeps.bare_arrays import line
+from lagwise.numerics.sweeps.lanes import LANES
 from lagwise.numerics.vector_math import vector_exp, vector_log
 
 

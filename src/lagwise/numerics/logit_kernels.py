@@ -13,7 +13,8 @@ import numpy as np
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.numerics.jit import helper, kernel, vector_helper
 from lagwise.numerics.sweeps import logit_rows as rows
-from lagwise.numerics.sweeps.lanes import LANES, line
+from lagwise.numerics.sweeps.bare_arrays import line
+from lagwise.numerics.sweeps.lanes import LANES
 
 TILE = 32 * LANES
 _MOST_STEPS = 100

@@ -20,7 +20,8 @@ from lagwise.numerics.logit_kernels import (
     solve_factored,
 )
 from lagwise.numerics.sweeps import logit_rows as rows
-from lagwise.numerics.sweeps.lanes import LANES, line
+from lagwise.numerics.sweeps.bare_arrays import bare, head, line
+from lagwise.numerics.sweeps.lanes import LANES
 
 NEVER = -1e4
 """The log prior odds of a column that may not enter."""
@@ -119,7 +120,7 @@ def _laplace(
 
     The prior is that of `logit_kernels`, here with a precision per column and a centre for the intercept.
     """
-    theta, gradient, step = line(room.theta), line(room.gradient), line(room.step)
+    theta, gradient, step = room.theta, room.gradient, room.step
     p, n_free, best, volume = len(problem.kept), len(problem.classes) - 1, -np.inf, 0.0
     size = p * n_free
     for _ in range(_MOST_STEPS):
@@ -216,8 +217,8 @@ def _bayes_factor(
 @vector_helper
 def _prior_odds(prior: SubsetPrior, depth: int, climb: _Climb, column: int) -> float:
     """The log prior odds of adding or dropping `column`."""
-    alone, after, inside = line(prior.alone, depth), line(prior.after, depth), line(climb.inside)
-    follows, groups = line(prior.follows), line(prior.group)
+    alone, after, inside = line(prior.alone, depth), line(prior.after, depth), climb.inside
+    follows, groups = prior.follows, prior.group
     group, odds, other = groups[column], (after if inside[follows[column]] else alone)[column], column + 1
     if climb.members[group] == inside[column]:
         odds += climb.entry[group]
@@ -235,8 +236,8 @@ def _score_moves(
     room: _Room, climb: _Climb,
 ) -> None:  # fmt: skip
     """The log posterior odds of adding or dropping each column, by a quadratic approximation."""
-    kept, p, n_free = line(problem.kept), len(problem.kept), len(problem.classes) - 1
-    alone, shares, products = line(prior.alone, depth), line(climb.shares), line(room.gradient)
+    kept, p, n_free = problem.kept, len(problem.kept), len(problem.classes) - 1
+    alone, shares, products = line(prior.alone, depth), line(climb.shares), room.gradient
     for column in range(len(prior.group)):
         rows.fill(n_free + p + 1, line(climb.moments, column), 0.0)
     rows.fill(n_free + 1, shares, 0.0)
@@ -279,7 +280,7 @@ def _log_sum(one: float, other: float) -> float:
 @vector_helper
 def _next_move(prior: SubsetPrior, depth: int, climb: _Climb, pairs: bool) -> tuple[int, int]:
     """The most promising column that is untried, and how many columns move from there on: 0, 1 or 2."""
-    odds, inside, tried = line(climb.odds), line(climb.inside), line(climb.tried)
+    odds, inside, tried = climb.odds, climb.inside, climb.tried
     move, count, highest = 0, 0, _WORTH_A_FIT
     for column in range(1, len(prior.group)):
         group, following, both = prior.group[column], column + 1, NEVER
@@ -304,7 +305,7 @@ def _join_inherited(
 
     That saves a fit for each. Returns the number of columns that move.
     """
-    moves, count, found = line(climb.moves), 1, False
+    moves, count, found = climb.moves, 1, False
     for a in range(1, n_inherited):
         column = inherited[a]
         if column == moves[0]:
@@ -344,14 +345,14 @@ def _weigh_neighbours(prior: SubsetPrior, climb: _Climb, present: FloatArray, ab
 
 
 @vector_helper
-def _start(prior: SubsetPrior, fits: SubsetFits, parent: int, climb: _Climb) -> None:
+def _start(prior: SubsetPrior, fits: SubsetFits, parent: int, n_slots: int, climb: _Climb) -> None:
     """From the empty subset, with the parent's coefficients as the first guess of any column's."""
     n_free = len(climb.centre)
     for column in range(len(prior.group)):
         climb.inside[column], climb.odds[column] = 0, NEVER
         rows.fill(n_free, line(climb.starts, column), 0.0)
     for k in range(n_free):
-        for a in range(fits.kept.shape[1]):
+        for a in range(n_slots):
             if parent >= 0 and fits.kept[parent, a] >= 0:
                 climb.starts[fits.kept[parent, a], k] = fits.coefficients[parent, k, a]
         climb.centre[k] = climb.starts[0, k]
@@ -366,9 +367,9 @@ def _search(
     design: Design, offsets: FloatArray, place: IntArray, most: int, node: int, prior: SubsetPrior,
     fits: SubsetFits, room: _Room, climb: _Climb,
 ) -> None:  # fmt: skip
-    depth, parent, n_free, n_slots = place[2], place[3], len(climb.centre), fits.kept.shape[1]
-    kept, theta, chosen = line(room.kept), line(room.theta), line(fits.kept, node)
-    _start(prior, fits, parent, climb)
+    depth, parent, n_free, n_slots = place[2], place[3], len(climb.centre), len(room.kept)
+    kept, theta, chosen = room.kept, room.theta, line(fits.kept, node)
+    _start(prior, fits, parent, n_slots, climb)
     move, count, failures, size, best, joined, may_join = 0, 0, 0, 1, 0.0, False, parent >= 0
     while True:
         gain, p = _toggle(prior, depth, climb, count), 1
@@ -378,7 +379,7 @@ def _search(
                 p += 1
         for at in range(p * n_free):
             theta[at] = climb.starts[kept[at % p], at // p]
-        problem = Problem(place[0], place[1], p - p, room.kept[:p], room.classes, 0.0)
+        problem = Problem(place[0], place[1], p - p, head(room.kept, p), room.classes, 0.0)
         peak, occam = _laplace(
             design, problem, offsets, climb.centre, prior.precision, prior.intercept_precision[depth], room
         )
@@ -419,13 +420,25 @@ def _search(
     _weigh_neighbours(prior, climb, line(fits.present, node), line(fits.absent, node))
 
 
+@vector_helper
+def _search_all(
+    design: Design, offsets: FloatArray, ranges: IntArray, most: IntArray, batch: IntArray, prior: SubsetPrior,
+    fits: SubsetFits, room: _Room, climb: _Climb,
+) -> None:  # fmt: skip
+    for at in range(len(batch)):
+        node = batch[at]
+        _search(design, offsets, line(ranges, node), most[node], node, prior, fits, room, climb)
+
+
 @kernel
 def _search_batch(
     design: Design, offsets: FloatArray, ranges: IntArray, most: IntArray, batch: IntArray, prior: SubsetPrior,
     fits: SubsetFits, room: _Room, climb: _Climb,
 ) -> None:  # fmt: skip
-    for node in batch:
-        _search(design, offsets, line(ranges, node), most[node], node, prior, fits, room, climb)
+    _search_all(
+        bare(design), bare(offsets), bare(ranges), bare(most), bare(batch), bare(prior), bare(fits), bare(room),
+        bare(climb),
+    )  # fmt: skip
 
 
 def _whole_turns(count: int) -> int:
@@ -470,7 +483,7 @@ def _evaluate(
     for at in range(p * n_free):
         places[at] = places[at % p] + at // p
         room.theta[at] = theta[places[at]]
-    problem, size = Problem(span[0], span[1], p - p, room.kept[:p], room.classes, 0.0), n_slots * n_free
+    problem, size = Problem(span[0], span[1], p - p, head(room.kept, p), room.classes, 0.0), n_slots * n_free
     loglik = derivatives(design, problem, room.theta, offsets, room.gradient, room.information, room.work)
     for a in range(p * n_free):
         gradient[places[a]] = room.gradient[a]
@@ -488,8 +501,8 @@ def _evaluate_all(
     loglik = 0.0
     for at in range(len(spans)):
         loglik += _evaluate(
-            design, line(spans, at), line(slots, at), line(theta, at), line(gradient, at), line(information, at),
-            offsets, line(places), room,
+            bare(design), line(spans, at), line(slots, at), line(theta, at), line(gradient, at), line(information, at),
+            bare(offsets), bare(places), bare(room),
         )  # fmt: skip
     return loglik
 

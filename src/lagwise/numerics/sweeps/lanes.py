@@ -131,28 +131,3 @@ def sweep(n_sums: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         return partial(_in_numpy, formula) if numba.config.DISABLE_JIT else intrinsic(typed)
 
     return build
-
-
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    (kind, *kinds), (array, *places) = signature.args[0], cgutils.unpack_tuple(builder, arguments[0])
-    places = [context.cast(builder, *pair, types.intp) for pair in zip(places, kinds, strict=True)]
-    places += [context.get_constant(types.intp, 0)] * (kind.ndim - len(places))
-    array = context.make_array(kind)(context, builder, array)
-    return cgutils.get_item_pointer(
-        context, builder, kind, array, places, boundscheck=context.enable_boundscheck
-    )
-
-
-def _typed_line(context: Any, *arguments: Any) -> Any:
-    if arguments[0].layout != "C":
-        return None
-    return types.CPointer(arguments[0].dtype)(types.StarArgTuple.from_types(arguments)), _address
-
-
-def _line(array: Any, *places: int) -> Any:
-    *leading, first = (*places, *[0] * (array.ndim - len(places)))
-    return array[tuple(leading)][first:]
-
-
-line: Callable[..., Any] = _line if numba.config.DISABLE_JIT else intrinsic(_typed_line)
-"""`line(matrix, k, first)` is `matrix[k, first:]` as a bare address. Places left out are 0."""

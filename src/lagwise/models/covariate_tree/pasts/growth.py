@@ -15,8 +15,8 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.models.covariate_tree.pasts.equal_pasts import EqualPasts
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.jit import kernel
-from lagwise.numerics.sweeps.lanes import line
+from lagwise.numerics.jit import kernel, vector_helper
+from lagwise.numerics.sweeps.bare_arrays import bare
 
 _PARENT, _DEPTH, _START, _STOP, _POOLED = range(5)
 
@@ -28,19 +28,33 @@ class Grown(NamedTuple):
     rows: IntArray
 
 
-@kernel
-def _grow(
-    y: CodeArray, rows: IntArray, before: IntArray, weights: FloatArray, order: IntArray, least: FloatArray,
-    groups_needed: int, nodes: IntArray, weight: FloatArray, children: IntArray, by_row: IntArray,
-    by_slot: IntArray, mass: FloatArray,
-) -> int:  # fmt: skip
-    """Sort `order` and fill the tables, breadth first. Returns the nodes made, or -1 if they do not fit.
+class _Pasts(NamedTuple):
+    y: CodeArray
+    rows: IntArray
+    before: IntArray
+    weights: FloatArray
 
-    The last three arguments are scratch space.
-    """
-    n_slots = children.shape[1]
+
+class _Tables(NamedTuple):
+    order: IntArray
+    nodes: IntArray
+    weight: FloatArray
+    children: IntArray
+    # The rest is scratch space: two by row, and three by slot.
+    slots: IntArray
+    sorted_part: IntArray
+    place: IntArray
+    ranking: IntArray
+    mass: FloatArray
+
+
+@vector_helper
+def _fill(pasts: _Pasts, least: FloatArray, groups_needed: int, tables: _Tables) -> int:
+    """Sort `order` and fill the tables, breadth first. Returns the nodes made, or -1 if they do not fit."""
+    y, rows, before, weights = pasts
+    order, nodes, weight, children, slots, sorted_part, place, ranking, mass = tables
+    n_slots = len(mass)
     hole = n_slots - 1  # slot 0 is for the start of a sequence
-    slots, sorted_part, place, ranking = line(by_row, 0), line(by_row, 1), line(by_slot, 0), line(by_slot, 1)
     node, count = -1, 1
     while node + 1 < count:
         node += 1
@@ -94,6 +108,11 @@ def _grow(
     return count
 
 
+@kernel
+def _grow(pasts: _Pasts, least: FloatArray, groups_needed: int, tables: _Tables) -> int:
+    return _fill(bare(pasts), bare(least), groups_needed, bare(tables))
+
+
 def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> Grown:
     """Split while a child of depth k has a weight of at least `least[k]`, down to depth `len(least)` - 1.
 
@@ -103,8 +122,8 @@ def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> 
     rows, weights, before = pasts.examples, pasts.weights(data), data.steps_before(pasts.examples)
     capacity, count = 64 if len(rows) < 2000 else 512, -1
     scratch = (
-        np.empty((2, len(rows) + 1), np.int64),
-        np.empty((2, n_states + 2), np.int64),
+        *np.empty((2, len(rows)), np.int64),
+        *np.empty((2, n_states + 2), np.int64),
         np.empty(n_states + 2),
     )
     while count < 0:
@@ -113,9 +132,8 @@ def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> 
         nodes, weight = np.zeros((capacity, 5), dtype=np.int64), np.zeros(capacity)
         children, order = np.zeros((capacity, n_states + 2), dtype=np.int64), np.arange(len(rows))
         nodes[0], weight[0] = (-1, 0, 0, len(rows), 0), weights.sum()
-        count = _grow(
-            data.y, rows, before, weights, order, least, groups_needed, nodes, weight, children, *scratch
-        )
+        tables = _Tables(order, nodes, weight, children, *scratch)
+        count = _grow(_Pasts(data.y, rows, before, weights), least, groups_needed, tables)
     children = children[:count, :-1]
     keys = np.flatnonzero(children)  # the flat index of (node, slot) is its edge key
     parent, depth = nodes[:count, _PARENT].copy(), nodes[:count, _DEPTH].copy()
