@@ -3,14 +3,14 @@
 import subprocess
 import sys
 import threading
-from importlib import import_module
+from importlib import import_module, reload
 
 import numba
 import numpy as np
 import pytest
 
 from lagwise.numerics import compilers, linking
-from lagwise.numerics.parallel import thread_map
+from lagwise.numerics.parallel import task_map, thread_map
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="needs compiled kernels")
 
@@ -52,53 +52,41 @@ def started(monkeypatch):
     return processes
 
 
-def call_while_the_compiler_is_busy(kernels):
-    """Both threads want the first kernel, whose compilation is held up until the second is asked for."""
-    busy, asked, usual = threading.Event(), threading.Event(), compilers.Compilers._compile_elsewhere
+def test_another_process_compiles_while_a_waiting_thread_is_replaced(kernels, started, monkeypatch):
+    usual, reached = compilers._start, threading.Event()
 
-    def hold(*arguments):
-        busy.set()
-        assert asked.wait(60)
-        return translate(*arguments)
+    def held_up(*arguments):
+        """Both threads want this kernel, so only a third can reach the last task."""
+        assert reached.wait(20)
+        return usual(*arguments)
 
-    def ask(*arguments):
-        usual(*arguments)
-        asked.set()
-
-    translate = linking._translate
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(linking, "_translate", hold)
-        patch.setattr(compilers.Compilers, "_compile_elsewhere", ask)
-        jobs = [
-            lambda: kernels.first(2),
-            lambda: kernels.first(2),
-            lambda: busy.wait(60) and kernels.second(2),
-        ]
-        return thread_map(lambda job: job(), jobs, 2)
-
-
-needs_linking = pytest.mark.skipif(numba.version_info.short > linking._LAST_TRIED, reason="an untried Numba")
-
-
-@needs_linking
-def test_a_thread_that_would_queue_has_its_kernel_compiled_elsewhere(kernels, started):
-    assert call_while_the_compiler_is_busy(kernels) == [7.5, 7.5, 3]
-    assert kernels.first.stats.cache_misses
-    assert not kernels.second.stats.cache_misses
+    monkeypatch.setattr(compilers, "_start", held_up)
+    tasks = [lambda: kernels.first(2), lambda: kernels.first(3), reached.set]
+    assert task_map(lambda task: task(), tasks, 2) == [7.5, 14, None]
+    assert not kernels.first.stats.cache_misses
     assert [process.returncode is not None for process in started] == [True]
+    assert task_map(reload(kernels).first, [2, 3], 2) == [7.5, 14]
+    assert len(started) == 1
 
 
-@needs_linking
 @pytest.mark.parametrize("name", ["python-that-is-gone", "server"])
 def test_without_another_process_the_thread_compiles(kernels, started, monkeypatch, tmp_path, name):
     monkeypatch.setattr(sys, "executable", str(tmp_path / name))
-    assert call_while_the_compiler_is_busy(kernels) == [7.5, 7.5, 3]
+    assert task_map(kernels.second, [1, 2], 2) == [2, 3]
     assert kernels.second.stats.cache_misses
     assert not started
 
 
-def test_threads_that_want_one_kernel_start_no_process(kernels, started):
-    assert thread_map(kernels.second, [1, 2, 3], 2) == [2, 3, 4]
+def test_the_thread_compiles_what_the_other_process_cannot_find(kernels, started, monkeypatch):
+    monkeypatch.setattr(sys, "path", sys.path[1:])
+    assert task_map(kernels.second, [1, 2], 2) == [2, 3]
+    assert kernels.second.stats.cache_misses
+    assert [process.returncode is not None for process in started] == [True]
+
+
+@pytest.mark.parametrize(("run", "n_jobs"), [(task_map, 1), (thread_map, 2)])
+def test_one_job_or_one_kernel_starts_no_process(kernels, started, run, n_jobs):
+    assert run(kernels.second, [1, 2, 3], n_jobs) == [2, 3, 4]
     assert not started
 
 

@@ -1,8 +1,7 @@
 """Compile on several cores. Numba compiles one kernel at a time in a process, so threads would queue for it.
 
-Once two threads of a pool want different kernels at the same time, each hands its kernels to another process,
-which fills the disk cache, and waits. If anything fails there, the thread finds nothing in the cache and compiles
-as usual.
+Each thread of a pool hands a kernel that the disk cache lacks to another process, which puts it there, and waits.
+If anything fails, the thread still finds nothing in the cache and compiles as usual.
 """
 
 import gc
@@ -11,8 +10,8 @@ import pickle
 import subprocess
 import sys
 import threading
-from collections.abc import Callable
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
@@ -22,7 +21,6 @@ _MOST_PROCESSES = 4  # each takes some 300 MB
 _POLL_SECONDS = 0.02
 
 Process = subprocess.Popen[bytes]
-Request = tuple[str, str, Any]  # a kernel's module, its name, and the types of its arguments
 
 
 def _start(cache_folder: str) -> Process:
@@ -60,54 +58,36 @@ class Compilers:
         self._idle: list[Process] = []
         self._room = threading.Semaphore(min(workers, _MOST_PROCESSES))
         self._turns: dict[tuple[str, str], threading.Lock] = {}
-        self._obtained: dict[Request, Any] = {}
-        self._here = threading.Lock()  # held while a thread loads or compiles in this process
-        self._queued = self._broken = False
-        self.busy_here = 0  # compilations under way in this process
+        self._compiling: set[tuple[str, str]] = set()
+        self._broken = False
 
-    def _acquire(self, lock: threading.Lock, is_long: Callable[[], object]) -> bool:
-        """Wait for the lock, unless the wait proves to be for a compilation and not for the cache."""
-        while not lock.acquire(timeout=_POLL_SECONDS):
-            if is_long():
-                return False
-        return True
-
-    def _wait_for(self, lock: threading.Lock, is_long: Callable[[], object]) -> None:
-        if not self._acquire(lock, is_long):
-            with self._standing_by():
-                lock.acquire()
-
-    def _take_compiler(self, request: Request, cache_folder: str) -> None:
-        if self._queued or not self._acquire(self._here, lambda: self.busy_here):
-            self._queued = True
-            self._compile_elsewhere(request, cache_folder)
-            self._wait_for(self._here, lambda: self.busy_here and not self._broken)
-
-    def obtain(self, request: Request, cache_folder: str, load_or_compile: Callable[[], Any]) -> Any:
-        """The result of `load_or_compile`, for which no two threads do the same work."""
-        turn = self._turns.setdefault(request[:2], threading.Lock())
-        self._wait_for(turn, lambda: self.busy_here or self._queued)
+    @contextmanager
+    def turn_at(self, module: str, name: str) -> Iterator[None]:
+        """One thread at a time deals with a kernel, so that none is compiled twice."""
+        turn = self._turns.setdefault((module, name), threading.Lock())
+        while not turn.acquire(timeout=_POLL_SECONDS):  # a load from the cache is too short to stand by for
+            if (module, name) in self._compiling:
+                with self._standing_by():
+                    turn.acquire()
+                break
         try:
-            if request not in self._obtained:
-                self._take_compiler(request, cache_folder)
-                try:
-                    self._obtained[request] = load_or_compile()
-                finally:
-                    self._here.release()
-            return self._obtained[request]
+            yield
         finally:
+            self._compiling.discard((module, name))
             turn.release()
 
-    def _compile_elsewhere(self, request: Request, cache_folder: str) -> None:
+    def compile(self, module: str, name: str, signature: Any, cache_folder: str) -> None:
+        """Have the kernel put in the disk cache. Call this within its turn."""
+        if self._broken:
+            return
+        self._compiling.add((module, name))
         with self._room:
-            if self._broken:
-                return
             process: Any = None
             with suppress(IndexError):
                 process = self._idle.pop()
             try:
                 process = process or _start(cache_folder)
-                pickle.dump(request, process.stdin)
+                pickle.dump((module, name, signature), process.stdin)
                 process.stdin.flush()
                 self._broken |= process.stdout.readline() != b"done\n"
             except (OSError, pickle.PicklingError, AttributeError):

@@ -34,6 +34,13 @@ class _ForgivingCache(FunctionCache):
         mixed_up = found is not None and isinstance(signature, tuple) and found.signature.args != signature
         return None if mixed_up else found
 
+    def lacks(self, signature: Any, context: Any) -> bool:
+        """Whether the kernel is known to be absent. Unlike a load, this does not wait for the compiler."""
+        try:
+            return self._index_key(signature, context.codegen()) not in self._cache_file._load_index()
+        except Exception:
+            return False
+
     def save_overload(self, *arguments: Any) -> None:
         try:
             super().save_overload(*arguments)
@@ -42,12 +49,15 @@ class _ForgivingCache(FunctionCache):
 
 
 def _compile_in_turn(dispatcher: Any, signature: Any) -> Any:
-    """In a pool of threads, another process may do the work. Numba then finds it in the cache."""
+    """In a pool of tasks, another process may do the work. Numba then finds it in the cache."""
     pool, function, usual = compilers.current.get(), dispatcher.py_func, type(dispatcher).compile
     if pool is None or global_compiler_lock.is_locked():  # by this thread, for a kernel that calls this one
         return usual(dispatcher, signature)
-    request = function.__module__, function.__qualname__, signature
-    return pool.obtain(request, numba.config.CACHE_DIR, partial(usual, dispatcher, signature))
+    with pool.turn_at(function.__module__, function.__qualname__):
+        if signature not in dispatcher.overloads and dispatcher._cache.lacks(signature, dispatcher.targetctx):
+            _FIRST_COMPILATION.announce(dispatcher)
+            pool.compile(function.__module__, function.__qualname__, signature, numba.config.CACHE_DIR)
+        return usual(dispatcher, signature)
 
 
 def _compile(function: Function, **options: Any) -> Function:
@@ -91,7 +101,9 @@ class _FirstCompilation(event.Listener):
     announced = False
 
     def on_start(self, compilation: Any) -> None:
-        dispatcher = compilation.data["dispatcher"]
+        self.announce(compilation.data["dispatcher"])
+
+    def announce(self, dispatcher: Any) -> None:
         if not self.announced and (dispatcher.py_func.__module__ or "").startswith("lagwise."):
             self.announced = True
             outlook = (
@@ -105,17 +117,5 @@ class _FirstCompilation(event.Listener):
         """Only the start is worth a message."""
 
 
-class _Queue(event.Listener):
-    """Tells a pool when one of its threads holds the compiler for long."""
-
-    def on_start(self, compilation: Any) -> None:
-        if pool := compilers.current.get():
-            pool.busy_here += 1
-
-    def on_end(self, compilation: Any) -> None:
-        if pool := compilers.current.get():
-            pool.busy_here -= 1
-
-
-event.register("numba:compile", _FirstCompilation())
-event.register("numba:compile", _Queue())
+_FIRST_COMPILATION = _FirstCompilation()
+event.register("numba:compile", _FIRST_COMPILATION)

@@ -69,13 +69,15 @@ def _collect(results: Iterable[Result], done: Callable[[], object] | None) -> li
 class _Crew(Generic[Item, Result]):
     """Threads that take items in order. One that stands by for another's kernel is replaced meanwhile."""
 
-    def __init__(self, function: Callable[[Item], Result], items: list[Item], workers: int) -> None:
+    def __init__(
+        self, function: Callable[[Item], Result], items: list[Item], workers: int, varied: bool
+    ) -> None:
         self._function, self._workers, self._active = function, workers, workers
         self._pending = deque((Future[Result](), item) for item in items)
         self._threads, self._lock = ThreadPoolExecutor(workers + _MOST_STANDING_BY), threading.Lock()
         self._compilers = compilers.Compilers(workers, self._standing_by)
         self._context = contextvars.copy_context()
-        self._context.run(compilers.current.set, self._compilers)
+        self._context.run(compilers.current.set, self._compilers if varied else None)
 
     def _work(self) -> None:
         while True:
@@ -121,13 +123,18 @@ def thread_map(
     items: Iterable[Item],
     n_jobs: int | None,
     done: Callable[[], object] | None = None,
+    *,
+    varied: bool = False,
 ) -> list[Result]:
-    """Run kernels that share memory on threads. `done` is called in the caller's thread after each item."""
+    """Run kernels that share memory on threads. `done` is called in the caller's thread after each item.
+
+    `varied` items may need different kernels, so a first run compiles those side by side, in other processes.
+    """
     items = list(items)
     workers = min(worker_count(n_jobs), len(items))
     if workers <= 1:
         return _collect(map(function, items), done)
-    crew = _Crew(partial(_as_worker, function), items, workers)
+    crew = _Crew(partial(_as_worker, function), items, workers, varied)
     try:
         return _collect(crew.results(), done)
     finally:
@@ -139,6 +146,8 @@ def task_map(
     items: Iterable[Item],
     n_jobs: int | None,
     done: Callable[[], object] | None = None,
+    *,
+    varied: bool = True,
 ) -> list[Result]:
     """Run self-contained tasks on threads, or on the cluster chosen with `joblib.parallel_config`.
 
@@ -149,7 +158,9 @@ def task_map(
     backend = joblib.parallel.get_active_backend(prefer="threads")[0]
     if in_worker() or getattr(backend, "uses_threads", False):
         alone = worker_count(n_jobs) == 1  # then the tasks must not start threads either
-        return thread_map(partial(_as_worker, function) if alone else function, items, n_jobs, done)
+        return thread_map(
+            partial(_as_worker, function) if alone else function, items, n_jobs, done, varied=varied
+        )
     n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
     run = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
     task = joblib.delayed(partial(_as_remote_worker, function, silenced_categories()))
