@@ -34,3 +34,18 @@ def test_a_state_that_is_used_up_is_no_lasting_difference():
     rising = Curves("individual", "", "", [0.1, 0.8], np.array([[0.2, np.nan], [0.6, np.nan]]))
     assert "lasting differences" in sentences.opening(["individual"], [], [], [rising])
     assert "happened so far" in sentences.opening(["individual"], [], [], [rising._replace(y=rising.y[::-1])])
+
+
+def test_the_matrix_keeps_an_end_and_a_fit_tells_of_unmarked_stops():
+    journeys = [["a", "b", "a", "end"], ["a", "b", "end"], ["b", "a", "b"]] * 20
+    assert lw.AdditiveChain(max_lag=1).fit(journeys).transition_matrix().loc["end", "end"] == 1
+    stopping = [["a", "a", "b", "a", "c"], ["b", "a", "c"], ["a", "c", "b", "b", "c"]] * 20
+    assert any("often stop after 'c'" in note for note in lw.MarkovChain(1).fit(stopping).summary().notes)
+
+
+def test_the_matrix_gives_the_counted_shares_where_rows_are_all_but_certain():
+    rng = np.random.default_rng(3)
+    x = rng.normal(size=6000)
+    y = np.append(0, x[:-1] + 0.1 * rng.normal(size=5999) > 0)
+    matrix = lw.AdditiveChain(max_lag=1).fit(y, covariates={"x": x}).transition_matrix()
+    np.testing.assert_allclose(matrix, pd.crosstab(y[:-1], y[1:], normalize="index"), atol=0.006)

@@ -112,3 +112,16 @@ def test_counted_copies_are_evidence():
     ]
     data = lw.Sequences(paths, weights=[50] * 6 + [4000, 20, 5, 5, 5], weight_kind="counts")
     assert "last state" in lw.explain(data, max_lag=1).sources
+
+
+def test_own_shares_that_grow_surer_are_no_effect_of_the_step():
+    assert set(lw.explain(draw("individual", 2, 15)).sources) == {"last state", "individual"}
+
+
+def test_rows_after_an_end_explain_nothing():
+    rng = np.random.default_rng(0)
+    y = rng.choice(["a", "b", "dead"], (150, 12), p=[0.45, 0.45, 0.1])
+    y[np.maximum.accumulate(y == "dead", axis=1)] = "dead"
+    found = lw.explain(y)
+    assert found.sources == []
+    assert any("absorbing" in note for note in found.summary().notes)

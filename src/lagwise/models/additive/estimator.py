@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray
@@ -125,6 +126,7 @@ class AdditiveChain(SequenceModel):
             A dict of covariate values, held at every lag.
         """
         matrix = scenarios.transition_matrix(self._model, date, step, spell, at)
+        self._rules.of(0, len(matrix)).restrict(matrix, np.arange(len(matrix)))
         labels = label_array(self._labels)
         return pd.DataFrame(matrix, pd.Index(labels, name="past"), pd.Index(labels))
 

@@ -46,15 +46,25 @@ class Additive:
         return laws
 
 
-def _examples(reader: Reader, data: Coded, rows: IntArray) -> tuple[Inputs, FloatArray]:
-    """A sample of the rows, with enough after every state, and the weight that each stands for."""
-    generator, last, weights = np.random.default_rng(0), data.pasts(rows, [1])[:, 0], data.weights_of(rows)
-    chosen, totals = [], []
+def _examples(reader: Reader, data: Coded, rows: IntArray, laws: FloatArray) -> tuple[Inputs, FloatArray]:
+    """A sample of the rows, with enough after every state, and the weight that each stands for.
+
+    It is spread evenly over the fitted probabilities, so that its averages are nearly those of all rows.
+    """
+    last, weights = data.pasts(rows, [1])[:, 0], data.weights_of(rows)
+    order, chosen, totals = np.argsort(laws.argmax(axis=1) + laws.max(axis=1), kind="stable"), [], []
     for state in np.unique(last):
-        own = np.flatnonzero(last == state)
-        count = min(len(own), max(_FEWEST_EXAMPLES, _EXAMPLE_ROWS * len(own) // len(rows)))
-        chosen.append(generator.choice(own, count, replace=False))
-        totals.append(weights[chosen[-1]] * (weights[own].sum() / weights[chosen[-1]].sum()))
+        own = order[last[order] == state]
+        count, reached = max(_FEWEST_EXAMPLES, _EXAMPLE_ROWS * len(own) // len(rows)), weights[own].cumsum()
+        if len(own) > count:
+            places, times = np.unique(
+                np.searchsorted(reached, (np.arange(count) + 0.5) * reached[-1] / count), return_counts=True
+            )
+            own = own[places]
+            totals.append(times * reached[-1] / count)
+        else:
+            totals.append(weights[own])
+        chosen.append(own)
     return reader.read(data, rows[np.concatenate(chosen)]), np.concatenate(totals)
 
 
@@ -62,7 +72,7 @@ def additive_of(
     reader: Reader, data: Coded, rows: IntArray, terms: list[Term], fit: TermFit, kept: dict[str, IntArray]
 ) -> Additive:
     """`kept` gives the columns of each term that `fit` used."""
-    examples, weights = _examples(reader, data, rows)
+    examples, weights = _examples(reader, data, rows, fit.laws)
     parameters, coefficients = dict.fromkeys((term.source for term in terms), 0.0), {}
     tried = Counter(term.source for term in terms)  # among many terms, some look real by chance
     terms = [term for term in terms if term.name in fit.coefficients]
@@ -95,7 +105,12 @@ def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive,
     if reader.n_states == 1:
         return (
             Additive(
-                reader, terms[:1], {INTERCEPT: np.zeros((1, 1))}, {}, {}, *_examples(reader, data, rows)
+                reader,
+                terms[:1],
+                {INTERCEPT: np.zeros((1, 1))},
+                {},
+                {},
+                *_examples(reader, data, rows, np.ones((len(rows), 1))),
             ),
             0.0,
             [],

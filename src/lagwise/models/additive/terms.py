@@ -261,17 +261,17 @@ def covariate_terms(reader: Reader, place: int) -> Iterator[Term]:
 
 
 def slopes_by_past(reader: Reader, place: int, lags: Sequence[int]) -> Iterator[Term]:
-    """A numeric covariate's slopes by the state at the last of these lags, as in a covariate tree.
+    """A numeric covariate's slopes after each joint state at these lags, as in a covariate tree.
 
-    There is a term for each joint state at the other lags, as a lag often matters after one of them only.
+    Each has a term of its own. If they shared a prior, one more lag would gain just by giving them their own.
     """
 
     def columns(cell: int, inputs: Inputs) -> Columns:
-        levels = np.where(cell_of(lags[:-1], inputs) == cell, inputs.state_at(lags[-1]), HOLE)
-        return _by_level(levels, reader.n_states, 2 * covariate_line(place, slice(None), inputs), inputs)
+        levels = np.where(cell_of(lags, inputs) == cell, 0, HOLE)
+        return _by_level(levels, 1, 2 * covariate_line(place, slice(None), inputs), inputs)
 
     name = reader.codings[reader.covariates[place]].name
-    for cell in range(reader.n_states ** (len(lags) - 1)):
+    for cell in range(reader.n_states ** len(lags)):
         label = f"covariate {name!r}, by lags {', '.join(map(str, lags))}, cell {cell}"
         yield Term(
             label, name, partial(columns, cell), tuple(lags[1:]), reader.covariates[place], reads_last=True

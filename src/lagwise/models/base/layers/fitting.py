@@ -16,6 +16,7 @@ from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.stops import stop_notes
 from lagwise.data.time.cadence import cadence_of
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
@@ -105,6 +106,7 @@ class Fitting(Hooks):
             notes.append("Whole weights count copies. For survey weights, pass weight_kind='sampling'.")
         coded = self._schema.encode(contents)
         self._rules = learning.learn_rules(self._schema, coded, contents)
+        notes += stop_notes(contents, [self._labels[state] for state in self._rules.absorbing])
         self._fit_coded(coded, [*contents.notes, *notes])
         if not self._judges_rivals:
             caveats = rival_notes(

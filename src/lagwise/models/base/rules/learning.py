@@ -229,7 +229,7 @@ def notes_on_rules(rules: Rules, schema: Schema, n_ended: float = 0) -> list[str
         if found := [labels[state] for state in one.detected]:
             notes.append(
                 f"Taken as absorbing{owner}, as several sequences arrive and none leaves: {joined(found)}. "
-                "absorbing=[] turns that off."
+                "absorbing=[] (--absorbing '') turns that off."
             )
         if moves := [f"{labels[source]} to {labels[target]}" for source, target in one.forbidden]:
             notes.append(f"Forbidden{owner}: {joined(moves)}.")

@@ -270,6 +270,14 @@ class AutoChain(SequenceModel):
             [note if note in self._result.notes else f"{self._leader}: {note}" for note in own.notes],
         )
 
+    def summary(self) -> Summary:
+        """The findings, the fit and what was left out: text, HTML in a notebook, and `.table`."""
+        whole = super().summary()
+        doubt = {
+            name: f"{text} (no guide for a stack)" for name, text in whole.facts.items() if name == "AIC, BIC"
+        }
+        return replace(whole, facts=whole.facts | doubt)
+
     def plot(self) -> "Figure":
         """The picture of `explanation_`. `comparison_.plot()` shows the ranking."""
         return self.explanation_.plot()

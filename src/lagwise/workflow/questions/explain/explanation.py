@@ -11,6 +11,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_LAG
 from lagwise.data.tables.assembly import Contents
+from lagwise.data.tables.stops import stop_notes
 from lagwise.display.figures.curve_record import Curves
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, lags_text
@@ -20,6 +21,7 @@ from lagwise.models.additive.curves import curves_of
 from lagwise.models.additive.summary import effect_sentences
 from lagwise.models.base.arguments import check_integer, make_generator
 from lagwise.models.base.inputs import contents_of
+from lagwise.models.base.rules.learning import learn_rules, notes_on_rules
 from lagwise.models.shared.inputs import learning
 from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.seasons import calendar_seasons
@@ -83,7 +85,10 @@ class Explanation:
 
 
 def sections_of(table: pd.DataFrame, lag_table: pd.DataFrame) -> list[Section]:
-    caption = "gain is the fall in held-out log loss per row that a source brings, given the others."
+    caption = (
+        "gain is the fall in held-out log loss per row that a source brings, given the others. "
+        "evidence is what the fitted rows say, as log odds: above 0, it earns its place."
+    )
     digits = {"gain": 5, "standard_error": 5, "evidence": 1}
     longer = [Section("Longer lags", lag_table.round(digits))] * bool(len(lag_table))
     return [Section("Sources", table.round(digits), caption), *longer]
@@ -128,6 +133,9 @@ def explain_contents(
     ).at_effective_size()
     schema, notes = Schema.learn(sample, with_covariates=True)
     data = schema.encode(sample)
+    rules = learn_rules(schema, data, sample)
+    ends = [schema.series[0].labels[state] for state in rules.absorbing]
+    data, notes = rules.masked(data), [*notes, *notes_on_rules(rules, schema), *stop_notes(contents, ends)]
     # A covariate must not take the name of another source.
     names = [f"{one.name} (covariate)" if one.name in terms.SOURCES else one.name for one in data.codings]
     data = replace(
@@ -159,18 +167,20 @@ def explain_contents(
     )
     seasons = [season.name for season in reader.seasons if season in choice.parts]
     findings = [
-        sentences.opening(found, lags, seasons),
+        sentences.opening(found, lags, seasons, curves),
         *effect_sentences(model, found, alphabet.labels, alphabet.name),
     ]
     untested = ["a season, as no cycle shows and no period was given"] * (not reader.seasons)
     untested += [f"differences between only {len(data.offsets) - 1} sequences, which count as drift"] * (
         not reader.longest and len(data.offsets) > 2
     )
-    untested += ["further lags and rivals, as the search reached its limit of work"] * (not choice.complete)
+    untested += ["further lags and other explanations, as the search reached its limit of work"] * (
+        not choice.complete
+    )
     findings += sentences.doubts(table, choice.lookalikes, untested)
     unit = "sequence" if gains.clusters.by_sequence else "stretch of time"
     facts = {
-        "Lags": f"{lags_text(lags)}, of 1 to {reach:,} tried",
+        "Lags": f"{lags_text(lags)} (up to {reach:,} tried)",
         "Held out": f"{counted(len(rows), 'row')} in {N_FOLDS} folds, by {unit}",
         "Log loss": f"{gains.log_loss:.4f}",
     }

@@ -20,6 +20,7 @@ _MOST_LAGS = 12
 _MOST_OFFERED_COLUMNS = 40  # lags times states, of a tree's lags as one move
 _MOST_ROWS_FOR_A_BLOCK = 10_000  # on more, a tree's lags show one by one, and are costly to prune
 _TOO_CLOSE = 2.5  # log evidence within which two accounts cannot be told apart
+_SURE_LAG = 15.0  # a lag that adds less may owe it to an interaction with one that is dropped
 _UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
 _LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP)
 _ALIKE = 0.7  # as a correlation
@@ -58,7 +59,8 @@ def _forward(
         ):
             if bounds.get(move, float("inf")) < best_gain and (best is not None or models.exhausted):
                 break
-            bounds[move] = models.score(parts | move, parts) - base
+            # Several lags together can mimic one source and gain more, so a move counts by its gain per part.
+            bounds[move] = (models.score(parts | move, parts) - base) / len(move)
             if bounds[move] > best_gain:
                 best, best_gain = move, bounds[move]
         if best is None:
@@ -81,7 +83,7 @@ def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Pa
         doubtful = [
             part
             for part in doubtful
-            if part != worst and (gains[part] > -_TOO_CLOSE or isinstance(part, int))
+            if part != worst and gains[part] > -(_SURE_LAG if isinstance(part, int) else _TOO_CLOSE)
         ]
     return parts
 
@@ -93,6 +95,18 @@ def _stand_ins(models: Submodels, parts: Parts) -> Parts:
         return frozenset()
     memory = {*lags_in(parts), *((SPELL_LENGTH, INDIVIDUAL, DRIFT) if complete.mean() > 0.5 else ())}
     return parts - _backward(models.on_rows(complete), parts, fixed=parts - memory)
+
+
+def _idle_step(models: Submodels, parts: Parts) -> Parts:
+    """A sequence's own shares grow surer with the step, so given them the step can seem to matter."""
+    plain = parts - {INDIVIDUAL}
+    if (
+        STEP not in parts
+        or plain == parts
+        or models.score(plain, parts) > models.score(plain - {STEP}, plain)
+    ):
+        return frozenset()
+    return frozenset({STEP})
 
 
 def _twin_covariates(models: Submodels, parts: Parts) -> list[tuple[str, list[str]]]:
@@ -115,7 +129,7 @@ def choose(models: Submodels) -> Choice:
     banned, parts = frozenset[Part](), frozenset[Part]({LAST_STATE})
     while True:
         parts = _backward(models, _forward(models, parts, banned, offered, models.sources))
-        if not (stand_ins := _stand_ins(models, parts)):
+        if not (stand_ins := _idle_step(models, parts) or _stand_ins(models, parts)):
             break
         parts, banned = parts - stand_ins, banned | stand_ins
     # A greedy search keeps whichever of two lookalikes came first, so try each one's absence too.

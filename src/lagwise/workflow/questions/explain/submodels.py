@@ -20,6 +20,7 @@ from lagwise.numerics.term_logit.entries import Columns
 from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, promise, refit_laws
 
 _COST = 3.0  # of each source or lag, in log evidence: about 1 idle one in 100 pays it
+_CHANCE_GAIN = 0.1  # of an idle term, from choosing its prior's width; a lag brings many slopes by past
 _MOST_SLOPES_BY_PAST = 130
 _MOST_SETTLINGS = 4
 _MOST_JOINT_CELLS = 750
@@ -190,7 +191,8 @@ class Submodels:
         return _COST + (math.log(len(self.covariates)) if part in self.covariates else 0)
 
     def score(self, parts: Parts, near: Parts | None = None) -> float:
-        return self.fit(parts, near).log_evidence - sum(map(self._cost, parts))
+        n_slopes = sum(term.covariate is not None and bool(term.lags) for term in self.terms_of(parts))
+        return self.fit(parts, near).log_evidence - sum(map(self._cost, parts)) - _CHANCE_GAIN * n_slopes
 
     def correlation(self, *covariates: str) -> float:
         """Its size, between the newest values of two covariates."""
