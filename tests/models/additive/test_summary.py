@@ -9,7 +9,7 @@ from lagwise.workflow.questions.explain import sentences
 
 def test_the_curve_of_the_year_does_not_show_the_week():
     days = pd.date_range("2001-01-01", periods=1500)
-    chances = np.where(days.dayofweek > 4, 0.9, 0.1)
+    chances = np.where(days.day_of_week > 4, 0.9, 0.1)
     frame = pd.DataFrame({"day": days, "off": np.random.default_rng(0).random(len(days)) < chances})
     model = lw.AdditiveChain(max_lag=1, period=["year", "week"])
     model.fit(lw.Sequences.from_frame(frame, "off", time="day"))

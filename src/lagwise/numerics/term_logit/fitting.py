@@ -70,6 +70,11 @@ def _direction(
     return direction
 
 
+def _capped(step: FloatArray) -> FloatArray:
+    """The quadratic approximation holds only nearby, least of all where a probability is near 0."""
+    return step / max(1.0, np.abs(step).max() / _LONGEST_STEP)
+
+
 class _Point(NamedTuple):
     theta: FloatArray
     loglik: float
@@ -100,8 +105,8 @@ def _climb(
         step = _direction(posterior, slope, history)
         # Where probabilities head for 0, steps gain more than they promise, which the last gain shows.
         if step @ slope < 2 * tolerance and gain < _SETTLED * tolerance:
-            return point, step
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
+            return point, _capped(step)
+        step = _capped(step)
         for _ in range(30):
             new = _Point.at(design, rows, point.theta + step)
             gain = float(new.loglik - precision @ new.theta**2 / 2 - before)
@@ -131,7 +136,7 @@ def _retune(
         precisions = np.maximum(precisions, _LEAST_PRECISION)
         precisions[intercept], counts[intercept] = _INTERCEPT_PRECISION, np.inf
     tuned = zip(layout.places, precisions.tolist(), counts, strict=True)
-    return {name: value for name, value, count in tuned if count > _IDLE}, moved
+    return {name: value for name, value, count in tuned if count > _IDLE}, theta + _capped(moved - theta)
 
 
 @one_blas_thread()

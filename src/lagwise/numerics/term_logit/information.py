@@ -9,6 +9,7 @@ from lagwise.numerics.term_logit.design import Design
 from lagwise.numerics.term_logit.layout import Layout
 
 _MOST_ROWS = 6_000
+_LEAST_SHARE = 0.08  # or the sample would miss cells whose information is far above their prior's
 _SEED = 0x7E51_0617  # no usual one: data simulated from the same draws would give a sample of one state
 _SLIGHT = 0.25  # a free coefficient with less information is taken as unrelated to the others
 _MOVED = 0.15  # the relative change in the laws' variances at which the information is outdated
@@ -23,9 +24,9 @@ class _Sample(NamedTuple):
     def of(cls, weights: FloatArray, laws: FloatArray) -> "_Sample":
         """Uncertain rows are likelier, as they inform most."""
         chances = np.sign(weights)
-        if chances.sum() > _MOST_ROWS:
+        if chances.sum() > (size := max(_MOST_ROWS, chances.sum() * _LEAST_SHARE)):
             chances = weights * (1.02 - np.einsum("ij,ij->i", laws, laws))
-            chances = np.minimum(chances * (_MOST_ROWS / chances.sum()), 1)
+            chances = np.minimum(chances * (size / chances.sum()), 1)
         rows = np.flatnonzero(np.random.default_rng(_SEED).random(len(chances)) < chances)
         return cls(rows, weights[rows] / chances[rows], laws[rows])
 
