@@ -20,7 +20,9 @@ _STAY = "Probability of staying"
 
 def _laws(model: Additive, change: Callable[[Inputs, Any], Inputs], grid: Iterable[Any]) -> FloatArray:
     """(grid, examples, states)"""
-    return np.array([model.laws(change(scenarios.copied(model), value)) for value in grid])
+    changed = [change(scenarios.copied(model), value).arrays() for value in grid]
+    joined = {name: np.concatenate([one[name] for one in changed]) for name in changed[0]}
+    return model.laws(Inputs(model.reader, **joined)).reshape(len(changed), -1, model.reader.n_states)
 
 
 def _next_state(model: Additive, change: Callable[[Inputs, Any], Inputs], grid: Iterable[Any]) -> FloatArray:

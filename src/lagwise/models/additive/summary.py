@@ -1,6 +1,6 @@
 """An additive chain in sentences and tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -94,10 +94,18 @@ def effect_sentence(
 
 
 def effect_sentences(
-    model: Additive, sources: Sequence[str], labels: Sequence[Any], state_name: str
+    model: Additive,
+    sources: Sequence[str],
+    labels: Sequence[Any],
+    state_name: str,
+    drawn: Mapping[str, list[Curves]] | None = None,
 ) -> list[str]:
+    """`drawn` has the curves of some sources already."""
     plain = [one for one in sources if one not in (terms.LONGER_MEMORY, terms.INDIVIDUAL, terms.DRIFT)]
-    panels = {source: curves_of(model, source, labels) for source in plain[:_MOST_SENTENCES]}
+    panels = {
+        source: (drawn or {}).get(source) or curves_of(model, source, labels)
+        for source in plain[:_MOST_SENTENCES]
+    }
     widest = {
         source: max(found, key=lambda one: np.ptp(np.nan_to_num(one.y), axis=0).max())
         for source, found in panels.items()

@@ -162,13 +162,12 @@ def explain_contents(
     lags = [1] * (terms.LAST_STATE in found) + older
 
     model, (alphabet,) = models.additive(choice.parts), schema.series
-    curves = tuple(
-        panel for source in found[:_MOST_PANELS] for panel in curves_of(model, source, alphabet.labels)
-    )
+    drawn = {source: curves_of(model, source, alphabet.labels) for source in found[:_MOST_PANELS]}
+    curves = tuple(panel for panels in drawn.values() for panel in panels)
     seasons = [season.name for season in reader.seasons if season in choice.parts]
     findings = [
         sentences.opening(found, lags, seasons, curves),
-        *effect_sentences(model, found, alphabet.labels, alphabet.name),
+        *effect_sentences(model, found, alphabet.labels, alphabet.name, drawn),
     ]
     untested = ["a season, as no cycle shows and no period was given"] * (not reader.seasons)
     untested += [f"differences between only {len(data.offsets) - 1} sequences, which count as drift"] * (
