@@ -143,10 +143,10 @@ def _roots(blocks: FloatArray, precision: FloatArray) -> FloatArray:
     roots = blocks.copy()
     diagonals = np.einsum("sii->si", roots)
     diagonals += precision + 1e-12 * diagonals.sum(axis=1, keepdims=True)
-    for root in roots:
-        lower, failed = lapack.dpotrf(root.T, lower=True)
+    for root, block in zip(roots, blocks, strict=True):
+        lower, failed = lapack.dpotrf(root.T, lower=True, overwrite_a=True)
         if failed:  # rounding still won
-            sizes, directions = np.linalg.eigh(root)
+            sizes, directions = np.linalg.eigh(block + np.diag(precision))
             root[:] = directions / np.sqrt(np.maximum(sizes, precision.min()))
         else:
             root[:] = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0].T

@@ -78,8 +78,23 @@ class Counts:
         return Counts(self.n_states, keys[kept[self.nodes]], self.values[kept[self.nodes]])
 
 
+def _with_descendants_densely(tree: Tree, own: Counts) -> Counts:
+    table = np.zeros((len(tree), tree.n_states))
+    table.ravel()[own.keys] = own.values
+    levels = np.split(np.argsort(tree.depth, kind="stable"), np.cumsum(np.bincount(tree.depth))[:-1])
+    for nodes in levels[:0:-1]:
+        keys = tree.parent[nodes, None] * tree.n_states + np.arange(tree.n_states)
+        np.add.at(table.ravel(), keys.ravel(), table.take(nodes, axis=0).ravel())
+    keys = np.flatnonzero(table > 0)
+    return Counts(tree.n_states, keys, table.ravel()[keys])
+
+
 def with_descendants(tree: Tree, own: Counts) -> Counts:
     """The counts of the rows that pass through each node, from those of the rows that end there."""
+    if len(tree) * tree.n_states <= 8 * len(
+        own.keys
+    ):  # a full table is then little larger, and needs no sort
+        return _with_descendants_densely(tree, own)
     n_states, depths = tree.n_states, tree.depth[own.nodes]
     order = np.argsort(depths, kind="stable")
     levels, size = [Counts(n_states, own.keys[:0], own.values[:0])], 0

@@ -29,7 +29,8 @@ class Settings(NamedTuple):
     n_jobs: int | None
 
 
-def _run(predictors: Predictors, rows: Rows, settings: Settings) -> Posterior:
+def _run(predictors: Predictors, rows: Rows, settings: Settings, draws: Any = None) -> Posterior:
+    """Given `draws` to predict from, the run only says what matters."""
     prior, max_lag = settings.prior_for(rows), predictors.max_lag
     sampler: Any = (SoftSampler if settings.soft else HardSampler)(rows, prior)
     if settings.full_order:
@@ -37,7 +38,7 @@ def _run(predictors: Predictors, rows: Rows, settings: Settings) -> Posterior:
     shape = (max_lag, len(rows.n_levels))
     trace, snapshots = sample(sampler, settings.request, shape, settings.generator, settings.n_jobs)
     orders = sampler.prior_orders if settings.full_order else None
-    return Posterior(predictors, sampler.prior_inclusion, trace, sampler.draws(snapshots), orders)
+    return Posterior(predictors, sampler.prior_inclusion, trace, draws or sampler.draws(snapshots), orders)
 
 
 def _untested(predictors: Predictors, rows: Rows, everywhere: Rows) -> BoolArray:
@@ -59,7 +60,7 @@ def fit_posterior(
         evidence = evidence.narrowed(predictors.levels(data, fitted, chosen), weights, chosen, share)
         if (evidence.kept != before).any():
             judged = predictors.design(data, fitted[evidence.kept])[0]
-            posterior = replace(_run(predictors, judged, settings), draws=first.draws)
+            posterior = _run(predictors, judged, settings, first.draws)
     if posterior is not first:
         if first.trace.doubt(names):
             notes.append("The chains behind the predictions have not converged. Raise iterations.")

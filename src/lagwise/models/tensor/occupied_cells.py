@@ -64,10 +64,11 @@ def renumber(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
             slot = (slot % 2147483647 * 1103515245 >> 20) & (size - 1)
             while table[slot] >= 0 and keys[firsts[table[slot]]] != keys[i]:
                 slot = (slot + 1) & (size - 1)
-        if table[slot] < 0:
-            table[slot], firsts[count] = count, i
+        number = table[np.uint64(slot)]
+        if number < 0:
+            number, table[slot], firsts[count] = count, count, i
             count += 1
-        numbers[i] = table[slot]
+        numbers[i] = number
     return numbers, firsts[:count]
 
 

@@ -89,19 +89,15 @@ def weigh_partitions(scores: FloatArray, masks: IntArray, log_prior: FloatArray,
 @helper
 def sparse_columns(table: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
     """The first three fields of `Columns`."""
-    starts = np.zeros(table.shape[1] + 2, np.int64)
-    for line in range(len(table)):
-        for level in range(table.shape[1]):
-            starts[level + 2] += table[line, level] > 0
+    starts, found = np.empty(table.shape[1] + 2, np.int64), 0
+    lines, counts = np.empty(table.size + 1, np.int64), np.empty(table.size + 1)
     for level in range(table.shape[1]):
-        starts[level + 2] += starts[level + 1]
-    lines, counts = np.empty(starts[-1], np.int64), np.empty(starts[-1])
-    for line in range(len(table)):
-        for level in range(table.shape[1]):
-            if table[line, level] > 0:
-                lines[starts[level + 1]], counts[starts[level + 1]] = line, table[line, level]
-                starts[level + 1] += 1
-    return starts, lines, counts
+        starts[level] = found
+        for line in range(len(table)):  # without a branch, as zeros fall at random
+            lines[np.uint64(found)], counts[np.uint64(found)] = line, table[line, level]
+            found += table[line, level] > 0
+    starts[-2] = starts[-1] = found
+    return starts, lines[:found], counts[:found]
 
 
 @vector_helper

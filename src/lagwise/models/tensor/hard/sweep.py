@@ -147,8 +147,9 @@ def _tabulate(rows: Rows, state: HardState, grouping: Grouping, j: int) -> Float
     for i in range(len(column)):
         table[np.uint64(outcome[i]), column[i]] += weights[i]
     for line in range(header[1]):
-        for level in range(table.shape[1]):
-            table[header[1] + cell_of[line], level] += table[line, level]
+        totals, counts = table[header[1] + cell_of[line]], table[line]
+        for level in range(len(counts)):
+            totals[level] += counts[level]
     state.work[0] += 1.5 * len(column) + table.size
     return table
 
