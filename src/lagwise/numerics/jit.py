@@ -11,8 +11,8 @@ from numba.core import event
 from numba.core.caching import FunctionCache
 from numba.core.compiler_lock import global_compiler_lock
 
-from lagwise.numerics import compilers
-from lagwise.numerics.linking import let_kernels_call
+from lagwise.numerics.compiling import compilers
+from lagwise.numerics.compiling.linking import let_kernels_call
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from lagwise.errors import silenced, silenced_categories
-from lagwise.numerics import compilers
+from lagwise.numerics.compiling import compilers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")

@@ -32,6 +32,7 @@ def _translate(function: Callable[..., Any], arguments: tuple[Any, ...], flags: 
 
 def _register_unfinished(function: Callable[..., Any], options: dict[str, Any]) -> None:
     from numba.core import compiler, registry, types
+    from numba.core.types import misc
     from numba.core.typing import templates
 
     parameters, known = inspect.signature(function), {}
@@ -51,7 +52,7 @@ def _register_unfinished(function: Callable[..., Any], options: dict[str, Any]) 
         key = staticmethod(function)
 
         def generic(self, arguments: Any, keywords: Any) -> Any:
-            given = map(types.unliteral, parameters.bind(*arguments, **keywords).args)
+            given = map(misc.unliteral, parameters.bind(*arguments, **keywords).args)
             return translated(tuple(given)).signature.replace(pysig=parameters)
 
     def call(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -60,7 +61,7 @@ def _register_unfinished(function: Callable[..., Any], options: dict[str, Any]) 
         return context.call_internal(builder, result.fndesc, signature, arguments)
 
     templates.infer_global(function, types.Function(Typing))
-    lower_builtin(function, types.VarArg(types.Any))(call)
+    lower_builtin(function, misc.VarArg(types.Any))(call)
 
 
 def let_kernels_call(function: Callable[..., Any], **options: Any) -> None:

@@ -9,7 +9,7 @@ import numba
 import numpy as np
 import pytest
 
-from lagwise.numerics import compilers, linking
+from lagwise.numerics.compiling import compilers, linking
 from lagwise.numerics.parallel import task_map, thread_map
 
 pytestmark = pytest.mark.skipif(numba.config.DISABLE_JIT, reason="needs compiled kernels")

@@ -108,7 +108,7 @@ current: ContextVar[Compilers | None] = ContextVar("compilers", default=None)
 def _serve() -> None:
     """Compile what is asked for. The end of the input, as when the parent dies, ends the process."""
     gc.set_threshold(2_000_000)  # the compiler makes many lasting objects
-    while sys.stdin.buffer.peek(1):  # type: ignore[attr-defined]
+    while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
         module, name, signature = pickle.load(sys.stdin.buffer)
         getattr(import_module(module), name).compile(signature)
         os.write(sys.stdout.fileno(), b"done\n")

@@ -1,0 +1,1 @@
+"""What keeps a first run short. Kernels themselves use `numerics.jit`."""
