@@ -76,21 +76,19 @@ class _Room(NamedTuple):
     kept: IntArray
 
     @classmethod
-    def of(cls, n_free: int, n_slots: int) -> "_Room":
+    def of(cls, n_free: int, n_slots: int, n_rows: int) -> "_Room":
         size, spare = max(n_free, 1) * n_slots, np.empty((n_free + n_slots + 3) * TILE + _CACHE_LINE)
-        first = -(spare.ctypes.data // 8) % _CACHE_LINE  # a vector across two lines takes twice as long
-        work = spare[first : first - _CACHE_LINE].reshape(-1, TILE)
-        theta, gradient, step = np.zeros((3, size))
-        information, factor = np.empty((2, size, size))
+        # A vector across two cache lines takes twice as long to load. Few rows do not repay the look.
+        first = -(spare.ctypes.data // 8) % _CACHE_LINE if n_rows > 4 * TILE else 0
         return cls(
-            work,
-            theta,
-            gradient,
-            step,
-            information,
-            factor,
-            np.arange(n_free + 1),
-            np.zeros(n_slots, np.int64),
+            work=spare[first : first - _CACHE_LINE].reshape(-1, TILE),
+            theta=np.empty(size),
+            gradient=np.empty(size),
+            step=np.zeros(size),
+            information=np.empty((size, size)),
+            factor=np.empty((size, size)),
+            classes=np.arange(n_free + 1),
+            kept=np.zeros(n_slots, np.int64),
         )
 
 
@@ -367,6 +365,7 @@ def _search(
     design: Design, offsets: FloatArray, place: IntArray, most: int, node: int, prior: SubsetPrior,
     fits: SubsetFits, room: _Room, climb: _Climb,
 ) -> None:  # fmt: skip
+    """One range, with at most `most` columns. The first trial is the intercept alone, and is always kept."""
     depth, parent, n_free, n_slots = place[2], place[3], len(climb.centre), len(room.kept)
     kept, theta, chosen = room.kept, room.theta, line(fits.kept, node)
     _start(prior, fits, parent, n_slots, climb)
@@ -377,8 +376,9 @@ def _search(
             if climb.inside[column]:
                 kept[p] = column
                 p += 1
-        for at in range(p * n_free):
-            theta[at] = climb.starts[kept[at % p], at // p]
+        for k in range(n_free):
+            for a in range(p):
+                theta[k * p + a] = climb.starts[kept[a], k]
         problem = Problem(place[0], place[1], p - p, head(room.kept, p), room.classes, 0.0)
         peak, occam = _laplace(
             design, problem, offsets, climb.centre, prior.precision, prior.intercept_precision[depth], room
@@ -442,6 +442,7 @@ def _search_batch(
 
 
 def _whole_turns(count: int) -> int:
+    """Room for a sweep to write more than `count` numbers."""
     return (count // LANES + 1) * LANES
 
 
@@ -449,7 +450,7 @@ def search_subsets(
     design: Design, offsets: FloatArray, ranges: IntArray, weight: FloatArray, batch: IntArray,
     prior: SubsetPrior, fits: SubsetFits,
 ) -> None:  # fmt: skip
-    """Climb to the most probable subset of each range in `batch`. A move adds or drops a column, or adds two.
+    """Climb to the most probable subset of each range in `batch`. A move drops a column, or adds some.
 
     `ranges` has the lines (start, stop, depth, parent), and a parent must be fitted before its children.
     The columns of a group are consecutive.
@@ -457,17 +458,21 @@ def search_subsets(
     (_, n_free, n_slots), n_columns, n_groups = fits.coefficients.shape, len(prior.group), len(prior.entry)
     most = np.minimum(weight / (prior.min_per_param * max(n_free, 1)), n_slots).astype(np.int64)
     climb = _Climb(
-        *np.zeros((2, n_columns), np.int64),
-        *np.empty((2, n_columns)),
-        np.empty((n_columns, _whole_turns(n_free))),
-        np.empty((n_columns, _whole_turns(n_free + n_slots))),
-        np.empty(_whole_turns(n_free)),
-        np.empty(n_free),
-        np.empty(n_groups, np.int64),
-        *np.empty((2, n_groups)),
-        np.empty(n_slots + 1, np.int64),
+        inside=np.empty(n_columns, np.int64),
+        tried=np.empty(n_columns, np.int64),
+        odds=np.empty(n_columns),
+        pair_odds=np.empty(n_columns),
+        starts=np.empty((n_columns, _whole_turns(n_free))),
+        moments=np.empty((n_columns, _whole_turns(n_free + n_slots))),
+        shares=np.empty(_whole_turns(n_free)),
+        centre=np.empty(n_free),
+        members=np.empty(n_groups, np.int64),
+        entry=np.empty(n_groups),
+        gained=np.empty(n_groups),
+        moves=np.empty(n_slots + 1, np.int64),
     )
-    _search_batch(design, offsets, ranges, most, batch, prior, fits, _Room.of(n_free, n_slots), climb)
+    room = _Room.of(n_free, n_slots, len(design.y))
+    _search_batch(design, offsets, ranges, most, batch, prior, fits, room, climb)
 
 
 @vector_helper
@@ -518,7 +523,7 @@ def evaluate_subsets(
     gradient, information = np.zeros((count, size)), np.zeros((count, size * size))
     if not size:
         return 0.0, gradient, information.reshape(count, 0, 0)
-    places, room = np.empty(size, np.int64), _Room.of(n_free, n_slots)
+    places, room = np.empty(size, np.int64), _Room.of(n_free, n_slots, len(design.y))
     slots, flat = slots.copy(), theta.reshape(count, size).copy()  # they may arrive read-only
     loglik = _evaluate_all(design, spans, slots, flat, gradient, information, room.work[:0], places, room)
     return loglik, gradient, information.reshape(count, size, size)

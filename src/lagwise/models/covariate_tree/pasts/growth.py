@@ -121,11 +121,8 @@ def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> 
     n_states, pasts = data.n_states[0], EqualPasts.of(data, rows, len(least) - 1)
     rows, weights, before = pasts.examples, pasts.weights(data), data.steps_before(pasts.examples)
     capacity, count = 64 if len(rows) < 2000 else 512, -1
-    scratch = (
-        *np.empty((2, len(rows)), np.int64),
-        *np.empty((2, n_states + 2), np.int64),
-        np.empty(n_states + 2),
-    )
+    by_row, by_slot = np.empty((2, len(rows)), np.int64), np.empty((2, n_states + 2), np.int64)
+    scratch = by_row[0], by_row[1], by_slot[0], by_slot[1], np.empty(n_states + 2)
     while count < 0:
         capacity *= 8
         check_memory(8.0 * capacity * (n_states + 7), "Growing the tree", "Lower max_depth.")

@@ -59,6 +59,8 @@ class Gaps(NamedTuple):
 
     def reveal_the_state(self, codings: Sequence[CovariateCoding]) -> BoolArray:
         """Those of them whose gaps follow the state of the row that reads them."""
+        if not self.lacking.any():
+            return np.zeros(len(codings), dtype=bool)
         (same, later), roles = self._ties().T, np.array([coding.role for coding in codings], dtype=str)
         return ((roles == "known") & (same > later)) | ((roles == "lagged") & (later > same))
 
