@@ -112,6 +112,7 @@ class _Crew(Generic[Item, Result]):
         """After an error or Ctrl-C, this waits for the running items only."""
         with self._lock:
             self._pending.clear()
+        self._compilers.cancel()
         try:
             self._threads.shutdown()
         finally:

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 import threading
+import time
 from importlib import import_module, reload
 
 import numba
@@ -81,6 +82,19 @@ def test_the_thread_compiles_what_the_other_process_cannot_find(kernels, started
     monkeypatch.setattr(sys, "path", sys.path[1:])
     assert task_map(kernels.second, [1, 2], 2) == [2, 3]
     assert kernels.second.stats.cache_misses
+    assert [process.returncode is not None for process in started] == [True]
+
+
+def test_an_interruption_does_not_wait_for_the_compiler(kernels, started):
+    def interrupt():
+        deadline = time.monotonic() + 20
+        while not started and time.monotonic() < deadline:
+            time.sleep(0.001)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        task_map(lambda task: task(), [interrupt, lambda: kernels.first(2)], 2)
+    assert not kernels.first.signatures
     assert [process.returncode is not None for process in started] == [True]
 
 

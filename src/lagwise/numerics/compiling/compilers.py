@@ -11,6 +11,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
 from importlib import import_module
@@ -37,14 +38,9 @@ def _start(cache_folder: str) -> Process:
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         env=os.environ | settings,
+        start_new_session=True,  # Ctrl-C is for the parent, which then ends this process
         creationflags=getattr(subprocess, "CREATE_NO_WINDOW", 0),
     )
-
-
-def _stop(process: Process) -> None:
-    process.kill()
-    with suppress(OSError), process:  # closes the pipes and waits
-        pass
 
 
 class Compilers:
@@ -55,11 +51,13 @@ class Compilers:
 
     def __init__(self, workers: int, standing_by: Callable[[], AbstractContextManager[None]]) -> None:
         self._standing_by = standing_by
+        self._lock = threading.Lock()
+        self._started: list[Process] = []
         self._idle: list[Process] = []
         self._room = threading.Semaphore(min(workers, _MOST_PROCESSES))
         self._turns: dict[tuple[str, str], threading.Lock] = {}
         self._compiling: set[tuple[str, str]] = set()
-        self._broken = False
+        self._broken = self._cancelled = False
 
     @contextmanager
     def turn_at(self, module: str, name: str) -> Iterator[None]:
@@ -76,30 +74,43 @@ class Compilers:
             self._compiling.discard((module, name))
             turn.release()
 
+    def _free_process(self, cache_folder: str) -> Process:
+        with self._lock:
+            if not self._idle:
+                self._started.append(_start(cache_folder))
+                return self._started[-1]
+            return self._idle.pop()
+
+    def _ask(self, process: Any, request: tuple[str, str, Any]) -> None:
+        pickle.dump(request, process.stdin)
+        process.stdin.flush()
+        self._broken |= process.stdout.readline() != b"done\n"
+        self._idle.append(process)
+
     def compile(self, module: str, name: str, signature: Any, cache_folder: str) -> None:
         """Have the kernel put in the disk cache. Call this within its turn."""
-        if self._broken:
-            return
         self._compiling.add((module, name))
         with self._room:
-            process: Any = None
-            with suppress(IndexError):
-                process = self._idle.pop()
             try:
-                process = process or _start(cache_folder)
-                pickle.dump((module, name, signature), process.stdin)
-                process.stdin.flush()
-                self._broken |= process.stdout.readline() != b"done\n"
+                if not self._broken:
+                    self._ask(self._free_process(cache_folder), (module, name, signature))
             except (OSError, pickle.PicklingError, AttributeError):
                 self._broken = True
-            finally:
-                if process is not None:
-                    self._idle.append(process)
+        if self._cancelled:
+            raise CancelledError
+
+    def cancel(self) -> None:
+        """No result is wanted any more, so a thread that needs a kernel gives up."""
+        with self._lock:
+            self._broken = self._cancelled = True
+            for process in self._started:
+                process.kill()
 
     def close(self) -> None:
-        self._broken = True
-        while self._idle:
-            _stop(self._idle.pop())
+        for process in self._started:
+            process.kill()
+            with suppress(OSError), process:  # closes the pipes and waits
+                pass
 
 
 current: ContextVar[Compilers | None] = ContextVar("compilers", default=None)
