@@ -66,7 +66,7 @@ def _dependence_verdict(dependence: pd.DataFrame) -> Verdict:
     if len(found := dependence[dependent(dependence)]):
         remedy = (
             ". Long memory looks like that, but so do sequences that differ, seasons and slow drift; "
-            "lagwise.explain tells them apart."
+            "lagwise explain tells them apart."
             if found["lag"].nunique() >= _MANY_LAGS
             else ", so a richer model may do better."
         )

@@ -14,6 +14,8 @@ from lagwise.numerics.score_tests import ScoreTest, first_order_laws, residuals_
 from lagwise.numerics.seasons import harmonics, seasons_of
 
 CAVEAT = "The lags beyond the first may stand in for"
+_PEOPLE = "differences between the sequences"
+_SHORT = 4  # times the furthest lag: in sequences no longer, the lags hold most of what shows their level
 _LEVEL = 0.002  # for each rival
 _MOST_ROWS = 12_000
 _FEWEST_ROWS = 100
@@ -74,7 +76,7 @@ def _tests(data: Coded, rows: IntArray, lags: Sequence[int]) -> Iterator[tuple[s
         yield f"a season ({season.name})", partial(score_test, waves)
     owners = data.sequence_of(rows)
     yield (
-        "differences between the sequences" if is_panel else "a slow drift",
+        _PEOPLE if is_panel else "a slow drift",
         lambda residuals: _own_level(owners, residuals),
     )
     if is_panel:
@@ -114,5 +116,8 @@ def rival_notes(
         for name, test, alone in shown
         if alone.statistic - alone.df > gain or test(left).p_value < 5 * _LEVEL
     ]
-    note = f"{CAVEAT} {joined(present)}, which these data show. lagwise.explain (lagwise explain) tells them apart."
-    return [note] * bool(present)
+    doubts = [f"{joined(present)}, which these data show"] * bool(present)
+    absorbed = _PEOPLE not in present and any(name == _PEOPLE for name, _, _ in shown)
+    if absorbed and data.n_rows <= _SHORT * max(lags) * (len(data.offsets) - 1):
+        doubts.append(f"{_PEOPLE}, which look the same in sequences this short")
+    return [f"{CAVEAT} {', or for '.join(doubts)}. lagwise explain tells them apart."] * bool(doubts)

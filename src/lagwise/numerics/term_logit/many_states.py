@@ -11,8 +11,8 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.numerics.jit import vector_kernel
 from lagwise.numerics.term_logit.entries import Entries
-from lagwise.numerics.term_logit.lanes import LANES, aligned_zeros, load, multiply_add, spread, store
 from lagwise.numerics.term_logit.layout import Layout
+from lagwise.numerics.term_logit.registers import LANES, aligned_zeros, load, multiply_add, spread, store
 from lagwise.numerics.vector_math import vector_exp
 
 

@@ -42,6 +42,7 @@ FIGURES = (
 _ROWS_FOR_ONE_SPLIT = 20_000
 _CELLS_FOR_ONE_SPLIT = 50_000  # rows times states, in a race
 _DEFAULT_SPLITS = 3
+_SLOW_TO_COMPILE = ("tree", "tensor")
 
 
 @dataclass(frozen=True, repr=False)
@@ -132,11 +133,12 @@ def _run_trials(
     reasons = {name: model for name, model in candidates.items() if isinstance(model, str)}
     models = {name: model for name, model in candidates.items() if isinstance(model, SequenceModel)}
     done: dict[str, list[Trial]] = {name: [] for name in models}
+    # The last families are the slowest, and starting them first keeps every worker busy to the end.
+    order = sorted(reversed(models), key=lambda name: name not in _SLOW_TO_COMPILE)
     rounds = [parts[:1], parts[1:]] if race and len(parts) > 1 else [parts]
     with progress("Comparing models", len(models) * len(parts)) as advance:
         for splits in rounds:
-            # The last families are the slowest, and starting them first keeps every worker busy to the end.
-            entries = [(name, part) for name in reversed(models) if name not in reasons for part in splits]
+            entries = [(name, part) for name in order if name not in reasons for part in splits]
             advance(len(models) * len(splits) - len(entries))
             tasks = [(models[name], contents, part) for name, part in entries]
             for (name, _), result in zip(entries, task_map(run_trial, tasks, n_jobs, advance), strict=True):

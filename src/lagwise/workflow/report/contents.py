@@ -26,7 +26,7 @@ from lagwise.workflow.report.background import Pending, explaining
 from lagwise.workflow.report.data_chapters import data_chapter, transitions_chapter
 from lagwise.workflow.report.question_chapters import answer_chapter, question_chapters
 
-_REFERRAL = re.compile(r"[.;] (lagwise[. ])?explain( \(lagwise explain\))? tells them apart")
+_REFERRAL = re.compile(r"[.;] (lagwise )?explain tells them apart")
 _MOST_CELLS, _ENOUGH_ROWS = 60_000, 4_000  # rows times states, which the work of predicting follows
 
 

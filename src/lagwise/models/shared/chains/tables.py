@@ -223,8 +223,8 @@ def notes_on_pasts(
     ] * starts_apart
     if furthest > len(chain.lags):
         notes.append(
-            f"Predictions look {counted(furthest, 'step')} back, as a start or a hole there tells of the next "
-            "state. That is no evidence of memory."
+            f"Rows within {counted(furthest, 'step')} of a sequence's start or of a missing state behave "
+            "differently, and are predicted apart. That is no sign of longer memory."
         )
     if len(chain.lags) == 1:
         unfollowed = np.flatnonzero(listed_pasts(chain, rules)[1] == 0)
@@ -236,8 +236,8 @@ def notes_on_pasts(
     short = tree.totals[tree.symbols >= tree.n_states].sum()
     if short:
         notes.append(
-            f"The past runs out in {counted(round(short, 1), 'row')}. They have probabilities of their "
-            "own, which count as parameters, and are no evidence of the lags that they lack."
+            f"Too near a start or a missing state to have every lag: {counted(round(short, 1), 'row')}. They get "
+            "probabilities of their own, which count as parameters."
         )
     return notes
 
