@@ -87,7 +87,7 @@ def fit(
 
 
 def _compare_and_report(data: Any, arguments: Keywords, path: str, scheduler: str | None) -> Any:
-    from lagwise.workflow.report.background import explaining
+    from lagwise.workflow.questions.explain.background import explaining
 
     with explaining(data._contents, arguments.get("n_jobs")) as pending:
         with _cluster(scheduler):

@@ -116,9 +116,10 @@ def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive,
             [],
         )
     columns, kept = build_columns(terms, lambda part: reader.read(data, rows[part]), weights)
-    fit = fit_terms(
-        columns, Rows(data.y[rows].astype(np.int64), weights, reader.n_states), tolerance=1e-4 * weights.sum()
-    )
+    fitted, tolerance = Rows(data.y[rows].astype(np.int64), weights, reader.n_states), 1e-4 * weights.sum()
+    plain = {name: columns[name] for name in (INTERCEPT, "lag 1") if name in columns}
+    # Where the last state rules out most others, its fit spares the wide model its costliest steps.
+    fit = fit_terms(columns, fitted, fit_terms(plain, fitted, None, 0, tolerance), tolerance=tolerance)
     model = additive_of(reader, data, rows, terms, fit, kept)
     return model, fit.loglik, _strong_lags(model, fit)
 

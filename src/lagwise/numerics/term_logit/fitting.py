@@ -159,7 +159,7 @@ def fit_terms(
     point = _Point.at(design, rows, design.layout.vector(start.coefficients if start else {}))
     information = (
         start.posterior.information.carried_to(design)
-        if start and start.rows is rows
+        if start and start.rows is rows and start.posterior.information.holds_at(point.laws)
         else Information.at(design, rows.weights, point.laws)
     )
     for _ in range(rounds):

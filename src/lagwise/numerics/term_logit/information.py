@@ -61,17 +61,20 @@ class Information(NamedTuple):
         new, old = np.flatnonzero(sources < 0), np.flatnonzero(sources >= 0)
         diagonals = np.empty((len(self.matrices), layout.width))
         diagonals[:, old] = self.diagonals[:, sources[old]]
-        lines = design.passes.information(*self.sample, new) if len(new) else diagonals[:, None][:, :0]
-        diagonals[:, new] = lines[:, np.arange(len(new)), new]
+        halves = design.passes.halves(*self.sample, new) if len(new) else []
+        for diagonal, half in zip(diagonals, halves, strict=False):
+            diagonal[new] = 2 * half[np.arange(len(new)), new]
         informed = (diagonals > _SLIGHT) | (np.arange(layout.width) >= layout.n_free)
         columns, matrices = list(map(np.flatnonzero, informed)), []
         for state, own in enumerate(columns):
             at, added = np.searchsorted(self.columns[state], sources[own]), sources[own] < 0
-            matrix = (
-                np.empty((len(own), len(own))) if added.all() else self.matrices[state][at].take(at, axis=1)
-            )
-            matrix[added] = lines[state, informed[state, new]].take(own, axis=1)
+            matrix = np.zeros((len(own), len(own)))
             if not added.all():
-                matrix[:, added] = matrix[added].T
+                matrix = self.matrices[state][at].take(at, axis=1)
+                matrix[:, added] = 0
+            if added.any():
+                lines = halves[state][informed[state, new]].take(own, axis=1)
+                matrix[added] = lines
+                matrix[:, added] += lines.T
             matrices.append(matrix)
         return Information(layout, self.sample, diagonals, columns, matrices)

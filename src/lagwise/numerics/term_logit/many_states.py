@@ -75,28 +75,32 @@ def _sweep(
 
 @vector_kernel
 def _add_products(
-    columns: Any, values: Any, states: Any, first: int, lines: IntArray, variances: FloatArray, units: FloatArray,
-    work: FloatArray, products: FloatArray,
+    columns: Any, values: Any, states: Any, lines: IntArray, variances: FloatArray, units: FloatArray,
+    effects: FloatArray, used: IntArray, products: FloatArray,
 ) -> None:  # fmt: skip
-    """For one block of states: each entry from `first` on with those before it, and half with itself.
+    """For one block of states: each column of a row with those before it, and half with itself.
 
-    `lines` gives a column's line in `products`.
+    `lines` gives a column's line in `products`, or -1 for none. `effects` and `used` are work space.
     """
     zero = spread(0.0)
     for row in range(len(columns)):
-        for one in range(columns.shape[1]):
-            effect = multiply_add(spread(values[row, one]), load(units, states[row, one]), zero)
-            store(work, one, effect)
-            if one < first or values[row, one] == 0:
+        count, effect = 0, zero
+        for entry in range(columns.shape[1]):
+            if values[row, entry] != 0:
+                # A tied column may have an entry for every state, and is quicker as one.
+                if count == 0 or used[count - 1] != columns[row, entry]:
+                    used[count], count, effect = columns[row, entry], count + 1, zero
+                effect = multiply_add(spread(values[row, entry]), load(units, states[row, entry]), effect)
+                store(effects, count - 1, effect)
+        for one in range(count):
+            start = lines[used[one]] * products.shape[1]
+            if start < 0:
                 continue
-            start, own = (
-                lines[columns[row, one]] * products.shape[1],
-                multiply_add(effect, load(variances, row), zero),
-            )
+            own = multiply_add(load(effects, one), load(variances, row), zero)
             for other in range(one):
-                at = start + columns[row, other]
-                store(products, at, multiply_add(own, load(work, other), load(products, at)))
-            at, half = start + columns[row, one], multiply_add(effect, spread(0.5), zero)
+                at = start + used[other]
+                store(products, at, multiply_add(own, load(effects, other), load(products, at)))
+            at, half = start + used[one], multiply_add(load(effects, one), spread(0.5), zero)
             store(products, at, multiply_add(own, half, load(products, at)))
 
 
@@ -126,23 +130,25 @@ class ManyStates:
         by_state = free_sums.transpose(0, 2, 1).reshape(-1, layout.n_free)[: layout.n_states]
         return loglik, np.concatenate([by_state.ravel(), tied_sums[layout.n_free :]]), laws
 
-    def information(self, rows: IntArray, weights: FloatArray, laws: FloatArray, new: IntArray) -> FloatArray:
-        """(states, new columns, columns), as if the states' scores were unrelated once their mean is taken off."""
+    def halves(
+        self, rows: IntArray, weights: FloatArray, laws: FloatArray, new: IntArray
+    ) -> list[FloatArray]:
+        """Each state's (new columns, columns) information, as if the scores were unrelated once their mean is off.
+
+        Among the new columns, the transpose is still to be added.
+        """
         n_states, width = self._layout.n_states, self._layout.width
         columns, values, tied = self._entries.rows(rows)
         states, lines = np.full(columns.shape, n_states, np.uint8), np.full(width, -1)
         states[:, columns.shape[1] - tied.shape[1] :], lines[new] = tied, np.arange(len(new))
-        is_new = lines[self._entries.columns[0]] >= 0
-        order = np.argsort(is_new, kind="stable")
+        order = np.argsort(lines[self._entries.columns[0]] >= 0, kind="stable")  # the new come last
         entries = Entries(*(array.take(order, axis=1) for array in (columns, values, states)))
         variances = _in_blocks(weights[:, None] * laws * (1 - laws) * (n_states / (n_states - 1)))
         units = _in_blocks(np.vstack([np.eye(n_states) - 1 / n_states, np.ones(n_states)]))
-        found, work = np.empty((n_states, len(new), width)), aligned_zeros(len(order), LANES)
-        for block, start in enumerate(range(0, n_states, LANES)):
+        found: list[FloatArray] = []
+        work = aligned_zeros(len(order), LANES), np.zeros(len(order), np.int64)
+        for block in range(len(units)):
             products = aligned_zeros(len(new), width, LANES)
-            _add_products(
-                *entries, int((~is_new).sum()), lines, variances[block], units[block], work, products
-            )
-            products[:, new] += products[:, new].transpose(1, 0, 2)
-            found[start : start + LANES] = products.transpose(2, 0, 1)[: n_states - start]
-        return found
+            _add_products(*entries, lines, variances[block], units[block], *work, products)
+            found.extend(products.transpose(2, 0, 1))
+        return found[:n_states]

@@ -26,8 +26,12 @@ class TwoStates:
         loglik = float(np.einsum("i,i", weights, np.log(np.where(y, laws[1], laws[0]))))
         return loglik, self._transposed @ (weights * (y - laws[1])), laws.T
 
-    def information(self, rows: IntArray, weights: FloatArray, laws: FloatArray, new: IntArray) -> FloatArray:
-        """(1, new columns, columns)"""
+    def halves(
+        self, rows: IntArray, weights: FloatArray, laws: FloatArray, new: IntArray
+    ) -> list[FloatArray]:
+        """As for more states, with one matrix."""
         scaled = self._matrix[rows].toarray()
         scaled *= np.sqrt(weights * laws[:, 0] * laws[:, 1])[:, None]
-        return ((scaled if len(new) == scaled.shape[1] else scaled[:, new]).T @ scaled)[None]
+        lines = (scaled if len(new) == scaled.shape[1] else scaled[:, new]).T @ scaled
+        lines[:, new] /= 2
+        return [lines]

@@ -25,15 +25,19 @@ def _named(name: str, contents: Contents, max_lag: int | None) -> SequenceModel:
     return model
 
 
-def _defaults(contents: Contents, max_lag: int | None) -> Candidates:
+def _defaults(contents: Contents, max_lag: int | None, race: bool) -> Candidates:
     found: Candidates = {}
+    # A family's limit is for two states. In a race, rows with more count for more.
+    size = contents.timeline.offsets[-1] * sum(
+        max(len(one.labels) / 2, 1) if race else 1 for one in contents.series
+    )
     for _, name in sorted((family.rank, name) for name, family in FAMILIES.items() if family.rank):
         family = family_named(name, bool(contents.covariates))
         if family.needs_several_series and len(contents.series) == 1:
             found[name] = "It needs several series."
         elif family.needs_panel and not is_panel(contents):
             found[name] = "It needs many sequences."
-        elif contents.timeline.offsets[-1] * len(contents.series) > family.most_rows_by_default:
+        elif size > family.most_rows_by_default:
             found[name] = "It is slow on this many rows. Name it in models= to include it."
         else:
             found[name] = _named(name, contents, max_lag)
@@ -63,11 +67,11 @@ def _listed(models: Any, contents: Contents, max_lag: int | None) -> Candidates:
 
 
 def candidates_for(
-    models: Any, contents: Contents, max_lag: int | None, initial: str, seed: int
+    models: Any, contents: Contents, max_lag: int | None, initial: str, seed: int, race: bool = False
 ) -> Candidates:
     """The baselines, then every family or the user's list. A family for one series takes each in turn."""
     found: Candidates = {name: _named(name, contents, None) for name in YARDSTICKS}
-    found |= _defaults(contents, max_lag) if models is None else _listed(models, contents, max_lag)
+    found |= _defaults(contents, max_lag, race) if models is None else _listed(models, contents, max_lag)
     for name, model in found.items():
         if isinstance(model, str):
             continue

@@ -134,7 +134,7 @@ def _run_trials(
     models = {name: model for name, model in candidates.items() if isinstance(model, SequenceModel)}
     done: dict[str, list[Trial]] = {name: [] for name in models}
     # The last families are the slowest, and starting them first keeps every worker busy to the end.
-    order = sorted(reversed(models), key=lambda name: name not in _SLOW_TO_COMPILE)
+    order = sorted(models, key=_SLOW_TO_COMPILE.__contains__)[::-1]
     rounds = [parts[:1], parts[1:]] if race and len(parts) > 1 else [parts]
     with progress("Comparing models", len(models) * len(parts)) as advance:
         for splits in rounds:
@@ -162,7 +162,7 @@ def run_comparison(
         costly = race and n_rows >= _ROWS_FOR_ONE_SPLIT // 4 and n_rows * n_states >= _CELLS_FOR_ONE_SPLIT
         splits = 1 if costly or n_rows >= _ROWS_FOR_ONE_SPLIT else _DEFAULT_SPLITS
     max_lag = None if max_lag is None else check_integer("max_lag", max_lag, 1, MAX_LAG)
-    candidates = candidates_for(models, contents, max_lag, initial, int(generator.integers(2**31)))
+    candidates = candidates_for(models, contents, max_lag, initial, int(generator.integers(2**31)), race)
     parts = make_splits(contents, check_integer("splits", splits, 1, 100), generator)
     if not parts:
         raise LagwiseError(

@@ -20,9 +20,9 @@ from lagwise.registry import model_named
 from lagwise.workflow.checking.model_on_data import Applied
 from lagwise.workflow.comparing.comparison import Comparison
 from lagwise.workflow.comparing.splitting import sample_of
+from lagwise.workflow.questions.explain.background import Pending, explaining
 from lagwise.workflow.questions.explain.explanation import MOST_ROWS
 from lagwise.workflow.report import model_chapters
-from lagwise.workflow.report.background import Pending, explaining
 from lagwise.workflow.report.data_chapters import data_chapter, transitions_chapter
 from lagwise.workflow.report.question_chapters import answer_chapter, question_chapters
 

@@ -36,22 +36,20 @@ from lagwise.workflow.ensembles.members import (
     split_carried,
     view_for,
 )
-from lagwise.workflow.questions.explain.explanation import Explanation, explain_contents
+from lagwise.workflow.questions.explain.background import explaining
+from lagwise.workflow.questions.explain.explanation import Explanation
 from lagwise.workflow.questions.explain.saving import explanation_fields, read_explanation
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_COMPARED_ROWS = 200_000
-_EXPLANATION: Any = object()  # its key among the members' tasks
 
 
-def _finish(task: tuple[SequenceModel | None, Contents, int | None, int]) -> Any:
-    """Fit a member on all rows, or explain the data. None if that is refused."""
-    member, contents, max_lag, seed = task
+def _refit(task: tuple[SequenceModel, Contents]) -> SequenceModel | None:
+    """Fit a member on all rows. None if that is refused."""
+    member, contents = task
     try:
-        if member is None:
-            return explain_contents(contents, max_lag, "auto", np.random.default_rng(seed))
         return clone(member).fit(Sequences._of(contents))
     except LagwiseError:
         return None
@@ -128,11 +126,19 @@ class AutoChain(SequenceModel):
 
     def _fit_contents(self, contents: Contents) -> None:
         generator = make_generator(self.random_state)
+        # With a whole seed, the explanation is that of `explain` with the same seed.
+        seed = self.random_state if isinstance(self.random_state, int) else int(generator.integers(2**31))
+        with explaining(contents, self.n_jobs, self.max_lag, seed) as pending:
+            self._stack(contents, generator)
+            self._explained = pending()
+        super()._fit_contents(contents)
+
+    def _stack(self, contents: Contents, generator: np.random.Generator) -> None:
         sample = sample_of(contents, MOST_COMPARED_ROWS, generator)
         comparison, held_out = run_comparison(
             sample, self.models, self.splits, self.max_lag, self.initial, generator, self.n_jobs, race=True
         )
-        names, members, seed = list(held_out.probabilities), dict[Any, Any](), int(generator.integers(2**31))
+        names, members = list(held_out.probabilities), dict[str, Any]()
         while True:
             # Every family contains the yardsticks, so one that does not win would only dilute the stack.
             mixed = [name for name in names if name not in YARDSTICKS or name == comparison.best] or names
@@ -144,16 +150,15 @@ class AutoChain(SequenceModel):
                 comparison.simplest if comparison.simplest in names else max(weights, key=weights.__getitem__)
             )
             wanted = [name for name in names if (name in weights or name == leader) and name not in members]
-            jobs = {name: comparison.models[name] for name in reversed(wanted)}
-            jobs = ({} if _EXPLANATION in members else {_EXPLANATION: None}) | jobs  # the slowest start first
+            jobs = {name: comparison.models[name] for name in reversed(wanted)}  # the slowest start first
             # A member's summary keeps its own notes.
             with (
                 silenced(ConvergenceWarning),
                 one_blas_thread(),
                 progress("Fitting the stack", len(jobs)) as advance,
             ):
-                tasks = [(member, contents, self.max_lag, seed) for member in jobs.values()]
-                members |= zip(jobs, task_map(_finish, tasks, self.n_jobs, advance), strict=True)
+                tasks = [(member, contents) for member in jobs.values()]
+                members |= zip(jobs, task_map(_refit, tasks, self.n_jobs, advance), strict=True)
             if all(members[name] is not None for name in wanted):
                 break
             names = [name for name in names if members.get(name, True) is not None]
@@ -161,8 +166,7 @@ class AutoChain(SequenceModel):
                 raise LagwiseError("No model could be fitted to all rows. Fit one family to see its reason.")
         self._weights = dict(sorted(weights.items(), key=lambda item: -item[1]))
         self._leader, self._members = leader, {name: members[name] for name in [*self._weights, leader]}
-        self._comparison, self._explained = replace(comparison, models={}), members[_EXPLANATION]
-        super()._fit_contents(contents)
+        self._comparison = replace(comparison, models={})
 
     def _fit(self, data: Coded) -> Fit:
         lags = self._members[self._leader].lags_

@@ -7,7 +7,7 @@ from lagwise.arrays import FloatArray
 # Imaginary rows spread the weight where few held-out rows tell the models apart. The models share them, or a
 # crowd of like models would outweigh a better one.
 _PRIOR_ROWS = 2.0
-_SMALLEST_WEIGHT = 0.03  # a lighter member costs more to fit and keep than it gains
+_SMALLEST_WEIGHT = 0.05  # a lighter member costs more to fit and keep than it gains
 _MOST_STEPS = 200
 
 

@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 24_000
-_MOST_CELLS, _ENOUGH_ROWS = 1_000_000, 8_000  # rows times states squared, which the work follows
+_MOST_CELLS, _ENOUGH_ROWS = 1_000_000, 6_000  # rows times states squared, which the work follows
 _FEWEST_ROWS = 30
 _MOST_DEFAULT_LAG = 2_000
 _COVARIATE_LAGS = 4

@@ -2,7 +2,9 @@
 
 from typing import NamedTuple
 
-from lagwise.arrays import HOLE
+import numpy as np
+
+from lagwise.arrays import HOLE, BoolArray
 from lagwise.models.additive.terms import (
     DRIFT,
     INDIVIDUAL,
@@ -25,6 +27,7 @@ _UNRIVALLED = 150.0  # a source that adds this much given the others has no stan
 _LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP)
 _ALIKE = 0.7  # as a correlation
 _FEWEST_COMPLETE = 0.3
+_EVEN = 0.8
 
 
 class Choice(NamedTuple):
@@ -88,13 +91,23 @@ def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Pa
     return parts
 
 
+def _gains_evenly(models: Submodels, parts: Parts, part: Part, complete: BoolArray) -> bool:
+    """Whether a part is strong, and gains about as much on the complete rows as on the rest."""
+    if models.score(parts) - models.score(parts - {part}, parts) < _SURE_LAG:
+        return False
+    (y, weights, _), more, fewer = models.rows, models.fit(parts).laws, models.fit(parts - {part}).laws
+    gains = np.log(more[np.arange(len(y)), y] / fewer[np.arange(len(y)), y])
+    return bool(np.average(gains, weights=weights * complete) > _EVEN * np.average(gains, weights=weights))
+
+
 def _stand_ins(models: Submodels, parts: Parts) -> Parts:
     """Parts that only fill in for a chosen lag where it is missing, or mark the start of a sequence."""
     complete = (models.inputs_at(lags_in(parts)).pasts != HOLE).all(axis=1)
     if not _FEWEST_COMPLETE <= complete.mean() < 0.99:
         return frozenset()
     memory = {*lags_in(parts), *((SPELL_LENGTH, INDIVIDUAL, DRIFT) if complete.mean() > 0.5 else ())}
-    return parts - _backward(models.on_rows(complete), parts, fixed=parts - memory)
+    doubted = {part for part in parts & memory if not _gains_evenly(models, parts, part, complete)}
+    return parts - _backward(models.on_rows(complete), parts, fixed=parts - doubted)
 
 
 def _idle_step(models: Submodels, parts: Parts) -> Parts:

@@ -1,4 +1,4 @@
-"""`explain` is the longest part of a report, so it runs beside the other work."""
+"""`explain` is the longest part of a stack or a report, so it runs beside the other work."""
 
 import contextvars
 from collections.abc import Callable, Iterator
@@ -17,21 +17,23 @@ Pending = Callable[[], Explanation | None]
 """Waits for the explanation. None where `explain` does not take the data."""
 
 
-def _explained(contents: Contents) -> Explanation | None:
+def _explained(max_lag: int | None, seed: int, contents: Contents) -> Explanation | None:
     try:
         with silenced():  # the fit warns of the data
-            return explain_contents(contents, None, "auto", np.random.default_rng(0))
+            return explain_contents(contents, max_lag, "auto", np.random.default_rng(seed))
     except LagwiseError:
         return None
 
 
 @contextmanager
-def explaining(contents: Contents, n_jobs: int | None = None) -> Iterator[Pending]:
+def explaining(
+    contents: Contents, n_jobs: int | None = None, max_lag: int | None = None, seed: int = 0
+) -> Iterator[Pending]:
     """Start to explain the data on another thread. With one core, wait until the answer is wanted."""
+    task = partial(task_map, partial(_explained, max_lag, seed), [contents], 1)  # so it starts no threads
     if worker_count(n_jobs) == 1:
-        yield cache(partial(_explained, contents))
+        yield cache(lambda: task()[0])
         return
     with ThreadPoolExecutor(1) as pool:
-        # As a task, it starts no threads of its own and leaves the progress bar to the caller.
-        future = pool.submit(contextvars.copy_context().run, task_map, _explained, [contents], 1)
+        future = pool.submit(contextvars.copy_context().run, task)
         yield lambda: future.result()[0]
