@@ -10,6 +10,7 @@ from functools import partial
 from typing import Generic, TypeVar
 
 from lagwise.errors import silenced, silenced_categories
+from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.compiling import compilers
 
 Item = TypeVar("Item")
@@ -119,6 +120,7 @@ class _Crew(Generic[Item, Result]):
             self._compilers.close()
 
 
+@one_blas_thread()
 def thread_map(
     function: Callable[[Item], Result],
     items: Iterable[Item],
@@ -132,7 +134,7 @@ def thread_map(
     `varied` items may need different kernels, so a first run compiles those side by side, in other processes.
     """
     items = list(items)
-    workers = min(worker_count(n_jobs), len(items))
+    workers = min(worker_count(n_jobs), len(items)) if len(items) > 1 else 1  # counting cores reads files
     if workers <= 1:
         return _collect(map(function, items), done)
     crew = _Crew(partial(_as_worker, function), items, workers, varied)

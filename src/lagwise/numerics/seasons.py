@@ -82,7 +82,7 @@ def _peak_frequencies(y: np.ndarray, n_states: int) -> list[float]:
     stays = residuals[np.maximum(np.roll(y, 1), 0), np.arange(len(y))]
     common = np.count_nonzero(residuals > 0, axis=1) >= 20  # a handful of spikes makes peaks of its own
     series = np.vstack([residuals[common], stays])
-    power = np.abs(fft.rfft(series, 2 * len(y))) ** 2
+    power = np.abs(fft.rfft(series.astype(np.float32), 2 * len(y))) ** 2
     level, bar = power.mean(axis=1, keepdims=True) + 1e-12, 1.25 * np.log(power.size / _FALSE_PEAKS)
     tall = (power[:, 2 * _FEWEST_CYCLES :] > bar * level).any(axis=1)  # no other line can hold a peak
     if not tall.any():

@@ -6,7 +6,7 @@ import pytest
 
 import lagwise as lw
 from lagwise.workflow.checking.model_on_data import Applied
-from lagwise.workflow.report import background
+from lagwise.workflow.questions.explain import background
 from lagwise.workflow.report.question_chapters import question_chapters
 from tests.contract.samples import driven
 

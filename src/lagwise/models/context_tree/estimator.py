@@ -27,6 +27,7 @@ from lagwise.models.context_tree.sorted_pasts import sort_pasts
 from lagwise.models.context_tree.summary import ContextResults
 from lagwise.models.shared.trees.context_names import Context
 from lagwise.models.shared.trees.shape import Tree
+from lagwise.numerics.parallel import worker_count
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -107,7 +108,7 @@ class ContextTree(SequenceModel):
         return float(chdtri(max(1, n_states - 1), check_number("alpha", self.alpha, 0, 1, strict=True))) / 2
 
     def _fit(self, data: Coded) -> Fit:
-        n_states, n_jobs, split = data.n_states[0], self.n_jobs, self.split_probability
+        n_states, n_jobs, split = data.n_states[0], worker_count(self.n_jobs), self.split_probability
         method = check_choice("method", self.method, ("bayes", "lrt", "bic"))
         depth = check_integer("max_depth", self.max_depth, 0, MAX_DEPTH)
         cutoff, min_count = self._cutoff(n_states), check_number("min_count", self.min_count, 0)

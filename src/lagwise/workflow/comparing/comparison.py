@@ -17,7 +17,6 @@ from lagwise.errors import LagwiseError, silenced
 from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, make_generator
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
-from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.parallel import task_map
 from lagwise.workflow.comparing.candidates import Candidates, candidates_for
 from lagwise.workflow.comparing.held_out import HeldOut, Scoring, Trial, joined_trials, run_trial
@@ -168,7 +167,7 @@ def run_comparison(
         raise LagwiseError(
             "There are too few rows to hold any out. Give more data, or fit one family directly."
         )
-    with silenced(), one_blas_thread():  # warnings would concern fits that the user never sees
+    with silenced():  # warnings would concern fits that the user never sees
         trials, reasons = _run_trials(candidates, contents, parts, check_n_jobs(n_jobs), race)
     if not trials:
         raise LagwiseError(f"No model could be fitted. {reasons['independence']}")

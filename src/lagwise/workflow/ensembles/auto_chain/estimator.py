@@ -22,7 +22,6 @@ from lagwise.models.base.arguments import check_number, make_generator
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
-from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.parallel import task_map
 from lagwise.registry import YARDSTICKS
 from lagwise.workflow.comparing.comparison import FIGURES, Comparison, ranked, run_comparison
@@ -154,7 +153,6 @@ class AutoChain(SequenceModel):
             # A member's summary keeps its own notes.
             with (
                 silenced(ConvergenceWarning),
-                one_blas_thread(),
                 progress("Fitting the stack", len(jobs)) as advance,
             ):
                 tasks = [(member, contents) for member in jobs.values()]

@@ -24,7 +24,7 @@ _CHANCE_GAIN = 0.1  # of an idle term, from choosing its prior's width; a lag br
 _MOST_SLOPES_BY_PAST = 130
 _MOST_SETTLINGS = 4
 _MOST_JOINT_CELLS = 750
-_WORK = 7.0  # about 2 seconds, but counted, so that the answer does not depend on the machine
+_WORK = 6.0  # about 2 seconds, but counted, so that the answer does not depend on the machine
 _WIDE = 20  # columns
 _PROMISING = 1.5  # as a z-score
 
