@@ -19,7 +19,8 @@ from lagwise.numerics.seasons import Season
 from lagwise.numerics.term_logit.entries import Columns
 from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, promise, refit_laws
 
-_COST = 3.0  # of each source or lag, in log evidence: about 1 idle one in 100 pays it
+_COST = 3.0  # of each source, in log evidence: about 1 idle one in 100 pays it
+_LAG_COST = 2.0  # the same for all lags together, which then share it
 _CHANCE_GAIN = 0.1  # of an idle term, from choosing its prior's width; a lag brings many slopes by past
 _MOST_SLOPES_BY_PAST = 130
 _MOST_SETTLINGS = 4
@@ -187,7 +188,7 @@ class Submodels:
     def _cost(self, part: Part) -> float:
         """One of many candidates pays more. A near lag is likelier than any one far lag."""
         if isinstance(part, int):
-            return _COST + min(math.log(part * (part - 1)), math.log(2 * self.max_lag))
+            return _LAG_COST + min(math.log(part * (part - 1)), math.log(2 * self.max_lag))
         return _COST + (math.log(len(self.covariates)) if part in self.covariates else 0)
 
     def score(self, parts: Parts, near: Parts | None = None) -> float:
