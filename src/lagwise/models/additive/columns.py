@@ -44,7 +44,8 @@ def build_columns(
         found = {term.name: term.columns(inputs) for term in terms}
         if not start:
             entries = sum(one.index.shape[1] for one in found.values())
-            check_memory(14.0 * entries * n_rows, "The columns of the additive model", _REMEDY)
+            size = 26.0 if inputs.reader.n_states == 2 else 14.0  # bytes, over the copies of an entry
+            check_memory(size * entries * n_rows, "The columns of the additive model", _REMEDY)
             first_row = np.zeros(n_rows, np.int64)
             whole = (
                 found

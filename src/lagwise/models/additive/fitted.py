@@ -116,7 +116,9 @@ def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive,
             [],
         )
     columns, kept = build_columns(terms, lambda part: reader.read(data, rows[part]), weights)
-    fitted, tolerance = Rows(data.y[rows].astype(np.int64), weights, reader.n_states), 1e-4 * weights.sum()
+    fitted = Rows(data.y[rows].astype(np.int64), weights, reader.n_states)
+    # Whatever is left to gain could pass for evidence of an idle term, so it stays small on any number of rows.
+    tolerance = min(1e-4 * weights.sum(), max(0.5, 1e-9 * weights.sum()))
     plain = {name: columns[name] for name in (INTERCEPT, "lag 1") if name in columns}
     # Where the last state rules out most others, its fit spares the wide model its costliest steps.
     fit = fit_terms(columns, fitted, fit_terms(plain, fitted, None, 0, tolerance), tolerance=tolerance)
