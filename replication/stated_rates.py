@@ -308,4 +308,6 @@ def main(arguments=None):
 
 
 if __name__ == "__main__":
-    main()
+    from replication import stated_rates  # by its name, so that workers import `Run`, which cannot be pickled
+
+    stated_rates.main()
