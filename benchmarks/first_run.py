@@ -24,11 +24,17 @@ def _run(folder):
     return seconds, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
 
 
-def rows():
+def _two_runs():
     with tempfile.TemporaryDirectory() as folder:
         lw.datasets.load_seattle_weather(as_frame=True).to_csv(Path(folder, "weather.csv"), index=False)
-        (first, cpu), (second, _) = _run(folder), _run(folder)
-    yield Row(f"lagwise {COMMAND}, first run", first, None, "its second run", second, f"{cpu:.3g} s of CPU")
+        return *_run(folder), _run(folder)[0]
+
+
+def rows():
+    turns = sorted(_two_runs() for _ in range(3))
+    first, cpu, second = turns[1]
+    note = f"{cpu:.3g} s of CPU; three turns took {turns[0][0]:.3g} to {turns[-1][0]:.3g} s"
+    yield Row(f"lagwise {COMMAND}, first run", first, None, "its second run", second, note)
 
 
 if __name__ == "__main__":

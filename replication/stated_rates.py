@@ -215,7 +215,7 @@ CLAIMS = [
     Claim("lag: order test", order_test),
     Claim("lag: MTD effect", mtd_lag),
     *(Claim(f"lag: {family}", longer_memory(family)) for family in SELECTING),
-    Claim("lag: logit", logit_evidence(r"y\[t-[23]\]")),
+    Claim("lag: logit", logit_evidence(r"\by \([^)]*[23]")),
     Claim("lag: `compare`", clear_gain),
     Claim("lag: `explain`", explained_lag),
     Claim("covariate: covariate tree", tree_covariate),
