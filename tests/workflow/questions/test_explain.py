@@ -77,6 +77,12 @@ def test_real_series(name, source):
     assert source in lw.explain(arena.load(name)[1]).sources
 
 
+@pytest.mark.parametrize(("part", "seed"), [(0, 0), (1, 2)])
+def test_one_stretch_with_a_huge_gain_does_not_hide_the_song_s_memory(part, seed):
+    shared_path("arena/pewee.csv")
+    assert 2 in lw.explain(arena.load("pewee")[part], random_state=seed).lags
+
+
 def test_unsuitable_data_get_a_clear_error():
     with pytest.raises(lw.LagwiseError, match="30 transitions"):
         lw.explain(chain(10))

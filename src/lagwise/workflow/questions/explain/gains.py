@@ -15,6 +15,7 @@ _STRETCHES = 30
 # A held-out gain over its error is about half the z-score of the effect, so these are strict tests.
 _CONFIRMED_SOURCE = 1.4
 _CONFIRMED_LAG = 1.0
+_OVERWHELMING = 20.0  # log evidence
 
 
 class HeldOutGains:
@@ -41,25 +42,33 @@ class HeldOutGains:
     def log_loss(self) -> float:
         return float(np.average(self._loss(self._parts), weights=self._models.rows.weights))
 
+    def _mean_and_error(self, gains: FloatArray) -> tuple[float, float]:
+        weights = self._models.rows.weights
+        gain = float(np.average(gains, weights=weights))
+        totals = np.bincount(self.clusters.ids, weights * (gains - gain))
+        variance = totals @ (totals / self._copies) * len(totals) / max(len(totals) - 1, 1)
+        return gain, float(np.sqrt(variance) / weights.sum())
+
+    def _without_windfalls(self, gains: FloatArray) -> FloatArray:
+        """With the best tenth of the clusters cut to the mean of the next. It can only lower the gain."""
+        ids, weights = self.clusters.ids, self._models.rows.weights
+        means = np.bincount(ids, weights * gains) / np.maximum(np.bincount(ids, weights), 1e-300)
+        return gains - np.maximum(means - np.quantile(means, 0.9, method="lower"), 0)[ids]
+
     def _row(self, more: Parts, fewer: Parts, confirmed: float) -> dict[str, float | bool]:
         fits = [self._models.fit(one, self._parts) for one in (more, fewer)]
-        gain = error = 0.0
-        if fits[0].coefficients.keys() - fits[1].coefficients.keys():  # else the source was shrunk away
-            gains, weights = self._loss(fewer) - self._loss(more), self._models.rows.weights
-            gain = float(np.average(gains, weights=weights))
-            totals = np.bincount(self.clusters.ids, weights * (gains - gain))
-            error = float(
-                np.sqrt(totals @ (totals / self._copies) * len(totals) / max(len(totals) - 1, 1))
-                / weights.sum()
-            )
         evidence = self._models.score(more) - self._models.score(fewer)
-        chosen = more == self._parts and evidence > 0
-        return {
-            "gain": gain,
-            "standard_error": error,
-            "evidence": evidence,
-            "found": chosen and gain > confirmed * error,
-        }
+        gain, error, holds = 0.0, 0.0, False
+        if fits[0].coefficients.keys() - fits[1].coefficients.keys():  # else the source was shrunk away
+            gains = self._loss(fewer) - self._loss(more)
+            gain, error = self._mean_and_error(gains)
+            holds = gain > confirmed * error
+            if not holds and evidence > _OVERWHELMING:
+                # One stretch with a huge gain raises the error as much as the mean, and would hide the rest.
+                least, least_error = self._mean_and_error(self._without_windfalls(gains))
+                holds = least > confirmed * least_error
+        found = more == self._parts and evidence > 0 and holds
+        return {"gain": gain, "standard_error": error, "evidence": evidence, "found": found}
 
     def by_lag(self) -> pd.DataFrame:
         lags = lags_in(self._parts)
