@@ -63,6 +63,14 @@ def test_a_season_is_found_without_dates_and_none_in_a_plain_chain(rain):
     assert [lw.AdditiveChain(1).fit(chain(1500, seed)).periods_ for seed in range(5)] == [{}] * 5
 
 
+@pytest.mark.parametrize(("n_states", "holes"), [(4, 0.3), (6, 0.3), (10, 0.05)])
+def test_older_states_get_no_credit_for_standing_in_for_a_hole(n_states, holes):
+    for rng in map(np.random.default_rng, range(4)):
+        jumps = np.where(rng.random(1500) < 0.95, 0, rng.integers(1, n_states, 1500))
+        model = lw.AdditiveChain().fit(np.where(rng.random(1500) < holes, np.nan, jumps.cumsum() % n_states))
+        assert (model.sources_, model.lags_) == (["last state"], [1])
+
+
 def test_the_matrix_at_a_step_a_spell_and_a_covariate():
     def staying(model, **where):
         return np.diag(model.transition_matrix(**where)).mean()

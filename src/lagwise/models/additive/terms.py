@@ -25,6 +25,9 @@ _MOST_SINGLE_STEPS = 120
 _MOST_CURVED_COVARIATES = 40
 _FARTHEST = 6.0  # deviations; a wild value should not decide a prediction alone
 _LONG_SPELL = math.log(200)
+# Under the common prior, a sticky chain would spread its large effect of staying over the terms of memory.
+_STAYING_WIDTH = 10
+_SHORT_SCALES = 2  # the half-lives at which shares mostly repeat the last state seen
 
 Values = Callable[[Inputs], FloatArray]
 """(rows, columns)"""
@@ -116,9 +119,9 @@ def lag_terms(lag: int, n_states: int, *, past_holes: bool = False) -> Iterator[
     levels = partial(Inputs.state_at, lag=lag) if past_holes else partial(_lagged, lag)
     if lag > 1:
         return _state_terms(f"lag {lag}", LONGER_MEMORY, levels, n_states, lags=(lag,))
-    return (
-        magnified(term, 3) for term in _state_terms("lag 1", LAST_STATE, levels, n_states, reads_last=True)
-    )
+    terms = _state_terms("lag 1", LAST_STATE, levels, n_states, reads_last=True)
+    # Two states have no term of staying, so their table takes some of its width.
+    return map(magnified, terms, (3, _STAYING_WIDTH) if n_states > 2 else (6,))
 
 
 def joint_terms(lags: Sequence[int], n_states: int) -> Iterator[Term]:
@@ -282,8 +285,35 @@ def intercept_term() -> Term:
     return Term(INTERCEPT, "", partial(_free, lambda inputs: np.ones((len(inputs.times), 1))))
 
 
-def _after_hole(inputs: Inputs) -> IntArray:
-    return np.where(inputs.last == HOLE, inputs.carried_state(running.LAST_SEEN) + 1, HOLE)
+def _on_rows(term: Term, *, after_hole: bool) -> Term:
+    """The term on the rows whose last state is missing, or on the rest."""
+
+    def columns(inputs: Inputs) -> Columns:
+        found, kept = term.columns(inputs), (inputs.last == HOLE) == after_hole
+        return found if kept.all() else found._replace(values=found.values * kept[:, None])
+
+    return term._replace(columns=columns)
+
+
+def _after_a_state(term: Term) -> Term:
+    return _on_rows(term, after_hole=False)
+
+
+def _hole_terms(n_states: int) -> Iterator[Term]:
+    """Older states stand in for a missing last state, so there they act through terms of no source."""
+
+    def last_seen(inputs: Inputs) -> IntArray:
+        return inputs.carried_state(running.LAST_SEEN)
+
+    table = partial(_indicators, lambda inputs: last_seen(inputs) + 1, n_states + 1)
+    terms = [
+        magnified(Term("last seen", "", table), 2),
+        magnified(Term("last seen, same state", "", partial(_returning, last_seen)), _STAYING_WIDTH),
+        Term(RECENT_SHARES, "", partial(_free, lambda inputs: inputs.log_shares[:, 0])),
+    ]
+    terms += [Term(f"{RECENT_SHARES}, own", "", partial(_own_share, 0))] if n_states > 2 else []
+    for term in terms:
+        yield _on_rows(term._replace(name=f"after a hole: {term.name}"), after_hole=True)
 
 
 def all_terms(reader: Reader) -> list[Term]:
@@ -292,7 +322,7 @@ def all_terms(reader: Reader) -> list[Term]:
     for lag in reader.lags:
         terms += lag_terms(lag, n_states)
     if reader.lags:
-        terms.append(Term("last seen before a hole", "", partial(_indicators, _after_hole, n_states + 1)))
+        terms += _hole_terms(n_states)
         terms += spell_terms(reader)
         for depth in range(2, min(len(reader.lags), 4) + 1):
             terms += (
@@ -300,9 +330,10 @@ def all_terms(reader: Reader) -> list[Term]:
             )
     if len(reader.lags) > 1 and n_states > 2:
         earlier = partial(Inputs.carried_state, place=running.EARLIER_SPELL)
-        terms += _state_terms("earlier spell", LONGER_MEMORY, earlier, n_states)
+        terms += map(_after_a_state, _state_terms("earlier spell", LONGER_MEMORY, earlier, n_states))
     for scale in range(len(reader.lags) < 2, len(running.HALF_LIVES)):
-        terms += share_terms(reader, scale)
+        shares = share_terms(reader, scale)
+        terms += map(_after_a_state, shares) if reader.lags and scale < _SHORT_SCALES else shares
     terms += step_terms(reader) if reader.longest else ()
     for season in reader.seasons:
         terms += season_terms(season, n_states)

@@ -3,7 +3,7 @@
 import inspect
 import os
 from functools import partial
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
@@ -25,10 +25,6 @@ from lagwise.models.base.paths.future import future_of, scenarios_of
 from lagwise.models.base.paths.walk import Origin
 from lagwise.models.base.rules import first_states
 from lagwise.models.base.rules.transitions import Rules
-
-if TYPE_CHECKING:
-    pass
-
 
 __all__ = ["NotFittedError", "SequenceModel", "UnavailableError"]
 

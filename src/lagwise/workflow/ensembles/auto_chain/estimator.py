@@ -239,7 +239,8 @@ class AutoChain(SequenceModel):
         self._check_fitted()
         if self._explained is None:
             raise UnavailableError(
-                "This stack has no explained_. That needs a fit to one series of 30 rows, with at most 64 states."
+                "This stack has no explained_. That needs one series with 30 transitions, into 2 to 64 states. "
+                "See summary() for what its simplest good model found."
             )
         return self._explained
 
