@@ -15,6 +15,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import lagwise as lw
 from lagwise.numerics import ridge_logit
+from simulators.messy_chains import copying_paths, with_holes
 from tests.contract.samples import assert_laws, chain, driven
 
 EFFECTS = np.random.default_rng(0).normal(size=(2, 3, 3))
@@ -201,3 +202,12 @@ def test_mistakes_are_named(arguments, message):
     y, x, _ = driven(100)
     with pytest.raises(lw.LagwiseError, match=message):
         lw.LagClassifier(**arguments).fit(y, covariates={"x": x})
+
+
+@pytest.mark.parametrize(
+    ("copy", "named"), [({1: 0.9}, "(1 step back)"), ({1: 0.45, 2: 0.45}, "(1 and 2 steps back)")]
+)
+def test_older_lags_get_no_credit_for_standing_in_for_a_hole(copy, named):
+    rng = np.random.default_rng(0)
+    data = with_holes(rng, copying_paths(rng, 1, 4000, copy, [0.25] * 4), 0.25)[0]
+    assert lw.LagClassifier(5).fit(data).summary().findings[0].endswith(f"{named}.")

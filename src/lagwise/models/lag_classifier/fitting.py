@@ -17,6 +17,8 @@ from lagwise.models.lag_classifier.scorers import Linear, Trees
 from lagwise.models.shared.chains.counts import extent
 from lagwise.numerics import ridge_logit
 
+STRONG_EVIDENCE = 3.0  # a log Bayes factor
+_MOST_REFITS = 3
 _MOST_DEFAULT_LAGS = 10
 _DEFAULT_COLUMNS = 70
 _DEFAULT_CELLS = 20_000_000
@@ -66,6 +68,27 @@ def frame_of(data: Coded, n_lags: int, covariate_lags: int, kept: BoolArray, ini
     return Frame(layout, mask)
 
 
+def _without_stand_ins(
+    layout: Layout, matrix: FloatArray, counts: FloatArray, factors: FloatArray
+) -> FloatArray:
+    """Older terms stand in for a strong lag where it is missing, so they are judged again on the other lines."""
+    n_states, edges, n_lags = counts.shape[1], layout.edges(), len(layout.shifts(of_states=True))
+    if len(layout.shares) == n_states:
+        return factors
+    missing, kept = matrix[:, edges[:n_lags] + n_states] > 0, np.ones(len(matrix), bool)
+    refits = 0
+    for lag in range(n_lags):
+        # Where nothing older is known either, as at the start of a sequence, nothing can stand in.
+        holes = kept & missing[:, lag] & ~missing[:, lag:].all(axis=1)
+        if holes.any() and min(factors[lag], factors[lag + 1 :].max()) > STRONG_EVIDENCE:
+            kept, refits = kept & ~holes, refits + 1
+            if refits > _MOST_REFITS or not kept.any():
+                break
+            again = ridge_logit.fit_ridge_logit(matrix[kept], counts[kept], edges).log_bayes_factors
+            factors = np.append(factors[: lag + 1], again[lag + 1 :])
+    return factors
+
+
 def fit_logit(data: Coded, frame: Frame) -> Fitted:
     n_states, layout = data.n_states[0], frame.layout
     matrix, counts = design.counted_lines(layout, data, frame.mask)
@@ -73,9 +96,8 @@ def fit_logit(data: Coded, frame: Frame) -> Fitted:
         fit = ridge_logit.fit_ridge_logit(matrix, counts, layout.edges(), advance)
         loglik, separated = fit.maximum()
     scorer = Linear(fit.coefficients, "softmax")
-    model = LagModel(
-        "logit", layout, scorer, np.arange(n_states), np.zeros(n_states), None, fit.log_bayes_factors
-    )
+    factors = _without_stand_ins(layout, matrix, counts, fit.log_bayes_factors)
+    model = LagModel("logit", layout, scorer, np.arange(n_states), np.zeros(n_states), None, factors)
     note = (
         "Some pasts or covariate values all but rule a state out (separation). The prior keeps the coefficients "
         "finite; the log-likelihood is the limit without it."

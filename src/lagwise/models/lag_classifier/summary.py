@@ -14,13 +14,13 @@ from lagwise.errors import LagwiseError
 from lagwise.models.lag_classifier.boosting import Boosted
 from lagwise.models.lag_classifier.design import STATE
 from lagwise.models.lag_classifier.fitted import LagModel
+from lagwise.models.lag_classifier.fitting import STRONG_EVIDENCE
 from lagwise.models.lag_classifier.scorers import Linear
 from lagwise.models.shared.chains.tables import state_index
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_STRONG_EVIDENCE = 3.0  # a log Bayes factor
 _PHRASES = {
     "own shares": "how often each state has occurred so far",
     "spell length": "how long the current state has lasted",
@@ -98,10 +98,10 @@ def describe(model: LagModel | Boosted, schema: Schema) -> Summary:
         if model.log_bayes_factors is None:
             findings.append(f"The classifier relies most on {_in_words(ranked.index[:3], 3)}.")
         else:
-            strong = ranked.index[ranked["log_bayes_factor"] > _STRONG_EVIDENCE]
+            strong = ranked.index[ranked["log_bayes_factor"] > STRONG_EVIDENCE]
             named = f"There is strong evidence that the next state depends on {_in_words(strong, 6)}."
             findings.append(named if len(strong) else "No lag or covariate has strong evidence.")
-            caption += f" A log Bayes factor above {_STRONG_EVIDENCE:g} is strong evidence for the term."
+            caption += f" A log Bayes factor above {STRONG_EVIDENCE:g} is strong evidence for the term."
         sections.append(Section("Importance", ranked, caption))
     if isinstance(model.scorer, Linear):
         caption = "Each column scores one next state. Differences within a line matter, not its level."
