@@ -22,6 +22,7 @@ class Condition:
     spread: float = 0.0  # the deviation of a normal intercept per sequence
     weight_spread: float = 0.0  # that of the logarithm of a sampling weight
     rare: float = 0.0  # the probability of a third state, "c", after any past
+    stickiness: float = 1.0  # it multiplies the last state's log-odds
 
 
 CONDITIONS = {
@@ -31,6 +32,7 @@ CONDITIONS = {
     "people who differ": Condition(sequences=60, steps=20, spread=1.0),
     "sampling weights": Condition(sequences=100, steps=12, weight_spread=0.7),
     "a rare state": Condition(rare=0.004),
+    "sticky, with holes": Condition(holes=0.25, stickiness=2.5),
 }
 
 
@@ -38,7 +40,7 @@ def _states(condition, pushes, memory, second_lag, rng):
     """(steps, sequences) of codes. `pushes` add to the log-odds, and "c" counts as halfway between the others."""
     pushes = pushes + condition.spread * rng.normal(size=condition.sequences)
     noise, rare = rng.logistic(size=pushes.shape), rng.random(pushes.shape) < condition.rare
-    paths = []
+    paths, memory = [], memory * condition.stickiness
     for own, skips in zip((pushes + noise).T.tolist(), rare.T.tolist(), strict=True):
         signs = [0, 0]
         for push, skip in zip(own, skips, strict=True):
@@ -84,7 +86,10 @@ def true_values(condition, slope=0.0):
 
     def chances(last, rise=0.0):
         """By intercept, averaged over x."""
-        return expit(condition.spread * nodes[:, None] + last + slope * (nodes + rise)) @ masses
+        return (
+            expit(condition.spread * nodes[:, None] + last * condition.stickiness + slope * (nodes + rise))
+            @ masses
+        )
 
     in_b = chances(-1) / (chances(-1) + 1 - chances(1))
     effect = in_b * (chances(1, 1) - chances(1)) + (1 - in_b) * (chances(-1, 1) - chances(-1))

@@ -8,6 +8,7 @@ from scipy.special import expit
 
 import lagwise as lw
 from simulators.lookalikes import draw
+from simulators.messy_chains import copying_paths, with_holes
 from tests.contract.samples import chain, driven
 
 DAYS = pd.date_range("2001-01-01", periods=4000)
@@ -69,6 +70,13 @@ def test_older_states_get_no_credit_for_standing_in_for_a_hole(n_states, holes):
         jumps = np.where(rng.random(1500) < 0.95, 0, rng.integers(1, n_states, 1500))
         model = lw.AdditiveChain().fit(np.where(rng.random(1500) < holes, np.nan, jumps.cumsum() % n_states))
         assert (model.sources_, model.lags_) == (["last state"], [1])
+
+
+def test_a_covariate_that_echoes_the_state_gets_no_credit_for_standing_in_for_a_hole():
+    rng = np.random.default_rng(0)
+    y = copying_paths(rng, 1, 3000, {1: 0.8}, [0.5, 0.5])[0]
+    frame = pd.DataFrame({"y": with_holes(rng, y, 0.3), "echo": y + rng.normal(0, 0.5, len(y))})
+    assert lw.AdditiveChain().fit(lw.Sequences.from_frame(frame, "y", ["echo"])).sources_ == ["last state"]
 
 
 def test_the_matrix_at_a_step_a_spell_and_a_covariate():

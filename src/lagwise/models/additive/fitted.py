@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import FloatArray, IntArray
+from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.models.additive.columns import build_columns
@@ -101,7 +101,7 @@ def _strong_lags(model: Additive, fit: TermFit) -> list[int]:
 
 def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive, float, list[int]]:
     """The model, its log-likelihood, and the lags with strong evidence."""
-    weights, terms = data.weights_of(rows), all_terms(reader)
+    weights, terms = data.weights_of(rows), all_terms(reader, holes=(data.pasts(rows, [1]) == HOLE).any())
     if reader.n_states == 1:
         return (
             Additive(

@@ -299,8 +299,9 @@ def _after_a_state(term: Term) -> Term:
     return _on_rows(term, after_hole=False)
 
 
-def _hole_terms(n_states: int) -> Iterator[Term]:
-    """Older states stand in for a missing last state, so there they act through terms of no source."""
+def _hole_terms(reader: Reader) -> Iterator[Term]:
+    """Older states and covariates stand in for a missing last state, so there they get terms of no source."""
+    n_states = reader.n_states
 
     def last_seen(inputs: Inputs) -> IntArray:
         return inputs.carried_state(running.LAST_SEEN)
@@ -312,17 +313,20 @@ def _hole_terms(n_states: int) -> Iterator[Term]:
         Term(RECENT_SHARES, "", partial(_free, lambda inputs: inputs.log_shares[:, 0])),
     ]
     terms += [Term(f"{RECENT_SHARES}, own", "", partial(_own_share, 0))] if n_states > 2 else []
+    for place, covariate in enumerate(reader.covariates):
+        if reader.codings[covariate].role != "static":
+            terms += (one for one in covariate_terms(reader, place) if one.source and not one.reads_last)
     for term in terms:
-        yield _on_rows(term._replace(name=f"after a hole: {term.name}"), after_hole=True)
+        yield _on_rows(term._replace(name=f"after a hole: {term.name}", source=""), after_hole=True)
 
 
-def all_terms(reader: Reader) -> list[Term]:
+def all_terms(reader: Reader, *, holes: bool = True) -> list[Term]:
     """Those of `AdditiveChain`. Saved models find their terms here by name, so a term never changes."""
     n_states, terms = reader.n_states, [intercept_term()]
     for lag in reader.lags:
         terms += lag_terms(lag, n_states)
     if reader.lags:
-        terms += _hole_terms(n_states)
+        terms += _hole_terms(reader) if holes else ()
         terms += spell_terms(reader)
         for depth in range(2, min(len(reader.lags), 4) + 1):
             terms += (
