@@ -6,7 +6,7 @@ from lagwise.data.coding.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.display.words import counted, joined, lags_text
 from lagwise.models.base.records import Fit
-from lagwise.models.base.rivals import CAVEAT
+from lagwise.models.base.rivals import ADVICE
 
 
 def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float) -> Summary:
@@ -29,9 +29,7 @@ def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float
         facts["Parameters"] = f"{fit.n_params:,.10g}, given and not fitted"
     findings = own.findings or [f"The lags were given, not chosen: {lags_text(fit.lags)}."]
     notes = list(dict.fromkeys([*fit.notes, *own.notes]))
-    caveats = [
-        note for note in notes if note.startswith(CAVEAT)
-    ]  # they qualify the answer, so they stand by it
+    caveats = [note for note in notes if note.endswith(ADVICE)]  # they qualify the answer, so stand by it
     return replace(
         own,
         findings=[*findings, *caveats],

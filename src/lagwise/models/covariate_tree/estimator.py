@@ -206,6 +206,9 @@ class CovariateContextTree(SequenceModel):
         codings = self._schema.covariates
         return {codings[index].name for index in self._model.covariates_used()}
 
+    def _covariates_named(self) -> set[str]:
+        return self._covariates_used()
+
     def _parameters(self) -> dict[str, Any]:
         return self._model.record()
 

@@ -185,6 +185,16 @@ class LagClassifier(SequenceModel):
             return {codings[place].name for place in model.reader.covariates}
         return {codings[term.source].name for term in model.layout.terms if term.source != STATE}
 
+    def _covariates_named(self) -> set[str]:
+        model = self._model
+        if isinstance(model, Boosted) or model.log_bayes_factors is None:
+            return self._covariates_used()
+        return {
+            self._schema.covariates[term.source].name
+            for term, factor in zip(model.layout.terms, model.log_bayes_factors, strict=True)
+            if term.source != STATE and factor > fitting.STRONG_EVIDENCE
+        }
+
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._predict_carried(data, rows, self._carried(data, rows))
 

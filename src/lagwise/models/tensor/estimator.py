@@ -237,6 +237,9 @@ class TensorMarkovChain(SequenceModel):
         predictors = self._posterior.predictors
         return {predictors.codings[j].name for j in self._posterior.draws.used - predictors.max_lag if j >= 0}
 
+    def _covariates_named(self) -> set[str]:
+        return {name for name, chance in self.covariate_inclusion_.items() if chance > 0.5}
+
     def _describe(self) -> Summary:
         return summary.describe(self._posterior)
 

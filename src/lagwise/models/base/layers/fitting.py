@@ -5,7 +5,7 @@ import operator
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn import exceptions
@@ -31,9 +31,6 @@ from lagwise.models.base.overview import with_overview
 from lagwise.models.base.records import Fit
 from lagwise.models.base.rivals import rival_notes
 from lagwise.models.base.rules import figures_of_fit, first_states, learning
-
-if TYPE_CHECKING:
-    pass
 
 
 class NotFittedError(LagwiseError, exceptions.NotFittedError):
@@ -109,9 +106,8 @@ class Fitting(Hooks):
         notes += stop_notes(contents, [self._labels[state] for state in self._rules.absorbing])
         self._fit_coded(coded, [*contents.notes, *notes])
         if not self._judges_rivals:
-            caveats = rival_notes(
-                self._predict, self._rules.masked(coded), self._result.lags, self._result.n_params
-            )
+            live, named = self._rules.masked(coded), self._covariates_named()
+            caveats = rival_notes(self._predict, live, self._result.lags, named, self._result.n_params)
             self._result = replace(self._result, notes=[*self._result.notes, *caveats])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:

@@ -80,6 +80,10 @@ class Hooks(BaseEstimator, ABC):
         """The covariates that predictions need. New data may lack the others."""
         return {coding.name for coding in self._schema.covariates}
 
+    def _covariates_named(self) -> set[str]:
+        """Those that the summary says matter."""
+        return set()
+
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         """(series, rows): the probability that `_predict` gives the state that occurred; any value at a hole.
 

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -23,9 +23,6 @@ from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.layers.fitting import Fitting
 from lagwise.models.base.rules import learning
 from lagwise.models.base.rules.transitions import LEAK
-
-if TYPE_CHECKING:
-    pass
 
 
 class Predicting(Fitting):
