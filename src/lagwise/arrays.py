@@ -1,5 +1,7 @@
 """Array types, and index arithmetic used by every layer."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,3 +24,14 @@ def joined_ranges(starts: IntArray, stops: IntArray) -> IntArray:
     lengths = stops - starts
     offsets = offsets_of(lengths)
     return np.arange(offsets[-1]) + np.repeat(starts - offsets[:-1], lengths)
+
+
+def spread_rows(n_rows: int, size: int) -> IntArray:
+    """In order. An even stride could fall in step with a cycle in the data."""
+    return np.sort(np.arange(size) * 0.6180339887498949 % 1 * n_rows).astype(np.int64)
+
+
+def thinned(values: NDArray[Any], most: int) -> NDArray[Any]:
+    """All the values if they are fewer than `most`, or else a half, a third or so of them, evenly spread."""
+    every = 1 + len(values) // most
+    return values if every == 1 else values[spread_rows(len(values), len(values) // every)]

@@ -7,6 +7,7 @@ import pytest
 from scipy.special import expit
 
 import lagwise as lw
+from lagwise.models.shared.inputs import learning
 from simulators.lookalikes import draw
 from simulators.messy_chains import copying_paths, with_holes
 from tests.contract.samples import chain, driven
@@ -117,3 +118,10 @@ def test_a_cycle_that_slips_is_no_season():
     )
     assert list(lw.AdditiveChain(1).fit(steady).periods_.values()) == [3]
     assert lw.AdditiveChain(1).fit(slipping).periods_ == {}
+
+
+def test_a_sample_of_the_rows_does_not_fall_in_step_with_the_week(monkeypatch):
+    monkeypatch.setattr(learning, "_SAMPLE_ROWS", 150)  # one row in seven
+    wet = np.random.default_rng(0).random(len(DAYS)) < np.where(DAYS.dayofweek < 5, 0.2, 0.8)
+    data = lw.Sequences.from_frame(pd.DataFrame({"day": DAYS, "wet": wet}), "wet", time="day")
+    assert "week" in lw.AdditiveChain(1).fit(data).periods_

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from lagwise.arrays import spread_rows
 from lagwise.data.tables.column_threads import spelt_out
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
@@ -94,11 +95,6 @@ def _narwhals_column(series: Any) -> Column:
     if series.dtype == nw.Enum:
         return from_arrow(series.to_arrow()).set_categories(series.dtype.categories, ordered=True)
     return from_arrow(series.to_arrow())
-
-
-def spread_rows(n_rows: int, size: int) -> Any:
-    """In order. An even stride could fall in step with a cycle in the data."""
-    return np.sort(np.arange(size) * 0.6180339887498949 % 1 * n_rows).astype(np.int64)
 
 
 def spread_sample(values: Any, size: int) -> Any:

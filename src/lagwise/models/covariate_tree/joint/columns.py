@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import BoolArray, FloatArray, IntArray
+from lagwise.arrays import BoolArray, FloatArray, IntArray, thinned
 from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
 from lagwise.data.limits import check_memory
 from lagwise.models.base.fields import Fields
@@ -33,7 +33,7 @@ def _shape(kind: int, knot: float, values: FloatArray) -> FloatArray:
 
 def _curves(values: FloatArray) -> list[tuple[int, float, float, float]]:
     """The kind, knot, centre and scale of each curved term of one standardised covariate."""
-    sample = np.sort(values[:: 1 + len(values) // _MOST_SAMPLED])
+    sample = np.sort(thinned(values, _MOST_SAMPLED))
     sample = sample[~np.isnan(sample)]
     if len(sample) < _ROWS_FOR_A_CURVE or not ((sample > sample[0]) & (sample < sample[-1])).any():
         return []

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import FloatArray, IntArray
+from lagwise.arrays import FloatArray, IntArray, thinned
 from lagwise.data.coding.coded import CovariateCoding
 from lagwise.models.base.fields import Fields
 from lagwise.models.covariate_tree.joint.columns import Columns
@@ -50,7 +50,7 @@ def _grid(values: FloatArray, coding: CovariateCoding, knots: FloatArray) -> Flo
         rank = np.array(coding.shares) + np.isin(np.arange(len(coding.shares)), knots)  # chosen levels first
         rank[np.where(rank < 1, rank, 0).argmax()] += 2  # and one without a term
         return np.sort(np.argsort(rank, kind="stable")[-_MOST_VALUES:]).astype(np.float64)
-    values = np.sort(values[~np.isnan(values)][:: 1 + len(values) // 20_000])
+    values = np.sort(thinned(values[~np.isnan(values)], 20_000))
     distinct = values[np.append(True, np.diff(values) > 0)]
     grid = np.array(sorted(set(values[(_QUANTILES * len(values)).astype(np.int64)].tolist())))
     if len(distinct) <= _MOST_VALUES:

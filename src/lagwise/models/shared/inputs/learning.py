@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.arrays import HOLE, FloatArray, IntArray, thinned
 from lagwise.data.coding.coded import Coded, shift_of
 from lagwise.data.tables.columns import is_collection
 from lagwise.display.words import counted
@@ -65,7 +65,7 @@ def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
     found = seasons.seasons_of(data)
     if data.clock is None or not seasons.calendar_seasons(data):
         return found
-    rows = rows[:: 1 + len(rows) // (4 * _SAMPLE_ROWS)]
+    rows = thinned(rows, 4 * _SAMPLE_ROWS)
     (last, y), weights = data.pasts(rows, [1, 0]).T.astype(np.int64), data.weights_of(rows)
     residuals = residuals_of(first_order_laws(last, y, weights, data.n_states[0]), last, y, weights)
     times = data.clock.values[rows]
@@ -81,7 +81,7 @@ def informative_covariates(data: Coded, rows: IntArray) -> list[int]:
     """All but those that earlier ones of the same role determine."""
     if len(data.codings) < 2:
         return list(range(len(data.codings)))
-    rows, kept = rows[:: 1 + len(rows) // _SAMPLE_ROWS], set[int]()
+    rows, kept = thinned(rows, _SAMPLE_ROWS), set[int]()
     for role in {coding.role for coding in data.codings}:
         places = [place for place, column in enumerate(data.columns) if column.role == role]
         matrix = np.nan_to_num(data.features[np.array(places)[:, None], rows])
