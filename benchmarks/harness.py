@@ -67,7 +67,7 @@ def run_r(package, script):
 def _duration(seconds):
     if seconds is None:
         return ""
-    return f"{seconds:.3g} s" if seconds >= 0.9995 else f"{seconds * 1e3:.3g} ms"
+    return f"{seconds:.3g} s" if round(seconds, 3) >= 1 else f"{seconds * 1e3:.3g} ms"
 
 
 def _ratio(value):

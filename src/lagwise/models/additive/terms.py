@@ -301,18 +301,13 @@ def _after_a_state(term: Term) -> Term:
 
 def _hole_terms(reader: Reader) -> Iterator[Term]:
     """Older states and covariates stand in for a missing last state, so there they get terms of no source."""
-    n_states = reader.n_states
-
-    def last_seen(inputs: Inputs) -> IntArray:
-        return inputs.carried_state(running.LAST_SEEN)
-
-    table = partial(_indicators, lambda inputs: last_seen(inputs) + 1, n_states + 1)
+    last_seen = partial(Inputs.carried_state, place=running.LAST_SEEN)
+    table = partial(_indicators, lambda inputs: last_seen(inputs) + 1, reader.n_states + 1)
     terms = [
         magnified(Term("last seen", "", table), 2),
         magnified(Term("last seen, same state", "", partial(_returning, last_seen)), _STAYING_WIDTH),
-        Term(RECENT_SHARES, "", partial(_free, lambda inputs: inputs.log_shares[:, 0])),
+        *share_terms(reader, 0),
     ]
-    terms += [Term(f"{RECENT_SHARES}, own", "", partial(_own_share, 0))] if n_states > 2 else []
     for place, covariate in enumerate(reader.covariates):
         if reader.codings[covariate].role != "static":
             terms += (one for one in covariate_terms(reader, place) if one.source and not one.reads_last)
