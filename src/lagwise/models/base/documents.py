@@ -19,7 +19,7 @@ from lagwise.errors import LagwiseError, brief
 from lagwise.version import __version__
 
 FORMAT = "lagwise-model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _DTYPES = ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
 _LARGEST_PLAIN_ARRAY = 256
