@@ -31,6 +31,7 @@ class Contents:
     absorbing: tuple[Any, ...] | None = None  # labels as declared; None leaves them to be detected
     forbidden: tuple[Any, ...] = ()  # pairs of labels as declared
     index: Any = None  # of pandas, along the user's rows, to match covariates by
+    detected: tuple[Any, ...] = ()  # those of `absorbing` that `ends` found in the data, undeclared
 
     @property
     def has_sampling_weights(self) -> bool:

@@ -164,13 +164,16 @@ def with_end(contents: Contents, end: Label, keep_order: bool) -> Contents:
     """Append `end` to each sequence that does not finish in an absorbing state."""
     series, (code,) = _with_labels(_only_series(contents), [end], keep_order)
     offsets, notes = contents.timeline.offsets, []
+    detected: tuple[Label, ...] = ()
     _refuse_inner_ends(series, offsets, [code])
     if contents.absorbing is None:
         copies = None if contents.has_sampling_weights else contents.weights
         final = [one for one in _never_left(series, offsets, copies) if one != code]
-        if final:
-            names = listing(series.labels[one] for one in final)
-            notes.append(f"Never left, so taken as absorbing: {names}. absorbing= sets such states.")
+        detected = tuple(series.labels[one] for one in final)
+        if detected:
+            notes.append(
+                f"Never left, so taken as absorbing: {listing(detected)}. absorbing= sets such states."
+            )
     else:
         final = [one for one in match_labels(contents.absorbing, series.labels) if one != HOLE]
     ends = np.where(np.isin(_last_seen(series, offsets), [*final, code, HOLE]), HOLE, code)
@@ -180,7 +183,45 @@ def with_end(contents: Contents, end: Label, keep_order: bool) -> Contents:
     return replace(
         _appended(contents, series, np.arange(len(ends)), ends),
         absorbing=_absorbing(contents, series, [*final, code]),
+        detected=detected,
         notes=(*contents.notes, *notes),
+    )
+
+
+def with_ends_as_fitted(contents: Contents, fitted: Mapping[str, Any]) -> Contents:
+    """Make later data end by the rule of the data that a model was fitted on.
+
+    `ends="END"` appends END unless a sequence finishes in an absorbing state, and two parts of one log can
+    differ in the states that look absorbing. `fitted` holds the reading keywords of the training data. An END
+    that their rule would not have appended becomes a hole. One that it would have appended is added to the
+    timeline but not to the user's rows, so that results by row keep their length.
+    """
+    end = contents.reading.get("ends")
+    if end is None or isinstance(end, list) or end != fitted.get("ends"):
+        return contents
+    series, timeline = contents.series[0], contents.timeline
+    (code,) = match_labels([end], series.labels)
+    own, wanted = (
+        set(match_labels(labels or (), series.labels)) - {code, HOLE}
+        for labels in (contents.absorbing, fitted.get("absorbing"))
+    )
+    if own == wanted:
+        return contents
+    lacks_end = np.isin(_last_seen(series, timeline.offsets), list(own - wanted))
+    before_end = _last_seen(
+        replace(series, codes=np.where(series.codes == code, HOLE, series.codes)), timeline.offsets
+    )
+    lengths = np.diff(timeline.offsets)
+    is_surplus = (series.codes == code) & np.repeat(np.isin(before_end, list(wanted)), lengths)
+    series = replace(series, codes=np.where(is_surplus, HOLE, series.codes))
+    ended = _appended(contents, series, np.arange(len(lengths)), np.where(lacks_end, code, HOLE))
+    positions = np.arange(len(series.codes)) if timeline.positions is None else timeline.positions
+    shifts = np.repeat(ended.timeline.offsets[:-1] - timeline.offsets[:-1], lengths)
+    return replace(
+        ended,
+        timeline=replace(ended.timeline, positions=positions + shifts[positions]),
+        absorbing=_absorbing(replace(contents, absorbing=()), series, [*sorted(wanted), code]),
+        detected=(),
     )
 
 

@@ -13,6 +13,7 @@ from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import assemble
 from lagwise.data.tables.columns import Table, in_memory, is_table
 from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.endings import with_ends_as_fitted
 from lagwise.data.tables.layout import LAYOUT_KEYWORDS, Layout
 from lagwise.data.tables.lists_and_arrays import assemble_plain, ended, with_covariates
 from lagwise.errors import LagwiseError
@@ -90,7 +91,8 @@ def contents_of(
             "Read a part with lagwise.read for anything else."
         )
     if isinstance(data, Sequences):
-        return with_covariates(data._contents, covariates, "lagged")
+        contents = with_covariates(data._contents, covariates, "lagged")
+        return contents if schema is None else with_ends_as_fitted(contents, schema.reading)
     data = in_memory(data)
     if multivariate and isinstance(data, np.ndarray) and data.ndim == 2:
         names = [f"y{column}" for column in range(data.shape[1])]

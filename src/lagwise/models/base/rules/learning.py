@@ -2,13 +2,13 @@
 
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lagwise.arrays import HOLE, FloatArray
+from lagwise.arrays import HOLE, BoolArray, FloatArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import match_labels
 from lagwise.data.coding.schema import Schema
@@ -154,10 +154,22 @@ def _traffic(data: Coded) -> FloatArray:
     return np.concatenate(tallies, axis=1).astype(np.float64)
 
 
+def _is_rare(entries: FloatArray, n_sequences: float) -> BoolArray:
+    """Whether so few sequences entered each state that an exit from it could well have been missed."""
+    return entries < min(_RARE_SEQUENCES, _RARE_SHARE * n_sequences)
+
+
+def _with_doubt(rules: Rules, detected: list[int], data: Coded, n_sequences: float) -> Rules:
+    """Mark the absorbing states that `ends=` detected, so that later data may leave them with a warning."""
+    is_rare = _is_rare(_traffic(data)[0], n_sequences)
+    rare = tuple(state for state in detected if is_rare[state])
+    return Rules((replace(rules.series[0], detected=tuple(detected), rare=rare),))
+
+
 def _with_detected(rules: Rules, schema: Schema, traffic: FloatArray, n_sequences: float) -> Rules:
     """A state that is never left is entered at most once per sequence, so entries count sequences."""
     ends = (traffic[0] >= np.clip(n_sequences / 4, 2, _SEVERAL)) & (traffic[1] == 0)
-    rare = traffic[0] < min(_RARE_SEQUENCES, _RARE_SHARE * n_sequences)
+    rare = _is_rare(traffic[0], n_sequences)
     series, edges = [], np.cumsum(schema.n_states)[:-1]
     for index, (part, few) in enumerate(zip(np.split(ends, edges), np.split(rare, edges), strict=True)):
         own = rules.of(index, len(part))
@@ -183,6 +195,8 @@ def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
     rules = declared_rules(schema, contents.absorbing, contents.forbidden)
     check_rules(rules, schema, data, contents)
     n_sequences = len(data.offsets) - 1 if data.weights is None or data.sampled else data.weights.sum()
+    if contents.detected:
+        return _with_doubt(rules, named_codes("absorbing", contents.detected, schema)[0], data, n_sequences)
     if contents.absorbing is not None or n_sequences < 2:
         return rules
     return _with_detected(rules, schema, _traffic(data), n_sequences)
