@@ -175,3 +175,11 @@ def test_the_command_line_fits_a_folder_on_a_cluster(cluster, folder, capsys):
         )
     assert stop.value.code == 0
     assert "Read from 6 partitions" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_dask_frame_is_taken_into_memory_without_a_warning():
+    frame = pd.DataFrame({"s": list("abba")}, index=pd.date_range("2024-01-01", periods=4))
+    data = lw.Sequences.from_frame(dd.from_pandas(frame, npartitions=2), "s")
+    assert data.to_frame()["s"].tolist() == list("abba")
+    assert "Time step: 1 day." in data.notes

@@ -2,6 +2,7 @@
 
 import io
 import json
+import sys
 
 import pandas as pd
 import pyreadstat
@@ -112,3 +113,34 @@ def test_sas_transport_and_a_damaged_file(tmp_path):
         read(content[:300], **KEYWORDS)
     with pytest.raises(lw.LagwiseError, match="an R data file"):
         read(b"RDX3\nX\n\0\0\0\3")
+
+
+@pytest.mark.parametrize(
+    "host", [{"executable": None}, {"executable": "a-web-server"}, {"executable": "python"}, {"frozen": True}]
+)
+def test_spss_is_read_where_python_is_embedded(host, tmp_path, monkeypatch):
+    pyreadstat.write_sav(PANEL.assign(s=list("abab")), tmp_path / "p.sav")
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "python").write_text("No program at all.")
+    for name, value in host.items():
+        monkeypatch.setattr(sys, name, value, raising=False)
+    assert timeline(lw.read("p.sav", **KEYWORDS)) == [["b", "a", "a"], ["b"]]
+
+
+@pytest.mark.parametrize(
+    ("format", "first", "dates", "step"),
+    [
+        ("%tm", 719, ["2019-12-01", "2020-01-01", "2020-02-01"], "1 month"),
+        ("%tqCCYY!qq", 239, ["2019-10-01", "2020-01-01", "2020-04-01"], "3 months"),
+        ("%th", -1, ["1959-07-01", "1960-01-01", "1960-07-01"], "6 months"),
+        ("%tw", 3119, ["2019-12-24", "2020-01-01", "2020-01-08"], "7 days"),
+        ("%tdMon_dd,_CCYY", 21914, ["2019-12-31", "2020-01-01", "2020-01-02"], "1 day"),
+    ],
+)
+def test_the_periods_of_stata_are_dates(format, first, dates, step, tmp_path):
+    frame = pd.DataFrame({"when": [first, first + 1.0, first + 2], "s": list("aba")})
+    pyreadstat.write_dta(frame, tmp_path / "p.dta", variable_format={"when": format})
+    data = lw.read(tmp_path / "p.dta", "s", time="when", known="when")
+    assert pd.DatetimeIndex(data._contents.times).tolist() == pd.to_datetime(dates).tolist()
+    assert f"Time step: {step}." in data.notes
+    assert values(data, "when") == frame["when"].tolist()

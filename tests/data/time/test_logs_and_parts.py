@@ -113,3 +113,29 @@ def test_hour_24_is_the_end_of_its_day():
 def test_a_day_that_does_not_exist_is_named():
     with pytest.raises(lw.LagwiseError, match="2023-02 does not have in line 3"):
         read("y,m,d,s\n2023,2,28,a\n2023,2,29,b\n", state="s", time=["y", "m", "d"])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("step", "frequency"),
+    [("1H", "h"), ("H", "h"), ("15T", "15min"), ("30S", "30s"), ("2d", "2D"), ("1w", "7D")],
+)
+def test_an_old_spelling_of_a_step_raises_no_warning(step, frequency):
+    times = pd.date_range("2024-01-01", periods=4, freq=frequency).delete(2)
+    data = lw.Sequences.from_frame({"t": times, "s": list("aba")}, "s", time="t", step=step, gaps="holes")
+    assert data.lengths.tolist() == [4]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("time", ["date", "compact", ["year", "month"]])
+@pytest.mark.parametrize("gaps", ["holes", "fill"])
+def test_monthly_dates_raise_no_warning(time, gaps):
+    dates = pd.date_range("2020-01-01", periods=30, freq="MS")
+    table = {
+        "date": dates,
+        "compact": dates.year * 100 + dates.month,
+        "year": dates.year,
+        "month": dates.month,
+    }
+    data = lw.Sequences.from_frame(table | {"s": list("aab") * 10}, "s", time=time, gaps=gaps)
+    assert lw.MarkovChain(1).fit(data).forecast(data, 1).attrs["dates"][0] == pd.Timestamp("2022-07-01")

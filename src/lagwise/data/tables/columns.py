@@ -37,6 +37,8 @@ def in_memory(values: Any) -> Any:
         return values
     if library == "xarray":
         return values.to_numpy() if getattr(values, "ndim", 1) > 1 else values.to_pandas()
+    if library == "dask":
+        return values.compute()
     if isinstance(values, pa.RecordBatch | pa.RecordBatchReader):
         return pa.table(values)
     import narwhals.stable.v2 as nw

@@ -66,7 +66,7 @@ def _compact(numbers: Any, what: str) -> Dates | None:
     padded = distinct * 10 ** (14 - digits)
     month, day, hour, minute, second = (padded // 10**power % 100 for power in (8, 6, 4, 2, 0))
     months = ((padded // 10**10 - 1970) * 12 + month - 1).astype("M8[M]")
-    days = months.astype("M8[D]") + (day - (digits > 6))
+    days = months.astype("M8[D]") + (day - 1 if digits > 6 else day).astype("m8[D]")
     valid = (month >= 1) & (month <= 12) & (days.astype("M8[M]") == months)
     valid &= (hour <= 24) & (minute < 60) & (second < 60)
     if not valid.all():

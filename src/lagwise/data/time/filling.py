@@ -62,10 +62,10 @@ class _Axis(NamedTuple):
             return starts + (amounts.astype(np.int64) if (amounts % 1 == 0).all() else amounts)
         ticks = self._ticks(starts)
         if self.unit == "month":
-            months = ticks.view("M8[us]").astype("M8[M]") + amounts.astype(np.int64)
-            first = months.astype("M8[D]")
-            day = self._day(starts, ((months + 1).astype("M8[D]") - first).astype(np.int64))
-            return pd.DatetimeIndex((first + (day - 1)).astype("M8[us]") + ticks % _DAY)
+            months = ticks.view("M8[us]").astype("M8[M]") + amounts.astype("m8[M]")
+            firsts = pd.DatetimeIndex(months.astype("M8[us]"))
+            days = np.asarray(self._day(starts, firsts.days_in_month), dtype=np.int64)
+            return firsts + ((days - 1) * _DAY + ticks % _DAY).astype("m8[us]")
         elapsed = np.rint(amounts * (_DAY if self.unit == "day" else 1)).astype(np.int64)
         dates = pd.DatetimeIndex((ticks + elapsed).view("M8[us]"))
         return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone and self.unit == "us" else dates

@@ -76,11 +76,11 @@ def _days(parts: dict[str, FloatArray], what: str) -> Any:
     month = whole("month") - 1 if "month" in parts else 3 * (whole("quarter") - 1)
     months = (12 * year + month).astype("M8[M]")
     if "week" in parts and not parts.keys() & {"day", "day of the year"}:
-        fourth = year.astype("M8[Y]").astype("M8[D]") + 3  # always in ISO week 1
-        return fourth - (fourth.astype(np.int64) + 3) % 7 + 7 * (whole("week") - 1)
+        fourth = year.astype("M8[Y]").astype("M8[D]").astype(np.int64) + 3  # 4 January is in ISO week 1
+        return (fourth - (fourth + 3) % 7 + 7 * (whole("week") - 1)).astype("M8[D]")
     in_year = "day of the year" in parts
     first = year.astype("M8[Y]") if in_year else months
-    days = first.astype("M8[D]") + whole("day of the year" if in_year else "day") - 1
+    days = first.astype("M8[D]") + np.asarray(whole("day of the year" if in_year else "day") - 1, "m8[D]")
     if (bad := days.astype(first.dtype) != first).any():
         row = int(bad.argmax())
         raise RowError(f"{what} has a day that {first[row]} does not have in ", row, ". Remove the row.")

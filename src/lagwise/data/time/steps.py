@@ -19,6 +19,19 @@ MOST_HOLES = 5_000_000  # or ten per row, if that is more
 _DAY = 86_400
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _MONTHS = re.compile(r"(\d{0,4}) ?(M[SE]?|mo|months?|Q[SE]?|quarters?|Y[SE]?|y|years?)")
+WEEKS_PER_YEAR = 52  # where each year's weeks start on 1 January, as Stata's do, and the last one is longer
+# pandas warns of these spellings of its units, or no longer takes them.
+_OLD_UNITS = {
+    "w": "W",
+    "d": "D",
+    "H": "h",
+    "T": "min",
+    "MIN": "min",
+    "S": "s",
+    "L": "ms",
+    "U": "us",
+    "N": "ns",
+}
 
 
 def show_time(time: Any) -> str:
@@ -53,10 +66,21 @@ def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntAr
             months.min() > 0 and (abs(apart - 30.44 * months) < 6).all() and (apart % 7).any()
         ):
             return months, "month"
+    if apart.min() >= 7 and (apart % 7).any() and (weeks := _weeks_from_new_year(days)) is not None:
+        return 7 * _apart(weeks, within), "day"
     often_daily = 2 * np.count_nonzero(apart == 1) >= len(apart)
     if step is None and len(days) >= _FEWEST_WEEKDAY_ROWS and often_daily and _are_weekdays(days):
         return apart - 2 * _apart((days + 3) // 7, within), "weekday"
     return apart, "day"
+
+
+def _weeks_from_new_year(days: IntArray) -> IntArray | None:
+    """The number of each week since 1970, if every day starts one of the 52 weeks counted from 1 January."""
+    years = days.astype("M8[D]").astype("M8[Y]")
+    weeks, extra_days = np.divmod(days - years.astype("M8[D]").astype(np.int64), 7)
+    if extra_days.any() or weeks.max() >= WEEKS_PER_YEAR:
+        return None
+    return WEEKS_PER_YEAR * years.astype(np.int64) + weeks
 
 
 def _are_weekdays(days: IntArray) -> bool:
@@ -87,6 +111,15 @@ def _is_duration(step: Any) -> bool:
     return isinstance(step, timedelta | np.timedelta64)
 
 
+def _as_duration(step: Any) -> Any:
+    """A pandas Timedelta. A unit alone, such as "h", means one of it."""
+    if isinstance(step, str):
+        step = re.sub(r"^(?=[A-OQ-z])", "1", step)  # "P" opens a duration in ISO 8601
+        if not step.startswith("P"):
+            step = re.sub("[A-Za-z]+", lambda unit: _OLD_UNITS.get(unit[0], unit[0]), step)
+    return pd.Timedelta(step)
+
+
 def given_step(step: Any, unit: str) -> float:
     """`step` in the unit of the distances: a number, or a duration such as "10min" for dates."""
     size: float
@@ -94,12 +127,7 @@ def given_step(step: Any, unit: str) -> float:
         if isinstance(step, str) and (months := _MONTHS.fullmatch(step.strip())):
             size = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()] * (unit == "month")
         elif unit and _is_duration(step):
-            spelt = (
-                re.sub(r"(?<=\d)d$", "D", re.sub(r"^(?=[A-OQ-z])", "1", step))
-                if isinstance(step, str)
-                else step
-            )
-            size = pd.Timedelta(spelt) / pd.Timedelta(1, "D" if unit == "day" else unit)
+            size = _as_duration(step) / pd.Timedelta(1, "D" if unit == "day" else unit)
         else:
             size = np.nan if unit in _PER_SECOND else float(step)
     except (TypeError, ValueError, OverflowError):

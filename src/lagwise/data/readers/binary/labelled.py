@@ -1,5 +1,6 @@
 """Read Stata, SPSS and SAS files, with their value labels. Declared missing codes are missing."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,12 @@ from lagwise.data.readers.header import check_width
 from lagwise.data.readers.source import Bytes
 from lagwise.data.tables.columns import Column, Table, Use, join_columns
 from lagwise.data.tables.substitutions import Substitutions
+from lagwise.data.time.steps import WEEKS_PER_YEAR
 
 PACKAGES = {"stata": "Stata", "spss": "SPSS", "sas": "SAS"}
+_STATA_TIME = re.compile(r"%-?(?:t([cCdwmqh])|d)")  # %d is the old spelling of %td
+_STATA_EPOCH = np.datetime64("1960", "Y")
+_STATA_MONTHS = {"m": 1, "q": 3, "h": 6}
 
 
 def _kind(format: str, data: Bytes) -> str:
@@ -49,6 +54,24 @@ def _typed(values: Any) -> Column:
     )
 
 
+def _stata_dates(counts: Column, format: str | None) -> Column:
+    """The first instant of each period, if a Stata display `format` such as %tm says that `counts` are times.
+
+    Stata counts periods from the start of 1960. Its %ty is the year itself, which stays a number.
+    """
+    found = _STATA_TIME.match(format or "")
+    if found is None or counts.dtype.kind not in "if":
+        return counts
+    period = (found[1] or "d").lower()
+    if period == "w":
+        with np.errstate(invalid="ignore"):
+            years, weeks = np.divmod(counts, WEEKS_PER_YEAR)
+        return _STATA_EPOCH + years.astype("m8[Y]") + weeks.astype("m8[W]").astype("m8[D]")
+    if period in _STATA_MONTHS:
+        return (_STATA_EPOCH + (counts * _STATA_MONTHS[period]).astype("m8[M]")).astype("M8[D]")
+    return _STATA_EPOCH + counts.astype("m8[ms]" if period == "c" else "m8[D]")
+
+
 class LabelledTable(Table):
     """A labelled column gives its labels, in the order of their codes, unless it is wanted as numbers."""
 
@@ -68,13 +91,14 @@ class LabelledTable(Table):
             {name: np.fromiter(values, dtype=object) for name, values in parsed["columns"].items()}
         )
         self._labels: dict[str, dict[Any, Any]] = parsed["labels"]
+        self._formats: dict[str, str] = parsed["formats"] if format == "stata" else {}
         self.note = f"Read as {PACKAGES[format]}. Columns with value labels: {len(self._labels):,}."
 
     def _codes(self, name: str) -> Column:
         return _typed(self._frame[self._keys[name]])
 
     def head(self, wanted: str, n_rows: int) -> Column:
-        return _typed(self._frame[self._keys[wanted]][:n_rows])
+        return _stata_dates(_typed(self._frame[self._keys[wanted]][:n_rows]), self._formats.get(wanted))
 
     def count_rows(self, wanted: list[str]) -> int:
         for name in wanted:
@@ -91,8 +115,10 @@ class LabelledTable(Table):
         """`missing` and `replace` may name a code or a label."""
         names = [self.find(name) for name in wanted]
         codes = changes.applied(join_columns([self._codes(name) for name in names]))
+        if use == "times":
+            return _stata_dates(codes, self._formats.get(names[0]))
         sets = [self._labels.get(name, {}) for name in names]
-        if not any(sets) or use in ("numbers", "times", "cells"):
+        if not any(sets) or use in ("numbers", "cells"):
             return codes
         labels = {code: clean_text(str(text)) for one in sets for code, text in one.items()}
         if any(labels[code] != clean_text(str(text)) for one in sets for code, text in one.items()):

@@ -1,7 +1,7 @@
 """The program that `isolation` runs. It imports nothing of lagwise, so that it starts quickly.
 
-It reads a pickled request from standard input, and writes a pickled pair: "read" and the result, "large" and
-the bytes that it would need, or "damaged" and the parser's words.
+It reads a pickled request from standard input. To standard output it writes `STARTED` at once, and then the
+pickled result of `answer`.
 """
 
 import importlib
@@ -10,6 +10,7 @@ import pickle
 import sys
 from typing import Any
 
+STARTED = b"<the parser has started>"
 _BYTES_PER_CELL = 160
 _BYTES_PER_VALUE = 48
 _INTERPRETER = 1.5e9  # of address space, most of it never touched
@@ -20,6 +21,7 @@ class _TooLargeError(Exception):
 
 
 def _sheets(path: str, limit: float, **_: Any) -> list[dict[str, Any]]:
+    """Every worksheet of a workbook, with its rows of cells. Together they may take `limit` bytes."""
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
     with open(path, "rb") as file:
@@ -49,6 +51,10 @@ def _sheets(path: str, limit: float, **_: Any) -> list[dict[str, Any]]:
 def _variables(
     path: str, limit: float, kind: str, encoding: str | None, catalog: str | None
 ) -> dict[str, Any]:
+    """The columns of a Stata, SPSS or SAS file, with their value labels and display formats.
+
+    `kind` ends the name of pyreadstat's reader, and `catalog` is the path of SAS's file of value labels.
+    """
     pyreadstat = importlib.import_module("pyreadstat")
     read = getattr(pyreadstat, f"read_{kind}")
     options = {"output_format": "dict"} | ({"encoding": encoding} if encoding and kind != "por" else {})
@@ -60,10 +66,11 @@ def _variables(
     if catalog is not None:
         formats = pyreadstat.read_sas7bcat(catalog, **options)[1].value_labels
         labels = {name: formats[key] for name, key in about.variable_to_label.items() if key in formats}
-    return {"columns": columns, "labels": labels}
+    return {"columns": columns, "labels": labels, "formats": about.original_variable_types}
 
 
 def _keep_to(memory: float, seconds: int) -> None:
+    """Cap this process's memory, in bytes, and its processor time. Windows has no such caps."""
     if sys.platform == "win32":
         return
     import resource
@@ -79,23 +86,34 @@ def _keep_to(memory: float, seconds: int) -> None:
             continue
 
 
-def main() -> None:
-    request = pickle.load(sys.stdin.buffer)
-    answers = os.fdopen(os.dup(sys.stdout.fileno()), "wb")
-    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a parser may print
-    _keep_to(request["limit"], request.pop("seconds"))
-    parse: Any = {"sheets": _sheets, "variables": _variables}[request.pop("job")]
-    answer: tuple[str, Any]
+def answer(job: str, **arguments: Any) -> tuple[str, Any]:
+    """Run the parser that `job` names, and return the outcome with its detail.
+
+    That is "read" with the result, "large" with the bytes needed, "absent" with the name of a missing package,
+    or "damaged" with the parser's own message.
+    """
+    parse: Any = {"sheets": _sheets, "variables": _variables}[job]
     try:
-        answer = "read", parse(**request)
+        return "read", parse(**arguments)
     except _TooLargeError as error:
-        answer = "large", error.args[0]
+        return "large", error.args[0]
     except ImportError as error:
-        answer = "absent", error.name
+        return "absent", error.name
+    except KeyboardInterrupt:
+        raise
     except BaseException as error:  # a panic in Rust is no Exception
-        answer = "damaged", str(error) or type(error).__name__
-    with answers:
-        pickle.dump(answer, answers)
+        return "damaged", str(error) or type(error).__name__
+
+
+def main() -> None:
+    """Answer the request on standard input."""
+    request, seconds = pickle.load(sys.stdin.buffer)
+    with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as output:
+        os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # a parser may print
+        output.write(STARTED)
+        output.flush()
+        _keep_to(request["limit"], seconds)
+        pickle.dump(answer(**request), output)
 
 
 if __name__ == "__main__":
