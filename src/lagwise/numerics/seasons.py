@@ -7,7 +7,7 @@ from scipy import fft, ndimage
 
 from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.coded import Coded
-from lagwise.numerics.score_tests import first_order_laws
+from lagwise.numerics.score_tests import first_order_probabilities
 
 CALENDAR = {"year": 365.2425, "week": 7.0, "day": 1.0}
 _FEWEST_CYCLES = 5  # of a peak; slower movement is drift
@@ -52,7 +52,7 @@ def first_order_residuals(y: np.ndarray, n_states: int) -> FloatArray:
     steps = 1 + np.flatnonzero((y[1:] != HOLE) & (y[:-1] != HOLE))
     residuals = np.zeros((n_states, len(y)))
     if len(steps):
-        laws = first_order_laws(y[steps - 1], y[steps], np.ones(len(steps)), n_states)
+        laws = first_order_probabilities(y[steps - 1], y[steps], np.ones(len(steps)), n_states)
         residuals[:, steps] = (y[steps] == np.arange(n_states)[:, None]) - laws.T
     return residuals
 

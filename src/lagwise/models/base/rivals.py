@@ -11,7 +11,7 @@ from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.display.words import joined
 from lagwise.numerics.dependence import clusters_of
-from lagwise.numerics.score_tests import ScoreTest, first_order_laws, residuals_of, score_test
+from lagwise.numerics.score_tests import ScoreTest, first_order_probabilities, residuals_of, score_test
 from lagwise.numerics.seasons import harmonics, seasons_of
 
 CAVEAT = "The lags beyond the first may stand in for"
@@ -146,7 +146,7 @@ def rival_notes(
     if len(rows) < _FEWEST_ROWS:
         return []
     last, y, weights = data.y[rows - 1].astype(np.int64), data.y[rows].astype(np.int64), data.weights_of(rows)
-    plain = first_order_laws(last, y, weights, data.n_states[0])
+    plain = first_order_probabilities(last, y, weights, data.n_states[0])
     weights *= weights.sum() / (weights @ weights)
     unexplained = residuals_of(plain, last, y, weights)
     tried = (_Rival(name, test, test(unexplained)) for name, test in _tests(data, rows, lags))

@@ -19,7 +19,7 @@ from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.saving import read_reader, reader_fields
 from lagwise.numerics.dependence import clusters_of
-from lagwise.numerics.score_tests import first_order_laws
+from lagwise.numerics.score_tests import first_order_probabilities
 from lagwise.numerics.seasons import harmonics
 
 _FOLDS = 7
@@ -168,7 +168,7 @@ def _beat_first_order(
     """On the held-out rows. If not, the other inputs only add noise."""
     lead = 0.0
     for classifier, held in zip(classifiers, masks, strict=True):
-        laws = first_order_laws(last, y, weights * ~held + 1e-3, y.max() + 1)
+        laws = first_order_probabilities(last, y, weights * ~held + 1e-3, y.max() + 1)
         lead += classifier.validation_score_[-1] * weights[held].sum() - weights[held] @ np.log(
             laws[held, y[held]]
         )

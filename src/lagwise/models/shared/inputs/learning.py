@@ -14,7 +14,7 @@ from lagwise.models.base.arguments import check_number
 from lagwise.models.shared.inputs.reading import Reader
 from lagwise.numerics import seasons
 from lagwise.numerics.dependence import clusters_of
-from lagwise.numerics.score_tests import first_order_laws, residuals_of, score_test
+from lagwise.numerics.score_tests import first_order_probabilities, residuals_of, score_test
 
 MAX_STATES = 64
 N_KNOTS = 25
@@ -67,7 +67,7 @@ def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
         return found
     rows = thinned(rows, 4 * _SAMPLE_ROWS)
     (last, y), weights = data.pasts(rows, [1, 0]).T.astype(np.int64), data.weights_of(rows)
-    residuals = residuals_of(first_order_laws(last, y, weights, data.n_states[0]), last, y, weights)
+    residuals = residuals_of(first_order_probabilities(last, y, weights, data.n_states[0]), last, y, weights)
     times = data.clock.values[rows]
 
     def shows(season: seasons.Season) -> bool:
