@@ -9,8 +9,8 @@ import numpy as np
 
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_seconds
-from lagwise.numerics.logit import make_design
-from lagwise.numerics.logit_kernels import Problem, newton
+from lagwise.numerics.logit_ranges.fits import make_design
+from lagwise.numerics.logit_ranges.kernels import Problem, newton
 from simulators.covariate_trees import many_covariates, true_model
 
 DEPTH = 6

@@ -1,280 +1,227 @@
-"""The multinomial logit: one careful fit with its covariance, or many nested fits at speed."""
+"""The multinomial logit on a dense design matrix: one weighted fit, in NumPy, with nothing to compile.
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+The probability of state k in row i is proportional to exp(offset[i, k] + design[i] @ coefficients[k]). The
+outcomes may be observed states or fractional counts, such as the memberships of a mixture or the expected
+transitions of a hidden chain. The fit is by `numerics.newton`.
+
+Thousands of small fits on ranges of one design are the job of `numerics.logit_ranges`, which is compiled.
+Large designs of indicators are the job of `numerics.term_logit`.
+"""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray, offsets_of
-from lagwise.data.limits import check_memory
-from lagwise.numerics.logit_kernels import (
-    Design,
-    NestedFits,
-    Problem,
-    Solution,
-    classes_to_fit,
-    fit_nested_batch,
-    gram_matrix,
-    independent_columns,
-    log_odds,
-    newton,
-)
-from lagwise.numerics.parallel import thread_map, worker_count
+from lagwise.arrays import BoolArray, FloatArray
+from lagwise.numerics.newton import MAX_STEPS, Quadratic, maximise
 
 PRIOR_SCALE = 2.5
-"""The prior deviation of an intercept, or of the slope on a standardised covariate."""
+"""The prior deviation of an intercept, or of the slope on a standardised covariate. It is the scale that
+Gelman, Jakulin, Pittau and Su propose in "A weakly informative default prior distribution for logistic and
+other regression models"."""
 
-SMALLER_TABLE = "Lower max_depth, or use fewer states or covariates."
-
-_FINAL_TOLERANCE = 1e-15  # Newton decrement, per unit of weight
-_SEARCH_TOLERANCE = 1e-8
-_LOOSEST_SEARCH = 1e-3
-_RUNAWAY = 1e-9  # mean square of the last step in log-odds; a fit that has converged stays far below it
-_THREADED_WORK = 1e6  # multiplications per pass, below which threads cost more than they save
-_BATCH_WORK = 2e8
+_LOWEST_LOG_ODDS = -700.0  # exp() of it is still a normal double
+_TOLERANCE = 1e-12  # the Newton decrement per unit of weight; the last step then leaves only rounding error
+_CHUNK_CELLS = 1 << 17  # numbers in a temporary array, so that it stays in the processor's cache
 
 
-class LogitFit(NamedTuple):
-    coefficients: FloatArray  # (classes - 1, columns), against class 0; 0 for a dropped column
-    covariance: FloatArray  # of the flattened coefficients; 0 for a dropped column
-    loglik: float  # the maximum, or its supremum under separation
-    kept: IntArray  # the columns that are neither constant nor collinear
-    separated: bool  # if so, the coefficients and covariance are those of the posterior mode
-    totals: FloatArray  # the weight of each class among the rows fitted
+def softmax(log_odds: FloatArray) -> FloatArray:
+    """Turn (states - 1, rows) log-odds against state 0 into (states, rows) probabilities, all above 0."""
+    probabilities = np.concatenate([np.zeros((1, log_odds.shape[1])), log_odds])
+    probabilities -= probabilities.max(axis=0)
+    np.exp(np.maximum(probabilities, _LOWEST_LOG_ODDS, out=probabilities), out=probabilities)
+    probabilities /= probabilities.sum(axis=0)
+    return probabilities
 
 
-def make_design(features: FloatArray, y: CodeArray, weights: FloatArray | None = None) -> Design:
-    """A design with an intercept before `features`, which is (columns, rows) with nothing missing."""
-    columns = np.ones((len(features) + 1, len(y)))
-    columns[1:] = features
-    weights = np.ones(len(y)) if weights is None else np.array(weights, dtype=np.float64)
-    return Design(
-        columns, np.array(y, dtype=np.int32), weights, np.full(len(y), len(columns), dtype=np.int32)
-    )
+def symmetric_precision(n_states: int) -> FloatArray:
+    """The precision matrix 2 (I - 1 1' / n_states) of the log-odds of all other states against one.
 
-
-def softmax(eta: FloatArray) -> FloatArray:
-    """(classes, rows) probabilities from (classes - 1, rows) log-odds against class 0. None is 0."""
-    laws = np.concatenate([np.zeros((1, eta.shape[1])), eta])
-    laws -= laws.max(axis=0)
-    np.exp(np.maximum(laws, -700, out=laws), out=laws)
-    laws /= laws.sum(axis=0)
-    return laws
-
-
-class Block(NamedTuple):
-    """The rows `start` to `stop` that have the first `width` columns."""
-
-    start: int
-    stop: int
-    width: int
-
-
-class Survey(NamedTuple):
-    totals: FloatArray  # the weight of each class
-    gram: FloatArray  # the lower triangle of X'WX
-
-
-class Task(NamedTuple):
-    problem: Problem
-    theta: FloatArray  # the start, which becomes the solution
-    tolerance: float
-
-
-def task_for(block: Block, totals: FloatArray, kept: IntArray, precision: float, tolerance: float) -> Task:
-    classes = classes_to_fit(totals, precision) if totals.any() or precision else np.arange(1)
-    theta = np.zeros((len(classes) - 1, len(kept)))
-    theta[:, 0] = log_odds(totals, classes)
-    return Task(Problem(*block, kept, classes, precision), theta.ravel(), tolerance)
-
-
-def survey_of(design: Design, n_classes: int, block: Block) -> Survey:
-    rows = slice(block.start, block.stop)
-    weights = design.weights[rows] * (design.reach[rows] >= block.width)
-    totals = np.bincount(design.y[rows], weights, minlength=n_classes).astype(np.float64)
-    return Survey(totals, gram_matrix(design, *block, block.width))
-
-
-class Regressions(ABC):
-    """Rows that can be fitted in ranges, whether they lie in memory or in partitions."""
-
-    n_classes: int
-
-    @abstractmethod
-    def survey(self, blocks: list[Block]) -> list[Survey]: ...
-
-    @abstractmethod
-    def solve(self, tasks: list[Task]) -> list[Solution]: ...
-
-    @abstractmethod
-    def fit_nested(
-        self,
-        ranges: IntArray,
-        widths: IntArray,
-        prior_scale: float | None,
-        min_per_param: float,
-        advance: Callable[[float], None],
-    ) -> NestedFits:
-        """See the function of that name."""
-
-    def fit(self, blocks: list[Block], prior_scale: float = PRIOR_SCALE) -> list[LogitFit]:
-        """Maximum likelihood on each block.
-
-        Where no maximum exists, because a class is absent or a covariate separates the classes, the
-        coefficients are kept finite by a normal prior.
-        """
-        surveys = self.survey(blocks)
-        kept = [independent_columns(survey.gram) for survey in surveys]
-
-        def tasks_at(chosen: Iterable[int], precision: float) -> list[Task]:
-            return [
-                task_for(
-                    blocks[i],
-                    surveys[i].totals,
-                    kept[i],
-                    precision,
-                    _FINAL_TOLERANCE * (surveys[i].gram[0, 0] or 1.0),
-                )
-                for i in chosen
-            ]
-
-        tasks = tasks_at(range(len(blocks)), 0.0)
-        solutions = self.solve(tasks)
-        logliks = [solution.loglik for solution in solutions]
-        separated = [i for i, survey in enumerate(surveys) if _is_separated(survey, kept[i], solutions[i])]
-        again = tasks_at(separated, prior_scale**-2)
-        for i, task, solution in zip(separated, again, self.solve(again), strict=True):
-            tasks[i], solutions[i] = task, solution
-        fits = []
-        for i, (block, task, solution) in enumerate(zip(blocks, tasks, solutions, strict=True)):
-            coefficients = np.zeros((self.n_classes - 1, block.width))
-            free = (np.arange(self.n_classes - 1)[:, None] * block.width + kept[i]).ravel()
-            coefficients.flat[free] = task.theta
-            covariance = np.zeros((coefficients.size, coefficients.size))
-            covariance[free[:, None], free] = np.linalg.inv(_symmetric(solution.information))
-            fits.append(
-                LogitFit(coefficients, covariance, logliks[i], kept[i], i in separated, surveys[i].totals)
-            )
-        return fits
-
-
-def _symmetric(lower: FloatArray) -> FloatArray:
-    index = np.arange(len(lower))
-    return np.where(index[:, None] >= index, lower, lower.T)
-
-
-def _is_separated(survey: Survey, kept: IntArray, solution: Solution) -> bool:
-    """Separated rows move by about 1 in log-odds at every step, for ever, while their curvature vanishes."""
-    if not survey.totals.all():
-        return True
-    if len(kept) == 1:
-        return False
-    steps = solution.last_step.reshape(-1, len(kept))
-    if (steps @ _symmetric(survey.gram)[kept[:, None], kept] * steps).sum() > _RUNAWAY * survey.gram[0, 0]:
-        return True
-    scale = np.sqrt(
-        solution.information.diagonal()
-    )  # a direction with no curvature left is not stepped along
-    return (
-        not scale.all()
-        or np.linalg.eigvalsh(solution.information / scale / scale[:, None]).min(initial=1) < 1e-13
-    )
-
-
-class InMemory(Regressions):
-    def __init__(self, design: Design, n_classes: int, n_jobs: int | None = None) -> None:
-        self.design, self.n_classes, self.n_jobs = design, n_classes, n_jobs
-        self._threads = n_jobs if design.columns.size * n_classes > _THREADED_WORK else 1
-
-    def survey(self, blocks: list[Block]) -> list[Survey]:
-        return thread_map(lambda block: survey_of(self.design, self.n_classes, block), blocks, self._threads)
-
-    def solve(self, tasks: list[Task]) -> list[Solution]:
-        return thread_map(lambda task: newton(self.design, *task), tasks, self._threads)
-
-    def fit_nested(
-        self,
-        ranges: IntArray,
-        widths: IntArray,
-        prior_scale: float | None,
-        min_per_param: float,
-        advance: Callable[[float], None],
-    ) -> NestedFits:
-        return fit_nested(
-            self.design,
-            self.n_classes,
-            ranges,
-            widths,
-            prior_scale=prior_scale,
-            min_per_param=min_per_param,
-            n_jobs=self.n_jobs,
-            advance=advance,
-        )
-
-
-def fit_logit(
-    design: Design,
-    n_classes: int,
-    rows: tuple[int, int] | None = None,
-    width: int | None = None,
-    prior_scale: float = PRIOR_SCALE,
-) -> LogitFit:
-    """`Regressions.fit` on one range of rows and the first `width` columns; by default, all."""
-    start, stop = (0, len(design.y)) if rows is None else map(int, rows)
-    block = Block(start, stop, len(design.columns) if width is None else int(width))
-    return InMemory(design, n_classes).fit([block], prior_scale)[0]
-
-
-def empty_table(n_ranges: int, n_classes: int, widths: IntArray, prior_scale: float | None) -> NestedFits:
-    shape, stored = (n_ranges, len(widths)), 0 if prior_scale is None else int(widths.sum())
-    check_memory(8.0 * n_ranges * (n_classes - 1) * stored, "The table of fits", SMALLER_TABLE)
-    return NestedFits(
-        np.full(shape, -np.inf), np.zeros(shape), np.zeros(shape), np.zeros((n_ranges, n_classes - 1, stored))
-    )
-
-
-def search_tolerance(weight: Any) -> Any:
-    """The decrement at which a fit is close enough for choosing among models."""
-    return np.minimum(_SEARCH_TOLERANCE * weight, _LOOSEST_SEARCH)
-
-
-def fit_nested(
-    design: Design,
-    n_classes: int,
-    ranges: IntArray,
-    widths: IntArray,
-    *,
-    prior_scale: float | None,
-    min_per_param: float,
-    n_jobs: int | None = None,
-    advance: Callable[[float], None] = lambda share: None,
-) -> NestedFits:
-    """On each range, fit the first `widths[0]` = 1 columns, then the first `widths[1]`, and so on.
-
-    `ranges` has the lines (start, stop, most columns). Each fit starts from the one before, and a series
-    ends when fewer than `min_per_param` rows per parameter remain. Where a missing value removes rows, the
-    score rises by the gain over the smaller model on the remaining rows, so all scores of a range compare.
+    It comes from independent normal priors, of variance 1/2, on every state's own coefficient. So the
+    log-odds between any two states have variance 1, and it does not matter which state is the reference.
     """
-    fits = empty_table(len(ranges), n_classes, widths, prior_scale)
-    cumulative = np.append(0.0, design.weights.cumsum())
-    largest = min((n_classes - 1.0) * widths[-1], cumulative[-1] / max(min_per_param, 1e-9) + n_classes)
-    check_memory(16 * largest**2 * worker_count(n_jobs), "The largest fit", SMALLER_TABLE)
-    tolerances = search_tolerance(cumulative[ranges[:, 1]] - cumulative[ranges[:, 0]])
-    precision = 0.0 if prior_scale is None else prior_scale**-2
-    work = (ranges[:, 1] - ranges[:, 0]) * (ranges[:, 2] * max(n_classes - 1.0, 1)) ** 2
-    total = work.sum()
-    batches = [np.arange(len(ranges))]
-    if total > _THREADED_WORK:
-        order = np.argsort(-work, kind="stable")  # the longest first, so that threads finish together
-        share = np.append(0, work[order].cumsum()[:-1]) // min(
-            total / (16 * worker_count(n_jobs)), _BATCH_WORK
-        )
-        batches = np.split(order, offsets_of(np.unique(share, return_counts=True)[1])[1:-1])
+    return 2 * (np.eye(n_states - 1) - 1 / n_states)
 
-    def run(batch: IntArray) -> None:
-        fit_nested_batch(design, ranges, batch, widths, precision, float(min_per_param), tolerances, fits)
-        advance(work[batch].sum() / total)
 
-    thread_map(run, batches, n_jobs)
-    return fits
+def log_probabilities(
+    design: FloatArray,
+    coefficients: FloatArray,
+    allowed: BoolArray | None = None,
+    offsets: FloatArray | None = None,
+) -> FloatArray:
+    """The (rows, states) log probabilities, which are minus infinity for a state that is not allowed.
+
+    `design` is (rows, columns) and `coefficients` is (states, columns). `allowed` is (states,) or
+    (rows, states), and must allow some state in every row. `offsets` is (rows, states).
+    """
+    logits = (coefficients @ design.T).T  # each state's rows are contiguous, so sums over states are quick
+    if offsets is not None:
+        logits += offsets
+    if allowed is not None:
+        np.copyto(logits, -np.inf, where=~allowed)
+    logits -= logits.max(axis=1, keepdims=True)
+    logits -= np.log(np.exp(logits).sum(axis=1, keepdims=True))
+    return logits
+
+
+def logit_information(design: FloatArray, probabilities: FloatArray, weights: FloatArray) -> FloatArray:
+    """Minus the Hessian of the log-likelihood: the sum over rows of weight (diag(p) - p p') ⊗ x x'.
+
+    `probabilities` is (rows, states) and may leave states out, such as the reference. The result is square,
+    in the order of the flattened (states, columns) coefficients of the states that are given.
+    """
+    n_states, n_columns = probabilities.shape[1], design.shape[1]
+    size = n_states * n_columns
+    information, blocks = np.zeros((size, size)), np.zeros((n_states, n_columns, n_columns))
+    chunk = max(256, _CHUNK_CELLS // max(size, 1))
+    for first in range(0, len(design), chunk):
+        rows = slice(first, first + chunk)
+        columns, chances = design[rows].T * np.sqrt(weights[rows]), probabilities[rows].T
+        products = chances[:, None, :] * columns
+        if n_states > 1:
+            flat = products.reshape(size, columns.shape[1])
+            information -= flat @ flat.T
+        # Forming p (1 - p) row by row keeps the digits that p - p^2 would lose in sums where p is near 1.
+        blocks += (products * (1 - chances)[:, None, :]) @ columns.T
+    states = np.arange(n_states)
+    information.reshape(n_states, n_columns, n_states, n_columns)[states, :, states, :] = blocks
+    return information
+
+
+@dataclass(frozen=True, eq=False)
+class MultinomialLogit:
+    """A fitted multinomial logit.
+
+    Attributes
+    ----------
+    coefficients
+        (states, columns) log-odds against the reference state. They are 0 for the reference itself, and for
+        a state that no row allows.
+    free
+        (states,): the states whose coefficients were estimated. `information` and `scores` are in the order
+        of `coefficients[free].ravel()`.
+    information
+        Minus the Hessian of the log posterior, which includes the prior's precision.
+    loglik
+        The weighted log-likelihood, without the prior.
+    converged
+        Whether Newton's method converged. Under separation and without a prior, that means that `loglik` has
+        reached its supremum, while some coefficients are merely large.
+    probabilities
+        (rows, states), as fitted.
+    residuals
+        (rows, states): the weighted counts less their fitted values.
+    """
+
+    coefficients: FloatArray
+    free: BoolArray
+    information: FloatArray
+    loglik: float
+    converged: bool
+    probabilities: FloatArray
+    residuals: FloatArray
+
+    def scores(self, design: FloatArray) -> FloatArray:
+        """(rows, free coefficients): each row's weighted gradient of the log-likelihood, on the fitted design."""
+        products = self.residuals[:, self.free, None] * design[:, None, :]
+        return products.reshape(len(design), len(self.information))
+
+
+def _weighted_counts(outcomes: NDArray[Any], n_states: int, weights: FloatArray | None) -> FloatArray:
+    """(rows, states) counts, from codes or from counts."""
+    if outcomes.ndim == 1:
+        outcomes = (np.arange(n_states)[:, None] == outcomes).T
+    counts = np.asfortranarray(outcomes, dtype=np.float64)
+    return counts if weights is None else counts * weights[:, None]
+
+
+def fit_multinomial_logit(
+    design: FloatArray,
+    outcomes: NDArray[Any],
+    n_states: int,
+    *,
+    weights: FloatArray | None = None,
+    allowed: BoolArray | None = None,
+    offsets: FloatArray | None = None,
+    reference: int = 0,
+    prior_precision: FloatArray | float = 0.0,
+    start: FloatArray | None = None,
+    max_steps: int = MAX_STEPS,
+) -> MultinomialLogit:
+    """Maximise the weighted log-likelihood, plus the log density of a normal prior about 0.
+
+    Parameters
+    ----------
+    design
+        (rows, columns), with a column of ones if an intercept is wanted. Columns should be of similar size,
+        as standardised ones are. They may be collinear, and `information` is then singular.
+    outcomes
+        (rows,) codes of the observed states, or (rows, states) counts, which may be fractions.
+    n_states
+        The number of states.
+    weights
+        (rows,) multipliers of the counts.
+    allowed
+        (states,) or (rows, states): the outcomes that can occur. The others have probability 0, and counts
+        of them are ignored.
+    offsets
+        (rows, states) known terms of the logits.
+    reference
+        The state whose coefficients are 0. If no row allows it, the first allowed state takes its place.
+    prior_precision
+        One number, or one per column: 1 / variance of the column's log-odds between any two states (see
+        `symmetric_precision`). With 0 the fit is by maximum likelihood. A (states, columns) array
+        instead gives each log-odds against the reference an independent prior.
+    start
+        (states, columns) coefficients to start from, against any reference. By default 0.
+    max_steps
+        The most Newton steps. Every step raises the objective, so one is enough within an EM algorithm.
+
+    Returns
+    -------
+    MultinomialLogit
+    """
+    n_columns = design.shape[1]
+    counts, free = _weighted_counts(outcomes, n_states, weights), np.ones(n_states, dtype=bool)
+    if allowed is not None:
+        counts, free = counts * allowed, np.atleast_2d(allowed).any(axis=0)
+        if not free[reference]:
+            reference = int(free.argmax())
+    free[reference] = False
+    totals, occurred = counts.sum(axis=1), counts > 0
+    if np.ndim(prior_precision) == 2:
+        prior = np.diag(np.asarray(prior_precision)[free].ravel())
+    else:
+        by_column = np.diag(np.broadcast_to(prior_precision, n_columns))
+        prior = np.kron(symmetric_precision(int(free.sum()) + 1), by_column)
+
+    def coefficients_at(point: FloatArray) -> FloatArray:
+        coefficients = np.zeros((n_states, n_columns))
+        coefficients[free] = point.reshape(coefficients[free].shape)
+        return coefficients
+
+    def predict(point: FloatArray) -> tuple[float, FloatArray]:
+        logs = log_probabilities(design, coefficients_at(point), allowed, offsets)
+        return float((counts * np.where(occurred, logs, 0.0)).sum()), np.exp(logs)
+
+    def expand(point: FloatArray) -> Quadratic:
+        loglik, probabilities = predict(point)
+        gradient = (counts - totals[:, None] * probabilities)[:, free].T @ design
+        information = logit_information(design, probabilities[:, free], totals)
+        pull = prior @ point
+        return Quadratic(loglik - float(point @ pull) / 2, gradient.ravel() - pull, information + prior)
+
+    first = np.zeros(len(prior)) if start is None else (start - start[reference])[free].ravel()
+    optimum = maximise(expand, first, tolerance=_TOLERANCE * float(totals.sum()), max_steps=max_steps)
+    loglik, probabilities = predict(optimum.point)
+    return MultinomialLogit(
+        coefficients=coefficients_at(optimum.point),
+        free=free,
+        information=optimum.expansion.information,
+        loglik=loglik,
+        converged=optimum.converged,
+        probabilities=probabilities,
+        residuals=counts - totals[:, None] * probabilities,
+    )

@@ -11,7 +11,7 @@ from lagwise.data.coding.schema import Schema
 from lagwise.models.covariate_tree import beta_context_pruning
 from lagwise.models.covariate_tree.pasts.growth import grow
 from lagwise.models.covariate_tree.terms import Terms, design_of
-from lagwise.numerics.logit import fit_nested
+from lagwise.numerics.logit_ranges.fits import fit_nested
 from simulators.covariate_trees import simulate, true_model
 from tests.contract.samples import chain, driven
 from tests.support import shared_frame, shared_path

@@ -21,8 +21,8 @@ from lagwise.models.covariate_tree.selection import Choice, TreePosterior, best_
 from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.models.shared.trees.shape import Path, Tree
 from lagwise.models.shared.trees.subtree_passes import reach_of
-from lagwise.numerics.logit import Block, InMemory, LogitFit, Regressions
-from lagwise.numerics.logit_kernels import Design, NestedFits
+from lagwise.numerics.logit_ranges.fits import Block, InMemory, LogitFit, Regressions
+from lagwise.numerics.logit_ranges.kernels import Design, NestedFits
 
 _NEGLIGIBLE = 1e-6  # a node or step less probable than this is left out of the average
 

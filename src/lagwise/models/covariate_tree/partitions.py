@@ -19,8 +19,8 @@ from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.covariate_tree.pasts.routing import fitted_nodes
 from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.logit import Regressions
-from lagwise.numerics.summed_logit import Summand, Summed
+from lagwise.numerics.logit_ranges.fits import Regressions
+from lagwise.numerics.logit_ranges.partitions import Summand, Summed
 
 SAMPLED_CELLS = 2.5e7
 """The rows of a sample times the terms that it is searched for."""

@@ -14,7 +14,7 @@ from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, Feature, shift_of
 from lagwise.data.limits import check_memory
 from lagwise.numerics.jit import kernel
-from lagwise.numerics.logit_kernels import Design
+from lagwise.numerics.logit_ranges.kernels import Design
 from lagwise.numerics.parallel import thread_map
 
 _CHUNK = 1 << 15

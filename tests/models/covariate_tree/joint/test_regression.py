@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows, Objective, total_of
-from lagwise.numerics.logit import make_design
+from lagwise.numerics.logit_ranges.fits import make_design
 
 
 def test_a_context_whose_slope_runs_off_holds_back_no_other():

@@ -9,8 +9,8 @@ import pytest
 from scipy import special
 
 import lagwise as lw
-from lagwise.numerics.logit import make_design
-from lagwise.numerics.subset_logit_kernels import NEVER, SubsetFits, SubsetPrior, search_subsets
+from lagwise.numerics.logit_ranges.fits import make_design
+from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior, search_subsets
 from simulators import arena
 from simulators import covariate_trees as designs
 from tests.support import shared_path

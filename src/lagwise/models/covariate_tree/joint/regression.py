@@ -14,9 +14,10 @@ from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.numerics.dependence import Clusters
-from lagwise.numerics.logit import SMALLER_TABLE, softmax
-from lagwise.numerics.logit_kernels import Design
-from lagwise.numerics.subset_logit_kernels import evaluate_subsets
+from lagwise.numerics.logit import softmax
+from lagwise.numerics.logit_ranges.fits import SMALLER_TABLE
+from lagwise.numerics.logit_ranges.kernels import Design
+from lagwise.numerics.logit_ranges.subsets import evaluate_subsets
 
 _MOST_STEPS = 60
 _LONGEST_STEP = 5.0

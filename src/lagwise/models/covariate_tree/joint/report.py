@@ -21,7 +21,7 @@ from lagwise.models.covariate_tree.pasts.routing import runs_out
 from lagwise.models.covariate_tree.terms import Terms
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.dependence import ERROR_KINDS, Clusters
-from lagwise.numerics.logit_kernels import Design
+from lagwise.numerics.logit_ranges.kernels import Design
 
 MOST_CURVES = 6
 MOST_TESTED_LAGS = 6

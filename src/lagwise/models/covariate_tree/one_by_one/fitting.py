@@ -20,7 +20,7 @@ from lagwise.models.covariate_tree.one_by_one.own_terms import loglik_of
 from lagwise.models.covariate_tree.one_by_one.search import Search, State
 from lagwise.models.covariate_tree.pasts.growth import grow
 from lagwise.models.covariate_tree.pasts.routing import at_holes
-from lagwise.numerics.logit_kernels import Design
+from lagwise.numerics.logit_ranges.kernels import Design
 
 _NEGLIGIBLE = 1e-3  # a node less probable than this is left out of the average
 _HARMLESS_LOSS = 0.005  # a share of incomplete rows too small to pay for a false term

@@ -12,10 +12,10 @@ from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.covariate_tree.pasts.routing import runs_out
 from lagwise.models.covariate_tree.selection import split_chances
 from lagwise.models.shared.trees.subtree_passes import Posterior, Subtree, best_subtree, sum_over_subtrees
-from lagwise.numerics.logit import SMALLER_TABLE
-from lagwise.numerics.logit_kernels import Design
+from lagwise.numerics.logit_ranges.fits import SMALLER_TABLE
+from lagwise.numerics.logit_ranges.kernels import Design
+from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior, search_subsets
 from lagwise.numerics.parallel import thread_map
-from lagwise.numerics.subset_logit_kernels import NEVER, SubsetFits, SubsetPrior, search_subsets
 
 _MOST_OWN_TERMS = 24
 _EXTREME = 0.02

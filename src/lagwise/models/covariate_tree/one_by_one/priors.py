@@ -8,7 +8,7 @@ from scipy.special import chdtri
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.covariate_tree.joint.columns import BEND, CLIPPED, LEVEL, LINE, Columns
-from lagwise.numerics.subset_logit_kernels import NEVER
+from lagwise.numerics.logit_ranges.subsets import NEVER
 
 RATES = (1.0, 0.15, 0.02)
 """Factors on the odds that a context has own terms in a covariate, from many such contexts to few."""

@@ -22,8 +22,8 @@ from lagwise.models.covariate_tree.one_by_one.shared_terms import Shared, Shared
 from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.shared.trees.subtree_passes import Posterior, Subtree
 from lagwise.numerics.dependence import Clusters
-from lagwise.numerics.logit_kernels import Design
-from lagwise.numerics.subset_logit_kernels import NEVER, SubsetFits, SubsetPrior
+from lagwise.numerics.logit_ranges.kernels import Design
+from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior
 
 _MOST_ROUNDS = 4
 _FEWEST_LEVELS = 4

@@ -6,8 +6,8 @@ from lagwise.arrays import FloatArray
 from lagwise.errors import LagwiseError
 from lagwise.models.multivariate.equation import Components, Estimate
 from lagwise.models.multivariate.equation_rows import Sample
-from lagwise.numerics.logit import LogitFit, fit_logit
-from lagwise.numerics.logit_kernels import Design, Problem, newton
+from lagwise.numerics.logit_ranges.fits import LogitFit, fit_logit
+from lagwise.numerics.logit_ranges.kernels import Design, Problem, newton
 
 _TOLERANCE = 1e-12  # Newton decrement, per unit of weight
 _MOST_STEPS = 100

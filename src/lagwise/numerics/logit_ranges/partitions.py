@@ -11,7 +11,7 @@ import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.data.limits import check_memory
-from lagwise.numerics.logit import (
+from lagwise.numerics.logit_ranges.fits import (
     SMALLER_TABLE,
     Block,
     Regressions,
@@ -22,7 +22,7 @@ from lagwise.numerics.logit import (
     survey_of,
     task_for,
 )
-from lagwise.numerics.logit_kernels import (
+from lagwise.numerics.logit_ranges.kernels import (
     Design,
     NestedFits,
     Solution,

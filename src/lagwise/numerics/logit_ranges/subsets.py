@@ -10,7 +10,7 @@ import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.numerics.jit import kernel, vector_helper
-from lagwise.numerics.logit_kernels import (
+from lagwise.numerics.logit_ranges.kernels import (
     TILE,
     Design,
     Problem,

@@ -1,0 +1,1 @@
+"""Many multinomial logits, each on a range of the rows of one shared design matrix."""
