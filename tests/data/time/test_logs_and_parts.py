@@ -138,4 +138,4 @@ def test_monthly_dates_raise_no_warning(time, gaps):
         "month": dates.month,
     }
     data = lw.Sequences.from_frame(table | {"s": list("aab") * 10}, "s", time=time, gaps=gaps)
-    assert lw.MarkovChain(1).fit(data).forecast(data, 1).attrs["dates"][0] == pd.Timestamp("2022-07-01")
+    assert lw.MarkovChain(1).fit(data).forecast(data, 1).attrs["dates"][0] == "2022-07-01"

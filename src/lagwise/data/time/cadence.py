@@ -21,7 +21,7 @@ def _days(times: FloatArray) -> Any:
 
 
 def _is_month_end(days: Any) -> Any:
-    return days.astype("M8[M]") != (days + 1).astype("M8[M]")
+    return days.astype("M8[M]") != (days + np.timedelta64(1, "D")).astype("M8[M]")
 
 
 class Cadence(NamedTuple):
@@ -44,9 +44,10 @@ class Cadence(NamedTuple):
             moved = np.busday_offset(days, moves, roll="backward")
         else:
             first = days.astype("M8[M]")
-            moved = (first + moves + 1).astype("M8[D]") - 1
+            month = first + moves.astype("m8[M]")
+            moved = (month + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
             if self.unit == "month":
-                moved = np.minimum(moved, (first + moves).astype("M8[D]") + (days - first.astype("M8[D]")))
+                moved = np.minimum(moved, month.astype("M8[D]") + (days - first.astype("M8[D]")))
         return times + (moved - days).astype(np.float64)
 
     def shown(self, times: FloatArray, zone: Any = None) -> Any:
