@@ -16,7 +16,7 @@ from lagwise.data.limits import check_memory
 from lagwise.data.tables.assembly import Contents
 from lagwise.numerics.dependence import Clusters
 from lagwise.workflow.checking.model_on_data import Applied
-from lagwise.workflow.comparing.splitting import deal, has_counts, keeping_weight_kind
+from lagwise.workflow.comparing.splitting import fold_weights, has_counts, keeping_weight_kind
 
 
 def as_fitted(contents: Contents) -> Contents:
@@ -59,7 +59,11 @@ def resampled(applied: Applied, method: str, length: int, generator: np.random.G
     )
     if method == "block":
         return replace(contents, repeats=half_of_blocks(data.n_rows, length, generator))
-    return replace(contents, weights=deal(contents, 2, generator)[0]) if method == "sequence" else contents
+    return (
+        replace(contents, weights=fold_weights(contents, 2, generator)[0])
+        if method == "sequence"
+        else contents
+    )
 
 
 def units_of(data: Coded, rows: IntArray, method: str, length: int) -> Clusters:

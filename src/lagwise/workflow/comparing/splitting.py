@@ -10,6 +10,7 @@ import numpy as np
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges
 from lagwise.data.tables.assembly import Contents
 from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES, make_a_panel
+from lagwise.numerics.folds import assign_folds
 
 _ONE_SPLIT_SHARE = 0.25
 _FORWARD_SHARE = 0.5
@@ -45,13 +46,10 @@ def is_panel(contents: Contents) -> bool:
     return make_a_panel(np.diff(contents.timeline.offsets).astype(np.float64), copies_of(contents)[0])
 
 
-def deal(contents: Contents, n_hands: int, generator: np.random.Generator) -> FloatArray:
-    """(hands, sequences): the weight of each sequence in each hand, with its copies dealt at random."""
+def fold_weights(contents: Contents, n_folds: int, generator: np.random.Generator) -> FloatArray:
+    """Share the sequences among random folds, and return each one's weight in each, as (folds, sequences)."""
     copies, weights = copies_of(contents)
-    counts = generator.multinomial(copies, np.full(n_hands, 1 / n_hands)).T
-    single = np.flatnonzero(copies == 1)  # dealt in turn, so that the hands are even
-    counts[:, single] = generator.permutation(len(single)) % n_hands == np.arange(n_hands)[:, None]
-    return np.ascontiguousarray(counts * weights)
+    return np.ascontiguousarray(assign_folds(copies, n_folds, generator) * weights)
 
 
 def _evidence_per_weight(contents: Contents) -> float:
@@ -75,9 +73,9 @@ def _split(contents: Contents, training: Contents, rows: IntArray, weights: Floa
 
 def _by_sequence(contents: Contents, n_splits: int, generator: np.random.Generator) -> Iterator[Split]:
     starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
-    hands = deal(contents, n_splits if n_splits > 1 else round(1 / _ONE_SPLIT_SHARE), generator)
-    for fold, held in enumerate(hands[:n_splits]):
-        rest = np.delete(hands, fold, axis=0).sum(axis=0)
+    folds = fold_weights(contents, n_splits if n_splits > 1 else round(1 / _ONE_SPLIT_SHARE), generator)
+    for fold, held in enumerate(folds[:n_splits]):
+        rest = np.delete(folds, fold, axis=0).sum(axis=0)
         used = (rest > 0) & (stops > starts)
         if used.any():
             weighted = contents if contents.weights is None else replace(contents, weights=rest)
