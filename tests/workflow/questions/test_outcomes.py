@@ -45,6 +45,20 @@ def test_paths_that_never_end_count_towards_no_end():
     assert table.loc[1].tolist() == pytest.approx([0.3, 1])
 
 
+def test_a_state_that_is_very_rarely_left_is_no_end():
+    matrix = [[0.9999999999997, 1e-13, 2e-13], [0, 1, 0], [0, 0, 1]]
+    table = lw.outcomes(lw.MarkovChain.from_parameters(matrix, ["normal", "x", "y"]), ["normal"])
+    assert table["probability"].to_dict() == pytest.approx({"x": 1 / 3, "y": 2 / 3}, rel=1e-12)
+    np.testing.assert_allclose(table["mean_steps"], 1e13 / 3, rtol=1e-12)
+
+
+@pytest.mark.parametrize("rate", [1e-13, 1e-20])
+def test_rare_exits_from_a_cycle_lose_no_digits(rate):
+    matrix = [[0.5, 0.5, rate, 0], [0.5, 0.5, 0, 2 * rate], [0, 0, 1, 0], [0, 0, 0, 1]]
+    table = lw.outcomes(lw.MarkovChain.from_parameters(matrix), [0])
+    np.testing.assert_allclose(table, [[1 / 3, 2 / (3 * rate)], [2 / 3, 2 / (3 * rate)]], rtol=1e-11)
+
+
 def test_any_state_can_be_taken_as_an_end():
     model = lw.MarkovChain.from_parameters([[0.9, 0.1], [0.5, 0.5]], ["dry", "wet"])
     with pytest.raises(lw.LagwiseError, match="no absorbing state"):

@@ -4,6 +4,7 @@ from scipy.special import entr
 
 import lagwise as lw
 from lagwise.models.shared.chains import long_run
+from lagwise.numerics import absorbing
 
 given = lw.MarkovChain.from_parameters
 
@@ -26,7 +27,8 @@ def test_the_land_of_oz_of_kemeny_and_snell():
 @pytest.mark.parametrize("most_dense", [2, 400])
 @pytest.mark.parametrize("lags", [[1, 2, 3], [1, 3]])
 def test_higher_orders_agree_with_the_matrix_on_windows(lags, most_dense, monkeypatch):
-    monkeypatch.setattr(long_run, "_MOST_DENSE", most_dense)
+    for module in (long_run, absorbing):
+        monkeypatch.setattr(module, "MOST_DENSE_STATES", most_dense)
     laws = np.random.default_rng(0).dirichlet(np.ones(3), (3,) * len(lags))
     full = laws if len(lags) == 3 else np.repeat(laws[:, None], 3, axis=1)
     moves = np.zeros((27, 27))
@@ -75,7 +77,15 @@ def test_one_absorbing_state_has_a_unique_law():
     model = given([[0.9, 0.1], [0, 1]], ["alive", "dead"])
     assert model.stationary().tolist() == [0, 1]
     np.testing.assert_allclose(model.first_passage_times(), [[np.inf, 10], [np.inf, 1]])
-    assert "no longer visits alive" in model.summary().findings[0]
+    assert "never leaves dead" in model.summary().findings[0]
+
+
+def test_no_finding_reaches_beyond_the_steps_observed():
+    lives = [["single"] * 8 + ["married"] * 8] * 30 + [
+        ["single"] * 6 + ["married"] * 7 + ["divorced"] * 3
+    ] * 4
+    findings = lw.MarkovChain(1).fit(lives).summary().findings
+    assert findings == ["The chain is reducible: it never leaves divorced, once there."]
 
 
 def test_order_0_and_a_past_that_was_never_followed():

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph, linalg
+from scipy.sparse import csgraph
 from scipy.special import entr
 
-from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, joined_ranges
+from lagwise.arrays import CodeArray, FloatArray, IntArray, joined_ranges
 from lagwise.errors import LagwiseError
 from lagwise.models.base.rules.transitions import NO_RULES, Rules, SeriesRules
 from lagwise.models.shared.chains.smoothing import SmoothedTree
+from lagwise.numerics.absorbing import MOST_DENSE_STATES, can_reach, solve_transient
 from lagwise.numerics.counting import group_patterns
 
 MOST_MOVES = 20_000_000
-_MOST_DENSE = 400
-_MOST_FACTORED = 20_000
 
 
 class TooLargeError(LagwiseError):
@@ -110,36 +109,11 @@ def window_chain(
     return WindowChain(windows, moves, np.pad(start / start.sum(), (0, done - len(start))))
 
 
-def escape_matrix(moves: Any, inside: IntArray) -> Any:
-    """I - Q for the moves among `inside`. Its diagonal is a sum, so a rare exit is not lost to rounding."""
-    leaving = moves[inside] - sparse.diags_array(moves.diagonal()).tocsr()[inside]
-    return sparse.diags_array(leaving.sum(axis=1)) - leaving[:, inside]
-
-
-def solve(matrix: Any, right: FloatArray) -> FloatArray:
-    if len(right) <= _MOST_DENSE:
-        try:
-            return np.linalg.solve(matrix.toarray(), right)
-        except np.linalg.LinAlgError:
-            raise LagwiseError(
-                "Some transitions are too rare for the long run to be computed. Set them to 0."
-            ) from None
-    # A chain that mixes well converges in a few steps, but fills its factors. A slow one does the opposite.
-    solution, failed = linalg.lgmres(matrix.tocsr(), right, rtol=1e-11, atol=0, maxiter=40)
-    if not failed:
-        return solution
-    if len(right) > _MOST_FACTORED and matrix.nnz > 3 * len(right):
-        solution, failed = linalg.lgmres(matrix.tocsr(), right, solution, rtol=1e-9, atol=0, maxiter=1000)
-        if not failed:
-            return solution
-    return linalg.spsolve(matrix.tocsc(), right)
-
-
 def _stationary(moves: Any) -> FloatArray:
     """Of an irreducible chain. Small ones use Grassmann, Taksar and Heyman's subtraction-free elimination."""
     size = moves.shape[0]
     law = np.ones(size)
-    if size <= _MOST_DENSE:
+    if size <= MOST_DENSE_STATES:
         matrix = moves.toarray()
         for last in range(size - 1, 0, -1):
             matrix[:last, last] /= max(matrix[last, :last].sum(), 1e-300)
@@ -151,7 +125,7 @@ def _stationary(moves: Any) -> FloatArray:
         anchor = int((moves.sum(axis=0) @ moves @ moves).argmax())
         others = np.delete(np.arange(size), anchor)
         law[others] = np.maximum(
-            solve(escape_matrix(moves, others).T, moves[[anchor]].toarray()[0, others]), 0
+            solve_transient(moves, others, moves[[anchor]].toarray()[0, others], transposed=True), 0
         )
     return law / law.sum()
 
@@ -178,7 +152,7 @@ def long_run(chain: WindowChain, n_states: int) -> LongRun:
         mass[members] = _stationary(moves[members][:, members])
     arrivals = np.ones(len(classes)) if len(sizes) == 1 else chain.start
     if len(sizes) > 1 and len(transient):
-        visits = solve(escape_matrix(moves, transient).T, chain.start[transient])
+        visits = solve_transient(moves, transient, chain.start[transient], transposed=True)
         arrivals = chain.start + visits @ moves[transient]
     entropies = sparse.csr_array((entr(moves.data), moves.indices, moves.indptr), moves.shape).sum(axis=1)
     chances = np.bincount(classes[closed], arrivals[closed])
@@ -189,13 +163,6 @@ def long_run(chain: WindowChain, n_states: int) -> LongRun:
     )
 
 
-def can_reach(moves: Any, goals: BoolArray) -> BoolArray:
-    if not goals.any():
-        return goals
-    steps = csgraph.dijkstra(moves.T, indices=np.flatnonzero(goals), unweighted=True, min_only=True)
-    return np.isfinite(steps)
-
-
 def passage_times(chain: WindowChain, state: int) -> FloatArray:
     """From each window, the mean number of steps until `state` next occurs. Infinite if it may never."""
     arrived = chain.windows[:, 0] == state
@@ -204,5 +171,5 @@ def passage_times(chain: WindowChain, state: int) -> FloatArray:
     may_fail = can_reach(stopped, ~can_reach(stopped, arrived))
     waiting = np.flatnonzero(~arrived & ~may_fail)
     times = np.where(may_fail, np.inf, 0.0)
-    times[waiting] = solve(escape_matrix(chain.moves, waiting), np.ones(len(waiting)))
+    times[waiting] = solve_transient(chain.moves, waiting, np.ones(len(waiting)))
     return 1 + chain.moves @ times

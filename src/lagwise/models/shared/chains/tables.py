@@ -175,7 +175,11 @@ def transition_section(chain: Chain, labels: Sequence[Label], rules: Rules, fitt
 
 
 def long_run_words(chain: Chain, labels: Sequence[Label], rules: Rules) -> tuple[list[str], dict[str, str]]:
-    """Findings and facts on the long run, where it is quick to compute."""
+    """Return findings and facts on the long run, where it is quick to compute.
+
+    The findings say only which states cannot be left or regained. They never say where the chain will end, as
+    that may lie far beyond the steps that were observed.
+    """
     if max(chain.lags, default=0) > _MOST_LAGS_IN_SUMMARY:
         return [], {}
     try:
@@ -185,22 +189,17 @@ def long_run_words(chain: Chain, labels: Sequence[Label], rules: Rules) -> tuple
     ends = np.unique(run.laws[np.flatnonzero(run.chances > 0)].indices)
     if np.isin(ends, rules.absorbing).all():
         named = joined([labels[state] for state in ends.tolist()], 6)
-        if len(ends) > 1:
-            return [
-                f"The chain is reducible: sooner or later it ends in one of {named}, and stays there."
-            ], {}
-        others = [label for state, label in enumerate(labels) if state != ends[0]]
-        return [
-            f"Sooner or later the chain ends in {named}, and no longer visits {joined(others, 6)}."
-        ] * bool(others), {}
+        if len(ends) == len(labels) == 1:
+            return [], {}
+        return [f"The chain is reducible: it never leaves {named}, once there."], {}
     if len(run.chances) > 1:
         classes = [
             "{" + joined((labels[state] for state in run.laws[[number]].indices), 4) + "}"
             for number in range(min(len(run.chances), 5))
         ]
         return [
-            f"The chain is reducible: it ends in one of {len(run.chances):,} closed classes that it never "
-            f"leaves, {'on the states' if len(classes) == len(run.chances) else 'among them'} "
+            f"The chain is reducible: it has {len(run.chances):,} closed classes that it never leaves, "
+            f"{'on the states' if len(classes) == len(run.chances) else 'among them'} "
             f"{joined(classes)}. So its long run depends on where it starts."
         ], {}
     law = run.laws.toarray()[0]
@@ -211,7 +210,9 @@ def long_run_words(chain: Chain, labels: Sequence[Label], rules: Rules) -> tuple
         "Entropy rate": f"{run.entropy_rates[0]:.4g} nats per step",
     }
     left = [labels[state] for state in np.flatnonzero(law == 0).tolist()]
-    return [f"In the long run the chain no longer visits {joined(left, 6)}."] if left else [], facts
+    if not left:
+        return [], facts
+    return [f"The chain is reducible: it can leave {joined(left, 6)} for good."], facts
 
 
 def notes_on_pasts(

@@ -8,7 +8,7 @@ from lagwise.arrays import BoolArray, FloatArray
 from lagwise.models.base.paths import cloud
 from lagwise.models.base.paths.graph import Graph
 from lagwise.models.base.paths.walk import Walk
-from lagwise.models.shared.chains.long_run import can_reach, escape_matrix, solve
+from lagwise.numerics.absorbing import can_reach, solve_transient
 from lagwise.workflow.questions.outcomes.journeys import Journeys
 
 
@@ -32,10 +32,9 @@ def reaching(moves: Any, goals: BoolArray, passable: BoolArray, *, timed: bool =
     open_moves.eliminate_zeros()
     inside = np.flatnonzero(can_reach(open_moves, goals) & ~goals)
     if len(inside):
-        matrix = escape_matrix(moves, inside)
-        result[0, inside] = np.clip(solve(matrix, (moves @ result[0])[inside]), 0, 1)
+        result[0, inside] = np.clip(solve_transient(moves, inside, (moves @ result[0])[inside]), 0, 1)
         if timed:
-            result[1, inside] = solve(matrix, result[0, inside])
+            result[1, inside] = solve_transient(moves, inside, result[0, inside])
     return result
 
 

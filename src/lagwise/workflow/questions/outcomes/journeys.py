@@ -20,7 +20,7 @@ from lagwise.workflow.checking.model_on_data import require_model
 MOST_PASTS = 400_000
 """With more distinct pasts than this, journeys are simulated."""
 
-_CERTAIN = 1 - 1e-12
+_IMPOSSIBLE = 1e-200  # some families keep a probability of 0 just above it, so that its logarithm is finite
 
 
 class Journeys(NamedTuple):
@@ -46,7 +46,12 @@ def _stays(model: SequenceModel, older: IntArray, states: IntArray) -> Any:
     unknown = np.full((len(schema.covariates), codes.size), np.nan)
     offsets = np.arange(len(states) + 1) * length
     data = Coded(codes.reshape(1, -1), schema.n_states, offsets, None, unknown, schema.covariates)
-    return np.exp(model._log_probabilities(data, offsets[1:] - 1)) >= _CERTAIN
+    rows = offsets[1:] - 1
+    # The exits are looked at one by one: 1 minus the probability of staying would round a rare one to 0.
+    n_possible = [
+        (probabilities > _IMPOSSIBLE).sum(axis=1) for _, probabilities in model._batches(data, rows)
+    ]
+    return (np.concatenate(n_possible) == 1) & (model._log_probabilities(data, rows) > np.log(0.5))
 
 
 def _own_ends(model: SequenceModel, series: int) -> list[int]:
