@@ -32,7 +32,9 @@ class DataKeywords:
         None, Option("N|CUTS", "Cut numbers into N equal intervals, or at cut points ('5,' is one).", "bins")
     )
     quantiles: Any = keyword(None, Option("N|PROBS", "Cut numbers into N equal groups, or at probabilities."))
-    gaps: str = keyword("auto", Option("RULE", "Skipped times: auto, holes, consecutive or fill.", "text"))
+    gaps: str = keyword(
+        "auto", Option("RULE", "Uneven times: auto, holes, consecutive, visits or fill.", "text")
+    )
     step: Any = keyword(None, Option("STEP", "The time step, such as 2 or 10min.", "text"))
     dayfirst: bool | str | None = keyword(
         None, Option("", "Whether 01/02/2024 is 1 February.", flags=("--dayfirst/--monthfirst",))

@@ -129,9 +129,11 @@ class Sequences:
         categorical
             Covariates whose numbers are categories.
         gaps
-            "holes" keeps skipped times as holes, and "consecutive" ignores them. "auto" keeps holes
-            where the times are regular, but skips weekends and holidays in a series of weekdays. "fill"
-            reads a log of changes: a state holds at each step until the next row.
+            "holes" keeps skipped times as holes. "consecutive" takes each row as an event, whose time is
+            unknown until it happens. "visits" takes each row as a visit, whose time is known ahead. "fill"
+            reads a log of changes: a state holds at each step until the next row. "auto" keeps holes where
+            the times are regular, but skips weekends and holidays in a series of weekdays, and takes uneven
+            times as those of events.
         until
             With gaps="fill": the column in which each spell ends, or the time to which the last state holds.
         step

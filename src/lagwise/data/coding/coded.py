@@ -1,7 +1,7 @@
 """Data as the model families see it: integer codes and standardised numbers on one timeline."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -145,6 +145,47 @@ class Coded:
     def values_at(self, rows: IntArray, lag: int = 1) -> FloatArray:
         """As `features_at`, but with one line per covariate and categories as level codes."""
         return self._shifted(self.values, [coding.role for coding in self.codings], rows, lag)
+
+    def times_at(self, rows: IntArray) -> FloatArray:
+        """The latest time that is known when each row is predicted. Without a clock, the row's step.
+
+        On steps and visits it is the row's own time. On events it is that of the row before, and NaN in a first row.
+        """
+        if self.clock is None:
+            return self.steps_before(rows).astype(np.float64)
+        known = self.clock.known_rows(rows)
+        return np.where(rows - known <= self.steps_before(rows), self.clock.values[known], np.nan)
+
+    def waits_at(self, rows: IntArray, lag: int = 1) -> FloatArray:
+        """The time between two neighbouring rows, where lag 1 is the newest such wait that each row may use.
+
+        On steps and visits that is the time elapsed since the row before. On events it is the wait that ended with
+        the row before. It is NaN before the start of the sequence, for simulated events, and without a clock.
+        """
+        waits = np.full(len(rows), np.nan)
+        if self.clock is None:
+            return waits
+        clock, ends = self.clock, self.clock.known_rows(rows) - (lag - 1)
+        known = rows - ends < self.steps_before(rows)
+        if clock.guessed is not None:
+            known[known] = ~clock.guessed[ends[known]]
+        waits[known] = clock.between(clock.values[ends[known] - 1], clock.values[ends[known]])
+        return waits
+
+    def time_since_start(self, rows: IntArray) -> FloatArray:
+        """The time from the first row of each row's sequence to `times_at(rows)`. NaN without a clock."""
+        if self.clock is None:
+            return np.full(len(rows), np.nan)
+        return self.clock.between(self._start_times(self.clock, rows), self.times_at(rows))
+
+    def _start_times(self, clock: Clock, rows: IntArray) -> FloatArray:
+        return clock.values[rows - self.steps_before(rows)] if clock.starts is None else clock.starts[rows]
+
+    def clock_of_windows(self, rows: IntArray) -> Clock | None:
+        """The clock of `rows`, for a `Coded` made of windows that may leave out the starts of their sequences."""
+        if self.clock is None:
+            return None
+        return replace(self.clock.taken(rows), starts=self._start_times(self.clock, rows))
 
     def holes(self) -> IntArray:
         """The rows at which some series has no state."""

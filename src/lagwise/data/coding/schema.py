@@ -15,6 +15,7 @@ from lagwise.data.coding.variables import Covariate, StateSeries
 from lagwise.data.tables.columns import find_name, name_key
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.substitutions import Substitutions, checked_missing
+from lagwise.data.time.clock import Clock, TimeKind
 from lagwise.errors import LagwiseError, listing, warn
 
 _FARTHEST = 1e30  # standard deviations; beyond this, sums of products could overflow
@@ -101,6 +102,7 @@ class Schema:
     series: tuple[Alphabet, ...]
     covariates: tuple[CovariateCoding, ...] = ()
     reading: Mapping[str, Any] = field(default_factory=dict)  # keywords that read such a table again
+    time_kind: TimeKind | None = None  # of the training times; None without times, and in older saved models
 
     @classmethod
     def learn(cls, contents: Contents, with_covariates: bool) -> tuple["Schema", list[str]]:
@@ -109,7 +111,8 @@ class Schema:
         weights = contents.step_weights() if contents.covariates else None
         codings = {one.name: _learn(one, weights) if with_covariates else None for one in contents.covariates}
         notes = left_out_notes([name for name, coding in codings.items() if not coding], with_covariates)
-        return cls(series, tuple(coding for coding in codings.values() if coding), contents.reading), notes
+        used, clock = tuple(coding for coding in codings.values() if coding), contents.timeline.clock
+        return cls(series, used, contents.reading, None if clock is None else clock.kind), notes
 
     @classmethod
     def declare(cls, states: Any, covariates: Sequence[str] = (), known: Sequence[str] = ()) -> "Schema":
@@ -183,6 +186,15 @@ class Schema:
             target[:] = _encode_covariate(coding, covariate, self.reading.get("merge_case", False))
         return values
 
+    def _encode_clock(self, clock: Clock | None) -> Clock | None:
+        """New times are of the kind that the fit saw, as a few events can look evenly spaced.
+
+        Only a model of steps defers to the data: it must not read the own time of an event either.
+        """
+        if clock is None or (self.time_kind == "step" and clock.kind == "event"):
+            return clock
+        return clock.with_kind(self.time_kind or "step")
+
     def encode(self, contents: Contents, required: set[str] | None = None) -> Coded:
         """Code data as the training data were coded. By default every covariate is required."""
         given = list(contents.series)
@@ -200,6 +212,6 @@ class Schema:
             self.encode_covariates(contents.covariates, len(codes[0]), required),
             self.covariates,
             contents.repeats,
-            contents.timeline.clock,
+            self._encode_clock(contents.timeline.clock),
             contents.has_sampling_weights,
         )

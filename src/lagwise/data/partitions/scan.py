@@ -273,7 +273,7 @@ def scan(
         )
     if isinstance(bins, int | np.integer):
         raise LagwiseError(f"For partitioned data, bins must list the cut points; got {bins}.")
-    if time is not None and step is None and gaps != "consecutive":
+    if time is not None and step is None and gaps not in ("consecutive", "visits"):
         raise LagwiseError(
             "For partitioned data, time= needs step= (such as 1 or '10min') or gaps='consecutive'."
         )

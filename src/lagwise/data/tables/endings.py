@@ -111,7 +111,7 @@ def _clock_after(clock: Clock | None, source: IntArray, added: IntArray, offsets
     steps = np.delete(np.diff(clock.values), offsets[1:-1] - 1)
     times = clock.values[source]
     times[added] += np.median(steps) if len(steps) else 1.0
-    return Clock(times, clock.is_dates)
+    return Clock(times, clock.is_dates, kind=clock.kind)
 
 
 def _appended(contents: Contents, series: StateSeries, owners: IntArray, ends: IntArray) -> Contents:

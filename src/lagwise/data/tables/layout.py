@@ -112,6 +112,11 @@ class Layout(DataKeywords):
                 "takes static= covariates, but no covariates=, known=, time= or second state. Reshape it to one "
                 "row per step to use those."
             )
+        if self.gaps == "visits" and (self.has_row_per_sequence or self.ends is not None):
+            raise LagwiseError(
+                "gaps='visits' needs a time for every state, so it takes no wide=, sequence= or ends=. Give each "
+                "visit and each end a row of its own, with its time."
+            )
         if self.until is not None and self.gaps != "fill":
             raise LagwiseError("until= says how long a state holds, so it needs gaps='fill'.")
 

@@ -6,18 +6,17 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.data.time.clock import Clock
+from lagwise.data.time.clock import MS_PER_DAY, Clock
 
 UNITS = ("number", "day", "weekday", "month", "month end")
 _SAMPLE = 5_000
 _FEW_ROWS = 8
-_MS_PER_DAY = 86_400_000
 _JITTER = 0.1  # of a step
 _REGULAR_SHARE = 0.8
 
 
 def _days(times: FloatArray) -> Any:
-    return np.floor(times + 0.5 / _MS_PER_DAY).astype(np.int64).astype("M8[D]")
+    return np.floor(times + 0.5 / MS_PER_DAY).astype(np.int64).astype("M8[D]")
 
 
 def _is_month_end(days: Any) -> Any:
@@ -54,7 +53,7 @@ class Cadence(NamedTuple):
         """The times as the user knows them: a DatetimeIndex, or numbers."""
         if self.unit == "number":
             return pd.Index(times if (times % 1).any() else times.astype(np.int64))
-        dates = pd.DatetimeIndex(np.rint(times * _MS_PER_DAY).astype(np.int64).astype("M8[ms]"))
+        dates = pd.DatetimeIndex(np.rint(times * MS_PER_DAY).astype(np.int64).astype("M8[ms]"))
         return dates if zone is None else dates.tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
 
     def coming(self, clock: Clock, lasts: IntArray, steps: int) -> Any:
@@ -63,7 +62,7 @@ class Cadence(NamedTuple):
         if zone is None or self.size >= 1:
             return self.shown(self.after(times, ahead).ravel(), zone)
         # Hours go on evenly when the clocks change.
-        elapsed = np.rint(ahead * self.size * _MS_PER_DAY).astype(np.int64).astype("m8[ms]")
+        elapsed = np.rint(ahead * self.size * MS_PER_DAY).astype(np.int64).astype("m8[ms]")
         return self.shown(times, zone).repeat(steps) + pd.TimedeltaIndex(np.tile(elapsed, len(times)))
 
 
@@ -100,7 +99,7 @@ def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
     is_regular = bool(np.mean(abs(later - earlier - size) <= _JITTER * size) >= _REGULAR_SHARE)
     if not clock.is_dates:
         return Cadence("number", float(f"{size:.12g}"), is_regular)
-    return Cadence("day", round(size * _MS_PER_DAY) / _MS_PER_DAY or size, is_regular)
+    return Cadence("day", round(size * MS_PER_DAY) / MS_PER_DAY or size, is_regular)
 
 
 def history_cadence(clock: Clock | None, offsets: IntArray, fitted: Cadence | None) -> Cadence | None:

@@ -2,15 +2,19 @@
 
 import re
 from datetime import timedelta
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lagwise.arrays import BoolArray, IntArray
+from lagwise.data.time.clock import TimeKind
 from lagwise.errors import LagwiseError, brief, warn
 
-GAP_RULES = ("auto", "holes", "consecutive", "fill")
+GAP_RULES = ("auto", "holes", "consecutive", "visits", "fill")
+UNEVEN_KINDS: dict[str, TimeKind] = {"consecutive": "event", "visits": "visit"}
+"""The rules under which the rows follow each other however far apart they are, and the kind of their times."""
+IRREGULAR = "is irregular, so the rows are taken as consecutive steps."
 
 _LONGEST_CLOSURE = 10  # weekdays; markets close for less than this, even over New Year
 _FEWEST_WEEKDAY_ROWS = 6
@@ -32,6 +36,15 @@ _OLD_UNITS = {
     "U": "us",
     "N": "ns",
 }
+
+
+class Gaps(NamedTuple):
+    """What the times of sorted rows show."""
+
+    after: IntArray  # the rows that a gap follows
+    skips: IntArray  # the steps that each gap skips
+    notes: list[str]
+    kind: TimeKind = "step"
 
 
 def show_time(time: Any) -> str:
@@ -149,16 +162,14 @@ def describe_step(size: float, unit: str) -> str:
     return f"{size:g} {unit}{'s' if unit and size != 1 else ''}".strip()
 
 
-def skipped_steps(
-    times: Any, within: BoolArray, gaps: str, step: Any, what: str
-) -> tuple[IntArray, IntArray, list[str]]:
+def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str) -> Gaps:
     """The sorted rows that a gap follows, the steps that each gap skips, and what to tell the user.
 
     `times` are numbers or a DatetimeIndex. `within` says which rows are followed by one of the same sequence.
     """
     none = np.zeros(0, dtype=np.int64)
-    if gaps == "consecutive" or not within.any():
-        return none, none, []
+    if gaps in UNEVEN_KINDS or not within.any():
+        return Gaps(none, none, [], UNEVEN_KINDS.get(gaps, "step"))
     is_dates = isinstance(times, pd.DatetimeIndex)
     ticks = times.asi8 if is_dates else times
     if float(ticks.max()) - float(ticks.min()) >= 2**63:
@@ -167,12 +178,13 @@ def skipped_steps(
     with np.errstate(over="ignore", invalid="ignore"):
         size = _regular_step(distances, gaps == "holes") if step is None else given_step(step, unit)
         if size is None:
-            note = f"{what} is irregular, so the rows are taken as consecutive steps."
+            note = f"{what} {IRREGULAR}"
             warn(
-                f"{note} gaps='consecutive' accepts that, step= sets a time step, and "
-                "gaps='fill' holds each state until the next row."
+                f"{note} If each row is an event that happens at its time, gaps='consecutive' accepts that. If the "
+                "rows are visits, between which the state can change unseen, pass gaps='visits'. If every change "
+                "is logged and the state holds in between, pass gaps='fill'. step= sets a time step."
             )
-            return none, none, [note]
+            return Gaps(none, none, [note], "event")
         if distances.min() <= size / 2:
             raise LagwiseError(
                 f"{what} has rows closer together than the step of {describe_step(size, unit)}, as after "
@@ -185,7 +197,7 @@ def skipped_steps(
         notes.append(f"{int(closures.sum()):,} short breaks are taken as holidays (see gaps='holes').")
         wide, skips = wide[~closures], skips[~closures]
     if not len(wide):
-        return none, none, notes
+        return Gaps(none, none, notes)
     rows = wide if within.all() else np.flatnonzero(within)[wide]
     if not skips.sum() <= max(MOST_HOLES, 10 * len(distances)):
         raise LagwiseError(
@@ -199,4 +211,4 @@ def skipped_steps(
     )
     if gaps == "auto":
         warn(f"{notes[-1]} gaps='consecutive' (--gaps consecutive) joins the rows instead.")
-    return rows, skips.astype(np.int64), notes
+    return Gaps(rows, skips.astype(np.int64), notes)

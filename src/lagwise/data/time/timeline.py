@@ -15,7 +15,7 @@ from lagwise.data.tables.columns import Column
 from lagwise.data.tables.row_errors import RowError
 from lagwise.data.time.clock import Clock
 from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_missing
-from lagwise.data.time.steps import show_time, skipped_steps
+from lagwise.data.time.steps import Gaps, show_time, skipped_steps
 from lagwise.errors import LagwiseError, brief
 
 _CHUNK = 1 << 16
@@ -180,18 +180,15 @@ def _grouping(
 
 def _find_gaps(
     times: Any, within: BoolArray, gaps: str, step: Any, what: str, refuse: Callable[[IntArray], None]
-) -> tuple[IntArray, IntArray, list[str]]:
+) -> Gaps:
     key = _ticks(times)
     if step is None and _is_even(key, within):
         first = int(within.argmax())
         return skipped_steps(times[first : first + 2], within[first : first + 1], gaps, step, what)
     repeats = np.flatnonzero(within & (key[1:] == key[:-1]))
     if len(repeats) and gaps == "consecutive":
-        return (
-            repeats[:0],
-            repeats[:0],
-            [f"Rows at the time of the row before, kept in their order: {len(repeats):,}."],
-        )
+        note = f"Rows at the time of the row before, kept in their order: {len(repeats):,}."
+        return Gaps(repeats[:0], repeats[:0], [note], "event")
     if len(repeats):
         refuse(repeats)
     return skipped_steps(times, within, gaps, step, what)
@@ -228,6 +225,8 @@ def arrange(
     step: Any = None,
 ) -> Timeline:
     """Sort rows by id and time, and leave room for skipped steps."""
+    if gaps == "visits" and time is None:
+        raise LagwiseError("gaps='visits' needs the time of each visit. Name its column with time=.")
     if ids is None and time is None:
         return Timeline(offsets_of([n_rows]), None)
     sequence, names = ids or (None, None)
@@ -252,12 +251,12 @@ def arrange(
 
     after = skips = np.zeros(0, dtype=np.int64)
     if times is not None:
-        after, skips, found = _find_gaps(times, within, gaps, step, what, refuse)
+        after, skips, found, kind = _find_gaps(times, within, gaps, step, what, refuse)
         notes += ("The rows were put in time order.",) * was_backward + tuple(found)
     offsets, placed = _place(
         starts, np.zeros(1, int) if sequence is None else sequence[starts[:-1]], after, skips
     )
-    clock = None if times is None else Clock(times, isinstance(times, pd.DatetimeIndex), placed)
+    clock = None if times is None else Clock(times, isinstance(times, pd.DatetimeIndex), placed, kind)
     if order is None:
         return Timeline(offsets, placed, names, notes, clock=clock)
     positions = np.empty(n_rows, dtype=np.int64)

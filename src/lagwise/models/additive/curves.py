@@ -12,6 +12,7 @@ from lagwise.models.additive import scenarios, terms
 from lagwise.models.additive.fitted import Additive
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs
+from lagwise.models.shared.inputs.timing import Timing
 from lagwise.numerics.seasons import Season
 
 _NEXT = "Probability of each next state"
@@ -119,6 +120,19 @@ def _own_level(model: Additive, source: str) -> Curves:
     return Curves(source, "Share of the state so far", "Probability of that state", shares, lines)
 
 
+def _timing(model: Additive, timing: Timing, place: int) -> Curves:
+    """The next state at the 10th to the 90th percentile of a wait, or of the time since the start."""
+
+    def change(inputs: Inputs, percentile: float) -> Inputs:
+        inputs.timing[:, place] = percentile
+        return inputs
+
+    lengths = np.unique(np.quantile(timing.knots[place], np.linspace(0.1, 0.9, 5), method="nearest"))
+    probabilities = _next_state(model, change, timing.percentiles(place, lengths))
+    ticks = [timing.shown(length) for length in lengths.tolist()]
+    return Curves(timing.names[place], "", _NEXT, np.arange(len(lengths)), probabilities, ticks)
+
+
 def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curves]:
     reader = model.reader
     if source == terms.LAST_STATE:
@@ -161,6 +175,8 @@ def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curve
             _season(model, one)
             for one in [one for one in reader.seasons if one.name in names] or reader.seasons
         ]
+    if source == terms.ELAPSED_TIME and reader.timing:
+        return [_timing(model, reader.timing, place) for place in range(len(reader.timing.names))]
     if source in (terms.INDIVIDUAL, terms.DRIFT):
         return [_own_level(model, source)]
     return [

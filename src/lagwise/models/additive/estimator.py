@@ -31,7 +31,7 @@ class AdditiveChain(SequenceModel):
     """A logit in which named sources add up, each shrunk away where it is idle.
 
     The sources are the last state, longer memory, spell length, season, the step of a panel's sequences, a
-    sequence's own level or slow drift, and each covariate.
+    sequence's own level or slow drift, the time elapsed between events or visits, and each covariate.
 
     Parameters
     ----------
@@ -83,13 +83,16 @@ class AdditiveChain(SequenceModel):
         return running.carried_at(data, rows)
 
     def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        return self._fitted.laws(self._fitted.reader.read(data, rows, carried))
+        return self._fitted.reader.read(data, rows, carried).averaged(self._fitted.laws)
 
     def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         return running.carry_on(data, rows, carried)
 
     def _memory(self) -> int:
         return self._fitted.reader.memory
+
+    def _reads_seasons(self) -> bool:
+        return bool(self._fitted.reader.seasons)
 
     def _covariates_used(self) -> set[str]:
         used = {term.covariate for term in self._fitted.terms}

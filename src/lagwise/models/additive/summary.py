@@ -23,6 +23,7 @@ _PHRASES = {
     terms.STEP: "the step within the sequence",
     terms.INDIVIDUAL: "lasting differences between the sequences",
     terms.DRIFT: "a slow drift over time",
+    terms.ELAPSED_TIME: "the time elapsed",
 }
 
 
@@ -78,6 +79,7 @@ def effect_sentence(
         terms.LAST_STATE: "after {}",
         terms.SPELL_LENGTH: "at a spell length of {}",
         terms.STEP: "at step {}",
+        terms.ELAPSED_TIME: f"where the {curves.title} is {{}}",
         terms.SEASON: {"year": "in {}", "week": "on {}", "day": "at hour {}"}.get(
             curves.title, "at step {} of the cycle"
         ),

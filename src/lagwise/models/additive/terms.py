@@ -9,6 +9,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.models.shared.inputs import running
+from lagwise.models.shared.inputs.knots import percentiles
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.numerics.seasons import Season, harmonics
 from lagwise.numerics.term_logit.entries import Columns
@@ -16,7 +17,8 @@ from lagwise.numerics.term_logit.fitting import INTERCEPT
 
 LAST_STATE, LONGER_MEMORY, SPELL_LENGTH = "last state", "longer memory", "spell length"
 SEASON, STEP, INDIVIDUAL, DRIFT = "season", "step", "individual", "drift"
-SOURCES = (LAST_STATE, LONGER_MEMORY, SPELL_LENGTH, SEASON, STEP, INDIVIDUAL, DRIFT)
+ELAPSED_TIME = "elapsed time"
+SOURCES = (LAST_STATE, LONGER_MEMORY, SPELL_LENGTH, SEASON, STEP, INDIVIDUAL, DRIFT, ELAPSED_TIME)
 RECENT_SHARES = "recent shares"  # a term of longer memory that belongs to no one lag
 
 _MOST_CROSSED_STATES = 20
@@ -211,6 +213,17 @@ def season_terms(season: Season, n_states: int) -> Iterator[Term]:
         )
 
 
+def timing_terms(reader: Reader) -> Iterator[Term]:
+    """A smooth curve in the percentile of each wait, and of the time since the start. None on even times."""
+
+    def curve(place: int, inputs: Inputs) -> FloatArray:
+        percentile = inputs.timing[:, place]
+        return _cosines(np.where(percentile == HOLE, np.nan, percentile / 100), 3)
+
+    for place, name in enumerate(reader.timing.names if reader.timing else ()):
+        yield from _smooth_terms(name, ELAPSED_TIME, partial(curve, place), reader.n_states)
+
+
 def covariate_line(place: int, lags: slice, inputs: Inputs) -> FloatArray:
     return np.nan_to_num(np.clip(inputs.values[:, place, lags], -_FARTHEST, _FARTHEST))
 
@@ -231,9 +244,7 @@ def covariate_terms(reader: Reader, place: int) -> Iterator[Term]:
         return _by_level(levels, len(coding.shares), np.ones((1, 1)), inputs, last[:, None])
 
     def curve(inputs: Inputs) -> FloatArray:
-        distinct, owners = np.unique(knots, return_inverse=True)
-        ranks = np.bincount(owners, np.linspace(0, 1, len(knots))) / np.bincount(owners)
-        return _cosines(np.interp(inputs.values[:, place, 0], distinct, ranks), min(len(distinct) - 1, 6))
+        return _cosines(percentiles(knots, inputs.values[:, place, 0]), min(len(np.unique(knots)) - 1, 6))
 
     def missing(inputs: Inputs) -> FloatArray:
         return np.isnan(inputs.values[:, place, :1]).astype(np.float64)
@@ -336,6 +347,7 @@ def all_terms(reader: Reader, *, holes: bool = True) -> list[Term]:
     terms += step_terms(reader) if reader.longest else ()
     for season in reader.seasons:
         terms += season_terms(season, n_states)
+    terms += timing_terms(reader)
     for place in range(len(reader.covariates)):
         terms += covariate_terms(reader, place)
     return terms

@@ -9,7 +9,8 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
 from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence, history_cadence
-from lagwise.errors import LagwiseError, listing
+from lagwise.data.time.steps import IRREGULAR
+from lagwise.errors import LagwiseError, LagwiseWarning, listing, warn
 from lagwise.models.base import forecasting, pickling, records, simulation
 from lagwise.models.base.arguments import (
     check_flag,
@@ -175,4 +176,20 @@ class SequenceModel(Predicting):
         model._first_states = first_states.read_first_states(fields, model._schema.n_states)
         model._cadence = records.read_cadence(fields.child("cadence")) if fields.has("cadence") else None
         model._restore(fields.child("parameters"))
+        if model._reads_own_event_times():
+            warn(
+                f"This {cls.__name__} was saved by an earlier version, and takes the season from the time of the "
+                "event that it predicts, which is not known ahead. It predicts as it did, but its scores flatter "
+                "it and its forecasts are worse than they suggest. Fit it again.",
+                LagwiseWarning,
+            )
         return model
+
+    def _reads_own_event_times(self) -> bool:
+        """Whether it was fitted on events before models recorded the kind of their times, and has seasons."""
+        if self._schema.time_kind is not None or self._cadence is None or not self._reads_seasons():
+            return False
+        found_uneven = not self._cadence.is_regular or any(
+            note.endswith(IRREGULAR) for note in self._result.notes
+        )
+        return found_uneven or self._schema.reading.get("gaps") == "consecutive"

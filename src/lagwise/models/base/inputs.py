@@ -52,7 +52,8 @@ def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
             role: reading[role] for role in ("id", "time") if role in reading and levels.has(reading[role])
         }
         rules = ("gaps", "step", "dayfirst")
-        if reading.get("gaps") != "fill" or "time" in keywords or isinstance(data.index, pd.DatetimeIndex):
+        has_times = "time" in keywords or isinstance(data.index, pd.DatetimeIndex)
+        if has_times or reading.get("gaps") not in ("fill", "visits"):
             keywords |= {name: reading[name] for name in rules if name in reading}
     if finished and not isinstance(reading.get("ends", []), list):
         keywords |= {"ends": reading["ends"], "absorbing": reading.get("absorbing")}

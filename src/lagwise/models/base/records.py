@@ -15,6 +15,7 @@ from lagwise.data.limits import MAX_COVARIATES, MAX_LAG, MAX_LEVELS, MAX_SERIES,
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.tables.layout import LAYOUT_KEYWORDS
 from lagwise.data.time.cadence import UNITS, Cadence
+from lagwise.data.time.clock import TIME_KINDS
 from lagwise.models.base.fields import Fields
 
 
@@ -75,7 +76,12 @@ def schema_record(schema: Schema) -> dict[str, Any]:
         )
         for one in schema.covariates
     ]
-    return {"series": series, "covariates": covariates, "reading": dict(schema.reading)}
+    return {
+        "series": series,
+        "covariates": covariates,
+        "reading": dict(schema.reading),
+        "time_kind": schema.time_kind,
+    }
 
 
 def _read_labels(fields: Fields, name: str, most: int) -> tuple[Label, ...]:
@@ -132,4 +138,5 @@ def read_schema(fields: Fields) -> Schema:
     known = {*LAYOUT_KEYWORDS, *vars(FileOptions())}
     fields.require(known.issuperset(reading), "has an unknown reading option")
     fields.require(all(map(_is_plain, reading.values())), "has a reading option that is not plain data")
-    return Schema(series, covariates, reading)
+    time_kind: Any = fields.text("time_kind", TIME_KINDS) if fields.has("time_kind") else None
+    return Schema(series, covariates, reading, time_kind)

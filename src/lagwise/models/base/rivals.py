@@ -83,7 +83,7 @@ def _single_steps(steps: IntArray, residuals: FloatArray) -> ScoreTest:
 def _tests(data: Coded, rows: IntArray, lags: Sequence[int]) -> Iterator[tuple[str, Test]]:
     steps, is_lone = data.steps_before(rows), len(data.offsets) == 2 and data.weights is None
     is_panel = not is_lone and clusters_of(data, rows).by_sequence
-    times = steps.astype(np.float64) if data.clock is None else data.clock.values[rows]
+    times = data.times_at(rows)
     for season in seasons_of(data):
         waves = harmonics(times, season.period, 1, 1)
         yield f"a season ({season.name})", partial(score_test, waves)

@@ -112,6 +112,8 @@ def draw(
     `carried` is what the heads carry, where `data` lacks the past to tell.
     """
     stops = data.offsets[data.sequence_of(heads) + 1]
+    if data.clock is not None:
+        data = replace(data, clock=data.clock.with_simulated(joined_ranges(heads, stops)))
     has_whole_past, lengths = carried is None, stops - heads
     carried = model._carried(data, heads) if has_whole_past else carried
     # Paths that are absorbed apart never merge.

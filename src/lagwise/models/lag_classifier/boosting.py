@@ -72,6 +72,8 @@ def inputs_by_name(inputs: Inputs, state_name: str = "state") -> dict[str, Float
         found["step"] = np.column_stack([inputs.step, stays.round(3)])
     for season in reader.seasons:
         found[f"season: {season.name}"] = np.round(50 * harmonics(inputs.times, season.period, 1, 1))
+    for place, name in enumerate(reader.timing.names if reader.timing else ()):
+        found[name] = inputs.timing[:, [place]]
     for place, covariate in enumerate(reader.covariates):
         coding = reader.codings[covariate]
         values = inputs.values[:, place, : 1 if coding.role == "static" else None]
@@ -287,6 +289,7 @@ def read_boosted(fields: Fields, schema: Schema) -> Boosted:
         np.zeros((1, running.width_of(reader.n_states))),
         np.zeros(1),
         np.zeros((1, len(reader.covariates), reader.covariate_lags)),
+        np.zeros((1, len(reader.timing.names) if reader.timing else 0)),
     )
     scorer = read_scorer(fields.child("scorer"), _matrix(inputs_by_name(blank)).shape[1], len(classes), None)
     assert isinstance(scorer, Linear | Trees)

@@ -179,6 +179,9 @@ class LagClassifier(SequenceModel):
             return model.reader.memory
         return max((term.shift for term in model.layout.terms), default=0)
 
+    def _reads_seasons(self) -> bool:
+        return isinstance(self._model, Boosted) and bool(self._model.reader.seasons)
+
     def _covariates_used(self) -> set[str]:
         model, codings = self._model, self._schema.covariates
         if isinstance(model, Boosted):
@@ -204,7 +207,7 @@ class LagClassifier(SequenceModel):
     def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray | None) -> FloatArray:
         model = self._state.model
         if isinstance(model, Boosted):
-            return model.laws(model.reader.read(data, rows, carried))
+            return model.reader.read(data, rows, carried).averaged(model.laws)
         return model.laws(design.term_values(model.layout.terms, data, rows))
 
     def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:

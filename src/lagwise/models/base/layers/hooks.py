@@ -84,6 +84,10 @@ class Hooks(BaseEstimator, ABC):
         """Those that the summary says matter."""
         return set()
 
+    def _reads_seasons(self) -> bool:
+        """Whether predictions depend on the time of the year, the week, the day or another cycle."""
+        return False
+
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         """(series, rows): the probability that `_predict` gives the state that occurred; any value at a hole.
 

@@ -14,10 +14,10 @@ import numpy as np
 from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.data.time.cadence import Cadence
-from lagwise.data.time.clock import Clock
 from lagwise.models.base.paths.distinct import distinct_lines
 from lagwise.models.base.paths.forgetting import ends_of_paths, forget
 from lagwise.models.base.paths.future import Future
+from lagwise.models.base.paths.times import PathTimes
 from lagwise.models.base.rules.transitions import last_seen
 
 if TYPE_CHECKING:
@@ -93,7 +93,7 @@ def _part(history: Coded, sequences: IntArray) -> Coded:
     """Consecutive sequences of a history."""
     offsets = history.offsets[sequences[0] : sequences[-1] + 2]
     rows = slice(offsets[0], offsets[-1])
-    clock = history.clock and Clock(history.clock.values[rows], history.clock.is_dates)
+    clock = history.clock and history.clock.taken(rows)
     codes, values = np.ascontiguousarray(history.codes[:, rows]), history.values[:, rows].copy()
     return Coded(codes, history.n_states, offsets - offsets[0], None, values, history.codings, clock=clock)
 
@@ -133,9 +133,7 @@ class Walk:
         )
         self._see_through_holes(windows, history, lasts)
         recent = np.where(inside[:, :, None], history.values.T[rows], coming[:, :1])
-        self._cadence, self._times = origin.cadence, None
-        if self.carries and origin.cadence is not None and history.clock is not None:
-            self._times = history.clock.values[lasts]
+        self._times = PathTimes.after(history, self.width, origin.cadence) if self.carries else None
         tracks = self._lay_tracks(np.concatenate([recent, coming], axis=1))
         self.starts, self.start_of = self._simplified(Pasts(windows, tracks, carried)).merged()
 
@@ -159,10 +157,10 @@ class Walk:
 
     def _lay_tracks(self, values: FloatArray) -> IntArray:
         """Keep the distinct tracks among (sequences, rows, covariates), and return that of each sequence."""
-        times = np.zeros(len(values)) if self._times is None else self._times
+        times = np.zeros(len(values)) if self._times is None else self._times.keys()
         firsts, tracks = distinct_lines(values, times)
         values, times = values[firsts], times[firsts]
-        self._values, self._times = values, None if self._times is None else times
+        self._values, self._times = values, None if self._times is None else self._times.taken(firsts)
         steady = (values.view(np.int64) == values[:, -1:].view(np.int64)).all(axis=(0, 2))
         self.settled = int(np.flatnonzero(np.append(True, ~steady))[-1])
         """The step from which the covariates no longer change."""
@@ -208,10 +206,7 @@ class Walk:
         if (block[0, :, 0] == OUTSIDE).any():
             inside = block[0] != OUTSIDE
             kept, offsets = np.flatnonzero(inside), offsets_of(inside.sum(axis=1))  # type: ignore[assignment]
-        clock = None
-        if self._times is not None and self._cadence is not None:
-            times = self._cadence.after(self._times, columns + 1 - self.width)[pasts.tracks]
-            clock = Clock(times.ravel()[kept], self._cadence.unit != "number")
+        clock = None if self._times is None else self._times.clock(pasts.tracks, columns).taken(kept)
         codes = np.ascontiguousarray(block.reshape(len(block), -1)[:, kept])
         values = np.ascontiguousarray(values.reshape(pasts.size * length, -1)[kept].T)
         return Coded(codes, schema.n_states, offsets, None, values, schema.covariates, clock=clock)

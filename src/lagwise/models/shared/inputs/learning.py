@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import HOLE, FloatArray, IntArray, thinned
+from lagwise.arrays import HOLE, IntArray, thinned
 from lagwise.data.coding.coded import Coded, shift_of
 from lagwise.data.tables.columns import is_collection
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_number
+from lagwise.models.shared.inputs.knots import quantile_knots
 from lagwise.models.shared.inputs.reading import Reader
+from lagwise.models.shared.inputs.timing import learn_timing
 from lagwise.numerics import seasons
 from lagwise.numerics.dependence import clusters_of
 from lagwise.numerics.score_tests import first_order_probabilities, residuals_of, score_test
@@ -68,7 +70,7 @@ def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
     rows = thinned(rows, 4 * _SAMPLE_ROWS)
     (last, y), weights = data.pasts(rows, [1, 0]).T.astype(np.int64), data.weights_of(rows)
     residuals = residuals_of(first_order_probabilities(last, y, weights, data.n_states[0]), last, y, weights)
-    times = data.clock.values[rows]
+    times = np.nan_to_num(data.times_at(rows))  # a first row has no time, and no residual either
 
     def shows(season: seasons.Season) -> bool:
         waves = (seasons.harmonics(times, season.period, 1, count) for count in (1, 3))
@@ -93,16 +95,6 @@ def informative_covariates(data: Coded, rows: IntArray) -> list[int]:
     return sorted(kept)
 
 
-def _knots(values: FloatArray, weights: FloatArray) -> FloatArray:
-    present = ~np.isnan(values)
-    if not present.any():
-        return np.zeros(N_KNOTS)
-    levels = (
-        np.linspace(0, 1, N_KNOTS) * (1 - 1e-9) + 0.6e-9
-    )  # off the exact shares, where rounding would decide
-    return np.quantile(values[present], levels, weights=weights[present], method="inverted_cdf")
-
-
 def learn_reader(
     data: Coded, rows: IntArray, lags: Sequence[int], covariate_lags: int, period: Any = "auto"
 ) -> Reader:
@@ -115,7 +107,9 @@ def learn_reader(
     stays, totals_by_step = (np.bincount(steps, moved_on * one) for one in ((last == y) - stay_share, 1))
     covariates, every = informative_covariates(data, rows), 1 + len(rows) // _SAMPLE_ROWS
     sample = np.random.default_rng(0).choice(len(rows), len(rows) // every) if every > 1 else slice(None)
-    knots = [_knots(line, weights[sample]) for line in data.values_at(rows[sample])[covariates]]
+    knots = [
+        quantile_knots(line, weights[sample], N_KNOTS) for line in data.values_at(rows[sample])[covariates]
+    ]
     is_panel = clusters_of(data, rows).by_sequence
     return Reader(
         tuple(lag for lag in lags if lag < max(longest, 2)),
@@ -130,6 +124,7 @@ def learn_reader(
         covariate_lags,
         np.reshape(knots, (len(covariates), N_KNOTS)),
         stays / (totals_by_step + _STEP_PRIOR_ROWS) if is_panel else np.zeros(0),
+        learn_timing(data, rows[sample], is_panel=is_panel),
     )
 
 

@@ -1,5 +1,6 @@
 """Read the inputs of any rows in the way that was learnt from the training data."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
 from lagwise.errors import warn
 from lagwise.models.shared.inputs import running
+from lagwise.models.shared.inputs.timing import MEMORY, N_SCENARIOS, Timing
 from lagwise.numerics.seasons import Season
 
 _PRIOR_ROWS = np.array([1.0, 1.0, 4.0, 4.0])  # at the overall shares, for each half-life
@@ -29,6 +31,7 @@ class Reader:
     covariate_lags: int
     knots: FloatArray  # (covariates read, knots): evenly spaced quantiles
     stays_by_step: FloatArray  # in a panel: how much more often than usual sequences stay put at each step
+    timing: Timing | None = None  # None unless the times are uneven
 
     @property
     def n_states(self) -> int:
@@ -37,20 +40,25 @@ class Reader:
     @property
     def memory(self) -> int:
         shifts = [shift_of(self.codings[one].role, self.covariate_lags) for one in self.covariates]
-        return max([*self.lags, *shifts], default=0)
+        return max([*self.lags, *shifts, MEMORY if self.timing else 0])
 
     def read(self, data: Coded, rows: IntArray, carried: FloatArray | None = None) -> "Inputs":
         carried = running.carried_at(data, rows) if carried is None else carried
         times = carried[:, running.STEP]
         if self.origin is not None and self.seasons and data.clock is not None:
-            times = data.clock.values[rows]
+            times = np.nan_to_num(data.times_at(rows), nan=self.origin)  # before a first event, none is known
         elif self.origin is not None and self.seasons:
             warn("These data have no times, so the seasons start where the fitted data did. Pass time=.")
             times = self.origin + self.time_step * times
         values = np.empty((self.covariate_lags, len(self.covariates), len(rows)))
         for lag, layer in enumerate(values if self.covariates else (), 1):
             layer[:] = data.values_at(rows, lag)[list(self.covariates)]
-        return Inputs(self, data.pasts(rows, self.lags), carried, times, values.transpose(2, 1, 0))
+        timing = (
+            self.timing.read(data, rows, carried[:, running.STEP])
+            if self.timing
+            else np.empty((len(rows), 0))
+        )
+        return Inputs(self, data.pasts(rows, self.lags), carried, times, values.transpose(2, 1, 0), timing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,12 +70,24 @@ class Inputs:
     carried: FloatArray
     times: FloatArray
     values: FloatArray  # (rows, covariates, lags), NaN where missing
+    timing: FloatArray  # (rows, timing inputs): see `Timing.read`
 
     def arrays(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("pasts", "carried", "times", "values")}
+        return {name: getattr(self, name) for name in ("pasts", "carried", "times", "values", "timing")}
 
     def rows(self, rows: Any) -> "Inputs":
         return replace(self, **{name: array[rows].copy() for name, array in self.arrays().items()})
+
+    def averaged(self, predict: Callable[["Inputs"], FloatArray]) -> FloatArray:
+        """`predict(self)`, averaged over typical waits in the rows where a wait is unknown."""
+        unknown = np.isnan(self.timing).any(axis=1)
+        if self.reader.timing is None or not unknown.any():
+            return predict(self)
+        copies = np.where(unknown, N_SCENARIOS, 1)
+        repeated = self.rows(np.repeat(np.arange(len(copies)), copies))
+        scenarios = self.reader.timing.scenarios(self.timing[unknown], self.carried[unknown])
+        repeated.timing[np.repeat(unknown, copies)] = scenarios.reshape(-1, self.timing.shape[1])
+        return np.add.reduceat(predict(repeated), copies.cumsum() - copies) / copies[:, None]
 
     def state_at(self, lag: int) -> IntArray:
         if lag not in self.reader.lags:

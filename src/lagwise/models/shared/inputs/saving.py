@@ -11,6 +11,7 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.learning import MAX_STATES, N_KNOTS
 from lagwise.models.shared.inputs.reading import Inputs, Reader
+from lagwise.models.shared.inputs.timing import read_timing
 from lagwise.numerics.seasons import Season
 
 _LARGEST = 1e30
@@ -22,6 +23,7 @@ def reader_fields(reader: Reader) -> dict[str, Any]:
         "lags": np.array(reader.lags, dtype=np.int64),
         "covariates": np.array(reader.covariates, dtype=np.int64),
         "seasons": [season._asdict() for season in reader.seasons],
+        "timing": reader.timing._asdict() if reader.timing else None,
     }
 
 
@@ -52,6 +54,7 @@ def read_reader(fields: Fields, schema: Schema) -> Reader:
         fields.integer("covariate_lags", 1, MAX_DEPTH),
         fields.array("knots", np.float64, (len(covariates), N_KNOTS), -_LARGEST, _LARGEST),
         fields.array("stays_by_step", np.float64, (None,), -1, 1),
+        read_timing(fields.child("timing"), n_states) if fields.has("timing") else None,
     )
 
 
@@ -66,10 +69,14 @@ def read_inputs(fields: Fields, reader: Reader) -> Inputs:
     states = carried[:, [running.LAST_SEEN, running.EARLIER_SPELL]]
     fields.require(len(times) and states.max() <= reader.n_states, "has no rows, or an unknown state")
     values = fields.array("values", np.float64, shape, -_LARGEST, _LARGEST)
+    timing = np.empty((len(times), 0))
+    if reader.timing:
+        timing = fields.array("timing", np.float64, (len(times), len(reader.timing.names)), HOLE, 100)
     return Inputs(
         reader,
         fields.array("pasts", np.int32, (len(times), len(reader.lags)), HOLE, reader.n_states - 1),
         carried,
         times,
         np.where(fields.array("missing", np.bool_, shape), np.nan, values),
+        timing,
     )

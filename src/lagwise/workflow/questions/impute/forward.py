@@ -6,7 +6,6 @@ import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
-from lagwise.data.time.clock import Clock
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.paths.distinct import distinct_lines
 from lagwise.workflow.questions.impute.stretches import LONGEST_WHOLE, Stretches
@@ -75,7 +74,7 @@ class Forward:
         block = np.concatenate([paths.windows[:, :, -self.width :], states[:, :, None]], axis=2)
         codes = np.ascontiguousarray(block.transpose(1, 0, 2)[:, inside])
         sources, offsets = (rows[paths.stretches, None] - back)[inside], offsets_of(inside.sum(axis=1))
-        clock = data.clock and Clock(data.clock.values[sources], data.clock.is_dates)
+        clock = data.clock_of_windows(sources)
         values = data.values.take(sources, axis=1)
         return Coded(codes, data.n_states, offsets, None, values, data.codings, clock=clock), offsets[1:] - 1
 

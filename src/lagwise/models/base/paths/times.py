@@ -1,0 +1,51 @@
+"""The times along paths that run on from a history, for the forecasts and simulations of `Walk`."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.time.cadence import Cadence
+from lagwise.data.time.clock import Clock, TimeKind
+
+
+class PathTimes(NamedTuple):
+    """The known times of some tracks. Later rows follow them at the usual step.
+
+    Columns count rows from the oldest one in the window that the model reads.
+    """
+
+    known: FloatArray  # (tracks, columns)
+    starts: FloatArray  # (tracks,): when each sequence began
+    cadence: Cadence | None  # None if no two rows ever had different times
+    is_dates: bool
+    kind: TimeKind
+
+    @classmethod
+    def after(cls, history: Coded, width: int, cadence: Cadence | None) -> "PathTimes | None":
+        """One track per sequence of `history`, with the times of its last `width` rows. None without a clock."""
+        if (clock := history.clock) is None:
+            return None
+        firsts = history.offsets[:-1]
+        rows = np.maximum(history.offsets[1:, None] + np.arange(-width, 0), firsts[:, None])
+        return cls(clock.values[rows], clock.values[firsts], cadence, clock.is_dates, clock.kind)
+
+    def keys(self) -> FloatArray:
+        """(tracks, k): equal rows mean equal times throughout."""
+        return np.column_stack([self.starts, self.known])
+
+    def taken(self, tracks: IntArray) -> "PathTimes":
+        return self._replace(known=self.known[tracks], starts=self.starts[tracks])
+
+    def clock(self, tracks: IntArray, columns: IntArray) -> Clock:
+        """The clock of the given `columns` of each of `tracks`, joined end to end."""
+        ahead = columns - (self.known.shape[1] - 1)
+        is_later = ahead > 0
+        times = self.known.take(columns, axis=1, mode="clip")
+        if self.cadence is not None:
+            times[:, is_later] = self.cadence.after(self.known[:, -1], ahead[is_later])
+        starts = np.repeat(self.starts[tracks], len(columns))
+        clock = Clock(times[tracks].ravel(), self.is_dates, kind=self.kind, starts=starts)
+        return replace(clock, guessed=np.tile(is_later, len(tracks))) if self.kind == "event" else clock
