@@ -77,7 +77,7 @@ def test_one_absorbing_state_has_a_unique_law():
     model = given([[0.9, 0.1], [0, 1]], ["alive", "dead"])
     assert model.stationary().tolist() == [0, 1]
     np.testing.assert_allclose(model.first_passage_times(), [[np.inf, 10], [np.inf, 1]])
-    assert "never leaves dead" in model.summary().findings[0]
+    assert "can leave alive for good" in model.summary().findings[0]
 
 
 def test_no_finding_reaches_beyond_the_steps_observed():
