@@ -28,7 +28,7 @@ import lagwise as lw
 from lagwise.data.readers.files import read_table
 from lagwise.data.readers.inspection import inspect_file
 from lagwise.data.readers.options import FileOptions
-from lagwise.data.readers.text import regular_rows
+from lagwise.data.readers.text import delimited
 
 SLOW_SECONDS = 5  # of processor time
 HUNG_SECONDS = 120
@@ -215,7 +215,7 @@ def run_case(files, seed, number, apart_share=APART_SHARE):
         name: rng.choice(OPTIONS[name]) for name in rng.sample(list(OPTIONS), rng.choice([0, 0, 0, 1, 1, 2]))
     }
     file = io.BytesIO(mutate(data, rng))
-    regular_rows.BYTES_PER_COLUMN = rng.choice([10, 10**5])  # small blocks take the path of a large file
+    delimited.BYTES_PER_COLUMN = rng.choice([10, 10**5])  # small blocks take the path of a large file
     try:
         if (way := rng.random()) < 0.1:
             read_table(file)

@@ -62,6 +62,11 @@ def brief(value: object, width: int = 60) -> str:
     return text if len(text) <= width else text[: width - 3] + "..."
 
 
+def counted(count: float, noun: str, plural: str | None = None) -> str:
+    """Such as "1 lag" or "1,200 rows"."""
+    return f"{count:,.10g} {noun if count == 1 else plural or noun + 's'}"
+
+
 def listing(values: Iterable[object], most: int = 8) -> str:
     """The first few values, quoted, and a count of the rest."""
     items = list(values)

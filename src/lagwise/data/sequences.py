@@ -9,9 +9,9 @@ import pandas as pd
 from lagwise.arrays import HOLE, IntArray
 from lagwise.data.coding.labels import Label, label_array
 from lagwise.data.tables.assembly import Contents, assemble
-from lagwise.data.tables.columns import Table
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.lists_and_arrays import assemble_plain, ended, with_covariates
+from lagwise.data.tables.table import FrameTable
 from lagwise.errors import LagwiseError, brief, listing
 
 
@@ -162,7 +162,7 @@ class Sequences:
             "counts" of identical sequences, or "sampling" weights. By default whole weights are counts.
         """
         layout = Layout.among(locals())
-        return cls._of(assemble(Table(frame), layout))
+        return cls._of(assemble(FrameTable(frame), layout))
 
     @property
     def states(self) -> list[Label] | dict[str, list[Label]]:

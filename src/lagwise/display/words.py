@@ -2,10 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 
-
-def counted(count: float, noun: str, plural: str | None = None) -> str:
-    """Such as "1 lag" or "1,200 rows"."""
-    return f"{count:,.10g} {noun if count == 1 else plural or noun + 's'}"
+from lagwise.errors import counted as counted
 
 
 def joined(items: Iterable[object], most: int = 10) -> str:

@@ -15,7 +15,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lagwise as lw
-from lagwise.data.readers.text import regular_rows
+from lagwise.data.readers.text import delimited
 from tests.data.helpers import read, timeline, values
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -75,11 +75,11 @@ def assert_clean(data):
     assert "Time step: 1 day." in data.notes
 
 
-@pytest.fixture(params=["one block", "a block a line"])
+@pytest.fixture(params=["one block", "small blocks"])
 def any_size(request, monkeypatch):
     """Small blocks send a small file the way of a large one."""
     if request.param != "one block":
-        monkeypatch.setattr(regular_rows, "BYTES_PER_COLUMN", 1)
+        monkeypatch.setattr(delimited, "BYTES_PER_COLUMN", 16)
 
 
 @pytest.mark.usefixtures("any_size")
@@ -222,13 +222,13 @@ def test_files_without_a_header():
 def test_blocks_give_back_the_cells_that_were_written(rows, quoting, end):
     csv.writer(file := io.StringIO(), quoting=quoting, lineterminator=end).writerows(rows)
     data = file.getvalue().encode()
-    with mock.patch.object(regular_rows, "BYTES_PER_COLUMN", 10):
-        columns = regular_rows.read_regular(data, 0, len(data), ",", 2)
+    with mock.patch.object(delimited, "BYTES_PER_COLUMN", 32):
+        columns = delimited._read_regular(data, 0, len(data), ",", 2)
     assert [column.to_pylist() for column in columns] == [list(cells) for cells in zip(*rows, strict=True)]
 
 
 def test_a_file_of_many_blocks_equals_its_frame(tmp_path, monkeypatch):
-    monkeypatch.setattr(regular_rows, "BYTES_PER_COLUMN", 100_000)
+    monkeypatch.setattr(delimited, "BYTES_PER_COLUMN", 100_000)
     rng, n = np.random.default_rng(0), 150_000
     frame = pd.DataFrame({"id": [f"user{i // 100}" for i in range(n)], "x": rng.normal(size=n)})
     frame["day"] = np.datetime64("2020-01-01") + np.arange(n) % 100

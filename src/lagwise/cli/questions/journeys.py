@@ -8,7 +8,7 @@ from lagwise.cli.app import Hold, Json, Keywords, Output, app
 from lagwise.cli.options import DATA, FILE, MODEL, with_options, with_parameters
 from lagwise.cli.questions.answers import Plot
 
-Source = Annotated[
+FileBytes = Annotated[
     str, typer.Argument(metavar="MODEL.json|FILE", help="A saved model, or data to fit one to first.")
 ]
 Family = Annotated[
@@ -30,7 +30,7 @@ def _shared(
 @with_options(reading=DATA | FILE, arguments=MODEL)
 @with_parameters("shared", _shared)
 def outcomes(
-    source: Source,
+    source: FileBytes,
     history: Annotated[
         str | None,
         typer.Argument(metavar="[HISTORY]", help="Sequences under way. By default, from the start."),
@@ -53,7 +53,7 @@ def outcomes(
 @with_options(reading=DATA | FILE, arguments=MODEL)
 @with_parameters("shared", _shared)
 def attribution(
-    source: Source,
+    source: FileBytes,
     target: Annotated[str, typer.Option(metavar="A,B", help="The end states that count as success.")],
     *,
     shared: Keywords,

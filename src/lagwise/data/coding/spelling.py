@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from lagwise.data.coding.labels import Label, clean_text, label_key
 from lagwise.data.coding.numbers import is_missing
-from lagwise.data.tables.column_threads import convert, distinct_text, openings
+from lagwise.data.tables.column_threads import convert, distinct_text, first_bytes_and_lengths
 from lagwise.data.tables.columns import Column, is_collection, spread_sample
 
 _WHOLE = re.compile(r"(0|-?[1-9]\d{0,17})(\.0+)?", re.ASCII)
@@ -66,7 +66,7 @@ def as_categorical(indices: Any, labels: list[Label]) -> Column:
 
 def _chunk_integers(plain: bool, chunk: Any) -> Any:
     integers = chunk.cast(pa.int64()).to_numpy()
-    first, lengths = openings(chunk)
+    first, lengths = first_bytes_and_lengths(chunk)
     padded = (first == ord("0")) & (lengths > 1)
     # Arrow also takes "0x1F".
     if padded.any() and (plain or not pc.all(pc.ascii_is_decimal(chunk.filter(padded))).as_py()):

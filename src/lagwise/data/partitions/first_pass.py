@@ -13,7 +13,7 @@ from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.coded import CovariateCoding
 from lagwise.data.coding.labels import label_key
 from lagwise.data.coding.variables import Covariate, Role
-from lagwise.data.looking.doubts import Doubt
+from lagwise.data.screening.doubts import Doubt
 from lagwise.data.tables.assembly import Contents
 from lagwise.errors import LagwiseError
 
@@ -25,7 +25,7 @@ class Totals(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spread:
+class CovariateMoments:
     """One covariate's weighted moments or level counts, in a form that merges exactly."""
 
     name: str
@@ -36,7 +36,7 @@ class Spread:
     levels: Counter[Any] = field(default_factory=Counter)  # weight by `label_key`
 
     @classmethod
-    def of(cls, covariate: Covariate, weights: FloatArray) -> "Spread":
+    def of(cls, covariate: Covariate, weights: FloatArray) -> "CovariateMoments":
         kept = ~np.isnan(covariate.values) & (weights > 0)
         values, weights = covariate.values[kept], weights[kept]
         if covariate.levels is not None:
@@ -50,11 +50,11 @@ class Spread:
             covariate.name, covariate.role, float(weights.sum()), mean, float(weights @ (values - mean) ** 2)
         )
 
-    def __add__(self, other: "Spread") -> "Spread":
+    def __add__(self, other: "CovariateMoments") -> "CovariateMoments":
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / weight if weight else 0.0
         squares = self.squares + other.squares + gap * gap * self.weight * share
-        return Spread(
+        return CovariateMoments(
             self.name, self.role, weight, self.mean + gap * share, squares, self.levels + other.levels
         )
 
@@ -75,10 +75,10 @@ class Spread:
 
 
 @dataclass(frozen=True)
-class Survey:
+class PartitionSummary:
     labels: dict[Any, None]  # the `label_key`s, in the order found
     cuts: tuple[float, ...] | None
-    spreads: tuple[Spread, ...]
+    spreads: tuple[CovariateMoments, ...]
     totals: Totals
     orders: frozenset[tuple[Any, ...]]  # those in which the partitions list their labels
     weight_sums: FloatArray  # over all rows: of the weights, and of their squares
@@ -86,7 +86,7 @@ class Survey:
     doubts: tuple[Doubt, ...]
 
     @classmethod
-    def of(cls, contents: Contents, doubts: list[Doubt]) -> "Survey":
+    def of(cls, contents: Contents, doubts: list[Doubt]) -> "PartitionSummary":
         """Rows with `repeats` of 0 belong to the partition before, and count there."""
         series, weights = contents.series[0], np.asarray(contents.step_weights())
         own, holes = np.asarray(contents.repeats) > 0, series.codes == HOLE
@@ -96,7 +96,7 @@ class Survey:
         return cls(
             dict.fromkeys(keys),
             series.cuts,
-            tuple(Spread.of(covariate, weights) for covariate in contents.covariates),
+            tuple(CovariateMoments.of(covariate, weights) for covariate in contents.covariates),
             totals,
             frozenset([keys]),
             np.array([weights.sum(), weights @ weights]),
@@ -104,10 +104,10 @@ class Survey:
             tuple(doubts),
         )
 
-    def __add__(self, other: "Survey") -> "Survey":
+    def __add__(self, other: "PartitionSummary") -> "PartitionSummary":
         totals: Any = (mine + theirs for mine, theirs in zip(self.totals, other.totals, strict=True))
         raised = {doubt.subject for doubt in self.doubts}
-        return Survey(
+        return PartitionSummary(
             self.labels | other.labels,
             self.cuts,
             tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True)),

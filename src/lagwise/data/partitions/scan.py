@@ -18,11 +18,12 @@ import pandas as pd
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import declared_labels
 from lagwise.data.coding.schema import Alphabet, Schema, left_out_notes
-from lagwise.data.looking.doubts import Doubt, voice
-from lagwise.data.partitions.first_pass import Survey, Totals
-from lagwise.data.tables.assembly import Contents, assemble_quietly
-from lagwise.data.tables.columns import Table, find_name
+from lagwise.data.partitions.first_pass import PartitionSummary, Totals
+from lagwise.data.screening.doubts import Doubt, warn_of
+from lagwise.data.tables.assembly import Contents, assemble_with_doubts
+from lagwise.data.tables.columns import find_name
 from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.table import FrameTable
 from lagwise.errors import LagwiseError, brief
 
 Result = TypeVar("Result")
@@ -59,7 +60,7 @@ def _joined(before: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
 def _contents(
     frame: pd.DataFrame, before: pd.DataFrame, layout: Layout, look: bool
 ) -> tuple[Contents, list[Doubt]]:
-    contents, doubts = assemble_quietly(Table(_joined(before, frame)), layout, look=look)
+    contents, doubts = assemble_with_doubts(FrameTable(_joined(before, frame)), layout, look=look)
     positions = contents.timeline.positions
     if positions is not None and (np.diff(positions) < 0).any():
         raise LagwiseError(
@@ -83,8 +84,8 @@ def _apply(
     return function(contents)
 
 
-def _survey(layout: Layout, frame: pd.DataFrame, before: pd.DataFrame) -> Survey:
-    return Survey.of(*_contents(frame, before, layout, look=True))
+def _survey(layout: Layout, frame: pd.DataFrame, before: pd.DataFrame) -> PartitionSummary:
+    return PartitionSummary.of(*_contents(frame, before, layout, look=True))
 
 
 def _on_coded(
@@ -104,7 +105,7 @@ class _Pieces:
     layout: Layout
     scale: float | None = None  # of sampling weights
 
-    def survey(self) -> Survey:
+    def survey(self) -> PartitionSummary:
         return self._merged(partial(_survey, self.layout), operator.add)
 
     def reduce(self, function: Callable[[Contents], Any], merge: Callable[[Any, Any], Any]) -> Any:
@@ -160,7 +161,7 @@ def _settled(layout: Layout, sample: pd.DataFrame) -> Layout:
     typed = [name for name, _ in layout.roles() if isinstance(sample[name].dtype, pd.CategoricalDtype)]
     layout = dataclasses.replace(layout, categorical=tuple(dict.fromkeys([*layout.categorical, *typed])))
     if layout.sequence and layout.sequence_separator is None:
-        reading = assemble_quietly(Table(sample), layout, look=False)[0].reading
+        reading = assemble_with_doubts(FrameTable(sample), layout, look=False)[0].reading
         layout = dataclasses.replace(layout, sequence_separator=reading.get("sequence_separator"))
     return layout
 
@@ -204,7 +205,7 @@ class Scan:
         notes += left_out_notes(
             [name for name, _ in self._layout.roles() if not codings.get(name)], with_covariates
         )
-        notes += voice(survey.doubts)
+        notes += warn_of(survey.doubts)
         totals = survey.totals
         if survey.has_sampling_weights:
             scale = survey.effective_scale

@@ -1,7 +1,6 @@
 """Give the text of a file the types that its columns are wanted in."""
 
 import re
-from collections import Counter
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,11 @@ from lagwise.data.coding.numbers import is_missing, looks_numeric
 from lagwise.data.coding.spelling import as_integers, label_column
 from lagwise.data.readers.numerals import decimal_mark_of, read_numbers
 from lagwise.data.readers.options import FileOptions
-from lagwise.data.readers.text_cells import Cells
-from lagwise.data.tables.column_threads import distinct_text, spelt_out
-from lagwise.data.tables.columns import Column, Table, Use, spread_sample
+from lagwise.data.readers.text_cells import TextCells
+from lagwise.data.tables.column_threads import distinct_text, plain_text
+from lagwise.data.tables.columns import Column, Use, spread_sample
 from lagwise.data.tables.substitutions import Substitutions
+from lagwise.data.tables.table import Table
 from lagwise.data.time.date_parser import DOTTED_MONTH, iso_dates
 
 _DATE = re.compile(r"\s*\d{1,4}([./ ]\d{1,2}[./ ]\d{1,4}|\.\d{4}|\s[^\d\s]+)\s*")
@@ -36,23 +36,16 @@ def _are_dates(texts: list[str]) -> bool:
 class FileTable(Table):
     """The cells of a file. What it finds out about their numbers is added to the notes of `cells`."""
 
-    def __init__(self, cells: Cells, options: FileOptions, declared: frozenset[str] = frozenset()) -> None:
-        super().__init__({})
+    def __init__(
+        self, cells: TextCells, options: FileOptions, declared: frozenset[str] = frozenset()
+    ) -> None:
+        super().__init__(cells.names, cells.n_rows)
         self._cells, self._options, self._declared = cells, options, declared
-        self.names, self._counts = cells.names, Counter(cells.names)
         self._marks: set[str | None] | None = None
         self._numbers_of = {name: number for number, name in enumerate(cells.names)}
 
-    def count_rows(self, wanted: list[str]) -> int:
-        for name in wanted:
-            self.find(name)
-        return self._cells.n_rows
-
     def column(self, wanted: object, use: Use = "labels") -> Column:
         return self.stacked([str(wanted)], use)
-
-    def plain_names(self, most: int | None = None) -> list[str]:
-        return [name for name in self.names[:most] if self._counts[name] == 1]
 
     def head(self, wanted: str, n_rows: int) -> Column:
         return np.array(self._text([wanted])[0][:n_rows].to_pylist(), dtype=object)
@@ -64,7 +57,9 @@ class FileTable(Table):
         """The columns end to end, and whether a workbook stored them as numbers."""
         numbers = [self._numbers_of[self.find(name)] for name in wanted]
         chunks = [chunk for number in numbers for chunk in self._cells.columns[number].chunks]
-        column = pa.chunked_array(chunks, self._cells.columns[numbers[0]].type)
+        if len({chunk.type for chunk in chunks}) > 1:
+            chunks = [plain_text(chunk) for chunk in chunks]
+        column = pa.chunked_array(chunks, chunks[0].type if chunks else pa.string())
         return column, self._cells.stored_numbers.issuperset(numbers)
 
     def stacked(self, wanted: list[str], use: Use) -> Column:
@@ -74,7 +69,7 @@ class FileTable(Table):
         """Words go before a column gets its type, and numbers after, once their marks are known."""
         column, is_stored = self._text(wanted)
         if use in ("numbers", "either") and changes.give_numbers:
-            column, words = spelt_out(column), changes.of_words
+            column, words = plain_text(column), changes.of_words
             found = pc.index_in(pc.utf8_trim_whitespace(column), pa.array(list(words), pa.string()))
             values = self._typed(pc.if_else(found.is_valid(), "", column), is_stored, wanted[0], use)
             if isinstance(values, np.ndarray) and values.dtype.kind == "f":
@@ -92,7 +87,7 @@ class FileTable(Table):
 
     def _typed(self, column: Any, is_stored: bool, name: str, use: Use) -> Column:
         if use == "cells":
-            return pd.arrays.ArrowExtensionArray(spelt_out(column))
+            return pd.arrays.ArrowExtensionArray(plain_text(column))
         if use == "times" and (integers := as_integers(column, plain=False)) is not None:
             return integers
         if use != "labels" and self._holds_numbers(column, use):
@@ -101,7 +96,7 @@ class FileTable(Table):
             dates = iso_dates(column)
             if dates is not None:
                 return dates.array
-            return pd.arrays.ArrowExtensionArray(spelt_out(column))
+            return pd.arrays.ArrowExtensionArray(plain_text(column))
         return label_column(column, self._declared, self._label_mark(is_stored))
 
     def _holds_numbers(self, column: Any, use: Use) -> bool:

@@ -10,24 +10,25 @@ import pandas as pd
 from lagwise.arrays import offsets_of
 from lagwise.data.coding.labels import MISSING_MARKERS, NUMBER
 from lagwise.data.coding.numbers import as_numbers
-from lagwise.data.looking.doubts import Doubt, find_doubts, voiced
-from lagwise.data.looking.strange_states import TABLE_REMEDY, measurements
 from lagwise.data.readers.column_types import FileTable
 from lagwise.data.readers.header import may_be_a_label
 from lagwise.data.readers.opened import DEFAULT_NAME, OpenFile, Path, within_memory
 from lagwise.data.readers.options import FileOptions
-from lagwise.data.readers.text.lines import Lines
+from lagwise.data.readers.text.lines import SequenceList
+from lagwise.data.screening.doubts import Doubt, find_doubts, with_warnings
+from lagwise.data.screening.strange_states import TABLE_REMEDY, measurements
 from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import Contents, assemble, code_state
-from lagwise.data.tables.columns import Table, name_key
+from lagwise.data.tables.columns import name_key
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.lists_and_arrays import ended
 from lagwise.data.tables.row_errors import RowError, rows_named
+from lagwise.data.tables.table import Table
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
 
-def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
+def _from_lines(lines: SequenceList, layout: Layout, kind: str) -> Contents:
     named = [name for name in layout.columns() if layout.has_row_per_sequence or name not in layout.state[:1]]
     if named:
         raise LagwiseError(
@@ -60,7 +61,7 @@ def _from_lines(lines: Lines, layout: Layout, kind: str) -> Contents:
     doubts = (
         [Doubt("lines", f"The sequence {one}") for one in measurements(series, offsets)] if is_bare else []
     )
-    return ended(voiced(contents.declared_by(layout), doubts or find_doubts(contents, layout)), layout)
+    return ended(with_warnings(contents.declared_by(layout), doubts or find_doubts(contents, layout)), layout)
 
 
 def _header_doubts(file: OpenFile, contents: Contents) -> list[Doubt]:
@@ -92,7 +93,7 @@ def _from_table(file: OpenFile, table: Table, layout: Layout) -> Contents:
     try:
         with rows_named(file.place):
             contents = assemble(table, layout)
-        return voiced(contents, _header_doubts(file, contents)) if is_lone else contents
+        return with_warnings(contents, _header_doubts(file, contents)) if is_lone else contents
     except LagwiseError as error:
         if file.text and file.text.doubt and not str(error).isascii():
             raise LagwiseError(f"{file.text.doubt} Read as cp1252: {error}") from None
@@ -106,9 +107,9 @@ def _from_table(file: OpenFile, table: Table, layout: Layout) -> Contents:
         raise LagwiseError(f"{error} ({hint})") from None
 
 
-def contents_from(file: OpenFile, found: Table | Lines, layout: Layout) -> Contents:
+def contents_from(file: OpenFile, found: Table | SequenceList, layout: Layout) -> Contents:
     """Apply a layout to the content of a file."""
-    if isinstance(found, Lines):
+    if isinstance(found, SequenceList):
         contents = _from_lines(found, layout, "text" if file.format == "text" else file.format.upper())
     else:
         contents = _from_table(file, found, layout)

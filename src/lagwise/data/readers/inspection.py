@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-from lagwise.data.looking.profile import ColumnProfile, likely_keywords, profile_columns
 from lagwise.data.readers.files import contents_from
 from lagwise.data.readers.opened import OpenFile, Path, within_memory
 from lagwise.data.readers.options import FileOptions
+from lagwise.data.screening.profile import ColumnProfile, likely_keywords, profile_columns
 from lagwise.data.sequences import Sequences
-from lagwise.data.tables.columns import Table
 from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.table import Table
 from lagwise.errors import LagwiseError, silenced
 
 

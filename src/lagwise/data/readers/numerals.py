@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, FloatArray
 from lagwise.data.coding.labels import MISSING_AMONG_NUMBERS, MISSING_MARKERS
-from lagwise.data.tables.column_threads import convert, distinct_text, openings
+from lagwise.data.tables.column_threads import convert, distinct_text, first_bytes_and_lengths
 from lagwise.data.tables.columns import spread_sample
 from lagwise.data.tables.row_errors import RowError
 from lagwise.errors import warn
@@ -67,7 +67,7 @@ def _plain_chunk(mark: str, chunk: Any) -> FloatArray:
     if mark == ",":
         # Swapped, so that a point is refused.
         chunk = pc.replace_substring(pc.replace_substring(chunk, ".", "_"), ",", ".")
-    first, lengths = openings(chunk)
+    first, lengths = first_bytes_and_lengths(chunk)
     if ((lengths == 0) | (first > ord("9")) | (first == ord("#"))).any():
         chunk = pc.if_else(pc.is_in(chunk, pa.array(sorted(MISSING_MARKERS))), None, chunk)
     return chunk.cast(pa.float64()).to_numpy(zero_copy_only=False)

@@ -13,14 +13,15 @@ from lagwise.data.readers.binary.workbook import read_workbook
 from lagwise.data.readers.column_types import FileTable
 from lagwise.data.readers.options import WORKBOOKS, FileOptions
 from lagwise.data.readers.source import SMALLER_FILE, Bytes, open_source
-from lagwise.data.readers.text.decoding import Text, decode
+from lagwise.data.readers.text.decoding import DecodedText, decode
 from lagwise.data.readers.text.delimited import read_delimited
 from lagwise.data.readers.text.fasta import is_fasta, read_fasta
 from lagwise.data.readers.text.json_text import is_json, read_json
-from lagwise.data.readers.text.lines import Lines, is_table_text, read_lines
-from lagwise.data.readers.text_cells import Cells
-from lagwise.data.tables.columns import Table, name_key
+from lagwise.data.readers.text.lines import SequenceList, is_table_text, read_lines
+from lagwise.data.readers.text_cells import TextCells
+from lagwise.data.tables.columns import name_key
 from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.table import Table
 from lagwise.errors import LagwiseError
 
 Path = str | os.PathLike[str] | IO[Any]
@@ -33,10 +34,10 @@ class OpenFile:
 
     data: Bytes
     format: str
-    text: Text | None
+    text: DecodedText | None
     options: FileOptions
     notes: list[str]
-    cells: Cells | None = None
+    cells: TextCells | None = None
     path: pathlib.Path | None = None
 
     @classmethod
@@ -57,7 +58,7 @@ class OpenFile:
         text = decode(source.data, options.encoding)
         return cls(text.data, format or _text_format(text.data, options, wanted), text, options, notes)
 
-    def content(self, layout: Layout) -> Table | Lines:
+    def content(self, layout: Layout) -> Table | SequenceList:
         declared = declared_text(layout.states)
         changes = layout.substitutions(DEFAULT_NAME, *layout.state)
         if self.text and self.format == "fasta":
@@ -67,7 +68,11 @@ class OpenFile:
             return read_lines(self.text, declared, self.options.separator, changes)
         if self.text and self.format == "json":
             found = read_json(self.text, layout.columns(), self.notes)
-            return found._replace(values=changes.applied(found.values)) if isinstance(found, Lines) else found
+            return (
+                found._replace(values=changes.applied(found.values))
+                if isinstance(found, SequenceList)
+                else found
+            )
         return self.table(layout.columns(), declared, ragged=bool(layout.wide))
 
     def table(self, wanted: Sequence[str], declared: frozenset[str], ragged: bool) -> Table:

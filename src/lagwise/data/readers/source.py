@@ -52,7 +52,7 @@ Bytes = bytes | mmap.mmap
 """A large file is mapped, as to copy it takes a good part of the time needed to parse it."""
 
 
-class Source(NamedTuple):
+class FileBytes(NamedTuple):
     data: Bytes
     suffix: str = ""  # in lower case, and without that of the packing
     packing: str = ""
@@ -146,17 +146,17 @@ def _read_packed(path: Any) -> tuple[Bytes, str]:
     )
 
 
-def _unzip(source: Source) -> Source:
+def _unzip(source: FileBytes) -> FileBytes:
     """The one file of a zip archive. A workbook is an archive of several, and stays as it is."""
     with unpacking("xlsx or zip"), zipfile.ZipFile(io.BytesIO(source.data)) as archive:
         names = [name for name in archive.namelist() if not name.endswith("/") and "__MACOSX" not in name]
         if len(names) != 1:
             return source
         with archive.open(names[0]) as member:
-            return Source(read_all(member), PurePath(names[0]).suffix.lower(), "zip")
+            return FileBytes(read_all(member), PurePath(names[0]).suffix.lower(), "zip")
 
 
-def open_source(path: Any) -> Source:
+def open_source(path: Any) -> FileBytes:
     """`path` is a path, "-" for standard input, or an open file."""
     try:
         data, name = _read_packed(path)
@@ -168,11 +168,11 @@ def open_source(path: Any) -> Source:
             f"Could not read {brief(str(path), 200)}: {cause}. Give a readable file."
         ) from None
     suffixes = [suffix for suffix in PurePath(name.lower()).suffixes if suffix not in (".gz", ".bz2", ".xz")]
-    source = Source(data, suffixes[-1] if suffixes else "")
+    source = FileBytes(data, suffixes[-1] if suffixes else "")
     if data[:4] == _ZIP:
         return _unzip(source)
     for packing, (marks, opener) in _PACKINGS.items():
         if data[:16].startswith(marks):
             with unpacking(packing), opener(io.BytesIO(data)) as stream:
-                return Source(read_all(stream), source.suffix, packing)
+                return FileBytes(read_all(stream), source.suffix, packing)
     return source

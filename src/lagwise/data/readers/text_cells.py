@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, IntArray, offsets_of
 from lagwise.data.readers.header import rows_of_remarks, rows_under_header
-from lagwise.data.tables.column_threads import map_threads, of_each, openings, spelt_out
+from lagwise.data.tables.column_threads import first_bytes_and_lengths, map_text, map_threads, plain_text
 from lagwise.errors import brief, warn
 
 _ROWS_CONSULTED, _COLUMNS_CONSULTED = 40, 60
@@ -19,7 +19,7 @@ _TOTAL = re.compile(r"(grand )?(totals?|totale?|sum|summe|gesamt|average|mean):?
 
 
 def _may_be(cell: bytes, texts: Any) -> BoolArray:
-    first, lengths = openings(texts)
+    first, lengths = first_bytes_and_lengths(texts)
     return (first == cell[0]) & (lengths == len(cell)) if cell else (lengths == 0) | (first <= ord(" "))
 
 
@@ -29,13 +29,13 @@ def _rows_like(batch: Any, flags: BoolArray, cells: list[str]) -> IntArray:
     for number, cell in enumerate(cells):
         if not len(rows):
             break
-        same = pc.equal(pc.utf8_trim(spelt_out(batch.column(number).take(rows)), " \t\u00a0\ufeff"), cell)
+        same = pc.equal(pc.utf8_trim(plain_text(batch.column(number).take(rows)), " \t\u00a0\ufeff"), cell)
         rows = rows[same.to_numpy(zero_copy_only=False)]
     return rows
 
 
 @dataclass
-class Cells:
+class TextCells:
     names: list[str]
     columns: list[pa.ChunkedArray]
     lines: IntArray | int  # of each row, or of the first if the others follow on
@@ -53,13 +53,15 @@ class Cells:
 
     def _odd_rows(self, batch: Any) -> tuple[IntArray, IntArray]:
         """The empty rows, and the comments or repeats of the header that files keep when they are joined."""
-        blank = of_each(batch.column(0), partial(_may_be, b""))
+        blank = map_text(batch.column(0), partial(_may_be, b""))
         empty = _rows_like(batch, blank, [""] * len(self.names))
         if len(self.names) == 1:  # a lone name may also be a label, and a comment is as wide as a row
-            rows = np.flatnonzero(of_each(batch.column(0), lambda texts: openings(texts)[0] == ord("#")))
-            is_comment = pc.starts_with(spelt_out(batch.column(0).take(rows)), "# ")
+            rows = np.flatnonzero(
+                map_text(batch.column(0), lambda texts: first_bytes_and_lengths(texts)[0] == ord("#"))
+            )
+            is_comment = pc.starts_with(plain_text(batch.column(0).take(rows)), "# ")
             return empty, rows[is_comment.to_numpy(zero_copy_only=False)]
-        named = of_each(batch.column(0), partial(_may_be, self.names[0].encode()))
+        named = map_text(batch.column(0), partial(_may_be, self.names[0].encode()))
         return empty, _rows_like(batch, named & (sum(map(bool, self.names)) > 1), self.names)
 
     def _empty_rows_and_headers(self) -> tuple[IntArray, IntArray]:
@@ -83,7 +85,7 @@ class Cells:
         return False
 
     def _drop(self, rows: IntArray) -> None:
-        self.columns = list(map(spelt_out, self.columns))  # a dictionary would keep the cells that go
+        self.columns = list(map(plain_text, self.columns))  # a dictionary would keep the cells that go
         kept = np.ones(self.n_rows, dtype=bool)
         kept[rows] = False
         if kept[: -len(rows)].all():  # they are at the end
@@ -105,7 +107,7 @@ class Cells:
             for number, (name, column) in enumerate(zip(self.names, self.columns, strict=True))
             if name
             or any(
-                pc.any(pc.not_equal(pc.utf8_trim_whitespace(spelt_out(one)), "")).as_py()
+                pc.any(pc.not_equal(pc.utf8_trim_whitespace(plain_text(one)), "")).as_py()
                 for one in column.chunks
             )
         ]

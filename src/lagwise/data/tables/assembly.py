@@ -12,10 +12,10 @@ from lagwise.data.coding.labels import code_labels, declared_labels
 from lagwise.data.coding.numbers import CODE_REMEDY, as_numbers, looks_numeric
 from lagwise.data.coding.spelling import declared_text
 from lagwise.data.coding.variables import Covariate, StateSeries, code_covariate, gather
-from lagwise.data.looking.doubts import Doubt, find_doubts, voiced
-from lagwise.data.looking.profile import suggestion
+from lagwise.data.screening.doubts import Doubt, find_doubts, with_warnings
+from lagwise.data.screening.profile import suggestion
 from lagwise.data.tables.cell_sequences import split_cells
-from lagwise.data.tables.columns import Column, Table, Use
+from lagwise.data.tables.columns import Column, Use
 from lagwise.data.tables.contents import Contents as Contents
 from lagwise.data.tables.endings import with_counted_ends, with_end
 from lagwise.data.tables.layout import Layout
@@ -27,7 +27,8 @@ from lagwise.data.tables.placing import (
     with_whole_time_name,
 )
 from lagwise.data.tables.row_errors import RowError, rows_named
-from lagwise.data.time.date_parser import leaning_of
+from lagwise.data.tables.table import Table
+from lagwise.data.time.date_parser import preferred_order
 from lagwise.data.time.timeline import Timeline, code_ids
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
@@ -226,8 +227,8 @@ def with_ends(contents: Contents, layout: Layout, counts_of: Callable[[Any], Flo
     return with_counted_ends(contents, [end for end, _ in layout.ends], counts, layout.states is not None)
 
 
-def assemble_quietly(table: Table, layout: Layout, *, look: bool = True) -> tuple[Contents, list[Doubt]]:
-    """Apply a layout to a table. The doubts are left for the caller to voice."""
+def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> tuple[Contents, list[Doubt]]:
+    """Apply a layout to a table. The doubts are left for the caller to warn of."""
     if not layout.state and not layout.has_row_per_sequence:
         raise LagwiseError(
             f"Name the column that holds the state with state= (--state), or those of a panel with wide=. "
@@ -257,7 +258,7 @@ def assemble_quietly(table: Table, layout: Layout, *, look: bool = True) -> tupl
 
     contents = replace(contents.declared_by(layout), notes=contents.notes + contents.timeline.notes)
     contents = with_ends(contents, layout, counts_of)
-    if layout.dayfirst is None and (leaning := leaning_of(contents.timeline.notes)):
+    if layout.dayfirst is None and (leaning := preferred_order(contents.timeline.notes)):
         layout = replace(layout, dayfirst=leaning)
     if layout.ends is not None:
         layout = replace(layout, absorbing=contents.absorbing)
@@ -266,4 +267,4 @@ def assemble_quietly(table: Table, layout: Layout, *, look: bool = True) -> tupl
 
 def assemble(table: Table, layout: Layout) -> Contents:
     """Apply a layout to a table: long, wide, or with a sequence in each cell."""
-    return voiced(*assemble_quietly(table, layout))
+    return with_warnings(*assemble_with_doubts(table, layout))

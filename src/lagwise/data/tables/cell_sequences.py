@@ -25,7 +25,7 @@ _SAMPLE = 2000
 _LONGEST_LABEL = 1000
 
 
-class Steps(NamedTuple):
+class SplitSequences(NamedTuple):
     values: Column  # the sequences end to end
     lengths: IntArray
     separator: str | None  # "" if each letter is a step, and None for lists
@@ -99,15 +99,17 @@ def _words(
     return label_column(changes.in_text(_in_chunks(words)), declared), pc.list_value_length(split)
 
 
-def split_texts(texts: Any, separator: str, declared: frozenset[str], changes: Substitutions) -> Steps:
+def split_texts(
+    texts: Any, separator: str, declared: frozenset[str], changes: Substitutions
+) -> SplitSequences:
     """`texts` is an Arrow array, of which none is empty."""
     values, lengths = (
         _words(texts, separator, declared, changes) if separator else _letters(texts, declared, changes)
     )
-    return Steps(values, lengths.to_numpy().astype(np.int64), separator)
+    return SplitSequences(values, lengths.to_numpy().astype(np.int64), separator)
 
 
-def _joined_lists(cells: Column, what: str, changes: Substitutions) -> Steps:
+def _joined_lists(cells: Column, what: str, changes: Substitutions) -> SplitSequences:
     lists = []
     for row, cell in enumerate(cells):
         if isinstance(cell, str) and cell.strip() not in MISSING_MARKERS:
@@ -120,12 +122,12 @@ def _joined_lists(cells: Column, what: str, changes: Substitutions) -> Steps:
             cell = cell if is_collection(cell) else [cell]
         lists.append(list(cell) if is_collection(cell) else [])
     values = np.fromiter(chain.from_iterable(lists), dtype=object)
-    return Steps(changes.applied(values), np.array(list(map(len, lists)), dtype=np.int64), None)
+    return SplitSequences(changes.applied(values), np.array(list(map(len, lists)), dtype=np.int64), None)
 
 
 def split_cells(
     cells: Column, what: str, separator: str | None, declared: frozenset[str], changes: Substitutions
-) -> Steps:
+) -> SplitSequences:
     """Each cell is text or a list. A missing cell has no steps."""
     sample = list(spread_sample(cells, _SAMPLE))
     texts = [one.strip() for one in sample if isinstance(one, str) and one.strip() not in MISSING_MARKERS]

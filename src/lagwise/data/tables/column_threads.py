@@ -16,7 +16,7 @@ _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 
 
-def _n_threads() -> int:
+def n_threads() -> int:
     import joblib
 
     wanted, cores = joblib.parallel.get_active_backend()[1] or -1, int(joblib.cpu_count())
@@ -27,13 +27,13 @@ def map_threads(
     job: Callable[[_Item], _Result], items: Sequence[_Item], is_large: bool = True
 ) -> list[_Result]:
     """The first error cancels what has not begun."""
-    if len(items) < 2 or not is_large or _n_threads() < 2:
+    if len(items) < 2 or not is_large or n_threads() < 2:
         return [job(item) for item in items]
-    with ThreadPoolExecutor(_n_threads()) as pool:
+    with ThreadPoolExecutor(n_threads()) as pool:
         return list(pool.map(job, items))
 
 
-def of_each(chunk: Any, job: Callable[[Any], Any]) -> Any:
+def map_text(chunk: Any, job: Callable[[Any], Any]) -> Any:
     """The NumPy array that `job` gives for a chunk of text. Of a coded chunk it sees only the dictionary."""
     if not pa.types.is_dictionary(chunk.type):
         return job(chunk)
@@ -42,7 +42,7 @@ def of_each(chunk: Any, job: Callable[[Any], Any]) -> Any:
     return values if len(values) == len(chunk) else values.take(chunk.indices.to_numpy())
 
 
-def spelt_out(column: Any) -> Any:
+def plain_text(column: Any) -> Any:
     """Plain text, from an array that may be coded."""
     return column.cast(pa.string()) if pa.types.is_dictionary(column.type) else column
 
@@ -53,7 +53,7 @@ def convert(column: Any, job: Callable[[Any], Any], dtype: DTypeLike) -> NDArray
     values, offsets = np.empty(len(column), dtype), offsets_of([len(chunk) for chunk in chunks])
 
     def fill(number: int) -> None:
-        values[offsets[number] : offsets[number + 1]] = of_each(chunks[number], job)
+        values[offsets[number] : offsets[number + 1]] = map_text(chunks[number], job)
 
     map_threads(fill, range(len(chunks)), len(column) > _FEWEST_ROWS)
     return values
@@ -81,13 +81,13 @@ def distinct_text(column: Any) -> tuple[CodeArray, Any]:
         table = np.append(shared[starts[number] : starts[number + 1]], np.int32(-1))
         local = coded[number].indices
         found = table.take((local.fill_null(-1) if local.null_count else local).to_numpy())
-        parts[number][:] = of_each(chunks[number], lambda _: found)
+        parts[number][:] = map_text(chunks[number], lambda _: found)
 
     map_threads(renumber, range(len(chunks)), len(column) > _FEWEST_ROWS)
     return indices, distinct
 
 
-def openings(chunk: Any) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
+def first_bytes_and_lengths(chunk: Any) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
     """The first byte of each text in a string array, which means nothing if it is empty, and its length."""
     _, ends, letters = chunk.buffers()
     offsets = np.frombuffer(ends, np.int32)[chunk.offset : chunk.offset + len(chunk) + 1]

@@ -2,22 +2,17 @@
 
 import os
 import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 
 from lagwise.arrays import spread_rows
-from lagwise.data.tables.column_threads import spelt_out
+from lagwise.data.tables.column_threads import plain_text
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
-if TYPE_CHECKING:
-    from lagwise.data.tables.substitutions import Substitutions
-
-_FEW = 50
 _OWN_LIBRARIES = ("builtins", "numpy", "pandas")
 
 Column = Any
@@ -47,7 +42,7 @@ def in_memory(values: Any) -> Any:
     return wrapped.collect().to_native() if isinstance(wrapped, nw.LazyFrame) else values
 
 
-def _from_other_library(values: Any) -> Any:
+def narwhals_view(values: Any) -> Any:
     """The Narwhals view of a Polars or Arrow object, or else None."""
     if type(values).__module__.partition(".")[0] in _OWN_LIBRARIES:
         return None
@@ -89,7 +84,7 @@ def from_arrow(array: Any) -> Column:
     return array.to_numpy(zero_copy_only=False)
 
 
-def _narwhals_column(series: Any) -> Column:
+def from_narwhals(series: Any) -> Column:
     import narwhals.stable.v2 as nw
 
     if series.dtype in (nw.Object, nw.Int128, nw.UInt128):
@@ -102,7 +97,7 @@ def _narwhals_column(series: Any) -> Column:
 def spread_sample(values: Any, size: int) -> Any:
     """At most `size` values from all over a NumPy, pandas or Arrow array."""
     if len(values) <= size:
-        return spelt_out(values) if isinstance(values, pa.ChunkedArray) else values
+        return plain_text(values) if isinstance(values, pa.ChunkedArray) else values
     rows = spread_rows(len(values), size)
     if isinstance(values, pa.ChunkedArray):  # whose `take` would join all the chunks first
         kind = values.type.value_type if pa.types.is_dictionary(values.type) else values.type
@@ -116,7 +111,7 @@ def is_table(values: Any) -> bool:
         return values.dtype.names is not None
     if isinstance(values, Mapping | pd.DataFrame | pa.RecordBatch | pa.RecordBatchReader):
         return True
-    return hasattr(type(_from_other_library(values)), "columns")
+    return hasattr(type(narwhals_view(values)), "columns")
 
 
 def is_collection(values: Any) -> bool:
@@ -133,8 +128,8 @@ def as_column(values: Any, what: str) -> Column:
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
     elif isinstance(values, pa.Array | pa.ChunkedArray):
         values = from_arrow(values)
-    elif (wrapped := _from_other_library(values)) is not None:
-        values = _narwhals_column(wrapped) if hasattr(wrapped, "dtype") else wrapped.to_numpy()
+    elif (wrapped := narwhals_view(values)) is not None:
+        values = from_narwhals(wrapped) if hasattr(wrapped, "dtype") else wrapped.to_numpy()
     if isinstance(values, pd.arrays.SparseArray | pd.arrays.NumpyExtensionArray | np.matrix):
         values = values if isinstance(values.dtype, pd.StringDtype) else np.asarray(values)
     elif isinstance(values, pd.arrays.ArrowExtensionArray):
@@ -183,114 +178,3 @@ def find_name(wanted: object, names: list[str], what: str = "column") -> str:
     if not matches:
         raise LagwiseError(f"There is no {what} {brief(wanted)}. {did_you_mean(wanted, names)}")
     return matches[0]
-
-
-class Table:
-    """Named columns of a frame or dict, each converted only when asked for."""
-
-    def __init__(self, frame: Any) -> None:
-        frame = in_memory(frame)
-        if isinstance(frame, np.ndarray) and frame.dtype.names:
-            frame = {name: frame[name] for name in frame.dtype.names}
-        elif isinstance(frame, pd.Series):
-            frame = frame.to_frame()
-        wrapped = _from_other_library(frame)
-        self._is_foreign = wrapped is not None
-        self._frame = wrapped if self._is_foreign else frame
-        if not (isinstance(self._frame, Mapping) or hasattr(self._frame, "columns")):
-            raise LagwiseError(
-                f"Expected a pandas, Polars or Arrow table, or a dict of columns; got {type(frame).__name__}. "
-                "Use lagwise.read for a file, and Sequences(y) for plain labels."
-            )
-        keys = list(self._frame if isinstance(self._frame, Mapping) else self._frame.columns)
-        self._keys = {str(key): key for key in keys}
-        self.names = [str(key) for key in keys]
-        self._counts = Counter(self.names)
-        sized = self._frame.values() if isinstance(self._frame, Mapping) else ()
-        self._counted = next((len(one) for one in sized if is_collection(one) and hasattr(one, "__len__")), 0)
-        # pandas users often keep the time or the id in the index.
-        self.index = self._frame.index if isinstance(self._frame, pd.DataFrame) else None
-        levels = [] if self.index is None else self.index.names
-        self.level_names = [
-            f"index level {number}" if name is None or str(name) in self._keys else str(name)
-            for number, name in enumerate(levels)
-        ]
-        self._levels = {name: number for number, name in enumerate(self.level_names)}
-        self.labelled_codes: dict[
-            str, list[Any]
-        ] = {}  # by column: labels whose numbers look like missing codes
-
-    def has(self, wanted: object) -> bool:
-        return name_key(wanted) in map(name_key, [*self.names, *self._levels])
-
-    def find(self, wanted: object) -> str:
-        """The table's own spelling of a name."""
-        if self._counts[str(wanted)] == 1 or str(wanted) in self._levels:
-            return str(wanted)
-        return find_name(
-            wanted, [*self.names, *(name for name in self._levels if not name.startswith("index level"))]
-        )
-
-    def column(self, wanted: object, use: Use = "labels") -> Column:
-        name = self.find(wanted)
-        if name in self._levels:
-            return as_column(self._frame.index.get_level_values(self._levels[name]), f"Column {name!r}")
-        values = self._frame[self._keys[name]]
-        if self._is_foreign:
-            return _narwhals_column(values)
-        return as_column(values if is_collection(values) else [values], f"Column {name!r}")
-
-    def stacked(self, wanted: list[str], use: Use) -> Column:
-        """Several columns end to end."""
-        return join_columns([self.column(name, use) for name in wanted])
-
-    def substituted(self, wanted: list[str], use: Use, changes: "Substitutions") -> Column:
-        """As `stacked`, after `missing` and `replace`."""
-        return changes.applied(self.stacked(wanted, use))
-
-    def plain_names(self, most: int | None = None) -> list[str]:
-        """The columns, among the first `most`, that have a name of their own and no lists in their cells."""
-
-        def is_plain(name: str) -> bool:
-            values = self._frame[self._keys[name]]
-            is_sized = (
-                hasattr(values, "__getitem__") and is_collection(values) and not isinstance(values, Mapping)
-            )
-            if not is_sized or getattr(values, "ndim", 1) > 1 or len(values) != self._length:
-                return False
-            head = self.head(name, _FEW)
-            return head.dtype != object or not any(map(is_collection, head))
-
-        return [name for name in self.names[:most] if self._counts[name] == 1 and is_plain(name)]
-
-    @property
-    def _length(self) -> int:
-        return self._counted if isinstance(self._frame, Mapping) else len(self._frame)
-
-    def head(self, wanted: str, n_rows: int) -> Column:
-        """The first values of a column that is not used, at little cost."""
-        values = self._frame[self._keys[wanted]]
-        first = (values.iloc if isinstance(values, pd.Series) else values)[:n_rows]
-        return _narwhals_column(first) if self._is_foreign else as_column(first, wanted)
-
-    def spread(self, wanted: str, n_rows: int) -> Column:
-        """As `head`, but from all over the column, in order."""
-        values = self._frame[self._keys[wanted]]
-        if self._is_foreign:  # whose column would be converted whole
-            return _narwhals_column(values[spread_rows(len(values), n_rows).tolist()])
-        return spread_sample(self.column(wanted), n_rows)
-
-    def count_rows(self, wanted: list[str]) -> int:
-        """The length of these columns, all of which must exist."""
-        names = [self.find(name) for name in wanted]
-        if not isinstance(self._frame, Mapping):
-            return len(self._frame)
-        # A generator can be read only once.
-        self._frame = {**self._frame, **{self._keys[name]: self.column(name) for name in names}}
-        lengths = {name: len(self._frame[self._keys[name]]) for name in names}
-        if len(set(lengths.values())) > 1:
-            raise LagwiseError(
-                f"The columns differ in length: {brief(lengths, 200)}. Give each one value per row."
-            )
-        self._counted = lengths[names[0]]
-        return self._counted

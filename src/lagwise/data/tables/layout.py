@@ -11,7 +11,7 @@ from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES
 from lagwise.data.tables.columns import find_name, is_collection
 from lagwise.data.tables.endings import checked_absorbing, checked_ends, checked_forbidden
 from lagwise.data.tables.substitutions import Substitutions, checked_missing, checked_replace
-from lagwise.data.time.date_parser import LEANINGS
+from lagwise.data.time.date_parser import PREFERRED_ORDERS
 from lagwise.data.time.steps import GAP_RULES
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
@@ -95,7 +95,10 @@ class Layout(DataKeywords):
             if count > 1:
                 raise LagwiseError(f"Column {name!r} is named twice. Give each column one role.")
         self.refuse_leaks(str)
-        if self.dayfirst not in (None, True, False, *LEANINGS) or self.merge_case not in (True, False):
+        if self.dayfirst not in (None, True, False, *PREFERRED_ORDERS) or self.merge_case not in (
+            True,
+            False,
+        ):
             raise LagwiseError(
                 f"dayfirst and merge_case must be True or False; got {brief(self.dayfirst)} and "
                 f"{brief(self.merge_case)}."

@@ -13,21 +13,14 @@ import pandas as pd
 from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.data.coding.variables import Covariate, Role, code_covariate
 from lagwise.data.limits import MAX_COVARIATES
-from lagwise.data.looking.doubts import find_doubts, of_covariates, voiced
+from lagwise.data.screening.doubts import find_doubts, of_covariates, with_warnings
 from lagwise.data.tables.assembly import Contents, as_counts, as_weights, code_state, with_ends
-from lagwise.data.tables.columns import (
-    Column,
-    Table,
-    as_column,
-    in_memory,
-    is_collection,
-    is_table,
-    join_columns,
-)
+from lagwise.data.tables.columns import Column, as_column, in_memory, is_collection, is_table, join_columns
 from lagwise.data.tables.indexes import aligned, index_roles
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.placing import Placed, place_rows
 from lagwise.data.tables.row_errors import rows_named
+from lagwise.data.tables.table import FrameTable
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
@@ -65,7 +58,7 @@ def _one_or_many(y: Any) -> tuple[Column, list[int]]:
 def _block_columns(block: Any, role: Role) -> dict[str, Column]:
     """The columns of a table, of a named series, or of an array with one row per step."""
     if is_table(block):
-        table = Table(block)
+        table = FrameTable(block)
         return {name: table.column(name) for name in table.names}
     if isinstance(name := getattr(block, "name", None), str) and name:
         return {name: as_column(block, f"Covariate {name!r}")}
@@ -164,7 +157,9 @@ def with_covariates(contents: Contents, given: Any, role: Role, layout: Layout |
     added = tuple(covariate.gathered(source) for covariate in plain_covariates(given, role, sizes, layout))
     if clashes := {one.name for one in added} & {one.name for one in contents.covariates}:
         raise LagwiseError(f"The covariate {listing(sorted(clashes))} is given twice. Give each one once.")
-    return voiced(replace(contents, covariates=contents.covariates + added), of_covariates(added, layout))
+    return with_warnings(
+        replace(contents, covariates=contents.covariates + added), of_covariates(added, layout)
+    )
 
 
 def step_of_sequence(offsets: IntArray, row: int) -> tuple[str | int, ...]:
@@ -195,7 +190,9 @@ def _with_one_index(y: Any) -> tuple[Any, Any]:
 def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[Placed, Layout]:
     """Rows in their order, or as an index places them."""
     if index is not None and len(index) == sum(lengths) and (len(lengths) == 1 or index.nlevels == 2):
-        placed, layout = place_rows(Table(pd.DataFrame(index=index)), replace(layout, state=()), len(index))
+        placed, layout = place_rows(
+            FrameTable(pd.DataFrame(index=index)), replace(layout, state=()), len(index)
+        )
         if placed.timeline.ids is not None or len(lengths) == 1:
             return placed, layout
     elif layout.gaps == "fill":
@@ -239,7 +236,7 @@ def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
     """One sequence, a list of sequences, or a table or dict with one entry per series."""
     y, index = _with_one_index(in_memory(y))
     if is_table(y):
-        table = Table(y)
+        table = FrameTable(y)
         layout = replace(layout, state=tuple(table.names))
         found = {name: _one_or_many(table.column(name)) for name in table.names}
     else:
@@ -264,4 +261,4 @@ def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
     )
     if (weights is not None or layout.gaps == "fill") and any(one.rule for one in series):
         contents = replace(contents, series=tuple(one.recut(contents.step_weights()) for one in series))
-    return voiced(contents.declared_by(layout), find_doubts(contents, layout))
+    return with_warnings(contents.declared_by(layout), find_doubts(contents, layout))

@@ -10,11 +10,12 @@ import pandas as pd
 from lagwise.arrays import IntArray
 from lagwise.data.coding.labels import factorize
 from lagwise.data.coding.numbers import is_missing
-from lagwise.data.tables.columns import Column, Table, Use, join_columns, name_key
+from lagwise.data.tables.columns import Column, Use, join_columns, name_key
 from lagwise.data.tables.indexes import index_roles, warn_if_unused
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.row_errors import rows_named
-from lagwise.data.time.date_parser import Dates, leaning_of
+from lagwise.data.tables.table import UNNAMED_LEVEL, Table
+from lagwise.data.time.date_parser import Dates, preferred_order
 from lagwise.data.time.filling import Until, fill
 from lagwise.data.time.parts import joined_time
 from lagwise.data.time.timeline import Timeline, arrange, as_times, code_ids
@@ -82,7 +83,7 @@ def _until(table: Table, layout: Layout, dates: Dates) -> Until | None:
     if layout.until is None:
         return None
     what, dayfirst = f"until={layout.until!r}", layout.dayfirst
-    dayfirst = leaning_of(dates.notes) if dayfirst is None else dayfirst
+    dayfirst = preferred_order(dates.notes) if dayfirst is None else dayfirst
     rows = np.arange(len(dates.values))
     if is_column := table.has(layout.until):
         values = role_column(table, layout, layout.until, "times")
@@ -152,6 +153,6 @@ def place_rows(table: Table, layout: Layout, n_rows: int) -> tuple[Placed, Layou
     placed = placed._replace(timeline=replace(placed.timeline, notes=(note, *placed.timeline.notes)))
     # A level without a name cannot be asked of another table.
     unnamed: dict[str, Any] = {
-        role: None for role in indexed.from_index if getattr(indexed, role).startswith("index level")
+        role: None for role in indexed.from_index if getattr(indexed, role).startswith(UNNAMED_LEVEL)
     }
     return placed, replace(indexed, **unnamed)

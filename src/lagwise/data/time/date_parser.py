@@ -31,7 +31,7 @@ _EXAMPLES = "such as 2024-01-31, 31/01/2024 13:30, Jan 2024 or 2024Q1"
 
 
 DayFirst = bool | str | None
-LEANINGS = ("likely", "unlikely")
+PREFERRED_ORDERS = ("likely", "unlikely")
 """Values of `dayfirst` that decide only where the dates do not. They stand for the first two of `ORDERS`."""
 
 
@@ -39,9 +39,11 @@ def _order_note(order: int) -> str:
     return f"Dates are read {ORDERS[order]}."
 
 
-def leaning_of(notes: tuple[str, ...]) -> str | None:
+def preferred_order(notes: tuple[str, ...]) -> str | None:
     """The `dayfirst` that reads the doubtful dates of another table as those with these notes were read."""
-    return next((leaning for order, leaning in enumerate(LEANINGS) if _order_note(order) in notes), None)
+    return next(
+        (leaning for order, leaning in enumerate(PREFERRED_ORDERS) if _order_note(order) in notes), None
+    )
 
 
 class Dates(NamedTuple):
@@ -123,7 +125,7 @@ def _evenly_monthly(days: IntArray) -> bool:
     return bool(len(months) > 4 and np.ptp(months) >= 12 and 0 < apart.min() == apart.max())
 
 
-class _Text:
+class _DistinctTexts:
     """Distinct texts, and the rows where each stands."""
 
     def __init__(self, text: Any, indices: Any, what: str) -> None:
@@ -139,7 +141,9 @@ class _Text:
             raise RowError(f"{self.what} has ", *self.first(flags), f", {cause}")
 
 
-def _choose_order(readings: IntArray, text: _Text, dayfirst: DayFirst) -> tuple[IntArray, tuple[str, ...]]:
+def _choose_order(
+    readings: IntArray, text: _DistinctTexts, dayfirst: DayFirst
+) -> tuple[IntArray, tuple[str, ...]]:
     """`readings` is (orders, texts). The order of day and month must be given, or be the only one that works."""
     if (readings[:2] == readings[2]).all():
         return readings[2], ()
@@ -161,8 +165,8 @@ def _choose_order(readings: IntArray, text: _Text, dayfirst: DayFirst) -> tuple[
     differ = (readings[possible] != readings[possible[0]]).any(axis=0)
     if differ.any():
         chosen = [order for order in possible if _evenly_monthly(readings[order])]
-        if len(chosen) != 1 and dayfirst in LEANINGS:
-            chosen = [order for order in possible if order == LEANINGS.index(dayfirst)]
+        if len(chosen) != 1 and dayfirst in PREFERRED_ORDERS:
+            chosen = [order for order in possible if order == PREFERRED_ORDERS.index(dayfirst)]
         if len(chosen) != 1:
             text.refuse(
                 differ,
@@ -173,7 +177,7 @@ def _choose_order(readings: IntArray, text: _Text, dayfirst: DayFirst) -> tuple[
     return readings[possible[0]], (_order_note(possible[0]),)
 
 
-def _read_days(days: Any, text: _Text, dayfirst: DayFirst) -> tuple[IntArray, tuple[str, ...]]:
+def _read_days(days: Any, text: _DistinctTexts, dayfirst: DayFirst) -> tuple[IntArray, tuple[str, ...]]:
     coded = days.dictionary_encode()
     spellings, which = coded.dictionary.to_pylist(), coded.indices.to_numpy()
     readings = np.full((3, len(spellings)), _NONE)
@@ -189,12 +193,14 @@ def _read_days(days: Any, text: _Text, dayfirst: DayFirst) -> tuple[IntArray, tu
     runs = [a[0] == b[0] for a, b in pairwise(pairs) if a and b]
     if all(pairs) and len({pair[0] for pair in pairs if pair}) > 1 and 2 * sum(runs) > len(runs):
         text.refuse(which == 0, "which seems to be a day without its year. Write years with four digits.")
-    distinct = _Text(text.text.take(np.unique(which, return_index=True)[1]), which[text.indices], text.what)
+    distinct = _DistinctTexts(
+        text.text.take(np.unique(which, return_index=True)[1]), which[text.indices], text.what
+    )
     chosen, notes = _choose_order(readings, distinct, dayfirst)
     return chosen[which], notes
 
 
-def _from_text(text: _Text, dayfirst: DayFirst) -> Dates:
+def _from_text(text: _DistinctTexts, dayfirst: DayFirst) -> Dates:
     days, clocks = _split(text.text)
     coded = clocks.dictionary_encode()
     which = coded.indices.to_numpy()
@@ -232,7 +238,7 @@ def refuse_missing(missing: BoolArray, what: str) -> None:
         )  # fmt: skip
 
 
-def _as_text(values: Column, what: str) -> _Text:
+def _as_text(values: Column, what: str) -> _DistinctTexts:
     if isinstance(values, pd.arrays.ArrowExtensionArray) and values.dtype.type is str:
         indices, text = distinct_text(pa.array(values))
     else:
@@ -241,7 +247,7 @@ def _as_text(values: Column, what: str) -> _Text:
     text = pc.utf8_trim_whitespace(text)
     missing = pc.is_in(text, pa.array(sorted(MISSING_MARKERS | {"NaT"}), text.type))
     refuse_missing(np.append(missing.to_numpy(zero_copy_only=False), True)[indices], what)
-    return _Text(text, indices, what)
+    return _DistinctTexts(text, indices, what)
 
 
 def as_dates(values: Column, what: str, dayfirst: DayFirst) -> Dates | None:

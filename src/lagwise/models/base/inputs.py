@@ -11,11 +11,12 @@ from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import assemble
-from lagwise.data.tables.columns import Table, in_memory, is_table
+from lagwise.data.tables.columns import in_memory, is_table
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.endings import with_ends_as_fitted
 from lagwise.data.tables.layout import LAYOUT_KEYWORDS, Layout
 from lagwise.data.tables.lists_and_arrays import assemble_plain, ended, with_covariates
+from lagwise.data.tables.table import FrameTable, Table
 from lagwise.errors import LagwiseError
 
 
@@ -47,7 +48,7 @@ def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
         own = layout.substitutions(schema.series[0].name).pairs
         keywords |= {"replace": {"state": own}, "missing": layout.missing} if own else {}
     if isinstance(data, pd.Series | pd.DataFrame):
-        levels = Table(pd.DataFrame(index=data.index))
+        levels = FrameTable(pd.DataFrame(index=data.index))
         keywords |= {
             role: reading[role] for role in ("id", "time") if role in reading and levels.has(reading[role])
         }
@@ -104,7 +105,7 @@ def contents_of(
         return with_covariates(assemble_plain(data, Layout(), None), covariates, "lagged")
     data = _as_cells(data, schema)
     if schema.reading and covariates is None and is_table(data):
-        table = Table(data)
+        table = FrameTable(data)
         if len(table.names) > len(schema.series) or table.has(schema.reading.get("sequence")):
             return assemble(table, _as_fitted(table, schema, finished))
     layout = _plain_layout(data, schema, finished)

@@ -13,7 +13,8 @@ from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.schema import Schema
 from lagwise.data.coding.variables import ROLES
 from lagwise.data.tables.assembly import Contents
-from lagwise.data.tables.columns import Table, is_table
+from lagwise.data.tables.columns import is_table
+from lagwise.data.tables.table import FrameTable
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base import simulation
 from lagwise.models.base.estimator import SequenceModel
@@ -39,7 +40,7 @@ def _with_unused(schema: Schema, data: Any) -> Schema:
     """Also names the covariates of the training table that the model left out, if `data` has them."""
     if not schema.reading or not is_table(data):
         return schema
-    unused = set(Table(data).names) - {coding.name for coding in schema.covariates}
+    unused = set(FrameTable(data).names) - {coding.name for coding in schema.covariates}
     codings = [
         CovariateCoding(name, role, levels=() if name in schema.reading.get("categorical", ()) else None)
         for keyword, role in zip(("covariates", "known", "static"), ROLES, strict=True)

@@ -7,7 +7,8 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.assembly import Contents
-from lagwise.data.tables.columns import Table, is_table
+from lagwise.data.tables.columns import is_table
+from lagwise.data.tables.table import FrameTable
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.inputs import contents_of
 
@@ -19,7 +20,7 @@ class OneSeries(NamedTuple):
 
 
 def one_series(data: Any, question: str) -> OneSeries:
-    if is_table(data) and len(names := Table(data).names) > 1:
+    if is_table(data) and len(names := FrameTable(data).names) > 1:
         raise LagwiseError(
             f"{question} cannot tell the roles of the columns {listing(names)}. Give them with "
             "Sequences.from_frame(frame, state=..., id=..., time=..., static=...)."

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.coding.labels import clean_text, factorize, label_key
-from lagwise.data.looking.sentinels import in_categories
 from lagwise.data.readers.binary.isolation import parse_apart
 from lagwise.data.readers.header import check_width
 from lagwise.data.readers.source import Bytes
-from lagwise.data.tables.columns import Column, Table, Use, join_columns
+from lagwise.data.screening.sentinels import in_categories
+from lagwise.data.tables.columns import Column, Use, join_columns
 from lagwise.data.tables.substitutions import Substitutions
+from lagwise.data.tables.table import Table
 from lagwise.data.time.steps import WEEKS_PER_YEAR
 
 PACKAGES = {"stata": "Stata", "spss": "SPSS", "sas": "SAS"}
@@ -87,23 +88,14 @@ class LabelledTable(Table):
             catalog=_catalog(path) if kind == "sas7bdat" else None,
         )
         check_width(len(parsed["columns"]))
-        super().__init__(
-            {name: np.fromiter(values, dtype=object) for name, values in parsed["columns"].items()}
-        )
+        self._columns: dict[str, list[Any]] = parsed["columns"]
+        super().__init__(list(self._columns), max(map(len, self._columns.values()), default=0))
         self._labels: dict[str, dict[Any, Any]] = parsed["labels"]
         self._formats: dict[str, str] = parsed["formats"] if format == "stata" else {}
         self.note = f"Read as {PACKAGES[format]}. Columns with value labels: {len(self._labels):,}."
 
-    def _codes(self, name: str) -> Column:
-        return _typed(self._frame[self._keys[name]])
-
     def head(self, wanted: str, n_rows: int) -> Column:
-        return _stata_dates(_typed(self._frame[self._keys[wanted]][:n_rows]), self._formats.get(wanted))
-
-    def count_rows(self, wanted: list[str]) -> int:
-        for name in wanted:
-            self.find(name)
-        return self._counted
+        return _stata_dates(_typed(self._columns[wanted][:n_rows]), self._formats.get(wanted))
 
     def column(self, wanted: object, use: Use = "labels") -> Column:
         return self.stacked([str(wanted)], use)
@@ -114,7 +106,7 @@ class LabelledTable(Table):
     def substituted(self, wanted: list[str], use: Use, changes: Substitutions) -> Column:
         """`missing` and `replace` may name a code or a label."""
         names = [self.find(name) for name in wanted]
-        codes = changes.applied(join_columns([self._codes(name) for name in names]))
+        codes = changes.applied(join_columns([_typed(self._columns[name]) for name in names]))
         if use == "times":
             return _stata_dates(codes, self._formats.get(names[0]))
         sets = [self._labels.get(name, {}) for name in names]

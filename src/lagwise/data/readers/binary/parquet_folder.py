@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,12 +12,12 @@ import pyarrow.dataset as ds
 import pyarrow.fs
 
 from lagwise.data.limits import check_memory
+from lagwise.data.readers.binary.parquet import TypedTable
 from lagwise.data.readers.header import check_width
-from lagwise.data.tables.columns import Column, Table, Use, from_arrow, name_key, spread_sample
+from lagwise.data.tables.columns import Column, Use, from_arrow, name_key
 from lagwise.errors import LagwiseError, warn
 
 _BYTES_PER_CELL = 32
-_MOST_SCANNED = 200_000
 _SUFFIXES = (".parquet", ".pq", ".parq")
 # Such a table's log says which of its files are current. The folder also holds the rows that were deleted.
 _TABLE_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/version-hint.text": "an Iceberg"}
@@ -125,43 +124,29 @@ def read_piece(schema: Any, names: dict[str, str], fragment: Any) -> pd.DataFram
         return pd.DataFrame({name: from_arrow(table.column(own)) for name, own in names.items()}, copy=False)
 
 
-class FolderTable(Table):
+class FolderTable(TypedTable):
     """A whole folder in memory, one column at a time."""
 
     def __init__(self, source: str) -> None:
-        super().__init__({})
         self._source = source
         with _reading(source):
             dataset = _dataset(source)
-            self._schema, self._files = dataset.schema, _in_order(dataset, None)
-            self._n_rows = int(dataset.count_rows())
-        self.names, self._counts = self._schema.names, Counter(self._schema.names)
+            self._files = _in_order(dataset, None)
+            super().__init__(dataset.schema, int(dataset.count_rows()))
         check_width(len(self.names))
 
     def count_rows(self, wanted: list[str]) -> int:
-        size = _BYTES_PER_CELL * self._n_rows * len({self.find(name) for name in wanted})
+        size = _BYTES_PER_CELL * self.n_rows * len({self.find(name) for name in wanted})
         check_memory(size, "Reading the folder", "Use lagwise.scan, which reads a part at a time.")
-        return self._n_rows
+        return self.n_rows
 
-    def plain_names(self, most: int | None = None) -> list[str]:
-        fields = list(self._schema)[:most]
-        return [
-            one.name for one in fields if self._counts[one.name] == 1 and not pa.types.is_nested(one.type)
-        ]
-
-    def _rows(self, name: str, n_rows: int) -> Column:
+    def head(self, wanted: str, n_rows: int) -> Column:
         parts: list[Any] = []
         with _reading(self._source):
             for file in self._files:
                 if sum(map(len, parts)) < n_rows:
-                    parts.append(_read(self._schema, file, [name]))
-            return from_arrow(pa.concat_tables(parts, promote_options="permissive").column(name)[:n_rows])
+                    parts.append(_read(self._schema, file, [wanted]))
+            return from_arrow(pa.concat_tables(parts, promote_options="permissive").column(wanted)[:n_rows])
 
     def column(self, wanted: object, use: Use = "labels") -> Column:
-        return self._rows(self.find(wanted), max(self._n_rows, 1))
-
-    def head(self, wanted: str, n_rows: int) -> Column:
-        return self._rows(wanted, n_rows)
-
-    def spread(self, wanted: str, n_rows: int) -> Column:
-        return spread_sample(self.head(wanted, _MOST_SCANNED), n_rows)
+        return self.head(self.find(wanted), max(self.n_rows, 1))

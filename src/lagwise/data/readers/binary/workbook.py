@@ -17,7 +17,7 @@ from lagwise.data.readers.binary.isolation import parse_apart
 from lagwise.data.readers.header import HEAD_ROWS, Header, check_width, find_header
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.readers.source import check_size, read_all, unpacking
-from lagwise.data.readers.text_cells import Cells
+from lagwise.data.readers.text_cells import TextCells
 from lagwise.data.tables.columns import find_name
 from lagwise.errors import LagwiseError, listing
 
@@ -195,7 +195,7 @@ def _fill_merged(rows: list[list[Any]], ranges: Any, first: int) -> None:
                 row[left : right + 1] = [rows[top][left]] * len(row[left : right + 1])
 
 
-def read_workbook(data: bytes, format: str, wanted: Sequence[str], options: FileOptions) -> Cells:
+def read_workbook(data: bytes, format: str, wanted: Sequence[str], options: FileOptions) -> TextCells:
     n_errors = _check_archive(data) if format == "xlsx" else 0
     with _parsing():
         book = _open(data, format)
@@ -208,7 +208,7 @@ def read_workbook(data: bytes, format: str, wanted: Sequence[str], options: File
     found = [f"sheet {sheet.name!r}" + (f" of {len(book.is_visible)}" if len(book.is_visible) > 1 else "")]
     if header.row:
         found.append(f"header on row {header.row + 1}" if header.row > 0 else "no header")
-    cells = Cells(
+    cells = TextCells(
         header.names[left:],
         [pa.chunked_array([pa.array(map(_as_text, column), pa.string())]) for column in columns],
         first + 1,

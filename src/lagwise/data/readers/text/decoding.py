@@ -32,7 +32,7 @@ _STRAY_BYTES = {
 }
 
 
-class Text(NamedTuple):
+class DecodedText(NamedTuple):
     data: Bytes  # UTF-8, with every line ended by LF or CR LF
     encoding: str
     doubt: str = ""  # what to say if anything but ASCII is used, where the encoding could not be told
@@ -76,7 +76,7 @@ def _as_declared(data: bytes, encoding: str) -> bytes:
         ) from None
 
 
-def _from_code_page(data: bytes) -> Text:
+def _from_code_page(data: bytes) -> DecodedText:
     """cp1252, for the whole file or for the stray bytes of one that is otherwise UTF-8."""
     check_memory(8.0 * len(data), "Decoding the file", SMALLER_FILE)
     start = max(int((np.frombuffer(data, dtype=np.uint8) > 127).argmax()) - 20, 0)
@@ -85,19 +85,19 @@ def _from_code_page(data: bytes) -> Text:
     strays = len(re.findall("[\udc80-\udcff]", escaped))
     if len(re.findall("[^\0-\x7f]", escaped)) >= 2 * strays:
         mended = data.decode(errors="surrogateescape").translate(_STRAY_BYTES)
-        return Text(mended.encode(), "UTF-8 with stray cp1252 bytes")
+        return DecodedText(mended.encode(), "UTF-8 with stray cp1252 bytes")
     table = "".join(map(chr, range(128))) + "".join(_STRAY_BYTES.values())
     decoded = codecs.charmap_decode(data, "strict", table)[0].encode()  # type: ignore[arg-type]
     odd = next((word for word in _HIGH_WORD.finditer(sample) if _NOT_WESTERN.search(word[0])), None)
     if odd is None:
-        return Text(decoded, "cp1252")
+        return DecodedText(decoded, "cp1252")
     line = data.count(b"\n", 0, start + odd.start()) + 1
     readings = ", ".join(
         f"{odd[0].decode(name, 'replace')!r} in {name}"
         for name in ("cp1252", "cp1250", "cp1251", "cp932", "gbk")
     )
     doubt = f"The file is not UTF-8, and its encoding cannot be told: line {line:,} has {readings}."
-    return Text(decoded, "cp1252", f"{doubt} Name it with encoding= (--encoding).")
+    return DecodedText(decoded, "cp1252", f"{doubt} Name it with encoding= (--encoding).")
 
 
 def _has_lone_returns(data: Bytes) -> bool:
@@ -116,17 +116,17 @@ def _with_plain_lines(data: Bytes) -> Bytes:
     return data[:-1] if data[-1:] == b"\x1a" else data  # as DOS ended files
 
 
-def decode(data: Bytes, encoding: str | None) -> Text:
+def decode(data: Bytes, encoding: str | None) -> DecodedText:
     """A byte-order mark overrules `encoding`."""
     head = data[:_HEAD]
     marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(head)
     if encoding is not None and not (codecs.lookup(encoding).name == "utf-8" and _is_utf8(data)):
-        text = Text(_as_declared(bytes(data), encoding), encoding)
+        text = DecodedText(_as_declared(bytes(data), encoding), encoding)
     elif len(_CONTROLS.findall(head)) > 2 + len(head) / 50:
         raise LagwiseError("The file is not text, xlsx or Parquet. Save it as CSV, or name its encoding=.")
     else:
-        text = Text(data, "UTF-8") if _is_utf8(data) else _from_code_page(bytes(data))
+        text = DecodedText(data, "UTF-8") if _is_utf8(data) else _from_code_page(bytes(data))
     data = _with_plain_lines(text.data)
     if not data[:_HEAD].strip() and not bytes(data).strip():
         raise LagwiseError("The file is empty. Check the export or the command that made it.")

@@ -4,16 +4,18 @@ import csv
 import io
 from collections.abc import Iterator, Sequence
 from itertools import islice
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.csv
 
 from lagwise.arrays import IntArray
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.header import check_width, is_comment
 from lagwise.data.readers.options import SEPARATOR_NAMES, FileOptions
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
-from lagwise.data.readers.text.decoding import Text, count_byte
+from lagwise.data.readers.text.decoding import DecodedText, count_byte
 from lagwise.data.readers.text.dialect import (
     MAX_LINE_BYTES,
     Dialect,
@@ -22,21 +24,24 @@ from lagwise.data.readers.text.dialect import (
     split_rows,
     trimmed,
 )
-from lagwise.data.readers.text.regular_rows import read_regular
-from lagwise.data.readers.text_cells import Cells
+from lagwise.data.readers.text_cells import TextCells
+from lagwise.data.tables.column_threads import n_threads
 from lagwise.errors import LagwiseError, brief, warn
 
 _BYTES_PER_CELL = 12
 _BYTES_PER_ROW = 40
 _BATCH_CELLS = 1 << 16
 _LONGEST_FOOTER = 20  # lines
+BYTES_PER_COLUMN = 1 << 20  # in each of the blocks that Arrow parses; a smaller block makes more chunks
+_LARGEST_BLOCK = 1 << 23
+_PROBE_ROWS = 4096  # of a large file, to see which columns repeat their cells
 
 
-def _start_of_line(data: Bytes, lines_above: int) -> int:
-    at = 0
-    for _ in range(lines_above):
-        at = end_of_line(data, at)
-    return at
+def _after_lines(data: Bytes, n_lines: int, start: int = 0) -> int:
+    """The position in `data` that lies `n_lines` whole lines after `start`."""
+    for _ in range(n_lines):
+        start = end_of_line(data, start)
+    return start
 
 
 def _column_names(dialect: Dialect) -> list[str]:
@@ -68,6 +73,55 @@ def _cut_footer(data: Bytes, start: int, dialect: Dialect, ragged: bool) -> tupl
         footer.insert(0, line.decode(errors="ignore").strip())
         stop = begin
     return stop, [line for line in footer if line and not is_comment([line])]
+
+
+def _parse_with_arrow(body: memoryview, separator: str, has_quotes: bool, types: list[Any]) -> Any:
+    """An Arrow table with a column of each of these types, and a row for each line of `body`."""
+    names = [str(number) for number in range(len(types))]
+    block_size = min(BYTES_PER_COLUMN * len(types), _LARGEST_BLOCK)
+    return pyarrow.csv.read_csv(
+        pa.py_buffer(body),
+        pyarrow.csv.ReadOptions(
+            column_names=names, block_size=block_size, use_threads=len(body) > block_size and n_threads() > 1
+        ),
+        pyarrow.csv.ParseOptions(
+            delimiter=separator, quote_char='"' if has_quotes else False, ignore_empty_lines=False
+        ),
+        pyarrow.csv.ConvertOptions(column_types=dict(zip(names, types, strict=True)), check_utf8=False),
+    )
+
+
+def _read_regular(
+    data: Bytes, start: int, stop: int, separator: str, width: int
+) -> list[pa.ChunkedArray] | None:
+    """The columns of `data[start:stop]` as text, or None unless every line is one row of `width` cells.
+
+    In a large file, a column whose cells repeat comes as a dictionary, so that only its distinct cells need be
+    turned into labels or numbers.
+    """
+    if separator in ("", " ") or start >= stop:
+        return None
+    body, has_quotes = memoryview(data)[start:stop], data.find(b'"', start, stop) >= 0
+    # Arrow lets a stray quote swallow the lines that follow, and sees no quote after a space.
+    if has_quotes and (count_byte(body, b'"') % 2 or data.find(separator.encode() + b' "', start, stop) >= 0):
+        return None
+    types = [pa.string()] * width
+    try:
+        if len(body) > BYTES_PER_COLUMN * width:
+            first_lines = body[: _after_lines(data, _PROBE_ROWS, start) - start]
+            probe = _parse_with_arrow(first_lines, separator, has_quotes, types)
+            types = [
+                pa.dictionary(pa.int32(), pa.string())
+                if len(column.unique()) <= 0.75 * len(column)
+                else pa.string()
+                for column in probe.columns
+            ]
+        table = _parse_with_arrow(body, separator, has_quotes, types)
+    except pa.ArrowInvalid:
+        return None
+    if has_quotes and table.num_rows != count_byte(body[:-1], b"\n") + 1:
+        return None
+    return table.columns
 
 
 class _IrregularRows:
@@ -137,7 +191,9 @@ def _read_irregular(
     return [pa.chunked_array(column, pa.string()) for column in chunks], np.concatenate(lines)
 
 
-def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, ragged: bool = False) -> Cells:
+def read_delimited(
+    text: DecodedText, wanted: Sequence[str], options: FileOptions, *, ragged: bool = False
+) -> TextCells:
     """`wanted` are names that the header should have. `ragged` rows may stop early, as in a wide panel."""
     data = text.data
     dialect = find_dialect(data, wanted, options)
@@ -149,14 +205,14 @@ def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, r
         )
     per_row = _BYTES_PER_ROW + _BYTES_PER_CELL * len(names)
     check_memory(2.0 * len(data) + per_row * count_byte(data, b"\n"), "Reading the file", SMALLER_FILE)
-    start = _start_of_line(data, dialect.lines_above)
+    start = _after_lines(data, dialect.lines_above)
     stop, footer = _cut_footer(data, start, dialect, ragged)
     if footer:
         warn(
             f"The text below the table is left out: {brief(footer[0])}. Check that the file is not cut short."
         )
     lines: IntArray | int = dialect.lines_above + 1
-    columns = read_regular(data, start, stop, separator, len(names))
+    columns = _read_regular(data, start, stop, separator, len(names))
     if columns is None:
         columns, lines = _read_irregular(data[start:stop], dialect, len(names), ragged)
     found = [text.encoding]
@@ -165,6 +221,6 @@ def read_delimited(text: Text, wanted: Sequence[str], options: FileOptions, *, r
     if dialect.header_line != 1:
         found.append(f"header on line {dialect.header_line}" if dialect.header_line else "no header")
     kind = "TSV" if separator == "\t" and len(names) > 1 else "CSV"
-    cells = Cells(names, columns, lines, "line", [f"Read as {kind}: {', '.join(found)}."])
+    cells = TextCells(names, columns, lines, "line", [f"Read as {kind}: {', '.join(found)}."])
     cells.separator = separator if len(names) > 1 else ""
     return cells.tidied(options.skip)

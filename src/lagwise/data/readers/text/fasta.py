@@ -8,8 +8,8 @@ import pandas as pd
 from lagwise.arrays import HOLE
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
-from lagwise.data.readers.text.decoding import Text, count_byte
-from lagwise.data.readers.text.lines import Lines
+from lagwise.data.readers.text.decoding import DecodedText, count_byte
+from lagwise.data.readers.text.lines import SequenceList
 from lagwise.errors import LagwiseError
 
 _OPENING = re.compile(rb"(?:[ \t\r\n]|[;#`][^\n]*\n){0,1000}+>")
@@ -40,7 +40,7 @@ def _holes(present: str, letters: bytes) -> str:
     return _UNSURE_BASES if is_nucleic or sure >= 0.95 * len(letters) else _UNSURE_ACIDS
 
 
-def read_fasta(text: Text, declared: frozenset[str]) -> Lines:
+def read_fasta(text: DecodedText, declared: frozenset[str]) -> SequenceList:
     """Letters are read in upper case, unless `declared` in lower. A declared letter is never a hole."""
     data = bytes(text.data)
     opening = _OPENING.match(data)
@@ -66,4 +66,4 @@ def read_fasta(text: Text, declared: frozenset[str]) -> Lines:
     if holes := [letter for letter in present if letter not in spelling]:
         note += f" Letters taken as holes: {' '.join(holes)}."
     values = pd.Categorical.from_codes(codes, pd.Index(spelling.values(), dtype=object), validate=False)
-    return Lines(values, np.array([len(piece) for piece in pieces]), tuple(ids), [note])
+    return SequenceList(values, np.array([len(piece) for piece in pieces]), tuple(ids), [note])

@@ -11,9 +11,10 @@ import numpy as np
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.header import check_width
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
-from lagwise.data.readers.text.decoding import Text
-from lagwise.data.readers.text.lines import Lines
-from lagwise.data.tables.columns import Table, name_key
+from lagwise.data.readers.text.decoding import DecodedText
+from lagwise.data.readers.text.lines import SequenceList
+from lagwise.data.tables.columns import name_key
+from lagwise.data.tables.table import FrameTable, Table
 from lagwise.errors import LagwiseError, brief, listing
 
 _OPENING = re.compile(
@@ -168,7 +169,7 @@ def _candidates(value: Any, place: str, keys: set[str], depth: int = 0) -> Itera
             yield from _candidates(part, f"{place}.{key}" if place else key, keys, depth + 1)
 
 
-def _as_lines(found: _Found, note: str) -> Lines:
+def _as_lines(found: _Found, note: str) -> SequenceList:
     parts = found.sequences()
     steps = list(chain.from_iterable(parts))
     if nested := [step for step in steps if not _is_scalar(step)]:
@@ -176,12 +177,12 @@ def _as_lines(found: _Found, note: str) -> Lines:
             f"A step of the JSON is {brief(nested[0])}, not a label. Save it with one record per step."
         )
     ids = tuple(found.value) if isinstance(found.value, dict) else tuple(range(1, len(parts) + 1))
-    return Lines(
+    return SequenceList(
         np.fromiter(steps, dtype=object), np.array(list(map(len, parts)), dtype=np.int64), ids, [note]
     )
 
 
-def read_json(text: Text, wanted: Sequence[str], notes: list[str]) -> Table | Lines:
+def read_json(text: DecodedText, wanted: Sequence[str], notes: list[str]) -> Table | SequenceList:
     """The table that has most of the `wanted` columns, or else the largest. Its note is added to `notes`."""
     check_memory(_BYTES_PER_BYTE * len(text.data), "Reading the file", SMALLER_FILE)
     values, keys = _values(bytes(text.data).decode()), set(map(name_key, wanted))
@@ -211,4 +212,4 @@ def read_json(text: Text, wanted: Sequence[str], notes: list[str]) -> Table | Li
         return _as_lines(best, note)
     check_width(len(best.columns))
     notes.append(note)
-    return Table({name: np.fromiter(column, dtype=object) for name, column in best.columns.items()})
+    return FrameTable({name: np.fromiter(column, dtype=object) for name, column in best.columns.items()})

@@ -13,7 +13,7 @@ from lagwise.data.coding.labels import NUMBER
 from lagwise.data.limits import check_memory
 from lagwise.data.readers.options import SEPARATOR_NAMES, FileOptions
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
-from lagwise.data.readers.text.decoding import Text, count_byte
+from lagwise.data.readers.text.decoding import DecodedText, count_byte
 from lagwise.data.tables.cell_sequences import ARROWS, find_separator, split_texts
 from lagwise.data.tables.columns import Column
 from lagwise.data.tables.substitutions import Substitutions
@@ -24,7 +24,7 @@ _BYTES_PER_BYTE, _BYTES_PER_LINE = 16, 100
 _REMARK = r"^(#\s|#$|```)"
 
 
-class Lines(NamedTuple):
+class SequenceList(NamedTuple):
     values: Column  # the sequences end to end
     lengths: IntArray
     ids: tuple[Any, ...]
@@ -70,7 +70,9 @@ def is_table_text(data: Bytes, options: FileOptions) -> bool:
     return bool(rows) and is_header and not all(map(NUMBER.fullmatch, names)) and len(rows[-1]) == len(names)
 
 
-def read_lines(text: Text, declared: frozenset[str], separator: str | None, changes: Substitutions) -> Lines:
+def read_lines(
+    text: DecodedText, declared: frozenset[str], separator: str | None, changes: Substitutions
+) -> SequenceList:
     """The id of each sequence is the number of its line."""
     data = bytes(text.data)
     size = _BYTES_PER_BYTE * len(data) + _BYTES_PER_LINE * count_byte(data, b"\n")
@@ -91,4 +93,4 @@ def read_lines(text: Text, declared: frozenset[str], separator: str | None, chan
         f"{SEPARATOR_NAMES.get(separator, repr(separator))}-separated" if separator else "one letter a step"
     )
     note = f"Read as text with one sequence a line: {text.encoding}, {steps}."
-    return Lines(values, lengths, tuple(ids), [note])
+    return SequenceList(values, lengths, tuple(ids), [note])

@@ -9,10 +9,11 @@ import pandas as pd
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.assembly import assemble
-from lagwise.data.tables.columns import Table, as_column, find_name, is_collection, is_table
+from lagwise.data.tables.columns import as_column, find_name, is_collection, is_table
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.lists_and_arrays import plain_covariates
+from lagwise.data.tables.table import FrameTable
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, did_you_mean, listing, warn
 
@@ -38,7 +39,7 @@ def _model_columns(schema: Schema, given: Any) -> tuple[Any, int | None]:
         return given, len(
             given if isinstance(given, np.ndarray) and given.ndim else as_column(given, "Covariates")
         )
-    table = Table(given)
+    table = FrameTable(given)
     wanted = {coding.name.strip().casefold() for coding in schema.covariates}
     names = [name for name in table.names if name.strip().casefold() in wanted]
     if isinstance(given, dict) and not any(map(is_collection, given.values())):  # typed by hand, so no extras
@@ -55,7 +56,7 @@ def _timeline(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
     """The rows of a table in order of the id and time columns of `reading`, if it has any of them."""
     if not is_table(given):
         return None
-    table, columns, roles = Table(given), dict[str, Any](), dict[str, Any]()
+    table, columns, roles = FrameTable(given), dict[str, Any](), dict[str, Any]()
     for role in ("id", "time"):
         named = reading.get(role) or []
         try:
@@ -68,7 +69,7 @@ def _timeline(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
     if not columns or not (n_rows := len(next(iter(columns.values())))):
         return None
     layout = Layout.of(state="coming state", gaps="consecutive", dayfirst=reading.get("dayfirst"), **roles)
-    return assemble(Table(columns | {"coming state": np.zeros(n_rows, dtype=np.int64)}), layout).timeline
+    return assemble(FrameTable(columns | {"coming state": np.zeros(n_rows, dtype=np.int64)}), layout).timeline
 
 
 def _plans(given_ids: tuple[Any, ...], ids: tuple[Any, ...], keyword: str) -> IntArray:

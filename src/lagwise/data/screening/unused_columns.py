@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.coding.numbers import is_missing
-from lagwise.data.tables.columns import Column, Table, name_key
+from lagwise.data.tables.columns import Column, name_key
 from lagwise.data.tables.indexes import ID_NAME, TIME_NAME
+from lagwise.data.tables.table import Table
 from lagwise.data.time.timeline import as_times
 from lagwise.errors import LagwiseError
 

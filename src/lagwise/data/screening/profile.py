@@ -10,11 +10,12 @@ import pandas as pd
 
 from lagwise.data.coding.labels import factorize
 from lagwise.data.coding.numbers import as_numbers, is_missing, looks_numeric
-from lagwise.data.looking import sentinels, strange_states
-from lagwise.data.looking.unused_columns import course, may_be_time, ticks_of
+from lagwise.data.screening import sentinels, strange_states
+from lagwise.data.screening.unused_columns import course, may_be_time, ticks_of
 from lagwise.data.tables.cell_sequences import ARROWS, find_separator
-from lagwise.data.tables.columns import Column, Table, is_collection, name_key
+from lagwise.data.tables.columns import Column, is_collection, name_key
 from lagwise.data.tables.indexes import ID_NAME
+from lagwise.data.tables.table import Table
 from lagwise.data.time.parts import named_part
 from lagwise.errors import LagwiseError, listing
 

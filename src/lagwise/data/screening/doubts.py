@@ -8,10 +8,11 @@ import numpy as np
 
 from lagwise.data.coding.labels import NUMBER, Label
 from lagwise.data.coding.variables import Covariate, StateSeries
-from lagwise.data.looking import sentinels, strange_states, unused_columns
-from lagwise.data.tables.columns import Table, name_key
+from lagwise.data.screening import sentinels, strange_states, unused_columns
+from lagwise.data.tables.columns import name_key
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.table import Table
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import listing, warn
 
@@ -20,7 +21,7 @@ _MOST_CATEGORIES = 60  # with more, numbers are no answers to a question
 
 
 class Doubt(NamedTuple):
-    subject: str  # doubts of one subject are voiced once, though many partitions raise them
+    subject: str  # doubts of one subject give one warning, though many partitions raise them
     message: str
 
 
@@ -124,7 +125,7 @@ def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) 
     return doubts
 
 
-def voice(doubts: Iterable[Doubt]) -> list[str]:
+def warn_of(doubts: Iterable[Doubt]) -> list[str]:
     """Warn once of each subject, and give the same words as notes."""
     first: dict[str, str] = {}
     for doubt in doubts:
@@ -134,6 +135,6 @@ def voice(doubts: Iterable[Doubt]) -> list[str]:
     return list(first.values())
 
 
-def voiced(contents: Contents, doubts: Iterable[Doubt]) -> Contents:
-    notes = voice(doubts)
+def with_warnings(contents: Contents, doubts: Iterable[Doubt]) -> Contents:
+    notes = warn_of(doubts)
     return replace(contents, notes=(*contents.notes, *notes)) if notes else contents
