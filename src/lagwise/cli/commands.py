@@ -147,6 +147,13 @@ def read_as_fitted(model: Any, file: str, reading: Keywords, *, finished: bool =
     if finished and file != "-" and (named := _named_covariates(model, remembered)):
         with suppress(LagwiseError):  # this file need not have them
             return lw.read(file, **(remembered | named | reading))
+    optional = {
+        one.name for one in model._schema.covariates if one.role == "static"
+    } - model._covariates_used()
+    if optional and file != "-":  # they serve first states at most, so this file need not have them
+        with suppress(LagwiseError):
+            return lw.read(file, **(remembered | reading))
+        remembered |= model._schema.without(optional).reading_keywords(finished=finished)
     return lw.read(file, **(remembered | reading))
 
 

@@ -10,6 +10,8 @@ from lagwise.workflow.comparing.splitting import make_splits, sample_of
 from tests.contract.samples import chain
 from tests.workflow.samples import third_lag
 
+CLOSE = "The lead over first-order is borderline: another seed or sample may change the order."
+
 
 def noise_panel(weights, **keywords):
     return lw.Sequences(np.random.default_rng(0).integers(3, size=(60, 12)), weights=weights, **keywords)
@@ -114,17 +116,22 @@ def comparison_of(**models):
     [
         (
             {"independence": (1, 0.01, 1), "first_order": (0.8, 0.09, 2), "tree": (0.6, 0, 9)},
+            ["That is 25.0% below a first-order chain, a borderline gain.", CLOSE],
+        ),
+        (
+            {"independence": (1, 0.01, 1), "first_order": (0.8, 0.06, 2), "tree": (0.6, 0, 9)},
             ["That is 25.0% below a first-order chain, a clear gain."],
         ),
         (
             {"independence": (1, 0.01, 1), "first_order": (0.8, 0.11, 2), "tree": (0.6, 0, 9)},
-            ["That is 25.0% below a first-order chain, which may be chance."],
+            ["That is 25.0% below a first-order chain, which may be chance.", CLOSE],
         ),
         (
             {"independence": (1, 0.01, 1), "first_order": (0.8, 0.21, 2), "tree": (0.6, 0, 9)},
             [
                 "That is 25.0% below a first-order chain, which may be chance.",
                 "The simpler first-order model is within one standard error of it.",
+                CLOSE,
             ],
         ),
         (

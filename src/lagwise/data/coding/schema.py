@@ -1,6 +1,6 @@
 """What a fitted model remembers about its data, so that it reads new data in the same way."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -105,11 +105,19 @@ class Schema:
     time_kind: TimeKind | None = None  # of the training times; None without times, and in older saved models
 
     @classmethod
-    def learn(cls, contents: Contents, with_covariates: bool) -> tuple["Schema", list[str]]:
-        """The schema of the training data, and notes on the covariates that it leaves out."""
+    def learn(
+        cls, contents: Contents, with_covariates: bool, for_first_states: Collection[str] = ()
+    ) -> tuple["Schema", list[str]]:
+        """The schema of the training data, and notes on the covariates that it leaves out.
+
+        The covariates named in `for_first_states` are kept even without `with_covariates`.
+        """
         series = tuple(Alphabet(one.name, one.labels, one.cuts) for one in contents.series)
         weights = contents.step_weights() if contents.covariates else None
-        codings = {one.name: _learn(one, weights) if with_covariates else None for one in contents.covariates}
+        codings = {
+            one.name: _learn(one, weights) if with_covariates or one.name in for_first_states else None
+            for one in contents.covariates
+        }
         notes = left_out_notes([name for name, coding in codings.items() if not coding], with_covariates)
         used, clock = tuple(coding for coding in codings.values() if coding), contents.timeline.clock
         return cls(series, used, contents.reading, None if clock is None else clock.kind), notes
@@ -129,6 +137,10 @@ class Schema:
     @property
     def n_states(self) -> tuple[int, ...]:
         return tuple(len(alphabet.labels) for alphabet in self.series)
+
+    def without(self, names: Collection[str]) -> "Schema":
+        """The schema with the named covariates left out, to read a table that lacks them."""
+        return replace(self, covariates=tuple(one for one in self.covariates if one.name not in names))
 
     def state_keywords(self) -> dict[str, Any]:
         """The keywords that give new data these states and cut points."""

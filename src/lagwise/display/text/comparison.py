@@ -8,6 +8,7 @@ from lagwise.display.words import joined, lags_text
 CLEAR_GAP = 2.0
 """In standard errors: a smaller gap between two models may be chance."""
 
+_SAFE_GAP = 3.0  # standard errors: another split can move a gap by about one, and so bring it under CLEAR_GAP
 _CAPTION = (
     "Lower log loss is better. 'behind' is the gap to the best model; a gap under two of its standard errors "
     "may be chance. 'size' counts parameters. It and the lags are those of the last training part."
@@ -29,7 +30,8 @@ def _gain(table: pd.DataFrame, baseline: str) -> str:
         return f"That equals {words}."
     share = row["difference"] / row["log_loss"]
     if clearly_behind(table)[baseline]:
-        verdict = "a clear gain"
+        is_safe = row["difference"] > _SAFE_GAP * row["difference_error"]
+        verdict = "a clear gain" if is_safe else "a borderline gain"
     elif pd.isna(row["difference_error"]):
         verdict = "on too few rows to tell a gain from chance"
     else:
@@ -56,6 +58,13 @@ def comparison_findings(table: pd.DataFrame, simplest: str) -> list[str]:
         findings.append(_gain(table, baseline))
     if simplest != best and table["n_params"][simplest] < table["n_params"][best]:
         findings.append(f"The simpler {simplest} model is within one standard error of it.")
+    close = table.index[
+        (table["difference"] > 1e-12) & (table["difference"] <= _SAFE_GAP * table["difference_error"])
+    ]
+    if len(close):
+        findings.append(
+            f"The lead over {joined(close, 4)} is borderline: another seed or sample may change the order."
+        )
     return findings
 
 

@@ -158,6 +158,7 @@ class SequenceModel(Predicting):
             "schema": records.schema_record(self._schema),
             "rules": self._rules.record(),
             "first_states": self._first_states,
+            "first_state_logits": first_states.logit_records(self._first_state_logits),
             "cadence": self._cadence and self._cadence._asdict(),
             "parameters": self._parameters(),
         }
@@ -170,7 +171,11 @@ class SequenceModel(Predicting):
         model = cls(**arguments)
         model._schema = records.read_schema(fields.child("schema"))
         fields.require(model._multivariate or len(model._schema.series) == 1, "should have one series")
-        fields.require(cls._uses_covariates or not model._schema.covariates, "should have no covariates")
+        model._first_state_logits = first_states.read_logits(fields, model._schema)
+        fields.require(
+            cls._uses_covariates or model._first_state_logits or not model._schema.covariates,
+            "should have no covariates",
+        )
         model._result = records.read_fit(fields.child("fit"))
         model._rules = Rules.read(fields, model._schema.n_states)
         model._first_states = first_states.read_first_states(fields, model._schema.n_states)

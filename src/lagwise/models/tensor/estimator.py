@@ -22,6 +22,7 @@ from lagwise.models.base.arguments import (
     check_number,
     make_generator,
 )
+from lagwise.models.base.batches import at_observed
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
@@ -223,7 +224,7 @@ class TensorMarkovChain(SequenceModel):
             data.weights_of(starts),
         )
         if len(starts) and self._first_states is not None:
-            loglik += float(weights @ np.log(self._first_states[data.y[starts]]))
+            loglik += float(weights @ np.log(at_observed(self._first_row_probabilities, data, starts)[0]))
             n_params += data.n_states[0] - 1
         return Fit(loglik, n_params, rows.weights.sum() + weights.sum(), posterior.lags, notes)
 
@@ -328,11 +329,13 @@ class TensorMarkovChain(SequenceModel):
                 part = bound[start : start + _RULED_ROWS]
                 ends[:, part] = np.quantile(self._draws(coded, rows[part]), tails, axis=(0, 1))
         if self._start_law is not None:
-            shapes = self._start_law * (self._result.n_sequences + 1)
-            rest = np.maximum(shapes.sum() - shapes, 1e-9)
-            ends[:, coded.steps_before(rows) == 0] = betaincinv(shapes, rest, np.array(tails)[:, None])[
-                :, None
-            ]
+            firsts = coded.steps_before(rows) == 0
+            n_terms = max((len(logit.coefficients) for logit in self._first_state_logits), default=1)
+            shapes = self._first_row_probabilities(coded, rows[firsts]) * (
+                self._result.n_sequences / n_terms + 1
+            )
+            rest = np.maximum(shapes.sum(axis=1, keepdims=True) - shapes, 1e-9)
+            ends[:, firsts] = betaincinv(shapes, rest, np.array(tails)[:, None, None])
         return ends[0], ends[1]
 
     def _draws(self, data: Coded, rows: IntArray) -> FloatArray:

@@ -7,29 +7,39 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.workflow.loading import model_from
 
 
+def _transition_covariates(member: SequenceModel) -> tuple[CovariateCoding, ...]:
+    """Those of a family without covariates serve its first states, which the owner predicts for itself."""
+    return member._schema.covariates if member._uses_covariates else ()
+
+
 def view_for(member: SequenceModel, data: Coded, series: slice = slice(None)) -> Coded:
     """The owner's data as a member was fitted on them: some series, and the covariates only if it has them."""
-    if member._schema.covariates and series == slice(None):
+    has_covariates = bool(_transition_covariates(member))
+    if has_covariates and series == slice(None):
         return data
     view = replace(data, codes=data.codes[series], n_states=data.n_states[series])
-    return view if member._schema.covariates else replace(view, values=data.values[:0], codings=())
+    return view if has_covariates else replace(view, values=data.values[:0], codings=())
+
+
+def shares_coding(member: SequenceModel, owner: Schema, series: slice = slice(None)) -> bool:
+    """Say whether a member codes its data as its owner does."""
+    same_states = member._schema.series == owner.series[series]
+    return same_states and _transition_covariates(member) in ((), owner.covariates)
 
 
 def read_member(fields: Fields, owner: Schema, series: slice = slice(None)) -> SequenceModel:
     """A saved member, checked to code its data as its owner does."""
     member = model_from(fields)
-    matches = member._schema.series == owner.series[series] and member._schema.covariates in (
-        (),
-        owner.covariates,
+    fields.require(
+        shares_coding(member, owner, series), "has other states or covariates than the model that holds it"
     )
-    fields.require(matches, "has other states or covariates than the model that holds it")
     return member
 
 

@@ -87,14 +87,17 @@ class Fitting(Hooks):
             parts = learning.MaskedPartitions(**vars(parts), rules=self._rules)
         if totals.n_sequences > 1:
             counts = parts.reduce(first_states.count_starts, operator.add)
-            self._first_states = first_states.first_state_law(counts, self._schema.n_states, self._rules)
+            self._first_states = first_states.first_state_probabilities(
+                counts, self._schema.n_states, self._rules
+            )
         result = self._fit_partitions(parts)
         notes = [*parts.notes, *learning.notes_on_rules(self._rules, self._schema)]
         self._keep(result, notes, totals.n_holes, totals.weight, totals.n_sequences)
 
     def _fit_contents(self, contents: Contents) -> None:
         contents = contents.at_effective_size()
-        self._schema, notes = Schema.learn(contents, self._uses_covariates)
+        for_first_states = () if self._uses_covariates else first_states.covariates_of_first_states(contents)
+        self._schema, notes = Schema.learn(contents, self._uses_covariates, for_first_states)
         if contents.has_sampling_weights:
             notes.append(
                 "The weights are taken as sampling weights, so rows count at their effective number."
@@ -114,13 +117,15 @@ class Fitting(Hooks):
         """Fit to data in the coding of `self._schema`, under `self._rules`."""
         live, self._cadence = self._rules.masked(coded), cadence_of(coded.clock, coded.offsets)
         if first_states.has_several_starts(coded):
-            self._first_states = first_states.first_state_law(
+            self._first_states = first_states.first_state_probabilities(
                 first_states.count_starts(live), coded.n_states, self._rules
             )
+            self._first_state_logits = first_states.fit_logits(live)
         result = self._fit(live)
         n_rows = _weight_with_a_state(coded)
         n_ended = 0 if live is coded else n_rows - _weight_with_a_state(live)
         notes = [*earlier_notes, *learning.notes_on_rules(self._rules, self._schema, n_ended)]
+        notes += first_states.notes_on_logits(self._first_state_logits, self._schema)
         n_holes = np.count_nonzero(coded.codes[:, coded.holes()] == HOLE)
         self._keep(result, notes, int(n_holes), n_rows, len(coded.offsets) - 1)
         if any(one.forbidden for one in self._rules.series):

@@ -19,6 +19,7 @@ from lagwise.models.base.batches import at_observed
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.paths.forgetting import TreeShape
 from lagwise.models.base.records import Fit
+from lagwise.models.base.rules.first_states import FirstStateLogit
 from lagwise.models.base.rules.transitions import NO_RULES, Rules
 from lagwise.numerics.windows import count_windows
 
@@ -38,6 +39,7 @@ class Hooks(BaseEstimator, ABC):
     _result: Fit
     _rules: Rules = NO_RULES  # set before `_fit`
     _first_states: FloatArray | None = None  # the law of a panel's first rows, with the series side by side
+    _first_state_logits: tuple[FirstStateLogit, ...] = ()  # how static covariates change `_first_states`
     _cadence: Cadence | None = None  # of the fitted times, for histories too short to show theirs
 
     # Hooks that every family fills in.
@@ -78,6 +80,8 @@ class Hooks(BaseEstimator, ABC):
 
     def _covariates_used(self) -> set[str]:
         """The covariates that predictions need. New data may lack the others."""
+        if not self._uses_covariates:  # any in its schema serve first states, which can do without them
+            return set()
         return {coding.name for coding in self._schema.covariates}
 
     def _covariates_named(self) -> set[str]:

@@ -18,7 +18,7 @@ from lagwise.models.base import partitioned
 from lagwise.models.base.arguments import (
     check_no_target,
 )
-from lagwise.models.base.batches import at_observed, in_batches, joint_logs, observed_columns
+from lagwise.models.base.batches import at_observed, in_batches, joint_logs
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.layers.fitting import Fitting
 from lagwise.models.base.rules import learning
@@ -48,13 +48,21 @@ class Predicting(Fitting):
     def _start_law(self) -> FloatArray | None:
         return None if self._knows_starts else self._first_states
 
+    def _first_row_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(rows, states): what the model of first states gives to `rows`, which start their sequences."""
+        assert self._first_states is not None
+        probabilities = np.tile(self._first_states, (len(rows), 1))
+        for logit in self._first_state_logits:
+            logit.adjust(probabilities, data, rows)
+        return probabilities
+
     def _overlaid(self, laws: FloatArray, data: Coded, rows: IntArray, leak: float = 0.0) -> FloatArray:
         """A family's `laws` of `rows`, with the learnt start and the rules laid over them."""
         if self._start_law is None and not self._rules:
             return laws
         laws = np.array(laws)
-        if self._start_law is not None:
-            laws[data.steps_before(rows) == 0] = self._start_law
+        if self._start_law is not None and (firsts := data.steps_before(rows) == 0).any():
+            laws[firsts] = self._first_row_probabilities(data, rows[firsts])
         self._rules.restrict(laws, data, rows, leak)
         return laws
 
@@ -73,9 +81,8 @@ class Predicting(Fitting):
     def _log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         """Of each row's observed states together, by `_laws`; NaN where it has none."""
         probabilities = self._observed_probabilities(data, rows)
-        if self._start_law is not None:
-            firsts = np.flatnonzero(data.steps_before(rows) == 0)
-            probabilities[:, firsts] = self._start_law[observed_columns(data, rows[firsts])]
+        if self._start_law is not None and (firsts := data.steps_before(rows) == 0).any():
+            probabilities[:, firsts] = at_observed(self._first_row_probabilities, data, rows[firsts])
         if self._rules and (bound := self._rules.binds(data, rows)).any():
             probabilities[:, bound] = at_observed(self._laws, data, rows[bound])
         return joint_logs(probabilities, data, rows)

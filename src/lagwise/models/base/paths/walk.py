@@ -140,6 +140,8 @@ class Walk:
     def _settle_covariates(self, history: Coded, coming: FloatArray) -> None:
         """Blank those that the model does not read, and give static ones one value: a scenario's, if it has one."""
         used = self.model._covariates_used()
+        if (history.codes == HOLE).all():  # a first state may be yet to come
+            used = used.union(*(logit.covariates for logit in self.model._first_state_logits))
         for index, (coding, past) in enumerate(zip(history.codings, history.values, strict=True)):
             if coding.name not in used:
                 past[:], coming[:, :, index] = np.nan, np.nan

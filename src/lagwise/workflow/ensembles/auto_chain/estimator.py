@@ -32,6 +32,7 @@ from lagwise.workflow.ensembles.members import (
     carry_members_on,
     joined_carried,
     read_member,
+    shares_coding,
     split_carried,
     view_for,
 )
@@ -106,10 +107,7 @@ class AutoChain(SequenceModel):
             )
         n_params = sum(model.n_params_ + 1 for model in models.values()) - 1
         schema = max((model._schema for model in models.values()), key=lambda one: len(one.covariates))
-        if any(
-            m._schema.series != schema.series or m._schema.covariates not in ((), schema.covariates)
-            for m in models.values()
-        ):
+        if not all(shares_coding(model, schema) for model in models.values()):
             raise LagwiseError(
                 "The models differ in their states or covariates. Fit them all on the same data."
             )

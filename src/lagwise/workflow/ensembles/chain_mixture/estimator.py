@@ -48,7 +48,6 @@ class ChainMixture(SequenceModel):
     """
 
     _uses_covariates = True
-    _knows_starts = True
     _mixture: Mixture
 
     def __init__(
@@ -67,6 +66,11 @@ class ChainMixture(SequenceModel):
         self.n_starts = n_starts
         self.initial = initial
         self.random_state = random_state
+
+    @property
+    def _knows_starts(self) -> bool:  # type: ignore[override]
+        """Mixing the groups' first states gives way to the logit on static covariates, where there is one."""
+        return not self._first_state_logits
 
     def _most_groups(self, data: Coded) -> int:
         n_sequences = len(np.unique(data.sequence_of(np.flatnonzero(data.fitting_rows(0, "use").mask))))
