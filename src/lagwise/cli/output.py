@@ -2,7 +2,6 @@
 
 import json
 import math
-import sys
 from typing import Any
 
 import numpy as np
@@ -67,6 +66,6 @@ def write_table(table: pd.DataFrame, output: str | None) -> None:
     safe.columns = [spreadsheet_text(name) for name in table.columns]
     text = safe.to_csv(index=False, lineterminator="\n")
     if output is None:
-        sys.stdout.write(text)
+        print(text, end="")
     else:
         write_atomically(output, text)

@@ -1,1 +1,0 @@
-"""What keeps a first run short. Kernels themselves use `numerics.jit`."""
