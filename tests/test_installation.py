@@ -6,7 +6,12 @@ import sys
 
 import pytest
 
-FIT = "import lagwise as lw; print(lw.ContextTree(max_depth=2).fit(list('aab') * 50).lags_)"
+KERNEL = """
+import numpy as np
+from lagwise.models.tensor.occupied_cells import cells_of
+levels, labels = np.array([[1, 2, 1]], np.uint8), np.array([[0, 1, 2]], np.uint8)
+print(len(cells_of(levels, labels, np.array([2]))[1]))
+"""
 
 
 def start(program, **variables):
@@ -17,32 +22,29 @@ def start(program, **variables):
 
 
 def test_several_processes_share_a_cold_cache_and_only_then_announce_compiling(tmp_path):
-    program = f"import logging; logging.basicConfig(level='INFO'); {FIT}"
+    program = f"import logging; logging.basicConfig(level='INFO')\n{KERNEL}"
     cold = [
         process.communicate() for process in [start(program, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2)]
     ]
     warm = start(program, NUMBA_CACHE_DIR=str(tmp_path)).communicate()
-    assert [printed for printed, _ in (*cold, warm)] == ["[1, 2]\n"] * 3
+    assert [printed for printed, _ in (*cold, warm)] == ["2\n"] * 3
     assert any("Later runs start faster" in messages for _, messages in cold)
     assert "Compiling" not in warm[1]
 
 
 def test_kernels_compile_where_no_cache_can_be_written():
-    # File modes do not stop root, so the refusal is put where Numba probes a folder.
-    program = """
+    # File modes do not stop root, so the refusal is put where a folder is probed.
+    program = f"""
 import logging
 import tempfile
 logging.basicConfig(level="INFO")
-from numba.core import caching
 def refuse(*arguments, **keywords):
     raise PermissionError(13, "Read-only file system")
 tempfile.TemporaryFile = refuse
-import numpy as np
-from lagwise.models.shared.trees import subtree_passes as passes
-print(passes.reach_of(np.array([-1, 0]), np.array([0.5, 0.0])), isinstance(passes._reach._cache, caching.NullCache))
+{KERNEL}
 """
     printed, messages = start(program).communicate()
-    assert printed == "[1.  0.5] True\n"
+    assert printed == "2\n"
     assert "Set NUMBA_CACHE_DIR" in messages
 
 

@@ -1,16 +1,12 @@
-"""Threads, core counts, memory caps and the cache of compiled kernels."""
+"""Threads, core counts and memory caps."""
 
-import runpy
 import threading
 import warnings
 
 import joblib
-import numba
-import pytest
 
 from lagwise.data.limits import container_memory
 from lagwise.errors import ConvergenceWarning, DataWarning, silenced, warn
-from lagwise.numerics.jit import kernel
 from lagwise.numerics.parallel import task_map, thread_map, worker_count
 
 
@@ -46,23 +42,3 @@ def test_memory_caps_of_both_kinds_of_control_group(tmp_path):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert sorted(container_memory(tmp_path, tmp_path / "own")) == [5, 7]
-
-
-@pytest.mark.skipif(numba.config.DISABLE_JIT, reason="needs compiled kernels")
-def test_a_damaged_or_full_cache_does_not_stop_a_kernel(tmp_path, monkeypatch):
-    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
-    (source := tmp_path / "small.py").write_text("def double(x):\n    return 2 * x\n")
-
-    def compiled():
-        double = kernel(runpy.run_path(str(source), run_name="math")["double"])
-        assert double(2) == 4
-        return double
-
-    compiled()
-    (index,) = (tmp_path / "cache").rglob("*.nbi")
-    index.write_bytes(b"")
-    assert not compiled().stats.cache_hits
-    assert compiled().stats.cache_hits
-    index.unlink()
-    index.mkdir()  # which can be neither read nor replaced
-    compiled()

@@ -1,121 +1,139 @@
-"""The one policy for compiling kernels."""
+"""The decorators through which every compiled function in lagwise goes to Numba.
+
+A *kernel* is called from Python. It compiles on its first call, releases the GIL, and is kept on disk by
+`kernel_cache`. A *helper* is called from kernels, and stays an ordinary function when Python calls it.
+
+Numba optimises a helper once by itself and once more inside each function above it, so a deep chain of helpers is
+slow to compile. Keep kernels shallow, and leave to NumPy whatever is not in a hot loop.
+"""
 
 import logging
+import threading
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+from functools import wraps
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.core import event
-from numba.core.caching import FunctionCache
-from numba.core.compiler_lock import global_compiler_lock
+from numba.extending import overload, register_jitable
 
-from lagwise.numerics.compiling import compilers
-from lagwise.numerics.compiling.linking import let_kernels_call
+from lagwise.numerics import kernel_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Division by zero gives infinity or NaN, as in NumPy, which spares a test at every division.
+_EXACT: dict[str, Any] = {"error_model": "numpy"}
 # Enough to vectorise sums. Full fastmath would assume that NaN and minus infinity never occur.
-_REORDER_SUMS = {"reassoc", "contract", "nsz", "arcp"}
+_REORDERED_SUMS = _EXACT | {"fastmath": {"reassoc", "contract", "nsz", "arcp"}}
+
+_setting_up = threading.Lock()
 
 
-class _ForgivingCache(FunctionCache):
-    """A cache is a saving of time, so one that is damaged or full must not stop the work."""
+class _CompiledKernel:
+    """Calls the compiled form of a function. The disk is not touched until the first call."""
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
+    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
+        self._function, self._options = function, options | {"nogil": True}
+        self._dispatcher: Any = None
+        self._folder: Path | None = None
+        self._n_signatures = 0
+
+    def _set_up(self) -> None:
+        """Numba reads its cache folder as it decorates a function, so ours is named for that moment only."""
+        self._folder = kernel_cache.checked_folder(
+            f"{self._function.__module__}.{self._function.__qualname__}"
+        )
+        if self._folder is None:
+            self._give_up_cache()
+            return
+        usual, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(self._folder)
         try:
-            found = super().load_overload(signature, context)
-        except Exception:  # unpickling a damaged file can raise anything
-            with suppress(OSError):
-                self.flush()  # so that the next save starts a sound index
-            return None
-        # Two processes that save at once can leave one's code under the other's name.
-        mixed_up = found is not None and isinstance(signature, tuple) and found.signature.args != signature
-        return None if mixed_up else found
+            self._dispatcher = numba.njit(cache=True, **self._options)(self._function)
+        except RuntimeError:  # the function has no source file, as in a frozen program
+            self._give_up_cache()
+        finally:
+            numba.config.CACHE_DIR = usual
 
-    def lacks(self, signature: Any, context: Any) -> bool:
-        """Whether the kernel is known to be absent. Unlike a load, this does not wait for the compiler."""
+    def _give_up_cache(self) -> None:
+        self._dispatcher, self._folder = numba.njit(**self._options)(self._function), None
+
+    def _record_new_files(self) -> None:
+        """Numba adds a signature when it loads or compiles one, and only compiling writes to the folder."""
+        n_signatures = len(self._dispatcher.signatures)
+        if n_signatures != self._n_signatures:
+            self._n_signatures = n_signatures
+            if self._folder is not None and self._dispatcher.stats.cache_misses:
+                kernel_cache.record_checksum(self._folder)
+
+    def call(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        if self._dispatcher is None:
+            with _setting_up:
+                if self._dispatcher is None:
+                    self._set_up()
         try:
-            return self._index_key(signature, context.codegen()) not in self._cache_file._load_index()
-        except Exception:
-            return False
-
-    def save_overload(self, *arguments: Any) -> None:
-        try:
-            super().save_overload(*arguments)
-        except Exception as error:
-            logging.getLogger("lagwise").debug("A compiled kernel could not be cached: %s", error)
+            return self._dispatcher(*arguments, **keywords)
+        except OSError:  # kernels use no files, so the cache failed before the kernel ran, as on a full disk
+            self._give_up_cache()
+            return self._dispatcher(*arguments, **keywords)
+        finally:
+            self._record_new_files()
 
 
-def _compile_in_turn(dispatcher: Any, signature: Any) -> Any:
-    """In a pool of tasks, another process may do the work. Numba then finds it in the cache."""
-    pool, function, usual = compilers.current.get(), dispatcher.py_func, type(dispatcher).compile
-    if pool is None or global_compiler_lock.is_locked():  # by this thread, for a kernel that calls this one
-        return usual(dispatcher, signature)
-    with pool.turn_at(function.__module__, function.__qualname__):
-        if signature not in dispatcher.overloads and dispatcher._cache.lacks(signature, dispatcher.targetctx):
-            _FIRST_COMPILATION.announce(dispatcher)
-            pool.compile(function.__module__, function.__qualname__, signature, numba.config.CACHE_DIR)
-        return usual(dispatcher, signature)
+def _as_kernel(function: Function, options: dict[str, Any]) -> Function:
+    if numba.config.DISABLE_JIT:
+        return function
+    compiled = _CompiledKernel(function, options)
 
+    @wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        return compiled.call(arguments, keywords)
 
-def _compile(function: Function, **options: Any) -> Function:
-    options |= {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    compiled = numba.njit(**options)(function)
-    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        with suppress(RuntimeError):  # no writable cache folder
-            compiled._cache = _ForgivingCache(function)
-            compiled.compile = partial(_compile_in_turn, compiled)
-    return cast(Function, compiled)
+    # Another kernel that calls this one compiles it as a helper.
+    overload(call, jit_options=options, strict=False)(lambda *arguments, **keywords: function)
+    return cast(Function, call)
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first call, without the GIL, and cache on disk.
-
-    The cache misses edits to a callee in another file, so keep a kernel with its callees.
-    """
-    return _compile(function)
+    """Make a function that compiles on its first call. Its plain Python form is its `__wrapped__`."""
+    return _as_kernel(function, _EXACT)
 
 
 def vector_kernel(function: Function) -> Function:
-    """As `kernel`, but sums may be reordered so that loops use vector instructions."""
-    return _compile(function, fastmath=_REORDER_SUMS)
+    """As `kernel`, but sums may be reordered so that loops can use vector instructions."""
+    return _as_kernel(function, _REORDERED_SUMS)
 
 
 def helper(function: Function) -> Function:
-    """Part of a kernel. It gets no Python entry point, which saves compile time."""
-    let_kernels_call(function, error_model="numpy")
-    return function
+    """Let kernels call a function. It gets no entry point for Python, which saves compile time."""
+    return register_jitable(**_EXACT)(function)
 
 
 def vector_helper(function: Function) -> Function:
-    """Part of a kernel, with reordered sums and no reference counting. It must not allocate arrays."""
-    let_kernels_call(function, error_model="numpy", fastmath=_REORDER_SUMS, _nrt=False)
-    return function
+    """As `helper`, but sums may be reordered so that loops can use vector instructions."""
+    return register_jitable(**_REORDERED_SUMS)(function)
 
 
 class _FirstCompilation(event.Listener):
-    """Numba sends this event only when its disk cache misses."""
+    """Tells the user once why there is a wait. Numba sends the event only when its disk cache misses."""
 
     announced = False
 
     def on_start(self, compilation: Any) -> None:
-        self.announce(compilation.data["dispatcher"])
-
-    def announce(self, dispatcher: Any) -> None:
-        if not self.announced and (dispatcher.py_func.__module__ or "").startswith("lagwise."):
-            self.announced = True
+        dispatcher = compilation.data["dispatcher"]
+        if self.announced or not (dispatcher.py_func.__module__ or "").startswith("lagwise."):
+            return
+        self.announced = True
+        if dispatcher.stats.cache_path:
+            outlook = "Later runs start faster."
+        else:
             outlook = (
-                "Later runs start faster."
-                if dispatcher.stats.cache_path
-                else "No cache can be written, so every run compiles. Set NUMBA_CACHE_DIR to a writable folder."
+                "No cache can be written, so every run compiles. Set NUMBA_CACHE_DIR to a writable folder."
             )
-            logging.getLogger("lagwise").info("Compiling for this machine. %s", outlook)
+        logging.getLogger("lagwise").info("Compiling for this machine. %s", outlook)
 
     def on_end(self, compilation: Any) -> None:
         """Only the start is worth a message."""
 
 
-_FIRST_COMPILATION = _FirstCompilation()
-event.register("numba:compile", _FIRST_COMPILATION)
+event.register("numba:compile", _FirstCompilation())

@@ -1,22 +1,23 @@
-"""Parallel maps. Results come back in order, so the number of workers never changes them."""
+"""Apply a function to many items in parallel, for folds, bootstrap draws, chains and candidate models.
+
+`thread_map` always uses threads, which suits kernels that share arrays and release the GIL. `task_map` can also
+use the processes or the cluster that the user chose with `joblib.parallel_config`. Both return results in the order
+of the items, so the number of workers never changes them. A map inside another map runs serially by default.
+"""
 
 import contextvars
 import threading
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from functools import partial
-from typing import Generic, TypeVar
+from typing import TypeVar
 
 from lagwise.errors import silenced, silenced_categories
 from lagwise.numerics.blas import one_blas_thread
-from lagwise.numerics.compiling import compilers
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
-
-_MOST_STANDING_BY = 16  # each holds the memory of its item
 
 _worker = threading.local()
 
@@ -27,10 +28,11 @@ def in_worker() -> bool:
 
 
 def worker_count(n_jobs: int | None) -> int:
-    """None means what `joblib.parallel_config` says, else every core, and one inside another map.
+    """The number of workers that `n_jobs` asks for.
 
-    Negative values count back. joblib counts the cores, so affinity, a container's quota and
-    LOKY_MAX_CPU_COUNT are honoured.
+    None means what `joblib.parallel_config` says, or else every core. -1 means every core, -2 all but one, and so on.
+    Inside another map, all of these mean one. joblib counts the cores, so it honours the process's affinity, a
+    container's quota and LOKY_MAX_CPU_COUNT.
     """
     if n_jobs is not None and n_jobs > 0:
         return n_jobs
@@ -38,11 +40,19 @@ def worker_count(n_jobs: int | None) -> int:
         return 1
     import joblib
 
-    n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
+    n_jobs = _configured_jobs(n_jobs)
     return n_jobs if n_jobs > 0 else max(1, int(joblib.cpu_count()) + 1 + n_jobs)
 
 
+def _configured_jobs(n_jobs: int | None) -> int:
+    """The first that is set of `n_jobs`, the value in `joblib.parallel_config`, and -1."""
+    import joblib
+
+    return n_jobs or joblib.parallel.get_active_backend()[1] or -1
+
+
 def _as_worker(function: Callable[[Item], Result], item: Item) -> Result:
+    """Call `function`, with `in_worker` true meanwhile."""
     was_active, _worker.active = in_worker(), True
     try:
         return function(item)
@@ -53,12 +63,13 @@ def _as_worker(function: Callable[[Item], Result], item: Item) -> Result:
 def _as_remote_worker(
     function: Callable[[Item], Result], quiet: tuple[type[Warning], ...], item: Item
 ) -> Result:
-    """A context cannot be pickled, so another process is told what was silenced."""
+    """As `_as_worker` in another process. A context cannot be pickled, so `quiet` lists the silenced warnings."""
     with silenced(*quiet) if quiet else nullcontext():
         return _as_worker(function, item)
 
 
 def _collect(results: Iterable[Result], done: Callable[[], object] | None) -> list[Result]:
+    """List the results, and call `done` as each one arrives."""
     collected = []
     for result in results:
         collected.append(result)
@@ -67,81 +78,27 @@ def _collect(results: Iterable[Result], done: Callable[[], object] | None) -> li
     return collected
 
 
-class _Crew(Generic[Item, Result]):
-    """Threads that take items in order. One that stands by for another's kernel is replaced meanwhile."""
-
-    def __init__(
-        self, function: Callable[[Item], Result], items: list[Item], workers: int, varied: bool
-    ) -> None:
-        self._function, self._workers, self._active = function, workers, workers
-        self._pending = deque((Future[Result](), item) for item in items)
-        self._threads, self._lock = ThreadPoolExecutor(workers + _MOST_STANDING_BY), threading.Lock()
-        self._compilers = compilers.Compilers(workers, self._standing_by)
-        self._context = contextvars.copy_context()
-        self._context.run(compilers.current.set, self._compilers if varied else None)
-
-    def _work(self) -> None:
-        while True:
-            with self._lock:
-                if not self._pending or self._active > self._workers:
-                    self._active -= 1
-                    return
-                future, item = self._pending.popleft()
-            try:
-                future.set_result(self._context.copy().run(self._function, item))
-            except BaseException as error:
-                future.set_exception(error)
-
-    @contextmanager
-    def _standing_by(self) -> Iterator[None]:
-        with self._lock:
-            self._active -= 1
-            if self._pending and self._active < self._workers:
-                self._threads.submit(self._work)
-                self._active += 1
-        yield
-        with self._lock:
-            self._active += 1
-
-    def results(self) -> Iterator[Result]:
-        futures = [future for future, _ in self._pending]
-        for _ in range(self._workers):
-            self._threads.submit(self._work)
-        return (future.result() for future in futures)
-
-    def stop(self) -> None:
-        """After an error or Ctrl-C, this waits for the running items only."""
-        with self._lock:
-            self._pending.clear()
-        self._compilers.cancel()
-        try:
-            self._threads.shutdown()
-        finally:
-            self._compilers.close()
-
-
 @one_blas_thread()
 def thread_map(
     function: Callable[[Item], Result],
     items: Iterable[Item],
     n_jobs: int | None,
     done: Callable[[], object] | None = None,
-    *,
-    varied: bool = False,
 ) -> list[Result]:
-    """Run kernels that share memory on threads. `done` is called in the caller's thread after each item.
+    """`[function(item) for item in items]` on threads. `done` is called in the caller's thread after each item.
 
-    `varied` items may need different kernels, so a first run compiles those side by side, in other processes.
+    Each item runs in a copy of the caller's context, so warnings that the caller silenced stay silent.
     """
     items = list(items)
     workers = min(worker_count(n_jobs), len(items)) if len(items) > 1 else 1  # counting cores reads files
     if workers <= 1:
         return _collect(map(function, items), done)
-    crew = _Crew(partial(_as_worker, function), items, workers, varied)
+    pool = ThreadPoolExecutor(workers)
     try:
-        return _collect(crew.results(), done)
+        futures = [pool.submit(contextvars.copy_context().run, _as_worker, function, item) for item in items]
+        return _collect((future.result() for future in futures), done)
     finally:
-        crew.stop()
+        pool.shutdown(cancel_futures=True)  # after an error or Ctrl-C, wait for the running items only
 
 
 def task_map(
@@ -149,22 +106,18 @@ def task_map(
     items: Iterable[Item],
     n_jobs: int | None,
     done: Callable[[], object] | None = None,
-    *,
-    varied: bool = True,
 ) -> list[Result]:
-    """Run self-contained tasks on threads, or on the cluster chosen with `joblib.parallel_config`.
+    """As `thread_map`, but on the processes or the cluster chosen with `joblib.parallel_config`, if any.
 
-    A task must pickle, and must return its result instead of changing its input.
+    So a task must pickle, and must return its result instead of changing its input.
     """
     import joblib
 
     backend = joblib.parallel.get_active_backend(prefer="threads")[0]
     if in_worker() or getattr(backend, "uses_threads", False):
-        alone = worker_count(n_jobs) == 1  # then the tasks must not start threads either
-        return thread_map(
-            partial(_as_worker, function) if alone else function, items, n_jobs, done, varied=varied
-        )
-    n_jobs = n_jobs or joblib.parallel.get_active_backend()[1] or -1
-    run = joblib.Parallel(n_jobs=n_jobs, return_as="generator", batch_size=1)
+        if worker_count(n_jobs) == 1:  # then the tasks must not start threads either
+            function = partial(_as_worker, function)
+        return thread_map(function, items, n_jobs, done)
+    run = joblib.Parallel(n_jobs=_configured_jobs(n_jobs), return_as="generator", batch_size=1)
     task = joblib.delayed(partial(_as_remote_worker, function, silenced_categories()))
     return _collect(run(task(item) for item in items), done)

@@ -1,7 +1,7 @@
 """exp and log for use inside kernels, as arithmetic that the compiler can vectorise.
 
 A call to the C library would keep its whole loop scalar. Both are accurate to a few units in the last
-place. Kernels in other files inline them, so clear Numba's cache after an edit here.
+place.
 """
 
 import math

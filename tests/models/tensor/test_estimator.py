@@ -160,7 +160,7 @@ def test_covariates_interact_with_lags(clustering):
 def test_a_seed_fixes_the_result_wherever_batches_end_or_run(clustering, monkeypatch):
     expected = fit(clustering, iterations=60)
 
-    def elsewhere(function, tasks, n_jobs, varied):
+    def elsewhere(function, tasks, n_jobs):
         function(tasks[0])  # a cluster may run a task twice
         return [pickle.loads(pickle.dumps(function(pickle.loads(pickle.dumps(task))))) for task in tasks]
 

@@ -114,7 +114,7 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch, kind, check, wrong):
     """The sweep is interpreted here, so that its test of acceptance can be replaced."""
     for module, name in ((hard_sweep, "run_hard"), (soft_sweep, "run_soft")):
         compiled = getattr(module, name)
-        monkeypatch.setattr(module, name, getattr(compiled, "py_func", compiled))
+        monkeypatch.setattr(module, name, getattr(compiled, "__wrapped__", compiled))
     monkeypatch.setattr(soft_moves, "_MOST_TRIES", 1)
     if wrong:  # the posterior ratio is upside down
         for module in (soft_moves, partition_moves, hard_sweep):

@@ -158,7 +158,7 @@ def _extend(
 ) -> list[_Chain]:
     """Bring every chain to the end of the schedule."""
     while pending := [batch for batch in batches if batch.chain.sweep < batch.schedule.iterations]:
-        for chain, more in task_map(_run_batch, pending, n_jobs, varied=False):
+        for chain, more in task_map(_run_batch, pending, n_jobs):
             batches[chain.index] = batches[chain.index]._replace(chain=chain)
             histories[chain.index].records += more.records
             histories[chain.index].snapshots |= more.snapshots
