@@ -1,6 +1,6 @@
 """Mutate saved models, and report any failure other than a `LagwiseError`.
 
-    NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=$(mktemp -d) python -m fuzz.model_files --seconds 600
+    NUMBA_BOUNDSCHECK=1 python -m fuzz.model_files --seconds 600
 
 Each mutant gets a fresh checksum, so that the validation behind it is reached. One that loads must also
 summarise, predict, forecast, simulate and say how its sequences end.
