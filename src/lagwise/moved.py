@@ -1,9 +1,17 @@
-"""Where the classes named in pickles of format 1 live now. Later pickles name none: see `base.pickling`."""
+"""Let pickles of format 1 find the internal classes that they name, wherever those live now.
 
+Such a pickle holds the module and the name of each object within a model. `_MOVED` maps whole modules, and `_RENAMED`
+maps single classes. Later pickles name no internal class (see `models.base.pickling`), so only the classes that
+format 1 could hold need an entry. `lagwise/__init__.py` installs the import hook.
+"""
+
+from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
 from types import ModuleType
+from typing import Any
 
 _MOVED = {
     "data.assembly": "data.tables.assembly",
@@ -70,15 +78,37 @@ _MOVED = {
     "workflow.series_by_series": "workflow.ensembles.series_by_series",
 }
 
+# From "module.Class" as a pickle of format 1 spells it, to where the class is now. If that module still exists, it
+# must pass the request on, with `__getattr__ = former_names(__name__)`.
+_RENAMED: dict[str, str] = {}
+
+
+def _find(module: str, name: str) -> Any:
+    """What `name` in the module `module` of format 1 has become."""
+    old_module = module.removeprefix("lagwise.")
+    if f"{old_module}.{name}" in _RENAMED:
+        new_module, name = _RENAMED[f"{old_module}.{name}"].rsplit(".", 1)
+    elif old_module in _MOVED:
+        new_module = _MOVED[old_module]
+    else:
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+    return getattr(import_module(f"lagwise.{new_module}"), name)
+
+
+def former_names(module: str) -> Callable[[str], Any]:
+    """A module's `__getattr__`, which finds the classes that the module held in format 1."""
+    return partial(_find, module)
+
 
 class MovedModules(MetaPathFinder, Loader):
-    """Python asks this last, so it sees only modules that no longer exist."""
+    """Makes a stand-in for each module of format 1 that no longer exists. Python asks it last, so it hides none."""
 
     def find_spec(self, name: str, *_: object, **__: object) -> ModuleSpec | None:
-        is_folder = any(f"lagwise.{old}".startswith(f"{name}.") for old in _MOVED)
-        is_moved = name.startswith("lagwise.") and name.removeprefix("lagwise.") in _MOVED
-        return ModuleSpec(name, self, is_package=is_folder) if is_folder or is_moved else None
+        if not name.startswith("lagwise."):
+            return None
+        former = {f"lagwise.{old}" for old in [*_MOVED, *(one.rpartition(".")[0] for one in _RENAMED)]}
+        is_folder = any(old.startswith(f"{name}.") for old in former)
+        return ModuleSpec(name, self, is_package=is_folder) if is_folder or name in former else None
 
     def exec_module(self, module: ModuleType) -> None:
-        if new := _MOVED.get(module.__name__.removeprefix("lagwise.")):
-            vars(module)["__getattr__"] = import_module(f"lagwise.{new}").__getattribute__
+        vars(module)["__getattr__"] = former_names(module.__name__)
