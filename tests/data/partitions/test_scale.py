@@ -94,6 +94,24 @@ def test_partitions_give_the_fit_in_memory(model, initial, folder, data):
     assert_same_fit(model.set_params(initial=initial), lw.scan(folder, **COLUMNS), data)
 
 
+@pytest.mark.parametrize(
+    "model",
+    [
+        lw.MarkovChain(2),
+        lw.MarkovChain(max_order=3),
+        lw.ContextTree(max_depth=3),
+        lw.MTD(2, tol=1e-7),
+        lw.CovariateContextTree(max_depth=2),
+    ],
+    ids=repr,
+)
+def test_sampling_weights_give_the_fit_in_memory(model, frame):
+    people = frame.assign(id=np.arange(len(frame)) // 30)
+    people["w"] = np.random.default_rng(1).lognormal(0, 1.2, 70)[people["id"]]
+    data = lw.Sequences.from_frame(people, **COLUMNS, gaps="holes")
+    assert_same_fit(model, lw.scan(dd.from_pandas(people, 3), **COLUMNS), data)
+
+
 def test_what_partitions_cannot_do_is_refused(frame, folder):
     with pytest.raises(lw.LagwiseError, match="needs its data in memory"):
         lw.SparseMTD().fit(lw.scan(folder, "y"))

@@ -69,6 +69,26 @@ def test_robust_errors_are_those_of_a_clustered_regression(matrices):
     assert plain.oscillation_se_[0] < 0.6 * fit.bse[1]
 
 
+@forms
+def test_a_state_that_comes_only_last_leaves_the_others_their_errors(matrices):
+    y = np.repeat(np.random.default_rng(0).integers(2, size=60), 3).tolist()
+    plain, ended = (lw.MTD(2, matrices=matrices, errors="model").fit(one) for one in (y, [*y, 2]))
+    assert ended.oscillation_se_[0] == pytest.approx(plain.oscillation_se_[0], rel=0.2)
+
+
+def test_lags_that_cannot_be_told_apart_are_untested_for_a_stated_reason():
+    model = lw.MTD(2).fit([0, 1] * 100)  # each lag determines the other
+    assert model.summary().findings[-1] == "Influence is untested at lags 1 and 2."
+    assert "cannot tell them apart" in " ".join(model.summary().notes)
+
+
+def test_a_shared_matrix_is_the_same_for_any_seed_and_counts_its_starts():
+    y = np.random.default_rng(66).integers(6, size=150)  # so few rows leave many local maxima
+    fits = [lw.MTD(6, matrices="shared", random_state=seed).fit(y) for seed in range(4)]
+    assert np.ptp([fit.loglik_ for fit in fits]) < 1e-3
+    assert "starts reached the best log-likelihood" in " ".join(fits[0].summary().notes)
+
+
 def test_noise_has_no_strongest_lag():
     findings = lw.MTD(3).fit(np.random.default_rng(0).integers(3, size=2000)).summary().findings
     assert findings == ["No influence beyond chance was found at lags 1 to 3."]

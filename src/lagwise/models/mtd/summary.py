@@ -76,7 +76,7 @@ def describe(found: Estimate, labels: tuple[Label, ...], fitted: bool, rules: Ru
     facts = {"Matrices": "one, shared by all lags" if found.shared else "one per lag"} | error_facts(found)
     if found.mixture.independent.any():
         facts["Independent weight"] = f"{found.mixture.independent.sum():.4g}"
-    notes = estimate_notes(found, fitted, rules)
+    notes = estimate_notes(found, rules)
     if not found.shared and len(lags) > 1:
         notes.append(
             "With a matrix per lag, many weights give the same probabilities. Rank the lags by oscillation."

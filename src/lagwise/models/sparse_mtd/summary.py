@@ -73,7 +73,7 @@ def describe(estimate: Estimate, found: Findings | None, labels: tuple[Label, ..
         [lags_finding(lags)],
         {},
         sections,
-        estimate_notes(estimate, found is not None, rules),
+        estimate_notes(estimate, rules),
     )
     if found is None:
         return summary

@@ -10,6 +10,7 @@ from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, off
 from lagwise.data.coding.coded import Coded, FittingRows
 from lagwise.data.limits import check_memory
 from lagwise.numerics.counting import group_patterns, ranks_of
+from lagwise.numerics.windows import CountedWindows
 
 WHOLE, AT_START, AT_HOLE = KINDS = range(3)
 """How a past ends: with a state, at the start of its sequence, or at a hole."""
@@ -252,9 +253,13 @@ def count_tree(data: Coded, fitting: FittingRows, lags: Sequence[int]) -> CountT
 
 def row_weights(data: Coded, fitting: FittingRows, lags: Sequence[int], tree: CountTree) -> FloatArray:
     """For each cell, what one of its rows weighs. A copy weighs 1, but a sampled row carries all its weight."""
-    if not data.sampled or data.weights is None:
+    squared: Coded
+    if isinstance(data, CountedWindows) and data.squared_repeats is not None:
+        squared = replace(data, repeats=np.maximum(data.squared_repeats, 1e-300))
+    elif data.sampled and data.weights is not None:
+        squared = replace(data, weights=np.maximum(data.weights**2, 1e-300))
+    else:
         return np.minimum(tree.counts, 1)
-    squared = replace(data, weights=np.where(data.weights > 0, np.maximum(data.weights**2, 1e-300), 0))
     return np.minimum(count_tree(squared, fitting, lags).counts / tree.counts, tree.counts)
 
 

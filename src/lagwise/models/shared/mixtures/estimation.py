@@ -113,6 +113,8 @@ def estimate(
             f"The estimates rest on the {counted(round(whole.counts.sum(), 1), 'row')} with a state at every "
             f"lag{' estimated' * (count < len(lags))}. Rows that lack one help only to predict such rows."
         )
+    if best.starts is not None:
+        notes.append(best.starts.report())
     converged = bool(best.converged and overall.converged)
     if not converged:
         warn(
@@ -128,7 +130,9 @@ def estimate(
         )
     mixture = _reported(steady, form)
     clustered = form.robust and len(rows) and not isinstance(data, CountedWindows)
-    errors = standard_errors(whole, mixture, own_law, form.shared, (data, rows) if clustered else None)
+    errors, error_notes = standard_errors(
+        whole, mixture, own_law, form.shared, (data, rows) if clustered else None
+    )
     found = Estimate(
         _padded(mixture, lags, form.shared),
         law,
@@ -139,4 +143,4 @@ def estimate(
         float(whole.counts.sum()),
         bool(clustered),
     )
-    return found, float(loglik), notes
+    return found, float(loglik), notes + error_notes

@@ -13,12 +13,17 @@ from lagwise.models.shared.mixtures.em import Problem, Solution, climb, even_sta
 from lagwise.models.shared.mixtures.mtd_law import Mixture
 from lagwise.models.shared.mixtures.past_counts import Tally
 from lagwise.numerics.parallel import thread_map
+from lagwise.numerics.starts import StartCount
 
 _LADDER_WORK = 200_000  # patterns times lags, up to which each shorter order is fitted first
 _LADDER_RUNGS = 32
 _TRIAL_STEPS = 18
 _FINALISTS = 2
 _SINGLE_LAG_STARTS = 4
+_MOST_FURTHER = 15  # times `n_starts`: the further starts, once the likelihood has shown several maxima
+_FURTHER_WORK = 30_000  # that factor times patterns times lags, so that a large problem gets few
+_FEW_ROWS = 1_000  # up to here local maxima are common, and starts are cheap
+_WORTH_THREADS = 20_000  # patterns times lags
 
 
 class Search(NamedTuple):
@@ -34,6 +39,7 @@ class Maximum(NamedTuple):
     mixture: Mixture
     loglik: float
     converged: bool
+    starts: StartCount | None = None  # None where the likelihood has one maximum
 
 
 def count_parameters(n_lags: int, n_states: int, shared: bool) -> int:
@@ -66,37 +72,61 @@ def _start_near(problem: Problem, lags: IntArray, near: Mixture) -> Solution:
     return Solution(totals[:, 0, 0], (terms / totals).reshape(-1, len(rest)))
 
 
-def _shared_starts(problem: Problem, search: Search) -> list[Solution]:
+def _random_starts(problem: Problem, count: int, generator: np.random.Generator) -> list[Solution]:
     k, m = problem.entries.shape[1], len(problem.shares)
-    singles = [_leaning_on(problem, column) for column in range(k)]
-    singles.sort(key=lambda start: problem.shares @ -(start.table * np.log(start.table)).sum(axis=1))
-    generator = np.random.default_rng([search.seed, k])
-    random = [
-        Solution(generator.dirichlet(np.ones(k)), generator.dirichlet(np.ones(m), m))
-        for _ in range(search.n_starts if k > 1 else 0)
+    return [
+        Solution(generator.dirichlet(np.ones(k)), generator.dirichlet(np.ones(m), m)) for _ in range(count)
     ]
-    return [even_start(problem), *singles[:_SINGLE_LAG_STARTS], *random]
 
 
-def _best_shared(problem: Problem, nested: Solution | None, search: Search) -> Solution:
-    """Give every start a short trial and finish the leaders. Never end below the `nested` fit."""
+def _starts_from_data(problem: Problem) -> list[Solution]:
+    """Return even weights, and a start for each of the lags that predict best alone."""
+    singles = [_leaning_on(problem, column) for column in range(problem.entries.shape[1])]
+    singles.sort(key=lambda start: problem.shares @ -(start.table * np.log(start.table)).sum(axis=1))
+    return [even_start(problem), *singles[:_SINGLE_LAG_STARTS]]
+
+
+def _agree(ends: list[Solution]) -> bool:
+    return StartCount.of([end.loglik for end in ends]).n_best == len(ends)
+
+
+def _best_shared(problem: Problem, nested: Solution | None, search: Search) -> tuple[Solution, StartCount]:
+    """Search from several starts, and count those that reached the best. Never end below the `nested` fit.
+
+    Every start gets a short trial, and the leaders are finished. If they disagree, or the rows are few,
+    the others are finished too. If any disagree, there are several maxima, and many
+    more random starts follow. Only finished starts are counted.
+    """
     tolerance, k = search.tolerance * problem.counts.sum(), problem.entries.shape[1]
+    generator, n_random = np.random.default_rng([search.seed, k]), search.n_starts if k > 1 else 0
 
-    def run(starts: list[Solution], steps: int) -> list[Solution]:
-        n_jobs = search.n_jobs if problem.entries.size > _LADDER_WORK / 10 else 1
+    def run(starts: list[Solution], steps: int = search.max_steps) -> list[Solution]:
+        n_jobs = search.n_jobs if problem.entries.size > _WORTH_THREADS else 1
         ends = thread_map(lambda start: climb(problem, start, tolerance, steps), starts, n_jobs)
         return sorted(ends, key=lambda end: -end.loglik)
 
-    finalists = run(_shared_starts(problem, search), min(_TRIAL_STEPS, search.max_steps))[:_FINALISTS]
-    if nested is None:
-        return run(finalists, search.max_steps)[0]
-    padded = nested._replace(weights=np.pad(nested.weights, (0, k - len(nested.weights))))
-    loosened = Solution(0.9 * padded.weights + 0.1 / k, 0.99 * padded.table + 0.01 / len(problem.shares))
-    best = run([*finalists, loosened], search.max_steps)[0]
-    return best if best.loglik >= nested.loglik else run([padded], search.max_steps)[0]
+    starts = _starts_from_data(problem) + _random_starts(problem, n_random, generator)
+    trials = run(starts, min(_TRIAL_STEPS, search.max_steps))
+    leaders, others = trials[:_FINALISTS], trials[_FINALISTS:]
+    if nested is not None:
+        nested = nested._replace(weights=np.pad(nested.weights, (0, k - len(nested.weights))))
+        # EM leaves a weight of zero only slowly, so the new lag is given some.
+        leaders.append(
+            Solution(0.9 * nested.weights + 0.1 / k, 0.99 * nested.table + 0.01 / len(problem.shares))
+        )
+    ends = run(leaders)
+    if problem.total <= _FEW_ROWS or not _agree(ends):
+        ends += run(others)
+    if not _agree(ends):
+        # These come from a fixed stream, so that the answer rests on the seed as little as possible.
+        factor = np.clip(_FURTHER_WORK // problem.entries.size, 1, _MOST_FURTHER)
+        ends += run(_random_starts(problem, n_random * int(factor), np.random.default_rng(k)))
+    if nested is not None and all(end.loglik < nested.loglik for end in ends):
+        ends += run([nested])
+    return max(ends, key=lambda end: end.loglik), StartCount.of([end.loglik for end in ends])
 
 
-def _fit_shared(tally: Tally, shares: FloatArray, search: Search) -> Solution:
+def _fit_shared(tally: Tally, shares: FloatArray, search: Search) -> tuple[Solution, StartCount]:
     """The likelihood has local maxima, so climb a ladder of orders, each a start for the next."""
     n_lags, best = tally.pasts.shape[1], None
     with progress("Fitting the shared matrix", min(n_lags, _LADDER_RUNGS + 1)) as advance:
@@ -104,7 +134,7 @@ def _fit_shared(tally: Tally, shares: FloatArray, search: Search) -> Solution:
             rung = tally.first_columns(order)
             if rung.pasts.size > _LADDER_WORK:
                 break
-            best = _best_shared(_pose(rung, 1, shares), best, search)
+            best = _best_shared(_pose(rung, 1, shares), best, search)[0]
             advance()
         return _best_shared(_pose(tally, 1, shares), best, search)
 
@@ -126,12 +156,16 @@ def maximise(tally: Tally, lags: IntArray, shares: FloatArray, shared: bool, sea
     if not k or not len(tally.counts):
         idle = Mixture(lags, np.zeros(k), np.tile(shares, (k, m, 1)), shares, shares)
         return Maximum(idle, float(tally.counts @ np.log(shares[tally.targets])), True)
+    starts = None
     if shared:
-        best = _fit_shared(tally, shares, search)
+        best, count = _fit_shared(tally, shares, search)
+        starts = count if k > 1 else None
     else:  # concave, so one start finds the maximum
         problem = _pose(tally, k, shares)
         start = even_start(problem) if search.near is None else _start_near(problem, lags, search.near)
         best = climb(problem, start, search.tolerance * tally.counts.sum(), search.max_steps)
     matrices = np.broadcast_to(best.table.reshape(-1, m, m), (k, m, m)).copy()
     _fill_unseen_rows(matrices, tally, shares, shared)
-    return Maximum(Mixture(lags, best.weights, matrices, np.zeros(m), shares), best.loglik, best.converged)
+    return Maximum(
+        Mixture(lags, best.weights, matrices, np.zeros(m), shares), best.loglik, best.converged, starts
+    )

@@ -5,6 +5,7 @@ states. The coefficients of next state a form a vector: its base probability, th
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy import sparse
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
+from lagwise.display.words import counted
 from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.mtd_law import Mixture, distances, without_independent_part
 from lagwise.models.shared.mixtures.past_counts import Tally
@@ -19,6 +21,8 @@ from lagwise.numerics.dependence import clusters_of
 
 _MOST_WORK = 5e9  # multiplications; beyond this the errors would cost more than the fit
 _EDGE = 1e-6  # a weight this near 0 or 1 lies on the edge, where a standard error means nothing
+_SINGULAR = 1e-11  # an eigenvalue of the scaled information that is zero but for rounding
+_LARGEST_VARIANCE = 0.25  # of any quantity between 0 and 1
 _BATCH = 1 << 12
 _MOST_DENSE_STATES = 8
 _MOST_CLUSTERS = 512
@@ -86,14 +90,23 @@ def _information(pasts: CodeArray, totals: FloatArray, law: Mixture) -> FloatArr
     return information
 
 
-def _inverse(information: FloatArray) -> FloatArray:
-    """Of one matrix or a stack. Raises LinAlgError where the data leave some direction undetermined."""
-    scale = np.sqrt(np.abs(np.einsum("...ii->...i", information))) + 1e-150
-    outer = scale[..., :, None] * scale[..., None, :]
-    values, vectors = np.linalg.eigh(information / outer)
-    if not (values > 1e-11).all():
-        raise np.linalg.LinAlgError
-    return (vectors / values[..., None, :]) @ vectors.swapaxes(-1, -2) / outer
+def _inverse(information: FloatArray, bound: float) -> tuple[FloatArray, bool]:
+    """Invert an information matrix, and say whether the data determine every direction.
+
+    A direction that they do not, as when two states only ever occur together, gets the variance `bound`.
+    """
+
+    def decomposed(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+        scale = np.sqrt(np.maximum(matrix.diagonal(), 1.0))
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        return values, vectors / scale[:, None]
+
+    values, directions = decomposed(information)
+    undetermined = values <= _SINGULAR
+    if undetermined.any():
+        unknown = np.linalg.qr(directions[:, undetermined])[0]
+        values, directions = decomposed(information + unknown @ unknown.T / bound)
+    return (directions / np.maximum(values, _SINGULAR)) @ directions.T, not undetermined.any()
 
 
 def _root(variances: Any) -> FloatArray:
@@ -124,13 +137,16 @@ def _wider(model: Any, deviations: FloatArray) -> Any:
     return np.maximum(model, (deviations**2).sum(axis=0))
 
 
-def _per_lag_errors(mixture: Mixture, information: FloatArray, clusters: Influences) -> Errors:
+def _per_lag_errors(
+    mixture: Mixture, information: FloatArray, clusters: Influences, bound: float
+) -> tuple[Errors, bool]:
     k, m = len(mixture.lags), len(mixture.shares)
     centred = (np.eye(m) - mixture.shares)[:, np.arange(m) != mixture.shares.argmax()]
     basis = np.zeros((1 + k * m, 1 + k * (m - 1)))
     basis[0, 0], basis[1:, 1:] = 1, np.kron(np.eye(k), centred)
-    free = _inverse(basis.T @ information @ basis)
-    tie = _inverse(free.sum(axis=0))  # conditions on the probabilities summing to one
+    inverses, determined = zip(*(_inverse(one, bound) for one in basis.T @ information @ basis), strict=True)
+    free = np.array(inverses)
+    tie = np.linalg.inv(free.sum(axis=0))  # conditions on the probabilities summing to one
     own = basis @ (free - free @ tie @ free) @ basis.T
     pulls = (clusters.scores @ basis).swapaxes(0, 1) @ free
     deviations = ((pulls - pulls.sum(axis=0) @ tie @ free) @ basis.T).swapaxes(0, 1)
@@ -144,14 +160,16 @@ def _per_lag_errors(mixture: Mixture, information: FloatArray, clusters: Influen
     return Errors.unknown(k, m)._replace(
         effects=_by_lag(_wider(np.einsum("aii->ai", own), deviations + clusters.on_averages(mixture))),
         oscillations=_oscillation_errors(mixture, variance),
-    )
+    ), all(determined)
 
 
 def _simplex_basis(size: int) -> FloatArray:
     return np.vstack([np.eye(size - 1), -np.ones(size - 1)])
 
 
-def _shared_errors(mixture: Mixture, information: FloatArray, clusters: Influences) -> Errors:
+def _shared_errors(
+    mixture: Mixture, information: FloatArray, clusters: Influences, bound: float
+) -> tuple[Errors, bool]:
     k, m, shares = len(mixture.lags), len(mixture.shares), mixture.shares
     plain = without_independent_part(mixture)
     weights, matrix = plain.weights, plain.matrices[plain.weights.argmax()]
@@ -165,7 +183,7 @@ def _shared_errors(mixture: Mixture, information: FloatArray, clusters: Influenc
     d_effects = np.einsum("jp,ba->ajbp", d_weights, matrix - shares @ matrix)
     d_effects += np.einsum("j,bap->ajbp", weights, d_matrix - d_base)
     jacobian = np.concatenate([d_base[:, None], d_effects.reshape(m, k * m, -1)], axis=1)
-    covariance = _inverse(np.tensordot(jacobian, information @ jacobian, ((0, 1), (0, 1))))
+    covariance, determined = _inverse(np.tensordot(jacobian, information @ jacobian, ((0, 1), (0, 1))), bound)
     deviations = np.tensordot(clusters.scores, jacobian, 2) @ covariance
 
     def variances(derivatives: FloatArray, shifts: Any = 0.0) -> FloatArray:
@@ -182,7 +200,7 @@ def _shared_errors(mixture: Mixture, information: FloatArray, clusters: Influenc
         matrix_errors,
         _by_lag(variances(jacobian, clusters.on_averages(mixture))),
         _oscillation_errors(mixture, lambda gradient: float(variances(np.tensordot(gradient, jacobian, 2)))),
-    )
+    ), determined
 
 
 def _restricted(mixture: Mixture, kept: Any) -> Mixture:
@@ -219,7 +237,7 @@ def _influences(data: Coded, rows: IntArray, law: Mixture, recode: CodeArray) ->
 
 def standard_errors(
     tally: Tally, mixture: Mixture, law: Mixture, shared: bool, sample: tuple[Coded, IntArray] | None = None
-) -> Errors:
+) -> tuple[Errors, list[str]]:
     """The information is taken at `law`, the smoothed fit, as a probability of zero makes it infinite.
 
     Errors are clustered if `sample` gives the data and the rows behind `tally`, which must have every lag.
@@ -229,19 +247,31 @@ def standard_errors(
     k, m = len(mixture.lags), len(kept)
     pasts, totals = tally.pasts[tally.new_past], np.bincount(tally.cells, tally.counts).astype(np.float64)
     work = len(pasts) * k * k * m / 2 + m * (k * m) ** 3 + (m**6 * (k + 1) if shared else 0)
-    if not k or m < 2 or work > _MOST_WORK:
-        return errors
+    if not k:
+        return errors, []
+    if m < 2:
+        return errors, ["No standard errors: only one state occurs."]
+    if work > _MOST_WORK:
+        return errors, [f"No standard errors: {m:,} states at {counted(k, 'lag')} would take too long."]
     recode = np.full(len(mixture.shares) + 1, -1, dtype=np.int32)
     recode[kept] = np.arange(m)
     law, clusters = _restricted(law, kept), Influences(np.zeros((0, m, 1 + k * m)), np.zeros((0, m)))
     information = _information(recode[pasts], totals, law)
     clusters = _influences(*sample, law, recode) if sample else clusters
-    try:
-        found = (_shared_errors if shared else _per_lag_errors)(
-            _restricted(mixture, kept), information, clusters
+    errors_of = partial(
+        _shared_errors if shared else _per_lag_errors, _restricted(mixture, kept), information, clusters
+    )
+    (found, determined), notes = errors_of(_LARGEST_VARIANCE), []
+    if np.isnan(found.oscillations).any() or (shared and k > 1 and np.isnan(found.weights).any()):
+        notes.append("An oscillation of 0, or a weight of 0 or 1, is at its limit and has no standard error.")
+    if not determined:
+        # An error that halves when the bound is tightened comes from the bound, and not from the data.
+        for values, tightened in zip(found, errors_of(_LARGEST_VARIANCE / 100)[0], strict=True):
+            values[tightened < values / 2] = np.nan
+        notes.append(
+            "Some effects have no standard error, as the data cannot tell them apart: a state never occurs at "
+            "a lag, or only together with a state at another."
         )
-    except np.linalg.LinAlgError:
-        return errors
     block = np.ix_(np.arange(k), kept, kept)
     errors.matrices[block], errors.effects[block] = found.matrices, found.effects
-    return errors._replace(weights=found.weights, oscillations=found.oscillations)
+    return errors._replace(weights=found.weights, oscillations=found.oscillations), notes

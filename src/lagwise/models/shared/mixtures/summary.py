@@ -47,12 +47,10 @@ def error_facts(found: Estimate) -> dict[str, str]:
     return {"Errors": "robust to dependence" if found.robust else "model-based"}
 
 
-def estimate_notes(found: Estimate, fitted: bool, rules: Rules) -> list[str]:
+def estimate_notes(found: Estimate, rules: Rules) -> list[str]:
     notes = []
     if rules and len(found.law.lags):
         notes.append("The matrices and oscillations leave the rules out. Predictions obey them.")
     if not found.converged:
         notes.append("EM had not converged when it reached its limit of steps.")
-    if fitted and len(found.law.lags) and np.isnan(found.errors.effects).all():
-        notes.append("No standard errors: the data do not determine every parameter, or there are too many.")
     return notes
