@@ -7,11 +7,12 @@ from lagwise.errors import LagwiseError
 from lagwise.models.base.documents import DamagedModelError, read_document
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.protocol import from_record
 from lagwise.registry import ESTIMATOR_HOMES, estimator_class
 
 
 def model_from(fields: Fields) -> SequenceModel:
-    return estimator_class(fields.text("estimator", list(ESTIMATOR_HOMES)))._from_record(fields)
+    return from_record(estimator_class(fields.text("estimator", list(ESTIMATOR_HOMES))), fields)
 
 
 def load(path: str | os.PathLike[str]) -> Any:

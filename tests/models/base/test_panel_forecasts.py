@@ -18,12 +18,12 @@ class Urn(lw.MarkovChain):
     def _memory(self):
         return 1
 
-    def _carried(self, data, rows):
+    def _running_summaries(self, data, rows):
         starts = rows - data.steps_before(rows)
         totals = np.vstack([[0, 0], np.cumsum(data.y[:, None] == [0, 1], axis=0)])
         return (totals[rows] - totals[starts]).astype(float)
 
-    def _predict_carried(self, data, rows, carried):
+    def _predict_from_summaries(self, data, rows, carried):
         monday = 0 if data.clock is None else data.clock.values[rows] % 7 == 4
         odds = (
             (carried[:, 1] + 1)
@@ -33,11 +33,11 @@ class Urn(lw.MarkovChain):
         )
         return np.column_stack([1 / (1 + odds), odds / (1 + odds)])
 
-    def _carry_on(self, data, rows, carried):
+    def _update_summaries(self, data, rows, carried):
         return carried + (data.y[rows, None] == [0, 1])
 
     def _predict(self, data, rows):
-        return self._predict_carried(data, rows, self._carried(data, rows))
+        return self._predict_from_summaries(data, rows, self._running_summaries(data, rows))
 
     _observed_probabilities = lw.MTD._observed_probabilities
 
@@ -123,7 +123,7 @@ def test_pasts_that_a_tree_cannot_tell_apart_merge(monkeypatch):
         {context: rng.dirichlet([1, 1]) for context in contexts}, states=[0, 1]
     )
     panel = [[1], [0, None, 1], spine[:7], spine, [1, *spine[:9]]]
-    monkeypatch.setattr(lw.ContextTree, "_tree_read", lambda self: None)
+    monkeypatch.setattr(lw.ContextTree, "_tree_shape", lambda self: None)
     expected = model.forecast(panel, 25)
     assert not model.forecast(spine, 25, n_paths=100).attrs["exact"]
     monkeypatch.undo()

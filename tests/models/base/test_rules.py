@@ -110,7 +110,7 @@ def test_first_rows_like_any_other_lean_on_the_overall_shares():
 
 def test_a_family_that_knows_starts_keeps_its_own():
     class Knowing(lw.MarkovChain):
-        _knows_starts = True
+        _predicts_first_rows = True
 
     panel = [["start", *chain(30, seed)] for seed in range(20)]
     model = Knowing(1, initial="condition").fit(panel)

@@ -48,7 +48,7 @@ class AdditiveChain(SequenceModel):
     """
 
     _uses_covariates = True
-    _judges_rivals = True
+    _tests_lookalikes = True
     _fitted: Additive
 
     def __init__(
@@ -77,15 +77,15 @@ class AdditiveChain(SequenceModel):
         return self._fitted
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._predict_carried(data, rows, running.carried_at(data, rows))
+        return self._predict_from_summaries(data, rows, running.carried_at(data, rows))
 
-    def _carried(self, data: Coded, rows: IntArray) -> FloatArray:
+    def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray:
         return running.carried_at(data, rows)
 
-    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         return self._fitted.reader.read(data, rows, carried).averaged(self._fitted.laws)
 
-    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         return running.carry_on(data, rows, carried)
 
     def _memory(self) -> int:

@@ -8,11 +8,11 @@ which lowers the error.
 
 import math
 from contextlib import suppress
-from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, FloatArray
+from lagwise.arrays import HOLE
+from lagwise.models.base.layers.hooks import Forecast, NoFormulaError
 from lagwise.models.base.paths import cloud, graph
 from lagwise.models.base.paths.walk import Walk
 
@@ -20,26 +20,15 @@ DEFAULT_PATHS = 20_000
 _FEW_STARTS = 10
 
 
-class Forecast(NamedTuple):
-    probabilities: (
-        FloatArray  # (steps, states of all series side by side), after an axis of starts if several
-    )
-    standard_errors: FloatArray  # the same shape; 0 where exact
-
-
-class NoFormulaError(NotImplementedError):
-    """A family's `_forecast` has no shortcut, so the general method applies."""
-
-
 def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
     """A family's own formula knows nothing of the rules, nor of how a panel starts."""
     model, starts = walk.model, walk.starts
-    if model._rules or walk.ends or walk.carries or (starts.windows[:, 0, -1] < HOLE).any():
+    if model.rules or walk.ends or walk.carries or (starts.windows[:, 0, -1] < HOLE).any():
         return None
     ahead = np.full((1, starts.windows.shape[1], steps), HOLE, dtype=np.int32)
     with suppress(NoFormulaError):
         parts = [
-            model._forecast(walk.coded(starts.taken(start), 0, ahead), steps, n_paths, generator)
+            model.forecast_by_formula(walk.coded(starts.taken(start), 0, ahead), steps, n_paths, generator)
             for start in np.arange(starts.size)[:, None]
         ]
         return Forecast(*map(np.stack, zip(*parts, strict=True)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,24 +13,21 @@ from lagwise.data.sequences import Sequences
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
 from lagwise.errors import LagwiseError
-
-if TYPE_CHECKING:
-    from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.protocol import FittedModel
 
 Result = TypeVar("Result")
 
 
-def _pieces(model: "SequenceModel", scan: Scan, covariates: Any) -> Any:
-    model._check_fitted()
+def _pieces(model: FittedModel, scan: Scan, covariates: Any) -> Any:
     if covariates is not None:
         raise LagwiseError("The result of lagwise.scan names its own covariates. Leave out covariates=.")
-    if len(model._schema.series) > 1 or model._carries:
+    if len(model.schema.series) > 1 or model.summary_width is not None:
         raise LagwiseError(
-            f"This {type(model).__name__} reads several series or the whole past of a sequence, which a partition "
-            "does not hold. Read whole sequences with lagwise.read."
+            f"This {type(model.estimator).__name__} reads several series or the whole past of a sequence, "
+            "which a partition does not hold. Read whole sequences with lagwise.read."
         )
-    layout = Layout.of(**vars(scan._layout) | model._schema.state_keywords())
-    return scan._pieces(model._memory(), layout)
+    layout = Layout.of(**vars(scan._layout) | model.schema.state_keywords())
+    return scan._pieces(model.memory, layout)
 
 
 def _is_own(contents: Contents) -> BoolArray:
@@ -47,7 +44,7 @@ def _own_lines(compute: Callable[[Sequences], Any], meta: Any, contents: Content
 
 
 def by_row(
-    model: "SequenceModel", scan: Scan, covariates: Any, compute: Callable[[Sequences], Any], meta: Any
+    model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Sequences], Any], meta: Any
 ) -> Any:
     """A lazy Dask DataFrame or Series like the empty `meta`, from what `compute` gives each row of a part."""
     pieces = _pieces(model, scan, covariates)
@@ -60,7 +57,7 @@ def by_row(
 
 
 def reduce(
-    model: "SequenceModel", scan: Scan, covariates: Any, compute: Callable[[Contents], Result],
+    model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Contents], Result],
     merge: Callable[[Result, Result], Result],
 ) -> Result:  # fmt: skip
     """Merge what `compute` gives each partition. Rows with `repeats` of 0 count in the partition before."""

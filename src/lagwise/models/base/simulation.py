@@ -7,7 +7,6 @@ little, and the end is exactly the path that drawing row after row would give. N
 """
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,9 +14,7 @@ from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges,
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.batches import Predictor
 from lagwise.models.base.paths.walk import Origin, picked
-
-if TYPE_CHECKING:
-    from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.protocol import FittedModel
 
 _MOST_CELLS = 1 << 20
 _MOST_STRETCHES = 1024
@@ -60,16 +57,16 @@ def fill(
 
 
 def _side_by_side(
-    model: "SequenceModel", data: Coded, heads: IntArray, stops: IntArray, carried: FloatArray | None,
+    model: FittedModel, data: Coded, heads: IntArray, stops: IntArray, carried: FloatArray | None,
     uniforms: FloatArray,
 ) -> None:  # fmt: skip
     """Draw the rows from each head to its stop. `uniforms` has a line per row, in their order."""
     places = offsets_of(stops - heads)[:-1]
-    ends = [one.is_absorbing for one in model._rules.series] if model._rules.can_end else []
+    ends = [one.is_absorbing for one in model.rules.series] if model.rules.can_end else []
     while len(heads):
-        states = _drawn(model._path_laws(data, heads, carried), data.n_states, uniforms[places])
+        states = _drawn(model.path_probabilities(data, heads, carried), data.n_states, uniforms[places])
         data.codes[:, heads] = states
-        carried = None if carried is None else model._carry_on(data, heads, carried)
+        carried = None if carried is None else model.update_summaries(data, heads, carried)
         heads, places = heads + 1, places + 1
         going = heads < stops
         if ends and (over := np.all([end[own] for end, own in zip(ends, states, strict=True)], axis=0)).any():
@@ -81,7 +78,7 @@ def _side_by_side(
             carried = None if carried is None else carried[going]
 
 
-def _in_passes(model: "SequenceModel", data: Coded, first: int, stop: int, uniforms: FloatArray) -> None:
+def _in_passes(model: FittedModel, data: Coded, first: int, stop: int, uniforms: FloatArray) -> None:
     """Draw the rows from `first` to `stop` of a model with a running state, which never quite forgets.
 
     Each pass draws short stretches side by side, from what the last pass makes them carry. All up to the first
@@ -94,7 +91,7 @@ def _in_passes(model: "SequenceModel", data: Coded, first: int, stop: int, unifo
         if start >= end:
             end, passes = min(stop, start + n_stretches * _PASS), 0
         heads, before = np.arange(start, end, _PASS), data.codes[:, start:end].copy()
-        carried = model._carried(data, heads)
+        carried = model.running_summaries(data, heads)
         _side_by_side(model, data, heads, np.minimum(heads + _PASS, end), carried, uniforms[start - first :])
         changed = np.flatnonzero((data.codes[:, start:end] != before).any(axis=0))
         start = min(end, start + (int(changed[0]) // _PASS + 1) * _PASS) if len(changed) else end
@@ -104,7 +101,7 @@ def _in_passes(model: "SequenceModel", data: Coded, first: int, stop: int, unifo
 
 
 def draw(
-    model: "SequenceModel", data: Coded, heads: IntArray, generator: np.random.Generator,
+    model: FittedModel, data: Coded, heads: IntArray, generator: np.random.Generator,
     carried: FloatArray | None = None,
 ) -> None:  # fmt: skip
     """Draw into `data.codes` the rows from each of `heads` to the end of its sequence, under the model's rules.
@@ -115,13 +112,13 @@ def draw(
     if data.clock is not None:
         data = replace(data, clock=data.clock.with_simulated(joined_ranges(heads, stops)))
     has_whole_past, lengths = carried is None, stops - heads
-    carried = model._carried(data, heads) if has_whole_past else carried
+    carried = model.running_summaries(data, heads) if has_whole_past else carried
     # Paths that are absorbed apart never merge.
     is_long = lengths.max(initial=0) > 4 * _SHORTEST_STRETCH and not any(
-        one.absorbing for one in model._rules.series
+        one.absorbing for one in model.rules.series
     )
     if is_long and carried is None and len(heads) < _MOST_STRETCHES:
-        fill(model._path_laws, data, joined_ranges(heads, stops), model._memory(), generator)
+        fill(model.path_probabilities, data, joined_ranges(heads, stops), model.memory, generator)
         return
     if is_long and has_whole_past and len(heads) <= _FEW_SEQUENCES:
         for first, stop in zip(heads.tolist(), stops.tolist(), strict=True):
@@ -138,10 +135,10 @@ def draw(
 def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator) -> CodeArray:
     """(series, sequences times copies, n): new rows after each sequence of the origin."""
     model, parts = origin.model, []
-    n_series = len(model._schema.series)
+    n_series = len(model.schema.series)
     for _, walk in replace(origin, merges=False).walks(n * copies * n_series) if n else ():
         pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
-        if origin.history is None and model._start_law is None and not model._rules:
+        if origin.history is None and not model.has_first_state_model and not model.rules:
             _warm_up(model, pasts.windows, generator)
         data = walk.coded(pasts, 0, np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
         heads = data.offsets[1:] - n
@@ -158,10 +155,10 @@ def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator
     )
 
 
-def _warm_up(model: "SequenceModel", windows: CodeArray, generator: np.random.Generator) -> None:
+def _warm_up(model: FittedModel, windows: CodeArray, generator: np.random.Generator) -> None:
     """Put the family's own starting past, if it has one, in each window."""
     for window in windows:
-        past = model._starting_past(generator)[:, -window.shape[1] :]
+        past = model.starting_past(generator)[:, -window.shape[1] :]
         if not past.size:
             return
         window[:, -past.shape[1] :] = past

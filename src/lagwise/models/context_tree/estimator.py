@@ -144,7 +144,7 @@ class ContextTree(SequenceModel):
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         return np.transpose(self._model.predictor(data, rows, observed=True))
 
-    def _tree_read(self) -> Tree:
+    def _tree_shape(self) -> Tree:
         return (self._model.predictive or self._model).tree
 
     def _memory(self) -> int:

@@ -122,7 +122,7 @@ class LagClassifier(SequenceModel):
         reader = learning.learn_reader(data, rows, range(1, depth + 1), covariate_lags)
         name, n_threads = self._schema.series[0].name, worker_count(self.n_jobs)
         model, loglik, classifier = fit_boosted(reader, data, rows, name, seed, n_threads)
-        self._state, self._judges_rivals = _State(model, classifier), True
+        self._state, self._tests_lookalikes = _State(model, classifier), True
         n_params = len(model.scorer.values) if isinstance(model.scorer, Trees) else len(model.classes) - 1
         note = (
             "Boosting has no true number of parameters, so its leaves are counted. Judge it on held-out rows."
@@ -199,18 +199,18 @@ class LagClassifier(SequenceModel):
         }
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._predict_carried(data, rows, self._carried(data, rows))
+        return self._predict_from_summaries(data, rows, self._running_summaries(data, rows))
 
-    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+    def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
         return running.carried_at(data, rows) if isinstance(self._state.model, Boosted) else None
 
-    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray | None) -> FloatArray:
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray | None) -> FloatArray:
         model = self._state.model
         if isinstance(model, Boosted):
             return model.reader.read(data, rows, carried).averaged(model.laws)
         return model.laws(design.term_values(model.layout.terms, data, rows))
 
-    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         return running.carry_on(data, rows, carried) if isinstance(self._state.model, Boosted) else carried
 
     @property

@@ -113,6 +113,9 @@ class MarkovChain(SequenceModel):
         notes = tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart, furthest)
         return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
 
+    def _chosen_arguments(self) -> dict[str, Any]:
+        return {"order": len(self.lags_)} if self.lags is None else {}
+
     def _window(self) -> list[int]:
         if self.lags is not None:
             return self._given_lags()

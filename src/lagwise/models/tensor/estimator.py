@@ -25,6 +25,7 @@ from lagwise.models.base.arguments import (
 from lagwise.models.base.batches import at_observed
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.protocol import FittedModel, fitted_model
 from lagwise.models.base.records import Fit
 from lagwise.models.tensor import summary
 from lagwise.models.tensor.fitted import CLUSTERINGS, Posterior
@@ -224,7 +225,9 @@ class TensorMarkovChain(SequenceModel):
             data.weights_of(starts),
         )
         if len(starts) and self._first_states is not None:
-            loglik += float(weights @ np.log(at_observed(self._first_row_probabilities, data, starts)[0]))
+            loglik += float(
+                weights @ np.log(at_observed(FittedModel(self).first_row_probabilities, data, starts)[0])
+            )
             n_params += data.n_states[0] - 1
         return Fit(loglik, n_params, rows.weights.sum() + weights.sum(), posterior.lags, notes)
 
@@ -320,7 +323,7 @@ class TensorMarkovChain(SequenceModel):
     ) -> tuple[FloatArray, FloatArray]:
         """The lower and upper ends of a credible interval for each entry of `predict_proba`."""
         level = check_number("level", level, 0, 1, strict=True)
-        coded, rows = self._encode(data, covariates)
+        coded, rows = fitted_model(self).encode(data, covariates)
         check_memory(48.0 * len(rows) * coded.n_states[0], "predict_interval", "Pass fewer rows.")
         ends, tails = self._posterior.intervals(coded, rows, level), [0.5 - level / 2, 0.5 + level / 2]
         if self._rules and self._posterior.is_sampled:
@@ -328,10 +331,10 @@ class TensorMarkovChain(SequenceModel):
             for start in range(0, len(bound), _RULED_ROWS):
                 part = bound[start : start + _RULED_ROWS]
                 ends[:, part] = np.quantile(self._draws(coded, rows[part]), tails, axis=(0, 1))
-        if self._start_law is not None:
+        if FittedModel(self).has_first_state_model:
             firsts = coded.steps_before(rows) == 0
             n_terms = max((len(logit.coefficients) for logit in self._first_state_logits), default=1)
-            shapes = self._first_row_probabilities(coded, rows[firsts]) * (
+            shapes = FittedModel(self).first_row_probabilities(coded, rows[firsts]) * (
                 self._result.n_sequences / n_terms + 1
             )
             rest = np.maximum(shapes.sum(axis=1, keepdims=True) - shapes, 1e-9)
@@ -341,21 +344,21 @@ class TensorMarkovChain(SequenceModel):
     def _draws(self, data: Coded, rows: IntArray) -> FloatArray:
         check_memory(16.0 * N_SAMPLES * len(rows) * data.n_states[0], "predict_draws", "Pass fewer rows.")
         draws = self._sampled().traces(data, rows, np.random.default_rng(0))
-        return np.array([[self._overlaid(laws, data, rows) for laws in chain] for chain in draws])
+        return np.array([[FittedModel(self).overlaid(laws, data, rows) for laws in chain] for chain in draws])
 
     def predict_draws(self, data: Any, *, covariates: Any = None) -> FloatArray:
         """An array (chains, draws, rows, states): the posterior draws of `predict_proba`, in their order (S.3)."""
-        return self._draws(*self._encode(data, covariates))
+        return self._draws(*fitted_model(self).encode(data, covariates))
 
     def predict_error(self, data: Any, *, covariates: Any = None) -> FloatArray:
         """The Monte Carlo standard error of each entry of `predict_proba`: how far another seed would move it."""
-        posterior, (coded, rows) = self._sampled(), self._encode(data, covariates)
+        posterior, (coded, rows) = self._sampled(), fitted_model(self).encode(data, covariates)
         check_memory(24.0 * len(rows) * coded.n_states[0], "predict_error", "Pass fewer rows.")
         errors, laws = (
             posterior.monte_carlo_errors(coded, rows),
-            self._overlaid(self._predict(coded, rows), coded, rows),
+            FittedModel(self).overlaid(self._predict(coded, rows), coded, rows),
         )
-        if self._start_law is not None:
+        if FittedModel(self).has_first_state_model:
             errors[coded.steps_before(rows) == 0] = 0.0
         return np.where((laws == 0) | (laws == 1), 0.0, errors)
 
@@ -363,7 +366,7 @@ class TensorMarkovChain(SequenceModel):
         """The draws of one row's probabilities, with running means and quantiles (the paper's Figure S.3)."""
         from lagwise.display.figures.tensor import draw_probability_traces
 
-        posterior, (coded, rows) = self._sampled(), self._encode(data, covariates)
+        posterior, (coded, rows) = self._sampled(), fitted_model(self).encode(data, covariates)
         chosen = rows[[check_integer("row", row, -len(rows), len(rows) - 1)]]
         return draw_probability_traces(
             self._draws(coded, chosen)[:, :, 0], posterior.monte_carlo_errors(coded, chosen)[0], self._labels

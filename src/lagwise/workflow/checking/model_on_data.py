@@ -19,6 +19,7 @@ from lagwise.errors import LagwiseError, brief
 from lagwise.models.base import simulation
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.rules.transitions import LEAK
 from lagwise.workflow.comparing.splitting import sample_of
 
@@ -109,7 +110,7 @@ class Applied:
         owners, firsts = np.unique(data.sequence_of(seen), return_index=True)
         heads = seen[firsts] + 1
         if len(heads := heads[heads < data.offsets[owners + 1]]):
-            simulation.draw(self.model, data, heads, generator)
+            simulation.draw(fitted_model(self.model), data, heads, generator)
         data.codes[self.data.codes == HOLE] = HOLE
         return data.codes
 

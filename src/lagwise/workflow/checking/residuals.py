@@ -94,7 +94,7 @@ class Residuals:
     def reach(self) -> float:
         """The furthest lag at which the model reads states."""
         model = self.applied.model
-        reads_all = model._carried(self.applied.data, np.zeros(1, dtype=np.int64)) is not None
+        reads_all = model._running_summaries(self.applied.data, np.zeros(1, dtype=np.int64)) is not None
         return np.inf if reads_all else model._memory()
 
     @cached_property

@@ -13,6 +13,7 @@ from lagwise.data.sequences import Sequences
 from lagwise.data.tables.contents import Contents
 from lagwise.models.base import partitioned
 from lagwise.models.base.arguments import check_choice
+from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.checking.model_on_data import Applied, require_model
 
 
@@ -60,7 +61,7 @@ def surprise(model: Any, data: Any, *, by: str = "row", covariates: Any = None) 
         totals = _totals(Applied.of(model, data, covariates, finished=False), by)
     elif by == "row":
         meta = pd.DataFrame(columns=["surprise", "expected", "z"], dtype=np.float64)
-        return partitioned.by_row(require_model(model), data, covariates, partial(surprise, model), meta)
+        return partitioned.by_row(fitted_model(model), data, covariates, partial(surprise, model), meta)
     else:
         add = partial(pd.DataFrame.add, fill_value=0)
         totals = partitioned.reduce(

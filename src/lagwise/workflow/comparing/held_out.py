@@ -63,7 +63,7 @@ def run_trial(task: tuple[SequenceModel, Contents, Split]) -> Trial | str:
         parts = []
         for rows, laws in model._batches(data, split.test_rows):
             firsts = data.steps_before(rows) == 0
-            if model._knows_starts and model._first_states is not None:
+            if model._predicts_first_rows and model._first_states is not None:
                 # Every model gets the same first rows, so that ranks and weights rest on the transitions.
                 laws[firsts] = model._first_row_probabilities(data, rows[firsts])
             scores = np.empty((3, len(data.codes), len(rows)))

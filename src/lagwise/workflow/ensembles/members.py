@@ -50,7 +50,7 @@ class Member(NamedTuple):
 
 def joined_carried(members: list[Member], data: Coded, rows: IntArray) -> FloatArray | None:
     """The members' running states side by side, or None if no member has one."""
-    parts = [model._carried(view_for(model, data, series), rows) for model, series in members]
+    parts = [model._running_summaries(view_for(model, data, series), rows) for model, series in members]
     return np.hstack(kept) if (kept := [part for part in parts if part is not None]) else None
 
 
@@ -60,11 +60,13 @@ def split_carried(
     """Each member, its view of the data, and its own columns of `carried`."""
     start = 0
     for model, series in members:
-        width = model._carried_width
+        width = model._summary_width
         own = None if width is None else carried[:, start : (start := start + width)]
         yield model, view_for(model, data, series), own
 
 
 def carry_members_on(members: list[Member], data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
     parts = split_carried(members, data, carried)
-    return np.hstack([model._carry_on(view, rows, own) for model, view, own in parts if own is not None])
+    return np.hstack(
+        [model._update_summaries(view, rows, own) for model, view, own in parts if own is not None]
+    )

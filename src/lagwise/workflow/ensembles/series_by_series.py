@@ -57,19 +57,19 @@ class SeriesBySeries(SequenceModel):
     def _members(self) -> list[Member]:
         return [Member(part, slice(index, index + 1)) for index, part in enumerate(self._parts)]
 
-    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+    def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
         return joined_carried(self._members(), data, rows)
 
-    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         parts = split_carried(self._members(), data, carried)
         return np.hstack(
             [
-                part._predict(view, rows) if own is None else part._predict_carried(view, rows, own)
+                part._predict(view, rows) if own is None else part._predict_from_summaries(view, rows, own)
                 for part, view, own in parts
             ]
         )
 
-    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         return carry_members_on(self._members(), data, rows, carried)
 
     def _memory(self) -> int:

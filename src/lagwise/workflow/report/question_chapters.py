@@ -43,7 +43,10 @@ def answer_chapter(explanation: Explanation, said: list[str]) -> Chapter:
 def _outcomes_chapter(applied: Applied) -> Chapter:
     model, source = applied.model, "the model"
     labels, absorbing = model._schema.series[0].labels, model._rules.absorbing
-    if model._covariates_used() or model._carried(applied.data, np.zeros(1, dtype=np.int64)) is not None:
+    if (
+        model._covariates_used()
+        or model._running_summaries(applied.data, np.zeros(1, dtype=np.int64)) is not None
+    ):
         # Its paths would need covariates that nobody knows, or a long simulation.
         declared = tuple(labels[state] for state in absorbing)
         plain = Sequences._of(replace(applied.contents, covariates=(), absorbing=declared))

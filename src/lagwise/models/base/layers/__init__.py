@@ -1,1 +1,1 @@
-"""The base of every estimator in three layers, each built on the one before: hooks, fitting, predicting."""
+"""The base of every estimator, in layers that each build on the one before: hooks, fitting, saving, predicting."""

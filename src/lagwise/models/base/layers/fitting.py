@@ -108,7 +108,7 @@ class Fitting(Hooks):
         self._rules = learning.learn_rules(self._schema, coded, contents)
         notes += stop_notes(contents, [self._labels[state] for state in self._rules.absorbing])
         self._fit_coded(coded, [*contents.notes, *notes])
-        if not self._judges_rivals:
+        if not self._tests_lookalikes:
             live, named = self._rules.masked(coded), self._covariates_named()
             caveats = rival_notes(self._predict, live, self._result.lags, named, self._result.n_params)
             self._result = replace(self._result, notes=[*self._result.notes, *caveats])
@@ -145,13 +145,13 @@ class Fitting(Hooks):
             n_rows=float(n_rows),
             n_sequences=n_sequences,
         )
-        if self._rules and n_series == 1 and not self._covariates_used() and not self._carries:
+        if self._rules and n_series == 1 and not self._covariates_used() and self._summary_width is None:
             contexts = getattr(self, "contexts_", None)
             n_params = figures_of_fit.free_parameters(self._rules.series[0], result, contexts, self._labels)
             self._result = replace(self._result, n_params=n_params)
 
     @cached_property
-    def _carried_width(self) -> int | None:
+    def _summary_width(self) -> int | None:
         """Of the fitted model's running state. None if it keeps none, and so reads a bounded past."""
         schema = self._schema
         codes, unknown = (
@@ -159,12 +159,8 @@ class Fitting(Hooks):
             np.full((len(schema.covariates), 1), np.nan),
         )
         probe = Coded(codes, schema.n_states, np.arange(2), None, unknown, schema.covariates)
-        carried = self._carried(probe, np.zeros(1, dtype=np.int64))
+        carried = self._running_summaries(probe, np.zeros(1, dtype=np.int64))
         return None if carried is None else carried.shape[1]
-
-    @property
-    def _carries(self) -> bool:
-        return self._carried_width is not None
 
     def _adopt(self, schema: Schema, n_params: float, lags: list[int]) -> Self:
         """Finish a `from_parameters`."""

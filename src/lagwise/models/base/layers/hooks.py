@@ -1,8 +1,12 @@
-"""What a family provides."""
+"""The hooks: the methods that a family of models fills in, and on which the rest of `models/base` is built.
+
+A family sees only `Coded` data, in which states are integers. Labels, absorbing states, first states, forecasts and
+the saved file are handled once for all families. Only the base classes call hooks; other code uses `protocol.py`.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -14,7 +18,6 @@ from lagwise.data.partitions.scan import Partitions
 from lagwise.data.time.cadence import Cadence
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError
-from lagwise.models.base import forecasting
 from lagwise.models.base.batches import at_observed
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.paths.forgetting import TreeShape
@@ -27,46 +30,75 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
+class Forecast(NamedTuple):
+    """The probabilities of the states at coming steps, with several series side by side."""
+
+    probabilities: FloatArray  # (steps, states), or (histories, steps, states)
+    standard_errors: FloatArray  # of simulation, in the same shape; 0 where exact
+
+
+class NoFormulaError(NotImplementedError):
+    """A family has no formula for this forecast, so the general method applies."""
+
+
 class Hooks(BaseEstimator, ABC):
-    """A family fills these in, and sees integer codes only."""
+    """What a family provides. `rows` are always positions on the timeline of `data`."""
 
     _uses_covariates: ClassVar[bool] = False
-    _multivariate: ClassVar[bool] = False
-    _judges_rivals: bool = False  # whether its lags are already judged given seasons, drift and the like
-    _knows_starts: bool = False  # whether `_predict` models the first row of a sequence itself
+    _multivariate: ClassVar[bool] = False  # whether it models several series together
+    _tests_lookalikes: bool = False  # whether its lags are already judged given seasons, drift and the like
+    _predicts_first_rows: bool = False  # whether `_predict` models the first row of a sequence itself
 
-    _schema: Schema
+    # The base classes set these.
+    _schema: Schema  # how labels and covariates are coded
     _result: Fit
-    _rules: Rules = NO_RULES  # set before `_fit`
-    _first_states: FloatArray | None = None  # the law of a panel's first rows, with the series side by side
+    _rules: Rules = NO_RULES  # absorbing states and forbidden transitions
+    _first_states: FloatArray | None = (
+        None  # the probabilities of a panel's first states, series side by side
+    )
     _first_state_logits: tuple[FirstStateLogit, ...] = ()  # how static covariates change `_first_states`
-    _cadence: Cadence | None = None  # of the fitted times, for histories too short to show theirs
+    _cadence: Cadence | None = None  # the step of the fitted times, for histories too short to show theirs
 
-    # Hooks that every family fills in.
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        renamed = {
+            "_carried": "_running_summaries",
+            "_predict_carried": "_predict_from_summaries",
+            "_carry_on": "_update_summaries",
+            "_carried_width": "_summary_width",
+            "_judges_rivals": "_tests_lookalikes",
+            "_knows_starts": "_predicts_first_rows",
+            "_tree_read": "_tree_shape",
+        }
+        if stale := [f"{old} is now {new}" for old, new in renamed.items() if old in vars(cls)]:
+            raise TypeError(f"{cls.__name__}: {stale}")
+
+    # Every family fills these in.
 
     @abstractmethod
     def _fit(self, data: Coded) -> Fit:
-        """Check the arguments and estimate. `self._schema` and `self._rules` are already set."""
+        """Check the arguments and estimate the model. `self._schema` and `self._rules` are already set."""
 
     @abstractmethod
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(rows, states): the law of each row given its past, with several series side by side.
+        """Return the (rows, states) probabilities of each row given its past, with several series side by side.
 
-        It may read `_memory()` rows back and no further, and must cope with holes, missing covariates and
-        short pasts. Simulation calls it often, so its cost must follow `rows`, not the size of `data`.
+        It may read `_memory()` rows back and no further, and times only through `Coded.times_at` and its kin. It
+        must cope with holes, missing covariates and short pasts. Simulation calls it often, so its cost must
+        follow the number of `rows`, not the size of `data`.
         """
 
     @abstractmethod
     def _memory(self) -> int:
-        """The furthest step back that `_predict` reads, in states or covariates."""
+        """Return the furthest step back that `_predict` reads, in states, covariates or times."""
 
     @abstractmethod
     def _describe(self) -> Summary:
-        """The family's own findings, facts, tables and notes. The common facts are added to them."""
+        """Return the family's own findings, facts, tables and notes. The common facts are added to them."""
 
     @abstractmethod
     def _parameters(self) -> dict[str, Any]:
-        """All that `_restore` needs, as nested dicts, lists, arrays and scalars."""
+        """Return all that `_restore` needs, as nested dicts, lists, arrays and scalars."""
 
     @abstractmethod
     def _restore(self, fields: Fields) -> None:
@@ -74,74 +106,87 @@ class Hooks(BaseEstimator, ABC):
 
     @abstractmethod
     def plot(self) -> "Figure":
-        """The model's main picture, as a Matplotlib figure."""
+        """Draw the model's main picture.
 
-    # Hooks with a default.
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+
+    # What the fitted model reads.
 
     def _covariates_used(self) -> set[str]:
-        """The covariates that predictions need. New data may lack the others."""
+        """Return the covariates that predictions need. New data may lack the others."""
         if not self._uses_covariates:  # any in its schema serve first states, which can do without them
             return set()
         return {coding.name for coding in self._schema.covariates}
 
     def _covariates_named(self) -> set[str]:
-        """Those that the summary says matter."""
+        """Return the covariates that the summary says matter. They are tested for lookalikes."""
         return set()
 
     def _reads_seasons(self) -> bool:
-        """Whether predictions depend on the time of the year, the week, the day or another cycle."""
+        """Say whether predictions depend on the time of the year, the week, the day or another cycle."""
         return False
 
-    def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(series, rows): the probability that `_predict` gives the state that occurred; any value at a hole.
+    def _chosen_arguments(self) -> dict[str, Any]:
+        """Return the constructor's arguments that fix what the fit chose from the data, such as an order.
 
-        A family that serves large alphabets can do this without a whole law per row.
+        A fit with them only estimates. A family that chooses nothing, or cannot be told its choice, returns none.
+        """
+        return {}
+
+    # A family that reads the whole past of a sequence fills in these three. Forecasts and simulations then keep
+    # only the last `_memory()` rows and a running summary of the rest.
+
+    def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
+        """Return a (rows, k) summary of the whole sequence before each row, or None if the family needs none."""
+        return None
+
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        """Do what `_predict` does, from the `summaries` and the last `_memory()` rows alone."""
+        return self._predict(data, rows)
+
+    def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        """Return the summaries for the rows after `rows`, once `data` holds the state, or the hole, at each."""
+        return summaries
+
+    # Shortcuts, which change no result.
+
+    def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Return the (series, rows) probability that `_predict` gives the state that occurred; any value at a hole.
+
+        A family that serves thousands of states can do this without the probabilities of all the others.
         """
         return at_observed(self._predict, data, rows)
 
-    def _forecast(
-        self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator
-    ) -> forecasting.Forecast:
-        """The laws of the last `steps` rows of one sequence, where a formula exists. No rule applies to it."""
-        raise forecasting.NoFormulaError
+    def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+        """Forecast the last `steps` rows of one sequence by a formula. It is never called where rules apply."""
+        raise NoFormulaError
 
-    def _tree_read(self) -> TreeShape | None:
-        """The tree that `_predict` walks, if it reads nothing else. Pasts that it cannot tell apart then merge."""
+    def _tree_shape(self) -> TreeShape | None:
+        """Return the tree that `_predict` walks, if it reads nothing else. Forecasts merge pasts that share a leaf."""
         return None
 
-    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
-        """(rows, k): a running summary of the whole sequence before each row, for a family that needs one.
-
-        Such a family's `_predict` may read the whole past. Forecasts and simulations keep only the last
-        `_memory()` rows and this summary, and call the next two hooks in its place.
-        """
-        return None
-
-    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        """As `_predict`, from `carried`, the last `_memory()` rows, and the row's time on `data.clock`."""
-        return self._predict(data, rows)
-
-    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        """What the next row carries, once `data` holds the state, or the hole, at each of `rows`."""
-        return carried
+    # Simulating, fitting from partitions, and saving.
 
     def _starting_past(self, generator: np.random.Generator) -> CodeArray:
-        """(series, steps): what precedes a simulation that has no history. By default, nothing."""
+        """Return the (series, steps) states that precede a simulation without a history. By default, none."""
         return np.empty((len(self._schema.series), 0), dtype=np.int32)
 
     def _window(self) -> Sequence[int]:
-        """The lags whose joint counts determine the fit. A family that has them can fit from partitions."""
+        """Return the lags whose joint counts determine the fit. A family that has them can fit from partitions."""
         raise LagwiseError(
             f"{type(self).__name__} needs its data in memory. MarkovChain, MTD, ContextTree and "
             "CovariateContextTree can fit from lagwise.scan."
         )
 
     def _fit_partitions(self, parts: Partitions) -> Fit:
-        """Fit to the distinct windows of states, each weighted by its count."""
+        """Fit to partitioned data: by default to the distinct windows of states, each weighted by its count."""
         return self._fit(count_windows(parts, self._window()))
 
     def _saved_arguments(self) -> dict[str, Any]:
-        """The constructor's arguments, as data. The state of a random generator is not kept."""
+        """Return the constructor's arguments as plain data. The state of a random generator is not kept."""
         arguments = self.get_params(deep=False)
         if not isinstance(arguments.get("random_state", 0), int | np.integer):
             arguments["random_state"] = None

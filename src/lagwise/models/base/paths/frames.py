@@ -68,7 +68,7 @@ def forecast_frames(
     history: Contents, steps: int, *, dates: bool, shares: bool,
 ) -> list[pd.DataFrame]:  # fmt: skip
     """One frame per series, with one origin per scenario."""
-    schema, n_sequences = origins[0].model._schema, origins[0].n_sequences
+    schema, n_sequences = origins[0].model.schema, origins[0].n_sequences
     shape = (len(origins), 1 if shares else n_sequences, steps, sum(schema.n_states))
     check_memory(
         np.prod(shape[:3], dtype=float) * (10.0 * shape[3] + 16 + 40 * dates),

@@ -7,21 +7,20 @@ model carries. Equal pasts have equal futures, so they are merged and predicted 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
+from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
 from lagwise.models.base.paths.distinct import distinct_lines
 from lagwise.models.base.paths.forgetting import ends_of_paths, forget
-from lagwise.models.base.paths.future import Future
+from lagwise.models.base.paths.future import Future, future_of
 from lagwise.models.base.paths.times import PathTimes
+from lagwise.models.base.protocol import FittedModel
 from lagwise.models.base.rules.transitions import last_seen
-
-if TYPE_CHECKING:
-    from lagwise.models.base.estimator import SequenceModel
 
 OUTSIDE = -2
 """In a window, a step before the start of the sequence."""
@@ -61,13 +60,24 @@ class Branches(NamedTuple):
 class Origin:
     """Histories, and what is known of the rows after them."""
 
-    model: "SequenceModel"
+    model: FittedModel
     history: Coded | None  # None for one sequence that has yet to start
     future: Future
     cadence: Cadence | None = None
     ends: tuple[BoolArray, ...] | None = None  # by series and code; a path stops once all its states are ends
 
     merges: bool = True  # whether to look for pasts that only the model cannot tell apart
+
+    @classmethod
+    def of(
+        cls, model: FittedModel, history: Contents | None, future: Any, steps: int, keyword: str = "future"
+    ) -> "Origin":
+        """Code a history and the user's covariates for `steps` coming rows. Errors call those `keyword`."""
+        coming = future_of(model.schema, model.covariates_used, future, steps, keyword, history)
+        if history is None:
+            return cls(model, None, coming)
+        coded = model.code(history)
+        return cls(model, coded, coming, model.cadence(coded))
 
     @property
     def n_sequences(self) -> int:
@@ -76,12 +86,12 @@ class Origin:
     @cached_property
     def readable(self) -> list[IntArray] | None:
         """For a tree, the ends of pasts beyond which it may read on."""
-        tree = self.model._tree_read() if self.merges else None
-        return None if tree is None else ends_of_paths(tree, self.model._schema.n_states[0])
+        tree = self.model.tree_shape() if self.merges else None
+        return None if tree is None else ends_of_paths(tree, self.model.schema.n_states[0])
 
     def walks(self, cells_each: int = 0) -> Iterator[tuple[IntArray, "Walk"]]:
         """The sequences in chunks, so that memory is bounded however many there are."""
-        schema, width = self.model._schema, self.model._memory() + 1
+        schema, width = self.model.schema, self.model.memory + 1
         cells = width * len(schema.series) + (width + self.future.values.shape[1]) * len(schema.covariates)
         size = max(1, _CELLS_PER_CHUNK // (cells + cells_each))
         for start in range(0, self.n_sequences, size):
@@ -102,10 +112,10 @@ class Walk:
     """Some sequences of an `Origin`. `starts` are their distinct pasts, and `start_of` that of each."""
 
     def __init__(self, origin: Origin, sequences: IntArray) -> None:
-        self.model, schema = origin.model, origin.model._schema
-        self.width = max(self.model._memory(), 1)  # rules and starts look one step back
+        self.model, schema = origin.model, origin.model.schema
+        self.width = max(self.model.memory, 1)  # rules and starts look one step back
         self.edges = offsets_of(list(schema.n_states))
-        rules = self.model._rules
+        rules = self.model.rules
         self.ends = origin.ends or (
             tuple(one.is_absorbing for one in rules.series) if rules.can_end else None
         )
@@ -119,12 +129,12 @@ class Walk:
             history = _part(origin.history, sequences)
         self._settle_covariates(history, coming)
         lasts = history.offsets[1:] - 1
-        carried = self.model._carried(history, lasts)
+        carried = self.model.running_summaries(history, lasts)
         self.carries = carried is not None
         if carried is None:
             carried = np.empty((len(lasts), 0))
         elif origin.history is not None:
-            carried = self.model._carry_on(history, lasts, carried)
+            carried = self.model.update_summaries(history, lasts, carried)
         rows = lasts[:, None] + np.arange(1 - self.width, 1)
         inside = (rows >= history.offsets[:-1, None]) & (origin.history is not None)
         rows = np.maximum(rows, 0)
@@ -139,9 +149,9 @@ class Walk:
 
     def _settle_covariates(self, history: Coded, coming: FloatArray) -> None:
         """Blank those that the model does not read, and give static ones one value: a scenario's, if it has one."""
-        used = self.model._covariates_used()
+        used = self.model.covariates_used
         if (history.codes == HOLE).all():  # a first state may be yet to come
-            used = used.union(*(logit.covariates for logit in self.model._first_state_logits))
+            used = used | self.model.first_state_covariates
         for index, (coding, past) in enumerate(zip(history.codings, history.values, strict=True)):
             if coding.name not in used:
                 past[:], coming[:, :, index] = np.nan, np.nan
@@ -152,7 +162,7 @@ class Walk:
 
     def _see_through_holes(self, windows: CodeArray, history: Coded, lasts: IntArray) -> None:
         """A sequence that was absorbed before its last holes is absorbed still."""
-        for series, rules in enumerate(self.model._rules.series):
+        for series, rules in enumerate(self.model.rules.series):
             holed = np.flatnonzero(windows[:, series, -1] == HOLE)
             seen = last_seen(history, lasts[holed], series)
             windows[holed, series, -1] = np.where(rules.is_absorbing[seen], seen, HOLE)
@@ -201,7 +211,7 @@ class Walk:
     def coded(self, pasts: Pasts, step: int, ahead: CodeArray) -> Coded:
         """A sequence per past: its window, then the (pasts, series, rows) states `ahead`, from `step` on."""
         block = np.concatenate([pasts.windows, ahead], axis=2).transpose(1, 0, 2)
-        length, schema = block.shape[2], self.model._schema
+        length, schema = block.shape[2], self.model.schema
         columns = step + np.arange(length)
         values = self._values[pasts.tracks[:, None], np.minimum(columns, self._values.shape[1] - 1)]
         kept, offsets = slice(None), np.arange(pasts.size + 1) * length
@@ -234,7 +244,7 @@ class Walk:
         laws[over[:, None], self.edges[:-1] + pasts.windows[over, :, -1]] = 1.0
         for lines, part in self._live(pasts):
             data = self.coded(part, step, np.full((part.size, len(self.edges) - 1, 1), HOLE, dtype=np.int32))
-            laws[lines] = self.model._path_laws(
+            laws[lines] = self.model.path_probabilities(
                 data, data.offsets[1:] - 1, part.carried if self.carries else None
             )
         return laws
@@ -244,7 +254,7 @@ class Walk:
         before, states = pasts.taken(parents), states[:, :, None]
         for lines, part in self._live(before) if self.carries else ():
             data = self.coded(part, step, states[lines])
-            before.carried[lines] = self.model._carry_on(data, data.offsets[1:] - 1, part.carried)
+            before.carried[lines] = self.model.update_summaries(data, data.offsets[1:] - 1, part.carried)
         twins = self._twins[min(step, len(self._twins) - 1)]
         windows = np.concatenate([before.windows[:, :, 1:], states], axis=2)
         return self._simplified(Pasts(windows, twins[before.tracks], before.carried))

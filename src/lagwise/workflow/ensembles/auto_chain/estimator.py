@@ -66,7 +66,7 @@ class AutoChain(SequenceModel):
     """
 
     _uses_covariates = True
-    _judges_rivals = True
+    _tests_lookalikes = True
     _explained: Explanation | None = None
     _members: dict[str, SequenceModel]
     _weights: dict[str, float]
@@ -184,17 +184,17 @@ class AutoChain(SequenceModel):
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._mixed("_observed_probabilities", data, rows)
 
-    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+    def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
         return joined_carried(self._mixed_members(), data, rows)
 
-    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         laws = [
-            member._predict(view, rows) if own is None else member._predict_carried(view, rows, own)
+            member._predict(view, rows) if own is None else member._predict_from_summaries(view, rows, own)
             for member, view, own in split_carried(self._mixed_members(), data, carried)
         ]
         return np.tensordot(list(self._weights.values()), laws, 1)
 
-    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         return carry_members_on(self._mixed_members(), data, rows, carried)
 
     def _mixed_members(self) -> list[Member]:

@@ -68,7 +68,7 @@ class ChainMixture(SequenceModel):
         self.random_state = random_state
 
     @property
-    def _knows_starts(self) -> bool:  # type: ignore[override]
+    def _predicts_first_rows(self) -> bool:  # type: ignore[override]
         """Mixing the groups' first states gives way to the logit on static covariates, where there is one."""
         return not self._first_state_logits
 
@@ -119,26 +119,31 @@ class ChainMixture(SequenceModel):
     def _memory(self) -> int:
         return max(member._memory() for member in self._mixture.members)
 
-    def _carried(self, data: Coded, rows: IntArray) -> FloatArray | None:
+    def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
         if len(self._mixture.members) == 1:
             return None
         return self._mixture.before(data, data.sequence_of(rows), rows)
 
-    def _predict_carried(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         pairs = zip(self._mixture.members, carried.T, strict=True)
         return np.sum(
             [shares[:, None] * one._laws(view_for(one, data), rows) for one, shares in pairs], axis=0
         )
 
-    def _carry_on(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
+    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
         return self._mixture.updated(data, rows, carried)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        carried = self._carried(data, rows)
-        return self._predict_carried(data, rows, np.ones((len(rows), 1)) if carried is None else carried)
+        carried = self._running_summaries(data, rows)
+        return self._predict_from_summaries(
+            data, rows, np.ones((len(rows), 1)) if carried is None else carried
+        )
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        carried, own = self._carried(data, rows), np.exp(self._mixture.log_probabilities(data, rows))
+        carried, own = (
+            self._running_summaries(data, rows),
+            np.exp(self._mixture.log_probabilities(data, rows)),
+        )
         return own if carried is None else (own * carried.T).sum(axis=0, keepdims=True)
 
     @property

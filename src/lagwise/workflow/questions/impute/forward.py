@@ -49,7 +49,7 @@ class Forward:
 
     def links(self, stretches: Stretches) -> list[Links]:
         starts, lengths = stretches
-        carried = self.model._carried(self.data, starts)
+        carried = self.model._running_summaries(self.data, starts)
         self._is_long = (lengths > LONGEST_WHOLE) & (carried is not None)
         span = max(self.width, _MERGING_LAG) if self._is_long.any() else self.width
         windows = np.stack(
@@ -137,7 +137,7 @@ class Forward:
         grown = paths.taken(parents)
         carried = grown.carried
         if carries:
-            carried = self.model._carry_on(*self._views(grown, rows, before, states), carried)
+            carried = self.model._update_summaries(*self._views(grown, rows, before, states), carried)
         windows = np.concatenate([grown.windows[:, :, 1:], states[:, :, None]], axis=2)
         # However many states there are, each may face the row after a single hole.
         is_seen_next = (codes[:, np.minimum(rows + 1, self.data.n_rows - 1)] != HOLE).all(axis=0)

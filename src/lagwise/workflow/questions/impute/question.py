@@ -85,7 +85,7 @@ def _smooth(
     probabilities = np.zeros((len(holes), edges[-1]))
     if not len(holes):
         return probabilities, True
-    carries = model._carried(data, holes[:1]) is not None
+    carries = model._running_summaries(data, holes[:1]) is not None
     stretches, independent = stretches_of(data, holes, width, carries=carries)
     n_pasts = math.inf if carries else min(math.prod(data.n_states) ** width, 2**62)
     if n_paths is None:

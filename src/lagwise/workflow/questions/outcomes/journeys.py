@@ -14,6 +14,7 @@ from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.paths.walk import Origin, Pasts
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.rules.learning import named_codes
 from lagwise.workflow.checking.model_on_data import require_model
 
@@ -31,7 +32,7 @@ class Journeys(NamedTuple):
 
     @property
     def labels(self) -> tuple[Label, ...]:
-        return self.origin.model._schema.series[self.series].labels
+        return self.origin.model.schema.series[self.series].labels
 
     def last_states(self, pasts: Pasts) -> IntArray:
         """Negative where a past has none."""
@@ -123,7 +124,7 @@ def journeys_of(
             "absorbing=, or add one to the data with ends=."
         )
     contents = None if history is None else model._contents_of(history, covariates)
-    origin = model._origin(contents, _held(model, future, contents is not None), 2)
+    origin = Origin.of(fitted_model(model), contents, _held(model, future, contents is not None), 2)
     marks = [np.ones(count + 1, dtype=bool) for count in model._schema.n_states]
     marks[index] = np.isin(np.append(np.arange(len(marks[index]) - 1), HOLE), ends)
     return Journeys(replace(origin, ends=tuple(marks)), contents, index, ends)

@@ -62,7 +62,7 @@ def _by_end(journeys: Journeys, n_paths: int, max_steps: int, generator: np.rand
 
 def _by_step(journeys: Journeys, steps: int, n_paths: int, generator: np.random.Generator) -> pd.DataFrame:
     origin = journeys.origin
-    n_states = origin.model._schema.n_states
+    n_states = origin.model.schema.n_states
     check_memory(24.0 * origin.n_sequences * steps * sum(n_states), "The table", "Lower steps.")
     laws, already = np.empty((origin.n_sequences, steps, sum(n_states))), []
 

@@ -1,0 +1,258 @@
+"""The model protocol: all that code outside a family may ask of a fitted estimator.
+
+`fitted_model(estimator)` gives a `FittedModel`, which works on `Coded` data and integer rows. The estimators' own
+public methods, the forecasts of `paths`, and everything in `workflow` and `cli` are built on it, so they serve every
+family alike. It is internal: users see labels and the estimators' public methods only.
+
+A family's hooks give the probabilities of transitions. `FittedModel` lays two things over them: the model of first
+states, and the rules (absorbing states and forbidden transitions). Throughout, an array of probabilities has a row
+per row of data and a column per state, with several series side by side.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import clone
+
+from lagwise.arrays import CodeArray, FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.labels import label_array
+from lagwise.data.coding.schema import Schema
+from lagwise.data.tables.contents import Contents
+from lagwise.data.time.cadence import Cadence, history_cadence
+from lagwise.display.summary import Summary
+from lagwise.errors import LagwiseError, brief
+from lagwise.models.base.batches import at_observed, in_batches, joint_logs
+from lagwise.models.base.fields import Fields
+from lagwise.models.base.inputs import contents_of
+from lagwise.models.base.layers.hooks import Forecast
+from lagwise.models.base.layers.saving import Saving
+from lagwise.models.base.paths.forgetting import TreeShape
+from lagwise.models.base.records import Fit
+from lagwise.models.base.rules.learning import check_rules
+from lagwise.models.base.rules.transitions import LEAK, NO_RULES, Rules
+
+Estimator = TypeVar("Estimator", bound=Saving)
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """A fitted estimator, seen through the protocol. It holds nothing of its own, so it is free to make."""
+
+    _model: Saving
+
+    # What the model is.
+
+    @property
+    def estimator(self) -> Any:
+        """The estimator itself, for its public methods."""
+        return self._model
+
+    @property
+    def schema(self) -> Schema:
+        """Its states and covariates, and how the training data were read."""
+        return self._model._schema
+
+    @property
+    def rules(self) -> Rules:
+        """Its absorbing states and forbidden transitions. False if there are none."""
+        return self._model._rules
+
+    @property
+    def result(self) -> Fit:
+        """The log-likelihood, the number of parameters, the lags and the notes of its fit."""
+        return self._model._result
+
+    @property
+    def memory(self) -> int:
+        """The furthest step back that it reads, apart from any running summary."""
+        return self._model._memory()
+
+    @property
+    def summary_width(self) -> int | None:
+        """The length of its running summary of the whole past. None if it reads only `memory` rows."""
+        return self._model._summary_width
+
+    @property
+    def covariates_used(self) -> set[str]:
+        """The names of the covariates that its transitions need."""
+        return self._model._covariates_used()
+
+    @property
+    def first_state_covariates(self) -> set[str]:
+        """The names of the static covariates that its first states use where they are given."""
+        return {name for logit in self._model._first_state_logits for name in logit.covariates}
+
+    @property
+    def has_first_state_model(self) -> bool:
+        """Whether first rows are predicted from the first states of a panel, and not by the family."""
+        return self._model._first_states is not None and not self._model._predicts_first_rows
+
+    # From the user's data to codes, and back.
+
+    def read(self, data: Any, covariates: Any = None, *, finished: bool = False) -> Contents:
+        """Read data as the training data were read. End states are appended only to `finished` sequences."""
+        multivariate = self._model._multivariate
+        return contents_of(data, covariates, multivariate=multivariate, schema=self.schema, finished=finished)
+
+    def code(self, contents: Contents) -> Coded:
+        """Code data as the training data were coded, and check them against the rules."""
+        coded = self.schema.encode(contents, self.covariates_used)
+        check_rules(self.rules, self.schema, coded, contents)
+        return coded
+
+    def encode(self, data: Any, covariates: Any = None) -> tuple[Coded, IntArray]:
+        """Read and code data. Also return the row of the timeline at which each of the user's rows falls."""
+        contents = self.read(data, covariates)
+        coded, positions = self.code(contents), contents.timeline.positions
+        return coded, np.arange(coded.n_rows) if positions is None else positions
+
+    def cadence(self, history: Coded) -> Cadence | None:
+        """Return the step at which times go on after `history`, or None if it has no times."""
+        return history_cadence(history.clock, history.offsets, self._model._cadence)
+
+    def split(self, probabilities: FloatArray) -> list[FloatArray]:
+        """Split the last axis of an array into the states of each series."""
+        return self._model._split(probabilities)
+
+    def by_series(self, results: list[Any]) -> Any:
+        """Shape one result per series as users get it: a dict by name from a multivariate model, else the only one."""
+        return self._model._by_series(results)
+
+    def decode(self, codes: Any) -> Any:
+        """Turn (series, ...) codes into labels, shaped by `by_series`."""
+        pairs = zip(self.schema.series, codes, strict=True)
+        return self.by_series([label_array(alphabet.labels)[series] for alphabet, series in pairs])
+
+    # The predictions that users get.
+
+    def probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Predict each row from its past. A move that a detected rule excludes keeps the small probability `LEAK`."""
+        return self.overlaid(self._model._predict(data, rows), data, rows, LEAK)
+
+    def batches(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
+        """Yield the rows in batches of bounded memory, each with its `probabilities`."""
+        return ((batch, self.probabilities(data, batch)) for batch in in_batches(data, rows))
+
+    def log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Return the log of the probability of each row's observed states together; NaN where it has none."""
+        observed = self._model._observed_probabilities(data, rows)
+        if self.has_first_state_model and (firsts := data.steps_before(rows) == 0).any():
+            observed[:, firsts] = at_observed(self.first_row_probabilities, data, rows[firsts])
+        if self.rules and (bound := self.rules.binds(data, rows)).any():
+            observed[:, bound] = at_observed(self.probabilities, data, rows[bound])
+        return joint_logs(observed, data, rows)
+
+    def first_row_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Predict rows that start their sequences, if the model `has_first_state_model`."""
+        assert self._model._first_states is not None
+        probabilities = np.tile(self._model._first_states, (len(rows), 1))
+        for logit in self._model._first_state_logits:
+            logit.adjust(probabilities, data, rows)
+        return probabilities
+
+    def overlaid(
+        self, probabilities: FloatArray, data: Coded, rows: IntArray, leak: float = 0.0
+    ) -> FloatArray:
+        """Lay the first states and the rules over a family's own `probabilities` of `rows`."""
+        if not self.has_first_state_model and not self.rules:
+            return probabilities
+        probabilities = np.array(probabilities)
+        if self.has_first_state_model and (firsts := data.steps_before(rows) == 0).any():
+            probabilities[firsts] = self.first_row_probabilities(data, rows[firsts])
+        self.rules.restrict(probabilities, data, rows, leak)
+        return probabilities
+
+    # Stepping along paths, for forecasts, simulation and imputation. `data` may then hold only `memory` rows of
+    # each past, if its running summary is given.
+
+    def path_probabilities(
+        self, data: Coded, rows: IntArray, summaries: FloatArray | None = None
+    ) -> FloatArray:
+        """Predict as `probabilities` does, but with no leak, so that a path never breaks a rule."""
+        return self.overlaid(self.family_probabilities(data, rows, summaries), data, rows)
+
+    def running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
+        """Return the (rows, `summary_width`) summary of all before each row, or None if the model has none."""
+        return self._model._running_summaries(data, rows)
+
+    def update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        """Return the summaries for the rows after `rows`, once `data` holds the state or the hole at each."""
+        return self._model._update_summaries(data, rows, summaries)
+
+    def forecast_by_formula(
+        self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator
+    ) -> Forecast:
+        """Forecast the last `steps` rows of one sequence, ignoring the rules, or raise `NoFormulaError`."""
+        return self._model._forecast(data, steps, n_paths, generator)
+
+    def tree_shape(self) -> TreeShape | None:
+        """Return the context tree that the model walks, if it reads nothing else."""
+        return self._model._tree_shape()
+
+    def starting_past(self, generator: np.random.Generator) -> CodeArray:
+        """Draw the (series, steps) states that precede a simulation without a history. There may be none."""
+        return self._model._starting_past(generator)
+
+    # For a model that holds this one, and lays its own first states and rules over it.
+
+    def family_probabilities(
+        self, data: Coded, rows: IntArray, summaries: FloatArray | None = None
+    ) -> FloatArray:
+        """Return the family's own probabilities of `rows`, without first states and rules."""
+        if summaries is None:
+            return self._model._predict(data, rows)
+        return self._model._predict_from_summaries(data, rows, summaries)
+
+    def family_observed(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Return (series, rows): the `family_probabilities` of the states that occurred."""
+        return self._model._observed_probabilities(data, rows)
+
+    def family_summary(self) -> Summary:
+        """Return the family's own part of `summary()`."""
+        return self._model._describe()
+
+    def record(self) -> dict[str, Any]:
+        """Return the saved form of the model, which `from_record` reads."""
+        return self._model._record()
+
+    def reestimated(self, data: Coded) -> "FittedModel":
+        """Estimate the same model again on data in its coding, usually with other weights.
+
+        What the fit chose, such as an order, is kept where the family allows (see `Hooks._chosen_arguments`).
+        """
+        template = clone(self._model).set_params(**self._model._chosen_arguments())
+        return fit_coded(template, data, self.schema, self.rules)
+
+
+def fitted_model(estimator: Any) -> FittedModel:
+    """Return the protocol of a user's estimator, or say why it has none."""
+    if not isinstance(estimator, Saving):
+        raise LagwiseError(f"The first argument must be a lagwise estimator; got {brief(estimator)}.")
+    estimator._check_fitted()
+    return FittedModel(estimator)
+
+
+def fit_coded(template: Saving, data: Coded, schema: Schema, rules: Rules = NO_RULES) -> FittedModel:
+    """Fit a copy of `template` to data that are already coded by `schema`, with their weights, under `rules`."""
+    estimator = clone(template)
+    estimator._schema, estimator._rules = schema, rules
+    estimator._fit_coded(data)
+    return FittedModel(estimator)
+
+
+def from_record(family: type[Estimator], fields: Fields) -> Estimator:
+    """Make an estimator of the class `family` from its saved record, checking every field."""
+    return family._from_record(fields)
+
+
+def takes_covariates(estimator: Saving) -> bool:
+    """Say whether the transitions of an estimator, fitted or not, can depend on covariates."""
+    return estimator._uses_covariates
+
+
+def takes_several_series(estimator: Saving) -> bool:
+    """Say whether an estimator, fitted or not, models several series together."""
+    return estimator._multivariate
