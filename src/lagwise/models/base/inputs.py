@@ -22,7 +22,9 @@ from lagwise.errors import LagwiseError
 
 def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
     """The layout of the training table, less what this table may lack."""
-    given = schema.reading_keywords(finished=finished)
+    # A static covariate may serve first states alone. If one is needed, its absence is reported on coding.
+    absent = [one.name for one in schema.covariates if one.role == "static" and not table.has(one.name)]
+    given = schema.without(absent).reading_keywords(finished=finished)
     keywords = {name: value for name, value in given.items() if name in LAYOUT_KEYWORDS}
     weight = schema.reading.get("weight")
     keywords["weight"] = weight if weight is not None and table.has(weight) else None
