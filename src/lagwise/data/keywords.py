@@ -1,4 +1,8 @@
-"""The data keywords, defined once for `Sequences`, `from_frame`, `read`, `scan` and the command line."""
+"""The data keywords, defined once for `Sequences`, `from_frame`, `read`, `scan` and the command line.
+
+Each field has its default and its option on the command line. `tables.layout.Layout` adds the checks. The two
+are apart because `--help` must not import NumPy.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +14,8 @@ Names = tuple[str, ...]
 
 @dataclass(frozen=True)
 class DataKeywords:
+    """What the columns of a table mean. `Sequences.from_frame` documents each keyword."""
+
     state: Names = keyword(
         (), Option("COL", "The column of states; several for a multivariate series.", "names")
     )

@@ -1,4 +1,8 @@
-"""The stated limits on input. Past one, lagwise refuses at once and names the setting."""
+"""The stated limits on input, and the check that a job fits in memory.
+
+Past a limit, lagwise refuses at once and names the setting to change, where it would otherwise be killed by
+the system or seem to hang. Every layer calls `check_memory` before a large allocation.
+"""
 
 import ctypes
 import os
@@ -22,6 +26,7 @@ _CGROUPS = Path("/sys/fs/cgroup")
 
 
 def _windows_memory() -> float:
+    """The bytes of physical memory, on Windows."""
     # MEMORYSTATUSEX, as eight 64-bit words: its own size comes first, and the total of memory second.
     status = (ctypes.c_uint64 * 8)(64)
     getattr(ctypes, "windll").kernel32.GlobalMemoryStatusEx(status)  # noqa: B009
@@ -43,6 +48,7 @@ def container_memory(root: Path = _CGROUPS, membership: Path = Path("/proc/self/
 
 @cache
 def _machine_memory() -> float:
+    """The bytes that this process can have: the least of physical memory and the caps upon it."""
     if sys.platform == "win32":
         return _windows_memory()
     import resource

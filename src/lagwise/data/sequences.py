@@ -1,4 +1,8 @@
-"""The container that every estimator takes."""
+"""`Sequences`, the public container that every estimator takes.
+
+It is a thin face on `tables.contents.Contents`, which holds the arrays. `tables.lists_and_arrays` does the
+work of the constructor, and `tables.assembly` that of `from_frame`.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -12,7 +16,7 @@ from lagwise.data.tables.assembly import Contents, assemble
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.lists_and_arrays import assemble_plain, ended, with_covariates
 from lagwise.data.tables.table import FrameTable
-from lagwise.errors import LagwiseError, brief, listing
+from lagwise.errors import LagwiseError, brief, counted, listing
 
 
 class Sequences:
@@ -40,6 +44,15 @@ class Sequences:
         As in `from_frame`, but a dict gives one count per sequence in place of a column's name.
     bins, quantiles, merge_case, weight_kind, absorbing, forbidden, missing, replace, gaps, step
         As in `from_frame`.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> data = lw.Sequences([["home", "cart"], ["home", None, "search", "cart"]])
+    >>> data.states
+    ['cart', 'home', 'search']
+    >>> data.lengths.tolist()
+    [2, 4]
     """
 
     def __init__(
@@ -71,6 +84,7 @@ class Sequences:
 
     @classmethod
     def _of(cls, contents: Contents) -> Self:
+        """Wrap contents that are assembled already."""
         made = cls.__new__(cls)
         made._contents = contents
         return made
@@ -110,6 +124,8 @@ class Sequences:
 
         Parameters
         ----------
+        frame
+            The table. By default it has one row per step.
         state
             The column of states, or several for a multivariate series.
         covariates, known, static
@@ -160,6 +176,18 @@ class Sequences:
             Pairs (from, to) of states: the transitions that cannot happen.
         weight_kind
             "counts" of identical sequences, or "sampling" weights. By default whole weights are counts.
+
+        Returns
+        -------
+        Sequences
+            The data, in order of sequence and time. Its `notes` say what was detected.
+
+        Examples
+        --------
+        >>> import lagwise as lw
+        >>> table = {"firm": [1, 1, 2], "year": [2021, 2020, 2020], "rating": ["B", "A", "B"]}
+        >>> lw.Sequences.from_frame(table, state="rating", id="firm", time="year")
+        Sequences(3 rows in 2 sequences; rating: 'A', 'B')
         """
         layout = Layout.among(locals())
         return cls._of(assemble(FrameTable(frame), layout))
@@ -172,6 +200,7 @@ class Sequences:
 
     @property
     def n_sequences(self) -> int:
+        """The number of sequences."""
         return len(self._contents.timeline.offsets) - 1
 
     @property
@@ -200,10 +229,12 @@ class Sequences:
         return int(timeline.offsets[-1]) if timeline.positions is None else len(timeline.positions)
 
     def _positions(self) -> IntArray:
+        """The place on the timeline of each of the user's rows."""
         positions = self._contents.timeline.positions
         return np.arange(len(self)) if positions is None else positions
 
-    def _owners(self, positions: IntArray) -> IntArray:
+    def _sequence_numbers(self, positions: IntArray) -> IntArray:
+        """The sequence that each position of the timeline belongs to."""
         return np.searchsorted(self._contents.timeline.offsets, positions, side="right") - 1
 
     def __getitem__(self, rows: Any) -> Self:
@@ -222,7 +253,7 @@ class Sequences:
                 f"Select at least one of the {len(self):,} rows, each once, with a slice, a mask or an array "
                 f"of indices; got {brief(rows)}. to_frame() gives the values."
             )
-        breaks = np.flatnonzero(np.diff(self._owners(ordered)))
+        breaks = np.flatnonzero(np.diff(self._sequence_numbers(ordered)))
         part = self._contents.spans(
             ordered[np.append(0, breaks + 1)], ordered[np.append(breaks, -1)] + 1, kept
         )
@@ -232,9 +263,15 @@ class Sequences:
         )
 
     def to_frame(self) -> pd.DataFrame:
-        """The rows in the user's order, indexed by sequence and by step within it."""
+        """The states and covariates as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows in the user's order, indexed by sequence and by step within it. A hole is None.
+        """
         positions = self._positions()
-        owners = self._owners(positions)
+        sequences = self._sequence_numbers(positions)
         columns = {}
         for series in self._contents.series:
             columns[series.name] = _decoded(series.codes[positions], series.labels)
@@ -243,12 +280,12 @@ class Sequences:
             if covariate.levels is not None:
                 values = _decoded(np.nan_to_num(values, nan=HOLE).astype(np.int64), covariate.levels)
             columns[f"{covariate.name} (covariate)" if covariate.name in columns else covariate.name] = values
-        steps = positions - self._contents.timeline.offsets[owners]
-        index = pd.MultiIndex.from_arrays([pd.Index(self.ids)[owners], steps], names=["sequence", "step"])
+        steps = positions - self._contents.timeline.offsets[sequences]
+        index = pd.MultiIndex.from_arrays([pd.Index(self.ids)[sequences], steps], names=["sequence", "step"])
         return pd.DataFrame(columns, index=index)
 
     def __repr__(self) -> str:
-        parts = [f"{len(self):,} rows in {self.n_sequences:,} sequence{'s' * (self.n_sequences != 1)}"]
+        parts = [f"{len(self):,} rows in {counted(self.n_sequences, 'sequence')}"]
         parts += [f"{series.name}: {listing(series.labels, 6)}" for series in self._contents.series]
         if self._contents.covariates:
             parts.append(f"covariates: {listing(one.name for one in self._contents.covariates)}")
@@ -256,6 +293,7 @@ class Sequences:
 
 
 def _decoded(codes: Any, labels: tuple[Label, ...]) -> Any:
+    """The label of each code, with None for a hole."""
     if (codes == HOLE).any():
         return np.fromiter([*labels, None], dtype=object)[codes]
     return label_array(labels)[codes]

@@ -1,4 +1,4 @@
-"""Write a file whole or not at all."""
+"""Write a file whole or not at all. Saved models, reports, pictures and tables are all written here."""
 
 import errno
 import os
@@ -10,6 +10,7 @@ from lagwise.errors import LagwiseError, brief
 
 
 def _replace(target: Path, content: bytes) -> None:
+    """Write a draft in the target's folder, with the target's permissions, and rename it over the target."""
     if target.exists() and not os.access(target, os.W_OK):
         # A rename would go through, as it asks only the folder.
         raise PermissionError(errno.EACCES, os.strerror(errno.EACCES))

@@ -12,6 +12,7 @@ __all__ = ["load_airport_weather", "load_seattle_weather"]
 
 
 def _bundled(name: str, **options: Any) -> pd.DataFrame:
+    """One of the package's CSV files. The `options` go to `pandas.read_csv`."""
     with (files("lagwise.datasets") / "bundled" / name).open("rb") as file:
         return pd.read_csv(file, **options)
 
@@ -27,6 +28,17 @@ def load_seattle_weather(*, as_frame: bool = False) -> Any:
     ----------
     as_frame
         Return a DataFrame in place of a `Sequences`. It also has `precipitation` (mm) and `temp_min`.
+
+    Returns
+    -------
+    Sequences or pandas.DataFrame
+        One row per day.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> lw.datasets.load_seattle_weather()
+    Sequences(1,461 rows in 1 sequence; rain: 'dry', 'wet'; covariates: 'temp_max', 'wind')
     """
     frame = _bundled("seattle_weather.csv", parse_dates=["date"])
     frame.insert(1, "rain", np.where(frame["precipitation"] > 0, "wet", "dry"))
@@ -47,6 +59,17 @@ def load_airport_weather(*, as_frame: bool = False) -> Any:
     as_frame
         Return a DataFrame in place of a `Sequences`. It also has `precipitation` (inches), `temp` (degrees
         Fahrenheit), `wind` (miles an hour) and `visibility` (miles). Its `time` is in UTC.
+
+    Returns
+    -------
+    Sequences or pandas.DataFrame
+        One row per airport and recorded hour.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> lw.datasets.load_airport_weather().ids
+    ['EWR', 'JFK', 'LGA']
     """
     frame = _bundled("airport_weather.csv.xz", compression="xz", parse_dates=["time"])
     frame.insert(2, "rain", np.where(frame["precipitation"] > 0, "wet", "dry"))

@@ -1,7 +1,7 @@
 import numpy as np
 
 import lagwise as lw
-from lagwise.data.tables.stops import stop_notes
+from lagwise.data.tables.endings import stop_notes
 
 
 def test_a_state_after_which_most_sequences_stop_is_named():

@@ -1,4 +1,8 @@
-"""Cut a numeric column into states."""
+"""Cut a numeric column into states, for the keywords `bins` and `quantiles`.
+
+A `CutRule` is the user's request, and the cut points are its result on some rows. The two are kept apart so
+that held-out rows never help to place the cuts that they are scored by.
+"""
 
 from dataclasses import dataclass
 from itertools import pairwise
@@ -16,13 +20,14 @@ MAX_BINS = 1000
 
 @dataclass(frozen=True)
 class CutRule:
-    """How cut points are found. It is kept so that a training part can find its own."""
+    """How cut points are found, and the user's names for the intervals between them, if any."""
 
     kind: str  # "points", "width" or "quantiles"
     values: tuple[float, ...]  # the cut points, shares of the range, or probabilities
     names: tuple[Label, ...] | None = None
 
     def cut_points(self, numbers: FloatArray, weights: FloatArray | None) -> tuple[float, ...]:
+        """The rising cut points for these numbers. Ties can leave fewer than were asked for."""
         if self.kind == "points":
             return self.values
         kept = ~np.isnan(numbers) if weights is None else ~np.isnan(numbers) & (weights > 0)
@@ -37,6 +42,7 @@ class CutRule:
         return tuple(np.unique(cuts[cuts < present.max()]).tolist())
 
     def labels(self, cuts: tuple[float, ...]) -> tuple[Label, ...]:
+        """The label of each interval that the cut points make."""
         if self.names is None:
             return interval_labels(cuts)
         if len(self.names) != len(cuts) + 1:
@@ -92,7 +98,10 @@ def interval_labels(cuts: tuple[float, ...]) -> tuple[str, ...]:
 
 
 def apply_cuts(numbers: FloatArray, cuts: tuple[float, ...]) -> CodeArray:
-    """A value equal to a cut point takes the lower state, so a cut at 0 separates dry from wet."""
+    """The code of each number's interval, or HOLE for NaN.
+
+    A value equal to a cut point takes the lower state, so that a cut at 0 separates dry days from wet ones.
+    """
     codes = np.searchsorted(np.array(cuts), numbers, side="left").astype(np.int32)
     codes[np.isnan(numbers)] = HOLE
     return codes

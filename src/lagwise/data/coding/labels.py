@@ -1,4 +1,9 @@
-"""Labels become integer codes here, and codes become labels again."""
+"""Turn a column of labels into integer codes, and codes into labels again.
+
+A label is text, a number or a boolean, and keeps its type. `code_labels` is the way in for every state and
+every categorical covariate: it finds the distinct values, sets aside those that mean "missing", and orders
+the rest. `match_labels` finds labels among those of a fitted model.
+"""
 
 import math
 import re
@@ -24,18 +29,10 @@ from lagwise.errors import LagwiseError, brief, listing, warn
 
 Label = str | int | float | bool
 
+_SPREADSHEET_ERRORS = {"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"}
 MISSING_MARKERS = frozenset(
     {"", "NA", "N/A", "n/a", "N/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
-    | {
-        "#NULL!",
-        "#DIV/0!",
-        "#VALUE!",
-        "#REF!",
-        "#NAME?",
-        "#NUM!",
-        "#SPILL!",
-        "#CALC!",
-    }  # a spreadsheet's errors
+    | _SPREADSHEET_ERRORS
 )
 MISSING_AMONG_NUMBERS = frozenset(
     {"-", "--", "---", "\u2013", "\u2014", ".", "..", "?", "na", "n.a.", "none", "missing"}
@@ -45,25 +42,31 @@ MISSING_AMONG_NUMBERS = frozenset(
 
 NUMBER = re.compile(r"[-+]?(\d+(?:\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 
-_DENSE_SPAN = 1 << 16
+BOOL_KIND, NUMBER_KIND, TEXT_KIND = range(3)  # the first item of a `label_key`
+
+_DENSE_SPAN = 1 << 16  # integers within this range are coded by a table, however few they are
 _CHUNK = 1 << 16
 _TASK = 1 << 22  # the values that one thread takes at a time
-_MOST_FRACTIONS = 30
-_FEWEST_IDENTIFIERS = 50
+_MOST_FRACTIONS = 30  # a column with more distinct fractions is a measurement
+_FEWEST_IDENTIFIERS = 50  # with fewer distinct values, even a column that never repeats one may hold states
 
 
 class CodedLabels(NamedTuple):
+    """A column as codes, with HOLE where it is missing, and the label of each code."""
+
     codes: CodeArray
     labels: tuple[Label, ...]
 
 
 def label_key(label: Label) -> tuple[int, Any]:
-    """Sorts labels of mixed types, and keeps True apart from 1."""
-    return (0 if isinstance(label, bool) else 2 if isinstance(label, str) else 1), label
+    """A key by which labels of mixed types can be sorted and hashed. It keeps True apart from 1."""
+    if isinstance(label, bool):
+        return BOOL_KIND, label
+    return TEXT_KIND if isinstance(label, str) else NUMBER_KIND, label
 
 
 def clean_text(text: str) -> str:
-    """Without outer spaces, and with accents composed, as neither can be seen."""
+    """Text without outer spaces and with its accents composed, as neither difference can be seen."""
     if text.isascii():
         return text.strip()
     return unicodedata.normalize("NFC", text).strip().strip("\ufeff\u200b").strip()
@@ -91,7 +94,7 @@ def as_label(value: Any, what: str) -> Label | None:
 
 
 def declared_labels(states: Any, what: str = "states") -> tuple[Label, ...]:
-    """Check a declared alphabet."""
+    """The labels that the user declared, in order, after a check that each is there once."""
     if not is_collection(states) or isinstance(states, Mapping):
         raise LagwiseError(f"{what} must be a list of labels; got {brief(states)}.")
     given = [as_label(state, what) for state in states]
@@ -113,9 +116,9 @@ def _look_up(table: CodeArray, codes: NDArray[Any], out: CodeArray) -> CodeArray
 
 
 def factorize_integers(values: NDArray[Any]) -> tuple[CodeArray, NDArray[Any]] | None:
-    """New codes into the sorted distinct values, or None if those lie too far apart.
+    """Codes into the sorted distinct integers, and those integers. None if they lie too far apart.
 
-    No hashing, and usually no second pass: this path sets the speed of large fits.
+    A table over their range takes the place of hashing, as this path sets the speed of large fits.
     """
     parts = [slice(start, start + _TASK) for start in range(0, len(values), _TASK)]
     lows, highs = zip(*map_threads(lambda part: (values[part].min(), values[part].max()), parts), strict=True)
@@ -141,7 +144,10 @@ def factorize_integers(values: NDArray[Any]) -> tuple[CodeArray, NDArray[Any]] |
 
 
 def factorize(values: Column, what: str) -> tuple[NDArray[Any], list[Any]]:
-    """The index of each value among the distinct ones, in a new array. A missing value has -1, or is None."""
+    """The index of each value among the distinct ones, in a new array, and those distinct values.
+
+    A missing value has the index -1, or is a None among the distinct values.
+    """
     if isinstance(values, pd.Categorical) and len(values) and (found := factorize_integers(values.codes)):
         categories = [*values.categories.tolist(), None]
         return found[0], [categories[code] for code in found[1].tolist()]
@@ -179,7 +185,10 @@ def factorize(values: Column, what: str) -> tuple[NDArray[Any], list[Any]]:
 
 
 def match_labels(labels: Iterable[Label], alphabet: Sequence[Label], merge_case: bool = False) -> list[int]:
-    """The code of each label in `alphabet`, or -1. A file's "10" finds 10 unless "10" is there too."""
+    """The code of each label in `alphabet`, or HOLE if it is not there.
+
+    A file cannot tell 10 from "10", so each finds the other unless the alphabet has both.
+    """
     exact = {label_key(label): code for code, label in enumerate(alphabet)}
     loose: dict[Any, int] = {}
 
@@ -216,6 +225,7 @@ def recode(codes: NDArray[Any], new_codes: Sequence[int], *, overwrite: bool = F
 
 
 def _without_markers(labels: list[Label | None], declared: Sequence[Label]) -> list[Label | None]:
+    """The labels, with None for each marker of a missing value that the user has not `declared`."""
     text = {label for label in labels if isinstance(label, str)}
     if not text:
         return labels
@@ -236,6 +246,7 @@ def _without_markers(labels: list[Label | None], declared: Sequence[Label]) -> l
 def _settle_case(
     labels: list[Label | None], indices: NDArray[Any], what: str, merge: bool
 ) -> list[Label | None]:
+    """Warn of labels that differ only in letter case or, with `merge`, give them their commonest spelling."""
     groups = defaultdict(set)
     for label in labels:
         if isinstance(label, str):
@@ -258,7 +269,8 @@ def _settle_case(
     return [commonest.get(label, label) if isinstance(label, str) else label for label in labels]
 
 
-def _warn_of_look_alikes(labels: Iterable[Label], what: str) -> None:
+def _warn_of_similar_labels(labels: Iterable[Label], what: str) -> None:
+    """Warn of labels that differ only in inner spacing, a final full stop or the form of a character."""
     groups = defaultdict(list)
     for label in labels:
         if isinstance(label, str):
@@ -270,6 +282,7 @@ def _warn_of_look_alikes(labels: Iterable[Label], what: str) -> None:
 
 
 def _refuse_non_states(distinct: list[Any], indices: NDArray[Any], what: str) -> None:
+    """Refuse a column whose distinct values show it to be a measurement or an identifier."""
     count, n_rows = len(distinct), len(indices)
     if count <= _MOST_FRACTIONS:
         return
@@ -311,9 +324,10 @@ def code_labels(
     merge_case: bool = False,
     screen: bool = True,
 ) -> CodedLabels:
-    """Codes into the declared labels, or else into the sorted labels found.
+    """Code a column by the `declared` labels, or else by the labels found in it, sorted.
 
-    `screen` refuses a column that looks like an identifier or a measurement.
+    A label that was not declared is an error. `screen` refuses a column that looks like an identifier or a
+    measurement.
     """
     indices, distinct = factorize(values, what)
     if declared is None and screen:
@@ -326,15 +340,15 @@ def code_labels(
             # A missing value turns a column of integers into floats.
             found = [int(label) if isinstance(label, float) else label for label in found]
         declared = _in_order(values, distinct, found)
-        _warn_of_look_alikes(declared, what)
+        _warn_of_similar_labels(declared, what)
     present = [label for label in found if label is not None]
     matches = iter(match_labels(present, declared, merge_case))
     new_codes = [HOLE if label is None else next(matches) for label in found]
-    strangers = [i for i, label in enumerate(found) if label is not None and new_codes[i] == HOLE]
-    if strangers:
+    undeclared = [i for i, label in enumerate(found) if label is not None and new_codes[i] == HOLE]
+    if undeclared:
         raise RowError(
-            f"{what} has {listing(found[i] for i in strangers)} (first in ",
-            int(np.isin(indices, strangers).argmax()),
+            f"{what} has {listing(found[i] for i in undeclared)} (first in ",
+            int(np.isin(indices, undeclared).argmax()),
             f"), which is not among the states {listing(declared)}. List every state in states= when fitting.",
         )
     return CodedLabels(recode(indices, new_codes, overwrite=True), tuple(declared))

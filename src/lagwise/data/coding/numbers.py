@@ -1,4 +1,9 @@
-"""Read a column as numbers, and say exactly where that fails."""
+"""Read a column as numbers, and say exactly where that fails.
+
+`looks_numeric` decides whether a covariate is an amount or a category, and `as_numbers` converts it. The two
+are apart so that a stray word among numbers is an error with its row, and never turns the column into
+categories.
+"""
 
 import re
 from numbers import Number
@@ -49,26 +54,26 @@ def looks_numeric(values: Column, what: str) -> bool:
     if values.dtype.kind in "iuf":
         return True
     sample = spread_sample(values, _SAMPLE)
-    verdict = _votes(sample, what)
+    verdict = _majority_of_numbers(sample, what)
     if verdict is None and len(sample) < len(values):
-        verdict = _votes(values, what)
+        verdict = _majority_of_numbers(values, what)
     return verdict is None or verdict >= 0
 
 
-def _votes(values: Column, what: str) -> int | None:
-    """How many more values are numbers than not. None if all are missing."""
+def _majority_of_numbers(values: Column, what: str) -> int | None:
+    """How many more of the values are numbers than are not. It is None if all are missing."""
     indices, distinct = factorize(values, what)
     if all(map(is_missing, distinct)):
         return None
-    votes = 0
+    margin = 0
     for value, count in zip(distinct, np.bincount(indices + 1, minlength=len(distinct) + 1)[1:], strict=True):
         if not is_missing(value):
             numeric = isinstance(value, Number) and not isinstance(value, bool)
-            spelled = isinstance(value, str) and (
+            is_spelt = isinstance(value, str) and (
                 NUMBER.fullmatch(value.strip()) or _NUMBER_IN_DISGUISE.fullmatch(value.strip())
             )
-            votes += int(count if numeric or spelled else -count)
-    return votes
+            margin += int(count if numeric or is_spelt else -count)
+    return margin
 
 
 def as_numbers(values: Column, what: str, remedy: str = "") -> FloatArray:

@@ -1,4 +1,8 @@
-"""The labels that text spells: numbers, booleans, or the text itself."""
+"""Decide which labels the text of a file spells: numbers, booleans, or the text itself.
+
+The choice is made for a whole column, so that a state read from a file has the type that it would have in a
+frame. The readers and `cell_sequences` call `label_column`.
+"""
 
 import re
 from collections.abc import Collection, Mapping
@@ -29,6 +33,7 @@ def declared_text(states: Any) -> frozenset[str]:
 
 
 def _number_label(text: str, decimal: str) -> int | float | None:
+    """The number that the text is the usual way to write, or else None. So "007" and "+7" give None."""
     text = text.replace(decimal, ".")
     if whole := _WHOLE.fullmatch(text):
         return int(whole[1])
@@ -65,6 +70,7 @@ def as_categorical(indices: Any, labels: list[Label]) -> Column:
 
 
 def _chunk_integers(plain: bool, chunk: Any) -> Any:
+    """One chunk of text as integers. With `plain`, a zero in front raises Arrow's error as other text does."""
     integers = chunk.cast(pa.int64()).to_numpy()
     first, lengths = first_bytes_and_lengths(chunk)
     padded = (first == ord("0")) & (lengths > 1)
@@ -75,7 +81,7 @@ def _chunk_integers(plain: bool, chunk: Any) -> Any:
 
 
 def as_integers(column: Any, plain: bool) -> Column | None:
-    """None unless every cell is an integer, and if `plain`, one with no zero in front."""
+    """Arrow text as integers, or None unless every cell is one. With `plain`, none may have a zero in front."""
     try:
         spread_sample(column, 20).cast(pa.int64())  # a cast that fails is slow
         return convert(column, partial(_chunk_integers, plain), np.int64)
@@ -84,7 +90,7 @@ def as_integers(column: Any, plain: bool) -> Column | None:
 
 
 def label_column(column: Any, declared: frozenset[str], decimal: str = ".") -> Column:
-    """Labels from a chunked array of text."""
+    """A chunked Arrow array of text as a column of labels. Text in `declared` stays text."""
     if not declared and (integers := as_integers(column, plain=True)) is not None:
         return integers
     indices, dictionary = distinct_text(column)

@@ -1,4 +1,8 @@
-"""One state series or one covariate, laid out in time."""
+"""One series of states or one covariate, as arrays with a value for each row.
+
+`tables.assembly` codes each column in the user's row order, and then moves it onto the timeline with
+`gathered`.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -36,6 +40,8 @@ def gather(values: Any, source: IntArray | None, fill: float) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class StateSeries:
+    """One column of states: a code for each row, with HOLE where it is missing, and the label of each code."""
+
     name: str
     codes: CodeArray
     labels: tuple[Label, ...]
@@ -46,10 +52,12 @@ class StateSeries:
 
     @classmethod
     def cut(cls, name: str, numbers: FloatArray, rule: CutRule, weights: FloatArray | None) -> "StateSeries":
+        """The series whose states are intervals of these numbers."""
         cuts = rule.cut_points(numbers, weights)
         return cls(name, apply_cuts(numbers, cuts), rule.labels(cuts), numbers, rule, cuts)
 
     def gathered(self, source: IntArray | None) -> "StateSeries":
+        """The series with row `source[i]` in place i, and a hole where that is -1."""
         numbers = None if self.numbers is None else gather(self.numbers, source, np.nan)
         return replace(self, codes=gather(self.codes, source, HOLE), numbers=numbers)
 
@@ -62,6 +70,8 @@ class StateSeries:
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
+    """One outside variable in the user's own units, with the role that says when it is known."""
+
     name: str
     role: Role
     values: FloatArray  # numbers, or codes into `levels`; NaN where missing
@@ -69,13 +79,17 @@ class Covariate:
     named: bool = True  # False for a column of a plain array
 
     def gathered(self, source: IntArray | None) -> "Covariate":
+        """The covariate with row `source[i]` in place i, and NaN where that is -1."""
         return replace(self, values=gather(self.values, source, np.nan))
 
 
 def code_covariate(
     values: Column, name: str, role: Role, *, categorical: bool = False, merge_case: bool = False
 ) -> Covariate:
-    """Numbers stay numbers, even with stray text among them. Text, booleans and categories are levels."""
+    """A column as a covariate. Text, booleans and categories become levels.
+
+    A column of mostly numbers is numeric unless `categorical`, and any stray text in it is an error.
+    """
     what = f"Covariate {name!r}"
     if values.dtype.kind in "mM" or (not categorical and looks_numeric(values, what)):
         remedy = f"{CODE_REMEDY} If its values are categories, say so with categorical=[{name!r}]."

@@ -1,4 +1,8 @@
-"""What must be known of all partitions before any can be coded: the labels, and the covariates' scales."""
+"""What must be known of all partitions before any can be coded: the labels, and the covariates' scales.
+
+`scan` makes a `PartitionSummary` of each partition and adds them up. The sum is exact, so the schema is the
+one that the whole data would give in memory.
+"""
 
 from collections import Counter
 from contextlib import suppress
@@ -18,7 +22,9 @@ from lagwise.data.tables.assembly import Contents
 from lagwise.errors import LagwiseError
 
 
-class Totals(NamedTuple):
+class PartitionTotals(NamedTuple):
+    """The size of some partitions."""
+
     weight: float  # of the rows that have a state
     n_holes: int
     n_sequences: int
@@ -37,6 +43,7 @@ class CovariateMoments:
 
     @classmethod
     def of(cls, covariate: Covariate, weights: FloatArray) -> "CovariateMoments":
+        """The moments of one partition's covariate, with a weight for each row."""
         kept = ~np.isnan(covariate.values) & (weights > 0)
         values, weights = covariate.values[kept], weights[kept]
         if covariate.levels is not None:
@@ -51,6 +58,7 @@ class CovariateMoments:
         )
 
     def __add__(self, other: "CovariateMoments") -> "CovariateMoments":
+        """Pool two parts. The sums of squares add, with a term for the gap between their means."""
         weight, gap = self.weight + other.weight, other.mean - self.mean
         share = other.weight / weight if weight else 0.0
         squares = self.squares + other.squares + gap * gap * self.weight * share
@@ -59,7 +67,7 @@ class CovariateMoments:
         )
 
     def coding(self) -> CovariateCoding | None:
-        """None for a covariate that never varies."""
+        """How a model should standardise the covariate. None if it never varies."""
         if self.levels and self.weight:
             raise LagwiseError(
                 f"Covariate {self.name!r} is numeric in some partitions and text in others. Correct it, or name "
@@ -76,10 +84,12 @@ class CovariateMoments:
 
 @dataclass(frozen=True)
 class PartitionSummary:
+    """What the first pass found in one partition, or in several that were added up."""
+
     labels: dict[Any, None]  # the `label_key`s, in the order found
     cuts: tuple[float, ...] | None
     spreads: tuple[CovariateMoments, ...]
-    totals: Totals
+    totals: PartitionTotals
     orders: frozenset[tuple[Any, ...]]  # those in which the partitions list their labels
     weight_sums: FloatArray  # over all rows: of the weights, and of their squares
     has_sampling_weights: bool
@@ -87,11 +97,11 @@ class PartitionSummary:
 
     @classmethod
     def of(cls, contents: Contents, doubts: list[Doubt]) -> "PartitionSummary":
-        """Rows with `repeats` of 0 belong to the partition before, and count there."""
+        """The summary of one partition. Rows whose `repeats` are 0 belong to the one before, and count there."""
         series, weights = contents.series[0], np.asarray(contents.step_weights())
         own, holes = np.asarray(contents.repeats) > 0, series.codes == HOLE
         starts = own[contents.timeline.offsets[:-1]]
-        totals = Totals(float(weights[~holes].sum()), int((holes & own).sum()), int(starts.sum()))
+        totals = PartitionTotals(float(weights[~holes].sum()), int((holes & own).sum()), int(starts.sum()))
         keys = tuple(map(label_key, series.labels))
         return cls(
             dict.fromkeys(keys),
@@ -111,7 +121,7 @@ class PartitionSummary:
             self.labels | other.labels,
             self.cuts,
             tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True)),
-            Totals(*totals),
+            PartitionTotals(*totals),
             self.orders | other.orders,
             self.weight_sums + other.weight_sums,
             self.has_sampling_weights or other.has_sampling_weights,
@@ -124,7 +134,9 @@ class PartitionSummary:
         return float(self.weight_sums[0] / self.weight_sums[1])
 
     def labels_in_order(self, as_found: bool) -> list[Any]:
-        """Sorted, unless the partitions hold ordered categories and agree on their order."""
+        """The labels `as_found`, or else sorted, unless ordered categories give them an order that all agree
+        on.
+        """
         keys = list(self.labels) if as_found else sorted(self.labels)
         if not as_found and any(list(order) != sorted(order) for order in self.orders):
             sorter: TopologicalSorter[Any] = TopologicalSorter(dict.fromkeys(keys, ()))

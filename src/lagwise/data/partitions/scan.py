@@ -1,7 +1,8 @@
-"""Data larger than memory, as a Dask DataFrame or a folder of Parquet files.
+"""The public `scan`: data larger than memory, as a Dask DataFrame or a folder of Parquet files.
 
 Each partition is read by the same rules as a table in memory, with the last rows before it put in front.
-Those rows serve only as a past, so a transition across an edge counts exactly once.
+Those rows serve only as a past, so a transition across an edge counts exactly once. A model's `fit` opens a
+`Scan` into `Partitions`, and gathers its counts or scores with their `reduce`.
 """
 
 import dataclasses
@@ -18,7 +19,7 @@ import pandas as pd
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import declared_labels
 from lagwise.data.coding.schema import Alphabet, Schema, left_out_notes
-from lagwise.data.partitions.first_pass import PartitionSummary, Totals
+from lagwise.data.partitions.first_pass import PartitionSummary, PartitionTotals
 from lagwise.data.screening.doubts import Doubt, warn_of
 from lagwise.data.tables.assembly import Contents, assemble_with_doubts
 from lagwise.data.tables.columns import find_name
@@ -27,10 +28,11 @@ from lagwise.data.tables.table import FrameTable
 from lagwise.errors import LagwiseError, brief
 
 Result = TypeVar("Result")
-_ROWS_OF_CELLS = 500
+_ROWS_OF_CELLS = 500  # from which the separator of `sequence` is detected
 
 
 def _dask() -> Any:
+    """The optional package Dask, or an error that says how to get it."""
     try:
         import dask
     except ImportError:
@@ -41,6 +43,7 @@ def _dask() -> Any:
 
 
 def _parquet_partitions(source: str, columns: list[str], id: str | None) -> list[Any]:
+    """A delayed DataFrame with these columns for each row group of a Parquet file or folder."""
     from lagwise.data.readers.binary.parquet_folder import read_piece, row_groups
 
     schema, pieces = row_groups(source, id)
@@ -53,21 +56,25 @@ def _tail(frame: pd.DataFrame, n_rows: int) -> pd.DataFrame:
     return frame.iloc[-n_rows:].copy()
 
 
-def _joined(before: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
-    return pd.concat([before, frame], ignore_index=True) if len(before) else frame.reset_index(drop=True)
+def _joined(past: pd.DataFrame, frame: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([past, frame], ignore_index=True) if len(past) else frame.reset_index(drop=True)
 
 
 def _contents(
-    frame: pd.DataFrame, before: pd.DataFrame, layout: Layout, look: bool
+    frame: pd.DataFrame, past: pd.DataFrame, layout: Layout, look: bool
 ) -> tuple[Contents, list[Doubt]]:
-    contents, doubts = assemble_with_doubts(FrameTable(_joined(before, frame)), layout, look=look)
+    """One partition on its timeline, behind the rows of its `past`, whose `repeats` are 0.
+
+    With `look`, the doubts about it are found too.
+    """
+    contents, doubts = assemble_with_doubts(FrameTable(_joined(past, frame)), layout, look=look)
     positions = contents.timeline.positions
     if positions is not None and (np.diff(positions) < 0).any():
         raise LagwiseError(
             "The rows are not sorted by id and then time, across all partitions. Sort them first."
         )
     repeats = np.ones(contents.timeline.offsets[-1])
-    repeats[: len(before) if positions is None or not len(before) else positions[len(before) - 1] + 1] = 0
+    repeats[: len(past) if positions is None or not len(past) else positions[len(past) - 1] + 1] = 0
     return dataclasses.replace(contents, repeats=repeats), doubts
 
 
@@ -76,16 +83,17 @@ def _apply(
     layout: Layout,
     scale: float | None,
     frame: pd.DataFrame,
-    before: pd.DataFrame,
+    past: pd.DataFrame,
 ) -> Any:
-    contents = _contents(frame, before, layout, look=False)[0]
+    """`function` of one partition's contents, with sampling weights multiplied by `scale`."""
+    contents = _contents(frame, past, layout, look=False)[0]
     if scale is not None and contents.weights is not None:
         contents = dataclasses.replace(contents, weights=contents.weights * scale, weight_kind="sampling")
     return function(contents)
 
 
-def _survey(layout: Layout, frame: pd.DataFrame, before: pd.DataFrame) -> PartitionSummary:
-    return PartitionSummary.of(*_contents(frame, before, layout, look=True))
+def _summarise(layout: Layout, frame: pd.DataFrame, past: pd.DataFrame) -> PartitionSummary:
+    return PartitionSummary.of(*_contents(frame, past, layout, look=True))
 
 
 def _on_coded(
@@ -94,30 +102,38 @@ def _on_coded(
     reweight: Callable[[Coded], Coded] | None,
     contents: Contents,
 ) -> Any:
+    """`function` of one partition, once it is coded by the schema and reweighted."""
     coded = schema.encode(contents)
     return function(coded if reweight is None else reweight(coded))
 
 
 @dataclass(frozen=True)
-class _Pieces:
+class _PartitionFrames:
+    """The partitions that have rows, each with the rows that come before it."""
+
     frames: list[Any]  # delayed
-    befores: list[pd.DataFrame]
+    pasts: list[pd.DataFrame]
     layout: Layout
     scale: float | None = None  # of sampling weights
 
-    def survey(self) -> PartitionSummary:
-        return self._merged(partial(_survey, self.layout), operator.add)
+    def summary(self) -> PartitionSummary:
+        """The first pass over all partitions."""
+        return self._merged(partial(_summarise, self.layout), operator.add)
 
     def reduce(self, function: Callable[[Contents], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """`function` of each partition's contents, with the results combined by `merge`."""
         return self._merged(partial(_apply, function, self.layout, self.scale), merge)
 
     def _merged(
         self, job: Callable[[pd.DataFrame, pd.DataFrame], Any], merge: Callable[[Any, Any], Any]
     ) -> Any:
-        """Merged in pairs in a fixed order, so that the result does not depend on the cluster."""
+        """Run `job` on each partition, and merge the results in pairs.
+
+        The order is fixed, so that rounding does not depend on the cluster.
+        """
         delayed = _dask().delayed
         apply = delayed(job, pure=False)
-        results = [apply(frame, before) for frame, before in zip(self.frames, self.befores, strict=True)]
+        results = [apply(frame, past) for frame, past in zip(self.frames, self.pasts, strict=True)]
         while len(results) > 1:
             pairs = [
                 delayed(merge)(one, other) for one, other in zip(results[::2], results[1::2], strict=False)
@@ -130,9 +146,9 @@ class _Pieces:
 class Partitions:
     """Partitions that are ready to be coded, each with the same length of past."""
 
-    pieces: _Pieces
+    pieces: _PartitionFrames
     schema: Schema
-    totals: Totals
+    totals: PartitionTotals
     notes: list[str]
     reweight: Callable[[Coded], Coded] | None = None  # applied to each partition once it is coded
 
@@ -143,11 +159,13 @@ class Partitions:
 
     @property
     def forbidden(self) -> tuple[Any, ...]:
+        """The pairs of labels that were declared to be impossible transitions."""
         return self.pieces.layout.forbidden
 
     def reduce(
         self, function: Callable[[Coded], Result], merge: Callable[[Result, Result], Result]
     ) -> Result:
+        """`function` of each coded partition, with the results combined by `merge`. This is one pass."""
         return self.pieces.reduce(partial(_on_coded, function, self.schema, self.reweight), merge)
 
 
@@ -156,7 +174,7 @@ def _without_covariates(layout: Layout) -> Layout:
 
 
 def _settled(layout: Layout, sample: pd.DataFrame) -> Layout:
-    """What each partition would otherwise decide for itself."""
+    """The layout, with the choices made from a `sample` that each partition would otherwise make for itself."""
     # Joined to the rows before it, a column whose categories differ would turn into plain numbers.
     typed = [name for name, _ in layout.roles() if isinstance(sample[name].dtype, pd.CategoricalDtype)]
     layout = dataclasses.replace(layout, categorical=tuple(dict.fromkeys([*layout.categorical, *typed])))
@@ -175,40 +193,42 @@ class Scan:
     def __repr__(self) -> str:
         return f"Scan({self._layout.sequence or self._layout.state[0]!r} in {len(self._frames):,} partitions)"
 
-    def _pieces(self, depth: int, layout: Layout) -> _Pieces:
+    def _pieces(self, depth: int, layout: Layout) -> _PartitionFrames:
+        """Give each partition the `depth` rows before it, which may come from several earlier ones."""
         dask, n_rows = _dask(), max(depth, 1)  # one row at least, to see whether a sequence goes on
         if layout.sequence:  # no sequence goes on, and the rows serve to find the separator
             n_rows = _ROWS_OF_CELLS
         tails = dask.compute(*(dask.delayed(_tail)(frame, n_rows) for frame in self._frames))
-        frames, befores, before = [], [], pd.DataFrame()
+        frames, pasts, past = [], [], pd.DataFrame()
         for frame, tail in zip(self._frames, tails, strict=True):
             if len(tail):
                 frames.append(frame)
-                befores.append(tail[:0] if layout.sequence else before)
-                before = _tail(pd.concat([before, tail]), n_rows) if len(before) else tail
+                pasts.append(tail[:0] if layout.sequence else past)
+                past = _tail(pd.concat([past, tail]), n_rows) if len(past) else tail
         if not frames:
             raise LagwiseError("The partitions have no rows. Check the files, or the filter that made them.")
-        return _Pieces(frames, befores, _settled(layout, next(tail for tail in tails if len(tail))))
+        return _PartitionFrames(frames, pasts, _settled(layout, next(tail for tail in tails if len(tail))))
 
     def _open(self, depth: int, with_covariates: bool) -> Partitions:
+        """Make the first pass, for a model that looks `depth` rows back, and learn the schema from it."""
         layout = self._layout
         if not with_covariates:
             layout = _without_covariates(layout)
         pieces = self._pieces(depth, layout)
-        survey, layout = pieces.survey(), pieces.layout
-        if not survey.totals.weight:
+        summary, layout = pieces.summary(), pieces.layout
+        if not summary.totals.weight:
             raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
-        in_order = layout.states is not None or survey.cuts is not None
-        labels = declared_labels(survey.labels_in_order(in_order), "The state")
-        codings = {spread.name: spread.coding() for spread in survey.spreads}
+        in_order = layout.states is not None or summary.cuts is not None
+        labels = declared_labels(summary.labels_in_order(in_order), "The state")
+        codings = {spread.name: spread.coding() for spread in summary.spreads}
         notes = [f"Read from {len(pieces.frames):,} partitions."]
         notes += left_out_notes(
             [name for name, _ in self._layout.roles() if not codings.get(name)], with_covariates
         )
-        notes += warn_of(survey.doubts)
-        totals = survey.totals
-        if survey.has_sampling_weights:
-            scale = survey.effective_scale
+        notes += warn_of(summary.doubts)
+        totals = summary.totals
+        if summary.has_sampling_weights:
+            scale = summary.effective_scale
             pieces, totals = (
                 dataclasses.replace(pieces, scale=scale),
                 totals._replace(weight=totals.weight * scale),
@@ -220,7 +240,7 @@ class Scan:
             notes.append("Whole weights count copies. For survey weights, pass weight_kind='sampling'.")
         covariates = tuple(coding for coding in codings.values() if coding)
         schema = Schema(
-            (Alphabet(layout.state[0] if layout.state else "state", labels, survey.cuts),),
+            (Alphabet(layout.state[0] if layout.state else "state", labels, summary.cuts),),
             covariates,
             layout.reading_keywords(),
         )
@@ -251,13 +271,38 @@ def scan(
     sequence_separator: str | None = None,
     ends: Any = None,
 ) -> Scan:
-    """Data larger than memory, for `fit`: a Dask DataFrame, or a Parquet file, folder or URL.
+    """Describe data larger than memory, which `fit` then reads a partition at a time.
 
-    The keywords are those of `Sequences.from_frame`; with `sequence`, `state` may be None.
-    Rows must be sorted by `id` and then `time` across all
-    partitions. As no partition sees the whole, `bins` must list its cut points, and `time` needs a `step` or
-    `gaps="consecutive"`. `ends` needs `sequence`, and only the states named in `absorbing` then go without an
-    end. The work runs on the active Dask cluster, or on local threads.
+    The work runs on the active Dask cluster, or on local threads.
+
+    Parameters
+    ----------
+    source
+        A Dask DataFrame, or a Parquet file, folder or URL. Its rows must be sorted by `id` and then `time`
+        across all partitions.
+    state
+        The column of states. With `sequence` it may be None.
+    bins
+        A list of cut points. A number of intervals will not do, as no partition sees the whole range.
+    time, gaps, step
+        As in `Sequences.from_frame`, but `time` needs a `step`, or gaps="consecutive" or "visits".
+    ends, absorbing
+        `ends` needs `sequence`, and only the states named in `absorbing` then go without an end.
+    covariates, known, static, id, weight, states, categorical, weight_kind, forbidden, missing, replace
+        As in `Sequences.from_frame`.
+    sequence, sequence_separator
+        As in `Sequences.from_frame`.
+
+    Returns
+    -------
+    Scan
+        The data, of which nothing has been read yet.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> data = lw.scan("clicks/", state="page", id="session")  # doctest: +SKIP
+    >>> model = lw.MarkovChain(2).fit(data)  # doctest: +SKIP
     """
     layout = Layout.among(locals() | {"gaps": "holes" if gaps == "auto" else gaps})
     if len(layout.state) != 1 and (layout.state or not layout.sequence):

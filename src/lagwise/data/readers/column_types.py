@@ -1,4 +1,8 @@
-"""Give the text of a file the types that its columns are wanted in."""
+"""Give the text of a CSV file or a sheet the types that its columns are wanted in.
+
+The type follows the use: "007" is a label as a state, and the number 7 as a weight. So a column is converted
+only when `tables.assembly` asks for it and says what for.
+"""
 
 import re
 from typing import Any
@@ -21,8 +25,8 @@ from lagwise.data.tables.table import Table
 from lagwise.data.time.date_parser import DOTTED_MONTH, iso_dates
 
 _DATE = re.compile(r"\s*\d{1,4}([./ ]\d{1,2}[./ ]\d{1,4}|\.\d{4}|\s[^\d\s]+)\s*")
-_COLUMNS_CONSULTED = 50
-_SAMPLE = 200
+_COLUMNS_CONSULTED = 50  # for the decimal mark, where a column's own values do not show it
+_SAMPLE = 200  # of cells, to tell whether a column holds numbers
 
 
 def _are_dates(texts: list[str]) -> bool:
@@ -33,8 +37,11 @@ def _are_dates(texts: list[str]) -> bool:
     return all(_DATE.fullmatch(text) and not NUMBER.fullmatch(text) for text in present)
 
 
-class FileTable(Table):
-    """The cells of a file. What it finds out about their numbers is added to the notes of `cells`."""
+class TextTable(Table):
+    """The cells of a file as a table. What it finds out about their numbers is added to the notes of `cells`.
+
+    `declared` are the user's `states` that are text, and so are never read as numbers.
+    """
 
     def __init__(
         self, cells: TextCells, options: FileOptions, declared: frozenset[str] = frozenset()
@@ -66,7 +73,10 @@ class FileTable(Table):
         return self._typed(*self._text(wanted), wanted[0], use)
 
     def substituted(self, wanted: list[str], use: Use, changes: Substitutions) -> Column:
-        """Words go before a column gets its type, and numbers after, once their marks are known."""
+        """Words such as "T" are replaced before the column gets its type, and numbers after it.
+
+        Only then is the decimal mark known, so that -999 also finds "-999,0".
+        """
         column, is_stored = self._text(wanted)
         if use in ("numbers", "either") and changes.give_numbers:
             column, words = plain_text(column), changes.of_words
@@ -81,11 +91,13 @@ class FileTable(Table):
         return self._typed(changes.in_text(column, self._label_mark(is_stored)), is_stored, wanted[0], use)
 
     def _label_mark(self, is_stored: bool) -> str:
+        """The decimal mark of labels that are numbers. A file with semicolons has commas."""
         return (
             "," if not is_stored and (self._options.decimal == "," or self._cells.separator == ";") else "."
         )
 
     def _typed(self, column: Any, is_stored: bool, name: str, use: Use) -> Column:
+        """Arrow text as the type that suits its `use`. `is_stored` says that a workbook held it as numbers."""
         if use == "cells":
             return pd.arrays.ArrowExtensionArray(plain_text(column))
         if use == "times" and (integers := as_integers(column, plain=False)) is not None:
@@ -100,6 +112,7 @@ class FileTable(Table):
         return label_column(column, self._declared, self._label_mark(is_stored))
 
     def _holds_numbers(self, column: Any, use: Use) -> bool:
+        """Whether most of a sample of the cells are numbers, and not dates that resemble them."""
         sample = spread_sample(column, _SAMPLE).to_pylist()
         if all(map(is_missing, sample)):
             sample = spread_sample(distinct_text(column)[1], _SAMPLE).to_pylist()
@@ -114,6 +127,7 @@ class FileTable(Table):
         return next(iter(self._marks)) if len(self._marks) == 1 else None
 
     def _numbers(self, column: Any, name: str, is_stored: bool) -> Column:
+        """The column as floats or, if some cell is no number, as objects that show the first such cell."""
         decimal, thousands = (".", "") if is_stored else (self._options.decimal, self._options.thousands)
         numbers, mark = read_numbers(
             column, name, decimal, thousands, self._cells.separator, self._shown_mark
@@ -131,7 +145,9 @@ class FileTable(Table):
 
 
 class _Unreadable(float):
-    """A cell that is not a number in its file's style, though it might be in another."""
+    """A cell that is not a number in its file's style. It is infinite, so `as_numbers` refuses it and shows
+    its text.
+    """
 
     text: str
 

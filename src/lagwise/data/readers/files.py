@@ -1,4 +1,8 @@
-"""Read sequences, or a plain table, from a file."""
+"""The public `read`, and `read_table`, with which the command line reads future covariates.
+
+`opened.OpenFile` gives the table or the sequences in a file. This module applies the user's keywords to them,
+and adds to any error what was detected in the file, as a wrong guess there is its likeliest cause.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,9 +14,9 @@ import pandas as pd
 from lagwise.arrays import offsets_of
 from lagwise.data.coding.labels import MISSING_MARKERS, NUMBER
 from lagwise.data.coding.numbers import as_numbers
-from lagwise.data.readers.column_types import FileTable
+from lagwise.data.readers.column_types import TextTable
 from lagwise.data.readers.header import may_be_a_label
-from lagwise.data.readers.opened import DEFAULT_NAME, OpenFile, Path, within_memory
+from lagwise.data.readers.opened import OpenFile, Path, within_memory
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.readers.text.lines import SequenceList
 from lagwise.data.screening.doubts import Doubt, find_doubts, with_warnings
@@ -20,7 +24,7 @@ from lagwise.data.screening.strange_states import TABLE_REMEDY, measurements
 from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import Contents, assemble, code_state
 from lagwise.data.tables.columns import name_key
-from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.layout import DEFAULT_NAME, Layout
 from lagwise.data.tables.lists_and_arrays import ended
 from lagwise.data.tables.row_errors import RowError, rows_named
 from lagwise.data.tables.table import Table
@@ -28,32 +32,35 @@ from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
 
-def _from_lines(lines: SequenceList, layout: Layout, kind: str) -> Contents:
+def _from_sequences(found: SequenceList, layout: Layout, kind: str) -> Contents:
+    """Apply a layout to a file without columns. `kind` is "text", "FASTA" or "JSON"."""
     named = [name for name in layout.columns() if layout.has_row_per_sequence or name not in layout.state[:1]]
     if named:
         raise LagwiseError(
             f"A {kind} file holds only states, so it has no column {listing(named)}. Leave that out, or pass "
             "format='csv' if the file is a table."
         )
-    kept = np.flatnonzero(lines.lengths)
+    kept = np.flatnonzero(found.lengths)
     if not len(kept):
         raise LagwiseError("The file has no sequence. Check the export or the command that made it.")
-    offsets, ids = offsets_of(lines.lengths[kept]), tuple(lines.ids[number] for number in kept.tolist())
+    offsets, ids = offsets_of(found.lengths[kept]), tuple(found.ids[number] for number in kept.tolist())
 
     def place(row: int) -> tuple[str]:
-        owner = int(np.searchsorted(offsets, row, side="right")) - 1
-        return (f"step {row - offsets[owner] + 1} of {'line' if kind == 'text' else 'record'} {ids[owner]}",)
+        sequence = int(np.searchsorted(offsets, row, side="right")) - 1
+        return (
+            f"step {row - offsets[sequence] + 1} of {'line' if kind == 'text' else 'record'} {ids[sequence]}",
+        )
 
     try:
         with rows_named(place):
-            series = code_state(lines.values, layout.state[0] if layout.state else DEFAULT_NAME, layout, None)
+            series = code_state(found.values, layout.state[0] if layout.state else DEFAULT_NAME, layout, None)
     except LagwiseError as error:
         if kind != "text" or "looks like a measurement" not in str(error):
             raise
         raise LagwiseError(f"{error} Each line was read as a sequence. {TABLE_REMEDY}") from None
-    notes = lines.notes + [f"Empty records left out: {len(lines.ids) - len(ids):,}."] * (
-        len(ids) < len(lines.ids)
-    )
+    notes = list(found.notes)
+    if len(ids) < len(found.ids):
+        notes.append(f"Empty records left out: {len(found.ids) - len(ids):,}.")
     contents = Contents(
         (series,), (), Timeline(offsets, None, ids), None, layout.reading_keywords(), tuple(notes)
     )
@@ -65,7 +72,7 @@ def _from_lines(lines: SequenceList, layout: Layout, kind: str) -> Contents:
 
 
 def _header_doubts(file: OpenFile, contents: Contents) -> list[Doubt]:
-    """For a lone column that nobody named."""
+    """The doubt that the name of a lone column, which the user did not name, is really its first state."""
     (series,) = contents.series
     if (
         file.cells is None
@@ -87,6 +94,7 @@ def _lacks_header(table: Table) -> bool:
 
 
 def _from_table(file: OpenFile, table: Table, layout: Layout) -> Contents:
+    """Apply a layout to a table, with errors that name lines of the file. A lone column is the state."""
     is_lone = len(table.names) == 1 and not layout.state and not layout.has_row_per_sequence
     if is_lone:
         layout = dataclasses.replace(layout, state=(table.names[0],))
@@ -110,7 +118,7 @@ def _from_table(file: OpenFile, table: Table, layout: Layout) -> Contents:
 def contents_from(file: OpenFile, found: Table | SequenceList, layout: Layout) -> Contents:
     """Apply a layout to the content of a file."""
     if isinstance(found, SequenceList):
-        contents = _from_lines(found, layout, "text" if file.format == "text" else file.format.upper())
+        contents = _from_sequences(found, layout, "text" if file.format == "text" else file.format.upper())
     else:
         contents = _from_table(file, found, layout)
     file.refuse_garbled(label for series in contents.series for label in series.labels)
@@ -182,6 +190,19 @@ def read(
         The name of a workbook's sheet, or its number from 1. By default, the first that has the columns.
     skip
         How many rows under the header to leave out, such as those of units or of a survey's questions.
+
+    Returns
+    -------
+    Sequences
+        The data. Its `notes` say what was detected in the file.
+
+    Examples
+    --------
+    >>> import io
+    >>> import lagwise as lw
+    >>> file = io.StringIO("patient;week;status\\nA;1;ill\\nA;2;well\\nB;1;ill\\n")
+    >>> lw.read(file, state="status", id="patient", time="week")
+    Sequences(3 rows in 2 sequences; status: 'ill', 'well')
     """
     layout = Layout.among(locals())
     options = FileOptions.among(locals())
@@ -191,7 +212,8 @@ def read(
 
 
 def _table_column(table: Table, name: str, is_used: bool, is_labels: bool) -> Any:
-    if not isinstance(table, FileTable):
+    """One column for `read_table`. Stray text among numbers is an error only if the column `is_used`."""
+    if not isinstance(table, TextTable):
         return table.column(name, "labels" if is_labels else "either")
     try:
         values = table.column(name, "labels" if is_labels else "numbers")
@@ -231,7 +253,7 @@ def read_table(
     with within_memory():
         file = OpenFile.open(path, options, None)
         table = file.table([*columns, *categorical], frozenset(), ragged=False)
-        names = table.names if isinstance(table, FileTable) else table.plain_names()
+        names = table.names if isinstance(table, TextTable) else table.plain_names()
         table.count_rows([*names, *columns] if names != table.names else names)
         used, labelled = set(map(name_key, columns)), set(map(name_key, categorical))
         with rows_named(file.place):

@@ -1,4 +1,8 @@
-"""Find the header among the first rows of a table."""
+"""Tell the header of a table from the titles above it, and its data from the units and remarks around them.
+
+Every function works on a few rows of cells as Python strings, so the same rules serve CSV (`dialect`), sheets
+(`workbook`) and the tidying of both (`text_cells`).
+"""
 
 import re
 from collections import Counter
@@ -11,13 +15,13 @@ from lagwise.data.tables.columns import name_key
 from lagwise.errors import LagwiseError
 
 MAX_COLUMNS = 20_000
-HEAD_ROWS = 300
-_MOST_DETAILS = 10
-_GIVEN_NAME = re.compile(r"column\d+")
+HEAD_ROWS = 300  # among which the header is looked for
+_MOST_DETAILS = 10  # rows of export details above a table, or of remarks below it
+_NUMBERED_NAME = re.compile(r"column\d+")
 _MOST_UNDER_HEADER = 3
-_FIGURE = re.compile(
-    r"[-+\u2212]?[.,]?\d[\d.,:/ TZeE+-]*([AP]M)?|\d{1,2}[- ][^\W\d]{3,9}[- ]\d+.*"
-)  # or date
+# A number or a date, in any style.
+_FIGURE = re.compile(r"[-+\u2212]?[.,]?\d[\d.,:/ TZeE+-]*([AP]M)?|\d{1,2}[- ][^\W\d]{3,9}[- ]\d+.*")
+# The usual names of a column of states.
 _COLUMN_WORDS = re.compile(
     r"(.*[ _])?(states?|status|stages?|phases?|labels?|values?|class|category|type|code|level|events?|actions?|"
     r"activity|outcome|result|response|weather|condition|rating|grade|move|direction|regime|symbol|letter|base|"
@@ -28,6 +32,8 @@ Rows = Sequence[Sequence[str]]
 
 
 class Header(NamedTuple):
+    """The row that names the columns."""
+
     row: int  # its index among the rows, or -1 if there is none
     names: list[str]
     found: int  # how many of the wanted names it has
@@ -35,6 +41,7 @@ class Header(NamedTuple):
 
 
 def check_width(n_columns: int) -> None:
+    """Refuse a table with too many columns."""
     if n_columns > MAX_COLUMNS:
         raise LagwiseError(
             f"The table has {n_columns:,} columns, over the limit of {MAX_COLUMNS:,}. Save it with one row per "
@@ -43,17 +50,20 @@ def check_width(n_columns: int) -> None:
 
 
 def is_comment(row: Sequence[str]) -> bool:
+    """Whether a row is a comment, or the code fence of text that was pasted from a page."""
     opening = row[0].lstrip() if row else ""
     if opening.rstrip() in MISSING_MARKERS:  # such as #N/A
         return False
-    return opening.startswith(("# ", "##", "```")) or (opening.startswith("#") and _filled(row) == 1)
+    return opening.startswith(("# ", "##", "```")) or (opening.startswith("#") and _n_filled(row) == 1)
 
 
-def _filled(row: Sequence[str]) -> int:
+def _n_filled(row: Sequence[str]) -> int:
+    """The number of cells that are not blank."""
     return sum(1 for cell in row if cell.strip())
 
 
 def _names(row: Sequence[str]) -> list[str]:
+    """The cells of a header as names."""
     names = [clean_text(cell) for cell in row]
     if names:  # as NumPy writes a header
         names[0] = names[0].removeprefix("# ") if len(names[0]) > 2 else names[0]
@@ -61,19 +71,22 @@ def _names(row: Sequence[str]) -> list[str]:
 
 
 def _without_header(rows: Rows) -> Header:
+    """The names column1, column2 and so on, for a table that has none."""
     above = 0
     for number, row in enumerate(rows):
         if is_comment(row):
             above = number + 1
-        elif _filled(row):
+        elif _n_filled(row):
             break
     width = max((len(row) for row in rows if not is_comment(row)), default=0)
     return Header(-1, [f"column{number + 1}" for number in range(width)], 0, above)
 
 
 def _by_shape(rows: Rows) -> int:
-    """The first row that is about as full as those of the body. Titles and export details are narrower."""
-    counts = [0 if is_comment(row) else _filled(row) for row in rows]
+    """The index of the first row that is about as full as the usual one. Titles and export details are
+    narrower.
+    """
+    counts = [0 if is_comment(row) else _n_filled(row) for row in rows]
     body = Counter(count for count in counts if count)
     usual = max(body, key=lambda count: (body[count], count), default=0)
     needed = usual if usual < 4 else max(3, 0.75 * usual)
@@ -95,7 +108,10 @@ def _is_data(rows: Rows, number: int) -> bool:
 
 
 def find_header(rows: Rows, wanted: Sequence[str], given: int | None) -> Header:
-    """The row that has most of the `wanted` names, unless its index is `given`."""
+    """The header: the row whose index is `given`, or none if that is -1.
+
+    Otherwise it is the first full row, unless another has more of the `wanted` names.
+    """
     keys = set(map(name_key, wanted))
     if given == -1 or not rows:
         return _without_header(rows)
@@ -105,20 +121,20 @@ def find_header(rows: Rows, wanted: Sequence[str], given: int | None) -> Header:
         return Header(number, names, len(keys.intersection(map(name_key, names))) if keys else 0)
 
     if given is not None:
-        if given >= len(rows) or not _filled(rows[given]):
+        if given >= len(rows) or not _n_filled(rows[given]):
             raise LagwiseError("header= points at an empty line, or past the end. Lines count from 1.")
         return header(given)
     shaped = header(_by_shape(rows))
     # A line of export details, such as "state,Texas", may have a name too. An empty line ends those.
-    is_detail = not all(map(_filled, rows[shaped.row : shaped.row + _MOST_DETAILS]))
+    is_detail = not all(map(_n_filled, rows[shaped.row : shaped.row + _MOST_DETAILS]))
     if keys and (shaped.found < len(keys) or is_detail):
-        named = sorted(map(header, range(len(rows))), key=lambda one: (-one.found, -_filled(one.names)))
+        named = sorted(map(header, range(len(rows))), key=lambda one: (-one.found, -_n_filled(one.names)))
         for other in named[:_MOST_DETAILS]:
-            follows_details = other.row > shaped.row + 1 and not _filled(rows[other.row - 1])
+            follows_details = other.row > shaped.row + 1 and not _n_filled(rows[other.row - 1])
             is_better = other.found > shaped.found or (other.found == shaped.found > 0 and follows_details)
             if is_better and other.names != shaped.names and not _is_values(other, rows, keys):
                 return other
-    if not shaped.found and keys and all(map(_GIVEN_NAME.fullmatch, keys)):
+    if not shaped.found and keys and all(map(_NUMBERED_NAME.fullmatch, keys)):
         return _without_header(rows)._replace(found=len(keys))
     if not keys and len(shaped.names) == 1 and _is_data(rows, shaped.row):
         return _without_header(rows)
@@ -136,11 +152,15 @@ def _is_values(header: Header, rows: Rows, keys: set[str]) -> bool:
     if len(header.names) == 1:
         return len(repeats) > 1
     # Files that were joined repeat their whole header, and a title may be the name alone.
-    return any(_filled(row) > 1 and _names(row) != header.names for row in repeats)
+    return any(_n_filled(row) > 1 and _names(row) != header.names for row in repeats)
 
 
 def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
-    """Whether a row is unlike the body in every column: words over numbers, or labels never seen again."""
+    """Whether a row is unlike the `body` below it in every column, as a row of units or of questions is.
+
+    The signs are words above numbers, and labels that never occur again. The first row under the header needs
+    two signs, as one could be a typo in the data.
+    """
     n_words = n_new = n_long = 0
     for cell, column in zip(map(str.strip, row), zip(*body, strict=True), strict=True):
         below = [one.strip() for one in column if not is_missing(one)]
@@ -156,7 +176,9 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
             n_long += len(cell) > 2 * max(map(len, below)) or cell.count(" ") > 2
     if len(body) == 1:
         return n_words > 2
-    return (n_words > 0 and n_words + n_new > is_first) or (n_long > 1 and len(set(row)) == len(row))
+    return (n_words > 0 and n_words + n_new >= (2 if is_first else 1)) or (
+        n_long > 1 and len(set(row)) == len(row)
+    )
 
 
 def rows_under_header(rows: Rows) -> int:
@@ -170,13 +192,13 @@ def rows_under_header(rows: Rows) -> int:
 def rows_of_remarks(rows: Rows) -> int:
     """How many of the last rows are notes under a full table: nearly empty, with words below numbers."""
     count = 0
-    while count < min(_MOST_DETAILS, len(rows)) and 2 * _filled(rows[-count - 1]) <= len(rows[0]):
+    while count < min(_MOST_DETAILS, len(rows)) and 2 * _n_filled(rows[-count - 1]) <= len(rows[0]):
         count += 1
     body, remarks = rows[: len(rows) - count], rows[len(rows) - count :]
-    if not count or len(body) < 3 or any(4 * _filled(row) < 3 * len(row) for row in body):
+    if not count or len(body) < 3 or any(4 * _n_filled(row) < 3 * len(row) for row in body):
         return 0
     numeric = [
-        all(is_missing(cell) or _FIGURE.fullmatch(cell.strip()) for cell in column) and _filled(column) > 2
+        all(is_missing(cell) or _FIGURE.fullmatch(cell.strip()) for cell in column) and _n_filled(column) > 2
         for column in zip(*body, strict=True)
     ]
     below = (
@@ -195,5 +217,5 @@ def may_be_a_label(name: str, labels: Sequence[object]) -> bool:
     return (
         style(name) in styles
         and not _COLUMN_WORDS.fullmatch(name_key(name))
-        and not _GIVEN_NAME.fullmatch(name)
+        and not _NUMBERED_NAME.fullmatch(name)
     )

@@ -1,4 +1,9 @@
-"""Read numbers written with either decimal mark, and with marks between thousands."""
+"""Read numbers written with either decimal mark, and with marks between thousands, for `column_types`.
+
+A column of plain numbers is cast by Arrow. Otherwise the decimal mark is the one under which more of its
+cells are numbers. Where all could be read both ways, as 1,234 can, the other columns decide, or else the user
+must.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -22,12 +27,14 @@ _SPACES = "\u00a0\u202f\u2009"
 
 
 def _pattern(decimal: str, thousands: str | None) -> str:
+    """A regular expression for a number with these marks. If `thousands` is None, any usual mark may stand
+    there.
+    """
     marks = OTHER_MARK[decimal] + " '" if thousands is None else thousands
-    # The groups may have two digits before the last, as in India.
-    grouped = [
-        rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+|[1-9]\d?(?:[{mark}]\d\d)+[{mark}]\d{{3}}" for mark in marks
-    ]
-    whole = "|".join([r"\d+", *(grouped if decimal == "." else [one.split("|")[0] for one in grouped])])
+    forms = [r"\d+", *(rf"[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+" for mark in marks)]
+    if decimal == ".":  # the groups may then have two digits before the last, as in India
+        forms += [rf"[1-9]\d?(?:[{mark}]\d\d)+[{mark}]\d{{3}}" for mark in marks]
+    whole = "|".join(forms)
     return rf"^[-+]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][-+]?\d+)?$"
 
 
@@ -36,6 +43,7 @@ def _matches(text: Any, pattern: str) -> BoolArray:
 
 
 def _cleaned(text: Any) -> Any:
+    """Arrow text with plain spaces, minus signs and apostrophes, and no outer spaces."""
     text = pa.chunked_array(text).combine_chunks()
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFKC"), f"[{_SPACES}]", " ")
@@ -44,6 +52,7 @@ def _cleaned(text: Any) -> Any:
 
 
 def _are_missing(text: Any) -> BoolArray:
+    """Whether each text marks a missing number."""
     markers = pa.array(sorted({marker.lower() for marker in MISSING_MARKERS | MISSING_AMONG_NUMBERS}))
     return pc.is_in(pc.utf8_lower(text), markers).to_numpy(zero_copy_only=False)
 
@@ -64,6 +73,7 @@ def decimal_mark_of(column: Any) -> str | None:
 
 
 def _plain_chunk(mark: str, chunk: Any) -> FloatArray:
+    """One chunk as floats, with NaN where it is missing. Arrow raises an error for any other text."""
     if mark == ",":
         # Swapped, so that a point is refused.
         chunk = pc.replace_substring(pc.replace_substring(chunk, ".", "_"), ",", ".")
@@ -74,18 +84,21 @@ def _plain_chunk(mark: str, chunk: Any) -> FloatArray:
 
 
 def _plain_numbers(column: Any, mark: str) -> FloatArray | None:
-    """The quick way, for a column with no marks between thousands."""
+    """The column as floats, or None unless it is plain numbers with no marks between thousands."""
     try:
-        _plain_chunk(
-            mark, pa.chunked_array(spread_sample(column, 20)).combine_chunks()
-        )  # a cast that fails is slow
+        # A cast that fails is slow, so a sample goes first.
+        _plain_chunk(mark, pa.chunked_array(spread_sample(column, 20)).combine_chunks())
         return convert(column, partial(_plain_chunk, mark), np.float64)
     except pa.ArrowInvalid:
         return None
 
 
 def _settle_doubt(text: Any, indices: Any, name: str, separator: str, shown: Callable[[], str | None]) -> str:
-    """The decimal mark of a column in which no value shows it."""
+    """The decimal mark of a column in which no value shows it. It is an error if nothing else does.
+
+    `text` holds the distinct cells, and `indices` the one in each row. The other arguments are those of
+    `read_numbers`.
+    """
     doubtful = _matches(text, _IN_DOUBT)
     if not doubtful.any():
         return "."
@@ -118,9 +131,10 @@ def read_numbers(
     separator: str,
     shown: Callable[[], str | None],
 ) -> tuple[FloatArray, str]:
-    """Floats, with NaN for missing values and infinity for other text, and the decimal mark found.
+    """A column of Arrow text as floats, and its decimal mark. NaN is missing, and infinity is other text.
 
-    `shown` gives the decimal mark that the other columns show, if any.
+    `decimal` and `thousands` are the user's options, and `separator` is that of the file. `shown` returns the
+    decimal mark that the other columns show, if any; it is called only when needed.
     """
     decimal = decimal or OTHER_MARK.get(thousands or "")
     likely = decimal or _shown_mark(_cleaned(spread_sample(column, _SAMPLE)))

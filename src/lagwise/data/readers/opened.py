@@ -1,4 +1,7 @@
-"""An open file of any format, and the table or the sequences that it holds."""
+"""Choose the reader for a file's format, and get the table or the sequences that the file holds.
+
+`files.read` and `inspection` both start with `OpenFile.open`, and then ask for its `content`.
+"""
 
 import os
 import pathlib
@@ -10,7 +13,7 @@ from typing import IO, Any
 from lagwise.data.coding.spelling import declared_text
 from lagwise.data.readers.binary.labelled import PACKAGES, LabelledTable
 from lagwise.data.readers.binary.workbook import read_workbook
-from lagwise.data.readers.column_types import FileTable
+from lagwise.data.readers.column_types import TextTable
 from lagwise.data.readers.options import WORKBOOKS, FileOptions
 from lagwise.data.readers.source import SMALLER_FILE, Bytes, open_source
 from lagwise.data.readers.text.decoding import DecodedText, decode
@@ -20,17 +23,16 @@ from lagwise.data.readers.text.json_text import is_json, read_json
 from lagwise.data.readers.text.lines import SequenceList, is_table_text, read_lines
 from lagwise.data.readers.text_cells import TextCells
 from lagwise.data.tables.columns import name_key
-from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.layout import DEFAULT_NAME, Layout
 from lagwise.data.tables.table import Table
 from lagwise.errors import LagwiseError
 
 Path = str | os.PathLike[str] | IO[Any]
-DEFAULT_NAME = "state"
 
 
 @dataclass
 class OpenFile:
-    """An open file, of a known format."""
+    """A file whose bytes are at hand and whose format is known. `text` is None if the format is not text."""
 
     data: Bytes
     format: str
@@ -42,7 +44,7 @@ class OpenFile:
 
     @classmethod
     def open(cls, path: Path, options: FileOptions, wanted: Sequence[str] | None) -> "OpenFile":
-        """`wanted` are the columns that are named, or None if the file must be a table."""
+        """Read a file and tell its format. `wanted` are the columns named, or None if it must be a table."""
         place = (
             pathlib.Path(os.path.expanduser(os.fsdecode(path)))
             if isinstance(path, str | os.PathLike)
@@ -59,6 +61,9 @@ class OpenFile:
         return cls(text.data, format or _text_format(text.data, options, wanted), text, options, notes)
 
     def content(self, layout: Layout) -> Table | SequenceList:
+        """The table in the file or, for a format without columns, its sequences after `missing` and
+        `replace`.
+        """
         declared = declared_text(layout.states)
         changes = layout.substitutions(DEFAULT_NAME, *layout.state)
         if self.text and self.format == "fasta":
@@ -76,6 +81,11 @@ class OpenFile:
         return self.table(layout.columns(), declared, ragged=bool(layout.wide))
 
     def table(self, wanted: Sequence[str], declared: frozenset[str], ragged: bool) -> Table:
+        """The table in the file. It is an error if there is none.
+
+        `wanted` are names that help to find the header, `declared` the user's `states` that are text, and
+        `ragged` whether rows may stop early.
+        """
         if self.format == "folder":
             from lagwise.data.readers.binary.parquet_folder import FolderTable
 
@@ -102,21 +112,24 @@ class OpenFile:
                 f"A table is needed, and this {self.format} file has none. Use CSV, xlsx or Parquet."
             )
         self.data = b""  # the cells are a copy
-        return FileTable(self.cells, self.options, declared)
+        return TextTable(self.cells, self.options, declared)
 
     def place(self, row: int) -> tuple[str | int, ...]:
+        """The parts of a message that name a row: its line in the file, if it has one. See `rows_named`."""
         return (row,) if self.cells is None else (self.cells.place(row),)
 
     def all_notes(self) -> list[str]:
+        """What has been detected in the file so far."""
         return self.notes + (self.cells.notes if self.cells else [])
 
     def refuse_garbled(self, labels: Iterator[Any]) -> None:
-        """An encoding that cannot be told matters only where its letters are used."""
+        """Refuse labels beyond ASCII if the encoding could not be told. Elsewhere it does not matter."""
         if self.text and self.text.doubt and not all(str(label).isascii() for label in labels):
             raise LagwiseError(self.text.doubt)
 
 
 def _text_format(data: Bytes, options: FileOptions, wanted: Sequence[str] | None) -> str:
+    """The format of text whose name does not give it: "json", "fasta", "csv" or "text"."""
     if is_json(data):
         return "json"
     if wanted is None:
@@ -131,6 +144,7 @@ def _text_format(data: Bytes, options: FileOptions, wanted: Sequence[str] | None
 
 @contextmanager
 def within_memory() -> Iterator[None]:
+    """Turn a MemoryError into an error with a remedy."""
     try:
         yield
     except MemoryError:

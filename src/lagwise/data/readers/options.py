@@ -1,4 +1,7 @@
-"""The options that override what is guessed about a file."""
+"""The options of `read` that override what is detected in a file, with their checks.
+
+The command line makes its flags from the same class, so this module imports no NumPy.
+"""
 
 import codecs
 from dataclasses import dataclass
@@ -24,10 +27,12 @@ _SPELT_OUT = {name: mark for mark, name in SEPARATOR_NAMES.items()} | {"\\t": "\
 
 
 def _is_count(value: Any) -> bool:
+    """Whether a value is a whole number from 0."""
     return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= 0
 
 
 def _is_text_encoding(name: Any) -> bool:
+    """Whether Python knows `name` as an encoding of text."""
     try:
         b"0000".decode(name, errors="ignore")
         return codecs.lookup(name).name not in ("unicode-escape", "raw-unicode-escape")
@@ -37,7 +42,7 @@ def _is_text_encoding(name: Any) -> bool:
 
 @dataclass(frozen=True)
 class FileOptions:
-    """None leaves a choice to be detected. `lagwise.read` says what each one means."""
+    """How to read a file. None leaves a choice to be detected. `lagwise.read` says what each option means."""
 
     format: str | None = keyword(
         None, Option("NAME", "Such as csv, xlsx, json, stata, fasta or text.", "text")
@@ -52,7 +57,7 @@ class FileOptions:
 
     @classmethod
     def among(cls, arguments: dict[str, Any]) -> "FileOptions":
-        """From a function's `locals()`. Marks may be spelt out, as "tab" is easier to type in a shell."""
+        """The options among a function's `locals()`. A mark may be given by name, as "tab" is easier to type."""
         given: dict[str, Any] = {name: arguments.get(name) for name in options_of(cls)}
         for name in ("separator", "decimal", "thousands"):
             if isinstance(given[name], str):

@@ -1,4 +1,8 @@
-"""Get the bytes of a file, unpack them within the memory limit, and tell their format."""
+"""Get the bytes of a file, unpack them within the memory limit, and tell their format.
+
+This is the first step of reading: `opened.OpenFile` calls `open_source`. The first bytes count for more than
+the name, as files are often misnamed.
+"""
 
 import bz2
 import gzip
@@ -49,16 +53,18 @@ _NOT_READ = {
 
 
 Bytes = bytes | mmap.mmap
-"""A large file is mapped, as to copy it takes a good part of the time needed to parse it."""
+"""The content of a file. A large one is mapped, as a copy would take a good part of the time needed to parse it."""
 
 
 class FileBytes(NamedTuple):
+    """The unpacked content of a file, with what its name and its packing were."""
+
     data: Bytes
     suffix: str = ""  # in lower case, and without that of the packing
     packing: str = ""
 
     def format(self) -> str | None:
-        """What the first bytes say, or else the name. None for text of any kind."""
+        """The format that the first bytes show, or else the name. It is None for text that neither explains."""
         if self.data[:4] == _ZIP:
             return _workbook_format(self.data)
         if self.data[:4] == b"PAR1" and (self.data[-4:] == b"PAR1" or self.suffix == ".parquet"):
@@ -97,17 +103,19 @@ def unpacking(packing: str) -> Iterator[None]:
 
 
 def _workbook_format(data: Bytes) -> str:
+    """Which kind of workbook a zip archive is, by the names of its members."""
     with unpacking("xlsx or zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = archive.namelist()
     return "ods" if "content.xml" in names else "xlsb" if "xl/workbook.bin" in names else "xlsx"
 
 
 def check_size(n_bytes: float) -> None:
+    """Refuse a file of this size if parsing it would pass the memory limit."""
     check_memory(_BYTES_PER_BYTE * n_bytes, "Reading the file", SMALLER_FILE)
 
 
 def read_all(stream: IO[Any]) -> bytes:
-    """In pieces, as a stream does not say how long it is, and may have no end."""
+    """All the bytes of a stream. The size is checked piece by piece, as a stream may have no end."""
     whole = io.BytesIO()
     while piece := stream.read(_PIECE):
         whole.write(piece.encode(errors="surrogateescape") if isinstance(piece, str) else piece)
@@ -116,6 +124,7 @@ def read_all(stream: IO[Any]) -> bytes:
 
 
 def _read_path(path: Path) -> Bytes:
+    """The content of a file on disk. If there is none, the error offers the nearest name."""
     try:
         with path.open("rb") as file:
             if not (size := os.fstat(file.fileno()).st_size):
@@ -133,6 +142,7 @@ def _read_path(path: Path) -> Bytes:
 
 
 def _read_packed(path: Any) -> tuple[Bytes, str]:
+    """The bytes as they are stored, and the file's name if it has one."""
     if isinstance(path, str) and path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise LagwiseError("Nothing is piped to standard input. Pipe a file in, or give its path.")
@@ -157,7 +167,7 @@ def _unzip(source: FileBytes) -> FileBytes:
 
 
 def open_source(path: Any) -> FileBytes:
-    """`path` is a path, "-" for standard input, or an open file."""
+    """Read and unpack a path, "-" for standard input, or an open file."""
     try:
         data, name = _read_packed(path)
     except LagwiseError:

@@ -1,4 +1,8 @@
-"""The cells of a file as text, with the line that each row came from."""
+"""The cells of a CSV file or a sheet as text, and the removal of the rows among them that are not data.
+
+The readers of both formats make a `TextCells` and call its `tidied`. Each row keeps the number of its line,
+for messages. `column_types` then gives the columns their types.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -18,13 +22,16 @@ _ROWS_CONSULTED, _COLUMNS_CONSULTED = 40, 60
 _TOTAL = re.compile(r"(grand )?(totals?|totale?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
 
 
-def _may_be(cell: bytes, texts: Any) -> BoolArray:
+def _may_equal(cell: bytes, texts: Any) -> BoolArray:
+    """A quick first test, by first byte and length, of which `texts` could equal `cell` or, if that is empty,
+    be blank.
+    """
     first, lengths = first_bytes_and_lengths(texts)
     return (first == cell[0]) & (lengths == len(cell)) if cell else (lengths == 0) | (first <= ord(" "))
 
 
 def _rows_like(batch: Any, flags: BoolArray, cells: list[str]) -> IntArray:
-    """Those of the flagged rows that have these cells."""
+    """Those of the flagged rows of an Arrow batch whose cells, without outer spaces, equal `cells`."""
     rows = np.flatnonzero(flags)
     for number, cell in enumerate(cells):
         if not len(rows):
@@ -36,6 +43,8 @@ def _rows_like(batch: Any, flags: BoolArray, cells: list[str]) -> IntArray:
 
 @dataclass
 class TextCells:
+    """Columns of Arrow text under their names, with notes on how the file was read."""
+
     names: list[str]
     columns: list[pa.ChunkedArray]
     lines: IntArray | int  # of each row, or of the first if the others follow on
@@ -49,11 +58,12 @@ class TextCells:
         return len(self.columns[0]) if self.columns else 0
 
     def place(self, row: int) -> str:
+        """Where a row stands in the file, such as "line 12"."""
         return f"{self.unit} {self.lines + row if isinstance(self.lines, int) else self.lines[row]}"
 
-    def _odd_rows(self, batch: Any) -> tuple[IntArray, IntArray]:
-        """The empty rows, and the comments or repeats of the header that files keep when they are joined."""
-        blank = map_text(batch.column(0), partial(_may_be, b""))
+    def _empty_and_header_rows(self, batch: Any) -> tuple[IntArray, IntArray]:
+        """In one batch, the empty rows, and the comments or repeated headers that joined files keep."""
+        blank = map_text(batch.column(0), partial(_may_equal, b""))
         empty = _rows_like(batch, blank, [""] * len(self.names))
         if len(self.names) == 1:  # a lone name may also be a label, and a comment is as wide as a row
             rows = np.flatnonzero(
@@ -61,13 +71,14 @@ class TextCells:
             )
             is_comment = pc.starts_with(plain_text(batch.column(0).take(rows)), "# ")
             return empty, rows[is_comment.to_numpy(zero_copy_only=False)]
-        named = map_text(batch.column(0), partial(_may_be, self.names[0].encode()))
+        named = map_text(batch.column(0), partial(_may_equal, self.names[0].encode()))
         return empty, _rows_like(batch, named & (sum(map(bool, self.names)) > 1), self.names)
 
-    def _empty_rows_and_headers(self) -> tuple[IntArray, IntArray]:
+    def _find_empty_and_header_rows(self) -> tuple[IntArray, IntArray]:
+        """The same two kinds of row in the whole table."""
         batches = pa.table(self.columns, self.names).to_batches()
         starts = offsets_of([len(batch) for batch in batches])
-        found = map_threads(self._odd_rows, batches)
+        found = map_threads(self._empty_and_header_rows, batches)
         empty, headers = (
             np.concatenate([rows + start for rows, start in zip(kind, starts, strict=False)])
             for kind in zip(*found, strict=True)
@@ -85,6 +96,7 @@ class TextCells:
         return False
 
     def _drop(self, rows: IntArray) -> None:
+        """Remove these rows. Rows at either end are sliced off, which copies nothing."""
         self.columns = list(map(plain_text, self.columns))  # a dictionary would keep the cells that go
         kept = np.ones(self.n_rows, dtype=bool)
         kept[rows] = False
@@ -102,6 +114,7 @@ class TextCells:
         self.columns = [column.filter(mask) for column in self.columns]
 
     def _drop_empty_columns(self) -> None:
+        """Remove the columns with neither a name nor a value, and number the others that have no name."""
         kept = [
             number
             for number, (name, column) in enumerate(zip(self.names, self.columns, strict=True))
@@ -116,12 +129,14 @@ class TextCells:
         self.columns = [self.columns[number] for number in kept]
 
     def _rows(self, start: int) -> list[tuple[str, ...]]:
+        """A few rows from `start` on, as Python strings."""
         columns = (
             one[start : start + _ROWS_CONSULTED].to_pylist() for one in self.columns[:_COLUMNS_CONSULTED]
         )
         return list(zip(*columns, strict=True))
 
     def _drop_remarks(self) -> None:
+        """Remove notes below the table, with a warning."""
         rows = self._rows(max(self.n_rows - _ROWS_CONSULTED, 0))
         if count := rows_of_remarks(rows):
             text = " ".join(filter(None, map(str.strip, rows[-count])))
@@ -132,6 +147,9 @@ class TextCells:
             self._drop(np.arange(self.n_rows - count, self.n_rows))
 
     def _drop_under_header(self, skip: int | None) -> None:
+        """Remove the `skip` rows under the header or, if that is None, those that look like units or
+        questions.
+        """
         if skip is not None:
             if min(skip, self.n_rows):
                 self._drop(np.arange(min(skip, self.n_rows)))
@@ -140,7 +158,7 @@ class TextCells:
         if not (count := rows_under_header(rows)):
             return
         shown = brief(", ".join(rows[0][:4]))
-        rest = f" and the {count - 1} after it" * (count > 1)
+        rest = f" and the {count - 1} after it" if count > 1 else ""
         self.notes.append(f"{self.place(0).capitalize()} ({shown}){rest}: left out as part of the header.")
         if count > 1 and not any(map(str.strip, rows[count - 1][1:])):
             # As pandas writes columns of several levels: the last row names the index.
@@ -154,27 +172,26 @@ class TextCells:
             warn(f"{self.notes[-1]} skip={count} (--skip) accepts that, and skip=0 keeps every row.")
         self._drop(np.arange(count))
 
+    def _drop_empty_and_header_rows(self) -> None:
+        """Remove empty rows and repeats of the header. In a lone column an empty row may be a hole, and stay."""
+        empty, headers = self._find_empty_and_header_rows()
+        inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]  # those with data below them
+        if len(self.names) == 1 and len(inner) and not self._is_double_spaced(inner):
+            # This is how a spreadsheet saves the empty cell of a lone column.
+            warn(f"{self.place(inner[0]).capitalize()} is empty ({len(inner):,} in all), so it is a hole.")
+            empty = empty[len(inner) :]
+        elif len(inner):
+            self.notes.append(f"Empty rows left out: {len(inner):,}, the first on {self.place(inner[0])}.")
+        if len(headers):
+            kind = "Comments" if len(self.names) == 1 else "Repeats of the header"
+            self.notes.append(f"{kind} left out: {len(headers):,}.")
+        if len(empty) or len(headers):
+            self._drop(np.concatenate([empty, headers]))
+
     def tidied(self, skip: int | None = None) -> Self:
-        """Without empty rows and columns, further rows of the header, its repeats and a row of totals."""
+        """Remove empty rows and columns, remarks, further rows of the header, its repeats and a row of totals."""
         if self.n_rows:
-            empty, headers = self._empty_rows_and_headers()
-            inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]
-            if len(self.names) == 1 and len(inner) and not self._is_double_spaced(inner):
-                # This is how a spreadsheet saves the empty cell of a lone column.
-                warn(
-                    f"{self.place(inner[0]).capitalize()} is empty ({len(inner):,} in all), so it is a hole."
-                )
-                empty = empty[len(inner) :]
-            elif len(inner):
-                self.notes.append(
-                    f"Empty rows left out: {len(inner):,}, the first on {self.place(inner[0])}."
-                )
-            if len(headers):
-                self.notes.append(
-                    f"{'Comments' if len(self.names) == 1 else 'Repeats of the header'} left out: {len(headers):,}."
-                )
-            if len(empty) or len(headers):
-                self._drop(np.concatenate([empty, headers]))
+            self._drop_empty_and_header_rows()
         self._drop_remarks()
         self._drop_under_header(skip)
         if self.n_rows > 1 and len(self.names) > 1 and self._is_total(self.n_rows - 1):
@@ -185,4 +202,5 @@ class TextCells:
         return self
 
     def _is_double_spaced(self, empty: IntArray) -> bool:
+        """Whether every other row is empty, as when line ends were doubled."""
         return len(empty) > 2 and 2 * len(empty) + 1 >= self.n_rows and bool((np.diff(empty) == 2).all())

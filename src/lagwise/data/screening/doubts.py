@@ -1,4 +1,8 @@
-"""Gather the signs of a misread. Each doubt names the option that settles it."""
+"""Gather the signs that data were misread, and warn of them.
+
+`tables.assembly` calls `find_doubts` once the data are on their timeline. Each doubt names the keyword that
+settles it, and becomes both a warning and a note.
+"""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -16,16 +20,19 @@ from lagwise.data.tables.table import Table
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import listing, warn
 
-_LEAST_CODE = 7
+_LEAST_CODE = 7  # surveys use 7, 8 and 9 for missing answers, but no smaller digit
 _MOST_CATEGORIES = 60  # with more, numbers are no answers to a question
 
 
 class Doubt(NamedTuple):
+    """One sign of a misread."""
+
     subject: str  # doubts of one subject give one warning, though many partitions raise them
     message: str
 
 
 def codes_doubt(what: str, codes: Sequence[Any]) -> Doubt:
+    """The doubt that these values of a column are codes for a missing one."""
     codes = [
         int(code) if isinstance(code, float) and code.is_integer() and abs(code) < 1e15 else code
         for code in codes
@@ -39,28 +46,32 @@ def codes_doubt(what: str, codes: Sequence[Any]) -> Doubt:
 
 
 def _codes_among(labels: Sequence[Label], name: str) -> list[Any]:
+    """The labels that look like codes for a missing value, in the column with this name."""
     if all(type(label) is int and 0 <= label < _LEAST_CODE for label in labels):
         return []
     codes: list[Any] = strange_states.marks_of_missing(labels)
     if len(labels) > _MOST_CATEGORIES:
         numbers = np.array([label for label in labels if type(label) in (int, float)], dtype=np.float64)
         return [*sentinels.in_measurements(numbers, name), *codes]
-    spelt = {
+    numbers_by_text = {
         str(label): float(label) for label in labels if len(str(label)) < 40 and NUMBER.fullmatch(str(label))
     }
-    if 2 * len(spelt) > len(labels) - len(codes):
-        return [*sentinels.in_categories(np.unique(list(spelt.values())), name), *codes]
-    return [number for text, number in spelt.items() if set(text) <= set("-9.") and number != 9] + codes
+    if 2 * len(numbers_by_text) > len(labels) - len(codes):
+        return [*sentinels.in_categories(np.unique(list(numbers_by_text.values())), name), *codes]
+    return [
+        number for text, number in numbers_by_text.items() if set(text) <= set("-9.") and number != 9
+    ] + codes
 
 
 def _looks_for_codes(layout: Layout, name: str) -> bool:
-    """An empty `missing` says that there are no codes, of all columns or of one."""
+    """Whether to look for codes in a column. An empty `missing` says that there are none."""
     if isinstance(layout.missing, dict):
         return all(codes or name_key(column) != name_key(name) for column, codes in layout.missing.items())
     return layout.missing != []
 
 
 def _of_series(series: StateSeries, contents: Contents, layout: Layout) -> Iterator[Doubt]:
+    """The doubts about one series. Labels that the user declared raise none."""
     what = f"The state {series.name!r}" if layout.state else "The sequence"
     if series.numbers is None and layout.states is not None:
         return
@@ -80,6 +91,7 @@ def _of_series(series: StateSeries, contents: Contents, layout: Layout) -> Itera
 
 
 def of_covariates(covariates: Iterable[Covariate], layout: Layout) -> Iterator[Doubt]:
+    """The doubts about codes for missing values among the covariates."""
     for covariate in covariates:
         if not _looks_for_codes(layout, covariate.name):
             continue
@@ -102,6 +114,7 @@ def _are_interleaved(timeline: Timeline) -> bool:
 
 
 def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) -> list[Doubt]:
+    """Every doubt about the data. With the `table` that they came from, its unused columns count too."""
     doubts = [doubt for series in contents.series for doubt in _of_series(series, contents, layout)]
     doubts += of_covariates(contents.covariates, layout)
     if table is None:
@@ -126,7 +139,7 @@ def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) 
 
 
 def warn_of(doubts: Iterable[Doubt]) -> list[str]:
-    """Warn once of each subject, and give the same words as notes."""
+    """Warn once of each subject, and return the same words as notes."""
     first: dict[str, str] = {}
     for doubt in doubts:
         first.setdefault(doubt.subject, doubt.message)
@@ -136,5 +149,6 @@ def warn_of(doubts: Iterable[Doubt]) -> list[str]:
 
 
 def with_warnings(contents: Contents, doubts: Iterable[Doubt]) -> Contents:
+    """Warn of the doubts, and return the contents with them among its notes."""
     notes = warn_of(doubts)
     return replace(contents, notes=(*contents.notes, *notes)) if notes else contents

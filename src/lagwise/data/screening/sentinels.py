@@ -1,4 +1,8 @@
-"""Numbers such as -999 that stand for a missing value, told by their shape and by the gap around them."""
+"""Find numbers such as -999 that stand for a missing value, for `doubts` and `profile`.
+
+A value is suspect if it has the shape of such a code and also lies apart from the rest of its column. The
+column's name excuses some: a price may well be 999, and a temperature -9.
+"""
 
 import re
 
@@ -23,11 +27,12 @@ _SIGNED = re.compile(
 
 
 def _is_long_code(value: float) -> bool:
+    """Whether a value is shaped like a code: a run of nines or the like, or the limit of an integer type."""
     return abs(value) >= _FILL_VALUE or value in _MACHINE_CODES or bool(_LONG_CODE.fullmatch(f"{value:.7g}"))
 
 
-def _peeled(values: FloatArray, sign: int) -> tuple[list[float], float]:
-    """The code-shaped values at one end, from the outside in, and the next value."""
+def _outer_codes(values: FloatArray, sign: int) -> tuple[list[float], float]:
+    """The values shaped like codes at the top (`sign` 1) or bottom (-1), outermost first, and the next value."""
     extreme = np.fmax if sign > 0 else np.fmin
     found: list[float] = []
     while len(values) and len(found) < _MOST_CODES:
@@ -48,8 +53,8 @@ def _stands_apart(code: float, low: float, high: float) -> bool:
 
 
 def in_measurements(values: FloatArray, name: str) -> list[float]:
-    """Most columns take two passes, for their ends."""
-    (below, low), (above, high) = _peeled(values, -1), _peeled(values, 1)
+    """The likely codes in a numeric column, sorted. Most columns cost only a minimum and a maximum."""
+    (below, low), (above, high) = _outer_codes(values, -1), _outer_codes(values, 1)
     if np.isnan(low) or np.isnan(high):
         return []
     codes: list[float] = []

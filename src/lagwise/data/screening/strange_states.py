@@ -1,4 +1,7 @@
-"""Labels that are more likely padding, separators, ids or counts than states."""
+"""Find labels that are more likely marks of missing values, separators, ids or counts than states.
+
+The functions that yield text give the rest of a warning, which `doubts` opens with the name of the series.
+"""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -34,6 +37,7 @@ def marks_of_missing(labels: Sequence[Label]) -> list[Label]:
 
 
 def separators(series: StateSeries) -> Iterator[str]:
+    """Doubts about a separator that was read as a state, or about labels that are whole sequences."""
     texts = [label for label in series.labels[:_MOST_LABELS] if isinstance(label, str)]
     if all(map(str.isalnum, texts)):
         return
@@ -57,7 +61,7 @@ def separators(series: StateSeries) -> Iterator[str]:
 
 
 def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
-    """A first or last step whose labels occur nowhere else."""
+    """Doubts about a first or last step whose labels occur nowhere else, as those of an id or a count do."""
     if len(offsets) < 3 or series.cuts is not None or len(series.labels) < 3:
         return
     lengths = np.diff(offsets)
@@ -92,7 +96,7 @@ def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
 
 
 def measurements(series: StateSeries, offsets: IntArray) -> Iterator[str]:
-    """Lines that are the rows of a table of numbers."""
+    """The doubt that the lines of a text file are the rows of a table of numbers, and not sequences."""
     n_fractions = sum(
         "." in str(label) and NUMBER.fullmatch(str(label)) is not None
         for label in series.labels[:_MOST_LABELS]

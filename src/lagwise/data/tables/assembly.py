@@ -1,4 +1,10 @@
-"""Turn a table and its layout into series and covariates on one timeline."""
+"""Turn a table and its layout into series and covariates on one timeline: the one path behind `from_frame`,
+`read` and `scan`.
+
+A table has one of three shapes: long, with a row per step; wide, with a column per step; or with a whole
+sequence in each cell. The function for its shape codes the columns and places them on the timeline. The steps
+after that are the same for all: the search for signs of a misread, and the ends.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -17,8 +23,8 @@ from lagwise.data.screening.profile import suggestion
 from lagwise.data.tables.cell_sequences import split_cells
 from lagwise.data.tables.columns import Column, Use
 from lagwise.data.tables.contents import Contents as Contents
-from lagwise.data.tables.endings import with_counted_ends, with_end
-from lagwise.data.tables.layout import Layout
+from lagwise.data.tables.endings import with_ends
+from lagwise.data.tables.layout import DEFAULT_NAME, Layout
 from lagwise.data.tables.placing import (
     data_column,
     place_rows,
@@ -34,14 +40,17 @@ from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
 
 def _for_series(setting: Any, name: str) -> Any:
-    """A setting may be a dict by series name."""
+    """The value of a keyword for one series. The keyword may be a dict by series name."""
     if not isinstance(setting, Mapping):
         return setting
     return next((value for key, value in setting.items() if str(key) == name), None)
 
 
 def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | None) -> StateSeries:
-    """One series, in the user's row order."""
+    """Code one column of states, in the user's row order, by the layout's `states`, `bins` or `quantiles`.
+
+    `weights`, one per value, count in the quantiles.
+    """
 
     def setting(keyword: str) -> Any:
         value = getattr(layout, keyword)
@@ -66,6 +75,7 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
 
 
 def as_counts(values: Column, what: str) -> FloatArray:
+    """A column of weights or counts as numbers, none of them missing or negative."""
     counts = as_numbers(values, what)
     bad = ~((counts >= 0) & (counts < 1e15))
     if bad.any():
@@ -79,6 +89,7 @@ def as_counts(values: Column, what: str) -> FloatArray:
 
 
 def as_weights(values: Column, what: str) -> FloatArray:
+    """As `as_counts`, but at least one must be positive."""
     weights = as_counts(values, what)
     if not weights.any():
         raise LagwiseError(f"{what} is 0 in every row. Give at least one sequence a positive weight.")
@@ -89,12 +100,15 @@ def _per_sequence(values: FloatArray, timeline: Timeline, what: str, remedy: str
     """The one value of each sequence. It may be given in some of its rows only."""
     low, high = (extreme.reduceat(values, timeline.offsets[:-1]) for extreme in (np.fmin, np.fmax))
     if (low < high).any():
-        owner = "the sequence" if timeline.ids is None else f"id {brief(timeline.ids[(low < high).argmax()])}"
-        raise LagwiseError(f"{what} changes within {owner}, but must be fixed per sequence. {remedy}")
+        sequence = (
+            "the sequence" if timeline.ids is None else f"id {brief(timeline.ids[(low < high).argmax()])}"
+        )
+        raise LagwiseError(f"{what} changes within {sequence}, but must be fixed per sequence. {remedy}")
     return low
 
 
 def _covariates(table: Table, layout: Layout) -> list[Covariate]:
+    """The layout's covariates, coded, in the user's row order."""
     return [
         code_covariate(
             data_column(table, layout, [name], "labels" if name in layout.categorical else "either"),
@@ -108,17 +122,21 @@ def _covariates(table: Table, layout: Layout) -> list[Covariate]:
 
 
 def _state_use(layout: Layout, name: str) -> Use:
+    """What a column of states is wanted as: numbers if it is to be cut, and otherwise labels."""
     is_cut = _for_series(layout.bins, name) is not None or _for_series(layout.quantiles, name) is not None
     return "numbers" if is_cut else "labels"
 
 
 class _Assembled(NamedTuple):
+    """What the function for a table's shape returns."""
+
     contents: Contents
     per_sequence: Callable[[FloatArray, str], FloatArray]  # from one value per row of the table, and its name
     layout: Layout  # with what was detected and must hold for the next table
 
 
 def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
+    """Assemble a table with one row per step. Here and below, `weights` has one value per row of the table."""
     series = [
         code_state(data_column(table, layout, [name], _state_use(layout, name)), name, layout, weights)
         for name in layout.state
@@ -151,6 +169,9 @@ def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
 
 
 def _row_ids(table: Table, layout: Layout, n_rows: int) -> tuple[Any, ...]:
+    """The id of each row of a table with one row per sequence: from its column, the index, or else its
+    number.
+    """
     if layout.id is None:
         index: Any = table.index
         is_telling = index is not None and index.nlevels == 1 and (index.name or index.dtype.kind not in "iu")
@@ -168,7 +189,10 @@ def _row_ids(table: Table, layout: Layout, n_rows: int) -> tuple[Any, ...]:
 def _row_per_sequence(
     table: Table, layout: Layout, series: StateSeries, lengths: IntArray, weights: FloatArray | None
 ) -> _Assembled:
-    """`series` has the rows' sequences end to end."""
+    """Add the ids, static covariates and weights of a table with one row per sequence.
+
+    `series` has the rows' sequences end to end, with these `lengths`. Rows of length 0 are left out.
+    """
     ids, kept = _row_ids(table, layout, len(lengths)), np.flatnonzero(lengths)
     row, n_empty = np.repeat(kept, lengths[kept]), len(lengths) - len(kept)
     contents = Contents(
@@ -182,8 +206,11 @@ def _row_per_sequence(
 
 
 def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
+    """Assemble a panel with one column per step. Missing cells at the end of a row are padding, and not
+    holes.
+    """
     columns = layout.wide_columns(table.names)
-    name = layout.state[0] if layout.state else "state"
+    name = layout.state[0] if layout.state else DEFAULT_NAME
     cell_weights = None if weights is None else np.tile(weights, len(columns))
     with rows_named(lambda cell: (cell % n_rows, f", column {columns[cell // n_rows]!r}")):
         cells = data_column(table, layout, columns, _state_use(layout, name), name)
@@ -197,7 +224,8 @@ def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
 
 
 def _in_cells(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
-    column, name = str(layout.sequence), layout.state[0] if layout.state else "state"
+    """Assemble a table in which each cell of one column is a whole sequence."""
+    column, name = str(layout.sequence), layout.state[0] if layout.state else DEFAULT_NAME
     values, lengths, separator = split_cells(
         table.column(column, "cells"),
         f"The sequence {column!r}",
@@ -217,18 +245,8 @@ def _in_cells(table: Table, layout: Layout, n_rows: int, weights: FloatArray | N
     return found._replace(contents=replace(found.contents, notes=(note, *found.contents.notes)))
 
 
-def with_ends(contents: Contents, layout: Layout, counts_of: Callable[[Any], FloatArray]) -> Contents:
-    """`counts_of` gives one count per sequence, from what a dict `ends` holds for an end state."""
-    if layout.ends is None:
-        return contents
-    if not isinstance(layout.ends, list):
-        return with_end(contents, layout.ends, layout.states is not None)
-    counts = np.column_stack([counts_of(given) for _, given in layout.ends])
-    return with_counted_ends(contents, [end for end, _ in layout.ends], counts, layout.states is not None)
-
-
 def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> tuple[Contents, list[Doubt]]:
-    """Apply a layout to a table. The doubts are left for the caller to warn of."""
+    """Apply a layout to a table, and with `look` find the doubts about it, for the caller to warn of."""
     if not layout.state and not layout.has_row_per_sequence:
         raise LagwiseError(
             f"Name the column that holds the state with state= (--state), or those of a panel with wide=. "
@@ -258,13 +276,13 @@ def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> 
 
     contents = replace(contents.declared_by(layout), notes=contents.notes + contents.timeline.notes)
     contents = with_ends(contents, layout, counts_of)
-    if layout.dayfirst is None and (leaning := preferred_order(contents.timeline.notes)):
-        layout = replace(layout, dayfirst=leaning)
+    if layout.dayfirst is None and (preference := preferred_order(contents.timeline.notes)):
+        layout = replace(layout, dayfirst=preference)
     if layout.ends is not None:
         layout = replace(layout, absorbing=contents.absorbing)
     return replace(contents, reading=layout.reading_keywords()), doubts
 
 
 def assemble(table: Table, layout: Layout) -> Contents:
-    """Apply a layout to a table: long, wide, or with a sequence in each cell."""
+    """Apply a layout to a table, and warn of any sign that it was misread."""
     return with_warnings(*assemble_with_doubts(table, layout))

@@ -1,4 +1,9 @@
-"""Split text such as "ad > mail > shop", in a cell or on a line, into its steps."""
+"""Split text such as "ad > mail > shop" into its steps, and detect the separator between them.
+
+`assembly` calls `split_cells` for the keyword `sequence`, and the reader of text files calls `split_texts`.
+In both, `declared` are the user's `states` that are text, and `changes` are the keywords `missing` and
+`replace`.
+"""
 
 import ast
 import re
@@ -26,6 +31,8 @@ _LONGEST_LABEL = 1000
 
 
 class SplitSequences(NamedTuple):
+    """Several sequences of labels, with the separator by which they were split."""
+
     values: Column  # the sequences end to end
     lengths: IntArray
     separator: str | None  # "" if each letter is a step, and None for lists
@@ -44,7 +51,12 @@ def _are_dashed(texts: list[str], *, are_cells: bool) -> bool:
 
 
 def find_separator(texts: list[str], *, are_cells: bool = False) -> str:
-    """The mark between steps, or "" if there is none. A sequence of one step shows no mark."""
+    """The mark between the steps of these texts, or "" if there is none.
+
+    Arrows are tried first, then the marks between fields, spaces and hyphens. A mark need be in only a tenth
+    of the texts, as a sequence of one step shows none. `are_cells` says that the texts are a table's cells,
+    not a file's lines.
+    """
     enough = max(len(texts), 1) / 10
     with_fields = 0 if are_cells else sum(any(mark in text for mark in _FIELD_MARKS) for text in texts)
     for arrow in ARROWS:
@@ -62,6 +74,7 @@ def find_separator(texts: list[str], *, are_cells: bool = False) -> str:
 
 
 def _letters(texts: Any, declared: frozenset[str], changes: Substitutions) -> tuple[Column, Any]:
+    """The labels end to end, with each letter as one step, and the length of each text."""
     texts = pc.replace_substring(texts, " ", "")
     if not pc.all(pc.string_is_ascii(texts)).as_py():
         texts = pa.array(map(clean_text, texts.to_pylist()), pa.large_string())
@@ -76,7 +89,7 @@ def _letters(texts: Any, declared: frozenset[str], changes: Substitutions) -> tu
 
 
 def _in_chunks(words: Any) -> Any:
-    """Small enough for the 32-bit offsets of a plain string array."""
+    """Arrow strings in chunks that are small enough for 32-bit offsets."""
     pieces = (pa.concat_arrays([words[at : at + _CHUNK]]) for at in range(0, len(words), _CHUNK))
     return pa.chunked_array([piece.cast(pa.string()) for piece in pieces])
 
@@ -84,6 +97,7 @@ def _in_chunks(words: Any) -> Any:
 def _words(
     texts: Any, separator: str, declared: frozenset[str], changes: Substitutions
 ) -> tuple[Column, Any]:
+    """The labels between the separators, end to end, and the number in each text."""
     if separator == " ":
         split = pc.utf8_split_whitespace(texts)
     else:
@@ -102,7 +116,7 @@ def _words(
 def split_texts(
     texts: Any, separator: str, declared: frozenset[str], changes: Substitutions
 ) -> SplitSequences:
-    """`texts` is an Arrow array, of which none is empty."""
+    """Split an Arrow array of texts, none of them empty. With the separator "", each letter is a step."""
     values, lengths = (
         _words(texts, separator, declared, changes) if separator else _letters(texts, declared, changes)
     )
@@ -110,6 +124,7 @@ def split_texts(
 
 
 def _joined_lists(cells: Column, what: str, changes: Substitutions) -> SplitSequences:
+    """The sequences in cells that are lists, or text that spells a list."""
     lists = []
     for row, cell in enumerate(cells):
         if isinstance(cell, str) and cell.strip() not in MISSING_MARKERS:
@@ -128,19 +143,21 @@ def _joined_lists(cells: Column, what: str, changes: Substitutions) -> SplitSequ
 def split_cells(
     cells: Column, what: str, separator: str | None, declared: frozenset[str], changes: Substitutions
 ) -> SplitSequences:
-    """Each cell is text or a list. A missing cell has no steps."""
+    """Split a column in which each cell is text or a list. A missing cell has no steps."""
     sample = list(spread_sample(cells, _SAMPLE))
     texts = [one.strip() for one in sample if isinstance(one, str) and one.strip() not in MISSING_MARKERS]
     are_lists = separator is None and texts and all(re.fullmatch(r"\[(['\"\d-].*)?\]", one) for one in texts)
     if are_lists or any(map(is_collection, sample)):
         return _joined_lists(cells, what, changes)
     indices, distinct = factorize(cells, what)
-    spelt = ["" if one is None else str(one).strip() for one in distinct]
-    is_filled = np.array([*(one not in MISSING_MARKERS or one in declared for one in spelt), False])[indices]
+    spellings = ["" if one is None else str(one).strip() for one in distinct]
+    is_filled = np.array([*(one not in MISSING_MARKERS or one in declared for one in spellings), False])[
+        indices
+    ]
     if not is_filled.any():
         raise LagwiseError(f"{what} is empty in every row. Check sequence=.")
     if separator is None:
-        texts = texts or [spelt[indices[is_filled.argmax()]]]
+        texts = texts or [spellings[indices[is_filled.argmax()]]]
         separator = find_separator(texts, are_cells=True)
         letters = "".join(set(texts))
         if not separator and len(letters) < 3 * len(set(letters)):
@@ -148,7 +165,7 @@ def split_cells(
                 f"{what} shows no separator between steps, as in {brief(texts[0])}. Give it with "
                 "sequence_separator=, as 'none' if each letter is a step. If a cell is one state, use state=."
             )
-    valid = [one.encode(errors="backslashreplace").decode() for one in spelt]
+    valid = [one.encode(errors="backslashreplace").decode() for one in spellings]
     steps = split_texts(
         pa.array(valid, pa.large_string()).take(indices[is_filled]), separator, declared, changes
     )

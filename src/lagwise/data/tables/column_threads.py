@@ -1,4 +1,8 @@
-"""Convert long columns a chunk at a time, on several threads. Arrow and NumPy release the GIL."""
+"""Convert long columns of Arrow text a chunk at a time, on several threads.
+
+Arrow and NumPy release the GIL, so plain threads serve. A chunk is either plain strings or a dictionary: its
+distinct strings, and an index into them for each row. The readers and `coding` call these helpers.
+"""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +21,7 @@ _Result = TypeVar("_Result")
 
 
 def n_threads() -> int:
+    """How many threads to use: those that `joblib.parallel_config` allows, and by default one per core."""
     import joblib
 
     wanted, cores = joblib.parallel.get_active_backend()[1] or -1, int(joblib.cpu_count())
@@ -26,7 +31,7 @@ def n_threads() -> int:
 def map_threads(
     job: Callable[[_Item], _Result], items: Sequence[_Item], is_large: bool = True
 ) -> list[_Result]:
-    """The first error cancels what has not begun."""
+    """`job` of each item, in order, on threads if the work `is_large`. An error cancels what has not begun."""
     if len(items) < 2 or not is_large or n_threads() < 2:
         return [job(item) for item in items]
     with ThreadPoolExecutor(n_threads()) as pool:
@@ -34,7 +39,9 @@ def map_threads(
 
 
 def map_text(chunk: Any, job: Callable[[Any], Any]) -> Any:
-    """The NumPy array that `job` gives for a chunk of text. Of a coded chunk it sees only the dictionary."""
+    """Apply `job`, which gives a NumPy value per string, to a chunk. Of a dictionary it sees each string
+    once.
+    """
     if not pa.types.is_dictionary(chunk.type):
         return job(chunk)
     values = job(chunk.dictionary)
@@ -43,7 +50,7 @@ def map_text(chunk: Any, job: Callable[[Any], Any]) -> Any:
 
 
 def plain_text(column: Any) -> Any:
-    """Plain text, from an array that may be coded."""
+    """An Arrow array of plain strings, from one that may be a dictionary."""
     return column.cast(pa.string()) if pa.types.is_dictionary(column.type) else column
 
 
@@ -60,7 +67,10 @@ def convert(column: Any, job: Callable[[Any], Any], dtype: DTypeLike) -> NDArray
 
 
 def distinct_text(column: Any) -> tuple[CodeArray, Any]:
-    """The index of each text among the distinct ones, or -1 for a null, and those texts."""
+    """The index of each row's text among the distinct texts, or -1 for a null, and those texts.
+
+    Each chunk is coded apart, and its codes are then translated into those of the whole column.
+    """
     chunks = [chunk for chunk in pa.chunked_array(column).chunks if len(chunk)]
     indices, offsets = np.empty(len(column), np.int32), offsets_of([len(chunk) for chunk in chunks])
     parts = [indices[offsets[number] : offsets[number + 1]] for number in range(len(chunks))]
@@ -88,7 +98,11 @@ def distinct_text(column: Any) -> tuple[CodeArray, Any]:
 
 
 def first_bytes_and_lengths(chunk: Any) -> tuple[NDArray[np.uint8], NDArray[np.int32]]:
-    """The first byte of each text in a string array, which means nothing if it is empty, and its length."""
+    """The first byte and the length in bytes of each string in an Arrow array.
+
+    They are read from Arrow's buffers without a copy, to screen cells quickly. The first byte of an empty
+    string is arbitrary.
+    """
     _, ends, letters = chunk.buffers()
     offsets = np.frombuffer(ends, np.int32)[chunk.offset : chunk.offset + len(chunk) + 1]
     if not letters:

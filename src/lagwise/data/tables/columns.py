@@ -1,4 +1,8 @@
-"""Take columns out of whatever holds them: lists, arrays, dicts, and pandas, Polars or Arrow tables."""
+"""Turn whatever holds one column (a list, an array, or a pandas, Polars or Arrow series) into a `Column`.
+
+Every value keeps its type, so that 10 and "10" stay two labels and long integer ids are not rounded. The
+rules by which a column's name is matched are here too. All of `data` builds on these helpers.
+"""
 
 import os
 import unicodedata
@@ -19,7 +23,10 @@ Column = Any
 """A one-dimensional NumPy array or pandas extension array."""
 
 Use = Literal["labels", "numbers", "either", "times", "cells"]
-"""What a column is wanted for. A covariate is "either", and "cells" are left as they are. Only a file needs to know."""
+"""What a column is wanted for, which decides the type that a file's text takes.
+
+A covariate may be "either" numbers or labels, and "cells" are left as they are.
+"""
 
 
 def in_memory(values: Any) -> Any:
@@ -43,7 +50,7 @@ def in_memory(values: Any) -> Any:
 
 
 def narwhals_view(values: Any) -> Any:
-    """The Narwhals view of a Polars or Arrow object, or else None."""
+    """The Narwhals view of a Polars or Arrow object, or None for any other value."""
     if type(values).__module__.partition(".")[0] in _OWN_LIBRARIES:
         return None
     import narwhals.stable.v2 as nw
@@ -53,6 +60,7 @@ def narwhals_view(values: Any) -> Any:
 
 
 def _from_decimals(array: Any) -> Column:
+    """Arrow decimals as floats, or as exact integers if floats cannot hold them."""
     text = array.cast(pa.string())
     numbers = from_arrow(text.cast(pa.float64()))
     if not (np.abs(numbers) >= 2**53).any():
@@ -63,7 +71,7 @@ def _from_decimals(array: Any) -> Column:
 
 
 def from_arrow(array: Any) -> Column:
-    """An Arrow array, with integers kept whole beside nulls, and text left in Arrow's memory."""
+    """An Arrow array as a column, with integers kept whole beside nulls, and text left in Arrow's memory."""
     kind = array.type
     if pa.types.is_dictionary(kind):
         # pandas takes neither unsigned indices nor a null among the categories.
@@ -85,6 +93,7 @@ def from_arrow(array: Any) -> Column:
 
 
 def from_narwhals(series: Any) -> Column:
+    """A Narwhals series as a column. An Enum keeps the order of its categories."""
     import narwhals.stable.v2 as nw
 
     if series.dtype in (nw.Object, nw.Int128, nw.UInt128):
@@ -122,7 +131,7 @@ def is_collection(values: Any) -> bool:
 
 
 def as_column(values: Any, what: str) -> Column:
-    """One column, with the type of each value kept."""
+    """Any one-dimensional collection as a column, with the type of each value kept."""
     values = in_memory(values)
     if isinstance(values, pd.Series | pd.Index):
         values = values.to_numpy() if isinstance(values.dtype, np.dtype) else values.array
@@ -165,12 +174,12 @@ def join_columns(columns: list[Column]) -> Column:
 
 
 def name_key(name: object) -> str:
-    """What is left of a column's name without its spacing and letter case."""
+    """The form in which names are compared: without regard to spacing and letter case."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
 
 
 def find_name(wanted: object, names: list[str], what: str = "column") -> str:
-    """The name meant, forgiving spaces and letter case where that leaves no doubt."""
+    """The one of `names` that `wanted` means: itself, or else the only one with the same `name_key`."""
     matches = [name for name in names if name == str(wanted)]
     matches = matches or [name for name in names if name_key(name) == name_key(wanted)]
     if len(matches) > 1:

@@ -1,18 +1,20 @@
-"""Series and covariates on one timeline."""
+"""`Contents`: series and covariates on one timeline, still in the user's own labels and units.
+
+It is what every way of reading data produces, and what a `Sequences` wraps. A model's `Schema` turns it into
+`Coded`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.variables import Covariate, StateSeries, gather
 from lagwise.data.tables.columns import Column
+from lagwise.data.tables.layout import Layout
 from lagwise.data.time.timeline import Timeline
-
-if TYPE_CHECKING:
-    from lagwise.data.tables.layout import Layout
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,15 +37,18 @@ class Contents:
 
     @property
     def has_sampling_weights(self) -> bool:
-        """Unless the user says, whole weights are counts of identical sequences."""
+        """Whether the weights are sampling weights. Unless the user says, whole ones count identical
+        sequences.
+        """
         if self.weights is None or self.weight_kind == "counts":
             return False
         return self.weight_kind == "sampling" or bool((self.weights % 1).any())
 
     def at_effective_size(self) -> "Contents":
-        """Sampling weights scaled so that the rows add up to Kish's effective number.
+        """The contents with sampling weights scaled to add up to Kish's effective number of rows.
 
-        The variance of the score then equals the information, so evidence and tests keep their rates.
+        That number is (sum of w)^2 / (sum of w^2), over rows. The variance of the score then equals the
+        information, so that evidence and tests keep their rates.
         """
         if self.weights is None or not self.has_sampling_weights:
             return self
@@ -51,34 +56,39 @@ class Contents:
         scale = (lengths @ shares) / (lengths @ shares**2)
         return replace(self, weights=shares * scale, weight_kind="sampling")
 
-    def declared_by(self, layout: "Layout") -> "Contents":
+    def declared_by(self, layout: Layout) -> "Contents":
+        """The contents with the kind of weights and the rules on transitions that the layout declares."""
         return replace(
             self, weight_kind=layout.weight_kind, absorbing=layout.absorbing, forbidden=layout.forbidden
         )
 
     def step_weights(self) -> FloatArray | None:
+        """The weight of each row of the timeline, or None if all are 1."""
         if self.weights is None:
             return self.repeats
         weights = np.repeat(self.weights, np.diff(self.timeline.offsets))
         return weights if self.repeats is None else weights * self.repeats
 
     def spans(self, starts: IntArray, stops: IntArray, kept: IntArray | None = None) -> "Contents":
-        """Each span of the timeline as a sequence of its own. Positions outside `kept` become holes."""
+        """Each span of the timeline, from `starts[i]` up to `stops[i]`, as a sequence of its own.
+
+        If `kept` is given, those positions are the user's rows, and all others become holes.
+        """
         old = self.timeline
-        owners = np.searchsorted(old.offsets, starts, side="right") - 1
+        sequences = np.searchsorted(old.offsets, starts, side="right") - 1
         source, positions = joined_ranges(starts, stops), None
         clock = old.clock and old.clock.taken(source)
         if kept is not None:
             positions = np.searchsorted(source, kept)
             source = np.full(len(source), -1)
             source[positions] = kept
-        ids = None if old.ids is None else tuple(old.ids[owner] for owner in owners)
+        ids = None if old.ids is None else tuple(old.ids[sequence] for sequence in sequences)
         return replace(
             self,
             series=tuple(series.gathered(source) for series in self.series),
             covariates=tuple(covariate.gathered(source) for covariate in self.covariates),
             timeline=Timeline(offsets_of(stops - starts), positions, ids, clock=clock),
-            weights=None if self.weights is None else self.weights[owners],
+            weights=None if self.weights is None else self.weights[sequences],
             times=None,
             index=None,
             repeats=None if self.repeats is None else gather(self.repeats, source, 0.0),

@@ -1,66 +1,33 @@
-"""The keywords `ends`, `absorbing` and `forbidden`: how sequences finish, and what cannot happen."""
+"""How sequences finish: the keyword `ends`, which appends an end state to them.
 
-from collections.abc import Mapping, Sequence
+A model sees only the steps that were taken, so it cannot learn that sequences stop unless stopping is a
+state. `with_ends` appends that state for `assembly`, and `with_ends_as_fitted` makes later data follow a
+fitted model's rule. `stop_notes` tells the user where an end seems to be lacking.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, joined_ranges, offsets_of
-from lagwise.data.coding.labels import Label, as_label, label_key, match_labels, recode
+from lagwise.data.coding.labels import Label, label_key, match_labels, recode
 from lagwise.data.coding.variables import StateSeries
-from lagwise.data.tables.columns import is_collection
 from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.layout import Layout
 from lagwise.data.time.clock import Clock
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
 _CHANCE = 0.05  # that any ordinary state is taken for an absorbing one
-
-
-def _state(value: Any, what: str) -> Label:
-    label = as_label(value, what)
-    if label is None:
-        raise LagwiseError(f"{what} must name states, and none missing; got {brief(value)}.")
-    return label
-
-
-def checked_absorbing(absorbing: Any) -> tuple[Label, ...]:
-    if isinstance(absorbing, Mapping):
-        raise LagwiseError(f"absorbing must be a list of states; got {brief(absorbing)}.")
-    if isinstance(absorbing, set | frozenset):
-        absorbing = sorted(absorbing, key=repr)
-    return tuple(_state(one, "absorbing") for one in (absorbing if is_collection(absorbing) else [absorbing]))
-
-
-def checked_forbidden(forbidden: Any) -> tuple[tuple[Label, ...], ...]:
-    given = (
-        list(forbidden) if is_collection(forbidden) and not isinstance(forbidden, Mapping) else [forbidden]
-    )
-    if isinstance(forbidden, tuple) and len(given) == 2 and not any(map(is_collection, given)):
-        given = [given]
-    if not all(isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 for pair in given):
-        raise LagwiseError(
-            f"forbidden must be a list of pairs such as [('severe', 'well')], or A>B,C>D in a command; got "
-            f"{brief(forbidden)}."
-        )
-    return tuple(tuple(_state(one, "forbidden") for one in pair) for pair in given)
-
-
-def checked_ends(ends: Any) -> Any:
-    """One state, or a list of [state, counts]. A saved model has no numbers as keys."""
-    if not is_collection(ends):
-        return _state(ends, "ends")
-    pairs = list(ends.items() if isinstance(ends, Mapping) else ends)
-    if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
-        raise LagwiseError(
-            "ends must be one state, or a dict from end states to their columns of counts, such as "
-            f"{{'buy': 'conversions', 'quit': 'exits'}}; got {brief(ends)}."
-        )
-    return [[_state(end, "ends"), counts if is_collection(counts) else str(counts)] for end, counts in pairs]
+# A state is noted as one that sequences stop after if that happens this often, in this share of its rows, and
+# this many times as readily as after the other states.
+_FEWEST_STOPS, _OFTEN, _TIMES_THE_REST = 20, 0.4, 5
 
 
 def _only_series(contents: Contents) -> StateSeries:
+    """The one series of labels that ends can be added to."""
     if len(contents.series) > 1 or contents.series[0].cuts is not None:
         raise LagwiseError(
             "ends= applies to one series of labels. Leave out the other series, or cut the numbers into "
@@ -72,7 +39,9 @@ def _only_series(contents: Contents) -> StateSeries:
 def _with_labels(
     series: StateSeries, ends: Sequence[Label], keep_order: bool
 ) -> tuple[StateSeries, list[int]]:
-    """The series with `ends` among its labels, and their codes."""
+    """The series with `ends` among its labels, and their codes. Sorted labels stay sorted unless
+    `keep_order`.
+    """
     new = [end for end, code in zip(ends, match_labels(ends, series.labels), strict=True) if code == HOLE]
     labels = [*series.labels, *new]
     if not keep_order and list(series.labels) == sorted(series.labels, key=label_key):
@@ -89,14 +58,18 @@ def _last_seen(series: StateSeries, offsets: IntArray) -> IntArray:
 
 
 def _never_left(series: StateSeries, offsets: IntArray, weights: FloatArray | None) -> list[int]:
-    """The states that only ever close a sequence, too often for chance."""
+    """The codes of the states that only ever close a sequence, too often for chance.
+
+    If a stay in an ordinary state is the last of its sequence with probability q, then n stays are all last
+    with probability q^n. That is compared with `_CHANCE` over the number of states.
+    """
     seen = np.flatnonzero(series.codes != HOLE)
-    codes, owners = series.codes[seen], np.searchsorted(offsets, seen, side="right")
-    is_last = np.append(owners[1:] != owners[:-1], True)
+    codes, sequences = series.codes[seen], np.searchsorted(offsets, seen, side="right")
+    is_last = np.append(sequences[1:] != sequences[:-1], True)
     is_left = ~is_last & (codes != np.roll(codes, -1))
     count = len(series.labels)
     left = np.bincount(codes[is_left], minlength=count)
-    copies = None if weights is None else weights[owners[is_last] - 1]
+    copies = None if weights is None else weights[sequences[is_last] - 1]
     closed = np.bincount(codes[is_last], copies, minlength=count)
     # The chance that a stay is the last of its sequence, as the other states show it.
     n_last = is_last.sum() - np.bincount(codes[is_last], minlength=count)
@@ -105,7 +78,9 @@ def _never_left(series: StateSeries, offsets: IntArray, weights: FloatArray | No
 
 
 def _clock_after(clock: Clock | None, source: IntArray, added: IntArray, offsets: IntArray) -> Clock | None:
-    """An end comes one usual step after the last row."""
+    """The clock of rows taken from `source`, in which each `added` end comes one median step after the last
+    row.
+    """
     if clock is None:
         return None
     steps = np.delete(np.diff(clock.values), offsets[1:-1] - 1)
@@ -114,11 +89,11 @@ def _clock_after(clock: Clock | None, source: IntArray, added: IntArray, offsets
     return Clock(times, clock.is_dates, kind=clock.kind)
 
 
-def _appended(contents: Contents, series: StateSeries, owners: IntArray, ends: IntArray) -> Contents:
-    """A copy of each sequence in `owners`, followed by its code in `ends` unless that is HOLE."""
+def _appended(contents: Contents, series: StateSeries, sequences: IntArray, ends: IntArray) -> Contents:
+    """A copy of each sequence in `sequences`, followed by its code in `ends` unless that is HOLE."""
     old = contents.timeline
     grows = ends != HOLE
-    starts, stops = old.offsets[owners], old.offsets[owners + 1]
+    starts, stops = old.offsets[sequences], old.offsets[sequences + 1]
     offsets, source = offsets_of(stops - starts + grows), joined_ranges(starts, stops + grows)
     added = offsets[1:][grows] - 1
     source[added] -= 1  # so the end keeps the covariates of the last row
@@ -141,11 +116,13 @@ def _appended(contents: Contents, series: StateSeries, owners: IntArray, ends: I
 
 
 def _absorbing(contents: Contents, series: StateSeries, codes: Sequence[int]) -> tuple[Label, ...]:
+    """The labels declared absorbing, followed by those of `codes`, each once."""
     labels = (*(contents.absorbing or ()), *(series.labels[code] for code in codes))
     return tuple({label_key(label): label for label in labels}.values())
 
 
 def _refuse_inner_ends(series: StateSeries, offsets: IntArray, codes: list[int]) -> None:
+    """Refuse data in which an end state, one of `codes`, is followed by another state."""
     moves = (
         np.isin(series.codes[:-1], codes)
         & (series.codes[1:] != series.codes[:-1])
@@ -160,7 +137,7 @@ def _refuse_inner_ends(series: StateSeries, offsets: IntArray, codes: list[int])
         )
 
 
-def with_end(contents: Contents, end: Label, keep_order: bool) -> Contents:
+def _with_end(contents: Contents, end: Label, keep_order: bool) -> Contents:
     """Append `end` to each sequence that does not finish in an absorbing state."""
     series, (code,) = _with_labels(_only_series(contents), [end], keep_order)
     offsets, notes = contents.timeline.offsets, []
@@ -225,22 +202,23 @@ def with_ends_as_fitted(contents: Contents, fitted: Mapping[str, Any]) -> Conten
     )
 
 
-def with_counted_ends(
+def _with_counted_ends(
     contents: Contents, ends: Sequence[Label], counts: FloatArray, keep_order: bool
 ) -> Contents:
     """One weighted copy of each sequence for each of its ends. `counts` is (sequences, ends)."""
     series, codes = _with_labels(_only_series(contents), ends, keep_order)
     offsets = contents.timeline.offsets
     counts = counts * (np.diff(offsets) > 0)[:, None]
-    owners, which = np.nonzero(counts)
-    if not len(owners):
+    sequences, which = np.nonzero(counts)
+    if not len(sequences):
         raise LagwiseError("Every count in ends= is 0. Check that it names the right columns.")
-    last, chosen = _last_seen(series, offsets)[owners], np.array(codes)[which]
-    ended = _appended(contents, series, owners, np.where(last == chosen, HOLE, chosen))
+    last, chosen = _last_seen(series, offsets)[sequences], np.array(codes)[which]
+    ended = _appended(contents, series, sequences, np.where(last == chosen, HOLE, chosen))
     _refuse_inner_ends(ended.series[0], ended.timeline.offsets, codes)
     names = contents.timeline.ids or range(len(counts))
     ids = tuple(
-        f"{names[owner]}: {ends[end]}" for owner, end in zip(owners.tolist(), which.tolist(), strict=True)
+        f"{names[sequence]}: {ends[end]}"
+        for sequence, end in zip(sequences.tolist(), which.tolist(), strict=True)
     )
     totals = ", ".join(
         f"{total:,.10g} in {brief(end)}" for end, total in zip(ends, counts.sum(axis=0), strict=True)
@@ -248,8 +226,45 @@ def with_counted_ends(
     return replace(
         ended,
         timeline=replace(ended.timeline, ids=ids),
-        weights=counts[owners, which] * (1.0 if contents.weights is None else contents.weights[owners]),
+        weights=counts[sequences, which] * (1.0 if contents.weights is None else contents.weights[sequences]),
         weight_kind=contents.weight_kind or ("sampling" if contents.has_sampling_weights else "counts"),
         absorbing=_absorbing(contents, series, codes),
         notes=(*contents.notes, f"Sequences end as counted: {totals}."),
     )
+
+
+def with_ends(contents: Contents, layout: Layout, counts_of: Callable[[Any], FloatArray]) -> Contents:
+    """Apply the keyword `ends`. If it is a dict, `counts_of` turns each of its values into a count per sequence."""
+    if layout.ends is None:
+        return contents
+    keep_order = layout.states is not None
+    if not isinstance(layout.ends, list):
+        return _with_end(contents, layout.ends, keep_order)
+    counts = np.column_stack([counts_of(given) for _, given in layout.ends])
+    return _with_counted_ends(contents, [end for end, _ in layout.ends], counts, keep_order)
+
+
+def stop_notes(contents: Contents, absorbing: Sequence[object] = ()) -> list[str]:
+    """A note if sequences often stop after some state, with no state that marks the end.
+
+    A model then overstates whatever follows that state. `absorbing` are the labels that are known to be ends.
+    """
+    series, offsets = contents.series[0], contents.timeline.offsets
+    lengths = np.diff(offsets)
+    if len(contents.series) > 1 or len(np.unique(lengths[lengths > 0])) < 2:
+        return []
+    lasts, n_states = series.codes[offsets[1:][lengths > 0] - 1], len(series.labels)
+    stops, visits = (np.bincount(one[one != HOLE], minlength=n_states) for one in (lasts, series.codes))
+    is_open = np.array([label not in absorbing for label in series.labels])
+    often = is_open & (stops >= _FEWEST_STOPS) & (stops >= _OFTEN * visits) & (stops < visits)
+    rest = is_open & ~often
+    if not often.any():
+        return []
+    state = int(np.argmax(stops * often))
+    share = stops[state] / visits[state]
+    if share * visits[rest].sum() <= _TIMES_THE_REST * stops[rest].sum():
+        return []
+    return [
+        f"Sequences often stop after {brief(series.labels[state])} ({share:.0%} of its rows). Probabilities are "
+        "those given that another step follows. To count a stop as a state, read with ends='end' (--ends end)."
+    ]

@@ -1,4 +1,8 @@
-"""What a pandas index says of the time and the id."""
+"""What a pandas index says of the time and the id, and how covariates are matched to the states by it.
+
+`placing` takes the id and the time from the index where the user named neither. The patterns of their usual
+names also serve `screening`.
+"""
 
 import re
 from typing import Any, NamedTuple
@@ -24,13 +28,14 @@ _MOST_LEVELS = 2
 
 
 class IndexRoles(NamedTuple):
-    """The numbers of the levels."""
+    """Which level of an index is the id, and which is the time, by their numbers."""
 
     id: int | None = None
     time: int | None = None
 
 
 def _is_dated(level: Any) -> bool:
+    """Whether a level holds dates, periods or durations."""
     if isinstance(level, pd.DatetimeIndex | pd.PeriodIndex | pd.TimedeltaIndex) or level.dtype.kind == "M":
         return True
     if len(level) and isinstance(level[0], str):
@@ -70,7 +75,7 @@ def index_roles(index: Any) -> IndexRoles:
 
 
 def warn_if_unused(index: Any, cause: str = "") -> None:
-    """For an index that may matter, but gave no time or id."""
+    """Warn of an index that may matter, but gave no time or id. `cause` is a sentence that says why."""
     if cause or isinstance(index, pd.MultiIndex):
         warn(
             f"The index is not used, so the rows are taken in their order. {cause}"
@@ -79,7 +84,10 @@ def warn_if_unused(index: Any, cause: str = "") -> None:
 
 
 def aligned(given: Any, index: Any) -> Any:
-    """pandas covariates in the order of the states' `index`, if theirs has the same labels."""
+    """pandas covariates in the order of the states' `index`, if their own index has the same labels.
+
+    Row numbers are never matched by label, as they are often left over from a sort.
+    """
     if index is None or not isinstance(given, pd.Series | pd.DataFrame) or given.index.equals(index):
         return given
     if isinstance(given.index, pd.RangeIndex) and given.index.step == 1:

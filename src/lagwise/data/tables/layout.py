@@ -1,24 +1,33 @@
-"""What each column of a table means."""
+"""`Layout`: the data keywords of one call, checked and put in one form.
+
+A keyword may come in many forms, such as one name or a list of them. `Layout.of` normalises each, and refuses
+those that contradict each other, before any data are read. `reading_keywords` gives them back as plain values
+for a model to save.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
+from lagwise.data.coding.labels import Label, as_label
 from lagwise.data.coding.variables import Role
 from lagwise.data.keywords import DataKeywords
 from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES
 from lagwise.data.tables.columns import find_name, is_collection
-from lagwise.data.tables.endings import checked_absorbing, checked_ends, checked_forbidden
 from lagwise.data.tables.substitutions import Substitutions, checked_missing, checked_replace
 from lagwise.data.time.date_parser import PREFERRED_ORDERS
 from lagwise.data.time.steps import GAP_RULES
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
+DEFAULT_NAME = "state"  # of a series that has no column of its own
 _NAME_LISTS = ("state", "covariates", "known", "static", "wide", "categorical", "from_index")
 
 
 def _names(value: Any) -> tuple[str, ...]:
+    """None, one name or a collection of them, as a tuple of names."""
     if value is None:
         return ()
     if isinstance(value, set | frozenset):
@@ -27,21 +36,68 @@ def _names(value: Any) -> tuple[str, ...]:
 
 
 def _time(value: Any) -> str | tuple[str, ...] | None:
+    """One name as a string, several as a tuple, and none as None."""
     names = _names(value)
     return names if len(names) > 1 else next(iter(names), None)
 
 
 def _separator(value: Any) -> str:
+    """The mark that `sequence_separator` gives or names."""
     if not isinstance(value, str):
         raise LagwiseError(f"sequence_separator must be text such as '>', or 'none'; got {brief(value)}.")
     return {"none": "", "space": " ", "tab": "\t"}.get(value, value.strip(" ") or value[:1])
 
 
+def _state(value: Any, what: str) -> Label:
+    """A label that a keyword names, which must not be missing."""
+    label = as_label(value, what)
+    if label is None:
+        raise LagwiseError(f"{what} must name states, and none missing; got {brief(value)}.")
+    return label
+
+
+def _checked_absorbing(absorbing: Any) -> tuple[Label, ...]:
+    """One state or a collection of them, as a tuple."""
+    if isinstance(absorbing, Mapping):
+        raise LagwiseError(f"absorbing must be a list of states; got {brief(absorbing)}.")
+    if isinstance(absorbing, set | frozenset):
+        absorbing = sorted(absorbing, key=repr)
+    return tuple(_state(one, "absorbing") for one in (absorbing if is_collection(absorbing) else [absorbing]))
+
+
+def _checked_forbidden(forbidden: Any) -> tuple[tuple[Label, ...], ...]:
+    """One pair of states or a collection of pairs, as a tuple of pairs."""
+    given = (
+        list(forbidden) if is_collection(forbidden) and not isinstance(forbidden, Mapping) else [forbidden]
+    )
+    if isinstance(forbidden, tuple) and len(given) == 2 and not any(map(is_collection, given)):
+        given = [given]
+    if not all(isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2 for pair in given):
+        raise LagwiseError(
+            f"forbidden must be a list of pairs such as [('severe', 'well')], or A>B,C>D in a command; got "
+            f"{brief(forbidden)}."
+        )
+    return tuple(tuple(_state(one, "forbidden") for one in pair) for pair in given)
+
+
+def _checked_ends(ends: Any) -> Any:
+    """One state, or a list of [state, counts]. That is no dict, as the keys of saved JSON cannot be numbers."""
+    if not is_collection(ends):
+        return _state(ends, "ends")
+    pairs = list(ends.items() if isinstance(ends, Mapping) else ends)
+    if not pairs or not all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs):
+        raise LagwiseError(
+            "ends must be one state, or a dict from end states to their columns of counts, such as "
+            f"{{'buy': 'conversions', 'quit': 'exits'}}; got {brief(ends)}."
+        )
+    return [[_state(end, "ends"), counts if is_collection(counts) else str(counts)] for end, counts in pairs]
+
+
 _CHECKS: dict[str, Callable[[Any], Any]] = {
     "time": _time,
-    "absorbing": checked_absorbing,
-    "forbidden": checked_forbidden,
-    "ends": checked_ends,
+    "absorbing": _checked_absorbing,
+    "forbidden": _checked_forbidden,
+    "ends": _checked_ends,
     "missing": checked_missing,
     "replace": checked_replace,
     "sequence_separator": _separator,
@@ -53,17 +109,17 @@ _CHECKS: dict[str, Callable[[Any], Any]] = {
 class Layout(DataKeywords):
     """The data keywords, checked."""
 
-    from_index: tuple[
-        str, ...
-    ] = ()  # which of "id" and "time" nobody named, so that other data may lack them
+    # Which of "id" and "time" came from a pandas index, unnamed by the user. Later data may lack those.
+    from_index: tuple[str, ...] = ()
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Layout":
-        """From a function's `locals()`."""
+        """The layout of the data keywords among a function's `locals()`."""
         return cls.of(**{name: value for name, value in arguments.items() if name in LAYOUT_KEYWORDS})
 
     @classmethod
     def of(cls, **keywords: Any) -> "Layout":
+        """The layout of keywords in any of the forms that a user may give."""
         for name, value in keywords.items():
             if name not in LAYOUT_KEYWORDS:
                 raise LagwiseError(f"There is no data option {name!r}. {did_you_mean(name, LAYOUT_KEYWORDS)}")
@@ -125,21 +181,25 @@ class Layout(DataKeywords):
 
     @property
     def has_row_per_sequence(self) -> bool:
+        """Whether each row of the table is a whole sequence, and not one step."""
         return bool(self.wide or self.sequence)
 
     @property
     def time_columns(self) -> tuple[str, ...]:
+        """The columns that hold the time."""
         return _names(self.time)
 
     @property
     def count_columns(self) -> list[str]:
-        """Those of a dict `ends`."""
+        """The columns of counts that a dict `ends` names."""
         return [name for _, name in self.ends if isinstance(name, str)] if isinstance(self.ends, list) else []
 
     def substitutions(self, *names: str, by_name_only: bool = False) -> Substitutions:
+        """What `missing` and `replace` do to a column that goes by any of these names."""
         return Substitutions.of(self.missing, self.replace, names, by_name_only=by_name_only)
 
     def roles(self) -> list[tuple[str, Role]]:
+        """The name and the role of each covariate."""
         groups: dict[Role, tuple[str, ...]] = {
             "lagged": self.covariates,
             "known": self.known,
@@ -163,7 +223,7 @@ class Layout(DataKeywords):
         return [*(wide or _names(self.sequence) or self.state), *self.other_columns()]
 
     def other_columns(self) -> list[str]:
-        """All that are named, but for those of the states."""
+        """Every column that is named, except those of the states."""
         singles = [name for name in (self.id, *self.time_columns, self.weight) if name is not None]
         return [*(name for name, _ in self.roles()), *singles, *self.count_columns]
 
@@ -181,7 +241,7 @@ class Layout(DataKeywords):
         return names[first : last + 1]
 
     def reading_keywords(self) -> dict[str, Any]:
-        """What a model keeps in order to read a new file in the same way. It keeps the states itself."""
+        """The keywords that a model keeps, to read a new file in the same way. Its schema has the states."""
         kept = dict(vars(self))
         if self.dayfirst in (True, False):
             kept["dayfirst"] = bool(self.dayfirst)

@@ -1,4 +1,9 @@
-"""Turn plain lists and arrays into series and covariates."""
+"""Turn plain lists and arrays into series and covariates: the work of the constructor of `Sequences`.
+
+Here the shape of an argument, and not a keyword, says what it holds. `assemble_plain` takes the states,
+`with_covariates` adds each role of covariate, and `ended` then applies `ends`. Estimators call the same three
+on data that are not yet a `Sequences`.
+"""
 
 import re
 from collections.abc import Callable, Iterator, Mapping
@@ -14,11 +19,13 @@ from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.data.coding.variables import Covariate, Role, code_covariate
 from lagwise.data.limits import MAX_COVARIATES
 from lagwise.data.screening.doubts import find_doubts, of_covariates, with_warnings
-from lagwise.data.tables.assembly import Contents, as_counts, as_weights, code_state, with_ends
+from lagwise.data.tables.assembly import as_counts, as_weights, code_state
 from lagwise.data.tables.columns import Column, as_column, in_memory, is_collection, is_table, join_columns
+from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.endings import with_ends
 from lagwise.data.tables.indexes import aligned, index_roles
 from lagwise.data.tables.layout import Layout
-from lagwise.data.tables.placing import Placed, place_rows
+from lagwise.data.tables.placing import PlacedRows, place_rows
 from lagwise.data.tables.row_errors import rows_named
 from lagwise.data.tables.table import FrameTable
 from lagwise.data.time.timeline import Timeline
@@ -43,9 +50,8 @@ def _one_or_many(y: Any) -> tuple[Column, list[int]]:
             )
         y = np.array([y.strip()]).view("U1") if y.strip() else []
     if isinstance(y, np.ndarray) and y.ndim == 2 and y.shape[1] != 1:
-        return as_column(y.reshape(-1) if np.ma.isMA(y) else np.ravel(y), "The sequence"), [y.shape[1]] * len(
-            y
-        )
+        joined = y.reshape(-1) if np.ma.isMA(y) else np.ravel(y)
+        return as_column(joined, "The sequence"), [y.shape[1]] * len(y)
     column = as_column(y, "The sequence")
     if column.dtype != object or not len(column) or not is_collection(column[0]):
         return column, [len(column)]
@@ -81,6 +87,7 @@ def _block_columns(block: Any, role: Role) -> dict[str, Column]:
 
 
 def _is_one_block_each(given: Any, lengths: list[int]) -> bool:
+    """Whether covariates are given as a list with one block of rows for each sequence."""
     listed = isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim > 1)
     if (
         not listed
@@ -94,7 +101,10 @@ def _is_one_block_each(given: Any, lengths: list[int]) -> bool:
 def plain_covariates(
     given: Any, role: Role, lengths: list[int], layout: Layout | None = None
 ) -> Iterator[Covariate]:
-    """Covariates given for all rows at once, or as one block per sequence. One value serves every row."""
+    """Code covariates that are given for all rows at once, or as one block per sequence.
+
+    `lengths` are the rows of each sequence. A single value in a dict serves every row.
+    """
     given, layout = in_memory(given), layout or Layout()
     split = _is_one_block_each(given, lengths)
     parts, sizes = (list(given), lengths) if split else ([given], [sum(lengths)])
@@ -125,11 +135,11 @@ def plain_covariates(
 
 
 def _rows_per_block(timeline: Timeline) -> list[int]:
-    """The user's rows of each sequence, or all at once if they do not come sequence by sequence."""
+    """How many of the user's rows each sequence has, or their total if the sequences are interleaved."""
     if timeline.positions is None:
         return np.diff(timeline.offsets).tolist()
-    owners = np.searchsorted(timeline.offsets, timeline.positions, side="right") - 1
-    return np.bincount(owners).tolist() if (np.diff(owners) >= 0).all() else [len(owners)]
+    sequences = np.searchsorted(timeline.offsets, timeline.positions, side="right") - 1
+    return np.bincount(sequences).tolist() if (np.diff(sequences) >= 0).all() else [len(sequences)]
 
 
 def _by_id(given: Any, timeline: Timeline) -> Any:
@@ -180,15 +190,15 @@ def _with_one_index(y: Any) -> tuple[Any, Any]:
     if isinstance(y, Mapping):
         return {name: aligned(part, parts[0].index) for name, part in y.items()}, parts[0].index
     if all(len(part) and index_roles(part.index) == (None, 0) for part in parts):
-        owners = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        sequences = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         return y, pd.MultiIndex.from_arrays(
-            [owners, parts[0].index.append([part.index for part in parts[1:]])]
+            [sequences, parts[0].index.append([part.index for part in parts[1:]])]
         )
     return y, None
 
 
-def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[Placed, Layout]:
-    """Rows in their order, or as an index places them."""
+def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[PlacedRows, Layout]:
+    """Place the rows as a pandas index says, or else in their order, in sequences of these `lengths`."""
     if index is not None and len(index) == sum(lengths) and (len(lengths) == 1 or index.nlevels == 2):
         placed, layout = place_rows(
             FrameTable(pd.DataFrame(index=index)), replace(layout, state=()), len(index)
@@ -199,12 +209,13 @@ def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[Placed, Lay
         raise LagwiseError(
             "gaps='fill' needs times. Give a pandas index of them, or use Sequences.from_frame."
         )
-    return Placed(Timeline(offsets_of(lengths), None), None, None), layout
+    return PlacedRows(Timeline(offsets_of(lengths), None), None, None), layout
 
 
 def _per_sequence(
     given: Any, what: str, timeline: Timeline, check: Callable[[Column, str], FloatArray]
 ) -> FloatArray:
+    """An argument with one number for each sequence, such as `weights`, converted by `check`."""
     values, count = check(as_column(_by_id(given, timeline), what), what), len(timeline.offsets) - 1
     if len(values) != count:
         raise LagwiseError(f"{what} has {len(values):,} values; give one per sequence ({count:,}).")
@@ -227,13 +238,13 @@ def ended(contents: Contents, layout: Layout) -> Contents:
 
 
 def _reading(layout: Layout) -> dict[str, Any]:
-    """Only what differs from the defaults."""
+    """The keywords that bear on how later data are read, where they differ from the defaults."""
     kept = [name for name in _BEARING_ON_NEXT_DATA if getattr(layout, name) != getattr(Layout, name)]
     return {name: value for name, value in layout.reading_keywords().items() if name in kept} if kept else {}
 
 
 def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
-    """One sequence, a list of sequences, or a table or dict with one entry per series."""
+    """The contents of `y`: one sequence, a list of sequences, or a table or dict with one entry per series."""
     y, index = _with_one_index(in_memory(y))
     if is_table(y):
         table = FrameTable(y)

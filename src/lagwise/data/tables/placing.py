@@ -1,4 +1,8 @@
-"""Take a table's columns by their role, and place its rows by id and time."""
+"""Take a table's columns by their role, and place its rows by id and time.
+
+`place_rows` reads the id and the time that a layout names, or that a pandas index holds, and passes them to
+`time.timeline` or `time.filling`. `assembly` and `lists_and_arrays` call it.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,13 +20,15 @@ from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.row_errors import rows_named
 from lagwise.data.tables.table import UNNAMED_LEVEL, Table
 from lagwise.data.time.date_parser import Dates, preferred_order
-from lagwise.data.time.filling import Until, fill
+from lagwise.data.time.filling import SpellEnds, fill
 from lagwise.data.time.parts import joined_time
 from lagwise.data.time.timeline import Timeline, arrange, as_times, code_ids
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
 
-class Placed(NamedTuple):
+class PlacedRows(NamedTuple):
+    """Where the rows of a table fall on the timeline."""
+
     timeline: Timeline
     source: IntArray | None  # the row at each position, or -1; None if row i is at position i
     times: Column | None  # to label output
@@ -41,13 +47,13 @@ def data_column(table: Table, layout: Layout, names: list[str], use: Use, *alias
 
 
 def role_column(table: Table, layout: Layout, name: str, use: Use) -> Column:
-    """An id, time or weight. Only substitutions that name it apply."""
+    """The column of an id, a time or a weight. Only the substitutions that name it apply."""
     changes = layout.substitutions(name, by_name_only=True)
     return table.substituted([name], use, changes) if changes else table.column(name, use)
 
 
 def refuse_unknown_columns(table: Table, layout: Layout) -> None:
-    """A misspelt column in `missing` or `replace` would leave its codes in the data."""
+    """Refuse a misspelt column in `missing` or `replace`, which would leave its codes in the data."""
     for keyword in ("missing", "replace"):
         setting = getattr(layout, keyword)
         for name in setting if isinstance(setting, Mapping) else ():
@@ -61,7 +67,7 @@ def refuse_unknown_columns(table: Table, layout: Layout) -> None:
 
 
 def with_whole_time_name(table: Table, layout: Layout) -> Layout:
-    """The command line splits a name such as "Time, UTC" at its comma."""
+    """The layout with a time such as "Time, UTC" joined again, if the command line split it at its comma."""
     if len(layout.time_columns) > 1:
         for whole in (mark.join(layout.time_columns) for mark in (",", ", ")):
             if table.has(whole):
@@ -70,7 +76,7 @@ def with_whole_time_name(table: Table, layout: Layout) -> Layout:
 
 
 def read_times(table: Table, layout: Layout) -> tuple[Dates, Column]:
-    """The time of each row, and the same as the user would know it."""
+    """The time of each row, and the column as the user gave it, with which output is labelled."""
     columns = {name: role_column(table, layout, name, "times") for name in layout.time_columns}
     if len(columns) > 1:
         dates = joined_time(columns, layout.dayfirst)
@@ -79,7 +85,8 @@ def read_times(table: Table, layout: Layout) -> tuple[Dates, Column]:
     return as_times(given, f"The time {listing(columns)}", layout.dayfirst), given
 
 
-def _until(table: Table, layout: Layout, dates: Dates) -> Until | None:
+def _until(table: Table, layout: Layout, dates: Dates) -> SpellEnds | None:
+    """The ends of spells that the keyword `until` gives, as a column or as one time. None if there are none."""
     if layout.until is None:
         return None
     what, dayfirst = f"until={layout.until!r}", layout.dayfirst
@@ -106,10 +113,11 @@ def _until(table: Table, layout: Layout, dates: Dates) -> Until | None:
         )
     if isinstance(ends, pd.DatetimeIndex) and ends.tz != (zone := dates.values.tz):
         ends = ends.tz_convert(zone) if ends.tz else ends.tz_localize(zone, True, "shift_forward")
-    return Until(ends, rows, is_column)
+    return SpellEnds(ends, rows, is_column)
 
 
-def _place(table: Table, layout: Layout, n_rows: int) -> Placed:
+def _place(table: Table, layout: Layout, n_rows: int) -> PlacedRows:
+    """Place the rows by the id and the time that the layout names."""
     ids: Any = None
     if layout.id is not None:
         ids = code_ids(role_column(table, layout, layout.id, "labels"), f"The id {layout.id!r}")
@@ -117,15 +125,15 @@ def _place(table: Table, layout: Layout, n_rows: int) -> Placed:
     what = "The index" if "time" in layout.from_index else f"The time {listing(layout.time_columns)}"
     if layout.gaps != "fill":
         timeline = arrange(n_rows, ids, dates, what, gaps=layout.gaps, step=layout.step)
-        return Placed(replace(timeline, known_sources=None), timeline.sources(), given)
+        return PlacedRows(replace(timeline, known_sources=None), timeline.sources(), given)
     if dates is None:
         raise LagwiseError("gaps='fill' needs the time of each change. Name its column with time=.")
     timeline, source, times = fill(ids, dates.values, _until(table, layout, dates), layout.step, what)
-    return Placed(replace(timeline, notes=dates.notes + timeline.notes), source, times)
+    return PlacedRows(replace(timeline, notes=dates.notes + timeline.notes), source, times)
 
 
 def _with_index(table: Table, layout: Layout) -> Layout:
-    """The id and the time that nobody named are those of the index, if it has them."""
+    """The layout, with the id and the time taken from the index where the user named none."""
     taken = {table.find(name) for name in layout.columns() if table.has(name)}
     found: dict[str, Any] = {
         role: table.level_names[level]
@@ -135,8 +143,11 @@ def _with_index(table: Table, layout: Layout) -> Layout:
     return replace(layout, from_index=(*layout.from_index, *found), **found) if found else layout
 
 
-def place_rows(table: Table, layout: Layout, n_rows: int) -> tuple[Placed, Layout]:
-    """The layout comes back with the levels of the index that were used."""
+def place_rows(table: Table, layout: Layout, n_rows: int) -> tuple[PlacedRows, Layout]:
+    """Place the rows, and return the layout too, with any levels of the index that were used.
+
+    An index that cannot serve, such as one with repeated dates, is left out with a warning.
+    """
     indexed = layout if table.index is None else _with_index(table, layout)
     if indexed is layout:
         if layout.id is None and layout.time is None:

@@ -1,4 +1,8 @@
-"""Errors that point at rows, so that a reader can say which line of its file they are."""
+"""Errors that point at rows, so that a reader can say which line of its file they are.
+
+Code that finds a bad value knows only its position in a column. It raises a `RowError`, and each caller that
+knows better where that row came from rewrites it with `rows_named`.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,7 +11,7 @@ from lagwise.errors import LagwiseError
 
 
 class RowError(LagwiseError):
-    """The message comes in parts: text, and the numbers of rows, counted from zero."""
+    """An error whose message comes in parts: strings, and the numbers of rows, counted from zero."""
 
     def __str__(self) -> str:
         return "".join(part if isinstance(part, str) else f"row {part + 1}" for part in self.args)
@@ -15,7 +19,7 @@ class RowError(LagwiseError):
 
 @contextmanager
 def rows_named(place: Callable[[int], tuple[str | int, ...]]) -> Iterator[None]:
-    """Put the parts that `place` gives for each row that an error points at."""
+    """Within this block, replace each row number in a `RowError` by the parts that `place` gives for it."""
     try:
         yield
     except RowError as error:

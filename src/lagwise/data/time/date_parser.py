@@ -1,4 +1,9 @@
-"""Read a column as dates, and refuse to guess between day and month."""
+"""Read a column as dates, and refuse to guess between day and month.
+
+`as_dates` is the way in, for `timeline` and `parts`. Arrow casts ISO 8601. Any other text is split into its
+day and its time of day, and each distinct one is read once by `date_spellings`. One order of day and month
+must then suit the whole column.
+"""
 
 import re
 from functools import partial
@@ -19,14 +24,14 @@ from lagwise.data.time.date_spellings import ORDERS, may_lack_year, read_clock, 
 from lagwise.errors import LagwiseError, brief
 
 _DAY = 86_400 * 10**6  # microseconds
-_NONE = np.iinfo(np.int64).min  # as in NaT
+_NOT_A_DAY = np.iinfo(np.int64).min  # the integer behind NaT
 _DAY_AND_CLOCK = (
     r"(?is)^(?P<day>.*?)[\s,_]*"
     r"(?P<clock>t?\d{1,2}:\d\d.*|\b\d{1,2}\s*[ap]\.?m\.?|(?-i:T)\d\d(?:\d{4}(?:z|[-+].*)?|z))?$"
 )
 _YEAR_LAST = re.compile(r"(\w{3} \w{3} +\d+) (\d+:\d\d.*) (\d{4})")  # Wed Jan 31 13:30:00 UTC 2024
 DOTTED_MONTH = re.compile(r"(0[1-9]|1[0-2])\.(19|20)\d\d")  # which is also a number
-_COMPACT_YEARS = (1800, 2200)
+_COMPACT_YEARS = (1800, 2200)  # integers that open with any other year are plain numbers
 _EXAMPLES = "such as 2024-01-31, 31/01/2024 13:30, Jan 2024 or 2024Q1"
 
 
@@ -42,12 +47,14 @@ def _order_note(order: int) -> str:
 def preferred_order(notes: tuple[str, ...]) -> str | None:
     """The `dayfirst` that reads the doubtful dates of another table as those with these notes were read."""
     return next(
-        (leaning for order, leaning in enumerate(PREFERRED_ORDERS) if _order_note(order) in notes), None
+        (preference for order, preference in enumerate(PREFERRED_ORDERS) if _order_note(order) in notes), None
     )
 
 
 class Dates(NamedTuple):
-    values: Any  # a DatetimeIndex, with NaT where missing
+    """The times of a column, with notes on how they were read."""
+
+    values: Any  # a DatetimeIndex, or from `as_times` an array of plain numbers
     notes: tuple[str, ...] = ()
     dayless: bool = False  # times of day alone, which start again at midnight
 
@@ -57,7 +64,10 @@ def _index(microseconds: IntArray) -> Any:
 
 
 def _compact(numbers: Any, what: str) -> Dates | None:
-    """Integers such as 202401, 20240131 and 202401311330, if that is what they all are."""
+    """Dates from integers such as 202401, 20240131 and 202401311330, or None if the numbers are not such.
+
+    If nine in ten of many are dates, the rest are taken for typos and refused.
+    """
     digits = len(str(int(numbers[0]))) if abs(float(numbers[0])) < 1e15 else 0
     low, high = (year * 10 ** max(digits - 4, 0) for year in _COMPACT_YEARS)
     if digits not in (6, 8, 10, 12, 14) or not low <= numbers.min() <= numbers.max() < high:
@@ -87,7 +97,7 @@ def _cast(kind: Any, chunk: Any) -> Any:
 
 
 def iso_dates(text: Any) -> Any:
-    """The quick way, for a column that is all ISO 8601. None if it is not."""
+    """A DatetimeIndex from Arrow text that is all ISO 8601, which is the quick way. None if it is not."""
     sample = spread_sample(text, 20)
     for kind in (
         pa.timestamp("us"),
@@ -107,7 +117,7 @@ def iso_dates(text: Any) -> Any:
 
 
 def _split(text: Any) -> tuple[Any, Any]:
-    """The day and the time of day. Each has far fewer distinct values than the whole."""
+    """The day and the time of day of each text. Each has far fewer distinct values than the whole."""
     sample = spread_sample(text, 200).to_pylist()
     if all(re.fullmatch(r"[\d./-]{6,} \d+:\d\d.*", value) for value in sample):
         halves = pc.split_pattern(text, " ", max_splits=1)
@@ -120,13 +130,14 @@ def _split(text: Any) -> tuple[Any, Any]:
 
 
 def _evenly_monthly(days: IntArray) -> bool:
+    """Whether the days fall in evenly spaced months over a year or more, as 01/02, 01/03, ... do day first."""
     months = np.unique(days).astype("M8[D]").astype("M8[M]").astype(np.int64)
     apart = np.diff(months)
     return bool(len(months) > 4 and np.ptp(months) >= 12 and 0 < apart.min() == apart.max())
 
 
 class _DistinctTexts:
-    """Distinct texts, and the rows where each stands."""
+    """The distinct texts of a column, with the index of each row's text, so that errors can name a row."""
 
     def __init__(self, text: Any, indices: Any, what: str) -> None:
         self.text, self.indices, self.what = text, indices, what
@@ -137,6 +148,7 @@ class _DistinctTexts:
         return f"{brief(self.text[int(self.indices[row])].as_py())} in ", row
 
     def refuse(self, flags: BoolArray, cause: str) -> None:
+        """If any text is flagged, raise an error that shows the first and ends with `cause`."""
         if flags.any():
             raise RowError(f"{self.what} has ", *self.first(flags), f", {cause}")
 
@@ -144,10 +156,14 @@ class _DistinctTexts:
 def _choose_order(
     readings: IntArray, text: _DistinctTexts, dayfirst: DayFirst
 ) -> tuple[IntArray, tuple[str, ...]]:
-    """`readings` is (orders, texts). The order of day and month must be given, or be the only one that works."""
+    """The day of each text under the order of day and month that suits them all, and a note on it.
+
+    `readings` is (orders, texts). Unless `dayfirst` gives the order, it must be the only one that makes every
+    text a date, or the only one that gives evenly spaced months.
+    """
     if (readings[:2] == readings[2]).all():
         return readings[2], ()
-    failed = readings == _NONE
+    failed = readings == _NOT_A_DAY
     possible = [order for order in range(3) if not failed[order].any()]
     if dayfirst in (True, False):
         order = 0 if dayfirst else 1 if 1 in possible or 2 not in possible else 2
@@ -178,12 +194,13 @@ def _choose_order(
 
 
 def _read_days(days: Any, text: _DistinctTexts, dayfirst: DayFirst) -> tuple[IntArray, tuple[str, ...]]:
+    """Days since 1970 for the day part of each distinct text, and a note on the order of day and month."""
     coded = days.dictionary_encode()
     spellings, which = coded.dictionary.to_pylist(), coded.indices.to_numpy()
-    readings = np.full((3, len(spellings)), _NONE)
+    readings = np.full((3, len(spellings)), _NOT_A_DAY)
     for number, spelling in enumerate(spellings):
-        readings[:, number] = [_NONE if day is None else day for day in read_day(spelling)]
-        if (readings[:, number] == _NONE).all():
+        readings[:, number] = [_NOT_A_DAY if day is None else day for day in read_day(spelling)]
+        if (readings[:, number] == _NOT_A_DAY).all():
             text.refuse(
                 which == number,
                 f"which is neither a number nor a date {_EXAMPLES}. Correct it, or leave out time= to take "
@@ -201,6 +218,7 @@ def _read_days(days: Any, text: _DistinctTexts, dayfirst: DayFirst) -> tuple[Int
 
 
 def _from_text(text: _DistinctTexts, dayfirst: DayFirst) -> Dates:
+    """The dates of a column that is not ISO 8601. Times with zones are put in UTC."""
     days, clocks = _split(text.text)
     coded = clocks.dictionary_encode()
     which = coded.indices.to_numpy()
@@ -226,11 +244,13 @@ def _from_text(text: _DistinctTexts, dayfirst: DayFirst) -> Dates:
 
 
 def _spelling(value: Any) -> str:
+    """Any value as valid text. A period is its first instant."""
     text = str(value.start_time if isinstance(value, pd.Period) else "" if value is None else value)
     return text.encode(errors="replace").decode()
 
 
 def refuse_missing(missing: BoolArray, what: str) -> None:
+    """Raise an error if any row lacks its time or id, without which it has no place on the timeline."""
     if missing.any():
         raise RowError(
             f"{what} is missing in ", int(missing.argmax()),
@@ -239,6 +259,7 @@ def refuse_missing(missing: BoolArray, what: str) -> None:
 
 
 def _as_text(values: Column, what: str) -> _DistinctTexts:
+    """The distinct texts of a column, none of which may be missing."""
     if isinstance(values, pd.arrays.ArrowExtensionArray) and values.dtype.type is str:
         indices, text = distinct_text(pa.array(values))
     else:
@@ -251,7 +272,7 @@ def _as_text(values: Column, what: str) -> _DistinctTexts:
 
 
 def as_dates(values: Column, what: str, dayfirst: DayFirst) -> Dates | None:
-    """None if the column holds plain numbers. A missing date is an error."""
+    """A column as dates, or None if it holds plain numbers. A missing date is an error."""
     if values.dtype.kind in "iuf":
         if not (isinstance(values, np.ndarray) and values.dtype.kind in "iu"):
             refuse_missing(np.asarray(pd.isna(values)), what)
@@ -265,7 +286,7 @@ def as_dates(values: Column, what: str, dayfirst: DayFirst) -> Dates | None:
         except (ValueError, OverflowError, NotImplementedError, KeyError) as error:
             raise LagwiseError(f"{what} has dates that cannot be used: {error}. Correct them.") from None
         ends = np.array([dates.asi8.min(), dates.asi8.max()])
-        if ends[0] == _NONE:
+        if ends[0] == _NOT_A_DAY:
             refuse_missing(dates.isna(), what)
         years = ends.view(f"M8[{dates.unit}]").astype("M8[Y]")
         if years[0] < np.datetime64("0002") or years[1] > np.datetime64("9998"):

@@ -1,4 +1,8 @@
-"""The spellings of one day and of one time of day."""
+"""Read one day, or one time of day, from the many ways in which people write them.
+
+`date_parser` calls `read_day` and `read_clock` once for each distinct text. A day such as 01/02/24 has
+several readings, and all are returned, as only the whole column can tell which is meant.
+"""
 
 import re
 import unicodedata
@@ -53,12 +57,14 @@ Readings = tuple[int | None, int | None, int | None]
 
 
 def _year(digits: str) -> int:
+    """The year that two or four digits mean, or 0, which no date has."""
     if len(digits) == 2:
         return int(digits) + (2000 if int(digits) < _CENTURY_PIVOT else 1900)
     return int(digits) if len(digits) == 4 else 0
 
 
 def _day(year: str, month: str | int, day: str | int = 1) -> int | None:
+    """Days since 1970, or None if there is no such date."""
     try:
         return date(_year(year), int(month), int(day)).toordinal() - _EPOCH
     except (ValueError, OverflowError):
@@ -66,6 +72,7 @@ def _day(year: str, month: str | int, day: str | int = 1) -> int | None:
 
 
 def _week(year: str, week: str, weekday: str = "1") -> int | None:
+    """Days since 1970 for a day of an ISO week, or None if there is none."""
     try:
         return date.fromisocalendar(_year(year), int(week), int(weekday)).toordinal() - _EPOCH
     except (ValueError, OverflowError):
@@ -73,7 +80,10 @@ def _week(year: str, week: str, weekday: str = "1") -> int | None:
 
 
 def _with_word(word: str, at: int, numbers: list[str]) -> int | None:
-    """A date with the name of a month, or with the letter of a week, month, quarter or half-year."""
+    """The day of a date with one word: a month's name, or the letter of a week, month, quarter or half-year.
+
+    `at` is the word's place among the date's tokens.
+    """
     if word in _MONTHS and len(numbers) == 1:
         # "24-Jan" is a day without a year, and "Jan-24" a month.
         return _day(numbers[0], _MONTHS[word]) if at == 0 or len(numbers[0]) == 4 else None
@@ -89,6 +99,7 @@ def _with_word(word: str, at: int, numbers: list[str]) -> int | None:
 
 
 def _tokens(text: str) -> list[str]:
+    """The numbers and words of a date, in lower case and without accents, weekdays or ordinal endings."""
     if not text.isascii():
         text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", text))
         text = unicodedata.normalize("NFKC", text)
@@ -98,7 +109,7 @@ def _tokens(text: str) -> list[str]:
 
 
 def read_day(text: str) -> Readings:
-    """A day, or the first day of a week, month, quarter or half-year."""
+    """The readings of a day. A week, month, quarter or half-year is read as its first day."""
     tokens = _tokens(text)
     numbers = [token for token in tokens if token.isascii() and token.isdigit()]
     words = [token for token in tokens if token not in numbers]
@@ -127,7 +138,10 @@ def may_lack_year(text: str) -> tuple[int, int] | None:
 
 
 def read_clock(text: str) -> tuple[int, int | None] | None:
-    """Microseconds since midnight, and those by which the zone is ahead of UTC if one is named."""
+    """A time of day in microseconds since midnight, and how many its zone is ahead of UTC if it names one.
+
+    The result is None if the text is no time of day.
+    """
     text = " ".join(text.lower().split())
     if not text:
         return 0, None
@@ -139,7 +153,7 @@ def read_clock(text: str) -> tuple[int, int | None] | None:
     if half:
         if hour > 12:
             return None
-        hour = hour % 12 + 12 * (half == "p")
+        hour = hour % 12 + (12 if half == "p" else 0)
     seconds = 3600 * hour + 60 * minute + second
     if minute > 59 or second > 60 or seconds > 86_400 or (zone and not sign and zone not in _ZONES):
         return None

@@ -1,4 +1,8 @@
-"""Turn a log of changes, or of spells, into one row per step."""
+"""Turn a log of changes, or of spells, into one row per step: the rule gaps="fill", for `tables.placing`.
+
+Each time is first measured in steps since its sequence began. A row then covers the steps from its own time
+up to the next row's, or up to the end of its spell if that is given.
+"""
 
 from typing import Any, NamedTuple
 
@@ -18,30 +22,36 @@ _BYTES_PER_STEP = 80
 _ROUNDING = 1e-9  # of a step
 
 
-class Until(NamedTuple):
+class SpellEnds(NamedTuple):
     """When the spells of some rows end."""
 
-    times: Any
+    times: Any  # one for each of `rows`
     rows: IntArray
-    is_column: bool
+    is_column: bool  # if not, the one time given is the end of each sequence's last spell
 
 
-class Filled(NamedTuple):
+class FilledSteps(NamedTuple):
+    """The timeline of the steps, the user's row that each repeats, and the time of each."""
+
     timeline: Timeline
     source: IntArray  # the row whose state holds at each step, or -1
     times: Any
 
 
-class _Axis(NamedTuple):
-    """Times as numbers in a unit of which each step has the same amount."""
+class _TimeAxis(NamedTuple):
+    """A unit in which all steps are equally long, and the arithmetic of times in that unit."""
 
     unit: str  # "" for numbers, or "month", "day" or "us"
     zone: Any = None
 
     def _ticks(self, dates: Any) -> IntArray:
+        """Microseconds since 1970. Days and months go by the wall clock, which daylight saving moves."""
         return (dates if self.unit == "us" else dates.tz_localize(None)).as_unit("us").asi8
 
     def since(self, times: Any, starts: Any) -> FloatArray:
+        """How many units each time lies after its start. Part of a month counts in 32nds, and so stays below
+        1.
+        """
         if not self.unit:
             return np.asarray(times - starts, dtype=np.float64)
         if self.unit != "month":
@@ -58,6 +68,7 @@ class _Axis(NamedTuple):
         return np.minimum(np.where(starts.is_month_end, 31, starts.day), days_in_month)
 
     def after(self, starts: Any, amounts: FloatArray) -> Any:
+        """The times that lie these amounts of the unit after their starts."""
         if not self.unit:
             return starts + (amounts.astype(np.int64) if (amounts % 1 == 0).all() else amounts)
         ticks = self._ticks(starts)
@@ -71,15 +82,22 @@ class _Axis(NamedTuple):
         return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone and self.unit == "us" else dates
 
 
-def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_Axis, float]:
-    """The step given, or else the longest, up to a year, on which every change falls."""
+def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_TimeAxis, float]:
+    """The unit and the size of the step: as given, or else the longest, up to a year, that every time falls
+    on.
+    """
     is_dates = isinstance(times, pd.DatetimeIndex)
     if step is not None:
         if not is_dates or in_months(step):
-            return _Axis("month" * is_dates), given_step(step, "month" * is_dates)
+            unit = "month" if is_dates else ""
+            return _TimeAxis(unit), given_step(step, unit)
         days = given_step(step, "day")
-        return (_Axis("day"), days) if days % 1 == 0 else (_Axis("us", times.tz), given_step(step, "us"))
-    for axis in (_Axis("month"), _Axis("day"), _Axis("us", times.tz)) if is_dates else (_Axis(""),):
+        return (
+            (_TimeAxis("day"), days) if days % 1 == 0 else (_TimeAxis("us", times.tz), given_step(step, "us"))
+        )
+    for axis in (
+        (_TimeAxis("month"), _TimeAxis("day"), _TimeAxis("us", times.tz)) if is_dates else (_TimeAxis(""),)
+    ):
         amounts = axis.since(times, starts)
         if (amounts % 1 == 0).all() and 0 < amounts.max() < 2**62:
             year = 12 if axis.unit == "month" else int(are_years(times))
@@ -95,24 +113,27 @@ def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_Axis, 
 
 
 def _last_steps(
-    until: Until, ends: FloatArray, begins: FloatArray, within: BoolArray
+    until: SpellEnds, ends: FloatArray, begins: FloatArray, within: BoolArray
 ) -> tuple[FloatArray, str]:
-    """The last step of each spell, or NaN. `ends` and `begins` are in steps since its sequence began."""
+    """The last step of each spell, or NaN if it has no end, and a note on how its end was read.
+
+    `ends` and `begins` are in steps since the spell's sequence began.
+    """
     apart = (begins[1:] - ends[:-1])[within & ~np.isnan(ends[:-1])]
     # Spells are written either as 1 to 3 and 4 to 6, or as 1 to 4 and 4 to 7.
-    if (
-        until.is_column
-        and np.count_nonzero(abs(apart) < _ROUNDING)
-        > np.count_nonzero(abs(apart - 0.5) <= 0.5 + _ROUNDING) / 2
-    ):
+    if not until.is_column:
+        return np.floor(ends + _ROUNDING), ""
+    n_touching = np.count_nonzero(abs(apart) < _ROUNDING)
+    n_adjacent = np.count_nonzero((apart >= -_ROUNDING) & (apart <= 1 + _ROUNDING))
+    if n_touching > n_adjacent / 2:
         note = "A spell ends when the next begins, so its end is not one of its steps."
         return np.ceil(ends - _ROUNDING) - 1, note
-    return np.floor(ends + _ROUNDING), "The time in until= is the last step of a spell." * until.is_column
+    return np.floor(ends + _ROUNDING), "The time in until= is the last step of a spell."
 
 
 def fill(
-    ids: tuple[CodeArray, tuple[Any, ...]] | None, times: Any, until: Until | None, step: Any, what: str
-) -> Filled:
+    ids: tuple[CodeArray, tuple[Any, ...]] | None, times: Any, until: SpellEnds | None, step: Any, what: str
+) -> FilledSteps:
     """Each sequence has a step at its first time, and one every `step` from then on.
 
     A step takes the last row at or before it. A change between two steps shows at the later one.
@@ -153,8 +174,8 @@ def fill(
     if lost := np.count_nonzero(stops == begins):
         notes.append(f"Rows that the next replaces within one step, and so are left out: {lost:,}.")
         warn(f"{notes[-1]} A shorter step= keeps those whose times differ.")
-    owners = np.repeat(firsts, np.diff(offsets))
+    first_rows = np.repeat(firsts, np.diff(offsets))
     elapsed = np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
-    grid = axis.after(ordered.take(owners), elapsed * size)
+    grid = axis.after(ordered.take(first_rows), elapsed * size)
     timeline = Timeline(offsets, None, names, tuple(notes), clock=Clock(grid, bool(axis.unit)))
-    return Filled(timeline, source, grid)
+    return FilledSteps(timeline, source, grid)

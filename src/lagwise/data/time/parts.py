@@ -1,4 +1,8 @@
-"""Join a time that is spread over several columns."""
+"""Join a time that is spread over several columns, as with time=["Year", "Month", "Day"], for
+`tables.placing`.
+
+A column may be a number of some unit, a month's name, a whole date, a time of day or a duration.
+"""
 
 import re
 from typing import Any
@@ -35,6 +39,7 @@ _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 
 def named_part(name: str) -> str | None:
+    """The part of a time, such as "month", that a column's name says it is, or else None."""
     words = " ".join(re.findall(r"[^\W\d_]+", name_key(name)))
     for spelling in (words, *words.split()):
         for part, pattern in _NAMES.items():
@@ -44,6 +49,7 @@ def named_part(name: str) -> str | None:
 
 
 def _month_numbers(values: Column, what: str) -> FloatArray:
+    """The number, from 1, of each month's name, or 0 for other text."""
     indices, names = factorize(values, what)
     days = [read_day(f"1 {name} 2001")[0] for name in names]
     months = [0 if day is None else np.datetime64(day, "D").item().month for day in days]
@@ -51,6 +57,7 @@ def _month_numbers(values: Column, what: str) -> FloatArray:
 
 
 def _checked(values: Column, part: str, what: str) -> FloatArray:
+    """A column as numbers that are all in the range of this `part` of a time."""
     is_named = part == "month" and not looks_numeric(values, what)
     numbers = _month_numbers(values, what) if is_named else as_numbers(values, what)
     refuse_missing(np.isnan(numbers), what)
@@ -68,6 +75,8 @@ def _checked(values: Column, part: str, what: str) -> FloatArray:
 
 
 def _days(parts: dict[str, FloatArray], what: str) -> Any:
+    """The date of each row from its year, and any quarter, month, ISO week or day among the `parts`."""
+
     def whole(part: str) -> Any:
         return parts[part].astype(np.int64) if part in parts else 1
 
@@ -88,11 +97,15 @@ def _days(parts: dict[str, FloatArray], what: str) -> Any:
 
 
 def joined_time(columns: dict[str, Column], dayfirst: DayFirst) -> Dates:
-    """Each column is known by its name, or else follows the one before, as a month follows a year."""
+    """The time of each row, from the columns that hold its parts.
+
+    Each column's part is told by its name. Failing that, it is the one after the part before, as a month
+    follows a year.
+    """
     parts: dict[str, FloatArray] = {}
     dates: Dates | None = None
     seconds: Any = 0.0
-    last = -1
+    last = -1  # the place in _IN_ORDER of the latest part
     for name, values in columns.items():
         what, part = f"The time {name!r}", named_part(name)
         is_named_month = part == "month" or (part is None and last == 0)

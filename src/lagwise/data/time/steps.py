@@ -1,4 +1,9 @@
-"""Find the time step of sorted rows, and the steps that they skip."""
+"""Find the time step of sorted rows, and the steps that they skip, for `timeline.arrange`.
+
+The distances between neighbouring rows are measured in the coarsest unit that suits them: months, days,
+weekdays or ticks of the clock. The times are regular if every distance is close to a multiple of one step.
+Throughout, `within[i]` says whether rows i and i + 1 are in one sequence.
+"""
 
 import re
 from datetime import timedelta
@@ -9,7 +14,7 @@ import pandas as pd
 
 from lagwise.arrays import BoolArray, IntArray
 from lagwise.data.time.clock import TimeKind
-from lagwise.errors import LagwiseError, brief, warn
+from lagwise.errors import LagwiseError, brief, counted, warn
 
 GAP_RULES = ("auto", "holes", "consecutive", "visits", "fill")
 UNEVEN_KINDS: dict[str, TimeKind] = {"consecutive": "event", "visits": "visit"}
@@ -17,7 +22,7 @@ UNEVEN_KINDS: dict[str, TimeKind] = {"consecutive": "event", "visits": "visit"}
 IRREGULAR = "is irregular, so the rows are taken as consecutive steps."
 
 _LONGEST_CLOSURE = 10  # weekdays; markets close for less than this, even over New Year
-_FEWEST_WEEKDAY_ROWS = 6
+_FEWEST_WEEKDAY_ROWS = 6  # fewer could all be weekdays without passing a weekend
 _JITTER = 0.1  # of a step
 MOST_HOLES = 5_000_000  # or ten per row, if that is more
 _DAY = 86_400
@@ -48,24 +53,32 @@ class Gaps(NamedTuple):
 
 
 def show_time(time: Any) -> str:
+    """A time as text, without the time of day if that is midnight."""
     return str(time).removesuffix(" 00:00:00")
 
 
 def in_months(step: Any) -> bool:
+    """Whether `step` is a number of months, quarters or years, such as "3 months"."""
     return isinstance(step, str) and _MONTHS.fullmatch(step.strip()) is not None
 
 
 def are_years(times: Any) -> bool:
+    """Whether the times are integers that could all be years."""
     return bool(len(times) and times.dtype.kind in "iu" and 1800 <= times.min() <= times.max() <= 2200)
 
 
 def _apart(ticks: Any, within: BoolArray) -> Any:
+    """The distance from each row to the next of its sequence."""
     distances = np.diff(ticks)
     return distances if within.all() else distances[within]
 
 
 def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntArray, str]:
-    """Distances in the coarsest unit that suits, so that months and clock changes make equal steps."""
+    """The distances between neighbouring dates, and their unit.
+
+    The unit is the coarsest that suits, so that months of unequal length and changes of the clock make equal
+    steps.
+    """
     distances, day = _apart(dates.asi8, within), _DAY * _PER_SECOND[dates.unit]
     if distances.min() < day * 3 // 4:
         return distances, dates.unit
@@ -97,14 +110,20 @@ def _weeks_from_new_year(days: IntArray) -> IntArray | None:
 
 
 def _are_weekdays(days: IntArray) -> bool:
+    """Whether none of these days since 1970 is a Saturday or a Sunday."""
     # Day 0 was a Thursday. The first rows settle most series at no cost.
     return all(((part + 3) % 7 < 5).all() for part in (days[:50], days))
 
 
 def _regular_step(distances: Any, forced: bool) -> float | None:
-    """The step of which every distance is a multiple, if the rows fill enough of that grid."""
+    """The step of which every distance is a multiple, or None if the times are irregular.
+
+    The median distance is tried first, with some jitter allowed. Then the smallest is, if the median is at
+    most three of it, as a finer grid would be mostly holes. `forced` asks for a step in any case.
+    """
     smallest = distances.min()
     longer = distances[distances != smallest]
+    # Most distances are the smallest, so the median is quicker to find among the others.
     rank = (len(distances) - 1) // 2 - (len(distances) - len(longer))
     middle = smallest if rank < 0 else np.partition(longer, rank)[rank]
     ratios = np.append(longer, smallest) / middle
@@ -119,6 +138,7 @@ def _regular_step(distances: Any, forced: bool) -> float | None:
 
 
 def _is_duration(step: Any) -> bool:
+    """Whether `step` has a unit of time, and is not a bare number."""
     if isinstance(step, str):
         return re.fullmatch(r"[\d.\s]*", step) is None
     return isinstance(step, timedelta | np.timedelta64)
@@ -138,7 +158,8 @@ def given_step(step: Any, unit: str) -> float:
     size: float
     try:
         if isinstance(step, str) and (months := _MONTHS.fullmatch(step.strip())):
-            size = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()] * (unit == "month")
+            n_months = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()]
+            size = n_months if unit == "month" else np.nan
         elif unit and _is_duration(step):
             size = _as_duration(step) / pd.Timedelta(1, "D" if unit == "day" else unit)
         else:
@@ -152,6 +173,7 @@ def given_step(step: Any, unit: str) -> float:
 
 
 def describe_step(size: float, unit: str) -> str:
+    """A step in words, such as "10 minutes"."""
     if unit in _PER_SECOND:
         seconds = size / _PER_SECOND[unit]
         units = ((_DAY, "day"), (3600, "hour"), (60, "minute"))
@@ -206,7 +228,7 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
         )
     total = int(skips.sum())
     notes.append(
-        f"{what} skips {total:,} step{'s' * (total > 1)} in {len(rows):,} gap{'s' * (len(rows) > 1)}, the "
+        f"{what} skips {counted(total, 'step')} in {counted(len(rows), 'gap')}, the "
         f"first after {show_time(times[rows[0]])}. Skipped steps are holes."
     )
     if gaps == "auto":

@@ -1,4 +1,9 @@
-"""Put rows in order of sequence and time, with room for the steps that they skip."""
+"""Put rows in order of sequence and time, with room for the steps that they skip.
+
+`arrange` does this for `tables.placing`, and returns a `Timeline`. It moves no data: it only says where each
+row belongs. Throughout, `sequence` is the number of each row's sequence, `key` its time as a number, and
+`within[i]` whether rows i and i + 1 are in one sequence.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -16,7 +21,7 @@ from lagwise.data.tables.row_errors import RowError
 from lagwise.data.time.clock import Clock
 from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_missing
 from lagwise.data.time.steps import Gaps, show_time, skipped_steps
-from lagwise.errors import LagwiseError, brief
+from lagwise.errors import LagwiseError, brief, counted
 
 _CHUNK = 1 << 16
 _BYTES_PER_STEP = 32  # its source, a state and a covariate or two
@@ -26,15 +31,15 @@ _BYTES_PER_STEP = 32  # its source, a state and a covariate or two
 class Timeline:
     """Where each of the user's rows falls once sequences are joined and skipped steps are put in."""
 
-    offsets: IntArray
-    positions: IntArray | None  # None when row i is at position i
+    offsets: IntArray  # sequence i takes the positions from offsets[i] up to offsets[i + 1]
+    positions: IntArray | None  # of each of the user's rows; None when row i is at position i
     ids: tuple[Any, ...] | None = None
     notes: tuple[str, ...] = ()
-    known_sources: IntArray | None = None  # where sorting has found them already
+    known_sources: IntArray | None = None  # the result of `sources`, if sorting has found it already
     clock: Clock | None = None
 
     def sources(self) -> IntArray | None:
-        """The user's row at each position, or -1."""
+        """The user's row at each position, or -1 at a skipped step. None when row i is at position i."""
         if self.positions is None or self.known_sources is not None:
             return self.known_sources
         sources = np.full(self.offsets[-1], -1, dtype=np.int64)
@@ -45,7 +50,10 @@ class Timeline:
 
 
 def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
-    """Sequence numbers in the sorted order of the ids, so that shuffled rows give the same result."""
+    """The number of each row's sequence, and the id of each sequence.
+
+    Sequences are numbered in the sorted order of their ids, so that shuffled rows give the same result.
+    """
     if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
         if found := factorize_integers(values):
             return found[0], tuple(found[1].tolist())
@@ -69,7 +77,7 @@ def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
 
 
 def as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
-    """Dates, or else plain numbers in their place."""
+    """A column of times as dates if it holds any kind of them, and otherwise as plain numbers."""
     if isinstance(values.dtype, pd.PeriodDtype):
         values = values.to_timestamp()
     elif isinstance(values, pd.Categorical):
@@ -94,15 +102,18 @@ def as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
 
 
 def _by_sequence(sequence: CodeArray) -> IntArray:
+    """The order that groups the rows by sequence, and otherwise leaves them as they are."""
     # NumPy sorts 16-bit keys by counting.
     return np.argsort(sequence.astype(np.uint16) if sequence.max() < 2**16 else sequence, kind="stable")
 
 
 def _by_sequence_and_time(sequence: CodeArray | None, key: Any) -> IntArray:
+    """The order of the rows by sequence and then by time. Tied rows keep their order."""
     if sequence is None:
         return np.argsort(key, kind="stable")
     if key.dtype.kind == "i" and (span := int(key.max()) - int(key.min())) < 2**63:
-        # To sort values is several times quicker than to sort indices, so the row goes in the low bits.
+        # Sorting values is several times quicker than sorting indices. So where they fit, the sequence, the
+        # time and the row's number are packed into one integer, from the high bits to the low.
         packed = key - key.min()
         row_bits, unit = len(key).bit_length(), max(int(np.gcd.reduce(packed[:1000])), 1)
         slots = span // unit + 1
@@ -139,34 +150,41 @@ def _is_even(key: Any, within: BoolArray) -> bool:
 
 
 def _refuse_repeats(
-    repeats: IntArray, order: IntArray | None, times: Any, owners: list[Any] | None, what: str
+    repeats: IntArray, order: IntArray | None, times: Any, ids: list[Any] | None, what: str
 ) -> None:
+    """Raise the error for rows with the same id and time. It shows the first few.
+
+    `repeats` are the sorted rows whose time the next one shares, and `ids` are the ids of the first five.
+    """
     parts: list[str | int] = []
     for number, at in enumerate(repeats[:5].tolist()):
         first, second = (at, at + 1) if order is None else sorted(order[at : at + 2].tolist())
-        owner = "" if owners is None else f"id {brief(owners[number])}, "
-        parts += [f"{'; ' if parts else ''}{owner}time {show_time(times[at])} (", first, " and ", second, ")"]
-    remedy = "name the column that tells sequences apart with id=, " if owners is None else ""
+        id = "" if ids is None else f"id {brief(ids[number])}, "
+        parts += [f"{'; ' if parts else ''}{id}time {show_time(times[at])} (", first, " and ", second, ")"]
+    remedy = "name the column that tells sequences apart with id=, " if ids is None else ""
     raise RowError(
-        f"{what} has {len(repeats):,} duplicate time{'s' * (len(repeats) > 1)}: ",
+        f"{what} has {counted(len(repeats), 'duplicate time')}: ",
         *parts,
         f". Remove the repeats, {remedy}or pass gaps='consecutive' to keep tied rows in their order.",
     )
 
 
 def _ticks(times: Any) -> Any:
+    """Times as numbers that sort in the same way."""
     return times.asi8 if isinstance(times, pd.DatetimeIndex) else times
 
 
 def _runs_backward(key: Any, within: BoolArray) -> bool:
+    """Whether the time ever falls from a row to the next of its sequence."""
     return key is not None and bool((within & (key[1:] < key[:-1])).any())
 
 
 def _grouping(
     sequence: CodeArray | None, n_sequences: int, key: Any, within: BoolArray
 ) -> tuple[IntArray | None, bool]:
-    """An order that keeps each sequence together and in time, or None if the rows have one, and whether any
-    time ran backward.
+    """The order that keeps each sequence together and in time, and whether any time ran backward.
+
+    The order is None if the rows are in such an order already.
     """
     if _runs_backward(key, within):
         return _by_sequence_and_time(sequence, key), True
@@ -181,6 +199,7 @@ def _grouping(
 def _find_gaps(
     times: Any, within: BoolArray, gaps: str, step: Any, what: str, refuse: Callable[[IntArray], None]
 ) -> Gaps:
+    """The gaps in sorted times. Tied rows are passed to `refuse`, unless gaps="consecutive" allows them."""
     key = _ticks(times)
     if step is None and _is_even(key, within):
         first = int(within.argmax())
@@ -195,23 +214,23 @@ def _find_gaps(
 
 
 def _place(
-    starts: IntArray, owners: Any, after: IntArray, skips: IntArray
+    starts: IntArray, sequences: Any, after: IntArray, skips: IntArray
 ) -> tuple[IntArray, IntArray | None]:
     """The offsets of the sequences, and the position of each grouped row unless that is its own number.
 
-    The rows from `starts[i]` on belong to the sequence `owners[i]`. `skips` are steps left out `after` rows.
+    The rows from `starts[i]` on belong to the sequence `sequences[i]`. `skips` are steps left out `after` rows.
     """
     lengths = np.diff(starts)
     np.add.at(lengths, np.searchsorted(starts, after, side="right") - 1, skips)
-    offsets = offsets_of(lengths[np.argsort(owners)])
-    if not len(after) and (owners[1:] > owners[:-1]).all():
+    offsets = offsets_of(lengths[np.argsort(sequences)])
+    if not len(after) and (sequences[1:] > sequences[:-1]).all():
         return offsets, None
     check_memory(
         _BYTES_PER_STEP * float(skips.sum()), "Keeping the skipped steps", "Pass gaps='consecutive'."
     )
     advance = np.ones(starts[-1], dtype=np.int64)
     advance[after + 1] += skips
-    advance[starts[:-1]] = offsets[owners] - np.append(0, offsets[owners[:-1] + 1] - 1)
+    advance[starts[:-1]] = offsets[sequences] - np.append(0, offsets[sequences[:-1] + 1] - 1)
     return offsets, np.cumsum(advance, out=advance)
 
 
@@ -224,7 +243,11 @@ def arrange(
     gaps: str = "auto",
     step: Any = None,
 ) -> Timeline:
-    """Sort rows by id and time, and leave room for skipped steps."""
+    """Sort rows by id and time, and leave room for skipped steps.
+
+    `ids` is the result of `code_ids`, and `time` that of `as_times`. `gaps` and `step` are the user's
+    keywords.
+    """
     if gaps == "visits" and time is None:
         raise LagwiseError("gaps='visits' needs the time of each visit. Name its column with time=.")
     if ids is None and time is None:
@@ -246,13 +269,15 @@ def arrange(
     starts = np.concatenate([[0], np.flatnonzero(~within) + 1, [n_rows]])
 
     def refuse(repeats: IntArray) -> None:
-        owners = None if names is None or sequence is None else [names[i] for i in sequence[repeats[:5]]]
-        _refuse_repeats(repeats, order, times, owners, what)
+        shown = None if names is None or sequence is None else [names[i] for i in sequence[repeats[:5]]]
+        _refuse_repeats(repeats, order, times, shown, what)
 
     after = skips = np.zeros(0, dtype=np.int64)
     if times is not None:
         after, skips, found, kind = _find_gaps(times, within, gaps, step, what, refuse)
-        notes += ("The rows were put in time order.",) * was_backward + tuple(found)
+        if was_backward:
+            notes += ("The rows were put in time order.",)
+        notes += tuple(found)
     offsets, placed = _place(
         starts, np.zeros(1, int) if sequence is None else sequence[starts[:-1]], after, skips
     )

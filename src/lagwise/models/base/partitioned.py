@@ -53,7 +53,7 @@ def by_row(
     apply = dask.delayed(
         partial(_apply, partial(_own_lines, compute, meta), pieces.layout, pieces.scale), pure=False
     )
-    return dask.dataframe.from_delayed(list(map(apply, pieces.frames, pieces.befores)), meta)
+    return dask.dataframe.from_delayed(list(map(apply, pieces.frames, pieces.pasts)), meta)
 
 
 def reduce(

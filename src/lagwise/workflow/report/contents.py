@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.base import clone
 
 from lagwise.data.sequences import Sequences
-from lagwise.data.tables.stops import stop_notes
+from lagwise.data.tables.endings import stop_notes
 from lagwise.data.writing import write_atomically
 from lagwise.display.html.page import Chapter, render_page
 from lagwise.display.words import joined

@@ -1,4 +1,8 @@
-"""Read Stata, SPSS and SAS files, with their value labels. Declared missing codes are missing."""
+"""Read Stata, SPSS and SAS files with pyreadstat, for `opened.OpenFile`.
+
+These programs store a category as a number with a value label, such as 1 for "employed". A state takes the
+labels, and an amount keeps the numbers. Codes that the file declares as missing are missing.
+"""
 
 import re
 from pathlib import Path
@@ -24,6 +28,7 @@ _STATA_MONTHS = {"m": 1, "q": 3, "h": 6}
 
 
 def _kind(format: str, data: Bytes) -> str:
+    """The end of the name of pyreadstat's reader for this file, such as "sav" for `read_sav`."""
     if format == "spss":
         return "sav" if data[:3] == b"$FL" else "por"
     if format == "sas":
@@ -32,13 +37,13 @@ def _kind(format: str, data: Bytes) -> str:
 
 
 def _catalog(path: Path | None) -> str | None:
-    """SAS keeps value labels in a file of their own."""
+    """The file beside `path` in which SAS keeps its value labels, if there is one."""
     beside = [] if path is None else [path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat")]
     return next((str(one) for one in beside if one.is_file()), None)
 
 
 def _typed(values: Any) -> Column:
-    """These programs store most whole numbers as floats."""
+    """A column in its natural type. These programs store most whole numbers as floats, which become integers."""
     column = np.fromiter(values, dtype=object)
     if pd.api.types.infer_dtype(column) not in ("floating", "integer", "mixed-integer-float", "empty"):
         return column
@@ -104,7 +109,11 @@ class LabelledTable(Table):
         return self.substituted(wanted, use, Substitutions())
 
     def substituted(self, wanted: list[str], use: Use, changes: Substitutions) -> Column:
-        """`missing` and `replace` may name a code or a label."""
+        """The columns end to end, as labels or as codes. `missing` and `replace` may name either.
+
+        Labels whose codes look like those of missing values, such as -9 for "refused", are noted in
+        `labelled_codes`.
+        """
         names = [self.find(name) for name in wanted]
         codes = changes.applied(join_columns([_typed(self._columns[name]) for name in names]))
         if use == "times":
@@ -126,13 +135,18 @@ class LabelledTable(Table):
                 tuple((code, by_label[text]) for code, text in labels.items() if text in by_label)
             ).applied(codes)
         words = Substitutions(tuple(changes.of_words.items()))
-        spelt = {code: words.value(labels.get(code, _whole(code))) for code in sorted(present, key=label_key)}
-        if found := [spelt[code] for code in suspects if code in labels and spelt[code] is not None]:
+        label_of = {
+            code: words.value(labels.get(code, _whole(code))) for code in sorted(present, key=label_key)
+        }
+        if found := [label_of[code] for code in suspects if code in labels and label_of[code] is not None]:
             self.labelled_codes[names[0]] = found
-        order = pd.Index(list(dict.fromkeys(one for one in spelt.values() if one is not None)), dtype=object)
-        places = np.append(order.get_indexer(pd.Index(map(spelt.get, distinct), dtype=object)), -1)
+        order = pd.Index(
+            list(dict.fromkeys(one for one in label_of.values() if one is not None)), dtype=object
+        )
+        places = np.append(order.get_indexer(pd.Index(map(label_of.get, distinct), dtype=object)), -1)
         return pd.Categorical.from_codes(places[indices], order, ordered=True)
 
 
 def _whole(code: Any) -> Any:
+    """A code without a label, as an integer if it is whole."""
     return int(code) if isinstance(code, float) and code.is_integer() else code

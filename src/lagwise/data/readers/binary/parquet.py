@@ -1,4 +1,8 @@
-"""Read the columns of a Parquet file, which carry their own types."""
+"""Read a Parquet file as a table, for `opened.OpenFile`.
+
+Its columns carry their own types, so nothing is guessed. Each is validated as it is read, as a damaged file
+could otherwise hand later code a bad index.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,11 +21,12 @@ from lagwise.data.tables.table import Table
 from lagwise.errors import LagwiseError
 
 _BYTES_PER_CELL = 24
-_MOST_SCANNED = 200_000
+_MOST_SCANNED = 200_000  # rows of an unused column that are read in order to sample it
 
 
 @contextmanager
 def _parsing() -> Iterator[None]:
+    """Turn Arrow's errors into the one for a damaged file."""
     try:
         yield
     except (LagwiseError, MemoryError):

@@ -1,4 +1,8 @@
-"""A Parquet file or folder, on this machine or wherever fsspec reaches, as `pyarrow.dataset` sees it."""
+"""Read a folder of Parquet files through `pyarrow.dataset`, on this machine or wherever fsspec reaches.
+
+`FolderTable` gives `read` the whole folder as one table. `row_groups` and `read_piece` give it to `scan` a
+piece at a time. Folders named like id=1 add a column, as Hive and Spark write them.
+"""
 
 import os
 import re
@@ -25,6 +29,7 @@ _TABLE_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/version-h
 
 @contextmanager
 def _reading(source: str) -> Iterator[None]:
+    """Turn the errors of Arrow and of the file system into ones that name `source` and a remedy."""
     try:
         yield
     except (LagwiseError, MemoryError):
@@ -41,6 +46,7 @@ def _reading(source: str) -> Iterator[None]:
 
 
 def _locate(source: str) -> tuple[Any, str]:
+    """Arrow's file system for a path or a URL, and the path within it."""
     if not re.match(r"\w\w+(://|::)", source):
         return pyarrow.fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(source))
     try:
@@ -56,7 +62,10 @@ def _locate(source: str) -> tuple[Any, str]:
 
 
 def _is_parquet(system: Any, path: str) -> bool:
-    """A file with the right name counts even if it is damaged, so that its rows are not lost in silence."""
+    """Whether a file is Parquet by its name or its first bytes.
+
+    The right name counts even if the file is damaged, so that its rows are not lost in silence.
+    """
     if path.lower().endswith(_SUFFIXES):
         return True
     with system.open_input_stream(path, compression=None) as file:
@@ -64,6 +73,7 @@ def _is_parquet(system: Any, path: str) -> bool:
 
 
 def _dataset(source: str) -> Any:
+    """The Arrow dataset of one file, or of the Parquet files in a folder."""
     system, path = _locate(source)
     if system.get_file_info(path).type != pyarrow.fs.FileType.Directory:
         return ds.dataset(path, filesystem=system, format="parquet")
@@ -85,14 +95,12 @@ def _dataset(source: str) -> Any:
 
 
 def _in_order(dataset: Any, id: str | None) -> list[Any]:
-    """The files by the id in their folder's name, if any, and then so that part.10 follows part.9."""
+    """The files, sorted by the id in their folder's name, if any, and then so that part.10 follows part.9."""
 
     def key(fragment: Any) -> tuple[Any, ...]:
         keys = ds.get_partition_keys(fragment.partition_expression)
-        owner = [
-            value for name, value in keys.items() if value is not None and name_key(name) == name_key(id)
-        ]
-        return owner, [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", fragment.path)]
+        ids = [value for name, value in keys.items() if value is not None and name_key(name) == name_key(id)]
+        return ids, [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", fragment.path)]
 
     return sorted(dataset.get_fragments(), key=key)
 
@@ -106,7 +114,10 @@ def row_groups(source: str, id: str | None) -> tuple[Any, list[Any]]:
 
 
 def _read(schema: Any, fragment: Any, names: list[str]) -> Any:
-    """In the file's own types, as the first file's may not suit it. A column that it lacks is an error."""
+    """Some columns of one file or row group. A column that it lacks is an error.
+
+    They keep that file's own types, as those of the dataset's first file may not suit it.
+    """
     own = fragment.physical_schema
     keys = ds.get_partition_keys(fragment.partition_expression)
     if lacking := [name for name in names if name not in own.names and name not in keys]:
@@ -118,7 +129,7 @@ def _read(schema: Any, fragment: Any, names: list[str]) -> Any:
 
 
 def read_piece(schema: Any, names: dict[str, str], fragment: Any) -> pd.DataFrame:
-    """`names` gives the file's spelling of each column that is wanted."""
+    """One row group as a DataFrame. `names` maps each wanted column to the file's spelling of it."""
     with _reading(fragment.path):
         table = _read(schema, fragment, list(dict.fromkeys(names.values())))
         return pd.DataFrame({name: from_arrow(table.column(own)) for name, own in names.items()}, copy=False)

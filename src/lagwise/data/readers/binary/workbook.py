@@ -1,4 +1,9 @@
-"""Read one sheet of a workbook: xlsx, xls, xlsb or ods."""
+"""Read one sheet of a workbook (xlsx, xls, xlsb or ods) with calamine, for `opened.OpenFile`.
+
+calamine aborts the whole process if it runs out of memory. So the size of an xlsx file is first estimated
+from its XML, and the other formats are parsed in a process of their own. The cells then become text, and take
+the same path as those of a CSV file.
+"""
 
 import io
 import re
@@ -34,11 +39,16 @@ _LONG_STRING = 500
 
 
 def _column_number(letters: bytes) -> float:
+    """The number of a column from its letters: A is 1, and AA is 27."""
     return sum((letter - 64) * 26.0**power for power, letter in enumerate(reversed(letters.upper()[:20])))
 
 
 def _sheet_bytes(xml: bytes, string_sizes: list[int]) -> float:
-    """The parser lays a sheet out as a full rectangle, with a copy of its text in each cell."""
+    """An estimate of the memory that parsing one sheet's XML takes.
+
+    The parser lays a sheet out as a full rectangle, with a copy of its text in each cell. `string_sizes` are
+    the lengths of the workbook's shared strings.
+    """
     n_rows = xml.count(b"row>") / 2
     check_memory(
         _BYTES_PER_CELL * xml.count(b"</c>") + _BYTES_PER_ROW * n_rows, "Reading the workbook", _REMEDY
@@ -91,6 +101,7 @@ def _check_archive(data: bytes) -> int:
 
 @contextmanager
 def _parsing() -> Iterator[None]:
+    """Turn any failure of the parser into the error for a damaged workbook."""
     try:
         yield
     except (LagwiseError, MemoryError, KeyboardInterrupt, SystemExit):
@@ -102,6 +113,7 @@ def _parsing() -> Iterator[None]:
 
 
 def _as_text(value: Any) -> str:
+    """The value of a cell as a CSV file would hold it."""
     if isinstance(value, str):
         return value
     if isinstance(value, float):
@@ -115,6 +127,8 @@ def _as_text(value: Any) -> str:
 
 
 class _Book(NamedTuple):
+    """An open workbook. `sheet` returns the sheet with a given name."""
+
     is_visible: dict[str, bool]  # by the name of each sheet
     sheet: Callable[[str], Any]
 
@@ -138,6 +152,7 @@ class _CopiedSheet(NamedTuple):
 
 
 def _open(data: bytes, format: str) -> _Book:
+    """Open an xlsx file here, or have another process read all the sheets of any other format."""
     if format != "xlsx":
         remedy = "Save it again without a password, or as CSV."
         copies = {one["name"]: _CopiedSheet(**one) for one in parse_apart("sheets", data, "workbook", remedy)}
@@ -175,9 +190,9 @@ def _choose_sheet(book: _Book, wanted: Sequence[str], options: FileOptions) -> t
         )
         given = None if options.header is None else options.header - 1
         header = find_header([[_as_text(cell) for cell in row] for row in rows], wanted, given)
-        merit = (header.found, 0 if wanted else sheet.width > 1)
-        if best is None or merit > best[0]:
-            best = merit, sheet, header
+        rank_key = (header.found, 0 if wanted else sheet.width > 1)
+        if best is None or rank_key > best[0]:
+            best = rank_key, sheet, header
         if wanted and header.found == len(set(wanted)):
             break
     if best is None:
@@ -188,7 +203,11 @@ def _choose_sheet(book: _Book, wanted: Sequence[str], options: FileOptions) -> t
 
 
 def _fill_merged(rows: list[list[Any]], ranges: Any, first: int) -> None:
-    """A merged cell shows its value in all of its rows and columns, but stores it in the first."""
+    """Copy the value of each merged cell, which only its first stores, to the rest of it.
+
+    Rows above `first` are left alone, and so is a merge across columns that starts in the first, as that is a
+    heading.
+    """
     for (top, left), (bottom, right) in ranges or ():
         if first <= top < len(rows) and left < len(rows[top]) and (left == right or (top == bottom and left)):
             for row in rows[top : bottom + 1]:
@@ -196,6 +215,7 @@ def _fill_merged(rows: list[list[Any]], ranges: Any, first: int) -> None:
 
 
 def read_workbook(data: bytes, format: str, wanted: Sequence[str], options: FileOptions) -> TextCells:
+    """The cells of the sheet that `options` names, or else of the one whose header has the `wanted` names."""
     n_errors = _check_archive(data) if format == "xlsx" else 0
     with _parsing():
         book = _open(data, format)

@@ -1,1 +1,1 @@
-"""Delimited text, FASTA, and text with one sequence a line."""
+"""The readers of text: CSV and TSV, JSON, FASTA, and files with one sequence a line."""

@@ -1,4 +1,8 @@
-"""Turn text in any encoding, with any line ends, into UTF-8."""
+"""Turn the bytes of a text file into UTF-8 with plain line ends, which is all that the readers of text take.
+
+The encoding is that of a byte-order mark, else the one that the user named, else UTF-16 if every other byte
+is zero, else UTF-8 if the bytes are valid, else cp1252. `opened.OpenFile` calls `decode`.
+"""
 
 import codecs
 import re
@@ -11,35 +15,39 @@ from lagwise.data.limits import check_memory
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.errors import LagwiseError
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "UTF-32"),  # it starts with the mark of UTF-16
     (codecs.BOM_UTF32_BE, "UTF-32"),
     (codecs.BOM_UTF16_LE, "UTF-16"),
     (codecs.BOM_UTF16_BE, "UTF-16"),
     (codecs.BOM_UTF8, "UTF-8"),
 )
-_HEAD = 1 << 16
-_PIECE = 1 << 18
+_HEAD_BYTES = 1 << 16
+_PIECE = 1 << 18  # the bytes compared at one time, so that the flags stay in the processor's cache
 _CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
 _HIGH_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,20}")
-# Western text has its accents apart, and no symbol inside a word. Other code pages, read as cp1252, do not.
+# Signs that another code page was read as cp1252: three accented letters in a row, a byte that cp1252 lacks, a
+# symbol inside a word, or a word of two accented letters alone.
 _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[A-Za-z][\xa1-\xa5\xb1\xb3\xb6\xb9\xbc-\xbf][A-Za-z]"
     rb"|(?<![A-Za-z\x80-\xff])[\xa1-\xff]{2}(?![A-Za-z\x80-\xff])"
 )
+# The letter in cp1252 for each byte that the "surrogateescape" handler has set aside.
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
 
 
 class DecodedText(NamedTuple):
+    """A text file after decoding, with the name of the encoding that it had."""
+
     data: Bytes  # UTF-8, with every line ended by LF or CR LF
     encoding: str
-    doubt: str = ""  # what to say if anything but ASCII is used, where the encoding could not be told
+    doubt: str = ""  # if the encoding could not be told, the error to raise should a label not be ASCII
 
 
 def count_byte(data: Bytes | memoryview, byte: bytes) -> int:
-    """Several times quicker than `bytes.count`."""
+    """How often one byte occurs. This is several times quicker than `bytes.count`."""
     values = np.frombuffer(data, dtype=np.uint8)
     return sum(
         int(np.count_nonzero(values[at : at + _PIECE] == byte[0])) for at in range(0, len(data), _PIECE)
@@ -47,6 +55,7 @@ def count_byte(data: Bytes | memoryview, byte: bytes) -> int:
 
 
 def _is_utf8(data: Bytes) -> bool:
+    """Whether the bytes are valid UTF-8. Arrow checks them without making a copy."""
     if np.frombuffer(data, dtype=np.uint8).max(initial=0) < 128:
         return True
     ends = pa.py_buffer(np.array([0, len(data)], dtype=np.int64))
@@ -58,6 +67,7 @@ def _is_utf8(data: Bytes) -> bool:
 
 
 def _unmarked_utf16(head: bytes) -> str | None:
+    """The kind of UTF-16, if zeros fill most of the even bytes or most of the odd ones, or else None."""
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "UTF-16-LE" if odd > even else "UTF-16-BE"
@@ -65,6 +75,7 @@ def _unmarked_utf16(head: bytes) -> str | None:
 
 
 def _as_declared(data: bytes, encoding: str) -> bytes:
+    """The bytes in UTF-8. If they are not in `encoding`, the error names the line."""
     check_memory(8.0 * len(data), "Decoding the file", SMALLER_FILE)
     try:
         return data.decode(encoding).encode()
@@ -77,10 +88,14 @@ def _as_declared(data: bytes, encoding: str) -> bytes:
 
 
 def _from_code_page(data: bytes) -> DecodedText:
-    """cp1252, for the whole file or for the stray bytes of one that is otherwise UTF-8."""
+    """Decode bytes that are not valid UTF-8.
+
+    If at least half of the characters beyond ASCII are valid UTF-8, only the stray bytes are taken as cp1252.
+    Otherwise the whole file is, with a doubt if some word then does not look Western.
+    """
     check_memory(8.0 * len(data), "Decoding the file", SMALLER_FILE)
     start = max(int((np.frombuffer(data, dtype=np.uint8) > 127).argmax()) - 20, 0)
-    sample = data[start : start + 16 * _HEAD]
+    sample = data[start : start + 16 * _HEAD_BYTES]
     escaped = sample.decode(errors="surrogateescape")
     strays = len(re.findall("[\udc80-\udcff]", escaped))
     if len(re.findall("[^\0-\x7f]", escaped)) >= 2 * strays:
@@ -101,12 +116,16 @@ def _from_code_page(data: bytes) -> DecodedText:
 
 
 def _has_lone_returns(data: Bytes) -> bool:
+    """Whether some carriage return is not followed by a line feed."""
     values = np.frombuffer(data, dtype=np.uint8)
     pieces = (values[at : at + _PIECE + 1] for at in range(0, len(data), _PIECE))
-    return data.find(b"\r") >= 0 and any(((one[:-1] == 13) & (one[1:] != 10)).any() for one in pieces)
+    return data.find(b"\r") >= 0 and any(
+        ((one[:-1] == ord("\r")) & (one[1:] != ord("\n"))).any() for one in pieces
+    )
 
 
 def _with_plain_lines(data: Bytes) -> Bytes:
+    """UTF-8 text without zero bytes or a byte-order mark, and with each line ended by LF or CR LF."""
     if data.find(b"\0") >= 0:  # the padding of fixed-width exports
         data = bytes(data).replace(b"\0", b"")
     if _has_lone_returns(data):
@@ -117,9 +136,9 @@ def _with_plain_lines(data: Bytes) -> Bytes:
 
 
 def decode(data: Bytes, encoding: str | None) -> DecodedText:
-    """A byte-order mark overrules `encoding`."""
-    head = data[:_HEAD]
-    marked = next((name for mark, name in _MARKS if head.startswith(mark)), None)
+    """Decode a file, and refuse one that is empty or not text. A byte-order mark overrules `encoding`."""
+    head = data[:_HEAD_BYTES]
+    marked = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
     encoding = marked or encoding or _unmarked_utf16(head)
     if encoding is not None and not (codecs.lookup(encoding).name == "utf-8" and _is_utf8(data)):
         text = DecodedText(_as_declared(bytes(data), encoding), encoding)
@@ -128,6 +147,6 @@ def decode(data: Bytes, encoding: str | None) -> DecodedText:
     else:
         text = DecodedText(data, "UTF-8") if _is_utf8(data) else _from_code_page(bytes(data))
     data = _with_plain_lines(text.data)
-    if not data[:_HEAD].strip() and not bytes(data).strip():
+    if not data[:_HEAD_BYTES].strip() and not bytes(data).strip():
         raise LagwiseError("The file is empty. Check the export or the command that made it.")
     return text._replace(data=data)

@@ -1,4 +1,9 @@
-"""Split CSV and TSV into cells: with Arrow where the file is regular, and line by line where it is not."""
+"""Split CSV and TSV into cells of text, for `opened.OpenFile`.
+
+`dialect` finds the separator and the header. Arrow then parses the rows, if every line is one full row. Any
+other file, such as one with ragged rows or with line breaks inside cells, is read line by line with the
+standard library, which is slower but can name the line of each fault.
+"""
 
 import csv
 import io
@@ -28,24 +33,29 @@ from lagwise.data.readers.text_cells import TextCells
 from lagwise.data.tables.column_threads import n_threads
 from lagwise.errors import LagwiseError, brief, warn
 
-_BYTES_PER_CELL = 12
-_BYTES_PER_ROW = 40
-_BATCH_CELLS = 1 << 16
+_BYTES_PER_CELL, _BYTES_PER_ROW = 12, 40  # of memory beyond the text itself, to refuse a file in time
+_BATCH_CELLS = 1 << 16  # that are held as Python strings at one time
 _LONGEST_FOOTER = 20  # lines
 BYTES_PER_COLUMN = 1 << 20  # in each of the blocks that Arrow parses; a smaller block makes more chunks
 _LARGEST_BLOCK = 1 << 23
-_PROBE_ROWS = 4096  # of a large file, to see which columns repeat their cells
+# A column is parsed into a dictionary if at most this share of its cells in the first bytes are distinct.
+_PROBE_BYTES, _MOST_DISTINCT = 1 << 16, 0.75
 
 
-def _after_lines(data: Bytes, n_lines: int, start: int = 0) -> int:
-    """The position in `data` that lies `n_lines` whole lines after `start`."""
+def _after_lines(data: Bytes, n_lines: int) -> int:
+    """The position in `data` that follows its first `n_lines` lines."""
+    position = 0
     for _ in range(n_lines):
-        start = end_of_line(data, start)
-    return start
+        position = end_of_line(data, position)
+    return position
 
 
 def _column_names(dialect: Dialect) -> list[str]:
-    """The header, made as wide as the rows where they differ only by empty cells or by R's row names."""
+    """The names of the header, made as many as the cells of the rows where that is safe.
+
+    It is safe where the two differ only by empty cells at the end, or by the row numbers that R writes
+    without a name.
+    """
     names = dialect.header.names
     rows = [row for row in dialect.rows if trimmed(row)]
     numbered = all(len(row) == len(names) + 1 and row[0] == str(number) for number, row in enumerate(rows, 1))
@@ -59,7 +69,10 @@ def _column_names(dialect: Dialect) -> list[str]:
 
 
 def _cut_footer(data: Bytes, start: int, dialect: Dialect, ragged: bool) -> tuple[int, list[str]]:
-    """Where the rows end, and the remarks below them: lines with no separator in a table of several columns."""
+    """The position at which the rows end, and the remarks below them.
+
+    A remark is a last line with no separator, in a table of several columns. The rows begin at `start`.
+    """
     stop, footer, separator = len(data), list[str](), dialect.separator.encode()
     may_have_one = len(trimmed(dialect.header.names)) > 1 and not ragged
     for _ in range(_LONGEST_FOOTER):
@@ -108,11 +121,11 @@ def _read_regular(
     types = [pa.string()] * width
     try:
         if len(body) > BYTES_PER_COLUMN * width:
-            first_lines = body[: _after_lines(data, _PROBE_ROWS, start) - start]
+            first_lines = body[: end_of_line(data, min(start + _PROBE_BYTES, stop)) - start]
             probe = _parse_with_arrow(first_lines, separator, has_quotes, types)
             types = [
                 pa.dictionary(pa.int32(), pa.string())
-                if len(column.unique()) <= 0.75 * len(column)
+                if len(column.unique()) <= _MOST_DISTINCT * len(column)
                 else pa.string()
                 for column in probe.columns
             ]
@@ -125,7 +138,7 @@ def _read_regular(
 
 
 class _IrregularRows:
-    """Rows padded to the header's width, with the line of each."""
+    """An iterable of (line number, row), with every row padded to the header's width."""
 
     def __init__(self, body: bytes, dialect: Dialect, width: int) -> None:
         lines = io.TextIOWrapper(io.BytesIO(body), encoding="utf-8", newline="\n")
@@ -135,6 +148,7 @@ class _IrregularRows:
         self.swallowing: list[int] = []  # those where a quoted cell seems to hold whole rows
 
     def _fitted(self, row: list[str], line: int) -> list[str] | None:
+        """The row at the header's width, or None for a comment. A row that is too long is an error."""
         cells = trimmed(row)
         if is_comment(cells):
             return None
@@ -149,6 +163,7 @@ class _IrregularRows:
         return cells + [""] * (self._width - len(cells))
 
     def _holds_rows(self, cell: str) -> bool:
+        """Whether a cell has enough separators for each of its line breaks to end a whole row."""
         return 0 < cell.count("\n") * (self._width - 1) <= cell.count(self._dialect.separator)
 
     def __iter__(self) -> Iterator[tuple[int, list[str]]]:
@@ -173,6 +188,7 @@ class _IrregularRows:
 def _read_irregular(
     body: bytes, dialect: Dialect, width: int, ragged: bool
 ) -> tuple[list[pa.ChunkedArray], IntArray]:
+    """The columns of a file that Arrow cannot split, and the line on which each row begins."""
     rows = _IrregularRows(body, dialect, width)
     remaining, chunks, lines = iter(rows), [[] for _ in range(width)], [np.zeros(0, dtype=np.int64)]  # type: ignore[var-annotated]
     while batch := list(islice(remaining, max(_BATCH_CELLS // width, 100))):
@@ -194,7 +210,11 @@ def _read_irregular(
 def read_delimited(
     text: DecodedText, wanted: Sequence[str], options: FileOptions, *, ragged: bool = False
 ) -> TextCells:
-    """`wanted` are names that the header should have. `ragged` rows may stop early, as in a wide panel."""
+    """The cells of a delimited file, without the titles, remarks and empty rows around them.
+
+    `wanted` are names that the header should have. `ragged` says that rows may stop early, as those of a wide
+    panel do.
+    """
     data = text.data
     dialect = find_dialect(data, wanted, options)
     names, separator = _column_names(dialect), dialect.separator

@@ -1,4 +1,8 @@
-"""Find the separator and the header of a delimited file from its first lines."""
+"""Find the separator and the header of a delimited file from its first lines, for `delimited`.
+
+The lines are split by each possible separator in turn. The best is the one whose header has most of the
+wanted names, and then the one under which most rows are as wide as the header.
+"""
 
 import csv
 import re
@@ -16,10 +20,13 @@ MAX_LINE_BYTES = 1 << 22
 NEWLINE = b"\n"
 _SEPARATORS = ",;\t|"
 _HEAD_BYTES = 1 << 18
+_AGREEMENT_FOR_SPACES = 0.89  # labels hold spaces too, so about nine rows in ten must fit the header
 _DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*', re.ASCII | re.IGNORECASE)  # as Excel writes and reads
 
 
 class Dialect(NamedTuple):
+    """One way to split a file, with the first rows that it gives."""
+
     separator: str
     header: Header
     header_line: int  # 0 if there is no header
@@ -32,13 +39,13 @@ class Dialect(NamedTuple):
         rows = [row for row in self.rows if trimmed(row) and not is_comment(row)]
         return sum(len(trimmed(row)) <= width <= len(row) for row in rows) / len(rows) if rows else 1.0
 
-    def merit(self) -> tuple[int, float, float]:
-        agreement = self.agreement()
-        return self.header.found, (agreement + 0.01) * (len(self.header.names) > 1), agreement
+    def rank_key(self) -> tuple[int, bool, float]:
+        """The best dialect has the greatest key. Several columns beat one, however ragged they are."""
+        return self.header.found, len(self.header.names) > 1, self.agreement()
 
 
 def trimmed(row: list[str]) -> list[str]:
-    """Without the empty cells at its end."""
+    """The row without the empty cells at its end."""
     end = len(row)
     while end and not row[end - 1].strip():
         end -= 1
@@ -46,24 +53,25 @@ def trimmed(row: list[str]) -> list[str]:
 
 
 def split_rows(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
-    """A reader of the standard library. A run of spaces is one separator."""
+    """A `csv.reader` of the lines. With the separator " ", any run of spaces and tabs is one separator."""
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif strict:  # which would refuse a space after a closing quote
         padding = re.compile(rf'" +(?={re.escape(separator or chr(10))}|\r?$)')
         lines = (
-            padding.sub('"', line) if '" ' in line and _ends_quotes(line, separator) else line
+            padding.sub('"', line) if '" ' in line and _has_quoted_cell(line, separator) else line
             for line in lines
         )
     return csv.reader(lines, delimiter=separator or "\x1f", skipinitialspace=True, strict=strict)
 
 
-def _ends_quotes(line: str, separator: str) -> bool:
+def _has_quoted_cell(line: str, separator: str) -> bool:
+    """Whether some cell of the line opens with a quote."""
     return line.lstrip(" ").startswith('"') or f'{separator}"' in line or f'{separator} "' in line
 
 
 def end_of_line(data: Bytes, at: int) -> int:
-    """Where the next line starts."""
+    """The position at which the line after position `at` starts. An overlong line is an error."""
     end = data.find(b"\n", at, at + MAX_LINE_BYTES) + 1
     if not end and len(data) > at + MAX_LINE_BYTES:
         raise LagwiseError(
@@ -74,6 +82,7 @@ def end_of_line(data: Bytes, at: int) -> int:
 
 
 def _first_lines(data: Bytes, above: int) -> list[str]:
+    """The first `above` lines and `HEAD_ROWS` more, or fewer where the lines are very long."""
     at, lines = 0, list[str]()
     while at < len(data) and len(lines) < above + (HEAD_ROWS if at < _HEAD_BYTES else 3):
         start, at = at, end_of_line(data, at)
@@ -82,7 +91,11 @@ def _first_lines(data: Bytes, above: int) -> list[str]:
 
 
 def _lenient_rows(lines: list[str], separator: str) -> Iterator[tuple[list[str], int]]:
-    """Rows, each with the number of its last line. A title's stray quote must not swallow the header."""
+    """Each row, with the number of its last line.
+
+    A line with an unclosed quote is split plainly, so that a stray quote in a title cannot swallow the
+    header.
+    """
     at = 0
     while at < len(lines):
         reader = split_rows(islice(lines, at, None), separator, strict=True)
@@ -97,7 +110,10 @@ def _lenient_rows(lines: list[str], separator: str) -> Iterator[tuple[list[str],
             yield lines[at - 1].rstrip("\r\n").split(separator or "\n"), at
 
 
-def _try(lines: list[str], separator: str, wanted: Sequence[str], header_line: int | None) -> Dialect:
+def _dialect_with(
+    lines: list[str], separator: str, wanted: Sequence[str], header_line: int | None
+) -> Dialect:
+    """The dialect that one separator gives. `header_line` is the option `header`."""
     skipped = max((header_line or 0) - 1, 0)
     pairs = list(_lenient_rows(lines[skipped:], separator))
     rows, ends = [row for row, _ in pairs], [skipped, *(skipped + end for _, end in pairs)]
@@ -110,7 +126,7 @@ def _try(lines: list[str], separator: str, wanted: Sequence[str], header_line: i
 
 
 def find_dialect(data: Bytes, wanted: Sequence[str], options: FileOptions) -> Dialect:
-    """The separator under which a header has the `wanted` names, and the rows are as wide as it."""
+    """The dialect of a file whose header should have the `wanted` names. The `options` overrule guesses."""
     if (options.header or 0) > 1000 * HEAD_ROWS:
         raise LagwiseError(f"header must be at most {1000 * HEAD_ROWS:,}; got {options.header:,}.")
     lines = _first_lines(data, options.header or 0)
@@ -120,19 +136,19 @@ def find_dialect(data: Bytes, wanted: Sequence[str], options: FileOptions) -> Di
         if separator is None and declared[1] in _SEPARATORS + " :":
             separator = declared[1]
     candidates = _SEPARATORS if separator is None else [separator]
-    check_width(
-        1 + max(line.count(mark) for line in lines[:3] for mark in candidates if mark)
-        if any(candidates)
-        else 1
-    )
-    # One that no line has stands for all such, and reads a lone column.
+    check_width(1 + max((line.count(mark) for line in lines[:3] for mark in candidates if mark), default=0))
+    # All the separators that no line has would read the same lone column, so one of them is tried.
     filled = [line for line in lines if not line.startswith("# ")] or lines
     present = [mark for mark in candidates if any(mark in line for line in filled)]
     absent = [mark for mark in candidates if mark not in present][:1]
-    best = max((_try(lines, mark, wanted, options.header) for mark in absent + present), key=Dialect.merit)
+    best = max(
+        (_dialect_with(lines, mark, wanted, options.header) for mark in absent + present),
+        key=Dialect.rank_key,
+    )
     if separator is None and len(best.header.names) == 1 and any(" " in line.strip() for line in filled):
-        spaced = _try(lines, " ", wanted, options.header)
-        if spaced.header.found > best.header.found or (not best.header.found and spaced.merit()[1] > 0.9):
+        spaced = _dialect_with(lines, " ", wanted, options.header)
+        is_table = len(spaced.header.names) > 1 and spaced.agreement() > _AGREEMENT_FOR_SPACES
+        if spaced.header.found > best.header.found or (not best.header.found and is_table):
             best = spaced
     check_width(len(best.header.names))
     return best

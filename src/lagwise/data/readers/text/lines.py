@@ -1,4 +1,8 @@
-"""Read text with one sequence a line, and tell it from a table."""
+"""Read text with one sequence a line, such as "home cart pay" or "ACGT", and tell it from a table.
+
+`opened` asks `is_table_text` of a file whose name and first bytes do not give its format, and calls
+`read_lines` if it is no table.
+"""
 
 import re
 from collections.abc import Sequence
@@ -19,12 +23,14 @@ from lagwise.data.tables.columns import Column
 from lagwise.data.tables.substitutions import Substitutions
 from lagwise.errors import LagwiseError, brief
 
-_HEAD = 1 << 16
+_HEAD_BYTES = 1 << 16
 _BYTES_PER_BYTE, _BYTES_PER_LINE = 16, 100
 _REMARK = r"^(#\s|#$|```)"
 
 
 class SequenceList(NamedTuple):
+    """What a file without columns holds: sequences of labels, each with an id."""
+
     values: Column  # the sequences end to end
     lengths: IntArray
     ids: tuple[Any, ...]
@@ -32,13 +38,18 @@ class SequenceList(NamedTuple):
 
 
 def _head_lines(data: Bytes) -> list[str]:
-    lines = data[:_HEAD].decode(errors="ignore").split("\n")
-    whole = lines[:-1] if len(data) > _HEAD and len(lines) > 2 else lines
+    """The first whole lines, without empty ones and comments."""
+    lines = data[:_HEAD_BYTES].decode(errors="ignore").split("\n")
+    whole = lines[:-1] if len(data) > _HEAD_BYTES and len(lines) > 2 else lines
     return [line for line in map(str.strip, whole) if line and not re.match(_REMARK, line)]
 
 
 def _one_label_a_line(lines: list[str]) -> bool:
-    """Whether lines with no separator are the labels of one sequence, and not each a sequence of letters."""
+    """Whether lines with no separator are the labels of one sequence, and not each a sequence of letters.
+
+    Labels repeat as whole lines. Sequences of letters are long beside their alphabet. If both hold, or
+    neither, the user must say.
+    """
     distinct = set(lines)
     if len(lines) == 1 or all(len(line) == 1 for line in distinct):
         return len(lines) > 1
@@ -55,7 +66,10 @@ def _one_label_a_line(lines: list[str]) -> bool:
 
 
 def is_table_text(data: Bytes, options: FileOptions) -> bool:
-    """Whether text of which nothing is known has columns, and not one sequence a line."""
+    """Whether text of which nothing is known has columns, and not one sequence a line.
+
+    It has if its first line looks like a header: distinct names that no later line repeats.
+    """
     lines = _head_lines(data)
     separator = find_separator(lines) if options.separator is None else options.separator
     if options.header is not None or not lines:
@@ -73,7 +87,10 @@ def is_table_text(data: Bytes, options: FileOptions) -> bool:
 def read_lines(
     text: DecodedText, declared: frozenset[str], separator: str | None, changes: Substitutions
 ) -> SequenceList:
-    """The id of each sequence is the number of its line."""
+    """Split each line into a sequence, whose id is the number of the line.
+
+    `declared` are the user's `states` that are text. The `separator` is detected if it is None.
+    """
     data = bytes(text.data)
     size = _BYTES_PER_BYTE * len(data) + _BYTES_PER_LINE * count_byte(data, b"\n")
     check_memory(size, "Reading the file", SMALLER_FILE)

@@ -16,7 +16,7 @@ from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.tables.contents import Contents
-from lagwise.data.tables.stops import stop_notes
+from lagwise.data.tables.endings import stop_notes
 from lagwise.data.time.cadence import cadence_of
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing

@@ -11,7 +11,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_LAG
 from lagwise.data.tables.assembly import Contents
-from lagwise.data.tables.stops import stop_notes
+from lagwise.data.tables.endings import stop_notes
 from lagwise.display.figures.curve_record import Curves
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, lags_text
