@@ -1,4 +1,4 @@
-"""Nodes of a tree in the user's labels."""
+"""Name the nodes of a tree in the user's labels, for the results and summaries of the tree models."""
 
 from lagwise.arrays import HOLE
 from lagwise.data.coding.labels import Label
@@ -9,8 +9,9 @@ Context = tuple[Label, ...]
 
 
 def context_of(branch: Branch, labels: tuple[Label, ...]) -> Context | None:
-    """The context, oldest first. A pool of several states goes by its parent's context, as it takes the
-    pasts that no longer context matches. A leaf that only takes pasts that run out is no context.
+    """Return a node's context, oldest first, or None for a leaf that only takes pasts that run out.
+
+    A node that pools several states goes by its parent's context, as it takes the pasts that match no longer one.
     """
     steps = [[labels[code] for code in codes if code != HOLE] for codes in branch]
     if not all(steps):
@@ -19,11 +20,17 @@ def context_of(branch: Branch, labels: tuple[Label, ...]) -> Context | None:
 
 
 def words_of(branch: Branch, labels: tuple[Label, ...]) -> tuple[str, ...]:
-    """One word per step back, newest first."""
-    steps = [[str(labels[code]) for code in codes if code != HOLE] for codes in branch]
-    return tuple(states[0] if len(states) == 1 else "(other)" if states else "(no past)" for states in steps)
+    """Return one word per step back, newest first."""
+    words = []
+    for codes in branch:
+        states = [code for code in codes if code != HOLE]
+        if len(states) == 1:
+            words.append(str(labels[states[0]]))
+        else:
+            words.append("(other)" if states else "(no past)")
+    return tuple(words)
 
 
 def text_of(branch: Branch, labels: tuple[Label, ...]) -> str:
-    """Such as "dry > wet", in time order."""
+    """Return the context as text in time order, such as "dry > wet"."""
     return " > ".join(reversed(words_of(branch, labels))) or "(any past)"
