@@ -1,4 +1,4 @@
-"""Send folds, refits and chains to a Dask cluster."""
+"""Send folds, refits and chains to a Dask cluster, for the command line's `--scheduler`."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +12,7 @@ _CONNECT_SECONDS = 10
 
 @contextmanager
 def on_cluster(address: str) -> Iterator[None]:
+    """Within this block, run the parallel tasks of `joblib` on the scheduler at `address`."""
     try:
         from distributed import Client
     except ImportError:

@@ -73,7 +73,8 @@ def test_a_number_acts_through_a_logit():
 
 
 def test_first_rows_decide_neither_ranks_nor_weights(data):
-    table = lw.compare(data, ["mixture", lw.ChainMixture(3)], n_jobs=1).table
+    mixture = lw.ChainMixture(3, lw.MarkovChain(1), n_starts=2)
+    table = lw.compare(data, [mixture], splits=1, n_jobs=1).table
     assert table.loc["first-order", "difference"] < 0.002
-    stack = lw.AutoChain(["chain", lw.ChainMixture(3)], n_jobs=1).fit(data)
+    stack = lw.AutoChain(["chain", mixture], n_jobs=1).fit(data)
     assert stack.weights_.get("mixture", 0) < 0.5

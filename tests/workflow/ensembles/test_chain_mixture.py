@@ -5,12 +5,14 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import optimize
 from scipy.special import expit
 from sklearn.base import clone
 
 import lagwise as lw
+from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.ensembles.chain_mixture import em, fitting
-from lagwise.workflow.ensembles.chain_mixture.tallies import Tallies
+from lagwise.workflow.ensembles.chain_mixture.counts import WindowCounts
 from simulators.questions import ENDING, LAW, OTHER, panel, walk, with_holes
 from tests.support import shared_frame
 
@@ -33,7 +35,9 @@ def test_the_reference_values_of_roles():
     data = lw.Sequences.from_frame(shared_frame("roles.csv"), wide="Role_1:Role_20", static=["GPA"])
     model = lw.ChainMixture(3).fit(data)
     assert (model.loglik_, model.n_params_) == (pytest.approx(-3614.627, abs=1e-3), 30)
-    found = fitting.estimate(model, model._encode(data)[0], 3, 10, np.random.default_rng(0), choose=False)
+    found = fitting.estimate(
+        model, fitted_model(model).encode(data)[0], 3, 10, np.random.default_rng(0), choose=False
+    )
     assert np.bincount(found.solution.memberships.argmax(axis=0)).tolist() == [87, 64, 49]
     # The smoothed probabilities behind groups_ move only sequences that are a toss-up.
     clear = found.solution.memberships.max(axis=0) > 0.51
@@ -69,16 +73,16 @@ def test_forecasts_and_simulations_keep_a_sequence_in_its_group(two):
     np.testing.assert_allclose(again.shares_, model.shares_, atol=0.07)
 
 
-def test_each_step_of_em_climbs(two):
+def test_each_step_of_em_raises_the_objective(two):
     model, states, _ = two
-    data, rng = model._encode(states)[0], np.random.default_rng(0)
-    rows, design = np.arange(data.n_rows), np.vstack([np.ones(180), rng.normal(size=180)])
+    data, rng = fitted_model(model).encode(states)[0], np.random.default_rng(0)
+    rows, design = np.arange(data.n_rows), np.column_stack([np.ones(180), rng.normal(size=180)])
     for pruned in (False, True):
-        tallies = Tallies.of(data, rows, data.pasts(rows, [1, 2], outside=3), pruned=pruned)
-        steps = [em.step(tallies, design, rng.dirichlet(np.ones(3), 180).T)]
+        windows = WindowCounts.of(data, rows, data.pasts(rows, [1, 2], outside=3), pruned=pruned)
+        steps = [em.step(windows, design, rng.dirichlet(np.ones(3), 180).T)]
         for _ in range(15):
-            steps.append(em.step(tallies, design, steps[-1].memberships, steps[-1].coefficients))
-        assert (np.diff([one.height for one in steps]) > -1e-8).all()
+            steps.append(em.step(windows, design, steps[-1].memberships, steps[-1].coefficients))
+        assert (np.diff([one.objective for one in steps]) > -1e-8).all()
 
 
 def test_holes_memory_endings_and_heavy_weights_make_no_groups():
@@ -145,6 +149,40 @@ def test_a_static_covariate_explains_membership(tmp_path):
         np.testing.assert_array_equal(twin.predict_proba(data), model.predict_proba(data))
         pd.testing.assert_frame_equal(twin.coefficients(), table)
         assert str(twin.summary()) == str(model.summary())
+
+
+def test_errors_of_overlapping_groups_are_the_sandwich_of_the_mixture_likelihood():
+    """Short sequences leave the groups in doubt, so the information of known groups would be far too large."""
+    numdiff = pytest.importorskip("statsmodels.tools.numdiff")
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=600)
+    chains = np.array([[[0.85, 0.15], [0.2, 0.8]], [[0.45, 0.55], [0.6, 0.4]]])
+    states = walk(chains[(rng.random(600) < expit(x - 0.5)).astype(int)], 8, rng)
+    model = lw.ChainMixture(2, lw.MarkovChain(1)).fit(lw.Sequences(states, static={"x": x}))
+    lasts = np.column_stack([np.full(600, 2), states[:, :-1]])  # 2 is the start
+
+    def logliks(theta):
+        ones, second = expit(theta[2:].reshape(2, 3))[:, lasts], expit(theta[0] + theta[1] * x)
+        within = np.where(states == 1, ones, 1 - ones).prod(axis=2)
+        return np.log((1 - second) * within[0] + second * within[1])
+
+    theta = optimize.minimize(lambda theta: -logliks(theta).sum(), [0, 1, -2, 1, 0, 0, 0, 0]).x
+    influences = numdiff.approx_fprime(theta, logliks, centered=True) @ np.linalg.inv(
+        numdiff.approx_hess(theta, lambda theta: logliks(theta).sum())
+    )
+    (row,) = model.coefficients().itertuples()
+    assert abs(row.coefficient) == pytest.approx(abs(theta[1]), abs=0.005)
+    assert row.standard_error == pytest.approx(np.linalg.norm(influences[:, 1]), rel=0.01)
+
+
+@pytest.mark.filterwarnings("error::lagwise.ConvergenceWarning")
+@pytest.mark.parametrize("seed", [0, 3])
+def test_every_seed_reaches_the_best_optimum_of_mvad(seed):
+    static = ["male", "Grammar", "funemp", "gcse5eq", "fmpr"]
+    data = lw.Sequences.from_frame(shared_frame("mvad.csv"), wide="Jul.93:Jun.99", static=static)
+    model = lw.ChainMixture(model=lw.MarkovChain(1), random_state=seed).fit(data)
+    assert (model.n_groups_, model.loglik_) == (2, pytest.approx(-10516.3, abs=0.1))
+    assert any("of 10 starts reached the best" in note for note in model.summary().notes)
 
 
 def test_more_groups_than_the_data_hold_still_give_a_model():

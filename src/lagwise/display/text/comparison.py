@@ -1,4 +1,4 @@
-"""The table of a comparison, in words and for reading."""
+"""The table of a comparison, put into the sentences and the rounded table of `Comparison.summary`."""
 
 import pandas as pd
 
@@ -17,12 +17,13 @@ _BASELINES = {"independence": "independence", "first-order": "a first-order chai
 
 
 def clearly_behind(table: pd.DataFrame) -> pd.Series:
+    """Mark the models whose gap to the best is more than chance."""
     gap = table["difference"]
     return (gap > CLEAR_GAP * table["difference_error"] + 1e-12) | (gap == float("inf"))
 
 
 def _gain(table: pd.DataFrame, baseline: str) -> str:
-    """How the best model stands against a baseline."""
+    """Say how the best model stands against a baseline."""
     row, words = table.loc[baseline], _BASELINES[baseline]
     if row["log_loss"] == float("inf"):
         return f"It beats {words}, which rules out a state that occurred."
@@ -40,6 +41,7 @@ def _gain(table: pd.DataFrame, baseline: str) -> str:
 
 
 def comparison_findings(table: pd.DataFrame, simplest: str) -> list[str]:
+    """Say which model is best, what it gains over a baseline, and which others come close."""
     table = table[table["log_loss"].notna()]
     best, loss, behind = table.index[0], table["log_loss"].iloc[0], clearly_behind(table)
     if loss == float("inf"):
@@ -69,6 +71,7 @@ def comparison_findings(table: pd.DataFrame, simplest: str) -> list[str]:
 
 
 def comparison_sections(table: pd.DataFrame) -> list[Section]:
+    """Return the table of scores for reading, and the list of models that were left out."""
     scored = table[table["log_loss"].notna()]
     shown = pd.DataFrame(
         {

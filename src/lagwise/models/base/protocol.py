@@ -86,6 +86,11 @@ class FittedModel:
         return {name for logit in self._model._first_state_logits for name in logit.covariates}
 
     @property
+    def learnt_first_states(self) -> bool:
+        """Whether it was fitted on a panel, and so can give `first_row_probabilities`."""
+        return self._model._first_states is not None
+
+    @property
     def has_first_state_model(self) -> bool:
         """Whether first rows are predicted from the first states of a panel, and not by the family."""
         return self._model._first_states is not None and not self._model._predicts_first_rows
@@ -146,7 +151,7 @@ class FittedModel:
         return joint_logs(observed, data, rows)
 
     def first_row_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        """Predict rows that start their sequences, if the model `has_first_state_model`."""
+        """Predict rows that start their sequences, if the model `learnt_first_states`."""
         assert self._model._first_states is not None
         probabilities = np.tile(self._model._first_states, (len(rows), 1))
         for logit in self._model._first_state_logits:

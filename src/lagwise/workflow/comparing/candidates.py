@@ -1,4 +1,7 @@
-"""The models that a comparison tries."""
+"""The models that a comparison tries: two baselines, and then the user's list or every family that applies.
+
+Each family says in its `FAMILY` record whether it takes part by default, and on what data.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +12,7 @@ from lagwise.data.tables.assembly import Contents
 from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.protocol import takes_several_series
 from lagwise.registry import FAMILIES, WITHOUT_COVARIATES, YARDSTICKS, family_named, model_named
 from lagwise.workflow.comparing.splitting import is_panel
 from lagwise.workflow.ensembles.series_by_series import SeriesBySeries
@@ -18,6 +22,7 @@ Candidates = dict[str, SequenceModel | str]
 
 
 def _named(name: str, contents: Contents, max_lag: int | None) -> SequenceModel:
+    """Make the estimator with this short name. The baselines keep their order, whatever `max_lag` is."""
     model = model_named(name, bool(contents.covariates))
     look_back = family_named(name, bool(contents.covariates)).look_back
     if max_lag is not None and look_back and name not in YARDSTICKS:
@@ -26,11 +31,11 @@ def _named(name: str, contents: Contents, max_lag: int | None) -> SequenceModel:
 
 
 def _defaults(contents: Contents, max_lag: int | None, race: bool) -> Candidates:
+    """List the families that take part by default, simplest first."""
     found: Candidates = {}
-    # A family's limit is for two states. In a race, rows with more count for more.
-    size = contents.timeline.offsets[-1] * sum(
-        max(len(one.labels) / 2, 1) if race else 1 for one in contents.series
-    )
+    # A family's limit is in rows of one series. In a race, a series with more than two states counts for more.
+    n_series = sum(max(len(one.labels) / 2, 1) for one in contents.series) if race else len(contents.series)
+    size = contents.timeline.offsets[-1] * n_series
     for _, name in sorted((family.rank, name) for name, family in FAMILIES.items() if family.rank):
         family = family_named(name, bool(contents.covariates))
         if family.needs_several_series and len(contents.series) == 1:
@@ -47,13 +52,14 @@ def _defaults(contents: Contents, max_lag: int | None, race: bool) -> Candidates
 
 
 def _listed(models: Any, contents: Contents, max_lag: int | None) -> Candidates:
-    if not isinstance(models, Mapping) and not is_collection(models):
-        models = [models]
+    """Name the user's models. A name that repeats gets a number."""
+    if isinstance(models, Mapping):
+        pairs = list(models.items())
+    else:
+        pairs = [(None, model) for model in (models if is_collection(models) else [models])]
     short = {family.estimator: name for name, family in FAMILIES.items()}
     found: Candidates = {}
-    for given, model in (
-        models.items() if isinstance(models, Mapping) else ((None, model) for model in models)
-    ):
+    for given, model in pairs:
         if not isinstance(model, str | SequenceModel):
             raise LagwiseError(f"models must hold names or lagwise estimators; got {brief(model)}.")
         default = model if isinstance(model, str) else short.get(type(model).__name__, type(model).__name__)
@@ -69,7 +75,11 @@ def _listed(models: Any, contents: Contents, max_lag: int | None) -> Candidates:
 def candidates_for(
     models: Any, contents: Contents, max_lag: int | None, initial: str, seed: int, race: bool = False
 ) -> Candidates:
-    """The baselines, then every family or the user's list. A family for one series takes each in turn."""
+    """Return the baselines, followed by `models`, or by every family if that is None.
+
+    A model without a seed of its own gets `seed`. Where the data have several series, a family for one series
+    is fitted to each in turn.
+    """
     found: Candidates = {name: _named(name, contents, None) for name in YARDSTICKS}
     found |= _defaults(contents, max_lag, race) if models is None else _listed(models, contents, max_lag)
     for name, model in found.items():
@@ -79,6 +89,6 @@ def candidates_for(
             model.set_params(random_state=seed)
         if initial != "auto":
             model.set_params(initial=initial)
-        if len(contents.series) > 1 and not model._multivariate:
+        if len(contents.series) > 1 and not takes_several_series(model):
             found[name] = SeriesBySeries(model)
     return found

@@ -1,4 +1,8 @@
-"""Fit every family that applies, and score all on the same held-out rows."""
+"""Fit every family that applies, and score all on the same held-out rows.
+
+`candidates` lists the models, `splitting` holds rows out, and `held_out` fits and scores each model on each
+split. This file runs those trials and ranks the models, for `compare` and for `AutoChain`.
+"""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -19,7 +23,7 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
 from lagwise.numerics.parallel import task_map
 from lagwise.workflow.comparing.candidates import Candidates, candidates_for
-from lagwise.workflow.comparing.held_out import HeldOut, Scoring, Trial, joined_trials, run_trial
+from lagwise.workflow.comparing.held_out import HeldOut, HeldOutScoring, Trial, joined_trials, run_trial
 from lagwise.workflow.comparing.racing import hopeless
 from lagwise.workflow.comparing.splitting import Split, has_counts, is_panel, make_splits
 
@@ -38,9 +42,9 @@ FIGURES = (
     "n_params",
     "fit_seconds",
 )
-_ROWS_FOR_ONE_SPLIT = 20_000
-_CELLS_FOR_ONE_SPLIT = 50_000  # rows times states, in a race
 _DEFAULT_SPLITS = 3
+_ROWS_FOR_ONE_SPLIT = 20_000  # one split then holds out 5,000 rows, at a third of the cost of three
+_CELLS_FOR_ONE_SPLIT = 50_000  # in a race, rows times states, which the cost of a fit follows
 _SLOW_TO_COMPILE = ("tree", "tensor")
 
 
@@ -48,14 +52,21 @@ _SLOW_TO_COMPILE = ("tree", "tensor")
 class Comparison:
     """The result of `compare`.
 
-    `table` has one row per model, best first. `difference` is the log loss less the best one, and
-    `difference_error` is the standard error of that paired difference. A model that does not apply or fails
-    has no figures, and the reason in `note`.
+    Attributes
+    ----------
+    table
+        One row per model, best first. `difference` is the log loss less the best one, and `difference_error` is
+        the standard error of that paired difference. A model that does not apply or fails has no figures, and
+        the reason in `note`.
+    models
+        The estimators by name, as fitted on the last training part.
+    design
+        How rows were held out, in words.
     """
 
     table: pd.DataFrame
-    models: dict[str, Any]  # by name, as fitted on the last training part
-    design: str  # how rows were held out
+    models: dict[str, Any]
+    design: str
 
     @property
     def best(self) -> str:
@@ -70,14 +81,24 @@ class Comparison:
         return str(ties["n_params"].idxmin())
 
     def summary(self) -> Summary:
-        """The ranking in words and as a table."""
+        """Give the ranking in words and as a table.
+
+        Returns
+        -------
+        Summary
+        """
         findings = comparison_findings(self.table, self.simplest)
         return Summary(
             "Comparison of models", findings, {"Held out": self.design}, comparison_sections(self.table)
         )
 
     def plot(self) -> "Figure":
-        """Each model's log loss above the best, with two standard errors."""
+        """Draw each model's log loss above the best, with two standard errors.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.workflow import comparison_figure
 
         return comparison_figure(self.table)
@@ -90,7 +111,7 @@ class Comparison:
 
 
 def ranked(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
-    """The table of a comparison from its rows by name."""
+    """Make the table of a comparison from its rows by name, best first."""
     table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=[*FIGURES, "lags", "note"])
     table.index.name = "model"
     table["note"] = [note if isinstance(note, str) else "" for note in table["note"]]
@@ -99,7 +120,8 @@ def ranked(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
     return table.sort_values("log_loss", kind="stable", key=lambda losses: losses.round(12))
 
 
-def _table(trials: dict[str, Trial], reasons: dict[str, str], scoring: Scoring) -> pd.DataFrame:
+def _table(trials: dict[str, Trial], reasons: dict[str, str], scoring: HeldOutScoring) -> pd.DataFrame:
+    """Average each trial's scores into a row. The models in `reasons` get only a note."""
     gaps = scoring.gaps(trials)[1]
     rows: dict[str, dict[str, Any]] = {}
     for name, trial in trials.items():
@@ -116,6 +138,7 @@ def _table(trials: dict[str, Trial], reasons: dict[str, str], scoring: Scoring) 
 
 
 def _design(contents: Contents, parts: list[Split]) -> str:
+    """Say in words how the rows were held out."""
     counts = has_counts(contents)
     n_rows = sum(part.test_weights.sum() if counts else len(part.test_rows) for part in parts)
     how = "by whole sequence" if is_panel(contents) else "forward in time"
@@ -128,7 +151,7 @@ def _design(contents: Contents, parts: list[Split]) -> str:
 def _run_trials(
     candidates: Candidates, contents: Contents, parts: list[Split], n_jobs: int | None, race: bool
 ) -> tuple[dict[str, Trial], dict[str, str]]:
-    """The scores of each model that finished every split, and the reason for each that did not."""
+    """Return the scores of each model that finished every split, and the reason for each that did not."""
     reasons = {name: model for name, model in candidates.items() if isinstance(model, str)}
     models = {name: model for name, model in candidates.items() if isinstance(model, SequenceModel)}
     done: dict[str, list[Trial]] = {name: [] for name in models}
@@ -147,19 +170,33 @@ def _run_trials(
                     done[name].append(result)
             if splits is not rounds[-1]:
                 first = {name: own[0] for name, own in done.items() if own}
-                reasons |= hopeless(first, Scoring.of(contents, splits))
+                reasons |= hopeless(first, HeldOutScoring.of(contents, splits))
     return {name: joined_trials(own) for name, own in done.items() if name not in reasons}, reasons
 
 
+def _default_splits(contents: Contents, race: bool) -> int:
+    n_rows, n_states = contents.timeline.offsets[-1], max(len(one.labels) for one in contents.series)
+    is_costly = race and n_rows >= _ROWS_FOR_ONE_SPLIT // 4 and n_rows * n_states >= _CELLS_FOR_ONE_SPLIT
+    return 1 if is_costly or n_rows >= _ROWS_FOR_ONE_SPLIT else _DEFAULT_SPLITS
+
+
 def run_comparison(
-    contents: Contents, models: Any, splits: int | None, max_lag: int | None, initial: str,
-    generator: np.random.Generator, n_jobs: int | None, *, race: bool = False,
-) -> tuple[Comparison, HeldOut]:  # fmt: skip
-    """With `race`, models that are `hopeless` on the first split skip the others, and get no figures."""
+    contents: Contents,
+    models: Any,
+    splits: int | None,
+    max_lag: int | None,
+    initial: str,
+    generator: np.random.Generator,
+    n_jobs: int | None,
+    *,
+    race: bool = False,
+) -> tuple[Comparison, HeldOut]:
+    """Do the work of `compare`, and also return the held-out probabilities that a stack is weighted on.
+
+    With `race`, models that are `hopeless` on the first split skip the others, and get no figures.
+    """
     if splits is None:
-        n_rows, n_states = contents.timeline.offsets[-1], max(len(one.labels) for one in contents.series)
-        costly = race and n_rows >= _ROWS_FOR_ONE_SPLIT // 4 and n_rows * n_states >= _CELLS_FOR_ONE_SPLIT
-        splits = 1 if costly or n_rows >= _ROWS_FOR_ONE_SPLIT else _DEFAULT_SPLITS
+        splits = _default_splits(contents, race)
     max_lag = None if max_lag is None else check_integer("max_lag", max_lag, 1, MAX_LAG)
     candidates = candidates_for(models, contents, max_lag, initial, int(generator.integers(2**31)), race)
     parts = make_splits(contents, check_integer("splits", splits, 1, 100), generator)
@@ -171,7 +208,7 @@ def run_comparison(
         trials, reasons = _run_trials(candidates, contents, parts, check_n_jobs(n_jobs), race)
     if not trials:
         raise LagwiseError(f"No model could be fitted. {reasons['independence']}")
-    scoring = Scoring.of(contents, parts)
+    scoring = HeldOutScoring.of(contents, parts)
     comparison = Comparison(
         _table(trials, reasons, scoring),
         {name: trial.model for name, trial in trials.items()},
@@ -205,6 +242,8 @@ def compare(
 
     Parameters
     ----------
+    data, covariates
+        As in an estimator's `fit`, but in memory.
     models
         Names such as "tree" or "mtd", estimators, or a dict of either by the name to show.
     splits
@@ -214,6 +253,22 @@ def compare(
         How far back the families given by name may look. By default each decides for itself.
     initial
         Passed on to every model, unless "auto".
+    random_state
+        The seed of a panel's folds, and of every model that has none of its own.
+    n_jobs
+        How many fits run at once.
+
+    Returns
+    -------
+    Comparison
+        First rows count in its scores, but all models share one prediction of them, so the ranks rest on the
+        transitions.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> lw.compare(list("aab" * 100), ["chain"]).best
+    'chain'
     """
     contents = contents_of(data, covariates, multivariate=False)
     initial = check_choice("initial", initial, INITIAL_RULES)

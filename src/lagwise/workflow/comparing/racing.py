@@ -1,18 +1,21 @@
-"""Stop fitting the candidates that the first split shows to be hopeless."""
+"""Stop fitting the candidates that the first split shows to be hopeless.
+
+`AutoChain` needs only the models that may earn a weight, so its comparison is a race. `compare` runs them all.
+"""
 
 import numpy as np
 
 from lagwise.display.text.comparison import CLEAR_GAP
 from lagwise.registry import YARDSTICKS
-from lagwise.workflow.comparing.held_out import HeldOut, Scoring, Trial
+from lagwise.workflow.comparing.held_out import HeldOut, HeldOutScoring, Trial
 from lagwise.workflow.ensembles.auto_chain.stacking import stacking_weights
 
 _LEAST_GAIN = 1.0  # in held-out log-likelihood: the price of one more weight, by AIC
-_SHARES = (0.03, 0.06, 0.12, 0.25, 0.5)
+_SHARES = (0.03, 0.06, 0.12, 0.25, 0.5)  # the weights at which a model is tried in the mixture of the leaders
 
 
-def hopeless(trials: dict[str, Trial], scoring: Scoring) -> dict[str, str]:
-    """The reason, for each model that is clearly behind the best and does not improve a mixture of the rest.
+def hopeless(trials: dict[str, Trial], scoring: HeldOutScoring) -> dict[str, str]:
+    """Give a reason for dropping each model that is clearly behind the best and does not improve a mixture of the rest.
 
     The baselines stay, as the findings rest on them.
     """
@@ -25,6 +28,7 @@ def hopeless(trials: dict[str, Trial], scoring: Scoring) -> dict[str, str]:
     mixture = np.maximum(stacking_weights(leaders, held_out.weights) @ leaders, 1e-300)
 
     def gain(name: str) -> float:
+        """Return the most held-out log-likelihood that adding this model gains."""
         ratios = held_out.probabilities[name] / mixture
         return max(float(held_out.weights @ np.log1p(share * (ratios - 1))) for share in _SHARES)
 

@@ -1,4 +1,8 @@
-"""Training parts and held-out rows: forward in time for a series, by whole sequence for a panel."""
+"""Training parts and held-out rows: forward in time for a series, by whole sequence for a panel.
+
+Random folds of one series would invent transitions and let a model see its future, so a series is never
+shuffled. A panel's folds come from `numerics.folds`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,24 +16,26 @@ from lagwise.data.tables.assembly import Contents
 from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES, make_a_panel
 from lagwise.numerics.folds import assign_folds
 
-_ONE_SPLIT_SHARE = 0.25
-_FORWARD_SHARE = 0.5
-_STRETCHES = 20  # few and long, so that they stay independent when a series moves slowly
+_ONE_SPLIT_SHARE = 0.25  # of the rows, held out by a single split
+_FORWARD_SHARE = 0.5  # of a series, held out by several; each fit then has at least half of the rows
+_BLOCKS = 20  # few and long, so that they stay independent when a series moves slowly
 
 
 class Split(NamedTuple):
+    """The data to fit on, and the rows to score."""
+
     training: Contents
     test_rows: IntArray  # on the timeline of the whole data, so that each keeps its real past
     test_weights: FloatArray  # counts, or else scaled to the effective number of rows
 
 
 def has_counts(contents: Contents) -> bool:
-    """Whether the user says that the weights count sequences. Whole survey weights look just the same."""
+    """Say whether the user declared that the weights count sequences. Whole survey weights look just the same."""
     return contents.weights is not None and contents.weight_kind == "counts"
 
 
 def copies_of(contents: Contents) -> tuple[IntArray, FloatArray]:
-    """How many sequences each one stands for, and the weight of each of those. Only counts are copies."""
+    """Return how many sequences each one stands for, and the weight of each of those. Only counts are copies."""
     ones = np.ones(len(contents.timeline.offsets) - 1)
     weights = ones if contents.weights is None else contents.weights
     if has_counts(contents) and not (weights % 1).any():
@@ -38,11 +44,12 @@ def copies_of(contents: Contents) -> tuple[IntArray, FloatArray]:
 
 
 def keeping_weight_kind(contents: Contents) -> Contents:
-    """Safe to take parts of: a part whose sampling weights happen to be whole is not read as counts."""
+    """Declare any sampling weights, so that a part in which they happen to be whole is not read as counts."""
     return replace(contents, weight_kind="sampling") if contents.has_sampling_weights else contents
 
 
 def is_panel(contents: Contents) -> bool:
+    """Say whether the sequences are enough to be held out whole."""
     return make_a_panel(np.diff(contents.timeline.offsets).astype(np.float64), copies_of(contents)[0])
 
 
@@ -53,7 +60,7 @@ def fold_weights(contents: Contents, n_folds: int, generator: np.random.Generato
 
 
 def _evidence_per_weight(contents: Contents) -> float:
-    """The factor that makes the weights add up to the effective number of rows."""
+    """Return the factor that makes the weights add up to the effective number of rows."""
     if contents.weights is None or has_counts(contents):
         return 1.0
     lengths, shares = np.diff(contents.timeline.offsets), contents.weights / contents.weights.max()
@@ -61,7 +68,10 @@ def _evidence_per_weight(contents: Contents) -> float:
 
 
 def _split(contents: Contents, training: Contents, rows: IntArray, weights: FloatArray | None) -> Split:
-    """`weights` are those of the held-out sequences."""
+    """Pair a training part with the observed ones among `rows`. `weights` are those of the held-out sequences.
+
+    Cut points are found again from the training part alone.
+    """
     step_weights = replace(contents, weights=weights).step_weights()
     test_weights = np.ones(len(rows)) if step_weights is None else step_weights[rows]
     kept = np.any([series.codes[rows] != HOLE for series in contents.series], axis=0) & (test_weights > 0)
@@ -72,6 +82,7 @@ def _split(contents: Contents, training: Contents, rows: IntArray, weights: Floa
 
 
 def _by_sequence(contents: Contents, n_splits: int, generator: np.random.Generator) -> Iterator[Split]:
+    """Hold out each random fold of sequences in turn, or for one split the first of four."""
     starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
     folds = fold_weights(contents, n_splits if n_splits > 1 else round(1 / _ONE_SPLIT_SHARE), generator)
     for fold, held in enumerate(folds[:n_splits]):
@@ -84,6 +95,7 @@ def _by_sequence(contents: Contents, n_splits: int, generator: np.random.Generat
 
 
 def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
+    """Hold out later and later blocks of each sequence, each time training on all that comes before."""
     starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
     shares = np.linspace(1 - (_FORWARD_SHARE if n_splits > 1 else _ONE_SPLIT_SHARE), 1, n_splits + 1)
     cuts = [starts + np.ceil(share * (stops - starts) - 1e-9).astype(np.int64) for share in shares]
@@ -93,7 +105,7 @@ def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
 
 
 def make_splits(contents: Contents, n_splits: int, generator: np.random.Generator) -> list[Split]:
-    """One split holds out a quarter. Several cover the later half of a series, or the whole of a panel."""
+    """Make the splits. One holds out a quarter. Several cover the later half of a series, or the whole of a panel."""
     contents = keeping_weight_kind(contents)
     splits = (
         _by_sequence(contents, n_splits, generator) if is_panel(contents) else _forward(contents, n_splits)
@@ -102,7 +114,7 @@ def make_splits(contents: Contents, n_splits: int, generator: np.random.Generato
 
 
 def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator) -> Contents:
-    """About `most_rows` rows: random whole sequences of a panel, or the end of each long sequence."""
+    """Take about `most_rows` rows: random whole sequences of a panel, or the end of each long sequence."""
     starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
     if stops[-1] <= most_rows:
         return contents
@@ -120,12 +132,12 @@ def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator
 
 
 def held_out_clusters(contents: Contents, splits: list[Split]) -> IntArray:
-    """Groups of test rows that are nearly independent of each other: sequences, or about 20 stretches."""
+    """Group the test rows into nearly independent clusters: sequences, or about 20 blocks."""
     rows = np.concatenate([split.test_rows for split in splits])
-    owners = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1
+    sequences = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1
     if is_panel(contents):  # counted copies of one sequence may lie in several folds
         parts = np.repeat(np.arange(len(splits)), [len(split.test_rows) for split in splits])
     else:
         parts = np.empty(len(rows), dtype=np.int64)
-        parts[np.argsort(rows)] = np.arange(len(rows)) * _STRETCHES // len(rows)
-    return np.unique(owners * (parts.max() + 1) + parts, return_inverse=True)[1]
+        parts[np.argsort(rows)] = np.arange(len(rows)) * _BLOCKS // len(rows)
+    return np.unique(sequences * (parts.max() + 1) + parts, return_inverse=True)[1]

@@ -1,4 +1,8 @@
-"""Fitted models held inside another model."""
+"""Fitted models held inside another model, which is their owner. All three ensembles use these.
+
+The owner codes the data once. A member may take only some of the series, or no covariates, so it is given its
+own view of them. The owner's running summary of the past is its members' summaries side by side.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,62 +15,89 @@ from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.protocol import FittedModel, takes_covariates
 from lagwise.workflow.loading import model_from
 
-
-def _transition_covariates(member: SequenceModel) -> tuple[CovariateCoding, ...]:
-    """Those of a family without covariates serve its first states, which the owner predicts for itself."""
-    return member._schema.covariates if member._uses_covariates else ()
+ALL_SERIES = slice(None)
 
 
-def view_for(member: SequenceModel, data: Coded, series: slice = slice(None)) -> Coded:
-    """The owner's data as a member was fitted on them: some series, and the covariates only if it has them."""
-    has_covariates = bool(_transition_covariates(member))
-    if has_covariates and series == slice(None):
-        return data
-    view = replace(data, codes=data.codes[series], n_states=data.n_states[series])
-    return view if has_covariates else replace(view, values=data.values[:0], codings=())
-
-
-def shares_coding(member: SequenceModel, owner: Schema, series: slice = slice(None)) -> bool:
-    """Say whether a member codes its data as its owner does."""
-    same_states = member._schema.series == owner.series[series]
-    return same_states and _transition_covariates(member) in ((), owner.covariates)
-
-
-def read_member(fields: Fields, owner: Schema, series: slice = slice(None)) -> SequenceModel:
-    """A saved member, checked to code its data as its owner does."""
-    member = model_from(fields)
-    fields.require(
-        shares_coding(member, owner, series), "has other states or covariates than the model that holds it"
-    )
-    return member
+def view_of(data: Coded, series: slice = ALL_SERIES, *, with_covariates: bool) -> Coded:
+    """Return some of the series of `data`, with its covariates or without them."""
+    if series != ALL_SERIES:
+        data = replace(data, codes=data.codes[series], n_states=data.n_states[series])
+    return data if with_covariates else replace(data, values=data.values[:0], codings=())
 
 
 class Member(NamedTuple):
-    model: SequenceModel
-    series: slice = slice(None)
+    """A fitted model, and which of its owner's series it predicts."""
+
+    model: FittedModel
+    series: slice = ALL_SERIES
+
+    @property
+    def covariates(self) -> tuple[CovariateCoding, ...]:
+        """Those that its transitions may use. Any others serve first states, which the owner predicts."""
+        return self.model.schema.covariates if takes_covariates(self.model.estimator) else ()
+
+    def view(self, data: Coded) -> Coded:
+        """Return the owner's data as this member was fitted on them."""
+        return view_of(data, self.series, with_covariates=bool(self.covariates))
+
+    def shares_coding(self, owner: Schema) -> bool:
+        """Say whether this member codes its data as its owner does."""
+        same_states = self.model.schema.series == owner.series[self.series]
+        return same_states and self.covariates in ((), owner.covariates)
 
 
-def joined_carried(members: list[Member], data: Coded, rows: IntArray) -> FloatArray | None:
-    """The members' running states side by side, or None if no member has one."""
-    parts = [model._running_summaries(view_for(model, data, series), rows) for model, series in members]
-    return np.hstack(kept) if (kept := [part for part in parts if part is not None]) else None
+def read_member(fields: Fields, owner: Schema, series: slice = ALL_SERIES) -> SequenceModel:
+    """Read a saved member, and check that it codes its data as its owner does."""
+    estimator = model_from(fields)
+    fields.require(
+        Member(FittedModel(estimator), series).shares_coding(owner),
+        "has other states or covariates than the model that holds it",
+    )
+    return estimator
 
 
-def split_carried(
-    members: list[Member], data: Coded, carried: FloatArray
-) -> Iterator[tuple[SequenceModel, Coded, FloatArray | None]]:
-    """Each member, its view of the data, and its own columns of `carried`."""
+def joined_summaries(members: list[Member], data: Coded, rows: IntArray) -> FloatArray | None:
+    """Return the members' running summaries side by side, or None if no member has one."""
+    parts = [member.model.running_summaries(member.view(data), rows) for member in members]
+    kept = [part for part in parts if part is not None]
+    return np.hstack(kept) if kept else None
+
+
+def _with_own_summaries(
+    members: list[Member], summaries: FloatArray | None
+) -> Iterator[tuple[Member, FloatArray | None]]:
+    """Yield each member with its own columns of `summaries`, or with None if it has none."""
     start = 0
-    for model, series in members:
-        width = model._summary_width
-        own = None if width is None else carried[:, start : (start := start + width)]
-        yield model, view_for(model, data, series), own
+    for member in members:
+        width = None if summaries is None else member.model.summary_width
+        if summaries is None or width is None:
+            yield member, None
+        else:
+            yield member, summaries[:, start : start + width]
+            start += width
 
 
-def carry_members_on(members: list[Member], data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-    parts = split_carried(members, data, carried)
+def member_probabilities(
+    members: list[Member], data: Coded, rows: IntArray, summaries: FloatArray | None = None
+) -> list[FloatArray]:
+    """Return each member's own (rows, states) probabilities, from the joined `summaries` if they are given."""
+    return [
+        member.model.family_probabilities(member.view(data), rows, own)
+        for member, own in _with_own_summaries(members, summaries)
+    ]
+
+
+def updated_summaries(
+    members: list[Member], data: Coded, rows: IntArray, summaries: FloatArray
+) -> FloatArray:
+    """Return the joined summaries for the rows after `rows`."""
     return np.hstack(
-        [model._update_summaries(view, rows, own) for model, view, own in parts if own is not None]
+        [
+            member.model.update_summaries(member.view(data), rows, own)
+            for member, own in _with_own_summaries(members, summaries)
+            if own is not None
+        ]
     )

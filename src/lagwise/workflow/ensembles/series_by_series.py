@@ -1,4 +1,7 @@
-"""Let a family for one series compete on several, by fitting it to each series alone."""
+"""Let a family for one series compete on several, by fitting it to each series alone.
+
+`compare` wraps such families in this estimator where the data have several series. It is not public.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -11,14 +14,15 @@ from lagwise.data.coding.coded import Coded
 from lagwise.display.summary import Summary
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.protocol import FittedModel, fit_coded, takes_covariates
 from lagwise.models.base.records import Fit
 from lagwise.workflow.ensembles.members import (
     Member,
-    carry_members_on,
-    joined_carried,
+    joined_summaries,
+    member_probabilities,
     read_member,
-    split_carried,
-    view_for,
+    updated_summaries,
+    view_of,
 )
 
 if TYPE_CHECKING:
@@ -36,13 +40,17 @@ class SeriesBySeries(SequenceModel):
         self.model = model
 
     def _fit(self, data: Coded) -> Fit:
-        self._parts = [clone(self.model) for _ in data.n_states]
-        for index, part in enumerate(self._parts):
-            covariates = self._schema.covariates if part._uses_covariates else ()
-            part._schema = replace(
-                self._schema, series=self._schema.series[index : index + 1], covariates=covariates
+        with_covariates = takes_covariates(self.model)
+        self._parts = []
+        for index in range(len(data.n_states)):
+            series = slice(index, index + 1)
+            schema = replace(
+                self._schema,
+                series=self._schema.series[series],
+                covariates=self._schema.covariates if with_covariates else (),
             )
-            part._fit_coded(view_for(part, data, slice(index, index + 1)))
+            view = view_of(data, series, with_covariates=with_covariates)
+            self._parts.append(fit_coded(self.model, view, schema).estimator)
         return Fit(
             sum(part.loglik_ for part in self._parts),
             sum(part.n_params_ for part in self._parts),
@@ -50,36 +58,29 @@ class SeriesBySeries(SequenceModel):
             sorted({lag for part in self._parts for lag in part.lags_}),
         )
 
-    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        views = (view_for(part, data, slice(index, index + 1)) for index, part in enumerate(self._parts))
-        return np.hstack([part._predict(view, rows) for part, view in zip(self._parts, views, strict=True)])
-
     def _members(self) -> list[Member]:
-        return [Member(part, slice(index, index + 1)) for index, part in enumerate(self._parts)]
+        return [Member(FittedModel(part), slice(index, index + 1)) for index, part in enumerate(self._parts)]
+
+    def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        return np.hstack(member_probabilities(self._members(), data, rows))
 
     def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
-        return joined_carried(self._members(), data, rows)
+        return joined_summaries(self._members(), data, rows)
 
-    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        parts = split_carried(self._members(), data, carried)
-        return np.hstack(
-            [
-                part._predict(view, rows) if own is None else part._predict_from_summaries(view, rows, own)
-                for part, view, own in parts
-            ]
-        )
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return np.hstack(member_probabilities(self._members(), data, rows, summaries))
 
-    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        return carry_members_on(self._members(), data, rows, carried)
+    def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return updated_summaries(self._members(), data, rows, summaries)
 
     def _memory(self) -> int:
-        return max(part._memory() for part in self._parts)
+        return max(model.memory for model, _ in self._members())
 
     def _covariates_used(self) -> set[str]:
-        return set().union(*(part._covariates_used() for part in self._parts))
+        return set().union(*(model.covariates_used for model, _ in self._members()))
 
     def _describe(self) -> Summary:
-        own = {part._schema.series[0].name: part._describe() for part in self._parts}
+        own = {model.schema.series[0].name: model.family_summary() for model, _ in self._members()}
         return Summary(
             f"{next(iter(own.values())).title}, for each series alone",
             [f"{name}: {summary.findings[0]}" for name, summary in own.items() if summary.findings],
@@ -91,7 +92,7 @@ class SeriesBySeries(SequenceModel):
         )
 
     def plot(self) -> "Figure":
-        """The picture of the first series' model."""
+        """Draw the picture of the first series' model."""
         self._check_fitted()
         return self._parts[0].plot()
 
@@ -99,7 +100,7 @@ class SeriesBySeries(SequenceModel):
         return {}
 
     def _parameters(self) -> dict[str, Any]:
-        return {"parts": [part._record() for part in self._parts]}
+        return {"parts": [model.record() for model, _ in self._members()]}
 
     def _restore(self, fields: Fields) -> None:
         saved = fields.children("parts")

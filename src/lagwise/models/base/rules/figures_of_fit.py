@@ -1,4 +1,8 @@
-"""The parameter count and the likelihood of a fit, once the rules are laid over it."""
+"""The parameter count and the likelihood of a fit, once the rules are laid over it.
+
+A family counts parameters for pasts that cannot occur, and gives probability to transitions that cannot happen.
+The base estimator corrects both here, so that AIC and BIC can be compared between families.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,11 +18,15 @@ from lagwise.models.base.batches import Predictor, at_observed, joint_logs
 from lagwise.models.base.records import Fit
 from lagwise.models.base.rules.transitions import Rules, SeriesRules
 
-_LARGEST_LOG_COUNT = 500
+_LARGEST_LOG_COUNT = 500  # the log of a number of pasts; not far beyond it, a float overflows
 
 
 def _free_cells(rules: SeriesRules, lags: Sequence[int]) -> float:
-    """The parameters of a full table on `lags`, over the pasts and transitions that can occur."""
+    """Count the parameters of a full table on `lags`, over the pasts and transitions that can occur.
+
+    The pasts are built up from the oldest lag, counting how many end in each state. None may hold an absorbing
+    state, nor a forbidden transition between neighbouring lags.
+    """
     alive = (~rules.is_absorbing[:-1]).astype(np.float64)
     sources, targets = np.array(rules.forbidden, dtype=np.int64).reshape(-1, 2).T
     pasts = alive  # how many end in each state
@@ -29,7 +37,7 @@ def _free_cells(rules: SeriesRules, lags: Sequence[int]) -> float:
 
 
 def _context_cells(rules: SeriesRules, contexts: list[list[int]]) -> float:
-    """As `_free_cells`, for a table with one line per context. Each is oldest first."""
+    """Count as `_free_cells` does, for a table with one row per context. A context lists its oldest state first."""
     choices, forbidden = np.append(rules.n_allowed(), rules.n_states), set(rules.forbidden)
     return float(
         sum(
@@ -43,7 +51,10 @@ def _context_cells(rules: SeriesRules, contexts: list[list[int]]) -> float:
 def free_parameters(
     rules: SeriesRules, fit: Fit, contexts: Sequence[Any] | None, labels: Sequence[Label] = ()
 ) -> float:
-    """Without covariates, no model has more parameters than the table of its possible pasts has free cells."""
+    """Cap the parameters of a model without covariates at the free cells of the table of its possible pasts.
+
+    The table has a row for each of `contexts`, given in `labels`, or else for each past on the fit's lags.
+    """
     if contexts is not None:
         codes = iter(match_labels([state for context in contexts for state in context], labels))
         return min(
@@ -57,7 +68,11 @@ def free_parameters(
 
 
 def _fitted_rows(data: Coded, n_obs: float) -> IntArray:
-    """The rows with a state and enough unbroken past for their weight to come nearest to `n_obs`."""
+    """Recover the rows that a family fitted, from their total weight `n_obs`.
+
+    They are the rows with a state and at least some length of unbroken past. The length is the one at which
+    their weight comes nearest to `n_obs`.
+    """
     rows, holes = np.flatnonzero(data.fitting_rows(0, "use").mask), np.append(-1, data.holes())
     past = np.minimum(data.steps_before(rows), rows - holes[np.searchsorted(holes, rows) - 1] - 1)
     with_at_least = np.bincount(past, data.weights_of(rows))[::-1].cumsum()[::-1]
@@ -65,16 +80,16 @@ def _fitted_rows(data: Coded, n_obs: float) -> IntArray:
 
 
 def ruled_loglik(rules: Rules, fit: Fit, data: Coded, predict: Predictor) -> float:
-    """The likelihood, with what the family gave to forbidden transitions handed back to the others.
+    """Return the log-likelihood, with what the family gave to forbidden transitions handed back to the others.
 
     A table of frequencies gives them nothing, though its smoothed predictions do. So the gain counts only as
     far as the predictions under the rules beat the family's own figure.
     """
 
     def ruled(data: Coded, rows: IntArray) -> FloatArray:
-        laws = np.array(predict(data, rows))
-        rules.restrict(laws, data, rows, 0.0)
-        return laws
+        probabilities = np.array(predict(data, rows))
+        rules.restrict(probabilities, data, rows, 0.0)
+        return probabilities
 
     rows = _fitted_rows(data, fit.n_obs)
     weights = data.weights_of(rows)

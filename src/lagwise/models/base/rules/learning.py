@@ -1,4 +1,9 @@
-"""Settle the rules before a fit: those declared, checked against the data, and those that the data show."""
+"""Settle the rules before a fit: those declared, checked against the data, and those that the data show.
+
+The user declares rules with `absorbing=` and `forbidden=`, and data that break one are refused. Without
+`absorbing=`, a state that several sequences enter and none leaves is detected as absorbing. That is only a
+guess, so later data that leave it get a warning. The base estimator calls this for data in memory and from `scan`.
+"""
 
 import operator
 from collections.abc import Callable, Sequence
@@ -20,11 +25,14 @@ from lagwise.errors import LagwiseError, brief, did_you_mean, warn
 from lagwise.models.base.rules.transitions import NO_RULES, Rules, SeriesRules, last_seen
 
 Result = TypeVar("Result")
-_SEVERAL = 3  # sequences; two are enough in a panel of eight or fewer
+_SEVERAL = 3  # sequences that must enter a state for it to be detected; two, in a panel of eight or fewer
+# A detected state is rare if fewer sequences enter it than both of these. With 20, one exit in seven can be missed.
 _RARE_SEQUENCES, _RARE_SHARE = 20, 0.02
 
 
 class Breach(NamedTuple):
+    """A row that breaks a rule, with the move that it makes."""
+
     position: int
     series: int
     source: int
@@ -32,7 +40,7 @@ class Breach(NamedTuple):
 
 
 def named_codes(name: str, labels: Sequence[Any], schema: Schema) -> list[list[int]]:
-    """Per series, the code of each label, or HOLE. Every label must belong to some series."""
+    """Return each label's code in each series, or HOLE. A label of the keyword `name` must be in some series."""
     plain = [label.item() if isinstance(label, np.generic) else label for label in labels]
     plain = [label if isinstance(label, str | int | float) else repr(label) for label in plain]
     merge_case = schema.reading.get("merge_case", False)
@@ -47,7 +55,7 @@ def named_codes(name: str, labels: Sequence[Any], schema: Schema) -> list[list[i
 
 
 def declared_rules(schema: Schema, absorbing: Sequence[Any] | None, forbidden: Sequence[Any]) -> Rules:
-    """With several series, a rule holds in each that has its states."""
+    """Code and check the user's rules. With several series, a rule holds in each that has its states."""
     if not absorbing and not forbidden:
         return NO_RULES
     if not all(is_collection(pair) and len(pair) == 2 for pair in forbidden):
@@ -59,9 +67,10 @@ def declared_rules(schema: Schema, absorbing: Sequence[Any] | None, forbidden: S
         pairs = {pair for pair in zip(own_steps[::2], own_steps[1::2], strict=True) if HOLE not in pair}
         one = SeriesRules(len(alphabet.labels), tuple(sorted(set(own_ends) - {HOLE})), tuple(sorted(pairs)))
         stuck = [state for state in one.absorbing if (state, state) in pairs]
-        for state in [*stuck, *np.flatnonzero(one.n_allowed() == 0).tolist()]:
+        stuck += np.flatnonzero(one.n_allowed() == 0).tolist()
+        if stuck:
             raise LagwiseError(
-                f"The rules let no state follow {brief(alphabet.labels[state])}. For a state that ends a "
+                f"The rules let no state follow {brief(alphabet.labels[stuck[0]])}. For a state that ends a "
                 "sequence, list it in absorbing= and do not forbid it to follow itself."
             )
         series.append(one)
@@ -69,7 +78,7 @@ def declared_rules(schema: Schema, absorbing: Sequence[Any] | None, forbidden: S
 
 
 def declared_keywords(rules: Rules, schema: Schema) -> dict[str, Any]:
-    """The data keywords that declare these rules again."""
+    """Return the data keywords that declare these rules again."""
     pairs = list(zip((alphabet.labels for alphabet in schema.series), rules.series, strict=False))
     keywords = {
         "absorbing": [
@@ -83,7 +92,7 @@ def declared_keywords(rules: Rules, schema: Schema) -> dict[str, Any]:
 
 
 def first_breach(rules: Rules, data: Coded, *, detected: bool = False) -> Breach | None:
-    """The first row that breaks a declared rule; or, if `detected`, that leaves a detected state."""
+    """Find the first row that breaks a declared rule; or, if `detected`, that leaves a detected state."""
     for series, one in enumerate(rules.series):
         watched = one.detected if detected else tuple(set(one.absorbing) - set(one.detected))
         if not watched and (detected or not one.forbidden):
@@ -103,6 +112,7 @@ def first_breach(rules: Rules, data: Coded, *, detected: bool = False) -> Breach
 
 
 def _place(contents: Contents, position: int) -> str:
+    """Say where a position on the timeline is, in the user's rows if those are steps."""
     timeline = contents.timeline
     sequence = int(np.searchsorted(timeline.offsets, position, side="right")) - 1
     owner = f"sequence {sequence + 1:,}" if timeline.ids is None else f"id {brief(timeline.ids[sequence])}"
@@ -112,7 +122,8 @@ def _place(contents: Contents, position: int) -> str:
     if contents.repeats is not None:  # a partition, which starts with rows of the one before
         lead_in = contents.repeats == 0
         row -= int(np.count_nonzero(lead_in if sources is None else lead_in & (sources >= 0)))
-        return f"in row {row + 1} of a partition" + f" ({owner})" * (timeline.ids is not None)
+        place = f"in row {row + 1} of a partition"
+        return place if timeline.ids is None else f"{place} ({owner})"
     if row < 0 or {"wide", "sequence", "ends"} & set(contents.reading):  # the user's rows are not steps
         return f"at {step}"
     return f"in row {row + 1}" + (f" ({step})" if len(timeline.offsets) > 2 else "")
@@ -141,35 +152,38 @@ def check_rules(rules: Rules, schema: Schema, data: Coded, contents: Contents) -
         )
 
 
-def _traffic(data: Coded) -> FloatArray:
-    """(2, states of all series): the sequences that enter each state from another, and the exits from it."""
-    tallies = []
+def _entries_and_exits(data: Coded) -> FloatArray:
+    """Return (2, states of all series): the sequences that enter each state from another, and the exits from it."""
+    counts = []
     for series, (codes, n_states) in enumerate(zip(data.codes, data.n_states, strict=True)):
         rows = 1 + np.flatnonzero((codes[1:] != codes[:-1]) & (codes[1:] != HOLE))
         last, weights = last_seen(data, rows, series), data.weights_of(rows)
         moved = (last != HOLE) & (last != codes[rows]) & (weights > 0)
         copies = None if data.sampled else weights[moved]
         entries = np.bincount(codes[rows[moved]], copies, n_states)
-        tallies.append([entries, np.bincount(last[moved], minlength=n_states)])
-    return np.concatenate(tallies, axis=1).astype(np.float64)
+        counts.append([entries, np.bincount(last[moved], minlength=n_states)])
+    return np.concatenate(counts, axis=1).astype(np.float64)
 
 
 def _is_rare(entries: FloatArray, n_sequences: float) -> BoolArray:
-    """Whether so few sequences entered each state that an exit from it could well have been missed."""
+    """Say whether so few sequences entered each state that an exit from it could well have been missed."""
     return entries < min(_RARE_SEQUENCES, _RARE_SHARE * n_sequences)
 
 
 def _with_doubt(rules: Rules, detected: list[int], data: Coded, n_sequences: float) -> Rules:
     """Mark the absorbing states that `ends=` detected, so that later data may leave them with a warning."""
-    is_rare = _is_rare(_traffic(data)[0], n_sequences)
+    is_rare = _is_rare(_entries_and_exits(data)[0], n_sequences)
     rare = tuple(state for state in detected if is_rare[state])
     return Rules((replace(rules.series[0], detected=tuple(detected), rare=rare),))
 
 
-def _with_detected(rules: Rules, schema: Schema, traffic: FloatArray, n_sequences: float) -> Rules:
-    """A state that is never left is entered at most once per sequence, so entries count sequences."""
-    ends = (traffic[0] >= np.clip(n_sequences / 4, 2, _SEVERAL)) & (traffic[1] == 0)
-    rare = _is_rare(traffic[0], n_sequences)
+def _with_detected(rules: Rules, schema: Schema, moves: FloatArray, n_sequences: float) -> Rules:
+    """Add the states that several sequences enter and none leaves. `moves` come from `_entries_and_exits`.
+
+    A state that is never left is entered at most once per sequence, so its entries count sequences.
+    """
+    ends = (moves[0] >= np.clip(n_sequences / 4, 2, _SEVERAL)) & (moves[1] == 0)
+    rare = _is_rare(moves[0], n_sequences)
     series, edges = [], np.cumsum(schema.n_states)[:-1]
     for index, (part, few) in enumerate(zip(np.split(ends, edges), np.split(rare, edges), strict=True)):
         own = rules.of(index, len(part))
@@ -192,6 +206,7 @@ def _with_detected(rules: Rules, schema: Schema, traffic: FloatArray, n_sequence
 
 
 def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
+    """Return the declared and the detected rules of data in memory."""
     rules = declared_rules(schema, contents.absorbing, contents.forbidden)
     check_rules(rules, schema, data, contents)
     n_sequences = len(data.offsets) - 1 if data.weights is None or data.sampled else data.weights.sum()
@@ -199,23 +214,24 @@ def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
         return _with_doubt(rules, named_codes("absorbing", contents.detected, schema)[0], data, n_sequences)
     if contents.absorbing is not None or n_sequences < 2:
         return rules
-    return _with_detected(rules, schema, _traffic(data), n_sequences)
+    return _with_detected(rules, schema, _entries_and_exits(data), n_sequences)
 
 
-def _checked_traffic(rules: Rules, schema: Schema, contents: Contents) -> FloatArray:
+def _checked_entries_and_exits(rules: Rules, schema: Schema, contents: Contents) -> FloatArray:
     data = schema.encode(contents)
     check_rules(rules, schema, data, contents)
-    return _traffic(data)
+    return _entries_and_exits(data)
 
 
 def learn_partition_rules(parts: Partitions) -> Rules:
+    """Do what `learn_rules` does, in one pass over partitions."""
     layout, n_sequences = parts.pieces.layout, parts.totals.n_sequences
     rules = declared_rules(parts.schema, layout.absorbing, layout.forbidden)
     detecting = layout.absorbing is None and n_sequences > 1
     if not rules and not detecting:
         return rules
-    traffic = parts.pieces.reduce(partial(_checked_traffic, rules, parts.schema), operator.add)
-    return _with_detected(rules, parts.schema, traffic, n_sequences) if detecting else rules
+    moves = parts.pieces.reduce(partial(_checked_entries_and_exits, rules, parts.schema), operator.add)
+    return _with_detected(rules, parts.schema, moves, n_sequences) if detecting else rules
 
 
 def _on_masked(rules: Rules, function: Callable[[Coded], Result], data: Coded) -> Result:
@@ -235,6 +251,7 @@ class MaskedPartitions(Partitions):
 
 
 def notes_on_rules(rules: Rules, schema: Schema, n_ended: float = 0) -> list[str]:
+    """Describe the rules for a summary. `n_ended` is the weight of the rows after an absorbing state."""
     notes = []
     for alphabet, one in zip(schema.series, rules.series, strict=False):
         labels, owner = alphabet.labels, f" in {alphabet.name}" if len(schema.series) > 1 else ""

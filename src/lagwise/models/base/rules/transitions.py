@@ -1,4 +1,8 @@
-"""Absorbing states and forbidden transitions, laid over the predictions of any family."""
+"""Absorbing states and forbidden transitions, laid over the predictions of any family.
+
+A family knows nothing of the rules. `protocol.FittedModel` conditions its probabilities on obeying them, and the
+fit gives no weight to the rows after a sequence has ended. `learning` decides what the rules are.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +22,7 @@ RARE_LEAK = 0.01
 
 
 def last_seen(data: Coded, rows: IntArray, series: int = 0) -> CodeArray:
-    """The latest state before each row of its sequence, across any holes. HOLE if there is none."""
+    """Return the latest state before each row in its sequence, across any holes, or HOLE if there is none."""
     codes, before = data.codes[series], data.steps_before(rows)
     states = np.where(before > 0, codes[rows - 1], HOLE).astype(np.int32)
     holed = np.flatnonzero((states == HOLE) & (before > 1))
@@ -50,55 +54,60 @@ class SeriesRules:
 
     @cached_property
     def is_absorbing(self) -> BoolArray:
-        """By code, with a last entry that HOLE reads."""
+        """A flag for each code, followed by False, so that indexing it with HOLE (-1) is safe."""
         return self._marks(self.absorbing)
 
     @cached_property
     def is_restricted(self) -> BoolArray:
-        """As `is_absorbing`: whether some state cannot follow."""
+        """Whether some state cannot follow each code, laid out as `is_absorbing` is."""
         return self._marks([*self.absorbing, *(source for source, _ in self.forbidden)])
 
     @cached_property
     def _keys(self) -> IntArray:
+        """Each forbidden transition as one number: from * states + to."""
         return np.array([source * self.n_states + target for source, target in self.forbidden], np.int64)
 
     def is_forbidden(self, sources: Any, targets: Any) -> BoolArray:
-        """Whether each transition was declared impossible. The arrays broadcast."""
+        """Say whether each transition was declared impossible. The arrays broadcast."""
         return (targets != HOLE) & np.isin(
             np.asarray(sources, np.int64) * self.n_states + targets, self._keys
         )
 
     def allowed(self, last: Any) -> BoolArray:
-        """(len(last), states): which states may follow each last state. Any may follow HOLE."""
+        """Return (len(last), states): which states may follow each last state. Any may follow HOLE."""
         distinct, index = np.unique(last, return_inverse=True)
         sources, targets = distinct[:, None], np.arange(self.n_states)
         free = ~self.is_forbidden(sources, targets)
         return np.where(self.is_absorbing[sources], sources == targets, free)[index]
 
     def n_allowed(self) -> IntArray:
-        """How many states may follow each state."""
+        """Return how many states may follow each state."""
         lost = np.bincount(self._keys // self.n_states, minlength=self.n_states)
         return np.where(self.is_absorbing[:-1], 1, self.n_states - lost)
 
-    def restrict(self, laws: FloatArray, last: Any, leak: float = 0.0) -> None:
-        """Condition each line of `laws`, in place, on obeying the rules after its `last` state."""
-        lines = np.flatnonzero(self.is_restricted[last])
-        if not len(lines):
+    def restrict(self, probabilities: FloatArray, last: Any, leak: float = 0.0) -> None:
+        """Condition each row of `probabilities`, in place, on obeying the rules after its `last` state.
+
+        A row that gives nothing to any allowed state becomes uniform over them. With `leak`, a detected absorbing
+        state is left with that probability, or with `RARE_LEAK` if it is rare.
+        """
+        bound = np.flatnonzero(self.is_restricted[last])
+        if not len(bound):
             return
-        allowed = self.allowed(last[lines])
-        kept = laws[lines] * allowed
+        allowed = self.allowed(last[bound])
+        kept = probabilities[bound] * allowed
         kept = np.where(kept.any(axis=1, keepdims=True), kept, allowed)
         kept /= kept.sum(axis=1, keepdims=True)
         if leak and self.detected:
-            doubted = np.isin(last[lines], self.detected)
-            exits = ~self.is_forbidden(last[lines][doubted, None], np.arange(self.n_states))
-            leaks = np.where(np.isin(last[lines][doubted], self.rare), RARE_LEAK, leak)[:, None]
+            doubted = np.isin(last[bound], self.detected)
+            exits = ~self.is_forbidden(last[bound][doubted, None], np.arange(self.n_states))
+            leaks = np.where(np.isin(last[bound][doubted], self.rare), RARE_LEAK, leak)[:, None]
             leaking = (leaks / self.n_states) * (exits & ~allowed[doubted])
             kept[doubted] = kept[doubted] * (1 - leaking.sum(axis=1, keepdims=True)) + leaking
-        laws[lines] = kept
+        probabilities[bound] = kept
 
     def binding_states(self, data: Coded, rows: IntArray, series: int) -> CodeArray:
-        """The state whose rules bind each row: the one just before it, or an absorbing one before a hole."""
+        """Return the state whose rules bind each row: the one just before it, or an absorbing one before a hole."""
         previous = data.pasts(rows, [1], series)[:, 0]
         if self.absorbing and len(holed := np.flatnonzero(previous == HOLE)):
             seen = last_seen(data, rows[holed], series)
@@ -108,7 +117,7 @@ class SeriesRules:
 
 @dataclass(frozen=True)
 class Rules:
-    """A model's `_rules`. It is false where there are none."""
+    """The rules of every series of a model. It is false where there are none."""
 
     series: tuple[SeriesRules, ...] = ()  # one per series, or none at all
 
@@ -116,6 +125,7 @@ class Rules:
         return any(self.series)
 
     def of(self, series: int, n_states: int) -> SeriesRules:
+        """Return the rules of one series, which may be empty."""
         return self.series[series] if self.series else SeriesRules(n_states)
 
     @property
@@ -134,35 +144,36 @@ class Rules:
         return bool(self.series) and all(one.absorbing for one in self.series)
 
     def ended(self, data: Coded, rows: IntArray) -> BoolArray:
-        """Whether every series was absorbed before each row."""
+        """Say whether every series was absorbed before each row."""
         ended = np.full(len(rows), self.can_end)
         for series, one in enumerate(self.series if self.can_end else ()):
             ended &= one.is_absorbing[last_seen(data, rows, series)]
         return ended
 
     def binds(self, data: Coded, rows: IntArray) -> BoolArray:
-        """Whether a rule changes the prediction of each row."""
+        """Say whether a rule changes the prediction of each row."""
         bound = np.zeros(len(rows), dtype=bool)
         for series, one in enumerate(self.series):
             if one:
                 bound |= one.is_restricted[one.binding_states(data, rows, series)]
         return bound
 
-    def restrict(self, laws: FloatArray, data: Coded, rows: IntArray, leak: float) -> None:
-        """Make the laws of `rows`, with the series side by side, obey the rules in place."""
+    def restrict(self, probabilities: FloatArray, data: Coded, rows: IntArray, leak: float) -> None:
+        """Make the probabilities of `rows`, with the series side by side, obey the rules in place."""
         edges = offsets_of(list(data.n_states))
         for series, one in enumerate(self.series):
             if one:
                 last = one.binding_states(data, rows, series)
-                one.restrict(laws[:, edges[series] : edges[series + 1]], last, leak)
+                one.restrict(probabilities[:, edges[series] : edges[series + 1]], last, leak)
 
     def masked(self, data: Coded) -> Coded:
-        """The data with no weight on the rows after the end, which are certain and teach nothing."""
+        """Return the data with no weight on the rows after the end, which are certain and teach nothing."""
         if not self.can_end or not (ended := self.ended(data, np.arange(data.n_rows))).any():
             return data
         return replace(data, repeats=np.where(ended, 0.0, 1.0 if data.repeats is None else data.repeats))
 
     def record(self) -> list[dict[str, Any]] | None:
+        """Return the fields that are saved, or None if there are no rules."""
         return [
             {
                 "absorbing": np.array(one.absorbing, dtype=np.int64),
@@ -175,6 +186,7 @@ class Rules:
 
     @classmethod
     def read(cls, fields: Fields, n_states: tuple[int, ...]) -> "Rules":
+        """Read and check the saved rules."""
         if not fields.has("rules"):
             return NO_RULES
         saved = fields.children("rules")

@@ -1,4 +1,8 @@
-"""The stack of every family that applies."""
+"""`AutoChain`: a stack of every family that applies, weighted by held-out predictions.
+
+It runs the comparison of `workflow.comparing`, takes its weights from `stacking`, and refits the members that
+earn one on all rows. Its account of the data comes from `explain`, which runs meanwhile.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,20 +25,20 @@ from lagwise.errors import ConvergenceWarning, LagwiseError, brief, silenced
 from lagwise.models.base.arguments import check_number, make_generator
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.protocol import FittedModel
 from lagwise.models.base.records import Fit
 from lagwise.numerics.parallel import task_map
 from lagwise.registry import YARDSTICKS
 from lagwise.workflow.comparing.comparison import FIGURES, Comparison, ranked, run_comparison
+from lagwise.workflow.comparing.held_out import HeldOut
 from lagwise.workflow.comparing.splitting import sample_of
 from lagwise.workflow.ensembles.auto_chain.stacking import stacking_weights
 from lagwise.workflow.ensembles.members import (
     Member,
-    carry_members_on,
-    joined_carried,
+    joined_summaries,
+    member_probabilities,
     read_member,
-    shares_coding,
-    split_carried,
-    view_for,
+    updated_summaries,
 )
 from lagwise.workflow.questions.explain.background import explaining
 from lagwise.workflow.questions.explain.explanation import Explanation
@@ -44,10 +48,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_COMPARED_ROWS = 200_000
+"""More rows are compared on a sample of this size, as every candidate is fitted to it."""
 
 
 def _refit(task: tuple[SequenceModel, Contents]) -> SequenceModel | None:
-    """Fit a member on all rows. None if that is refused."""
+    """Fit a member on all rows, or return None if it refuses them."""
     member, contents = task
     try:
         return clone(member).fit(Sequences._of(contents))
@@ -55,14 +60,43 @@ def _refit(task: tuple[SequenceModel, Contents]) -> SequenceModel | None:
         return None
 
 
-class AutoChain(SequenceModel):
-    """Compare every family that applies, then mix their predictions with the weights that did best on
-    held-out rows. What it says of the data comes from `explain`.
+def _weights_among(names: list[str], comparison: Comparison, held_out: HeldOut) -> dict[str, float]:
+    """Return the positive stacking weights of the named models."""
+    # Every family contains the baselines, so one that does not win would only dilute the stack.
+    mixed = [name for name in names if name not in YARDSTICKS or name == comparison.best] or names
+    shares = stacking_weights(np.array([held_out.probabilities[name] for name in mixed]), held_out.weights)
+    return {name: float(share) for name, share in zip(mixed, shares, strict=True) if share}
 
-    The arguments are those of `compare`. Candidates that are hopeless on the first split skip the others, and
-    by default there is one split from 50,000 rows times states on, if that is 5,000 rows or more.
-    On more than 200,000 rows the comparison runs on a sample of that
-    size. Only the members that earn a weight are then fitted on all rows.
+
+class AutoChain(SequenceModel):
+    """Compare every family that applies, and mix their predictions with the weights that did best held out.
+
+    Only the members that earn a weight are then fitted on all rows. What the summary says of the data comes
+    from `explain`. Candidates that are hopeless on the first split skip the others, and on more than 200,000
+    rows the comparison runs on a sample of that size.
+
+    Parameters
+    ----------
+    models
+        Names such as "tree" or "mtd", estimators, or a dict of either by name. By default, every family.
+    splits
+        How many times rows are held out. By default 3. It is 1 from 20,000 rows on, and from 5,000 rows on if
+        rows times states reach 50,000.
+    max_lag
+        How far back the families given by name may look. By default each decides for itself.
+    initial
+        Passed on to every model, unless "auto".
+    random_state
+        The seed of the folds, and of every model that has none of its own.
+    n_jobs
+        How many fits run at once.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> stack = lw.AutoChain(["chain"]).fit(list("aab" * 100))
+    >>> stack.predict(list("aabaab"))[-3:].tolist()
+    ['a', 'a', 'b']
     """
 
     _uses_covariates = True
@@ -70,7 +104,7 @@ class AutoChain(SequenceModel):
     _explained: Explanation | None = None
     _members: dict[str, SequenceModel]
     _weights: dict[str, float]
-    _leader: str
+    _leader: str  # the simplest good model, which need not have a weight
     _comparison: Comparison | None
 
     def __init__(
@@ -97,7 +131,19 @@ class AutoChain(SequenceModel):
 
     @classmethod
     def from_parameters(cls, models: Mapping[str, Any], weights: Mapping[str, float]) -> Self:
-        """The mixture of fitted `models` of the same data with the given weights, both by name."""
+        """Make a stack of fitted models with given weights.
+
+        Parameters
+        ----------
+        models
+            Estimators by name, all fitted on the same data.
+        weights
+            A positive number for each name. They are scaled to sum to 1.
+
+        Returns
+        -------
+        AutoChain
+        """
         fitted = isinstance(models, Mapping) and all(
             isinstance(one, SequenceModel) for one in models.values()
         )
@@ -106,8 +152,9 @@ class AutoChain(SequenceModel):
                 f"Give a dict of fitted models, and a weight for each name; got {brief(weights)}."
             )
         n_params = sum(model.n_params_ + 1 for model in models.values()) - 1
-        schema = max((model._schema for model in models.values()), key=lambda one: len(one.covariates))
-        if not all(shares_coding(model, schema) for model in models.values()):
+        members = [Member(FittedModel(model)) for model in models.values()]
+        schema = max(members, key=lambda member: len(member.covariates)).model.schema
+        if not all(member.shares_coding(schema) for member in members):
             raise LagwiseError(
                 "The models differ in their states or covariates. Fit them all on the same data."
             )
@@ -131,33 +178,27 @@ class AutoChain(SequenceModel):
         super()._fit_contents(contents)
 
     def _stack(self, contents: Contents, generator: np.random.Generator) -> None:
+        """Compare, weight and refit. A member that refuses all the rows is dropped, and the rest reweighted."""
         sample = sample_of(contents, MOST_COMPARED_ROWS, generator)
         comparison, held_out = run_comparison(
             sample, self.models, self.splits, self.max_lag, self.initial, generator, self.n_jobs, race=True
         )
         names, members = list(held_out.probabilities), dict[str, Any]()
         while True:
-            # Every family contains the yardsticks, so one that does not win would only dilute the stack.
-            mixed = [name for name in names if name not in YARDSTICKS or name == comparison.best] or names
-            shares = stacking_weights(
-                np.array([held_out.probabilities[name] for name in mixed]), held_out.weights
-            )
-            weights = {name: float(share) for name, share in zip(mixed, shares, strict=True) if share}
+            weights = _weights_among(names, comparison, held_out)
             leader = (
                 comparison.simplest if comparison.simplest in names else max(weights, key=weights.__getitem__)
             )
             wanted = [name for name in names if (name in weights or name == leader) and name not in members]
-            jobs = {name: comparison.models[name] for name in reversed(wanted)}  # the slowest start first
-            # A member's summary keeps its own notes.
-            with (
-                silenced(ConvergenceWarning),
-                progress("Fitting the stack", len(jobs)) as advance,
-            ):
-                tasks = [(member, contents) for member in jobs.values()]
-                members |= zip(jobs, task_map(_refit, tasks, self.n_jobs, advance), strict=True)
-            if all(members[name] is not None for name in wanted):
+            wanted.reverse()  # the slowest start first
+            tasks = [(comparison.models[name], contents) for name in wanted]
+            # A member's summary keeps its own notes on convergence.
+            with silenced(ConvergenceWarning), progress("Fitting the stack", len(tasks)) as advance:
+                members |= zip(wanted, task_map(_refit, tasks, self.n_jobs, advance), strict=True)
+            refused = {name for name in wanted if members[name] is None}
+            if not refused:
                 break
-            names = [name for name in names if members.get(name, True) is not None]
+            names = [name for name in names if name not in refused]
             if not names:
                 raise LagwiseError("No model could be fitted to all rows. Fit one family to see its reason.")
         self._weights = dict(sorted(weights.items(), key=lambda item: -item[1]))
@@ -165,46 +206,44 @@ class AutoChain(SequenceModel):
         self._comparison = replace(comparison, models={})
 
     def _fit(self, data: Coded) -> Fit:
+        """Only the figures of the fit are left to find, as `_stack` has fitted the members."""
         lags = self._members[self._leader].lags_
         rows = np.flatnonzero(data.fitting_rows(self.max_lag or max(lags, default=0), self.initial).mask)
         weights = data.weights_of(rows)
         n_params = sum(self._members[name].n_params_ + 1 for name in self._weights) - 1
         lags = lags if self._explained is None else self._explained.lags
-        return Fit(float(weights @ self._log_probabilities(data, rows)), n_params, float(weights.sum()), lags)
+        loglik = float(weights @ FittedModel(self).log_probabilities(data, rows))
+        return Fit(loglik, n_params, float(weights.sum()), lags)
 
-    def _mixed(self, method: str, data: Coded, rows: IntArray) -> FloatArray:
-        members = ((self._members[name], weight) for name, weight in self._weights.items())
-        return np.sum(
-            [weight * getattr(one, method)(view_for(one, data), rows) for one, weight in members], axis=0
-        )
+    def _weighted_members(self) -> list[Member]:
+        return [Member(FittedModel(self._members[name])) for name in self._weights]
+
+    def _mixed(self, by_member: list[FloatArray]) -> FloatArray:
+        pairs = zip(self._weights.values(), by_member, strict=True)
+        return np.sum([weight * probabilities for weight, probabilities in pairs], axis=0)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._mixed("_predict", data, rows)
+        return self._mixed(member_probabilities(self._weighted_members(), data, rows))
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._mixed("_observed_probabilities", data, rows)
+        return self._mixed(
+            [one.model.family_observed(one.view(data), rows) for one in self._weighted_members()]
+        )
 
     def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
-        return joined_carried(self._mixed_members(), data, rows)
+        return joined_summaries(self._weighted_members(), data, rows)
 
-    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        laws = [
-            member._predict(view, rows) if own is None else member._predict_from_summaries(view, rows, own)
-            for member, view, own in split_carried(self._mixed_members(), data, carried)
-        ]
-        return np.tensordot(list(self._weights.values()), laws, 1)
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return self._mixed(member_probabilities(self._weighted_members(), data, rows, summaries))
 
-    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        return carry_members_on(self._mixed_members(), data, rows, carried)
-
-    def _mixed_members(self) -> list[Member]:
-        return [Member(self._members[name]) for name in self._weights]
+    def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return updated_summaries(self._weighted_members(), data, rows, summaries)
 
     def _memory(self) -> int:
-        return max(self._members[name]._memory() for name in self._weights)
+        return max(one.model.memory for one in self._weighted_members())
 
     def _covariates_used(self) -> set[str]:
-        return set().union(*(self._members[name]._covariates_used() for name in self._weights))
+        return set().union(*(one.model.covariates_used for one in self._weighted_members()))
 
     @property
     def comparison_(self) -> Comparison:
@@ -261,18 +300,27 @@ class AutoChain(SequenceModel):
                 [weights, *answer.sections, *ranking.sections, *explained],
                 answer.notes,
             )
-        mixture = f"That describes the {self._leader} model; predictions mix {joined(self._weights)}."
-        described = [mixture] * (list(self._weights) != [self._leader])
+        findings = list(own.findings)
+        if list(self._weights) != [self._leader]:
+            findings.append(
+                f"That describes the {self._leader} model; predictions mix {joined(self._weights)}."
+            )
         return Summary(
             "Stack of models",
-            [*own.findings, *described, *ranking.findings],
+            [*findings, *ranking.findings],
             ranking.facts | {"Explained by": f"{self._leader}: {own.title}"},
             [weights, *ranking.sections, *explained],
             [note if note in self._result.notes else f"{self._leader}: {note}" for note in own.notes],
         )
 
     def summary(self) -> Summary:
-        """The findings, the fit and what was left out: text, HTML in a notebook, and `.table`."""
+        """Summarise the findings, the weights, the comparison and what was left out.
+
+        Returns
+        -------
+        Summary
+            It prints as text, shows as HTML in a notebook, and has the weights as `.table`.
+        """
         whole = super().summary()
         doubt = {
             name: f"{text} (no guide for a stack)" for name, text in whole.facts.items() if name == "AIC, BIC"
@@ -280,7 +328,12 @@ class AutoChain(SequenceModel):
         return replace(whole, facts=whole.facts | doubt)
 
     def plot(self) -> "Figure":
-        """The picture of `explanation_`. `comparison_.plot()` shows the ranking."""
+        """Draw the picture of `explanation_`. `comparison_.plot()` shows the ranking.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return self.explanation_.plot()
 
     def _saved_arguments(self) -> dict[str, Any]:
@@ -301,7 +354,7 @@ class AutoChain(SequenceModel):
             ]
             comparison = {"design": self._comparison.design, "rows": rows}
         members = [
-            {"name": name, "weight": self._weights.get(name, 0.0), "model": member._record()}
+            {"name": name, "weight": self._weights.get(name, 0.0), "model": FittedModel(member).record()}
             for name, member in self._members.items()
         ]
         explained = None if self._explained is None else explanation_fields(self._explained)
@@ -320,6 +373,7 @@ class AutoChain(SequenceModel):
 
 
 def _read_comparison(fields: Fields) -> Comparison:
+    """Read and check the saved table of a comparison."""
     rows: dict[str, dict[str, Any]] = {}
     for row in fields.children("rows"):
         figures = {figure: row.number(figure, -1, np.inf, nan=True) for figure in FIGURES}

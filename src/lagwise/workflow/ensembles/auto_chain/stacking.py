@@ -1,40 +1,49 @@
-"""The weights of a stack: the mixture of predictions with the best held-out log score."""
+"""The weights of a stack: the mixture of predictions with the best held-out log score.
+
+This is the stacking of Yao, Vehtari, Simpson and Gelman, "Using stacking to average Bayesian predictive
+distributions", with a weak Dirichlet prior on the weights. `AutoChain` and the race of a comparison call it.
+"""
 
 import numpy as np
+from scipy.special import softmax
 
 from lagwise.arrays import FloatArray
+from lagwise.numerics.newton import Quadratic, maximise
 
 # Imaginary rows spread the weight where few held-out rows tell the models apart. The models share them, or a
 # crowd of like models would outweigh a better one.
 _PRIOR_ROWS = 2.0
 _SMALLEST_WEIGHT = 0.05  # a lighter member costs more to fit and keep than it gains
-_MOST_STEPS = 200
+_TOLERANCE = 1e-14  # the Newton decrement per row
 
 
 def _mode(probabilities: FloatArray, counts: FloatArray) -> FloatArray:
-    """Newton's method on sum(counts log(w'p)) + prior sum(log w) - total sum(w), whose maximum sums to 1."""
+    """Return the posterior mode of the weights w, from the (models, rows) probabilities p.
+
+    It maximises sum(counts log(w'p)) + prior sum(log w) - total sum(w). The last term is the Lagrange term of
+    sum(w) = 1, so the maximum needs no constraint but w > 0.
+    """
     n_models = len(probabilities)
     prior, total = _PRIOR_ROWS / n_models, counts.sum() + _PRIOR_ROWS
-    weights = np.full(n_models, 1 / n_models)
 
-    def objective(trial: FloatArray) -> float:
-        return counts @ np.log(trial @ probabilities) + prior * np.log(trial).sum() - total * trial.sum()
+    def expand(log_weights: FloatArray) -> Quadratic:
+        weights = np.exp(log_weights)
+        mixed = weights @ probabilities
+        shares = weights[:, None] * probabilities / mixed
+        value = counts @ np.log(mixed) + prior * log_weights.sum() - total * weights.sum()
+        # This is the Hessian in w carried over to log w. It is positive definite, and exact at the mode.
+        information = (shares * counts) @ shares.T + prior * np.eye(n_models)
+        return Quadratic(float(value), shares @ counts + prior - total * weights, information)
 
-    for _ in range(_MOST_STEPS):
-        ratios = probabilities / (weights @ probabilities)
-        gradient = ratios @ counts + prior / weights - total
-        step = np.linalg.solve((ratios * counts) @ ratios.T + np.diag(prior / weights**2), gradient)
-        if gradient @ step < 1e-14 * total:
-            return (weights + step) / (weights + step).sum()
-        step *= min(1.0, 0.9 / max((-step / weights).max(), 1e-9))
-        while objective(weights + step) < objective(weights) - 1e-12 * total:
-            step /= 2
-        weights = weights + step
-    return weights / weights.sum()
+    start = np.full(n_models, -np.log(n_models))
+    return softmax(maximise(expand, start, tolerance=_TOLERANCE * total, max_change=2.0).point)
 
 
 def stacking_weights(probabilities: FloatArray, counts: FloatArray) -> FloatArray:
-    """From the (models, rows) probability that each model gave to what occurred. Light members get 0."""
+    """Weight the models, from the (models, rows) probability that each gave to what occurred.
+
+    `counts` are the rows' weights. While some model has under 5%, the lightest is dropped and gets 0.
+    """
     probabilities = np.maximum(probabilities, 1e-300)
     active = np.arange(len(probabilities))
     while (found := _mode(probabilities[active], counts)).min() < _SMALLEST_WEIGHT:

@@ -1,4 +1,8 @@
-"""The estimator for mixtures of chains or context trees."""
+"""`ChainMixture`: a panel as a few groups of sequences, each with its own chain or context tree.
+
+The model is that of Helske and Helske, "Mixture Hidden Markov Models for Sequence Data". `fitting` estimates it,
+`fitted` holds the result and updates memberships, and `summary` puts it into words.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -14,13 +18,13 @@ from lagwise.errors import ConvergenceWarning, LagwiseError, listing, warn
 from lagwise.models.base.arguments import check_choice, check_integer, make_generator
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
-from lagwise.models.base.inputs import contents_of
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.records import Fit
 from lagwise.workflow.ensembles.chain_mixture import fitting
-from lagwise.workflow.ensembles.chain_mixture.copies import distinct_sequences
-from lagwise.workflow.ensembles.chain_mixture.fitted import MOST_GROUPS, Mixture
+from lagwise.workflow.ensembles.chain_mixture.counts import distinct_sequences
+from lagwise.workflow.ensembles.chain_mixture.fitted import MOST_GROUPS, FittedMixture
 from lagwise.workflow.ensembles.chain_mixture.summary import MixtureResults
-from lagwise.workflow.ensembles.members import view_for
+from lagwise.workflow.ensembles.members import view_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,13 +46,23 @@ class ChainMixture(SequenceModel):
     max_groups
         The most groups that "auto" tries.
     n_starts
-        The random starts of EM for each number of groups.
+        The random starts of EM for each number of groups. The summary says how many reached the best optimum.
     initial
         "condition" leaves out rows whose past runs out, so first states play no part in finding the groups.
+    random_state
+        The seed of the starts.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> people = [list("aaaaabbbbb")] * 30 + [list("ababababab")] * 20
+    >>> model = lw.ChainMixture(2, lw.MarkovChain(1)).fit(people)
+    >>> model.shares_.round(1).tolist()
+    [0.6, 0.4]
     """
 
     _uses_covariates = True
-    _mixture: Mixture
+    _mixture: FittedMixture
 
     def __init__(
         self,
@@ -73,6 +87,7 @@ class ChainMixture(SequenceModel):
         return not self._first_state_logits
 
     def _most_groups(self, data: Coded) -> int:
+        """Check the arguments, and return the largest number of groups to fit."""
         n_sequences = len(np.unique(data.sequence_of(np.flatnonzero(data.fitting_rows(0, "use").mask))))
         if isinstance(self.n_groups, str):
             check_choice("n_groups", self.n_groups, ["auto"])
@@ -91,11 +106,19 @@ class ChainMixture(SequenceModel):
         found = fitting.estimate(
             self, distinct, most, n_starts, make_generator(self.random_state), choose=choose
         )
-        mixture = Mixture.of(found, self, distinct, chosen=choose)
-        self._mixture, notes = replace(mixture, groups=mixture.groups[kinds]), []
+        mixture = FittedMixture.of(found, self, distinct, chosen=choose)
+        self._mixture = replace(mixture, groups=mixture.groups[kinds])
+        lags = sorted({lag for member in mixture.members for lag in member.result.lags})
+        return Fit(
+            found.solution.loglik, found.solution.n_params, found.n_obs, lags, self._notes(found, data)
+        )
+
+    def _notes(self, found: fitting.MixtureEstimate, data: Coded) -> list[str]:
+        """Say how the search went and what was left out, and warn where the optimum is in doubt."""
+        notes = [] if found.starts is None else [found.starts.report()]
         if not found.solution.converged:
             notes.append(
-                "EM was still climbing when it stopped: the groups are hard to tell apart. Try fewer."
+                "EM was still improving when it stopped: the groups are hard to tell apart. Try fewer."
             )
             warn(notes[-1], ConvergenceWarning)
         if moving := [coding.name for coding in data.codings if coding.role != "static"]:
@@ -105,46 +128,47 @@ class ChainMixture(SequenceModel):
         static = [number for number, coding in enumerate(data.codings) if coding.role == "static"]
         if self._covariates_used() and np.isnan(data.values[static][:, data.y >= 0]).any():
             notes.append("Where a static covariate is missing, it is taken at its mean.")
-        if data.sampled and choose:
+        if data.sampled and self._mixture.chosen:
             notes.append(
                 "The number of groups was chosen without the weights, and the groups fitted with them."
             )
-        lags = sorted({lag for member in self._mixture.members for lag in member.lags_})
-        return Fit(found.solution.loglik, found.solution.n_params, found.n_obs, lags, notes)
+        return notes
 
     def _covariates_used(self) -> set[str]:
         several = len(self._mixture.members) > 1
         return {coding.name for coding in self._schema.covariates if several and coding.role == "static"}
 
     def _memory(self) -> int:
-        return max(member._memory() for member in self._mixture.members)
+        return max(member.memory for member in self._mixture.members)
 
     def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
+        """The summary of a sequence's past is its probability of each group."""
         if len(self._mixture.members) == 1:
             return None
         return self._mixture.before(data, data.sequence_of(rows), rows)
 
-    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        pairs = zip(self._mixture.members, carried.T, strict=True)
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        view, pairs = (
+            view_of(data, with_covariates=False),
+            zip(self._mixture.members, summaries.T, strict=True),
+        )
         return np.sum(
-            [shares[:, None] * one._laws(view_for(one, data), rows) for one, shares in pairs], axis=0
+            [shares[:, None] * member.probabilities(view, rows) for member, shares in pairs], axis=0
         )
 
-    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        return self._mixture.updated(data, rows, carried)
+    def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return self._mixture.updated(data, rows, summaries)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        carried = self._running_summaries(data, rows)
-        return self._predict_from_summaries(
-            data, rows, np.ones((len(rows), 1)) if carried is None else carried
-        )
+        memberships = self._running_summaries(data, rows)
+        if memberships is None:
+            memberships = np.ones((len(rows), 1))
+        return self._predict_from_summaries(data, rows, memberships)
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        carried, own = (
-            self._running_summaries(data, rows),
-            np.exp(self._mixture.log_probabilities(data, rows)),
-        )
-        return own if carried is None else (own * carried.T).sum(axis=0, keepdims=True)
+        memberships = self._running_summaries(data, rows)
+        by_group = np.exp(self._mixture.log_probabilities(data, rows))
+        return by_group if memberships is None else (by_group * memberships.T).sum(axis=0, keepdims=True)
 
     @property
     def n_groups_(self) -> int:
@@ -167,13 +191,24 @@ class ChainMixture(SequenceModel):
     def models_(self) -> list[Any]:
         """Each group's own estimator, fitted with every sequence weighted by its membership."""
         self._check_fitted()
-        return list(self._mixture.members)
+        return [member.estimator for member in self._mixture.members]
 
     def memberships(self, data: Any) -> pd.DataFrame:
-        """A DataFrame (sequences, groups): the probability of each group, given the whole sequence."""
-        self._check_fitted()
-        contents = contents_of(data, None, multivariate=False, schema=self._schema)
-        shares = self._mixture.at_end(self._coded(contents))
+        """Give each sequence's probability of each group, given the whole sequence.
+
+        Parameters
+        ----------
+        data
+            Sequences, in any form that `predict_proba` takes.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row per sequence and a column per group.
+        """
+        model = fitted_model(self)
+        contents = model.read(data)
+        shares = self._mixture.at_end(model.code(contents))
         ids = pd.Index(contents.timeline.ids or range(len(shares)), name="sequence", tupleize_cols=False)
         return pd.DataFrame(shares, ids, pd.RangeIndex(self.n_groups_, name="group"))
 
@@ -182,14 +217,26 @@ class ChainMixture(SequenceModel):
         return MixtureResults(self._mixture, self._schema)
 
     def coefficients(self) -> pd.DataFrame:
-        """How each static covariate moves the log odds of each group against group 0, with standard errors."""
+        """Tabulate how each static covariate moves the log odds of each group against group 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns `group`, `covariate`, `coefficient` (per unit of the covariate), `standard_error` and
+            `p_value`. The errors allow for the groups being estimated.
+        """
         return self._results().coefficients()
 
     def _describe(self) -> Summary:
         return self._results().summary()
 
     def plot(self) -> "Figure":
-        """Each group's one-step transitions, side by side."""
+        """Draw each group's one-step transitions, side by side.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.questions.mixture import mixture_figure
 
         shares, profiles = self.shares_, self._mixture.profiles
@@ -205,6 +252,6 @@ class ChainMixture(SequenceModel):
         return self._mixture.record() | {"model_given": isinstance(self.model, SequenceModel)}
 
     def _restore(self, fields: Fields) -> None:
-        self._mixture = Mixture.read(fields, self._schema)
+        self._mixture = FittedMixture.read(fields, self._schema)
         if fields.flag("model_given") and self.model is None:
-            self.model = clone(self._mixture.members[0])
+            self.model = clone(self._mixture.members[0].estimator)

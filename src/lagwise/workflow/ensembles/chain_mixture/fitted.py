@@ -1,4 +1,8 @@
-"""A fitted mixture: what is saved, and how membership follows a sequence."""
+"""A fitted mixture: what is saved, and how the membership of a sequence is updated as its states are seen.
+
+By Bayes' rule, the log-probability of a group is that of the logit on static covariates, plus the
+log-probabilities that the group's model gave to the states so far. Predictions mix the groups by it.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,20 +14,23 @@ from lagwise.data.coding.coded import Coded, features_of
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.protocol import FittedModel
 from lagwise.workflow.ensembles.chain_mixture import membership
-from lagwise.workflow.ensembles.chain_mixture.fitting import Estimate
+from lagwise.workflow.ensembles.chain_mixture.fitting import MixtureEstimate
 from lagwise.workflow.ensembles.chain_mixture.group_model import fitted_to
-from lagwise.workflow.ensembles.chain_mixture.profiles import Profiles
-from lagwise.workflow.ensembles.members import read_member, view_for
+from lagwise.workflow.ensembles.chain_mixture.profiles import GroupProfiles
+from lagwise.workflow.ensembles.members import read_member, view_of
 
 MOST_GROUPS = 50
 TRIED_COLUMNS = ("loglik", "n_params", "bic", "bic_without_covariates")
-_LOWEST_LOG = -700.0
+_LOWEST_LOG = -700.0  # a state that every group rules out must not make the memberships NaN
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
-    members: list[SequenceModel]
+class FittedMixture:
+    """The groups' models, the logit of membership, and what the summary reports."""
+
+    members: list[FittedModel]
     coefficients: FloatArray  # (groups, 1 + static features), less the first group's; no slopes for one group
     errors: FloatArray  # their standard errors
     shares: FloatArray  # of the sequences, by weight
@@ -31,10 +38,13 @@ class Mixture:
     certainty: FloatArray  # per group: the mean probability of it among its sequences
     tried: FloatArray  # (numbers of groups, TRIED_COLUMNS)
     chosen: bool  # whether the number of groups came from the data
-    profiles: Profiles
+    profiles: GroupProfiles
 
     @classmethod
-    def of(cls, found: Estimate, owner: SequenceModel, data: Coded, *, chosen: bool) -> "Mixture":
+    def of(
+        cls, found: MixtureEstimate, owner: SequenceModel, data: Coded, *, chosen: bool
+    ) -> "FittedMixture":
+        """Fit each group's estimator to the memberships that EM `found` on `data`."""
         solution, n_groups = found.solution, found.solution.n_groups
         weights = np.ones(len(data.offsets) - 1) if data.weights is None else data.weights
         unassigned = cls(
@@ -47,9 +57,11 @@ class Mixture:
             solution.memberships @ weights / weights.sum(),
             np.empty(0, dtype=np.int64),
             np.empty(0),
-            np.array([(full.loglik, full.n_params, full.bic, plain.bic) for plain, full in found.tried]),
+            np.array(
+                [(one.full.loglik, one.full.n_params, one.full.bic, one.plain.bic) for one in found.tried]
+            ),
             chosen,
-            Profiles.of(data, solution.memberships.T),
+            GroupProfiles.of(data, solution.memberships.T),
         )
         memberships = unassigned.at_end(data)
         groups = memberships.argmax(axis=1)
@@ -58,35 +70,34 @@ class Mixture:
         return replace(unassigned, groups=groups, certainty=sureness / np.where(sizes > 0, sizes, np.nan))
 
     def log_priors(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(groups, rows)."""
+        """Return the (groups, rows) log-probabilities of the groups from the static covariates alone."""
         logs = membership.log_priors(self.coefficients, membership.design_at(data, rows))
         return np.broadcast_to(logs, (len(self.members), len(rows)))
 
     def log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(groups, rows): of each row's state; 0 at a hole."""
-        logs = [member._log_probabilities(view_for(member, data), rows) for member in self.members]
+        """Return the (groups, rows) log-probability of each row's state in each group; 0 at a hole."""
+        view = view_of(data, with_covariates=False)
+        logs = [member.log_probabilities(view, rows) for member in self.members]
         return np.nan_to_num(logs, neginf=-np.inf)
 
     def evidence(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(groups, rows): what each row adds to the log-probability of each group.
+        """Return (groups, rows): what each row adds to the log-probability of each group.
 
         A row just after a hole adds nothing, as it says more about the hole than about the group.
         """
         logs = np.maximum(self.log_probabilities(data, rows), _LOWEST_LOG)
-        if any(one._memory() for one in self.members):
+        if any(one.memory for one in self.members):
             logs[:, data.pasts(rows, [1], outside=0)[:, 0] == HOLE] = 0.0
         return logs - logs.max(axis=0)
 
     def before(self, data: Coded, sequences: IntArray, rows: IntArray) -> FloatArray:
-        """(rows, groups): the membership of each of `sequences`, given its rows before each of `rows`."""
+        """Return the (rows, groups) membership of each of `sequences`, given its rows before each of `rows`."""
         distinct, index = np.unique(sequences, return_inverse=True)
         starts = data.offsets[distinct]
         stops = starts.copy()
         np.maximum.at(stops, index, rows)
-        running, read = (
-            np.zeros((len(self.members), (stops - starts).sum() + 1)),
-            joined_ranges(starts, stops),
-        )
+        read = joined_ranges(starts, stops)
+        running = np.zeros((len(self.members), len(read) + 1))  # the total evidence of the rows read so far
         if len(read):
             np.cumsum(self.evidence(data, read), axis=1, out=running[:, 1:])
         firsts = offsets_of(stops - starts)[index]
@@ -95,27 +106,28 @@ class Mixture:
         return membership.normalised(logs)[0].T
 
     def updated(self, data: Coded, rows: IntArray, memberships: FloatArray) -> FloatArray:
-        """(rows, groups): `memberships` once each row has been seen."""
-        return membership.normalised(np.log(np.maximum(memberships.T, 1e-300)) + self.evidence(data, rows))[
-            0
-        ].T
+        """Return the (rows, groups) `memberships` once each row has been seen."""
+        logs = np.log(np.maximum(memberships.T, 1e-300)) + self.evidence(data, rows)
+        return membership.normalised(logs)[0].T
 
     def at_end(self, data: Coded) -> FloatArray:
-        """(sequences, groups), given each whole sequence."""
+        """Return the (sequences, groups) memberships, given each whole sequence."""
         if len(self.members) == 1:
             return np.ones((len(data.offsets) - 1, 1))
         return self.before(data, np.arange(len(data.offsets) - 1), data.offsets[1:])
 
     def record(self) -> dict[str, Any]:
-        members = [member._record() for member in self.members]
+        """Return the fields that are saved."""
+        members = [member.record() for member in self.members]
         return vars(self) | {"members": members, "profiles": self.profiles._asdict()}
 
     @classmethod
-    def read(cls, fields: Fields, schema: Schema) -> "Mixture":
-        members = [read_member(one, schema) for one in fields.children("members")]
+    def read(cls, fields: Fields, schema: Schema) -> "FittedMixture":
+        """Read and check the saved fields."""
+        members = [FittedModel(read_member(one, schema)) for one in fields.children("members")]
         count = len(members)
         fields.require(1 <= count <= MOST_GROUPS, f"should have 1 to {MOST_GROUPS} members")
-        kinds = {type(member).__name__ for member in members}
+        kinds = {type(member.estimator).__name__ for member in members}
         fields.require(kinds in ({"MarkovChain"}, {"ContextTree"}), "should hold chains, or context trees")
         n_static = sum(feature.role == "static" for feature in features_of(schema.covariates))
         shape = (count, 1 + n_static * (count > 1))
@@ -130,5 +142,5 @@ class Mixture:
             fields.array("certainty", np.float64, (count,), 0, 1 + 1e-9, nan=True),
             tried,
             fields.flag("chosen"),
-            Profiles.read(fields.child("profiles"), count, schema.n_states[0]),
+            GroupProfiles.read(fields.child("profiles"), count, schema.n_states[0]),
         )

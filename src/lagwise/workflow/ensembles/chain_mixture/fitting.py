@@ -1,79 +1,88 @@
-"""Choose the groups' order and their number together, then fit."""
+"""Fit a mixture: choose the order of the groups' chains together with the number of groups, then run EM out."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, FloatArray
+from lagwise.arrays import HOLE, FloatArray, spread_rows
 from lagwise.data.coding.coded import Coded
 from lagwise.errors import LagwiseError
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.context_tree.estimator import ContextTree
+from lagwise.numerics.starts import StartCount
 from lagwise.workflow.ensembles.chain_mixture import em, membership, selection
-from lagwise.workflow.ensembles.chain_mixture.em import Solution
+from lagwise.workflow.ensembles.chain_mixture.counts import WindowCounts
+from lagwise.workflow.ensembles.chain_mixture.em import MixtureSolution
 from lagwise.workflow.ensembles.chain_mixture.group_model import candidates, counted_pasts
-from lagwise.workflow.ensembles.chain_mixture.selection import Tried
+from lagwise.workflow.ensembles.chain_mixture.selection import NumberTried
 from lagwise.workflow.ensembles.chain_mixture.standard_errors import contrast_errors
-from lagwise.workflow.ensembles.chain_mixture.tallies import Tallies
 
-_MOST_STEPS = 1_000
-_TOLERANCE = 1e-9  # per row
-_MOST_ROWS_FOR_ORDER = 500_000
+_FINAL_STEPS = 1_000  # a run that needs more has groups that can hardly be told apart, and is warned of
+_TOLERANCE = 1e-9  # the gain in log-likelihood per row at which the last run stops
+_MOST_ROWS_FOR_ORDER = 500_000  # the order is chosen on a sample of more, which bounds its cost
 
 
-class Estimate(NamedTuple):
-    template: SequenceModel
-    solution: Solution  # with the largest group first
-    errors: FloatArray
-    tried: list[Tried]
+class MixtureEstimate(NamedTuple):
+    """What `estimate` found."""
+
+    template: SequenceModel  # the unfitted model of each group
+    solution: MixtureSolution  # with the largest group first
+    errors: FloatArray  # of each group's coefficients less the first's
+    tried: list[NumberTried]
     n_obs: float
+    starts: StartCount | None = None  # None for one group
 
 
-def _for_choosing(tallies: Tallies, data: Coded) -> Tallies:
-    """Without sampling weights, under which one heavy sequence would pass for a group of its own."""
-    return tallies.weighted((tallies.weights > 0).astype(np.float64)) if data.sampled else tallies
+def _for_choosing(windows: WindowCounts, data: Coded) -> WindowCounts:
+    """Drop any sampling weights, under which one heavy sequence would pass for a group of its own."""
+    return windows.reweighted((windows.weights > 0).astype(np.float64)) if data.sampled else windows
 
 
 def _remembers_more(
-    longer: SequenceModel, owner: Any, data: Coded, found: Solution, order: int, *, may_merge: bool
+    longer: SequenceModel, owner: Any, data: Coded, found: MixtureSolution, order: int, *, may_merge: bool
 ) -> bool:
-    """Whether a longer chain beats the groups `found`, on the rows that both can use.
+    """Say whether the chain `longer` beats the groups `found` with `order`, on the rows that both can use.
 
-    A short chain explains longer memory by making up groups, so they must also beat one longer chain.
+    A short chain explains longer memory by making up groups. So with `may_merge`, the groups must also beat one
+    longer chain for the whole panel.
     """
     try:
         rows, pasts = counted_pasts(longer, owner, data)
     except LagwiseError:  # no row has such a past
         return False
-    # The first sequences of a large panel may be of one kind, so take every so many.
-    stride = -(-len(rows) // _MOST_ROWS_FOR_ORDER)
-    kept = (pasts != HOLE).all(axis=1) & (data.sequence_of(rows) % stride == 0)
+    n_sequences = len(data.offsets) - 1
+    share = min(1.0, _MOST_ROWS_FOR_ORDER / len(rows))
+    sequences = (
+        np.arange(n_sequences) if share == 1 else spread_rows(n_sequences, math.ceil(share * n_sequences))
+    )
+    kept = (pasts != HOLE).all(axis=1) & np.isin(data.sequence_of(rows), sequences)
     if not kept.any():
         return False
-    short, long = (
-        _for_choosing(Tallies.of(data, rows[kept], one[kept], pruned=False), data)
-        for one in (pasts[:, :order], pasts)
-    )
-    short, long = (one.weighted(one.weights[::stride], slice(None, None, stride)) for one in (short, long))
-    flat, memberships = np.ones((1, 1)), found.memberships[:, ::stride]
-    to_beat = selection.settled(short, flat, memberships).bic
-    if may_merge and selection.one_group(long, flat).bic < to_beat:
+
+    def counted(depth: int) -> WindowCounts:
+        windows = _for_choosing(WindowCounts.of(data, rows[kept], pasts[kept, :depth], pruned=False), data)
+        return windows.reweighted(windows.weights[sequences], sequences)
+
+    short, long = counted(order), counted(pasts.shape[1])
+    intercept, memberships = np.ones((len(sequences), 1)), found.memberships[:, sequences]
+    to_beat = selection.continued(short, intercept, memberships).bic
+    if may_merge and selection.one_group(long).bic < to_beat:
         return True
-    return selection.settled(long, flat, memberships, to_beat).bic < to_beat
+    return selection.continued(long, intercept, memberships, to_beat=to_beat).bic < to_beat
 
 
 def estimate(
     owner: Any, data: Coded, most: int, n_starts: int, rng: np.random.Generator, *, choose: bool
-) -> Estimate:
-    """With `choose`, the best of up to `most` groups; otherwise that many."""
-    design = membership.design_at(data, np.minimum(data.offsets[:-1], data.n_rows - 1))
+) -> MixtureEstimate:
+    """Fit the `ChainMixture` `owner`: with `choose`, the best of up to `most` groups, and else that many."""
+    design = membership.design_of_sequences(data)
     template, *longer = candidates(owner.model)
     while True:
         rows, pasts = counted_pasts(template, owner, data)
-        tallies = Tallies.of(data, rows, pasts, pruned=isinstance(template, ContextTree))
-        tried = selection.try_numbers(
-            _for_choosing(tallies, data), design, most, n_starts, rng, stop_early=choose
-        )
+        windows = WindowCounts.of(data, rows, pasts, pruned=isinstance(template, ContextTree))
+        unweighted = _for_choosing(windows, data)
+        tried = selection.try_numbers(unweighted, design, most, n_starts, rng, stop_early=choose)
         best = (min(tried, key=lambda one: one.bic) if choose else tried[-1]).full
         while longer and not _remembers_more(longer[0], owner, data, best, pasts.shape[1], may_merge=choose):
             del longer[0]
@@ -81,16 +90,19 @@ def estimate(
             break
         template = longer.pop(0)
     if best.n_groups == 1:
-        return Estimate(
-            template, selection.one_group(tallies, design), np.zeros((1, 1)), tried, tallies.n_obs
-        )
-    best = em.climb(
-        tallies, design, best.memberships, most_steps=_MOST_STEPS, tolerance=_TOLERANCE * tallies.n_obs
+        return MixtureEstimate(template, selection.one_group(windows), np.zeros((1, 1)), tried, windows.n_obs)
+    place = best.n_groups - 1
+    tried[place], starts = selection.finished(unweighted, design, tried[place])
+    best = em.run_em(
+        windows,
+        design,
+        tried[place].full.memberships,
+        coefficients=tried[place].full.coefficients,
+        max_steps=_FINAL_STEPS,
+        tolerance=_TOLERANCE * windows.n_obs,
     )
-    order = np.argsort(-best.memberships @ tallies.weights, kind="stable")
-    by_group = ("log_laws", "coefficients", "joint", "memberships")
-    best = best._replace(**{name: getattr(best, name)[order] for name in by_group})
+    best = best.in_order(np.argsort(-best.memberships @ windows.weights, kind="stable"))
     errors = np.full(best.coefficients.shape, np.nan)
-    if len(design) > 1:
-        errors = contrast_errors(tallies, design, best, sampled=data.sampled)
-    return Estimate(template, best, errors, tried, tallies.n_obs)
+    if design.shape[1] > 1:
+        errors = contrast_errors(windows, design, best, sampled=data.sampled)
+    return MixtureEstimate(template, best, errors, tried, windows.n_obs, starts)

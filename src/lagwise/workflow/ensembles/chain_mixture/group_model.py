@@ -1,4 +1,8 @@
-"""What each group's model is: the pasts that EM counts, and the estimator that is then fitted to the group."""
+"""What each group's model is: the pasts that EM counts, and the estimator that is then fitted to the group.
+
+EM works on counts of windows alone. Afterwards each group's `MarkovChain` or `ContextTree` is fitted in the
+usual way, with every sequence weighted by its membership, and those estimators make the predictions.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -11,18 +15,20 @@ from lagwise.data.coding.coded import Coded
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base.arguments import check_integer, check_lags
 from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.protocol import FittedModel, fit_coded
 from lagwise.models.context_tree.estimator import ContextTree
 from lagwise.models.markov_chain.estimator import MarkovChain
 from lagwise.models.shared.trees.shape import Tree, path_of
+from lagwise.workflow.ensembles.members import view_of
 
-_HIGHEST_ORDER = 3  # by default
-_MOST_LAGS = 100
-_SHALLOWEST_TREE = 2
-_NEGLIGIBLE = 1e-6  # a membership
+_HIGHEST_ORDER = 3  # tried by default; each further order multiplies every group's parameters by the states
+_MOST_LAGS = 100  # a bound on the arguments, far above any order that could be estimated
+_SHALLOWEST_TREE = 2  # a group may remember more than the panel as a whole shows
+_NEGLIGIBLE = 1e-6  # of the largest membership; sequences below it are left out of a group's fit
 
 
 def candidates(model: Any) -> list[SequenceModel]:
-    """The estimators that a group may have, simplest first."""
+    """Turn the argument `model` into the estimators that a group may have, simplest first."""
     if model is None or isinstance(model, str):
         model = {None: MarkovChain(), "chain": MarkovChain(), "tree": ContextTree()}.get(model, model)
     if isinstance(model, ContextTree):
@@ -42,24 +48,25 @@ def candidates(model: Any) -> list[SequenceModel]:
 
 
 def fitted_to(
-    template: SequenceModel, owner: Any, data: Coded, shares: FloatArray | None = None
-) -> SequenceModel:
-    """A copy of `template`, fitted with each sequence weighted by its share in the group."""
-    member = clone(template)
+    template: SequenceModel, owner: Any, data: Coded, memberships: FloatArray | None = None
+) -> FittedModel:
+    """Fit a copy of `template` for the mixture `owner`, with each sequence weighted by its membership."""
     if owner.initial != "auto":
-        member.set_params(initial=owner.initial)
-    member._schema, member._rules = replace(owner._schema, covariates=()), owner._rules
-    weights = data.weights
-    if shares is not None:
-        weights = np.where(shares < _NEGLIGIBLE * shares.max(), 0.0, shares) * (
-            1.0 if weights is None else weights
-        )
-    member._fit_coded(replace(data, weights=weights, values=data.values[:0], codings=()))
-    return member
+        template = clone(template).set_params(initial=owner.initial)
+    if memberships is not None:
+        weights = np.where(memberships < _NEGLIGIBLE * memberships.max(), 0.0, memberships)
+        data = replace(data, weights=weights if data.weights is None else weights * data.weights)
+    mixture = FittedModel(owner)
+    schema = replace(mixture.schema, covariates=())
+    return fit_coded(template, view_of(data, with_covariates=False), schema, mixture.rules)
 
 
 def counted_pasts(template: SequenceModel, owner: Any, data: Coded) -> tuple[IntArray, CodeArray]:
-    """The rows for EM and their pasts. A start is a symbol of its own, so each group has its own first states."""
+    """Return the rows for EM and their (rows, lags) pasts, newest first.
+
+    The steps before a sequence starts get a code of their own, so that each group has its own first states. In
+    a tree, so do the lags beyond a row's context.
+    """
     start = data.n_states[0]
     if isinstance(template, ContextTree):
         depths = _depths(fitted_to(template, owner, data), data, template.max_depth)
@@ -80,9 +87,10 @@ def counted_pasts(template: SequenceModel, owner: Any, data: Coded) -> tuple[Int
     return rows, pasts
 
 
-def _depths(pooled: Any, data: Coded, max_depth: int) -> IntArray:
-    """How far back each row is read: as far as the tree of the whole panel does, which groups then prune."""
-    tree, _ = Tree.from_paths(data.n_states[0], [path_of(one, pooled._labels) for one in pooled.contexts_])
+def _depths(pooled: FittedModel, data: Coded, max_depth: int) -> IntArray:
+    """Return how far back each row is read: as far as the whole panel's tree does, which the groups then prune."""
+    labels = pooled.schema.series[0].labels
+    tree, _ = Tree.from_paths(data.n_states[0], [path_of(one, labels) for one in pooled.estimator.contexts_])
     depths = np.zeros(data.n_rows, dtype=np.int64)
     for depth, (active, nodes) in enumerate(tree.descend(data, np.arange(data.n_rows))):
         depths[active] = depth + ~tree.is_leaf[nodes]

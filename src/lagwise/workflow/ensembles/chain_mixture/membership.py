@@ -1,62 +1,65 @@
-"""The probability of each group before any state is seen: a multinomial logit on static covariates."""
+"""The probability of each group before any state is seen: a multinomial logit on the static covariates.
+
+Coefficients are (groups, 1 + features), intercepts first. The logit itself is `numerics.logit`.
+"""
 
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
+from lagwise.numerics.logit import fit_multinomial_logit, log_probabilities
 
-_RIDGE = 0.01  # on standardised slopes; it keeps them finite where a covariate separates the groups
-_MOST_HALVINGS = 20
+RIDGE = 0.01
+"""The prior precision of each group's standardised slopes. It keeps them finite under separation."""
+
+_LOWEST_LOG_RATIO = -500.0  # keeps every membership above zero
 
 
 def design_at(data: Coded, rows: IntArray) -> FloatArray:
-    """(1 + static features, rows). A missing value is taken at its mean."""
+    """Return the (rows, 1 + static features) design. A missing value is taken at its mean."""
     static = np.flatnonzero([column.role == "static" for column in data.columns])
     features = data.features[static[:, None], rows]
-    return np.vstack([np.ones(len(rows)), np.nan_to_num(features)])
+    return np.vstack([np.ones(len(rows)), np.nan_to_num(features)]).T
+
+
+def design_of_sequences(data: Coded) -> FloatArray:
+    """Return `design_at` for each sequence."""
+    return design_at(data, np.minimum(data.offsets[:-1], data.n_rows - 1))
 
 
 def normalised(logs: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """For (groups, n): probabilities in proportion to exp(logs), and the log of each column's total."""
+    """From (groups, n) logs, return probabilities in proportion to exp(logs), and the log of each total."""
     top = logs.max(axis=0)
-    shares = np.exp(np.maximum(logs - top, -500.0))
+    shares = np.exp(np.maximum(logs - top, _LOWEST_LOG_RATIO))
     totals = shares.sum(axis=0)
     return shares / totals, top + np.log(totals)
 
 
 def log_priors(coefficients: FloatArray, design: FloatArray) -> FloatArray:
-    """(groups, sequences), or (groups, 1) without slopes."""
-    logits = coefficients if coefficients.shape[1] == 1 else coefficients @ design
-    return logits - normalised(logits)[1]
+    """Return the (groups, sequences) log-probabilities of the groups, or (groups, 1) if there are no slopes."""
+    if coefficients.shape[1] == 1:
+        return coefficients - normalised(coefficients)[1]
+    return log_probabilities(design, coefficients).T
 
 
 def penalty(coefficients: FloatArray) -> float:
-    return _RIDGE / 2 * float((coefficients[:, 1:] ** 2).sum())
+    """Return minus the log prior density of the slopes, up to a constant."""
+    slopes = coefficients[:, 1:]
+    return RIDGE / 2 * float(((slopes - slopes.mean(axis=0)) ** 2).sum()) if slopes.size else 0.0
 
 
-def information(coefficients: FloatArray, design: FloatArray, weights: FloatArray) -> FloatArray:
-    """Of the flattened coefficients, were the groups known, with the ridge."""
-    shares, groups = np.exp(log_priors(coefficients, design)), range(len(coefficients))
-    blocks = [
-        [design * (weights * shares[g] * ((g == h) - shares[h])) @ design.T for h in groups] for g in groups
-    ]
-    ridge = np.append(1e-9 * weights.sum(), np.full(len(design) - 1, _RIDGE))
-    return np.block(blocks) + np.diag(np.tile(ridge, len(groups)))
+def improved(coefficients: FloatArray | None, design: FloatArray, masses: FloatArray) -> FloatArray:
+    """Take one Newton step towards the logit that fits `masses`, the (groups, sequences) weighted memberships.
 
-
-def improved(coefficients: FloatArray, design: FloatArray, masses: FloatArray) -> FloatArray:
-    """A Newton step towards the logit that fits `masses`, the (groups, sequences) of weighted memberships."""
-    if len(design) == 1:
-        return np.log(masses.sum(axis=1, keepdims=True) + 1e-250)
-    weights, logs = masses.sum(axis=0), log_priors(coefficients, design)
-    gradient = (masses - weights * np.exp(logs)) @ design.T
-    gradient[:, 1:] -= _RIDGE * coefficients[:, 1:]
-    step = np.linalg.solve(information(coefficients, design, weights), gradient.ravel()).reshape(
-        gradient.shape
-    )
-    height = (masses * logs).sum() - penalty(coefficients)
-    for halvings in range(_MOST_HALVINGS):
-        trial = coefficients + step / 2**halvings
-        if (masses * log_priors(trial, design)).sum() - penalty(trial) >= height:
-            return trial
-    return coefficients
+    Without `coefficients` it starts from the groups' shares, which are the answer if there are no slopes.
+    """
+    if coefficients is None or design.shape[1] == 1:
+        coefficients = np.zeros((len(masses), design.shape[1]))
+        coefficients[:, 0] = np.log(masses.sum(axis=1) + np.finfo(np.float64).tiny)
+    if design.shape[1] == 1:
+        return coefficients
+    # The shared logit puts its prior on the difference of two groups, which has twice the variance.
+    precision = np.append(0.0, np.full(design.shape[1] - 1, RIDGE / 2))
+    return fit_multinomial_logit(
+        design, masses.T, len(masses), prior_precision=precision, start=coefficients, max_steps=1
+    ).coefficients

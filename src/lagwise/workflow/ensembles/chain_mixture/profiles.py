@@ -9,22 +9,27 @@ from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields
 
-_MOST_STATES = 12
+_MOST_STATES = 12  # more could not be read in a picture; saved models have this many
 
 
-class Contrast(NamedTuple):
+class TypicalTransition(NamedTuple):
+    """The transition that sets a group apart."""
+
     last: int  # a state's code
     next: int
     own: float  # its probability in the group
-    others: float
+    others: float  # and in all other groups together
 
 
-class Profiles(NamedTuple):
-    states: IntArray
+class GroupProfiles(NamedTuple):
+    """Each group's expected counts of one-step transitions."""
+
+    states: IntArray  # the codes of the commonest states
     pairs: FloatArray  # (groups, last state, next state) of counts; a last entry on each axis takes the rest
 
     @classmethod
-    def of(cls, data: Coded, memberships: FloatArray) -> "Profiles":
+    def of(cls, data: Coded, memberships: FloatArray) -> "GroupProfiles":
+        """Count the transitions of `data`, shared among the groups by the (sequences, groups) `memberships`."""
         rows = np.flatnonzero(data.y != HOLE)
         weights = data.weights_of(rows)
         totals = np.bincount(data.y[rows], weights, data.n_states[0])
@@ -37,22 +42,26 @@ class Profiles(NamedTuple):
         return cls(states, np.ascontiguousarray((counts @ memberships).T).reshape(-1, size, size))
 
     @classmethod
-    def read(cls, fields: Fields, n_groups: int, n_states: int) -> "Profiles":
+    def read(cls, fields: Fields, n_groups: int, n_states: int) -> "GroupProfiles":
+        """Read and check the saved fields."""
         states = fields.array("states", np.int64, (min(n_states, _MOST_STATES),), 0, n_states - 1)
         return cls(states, fields.array("pairs", np.float64, (n_groups, len(states) + 1, len(states) + 1), 0))
 
     def transitions(self) -> FloatArray:
-        """(groups, states, states) of probabilities; 0 after a state that the group hardly has."""
+        """Return the (groups, states, states) probabilities; 0 after a state that the group hardly has."""
         totals = self.pairs.sum(axis=2, keepdims=True)
         return (self.pairs / np.where(totals >= 1, totals, np.inf))[:, :-1, :-1]
 
     def commonest(self, group: int) -> tuple[int, float]:
-        """The group's commonest state, and its share of the rows."""
+        """Return the group's commonest state, and its share of the rows."""
         totals = self.pairs[group].sum(axis=0)
         return int(self.states[totals[:-1].argmax()]), float(totals[:-1].max() / max(totals.sum(), 1e-300))
 
-    def contrast(self, group: int) -> Contrast | None:
-        """The transition that the group makes most clearly more often than the other groups do."""
+    def contrast(self, group: int) -> TypicalTransition | None:
+        """Return the transition that the group makes most clearly more often than the others do, if any.
+
+        Square roots of frequencies have a variance of about 1 / (4 rows), so their difference is scaled by that.
+        """
         counts = np.stack([self.pairs[group], np.delete(self.pairs, group, axis=0).sum(axis=0)])[:, :-1]
         rows = counts.sum(axis=2, keepdims=True)
         own, others = (counts / np.maximum(rows, 1e-300))[..., :-1]
@@ -60,4 +69,6 @@ class Profiles(NamedTuple):
         at = np.unravel_index(scores.argmax(), scores.shape)
         if scores[at] < 1:  # about two standard errors
             return None
-        return Contrast(int(self.states[at[0]]), int(self.states[at[1]]), float(own[at]), float(others[at]))
+        return TypicalTransition(
+            int(self.states[at[0]]), int(self.states[at[1]]), float(own[at]), float(others[at])
+        )

@@ -10,18 +10,20 @@ from lagwise.data.coding.coded import features_of
 from lagwise.data.coding.schema import Schema
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined, lags_text
-from lagwise.workflow.ensembles.chain_mixture.fitted import TRIED_COLUMNS, Mixture
+from lagwise.workflow.ensembles.chain_mixture.fitted import TRIED_COLUMNS, FittedMixture
 
-_MOST_TOLD = 6
-_CLEAR_BIC = 6.0
-_CLEAR_MEMBERSHIP = 0.8
+_MOST_TOLD = 6  # groups that get a sentence each
+_CLEAR_BIC = 6.0  # a Bayes factor of 20, which Kass and Raftery call strong
+_CLEAR_MEMBERSHIP = 0.8  # below it, more than a fifth of a group's sequences belong elsewhere
 _LEVEL = 0.05
 _SEPARATING_SLOPE = 5.0  # log odds per standard deviation, or per category
 
 
 @dataclass(frozen=True)
 class MixtureResults:
-    mixture: Mixture
+    """The tables and sentences of `ChainMixture.summary` and `ChainMixture.coefficients`."""
+
+    mixture: FittedMixture
     schema: Schema
 
     @property
@@ -29,6 +31,7 @@ class MixtureResults:
         return len(self.mixture.members)
 
     def groups(self) -> pd.DataFrame:
+        """Tabulate each group's size, commonest state and lags."""
         mixture, labels = self.mixture, self.schema.series[0].labels
         commonest = [mixture.profiles.commonest(group) for group in range(self.n_groups)]
         columns = {
@@ -37,18 +40,20 @@ class MixtureResults:
             "certainty": mixture.certainty,
             "commonest": [labels[state] for state, _ in commonest],
             "of_rows": [share for _, share in commonest],
-            "lags": [lags_text(member.lags_) for member in mixture.members],
+            "lags": [lags_text(member.result.lags) for member in mixture.members],
         }
         return pd.DataFrame(columns).rename_axis("group")
 
     def numbers(self) -> pd.DataFrame:
+        """Tabulate the numbers of groups that were tried. BIC without covariates is shown where it differs."""
         tried = self.mixture.tried
         table = pd.DataFrame(tried, pd.RangeIndex(1, len(tried) + 1, name="groups"), TRIED_COLUMNS)
         return table if (tried[:, -1] != tried[:, -2]).any() else table.iloc[:, :-1]
 
     def coefficients(self) -> pd.DataFrame:
+        """Tabulate the slopes of membership, per unit of the user's covariates."""
         features = [one for one in features_of(self.schema.covariates) if one.role == "static"]
-        lines = [
+        rows = [
             (
                 group,
                 one.name,
@@ -61,9 +66,10 @@ class MixtureResults:
                 features, self.mixture.coefficients[group, 1:], self.mixture.errors[group, 1:], strict=True
             )
         ]
-        return pd.DataFrame(lines, columns=["group", "covariate", "coefficient", "standard_error", "p_value"])
+        return pd.DataFrame(rows, columns=["group", "covariate", "coefficient", "standard_error", "p_value"])
 
     def _answer(self) -> list[str]:
+        """Say how many groups there are, and whether the runner-up is close."""
         count, scores = self.n_groups, self.mixture.tried[:, -2:].min(axis=1)
         if not self.mixture.chosen:
             return [f"The panel was fitted as {counted(count, 'group')}. That number was given, not tested."]
@@ -71,14 +77,16 @@ class MixtureResults:
             return [
                 "One group was fitted. More were not tested: that needs more sequences, or max_groups above 1."
             ]
-        rival = int(np.where(np.arange(len(scores)) == count - 1, np.inf, scores).argmin())
+        runner_up = int(np.where(np.arange(len(scores)) == count - 1, np.inf, scores).argmin())
         answer = "No groups were found: one model for every sequence does best by BIC."
         if count > 1:
             answer = f"The sequences are best described as {count} groups, by BIC."
-        close = f"The evidence against {counted(rival + 1, 'group')} is weak."
-        return [answer] + [close] * bool(scores[rival] - scores[count - 1] < _CLEAR_BIC)
+        if scores[runner_up] - scores[count - 1] < _CLEAR_BIC:
+            return [answer, f"The evidence against {counted(runner_up + 1, 'group')} is weak."]
+        return [answer]
 
     def _portrait(self, group: int) -> str:
+        """Describe a group by the transition that sets it apart."""
         labels, contrast = self.schema.series[0].labels, self.mixture.profiles.contrast(group)
         opening = f"Group {group} ({self.mixture.shares[group]:.0%} of sequences)"
         if contrast is None:
@@ -90,6 +98,7 @@ class MixtureResults:
         )
 
     def _covariate_findings(self, table: pd.DataFrame) -> list[str]:
+        """Name the covariates that go with membership, with Bonferroni's correction."""
         if not len(table):
             return []
         if table["p_value"].isna().any():
@@ -102,6 +111,7 @@ class MixtureResults:
         ]
 
     def summary(self) -> Summary:
+        """Put the findings, tables and notes together."""
         mixture, findings, notes = self.mixture, self._answer(), []
         coefficients = self.coefficients()
         caption = (
@@ -130,12 +140,12 @@ class MixtureResults:
         if len(coefficients):
             caption = (
                 "The change in the log odds of the group against group 0, per unit of the covariate. A covariate "
-                f"is named above if its p-value is under {_LEVEL} divided by the number of lines."
+                f"is named above if its p-value is under {_LEVEL} divided by the number of rows."
             )
             sections.append(Section("Membership", coefficients, caption))
         if mixture.chosen and len(mixture.tried) > 1:
-            caption = "The lowest BIC wins. A climb that could not win was stopped early."
+            caption = "The lowest BIC wins. A run that could not win was stopped early."
             sections.append(Section("Numbers of groups", self.numbers(), caption))
-        first = mixture.members[0]
+        first = mixture.members[0].estimator
         kind = "context tree" if type(first).__name__ == "ContextTree" else "Markov chain"
         return Summary(f"Mixture of {counted(self.n_groups, kind)}", findings, {}, sections, notes)
