@@ -15,6 +15,7 @@ class Case:
     covariates: bool = False  # whether it uses them
     tolerance: float = 1e-6  # on probabilities from equivalent data; wider only for Monte Carlo fits
     large_alphabet: bool = False  # whether it fits thousands of states; if not, it must refuse them
+    times: bool = False  # whether it reads the time column
 
 
 def only_series(result):

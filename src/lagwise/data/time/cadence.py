@@ -28,6 +28,10 @@ class Cadence(NamedTuple):
     size: float  # units per step
     is_regular: bool  # if not, `size` is only the median step, and coming times are no more than a guess
 
+    @property
+    def is_of_dates(self) -> bool:
+        return self.unit != "number"
+
     def is_like(self, other: "Cadence") -> bool:
         """Whether the steps are about as long, as a day and a weekend are."""
         mine, theirs = (one.size * (30.44 if "month" in one.unit else 1) for one in (self, other))
@@ -105,6 +109,6 @@ def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
 def history_cadence(clock: Clock | None, offsets: IntArray, fitted: Cadence | None) -> Cadence | None:
     """A history's own, or that of the fit where a few rows cannot tell days from weekdays, or 31 days from a month."""
     own = cadence_of(clock, offsets)
-    if clock is None or fitted is None or clock.is_dates == (fitted.unit == "number"):
+    if clock is None or fitted is None or clock.is_dates != fitted.is_of_dates:
         return own
     return fitted if own is None or (np.diff(offsets).max() < _FEW_ROWS and own.is_like(fitted)) else own

@@ -1,22 +1,21 @@
-"""The base of every estimator: forecasts, simulation and saving, on top of `layers`."""
+"""`SequenceModel`, the base class of every estimator. It adds forecasts and simulation to the classes in `layers`."""
 
+from collections.abc import Sized
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
+from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError
 from lagwise.models.base import forecasting, simulation
-from lagwise.models.base.arguments import (
-    check_flag,
-    check_integer,
-    make_generator,
-)
+from lagwise.models.base.arguments import check_flag, check_integer, make_generator
 from lagwise.models.base.layers.fitting import NotFittedError
 from lagwise.models.base.layers.predicting import Predicting
 from lagwise.models.base.paths.frames import forecast_frames
-from lagwise.models.base.paths.future import scenarios_of
+from lagwise.models.base.paths.future import scenarios_of, starting_at
 from lagwise.models.base.paths.walk import Origin
-from lagwise.models.base.protocol import fitted_model
+from lagwise.models.base.protocol import FittedModel, fitted_model
 
 __all__ = ["NotFittedError", "SequenceModel", "UnavailableError"]
 
@@ -25,8 +24,15 @@ class UnavailableError(LagwiseError, AttributeError):
     """A result was asked for that the chosen method does not give."""
 
 
+def _read_history(model: FittedModel, history: Any, covariates: Any = None) -> Contents | None:
+    """Read the user's history. None if it is empty, so that the sequence has yet to start."""
+    if history is None or (isinstance(history, Sized) and getattr(history, "ndim", 1) and not len(history)):
+        return None
+    return model.read(history, covariates)
+
+
 class SequenceModel(Predicting):
-    """The base of every estimator. A family fills in the hooks, and sees integer codes only."""
+    """The base of every estimator. A family fills in the hooks of `layers.hooks`, and sees integer codes only."""
 
     def forecast(
         self,
@@ -40,41 +46,56 @@ class SequenceModel(Predicting):
         dates: bool = False,
         shares: bool = False,
     ) -> Any:
-        """A DataFrame (steps, states): the probabilities of each step after `history`.
+        """Give the probability of every state at each step after `history`.
 
         Parameters
         ----------
         history, covariates
-            The data so far. A panel gets a forecast per sequence, indexed by sequence and step.
+            The data so far, as in `predict_proba`, or a single label. A panel gets a forecast per sequence. An
+            empty history gives the forecast of a new sequence, from its first state on.
+        steps
+            How many steps to forecast.
         future
             Covariates of the coming steps, one row each, or a dict of values to hold throughout. Lagged
             covariates need one row fewer than `steps`. A dict of such tables gives a forecast per scenario.
             A table with the history's id column gives each sequence its own rows, and a time column orders them.
+            For a model of visits, that column also says when they will be; by default they come at the usual interval.
         n_paths, random_state
             The forecast is exact while at most `n_paths` distinct pasts are possible, and simulated from
-            then on. A large panel gets fewer paths per sequence. The frame's `attrs` hold `exact` and the largest
-            `standard_error`.
+            then on. A large panel gets fewer paths per sequence.
         dates
             Index by time in place of step. Where all sequences end at one time, `attrs["dates"]` has the times
             as text in any case.
         shares
             For a panel, give the expected share of its sequences in each state, by weight.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A column per state, indexed by step, and also by scenario and sequence where there are several. Its
+            `attrs` say whether it is `exact`, and give the largest `standard_error` of the simulation. A
+            multivariate model gives a dict of frames by series.
+
+        Examples
+        --------
+        >>> import lagwise as lw
+        >>> model = lw.MarkovChain.from_parameters([[0.9, 0.1], [0.4, 0.6]], ["dry", "wet"])
+        >>> model.forecast(["dry", "wet"], 2)["wet"].round(2).tolist()
+        [0.6, 0.4]
         """
         model = fitted_model(self)
         steps = check_integer("steps", steps, 1, MAX_FORECAST_STEPS)
         n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
         dates, shares = check_flag("dates", dates), check_flag("shares", shares)
-        ahead = partial(
+        method = partial(
             forecasting.forecast, steps=steps, n_paths=n_paths, generator=make_generator(random_state)
         )
-        contents, scenarios = model.read(history, covariates), scenarios_of(future)
-        origins = [
-            Origin.of(model, contents, one, steps) for one in (scenarios.values() if scenarios else [future])
-        ]
-        names = list(scenarios or ())
-        return model.by_series(
-            forecast_frames(ahead, origins, names, contents, steps, dates=dates, shares=shares)
+        contents, scenarios = _read_history(model, history, covariates), scenarios_of(future) or {}
+        origins = [Origin.of(model, contents, one, steps) for one in scenarios.values() or [future]]
+        frames = forecast_frames(
+            method, origins, list(scenarios), contents, steps, dates=dates, shares=shares
         )
+        return model.by_series(frames)
 
     def simulate(
         self,
@@ -84,24 +105,54 @@ class SequenceModel(Predicting):
         random_state: Any = None,
         history: Any = None,
         n_sequences: int | None = None,
+        start: Any = None,
     ) -> Any:
-        """An array of `n` labels. `covariates` has one row per label; `history` is a sequence to continue.
+        """Draw states from the model. An absorbing state repeats to the end.
 
-        With `n_sequences`, or a panel as `history`, it is an array (sequences, n). An absorbing state repeats.
+        Parameters
+        ----------
+        n
+            How many steps to draw.
+        covariates
+            Those of the steps drawn, in any form that `future` takes in `forecast`, but for scenarios.
+        random_state
+            A seed or a NumPy generator. With None, every call differs.
+        history
+            A sequence to continue, or a panel of them.
+        n_sequences
+            How many independent sequences to draw.
+        start
+            The date or time of the first step, for a model with seasons that has no history to continue.
+
+        Returns
+        -------
+        numpy.ndarray
+            `n` labels; or (sequences, n) with `n_sequences` or a panel as `history`. A multivariate model gives
+            a dict of them by series.
+
+        Examples
+        --------
+        >>> import lagwise as lw
+        >>> model = lw.MarkovChain.from_parameters([[0, 1], [1, 0]], ["day", "night"])
+        >>> model.simulate(3, history=["day"]).tolist()
+        ['night', 'day', 'night']
         """
         model = fitted_model(self)
-        n, schema, generator = check_integer("n", n, 0), model.schema, make_generator(random_state)
+        n, generator = check_integer("n", n, 0), make_generator(random_state)
         copies = 1 if n_sequences is None else check_integer("n_sequences", n_sequences, 1)
-        origin = Origin.of(
-            model, None if history is None else model.read(history), covariates, n, "covariates"
-        )
+        origin = Origin.of(model, _read_history(model, history), covariates, n, "covariates")
+        if start is not None:
+            if origin.history is not None or origin.future.times is not None:
+                raise LagwiseError(
+                    "The times follow from the history or the planned visits, so leave out start=."
+                )
+            origin = replace(origin, future=starting_at(model, origin.future, start))
         if origin.n_sequences > 1:
             if n_sequences not in (None, origin.n_sequences):
                 raise LagwiseError(f"history has {origin.n_sequences:,} sequences, so leave out n_sequences.")
             copies = 1
         n_rows = copies * origin.n_sequences * (n + model.memory)
-        check_memory(
-            n_rows * (40.0 * len(schema.series) + 24 * len(schema.covariates)), "The simulation", "Lower n."
-        )
+        bytes_per_row = 40.0 * len(model.schema.series) + 24 * len(model.schema.covariates)
+        check_memory(n_rows * bytes_per_row, "The simulation", "Lower n.")
         codes = simulation.simulate(origin, n, copies, generator)
         return model.decode(codes[:, 0] if n_sequences is None and origin.n_sequences == 1 else codes)

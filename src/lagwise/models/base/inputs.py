@@ -73,6 +73,12 @@ def _plain(data: Any, schema: Schema, layout: Layout) -> Contents:
     return assemble_plain(data, layout, None)
 
 
+def _is_state(value: Any, schema: Schema) -> bool:
+    """Say whether a single value is a state of the model's one series. Other text is read letter by letter."""
+    label = value.item() if isinstance(value, np.generic) else value
+    return len(schema.series) == 1 and label in schema.series[0].labels
+
+
 def _as_cells(data: Any, schema: Schema) -> Any:
     """Text such as "ad > mail" as a table, for a model that was fitted on such cells."""
     mark, column = schema.reading.get("sequence_separator"), schema.reading.get("sequence")
@@ -105,6 +111,8 @@ def contents_of(
         data = dict(zip(names, data.T, strict=True))
     if schema is None:
         return with_covariates(assemble_plain(data, Layout(), None), covariates, "lagged")
+    if isinstance(data, str | int | float | np.generic) and _is_state(data, schema):
+        data = [data]
     data = _as_cells(data, schema)
     if schema.reading and covariates is None and is_table(data):
         table = FrameTable(data)

@@ -9,7 +9,7 @@ states, and the rules (absorbing states and forbidden transitions). Throughout, 
 per row of data and a column per state, with several series side by side.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Set
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
@@ -102,9 +102,12 @@ class FittedModel:
         multivariate = self._model._multivariate
         return contents_of(data, covariates, multivariate=multivariate, schema=self.schema, finished=finished)
 
-    def code(self, contents: Contents) -> Coded:
-        """Code data as the training data were coded, and check them against the rules."""
-        coded = self.schema.encode(contents, self.covariates_used)
+    def code(self, contents: Contents, optional: Set[str] = frozenset()) -> Coded:
+        """Code data as the training data were coded, and check them against the rules.
+
+        Every covariate that the model uses must be there, but for those named in `optional`.
+        """
+        coded = self.schema.encode(contents, self.covariates_used - optional)
         check_rules(self.rules, self.schema, coded, contents)
         return coded
 
@@ -114,8 +117,10 @@ class FittedModel:
         coded, positions = self.code(contents), contents.timeline.positions
         return coded, np.arange(coded.n_rows) if positions is None else positions
 
-    def cadence(self, history: Coded) -> Cadence | None:
-        """Return the step at which times go on after `history`, or None if it has no times."""
+    def cadence(self, history: Coded | None) -> Cadence | None:
+        """Return the step at which times go on after `history`, or else that of the fit. None if there are no times."""
+        if history is None:
+            return self._model._cadence
         return history_cadence(history.clock, history.offsets, self._model._cadence)
 
     def split(self, probabilities: FloatArray) -> list[FloatArray]:

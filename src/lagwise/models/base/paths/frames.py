@@ -1,12 +1,13 @@
-"""Forecast every sequence under every scenario, and label the results."""
+"""Forecast every sequence under every scenario, and label the results as the DataFrames that `forecast` returns."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import FloatArray, offsets_of
+from lagwise.arrays import FloatArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import label_array
 from lagwise.data.limits import check_memory
@@ -14,11 +15,13 @@ from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
 from lagwise.data.time.steps import show_time
 from lagwise.errors import LagwiseError
-from lagwise.models.base.forecasting import Forecast
+from lagwise.models.base.layers.hooks import Forecast
+from lagwise.models.base.paths.next_row import next_row_probabilities
 from lagwise.models.base.paths.walk import Origin, Walk
 
 
 def sequence_ids(history: Contents) -> pd.Index:
+    """Return the id of each sequence, or its number."""
     ids = history.timeline.ids
     return pd.Index(np.arange(len(history.timeline.offsets) - 1) if ids is None else list(ids))
 
@@ -26,24 +29,31 @@ def sequence_ids(history: Contents) -> pd.Index:
 def fill_forecasts(
     out: FloatArray, origin: Origin, forecast: Callable[[Walk], Forecast], shares: FloatArray | None = None
 ) -> FloatArray:
-    """Fill (sequences, steps, states), or add the sequences up by `shares`. Returns each state's largest error."""
+    """Write the forecast of each sequence into the (sequences, steps, states) array `out`.
+
+    With `shares`, one per sequence, their weighted sum is added to `out[0]` instead. Returns the largest standard
+    error of each state.
+    """
     errors = np.zeros(out.shape[1:])
     for sequences, walk in origin.walks(out[0].size):
-        laws, standard_errors = forecast(walk)
+        probabilities, standard_errors = forecast(walk)
         if shares is None:
-            laws.take(walk.start_of, axis=0, out=out[sequences[0] : sequences[-1] + 1], mode="clip")
+            probabilities.take(walk.start_of, axis=0, out=out[sequences[0] : sequences[-1] + 1], mode="clip")
             errors = np.maximum(errors, standard_errors.max(axis=0))
-        else:  # the paths of different starts are independent
-            masses = np.bincount(walk.start_of, shares[sequences])
-            out[0] += np.tensordot(masses, laws, 1)
-            errors = np.hypot(errors, np.sqrt(np.tensordot(masses**2, standard_errors**2, 1)))
+        else:  # the paths from different starts are independent, so their variances add
+            weights = np.bincount(walk.start_of, shares[sequences])
+            out[0] += np.tensordot(weights, probabilities, 1)
+            errors = np.hypot(errors, np.sqrt(np.tensordot(weights**2, standard_errors**2, 1)))
     return errors.max(axis=0)
 
 
 def coming_times(
     history: Coded | None, cadence: Cadence | None, steps: int, *, common: bool
 ) -> pd.Index | None:
-    """Of every sequence, joined; or those `common` to all. None unless the times are known and regular."""
+    """Return the next `steps` times of every sequence, joined, or with `common` those that all sequences share.
+
+    It is None unless the history has evenly spaced times and, with `common`, all its sequences end together.
+    """
     if history is None or history.clock is None or cadence is None or not cadence.is_regular:
         return None
     lasts = history.offsets[1:] - 1
@@ -52,58 +62,89 @@ def coming_times(
     return cadence.coming(history.clock, lasts[:1] if common else lasts, steps)
 
 
-def _dated(index: pd.Index, times: pd.Index | None) -> pd.Index:
+def _times_of(origin: Origin, steps: int, *, common: bool) -> pd.Index | None:
+    """Return `coming_times`, unless the user has planned the visits."""
+    if origin.future.times is not None:
+        return None
+    return coming_times(origin.history, origin.cadence, steps, common=common)
+
+
+def _with_times(index: pd.Index, times: pd.Index | None) -> pd.Index:
+    """Replace the last level of an index, the step, by `times`, which repeat as often as needed."""
     if times is None:
         raise LagwiseError(
-            "dates=True needs a history with evenly spaced times and, with shares=True, sequences that all end "
-            "at one time. Name the time column with time=, or leave out dates=."
+            "dates=True needs a history with evenly spaced times, no visit times in future= and, with shares=True, "
+            "sequences that all end at one time. Name the time column with time=, or leave out dates=."
         )
     times = times[np.arange(len(index)) % len(times)].rename("time")
     outer = [index.get_level_values(level) for level in range(index.nlevels - 1)]
     return pd.MultiIndex.from_arrays([*outer, times]) if outer else times
 
 
+def _forecast_all(
+    forecast: Callable[[Walk], Forecast],
+    origins: Sequence[Origin],
+    shape: tuple[int, ...],
+    shares: FloatArray | None,
+) -> tuple[FloatArray, FloatArray]:
+    """Return the (scenarios, sequences, steps, states) probabilities, and the largest error of each state."""
+    probabilities, errors = np.zeros(shape), np.zeros(shape[-1])
+    for out, origin in zip(probabilities, origins, strict=True):
+        if origin.history is not None and origin.n_sequences == 1 and shape[2] == 1:
+            out[0, 0] = next_row_probabilities(origin, origin.history)
+        else:
+            errors = np.maximum(errors, fill_forecasts(out, origin, forecast, shares))
+    return probabilities, errors
+
+
 def forecast_frames(
-    forecast: Callable[[Walk], Forecast], origins: Sequence[Origin], scenarios: Sequence[Any] | None,
-    history: Contents, steps: int, *, dates: bool, shares: bool,
-) -> list[pd.DataFrame]:  # fmt: skip
-    """One frame per series, with one origin per scenario."""
-    schema, n_sequences = origins[0].model.schema, origins[0].n_sequences
-    shape = (len(origins), 1 if shares else n_sequences, steps, sum(schema.n_states))
+    forecast: Callable[[Walk], Forecast],
+    origins: Sequence[Origin],
+    scenarios: Sequence[Any],
+    history: Contents | None,
+    steps: int,
+    *,
+    dates: bool,
+    shares: bool,
+) -> list[pd.DataFrame]:
+    """Return one frame per series, indexed by scenario, sequence and step as far as there are several.
+
+    There is one origin per name in `scenarios`, or a single origin and no name. `dates` and `shares` are the
+    arguments of `SequenceModel.forecast`.
+    """
+    model, n_sequences = origins[0].model, origins[0].n_sequences
+    shape = (len(origins), 1 if shares else n_sequences, steps, sum(model.schema.n_states))
+    bytes_per_row = 10.0 * shape[3] + (56 if dates else 16)  # the probabilities, and the index
     check_memory(
-        np.prod(shape[:3], dtype=float) * (10.0 * shape[3] + 16 + 40 * dates),
+        math.prod(shape[:3]) * bytes_per_row,
         "The forecast",
         "Lower steps, pass fewer sequences, or ask for shares=True.",
     )
     levels: dict[str, Any] = {"scenario": list(scenarios)} if scenarios else {}
-    if shape[1] > 1:
+    if history is not None and shape[1] > 1:
         levels["sequence"] = sequence_ids(history)
     index = pd.RangeIndex(1, steps + 1, name="step")
     if levels:
         index = pd.MultiIndex.from_product([*levels.values(), index], names=[*levels, "step"])
-    common = coming_times(origins[0].history, origins[0].cadence, steps, common=True)
-    if dates:
-        index = _dated(
-            index,
-            common
-            if shares or common is not None
-            else coming_times(origins[0].history, origins[0].cadence, steps, common=False),
-        )
-    weights = np.ones(n_sequences) if history.weights is None else history.weights
-    laws = np.zeros(shape)
-    errors = np.max(
-        [
-            fill_forecasts(out, origin, forecast, weights / weights.sum() if shares else None)
-            for out, origin in zip(laws, origins, strict=True)
-        ],
-        axis=0,
+    common = _times_of(origins[0], steps, common=True)
+    if dates and (shares or common is not None):
+        index = _with_times(index, common)
+    elif dates:
+        index = _with_times(index, _times_of(origins[0], steps, common=False))
+
+    weights = np.ones(n_sequences) if history is None or history.weights is None else history.weights
+    probabilities, errors = _forecast_all(
+        forecast, origins, shape, weights / weights.sum() if shares else None
     )
-    frames, edges = [], offsets_of(list(schema.n_states))
-    for alphabet, first, last in zip(schema.series, edges[:-1], edges[1:], strict=True):
-        columns, error = pd.Index(label_array(alphabet.labels)), float(errors[first:last].max())
-        frames.append(pd.DataFrame(laws.reshape(len(index), -1)[:, first:last], index, columns, copy=False))
+    frames, by_series = [], model.split(probabilities.reshape(len(index), -1))
+    for alphabet, values, own_errors in zip(model.schema.series, by_series, model.split(errors), strict=True):
+        frame, error = (
+            pd.DataFrame(values, index, pd.Index(label_array(alphabet.labels)), copy=False),
+            own_errors.max(),
+        )
         # pandas compares attrs and writes them as JSON, so they hold plain values only.
-        frames[-1].attrs = {"exact": not error, "standard_error": error}
+        frame.attrs = {"exact": not error, "standard_error": float(error)}
         if common is not None:
-            frames[-1].attrs["dates"] = [show_time(time) for time in common]
+            frame.attrs["dates"] = [show_time(time) for time in common]
+        frames.append(frame)
     return frames

@@ -1,59 +1,83 @@
-"""The covariates of the rows that are to be forecast or simulated."""
+"""Read what the user knows of the rows to be forecast or simulated: their covariates, and the times of visits.
+
+`future_of` turns the argument `future=` of a forecast, or `covariates=` of a simulation, into a coded `Future`.
+A **plan** is one list of coming rows. All sequences share one, unless the table has the history's id column.
+"""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray
+from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.assembly import assemble
-from lagwise.data.tables.columns import as_column, find_name, is_collection, is_table
+from lagwise.data.tables.columns import as_column, find_name, is_collection, is_table, name_key
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.lists_and_arrays import plain_covariates
 from lagwise.data.tables.table import FrameTable
-from lagwise.data.time.timeline import Timeline
-from lagwise.errors import LagwiseError, did_you_mean, listing, warn
+from lagwise.data.time.clock import Clock
+from lagwise.data.time.timeline import Timeline, as_times
+from lagwise.errors import LagwiseError, brief, counted, did_you_mean, listing, warn
+from lagwise.models.base.protocol import FittedModel
 
 
 class Future(NamedTuple):
-    values: FloatArray  # (plans, steps, covariates), coded. A single step holds throughout
-    plans: IntArray | None = None  # of each sequence; None if there is one for all
+    """The coming rows of every plan."""
+
+    values: FloatArray  # (plans, steps, covariates), coded. The last step holds from then on
+    plans: IntArray | None = None  # the plan of each sequence; None if all share one
+    times: FloatArray | None = None  # (plans, k): the times of the first k coming rows, where they are known
+    is_held: bool = False  # whether the user gave one value per covariate, to hold throughout
+
+    def _plans_of(self, sequences: IntArray) -> IntArray:
+        return np.zeros_like(sequences) if self.plans is None else self.plans[sequences]
 
     def of(self, sequences: IntArray) -> FloatArray:
-        return self.values[np.zeros_like(sequences) if self.plans is None else self.plans[sequences]]
+        """Return a copy of the (sequences, steps, covariates) values of some sequences."""
+        return self.values[self._plans_of(sequences)]
+
+    def times_of(self, sequences: IntArray) -> FloatArray:
+        """Return the (sequences, k) known coming times of some sequences; k may be 0."""
+        return np.empty((len(sequences), 0)) if self.times is None else self.times[self._plans_of(sequences)]
 
 
 def scenarios_of(future: Any) -> dict[Any, Any] | None:
-    """The named scenarios, if `future` is a dict of tables and not one table."""
+    """Return the named scenarios if `future` is a dict of tables, and None if it is one table."""
     if isinstance(future, Mapping) and future and all(is_table(value) for value in future.values()):
         return dict(future)
     return None
 
 
-def _model_columns(schema: Schema, given: Any) -> tuple[Any, int | None]:
-    """The given covariates less columns that the model does not know, and their rows: None if all are held."""
+def _is_one_value(given: Any, name: str) -> bool:
+    """Say whether a dict holds a single value, and not a column, under `name`."""
+    return isinstance(given, Mapping) and not is_collection(given.get(name, ()))
+
+
+def _covariate_columns(schema: Schema, given: Any) -> tuple[Any, int | None]:
+    """Return the given columns that the model knows, and their length: None if each is a single value."""
     if not is_table(given):
-        return given, len(
-            given if isinstance(given, np.ndarray) and given.ndim else as_column(given, "Covariates")
-        )
+        is_array = isinstance(given, np.ndarray) and given.ndim > 0
+        return given, len(given if is_array else as_column(given, "Covariates"))
     table = FrameTable(given)
-    wanted = {coding.name.strip().casefold() for coding in schema.covariates}
-    names = [name for name in table.names if name.strip().casefold() in wanted]
-    if isinstance(given, dict) and not any(map(is_collection, given.values())):  # typed by hand, so no extras
+    wanted = {name_key(coding.name): coding.name for coding in schema.covariates}
+    names = [name for name in table.names if name_key(name) in wanted]
+    if isinstance(given, dict) and not any(map(is_collection, given.values())):
+        # A table may have any other columns, but a name in a dict of single values was typed on purpose.
         for name in sorted(set(table.names) - set(names)):
-            warn(f"The model has no covariate {name!r}. {did_you_mean(name, wanted)}")
-    constant = {
-        name for name in names if isinstance(given, Mapping) and not is_collection(given.get(name, ()))
-    }
-    columns = {name: given[name] if name in constant else table.column(name) for name in names}
-    return columns, max((len(columns[name]) for name in names if name not in constant), default=None)
+            warn(f"The model has no covariate {name!r}. {did_you_mean(name, wanted.values())}")
+    columns = {name: given[name] if _is_one_value(given, name) else table.column(name) for name in names}
+    return columns, max(
+        (len(columns[name]) for name in names if not _is_one_value(given, name)), default=None
+    )
 
 
-def _timeline(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
-    """The rows of a table in order of the id and time columns of `reading`, if it has any of them."""
+def _timeline_of(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
+    """Order the rows of a table by the id and time columns that `reading` names. None if it has neither."""
     if not is_table(given):
         return None
     table, columns, roles = FrameTable(given), dict[str, Any](), dict[str, Any]()
@@ -63,73 +87,151 @@ def _timeline(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
             names = [find_name(name, table.names) for name in (named if is_collection(named) else [named])]
         except LagwiseError:
             continue
-        if names and not (isinstance(given, Mapping) and not is_collection(given.get(names[0], ()))):
+        if names and not _is_one_value(given, names[0]):
             columns |= {name: table.column(name) for name in names}
             roles[role] = names if len(names) > 1 else names[0]
-    if not columns or not (n_rows := len(next(iter(columns.values())))):
+    n_rows = len(next(iter(columns.values()), ()))
+    if not n_rows:
         return None
+    # The rows are placed as any data are, which needs a column of states.
     layout = Layout.of(state="coming state", gaps="consecutive", dayfirst=reading.get("dayfirst"), **roles)
     return assemble(FrameTable(columns | {"coming state": np.zeros(n_rows, dtype=np.int64)}), layout).timeline
 
 
-def _plans(given_ids: tuple[Any, ...], ids: tuple[Any, ...], keyword: str) -> IntArray:
-    """Where each of the history's ids is among those given. A file may spell the id 7 as "7" or "7.0"."""
-    spelt = ([str(one).removesuffix(".0") for one in group] for group in (given_ids, ids))
-    places = {name: place for place, name in enumerate(next(spelt))}
-    plans = np.array([places.get(name, -1) for name in next(spelt)])
-    if (plans < 0).any():
-        absent = listing(ids[number] for number in np.flatnonzero(plans < 0))
+def _match_ids(given_ids: tuple[Any, ...], ids: tuple[Any, ...], keyword: str) -> IntArray:
+    """Find each of the history's `ids` among those given. A file may spell the id 7 as "7" or "7.0"."""
+    places = {str(one).removesuffix(".0"): place for place, one in enumerate(given_ids)}
+    found = np.array([places.get(str(one).removesuffix(".0"), -1) for one in ids])
+    if (found < 0).any():
+        absent = listing(ids[number] for number in np.flatnonzero(found < 0))
         raise LagwiseError(f"{keyword}= has no rows for the id {absent}. Add them, or drop the id column.")
-    return plans
+    return found
 
 
-def _refuse_short(needs: dict[str, int], n_rows: int, steps: int, keyword: str) -> None:
+def _rows_needed(model: FittedModel, steps: int, has_history: bool) -> dict[str, int]:
+    """Return how many coming rows each covariate is needed in, for those needed in any."""
+    by_role = {"lagged": steps - 1, "known": steps, "static": 0 if has_history else min(steps, 1)}
+    used = model.covariates_used
+    return {
+        one.name: by_role[one.role]
+        for one in model.schema.covariates
+        if one.name in used and by_role[one.role] > 0
+    }
+
+
+def _refuse_too_few(needs: dict[str, int], n_rows: int, steps: int, keyword: str) -> None:
     if n_rows < (most := max(needs.values(), default=0)):
         raise LagwiseError(
-            f"For {steps:,} step{'s' * (steps != 1)} the model needs {listing(needs)} in {most:,} "
-            f"coming row{'s' * (most != 1)}, but {keyword}= gives {n_rows:,}. Pass a table with "
-            "one row per step, or a dict with one value per covariate to hold throughout."
+            f"For {counted(steps, 'step')} the model needs {listing(needs)} in {counted(most, 'coming row')}, but "
+            f"{keyword}= gives {n_rows:,}. Pass a table with one row per step, or a dict with one value per "
+            "covariate to hold throughout."
         )
 
 
-def future_of(
-    schema: Schema, used: set[str], given: Any, steps: int, keyword: str, history: Contents | None
-) -> Future:
-    """The coded covariates of the next `steps` rows. The last row needs no lagged covariate.
-
-    A table with the history's id column gives each sequence its own rows, and a time column orders them.
-    """
-    rows_needed = {"lagged": steps - 1, "known": steps, "static": min(steps, 1) if history is None else 0}
-    needs = {one.name: rows_needed[one.role] for one in schema.covariates if one.name in used}
-    needs = {name: rows for name, rows in needs.items() if rows > 0}
-    if given is None or not schema.covariates:
-        _refuse_short(needs, 0, steps, keyword)
-        return Future(np.full((1, 1, len(schema.covariates)), np.nan))
-    if isinstance(given, pd.DataFrame) and (levels := set(given.index.names) - {None, *given.columns}):
-        given = given.reset_index(list(levels))
-    columns, n_rows = _model_columns(schema, given)
+def _coded_rows(schema: Schema, columns: Any, n_rows: int, needs: dict[str, int]) -> FloatArray:
+    """Return the (rows, covariates) codes of the given columns, with NaN for covariates that are absent."""
     layout = Layout.of(
         **{name: schema.reading[name] for name in ("missing", "replace") if name in schema.reading}
     )
-    covariates = list(plain_covariates(columns, "lagged", [1 if n_rows is None else n_rows], layout))
-    coded = schema.encode_covariates(covariates, 1 if n_rows is None else n_rows, set(needs)).T
-    future = Future(coded[None])
-    if n_rows is not None:
-        ids = None if history is None else history.timeline.ids
-        reading = {**schema.reading, **(history.reading if history else {})} | ({} if ids else {"id": None})
-        timeline = _timeline(given, reading) or Timeline(np.array([0, n_rows]), None)
-        plans = _plans(timeline.ids, ids, keyword) if timeline.ids and ids else np.zeros(1, dtype=np.int64)
-        starts, lengths = timeline.offsets[plans], np.diff(timeline.offsets)[plans]
-        _refuse_short(needs, int(lengths.min()), steps, keyword)
-        ahead, sources = np.arange(max(steps, 1)), timeline.sources()
-        padded = np.vstack([coded if sources is None else coded[sources], np.full(coded.shape[1], np.nan)])
-        values = padded[np.where(ahead < lengths[:, None], starts[:, None] + ahead, -1)]
-        future = Future(values, np.arange(len(plans)) if timeline.ids else None)
-    gaps = [
+    covariates = list(plain_covariates(columns, "lagged", [n_rows], layout))
+    return schema.encode_covariates(covariates, n_rows, set(needs)).T
+
+
+def _warn_of_missing(schema: Schema, future: Future, needs: dict[str, int], keyword: str) -> None:
+    lacking = [
         one.name
         for index, one in enumerate(schema.covariates)
         if np.isnan(future.values[:, : needs.get(one.name, 0), index]).any()
     ]
-    if gaps:
-        warn(f"{keyword}= has missing values of {listing(gaps)}. Those steps are predicted without them.")
+    if lacking:
+        warn(f"{keyword}= has missing values of {listing(lacking)}. Those steps are predicted without them.")
+
+
+def _visit_times(
+    clock: Clock, starts: IntArray, count: int, history: Contents | None, keyword: str
+) -> FloatArray:
+    """Return (plans, count): the times of the rows from each of `starts`, checked to follow the history."""
+    times = clock.values[starts[:, None] + np.arange(count)]
+    is_in_order = (np.diff(times) > 0).all()
+    if history is not None and (past := history.timeline.clock) is not None:
+        lasts = past.values[history.timeline.offsets[1:] - 1]
+        is_in_order &= past.is_dates == clock.is_dates and (times[:, 0] > lasts).all()
+    if not is_in_order:
+        raise LagwiseError(
+            f"The times in {keyword}= are those of the coming visits, so each must be later than the one before and "
+            "than the history's last. Write them as in the history."
+        )
+    return times
+
+
+def future_of(model: FittedModel, given: Any, steps: int, keyword: str, history: Contents | None) -> Future:
+    """Code the user's knowledge of the next `steps` rows. Errors call the argument `keyword`.
+
+    `given` is a table, an array, a dict of single values, or None. In a table, the history's id column gives each
+    sequence its own rows, and its time column orders them. For a model of visits it also says when they will be.
+    """
+    schema, needs = model.schema, _rows_needed(model, steps, history is not None)
+    of_visits = schema.time_kind == "visit"
+    if given is None or not (schema.covariates or of_visits):
+        _refuse_too_few(needs, 0, steps, keyword)
+        return Future(np.full((1, 1, len(schema.covariates)), np.nan))
+    if isinstance(given, pd.DataFrame) and (levels := set(given.index.names) - {None, *given.columns}):
+        given = given.reset_index(list(levels))
+    columns, n_rows = _covariate_columns(schema, given)
+    coded = _coded_rows(schema, columns, 1 if n_rows is None else n_rows, needs)
+    future = Future(coded[None], is_held=n_rows is None)
+
+    ids = None if history is None else history.timeline.ids
+    reading = {**schema.reading, **(history.reading if history else {})} | ({} if ids else {"id": None})
+    timeline = _timeline_of(given, reading) if n_rows is not None or of_visits else None
+    if timeline is None and n_rows is not None:
+        timeline = Timeline(np.array([0, n_rows]), None)
+    if timeline is not None:
+        own = _match_ids(timeline.ids, ids, keyword) if timeline.ids and ids else np.zeros(1, dtype=np.int64)
+        starts, lengths = timeline.offsets[own], np.diff(timeline.offsets)[own]
+        if n_rows is None:
+            values = np.repeat(future.values, len(own), axis=0)
+        else:
+            _refuse_too_few(needs, int(lengths.min()), steps, keyword)
+            ahead, sources = np.arange(max(steps, 1)), timeline.sources()
+            ordered = np.vstack(
+                [coded if sources is None else coded[sources], np.full(coded.shape[1], np.nan)]
+            )
+            values = ordered[
+                np.where(ahead < lengths[:, None], starts[:, None] + ahead, -1)
+            ]  # -1 is the row of NaN
+        future = future._replace(values=values, plans=np.arange(len(own)) if timeline.ids else None)
+        if of_visits and timeline.clock is not None and steps:
+            count = min(steps, int(lengths.min()))
+            future = future._replace(times=_visit_times(timeline.clock, starts, count, history, keyword))
+    _warn_of_missing(schema, future, needs, keyword)
     return future
+
+
+def starting_at(model: FittedModel, future: Future, start: Any) -> Future:
+    """Return `future` with the user's `start` as the time of its first row."""
+    cadence = model.cadence(None)
+    if cadence is None:
+        raise LagwiseError("start= needs a model that was fitted with time=. Leave it out.")
+    times = as_times(as_column([start], "start"), "start", model.schema.reading.get("dayfirst")).values
+    clock = Clock(times, isinstance(times, pd.DatetimeIndex))
+    if clock.is_dates != cadence.is_of_dates:
+        example = "a date such as '2024-01-31'" if cadence.is_of_dates else "a number"
+        raise LagwiseError(f"start must be {example}, as the fitted times were; got {brief(start)}.")
+    return future._replace(times=clock.values[None])
+
+
+def code_history(model: FittedModel, history: Contents, future: Future) -> Coded:
+    """Code a history. A covariate that it lacks is taken from `future`, if it is static or held there."""
+    codings, given = model.schema.covariates, ~np.isnan(future.values[:, 0]).all(axis=0)
+    supplied = [
+        place
+        for place, one in enumerate(codings)
+        if given[place] and (future.is_held or one.role == "static")
+    ]
+    coded = model.code(history, optional={codings[place].name for place in supplied})
+    if not (lacking := [place for place in supplied if np.isnan(coded.values[place]).all()]):
+        return coded
+    values, lengths = coded.values.copy(), np.diff(coded.offsets)
+    values[lacking] = np.repeat(future.of(np.arange(len(lengths)))[:, 0, lacking], lengths, axis=0).T
+    return replace(coded, values=values)

@@ -9,6 +9,7 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.time.cadence import Cadence
 from lagwise.data.time.clock import Clock, TimeKind
+from lagwise.models.base.protocol import FittedModel
 
 
 class PathTimes(NamedTuple):
@@ -24,13 +25,25 @@ class PathTimes(NamedTuple):
     kind: TimeKind
 
     @classmethod
-    def after(cls, history: Coded, width: int, cadence: Cadence | None) -> "PathTimes | None":
-        """One track per sequence of `history`, with the times of its last `width` rows. None without a clock."""
-        if (clock := history.clock) is None:
+    def of(
+        cls, model: FittedModel, history: Coded, width: int, coming: FloatArray, cadence: Cadence | None
+    ) -> "PathTimes | None":
+        """Make a track per sequence: the times of its last `width` rows, and then its row of known `coming` times.
+
+        It is None if there are no times, or if the model reads none: pasts that differ only in time then merge.
+        """
+        if model.summary_width is None:
             return None
-        firsts = history.offsets[:-1]
-        rows = np.maximum(history.offsets[1:, None] + np.arange(-width, 0), firsts[:, None])
-        return cls(clock.values[rows], clock.values[firsts], cadence, clock.is_dates, clock.kind)
+        if (clock := history.clock) is not None:
+            firsts = history.offsets[:-1]
+            rows = np.maximum(history.offsets[1:, None] + np.arange(-width, 0), firsts[:, None])
+            known = np.hstack([clock.values[rows], coming])
+            return cls(known, clock.values[firsts], cadence, clock.is_dates, clock.kind)
+        if cadence is None or not coming.size:
+            return None
+        # A sequence that has yet to start. Its window is empty, so the times in it are never read.
+        known = np.hstack([np.repeat(coming[:, :1], width, axis=1), coming])
+        return cls(known, coming[:, 0], cadence, cadence.is_of_dates, model.schema.time_kind or "step")
 
     def keys(self) -> FloatArray:
         """(tracks, k): equal rows mean equal times throughout."""

@@ -17,7 +17,7 @@ from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
 from lagwise.models.base.paths.distinct import distinct_lines
 from lagwise.models.base.paths.forgetting import ends_of_paths, forget
-from lagwise.models.base.paths.future import Future, future_of
+from lagwise.models.base.paths.future import Future, code_history, future_of
 from lagwise.models.base.paths.times import PathTimes
 from lagwise.models.base.protocol import FittedModel
 from lagwise.models.base.rules.transitions import last_seen
@@ -73,10 +73,10 @@ class Origin:
         cls, model: FittedModel, history: Contents | None, future: Any, steps: int, keyword: str = "future"
     ) -> "Origin":
         """Code a history and the user's covariates for `steps` coming rows. Errors call those `keyword`."""
-        coming = future_of(model.schema, model.covariates_used, future, steps, keyword, history)
+        coming = future_of(model, future, steps, keyword, history)
         if history is None:
-            return cls(model, None, coming)
-        coded = model.code(history)
+            return cls(model, None, coming, model.cadence(None))
+        coded = code_history(model, history, coming)
         return cls(model, coded, coming, model.cadence(coded))
 
     @property
@@ -143,7 +143,9 @@ class Walk:
         )
         self._see_through_holes(windows, history, lasts)
         recent = np.where(inside[:, :, None], history.values.T[rows], coming[:, :1])
-        self._times = PathTimes.after(history, self.width, origin.cadence) if self.carries else None
+        self._times = PathTimes.of(
+            self.model, history, self.width, origin.future.times_of(sequences), origin.cadence
+        )
         tracks = self._lay_tracks(np.concatenate([recent, coming], axis=1))
         self.starts, self.start_of = self._simplified(Pasts(windows, tracks, carried)).merged()
 

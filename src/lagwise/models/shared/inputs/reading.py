@@ -11,7 +11,7 @@ from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
 from lagwise.errors import warn
 from lagwise.models.shared.inputs import running
-from lagwise.models.shared.inputs.timing import MEMORY, N_SCENARIOS, Timing
+from lagwise.models.shared.inputs.timing import MEMORY, N_SCENARIOS, Timing, anchors
 from lagwise.numerics.seasons import Season
 
 _PRIOR_ROWS = np.array([1.0, 1.0, 4.0, 4.0])  # at the overall shares, for each half-life
@@ -46,9 +46,18 @@ class Reader:
         carried = running.carried_at(data, rows) if carried is None else carried
         times = carried[:, running.STEP]
         if self.origin is not None and self.seasons and data.clock is not None:
-            times = np.nan_to_num(data.times_at(rows), nan=self.origin)  # before a first event, none is known
+            times = np.nan_to_num(
+                data.times_at(anchors(data, rows) if self.timing else rows), nan=self.origin
+            )  # before a first event, none is known
         elif self.origin is not None and self.seasons:
-            warn("These data have no times, so the seasons start where the fitted data did. Pass time=.")
+            warn(
+                "These data have no times, so the seasons start where the fitted data did. Pass time= with the data, "
+                "or start= to simulate."
+            )
+            if (
+                self.timing and self.timing.of_events
+            ):  # as at an anchor, from which `averaged` adds the last wait
+                times = np.maximum(times - 2, 0)
             times = self.origin + self.time_step * times
         values = np.empty((self.covariate_lags, len(self.covariates), len(rows)))
         for lag, layer in enumerate(values if self.covariates else (), 1):
@@ -85,8 +94,9 @@ class Inputs:
             return predict(self)
         copies = np.where(unknown, N_SCENARIOS, 1)
         repeated = self.rows(np.repeat(np.arange(len(copies)), copies))
-        scenarios = self.reader.timing.scenarios(self.timing[unknown], self.carried[unknown])
+        scenarios, waits = self.reader.timing.scenarios(self.timing[unknown], self.carried[unknown])
         repeated.timing[np.repeat(unknown, copies)] = scenarios.reshape(-1, self.timing.shape[1])
+        repeated.times[np.repeat(unknown, copies)] += waits.ravel()
         return np.add.reduceat(predict(repeated), copies.cumsum() - copies) / copies[:, None]
 
     def state_at(self, lag: int) -> IntArray:

@@ -1,0 +1,35 @@
+"""Forecast the one row after a single history, as a live system asks for it, at the cost of one prediction.
+
+The general method first looks for pasts that can be merged, which pays only over many steps or sequences.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lagwise.arrays import HOLE, FloatArray
+from lagwise.data.coding.coded import Coded
+from lagwise.models.base.paths.times import PathTimes
+from lagwise.models.base.paths.walk import Origin
+
+_ONLY = np.zeros(1, dtype=np.int64)
+
+
+def next_row_probabilities(origin: Origin, history: Coded) -> FloatArray:
+    """Return the (states,) probabilities of the row after `history`, the origin's one sequence."""
+    n_rows, coming = history.n_rows, origin.future.of(_ONLY)[0, 0]
+    values = np.column_stack([history.values, coming])
+    for place, coding in enumerate(history.codings):
+        if coding.role == "static":  # a scenario's value replaces the history's
+            values[place] = np.fmax.reduce(values[place]) if np.isnan(coming[place]) else coming[place]
+    times = PathTimes.of(origin.model, history, n_rows, origin.future.times_of(_ONLY), origin.cadence)
+    extended = replace(
+        history,
+        codes=np.column_stack([history.codes, np.full(len(history.codes), HOLE, dtype=np.int32)]),
+        offsets=np.array([0, n_rows + 1]),
+        values=values,
+        weights=None,
+        repeats=None,
+        clock=None if times is None else times.clock(_ONLY, np.arange(n_rows + 1)),
+    )
+    return origin.model.path_probabilities(extended, np.array([n_rows]))[0]
