@@ -1,8 +1,10 @@
 import inspect
 import io
 import json
+import re
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -245,3 +247,26 @@ def test_check_tests_the_covariates_that_the_model_ignores(run):
     assert "Dependence remains on temp_max" in run("check", "m.json", "weather.csv")
     pd.read_csv("weather.csv")[["date", "rain"]].to_csv("bare.csv", index=False)
     assert "temp_max" not in run("check", "m.json", "bare.csv")
+
+
+def test_help_opens_with_ten_options_and_shows_a_family_only_when_named(run):
+    general = run("fit", "--help")
+    main_options = general.partition("Main options:\n")[2].partition("\n\n")[0]
+    assert re.findall(r"^  (--[\w-]+)", main_options, re.MULTILINE) == list(options.MAIN_FLAGS)
+    assert all(f"--{name.replace('_', '-')}" in general for name in {*options.DATA, *options.FILE})
+    assert "--max-depth" not in general
+    for name, family in FAMILIES.items():
+        own = run("fit", "--help", f"--model={name}").partition(f"Options of --model {name}:")[2]
+        assert len(re.findall("^  --", own.partition("\n\n")[0], re.MULTILINE)) == len(family.options)
+    assert "tree, with covariates:" in run("fit", "--model", "tree", "--help")
+
+
+def test_no_repeated_flag_is_dropped_in_silence(tmp_path, capsys):
+    (path := tmp_path / "codes.csv").write_text("s\n1\n-9\n2\n-8\n1\n2\n")
+    flags = ["--missing=-9", "--missing", "-8", "--model", "chain", "--order", "2", "--order", "0", "--json"]
+    with warnings.catch_warnings(), pytest.raises(SystemExit, match="0"):  # noqa: PT012
+        warnings.simplefilter("always")
+        main(["fit", str(path), *flags])
+    printed = capsys.readouterr()
+    assert json.loads(printed.out)["states"] == [1, 2]
+    assert "--order is given 2 values" in printed.err

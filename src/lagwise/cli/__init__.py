@@ -14,6 +14,7 @@ USAGE_ERROR = 2
 
 
 def _say(prefix: str, message: object) -> None:
+    """Print one line to standard error, with control characters spelt out, as a label may hold any."""
     text = "".join(
         character if character.isprintable() else ascii(character)[1:-1] for character in str(message)
     )

@@ -1,12 +1,18 @@
-"""The commands and their options. The work is in `commands`, which is imported only when one runs."""
+"""The commands on models, with their options, and the option types that all commands share.
+
+Each function here only declares a command. Its work is in `commands`, which is imported when it runs, so that
+`--help` loads no NumPy. The modules of `questions` add their own commands in the same way.
+"""
 
 import pkgutil
+from functools import partial
 from importlib import import_module
 from typing import Annotated, Any
 
 import typer
 
 from lagwise.cli import questions
+from lagwise.cli.grouped_help import GroupedCommand
 from lagwise.cli.options import DATA, FILE, MODEL, SEARCH, with_options
 from lagwise.registry import FAMILIES
 from lagwise.version import __version__
@@ -14,6 +20,8 @@ from lagwise.version import __version__
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
+command = partial(app.command, cls=GroupedCommand)
+"""The decorator that adds a command."""
 
 Keywords = dict[str, Any]
 DataFile = Annotated[
@@ -35,6 +43,7 @@ Output = Annotated[
 Hold = Annotated[
     list[str] | None, typer.Option(metavar="A=1,B=2", help="Covariate values to hold at every step.")
 ]
+Plot = Annotated[str | None, typer.Option(metavar="P.png", help="Draw the answer as PNG, SVG or PDF.")]
 Seed = Annotated[int | None, typer.Option("--seed", "--random-state", metavar="N", help="The seed.")]
 Scheduler = Annotated[str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")]
 
@@ -54,7 +63,7 @@ def _lagwise(
     """Find which parts of the past, and which outside variables, decide the next state. Try 'lagwise demo'."""
 
 
-@app.command()
+@command()
 def demo(report: Report = None) -> None:
     """Compare, explain, check and forecast Seattle's rain days."""
     from lagwise.cli.demo import run_demo
@@ -62,7 +71,7 @@ def demo(report: Report = None) -> None:
     run_demo(report)
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE, arguments=MODEL)
 def fit(
     file: DataFile,
@@ -84,7 +93,7 @@ def fit(
     commands.fit(file, reading, model, arguments, save, report, as_json, scheduler, full)
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE, arguments=SEARCH)
 def compare(
     file: DataFile, report: Report = None, as_json: Json = False, scheduler: Scheduler = None,
@@ -96,7 +105,7 @@ def compare(
     commands.compare(file, reading, arguments, report, as_json, scheduler, full)
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE)
 def predict(
     model: ModelFile,
@@ -113,7 +122,7 @@ def predict(
     commands.predict(model, file, reading, surprise, output, as_json)
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE)
 def forecast(
     model: ModelFile,
@@ -139,7 +148,7 @@ def forecast(
     commands.forecast(model, file, reading, steps, future or [], hold, seed, output, as_json, shares)
 
 
-@app.command()
+@command()
 @with_options(reading=FILE)
 def simulate(
     model: ModelFile,
@@ -161,7 +170,7 @@ def simulate(
     commands.simulate(model, n, covariates, reading, hold, seed, output, as_json, n_sequences)
 
 
-@app.command()
+@command()
 def show(
     model: ModelFile,
     plot: Annotated[
@@ -176,7 +185,7 @@ def show(
     commands.show(model, plot, as_json, full)
 
 
-@app.command(name="report")
+@command(name="report")
 @with_options(reading=DATA | FILE)
 def write_report(
     model: ModelFile,
@@ -193,18 +202,18 @@ def write_report(
     commands.report_on(model, file, reading, output)
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE)
 def check(
     model: ModelFile, file: DataFile, as_json: Json = False, full: Full = False, *, reading: Keywords
 ) -> None:
-    """Check calibration, leftover dependence and run lengths."""
+    """Check calibration, remaining dependence and run lengths."""
     from lagwise.cli import commands
 
     commands.check(model, file, reading, as_json, full)
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE)
 def bootstrap(
     model: ModelFile,

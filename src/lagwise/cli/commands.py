@@ -1,32 +1,32 @@
-"""What each command does."""
+"""The work of the commands that `app` declares.
 
-import inspect
+Each checks where it will write, gets its model and data from `inputs`, calls the library, and prints through
+`output`. `reading` holds the data and file options that were given, and `arguments` the model's options.
+"""
+
 import logging
-from contextlib import AbstractContextManager, nullcontext, suppress
-from pathlib import Path
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import pandas as pd
 
 import lagwise as lw
-from lagwise.cli import values
-from lagwise.cli.options import FILE
+from lagwise.cli.inputs import coming_covariates, fitted, open_model_and_data, with_fitted_weights
 from lagwise.cli.output import print_json, print_model, print_summary, write_table
-from lagwise.cli.questions.answers import picture_format, write_figure
-from lagwise.cli.targets import check_targets
-from lagwise.data.readers.files import read_table
+from lagwise.cli.targets import check_targets, picture_format, write_figure
 from lagwise.data.time.steps import show_time
 from lagwise.data.writing import write_atomically
-from lagwise.errors import LagwiseError, did_you_mean
+from lagwise.errors import LagwiseError
+from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.paths.frames import coming_times
-from lagwise.models.base.rules.learning import declared_keywords
-from lagwise.registry import model_named
+from lagwise.models.base.protocol import fitted_model
 
 Keywords = dict[str, Any]
 _log = logging.getLogger("lagwise")
 
 
 def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
+    """A block within which work runs on the Dask cluster that --scheduler names, if it names one."""
     if scheduler is None:
         return nullcontext()
     from lagwise.workflow.dask_cluster import on_cluster
@@ -34,48 +34,18 @@ def _cluster(scheduler: str | None) -> AbstractContextManager[Any]:
     return on_cluster(scheduler)
 
 
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
-def _estimator(name: str, arguments: Keywords, has_covariates: bool) -> Any:
-    estimator = model_named(name, has_covariates)
-    accepted = estimator.get_params(deep=False)
-    for argument in arguments.keys() - accepted.keys() - {"random_state", "n_jobs"}:  # those two do no harm
-        raise LagwiseError(
-            f"{_flag(argument)} does not apply to --model {name}, which takes {', '.join(map(_flag, accepted))}."
-        )
-    return estimator.set_params(**{key: value for key, value in arguments.items() if key in accepted})
-
-
-def _scan(folder: str, reading: Keywords, report: str | None) -> Any:
-    unfit = [_flag(name) for name in reading.keys() - inspect.signature(lw.scan).parameters.keys()]
-    if unfit := unfit + ["--report"] * (report is not None):
-        raise LagwiseError(f"{', '.join(unfit)} does not apply to a folder of Parquet files. Leave it out.")
-    return lw.scan(folder, **dict[str, Any]({"state": ()} | reading))
-
-
 def write_report(result: Any, data: Any, path: str | None) -> None:
+    """Write the HTML report of a model or a comparison, if --report gave a path."""
     if path is not None:
         lw.report(result, data, path)
         _log.info("Wrote the report to %s.", path)
-
-
-def fitted(
-    file: str, reading: Keywords, name: str, arguments: Keywords, report: str | None = None
-) -> tuple[Any, Any]:
-    """A model fitted to a file or a folder, and the data."""
-    estimator = _estimator(
-        name, arguments, any(reading.get(role) for role in ("covariates", "known", "static"))
-    )
-    data = _scan(file, reading, report) if Path(file).is_dir() else lw.read(file, **reading)
-    return estimator.fit(data), data
 
 
 def fit(
     file: str, reading: Keywords, name: str, arguments: Keywords, save: str | None, report: str | None,
     as_json: bool, scheduler: str | None, full: bool,
 ) -> None:  # fmt: skip
+    """Fit the model `name` to a file, save and report it as asked, and print its summary."""
     check_targets([file], save, report)
     with _cluster(scheduler):
         model, data = fitted(file, reading, name, arguments, report)
@@ -87,9 +57,10 @@ def fit(
 
 
 def _compare_and_report(data: Any, arguments: Keywords, path: str, scheduler: str | None) -> Any:
+    """Compare the families and write the report, whose explanation is computed beside the comparison."""
     from lagwise.workflow.questions.explain.background import explaining
 
-    with explaining(data._contents, arguments.get("n_jobs")) as pending:
+    with explaining(contents_of(data, None, multivariate=False), arguments.get("n_jobs")) as pending:
         with _cluster(scheduler):
             comparison = lw.compare(data, **arguments)
         from lagwise.workflow.report.contents import page_of
@@ -108,6 +79,7 @@ def compare(
     scheduler: str | None,
     full: bool,
 ) -> None:
+    """Compare the families on a file, and print their ranking."""
     check_targets([file], report)
     data = lw.read(file, **reading)
     if report is None:
@@ -125,61 +97,25 @@ def compare(
     )
 
 
-def _named_covariates(model: Any, used: Keywords) -> Keywords:
-    """Every covariate that the fit was given, if the model ignores some. A check tests those too."""
-    given = {
-        role: list(dict.fromkeys([*used[role], *model._schema.reading.get(role, ())]))
-        for role in ("covariates", "known", "static", "categorical")
-    }
-    return given if any(names != used[role] for role, names in given.items()) else {}
-
-
-def read_as_fitted(model: Any, file: str, reading: Keywords, *, finished: bool = False) -> Any:
-    """A new file read as the model's training file was, unless an option says otherwise.
-
-    A refit or a check takes `finished` sequences, with their weights, ends and rules. A prediction does not.
-    """
-    remembered = model._schema.reading_keywords(finished=finished)
-    if finished:
-        remembered = declared_keywords(model._rules, model._schema) | remembered
-    if reading.keys() & {"state", "wide", "sequence"}:
-        remembered = {name: value for name, value in remembered.items() if name not in ("wide", "sequence")}
-    if finished and file != "-" and (named := _named_covariates(model, remembered)):
-        with suppress(LagwiseError):  # this file need not have them
-            return lw.read(file, **(remembered | named | reading))
-    optional = {
-        one.name for one in model._schema.covariates if one.role == "static"
-    } - model._covariates_used()
-    if optional and file != "-":  # they serve first states at most, so this file need not have them
-        with suppress(LagwiseError):
-            return lw.read(file, **(remembered | reading))
-        remembered |= model._schema.without(optional).reading_keywords(finished=finished)
-    return lw.read(file, **(remembered | reading))
-
-
-def _open(model_file: str, file: str, reading: Keywords, *, finished: bool = False) -> tuple[Any, Any]:
-    if file.endswith(".json") and not model_file.endswith(".json"):
-        raise LagwiseError(f"The model comes first and the data second: {file} {model_file}")
-    model = lw.load(model_file)
-    return model, read_as_fitted(model, file, reading, finished=finished)
-
-
 def _by_name(result: Any) -> dict[str, Any]:
     """A result as a dict by the prefix of its columns, which is empty for a single series."""
     return {f"{name} ": part for name, part in result.items()} if isinstance(result, dict) else {"": result}
 
 
-def _probability_columns(model: Any, laws: Any) -> list[pd.DataFrame]:
+def _probability_columns(model: Any, probabilities: Any) -> list[pd.DataFrame]:
+    """A table for each series, with a column such as "p(dry)" for each of its states."""
     states = _by_name(model.states_)
     return [
-        pd.DataFrame(getattr(law, "values", law), columns=[f"{prefix}p({state})" for state in states[prefix]])
-        for prefix, law in _by_name(laws).items()
+        pd.DataFrame(
+            getattr(part, "values", part), columns=[f"{prefix}p({state})" for state in states[prefix]]
+        )
+        for prefix, part in _by_name(probabilities).items()
     ]
 
 
-def _places(data: Any) -> pd.DataFrame:
-    """What tells the rows of a file apart, and the states that they hold."""
-    frame, contents = data.to_frame(), data._contents
+def _places(model: Any, data: Any) -> pd.DataFrame:
+    """The columns that tell the rows of a file apart, and the states that those rows hold."""
+    frame, contents = data.to_frame(), fitted_model(model).read(data)
     places = (
         frame.index.to_frame(index=False)
         if data.n_sequences > 1
@@ -188,46 +124,33 @@ def _places(data: Any) -> pd.DataFrame:
     if contents.times is not None:
         places["time"] = contents.times
     for series in contents.series:
-        places[f"{series.name} observed" if len(contents.series) > 1 else "observed"] = frame[
-            series.name
-        ].to_numpy()
+        heading = f"{series.name} observed" if len(contents.series) > 1 else "observed"
+        places[heading] = frame[series.name].to_numpy()
     return places
 
 
 def predict(
     model_file: str, file: str, reading: Keywords, surprise: bool, output: str | None, as_json: bool
 ) -> None:
+    """Print each row's predicted state and probabilities, given its past."""
     check_targets([model_file, file], output)
-    model, data = _open(model_file, file, reading)
-    laws, labels = model.predict_proba(data), model.predict(data)
+    model, data = open_model_and_data(model_file, file, reading)
+    probabilities, labels = model.predict_proba(data), model.predict(data)
     surprises = {"surprise": -model.score_samples(data)} if surprise else {}
     if as_json:
-        print_json({"states": model.states_, "predicted": labels, "probabilities": laws} | surprises)
+        print_json({"states": model.states_, "predicted": labels, "probabilities": probabilities} | surprises)
     if output is not None or not as_json:
         predicted = pd.DataFrame({f"{prefix}predicted": part for prefix, part in _by_name(labels).items()})
         write_table(
-            pd.concat([_places(data), predicted, *_probability_columns(model, laws)], axis=1).assign(
-                **surprises
-            ),
+            pd.concat(
+                [_places(model, data), predicted, *_probability_columns(model, probabilities)], axis=1
+            ).assign(**surprises),
             output,
         )
 
 
-def coming_covariates(model: Any, files: list[str], hold: list[str] | None, reading: Keywords) -> Any:
-    held = values.pairs(",".join(hold)) if hold else {}
-    codings = model._schema.covariates
-    for name in held.keys() - {coding.name for coding in codings}:
-        choices = did_you_mean(name, [coding.name for coding in codings]) if codings else "Leave out --hold."
-        raise LagwiseError(f"The model has no covariate {name!r}. {choices}")
-    options = {name: value for name, value in reading.items() if name in FILE}
-    options["columns"] = [one.name for one in codings if one.name not in held]
-    options["categorical"] = [one.name for one in codings if one.levels is not None]
-    options["categorical"] += filter(None, [reading.get("id", model._schema.reading.get("id"))])
-    tables = {file: read_table(file, **options).assign(**held) for file in files}
-    return tables if len(tables) > 1 else next(iter(tables.values()), held or None)
-
-
 def _with_hint(error: LagwiseError, keyword: str) -> LagwiseError:
+    """An error about lacking covariates, with its remedy as flags in place of the argument `keyword`."""
     cause, found, _ = str(error).partition(f", but {keyword}=")
     return (
         LagwiseError(f"{cause}. Give them with --{keyword} FILE, one row per step, or --hold NAME=VALUE.")
@@ -236,31 +159,21 @@ def _with_hint(error: LagwiseError, keyword: str) -> LagwiseError:
     )
 
 
-def _with_weights(model: Any, file: str, reading: Keywords, data: Any) -> Any:
-    """The file again with the weights of the fit, if it has them."""
-    if "weight" not in model._schema.reading or "weight" in reading or file == "-":
-        return data
-    try:
-        return read_as_fitted(model, file, reading | {"weight": model._schema.reading["weight"]})
-    except LagwiseError as error:
-        _log.info("Every sequence counts once, as the weights of the fit could not be read. %s", error)
-        return data
-
-
-def _times_of(model: Any, data: Any, steps: int, n_lines: int, shares: bool) -> list[str] | None:
-    """The time of each line of a forecast, as text."""
-    history = model._coded(data._contents)
-    times = coming_times(history, model._cadence_of(history), steps, common=shares)
-    return None if times is None else [show_time(time) for time in times] * (n_lines // len(times))
+def _times_of(model: Any, data: Any, steps: int, n_rows: int, shares: bool) -> list[str] | None:
+    """The time of each of the `n_rows` rows of a forecast, as text. None unless the times are regular."""
+    history = fitted_model(model).encode(data)[0]
+    times = coming_times(history, fitted_model(model).cadence(history), steps, common=shares)
+    return None if times is None else [show_time(time) for time in times] * (n_rows // len(times))
 
 
 def forecast(
     model_file: str, file: str, reading: Keywords, steps: int, future: list[str], hold: list[str] | None,
     seed: int | None, output: str | None, as_json: bool, shares: bool = False,
 ) -> None:  # fmt: skip
+    """Print the probabilities of the `steps` that follow each sequence in a file."""
     check_targets([model_file, file, *future], output)
-    model, data = _open(model_file, file, reading)
-    data = _with_weights(model, file, reading, data) if shares else data
+    model, data = open_model_and_data(model_file, file, reading)
+    data = with_fitted_weights(model, file, reading, data) if shares else data
     try:
         coming = coming_covariates(model, future, hold, reading)
         result = model.forecast(data, steps, future=coming, random_state=seed, shares=shares)
@@ -273,13 +186,18 @@ def forecast(
     places = frames[0].index.to_frame(index=False)
     times = _times_of(model, data, steps, len(places), shares)
     if as_json:
-        laws = (
+        probabilities = (
             {name: frame.to_numpy() for name, frame in result.items()}
             if isinstance(result, dict)
             else result.to_numpy()
         )
         print_json(
-            {"states": model.states_, "index": places, "probabilities": laws, "standard_error": error_bound}
+            {
+                "states": model.states_,
+                "index": places,
+                "probabilities": probabilities,
+                "standard_error": error_bound,
+            }
             | ({"dates": times} if times else {})
         )
     if output is not None or not as_json:
@@ -291,6 +209,7 @@ def simulate(
     model_file: str, n: int, covariates: str | None, reading: Keywords, hold: list[str] | None, seed: int | None,
     output: str | None, as_json: bool, n_sequences: int | None = None,
 ) -> None:  # fmt: skip
+    """Print `n` steps drawn from a saved model, for one sequence or for `n_sequences`."""
     files = [] if covariates is None else [covariates]
     check_targets([model_file, *files], output)
     model = lw.load(model_file)
@@ -306,7 +225,7 @@ def simulate(
     if as_json:
         print_json({"states": model.states_, "sequence": labels})
     if output is not None or not as_json:
-        series = labels if isinstance(labels, dict) else {model._schema.series[0].name: labels}
+        series = labels if isinstance(labels, dict) else {fitted_model(model).schema.series[0].name: labels}
         table = pd.DataFrame({name: states.ravel() for name, states in series.items()})
         if n_sequences is not None:
             places = pd.MultiIndex.from_product(
@@ -317,6 +236,7 @@ def simulate(
 
 
 def show(model_file: str, plot: str | None, as_json: bool, full: bool) -> None:
+    """Print the summary of a saved model, and draw it if asked."""
     check_targets([model_file], plot)
     model = lw.load(model_file)
     if picture_format(plot):
@@ -325,19 +245,24 @@ def show(model_file: str, plot: str | None, as_json: bool, full: bool) -> None:
 
 
 def report_on(model_file: str, file: str, reading: Keywords, output: str) -> None:
+    """Write the HTML report of a saved model on a file."""
     check_targets([model_file, file], output)
-    write_report(*_open(model_file, file, reading, finished=True), output)
+    write_report(*open_model_and_data(model_file, file, reading, finished=True), output)
 
 
 def check(model_file: str, file: str, reading: Keywords, as_json: bool, full: bool) -> None:
-    print_summary(lw.check(*_open(model_file, file, reading, finished=True)).summary(), as_json, full)
+    """Print the checks of a saved model on a file."""
+    print_summary(
+        lw.check(*open_model_and_data(model_file, file, reading, finished=True)).summary(), as_json, full
+    )
 
 
 def bootstrap(
     model_file: str, file: str, reading: Keywords, n: int, method: str, seed: int | None, as_json: bool,
     scheduler: str | None, full: bool,
 ) -> None:  # fmt: skip
-    model, data = _open(model_file, file, reading, finished=True)
+    """Refit a saved model on `n` resamples of a file, and print how stable it is."""
+    model, data = open_model_and_data(model_file, file, reading, finished=True)
     with _cluster(scheduler):
         result = lw.bootstrap(model, data, n, method=method, random_state=seed)
     print_summary(result.summary(), as_json, full)

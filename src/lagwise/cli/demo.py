@@ -1,4 +1,4 @@
-"""The whole path from data to a forecast, on the bundled Seattle weather."""
+"""The command `demo`: the whole path from data to a forecast, on the bundled Seattle weather."""
 
 import lagwise as lw
 from lagwise.cli.commands import write_report
@@ -11,6 +11,7 @@ _MODELS = ("chain", "logit", "additive")
 
 
 def run_demo(report: str | None) -> None:
+    """Explain, compare, check and forecast, and write the report if `report` is a path."""
     check_targets([], report)
     data = lw.datasets.load_seattle_weather()
     print(

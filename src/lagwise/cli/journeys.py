@@ -1,4 +1,7 @@
-"""What the commands `outcomes` and `attribution` do."""
+"""The work of the commands `outcomes` and `attribution`, which `questions.journeys` declares.
+
+Each takes a saved model, or a file to fit one to first, and puts the library's table into sentences.
+"""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -7,15 +10,15 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 import lagwise as lw
-from lagwise.cli import commands, values
+from lagwise.cli import inputs, values
 from lagwise.cli.options import FILE
 from lagwise.cli.output import print_json, write_table
-from lagwise.cli.questions.answers import picture_format, write_figure
-from lagwise.cli.targets import check_targets
+from lagwise.cli.targets import check_targets, picture_format, write_figure
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import joined, lags_text
 from lagwise.errors import LagwiseError
 from lagwise.models.base.documents import FORMAT
+from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.questions.attribution import plot_attribution
 from lagwise.workflow.questions.outcomes import plot_outcomes
 from lagwise.workflow.questions.outcomes.observed import ends_seen
@@ -23,8 +26,8 @@ from lagwise.workflow.questions.outcomes.observed import ends_seen
 _HEAD_BYTES = 4096
 
 
-class Asked(NamedTuple):
-    """What both commands take."""
+class JourneyRequest(NamedTuple):
+    """The options that both commands take. `source` is a saved model or a data file."""
 
     source: str
     reading: dict[str, Any]
@@ -40,32 +43,35 @@ class Asked(NamedTuple):
 
     @property
     def is_saved(self) -> bool:
+        """Whether the source is a saved model, as its first bytes show."""
         if not Path(self.source).is_file():
             return self.source.endswith(".json")
         with Path(self.source).open("rb") as file:
             return f'"{FORMAT}"'.encode() in file.read(_HEAD_BYTES)
 
     def model_and_data(self) -> tuple[Any, Any]:
-        """A saved model comes without data."""
+        """The model, and the data that it was fitted to here. A saved model comes with None."""
         picture_format(self.plot)
         if not self.is_saved:
-            return commands.fitted(self.source, self.reading, self.model or "chain", self.arguments)
+            return inputs.fitted(self.source, self.reading, self.model or "chain", self.arguments)
         if self.model or self.arguments.keys() - {"random_state", "n_jobs"}:
             raise LagwiseError("A saved model is fitted already. Leave out --model and its options.")
         return lw.load(self.source), None
 
     def keywords(self, model: Any, **given: Any) -> dict[str, Any]:
+        """The keywords for `lagwise.outcomes` or `lagwise.attribution` that were set."""
         keywords = given | {
             "series": self.series,
             "n_paths": self.n_paths,
             "max_steps": self.max_steps,
             "absorbing": self.reading.get("absorbing") if self.is_saved else None,
-            "future": commands.coming_covariates(model, [], self.hold, {}),
+            "future": inputs.coming_covariates(model, [], self.hold, {}),
             "random_state": self.arguments.get("random_state"),
         }
         return {name: value for name, value in keywords.items() if value is not None}
 
     def answer(self, model: Any, table: pd.DataFrame, summary: Summary, draw: Callable[[], Any]) -> None:
+        """Print the summary or its JSON, and write the table and the figure from `draw` where asked."""
         if self.plot is not None:
             write_figure(draw(), self.plot)
         if self.output is not None:
@@ -78,7 +84,7 @@ class Asked(NamedTuple):
             if error
             else "exactly",
         }
-        notes = [*summary.notes, *model._result.notes]
+        notes = [*summary.notes, *fitted_model(model).result.notes]
         if self.as_json:
             print_json({"table": table, **table.attrs, "findings": summary.findings, "notes": notes})
         else:
@@ -86,32 +92,34 @@ class Asked(NamedTuple):
 
 
 def _ends_in_words(table: pd.DataFrame) -> list[str]:
+    """A sentence on the three likeliest ends, averaged over the sequences in the table."""
     by_end = table.assign(steps=table["probability"] * table["mean_steps"]).groupby("state", sort=False).sum()
     n_sequences = len(table) // len(by_end)
     ends = [
-        f"in {end} with probability {line.probability / n_sequences:.1%} "
-        f"(after {line.steps / line.probability:.3g} steps on average)"
-        for end, line in by_end[by_end["probability"] > 0].nlargest(3, "probability").iterrows()
+        f"in {end} with probability {row.probability / n_sequences:.1%} "
+        f"(after {row.steps / row.probability:.3g} steps on average)"
+        for end, row in by_end[by_end["probability"] > 0].nlargest(3, "probability").iterrows()
     ]
     subject = "A sequence" if n_sequences == 1 else f"On average, one of the {n_sequences:,} sequences"
     return [f"{subject} ends {joined(ends)}." if ends else "No end is reached."]
 
 
-def outcomes(asked: Asked, history_file: str | None, steps: int | None) -> None:
-    check_targets([asked.source, *filter(None, [history_file])], asked.plot, asked.output)
-    (model, data), history = asked.model_and_data(), None
+def outcomes(request: JourneyRequest, history_file: str | None, steps: int | None) -> None:
+    """Say how sequences end or, with `steps`, how soon. Without a history they run from their start."""
+    check_targets([request.source, *filter(None, [history_file])], request.plot, request.output)
+    (model, data), history = request.model_and_data(), None
     if history_file is not None:
-        own = {name: value for name, value in asked.reading.items() if asked.is_saved or name in FILE}
+        own = {name: value for name, value in request.reading.items() if request.is_saved or name in FILE}
         own.pop("absorbing", None)
-        history = commands.read_as_fitted(model, history_file, own)
-    keywords = asked.keywords(model, steps=steps)
+        history = inputs.read_as_fitted(model, history_file, own)
+    keywords = request.keywords(model, steps=steps)
     table = lw.outcomes(model, history, **keywords)
     if steps is None:
         caption = "mean_steps counts the further steps of the paths that end there."
         findings = _ends_in_words(table)
-        if isinstance(data, lw.Sequences) and history is None and len(model._schema.series) == 1:
-            coded, labels = model._coded(data._contents), model._schema.series[0].labels
-            findings += ends_seen(coded, labels, model._rules.absorbing)
+        if isinstance(data, lw.Sequences) and history is None and len(fitted_model(model).schema.series) == 1:
+            coded, labels = fitted_model(model).encode(data)[0], fitted_model(model).schema.series[0].labels
+            findings += ends_seen(coded, labels, fitted_model(model).rules.absorbing)
         summary = Summary("Outcomes", findings, sections=[Section("Ends", table, caption)])
     else:
         total = table.groupby("step").mean().to_numpy().sum()
@@ -120,13 +128,14 @@ def outcomes(asked: Asked, history_file: str | None, steps: int | None) -> None:
             [f"The probability of arriving at an end within {steps:,} steps is {total:.1%}."],
             sections=[Section("Time to the end", table, "The probability of arriving at just that step.")],
         )
-    asked.answer(model, table, summary, lambda: plot_outcomes(model, history, **keywords))
+    request.answer(model, table, summary, lambda: plot_outcomes(model, history, **keywords))
 
 
-def attribution(asked: Asked, target: str) -> None:
-    check_targets([asked.source], asked.plot, asked.output)
-    model, targets = asked.model_and_data()[0], values.labels(target)
-    table = lw.attribution(model, targets, **asked.keywords(model))
+def attribution(request: JourneyRequest, target: str) -> None:
+    """Say how much of the probability of reaching `target` is lost without each state."""
+    check_targets([request.source], request.plot, request.output)
+    model, targets = request.model_and_data()[0], values.labels(target)
+    table = lw.attribution(model, targets, **request.keywords(model))
     name = " or ".join(map(str, targets))
     findings = [f"A journey reaches {name} with probability {table.attrs['probability']:.1%}."]
     findings += [
@@ -140,4 +149,4 @@ def attribution(asked: Asked, target: str) -> None:
     summary = Summary(
         f"Attribution of {name}", findings, sections=[Section("States", table, caption)], notes=[note]
     )
-    asked.answer(model, table, summary, lambda: plot_attribution(table))
+    request.answer(model, table, summary, lambda: plot_attribution(table))

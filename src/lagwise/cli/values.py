@@ -1,4 +1,7 @@
-"""Turn the text of a command-line option into the value that the library takes."""
+"""Turn the text of a command-line option into the value that the library takes.
+
+An `Option` names its parser, one of the public functions here, and `options` calls it.
+"""
 
 import json
 import math
@@ -8,7 +11,7 @@ from typing import Any
 from lagwise.errors import LagwiseError, brief
 
 _WORDS = {"none": None, "true": True, "false": False}
-text = str
+text = str  # the parser that changes nothing
 
 
 def names(text: str) -> list[str]:
@@ -22,6 +25,7 @@ def names(text: str) -> list[str]:
 
 
 def scalar(text: str) -> Any:
+    """An integer, a float, None or a boolean if the text spells one, and otherwise the text."""
     for kind in (int, float):
         try:
             return kind(text)
@@ -46,6 +50,7 @@ def labels(text: str) -> list[Any]:
 
 
 def columns(text: str) -> str | list[str]:
+    """One column's name, or a list of several."""
     found = names(text)
     return found if len(found) > 1 else found[0] if text.startswith('["') and found else text
 
@@ -70,14 +75,17 @@ def _by_column(items: list[str]) -> dict[str, list[str]] | None:
 
 
 def codes(text: str) -> Any:
+    """The value of --missing: a list of labels, or a dict of such lists by column."""
     if by_column := _by_column(names(text)):
         return {name: list(map(_label, found)) for name, found in by_column.items()}
     return list(map(_label, names(text)))
 
 
 def substitutions(text: str) -> Any:
+    """The value of --replace: a dict from old values to new, or a dict of those by column."""
+
     def changes(items: list[str]) -> dict[Any, Any]:
-        given = pairs("\0".join(items), "\0") if all("=" in item for item in items) else pairs(text)
+        given = _pairs_of(items, ",", text)
         return {_label(old): _label(new) if new else None for old, new in given.items()}
 
     by_column = _by_column(names(text))
@@ -85,25 +93,34 @@ def substitutions(text: str) -> Any:
 
 
 def ends(text: str) -> Any:
+    """The value of --ends: one state, or a dict from end states to their columns of counts."""
     return {_label(end): column for end, column in pairs(text).items()} if "=" in text else _label(text)
 
 
 def transitions(text: str) -> list[tuple[Any, ...]]:
+    """Pairs of states, from text such as "a>b,c>d"."""
     return [tuple(labels(pair.replace(">", ","))) for pair in names(text)]
 
 
 def bins(text: str) -> Any:
-    """A count needs two states or more, so a lone 0 or 1 is a cut point."""
+    """A number of intervals, or a list of cut points. A lone 0 or 1 can only be a cut point."""
     found = value(text)
     return [found] if isinstance(found, int) and found < 2 else found
 
 
-def pairs(text: str, separator: str = ",") -> dict[str, Any]:
-    items = [item.rpartition("=") for item in text.split(separator) if item.strip()]
-    if not items or not all(equals for _, equals, _ in items):
+def _pairs_of(items: list[str], separator: str, text: str) -> dict[str, Any]:
+    """A dict from items such as "a=1". The error quotes the `text` that they were split from."""
+    parts = [item.rpartition("=") for item in items if item.strip()]
+    if not parts or not all(equals for _, equals, _ in parts):
         raise LagwiseError(f"Expected NAME=VALUE, with '{separator}' between pairs; got {brief(text)}.")
-    return {name.strip(): given.strip() for name, _, given in items}
+    return {name.strip(): given.strip() for name, _, given in parts}
+
+
+def pairs(text: str, separator: str = ",") -> dict[str, Any]:
+    """A dict of strings, from text such as "a=1,b=2"."""
+    return _pairs_of(text.split(separator), separator, text)
 
 
 def contexts(text: str) -> dict[tuple[str, ...], Any]:
+    """A value for each context of a tree, from text such as "a,b=1;b=2"."""
     return {tuple(names(context)): scalar(lags) for context, lags in pairs(text, ";").items()}

@@ -1,1 +1,1 @@
-"""One module per question. Each adds its command to `cli.app.app`, and imports NumPy only when it runs."""
+"""One module per question. Each adds its command with `cli.app.command`, and imports NumPy only when it runs."""

@@ -1,17 +1,16 @@
-"""`lagwise changes`."""
+"""The command `changes`: `lagwise.change_points` on a file."""
 
 from typing import Annotated
 
 import typer
 
 import lagwise as lw
-from lagwise.cli.app import DataFile, Json, Keywords, app
+from lagwise.cli.app import DataFile, Json, Keywords, Plot, command
 from lagwise.cli.options import DATA, FILE, with_options
-from lagwise.cli.questions.answers import Plot, picture_format, write_picture
-from lagwise.cli.targets import check_targets
+from lagwise.cli.targets import check_targets, picture_format, write_picture
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE)
 def changes(
     file: DataFile,

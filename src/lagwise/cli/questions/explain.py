@@ -1,8 +1,8 @@
-"""`lagwise explain`."""
+"""The command `explain`: `lagwise.explain` on a file."""
 
-from lagwise.cli.app import DataFile, Json, Keywords, Seed, app
+from lagwise.cli.app import DataFile, Json, Keywords, Plot, Seed, command
 from lagwise.cli.options import DATA, FILE, with_options
-from lagwise.cli.questions.answers import Plot, picture_format, write_picture
+from lagwise.cli.targets import picture_format, write_picture
 from lagwise.declarations import Option
 
 SEARCH = {
@@ -11,7 +11,7 @@ SEARCH = {
 }
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE, arguments=SEARCH)
 def explain(
     file: DataFile,

@@ -1,4 +1,6 @@
-"""`lagwise groups`."""
+"""The command `groups`: `lagwise.compare_groups` on a file. The grouping columns are read as static
+covariates.
+"""
 
 from typing import Annotated
 
@@ -6,13 +8,12 @@ import typer
 
 import lagwise as lw
 from lagwise.cli import values
-from lagwise.cli.app import DataFile, Json, Keywords, Seed, app
+from lagwise.cli.app import DataFile, Json, Keywords, Plot, Seed, command
 from lagwise.cli.options import DATA, FILE, with_options
-from lagwise.cli.questions.answers import Plot, picture_format, write_picture
-from lagwise.cli.targets import check_targets
+from lagwise.cli.targets import check_targets, picture_format, write_picture
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE)
 def groups(
     file: DataFile,

@@ -1,17 +1,16 @@
-"""`lagwise impute`."""
+"""The command `impute`: `lagwise.impute` of a saved model on a file."""
 
 from typing import Annotated
 
 import typer
 
 import lagwise as lw
-from lagwise.cli.app import DataFile, Json, Keywords, ModelFile, Output, Seed, app
+from lagwise.cli.app import DataFile, Json, Keywords, ModelFile, Output, Plot, Seed, command
 from lagwise.cli.options import DATA, FILE, with_options
-from lagwise.cli.questions.answers import Plot, picture_format, write_picture
-from lagwise.cli.targets import check_targets
+from lagwise.cli.targets import check_targets, picture_format, write_picture
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE)
 def impute(
     model: ModelFile,
@@ -31,20 +30,19 @@ def impute(
     reading: Keywords,
 ) -> None:
     """Print each row's state probabilities, given the rows on both sides, as CSV."""
-    from lagwise.cli.commands import _open
+    from lagwise.cli.inputs import open_model_and_data
     from lagwise.cli.output import print_summary, write_table
 
     check_targets([model, file], output, plot)
     picture_format(plot)
-    fitted, data = _open(model, file, reading)
+    fitted, data = open_model_and_data(model, file, reading)
     result = lw.impute(fitted, data, draws=draws, every_step=every_step, details=True, random_state=seed)
     write_picture(result, plot)
     if output is not None or not (as_json or summary):
         write_table(result.to_frame(), output)
     if as_json:
-        completed = [
-            one.to_frame().iloc[:, : len(one._contents.series)].squeeze(axis=1) for one in result.draws
-        ]
+        n_series = len(fitted.states_) if isinstance(fitted.states_, dict) else 1
+        completed = [one.to_frame().iloc[:, :n_series].squeeze(axis=1) for one in result.draws]
         record = {"states": fitted.states_, "probabilities": result.probabilities, "exact": result.exact}
         print_summary(result.summary(), True, **record, draws=[one.to_numpy() for one in completed])
     elif summary or output is not None:

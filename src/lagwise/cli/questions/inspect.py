@@ -4,7 +4,7 @@ import json
 import shlex
 from typing import Any
 
-from lagwise.cli.app import DataFile, Json, Keywords, app
+from lagwise.cli.app import DataFile, Json, Keywords, command
 from lagwise.cli.options import FILE, with_options
 
 _EXAMPLES = 4
@@ -34,7 +34,7 @@ def command_for(file: str, keywords: Keywords) -> str:
     return " ".join(words)
 
 
-@app.command()
+@command()
 @with_options(reading=FILE)
 def inspect(file: DataFile, as_json: Json = False, *, reading: Keywords) -> None:
     """Show what a file holds, and a command that reads it."""

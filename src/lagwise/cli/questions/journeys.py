@@ -1,36 +1,37 @@
-"""`lagwise outcomes` and `lagwise attribution`."""
+"""The options of the commands `outcomes` and `attribution`. Their work is in `cli.journeys`."""
 
 from typing import Annotated
 
 import typer
 
-from lagwise.cli.app import Hold, Json, Keywords, Output, app
+from lagwise.cli.app import Hold, Json, Keywords, Output, Plot, command
 from lagwise.cli.options import DATA, FILE, MODEL, with_options, with_parameters
-from lagwise.cli.questions.answers import Plot
 
-FileBytes = Annotated[
+ModelOrData = Annotated[
     str, typer.Argument(metavar="MODEL.json|FILE", help="A saved model, or data to fit one to first.")
 ]
-Family = Annotated[
+FamilyName = Annotated[
     str | None, typer.Option(metavar="NAME", help="The model to fit to FILE. By default, chain.")
 ]
-Series = Annotated[str | None, typer.Option(metavar="NAME", help="Of several series, the one that ends.")]
-Paths = Annotated[int | None, typer.Option(metavar="N", help="How many paths, where they must be simulated.")]
+SeriesName = Annotated[str | None, typer.Option(metavar="NAME", help="Of several series, the one that ends.")]
+PathCount = Annotated[
+    int | None, typer.Option(metavar="N", help="How many paths, where they must be simulated.")
+]
 MaxSteps = Annotated[int | None, typer.Option(metavar="N", help="How far to follow a simulated path.")]
 
 
 def _shared(
-    *, model: Family = None, hold: Hold = None, series: Series = None, n_paths: Paths = None,
+    *, model: FamilyName = None, hold: Hold = None, series: SeriesName = None, n_paths: PathCount = None,
     max_steps: MaxSteps = None, plot: Plot = None, output: Output = None, as_json: Json = False,
 ) -> None:  # fmt: skip
     """The options of both commands."""
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE, arguments=MODEL)
 @with_parameters("shared", _shared)
 def outcomes(
-    source: FileBytes,
+    source: ModelOrData,
     history: Annotated[
         str | None,
         typer.Argument(metavar="[HISTORY]", help="Sequences under way. By default, from the start."),
@@ -46,14 +47,14 @@ def outcomes(
     """Say how sequences will end, and how soon."""
     from lagwise.cli import journeys
 
-    journeys.outcomes(journeys.Asked(source, reading, arguments, **shared), history, steps)
+    journeys.outcomes(journeys.JourneyRequest(source, reading, arguments, **shared), history, steps)
 
 
-@app.command()
+@command()
 @with_options(reading=DATA | FILE, arguments=MODEL)
 @with_parameters("shared", _shared)
 def attribution(
-    source: FileBytes,
+    source: ModelOrData,
     target: Annotated[str, typer.Option(metavar="A,B", help="The end states that count as success.")],
     *,
     shared: Keywords,
@@ -63,4 +64,4 @@ def attribution(
     """Say how much of an outcome is lost without each state."""
     from lagwise.cli import journeys
 
-    journeys.attribution(journeys.Asked(source, reading, arguments, **shared), target)
+    journeys.attribution(journeys.JourneyRequest(source, reading, arguments, **shared), target)

@@ -185,6 +185,11 @@ class Layout(DataKeywords):
         return bool(self.wide or self.sequence)
 
     @property
+    def id_columns(self) -> tuple[str, ...]:
+        """The columns that name a sequence."""
+        return _names(self.id)
+
+    @property
     def time_columns(self) -> tuple[str, ...]:
         """The columns that hold the time."""
         return _names(self.time)
