@@ -9,9 +9,8 @@ import numpy as np
 
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_seconds
-from lagwise.numerics.logit_ranges.fits import make_design
-from lagwise.numerics.logit_ranges.kernels import Problem, newton
-from simulators.covariate_trees import many_covariates, true_model
+from lagwise.numerics.logit_ranges.likelihood import evaluate_ranges
+from simulators.covariate_trees import many_covariates, range_design, true_model
 
 DEPTH = 6
 
@@ -108,9 +107,9 @@ def growth():
     for n in (10_000, 100_000, 1_000_000):
         yield Row(f"Covariate tree, n = {n:,}", *in_fresh_process(measured, n))
     y, x = sample(1_000_000)
-    design = make_design(np.array([np.roll(x, lag) for lag in range(1, DEPTH + 1)]), y)
-    problem = Problem(0, len(y), DEPTH + 1, np.arange(DEPTH + 1), np.arange(2), 0.0)
-    floor = warm_seconds(lambda: newton(design, problem, np.zeros(DEPTH + 1), np.inf))
+    design = range_design(np.array([np.roll(x, lag) for lag in range(1, DEPTH + 1)]), y)
+    spans, slots = np.array([[0, len(y)]]), np.arange(DEPTH + 1)[None]
+    floor = warm_seconds(lambda: evaluate_ranges(design, spans, slots, np.zeros((1, DEPTH + 1, 1))))
     yield Row(
         "Floor: one likelihood with its Hessian, n = 1,000,000",
         floor,

@@ -4,6 +4,7 @@ import numpy as np
 from scipy import signal
 
 import lagwise as lw
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 
 # Contexts are newest first here, as in the paper.
 MODELS = {
@@ -112,4 +113,11 @@ def many_covariates(generator, n=100_000, n_states=6, count=12):
     log_odds = np.roll(x[:, :3], 1, axis=0) @ generator.normal(size=(3, n_states)) / 2
     return lw.Sequences(
         sticky_chain(log_odds, generator), {f"x{index}": x[:, index] for index in range(count)}
+    )
+
+
+def range_design(features, y):
+    """The design of `numerics.logit_ranges` for (columns, rows) features, with an intercept and equal weights."""
+    return RangeDesign.complete(
+        np.vstack([np.ones(len(y)), features]).copy("C"), y.astype(np.int32), np.ones(len(y))
     )

@@ -12,7 +12,7 @@ def test_a_sparse_matrix_gives_the_fit_of_a_dense_one(monkeypatch):
     matrix = np.column_stack([*np.eye(12)[codes], x])
     y = (matrix @ rng.normal(size=(25, 4)) + rng.gumbel(size=(900, 4))).argmax(axis=1)
     counts, edges = np.eye(4)[y] * rng.random((900, 1)), np.array([0, 12, 24, 25])
-    assert isinstance(ridge_logit._pose(matrix, counts), ridge_logit._SparseProblem)
+    assert isinstance(ridge_logit._likelihood_of(matrix, counts), ridge_logit._SparseLikelihood)
     sparse = ridge_logit.fit_ridge_logit(matrix, counts, edges)
     monkeypatch.setattr(ridge_logit, "_SPARSE_COST", np.inf)
     dense = ridge_logit.fit_ridge_logit(matrix, counts, edges)
@@ -22,5 +22,5 @@ def test_a_sparse_matrix_gives_the_fit_of_a_dense_one(monkeypatch):
 
 
 def test_a_block_that_rounding_made_indefinite_still_has_a_covariance():
-    (root,) = ridge_logit._roots(np.array([[[1.0, 0.0], [0.0, -0.6]]]), np.array([1.0, 0.5]))
+    (root,) = ridge_logit._covariance_roots(np.array([[[1.0, 0.0], [0.0, -0.6]]]), np.array([1.0, 0.5]))
     np.testing.assert_allclose(root @ root.T, np.diag([0.5, 2.0]))

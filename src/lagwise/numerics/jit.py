@@ -104,6 +104,15 @@ def vector_kernel(function: Function) -> Function:
     return _as_kernel(function, _REORDERED_SUMS)
 
 
+def lean_kernel(function: Function) -> Function:
+    """As `kernel`, for a kernel that allocates no arrays. Its helpers inherit that.
+
+    It then needs no reference counts, which cost time to compile and to run where helpers take many arrays.
+    The option is shown in the documentation of Numba's `register_jitable`.
+    """
+    return _as_kernel(function, _EXACT | {"_nrt": False})
+
+
 def helper(function: Function) -> Function:
     """Let kernels call a function. It gets no entry point for Python, which saves compile time."""
     return register_jitable(**_EXACT)(function)

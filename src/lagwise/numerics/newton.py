@@ -20,7 +20,7 @@ from lagwise.arrays import FloatArray
 MAX_STEPS = 100
 """Regular fits take about ten steps. Under separation each step gains one unit of log-odds, so about 40."""
 
-_MAX_HALVINGS = 30  # the step is then a billionth of its length
+_SHORTEST_STEP = 1e-9  # as a share of the Newton step; if even this goes downhill, the search has failed
 _SUFFICIENT_GAIN = 1e-4  # Armijo's rule: the share of the gain predicted by the slope that a step must make
 _ROUNDING = 1e-13  # the relative error of a long sum, below which two values cannot be ranked
 _NEARLY_CONVERGED = 1e4  # times the tolerance: a search that rounding stops this close has converged
@@ -51,13 +51,14 @@ class Quadratic(NamedTuple):
     value: float
     gradient: FloatArray
     information: FloatArray
+    floor: float = _CURVATURE_FLOOR  # this share of the largest curvature is added to the diagonal
 
     def newton_step(self) -> tuple[FloatArray, float]:
         """Solve information @ step = gradient. The information need not be positive definite.
 
         Where the function is convex along an axis, the size of its curvature is used, so the step goes uphill.
         """
-        floor = _CURVATURE_FLOOR * float(np.abs(self.information.diagonal()).max(initial=1e-100))
+        floor = self.floor * float(np.abs(self.information.diagonal()).max(initial=1e-100))
         regular = self.information + floor * np.eye(len(self.gradient))
         if not np.isfinite(regular).all():
             return np.zeros(len(self.gradient)), np.nan
@@ -111,6 +112,12 @@ class Optimum(Generic[Local]):
     def value(self) -> float:
         return self.expansion.value
 
+    def extrapolated(self) -> tuple[FloatArray, float]:
+        """For a search without `take_last_step`: the point after that step, and the value that it promises."""
+        if not self.converged:
+            return self.point, self.value
+        return self.point + self.last_step, self.value + self.decrement / 2
+
 
 NewtonSearch = Generator[FloatArray, Local, Optimum[Local]]
 """A search in progress: it yields each point to try, and is sent the expansion there."""
@@ -151,15 +158,13 @@ def newton_search(
                 if trial.value >= here.value - rounding:
                     return Optimum(point + step, trial, True, n_steps + 1, step, decrement)
             return Optimum(point, here, True, n_steps, step, decrement)
-        for halvings in range(_MAX_HALVINGS):
-            length = 0.5**halvings
+        length, trial = 1.0, (yield point + step)
+        while not trial.value >= here.value + _SUFFICIENT_GAIN * length * slope:
+            length /= 2
+            if length < _SHORTEST_STEP or length * slope < rounding:
+                converged = decrement < _NEARLY_CONVERGED * close_enough
+                return Optimum(point, here, converged, n_steps, step, decrement)
             trial = yield point + length * step
-            if trial.value >= here.value + _SUFFICIENT_GAIN * length * slope:
-                break
-        else:
-            return Optimum(
-                point, here, decrement < _NEARLY_CONVERGED * close_enough, n_steps, step, decrement
-            )
         point, here = point + length * step, trial
     return Optimum(point, here, False, max_steps, step, decrement)
 
@@ -205,12 +210,14 @@ def maximise(
 
 
 def maximise_together(
-    expand_all: Callable[[dict[int, FloatArray]], Sequence[Local]], searches: Sequence[NewtonSearch[Local]]
+    expand_all: Callable[[dict[int, FloatArray]], Sequence[Local]],
+    searches: Sequence[NewtonSearch[Local]],
+    progress: Callable[[float], None] | None = None,
 ) -> list[Optimum[Local]]:
     """Run independent searches in lockstep, so that one pass over the data serves all that are unfinished.
 
     `expand_all` is given the next point of each unfinished search, keyed by its place in `searches`, and
-    returns their expansions in the same order.
+    returns their expansions in the same order. Each search that ends reports its share of them to `progress`.
     """
     points = {place: next(search) for place, search in enumerate(searches)}
     optima: dict[int, Optimum[Local]] = {}
@@ -221,4 +228,6 @@ def maximise_together(
             except StopIteration as finished:
                 optima[place] = finished.value
                 del points[place]
+                if progress is not None:
+                    progress(1 / len(searches))
     return [optima[place] for place in range(len(searches))]

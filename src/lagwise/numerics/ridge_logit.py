@@ -1,8 +1,12 @@
 """A multinomial logit in which each group of columns has a normal prior whose width the data choose.
 
-Every state has its own coefficients under the same prior, so no state is a baseline and names do not matter.
-The full Hessian has (states x columns)^2 entries, too many for a dozen states. So Newton steps are found by
-conjugate gradients, and only each state's own block is ever formed.
+The widths follow MacKay's evidence rule ("Bayesian interpolation"). Every state has its own coefficients
+under the same prior, so no state is a reference and renaming the states changes nothing. The callers are the
+lag classifier and the first-state probabilities.
+
+This is the dense engine's matrix-free form. With a dozen states and hundreds of columns, the full information
+matrix of `numerics.logit` is too large to form. So the steps that `numerics.newton` takes are found by
+conjugate gradients, which need only products with it, and only each state's own block is ever formed.
 """
 
 from collections.abc import Callable
@@ -14,131 +18,156 @@ from scipy.linalg import lapack
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.errors import ConvergenceWarning, warn
+from lagwise.numerics.newton import maximise
 
 ROUNDS = 3
-_INTERCEPT_PRECISION = 0.01
-_LEAST_PRECISION = 0.01  # it keeps coefficients finite under separation
-_NO_PRECISION = 1e-7
-_UPDATES_PER_ROUND = 5
-_LONGEST_STEP = 4.0
-_MOST_STEPS = 100
-_MOST_PRODUCTS = 60
-_STALE_PRODUCTS = 5
-_CELLS_PER_CHUNK = 1 << 17
+"""How often the mode is found and the priors are tuned to it, before the final fit."""
+
+_INTERCEPT_PRECISION = 0.01  # a deviation of 10 in log-odds, which only keeps an absent state finite
+_LEAST_PRECISION = 0.01  # the same for slopes under separation
+_NO_PRECISION = 1e-7  # stands for no prior, while keeping the information invertible
+_UPDATES_PER_ROUND = 5  # of the precisions; they need no pass over the rows, so several are cheap
+_MAX_CHANGE = 4.0  # in log-odds; further away, a quadratic says nothing of a logit
+_ROUGH_TOLERANCE = 1.0  # the Newton decrement of a fit that only serves to tune the priors
+_FINAL_TOLERANCE = 2e-7
+_SUPREMUM_TOLERANCE = 2e-4  # looser, because under separation each step gains only a fixed share of the rest
+_RESIDUAL_SHARE = (
+    0.01  # conjugate gradients stop at this share of the squared residual; the next step mends it
+)
+_MAX_PRODUCTS = 60
+_STALE_PRODUCTS = 5  # a step that needs more products than this calls for a fresh preconditioner
+_CHUNK_CELLS = 1 << 17
 _SPARSE_COST = 4  # of a product with a sparse matrix, per entry, against a dense one
-_MOST_PAIRS = 1 << 23
+_MAX_PAIRS = 1 << 23  # products of two entries of a row that the sparse form may store
 
 
-class _Problem:
-    """The columns are centred, so that the intercepts hardly depend on the other coefficients."""
+class _DenseLikelihood:
+    """The log-likelihood of (rows, states) counts, given a (rows, columns) matrix.
+
+    Coefficients are (states, 1 + columns), with the intercepts first. The columns are centred, so that the
+    intercepts hardly depend on the other coefficients.
+    """
 
     def __init__(self, matrix: FloatArray, counts: FloatArray) -> None:
         self.matrix, self.totals = matrix, counts.sum(axis=1)
         self.means = self.totals @ matrix / self.totals.sum()
-        self.observed = self.back(counts.T)
+        self.observed = self.column_sums(counts.T)
         self.n_states = counts.shape[1]
-        self.free = (self.n_states - 1) / self.n_states  # adding a constant to every state changes nothing
+        self.free_share = (
+            self.n_states - 1
+        ) / self.n_states  # adding a constant to every state changes nothing
 
     def uncentred(self, theta: FloatArray) -> FloatArray:
+        """The same model for the columns as they were given."""
         return np.column_stack([theta[:, 0] - theta[:, 1:] @ self.means, theta[:, 1:]])
 
-    def forward(self, theta: FloatArray) -> FloatArray:
-        """(states, lines) scores, from (states, 1 + columns) coefficients."""
-        scores = theta[:, 1:] @ self.matrix.T
-        scores += self.uncentred(theta)[:, :1]
-        return scores
+    def logits(self, theta: FloatArray) -> FloatArray:
+        """(states, rows): the coefficients times the centred design."""
+        logits = theta[:, 1:] @ self.matrix.T
+        logits += self.uncentred(theta)[:, :1]
+        return logits
 
-    def back(self, by_line: FloatArray) -> FloatArray:
-        """The transpose of `forward`."""
-        sums = by_line.sum(axis=1, keepdims=True)
-        return np.column_stack([sums, by_line @ self.matrix - sums * self.means])
+    def column_sums(self, by_row: FloatArray) -> FloatArray:
+        """(states, 1 + columns): (states, rows) values times the centred design. The transpose of `logits`."""
+        sums = by_row.sum(axis=1, keepdims=True)
+        return np.column_stack([sums, by_row @ self.matrix - sums * self.means])
 
-    def evaluate(self, theta: FloatArray) -> tuple[float, FloatArray]:
-        """The log-likelihood, and the (states, lines) laws."""
-        laws = self.forward(theta)
-        top = 0.0
-        if max(laws.max(), -laws.min()) > 50:
-            top = laws.max(axis=0)
-            np.maximum(np.subtract(laws, top, out=laws), -100, out=laws)
-        sums = np.ones(self.n_states) @ np.exp(laws, out=laws)
-        laws *= 1 / sums
-        return float(np.vdot(theta, self.observed) - self.totals @ (top + np.log(sums))), laws
+    def evaluate(self, theta: FloatArray) -> "_Point":
+        values, largest = self.logits(theta), 0.0
+        if max(values.max(), -values.min()) > 50:  # smaller logits cannot overflow, so need no shift
+            largest = values.max(axis=0)
+            np.maximum(np.subtract(values, largest, out=values), -100, out=values)
+        sums = np.ones(self.n_states) @ np.exp(values, out=values)
+        values *= 1 / sums
+        return _Point(
+            theta, float(np.vdot(theta, self.observed) - self.totals @ (largest + np.log(sums))), values
+        )
 
-    def curve(self, laws: FloatArray, expected: FloatArray, direction: FloatArray) -> FloatArray:
-        """The information matrix times `direction`. `expected` is the laws times the totals."""
-        change = self.forward(direction)
-        change -= np.einsum("sl,sl->l", change, laws)
+    def information_times(
+        self, probabilities: FloatArray, expected: FloatArray, direction: FloatArray
+    ) -> FloatArray:
+        """The information matrix times `direction`. `expected` is the probabilities times the rows' totals."""
+        change = self.logits(direction)
+        change -= np.einsum("sr,sr->r", change, probabilities)
         change *= expected
-        return self.back(change)
+        return self.column_sums(change)
 
-    def blocks(self, laws: FloatArray) -> FloatArray:
-        """Each state's information, scaled so that it is exact for two states or for equal chances."""
+    def blocks(self, probabilities: FloatArray) -> FloatArray:
+        """Each state's own information, scaled so that it is exact for two states or for equal probabilities."""
         width = len(self.means) + 1
-        blocks, size = np.zeros((self.n_states, width, width)), max(256, _CELLS_PER_CHUNK // width)
+        blocks, size = np.zeros((self.n_states, width, width)), max(256, _CHUNK_CELLS // width)
         for start in range(0, len(self.totals), size):
-            part = slice(start, start + size)
-            lines = np.column_stack([np.ones(len(self.totals[part])), self.matrix[part] - self.means])
-            roots = np.sqrt(self.totals[part] * laws[:, part] * (1 - laws[:, part]) / self.free)
-            for block, root in zip(blocks, roots, strict=True):
-                scaled = lines * root[:, None]
+            rows = slice(start, start + size)
+            design = np.column_stack([np.ones(len(self.totals[rows])), self.matrix[rows] - self.means])
+            variances = self.totals[rows] * probabilities[:, rows] * (1 - probabilities[:, rows])
+            for block, deviations in zip(blocks, np.sqrt(variances / self.free_share), strict=True):
+                scaled = design * deviations[:, None]
                 block += scaled.T @ scaled
         return blocks
 
 
-class _SparseProblem(_Problem):
-    """For indicators of many states, where few columns of a line are not zero. Laws lie line by line in memory."""
+class _SparseLikelihood(_DenseLikelihood):
+    """The same for indicators of many states, where few entries of a row are not zero."""
 
     def __init__(self, matrix: FloatArray, counts: FloatArray, filled: BoolArray, most: int) -> None:
-        """Each line is padded to `most` entries, after a first for the intercept."""
-        n_lines, width = len(matrix), matrix.shape[1] + 1
+        """`filled` marks the entries that are not zero. Each row is padded to `most`, after the intercept."""
+        n_rows, width = len(matrix), matrix.shape[1] + 1
         flat = np.flatnonzero(filled)
-        lines, columns = np.divmod(flat, width - 1)
-        places = 1 + np.arange(len(flat)) - offsets_of(np.bincount(lines, minlength=n_lines))[lines]
-        where, values = np.zeros((n_lines, most + 1), np.int32), np.zeros((n_lines, most + 1))
-        where[lines, places], values[lines, places], values[:, 0] = columns + 1, matrix.ravel()[flat], 1
+        rows, columns = np.divmod(flat, width - 1)
+        places = 1 + np.arange(len(flat)) - offsets_of(np.bincount(rows, minlength=n_rows))[rows]
+        indices, values = np.zeros((n_rows, most + 1), np.int32), np.zeros((n_rows, most + 1))
+        indices[rows, places], values[rows, places], values[:, 0] = columns + 1, matrix.ravel()[flat], 1
 
-        def by_line(values: FloatArray, where: Any, width: int) -> Any:
-            starts = np.arange(0, where.size + 1, where.shape[1], dtype=np.int32)
-            return sparse.csr_array((values.ravel(), where.ravel(), starts), shape=(n_lines, width))
+        def by_row(values: FloatArray, indices: Any, width: int) -> Any:
+            starts = np.arange(0, indices.size + 1, indices.shape[1], dtype=np.int32)
+            return sparse.csr_array((values.ravel(), indices.ravel(), starts), shape=(n_rows, width))
 
-        self.lines = by_line(values, where, width)
-        self.columns = self.lines.T
+        self.design = by_row(values, indices, width)
+        self.transposed = self.design.T
+        # `pairs` times row weights is one triangle of X'WX, flattened, with its diagonal halved.
         one, other = np.triu_indices(most + 1)
         products = values.take(one, axis=1) * values.take(other, axis=1) * np.where(one == other, 0.5, 1)
-        self.pairs = by_line(
-            products, where.take(one, axis=1) * width + where.take(other, axis=1), width**2
+        self.pairs = by_row(
+            products, indices.take(one, axis=1) * width + indices.take(other, axis=1), width**2
         ).T
         super().__init__(matrix, counts)
 
-    def forward(self, theta: FloatArray) -> FloatArray:
-        return cast(FloatArray, self.lines @ self.uncentred(theta).T).T
+    def logits(self, theta: FloatArray) -> FloatArray:
+        return cast(FloatArray, self.design @ self.uncentred(theta).T).T
 
-    def back(self, by_line: FloatArray) -> FloatArray:
-        sums = cast(FloatArray, self.columns @ by_line.T).T
+    def column_sums(self, by_row: FloatArray) -> FloatArray:
+        sums = cast(FloatArray, self.transposed @ by_row.T).T
         sums[:, 1:] -= sums[:, :1] * self.means
         return np.ascontiguousarray(sums)
 
-    def blocks(self, laws: FloatArray) -> FloatArray:
-        width, variances = len(self.means) + 1, 1 - laws
-        variances *= laws
-        variances *= self.totals / self.free
+    def blocks(self, probabilities: FloatArray) -> FloatArray:
+        width, variances = len(self.means) + 1, 1 - probabilities
+        variances *= probabilities
+        variances *= self.totals / self.free_share
         half = np.ascontiguousarray((self.pairs @ variances.T).T).reshape(-1, width, width)
-        # Centring takes a product of the means and the first line from each half.
+        # Centring takes a product of the means and the intercept's row from each half.
         means, first = np.append(0, self.means), half[:, 0] + half[:, :, 0]
         half -= means[:, None] * (first - first[:, :1] * means / 2)[:, None, :]
         return cast(FloatArray, half + half.transpose(0, 2, 1))
 
 
-def _pose(matrix: FloatArray, counts: FloatArray) -> _Problem:
+def _likelihood_of(matrix: FloatArray, counts: FloatArray) -> _DenseLikelihood:
+    """Whichever form is quicker for this matrix."""
     filled = matrix != 0
     most = int(np.count_nonzero(filled, axis=1).max(initial=0))
-    if _SPARSE_COST * (most + 1) < matrix.shape[1] and len(matrix) * (most + 1) ** 2 < 2 * _MOST_PAIRS:
-        return _SparseProblem(matrix, counts, filled, most)
-    return _Problem(matrix, counts)
+    if _SPARSE_COST * (most + 1) < matrix.shape[1] and len(matrix) * (most + 1) ** 2 < 2 * _MAX_PAIRS:
+        return _SparseLikelihood(matrix, counts, filled, most)
+    return _DenseLikelihood(matrix, counts)
 
 
-def _roots(blocks: FloatArray, precision: FloatArray) -> FloatArray:
-    """For each state, an R such that R R' is the posterior covariance."""
+class _Point(NamedTuple):
+    theta: FloatArray
+    loglik: float
+    probabilities: FloatArray  # (states, rows)
+
+
+def _covariance_roots(blocks: FloatArray, precision: FloatArray) -> FloatArray:
+    """For each state, an R such that R R' is the posterior covariance of its own coefficients."""
     # Indicators sum to 1, so the blocks are singular, and the prior alone could drown in their rounding.
     roots = blocks.copy()
     diagonals = np.einsum("sii->si", roots)
@@ -153,38 +182,119 @@ def _roots(blocks: FloatArray, precision: FloatArray) -> FloatArray:
     return roots
 
 
-def _times(roots: FloatArray, vector: FloatArray) -> FloatArray:
-    """The covariances times a vector, less the mean over the states."""
-    product = (roots @ (vector[:, None, :] @ roots).transpose(0, 2, 1))[:, :, 0]
+def _covariance_times(roots: FloatArray, vectors: FloatArray) -> FloatArray:
+    """Each state's covariance times its vector, less the mean over the states, which has no effect."""
+    product = (roots @ (vectors[:, None, :] @ roots).transpose(0, 2, 1))[:, :, 0]
     return product - product.mean(axis=0)
 
 
-def _newton_step(
-    problem: _Problem, laws: FloatArray, theta: FloatArray, precision: FloatArray, roots: FloatArray
-) -> tuple[FloatArray, float, int]:
-    """By preconditioned conjugate gradients. Also returns the gain promised, and the products that it took."""
-    expected = laws * problem.totals
-    gradient = problem.observed - problem.back(expected) - precision * theta
-    step, residual = np.zeros(gradient.shape), gradient - gradient.mean(axis=0)
-    direction = _times(roots, residual)
-    size = first = np.vdot(residual, direction)
-    products = 0
-    while size > max(0.01 * first, 1e-30) and products < _MOST_PRODUCTS:
-        curved = problem.curve(laws, expected, direction) + precision * direction
-        length = size / np.vdot(direction, curved)
-        step += length * direction
-        residual -= length * curved
-        smoothed = _times(roots, residual)
-        before, size, products = size, np.vdot(residual, smoothed), products + 1
-        direction = smoothed + size / before * direction
-    return step, float(np.vdot(step, gradient)) / 2, products
+class _ConjugateGradients:
+    """Finds Newton steps for one prior. The states' own covariances are the preconditioner."""
+
+    def __init__(self, likelihood: _DenseLikelihood, precision: FloatArray, blocks: FloatArray) -> None:
+        self.likelihood, self.precision = likelihood, precision
+        self.roots, self.n_products = _covariance_roots(blocks, precision), 0
+
+    def step_from(self, point: _Point) -> tuple[FloatArray, float]:
+        """The step and its decrement."""
+        likelihood, precision, probabilities = self.likelihood, self.precision, point.probabilities
+        if self.n_products > _STALE_PRODUCTS:
+            self.roots = _covariance_roots(likelihood.blocks(probabilities), precision)
+        expected = probabilities * likelihood.totals
+        gradient = likelihood.observed - likelihood.column_sums(expected) - precision * point.theta
+        step, residual = np.zeros(gradient.shape), gradient - gradient.mean(axis=0)
+        direction = _covariance_times(self.roots, residual)
+        size = np.vdot(residual, direction)
+        small_enough, self.n_products = max(_RESIDUAL_SHARE * size, 1e-30), 0
+        while size > small_enough and self.n_products < _MAX_PRODUCTS:
+            product = likelihood.information_times(probabilities, expected, direction) + precision * direction
+            length = size / np.vdot(direction, product)
+            step += length * direction
+            residual -= length * product
+            preconditioned = _covariance_times(self.roots, residual)
+            previous, size = size, np.vdot(residual, preconditioned)
+            direction = preconditioned + size / previous * direction
+            self.n_products += 1
+        return step, float(np.vdot(step, gradient))
 
 
-class _Mode(NamedTuple):
-    theta: FloatArray
-    loglik: float
-    laws: FloatArray
-    converged: bool = False
+class _RidgeExpansion(NamedTuple):
+    """The log posterior at a point, for `numerics.newton`."""
+
+    value: float
+    point: _Point
+    solver: _ConjugateGradients
+
+    def newton_step(self) -> tuple[FloatArray, float]:
+        return self.solver.step_from(self.point)
+
+
+def _find_mode(
+    likelihood: _DenseLikelihood, start: _Point, precision: FloatArray, blocks: FloatArray, tolerance: float
+) -> tuple[_Point, bool]:
+    """The posterior mode, and whether the search converged. `blocks` need only be near those at `start`."""
+    solver = _ConjugateGradients(likelihood, precision, blocks)
+
+    def expand(theta: FloatArray) -> _RidgeExpansion:
+        point = start if theta is start.theta else likelihood.evaluate(theta)
+        return _RidgeExpansion(point.loglik - float((precision * theta**2).sum()) / 2, point, solver)
+
+    rounding = (
+        2e-15 * likelihood.totals.sum()
+    )  # in the log-likelihood, which is a difference of sums this large
+    optimum = maximise(expand, start.theta, tolerance=tolerance + rounding, max_change=_MAX_CHANGE)
+    return optimum.expansion.point, optimum.converged
+
+
+def _update_precisions(
+    free_share: float, theta: FloatArray, precision: FloatArray, blocks: FloatArray, groups: IntArray
+) -> FloatArray:
+    """MacKay's update: a group's precision is its number of well-determined parameters over its squared size.
+
+    It is repeated on the quadratic approximation at the mode `theta`.
+    """
+    score = precision * theta  # of the likelihood, which the prior balances at the mode
+    for _ in range(_UPDATES_PER_ROUND):
+        roots = _covariance_roots(blocks, precision)
+        moved = theta + _covariance_times(roots, score - precision * theta)
+        determined = free_share * (1 - precision * np.einsum("sij,sij->si", roots, roots)).sum(axis=0)
+        sizes = np.bincount(groups, (moved**2).sum(axis=0))
+        # The constants are a weak prior on the precision, which keeps it finite for a group with no effect.
+        by_group = np.maximum((np.bincount(groups, determined) + 0.1) / (sizes + 1e-4), _LEAST_PRECISION)
+        precision = np.append(_INTERCEPT_PRECISION, by_group[groups[1:]])
+    return precision
+
+
+def _log_bayes_factors(
+    free_share: float, theta: FloatArray, precision: FloatArray, blocks: FloatArray, edges: IntArray
+) -> FloatArray:
+    """The Savage-Dickey ratio of each group: its prior density at 0 over its posterior density there."""
+    roots, factors = _covariance_roots(blocks, precision), np.empty(len(edges) - 1)
+    for group in range(len(factors)):
+        part = slice(edges[group] + 1, edges[group + 1] + 1)
+        covariances, values = roots[:, part] @ roots[:, part].transpose(0, 2, 1), theta[:, part, None]
+        distance = np.vdot(values, np.linalg.solve(covariances, values))
+        log_shrinkage = np.linalg.slogdet(covariances * precision[part.start])[1].sum()
+        factors[group] = (distance + free_share * log_shrinkage) / 2
+    return factors
+
+
+def _intercepts_only(likelihood: _DenseLikelihood) -> _Point:
+    theta = np.zeros(likelihood.observed.shape)
+    theta[:, 0] = np.log(likelihood.observed[:, 0] + 0.1)
+    return likelihood.evaluate(theta - theta.mean(axis=0))
+
+
+def _maximum_loglik(likelihood: _DenseLikelihood, start: _Point) -> tuple[float, bool]:
+    """The supremum of the log-likelihood, and whether it rules out, in some row, a state that occurs."""
+    precision, blocks = np.full(start.theta.shape[1], _NO_PRECISION), likelihood.blocks(start.probabilities)
+    mode, _ = _find_mode(likelihood, start, precision, blocks, _SUPREMUM_TOLERANCE)
+    probabilities = mode.probabilities[likelihood.observed[:, 0] > 0]
+    # A separated cell's expected count falls until it is below the tolerance.
+    separated = (
+        probabilities.min() < 1e-5 and (probabilities * likelihood.totals).min() < _SUPREMUM_TOLERANCE / 2
+    )
+    return min(mode.loglik, 0.0), bool(separated)
 
 
 class RidgeFit(NamedTuple):
@@ -192,96 +302,29 @@ class RidgeFit(NamedTuple):
     log_bayes_factors: FloatArray  # of each group, against its absence
     maximum: Callable[
         [], tuple[float, bool]
-    ]  # the log-likelihood without the prior; whether it lies at infinity
-
-
-def _climb(
-    problem: _Problem, start: _Mode, precision: FloatArray, blocks: FloatArray, tolerance: float
-) -> _Mode:
-    """Maximise the log posterior until a step promises less than `tolerance`."""
-    roots = _roots(blocks, precision)
-    theta, loglik, laws, _ = start
-    for _ in range(_MOST_STEPS):
-        step, promised, products = _newton_step(problem, laws, theta, precision, roots)
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-        value = loglik - (precision * theta**2).sum() / 2
-        slack = 1e-13 * (abs(value) + abs(np.vdot(theta, problem.observed)) + problem.totals.sum())
-        for _ in range(40):
-            loglik, laws = problem.evaluate(theta + step)
-            if loglik - (precision * (theta + step) ** 2).sum() / 2 >= value - slack:
-                break
-            step /= 2
-        theta = theta + step
-        if promised < tolerance:
-            return _Mode(theta, loglik, laws, True)
-        if products > _STALE_PRODUCTS:
-            roots = _roots(problem.blocks(laws), precision)
-    return _Mode(theta, loglik, laws, False)
-
-
-def _update_precisions(
-    problem: _Problem, theta: FloatArray, precision: FloatArray, blocks: FloatArray, groups: IntArray
-) -> FloatArray:
-    """MacKay's update, repeated on the quadratic approximation at `theta`: determined parameters / squared size."""
-    pull, current = precision * theta, theta
-    for _ in range(_UPDATES_PER_ROUND):
-        roots = _roots(blocks, precision)
-        current = theta + _times(roots, pull - precision * theta)
-        determined = problem.free * (1 - precision * np.einsum("sij,sij->si", roots, roots)).sum(axis=0)
-        sizes = np.bincount(groups, (current**2).sum(axis=0))
-        # The constants are a weak prior on the precision, which holds it below 1,000 x the determined count.
-        by_group = np.maximum((np.bincount(groups, determined) + 0.1) / (sizes + 1e-4), _LEAST_PRECISION)
-        precision = np.append(_INTERCEPT_PRECISION, by_group[groups[1:]])
-    return precision
-
-
-def _bayes_factors(
-    problem: _Problem, theta: FloatArray, precision: FloatArray, blocks: FloatArray, edges: IntArray
-) -> FloatArray:
-    """The Savage-Dickey ratio: the prior density of a group at 0 over its posterior density there."""
-    roots, factors = _roots(blocks, precision), np.empty(len(edges) - 1)
-    for group in range(len(factors)):
-        part = slice(edges[group] + 1, edges[group + 1] + 1)
-        spread, values = roots[:, part] @ roots[:, part].transpose(0, 2, 1), theta[:, part, None]
-        distance = np.vdot(values, np.linalg.solve(spread, values))
-        factors[group] = (
-            distance + problem.free * np.linalg.slogdet(spread * precision[part.start])[1].sum()
-        ) / 2
-    return factors
-
-
-def _start(problem: _Problem) -> _Mode:
-    """The model with intercepts alone."""
-    theta = np.zeros(problem.observed.shape)
-    theta[:, 0] = np.log(problem.observed[:, 0] + 0.1)
-    theta -= theta.mean(axis=0)
-    return _Mode(theta, *problem.evaluate(theta))
-
-
-def _maximum_loglik(problem: _Problem, start: _Mode) -> tuple[float, bool]:
-    tolerance, precision = 1e-4 + 1e-15 * problem.totals.sum(), np.full(start.theta.shape[1], _NO_PRECISION)
-    mode = _climb(problem, start, precision, problem.blocks(start.laws), tolerance)
-    laws = mode.laws[problem.observed[:, 0] > 0]
-    return min(mode.loglik, 0.0), bool(laws.min() < 1e-5 and (laws * problem.totals).min() < 1e-4)
+    ]  # fits again without the prior: the log-likelihood, and if separated
 
 
 def fit_ridge_logit(
     matrix: FloatArray, counts: FloatArray, edges: IntArray, advance: Callable[[], None] = lambda: None
 ) -> RidgeFit:
-    """The posterior mode. Group i is the columns edges[i] to edges[i + 1]. `advance` is called ROUNDS times."""
+    """Tune the priors and find the posterior mode, for a (rows, columns) matrix and (rows, states) counts.
+
+    Group i is the columns from `edges[i]` to before `edges[i + 1]`. `advance` is called `ROUNDS` times.
+    """
     if counts.shape[1] == 1:
         return RidgeFit(np.zeros((matrix.shape[1] + 1, 1)), np.zeros(len(edges) - 1), lambda: (0.0, False))
-    problem = _pose(matrix, counts)
+    likelihood = _likelihood_of(matrix, counts)
     groups = np.repeat(np.arange(len(edges)), np.append(1, np.diff(edges)))
-    precision, mode = np.append(_INTERCEPT_PRECISION, np.ones(matrix.shape[1])), _start(problem)
-    blocks = problem.blocks(mode.laws)
+    precision, mode = np.append(_INTERCEPT_PRECISION, np.ones(matrix.shape[1])), _intercepts_only(likelihood)
+    blocks = likelihood.blocks(mode.probabilities)
     for _ in range(ROUNDS):
-        mode = _climb(problem, mode, precision, blocks, 0.5)
-        blocks = problem.blocks(mode.laws)
-        precision = _update_precisions(problem, mode.theta, precision, blocks, groups)
+        mode = _find_mode(likelihood, mode, precision, blocks, _ROUGH_TOLERANCE)[0]
+        blocks = likelihood.blocks(mode.probabilities)
+        precision = _update_precisions(likelihood.free_share, mode.theta, precision, blocks, groups)
         advance()
-    mode = _climb(problem, mode, precision, blocks, 1e-7 + 1e-15 * problem.totals.sum())
-    if not mode.converged:
+    mode, converged = _find_mode(likelihood, mode, precision, blocks, _FINAL_TOLERANCE)
+    if not converged:
         warn("The logit had not converged when its steps ran out. Lower max_lag.", ConvergenceWarning)
-    factors = _bayes_factors(problem, mode.theta, precision, blocks, edges)
-    return RidgeFit(problem.uncentred(mode.theta).T, factors, lambda: _maximum_loglik(problem, mode))
+    factors = _log_bayes_factors(likelihood.free_share, mode.theta, precision, blocks, edges)
+    return RidgeFit(likelihood.uncentred(mode.theta).T, factors, lambda: _maximum_loglik(likelihood, mode))

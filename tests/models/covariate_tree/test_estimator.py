@@ -11,7 +11,8 @@ from lagwise.data.coding.schema import Schema
 from lagwise.models.covariate_tree import beta_context_pruning
 from lagwise.models.covariate_tree.pasts.growth import grow
 from lagwise.models.covariate_tree.terms import Terms, design_of
-from lagwise.numerics.logit_ranges.fits import fit_nested
+from lagwise.numerics.logit_ranges.nested import fit_nested
+from lagwise.numerics.logit_ranges.rows import RowsInMemory
 from simulators.covariate_trees import simulate, true_model
 from tests.contract.samples import chain, driven
 from tests.support import shared_frame, shared_path
@@ -214,8 +215,7 @@ def test_three_state_tests_reject_a_true_null_at_their_nominal_rate():
         grown, terms = grow(data, np.arange(2, 3000), np.full(3, 5.0), 2), Terms.of(data.columns, 2)
         ranges = np.column_stack([grown.spans, terms.widths[grown.tree.depth]])
         fits = fit_nested(
-            design_of(data, grown.rows, terms, 5, np.zeros(2, dtype=bool)),
-            3,
+            RowsInMemory(design_of(data, grown.rows, terms, 5, np.zeros(2, dtype=bool)), 3),
             ranges,
             terms.widths,
             prior_scale=None,

@@ -14,7 +14,7 @@ from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.models.covariate_tree.selection import Choice
 from lagwise.models.covariate_tree.terms import Terms
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.logit_ranges.kernels import NestedFits
+from lagwise.numerics.logit_ranges.nested import NestedFits
 
 LEVELS = np.geomspace(1e-8, 0.1, 29)
 """The values of gamma, and below of s, among which BIC chooses."""

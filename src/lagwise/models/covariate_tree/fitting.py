@@ -21,13 +21,15 @@ from lagwise.models.covariate_tree.selection import Choice, TreePosterior, best_
 from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.models.shared.trees.shape import Path, Tree
 from lagwise.models.shared.trees.subtree_passes import reach_of
-from lagwise.numerics.logit_ranges.fits import Block, InMemory, LogitFit, Regressions
-from lagwise.numerics.logit_ranges.kernels import Design, NestedFits
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
+from lagwise.numerics.logit_ranges.nested import NestedFits, fit_nested
+from lagwise.numerics.logit_ranges.regular import LogitFit, fit_blocks
+from lagwise.numerics.logit_ranges.rows import LogitRows, RowsInMemory
 
 _NEGLIGIBLE = 1e-6  # a node or step less probable than this is left out of the average
 
 
-Placing = Callable[[Grown, Terms, int], Regressions]
+Placing = Callable[[Grown, Terms, int], LogitRows]
 """Gives the rows of a grown tree, in its order, with that many columns of the terms."""
 
 
@@ -42,17 +44,17 @@ class Source(NamedTuple):
 
 
 def in_memory(data: Coded, patchy: BoolArray, n_jobs: int | None) -> Placing:
-    return lambda grown, terms, width: InMemory(
+    return lambda grown, terms, width: RowsInMemory(
         design_of(data, grown.rows, terms, width, patchy, n_jobs), data.n_states[0], n_jobs
     )
 
 
 def _layout(
     terms: Terms, widths: IntArray, patchy: BoolArray, data: Coded, rows: IntArray, spans: IntArray
-) -> Design:
+) -> RangeDesign:
     design = design_of(data, rows, terms, int(widths.max()), patchy)
     for (start, stop), width in zip(spans.tolist(), widths.tolist(), strict=True):
-        design.weights[start:stop] *= design.reach[start:stop] >= width
+        design.weights[start:stop] *= design.n_complete[start:stop] >= width
     return design
 
 
@@ -82,7 +84,14 @@ class _Search:
         with progress("Fitting contexts", 1.0) as advance:
             widths = self.terms.widths[self.terms.widths <= ranges[:, 2].max()]
             prior_scale = self.settings.prior_scale if bayes else None
-            return self.regressions.fit_nested(ranges, widths, prior_scale, min_per_param, advance)
+            return fit_nested(
+                self.regressions,
+                ranges,
+                widths,
+                prior_scale=prior_scale,
+                min_per_param=min_per_param,
+                progress=advance,
+            )
 
     def finish(
         self, method: str, grown: Grown, choice: Choice, figures: dict[str, float],
@@ -90,8 +99,7 @@ class _Search:
     ) -> Fitted:  # fmt: skip
         """Maximum likelihood in each chosen context, on the rows that have its covariates."""
         terms, nodes = self.terms, np.flatnonzero(choice.leaves).tolist()
-        blocks = [Block(*line) for line in self.ranges(grown, choice.step)[nodes].tolist()]
-        fits = self.regressions.fit(blocks, self.settings.prior_scale)
+        fits = fit_blocks(self.regressions, self.ranges(grown, choice.step)[nodes], self.settings.prior_scale)
         is_context = np.full(len(grown.tree), np.nan)
         if averaged is not None:
             is_context = np.minimum(averaged[0].reach * averaged[0].stop, 1.0)
@@ -219,12 +227,7 @@ def fit_given(
     kept = reach_of(grown.tree.parent, splits.astype(np.float64)) > 0
     steps = np.array([terms.step_of(lags.get(path, 0), len(path)) for path in paths])
     search = _Search(source, grown, terms, settings, int(steps.max()))
-    while len(nodes := np.flatnonzero(steps)):  # no row may be left that has every covariate asked for
-        surveys = search.regressions.survey(
-            [Block(*line) for line in search.ranges(grown, steps)[nodes].tolist()]
-        )
-        empty = nodes[[not survey.totals.any() for survey in surveys]]
-        if not len(empty):
-            break
-        steps[empty] -= 1
+    # Perhaps no row has every covariate that was asked for.
+    has_rows = search.regressions.state_totals(grown.spans, terms.widths[: steps.max() + 1]).any(axis=2)
+    steps = np.minimum(steps, has_rows[:, 1:].sum(axis=1))
     return search.finish("given", grown, Choice(kept, kept & ~splits, steps), {})

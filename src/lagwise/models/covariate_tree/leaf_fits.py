@@ -9,7 +9,7 @@ from lagwise.arrays import FloatArray
 from lagwise.models.base.fields import Fields
 from lagwise.models.covariate_tree.terms import Terms
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.logit_ranges.fits import LogitFit
+from lagwise.numerics.logit_ranges.regular import LogitFit
 
 
 @dataclass(frozen=True, eq=False)

@@ -92,7 +92,7 @@ class LogitMixture:
         def add(active: IntArray, nodes: IntArray, mass: FloatArray) -> None:
             _add_layer(
                 design.columns,
-                design.reach,
+                design.n_complete,
                 active,
                 nodes,
                 mass,

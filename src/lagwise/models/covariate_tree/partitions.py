@@ -19,8 +19,7 @@ from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.covariate_tree.pasts.routing import fitted_nodes
 from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.logit_ranges.fits import Regressions
-from lagwise.numerics.logit_ranges.partitions import Summand, Summed
+from lagwise.numerics.logit_ranges.rows import LogitRows, RowsInPartitions, Summand
 
 SAMPLED_CELLS = 2.5e7
 """The rows of a sample times the terms that it is searched for."""
@@ -92,19 +91,21 @@ def _placed(tree: Tree, places: IntArray, needed: int, data: Coded) -> tuple[Int
 
 def _on_partition(
     tree: Tree, starts: IntArray, terms: Terms, width: int, needed: int, patchy: BoolArray, summand: Summand,
-    data: Coded,
+    spans: IntArray, data: Coded,
 ) -> FloatArray:  # fmt: skip
     """`starts` is where each node begins among the sorted windows."""
     rows, places = _placed(tree, starts, needed, data)
-    return summand(design_of(data, rows, terms, width, patchy), places)
+    return summand(design_of(data, rows, terms, width, patchy), np.searchsorted(places, spans))
 
 
 def in_partitions(parts: Partitions, needed: int, patchy: BoolArray) -> Placing:
     """For the table of fits of every node."""
 
-    def place(grown: Grown, terms: Terms, width: int) -> Regressions:
+    def place(grown: Grown, terms: Terms, width: int) -> LogitRows:
         own = partial(_on_partition, grown.tree, grown.spans[:, 0].copy(), terms, width, needed, patchy)
-        return Summed(grown.tree.n_states, lambda summand: parts.reduce(partial(own, summand), np.add))
+        return RowsInPartitions(
+            lambda summand, spans: parts.reduce(partial(own, summand, spans), np.add), grown.tree.n_states
+        )
 
     return place
 

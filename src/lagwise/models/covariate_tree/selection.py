@@ -7,7 +7,7 @@ import numpy as np
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.models.shared.trees.subtree_passes import best_subtree, sum_over_subtrees
-from lagwise.numerics.logit_ranges.kernels import NestedFits
+from lagwise.numerics.logit_ranges.nested import NestedFits
 
 
 class Choice(NamedTuple):

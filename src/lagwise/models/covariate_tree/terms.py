@@ -14,7 +14,7 @@ from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, Feature, shift_of
 from lagwise.data.limits import check_memory
 from lagwise.numerics.jit import kernel
-from lagwise.numerics.logit_ranges.kernels import Design
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 from lagwise.numerics.parallel import thread_map
 
 _CHUNK = 1 << 15
@@ -80,7 +80,7 @@ def _gather(
 
 def design_of(
     data: Coded, rows: IntArray, terms: Terms, width: int, optional: BoolArray, n_jobs: int | None = 1
-) -> Design:
+) -> RangeDesign:
     """The first `width` columns for `rows`, built once. Every fit reads a range of it in place.
 
     A row reaches a step unless it lacks all of the step's values, or that of a covariate that is not `optional`.
@@ -92,4 +92,4 @@ def design_of(
     layout = terms.feature, terms.shift, required, terms.widths[terms.widths <= width]
     gather = partial(_gather, data.features, *layout, rows, data.steps_before(rows), columns, reach)
     thread_map(gather, range(0, len(rows), _CHUNK), n_jobs)
-    return Design(columns, data.y[rows], data.weights_of(rows), reach)
+    return RangeDesign(columns, data.y[rows], data.weights_of(rows), reach)

@@ -1,6 +1,12 @@
-"""Compiled fits of multinomial logits on chosen subsets of columns, one per range of rows.
+"""Find the most probable subset of the columns for the logit of each node of a tree, by stepwise search.
 
-These kernels inline parts of `logit_kernels` and `sweeps`, so clear Numba's cache after an edit there.
+A subset's score is its log evidence, by Laplace's approximation, plus its log prior odds. A node starts from
+the intercept alone. One pass over its rows then estimates, from a quadratic approximation, what adding or
+dropping each column would gain. The most promising move is fitted exactly and kept if the score rises, until
+no move promises enough. The estimates for the moves that were not made give the weight of the neighbouring
+subsets, and so the probability that each group of columns belongs in the node.
+
+The caller is the default search of the covariate tree, where a group is the terms of one covariate.
 """
 
 import math
@@ -9,37 +15,40 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
-from lagwise.numerics.jit import kernel, vector_helper
-from lagwise.numerics.logit_ranges.kernels import (
+from lagwise.numerics.jit import helper, lean_kernel
+from lagwise.numerics.logit_ranges.likelihood import (
+    PROBABILITIES,
     TILE,
-    Design,
-    Problem,
-    cholesky,
-    derivatives,
+    WEIGHTS,
+    RangeDesign,
+    RangeProblem,
+    Records,
+    Workspace,
     predict_tile,
-    solve_factored,
+    record_type,
 )
-from lagwise.numerics.sweeps import logit_rows as rows
-from lagwise.numerics.sweeps.bare_arrays import bare, head, line
-from lagwise.numerics.sweeps.lanes import LANES
+from lagwise.numerics.logit_ranges.mode import cholesky, find_mode, solve_for_step
+from lagwise.numerics.sweeps import logit_rows as sweeps
+from lagwise.numerics.sweeps.lanes import LANES, pointer
 
 NEVER = -1e4
-"""The log prior odds of a column that may not enter."""
+"""The log prior odds of a column that may not enter. Unlike minus infinity, it can be subtracted."""
 
-_WORTH_A_FIT = -1.5  # approximate log odds above which a move is tried exactly
-_MOST_FAILURES = 2
-_MOST_STEPS = 60
-_TOLERANCE = 1e-3
-_SHORT_STEP = 0.02  # in log-odds; over it, the log posterior is as good as quadratic
-_COLLINEAR = 1e-7
-_CACHE_LINE = 8  # numbers
+_WORTH_A_FIT = (
+    -1.5
+)  # estimated log odds above which a move is fitted; below 0, as the estimate may be too low
+_MAX_FAILURES = 2  # moves are tried best first, so after two that fail in a row the rest are unlikely to gain
+_TOLERANCE = 1e-3  # the Newton decrement; scores that differ by less are as good as equal
+_SHORT_STEP = 0.02  # in log-odds; over such a step, the log posterior is as good as quadratic
+_COLLINEAR = 1e-7  # a column with less than this share left after the chosen ones adds nothing new
+_TIE = 1e-6  # a smaller gain is rounding error, which could make a move and its reverse both seem to gain
 
 
 class SubsetPrior(NamedTuple):
-    """A subset's log odds against the empty one: `entry` per group in it, and `alone` or `after` per column."""
+    """A subset's log prior odds against the empty one: `entry` for each group, `alone` or `after` for each column."""
 
-    group: IntArray  # of each column
-    follows: IntArray  # the column whose presence turns `alone` into `after`; 0 for none
+    group: IntArray  # of each column; the columns of a group are consecutive
+    follows: IntArray  # of each column: the earlier one whose presence turns `alone` into `after`, or 0
     alone: FloatArray  # (depths, columns)
     after: FloatArray
     entry: FloatArray  # per group
@@ -47,483 +56,378 @@ class SubsetPrior(NamedTuple):
         float  # added to `entry` where the parent, unless it is the root, is likelier without the group
     )
     admitted: BoolArray  # per group; the others are scored but never enter
-    precision: FloatArray  # per column, of the log-odds between two classes
-    intercept_precision: FloatArray  # per depth, about the parent's intercept
-    min_per_param: float
+    slope_precision: float  # of the normal prior on a slope's log-odds between two states
+    intercept_precision: FloatArray  # per depth: the same for an intercept, about the parent's intercept
+    min_per_param: float  # the weight that a node needs for each coefficient
 
 
 class SubsetFits(NamedTuple):
-    """The best subset of each range, and the weight of its neighbours."""
+    """The best subset of each node, and the weight of its neighbours."""
 
-    kept: IntArray  # (ranges, slots): the intercept, the chosen columns, then -1
-    coefficients: FloatArray  # (ranges, classes - 1, slots)
+    kept: IntArray  # (nodes, slots): the intercept, the chosen columns, then -1
+    coefficients: FloatArray  # (nodes, states - 1, slots)
     score: FloatArray  # log evidence plus log prior odds
-    occam: FloatArray  # what the evidence of the intercept alone lies below its posterior's peak
-    present: FloatArray  # (ranges, groups): the log weight, against the best subset, of those with the group
-    absent: FloatArray  # and of that without it
-
-
-class _Room(NamedTuple):
-    """Scratch space for the fits. NumPy allocates it, as that would be slow to compile."""
-
-    work: FloatArray
-    theta: FloatArray
-    gradient: FloatArray
-    step: FloatArray
-    information: FloatArray
-    factor: FloatArray
-    classes: IntArray
-    kept: IntArray
+    occam: FloatArray  # the Occam penalty of the intercept alone; see `find_mode`
+    present: FloatArray  # (nodes, groups): the log weight, against the best subset, of those with the group
+    absent: FloatArray  # and of the subset without it
 
     @classmethod
-    def of(cls, n_free: int, n_slots: int, n_rows: int) -> "_Room":
-        size, spare = max(n_free, 1) * n_slots, np.empty((n_free + n_slots + 3) * TILE + _CACHE_LINE)
-        # A vector across two cache lines takes twice as long to load. Few rows do not repay the look.
-        first = -(spare.ctypes.data // 8) % _CACHE_LINE if n_rows > 4 * TILE else 0
+    def blank(cls, n_nodes: int, n_states: int, n_slots: int, n_groups: int) -> "SubsetFits":
+        """A table for `search_subsets` to fill, with subsets of at most `n_slots` columns."""
         return cls(
-            work=spare[first : first - _CACHE_LINE].reshape(-1, TILE),
-            theta=np.empty(size),
-            gradient=np.empty(size),
-            step=np.zeros(size),
-            information=np.empty((size, size)),
-            factor=np.empty((size, size)),
-            classes=np.arange(n_free + 1),
-            kept=np.zeros(n_slots, np.int64),
+            kept=np.full((n_nodes, n_slots), -1),
+            coefficients=np.zeros((n_nodes, n_states - 1, n_slots)),
+            score=np.zeros(n_nodes),
+            occam=np.zeros(n_nodes),
+            present=np.full((n_nodes, n_groups), NEVER),
+            absent=np.zeros((n_nodes, n_groups)),
         )
 
 
-class _Climb(NamedTuple):
-    """Where the search of one range stands."""
-
-    inside: IntArray  # per column: 1 if it is in the subset
-    tried: IntArray  # per column: 1 if its move has failed, and 2 if that with the next column has
-    odds: FloatArray  # per column: the log odds of adding or dropping it
-    pair_odds: FloatArray  # and of adding it with the next
-    starts: FloatArray  # (columns, classes - 1): the last coefficients known
-    moments: FloatArray  # per column: its scores, its products with the kept columns, and its square
-    shares: FloatArray  # per class
-    centre: FloatArray  # of the intercepts' prior
-    members: IntArray  # per group: its columns in the subset
-    entry: FloatArray  # per group
-    gained: FloatArray  # per group: what its moves have added to the score
-    moves: IntArray  # the columns on trial
-
-
-@vector_helper
-def _laplace(
-    design: Design, problem: Problem, offsets: FloatArray, centre: FloatArray, precision: FloatArray,
-    intercept_precision: float, room: _Room,
-) -> tuple[float, float]:  # fmt: skip
-    """Move `room.theta` to the posterior's mode. Returns the log peak, and what the log evidence lies below it.
-
-    The prior is that of `logit_kernels`, here with a precision per column and a centre for the intercept.
-    """
-    theta, gradient, step = room.theta, room.gradient, room.step
-    p, n_free, best, volume = len(problem.kept), len(problem.classes) - 1, -np.inf, 0.0
-    size = p * n_free
-    for _ in range(_MOST_STEPS):
-        value = derivatives(design, problem, room.theta, offsets, room.gradient, room.information, room.work)
-        volume = 1.0
-        for a in range(p):
-            twice, mean = 2 * (precision[problem.kept[a]] if a else intercept_precision), 0.0
-            volume *= twice
-            for k in range(n_free):
-                mean += (theta[k * p + a] - (a == 0) * centre[k]) / (n_free + 1)
-            for k in range(n_free):
-                away, target = theta[k * p + a] - (a == 0) * centre[k], line(room.information, k * p + a, a)
-                value -= twice / 2 * away * (away - mean)
-                gradient[k * p + a] -= twice * (away - mean)
-                for other in range(k + 1):
-                    target[other * p] += twice * ((k == other) - 1 / (n_free + 1))
-        if not value >= best - 1e-12 * (1 - best):  # overshot: go most of the way back
-            for a in range(size):
-                theta[a] -= 0.75 * step[a]
-                step[a] *= 0.25
-            continue
-        cholesky(room.information, room.factor, size, 0.0)
-        best, decrement, longest = value, solve_factored(room.factor, room.gradient, room.step, size), 0.0
-        for a in range(size):
-            longest = max(longest, abs(step[a]))
-        for a in range(size):
-            step[a] *= 5.0 / max(longest, 5.0)
-            theta[a] += step[a]
-        if decrement < _TOLERANCE or max(decrement, 1.0) * longest < _SHORT_STEP:
-            best += decrement / 2
-            break
-    occam = (p * math.log(n_free + 1.0) - n_free * math.log(volume)) / 2
-    for a in range(size):
-        occam += math.log(max(room.factor[a, a], 1e-8))
-    return best, occam
+# The state of one node's search, for each column and for each group.
+_TERM = record_type(
+    group=int,
+    follows=int,
+    alone=float,
+    after=float,
+    included=int,  # 1 if the column is in the subset, else 0
+    inherited=int,  # 1 if it is in the parent's subset
+    moving=int,  # 1 if the move on trial adds or drops it
+    tried=int,  # 1 once its own move has been fitted, and 2 once that together with the next column has
+    odds=float,  # the estimated log posterior odds of adding or dropping it
+    pair_odds=float,  # and of adding it together with the next column
+)
+_GROUP = record_type(
+    admitted=int,
+    usual_entry=float,
+    entry=float,
+    n_included=int,
+    gained=float,  # what its moves have added to the score
+)
 
 
-@vector_helper
-def _add_moments(
-    design: Design, problem: Problem, first: int, size: int, alone: FloatArray, work: FloatArray,
-    moments: FloatArray, shares: FloatArray,
+@helper
+def _sum_moments(
+    design: RangeDesign, problem: RangeProblem, space: Workspace, terms: Records, moments: FloatArray,
+    counts: FloatArray,
 ) -> None:  # fmt: skip
-    """Add one tile. Products are weighted by the variance of the response, summed over classes."""
-    columns, p, n_free = design.columns, len(problem.kept), len(problem.classes) - 1
-    rest, variance, weights = line(work, 0), line(work, 1), line(work, 2)
-    rows.fill(size, rest, 1.0)
-    rows.fill(size, variance, 0.0)
-    for k in range(n_free):
-        chances = line(work, 3 + k)
-        shares[k + 1] += rows.add_variance(size, variance, rest, chances, weights)
-        rows.residuals(size, chances, chances, line(design.y, first), k + 1, weights)
-    shares[0] += rows.add_variance(size, variance, rest, rest, weights)
-    for a in range(1, p):
-        rows.scale(size, line(work, 2 + n_free + a), variance, line(columns, problem.kept[a], first))
-    for column in range(len(moments)):
-        if column == 0 or alone[column] > NEVER:
-            x, target = line(columns, column, first), line(moments, column)
-            score, total, square = rows.moments(size, x, line(work, 3), variance)
-            target[0] += score
-            target[n_free] += total
-            target[n_free + p] += square
-            for k in range(1, n_free + p - 1):  # the other residuals, then the other kept columns
-                target[k + (k >= n_free)] += rows.dot(size, x, line(work, 3 + k))
+    """Make one pass over the rows, for the `moments` of every column and the expected `counts` of the states.
 
-
-@vector_helper
-def _bayes_factor(
-    values: FloatArray, shares: FloatArray, n_classes: int, size: float, precision: float, fitted: bool
-) -> float:  # fmt: skip
-    """The log Bayes factor of a column whose information is `size` (diag(shares) - shares shares').
-
-    `values` are its scores or, if it is `fitted`, its coefficients, for the classes after the first.
+    A column's row of `moments` holds its score for each state after the reference, its product with each
+    column of the model, and its square. Products are weighted by the variances of all states, summed.
     """
-    total = 0.0
-    for k in range(n_classes - 1):
-        total += values[k]
-    volume, product, left, square, along = 0.0, 1.0, 0.0, 0.0, 0.0
-    for k in range(n_classes):
-        diagonal = size * shares[k] + 2 * precision
-        product *= diagonal / (2 * precision)
-        if product > 1e200:
-            volume, product = volume + math.log(product), 1.0
-        left += shares[k] * 2 * precision / diagonal
-        if fitted:
-            value = (values[k - 1] if k else 0.0) - total / n_classes
-            square, along = square + diagonal * value * value, along + shares[k] * value
-        else:
-            value = values[k - 1] if k else -total
-            square, along = square + value * value / diagonal, along + shares[k] * value / diagonal
-    square += size * along * along * (-1.0 if fitted else 1 / left)  # Sherman and Morrison
-    return (square - volume - math.log(product * left)) / 2
-
-
-@vector_helper
-def _prior_odds(prior: SubsetPrior, depth: int, climb: _Climb, column: int) -> float:
-    """The log prior odds of adding or dropping `column`."""
-    alone, after, inside = line(prior.alone, depth), line(prior.after, depth), climb.inside
-    follows, groups = prior.follows, prior.group
-    group, odds, other = groups[column], (after if inside[follows[column]] else alone)[column], column + 1
-    if climb.members[group] == inside[column]:
-        odds += climb.entry[group]
-    else:
-        while other < len(prior.group) and groups[other] == group:
-            if inside[other] and follows[other] == column:
-                odds += after[other] - alone[other]
-            other += 1
-    return float(odds * (1 - 2 * inside[column]))
-
-
-@vector_helper
-def _score_moves(
-    design: Design, problem: Problem, offsets: FloatArray, prior: SubsetPrior, depth: int, may_grow: bool,
-    room: _Room, climb: _Climb,
-) -> None:  # fmt: skip
-    """The log posterior odds of adding or dropping each column, by a quadratic approximation."""
-    kept, p, n_free = problem.kept, len(problem.kept), len(problem.classes) - 1
-    alone, shares, products = line(prior.alone, depth), line(climb.shares), room.gradient
-    for column in range(len(prior.group)):
-        rows.fill(n_free + p + 1, line(climb.moments, column), 0.0)
-    rows.fill(n_free + 1, shares, 0.0)
+    matrix, columns, tiles = design.columns, space.columns, space.tiles
+    n_columns, n_free = problem.n_columns, problem.n_free
+    rest, variance, weights = pointer(tiles, 0), pointer(tiles, 1), pointer(tiles, WEIGHTS)
+    for column in range(len(terms)):
+        sweeps.fill(n_free + n_columns + 1, pointer(moments, column), 0.0)
+    sweeps.fill(n_free + 1, pointer(counts, 0), 0.0)
     for first in range(problem.start, problem.stop, TILE):
         size = min(TILE, problem.stop - first)
-        predict_tile(design, problem, room.theta, offsets, first, size, room.work)
-        _add_moments(design, problem, first, size, alone, room.work, climb.moments, shares)
-    total, spread = 0.0, 1e-12
+        predict_tile(design, problem, space, first, size)
+        sweeps.fill(size, rest, 1.0)
+        sweeps.fill(size, variance, 0.0)
+        # From row PROBABILITIES on, the tiles get the residuals and then the model's columns times the variance.
+        for k in range(n_free):
+            p_k = pointer(tiles, PROBABILITIES + k)
+            counts[k + 1] += sweeps.add_variance(size, variance, rest, p_k, weights)
+            sweeps.residuals(size, p_k, p_k, pointer(design.y, first), k + 1, weights)
+        counts[0] += sweeps.add_variance(size, variance, rest, rest, weights)
+        for a in range(1, n_columns):
+            weighted = pointer(tiles, PROBABILITIES + n_free + a - 1)
+            sweeps.multiply(size, weighted, variance, pointer(matrix, (columns[a], first)))
+        for column in range(len(terms)):
+            if column == 0 or terms[column].alone > NEVER:
+                x, sums = pointer(matrix, (column, first)), pointer(moments, column)
+                score, total, square = sweeps.moments(size, x, pointer(tiles, PROBABILITIES), variance)
+                sums[0] += score
+                sums[n_free] += total
+                sums[n_free + n_columns] += square
+                for row in range(1, n_free + n_columns - 1):
+                    place = row if row < n_free else row + 1  # the intercept's product is in already
+                    sums[place] += sweeps.dot(size, x, pointer(tiles, PROBABILITIES + row))
+
+
+@helper
+def _log_bayes_factor(
+    values: FloatArray, are_estimates: bool, shares: FloatArray, n_free: int, amount: float, precision: float
+) -> float:
+    """The log Bayes factor for one column, if its information is `amount` (diag(shares) - shares shares').
+
+    `values` are its estimates if it is in the model, or else its scores, for the states after the reference.
+    With one coefficient for every state, the posterior precision A is a diagonal matrix less a term of rank one.
+    The factor is (b' A b - log det(A / prior)) / 2 at the mode b, by Sherman and Morrison's formula.
+    """
+    total = 0.0
+    for k in range(n_free):
+        total += values[k]
+    log_determinant, product, remainder, square, along_shares = 0.0, 1.0, 0.0, 0.0, 0.0
+    for k in range(n_free + 1):
+        share = shares[k]
+        diagonal = amount * share + 2 * precision
+        product *= diagonal / (2 * precision)
+        if product > 1e200:  # logarithms are dear, so take one only before the product overflows
+            log_determinant, product = log_determinant + math.log(product), 1.0
+        remainder += share * 2 * precision / diagonal
+        if are_estimates:
+            value = (values[k - 1] if k else 0.0) - total / (n_free + 1)
+        else:
+            value = (values[k - 1] if k else -total) / diagonal
+        square += diagonal * value * value
+        along_shares += share * value
+    square += amount * along_shares * along_shares * (-1.0 if are_estimates else 1 / remainder)
+    return (square - log_determinant - math.log(product * remainder)) / 2
+
+
+@helper
+def _prior_odds(terms: Records, groups: Records, column: int) -> float:
+    """The log prior odds of adding `column` to the subset, or of dropping it if it is included."""
+    term = terms[column]
+    group = groups[term.group]
+    odds = term.after if terms[term.follows].included else term.alone
+    if group.n_included == term.included:  # no other column of its group is in
+        odds += group.entry
+    else:
+        for later in range(column + 1, len(terms)):
+            other = terms[later]
+            if other.group != term.group:
+                break
+            if other.included and other.follows == column:
+                odds += other.after - other.alone
+    return float(-odds if term.included else odds)
+
+
+@helper
+def _score_moves(
+    problem: RangeProblem, space: Workspace, terms: Records, groups: Records, moments: FloatArray,
+    shares: FloatArray, estimates: FloatArray, precision: float, may_add: bool,
+) -> None:  # fmt: skip
+    """Estimate the log posterior odds of adding or dropping each column, from `_sum_moments`.
+
+    The approximation gives all rows the same mix of states, so a column's information is one number times a
+    matrix. That number comes from the weighted regression of the column on the others in the model.
+    `shares` enter as the expected counts.
+    """
+    columns, _, regression, gram, _ = space
+    n_columns, n_free = problem.n_columns, problem.n_free
+    total, variance = 0.0, 1e-12
     for k in range(n_free + 1):
         total += shares[k]
     for k in range(n_free + 1):
-        shares[k] /= total
-        spread += shares[k] * (1 - shares[k])
-    for a in range(p):
+        share = shares[k] = shares[k] / total
+        variance += share * (1 - share)
+    for a in range(n_columns):
         for b in range(a + 1):
-            room.information[a, b] = climb.moments[kept[a], n_free + b]
-    cholesky(room.information, room.factor, p, 1e-12)
-    for column in range(1, len(prior.group)):
-        fitted, moments, odds = climb.inside[column] > 0, line(climb.moments, column), NEVER
-        if fitted or (may_grow and alone[column] > NEVER):
-            for a in range(p):
-                products[a] = (kept[a] == column) * 1.0 if fitted else moments[n_free + a]
-            explained, square = solve_factored(room.factor, room.gradient, room.step, p), moments[n_free + p]
-            unexplained = 1 / max(explained, 1e-300) if fitted else square - explained
-            if fitted or unexplained > _COLLINEAR * square + 1e-200:
-                values, amount = line(climb.starts, column) if fitted else moments, min(unexplained, square)
-                gain = _bayes_factor(
-                    values, shares, n_free + 1, amount / spread, prior.precision[column], fitted
-                )
-                odds = (-gain if fitted else gain) + _prior_odds(prior, depth, climb, column)
-        climb.odds[column], climb.tried[column] = odds, 0
+            gram[a, b] = moments[columns[a], n_free + b]
+    cholesky(gram, n_columns, 1e-12)
+    for column in range(1, len(terms)):
+        term, sums = terms[column], pointer(moments, column)
+        term.odds, term.tried = NEVER, 0
+        included, square = term.included > 0, sums[n_free + n_columns]
+        if not (included or (may_add and term.alone > NEVER)):
+            continue
+        for a in range(n_columns):  # for an included column, this picks its entry of the inverse of `gram`
+            regression[a].gradient = 1.0 * (columns[a] == column) if included else sums[n_free + a]
+        explained = solve_for_step(gram, regression, n_columns)
+        unexplained = 1 / max(explained, 1e-300) if included else square - explained
+        if included or unexplained > _COLLINEAR * square + 1e-200:
+            values, amount = (
+                pointer(estimates, column) if included else sums,
+                min(unexplained, square) / variance,
+            )
+            factor = _log_bayes_factor(values, included, pointer(shares, 0), n_free, amount, precision)
+            term.odds = (-factor if included else factor) + _prior_odds(terms, groups, column)
 
 
-@vector_helper
-def _log_sum(one: float, other: float) -> float:
+@helper
+def _choose_move(terms: Records, groups: Records, n_spare: int, may_join: bool) -> tuple[int, int, bool]:
+    """Mark the columns of the most promising untried move as `moving`. `n_spare` more columns have room.
+
+    A move drops a column, adds one, or adds one that is too weak alone together with the column that follows
+    it. If `may_join` and the move adds one of the parent's columns, the parent's other promising columns of
+    that group join it, which saves a fit for each.
+
+    Returns the move's first column, how many columns move (0 if no move is worth a fit), and whether any joined.
+    """
+    move, n_moving, highest = 0, 0, _WORTH_A_FIT
+    for column in range(1, len(terms)):
+        term = terms[column]
+        group = groups[term.group]
+        term.moving, term.pair_odds = 0, NEVER
+        if column + 1 < len(terms):
+            following = terms[column + 1]
+            if following.follows == column and term.included + following.included == 0:
+                term.pair_odds = term.odds + following.odds + following.after - following.alone
+                if group.n_included == 0:  # both odds count the group's entry
+                    term.pair_odds -= group.entry
+        if group.admitted:
+            if term.tried == 0 and term.odds > highest:
+                move, n_moving, highest = column, 1, term.odds
+            if n_spare >= 2 and term.tried < 2 and term.odds < 0 and term.pair_odds > highest:
+                move, n_moving, highest = column, 2, term.pair_odds
+    for column in range(move, move + n_moving):
+        terms[column].moving = 1
+    chosen = terms[move]
+    if not (may_join and n_moving == 1 and chosen.inherited > chosen.included):
+        return move, n_moving, False
+    for column in range(1, len(terms)):
+        term = terms[column]
+        promising = term.group == chosen.group and term.inherited > term.included and term.odds > 0
+        if promising and column != move and n_moving < n_spare:
+            term.moving = 1
+            n_moving += 1
+    return move, n_moving, n_moving > 1
+
+
+@helper
+def _toggle(terms: Records, groups: Records) -> float:
+    """Make the move that is marked, or undo it if it was made. Returns the change in the log prior."""
+    change = 0.0
+    for column in range(1, len(terms)):
+        term = terms[column]
+        if term.moving:
+            change += _prior_odds(terms, groups, column)
+            groups[term.group].n_included += -1 if term.included else 1
+            term.included = 1 - term.included
+    return change
+
+
+@helper
+def _log_add(one: float, other: float) -> float:
+    """log(exp(one) + exp(other))."""
     larger, smaller = max(one, other), min(one, other)
     return larger + math.log1p(math.exp(smaller - larger)) if smaller > larger - 30 else larger
 
 
-@vector_helper
-def _next_move(prior: SubsetPrior, depth: int, climb: _Climb, pairs: bool) -> tuple[int, int]:
-    """The most promising column that is untried, and how many columns move from there on: 0, 1 or 2."""
-    odds, inside, tried = climb.odds, climb.inside, climb.tried
-    move, count, highest = 0, 0, _WORTH_A_FIT
-    for column in range(1, len(prior.group)):
-        group, following, both = prior.group[column], column + 1, NEVER
-        chained = following < len(prior.group) and prior.follows[following] == column
-        if chained and inside[column] + inside[following] == 0:
-            both = odds[column] + odds[following] - climb.entry[group] * (climb.members[group] == 0)
-            both += prior.after[depth, following] - prior.alone[depth, following]
-        climb.pair_odds[column] = both
-        if prior.admitted[group]:
-            if tried[column] == 0 and odds[column] > highest:
-                move, count, highest = column, 1, odds[column]
-            if pairs and tried[column] < 2 and odds[column] < 0 and both > highest:
-                move, count, highest = column, 2, both
-    return move, count
-
-
-@vector_helper
-def _join_inherited(
-    prior: SubsetPrior, climb: _Climb, inherited: IntArray, n_inherited: int, most: int
-) -> int:
-    """Where the move adds one of the parent's columns, its others of that group that promise a gain come too.
-
-    That saves a fit for each. Returns the number of columns that move.
-    """
-    moves, count, found = climb.moves, 1, False
-    for a in range(1, n_inherited):
-        column = inherited[a]
-        if column == moves[0]:
-            found = climb.inside[column] == 0
-        elif column > 0 and prior.group[column] == prior.group[moves[0]] and count < most:
-            moves[count] = column
-            count += climb.inside[column] == 0 and climb.odds[column] > 0
-    return count if found else 1
-
-
-@vector_helper
-def _toggle(prior: SubsetPrior, depth: int, climb: _Climb, count: int) -> float:
-    """Make the `count` moves, or undo them. Returns the change in the log prior."""
-    change = 0.0
-    for a in range(count):
-        column = climb.moves[a]
-        change += _prior_odds(prior, depth, climb, column)
-        climb.members[prior.group[column]] += 1 - 2 * climb.inside[column]
-        climb.inside[column] ^= 1
-    return change
-
-
-@vector_helper
-def _weigh_neighbours(prior: SubsetPrior, climb: _Climb, present: FloatArray, absent: FloatArray) -> None:
-    for column in range(1, len(prior.group)):
-        group, odds = prior.group[column], climb.odds[column]
-        members, weight = climb.members[group], present[group]
-        if members and weight == NEVER:
-            weight, absent[group] = 0.0, -max(climb.gained[group], 0.0)
-        if members == 1 and climb.inside[column]:
-            absent[group] = min(odds, 0.0)
-        elif odds > NEVER:
+@helper
+def _weigh_neighbours(terms: Records, groups: Records, present: FloatArray, absent: FloatArray) -> None:
+    """Fill one node's `present` and `absent` from the odds of the subsets that are one move from its best."""
+    for column in range(1, len(terms)):
+        term = terms[column]
+        group, weight = groups[term.group], present[term.group]
+        if group.n_included and weight == NEVER:  # the best subset itself has the group
+            weight, absent[term.group] = 0.0, -max(group.gained, 0.0)
+        if group.n_included == 1 and term.included:
+            absent[term.group] = min(term.odds, 0.0)
+        elif term.odds > NEVER:
             # Where the search could move and did not, a better neighbour is an error of the approximation.
-            most = 0.0 if prior.admitted[group] else np.inf
-            weight = _log_sum(weight, _log_sum(min(odds, most), min(climb.pair_odds[column], most)))
-        present[group] = weight
+            most = 0.0 if group.admitted else np.inf
+            weight = _log_add(weight, _log_add(min(term.odds, most), min(term.pair_odds, most)))
+        present[term.group] = weight
 
 
-@vector_helper
-def _start(prior: SubsetPrior, fits: SubsetFits, parent: int, n_slots: int, climb: _Climb) -> None:
-    """From the empty subset, with the parent's coefficients as the first guess of any column's."""
-    n_free = len(climb.centre)
-    for column in range(len(prior.group)):
-        climb.inside[column], climb.odds[column] = 0, NEVER
-        rows.fill(n_free, line(climb.starts, column), 0.0)
-    for k in range(n_free):
-        for a in range(n_slots):
-            if parent >= 0 and fits.kept[parent, a] >= 0:
-                climb.starts[fits.kept[parent, a], k] = fits.coefficients[parent, k, a]
-        climb.centre[k] = climb.starts[0, k]
-    for group in range(len(prior.entry)):
-        lacks = parent > 0 and fits.present[parent, group] < fits.absent[parent, group]
-        climb.members[group], climb.gained[group] = 0, 0.0
-        climb.entry[group] = prior.entry[group] + lacks * prior.uninherited
-
-
-@vector_helper
-def _search(
-    design: Design, offsets: FloatArray, place: IntArray, most: int, node: int, prior: SubsetPrior,
-    fits: SubsetFits, room: _Room, climb: _Climb,
+@lean_kernel
+def _search_nodes(
+    design: RangeDesign, ranges: IntArray, max_columns: IntArray, nodes: IntArray, alone: FloatArray,
+    after: FloatArray, intercept_precision: FloatArray, slope_precision: float, uninherited: float,
+    fits: SubsetFits, space: Workspace, terms: Records, groups: Records, estimates: FloatArray,
+    moments: FloatArray, shares: FloatArray,
 ) -> None:  # fmt: skip
-    """One range, with at most `most` columns. The first trial is the intercept alone, and is always kept."""
-    depth, parent, n_free, n_slots = place[2], place[3], len(climb.centre), len(room.kept)
-    kept, theta, chosen = room.kept, room.theta, line(fits.kept, node)
-    _start(prior, fits, parent, n_slots, climb)
-    move, count, failures, size, best, joined, may_join = 0, 0, 0, 1, 0.0, False, parent >= 0
-    while True:
-        gain, p = _toggle(prior, depth, climb, count), 1
-        for column in range(1, len(prior.group)):
-            if climb.inside[column]:
-                kept[p] = column
-                p += 1
-        for k in range(n_free):
-            for a in range(p):
-                theta[k * p + a] = climb.starts[kept[a], k]
-        problem = Problem(place[0], place[1], p - p, head(room.kept, p), room.classes, 0.0)
-        peak, occam = _laplace(
-            design, problem, offsets, climb.centre, prior.precision, prior.intercept_precision[depth], room
-        )
-        gain += peak - occam - best
-        if move == 0 or gain > 1e-6:
-            fits.score[node] += gain
-            if move:
-                climb.gained[prior.group[move]] += gain
-            else:
-                fits.occam[node] = occam
-            size, best, failures, gain = p, peak - occam, 0, -gain
-            for a in range(n_slots):
-                chosen[a] = kept[a] if a < p else -1
+    """The search itself. It is one long function because Numba optimises all its callees again at each level.
+
+    `estimates` is (columns, states - 1): the last known coefficients of each column, which start each fit.
+    """
+    kept, fitted, score, occam, present, absent = fits
+    columns, coefficients, n_free = space.columns, space.coefficients, len(space.states) - 1
+    for at in range(len(nodes)):
+        node = nodes[at]
+        depth, parent = ranges[node, 2], ranges[node, 3]
+
+        # Start from the empty subset, with the parent's fit as the first guess and as the intercept's prior.
+        for column in range(len(terms)):
+            term = terms[column]
+            term.included = term.inherited = term.moving = 0
+            term.alone, term.after, term.odds = alone[depth, column], after[depth, column], NEVER
+            sweeps.fill(n_free, pointer(estimates, column), 0.0)
+        for a in range(len(columns) if parent >= 0 else 0):
+            column = kept[parent, a]
+            if column >= 0:
+                terms[column].inherited = 1
                 for k in range(n_free):
-                    fits.coefficients[node, k, a] = value = theta[k * p + a] if a < p else 0.0
-                    if a < p:
-                        climb.starts[kept[a], k] = value
-            if most < 2:
-                return
-            _score_moves(design, problem, offsets, prior, depth, p < most, room, climb)
-            climb.tried[move] = count == 1
-        else:
-            _toggle(prior, depth, climb, count)
-            if joined:
-                may_join = False
+                    estimates[column, k] = fitted[parent, k, a]
+        for k in range(n_free):
+            intercept = coefficients[k]
+            intercept.prior_mean, intercept.prior_precision = estimates[0, k], intercept_precision[depth]
+        for index in range(len(groups)):
+            group = groups[index]
+            group.n_included, group.gained, group.entry = 0, 0.0, group.usual_entry
+            if parent > 0 and present[parent, index] < absent[parent, index]:
+                group.entry += uninherited
+
+        # Try one move after another. The first trial, move 0, is the intercept alone and is always kept.
+        move, n_moving, joined, may_join = 0, 0, False, parent >= 0
+        n_spare, n_failures, best_evidence = 0, 0, 0.0
+        while True:
+            prior_change, n_columns = _toggle(terms, groups), 0
+            for column in range(len(terms)):
+                if column == 0 or terms[column].included:
+                    columns[n_columns] = column
+                    for k in range(n_free):
+                        coefficients[n_columns * n_free + k].value = estimates[column, k]
+                    n_columns += 1
+            problem = RangeProblem(ranges[node, 0], ranges[node, 1], n_columns, n_columns, n_free)
+            peak, penalty = find_mode(design, problem, space, _TOLERANCE, _SHORT_STEP)
+            gain, term = prior_change + peak - penalty - best_evidence, terms[move]
+            if move == 0 or gain > _TIE:
+                score[node] += gain
+                if move == 0:
+                    occam[node] = penalty
+                else:
+                    groups[term.group].gained += gain
+                n_spare, n_failures, best_evidence = max_columns[node] - n_columns, 0, peak - penalty
+                for a in range(len(columns)):
+                    kept[node, a] = columns[a] if a < n_columns else -1
+                    for k in range(n_free):
+                        value = 0.0
+                        if a < n_columns:
+                            value = estimates[columns[a], k] = coefficients[a * n_free + k].value
+                        fitted[node, k, a] = value
+                if max_columns[node] < 2:
+                    break
+                _sum_moments(design, problem, space, terms, moments, shares)
+                _score_moves(
+                    problem, space, terms, groups, moments, shares, estimates, slope_precision, n_spare > 0
+                )
+                if n_moving == 1:  # the odds of moving back are known exactly
+                    term.tried, term.odds = 1, -gain
             else:
-                climb.tried[move] = count
-                failures += 1
-        if count == 1:
-            climb.odds[move] = gain
-        move, count = _next_move(prior, depth, climb, size + 2 <= most)
-        if count == 0 or failures >= _MOST_FAILURES:
-            break
-        climb.moves[0], climb.moves[1], joined = move, move + 1, False
-        if count == 1 and may_join:
-            count = _join_inherited(prior, climb, line(fits.kept, parent), n_slots, most - size)
-            joined = count > 1
-    _weigh_neighbours(prior, climb, line(fits.present, node), line(fits.absent, node))
-
-
-@vector_helper
-def _search_all(
-    design: Design, offsets: FloatArray, ranges: IntArray, most: IntArray, batch: IntArray, prior: SubsetPrior,
-    fits: SubsetFits, room: _Room, climb: _Climb,
-) -> None:  # fmt: skip
-    for at in range(len(batch)):
-        node = batch[at]
-        _search(design, offsets, line(ranges, node), most[node], node, prior, fits, room, climb)
-
-
-@kernel
-def _search_batch(
-    design: Design, offsets: FloatArray, ranges: IntArray, most: IntArray, batch: IntArray, prior: SubsetPrior,
-    fits: SubsetFits, room: _Room, climb: _Climb,
-) -> None:  # fmt: skip
-    _search_all(
-        bare(design), bare(offsets), bare(ranges), bare(most), bare(batch), bare(prior), bare(fits), bare(room),
-        bare(climb),
-    )  # fmt: skip
-
-
-def _whole_turns(count: int) -> int:
-    """Room for a sweep to write more than `count` numbers."""
-    return (count // LANES + 1) * LANES
+                _toggle(terms, groups)
+                if joined:
+                    may_join = False
+                else:
+                    term.tried = n_moving
+                    n_failures += 1
+                if n_moving == 1:
+                    term.odds = gain
+            move, n_moving, joined = _choose_move(terms, groups, n_spare, may_join)
+            if n_moving == 0 or n_failures == _MAX_FAILURES:
+                break
+        _weigh_neighbours(terms, groups, pointer(present, node), pointer(absent, node))
 
 
 def search_subsets(
-    design: Design, offsets: FloatArray, ranges: IntArray, weight: FloatArray, batch: IntArray,
-    prior: SubsetPrior, fits: SubsetFits,
-) -> None:  # fmt: skip
-    """Climb to the most probable subset of each range in `batch`. A move drops a column, or adds some.
+    design: RangeDesign,
+    ranges: IntArray,
+    weights: FloatArray,
+    nodes: IntArray,
+    prior: SubsetPrior,
+    fits: SubsetFits,
+) -> None:
+    """Search each of the `nodes`, in order, and write its results into `fits`.
 
-    `ranges` has the lines (start, stop, depth, parent), and a parent must be fitted before its children.
-    The columns of a group are consecutive.
+    `ranges` is (all nodes, 4): the start and stop of each node's rows, its depth, and its parent or -1.
+    A parent must be searched before its children. `weights` has each node's total weight.
     """
-    (_, n_free, n_slots), n_columns, n_groups = fits.coefficients.shape, len(prior.group), len(prior.entry)
-    most = np.minimum(weight / (prior.min_per_param * max(n_free, 1)), n_slots).astype(np.int64)
-    climb = _Climb(
-        inside=np.empty(n_columns, np.int64),
-        tried=np.empty(n_columns, np.int64),
-        odds=np.empty(n_columns),
-        pair_odds=np.empty(n_columns),
-        starts=np.empty((n_columns, _whole_turns(n_free))),
-        moments=np.empty((n_columns, _whole_turns(n_free + n_slots))),
-        shares=np.empty(_whole_turns(n_free)),
-        centre=np.empty(n_free),
-        members=np.empty(n_groups, np.int64),
-        entry=np.empty(n_groups),
-        gained=np.empty(n_groups),
-        moves=np.empty(n_slots + 1, np.int64),
-    )
-    room = _Room.of(n_free, n_slots, len(design.y))
-    _search_batch(design, offsets, ranges, most, batch, prior, fits, room, climb)
-
-
-@vector_helper
-def _evaluate(
-    design: Design, span: IntArray, slots: IntArray, theta: FloatArray, gradient: FloatArray,
-    information: FloatArray, offsets: FloatArray, places: IntArray, room: _Room,
-) -> float:  # fmt: skip
-    n_free, n_slots, p = len(room.classes) - 1, len(room.kept), 0
-    for slot in range(n_slots):
-        if slots[slot] >= 0:
-            room.kept[p], places[p] = slots[slot], slot * n_free
-            p += 1
-    for at in range(p * n_free):
-        places[at] = places[at % p] + at // p
-        room.theta[at] = theta[places[at]]
-    problem, size = Problem(span[0], span[1], p - p, head(room.kept, p), room.classes, 0.0), n_slots * n_free
-    loglik = derivatives(design, problem, room.theta, offsets, room.gradient, room.information, room.work)
-    for a in range(p * n_free):
-        gradient[places[a]] = room.gradient[a]
-        for b in range(a + 1):
-            value = room.information[a, b]
-            information[places[a] * size + places[b]] = information[places[b] * size + places[a]] = value
-    return loglik
-
-
-@kernel
-def _evaluate_all(
-    design: Design, spans: IntArray, slots: IntArray, theta: FloatArray, gradient: FloatArray,
-    information: FloatArray, offsets: FloatArray, places: IntArray, room: _Room,
-) -> float:  # fmt: skip
-    loglik = 0.0
-    for at in range(len(spans)):
-        loglik += _evaluate(
-            bare(design), line(spans, at), line(slots, at), line(theta, at), line(gradient, at), line(information, at),
-            bare(offsets), bare(places), bare(room),
-        )  # fmt: skip
-    return loglik
-
-
-def evaluate_subsets(
-    design: Design, spans: IntArray, slots: IntArray, theta: FloatArray
-) -> tuple[float, FloatArray, FloatArray]:
-    """The log-likelihood of all ranges, and each one's gradient and information, in the order of `theta`.
-
-    `slots` is (ranges, slots), with a column or -1 in each, and `theta` is (ranges, slots, classes - 1).
-    """
-    (count, n_slots, n_free), size = theta.shape, theta[0].size
-    gradient, information = np.zeros((count, size)), np.zeros((count, size * size))
-    if not size:
-        return 0.0, gradient, information.reshape(count, 0, 0)
-    places, room = np.empty(size, np.int64), _Room.of(n_free, n_slots, len(design.y))
-    slots, flat = slots.copy(), theta.reshape(count, size).copy()  # they may arrive read-only
-    loglik = _evaluate_all(design, spans, slots, flat, gradient, information, room.work[:0], places, room)
-    return loglik, gradient, information.reshape(count, size, size)
+    (_, n_free, n_slots), n_columns = fits.coefficients.shape, len(prior.group)
+    max_columns = np.minimum(weights / (prior.min_per_param * max(n_free, 1)), n_slots).astype(np.int64)
+    space = Workspace.of(n_slots, n_free + 1, len(design.y))
+    space.coefficients["prior_precision"] = prior.slope_precision
+    terms, groups = np.zeros(n_columns, dtype=_TERM), np.zeros(len(prior.entry), dtype=_GROUP)
+    terms["group"], terms["follows"] = prior.group, prior.follows
+    groups["admitted"], groups["usual_entry"] = prior.admitted, prior.entry
+    estimates = np.empty((n_columns, n_free + LANES))  # a sweep may write up to LANES numbers too many
+    moments, shares = np.empty((n_columns, n_free + n_slots + LANES)), np.empty(n_free + LANES)
+    _search_nodes(
+        design, ranges, max_columns, nodes, prior.alone, prior.after, prior.intercept_precision,
+        prior.slope_precision, prior.uninherited, fits, space, terms, groups, estimates, moments, shares,
+    )  # fmt: skip

@@ -1,1 +1,1 @@
-"""Passes over rows for kernels, in vector instructions that take little time to compile."""
+"""The innermost loops of the compiled logit, as NumPy formulas that become vector instructions."""

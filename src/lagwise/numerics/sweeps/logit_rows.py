@@ -1,4 +1,8 @@
-"""All that a multinomial logit does to each row. The first argument is the line that is written, if any."""
+"""Everything that the compiled multinomial logit does to each row, as sweeps (see `lanes`).
+
+Each formula is written for arrays that run along the rows. What it returns is summed over the rows, and what
+it assigns to is overwritten. The callers are the kernels of `numerics.logit_ranges`.
+"""
 
 import numpy as np
 
@@ -6,107 +10,111 @@ from lagwise.arrays import CodeArray, FloatArray
 from lagwise.numerics.sweeps.lanes import sweep
 
 
-@sweep(1)
+@sweep(n_sums=1)
 def dot(x: FloatArray, other: FloatArray) -> FloatArray:
     return x * other
 
 
-@sweep(2)
-def dots(x: FloatArray, one: FloatArray, other: FloatArray) -> tuple[FloatArray, FloatArray]:
+@sweep(n_sums=2)
+def two_dots(x: FloatArray, one: FloatArray, other: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Two dot products that read `x` once, since loading is most of their cost."""
     return x * one, x * other
 
 
-@sweep(0)
+@sweep(n_sums=0)
 def fill(out: FloatArray, value: float) -> None:
     out[:] = value
 
 
-@sweep(0)
+@sweep(n_sums=0)
 def shift(out: FloatArray, x: FloatArray, amount: float) -> None:
     out[:] = x + amount
 
 
-@sweep(0)
+@sweep(n_sums=0)
 def add_scaled(out: FloatArray, x: FloatArray, slope: float) -> None:
     out[:] = out + slope * x
 
 
-@sweep(2)
-def scale(out: FloatArray, weights: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+@sweep(n_sums=2)
+def multiply(out: FloatArray, weights: FloatArray, x: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Write weights times x, and sum the weighted x and its weighted square."""
     out[:] = weights * x
     return out, out * x
 
 
-@sweep(1)
-def reaching(out: FloatArray, weights: FloatArray, reach: CodeArray, width: int) -> FloatArray:
-    """The weights, with 0 for rows that lack a column."""
-    out[:] = weights * (reach >= width)
-    return out
+@sweep(n_sums=0)
+def complete_weights(out: FloatArray, weights: FloatArray, n_complete: CodeArray, width: int) -> None:
+    """Write the weights, with 0 for the rows that lack one of the first `width` columns."""
+    out[:] = weights * (n_complete >= width)
 
 
-@sweep(1)
-def to_chance(eta: FloatArray, y: CodeArray, success: int, weights: FloatArray) -> FloatArray:
-    """For two classes: log-odds become probabilities. Gives the log-likelihood."""
-    tail = np.exp(np.minimum(eta, -eta))
-    loglik = weights * (np.minimum(eta * (2.0 * (y == success) - 1.0), 0.0) - np.log(1.0 + tail))
-    eta[:] = np.maximum(tail, eta > 0.0) / (1.0 + tail)
+@sweep(n_sums=1)
+def binary_probabilities(log_odds: FloatArray, y: CodeArray, success: int, weights: FloatArray) -> FloatArray:
+    """For two states: turn the log-odds into probabilities, and sum the log-likelihood."""
+    tail = np.exp(np.minimum(log_odds, -log_odds))
+    loglik = weights * (np.minimum(log_odds * (2.0 * (y == success) - 1.0), 0.0) - np.log(1.0 + tail))
+    log_odds[:] = np.maximum(tail, log_odds > 0.0) / (1.0 + tail)
     return loglik
 
 
-@sweep(1)
-def raise_peak(
-    peak: FloatArray, eta: FloatArray, y: CodeArray, state: int, weights: FloatArray
+@sweep(n_sums=1)
+def track_largest(
+    largest: FloatArray, log_odds: FloatArray, y: CodeArray, state: int, weights: FloatArray
 ) -> FloatArray:
-    """Gives the log-odds of the rows that are in this state."""
-    peak[:] = np.maximum(peak, eta)
-    return weights * eta * (y == state)
+    """Softmax, step 1: raise `largest` to one state's log-odds, and sum them over the rows in that state."""
+    largest[:] = np.maximum(largest, log_odds)
+    return weights * log_odds * (y == state)
 
 
-@sweep(0)
-def add_odds(total: FloatArray, eta: FloatArray, peak: FloatArray) -> None:
-    """The log-odds become odds against the likeliest class."""
-    eta[:] = np.exp(eta - peak)
-    total[:] = total + eta
+@sweep(n_sums=0)
+def add_odds(total: FloatArray, log_odds: FloatArray, largest: FloatArray) -> None:
+    """Softmax, step 2: turn one state's log-odds into odds against the likeliest state, and add them up."""
+    log_odds[:] = np.exp(log_odds - largest)
+    total[:] = total + log_odds
 
 
-@sweep(1)
-def invert_total(total: FloatArray, peak: FloatArray, weights: FloatArray) -> FloatArray:
-    """Add the first class, and give the log of the normaliser."""
-    whole = total + np.exp(-peak)
+@sweep(n_sums=1)
+def invert_total(total: FloatArray, largest: FloatArray, weights: FloatArray) -> FloatArray:
+    """Softmax, step 3: add the reference state's odds, write 1 / total, and sum the log of the normaliser."""
+    whole = total + np.exp(-largest)
     total[:] = 1.0 / whole
-    return weights * (peak + np.log(whole))
+    return weights * (largest + np.log(whole))
 
 
-@sweep(1)
+@sweep(n_sums=1)
 def residuals(
-    out: FloatArray, chances: FloatArray, y: CodeArray, state: int, weights: FloatArray
+    out: FloatArray, probabilities: FloatArray, y: CodeArray, state: int, weights: FloatArray
 ) -> FloatArray:
-    out[:] = weights * ((y == state) - chances)
+    """Write and sum one state's weighted residuals."""
+    out[:] = weights * ((y == state) - probabilities)
     return out
 
 
-@sweep(1)
+@sweep(n_sums=1)
 def covariances(
-    out: FloatArray, chances: FloatArray, others: FloatArray, same: bool, weights: FloatArray
+    out: FloatArray, probabilities: FloatArray, others: FloatArray, same: bool, weights: FloatArray
 ) -> FloatArray:
-    out[:] = weights * chances * (same - others)
+    """Write and sum the weighted covariances between the indicators of two states, which may be the `same`."""
+    out[:] = weights * probabilities * (same - others)
     return out
 
 
-@sweep(1)
+@sweep(n_sums=1)
 def add_variance(
-    variance: FloatArray, rest: FloatArray, chances: FloatArray, weights: FloatArray
+    variance: FloatArray, rest: FloatArray, probabilities: FloatArray, weights: FloatArray
 ) -> FloatArray:
-    """Take one class off the `rest`, which may be its own `chances`. Gives its expected weight."""
-    expected = weights * np.maximum(chances, 0.0)
-    variance[:] = variance + expected * (1.0 - chances)
-    rest[:] = rest - chances
+    """Add one state's weighted variance, take its probability off the `rest`, and sum its expected count."""
+    expected = weights * np.maximum(probabilities, 0.0)
+    variance[:] = variance + expected * (1.0 - probabilities)
+    rest[:] = rest - probabilities
     return expected
 
 
-@sweep(3)
+@sweep(n_sums=3)
 def moments(
     x: FloatArray, errors: FloatArray, variance: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Sum a column's score, and the column and its square weighted by the variance."""
     weighted = variance * x
     return errors * x, weighted, weighted * x

@@ -3,14 +3,14 @@ import pytest
 import statsmodels.api as sm
 
 from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows, Objective, total_of
-from lagwise.numerics.logit_ranges.fits import make_design
+from simulators.covariate_trees import range_design
 
 
 def test_a_context_whose_slope_runs_off_holds_back_no_other():
     rng = np.random.default_rng(0)
     x = np.append(rng.normal(size=300), np.tile([-0.01, 0.01], 10))
     y = x + np.append(rng.logistic(size=300), np.zeros(20)) > 0
-    rows = LeafRows(make_design(x[None], y), np.array([[0, 300], [300, 320]]), None, None)
+    rows = LeafRows(range_design(x[None], y), np.array([[0, 300], [300, 320]]), None, None)
     start = Joint(
         np.tile([0, 1], (2, 1)), 2, np.zeros((2, 2, 1)), np.full((2, 2), 1e-12), np.ones((2, 1), bool)
     )

@@ -9,8 +9,7 @@ import pytest
 from scipy import special
 
 import lagwise as lw
-from lagwise.numerics.logit_ranges.fits import make_design
-from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior, search_subsets
+from lagwise.numerics.logit_ranges.subsets import SubsetFits, SubsetPrior, search_subsets
 from simulators import arena
 from simulators import covariate_trees as designs
 from tests.support import shared_path
@@ -57,19 +56,11 @@ def test_one_context_gets_the_best_of_all_subsets(n_states, seed):
 
     scores = {chosen: score(chosen) for chosen in subsets(range(1, 6))}
     prior = SubsetPrior(
-        group, follows, alone, after, entry, 0.0, np.ones(2, bool), *np.full((2, 6), 0.25), 1.0
+        group, follows, alone, after, entry, 0.0, np.ones(2, bool), 0.25, np.array([0.25]), 1.0
     )
-    fits = SubsetFits(
-        np.full((1, 7), -1),
-        np.zeros((1, n_states - 1, 7)),
-        *np.zeros((2, 1)),
-        np.full((1, 2), NEVER),
-        np.zeros((1, 2)),
-    )
+    fits = SubsetFits.blank(1, n_states, 7, 2)
     ranges = np.array([[0, 300, 0, -1]])
-    search_subsets(
-        make_design(x.T, y), np.empty((0, 0)), ranges, np.array([300.0]), np.arange(1), prior, fits
-    )
+    search_subsets(designs.range_design(x.T, y), ranges, np.array([300.0]), np.arange(1), prior, fits)
     assert tuple(sorted(fits.kept[fits.kept > 0])) == max(scores, key=scores.get)
     assert fits.score[0] == pytest.approx(max(scores.values()), abs=0.02)
     shares = special.softmax(list(scores.values()))

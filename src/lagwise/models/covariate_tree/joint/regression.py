@@ -15,9 +15,8 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.numerics.dependence import Clusters
 from lagwise.numerics.logit import softmax
-from lagwise.numerics.logit_ranges.fits import SMALLER_TABLE
-from lagwise.numerics.logit_ranges.kernels import Design
-from lagwise.numerics.logit_ranges.subsets import evaluate_subsets
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign, evaluate_ranges
+from lagwise.numerics.logit_ranges.rows import SMALLER_TABLE
 
 _MOST_STEPS = 60
 _LONGEST_STEP = 5.0
@@ -28,7 +27,7 @@ _CHUNK_CELLS = 1 << 19
 class LeafRows(NamedTuple):
     """Rows sorted by their leaf."""
 
-    design: Design
+    design: RangeDesign
     spans: IntArray  # (leaves, 2)
     data: Coded
     rows: IntArray
@@ -59,11 +58,11 @@ class Joint(NamedTuple):
     precision: FloatArray  # (leaves, slots) of the prior; a shared slot has that of leaf 0
     free: BoolArray  # (leaves, states - 1): the states whose own coefficients move
 
-    def log_odds(self, design: Design, leaf: int, rows: slice | IntArray) -> FloatArray:
+    def log_odds(self, design: RangeDesign, leaf: int, rows: slice | IntArray) -> FloatArray:
         used = self.slots[leaf] >= 0
         return self.theta[leaf][used].T @ design.columns[:, rows][self.slots[leaf][used]]
 
-    def residuals(self, design: Design, leaf: int, rows: slice) -> tuple[FloatArray, FloatArray]:
+    def residuals(self, design: RangeDesign, leaf: int, rows: slice) -> tuple[FloatArray, FloatArray]:
         """(states, rows): the probabilities, and what happened less those."""
         laws = softmax(self.log_odds(design, leaf, rows))
         return laws, (design.y[rows] == np.arange(len(laws))[:, None]) - laws
@@ -138,7 +137,7 @@ def block_diagonal(precision: FloatArray, block: FloatArray) -> FloatArray:
 
 
 def _derivatives(slots: IntArray, theta: FloatArray, rows: LeafRows) -> tuple[Any, ...]:
-    return evaluate_subsets(rows.design, rows.spans, slots, theta)
+    return evaluate_ranges(rows.design, rows.spans, slots, theta)
 
 
 class Objective:

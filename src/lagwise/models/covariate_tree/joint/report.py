@@ -21,12 +21,12 @@ from lagwise.models.covariate_tree.pasts.routing import runs_out
 from lagwise.models.covariate_tree.terms import Terms
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.dependence import ERROR_KINDS, Clusters
-from lagwise.numerics.logit_ranges.kernels import Design
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 
 MOST_CURVES = 6
 MOST_TESTED_LAGS = 6
 
-Layout = Callable[[Coded, IntArray, IntArray], Design]
+Layout = Callable[[Coded, IntArray, IntArray], RangeDesign]
 """The design of rows that are sorted by leaf, given each leaf's span. A row to leave out has weight 0."""
 Everywhere = Callable[[Tree, Layout], Total]
 """Sums over all partitions, where the data in memory are only a sample."""

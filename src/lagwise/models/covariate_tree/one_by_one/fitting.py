@@ -20,7 +20,7 @@ from lagwise.models.covariate_tree.one_by_one.own_terms import loglik_of
 from lagwise.models.covariate_tree.one_by_one.search import Search, State
 from lagwise.models.covariate_tree.pasts.growth import grow
 from lagwise.models.covariate_tree.pasts.routing import at_holes
-from lagwise.numerics.logit_ranges.kernels import Design
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 
 _NEGLIGIBLE = 1e-3  # a node less probable than this is left out of the average
 _HARMLESS_LOSS = 0.005  # a share of incomplete rows too small to pay for a false term
@@ -121,9 +121,9 @@ def _unusual_starts(search: Search, state: State) -> IntArray:
 
 def _layout(
     columns: Columns, used: IntArray, needed: list[IntArray], data: Coded, rows: IntArray, spans: IntArray
-) -> Design:
+) -> RangeDesign:
     weights = data.weights_of(rows) * ~_incomplete(columns, needed, data, rows, spans)
-    return Design(columns.matrix(data, rows, used), data.y[rows], weights, np.ones(len(rows), np.int32))
+    return RangeDesign.complete(columns.matrix(data, rows, used), data.y[rows], weights)
 
 
 def _chosen(search: Search, state: State, filled: BoolArray) -> tuple[Chosen, list[IntArray]]:

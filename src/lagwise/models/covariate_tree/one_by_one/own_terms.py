@@ -12,9 +12,9 @@ from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.covariate_tree.pasts.routing import runs_out
 from lagwise.models.covariate_tree.selection import split_chances
 from lagwise.models.shared.trees.subtree_passes import Posterior, Subtree, best_subtree, sum_over_subtrees
-from lagwise.numerics.logit_ranges.fits import SMALLER_TABLE
-from lagwise.numerics.logit_ranges.kernels import Design
-from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior, search_subsets
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
+from lagwise.numerics.logit_ranges.rows import SMALLER_TABLE
+from lagwise.numerics.logit_ranges.subsets import SubsetFits, SubsetPrior, search_subsets
 from lagwise.numerics.parallel import thread_map
 
 _MOST_OWN_TERMS = 24
@@ -57,10 +57,10 @@ class Nodes:
         first, last = np.searchsorted(edges, self.spans.T)
         self.counts = running[last] - running[first]
 
-    def grouped(self) -> tuple[Design, IntArray]:
+    def grouped(self) -> tuple[RangeDesign, IntArray]:
         """A row per node and state, which is all that intercepts need, and each node's span."""
         node, state = np.nonzero(self.counts > 0)
-        design = Design(
+        design = RangeDesign(
             np.ones((1, len(node))),
             state.astype(np.int32),
             self.counts[node, state],
@@ -77,24 +77,19 @@ class Nodes:
         check_memory(
             8.0 * len(tree) * (n_slots * (n_free + 1) + 6 * n_groups), "The table of fits", SMALLER_TABLE
         )
-        return SubsetFits(
-            np.full((len(tree), n_slots), -1),
-            np.zeros((len(tree), n_free, n_slots)),
-            np.zeros(len(tree)),
-            np.zeros(len(tree)),
-            np.full((len(tree), n_groups), NEVER),
-            np.zeros((len(tree), n_groups)),
-        )
+        return SubsetFits.blank(len(tree), tree.n_states, n_slots, n_groups)
 
     def fit(
-        self, design: Design, spans: IntArray, offsets: FloatArray, prior: SubsetPrior, n_jobs: int | None,
+        self, design: RangeDesign, spans: IntArray, offsets: FloatArray, prior: SubsetPrior, n_jobs: int | None,
         only: BoolArray | None = None, begun: SubsetFits | None = None,
     ) -> SubsetFits:  # fmt: skip
         """Fit all nodes, or `only` some. They go into a new table, or into one that is `begun`."""
         tree, n_free, fits = self.tree, self.tree.n_states - 1, begun or self._blank(prior)
         nodes = np.arange(len(tree)) if only is None else np.flatnonzero(only)
         ranges = np.column_stack([spans, tree.depth, tree.parent])
-        search = partial(search_subsets, design, offsets, ranges, self.weight, prior=prior, fits=fits)
+        search = partial(
+            search_subsets, design._replace(offsets=offsets), ranges, self.weight, prior=prior, fits=fits
+        )
         if design.columns.size * n_free < _THREADED_WORK:
             search(nodes)
             return fits

@@ -22,7 +22,7 @@ from lagwise.models.covariate_tree.one_by_one.shared_terms import Shared, Shared
 from lagwise.models.covariate_tree.pasts.growth import Grown
 from lagwise.models.shared.trees.subtree_passes import Posterior, Subtree
 from lagwise.numerics.dependence import Clusters
-from lagwise.numerics.logit_ranges.kernels import Design
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior
 
 _MOST_ROUNDS = 4
@@ -54,9 +54,7 @@ class Search:
         self.data, self.grown, self.columns, self.settings = data, grown, columns, settings
         self.clusters, rows = clusters, grown.rows
         self.n_free, self.n_covariates = data.n_states[0] - 1, len(data.codings)
-        self.design = Design(
-            columns.matrix(data, rows), data.y[rows], data.weights_of(rows), np.ones(len(rows), np.int32)
-        )
+        self.design = RangeDesign.complete(columns.matrix(data, rows), data.y[rows], data.weights_of(rows))
         self.nodes = Nodes(grown, self.design.y, self.design.weights, settings.split_probability)
         self.prior = priors.TermPrior(data, columns, settings.max_depth)
         self.own_weights = np.exp(-self.prior.own.entry)[grown.tree.depth]  # of all subsets, by node
@@ -76,7 +74,7 @@ class Search:
             np.log(nominal),
             float(np.log(priors.UNINHERITED)),
             rates > 0,
-            np.full(width, self.own_precision),
+            float(self.own_precision),
             self.intercept_precision,
             self.settings.min_per_param or 1.0,
         )

@@ -15,8 +15,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.models.covariate_tree.pasts.equal_pasts import EqualPasts
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.jit import kernel, vector_helper
-from lagwise.numerics.sweeps.bare_arrays import bare
+from lagwise.numerics.jit import lean_kernel
 
 _PARENT, _DEPTH, _START, _STOP, _POOLED = range(5)
 
@@ -48,8 +47,8 @@ class _Tables(NamedTuple):
     mass: FloatArray
 
 
-@vector_helper
-def _fill(pasts: _Pasts, least: FloatArray, groups_needed: int, tables: _Tables) -> int:
+@lean_kernel
+def _grow(pasts: _Pasts, least: FloatArray, groups_needed: int, tables: _Tables) -> int:
     """Sort `order` and fill the tables, breadth first. Returns the nodes made, or -1 if they do not fit."""
     y, rows, before, weights = pasts
     order, nodes, weight, children, slots, sorted_part, place, ranking, mass = tables
@@ -106,11 +105,6 @@ def _fill(pasts: _Pasts, least: FloatArray, groups_needed: int, tables: _Tables)
         for at in range(start, stop):
             order[at] = sorted_part[at]
     return count
-
-
-@kernel
-def _grow(pasts: _Pasts, least: FloatArray, groups_needed: int, tables: _Tables) -> int:
-    return _fill(bare(pasts), bare(least), groups_needed, bare(tables))
 
 
 def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> Grown:

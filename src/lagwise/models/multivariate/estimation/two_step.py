@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from lagwise.arrays import FloatArray
+from lagwise.arrays import FloatArray, IntArray
 from lagwise.errors import LagwiseError
 from lagwise.models.multivariate.equation import Components, Estimate
 from lagwise.models.multivariate.equation_rows import Sample
-from lagwise.numerics.logit_ranges.fits import LogitFit, fit_logit
-from lagwise.numerics.logit_ranges.kernels import Design, Problem, newton
+from lagwise.numerics.logit_ranges.likelihood import RangeDesign
+from lagwise.numerics.logit_ranges.regular import LogitFit, fit_blocks
+from lagwise.numerics.logit_ranges.rows import LogitTasks, RowsInMemory
 
 _TOLERANCE = 1e-12  # Newton decrement, per unit of weight
 _MOST_STEPS = 100
@@ -39,16 +40,25 @@ def _frequencies(sample: Sample) -> Estimate:
     return Estimate(components, np.empty(0), np.nan, additive_dimension(sample))
 
 
-def sorted_design(sample: Sample, component: int) -> Design:
+def rows_by_cell(sample: Sample, component: int) -> RowsInMemory:
+    """The rows in an order in which each cell of one component owns a range."""
     pasts = sample.pasts
     rows = pasts.members.rows[component].astype(np.intp)
-    reach = np.full(len(rows), len(pasts.design), dtype=np.int32)
-    return Design(pasts.design.take(rows, axis=1), sample.y.take(rows), pasts.weights.take(rows), reach)
+    design = RangeDesign.complete(
+        pasts.design.take(rows, axis=1), sample.y.take(rows), pasts.weights.take(rows)
+    )
+    return RowsInMemory(design, sample.n_states)
 
 
-def careful_logit(sample: Sample, design: Design, cell: int) -> LogitFit:
-    members = sample.pasts.members
-    return fit_logit(design, sample.n_states, (members.starts[cell], members.stops[cell]))
+def _blocks_of(sample: Sample, cells: IntArray) -> IntArray:
+    members, widths = sample.pasts.members, np.full(len(cells), len(sample.pasts.design))
+    return np.column_stack([members.starts[cells], members.stops[cells], widths])
+
+
+def careful_logits(sample: Sample, rows: RowsInMemory, cells: IntArray) -> dict[int, LogitFit]:
+    """Fit cells of one component, with a search for separation and collinearity."""
+    fits = fit_blocks(rows, _blocks_of(sample, cells)) if len(cells) else []
+    return dict(zip(cells.tolist(), fits, strict=True))
 
 
 def _logits(sample: Sample) -> Estimate:
@@ -57,40 +67,29 @@ def _logits(sample: Sample) -> Estimate:
     Most cells are regular, and a bare Newton fit is several times quicker than one that looks for separation
     and collinearity. So only the cells that it leaves in doubt get the careful fit.
     """
-    pasts, members = sample.pasts, sample.pasts.members
+    pasts = sample.pasts
     width, counts = len(pasts.design), transition_counts(sample)
     smoothed = np.where(pasts.totals[:, None] > 0, counts, sample.totals) + 0.5
     values = np.zeros((len(counts), sample.n_states - 1, width))
     values[:, :, 0] = np.log(smoothed[:, 1:] / smoothed[:, :1])
-    ranks, separated = np.where(pasts.totals > 0, width, 0), False
-    columns, classes, complete = np.arange(width), np.arange(sample.n_states), counts.min(axis=1) > 0
-    starts, stops, first = members.starts.tolist(), members.stops.tolist(), pasts.first.tolist()
+    ranks, separated, in_doubt = np.where(pasts.totals > 0, width, 0), False, pasts.totals > 0
     for component in range(len(pasts.cells) if sample.n_states > 1 else 0):
-        design, cells = sorted_design(sample, component), range(first[component], first[component + 1])
-        tried = [cell for cell in cells if complete[cell]]
-        found = [
-            newton(
-                design,
-                Problem(starts[cell], stops[cell], width, columns, classes, 0.0),
-                values[cell].reshape(-1),
-                _TOLERANCE * pasts.totals[cell],
+        rows, cells = rows_by_cell(sample, component), np.arange(*pasts.first[component : component + 2])
+        tried = cells[counts[cells].min(axis=1) > 0]
+        if len(tried):
+            blocks, columns = _blocks_of(sample, tried), np.ones((len(tried), width), dtype=bool)
+            tasks = LogitTasks.from_totals(
+                blocks, columns, counts[tried], _TOLERANCE * pasts.totals[tried], 0.0
             )
-            for cell in tried
-        ]
-        settled = set()
-        if tried:
-            spectra = np.linalg.eigvalsh(np.array([one.information for one in found]))
-            steps = np.abs([one.last_step for one in found]).max(axis=1)
-            regular = (spectra[:, 0] > _WELL_CONDITIONED * spectra[:, -1]) & (steps < _SETTLED_STEP)
-            settled = {cell for cell, fine in zip(tried, regular, strict=True) if fine}
-        for cell in cells:
-            if ranks[cell] and cell not in settled:
-                fit = careful_logit(sample, design, cell)
-                values[cell], ranks[cell], separated = (
-                    fit.coefficients,
-                    len(fit.kept),
-                    separated or fit.separated,
-                )
+            found = rows.solve(tasks, details=True)
+            values[tried] = found.coefficients[:, :, 1:].transpose(0, 2, 1)
+            spectra, steps = np.linalg.eigvalsh(found.information), np.abs(found.last_steps).max(axis=(1, 2))
+            in_doubt[tried] = ~(
+                (spectra[:, 0] > _WELL_CONDITIONED * spectra[:, -1]) & (steps < _SETTLED_STEP)
+            )
+        for cell, fit in careful_logits(sample, rows, cells[in_doubt[cells]]).items():
+            values[cell], ranks[cell] = fit.coefficients, len(fit.kept)
+            separated = separated or fit.separated
     return Estimate(
         Components(pasts.first, pasts.shares, values), np.empty(0), np.nan, (sample.n_states - 1) * int(ranks.sum()),
         separated=separated, collinear=bool(((ranks > 0) & (ranks < width)).any()),

@@ -12,8 +12,8 @@ from lagwise.models.multivariate.estimation.fitting import Fitted
 from lagwise.models.multivariate.estimation.likelihood import MixtureLikelihood, point_of
 from lagwise.models.multivariate.estimation.probit import ProbitLikelihood
 from lagwise.models.multivariate.estimation.two_step import (
-    careful_logit,
-    sorted_design,
+    careful_logits,
+    rows_by_cell,
     transition_counts,
     weight_derivatives,
 )
@@ -191,9 +191,9 @@ def first_step_errors(sample: Sample, errors: Errors, groups: Groups | None) -> 
     pasts, members, baselines = sample.pasts, sample.pasts.members, _baselines(sample)
     blocks = errors.coefficients.copy()
     for component in range(len(pasts.cells) if sample.n_states > 1 else 0):
-        design, first = sorted_design(sample, component), pasts.first[component : component + 2]
-        for cell in first[0] + np.flatnonzero(pasts.totals[first[0] : first[1]]):
-            fit = careful_logit(sample, design, cell)
+        first, last = pasts.first[component : component + 2]
+        cells = first + np.flatnonzero(pasts.totals[first:last])
+        for cell, fit in careful_logits(sample, rows_by_cell(sample, component), cells).items():
             covariance = fit.covariance
             if groups is not None:
                 rows = members.rows[component, members.starts[cell] : members.stops[cell]].astype(np.int64)

@@ -1,0 +1,136 @@
+"""Newton's method for one logit, inside a kernel. It is the only Newton loop besides `numerics.newton`.
+
+A tree's search makes thousands of fits that take a few microseconds each, which is less than one call from
+Python costs. So the kernels of `rows` and `subsets` cannot use the driver, and share this loop instead.
+"""
+
+import math
+
+import numpy as np
+
+from lagwise.arrays import FloatArray
+from lagwise.numerics.jit import helper, vector_helper
+from lagwise.numerics.logit_ranges.likelihood import (
+    RangeDesign,
+    RangeProblem,
+    Records,
+    Workspace,
+    loglik_and_derivatives,
+)
+from lagwise.numerics.newton import MAX_STEPS
+from lagwise.numerics.sweeps.lanes import pointer
+
+SINGULAR = 1e-14
+"""A pivot below this share of its diagonal entry is only rounding error."""
+
+_MAX_CHANGE = 5.0  # in log-odds; further away, a quadratic says nothing of a logit
+_ROUNDING = 1e-12  # the share of the log posterior by which a step may seem to go downhill
+
+
+@vector_helper
+def cholesky(matrix: FloatArray, size: int, threshold: float) -> None:
+    """Replace the lower triangle of the leading `size` rows by its Cholesky factor L.
+
+    A column is skipped, with a pivot of 0, if the earlier ones explain all but the share `threshold` of it.
+    """
+    for i in range(size):
+        row = pointer(matrix, i)
+        for j in range(i + 1):
+            above, rest = pointer(matrix, j), row[j]
+            for m in range(j):
+                rest -= row[m] * above[m]
+            if j < i:
+                row[j] = rest / above[j] if above[j] > 0 else 0.0
+            else:
+                row[i] = math.sqrt(rest) if rest > threshold * row[i] + 1e-280 else 0.0
+
+
+@helper
+def solve_for_step(factor: FloatArray, coefficients: Records, size: int) -> float:
+    """Solve L L' step = gradient, with no step along a skipped column, and return gradient times step."""
+    decrement = 0.0
+    for i in range(size):
+        rest, pivot = coefficients[i].gradient, factor[i, i]
+        for j in range(i):
+            rest -= factor[i, j] * coefficients[j].step
+        rest = rest / pivot if pivot > 0 else 0.0
+        coefficients[i].step = rest
+        decrement += rest * rest
+    for i in range(size - 1, -1, -1):
+        rest, pivot = coefficients[i].step, factor[i, i]
+        for j in range(i + 1, size):
+            rest -= factor[j, i] * coefficients[j].step
+        coefficients[i].step = rest / pivot if pivot > 0 else 0.0
+    return decrement
+
+
+@helper
+def _add_prior(problem: RangeProblem, coefficients: Records, information: FloatArray) -> float:
+    """Add the derivatives of the normal prior, and return its log density without the constant.
+
+    Each column's coefficients have the precision matrix `prior_precision` times `logit.symmetric_precision`.
+    """
+    n_free, log_prior = problem.n_free, 0.0
+    for first in range(0, problem.n_columns * n_free, max(n_free, 1)):
+        mean = 0.0
+        for i in range(first, first + n_free):
+            mean += (coefficients[i].value - coefficients[i].prior_mean) / (n_free + 1)
+        for i in range(first, first + n_free):
+            one = coefficients[i]
+            precision, distance = 2 * one.prior_precision, one.value - one.prior_mean
+            log_prior -= precision * distance * (distance - mean) / 2
+            one.gradient -= precision * (distance - mean)
+            for j in range(first, i + 1):
+                information[i, j] += precision * ((i == j) - 1 / (n_free + 1))
+    return log_prior
+
+
+@helper
+def find_mode(
+    design: RangeDesign, problem: RangeProblem, space: Workspace, tolerance: float, short_step: float
+) -> tuple[float, float]:
+    """Move the coefficients from their present values to the posterior mode.
+
+    The search stops once the decrement is below `tolerance`, or the step is shorter than `short_step`. That
+    last step is taken without another pass over the rows, and is left in the coefficients' `step`. The
+    Cholesky factor of the information is left in `space.information`. Under separation and without a prior,
+    the log-likelihood comes within about `tolerance` of its supremum while the steps stay long.
+
+    Returns the log posterior at the mode, without the prior's constant, and the Occam penalty: how far
+    Laplace's approximation to the log evidence lies below that. Without a prior the penalty is 0.
+    """
+    coefficients, information = space.coefficients, space.information
+    size, peak = problem.n_columns * problem.n_free, -np.inf
+    for _ in range(2 * MAX_STEPS):  # a retreat takes a pass too
+        value = loglik_and_derivatives(design, problem, space) + _add_prior(
+            problem, coefficients, information
+        )
+        if not value >= peak - _ROUNDING * (1 - peak):  # the step overshot, so keep only a quarter of it
+            for i in range(size):
+                one = coefficients[i]
+                one.value -= 0.75 * one.step
+                one.step *= 0.25
+            continue
+        cholesky(information, size, SINGULAR)
+        peak, decrement = value, solve_for_step(information, coefficients, size)
+        longest, limit = 0.0, _MAX_CHANGE
+        for i in range(size):  # large coefficients may triple, so that a distant mode is reached soon
+            one = coefficients[i]
+            longest, limit = max(longest, abs(one.step)), max(limit, 2 * abs(one.value))
+        for i in range(size):
+            one = coefficients[i]
+            one.step *= limit / max(longest, limit)
+            one.value += one.step
+        if decrement < tolerance or max(decrement, 1.0) * longest < short_step:
+            peak += decrement / 2
+            break
+    occam = 0.0
+    if size and coefficients[0].prior_precision > 0:
+        occam = problem.n_columns * math.log(problem.n_free + 1.0) / 2
+        for i in range(size):
+            # The prior alone gives this much, so a smaller ratio is rounding error.
+            ratio = max(
+                information[i, i] ** 2 / (2 * coefficients[i].prior_precision), 1 / (problem.n_free + 1)
+            )
+            occam += math.log(ratio) / 2
+    return peak, occam

@@ -1,0 +1,77 @@
+"""Maximum-likelihood logits with their covariances, guarded against collinearity and separation.
+
+Columns that earlier ones explain are dropped. Where no maximum exists, because a state is absent or the
+columns separate the states, the fit is repeated under a weak normal prior, which keeps it finite.
+The callers are the covariate tree, for its chosen contexts, and the multivariate model, for its cells.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.numerics.logit import PRIOR_SCALE
+from lagwise.numerics.logit_ranges.rows import LogitRows, LogitTasks, independent_of
+
+_TOLERANCE = 1e-15  # the Newton decrement per unit of weight: as close as rounding allows
+_RUNAWAY = 1e-9  # a mean square of the last step, in log-odds, that a fit with a maximum stays far below
+_NO_CURVATURE = 1e-13  # an eigenvalue of the scaled information that rounding cannot tell from 0
+
+
+class LogitFit(NamedTuple):
+    """One block's fit. A dropped column has 0 for its coefficients and covariances."""
+
+    coefficients: FloatArray  # (states - 1, columns) log-odds against state 0
+    covariance: FloatArray  # of the flattened coefficients
+    loglik: float  # the maximum, or its supremum under separation
+    kept: IntArray  # the columns that are neither constant nor collinear
+    separated: bool  # if so, the coefficients and covariance are those of the posterior mode
+    totals: FloatArray  # the weight of each state among the rows fitted
+
+
+def _is_separated(gram: FloatArray, last_step: FloatArray, information: FloatArray) -> bool:
+    """Separated rows move by about 1 in log-odds at every step, for ever, while their curvature vanishes.
+
+    `gram` is X'WX, and `last_step` is (columns, states).
+    """
+    if np.vdot(last_step, gram @ last_step) > _RUNAWAY * gram[0, 0]:
+        return True
+    # No step is taken along a direction that has no curvature left, so look for one.
+    scale = np.sqrt(information.diagonal())
+    if not scale.all():
+        return True
+    return bool(np.linalg.eigvalsh(information / scale / scale[:, None]).min(initial=1) < _NO_CURVATURE)
+
+
+def fit_blocks(rows: LogitRows, blocks: IntArray, prior_scale: float = PRIOR_SCALE) -> list[LogitFit]:
+    """Fit each of the (n, 3) blocks (start, stop, width) on its first `width` columns."""
+    n_free, widths = rows.n_states - 1, blocks[:, 2]
+    distinct, places = np.unique(widths, return_inverse=True)
+    totals = rows.state_totals(blocks[:, :2], distinct)[np.arange(len(blocks)), places]
+    grams = rows.gram_matrices(blocks, widths)
+    columns, weights = independent_of(grams), totals.sum(axis=1)
+    tolerances, sizes = _TOLERANCE * np.where(weights > 0, weights, 1.0), columns.sum(axis=1) * n_free
+    plain = rows.solve(LogitTasks.from_totals(blocks, columns, totals, tolerances, 0.0), details=True)
+    estimates = list(plain.coefficients)
+    informations = [matrix[:size, :size] for matrix, size in zip(plain.information, sizes, strict=True)]
+
+    separated = ~totals.all(axis=1)
+    for at in np.flatnonzero(~separated & (sizes > n_free)):
+        separated[at] = _is_separated(grams[at], plain.last_steps[at, : widths[at]], informations[at])
+    if separated.any():
+        parts = (part[separated] for part in (blocks, columns, totals, tolerances))
+        shrunk = rows.solve(LogitTasks.from_totals(*parts, precision=prior_scale**-2), details=True)
+        for place, at in enumerate(np.flatnonzero(separated)):
+            estimates[at] = shrunk.coefficients[place]
+            informations[at] = shrunk.information[place, : sizes[at], : sizes[at]]
+
+    fits = []
+    for at, width in enumerate(widths.tolist()):
+        kept, covariance = np.flatnonzero(columns[at]), np.zeros((n_free * width, n_free * width))
+        free = (kept[:, None] + width * np.arange(n_free)).ravel()  # the information goes column by column
+        covariance[free[:, None], free] = np.linalg.inv(informations[at])
+        coefficients = estimates[at][:width, 1:].T.copy()
+        fits.append(
+            LogitFit(coefficients, covariance, float(plain.scores[at]), kept, bool(separated[at]), totals[at])
+        )
+    return fits
