@@ -15,17 +15,22 @@ class Option(NamedTuple):
 
 
 def keyword(default: Any, option: Option) -> Any:
-    """A dataclass field that is also an option of the command line."""
+    """Return a dataclass field that is also an option of the command line."""
     return field(default=default, metadata={"option": option})
 
 
 def options_of(keywords: Any) -> dict[str, Option]:
+    """Return the options of a dataclass made of such fields, by name."""
     return {one.name: one.metadata["option"] for one in fields(keywords)}
 
 
 @dataclass(frozen=True)
 class Family:
-    """Each estimator's folder holds one as `FAMILY`, beside the module `estimator`, and may hold `VARIANTS`."""
+    """What the command line and `compare` need to know of an estimator, without importing it.
+
+    Each estimator's folder holds one as `FAMILY`, beside the module `estimator`. It may also hold `VARIANTS`: the
+    same class under other short names, with some arguments preset.
+    """
 
     estimator: str  # the name of its class
     short_name: str  # for --model and `compare`

@@ -1,4 +1,8 @@
-"""The estimators by name, from the `FAMILY` in each one's folder. Each is imported only when asked for."""
+"""Find the estimators by name, for the command line, `compare` and saved files.
+
+Each estimator's folder declares a `FAMILY` in its `__init__.py`. Only those light files are read here; an
+estimator's own module, with NumPy and Numba, is imported when it is first asked for.
+"""
 
 import pkgutil
 from importlib import import_module
@@ -33,11 +37,12 @@ WITHOUT_COVARIATES = "-no-covariates"
 
 
 def estimator_class(name: str) -> Any:
+    """Import and return the estimator class of this name."""
     return getattr(import_module(ESTIMATOR_HOMES[name]), name)
 
 
 def family_named(name: str, has_covariates: bool) -> Family:
-    """The family behind a name of the command line or of a comparison."""
+    """Return the family behind a short name. On data with covariates, a family that takes them may replace it."""
     short_name = "chain" if name in YARDSTICKS else name.removesuffix(WITHOUT_COVARIATES)
     if short_name not in FAMILIES:
         raise LagwiseError(f"There is no model {brief(name)}. {did_you_mean(name, FAMILIES)}")
@@ -46,6 +51,7 @@ def family_named(name: str, has_covariates: bool) -> Family:
 
 
 def model_named(name: str, has_covariates: bool) -> Any:
+    """Return a new, unfitted estimator for a short name."""
     family = family_named(name, has_covariates)
     return estimator_class(family.estimator)(
         **({"order": YARDSTICKS[name]} if name in YARDSTICKS else family.preset)

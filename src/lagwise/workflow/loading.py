@@ -1,4 +1,4 @@
-"""Open a saved model."""
+"""Open a saved model of any family. It is here, above `models`, because ensembles are saved too."""
 
 import os
 from typing import Any
@@ -12,11 +12,33 @@ from lagwise.registry import ESTIMATOR_HOMES, estimator_class
 
 
 def model_from(fields: Fields) -> SequenceModel:
+    """Make the estimator that a saved record names."""
     return from_record(estimator_class(fields.text("estimator", list(ESTIMATOR_HOMES))), fields)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
-    """Read a model written by `save`. Every value is checked, and nothing in the file is run."""
+    """Read a model that `save` wrote, in this or any earlier version. Every value is checked, and nothing is run.
+
+    Parameters
+    ----------
+    path
+        The JSON file.
+
+    Returns
+    -------
+    estimator
+        The fitted model, of the class that was saved.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import lagwise as lw
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "model.json")
+    ...     lw.MarkovChain(2).fit("abaabbab" * 5).save(path)
+    ...     lw.load(path).lags_
+    [1, 2]
+    """
     try:
         return model_from(Fields(read_document(path)))
     except (DamagedModelError, RecursionError) as fault:

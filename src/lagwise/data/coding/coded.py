@@ -1,4 +1,9 @@
-"""Data as the model families see it: integer codes and standardised numbers on one timeline."""
+"""`Coded`: data as the model families see them, as integer codes and standardised numbers on one timeline.
+
+`Schema.encode` makes it. Its methods are how a family looks back from a row: `pasts` for states, `values_at` and
+`features_at` for covariates, and `times_at`, `waits_at` and `time_since_start` for times. None of them crosses into
+another sequence, or gives a covariate or a time that is not yet known when the row is predicted.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +20,8 @@ from lagwise.data.time.clock import Clock
 from lagwise.errors import LagwiseError
 
 INITIAL_RULES = ("auto", "condition", "use")
-_AFFORDABLE_LOSS = 0.1  # the share of rows that initial="auto" gives up in order to condition
+# The share of rows that initial="auto" gives up in order to condition. Losing it widens errors by about 5%.
+_AFFORDABLE_LOSS = 0.1
 
 
 class Feature(NamedTuple):
@@ -42,7 +48,7 @@ class CovariateCoding:
 
 
 def features_of(codings: Sequence[CovariateCoding]) -> tuple[Feature, ...]:
-    """One feature per number, and one centred indicator per category after the first."""
+    """Return one feature per numeric covariate, and one centred indicator per category after the first."""
     features = []
     for index, coding in enumerate(codings):
         if coding.levels is None:
@@ -55,6 +61,8 @@ def features_of(codings: Sequence[CovariateCoding]) -> tuple[Feature, ...]:
 
 
 class FittingRows(NamedTuple):
+    """The rows that a fit uses."""
+
     mask: BoolArray  # over the timeline
     conditioned: bool  # whether every row in the mask has its whole past
 
@@ -80,15 +88,17 @@ class Coded:
 
     @property
     def n_rows(self) -> int:
+        """The length of the timeline."""
         return self.codes.shape[1]
 
     @cached_property
     def columns(self) -> tuple[Feature, ...]:
+        """What each row of `features` is."""
         return features_of(self.codings)
 
     @cached_property
     def features(self) -> FloatArray:
-        """(columns, rows), NaN where missing. Row t holds what was observed at t: it is not yet lagged."""
+        """The (columns, rows) features, NaN where missing. Entry t is what was observed at t: it is not yet lagged."""
         if all(coding.levels is None for coding in self.codings):
             return self.values
         check_memory(8.0 * len(self.columns) * self.n_rows, "Coding the covariates", "Use fewer categories.")
@@ -102,13 +112,15 @@ class Coded:
         return features
 
     def sequence_of(self, rows: IntArray) -> IntArray:
+        """Return the number of the sequence that each row belongs to."""
         return np.searchsorted(self.offsets, rows, side="right") - 1
 
     def steps_before(self, rows: IntArray) -> IntArray:
-        """How many earlier rows of the same sequence each row has."""
+        """Return how many earlier rows each row's sequence has."""
         return rows if len(self.offsets) == 2 else rows - self.offsets[self.sequence_of(rows)]
 
     def weights_of(self, rows: IntArray) -> FloatArray:
+        """Return how many rows each row counts for: its sequence's weight times its own `repeats`."""
         weights = np.ones(len(rows)) if self.weights is None else self.weights[self.sequence_of(rows)]
         return weights if self.repeats is None else weights * self.repeats[rows]
 
@@ -120,16 +132,20 @@ class Coded:
     def pasts(
         self, rows: IntArray, lags: Sequence[int] | IntArray, series: int = 0, outside: int = HOLE
     ) -> CodeArray:
-        """(rows, lags), stored by lag: the state, HOLE, or `outside` before the sequence starts."""
+        """Return the (rows, lags) states that many steps before each row: a code, HOLE, or `outside` before the
+        start.
+        """
         before = self.steps_before(rows)
         short = np.flatnonzero(before < max(lags, default=0))
+        # Stored by lag, as most callers read one lag of all rows at a time.
         pasts = np.empty((len(lags), len(rows)), dtype=np.int32)
-        for line, lag in zip(pasts, lags, strict=True):
-            self.codes[series].take(rows - lag, mode="clip", out=line)
-            line[short[before[short] < lag]] = outside
+        for states, lag in zip(pasts, lags, strict=True):
+            self.codes[series].take(rows - lag, mode="clip", out=states)
+            states[short[before[short] < lag]] = outside
         return pasts.T
 
     def _shifted(self, matrix: FloatArray, roles: list[Role], rows: IntArray, lag: int) -> FloatArray:
+        """Read each row of `matrix` as far back from `rows` as its role requires; NaN before the sequence starts."""
         before = self.steps_before(rows)
         shifted = np.empty((len(roles), len(rows)))
         for target, source, role in zip(shifted, matrix, roles, strict=True):
@@ -139,11 +155,11 @@ class Coded:
         return shifted
 
     def features_at(self, rows: IntArray, lag: int = 1) -> FloatArray:
-        """(columns, rows): the features that each row may use, `lag` steps back. See `shift_of`."""
+        """Return the (columns, rows) features that each row may use, `lag` steps back. See `shift_of`."""
         return self._shifted(self.features, [column.role for column in self.columns], rows, lag)
 
     def values_at(self, rows: IntArray, lag: int = 1) -> FloatArray:
-        """As `features_at`, but with one line per covariate and categories as level codes."""
+        """As `features_at`, but (covariates, rows), with categories as level codes."""
         return self._shifted(self.values, [coding.role for coding in self.codings], rows, lag)
 
     def times_at(self, rows: IntArray) -> FloatArray:
@@ -179,33 +195,40 @@ class Coded:
         return self.clock.between(self._start_times(self.clock, rows), self.times_at(rows))
 
     def _start_times(self, clock: Clock, rows: IntArray) -> FloatArray:
+        """Return the time at which each row's sequence began."""
         return clock.values[rows - self.steps_before(rows)] if clock.starts is None else clock.starts[rows]
 
     def clock_of_windows(self, rows: IntArray) -> Clock | None:
-        """The clock of `rows`, for a `Coded` made of windows that may leave out the starts of their sequences."""
+        """Return the clock of `rows`, for a `Coded` made of windows that may leave out the starts of their
+        sequences.
+        """
         if self.clock is None:
             return None
         return replace(self.clock.taken(rows), starts=self._start_times(self.clock, rows))
 
     def holes(self) -> IntArray:
-        """The rows at which some series has no state."""
+        """Return the rows at which some series has no state."""
         if self.codes.min(initial=0) != HOLE:  # one quick pass settles the usual case
             return np.empty(0, dtype=np.int64)
         return np.flatnonzero((self.codes == HOLE).any(axis=0))
 
     def _short_of_past(self, depth: int, holes: IntArray) -> IntArray:
+        """Return the rows with fewer than `depth` rows since the start of their sequence or the last of the `holes`."""
         restarts = np.union1d(self.offsets[:-1], holes + 1)
         return joined_ranges(restarts, np.minimum(restarts + depth, np.append(restarts[1:], self.n_rows)))
 
     def has_past(self, depth: int) -> BoolArray:
-        """Whether each row has `depth` rows before it without a hole."""
+        """Say for every row whether it has `depth` rows before it without a hole."""
         mask = np.ones(self.n_rows, dtype=bool)
         mask[self._short_of_past(depth, self.holes())] = False
         return mask
 
     def fitting_rows(self, depth: int, initial: str, series: int | None = None) -> FittingRows:
-        """The rows to fit: those with a state and a positive weight, and, if conditioned, `depth` rows of
-        past without a hole in any series. `series` names the one whose state is needed; by default, all.
+        """Choose the rows to fit, for a model that reads `depth` rows back.
+
+        A row needs a positive weight and a state: in the given `series`, or by default in all. With `initial`
+        "condition" it also needs `depth` rows of past without a hole in any series, and with "use" it does not.
+        "auto" conditions unless that would lose more than `_AFFORDABLE_LOSS` of the rows.
         """
         holes = self.holes()
         mask = np.ones(self.n_rows, dtype=bool)
@@ -232,5 +255,5 @@ class Coded:
 
 
 def shift_of(role: Role, lag: int) -> int:
-    """How far back a covariate is read at `lag`, where lag 1 is the newest value that a row may use."""
+    """Return how far back a covariate is read at `lag`, where lag 1 is the newest value that a row may use."""
     return {"lagged": lag, "known": lag - 1, "static": 0}[role]

@@ -1,4 +1,8 @@
-"""The step between the times of a clock, by the calendar, and the times that come next."""
+"""Find the usual step between the times of a clock, and continue the times by it.
+
+The step may be a number, a fixed duration, a weekday or a month. Forecasts use it to date their rows and to move the
+seasons on. (`steps.py` answers another question, when data are read: which steps the rows skip.)
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,15 +11,16 @@ import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.time.clock import MS_PER_DAY, Clock
+from lagwise.data.time.steps import DAYS_PER_MONTH, JITTER
 
 UNITS = ("number", "day", "weekday", "month", "month end")
-_SAMPLE = 5_000
-_FEW_ROWS = 8
-_JITTER = 0.1  # of a step
-_REGULAR_SHARE = 0.8
+_SAMPLE = 5_000  # rows; so that the cost does not grow with the data
+_FEW_ROWS = 8  # fewer daily rows need not cross a weekend
+_REGULAR_SHARE = 0.8  # of the steps; the rest may be holidays
 
 
 def _days(times: FloatArray) -> Any:
+    """Return the calendar day of each time, allowing for rounding just before midnight."""
     return np.floor(times + 0.5 / MS_PER_DAY).astype(np.int64).astype("M8[D]")
 
 
@@ -24,21 +29,24 @@ def _is_month_end(days: Any) -> Any:
 
 
 class Cadence(NamedTuple):
+    """A step of time, such as 3 months or 1 weekday."""
+
     unit: str  # one of UNITS
     size: float  # units per step
     is_regular: bool  # if not, `size` is only the median step, and coming times are no more than a guess
 
     @property
     def is_of_dates(self) -> bool:
+        """Whether it steps through dates, and not plain numbers."""
         return self.unit != "number"
 
     def is_like(self, other: "Cadence") -> bool:
-        """Whether the steps are about as long, as a day and a weekend are."""
-        mine, theirs = (one.size * (30.44 if "month" in one.unit else 1) for one in (self, other))
-        return abs(mine - theirs) <= _JITTER * theirs or (other.unit == "weekday" and 1 <= mine <= 4)
+        """Say whether two steps are about as long. Next to a weekday, so is a weekend of up to four days."""
+        mine, theirs = (one.size * (DAYS_PER_MONTH if "month" in one.unit else 1) for one in (self, other))
+        return abs(mine - theirs) <= JITTER * theirs or (other.unit == "weekday" and 1 <= mine <= 4)
 
     def after(self, times: FloatArray, steps: IntArray) -> FloatArray:
-        """(times, steps): each time, moved by each number of steps."""
+        """Return (times, steps): each time moved by each number of steps."""
         times, moves = times[:, None], steps * self.size
         if self.unit in ("number", "day"):
             return times + moves
@@ -54,14 +62,14 @@ class Cadence(NamedTuple):
         return times + (moved - days).astype(np.float64)
 
     def shown(self, times: FloatArray, zone: Any = None) -> Any:
-        """The times as the user knows them: a DatetimeIndex, or numbers."""
+        """Return the times as the user knows them: a DatetimeIndex in the time zone `zone`, or numbers."""
         if self.unit == "number":
             return pd.Index(times if (times % 1).any() else times.astype(np.int64))
         dates = pd.DatetimeIndex(np.rint(times * MS_PER_DAY).astype(np.int64).astype("M8[ms]"))
         return dates if zone is None else dates.tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
 
     def coming(self, clock: Clock, lasts: IntArray, steps: int) -> Any:
-        """The `steps` times after each of the positions `lasts`, joined, as the user knows them."""
+        """Return the `steps` times after each of the rows `lasts`, joined, as the user knows them."""
         times, ahead, zone = clock.values[lasts], np.arange(1, steps + 1), getattr(clock.times, "tz", None)
         if zone is None or self.size >= 1:
             return self.shown(self.after(times, ahead).ravel(), zone)
@@ -71,11 +79,12 @@ class Cadence(NamedTuple):
 
 
 def _calendar_cadence(earlier: FloatArray, later: FloatArray) -> Cadence | None:
+    """Return the step in months or weekdays that leads from each `earlier` date to its `later` one, if there is one."""
     ends = np.stack([_days(earlier), _days(later)])
     apart = (ends[1] - ends[0]).astype(np.int64)
     months = np.diff(ends.astype("M8[M]").astype(np.int64), axis=0)[0]
     is_weekly = len(np.unique(ends)) > 2 and not (apart % 7).any()
-    is_monthly = months.min() == months.max() > 0 and (abs(apart - 30.44 * months) < 6).all()
+    is_monthly = months.min() == months.max() > 0 and (abs(apart - DAYS_PER_MONTH * months) < 6).all()
     # Steps of 30 days also change the month, but months in a row differ in length.
     is_fixed = len(apart) > 2 and apart.min() == apart.max() and len(np.unique(ends)) > 3 and months[0] % 12
     if is_monthly and not is_weekly and not is_fixed:
@@ -87,7 +96,7 @@ def _calendar_cadence(earlier: FloatArray, later: FloatArray) -> Cadence | None:
 
 
 def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
-    """From the first neighbouring rows that have times. None if there are none."""
+    """Find the step from the first rows that follow one another in a sequence. None if no such rows differ in time."""
     if clock is None:
         return None
     times = Clock(clock.times[:_SAMPLE], clock.is_dates).values
@@ -100,15 +109,21 @@ def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
     if clock.is_dates and (by_calendar := _calendar_cadence(earlier, later)):
         return by_calendar
     size = float(np.sort(later - earlier)[(len(pairs) - 1) // 2])
-    is_regular = bool(np.mean(abs(later - earlier - size) <= _JITTER * size) >= _REGULAR_SHARE)
+    is_regular = bool(np.mean(abs(later - earlier - size) <= JITTER * size) >= _REGULAR_SHARE)
     if not clock.is_dates:
         return Cadence("number", float(f"{size:.12g}"), is_regular)
     return Cadence("day", round(size * MS_PER_DAY) / MS_PER_DAY or size, is_regular)
 
 
 def history_cadence(clock: Clock | None, offsets: IntArray, fitted: Cadence | None) -> Cadence | None:
-    """A history's own, or that of the fit where a few rows cannot tell days from weekdays, or 31 days from a month."""
+    """Return the step at which a history goes on: its own, or that of the fit.
+
+    The fit's is used if the history shows none, or is like it and too short to tell days from weekdays, or 31 days
+    from a month.
+    """
     own = cadence_of(clock, offsets)
     if clock is None or fitted is None or clock.is_dates != fitted.is_of_dates:
         return own
-    return fitted if own is None or (np.diff(offsets).max() < _FEW_ROWS and own.is_like(fitted)) else own
+    if own is None or (np.diff(offsets).max() < _FEW_ROWS and own.is_like(fitted)):
+        return fitted
+    return own

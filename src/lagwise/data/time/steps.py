@@ -23,7 +23,8 @@ IRREGULAR = "is irregular, so the rows are taken as consecutive steps."
 
 _LONGEST_CLOSURE = 10  # weekdays; markets close for less than this, even over New Year
 _FEWEST_WEEKDAY_ROWS = 6  # fewer could all be weekdays without passing a weekend
-_JITTER = 0.1  # of a step
+DAYS_PER_MONTH = 30.44
+JITTER = 0.1  # of a step; times that are off by less still count as regular
 MOST_HOLES = 5_000_000  # or ten per row, if that is more
 _DAY = 86_400
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -89,7 +90,7 @@ def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntAr
     if in_months(step) or (apart.min() > 24 and not _is_duration(step)):
         months = _apart(days.astype("M8[D]").astype("M8[M]").astype(np.int64), within)
         if in_months(step) or (
-            months.min() > 0 and (abs(apart - 30.44 * months) < 6).all() and (apart % 7).any()
+            months.min() > 0 and (abs(apart - DAYS_PER_MONTH * months) < 6).all() and (apart % 7).any()
         ):
             return months, "month"
     if apart.min() >= 7 and (apart % 7).any() and (weeks := _weeks_from_new_year(days)) is not None:
@@ -127,7 +128,7 @@ def _regular_step(distances: Any, forced: bool) -> float | None:
     rank = (len(distances) - 1) // 2 - (len(distances) - len(longer))
     middle = smallest if rank < 0 else np.partition(longer, rank)[rank]
     ratios = np.append(longer, smallest) / middle
-    if np.abs(ratios - np.maximum(np.rint(ratios), 1)).max() <= _JITTER:
+    if np.abs(ratios - np.maximum(np.rint(ratios), 1)).max() <= JITTER:
         return float(middle)
     steps = longer / smallest
     if np.abs(steps - np.rint(steps)).max() <= 1e-6 and (forced or middle / smallest <= 3 + 1e-6):

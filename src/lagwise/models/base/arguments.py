@@ -13,12 +13,14 @@ from lagwise.errors import LagwiseError, brief, listing, warn
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
+    """Return `value` if it is one of `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise LagwiseError(f"{name} must be one of {listing(choices)}; got {brief(value)}.")
     return value
 
 
 def check_integer(name: str, value: Any, low: int, high: int = 2**62) -> int:
+    """Return `value` as an int, if it is a whole number from `low` to `high`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         span = f"of at least {low:,}" if high == 2**62 else f"from {low:,} to {high:,}"
         raise LagwiseError(f"{name} must be a whole number {span}; got {brief(value)}.")
@@ -26,7 +28,7 @@ def check_integer(name: str, value: Any, low: int, high: int = 2**62) -> int:
 
 
 def check_number(name: str, value: Any, low: float, high: float = math.inf, *, strict: bool = False) -> float:
-    """A finite number in the range. `strict` excludes both ends."""
+    """Return `value` as a float, if it is finite and from `low` to `high`. `strict` excludes both ends."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not (math.isfinite(number) and (low < number < high if strict else low <= number <= high)):
         above = f"above {low:g}" if strict else f"of at least {low:g}"
@@ -36,19 +38,21 @@ def check_number(name: str, value: Any, low: float, high: float = math.inf, *, s
 
 
 def check_flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool, if it is True or False."""
     if not isinstance(value, bool | np.bool_):
         raise LagwiseError(f"{name} must be True or False; got {brief(value)}.")
     return bool(value)
 
 
 def check_lags(name: str, value: Any, most: int = MAX_LAG) -> list[int]:
-    """Sorted distinct lags, from a list of them or from an order, which means lags 1 to that order."""
+    """Return sorted distinct lags, from a list of them or from an order of at most `most`, which means lags 1 to it."""
     if not is_collection(value):
         return list(range(1, check_integer(name, value, 0, most) + 1))
     return sorted({check_integer(f"Each of {name}", lag, 1, MAX_LAG) for lag in value})
 
 
 def check_n_jobs(value: Any) -> int | None:
+    """Return `value` if it is None, or a number of threads counted as scikit-learn does."""
     if value is not None and check_integer("n_jobs", value, -1024, 1024) == 0:
         raise LagwiseError("n_jobs must not be 0. Use 1 for one thread, or None for every core.")
     return value
@@ -60,7 +64,7 @@ def check_no_target(y: Any) -> None:
 
 
 def make_generator(random_state: Any) -> np.random.Generator:
-    """A generator that can spawn, from None, a seed, a Generator or a RandomState."""
+    """Return a generator that can spawn others, from None, a seed, a Generator or a RandomState."""
     if isinstance(random_state, np.random.RandomState):
         random_state = int(random_state.randint(2**31))
     try:

@@ -8,23 +8,24 @@ from lagwise.arrays import HOLE, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
 
 Predictor = Callable[[Coded, IntArray], FloatArray]
-"""The law of each given row, with the states of all series side by side."""
+"""Gives the (rows, states) probabilities of some rows, with several series side by side."""
 
-_CELLS_PER_BATCH = 1 << 22
+_CELLS_PER_BATCH = 1 << 22  # probabilities, which take 32 MB
 
 
 def in_batches(data: Coded, rows: IntArray) -> Iterator[IntArray]:
+    """Split `rows` into runs whose probabilities fit in a bounded array."""
     size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
     return (rows[start : start + size] for start in range(0, len(rows), size))
 
 
 def observed_columns(data: Coded, rows: IntArray) -> IntArray:
-    """(series, rows): where the state that occurred is in a law; anywhere, at a hole."""
+    """Return (series, rows): the column of the state that occurred. At a hole it is the series' first."""
     return offsets_of(list(data.n_states))[:-1, None] + np.maximum(data.codes[:, rows], 0)
 
 
 def at_observed(predict: Predictor, data: Coded, rows: IntArray) -> FloatArray:
-    """(series, rows): the probability of the state that occurred."""
+    """Return (series, rows): the probability that `predict` gives the state that occurred."""
     parts = [
         predict(data, batch)[np.arange(len(batch)), observed_columns(data, batch)]
         for batch in in_batches(data, rows)
@@ -33,7 +34,7 @@ def at_observed(predict: Predictor, data: Coded, rows: IntArray) -> FloatArray:
 
 
 def joint_logs(probabilities: FloatArray, data: Coded, rows: IntArray) -> FloatArray:
-    """The log-probability of each row's observed states together; NaN where it has none."""
+    """Add up over the series the logs of (series, rows) probabilities, skipping holes. NaN where all are holes."""
     observed = data.codes[:, rows] != HOLE
     with np.errstate(divide="ignore"):  # given parameters may rule a state out
         logs = np.log(np.where(observed, probabilities, 1.0))

@@ -1,9 +1,16 @@
-"""Forecasts over many steps from any model, for all sequences together.
+"""Forecast many steps ahead with any model, for all the histories of a `Walk` together.
 
-Where the pasts that can occur are few, they are listed once as a chain, and the forecast is a product of sparse
-matrices. Otherwise they are carried forward with their probabilities, which is exact too, until they grow too
-many. Then paths are drawn from them and simulated. Each step still averages predicted laws, not drawn states,
-which lowers the error.
+`forecast` takes the first of three methods that applies:
+
+- A formula of the family's own, as the MTD model has.
+- Where few pasts can occur, they are listed once as the states of a finite chain, and the forecast is a product of
+  sparse matrices (`paths.graph`).
+- Otherwise the possible pasts are followed step by step with their probabilities, which is exact too. Once they
+  are too many, a sample of paths is followed instead. Each step still averages predicted probabilities, and not
+  drawn states, which lowers the error.
+
+A **start** is one of the distinct pasts in which the histories end. `SequenceModel.forecast` and `outcomes` call
+this.
 """
 
 import math
@@ -16,12 +23,12 @@ from lagwise.models.base.layers.hooks import Forecast, NoFormulaError
 from lagwise.models.base.paths import cloud, graph
 from lagwise.models.base.paths.walk import Walk
 
-DEFAULT_PATHS = 20_000
-_FEW_STARTS = 10
+DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 0.004
+_FEW_STARTS = 10  # up to this many, each start gets the whole budget of paths
 
 
 def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
-    """A family's own formula knows nothing of the rules, nor of how a panel starts."""
+    """Use the family's formula, if it has one. It knows nothing of rules, running summaries or short pasts."""
     model, starts = walk.model, walk.starts
     if model.rules or walk.ends or walk.carries or (starts.windows[:, 0, -1] < HOLE).any():
         return None
@@ -36,45 +43,57 @@ def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Gener
 
 
 def _by_graph(walk: Walk, steps: int, n_paths: int, _: np.random.Generator) -> Forecast | None:
+    """Use powers of the finite chain of pasts, if there are few enough of them."""
     n_starts = walk.starts.size
     found = graph.explore(walk, max(min(n_starts, _FEW_STARTS) * n_paths, 4 * n_starts), steps - 1)
     if found is None:
         return None
-    laws = graph.laws_ahead(found, n_starts, steps)
-    return Forecast(laws, np.zeros(laws.shape))
+    probabilities = graph.laws_ahead(found, n_starts, steps)
+    return Forecast(probabilities, np.zeros(probabilities.shape))
 
 
-def _budget(walk: Walk, steps: int, n_paths: int) -> tuple[int, int]:
-    """How many paths of a start are followed exactly, and how many are drawn if there are more."""
-    varying = steps - 1 if walk.carries else min(walk.width + 1, steps - 1)
-    log_possible, drawn = varying * float(np.log(np.diff(walk.edges)).sum()), cloud.paths_each(walk, n_paths)
-    if log_possible <= math.log(drawn if walk.carries or walk.starts.size == 1 else n_paths):
-        return (round(math.exp(log_possible)),) * 2
+def _path_limits(walk: Walk, steps: int, n_paths: int) -> tuple[int, int]:
+    """Return how many paths from one start are followed exactly, and how many are drawn if there are more."""
+    n_drawn = cloud.paths_each(walk, n_paths)
+    # Without a running summary, paths differ only in the last few states.
+    n_free_steps = steps - 1 if walk.carries else min(walk.width + 1, steps - 1)
+    log_possible = n_free_steps * float(np.log(np.diff(walk.edges)).sum())
+    affordable = n_drawn if walk.carries or walk.starts.size == 1 else n_paths
+    if log_possible <= math.log(affordable):
+        n_possible = round(math.exp(log_possible))
+        return n_possible, n_possible
+    if walk.starts.size <= _FEW_STARTS:
+        return n_drawn, n_drawn
     # Drawn paths mostly coincide, so they cost a panel far fewer predictions than as many exact ones.
-    return drawn if walk.starts.size <= _FEW_STARTS else drawn // 8, drawn
+    return n_drawn // 8, n_drawn
 
 
-def _by_clouds(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+def _by_particles(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+    """Follow the pasts step by step: exactly at first, and by simulation once they are too many."""
     shape = (walk.starts.size, steps, walk.edges[-1])
-    result, (most_exact, drawn) = Forecast(np.empty(shape), np.zeros(shape)), _budget(walk, steps, n_paths)
+    result, (most_exact, drawn) = (
+        Forecast(np.empty(shape), np.zeros(shape)),
+        _path_limits(walk, steps, n_paths),
+    )
     for starts, paths in cloud.clouds(walk, drawn):
         for step in range(steps):
-            laws = walk.laws(paths.pasts, step)
-            result.probabilities[starts, step] = mean = paths.masses @ laws / (paths.n_paths or 1)
+            predicted = walk.laws(paths.pasts, step)
+            result.probabilities[starts, step] = mean = paths.masses @ predicted / (paths.n_paths or 1)
             if paths.n_paths:
-                variance = np.maximum(paths.masses @ laws**2 / paths.n_paths - mean**2, 0)
+                variance = np.maximum(paths.masses @ predicted**2 / paths.n_paths - mean**2, 0)
                 result.standard_errors[starts, step] = np.sqrt(variance / (paths.n_paths - 1))
             if step < steps - 1:
-                if not paths.n_paths and paths.most_branches(walk, laws) > most_exact:
+                if not paths.n_paths and paths.most_branches(walk, predicted) > most_exact:
                     paths = paths.sampled(drawn, generator)
-                paths = paths.advanced(walk, step, laws, generator)
+                paths = paths.advanced(walk, step, predicted, generator)
     return result
 
 
 def forecast(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
-    """(starts, steps, states), by the cheapest method that applies."""
+    """Return the (starts, steps, states) probabilities and their errors, by the cheapest method that applies."""
+    # A formula is applied start by start, whereas one chain serves all the starts of a panel.
     exact_methods = (_by_formula, _by_graph) if walk.starts.size <= _FEW_STARTS else (_by_graph, _by_formula)
     for method in exact_methods:
         if (result := method(walk, steps, n_paths, generator)) is not None:
             return result
-    return _by_clouds(walk, steps, n_paths, generator)
+    return _by_particles(walk, steps, n_paths, generator)

@@ -10,13 +10,13 @@ from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.labels import Label, match_labels
 from lagwise.errors import LagwiseError, brief, listing
 
-_EXACT = 1e-6
+_EXACT = 1e-6  # a sum this near to 1 is 1, even in single precision
 _FEWEST_DECIMALS = 2  # 0.5 and 0.4 are a slip, not rounding
-_MOST_ROUNDING = 0.05
+_MOST_ROUNDING = 0.05  # a sum further from 1 is taken for a mistake, however many entries were rounded
 
 
 def _places(name: str, keys: Any, labels: Sequence[Label] | None) -> list[int] | None:
-    """Where each key stands among `labels`. None for a table whose index names no state at all."""
+    """Find each key among `labels`. None if there are no labels, or a table's index names no state at all."""
     if labels is None or isinstance(keys, pd.RangeIndex):
         return None
     given = [key.item() if isinstance(key, np.generic) else key for key in keys]
@@ -32,6 +32,7 @@ def _places(name: str, keys: Any, labels: Sequence[Label] | None) -> list[int] |
 
 
 def _in_order(name: str, keys: Any, items: list[Any], labels: Sequence[Label] | None) -> list[Any]:
+    """Put the `items` of these `keys` in the order of `labels`, with zeros for the labels that have none."""
     places = _places(name, keys, labels)
     if places is None or labels is None:
         return items
@@ -41,6 +42,7 @@ def _in_order(name: str, keys: Any, items: list[Any], labels: Sequence[Label] | 
 
 
 def _aligned(name: str, values: Any, states: Sequence[Label] | None, pasts: Sequence[Label] | None) -> Any:
+    """Put labelled values, at any depth of nesting, in the order of the `states` and the `pasts`."""
     if isinstance(values, pd.DataFrame):
         columns = _in_order(name, values.columns, list(values.to_numpy().T), states)
         return _in_order(name, values.index, list(np.transpose(columns)), pasts)
@@ -56,7 +58,7 @@ def _aligned(name: str, values: Any, states: Sequence[Label] | None, pasts: Sequ
 
 
 def _rounding(values: FloatArray) -> float:
-    """The most that rounding these numbers can have moved the sum of a row."""
+    """Return the most by which rounding to the decimals shown can have moved the sum of a row."""
     for decimals in range(_FEWEST_DECIMALS, 8):
         if np.abs(values - values.round(decimals)).max() < min(1e-7, 10.0 ** -(decimals + 2)):
             return min(values.shape[-1] * 10.0**-decimals / 2, _MOST_ROUNDING) + _EXACT
@@ -64,7 +66,7 @@ def _rounding(values: FloatArray) -> float:
 
 
 def _is_transposed(values: FloatArray) -> bool:
-    """Whether the columns sum to 1, and do so better than the rows."""
+    """Say whether the columns sum to 1, and do so better than the rows."""
     if values.ndim < 2:
         return False
     by_row, by_column = (float(np.abs(values.sum(axis=axis) - 1).max()) for axis in (-1, -2))

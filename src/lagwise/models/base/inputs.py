@@ -1,4 +1,8 @@
-"""Accept a `Sequences`, or anything that its constructor takes, at an estimator's edge."""
+"""Turn whatever the user passes to an estimator into `Contents`: a `Sequences`, a table, labels or text.
+
+For a fitted model, new data are read as the training data were, by the keywords that its `Schema` remembers. So a
+user names the columns, codes and cut points only once.
+"""
 
 from contextlib import suppress
 from typing import Any
@@ -21,7 +25,7 @@ from lagwise.errors import LagwiseError
 
 
 def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
-    """The layout of the training table, less what this table may lack."""
+    """Return the layout of the training table, without the roles that this table lacks and can do without."""
     # A static covariate may serve first states alone. If one is needed, its absence is reported on coding.
     absent = [one.name for one in schema.covariates if one.role == "static" and not table.has(one.name)]
     given = schema.without(absent).reading_keywords(finished=finished)
@@ -34,21 +38,20 @@ def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
     if not all(map(table.has, Layout.of(ends=keywords.get("ends")).count_columns)):
         del keywords["ends"]
     if "sequence" in keywords and not table.has(keywords["sequence"]) and table.has(schema.series[0].name):
-        keywords |= {
-            "sequence": None,
-            "state": schema.series[0].name,
-        }  # one row per step, as `to_frame` gives
+        # The table has one row per step, as `to_frame` gives.
+        keywords |= {"sequence": None, "state": schema.series[0].name}
     return Layout.of(**keywords)
 
 
 def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
-    """What still applies to labels without columns. A pandas index may hold the id and the time."""
+    """Return the part of the training layout that applies to bare labels. A pandas index may hold id and time."""
     reading = schema.reading
     keywords = {name: reading[name] for name in ("missing", "replace") if name in reading}
     if len(schema.series) == 1 and not is_table(data):  # its one series goes by another name here
         layout = Layout.of(**keywords)
         own = layout.substitutions(schema.series[0].name).pairs
-        keywords |= {"replace": {"state": own}, "missing": layout.missing} if own else {}
+        if own:
+            keywords |= {"replace": {"state": own}, "missing": layout.missing}
     if isinstance(data, pd.Series | pd.DataFrame):
         levels = FrameTable(pd.DataFrame(index=data.index))
         keywords |= {
@@ -64,10 +67,12 @@ def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
 
 
 def _plain(data: Any, schema: Schema, layout: Layout) -> Contents:
+    """Read bare labels for a fitted model."""
     alphabet = schema.series[0]
-    olds = [old for old, _ in layout.substitutions("state", alphabet.name).pairs if old is not None]
-    if alphabet.cuts is None and max(match_labels(olds, alphabet.labels), default=-1) >= 0:
-        # A state that is also replaced, as in {1: 0, 2: 1}. A simulation holds the new labels already.
+    replaced = [old for old, _ in layout.substitutions("state", alphabet.name).pairs if old is not None]
+    if alphabet.cuts is None and max(match_labels(replaced, alphabet.labels), default=-1) >= 0:
+        # With replace={1: 0, 2: 1}, the label 1 is both old and new. Data that hold only new labels, as a
+        # simulation does, must not be replaced again.
         with suppress(LagwiseError):
             return assemble_plain(data, Layout.of(**vars(layout) | {"replace": None, "missing": None}), None)
     return assemble_plain(data, layout, None)
@@ -80,20 +85,24 @@ def _is_state(value: Any, schema: Schema) -> bool:
 
 
 def _as_cells(data: Any, schema: Schema) -> Any:
-    """Text such as "ad > mail" as a table, for a model that was fitted on such cells."""
+    """Wrap text such as "ad > mail" as a table, for a model that was fitted on such cells. Other data pass through."""
     mark, column = schema.reading.get("sequence_separator"), schema.reading.get("sequence")
-    cells = [data] if isinstance(data, str) else data if isinstance(data, list | tuple | pd.Series) else []
-    if mark and isinstance(mark, str) and any(isinstance(cell, str) and mark in cell for cell in cells):
+    if not mark or not isinstance(data, str | list | tuple | pd.Series):
+        return data
+    cells = [data] if isinstance(data, str) else data
+    if isinstance(mark, str) and any(isinstance(cell, str) and mark in cell for cell in cells):
         return {column: cells}
-    return [data] if mark and isinstance(data, str) else data
+    return cells
 
 
 def contents_of(
     data: Any, covariates: Any, *, multivariate: bool, schema: Schema | None = None, finished: bool = False
 ) -> Contents:
-    """`schema` is that of a fitted model, whose states, cut points and column roles then apply.
+    """Read the user's data and lagged covariates.
 
-    Its `ends` apply only to sequences that are `finished`, and so never to a history.
+    `schema` is that of a fitted model, whose states, cut points and column roles then apply. Its `ends` apply only
+    to sequences that are `finished`, and so never to a history. For a `multivariate` model the columns of a 2-D
+    array are series; for any other its rows are sequences.
     """
     if isinstance(data, Scan):
         raise LagwiseError(

@@ -1,4 +1,8 @@
-"""Apply a fitted model to the result of `scan`, one partition at a time."""
+"""Apply a fitted model to the result of `scan`, one partition at a time.
+
+Each partition borrows from the one before it the rows that the model reads. Those rows have `repeats` of 0: they
+serve as a past, and are predicted and counted only in their own partition.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -19,6 +23,7 @@ Result = TypeVar("Result")
 
 
 def _pieces(model: FittedModel, scan: Scan, covariates: Any) -> Any:
+    """Return the partitions, read in the model's states, each with the past that the model needs."""
     if covariates is not None:
         raise LagwiseError("The result of lagwise.scan names its own covariates. Leave out covariates=.")
     if len(model.schema.series) > 1 or model.summary_width is not None:
@@ -31,12 +36,13 @@ def _pieces(model: FittedModel, scan: Scan, covariates: Any) -> Any:
 
 
 def _is_own(contents: Contents) -> BoolArray:
-    """Which of a partition's rows are not the lead-in that it has from the one before."""
+    """Say which of a partition's rows are its own, and not borrowed."""
     own, positions = np.asarray(contents.repeats) > 0, contents.timeline.positions
     return own if positions is None else own[positions]
 
 
-def _own_lines(compute: Callable[[Sequences], Any], meta: Any, contents: Contents) -> Any:
+def _own_results(compute: Callable[[Sequences], Any], meta: Any, contents: Contents) -> Any:
+    """Compute one result per row of a partition, and keep those of its own rows in the form of `meta`."""
     values = np.asarray(compute(Sequences._of(contents)))[_is_own(contents)]
     if isinstance(meta, pd.Series):
         return pd.Series(values, name=meta.name, dtype=meta.dtype)
@@ -46,12 +52,12 @@ def _own_lines(compute: Callable[[Sequences], Any], meta: Any, contents: Content
 def by_row(
     model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Sequences], Any], meta: Any
 ) -> Any:
-    """A lazy Dask DataFrame or Series like the empty `meta`, from what `compute` gives each row of a part."""
+    """Return a lazy Dask DataFrame or Series like the empty `meta`, from `compute`'s result for each row."""
     pieces = _pieces(model, scan, covariates)
     import dask.dataframe
 
     apply = dask.delayed(
-        partial(_apply, partial(_own_lines, compute, meta), pieces.layout, pieces.scale), pure=False
+        partial(_apply, partial(_own_results, compute, meta), pieces.layout, pieces.scale), pure=False
     )
     return dask.dataframe.from_delayed(list(map(apply, pieces.frames, pieces.pasts)), meta)
 
@@ -60,5 +66,5 @@ def reduce(
     model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Contents], Result],
     merge: Callable[[Result, Result], Result],
 ) -> Result:  # fmt: skip
-    """Merge what `compute` gives each partition. Rows with `repeats` of 0 count in the partition before."""
+    """Apply `compute` to each partition, and combine the results in pairs with `merge`."""
     return _pieces(model, scan, covariates).reduce(compute, merge)

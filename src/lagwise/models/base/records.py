@@ -1,4 +1,8 @@
-"""The parts of a saved model that every family has: the schema and the figures of the fit."""
+"""The parts of a saved model that every family has: the figures of the fit, the schema and the step of the times.
+
+Each has a function that writes it as plain data and one that reads it back. A reader checks every field, since a
+file may have been edited. `layers/saving.py` calls them, and docs/format.md lists the keys.
+"""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +25,7 @@ from lagwise.models.base.fields import Fields
 
 @dataclass(frozen=True)
 class Fit:
-    """What `_fit` reports. A model with given parameters has `n_obs` 0 and `loglik` NaN."""
+    """What a family's `_fit` reports. A model with given parameters has `n_obs` 0 and `loglik` NaN."""
 
     loglik: float
     n_params: float
@@ -33,11 +37,13 @@ class Fit:
 
 
 def fit_record(fit: Fit) -> dict[str, Any]:
+    """Write a `Fit` as plain data."""
     figures = {name: float(getattr(fit, name)) for name in ("loglik", "n_params", "n_obs", "n_rows")}
     return vars(fit) | figures | {"lags": np.array(fit.lags, dtype=np.int64), "notes": list(fit.notes)}
 
 
 def read_fit(fields: Fields) -> Fit:
+    """Read a saved `Fit`."""
     lags = fields.array("lags", np.int64, (None,), 1, MAX_LAG)
     fields.require((np.diff(lags) > 0).all(), "has lags out of order")
     return Fit(
@@ -52,13 +58,22 @@ def read_fit(fields: Fields) -> Fit:
 
 
 def read_cadence(fields: Fields) -> Cadence:
+    """Read a saved `Cadence`, with a step small enough for dates not to overflow."""
     unit = fields.text("unit", UNITS)
     return Cadence(
         unit, fields.number("size", 1e-300, 1e300 if unit == "number" else 1e7), fields.flag("is_regular")
     )
 
 
+def _coding_record(coding: CovariateCoding) -> dict[str, Any]:
+    named = {"name": coding.name, "role": coding.role}
+    if coding.levels is None:
+        return named | {"center": coding.center, "scale": coding.scale}
+    return named | {"levels": list(coding.levels), "shares": np.array(coding.shares)}
+
+
 def schema_record(schema: Schema) -> dict[str, Any]:
+    """Write a `Schema` as plain data."""
     series = [
         {
             "name": one.name,
@@ -67,15 +82,7 @@ def schema_record(schema: Schema) -> dict[str, Any]:
         }
         for one in schema.series
     ]
-    covariates = [
-        {"name": one.name, "role": one.role}
-        | (
-            {"center": one.center, "scale": one.scale}
-            if one.levels is None
-            else {"levels": list(one.levels), "shares": np.array(one.shares)}
-        )
-        for one in schema.covariates
-    ]
+    covariates = [_coding_record(one) for one in schema.covariates]
     return {
         "series": series,
         "covariates": covariates,
@@ -85,6 +92,8 @@ def schema_record(schema: Schema) -> dict[str, Any]:
 
 
 def _read_labels(fields: Fields, name: str, most: int) -> tuple[Label, ...]:
+    """Read a list of at most `most` distinct labels."""
+
     def valid(labels: Any) -> bool:
         return (
             isinstance(labels, list)
@@ -97,6 +106,7 @@ def _read_labels(fields: Fields, name: str, most: int) -> tuple[Label, ...]:
 
 
 def _read_alphabet(fields: Fields) -> Alphabet:
+    """Read the states of one series, with its cut points if it has any."""
     labels = _read_labels(fields, "labels", MAX_STATES)
     if not fields.has("cuts"):
         return Alphabet(fields.text("name"), labels)
@@ -107,6 +117,7 @@ def _read_alphabet(fields: Fields) -> Alphabet:
 
 
 def _read_coding(fields: Fields) -> CovariateCoding:
+    """Read how one covariate is coded: by its levels, or by a centre and a scale."""
     name, role = fields.text("name"), ROLES[ROLES.index(fields.text("role", ROLES))]
     if fields.has("levels"):
         levels = _read_labels(fields, "levels", MAX_LEVELS)
@@ -119,7 +130,7 @@ def _read_coding(fields: Fields) -> CovariateCoding:
 
 
 def _is_plain(value: Any, depth: int = 4) -> bool:
-    """Whether it is text, a number, None, or a shallow nest of lists and dicts of them."""
+    """Say whether a value is text, a number, None, or lists and dicts of them nested at most `depth` deep."""
     if isinstance(value, dict):
         value = [*value, *value.values()]
     if isinstance(value, list | tuple):
@@ -128,6 +139,7 @@ def _is_plain(value: Any, depth: int = 4) -> bool:
 
 
 def read_schema(fields: Fields) -> Schema:
+    """Read a saved `Schema`."""
     series = tuple(map(_read_alphabet, fields.children("series")))
     covariates = tuple(map(_read_coding, fields.children("covariates")))
     fields.require(0 < len(series) <= MAX_SERIES, f"should have 1 to {MAX_SERIES} series")

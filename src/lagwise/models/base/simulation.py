@@ -1,164 +1,176 @@
-"""Exact simulation from any model, through its vectorised one-step predictions.
+"""Exact simulation from any model, through its vectorised predictions of one step. No family needs a sampler.
 
-Each row gets one uniform number, which turns its predicted law into a state. The sequences of a panel are drawn
-side by side. So are the stretches of one long sequence, each from a guessed past: a stretch then runs on into the
-next, redrawing it until the two agree on a whole window. Paths that share their uniforms soon merge, so this costs
-little, and the end is exactly the path that drawing row after row would give. No family needs a sampler of its own.
+Each row gets one uniform number, which turns its predicted probabilities into a state. The result is always the path
+that drawing row after row with those numbers would give, but many rows are drawn in each call of the model:
+
+- The sequences of a panel are drawn side by side (`_draw_side_by_side`).
+- A long sequence is cut into blocks, which are drawn side by side from guessed pasts. Each block then runs on into
+  the next, and redraws it until the two agree over the model's whole memory. Paths that share their uniform numbers
+  soon meet, so little is redrawn (`_draw_in_blocks`).
+- With a running summary, paths never quite meet, so the blocks are redrawn until none changes (`_draw_in_passes`).
+
+`SequenceModel.simulate` calls `simulate`, and the model checks call `draw`.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.batches import Predictor
 from lagwise.models.base.paths.walk import Origin, picked
 from lagwise.models.base.protocol import FittedModel
 
-_MOST_CELLS = 1 << 20
-_MOST_STRETCHES = 1024
-_SHORTEST_STRETCH = 64
-_PASS = 16  # rows
-_MOST_PASSES = 60
-_FEW_SEQUENCES = 8
-_PATIENCE = 1000  # steps; paths that have not merged by then, as those of a periodic chain, never will
+# These set only how the work is divided. They change no distribution.
+_MOST_CELLS = 1 << 20  # rows times states in one call of the model
+_MOST_BLOCKS = 1024
+_SHORTEST_BLOCK = 64  # rows
+_PATIENCE = 1000  # steps; paths that have not met by then, as those of a periodic chain, are given up
+_ROWS_PER_PASS = 16  # of each block
+_MOST_PASSES = 60  # before fewer blocks are drawn ahead
+_FEW_SEQUENCES = 8  # more are drawn side by side, and not one after another in passes
 
 
-def _drawn(laws: FloatArray, n_states: tuple[int, ...], uniforms: FloatArray) -> CodeArray:
-    """(series, rows), from the (rows, series) uniforms."""
+def _states_from(probabilities: FloatArray, n_states: tuple[int, ...], uniforms: FloatArray) -> CodeArray:
+    """Turn (rows, series) uniform numbers into (series, rows) states with these probabilities."""
     states, first = np.empty(uniforms.shape[::-1], dtype=np.int32), 0
     for series, count in enumerate(n_states):
-        states[series], first = picked(laws[:, first : first + count], uniforms[:, series]), first + count
+        states[series] = picked(probabilities[:, first : first + count], uniforms[:, series])
+        first += count
     return states
 
 
-def fill(
-    predict: Predictor, data: Coded, rows: IntArray, memory: int, generator: np.random.Generator
-) -> None:
-    """Draw the states at the sorted `rows` into `data.codes`, for a model that reads `memory` rows back."""
+def _draw_in_blocks(model: FittedModel, data: Coded, rows: IntArray, generator: np.random.Generator) -> None:
+    """Draw the states at the sorted `rows` into `data.codes`, for a model without a running summary."""
     uniforms = generator.random((len(rows), len(data.codes)))
-    n_stretches = max(1, min(_MOST_STRETCHES, _MOST_CELLS // sum(data.n_states)))
-    stride, memory = max(_SHORTEST_STRETCH, -(-len(rows) // n_stretches)), max(memory, 1)
-    data.codes[:, rows] = 0
-    heads, taken = np.arange(0, len(rows), stride), 0
-    due = rows[np.minimum(heads + stride, len(rows)) - 1]  # the last row that each head must draw
-    n_heads = len(heads)
-    while len(heads):
-        active = rows[heads]
-        states = _drawn(predict(data, active), data.n_states, uniforms[heads])
-        changed = (states != data.codes[:, active]).any(axis=0)
-        data.codes[:, active] = states
-        due, heads, taken = np.maximum(due, (active + memory) * changed), heads + 1, taken + 1
-        going = (heads < len(rows)) & (rows.take(heads, mode="clip") <= due)
-        heads, due = heads[going], due[going]
-        if taken == stride + memory + _PATIENCE and 2 * len(heads) > n_heads and len(data.offsets) == 2:
-            heads, due = heads[:1], rows[-1:]
+    most_blocks = max(1, min(_MOST_BLOCKS, _MOST_CELLS // sum(data.n_states)))
+    length, memory = max(_SHORTEST_BLOCK, math.ceil(len(rows) / most_blocks)), max(model.memory, 1)
+    data.codes[:, rows] = 0  # the guessed pasts
+    cursors = np.arange(0, len(rows), length)  # where each block is among `rows`
+    last_due = rows[np.minimum(cursors + length, len(rows)) - 1]  # the last row that each must draw
+    n_blocks, n_steps = len(cursors), 0
+    while len(cursors):
+        current = rows[cursors]
+        states = _states_from(model.path_probabilities(data, current), data.n_states, uniforms[cursors])
+        changed = (states != data.codes[:, current]).any(axis=0)
+        data.codes[:, current] = states
+        # A changed state is in the past of the next `memory` rows, so they must be drawn again.
+        last_due = np.where(changed, np.maximum(last_due, current + memory), last_due)
+        cursors, n_steps = cursors + 1, n_steps + 1
+        going = (cursors < len(rows)) & (rows.take(cursors, mode="clip") <= last_due)
+        cursors, last_due = cursors[going], last_due[going]
+        if n_steps == length + memory + _PATIENCE and 2 * len(cursors) > n_blocks and len(data.offsets) == 2:
+            cursors, last_due = cursors[:1], rows[-1:]  # the first block draws all the rest
 
 
-def _side_by_side(
-    model: FittedModel, data: Coded, heads: IntArray, stops: IntArray, carried: FloatArray | None,
+def _draw_side_by_side(
+    model: FittedModel,
+    data: Coded,
+    starts: IntArray,
+    stops: IntArray,
+    summaries: FloatArray | None,
     uniforms: FloatArray,
-) -> None:  # fmt: skip
-    """Draw the rows from each head to its stop. `uniforms` has a line per row, in their order."""
-    places = offsets_of(stops - heads)[:-1]
-    ends = [one.is_absorbing for one in model.rules.series] if model.rules.can_end else []
-    while len(heads):
-        states = _drawn(model.path_probabilities(data, heads, carried), data.n_states, uniforms[places])
-        data.codes[:, heads] = states
-        carried = None if carried is None else model.update_summaries(data, heads, carried)
-        heads, places = heads + 1, places + 1
-        going = heads < stops
-        if ends and (over := np.all([end[own] for end, own in zip(ends, states, strict=True)], axis=0)).any():
-            rest = joined_ranges(heads[over], stops[over])
-            data.codes[:, rest] = np.repeat(states[:, over], (stops - heads)[over], axis=1)
-            going &= ~over
+) -> None:
+    """Draw the rows from each start to its stop. `uniforms` has one row for each of those rows, in their order."""
+    rows, places = starts, offsets_of(stops - starts)[:-1]
+    while len(rows):
+        states = _states_from(
+            model.path_probabilities(data, rows, summaries), data.n_states, uniforms[places]
+        )
+        data.codes[:, rows] = states
+        summaries = None if summaries is None else model.update_summaries(data, rows, summaries)
+        rows, places = rows + 1, places + 1
+        going = rows < stops
+        if model.rules.can_end:
+            pairs = zip(model.rules.series, states, strict=True)
+            ended = np.all([rules.is_absorbing[own] for rules, own in pairs], axis=0)
+            if ended.any():
+                rest = joined_ranges(rows[ended], stops[ended])
+                data.codes[:, rest] = np.repeat(states[:, ended], (stops - rows)[ended], axis=1)
+                going &= ~ended
         if not going.all():
-            heads, stops, places = heads[going], stops[going], places[going]
-            carried = None if carried is None else carried[going]
+            rows, stops, places = rows[going], stops[going], places[going]
+            summaries = None if summaries is None else summaries[going]
 
 
-def _in_passes(model: FittedModel, data: Coded, first: int, stop: int, uniforms: FloatArray) -> None:
-    """Draw the rows from `first` to `stop` of a model with a running state, which never quite forgets.
+def _draw_in_passes(model: FittedModel, data: Coded, first: int, stop: int, uniforms: FloatArray) -> None:
+    """Draw the rows from `first` to `stop` of one sequence, for a model with a running summary.
 
-    Each pass draws short stretches side by side, from what the last pass makes them carry. All up to the first
-    stretch that changes are then right, and changes grow rarer from pass to pass.
+    Each pass draws short blocks side by side, from the summaries that the last pass implies. All blocks up to the
+    first that changes are then final, and changes grow rarer from pass to pass.
     """
-    most = _MOST_CELLS // sum(data.n_states)
-    n_stretches = max(1, min(most, int(np.clip((stop - first) // (16 * _PASS), 256, 2048))))
-    start, end, passes = first, first, 0
+    wanted = int(np.clip((stop - first) // (16 * _ROWS_PER_PASS), 256, 2048))
+    n_blocks = max(1, min(wanted, _MOST_CELLS // sum(data.n_states)))
+    start, end, n_passes = first, first, 0  # the rows from `start` to `end` are not yet final
     while start < stop:
         if start >= end:
-            end, passes = min(stop, start + n_stretches * _PASS), 0
-        heads, before = np.arange(start, end, _PASS), data.codes[:, start:end].copy()
-        carried = model.running_summaries(data, heads)
-        _side_by_side(model, data, heads, np.minimum(heads + _PASS, end), carried, uniforms[start - first :])
+            end, n_passes = min(stop, start + n_blocks * _ROWS_PER_PASS), 0
+        starts, before = np.arange(start, end, _ROWS_PER_PASS), data.codes[:, start:end].copy()
+        stops, summaries = np.minimum(starts + _ROWS_PER_PASS, end), model.running_summaries(data, starts)
+        _draw_side_by_side(model, data, starts, stops, summaries, uniforms[start - first :])
         changed = np.flatnonzero((data.codes[:, start:end] != before).any(axis=0))
-        start = min(end, start + (int(changed[0]) // _PASS + 1) * _PASS) if len(changed) else end
-        if (passes := passes + 1) > _MOST_PASSES:  # paths do not merge, so drawing ahead is wasted
-            n_stretches = max(1, n_stretches // 2)
-            end = min(end, start + n_stretches * _PASS)
+        start = int(stops[changed[0] // _ROWS_PER_PASS]) if len(changed) else end
+        n_passes += 1
+        if n_passes > _MOST_PASSES:  # the paths do not settle, so drawing far ahead is wasted
+            n_blocks = max(1, n_blocks // 2)
+            end = min(end, start + n_blocks * _ROWS_PER_PASS)
 
 
 def draw(
-    model: FittedModel, data: Coded, heads: IntArray, generator: np.random.Generator,
-    carried: FloatArray | None = None,
-) -> None:  # fmt: skip
-    """Draw into `data.codes` the rows from each of `heads` to the end of its sequence, under the model's rules.
+    model: FittedModel,
+    data: Coded,
+    starts: IntArray,
+    generator: np.random.Generator,
+    summaries: FloatArray | None = None,
+) -> None:
+    """Draw into `data.codes` the rows from each of `starts` to the end of its sequence, under the model's rules.
 
-    `carried` is what the heads carry, where `data` lacks the past to tell.
+    `summaries` are the running summaries at `starts`. They are needed only if `data` lacks the earlier rows.
     """
-    stops = data.offsets[data.sequence_of(heads) + 1]
+    stops = data.offsets[data.sequence_of(starts) + 1]
     if data.clock is not None:
-        data = replace(data, clock=data.clock.with_simulated(joined_ranges(heads, stops)))
-    has_whole_past, lengths = carried is None, stops - heads
-    carried = model.running_summaries(data, heads) if has_whole_past else carried
-    # Paths that are absorbed apart never merge.
-    is_long = lengths.max(initial=0) > 4 * _SHORTEST_STRETCH and not any(
-        one.absorbing for one in model.rules.series
-    )
-    if is_long and carried is None and len(heads) < _MOST_STRETCHES:
-        fill(model.path_probabilities, data, joined_ranges(heads, stops), model.memory, generator)
-        return
-    if is_long and has_whole_past and len(heads) <= _FEW_SEQUENCES:
-        for first, stop in zip(heads.tolist(), stops.tolist(), strict=True):
-            _in_passes(model, data, first, stop, generator.random((stop - first, len(data.codes))))
-        return
-    size = max(1, _MOST_CELLS // sum(data.n_states))
-    for part in (slice(start, start + size) for start in range(0, len(heads), size)):
-        uniforms = generator.random((lengths[part].sum(), len(data.codes)))
-        _side_by_side(
-            model, data, heads[part], stops[part], None if carried is None else carried[part], uniforms
-        )
+        data = replace(data, clock=data.clock.with_simulated(joined_ranges(starts, stops)))
+    has_whole_past, lengths = summaries is None, stops - starts
+    if has_whole_past:
+        summaries = model.running_summaries(data, starts)
+    can_absorb = any(one.absorbing for one in model.rules.series)  # paths in different ends would never meet
+    suits_blocks = lengths.max(initial=0) > 4 * _SHORTEST_BLOCK and not can_absorb
+    if suits_blocks and summaries is None and len(starts) < _MOST_BLOCKS:
+        _draw_in_blocks(model, data, joined_ranges(starts, stops), generator)
+    elif suits_blocks and has_whole_past and len(starts) <= _FEW_SEQUENCES:
+        for first, stop in zip(starts.tolist(), stops.tolist(), strict=True):
+            _draw_in_passes(model, data, first, stop, generator.random((stop - first, len(data.codes))))
+    else:
+        size = max(1, _MOST_CELLS // sum(data.n_states))
+        for part in (slice(first, first + size) for first in range(0, len(starts), size)):
+            uniforms = generator.random((lengths[part].sum(), len(data.codes)))
+            own_summaries = None if summaries is None else summaries[part]
+            _draw_side_by_side(model, data, starts[part], stops[part], own_summaries, uniforms)
 
 
-def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator) -> CodeArray:
-    """(series, sequences times copies, n): new rows after each sequence of the origin."""
-    model, parts = origin.model, []
-    n_series = len(model.schema.series)
-    for _, walk in replace(origin, merges=False).walks(n * copies * n_series) if n else ():
-        pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
-        if origin.history is None and not model.has_first_state_model and not model.rules:
-            _warm_up(model, pasts.windows, generator)
-        data = walk.coded(pasts, 0, np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
-        heads = data.offsets[1:] - n
-        draw(
-            model,
-            data,
-            heads,
-            generator,
-            pasts.carried if walk.carries and origin.history is not None else None,
-        )
-        parts.append(data.codes[:, joined_ranges(heads, heads + n)].reshape(n_series, -1, n))
-    return (
-        np.concatenate(parts, axis=1) if n else np.empty((n_series, origin.n_sequences * copies, 0), np.int32)
-    )
-
-
-def _warm_up(model: FittedModel, windows: CodeArray, generator: np.random.Generator) -> None:
-    """Put the family's own starting past, if it has one, in each window."""
+def _set_starting_pasts(model: FittedModel, windows: CodeArray, generator: np.random.Generator) -> None:
+    """Put the family's own starting past, if it has one, in each of the (series, steps) windows."""
     for window in windows:
         past = model.starting_past(generator)[:, -window.shape[1] :]
         if not past.size:
             return
         window[:, -past.shape[1] :] = past
+
+
+def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator) -> CodeArray:
+    """Draw `copies` continuations of `n` rows after each sequence. Returns (series, sequences times copies, n)."""
+    model, parts = origin.model, []
+    n_series = len(model.schema.series)
+    if not n:
+        return np.empty((n_series, origin.n_sequences * copies, 0), np.int32)
+    for _, walk in replace(origin, merges=False).walks(n * copies * n_series):
+        pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
+        if origin.history is None and not model.has_first_state_model and not model.rules:
+            _set_starting_pasts(model, pasts.windows, generator)
+        data = walk.coded(pasts, 0, np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
+        starts = data.offsets[1:] - n
+        summaries = pasts.carried if walk.carries and origin.history is not None else None
+        draw(model, data, starts, generator, summaries)
+        parts.append(data.codes[:, joined_ranges(starts, starts + n)].reshape(n_series, -1, n))
+    return np.concatenate(parts, axis=1)

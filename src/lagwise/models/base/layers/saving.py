@@ -18,13 +18,30 @@ class Saving(Fitting):
     """Adds `save` and pickling to an estimator."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model as versioned JSON, whole or not at all. `lagwise.load` reads it back."""
+        """Write the model to one JSON file, whole or not at all. `lagwise.load` reads it back, in any later version
+        too.
+
+        Parameters
+        ----------
+        path
+            The file to write. An existing one is replaced.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> import lagwise as lw
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "model.json")
+        ...     lw.MarkovChain(1).fit("abaabbab").save(path)
+        ...     lw.load(path).states_
+        ['a', 'b']
+        """
         write_document(path, self._record())
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        if not type(self).__module__.startswith(
-            "lagwise."
-        ):  # a user's subclass may hold more than its record
+        """Pickle the saved record, so that the pickle names no internal class that could move."""
+        # A user's subclass may hold more than its record.
+        if not type(self).__module__.startswith("lagwise."):
             return super().__reduce_ex__(protocol)
         arguments = self.get_params(deep=False)
         record = pack(self._record(), live=True) if self.__sklearn_is_fitted__() else None
@@ -34,12 +51,13 @@ class Saving(Fitting):
         return pickling.restore, (FORMAT_VERSION, type(self).__name__, arguments, record), added or None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """A pickle of format 1 holds bare attributes, and lacks the arguments that later releases added."""
+        """Adopt unpickled attributes. A pickle of format 1 holds all of them, and lacks arguments added since."""
         parameters = inspect.signature(type(self)).parameters
         defaults = {name: one.default for name, one in parameters.items() if one.default is not one.empty}
         self.__dict__.update(defaults | vars(self) | state)
 
     def _record(self) -> dict[str, Any]:
+        """Return the whole fitted model as plain data, as docs/format.md describes it."""
         return {
             "estimator": type(self).__name__,
             "fit": records.fit_record(self._check_fitted()),
@@ -55,6 +73,7 @@ class Saving(Fitting):
 
     @classmethod
     def _from_record(cls, fields: Fields) -> Self:
+        """Make a fitted estimator from a saved record, checking every field."""
         arguments = fields.live("exact_arguments") or fields.mapping("arguments")
         unknown = set(arguments) - set(cls._get_param_names())
         fields.require(not unknown, f"has unknown arguments: {listing(sorted(unknown))}")
@@ -81,7 +100,7 @@ class Saving(Fitting):
         return model
 
     def _reads_own_event_times(self) -> bool:
-        """Whether it was fitted on events before models recorded the kind of their times, and has seasons."""
+        """Say whether it has seasons, and was fitted on events before models recorded the kind of their times."""
         if self._schema.time_kind is not None or self._cadence is None or not self._reads_seasons():
             return False
         found_uneven = not self._cadence.is_regular or any(

@@ -1,11 +1,14 @@
-"""Learn from the training data which inputs there are, and how to scale them."""
+"""Learn from the training data which inputs there are, and how to scale them.
+
+`learn_reader` is called by `AdditiveChain`, boosting and `explain` before they fit anything.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import HOLE, IntArray, thinned
+from lagwise.arrays import HOLE, FloatArray, IntArray, thinned
 from lagwise.data.coding.coded import Coded, shift_of
 from lagwise.data.tables.columns import is_collection
 from lagwise.display.words import counted
@@ -18,16 +21,17 @@ from lagwise.numerics import seasons
 from lagwise.numerics.dependence import clusters_of
 from lagwise.numerics.score_tests import first_order_probabilities, residuals_of, score_test
 
-MAX_STATES = 64
-N_KNOTS = 25
-_SAMPLE_ROWS = 50_000
-_SEASON_LEVEL = 0.01
-_MOST_STEPS = 250
-_STEP_PRIOR_ROWS = 20
-_COLLINEAR = 1e-10
+MAX_STATES = 64  # the inputs, and the parameters of each, grow with the states
+N_KNOTS = 25  # quantiles of each covariate; several for each bend of the curves that are fitted to them
+_SAMPLE_ROWS = 50_000  # enough for a quantile or a correlation, at a cost that does not grow with the data
+_SEASON_LEVEL = 0.01  # a lenient test, as the fit shrinks a season that turns out to be idle
+_LAST_SINGLE_STEP = 250  # later steps of a panel share one rate of staying
+_STEP_PRIOR_ROWS = 20  # at the overall rate of staying, so that a step that few reach does not stand out
+_COLLINEAR = 1e-10  # the share of a feature's variance that rounding alone can leave
 
 
 def check_states(data: Coded, estimator: str) -> None:
+    """Refuse data with more states than the named estimator takes."""
     if data.n_states[0] > MAX_STATES:
         raise LagwiseError(
             f"{estimator} takes at most {MAX_STATES} states, but the data have {data.n_states[0]:,}. "
@@ -36,17 +40,25 @@ def check_states(data: Coded, estimator: str) -> None:
 
 
 def rows_to_fit(data: Coded, depth: int, initial: str) -> IntArray:
-    """Short and holed pasts have inputs of their own, so "auto" gives up only the first row of each sequence."""
+    """Return the rows to fit under the rule `initial`, for a model that reads `depth` rows back.
+
+    Short and holed pasts have inputs of their own, so "auto" gives up only the first row of each sequence.
+    """
     rows = np.flatnonzero(data.fitting_rows(depth, "use" if initial == "auto" else initial).mask)
     later = rows[data.steps_before(rows) > 0]
     return later if initial == "auto" and len(later) else rows
 
 
 def chosen_seasons(data: Coded, rows: IntArray, period: Any) -> list[seasons.Season]:
+    """Return the seasons that the user's `period` asks for: automatic ones, calendar names, numbers of steps or
+    none.
+    """
     if isinstance(period, str) and period == "auto":
         return showing_seasons(data, rows)
+    if period is None:
+        return []
     found, step = [], seasons.time_step(data)
-    for one in period if is_collection(period) else [] if period is None else [period]:
+    for one in period if is_collection(period) else [period]:
         if not isinstance(one, str):
             found.append(seasons.of_steps(check_number("period", one, 2), step))
         elif one not in seasons.CALENDAR:
@@ -63,7 +75,11 @@ def chosen_seasons(data: Coded, rows: IntArray, period: Any) -> list[seasons.Sea
 
 
 def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
-    """Those of the calendar that a quick test sees, and any clear peak. An idle season would only add noise."""
+    """Return the seasons that show in the data. An idle season would only add noise.
+
+    A calendar season is kept if a score test finds it in the residuals of a first-order chain. Without one, clear
+    peaks of the spectrum are taken.
+    """
     found = seasons.seasons_of(data)
     if data.clock is None or not seasons.calendar_seasons(data):
         return found
@@ -80,62 +96,80 @@ def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
 
 
 def informative_covariates(data: Coded, rows: IntArray) -> list[int]:
-    """All but those that earlier ones of the same role determine."""
+    """Return the places of all covariates but those that earlier ones of the same role determine linearly.
+
+    The features' matrix of cross-products is swept column by column. A feature is kept if some of its variance
+    remains.
+    """
     if len(data.codings) < 2:
         return list(range(len(data.codings)))
     rows, kept = thinned(rows, _SAMPLE_ROWS), set[int]()
     for role in {coding.role for coding in data.codings}:
         places = [place for place, column in enumerate(data.columns) if column.role == role]
         matrix = np.nan_to_num(data.features[np.array(places)[:, None], rows])
-        left = np.atleast_2d(np.cov(matrix, bias=True)) * len(rows)
-        for line, (place, size) in enumerate(zip(places, np.diag(left).copy(), strict=True)):
-            if not size or left[line, line] > _COLLINEAR * max(size, 1):  # a sample can miss a rare value
+        residual = np.atleast_2d(np.cov(matrix, bias=True)) * len(rows)
+        for index, (place, size) in enumerate(zip(places, np.diag(residual).copy(), strict=True)):
+            if not size or residual[index, index] > _COLLINEAR * max(
+                size, 1
+            ):  # a sample can miss a rare value
                 kept.add(data.columns[place].covariate)
-                left -= np.outer(left[line], left[line] / (left[line, line] or 1))
+                residual -= np.outer(residual[index], residual[index] / (residual[index, index] or 1))
     return sorted(kept)
 
 
 def learn_reader(
     data: Coded, rows: IntArray, lags: Sequence[int], covariate_lags: int, period: Any = "auto"
 ) -> Reader:
-    weights, y = data.weights_of(rows), data.y[rows]
-    totals = np.bincount(y, weights, data.n_states[0]) + 0.5
-    last = data.pasts(rows, [1])[:, 0]
+    """Learn a reader of these `lags`, `covariate_lags` and seasons from the training `rows`."""
+    weights, y, last = data.weights_of(rows), data.y[rows], data.pasts(rows, [1])[:, 0]
+    totals = np.bincount(y, weights, data.n_states[0]) + 0.5  # half a row each, as in Jeffreys' prior
     stay_share = (weights[last == y].sum() + 0.5) / (weights[last != HOLE].sum() + 1)
-    longest = int(data.steps_before(rows).max()) + 1
-    steps, moved_on = np.minimum(data.steps_before(rows), _MOST_STEPS), weights * (last != HOLE)
-    stays, totals_by_step = (np.bincount(steps, moved_on * one) for one in ((last == y) - stay_share, 1))
+    steps, is_panel = data.steps_before(rows), clusters_of(data, rows).by_sequence
+    longest = int(steps.max()) + 1
     covariates, every = informative_covariates(data, rows), 1 + len(rows) // _SAMPLE_ROWS
     sample = np.random.default_rng(0).choice(len(rows), len(rows) // every) if every > 1 else slice(None)
     knots = [
-        quantile_knots(line, weights[sample], N_KNOTS) for line in data.values_at(rows[sample])[covariates]
+        quantile_knots(values, weights[sample], N_KNOTS)
+        for values in data.values_at(rows[sample])[covariates]
     ]
-    is_panel = clusters_of(data, rows).by_sequence
+    excess_stays = (last == y) - stay_share
     return Reader(
-        tuple(lag for lag in lags if lag < max(longest, 2)),
-        totals / totals.sum(),
-        float(stay_share),
-        longest if is_panel else 0,
-        tuple(chosen_seasons(data, rows, period)),
-        None if data.clock is None else float(data.clock.values[0]),
-        seasons.time_step(data),
-        data.codings,
-        tuple(covariates),
-        covariate_lags,
-        np.reshape(knots, (len(covariates), N_KNOTS)),
-        stays / (totals_by_step + _STEP_PRIOR_ROWS) if is_panel else np.zeros(0),
-        learn_timing(data, rows[sample], is_panel=is_panel),
+        lags=tuple(lag for lag in lags if lag < max(longest, 2)),
+        shares=totals / totals.sum(),
+        stay_share=float(stay_share),
+        longest=longest if is_panel else 0,
+        seasons=tuple(chosen_seasons(data, rows, period)),
+        origin=None if data.clock is None else float(data.clock.values[0]),
+        time_step=seasons.time_step(data),
+        codings=data.codings,
+        covariates=tuple(covariates),
+        covariate_lags=covariate_lags,
+        knots=np.reshape(knots, (len(covariates), N_KNOTS)),
+        stays_by_step=_means_by_step(excess_stays, steps, weights * (last != HOLE))
+        if is_panel
+        else np.zeros(0),
+        timing=learn_timing(data, rows[sample], is_panel=is_panel),
     )
 
 
+def _means_by_step(values: FloatArray, steps: IntArray, weights: FloatArray) -> FloatArray:
+    """Return the weighted mean of `values` at each step, shrunk towards 0."""
+    steps = np.minimum(steps, _LAST_SINGLE_STEP)
+    return np.bincount(steps, weights * values) / (np.bincount(steps, weights) + _STEP_PRIOR_ROWS)
+
+
 def covariate_notes(reader: Reader, data: Coded, rows: IntArray) -> list[str]:
-    dropped = [coding.name for place, coding in enumerate(data.codings) if place not in reader.covariates]
-    notes = [f"Dropped, as the other covariates determine them: {listing(dropped)}."] * bool(dropped)
+    """Tell the user which covariates were dropped, and how many of the fitted `rows` lack a value."""
+    notes = []
+    if dropped := [
+        coding.name for place, coding in enumerate(data.codings) if place not in reader.covariates
+    ]:
+        notes.append(f"Dropped, as the other covariates determine them: {listing(dropped)}.")
     before, lacking = data.steps_before(rows), np.zeros(len(rows), dtype=bool)
     for place in reader.covariates:
         shift = shift_of(data.codings[place].role, 1)
         lacking |= np.isnan(data.values[place].take(rows - shift, mode="clip")) & (before >= shift)
-    count = counted(int(lacking.sum()), "row")
-    return notes + [f"A covariate value is missing for {count}, which are fitted without it."] * bool(
-        lacking.any()
-    )
+    if lacking.any():
+        count = counted(int(lacking.sum()), "row")
+        notes.append(f"A covariate value is missing for {count}, which are fitted without it.")
+    return notes

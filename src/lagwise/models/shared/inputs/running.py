@@ -1,4 +1,11 @@
-"""The running state of a sequence: its step, its current spell, and discounted counts of its own past."""
+"""The running summary of a sequence: its step, its current spell, and discounted counts of its own past.
+
+A summary is one row of numbers, which is all zeros at the start of a sequence and is updated one state at a time. So
+a forecast needs only the summary, and not the whole history. A count with half-life h is updated as
+
+    count <- count * 0.5 ** (1 / h) + (1 if the thing counted happened, else 0)
+For each half-life it counts every state, the transitions, and the transitions that stayed put.
+"""
 
 from typing import Any
 
@@ -8,37 +15,50 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.numerics.jit import kernel
 
+# In steps. Each is at least four times the last, so that they span the recent past to a lasting level.
 HALF_LIVES = (3, 12, 50, 400)
-STEP, SPELL, LAST_SEEN, EARLIER_SPELL, AFTER_STATE, _COUNTS = range(6)
-"""Places in the state. The two states are stored plus 1, so that 0 means none and a sequence starts at zeros."""
+
+# The columns of a summary. States are stored plus 1, so that 0 means none.
+STEP = 0  # how many rows came before
+SPELL = 1  # how many times in a row the last state was seen, not counting holes
+LAST_SEEN = 2  # the last state seen
+EARLIER_SPELL = 3  # the state of the spell before the current one
+AFTER_STATE = 4  # 1 if the row before had a state, so that this row makes a transition
+_COUNTS = 5  # where the discounted counts begin
 
 _DECAYS = 0.5 ** (1 / np.array(HALF_LIVES))
 
 
 def width_of(n_states: int) -> int:
+    """Return the length of a summary."""
     return _COUNTS + len(HALF_LIVES) * (n_states + 2)
 
 
-def counts_of(carried: FloatArray) -> FloatArray:
-    """(rows, half-lives, states + 2): the count of each state, then of transitions, then of those that stayed."""
-    return carried[:, _COUNTS:].reshape(len(carried), len(HALF_LIVES), -1)
+def counts_of(summaries: FloatArray) -> FloatArray:
+    """View summaries as (rows, half-lives, states + 2): the count of each state, of transitions, and of stays."""
+    return summaries[:, _COUNTS:].reshape(len(summaries), len(HALF_LIVES), -1)
 
 
 @kernel
 def _advance(
-    y: Any, firsts: IntArray, stops: IntArray, chained: Any, decays: FloatArray, carried: FloatArray
+    y: Any, firsts: IntArray, stops: IntArray, chained: Any, decays: FloatArray, summaries: FloatArray
 ) -> None:
-    """Take each line of `carried` through y[first:stop]. A chained line starts from the line before it."""
-    size = (carried.shape[1] - _COUNTS) // len(decays)
-    for line in range(len(carried)):
-        own = carried[line]
-        for place in range(len(own) if chained[line] else 0):
-            own[place] = carried[line - 1, place]
-        for row in range(firsts[line], stops[line]):
-            seen = y[row] + 1
+    """Update each of the summaries, in place, with the states y[first:stop].
+
+    A `chained` summary first copies the one before it, so that the rows of one sequence need only one pass.
+    """
+    size = (summaries.shape[1] - _COUNTS) // len(decays)
+    for index in range(len(summaries)):
+        own = summaries[index]
+        if chained[index]:
+            for place in range(len(own)):
+                own[place] = summaries[index - 1, place]
+        for row in range(firsts[index], stops[index]):
+            seen = y[row] + 1  # 0 at a hole
             for scale in range(len(decays)):
                 start = _COUNTS + scale * size
                 for place in range(start, start + size):
+                    # Counts that fade to subnormal numbers would slow the processor.
                     own[place] = own[place] * decays[scale] if own[place] > 1e-30 else 0.0
                 if seen:
                     own[start + seen - 1] += 1
@@ -46,24 +66,26 @@ def _advance(
                     own[start + size - 1] += own[AFTER_STATE] * (seen == own[LAST_SEEN])
             if seen and seen != own[LAST_SEEN]:
                 own[EARLIER_SPELL], own[LAST_SEEN], own[SPELL] = own[LAST_SEEN], seen, 0
-            own[SPELL] += seen > 0
+            if seen:
+                own[SPELL] += 1
             own[AFTER_STATE] = seen > 0
             own[STEP] += 1
 
 
 def carried_at(data: Coded, rows: IntArray) -> FloatArray:
-    """(rows, width): the state on arriving at each row."""
+    """Return the (rows, width) summaries of all that precedes each row in its sequence."""
     order = np.argsort(rows, kind="stable")
     stops = rows[order].astype(np.int64)
     firsts, before = stops - data.steps_before(stops), np.append(-1, stops)[:-1]
-    carried = np.zeros((len(rows), width_of(data.n_states[0])))
+    summaries = np.zeros((len(rows), width_of(data.n_states[0])))
     _advance(
-        np.array(data.y, np.int32), np.maximum(firsts, before), stops, before >= firsts, _DECAYS, carried
+        np.array(data.y, np.int32), np.maximum(firsts, before), stops, before >= firsts, _DECAYS, summaries
     )
-    return carried if (order[1:] > order[:-1]).all() else carried[np.argsort(order)]
+    return summaries if (order[1:] > order[:-1]).all() else summaries[np.argsort(order)]
 
 
-def carry_on(data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-    lines, after = np.arange(len(rows)), np.array(carried, dtype=np.float64, order="C")
-    _advance(data.y[rows].astype(np.int32), lines, lines + 1, np.zeros(len(rows), bool), _DECAYS, after)
+def carry_on(data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+    """Return the summaries for the rows after `rows`, from those at `rows` and the states there."""
+    places, after = np.arange(len(rows)), np.array(summaries, dtype=np.float64, order="C")
+    _advance(data.y[rows].astype(np.int32), places, places + 1, np.zeros(len(rows), bool), _DECAYS, after)
     return after

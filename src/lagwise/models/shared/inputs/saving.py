@@ -1,4 +1,4 @@
-"""The saved form of a reader, and of the inputs of a few rows."""
+"""Write a `Reader`, and the `Inputs` of a few rows, as plain data, and read them back with every field checked."""
 
 from typing import Any
 
@@ -11,13 +11,14 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.learning import MAX_STATES, N_KNOTS
 from lagwise.models.shared.inputs.reading import Inputs, Reader
-from lagwise.models.shared.inputs.timing import read_timing
+from lagwise.models.shared.inputs.timing import TOP, read_timing
 from lagwise.numerics.seasons import Season
 
 _LARGEST = 1e30
 
 
 def reader_fields(reader: Reader) -> dict[str, Any]:
+    """Write a reader. Its codings are left out, as the model's schema holds them."""
     fields = {name: value for name, value in vars(reader).items() if name != "codings"}
     return fields | {
         "lags": np.array(reader.lags, dtype=np.int64),
@@ -28,6 +29,7 @@ def reader_fields(reader: Reader) -> dict[str, Any]:
 
 
 def read_reader(fields: Fields, schema: Schema) -> Reader:
+    """Read a saved reader of a model with this schema."""
     n_states = schema.n_states[0]
     lags = fields.array("lags", np.int64, (None,), 1, MAX_LAG)
     covariates = fields.array("covariates", np.int64, (None,), 0, len(schema.covariates) - 1)
@@ -59,10 +61,12 @@ def read_reader(fields: Fields, schema: Schema) -> Reader:
 
 
 def inputs_fields(inputs: Inputs) -> dict[str, Any]:
+    """Write inputs, with missing covariates as a mask."""
     return inputs.arrays() | {"values": np.nan_to_num(inputs.values), "missing": np.isnan(inputs.values)}
 
 
 def read_inputs(fields: Fields, reader: Reader) -> Inputs:
+    """Read saved inputs, whose shapes must suit `reader`."""
     times = fields.array("times", np.float64, (None,), -_LARGEST, _LARGEST)
     shape = (len(times), len(reader.covariates), reader.covariate_lags)
     carried = fields.array("carried", np.float64, (len(times), running.width_of(reader.n_states)), 0, 1e18)
@@ -71,7 +75,7 @@ def read_inputs(fields: Fields, reader: Reader) -> Inputs:
     values = fields.array("values", np.float64, shape, -_LARGEST, _LARGEST)
     timing = np.empty((len(times), 0))
     if reader.timing:
-        timing = fields.array("timing", np.float64, (len(times), len(reader.timing.names)), HOLE, 100)
+        timing = fields.array("timing", np.float64, (len(times), len(reader.timing.names)), HOLE, TOP)
     return Inputs(
         reader,
         fields.array("pasts", np.int32, (len(times), len(reader.lags)), HOLE, reader.n_states - 1),
