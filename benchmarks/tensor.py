@@ -12,7 +12,7 @@ import pandas as pd
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
 from lagwise.models.tensor.predictors import Predictors
-from lagwise.models.tensor.sampling.run_chains import Request, sample
+from lagwise.models.tensor.sampling.run_chains import RunLength, sample
 from lagwise.models.tensor.soft.sampler import SoftSampler
 from simulators.shared_data import SHARED_DATA
 from simulators.tensor_cases import CASES, draw_chain
@@ -48,10 +48,10 @@ def against_plain(name, y, sweeps=20_000):
     seconds, sizes = [], []
     for moves in (True, False):
         sampler, start = soft_sampler(y, moves), time.perf_counter()
-        trace = sample(sampler, Request(sweeps, None, None, 4), (10, 10), np.random.default_rng(0), 1)[0]
+        trace = sample(sampler, RunLength(sweeps, None, None, 4), 10, np.random.default_rng(0), 1)[0]
         seconds.append(time.perf_counter() - start)
         # A number of lags that never changed is worth one draw a chain.
-        sizes.append(np.nan_to_num(trace.of_others["number of lags"].ess, nan=4))
+        sizes.append(np.nan_to_num(trace.model_diagnoses["number of lags"].ess, nan=4))
     note = f"{sizes[0] / seconds[0]:,.1f} against {sizes[1] / seconds[1]:,.1f} effective draws a second"
     job = f"Soft, one effective draw of the number of lags, {name}"
     return Row(job, seconds[0] / sizes[0], None, "the six steps alone", seconds[1] / sizes[1], note)
@@ -61,7 +61,7 @@ def sweep_seconds(length):
     sampler, generator = soft_sampler(case_g(length), True), np.random.default_rng(0)
     state, slots = sampler.start(0, generator), np.full(max(100, 1_000_000 // length), -1)
     for remaining in reversed(range(sampler.preparations)):
-        state = sampler.prepare(state, 0, remaining, generator)
+        state = sampler.prepare(state, remaining, generator)
 
     def job():
         nonlocal state

@@ -80,7 +80,10 @@ _MOVED = {
 
 # From "module.Class" as a pickle of format 1 spells it, to where the class is now. If that module still exists, it
 # must pass the request on, with `__getattr__ = former_names(__name__)`.
-_RENAMED: dict[str, str] = {}
+_RENAMED: dict[str, str] = {
+    "models.tensor.posterior.Posterior": "models.tensor.fitted.TensorPosterior",
+    "models.tensor.soft_draws._Values": "models.tensor.soft.draws.SoftParameters",
+}
 
 
 def _find(module: str, name: str) -> Any:

@@ -20,7 +20,7 @@ from tests.support import shared_frame
 
 pytestmark = pytest.mark.filterwarnings("ignore::lagwise.ConvergenceWarning")
 both = pytest.mark.parametrize("clustering", ["hard", "soft"])
-Y, LAWS = draw_chain(3, (1, 4), 1000, seed=0)
+Y, TRUTH = draw_chain(3, (1, 4), 1000, seed=0)
 
 
 def fit(clustering, y=Y[:500], max_lag=6, **settings):
@@ -33,19 +33,21 @@ def model(request):
     return fit(request.param)
 
 
-def test_lags_and_laws_are_recovered(model):
+def test_lags_and_probabilities_are_recovered(model):
     assert model.lags_ == [1, 4]
     assert model.order_probabilities_.argmax() == 4
     assert model.n_lags_probabilities_.argmax() == 2
     assert model.n_lags_probabilities_ @ np.arange(7) == pytest.approx(model.inclusion_.sum())
-    assert np.abs(model.predict_proba(Y) - LAWS)[500:].mean() < 0.04
+    assert np.abs(model.predict_proba(Y) - TRUTH)[500:].mean() < 0.04
     assert model.loglik_ == pytest.approx(model.score_samples(Y[:500])[6:].sum())
 
 
 def test_intervals_nest_around_the_prediction(model):
     (low, high), (lower, higher) = model.predict_interval(Y[:40], 0.5), model.predict_interval(Y[:40], 0.99)
-    laws = model.predict_proba(Y[:40])
-    assert ((lower <= low) & (low < high) & (high <= higher) & (lower < laws) & (laws < higher)).all()
+    probabilities = model.predict_proba(Y[:40])
+    assert (
+        (lower <= low) & (low < high) & (high <= higher) & (lower < probabilities) & (probabilities < higher)
+    ).all()
     np.testing.assert_array_equal(low, model.predict_interval(Y[:40], 0.5)[0])
 
 
@@ -53,9 +55,9 @@ def test_intervals_nest_around_the_prediction(model):
 def test_intervals_cover_the_truth_at_about_their_level(clustering):
     covered = []
     for seed in range(12):
-        y, laws = draw_chain(3, (1, 2), 500, seed)
+        y, probabilities = draw_chain(3, (1, 2), 500, seed)
         lower, upper = fit(clustering, y, 3, chains=2).predict_interval(y)
-        covered.append(((lower < laws) & (laws < upper))[3:].mean())
+        covered.append(((lower < probabilities) & (probabilities < upper))[3:].mean())
     assert 0.7 < np.mean(covered) < 0.97
 
 
@@ -96,10 +98,10 @@ def test_with_no_lag_the_interval_is_that_of_a_beta():
 def test_soft_predictions_are_equation_4():
     posterior = fit("soft", chains=1, iterations=20)._posterior
     draws, levels = posterior.draws, np.random.default_rng(0).integers(4, size=(len(posterior.draws.used), 9))
-    memberships, kernels, spare = draws._means
+    memberships, kernels, empty_kernels = draws._means
     expected, base = np.zeros((9, 3)), 0
     for draw, sizes in enumerate(draws.sizes):
-        core = np.tile(spare[draw], (*sizes, 1))
+        core = np.tile(empty_kernels[draw], (*sizes, 1))
         cells = slice(*draws.starts[draw : draw + 2])
         core[tuple(draws.digits[cells].T)] = kernels[draws.atom_starts[draw] + draws.atoms[cells]]
         core = np.tile(core, (9, *[1] * core.ndim))
@@ -107,7 +109,7 @@ def test_soft_predictions_are_equation_4():
             matrix = memberships[base : base + 4 * size].reshape(4, size) if size > 1 else np.ones((4, 1))
             core, base = np.einsum("rh,rh...->r...", matrix[column], core), base + 4 * size * (size > 1)
         expected += core / len(draws.sizes)
-    np.testing.assert_allclose(draws.mean_laws(levels.astype(np.uint8)), expected)
+    np.testing.assert_allclose(draws.mean_probabilities(levels.astype(np.uint8)), expected)
 
 
 def test_cells_are_numbered_even_when_the_tensor_outgrows_an_integer():
@@ -255,8 +257,8 @@ def test_the_pewee_sings_by_lags_1_2_and_4():
 @both
 def test_a_fit_compiles_only_the_kernels_of_its_clustering(clustering, monkeypatch):
     kernels = {
-        "hard": [(hard_sweep, "run_hard"), (hard_draws, "_add_shapes")],
-        "soft": [(soft_sweep, "run_soft"), (soft_draws, "_add_laws"), (soft, "approximate_sweep")],
+        "hard": [(hard_sweep, "run_hard"), (hard_draws, "_add_posteriors")],
+        "soft": [(soft_sweep, "run_soft"), (soft_draws, "_add_probabilities"), (soft, "approximate_sweep")],
     }
     for module, name in kernels["soft" if clustering == "hard" else "hard"]:
         monkeypatch.delattr(module, name)

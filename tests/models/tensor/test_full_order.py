@@ -10,7 +10,7 @@ import lagwise as lw
 from lagwise.models.tensor.full_order import FullOrderSampler
 from lagwise.models.tensor.hard.sampler import HardSampler
 from lagwise.models.tensor.soft.sampler import SoftSampler
-from lagwise.models.tensor.start import no_partitions
+from lagwise.models.tensor.start import trivial_partitions
 from simulators.tensor_cases import draw_chain
 from tests.models.tensor import tiny
 
@@ -37,7 +37,7 @@ def test_draws_match_exact_enumeration(kind, monkeypatch):
         inner.problem = inner.problem._replace(few_levels=1)
     sampler = FullOrderSampler(inner, PRIOR.log_sizes, ROWS.n_levels, 2)
     classes = tiny.sweep(
-        sampler, inner.state_at(no_partitions(ROWS.n_levels)), np.random.default_rng(0), 6000
+        sampler, inner.state_at(trivial_partitions(ROWS.n_levels)), np.random.default_rng(0), 6000
     )[1]
     exact = tiny.exact_soft if kind == "soft" else tiny.exact_hard
     assert tiny.worst_z_score(classes, exact(ROWS, PRIOR)) > 6

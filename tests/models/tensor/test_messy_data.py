@@ -21,8 +21,8 @@ def test_lag_2_does_not_stand_in_for_lag_1():
     model = pickle.loads(pickle.dumps(fit(y, 3, initial="use", chains=2)))
     assert model.lags_ == [1]
     assert model.inclusion_[1] < 0.05
-    laws = model.predict_proba([1, None, 0, 0, None, 0])
-    assert laws[2, 1] - laws[5, 1] > 0.25
+    probabilities = model.predict_proba([1, None, 0, 0, None, 0])
+    assert probabilities[2, 1] - probabilities[5, 1] > 0.25
     assert any("What matters is judged on" in note for note in model.summary().notes)
 
 
@@ -45,8 +45,11 @@ def test_a_hole_is_not_a_start():
         [np.zeros(300, int), np.random.default_rng(0).integers(1, 3, (300, 5))]
     ).tolist()
     model = fit(careers, 2)
-    laws, (lower, upper) = model.predict_proba([0, 1, 2, None, None, 1]), model.predict_interval([0, 1])
-    assert laws[5, 0] < 0.02 < 0.98 < laws[0, 0]
+    probabilities, (lower, upper) = (
+        model.predict_proba([0, 1, 2, None, None, 1]),
+        model.predict_interval([0, 1]),
+    )
+    assert probabilities[5, 0] < 0.02 < 0.98 < probabilities[0, 0]
     assert 0.97 < lower[0, 0] < upper[0, 0]
 
 

@@ -6,16 +6,16 @@ import math
 import numpy as np
 import pytest
 
-from lagwise.models.tensor.hard import partition_moves
+from lagwise.models.tensor.hard import many_levels
 from lagwise.models.tensor.hard import sweep as hard_sweep
 from lagwise.models.tensor.hard.sampler import HardSampler
-from lagwise.models.tensor.occupied_cells import accepts
 from lagwise.models.tensor.predictors import level_counts
 from lagwise.models.tensor.prior import soft_inclusion
+from lagwise.models.tensor.random_choices import accepts
 from lagwise.models.tensor.soft import metropolis_moves as soft_moves
 from lagwise.models.tensor.soft import sweep as soft_sweep
 from lagwise.models.tensor.soft.sampler import SoftSampler
-from lagwise.models.tensor.start import no_partitions
+from lagwise.models.tensor.start import trivial_partitions
 from tests.models.tensor import tiny
 
 LIMIT = 4.0  # standard errors
@@ -50,7 +50,7 @@ def make(kind, rows, prior):
         sampler = SoftSampler(rows, prior, moves=kind == "extra moves")
     else:
         sampler = hard_sampler(rows, prior, kind)
-    return sampler, sampler.state_at(no_partitions(rows.n_levels))
+    return sampler, sampler.state_at(trivial_partitions(rows.n_levels))
 
 
 def against_enumeration(kind, sweeps):
@@ -72,7 +72,7 @@ def geweke(kind, rounds):
         if soft:
             kernel_of = state.cells.atoms[state.cells.of_row]
         else:
-            digits = np.take_along_axis(state.labels, rows.levels, axis=1) * (state.sizes > 1)[:, None]
+            digits = np.take_along_axis(state.partitions, rows.levels, axis=1) * (state.sizes > 1)[:, None]
             kernel_of = np.array([1, 4, 16]) @ digits
             state.cache_keys[:] = -1  # what was kept is of the old responses
             if state.many:
@@ -117,7 +117,7 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch, kind, check, wrong):
         monkeypatch.setattr(module, name, getattr(compiled, "__wrapped__", compiled))
     monkeypatch.setattr(soft_moves, "_MOST_TRIES", 1)
     if wrong:  # the posterior ratio is upside down
-        for module in (soft_moves, partition_moves, hard_sweep):
+        for module in (soft_moves, many_levels, hard_sweep):
             monkeypatch.setattr(
                 module, "accepts", lambda ratio, reverse, uniform: accepts(-ratio, reverse, uniform)
             )
@@ -126,9 +126,12 @@ def test_a_wrong_acceptance_ratio_is_caught(monkeypatch, kind, check, wrong):
 
 def test_equation_20_matches_enumeration():
     rows, prior = SOFT
-    laws = [tiny.allocation_prior(rows, prior, j) for j in range(2)]
-    np.testing.assert_allclose([sum(law.values()) for law in laws], 1)
-    np.testing.assert_allclose(soft_inclusion(prior, level_counts(rows)), [1 - law[(0,) * 6] for law in laws])
+    probabilities = [tiny.allocation_prior(rows, prior, j) for j in range(2)]
+    np.testing.assert_allclose([sum(distribution.values()) for distribution in probabilities], 1)
+    np.testing.assert_allclose(
+        soft_inclusion(prior, level_counts(rows)),
+        [1 - distribution[(0,) * 6] for distribution in probabilities],
+    )
 
 
 def test_the_cache_does_not_change_the_draws():
@@ -147,7 +150,7 @@ def test_kept_columns_and_tabulated_log_gammas_do_not_change_the_draws():
         sampler, state = make("split and merge", *LONGER)
         if plain:
             no_room = {
-                name: np.empty((3, 0), getattr(state.many, name).dtype) for name in ("lines", "counts")
+                name: np.empty((3, 0), getattr(state.many, name).dtype) for name in ("table_rows", "counts")
             }
             state = state._replace(many=state.many._replace(tabulated=False, **no_room))
         runs.append(tiny.sweep(sampler, state, np.random.default_rng(0), 2000)[1])
@@ -159,16 +162,18 @@ def test_the_recorded_likelihood_is_equation_s1():
     rows, prior = SOFT
     sampler, state = make("extra moves", rows, prior)
     for seed in range(20):
-        state, _, figures = tiny.sweep(sampler, state, np.random.default_rng(seed), 3)
-        assert figures[-1, 0] == pytest.approx(math.log(tiny.evidence(state.cells.of_row, rows)))
-        assert figures[-1, 1] == len(set(state.cells.atoms[state.cells.of_row]))
+        state, _, statistics = tiny.sweep(sampler, state, np.random.default_rng(seed), 3)
+        assert statistics[-1, 0] == pytest.approx(math.log(tiny.evidence(state.cells.of_row, rows)))
+        assert statistics[-1, 1] == len(set(state.cells.atoms[state.cells.of_row]))
 
 
 @pytest.mark.parametrize("kind", KINDS[:2])
 def test_the_hard_sampler_records_equation_s1_and_the_occupied_cells(kind):
     (rows, _), (sampler, state) = HARD, make(kind, *HARD)
     for seed in range(30):
-        state, _, figures = tiny.sweep(sampler, state, np.random.default_rng(seed), 2)
-        digits = np.take_along_axis(state.labels, rows.levels, axis=1) * (state.sizes > 1)[:, None]
+        state, _, statistics = tiny.sweep(sampler, state, np.random.default_rng(seed), 2)
+        digits = np.take_along_axis(state.partitions, rows.levels, axis=1) * (state.sizes > 1)[:, None]
         cells = list(zip(*digits.tolist(), strict=True))
-        assert figures[-1].tolist() == pytest.approx([math.log(tiny.evidence(cells, rows)), len(set(cells))])
+        assert statistics[-1].tolist() == pytest.approx(
+            [math.log(tiny.evidence(cells, rows)), len(set(cells))]
+        )

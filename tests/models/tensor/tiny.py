@@ -7,8 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from lagwise.models.tensor.occupied_cells import Rows
-from lagwise.models.tensor.prior import Prior, log_size_prior
+from lagwise.models.tensor.occupied_cells import TensorRows
+from lagwise.models.tensor.prior import TensorPrior, log_size_prior
 from lagwise.models.tensor.sampling.diagnostics import diagnose
 
 ALPHA, GAMMA, CONCENTRATION = 0.3, 0.4, 1.3
@@ -17,9 +17,9 @@ ALPHA, GAMMA, CONCENTRATION = 0.3, 0.4, 1.3
 def problem(columns, y, n_levels, costs, weights=None):
     n_levels = np.array(n_levels)
     weights = np.ones(len(y)) if weights is None else np.array(weights, dtype=float)
-    rows = Rows(np.array(columns, np.uint8), np.array(y, np.uint8), weights, n_levels, 2)
+    rows = TensorRows(np.array(columns, np.uint8), np.array(y, np.uint8), weights, n_levels, 2)
     log_sizes = log_size_prior(np.array(costs, dtype=float), n_levels)
-    return rows, Prior(log_sizes, ALPHA, np.full(len(n_levels), GAMMA), CONCENTRATION)
+    return rows, TensorPrior(log_sizes, ALPHA, np.full(len(n_levels), GAMMA), CONCENTRATION)
 
 
 @cache
@@ -102,9 +102,9 @@ def exact_soft(rows, prior):
 
 
 def sweep(sampler, state, generator, count):
-    """The new state, and the classes and figures after each sweep."""
-    classes, figures = np.empty((count, len(state.sizes)), np.uint8), np.empty((count, 2))
-    return sampler.run(state, generator, np.arange(count), classes, figures), classes, figures
+    """The new state, and the classes and statistics after each sweep."""
+    classes, statistics = np.empty((count, len(state.sizes)), np.uint8), np.empty((count, 2))
+    return sampler.run(state, generator, np.arange(count), classes, statistics), classes, statistics
 
 
 def z_score(draws, expected):
@@ -113,6 +113,6 @@ def z_score(draws, expected):
     return abs(found.mean - expected) / max(found.mcse, 1 / len(draws))
 
 
-def worst_z_score(classes, law):
-    common = {sizes: mass for sizes, mass in law.items() if mass * len(classes) > 30}
+def worst_z_score(classes, distribution):
+    common = {sizes: mass for sizes, mass in distribution.items() if mass * len(classes) > 30}
     return max(z_score((classes == sizes).all(axis=1), mass) for sizes, mass in common.items())

@@ -1,4 +1,18 @@
-"""Bayesian conditional tensor factorisation."""
+"""Bayesian conditional tensor factorisation, after Sarkar and Dunson, "Bayesian Nonparametric Modeling of Higher
+Order Markov Chains". Numbers in brackets, such as (4) or (S.1), are that paper's equations.
+
+The words of this folder:
+
+- A *predictor* is a lag or a covariate. Its values are its *levels*, numbered from 1. Level 0 is a hole.
+- The levels of predictor j fall into k_j *classes*. The code calls k_j its *size*. A predictor is *included* if
+  it has more than one class, and otherwise has no effect.
+- A *cell* of the *core tensor* is a choice of one class for each predictor. It is *occupied* if some row is in it.
+- A cell's *kernel* is its distribution of the next state.
+
+With hard clustering (`hard/`) each level is in exactly one class, so a predictor's classes are a *partition* of its
+levels. With soft clustering (`soft/`) each level has a probability for each class, and cells share kernels through a
+Dirichlet process. `fitting` runs either sampler through `sampling/`, and gives the `TensorPosterior` of `fitted`.
+"""
 
 from lagwise.declarations import Family, Option
 

@@ -1,4 +1,7 @@
-"""The estimator of Sarkar and Dunson, Bayesian Nonparametric Modeling of Higher Order Markov Chains."""
+"""`TensorMarkovChain`, the public face of the tensor model. The package's docstring has the method and its words.
+
+This file checks the arguments, and passes them to `fitting`. It then answers questions from the `TensorPosterior`.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -28,27 +31,27 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.base.protocol import FittedModel, fitted_model
 from lagwise.models.base.records import Fit
 from lagwise.models.tensor import summary
-from lagwise.models.tensor.fitted import CLUSTERINGS, Posterior
-from lagwise.models.tensor.fitting import Settings, fit_posterior
+from lagwise.models.tensor.fitted import CLUSTERINGS, TensorPosterior
+from lagwise.models.tensor.fitting import SamplerSettings, fit_posterior
 from lagwise.models.tensor.full_order import MOST_FULL_ORDER
 from lagwise.models.tensor.given import given_posterior
 from lagwise.models.tensor.hypotheses import BayesFactor
-from lagwise.models.tensor.occupied_cells import Rows
+from lagwise.models.tensor.occupied_cells import TensorRows
 from lagwise.models.tensor.predictors import MAX_TENSOR_STATES, Predictors
-from lagwise.models.tensor.prior import Prior, class_costs, log_size_prior
+from lagwise.models.tensor.prior import TensorPrior, class_costs, log_size_prior
 from lagwise.models.tensor.sampling.diagnostics import FEWEST_DRAWS
-from lagwise.models.tensor.sampling.run_chains import MOST_DRAWS, Request
+from lagwise.models.tensor.sampling.run_chains import MOST_DRAWS, RunLength
 from lagwise.models.tensor.saved_draws import N_SAMPLES
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_ITERATIONS = 10**9
-_RULED_ROWS = 500  # whose draws are held at once
+_RULED_ROWS = 500  # rows under a rule whose draws are held in memory at once
 
 
 def _unless_auto(check: Callable[..., Any], name: str, value: Any, *bounds: float) -> Any:
-    """None for "auto"."""
+    """The checked value of an argument, or None if it is "auto"."""
     if value is None or (isinstance(value, str) and value == "auto"):
         return None
     return check(f"{name}, unless 'auto',", value, *bounds)
@@ -66,7 +69,7 @@ class TensorMarkovChain(SequenceModel):
     """A Bayesian higher-order chain that finds which lags matter, with their interactions.
 
     Each lag's states are clustered into classes, and a lag with one class drops out. Each combination of classes
-    has its own law of the next state. Covariates enter as lags do.
+    has its own distribution of the next state. Covariates enter as lags do.
 
     Parameters
     ----------
@@ -74,7 +77,7 @@ class TensorMarkovChain(SequenceModel):
         The furthest lag that may matter.
     clustering
         "soft" is the paper's model: a state belongs to each class with some probability, and combinations share
-        laws through a Dirichlet process. "hard" puts each state in one class, and samples much faster.
+        distributions through a Dirichlet process. "hard" puts each state in one class, and samples much faster.
     iterations
         Sweeps per chain, with the burn-in. "auto" doubles the run until every inclusion probability has a Monte
         Carlo error below 0.015 (soft: 0.02), within a fixed amount of work.
@@ -85,8 +88,8 @@ class TensorMarkovChain(SequenceModel):
     phi
         The prior odds of another class at lag j are exp(-phi j). "auto" is 1/2 up to lag 10, and gentler beyond.
     alpha, gamma
-        The Dirichlet parameters of a law and of a state's class probabilities. "auto" is 1 / states. `gamma`
-        may be a list with one number for each lag.
+        The Dirichlet parameters of a distribution of the next state, and of a state's class probabilities.
+        "auto" is 1 / states. `gamma` may be a list with one number for each lag.
     full_order
         Allow only chains in which a lag matters if an older one does.
     concentration
@@ -98,10 +101,21 @@ class TensorMarkovChain(SequenceModel):
         judged on rows in which the likely predictors are seen.
     random_state, n_jobs
         The seed, and how many chains run at once. A seed gives one result at any `n_jobs`.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> core = [[0.9, 0.1], [0.2, 0.8]]
+    >>> y = lw.TensorMarkovChain.from_parameters(["a", "b"], [3], core).simulate(500, random_state=0)
+    >>> model = lw.TensorMarkovChain(max_lag=5, random_state=0).fit(y)
+    >>> model.lags_
+    [3]
+    >>> model.bayes_factor(order=3) > 10
+    True
     """
 
     _uses_covariates = True
-    _posterior: Posterior
+    _posterior: TensorPosterior
 
     def __init__(
         self,
@@ -142,10 +156,23 @@ class TensorMarkovChain(SequenceModel):
     def from_parameters(cls, states: Any, lags: Any, core: Any, memberships: Any = None) -> Self:
         """A model with a given tensor (equation 4).
 
-        `core` has one axis per lag, in the order of `lags`, and a last axis for the next state. Without
-        `memberships`, the states index those axes. With them, classes do: `memberships[i][state, class]` is the
-        probability of each class at `lags[i]`. Counts and rounded probabilities are rescaled, and a labelled
-        table is put in the order of `states`.
+        Parameters
+        ----------
+        states
+            The labels of the states.
+        lags
+            The lags that matter.
+        core
+            The probabilities of the next state, on the last axis, after one axis for each of `lags` in turn. Counts
+            and rounded probabilities are rescaled, and a labelled table is put in the order of `states`.
+        memberships
+            Without these, the states index the leading axes of `core`. With them, classes do:
+            `memberships[i][state, class]` is the probability of each class at `lags[i]`.
+
+        Returns
+        -------
+        TensorMarkovChain
+            A model that predicts and simulates, but has no posterior draws.
         """
         schema = Schema.declare(states)
         _check_states(schema.n_states[0])
@@ -154,25 +181,27 @@ class TensorMarkovChain(SequenceModel):
         model._posterior = posterior
         return model._adopt(schema, n_params, posterior.lags)
 
-    def _request(self, n_predictors: int) -> Request:
-        request = Request(
+    def _run_length(self, n_predictors: int) -> RunLength:
+        """The checked settings of the chains."""
+        length = RunLength(
             _unless_auto(check_integer, "iterations", self.iterations, 1, _MOST_ITERATIONS),
             _unless_auto(check_integer, "burn_in", self.burn_in, 0, _MOST_ITERATIONS),
             _unless_auto(check_integer, "thin", self.thin, 1, _MOST_ITERATIONS // 10),
             check_integer("chains", self.chains, 1, 256),
         )
-        iterations, burn_in, thin = request.schedule(0)
+        iterations, burn_in, thin = length.schedule(0)
         draws = iterations // thin - burn_in // thin
         if draws < FEWEST_DRAWS:
             raise LagwiseError(
                 f"iterations={iterations}, burn_in={burn_in} and thin={thin} leave fewer than {FEWEST_DRAWS} draws. "
                 "Raise iterations, which counts the burn-in too."
             )
-        n_bytes = request.chains * max(draws, MOST_DRAWS) * (4.0 * n_predictors + 100)
+        n_bytes = length.chains * max(draws, MOST_DRAWS) * (4.0 * n_predictors + 100)
         check_memory(n_bytes, "The draws", "Raise thin, or lower iterations or chains.")
-        return request
+        return length
 
-    def _prior(self, rows: Rows, max_lag: int) -> Prior:
+    def _prior(self, rows: TensorRows, max_lag: int) -> TensorPrior:
+        """The prior that the arguments give, for predictors with the levels of these rows."""
         phi = _unless_auto(check_number, "phi", self.phi, 0, 10)
         alpha = _unless_auto(check_number, "alpha", self.alpha, 1e-3, 1e3)
         gamma = 1 / rows.n_levels
@@ -185,7 +214,7 @@ class TensorMarkovChain(SequenceModel):
             gamma[:max_lag] = [check_number("Each of gamma", one, 1e-3, 1e3) for one in given]
         elif common := _unless_auto(check_number, "gamma", self.gamma, 1e-3, 1e3):
             gamma[:] = common
-        return Prior(
+        return TensorPrior(
             log_size_prior(class_costs(max_lag, len(rows.n_levels) - max_lag, phi), rows.n_levels),
             alpha or 1 / rows.n_states,
             gamma,
@@ -198,16 +227,17 @@ class TensorMarkovChain(SequenceModel):
             check_integer("With full_order=True, max_lag", max_lag, 1, MOST_FULL_ORDER)
         soft = check_choice("clustering", self.clustering, CLUSTERINGS) == "soft"
         bins = check_integer("covariate_bins", self.covariate_bins, 2, 100)
-        request, generator = self._request(max_lag + len(data.codings)), make_generator(self.random_state)
+        length, generator = self._run_length(max_lag + len(data.codings)), make_generator(self.random_state)
         _check_states(data.n_states[0])
         fitted = np.flatnonzero(data.fitting_rows(max_lag, self.initial).mask)
+        # A panel's first rows have a model of their own. Left in, they would teach that a hole means a start.
         starts = fitted[data.steps_before(fitted) == 0]
         if self._first_states is None or len(starts) == len(fitted):
             starts = starts[:0]
-        fitted = np.setdiff1d(fitted, starts, assume_unique=True)  # or a hole would be read as a start
+        fitted = np.setdiff1d(fitted, starts, assume_unique=True)
         predictors = Predictors.learn(data, fitted, max_lag, bins)
-        settings = Settings(
-            soft, full_order, partial(self._prior, max_lag=max_lag), request, generator, self.n_jobs
+        settings = SamplerSettings(
+            soft, full_order, partial(self._prior, max_lag=max_lag), length, generator, self.n_jobs
         )
         posterior, rows, notes = fit_posterior(predictors, data, fitted, settings)
         self._posterior = posterior
@@ -215,15 +245,12 @@ class TensorMarkovChain(SequenceModel):
             notes.append(
                 "Soft clustering needs whole rows, so fractional weights were rounded, keeping their total."
             )
-        if doubt := posterior.trace.doubt(predictors.names):
+        if disagreement := posterior.trace.disagreement(predictors.names):
             remedy = ", or pass clustering='hard'" if soft else ", or lower max_lag"
-            notes.append(f"{doubt} Try iterations={10 * posterior.trace.schedule.iterations}{remedy}.")
+            notes.append(f"{disagreement} Try iterations={10 * posterior.trace.schedule.iterations}{remedy}.")
             warn(notes[-1], ConvergenceWarning)
-        loglik, n_params, weights = (
-            posterior.log_likelihood(rows),
-            posterior.draws.n_params(),
-            data.weights_of(starts),
-        )
+        loglik, n_params = posterior.log_likelihood(rows), posterior.draws.n_params()
+        weights = data.weights_of(starts)
         if len(starts) and self._first_states is not None:
             loglik += float(
                 weights @ np.log(at_observed(FittedModel(self).first_row_probabilities, data, starts)[0])
@@ -232,7 +259,7 @@ class TensorMarkovChain(SequenceModel):
         return Fit(loglik, n_params, rows.weights.sum() + weights.sum(), posterior.lags, notes)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._posterior.laws(data, rows)
+        return self._posterior.probabilities(data, rows)
 
     def _memory(self) -> int:
         return self._posterior.predictors.reach(self._posterior.draws.used)
@@ -251,13 +278,14 @@ class TensorMarkovChain(SequenceModel):
         return self._posterior.record()
 
     def _restore(self, fields: Fields) -> None:
-        self._posterior = Posterior.read(fields, self._schema)
+        self._posterior = TensorPosterior.read(fields, self._schema)
 
-    def _fitted(self) -> Posterior:
+    def _fitted(self) -> TensorPosterior:
         self._check_fitted()
         return self._posterior
 
-    def _sampled(self) -> Posterior:
+    def _sampled(self) -> TensorPosterior:
+        """The posterior, for the methods that make no sense with given parameters."""
         if not self._fitted().is_sampled:
             raise LagwiseError(
                 "This model has given parameters, so it has no posterior draws. Call fit first."
@@ -278,12 +306,12 @@ class TensorMarkovChain(SequenceModel):
     @property
     def order_probabilities_(self) -> FloatArray:
         """Entry d is the posterior probability that the furthest lag to matter is d. Entry 0 is that none does."""
-        return self._fitted().law_of(self._posterior.trace.order)
+        return self._fitted().distribution_of(self._posterior.trace.order)
 
     @property
     def n_lags_probabilities_(self) -> FloatArray:
         """Entry d is the posterior probability that exactly d lags matter."""
-        return self._fitted().law_of(self._posterior.trace.n_lags)
+        return self._fitted().distribution_of(self._posterior.trace.n_lags)
 
     @property
     def diagnostics_(self) -> pd.DataFrame:
@@ -293,7 +321,7 @@ class TensorMarkovChain(SequenceModel):
     @property
     def converged_(self) -> bool:
         """False if the fit warned that its chains disagree."""
-        return not self._fitted().trace.doubt(self._posterior.predictors.names)
+        return not self._fitted().trace.disagreement(self._posterior.predictors.names)
 
     def bayes_factor(self, hypothesis: Any = None, *, against: Any = None, **conditions: Any) -> BayesFactor:
         """The Bayes factor for a hypothesis about what matters, against another or else its complement.
@@ -308,8 +336,9 @@ class TensorMarkovChain(SequenceModel):
 
         Returns
         -------
-        A float with the attributes `posterior`, `prior`, `log_error` and `bound`. If the chains never visited
-        one side, it is a 95% bound, and `bound` is "lower" or "upper".
+        BayesFactor
+            A float with the attributes `posterior`, `prior`, `log_error` and `bound`. If the chains never visited
+            one side, it is a 95% bound, and `bound` is "lower" or "upper".
         """
         posterior = self._sampled()
         if (hypothesis is None) == (not conditions):
@@ -321,49 +350,105 @@ class TensorMarkovChain(SequenceModel):
     def predict_interval(
         self, data: Any, level: float = 0.9, *, covariates: Any = None
     ) -> tuple[FloatArray, FloatArray]:
-        """The lower and upper ends of a credible interval for each entry of `predict_proba`."""
+        """An equal-tailed credible interval for each entry of `predict_proba`.
+
+        Parameters
+        ----------
+        data, covariates
+            As for `predict_proba`.
+        level
+            The posterior probability that each interval holds.
+
+        Returns
+        -------
+        lower, upper
+            Two arrays of (rows, states).
+        """
         level = check_number("level", level, 0, 1, strict=True)
-        coded, rows = fitted_model(self).encode(data, covariates)
+        model, tails = fitted_model(self), [0.5 - level / 2, 0.5 + level / 2]
+        coded, rows = model.encode(data, covariates)
         check_memory(48.0 * len(rows) * coded.n_states[0], "predict_interval", "Pass fewer rows.")
-        ends, tails = self._posterior.intervals(coded, rows, level), [0.5 - level / 2, 0.5 + level / 2]
-        if self._rules and self._posterior.is_sampled:
-            bound = np.flatnonzero(self._rules.binds(coded, rows))
-            for start in range(0, len(bound), _RULED_ROWS):
-                part = bound[start : start + _RULED_ROWS]
+        ends = self._posterior.quantiles(coded, rows, tails)
+        if (
+            model.rules and self._posterior.is_sampled
+        ):  # a rule rescales each draw, so it comes before the quantiles
+            ruled = np.flatnonzero(model.rules.binds(coded, rows))
+            for start in range(0, len(ruled), _RULED_ROWS):
+                part = ruled[start : start + _RULED_ROWS]
                 ends[:, part] = np.quantile(self._draws(coded, rows[part]), tails, axis=(0, 1))
-        if FittedModel(self).has_first_state_model:
+        if model.has_first_state_model:
             firsts = coded.steps_before(rows) == 0
-            n_terms = max((len(logit.coefficients) for logit in self._first_state_logits), default=1)
-            shapes = FittedModel(self).first_row_probabilities(coded, rows[firsts]) * (
-                self._result.n_sequences / n_terms + 1
+            ends[:, firsts] = self._first_state_quantiles(
+                model.first_row_probabilities(coded, rows[firsts]), tails
             )
-            rest = np.maximum(shapes.sum(axis=1, keepdims=True) - shapes, 1e-9)
-            ends[:, firsts] = betaincinv(shapes, rest, np.array(tails)[:, None, None])
         return ends[0], ends[1]
 
+    def _first_state_quantiles(self, probabilities: FloatArray, tails: list[float]) -> FloatArray:
+        """(tails, rows, states): of Beta distributions, as if the terms of first states shared the panel equally."""
+        n_terms = max((len(logit.coefficients) for logit in self._first_state_logits), default=1)
+        shapes = probabilities * (self._result.n_sequences / n_terms + 1)
+        rest = np.maximum(shapes.sum(axis=1, keepdims=True) - shapes, 1e-9)
+        return betaincinv(shapes, rest, np.array(tails)[:, None, None])
+
     def _draws(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(chains, draws, rows, states), with the first states and the rules laid over each draw."""
         check_memory(16.0 * N_SAMPLES * len(rows) * data.n_states[0], "predict_draws", "Pass fewer rows.")
-        draws = self._sampled().traces(data, rows, np.random.default_rng(0))
-        return np.array([[FittedModel(self).overlaid(laws, data, rows) for laws in chain] for chain in draws])
+        model, draws = FittedModel(self), self._sampled().probability_draws(data, rows)
+        return np.array([[model.overlaid(draw, data, rows) for draw in chain] for chain in draws])
 
     def predict_draws(self, data: Any, *, covariates: Any = None) -> FloatArray:
-        """An array (chains, draws, rows, states): the posterior draws of `predict_proba`, in their order (S.3)."""
+        """The posterior draws of `predict_proba`, in the order in which they were made (section S.3).
+
+        Parameters
+        ----------
+        data, covariates
+            As for `predict_proba`.
+
+        Returns
+        -------
+        numpy.ndarray
+            (chains, draws, rows, states).
+        """
         return self._draws(*fitted_model(self).encode(data, covariates))
 
     def predict_error(self, data: Any, *, covariates: Any = None) -> FloatArray:
-        """The Monte Carlo standard error of each entry of `predict_proba`: how far another seed would move it."""
-        posterior, (coded, rows) = self._sampled(), fitted_model(self).encode(data, covariates)
+        """The Monte Carlo standard error of each entry of `predict_proba`: how far another seed would move it.
+
+        Parameters
+        ----------
+        data, covariates
+            As for `predict_proba`.
+
+        Returns
+        -------
+        numpy.ndarray
+            (rows, states). It is 0 where a rule or the first states decide the probability.
+        """
+        posterior, model = self._sampled(), FittedModel(self)
+        coded, rows = model.encode(data, covariates)
         check_memory(24.0 * len(rows) * coded.n_states[0], "predict_error", "Pass fewer rows.")
-        errors, laws = (
+        errors, probabilities = (
             posterior.monte_carlo_errors(coded, rows),
-            FittedModel(self).overlaid(self._predict(coded, rows), coded, rows),
+            model.path_probabilities(coded, rows),
         )
-        if FittedModel(self).has_first_state_model:
+        if model.has_first_state_model:
             errors[coded.steps_before(rows) == 0] = 0.0
-        return np.where((laws == 0) | (laws == 1), 0.0, errors)
+        return np.where((probabilities == 0) | (probabilities == 1), 0.0, errors)
 
     def plot_trace(self, data: Any, row: int = -1, *, covariates: Any = None) -> "Figure":
-        """The draws of one row's probabilities, with running means and quantiles (the paper's Figure S.3)."""
+        """Plot the draws of one row's probabilities, with running means and quantiles (the paper's Figure S.3).
+
+        Parameters
+        ----------
+        data, covariates
+            As for `predict_proba`.
+        row
+            The row's position in `data`. Negative positions count from the end.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.tensor import draw_probability_traces
 
         posterior, (coded, rows) = self._sampled(), fitted_model(self).encode(data, covariates)
@@ -373,9 +458,20 @@ class TensorMarkovChain(SequenceModel):
         )
 
     def plot(self) -> "Figure":
-        """Traces, and the posteriors of the lags, the order and the size of the tensor (the paper's Figure 7)."""
+        """Plot traces, and the posteriors of the lags, the order and the size of the tensor (the paper's Figure 7).
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         return summary.plot_panels(self._fitted())
 
     def to_arviz(self) -> Any:
-        """The draws, as the `InferenceData` of ArviZ 0 or the `DataTree` of ArviZ 1."""
+        """Hand the draws of the inclusions, the order and the log-likelihood to ArviZ, which must be installed.
+
+        Returns
+        -------
+        arviz.InferenceData or xarray.DataTree
+            The first in ArviZ 0, and the second in ArviZ 1.
+        """
         return summary.to_arviz(self._sampled())

@@ -1,4 +1,8 @@
-"""A fitted tensor model: what the chains recorded, and the draws that it predicts from."""
+"""A fitted tensor model: what the chains recorded, and the draws that it predicts from.
+
+`fitting` and `given` make a `TensorPosterior`, and the estimator and `summary` read it. Its predictions turn rows of
+data into levels of the predictors, and pass each distinct combination once to the hard or the soft draws.
+"""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -11,7 +15,7 @@ from lagwise.data.coding.schema import Schema
 from lagwise.models.base.fields import Fields
 from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.hypotheses import Hypotheses
-from lagwise.models.tensor.occupied_cells import ByteArray, Rows
+from lagwise.models.tensor.occupied_cells import ByteArray, TensorRows
 from lagwise.models.tensor.predictors import Predictors
 from lagwise.models.tensor.sampling.diagnostics import FEWEST_DRAWS, batch_means_error
 from lagwise.models.tensor.sampling.trace import Trace
@@ -20,24 +24,34 @@ from lagwise.models.tensor.soft.draws import SoftDraws
 from lagwise.numerics.counting import group_patterns
 
 CLUSTERINGS = ("soft", "hard")
-_FEWEST_GROUPED = 256
-_NUMBERS_PER_BATCH = 1 << 22
+_FEWEST_GROUPED = 256  # with fewer rows, finding the distinct ones costs more than it saves
+_NUMBERS_PER_BATCH = 1 << 22  # of sampled probabilities: 32 MB
+_ROWS_PER_BATCH = 1 << 16  # for the log-likelihood: 50 MB of probabilities at the most states
 
 
 def _distinct(levels: ByteArray) -> tuple[ByteArray, IntArray]:
+    """The distinct columns of (predictors, rows) levels, and which of them each row has."""
     matrix: CodeArray = levels.T.astype(np.int32)
     patterns, index, _ = group_patterns(matrix)
     return patterns.T.astype(np.uint8, order="C"), index
 
 
+def _batches(distinct: ByteArray, n_states: int) -> list[ByteArray]:
+    """Split distinct levels into parts whose sampled probabilities fit in memory."""
+    step = max(1, _NUMBERS_PER_BATCH // (N_SAMPLES * n_states))
+    return [distinct[:, start : start + step].copy() for start in range(0, distinct.shape[1], step)]
+
+
 @dataclass(frozen=True)
-class Posterior:
+class TensorPosterior:
+    """All that a fitted tensor model knows."""
+
     predictors: Predictors
     prior_inclusion: FloatArray
     trace: Trace  # of the run that judged what matters
-    draws: HardDraws | SoftDraws  # of the run on all rows, which is often the same
-    prior_orders: FloatArray | None = None  # under the prior of full order
-    untested: BoolArray | None = None  # per predictor
+    draws: HardDraws | SoftDraws  # of the run on all rows, which is the same run unless values are missing
+    prior_orders: FloatArray | None = None  # the prior of each order, under the restriction to full order
+    untested: BoolArray | None = None  # the predictors that the rows did not vary
 
     @property
     def clustering(self) -> str:
@@ -50,12 +64,12 @@ class Posterior:
 
     @property
     def inclusion(self) -> FloatArray:
-        """Of the lags, then the covariates."""
+        """The posterior probability that each predictor is included: the lags, then the covariates."""
         return self.trace.included.mean(axis=(0, 1))
 
     @property
     def lags(self) -> list[int]:
-        """The median probability model."""
+        """The lags that are more likely included than not: the median probability model."""
         return (np.flatnonzero(self.inclusion[: self.predictors.max_lag] > 0.5) + 1).tolist()
 
     @property
@@ -63,63 +77,60 @@ class Posterior:
         names = [coding.name for coding in self.predictors.codings]
         return Hypotheses(self.trace, self.prior_inclusion, names, self.prior_orders)
 
-    def law_of(self, counts: IntArray) -> FloatArray:
-        """The posterior of a number from 0 to `max_lag`, from its draws."""
-        return np.bincount(counts.ravel(), minlength=self.predictors.max_lag + 1) / counts.size
+    def distribution_of(self, draws: IntArray) -> FloatArray:
+        """The posterior distribution of a number from 0 to `max_lag`, such as the order, from its draws."""
+        return np.bincount(draws.ravel(), minlength=self.predictors.max_lag + 1) / draws.size
 
-    def _mean_laws(self, levels: ByteArray) -> FloatArray:
+    def _levels(self, data: Coded, rows: IntArray) -> ByteArray:
+        return self.predictors.levels(data, rows, self.draws.used)
+
+    def _mean_probabilities(self, levels: ByteArray) -> FloatArray:
         if levels.shape[1] < _FEWEST_GROUPED:
-            return self.draws.mean_laws(levels)
+            return self.draws.mean_probabilities(levels)
         distinct, index = _distinct(levels)
-        return self.draws.mean_laws(distinct)[index]
+        return self.draws.mean_probabilities(distinct)[index]
 
-    def laws(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._mean_laws(self.predictors.levels(data, rows, self.draws.used))
+    def probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(rows, states): the posterior mean of the transition probabilities."""
+        return self._mean_probabilities(self._levels(data, rows))
 
-    def log_likelihood(self, rows: Rows) -> float:
-        """Under the posterior mean of the transition probabilities."""
-        total, step = 0.0, 1 << 16
-        for start in range(0, len(rows.y), step):
-            part = slice(start, start + step)
-            laws = self._mean_laws(np.ascontiguousarray(rows.levels[self.draws.used, part]))
-            total += float(rows.weights[part] @ np.log(laws[np.arange(len(laws)), rows.y[part]]))
+    def log_likelihood(self, rows: TensorRows) -> float:
+        """The weighted log-likelihood of these rows under the posterior mean of the transition probabilities."""
+        total = 0.0
+        for start in range(0, len(rows.y), _ROWS_PER_BATCH):
+            part = slice(start, start + _ROWS_PER_BATCH)
+            means = self._mean_probabilities(np.ascontiguousarray(rows.levels[self.draws.used, part]))
+            total += float(rows.weights[part] @ np.log(means[np.arange(len(means)), rows.y[part]]))
         return total
 
-    def intervals(self, data: Coded, rows: IntArray, level: float) -> FloatArray:
-        """(2, rows, states): equal-tailed. The seed is fixed, so that a model always gives the same answer."""
-        distinct, index = _distinct(self.predictors.levels(data, rows, self.draws.used))
-        step, tails = (
-            max(1, _NUMBERS_PER_BATCH // (N_SAMPLES * data.n_states[0])),
-            [0.5 - level / 2, 0.5 + level / 2],
-        )
+    def quantiles(self, data: Coded, rows: IntArray, tails: list[float]) -> FloatArray:
+        """(tails, rows, states): posterior quantiles. The seed is fixed, so a model always gives the same answer."""
+        distinct, index = _distinct(self._levels(data, rows))
         parts = [
-            np.quantile(
-                self.draws.sampled_laws(distinct[:, start : start + step].copy(), np.random.default_rng(0)),
-                tails,
-                0,
-            )
-            for start in range(0, distinct.shape[1], step)
+            np.quantile(self.draws.sampled_probabilities(batch, np.random.default_rng(0)), tails, axis=0)
+            for batch in _batches(distinct, data.n_states[0])
         ]
         return np.concatenate(parts, axis=1)[:, index]
 
-    def traces(self, data: Coded, rows: IntArray, generator: np.random.Generator | None) -> FloatArray:
-        """(chains, draws, rows, states); see `traced_laws`."""
-        distinct, index = _distinct(self.predictors.levels(data, rows, self.draws.used))
-        laws = self.draws.traced_laws(distinct, generator)[:, index]
-        n_chains = len(self.trace.classes) if len(laws) >= FEWEST_DRAWS * len(self.trace.classes) else 1
-        chain = (2 * np.arange(len(laws)) + 1) * n_chains // (2 * len(laws))  # snapshots are evenly spaced
-        return np.array([laws[chain == one][: len(laws) // n_chains] for one in range(n_chains)])
+    def _by_chain(self, traced: FloatArray) -> FloatArray:
+        """Split (snapshots, ...) into (chains, draws, ...). Too few snapshots are taken as one chain."""
+        n_chains = len(self.trace.classes) if len(traced) >= FEWEST_DRAWS * len(self.trace.classes) else 1
+        chain = (2 * np.arange(len(traced)) + 1) * n_chains // (2 * len(traced))  # they are evenly spaced
+        return np.array([traced[chain == one][: len(traced) // n_chains] for one in range(n_chains)])
+
+    def probability_draws(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(chains, draws, rows, states): the transition probabilities drawn at each snapshot, with a fixed seed."""
+        distinct, index = _distinct(self._levels(data, rows))
+        return self._by_chain(self.draws.traced_probabilities(distinct, np.random.default_rng(0))[:, index])
 
     def monte_carlo_errors(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(rows, states): of the posterior means."""
-        _, firsts, index = np.unique(
-            _distinct(self.predictors.levels(data, rows, self.draws.used))[1],
-            return_index=True,
-            return_inverse=True,
-        )
-        step = max(1, _NUMBERS_PER_BATCH // (N_SAMPLES * data.n_states[0]))
-        batches = (rows[firsts[start : start + step]] for start in range(0, len(firsts), step))
-        return np.concatenate([batch_means_error(self.traces(data, one, None)) for one in batches])[index]
+        """(rows, states): the Monte Carlo standard errors of `probabilities`."""
+        distinct, index = _distinct(self._levels(data, rows))
+        parts = [
+            batch_means_error(self._by_chain(self.draws.traced_probabilities(batch, None)))
+            for batch in _batches(distinct, data.n_states[0])
+        ]
+        return np.concatenate(parts)[index]
 
     def record(self) -> dict[str, Any]:
         return {

@@ -1,4 +1,10 @@
-"""From coded data to a posterior: one run for predictions, and where they differ another for what matters."""
+"""From coded data to a `TensorPosterior`. The estimator calls `fit_posterior`.
+
+Where lag 1 is missing, lag 2 stands in for it. That helps to predict, but it would pass for longer memory. So the
+predictions come from a run on all rows, and where values are missing, what matters is judged by a second run. That uses
+the rows in which the first run's likely predictors are all seen, so that no other can stand in for one of them. With
+hard clustering, a third run does the same for the predictors that then look merely possible.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -6,73 +12,126 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import BoolArray, IntArray
+from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.display.words import joined
-from lagwise.models.tensor.evidence import LIKELY, POSSIBLE, Evidence, candidates
-from lagwise.models.tensor.fitted import Posterior
+from lagwise.models.tensor.fitted import TensorPosterior
 from lagwise.models.tensor.full_order import FullOrderSampler
 from lagwise.models.tensor.hard.sampler import HardSampler
-from lagwise.models.tensor.occupied_cells import Rows
+from lagwise.models.tensor.occupied_cells import ByteArray, TensorRows
 from lagwise.models.tensor.predictors import Predictors
-from lagwise.models.tensor.prior import Prior
-from lagwise.models.tensor.sampling.run_chains import Request, sample
+from lagwise.models.tensor.prior import TensorPrior
+from lagwise.models.tensor.sampling.run_chains import RunLength, Sampler, sample
 from lagwise.models.tensor.soft.sampler import SoftSampler
 
 
-class Settings(NamedTuple):
+class SamplerSettings(NamedTuple):
+    """The estimator's checked arguments."""
+
     soft: bool
     full_order: bool
-    prior_for: Callable[[Rows], Prior]
-    request: Request
+    prior_for: Callable[[TensorRows], TensorPrior]  # the prior depends on the levels that the rows have
+    length: RunLength
     generator: np.random.Generator
     n_jobs: int | None
 
 
-def _run(predictors: Predictors, rows: Rows, settings: Settings, draws: Any = None) -> Posterior:
-    """Given `draws` to predict from, the run only says what matters."""
-    prior, max_lag = settings.prior_for(rows), predictors.max_lag
-    sampler: Any = (SoftSampler if settings.soft else HardSampler)(rows, prior)
+class _Rerun(NamedTuple):
+    """A further run, on the rows in which certain predictors are seen."""
+
+    least_inclusion: float  # of those predictors, in the run before
+    least_share: float  # of the rows that must be left. A predictor that would leave fewer is passed over
+
+
+# Below 1/2, as two predictors that say the same share their inclusion.
+_FOR_LIKELY = _Rerun(least_inclusion=0.2, least_share=0.05)
+# Hard clustering charges a predictor about 4 nats for the cells of its missing values, and exp(-4) is 0.018. These
+# predictors are less likely to matter, so fewer rows are given up for them.
+_FOR_POSSIBLE = _Rerun(least_inclusion=0.015, least_share=0.5)
+_FEWEST_ROWS = 20  # a run on fewer would show little but the prior
+
+
+class _CompleteRows(NamedTuple):
+    """The rows on which what matters is judged."""
+
+    kept: BoolArray  # over the rows fitted
+    seen: frozenset[int] = frozenset()  # the predictors that have a value in all of them
+    skipped: frozenset[int] = frozenset()  # and those for which too few rows would have been left
+
+    def narrowed(
+        self, levels: ByteArray, weights: FloatArray, chosen: IntArray, share: float
+    ) -> "_CompleteRows":
+        """Keep the rows that have each `chosen` predictor in turn, as long as `share` of their weight is left."""
+        kept, skipped = self.kept, set()
+        least = max(share * weights[kept].sum(), _FEWEST_ROWS)
+        for j, column in zip(chosen.tolist(), levels, strict=True):
+            narrower = kept & (column > 0)
+            if weights[narrower].sum() >= least:
+                kept = narrower
+            elif (narrower != kept).any():
+                skipped.add(j)
+        return _CompleteRows(kept, self.seen | (set(chosen.tolist()) - skipped), self.skipped | skipped)
+
+
+def _candidates(inclusion: FloatArray, least: float) -> IntArray:
+    """The predictors whose inclusion is above `least`: the likeliest first, and among near equals the nearest lag."""
+    ranked = np.argsort(-inclusion.round(1), kind="stable")
+    return ranked[inclusion[ranked] > least]
+
+
+def _run(
+    predictors: Predictors, rows: TensorRows, settings: SamplerSettings, draws: Any = None
+) -> TensorPosterior:
+    """One run of all chains. If `draws` are given, they stay the ones to predict from."""
+    prior, prior_orders = settings.prior_for(rows), None
+    inner = SoftSampler(rows, prior) if settings.soft else HardSampler(rows, prior)
+    sampler: Sampler = inner
     if settings.full_order:
-        sampler = FullOrderSampler(sampler, prior.log_sizes, rows.n_levels, max_lag)
-    shape = (max_lag, len(rows.n_levels))
-    trace, snapshots = sample(sampler, settings.request, shape, settings.generator, settings.n_jobs)
-    orders = sampler.prior_orders if settings.full_order else None
-    return Posterior(predictors, sampler.prior_inclusion, trace, draws or sampler.draws(snapshots), orders)
+        restricted = FullOrderSampler(inner, prior.log_sizes, rows.n_levels, predictors.max_lag)
+        sampler, prior_orders = restricted, restricted.prior_orders
+    trace, snapshots = sample(
+        sampler, settings.length, predictors.max_lag, settings.generator, settings.n_jobs
+    )
+    if draws is None:
+        draws = sampler.draws(snapshots)
+    return TensorPosterior(predictors, sampler.prior_inclusion, trace, draws, prior_orders)
 
 
-def _untested(predictors: Predictors, rows: Rows, everywhere: Rows) -> BoolArray:
-    """Lags that these rows do not vary, and covariates that only the other rows do."""
-    is_lag = np.arange(len(rows.n_levels)) < predictors.max_lag
-    return (rows.n_levels == 1) & ((is_lag & (rows.n_states > 1)) | (everywhere.n_levels > 1))
+def _untested(max_lag: int, judged: TensorRows, all_rows: TensorRows) -> BoolArray:
+    """The predictors that do not vary in the `judged` rows, though they could: any lag, or what varies elsewhere."""
+    could_vary = all_rows.n_levels > 1
+    if all_rows.n_states > 1:
+        could_vary[:max_lag] = True
+    return could_vary & (judged.n_levels == 1)
 
 
 def fit_posterior(
-    predictors: Predictors, data: Coded, fitted: IntArray, settings: Settings
-) -> tuple[Posterior, Rows, list[str]]:
-    """The posterior, the rows that it predicts from, and notes."""
+    predictors: Predictors, data: Coded, fitted: IntArray, settings: SamplerSettings
+) -> tuple[TensorPosterior, TensorRows, list[str]]:
+    """Sample the posterior from the rows `fitted`. Also returns those rows as the samplers saw them, and notes."""
     rows, notes = predictors.design(data, fitted)
-    posterior, weights, names = _run(predictors, rows, settings), data.weights_of(fitted), predictors.names
-    first, evidence, judged = posterior, Evidence(np.ones(len(fitted), dtype=bool)), rows
-    # Each step has the least inclusion of a candidate, and the share of the rows that must be left.
-    for least, share in [(LIKELY, 0.05), (POSSIBLE, 0.5)][: 1 if settings.soft else 2]:
-        chosen, before = candidates(posterior.inclusion, least), evidence.kept
-        evidence = evidence.narrowed(predictors.levels(data, fitted, chosen), weights, chosen, share)
-        if (evidence.kept != before).any():
-            judged = predictors.design(data, fitted[evidence.kept])[0]
+    weights, names = data.weights_of(fitted), predictors.names
+    posterior = first = _run(predictors, rows, settings)
+    complete, judged = _CompleteRows(np.ones(len(fitted), dtype=bool)), rows
+    for rerun in [_FOR_LIKELY] if settings.soft else [_FOR_LIKELY, _FOR_POSSIBLE]:
+        chosen, before = _candidates(posterior.inclusion, rerun.least_inclusion), complete.kept
+        complete = complete.narrowed(
+            predictors.levels(data, fitted, chosen), weights, chosen, rerun.least_share
+        )
+        if (complete.kept != before).any():
+            judged = predictors.design(data, fitted[complete.kept])[0]
             posterior = _run(predictors, judged, settings, first.draws)
     if posterior is not first:
-        if first.trace.doubt(names):
+        if first.trace.disagreement(names):
             notes.append("The chains behind the predictions have not converged. Raise iterations.")
         notes.append(
-            f"What matters is judged on the {weights[evidence.kept].sum():,.0f} rows with no missing value in "
-            f"{joined((names[j] for j in sorted(evidence.seen)), 6)}. Predictions use all {weights.sum():,.0f}."
+            f"What matters is judged on the {weights[complete.kept].sum():,.0f} rows with no missing value in "
+            f"{joined((names[j] for j in sorted(complete.seen)), 6)}. Predictions use all {weights.sum():,.0f}."
         )
-    if doubtful := [
-        names[j] for j in sorted(evidence.skipped - evidence.seen) if posterior.inclusion[j] > 0.5
-    ]:
+    doubtful = [names[j] for j in sorted(complete.skipped - complete.seen) if posterior.inclusion[j] > 0.5]
+    if doubtful:
         notes.append(
             f"Few rows have a value for {joined(doubtful, 6)}, so its inclusion may only show that a missing value "
             "is informative."
         )
-    return replace(posterior, untested=_untested(predictors, judged, rows)), rows, notes
+    return replace(posterior, untested=_untested(predictors.max_lag, judged, rows)), rows, notes

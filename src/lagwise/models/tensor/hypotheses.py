@@ -1,4 +1,9 @@
-"""Bayes factors for hypotheses about which lags matter (section 3.2)."""
+"""Bayes factors for hypotheses about which lags and covariates matter (section 3.2).
+
+A hypothesis is a set of models, each model being a set of included predictors. Its posterior probability is the share
+of the draws in it, and its prior probability follows from the prior inclusion of each predictor. The Bayes factor is
+the posterior odds over the prior odds. `TensorMarkovChain.bayes_factor` and the summary call `Hypotheses.bayes_factor`.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -10,25 +15,34 @@ from lagwise.arrays import BoolArray, FloatArray
 from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief, did_you_mean
 from lagwise.models.base.arguments import check_integer
-from lagwise.models.tensor.full_order import reached
+from lagwise.models.tensor.prior import order_at_least
 from lagwise.models.tensor.sampling.diagnostics import diagnose
 from lagwise.models.tensor.sampling.trace import Trace
 
 CONDITIONS = ("include", "exclude", "lags", "order", "n_lags")
-_MOST_ENUMERATED = 16
-_PRIOR_DRAWS = 100_000
-_RULE_OF_THREE = (
-    3.0  # an event not seen in n independent draws has probability below 3 / n, with 95% confidence
-)
+_MOST_ENUMERATED = 16  # predictors: 65,536 sets, so fewer calls of the user's function than the prior draws
+_PRIOR_DRAWS = 100_000  # a prior probability of 1% is then known to within 3% of itself
+# An event not seen in n independent draws has a probability below 3 / n, with 95% confidence.
+_RULE_OF_THREE = 3.0
 
 
 class BayesFactor(float):
-    """A number, with what it rests on. `bound` is "lower" or "upper" if a hypothesis was never visited."""
+    """A Bayes factor as a number, with what it rests on.
+
+    Attributes
+    ----------
+    bound
+        None, or "lower" or "upper" if the chains never visited one side, so that the number is a 95% bound.
+    posterior, prior
+        The probability of the hypothesis.
+    log_error
+        The Monte Carlo standard error of the factor's logarithm. It is NaN for a bound.
+    """
 
     bound: str | None
-    posterior: float  # the probability of the hypothesis
+    posterior: float
     prior: float
-    log_error: float  # the Monte Carlo standard error of the factor's logarithm; NaN for a bound
+    log_error: float
 
     @classmethod
     def of(cls, value: float, bound: str | None, posterior: float, prior: float, log_error: float) -> Self:
@@ -42,36 +56,46 @@ class BayesFactor(float):
 
 
 class Event(NamedTuple):
+    """A hypothesis, evaluated at each draw and under the prior."""
+
     holds: BoolArray  # (chains, draws)
     prior: float
     prior_against: float  # kept apart, as 1 - prior may round to 0
 
 
-def _count_law(inclusion: FloatArray) -> FloatArray:
-    law = np.ones(1)
+def _count_distribution(inclusion: FloatArray) -> FloatArray:
+    """The distribution of the number of predictors included, if each is independently with these probabilities."""
+    distribution = np.ones(1)
     for probability in inclusion:
-        law = np.convolve(law, [1 - probability, probability])
-    return law
+        distribution = np.convolve(distribution, [1 - probability, probability])
+    return distribution
 
 
 class Hypotheses(NamedTuple):
+    """Tests hypotheses on the draws of one fit."""
+
     trace: Trace
     prior_inclusion: FloatArray
     covariates: list[str]
-    prior_orders: FloatArray | None = None
+    prior_orders: FloatArray | None = None  # under the restriction to full order
 
     def _prior_parts(self) -> tuple[FloatArray, FloatArray]:
-        """The prior as a mixture, in each part of which the predictors are independent: shares and inclusions."""
+        """The prior as a mixture, in each part of which the predictors are included independently.
+
+        Returns the parts' shares, and their (parts, predictors) probabilities of inclusion. The usual prior has one
+        part. That of full order has one for each order, in which the older lags are out.
+        """
         if self.prior_orders is None:
             return np.ones(1), self.prior_inclusion[None]
         max_lag, parts = self.trace.max_lag, np.tile(self.prior_inclusion, (len(self.prior_orders), 1))
         within = np.minimum(
-            self.prior_inclusion[:max_lag] / np.maximum(reached(self.prior_orders), 1e-300), 1
+            self.prior_inclusion[:max_lag] / np.maximum(order_at_least(self.prior_orders), 1e-300), 1
         )
         parts[:, :max_lag] = np.tri(max_lag + 1, max_lag, -1) * within.round(12)
         return self.prior_orders, parts
 
     def _positions(self, name: str, members: Any) -> list[int]:
+        """The predictors that the condition `name` lists, as lags or as names of covariates."""
         positions = []
         for member in members if is_collection(members) else [members]:
             if not isinstance(member, str) or not self.covariates or name == "lags":
@@ -85,6 +109,7 @@ class Hypotheses(NamedTuple):
         return positions
 
     def _from_conditions(self, conditions: Mapping[str, Any]) -> Event:
+        """The hypothesis that all the conditions hold. Each forces some predictors in or out, or fixes a count."""
         for name in conditions:
             if name not in CONDITIONS:
                 raise LagwiseError(
@@ -109,16 +134,23 @@ class Hypotheses(NamedTuple):
             if "n_lags" in conditions:
                 count = check_integer("n_lags", conditions["n_lags"], 0, max_lag)
                 holds &= self.trace.n_lags == count
-                chances = np.where(inside, 1.0, parts * ~outside)[:, :max_lag]
-                log_prior += np.log([_count_law(one)[count] for one in chances])
+                chances = np.where(inside, 1.0, np.where(outside, 0.0, parts))[:, :max_lag]
+                log_prior += np.log([_count_distribution(one)[count] for one in chances])
         return Event(holds, float(shares @ np.exp(log_prior)), float(shares @ -np.expm1(log_prior)))
 
     def _from_function(self, function: Callable[[frozenset[Any]], Any]) -> Event:
+        """The hypothesis that `function` is true of the set of included lags and names.
+
+        Its prior is summed over all sets, or if they are too many over draws from the prior.
+        """
         members = [*range(1, self.trace.max_lag + 1), *self.covariates]
 
         def judge(sets: BoolArray) -> BoolArray:
+            """Apply the function once to each distinct row of (sets, predictors)."""
             packed = np.ascontiguousarray(np.packbits(sets, axis=1))
-            _, firsts, index = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), True, True)
+            _, firsts, index = np.unique(
+                packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
+            )
             chosen = (frozenset(members[j] for j in np.flatnonzero(sets[first])) for first in firsts)
             return np.array([bool(function(one)) for one in chosen])[index]
 
@@ -136,6 +168,7 @@ class Hypotheses(NamedTuple):
         return Event(holds, float(masses[true].sum()), float(masses[~true].sum()))
 
     def event(self, hypothesis: Any) -> Event:
+        """Evaluate a hypothesis in any of the forms that `TensorMarkovChain.bayes_factor` takes."""
         if callable(hypothesis):
             return self._from_function(hypothesis)
         if isinstance(hypothesis, Mapping):
@@ -143,11 +176,12 @@ class Hypotheses(NamedTuple):
         return self._from_conditions({"lags" if is_collection(hypothesis) else "include": hypothesis})
 
     def _effective_draws(self) -> float:
-        """How many independent draws the run is worth, by its slowest summary."""
-        sizes = [one.ess for one in self.trace.of_others.values() if one.ess > 0]
+        """How many independent draws the run is worth, judged by the quantity that mixed most slowly."""
+        sizes = [one.ess for one in self.trace.model_diagnoses.values() if one.ess > 0]
         return min([self.trace.order.size, *sizes])
 
     def bayes_factor(self, hypothesis: Any, against: Any) -> BayesFactor:
+        """The factor for `hypothesis` against another, or against its complement if that is None."""
         one = self.event(hypothesis)
         other = Event(~one.holds, one.prior_against, one.prior) if against is None else self.event(against)
         if not (one.prior > 0 and other.prior > 0):
@@ -155,16 +189,21 @@ class Hypotheses(NamedTuple):
                 f"The {'alternative' if one.prior > 0 else 'hypothesis'} has no prior probability, or too little to "
                 "compute, so there is no Bayes factor. Check that its conditions can hold together."
             )
-        share, rival = float(one.holds.mean()), float(other.holds.mean())
-        if not (share or rival):
+        share, other_share = float(one.holds.mean()), float(other.holds.mean())
+        if share == 0 and other_share == 0:
             raise LagwiseError(
                 "The chains visited neither hypothesis, so they cannot compare the two. Test each against its "
                 "complement, or raise iterations."
             )
         prior_odds = one.prior / other.prior
-        if share and rival:
-            error = diagnose(one.holds / share - other.holds / rival).mcse
-            return BayesFactor.of(share / rival / prior_odds, None, share, one.prior, error)
-        unseen = -math.expm1(-_RULE_OF_THREE / self._effective_draws())
-        odds = share * (1 - unseen) / unseen if share else unseen / (rival * (1 - unseen))
-        return BayesFactor.of(odds / prior_odds, "lower" if share else "upper", share, one.prior, math.nan)
+        if share > 0 and other_share > 0:
+            log_error = diagnose(one.holds / share - other.holds / other_share).mcse  # by the delta method
+            return BayesFactor.of(share / other_share / prior_odds, None, share, one.prior, log_error)
+        unseen = -math.expm1(
+            -_RULE_OF_THREE / self._effective_draws()
+        )  # the most that the other side may have
+        if share > 0:
+            bound, odds = "lower", share * (1 - unseen) / unseen
+        else:
+            bound, odds = "upper", unseen / (other_share * (1 - unseen))
+        return BayesFactor.of(odds / prior_odds, bound, share, one.prior, math.nan)

@@ -1,4 +1,8 @@
-"""Lags and covariates as categorical predictors. Lags come first. Level 0 is a hole."""
+"""Turn lags and covariates into the categorical predictors of the tensor model.
+
+The lags 1 to `max_lag` come first, and then the covariates. A numeric covariate is cut at its quantiles. Level 0 of any
+predictor is a hole, or a past that runs out. `Predictors` is learnt at the fit, and codes later data in the same way.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -12,10 +16,10 @@ from lagwise.data.limits import MAX_DEPTH, check_memory
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields
-from lagwise.models.tensor.occupied_cells import ByteArray, Rows
+from lagwise.models.tensor.occupied_cells import ByteArray, TensorRows
 from lagwise.numerics.counting import group_patterns
 
-MAX_TENSOR_STATES = 100
+MAX_TENSOR_STATES = 100  # each predictor's counts by level and class grow as the square of this
 MAX_TENSOR_LEVELS = 250  # levels and classes are stored in a byte
 _MOST_GROUPED = 30  # with more predictors, rows hardly ever repeat
 
@@ -24,7 +28,7 @@ def _n_levels(coding: CovariateCoding, cuts: FloatArray) -> int:
     return len(cuts) + 1 if coding.levels is None else len(coding.levels)
 
 
-def quantile_cuts(values: FloatArray, weights: FloatArray, bins: int) -> FloatArray:
+def _quantile_cuts(values: FloatArray, weights: FloatArray, bins: int) -> FloatArray:
     """Cuts into groups of about equal weight. Each lies midway between two values, out of reach of rounding."""
     known = ~np.isnan(values)
     distinct, index = np.unique(values[known], return_inverse=True)
@@ -35,8 +39,16 @@ def quantile_cuts(values: FloatArray, weights: FloatArray, bins: int) -> FloatAr
     return middles[np.unique([np.abs(shares - part / bins).argmin() for part in range(1, bins)])]
 
 
+def _grouping(column: ByteArray) -> bytes:
+    """A key that is the same for two columns if they differ only in the names of their levels."""
+    _, firsts, index = np.unique(column, return_index=True, return_inverse=True)
+    return firsts.argsort().argsort().astype(np.uint8)[index].tobytes()
+
+
 @dataclass(frozen=True)
 class Predictors:
+    """How the past and the covariates of a row become levels."""
+
     max_lag: int
     state_levels: ByteArray  # the level of each state; 0 if the fit never saw it in the past of a row
     codings: tuple[CovariateCoding, ...]
@@ -44,24 +56,27 @@ class Predictors:
 
     @classmethod
     def learn(cls, data: Coded, rows: IntArray, max_lag: int, bins: int) -> Self:
+        """Number the states that occur in the pasts of `rows`, and cut each numeric covariate into `bins` groups."""
         for coding in data.codings:
             if len(coding.levels or ()) > MAX_TENSOR_LEVELS:
                 raise LagwiseError(
                     f"Covariate {coding.name!r} has {len(coding.levels or ()):,} categories, over the "
                     f"{MAX_TENSOR_LEVELS} that TensorMarkovChain takes. Merge rare ones, or leave it out."
                 )
-        edges = np.bincount(rows - np.minimum(data.steps_before(rows), max_lag), minlength=data.n_rows)
-        in_a_past = (edges - np.bincount(rows, minlength=data.n_rows)).cumsum() > 0
+        # Each past is a range of rows. A running sum of the ranges that open, less those that close, finds their union.
+        opening = np.bincount(rows - np.minimum(data.steps_before(rows), max_lag), minlength=data.n_rows)
+        in_a_past = (opening - np.bincount(rows, minlength=data.n_rows)).cumsum() > 0
         seen = np.bincount(data.y[in_a_past] + 1, minlength=data.n_states[0] + 1)[1:] > 0
         weights = data.weights_of(rows)
         cuts = tuple(
-            quantile_cuts(values, weights, bins) if coding.levels is None else np.empty(0)
+            _quantile_cuts(values, weights, bins) if coding.levels is None else np.empty(0)
             for coding, values in zip(data.codings, data.values_at(rows), strict=True)
         )
-        return cls(max_lag, (seen.cumsum() * seen).astype(np.uint8), data.codings, cuts)
+        return cls(max_lag, np.where(seen, seen.cumsum(), 0).astype(np.uint8), data.codings, cuts)
 
     @property
     def n_levels(self) -> IntArray:
+        """Of each predictor, not counting the hole."""
         of_lags = [max(int(self.state_levels.max()), 1)] * self.max_lag
         return np.array(of_lags + list(map(_n_levels, self.codings, self.cuts)), dtype=np.int64)
 
@@ -77,13 +92,13 @@ class Predictors:
         return int(max(steps, default=0))
 
     def levels(self, data: Coded, rows: IntArray, chosen: IntArray) -> ByteArray:
-        """(chosen, rows)."""
+        """(chosen, rows): the level of each `chosen` predictor at each row."""
         levels, before = np.empty((len(chosen), len(rows)), dtype=np.uint8), data.steps_before(rows)
         of_code = np.append(self.state_levels, np.uint8(0))  # a hole is code -1
         values = data.values_at(rows) if (chosen >= self.max_lag).any() else data.values
         for target, j in zip(levels, chosen.tolist(), strict=True):
             if j < self.max_lag:
-                target[:] = of_code[data.y.take(rows - j - 1, mode="clip")] * (before > j)
+                target[:] = np.where(before > j, of_code[data.y.take(rows - j - 1, mode="clip")], 0)
                 continue
             index = j - self.max_lag
             column = values[index]
@@ -93,20 +108,20 @@ class Predictors:
             target[:] = np.where(np.isnan(column), 0, codes + 1)
         return levels
 
-    def design(self, data: Coded, rows: IntArray) -> tuple[Rows, list[str]]:
-        """The distinct rows to fit, and notes on covariates. A predictor that can add nothing gets one level."""
+    def design(self, data: Coded, rows: IntArray) -> tuple[TensorRows, list[str]]:
+        """The rows as the samplers take them, with equal ones merged, and notes on the covariates.
+
+        A predictor that is constant, or a covariate that repeats another, gets one level and so is never included.
+        """
         n_levels, weights, notes = self.n_levels, data.weights_of(rows), []
         check_memory(len(rows) * (3.0 * len(n_levels) + 100), "The table of lags", "Lower max_lag.")
         levels = self.levels(data, rows, np.arange(len(n_levels)))
-        groupings: dict[bytes, str] = {}
+        first_with: dict[bytes, str] = {}  # the first covariate to group the rows in each way
         for j, (name, column) in enumerate(zip(self.names, levels, strict=True)):
             counts = np.bincount(column)
             idle = bool(np.count_nonzero(counts[1:]) < 2)
             if j >= self.max_lag:
-                _, firsts, index = np.unique(column, return_index=True, return_inverse=True)
-                twin = groupings.setdefault(
-                    firsts.argsort().argsort().astype(np.uint8)[index].tobytes(), name
-                )
+                twin = first_with.setdefault(_grouping(column), name)
                 if idle or twin != name:
                     reason = "is constant on the rows used" if idle else f"groups the rows as {twin!r} does"
                     notes.append(f"Covariate {name!r} {reason}, so it was dropped.")
@@ -123,7 +138,7 @@ class Predictors:
             matrix: Any = np.vstack([levels, y]).T
             patterns, _, weights = group_patterns(matrix, weights)
             levels, y = patterns[:, :-1].T.astype(np.uint8, order="C"), patterns[:, -1].astype(np.uint8)
-        return Rows(levels, y, weights, n_levels, data.n_states[0]), notes
+        return TensorRows(levels, y, weights, n_levels, data.n_states[0]), notes
 
     def record(self) -> dict[str, Any]:
         cuts = [{"cuts": cuts} for cuts in self.cuts]
@@ -141,6 +156,6 @@ class Predictors:
         return cls(fields.integer("max_lag", 1, MAX_DEPTH), state_levels, codings, cuts)
 
 
-def level_counts(rows: Rows) -> FloatArray:
-    """(predictors, levels + 1): n_{j,r} of (19)."""
+def level_counts(rows: TensorRows) -> FloatArray:
+    """(predictors, levels + 1): the weight of the rows at each level, which is n_{j,r} in (19)."""
     return np.array([np.bincount(column, rows.weights, rows.n_levels.max() + 1) for column in rows.levels])

@@ -1,4 +1,7 @@
-"""A posterior as tables, as a summary, as the record of its plot, and as ArviZ data."""
+"""Present a `TensorPosterior`: as a summary, a table of diagnostics, a plot, and data for ArviZ.
+
+The estimator's `summary`, `diagnostics_`, `plot` and `to_arviz` each call one function here.
+"""
 
 from collections import Counter
 from typing import Any
@@ -9,20 +12,25 @@ import pandas as pd
 from lagwise.display.summary import Section, Summary, format_value
 from lagwise.display.words import counted, joined, lags_finding, lags_text
 from lagwise.errors import LagwiseError
-from lagwise.models.tensor.fitted import Posterior
+from lagwise.models.tensor.fitted import TensorPosterior
 
-_UNCERTAIN = 0.1
-_MOST_LISTED = 20
+_UNCERTAIN = 0.1  # an inclusion probability further than this from both 0 and 1 is called uncertain
+# The table lists the first predictors, and later ones only if their inclusion would not round to 0%.
+_ALWAYS_LISTED = 20
 _LEAST_LISTED = 0.005
 
 
-def diagnostics_table(posterior: Posterior) -> pd.DataFrame:
+def diagnostics_table(posterior: TensorPosterior) -> pd.DataFrame:
+    """A row for each predictor's inclusion, and for the order, the number of lags and the log-likelihood."""
     trace = posterior.trace
-    index = pd.Index([*posterior.predictors.names, *trace.of_others], name="quantity")
-    return pd.DataFrame([*trace.of_predictors, *trace.of_others.values()], index).drop(columns="spread")
+    index = pd.Index([*posterior.predictors.names, *trace.model_diagnoses], name="quantity")
+    return pd.DataFrame([*trace.predictor_diagnoses, *trace.model_diagnoses.values()], index).drop(
+        columns="spread"
+    )
 
 
-def _factor_text(posterior: Posterior, j: int) -> str:
+def _factor_text(posterior: TensorPosterior, j: int) -> str:
+    """The Bayes factor for including predictor j, such as "12.5" or "> 800"."""
     hypotheses, max_lag = posterior.hypotheses, posterior.predictors.max_lag
     try:
         factor = hypotheses.bayes_factor(j + 1 if j < max_lag else hypotheses.covariates[j - max_lag], None)
@@ -31,10 +39,11 @@ def _factor_text(posterior: Posterior, j: int) -> str:
     return {None: "", "lower": "> ", "upper": "< "}[factor.bound] + format_value(float(f"{factor:.3g}"))
 
 
-def _inclusion_section(posterior: Posterior) -> Section:
+def _inclusion_section(posterior: TensorPosterior) -> Section:
+    """The table of predictors, with the evidence for each."""
     inclusion, names, trace = posterior.inclusion, posterior.predictors.names, posterior.trace
-    shown = np.flatnonzero((inclusion >= _LEAST_LISTED) | (np.arange(len(names)) < _MOST_LISTED))
-    checks = [trace.of_predictors[j] for j in shown]
+    shown = np.flatnonzero((inclusion >= _LEAST_LISTED) | (np.arange(len(names)) < _ALWAYS_LISTED))
+    checks = [trace.predictor_diagnoses[j] for j in shown]
     classes = (trace.classes[:, :, shown] * trace.included[:, :, shown]).mean(axis=(0, 1))
     table = pd.DataFrame(
         {
@@ -58,7 +67,8 @@ def _inclusion_section(posterior: Posterior) -> Section:
     return Section("What matters", table, caption)
 
 
-def _sets_section(posterior: Posterior) -> Section:
+def _sets_section(posterior: TensorPosterior) -> Section:
+    """The five sets of lags that were drawn most often."""
     max_lag = posterior.predictors.max_lag
     draws = posterior.trace.included[:, :, :max_lag].reshape(-1, max_lag)
     common = Counter(draw.tobytes() for draw in draws).most_common(5)
@@ -67,9 +77,10 @@ def _sets_section(posterior: Posterior) -> Section:
     return Section("Likeliest sets of lags", pd.DataFrame({"lags": sets, "probability": shares}))
 
 
-def _findings(posterior: Posterior) -> list[str]:
+def _findings(posterior: TensorPosterior) -> list[str]:
+    """The sentences that open the summary."""
     inclusion, names, max_lag = posterior.inclusion, posterior.predictors.names, posterior.predictors.max_lag
-    orders = posterior.law_of(posterior.trace.order)
+    orders = posterior.distribution_of(posterior.trace.order)
     untested = np.zeros(len(names), dtype=bool) if posterior.untested is None else posterior.untested
     findings = []
     if posterior.lags or not untested[0]:
@@ -79,8 +90,9 @@ def _findings(posterior: Posterior) -> list[str]:
         ]
     if untested.any():
         lags = (np.flatnonzero(untested[:max_lag]) + 1).tolist()
-        subjects = [f"lag{'s' * (len(lags) > 1)} {lags_text(lags)}"] * bool(lags)
-        subjects += [names[j] for j in max_lag + np.flatnonzero(untested[max_lag:])]
+        subjects = [names[j] for j in max_lag + np.flatnonzero(untested[max_lag:])]
+        if lags:
+            subjects.insert(0, f"{'lag' if len(lags) == 1 else 'lags'} {lags_text(lags)}")
         findings.append(f"Untested, as the rows used hold one value or none: {joined(subjects)}.")
     if len(names) > max_lag:
         chosen = [name for name, one in zip(names[max_lag:], inclusion[max_lag:], strict=True) if one > 0.5]
@@ -90,12 +102,13 @@ def _findings(posterior: Posterior) -> list[str]:
         findings.append(
             f"Uncertain: {joined((f'{names[j]} ({inclusion[j]:.0%})' for j in open_questions), 6)}."
         )
-    if posterior.trace.doubt(names):
+    if posterior.trace.disagreement(names):
         findings.append("The chains have not converged, so these figures are provisional: see the notes.")
     return findings
 
 
-def describe(posterior: Posterior) -> Summary:
+def describe(posterior: TensorPosterior) -> Summary:
+    """The model's summary: what matters, how sure that is, and how the chains ran."""
     if not posterior.is_sampled:
         return Summary("Tensor Markov chain", [lags_finding(posterior.lags)])
     trace, (iterations, burn_in, thin) = posterior.trace, posterior.trace.schedule
@@ -119,28 +132,29 @@ def describe(posterior: Posterior) -> Summary:
     )
 
 
-def plot_panels(posterior: Posterior) -> Any:
+def plot_panels(posterior: TensorPosterior) -> Any:
+    """The figure of traces and posteriors, after the paper's Figure 7."""
     from lagwise.display.figures.tensor import TensorPanels, draw_panels
 
     trace, (iterations, _, thin) = posterior.trace, posterior.trace.schedule
+    log_cells = np.log(trace.classes, dtype=np.float64).sum(axis=2)
     panels = TensorPanels(
         sweeps=(iterations // max(thin, 1) - np.arange(trace.order.shape[1])[::-1]) * thin,
-        log_likelihood=trace.log_likelihood.astype(np.float64) + trace.offset,
+        log_likelihood=trace.full_log_likelihood,
         n_lags=trace.n_lags,
         order=trace.order,
         kernels=trace.kernels,
-        cells=np.exp(np.minimum(np.log(trace.classes, dtype=np.float64).sum(axis=2), 40))
-        .round()
-        .astype(np.int64),
+        cells=np.exp(np.minimum(log_cells, 40)).round().astype(np.int64),  # capped to fit an integer
         inclusion=posterior.inclusion,
-        errors=np.nan_to_num([one.mcse for one in trace.of_predictors]),
+        errors=np.nan_to_num([one.mcse for one in trace.predictor_diagnoses]),
         prior=posterior.prior_inclusion,
         covariates=[coding.name for coding in posterior.predictors.codings],
     )
     return draw_panels(panels)
 
 
-def to_arviz(posterior: Posterior) -> Any:
+def to_arviz(posterior: TensorPosterior) -> Any:
+    """The trace as the posterior group of an ArviZ object. `from_dict` changed its arguments in ArviZ 1."""
     try:
         import arviz
     except ImportError:
@@ -152,7 +166,7 @@ def to_arviz(posterior: Posterior) -> Any:
         "order": trace.order.copy(),
         "n_lags": trace.n_lags.copy(),
         "n_kernels": trace.kernels.copy(),
-        "log_marginal_likelihood": trace.log_likelihood.astype(np.float64) + trace.offset,
+        "log_marginal_likelihood": trace.full_log_likelihood,
     }
     coords: dict[str, Any] = {"lag": np.arange(1, max_lag + 1)}
     dims = {"included": ["lag"], "classes": ["lag"]}

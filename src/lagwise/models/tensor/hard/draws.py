@@ -1,4 +1,9 @@
-"""Hard clustering: the posterior draws that predictions average over."""
+"""Predict from the partitions that the hard-clustering sampler drew.
+
+Given the partitions, a cell's kernel has a Dirichlet posterior whose parameters are alpha plus the cell's counts. So a
+draw stores its partitions and counts, and no kernels. A prediction averages the posterior means over the draws.
+`TensorPosterior` calls the methods of `HardDraws`, whose `levels` are (used predictors, rows).
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -11,22 +16,21 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields
-from lagwise.models.tensor.occupied_cells import ByteArray, Rows, cells_of
-from lagwise.models.tensor.saved_draws import N_SAMPLES, read_starts, read_used, within_budget
+from lagwise.models.tensor.occupied_cells import ByteArray, TensorRows, cells_of
+from lagwise.models.tensor.saved_draws import N_SAMPLES, SMALLEST_GAMMA, read_starts, read_used, within_budget
 from lagwise.numerics.jit import kernel, vector_helper
 
 
 @vector_helper
-def _find(digits: ByteArray, active: IntArray, wanted: IntArray) -> int:
-    """The line of sorted `digits` that equals `wanted`, or -1."""
-    low, high = 0, len(digits)
+def _find_cell(digits: ByteArray, low: int, high: int, included: IntArray, wanted: IntArray) -> int:
+    """Search the sorted rows `low` to `high` of `digits` for the cell with the `wanted` classes. -1 if it is absent."""
     while low < high:
         middle, difference = (low + high) // 2, 0
-        for j in active:
+        for j in included:
             difference = digits[middle, j] - wanted[j]
-            if difference:
+            if difference != 0:
                 break
-        if not difference:
+        if difference == 0:
             return middle
         if difference < 0:
             low = middle + 1
@@ -36,11 +40,11 @@ def _find(digits: ByteArray, active: IntArray, wanted: IntArray) -> int:
 
 
 @kernel
-def _add_shapes(
+def _add_posteriors(
     sums: FloatArray,
     levels: ByteArray,
     shares: FloatArray,
-    labels: ByteArray,
+    partitions: ByteArray,
     sizes: IntArray,
     starts: IntArray,
     digits: ByteArray,
@@ -48,121 +52,154 @@ def _add_shapes(
     alpha: float,
     as_means: bool,
 ) -> None:
-    """Over some draws, add to `sums` the Dirichlet posterior of each row's kernel, or else its mean.
+    """For each of `len(shares)` draws, add to `sums` (rows, states) the Dirichlet parameters of each row's kernel.
 
-    For a cell with a hole, the prior is centred on the rows that share its known classes.
+    With `as_means`, add the Dirichlet's mean times the draw's share instead. A cell with a hole may have few rows or
+    none. So its prior keeps the usual strength, but is centred on the counts of all cells that share its known classes.
     """
     n_states = counts.shape[1]
-    included, wanted = np.empty(len(levels), np.int64), np.empty(len(levels), np.int64)
+    buffer, wanted = np.empty(len(levels), np.int64), np.empty(len(levels), np.int64)
     for draw in range(len(shares)):
-        cell, firsts = cells_of(levels, labels[draw], sizes[draw])
-        n_active, shapes = 0, np.empty((len(firsts), n_states))
+        cell_of_row, firsts = cells_of(levels, partitions[draw], sizes[draw])
+        n_included, shapes = 0, np.empty((len(firsts), n_states))
         for j in range(len(levels)):
-            included[n_active] = j
-            n_active += sizes[draw, j] > 1
-        active, first, stop = included[:n_active], starts[draw], starts[draw + 1]
-        for index in range(len(firsts)):
+            if sizes[draw, j] > 1:
+                buffer[n_included] = j
+                n_included += 1
+        included = buffer[:n_included]
+        for cell in range(len(firsts)):
             has_hole, total = False, alpha * n_states
             for state in range(n_states):
-                shapes[index, state] = 0.0
-            for j in active:
-                wanted[j] = labels[draw, j, levels[j, firsts[index]]]
+                shapes[cell, state] = 0.0
+            for j in included:
+                wanted[j] = partitions[draw, j, levels[j, firsts[cell]]]
                 has_hole |= wanted[j] == 0
-            for line in range(first, stop if has_hole else 0):
-                agrees = True
-                for j in active:
-                    agrees &= wanted[j] == 0 or wanted[j] == digits[line, j]
-                for state in range(n_states if agrees else 0):
-                    shapes[index, state] += counts[line, state]
-                    total += counts[line, state]
-            line, mass = _find(digits[first:stop], active, wanted), 0.0
+            if has_hole:
+                for stored in range(starts[draw], starts[draw + 1]):
+                    agrees = True
+                    for j in included:
+                        agrees &= wanted[j] == 0 or wanted[j] == digits[stored, j]
+                    if agrees:
+                        for state in range(n_states):
+                            shapes[cell, state] += counts[stored, state]
+                            total += counts[stored, state]
+            stored, mass = _find_cell(digits, starts[draw], starts[draw + 1], included, wanted), 0.0
             for state in range(n_states):
-                shapes[index, state] = (alpha + shapes[index, state]) * (alpha * n_states / total)
-                shapes[index, state] += counts[first + line, state] if line >= 0 else 0.0
-                mass += shapes[index, state]
-            for state in range(n_states if as_means else 0):
-                shapes[index, state] *= shares[draw] / mass
+                shapes[cell, state] = (alpha + shapes[cell, state]) * (alpha * n_states / total)
+                if stored >= 0:
+                    shapes[cell, state] += counts[stored, state]
+                mass += shapes[cell, state]
+            if as_means:
+                for state in range(n_states):
+                    shapes[cell, state] *= shares[draw] / mass
         for row in range(len(sums)):
             for state in range(n_states):
-                sums[row, state] += shapes[cell[row], state]
+                sums[row, state] += shapes[cell_of_row[row], state]
 
 
-def _occupied_cells(rows: Rows, levels: ByteArray, labels: ByteArray) -> tuple[ByteArray, FloatArray]:
-    """The classes of each occupied cell, in lexical order, and its counts."""
-    sizes = labels.max(axis=1, initial=1).astype(np.int64)
-    cell, firsts = cells_of(levels, labels, sizes)
+def _occupied_cells(
+    rows: TensorRows, levels: ByteArray, partitions: ByteArray
+) -> tuple[ByteArray, FloatArray]:
+    """The classes (cells, predictors) and the counts (cells, states) of the occupied cells, in lexical order."""
+    sizes = partitions.max(axis=1, initial=1).astype(np.int64)
+    cell, firsts = cells_of(levels, partitions, sizes)
     counts = np.bincount(cell * rows.n_states + rows.y, rows.weights, len(firsts) * rows.n_states)
-    digits = np.take_along_axis(labels, levels[:, firsts], axis=1) * (sizes > 1)[:, None]
+    digits = np.take_along_axis(partitions, levels[:, firsts], axis=1)
+    digits[sizes == 1] = 0
     order = np.lexsort([firsts, *digits[sizes > 1][::-1]])
     return digits.T[order], counts.reshape(len(firsts), -1)[order].astype(np.float64)
 
 
+def _draw_dirichlets(shapes: FloatArray, generator: np.random.Generator) -> FloatArray:
+    """One Dirichlet draw for each vector along the last axis."""
+    gammas = np.maximum(generator.standard_gamma(shapes), SMALLEST_GAMMA)
+    return gammas / gammas.sum(axis=-1, keepdims=True)
+
+
 @dataclass(frozen=True)
 class HardDraws:
-    """The distinct sets of partitions that were drawn. Kernels are not drawn: their posterior is known."""
+    """The distinct sets of partitions that were drawn, with the counts in their cells. The fields are saved by name."""
 
     used: IntArray  # the predictors that any draw includes
-    shares: FloatArray  # of each draw
-    labels: ByteArray  # (draws, used, levels + 1)
-    starts: IntArray  # the first cell of each draw
-    digits: ByteArray  # (cells, used)
+    shares: FloatArray  # the share of the snapshots that each draw stands for
+    labels: ByteArray  # (draws, used, levels + 1): the partitions
+    starts: IntArray  # the first cell of each draw, and then the number of cells
+    digits: ByteArray  # (cells, used): each cell's classes
     counts: FloatArray  # (cells, states)
     alpha: float
     sequence: IntArray | None = None  # the draw at each snapshot, chain after chain
 
     @classmethod
-    def tabulate(cls, rows: Rows, snapshots: list[ByteArray], alpha: float) -> Self:
-        n_distinct = len({labels.tobytes() for labels in snapshots})
+    def from_snapshots(cls, rows: TensorRows, snapshots: list[ByteArray], alpha: float) -> Self:
+        """Merge equal snapshots, each of which is a set of partitions, and count the rows in their cells."""
+        n_distinct = len({one.tobytes() for one in snapshots})
         n_cells = len(_occupied_cells(rows, rows.levels, snapshots[-1])[0])
         snapshots = within_budget(snapshots, n_distinct * n_cells * rows.n_states)
-        used = np.flatnonzero(np.max([labels.max(axis=1) for labels in snapshots], axis=0) > 1)
-        times = Counter(labels[used].tobytes() for labels in snapshots)
-        shape = (len(times), len(used), snapshots[0].shape[1])
-        labels, levels = np.frombuffer(b"".join(times), np.uint8).reshape(shape).copy(), rows.levels[used]
-        digits, counts = zip(*(_occupied_cells(rows, levels, one) for one in labels), strict=True)
-        shares = np.array(list(times.values())) / len(snapshots)
-        starts = offsets_of([len(one) for one in counts])
-        numbers = {key: number for number, key in enumerate(times)}
-        sequence = np.array([numbers[one[used].tobytes()] for one in snapshots], dtype=np.int64)
-        return cls(used, shares, labels, starts, np.vstack(digits).copy(), np.vstack(counts), alpha, sequence)
+        used = np.flatnonzero(np.max([one.max(axis=1) for one in snapshots], axis=0) > 1)
+        keys = [one[used].tobytes() for one in snapshots]
+        times_drawn = Counter(keys)
+        shape = (len(times_drawn), len(used), snapshots[0].shape[1])
+        partitions, levels = (
+            np.frombuffer(b"".join(times_drawn), np.uint8).reshape(shape).copy(),
+            rows.levels[used],
+        )
+        digits, counts = zip(*(_occupied_cells(rows, levels, one) for one in partitions), strict=True)
+        numbers = {key: number for number, key in enumerate(times_drawn)}
+        return cls(
+            used=used,
+            shares=np.array(list(times_drawn.values())) / len(snapshots),
+            labels=partitions,
+            starts=offsets_of([len(one) for one in counts]),
+            digits=np.vstack(digits).copy(),
+            counts=np.vstack(counts),
+            alpha=alpha,
+            sequence=np.array([numbers[key] for key in keys], dtype=np.int64),
+        )
 
     @cached_property
     def sizes(self) -> IntArray:
+        """(draws, used): the numbers of classes."""
         return self.labels.max(axis=2).astype(np.int64)
 
-    def _sums(self, levels: ByteArray, first: int, shares: FloatArray, as_means: bool) -> FloatArray:
+    def _sum_posteriors(
+        self, levels: ByteArray, first: int, shares: FloatArray, as_means: bool
+    ) -> FloatArray:
+        """`_add_posteriors` over the draws from `first` on."""
         sums = np.zeros((levels.shape[1], self.counts.shape[1]))
         draws = self.labels[first:], self.sizes[first:], self.starts[first:]
-        _add_shapes(sums, levels, shares, *draws, self.digits, self.counts, self.alpha, as_means)
+        _add_posteriors(sums, levels, shares, *draws, self.digits, self.counts, self.alpha, as_means)
         return sums
 
     def _shapes(self, levels: ByteArray, draw: int) -> FloatArray:
-        return self._sums(levels, draw, np.ones(1), False)
+        """(rows, states): the Dirichlet parameters of each row's kernel in one draw."""
+        return self._sum_posteriors(levels, draw, np.ones(1), as_means=False)
 
-    def mean_laws(self, levels: ByteArray) -> FloatArray:
-        """(rows, states), for `levels` of the predictors used."""
-        return self._sums(levels, 0, self.shares, True)
+    def mean_probabilities(self, levels: ByteArray) -> FloatArray:
+        """(rows, states): the posterior mean of the transition probabilities."""
+        return self._sum_posteriors(levels, 0, self.shares, as_means=True)
 
-    def sampled_laws(self, levels: ByteArray, generator: np.random.Generator) -> FloatArray:
-        """(samples, rows, states)."""
+    def sampled_probabilities(self, levels: ByteArray, generator: np.random.Generator) -> FloatArray:
+        """(samples, rows, states): posterior draws of the transition probabilities, in no useful order."""
         edges, parts = np.rint(np.append(0, self.shares.cumsum()) * N_SAMPLES).astype(np.int64), []
         for draw, count in enumerate(np.diff(edges)):
             cell, firsts = cells_of(levels, self.labels[draw], self.sizes[draw])
             shapes = self._shapes(levels, draw)[firsts]
-            gammas = np.maximum(generator.standard_gamma(shapes, (count, *shapes.shape)), 1e-300)
-            parts.append((gammas / gammas.sum(axis=2, keepdims=True))[:, cell])
+            parts.append(
+                _draw_dirichlets(np.broadcast_to(shapes, (count, *shapes.shape)), generator)[:, cell]
+            )
         return np.concatenate(parts)
 
-    def traced_laws(self, levels: ByteArray, generator: np.random.Generator | None) -> FloatArray:
-        """(snapshots, rows, states): drawn at each snapshot, or without a generator their means there."""
+    def traced_probabilities(self, levels: ByteArray, generator: np.random.Generator | None) -> FloatArray:
+        """(snapshots, rows, states): a draw at each snapshot in turn, or without a generator the mean given it."""
         if self.sequence is None:
             raise LagwiseError("This model was saved without the order of its draws. Fit it again.")
         shapes = np.array([self._shapes(levels, draw) for draw in range(len(self.shares))])[self.sequence]
-        if generator is not None:
-            shapes = np.maximum(generator.standard_gamma(shapes), 1e-300)
-        return shapes / shapes.sum(axis=2, keepdims=True)
+        if generator is None:
+            return shapes / shapes.sum(axis=2, keepdims=True)
+        return _draw_dirichlets(shapes, generator)
 
     def n_params(self) -> float:
+        """The posterior mean number of free probabilities in the occupied cells."""
         return float(self.shares @ np.diff(self.starts)) * (self.counts.shape[1] - 1)
 
     def record(self) -> dict[str, Any]:

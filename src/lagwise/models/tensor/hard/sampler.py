@@ -1,4 +1,7 @@
-"""Hard clustering, as `run_chains` runs it."""
+"""The hard-clustering sampler as `run_chains` sees it: set up the arrays, start a chain, and run the compiled sweep.
+
+`sampling.run_chains.Sampler` says what each attribute and method is for.
+"""
 
 import copy
 
@@ -7,26 +10,29 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.tensor.hard import sweep
 from lagwise.models.tensor.hard.draws import HardDraws
-from lagwise.models.tensor.hard.partition_moves import FEW_LEVELS, all_partitions
-from lagwise.models.tensor.hard.sweep import HardProblem, HardState, ManyLevels
-from lagwise.models.tensor.occupied_cells import ByteArray, Rows, log_gamma_table
-from lagwise.models.tensor.prior import Prior, hard_inclusion, log_partition_prior
-from lagwise.models.tensor.start import spread_start
+from lagwise.models.tensor.hard.few_levels import FEW_LEVELS, all_partitions
+from lagwise.models.tensor.hard.many_levels import blank_cache
+from lagwise.models.tensor.hard.state import HardProblem, HardState, blank_outcomes, rehash
+from lagwise.models.tensor.occupied_cells import ByteArray, TensorRows, log_gamma_table
+from lagwise.models.tensor.prior import TensorPrior, hard_inclusion, log_partition_prior
+from lagwise.models.tensor.start import random_partitions
 
-_SWAPS = 2
-_SPLITS = 2
-_FRACTIONAL_COST = 3  # fractional counts miss the table of log-gammas
+_SWAPS = 2  # tried in each sweep. Any number keeps the posterior
+_WORK_BUDGET = 1e9  # inner loop steps, which take seconds. It grows in proportion past 20 predictors
+_FRACTIONAL_COST = 3  # fractional counts miss the table of log-gammas, so each step is slower
 
 
 class HardSampler:
-    preparations = 0
-    fewest_sweeps = 1000
-    precision = 0.015  # two seeds then differ by 0.1 only at 4.7 standard errors
+    """Samples the partitions of all predictors, with the kernels integrated out."""
 
-    def __init__(self, rows: Rows, prior: Prior) -> None:
+    preparations = 0
+    fewest_sweeps = 1000  # a short run that has not yet met a second mode would look precise
+    precision = 0.015  # a difference of 0.1 between two seeds is then 4.7 standard errors
+
+    def __init__(self, rows: TensorRows, prior: TensorPrior) -> None:
         self.alpha, self.prior_inclusion = prior.alpha, hard_inclusion(prior)
         n_predictors = len(rows.n_levels)
-        # Any fixed numbers serve as salts. They never touch the draws.
+        # Any fixed numbers serve as salts, as they never touch the draws. A salt times a class must fit in 63 bits.
         salts = np.random.default_rng(0).integers(1, 1 << 54, (n_predictors, rows.n_levels.max() + 1))
         self.problem = HardProblem(
             rows,
@@ -38,39 +44,41 @@ class HardSampler:
             _SWAPS,
         )
         self.sweep_cost = n_predictors * (10.0 * len(rows.y) + 500)
-        self.budget = (
-            1e9 * max(1.0, n_predictors / 20) / (_FRACTIONAL_COST if (rows.weights % 1).any() else 1)
-        )
+        self.budget = _WORK_BUDGET * max(1.0, n_predictors / 20)
+        if (rows.weights % 1).any():
+            self.budget /= _FRACTIONAL_COST
 
-    def state_at(self, labels: ByteArray) -> HardState:
-        count = len(labels)
-        slots = max(4096, 16 * count)
-        n_sets = 1 << int(np.minimum(self.problem.rows.n_levels, FEW_LEVELS).max())
-        sizes, stamps = np.ones(count, np.int64), np.zeros(count + 1, np.int64)
-        has_many = self.problem.rows.n_levels.max() > self.problem.few_levels
-        many = ManyLevels.blank(self.problem, _SPLITS) if has_many else None
+    def state_at(self, partitions: ByteArray) -> HardState:
+        n_predictors, n_levels = len(partitions), self.problem.rows.n_levels
+        n_entries, n_sets = max(4096, 16 * n_predictors), 1 << min(int(n_levels.max()), FEW_LEVELS)
         state = HardState(
-            labels, sizes, stamps, np.full(slots, -1), np.zeros((slots, 2, n_sets)), np.zeros(1), many
+            partitions=partitions,
+            sizes=np.ones(n_predictors, np.int64),
+            hashes=np.zeros(n_predictors + 1, np.int64),
+            cache_keys=np.full(n_entries, -1),
+            cache=np.zeros((n_entries, 2, n_sets)),
+            work=np.zeros(1),
+            many=blank_cache(self.problem) if n_levels.max() > self.problem.few_levels else None,
         )
-        for j in np.flatnonzero(labels.max(axis=1) > 1).tolist():
-            sweep.restamp(self.problem, state, j)
+        for j in np.flatnonzero(partitions.max(axis=1) > 1).tolist():
+            rehash(self.problem, state, j)
         return state
 
-    def under(self, log_sizes: FloatArray) -> "HardSampler":
-        """The same sampler with another prior on the numbers of classes."""
-        twin, log_prior = copy.copy(self), log_partition_prior(log_sizes, self.problem.rows.n_levels)
-        twin.problem = self.problem._replace(log_prior=log_prior)
-        return twin
+    def with_size_prior(self, log_sizes: FloatArray) -> "HardSampler":
+        changed = copy.copy(self)
+        changed.problem = self.problem._replace(
+            log_prior=log_partition_prior(log_sizes, self.problem.rows.n_levels)
+        )
+        return changed
 
     def tune(self, inclusion: FloatArray) -> None:
-        """Every sweep updates every predictor, so there is nothing to aim."""
+        """Every sweep updates every predictor, so there is nothing to tune."""
 
     def start(self, chain: int, generator: np.random.Generator) -> HardState:
-        return self.state_at(spread_start(self.problem.rows.n_levels, chain, generator))
+        return self.state_at(random_partitions(self.problem.rows.n_levels, chain, generator))
 
-    def prepare(
-        self, state: HardState, chain: int, remaining: int, generator: np.random.Generator
-    ) -> HardState:
+    def prepare(self, state: HardState, remaining: int, generator: np.random.Generator) -> HardState:
+        """A chain needs no preparation."""
         return state
 
     def run(
@@ -79,14 +87,14 @@ class HardSampler:
         generator: np.random.Generator,
         slots: IntArray,
         classes: ByteArray,
-        figures: FloatArray,
+        statistics: FloatArray,
     ) -> HardState:
-        scratch = sweep.scratch_for(self.problem.rows)
-        sweep.run_hard(self.problem, state, *scratch, generator, slots, classes, figures, state.many)
+        scratch = blank_outcomes(self.problem.rows)
+        sweep.run_hard(self.problem, state, scratch, state.many, generator, slots, classes, statistics)
         return state
 
     def snapshot(self, state: HardState) -> ByteArray:
-        return state.labels.copy()
+        return state.partitions.copy()
 
     def draws(self, snapshots: list[ByteArray]) -> HardDraws:
-        return HardDraws.tabulate(self.problem.rows, snapshots, self.alpha)
+        return HardDraws.from_snapshots(self.problem.rows, snapshots, self.alpha)

@@ -1,1 +1,1 @@
-"""Run the chains of either sampler, and judge what they recorded."""
+"""Run the chains of either sampler (`run_chains`), keep what they record (`trace`), and judge it (`diagnostics`)."""

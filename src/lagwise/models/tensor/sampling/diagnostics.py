@@ -1,4 +1,8 @@
-"""Split R-hat, effective sample size and Monte Carlo error, as in Gelman et al., Bayesian Data Analysis."""
+"""Convergence diagnostics for MCMC draws: split R-hat, effective sample size and Monte Carlo error.
+
+They follow Gelman et al., "Bayesian Data Analysis". Each chain is split into halves, so that a chain which is still
+drifting disagrees with itself. `Trace` and the Bayes factors call `diagnose`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,20 +10,26 @@ import numpy as np
 
 from lagwise.arrays import FloatArray
 
-FEWEST_DRAWS = 4
-_BATCHES = 16
+FEWEST_DRAWS = 4  # of a chain, so that each half has a variance
+_BATCHES = 16  # over all chains: few enough that each is long, and enough to estimate their variance
 
 
 class Diagnosis(NamedTuple):
+    """What the draws of one quantity show."""
+
     mean: float
     mcse: float  # the Monte Carlo standard error of the mean
-    ess: float
+    ess: float  # the effective sample size
     r_hat: float
-    spread: float  # between the highest and lowest mean of half a chain
+    spread: float  # between the highest and the lowest mean of half a chain
 
 
-def effective_size(halves: FloatArray, within: float, pooled: float) -> float:
-    """Sums autocorrelations up to the end of Geyer's initial monotone sequence."""
+def _effective_size(halves: FloatArray, within: float, pooled: float) -> float:
+    """The number of draws in `halves` (half chains, draws), divided by their autocorrelation time.
+
+    `within` and `pooled` are the variance within half chains and over all. The autocorrelations come from an FFT. They
+    are summed in pairs for as long as those are positive, and made to fall: Geyer's initial monotone sequence.
+    """
     length = halves.shape[1]
     padded = 1 << (2 * length - 1).bit_length()
     spectrum = np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), padded)
@@ -28,11 +38,13 @@ def effective_size(halves: FloatArray, within: float, pooled: float) -> float:
     correlations[0] = 1
     pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
     time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
-    return float(halves.size / max(time, 1 / np.log10(halves.size)))
+    return float(
+        halves.size / max(time, 1 / np.log10(halves.size))
+    )  # draws that alternate could give a time of 0
 
 
 def diagnose(draws: Any) -> Diagnosis:
-    """Of one quantity, as (chains, draws). One that never changes has no error, and no R-hat or sample size."""
+    """Diagnose one quantity from its (chains, draws). One that never changes has no error, R-hat or sample size."""
     length, mean = draws.shape[1] // 2, float(draws.mean())
     if draws.shape[1] < FEWEST_DRAWS:
         return Diagnosis(mean, np.nan, np.nan, np.nan, np.nan)
@@ -41,16 +53,17 @@ def diagnose(draws: Any) -> Diagnosis:
         return Diagnosis(mean, 0.0, np.nan, np.nan, 0.0)
     means, within = halves.mean(axis=1), halves.var(axis=1, ddof=1).mean()
     pooled = within * (length - 1) / length + means.var(ddof=1)
-    ess = effective_size(halves, within, pooled)
+    ess = _effective_size(halves, within, pooled)
     r_hat = np.sqrt(pooled / within) if within > 1e-12 * pooled else np.inf
     return Diagnosis(mean, float(np.sqrt(pooled / ess)), ess, float(r_hat), float(np.ptp(means)))
 
 
 def batch_means_error(draws: FloatArray) -> FloatArray:
-    """The Monte Carlo error of the means of many quantities, as (chains, draws, ...), by batch means (S.3).
+    """The Monte Carlo errors of the means of many quantities, from their (chains, draws, ...), as in section S.3.
 
-    Each chain is cut into a few long batches, so chains that disagree raise the error.
+    Each chain is cut into a few long batches, whose means are taken as independent. So chains that disagree
+    raise the error.
     """
-    count = min(draws.shape[1], max(2, -(-_BATCHES // len(draws))))
-    means = np.concatenate([batch.mean(axis=1) for batch in np.array_split(draws, count, axis=1)])
+    per_chain = min(draws.shape[1], max(2, int(np.ceil(_BATCHES / len(draws)))))
+    means = np.concatenate([batch.mean(axis=1) for batch in np.array_split(draws, per_chain, axis=1)])
     return means.std(axis=0, ddof=1) / np.sqrt(len(means))

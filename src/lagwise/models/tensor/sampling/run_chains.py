@@ -1,6 +1,10 @@
-"""Run several chains in short batches, until they agree or the work allowed is spent.
+"""Run several MCMC chains of either sampler, until they agree or the work allowed is spent. `fitting` calls `sample`.
 
-A chain carries its own generator and state, so its draws do not depend on where the batches end or run.
+Chains advance in short batches, so that Ctrl-C and the progress bar respond, and so that a cluster can take them. A
+chain carries its own generator and state, so its draws do not depend on where the batches end or run.
+
+Two things are kept. At every `thin`th sweep a chain *records* a few numbers, which make the `Trace`. More rarely it
+takes a *snapshot* of its whole state, and predictions average over those.
 """
 
 import copy
@@ -14,28 +18,35 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.display.progress import progress
 from lagwise.models.tensor.occupied_cells import ByteArray
+from lagwise.models.tensor.sampling.diagnostics import FEWEST_DRAWS
 from lagwise.models.tensor.sampling.trace import Schedule, Trace
 from lagwise.numerics.parallel import task_map
 
 _BATCH_SECONDS = 0.25
-_WORK_PER_CALL = 1e8
-_FIRST_SWEEPS = 125
-_SNAPSHOTS = 400  # over all chains
-MOST_DRAWS = 2000  # per chain, unless `thin` is given
+_WORK_PER_CALL = 1e8  # a compiled call cannot be interrupted, so it is kept to a fraction of a second
+_FIRST_SWEEPS = 125  # of an automatic run. Doubling it reaches each sampler's `fewest_sweeps` exactly
+_MOST_SNAPSHOTS = 400  # over all chains. Each one adds to the cost of every prediction
+_MOST_DOUBLINGS = 40  # a backstop: the budget of work ends a run long before
+MOST_DRAWS = (
+    2000  # recorded by each chain, unless `thin` is given. Four chains can then give an error of 0.006
+)
 
 
 class Sampler(Protocol):
-    preparations: int  # calls of `prepare` before the first sweep
-    fewest_sweeps: int  # of an automatic run that looks precise
+    """What `sample` needs of a sampler. A chain's state is the sampler's own affair, but for its `work[0]`."""
+
+    prior_inclusion: FloatArray  # the prior probability that each predictor is included
+    preparations: int  # the number of calls of `prepare` before the first sweep
+    fewest_sweeps: int  # an automatic run takes at least these, if the budget allows
     precision: float  # the Monte Carlo error of inclusion at which an automatic run stops
-    budget: float  # the work of all chains in an automatic run
+    budget: float  # the most work, over all chains, of an automatic run
     sweep_cost: float  # a rough bound on the work of one sweep
 
-    def tune(self, inclusion: FloatArray) -> None: ...
+    def start(self, chain: int, generator: np.random.Generator) -> Any:
+        """The first state of the chain with this number."""
 
-    def start(self, chain: int, generator: np.random.Generator) -> Any: ...
-
-    def prepare(self, state: Any, chain: int, remaining: int, generator: np.random.Generator) -> Any: ...
+    def prepare(self, state: Any, remaining: int, generator: np.random.Generator) -> Any:
+        """Improve a starting state. `remaining` calls follow this one."""
 
     def run(
         self,
@@ -43,14 +54,31 @@ class Sampler(Protocol):
         generator: np.random.Generator,
         slots: IntArray,
         classes: ByteArray,
-        figures: FloatArray,
-    ) -> Any: ...
+        statistics: FloatArray,
+    ) -> Any:
+        """Run one sweep for each entry of `slots`, and return the new state.
 
-    def snapshot(self, state: Any) -> Any: ...
+        A slot of -1 records nothing. Otherwise `classes[slot]` gets each predictor's number of occupied classes, and
+        `statistics[slot]` gets ln p(y | z) and the number of distinct kernels.
+        """
+
+    def tune(self, inclusion: FloatArray) -> None:
+        """Adapt the moves to the inclusion probabilities so far, each time that an automatic run doubles."""
+
+    def snapshot(self, state: Any) -> Any:
+        """A copy of what predictions need from a state."""
+
+    def draws(self, snapshots: list[Any]) -> Any:
+        """The `HardDraws` or `SoftDraws` that predict from these snapshots."""
 
 
-class Request(NamedTuple):
-    """The user's settings. None leaves the choice to the run."""
+def _power_of_two_step(count: int, most: int) -> int:
+    """The smallest power of two such that at most `most` of `count` sweeps are multiples of it."""
+    return 1 << ((count - 1) // most).bit_length()
+
+
+class RunLength(NamedTuple):
+    """The user's settings for the chains. None leaves the choice to the run."""
 
     iterations: int | None
     burn_in: int | None
@@ -58,153 +86,166 @@ class Request(NamedTuple):
     chains: int
 
     def schedule(self, doublings: int) -> Schedule:
-        """In an automatic run, each `thin` is a multiple of the last, so earlier draws stay usable."""
-        least = 4 * (self.thin or 1)
-        iterations = self.iterations or (self.burn_in or 0) + (max(_FIRST_SWEEPS, 2 * least) << doublings)
-        burn_in = iterations // 5 if self.burn_in is None else self.burn_in
-        thin = self.thin or 1 << ((iterations - burn_in - 1) // MOST_DRAWS).bit_length()
-        return Schedule(iterations, burn_in, thin)
+        """The schedule once an automatic run has doubled so often. The burn-in is a fifth, as in the paper.
 
-    def snapshot_gap(self, schedule: Schedule) -> int:
-        kept = schedule.iterations - schedule.burn_in
-        return 1 << ((kept - 1) // max(_SNAPSHOTS // self.chains, 4)).bit_length()
+        An automatic `thin` is a power of two, so a longer run needs no sweep that a shorter one failed to record.
+        """
+        shortest = max(_FIRST_SWEEPS, 2 * FEWEST_DRAWS * (self.thin or 1))
+        iterations = self.iterations or (self.burn_in or 0) + (shortest << doublings)
+        burn_in = iterations // 5 if self.burn_in is None else self.burn_in
+        return Schedule(
+            iterations, burn_in, self.thin or _power_of_two_step(iterations - burn_in, MOST_DRAWS)
+        )
+
+    def snapshot_step(self, schedule: Schedule) -> int:
+        """The number of sweeps between two snapshots."""
+        per_chain = max(_MOST_SNAPSHOTS // self.chains, FEWEST_DRAWS)
+        return _power_of_two_step(schedule.iterations - schedule.burn_in, per_chain)
 
 
 @dataclass
-class _Chain:
+class _RunningChain:
     index: int
     generator: np.random.Generator
-    sweep: int  # negative while it is being prepared
+    sweep: int  # the number done so far, which is negative while the chain is being prepared
     state: Any = None
 
 
-class _Records(NamedTuple):
+class _SweepRecords(NamedTuple):
+    """What `Sampler.run` recorded, with the number of each sweep."""
+
     sweeps: IntArray
     classes: ByteArray
-    figures: FloatArray
+    statistics: FloatArray
 
 
 @dataclass
-class _History:
-    records: list[_Records] = field(default_factory=list)
-    snapshots: dict[int, Any] = field(default_factory=dict)
+class _ChainOutput:
+    records: list[_SweepRecords] = field(default_factory=list)
+    snapshots: dict[int, Any] = field(default_factory=dict)  # by sweep
 
 
-class _Batch(NamedTuple):
+class _ChainTask(NamedTuple):
+    """All that another process needs to advance a chain."""
+
     sampler: Sampler
-    chain: _Chain
+    chain: _RunningChain
     schedule: Schedule
-    gap: int
-    n_predictors: int
+    snapshot_step: int
 
 
 def _is_kept(sweeps: Any, schedule: Schedule, step: int) -> Any:
     return (sweeps > schedule.burn_in) & (sweeps % step == 0)
 
 
-def _run_batch(batch: _Batch) -> tuple[_Chain, _History]:
-    sampler, chain, schedule, gap, n_predictors = batch
+def _run_batch(task: _ChainTask) -> tuple[_RunningChain, _ChainOutput]:
+    """Advance a chain for a short time. It works on a copy, as a cluster may run a task twice."""
+    sampler, chain, schedule, step = task
     chain = replace(chain, generator=copy.deepcopy(chain.generator), state=copy.deepcopy(chain.state))
     if chain.state is None:
         chain.state = sampler.start(chain.index, chain.generator)
-    history, deadline = _History(), time.monotonic() + _BATCH_SECONDS
-    longest = max(1, int(_WORK_PER_CALL / sampler.sweep_cost))
+    output, deadline = _ChainOutput(), time.monotonic() + _BATCH_SECONDS
+    longest_call, n_predictors = (
+        max(1, int(_WORK_PER_CALL / sampler.sweep_cost)),
+        len(sampler.prior_inclusion),
+    )
     while chain.sweep < schedule.iterations:
         if chain.sweep < 0:
             chain.sweep += 1
-            chain.state = sampler.prepare(chain.state, chain.index, -chain.sweep, chain.generator)
+            chain.state = sampler.prepare(chain.state, -chain.sweep, chain.generator)
         else:
-            next_snapshot = (max(chain.sweep, schedule.burn_in) // gap + 1) * gap
-            stop = min(schedule.iterations, next_snapshot, chain.sweep + longest)
+            next_snapshot = (max(chain.sweep, schedule.burn_in) // step + 1) * step
+            stop = min(schedule.iterations, next_snapshot, chain.sweep + longest_call)
             sweeps = np.arange(chain.sweep + 1, stop + 1)
             kept = _is_kept(sweeps, schedule, schedule.thin)
             count = np.count_nonzero(kept)
-            records = _Records(sweeps[kept], np.empty((count, n_predictors), np.uint8), np.empty((count, 2)))
+            records = _SweepRecords(
+                sweeps[kept], np.empty((count, n_predictors), np.uint8), np.empty((count, 2))
+            )
             slots = np.where(kept, kept.cumsum() - 1, -1)
-            chain.state = sampler.run(chain.state, chain.generator, slots, records.classes, records.figures)
+            chain.state = sampler.run(
+                chain.state, chain.generator, slots, records.classes, records.statistics
+            )
             chain.sweep = stop
-            history.records.append(records)
+            output.records.append(records)
             if stop == next_snapshot:
-                history.snapshots[stop] = sampler.snapshot(chain.state)
+                output.snapshots[stop] = sampler.snapshot(chain.state)
         if time.monotonic() > deadline:
             break
-    return chain, history
+    return chain, output
 
 
-def _prune(history: _History, schedule: Schedule, gap: int) -> _Records:
-    """Keep what the schedule asks for. A longer run burns and thins more."""
-    joined = _Records(*map(np.concatenate, zip(*history.records, strict=True)))
-    kept = _is_kept(joined.sweeps, schedule, schedule.thin)
-    history.records = [_Records(joined.sweeps[kept], joined.classes[kept], joined.figures[kept])]
-    history.snapshots = {
-        sweep: one for sweep, one in history.snapshots.items() if _is_kept(sweep, schedule, gap)
-    }
-    return history.records[0]
-
-
-def _trace(records: list[_Records], max_lag: int, schedule: Schedule) -> Trace:
-    figures = np.stack([one.figures for one in records])
-    offset = float(figures[0, -1, 0])
-    classes, log_likelihood = np.stack([one.classes for one in records]), figures[:, :, 0] - offset
-    kernels = figures[:, :, 1].astype(np.int64)
-    return Trace(classes, log_likelihood.astype(np.float32), offset, kernels, max_lag, schedule)
-
-
-def _extend(
-    batches: list[_Batch],
-    histories: list[_History],
+def _run_to_end(
+    tasks: list[_ChainTask],
+    outputs: list[_ChainOutput],
     n_jobs: int | None,
-    report: Callable[[list[_Chain]], None],
-) -> list[_Chain]:
-    """Bring every chain to the end of the schedule."""
-    while pending := [batch for batch in batches if batch.chain.sweep < batch.schedule.iterations]:
+    report: Callable[[list[_RunningChain]], None],
+) -> list[_RunningChain]:
+    """Run batches until every chain has finished its schedule, and add what they record to `outputs`."""
+    while pending := [task for task in tasks if task.chain.sweep < task.schedule.iterations]:
         for chain, more in task_map(_run_batch, pending, n_jobs):
-            batches[chain.index] = batches[chain.index]._replace(chain=chain)
-            histories[chain.index].records += more.records
-            histories[chain.index].snapshots |= more.snapshots
-        report([batch.chain for batch in batches])
-    return [batch.chain for batch in batches]
+            tasks[chain.index] = tasks[chain.index]._replace(chain=chain)
+            outputs[chain.index].records += more.records
+            outputs[chain.index].snapshots |= more.snapshots
+        report([task.chain for task in tasks])
+    return [task.chain for task in tasks]
 
 
-def _work(chains: list[_Chain]) -> float:
+def _prune(output: _ChainOutput, schedule: Schedule, snapshot_step: int) -> _SweepRecords:
+    """Drop what the schedule no longer keeps, as a longer run burns and thins more. Returns the records left."""
+    joined = _SweepRecords(*map(np.concatenate, zip(*output.records, strict=True)))
+    kept = _is_kept(joined.sweeps, schedule, schedule.thin)
+    output.records = [_SweepRecords(joined.sweeps[kept], joined.classes[kept], joined.statistics[kept])]
+    output.snapshots = {
+        sweep: one for sweep, one in output.snapshots.items() if _is_kept(sweep, schedule, snapshot_step)
+    }
+    return output.records[0]
+
+
+def _trace(records: list[_SweepRecords], max_lag: int, schedule: Schedule) -> Trace:
+    """Join the records of all chains."""
+    log_likelihood, n_kernels = np.stack([one.statistics for one in records]).transpose(2, 0, 1)
+    classes, offset = np.stack([one.classes for one in records]), float(log_likelihood[0, -1])
+    centred = (log_likelihood - offset).astype(np.float32)
+    return Trace(classes, centred, offset, n_kernels.astype(np.int64), max_lag, schedule)
+
+
+def _work(chains: list[_RunningChain]) -> float:
     return float(sum(chain.state.work[0] for chain in chains if chain.sweep > 0))
 
 
 def sample(
-    sampler: Sampler,
-    request: Request,
-    shape: tuple[int, int],
-    generator: np.random.Generator,
-    n_jobs: int | None,
+    sampler: Sampler, length: RunLength, max_lag: int, generator: np.random.Generator, n_jobs: int | None
 ) -> tuple[Trace, list[Any]]:
-    """The trace, and evenly spaced snapshots to predict from. `shape` is the number of lags and of predictors.
+    """Run the chains. Returns their trace, and their evenly spaced snapshots, chain after chain.
 
-    An automatic run doubles its length until it is precise. It counts work and not time, so a seed fixes it.
+    An automatic run doubles its length until it is precise, or until another doubling would pass the sampler's budget.
+    It counts work and not time, so a seed fixes its result.
     """
-    seeds = np.random.SeedSequence(generator.integers(2**32, size=4).tolist()).spawn(request.chains)
+    seeds = np.random.SeedSequence(generator.integers(2**32, size=4).tolist()).spawn(length.chains)
     streams = [np.random.Generator(np.random.SFC64(seed)) for seed in seeds]  # the quickest that NumPy has
-    chains = [_Chain(index, stream, -sampler.preparations) for index, stream in enumerate(streams)]
-    histories, shown = [_History() for _ in chains], 0.0
+    chains = [_RunningChain(index, stream, -sampler.preparations) for index, stream in enumerate(streams)]
+    outputs, shown = [_ChainOutput() for _ in chains], 0.0
     with progress("Sampling", 1.0) as advance:
 
-        def report(chains: list[_Chain]) -> None:
+        def report(chains: list[_RunningChain]) -> None:
             nonlocal shown
             sweeps = np.mean([chain.sweep for chain in chains]) + sampler.preparations
             share = sweeps / (schedule.iterations + sampler.preparations)
-            if request.iterations is None:  # against the most that the run may take
-                share *= min(1.0, _work(chains) / max(share, 1e-9) / sampler.budget)
+            if length.iterations is None:  # the end is unknown, so measure against the budget
+                share = min(share, _work(chains) / sampler.budget)
             advance(max(share - shown, 0.0))
             shown = max(share, shown)
 
-        for doublings in range(40):
-            schedule = request.schedule(doublings)
-            gap = request.snapshot_gap(schedule)
-            batches = [_Batch(sampler, chain, schedule, gap, shape[1]) for chain in chains]
-            chains = _extend(batches, histories, n_jobs, report)
-            trace = _trace([_prune(history, schedule, gap) for history in histories], shape[0], schedule)
-            if request.iterations is not None or 2 * _work(chains) > sampler.budget:
+        for doublings in range(_MOST_DOUBLINGS):
+            schedule = length.schedule(doublings)
+            step = length.snapshot_step(schedule)
+            tasks = [_ChainTask(sampler, chain, schedule, step) for chain in chains]
+            chains = _run_to_end(tasks, outputs, n_jobs, report)
+            trace = _trace([_prune(output, schedule, step) for output in outputs], max_lag, schedule)
+            if length.iterations is not None or 2 * _work(chains) > sampler.budget:
                 break
             if schedule.iterations >= sampler.fewest_sweeps and trace.is_precise(sampler.precision):
                 break
             sampler.tune(trace.included.mean(axis=(0, 1)))
-    return trace, [one for history in histories for one in history.snapshots.values()]
+    return trace, [one for output in outputs for one in output.snapshots.values()]

@@ -1,4 +1,7 @@
-"""What the chains recorded, and whether it can be trusted."""
+"""What the chains recorded at each kept sweep, and whether they have converged.
+
+`run_chains` makes a `Trace`. Inclusion probabilities, Bayes factors and the diagnostics are all read from it.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,19 +9,22 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from lagwise.arrays import BoolArray, IntArray
+from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.display.words import joined
 from lagwise.models.base.fields import Fields
 from lagwise.models.tensor.occupied_cells import ByteArray
 from lagwise.models.tensor.sampling.diagnostics import Diagnosis, diagnose
 
 LOG_LIKELIHOOD = "log p(y | z)"
+_TOLERABLE_R_HAT = 1.1  # the customary threshold
+# An inclusion probability should be known to within 0.1: as two standard errors, and between half chains.
 _TOLERABLE_ERROR = 0.05
 _TOLERABLE_SPREAD = 0.1
-_TOLERABLE_R_HAT = 1.1
 
 
 class Schedule(NamedTuple):
+    """Which sweeps are kept: those after `burn_in` whose number is a multiple of `thin`."""
+
     iterations: int  # per chain, with the burn-in
     burn_in: int
     thin: int
@@ -26,56 +32,68 @@ class Schedule(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
-    classes: ByteArray  # (chains, draws, predictors): the occupied classes
+    """The draws of all chains."""
+
+    classes: ByteArray  # (chains, draws, predictors): the number of occupied classes
     log_likelihood: Any  # (chains, draws): ln p(y | z), less `offset` so that single precision will do
     offset: float
-    kernels: IntArray  # (chains, draws): distinct kernels among occupied cells
-    max_lag: int
+    kernels: IntArray  # (chains, draws): the number of distinct kernels among the occupied cells
+    max_lag: int  # the first predictors are lags, and the rest covariates
     schedule: Schedule
 
     @cached_property
     def included(self) -> BoolArray:
+        """(chains, draws, predictors)."""
         return self.classes > 1
 
     @cached_property
     def order(self) -> IntArray:
-        """The furthest lag included, or 0."""
+        """(chains, draws): the furthest lag included, or 0."""
         lags = self.included[:, :, : self.max_lag]
         return np.where(lags.any(axis=2), self.max_lag - lags[:, :, ::-1].argmax(axis=2), 0)
 
     @cached_property
     def n_lags(self) -> IntArray:
+        """(chains, draws): the number of lags included."""
         return self.included[:, :, : self.max_lag].sum(axis=2)
 
+    @property
+    def full_log_likelihood(self) -> FloatArray:
+        """(chains, draws): ln p(y | z), with the offset put back."""
+        return self.log_likelihood.astype(np.float64) + self.offset
+
     @cached_property
-    def of_predictors(self) -> list[Diagnosis]:
+    def predictor_diagnoses(self) -> list[Diagnosis]:
+        """Of the inclusion of each predictor."""
         return [diagnose(self.included[:, :, j]) for j in range(self.classes.shape[2])]
 
     @cached_property
-    def of_others(self) -> dict[str, Diagnosis]:
+    def model_diagnoses(self) -> dict[str, Diagnosis]:
+        """Of the quantities that describe the whole model, by name."""
         return {
             "order": diagnose(self.order),
             "number of lags": diagnose(self.n_lags),
-            LOG_LIKELIHOOD: diagnose(self.log_likelihood.astype(np.float64) + self.offset),
+            LOG_LIKELIHOOD: diagnose(self.full_log_likelihood),
         }
 
+    def _likelihoods_differ(self) -> bool:
+        return self.model_diagnoses[LOG_LIKELIHOOD].r_hat > _TOLERABLE_R_HAT
+
     def is_precise(self, error: float) -> bool:
-        return all(one.mcse <= error for one in self.of_predictors) and not self._fit_differs()
+        """Whether no inclusion probability has a larger Monte Carlo error, and the chains agree on the likelihood."""
+        return all(one.mcse <= error for one in self.predictor_diagnoses) and not self._likelihoods_differ()
 
-    def _fit_differs(self) -> bool:
-        return self.of_others[LOG_LIKELIHOOD].r_hat > _TOLERABLE_R_HAT
-
-    def doubt(self, names: list[str]) -> str:
-        """A sentence on what the chains disagree about, or nothing."""
+    def disagreement(self, names: list[str]) -> str:
+        """A sentence on what the chains disagree about, given the predictors' names. It is empty if they converged."""
         # R-hat alone would flag a lag that one chain included for a moment and the others never.
         unsettled = {
             name: one
-            for name, one in zip(names, self.of_predictors, strict=True)
+            for name, one in zip(names, self.predictor_diagnoses, strict=True)
             if one.mcse > _TOLERABLE_ERROR
             or (one.r_hat > _TOLERABLE_R_HAT and one.spread > _TOLERABLE_SPREAD)
         }
-        if self._fit_differs():
-            unsettled["the likelihood"] = self.of_others[LOG_LIKELIHOOD]
+        if self._likelihoods_differ():
+            unsettled["the likelihood"] = self.model_diagnoses[LOG_LIKELIHOOD]
         if not unsettled:
             return ""
         r_hat, subjects = max(one.r_hat for one in unsettled.values()), joined(unsettled, 6)

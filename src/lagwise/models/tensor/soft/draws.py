@@ -1,7 +1,8 @@
-"""Soft clustering: the posterior draws that predictions average over.
+"""Predict from the draws of the soft-clustering sampler, by equation (4).
 
-A draw keeps the counts behind its kernels and class probabilities. Given those, the two are independent
-Dirichlet vectors and (4) is linear in each, so the mean law needs only their means.
+A draw stores the counts behind its kernels and memberships, and not their values. Given the counts, the two are
+independent Dirichlet vectors, and (4) is linear in each. So the mean prediction needs only their means, and intervals
+draw them afresh. `TensorPosterior` calls the methods of `SoftDraws`, whose `levels` are (used predictors, rows).
 """
 
 from dataclasses import dataclass
@@ -14,29 +15,34 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.models.base.fields import Fields
 from lagwise.models.tensor.occupied_cells import ByteArray, cells_of
-from lagwise.models.tensor.saved_draws import N_SAMPLES, read_starts, read_used, within_budget
+from lagwise.models.tensor.prior import TensorPrior
+from lagwise.models.tensor.saved_draws import N_SAMPLES, SMALLEST_GAMMA, read_starts, read_used, within_budget
 from lagwise.numerics.jit import kernel
 
-_COST_OF_A_CELL = 20  # in stored numbers: a prediction visits every cell
+_COST_OF_A_CELL = 20  # counted as this many stored numbers, as every prediction visits every cell
 
 
-class Snapshot(NamedTuple):
+class SoftSnapshot(NamedTuple):
+    """A chain at one sweep, reduced to what predictions need."""
+
     sizes: IntArray
-    tallies: IntArray  # (levels + 1, classes) of each predictor with several classes, flat and joined
+    class_counts: IntArray  # (levels + 1, classes) for each predictor of size above 1, flattened and joined
     keys: IntArray  # of the occupied cells
-    atoms: IntArray
+    atoms: IntArray  # of those cells
     counts: IntArray  # (atoms, states)
 
 
-class _Values(NamedTuple):
-    memberships: FloatArray  # laid out as the tallies
-    kernels: FloatArray
-    spare: FloatArray  # (draws, states): the kernel of the cells that no row occupied
+class SoftParameters(NamedTuple):
+    """The terms of (4) for all draws: their posterior means, or one sample of them."""
+
+    memberships: FloatArray  # laid out as the class counts
+    kernels: FloatArray  # (atoms, states)
+    empty_kernels: FloatArray  # (draws, states): the kernel of the cells that no row occupied
 
 
 @kernel
-def _add_laws(
-    laws: FloatArray,
+def _add_probabilities(
+    sums: FloatArray,
     levels: ByteArray,
     n_levels: IntArray,
     sizes: IntArray,
@@ -44,182 +50,172 @@ def _add_laws(
     digits: ByteArray,
     atoms: IntArray,
     atom_starts: IntArray,
-    values: _Values,
+    parameters: SoftParameters,
 ) -> None:
-    """Add (4) to `laws`, which is (1 or draws, rows, states)."""
-    memberships, kernels, spare = values
-    themselves, spans = np.empty((len(n_levels), 256), np.uint8), np.empty(len(n_levels), np.int64)
-    for j in range(len(n_levels)):
+    """Add (4) for each draw to `sums`, which is (draws, rows, states), or (1, rows, states) for their total.
+
+    A row is in a cell with the product of its levels' memberships. The probability that it is in none of the stored
+    cells goes to the draw's kernel for empty cells. Rows with the same levels of the included predictors are done once.
+    """
+    memberships, kernels, empty_kernels = parameters
+    n_predictors, n_states = len(n_levels), sums.shape[2]
+    # With every level in a class of its own, `cells_of` finds the distinct rows.
+    own_classes, own_sizes = np.empty((n_predictors, 256), np.uint8), np.empty(n_predictors, np.int64)
+    for j in range(n_predictors):
         for level in range(256):
-            themselves[j, level] = level
-    active, bases, lines = spans.copy(), spans.copy(), spans.copy()
-    base, n_states = 0, laws.shape[2]
+            own_classes[j, level] = level
+    included, table_starts, row_starts = own_sizes.copy(), own_sizes.copy(), own_sizes.copy()
+    position = 0  # in `memberships`
     for draw in range(len(sizes)):
-        n_active = 0
-        for j in range(len(n_levels)):
-            spans[j] = 1
+        n_included = 0
+        for j in range(n_predictors):
+            own_sizes[j] = 1
             if sizes[draw, j] > 1:
-                spans[j], active[n_active], bases[n_active] = max(n_levels[j], 2), j, base
-                base += (n_levels[j] + 1) * sizes[draw, j]
-                n_active += 1
-        pattern, firsts = cells_of(levels, themselves, spans)
-        distinct, masses = (
-            np.empty((len(firsts), n_states)),
-            np.empty(atom_starts[draw + 1] - atom_starts[draw]),
-        )
+                own_sizes[j], included[n_included], table_starts[n_included] = (
+                    max(n_levels[j], 2),
+                    j,
+                    position,
+                )
+                position += (n_levels[j] + 1) * sizes[draw, j]
+                n_included += 1
+        pattern, firsts = cells_of(levels, own_classes, own_sizes)
+        distinct = np.empty((len(firsts), n_states))
+        atom_masses = np.empty(atom_starts[draw + 1] - atom_starts[draw])
         for index in range(len(firsts)):
-            for i in range(n_active):
-                lines[i] = bases[i] + levels[active[i], firsts[index]] * sizes[draw, active[i]]
-            masses[:] = 0.0
-            uncovered = 1.0
+            for i in range(n_included):
+                row_starts[i] = (
+                    table_starts[i] + levels[included[i], firsts[index]] * sizes[draw, included[i]]
+                )
+            atom_masses[:] = 0.0
+            empty_mass = 1.0
             for cell in range(starts[draw], starts[draw + 1]):
                 mass = 1.0
-                for i in range(n_active):
-                    mass *= memberships[lines[i] + digits[cell, active[i]]]
-                masses[atoms[cell]] += mass
-                uncovered -= mass
+                for i in range(n_included):
+                    mass *= memberships[row_starts[i] + digits[cell, included[i]]]
+                atom_masses[atoms[cell]] += mass
+                empty_mass -= mass
             for state in range(n_states):
-                total = max(uncovered, 0.0) * spare[draw, state]
-                for atom in range(len(masses)):
-                    total += masses[atom] * kernels[atom_starts[draw] + atom, state]
+                total = max(empty_mass, 0.0) * empty_kernels[draw, state]
+                for atom in range(len(atom_masses)):
+                    total += atom_masses[atom] * kernels[atom_starts[draw] + atom, state]
                 distinct[index, state] = total
-        target = laws[draw % len(laws)]
+        target = sums[draw if len(sums) > 1 else 0]
         for row in range(len(target)):
             for state in range(n_states):
                 target[row, state] += distinct[pattern[row], state]
 
 
-def _unit_rows(matrix: Any) -> FloatArray:
+def _normalised(matrix: Any) -> FloatArray:
     return matrix / matrix.sum(axis=-1, keepdims=True)
 
 
 @dataclass(frozen=True)
 class SoftDraws:
-    used: IntArray  # the predictors that have several classes in any draw
+    """The snapshots of all chains, joined end to end. The fields but `n_levels` are saved by name."""
+
+    used: IntArray  # the predictors whose size is above 1 in any draw
     n_levels: IntArray  # of those
-    gamma: FloatArray
+    gamma: FloatArray  # of those
     sizes: IntArray  # (draws, used)
-    tallies: IntArray
-    starts: IntArray  # the first cell of each draw
-    digits: ByteArray  # (cells, used)
+    tallies: IntArray  # each draw's `SoftSnapshot.class_counts`
+    starts: IntArray  # the first cell of each draw, and then the number of cells
+    digits: ByteArray  # (cells, used): each cell's classes
     atoms: IntArray  # of each cell, numbered within its draw
-    atom_starts: IntArray
+    atom_starts: IntArray  # the first atom of each draw, and then the number of atoms
     counts: IntArray  # (atoms, states)
     alpha: float
     concentration: float
 
     @classmethod
-    def join(
-        cls,
-        snapshots: list[Snapshot],
-        n_levels: IntArray,
-        alpha: float,
-        gamma: FloatArray,
-        concentration: float,
-    ) -> Self:
-        numbers = sum(
-            _COST_OF_A_CELL * len(one.keys) + one.tallies.size + one.counts.size for one in snapshots
+    def from_snapshots(cls, snapshots: list[SoftSnapshot], n_levels: IntArray, prior: TensorPrior) -> Self:
+        n_numbers = sum(
+            _COST_OF_A_CELL * len(one.keys) + one.class_counts.size + one.counts.size for one in snapshots
         )
-        all_sizes, tallies, keys, atoms, counts = zip(*within_budget(snapshots, numbers), strict=True)
+        all_sizes, class_counts, keys, atoms, counts = zip(*within_budget(snapshots, n_numbers), strict=True)
         used = np.flatnonzero(np.max(all_sizes, axis=0) > 1)
         sizes = np.ascontiguousarray(np.array(all_sizes)[:, used])
         digits = [
             key[:, None] // (size.cumprod() // size) % size for key, size in zip(keys, sizes, strict=True)
         ]
         return cls(
-            used,
-            n_levels[used],
-            gamma[used],
-            sizes,
-            np.concatenate(tallies),
-            offsets_of([len(one) for one in keys]),
-            np.vstack(digits).astype(np.uint8, order="C"),
-            np.concatenate(atoms),
-            offsets_of([len(one) for one in counts]),
-            np.vstack(counts),
-            alpha,
-            concentration,
+            used=used,
+            n_levels=n_levels[used],
+            gamma=prior.gamma[used],
+            sizes=sizes,
+            tallies=np.concatenate(class_counts),
+            starts=offsets_of([len(one) for one in keys]),
+            digits=np.vstack(digits).astype(np.uint8, order="C"),
+            atoms=np.concatenate(atoms),
+            atom_starts=offsets_of([len(one) for one in counts]),
+            counts=np.vstack(counts),
+            alpha=prior.alpha,
+            concentration=prior.concentration,
         )
 
     @cached_property
     def _membership_shapes(self) -> tuple[FloatArray, IntArray]:
-        """The Dirichlet posteriors of step 4, flat, and the vector that each entry belongs to."""
-        shapes, lengths, base = self.tallies.astype(np.float64), [], 0
+        """The Dirichlet parameters of step 4, flattened, and the number of the vector that each belongs to."""
+        shapes, lengths, position = self.tallies.astype(np.float64), [], 0
         for draw, j in np.argwhere(self.sizes > 1):
-            size, lines = self.sizes[draw, j], self.n_levels[j] + 1
-            block = shapes[base : base + lines * size].reshape(lines, size)
-            if not block[0].any():  # the fit saw no hole here, so a hole is taken for a typical row
-                block[0] = block.sum(axis=0)
-            block += self.gamma[j]
-            lengths += [size] * lines
-            base += block.size
+            size, height = self.sizes[draw, j], self.n_levels[j] + 1
+            table = shapes[position : position + height * size].reshape(height, size)
+            if not table[0].any():  # the fit saw no hole here, so a hole is taken for a typical row
+                table[0] = table.sum(axis=0)
+            table += self.gamma[j]
+            lengths += [size] * height
+            position += table.size
         return shapes, np.repeat(np.arange(len(lengths)), np.array(lengths, dtype=np.int64))
 
     @cached_property
-    def _members(self) -> IntArray:
-        """The number of cells of each atom."""
-        return np.bincount(
-            self.atoms + np.repeat(self.atom_starts[:-1], np.diff(self.starts)), None, len(self.counts)
-        )
-
-    @cached_property
-    def _means(self) -> _Values:
+    def _means(self) -> SoftParameters:
+        """By (9), an empty cell shares the atom of a random occupied one, or has a new atom, whose mean is uniform."""
         shapes, vector = self._membership_shapes
-        kernels = _unit_rows(self.counts + self.alpha)
-        spare = np.add.reduceat(self._members[:, None] * kernels, self.atom_starts[:-1])
-        spare = _unit_rows(spare + self.concentration / kernels.shape[1])
-        return _Values(shapes / np.bincount(vector, shapes)[vector], kernels, spare)
+        kernels = _normalised(self.counts + self.alpha)
+        atom_of_cell = self.atoms + np.repeat(self.atom_starts[:-1], np.diff(self.starts))
+        n_cells = np.bincount(atom_of_cell, minlength=len(kernels))
+        shared = np.add.reduceat(n_cells[:, None] * kernels, self.atom_starts[:-1])
+        empty_kernels = _normalised(shared + self.concentration / kernels.shape[1])
+        return SoftParameters(shapes / np.bincount(vector, shapes)[vector], kernels, empty_kernels)
 
-    def _sample(self, generator: np.random.Generator) -> _Values:
+    def _sample(self, generator: np.random.Generator) -> SoftParameters:
+        """One sample for each draw, from the distributions whose means are `_means`."""
+
         def gammas(shapes: Any) -> FloatArray:
-            return np.maximum(generator.standard_gamma(shapes), 1e-300)
+            return np.maximum(generator.standard_gamma(shapes), SMALLEST_GAMMA)
 
         shapes, vector = self._membership_shapes
-        memberships, kernels = gammas(shapes), _unit_rows(gammas(self.counts + self.alpha))
-        # An empty cell shares the atom of a random occupied one, or has a new atom (9).
+        memberships, kernels = gammas(shapes), _normalised(gammas(self.counts + self.alpha))
         n_cells = np.diff(self.starts)
         cell = (generator.random(len(n_cells)) * (n_cells + self.concentration)).astype(np.int64)
         shared = kernels[self.atom_starts[:-1] + self.atoms[self.starts[:-1] + np.minimum(cell, n_cells - 1)]]
-        fresh = _unit_rows(gammas(np.full(shared.shape, self.alpha)))
-        spare = np.where((cell < n_cells)[:, None], shared, fresh)
-        return _Values(memberships / np.bincount(vector, memberships)[vector], kernels, spare)
+        new = _normalised(gammas(np.full(shared.shape, self.alpha)))
+        empty_kernels = np.where((cell < n_cells)[:, None], shared, new)
+        return SoftParameters(memberships / np.bincount(vector, memberships)[vector], kernels, empty_kernels)
 
-    def _laws(self, levels: ByteArray, values: _Values, layers: int) -> FloatArray:
-        laws = np.zeros((layers, levels.shape[1], self.counts.shape[1]))
-        _add_laws(
-            laws,
-            levels,
-            self.n_levels,
-            self.sizes,
-            self.starts,
-            self.digits,
-            self.atoms,
-            self.atom_starts,
-            values,
-        )
-        return laws
+    def _probabilities(self, levels: ByteArray, parameters: SoftParameters, *, by_draw: bool) -> FloatArray:
+        sums = np.zeros((len(self.sizes) if by_draw else 1, levels.shape[1], self.counts.shape[1]))
+        cells = self.starts, self.digits, self.atoms, self.atom_starts
+        _add_probabilities(sums, levels, self.n_levels, self.sizes, *cells, parameters)
+        return sums
 
-    def mean_laws(self, levels: ByteArray) -> FloatArray:
-        """(rows, states), for `levels` of the predictors used."""
-        return _unit_rows(self._laws(levels, self._means, 1)[0])
+    def mean_probabilities(self, levels: ByteArray) -> FloatArray:
+        """(rows, states): the posterior mean of the transition probabilities."""
+        return _normalised(self._probabilities(levels, self._means, by_draw=False)[0])
 
-    def sampled_laws(self, levels: ByteArray, generator: np.random.Generator) -> FloatArray:
-        """(samples, rows, states)."""
+    def sampled_probabilities(self, levels: ByteArray, generator: np.random.Generator) -> FloatArray:
+        """(samples, rows, states): posterior draws of the transition probabilities, in no useful order."""
         repeats = max(1, round(N_SAMPLES / len(self.sizes)))
-        return np.concatenate(
-            [self._laws(levels, self._sample(generator), len(self.sizes)) for _ in range(repeats)]
-        )
+        return np.concatenate([self.traced_probabilities(levels, generator) for _ in range(repeats)])
 
-    def traced_laws(self, levels: ByteArray, generator: np.random.Generator | None) -> FloatArray:
-        """(snapshots, rows, states): drawn at each snapshot, or without a generator their means there."""
-        return self._laws(
-            levels, self._means if generator is None else self._sample(generator), len(self.sizes)
-        )
+    def traced_probabilities(self, levels: ByteArray, generator: np.random.Generator | None) -> FloatArray:
+        """(snapshots, rows, states): a draw at each snapshot in turn, or without a generator the mean given it."""
+        parameters = self._means if generator is None else self._sample(generator)
+        return self._probabilities(levels, parameters, by_draw=True)
 
     def n_params(self) -> float:
-        """The count of section 2.2, with one kernel per atom."""
-        of_kernels = len(self.counts) * (self.counts.shape[1] - 1)
-        return float(of_kernels + ((self.sizes - 1) @ self.n_levels).sum()) / len(self.sizes)
+        """The posterior mean number of free probabilities, as section 2.2 counts them but with one kernel per atom."""
+        in_kernels = len(self.counts) * (self.counts.shape[1] - 1)
+        return float(in_kernels + ((self.sizes - 1) @ self.n_levels).sum()) / len(self.sizes)
 
     def record(self) -> dict[str, Any]:
         record = {

@@ -1,7 +1,8 @@
-"""Soft clustering: the six Gibbs steps of section 3.1.
+"""The six Gibbs steps of section 3.1, for soft clustering. `sweep.run_soft` calls them in order.
 
-Only occupied cells of the core tensor are stored. The kernels of the others are integrated out, and drawn from
-the Dirichlet process when step 5 needs them. A cell is named by its classes as digits, predictor 0 lowest.
+Only the occupied cells of the core tensor are stored. The atoms of the other cells are integrated out, and drawn from
+the Dirichlet process when step 5 needs them. A cell's *key* is the integer whose digits are its classes, counted from
+0, with predictor 0 as the lowest digit and k_j as the radix of digit j.
 """
 
 import math
@@ -11,71 +12,45 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.tensor.occupied_cells import LARGEST_CORE, ByteArray, choose, renumber
+from lagwise.models.tensor.occupied_cells import LARGEST_CORE, ByteArray, number_keys
+from lagwise.models.tensor.random_choices import draw_dirichlet, draw_from_logs, draw_index
 from lagwise.numerics.jit import helper, kernel, vector_helper
 
 Indices = NDArray[np.uint32]  # unsigned, so that Numba adds no test for negative indices to the hottest loop
 
-_UNBROKEN_STICK = 1e-7
-_STEPS = 1 << 26  # one uniform double yields two whole numbers below this
-_LOG_SMALLEST = -230.0  # so that a product of two probabilities never vanishes
+_UNBROKEN_STICK = 1e-7  # the weight that is left to the last atom, in place of the paper's limit of 100 atoms
+_RESOLUTION = 1 << 26  # a uniform double has 53 random bits, which make two whole numbers below this
+_TABLED_CLASSES = (
+    4  # the most for which step 5 uses a table. A fixed number lets the compiler unroll its loops
+)
 
 
 class Cells(NamedTuple):
-    of_row: Indices
+    """The stored cells of the core tensor."""
+
+    of_row: Indices  # the cell that each row is allocated to
     keys: IntArray
-    atoms: IntArray  # z*, or -1 for a cell that no row is in
+    atoms: IntArray  # z*: the atom of each cell, or -1 for a cell that no row is in
 
 
 class Atoms(NamedTuple):
+    """The Dirichlet process, cut off where next to no weight is left."""
+
     weights: FloatArray  # pi*
     kernels: FloatArray  # lambda*: (states, atoms)
 
 
 class Slices(NamedTuple):
-    """The core tensor with one predictor singled out: a slice is a cell of all the others."""
+    """The core tensor with one predictor singled out. A *slice* is the cells that agree in all other predictors."""
 
     of_cell: IntArray
-    keys: IntArray
+    keys: IntArray  # without the predictor's digit
     atoms: IntArray  # (slices, classes of the predictor)
 
 
 @vector_helper
-def draw_dirichlet(shapes: FloatArray, generator: np.random.Generator) -> None:
-    """In place. Gamma draws with a tiny shape underflow, so those are made in logarithms."""
-    top, total, in_logs = -math.inf, 0.0, False
-    for shape in shapes:
-        in_logs |= shape < 0.1
-    for i in range(len(shapes)):
-        shape = shapes[i]
-        draw = generator.standard_gamma(shape if shape > 1 else shape + 1)
-        shrinkage = 0.0 if shape > 1 else -generator.standard_exponential() / shape
-        if in_logs:
-            draw = math.log(draw) + shrinkage
-            top = max(top, draw)
-        elif shrinkage:
-            draw *= math.exp(max(shrinkage, _LOG_SMALLEST))
-        shapes[i] = draw
-    for i in range(len(shapes)):
-        if in_logs:
-            shapes[i] = math.exp(max(shapes[i] - top, _LOG_SMALLEST))
-        total += shapes[i]
-    for i in range(len(shapes)):
-        shapes[i] /= total
-
-
-@vector_helper
-def pick(probabilities: FloatArray, uniform: float) -> int:
-    chosen = 0
-    while chosen < len(probabilities) - 1 and uniform >= probabilities[chosen]:
-        uniform -= probabilities[chosen]
-        chosen += 1
-    return chosen
-
-
-@vector_helper
 def core_size(sizes: IntArray, stop: int) -> int:
-    """The cells of the first `stop` predictors, which is the place value of the next one's digit."""
+    """The number of cells that the first `stop` predictors make, which is the place value of the next one's digit."""
     size = 1
     for j in range(stop):
         size *= sizes[j]
@@ -84,6 +59,7 @@ def core_size(sizes: IntArray, stop: int) -> int:
 
 @kernel
 def count_states(cells: Cells, y: ByteArray, n_states: int) -> IntArray:
+    """(cells, states): the number of rows in each."""
     counts, of_row = np.zeros((len(cells.keys), n_states), np.int64), cells.of_row
     for t in range(len(y)):
         counts[of_row[t], y[t]] += 1
@@ -91,105 +67,120 @@ def count_states(cells: Cells, y: ByteArray, n_states: int) -> IntArray:
 
 
 @helper
-def draw_labels(
+def draw_cell_atoms(
     atoms: IntArray, counts: IntArray, concentration: float, logs: FloatArray, generator: np.random.Generator
 ) -> tuple[IntArray, IntArray]:
-    """Step 1, with the weights and kernels integrated out. Returns the cells and state counts of each atom.
+    """Step 1: draw the atom of each occupied cell in place, with the atoms' weights and kernels integrated out.
 
-    `logs` holds ln Gamma(alpha + n), ln Gamma(states * alpha + n) and ln n for every count n.
+    A cell joins an atom in proportion to the atom's number of other cells, or a new atom in proportion to the
+    concentration, times the Dirichlet-multinomial probability of its `counts` given theirs. `logs` holds
+    ln Gamma(alpha + n), ln Gamma(states * alpha + n) and ln n for every count n.
+
+    The atoms in use are then numbered from 0. Returns their numbers of cells, and their counts (atoms, states).
     """
-    n_states, used, room = counts.shape[1], 0, 1
+    n_states, n_atoms, room = counts.shape[1], 0, 1
     for atom in atoms:
-        used = max(used, atom + 1)
-        room += atom >= 0
-    room = max(room, used + 1)
+        n_atoms = max(n_atoms, atom + 1)
+        if atom >= 0:
+            room += 1
+    room = max(room, n_atoms + 1)
     members, totals = np.zeros(room, np.int64), np.zeros(room, np.int64)
-    pooled, weights = np.zeros((room, n_states), np.int64), np.empty(room)
+    pooled, log_weights = np.zeros((room, n_states), np.int64), np.empty(room)
     for cell in range(len(atoms)):
         if atoms[cell] >= 0:
             members[atoms[cell]] += 1
             for state in range(n_states):
                 pooled[atoms[cell], state] += counts[cell, state]
                 totals[atoms[cell]] += counts[cell, state]
+
     log_concentration = math.log(concentration)
     for cell in range(len(atoms)):
-        atom, size = atoms[cell], 0
+        atom, n_rows = atoms[cell], 0
         if atom < 0:
             continue
         for state in range(n_states):
             pooled[atom, state] -= counts[cell, state]
-            size += counts[cell, state]
+            n_rows += counts[cell, state]
         members[atom] -= 1
-        totals[atom] -= size
-        vacant = 0
-        while members[vacant]:
+        totals[atom] -= n_rows
+        vacant = 0  # the first atom with no cell stands for a new one
+        while members[vacant] > 0:
             vacant += 1
-        used = max(used, vacant + 1)
-        for atom in range(used):
-            weight = -math.inf
-            if members[atom] or atom == vacant:
-                weight = logs[2, members[atom]] if members[atom] else log_concentration
-                weight += logs[1, totals[atom]] - logs[1, totals[atom] + size]
+        n_atoms = max(n_atoms, vacant + 1)
+        for atom in range(n_atoms):
+            log_weight = -math.inf
+            if members[atom] > 0 or atom == vacant:
+                log_weight = log_concentration if atom == vacant else logs[2, members[atom]]
+                log_weight += logs[1, totals[atom]] - logs[1, totals[atom] + n_rows]
                 for state in range(n_states):
                     before = pooled[atom, state]
-                    weight += logs[0, before + counts[cell, state]] - logs[0, before]
-            weights[atom] = weight
-        atoms[cell] = atom = choose(weights, used, generator.random())
+                    log_weight += logs[0, before + counts[cell, state]] - logs[0, before]
+            log_weights[atom] = log_weight
+        atoms[cell] = atom = draw_from_logs(log_weights, n_atoms, generator.random())
         members[atom] += 1
-        totals[atom] += size
+        totals[atom] += n_rows
         for state in range(n_states):
             pooled[atom, state] += counts[cell, state]
-    names, kept = np.empty(used, np.int64), 0
-    for atom in range(used):
-        names[atom] = kept
-        if members[atom]:
-            members[kept] = members[atom]
+
+    new_numbers, n_kept = np.empty(n_atoms, np.int64), 0
+    for atom in range(n_atoms):
+        new_numbers[atom] = n_kept
+        if members[atom] > 0:
+            members[n_kept] = members[atom]
             for state in range(n_states):
-                pooled[kept, state] = pooled[atom, state]
-            kept += 1
+                pooled[n_kept, state] = pooled[atom, state]
+            n_kept += 1
     for cell in range(len(atoms)):
         if atoms[cell] >= 0:
-            atoms[cell] = names[atoms[cell]]
-    return members[:kept], pooled[:kept]
+            atoms[cell] = new_numbers[atoms[cell]]
+    return members[:n_kept], pooled[:n_kept]
 
 
 @helper
 def draw_weights(members: IntArray, concentration: float, generator: np.random.Generator) -> FloatArray:
-    """Step 2. The stick left to unused atoms is broken (11) until next to nothing remains."""
-    used = len(members)
-    weights = np.empty(used + 40 + int(40 * concentration))
-    for atom in range(used):
+    """Step 2: the weights of the atoms in use, which have `members` cells each, followed by those of unused atoms.
+
+    The atoms in use and the whole remainder are Dirichlet(members, concentration). Stick breaking (11) then divides the
+    remainder. Each break lowers its logarithm by 1 / concentration on average, so the room for more atoms is ample.
+    """
+    last = len(members)
+    weights = np.empty(last + 40 + int(40 * concentration))
+    for atom in range(last):
         weights[atom] = members[atom]
-    weights[used] = concentration
-    draw_dirichlet(weights[: used + 1], generator)
-    while weights[used] > _UNBROKEN_STICK and used + 1 < len(weights):
-        weights[used + 1] = weights[used] * math.exp(-generator.standard_exponential() / concentration)
-        weights[used] -= weights[used + 1]
-        used += 1
-    return weights[: used + 1]
+    weights[last] = concentration
+    draw_dirichlet(weights[: last + 1], generator)
+    while weights[last] > _UNBROKEN_STICK and last + 1 < len(weights):
+        weights[last + 1] = weights[last] * math.exp(-generator.standard_exponential() / concentration)
+        weights[last] -= weights[last + 1]
+        last += 1
+    return weights[: last + 1]
 
 
 @helper
 def draw_kernels(pooled: IntArray, n_atoms: int, alpha: float, generator: np.random.Generator) -> FloatArray:
-    """Step 3."""
-    kernels, law = np.empty((pooled.shape[1], n_atoms)), np.empty(pooled.shape[1])
+    """Step 3: (states, atoms), each kernel from Dirichlet(alpha + counts). Atoms beyond `pooled` have no counts."""
+    n_states = pooled.shape[1]
+    kernels, drawn = np.empty((n_states, n_atoms)), np.empty(n_states)
     for atom in range(n_atoms):
-        for state in range(len(law)):
-            law[state] = alpha + (pooled[atom, state] if atom < len(pooled) else 0)
-        draw_dirichlet(law, generator)
-        for state in range(len(law)):
-            kernels[state, atom] = law[state]
+        for state in range(n_states):
+            drawn[state] = alpha + (pooled[atom, state] if atom < len(pooled) else 0)
+        draw_dirichlet(drawn, generator)
+        for state in range(n_states):
+            kernels[state, atom] = drawn[state]
     return kernels
 
 
 @helper
-def draw_memberships(tally: IntArray, size: int, gamma: float, generator: np.random.Generator) -> FloatArray:
-    """Step 4: pi, as (levels, classes). `tally` counts the rows by level and class."""
-    memberships = np.ones((len(tally), size))
-    for level in range(len(tally) if size > 1 else 0):
-        for label in range(size):
-            memberships[level, label] = gamma + tally[level, label]
-        draw_dirichlet(memberships[level], generator)
+def draw_memberships(
+    class_counts: IntArray, size: int, gamma: float, generator: np.random.Generator
+) -> FloatArray:
+    """Step 4 for one predictor: (levels, classes), each level from Dirichlet(gamma + its rows in each class)."""
+    memberships = np.ones((len(class_counts), size))
+    if size > 1:
+        for level in range(len(class_counts)):
+            for h in range(size):
+                memberships[level, h] = gamma + class_counts[level, h]
+            draw_dirichlet(memberships[level], generator)
     return memberships
 
 
@@ -197,33 +188,33 @@ def draw_memberships(tally: IntArray, size: int, gamma: float, generator: np.ran
 def slice_core(
     cells: Cells, sizes: IntArray, j: int, weights: FloatArray, generator: np.random.Generator
 ) -> Slices:
-    """Single out a predictor. Each empty cell of an occupied slice gets an atom from the prior (12)."""
+    """The occupied slices along predictor j. Each empty cell in them gets an atom, drawn with these `weights` (12)."""
     place, size = core_size(sizes, j), sizes[j]
     occupied, count = np.empty(len(cells.keys), np.int64), 0
-    rests, labels = np.empty(len(occupied), np.int64), np.empty(len(occupied), np.int64)
+    slice_keys, classes = np.empty(len(occupied), np.int64), np.empty(len(occupied), np.int64)
     for cell in range(len(occupied)):
         if cells.atoms[cell] >= 0:
-            upper = cells.keys[cell] // place
-            higher = upper // size
-            occupied[count], labels[count] = cell, upper - higher * size
-            rests[count] = cells.keys[cell] + (higher - upper) * place
+            from_j = cells.keys[cell] // place  # the digits from j upwards
+            above_j = from_j // size
+            occupied[count], classes[count] = cell, from_j - above_j * size
+            slice_keys[count] = cells.keys[cell] + (above_j - from_j) * place
             count += 1
-    numbers, firsts = renumber(rests[:count], core_size(sizes, len(sizes)) // size)
+    numbers, firsts = number_keys(slice_keys[:count], core_size(sizes, len(sizes)) // size)
     of_cell, keys = np.zeros(len(occupied), np.int64), np.empty(len(firsts), np.int64)
     atoms = np.empty((len(firsts), size), np.int64)
     atoms[:] = -1
     for i in range(count):
-        of_cell[occupied[i]], keys[numbers[i]] = numbers[i], rests[i]
-        atoms[numbers[i], labels[i]] = cells.atoms[occupied[i]]
+        of_cell[occupied[i]], keys[numbers[i]] = numbers[i], slice_keys[i]
+        atoms[numbers[i], classes[i]] = cells.atoms[occupied[i]]
     for index in range(len(atoms)):
-        for label in range(size):
-            if atoms[index, label] < 0:
-                atoms[index, label] = pick(weights, generator.random())
+        for h in range(size):
+            if atoms[index, h] < 0:
+                atoms[index, h] = draw_index(weights, generator.random())
     return Slices(of_cell, keys, atoms)
 
 
 @helper
-def _draw_by_table(
+def _allocate_by_table(
     of_row: Indices,
     slices: Slices,
     column: ByteArray,
@@ -232,35 +223,41 @@ def _draw_by_table(
     kernels: FloatArray,
     generator: np.random.Generator,
 ) -> Indices:
-    """The class of each row, out of at most four. Each conditional law is worked out once, as thresholds."""
+    """The class of each row, where many rows share a slice, a level and a state, and so have one distribution.
+
+    Each such distribution is worked out once, as whole-number thresholds. A row's class is then the number of
+    thresholds that its random number reaches.
+    """
     of_cell, _, atoms = slices
-    (n_levels, size), n_states, cumulative = memberships.shape, len(kernels), np.empty(4)
-    thresholds = np.empty(4 * len(atoms) * n_levels * n_states, np.uint32)
+    (n_levels, size), n_states, cumulative = memberships.shape, len(kernels), np.empty(_TABLED_CLASSES)
+    thresholds = np.empty(_TABLED_CLASSES * len(atoms) * n_levels * n_states, np.uint32)
     for index in range(len(atoms)):
         for level in range(n_levels):
             for state in range(n_states):
-                total, line = 0.0, 4 * ((index * n_levels + level) * n_states + state)
-                for label in range(4):
-                    if label < size:
-                        total += memberships[level, label] * kernels[state, np.uint64(atoms[index, label])]
-                    cumulative[label] = total
-                for label in range(4):
-                    thresholds[np.uint64(line + label)] = np.int32(cumulative[label] / total * _STEPS + 0.5)
+                total, first = 0.0, _TABLED_CLASSES * ((index * n_levels + level) * n_states + state)
+                for h in range(_TABLED_CLASSES):
+                    if h < size:
+                        total += memberships[level, h] * kernels[state, np.uint64(atoms[index, h])]
+                    cumulative[h] = total
+                for h in range(_TABLED_CLASSES):
+                    thresholds[np.uint64(first + h)] = np.int32(cumulative[h] / total * _RESOLUTION + 0.5)
     draws = np.empty(len(y) + 1, np.uint32)
     for pair in range(len(draws) // 2):
-        bits = int(generator.random() * _STEPS * _STEPS)
-        draws[2 * pair], draws[2 * pair + 1] = bits // _STEPS, bits % _STEPS
+        bits = int(generator.random() * _RESOLUTION * _RESOLUTION)
+        draws[2 * pair], draws[2 * pair + 1] = bits // _RESOLUTION, bits % _RESOLUTION
     for t in range(len(y)):
-        line = 4 * ((of_cell[of_row[t]] * n_levels + np.int64(column[t])) * n_states + np.int64(y[t]))
+        first = _TABLED_CLASSES * (
+            (of_cell[of_row[t]] * n_levels + np.int64(column[t])) * n_states + np.int64(y[t])
+        )
         chosen = 0
-        for label in range(3):
-            chosen += thresholds[np.uint64(line + label)] <= draws[t]
+        for h in range(_TABLED_CLASSES - 1):  # counted without a branch, which would be mispredicted
+            chosen += thresholds[np.uint64(first + h)] <= draws[t]
         draws[t] = chosen
     return draws
 
 
 @helper
-def draw_classes(
+def draw_allocations(
     of_row: Indices,
     slices: Slices,
     place: int,
@@ -268,58 +265,71 @@ def draw_classes(
     y: ByteArray,
     memberships: FloatArray,
     kernels: FloatArray,
-    tally: IntArray,
+    class_counts: IntArray,
     generator: np.random.Generator,
 ) -> Cells:
-    """Step 5 for one predictor. Overwrites `of_row` and `tally`."""
+    """Step 5 for one predictor, whose levels are `column` and whose digit has the value `place`.
+
+    A row takes class h in proportion to its level's membership of h, times the probability of its state under the
+    kernel of class h in its slice. Returns the new cells, and overwrites `of_row` and `class_counts`.
+    """
     of_cell, slice_keys, slice_atoms = slices
     size = memberships.shape[1]
     keys, atoms = np.empty(slice_atoms.size, np.int64), np.empty(slice_atoms.size, np.int64)
-    if size <= 4 and len(slice_keys) * len(memberships) * len(kernels) <= len(y):
-        classes = _draw_by_table(of_row, slices, column, y, memberships, kernels, generator)
+    if size <= _TABLED_CLASSES and len(slice_keys) * len(memberships) * len(kernels) <= len(y):
+        classes = _allocate_by_table(of_row, slices, column, y, memberships, kernels, generator)
     else:
         classes, cumulative = np.empty(len(y), np.uint32), np.empty(size)
         for t in range(len(y)):
-            line, total, chosen = np.uint64(of_cell[of_row[t]]), 0.0, 0
-            for label in range(size):
-                total += memberships[column[t], label] * kernels[y[t], np.uint64(slice_atoms[line, label])]
-                cumulative[label] = total
+            own_slice, total, chosen = np.uint64(of_cell[of_row[t]]), 0.0, 0
+            for h in range(size):
+                total += memberships[column[t], h] * kernels[y[t], np.uint64(slice_atoms[own_slice, h])]
+                cumulative[h] = total
             total *= generator.random()
-            for label in range(size - 1):
-                chosen += cumulative[label] <= total
+            for h in range(size - 1):
+                chosen += cumulative[h] <= total
             classes[t] = chosen
     # Stores to scattered places stall the loads after them, so they get a loop of their own.
     for t in range(len(y)):
         of_row[t] = of_cell[of_row[t]] * size + np.int64(classes[t])
-    tally[:] = 0
+    class_counts[:] = 0
     atoms[:] = -1
     for t in range(len(y)):
         cell, level, drawn = of_row[t], column[t], classes[t]
-        tally[level, drawn] += 1
-        atoms[cell] = 0
+        class_counts[level, drawn] += 1
+        atoms[cell] = 0  # marks it as occupied
     for index in range(len(slice_keys)):
-        first = slice_keys[index] + slice_keys[index] // place * place * (size - 1)
-        for label in range(size):
-            keys[index * size + label] = first + label * place
-            if atoms[index * size + label] == 0:
-                atoms[index * size + label] = slice_atoms[index, label]
+        first_key = slice_keys[index] + slice_keys[index] // place * place * (
+            size - 1
+        )  # with 0 put in as the digit
+        for h in range(size):
+            keys[index * size + h] = first_key + h * place
+            if atoms[index * size + h] == 0:
+                atoms[index * size + h] = slice_atoms[index, h]
     return Cells(of_row, keys, atoms)
 
 
 @vector_helper
 def draw_sizes(
-    keys: IntArray, sizes: IntArray, tallies: IntArray, hazards: FloatArray, generator: np.random.Generator
+    keys: IntArray,
+    sizes: IntArray,
+    class_counts: IntArray,
+    hazards: FloatArray,
+    generator: np.random.Generator,
 ) -> None:
-    """Step 6. `hazards[j, k]` is the probability (19) of k classes, given that there are at least k."""
+    """Step 6: draw each k_j in place, from its highest occupied class upwards, and rewrite the `keys` in the new radix.
+
+    `hazards[j, k]` is the probability (19) of k classes, given that there are at least k.
+    """
     for j in range(len(sizes)):
-        size, old = 1, sizes[j]
-        for level in range(tallies.shape[1]):
-            for label in range(size, old):
-                if tallies[j, level, label]:
-                    size = label + 1
+        size, old_size = 1, sizes[j]
+        for level in range(class_counts.shape[1]):
+            for h in range(size, old_size):
+                if class_counts[j, level, h] > 0:
+                    size = h + 1
         while generator.random() >= hazards[j, size]:
             size += 1
-        if size != old and core_size(sizes, len(sizes)) / old * size < LARGEST_CORE:
+        if size != old_size and core_size(sizes, len(sizes)) / old_size * size < LARGEST_CORE:
             place, sizes[j] = core_size(sizes, j), size
             for cell in range(len(keys)):
-                keys[cell] += keys[cell] // (place * old) * place * (size - old)
+                keys[cell] += keys[cell] // (place * old_size) * place * (size - old_size)

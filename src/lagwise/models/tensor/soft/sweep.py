@@ -1,4 +1,8 @@
-"""Soft clustering: the order of steps and moves in a sweep."""
+"""One sweep of the soft-clustering sampler: the paper's six steps, with the extra moves between steps 4 and 5.
+
+In each sweep, one predictor tries the birth or death of a class, and one pair of predictors tries a swap. `SoftSampler`
+calls `run_soft`. `work` counts inner loop steps roughly, as in `hard.state`.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,90 +11,97 @@ import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.tensor.occupied_cells import LARGEST_CORE, ByteArray
+from lagwise.models.tensor.random_choices import draw_index
 from lagwise.models.tensor.soft.gibbs_steps import (
     Atoms,
     Cells,
     Slices,
     core_size,
     count_states,
-    draw_classes,
+    draw_allocations,
+    draw_cell_atoms,
     draw_kernels,
-    draw_labels,
     draw_memberships,
     draw_sizes,
     draw_weights,
-    pick,
     slice_core,
 )
-from lagwise.models.tensor.soft.metropolis_moves import Side, group_rows, jump
+from lagwise.models.tensor.soft.metropolis_moves import JumpEnd, group_rows, jump
 from lagwise.numerics.jit import helper, kernel, vector_helper
 
 
 class SoftProblem(NamedTuple):
-    levels: ByteArray  # (predictors, rows); each row counts once
+    """What stays fixed during a call of `run_soft`."""
+
+    levels: ByteArray  # (predictors, rows). A row is repeated as often as its weight says
     y: ByteArray
     n_levels: IntArray
     n_states: int
-    log_sizes: FloatArray
-    hazards: FloatArray  # see `draw_sizes`
-    logs: FloatArray  # see `draw_labels`
+    log_sizes: FloatArray  # these four are the `TensorPrior`
     alpha: float
     gamma: FloatArray
     concentration: float
-    level_counts: FloatArray
-    attention: FloatArray  # the probability that a move picks each predictor
-    effort: float  # see `jump`; 0 leaves the paper's six steps alone
+    hazards: FloatArray  # see `draw_sizes`
+    logs: FloatArray  # see `draw_cell_atoms`
+    level_counts: FloatArray  # (predictors, levels + 1)
+    move_probabilities: FloatArray  # the probability that an extra move picks each predictor
+    effort: float  # see `jump`. With 0, only the paper's six steps run
 
 
 class SoftState(NamedTuple):
+    """One chain."""
+
     cells: Cells
-    sizes: IntArray  # k
-    tallies: IntArray  # (predictors, levels + 1, classes): n_{j,w}(h)
-    work: FloatArray  # one number: roughly the inner steps taken so far
+    sizes: IntArray  # k_j, which counts empty classes too
+    class_counts: IntArray  # (predictors, levels + 1, classes): the rows allocated to each class, n_{j,w}(h)
+    work: FloatArray  # one number
 
 
 @helper
 def _record(
-    state: SoftState, counts: IntArray, logs: FloatArray, classes: ByteArray, figures: FloatArray
+    state: SoftState, counts: IntArray, logs: FloatArray, classes: ByteArray, statistics: FloatArray
 ) -> None:
-    """The occupied classes, ln p(y | z) as in (S.1), and the number of distinct kernels."""
-    cells, sizes, tallies, _ = state
+    """Write each predictor's number of occupied classes, then ln p(y | z) as in (S.1) and the number of atoms."""
+    cells, sizes, class_counts, _ = state
     for j in range(len(sizes)):
-        occupied = 0
-        for label in range(sizes[j]):
-            rows = 0
-            for level in range(tallies.shape[1]):
-                rows += tallies[j, level, label]
-            occupied += rows > 0
-        classes[j] = occupied
-    most = 0
+        classes[j] = 0
+        for h in range(sizes[j]):
+            n_rows = 0
+            for level in range(class_counts.shape[1]):
+                n_rows += class_counts[j, level, h]
+            if n_rows > 0:
+                classes[j] += 1
+    highest = 0
     for atom in cells.atoms:
-        most = max(most, atom)
-    seen = np.zeros(most + 1, np.int64)
-    figures[:] = 0.0
+        highest = max(highest, atom)
+    seen, loglik, n_atoms = np.zeros(highest + 1, np.int64), 0.0, 0
     for cell in range(len(counts)):
-        if cells.atoms[cell] >= 0:
+        atom = cells.atoms[cell]
+        if atom >= 0:
             total = 0
             for count in counts[cell]:
-                figures[0] += logs[0, count] - logs[0, 0]
+                loglik += logs[0, count] - logs[0, 0]
                 total += count
-            figures[0] -= logs[1, total] - logs[1, 0]
-            figures[1] += 1 - seen[cells.atoms[cell]]
-            seen[cells.atoms[cell]] = 1
+            loglik -= logs[1, total] - logs[1, 0]
+            if not seen[atom]:
+                seen[atom] = 1
+                n_atoms += 1
+    statistics[0], statistics[1] = loglik, n_atoms
 
 
 @vector_helper
-def _pool_classes(tally: IntArray) -> None:
-    for level in range(len(tally)):
-        for label in range(1, tally.shape[1]):
-            tally[level, 0] += tally[level, label]
-            tally[level, label] = 0
+def _pool_classes(class_counts: IntArray) -> None:
+    """Move all rows of one predictor into its first class."""
+    for level in range(len(class_counts)):
+        for h in range(1, class_counts.shape[1]):
+            class_counts[level, 0] += class_counts[level, h]
+            class_counts[level, h] = 0
 
 
 @vector_helper
-def _log_weight(log_sizes: FloatArray, size: int, most: int) -> float:
-    """For a birth or death. Where both are possible, each is tried half the time."""
-    return log_sizes[size] - (math.log(2) if 1 < size < most else 0.0)
+def _log_birth_weight(log_sizes: FloatArray, size: int, n_levels: int) -> float:
+    """`JumpEnd.log_weight` for a birth or a death. Where both are possible, each is tried half the time."""
+    return log_sizes[size] - (math.log(2) if 1 < size < n_levels else 0.0)
 
 
 @kernel
@@ -100,74 +111,94 @@ def run_soft(
     generator: np.random.Generator,
     slots: IntArray,
     classes: ByteArray,
-    figures: FloatArray,
+    statistics: FloatArray,
 ) -> Cells:
-    """One sweep per entry of `slots`, which is where to record it, or -1. Returns the new cells."""
-    cells, sizes, tallies, work = state
-    y, n_levels, concentration = problem.y, problem.n_levels, problem.concentration
-    levels, log_sizes, gamma, attention = problem.levels, problem.log_sizes, problem.gamma, problem.attention
-    counts = count_states(cells, y, problem.n_states)
+    """Run one sweep for each entry of `slots`, and record it as `Sampler.run` describes.
+
+    Returns the new cells. The rest of the state changes in place.
+    """
+    cells, sizes, class_counts, work = state
+    levels, y, n_levels, n_states, log_sizes, alpha, gamma, concentration = problem[:8]
+    hazards, logs, level_counts, move_probabilities, effort = problem[8:]
+    n_predictors, counts = len(sizes), count_states(cells, y, n_states)
     for slot in slots:
-        members, pooled = draw_labels(cells.atoms, counts, concentration, problem.logs, generator)
+        members, pooled = draw_cell_atoms(cells.atoms, counts, concentration, logs, generator)
         weights = draw_weights(members, concentration, generator)
-        atoms = Atoms(weights, draw_kernels(pooled, len(weights), problem.alpha, generator))
+        atoms = Atoms(weights, draw_kernels(pooled, len(weights), alpha, generator))
         work[0] += len(y) + (counts.size + 6 * len(counts)) * len(members) + 60 * atoms.kernels.size
-        focus = pick(attention, generator.random()) if problem.effort else -1
-        # Steps 4 and 5 for each predictor, with births or deaths for one. A swap takes an extra turn.
-        for turn in range(len(sizes) + (focus >= 0)):
-            j = other = turn
-            swaps = turn == len(sizes)
-            if swaps:
-                j, other = pick(attention, generator.random()), pick(attention, generator.random())
+
+        # Each predictor has a turn at steps 4 and 5. The swap takes one more turn.
+        to_resize = draw_index(move_probabilities, generator.random()) if effort > 0 else -1
+        for turn in range(n_predictors + 1 if effort > 0 else n_predictors):
+            is_swap, j, other = turn == n_predictors, turn, turn
+            if is_swap:  # j must be included, and `other` must be j itself or else not included
+                j = draw_index(move_probabilities, generator.random())
+                other = draw_index(move_probabilities, generator.random())
                 if sizes[j] == 1:
                     j, other = other, j
                 if (sizes[other] > 1 and other != j) or not 1 < sizes[j] <= n_levels[other]:
                     continue
-            size, jumps = sizes[j], swaps or (j == focus and n_levels[j] > 1)
+            size, jumps = sizes[j], is_swap or (j == to_resize and n_levels[j] > 1)
             if size == 1 and not jumps:
                 continue
-            memberships = draw_memberships(tallies[j, : n_levels[j] + 1], size, gamma[j], generator)
-            of_cell, keys, labels = slice_core(cells, sizes, j, weights, generator)
-            if jumps and 2.0 * core_size(sizes, len(sizes)) < LARGEST_CORE:
+            memberships = draw_memberships(class_counts[j, : n_levels[j] + 1], size, gamma[j], generator)
+            of_cell, keys, slice_atoms = slice_core(cells, sizes, j, weights, generator)
+
+            if jumps and 2.0 * core_size(sizes, n_predictors) < LARGEST_CORE:
                 groups = group_rows(
-                    cells.of_row, of_cell, levels[j], y, (len(keys), n_levels[j] + 1, problem.n_states)
+                    cells.of_row, of_cell, levels[j], y, (len(keys), n_levels[j] + 1, n_states)
                 )
-                theirs, new_size = groups, size
-                if swaps:
-                    shape = len(keys), n_levels[other] + 1, problem.n_states
-                    theirs = group_rows(cells.of_row, of_cell, levels[other], y, shape)
-                    weight = log_sizes[j, size] + log_sizes[other, 1]
-                    new_weight = log_sizes[other, size] + log_sizes[j, 1]
+                new_groups, new_size = groups, size
+                if is_swap:
+                    shape = len(keys), n_levels[other] + 1, n_states
+                    new_groups = group_rows(cells.of_row, of_cell, levels[other], y, shape)
+                    log_weight = log_sizes[j, size] + log_sizes[other, 1]
+                    new_log_weight = log_sizes[other, size] + log_sizes[j, 1]
                 else:
-                    new_size += 1 if size == 1 or (size < n_levels[j] and generator.random() < 0.5) else -1
-                    weight = _log_weight(log_sizes[j], size, n_levels[j])
-                    new_weight = _log_weight(log_sizes[j], new_size, n_levels[j])
-                held = Side(groups, problem.level_counts[j, : n_levels[j] + 1], gamma[j], size, weight)
-                rows = problem.level_counts[other, : n_levels[other] + 1]
-                rival = Side(theirs, rows, gamma[other], new_size, new_weight)
-                crossed, memberships, labels, spent = jump(
-                    held, rival, memberships, labels, atoms, problem.effort, generator
+                    is_birth = size == 1 or (size < n_levels[j] and generator.random() < 0.5)
+                    new_size = size + 1 if is_birth else size - 1
+                    log_weight = _log_birth_weight(log_sizes[j], size, n_levels[j])
+                    new_log_weight = _log_birth_weight(log_sizes[j], new_size, n_levels[j])
+                start = JumpEnd(groups, level_counts[j, : n_levels[j] + 1], gamma[j], size, log_weight)
+                new_counts = level_counts[other, : n_levels[other] + 1]
+                end = JumpEnd(new_groups, new_counts, gamma[other], new_size, new_log_weight)
+                crossed, memberships, slice_atoms, spent = jump(
+                    start, end, memberships, slice_atoms, atoms, effort, generator
                 )
                 work[0] += 5 * len(y) + spent
-                if swaps and not spent:
+                if is_swap and spent == 0:
                     continue
-                if swaps and crossed:
-                    _pool_classes(tallies[j])
+                if is_swap and crossed:
+                    _pool_classes(class_counts[j])
                     sizes[j], j = 1, other
-            if size == memberships.shape[1] == 1:  # no row can move, but atoms may have changed
+
+            if size == memberships.shape[1] == 1:  # no row can move, but the atoms may have changed
                 for cell in range(len(of_cell)):
                     if cells.atoms[cell] >= 0:
-                        cells.atoms[cell] = labels[of_cell[cell], 0]
+                        cells.atoms[cell] = slice_atoms[of_cell[cell], 0]
                 continue
-            sizes[j], place, slices = memberships.shape[1], core_size(sizes, j), Slices(of_cell, keys, labels)
-            cells = draw_classes(
-                cells.of_row, slices, place, levels[j], y, memberships, atoms.kernels, tallies[j], generator
+            sizes[j], place, slices = (
+                memberships.shape[1],
+                core_size(sizes, j),
+                Slices(of_cell, keys, slice_atoms),
             )
-            work[0] += len(y) * (2 + sizes[j]) + 30 * labels.size + 50 * memberships.size + 1000
-        draw_sizes(cells.keys, sizes, tallies, problem.hazards, generator)
-        counts = count_states(cells, y, problem.n_states)
+            cells = draw_allocations(
+                cells.of_row,
+                slices,
+                place,
+                levels[j],
+                y,
+                memberships,
+                atoms.kernels,
+                class_counts[j],
+                generator,
+            )
+            work[0] += len(y) * (2 + sizes[j]) + 30 * slice_atoms.size + 50 * memberships.size + 1000
+
+        draw_sizes(cells.keys, sizes, class_counts, hazards, generator)
+        counts = count_states(cells, y, n_states)
         if slot >= 0:
             _record(
-                SoftState(cells, sizes, tallies, work), counts, problem.logs, classes[slot], figures[slot]
+                SoftState(cells, sizes, class_counts, work), counts, logs, classes[slot], statistics[slot]
             )
     return cells
