@@ -12,7 +12,7 @@ import numpy as np
 from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.tensor.hard.draws import HardDraws
 from lagwise.models.tensor.hypotheses import Hypotheses
 from lagwise.models.tensor.occupied_cells import ByteArray, TensorRows
@@ -138,7 +138,7 @@ class TensorPosterior:
             "predictors": self.predictors.record(),
             "prior_inclusion": self.prior_inclusion,
             "trace": self.trace.record(),
-            "draws": self.draws.record(),
+            "draws": to_record(self.draws),
             "prior_orders": self.prior_orders,
             "untested": None if self.untested is None else self.untested.astype(np.uint8),
         }

@@ -1,11 +1,8 @@
-"""What the stored draws of both clusterings share: how many are kept, and the checks on loading them."""
+"""What the stored draws of both clusterings share: how many are kept, and a check on loading them."""
 
 from typing import TypeVar
 
-import numpy as np
-
 from lagwise.arrays import IntArray
-from lagwise.models.base.fields import Fields
 
 Kept = TypeVar("Kept")
 
@@ -27,15 +24,6 @@ def within_budget(snapshots: list[Kept], n_numbers: float) -> list[Kept]:
     return [snapshots[int((index + 0.5) * len(snapshots) / count)] for index in range(count)]
 
 
-def read_used(fields: Fields, n_predictors: int) -> IntArray:
-    """The saved field `used`: the predictors that any draw includes, in order."""
-    used = fields.array("used", np.int64, (None,), 0, n_predictors - 1)
-    fields.require((np.diff(used) > 0).all(), "has predictors out of order")
-    return used
-
-
-def read_starts(fields: Fields, name: str, n_draws: int, total: int) -> IntArray:
-    """A saved field that says where each draw starts in an array of `total` rows. Every draw has at least one."""
-    starts = fields.array(name, np.int64, (n_draws + 1,), 0, total)
-    fields.require(starts[0] == 0 and starts[-1] == total and (np.diff(starts) > 0).all(), f"has bad {name}")
-    return starts
+def divides_among(starts: IntArray, n_draws: int, total: int) -> bool:
+    """Whether increasing `starts` say where each of the draws begins in an array of `total` rows, and then its end."""
+    return len(starts) == n_draws + 1 and starts[0] == 0 and starts[-1] == total

@@ -6,10 +6,10 @@ draw stores its partitions and counts, and no kernels. A prediction averages the
 """
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from dataclasses import fields as fields_of
 from functools import cached_property
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
@@ -17,8 +17,9 @@ from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields
 from lagwise.models.tensor.occupied_cells import ByteArray, TensorRows, cells_of
-from lagwise.models.tensor.saved_draws import N_SAMPLES, SMALLEST_GAMMA, read_starts, read_used, within_budget
+from lagwise.models.tensor.saved_draws import N_SAMPLES, SMALLEST_GAMMA, divides_among, within_budget
 from lagwise.numerics.jit import kernel, vector_helper
+from lagwise.saved import Array, Number, Probabilities
 
 
 @vector_helper
@@ -118,16 +119,20 @@ def _draw_dirichlets(shapes: FloatArray, generator: np.random.Generator) -> Floa
 
 @dataclass(frozen=True)
 class HardDraws:
-    """The distinct sets of partitions that were drawn, with the counts in their cells. The fields are saved by name."""
+    """The distinct sets of partitions that were drawn, with the counts in their cells."""
 
-    used: IntArray  # the predictors that any draw includes
-    shares: FloatArray  # the share of the snapshots that each draw stands for
-    labels: ByteArray  # (draws, used, levels + 1): the partitions
-    starts: IntArray  # the first cell of each draw, and then the number of cells
-    digits: ByteArray  # (cells, used): each cell's classes
-    counts: FloatArray  # (cells, states)
-    alpha: float
-    sequence: IntArray | None = None  # the draw at each snapshot, chain after chain
+    # The predictors that any draw includes.
+    used: Annotated[IntArray, Array(np.int64, "used", below="predictors", increasing=True)]
+    shares: Annotated[FloatArray, Probabilities("draws")]  # of the snapshots, for each draw
+    labels: Annotated[ByteArray, Array(np.uint8, "draws", "used", None)]  # the partitions, by level
+    starts: Annotated[
+        IntArray, Array(np.int64, None, increasing=True)
+    ]  # each draw's first cell, then the end
+    digits: Annotated[ByteArray, Array(np.uint8, "cells", "used")]  # each cell's classes
+    counts: Annotated[FloatArray, Array(np.float64, "cells", "states", low=0)]
+    alpha: Annotated[float, Number(1e-100, 1e100)]
+    # The draw at each snapshot, chain after chain.
+    sequence: Annotated[IntArray | None, Array(np.int64, None, below="draws")] = None
 
     @classmethod
     def from_snapshots(cls, rows: TensorRows, snapshots: list[ByteArray], alpha: float) -> Self:
@@ -202,22 +207,12 @@ class HardDraws:
         """The posterior mean number of free probabilities in the occupied cells."""
         return float(self.shares @ np.diff(self.starts)) * (self.counts.shape[1] - 1)
 
-    def record(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields_of(self)}
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        require(divides_among(self.starts, len(self.shares), len(self.counts)), "has bad starts")
 
     @classmethod
     def read(cls, fields: Fields, n_levels: IntArray, n_states: int) -> Self:
-        used, shares = read_used(fields, len(n_levels)), fields.probabilities("shares", (None,))
-        labels = fields.array("labels", np.uint8, (len(shares), len(used), None))
-        fields.require(labels.shape[2] > n_levels[used].max(initial=0), "has too few labels")
-        counts = fields.array("counts", np.float64, (None, n_states), 0)
-        starts = read_starts(fields, "starts", len(shares), len(counts))
-        digits = fields.array("digits", np.uint8, (len(counts), len(used)))
-        sequence = (
-            fields.array("sequence", np.int64, (None,), 0, len(shares) - 1)
-            if fields.has("sequence")
-            else None
-        )
-        return cls(
-            used, shares, labels, starts, digits, counts, fields.number("alpha", 1e-100, 1e100), sequence
-        )
+        """Read saved draws, for predictors with these numbers of levels."""
+        draws = fields.read(cls, predictors=len(n_levels), states=n_states)
+        fields.require(draws.labels.shape[2] > n_levels[draws.used].max(initial=0), "has too few labels")
+        return draws

@@ -5,10 +5,10 @@ independent Dirichlet vectors, and (4) is linear in each. So the mean prediction
 draw them afresh. `TensorPosterior` calls the methods of `SoftDraws`, whose `levels` are (used predictors, rows).
 """
 
-from dataclasses import dataclass
-from dataclasses import fields as fields_of
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Annotated, Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,8 +16,9 @@ from lagwise.arrays import FloatArray, IntArray, offsets_of
 from lagwise.models.base.fields import Fields
 from lagwise.models.tensor.occupied_cells import ByteArray, cells_of
 from lagwise.models.tensor.prior import TensorPrior
-from lagwise.models.tensor.saved_draws import N_SAMPLES, SMALLEST_GAMMA, read_starts, read_used, within_budget
+from lagwise.models.tensor.saved_draws import N_SAMPLES, SMALLEST_GAMMA, divides_among, within_budget
 from lagwise.numerics.jit import kernel
+from lagwise.saved import Array, NotSaved, Number
 
 _COST_OF_A_CELL = 20  # counted as this many stored numbers, as every prediction visits every cell
 
@@ -111,20 +112,23 @@ def _normalised(matrix: Any) -> FloatArray:
 
 @dataclass(frozen=True)
 class SoftDraws:
-    """The snapshots of all chains, joined end to end. The fields but `n_levels` are saved by name."""
+    """The snapshots of all chains, joined end to end. Counts are saved in 32 bits."""
 
-    used: IntArray  # the predictors whose size is above 1 in any draw
-    n_levels: IntArray  # of those
-    gamma: FloatArray  # of those
-    sizes: IntArray  # (draws, used)
-    tallies: IntArray  # each draw's `SoftSnapshot.class_counts`
-    starts: IntArray  # the first cell of each draw, and then the number of cells
-    digits: ByteArray  # (cells, used): each cell's classes
-    atoms: IntArray  # of each cell, numbered within its draw
-    atom_starts: IntArray  # the first atom of each draw, and then the number of atoms
-    counts: IntArray  # (atoms, states)
-    alpha: float
-    concentration: float
+    # The predictors whose size is above 1 in any draw.
+    used: Annotated[IntArray, Array(np.int64, "used", below="predictors", increasing=True)]
+    n_levels: Annotated[IntArray, NotSaved]  # of those
+    gamma: Annotated[FloatArray, Array(np.float64, "used", low=1e-100)]
+    sizes: Annotated[IntArray, Array(np.int64, "draws", "used", low=1, high=255)]
+    tallies: Annotated[IntArray, Array(np.int32, None, low=0)]  # each `SoftSnapshot.class_counts`
+    starts: Annotated[
+        IntArray, Array(np.int64, None, increasing=True)
+    ]  # each draw's first cell, then the end
+    digits: Annotated[ByteArray, Array(np.uint8, "cells", "used")]  # each cell's classes
+    atoms: Annotated[IntArray, Array(np.int32, "cells", low=0)]  # each cell's atom, numbered within its draw
+    atom_starts: Annotated[IntArray, Array(np.int64, None, increasing=True)]  # as `starts`, for atoms
+    counts: Annotated[IntArray, Array(np.int32, None, "states", low=0)]  # of each atom
+    alpha: Annotated[float, Number(1e-100, 1e100)]
+    concentration: Annotated[float, Number(1e-100, 1e100)]
 
     @classmethod
     def from_snapshots(cls, snapshots: list[SoftSnapshot], n_levels: IntArray, prior: TensorPrior) -> Self:
@@ -217,37 +221,20 @@ class SoftDraws:
         in_kernels = len(self.counts) * (self.counts.shape[1] - 1)
         return float(in_kernels + ((self.sizes - 1) @ self.n_levels).sum()) / len(self.sizes)
 
-    def record(self) -> dict[str, Any]:
-        record = {
-            field.name: getattr(self, field.name) for field in fields_of(self) if field.name != "n_levels"
-        }
-        return record | {name: record[name].astype(np.int32) for name in ("tallies", "atoms", "counts")}
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        n_draws = len(self.sizes)
+        require(n_draws > 0, "has no draws")
+        require(divides_among(self.starts, n_draws, len(self.atoms)), "has bad starts")
+        require(divides_among(self.atom_starts, n_draws, len(self.counts)), "has bad atom_starts")
+        draw = np.repeat(np.arange(n_draws), np.diff(self.starts))
+        require((self.atoms < np.diff(self.atom_starts)[draw]).all(), "has an atom out of range")
+        require((self.digits < self.sizes[draw]).all(), "has a class out of range")
 
     @classmethod
     def read(cls, fields: Fields, n_levels: IntArray, n_states: int) -> Self:
-        used = read_used(fields, len(n_levels))
-        sizes = fields.array("sizes", np.int64, (None, len(used)), 1, 255)
-        fields.require(len(sizes), "has no draws")
-        n_tallies = int((np.where(sizes > 1, sizes, 0) @ (n_levels[used] + 1)).sum())
-        counts = fields.array("counts", np.int64, (None, n_states), 0, 2**31 - 1)
-        atoms = fields.array("atoms", np.int64, (None,), 0)
-        starts = read_starts(fields, "starts", len(sizes), len(atoms))
-        atom_starts = read_starts(fields, "atom_starts", len(sizes), len(counts))
-        digits = fields.array("digits", np.uint8, (len(atoms), len(used)))
-        draw = np.repeat(np.arange(len(sizes)), np.diff(starts))
-        fields.require((atoms < np.diff(atom_starts)[draw]).all(), "has an atom out of range")
-        fields.require((digits < sizes[draw]).all(), "has a class out of range")
-        return cls(
-            used,
-            n_levels[used],
-            fields.array("gamma", np.float64, (len(used),), 1e-100),
-            sizes,
-            fields.array("tallies", np.int64, (n_tallies,), 0, 2**31 - 1),
-            starts,
-            digits,
-            atoms,
-            atom_starts,
-            counts,
-            fields.number("alpha", 1e-100, 1e100),
-            fields.number("concentration", 1e-100, 1e100),
-        )
+        """Read saved draws, for predictors with these numbers of levels."""
+        draws = fields.read(cls, predictors=len(n_levels), states=n_states, n_levels=n_levels)
+        n_tallies = (np.where(draws.sizes > 1, draws.sizes, 0) @ (n_levels[draws.used] + 1)).sum()
+        fields.require(len(draws.tallies) == n_tallies, "has the wrong number of tallies")
+        # Atoms of another type would compile the kernel a second time.
+        return replace(draws, n_levels=n_levels[draws.used], atoms=draws.atoms.astype(np.int64))
