@@ -8,7 +8,7 @@ from scipy import special, stats
 import lagwise as lw
 from lagwise.display.text import checks as verdicts
 from lagwise.workflow.checking.error_tests import share_deviance
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.checking.residuals import Residuals
 from simulators.messy import CONDITIONS, Condition, as_sequences, messy_frame
 from tests.contract.samples import LAW, chain
@@ -18,10 +18,10 @@ from tests.workflow.samples import third_lag
 def flags(checks):
     """Whether calibration, lags, runs and other sources are flagged."""
     found = (
-        verdicts.miscalibrated(checks.calibration),
-        verdicts.dependent(checks.residual_dependence),
-        verdicts.wrong_runs(checks.run_lengths),
-        verdicts.dependent(checks.other_dependence),
+        verdicts.is_flagged(checks.calibration),
+        verdicts.is_flagged(checks.residual_dependence),
+        verdicts.is_flagged(checks.run_lengths),
+        verdicts.is_flagged(checks.other_dependence),
     )
     return [bool(one.any()) for one in found]
 
@@ -32,21 +32,40 @@ def text_of(checks):
 
 def test_the_right_model_passes_every_check():
     checks = lw.check(lw.MarkovChain.from_parameters(LAW, list("abc")), chain(3000, seed=1))
-    assert not verdicts.miscalibrated(checks.calibration).any()
-    assert not verdicts.dependent(checks.residual_dependence).any()
-    assert not verdicts.wrong_runs(checks.run_lengths).any()
+    assert not verdicts.is_flagged(checks.calibration).any()
+    assert not verdicts.is_flagged(checks.residual_dependence).any()
+    assert not verdicts.is_flagged(checks.run_lengths).any()
     np.testing.assert_allclose(checks.run_lengths["simulated_mean"], 1 / (1 - np.diag(LAW)), rtol=0.05)
 
 
 def test_first_rows_that_the_fit_left_out_are_not_checked():
     panel = [chain(70, 3 * seed) for seed in range(300)]
-    assert not verdicts.miscalibrated(lw.check(lw.CovariateContextTree().fit(panel), panel).calibration).any()
+    assert not verdicts.is_flagged(lw.check(lw.CovariateContextTree().fit(panel), panel).calibration).any()
 
 
 def test_too_few_rows_get_no_verdict():
     checks = lw.check(lw.MarkovChain(order=1).fit(chain(500)), list("abca"))
     assert checks.residual_dependence["p_value"].isna().all()
     assert all("too few" in finding for finding in checks.summary().findings)
+
+
+def test_a_pass_needs_enough_rows_and_names_them():
+    model = lw.MarkovChain(order=1).fit(chain(500))
+    few, many = (lw.check(model, chain(length, seed=1)).verdicts for length in (61, 1501))
+    assert few[["result", "rows"]].to_numpy().tolist() == [["too few to tell", 60]] * 3
+    assert many[["result", "rows"]].to_numpy().tolist() == [["pass", 1500]] * 3
+    assert many["finding"].str.contains("(1,500 rows)", regex=False).all()
+
+
+def test_a_far_lag_does_not_leave_a_handful_of_rows_to_check():
+    panel = [chain(6, seed) for seed in range(300)] + [chain(20)]
+    assert lw.check(lw.MarkovChain(lags=[1, 12]).fit(panel), panel).n_rows == 300 * 5 + 19
+
+
+def test_no_verdict_depends_on_the_seed():
+    y = third_lag(400)
+    model = lw.MarkovChain(order=2).fit(y)
+    assert len({text_of(lw.check(model, y, max_lag=3, random_state=seed)) for seed in range(3)}) == 1
 
 
 def test_a_wrong_model_fails_them():
@@ -155,14 +174,14 @@ def test_an_ignored_covariate_is_named(cause, effect):
     model = lw.MarkovChain(order=1).fit(lw.Sequences.from_frame(frame, "y", ["x", "idle"]))
     checks = lw.check(model, frame)
     assert checks.summary().findings[0].startswith("Dependence remains on x:")
-    assert checks.other_dependence.loc[verdicts.dependent(checks.other_dependence), "lag"].tolist() == [2]
+    assert checks.other_dependence.loc[verdicts.is_flagged(checks.other_dependence), "lag"].tolist() == [2]
 
 
 def test_an_ignored_series_is_named():
     leader = chain(501)
     data = lw.Sequences({"leader": leader[1:], "follower": leader[:-1]})
     table = lw.check(lw.AutoChain(["chain"]).fit(data), data).other_dependence
-    found = table[verdicts.dependent(table)]
+    found = table[verdicts.is_flagged(table)]
     assert found[["series", "source", "lag"]].to_numpy().tolist() == [["follower", "leader", 1]]
 
 
@@ -179,7 +198,8 @@ def test_an_idle_trait_is_not_blamed_for_people_who_differ():
 
 def test_a_trait_of_three_sequences_is_called_untested():
     data = lw.Sequences([chain(200, seed) for seed in range(3)], static={"age": [20, 30, 40]})
-    assert text_of(lw.check(lw.MarkovChain(order=1).fit(data), data)).endswith("sequences or values: age.")
+    results = lw.check(lw.MarkovChain(order=1).fit(data), data).verdicts["result"]
+    assert (results["covariates and other series"], results["shares"]) == ("too few to tell", "pass")
 
 
 def test_runs_of_the_right_mean_but_one_length_are_flagged():
@@ -197,7 +217,7 @@ def test_runs_of_the_right_mean_but_one_length_are_flagged():
 def test_runs_of_the_wrong_mean_are_flagged():
     y = messy_frame(Condition(), np.random.default_rng(0), memory=1.5)["y"].tolist()
     checks = lw.check(lw.MarkovChain.from_parameters(special.expit([[1, -1], [-1, 1]]), list("ab")), y)
-    assert verdicts.wrong_runs(checks.run_lengths).all()
+    assert verdicts.is_flagged(checks.run_lengths).all()
     worst = checks.calibration.loc[
         (checks.calibration["observed"] - checks.calibration["predicted"]).abs().idxmax()
     ]
@@ -217,9 +237,9 @@ def test_rows_that_a_rule_decides_are_left_out():
 
 def test_a_check_shares_its_level_among_the_rows_tested():
     table = pd.DataFrame({"p_value": [0.004, 0.006, np.nan], "observed": [0.5, 0.5, 0], "predicted": 0.495})
-    assert verdicts.dependent(table).tolist() == verdicts.wrong_runs(table).tolist() == [True, False, False]
-    assert not verdicts.miscalibrated(table).any()
-    assert verdicts.miscalibrated(table.assign(predicted=0.4)).tolist() == [True, False, False]
+    assert verdicts.is_flagged(table[["p_value"]]).tolist() == [True, False, False]
+    assert not verdicts.is_flagged(table).any()
+    assert verdicts.is_flagged(table.assign(predicted=0.4)).tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize("extra", [0.25, 3])
@@ -253,7 +273,7 @@ def test_rows_with_sampling_weights_count_at_their_effective_number():
     weights = np.where(np.arange(220) < 20, 100.0, 1.5)
     panel = [chain(30, seed) for seed in range(220)]
     model = lw.MarkovChain.from_parameters(LAW, list("abc"))
-    residuals = Residuals.of(Applied.of(model, lw.Sequences(panel, weights=weights)), 0)
+    residuals = Residuals.of(ModelOnData.of(model, lw.Sequences(panel, weights=weights)), 0)
     heavy = residuals.rows < 20 * 30
     assert residuals.weights.sum() == pytest.approx(29 * weights.sum() ** 2 / (weights**2).sum())
     assert residuals.weights[heavy].sum() ** 2 / residuals.variance_weights[heavy].sum() == pytest.approx(
@@ -266,4 +286,4 @@ def test_a_covariate_known_ahead_is_tested_at_the_same_step():
     data = lw.Sequences(x > 0, known={"x": x})
     table = lw.check(lw.MarkovChain(order=1).fit(data), data, max_lag=2).other_dependence
     assert table["lag"].tolist() == [0, 1]
-    assert verdicts.dependent(table).tolist() == [True, False]
+    assert verdicts.is_flagged(table).tolist() == [True, False]

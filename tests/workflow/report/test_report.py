@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import lagwise as lw
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.questions.explain import background
 from lagwise.workflow.report.question_chapters import question_chapters
 from tests.contract.samples import driven
@@ -93,7 +93,7 @@ def test_outcomes_need_no_covariates_and_name_the_unfinished():
     journeys = [["ad", "buy"], ["ad", "mail", "quit"], ["mail", "quit"], ["mail", "ad"]] * 20
     data = lw.Sequences(journeys, [np.arange(len(one)) + number % 3 for number, one in enumerate(journeys)])
     model = lw.LagClassifier(1).fit(data)
-    (chapter,) = question_chapters(Applied.of(model, data), [])
+    (chapter,) = question_chapters(ModelOnData.of(model, data), [])
     assert "from a Markov chain" in chapter.sentences[0]
     assert "50% ended in quit and 25% ended in buy, while 25% had not ended" in chapter.sentences[1]
 

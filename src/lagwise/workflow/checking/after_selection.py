@@ -18,7 +18,7 @@ from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.numerics.dependence import Clusters
-from lagwise.workflow.checking.leftovers import Leftovers
+from lagwise.workflow.checking.dependence_tests import DependenceTests
 from lagwise.workflow.checking.model_on_data import is_certain
 from lagwise.workflow.checking.residuals import MOST_STATES, Residuals
 
@@ -110,9 +110,9 @@ class Terms(NamedTuple):
         model, data = residuals.applied.model, residuals.applied.data
         furthest, lags = _furthest_choice(model), set(model.lags_) & {1}
         if furthest:
-            leftovers = Leftovers(Residuals.of(residuals.applied, residuals.series), estimated=False)
+            tests = DependenceTests(Residuals.of(residuals.applied, residuals.series), estimated=False)
             open_lags = [lag for lag in range(1, furthest + 1) if lag not in model.lags_][:_SCREENED_LAGS]
-            hinted = [lag for lag in open_lags[1:] if leftovers.own_lag(lag).p_value < _SCREENING_LEVEL]
+            hinted = [lag for lag in open_lags[1:] if tests.own_lag(lag).p_value < _SCREENING_LEVEL]
             lags = {*model.lags_[:_SCREENED_LAGS], *open_lags[:1], *hinted}
         counts = np.bincount(
             data.codes[residuals.series, residuals.rows], minlength=data.n_states[residuals.series]
@@ -180,7 +180,7 @@ class Correction:
         design, least = terms.design(residuals.applied.data, residuals.rows), 0.25 / max(weights.sum(), 1)
         freedom, coefficients, covariances = _freedom(clusters, residuals.variance_weights)[0], [], []
         for state in range(len(residuals.common)):
-            law, occurred = residuals.laws[:, state], 1.0 * (residuals.states == state)
+            law, occurred = residuals.probabilities[:, state], 1.0 * (residuals.states == state)
             own = weights * _is_open(law)
             found, inverse, chances = _regress(design, logit(np.clip(law, least, 1 - least)), occurred, own)
             spread = _is_open(law) * residuals.variance_weights * chances * (1 - chances)

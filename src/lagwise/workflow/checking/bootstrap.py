@@ -27,7 +27,7 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.numerics.parallel import task_map
 from lagwise.workflow.checking import effects
 from lagwise.workflow.checking.after_selection import MOST_CORRECTED, Correction, share_limits
-from lagwise.workflow.checking.model_on_data import Applied, require_model
+from lagwise.workflow.checking.model_on_data import ModelOnData, require_model
 from lagwise.workflow.checking.resampling import as_fitted, resampled, units_of, with_copies_apart
 from lagwise.workflow.checking.residuals import Residuals
 from lagwise.workflow.comparing.splitting import is_panel
@@ -129,7 +129,7 @@ def _centred_on(corrected: FloatArray, percentiles: FloatArray) -> FloatArray:
     return np.clip(percentiles + np.nan_to_num(corrected.mean(axis=0) - percentiles.mean(axis=0)), -1, 1)
 
 
-def _last_states(applied: Applied) -> list[tuple[int, int]]:
+def _last_states(applied: ModelOnData) -> list[tuple[int, int]]:
     """By series, the commonest states that some row follows."""
     found, rows = [], applied.observed_rows()
     for series in range(len(applied.data.codes)):
@@ -140,11 +140,11 @@ def _last_states(applied: Applied) -> list[tuple[int, int]]:
     return found
 
 
-def _follows(applied: Applied, rows: IntArray, series: int, state: int) -> BoolArray:
+def _follows(applied: ModelOnData, rows: IntArray, series: int, state: int) -> BoolArray:
     return applied.data.pasts(rows, [1], series)[:, 0] == state
 
 
-def _probabilities(applied: Applied) -> pd.DataFrame:
+def _probabilities(applied: ModelOnData) -> pd.DataFrame:
     data, model, rows = applied.data, applied.model, applied.observed_rows()
     keys, edges, found = effects.state_keys(model._schema), offsets_of(list(data.n_states)), []
     for series, state in _last_states(applied):
@@ -158,8 +158,8 @@ def _probabilities(applied: Applied) -> pd.DataFrame:
 class _Plan:
     """What every refit shares."""
 
-    whole: Applied
-    sample: Applied  # the rows that probabilities and effects are averaged over
+    whole: ModelOnData
+    sample: ModelOnData  # the rows that probabilities and effects are averaged over
     contrasts: list[effects.Contrast]
     method: str
     length: int  # of a block
@@ -210,7 +210,7 @@ def _replicate(task: tuple[_Plan, np.random.Generator]) -> tuple[SequenceModel, 
         model.fit(Sequences._of(resampled(plan.whole, plan.method, plan.length, generator)))
     except LagwiseError as error:
         return str(error)
-    refit = Applied.of(model, Sequences._of(plan.sample.contents))
+    refit = ModelOnData.of(model, Sequences._of(plan.sample.contents))
     return (
         model,
         _probabilities(refit)["probability"].to_numpy(),
@@ -218,14 +218,14 @@ def _replicate(task: tuple[_Plan, np.random.Generator]) -> tuple[SequenceModel, 
     )
 
 
-def _plan(applied: Applied, method: str, block_length: int | None, level: float) -> _Plan:
+def _plan(applied: ModelOnData, method: str, block_length: int | None, level: float) -> _Plan:
     model, contents = applied.model, as_fitted(applied.contents)
     if method == "auto":
         method = "sequence" if is_panel(contents) else "block"
     if method == "sequence" and len(applied.data.offsets) < 3:
         raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
     whole = Sequences._of(contents if method == "sequence" else with_copies_apart(contents))
-    applied, sample = Applied.of(model, whole), Applied.of(model, whole, most_rows=effects.MOST_ROWS)
+    applied, sample = ModelOnData.of(model, whole), ModelOnData.of(model, whole, most_rows=effects.MOST_ROWS)
     n_rows = applied.data.n_rows
     length = (
         round(n_rows**0.5)
@@ -273,7 +273,7 @@ def bootstrap(
     method = check_choice("method", method, ("auto", "block", "sequence", "model"))
     if not require_model(model).__sklearn_is_fitted__():
         model = clone(model).fit(data, covariates=covariates)
-    applied = Applied.of(model, data, covariates)
+    applied = ModelOnData.of(model, data, covariates)
     plan = _plan(applied, method, block_length, level)
     tasks = [(plan, stream) for stream in make_generator(random_state).spawn(n)]
     with silenced(), progress("Bootstrap", n) as advance:

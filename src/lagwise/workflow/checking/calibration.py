@@ -1,59 +1,70 @@
-"""Among predictions of about the same probability, how often the state occurred."""
+"""The calibration table of `check`: among predictions of about the same probability, how often the state occurred."""
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from lagwise.arrays import FloatArray
-from lagwise.workflow.checking.error_tests import share_deviance, spread_of
+from lagwise.workflow.checking.error_tests import FEWEST_CLUSTERS_DF, share_deviance
 from lagwise.workflow.checking.residuals import Residuals
 
-_BINS = 10
+_BINS = 10  # of equal width, as in the usual reliability diagram
 
 
-def _by_bin(residuals: Residuals) -> FloatArray:
-    """(3, bins, rows): how many states fall in the bin, their probability, and whether one of them occurred.
+def _sums_by_bin(residuals: Residuals) -> FloatArray:
+    """Return, as (bins, 3, rows): how many states fall in the bin, their probability, and whether one occurred.
 
-    Every state takes part: the commonest alone would be those that chance has favoured.
+    Every state takes part, however rare: the commonest alone would be those that chance has favoured.
     """
     model, data = residuals.applied.model, residuals.applied.data
-    first = int(data.n_states[residuals.series] == 2)  # of two states, the first mirrors the second
+    first = 1 if data.n_states[residuals.series] == 2 else 0  # of two states, the first mirrors the second
     parts = [np.empty((3, 0, _BINS))]
     for rows, joint in residuals.applied.batches(residuals.rows):
-        laws = model._split(joint)[residuals.series][:, first:]
-        occurred = data.codes[residuals.series, rows, None] == first + np.arange(laws.shape[1])
-        cells = np.minimum((laws * _BINS).astype(np.int64), _BINS - 1) + _BINS * np.arange(len(rows))[:, None]
+        probabilities = model._split(joint)[residuals.series][:, first:]
+        occurred = data.codes[residuals.series, rows, None] == first + np.arange(probabilities.shape[1])
+        bins = np.minimum((probabilities * _BINS).astype(np.int64), _BINS - 1)
+        cells = (bins + _BINS * np.arange(len(rows))[:, None]).ravel()
         sums = [
-            np.bincount(cells.ravel(), one, len(rows) * _BINS)
-            for one in (None, laws.ravel(), occurred.ravel())
+            np.bincount(cells, one, len(rows) * _BINS)
+            for one in (None, probabilities.ravel(), occurred.ravel())
         ]
         parts.append(np.reshape(sums, (3, -1, _BINS)))
-    return np.concatenate(parts, axis=1).swapaxes(1, 2)
+    return np.concatenate(parts, axis=1).transpose(2, 0, 1)
 
 
-def _bin(
+def _test_bin(
     residuals: Residuals, members: FloatArray, chance: FloatArray, occurred: FloatArray
 ) -> tuple[float, ...]:
-    """The states of a row exclude each other, so together they make one Bernoulli trial."""
-    weights, extra, miss = residuals.weights, residuals.rows_per_fitted_row, occurred - chance
+    """Return one bin's row of the table, from its three (rows,) arrays of `_sums_by_bin`.
+
+    The states of a row exclude each other, so those in the bin together make one Bernoulli trial.
+    """
+    weights, estimation = residuals.weights, residuals.estimation_variance
     count, trials = float(weights @ members), float(weights @ (members > 0))
     expected, observed = float(weights @ chance), float(weights @ occurred)
-    sizes = residuals.variance_weights * np.clip(chance * (1 - chance), 1e-12, None) * (members > 0)
-    variance, share = sizes.sum(), np.clip(expected / trials, 1e-12, 1 - 1e-12)
-    effective = trials**2 * share * (1 - share) / variance
-    statistic = float(share_deviance(observed / trials, share, effective, extra))
+    variances = residuals.variance_weights * np.clip(chance * (1 - chance), 1e-12, None) * (members > 0)
+    variance, share = variances.sum(), np.clip(expected / trials, 1e-12, 1 - 1e-12)
+    effective_trials = trials**2 * share * (1 - share) / variance
+    statistic = float(share_deviance(observed / trials, share, effective_trials, estimation))
     p_value = float(chdtrc(1, statistic))
-    spread = spread_of((weights * miss)[:, None] / np.sqrt(variance), sizes, residuals.clusters)
-    total = 1 + extra  # in units of `variance`
-    if spread is not None:
-        total = max(spread.inflation, 1) + extra
-        freedom = spread.clusters_df * (total / (total - extra)) ** 2  # only the clusters' part is estimated
+
+    design_effect = 1.0
+    summed = residuals.clusters.sum_of(
+        (weights * (occurred - chance))[:, None] / np.sqrt(variance), variances
+    )
+    if summed.df >= FEWEST_CLUSTERS_DF:
+        between = float(summed.variances()[0])
+        design_effect = max(between, 1.0)
+        # Satterthwaite's degrees of freedom: of the two parts of the variance, only the clusters' is estimated.
+        df = summed.df * (1 + estimation / design_effect) ** 2
         p_value = max(
-            p_value, float(fdtrc(1, freedom, statistic * (1 + extra) / (spread.inflation + extra + 1e-300)))
+            p_value, float(fdtrc(1, df, statistic * (1 + estimation) / (between + estimation + 1e-300)))
         )
-    return expected / count, observed / count, np.sqrt(variance * total) / count, count, p_value
+    std_error = np.sqrt(variance * (design_effect + estimation)) / count
+    return expected / count, observed / count, std_error, count, p_value
 
 
 def calibration_table(residuals: Residuals) -> pd.DataFrame:
-    rows = [_bin(residuals, *own) for own in _by_bin(residuals).swapaxes(0, 1) if own[0].any()]
+    """Return a row for each bin of probability that holds some prediction."""
+    rows = [_test_bin(residuals, *sums) for sums in _sums_by_bin(residuals) if sums[0].any()]
     return pd.DataFrame(rows, columns=["predicted", "observed", "std_error", "count", "p_value"], dtype=float)

@@ -12,7 +12,7 @@ from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.labels import match_labels
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 
 MOST_ROWS = 20_000
 _FEW_VALUES = 12
@@ -86,14 +86,14 @@ def changed(data: Coded, contrast: Contrast) -> list[Coded]:
     return versions
 
 
-def rows_affected(applied: Applied, name: str) -> IntArray:
+def rows_affected(applied: ModelOnData, name: str) -> IntArray:
     """The rows to average over. Those that the covariate cannot move would only dilute its effect."""
     data, rows = applied.data, applied.open_rows
     present = ~np.isnan(data.values_at(rows)[[coding.name for coding in data.codings].index(name)])
     return rows[present] if present.any() else rows
 
 
-def _mean_change(applied: Applied, contrast: Contrast) -> FloatArray:
+def _mean_change(applied: ModelOnData, contrast: Contrast) -> FloatArray:
     """(2, states): the mean change in the probabilities, and its mean size."""
     data, total = applied.data, np.zeros((2, sum(applied.data.n_states)))
     if contrast.covariate not in applied.model._covariates_used():
@@ -106,7 +106,7 @@ def _mean_change(applied: Applied, contrast: Contrast) -> FloatArray:
     return total / data.weights_of(rows).sum()
 
 
-def effects_table(applied: Applied, contrasts: list[Contrast]) -> pd.DataFrame:
+def effects_table(applied: ModelOnData, contrasts: list[Contrast]) -> pd.DataFrame:
     keys = state_keys(applied.model._schema)
     rows = [
         {
@@ -132,5 +132,5 @@ def covariate_effects(model: Any, data: Any, *, covariates: Any = None) -> pd.Da
     `mean_size` averages the change without its sign, so it also shows an effect that is positive after some
     pasts and negative after others. These are associations, not causes. `bootstrap` gives intervals.
     """
-    applied = Applied.of(model, data, covariates, MOST_ROWS)
+    applied = ModelOnData.of(model, data, covariates, MOST_ROWS)
     return effects_table(applied, list(contrasts_of(applied.data)))

@@ -52,24 +52,26 @@ def _with_unused(schema: Schema, data: Any) -> Schema:
 
 
 @dataclass(frozen=True)
-class Applied:
+class ModelOnData:
     model: SequenceModel
     contents: Contents
     data: Coded  # with sampling weights at their effective size
+    n_rows_given: int  # before any sample was taken
 
     @classmethod
     def of(
         cls, model: Any, data: Any, covariates: Any = None, most_rows: int | None = None, *,
         with_unused: bool = False, finished: bool = True,
-    ) -> "Applied":  # fmt: skip
+    ) -> "ModelOnData":  # fmt: skip
         require_model(model)._check_fitted()
         schema = _with_unused(model._schema, data) if with_unused else model._schema
         contents = contents_of(
             data, covariates, multivariate=model._multivariate, schema=schema, finished=finished
         )
+        n_rows_given = int(contents.timeline.offsets[-1])
         if most_rows is not None:
             contents = sample_of(contents, most_rows, np.random.default_rng(0))
-        return cls(model, contents, model._coded(contents.at_effective_size()))
+        return cls(model, contents, model._coded(contents.at_effective_size()), n_rows_given)
 
     @cached_property
     def _all_laws(self) -> FloatArray:

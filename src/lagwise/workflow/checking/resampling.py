@@ -15,7 +15,7 @@ from lagwise.data.coding.variables import StateSeries
 from lagwise.data.limits import check_memory
 from lagwise.data.tables.assembly import Contents
 from lagwise.numerics.dependence import Clusters
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.comparing.splitting import fold_weights, has_counts, keeping_weight_kind
 
 
@@ -49,7 +49,7 @@ def half_of_blocks(n_rows: int, length: int, generator: np.random.Generator) -> 
     return drawn[blocks].astype(np.float64)
 
 
-def resampled(applied: Applied, method: str, length: int, generator: np.random.Generator) -> Contents:
+def resampled(applied: ModelOnData, method: str, length: int, generator: np.random.Generator) -> Contents:
     """A data set in the model's own states, so that cut points stay fixed."""
     contents, data = applied.contents, applied.data
     codes = applied.simulated(generator) if method == "model" else data.codes

@@ -1,106 +1,156 @@
-"""A model's errors on the rows that can test it."""
+"""A model's one-step prediction errors, on the rows that can test it.
 
-from dataclasses import dataclass
+A residual is 1 for the state that occurred and 0 for the others, minus the predicted probabilities. Every test of
+`check`, and the bootstrap's correction for selection, starts from the `Residuals` of one series.
+"""
+
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.numerics.dependence import Clusters, clusters_of
-from lagwise.workflow.checking.model_on_data import Applied, is_certain
+from lagwise.workflow.checking.model_on_data import ModelOnData, is_certain
 
-MOST_STATES = 8  # rarer ones are checked together
+MOST_STATES = 8  # rarer ones are checked together, as a test's size grows with the square of the states
+_AFFORDABLE_LOSS = 0.1  # the share of rows that a fit with initial="auto" leaves out near the starts
 
 
-def grouped(codes: IntArray, weights: FloatArray | None = None, most: int = MOST_STATES) -> IntArray:
-    """The codes anew: from 0 for the `most` commonest, `most` for the rest, and HOLE as it was."""
+def pooled_codes(codes: IntArray, weights: FloatArray | None = None, most: int = MOST_STATES) -> IntArray:
+    """Number the `most` commonest codes from 0, and give all others the next number. HOLE stays as it is."""
     present = codes != HOLE
     counts = np.bincount(codes[present], None if weights is None else weights[present], minlength=1)
     common = np.sort(np.argsort(-counts, kind="stable")[: min(most, np.count_nonzero(counts))])
-    group = np.append(np.full(len(counts), len(common)), HOLE)
-    group[common] = np.arange(len(common))
-    return group[codes]
+    numbers = np.append(np.full(len(counts), len(common)), HOLE)
+    numbers[common] = np.arange(len(common))
+    return numbers[codes]
 
 
 def indicators(codes: IntArray) -> FloatArray:
-    """(rows, values): 1 at each row's value, and NaN in the row of a hole."""
+    """Return a (rows, codes) array with 1 at each row's code, and NaN throughout the row of a hole."""
     return np.where(codes[:, None] == HOLE, np.nan, codes[:, None] == np.arange(codes.max(initial=0) + 1))
 
 
-def _has_inputs(applied: Applied, rows: IntArray) -> BoolArray:
-    """Where an input is missing a model only approximates, so even the right one would fail there."""
+def _has_inputs(applied: ModelOnData, rows: IntArray) -> BoolArray:
+    """Say which rows have all that the model reads. At the others even the right model only approximates.
+
+    Rows too near the start to have every lag are kept where they are many, as in short sequences. The fit
+    used such rows too, and without them a model with a far lag would be checked on a handful.
+    """
     data, model = applied.data, applied.model
-    complete = data.steps_before(rows) > 0
+    steps = data.steps_before(rows)
+    usable = steps > 0
     for series in range(len(data.codes) if model.lags_ else 0):
-        complete &= (data.pasts(rows, model.lags_, series) != HOLE).all(axis=1)
+        usable &= (data.pasts(rows, model.lags_, series, outside=0) != HOLE).all(axis=1)
+    near_start = usable & (steps < max(model.lags_, default=0))
+    fits_short_pasts = model.n_obs_ > 0 and getattr(model, "initial", "auto") != "condition"
+    if not fits_short_pasts or near_start.sum() <= _AFFORDABLE_LOSS * len(rows):
+        usable &= ~near_start
     used = [coding.name in model._covariates_used() for coding in data.codings]
-    known = complete & ~np.isnan(data.values_at(rows)[used]).any(axis=0)
-    return known if known.any() else complete
+    complete = usable & ~np.isnan(data.values_at(rows)[used]).any(axis=0)
+    return complete if complete.any() else usable
 
 
 @dataclass(frozen=True, eq=False)
 class Residuals:
-    """Of one series. States are numbered by their place in `common`, and the rest come last, together."""
+    """The predictions and errors of one series.
 
-    applied: Applied
+    States are numbered by their place in `common`. If there are others, they come last, as one.
+    """
+
+    applied: ModelOnData
     series: int
+    common: IntArray  # the codes of the states that are checked one by one
     rows: IntArray
-    common: IntArray
-    states: IntArray
-    laws: FloatArray
-    weights: FloatArray
-    n_observed: float  # by weight, with the rows that were left out
+    states: IntArray  # (rows,): what occurred
+    probabilities: FloatArray  # (rows, states)
+    errors: FloatArray  # (rows, states)
+    weights: FloatArray  # (rows,)
+    n_observed: float  # the rows that have a state, by weight, with those that were left out
     n_impossible: int  # rows whose state the model rules out
 
     @classmethod
-    def of(cls, applied: Applied, series: int, most_states: int = MOST_STATES) -> "Residuals":
-        """Rows with all that the model reads, and whose state it does not know for certain by a rule."""
+    def of(cls, applied: ModelOnData, series: int, most_states: int = MOST_STATES) -> "Residuals":
+        """Take the rows that have the model's inputs, and whose state no rule makes certain."""
         data, model = applied.data, applied.model
+        codes, n_states = data.codes[series], data.n_states[series]
         rows = np.flatnonzero(data.fitting_rows(0, "use", series).mask)
-        n_observed, n_states = float(data.weights_of(rows).sum()), data.n_states[series]
-        counts = np.bincount(data.codes[series, rows], data.weights_of(rows), minlength=n_states)
+        counts = np.bincount(codes[rows], data.weights_of(rows), minlength=n_states)
         common = np.sort(np.argsort(-counts, kind="stable")[:most_states])
-        rows, parts = rows[_has_inputs(applied, rows)], [np.empty((0, len(common) + 1))]
-        for batch, joint in applied.batches(rows):
-            law = model._split(joint)[series]
-            parts.append(
-                np.column_stack([law[np.arange(len(batch)), data.codes[series, batch]], law[:, common]])
-            )
-        table = np.concatenate(parts)
-        undecided = ~is_certain(table[:, 0])
-        rows, laws = rows[undecided], table[undecided, 1:]
-        if len(common) < n_states:
-            laws = np.column_stack([laws, np.maximum(1 - laws.sum(axis=1), 0)])
-        group = np.full(n_states, len(common))
-        group[common] = np.arange(len(common))
-        states, impossible = group[data.codes[series, rows]], int(is_certain(1 - table[:, 0]).sum())
-        return cls(applied, series, rows, common, states, laws, data.weights_of(rows), n_observed, impossible)
+        rows = rows[_has_inputs(applied, rows)]
 
-    @cached_property
-    def errors(self) -> FloatArray:
-        """(rows, states): what occurred, less its probability."""
-        return (self.states[:, None] == np.arange(self.laws.shape[1])) - self.laws
+        of_observed, of_common = [np.empty(0)], [np.empty((0, len(common)))]
+        for batch, joint in applied.batches(rows):
+            own = model._split(joint)[series]
+            of_observed.append(own[np.arange(len(batch)), codes[batch]])
+            of_common.append(own[:, common])
+        observed = np.concatenate(of_observed)
+        uncertain = ~is_certain(observed)
+        rows, probabilities = rows[uncertain], np.concatenate(of_common)[uncertain]
+        if len(common) < n_states:
+            probabilities = np.column_stack([probabilities, np.maximum(1 - probabilities.sum(axis=1), 0)])
+
+        numbers = np.full(n_states, len(common))
+        numbers[common] = np.arange(len(common))
+        states = numbers[codes[rows]]
+        return cls(
+            applied=applied,
+            series=series,
+            common=common,
+            rows=rows,
+            states=states,
+            probabilities=probabilities,
+            errors=(states[:, None] == np.arange(probabilities.shape[1])) - probabilities,
+            weights=data.weights_of(rows),
+            n_observed=float(counts.sum()),
+            n_impossible=int(is_certain(1 - observed).sum()),
+        )
+
+    def taken(self, places: IntArray) -> "Residuals":
+        """Return those at the ascending `places` among the rows."""
+        return replace(
+            self,
+            rows=self.rows[places],
+            states=self.states[places],
+            probabilities=self.probabilities[places],
+            errors=self.errors[places],
+            weights=self.weights[places],
+        )
+
+    def unweighted(self) -> "Residuals":
+        """Return the same residuals with each sequence counted once."""
+        applied = replace(self.applied, data=replace(self.applied.data, weights=None, sampled=False))
+        return replace(self, applied=applied, weights=np.ones(len(self.rows)))
+
+    def label_of(self, state: int) -> object:
+        """Return the user's label for a state, as it is numbered here."""
+        if state == len(self.common):
+            return "(a rare state)"
+        return self.applied.model._schema.series[self.series].labels[self.common[state]]
 
     @cached_property
     def variance_weights(self) -> FloatArray:
-        """Copies add variance in proportion to their number, and a sampling weight by its square."""
+        """Each row's factor in a variance: copies add by their number, and a sampling weight by its square."""
         return self.weights**2 if self.applied.data.sampled else self.weights
 
     @cached_property
     def clusters(self) -> Clusters:
+        """The sequences of a panel, or else long blocks of rows."""
         return clusters_of(self.applied.data, self.rows)
 
     @cached_property
-    def reach(self) -> float:
-        """The furthest lag at which the model reads states."""
+    def furthest_lag(self) -> float:
+        """How far back the model reads. It is infinite for one with a running summary, which may read the time too."""
         model = self.applied.model
-        reads_all = model._running_summaries(self.applied.data, np.zeros(1, dtype=np.int64)) is not None
-        return np.inf if reads_all else model._memory()
+        return np.inf if model._carries else model._memory()
 
     @cached_property
-    def rows_per_fitted_row(self) -> float:
-        """An error in an estimate adds up over all the checked rows, and so adds this much variance per unit
-        of their own. It is 0 for given parameters.
+    def estimation_variance(self) -> float:
+        """The variance that the estimates add to a sum of errors, as a multiple of the rows' own variance.
+
+        An error in an estimate repeats in every checked row, so this is the ratio of checked to fitted rows.
+        It is 0 for given parameters.
         """
         fit = self.applied.model._result
         if not fit.n_obs:

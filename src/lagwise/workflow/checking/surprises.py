@@ -14,10 +14,10 @@ from lagwise.data.tables.contents import Contents
 from lagwise.models.base import partitioned
 from lagwise.models.base.arguments import check_choice
 from lagwise.models.base.protocol import fitted_model
-from lagwise.workflow.checking.model_on_data import Applied, require_model
+from lagwise.workflow.checking.model_on_data import ModelOnData, require_model
 
 
-def _moments(applied: Applied) -> FloatArray:
+def _moments(applied: ModelOnData) -> FloatArray:
     """(3, rows): each row's surprise, and its mean and variance under the model. All are 0 at a hole."""
     data, model = applied.data, applied.model
     moments = np.zeros((3, data.n_rows))
@@ -31,7 +31,7 @@ def _moments(applied: Applied) -> FloatArray:
     return moments
 
 
-def _totals(applied: Applied, by: str) -> pd.DataFrame:
+def _totals(applied: ModelOnData, by: str) -> pd.DataFrame:
     """The moments and the number of rows with a state, per row or summed per sequence."""
     timeline, coded = applied.contents.timeline, applied.data
     totals = np.vstack([_moments(applied), (coded.codes != HOLE).any(axis=0)])
@@ -46,7 +46,7 @@ def _totals(applied: Applied, by: str) -> pd.DataFrame:
 
 
 def _totals_by_sequence(model: Any, part: Contents) -> pd.DataFrame:
-    return _totals(Applied.of(model, Sequences._of(part)), "sequence")
+    return _totals(ModelOnData.of(model, Sequences._of(part)), "sequence")
 
 
 def surprise(model: Any, data: Any, *, by: str = "row", covariates: Any = None) -> Any:
@@ -58,7 +58,7 @@ def surprise(model: Any, data: Any, *, by: str = "row", covariates: Any = None) 
     """
     check_choice("by", by, ("row", "sequence"))
     if not isinstance(data, Scan):
-        totals = _totals(Applied.of(model, data, covariates, finished=False), by)
+        totals = _totals(ModelOnData.of(model, data, covariates, finished=False), by)
     elif by == "row":
         meta = pd.DataFrame(columns=["surprise", "expected", "z"], dtype=np.float64)
         return partitioned.by_row(fitted_model(model), data, covariates, partial(surprise, model), meta)

@@ -17,7 +17,7 @@ from lagwise.display.words import joined
 from lagwise.errors import LagwiseError, silenced
 from lagwise.models.additive.estimator import AdditiveChain
 from lagwise.registry import model_named
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.comparing.comparison import Comparison
 from lagwise.workflow.comparing.splitting import sample_of
 from lagwise.workflow.questions.explain.background import Pending, explaining
@@ -30,7 +30,7 @@ _REFERRAL = re.compile(r"[.;] (lagwise )?explain tells them apart")
 _MOST_CELLS, _ENOUGH_ROWS = 60_000, 4_000  # rows times states, which the work of predicting follows
 
 
-def _tree_chapters(applied: Applied) -> list[Chapter]:
+def _tree_chapters(applied: ModelOnData) -> list[Chapter]:
     """A tree is the easiest model to read, so it is shown even where another predicts better."""
     model = applied.model
     if model_chapters.is_tree(model) or len(applied.contents.series) > 1:
@@ -54,15 +54,15 @@ def _pointing_up(chapter: Chapter) -> Chapter:
 
 
 def _chapters(
-    applied: Applied, comparison: Comparison | None, pending: Pending, forecast: Chapter
+    applied: ModelOnData, comparison: Comparison | None, pending: Pending, forecast: Chapter
 ) -> tuple[list[str], list[Chapter]]:
     """The opening sentences and the chapters. What needs no explanation comes first, while that is computed."""
     model, contents = applied.model, applied.contents
     most_rows = max(_MOST_CELLS // sum(applied.data.n_states), _ENOUGH_ROWS)
-    sample = Applied.of(model, Sequences._of(contents), most_rows=most_rows)
+    sample = ModelOnData.of(model, Sequences._of(contents), most_rows=most_rows)
     data = [data_chapter(applied), transitions_chapter(applied)]
     ranking = [] if comparison is None else [model_chapters.comparison_chapter(comparison)]
-    trees, checks = _tree_chapters(applied), model_chapters.checks_chapter(sample, applied.data.n_rows)
+    trees, checks = _tree_chapters(applied), model_chapters.checks_chapter(sample)
 
     explanation = pending()
     answer = model.summary() if explanation is None else explanation.summary()
@@ -94,7 +94,7 @@ def page_of(
     comparison, model = getattr(result, "comparison_", None), result
     if isinstance(result, Comparison):
         comparison, model = result, clone(result.models[result.best]).fit(data, covariates=covariates)
-    applied = Applied.of(model, data, covariates, with_unused=True)
+    applied = ModelOnData.of(model, data, covariates, with_unused=True)
     if (held := getattr(model, "explained_", None)) is not None:
         pending = lambda: held  # noqa: E731
     with explaining(applied.contents) if pending is None else nullcontext(pending) as explanation:

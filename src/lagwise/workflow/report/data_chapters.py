@@ -14,7 +14,7 @@ from lagwise.display.html.page import Chapter, Grid
 from lagwise.display.html.pictures import pictures
 from lagwise.display.text.tree import law_text
 from lagwise.display.words import counted
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -83,7 +83,7 @@ def _figures(data: Coded, series: int, alphabet: Alphabet, absorbing: tuple[int,
     return panel_figures(labels, grid[np.lexsort(grid.T[::-1])], len(lengths), counts / own.sum())
 
 
-def data_chapter(applied: Applied) -> Chapter:
+def data_chapter(applied: ModelOnData) -> Chapter:
     data = Sequences._of(applied.contents)
     facts = {"Rows": f"{len(data):,}, in {counted(data.n_sequences, 'sequence')}"}
     for alphabet, codes in zip(applied.model._schema.series, applied.data.codes, strict=True):
@@ -109,7 +109,7 @@ def data_chapter(applied: Applied) -> Chapter:
     return Chapter("The data", facts=facts, figures=pictures(*figures), notes=data.notes)
 
 
-def transitions_chapter(applied: Applied) -> Chapter:
+def transitions_chapter(applied: ModelOnData) -> Chapter:
     data, grids = applied.data, []
     rows = np.arange(data.n_rows)
     for series, alphabet in enumerate(applied.model._schema.series[:_MOST_SERIES]):

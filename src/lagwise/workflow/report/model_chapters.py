@@ -17,7 +17,7 @@ from lagwise.errors import brief
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.workflow.checking.checks import checks_of
 from lagwise.workflow.checking.effects import contrasts_of, effects_table
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.comparing.comparison import Comparison
 
 _NOTICEABLE = 0.005
@@ -83,7 +83,7 @@ def _largest_effect(table: pd.DataFrame) -> str:
     )
 
 
-def effects_chapter(sample: Applied, unconfirmed: list[str]) -> Chapter:
+def effects_chapter(sample: ModelOnData, unconfirmed: list[str]) -> Chapter:
     """`unconfirmed` are the sources that `explain` tried and did not find."""
     table = effects_table(sample, list(contrasts_of(sample.data)))
     shown = table[table["mean_size"] > _NOTICEABLE]
@@ -105,18 +105,20 @@ def effects_chapter(sample: Applied, unconfirmed: list[str]) -> Chapter:
     return Chapter("Covariate effects", sentences, figures=figures, details=[Section("Table", table)])
 
 
-def checks_chapter(sample: Applied, n_rows: int) -> Chapter:
+def checks_chapter(sample: ModelOnData) -> Chapter:
     """Without the simulations of `check`, which take longer than all of its tests."""
     checks = checks_of(sample, _CHECKED_LAGS, [])
     runs = checks.run_lengths.drop(columns=["simulated_mean", "std_error", "simulated_longest"])
     summary = checks.summary()
     sentences = [*summary.findings, "The checks are lenient on rows that the model was fitted to."]
-    if sample.data.n_rows < n_rows:
-        sentences.append(f"They use {sample.data.n_rows:,} of the {n_rows:,} rows; lagwise check takes more.")
+    if sample.data.n_rows < sample.n_rows_given:
+        sentences.append(
+            f"Their rows come from a sample of the {sample.n_rows_given:,}; lagwise check takes more."
+        )
     details = [
         Section(one.title, runs) if one.body is checks.run_lengths else one for one in summary.sections
     ]
-    return Chapter("Checks", sentences, figures=pictures(*checks_figures(*checks._tables())), details=details)
+    return Chapter("Checks", sentences, figures=pictures(*checks_figures(checks)), details=details)
 
 
 def _last_values(history: Sequences, needed: set[str]) -> dict[str, Any]:
@@ -131,7 +133,7 @@ def _last_values(history: Sequences, needed: set[str]) -> dict[str, Any]:
     return held
 
 
-def forecast_chapter(applied: Applied, steps: int, future: Any) -> Chapter:
+def forecast_chapter(applied: ModelOnData, steps: int, future: Any) -> Chapter:
     model, timeline = applied.model, applied.contents.timeline
     filled = np.flatnonzero(np.diff(timeline.offsets))
     ends = applied.data.codes[0, timeline.offsets[filled + 1] - 1]

@@ -15,7 +15,7 @@ from lagwise.display.words import joined
 from lagwise.errors import LagwiseError
 from lagwise.models.additive.terms import DRIFT, LAST_STATE
 from lagwise.registry import model_named
-from lagwise.workflow.checking.model_on_data import Applied
+from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.questions.changes import change_points
 from lagwise.workflow.questions.explain import Explanation
 from lagwise.workflow.questions.groups import compare_groups
@@ -40,7 +40,7 @@ def answer_chapter(explanation: Explanation, said: list[str]) -> Chapter:
     return Chapter("The answer", [sentence], summary.facts, figures, details=summary.sections, notes=notes)
 
 
-def _outcomes_chapter(applied: Applied) -> Chapter:
+def _outcomes_chapter(applied: ModelOnData) -> Chapter:
     model, source = applied.model, "the model"
     labels, absorbing = model._schema.series[0].labels, model._rules.absorbing
     if (
@@ -76,7 +76,7 @@ def _result_chapter(title: str, result: Any) -> Chapter:
     return Chapter(title, summary.findings, summary.facts, pictures(result.plot()), details=summary.sections)
 
 
-def question_chapters(applied: Applied, sources: list[str]) -> Iterator[Chapter]:
+def question_chapters(applied: ModelOnData, sources: list[str]) -> Iterator[Chapter]:
     """Those that the data call for. A question that cannot be answered says why."""
     contents, data = applied.contents, Sequences._of(applied.contents)
     groups = {
