@@ -1,101 +1,137 @@
-"""The bootstrap, with the selection of lags and contexts repeated in every refit."""
+"""`bootstrap`: refit a model on resampled data, with its selection of lags and contexts repeated every time.
+
+`resampling` draws the data sets. Each interval spans both the percentiles of the refits and the limits from
+`after_selection`, as percentiles alone miss an effect that selection drops.
+"""
 
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, offsets_of
+from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.limits import check_memory
 from lagwise.data.sequences import Sequences
 from lagwise.display.progress import progress
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined
 from lagwise.errors import LagwiseError, silenced, warn
-from lagwise.models.base.arguments import (
-    check_choice,
-    check_integer,
-    check_n_jobs,
-    check_number,
-    make_generator,
-)
+from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, check_number, make_generator
 from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.protocol import fitted_model
 from lagwise.numerics.parallel import task_map
+from lagwise.workflow.borderline import is_borderline
 from lagwise.workflow.checking import effects
-from lagwise.workflow.checking.after_selection import MOST_CORRECTED, Correction, share_limits
-from lagwise.workflow.checking.model_on_data import ModelOnData, require_model
-from lagwise.workflow.checking.resampling import as_fitted, resampled, units_of, with_copies_apart
+from lagwise.workflow.checking.after_selection import MOST_CORRECTED_STATES, Correction, share_limits
+from lagwise.workflow.checking.model_on_data import ModelOnData
+from lagwise.workflow.checking.resampling import as_fitted, resampled, resampling_units, with_copies_apart
 from lagwise.workflow.checking.residuals import Residuals
 from lagwise.workflow.comparing.splitting import is_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LAST_STATES = 20
+_MOST_LAST_STATES = 20  # the table of probabilities has a row for each of these and each next state
+_STABLE_SHARE = 0.9  # of the refits, from which on a lag is called stable
 
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap:
-    """The result of `bootstrap`. Each interval is at least as wide as the percentiles of the refits, and holds
-    the limits of an estimate made without selection, so that it covers an effect that selection drops.
+    """The result of `bootstrap`.
+
+    Each interval is at least as wide as the percentiles of the refits. It also holds the limits of an estimate
+    made without selection, so that it covers an effect that selection drops.
+
+    Attributes
+    ----------
+    lags, contexts : Series
+        The share of the refits that chose each. `contexts` is empty for a family that has none.
+    probabilities : DataFrame
+        The mean predicted probability of each state after each last state, with `lower` and `upper`.
+    effects : DataFrame
+        The table of `covariate_effects`, with `lower` and `upper`.
+    models : list
+        The refitted estimators.
+    method, level, notes
+        How the data were resampled, the level of the intervals, and caveats.
     """
 
-    lags: pd.Series  # the share of refits that chose each lag
-    contexts: pd.Series  # and each context; empty for a family without contexts
-    probabilities: (
-        pd.DataFrame
-    )  # the mean predicted probabilities after each last state, with `lower` and `upper`
-    effects: pd.DataFrame  # as `covariate_effects`, with `lower` and `upper`
-    models: list[Any]  # the refits
+    lags: pd.Series
+    contexts: pd.Series
+    probabilities: pd.DataFrame
+    effects: pd.DataFrame
+    models: list[Any]
     method: str
     level: float
     notes: tuple[str, ...] = ()
     _corrections: tuple[Correction, ...] = ()
 
     def predict_interval(self, data: Any, *, covariates: Any = None) -> tuple[Any, Any]:
-        """The lower and upper limits for each entry of `predict_proba(data)`."""
-        first = self.models[0]
-        cells = len(first._encode(data, covariates)[1]) * sum(first._schema.n_states)
-        check_memory(24.0 * cells * len(self.models), "The intervals", "Pass fewer rows.")
-        laws = [model.predict_proba(data, covariates=covariates) for model in self.models]
-        joint = [np.hstack(list(law.values())) if isinstance(law, dict) else law for law in laws]
+        """Give limits for each entry of `predict_proba`.
+
+        Parameters
+        ----------
+        data, covariates
+            As for `predict_proba`.
+
+        Returns
+        -------
+        lower, upper : numpy.ndarray
+            Each has the shape of the result of `predict_proba`.
+        """
+        first = fitted_model(self.models[0])
+        n_cells = len(first.encode(data, covariates)[1]) * sum(first.schema.n_states)
+        check_memory(24.0 * n_cells * len(self.models), "The intervals", "Pass fewer rows.")
+        predictions = [model.predict_proba(data, covariates=covariates) for model in self.models]
+        joint = [np.hstack(list(one.values())) if isinstance(one, dict) else one for one in predictions]
         limits = _percentiles(joint, self.level)
         for correction in self._corrections:
-            coded, rows = correction.model._encode(data, covariates)
-            columns = sum(coded.n_states[: correction.terms.series]) + correction.states
-            own = np.concatenate([laws[:, columns] for _, laws in correction.model._batches(coded, rows)])
-            limits[..., columns] = _span(
-                limits[..., columns], correction.probability_limits(coded, rows), own
-            )
-        lower, upper = (first._by_series(first._split(limit)) for limit in limits)
+            corrected = correction.probability_limits(*correction.model.encode(data, covariates))
+            limits[..., correction.columns] = _spanning(limits[..., correction.columns], corrected)
+        lower, upper = (first.by_series(first.split(limit)) for limit in limits)
         return lower, upper
 
+    def _findings(self) -> list[str]:
+        stable = self.lags.index[self.lags >= _STABLE_SHARE]
+        findings = [f"Lags in at least {_STABLE_SHARE:.0%} of the refits: {joined(stable) or 'none'}."]
+        close = self.lags.index[is_borderline(self.lags, len(self.models), _STABLE_SHARE)]
+        if len(close):
+            findings.append(
+                f"Borderline with {counted(len(self.models), 'refit')}, as another seed may put them on the other "
+                f"side of {_STABLE_SHARE:.0%}: {joined(close)}."
+            )
+        return findings
+
     def summary(self) -> Summary:
-        """How stable the selection is, and the intervals."""
-        stable = self.lags.index[self.lags >= 0.9].tolist()
-        finding = f"Lags in at least 90% of the refits: {joined(stable) or 'none'}."
+        """Say how stable the selection is.
+
+        Returns
+        -------
+        Summary
+            The stable lags, those for which the seed could decide, and the tables.
+        """
         facts = {"Refits": f"{len(self.models):,}, by {self.method}", "Intervals": f"{100 * self.level:g}%"}
-        contexts = pd.DataFrame(
-            {
-                "context": [" > ".join(map(str, one)) or "(any past)" for one in self.contexts.index],
-                "share": self.contexts.values,
-            }
-        )
+        names = [" > ".join(map(str, context)) or "(any past)" for context in self.contexts.index]
         tables = {
             "Lags chosen": self.lags.to_frame(),
-            "Contexts chosen": contexts,
+            "Contexts chosen": pd.DataFrame({"context": names, "share": self.contexts.to_numpy()}),
             "Probabilities": self.probabilities,
             "Covariate effects": self.effects,
         }
-        sections = [Section(title, one) for title, one in tables.items() if len(one)]
-        return Summary("Bootstrap", [finding], facts, sections, list(self.notes))
+        sections = [Section(title, table) for title, table in tables.items() if len(table)]
+        return Summary("Bootstrap", self._findings(), facts, sections, list(self.notes))
 
     def plot(self) -> "Figure":
-        """How often each lag was chosen."""
+        """Draw how often each lag was chosen.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.workflow import lag_shares_figure
 
         return lag_shares_figure(self.lags, counted(len(self.models), "refit"))
@@ -108,7 +144,7 @@ class Bootstrap:
 
 
 def _percentiles(draws: list[FloatArray], level: float) -> FloatArray:
-    """(2, ...), over the refits that have a value: a category that none saw has no interval."""
+    """Return (2, ...) limits over the refits that have a value. A category that none saw has no interval."""
     stacked, shares = np.array(draws, dtype=np.float64), [0.5 - level / 2, 0.5 + level / 2]
     missing = np.isnan(stacked)
     if not missing.any():
@@ -117,130 +153,143 @@ def _percentiles(draws: list[FloatArray], level: float) -> FloatArray:
     return np.where(unseen, np.nan, np.nanquantile(np.where(unseen, 0, stacked), shares, axis=0))
 
 
-def _span(one: FloatArray, other: FloatArray, estimate: FloatArray) -> FloatArray:
-    """(2, ...): the narrowest limits that hold both pairs and the estimate."""
-    return np.array(
-        [np.fmin.reduce([one[0], other[0], estimate]), np.fmax.reduce([one[1], other[1], estimate])]
-    )
+def _spanning(*intervals: FloatArray) -> FloatArray:
+    """Return the narrowest limits that hold all the (2, ...) `intervals`, ignoring those that are NaN."""
+    lowers, uppers = zip(*intervals, strict=True)
+    return np.array([np.fmin.reduce(lowers), np.fmax.reduce(uppers)])
 
 
-def _centred_on(corrected: FloatArray, percentiles: FloatArray) -> FloatArray:
-    """The refits show how far an effect varies, but selection pulls their centre to 0."""
-    return np.clip(percentiles + np.nan_to_num(corrected.mean(axis=0) - percentiles.mean(axis=0)), -1, 1)
+def _with_limits(table: pd.DataFrame, column: str, *intervals: FloatArray) -> pd.DataFrame:
+    """Add `lower` and `upper`, which hold the `intervals` and the table's own estimate in `column`."""
+    lower, upper = _spanning(*intervals, np.tile(table[column].to_numpy(np.float64), (2, 1)))
+    return table.assign(lower=lower, upper=upper)
 
 
-def _last_states(applied: ModelOnData) -> list[tuple[int, int]]:
-    """By series, the commonest states that some row follows."""
-    found, rows = [], applied.observed_rows()
+def _last_states(applied: ModelOnData) -> Iterator[tuple[int, int]]:
+    """Yield (series, state) for the commonest states that some row follows."""
+    rows = applied.observed_rows()
     for series in range(len(applied.data.codes)):
         last = applied.data.pasts(rows, [1], series)[:, 0]
-        values, counts = np.unique(last[last != HOLE], return_counts=True)
-        common = np.sort(values[np.argsort(-counts, kind="stable")[:_MOST_LAST_STATES]])
-        found += [(series, int(value)) for value in common]
-    return found
+        states, counts = np.unique(last[last != HOLE], return_counts=True)
+        for state in np.sort(states[np.argsort(-counts, kind="stable")[:_MOST_LAST_STATES]]):
+            yield series, int(state)
 
 
-def _follows(applied: ModelOnData, rows: IntArray, series: int, state: int) -> BoolArray:
-    return applied.data.pasts(rows, [1], series)[:, 0] == state
+def _rows_after(applied: ModelOnData, rows: IntArray, series: int, state: int) -> IntArray:
+    return rows[applied.data.pasts(rows, [1], series)[:, 0] == state]
 
 
-def _probabilities(applied: ModelOnData) -> pd.DataFrame:
-    data, model, rows = applied.data, applied.model, applied.observed_rows()
-    keys, edges, found = effects.state_keys(model._schema), offsets_of(list(data.n_states)), []
+def _probabilities_table(applied: ModelOnData) -> pd.DataFrame:
+    """Return the mean predicted probability of each state after each of the `_last_states`."""
+    data, model, observed, found = applied.data, applied.model, applied.observed_rows(), []
     for series, state in _last_states(applied):
-        law = effects.mean_law(model, data, rows[_follows(applied, rows, series, state)])
-        label, columns = model._schema.series[series].labels[state], range(edges[series], edges[series + 1])
-        found += [{"after": label, **keys[i], "probability": law[i]} for i in columns]
-    return pd.DataFrame(found, columns=[*list(keys[0])[:-1], "after", "state", "probability"])
+        rows, alphabet = _rows_after(applied, observed, series, state), model.schema.series[series]
+        total = sum(data.weights_of(batch) @ model.split(part)[series] for batch, part in model.batches(data, rows))
+        means = total / data.weights_of(rows).sum()
+        found += [(alphabet.name, alphabet.labels[state], *pair) for pair in zip(alphabet.labels, means, strict=True)]
+    table = pd.DataFrame(found, columns=["series", "after", "state", "probability"])
+    return table if len(data.codes) > 1 else table.drop(columns="series")
 
 
 @dataclass(frozen=True)
-class _Plan:
+class _BootstrapPlan:
     """What every refit shares."""
 
     whole: ModelOnData
     sample: ModelOnData  # the rows that probabilities and effects are averaged over
-    contrasts: list[effects.Contrast]
+    changes: list[effects.CovariateChange]
     method: str
-    length: int  # of a block
+    block_length: int
     level: float
 
+    @classmethod
+    def of(cls, applied: ModelOnData, method: str, block_length: int | None, level: float) -> "_BootstrapPlan":
+        estimator, contents = applied.model.estimator, as_fitted(applied.contents)
+        if method == "auto":
+            method = "sequence" if is_panel(contents) else "block"
+        if method == "sequence" and len(applied.data.offsets) < 3:
+            raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
+        data = Sequences._of(contents if method == "sequence" else with_copies_apart(contents))
+        whole = ModelOnData.of(estimator, data)
+        sample = ModelOnData.of(estimator, data, most_rows=effects.MOST_AVERAGED_ROWS)
+        if block_length is None:
+            block_length = round(whole.data.n_rows**0.5)
+        else:
+            block_length = check_integer("block_length", block_length, 1, max(whole.data.n_rows // 2, 1))
+        return cls(whole, sample, list(effects.changes_of(sample.data)), method, block_length, level)
+
     def observed_limits(self) -> FloatArray:
-        """For `_probabilities`, from the shares observed, which no selection has touched."""
+        """Return (2, rows) limits for `_probabilities_table` from the observed shares, which no selection touched."""
         data, parts = self.whole.data, [np.empty((2, 0))]
         for series, state in _last_states(self.sample):
-            rows = np.flatnonzero(data.fitting_rows(0, "use", series).mask)
-            rows, n_states = rows[_follows(self.whole, rows, series, state)], data.n_states[series]
+            rows = _rows_after(self.whole, self.whole.observed_rows(series), series, state)
             if not len(rows):
-                parts.append(np.full((2, n_states), np.nan))
+                parts.append(np.full((2, data.n_states[series]), np.nan))
                 continue
-            units, weights = units_of(data, rows, self.method, self.length), data.weights_of(rows)
+            units, states = resampling_units(data, rows, self.method, self.block_length), data.codes[series, rows]
             parts.append(
-                share_limits(data.codes[series, rows], n_states, weights, data.sampled, units, self.level)
+                share_limits(states, data.n_states[series], data.weights_of(rows), data.sampled, units, self.level)
             )
         return np.hstack(parts)
 
     def corrections(self) -> Iterator[Correction]:
+        """Yield a correction for selection for each series that has rows to fit one to."""
         for series in range(len(self.whole.data.codes)):
-            residuals = Residuals.of(self.whole, series, MOST_CORRECTED)
+            residuals = Residuals.of(self.whole, series, MOST_CORRECTED_STATES)
             if len(residuals.rows):
-                units = units_of(self.whole.data, residuals.rows, self.method, self.length)
+                units = resampling_units(self.whole.data, residuals.rows, self.method, self.block_length)
                 yield Correction.fit(residuals, units, self.level)
 
     def effect_limits(self, corrections: tuple[Correction, ...]) -> FloatArray:
-        data = self.sample.data
-        limits = np.full((2, len(self.contrasts), sum(data.n_states)), np.nan)
-        for index, contrast in enumerate(self.contrasts):
-            versions, rows = (
-                effects.changed(data, contrast),
-                effects.rows_affected(self.sample, contrast.covariate),
-            )
-            for one in corrections:
-                columns = sum(data.n_states[: one.terms.series]) + one.states
-                limits[:, index, columns] = one.effect_limits(versions, rows)
+        """Return (2, rows) limits for the table of effects from the corrections, and NaN for states without one."""
+        limits = np.full((2, len(self.changes), sum(self.sample.data.n_states)), np.nan)
+        for index, change in enumerate(self.changes):
+            versions = effects.before_and_after(self.sample.data, change)
+            rows = effects.rows_affected(self.sample, change.covariate)
+            for correction in corrections:
+                limits[:, index, correction.columns] = correction.effect_limits(versions, rows)
         return limits.reshape(2, -1)
 
 
-def _replicate(task: tuple[_Plan, np.random.Generator]) -> tuple[SequenceModel, FloatArray, FloatArray] | str:
+class _Refit(NamedTuple):
+    estimator: SequenceModel
+    probabilities: FloatArray
+    effects: FloatArray
+
+
+def _refit(task: tuple[_BootstrapPlan, np.random.Generator]) -> _Refit | str:
+    """Fit to one resampled data set. If that fails, return the reason."""
     plan, generator = task
-    model = clone(plan.whole.model)
-    if "random_state" in model.get_params():
-        model.set_params(random_state=int(generator.integers(2**31)))
+    estimator = clone(plan.whole.model.estimator)
+    if "random_state" in estimator.get_params():
+        estimator.set_params(random_state=int(generator.integers(2**31)))
     try:
-        model.fit(Sequences._of(resampled(plan.whole, plan.method, plan.length, generator)))
+        estimator.fit(Sequences._of(resampled(plan.whole, plan.method, plan.block_length, generator)))
     except LagwiseError as error:
         return str(error)
-    refit = ModelOnData.of(model, Sequences._of(plan.sample.contents))
-    return (
-        model,
-        _probabilities(refit)["probability"].to_numpy(),
-        effects.effects_table(refit, plan.contrasts)["effect"].to_numpy(),
-    )
+    applied = ModelOnData.of(estimator, Sequences._of(plan.sample.contents))
+    probabilities, changes = _probabilities_table(applied), effects.effects_table(applied, plan.changes)
+    return _Refit(estimator, probabilities["probability"].to_numpy(), changes["effect"].to_numpy())
 
 
-def _plan(applied: ModelOnData, method: str, block_length: int | None, level: float) -> _Plan:
-    model, contents = applied.model, as_fitted(applied.contents)
-    if method == "auto":
-        method = "sequence" if is_panel(contents) else "block"
-    if method == "sequence" and len(applied.data.offsets) < 3:
-        raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
-    whole = Sequences._of(contents if method == "sequence" else with_copies_apart(contents))
-    applied, sample = ModelOnData.of(model, whole), ModelOnData.of(model, whole, most_rows=effects.MOST_ROWS)
-    n_rows = applied.data.n_rows
-    length = (
-        round(n_rows**0.5)
-        if block_length is None
-        else check_integer("block_length", block_length, 1, max(n_rows // 2, 1))
-    )
-    return _Plan(applied, sample, list(effects.contrasts_of(sample.data)), method, length, level)
+def _run_refits(plan: _BootstrapPlan, n: int, random_state: Any, n_jobs: int | None) -> list[_Refit]:
+    """Return the refits that succeed, and warn of the others."""
+    tasks = [(plan, stream) for stream in make_generator(random_state).spawn(n)]
+    with silenced(), progress("Bootstrap", n) as advance:
+        results = task_map(_refit, tasks, check_n_jobs(n_jobs), advance)
+    failures = [result for result in results if isinstance(result, str)]
+    if len(failures) > n - 2:
+        raise LagwiseError(f"The refits failed: {failures[0]}")
+    if failures:
+        warn(f"{len(failures):,} of {n:,} refits failed and are left out. The first: {failures[0]}")
+    return [result for result in results if isinstance(result, _Refit)]
 
 
-def _shares(chosen: list[Any], name: str) -> pd.Series:
-    counts = Counter(item for items in chosen for item in items).most_common()
+def _shares_chosen(choices: list[Any], name: str) -> pd.Series:
+    """Return the share of the lists in `choices` that hold each item, largest first."""
+    counts = Counter(item for items in choices for item in items).most_common()
     index = pd.Index([item for item, _ in counts], name=name, tupleize_cols=False)
-    return pd.Series(
-        [count / len(chosen) for _, count in counts], index=index, name="share", dtype=np.float64
-    )
+    return pd.Series([count / len(choices) for _, count in counts], index, name="share", dtype=np.float64)
 
 
 def bootstrap(
@@ -255,59 +304,67 @@ def bootstrap(
     random_state: Any = None,
     n_jobs: int | None = None,
 ) -> Bootstrap:
-    """Refit `model`, selection included, on `n` resampled data sets.
+    """Refit a model, selection included, on resampled data sets.
 
     Parameters
     ----------
-    model
-        An estimator. If it is not fitted, a copy is fitted to `data` first.
-    method
-        "block" refits on a random half of the stretches of rows, and "sequence" on a random half of the
+    model : estimator
+        If it is not fitted, a copy is fitted to `data` first.
+    data, covariates
+        As for `fit`.
+    n : int
+        The number of refits.
+    method : {"auto", "block", "sequence", "model"}
+        "block" refits on a random half of the blocks of rows, and "sequence" on a random half of the
         sequences. Halves give intervals of the right width, but choose a weak lag less often than the whole
         would. "model" simulates whole data sets from the fit, with the data's covariates and holes. "auto" is
         "sequence" for a panel of ten or more, and otherwise "block".
-    block_length
+    block_length : int, optional
         By default the square root of the number of rows.
+    level : float
+        Of the intervals.
+    random_state, n_jobs
+        The seed, and the number of threads. A seed gives one result on any number of threads.
+
+    Returns
+    -------
+    Bootstrap
+        How often each lag and context was chosen, and intervals for probabilities and effects.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> result = lw.bootstrap(lw.MarkovChain(), list("aab") * 100, n=10, random_state=0)
+    >>> result.lags.to_dict()
+    {1: 1.0, 2: 1.0}
     """
     n, level = check_integer("n", n, 2, 1_000_000), check_number("level", level, 0, 1, strict=True)
     method = check_choice("method", method, ("auto", "block", "sequence", "model"))
-    if not require_model(model).__sklearn_is_fitted__():
+    if isinstance(model, SequenceModel) and not model.__sklearn_is_fitted__():
         model = clone(model).fit(data, covariates=covariates)
     applied = ModelOnData.of(model, data, covariates)
-    plan = _plan(applied, method, block_length, level)
-    tasks = [(plan, stream) for stream in make_generator(random_state).spawn(n)]
-    with silenced(), progress("Bootstrap", n) as advance:
-        results = task_map(_replicate, tasks, check_n_jobs(n_jobs), advance)
-    failures = [result for result in results if isinstance(result, str)]
-    if len(failures) > n - 2:
-        raise LagwiseError(f"The refits failed: {failures[0]}")
-    if failures:
-        warn(f"{len(failures):,} of {n:,} refits failed and are left out. The first: {failures[0]}")
-    models, laws, changes = map(list, zip(*(one for one in results if not isinstance(one, str)), strict=True))
+    plan = _BootstrapPlan.of(applied, method, block_length, level)
+    refits = _run_refits(plan, n, random_state, n_jobs)
+    models, corrections = [refit.estimator for refit in refits], tuple(plan.corrections())
 
-    corrections = tuple(plan.corrections())
-    probabilities, changes_table = (
-        _probabilities(plan.sample),
-        effects.effects_table(plan.sample, plan.contrasts),
-    )
-    observed, corrected = plan.observed_limits(), plan.effect_limits(corrections)
-    law_limits = _span(_percentiles(laws, level), observed, probabilities["probability"].to_numpy(np.float64))
-    change_limits = _span(
-        _centred_on(corrected, _percentiles(changes, level)),
-        corrected,
-        changes_table["effect"].to_numpy(np.float64),
-    )
-    lags = _shares([refit.lags_ for refit in models], "lag")
+    of_refits = _percentiles([refit.probabilities for refit in refits], level)
+    probabilities = _with_limits(_probabilities_table(plan.sample), "probability", of_refits, plan.observed_limits())
+
+    # The refits show how far an effect varies, but selection pulls their centre to 0, so they are centred anew.
+    corrected, of_refits = plan.effect_limits(corrections), _percentiles([refit.effects for refit in refits], level)
+    centred = np.clip(of_refits + np.nan_to_num(corrected.mean(axis=0) - of_refits.mean(axis=0)), -1, 1)
+    changes = _with_limits(effects.effects_table(plan.sample, plan.changes), "effect", centred, corrected)
+
+    lags = _shares_chosen([refit.lags_ for refit in models], "lag")
+    every_lag = pd.Index(sorted({*lags.index, *model.lags_}), name="lag", dtype=np.int64)
     return Bootstrap(
-        lags.reindex(
-            pd.Index(sorted({*lags.index, *model.lags_}), name="lag", dtype=np.int64), fill_value=0.0
-        ),
-        _shares([getattr(refit, "contexts_", ()) for refit in models], "context"),
-        probabilities.assign(lower=law_limits[0], upper=law_limits[1]),
-        changes_table.assign(lower=change_limits[0], upper=change_limits[1]),
-        models,
-        plan.method,
-        level,
-        tuple(applied.weight_notes()),
-        corrections,
+        lags=lags.reindex(every_lag, fill_value=0.0),
+        contexts=_shares_chosen([getattr(refit, "contexts_", ()) for refit in models], "context"),
+        probabilities=probabilities,
+        effects=changes,
+        models=models,
+        method=plan.method,
+        level=level,
+        notes=tuple(applied.weight_notes()),
+        _corrections=corrections,
     )

@@ -20,7 +20,7 @@ def _sums_by_bin(residuals: Residuals) -> FloatArray:
     first = 1 if data.n_states[residuals.series] == 2 else 0  # of two states, the first mirrors the second
     parts = [np.empty((3, 0, _BINS))]
     for rows, joint in residuals.applied.batches(residuals.rows):
-        probabilities = model._split(joint)[residuals.series][:, first:]
+        probabilities = model.split(joint)[residuals.series][:, first:]
         occurred = data.codes[residuals.series, rows, None] == first + np.arange(probabilities.shape[1])
         bins = np.minimum((probabilities * _BINS).astype(np.int64), _BINS - 1)
         cells = (bins + _BINS * np.arange(len(rows))[:, None]).ravel()

@@ -58,7 +58,7 @@ class DependenceTests:
     def _strata(self) -> IntArray:
         """Each row's pattern of states, at as many of the model's lags as the rows can tell apart."""
         strata = np.zeros(len(self.rows), dtype=np.int64)
-        for lag in self.model.lags_:
+        for lag in self.model.result.lags:
             past = self.data.pasts(self.rows, [lag], self.residuals.series)[:, 0]
             finer = np.unique(strata * (past.max() + 2) + past + 1, return_inverse=True)[1]
             if finer.max() * _ROWS_PER_ADJUSTMENT > self.residuals.weights.sum():
@@ -74,10 +74,10 @@ class DependenceTests:
     def _model_inputs(self) -> Iterator[FloatArray]:
         """Yield (rows, k) columns for what the model reads, the most telling first."""
         yield self.residuals.probabilities
-        names = self.model._covariates_used()
+        names = self.model.covariates_used
         used = [self.data.codings[column.covariate].name in names for column in self.data.columns]
         yield self.data.features_at(self.rows)[used].T
-        for lag in self.model.lags_:
+        for lag in self.model.result.lags:
             for series in range(len(self.data.codes)):
                 yield self._past_states(self.data, series, lag)[:, 1:]
 
@@ -132,7 +132,7 @@ class DependenceTests:
         else:
             levels = np.nan_to_num(values, nan=HOLE).astype(np.int64)
             predictors = indicators(pooled_codes(levels, most=_MOST_LEVELS))
-        return self.against(predictors, read=coding.name in self.model._covariates_used(), clustered=True)
+        return self.against(predictors, read=coding.name in self.model.covariates_used, clustered=True)
 
     def _other_series(self, data: Coded, lag: int, modelled: bool) -> ResidualTest:
         """Test the only series of `data`. `modelled` says that it is one of the model's."""
@@ -148,7 +148,7 @@ class DependenceTests:
 
     def other_table(self, max_lag: int) -> pd.DataFrame:
         """Return tests of every covariate and other series of the data, whether or not the model uses it."""
-        contents, names = self.residuals.applied.contents, [one.name for one in self.model._schema.series]
+        contents, names = self.residuals.applied.contents, [one.name for one in self.model.schema.series]
         own = names[self.residuals.series].casefold()
         others = [one for one in contents.series if len(contents.series) > 1 and one.name.casefold() != own]
         affordable = _MOST_OTHER_TESTS // max(len(others) + len(contents.covariates), 1)

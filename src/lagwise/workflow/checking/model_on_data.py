@@ -1,4 +1,4 @@
-"""A fitted model together with data in its coding: the start of every check."""
+"""A fitted model together with data in its coding. Every check, effect, bootstrap and report starts from one."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -12,33 +12,25 @@ from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.schema import Schema
 from lagwise.data.coding.variables import ROLES
-from lagwise.data.tables.assembly import Contents
 from lagwise.data.tables.columns import is_table
+from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.table import FrameTable
-from lagwise.errors import LagwiseError, brief
 from lagwise.models.base import simulation
-from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.inputs import contents_of
-from lagwise.models.base.protocol import fitted_model
+from lagwise.models.base.protocol import FittedModel, fitted_model, takes_several_series
 from lagwise.models.base.rules.transitions import LEAK
 from lagwise.workflow.comparing.splitting import sample_of
 
-_MOST_KEPT = 2_000_000  # probabilities
+_MOST_KEPT_PROBABILITIES = 2_000_000  # 16 MB
 
 
 def is_certain(probabilities: FloatArray) -> BoolArray:
-    """Whether each is 1, but for what a detected rule leaves to the other states."""
+    """Say whether each probability is 1, apart from what a detected rule leaves to the other states."""
     return probabilities > 1 - 2 * LEAK
 
 
-def require_model(model: Any) -> SequenceModel:
-    if not isinstance(model, SequenceModel):
-        raise LagwiseError(f"The first argument must be a lagwise estimator; got {brief(model)}.")
-    return model
-
-
 def _with_unused(schema: Schema, data: Any) -> Schema:
-    """Also names the covariates of the training table that the model left out, if `data` has them."""
+    """Add to `schema` the covariates of the training table that the model left out, if `data` has them."""
     if not schema.reading or not is_table(data):
         return schema
     unused = set(FrameTable(data).names) - {coding.name for coding in schema.covariates}
@@ -53,74 +45,82 @@ def _with_unused(schema: Schema, data: Any) -> Schema:
 
 @dataclass(frozen=True)
 class ModelOnData:
-    model: SequenceModel
+    """A model, and data both as they were read and in its coding."""
+
+    model: FittedModel
     contents: Contents
-    data: Coded  # with sampling weights at their effective size
+    data: Coded  # with sampling weights scaled to the effective number of rows
     n_rows_given: int  # before any sample was taken
 
     @classmethod
     def of(
-        cls, model: Any, data: Any, covariates: Any = None, most_rows: int | None = None, *,
-        with_unused: bool = False, finished: bool = True,
-    ) -> "ModelOnData":  # fmt: skip
-        require_model(model)._check_fitted()
-        schema = _with_unused(model._schema, data) if with_unused else model._schema
-        contents = contents_of(
-            data, covariates, multivariate=model._multivariate, schema=schema, finished=finished
-        )
+        cls,
+        estimator: Any,
+        data: Any,
+        covariates: Any = None,
+        most_rows: int | None = None,
+        *,
+        with_unused: bool = False,
+        finished: bool = True,
+    ) -> "ModelOnData":
+        """Read the user's data as the estimator's training data were read.
+
+        Of more than `most_rows` rows a sample is taken, which is always the same. `with_unused` also reads the
+        covariates that the model ignores. Only `finished` sequences get the end state of the fit.
+        """
+        model = fitted_model(estimator)
+        schema = _with_unused(model.schema, data) if with_unused else model.schema
+        several = takes_several_series(estimator)
+        contents = contents_of(data, covariates, multivariate=several, schema=schema, finished=finished)
         n_rows_given = int(contents.timeline.offsets[-1])
         if most_rows is not None:
             contents = sample_of(contents, most_rows, np.random.default_rng(0))
-        return cls(model, contents, model._coded(contents.at_effective_size()), n_rows_given)
+        return cls(model, contents, model.code(contents.at_effective_size()), n_rows_given)
 
     @cached_property
-    def _all_laws(self) -> FloatArray:
-        return np.concatenate(
-            [laws for _, laws in self.model._batches(self.data, np.arange(self.data.n_rows))]
-        )
+    def _all_probabilities(self) -> FloatArray:
+        return np.concatenate([part for _, part in self.model.batches(self.data, np.arange(self.data.n_rows))])
 
     def batches(self, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
-        """The model's predictions of `rows`. Every check reads them, so they are kept if they are few."""
-        if not len(rows) or self.data.n_rows * sum(self.data.n_states) > _MOST_KEPT:
-            return self.model._batches(self.data, rows)
-        return iter([(rows, self._all_laws[rows])])
+        """Yield `rows` in batches, with their predictions. Every check reads these, so they are kept if few."""
+        if not len(rows) or self.data.n_rows * sum(self.data.n_states) > _MOST_KEPT_PROBABILITIES:
+            return self.model.batches(self.data, rows)
+        return iter([(rows, self._all_probabilities[rows])])
 
-    def observed_rows(self) -> IntArray:
-        return np.flatnonzero(self.data.fitting_rows(0, "use", series=0).mask)
+    def observed_rows(self, series: int = 0) -> IntArray:
+        """Return the rows that have a state in a series, and a positive weight."""
+        return np.flatnonzero(self.data.fitting_rows(0, "use", series).mask)
 
     @cached_property
-    def open_rows(self) -> IntArray:
+    def uncertain_rows(self) -> IntArray:
         """The observed rows that neither start a sequence nor follow from a rule; all, if there are none."""
-        rows = self.observed_rows()
-        batches = self.batches(rows)
-        certain = np.concatenate(
-            [is_certain(laws).sum(axis=1) == len(self.data.codes) for _, laws in batches]
-        )
+        rows, n_series = self.observed_rows(), len(self.data.codes)
+        certain = np.concatenate([is_certain(part).sum(axis=1) == n_series for _, part in self.batches(rows)])
         kept = ~certain & (self.data.steps_before(rows) > 0)
         return rows[kept] if kept.any() else rows
 
     def weight_notes(self) -> list[str]:
+        """Return a note if whole weights were taken for counts without the user's saying so."""
         weights = self.contents.weights
         if weights is None or self.data.sampled or self.contents.weight_kind or weights.max() == 1:
             return []
         return ["Whole weights count copies. For survey weights, pass weight_kind='sampling'."]
 
     def simulated(self, generator: np.random.Generator) -> CodeArray:
-        """New states from the model, with the data's own first states, covariates and holes."""
+        """Draw new (series, rows) states from the model, with the data's own first states, covariates and holes."""
         data = replace(self.data, codes=self.data.codes.copy())
         seen = np.flatnonzero((data.codes != HOLE).any(axis=0))
-        owners, firsts = np.unique(data.sequence_of(seen), return_index=True)
-        heads = seen[firsts] + 1
-        if len(heads := heads[heads < data.offsets[owners + 1]]):
-            simulation.draw(fitted_model(self.model), data, heads, generator)
+        sequences, firsts = np.unique(data.sequence_of(seen), return_index=True)
+        seconds = seen[firsts] + 1
+        seconds = seconds[seconds < data.offsets[sequences + 1]]
+        if len(seconds):
+            simulation.draw(self.model, data, seconds, generator)
         data.codes[self.data.codes == HOLE] = HOLE
         return data.codes
 
     def stacked(self, tables: list[pd.DataFrame]) -> pd.DataFrame:
-        """One table per series as one table, with a `series` column only if there are several."""
+        """Join one table per series into one, with a `series` column only if there are several."""
         if len(tables) == 1:
             return tables[0]
-        names = [alphabet.name for alphabet in self.model._schema.series]
-        return (
-            pd.concat(tables, keys=names, names=["series", None]).reset_index("series").reset_index(drop=True)
-        )
+        names = [alphabet.name for alphabet in self.model.schema.series]
+        return pd.concat(tables, keys=names, names=["series", None]).reset_index("series").reset_index(drop=True)

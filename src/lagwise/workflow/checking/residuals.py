@@ -13,11 +13,11 @@ from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.numerics.dependence import Clusters, clusters_of
 from lagwise.workflow.checking.model_on_data import ModelOnData, is_certain
 
-MOST_STATES = 8  # rarer ones are checked together, as a test's size grows with the square of the states
+MOST_CHECKED_STATES = 8  # rarer ones are checked together, as a test's size grows with the square of the states
 _AFFORDABLE_LOSS = 0.1  # the share of rows that a fit with initial="auto" leaves out near the starts
 
 
-def pooled_codes(codes: IntArray, weights: FloatArray | None = None, most: int = MOST_STATES) -> IntArray:
+def pooled_codes(codes: IntArray, weights: FloatArray | None = None, most: int = MOST_CHECKED_STATES) -> IntArray:
     """Number the `most` commonest codes from 0, and give all others the next number. HOLE stays as it is."""
     present = codes != HOLE
     counts = np.bincount(codes[present], None if weights is None else weights[present], minlength=1)
@@ -41,13 +41,13 @@ def _has_inputs(applied: ModelOnData, rows: IntArray) -> BoolArray:
     data, model = applied.data, applied.model
     steps = data.steps_before(rows)
     usable = steps > 0
-    for series in range(len(data.codes) if model.lags_ else 0):
-        usable &= (data.pasts(rows, model.lags_, series, outside=0) != HOLE).all(axis=1)
-    near_start = usable & (steps < max(model.lags_, default=0))
-    fits_short_pasts = model.n_obs_ > 0 and getattr(model, "initial", "auto") != "condition"
+    for series in range(len(data.codes) if model.result.lags else 0):
+        usable &= (data.pasts(rows, model.result.lags, series, outside=0) != HOLE).all(axis=1)
+    near_start = usable & (steps < max(model.result.lags, default=0))
+    fits_short_pasts = model.result.n_obs > 0 and getattr(model.estimator, "initial", "auto") != "condition"
     if not fits_short_pasts or near_start.sum() <= _AFFORDABLE_LOSS * len(rows):
         usable &= ~near_start
-    used = [coding.name in model._covariates_used() for coding in data.codings]
+    used = [coding.name in model.covariates_used for coding in data.codings]
     complete = usable & ~np.isnan(data.values_at(rows)[used]).any(axis=0)
     return complete if complete.any() else usable
 
@@ -71,18 +71,18 @@ class Residuals:
     n_impossible: int  # rows whose state the model rules out
 
     @classmethod
-    def of(cls, applied: ModelOnData, series: int, most_states: int = MOST_STATES) -> "Residuals":
+    def of(cls, applied: ModelOnData, series: int, most_states: int = MOST_CHECKED_STATES) -> "Residuals":
         """Take the rows that have the model's inputs, and whose state no rule makes certain."""
         data, model = applied.data, applied.model
         codes, n_states = data.codes[series], data.n_states[series]
-        rows = np.flatnonzero(data.fitting_rows(0, "use", series).mask)
+        rows = applied.observed_rows(series)
         counts = np.bincount(codes[rows], data.weights_of(rows), minlength=n_states)
         common = np.sort(np.argsort(-counts, kind="stable")[:most_states])
         rows = rows[_has_inputs(applied, rows)]
 
         of_observed, of_common = [np.empty(0)], [np.empty((0, len(common)))]
         for batch, joint in applied.batches(rows):
-            own = model._split(joint)[series]
+            own = model.split(joint)[series]
             of_observed.append(own[np.arange(len(batch)), codes[batch]])
             of_common.append(own[:, common])
         observed = np.concatenate(of_observed)
@@ -127,7 +127,7 @@ class Residuals:
         """Return the user's label for a state, as it is numbered here."""
         if state == len(self.common):
             return "(a rare state)"
-        return self.applied.model._schema.series[self.series].labels[self.common[state]]
+        return self.applied.model.schema.series[self.series].labels[self.common[state]]
 
     @cached_property
     def variance_weights(self) -> FloatArray:
@@ -143,7 +143,7 @@ class Residuals:
     def furthest_lag(self) -> float:
         """How far back the model reads. It is infinite for one with a running summary, which may read the time too."""
         model = self.applied.model
-        return np.inf if model._carries else model._memory()
+        return model.memory if model.summary_width is None else np.inf
 
     @cached_property
     def estimation_variance(self) -> float:
@@ -152,7 +152,7 @@ class Residuals:
         An error in an estimate repeats in every checked row, so this is the ratio of checked to fitted rows.
         It is 0 for given parameters.
         """
-        fit = self.applied.model._result
+        fit = self.applied.model.result
         if not fit.n_obs:
             return 0.0
         return max(self.weights.sum() / fit.n_obs, self.n_observed / max(fit.n_rows, fit.n_obs))

@@ -91,7 +91,7 @@ def _p_value(hazards: _Hazards, residuals: Residuals) -> float:
     applied, estimation = residuals.applied, residuals.estimation_variance
     mean_observed, mean_predicted = (np.average(one, weights=count) for one in (observed, predicted))
     has_one_hazard = (
-        residuals.furthest_lag <= 1 and len(applied.data.codes) == 1 and not applied.model._covariates_used()
+        residuals.furthest_lag <= 1 and len(applied.data.codes) == 1 and not applied.model.covariates_used
     )
     if has_one_hazard:  # one estimate serves every length, so its error cannot bend the distribution
         by_bin, df = share_deviance(observed, mean_observed, trials, 0).sum(), max(len(count) - 1, 1)

@@ -19,11 +19,11 @@ from lagwise.data.coding.variables import Covariate
 from lagwise.display.text.checks import ALL_ROWS, FEWEST_ROWS, SEQUENCE
 from lagwise.numerics.seasons import Season, harmonics, seasons_of
 from lagwise.workflow.checking.dependence_tests import DependenceTests
+from lagwise.workflow.checking.effects import FEW_VALUES
 from lagwise.workflow.checking.error_tests import ResidualTest, predictability_test
 from lagwise.workflow.checking.residuals import Residuals
 
 _MOST_LEVELS = 50  # the largest are tested; each further one costs time, and a little of the others' power
-_FEW_VALUES = 12  # a number with more distinct values is cut into thirds
 _HARMONICS = 2  # the second lets a short rainy season, or a weekend, show
 _PARTS_OF_A_CYCLE = 8  # in which the worst error is looked for, where the calendar gives none
 _WORST = ["state", "predicted", "observed"]
@@ -52,8 +52,8 @@ def _levels_of(covariate: Covariate, rows: IntArray) -> list[tuple[Any, IntArray
         return _largest_levels(np.nan_to_num(values, nan=HOLE).astype(np.int64), covariate.levels)
     known = values[~np.isnan(values)]
     tops = np.unique(known)
-    labels = [f"{value:.6g}" for value in tops[:_FEW_VALUES]]
-    if len(tops) > _FEW_VALUES:
+    labels = [f"{value:.6g}" for value in tops[:FEW_VALUES]]
+    if len(tops) > FEW_VALUES:
         tops = np.unique(np.quantile(known, [1 / 3, 2 / 3, 1], method="lower"))
         bottoms = [known[known > below].min() for below in (-np.inf, *tops[:-1])]
         labels = [f"{bottom:.4g} to {top:.4g}" for bottom, top in zip(bottoms, tops, strict=True)]
@@ -64,7 +64,7 @@ def subgroups_of(residuals: Residuals) -> list[Subgroups]:
     """Return the divisions by each static covariate, used or not, and then that into long sequences."""
     applied, found = residuals.applied, []
     static = [one for one in applied.contents.covariates if one.role == "static"]
-    read = applied.model._covariates_used() & {one.name for one in static}
+    read = applied.model.covariates_used & {one.name for one in static}
     for covariate in static:
         levels = _levels_of(covariate, residuals.rows)
         if len(levels) > 1:

@@ -66,7 +66,7 @@ def _chapters(
 
     explanation = pending()
     answer = model.summary() if explanation is None else explanation.summary()
-    ends = [model._schema.series[0].labels[state] for state in model._rules.absorbing]
+    ends = [model.schema.series[0].labels[state] for state in model.rules.absorbing]
     lead = list(dict.fromkeys([*answer.findings, *stop_notes(contents, ends)]))
     said = [*lead, *contents.notes, *(sentence for chapter in ranking for sentence in chapter.sentences)]
     opening, found, unconfirmed = [], [], []
@@ -76,7 +76,7 @@ def _chapters(
         said += answer.notes
     # The picture of an additive chain would repeat the curves of the answer.
     drawn = explanation is None or not isinstance(getattr(model, "explanation_", model), AdditiveChain)
-    effects = [model_chapters.effects_chapter(sample, unconfirmed)] if model._schema.covariates else []
+    effects = [model_chapters.effects_chapter(sample, unconfirmed)] if model.schema.covariates else []
     chapters = [
         *opening, *data, *question_chapters(applied, found), *ranking,
         model_chapters.model_chapter(model, said, drawn=drawn), *effects, *trees, checks, forecast,
@@ -101,7 +101,7 @@ def page_of(
         forecast = model_chapters.forecast_chapter(applied, steps, future)
         with silenced():  # the fit has warned of the data already
             lead, chapters = _chapters(applied, comparison, explanation, forecast)
-    names = joined(alphabet.name for alphabet in model._schema.series)
+    names = joined(alphabet.name for alphabet in model.schema.series)
     title = "What decides the next state?" if names == "state" else f"What decides the next state of {names}?"
     return render_page(title, lead, chapters)
 

@@ -86,7 +86,7 @@ def _figures(data: Coded, series: int, alphabet: Alphabet, absorbing: tuple[int,
 def data_chapter(applied: ModelOnData) -> Chapter:
     data = Sequences._of(applied.contents)
     facts = {"Rows": f"{len(data):,}, in {counted(data.n_sequences, 'sequence')}"}
-    for alphabet, codes in zip(applied.model._schema.series, applied.data.codes, strict=True):
+    for alphabet, codes in zip(applied.model.schema.series, applied.data.codes, strict=True):
         counts = np.bincount(codes + 1, minlength=len(alphabet.labels) + 1)[1:]
         shares = law_text(counts / max(counts.sum(), 1), alphabet.labels)
         facts["States" if alphabet.name == "state" else f"States of {alphabet.name}"] = shares + (
@@ -103,8 +103,8 @@ def data_chapter(applied: ModelOnData) -> Chapter:
             f", {missing:,} missing" if missing else ""
         )
     figures = []
-    for series, alphabet in enumerate(applied.model._schema.series[:_MOST_SERIES]):
-        absorbing = applied.model._rules.of(series, len(alphabet.labels)).absorbing
+    for series, alphabet in enumerate(applied.model.schema.series[:_MOST_SERIES]):
+        absorbing = applied.model.rules.of(series, len(alphabet.labels)).absorbing
         figures += _figures(applied.data, series, alphabet, absorbing)
     return Chapter("The data", facts=facts, figures=pictures(*figures), notes=data.notes)
 
@@ -112,7 +112,7 @@ def data_chapter(applied: ModelOnData) -> Chapter:
 def transitions_chapter(applied: ModelOnData) -> Chapter:
     data, grids = applied.data, []
     rows = np.arange(data.n_rows)
-    for series, alphabet in enumerate(applied.model._schema.series[:_MOST_SERIES]):
+    for series, alphabet in enumerate(applied.model.schema.series[:_MOST_SERIES]):
         codes, labels = _commonest(data, series, alphabet, MOST_COLUMNS)
         last = np.where(data.steps_before(rows) > 0, np.roll(codes, 1), HOLE)
         counts = _counts(last, codes, data.weights_of(rows), (len(labels), len(labels)))

@@ -16,7 +16,7 @@ from lagwise.display.words import counted, joined
 from lagwise.errors import brief
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.workflow.checking.checks import checks_of
-from lagwise.workflow.checking.effects import contrasts_of, effects_table
+from lagwise.workflow.checking.effects import changes_of, effects_table
 from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.comparing.comparison import Comparison
 
@@ -85,7 +85,7 @@ def _largest_effect(table: pd.DataFrame) -> str:
 
 def effects_chapter(sample: ModelOnData, unconfirmed: list[str]) -> Chapter:
     """`unconfirmed` are the sources that `explain` tried and did not find."""
-    table = effects_table(sample, list(contrasts_of(sample.data)))
+    table = effects_table(sample, list(changes_of(sample.data)))
     shown = table[table["mean_size"] > _NOTICEABLE]
     if not len(shown):
         sentence = (
@@ -137,7 +137,7 @@ def forecast_chapter(applied: ModelOnData, steps: int, future: Any) -> Chapter:
     model, timeline = applied.model, applied.contents.timeline
     filled = np.flatnonzero(np.diff(timeline.offsets))
     ends = applied.data.codes[0, timeline.offsets[filled + 1] - 1]
-    if not len(running := filled[~np.isin(ends, model._rules.absorbing)]):
+    if not len(running := filled[~np.isin(ends, model.rules.absorbing)]):
         return Chapter("Forecast", ["Every sequence has ended, so there is nothing to forecast."])
     last = int(running[-1])
     history = Sequences._of(
@@ -147,12 +147,12 @@ def forecast_chapter(applied: ModelOnData, steps: int, future: Any) -> Chapter:
     if len(timeline.offsets) > 2:
         which = "the last sequence" if last == filled[-1] else "the last sequence that has not ended"
         sentences.append(f"This is for {which}, {brief(timeline.ids[last] if timeline.ids else last)}.")
-    if future is None and (future := _last_values(history, model._covariates_used()) or None):
+    if future is None and (future := _last_values(history, model.covariates_used) or None):
         sentences.append(f"It is a scenario in which the last values of {joined(future)} hold throughout.")
     result = model.forecast(history, steps, future=future, n_paths=_PATHS)
     frames: dict[str, pd.DataFrame] = {}
     for name, frame in (
-        result.items() if isinstance(result, dict) else [(model._schema.series[0].name, result)]
+        result.items() if isinstance(result, dict) else [(model.schema.series[0].name, result)]
     ):
         scenarios = frame.groupby(level="scenario", sort=False) if frame.index.nlevels > 1 else [("", frame)]
         frames |= {

@@ -42,9 +42,9 @@ def answer_chapter(explanation: Explanation, said: list[str]) -> Chapter:
 
 def _outcomes_chapter(applied: ModelOnData) -> Chapter:
     model, source = applied.model, "the model"
-    labels, absorbing = model._schema.series[0].labels, model._rules.absorbing
+    labels, absorbing = model.schema.series[0].labels, model.rules.absorbing
     if (
-        model._covariates_used()
+        model.covariates_used
         or model._running_summaries(applied.data, np.zeros(1, dtype=np.int64)) is not None
     ):
         # Its paths would need covariates that nobody knows, or a long simulation.
@@ -87,7 +87,7 @@ def question_chapters(applied: ModelOnData, sources: list[str]) -> Iterator[Chap
     by = next((name for name in [*sources, *sorted(groups)] if name in groups), None)
     drifts = DRIFT in sources and data.n_sequences == 1 and len(data) <= _MOST_CHANGE_ROWS
     questions = {
-        "Outcomes": (applied.model._rules.can_end, lambda: _outcomes_chapter(applied)),
+        "Outcomes": (applied.model.rules.can_end, lambda: _outcomes_chapter(applied)),
         "Groups": (by and data.n_sequences > 1, lambda: _result_chapter("Groups", compare_groups(data, by))),
         "Changes": (drifts, lambda: _result_chapter("Changes", change_points(data, max_depth=_CHANGE_DEPTH))),
     }
