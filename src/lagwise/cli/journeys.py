@@ -21,7 +21,7 @@ from lagwise.models.base.documents import FORMAT
 from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.questions.attribution import plot_attribution
 from lagwise.workflow.questions.outcomes import plot_outcomes
-from lagwise.workflow.questions.outcomes.observed import ends_seen
+from lagwise.workflow.questions.outcomes.observed import ends_seen, ends_within_span
 
 _HEAD_BYTES = 4096
 
@@ -116,11 +116,14 @@ def outcomes(request: JourneyRequest, history_file: str | None, steps: int | Non
     table = lw.outcomes(model, history, **keywords)
     if steps is None:
         caption = "mean_steps counts the further steps of the paths that end there."
-        findings = _ends_in_words(table)
+        findings, notes = _ends_in_words(table), []
         if isinstance(data, lw.Sequences) and history is None and len(fitted_model(model).schema.series) == 1:
             coded, labels = fitted_model(model).encode(data)[0], fitted_model(model).schema.series[0].labels
-            findings += ends_seen(coded, labels, fitted_model(model).rules.absorbing)
-        summary = Summary("Outcomes", findings, sections=[Section("Ends", table, caption)])
+            absorbing = fitted_model(model).rules.absorbing
+            if in_span := ends_within_span(model, coded, absorbing, **keywords):
+                findings, notes = in_span, [f"The table looks beyond the steps observed. {findings[0]}"]
+            findings += ends_seen(coded, labels, absorbing)
+        summary = Summary("Outcomes", findings, sections=[Section("Ends", table, caption)], notes=notes)
     else:
         total = table.groupby("step").mean().to_numpy().sum()
         summary = Summary(

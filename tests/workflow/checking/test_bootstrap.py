@@ -161,7 +161,11 @@ def test_simulated_copies_vary_independently():
 def test_the_summary_names_only_the_stable_lags():
     result = lw.bootstrap(lw.MarkovChain(order=1), chain(200), 4, random_state=0)
     shares = pd.Series([1, 0.9, 0.85], index=pd.Index([1, 2, 3], name="lag"))
-    assert replace(result, lags=shares).summary().findings == ["Lags in at least 90% of the refits: 1 and 2."]
+    stable, borderline = replace(result, lags=shares, models=result.models * 25).summary().findings
+    assert stable == "Lags in at least 90% of the refits: 1 and 2."
+    assert borderline.startswith("Borderline with 100 refits")
+    assert borderline.endswith(": 2 and 3.")
+    assert len(replace(result, models=result.models * 25).summary().findings) == 1
     assert result.lags.to_dict() == {1: 1}
 
 

@@ -104,6 +104,33 @@ def test_removal_effects_of_a_small_funnel():
         lw.attribution(model, "by")
 
 
+def small_sales():
+    paths = ["seo > mail", "mail", "seo", "print", "print > radio", "ad > seo"]
+    table = {"path": paths, "won": [12, 5, 3, 0, 0, 2], "lost": [40, 60, 90, 4, 2, 30]}
+    return lw.Sequences.from_frame(table, sequence="path", ends={"won": "won", "lost": "lost"})
+
+
+def test_attribution_follows_the_printed_table(tmp_path):
+    lw.MarkovChain(1).fit(small_sales()).save(tmp_path / "model.json")
+    effects = lw.attribution(lw.load(tmp_path / "model.json"), "won")["removal_effect"]
+    expected = {"ad": 0.1032, "mail": 0.7727, "seo": 0.5707, "print": 0, "radio": 0}
+    assert effects.to_dict() == pytest.approx(expected, abs=5e-5)
+
+
+@pytest.mark.parametrize("model", [lw.SparseMarkovChain(1), lw.ContextTree(max_depth=1)], ids=repr)
+def test_a_channel_that_never_converts_gets_no_credit(model):
+    paths = [["ad", "buy"], ["ad", "quit"], ["print", "quit"], ["print", "print", "quit"]] * 20
+    effects = lw.attribution(model.fit(paths), "buy")["removal_effect"]
+    assert effects.to_dict() == pytest.approx({"ad": 1, "print": 0}, abs=1e-12)
+
+
+def test_outcomes_and_first_passage_times_agree():
+    lives = [["well"] * well + ["ill"] * (well % 3) + ["dead"] for well in range(1, 9)]
+    model = lw.MarkovChain(1).fit(lives)
+    expected = model.first_passage_times().loc["well", "dead"]
+    assert lw.outcomes(model, ["well"])["mean_steps"].item() == pytest.approx(expected, rel=1e-12)
+
+
 def test_simulated_attribution_agrees_with_the_solve(simulating):
     model = lw.MarkovChain(2).fit(patients(300))
     exact = lw.attribution(model, "cured")

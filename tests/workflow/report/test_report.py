@@ -98,6 +98,24 @@ def test_outcomes_need_no_covariates_and_name_the_unfinished():
     assert "50% ended in quit and 25% ended in buy, while 25% had not ended" in chapter.sentences[1]
 
 
+def test_no_outcome_beyond_the_observed_span_is_a_headline():
+    lives = [["single"] * 8 + ["married"] * 8] * 30 + [["single"] * 6 + ["married"] * 7 + ["divorced"] * 3] * 4
+    model = lw.MarkovChain(1).fit(lives)
+    (chapter,) = question_chapters(ModelOnData.of(model, lives), [])
+    divorced = np.linalg.matrix_power(model.transition_table(), 15)[2, 0]
+    assert chapter.sentences[0].startswith("Within 16 steps")
+    assert f"{divorced:.1%} end in 'divorced'" in chapter.sentences[0]
+    assert not any("100.0%" in sentence for sentence in chapter.sentences)
+
+
+def test_the_text_agrees_with_the_table_on_a_state_that_a_few_leave():
+    closed, reopened = [["open", "open", "closed", "closed"]] * 30, [["open", "closed", "open"]] * 3
+    with pytest.warns(lw.DataWarning, match="never left"):
+        page = lw.report(lw.MarkovChain(1).fit(closed), closed + reopened)
+    assert "none leaves" not in page
+    assert "These data leave closed 3 times" in page
+
+
 @pytest.mark.parametrize("n_jobs", [1, 2])
 def test_an_explanation_under_way_is_computed_once(monkeypatch, n_jobs):
     calls = []

@@ -228,6 +228,17 @@ class FittedModel:
         """Return the saved form of the model, which `from_record` reads."""
         return self._model._record()
 
+    def without_smoothing(self) -> "FittedModel":
+        """Return the model whose transitions are the table that this one prints, with first states as counted."""
+        replaced, counts = self._model._without_smoothing(), self._model._first_state_counts
+        if not replaced:
+            return self
+        estimator = clone(self._model)
+        vars(estimator).update(vars(self._model) | replaced)
+        if counts is not None and all(own.any() for own in self.split(counts)):
+            estimator._first_states = np.concatenate([own / own.sum() for own in self.split(counts)])
+        return FittedModel(estimator)
+
     def reestimated(self, data: Coded) -> "FittedModel":
         """Estimate the same model again on data in its coding, usually with other weights.
 

@@ -147,6 +147,12 @@ class ContextTree(SequenceModel):
     def _tree_shape(self) -> Tree:
         return (self._model.predictive or self._model).tree
 
+    def _without_smoothing(self) -> dict[str, Any]:
+        if self._model.method == "given":
+            return {}
+        printed = self._results()
+        return {"_model": ContextModel("given", self._model.max_depth, printed.tree, printed.counts, None)}
+
     def _memory(self) -> int:
         return self._model.memory
 

@@ -139,6 +139,9 @@ class MarkovChain(SequenceModel):
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._predictor.laws(data, rows, self._predictor.locate(data, rows))
 
+    def _without_smoothing(self) -> dict[str, Any]:
+        return {"_state": self._state._replace(chain=self._chain.without_smoothing(), predictive=None)}
+
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         size = (1 << 21) // (len(self._predictor.lags) + 1)
         parts = np.split(rows, range(size, len(rows), size))

@@ -138,6 +138,11 @@ class SparseMarkovChain(SequenceModel):
             laws[lines >= 0] = state.laws[lines[lines >= 0]]
         return laws
 
+    def _without_smoothing(self) -> dict[str, Any]:
+        state = self._state
+        printed = state.table(self._labels).to_numpy()[state.classes]
+        return {"_state": state._replace(chain=state.chain.without_smoothing(), laws=printed, predictive=None)}
+
     @property
     def order_(self) -> int:
         """The length of a past."""

@@ -1,5 +1,7 @@
-"""How much of an outcome each state accounts for: the removal effects of Anderl et al., "Mapping the Customer
-Journey". Removing a state loses every journey that would have passed through it.
+"""`attribution`: how much of an outcome each state accounts for.
+
+These are the removal effects of Anderl et al., "Mapping the Customer Journey". Removing a state loses every journey
+that would have passed through it. The ends and the solver are those of `outcomes`.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -17,7 +19,7 @@ from lagwise.models.base.paths.graph import Graph, explore
 from lagwise.models.base.paths.walk import Walk
 from lagwise.workflow.questions.outcomes.absorption import reaching
 from lagwise.workflow.questions.outcomes.journeys import MOST_PASTS, Journeys, codes_in, journeys_of
-from lagwise.workflow.questions.outcomes.question import MAX_STEPS, warn_of_unfinished
+from lagwise.workflow.questions.outcomes.question import LONGEST_JOURNEY, warn_of_unfinished
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,7 +28,7 @@ if TYPE_CHECKING:
 def _solved(
     journeys: Journeys, graph: Graph, targets: list[int], states: IntArray
 ) -> tuple[float, FloatArray]:
-    """The probability of the target, and that of reaching it by way of each state."""
+    """Return the probability of reaching a target, and that of reaching one by way of each of `states`."""
     last = journeys.last_states(graph.pasts)
     goals, going = np.isin(last, targets), ~np.isin(last, journeys.ends)
     whole = float(reaching(graph.moves, goals, going)[0, 0])
@@ -42,19 +44,20 @@ def _simulated(
     max_steps: int,
     generator: np.random.Generator,
 ) -> tuple[float, FloatArray]:
-    """As `_solved`, for every state, from one set of paths."""
+    """Estimate what `_solved` returns, for every state, by noting which states each simulated path visits."""
     n_states = len(journeys.labels)
     check_memory(n_paths * (n_states + 24.0 * walk.cells), "The simulation", "Lower n_paths.")
     visited, succeeded = np.zeros((n_paths, n_states), dtype=bool), np.zeros(n_paths, dtype=bool)
-    paths, pasts, kinds = np.arange(n_paths), walk.starts, np.zeros(n_paths, dtype=np.int64)
+    # Equal pasts are predicted once, and `past_of` says which one each path under way has.
+    paths, pasts, past_of = np.arange(n_paths), walk.starts, np.zeros(n_paths, dtype=np.int64)
     for step in range(max_steps):
-        states = walk.branches(walk.laws(pasts, step)[kinds], np.ones(len(paths)), generator).states
+        states = walk.branches(walk.laws(pasts, step)[past_of], np.ones(len(paths)), generator).states
         reached = states[:, journeys.series]
         visited[paths, reached], succeeded[paths] = True, np.isin(reached, targets)
         going = ~np.isin(reached, journeys.ends)
         if not len(paths := paths[going]):
             break
-        pasts, kinds = walk.following(pasts, step, kinds[going], states[going]).merged()
+        pasts, past_of = walk.following(pasts, step, past_of[going], states[going]).merged()
     warn_of_unfinished(len(paths) / n_paths, max_steps)
     return float(succeeded.mean()), visited[succeeded].sum(axis=0) / n_paths
 
@@ -67,31 +70,46 @@ def attribution(
     future: Any = None,
     series: str | None = None,
     n_paths: int = 200_000,
-    max_steps: int = MAX_STEPS,
+    max_steps: int = LONGEST_JOURNEY,
     random_state: Any = 0,
 ) -> pd.DataFrame:
-    """How much of an outcome is lost without each state? A DataFrame by state, largest first.
+    """Say how much of an outcome is lost without each state.
 
-    `removal_effect` is the share of the journeys to `target` that pass through the state, and `share` is its part
-    of all removal effects. They describe the model's paths, and are not the effect of an intervention.
+    The effects describe the model's paths, and are not those of an intervention. As in `outcomes`, a chain or a
+    context tree follows the frequencies that its summary prints.
 
     Parameters
     ----------
-    target
-        The end state that counts as success, or a list of them.
+    model : estimator
+        Any fitted model.
+    target : label or list
+        The end state that counts as success, or several.
     absorbing, future, series
         As in `outcomes`.
     n_paths, max_steps, random_state
-        The result is exact where the model's pasts form a chain of modest size. Elsewhere paths are simulated,
-        and the column `removal_effect_se` is added. `attrs` hold `exact`, the largest `standard_error`, and the
-        `probability` of the target.
+        The result is exact where the model's pasts form a chain of modest size. Elsewhere so many paths are
+        simulated, for so many steps at most, and the column `removal_effect_se` is added.
+
+    Returns
+    -------
+    DataFrame
+        By state, largest first. `removal_effect` is the share of the journeys to `target` that pass through the
+        state, and `share` is its part of all removal effects. `attrs` hold `exact`, the largest `standard_error`,
+        and the `probability` of the target.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> paths = [["ad", "buy"], ["ad", "mail", "buy"], ["mail", "quit"], ["ad", "quit"]] * 10
+    >>> lw.attribution(lw.MarkovChain(1).fit(paths), "buy")["removal_effect"].round(2).to_dict()
+    {'ad': 0.75, 'mail': 0.5}
     """
     n_paths, generator = check_integer("n_paths", n_paths, 100, 10_000_000), make_generator(random_state)
     max_steps = check_integer("max_steps", max_steps, 1)
     if target is None or (is_collection(target) and not len(target)):
         raise LagwiseError(f"target must name the end state that counts as success; got {brief(target)}.")
     journeys = journeys_of(model, None, None, future, absorbing, series, target)
-    targets = codes_in(model, journeys.series, "target", target)
+    targets = codes_in(journeys.origin.model, journeys.series, "target", target)
     states = np.setdiff1d(np.arange(len(journeys.labels)), journeys.ends)
     _, walk = next(journeys.origin.walks())
     if (graph := explore(walk, MOST_PASTS)) is not None:
@@ -108,6 +126,7 @@ def attribution(
     error = 0.0
     if graph is None:
         successes = probability * n_paths
+        # Two imaginary paths, so that an effect of 0 or 1 does not get an error of 0.
         shrunk = (effects * successes + 1) / (successes + 2)
         table["removal_effect_se"] = errors = np.sqrt(shrunk * (1 - shrunk) / successes)
         error = float(errors.max(initial=0))
@@ -117,7 +136,23 @@ def attribution(
 
 
 def plot_attribution(table: pd.DataFrame) -> "Figure":
-    """The removal effects in a result of `attribution`, as bars."""
+    """Draw removal effects as bars.
+
+    Parameters
+    ----------
+    table : DataFrame
+        A result of `attribution`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> model = lw.MarkovChain(1).fit([["ad", "buy"], ["ad", "mail", "buy"], ["mail", "quit"]] * 10)
+    >>> figure = lw.plot_attribution(lw.attribution(model, "buy"))
+    """
     from lagwise.display.figures.questions.journeys import attribution_figure
 
     if not isinstance(table, pd.DataFrame) or "removal_effect" not in table:

@@ -1,4 +1,4 @@
-"""The chapters of the report that are about the model."""
+"""The chapters of the report that are about the model: its rank, summary, effects, checks and forecast."""
 
 from dataclasses import replace
 from typing import Any
@@ -6,25 +6,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from lagwise.arrays import HOLE
 from lagwise.data.sequences import Sequences
+from lagwise.data.tables.contents import Contents
 from lagwise.display.figures.checks import checks_figures
 from lagwise.display.figures.workflow import effects_figure, forecast_figure
 from lagwise.display.html.page import Chapter
 from lagwise.display.html.pictures import pictures
 from lagwise.display.summary import Section
 from lagwise.display.words import counted, joined
-from lagwise.errors import brief
-from lagwise.models.base.estimator import SequenceModel
+from lagwise.errors import LagwiseError, brief
+from lagwise.models.base.rules.learning import notes_on_rules
+from lagwise.models.base.rules.transitions import last_seen
+from lagwise.registry import model_named
 from lagwise.workflow.checking.checks import checks_of
 from lagwise.workflow.checking.effects import changes_of, effects_table
 from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.comparing.comparison import Comparison
 
-_NOTICEABLE = 0.005
-_MOST_FORECAST_SERIES = 6
-_PATHS = 1_000  # the error that this leaves is too small to see in a picture
-_CHECKED_LAGS = 20
-_WIDEST = 13  # inches
+_NOTICEABLE = 0.005  # a smaller effect prints as 0 points
+_ONE_SIGN = 0.8  # an effect has a direction if its mean is at least this share of its mean size
+_MOST_FORECAST_FIGURES = 6
+_FORECAST_PATHS = 1_000  # the error that this leaves is too small to see in a picture
+_CHECKED_LAGS = 20  # as in `check`
+_MOST_TREE_ROWS = 50_000  # the tree is only for reading, and more rows would only make it too large to draw
+_WIDEST_FIGURE = 13  # inches
 _SHOWN_ELSEWHERE = ("Held-out scores", "Left out", "Sources", "Longer lags")
 _TREE_FACTS = ("Covariates", "Lags", "Contexts")
 
@@ -35,62 +41,89 @@ def comparison_chapter(comparison: Comparison) -> Chapter:
     return Chapter("Comparison", sentences, figures=pictures(comparison.plot()), details=summary.sections)
 
 
-def is_tree(model: SequenceModel) -> bool:
-    """Or a stack whose picture is that of a tree."""
-    return hasattr(getattr(model, "explanation_", model), "contexts_")
+def _is_tree(estimator: Any) -> bool:
+    """Say whether the estimator is a context tree, or a stack whose picture is that of one."""
+    return hasattr(getattr(estimator, "explanation_", estimator), "contexts_")
 
 
-def model_chapter(model: SequenceModel, said: list[str], *, drawn: bool = True) -> Chapter:
-    """`said` are the sentences and notes that stand elsewhere on the page."""
-    summary = model.summary()
+def _summary_chapter(estimator: Any, said: list[str], *, drawn: bool) -> Chapter:
+    """Show an estimator's summary, without the sentences and notes that are `said` elsewhere on the page."""
+    summary = estimator.summary()
     sections = [section for section in summary.sections if section.title not in _SHOWN_ELSEWHERE]
-    facts = {"Model": summary.title} | {
-        name: fact for name, fact in summary.facts.items() if not name.startswith(("States", "Held"))
-    }
+    facts = {name: fact for name, fact in summary.facts.items() if not name.startswith(("States", "Held"))}
     sentences, notes = ([one for one in own if one not in said] for own in (summary.findings, summary.notes))
-    figure = model.plot() if drawn else None
-    # A tree is worth scrolling for. The table of a long chain with many states is not, and the tree follows.
-    figures = (
-        pictures(figure)
-        if figure is not None and (is_tree(model) or figure.get_figwidth() <= _WIDEST)
-        else []
+    figures = []
+    if drawn:
+        figure = estimator.plot()
+        # A tree is worth scrolling for. The table of a long chain with many states is not, and the tree follows.
+        if _is_tree(estimator) or figure.get_figwidth() <= _WIDEST_FIGURE:
+            figures = pictures(figure)
+    return Chapter("The model", sentences, {"Model": summary.title} | facts, figures, details=sections, notes=notes)
+
+
+def _exits_from_absorbing_states(applied: ModelOnData) -> list[str]:
+    """Name each state that the fit found never left, but that these data leave, with the number of exits."""
+    data, model, found = applied.data, applied.model, []
+    for series, (alphabet, rules) in enumerate(zip(model.schema.series, model.rules.series, strict=False)):
+        if not rules.detected:
+            continue
+        rows = np.flatnonzero(data.codes[series] != HOLE)
+        last = last_seen(data, rows, series)
+        for state in rules.detected:
+            if n_exits := np.count_nonzero((last == state) & (data.codes[series, rows] != state)):
+                found.append(f"{alphabet.labels[state]} {counted(n_exits, 'time')}")
+    return found
+
+
+def model_chapter(applied: ModelOnData, said: list[str], *, drawn: bool = True) -> Chapter:
+    """Show the model. Where it was fitted to other data, its notes must not contradict the table of transitions."""
+    model, exits = applied.model, _exits_from_absorbing_states(applied)
+    if not exits:
+        return _summary_chapter(model.estimator, said, drawn=drawn)
+    outdated = [note for note in notes_on_rules(model.rules, model.schema) if note.startswith("Taken as absorbing")]
+    chapter = _summary_chapter(model.estimator, [*said, *outdated], drawn=drawn)
+    sentence = (
+        f"These data leave {joined(exits)}, though the model takes that as impossible, since it never happened in "
+        "the rows that it was fitted to. Fit it with absorbing=[] to allow it."
     )
-    return Chapter("The model", sentences, facts, figures, details=sections, notes=notes)
+    return replace(chapter, sentences=[*chapter.sentences, sentence])
 
 
-def tree_chapter(tree: SequenceModel) -> Chapter:
-    chapter = model_chapter(tree, [])
+def tree_chapters(applied: ModelOnData) -> list[Chapter]:
+    """Show a context tree too, unless the model is one: it is the easiest to read, even if another predicts better."""
+    estimator = applied.model.estimator
+    if _is_tree(estimator) or len(applied.contents.series) > 1:
+        return []
+    members = getattr(estimator, "models_", None)
+    tree = members.get("tree") if isinstance(members, dict) else None
+    if tree is None:
+        sample = ModelOnData.of(estimator, Sequences._of(applied.contents), most_rows=_MOST_TREE_ROWS).contents
+        try:
+            tree = model_named("tree", bool(sample.covariates)).fit(Sequences._of(sample))
+        except LagwiseError:
+            return []
+    chapter = _summary_chapter(tree, [], drawn=True)
     facts = {name: fact for name, fact in chapter.facts.items() if name in _TREE_FACTS}
-    opening = "This is what a context tree, the easiest model to read, finds by itself."
-    return replace(
-        chapter, title="The best tree", sentences=[opening, *chapter.sentences], facts=facts, notes=[]
-    )
+    sentences = ["This is what a context tree, the easiest model to read, finds by itself.", *chapter.sentences]
+    return [replace(chapter, title="The best tree", sentences=sentences, facts=facts, notes=[])]
 
 
 def _largest_effect(table: pd.DataFrame) -> str:
     row = table.loc[table["mean_size"].round(12)[::-1].idxmax()]  # of two states, the second
     outcome = f"{row['series']} = {row['state']}" if "series" in table else row["state"]
-    verb = (
-        "shifts"
-        if abs(row["effect"]) < 0.8 * row["mean_size"]
-        else "raises"
-        if row["effect"] > 0
-        else "lowers"
-    )
-    return (
-        f"{row['covariate']} ({row['change']}) {verb} the probability of {outcome} by about "
-        f"{100 * row['mean_size']:.1f} percentage points{', up or down by the past' * (verb == 'shifts')}."
-    )
+    subject = f"{row['covariate']} ({row['change']})"
+    amount = f"the probability of {outcome} by about {100 * row['mean_size']:.1f} percentage points"
+    if abs(row["effect"]) < _ONE_SIGN * row["mean_size"]:
+        return f"{subject} shifts {amount}, up or down by the past."
+    return f"{subject} {'raises' if row['effect'] > 0 else 'lowers'} {amount}."
 
 
 def effects_chapter(sample: ModelOnData, unconfirmed: list[str]) -> Chapter:
-    """`unconfirmed` are the sources that `explain` tried and did not find."""
+    """Show the covariate effects. `unconfirmed` are the sources that `explain` tried and did not find."""
     table = effects_table(sample, list(changes_of(sample.data)))
     shown = table[table["mean_size"] > _NOTICEABLE]
     if not len(shown):
-        sentence = (
-            f"No covariate moves this model's probabilities by over {100 * _NOTICEABLE:g} points on average."
-        )
+        sentence = f"No covariate moves this model's probabilities by over {100 * _NOTICEABLE:g} points on average."
         return Chapter("Covariate effects", [sentence])
     doubtful = shown["covariate"].isin(unconfirmed)
     sentences = [f"In this model, {_largest_effect(shown if doubtful.all() else shown[~doubtful])}"]
@@ -106,65 +139,63 @@ def effects_chapter(sample: ModelOnData, unconfirmed: list[str]) -> Chapter:
 
 
 def checks_chapter(sample: ModelOnData) -> Chapter:
-    """Without the simulations of `check`, which take longer than all of its tests."""
+    """Run the checks, without the simulations of `check`, which take longer than all of its tests."""
     checks = checks_of(sample, _CHECKED_LAGS, [])
     runs = checks.run_lengths.drop(columns=["simulated_mean", "std_error", "simulated_longest"])
     summary = checks.summary()
     sentences = [*summary.findings, "The checks are lenient on rows that the model was fitted to."]
     if sample.data.n_rows < sample.n_rows_given:
-        sentences.append(
-            f"Their rows come from a sample of the {sample.n_rows_given:,}; lagwise check takes more."
-        )
-    details = [
-        Section(one.title, runs) if one.body is checks.run_lengths else one for one in summary.sections
-    ]
+        sentences.append(f"Their rows are from a sample of the {sample.n_rows_given:,}; lagwise check takes more.")
+    details = [Section(one.title, runs) if one.body is checks.run_lengths else one for one in summary.sections]
     return Chapter("Checks", sentences, figures=pictures(*checks_figures(checks)), details=details)
 
 
-def _last_values(history: Sequences, needed: set[str]) -> dict[str, Any]:
+def _last_values(history: Contents, needed: set[str]) -> dict[str, Any]:
+    """Return the last known value of each `needed` covariate that is not static."""
     held: dict[str, Any] = {}
-    for covariate in history._contents.covariates:
+    for covariate in history.covariates:
+        if covariate.name not in needed or covariate.role == "static":
+            continue
         present = covariate.values[~np.isnan(covariate.values)]
-        if covariate.name in needed and covariate.role != "static":
-            last = present[-1] if len(present) else np.nan
-            held[covariate.name] = (
-                last if covariate.levels is None or not len(present) else covariate.levels[int(last)]
-            )
+        if not len(present):
+            held[covariate.name] = np.nan
+        else:
+            held[covariate.name] = present[-1] if covariate.levels is None else covariate.levels[int(present[-1])]
     return held
 
 
+def _titled_forecasts(result: Any, name_of_only_series: str) -> dict[str, pd.DataFrame]:
+    """Split a result of `forecast` into one table for each series and scenario, by title."""
+    frames = {}
+    for name, frame in (result if isinstance(result, dict) else {name_of_only_series: result}).items():
+        if frame.index.nlevels == 1:
+            frames[f"Forecast of {name}"] = frame
+            continue
+        for scenario, part in frame.groupby(level="scenario", sort=False):
+            frames[f"Forecast of {name}: {scenario}"] = part
+    return frames
+
+
 def forecast_chapter(applied: ModelOnData, steps: int, future: Any) -> Chapter:
+    """Forecast the last sequence that has not ended."""
     model, timeline = applied.model, applied.contents.timeline
     filled = np.flatnonzero(np.diff(timeline.offsets))
-    ends = applied.data.codes[0, timeline.offsets[filled + 1] - 1]
-    if not len(running := filled[~np.isin(ends, model.rules.absorbing)]):
+    running = filled[~np.isin(applied.data.y[timeline.offsets[filled + 1] - 1], model.rules.absorbing)]
+    if not len(running):
         return Chapter("Forecast", ["Every sequence has ended, so there is nothing to forecast."])
     last = int(running[-1])
-    history = Sequences._of(
-        applied.contents.spans(timeline.offsets[last : last + 1], timeline.offsets[last + 1 : last + 2])
-    )
+    history = applied.contents.spans(timeline.offsets[[last]], timeline.offsets[[last + 1]])
     sentences = [f"The probability of each state in the next {counted(steps, 'step')}."]
     if len(timeline.offsets) > 2:
         which = "the last sequence" if last == filled[-1] else "the last sequence that has not ended"
         sentences.append(f"This is for {which}, {brief(timeline.ids[last] if timeline.ids else last)}.")
-    if future is None and (future := _last_values(history, model.covariates_used) or None):
-        sentences.append(f"It is a scenario in which the last values of {joined(future)} hold throughout.")
-    result = model.forecast(history, steps, future=future, n_paths=_PATHS)
-    frames: dict[str, pd.DataFrame] = {}
-    for name, frame in (
-        result.items() if isinstance(result, dict) else [(model.schema.series[0].name, result)]
-    ):
-        scenarios = frame.groupby(level="scenario", sort=False) if frame.index.nlevels > 1 else [("", frame)]
-        frames |= {
-            f"Forecast of {name}{f': {scenario}' if scenario else ''}": part for scenario, part in scenarios
-        }
+    if future is None and (held := _last_values(history, model.covariates_used)):
+        future = held
+        sentences.append(f"It is a scenario in which the last values of {joined(held)} hold throughout.")
+    result = model.estimator.forecast(Sequences._of(history), steps, future=future, n_paths=_FORECAST_PATHS)
+    frames = _titled_forecasts(result, model.schema.series[0].name)
     if error := max(frame.attrs["standard_error"] for frame in frames.values()):
         sentences.append(f"Later steps are simulated, with a standard error of at most {error:.1g}.")
-    shown = list(frames.items())[:_MOST_FORECAST_SERIES]
+    figures = [forecast_figure(frame, title) for title, frame in list(frames.items())[:_MOST_FORECAST_FIGURES]]
     tables = [Section(title, frame.round(4)) for title, frame in frames.items()]
-    return Chapter(
-        "Forecast",
-        sentences,
-        figures=pictures(*(forecast_figure(frame, title) for title, frame in shown)),
-        details=tables,
-    )
+    return Chapter("Forecast", sentences, figures=pictures(*figures), details=tables)

@@ -86,13 +86,15 @@ class Fitting(Hooks):
         if self._rules.can_end:
             parts = learning.MaskedPartitions(**vars(parts), rules=self._rules)
         if totals.n_sequences > 1:
-            counts = parts.reduce(first_states.count_starts, operator.add)
-            self._first_states = first_states.first_state_probabilities(
-                counts, self._schema.n_states, self._rules
-            )
+            self._learn_first_states(parts.reduce(first_states.count_starts, operator.add))
         result = self._fit_partitions(parts)
         notes = [*parts.notes, *learning.notes_on_rules(self._rules, self._schema)]
         self._keep(result, notes, totals.n_holes, totals.weight, totals.n_sequences)
+
+    def _learn_first_states(self, counts: FloatArray) -> None:
+        """Keep the first states of a panel, as counted and as smoothed, from the result of `count_starts`."""
+        self._first_state_counts = counts[0]
+        self._first_states = first_states.first_state_probabilities(counts, self._schema.n_states, self._rules)
 
     def _fit_contents(self, contents: Contents) -> None:
         contents = contents.at_effective_size()
@@ -117,9 +119,7 @@ class Fitting(Hooks):
         """Fit to data in the coding of `self._schema`, under `self._rules`."""
         live, self._cadence = self._rules.masked(coded), cadence_of(coded.clock, coded.offsets)
         if first_states.has_several_starts(coded):
-            self._first_states = first_states.first_state_probabilities(
-                first_states.count_starts(live), coded.n_states, self._rules
-            )
+            self._learn_first_states(first_states.count_starts(live))
             self._first_state_logits = first_states.fit_logits(live)
         result = self._fit(live)
         n_rows = _weight_with_a_state(coded)

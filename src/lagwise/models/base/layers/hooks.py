@@ -56,6 +56,7 @@ class Hooks(BaseEstimator, ABC):
     _first_states: FloatArray | None = (
         None  # the probabilities of a panel's first states, series side by side
     )
+    _first_state_counts: FloatArray | None = None  # what `_first_states` was smoothed from, if that was saved
     _first_state_logits: tuple[FirstStateLogit, ...] = ()  # how static covariates change `_first_states`
     _cadence: Cadence | None = None  # the step of the fitted times, for histories too short to show theirs
 
@@ -133,6 +134,13 @@ class Hooks(BaseEstimator, ABC):
         """Return the constructor's arguments that fix what the fit chose from the data, such as an order.
 
         A fit with them only estimates. A family that chooses nothing, or cannot be told its choice, returns none.
+        """
+        return {}
+
+    def _without_smoothing(self) -> dict[str, Any]:
+        """Return the attributes to replace, so that `_predict` gives the frequencies that the summary prints.
+
+        A family that prints the very probabilities that it predicts returns none.
         """
         return {}
 

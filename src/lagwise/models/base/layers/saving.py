@@ -4,6 +4,7 @@ import inspect
 import os
 from typing import Any, Self
 
+import numpy as np
 from lagwise.data.time.steps import IRREGULAR
 from lagwise.errors import LagwiseWarning, listing, warn
 from lagwise.models.base import pickling, records
@@ -66,6 +67,7 @@ class Saving(Fitting):
             "schema": records.schema_record(self._schema),
             "rules": self._rules.record(),
             "first_states": self._first_states,
+            "first_state_counts": self._first_state_counts,
             "first_state_logits": first_states.logit_records(self._first_state_logits),
             "cadence": self._cadence and self._cadence._asdict(),
             "parameters": self._parameters(),
@@ -88,6 +90,9 @@ class Saving(Fitting):
         model._result = records.read_fit(fields.child("fit"))
         model._rules = Rules.read(fields, model._schema.n_states)
         model._first_states = first_states.read_first_states(fields, model._schema.n_states)
+        if fields.has("first_state_counts"):
+            shape = (sum(model._schema.n_states),)
+            model._first_state_counts = fields.array("first_state_counts", np.float64, shape, 0, 1e300)
         model._cadence = records.read_cadence(fields.child("cadence")) if fields.has("cadence") else None
         model._restore(fields.child("parameters"))
         if model._reads_own_event_times():

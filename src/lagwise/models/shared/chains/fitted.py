@@ -37,6 +37,10 @@ class Chain(NamedTuple):
     def tree(self) -> CountTree:
         return self.smoothed.tree
 
+    def without_smoothing(self) -> "Chain":
+        """Return the chain that predicts the observed frequencies after each past."""
+        return self._replace(smoothed=SmoothedTree(self.tree, np.zeros_like(self.smoothed.pairs)))
+
     def locate(self, data: Coded, rows: IntArray) -> IntArray:
         return self.smoothed.locate(pasts_of(data, rows, self.lags))
 

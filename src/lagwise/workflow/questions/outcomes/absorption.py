@@ -1,4 +1,8 @@
-"""The probability of each end, and the mean time to it: by Kemeny and Snell's fundamental matrix, or simulated."""
+"""The probability of each end of a journey, and the mean time to it.
+
+Where a model's pasts are few enough to list, they form a first-order chain, and both follow from its fundamental
+matrix (Kemeny and Snell, "Finite Markov Chains"). Otherwise paths are simulated. `outcomes` calls both.
+"""
 
 from typing import Any, NamedTuple
 
@@ -13,7 +17,7 @@ from lagwise.workflow.questions.outcomes.journeys import Journeys
 
 
 class Absorption(NamedTuple):
-    """Each is (starts, ends)."""
+    """The columns of `outcomes`. Each is (starts, ends), and the errors are those of simulation."""
 
     probability: FloatArray
     mean_steps: FloatArray  # given that end; NaN where it cannot be reached
@@ -22,11 +26,12 @@ class Absorption(NamedTuple):
 
 
 def reaching(moves: Any, goals: BoolArray, passable: BoolArray, *, timed: bool = False) -> FloatArray:
-    """From each past, the probability of reaching a goal through `passable` pasts alone.
+    """Return, as a (1, pasts) array, the probability of reaching a goal through `passable` pasts alone.
 
-    That is B = (I - Q)^-1 R. If `timed`, a second line has (I - Q)^-1 B: the steps taken, where a goal is reached.
+    `moves` is the sparse transition matrix. With Q its part among the passable pasts and R that into the goals,
+    this is B = (I - Q)^-1 R. If `timed`, a second row has (I - Q)^-1 B, which is B times the mean steps to a goal.
     """
-    result = np.zeros((1 + timed, len(goals)))
+    result = np.zeros((2 if timed else 1, len(goals)))
     result[0, goals] = 1.0
     open_moves = moves.multiply((passable & ~goals)[:, None]).tocsr()
     open_moves.eliminate_zeros()
@@ -43,6 +48,7 @@ def _ratio(top: FloatArray, bottom: FloatArray) -> FloatArray:
 
 
 def solved(journeys: Journeys, graph: Graph, n_starts: int) -> Absorption:
+    """Solve exactly for the first `n_starts` pasts of `graph`."""
     last = journeys.last_states(graph.pasts)
     going = ~np.isin(last, journeys.ends)
     parts = [reaching(graph.moves, last == end, going, timed=True)[:, :n_starts] for end in journeys.ends]
@@ -53,7 +59,7 @@ def solved(journeys: Journeys, graph: Graph, n_starts: int) -> Absorption:
 def simulated(
     journeys: Journeys, walk: Walk, n_paths: int, max_steps: int, generator: np.random.Generator
 ) -> Absorption:
-    """Paths that are still under way after `max_steps` count towards no end."""
+    """Follow `n_paths` paths from each start. Those still under way after `max_steps` count towards no end."""
     n_paths = cloud.paths_each(walk, n_paths)
     moments = np.zeros((3, walk.starts.size, len(journeys.ends)))  # sums of 1, the steps and their squares
     for starts, paths in cloud.clouds(walk, n_paths):
@@ -69,10 +75,10 @@ def simulated(
             paths = paths.advanced(walk, step, walk.laws(paths.pasts, step), generator)
     count, mean, square = moments[0], _ratio(moments[1], moments[0]), _ratio(moments[2], moments[0])
     # Two imaginary paths, so that an end that no path reached is not called impossible.
-    share, is_open = (count + 1) / (n_paths + 2), ~walk.ended(walk.starts)[:, None]
+    share, has_ended = (count + 1) / (n_paths + 2), walk.ended(walk.starts)[:, None]
     return Absorption(
         count / n_paths,
         mean,
-        np.sqrt(share * (1 - share) / n_paths) * is_open,
+        np.where(has_ended, 0.0, np.sqrt(share * (1 - share) / n_paths)),
         np.sqrt(_ratio(np.maximum(square - mean**2, 0), count - 1)),
     )

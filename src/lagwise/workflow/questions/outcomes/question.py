@@ -1,4 +1,4 @@
-"""`outcomes` and its picture."""
+"""`outcomes` and `plot_outcomes`: check the arguments, and put the results of `absorption` in labelled tables."""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -19,12 +19,14 @@ from lagwise.workflow.questions.outcomes.journeys import MOST_PASTS, Journeys, j
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-MAX_STEPS = 2_000
+LONGEST_JOURNEY = 2_000  # steps that a simulated path is followed by default
 _MOST_STEPS_DRAWN = 400
+_NOTICEABLE_SHARE = 0.001  # of unfinished paths; fewer do not show in a probability printed as a percentage
 
 
 def warn_of_unfinished(share: float, max_steps: int) -> None:
-    if share > 0.001:
+    """Warn if a noticeable `share` of the simulated paths was still under way when they were cut off."""
+    if share > _NOTICEABLE_SHARE:
         warn(
             f"Up to {share:.1%} of the simulated paths had not ended after {max_steps:,} steps. They count towards "
             "no end, so the probabilities and times are too low. Raise max_steps.",
@@ -33,6 +35,7 @@ def warn_of_unfinished(share: float, max_steps: int) -> None:
 
 
 def _by_sequence(journeys: Journeys, inner: pd.Index) -> pd.Index:
+    """Repeat an index for each sequence, if the history has several."""
     if journeys.history is None or journeys.origin.n_sequences == 1:
         return inner
     return pd.MultiIndex.from_product([sequence_ids(journeys.history), inner], names=["sequence", inner.name])
@@ -43,6 +46,7 @@ def _end_labels(journeys: Journeys) -> pd.Index:
 
 
 def _by_end(journeys: Journeys, n_paths: int, max_steps: int, generator: np.random.Generator) -> pd.DataFrame:
+    """Return the probability of each end and the mean time to it."""
     parts, unfinished = [], 0.0
     for _, walk in journeys.origin.walks(4 * len(journeys.ends)):
         if (graph := explore(walk, MOST_PASTS)) is not None:
@@ -61,18 +65,19 @@ def _by_end(journeys: Journeys, n_paths: int, max_steps: int, generator: np.rand
 
 
 def _by_step(journeys: Journeys, steps: int, n_paths: int, generator: np.random.Generator) -> pd.DataFrame:
+    """Return the probability of arriving at each end at each step: the rise in its forecast from the step before."""
     origin = journeys.origin
     n_states = origin.model.schema.n_states
     check_memory(24.0 * origin.n_sequences * steps * sum(n_states), "The table", "Lower steps.")
-    laws, already = np.empty((origin.n_sequences, steps, sum(n_states))), []
+    forecasts, already = np.empty((origin.n_sequences, steps, sum(n_states))), []
 
     def forecast(walk: Any) -> forecasting.Forecast:
         already.append(journeys.last_states(walk.starts)[walk.start_of, None] == journeys.ends)
         return forecasting.forecast(walk, steps, n_paths, generator)
 
     columns = sum(n_states[: journeys.series]) + journeys.ends
-    errors = fill_forecasts(laws, origin, forecast)[columns]
-    endings = np.diff(laws[:, :, columns], axis=1, prepend=np.concatenate(already)[:, None])
+    errors = fill_forecasts(forecasts, origin, forecast)[columns]
+    endings = np.diff(forecasts[:, :, columns], axis=1, prepend=np.concatenate(already)[:, None])
     index = _by_sequence(journeys, pd.RangeIndex(1, steps + 1, name="step"))
     table = pd.DataFrame(endings.reshape(len(index), -1).clip(0), index, _end_labels(journeys))
     # Each is the difference of two forecasts.
@@ -90,30 +95,47 @@ def outcomes(
     future: Any = None,
     series: str | None = None,
     n_paths: int = forecasting.DEFAULT_PATHS,
-    max_steps: int = MAX_STEPS,
+    max_steps: int = LONGEST_JOURNEY,
     random_state: Any = 0,
 ) -> pd.DataFrame:
-    """How will it end, and how soon? A DataFrame by end state, and by sequence too for a panel.
+    """Say how sequences will end, and how soon.
 
-    `probability` is that of ending there, and `mean_steps` the mean number of further steps of the paths that do.
+    A chain or a context tree follows the frequencies that its summary prints, without the smoothing of its
+    predictions. So the answer agrees with that table, and with `first_passage_times`.
 
     Parameters
     ----------
+    model : estimator
+        Any fitted model.
     history, covariates
         The sequences so far. Without them a sequence has yet to start, and its first state is step 1.
-    steps
-        Give the distribution of the time to the end in place of its mean: for each step up to this one (lines),
+    steps : int, optional
+        Give the distribution of the time to the end in place of its mean: for each step up to this one (rows),
         the probability of arriving in each end state (columns) at just that step.
-    absorbing
+    absorbing : label or list, optional
         States to take as ends, besides the model's absorbing ones.
-    future
-        A dict of covariate values to hold throughout.
-    series
+    future : dict, optional
+        Covariate values to hold throughout.
+    series : str, optional
         For a model of several series, the one that ends.
     n_paths, max_steps, random_state
-        The result is exact where the model's pasts form a chain of modest size. Elsewhere paths are simulated,
-        and the columns `probability_se` and `mean_steps_se` are added. `attrs` hold `exact` and the largest
-        `standard_error` of a probability.
+        The result is exact where the model's pasts form a chain of modest size. Elsewhere so many paths are
+        simulated, for so many steps at most, and the columns `probability_se` and `mean_steps_se` are added.
+
+    Returns
+    -------
+    DataFrame
+        By end state, and by sequence too for a panel. `probability` is that of ending there, and `mean_steps` the
+        mean number of further steps of the paths that do. `attrs` hold `exact` and the largest `standard_error`
+        of a probability.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> moves = [[0.5, 0.1, 0.4], [0, 1, 0], [0, 0, 1]]
+    >>> model = lw.MarkovChain.from_parameters(moves, ["browse", "buy", "quit"])
+    >>> lw.outcomes(model, ["browse"]).round(2).loc["buy"].tolist()
+    [0.2, 2.0]
     """
     n_paths, generator = check_integer("n_paths", n_paths, 100, 10_000_000), make_generator(random_state)
     max_steps = check_integer("max_steps", max_steps, 1)
@@ -124,9 +146,24 @@ def outcomes(
 
 
 def plot_outcomes(model: Any, history: Any = None, *, steps: int | None = None, **keywords: Any) -> "Figure":
-    """The probability of having reached each end by each step. A panel's sequences are averaged.
+    """Draw the probability of having reached each end by each step. A panel's sequences are averaged.
 
-    The arguments are those of `outcomes`. By default, `steps` is four times the mean time to the end.
+    Parameters
+    ----------
+    model, history, **keywords
+        As in `outcomes`.
+    steps : int, optional
+        How many to draw. By default, four times the mean time to the end.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> model = lw.MarkovChain.from_parameters([[0.9, 0.1], [0, 1]], ["alive", "dead"])
+    >>> figure = lw.plot_outcomes(model, ["alive"], steps=20)
     """
     from lagwise.display.figures.questions.journeys import outcomes_figure
 
