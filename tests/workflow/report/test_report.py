@@ -94,12 +94,14 @@ def test_outcomes_need_no_covariates_and_name_the_unfinished():
     data = lw.Sequences(journeys, [np.arange(len(one)) + number % 3 for number, one in enumerate(journeys)])
     model = lw.LagClassifier(1).fit(data)
     (chapter,) = question_chapters(ModelOnData.of(model, data), [])
-    assert "from a Markov chain" in chapter.sentences[0]
-    assert "50% ended in quit and 25% ended in buy, while 25% had not ended" in chapter.sentences[1]
+    assert "from a Markov chain" in chapter.sentences[1]
+    assert "50% ended in quit and 25% ended in buy, while 25% had not ended" in chapter.sentences[2]
 
 
 def test_no_outcome_beyond_the_observed_span_is_a_headline():
-    lives = [["single"] * 8 + ["married"] * 8] * 30 + [["single"] * 6 + ["married"] * 7 + ["divorced"] * 3] * 4
+    lives = [["single"] * 8 + ["married"] * 8] * 30 + [
+        ["single"] * 6 + ["married"] * 7 + ["divorced"] * 3
+    ] * 4
     model = lw.MarkovChain(1).fit(lives)
     (chapter,) = question_chapters(ModelOnData.of(model, lives), [])
     divorced = np.linalg.matrix_power(model.transition_table(), 15)[2, 0]

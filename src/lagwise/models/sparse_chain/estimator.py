@@ -141,7 +141,9 @@ class SparseMarkovChain(SequenceModel):
     def _without_smoothing(self) -> dict[str, Any]:
         state = self._state
         printed = state.table(self._labels).to_numpy()[state.classes]
-        return {"_state": state._replace(chain=state.chain.without_smoothing(), laws=printed, predictive=None)}
+        return {
+            "_state": state._replace(chain=state.chain.without_smoothing(), laws=printed, predictive=None)
+        }
 
     @property
     def order_(self) -> int:

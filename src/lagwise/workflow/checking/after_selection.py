@@ -48,7 +48,9 @@ def _is_uncertain(probabilities: FloatArray) -> BoolArray:
 
 def _quantile(clusters: Clusters, variance_weights: FloatArray, level: float) -> float:
     """Return Student's quantile for an estimate to whose variance each row adds as `variance_weights` say."""
-    return float(t_quantile(level, max(df_of_clusters(clusters.totals(variance_weights), clusters.copies), 1.0)))
+    return float(
+        t_quantile(level, max(df_of_clusters(clusters.totals(variance_weights), clusters.copies), 1.0))
+    )
 
 
 def share_limits(
@@ -64,10 +66,14 @@ def share_limits(
     sizes = counts.sum(axis=1)
     leverage = np.minimum(shares_of_clusters(sizes, clusters.copies), _MOST_LEVERAGE)
     factors = 1 / (clusters.copies * (1 - leverage))
-    squares = factors @ counts**2 - 2 * shares * ((factors * sizes) @ counts) + shares**2 * (factors @ sizes**2)
+    squares = (
+        factors @ counts**2 - 2 * shares * ((factors * sizes) @ counts) + shares**2 * (factors @ sizes**2)
+    )
     if_independent, per_trial = total**2 / variance_weights.sum(), shares * (1 - shares)
     trials = np.where(per_trial > 1e-12, per_trial / np.maximum(squares / total**2, 1e-18), if_independent)
-    return wilson_limits(shares, np.clip(trials, 1e-9, if_independent), _quantile(clusters, variance_weights, level))
+    return wilson_limits(
+        shares, np.clip(trials, 1e-9, if_independent), _quantile(clusters, variance_weights, level)
+    )
 
 
 def _furthest_choice(model: FittedModel) -> int:
@@ -123,7 +129,9 @@ class CorrectionTerms(NamedTuple):
         lags, n_ranks = _lags_to_correct(residuals), ranks.max() + 1
         depth = min(max(residuals.applied.model.result.lags, default=1), _MOST_COVARIATE_LAGS)
         n_terms = n_ranks * ((n_ranks - 1) * len(lags) + len(data.columns) * depth)
-        interacts = 1 in lags and n_ranks <= _MOST_INTERACTING_STATES and n_terms * _ROWS_PER_TERM <= len(rows)
+        interacts = (
+            1 in lags and n_ranks <= _MOST_INTERACTING_STATES and n_terms * _ROWS_PER_TERM <= len(rows)
+        )
         return cls(series, ranks, lags, _informative_features(data, rows, depth), bool(interacts))
 
     def _past_ranks(self, data: Coded, rows: IntArray, lag: int) -> IntArray:
@@ -185,17 +193,24 @@ class Correction:
     def fit(cls, residuals: Residuals, clusters: Clusters, level: float) -> "Correction":
         terms, least = CorrectionTerms.choose(residuals), 0.25 / max(residuals.weights.sum(), 1)
         design = terms.design(residuals.applied.data, residuals.rows)
-        fits = [_correct_state(residuals, state, design, least, clusters) for state in range(len(residuals.common))]
+        fits = [
+            _correct_state(residuals, state, design, least, clusters)
+            for state in range(len(residuals.common))
+        ]
         coefficients, covariances = map(np.array, zip(*fits, strict=True))
         quantile = _quantile(clusters, residuals.variance_weights, level)
-        return cls(residuals.applied.model, terms, residuals.common, coefficients, covariances, quantile, least)
+        return cls(
+            residuals.applied.model, terms, residuals.common, coefficients, covariances, quantile, least
+        )
 
     @property
     def columns(self) -> IntArray:
         """The places of the corrected states in a prediction, which has all series side by side."""
         return sum(self.model.schema.n_states[: self.terms.series]) + self.states
 
-    def _corrected(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray, FloatArray, FloatArray]]:
+    def _corrected(
+        self, data: Coded, rows: IntArray
+    ) -> Iterator[tuple[IntArray, FloatArray, FloatArray, FloatArray]]:
         """Yield by batch: the rows, their design, and the model's and the corrected (rows, states) probabilities."""
         for batch, joint in self.model.batches(data, rows):
             predicted, design = joint[:, self.columns], self.terms.design(data, batch)
@@ -210,7 +225,9 @@ class Correction:
             variances = np.column_stack([((design @ one) * design).sum(axis=1) for one in self.covariances])
             # A share of n trials has log-odds of variance 1 / (n p (1 - p)), which gives the effective n.
             trials = 1 / np.maximum(variances * corrected * (1 - corrected), self.least)
-            limits = np.where(_is_uncertain(predicted), wilson_limits(corrected, trials, self.quantile), predicted)
+            limits = np.where(
+                _is_uncertain(predicted), wilson_limits(corrected, trials, self.quantile), predicted
+            )
             parts.append([np.minimum(limits[0], predicted), np.maximum(limits[1], predicted)])
         return np.concatenate(parts, axis=1)
 

@@ -20,7 +20,13 @@ from lagwise.display.progress import progress
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined
 from lagwise.errors import LagwiseError, silenced, warn
-from lagwise.models.base.arguments import check_choice, check_integer, check_n_jobs, check_number, make_generator
+from lagwise.models.base.arguments import (
+    check_choice,
+    check_integer,
+    check_n_jobs,
+    check_number,
+    make_generator,
+)
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.protocol import fitted_model
 from lagwise.numerics.parallel import task_map
@@ -184,9 +190,14 @@ def _probabilities_table(applied: ModelOnData) -> pd.DataFrame:
     data, model, observed, found = applied.data, applied.model, applied.observed_rows(), []
     for series, state in _last_states(applied):
         rows, alphabet = _rows_after(applied, observed, series, state), model.schema.series[series]
-        total = sum(data.weights_of(batch) @ model.split(part)[series] for batch, part in model.batches(data, rows))
+        total = sum(
+            data.weights_of(batch) @ model.split(part)[series] for batch, part in model.batches(data, rows)
+        )
         means = total / data.weights_of(rows).sum()
-        found += [(alphabet.name, alphabet.labels[state], *pair) for pair in zip(alphabet.labels, means, strict=True)]
+        found += [
+            (alphabet.name, alphabet.labels[state], *pair)
+            for pair in zip(alphabet.labels, means, strict=True)
+        ]
     table = pd.DataFrame(found, columns=["series", "after", "state", "probability"])
     return table if len(data.codes) > 1 else table.drop(columns="series")
 
@@ -203,7 +214,9 @@ class _BootstrapPlan:
     level: float
 
     @classmethod
-    def of(cls, applied: ModelOnData, method: str, block_length: int | None, level: float) -> "_BootstrapPlan":
+    def of(
+        cls, applied: ModelOnData, method: str, block_length: int | None, level: float
+    ) -> "_BootstrapPlan":
         estimator, contents = applied.model.estimator, as_fitted(applied.contents)
         if method == "auto":
             method = "sequence" if is_panel(contents) else "block"
@@ -226,9 +239,14 @@ class _BootstrapPlan:
             if not len(rows):
                 parts.append(np.full((2, data.n_states[series]), np.nan))
                 continue
-            units, states = resampling_units(data, rows, self.method, self.block_length), data.codes[series, rows]
+            units, states = (
+                resampling_units(data, rows, self.method, self.block_length),
+                data.codes[series, rows],
+            )
             parts.append(
-                share_limits(states, data.n_states[series], data.weights_of(rows), data.sampled, units, self.level)
+                share_limits(
+                    states, data.n_states[series], data.weights_of(rows), data.sampled, units, self.level
+                )
             )
         return np.hstack(parts)
 
@@ -348,10 +366,15 @@ def bootstrap(
     models, corrections = [refit.estimator for refit in refits], tuple(plan.corrections())
 
     of_refits = _percentiles([refit.probabilities for refit in refits], level)
-    probabilities = _with_limits(_probabilities_table(plan.sample), "probability", of_refits, plan.observed_limits())
+    probabilities = _with_limits(
+        _probabilities_table(plan.sample), "probability", of_refits, plan.observed_limits()
+    )
 
     # The refits show how far an effect varies, but selection pulls their centre to 0, so they are centred anew.
-    corrected, of_refits = plan.effect_limits(corrections), _percentiles([refit.effects for refit in refits], level)
+    corrected, of_refits = (
+        plan.effect_limits(corrections),
+        _percentiles([refit.effects for refit in refits], level),
+    )
     centred = np.clip(of_refits + np.nan_to_num(corrected.mean(axis=0) - of_refits.mean(axis=0)), -1, 1)
     changes = _with_limits(effects.effects_table(plan.sample, plan.changes), "effect", centred, corrected)
 

@@ -95,7 +95,9 @@ class DependenceTests:
         kept = sizes > 1e-9 * self.residuals.weights.sum()
         return columns @ (axes[:, kept] / np.sqrt(sizes[kept]))
 
-    def against(self, predictors: FloatArray, *, read: bool, clustered: bool) -> ResidualTest:
+    def against(
+        self, predictors: FloatArray, *, read: bool, clustered: bool, cyclic: bool = False
+    ) -> ResidualTest:
         """Test the (rows, k) `predictors`, which are NaN where missing. `read` says that the model reads them."""
         weights, present = self.residuals.weights, ~np.isnan(predictors[:, 0])
         if not present.any():
@@ -106,7 +108,7 @@ class DependenceTests:
             predictors, variance = self._centred_within_strata(predictors), 0.0
             predictors -= self._basis @ ((self._basis.T * weights) @ predictors)
         test = predictability_test(
-            self.residuals, predictors, estimation_variance=variance, clustered=clustered
+            self.residuals, predictors, estimation_variance=variance, clustered=clustered, cyclic=cyclic
         )
         return test._replace(rows=round(weights[present].sum()))
 

@@ -19,7 +19,9 @@ from lagwise.models.base.effect_curves import with_covariate
 from lagwise.workflow.checking.model_on_data import ModelOnData
 
 MOST_AVERAGED_ROWS = 20_000  # the error of a mean probability is then under 0.4 points
-FEW_VALUES = 12  # a number with no more distinct values is taken as a scale of steps, such as months or grades
+FEW_VALUES = (
+    12  # a number with no more distinct values is taken as a scale of steps, such as months or grades
+)
 
 
 class CovariateChange(NamedTuple):

@@ -37,13 +37,19 @@ def _products(predictors: FloatArray, columns: FloatArray) -> FloatArray:
 
 
 def predictability_test(
-    residuals: Residuals, predictors: FloatArray, *, estimation_variance: float, clustered: bool
+    residuals: Residuals,
+    predictors: FloatArray,
+    *,
+    estimation_variance: float,
+    clustered: bool,
+    cyclic: bool = False,
 ) -> ResidualTest:
     """Test that the errors are uncorrelated with the (rows, k) `predictors`.
 
     The score is the sum over rows of each predictor times each state's error. The statistic is its squared
     length once standardised, divided by 1 + `estimation_variance`. If `clustered`, the score must also be large
-    beside its variation between clusters.
+    beside its variation between clusters. The blocks of a series lie in different parts of a cycle, and would
+    differ through a real season alone, so for `cyclic` predictors that variation is taken about their fitted effect.
     """
     weights, probabilities = residuals.variance_weights, residuals.probabilities
     n_states, n_rows = probabilities.shape[1], float(residuals.weights.sum())
@@ -66,6 +72,8 @@ def predictability_test(
     df = int(kept.sum())
     p_value = float(chdtrc(df, statistic))
     if clustered:
+        if cyclic:
+            scores = _products(scaled, residuals.without_effect_of(predictors).errors)
         summed = residuals.clusters.sum_of(factors[:, None] * (scores @ standardise), (scaled**2).sum(axis=1))
         if summed.df < FEWEST_CLUSTERS_DF:
             return ResidualTest.untested(n_rows)

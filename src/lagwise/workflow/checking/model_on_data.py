@@ -79,7 +79,9 @@ class ModelOnData:
 
     @cached_property
     def _all_probabilities(self) -> FloatArray:
-        return np.concatenate([part for _, part in self.model.batches(self.data, np.arange(self.data.n_rows))])
+        return np.concatenate(
+            [part for _, part in self.model.batches(self.data, np.arange(self.data.n_rows))]
+        )
 
     def batches(self, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
         """Yield `rows` in batches, with their predictions. Every check reads these, so they are kept if few."""
@@ -123,4 +125,6 @@ class ModelOnData:
         if len(tables) == 1:
             return tables[0]
         names = [alphabet.name for alphabet in self.model.schema.series]
-        return pd.concat(tables, keys=names, names=["series", None]).reset_index("series").reset_index(drop=True)
+        return (
+            pd.concat(tables, keys=names, names=["series", None]).reset_index("series").reset_index(drop=True)
+        )

@@ -13,11 +13,15 @@ from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.numerics.dependence import Clusters, clusters_of
 from lagwise.workflow.checking.model_on_data import ModelOnData, is_certain
 
-MOST_CHECKED_STATES = 8  # rarer ones are checked together, as a test's size grows with the square of the states
+MOST_CHECKED_STATES = (
+    8  # rarer ones are checked together, as a test's size grows with the square of the states
+)
 _AFFORDABLE_LOSS = 0.1  # the share of rows that a fit with initial="auto" leaves out near the starts
 
 
-def pooled_codes(codes: IntArray, weights: FloatArray | None = None, most: int = MOST_CHECKED_STATES) -> IntArray:
+def pooled_codes(
+    codes: IntArray, weights: FloatArray | None = None, most: int = MOST_CHECKED_STATES
+) -> IntArray:
     """Number the `most` commonest codes from 0, and give all others the next number. HOLE stays as it is."""
     present = codes != HOLE
     counts = np.bincount(codes[present], None if weights is None else weights[present], minlength=1)
@@ -117,6 +121,12 @@ class Residuals:
             errors=self.errors[places],
             weights=self.weights[places],
         )
+
+    def without_effect_of(self, predictors: FloatArray) -> "Residuals":
+        """Subtract from the errors their weighted least-squares fit on the (rows, k) `predictors`."""
+        weighted = predictors.T * self.weights
+        slopes = np.linalg.lstsq(weighted @ predictors, weighted @ self.errors, rcond=1e-10)[0]
+        return replace(self, errors=self.errors - predictors @ slopes)
 
     def unweighted(self) -> "Residuals":
         """Return the same residuals with each sequence counted once."""

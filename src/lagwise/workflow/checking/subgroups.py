@@ -82,34 +82,29 @@ def subgroups_of(residuals: Residuals) -> list[Subgroups]:
     return found
 
 
-def _without_common_part(residuals: Residuals, predictors: FloatArray) -> Residuals:
-    """Subtract from the errors their least-squares fit on the (rows, k) `predictors`, over all rows."""
-    weighted = predictors.T * residuals.weights
-    slopes = np.linalg.lstsq(weighted @ predictors, weighted @ residuals.errors, rcond=1e-10)[0]
-    return replace(residuals, errors=residuals.errors - predictors @ slopes)
-
-
-def _level_tests(subgroups: Subgroups, predictors: FloatArray, *, centre: bool) -> Iterator[ResidualTest]:
-    """Test the errors of each level against the (rows, k) `predictors`, centred within the level if `centre`.
+def _level_tests(subgroups: Subgroups, predictors: FloatArray, *, cyclic: bool) -> Iterator[ResidualTest]:
+    """Test the errors of each level against the (rows, k) `predictors`, which are centred within it if `cyclic`.
 
     A level fails only if its errors follow the predictors both as they are and after the part common to all
     rows is removed. The first test keeps the stated rate. The second keeps a fault of the whole model, which
     other verdicts report, from being blamed on the levels.
     """
     residuals = subgroups.residuals
-    versions = residuals, _without_common_part(residuals, predictors)
+    versions = residuals, residuals.without_effect_of(predictors)
     for _, places in subgroups.levels:
         weights, own = residuals.weights[places], predictors[places]
         if weights.sum() < FEWEST_ROWS:
             yield ResidualTest.untested(weights.sum())
             continue
-        if centre:
+        if cyclic:
             own = own - np.average(own, axis=0, weights=weights)
         variance = residuals.estimation_variance
         if not subgroups.is_read:  # the level shares its estimates with the others, and bears only its part
             variance *= weights.sum() / residuals.weights.sum()
         plain, specific = (
-            predictability_test(one.taken(places), own, estimation_variance=variance, clustered=True)
+            predictability_test(
+                one.taken(places), own, estimation_variance=variance, clustered=True, cyclic=cyclic
+            )
             for one in versions
         )
         yield plain._replace(p_value=max(plain.p_value, specific.p_value))
@@ -135,7 +130,7 @@ def shares_table(subgroups: list[Subgroups]) -> pd.DataFrame:
     """Return a row for each level: the test that its states are as common as predicted, and the worst state."""
     rows = []
     for one in subgroups:
-        tests = _level_tests(one, np.ones((len(one.residuals.rows), 1)), centre=False)
+        tests = _level_tests(one, np.ones((len(one.residuals.rows), 1)), cyclic=False)
         for (label, places), test in zip(one.levels, tests, strict=True):
             _, *worst = _worst_cell(one.residuals.taken(places), np.zeros(len(places), dtype=np.int64))
             rows.append((one.by, label, *test, *worst))
@@ -171,11 +166,11 @@ def _season_rows(
         part, *worst = _worst_cell(own.taken(places), parts[places])
         return season.name, by, level, *test, names[part], *worst
 
-    overall = tests.against(waves, read=np.isinf(residuals.furthest_lag), clustered=True)
+    overall = tests.against(waves, read=np.isinf(residuals.furthest_lag), clustered=True, cyclic=True)
     yield row(ALL_ROWS, "", overall, residuals, np.arange(len(times)))
     for one in subgroups:
         spanning = [level for level in one.levels if np.ptp(times[level[1]]) >= season.period]
-        level_tests = _level_tests(one._replace(levels=spanning), waves, centre=True)
+        level_tests = _level_tests(one._replace(levels=spanning), waves, cyclic=True)
         for (label, places), test in zip(spanning, level_tests, strict=True):
             yield row(one.by, label, test, one.residuals, places)
 

@@ -12,7 +12,7 @@ from typing import Any
 from sklearn.base import clone
 
 from lagwise.data.sequences import Sequences
-from lagwise.data.tables.stops import stop_notes
+from lagwise.data.tables.endings import stop_notes
 from lagwise.data.writing import write_atomically
 from lagwise.display.html.page import Chapter, render_page
 from lagwise.display.words import joined
@@ -61,7 +61,9 @@ def _chapters(
         said += answer.notes
 
     # The picture of an additive chain would repeat the curves of the answer.
-    drawn = explanation is None or not isinstance(getattr(estimator, "explanation_", estimator), AdditiveChain)
+    drawn = explanation is None or not isinstance(
+        getattr(estimator, "explanation_", estimator), AdditiveChain
+    )
     chapters += [*data, *question_chapters(applied, found), *ranking]
     chapters.append(model_chapters.model_chapter(applied, said, drawn=drawn))
     if model.covariates_used:

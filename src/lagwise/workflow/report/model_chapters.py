@@ -58,7 +58,9 @@ def _summary_chapter(estimator: Any, said: list[str], *, drawn: bool) -> Chapter
         # A tree is worth scrolling for. The table of a long chain with many states is not, and the tree follows.
         if _is_tree(estimator) or figure.get_figwidth() <= _WIDEST_FIGURE:
             figures = pictures(figure)
-    return Chapter("The model", sentences, {"Model": summary.title} | facts, figures, details=sections, notes=notes)
+    return Chapter(
+        "The model", sentences, {"Model": summary.title} | facts, figures, details=sections, notes=notes
+    )
 
 
 def _exits_from_absorbing_states(applied: ModelOnData) -> list[str]:
@@ -80,7 +82,9 @@ def model_chapter(applied: ModelOnData, said: list[str], *, drawn: bool = True) 
     model, exits = applied.model, _exits_from_absorbing_states(applied)
     if not exits:
         return _summary_chapter(model.estimator, said, drawn=drawn)
-    outdated = [note for note in notes_on_rules(model.rules, model.schema) if note.startswith("Taken as absorbing")]
+    outdated = [
+        note for note in notes_on_rules(model.rules, model.schema) if note.startswith("Taken as absorbing")
+    ]
     chapter = _summary_chapter(model.estimator, [*said, *outdated], drawn=drawn)
     sentence = (
         f"These data leave {joined(exits)}, though the model takes that as impossible, since it never happened in "
@@ -97,14 +101,19 @@ def tree_chapters(applied: ModelOnData) -> list[Chapter]:
     members = getattr(estimator, "models_", None)
     tree = members.get("tree") if isinstance(members, dict) else None
     if tree is None:
-        sample = ModelOnData.of(estimator, Sequences._of(applied.contents), most_rows=_MOST_TREE_ROWS).contents
+        sample = ModelOnData.of(
+            estimator, Sequences._of(applied.contents), most_rows=_MOST_TREE_ROWS
+        ).contents
         try:
             tree = model_named("tree", bool(sample.covariates)).fit(Sequences._of(sample))
         except LagwiseError:
             return []
     chapter = _summary_chapter(tree, [], drawn=True)
     facts = {name: fact for name, fact in chapter.facts.items() if name in _TREE_FACTS}
-    sentences = ["This is what a context tree, the easiest model to read, finds by itself.", *chapter.sentences]
+    sentences = [
+        "This is what a context tree, the easiest model to read, finds by itself.",
+        *chapter.sentences,
+    ]
     return [replace(chapter, title="The best tree", sentences=sentences, facts=facts, notes=[])]
 
 
@@ -123,7 +132,9 @@ def effects_chapter(sample: ModelOnData, unconfirmed: list[str]) -> Chapter:
     table = effects_table(sample, list(changes_of(sample.data)))
     shown = table[table["mean_size"] > _NOTICEABLE]
     if not len(shown):
-        sentence = f"No covariate moves this model's probabilities by over {100 * _NOTICEABLE:g} points on average."
+        sentence = (
+            f"No covariate moves this model's probabilities by over {100 * _NOTICEABLE:g} points on average."
+        )
         return Chapter("Covariate effects", [sentence])
     doubtful = shown["covariate"].isin(unconfirmed)
     sentences = [f"In this model, {_largest_effect(shown if doubtful.all() else shown[~doubtful])}"]
@@ -145,8 +156,12 @@ def checks_chapter(sample: ModelOnData) -> Chapter:
     summary = checks.summary()
     sentences = [*summary.findings, "The checks are lenient on rows that the model was fitted to."]
     if sample.data.n_rows < sample.n_rows_given:
-        sentences.append(f"Their rows are from a sample of the {sample.n_rows_given:,}; lagwise check takes more.")
-    details = [Section(one.title, runs) if one.body is checks.run_lengths else one for one in summary.sections]
+        sentences.append(
+            f"Their rows are from a sample of the {sample.n_rows_given:,}; lagwise check takes more."
+        )
+    details = [
+        Section(one.title, runs) if one.body is checks.run_lengths else one for one in summary.sections
+    ]
     return Chapter("Checks", sentences, figures=pictures(*checks_figures(checks)), details=details)
 
 
@@ -160,7 +175,9 @@ def _last_values(history: Contents, needed: set[str]) -> dict[str, Any]:
         if not len(present):
             held[covariate.name] = np.nan
         else:
-            held[covariate.name] = present[-1] if covariate.levels is None else covariate.levels[int(present[-1])]
+            held[covariate.name] = (
+                present[-1] if covariate.levels is None else covariate.levels[int(present[-1])]
+            )
     return held
 
 
@@ -196,6 +213,8 @@ def forecast_chapter(applied: ModelOnData, steps: int, future: Any) -> Chapter:
     frames = _titled_forecasts(result, model.schema.series[0].name)
     if error := max(frame.attrs["standard_error"] for frame in frames.values()):
         sentences.append(f"Later steps are simulated, with a standard error of at most {error:.1g}.")
-    figures = [forecast_figure(frame, title) for title, frame in list(frames.items())[:_MOST_FORECAST_FIGURES]]
+    figures = [
+        forecast_figure(frame, title) for title, frame in list(frames.items())[:_MOST_FORECAST_FIGURES]
+    ]
     tables = [Section(title, frame.round(4)) for title, frame in frames.items()]
     return Chapter("Forecast", sentences, figures=pictures(*figures), details=tables)

@@ -31,7 +31,9 @@ def answer_chapter(explanation: Explanation, said: list[str]) -> Chapter:
     summary = explanation.summary()
     curves = [one for one in explanation._curves if one.title != LAST_STATE]  # the transitions show that
     panels = [draw_curves([one], explanation._labels, curves) for one in curves]
-    sentence = "Each source is judged given the others, by how much better it predicts rows that were held out."
+    sentence = (
+        "Each source is judged given the others, by how much better it predicts rows that were held out."
+    )
     notes = [note for note in summary.notes if note not in said]
     figures = pictures(explanation.plot(), *panels)
     return Chapter("The answer", [sentence], summary.facts, figures, details=summary.sections, notes=notes)
@@ -56,7 +58,9 @@ def _outcomes_chapter(applied: ModelOnData) -> Chapter:
     labels, absorbing = model.schema.series[0].labels, model.rules.absorbing
     if model.covariates_used or model.summary_width is not None:
         # Its paths would need covariates that nobody knows, or a long simulation.
-        plain = replace(applied.contents, covariates=(), absorbing=tuple(labels[state] for state in absorbing))
+        plain = replace(
+            applied.contents, covariates=(), absorbing=tuple(labels[state] for state in absorbing)
+        )
         estimator = model_named("chain", False).fit(Sequences._of(plain))
         source = "a Markov chain fitted to these data"
     table = outcomes(estimator, n_paths=_OUTCOME_PATHS)

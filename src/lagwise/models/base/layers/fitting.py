@@ -94,7 +94,9 @@ class Fitting(Hooks):
     def _learn_first_states(self, counts: FloatArray) -> None:
         """Keep the first states of a panel, as counted and as smoothed, from the result of `count_starts`."""
         self._first_state_counts = counts[0]
-        self._first_states = first_states.first_state_probabilities(counts, self._schema.n_states, self._rules)
+        self._first_states = first_states.first_state_probabilities(
+            counts, self._schema.n_states, self._rules
+        )
 
     def _fit_contents(self, contents: Contents) -> None:
         contents = contents.at_effective_size()

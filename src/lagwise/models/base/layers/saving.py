@@ -5,6 +5,7 @@ import os
 from typing import Any, Self
 
 import numpy as np
+
 from lagwise.data.time.steps import IRREGULAR
 from lagwise.errors import LagwiseWarning, listing, warn
 from lagwise.models.base import pickling, records

@@ -107,7 +107,13 @@ def _check_held_covariates(model: FittedModel, future: Any, has_history: bool) -
 
 
 def journeys_of(
-    estimator: Any, history: Any, covariates: Any, future: Any, absorbing: Any, series: str | None, target: Any = ()
+    estimator: Any,
+    history: Any,
+    covariates: Any,
+    future: Any,
+    absorbing: Any,
+    series: str | None,
+    target: Any = (),
 ) -> Journeys:
     """Check the user's arguments. The ends are the model's absorbing states, with `absorbing` and `target`.
 
