@@ -150,8 +150,8 @@ class ContextTree(SequenceModel):
     def _without_smoothing(self) -> dict[str, Any]:
         if self._model.method == "given":
             return {}
-        printed = self._results()
-        return {"_model": ContextModel("given", self._model.max_depth, printed.tree, printed.counts, None)}
+        tree, counts = (self._model.predictive or self._model).chosen  # with any contexts for the first steps
+        return {"_model": ContextModel("given", self._model.max_depth, tree, counts, None)}
 
     def _memory(self) -> int:
         return self._model.memory
