@@ -41,7 +41,7 @@ def test_a_covariate_that_future_holds_may_be_left_out_of_the_history():
 
 def test_a_seasonal_simulation_starts_on_the_given_date():
     days = pd.date_range("2020-01-01", periods=1500)
-    wet = np.random.default_rng(0).random(1500) < 0.5 + 0.4 * np.cos(2 * np.pi * days.dayofyear / 365)
+    wet = np.random.default_rng(0).random(1500) < 0.5 + 0.4 * np.cos(2 * np.pi * days.day_of_year / 365)
     model = lw.AdditiveChain(1).fit(pd.Series(wet, days))
     january, july = (
         model.simulate(10, n_sequences=200, start=day, random_state=0) for day in ("2030-01-01", "2030-07-01")

@@ -4,6 +4,7 @@ A summary is one row of numbers, which is all zeros at the start of a sequence a
 a forecast needs only the summary, and not the whole history. A count with half-life h is updated as
 
     count <- count * 0.5 ** (1 / h) + (1 if the thing counted happened, else 0)
+
 For each half-life it counts every state, the transitions, and the transitions that stayed put.
 """
 
