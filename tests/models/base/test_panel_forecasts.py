@@ -23,18 +23,18 @@ class Urn(lw.MarkovChain):
         totals = np.vstack([[0, 0], np.cumsum(data.y[:, None] == [0, 1], axis=0)])
         return (totals[rows] - totals[starts]).astype(float)
 
-    def _predict_from_summaries(self, data, rows, carried):
+    def _predict_from_summaries(self, data, rows, summaries):
         monday = 0 if data.clock is None else data.clock.values[rows] % 7 == 4
         odds = (
-            (carried[:, 1] + 1)
-            / (carried[:, 0] + 1)
+            (summaries[:, 1] + 1)
+            / (summaries[:, 0] + 1)
             * 3.0**monday
             * 2.0 ** (data.pasts(rows, [1])[:, 0] == 1)
         )
         return np.column_stack([1 / (1 + odds), odds / (1 + odds)])
 
-    def _update_summaries(self, data, rows, carried):
-        return carried + (data.y[rows, None] == [0, 1])
+    def _update_summaries(self, data, rows, summaries):
+        return summaries + (data.y[rows, None] == [0, 1])
 
     def _predict(self, data, rows):
         return self._predict_from_summaries(data, rows, self._running_summaries(data, rows))
@@ -133,7 +133,7 @@ def test_pasts_that_a_tree_cannot_tell_apart_merge(monkeypatch):
 
 def test_lines_whose_hashes_meet_stay_apart(monkeypatch):
     monkeypatch.setattr(distinct, "_multipliers", lambda count: np.ones(count, dtype=np.uint64))
-    firsts, kinds = distinct.distinct_lines(np.array([[2, 1], [1, 2], [2, 1]], dtype=np.int32))
+    firsts, kinds = distinct.distinct_rows(np.array([[2, 1], [1, 2], [2, 1]], dtype=np.int32))
     assert (firsts.tolist(), kinds.tolist()) == ([0, 1], [0, 1, 0])
 
 

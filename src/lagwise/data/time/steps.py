@@ -44,7 +44,7 @@ _OLD_UNITS = {
 }
 
 
-class Gaps(NamedTuple):
+class TimeGaps(NamedTuple):
     """What the times of sorted rows show."""
 
     after: IntArray  # the rows that a gap follows
@@ -185,14 +185,14 @@ def describe_step(size: float, unit: str) -> str:
     return f"{size:g} {unit}{'s' if unit and size != 1 else ''}".strip()
 
 
-def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str) -> Gaps:
+def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str) -> TimeGaps:
     """The sorted rows that a gap follows, the steps that each gap skips, and what to tell the user.
 
     `times` are numbers or a DatetimeIndex. `within` says which rows are followed by one of the same sequence.
     """
     none = np.zeros(0, dtype=np.int64)
     if gaps in UNEVEN_KINDS or not within.any():
-        return Gaps(none, none, [], UNEVEN_KINDS.get(gaps, "step"))
+        return TimeGaps(none, none, [], UNEVEN_KINDS.get(gaps, "step"))
     is_dates = isinstance(times, pd.DatetimeIndex)
     ticks = times.asi8 if is_dates else times
     if float(ticks.max()) - float(ticks.min()) >= 2**63:
@@ -207,7 +207,7 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
                 "rows are visits, between which the state can change unseen, pass gaps='visits'. If every change "
                 "is logged and the state holds in between, pass gaps='fill'. step= sets a time step."
             )
-            return Gaps(none, none, [note], "event")
+            return TimeGaps(none, none, [note], "event")
         if distances.min() <= size / 2:
             raise LagwiseError(
                 f"{what} has rows closer together than the step of {describe_step(size, unit)}, as after "
@@ -220,7 +220,7 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
         notes.append(f"{int(closures.sum()):,} short breaks are taken as holidays (see gaps='holes').")
         wide, skips = wide[~closures], skips[~closures]
     if not len(wide):
-        return Gaps(none, none, notes)
+        return TimeGaps(none, none, notes)
     rows = wide if within.all() else np.flatnonzero(within)[wide]
     if not skips.sum() <= max(MOST_HOLES, 10 * len(distances)):
         raise LagwiseError(
@@ -234,4 +234,4 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
     )
     if gaps == "auto":
         warn(f"{notes[-1]} gaps='consecutive' (--gaps consecutive) joins the rows instead.")
-    return Gaps(rows, skips.astype(np.int64), notes)
+    return TimeGaps(rows, skips.astype(np.int64), notes)

@@ -20,7 +20,7 @@ from lagwise.data.tables.columns import Column
 from lagwise.data.tables.row_errors import RowError
 from lagwise.data.time.clock import Clock
 from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_missing
-from lagwise.data.time.steps import Gaps, show_time, skipped_steps
+from lagwise.data.time.steps import TimeGaps, show_time, skipped_steps
 from lagwise.errors import LagwiseError, brief, counted
 
 _CHUNK = 1 << 16
@@ -198,7 +198,7 @@ def _grouping(
 
 def _find_gaps(
     times: Any, within: BoolArray, gaps: str, step: Any, what: str, refuse: Callable[[IntArray], None]
-) -> Gaps:
+) -> TimeGaps:
     """The gaps in sorted times. Tied rows are passed to `refuse`, unless gaps="consecutive" allows them."""
     key = _ticks(times)
     if step is None and _is_even(key, within):
@@ -207,7 +207,7 @@ def _find_gaps(
     repeats = np.flatnonzero(within & (key[1:] == key[:-1]))
     if len(repeats) and gaps == "consecutive":
         note = f"Rows at the time of the row before, kept in their order: {len(repeats):,}."
-        return Gaps(repeats[:0], repeats[:0], [note], "event")
+        return TimeGaps(repeats[:0], repeats[:0], [note], "event")
     if len(repeats):
         refuse(repeats)
     return skipped_steps(times, within, gaps, step, what)

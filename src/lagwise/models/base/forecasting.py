@@ -20,7 +20,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE
 from lagwise.models.base.layers.hooks import Forecast, NoFormulaError
-from lagwise.models.base.paths import cloud, graph
+from lagwise.models.base.paths import graph, particles
 from lagwise.models.base.paths.walk import Walk
 
 DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 0.004
@@ -30,7 +30,7 @@ _FEW_STARTS = 10  # up to this many, each start gets the whole budget of paths
 def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
     """Use the family's formula, if it has one. It knows nothing of rules, running summaries or short pasts."""
     model, starts = walk.model, walk.starts
-    if model.rules or walk.ends or walk.carries or (starts.windows[:, 0, -1] < HOLE).any():
+    if model.rules or walk.ends or walk.has_summaries or (starts.windows[:, 0, -1] < HOLE).any():
         return None
     ahead = np.full((1, starts.windows.shape[1], steps), HOLE, dtype=np.int32)
     with suppress(NoFormulaError):
@@ -48,17 +48,17 @@ def _by_graph(walk: Walk, steps: int, n_paths: int, _: np.random.Generator) -> F
     found = graph.explore(walk, max(min(n_starts, _FEW_STARTS) * n_paths, 4 * n_starts), steps - 1)
     if found is None:
         return None
-    probabilities = graph.laws_ahead(found, n_starts, steps)
+    probabilities = graph.probabilities_ahead(found, n_starts, steps)
     return Forecast(probabilities, np.zeros(probabilities.shape))
 
 
 def _path_limits(walk: Walk, steps: int, n_paths: int) -> tuple[int, int]:
     """Return how many paths from one start are followed exactly, and how many are drawn if there are more."""
-    n_drawn = cloud.paths_each(walk, n_paths)
+    n_drawn = particles.paths_each(walk, n_paths)
     # Without a running summary, paths differ only in the last few states.
-    n_free_steps = steps - 1 if walk.carries else min(walk.width + 1, steps - 1)
+    n_free_steps = steps - 1 if walk.has_summaries else min(walk.width + 1, steps - 1)
     log_possible = n_free_steps * float(np.log(np.diff(walk.edges)).sum())
-    affordable = n_drawn if walk.carries or walk.starts.size == 1 else n_paths
+    affordable = n_drawn if walk.has_summaries or walk.starts.size == 1 else n_paths
     if log_possible <= math.log(affordable):
         n_possible = round(math.exp(log_possible))
         return n_possible, n_possible
@@ -75,12 +75,12 @@ def _by_particles(walk: Walk, steps: int, n_paths: int, generator: np.random.Gen
         Forecast(np.empty(shape), np.zeros(shape)),
         _path_limits(walk, steps, n_paths),
     )
-    for starts, paths in cloud.clouds(walk, drawn):
+    for starts, paths in particles.at_starts(walk, drawn):
         for step in range(steps):
-            predicted = walk.laws(paths.pasts, step)
-            result.probabilities[starts, step] = mean = paths.masses @ predicted / (paths.n_paths or 1)
+            predicted = walk.probabilities(paths.pasts, step)
+            result.probabilities[starts, step] = mean = paths.weights @ predicted / (paths.n_paths or 1)
             if paths.n_paths:
-                variance = np.maximum(paths.masses @ predicted**2 / paths.n_paths - mean**2, 0)
+                variance = np.maximum(paths.weights @ predicted**2 / paths.n_paths - mean**2, 0)
                 result.standard_errors[starts, step] = np.sqrt(variance / (paths.n_paths - 1))
             if step < steps - 1:
                 if not paths.n_paths and paths.most_branches(walk, predicted) > most_exact:

@@ -19,7 +19,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.paths.walk import Origin, picked
+from lagwise.models.base.paths.walk import Origin, quantile_states
 from lagwise.models.base.protocol import FittedModel
 
 # These set only how the work is divided. They change no distribution.
@@ -36,7 +36,7 @@ def _states_from(probabilities: FloatArray, n_states: tuple[int, ...], uniforms:
     """Turn (rows, series) uniform numbers into (series, rows) states with these probabilities."""
     states, first = np.empty(uniforms.shape[::-1], dtype=np.int32), 0
     for series, count in enumerate(n_states):
-        states[series] = picked(probabilities[:, first : first + count], uniforms[:, series])
+        states[series] = quantile_states(probabilities[:, first : first + count], uniforms[:, series])
         first += count
     return states
 
@@ -170,7 +170,7 @@ def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator
             _set_starting_pasts(model, pasts.windows, generator)
         data = walk.coded(pasts, 0, np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
         starts = data.offsets[1:] - n
-        summaries = pasts.carried if walk.carries and origin.history is not None else None
+        summaries = pasts.summaries if walk.has_summaries and origin.history is not None else None
         draw(model, data, starts, generator, summaries)
         parts.append(data.codes[:, joined_ranges(starts, starts + n)].reshape(n_series, -1, n))
     return np.concatenate(parts, axis=1)

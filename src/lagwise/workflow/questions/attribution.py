@@ -51,7 +51,9 @@ def _simulated(
     # Equal pasts are predicted once, and `past_of` says which one each path under way has.
     paths, pasts, past_of = np.arange(n_paths), walk.starts, np.zeros(n_paths, dtype=np.int64)
     for step in range(max_steps):
-        states = walk.branches(walk.laws(pasts, step)[past_of], np.ones(len(paths)), generator).states
+        states = walk.branches(
+            walk.probabilities(pasts, step)[past_of], np.ones(len(paths)), generator
+        ).states
         reached = states[:, journeys.series]
         visited[paths, reached], succeeded[paths] = True, np.isin(reached, targets)
         going = ~np.isin(reached, journeys.ends)

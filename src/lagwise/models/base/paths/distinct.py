@@ -1,4 +1,8 @@
-"""Find the distinct lines of wide tables of codes and numbers, in time linear in their size."""
+"""Find the distinct rows of wide tables of codes and floats, in time linear in their size.
+
+Each row is hashed to one number, and the numbers are grouped. The result is checked, so a collision costs only time.
+For tables of small integers alone, `numerics.counting.group_patterns` is the tool.
+"""
 
 from functools import lru_cache
 from typing import Any
@@ -11,21 +15,23 @@ from lagwise.arrays import IntArray
 
 @lru_cache(maxsize=64)
 def _multipliers(count: int) -> Any:
+    """Return `count` fixed, odd, random 64-bit numbers, whose products with a row's words add up to its hash."""
     return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64) | np.uint64(1)
 
 
-def distinct_lines(*tables: Any) -> tuple[IntArray, IntArray]:
-    """The first line of each kind, in order of appearance, and the kind of each line.
+def distinct_rows(*tables: Any) -> tuple[IntArray, IntArray]:
+    """Return the first row of each group of equal rows, in order of appearance, and the group of every row.
 
-    The tables lie side by side, each with a line per entry of its first axis. They are compared bit for bit.
+    The tables lie side by side, and each has one row per entry of its first axis. Rows are compared bit for bit.
     """
-    n_lines = len(tables[0])
-    words = np.hstack([np.ascontiguousarray(one).reshape(n_lines, -1).view(np.uint32) for one in tables])
+    n_rows = len(tables[0])
+    words = np.hstack([np.ascontiguousarray(one).reshape(n_rows, -1).view(np.uint32) for one in tables])
     keys = np.einsum("ij,j->i", words, _multipliers(words.shape[1]), dtype=np.uint64)
     while True:
-        kinds, found = pd.factorize(keys)
+        groups, found = pd.factorize(keys)
         firsts = np.empty(len(found), dtype=np.int64)
-        firsts[kinds[::-1]] = np.arange(n_lines - 1, -1, -1)
-        if len(found) == n_lines or np.array_equal(words, words.take(firsts[kinds], axis=0)):
-            return firsts, kinds
-        keys = np.unique(words, axis=0, return_inverse=True)[1].ravel()  # two hashes met, so sort instead
+        firsts[groups[::-1]] = np.arange(n_rows - 1, -1, -1)
+        if len(found) == n_rows or np.array_equal(words, words.take(firsts[groups], axis=0)):
+            return firsts, groups
+        # Two different rows had one hash, so sort instead.
+        keys = np.unique(words, axis=0, return_inverse=True)[1].ravel()

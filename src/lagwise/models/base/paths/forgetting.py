@@ -1,8 +1,10 @@
-"""Shorten pasts to what a context tree can still read, so that far more of them are equal.
+"""Erase from windows what a context tree can never read again, so that far more of them are equal.
 
-A tree reads back for as long as the states lead to nodes that have children. Later rows will reach today's window
-through newer states, so they read on only while it matches the older end of such a node's path. These ends make
-a tree of their own, whose leaves are the states of a finite chain.
+A tree reads back from the newest state for as long as the states lead to an inner node. A later row reaches today's
+window only through newer states. So it reads further into the window only while the window's newest states match a
+**tail** of some inner node's context: its oldest few states. The tails form a tree of their own, and what lies
+beyond the longest matching tail cannot matter. This is the finite-state closure of a context tree. `Walk` applies
+it.
 """
 
 from typing import Protocol
@@ -11,7 +13,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, IntArray
 
-_MOST_WORK = 50_000_000
+_MOST_WORK = 50_000_000  # inner nodes times depth squared; beyond it the search costs more than a forecast
 
 
 class TreeShape(Protocol):
@@ -28,11 +30,12 @@ class TreeShape(Protocol):
 
 
 def _keys(nodes: IntArray, symbols: IntArray | CodeArray, n_states: int) -> IntArray:
+    """Return one number for each edge, from its parent node and its state. HOLE stands for all negative codes."""
     return nodes * (n_states + 1) + np.maximum(symbols, HOLE) + 1
 
 
-def ends_of_paths(tree: TreeShape, n_states: int) -> list[IntArray] | None:
-    """Level by level, the sorted edges of the tree of those ends. None if it would cost too much."""
+def readable_tails(tree: TreeShape, n_states: int) -> list[IntArray] | None:
+    """Return the tree of tails as the sorted `_keys` of its edges, level by level. None if that would cost too much."""
     inner = np.unique(tree.parent[1:])
     depths = tree.depth[inner]
     deepest = int(depths.max(initial=0))
@@ -43,21 +46,23 @@ def ends_of_paths(tree: TreeShape, n_states: int) -> list[IntArray] | None:
     oldest_first, nodes = np.empty((len(inner), deepest), dtype=np.int64), inner
     for column in oldest_first.T:
         column[:], nodes = symbol_of[nodes], np.maximum(tree.parent[nodes], 0)
-    lines, unread = np.nonzero(np.arange(deepest) < depths[:, None])  # one per path and length of its end
-    levels, nodes = [], np.zeros(len(lines), dtype=np.int64)
-    while len(lines):
-        keys, nodes = np.unique(_keys(nodes, oldest_first[lines, unread], n_states), return_inverse=True)
+    active, unread = np.nonzero(
+        np.arange(deepest) < depths[:, None]
+    )  # one per context and length of its tail
+    levels, nodes = [], np.zeros(len(active), dtype=np.int64)
+    while len(active):
+        keys, nodes = np.unique(_keys(nodes, oldest_first[active, unread], n_states), return_inverse=True)
         levels.append(keys)
-        lines, nodes, unread = lines[unread > 0], nodes[unread > 0], unread[unread > 0] - 1
+        active, nodes, unread = active[unread > 0], nodes[unread > 0], unread[unread > 0] - 1
     return levels
 
 
 def forget(levels: list[IntArray], n_states: int, windows: CodeArray) -> None:
-    """In each line of `windows`, oldest first, overwrite what cannot matter with the oldest state that can."""
-    lines, nodes = np.arange(len(windows)), np.zeros(len(windows), dtype=np.int64)
+    """In each row of `windows`, oldest state first, overwrite what cannot matter with the oldest state that can."""
+    active, nodes = np.arange(len(windows)), np.zeros(len(windows), dtype=np.int64)
     for column, keys in zip(range(windows.shape[1] - 1, 0, -1), levels, strict=False):
-        wanted = _keys(nodes, windows[lines, column], n_states)
+        wanted = _keys(nodes, windows[active, column], n_states)
         nodes = np.searchsorted(keys, wanted)
         matches = keys.take(nodes, mode="clip") == wanted
-        windows[lines[~matches], :column] = windows[lines[~matches], column, None]
-        lines, nodes = lines[matches], nodes[matches]
+        windows[active[~matches], :column] = windows[active[~matches], column, None]
+        active, nodes = active[matches], nodes[matches]

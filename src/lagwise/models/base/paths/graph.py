@@ -1,4 +1,7 @@
-"""The first-order chain that a model's pasts form, where they are few enough to list."""
+"""List all the pasts that a model can reach, as the states of a first-order chain, where they are few enough.
+
+Forecasts are then powers of its sparse transition matrix, and `outcomes` and `attribution` solve linear systems in it.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -7,72 +10,87 @@ import numpy as np
 from scipy import sparse
 
 from lagwise.arrays import FloatArray
-from lagwise.models.base.paths.walk import Pasts, Walk
+from lagwise.models.base.paths.walk import PathPasts, Walk
 
-_MOST_CELLS = 1 << 25  # in the pasts that one round reaches, before equal ones are merged
+# Limits on memory.
+_MOST_CELLS = 1 << 25  # in the pasts that one step reaches, before equal ones are merged
 _MOST_MOVES = 4_000_000
-_TELLING_PASTS = 200
+_TELLING_PASTS = 200  # so many new pasts show how widely all of them branch
 
 
 class Graph(NamedTuple):
-    pasts: Pasts  # the walk's starts come first
-    laws: FloatArray
-    moves: Any  # sparse (pasts, pasts). Those first reached at the greatest depth have none
+    """A first-order chain on pasts."""
+
+    pasts: PathPasts  # the walk's starts come first
+    probabilities: FloatArray  # (pasts, states) of the row after each past
+    moves: Any  # sparse (pasts, pasts) transition matrix. Pasts first reached at the greatest depth have no moves
 
 
-def _must_outgrow(walk: Walk, pasts: Pasts, laws: FloatArray, depth: float, most_pasts: int) -> bool:
-    """Whether every past branches so widely that listing them is hopeless. It saves predictions that would be lost."""
-    live = laws[~walk.ended(pasts)] > 0
-    if walk.forgets or not len(live):
+def _must_outgrow(
+    walk: Walk, pasts: PathPasts, probabilities: FloatArray, depth: float, most_pasts: int
+) -> bool:
+    """Say whether every past branches so widely that listing them is hopeless. Giving up early saves predictions."""
+    possible = probabilities[~walk.ended(pasts)] > 0
+    if walk.forgets or not len(possible):
         return False
     if walk.ends is not None and len(walk.ends) == 1:
-        live &= ~walk.ends[0][:-1]
-    return min(walk.width, depth) * math.log(max(walk.n_branches(live).min(), 1)) > math.log(most_pasts)
+        possible &= ~walk.ends[0][:-1]  # paths that end add no pasts
+    fewest_branches = max(walk.n_branches(possible).min(), 1)
+    return min(walk.width, depth) * math.log(fewest_branches) > math.log(most_pasts)
 
 
 def explore(walk: Walk, most_pasts: int, depth: float = np.inf) -> Graph | None:
-    """Every past within `depth` steps of the starts, each predicted once. None if there are too many."""
-    if not walk.is_steady:
+    """Find every past within `depth` steps of the starts, breadth first, and predict each once.
+
+    Returns None if the pasts form no finite chain, or number more than `most_pasts`.
+    """
+    if not walk.is_finite:
         return None
     known = newest = walk.starts
-    laws, parts, step, n_moves = [], [], 0, 0.0
-    settled_from = 0  # earlier pasts still see the histories' covariates, so they never recur
+    probabilities, found_moves, step, n_moves = [], [], 0, 0.0
+    first_recurring = 0  # earlier pasts still see the histories' covariates, so they never recur
     while newest.size:
-        laws.append(walk.laws(newest, step))
+        predicted = walk.probabilities(newest, step)
+        probabilities.append(predicted)
         if step >= depth:
             break
-        count = walk.n_branches(laws[-1]).sum()
-        if newest.size >= _TELLING_PASTS and _must_outgrow(walk, newest, laws[-1], depth, most_pasts):
+        if newest.size >= _TELLING_PASTS and _must_outgrow(walk, newest, predicted, depth, most_pasts):
             return None
-        n_moves += count
-        if n_moves > _MOST_MOVES or count * newest.windows[0].size > _MOST_CELLS:
+        n_branches = walk.n_branches(predicted).sum()
+        n_moves += n_branches
+        if n_moves > _MOST_MOVES or n_branches * newest.windows[0].size > _MOST_CELLS:
             return None
-        parents, states, chances = walk.branches(laws[-1], np.ones(newest.size))
-        settled_from = known.size if step < walk.settled else settled_from
-        recurring = known.taken(np.arange(settled_from, known.size))
-        merged, kinds = recurring.joined(walk.following(newest, step, parents, states)).merged()
-        parts.append((chances, known.size - newest.size + parents, settled_from + kinds[recurring.size :]))
+        parents, states, chances = walk.branches(predicted, np.ones(newest.size))
+        if step < walk.tracks.settled_from:
+            first_recurring = known.size
+        # The pasts that may recur come first in `merged` and keep their numbers, so all after them are new.
+        recurring = known.taken(np.arange(first_recurring, known.size))
+        merged, numbers = recurring.joined(walk.following(newest, step, parents, states)).merged()
+        found_moves.append(
+            (chances, known.size - newest.size + parents, first_recurring + numbers[recurring.size :])
+        )
         newest = merged.taken(np.arange(recurring.size, merged.size))
         known, step = known.joined(newest), step + 1
         if known.size > most_pasts:
             return None
     moves = sparse.csr_array((known.size, known.size))
-    if parts:
-        chances, sources, targets = map(np.concatenate, zip(*parts, strict=True))
+    if found_moves:
+        chances, sources, targets = map(np.concatenate, zip(*found_moves, strict=True))
         moves = sparse.csr_array((chances, (sources, targets)), shape=moves.shape)
-    return Graph(known, np.concatenate(laws), moves)
+    return Graph(known, np.concatenate(probabilities), moves)
 
 
-def laws_ahead(graph: Graph, n_starts: int, steps: int) -> FloatArray:
-    """(starts, steps, states), exactly.
+def probabilities_ahead(graph: Graph, n_starts: int, steps: int) -> FloatArray:
+    """Return the exact (starts, steps, states) forecast: at step s, the starts' rows of moves^s @ probabilities.
 
-    Forwards costs a column per start, and backwards a column per state, however many starts there are.
+    Multiplying from the left costs a column per start, and from the right a column per state. The cheaper is used.
     """
-    result = np.empty((n_starts, steps, graph.laws.shape[1]))
-    backwards = n_starts >= graph.laws.shape[1]
-    table = graph.laws if backwards else np.eye(graph.pasts.size, n_starts)
-    moves = graph.moves if backwards else graph.moves.T.tocsr()
+    n_states = graph.probabilities.shape[1]
+    result, from_right = np.empty((n_starts, steps, n_states)), n_starts >= n_states
+    table = graph.probabilities if from_right else np.eye(graph.pasts.size, n_starts)
+    moves = graph.moves if from_right else graph.moves.T.tocsr()
     for step in range(steps):
-        table = moves @ table if step else table
-        result[:, step] = table[:n_starts] if backwards else table.T @ graph.laws
+        if step:
+            table = moves @ table
+        result[:, step] = table[:n_starts] if from_right else table.T @ graph.probabilities
     return result

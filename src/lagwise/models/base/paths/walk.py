@@ -1,7 +1,8 @@
-"""The pasts of many sequences, and one step of any model from them.
+"""Take the pasts of many paths one step on, with any model.
 
-A past is all that a model can read: a window of recent states, a track of covariates and times, and what the
-model carries. Equal pasts have equal futures, so they are merged and predicted once.
+An `Origin` holds the user's histories and what is known of the rows after them. It gives a `Walk` for each chunk of
+its sequences. A walk reduces them to their distinct pasts, its **starts**, and then offers the three parts of a step:
+`probabilities` of the next row, the `branches` that can follow, and the pasts `following` those.
 """
 
 from collections.abc import Iterator
@@ -15,45 +16,53 @@ from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, off
 from lagwise.data.coding.coded import Coded
 from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
-from lagwise.models.base.paths.distinct import distinct_lines
-from lagwise.models.base.paths.forgetting import ends_of_paths, forget
+from lagwise.models.base.paths.distinct import distinct_rows
+from lagwise.models.base.paths.forgetting import forget, readable_tails
 from lagwise.models.base.paths.future import Future, code_history, future_of
 from lagwise.models.base.paths.times import PathTimes
+from lagwise.models.base.paths.tracks import Tracks
 from lagwise.models.base.protocol import FittedModel
 from lagwise.models.base.rules.transitions import last_seen
 
 OUTSIDE = -2
 """In a window, a step before the start of the sequence."""
 
+# Limits on the numbers held at once, which bound memory.
 _CELLS_PER_CHUNK = 1 << 23
 _CELLS_PER_CALL = 1 << 21
 
 
-class Pasts(NamedTuple):
-    windows: CodeArray  # (pasts, series, width), oldest first
-    tracks: IntArray
-    carried: FloatArray  # (pasts, k)
+class PathPasts(NamedTuple):
+    """All that a model can read of each of some paths."""
+
+    windows: CodeArray  # (pasts, series, width): the last states, oldest first
+    tracks: IntArray  # the number of each past's track
+    summaries: FloatArray  # (pasts, k): the running summaries; k is 0 if the model has none
 
     @property
     def size(self) -> int:
         return len(self.tracks)
 
-    def taken(self, lines: IntArray) -> "Pasts":
-        return Pasts._make(array.take(lines, axis=0) for array in self)
+    def taken(self, indices: IntArray) -> "PathPasts":
+        """Return a copy of some of the pasts."""
+        return PathPasts._make(array.take(indices, axis=0) for array in self)
 
-    def joined(self, other: "Pasts") -> "Pasts":
-        return Pasts._make(np.concatenate([mine, other[field]]) for field, mine in enumerate(self))
+    def joined(self, other: "PathPasts") -> "PathPasts":
+        """Return these pasts followed by the others."""
+        return PathPasts._make(np.concatenate(pair) for pair in zip(self, other, strict=True))
 
-    def merged(self) -> tuple["Pasts", IntArray]:
-        """The distinct pasts in order of appearance, and which of them each past is."""
-        firsts, kinds = distinct_lines(*self)
-        return self.taken(firsts), kinds
+    def merged(self) -> tuple["PathPasts", IntArray]:
+        """Return the distinct pasts in order of appearance, and which of them each past is."""
+        firsts, groups = distinct_rows(*self)
+        return self.taken(firsts), groups
 
 
 class Branches(NamedTuple):
-    parents: IntArray  # sorted
+    """The ways in which some pasts go on for one row."""
+
+    parents: IntArray  # sorted: the past that each branch continues
     states: CodeArray  # (branches, series)
-    masses: FloatArray
+    weights: FloatArray  # each branch's part of its parent's weight
 
 
 @dataclass(frozen=True)
@@ -64,9 +73,10 @@ class Origin:
     history: Coded | None  # None for one sequence that has yet to start
     future: Future
     cadence: Cadence | None = None
-    ends: tuple[BoolArray, ...] | None = None  # by series and code; a path stops once all its states are ends
-
-    merges: bool = True  # whether to look for pasts that only the model cannot tell apart
+    # For each series, whether each code is an end, with HOLE last. A path stops once all its series are at ends.
+    # By default the ends are the model's absorbing states.
+    ends: tuple[BoolArray, ...] | None = None
+    merges: bool = True  # whether to merge pasts that differ only in what a context tree does not read
 
     @classmethod
     def of(
@@ -85,12 +95,15 @@ class Origin:
 
     @cached_property
     def readable(self) -> list[IntArray] | None:
-        """For a tree, the ends of pasts beyond which it may read on."""
+        """The `readable_tails` of a context tree. None for other models, or if pasts are not to be merged so."""
         tree = self.model.tree_shape() if self.merges else None
-        return None if tree is None else ends_of_paths(tree, self.model.schema.n_states[0])
+        return None if tree is None else readable_tails(tree, self.model.schema.n_states[0])
 
     def walks(self, cells_each: int = 0) -> Iterator[tuple[IntArray, "Walk"]]:
-        """The sequences in chunks, so that memory is bounded however many there are."""
+        """Yield the sequences in chunks of bounded memory, each with its walk.
+
+        `cells_each` is how many numbers the caller will hold for each sequence of a chunk.
+        """
         schema, width = self.model.schema, self.model.memory + 1
         cells = width * len(schema.series) + (width + self.future.values.shape[1]) * len(schema.covariates)
         size = max(1, _CELLS_PER_CHUNK // (cells + cells_each))
@@ -99,199 +112,194 @@ class Origin:
             yield sequences, Walk(self, sequences)
 
 
-def _part(history: Coded, sequences: IntArray) -> Coded:
-    """Consecutive sequences of a history."""
+def _history_of(origin: Origin, sequences: IntArray, coming: FloatArray) -> Coded:
+    """Return neighbouring `sequences` of the history, with a copy of their covariates.
+
+    For a sequence that has yet to start it is the first coming row, as a hole.
+    """
+    schema, history = origin.model.schema, origin.history
+    if history is None:
+        codes = np.full((len(schema.series), 1), HOLE, dtype=np.int32)
+        return Coded(codes, schema.n_states, np.arange(2), None, coming[0, :1].T.copy(), schema.covariates)
     offsets = history.offsets[sequences[0] : sequences[-1] + 2]
     rows = slice(offsets[0], offsets[-1])
-    clock = history.clock and history.clock.taken(rows)
+    clock = None if history.clock is None else history.clock.taken(rows)
     codes, values = np.ascontiguousarray(history.codes[:, rows]), history.values[:, rows].copy()
     return Coded(codes, history.n_states, offsets - offsets[0], None, values, history.codings, clock=clock)
 
 
+def _settle_covariates(model: FittedModel, history: Coded, coming: FloatArray) -> None:
+    """Blank in place the covariates that the model does not read, so that they keep no pasts apart.
+
+    Each static covariate gets one value per sequence throughout: that in `coming`, or else the history's.
+    """
+    used = model.covariates_used
+    if (history.codes == HOLE).all():  # a first state may be yet to come
+        used = used | model.first_state_covariates
+    for index, (coding, past) in enumerate(zip(history.codings, history.values, strict=True)):
+        if coding.name not in used:
+            past[:], coming[:, :, index] = np.nan, np.nan
+        elif coding.role == "static":
+            given = np.fmax.reduce(coming[:, :, index], axis=1)
+            fixed = np.where(np.isnan(given), np.fmax.reduceat(past, history.offsets[:-1]), given)
+            past[:], coming[:, :, index] = np.repeat(fixed, np.diff(history.offsets)), fixed[:, None]
+
+
+def _restore_absorbed(model: FittedModel, windows: CodeArray, history: Coded) -> None:
+    """Put the absorbing state at the end of each window whose sequence was absorbed before its last holes."""
+    for series, rules in enumerate(model.rules.series):
+        holed = np.flatnonzero(windows[:, series, -1] == HOLE)
+        seen = last_seen(history, history.offsets[holed + 1] - 1, series)
+        windows[holed, series, -1] = np.where(rules.is_absorbing[seen], seen, HOLE)
+
+
 class Walk:
-    """Some sequences of an `Origin`. `starts` are their distinct pasts, and `start_of` that of each."""
+    """Some neighbouring sequences of an `Origin`, ready to be continued. Coming steps count from 0."""
+
+    starts: PathPasts  # the distinct pasts in which the sequences end
+    start_of: IntArray  # which of them each sequence ends in
 
     def __init__(self, origin: Origin, sequences: IntArray) -> None:
-        self.model, schema = origin.model, origin.model.schema
-        self.width = max(self.model.memory, 1)  # rules and starts look one step back
-        self.edges = offsets_of(list(schema.n_states))
-        rules = self.model.rules
-        self.ends = origin.ends or (
-            tuple(one.is_absorbing for one in rules.series) if rules.can_end else None
-        )
-        coming, self._readable = origin.future.of(sequences), origin.readable
-        if origin.history is None:  # a hole stands for the first row, and is left out of the window
-            codes = np.full((len(schema.series), 1), HOLE, dtype=np.int32)
-            history = Coded(
-                codes, schema.n_states, np.arange(2), None, coming[0, :1].T.copy(), schema.covariates
-            )
-        else:
-            history = _part(origin.history, sequences)
-        self._settle_covariates(history, coming)
+        self.model = model = origin.model
+        self.width = max(model.memory, 1)  # of a window; rules and first states look one step back
+        self.edges = offsets_of(
+            list(model.schema.n_states)
+        )  # where each series' columns of probabilities begin
+        self.has_summaries = model.summary_width is not None
+        self.ends, self._readable = origin.ends, origin.readable
+        if self.ends is None and model.rules.can_end:
+            self.ends = tuple(one.is_absorbing for one in model.rules.series)
+
+        coming = origin.future.of(sequences)
+        history, has_started = _history_of(origin, sequences, coming), origin.history is not None
+        _settle_covariates(model, history, coming)
         lasts = history.offsets[1:] - 1
-        carried = self.model.running_summaries(history, lasts)
-        self.carries = carried is not None
-        if carried is None:
-            carried = np.empty((len(lasts), 0))
-        elif origin.history is not None:
-            carried = self.model.update_summaries(history, lasts, carried)
+        summaries = model.running_summaries(history, lasts)
+        if summaries is None:
+            summaries = np.empty((len(lasts), 0))
+        elif has_started:
+            summaries = model.update_summaries(history, lasts, summaries)
+
         rows = lasts[:, None] + np.arange(1 - self.width, 1)
-        inside = (rows >= history.offsets[:-1, None]) & (origin.history is not None)
-        rows = np.maximum(rows, 0)
+        inside, rows = (rows >= history.offsets[:-1, None]) & has_started, np.maximum(rows, 0)
         windows = np.where(inside[:, None], history.codes[:, rows].transpose(1, 0, 2), OUTSIDE).astype(
             np.int32
         )
-        self._see_through_holes(windows, history, lasts)
+        _restore_absorbed(model, windows, history)
         recent = np.where(inside[:, :, None], history.values.T[rows], coming[:, :1])
-        self._times = PathTimes.of(
-            self.model, history, self.width, origin.future.times_of(sequences), origin.cadence
-        )
-        tracks = self._lay_tracks(np.concatenate([recent, coming], axis=1))
-        self.starts, self.start_of = self._simplified(Pasts(windows, tracks, carried)).merged()
-
-    def _settle_covariates(self, history: Coded, coming: FloatArray) -> None:
-        """Blank those that the model does not read, and give static ones one value: a scenario's, if it has one."""
-        used = self.model.covariates_used
-        if (history.codes == HOLE).all():  # a first state may be yet to come
-            used = used | self.model.first_state_covariates
-        for index, (coding, past) in enumerate(zip(history.codings, history.values, strict=True)):
-            if coding.name not in used:
-                past[:], coming[:, :, index] = np.nan, np.nan
-            elif coding.role == "static":
-                anew = np.fmax.reduce(coming[:, :, index], axis=1)
-                fixed = np.where(np.isnan(anew), np.fmax.reduceat(past, history.offsets[:-1]), anew)
-                past[:], coming[:, :, index] = np.repeat(fixed, np.diff(history.offsets)), fixed[:, None]
-
-    def _see_through_holes(self, windows: CodeArray, history: Coded, lasts: IntArray) -> None:
-        """A sequence that was absorbed before its last holes is absorbed still."""
-        for series, rules in enumerate(self.model.rules.series):
-            holed = np.flatnonzero(windows[:, series, -1] == HOLE)
-            seen = last_seen(history, lasts[holed], series)
-            windows[holed, series, -1] = np.where(rules.is_absorbing[seen], seen, HOLE)
-
-    def _lay_tracks(self, values: FloatArray) -> IntArray:
-        """Keep the distinct tracks among (sequences, rows, covariates), and return that of each sequence."""
-        times = np.zeros(len(values)) if self._times is None else self._times.keys()
-        firsts, tracks = distinct_lines(values, times)
-        values, times = values[firsts], times[firsts]
-        self._values, self._times = values, None if self._times is None else self._times.taken(firsts)
-        steady = (values.view(np.int64) == values[:, -1:].view(np.int64)).all(axis=(0, 2))
-        self.settled = int(np.flatnonzero(np.append(True, ~steady))[-1])
-        """The step from which the covariates no longer change."""
-        # Tracks that differ only in their histories become one as those slide out of the window.
-        firsts, kinds = distinct_lines(values[:, self.width :], times)
-        self._twins = [firsts[kinds]]
-        for step in reversed(range(1, self.width if len(values) > len(firsts) else 1)):
-            firsts, kinds = distinct_lines(values[:, step], kinds)
-            self._twins.insert(0, firsts[kinds])
-        return tracks
+        times = PathTimes.of(model, history, self.width, origin.future.times_of(sequences), origin.cadence)
+        self.tracks = Tracks(np.concatenate([recent, coming], axis=1), times, self.width)
+        pasts = PathPasts(windows, self.tracks.of_sequence.copy(), summaries)
+        self.starts, self.start_of = self._simplified(pasts).merged()
 
     @property
-    def is_steady(self) -> bool:
+    def is_finite(self) -> bool:
         """Whether the pasts form one finite chain, once the histories' covariates have left the window."""
-        return not self.carries and self.settled <= self.width
+        return not self.has_summaries and self.tracks.settled_from <= self.width
 
     @property
     def forgets(self) -> bool:
+        """Whether windows are cut down to what a context tree can read."""
         return self._readable is not None
-
-    def ended(self, pasts: Pasts) -> BoolArray:
-        ended = np.full(pasts.size, self.ends is not None)
-        for series, marks in enumerate(self.ends or ()):
-            ended &= marks[np.maximum(pasts.windows[:, series, -1], HOLE)]
-        return ended
-
-    def _simplified(self, pasts: Pasts) -> Pasts:
-        """Forget, in place, what can no longer matter: all but the last states, once a path has ended."""
-        if self._readable is not None:
-            forget(self._readable, int(self.edges[1]), pasts.windows[:, 0])
-        if self.ends is not None and len(over := np.flatnonzero(self.ended(pasts))):
-            pasts.windows[over] = pasts.windows[over, :, -1:]
-            pasts.tracks[over], pasts.carried[over] = 0, 0
-        return pasts
-
-    def coded(self, pasts: Pasts, step: int, ahead: CodeArray) -> Coded:
-        """A sequence per past: its window, then the (pasts, series, rows) states `ahead`, from `step` on."""
-        block = np.concatenate([pasts.windows, ahead], axis=2).transpose(1, 0, 2)
-        length, schema = block.shape[2], self.model.schema
-        columns = step + np.arange(length)
-        values = self._values[pasts.tracks[:, None], np.minimum(columns, self._values.shape[1] - 1)]
-        kept, offsets = slice(None), np.arange(pasts.size + 1) * length
-        if (block[0, :, 0] == OUTSIDE).any():
-            inside = block[0] != OUTSIDE
-            kept, offsets = np.flatnonzero(inside), offsets_of(inside.sum(axis=1))  # type: ignore[assignment]
-        clock = None if self._times is None else self._times.clock(pasts.tracks, columns).taken(kept)
-        codes = np.ascontiguousarray(block.reshape(len(block), -1)[:, kept])
-        values = np.ascontiguousarray(values.reshape(pasts.size * length, -1)[kept].T)
-        return Coded(codes, schema.n_states, offsets, None, values, schema.covariates, clock=clock)
 
     @property
     def cells(self) -> int:
-        """The numbers that one past and its prediction take."""
-        n_series, n_columns = len(self.edges) - 1, self._values.shape[2]
-        return (
-            int(self.edges[-1])
-            + (self.width + 1) * (n_series + 2 * n_columns)
-            + 2 * self.starts.carried.shape[1]
-        )
+        """About how many numbers one past and its prediction take."""
+        per_row = len(self.edges) - 1 + 2 * self.tracks.n_covariates
+        return int(self.edges[-1]) + (self.width + 1) * per_row + 2 * self.starts.summaries.shape[1]
 
-    def _live(self, pasts: Pasts) -> Iterator[tuple[IntArray, Pasts]]:
-        live, size = np.flatnonzero(~self.ended(pasts)), max(1, _CELLS_PER_CALL // self.cells)
-        for start in range(0, len(live), size):
-            yield live[start : start + size], pasts.taken(live[start : start + size])
+    def ended(self, pasts: PathPasts) -> BoolArray:
+        """Say which pasts have all their series at an end."""
+        ended = np.full(pasts.size, self.ends is not None)
+        for series, is_end in enumerate(self.ends or ()):
+            ended &= is_end[np.maximum(pasts.windows[:, series, -1], HOLE)]
+        return ended
 
-    def laws(self, pasts: Pasts, step: int) -> FloatArray:
-        """(pasts, states of all series): the law of the row `step` rows after the first coming one."""
-        laws, over = np.zeros((pasts.size, self.edges[-1])), np.flatnonzero(self.ended(pasts))
-        laws[over[:, None], self.edges[:-1] + pasts.windows[over, :, -1]] = 1.0
-        for lines, part in self._live(pasts):
+    def _simplified(self, pasts: PathPasts) -> PathPasts:
+        """Erase in place what can no longer matter, so that more pasts are equal. An ended path keeps only its end."""
+        if self._readable is not None:
+            forget(self._readable, int(self.edges[1]), pasts.windows[:, 0])
+        if self.ends is not None and len(ended := np.flatnonzero(self.ended(pasts))):
+            pasts.windows[ended] = pasts.windows[ended, :, -1:]
+            pasts.tracks[ended], pasts.summaries[ended] = 0, 0
+        return pasts
+
+    def coded(self, pasts: PathPasts, step: int, ahead: CodeArray) -> Coded:
+        """Return a short sequence per past: its window before `step`, then the (pasts, series, rows) states `ahead`."""
+        codes = np.concatenate([pasts.windows, ahead], axis=2).transpose(1, 0, 2)
+        length, schema = codes.shape[2], self.model.schema
+        columns = step + np.arange(length)
+        values = self.tracks.values(pasts.tracks, columns).reshape(pasts.size * length, -1)
+        clock, offsets = self.tracks.clock(pasts.tracks, columns), np.arange(pasts.size + 1) * length
+        inside, codes = codes[0] != OUTSIDE, codes.reshape(len(codes), -1)
+        if not inside[:, 0].all():  # some sequences are shorter than the window
+            kept, offsets = np.flatnonzero(inside), offsets_of(inside.sum(axis=1))
+            codes, values, clock = codes[:, kept], values[kept], None if clock is None else clock.taken(kept)
+        codes, values = np.ascontiguousarray(codes), np.ascontiguousarray(values.T)
+        return Coded(codes, schema.n_states, offsets, None, values, schema.covariates, clock=clock)
+
+    def _unended(self, pasts: PathPasts) -> Iterator[tuple[IntArray, PathPasts]]:
+        """Yield the pasts that have not ended, in batches of bounded memory, each with its indices."""
+        going, size = np.flatnonzero(~self.ended(pasts)), max(1, _CELLS_PER_CALL // self.cells)
+        for start in range(0, len(going), size):
+            yield going[start : start + size], pasts.taken(going[start : start + size])
+
+    def probabilities(self, pasts: PathPasts, step: int) -> FloatArray:
+        """Return the (pasts, states) probabilities of the row at `step`. A path that has ended stays at its end."""
+        probabilities, ended = np.zeros((pasts.size, self.edges[-1])), np.flatnonzero(self.ended(pasts))
+        probabilities[ended[:, None], self.edges[:-1] + pasts.windows[ended, :, -1]] = 1.0
+        for indices, part in self._unended(pasts):
             data = self.coded(part, step, np.full((part.size, len(self.edges) - 1, 1), HOLE, dtype=np.int32))
-            laws[lines] = self.model.path_probabilities(
-                data, data.offsets[1:] - 1, part.carried if self.carries else None
-            )
-        return laws
+            summaries = part.summaries if self.has_summaries else None
+            probabilities[indices] = self.model.path_probabilities(data, data.offsets[1:] - 1, summaries)
+        return probabilities
 
-    def following(self, pasts: Pasts, step: int, parents: IntArray, states: CodeArray) -> Pasts:
-        """What each of `parents` becomes once its line of `states` has occurred at `step`."""
-        before, states = pasts.taken(parents), states[:, :, None]
-        for lines, part in self._live(before) if self.carries else ():
-            data = self.coded(part, step, states[lines])
-            before.carried[lines] = self.model.update_summaries(data, data.offsets[1:] - 1, part.carried)
-        twins = self._twins[min(step, len(self._twins) - 1)]
-        windows = np.concatenate([before.windows[:, :, 1:], states], axis=2)
-        return self._simplified(Pasts(windows, twins[before.tracks], before.carried))
-
-    def n_branches(self, laws: FloatArray | BoolArray) -> FloatArray:
-        """How many next rows are possible after each past."""
-        return np.add.reduceat(laws > 0, self.edges[:-1], axis=1, dtype=np.float64).prod(axis=1)
+    def n_branches(self, probabilities: FloatArray | BoolArray) -> FloatArray:
+        """Return how many different next rows are possible after each past."""
+        return np.add.reduceat(probabilities > 0, self.edges[:-1], axis=1, dtype=np.float64).prod(axis=1)
 
     def branches(
-        self, laws: FloatArray, masses: FloatArray, generator: np.random.Generator | None = None
+        self, probabilities: FloatArray, weights: FloatArray, generator: np.random.Generator | None = None
     ) -> Branches:
-        """Divide each mass among the next rows: by their probabilities, or, as counts of paths, at random.
+        """Divide the weight of each past among its next rows. The series are independent given the past.
 
-        The series are independent given the past.
+        Without a `generator` it is divided by the `probabilities`. With one, `weights` are counts of paths, and each
+        path draws its next row.
         """
-        parents, states = np.arange(len(laws)), np.empty((len(laws), 0), dtype=np.int32)
+        parents, states = np.arange(len(probabilities)), np.empty((len(probabilities), 0), dtype=np.int32)
         for first, last in zip(self.edges[:-1], self.edges[1:], strict=True):
-            law = laws[parents, first:last]
-            parts = masses[:, None] * law if generator is None else _dealt(masses, law, generator)
-            line, state = np.nonzero(parts)
-            parents, masses = parents[line], parts[line, state]
-            states = np.column_stack([states[line], state.astype(np.int32)])
-        return Branches(parents, states, masses)
+            own = probabilities[parents, first:last]
+            parts = weights[:, None] * own if generator is None else _multinomial(weights, own, generator)
+            branch, state = np.nonzero(parts)
+            parents, weights = parents[branch], parts[branch, state]
+            states = np.column_stack([states[branch], state.astype(np.int32)])
+        return Branches(parents, states, weights)
+
+    def following(self, pasts: PathPasts, step: int, parents: IntArray, states: CodeArray) -> PathPasts:
+        """Return what each of `parents` becomes once its row of the (parents, series) `states` occurs at `step`."""
+        before, states = pasts.taken(parents), states[:, :, None]
+        if self.has_summaries:
+            for indices, part in self._unended(before):
+                data = self.coded(part, step, states[indices])
+                before.summaries[indices] = self.model.update_summaries(
+                    data, data.offsets[1:] - 1, part.summaries
+                )
+        windows = np.concatenate([before.windows[:, :, 1:], states], axis=2)
+        return self._simplified(PathPasts(windows, self.tracks.after(before.tracks, step), before.summaries))
 
 
-def picked(laws: FloatArray, uniforms: FloatArray) -> IntArray:
-    """The state into which each law turns its uniform number."""
-    cumulative = laws.cumsum(axis=1)
+def quantile_states(probabilities: FloatArray, uniforms: FloatArray) -> IntArray:
+    """Turn one uniform number per row into a state with that row's `probabilities`, by the inverse distribution."""
+    cumulative = probabilities.cumsum(axis=1)
     return (cumulative[:, :-1] <= uniforms[:, None] * cumulative[:, -1:]).sum(axis=1)
 
 
-def _dealt(counts: FloatArray, laws: FloatArray, generator: np.random.Generator) -> FloatArray:
-    """A multinomial draw per line. Most lines hold one path, for which a uniform number is far quicker."""
-    parts, single = np.zeros(laws.shape), counts == 1
-    parts[single, picked(laws[single], generator.random(np.count_nonzero(single)))] = 1
-    laws = laws[~single]
-    parts[~single] = generator.multinomial(counts[~single].astype(np.int64), laws / laws.sum(axis=1)[:, None])
-    return parts
+def _multinomial(counts: FloatArray, probabilities: FloatArray, generator: np.random.Generator) -> FloatArray:
+    """Draw (rows, states) multinomial counts. Most rows hold one path, for which a uniform number is far quicker."""
+    drawn, single = np.zeros(probabilities.shape), counts == 1
+    drawn[single, quantile_states(probabilities[single], generator.random(np.count_nonzero(single)))] = 1
+    others = probabilities[~single]
+    drawn[~single] = generator.multinomial(
+        counts[~single].astype(np.int64), others / others.sum(axis=1)[:, None]
+    )
+    return drawn

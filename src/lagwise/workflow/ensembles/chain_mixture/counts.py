@@ -13,7 +13,7 @@ from scipy import sparse
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.paths.distinct import distinct_lines
+from lagwise.models.base.paths.distinct import distinct_rows
 from lagwise.numerics.counting import group_patterns
 from lagwise.workflow.ensembles.chain_mixture.membership import design_of_sequences
 
@@ -38,7 +38,7 @@ def distinct_sequences(data: Coded) -> tuple[Coded, IntArray]:
         hashes = pd.util.hash_array(hashes + data.repeats.view(np.uint64))
     # Two different sequences share a sum of hashes with probability 2^-64.
     sums = np.diff(np.append(np.uint64(0), hashes.cumsum())[data.offsets])
-    firsts, kinds = distinct_lines(sums, design_of_sequences(data))
+    firsts, kinds = distinct_rows(sums, design_of_sequences(data))
     if len(firsts) == len(kinds):
         return data, kinds
     rows = joined_ranges(data.offsets[firsts], data.offsets[firsts + 1])

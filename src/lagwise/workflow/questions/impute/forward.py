@@ -7,7 +7,7 @@ import numpy as np
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.models.base.paths.distinct import distinct_lines
+from lagwise.models.base.paths.distinct import distinct_rows
 from lagwise.workflow.questions.impute.stretches import LONGEST_WHOLE, Stretches
 from lagwise.workflow.questions.impute.thinning import thinned
 
@@ -115,13 +115,13 @@ class Forward:
         over, carried = paths.stretches >= n_going, paths.carried
         windows = np.where(over[:, None, None], 0, paths.windows)
         if not carried.shape[1]:
-            firsts, kinds = distinct_lines(paths.stretches, windows)
+            firsts, kinds = distinct_rows(paths.stretches, windows)
             return paths.taken(firsts)._replace(masses=np.bincount(kinds, paths.masses).astype(float)), kinds
         crowded = (
             (np.bincount(paths.stretches) > limits)[paths.stretches] & self._is_long[paths.stretches] & ~over
         )
         self.exact &= not crowded.any()
-        kinds = distinct_lines(paths.stretches, windows, np.where((over | crowded)[:, None], 0.0, carried))[1]
+        kinds = distinct_rows(paths.stretches, windows, np.where((over | crowded)[:, None], 0.0, carried))[1]
         # One path, drawn by mass, lends its running state to those merged with it.
         order = np.lexsort((self.rng.gumbel(size=len(kinds)) + np.log(paths.masses), kinds))
         drawn = order[np.bincount(kinds).cumsum() - 1]

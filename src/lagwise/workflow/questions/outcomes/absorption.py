@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray
-from lagwise.models.base.paths import cloud
+from lagwise.models.base.paths import particles
 from lagwise.models.base.paths.graph import Graph
 from lagwise.models.base.paths.walk import Walk
 from lagwise.numerics.absorbing import can_reach, solve_transient
@@ -60,19 +60,19 @@ def simulated(
     journeys: Journeys, walk: Walk, n_paths: int, max_steps: int, generator: np.random.Generator
 ) -> Absorption:
     """Follow `n_paths` paths from each start. Those still under way after `max_steps` count towards no end."""
-    n_paths = cloud.paths_each(walk, n_paths)
+    n_paths = particles.paths_each(walk, n_paths)
     moments = np.zeros((3, walk.starts.size, len(journeys.ends)))  # sums of 1, the steps and their squares
-    for starts, paths in cloud.clouds(walk, n_paths):
-        paths = cloud.Cloud(paths.pasts, paths.masses * n_paths, n_paths)
+    for starts, paths in particles.at_starts(walk, n_paths):
+        paths = particles.Particles(paths.pasts, paths.weights * n_paths, n_paths)
         for step in range(max_steps + 1):
             is_end = journeys.last_states(paths.pasts)[:, None] == journeys.ends
-            arrivals = paths.masses @ is_end.astype(np.float64)
+            arrivals = paths.weights @ is_end.astype(np.float64)
             moments[:, starts] += np.multiply.outer([1, step, step**2], arrivals)
             going = np.flatnonzero(~is_end.any(axis=1))
             if not len(going) or step == max_steps:
                 break
-            paths = cloud.Cloud(paths.pasts.taken(going), paths.masses[:, going], n_paths)
-            paths = paths.advanced(walk, step, walk.laws(paths.pasts, step), generator)
+            paths = particles.Particles(paths.pasts.taken(going), paths.weights[:, going], n_paths)
+            paths = paths.advanced(walk, step, walk.probabilities(paths.pasts, step), generator)
     count, mean, square = moments[0], _ratio(moments[1], moments[0]), _ratio(moments[2], moments[0])
     # Two imaginary paths, so that an end that no path reached is not called impossible.
     share, has_ended = (count + 1) / (n_paths + 2), walk.ended(walk.starts)[:, None]

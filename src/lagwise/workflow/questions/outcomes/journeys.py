@@ -12,7 +12,7 @@ from lagwise.data.coding.labels import Label
 from lagwise.data.tables.columns import find_name, is_collection
 from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError, brief, listing
-from lagwise.models.base.paths.walk import Origin, Pasts
+from lagwise.models.base.paths.walk import Origin, PathPasts
 from lagwise.models.base.protocol import FittedModel, fitted_model
 from lagwise.models.base.rules.learning import named_codes
 
@@ -35,7 +35,7 @@ class Journeys(NamedTuple):
         """The states of the series that ends."""
         return self.origin.model.schema.series[self.series].labels
 
-    def last_states(self, pasts: Pasts) -> IntArray:
+    def last_states(self, pasts: PathPasts) -> IntArray:
         """Return the last state of that series in each past, or a negative code where there is none."""
         return pasts.windows[:, self.series, -1].astype(np.int64)
 

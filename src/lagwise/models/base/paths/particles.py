@@ -1,0 +1,78 @@
+"""Follow the paths from each start as weighted pasts, for models whose pasts are too many to list.
+
+At first the weights are exact probabilities, and each step splits every past into all its branches. Once those are
+too many, a fixed number of paths is drawn, and the weights count them from then on. Forecasts and `outcomes` use this.
+"""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from lagwise.arrays import FloatArray, IntArray
+from lagwise.models.base.paths.walk import PathPasts, Walk
+
+_FEWEST_PATHS = 100  # of one start; with fewer, even the standard error could not be trusted
+_FULL_BUDGETS = 10  # a panel's starts share the paths of this many single sequences
+_MOST_CELLS = 20_000_000  # numbers held at once, which take 160 MB
+
+
+class Particles(NamedTuple):
+    """Where the paths from some starts now are."""
+
+    pasts: PathPasts
+    weights: Any  # sparse (starts, pasts): probabilities, or counts of paths
+    n_paths: int = 0  # per start; 0 while the weights are exact probabilities
+
+    def sampled(self, n_paths: int, generator: np.random.Generator) -> "Particles":
+        """Draw `n_paths` independent paths per start from the exact probabilities."""
+        exact = self.weights
+        cumulative, edges = np.append(0, exact.data.cumsum()), exact.indptr
+        low, high = cumulative[edges[:-1], None], cumulative[edges[1:], None]
+        points = low + (high - low) * generator.random((len(low), n_paths))
+        drawn = np.minimum(np.searchsorted(cumulative[1:], points, side="right"), edges[1:, None] - 1)
+        counts = np.bincount(drawn.ravel(), minlength=exact.nnz).astype(np.float64)
+        weights = sparse.csr_array((counts, exact.indices, edges), exact.shape, copy=True)
+        weights.eliminate_zeros()
+        return Particles(self.pasts, weights, n_paths)
+
+    def most_branches(self, walk: Walk, probabilities: FloatArray) -> float:
+        """Return the most pasts that an exact step would give any one start."""
+        return np.add.reduceat(
+            walk.n_branches(probabilities)[self.weights.indices], self.weights.indptr[:-1]
+        ).max()
+
+    def advanced(
+        self, walk: Walk, step: int, probabilities: FloatArray, generator: np.random.Generator
+    ) -> "Particles":
+        """Take one step, given the (pasts, states) `probabilities` of the row at `step`."""
+        weights = self.weights
+        if not self.n_paths:
+            parents, states, chances = walk.branches(probabilities, np.ones(len(probabilities)))
+            pasts, children = walk.following(self.pasts, step, parents, states).merged()
+            moves = sparse.csr_array((chances, (parents, children)), (len(probabilities), pasts.size))
+            return Particles(pasts, weights @ moves)
+        # Each start draws for itself, so the branches are those of each entry of `weights`.
+        entries, states, counts = walk.branches(probabilities[weights.indices], weights.data, generator)
+        pasts, children = walk.following(self.pasts, step, weights.indices[entries], states).merged()
+        starts = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))[entries]
+        return Particles(
+            pasts,
+            sparse.csr_array((counts, (starts, children)), (weights.shape[0], pasts.size)),
+            self.n_paths,
+        )
+
+
+def paths_each(walk: Walk, n_paths: int) -> int:
+    """Return how many paths each start gets, so that neither time nor memory grows in step with a large panel."""
+    affordable = min(n_paths, _FULL_BUDGETS * n_paths // walk.starts.size, _MOST_CELLS // walk.cells)
+    return max(_FEWEST_PATHS, affordable)
+
+
+def at_starts(walk: Walk, most_paths: int) -> Iterator[tuple[IntArray, Particles]]:
+    """Yield the starts as particles, in groups so small that each start can grow to `most_paths` pasts."""
+    size = max(1, _MOST_CELLS // (most_paths * walk.cells))
+    for first in range(0, walk.starts.size, size):
+        starts = np.arange(first, min(first + size, walk.starts.size))
+        yield starts, Particles(walk.starts.taken(starts), sparse.eye_array(len(starts), format="csr"))
