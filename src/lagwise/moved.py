@@ -34,8 +34,6 @@ _MOVED = {
     "models.baselines.scorers": "models.lag_classifier.scorers",
     "models.baselines.smoothing": "models.shared.chains.smoothing",
     "models.baselines.sparse_chain": "models.sparse_chain.estimator",
-    "models.mixtures.estimate": "models.shared.mixtures.fitted",
-    "models.mixtures.mixture": "models.shared.mixtures.mtd_law",
     "models.mixtures.mtd": "models.mtd.estimator",
     "models.mixtures.multivariate.equation": "models.multivariate.equation",
     "models.mixtures.multivariate.estimator": "models.multivariate.estimator",
@@ -46,13 +44,8 @@ _MOVED = {
     "models.mixtures.multivariate.probit": "models.multivariate.estimation.probit",
     "models.mixtures.multivariate.sample": "models.multivariate.equation_rows",
     "models.mixtures.multivariate.system": "models.multivariate.fitted",
-    "models.mixtures.pairwise": "models.sparse_mtd.pcp_cut_step",
-    "models.mixtures.selection": "models.sparse_mtd.selection",
     "models.mixtures.sparse_mtd": "models.sparse_mtd.estimator",
     "models.mixtures.stepwise": "models.sparse_mtd.fs_step",
-    "models.mixtures.table": "models.sparse_mtd.transition_table",
-    "models.mixtures.tally": "models.shared.mixtures.past_counts",
-    "models.mixtures.uncertainty": "models.shared.mixtures.standard_errors",
     "models.tensor.cells": "models.tensor.occupied_cells",
     "models.tensor.diagnostics": "models.tensor.sampling.diagnostics",
     "models.tensor.trace": "models.tensor.sampling.trace",
@@ -81,6 +74,14 @@ _MOVED = {
 # From "module.Class" as a pickle of format 1 spells it, to where the class is now. If that module still exists, it
 # must pass the request on, with `__getattr__ = former_names(__name__)`.
 _RENAMED: dict[str, str] = {
+    "models.mixtures.estimate.Estimate": "models.shared.mixtures.fitted.FittedMTD",
+    "models.mixtures.mixture.Mixture": "models.shared.mixtures.parameters.MTDParameters",
+    "models.mixtures.pairwise.Constants": "models.sparse_mtd.pcp_cut_step.BoundConstants",
+    "models.mixtures.selection.Selection": "models.sparse_mtd.selection.LagSelection",
+    "models.mixtures.sparse_mtd._Findings": "models.sparse_mtd.fitted.SelectionResults",
+    "models.mixtures.table.Table": "models.sparse_mtd.transition_table.TransitionTable",
+    "models.mixtures.tally.Tally": "numerics.windows.Windows",
+    "models.mixtures.uncertainty.Errors": "models.shared.mixtures.standard_errors.MTDErrors",
     "models.tensor.posterior.Posterior": "models.tensor.fitted.TensorPosterior",
     "models.tensor.soft_draws._Values": "models.tensor.soft.draws.SoftParameters",
 }

@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import lagwise as lw
 from lagwise.models.shared.mixtures import em
-from lagwise.models.shared.mixtures.past_counts import tally_rows
+from lagwise.numerics.windows import Windows, windows_of_rows
 from tests.models.shared.mixtures import twins
 
 BOTH = pytest.mark.parametrize("matrices", ["per-lag", "shared"])
@@ -62,14 +62,16 @@ def test_a_general_optimiser_finds_the_same_maximum(matrices):
 @pytest.mark.parametrize("n_matrices", [1, 3])
 def test_each_em_step_climbs_and_the_gap_bounds_the_rest(n_matrices):
     data = twins.coded(twins.with_holes(sample(500), 0.1, np.random.default_rng(0)))
-    tally = tally_rows(data, np.flatnonzero(data.y >= 0), [1, 2, 5])
-    problem = em.pose(*tally, [3] * n_matrices, np.array([0.3, 0.3, 0.4]))
+    windows = windows_of_rows(data, np.flatnonzero(data.y >= 0), [1, 2, 5])
+    problem = em.mixture_problem(windows, [3] * n_matrices, np.array([0.3, 0.3, 0.4]))
     start = em.even_start(problem)
     point, trace = np.concatenate([start.weights, start.table.ravel()]), []
     for _ in range(60):
-        trace.append(em.em_step(problem, point.copy(), point, 0.0))
+        trace.append(
+            em.em_step(problem, problem.members, em.StepBuffers.of(problem), point.copy(), point, 0.0)
+        )
     logliks, gaps = np.array(trace).T
-    best = em.climb(problem, start, 1e-7, 10_000)
+    best = em.run_em(problem, start, 1e-7, 10_000)
     assert (np.diff(logliks) > -1e-9).all()
     assert best.converged
     assert best.loglik >= logliks[-1]
@@ -210,11 +212,11 @@ def test_reading_lags_in_bundles_changes_no_step(lowest):
     rng = np.random.default_rng(0)
     pasts, targets = rng.integers(lowest, 3, (3000, 7), np.int32), rng.integers(0, 3, 3000, np.int32)
     shares, counts = np.array([0.2, 0.3, 0.5]), rng.choice([1, 1, 1, 2.5], 3000)
-    problem = em.pose(pasts, targets, counts, [3] * 7, shares)
+    problem = em.mixture_problem(Windows(pasts, targets, counts), [3] * 7, shares)
     assert problem.lookups.shape[1] < 7
-    start = em.Solution(rng.dirichlet(np.ones(7)), rng.dirichlet(np.ones(3), 21))
+    start = em.MixtureFit(rng.dirichlet(np.ones(7)), rng.dirichlet(np.ones(3), 21))
     plain = problem._replace(lookups=problem.entries, members=np.empty((0, 0), np.int32))
-    one, other = (em.climb(each, start, 0.0, 3) for each in (problem, plain))
+    one, other = (em.run_em(each, start, 0.0, 3) for each in (problem, plain))
     np.testing.assert_allclose(one.table, other.table, rtol=1e-8)
     matrices = one.table.reshape(7, 3, 3)
     with_holes = np.concatenate([matrices, (shares @ matrices)[:, None]], axis=1)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lagwise.models.shared.mixtures.past_counts import observed_rows
+from lagwise.models.shared.mixtures.rows import observed_rows
 from lagwise.models.sparse_mtd.fs_step import first_largest, influences
 from lagwise.models.sparse_mtd.lag_counts import LagCounter
 from tests.models.shared.mixtures import twins

@@ -1,4 +1,8 @@
-"""The mixture transition distribution model on lags that the user names."""
+"""The estimator `MTD`: the mixture transition distribution on lags that the user names.
+
+The model is that of Raftery, "A model for high-order Markov chains". This file checks the arguments, and
+`shared.mixtures` does the estimation.
+"""
 
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,21 +23,20 @@ from lagwise.models.base.arguments import (
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.mtd.summary import describe
-from lagwise.models.shared.mixtures.estimation import Form, estimate
-from lagwise.models.shared.mixtures.fitted import Estimate, check_size
-from lagwise.models.shared.mixtures.given import given
-from lagwise.models.shared.mixtures.likelihood import Search
-from lagwise.models.shared.mixtures.mixture_model import MixtureModel
-from lagwise.models.shared.mixtures.mtd_law import MAX_MTD_LAGS
-from lagwise.models.shared.mixtures.past_counts import rows_to_fit
-from lagwise.models.shared.mixtures.standard_errors import effects
+from lagwise.models.shared.mixtures.estimation import MTDForm, estimate_mtd
+from lagwise.models.shared.mixtures.estimator import MTDEstimator
+from lagwise.models.shared.mixtures.fitted import FittedMTD, check_size
+from lagwise.models.shared.mixtures.given import given_mtd
+from lagwise.models.shared.mixtures.likelihood import EMOptions
+from lagwise.models.shared.mixtures.parameters import MAX_MTD_LAGS
+from lagwise.models.shared.mixtures.rows import rows_to_fit
 from lagwise.numerics.dependence import ERROR_KINDS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class MTD(MixtureModel):
+class MTD(MTDEstimator):
     """Raftery's mixture transition distribution: each step picks one lag and moves on from its state.
 
     Parameters
@@ -44,7 +47,7 @@ class MTD(MixtureModel):
         "per-lag" gives each lag a transition matrix of its own; "shared" gives all the same one.
     independent
         Report a component that ignores the past, with the largest weight that the fit allows. This changes
-        `weights_` and `matrices_`, but not the law that they describe.
+        `weights_` and `matrices_`, but not the probabilities that they describe.
     n_starts, random_state
         Random starts for a shared matrix, besides those taken from the data. Per-lag fits have no local
         maxima and need none.
@@ -55,7 +58,15 @@ class MTD(MixtureModel):
     n_jobs
         Threads for the starts. None means every core.
     errors
-        "robust" allows for dependence within a sequence, or a long stretch of a series. "model" does not.
+        "robust" allows for dependence within a sequence, or a long block of a series. "model" does not.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> truth = lw.MTD.from_parameters(["dry", "wet"], [1, 7], [0.7, 0.3], [[0.9, 0.1], [0.1, 0.9]])
+    >>> model = lw.MTD([1, 7], matrices="shared").fit(truth.simulate(20_000, random_state=0))
+    >>> model.weights_.round(1).tolist()
+    [0.7, 0.3]
     """
 
     def __init__(
@@ -87,30 +98,43 @@ class MTD(MixtureModel):
     def from_parameters(
         cls, states: Any, lags: Any, weights: Any, matrices: Any, independent: Any = None
     ) -> Self:
-        """A model with given parameters.
+        """Make a model with given parameters.
 
-        `matrices` is one (past state, next state) matrix for all lags, or a list of one per lag. If `weights`
-        sum to less than 1, the rest goes to the independent component, whose law is `independent`.
+        Parameters
+        ----------
+        states
+            The labels.
+        lags
+            A list of lags in any order, or a number, which means lags 1 to that.
+        weights
+            The weight of each lag. If they sum to less than 1, the independent component takes the rest.
+        matrices
+            One (past state, next state) matrix for all lags, or a list of one per lag.
+        independent
+            The distribution of the independent component, if there is one.
+
+        Returns
+        -------
+        MTD
+            A model that predicts and simulates, without a fit.
         """
-        schema, found = given(states, lags, weights, matrices, independent)
-        kept = found.law.lags.tolist()
-        model = cls(
-            kept, matrices="shared" if found.shared else "per-lag", independent=independent is not None
-        )
-        model._estimate = found
-        return model._adopt(schema, found.n_params, kept)
+        schema, fitted = given_mtd(states, lags, weights, matrices, independent)
+        kind = "shared" if fitted.shared else "per-lag"
+        model = cls(fitted.lags, matrices=kind, independent=independent is not None)
+        model._estimate = fitted
+        return model._adopt(schema, fitted.n_params, fitted.lags)
 
     @property
     def weights_se_(self) -> FloatArray:
         """The standard errors of `weights_`. NaN with a matrix per lag, and for a weight of 0 or 1."""
-        return self._fitted_estimate().errors.weights.copy()
+        return self._fitted_mtd().errors.weights.copy()
 
     def _fit(self, data: Coded) -> Fit:
         lags = check_lags("lags", self.lags, MAX_MTD_LAGS)
         shared = check_choice("matrices", self.matrices, ("per-lag", "shared")) == "shared"
         independent = check_flag("independent", self.independent)
-        form = Form(shared, independent, check_choice("errors", self.errors, ERROR_KINDS) == "robust")
-        search = Search(
+        form = MTDForm(shared, independent, check_choice("errors", self.errors, ERROR_KINDS) == "robust")
+        options = EMOptions(
             check_number("tol", self.tol, 0, 1, strict=True),
             check_integer("max_iter", self.max_iter, 1),
             check_integer("n_starts", self.n_starts, 0, 10_000),
@@ -119,7 +143,7 @@ class MTD(MixtureModel):
         )
         check_size("MTD", data.n_states[0], len(lags))
         rows = rows_to_fit(data, lags, max(lags, default=0), self.initial)
-        self._estimate, loglik, notes = estimate(data, rows, lags, form, search, self._labels)
+        self._estimate, loglik, notes = estimate_mtd(data, rows, lags, form, options, self._labels)
         if beyond := [lag for lag in lags if lag >= np.diff(data.offsets).max()]:
             notes.insert(
                 0, f"No sequence is long enough to tell anything of these lags: {lags_text(beyond)}."
@@ -133,16 +157,21 @@ class MTD(MixtureModel):
         return self._estimate.record()
 
     def _restore(self, fields: Fields) -> None:
-        self._estimate = Estimate.read(fields, self.lags_, len(self._labels))
+        self._estimate = FittedMTD.read(fields, self.lags_, len(self._labels))
 
     def _describe(self) -> Summary:
         return describe(self._estimate, self._labels, bool(self._result.n_obs), self._rules)
 
     def plot(self) -> "Figure":
-        """The oscillation of each lag, and what the states at the strongest lags do to the next one."""
+        """Draw the oscillation of each lag, and what the states at the strongest lags do to the next one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.lag_influence import LagEffects, draw_effects
 
-        shifts = effects(self._fitted_estimate().mixture)
+        effects = self._fitted_mtd().reported.effects
         return draw_effects(
-            LagEffects(self._labels, self.lags_, self.oscillation_, self.oscillation_se_, shifts)
+            LagEffects(self._labels, self.lags_, self.oscillation_, self.oscillation_se_, effects)
         )

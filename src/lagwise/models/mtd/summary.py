@@ -1,17 +1,14 @@
-"""Sentences and tables about an MTD model."""
-
-from typing import Any
+"""The summary of `MTD`: which lags have influence, with the tables of their weights and matrices."""
 
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import FloatArray
+from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.labels import Label
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import lags_text
 from lagwise.models.base.rules.transitions import Rules
-from lagwise.models.shared.mixtures.fitted import Estimate
-from lagwise.models.shared.mixtures.mtd_law import oscillations
+from lagwise.models.shared.mixtures.fitted import FittedMTD
 from lagwise.models.shared.mixtures.summary import (
     OSCILLATION_CAPTION,
     error_facts,
@@ -22,69 +19,70 @@ from lagwise.models.shared.mixtures.summary import (
 )
 
 _MATRICES_SHOWN = 3
-_LEVEL = 0.05  # over all the lags together
+_LEVEL = 0.05  # the chance that any lag without influence is said to have some
 
 
-def _matrix_sections(found: Estimate, labels: tuple[Label, ...], rules: Rules) -> list[Section]:
-    mixture, caption = found.mixture, "Rows are the past state, and columns the next."
-    going = ~rules.of(0, len(labels)).is_absorbing[:-1]
-    strongest = sorted(np.argsort(-oscillations(mixture), kind="stable")[:_MATRICES_SHOWN])
-    titles = (
-        {0: "Shared matrix"} if found.shared else {j: f"Matrix of lag {mixture.lags[j]}" for j in strongest}
-    )
+def _matrix_sections(fitted: FittedMTD, labels: tuple[Label, ...], rules: Rules) -> list[Section]:
+    """Show the shared matrix, or those of the strongest lags. Absorbing states have no row."""
+    reported, caption = fitted.reported, "Rows are the past state, and columns the next."
+    can_be_left = ~rules.of(0, len(labels)).is_absorbing[:-1]
+    if fitted.shared:
+        titles = {0: "Shared matrix"}
+    else:
+        strongest = sorted(np.argsort(-reported.oscillations, kind="stable")[:_MATRICES_SHOWN])
+        titles = {j: f"Matrix of lag {reported.lags[j]}" for j in strongest}
     return [
-        Section(title, state_table(mixture.matrices[j], labels)[going], caption)
+        Section(title, state_table(reported.matrices[j], labels)[can_be_left], caption)
         for j, title in titles.items()
     ]
 
 
-def _findings(found: Estimate, p_values: FloatArray) -> list[str]:
-    lags, oscillation = found.mixture.lags, oscillations(found.mixture)
+def _at_lags(lags: IntArray) -> str:
+    return f"at {'lags' if len(lags) > 1 else 'lag'} {lags_text(lags.tolist())}"
+
+
+def _findings(fitted: FittedMTD, p_values: FloatArray) -> list[str]:
+    """Name the strongest of the lags that pass their test, then those that fail it or have none."""
+    lags, oscillations = fitted.reported.lags, fitted.reported.oscillations
     untested = np.isnan(p_values)
-    clear = p_values * np.count_nonzero(~untested) < _LEVEL
-    named = clear | untested.all()
+    passed = p_values * np.count_nonzero(~untested) < _LEVEL
+    failed, eligible = ~passed & ~untested, passed | untested.all()
     findings = []
-    if (oscillation[named] > 0).any():
-        best = int(np.where(named, oscillation, -1).argmax())
+    if (oscillations[eligible] > 0).any():
+        best = int(np.where(eligible, oscillations, -1).argmax())
         findings.append(
             f"Lag {lags[best]} has the most influence: its state can move the probabilities of the next one by "
-            f"up to {oscillation[best]:.3f}."
+            f"up to {oscillations[best]:.3f}."
         )
-    for kind, words in (
-        (~clear & ~untested, "No influence beyond chance was found"),
-        (untested, "Influence is untested"),
-    ):
-        if kind.any():
-            findings.append(f"{words} at lag{'s' * int(kind.sum() > 1)} {lags_text(lags[kind].tolist())}.")
+    if failed.any():
+        findings.append(f"No influence beyond chance was found {_at_lags(lags[failed])}.")
+    if untested.any():
+        findings.append(f"Influence is untested {_at_lags(lags[untested])}.")
     return findings
 
 
-def describe(found: Estimate, labels: tuple[Label, ...], fitted: bool, rules: Rules) -> Summary:
-    lags, oscillation = found.mixture.lags.tolist(), oscillations(found.mixture)
+def describe(fitted: FittedMTD, labels: tuple[Label, ...], from_data: bool, rules: Rules) -> Summary:
+    """Summarise the model. Its lags are tested only if it was fitted `from_data`."""
+    lags, reported = fitted.lags, fitted.reported
     if not lags:
-        return Summary(
-            "MTD model",
-            ["No lag was given, so memory is untested."],
-            sections=[marginal_section(found, labels)],
-        )
-    columns: dict[str, Any] = {"lag": lags, "weight": found.mixture.weights.round(6)}
-    columns |= {"weight_se": found.errors.weights} if found.shared else {}
-    columns |= {"oscillation": oscillation.round(6), "oscillation_se": found.errors.oscillations}
-    p_values = lag_p_values(found)
-    columns |= {"p_value": p_values} if fitted else {}
-    findings = _findings(found, p_values if fitted else np.zeros(len(lags)))
-    facts = {"Matrices": "one, shared by all lags" if found.shared else "one per lag"} | error_facts(found)
-    if found.mixture.independent.any():
-        facts["Independent weight"] = f"{found.mixture.independent.sum():.4g}"
-    notes = estimate_notes(found, rules)
-    if not found.shared and len(lags) > 1:
+        findings = ["No lag was given, so memory is untested."]
+        return Summary("MTD model", findings, sections=[marginal_section(fitted, labels)])
+    table = pd.DataFrame({"lag": lags, "weight": reported.weights.round(6)})
+    if fitted.shared:
+        table["weight_se"] = fitted.errors.weights
+    table["oscillation"], table["oscillation_se"] = reported.oscillations.round(6), fitted.errors.oscillations
+    p_values = np.zeros(len(lags))
+    if from_data:
+        table["p_value"] = p_values = lag_p_values(fitted)
+    facts = {"Matrices": "one, shared by all lags" if fitted.shared else "one per lag"} | error_facts(fitted)
+    if reported.independent.any():
+        facts["Independent weight"] = f"{reported.independent.sum():.4g}"
+    notes = estimate_notes(fitted, rules)
+    if not fitted.shared and len(lags) > 1:
         notes.append(
             "With a matrix per lag, many weights give the same probabilities. Rank the lags by oscillation."
         )
-    if not found.shared and len(lags) > _MATRICES_SHOWN:
+    if not fitted.shared and len(lags) > _MATRICES_SHOWN:
         notes.append(f"The matrices of the {_MATRICES_SHOWN} strongest lags are shown. matrices_ has all.")
-    sections = [
-        Section("Lags", pd.DataFrame(columns), OSCILLATION_CAPTION),
-        *_matrix_sections(found, labels, rules),
-    ]
-    return Summary("MTD model", findings, facts, sections, notes)
+    sections = [Section("Lags", table, OSCILLATION_CAPTION), *_matrix_sections(fitted, labels, rules)]
+    return Summary("MTD model", _findings(fitted, p_values), facts, sections, notes)

@@ -1,7 +1,9 @@
 """Choose the lags, and how many, by likelihood-ratio tests that allow for the search over all candidates.
 
-Each step screens every candidate by how well it explains the residuals, then tests the few best exactly, by
-adding each to the model as one more component of a mixture.
+This is the method "auto" of `SparseMTD`, and is not in Ost and Takahashi's paper. Each step screens every candidate
+by how well it explains the residuals of the lags so far. It then tests the few best exactly, by adding each to the
+model as one more component of the mixture. Each candidate has its own share of the overall level, as in
+Bonferroni's correction. `selection` calls `select_by_deviance`, and `confirmed` for the lags of "fsc".
 """
 
 from collections.abc import Sequence
@@ -13,32 +15,36 @@ from scipy.special import chdtri, gammaln, xlogy
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.limits import check_memory
 from lagwise.display.progress import progress
-from lagwise.models.shared.mixtures.em import Solution, climb, pose, separate_fits
-from lagwise.models.shared.mixtures.likelihood import Search, maximise
-from lagwise.models.shared.mixtures.mtd_law import Mixture, smoothed, with_largest_independent_part
-from lagwise.models.shared.mixtures.past_counts import Tally, rows_with, state_counts, tally_rows
-from lagwise.models.shared.mixtures.standard_errors import effects
-from lagwise.models.sparse_mtd.fs_step import Steps, first_largest, influence_of, influences
+from lagwise.models.shared.mixtures.em import MixtureFit, mixture_problem, run_em, separate_fits
+from lagwise.models.shared.mixtures.likelihood import EMOptions, maximise_likelihood
+from lagwise.models.shared.mixtures.parameters import MTDParameters, smoothed
+from lagwise.models.shared.mixtures.rows import rows_with, state_counts
+from lagwise.models.sparse_mtd.fs_step import SelectionSteps, first_largest, influence_of, influences
 from lagwise.models.sparse_mtd.lag_counts import LagCounter
-from lagwise.models.sparse_mtd.transition_table import Table, table_loglik, weigh_table
+from lagwise.models.sparse_mtd.transition_table import TransitionTable, table_loglik, weigh_table
 from lagwise.numerics.parallel import thread_map
+from lagwise.numerics.windows import Windows, windows_of_rows
 
-_SHORTLIST = 3
+_SHORTLIST = 3  # candidates that are tested exactly at each step, as each test costs a fit
 _NEAR = 0.7  # the share of the leader's score, and of its own critical value, that earns a candidate a test
 _TOLERANCE = 0.5  # a bound on the error of a log-likelihood, which is usually a hundred times smaller
-_MOST_STEPS = 1_500
-_COSTLY = 100_000  # rows times lags
+_MOST_EM_STEPS = 1_500
+_COSTLY = 100_000  # rows times lags, beyond which only the tests that the screening leaves in doubt are run
 _WORTH_THREADS = 20_000  # rows
 
 
 def error_shares(candidates: IntArray) -> FloatArray:
-    """How the chance of a false lag is dealt out: half evenly, and half to favour the most recent lags."""
+    """Return each candidate's share of the level: half is spread evenly, and half favours the recent lags."""
     recent = 1 / (candidates * (candidates + 1.0))
     return (1 / len(candidates) + recent / recent.sum()) / 2
 
 
 def degrees_of_freedom(state_counts: FloatArray) -> float:
-    """The mean deviance of an irrelevant lag: (states - 1)^2, corrected for cells with small counts."""
+    """Return the mean deviance of an irrelevant lag: (states - 1)^2, corrected for cells with small counts.
+
+    Each cell of the table of past by next states is taken as Poisson. Its mean deviance is summed exactly below a
+    mean of 10, and is 1 + 1 / (6 mean) above.
+    """
     seen = state_counts[state_counts > 0]
     means = np.clip(np.outer(seen, seen).ravel() / seen.sum(), 1e-12, None)
     small, values = means[means < 10, None], np.arange(40.0)
@@ -47,23 +53,27 @@ def degrees_of_freedom(state_counts: FloatArray) -> float:
     return max(1.0, float(total * (1 - 1 / len(seen)) ** 2))
 
 
-class _Model(NamedTuple):
-    law: Mixture  # smoothed
+class _FittedNull(NamedTuple):
+    """A fit on some lags, against which one more lag can be tested."""
+
+    mtd: MTDParameters  # smoothed
     loglik: float
-    table: Table | None = None
+    table: TransitionTable | None = None  # if it clearly beats `mtd`; `loglik` is then the table's
 
 
-def _table_with_one_more_lag(tally: Tally, n_states: int) -> float:
-    """The log-likelihood of a mixture of a whole table on all columns but the last, and a matrix on that."""
-    cells = Tally(tally.pasts[:, :-1], tally.targets, tally.counts).cells
-    pasts = np.column_stack([cells, tally.pasts[:, -1]]).astype(np.int32)
-    check_memory(80.0 * cells[-1] * n_states, "Testing a lag", "Lower n_lags.")
-    problem = pose(pasts, tally.targets, tally.counts, [cells[-1] + 1, n_states], np.zeros(n_states))
-    start = Solution(np.array([0.8, 0.2]), separate_fits(problem))
-    return climb(problem, start, _TOLERANCE, _MOST_STEPS).loglik
+def _table_with_one_more_lag(windows: Windows, n_states: int) -> float:
+    """Return the log-likelihood of a mixture of a table on all lags but the last, and a matrix on the last."""
+    past_ids = Windows(windows.pasts[:, :-1], windows.states, windows.weights).past_ids
+    pasts = np.column_stack([past_ids, windows.pasts[:, -1]]).astype(np.int32)
+    check_memory(80.0 * past_ids[-1] * n_states, "Testing a lag", "Lower n_lags.")
+    problem = mixture_problem(windows._replace(pasts=pasts), [past_ids[-1] + 1, n_states], np.zeros(n_states))
+    start = MixtureFit(np.array([0.8, 0.2]), separate_fits(problem))
+    return run_em(problem, start, _TOLERANCE, _MOST_EM_STEPS).loglik
 
 
-class _Tests:
+class _LagTests:
+    """The screening and the exact tests of the candidates of a `LagCounter`, at an overall `level`."""
+
     def __init__(self, counter: LagCounter, level: float) -> None:
         self.counter, self.data, self.n_states = counter, counter.data, counter.n_states
         self.levels = level * error_shares(counter.lags)
@@ -71,40 +81,47 @@ class _Tests:
         df = degrees_of_freedom(state_counts(self.data, rows))
         grid = np.geomspace(self.levels.min(), self.levels.max(), 16)
         self.critical = np.interp(np.log(self.levels), np.log(grid), chdtri(df, grid))  # for screening
-        self.likeness = np.zeros(counter.depth + 1)  # the squared association of states this far apart
-        self._current: Mixture | None = None  # the law last screened against, from which all fits start
+        self.association = np.zeros(counter.depth + 1)  # the squared association of states this far apart
+        self._current: MTDParameters | None = None  # the fit last screened against, from which all fits start
         # The winner of one step is the null model of the next, so fits are kept, by their lags and rows.
-        self._additive_fits: dict[tuple[int, ...], _Model] = {}
-        self._null_fits: dict[tuple[int, ...], _Model] = {}
+        self._additive_fits: dict[tuple[int, ...], _FittedNull] = {}
+        self._null_fits: dict[tuple[int, ...], _FittedNull] = {}
 
-    def _additive(self, lags: list[int], rows: IntArray) -> _Model:
+    def _additive(self, lags: list[int], rows: IntArray) -> _FittedNull:
+        """Fit an MTD model with a matrix per lag, in which the lags add up and do not interact."""
         key = (*lags, hash(rows.tobytes()))
         if key not in self._additive_fits:
-            tally = tally_rows(self.data, rows, lags)
+            windows = windows_of_rows(self.data, rows, lags)
             counts = state_counts(self.data, rows)
-            search = Search(_TOLERANCE / counts.sum(), _MOST_STEPS, near=self._current)
-            best = maximise(tally, np.array(lags, dtype=np.int64), counts / counts.sum(), False, search)
-            law = smoothed(with_largest_independent_part(best.mixture), counts.sum(), False)
-            self._additive_fits[key] = _Model(law, best.loglik)
+            options = EMOptions(_TOLERANCE / counts.sum(), _MOST_EM_STEPS, near=self._current)
+            best = maximise_likelihood(
+                windows, np.array(lags, dtype=np.int64), counts / counts.sum(), False, options
+            )
+            self._additive_fits[key] = _FittedNull(
+                smoothed(best.parameters, counts.sum(), False), best.loglik
+            )
         return self._additive_fits[key]
 
-    def _null(self, lags: list[int], rows: IntArray) -> _Model:
-        """The MTD law on the sorted `lags`, or their table if that is clearly better.
+    def _null(self, lags: list[int], rows: IntArray) -> _FittedNull:
+        """Fit the MTD model on the sorted `lags`, or their table if that is clearly better.
 
-        Without the table, other lags would be taken in to make up for interactions that the MTD law lacks.
+        Without the table, other lags would be taken in to make up for interactions that the MTD model lacks.
         """
         key = (*lags, hash(rows.tobytes()))
         if key not in self._null_fits:
             model = self._additive(lags, rows)
             if len(lags) > 1:
-                tally = tally_rows(self.data, rows, lags)
-                strength, better = weigh_table(tally, model.law.probabilities(tally.pasts, tally.targets))
-                model = _Model(model.law, table_loglik(tally), Table(tally, strength)) if better else model
+                windows = windows_of_rows(self.data, rows, lags)
+                strength, better = weigh_table(
+                    windows, model.mtd.probabilities_of(windows.pasts, windows.states)
+                )
+                if better:
+                    model = _FittedNull(model.mtd, table_loglik(windows), TransitionTable(windows, strength))
             self._null_fits[key] = model
         return self._null_fits[key]
 
     def margin(self, lag: int, given: Sequence[int]) -> float:
-        """The deviance that `lag` gains, less its critical value. Both fits use the rows that have all lags."""
+        """Return the deviance that `lag` gains, less its critical value. Both fits use the rows with all lags."""
         data, rows = self.data, rows_with(self.data, self.counter.rows, [*given, lag])
         if not len(rows):
             return -np.inf
@@ -112,21 +129,21 @@ class _Tests:
         if null.table is None:
             loglik = self._additive(sorted([*given, lag]), rows).loglik
         else:
-            loglik = _table_with_one_more_lag(tally_rows(data, rows, [*given, lag]), self.n_states)
+            loglik = _table_with_one_more_lag(windows_of_rows(data, rows, [*given, lag]), self.n_states)
         df = degrees_of_freedom(state_counts(data, rows))
         level = self.levels[np.searchsorted(self.counter.lags, lag)]
         return 2 * (loglik - null.loglik) - float(chdtri(df, level))
 
     def margins(self, trials: list[tuple[int, list[int]]]) -> FloatArray:
+        """Return `margin` for each pair of a lag and the lags that are given."""
         n_jobs = self.counter.n_jobs if len(self.counter.rows) > _WORTH_THREADS else 1
         return np.array(thread_map(lambda trial: self.margin(*trial), trials, n_jobs))
 
     def _is_costly(self, n_lags: int) -> bool:
-        """Whether fits take so long that a test is run only where the screening leaves a doubt."""
         return n_lags > 2 and len(self.counter.rows) * n_lags > _COSTLY
 
     def winner(self, shortlist: list[int], given: list[int]) -> int | None:
-        """The lag that passes by the most, or, where tests are costly, the first that passes."""
+        """Return the lag that passes by the most, or, where tests are costly, the first that passes."""
         if self._is_costly(len(given) + 1):
             return next((lag for lag in shortlist if self.margin(lag, given) > 0), None)
         lags = sorted(shortlist)
@@ -134,17 +151,17 @@ class _Tests:
         return lags[first_largest(margins.round(6))] if (margins > 0).any() else None
 
     def _weakest(self, lags: list[int]) -> int:
-        """By Pearson's statistic of each lag's effects in the fit of all, against its critical value."""
+        """Return the lag whose effects in the joint fit have the least Pearson statistic, over its critical value."""
         rows = rows_with(self.data, self.counter.rows, lags)
         if not len(rows):
             return lags[-1]
-        self._current = law = self._additive(sorted(lags), rows).law
-        sizes = np.einsum("jba,b,a->j", effects(law) ** 2, law.shares, 1 / law.shares)
-        critical = self.critical[np.searchsorted(self.counter.lags, law.lags)]
-        return int(law.lags[(sizes / critical).argmin()])
+        self._current = mtd = self._additive(sorted(lags), rows).mtd
+        sizes = np.einsum("jba,b,a->j", mtd.effects**2, mtd.shares, 1 / mtd.shares)
+        critical = self.critical[np.searchsorted(self.counter.lags, mtd.lags)]
+        return int(mtd.lags[(sizes / critical).argmin()])
 
     def _needless(self, lags: list[int]) -> int | None:
-        """The lag that fails by the most, or, where tests are costly, the likeliest to fail if it does."""
+        """Return the lag that fails by the most, or, where tests are costly, the likeliest to fail if it does."""
         others = {lag: [other for other in lags if other != lag] for lag in lags}
         if self._is_costly(len(lags)) and self.margin(weakest := self._weakest(lags), others[weakest]) <= 0:
             return weakest
@@ -159,38 +176,42 @@ class _Tests:
         return kept
 
     def _residuals(self, given: Sequence[int], rows: IntArray) -> FloatArray:
-        law, _, table = self._null(sorted(given), rows)
-        self._current = law
+        """Return the (rows, states) residuals of the null model on the `given` lags."""
+        mtd, _, table = self._null(sorted(given), rows)
+        self._current = mtd
         check_memory(40.0 * len(rows) * self.n_states, "Screening the lags", "Use fewer rows or states.")
         pasts = self.data.pasts(rows, sorted(given))
-        residuals = -(table.laws(pasts, law.laws(pasts)) if table else law.laws(pasts))
+        probabilities = mtd.probabilities(pasts)
+        residuals = -(probabilities if table is None else table.probabilities(pasts, probabilities))
         residuals[np.arange(len(rows)), self.data.y[rows]] += 1
         return residuals
 
     def scores(self, given: Sequence[int]) -> FloatArray:
-        """For every candidate, roughly its deviance: Pearson's statistic of the residuals against its state."""
+        """Approximate every candidate's deviance by Pearson's statistic of the residuals against its state.
+
+        The first call, with no lag given, also measures `association`.
+        """
         rows = rows_with(self.data, self.counter.rows, given)
         weights, values = self.data.weights_of(rows), self._residuals(given, rows)
         variances = np.einsum("i,ia,ia->a", weights, values, values) / weights.sum() + 1 / weights.sum()
         values *= weights[:, None]
         values[:, -1] = weights  # residuals sum to zero, so the last column is free to carry the counts
         sums = self.counter.sums(rows, values)
-        counts = sums[-1] + weights.min() / 100  # keeps the FFT's rounding error out of empty cells
+        counts = sums[-1] + weights.min() / 100  # keeps the FFT's rounding error out of empty past_ids
         sums[-1] = -sums[:-1].sum(axis=0)
         sums -= sums.sum(axis=1, keepdims=True) * (counts / counts.sum(axis=0))
         scores = np.einsum("abk,abk,a,bk->k", sums, sums, 1 / variances, 1 / counts) * (1 - 1 / self.n_states)
         if not given:
-            self.likeness[self.counter.lags] = np.minimum(
+            self.association[self.counter.lags] = np.minimum(
                 scores / (counts.sum(axis=0) * (self.n_states - 1)), 0.99
             )
             return scores
         # Only the part of a candidate that the given lags do not already tell can show in the residuals.
-        return scores / (
-            1 - np.max([self.likeness[np.abs(self.counter.lags - lag)] for lag in given], axis=0)
-        )
+        told = np.max([self.association[np.abs(self.counter.lags - lag)] for lag in given], axis=0)
+        return scores / (1 - told)
 
     def shortlist(self, given: Sequence[int], excluded: Sequence[int]) -> list[int]:
-        """The few candidates near the lead, and the most recent one, whose score is the least reliable."""
+        """Return the few candidates near the lead, and the most recent one, whose score is the least reliable."""
         lags, strength = self.counter.lags, (self.scores(given) / self.critical).round(9)
         free = np.flatnonzero(~np.isin(lags, excluded))
         best = free[np.argsort(-strength[free], kind="stable")[:_SHORTLIST]]
@@ -199,13 +220,13 @@ class _Tests:
 
 
 def confirmed(counter: LagCounter, lags: Sequence[int], level: float) -> list[int]:
-    """Those of `lags` that pass the tests. The levels allow for every candidate, however these were found."""
-    return _Tests(counter, level).needed(lags, 0)
+    """Return those of `lags` that pass the tests. The levels allow for a search over every candidate."""
+    return _LagTests(counter, level).needed(lags, 0)
 
 
-def select_by_deviance(counter: LagCounter, most: int, level: float) -> Steps:
+def select_by_deviance(counter: LagCounter, most: int, level: float) -> SelectionSteps:
     """Add the lag that passes its test by the most; then drop any that the others have made needless."""
-    tests, data = _Tests(counter, level), counter.data
+    tests, data = _LagTests(counter, level), counter.data
     path: list[int] = []
     kept: list[int] = []
     with progress("Selecting lags", most) as advance:
@@ -217,4 +238,4 @@ def select_by_deviance(counter: LagCounter, most: int, level: float) -> Steps:
             advance()
         kept = tests.needed(kept, 1)
     gains = [influence_of(data, counter.rows, lag, path[:step]) for step, lag in enumerate(path)]
-    return Steps(path, kept, gains, influences(counter, []))
+    return SelectionSteps(path, kept, gains, influences(counter, []))

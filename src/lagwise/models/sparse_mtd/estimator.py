@@ -1,4 +1,9 @@
-"""Find the few lags that matter among many, after Ost and Takahashi, and predict from them."""
+"""The estimator `SparseMTD`: find the few lags that matter among many, and predict from them.
+
+It follows Ost and Takahashi, "Sparse Markov Models for High-dimensional Inference", whose equations and sections
+the files of this folder cite. `selection` chooses the lags. Both an MTD model and a table of transitions are then
+fitted on them, and one of the two predicts.
+"""
 
 from typing import TYPE_CHECKING, Any, Self
 
@@ -14,46 +19,45 @@ from lagwise.errors import LagwiseError
 from lagwise.models.base.arguments import check_choice, check_integer, check_lags, check_number
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
-from lagwise.models.base.forecasting import Forecast
+from lagwise.models.base.layers.hooks import Forecast
 from lagwise.models.base.records import Fit
-from lagwise.models.shared.mixtures.estimation import Form, estimate
-from lagwise.models.shared.mixtures.fitted import Estimate, check_size
-from lagwise.models.shared.mixtures.given import given
-from lagwise.models.shared.mixtures.likelihood import Search
-from lagwise.models.shared.mixtures.mixture_model import MixtureModel
-from lagwise.models.shared.mixtures.mtd_law import MAX_MTD_LAGS
-from lagwise.models.shared.mixtures.past_counts import rows_to_fit, tally_rows, without_distinct_starts
-from lagwise.models.sparse_mtd.fitted import Findings
+from lagwise.models.shared.mixtures.estimation import MTDForm, estimate_mtd
+from lagwise.models.shared.mixtures.estimator import MTDEstimator
+from lagwise.models.shared.mixtures.fitted import FittedMTD, check_size
+from lagwise.models.shared.mixtures.given import given_mtd
+from lagwise.models.shared.mixtures.likelihood import EMOptions
+from lagwise.models.shared.mixtures.parameters import MAX_MTD_LAGS
+from lagwise.models.shared.mixtures.rows import rows_to_fit, without_distinct_starts
+from lagwise.models.sparse_mtd.fitted import SelectionResults
 from lagwise.models.sparse_mtd.pcp_cut_step import LARGEST_MU
-from lagwise.models.sparse_mtd.selection import METHODS, Settings, candidate_lags, select
+from lagwise.models.sparse_mtd.selection import METHODS, SelectionOptions, candidate_lags, select
 from lagwise.models.sparse_mtd.summary import describe
 from lagwise.models.sparse_mtd.transition_table import (
     BEFORE_START,
-    Table,
+    TransitionTable,
     alpha_for,
     bound_radius,
     table_loglik,
     weigh_table,
 )
 from lagwise.numerics.dependence import ERROR_KINDS
+from lagwise.numerics.windows import windows_of_rows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_Findings = Findings  # its name in pickles of format 1
 
 
 class _NoDataError(LagwiseError, AttributeError):
     """An AttributeError too, so that `hasattr` and notebook displays pass over the missing result."""
 
 
-class SparseMTD(MixtureModel):
-    """Select the lags that matter from up to millions, then fit an MTD law and a transition table on them.
+class SparseMTD(MTDEstimator):
+    """Select the lags that matter from up to millions, then fit an MTD model and a table on them.
 
     Parameters
     ----------
     max_lag, candidates
-        Search lags 1 to `max_lag`, or only those listed. By default, up to 1,000, as the data allow.
+        EMOptions lags 1 to `max_lag`, or only those listed. By default, up to 1,000, as the data allow.
     method
         "auto" tests each lag that it adds, so it decides how many there are and may return none. "fs",
         "fsc", "pcp" and "threshold" are the paper's estimators.
@@ -76,10 +80,18 @@ class SparseMTD(MixtureModel):
     n_jobs
         Threads. None means every core.
     errors
-        "robust" allows for dependence within a sequence, or a long stretch of a series. "model" does not.
+        "robust" allows for dependence within a sequence, or a long block of a series. "model" does not.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> sticky = [[0.9, 0.1], [0.1, 0.9]]
+    >>> truth = lw.MTD.from_parameters(["dry", "wet"], [1, 365], [0.4, 0.3], sticky, [0.5, 0.5])
+    >>> lw.SparseMTD(max_lag=1000).fit(truth.simulate(5000, random_state=0)).lags_
+    [1, 365]
     """
 
-    _findings: Findings | None
+    _findings: SelectionResults | None
 
     def __init__(
         self,
@@ -118,14 +130,33 @@ class SparseMTD(MixtureModel):
     def from_parameters(
         cls, states: Any, lags: Any, weights: Any, matrices: Any, independent: Any = None
     ) -> Self:
-        """A model with given parameters, which are those of `MTD.from_parameters`."""
-        schema, found = given(states, lags, weights, matrices, independent)
-        model = cls(found.law.memory)
-        model._estimate, model._findings = found, None
-        return model._adopt(schema, found.n_params, found.law.lags.tolist())
+        """Make a model with given parameters.
 
-    def _settings(self) -> Settings:
-        return Settings(
+        Parameters
+        ----------
+        states
+            The labels.
+        lags
+            A list of lags in any order, or a number, which means lags 1 to that.
+        weights
+            The weight of each lag. If they sum to less than 1, the independent component takes the rest.
+        matrices
+            One (past state, next state) matrix for all lags, or a list of one per lag.
+        independent
+            The distribution of the independent component, if there is one.
+
+        Returns
+        -------
+        SparseMTD
+            A model that predicts and simulates, without a fit.
+        """
+        schema, found = given_mtd(states, lags, weights, matrices, independent)
+        model = cls(found.predictor.memory)
+        model._estimate, model._findings = found, None
+        return model._adopt(schema, found.n_params, found.lags)
+
+    def _options(self) -> SelectionOptions:
+        return SelectionOptions(
             check_choice("method", self.method, METHODS),
             None if self.max_lag is None else check_integer("max_lag", self.max_lag, 0, MAX_LAG),
             None if self.candidates is None else check_lags("candidates", self.candidates),
@@ -141,30 +172,32 @@ class SparseMTD(MixtureModel):
         )
 
     def _fit(self, data: Coded) -> Fit:
-        settings, m = self._settings(), data.n_states[0]
+        options, m = self._options(), data.n_states[0]
         predictor = check_choice("predictor", self.predictor, ("auto", "mtd", "table"))
-        form = Form(False, True, check_choice("errors", self.errors, ERROR_KINDS) == "robust")
+        form = MTDForm(False, True, check_choice("errors", self.errors, ERROR_KINDS) == "robust")
         check_size("SparseMTD", m, 1)
-        candidates, depth = candidate_lags(data, settings)
-        selection, lags, notes = select(data, candidates, depth, settings)
-        rows = rows_to_fit(
-            data, lags, depth if self.initial == "condition" else max(lags, default=0), self.initial
-        )
-        rows = rows if lags else without_distinct_starts(data, rows)
-        self._estimate, loglik, more_notes = estimate(data, rows, lags, form, Search(), self._labels)
-        tally, n_params = tally_rows(data, rows, lags, BEFORE_START), self._estimate.n_params
+        candidates, depth = candidate_lags(data, options)
+        selection, lags, notes = select(data, candidates, depth, options)
+        steps_needed = depth if self.initial == "condition" else max(lags, default=0)
+        rows = rows_to_fit(data, lags, steps_needed, self.initial)
+        if not lags:
+            rows = without_distinct_starts(data, rows)
+        self._estimate, loglik, more_notes = estimate_mtd(data, rows, lags, form, EMOptions(), self._labels)
+        windows, n_params = windows_of_rows(data, rows, lags, BEFORE_START), self._estimate.n_params
         strength, better = weigh_table(
-            tally, self._estimate.probabilities(np.maximum(tally.pasts, HOLE), tally.targets)
+            windows, self._estimate.probabilities_of(np.maximum(windows.pasts, HOLE), windows.states)
         )
         uses_table = predictor == "table" or (predictor == "auto" and better)
         if uses_table:
-            loglik, n_params = table_loglik(tally), int(tally.new_past.sum()) * (m - 1)
-        self._findings = Findings(
-            selection, Table(tally, 1.0 if predictor == "table" else strength, BEFORE_START), uses_table
+            loglik, n_params = table_loglik(windows), int(windows.starts_past.sum()) * (m - 1)
+        self._findings = SelectionResults(
+            selection,
+            TransitionTable(windows, 1.0 if predictor == "table" else strength, BEFORE_START),
+            uses_table,
         )
-        return Fit(loglik, n_params, tally.counts.sum(), lags, notes + more_notes)
+        return Fit(loglik, n_params, windows.weights.sum(), lags, notes + more_notes)
 
-    def _from_data(self, what: str) -> Findings:
+    def _from_data(self, what: str) -> SelectionResults:
         self._check_fitted()
         if self._findings is None:
             raise _NoDataError(
@@ -198,27 +231,33 @@ class SparseMTD(MixtureModel):
         return "table" if self._findings and self._findings.uses_table else "mtd"
 
     def _past_columns(self, pasts: Any) -> dict[str, Any]:
-        labels = label_array(self._labels)
-        return {
-            f"lag {lag}": labels[states] for lag, states in list(zip(self.lags_, pasts.T, strict=True))[::-1]
-        }
+        labels, oldest_first = label_array(self._labels), reversed(list(enumerate(self.lags_)))
+        return {f"lag {lag}": labels[pasts[:, column]] for column, lag in oldest_first}
 
     def transition_table(self, confidence: float = 0.95) -> pd.DataFrame:
-        """A row per past that occurred and next state: its count, probability, and bounds from Theorem 17.
+        """List the transitions after every past that occurred, with the bounds of Theorem 17.
 
-        If the lags are right, all bounds hold together with at least this `confidence`, at any sample size.
+        Parameters
+        ----------
+        confidence
+            If the lags are right, all bounds hold together with at least this probability, at any sample size.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per past and next `state`, with its `count`, `probability`, `lower` and `upper`.
         """
         findings, m = self._from_data("transition_table"), len(self._labels)
         confidence = check_number("confidence", confidence, 0, 1, strict=True)
-        pasts, counts = findings.table.tally.complete().dense(m)
+        pasts, counts = findings.table.windows.complete().by_past(m)
         order = np.lexsort(pasts.T) if self.lags_ else np.arange(len(pasts))
         pasts, counts, (_, mu, epsilon) = pasts[order], counts[order], findings.selection.constants
         alpha = alpha_for(confidence, counts.sum(), len(self.lags_), m, mu, epsilon)
         radius = bound_radius(counts, findings.selection.constants._replace(alpha=alpha)).ravel()
         probability = (counts / counts.sum(axis=1, keepdims=True)).ravel()
-        if self.lags_[:1] == [1]:
+        if self._rules and self.lags_[:1] == [1]:  # a probability that a rule fixes is not estimated
             allowed = self._rules.of(0, m).allowed(pasts[:, 0])
-            radius *= (allowed & (allowed.sum(axis=1, keepdims=True) > 1)).ravel() if self._rules else 1
+            radius *= (allowed & (allowed.sum(axis=1, keepdims=True) > 1)).ravel()
         table = pd.DataFrame(
             self._past_columns(pasts.repeat(m, axis=0))
             | {
@@ -235,26 +274,34 @@ class SparseMTD(MixtureModel):
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         if self._findings is None or not self._findings.uses_table:
             return super()._predict(data, rows)
-        pasts = data.pasts(rows, self._estimate.law.lags, outside=self._findings.table.outside)
-        return self._findings.table.laws(pasts, self._estimate.laws(np.maximum(pasts, HOLE)))
+        pasts = data.pasts(rows, self._estimate.lags, outside=self._findings.table.outside)
+        return self._findings.table.probabilities(
+            pasts, self._estimate.probabilities(np.maximum(pasts, HOLE))
+        )
 
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
-        route = SequenceModel if self.predictor_ == "table" else MixtureModel
-        return route._forecast(self, data, steps, n_paths, generator)
+        if self.predictor_ == "table":  # only the MTD model has a formula
+            return SequenceModel._forecast(self, data, steps, n_paths, generator)
+        return super()._forecast(data, steps, n_paths, generator)
 
     def _parameters(self) -> dict[str, Any]:
         return self._estimate.record() | (self._findings.record() if self._findings else {})
 
     def _restore(self, fields: Fields) -> None:
         lags, m = self.lags_, len(self._labels)
-        self._estimate = Estimate.read(fields, lags, m)
-        self._findings = Findings.read(fields, lags, m) if fields.has("selection") else None
+        self._estimate = FittedMTD.read(fields, lags, m)
+        self._findings = SelectionResults.read(fields, lags, m) if fields.has("selection") else None
 
     def _describe(self) -> Summary:
         return describe(self._estimate, self._findings, self._labels, self._rules)
 
     def plot(self) -> "Figure":
-        """Influence against lag, with the chosen lags marked."""
+        """Draw influence against lag, with the chosen lags marked.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.lag_influence import LagProfile, draw_profile
 
         lags, found = self.lags_, self._findings

@@ -1,22 +1,20 @@
-"""What a search for lags found, and its saved form."""
+"""What `SparseMTD` keeps of a fit besides its MTD model, and the saved form of that."""
 
 from dataclasses import dataclass
 from typing import Any
 
 from lagwise.models.base.fields import Fields
-from lagwise.models.sparse_mtd.selection import Selection
-from lagwise.models.sparse_mtd.transition_table import (
-    Table,
-)
+from lagwise.models.sparse_mtd.selection import LagSelection
+from lagwise.models.sparse_mtd.transition_table import TransitionTable
 
 
 @dataclass(frozen=True)
-class Findings:
-    """What a fit has and a model with given parameters lacks."""
+class SelectionResults:
+    """How the lags were chosen, and the table on them. A model with given parameters has neither."""
 
-    selection: Selection
-    table: Table
-    uses_table: bool
+    selection: LagSelection
+    table: TransitionTable
+    uses_table: bool  # whether the table predicts, and not the MTD model
 
     def record(self) -> dict[str, Any]:
         return {
@@ -26,9 +24,9 @@ class Findings:
         }
 
     @classmethod
-    def read(cls, fields: Fields, lags: list[int], n_states: int) -> "Findings":
+    def read(cls, fields: Fields, lags: list[int], n_states: int) -> "SelectionResults":
         return cls(
-            Selection.read(fields.child("selection"), lags),
-            Table.read(fields.child("table"), len(lags), n_states),
+            LagSelection.read(fields.child("selection"), lags),
+            TransitionTable.read(fields.child("table"), len(lags), n_states),
             fields.flag("uses_table"),
         )

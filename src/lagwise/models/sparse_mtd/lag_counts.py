@@ -1,7 +1,11 @@
-"""Sums over rows by the state at every candidate lag at once, directly or by FFT.
+"""Sum values over rows by the state at every candidate lag at once. This is the cost of selecting lags.
 
-Such a sum is the cross-correlation of the rows' values with the indicator series of a state. Done directly
-it costs rows times lags; by FFT, n log d however many rows take part. Neither ever stores rows times lags.
+Such a sum is the cross-correlation of the rows' values with the indicator series of a state. Done directly, it
+costs rows times lags. By the fast Fourier transform (FFT) it costs n log d, for n rows on the timeline and a
+furthest lag d, however many of the rows take part. `LagCounter` takes whichever is cheaper, and never stores rows
+times lags. `fs_step` gets the influence of every lag from it, and `deviance_tests` the sums of residuals.
+
+Here a row's *target* is its own state, and its *reach* is the number of candidate lags that fall within its sequence.
 """
 
 import math
@@ -18,9 +22,8 @@ from lagwise.data.limits import check_memory
 from lagwise.numerics.jit import kernel
 from lagwise.numerics.parallel import thread_map, worker_count
 
-_PADDING = (
-    8  # a sequence joins the FFT only if the gap that sets it apart is at most this many times its length
-)
+# These constants choose between routes that give the same result.
+_PADDING = 8  # a sequence joins the FFT only if the gap that sets it apart is at most this times its length
 _SMALLEST_BLOCK = 1024
 _TRANSFORM_COST = 0.6  # of one point and one doubling of an FFT, in direct additions
 _PRODUCT_COST = 1.0
@@ -35,7 +38,11 @@ _EXACT_BELOW = 2.0**42  # for sums below this, the FFT's error stays under a hun
 
 @kernel
 def _add_influence(counts: FloatArray, n_targets: int, n_lags: int, influence: FloatArray) -> None:
-    """One past's term of equation 66, times the number of rows, from its (target, state, lag) counts."""
+    """Add one past's term of equation 66, times the number of rows, to the `influence` of each lag.
+
+    With N(a, b) the (target, state at the lag, lag) `counts`, and N(b) and N their sums, the term is the sum over
+    targets a and pairs of states b > c of |N(a, b) N(c) - N(a, c) N(b)| / N.
+    """
     m = counts.shape[1]
     margins, totals, sums, occurs = np.zeros((m, n_lags)), np.zeros(n_lags), np.zeros(n_lags), np.zeros(m)
     for b in range(m):
@@ -47,7 +54,9 @@ def _add_influence(counts: FloatArray, n_targets: int, n_lags: int, influence: F
             occurs[b] += margins[b, k]
     for b in range(m):
         for c in range(b):
-            for a in range(n_targets if occurs[b] and occurs[c] else 0):
+            if not (occurs[b] and occurs[c]):
+                continue
+            for a in range(n_targets):
                 for k in range(n_lags):
                     sums[k] += abs(counts[a, b, k] * margins[c, k] - counts[a, c, k] * margins[b, k])
     for k in range(n_lags):
@@ -66,7 +75,10 @@ def _direct_influence(
     counts: FloatArray,
     influence: FloatArray,
 ) -> None:
-    """Rows edges[x] to edges[x + 1] have past x, and row i has `reach[i]` of the lags."""
+    """Count directly, and add every past's term to `influence`. Rows edges[x] to edges[x + 1] have past x.
+
+    `counts` is working space for one block of lags. Each target that occurs after a past gets a slot in it.
+    """
     m, block = counts.shape[1], counts.shape[2]
     slots = np.empty(m, np.int64)
     for x in range(len(edges) - 1):
@@ -78,7 +90,9 @@ def _direct_influence(
             if slots[y[rows[i]]] < 0:
                 slots[y[rows[i]]] = n_targets
                 n_targets += 1
-        for start in range(0, most if n_targets > 1 else 0, block):
+        if n_targets < 2:  # the next state never varies, so no lag has influence
+            continue
+        for start in range(0, most, block):
             size = min(block, most - start)
             for a in range(n_targets):
                 for b in range(m):
@@ -107,7 +121,11 @@ def _direct_sums(
 
 
 class LagCounter:
-    """Counts over `rows`, or any of them, at the sorted `lags`. `route` forces "direct" or "fft"."""
+    """Counts over `rows`, or any of them, at the sorted `lags`. `route` can force "direct" or "fft".
+
+    For the FFT, the long sequences are laid on a padded timeline, which is cut into overlapping blocks. Short
+    sequences are always counted directly.
+    """
 
     def __init__(
         self, data: Coded, rows: IntArray, lags: IntArray, n_jobs: int | None = 1, route: str = "auto"
@@ -116,7 +134,8 @@ class LagCounter:
         self.n_states, self.depth = data.n_states[0], int(lags.max(initial=0))
         self._y = np.require(data.y, np.int32, ["C", "W"])
         self._has_holes = bool((self._y == HOLE).any())
-        self._n_transformed = self.n_states - (not self._has_holes)
+        # Without holes, the sums of the last state follow from the others.
+        self._n_transformed = self.n_states if self._has_holes else self.n_states - 1
         self._lags_within = np.cumsum(np.bincount(lags, minlength=1))
         lengths = np.diff(data.offsets)
         self._long = lengths * _PADDING >= self.depth
@@ -130,12 +149,13 @@ class LagCounter:
         self._step = self._size - self.depth
 
     def _in_long(self, rows: IntArray) -> BoolArray:
-        return (
-            self._long[self.data.sequence_of(rows)] if len(self._long) > 1 else self._long.repeat(len(rows))
-        )
+        """Say whether each row is in a sequence that is long enough for the FFT."""
+        if len(self._long) == 1:
+            return self._long.repeat(len(rows))
+        return self._long[self.data.sequence_of(rows)]
 
     def _places(self, rows: IntArray) -> IntArray:
-        """Positions on the padded line, counted from the end of its first gap."""
+        """Return positions on the padded timeline, counted from the end of its first gap."""
         if len(self._long) == 1:
             return rows
         return self._starts[self.data.sequence_of(rows)] + self.data.steps_before(rows)
@@ -144,6 +164,7 @@ class LagCounter:
         return self._lags_within.take(self.data.steps_before(rows), mode="clip")
 
     def _fft_cost(self, n_values: int) -> float:
+        """Estimate the cost of summing `n_values` columns by FFT, in direct additions."""
         if self.route != "auto":
             return 0.0 if self.route == "fft" else math.inf
         pairs = n_values * self._n_transformed
@@ -152,23 +173,23 @@ class LagCounter:
 
     @cached_property
     def _state_spectra(self) -> NDArray[np.complex128]:
-        """(states, blocks, frequencies), of blocks that overlap by `depth` steps."""
+        """The (states, blocks, frequencies) spectra of each state's indicator. Blocks overlap by `depth`."""
         n_points = self._n_blocks * self._size
         check_memory(8.0 * n_points * (self.n_states + 8), "Counting by FFT", "Lower max_lag.")
         offsets = self.data.offsets
         rows = joined_ranges(offsets[:-1][self._long], offsets[1:][self._long])
-        line = np.full(self._n_blocks * self._step + self.depth, HOLE, dtype=np.int32)
+        padded = np.full(self._n_blocks * self._step + self.depth, HOLE, dtype=np.int32)
         places = self._places(rows) + (self.depth - self._first)
-        inside = (places >= 0) & (places < len(line))
-        line[places[inside]] = self._y[rows[inside]]
-        blocks = sliding_window_view(line, self._size)[:: self._step]
+        inside = (places >= 0) & (places < len(padded))
+        padded[places[inside]] = self._y[rows[inside]]
+        blocks = sliding_window_view(padded, self._size)[:: self._step]
         spectra = np.empty((self._n_transformed, self._n_blocks, self._size // 2 + 1), dtype=np.complex128)
         for state in range(self._n_transformed):
             np.conj(fft.rfft((blocks == state).astype(np.float64)), out=spectra[state])
         return spectra
 
     def _correlate(self, rows: IntArray, values: FloatArray) -> FloatArray:
-        """(states, lags) sums, by the overlap-save method."""
+        """Return the (states, lags) sums of one value per row, by the overlap-save method."""
         places = self._places(rows) - self._first
         signal = np.zeros((self._n_blocks, self._size))
         signal.ravel()[places + self.depth * (1 + places // self._step)] = values
@@ -187,12 +208,13 @@ class LagCounter:
         return np.zeros((n_values, self.n_states, len(self.lags)))
 
     def _fft_threads(self, work: float) -> int:
-        """Each thread needs buffers as long as the data, so long data get few. Makes the spectra they share."""
+        """Compute the spectra that threads share, and return how many threads their long buffers allow."""
         most = max(2, _POINTS_IN_FLIGHT // (self._n_blocks * self._size)) if work > _WORTH_THREADS else 1
         _ = self._state_spectra
         return min(worker_count(self.n_jobs), most)
 
     def _direct(self, rows: IntArray, values: FloatArray, sums: FloatArray) -> None:
+        """Add to the (columns of `values`, states, lags) `sums` without the FFT."""
         if not len(rows):
             return
         by_lag, reach = np.zeros(sums.shape[::-1]), self._reach(rows)
@@ -205,7 +227,7 @@ class LagCounter:
         sums += by_lag.T
 
     def sums(self, rows: IntArray, values: FloatArray) -> FloatArray:
-        """(columns of `values`, states, lags): each column's sum over the rows with that state at that lag."""
+        """Sum each column of `values` over the rows with each state at each lag: (columns, states, lags)."""
         n_values, long = values.shape[1], self._in_long(rows)
         sums, cost = self._new_sums(n_values), self._fft_cost(n_values)
         if self._reach(rows[long]).sum() * (1 + n_values / 2) <= cost:
@@ -221,7 +243,10 @@ class LagCounter:
         return sums
 
     def _counts_by_fft(self, rows: IntArray, slots: IntArray, counts: FloatArray) -> None:
-        """Whole counts are rounded, and several targets share one transform as the digits of a number."""
+        """Add to the (slots, states, lags) `counts`, where `slots` numbers each row's target.
+
+        Whole counts are rounded to be exact. Several targets then share one transform, as the digits of a number.
+        """
         weights = self.data.weights_of(rows)
         size = math.sqrt(weights @ weights * self._n_blocks * self._size)  # bounds every sum, and its error
         whole = size < _EXACT_BELOW and (weights == np.rint(weights)).all()
@@ -238,23 +263,25 @@ class LagCounter:
                 total += (packed >> (bits * digit)) & ((1 << bits) - 1)
 
     def counts(self, rows: IntArray) -> FloatArray:
-        """(targets that occur, states, lags), by FFT for long sequences. Exact if the weights are whole."""
+        """Return the (targets that occur, states, lags) counts, by FFT for long sequences."""
         occurs, long = np.bincount(self._y[rows]) > 0, self._in_long(rows)
         slots, counts = (np.cumsum(occurs) - 1)[self._y[rows]], self._new_sums(int(occurs.sum()))
-        for slot in range(0 if long.all() else len(counts)):
-            near = rows[(slots == slot) & ~long]
-            self._direct(near, self.data.weights_of(near)[:, None], counts[slot, None])
+        if not long.all():
+            for slot in range(len(counts)):
+                short = rows[(slots == slot) & ~long]
+                self._direct(short, self.data.weights_of(short)[:, None], counts[slot, None])
         if long.any():
             self._counts_by_fft(rows[long], slots[long], counts)
         return counts
 
     def _influence_by_fft(self, rows: IntArray) -> FloatArray:
+        """Return the term of one past, which all of `rows` have."""
         counts, influence = self.counts(rows), np.zeros(len(self.lags))
         _add_influence(counts, len(counts), len(self.lags), influence)
         return influence
 
     def _influence_directly(self, rows: IntArray, sizes: IntArray) -> FloatArray:
-        """`rows` are sorted by past, and `sizes` gives how many each past has."""
+        """Return the sum of many pasts' terms. `rows` are sorted by past, and `sizes` are the rows of each."""
         reach, weights, edges = self._reach(rows), self.data.weights_of(rows), offsets_of(sizes)
         m, influence = self.n_states, np.zeros(len(self.lags))
 
@@ -266,47 +293,50 @@ class LagCounter:
 
         if len(rows):
             work = float(reach.sum()) + len(sizes) * m * m * len(self.lags)
-            size = -(-len(self.lags) // (math.ceil(work / _BATCH_WORK) + (work > _WORTH_THREADS)))
+            n_batches = math.ceil(work / _BATCH_WORK) + (1 if work > _WORTH_THREADS else 0)
+            size = math.ceil(len(self.lags) / n_batches)
             thread_map(
                 count, [slice(start, start + size) for start in range(0, len(self.lags), size)], self.n_jobs
             )
         return influence
 
-    def _influence_in_one_table(self, rows: IntArray, cells: IntArray, n_cells: int) -> FloatArray:
-        """As `_add_influence`, for all pasts at once. Holes are counted in a column that is then dropped."""
+    def _influence_in_one_table(self, rows: IntArray, past_ids: IntArray, n_pasts: int) -> FloatArray:
+        """Do as `_add_influence` for all pasts at once, in NumPy. Holes go to a column that is then dropped."""
         m, n_lags = self.n_states, len(self.lags)
         keys = self._y.take(rows[:, None] - self.lags, mode="clip") + np.int64(1)
         keys[self.data.steps_before(rows)[:, None] < self.lags] = 0
-        keys += (m + 1) * ((cells * m + self._y[rows])[:, None] * n_lags + np.arange(n_lags))
+        keys += (m + 1) * ((past_ids * m + self._y[rows])[:, None] * n_lags + np.arange(n_lags))
         counts = np.bincount(
-            keys.ravel(), self.data.weights_of(rows).repeat(n_lags), n_cells * m * n_lags * (m + 1)
+            keys.ravel(), self.data.weights_of(rows).repeat(n_lags), n_pasts * m * n_lags * (m + 1)
         )
-        counts = counts.reshape(n_cells, m, n_lags, m + 1)[..., 1:]
-        margins, sums = counts.sum(axis=1, keepdims=True), np.zeros((n_cells, n_lags))
+        counts = counts.reshape(n_pasts, m, n_lags, m + 1)[..., 1:]
+        margins, sums = counts.sum(axis=1, keepdims=True), np.zeros((n_pasts, n_lags))
         for b in range(1, m):
             crossed = counts[..., b, None] * margins[..., :b] - counts[..., :b] * margins[..., b, None]
             sums += np.abs(crossed).sum(axis=(1, 3))
         totals = margins.sum(axis=(1, 3))
         return (sums / np.where(totals > 0, totals, 1)).sum(axis=0)
 
-    def influence(self, rows: IntArray, cells: IntArray) -> FloatArray:
-        """Equation 66 for every lag, given the pasts that `cells` numbers. Each past takes the cheaper route.
+    def influence(self, rows: IntArray, past_ids: IntArray) -> FloatArray:
+        """Return equation 66 for every lag, given each row's past. Each past takes the cheaper route.
 
         A row counts toward the lags that it has. All lags share one denominator, so that a lag with few rows
         cannot win by its noise.
         """
         if not len(rows):
             return np.zeros(len(self.lags))
-        n_cells, total = int(cells.max()) + 1, self.data.weights_of(rows).sum()
+        n_pasts, total = int(past_ids.max()) + 1, self.data.weights_of(rows).sum()
         if (
             self.route == "auto"
-            and len(self.lags) * (len(rows) + n_cells * self.n_states**3) < _WORTH_A_KERNEL
+            and len(self.lags) * (len(rows) + n_pasts * self.n_states**3) < _WORTH_A_KERNEL
         ):
-            return self._influence_in_one_table(rows, cells, n_cells) / total
+            return self._influence_in_one_table(rows, past_ids, n_pasts) / total
         cost = self._fft_cost(-(-self.n_states // 2))  # as a rule, two targets share a transform
-        by_fft = np.bincount(cells, self._reach(rows) * self._in_long(rows)) > cost
-        sizes = np.bincount(cells)
-        rows = rows[np.argsort(cells.astype(np.uint16) if len(sizes) <= 2**16 else cells, kind="stable")]
+        by_fft = np.bincount(past_ids, self._reach(rows) * self._in_long(rows)) > cost
+        sizes = np.bincount(past_ids)
+        rows = rows[
+            np.argsort(past_ids.astype(np.uint16) if len(sizes) <= 2**16 else past_ids, kind="stable")
+        ]
         influence = self._influence_directly(rows[np.repeat(~by_fft, sizes)], sizes[~by_fft])
         edges = offsets_of(sizes)
         pieces = [rows[edges[x] : edges[x + 1]] for x in np.flatnonzero(by_fft)]

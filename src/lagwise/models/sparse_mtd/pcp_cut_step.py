@@ -1,4 +1,8 @@
-"""Pairwise comparison of pasts: the PCP estimator of section 3.1, which is also the CUT step of FSC."""
+"""Select lags by comparing pasts in pairs: the PCP estimator of Ost and Takahashi's section 3.1.
+
+A lag matters if two pasts that differ only at that lag are followed by frequencies that lie further apart than
+noise allows. `selection` runs this alone as method "pcp", and after the forward step as the CUT step of "fsc".
+"""
 
 import math
 from collections.abc import Sequence
@@ -8,14 +12,14 @@ import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.shared.mixtures.past_counts import tally_rows
 from lagwise.numerics.counting import group_patterns
+from lagwise.numerics.windows import windows_of_rows
 
 LARGEST_MU = 1.2564  # up to here mu exceeds psi(mu), as the paper requires
 
 
-class Constants(NamedTuple):
-    """Of the martingale bound behind equation 12 and Theorem 17."""
+class BoundConstants(NamedTuple):
+    """The constants of the martingale bound behind equation 12 and Theorem 17."""
 
     alpha: float
     mu: float
@@ -23,31 +27,40 @@ class Constants(NamedTuple):
 
     @property
     def slack(self) -> float:
-        """mu - psi(mu)."""
+        """The paper's mu - psi(mu), where psi(mu) = exp(mu) - mu - 1."""
         return 2 * self.mu - math.expm1(self.mu)
 
 
-def noise_radius(counts: FloatArray, constants: Constants) -> FloatArray:
-    """Equation 12: s(x) for each row of the (pasts, states) counts."""
+def noise_radius(counts: FloatArray, constants: BoundConstants) -> FloatArray:
+    """Return s(x) of equation 12 for each row of the (pasts, states) counts: how far noise may move it."""
     (alpha, mu, epsilon), totals = constants, counts.sum(axis=1)
     roots = np.sqrt(mu / constants.slack * (counts + alpha) / totals[:, None]).sum(axis=1)
     return np.sqrt(alpha * (1 + epsilon) / (2 * totals)) * roots + alpha * counts.shape[1] / (6 * totals)
 
 
-def pairwise_comparisons(data: Coded, rows: IntArray, lags: Sequence[int], constants: Constants) -> list[int]:
-    """Equation 13: the lags at which two pasts, alike in all else, lead to laws further apart than noise."""
-    pasts, counts = tally_rows(data, rows, lags).complete().dense(data.n_states[0])
+def pairwise_comparisons(
+    data: Coded, rows: IntArray, lags: Sequence[int], constants: BoundConstants
+) -> list[int]:
+    """Return those of `lags` that equation 13 keeps."""
+    pasts, counts = windows_of_rows(data, rows, lags).complete().by_past(data.n_states[0])
     radii = noise_radius(counts, constants)
     usable = radii < 1  # no distance exceeds 1
-    pasts, radii, laws = pasts[usable], radii[usable], (counts / counts.sum(axis=1, keepdims=True))[usable]
+    pasts, radii, frequencies = (
+        pasts[usable],
+        radii[usable],
+        (counts / counts.sum(axis=1, keepdims=True))[usable],
+    )
 
     def matters(column: int) -> bool:
+        """Pasts are compatible if they agree at all other lags. Sorted by group, such pairs lie close."""
         groups = group_patterns(np.delete(pasts, column, axis=1)).index
         order = np.argsort(groups, kind="stable")
         for shift in range(1, int(np.bincount(groups).max(initial=0))):
             compatible = groups[order[shift:]] == groups[order[:-shift]]
             one, other = order[shift:][compatible], order[:-shift][compatible]
-            if (np.abs(laws[one] - laws[other]).sum(axis=1) / 2 >= radii[one] + radii[other]).any():
+            if (
+                np.abs(frequencies[one] - frequencies[other]).sum(axis=1) / 2 >= radii[one] + radii[other]
+            ).any():
                 return True
         return False
 

@@ -1,4 +1,9 @@
-"""Run one of the methods of lag selection: settle its candidates, rows and defaults, and keep what it found."""
+"""Run one of the methods of lag selection for `SparseMTD`.
+
+This file settles the candidates, the rows and the defaults, and keeps what was found. The methods themselves are
+in `deviance_tests` ("auto"), `fs_step` ("fs", "threshold") and `pcp_cut_step` ("pcp"); "fsc" is "fs" on one part of
+the sample and then "pcp" on the other.
+"""
 
 import math
 from dataclasses import dataclass
@@ -12,30 +17,30 @@ from lagwise.data.limits import MAX_LAG
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields
-from lagwise.models.shared.mixtures.past_counts import observed_rows
+from lagwise.models.shared.mixtures.rows import observed_rows
 from lagwise.models.sparse_mtd.deviance_tests import confirmed, select_by_deviance
 from lagwise.models.sparse_mtd.fs_step import (
-    Steps,
+    SelectionSteps,
     forward_stepwise,
     influence_of,
     influences,
     threshold_algorithm,
 )
 from lagwise.models.sparse_mtd.lag_counts import LagCounter
-from lagwise.models.sparse_mtd.pcp_cut_step import LARGEST_MU, Constants, pairwise_comparisons
+from lagwise.models.sparse_mtd.pcp_cut_step import LARGEST_MU, BoundConstants, pairwise_comparisons
 
 METHODS = ("auto", "fs", "fsc", "pcp", "threshold")
 
-_DEFAULT_DEPTH = 1_000
+_DEFAULT_DEPTH = 1_000  # enough to find a yearly lag in daily data
 _DEFAULT_COUNTS = 2_000_000  # each candidate has states^2 of them, so large alphabets search less far
-_ENOUGH_ROWS = 1_000
+_ENOUGH_ROWS = 1_000  # a lag that this many rows have is searched, however small a share they are
 _DEFAULT_STEPS = {"auto": 20, "fs": 3, "fsc": 3, "threshold": 20}
-_MOST_COMPARED = 64
+_MOST_COMPARED = 64  # lags; with so many, hardly any two pasts differ at only one
 # At n = 5,000 this asks 3.3 standard errors of two even binary pasts. FSC compares fewer, and takes half of it.
 _ALPHA_PER_LOG = 0.1
 
 
-class Settings(NamedTuple):
+class SelectionOptions(NamedTuple):
     """The estimator's arguments, checked. None asks for a default that depends on the data."""
 
     method: str
@@ -53,7 +58,9 @@ class Settings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Selection:
+class LagSelection:
+    """What the selection found, with the arguments that its summary and bounds need."""
+
     method: str
     candidates: IntArray
     profile: FloatArray  # the influence of each candidate, alone
@@ -61,14 +68,14 @@ class Selection:
     influence: FloatArray  # of each lag of the path, given those before it
     n_rows: float
     level: float
-    constants: Constants
+    constants: BoundConstants
     tested: bool = False  # whether the lags of "fsc" had to pass the tests of "auto" too
 
     def record(self) -> dict[str, Any]:
         return vars(self) | {"constants": self.constants._asdict()}
 
     @classmethod
-    def read(cls, fields: Fields, lags: list[int]) -> "Selection":
+    def read(cls, fields: Fields, lags: list[int]) -> "LagSelection":
         candidates, path = (
             fields.array(name, np.int64, (None,), 1, MAX_LAG) for name in ("candidates", "path")
         )
@@ -86,7 +93,7 @@ class Selection:
             fields.array("influence", np.float64, path.shape, 0, 2),
             fields.number("n_rows", 0),
             fields.number("level", 0, 1),
-            Constants(
+            BoundConstants(
                 constants.number("alpha", 0),
                 constants.number("mu", 1e-6, LARGEST_MU),
                 constants.number("epsilon", 1e-6, 1e6),
@@ -96,9 +103,9 @@ class Selection:
 
 
 def default_depth(data: Coded, rows: IntArray, method: str) -> int:
-    """As far back as three rows in four, or 1,000 rows, can see; for PCP, as in Corollary 4."""
-    mass = np.bincount(data.steps_before(rows), data.weights_of(rows))
-    seeing = np.cumsum(mass[::-1])[::-1]
+    """Return the furthest lag that three rows in four, or enough rows, have. For PCP, follow Corollary 4."""
+    by_step = np.bincount(data.steps_before(rows), data.weights_of(rows))
+    seeing = np.cumsum(by_step[::-1])[::-1]  # the weight of the rows that have each lag
     depth = min(_DEFAULT_DEPTH, int((seeing >= min(0.75 * seeing[0], _ENOUGH_ROWS)).sum()) - 1)
     depth = min(depth, _DEFAULT_COUNTS // data.n_states[0] ** 2)
     if method == "pcp":
@@ -106,81 +113,86 @@ def default_depth(data: Coded, rows: IntArray, method: str) -> int:
     return max(1, depth // (2 if method == "fsc" else 1))
 
 
-def candidate_lags(data: Coded, settings: Settings) -> tuple[IntArray, int]:
-    """The candidates, and the depth d of the paper."""
-    if settings.candidates is None:
-        depth = settings.max_lag
-        depth = default_depth(data, observed_rows(data), settings.method) if depth is None else depth
+def candidate_lags(data: Coded, options: SelectionOptions) -> tuple[IntArray, int]:
+    """Return the candidates, and the paper's depth d."""
+    if options.candidates is None:
+        depth = options.max_lag
+        depth = default_depth(data, observed_rows(data), options.method) if depth is None else depth
         return np.arange(1, depth + 1), depth
-    furthest = max(settings.candidates, default=0)
-    if settings.max_lag is not None and furthest > settings.max_lag:
+    furthest = max(options.candidates, default=0)
+    if options.max_lag is not None and furthest > options.max_lag:
         raise LagwiseError(
-            f"candidates holds the lag {furthest:,}, beyond max_lag={settings.max_lag:,}. Raise max_lag, or leave "
+            f"candidates holds the lag {furthest:,}, beyond max_lag={options.max_lag:,}. Raise max_lag, or leave "
             "it out."
         )
-    return np.array(settings.candidates, dtype=np.int64), settings.max_lag or furthest
+    return np.array(options.candidates, dtype=np.int64), options.max_lag or furthest
 
 
 def split_sample(data: Coded, rows: IntArray, depth: int, split: float) -> list[tuple[IntArray, IntArray]]:
-    """The rows of the FS step and of the CUT step, each with its number of steps since its part began.
+    """Return the rows of the FS step and of the CUT step, each with its number of steps since its part began.
 
     Each sequence is cut in time, as in the paper. A panel whose parts would be too short to show the far lags
-    is dealt out by whole sequences instead.
+    is split by whole sequences instead.
     """
     sequences, before = data.sequence_of(rows), data.steps_before(rows)
     cuts = (np.diff(data.offsets) * split).astype(np.int64)[sequences]
     early = before < cuts
-    if sequences[0] != sequences[-1] and 2 * np.count_nonzero(early & (before >= depth)) < max(
-        1, early.sum()
-    ):
+    too_short = 2 * np.count_nonzero(early & (before >= depth)) < max(1, early.sum())
+    if too_short and sequences[0] != sequences[-1]:
         early, cuts = np.ceil((sequences + 1) * split) > np.ceil(sequences * split), np.zeros_like(cuts)
     return [(rows[early], before[early]), (rows[~early], (before - cuts)[~early])]
 
 
-def _conditioned(data: Coded, rows: IntArray, before: IntArray, depth: int, settings: Settings) -> IntArray:
-    """The rows to count. Holes cost a row only at the lags where they fall.
+def _conditioned(
+    data: Coded, rows: IntArray, before: IntArray, depth: int, options: SelectionOptions
+) -> IntArray:
+    """Return the rows to count, by the argument `initial`. Holes cost a row only at the lags where they fall.
 
     The paper's estimators are defined on the rows after the first d, so for them "auto" conditions while
     that leaves half. The tests of the method "auto" are valid on any rows, and stronger on all.
     """
     deep, weights = before >= depth, data.weights_of(rows)
-    if settings.initial == "condition" and not deep.any():
-        part = " in each part of the split sample" if settings.method == "fsc" else ""
+    if options.initial == "condition" and not deep.any():
+        part = " in each part of the split sample" if options.method == "fsc" else ""
         raise LagwiseError(
             f"No row has {depth:,} steps before it{part}. Lower max_lag, or pass initial='use'."
         )
-    affordable = settings.method != "auto" and 2 * weights[deep].sum() >= weights.sum()
-    if settings.initial == "condition" or (settings.initial == "auto" and affordable):
+    affordable = options.method != "auto" and 2 * weights[deep].sum() >= weights.sum()
+    if options.initial == "condition" or (options.initial == "auto" and affordable):
         return rows[deep]
     return rows[data.steps_before(rows) > 0]
 
 
-def _compare_all(counter: LagCounter, constants: Constants) -> Steps:
+def _compare_all(counter: LagCounter, constants: BoundConstants) -> SelectionSteps:
+    """Run PCP on all candidates, and measure the influence of the lags that it keeps."""
     data, rows = counter.data, counter.rows
     kept = pairwise_comparisons(data, rows, counter.lags.tolist(), constants)
     gains = [influence_of(data, rows, lag, kept[:step]) for step, lag in enumerate(kept)]
-    return Steps(kept, kept, gains, influences(counter, []))
+    return SelectionSteps(kept, kept, gains, influences(counter, []))
 
 
-def _run(counter: LagCounter, later: IntArray, most: int, settings: Settings, constants: Constants) -> Steps:
-    if settings.method == "auto":
-        return select_by_deviance(counter, most, settings.level)
-    if settings.method == "threshold":
-        return threshold_algorithm(counter, most, settings.threshold, settings.level)
-    if settings.method == "pcp":
+def _run(
+    counter: LagCounter, later: IntArray, most: int, options: SelectionOptions, constants: BoundConstants
+) -> SelectionSteps:
+    """Run the method for at most `most` steps. `later` are the rows of the CUT step."""
+    if options.method == "auto":
+        return select_by_deviance(counter, most, options.level)
+    if options.method == "threshold":
+        return threshold_algorithm(counter, most, options.threshold, options.level)
+    if options.method == "pcp":
         return _compare_all(counter, constants)
     steps = forward_stepwise(counter, most)
-    if settings.method == "fsc":
+    if options.method == "fsc":
         return steps._replace(kept=pairwise_comparisons(counter.data, later, steps.path, constants))
     return steps
 
 
-def _check_candidates(candidates: IntArray, settings: Settings) -> None:
-    method = settings.method
-    named = settings.max_lag is not None or settings.candidates is not None
-    if named and method in ("fs", "fsc") and (settings.n_lags or 0) > len(candidates):
+def _check_candidates(candidates: IntArray, options: SelectionOptions) -> None:
+    method = options.method
+    named = options.max_lag is not None or options.candidates is not None
+    if named and method in ("fs", "fsc") and (options.n_lags or 0) > len(candidates):
         raise LagwiseError(
-            f"n_lags={settings.n_lags} exceeds the {counted(len(candidates), 'candidate lag')}. Lower it, or "
+            f"n_lags={options.n_lags} exceeds the {counted(len(candidates), 'candidate lag')}. Lower it, or "
             "raise max_lag."
         )
     if method == "pcp" and len(candidates) > _MOST_COMPARED:
@@ -191,36 +203,33 @@ def _check_candidates(candidates: IntArray, settings: Settings) -> None:
 
 
 def select(
-    data: Coded, candidates: IntArray, depth: int, settings: Settings
-) -> tuple[Selection, list[int], list[str]]:
-    """What the method found, the sorted lags that it kept, and notes."""
-    method, rows, notes = settings.method, observed_rows(data), []
-    _check_candidates(candidates, settings)
+    data: Coded, candidates: IntArray, depth: int, options: SelectionOptions
+) -> tuple[LagSelection, list[int], list[str]]:
+    """Return what the method found, the sorted lags that it kept, and notes for the summary."""
+    method, rows, notes = options.method, observed_rows(data), []
+    _check_candidates(candidates, options)
     n_rows = float(data.weights_of(rows).sum())
-    alpha = settings.alpha or _ALPHA_PER_LOG * math.log(n_rows + 2) / (2 if method == "fsc" else 1)
-    constants = Constants(alpha, settings.mu, settings.epsilon)
-    parts = (
-        split_sample(data, rows, depth, settings.split)
-        if method == "fsc"
-        else [(rows, data.steps_before(rows))]
-    )
-    samples = [_conditioned(data, part, before, depth, settings) for part, before in parts]
+    alpha = options.alpha or _ALPHA_PER_LOG * math.log(n_rows + 2) / (2 if method == "fsc" else 1)
+    constants = BoundConstants(alpha, options.mu, options.epsilon)
+    parts = [(rows, data.steps_before(rows))]
+    if method == "fsc":
+        parts = split_sample(data, rows, depth, options.split)
+    samples = [_conditioned(data, part, before, depth, options) for part, before in parts]
     reach = int(data.steps_before(samples[0]).max(initial=0))
     if candidates.max(initial=0) > reach:
         notes.append(
             f"No row used has more than {counted(reach, 'step')} before it, so further lags were not tried."
         )
         candidates = candidates[candidates <= reach]
-    most = _DEFAULT_STEPS.get(method, 0) if settings.n_lags is None else settings.n_lags
-    steps = Steps([], [], [], np.empty(0))
+    most = _DEFAULT_STEPS.get(method, 0) if options.n_lags is None else options.n_lags
+    steps = SelectionSteps([], [], [], np.empty(0))
     if len(candidates):
-        steps = _run(
-            LagCounter(data, samples[0], candidates, settings.n_jobs), samples[-1], most, settings, constants
-        )
-    tested = method == "fsc" and settings.alpha is None  # no alpha holds a rate at every size and alphabet
+        counter = LagCounter(data, samples[0], candidates, options.n_jobs)
+        steps = _run(counter, samples[-1], most, options, constants)
+    tested = method == "fsc" and options.alpha is None  # no alpha holds a rate at every size and alphabet
     if tested and steps.kept:
-        counter = LagCounter(data, rows[data.steps_before(rows) > 0], candidates, settings.n_jobs)
-        passed = confirmed(counter, steps.path, settings.level)
+        counter = LagCounter(data, rows[data.steps_before(rows) > 0], candidates, options.n_jobs)
+        passed = confirmed(counter, steps.path, options.level)
         steps = steps._replace(kept=[lag for lag in steps.kept if lag in passed])
     if method in ("auto", "threshold") and len(steps.path) == most < len(candidates):
         notes.append(
@@ -228,18 +237,14 @@ def select(
         )
     if method == "pcp" and len(candidates) * math.log(data.n_states[0]) > math.log(n_rows):
         notes.append("There are more possible pasts than rows, so PCP can miss lags. Name fewer candidates.")
-    path, used = (
-        np.array(steps.path, dtype=np.int64),
-        sum(float(data.weights_of(one).sum()) for one in samples),
-    )
-    found = Selection(
+    found = LagSelection(
         method,
         candidates,
         steps.profile,
-        path,
+        np.array(steps.path, dtype=np.int64),
         np.array(steps.influence),
-        used,
-        settings.level,
+        sum(float(data.weights_of(sample).sum()) for sample in samples),
+        options.level,
         constants,
         tested,
     )

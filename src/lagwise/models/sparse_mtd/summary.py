@@ -1,6 +1,4 @@
-"""Sentences and tables about a sparse MTD model."""
-
-from dataclasses import replace
+"""The summary of `SparseMTD`: the lags, how they were chosen and how far to trust that, and the table."""
 
 import numpy as np
 import pandas as pd
@@ -9,8 +7,7 @@ from lagwise.data.coding.labels import Label, label_array
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined, lags_finding, lags_text
 from lagwise.models.base.rules.transitions import Rules
-from lagwise.models.shared.mixtures.fitted import Estimate
-from lagwise.models.shared.mixtures.mtd_law import oscillations
+from lagwise.models.shared.mixtures.fitted import FittedMTD
 from lagwise.models.shared.mixtures.summary import (
     OSCILLATION_CAPTION,
     error_facts,
@@ -18,10 +15,9 @@ from lagwise.models.shared.mixtures.summary import (
     marginal_section,
     state_table,
 )
-from lagwise.models.sparse_mtd.fitted import Findings
-from lagwise.models.sparse_mtd.transition_table import (
-    Table,
-)
+from lagwise.models.sparse_mtd.fitted import SelectionResults
+from lagwise.models.sparse_mtd.selection import LagSelection
+from lagwise.models.sparse_mtd.transition_table import TransitionTable
 
 _PASTS_SHOWN = 16
 _METHOD_NAMES = {
@@ -33,8 +29,9 @@ _METHOD_NAMES = {
 }
 
 
-def _lag_section(estimate: Estimate, found: Findings | None, path: list[int]) -> Section:
-    lags = estimate.mixture.lags.tolist()
+def _lag_section(fitted: FittedMTD, found: SelectionResults | None, path: list[int]) -> Section:
+    """Show every lag that was picked, with those that were dropped again."""
+    lags = fitted.lags
     table = pd.DataFrame({"lag": path})
     caption = OSCILLATION_CAPTION
     if found is not None:
@@ -43,17 +40,18 @@ def _lag_section(estimate: Estimate, found: Findings | None, path: list[int]) ->
     if len(path) > len(lags):
         table["kept"] = np.where(table["lag"].isin(lags), "yes", "no")
     for name, values in (
-        ("oscillation", oscillations(estimate.mixture).round(6)),
-        ("oscillation_se", estimate.errors.oscillations),
+        ("oscillation", fitted.reported.oscillations.round(6)),
+        ("oscillation_se", fitted.errors.oscillations),
     ):
         table[name] = pd.Series(values, index=lags).reindex(path).to_numpy()
     return Section("Lags", table, caption)
 
 
-def _table_section(table: Table, lags: list[int], labels: tuple[Label, ...]) -> Section:
-    tally = table.tally.complete()
-    commonest = np.argsort(-np.bincount(tally.cells, tally.counts), kind="stable")[:_PASTS_SHOWN]
-    pasts, counts = tally.where(np.isin(tally.cells, commonest)).dense(len(labels))
+def _table_section(table: TransitionTable, lags: list[int], labels: tuple[Label, ...]) -> Section:
+    """Show the frequencies after the commonest pasts."""
+    windows = table.windows.complete()
+    commonest = np.argsort(-np.bincount(windows.past_ids, windows.weights), kind="stable")[:_PASTS_SHOWN]
+    pasts, counts = windows.where(np.isin(windows.past_ids, commonest)).by_past(len(labels))
     order = np.argsort(-counts.sum(axis=1), kind="stable")
     pasts, counts, totals = pasts[order], counts[order], counts[order].sum(axis=1)
     words = [" ".join(map(str, past)) for past in label_array(labels)[pasts[:, ::-1]]]
@@ -63,55 +61,67 @@ def _table_section(table: Table, lags: list[int], labels: tuple[Label, ...]) -> 
     return Section("Transitions", frame, f"{caption} transition_table() has all, with bounds.")
 
 
-def describe(estimate: Estimate, found: Findings | None, labels: tuple[Label, ...], rules: Rules) -> Summary:
-    lags = estimate.mixture.lags.tolist()
-    path = lags if found is None else found.selection.path.tolist()
-    sections = [_lag_section(estimate, found, path)] if path else []
-    sections += [] if lags else [marginal_section(estimate, labels)]
-    summary = Summary(
-        "Sparse MTD model",
-        [lags_finding(lags)],
-        {},
-        sections,
-        estimate_notes(estimate, rules),
-    )
-    if found is None:
-        return summary
-    if rules and not lags:
-        summary.findings[0] = (
-            "Apart from the rules on what can follow a state, no past state was found to matter."
-        )
-    selection, method = found.selection, _METHOD_NAMES[found.selection.method]
+def _is_tested(selection: LagSelection) -> bool:
+    return selection.method == "auto" or selection.tested
+
+
+def _method_text(selection: LagSelection) -> str:
+    text = _METHOD_NAMES[selection.method]
     if selection.method in ("fsc", "pcp"):
-        method += f", alpha {selection.constants.alpha:.3g}{', then tests' * selection.tested}"
-    if selection.method == "auto" or selection.tested:
-        method += f", with about a {100 * selection.level:.3g}% chance of any false lag"
-        if lags:
-            summary.notes.append(
-                "That chance of a false lag holds if nothing changes over time or between sequences."
-            )
-    elif selection.method in ("fsc", "pcp") and lags:
-        summary.findings[0] = f"{selection.method.upper()} kept {counted(len(lags), 'lag')}: {joined(lags)}."
-        summary.findings.append(
-            "They are untested: its threshold holds no stated rate, so it can keep false lags on noise."
-        )
-    elif selection.method == "fs" and lags:
-        summary.findings[0] = f"Forward selection picked {counted(len(lags), 'lag')}: {joined(path)}."
-        summary.notes.append(
-            "FS takes as many lags as it is told to, whether they matter or not. 'auto' tests them."
-        )
+        text += f", alpha {selection.constants.alpha:.3g}"
+    if selection.tested:
+        text += ", then tests"
+    if _is_tested(selection):
+        text += f", with about a {100 * selection.level:.3g}% chance of any false lag"
+    return text
+
+
+def _findings_and_notes(
+    selection: LagSelection, lags: list[int], rules: Rules
+) -> tuple[list[str], list[str]]:
+    """Claim no more for the lags than the method can support."""
+    if not lags and rules:
+        return ["Apart from the rules on what can follow a state, no past state was found to matter."], []
+    if not lags or selection.method == "threshold":
+        return [lags_finding(lags)], []
+    if _is_tested(selection):
+        note = "That chance of a false lag holds if nothing changes over time or between sequences."
+        return [lags_finding(lags)], [note]
+    if selection.method == "fs":
+        note = "FS takes as many lags as it is told to, whether they matter or not. 'auto' tests them."
+        return [
+            f"Forward selection picked {counted(len(lags), 'lag')}: {joined(selection.path.tolist())}."
+        ], [note]
+    findings = [
+        f"{selection.method.upper()} kept {counted(len(lags), 'lag')}: {joined(lags)}.",
+        "They are untested: its threshold holds no stated rate, so it can keep false lags on noise.",
+    ]
+    return findings, []
+
+
+def describe(
+    fitted: FittedMTD, found: SelectionResults | None, labels: tuple[Label, ...], rules: Rules
+) -> Summary:
+    """Summarise the model. `found` is None if its parameters were given."""
+    lags, notes, sections = fitted.lags, estimate_notes(fitted, rules), []
+    path = lags if found is None else found.selection.path.tolist()
+    if path:
+        sections.append(_lag_section(fitted, found, path))
+    if not lags:
+        sections.append(marginal_section(fitted, labels))
+    if found is None:
+        return Summary("Sparse MTD model", [lags_finding(lags)], {}, sections, notes)
+    if lags:
+        sections.append(_table_section(found.table, lags, labels))
+    selection = found.selection
+    findings, method_notes = _findings_and_notes(selection, lags, rules)
+    notes += method_notes
+    if found.uses_table and len(lags) > 1:
+        notes.append("Oscillations come from the MTD model, which leaves out interactions between lags.")
     rows = counted(round(selection.n_rows, 1), "row")
     facts = {
         "Candidates": f"{lags_text(selection.candidates.tolist())}, on {rows}",
-        "Selection": method,
+        "Selection": _method_text(selection),
         "Predictor": "the table of transitions" if found.uses_table else "the MTD model",
-    } | error_facts(estimate)
-    if found.uses_table and len(lags) > 1:
-        summary.notes.append(
-            "Oscillations come from the MTD model, which leaves out interactions between lags."
-        )
-    return replace(
-        summary,
-        facts=facts,
-        sections=sections + ([_table_section(found.table, lags, labels)] if lags else []),
-    )
+    }
+    return Summary("Sparse MTD model", findings, facts | error_facts(fitted), sections, notes)

@@ -1,1 +1,1 @@
-"""The MTD law and its estimation, for `MTD` and `SparseMTD`."""
+"""The mixture transition distribution (MTD) on given lags, which `MTD` and `SparseMTD` both fit and report."""

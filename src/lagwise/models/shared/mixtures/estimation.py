@@ -1,6 +1,8 @@
-"""Fit an MTD law: estimates from the rows that have every lag, and predictions for the others from all rows.
+"""Fit an MTD model on given lags, from the choice of rows to standard errors and notes.
 
-Where a state is missing, a lag that resembles it takes its place. That predicts well, but is no influence.
+Where some rows lack a lag, there are two fits. The estimates come from the rows that have every lag. A second fit,
+to all rows, predicts the others: in it a lag that resembles a missing one takes its place, which predicts well but
+would be mistaken for influence. `MTD` and `SparseMTD` both call `estimate_mtd`.
 """
 
 from dataclasses import replace
@@ -13,134 +15,143 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import Label
 from lagwise.display.words import counted, joined, lags_text
 from lagwise.errors import ConvergenceWarning, warn
-from lagwise.models.shared.mixtures import likelihood
-from lagwise.models.shared.mixtures.fitted import Estimate
-from lagwise.models.shared.mixtures.mtd_law import (
-    Mixture,
+from lagwise.models.shared.mixtures.fitted import FittedMTD
+from lagwise.models.shared.mixtures.likelihood import EMOptions, count_parameters, maximise_likelihood
+from lagwise.models.shared.mixtures.parameters import (
+    MTDParameters,
     smoothed,
     with_largest_independent_part,
     without_independent_part,
 )
-from lagwise.models.shared.mixtures.past_counts import Tally, rows_with, state_counts, tally_rows
 from lagwise.models.shared.mixtures.rare_states import without_chance_effects
-from lagwise.models.shared.mixtures.standard_errors import Errors, standard_errors
-from lagwise.numerics.windows import CountedWindows
+from lagwise.models.shared.mixtures.rows import rows_with, state_counts
+from lagwise.models.shared.mixtures.standard_errors import MTDErrors, standard_errors
+from lagwise.numerics.windows import CountedWindows, Windows, windows_of_rows
 
+# A lag is estimated if the rows that have it are this many per parameter, or this share of all rows. With fewer,
+# one far lag would leave the nearer ones to rest on a handful of rows.
 _ROWS_PER_PARAMETER = 2
+_ENOUGH_SHARE = 0.1
 
 
-class Form(NamedTuple):
-    shared: bool
-    independent: bool
-    robust: bool
+class MTDForm(NamedTuple):
+    """What to estimate and report."""
+
+    shared: bool  # one matrix for all lags
+    independent: bool  # report an independent component
+    robust: bool  # cluster the standard errors
 
 
-def _estimable(tally: Tally, n_states: int, shared: bool) -> int:
-    """How many of the lags, nearest first, occur together in enough rows."""
-    known = np.logical_and.accumulate(tally.pasts != HOLE, axis=1)
-    count = known.shape[1]
-    while count:
-        wanted = _ROWS_PER_PARAMETER * likelihood.count_parameters(count, n_states, shared)
-        rows = tally.counts @ known[:, count - 1]
-        if rows > 0 and rows >= min(wanted, tally.counts.sum() / 10):
-            break
-        count -= 1
-    return count
+def _n_estimable(windows: Windows, n_states: int, shared: bool) -> int:
+    """Return how many of the lags, nearest first, occur together in enough rows."""
+    known = np.logical_and.accumulate(windows.pasts != HOLE, axis=1)
+    for n_lags in range(known.shape[1], 0, -1):
+        wanted = _ROWS_PER_PARAMETER * count_parameters(n_lags, n_states, shared)
+        n_rows = windows.weights @ known[:, n_lags - 1]
+        if n_rows > 0 and n_rows >= min(wanted, _ENOUGH_SHARE * windows.weights.sum()):
+            return n_lags
+    return 0
 
 
-def _reported(mixture: Mixture, form: Form) -> Mixture:
-    mixture = with_largest_independent_part(mixture)
-    mixture = mixture if form.independent else without_independent_part(mixture)
-    if form.shared and len(mixture.lags):  # a lag without weight has the common matrix too
-        return replace(
-            mixture, matrices=mixture.matrices[[int(mixture.weights.argmax())] * len(mixture.lags)]
-        )
-    return mixture
+def _in_reported_form(parameters: MTDParameters, form: MTDForm) -> MTDParameters:
+    parameters = with_largest_independent_part(parameters)
+    if not form.independent:
+        parameters = without_independent_part(parameters)
+    if form.shared and len(parameters.lags):  # a lag without weight has the common matrix too
+        common = parameters.matrices[parameters.weights.argmax()]
+        return replace(parameters, matrices=np.tile(common, (len(parameters.lags), 1, 1)))
+    return parameters
 
 
-def _padded(mixture: Mixture, lags: list[int], shared: bool) -> Mixture:
-    """With no weight on the further `lags`."""
-    added, size = len(lags) - len(mixture.lags), len(mixture.shares)
-    idle = mixture.matrices[0] if shared and len(mixture.lags) else mixture.shares
+def _on_all_lags(parameters: MTDParameters, lags: list[int], shared: bool) -> MTDParameters:
+    """Add the further of `lags`, which were not estimated, with no weight."""
+    added, size = len(lags) - len(parameters.lags), len(parameters.shares)
+    filler = parameters.matrices[0] if shared and len(parameters.lags) else parameters.shares
     return replace(
-        mixture,
+        parameters,
         lags=np.array(lags, dtype=np.int64),
-        weights=np.pad(mixture.weights, (0, added)),
-        matrices=np.concatenate([mixture.matrices, np.broadcast_to(idle, (added, size, size))]),
+        weights=np.pad(parameters.weights, (0, added)),
+        matrices=np.concatenate([parameters.matrices, np.broadcast_to(filler, (added, size, size))]),
     )
 
 
-def _errors_of_all(errors: Errors, idle: BoolArray, n_lags: int) -> Errors:
-    """NaN for what was not estimated."""
-    errors.effects[idle] = errors.matrices[idle] = np.nan
-    padded = Errors.unknown(n_lags, idle.shape[1])
+def _errors_on_all_lags(errors: MTDErrors, averaged: BoolArray, n_lags: int) -> MTDErrors:
+    """Give NaN to the lags that were not estimated, and to the rows that were `averaged` as too rare."""
+    errors.effects[averaged] = errors.matrices[averaged] = np.nan
+    padded = MTDErrors.unknown(n_lags, averaged.shape[1])
     for target, values in zip(padded, errors, strict=True):
         target[: len(values)] = values
     return padded
 
 
-def estimate(
-    data: Coded,
-    rows: IntArray,
-    lags: list[int],
-    form: Form,
-    search: likelihood.Search,
-    labels: tuple[Label, ...],
-) -> tuple[Estimate, float, list[str]]:
-    """The fit, the highest log-likelihood of all the rows, and notes.
+def _notes_on_missing_lags(n_rows: float, left_out: list[int]) -> list[str]:
+    notes, which = [], "every lag"
+    if left_out:
+        notes.append(f"Not estimated, as too few rows have them and all nearer lags: {lags_text(left_out)}.")
+        which = "every lag estimated"
+    return [
+        *notes,
+        f"The estimates rest on the {counted(round(n_rows, 1), 'row')} with a state at {which}. Rows that lack "
+        "one help only to predict such rows.",
+    ]
 
-    A sequence's first row follows the marginal law, so the way that sequences start cannot bend the matrices.
+
+def _notes_on_rare_states(averaged: BoolArray, windows: Windows, labels: tuple[Label, ...]) -> list[str]:
+    rare = np.flatnonzero(averaged.any(axis=0))
+    if len(rare):
+        rare = rare[np.isin(rare, windows.pasts)]
+    if not len(rare):
+        return []
+    return [
+        f"Too rare to show an effect at some lags: {joined([labels[state] for state in rare], 6)}. There they "
+        "are given the average row of the other states."
+    ]
+
+
+def estimate_mtd(
+    data: Coded, rows: IntArray, lags: list[int], form: MTDForm, options: EMOptions, labels: tuple[Label, ...]
+) -> tuple[FittedMTD, float, list[str]]:
+    """Return the fit, the highest log-likelihood of all the `rows`, and notes for the summary.
+
+    A sequence's first row follows the marginal distribution, so how sequences start cannot bend the matrices.
     """
-    weights, opening, notes = data.weights_of(rows), data.steps_before(rows) == 0, []
-    shares = state_counts(data, rows) / weights.sum()
-    whole = tally = tally_rows(data, rows[~opening], lags)
-    best = overall = likelihood.maximise(tally, np.array(lags, dtype=np.int64), shares, form.shared, search)
-    loglik = overall.loglik + weights[opening] @ np.log(shares[data.y[rows[opening]]])
-    law = smoothed(with_largest_independent_part(overall.mixture), weights.sum(), form.shared)
-    stand_in, own_law, rows, count = None, law, rows[~opening], len(lags)
-    if (tally.pasts == HOLE).any():
-        count = _estimable(tally, int(np.count_nonzero(shares)), form.shared)
-        whole, rows = tally.first_columns(count).complete(), rows_with(data, rows, lags[:count])
-        best = likelihood.maximise(whole, law.lags[:count], shares, form.shared, search)
-        own_law = smoothed(with_largest_independent_part(best.mixture), whole.counts.sum(), form.shared)
-        if count == len(lags):
-            law, stand_in = replace(own_law, shares=law.shares), law
-        else:
-            notes.append(
-                f"Not estimated, as too few rows have them and all nearer lags: {lags_text(lags[count:])}."
-            )
-        notes.append(
-            f"The estimates rest on the {counted(round(whole.counts.sum(), 1), 'row')} with a state at every "
-            f"lag{' estimated' * (count < len(lags))}. Rows that lack one help only to predict such rows."
-        )
+    weights, is_first, notes = data.weights_of(rows), data.steps_before(rows) == 0, []
+    shares, first_rows, rows = state_counts(data, rows) / weights.sum(), rows[is_first], rows[~is_first]
+    windows = windows_of_rows(data, rows, lags)
+    best = overall = maximise_likelihood(windows, np.array(lags, np.int64), shares, form.shared, options)
+    loglik = overall.loglik + weights[is_first] @ np.log(shares[data.y[first_rows]])
+    predictor = best_smoothed = smoothed(overall.parameters, weights.sum(), form.shared)
+    stand_in = None
+    if (windows.pasts == HOLE).any():
+        n_lags = _n_estimable(windows, int(np.count_nonzero(shares)), form.shared)
+        windows, rows = windows.first_lags(n_lags).complete(), rows_with(data, rows, lags[:n_lags])
+        best = maximise_likelihood(windows, predictor.lags[:n_lags], shares, form.shared, options)
+        best_smoothed = smoothed(best.parameters, windows.weights.sum(), form.shared)
+        if n_lags == len(lags):
+            predictor, stand_in = replace(best_smoothed, shares=predictor.shares), predictor
+        notes += _notes_on_missing_lags(windows.weights.sum(), lags[n_lags:])
     if best.starts is not None:
         notes.append(best.starts.report())
     converged = bool(best.converged and overall.converged)
     if not converged:
         warn(
-            f"EM was still climbing after {search.max_steps:,} steps. Use fewer lags, or raise max_iter in MTD.",
+            f"EM was still climbing after {options.max_steps:,} steps. Use fewer lags, or raise max_iter in MTD.",
             ConvergenceWarning,
         )
-    steady, idle = without_chance_effects(best.mixture, whole, form.shared)
-    seen = np.isin(np.arange(len(shares)), whole.pasts) if idle.any() else False
-    if rare := [labels[state] for state in np.flatnonzero(idle.any(axis=0) & seen).tolist()]:
-        notes.append(
-            f"Too rare to show an effect at some lags: {joined(rare, 6)}. There they are given the average row "
-            "of the other states."
-        )
-    mixture = _reported(steady, form)
-    clustered = form.robust and len(rows) and not isinstance(data, CountedWindows)
+    steadied, averaged = without_chance_effects(best.parameters, windows, form.shared)
+    reported = _in_reported_form(steadied, form)
+    robust = form.robust and len(rows) > 0 and not isinstance(data, CountedWindows)
     errors, error_notes = standard_errors(
-        whole, mixture, own_law, form.shared, (data, rows) if clustered else None
+        windows, reported, best_smoothed, form.shared, (data, rows) if robust else None
     )
-    found = Estimate(
-        _padded(mixture, lags, form.shared),
-        law,
-        _errors_of_all(errors, idle, len(lags)),
+    fitted = FittedMTD(
+        _on_all_lags(reported, lags, form.shared),
+        predictor,
+        _errors_on_all_lags(errors, averaged, len(lags)),
         form.shared,
         converged,
         stand_in,
-        float(whole.counts.sum()),
-        bool(clustered),
+        float(windows.weights.sum()),
+        robust,
     )
-    return found, float(loglik), notes + error_notes
+    return fitted, float(loglik), notes + _notes_on_rare_states(averaged, windows, labels) + error_notes

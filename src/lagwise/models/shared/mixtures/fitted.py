@@ -1,4 +1,4 @@
-"""An MTD law as an estimator keeps it: fitted to rows, given by the user, or read from a file."""
+"""An MTD model as an estimator keeps it, whether it was fitted, given by the user or read from a file."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -11,81 +11,92 @@ from lagwise.data.limits import check_memory
 from lagwise.errors import LagwiseError
 from lagwise.models.base.arguments import check_integer
 from lagwise.models.base.fields import Fields
-from lagwise.models.shared.mixtures import likelihood
-from lagwise.models.shared.mixtures.mtd_law import (
-    MAX_MTD_LAGS,
-    MAX_MTD_STATES,
-    Mixture,
-)
-from lagwise.models.shared.mixtures.standard_errors import Errors
+from lagwise.models.shared.mixtures.likelihood import count_parameters
+from lagwise.models.shared.mixtures.parameters import MAX_MTD_LAGS, MAX_MTD_STATES, MTDParameters
+from lagwise.models.shared.mixtures.standard_errors import MTDErrors
 
 
 @dataclass(frozen=True)
-class Estimate:
-    mixture: Mixture  # as reported
-    law: Mixture  # as used to predict: smoothed, if it was fitted
-    errors: Errors
-    shared: bool
+class FittedMTD:
+    """The parameters to report, with their errors, and the parameters to predict with."""
+
+    reported: MTDParameters
+    predictor: MTDParameters  # smoothed, if it was fitted
+    errors: MTDErrors
+    shared: bool  # whether all lags have one matrix
     converged: bool = True
-    stand_in: Mixture | None = None  # predicts after a past that lacks a lag; by default `law` does
-    n_whole: float = 0.0  # the rows behind `mixture`; 0 if not known
+    stand_in: MTDParameters | None = None  # predicts after a past that lacks a lag; if None, `predictor` does
+    n_whole: float = 0.0  # the rows behind `reported`, which have every lag; 0 if not known
     robust: bool = False  # whether `errors` are clustered
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of format 1 call two fields by their saved names."""
+        renamed = {"mixture": "reported", "law": "predictor"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+
+    @property
+    def lags(self) -> list[int]:
+        return self.predictor.lags.tolist()
 
     @property
     def n_params(self) -> int:
-        return likelihood.count_parameters(len(self.law.lags), len(self.law.shares), self.shared)
+        return count_parameters(len(self.lags), len(self.predictor.shares), self.shared)
 
-    def laws(self, pasts: CodeArray) -> FloatArray:
-        """(rows, states), from the (rows, lags) states at the lags."""
-        laws = self.law.laws(pasts)
+    def probabilities(self, pasts: CodeArray) -> FloatArray:
+        """Return the (rows, states) predictions after the (rows, lags) `pasts`."""
+        found = self.predictor.probabilities(pasts)
         if self.stand_in is not None:
             lacking = (pasts == HOLE).any(axis=1)
-            laws[lacking] = self.stand_in.laws(pasts[lacking])
-        return laws
+            found[lacking] = self.stand_in.probabilities(pasts[lacking])
+        return found
 
-    def probabilities(self, pasts: CodeArray, states: CodeArray) -> FloatArray:
-        """As `laws`, but only of one state for each row."""
-        whole = self.law.probabilities(pasts, states)
+    def probabilities_of(self, pasts: CodeArray, states: CodeArray) -> FloatArray:
+        """Return the predicted probability of one given next state after each of the `pasts`."""
+        found = self.predictor.probabilities_of(pasts, states)
         if self.stand_in is None:
-            return whole
-        return np.where((pasts == HOLE).any(axis=1), self.stand_in.probabilities(pasts, states), whole)
+            return found
+        return np.where((pasts == HOLE).any(axis=1), self.stand_in.probabilities_of(pasts, states), found)
 
     def predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        laws = self.laws(data.pasts(rows, self.law.lags))
-        if len(self.law.lags):
-            laws[data.steps_before(rows) == 0] = self.law.shares
-        return laws
+        """Return the (rows, states) predictions. A sequence's first row gets the marginal distribution."""
+        found = self.probabilities(data.pasts(rows, self.predictor.lags))
+        if len(self.predictor.lags):
+            found[data.steps_before(rows) == 0] = self.predictor.shares
+        return found
 
     def record(self) -> dict[str, Any]:
-        parts = {"mixture": self.mixture.record(), "law": self.law.record(), "errors": self.errors.record()}
-        figures = {
+        return {
+            "mixture": self.reported.record(),
+            "law": self.predictor.record(),
+            "errors": self.errors.record(),
             "shared": self.shared,
             "converged": self.converged,
             "n_whole": self.n_whole,
             "robust": self.robust,
+            "stand_in": self.stand_in and self.stand_in.record(),
         }
-        return parts | figures | {"stand_in": self.stand_in and self.stand_in.record()}
 
     @classmethod
-    def read(cls, fields: Fields, lags: list[int], n_states: int) -> "Estimate":
-        def read_mixture(name: str) -> Mixture:
-            mixture = Mixture.read(fields.child(name), n_states)
-            fields.require(mixture.lags.tolist() == lags, "has lags that differ from the fit's")
-            return mixture
+    def read(cls, fields: Fields, lags: list[int], n_states: int) -> "FittedMTD":
+        def read_parameters(name: str) -> MTDParameters:
+            parameters = MTDParameters.read(fields.child(name), n_states)
+            fields.require(parameters.lags.tolist() == lags, "has lags that differ from the fit's")
+            return parameters
 
         return cls(
-            read_mixture("mixture"),
-            read_mixture("law"),
-            Errors.read(fields.child("errors"), len(lags), n_states),
+            read_parameters("mixture"),
+            read_parameters("law"),
+            MTDErrors.read(fields.child("errors"), len(lags), n_states),
             fields.flag("shared"),
             fields.flag("converged"),
-            read_mixture("stand_in") if fields.has("stand_in") else None,
+            read_parameters("stand_in") if fields.has("stand_in") else None,
             fields.number("n_whole", 0) if fields.has("n_whole") else 0.0,
             fields.has("robust") and fields.flag("robust"),
         )
 
 
 def check_size(name: str, n_states: int, n_lags: int) -> None:
+    """Refuse a model whose matrices would be too large. `name` is what the error calls it."""
     if n_states > MAX_MTD_STATES:
         raise LagwiseError(
             f"{name} takes at most {MAX_MTD_STATES} states, but the data have {n_states:,}. Merge rare states, "
