@@ -11,6 +11,7 @@ import pandas as pd
 import lagwise as lw
 from simulators.questions import ENDING, LAW, OTHER, RARE, panel, series, walk, with_holes
 from simulators.shared_data import SHARED_DATA
+from simulators.stations import station_frame, station_sequences
 
 STICKY = 0.97 * np.eye(3) + 0.01
 SECOND_ORDER = np.array([LAW, OTHER, LAW])
@@ -87,6 +88,28 @@ def changes(runs):
     print(
         f"\nOne change: exactly one found in {len(single) / runs:.1%}; its 95% interval covers {covered:.1%}."
     )
+    print("\n| Four years of days | The season found | Changes: none | One | More |\n|---|--:|--:|--:|--:|")
+    for name, (amplitude, jump) in SEASONAL.items():
+        results = [_seasonal_changes(rng, amplitude, jump) for rng in seeds(max(runs // 2, 1))]
+        counts = np.bincount([min(len(result.points), 2) for result in results], minlength=3) / len(results)
+        shares = [np.mean([bool(result.seasons) for result in results]), *counts]
+        print(f"| {name} | {' | '.join(f'{share:.0%}' for share in shares)} |", flush=True)
+
+
+SEASONAL = {
+    "No season": (0, 0),
+    "A yearly sine of 0.5 in the log-odds": (0.5, 0),
+    "A sine of 1": (1, 0),
+    "A sine of 2": (2, 0),
+    "No season, and a jump of 1.2 halfway": (0, 1.2),
+    "A sine of 1, and that jump": (1, 1.2),
+}
+
+
+def _seasonal_changes(rng, amplitude, jump):
+    frame = station_frame(rng, seasons=[amplitude] * 2, levels=[-jump / 2, jump / 2], days=730)
+    frame = frame.assign(id=0, date=pd.date_range("2001-01-01", periods=len(frame)))
+    return lw.change_points(station_sequences(frame, ()), grid=50, n_jobs=1)
 
 
 def _weighted(rng):

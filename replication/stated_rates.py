@@ -31,7 +31,6 @@ PEOPLE_DIFFER = re.compile(
     r"(sequences|people|individuals) (that |who |may )?differ|differences between (individuals|sequences|people)",
     re.IGNORECASE,
 )
-FAILED_CHECK = re.compile("Calibration is off|Dependence remains|differ in length|rules out")
 
 
 class Run:
@@ -202,7 +201,7 @@ def bootstrap_effect(run):
 
 def any_check(run):
     checks = lw.check(run.fitted("first-order"), run.new_data, max_lag=5)
-    return bool(FAILED_CHECK.search(" ".join(checks.summary().findings))), checks
+    return bool((checks.verdicts["result"] == "fail").any()), checks
 
 
 def clear_gain(run):

@@ -9,9 +9,10 @@ import pandas as pd
 import pytest
 
 import lagwise as lw
-from lagwise.workflow.questions.changes.evidence import Evidence
+from lagwise.workflow.questions.changes.evidence import SegmentEvidence
 from lagwise.workflow.questions.one_series import one_series
 from simulators.questions import LAW, OTHER, series, with_holes
+from simulators.stations import station_frame, station_sequences
 from tests.support import shared_path
 
 
@@ -54,7 +55,7 @@ def test_the_posterior_equals_enumeration(y):
 
 def test_evidence_survives_odds_that_pass_every_float_and_come_back():
     y = [0, 1] * 2000 + [0] * 2000 + [1] * 2000
-    evidence = Evidence(one_series(y, "").coded, np.arange(1, 8000), 1)
+    evidence = SegmentEvidence(one_series(y, "").coded, np.arange(1, 8000), 1)
     for stop in (4000, 7999):
         assert evidence.onwards(0, 7999)[stop] == pytest.approx(slow_evidence(y, range(1, stop + 1), 1, 2))
     assert evidence.backwards(0, 7999)[0] == pytest.approx(evidence.onwards(0, 7999)[-1])
@@ -129,3 +130,22 @@ def test_a_change_that_long_contexts_hide_is_mentioned():
     assert found.points == []
     row = re.search(r"seems to change at row (\d+)", found.summary().findings[1])[1]
     assert abs(int(row) - 210) <= 3
+
+
+def test_a_yearly_sine_is_a_season_and_no_change():
+    frame = station_frame(np.random.default_rng(0), seasons=[1.5], days=1461)
+    assert lw.change_points(
+        frame["rain"], max_depth=2, grid=40, n_jobs=1
+    ).points  # undated, it passes for changes
+    result = lw.change_points(station_sequences(frame, ()), max_depth=2, grid=40, n_jobs=1)
+    assert (result.points, result.seasons) == ([], ("year",))
+    assert result.summary().findings[0].startswith("The dynamics follow the season (year).")
+
+
+@pytest.mark.parametrize("amplitude", [0, 1.5])
+def test_a_real_change_is_found_with_or_without_a_season(amplitude):
+    frame = station_frame(np.random.default_rng(0), seasons=[amplitude] * 2, levels=[-0.7, 0.7], days=1461)
+    frame = frame.assign(id=0, date=pd.date_range("2001-01-01", periods=len(frame)))
+    result = lw.change_points(station_sequences(frame, ()), max_depth=2, grid=40, n_jobs=1)
+    assert result.points == [pytest.approx(1461, abs=60)]
+    assert result.seasons == (("year",) if amplitude else ())

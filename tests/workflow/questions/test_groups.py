@@ -157,3 +157,17 @@ def test_input_that_does_not_suit(keywords, message):
 def test_one_series_is_sent_to_change_points():
     with pytest.raises(lw.LagwiseError, match="change_points"):
         lw.compare_groups(list("abab"), "x")
+
+
+def test_a_finding_that_the_seed_decides_is_called_borderline():
+    people, by = panel(LAW, 40, 20, np.random.default_rng(0)), [0, 1] * 20
+    level = lw.compare_groups(people, by, n_permutations=9999).p_value
+    results = [
+        lw.compare_groups(people, by, alpha=level, n_permutations=199, random_state=seed) for seed in range(8)
+    ]
+    assert {result.p_value <= level for result in results} == {True, False}
+    unwarned = [result for result in results if "is borderline" not in result.summary().findings[0]]
+    assert len(unwarned) <= 1  # a seed in fifty is far enough out, and two that disagree almost never occur
+    others = panel(OTHER, 40, 20, np.random.default_rng(1))
+    plain = lw.compare_groups([*people, *others], [0] * 40 + [1] * 40)
+    assert "orderline" not in str(plain)

@@ -6,20 +6,23 @@ from lagwise.arrays import HOLE
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
-from lagwise.data.tables.assembly import Contents
 from lagwise.data.tables.columns import is_table
+from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.table import FrameTable
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.inputs import contents_of
 
 
 class OneSeries(NamedTuple):
+    """One state series, as it was read and as codes."""
+
     contents: Contents
     coded: Coded  # without covariates
     labels: tuple[Label, ...]
 
 
 def one_series(data: Any, question: str) -> OneSeries:
+    """Read and code the user's data, or say why the function named `question` cannot take them."""
     if is_table(data) and len(names := FrameTable(data).names) > 1:
         raise LagwiseError(
             f"{question} cannot tell the roles of the columns {listing(names)}. Give them with "

@@ -1,4 +1,4 @@
-"""What tells segments apart: the transition that changed most, and which earlier segment each is like."""
+"""What tells the segments of `change_points` apart: the transition that changed most, and which are alike."""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -6,20 +6,28 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from lagwise.workflow.questions.changes.evidence import Evidence
+from lagwise.workflow.questions.changes.evidence import SegmentEvidence
 
-_MOST_KINDS = 8
+_MOST_REGIMES = 8  # that a segment is compared with, as each costs a sweep
 
 
-class Contrast(NamedTuple):
+class ChangedTransition(NamedTuple):
+    """A past and a next state, with the frequency of that transition before and after a change."""
+
     row: int  # one that has the past and the next state
     depth: int  # of the past
     before: float
     after: float
 
 
-def widest_contrast(evidence: Evidence, start: int, point: int, stop: int) -> Contrast:
-    """The past whose own counts favour a change at `point` most, and its next state that moved most."""
+def most_changed_transition(
+    evidence: SegmentEvidence, start: int, point: int, stop: int
+) -> ChangedTransition:
+    """Find the past whose own counts favour a change at `point` most, and its next state that moved most.
+
+    The segments run from `start` to `point` and from there to `stop`. A past is scored by the Bayes factor of
+    separate probabilities in the two against common ones, under Dirichlet(1/2) priors.
+    """
     rows, depths = np.nonzero(np.arange(evidence.paths.shape[1]) <= evidence.depths[start:stop, None])
     rows += start
     _, examples, cells = np.unique(evidence.paths[rows, depths, 1], return_index=True, return_inverse=True)
@@ -37,18 +45,23 @@ def widest_contrast(evidence: Evidence, start: int, point: int, stop: int) -> Co
     was, became = before[own] / before[own].sum(), after[own] / after[own].sum()
     state = int(np.abs(became - was).argmax())
     example = examples[own[state]]
-    return Contrast(int(rows[example]), int(depths[example]), float(was[state]), float(became[state]))
+    return ChangedTransition(
+        int(rows[example]), int(depths[example]), float(was[state]), float(became[state])
+    )
 
 
-def regimes(evidence: Evidence, edges: list[int]) -> list[int]:
-    """A number per segment. It joins an earlier regime if one tree explains both better than two do."""
+def regimes(evidence: SegmentEvidence, edges: list[int]) -> list[int]:
+    """Number the regime of each segment between the `edges`.
+
+    A segment joins an earlier regime if one tree explains it and that regime's latest segment better than two do.
+    """
     numbers: list[int] = []
     latest: dict[int, tuple[tuple[int, int], float]] = {}
     for segment in pairwise(edges):
         alone = evidence.of(segment)
         gains = {
             number: evidence.of(other, segment) - alone - other_alone
-            for number, (other, other_alone) in list(latest.items())[-_MOST_KINDS:]
+            for number, (other, other_alone) in list(latest.items())[-_MOST_REGIMES:]
             if number != numbers[-1]
         }
         best = max(gains, key=gains.__getitem__, default=None)

@@ -2,7 +2,7 @@
 
 Kontoyiannis et al., "Bayesian Context Trees". The evidence does not depend on the order of the rows, so one
 sweep from a row gives that of every segment that starts there, and a sweep backwards that of every segment
-that ends there.
+that ends there. The search for change points asks for both.
 """
 
 import numpy as np
@@ -14,9 +14,9 @@ from lagwise.models.context_tree.bayes import default_split_probability
 from lagwise.numerics.counting import group_patterns
 from lagwise.numerics.jit import kernel
 
-# The odds that a node is a leaf can pass any float and come back, so whole factors are counted apart.
+# The odds that a node is a leaf can grow beyond any float and come back, so whole factors are counted apart.
 _FACTOR = 1e50
-_ODDS, _TOTAL, _FACTORS = range(3)
+_ODDS, _TOTAL, _FACTORS = range(3)  # the columns of `nodes`
 
 
 @kernel
@@ -24,7 +24,12 @@ def _sweep(
     paths: CodeArray, depths: CodeArray, first: int, step: int, half_states: float, prior_odds: float,
     nodes: FloatArray, counts: FloatArray, logs: FloatArray,
 ) -> None:  # fmt: skip
-    """logs[i] becomes the log evidence of the i rows first, first + step, ..."""
+    """Set logs[i] to the log evidence of the i rows first, first + step, and so on.
+
+    `paths` and `depths` are those of `SegmentEvidence`, and `nodes` and `counts` are scratch space. Each row is
+    predicted from those before it, from its deepest node up to the root. A node mixes its own estimate, the counts
+    plus one half, with that from below, by the posterior odds that it is a leaf. The row then updates those odds.
+    """
     for node in range(len(nodes)):
         nodes[node, _ODDS], nodes[node, _TOTAL], nodes[node, _FACTORS] = prior_odds, half_states, 0.0
     for cell in range(len(counts)):
@@ -55,18 +60,23 @@ def _sweep(
         logs[taken + 1] = logs[taken] + np.log(weighted)
 
 
-class Evidence:
-    """Of segments of `rows`, which are numbered from 0 here. A hole in a past is a symbol like any other."""
+class SegmentEvidence:
+    """The evidence of any segment of `rows`, which are numbered from 0 here.
 
-    def __init__(self, data: Coded, rows: IntArray, max_depth: int) -> None:
+    A node is a past, and a cell is a node with a next state. `paths` is (rows, depths, 2): each row's node and
+    cell at each depth, down to its entry in `depths`. A hole in a past is a symbol like any other. If `roots`
+    gives each row a number from 0, such as its part of the year, the rows of each number get a tree of their own.
+    """
+
+    def __init__(self, data: Coded, rows: IntArray, max_depth: int, roots: IntArray | None = None) -> None:
         check_memory(32.0 * len(rows) * (max_depth + 1), "The search for changes", "Lower max_depth.")
         self.n_rows, self.states = len(rows), data.y[rows]
         self.n_states = len(np.unique(self.states))
         split = default_split_probability(self.n_states, False)
         self._prior_odds = (1 - split) / split
-        self.paths = np.zeros((len(rows), max_depth + 1, 2), dtype=np.int32)  # the node and cell by depth
+        self.paths = np.zeros((len(rows), max_depth + 1, 2), dtype=np.int32)
         self.depths = np.zeros(len(rows), dtype=np.int32)
-        active, nodes = np.arange(len(rows)), np.zeros(len(rows), dtype=np.int64)
+        active, nodes = np.arange(len(rows)), np.zeros(len(rows), dtype=np.int64) if roots is None else roots
         self._n_nodes = self._n_cells = 0
         for depth in range(max_depth + 1):
             if depth:
@@ -92,15 +102,15 @@ class Evidence:
         return logs
 
     def onwards(self, start: int, stop: int) -> FloatArray:
-        """The log evidence of rows `start` to t, for t from `start` to `stop`."""
+        """Return the log evidence of rows `start` to t, for t from `start` to `stop`."""
         return self._swept(start, 1, stop - start)
 
     def backwards(self, start: int, stop: int) -> FloatArray:
-        """The log evidence of rows t to `stop`, for t from `start` to `stop`."""
+        """Return the log evidence of rows t to `stop`, for t from `start` to `stop`."""
         return self._swept(stop - 1, -1, stop - start)[::-1]
 
     def of(self, *segments: tuple[int, int]) -> float:
-        """The log evidence of several segments under one tree."""
+        """Return the log evidence of several (start, stop) segments under one tree."""
         rows = np.concatenate([np.arange(*segment) for segment in segments])
         nodes, counts, logs = np.empty((self._n_nodes, 3)), np.empty(self._n_cells), np.empty(len(rows) + 1)
         paths, depths = self.paths[rows], self.depths[rows]

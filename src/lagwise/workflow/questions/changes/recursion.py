@@ -8,32 +8,35 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln, logsumexp, softmax
 
 from lagwise.arrays import FloatArray, IntArray
 
 CHANGE_ODDS = 0.25
-"""The prior probability of k + 1 changes over that of k."""
+"""The prior probability of k + 1 changes over that of k. With it, no change at all has a probability of 3/4."""
 
-_HOPELESS = 30.0  # more changes are not tried once the log posterior is so far below its best
-_PATIENCE = 4
+# More changes are not tried once so many numbers in a row have a log posterior so far below the best.
+_PATIENCE, _HOPELESS = 4, 30.0
 
 
 def log_prior(n_rows: int, n_changes: int) -> float:
-    """Up to a constant, and without the product of lengths."""
+    """Return the log prior of one way to make so many changes, up to a constant and without the product of lengths."""
     ways = gammaln(n_rows + n_changes + 1) - gammaln(2 * n_changes + 2) - gammaln(n_rows - n_changes)
     return float(n_changes * math.log(CHANGE_ODDS) - ways)
 
 
-class Posterior(NamedTuple):
+class ChangePosterior(NamedTuple):
+    """How many changes there are, and at which candidates."""
+
     counts: FloatArray  # the probability of 0, 1, 2 ... changes
     best: IntArray  # the likeliest candidates, for the likeliest number of changes
     places: FloatArray  # (changes, candidates): where each of that number falls
     anywhere: FloatArray  # the probability of a change at each candidate, over every number
+    log_evidence: float  # summed over every number and place, up to the constant of `log_prior`
 
 
 def _extended(logs: FloatArray, segments: FloatArray) -> FloatArray:
-    """log(exp(logs) @ exp(segments)): one more segment."""
+    """Add one more segment to every way of cutting: return log(exp(logs) @ exp(segments))."""
     terms = logs[:, None] + segments
     top = np.maximum(terms.max(axis=0), -1e300)
     with np.errstate(divide="ignore"):
@@ -41,7 +44,7 @@ def _extended(logs: FloatArray, segments: FloatArray) -> FloatArray:
 
 
 def _likeliest(segments: FloatArray, n_changes: int) -> IntArray:
-    """Viterbi's recursion. The result counts edges, of which 0 is the start of the series."""
+    """Return the likeliest edges for so many changes, by Viterbi's recursion. Edge 0 is the start of the series."""
     best, before = segments[0], []
     for _ in range(n_changes):
         terms = best[:, None] + segments
@@ -53,8 +56,10 @@ def _likeliest(segments: FloatArray, n_changes: int) -> IntArray:
     return np.array(edges[:0:-1], dtype=np.int64)
 
 
-def posterior(segments: FloatArray, log_widths: FloatArray, n_rows: int, max_changes: int) -> Posterior:
-    """The edges are row 0, the candidates and the end. `segments[i, j]` is the log of the evidence times the
+def posterior(segments: FloatArray, log_widths: FloatArray, n_rows: int, max_changes: int) -> ChangePosterior:
+    """Sum over the ways to cut, forwards and backwards, for each number of changes up to `max_changes`.
+
+    The edges are row 0, the candidates and the end. `segments[i, j]` is the log of the evidence times the
     length of the segment from edge i to edge j, or minus infinity. A candidate stands for `exp(log_widths)`
     rows around it.
     """
@@ -72,10 +77,13 @@ def posterior(segments: FloatArray, log_widths: FloatArray, n_rows: int, max_cha
         backwards.append(_extended(backwards[-1] + widths, segments.T))
 
     def places(count: int) -> FloatArray:
+        """Return (count, candidates): where each change falls, given that there are `count`."""
         logs = [onwards[before] + widths + backwards[count - 1 - before] for before in range(count)]
         return np.exp(np.reshape(logs, (count, len(widths)))[:, 1:-1] - onwards[count][-1])
 
     counts = softmax(totals)
     anywhere = np.sum([share * places(count).sum(axis=0) for count, share in enumerate(counts)], axis=0)
     chosen = int(counts.argmax())
-    return Posterior(counts, _likeliest(segments, chosen) - 1, places(chosen), anywhere)
+    return ChangePosterior(
+        counts, _likeliest(segments, chosen) - 1, places(chosen), anywhere, float(logsumexp(totals))
+    )

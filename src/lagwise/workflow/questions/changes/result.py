@@ -18,8 +18,8 @@ from lagwise.models.context_tree.estimator import ContextTree
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_TOLD = 6
-_LIKELY, _SURE = 0.8, 0.95
+_MOST_TOLD = 6  # segments that get a sentence; the table has them all
+_LIKELY, _SURE = 0.8, 0.95  # posterior probabilities below which a finding is worded as a doubt
 
 
 def _probability(value: float) -> str:
@@ -30,11 +30,12 @@ def _time(value: Any) -> str:
     return str(value).removesuffix(" 00:00:00") if isinstance(value, pd.Timestamp) else f"{value:.12g}"
 
 
-def _place(line: Any, column: str) -> str:
+def _place(row: Any, column: str) -> str:
+    """Name the place in a `column` of a row of either table, by its time if it has one."""
     time = "time" if column == "row" else f"{column}_time"
-    if time not in line:
-        return f"row {line[column]:,}"
-    return "time " * (not isinstance(line[time], pd.Timestamp)) + _time(line[time])
+    if time not in row:
+        return f"row {row[column]:,}"
+    return _time(row[time]) if isinstance(row[time], pd.Timestamp) else f"time {_time(row[time])}"
 
 
 def _readable(table: pd.DataFrame) -> pd.DataFrame:
@@ -50,16 +51,18 @@ class ChangePoints:
     points
         The first row of each new segment, for the most probable number of changes.
     table
-        One line per change: its `row`, its interval from `low` to `high`, their times if there are any, the
+        One row per change: its `row`, its interval from `low` to `high`, their times if there are any, the
         `log_evidence` that it adds, and the transition that changed most.
     segments
-        One line per segment. Those with the same `regime` behave alike.
+        One row per segment. Those with the same `regime` behave alike.
     posterior
         The probability of each number of changes.
     probabilities
         For each row, the probability that a new segment starts there.
     exact
         Whether every row was a candidate in the recursion.
+    seasons
+        The cycles, such as "year", that the dynamics follow. The changes are those that remain beyond them.
     """
 
     points: list[int]
@@ -74,6 +77,7 @@ class ChangePoints:
     _series: Sequences
     _edges: IntArray  # of the segments, on the timeline
     _at_first_order: "Callable[[], ChangePoints] | None" = None
+    seasons: tuple[str, ...] = ()
 
     @cached_property
     def models(self) -> list[ContextTree]:
@@ -84,11 +88,11 @@ class ChangePoints:
         return [ContextTree(max_depth=self.max_depth).fit(Sequences._of(part)) for part in parts]
 
     def _places(self) -> str:
-        return joined(_place(line, "row") for _, line in self.table.iterrows())
+        return joined(_place(row, "row") for _, row in self.table.iterrows())
 
     @cached_property
     def _hidden(self) -> list[str]:
-        """A long past tells which era a row is from, so one deep tree can predict across a plain change."""
+        """Warn of a change that shows only at depth 1. A long past can tell which era a row is from, and hide it."""
         depth = max(self.models[0].lags_, default=0)
         if depth < 2 or self._at_first_order is None:
             return []
@@ -98,6 +102,14 @@ class ChangePoints:
         return [
             f"That is given up to {depth} past states, which can stand in for a change. Given only the last one "
             f"(max_depth=1), the series seems to change at {short._places()}."
+        ]
+
+    def _season_findings(self) -> list[str]:
+        if not self.seasons:
+            return []
+        return [
+            f"The dynamics follow the season ({joined(self.seasons)}). That explains the data better than changes "
+            "alone, so only changes beyond it are counted."
         ]
 
     def _answer(self) -> list[str]:
@@ -123,13 +135,13 @@ class ChangePoints:
             )
         return findings
 
-    def _sentences(self) -> list[str]:
+    def _segment_sentences(self) -> list[str]:
         sentences = []
-        for number, line in self.segments.head(_MOST_TOLD).astype(object).iterrows():
+        for number, row in self.segments.head(_MOST_TOLD).astype(object).iterrows():
             depth = max(self.models[number].lags_, default=0)
             reach = "the last state matters" if depth == 1 else f"up to {depth} past states matter"
             sentence = (
-                f"From {_place(line, 'first')} to {_place(line, 'last')}, "
+                f"From {_place(row, 'first')} to {_place(row, 'last')}, "
                 f"{reach if depth else 'no past state was found to matter'}, and "
             )
             if number:
@@ -140,36 +152,56 @@ class ChangePoints:
                     f"{change['before']:.2g}."
                 )
             else:
-                sentence += f"the commonest state is {line['commonest']} ({line['share']:.0%} of rows)."
+                sentence += f"the commonest state is {row['commonest']} ({row['share']:.0%} of rows)."
             sentences.append(sentence)
         return sentences
 
     def summary(self) -> Summary:
-        """How many changes, where and how sure, with a sentence for each of the first segments."""
+        """Say how many changes there are, where, and how sure that is.
+
+        Returns
+        -------
+        Summary
+            With a sentence for each of the first segments, and the tables.
+        """
         caption = (
             f"low to high holds the change with probability {self.level:g}, given this number of changes. "
             "before and after are the probability of next after past, the transition that changed most."
         )
         depths = [max(model.lags_, default=0) for model in self.models]
         likely = self.posterior[self.posterior >= 0.001].to_frame()
-        sections = [Section("Changes", _readable(self.table), caption)] * bool(self.points) + [
+        sections = [
             Section("Segments", _readable(self.segments).assign(depth=depths)),
             Section("Number of changes", likely),
         ]
         caveat = (
-            "Only sudden changes are modelled. Slow drift, seasons, or memory that a context tree cannot "
-            "learn from these rows can also show as changes."
+            "Only sudden changes are modelled. Slow drift, a cycle seen too few times to be known, or memory that "
+            "a context tree cannot learn from these rows can also show as changes."
         )
         facts = {
             "Rows": f"{self.segments['rows'].sum():,}",
             "Longest context": str(self.max_depth),
             "Search": "exact, over every row" if self.exact else "on a grid, refined to single rows",
         }
-        notes = self.notes + [caveat] * bool(self.points)
-        return Summary("Change points", self._answer() + self._sentences(), facts, sections, notes)
+        notes = list(self.notes)
+        if self.points:
+            sections.insert(0, Section("Changes", _readable(self.table), caption))
+            notes.append(caveat)
+        return Summary(
+            "Change points",
+            [*self._season_findings(), *self._answer(), *self._segment_sentences()],
+            facts,
+            sections,
+            notes,
+        )
 
     def plot(self) -> "Figure":
-        """The states over time with the changes, above the probability of a change."""
+        """Draw the states over time with the changes, above the probability of a change.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.questions.changes import changes_figure
 
         contents = self._series._contents

@@ -1,4 +1,9 @@
-"""Find the changes of a long series on a coarse grid, then move the grid to where they are."""
+"""Find the changes of a long series on a coarse grid, then move the grid to where they are.
+
+The recursion costs a sweep of the series for each candidate, so it cannot try every row. The rows are cut into
+cells, and one candidate stands for each. The changes that it finds move to their best single rows, the cells around
+those are cut finer, and the recursion runs again, until the changes stay where they are.
+"""
 
 from functools import cache, partial
 from itertools import pairwise
@@ -9,25 +14,27 @@ from scipy.special import logsumexp, softmax
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.numerics.parallel import thread_map
-from lagwise.workflow.questions.changes.evidence import Evidence
+from lagwise.workflow.questions.changes.evidence import SegmentEvidence
 from lagwise.workflow.questions.changes.recursion import log_prior, posterior
 
-_MOST_ROUNDS = 5
-_MOST_PASSES = 10
-_FINE_CELLS = 12  # per change
+# Both loops stop as soon as nothing moves. These limits only end one that goes round in circles.
+_MOST_ROUNDS, _MOST_PASSES = 5, 10
+_FINE_CELLS = 12  # into which the probability of each change is cut, so that its interval is resolved
 
 
 class Segmentation(NamedTuple):
-    """Rows are numbered as in `Evidence`."""
+    """The result of the search. Rows are numbered as in `SegmentEvidence`."""
 
     points: IntArray
     intervals: IntArray  # (changes, 2): the first and last row of each one's central interval
     counts: FloatArray  # the probability of 0, 1, 2 ... changes
     probabilities: FloatArray  # that a new segment starts at each row
     exact: bool
+    log_evidence: float  # as in `ChangePosterior`
 
 
-def _segments(evidence: Evidence, candidates: IntArray, n_jobs: int | None) -> FloatArray:
+def _segments(evidence: SegmentEvidence, candidates: IntArray, n_jobs: int | None) -> FloatArray:
+    """Return the matrix `segments` that `recursion.posterior` takes, with one sweep from each edge."""
     edges = np.concatenate([[0], candidates, [evidence.n_rows]])
     segments = np.full((len(edges), len(edges)), -np.inf)
 
@@ -40,14 +47,14 @@ def _segments(evidence: Evidence, candidates: IntArray, n_jobs: int | None) -> F
     return segments
 
 
-def _splits(evidence: Evidence, start: int, stop: int) -> FloatArray:
-    """For each row inside a segment: the log of how much a change there multiplies evidence times lengths."""
+def _splits(evidence: SegmentEvidence, start: int, stop: int) -> FloatArray:
+    """Return, for each row inside a segment, the log of the factor that a change there puts on the posterior."""
     before, after = evidence.onwards(start, stop), evidence.backwards(start, stop)
     lengths = np.arange(1, stop - start)
     return (before + after)[1:-1] - before[-1] + np.log(lengths * lengths[::-1] / (stop - start))
 
 
-def _polished(evidence: Evidence, points: IntArray) -> tuple[IntArray, FloatArray]:
+def _polished(evidence: SegmentEvidence, points: IntArray) -> tuple[IntArray, FloatArray]:
     """Move each change to its best row between its neighbours, until none moves.
 
     Also returns, for every row, about how probable a change is there: one of these, or one more.
@@ -72,7 +79,7 @@ def _polished(evidence: Evidence, points: IntArray) -> tuple[IntArray, FloatArra
 
 
 def _cells(grid: IntArray, density: FloatArray) -> tuple[IntArray, IntArray]:
-    """The first row of each cell, with the grid cut finer where a change is probable; and its best row."""
+    """Cut the grid finer where a change is probable. Return the first row of each cell, and its likeliest row."""
     mass = np.cumsum(density)
     cuts = np.searchsorted(mass, np.arange(0.5, _FINE_CELLS * mass[-1]) / _FINE_CELLS)
     starts = np.union1d(grid, cuts.clip(1, len(density) - 1))
@@ -81,9 +88,9 @@ def _cells(grid: IntArray, density: FloatArray) -> tuple[IntArray, IntArray]:
 
 
 def search(
-    evidence: Evidence, n_cells: int, max_changes: int, level: float, n_jobs: int | None
+    evidence: SegmentEvidence, n_cells: int, max_changes: int, level: float, n_jobs: int | None
 ) -> Segmentation:
-    """Each cell of rows is stood for by one candidate. With a cell for each row the result is exact."""
+    """Search from a grid of `n_cells`, with intervals at `level`. With a cell for each row the result is exact."""
     n_rows, exact = evidence.n_rows, n_cells >= evidence.n_rows - 1
     starts = grid = np.linspace(1, n_rows, min(n_cells, n_rows - 1) + 1).astype(np.int64)[:-1]
     candidates, density = (starts + np.append(starts[1:], n_rows)) // 2, np.ones(n_rows)
@@ -103,9 +110,12 @@ def search(
         starts, candidates = _cells(grid, density)
 
     def by_row(by_cell: FloatArray) -> FloatArray:
+        """Spread each cell's probability over its rows, in proportion to `density`."""
         return np.append(0.0, np.repeat(by_cell / masses, np.diff(starts, append=n_rows)) * density[1:])
 
     tails = [(1 - level) / 2, (1 + level) / 2]
     ends = np.array([np.searchsorted(by_row(one).cumsum(), tails) for one in found.places]).reshape(-1, 2)
     intervals = np.column_stack([np.minimum(ends[:, 0], points), ends[:, 1].clip(points, n_rows - 1)])
-    return Segmentation(points, intervals.astype(np.int64), found.counts, by_row(found.anywhere), exact)
+    return Segmentation(
+        points, intervals.astype(np.int64), found.counts, by_row(found.anywhere), exact, found.log_evidence
+    )

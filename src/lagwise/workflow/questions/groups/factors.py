@@ -1,4 +1,4 @@
-"""The group, or the stratum, of each sequence."""
+"""Read the arguments `by` and `strata` of `compare_groups`, as a group or a stratum for each sequence."""
 
 from typing import Any, NamedTuple
 
@@ -6,34 +6,38 @@ import numpy as np
 
 from lagwise.arrays import HOLE, IntArray
 from lagwise.data.coding.variables import Covariate, code_covariate
-from lagwise.data.tables.assembly import Contents
 from lagwise.data.tables.columns import is_collection
+from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError, brief, did_you_mean
 from lagwise.numerics.counting import group_patterns
 
 
-class Factor(NamedTuple):
+class Grouping(NamedTuple):
+    """A division of the sequences into named groups."""
+
     name: str
     codes: IntArray  # per sequence; HOLE where it is missing
     labels: list[Any]
 
-    def among(self, sequences: IntArray) -> "Factor":
-        """For these sequences, with only the labels that they have."""
+    def among(self, sequences: IntArray) -> "Grouping":
+        """Return the grouping of some sequences, with only the labels that they have."""
         used, codes = np.unique(self.codes[sequences], return_inverse=True)
-        return Factor(self.name, codes, [self.labels[code] for code in used])
+        return Grouping(self.name, codes, [self.labels[code] for code in used])
 
 
-def _factor(covariate: Covariate) -> Factor:
+def _of_covariate(covariate: Covariate) -> Grouping:
+    """Make a group of each distinct value of a covariate that has one value per sequence."""
     known = ~np.isnan(covariate.values)
     distinct, ranks = np.unique(covariate.values[known], return_inverse=True)
     codes = np.full(len(known), HOLE)
     codes[known] = ranks
     if covariate.levels is not None:
-        return Factor(covariate.name, codes, [covariate.levels[int(level)] for level in distinct])
-    return Factor(covariate.name, codes, [int(x) if x.is_integer() else x for x in distinct.tolist()])
+        return Grouping(covariate.name, codes, [covariate.levels[int(level)] for level in distinct])
+    return Grouping(covariate.name, codes, [int(x) if x.is_integer() else x for x in distinct.tolist()])
 
 
-def _named(contents: Contents, name: Any, argument: str) -> Factor:
+def _named(contents: Contents, name: Any, argument: str) -> Grouping:
+    """Group by the covariate of this name. Errors name the `argument` that it was given in."""
     by_name = {covariate.name: covariate for covariate in contents.covariates}
     if str(name) not in by_name:
         choices = f"{did_you_mean(name, by_name)} " if by_name else ""
@@ -50,11 +54,11 @@ def _named(contents: Contents, name: Any, argument: str) -> Factor:
             f"{argument}={brief(name)} changes within a sequence, but a group holds whole sequences. "
             "Use a static covariate, or lagwise.explain for one that changes."
         )
-    return _factor(Covariate(covariate.name, "static", values, covariate.levels))
+    return _of_covariate(Covariate(covariate.name, "static", values, covariate.levels))
 
 
-def factor_of(contents: Contents, given: Any, argument: str) -> Factor:
-    """From the name of a static covariate, several names to cross, or one label per sequence."""
+def grouping_of(contents: Contents, given: Any, argument: str) -> Grouping:
+    """Group by the name of a static covariate, by several names crossed, or by one label per sequence."""
     if not is_collection(given):
         return _named(contents, given, argument)
     items, names = list(given), {covariate.name for covariate in contents.covariates}
@@ -67,10 +71,11 @@ def factor_of(contents: Contents, given: Any, argument: str) -> Factor:
             f"sequences; got {brief(items)}."
         )
     name = getattr(given, "name", None) or ("group" if argument == "by" else "stratum")
-    return _factor(code_covariate(np.fromiter(items, dtype=object), str(name), "static"))
+    return _of_covariate(code_covariate(np.fromiter(items, dtype=object), str(name), "static"))
 
 
-def _crossed(factors: list[Factor]) -> Factor:
+def _crossed(factors: list[Grouping]) -> Grouping:
+    """Make a group of each combination that occurs. A sequence that lacks any of the parts has none."""
     if len(factors) == 1:
         return factors[0]
     patterns, index, _ = group_patterns(np.column_stack([one.codes for one in factors]).astype(np.int32))
@@ -81,4 +86,4 @@ def _crossed(factors: list[Factor]) -> Factor:
         for row in patterns
     ]
     codes = np.where((patterns == HOLE).any(axis=1)[index], HOLE, index)
-    return Factor(" and ".join(one.name for one in factors), codes, labels)
+    return Grouping(" and ".join(one.name for one in factors), codes, labels)

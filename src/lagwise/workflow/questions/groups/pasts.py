@@ -1,4 +1,4 @@
-"""The past of each row: its last few states, or the context of a tree that it ends with."""
+"""The pasts that `compare_groups` compares: a row's last few states, or the context of a tree that it ends with."""
 
 from typing import Any, NamedTuple
 
@@ -10,31 +10,35 @@ from lagwise.data.coding.labels import Label
 from lagwise.data.tables.columns import is_collection
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.shared.trees.shape import Path, Tree, path_of
 from lagwise.numerics.counting import group_patterns
 
 
-class Pasts(NamedTuple):
+class ComparedPasts(NamedTuple):
+    """The rows that can be compared, and the past that each follows."""
+
     rows: IntArray  # those whose past is known far enough back
-    ids: IntArray  # the past of each
+    ids: IntArray  # the past of each, as a place in `names`
     names: list[str]
 
 
 def past_name(path: Path, labels: tuple[Label, ...]) -> str:
-    """Such as "dry > wet", from codes that are newest first."""
+    """Write a past oldest first, such as "dry > wet", from codes that are newest first."""
     return " > ".join(str(labels[code]) for code in reversed(path)) or "(any past)"
 
 
-def pasts_of_order(data: Coded, rows: IntArray, order: int, labels: tuple[Label, ...]) -> Pasts:
+def pasts_of_order(data: Coded, rows: IntArray, order: int, labels: tuple[Label, ...]) -> ComparedPasts:
+    """Give each row its last `order` states."""
     rows = rows[data.has_past(order)[rows]]
     patterns, ids, _ = group_patterns(data.pasts(rows, range(order, 0, -1)))
-    return Pasts(rows, ids, [past_name(past[::-1], labels) for past in patterns.tolist()])
+    return ComparedPasts(rows, ids, [past_name(past[::-1], labels) for past in patterns.tolist()])
 
 
-def pasts_of_contexts(data: Coded, rows: IntArray, contexts: Any, labels: tuple[Label, ...]) -> Pasts:
-    """Each row takes the longest context that its past ends with."""
+def pasts_of_contexts(data: Coded, rows: IntArray, contexts: Any, labels: tuple[Label, ...]) -> ComparedPasts:
+    """Give each row the longest context that its past ends with, from a fitted tree or a list of pasts."""
     if isinstance(contexts, SequenceModel):
-        contexts._check_fitted()
+        contexts = fitted_model(contexts).estimator  # which refuses one that is not fitted
     listed = getattr(contexts, "contexts_", contexts)
     if not is_collection(listed) or not len(listed):
         raise LagwiseError(
@@ -57,4 +61,4 @@ def pasts_of_contexts(data: Coded, rows: IntArray, contexts: Any, labels: tuple[
         else past_name(path_at[node], labels)
         for node in used.tolist()
     ]
-    return Pasts(rows[found >= 0], ids, names)
+    return ComparedPasts(rows[found >= 0], ids, names)

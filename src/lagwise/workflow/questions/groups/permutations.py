@@ -1,4 +1,8 @@
-"""Deal whole sequences to the groups again, within strata, and rank the observed statistics."""
+"""The permutation test of `compare_groups`.
+
+Whole sequences are assigned to the groups anew, within strata and keeping the groups' sizes. A p-value is the share
+of the assignments whose statistic is at least the observed one.
+"""
 
 import itertools
 import math
@@ -12,13 +16,13 @@ from scipy.special import gammaln
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.workflow.questions.groups.homogeneity import SequenceCounts
 
-_CELLS_PER_BATCH = 1 << 21
-_TIE = 1e-9
+_CELLS_PER_BATCH = 1 << 21  # 16 MB an array
+_TIE = 1e-9  # statistics this close, relatively, are equal but for rounding
 
 
 @dataclass(frozen=True)
-class Design:
-    """Each array has one entry per sequence. The copies of a sequence are dealt one by one."""
+class PermutationDesign:
+    """The group, stratum and number of copies of each sequence. Its copies are assigned one by one."""
 
     groups: IntArray
     strata: IntArray
@@ -29,22 +33,23 @@ class Design:
         return int(self.groups.max()) + 1
 
     def members(self) -> FloatArray:
-        """(groups, sequences), as observed."""
+        """Return the observed assignment: the (groups, sequences) copies of each sequence in each group."""
         return (self.groups == np.arange(self.n_groups)[:, None]) * self.copies.astype(np.float64)
 
     def mixed_strata(self) -> list[tuple[IntArray, IntArray]]:
-        """The sequences and the group sizes of each stratum that holds more than one group."""
+        """Return the sequences and the group sizes of each stratum that holds more than one group."""
         order = np.argsort(self.strata, kind="stable")
         parts = np.split(order, np.flatnonzero(np.diff(self.strata[order])) + 1)
         sized = ((one, np.bincount(self.groups[one], self.copies[one], self.n_groups)) for one in parts)
         return [(one, sizes.astype(np.int64)) for one, sizes in sized if np.count_nonzero(sizes) > 1]
 
     def log_assignments(self) -> float:
+        """Return the log of the number of distinct assignments."""
         return sum(gammaln(sizes.sum() + 1) - gammaln(sizes + 1).sum() for _, sizes in self.mixed_strata())
 
 
 def _orderings(sizes: IntArray) -> Iterator[IntArray]:
-    """Every distinct order of `sizes[g]` labels of each group g."""
+    """Yield every distinct order of `sizes[g]` labels of each group g."""
     largest = int(sizes.argmax())
     others = np.where(np.arange(len(sizes)) == largest, 0, sizes)
     for inner in _orderings(others) if others.any() else [np.empty(0, dtype=np.int64)]:
@@ -54,21 +59,25 @@ def _orderings(sizes: IntArray) -> Iterator[IntArray]:
             yield labels
 
 
-def every_assignment(design: Design, batch: int) -> Iterator[FloatArray]:
+def every_assignment(design: PermutationDesign, batch: int) -> Iterator[FloatArray]:
+    """Yield all assignments, in arrays of (groups - 1, at most `batch`, sequences). The last group has the rest."""
     strata, observed = design.mixed_strata(), design.members()
     assignments = itertools.product(*(_orderings(sizes) for _, sizes in strata))
     while chosen := list(itertools.islice(assignments, batch)):
         members = np.repeat(observed[:-1, None], len(chosen), axis=1)
         for labels, (sequences, _) in zip(zip(*chosen, strict=True), strata, strict=True):
-            dealt = np.array(labels) == np.arange(design.n_groups - 1)[:, None, None]
+            in_group = np.array(labels) == np.arange(design.n_groups - 1)[:, None, None]
             copies = design.copies[sequences]
-            members[:, :, sequences] = np.add.reduceat(dealt.astype(float), copies.cumsum() - copies, axis=2)
+            members[:, :, sequences] = np.add.reduceat(
+                in_group.astype(float), copies.cumsum() - copies, axis=2
+            )
         yield members
 
 
 def random_assignments(
-    design: Design, count: int, batch: int, rng: np.random.Generator
+    design: PermutationDesign, count: int, batch: int, rng: np.random.Generator
 ) -> Iterator[FloatArray]:
+    """Yield `count` random assignments, in the form of `every_assignment`."""
     strata, observed = design.mixed_strata(), design.members()
     for size in np.diff([*range(0, count, batch), count]):
         members = np.repeat(observed[:-1, None], size, axis=1)
@@ -85,8 +94,8 @@ def random_assignments(
         yield members
 
 
-class Ranks(NamedTuple):
-    """Each array has one entry per past, and a last one for their sum."""
+class PermutationResult(NamedTuple):
+    """The p-values. Each array has one entry per past, and a last one for the sum over the pasts."""
 
     p_values: FloatArray
     smallest: FloatArray  # the p-value of the most extreme assignment
@@ -94,8 +103,10 @@ class Ranks(NamedTuple):
     exact: bool
 
 
-def rank(counts: SequenceCounts, design: Design, n_permutations: int, rng: np.random.Generator) -> Ranks:
-    """By every assignment if there are at most `n_permutations`, or else by that many random ones."""
+def permutation_test(
+    counts: SequenceCounts, design: PermutationDesign, n_permutations: int, rng: np.random.Generator
+) -> PermutationResult:
+    """Try every assignment if there are at most `n_permutations`, or else that many random ones."""
 
     def scores(members: FloatArray) -> FloatArray:
         by_past = counts.scores(members)
@@ -103,16 +114,18 @@ def rank(counts: SequenceCounts, design: Design, n_permutations: int, rng: np.ra
 
     exact = design.log_assignments() <= math.log(n_permutations) + _TIE
     batch = max(1, _CELLS_PER_BATCH // (design.n_groups * max(len(design.groups), counts.width)))
-    dealt = (
+    assignments = (
         every_assignment(design, batch) if exact else random_assignments(design, n_permutations, batch, rng)
     )
     observed = top = scores(design.members()[:-1, None])[0]
-    total = int(not exact)  # among random assignments, the observed one counts too
+    own = 0 if exact else 1  # among random assignments, the observed one counts too
+    total = own
     at_least, at_top = np.full(len(observed), total), np.full(len(observed), total)
-    for members in dealt:
+    for members in assignments:
         null = scores(members)
         highest = np.maximum(top, null.max(axis=0))
-        at_top = at_top * (top >= highest * (1 - _TIE)) + (null >= highest * (1 - _TIE)).sum(axis=0)
+        at_top[top < highest * (1 - _TIE)] = 0  # those counted so far are no longer the most extreme
+        at_top += (null >= highest * (1 - _TIE)).sum(axis=0)
         at_least += (null >= observed * (1 - _TIE)).sum(axis=0)
         top, total = highest, total + len(null)
-    return Ranks(at_least / total, at_top / total, total - int(not exact), exact)
+    return PermutationResult(at_least / total, at_top / total, total - own, exact)

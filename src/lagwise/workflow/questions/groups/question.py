@@ -4,23 +4,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
-from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.arrays import HOLE, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import Label, label_array
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.arguments import check_integer, check_number, make_generator
-from lagwise.workflow.questions.groups.factors import Factor, factor_of
+from lagwise.numerics.dependence import copies_of_sequences
+from lagwise.workflow.questions.groups.factors import Grouping, grouping_of
 from lagwise.workflow.questions.groups.homogeneity import SequenceCounts
 from lagwise.workflow.questions.groups.pasts import pasts_of_contexts, pasts_of_order
-from lagwise.workflow.questions.groups.permutations import Design, Ranks, rank
+from lagwise.workflow.questions.groups.permutations import (
+    PermutationDesign,
+    PermutationResult,
+    permutation_test,
+)
 from lagwise.workflow.questions.groups.result import GroupComparison
 from lagwise.workflow.questions.one_series import one_series
 
-MOST_GROUPS = 50
-_AFFORDABLE_CELLS = 4e7
-_MOST_COPIES = 5e8  # NumPy deals fewer than a billion
+MOST_GROUPS = 50  # more are usually an id or a measurement, given by mistake
+_FEWEST_PERMUTATIONS = 1_999  # by default; a p-value near 0.05 then has a standard error of 0.005
+_MOST_PERMUTATIONS = 19_999
+_AFFORDABLE_CELLS = 4e7  # permutations times the columns of counts, which bounds the default's work
+_MOST_COPIES = 5e8  # NumPy's hypergeometric draws take fewer than a billion
 
 
 def compare_groups(
@@ -36,7 +44,7 @@ def compare_groups(
 ) -> GroupComparison:
     """Test whether groups of sequences move differently, and find the pasts after which they do.
 
-    Whole sequences are dealt to the groups again, so the p-values hold when sequences differ among
+    Whole sequences are assigned to the groups anew, so the p-values hold when sequences differ among
     themselves.
 
     Parameters
@@ -50,11 +58,25 @@ def compare_groups(
         pasts, each oldest first.
     strata
         In the same forms as `by`. Sequences change places only within a stratum.
-    n_permutations
+    n_permutations : int, optional
         By default from 1,999 to 19,999, more with more pasts. If there are no more assignments than that,
         each is tried once.
-    alpha
+    alpha : float
         The level of the overall test, and the false discovery rate among the pasts.
+    random_state : int, Generator or None
+        Seeds the permutations. The summary says where another seed could change a finding.
+
+    Returns
+    -------
+    GroupComparison
+        The overall p-value, and a test for each past.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> people = [list("aaaabbbb")] * 10 + [list("abababab")] * 10
+    >>> lw.compare_groups(people, by=["steady"] * 10 + ["restless"] * 10).p_value < 0.01
+    True
     """
     contents, coded, labels = one_series(data, "compare_groups")
     alpha = check_number("alpha", alpha, 0, 1, strict=True)
@@ -65,13 +87,13 @@ def compare_groups(
         )
     if contexts is not None and order != 1:
         raise LagwiseError("order and contexts both say which pasts to compare. Give only one of them.")
-    groups = factor_of(contents, by, "by")
-    layers = (
-        Factor("", np.zeros_like(groups.codes), [""])
+    groups = grouping_of(contents, by, "by")
+    stratum_of = (
+        Grouping("", np.zeros_like(groups.codes), [""])
         if strata is None
-        else factor_of(contents, strata, "strata")
+        else grouping_of(contents, strata, "strata")
     )
-    unlabelled = (groups.codes == HOLE) | (layers.codes == HOLE)
+    unlabelled = (groups.codes == HOLE) | (stratum_of.codes == HOLE)
     rows = np.flatnonzero(coded.fitting_rows(0, "use").mask & ~np.repeat(unlabelled, np.diff(coded.offsets)))
     if contexts is None:
         pasts = pasts_of_order(coded, rows, check_integer("order", order, 0, 100), labels)
@@ -81,21 +103,25 @@ def compare_groups(
         raise LagwiseError(
             f"No row has both a value of {groups.name!r} and a complete past. Look less far back with order=."
         )
-    sequences, owners = np.unique(coded.sequence_of(pasts.rows), return_inverse=True)
-    groups, layers = groups.among(sequences), layers.among(sequences)
-    design = Design(groups.codes, layers.codes, _copies(coded, sequences))
-    _check_design(design, groups, layers)
-    weights = coded.weights_of(pasts.rows) / design.copies[owners]
-    counts = SequenceCounts(owners, pasts.ids, coded.y[pasts.rows], weights, design.copies, design.strata)
+    sequences, row_sequences = np.unique(coded.sequence_of(pasts.rows), return_inverse=True)
+    groups, stratum_of = groups.among(sequences), stratum_of.among(sequences)
+    design = PermutationDesign(groups.codes, stratum_of.codes, _copies(coded, sequences))
+    _check_design(design, groups, stratum_of)
+    weights = coded.weights_of(pasts.rows) / design.copies[row_sequences]
+    counts = SequenceCounts(
+        row_sequences, pasts.ids, coded.y[pasts.rows], weights, design.copies, design.strata
+    )
     if n_permutations is None:  # enough for one past alone to pass the false discovery rate
         wanted = 3 * np.count_nonzero(counts.n_next > 1) / alpha
-        n_permutations = int(np.clip(min(wanted, _AFFORDABLE_CELLS / counts.width), 1_999, 19_999))
+        n_permutations = int(
+            np.clip(min(wanted, _AFFORDABLE_CELLS / counts.width), _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS)
+        )
     n_permutations = check_integer("n_permutations", n_permutations, 1, 10_000_000)
-    ranks = rank(counts, design, n_permutations, make_generator(random_state))
+    tested = permutation_test(counts, design, n_permutations, make_generator(random_state))
 
     notes = list(contents.notes)
     if unlabelled.any():
-        missing = groups.name if strata is None else f"{groups.name} or {layers.name}"
+        missing = groups.name if strata is None else f"{groups.name} or {stratum_of.name}"
         notes.append(f"Left out, as {missing} is missing: {counted(int(unlabelled.sum()), 'sequence')}.")
     if len(pasts.rows) < len(rows):
         notes.append(
@@ -106,32 +132,32 @@ def compare_groups(
         notes.append("The weights are taken as sampling weights: each stays with its sequence.")
     elif coded.weights is not None and contents.weight_kind is None:
         notes.append("Whole weights count copies. For survey weights, pass weight_kind='sampling'.")
-    table, transitions = _tables(counts, design, ranks, alpha, pasts.names, labels, groups.labels)
+    table, transitions = _tables(counts, design, tested, alpha, pasts.names, labels, groups.labels)
     return GroupComparison(
         statistic=float(table["statistic"].sum()),
         df=int(table["df"].sum()),
-        p_value=float(ranks.p_values[-1]),
-        smallest_p_value=float(ranks.smallest[-1]),
+        p_value=float(tested.p_values[-1]),
+        smallest_p_value=float(tested.smallest[-1]),
         table=table,
         transitions=transitions,
         sizes=pd.Series(design.members().sum(axis=1).astype(np.int64), groups.labels, name="sequences"),
         by=groups.name,
-        strata=None if strata is None else layers.name,
-        n_permutations=ranks.n_assignments,
-        exact=ranks.exact,
+        strata=None if strata is None else stratum_of.name,
+        n_permutations=tested.n_assignments,
+        exact=tested.exact,
         alpha=alpha,
         notes=notes,
     )
 
 
 def _copies(data: Coded, sequences: IntArray) -> IntArray:
-    if data.weights is None or data.sampled:
-        return np.ones(len(sequences), dtype=np.int64)
-    weights = data.weights[sequences]
+    """Return the whole number of copies of each sequence that change groups one by one."""
+    weights = copies_of_sequences(data)[sequences]
     return np.ceil(weights * min(1.0, _MOST_COPIES / weights.sum())).astype(np.int64)
 
 
-def _check_design(design: Design, groups: Factor, layers: Factor) -> None:
+def _check_design(design: PermutationDesign, groups: Grouping, stratum_of: Grouping) -> None:
+    """Refuse groups that cannot be compared."""
     if design.n_groups < 2:
         raise LagwiseError(
             f"Every sequence with a row to compare has {groups.name!r} equal to {listing(groups.labels)}. "
@@ -144,29 +170,23 @@ def _check_design(design: Design, groups: Factor, layers: Factor) -> None:
         )
     if not design.mixed_strata():
         raise LagwiseError(
-            f"Each stratum of {layers.name!r} holds only one group of {groups.name!r}, so the two cannot be "
+            f"Each stratum of {stratum_of.name!r} holds only one group of {groups.name!r}, so the two cannot be "
             "told apart. Use coarser strata, or none."
         )
 
 
-def _q_values(p_values: FloatArray) -> FloatArray:
-    """Benjamini and Hochberg's."""
-    order = np.argsort(p_values)[::-1]
-    q_values = np.empty(len(order))
-    q_values[order] = np.minimum.accumulate(p_values[order] * len(order) / np.arange(len(order), 0, -1))
-    return q_values
-
-
 def _tables(
-    counts: SequenceCounts, design: Design, ranks: Ranks, alpha: float, pasts: list[str],
+    counts: SequenceCounts, design: PermutationDesign, tested: PermutationResult, alpha: float, pasts: list[str],
     states: tuple[Label, ...], groups: list[Any],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:  # fmt: skip
+    """Return `GroupComparison.table` and `transitions`, given the names of the pasts, states and groups."""
     shares, errors, rows = counts.probabilities(design.members())
     df = (counts.n_next - 1) * (np.count_nonzero(rows, axis=0) - 1)
-    # A past too rare to reach alpha under any assignment would only weaken the others (Tarone).
-    within_reach = ranks.smallest[:-1] <= alpha
+    # A past too rare to reach alpha under any assignment would only weaken the others (Tarone, "A modified
+    # Bonferroni method for discrete data"). The q-values of the rest are Benjamini and Hochberg's.
+    within_reach = tested.smallest[:-1] <= alpha
     q_values = np.full(len(pasts), np.nan)
-    q_values[within_reach] = _q_values(ranks.p_values[:-1][within_reach])
+    q_values[within_reach] = false_discovery_control(tested.p_values[:-1][within_reach])
     spread = np.nanmax(shares, axis=0) - np.nanmin(shares, axis=0)
     widest = np.lexsort((-spread.round(12), counts.cell_pasts))[counts.firsts]
     high, low = np.nanargmax(shares[:, widest], axis=0), np.nanargmin(shares[:, widest], axis=0)
@@ -176,7 +196,7 @@ def _tables(
             "rows": counts.rows,
             "statistic": counts.likelihood_ratios(design.members()),
             "df": df,
-            "p_value": np.where(df > 0, ranks.p_values[:-1], np.nan),
+            "p_value": np.where(df > 0, tested.p_values[:-1], np.nan),
             "q_value": np.where(df > 0, q_values, np.nan),
             "differs": (df > 0) & (q_values <= alpha),
             "next": np.where(df > 0, state_names[widest].astype(object), None),

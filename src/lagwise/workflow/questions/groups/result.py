@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
+from scipy.stats import false_discovery_control
 
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined
+from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES
+from lagwise.workflow.borderline import is_borderline, limits_over_seeds
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_FEW_SEQUENCES = 10
-_MOST_TOLD = 3
+_MOST_TOLD = 3  # pasts that get a sentence
 _MOST_DRAWN = 20
 
 
@@ -27,10 +30,10 @@ class GroupComparison:
     p_value, smallest_p_value
         From permuting whole sequences, and the least that any permutation could have given.
     table
-        One line per past: its test, its `q_value`, whether it `differs`, and the `next` state whose
+        One row per past: its test, its `q_value`, whether it `differs`, and the `next` state whose
         probability differs most, between the groups `highest` and `lowest`.
     transitions
-        One line per past, next state and group, with the probability and its standard error.
+        One row per past, next state and group, with the probability and its standard error.
     sizes
         The sequences in each group.
     """
@@ -54,16 +57,17 @@ class GroupComparison:
         return "groups" if self.by == "group" else f"groups of {self.by}"
 
     def _widest(self, past: str) -> pd.DataFrame:
-        """Each group's line for the transition that differs most after a past."""
-        lines = self.transitions[self.transitions["past"] == past]
-        return lines[lines["next"] == self.table["next"].loc[[past]].iloc[0]]
+        """Return each group's row for the transition that differs most after a past."""
+        rows = self.transitions[self.transitions["past"] == past]
+        return rows[rows["next"] == self.table["next"].loc[[past]].iloc[0]]
 
-    def _difference(self, past: str, line: Any) -> str:
+    def _difference(self, past: str, row: Any) -> str:
         shares = self._widest(past)["probability"]
         after = "Overall" if past == "(any past)" else f"After {past}"
+        quantity = "adjusted probability" if self.strata else "probability"
         return (
-            f"{after}, the {'adjusted ' * bool(self.strata)}probability of {line['next']} is {shares.max():.3g} "
-            f"where {self.by} is {line['highest']}, and {shares.min():.3g} where it is {line['lowest']}."
+            f"{after}, the {quantity} of {row['next']} is {shares.max():.3g} "
+            f"where {self.by} is {row['highest']}, and {shares.min():.3g} where it is {row['lowest']}."
         )
 
     def _findings(self) -> list[str]:
@@ -84,25 +88,53 @@ class GroupComparison:
                 f"to groups gives a p-value under {self.smallest_p_value:.2g}. {remedy}"
             ]
         found, n_tested = self.table[self.table["differs"]], int(self.table["q_value"].count())
-        if self.p_value <= self.alpha:
+        if not self.exact and is_borderline(self.p_value, self.n_permutations + 1, self.alpha):
+            findings = [
+                f"Whether the {groups} move differently is borderline (p = {self.p_value:.2g}): another seed may "
+                f"put it on either side of {self.alpha:g}."
+            ]
+        elif self.p_value <= self.alpha:
             findings = [f"The {groups} move differently (p = {self.p_value:.2g})."]
         else:
             findings = [f"No overall difference was found between the {groups} (p = {self.p_value:.2g})."]
-            if self.sizes.min() < _FEW_SEQUENCES:
+            if self.sizes.min() < FEWEST_PANEL_SEQUENCES:
                 fewest = counted(int(self.sizes.min()), "sequence")
                 findings.append(f"With {fewest} in the smallest group, even a large one could be missed.")
         if len(found):
-            findings += [
-                f"Past by past, they differ after {len(found):,} of the {n_tested:,} tested, at a false "
-                f"discovery rate of {100 * self.alpha:g}%."
-            ] * (len(self.table) > 1)
-            findings += [self._difference(past, line) for past, line in found.head(_MOST_TOLD).iterrows()]
+            if len(self.table) > 1:
+                findings.append(
+                    f"Past by past, they differ after {len(found):,} of the {n_tested:,} tested, at a false "
+                    f"discovery rate of {100 * self.alpha:g}%."
+                )
+            findings += [self._difference(past, row) for past, row in found.head(_MOST_TOLD).iterrows()]
         elif self.p_value <= self.alpha:
             findings.append("No single past stands out once false discoveries are controlled.")
+        if close := self._borderline_pasts():
+            findings.append(
+                f"Borderline, as another seed may decide otherwise: the difference after {joined(close, 6)}. "
+                "More permutations would settle it."
+            )
         return findings
 
+    def _borderline_pasts(self) -> list[str]:
+        """Return the pasts that are discoveries at one limit of the p-values' random error, but not at the other."""
+        if self.exact or len(self.table) == 1:
+            return []
+        p_values, n_draws = self.table.dropna(subset="q_value")["p_value"], self.n_permutations + 1
+        lower, upper = limits_over_seeds(p_values, n_draws)
+        # Where no assignment reached the observed statistic, its p-value is only a bound, and is taken as it is.
+        upper = np.where(p_values * n_draws < 1.5, p_values, upper)
+        at_best, at_worst = (false_discovery_control(limit) <= self.alpha for limit in (lower, upper))
+        return p_values.index[at_best != at_worst].tolist()
+
     def summary(self) -> Summary:
-        """The answer, the pasts after which the groups differ, and what was not tested."""
+        """Say whether the groups differ.
+
+        Returns
+        -------
+        Summary
+            The answer, the pasts after which they differ, what is borderline, and what was not tested.
+        """
         how = "every one" if self.exact else "random"
         facts = {
             "Sequences": joined(f"{label} ({size:,})" for label, size in self.sizes.items()),
@@ -134,17 +166,22 @@ class GroupComparison:
             f"Comparison of {self._subject}",
             self._findings(),
             facts,
-            [Section("Pasts", shown, caption)],
+            [Section("ComparedPasts", shown, caption)],
             notes,
         )
 
     def plot(self) -> "Figure":
-        """Each group's probability of the transition that differs most after each past."""
+        """Draw each group's probability of the transition that differs most after each past.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.questions.groups import groups_figure
 
         shown = self.table[self.table["df"] > 0].head(_MOST_DRAWN)
-        lines = [self._widest(past) for past in shown.index]
-        return groups_figure(lines, shown["differs"].tolist(), self.sizes.index.tolist(), self.by)
+        rows = [self._widest(past) for past in shown.index]
+        return groups_figure(rows, shown["differs"].tolist(), self.sizes.index.tolist(), self.by)
 
     def __repr__(self) -> str:
         return str(self.summary())
