@@ -1,6 +1,6 @@
 """How often does each verdict of `check` flag a right model, and how often does it catch a wrong one?
 
-    python -m replication.check_power [--runs 300] [--seed 0]
+    python -m replication.check_power [--runs 200] [--seed 0]
 
 A first-order chain is fitted to the stations of `simulators.stations`. For the false alarms it is the right model.
 For each catch, one fault is planted, and only the verdict that is meant for it counts.
@@ -16,7 +16,7 @@ import pandas as pd
 import lagwise as lw
 from simulators.stations import station_frame, station_sequences
 
-RUNS_PER_FAULT_RUN = 6
+RUNS_PER_FAULT_RUN = 5
 
 
 class Setting(NamedTuple):
@@ -80,7 +80,7 @@ def failures(setting, planted, static, rng):
     return lw.check(lw.MarkovChain(order=1).fit(training), data, max_lag=5).verdicts["result"] == "fail"
 
 
-def rates(setting, planted, static, runs, rng):
+def failure_table(setting, planted, static, runs, rng):
     return pd.DataFrame([failures(setting, planted, static, rng) for _ in range(runs)])
 
 
@@ -88,19 +88,20 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--runs", type=int, default=300)
+    parser.add_argument("--runs", type=int, default=200)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     rng, fault_runs = np.random.default_rng(options.seed), max(options.runs // RUNS_PER_FAULT_RUN, 1)
-    false = {name: rates(one, {}, ("station",), options.runs, rng) for name, one in SETTINGS.items()}
+    false = {name: failure_table(one, {}, ("station",), options.runs, rng) for name, one in SETTINGS.items()}
     print(f"| Verdict | The fault | {' | '.join(SETTINGS)} |\n|---|---|{'--:|' * len(SETTINGS)}")
     for words, fault in FAULTS.items():
         cells = []
         for name, setting in SETTINGS.items():
             caught = "-"  # a change since the fit cannot show on the fitted rows
             if setting.fitted_days or "memory" not in fault.planted:
-                caught = f"{100 * rates(setting, fault.planted, fault.static, fault_runs, rng)[fault.verdict].mean():.0f}"
+                failed = failure_table(setting, fault.planted, fault.static, fault_runs, rng)[fault.verdict]
+                caught = f"{100 * failed.mean():.0f}"
             cells.append(f"{100 * false[name][fault.verdict].mean():.1f} / {caught}")
         print(f"| {fault.verdict} | {words} | {' | '.join(cells)} |", flush=True)
     print(f"| any | | {' | '.join(f'{100 * one.any(axis=1).mean():.1f}' for one in false.values())} |")

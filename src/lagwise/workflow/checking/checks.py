@@ -137,7 +137,7 @@ def _tables_of(residuals: Residuals, max_lag: int, simulated: list[CodeArray]) -
         "run_lengths": lengths,
         "run_endings": endings,
         "seasons": seasons_table(tests, subgroups),
-        "shares": shares_table(subgroups),
+        "shares": shares_table(tests, subgroups),
     }
 
 

@@ -95,6 +95,17 @@ class DependenceTests:
         kept = sizes > 1e-9 * self.residuals.weights.sum()
         return columns @ (axes[:, kept] / np.sqrt(sizes[kept]))
 
+    def explained_share(self, places: IntArray, predictors: FloatArray, weights: FloatArray) -> float:
+        """Say how far the error of the estimates carries over to a test on only some of the rows.
+
+        The (rows, k) `predictors` and their `weights` are given at `places` among the residuals, and are 0
+        elsewhere. The result is the largest share of a predictor's sum of squares that the model's inputs explain.
+        """
+        weighted, totals = predictors.T * weights, np.bincount(self._strata, self.residuals.weights)
+        by_stratum = np.array([np.bincount(self._strata[places], one, len(totals)) for one in weighted])
+        explained = (by_stratum**2 / totals).sum(axis=1) + ((weighted @ self._basis[places]) ** 2).sum(axis=1)
+        return float((explained / np.maximum((weighted * predictors.T).sum(axis=1), 1e-9)).max())
+
     def against(
         self, predictors: FloatArray, *, read: bool, clustered: bool, cyclic: bool = False
     ) -> ResidualTest:

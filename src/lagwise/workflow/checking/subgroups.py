@@ -82,7 +82,9 @@ def subgroups_of(residuals: Residuals) -> list[Subgroups]:
     return found
 
 
-def _level_tests(subgroups: Subgroups, predictors: FloatArray, *, cyclic: bool) -> Iterator[ResidualTest]:
+def _level_tests(
+    tests: DependenceTests, subgroups: Subgroups, predictors: FloatArray, *, cyclic: bool
+) -> Iterator[ResidualTest]:
     """Test the errors of each level against the (rows, k) `predictors`, which are centred within it if `cyclic`.
 
     A level fails only if its errors follow the predictors both as they are and after the part common to all
@@ -99,8 +101,11 @@ def _level_tests(subgroups: Subgroups, predictors: FloatArray, *, cyclic: bool) 
         if cyclic:
             own = own - np.average(own, axis=0, weights=weights)
         variance = residuals.estimation_variance
-        if not subgroups.is_read:  # the level shares its estimates with the others, and bears only its part
-            variance *= weights.sum() / residuals.weights.sum()
+        if variance and not subgroups.is_read:  # the level shares its estimates with the others
+            share = tests.explained_share(places, own, weights)
+            if np.isinf(residuals.furthest_lag):  # and so any season that the model has
+                share = max(share, weights.sum() / residuals.weights.sum())
+            variance *= share
         plain, specific = (
             predictability_test(
                 one.taken(places), own, estimation_variance=variance, clustered=True, cyclic=cyclic
@@ -126,12 +131,12 @@ def _worst_cell(residuals: Residuals, parts: IntArray) -> tuple[int, Any, float,
     return int(part), residuals.label_of(int(state)), float(predicted), float(observed)
 
 
-def shares_table(subgroups: list[Subgroups]) -> pd.DataFrame:
+def shares_table(tests: DependenceTests, subgroups: list[Subgroups]) -> pd.DataFrame:
     """Return a row for each level: the test that its states are as common as predicted, and the worst state."""
     rows = []
     for one in subgroups:
-        tests = _level_tests(one, np.ones((len(one.residuals.rows), 1)), cyclic=False)
-        for (label, places), test in zip(one.levels, tests, strict=True):
+        level_tests = _level_tests(tests, one, np.ones((len(one.residuals.rows), 1)), cyclic=False)
+        for (label, places), test in zip(one.levels, level_tests, strict=True):
             _, *worst = _worst_cell(one.residuals.taken(places), np.zeros(len(places), dtype=np.int64))
             rows.append((one.by, label, *test, *worst))
     return pd.DataFrame(rows, columns=["by", "level", *ResidualTest._fields, *_WORST]).astype(
@@ -170,7 +175,7 @@ def _season_rows(
     yield row(ALL_ROWS, "", overall, residuals, np.arange(len(times)))
     for one in subgroups:
         spanning = [level for level in one.levels if np.ptp(times[level[1]]) >= season.period]
-        level_tests = _level_tests(one._replace(levels=spanning), waves, cyclic=True)
+        level_tests = _level_tests(tests, one._replace(levels=spanning), waves, cyclic=True)
         for (label, places), test in zip(spanning, level_tests, strict=True):
             yield row(one.by, label, test, one.residuals, places)
 
