@@ -4,6 +4,7 @@ python -m replication.explain [--runs 100] [--jobs 2] [DESIGN ...]
 """
 
 import argparse
+import re
 import warnings
 
 import joblib
@@ -34,6 +35,25 @@ def lookalike_run(kind, seed):
     )
 
 
+def states_run(design, seed):
+    """On 2,000 rows: a chain that stays put with chance 0.7, and one that drifts."""
+    n_states = int(design.split()[0])
+    plain = lw.explain(lookalikes.sticky(n_states, seed))
+    false = set(plain.sources) - {"last state"}
+    drifting = lw.explain(lookalikes.draw("drift", n_states, seed, n_rows=2000, dated=False))
+    return bool(false), bool(false - set(plain.borderline)), "drift" in drifting.sources
+
+
+def twins_run(design, seed):
+    """For each method: whether it names one of the two, and whether it names the idle one without a caveat."""
+    data, results = lookalikes.twins(float(design.split()[1]), seed), []
+    for result in (lw.explain(data, max_lag=3), lw.AdditiveChain(3).fit(data), lw.LagClassifier(2).fit(data)):
+        opening, *rest = result.summary().findings
+        named = set(re.findall(r"\b(x|twin)\b", opening))
+        results += [len(named) == 1, "twin" in named and not any("cannot tell" in one for one in rest)]
+    return results
+
+
 def paper_run(design, seed):
     generator, sources = np.random.default_rng(seed), {"last state", "longer memory"}
     if design.startswith("Sarkar"):
@@ -58,6 +78,16 @@ TABLES = (
         lookalike_run,
         lookalikes.KINDS,
         "First-order chain with | True source | False lag | Other false source | Weak lag 7",
+    ),
+    (
+        states_run,
+        tuple(f"{count} states" for count in (2, 10, 20, 40, 64)),
+        "Chain of | False source | Not called borderline | True drift",
+    ),
+    (
+        twins_run,
+        ("correlation 0.99", "correlation 0.999"),
+        "Twin with | explain: one named | Misled | Additive: one named | Misled | Logit: one named | Misled",
     ),
     (
         paper_run,

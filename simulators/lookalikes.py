@@ -48,3 +48,20 @@ def draw(kind, n_states, seed, lag_effect=0.0, n_rows=7300, holes=0.0, dated=Tru
     return lw.Sequences.from_frame(
         frame, "state", id="id", time="date" if dated and n_sequences == 1 else None
     )
+
+
+def sticky(n_states, seed, n_rows=2000, stay=0.7):
+    """A first-order chain that stays put with chance `stay`, and otherwise moves to any other state alike."""
+    generator = np.random.default_rng([seed, n_states])
+    jumps = np.where(generator.random(n_rows) < stay, 0, generator.integers(1, n_states, n_rows))
+    return jumps.cumsum() % n_states
+
+
+def twins(correlation, seed, n_rows=2000, effect=0.4):
+    """Two states that follow the covariate `x`, beside an idle `twin` with that correlation to it."""
+    generator = np.random.default_rng(seed)
+    x, noise = generator.normal(size=(2, n_rows))
+    y = [0]
+    for push in effect * x[:-1] + generator.logistic(size=n_rows - 1):
+        y.append(int(push + y[-1] > 0.5))
+    return lw.Sequences(y, covariates={"x": x, "twin": correlation * x + np.sqrt(1 - correlation**2) * noise})

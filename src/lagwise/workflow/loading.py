@@ -9,6 +9,7 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.protocol import from_record
 from lagwise.registry import ESTIMATOR_HOMES, estimator_class
+from lagwise.workflow.old_pickles import is_pickle, unpickle
 
 
 def model_from(fields: Fields) -> SequenceModel:
@@ -16,13 +17,16 @@ def model_from(fields: Fields) -> SequenceModel:
     return from_record(estimator_class(fields.text("estimator", list(ESTIMATOR_HOMES))), fields)
 
 
-def load(path: str | os.PathLike[str]) -> Any:
+def load(path: str | os.PathLike[str], *, allow_pickle: bool = False) -> Any:
     """Read a model that `save` wrote, in this or any earlier version. Every value is checked, and nothing is run.
 
     Parameters
     ----------
     path
         The JSON file.
+    allow_pickle
+        Also read a pickle, even one whose forest or boosting the installed scikit-learn can no longer open.
+        A pickle can run any code, so allow it only for a file that you trust.
 
     Returns
     -------
@@ -39,9 +43,12 @@ def load(path: str | os.PathLike[str]) -> Any:
     ...     lw.load(path).lags_
     [1, 2]
     """
+    if allow_pickle and is_pickle(path):
+        return unpickle(path)
     try:
         return model_from(Fields(read_document(path)))
     except (DamagedModelError, RecursionError) as fault:
-        raise LagwiseError(
-            f"{str(path)!r} cannot be loaded: {fault}. Restore it from a copy, or fit and save the model again."
-        ) from None
+        remedy = "Restore it from a copy, or fit and save the model again."
+        if is_pickle(path):
+            remedy = "It seems to be a pickle. If you trust it, use lagwise.load(path, allow_pickle=True)."
+        raise LagwiseError(f"{str(path)!r} cannot be loaded: {fault}. {remedy}") from None

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import lagwise as lw
 from lagwise.models.shared.inputs import learning
-from simulators.lookalikes import draw
+from simulators.lookalikes import draw, sticky
 from simulators.messy_chains import copying_paths, with_holes
 from tests.contract.samples import chain, driven
 
@@ -125,3 +125,15 @@ def test_a_sample_of_the_rows_does_not_fall_in_step_with_the_week(monkeypatch):
     wet = np.random.default_rng(0).random(len(DAYS)) < np.where(DAYS.dayofweek < 5, 0.2, 0.8)
     data = lw.Sequences.from_frame(pd.DataFrame({"day": DAYS, "wet": wet}), "wet", time="day")
     assert "week" in lw.AdditiveChain(1).fit(data).periods_
+
+
+def test_the_fitted_shares_of_many_states_are_no_drift():
+    assert lw.AdditiveChain(2).fit(sticky(40, 0)).sources_ == ["last state"]
+
+
+@pytest.mark.parametrize("shares", [{1: 0.5, 6: 0.13}, {1: 0.3} | dict.fromkeys(range(2, 9), 0.06), {3: 0.5}])
+def test_the_lags_and_the_sources_agree(shares):
+    for rng in map(np.random.default_rng, range(3)):
+        model = lw.AdditiveChain().fit(copying_paths(rng, 1, 1500, shares, [0.3, 0.3, 0.4])[0])
+        assert ("last state" in model.sources_) == (1 in model.lags_)
+        assert ("longer memory" in model.sources_) == (max(model.lags_, default=0) > 1)

@@ -1,14 +1,16 @@
 import io
 import json
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import lagwise as lw
 from lagwise.cli import main
 from lagwise.workflow.questions.explain import sentences
 from simulators import arena
-from simulators.lookalikes import KINDS, draw
+from simulators.lookalikes import KINDS, draw, sticky
 from simulators.tensor_cases import draw_chain
 from tests.contract.samples import chain, driven
 from tests.support import shared_path
@@ -131,3 +133,54 @@ def test_rows_after_an_end_explain_nothing():
     found = lw.explain(y)
     assert found.sources == []
     assert any("absorbing" in note for note in found.summary().notes)
+
+
+@pytest.mark.parametrize(("n_states", "seed"), [(20, 1), (40, 0), (40, 3)])
+def test_the_fitted_shares_of_many_states_are_no_drift(n_states, seed):
+    generator = np.random.default_rng(seed)
+    y = np.cumsum((generator.random(2000) > 0.7) * generator.integers(1, n_states, 2000)) % n_states
+    assert lw.explain(y).sources == ["last state"]
+
+
+def test_a_true_drift_shows_among_many_states():
+    y = np.concatenate([sticky(14, 0, 1000), 6 + sticky(14, 1, 1000)])
+    assert set(lw.explain(y, max_lag=2).sources) == {"last state", "drift"}
+
+
+def test_the_seed_matters_only_to_a_sample_and_the_summary_says_so():
+    data = draw("individual", 2, 0, n_rows=3000)
+    first, second = (lw.explain(data, max_lag=2, random_state=seed) for seed in (0, 1))
+    pd.testing.assert_frame_equal(first.table, second.table)
+    assert "sample" not in " ".join(first.summary().notes)
+    assert "max_rows=None" in " ".join(lw.explain(data, max_lag=2, max_rows=1000).summary().notes)
+
+
+def test_a_close_verdict_is_called_borderline():
+    y, x, z = driven(1500)
+    found = lw.explain(y, covariates={"x": x, "z": z}, max_lag=1)
+    assert found.borderline == []
+    table = pd.DataFrame(
+        [(9, 1, 50, True), (9, 1, 1, True), (1.5, 1, 8, True), (1, 1, 2, False), (0, 1, -3, False)],
+        ["clear", "weak evidence", "weak gain", "unconfirmed", "idle"],
+        ["gain", "standard_error", "evidence", "found"],
+    )
+    assert replace(found, table=table).borderline == ["weak evidence", "weak gain", "unconfirmed"]
+
+
+def test_a_sample_does_not_take_a_state_that_a_few_leave_for_an_end():
+    rng = np.random.default_rng(0)
+    paths = [[*rng.choice(["a", "b"], 5), "rest"] for _ in range(400)] + [["a", "rest", "b"]]
+    assert "absorbing" not in " ".join(lw.explain(paths, max_rows=300).summary().notes)
+
+
+def test_visits_at_two_paces_show_elapsed_time_and_no_season():
+    rng, visits = np.random.default_rng(0), []
+    for person in range(150):
+        waits = (4 if person % 2 else 40) * rng.uniform(0.7, 1.3, 20)
+        states = (rng.random(20) < (1 - np.exp(-waits / 15)) / 2).cumsum() % 2
+        days = pd.Timestamp("2020-01-01") + pd.to_timedelta(waits.cumsum(), "D")
+        visits.append(pd.DataFrame({"id": person, "day": days, "state": states}))
+    data = lw.Sequences.from_frame(
+        pd.concat(visits, ignore_index=True), "state", id="id", time="day", gaps="visits"
+    )
+    assert set(lw.explain(data).sources) == {"last state", "elapsed time"}

@@ -8,6 +8,7 @@ from lagwise.declarations import Option
 SEARCH = {
     "max_lag": Option("N", "The furthest lag to try."),
     "period": Option("N|NAME", "The season: auto, none, year, week, day or a number of steps."),
+    "max_rows": Option("N", "Sample longer data down to this many rows; none uses all."),
 }
 
 

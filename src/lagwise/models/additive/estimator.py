@@ -98,6 +98,9 @@ class AdditiveChain(SequenceModel):
         used = {term.covariate for term in self._fitted.terms}
         return {coding.name for place, coding in enumerate(self._schema.covariates) if place in used}
 
+    def _covariates_named(self) -> set[str]:
+        return self._covariates_used() & set(summary.strong_sources(self._fitted))
+
     @property
     def sources_(self) -> list[str]:
         """The sources with strong evidence given the others, strongest first."""

@@ -1,8 +1,6 @@
 """A fitted additive chain: how it is estimated, predicts, is saved and is read back."""
 
-import math
-from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.models.additive.columns import build_columns
+from lagwise.models.additive.evidence import findings_of
 from lagwise.models.additive.terms import Term, all_terms
 from lagwise.models.base.fields import Fields
 from lagwise.models.shared.inputs.reading import Inputs, Reader
@@ -18,7 +17,6 @@ from lagwise.models.shared.inputs.saving import inputs_fields, read_inputs, read
 from lagwise.numerics.term_logit.design import Design
 from lagwise.numerics.term_logit.fitting import INTERCEPT, Rows, TermFit, fit_terms
 
-STRONG_EVIDENCE = 5.0  # a log Bayes factor; above the usual 3, as the data chose the priors
 _EXAMPLE_ROWS = 400
 _FEWEST_EXAMPLES = 30  # after each state
 _ROWS_PER_CHUNK = 1 << 14
@@ -74,29 +72,12 @@ def additive_of(
     """`kept` gives the columns of each term that `fit` used."""
     examples, weights = _examples(reader, data, rows, fit.laws)
     parameters, coefficients = dict.fromkeys((term.source for term in terms), 0.0), {}
-    tried = Counter(term.source for term in terms)  # among many terms, some look real by chance
     terms = [term for term in terms if term.name in fit.coefficients]
     for term in terms:
         coefficients[term.name] = np.zeros(term.columns(examples).shape(reader.n_states))
         coefficients[term.name][:, kept[term.name]] = fit.coefficients[term.name]
         parameters[term.source] += fit.determined[term.name]
-    evidence = {
-        source: fit.log_bayes_factor(term.name for term in terms if term.source == source)
-        - math.log(tried[source])
-        for source in parameters
-        if source
-    }
-    return Additive(reader, terms, coefficients, parameters, evidence, examples, weights)
-
-
-def _strong_lags(model: Additive, fit: TermFit) -> list[int]:
-    """A lag is judged on every term that reads it, and an older one pays for being one of several tried."""
-
-    def evidence(lag: int) -> float:
-        names = (term.name for term in model.terms if (lag in term.lags if lag > 1 else term.reads_last))
-        return fit.log_bayes_factor(names) - (np.log(len(model.reader.lags) - 1) if lag > 1 else 0)
-
-    return [lag for lag in model.reader.lags if evidence(lag) > STRONG_EVIDENCE]
+    return Additive(reader, terms, coefficients, parameters, {}, examples, weights)
 
 
 def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive, float, list[int]]:
@@ -122,8 +103,8 @@ def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive,
     plain = {name: columns[name] for name in (INTERCEPT, "lag 1") if name in columns}
     # Where the last state rules out most others, its fit spares the wide model its costliest steps.
     fit = fit_terms(columns, fitted, fit_terms(plain, fitted, None, 0, tolerance), tolerance=tolerance)
-    model = additive_of(reader, data, rows, terms, fit, kept)
-    return model, fit.loglik, _strong_lags(model, fit)
+    evidence, lags = findings_of(reader, terms, fit, data)
+    return replace(additive_of(reader, data, rows, terms, fit, kept), evidence=evidence), fit.loglik, lags
 
 
 def additive_fields(model: Additive) -> dict[str, Any]:

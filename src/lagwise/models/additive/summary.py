@@ -11,7 +11,8 @@ from lagwise.display.summary import Section, Summary
 from lagwise.display.words import joined, lags_text
 from lagwise.models.additive import terms
 from lagwise.models.additive.curves import curves_of, followed
-from lagwise.models.additive.fitted import STRONG_EVIDENCE, Additive
+from lagwise.models.additive.evidence import STRONG_EVIDENCE
+from lagwise.models.additive.fitted import Additive
 
 _MOST_SENTENCES = 3
 _COMMON = 0.05
@@ -127,7 +128,7 @@ def describe(
     findings += effect_sentences(model, strong, labels, state_name)
     if older := [lag for lag in lags if lag > 1]:
         findings.append(
-            f"Beyond the last state, the evidence is strong for lag{'s' * (len(older) > 1)} {lags_text(older)}."
+            f"Beyond the last state, the evidence is strongest for lag{'s' * (len(older) > 1)} {lags_text(older)}."
         )
     caption = (
         f"A log Bayes factor above {STRONG_EVIDENCE:g} is strong. Parameters are counted after shrinkage."

@@ -1,7 +1,7 @@
 """The terms of the additive chain, by source. Each term has one prior, so it is kept or shrunk as a whole."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -180,6 +180,34 @@ def share_terms(reader: Reader, scale: int) -> Iterator[Term]:
     yield Term(
         f"{name}, of staying", source, partial(_on_staying, lambda inputs: inputs.stickiness[:, [scale]])
     )
+
+
+def _own_slope(name: str, coefficients: Mapping[str, FloatArray]) -> float:
+    """Return how far a state's own log share raises its own score, over the terms of the shares called `name`."""
+    slope = float(coefficients[f"{name}, own"].sum()) if f"{name}, own" in coefficients else 0.0
+    matrix = coefficients.get(name, np.zeros((1, 1)))
+    if matrix.shape == (1, 2):  # two states: the score of the second against the first
+        return slope + float(matrix[0, 1] - matrix[0, 0]) / 2
+    return slope + float(matrix.diagonal().mean() - matrix.mean())
+
+
+def spurious_level_terms(reader: Reader, coefficients: Mapping[str, FloatArray], n_rows: float) -> set[str]:
+    """Name the terms of a series' own shares whose fitted effect is an artefact, and no drift.
+
+    The intercepts are fitted to the whole series, so a state that has so far been rarer than its overall share
+    must be commoner later (Nickell, "Biases in dynamic models with fixed effects"). That pulls the slope on a
+    state's own share below 0, by about sqrt(2 (states - 1) half-life / (rows ln 2)) standard errors. A true drift
+    has a positive slope. So a negative one is spurious wherever this bias is over half a standard error.
+    """
+    if reader.longest:  # a panel's intercepts are shared, so no one sequence pulls on them
+        return set()
+    spurious = set()
+    for half_life in running.HALF_LIVES[1:]:
+        name = f"shares at half-life {half_life}"
+        bias = math.sqrt(2 * (reader.n_states - 1) * half_life / (n_rows * math.log(2)))
+        if bias > 0.5 and _own_slope(name, coefficients) < 0:
+            spurious |= {name, f"{name}, own"}
+    return spurious & coefficients.keys()
 
 
 def step_terms(reader: Reader) -> Iterator[Term]:

@@ -5,8 +5,9 @@ from dataclasses import replace
 from lagwise.data.coding.schema import Schema
 from lagwise.display.summary import Summary
 from lagwise.display.words import counted, joined, lags_text
+from lagwise.models.base.lookalikes import ADVICE
 from lagwise.models.base.records import Fit
-from lagwise.models.base.rivals import ADVICE
+from lagwise.models.base.twins import EQUALLY_GOOD
 
 
 def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float) -> Summary:
@@ -29,7 +30,8 @@ def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float
         facts["Parameters"] = f"{fit.n_params:,.10g}, given and not fitted"
     findings = own.findings or [f"The lags were given, not chosen: {lags_text(fit.lags)}."]
     notes = list(dict.fromkeys([*fit.notes, *own.notes]))
-    caveats = [note for note in notes if note.endswith(ADVICE)]  # they qualify the answer, so stand by it
+    # Caveats qualify the answer, so they stand beside it.
+    caveats = [note for note in notes if note.endswith((ADVICE, EQUALLY_GOOD))]
     return replace(
         own,
         findings=[*findings, *caveats],

@@ -11,7 +11,6 @@ from lagwise.data.limits import MAX_DEPTH
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.arguments import check_integer, make_generator
-from lagwise.models.base.documents import Live
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
@@ -33,7 +32,7 @@ _BOOSTED_LAGS, _BOOSTED_COVARIATE_LAGS = 10, 3
 
 class _State(NamedTuple):
     model: LagModel | Boosted
-    classifier: Any = None  # the fitted scikit-learn object, which only a pickle keeps
+    classifier: Any = None  # the fitted scikit-learn object, which is not saved unless it predicts
 
 
 class LagClassifier(SequenceModel):
@@ -124,15 +123,17 @@ class LagClassifier(SequenceModel):
         model, loglik, classifier = fit_boosted(reader, data, rows, name, seed, n_threads)
         self._state, self._tests_lookalikes = _State(model, classifier), True
         n_params = len(model.scorer.values) if isinstance(model.scorer, Trees) else len(model.classes) - 1
-        note = (
-            "Boosting has no true number of parameters, so its leaves are counted. Judge it on held-out rows."
-        )
+        notes = [
+            "Boosting has no true number of parameters, so its leaves are counted. Judge it on held-out rows.",
+            "Boosting draws its stopping rows and columns at random. Renaming the states or reordering the "
+            "sequences changes those draws, and moves its predictions as another random_state would.",
+        ]
         return Fit(
             loglik,
             n_params,
             data.weights_of(rows).sum(),
             reader.lags,
-            [*learning.covariate_notes(reader, data, rows), note],
+            [*learning.covariate_notes(reader, data, rows), *notes],
         )
 
     def _fit(self, data: Coded) -> Fit:
@@ -215,7 +216,7 @@ class LagClassifier(SequenceModel):
 
     @property
     def classifier_(self) -> Any:
-        """The fitted scikit-learn classifier. None for the built-in logit, and after loading."""
+        """The fitted scikit-learn classifier. None for the built-in logit, and once it is saved as arrays."""
         self._check_fitted()
         return self._state.classifier
 
@@ -245,8 +246,7 @@ class LagClassifier(SequenceModel):
 
     def _parameters(self) -> dict[str, Any]:
         model = self._model
-        own = {"boosting": boosted_fields(model)} if isinstance(model, Boosted) else model_fields(model)
-        return own | {"classifier": Live(self._state.classifier)}
+        return {"boosting": boosted_fields(model)} if isinstance(model, Boosted) else model_fields(model)
 
     def _restore(self, fields: Fields) -> None:
         boosted = fields.has("boosting")
@@ -255,4 +255,7 @@ class LagClassifier(SequenceModel):
             if boosted
             else read_model(fields, self._schema)
         )
-        self._state = _State(model, fields.live("classifier"))
+        if isinstance(model.scorer, sklearn_classifiers.Borrowed):
+            self._state = _State(model, model.scorer.classifier)
+        else:
+            self._state = _State(model, fields.live("classifier"))  # only pickles of format 2 have one

@@ -5,11 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import BoolArray, FloatArray
+from lagwise.arrays import BoolArray, FloatArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.display.progress import progress
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError
+from lagwise.models.base.twins import twins_of
 from lagwise.models.lag_classifier import design, sklearn_classifiers
 from lagwise.models.lag_classifier.design import MAX_COLUMNS, REMEDY, STATE, Layout, term_values
 from lagwise.models.lag_classifier.fitted import LagModel
@@ -89,6 +90,29 @@ def _without_stand_ins(
     return factors
 
 
+def _with_twins_judged_together(
+    data: Coded, layout: Layout, matrix: FloatArray, counts: FloatArray, factors: FloatArray
+) -> FloatArray:
+    """Return the log Bayes `factors` of the terms, with the better of two twin covariates judged without the other.
+
+    Each twin is idle given the other, so neither may have a strong term though one of them matters.
+    """
+    sources, widths = np.array([term.source for term in layout.terms]), np.diff(layout.edges())
+    best = {source: factors[sources == source].max() for source in np.unique(sources).tolist()}
+    kept, judged = np.ones(len(sources), bool), np.zeros(len(sources), bool)
+    for first, second, _ in twins_of(data):
+        if all(source in best and best[source] <= STRONG_EVIDENCE for source in (first, second)):
+            worse, better = sorted((first, second), key=best.__getitem__)
+            kept &= sources != worse
+            judged |= sources == better
+    if not judged.any():
+        return factors
+    refit = ridge_logit.fit_ridge_logit(matrix[:, np.repeat(kept, widths)], counts, offsets_of(widths[kept]))
+    factors = factors.copy()
+    factors[kept & judged] = refit.log_bayes_factors[judged[kept]]
+    return factors
+
+
 def fit_logit(data: Coded, frame: Frame) -> Fitted:
     n_states, layout = data.n_states[0], frame.layout
     matrix, counts = design.counted_lines(layout, data, frame.mask)
@@ -97,6 +121,7 @@ def fit_logit(data: Coded, frame: Frame) -> Fitted:
         loglik, separated = fit.maximum()
     scorer = Linear(fit.coefficients, "softmax")
     factors = _without_stand_ins(layout, matrix, counts, fit.log_bayes_factors)
+    factors = _with_twins_judged_together(data, layout, matrix, counts, factors)
     model = LagModel("logit", layout, scorer, np.arange(n_states), np.zeros(n_states), None, factors)
     note = (
         "Some pasts or covariate values all but rule a state out (separation). The prior keeps the coefficients "

@@ -27,10 +27,11 @@ from lagwise.models.base.arguments import (
 )
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.layers.hooks import Hooks
+from lagwise.models.base.lookalikes import lookalike_notes
 from lagwise.models.base.overview import with_overview
 from lagwise.models.base.records import Fit
-from lagwise.models.base.rivals import rival_notes
 from lagwise.models.base.rules import figures_of_fit, first_states, learning
+from lagwise.models.base.twins import twin_notes
 
 
 class NotFittedError(LagwiseError, exceptions.NotFittedError):
@@ -112,10 +113,11 @@ class Fitting(Hooks):
         self._rules = learning.learn_rules(self._schema, coded, contents)
         notes += stop_notes(contents, [self._labels[state] for state in self._rules.absorbing])
         self._fit_coded(coded, [*contents.notes, *notes])
+        live, named, result = self._rules.masked(coded), self._covariates_named(), self._result
+        caveats = twin_notes(self._observed_probabilities, live, named, result.n_params)
         if not self._tests_lookalikes:
-            live, named = self._rules.masked(coded), self._covariates_named()
-            caveats = rival_notes(self._predict, live, self._result.lags, named, self._result.n_params)
-            self._result = replace(self._result, notes=[*self._result.notes, *caveats])
+            caveats += lookalike_notes(self._predict, live, result.lags, named, result.n_params)
+        self._result = replace(result, notes=[*result.notes, *caveats])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
         """Fit to data in the coding of `self._schema`, under `self._rules`."""

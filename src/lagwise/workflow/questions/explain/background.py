@@ -11,7 +11,12 @@ import numpy as np
 from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError, silenced
 from lagwise.numerics.parallel import task_map, worker_count
-from lagwise.workflow.questions.explain.explanation import Explanation, explain_contents
+from lagwise.workflow.questions.explain.explanation import (
+    MOST_ROWS,
+    Explanation,
+    default_rows,
+    explain_contents,
+)
 
 Pending = Callable[[], Explanation | None]
 """Waits for the explanation. None where `explain` does not take the data."""
@@ -20,7 +25,9 @@ Pending = Callable[[], Explanation | None]
 def _explained(max_lag: int | None, seed: int, contents: Contents) -> Explanation | None:
     try:
         with silenced():  # the fit warns of the data
-            return explain_contents(contents, max_lag, "auto", np.random.default_rng(seed))
+            return explain_contents(
+                contents, max_lag, "auto", default_rows(contents, MOST_ROWS), np.random.default_rng(seed)
+            )
     except LagwiseError:
         return None
 

@@ -27,7 +27,7 @@ from lagwise.numerics.blas import one_blas_thread
 from lagwise.numerics.seasons import calendar_seasons
 from lagwise.workflow.comparing.splitting import sample_of
 from lagwise.workflow.questions.explain import sentences
-from lagwise.workflow.questions.explain.gains import N_FOLDS, HeldOutGains
+from lagwise.workflow.questions.explain.gains import N_FOLDS, HeldOutGains, borderline_sources
 from lagwise.workflow.questions.explain.search import choose
 from lagwise.workflow.questions.explain.submodels import Submodels
 
@@ -35,7 +35,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_ROWS = 24_000
-_MOST_CELLS, _ENOUGH_ROWS = 1_000_000, 6_000  # rows times states squared, which the work follows
+_DEFAULT_ROWS = 60_000
+_ENOUGH_ROWS = 6_000
 _FEWEST_ROWS = 30
 _MOST_DEFAULT_LAG = 2_000
 _COVARIATE_LAGS = 4
@@ -58,6 +59,11 @@ class Explanation:
     _summary: Summary
     _curves: tuple[Curves, ...] = ()
     _labels: tuple[Any, ...] = ()
+
+    @property
+    def borderline(self) -> list[str]:
+        """The sources, found or not, on which the verdict is so close that like data could reverse it."""
+        return borderline_sources(self.table)
 
     def summary(self) -> Summary:
         """The answer in sentences, and the tables."""
@@ -118,22 +124,26 @@ def _reach(data: Coded, max_lag: int | None) -> int:
     )
 
 
+def default_rows(contents: Contents, most: int) -> int:
+    """Return `most` for up to 6 states, and fewer rows beyond, as the work grows with the square of the states."""
+    n_states = max(len(contents.series[0].labels), 1)
+    return min(most, max(most * 42 // n_states**2, _ENOUGH_ROWS))
+
+
 @one_blas_thread()
 def explain_contents(
-    contents: Contents, max_lag: int | None, period: Any, generator: np.random.Generator
+    contents: Contents, max_lag: int | None, period: Any, max_rows: int | None, generator: np.random.Generator
 ) -> Explanation:
     if len(contents.series) > 1:
         raise LagwiseError(
             f"explain takes one series, but the data have {listing(one.name for one in contents.series)}. Name one "
             "as the state and the others as covariates, or use MultivariateMarkovChain."
         )
-    n_states = max(len(contents.series[0].labels), 1)
-    sample = sample_of(
-        contents, min(MOST_ROWS, max(_MOST_CELLS // n_states**2, _ENOUGH_ROWS)), generator
-    ).at_effective_size()
+    sample = contents if max_rows is None else sample_of(contents, max_rows, generator)
+    sample = sample.at_effective_size()
     schema, notes = Schema.learn(sample, with_covariates=True)
     data = schema.encode(sample)
-    rules = learn_rules(schema, data, sample)
+    rules = learn_rules(schema, schema.encode(contents, set()), contents)
     ends = [schema.series[0].labels[state] for state in rules.absorbing]
     data, notes = rules.masked(data), [*notes, *notes_on_rules(rules, schema), *stop_notes(contents, ends)]
     # A covariate must not take the name of another source.
@@ -148,7 +158,7 @@ def explain_contents(
     reader = learning.learn_reader(data, rows, [1], _COVARIATE_LAGS, period)
     models = Submodels(reader, data, rows, reach)
     choice = choose(models)
-    gains = HeldOutGains(models, choice.parts, generator, contents.weight_kind == "counts")
+    gains = HeldOutGains(models, choice.parts, contents.weight_kind == "counts")
     table, lag_table = gains.by_source(), gains.by_lag()
     older = [int(lag) for lag in lag_table.index[lag_table["found"].astype(bool)]]
     if terms.LONGER_MEMORY in table.index:
@@ -176,6 +186,7 @@ def explain_contents(
     untested += ["further lags and other explanations, as the search reached its limit of work"] * (
         not choice.complete
     )
+    findings += sentences.borderline([one for one in borderline_sources(table) if one in found])
     findings += sentences.doubts(table, choice.lookalikes, untested)
     unit = "sequence" if gains.clusters.by_sequence else "stretch of time"
     facts = {
@@ -184,7 +195,10 @@ def explain_contents(
         "Log loss": f"{gains.log_loss:.4f}",
     }
     if sample.timeline.offsets[-1] < contents.timeline.offsets[-1]:
-        notes.append(f"A sample of {data.n_rows:,} of the {contents.timeline.offsets[-1]:,} rows was used.")
+        notes.append(
+            f"A sample of {data.n_rows:,} of the {contents.timeline.offsets[-1]:,} rows was used, so a weak source may come and go with "
+            "random_state. explain(max_rows=None) uses them all."
+        )
     notes += [
         *learning.covariate_notes(reader, data, rows),
         "Effects are associations, with the other sources held as they were.",
@@ -206,6 +220,7 @@ def explain(
     max_lag: int | None = None,
     period: Any = "auto",
     random_state: Any = 0,
+    max_rows: int | str | None = "auto",
 ) -> Explanation:
     """Find what decides the next state, and tell memory from what only looks like it.
 
@@ -220,7 +235,13 @@ def explain(
     period
         The seasons, as in `AdditiveChain`.
     random_state
-        Seeds the folds, and the sample that is taken of long data.
+        Seeds the sample that is taken of a long panel. Nothing else is random.
+    max_rows
+        Longer data are sampled down to this many rows. "auto" is 60,000, or fewer with over 6 states. None uses all.
     """
     contents = contents_of(data, covariates, multivariate=False)
-    return explain_contents(contents, max_lag, period, make_generator(random_state))
+    if isinstance(max_rows, str) and max_rows == "auto":
+        most_rows = default_rows(contents, _DEFAULT_ROWS)
+    else:
+        most_rows = None if max_rows is None else check_integer("max_rows", max_rows, _FEWEST_ROWS + 1)
+    return explain_contents(contents, max_lag, period, most_rows, make_generator(random_state))

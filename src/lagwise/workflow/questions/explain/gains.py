@@ -18,14 +18,21 @@ _CONFIRMED_LAG = 1.0
 _OVERWHELMING = 20.0  # log evidence
 
 
+def borderline_sources(table: pd.DataFrame) -> list[str]:
+    """Return the sources of a table of gains that were only just found, or only just missed."""
+    barely_confirmed = table["gain"] < (_CONFIRMED_SOURCE + 0.5) * table["standard_error"]
+    barely_found = (table["evidence"] < 3) | (barely_confirmed & (table["evidence"] < _OVERWHELMING))
+    return list(table.index[np.where(table["found"], barely_found, table["evidence"] > 0)])
+
+
 class HeldOutGains:
     """Folds are whole sequences of a panel, or stretches of a series. Errors are clustered in the same way."""
 
-    def __init__(self, models: Submodels, parts: Parts, generator: np.random.Generator, counts: bool) -> None:
+    def __init__(self, models: Submodels, parts: Parts, counts: bool) -> None:
         """Only where the user has said that weights are `counts` are a sequence's copies dealt one by one."""
         self._models, self._parts = models, parts
         self.clusters = clusters_of(models.data, models.positions, _STRETCHES)
-        size = len(self.clusters.copies)
+        size, generator = len(self.clusters.copies), np.random.default_rng(0)
         self._copies = np.maximum(self.clusters.copies, 1) if counts else np.ones(size)
         hands = generator.multinomial(self._copies.astype(np.int64), np.full(N_FOLDS, 1 / N_FOLDS)).T
         single = self._copies < 2  # dealt in turn, so that the folds are even

@@ -7,6 +7,7 @@ import numpy as np
 from lagwise.arrays import HOLE, BoolArray
 from lagwise.models.additive.terms import (
     DRIFT,
+    ELAPSED_TIME,
     INDIVIDUAL,
     LAST_STATE,
     LONGER_MEMORY,
@@ -24,7 +25,7 @@ _MOST_ROWS_FOR_A_BLOCK = 10_000  # on more, a tree's lags show one by one, and a
 _TOO_CLOSE = 2.5  # log evidence within which two accounts cannot be told apart
 _SURE_LAG = 15.0  # a lag that adds less may owe it to an interaction with one that is dropped
 _UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
-_LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP)
+_LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP, ELAPSED_TIME)
 _ALIKE = 0.7  # as a correlation
 _FEWEST_COMPLETE = 0.3
 _EVEN = 0.8

@@ -33,6 +33,15 @@ def opening(found: list[str], lags: list[int], seasons: list[str], curves: Seque
     return f"The next state depends on {listed}."
 
 
+def borderline(sources: list[str]) -> list[str]:
+    """Return the sentence on the sources that were only just found, if there are any."""
+    if not sources:
+        return []
+    return [
+        f"The evidence is borderline for {joined(map(phrase, sources), 6)}: like data may not show the same."
+    ]
+
+
 def doubts(table: pd.DataFrame, lookalikes: list[tuple[str, list[str]]], untested: list[str]) -> list[str]:
     found, said, named = table.index[table["found"]], [], set[str]()
     for source, others in lookalikes:

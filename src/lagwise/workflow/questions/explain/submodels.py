@@ -52,6 +52,7 @@ class Submodels:
         own = [*terms.lag_terms(1, reader.n_states), *terms.spell_terms(reader)]
         own += [term for scale in range(1, len(HALF_LIVES)) for term in terms.share_terms(reader, scale)]
         own += terms.step_terms(reader) if reader.longest > 2 else ()
+        own += terms.timing_terms(reader)
         own += [
             term for place in range(len(reader.covariates)) for term in terms.covariate_terms(reader, place)
         ]
@@ -164,14 +165,18 @@ class Submodels:
         self._work += (rounds + 1) * (
             1e-10 * self.rows.n_states * sum(one.width for one in free) ** 3 + 5e-8 * entries
         )
-        return fit_terms(
-            columns, self.rows, start, rounds, tolerance=max(0.3, 1e-5 * self.rows.weights.sum())
-        )
+        total = self.rows.weights.sum()
+        fit = fit_terms(columns, self.rows, start, rounds, tolerance=max(0.3, 1e-5 * total))
+        if spurious := terms.spurious_level_terms(self.reader, fit.coefficients, total):
+            return self._counted_fit(
+                {name: columns[name] for name in fit.coefficients if name not in spurious}, fit, 1
+            )
+        return fit
 
     @property
     def exhausted(self) -> bool:
         """Whether the search has had its share of work. Many states and lags could take hours."""
-        return self._work > _WORK
+        return self._work > _WORK * max(1, len(self.positions) / 24_000)
 
     def settle(self, parts: Parts) -> None:
         """Tune a submodel's priors to the end, or any neighbour would gain just by tuning them further."""

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import lagwise as lw
-from lagwise.models.base.rivals import CAVEAT
+from lagwise.models.base.lookalikes import CAVEAT
 from simulators.lookalikes import draw
 from simulators.tensor_cases import draw_chain
 
@@ -18,7 +18,7 @@ NAMES = {
 
 @pytest.mark.parametrize("kind", NAMES)
 @pytest.mark.parametrize("model", [lw.MarkovChain(4), lw.MTD(4)], ids=repr)
-def test_a_family_with_long_lags_names_the_rival(model, kind):
+def test_a_family_with_long_lags_names_the_lookalike(model, kind):
     caveats = [one for one in model.fit(draw(kind, 2, 1)).summary().findings if one.startswith(CAVEAT)]
     assert NAMES[kind] in caveats[0]
     assert "explain" in caveats[0]
