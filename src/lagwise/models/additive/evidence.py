@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from lagwise.data.coding.coded import Coded
-from lagwise.models.additive.terms import DRIFT, LAST_STATE, LONGER_MEMORY, Term, spurious_level_terms
+from lagwise.models.additive.terms import LAST_STATE, LONGER_MEMORY, Term, spurious_level_terms
 from lagwise.models.base.twins import twins_of
 from lagwise.models.shared.inputs.reading import Reader
 from lagwise.numerics.term_logit.fitting import TermFit
@@ -41,9 +41,10 @@ def _evidence_of_lags(reader: Reader, terms: Sequence[Term], fit: TermFit) -> di
 def findings_of(reader: Reader, terms: Sequence[Term], fit: TermFit, data: Coded) -> Findings:
     """Judge the sources and lags of a `fit` to `data`. `terms` are all that were tried."""
     n_terms = Counter(term.source for term in terms if term.source)
+    spurious = spurious_level_terms(reader, fit.coefficients, fit.rows.weights.sum())
 
     def names_of(*sources: str) -> set[str]:
-        return {term.name for term in terms if term.source in sources}
+        return {term.name for term in terms if term.source in sources} - spurious
 
     def evidence_of(source: str, absent: set[str]) -> float:
         """Judge a source in the model without the `absent` terms. Among many terms, some look real by chance."""
@@ -52,8 +53,7 @@ def findings_of(reader: Reader, terms: Sequence[Term], fit: TermFit, data: Coded
             log_factor -= fit.log_bayes_factor(absent)
         return log_factor - math.log(n_terms[source])
 
-    spurious = spurious_level_terms(reader, fit.coefficients, fit.rows.weights.sum())
-    evidence = {source: evidence_of(source, spurious if source == DRIFT else set()) for source in n_terms}
+    evidence = {source: evidence_of(source, set()) for source in n_terms}
 
     # Each of two twins is idle given the other. So if neither is strong, the better is judged without its twin.
     for first, second, _ in twins_of(data):

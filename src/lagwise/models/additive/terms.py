@@ -182,32 +182,32 @@ def share_terms(reader: Reader, scale: int) -> Iterator[Term]:
     )
 
 
-def _own_slope(name: str, coefficients: Mapping[str, FloatArray]) -> float:
-    """Return how far a state's own log share raises its own score, over the terms of the shares called `name`."""
-    slope = float(coefficients[f"{name}, own"].sum()) if f"{name}, own" in coefficients else 0.0
-    matrix = coefficients.get(name, np.zeros((1, 1)))
-    if matrix.shape == (1, 2):  # two states: the score of the second against the first
-        return slope + float(matrix[0, 1] - matrix[0, 0]) / 2
-    return slope + float(matrix.diagonal().mean() - matrix.mean())
-
-
-def spurious_level_terms(reader: Reader, coefficients: Mapping[str, FloatArray], n_rows: float) -> set[str]:
-    """Name the terms of a series' own shares whose fitted effect is an artefact, and no drift.
+def biased_level_terms(reader: Reader, n_rows: float) -> list[str]:
+    """Name the terms of a series' own shares that can be fitted a negative slope though nothing drifts.
 
     The intercepts are fitted to the whole series, so a state that has so far been rarer than its overall share
     must be commoner later (Nickell, "Biases in dynamic models with fixed effects"). That pulls the slope on a
-    state's own share below 0, by about sqrt(2 (states - 1) half-life / (rows ln 2)) standard errors. A true drift
-    has a positive slope. So a negative one is spurious wherever this bias is over half a standard error.
+    state's own share below 0, by about sqrt(2 (states - 1) half-life / (rows ln 2)) standard errors. These are the
+    terms for which that is over 1.
     """
     if reader.longest:  # a panel's intercepts are shared, so no one sequence pulls on them
-        return set()
-    spurious = set()
-    for half_life in running.HALF_LIVES[1:]:
-        name = f"shares at half-life {half_life}"
-        bias = math.sqrt(2 * (reader.n_states - 1) * half_life / (n_rows * math.log(2)))
-        if bias > 0.5 and _own_slope(name, coefficients) < 0:
-            spurious |= {name, f"{name}, own"}
-    return spurious & coefficients.keys()
+        return []
+    suffix = ", own" if reader.n_states > 2 else ""
+    return [
+        f"shares at half-life {half_life}{suffix}"
+        for half_life in running.HALF_LIVES[1:]
+        if 2 * (reader.n_states - 1) * half_life > n_rows * math.log(2)
+    ]
+
+
+def spurious_level_terms(reader: Reader, coefficients: Mapping[str, FloatArray], n_rows: float) -> set[str]:
+    """Name the `biased_level_terms` whose slope did come out negative. A true drift has a positive one."""
+    fitted = {
+        name: coefficients[name][0] for name in biased_level_terms(reader, n_rows) if name in coefficients
+    }
+    if reader.n_states == 2:  # the slopes of the second state's score on the share of each state
+        return {name for name, slopes in fitted.items() if slopes[-1] < slopes[0]}
+    return {name for name, slopes in fitted.items() if slopes[0] < 0}
 
 
 def step_terms(reader: Reader) -> Iterator[Term]:

@@ -196,7 +196,8 @@ def explain_contents(
     }
     if sample.timeline.offsets[-1] < contents.timeline.offsets[-1]:
         notes.append(
-            f"A sample of {data.n_rows:,} of the {contents.timeline.offsets[-1]:,} rows was used, so a weak source may come and go with "
+            f"A sample of {data.n_rows:,} of the {contents.timeline.offsets[-1]:,} rows was used, "
+            "so a weak source may come and go with "
             "random_state. explain(max_rows=None) uses them all."
         )
     notes += [

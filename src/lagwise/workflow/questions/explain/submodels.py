@@ -62,6 +62,22 @@ class Submodels:
             *dict.fromkeys(term.source for term in own if term.source),
             *reader.seasons,
         ]
+        self._nuisances: list[Term] = []
+        self._nuisances = self._spurious_terms()
+        self._terms = [term for term in own if term not in self._nuisances]
+
+    def _spurious_terms(self) -> list[Term]:
+        total = self.rows.weights.sum()
+        biased = [term for term in self._terms if term.name in terms.biased_level_terms(self.reader, total)]
+        if not biased:
+            return []
+        columns = self.columns_of(frozenset({LAST_STATE})) | {
+            term.name: term.columns(self._inputs) for term in biased
+        }
+        spurious = terms.spurious_level_terms(
+            self.reader, self._counted_fit(columns, None, 1).coefficients, total
+        )
+        return [term for term in biased if term.name in spurious]
 
     def on_rows(self, kept: np.ndarray) -> "Submodels":
         some = copy.copy(self)
@@ -85,7 +101,7 @@ class Submodels:
             small = len(among) == 2 or n_states ** len(among) <= _MOST_JOINT_CELLS
             return list(terms.joint_terms(among, n_states)) if small else []
 
-        chosen = [terms.intercept_term()]
+        chosen = [terms.intercept_term(), *self._nuisances]
         chosen += [
             term
             for term in self._terms
@@ -166,12 +182,7 @@ class Submodels:
             1e-10 * self.rows.n_states * sum(one.width for one in free) ** 3 + 5e-8 * entries
         )
         total = self.rows.weights.sum()
-        fit = fit_terms(columns, self.rows, start, rounds, tolerance=max(0.3, 1e-5 * total))
-        if spurious := terms.spurious_level_terms(self.reader, fit.coefficients, total):
-            return self._counted_fit(
-                {name: columns[name] for name in fit.coefficients if name not in spurious}, fit, 1
-            )
-        return fit
+        return fit_terms(columns, self.rows, start, rounds, tolerance=max(0.3, 1e-5 * total))
 
     @property
     def exhausted(self) -> bool:
