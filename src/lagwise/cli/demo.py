@@ -4,7 +4,7 @@ import lagwise as lw
 from lagwise.cli.commands import write_report
 from lagwise.cli.targets import check_targets
 from lagwise.display.summary import Section, Summary, wrapped
-from lagwise.display.text.tree import law_text
+from lagwise.display.text.tree import probabilities_text
 
 # The families that compile quickly. `lagwise compare` tries them all.
 _MODELS = ("chain", "logit", "additive")
@@ -24,7 +24,7 @@ def run_demo(report: str | None) -> None:
     print(f"\n{Summary(answer.title, answer.findings, sections=answer.sections[:1])}\n")
     print(f"{stack.comparison_}\n")
     weights = ", ".join(f"{name} {weight:.0%}" for name, weight in stack.weights_.items())
-    tomorrow = law_text(stack.forecast(data, steps=1).to_numpy()[0], stack.states_)
+    tomorrow = probabilities_text(stack.forecast(data, steps=1).to_numpy()[0], stack.states_)
     forecast = Section("Forecast", [f"Tomorrow: {tomorrow}."])
     print(
         Summary(

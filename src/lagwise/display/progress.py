@@ -1,4 +1,7 @@
-"""Progress on standard error, shown only once work has proved to be slow."""
+"""Show the progress of long work, such as a bootstrap or a sampler, on standard error.
+
+Nothing appears for the first second, so quick calls stay silent.
+"""
 
 import logging
 import sys
@@ -25,6 +28,7 @@ class _Meter:
         self.lock = threading.Lock()
 
     def advance(self, amount: float = 1) -> None:
+        """Count some work as done, and show it if the time has come."""
         with self.lock:
             self.completed += amount
             if self.bar is not None:
@@ -33,6 +37,7 @@ class _Meter:
                 self._report()
 
     def _report(self) -> None:
+        """Start the bar or, where nobody can see one, log a line."""
         if (sys.stderr is not None and sys.stderr.isatty()) or "ipykernel" in sys.modules:
             from rich.console import Console
             from rich.progress import Progress

@@ -1,5 +1,11 @@
-"""A summary is data. It renders itself as text or HTML."""
+"""The `Summary` that every model and question returns, and how it prints.
 
+A summary is data: sentences, facts, tables and notes. It renders itself as full text, as the brief text of the
+command line, and as HTML for a notebook. Labels come from the user's files, so all text passes through `printable`,
+and HTML is escaped as well.
+"""
+
+import math
 import textwrap
 import unicodedata
 from dataclasses import dataclass, field, replace
@@ -8,14 +14,16 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-_WIDTH = 100
-_MOST_ROWS = 60
+from lagwise.errors import counted
+
+# These limit only what is printed. `Summary.table` and the sections hold every row.
+_WIDTH = 100  # characters
+_MOST_ROWS, _MOST_COLUMNS = 60, 20
 _BRIEF_ROWS, _BRIEF_WIDTH, _LONGEST_CELL = 14, 110, 36
-_MOST_COLUMNS = 20
 
 
 def printable(text: object) -> str:
-    """A label with its control characters spelt out, so that it cannot steer a terminal or break a line."""
+    """Spell out the control characters of a label, so that it cannot steer a terminal or break a line."""
     return "".join(
         ascii(character)[1:-1] if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") else character
         for character in str(text)
@@ -23,8 +31,8 @@ def printable(text: object) -> str:
 
 
 def format_value(value: object) -> str:
-    """A cell of a table. A value that does not exist is a dash."""
-    if value is None or value is pd.NA or (isinstance(value, float) and value != value):
+    """Write one cell of a table. A value that does not exist is a dash."""
+    if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
         return "-"
     if isinstance(value, float):
         return f"{value:,.1f}".removesuffix(".0") if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
@@ -32,7 +40,7 @@ def format_value(value: object) -> str:
 
 
 def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool], str]:
-    """The header and rows as text, which columns are numeric, and a line on what was left out."""
+    """Return the header and rows as text, which columns are numeric, and a remark on what was left out."""
     shown = table.iloc[:_MOST_ROWS, :_MOST_COLUMNS]
     if any(name is not None for name in shown.index.names):
         shown = shown.reset_index(allow_duplicates=True)
@@ -50,7 +58,7 @@ def _cells(table: pd.DataFrame) -> tuple[list[list[str]], list[bool], str]:
 
 
 def table_text(table: pd.DataFrame) -> str:
-    """A table in aligned columns. The index is shown only if it has a name."""
+    """Write a table in aligned columns. The index is shown only if it has a name."""
     rows, numeric, footer = _cells(table)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = [
@@ -64,22 +72,23 @@ def table_text(table: pd.DataFrame) -> str:
 
 
 def table_html(table: pd.DataFrame) -> str:
+    """Write a table as HTML, with the same cells as `table_text`."""
     rows, numeric, footer = _cells(table)
 
-    def line(row: list[str], tag: str) -> str:
+    def row_html(row: list[str], tag: str) -> str:
         cells = (
             f'<{tag} style="text-align:{"right" if right else "left"}">{escape(cell)}</{tag}>'
             for cell, right in zip(row, numeric, strict=True)
         )
         return f"<tr>{''.join(cells)}</tr>"
 
-    body = "".join(line(row, "td") for row in rows[1:])
-    html = f"<table><thead>{line(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
+    body = "".join(row_html(row, "td") for row in rows[1:])
+    html = f"<table><thead>{row_html(rows[0], 'th')}</thead><tbody>{body}</tbody></table>"
     return f"{html}<p>{footer}</p>" if footer else html
 
 
 def wrapped(text: str, bullet: str = "") -> str:
-    """A paragraph at the width of a summary."""
+    """Wrap a paragraph to the width of a summary, indented under its `bullet`."""
     return textwrap.fill(
         printable(text), _WIDTH, initial_indent=bullet, subsequent_indent=" " * len(bullet),
         break_long_words=False, break_on_hyphens=False,
@@ -87,14 +96,18 @@ def wrapped(text: str, bullet: str = "") -> str:
 
 
 def _main_rows(table: pd.DataFrame) -> pd.DataFrame:
-    """The first lines, or those that rest on the most rows where the table counts them."""
+    """Keep the first rows of a table or, if it has a column `rows`, those that rest on the most data."""
     if list(table.columns).count("rows") != 1 or table["rows"].dtype.kind not in "iuf":
         return table.iloc[:_BRIEF_ROWS]
     return table.iloc[np.sort(np.argsort(-table["rows"].to_numpy(), kind="stable")[:_BRIEF_ROWS])]
 
 
 def _narrowed(table: pd.DataFrame) -> pd.DataFrame:
-    """Cut to the width of a terminal: first long text, then the least likely states, or the last columns."""
+    """Cut a table to the width of a terminal.
+
+    Long text is shortened first. Then columns go: the least likely states of a table of probabilities, or else the
+    last ones.
+    """
 
     def fits() -> bool:
         return (
@@ -133,7 +146,7 @@ class Section:
     main_columns: tuple[str, ...] = ()  # those of a wide table that the brief text keeps
 
     def _brief(self) -> "Section":
-        """This section itself if it is short and narrow enough."""
+        """Return the section cut to fit a screen, or this very section if it fits already."""
         if not isinstance(self.body, pd.DataFrame):
             return replace(self, body=self.body[:_BRIEF_ROWS]) if len(self.body) > _BRIEF_ROWS else self
         table = self.body[list(self.main_columns)] if self.main_columns else self.body
@@ -143,10 +156,23 @@ class Section:
 
 @dataclass(frozen=True, repr=False)
 class Summary:
-    """A result in words and tables. `print` gives text, a notebook shows HTML, `table` is a DataFrame."""
+    """A result in words and tables. `print` gives text, and a notebook shows HTML.
+
+    Attributes
+    ----------
+    title : str
+    findings : list of str
+        The answer, in plain sentences.
+    facts : dict
+        Short statements by name, such as the rows used.
+    sections : list
+        The tables, each with a `title`, a `body` and a `caption`.
+    notes : list of str
+        Caveats, and what was left out.
+    """
 
     title: str
-    findings: list[str] = field(default_factory=list)  # plain sentences
+    findings: list[str] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -160,16 +186,20 @@ class Summary:
         return pd.DataFrame({"value": self.facts})
 
     def to_frame(self) -> pd.DataFrame:
-        """The same as `table`."""
+        """Give the first table, as `table` does.
+
+        Returns
+        -------
+        DataFrame
+        """
         return self.table
 
     def _brief(self) -> str:
-        """A screen or two: the answer, what it rests on, the start of the first table, and what to doubt."""
+        """Write a screen or two: the answer, what it rests on, the start of the first table, and what to doubt."""
         sections = [one._brief() for one in self.sections[:1]]
         cut = [f"the rest of {one.title!r}" for one in sections if one is not self.sections[0]]
-        cut += [f"{len(self.sections) - 1} more table{'s' * (len(self.sections) > 2)}"] * (
-            len(self.sections) > 1
-        )
+        if len(self.sections) > 1:
+            cut.append(counted(len(self.sections) - 1, "more table"))
         text = str(replace(self, sections=sections))
         return f"{text}\n\n--full shows {' and '.join(cut)}." if cut else text
 

@@ -1,4 +1,4 @@
-"""Phrases that summaries share."""
+"""Phrases that the summaries of all families share."""
 
 from collections.abc import Iterable, Sequence
 
@@ -6,7 +6,7 @@ from lagwise.errors import counted as counted
 
 
 def joined(items: Iterable[object], most: int = 10) -> str:
-    """Such as "a, b and c", with a count in place of a long tail."""
+    """List items as "a, b and c". Beyond `most` of them, a count stands for the rest."""
     words = [str(item) for item in items]
     if len(words) > most:
         words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
@@ -14,16 +14,17 @@ def joined(items: Iterable[object], most: int = 10) -> str:
 
 
 def lags_text(lags: Sequence[int]) -> str:
-    """Such as "none", "1 to 4" or "1, 2 and 8"."""
+    """Write sorted lags as "none", "1 to 4" or "1, 2 and 8"."""
     if len(lags) > 2 and lags[-1] - lags[0] == len(lags) - 1:
         return f"{lags[0]} to {lags[-1]}"
     return joined(lags) or "none"
 
 
 def lags_finding(lags: Sequence[int]) -> str:
-    """The sentence that opens most summaries."""
+    """Say which past states matter. This sentence opens most summaries."""
     if not lags:
         return "No past state was found to matter for the next one."
     if list(lags) == [1]:
         return "Of the past states, only the last one matters for the next."
-    return f"The next state depends on the state{'s' * (len(lags) > 1)} {lags_text(lags)} steps back."
+    states = "state" if len(lags) == 1 else "states"
+    return f"The next state depends on the {states} {lags_text(lags)} steps back."

@@ -1,5 +1,6 @@
-"""How a state's probability moves with each covariate."""
+"""Draw how a state's probability moves with each covariate, for `CovariateContextTree.plot_effects`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ _PER_ROW = 3
 
 
 def _draw(axes: Any, view: EffectView) -> None:
+    """Draw one covariate, with a curve for each past or one for all."""
     places = range(len(view.values)) if view.is_category else view.values
     marker = "o" if view.is_category or len(view.values) < 8 else ""
     for (past, chances), colour in zip(view.lines.items(), state_colours(len(view.lines)), strict=True):
@@ -22,7 +24,9 @@ def _draw(axes: Any, view: EffectView) -> None:
         )
     if view.is_category:
         crowded = len(view.values) > 4
-        axes.set_xticks(places, [plot_label(value, 12) for value in view.values], rotation=90 * crowded)
+        axes.set_xticks(
+            places, [plot_label(value, 12) for value in view.values], rotation=90 if crowded else 0
+        )
         axes.set_xlim(-0.5, len(view.values) - 0.5)
     back = f", {counted(view.shift, 'step')} back" if view.shift else ""
     tidy(axes, f"Probability of {plot_label(view.state)}", plot_label(view.covariate) + back)
@@ -33,7 +37,8 @@ def _draw(axes: Any, view: EffectView) -> None:
 
 
 def effects_figure(views: Sequence[EffectView]) -> Figure:
-    across, down = min(len(views), _PER_ROW), -(-len(views) // _PER_ROW)
+    """Return a panel for each covariate."""
+    across, down = min(len(views), _PER_ROW), math.ceil(len(views) / _PER_ROW)
     figure = new_figure(max(5.0, 3.4 * across), 3.0 * down)
     for number, view in enumerate(views, 1):
         _draw(figure.add_subplot(down, across, number), view)

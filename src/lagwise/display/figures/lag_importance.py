@@ -1,4 +1,4 @@
-"""Draw how much a classifier relies on each lag and covariate."""
+"""Draw how much a `LagClassifier` relies on each lag and covariate."""
 
 from collections.abc import Sequence
 
@@ -13,6 +13,7 @@ _VISIBLE = 0.005  # of the longest bar
 
 
 def draw_importance(names: Sequence[str], sizes: FloatArray, of_states: BoolArray, measure: str) -> Figure:
+    """Return a bar for each of the largest `sizes`. `of_states` marks the inputs that are past states."""
     shown = np.argsort(-sizes, kind="stable")[:_MOST_BARS]
     shown = shown[: max(np.count_nonzero(sizes > _VISIBLE * sizes.max(initial=0)), 1)]
     figure = new_figure(WIDTH, max(2.2, 0.24 * len(shown) + 1))

@@ -1,4 +1,7 @@
-"""Pictures of how much each lag matters, and of what its states do to the next one."""
+"""Draw how much each lag of a mixture transition distribution matters, and what its states do to the next one.
+
+A lag's oscillation is the most that its state can move the next state's distribution, in total variation.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -18,6 +21,8 @@ _MOST_TICKS = 20
 
 
 class LagProfile(NamedTuple):
+    """The search of `SparseMTD`: the influence of every candidate lag, and the lags that were picked and kept."""
+
     candidates: IntArray
     values: FloatArray  # of each candidate, alone
     path: Sequence[int]  # in the order picked
@@ -27,6 +32,8 @@ class LagProfile(NamedTuple):
 
 
 class LagEffects(NamedTuple):
+    """The fitted lags, each with its oscillation, the standard error of that, and its effects."""
+
     states: Sequence[object]
     lags: Sequence[int]
     oscillations: FloatArray
@@ -35,7 +42,7 @@ class LagEffects(NamedTuple):
 
 
 def _stems(candidates: IntArray, values: FloatArray) -> tuple[IntArray, FloatArray]:
-    """Where lags outnumber pixels, the tallest in each sliver of the logarithmic axis."""
+    """Return the stems to draw. Where lags outnumber pixels, keep the tallest in each sliver of the axis."""
     if len(candidates) <= _MOST_STEMS:
         return candidates, values
     starts = np.unique(
@@ -45,6 +52,7 @@ def _stems(candidates: IntArray, values: FloatArray) -> tuple[IntArray, FloatArr
 
 
 def _draw_candidates(axes: Any, profile: LagProfile) -> None:
+    """Draw a stem for each candidate. A lag that was picked gets a dot, which is hollow if it was dropped again."""
     lags, values = _stems(profile.candidates, profile.values)
     furthest = profile.candidates.max(initial=1)
     axes.vlines(lags, 0, values, color=MUTED, linewidth=2 if furthest <= _LINEAR_UP_TO else 0.8)
@@ -79,7 +87,7 @@ def _draw_candidates(axes: Any, profile: LagProfile) -> None:
 
 
 def draw_profile(profile: LagProfile) -> Figure:
-    """Every candidate's influence, and beside it what each pick added."""
+    """Return every candidate's influence, and beside it what each pick added."""
     if profile.gains is None or len(profile.path) < 2:
         figure = new_figure()
         _draw_candidates(figure.subplots(), profile)
@@ -98,6 +106,7 @@ def draw_profile(profile: LagProfile) -> Figure:
 
 
 def _draw_oscillations(axes: Any, found: LagEffects) -> None:
+    """Draw a bar for each lag, with its standard error where that is known."""
     places, every = np.arange(len(found.lags)), len(found.lags) // _MOST_TICKS + 1
     axes.bar(places, found.oscillations, 0.6, color=ACCENT)
     known = ~np.isnan(found.errors)
@@ -109,20 +118,22 @@ def _draw_oscillations(axes: Any, found: LagEffects) -> None:
     spare = max(0.0, (4 - len(places)) / 2)
     axes.set_xlim(-0.5 - spare, len(places) - 0.5 + spare)
     title = "Influence of each lag" + (", with one standard error" if known.any() else "")
-    tidy(axes, title if len(places) else "No lags: every step has the same law", "Lag", "Oscillation")
+    tidy(
+        axes, title if len(places) else "No lags: every step has the same probabilities", "Lag", "Oscillation"
+    )
 
 
 def draw_effects(found: LagEffects) -> Figure:
-    """The oscillations, above a map of the effects of each of the strongest lags."""
+    """Return the oscillations, above a map of the effects of each of the strongest lags."""
     strongest = sorted(np.argsort(-found.oscillations, kind="stable")[:_MOST_PANELS])
     if not strongest:
         figure = new_figure()
         _draw_oscillations(figure.subplots(), found)
         return figure
-    m = len(found.states)
-    ticks = range(0, m, m // _MOST_TICKS + 1)
+    n_states = len(found.states)
+    ticks = range(0, n_states, n_states // _MOST_TICKS + 1)
     names = [plot_label(found.states[state], 16) for state in ticks]
-    longest, side = max(map(len, names)), 1.8 if m < 9 else 2.6
+    longest, side = max(map(len, names)), 1.8 if n_states < 9 else 2.6
     below = side + 0.9 + 0.06 * longest
     figure = new_figure(max(7.0, side * len(strongest) + 1.8 + 0.07 * longest), 2.6 + below)
     grid = figure.add_gridspec(2, 1, height_ratios=(2.6, below))
@@ -130,9 +141,9 @@ def draw_effects(found: LagEffects) -> Figure:
     _draw_oscillations(top.subplots(), found)
     panels = bottom.subplots(1, len(strongest), sharey=True, squeeze=False)[0]
     largest = np.abs(found.effects).max() or 1.0
-    for axes, j in zip(panels, strongest, strict=True):
-        image = axes.imshow(found.effects[j], cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto")
-        tidy(axes, f"Lag {found.lags[j]:,}", "Next state", "Past state" if j == strongest[0] else "")
+    for axes, place in zip(panels, strongest, strict=True):
+        image = axes.imshow(found.effects[place], cmap="RdBu_r", vmin=-largest, vmax=largest, aspect="auto")
+        tidy(axes, f"Lag {found.lags[place]:,}", "Next state", "Past state" if place == strongest[0] else "")
         axes.set_xticks(ticks, names, rotation=90 if longest * len(names) > 18 else 0, fontsize=8)
         axes.set_yticks(ticks, names, fontsize=8)
     bottom.colorbar(image, ax=panels, label="Change in probability", pad=0.02).outline.set_visible(False)

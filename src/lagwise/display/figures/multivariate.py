@@ -1,5 +1,6 @@
-"""Draw several series that drive each other: who drives whom, transition networks and probability curves."""
+"""Draw a `MultivariateMarkovChain`: which series drives which, networks of transitions, and curves of probabilities."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,7 +9,18 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle, FancyArrowPatch
 
 from lagwise.arrays import BoolArray, FloatArray
-from lagwise.display.figures.style import ACCENT, INK, MUTED, new_figure, plot_label, state_colours, tidy
+from lagwise.display.figures.style import (
+    ACCENT,
+    CHARACTER_WIDTH,
+    INK,
+    MUTED,
+    new_figure,
+    plot_label,
+    state_colours,
+    tidy,
+    write_cells,
+)
+from lagwise.display.words import counted
 
 MOST_PANELS = 20
 _MOST_SERIES = 40
@@ -16,16 +28,19 @@ _MOST_NODES = 20
 _MOST_LABELLED = 12  # series whose cells show their figure
 _MOST_ARROWS = 40
 _MOST_LABELLED_ARROWS = 25
-_FAINTEST = 0.02
-_CHARACTER = 0.075  # inches
+_FAINTEST = 0.02  # a less likely move gets no arrow
+_BEND = 0.18  # of an arrow in a ring, so that it clears the one that comes back
 
 
 class Panel(NamedTuple):
+    """What one panel of a figure shows."""
+
     title: str
-    laws: FloatArray  # (source states or points, target states)
+    probabilities: FloatArray  # (source states or points, target states)
 
 
 def _ring(count: int) -> FloatArray:
+    """Return (count, 2) places on the unit circle, clockwise from the top; two lie side by side."""
     angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count if count != 2 else np.array([np.pi, 0.0])
     return np.column_stack([np.cos(angles), np.sin(angles)])
 
@@ -39,7 +54,11 @@ def _draw_graph(
     axes: Any, places: FloatArray, outward: FloatArray, labels: Sequence[object], colours: Sequence[Any],
     links: FloatArray, top: float, bend: float,
 ) -> None:  # fmt: skip
-    """Nodes, and the strongest of the arrows `links[from, to]`. One of size `top` is the widest."""
+    """Draw nodes at `places`, and the strongest of the arrows `links[from, to]`.
+
+    An arrow of size `top` is the widest, and `bend` curves them all. Each node's name and loop lie in its direction
+    `outward`.
+    """
     radius = min(0.11, 1.0 / len(places))
     strongest = np.argsort(-links, axis=None, kind="stable")[: min(_MOST_ARROWS, np.count_nonzero(links))]
     for start, end in zip(*np.unravel_index(strongest, links.shape), strict=True):
@@ -79,14 +98,13 @@ def _draw_graph(
 
 
 def _draw_influence(axes: Any, names: list[str], influence: FloatArray, title: str) -> None:
+    """Draw the (targets, sources) influences as a shaded table."""
     top = float(influence.max()) or 1.0
     image = axes.imshow(influence, cmap="Blues", vmin=0, vmax=top, aspect="auto")
     if len(names) > _MOST_LABELLED:
         axes.figure.colorbar(image, ax=axes, shrink=0.6)
     else:
-        for (target, source), value in np.ndenumerate(influence):
-            colour = "white" if value > 0.6 * top else INK
-            axes.text(source, target, f"{value:.3f}", ha="center", va="center", fontsize=8, color=colour)
+        write_cells(axes, influence, 0.6 * top, least=0, decimals=3)
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if max(map(len, names)) > 2 else {}
     axes.set_xticks(range(len(names)), names, **slant)
     axes.set_yticks(range(len(names)), names)
@@ -96,16 +114,16 @@ def _draw_influence(axes: Any, names: list[str], influence: FloatArray, title: s
 
 
 def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, remark: str) -> Figure:
-    """The links that were found as a network, and all influences as a table. Both are (targets, sources)."""
+    """Return the links that were `found` as a network, beside every `influence`. Both are (targets, sources)."""
     influence = np.nan_to_num(influence)
     shown = np.sort(np.argsort(-(influence + influence.T).sum(axis=0), kind="stable")[:_MOST_SERIES])
     labels, pairs = [names[one] for one in shown], np.ix_(shown, shown)
     side = min(max(3.6, 0.55 * len(shown)), max(6.6, 0.2 * len(shown)))
-    longest = _CHARACTER * max(len(plot_label(label, 16)) for label in labels)
+    longest = CHARACTER_WIDTH * max(len(plot_label(label, 16)) for label in labels)
     figure = new_figure(2.1 * side + 3 * longest + 0.6, side + 0.7 * longest + 0.3)
     left, right = figure.subplots(1, 2, width_ratios=[1.15 * side + 2 * longest, side])
     places, top = _ring(len(shown)), float(influence.max()) or 1.0
-    _draw_graph(left, places, places, labels, [ACCENT] * len(shown), (influence * found)[pairs].T, top, 0.18)
+    _draw_graph(left, places, places, labels, [ACCENT] * len(shown), (influence * found)[pairs].T, top, _BEND)
     left.set_anchor("N")
     tidy(left, f"Who drives whom ({remark})")
     part = f" ({len(shown)} of {len(names):,} series)" if len(shown) < len(names) else ""
@@ -116,10 +134,11 @@ def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, r
 def _grid(
     count: int, most_columns: int, width: float, height: float, sharey: bool = False
 ) -> tuple[Figure, list[Any]]:
+    """Return a figure with `count` panels, each of this width and height, and their axes."""
     columns = min(count, most_columns)
-    lines = -(-count // columns)
-    figure = new_figure(width * columns + 1.2, height * lines + 0.7)
-    cells = list(figure.subplots(lines, columns, squeeze=False, sharey=sharey).ravel())
+    n_rows = math.ceil(count / columns)
+    figure = new_figure(width * columns + 1.2, height * n_rows + 0.7)
+    cells = list(figure.subplots(n_rows, columns, squeeze=False, sharey=sharey).ravel())
     for unused in cells[count:]:
         unused.remove()
     return figure, cells[:count]
@@ -133,7 +152,10 @@ def draw_networks(
     ends: Sequence[object],
     lag: int,
 ) -> Figure:
-    """A transition network per panel. Different alphabets get a column of nodes each."""
+    """Return a network for each panel, from the states `starts` of one series to the states `ends` of another.
+
+    If the two have the same states, they form one ring. Otherwise each gets a column of nodes.
+    """
     cut = max(len(starts), len(ends)) > _MOST_NODES
     starts, ends = list(starts[:_MOST_NODES]), list(ends[:_MOST_NODES])
     same = repr(starts) == repr(ends)
@@ -142,20 +164,25 @@ def draw_networks(
         places = outward = _ring(len(starts))
         colours = state_colours(len(starts))
     else:
-        heights = [np.linspace(1, -1, len(side)) * (len(side) > 1) for side in (starts, ends)]
+        heights = [np.linspace(1, -1, len(side)) if len(side) > 1 else np.zeros(1) for side in (starts, ends)]
         places = np.column_stack([np.repeat([-1.2, 1.2], [len(starts), len(ends)]), np.concatenate(heights)])
         outward, colours = places * [1 / 1.2, 0], state_colours(len(starts)) + [MUTED] * len(ends)
     side = 3.8 if len(labels) <= 8 else 5.5
-    longest = _CHARACTER * max(len(plot_label(label, 16)) for label in labels)
+    longest = CHARACTER_WIDTH * max(len(plot_label(label, 16)) for label in labels)
     figure, cells = _grid(len(panels), 2, side + 2 * longest, side)
     for axes, panel in zip(cells, panels, strict=True):
-        laws, links = panel.laws[: len(starts), : len(ends)], np.zeros((len(labels), len(labels)))
-        links[: len(starts), skip:] = np.where(laws >= _FAINTEST, laws, 0.0)
-        _draw_graph(axes, places, outward, labels, colours, links, 1.0, 0.18 * same)
+        probabilities, links = (
+            panel.probabilities[: len(starts), : len(ends)],
+            np.zeros((len(labels), len(labels))),
+        )
+        links[: len(starts), skip:] = np.where(probabilities >= _FAINTEST, probabilities, 0.0)
+        _draw_graph(axes, places, outward, labels, colours, links, 1.0, _BEND if same else 0.0)
         axes.set_title(plot_label(panel.title, 60), fontsize=10, color=INK)
-    title = f"From {plot_label(source, 32)} to {plot_label(target)}, {lag} step{'s' * (lag > 1)} later"
+    title = f"From {plot_label(source, 32)} to {plot_label(target)}, {counted(lag, 'step')} later"
     if cut or len(starts) * len(ends) > _MOST_ARROWS:
-        title += f"\nthe likeliest {_MOST_ARROWS} moves" + f" among the first {_MOST_NODES} states" * cut
+        title += f"\nthe likeliest {_MOST_ARROWS} moves"
+    if cut:
+        title += f" among the first {_MOST_NODES} states"
     figure.suptitle(title, fontsize=11, color=INK)
     return figure
 
@@ -164,19 +191,25 @@ def draw_curves(
     panels: Sequence[Panel], points: Sequence[Any], axis: str, target: str, states: Sequence[object],
     categories: bool = False, *, stacked: bool = False,
 ) -> Figure:  # fmt: skip
-    """One curve per state in each panel. `stacked` puts wide panels above each other."""
-    shown = np.sort(np.argsort(-sum(one.laws.sum(axis=0) for one in panels), kind="stable")[:_MOST_NODES])
+    """Return one curve per state in each panel, over `points`. `stacked` puts wide panels above each other."""
+    shown = np.sort(
+        np.argsort(-sum(one.probabilities.sum(axis=0) for one in panels), kind="stable")[:_MOST_NODES]
+    )
     count, colours = min(len(panels), MOST_PANELS), state_colours(len(states))
-    longest = _CHARACTER * max(len(plot_label(one)) for one in (target, *states))
+    longest = CHARACTER_WIDTH * max(len(plot_label(one)) for one in (target, *states))
     columns = 1 if stacked else min(count, 3 if count <= 9 else 5)
-    height = max(1.7 if stacked else 2.5, 0.21 * len(shown) / -(-count // columns))
+    height = max(1.7 if stacked else 2.5, 0.21 * len(shown) / math.ceil(count / columns))
     figure, cells = _grid(count, columns, (7.5 if stacked else 2.7) + longest / columns, height, sharey=True)
     places = range(len(points)) if categories else points
     for axes, panel in zip(cells, panels, strict=False):
         for state in shown:
             style = {"marker": "o" if categories else "", "linewidth": 0.8 if stacked else 1.8}
             axes.plot(
-                places, panel.laws[:, state], color=colours[state], label=plot_label(states[state]), **style
+                places,
+                panel.probabilities[:, state],
+                color=colours[state],
+                label=plot_label(states[state]),
+                **style,
             )
         if categories:
             axes.set_xticks(places, [plot_label(one, 12) for one in points], rotation=40, ha="right")

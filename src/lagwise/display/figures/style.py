@@ -1,15 +1,17 @@
-"""The look of every figure. Nothing here changes Matplotlib's global settings."""
+"""The look that all figures share: colours, sizes and labels. Nothing here changes Matplotlib's global settings."""
 
 import io
 from typing import Any
 
 import matplotlib as mpl
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 
+from lagwise.arrays import FloatArray
 from lagwise.display.summary import printable
 
 INK = "#22303c"
@@ -19,6 +21,9 @@ HIGHLIGHT = "#d55e00"
 
 WIDTH, PANEL_WIDTH = 5.6, 4.1
 """In inches: a figure that a phone can still show legibly, and one that fits twice across a report."""
+
+CHARACTER_WIDTH = 0.075
+"""In inches, roughly, for a tick label. Figures grow by it to make room for long labels."""
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 _SAFE_COLOURS = ("#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9", "#f0e442", "#555555")
@@ -77,13 +82,14 @@ class _PaperFigure(_NotebookFigure):
 
 
 def new_figure(width: float = 7.0, height: float = 4.0) -> Figure:
+    """Return an empty figure of this size in inches, which stays legible under a dark style."""
     if _is_light(mpl.rcParams["text.color"]):
         return _PaperFigure(figsize=(width, height), dpi=110, layout="constrained", facecolor="white")
     return _NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
 
 
 def tidy(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
-    """Light axes with a title on the left. Pass the user's labels through `plot_label` first."""
+    """Give axes light lines, a title on the left and their labels. Pass the user's text through `plot_label` first."""
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[["left", "bottom"]].set_color(MUTED)
     axes.tick_params(color=MUTED, labelcolor=INK, labelsize=9)
@@ -92,8 +98,27 @@ def tidy(axes: Any, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_ylabel(y, color=INK)
 
 
+def write_cells(
+    axes: Any, table: FloatArray, dark_from: float, least: float = 0.005, decimals: int = 2
+) -> None:
+    """Write each value of at least `least` in its cell of a shaded table: in white above `dark_from`."""
+    for row, column in np.argwhere(table >= least):
+        colour = "white" if table[row, column] > dark_from else INK
+        axes.text(
+            column,
+            row,
+            f"{table[row, column]:.{decimals}f}",
+            ha="center",
+            va="center",
+            fontsize=8,
+            color=colour,
+        )
+    axes.spines[:].set_visible(False)
+    axes.tick_params(length=0)
+
+
 def plot_label(label: object, most: int = 24) -> str:
-    """A label as plain text: shortened in the middle, never typeset as maths or hidden from a legend."""
+    """Make a label safe to draw: shortened in the middle, and never typeset as maths or hidden from a legend."""
     text = printable(label)
     if len(text) > most:
         text = f"{text[: most // 2]}\u2026{text[len(text) - (most - most // 2 - 1) :]}"
@@ -101,7 +126,7 @@ def plot_label(label: object, most: int = 24) -> str:
 
 
 def state_colours(count: int) -> list[Any]:
-    """One colour per state, the same in every figure."""
+    """Return one colour per state, the same in every figure."""
     if count <= len(_SAFE_COLOURS):
         return list(_SAFE_COLOURS[:count])
     if count <= 20:

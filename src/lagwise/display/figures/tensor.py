@@ -1,5 +1,10 @@
-"""The panel of a tensor model's posterior, after Figure 7 of Sarkar and Dunson."""
+"""Draw the posterior of a tensor model, after Figures 7 and S.3 of Sarkar and Dunson, "Bayesian nonparametric
+modeling of higher order Markov chains".
 
+The traces show whether the chains have mixed, and the bars which lags matter.
+"""
+
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -18,6 +23,8 @@ _MOST_TRACES = 9
 
 
 class TensorPanels(NamedTuple):
+    """The draws of a sampler, and each predictor's inclusion probability with its Monte Carlo error and its prior."""
+
     sweeps: IntArray  # of each draw
     log_likelihood: FloatArray  # this and the next four are (chains, draws)
     n_lags: IntArray
@@ -35,8 +42,8 @@ def _whole_ticks(axis: Any, most: int = 6) -> None:
 
 
 def _traces(axes: Any, sweeps: IntArray, draws: Any, title: str, apart: float = 0.0) -> None:
-    """`apart` shifts the chains a little, so that equal whole numbers do not hide each other."""
-    step = -(-len(sweeps) // _MOST_POINTS)
+    """Draw the (chains, draws) values by sweep. `apart` shifts the chains, so that equal whole numbers all show."""
+    step = math.ceil(len(sweeps) / _MOST_POINTS)
     for chain, (values, colour) in enumerate(zip(draws, state_colours(len(draws)), strict=True)):
         shift = apart * ((chain + 0.5) / len(draws) - 0.5)
         style = (
@@ -48,6 +55,7 @@ def _traces(axes: Any, sweeps: IntArray, draws: Any, title: str, apart: float = 
 
 
 def _shares(axes: Any, draws: IntArray, title: str, x: str) -> None:
+    """Draw the histogram of some whole-numbered draws."""
     low, high = int(draws.min()), int(draws.max())
     width = (high - low) // _MOST_BARS + 1
     bins, counts = np.unique((draws - low) // width, return_counts=True)
@@ -58,6 +66,7 @@ def _shares(axes: Any, draws: IntArray, title: str, x: str) -> None:
 
 
 def _inclusion(axes: Any, panels: TensorPanels, chosen: IntArray, places: IntArray, colour: str) -> None:
+    """Draw the inclusion probabilities of the `chosen` predictors at `places`, with their priors."""
     heights, few = panels.inclusion[chosen], len(chosen) <= _MOST_BARS
     if few:
         axes.bar(places, heights, 0.8, color=colour, yerr=2 * panels.errors[chosen], ecolor=INK)
@@ -70,6 +79,7 @@ def _inclusion(axes: Any, panels: TensorPanels, chosen: IntArray, places: IntArr
 
 
 def draw_panels(panels: TensorPanels) -> Figure:
+    """Return three bands: the traces, the inclusion probabilities, and histograms of the model's size."""
     figure, max_lag = new_figure(11, 8.5), len(panels.inclusion) - len(panels.covariates)
     bands: Any = figure.subfigures(3, 1)
     top, middle, bottom = bands
@@ -104,13 +114,13 @@ def draw_panels(panels: TensorPanels) -> Figure:
 
 
 def draw_probability_traces(draws: FloatArray, errors: FloatArray, labels: Sequence[object]) -> Figure:
-    """Figure S.3, from (chains, draws, states): the likeliest states, with the chains end to end."""
+    """Return the traces of (chains, draws, states) predictions for the likeliest states, with the chains end to end."""
     joined = draws.reshape(-1, draws.shape[2])
     shown = np.sort(np.argsort(-joined.mean(axis=0), kind="stable")[:_MOST_TRACES])
     columns = min(len(shown), 3)
-    lines = -(-len(shown) // columns)
-    figure = new_figure(3.7 * columns, 2.7 * lines + 0.6)
-    cells = figure.subplots(lines, columns, squeeze=False).ravel()
+    n_rows = math.ceil(len(shown) / columns)
+    figure = new_figure(3.7 * columns, 2.7 * n_rows + 0.6)
+    cells = figure.subplots(n_rows, columns, squeeze=False).ravel()
     for axes, state in zip(cells, shown, strict=False):
         running = pd.Series(joined[:, state]).expanding()
         axes.plot(joined[:, state], color=ACCENT, linewidth=0.5, alpha=0.35, label="draws")

@@ -1,4 +1,7 @@
-"""The record behind a picture of next-state laws."""
+"""The record behind a picture of transition probabilities, which `transitions` draws.
+
+It has a file of its own so that models can fill it in without importing Matplotlib.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,11 +13,13 @@ MOST_COLUMNS = 20
 LONGEST_LINE = 56  # characters
 
 
-class LawPicture(NamedTuple):
-    line_title: str
-    lines: Sequence[str]
+class TransitionPicture(NamedTuple):
+    """The probability of each of the commonest next states after each of the commonest pasts."""
+
+    past_title: str
+    pasts: Sequence[str]
     states: Sequence[object]
-    laws: FloatArray  # (lines, states)
-    rows: FloatArray | None  # behind each line; None for given parameters
-    n_lines: int  # before the rarest were left out
+    probabilities: FloatArray  # (pasts, states)
+    rows: FloatArray | None  # behind each past; None for given parameters
+    n_pasts: int  # before the rarest were left out
     n_states: int

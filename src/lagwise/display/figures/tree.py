@@ -1,4 +1,4 @@
-"""A context tree as a figure: the past on the left, and what follows it as a bar on the right."""
+"""Draw a context tree: the past on the left, and what follows it as a bar on the right. Both kinds of tree use it."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -20,12 +20,14 @@ _LABEL_WIDTH = 14
 
 
 def _shortened(words: tuple[str, ...]) -> tuple[str, ...]:
+    """Cut a deep context to the levels that fit, ending with its oldest state and its length."""
     if len(words) <= _MOST_LEVELS:
         return words
     return (*words[: _MOST_LEVELS - 1], f"\u2026{words[-1]} ({len(words)})")
 
 
 def _draw_branches(axes: Any, paths: list[tuple[str, ...]]) -> None:
+    """Draw the tree of `paths`, one leaf to a row, with each node midway between its first and last leaf."""
     heights = defaultdict(list)
     for height, path in enumerate(paths):
         for depth in range(len(path) + 1):
@@ -49,8 +51,9 @@ def _draw_branches(axes: Any, paths: list[tuple[str, ...]]) -> None:
     axes.set_xlabel("steps back", color=INK)
 
 
-def _draw_laws(axes: Any, leaves: list[LeafView], laws: FloatArray, colours: list[Any]) -> None:
-    draw_stacks(axes, np.arange(len(leaves)), laws, colours, 0.62, lying=True)
+def _draw_next_states(axes: Any, leaves: list[LeafView], shares: FloatArray, colours: list[Any]) -> None:
+    """Draw a stacked bar of the (leaves, states) `shares` for each leaf, with its rows and remark."""
+    draw_stacks(axes, np.arange(len(leaves)), shares, colours, 0.62, lying=True)
     for height, leaf in enumerate(leaves):
         size = counted(round(leaf.weight), "row") if leaf.weight else ""
         text = "\n".join(part for part in (size, plot_label(leaf.remark, 36) if leaf.remark else "") if part)
@@ -62,17 +65,18 @@ def _draw_laws(axes: Any, leaves: list[LeafView], laws: FloatArray, colours: lis
 def tree_figure(
     leaves: Sequence[LeafView], states: Sequence[object], title: str, n_leaves: int | None = None
 ) -> Figure:
+    """Return the tree of the largest `leaves`. `n_leaves` counts them all, if only some are passed."""
     shown, n_leaves = largest_leaves(leaves, _MOST_LEAVES), n_leaves or len(leaves)
     paths = [_shortened(leaf.words) for leaf in shown]
     longest = max((len(word) for path in paths for word in path), default=3)
     tree_width = (max(map(len, paths)) + 0.85) * (0.55 + 0.075 * min(longest, _LABEL_WIDTH))
-    laws, names, colours = commonest(np.array([leaf.law for leaf in shown]), states)
+    shares, names, colours = commonest(np.array([leaf.probabilities for leaf in shown]), states)
     margin = 0.4 + 0.065 * min(max(10, *(len(leaf.remark or "") for leaf in shown)), 36)
     figure = new_figure(max(WIDTH, tree_width + 1.9 + margin), 1.1 + 0.36 * len(shown))
     branches, bars = figure.subplots(1, 2, sharey=True, width_ratios=[tree_width, 1.9])
     branches.set_yticks([])
     _draw_branches(branches, paths)
-    _draw_laws(bars, shown, laws, colours)
+    _draw_next_states(bars, shown, shares, colours)
     for axes in (branches, bars):
         axes.spines[:].set_visible(False)
         axes.tick_params(left=False, labelleft=False, color=MUTED, labelcolor=INK, labelsize=9)

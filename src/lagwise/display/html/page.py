@@ -1,4 +1,4 @@
-"""One self-contained HTML page from plain records."""
+"""Render the chapters of the report as one self-contained HTML page, through the template `page.html`."""
 
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 class Grid(NamedTuple):
-    """A shaded table of shares, with the count behind each line."""
+    """A shaded table of shares. Each of `lines` is a label, its shares by column, and the count behind them."""
 
     corner: str
     columns: list[object]
@@ -24,6 +24,8 @@ class Grid(NamedTuple):
 
 @dataclass(frozen=True)
 class Chapter:
+    """One part of the report. Whatever is left empty is not shown."""
+
     title: str
     sentences: list[str] = field(default_factory=list)
     facts: dict[str, str] = field(default_factory=dict)
@@ -35,6 +37,7 @@ class Chapter:
 
 
 def render_page(title: str, lead: list[str], chapters: list[Chapter]) -> str:
+    """Return the page, which opens with the sentences in `lead`. All text is escaped."""
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
     environment.filters |= {"table": table_html, "text": printable}
     environment.tests["frame"] = lambda body: isinstance(body, pd.DataFrame)

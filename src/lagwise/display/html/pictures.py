@@ -1,7 +1,11 @@
-"""Figures as images for a page. Their legends become text, which wraps on a phone and is quick to make."""
+"""Turn figures into images for the report.
+
+Their legends are taken out and become text, which wraps on a phone and is quick to make.
+"""
 
 import base64
 import io
+import math
 from typing import Any, NamedTuple
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -21,6 +25,8 @@ Key = tuple[tuple[str, str], ...]  # names and colours
 
 
 class Picture(NamedTuple):
+    """An image inside the page, with its width in pixels, its alternative text and its legend."""
+
     url: str  # of a PNG, which unlike SVG cannot carry markup from a label
     width: int
     title: str
@@ -32,12 +38,14 @@ def _colour(handle: Any) -> str:
 
 
 def _take_key(figure: Figure) -> Key:
-    """Remove the figure's own legends, and the room that they took."""
+    """Remove the figure's legends and the room that they took, and return their names and colours."""
     key: list[tuple[str, str]] = []
     for legend in list(figure.legends):
-        names = [text.get_text().replace(r"\$", "$") for text in legend.get_texts()]
-        key += zip(names, map(_colour, legend.legend_handles), strict=True)
-        n_lines = -(-len(names) // getattr(legend, "_ncols", len(names)))
+        names = [text.get_text() for text in legend.get_texts()]
+        key += zip(
+            (name.replace(r"\$", "$") for name in names), map(_colour, legend.legend_handles), strict=True
+        )
+        n_lines = math.ceil(len(names) / getattr(legend, "_ncols", len(names)))
         figure.set_figheight(figure.get_figheight() - legend_height(n_lines))
         legend.remove()
     return tuple(key)
@@ -54,6 +62,7 @@ def _lay_out_once(figure: Figure) -> None:
 
 
 def _picture(figure: Figure) -> Picture:
+    """Draw a figure once, as a PNG."""
     key, canvas, buffer = _take_key(figure), FigureCanvasAgg(figure), io.BytesIO()
     figure.set(dpi=_DPI, facecolor="white")
     if len(figure.axes) == 1 and not figure.get_suptitle():
@@ -67,7 +76,7 @@ def _picture(figure: Figure) -> Picture:
 
 
 def pictures(*figures: Figure) -> list[Picture]:
-    """Of neighbours that share a key, only the last keeps it."""
+    """Draw each figure. Of neighbours that have the same legend, only the last keeps it."""
     drawn = [_picture(figure) for figure in figures]
     keys = [*(one.key for one in drawn[1:]), ()]
     return [

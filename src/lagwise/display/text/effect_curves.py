@@ -1,4 +1,4 @@
-"""The effect of a covariate in a sentence."""
+"""Put the effect curve of a covariate in a sentence. `figures.effect_curves` draws the same record."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -12,6 +12,8 @@ _TURN = 0.25  # of a curve's whole swing, for a peak or a dip to be named
 
 
 class EffectView(NamedTuple):
+    """The probability of one `state` at each of the `values` of a covariate, read `shift` steps back."""
+
     covariate: str
     shift: int
     is_category: bool
@@ -21,19 +23,20 @@ class EffectView(NamedTuple):
 
 
 def _percentages(chances: FloatArray) -> list[str]:
-    """With just enough decimals to tell them apart."""
+    """Write probabilities as percentages, with just enough decimals to tell them apart."""
     decimals = int(np.clip(np.ceil(-np.log10(max(np.ptp(chances), 1e-9) * 100 / 3)), 0, 4))
     return [f"{chance:.{decimals}%}" for chance in chances]
 
 
 def _rounded(value: float, span: float) -> str:
+    """Write a value with two digits of the `span` of its axis."""
     decimals = 1 - int(np.floor(np.log10(max(span, 1e-300))))
     value = round(value, max(decimals, 0)) + 0.0
     return f"{value:,.10g}"
 
 
 def effect_sentence(view: EffectView) -> str:
-    """Such as "wet is likelier when humidity was higher 1 step back: 8% at 30 and 55% at 80"."""
+    """Describe the first curve, as in "wet is likelier when humidity was higher 1 step back: 8% at 30, 55% at 80"."""
     past, chances = next(iter(view.lines.items()))
     was, back = ("was", f" {counted(view.shift, 'step')} back") if view.shift else ("is", "")
     low, high = int(chances.argmin()), int(chances.argmax())

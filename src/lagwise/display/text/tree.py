@@ -1,4 +1,4 @@
-"""A context tree as text."""
+"""Write a context tree as indented text, for the summaries of both kinds of tree."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,56 +13,61 @@ TREE_CAPTION = "Read from the left: each level is one more step back. A leaf sho
 
 
 class LeafView(NamedTuple):
+    """One context, as text and figures show it."""
+
     words: tuple[str, ...]  # one per step back, newest first
-    law: FloatArray
+    probabilities: FloatArray
     weight: float  # its rows; 0 if the model was not fitted
     remark: str = ""
 
 
 def largest_leaves(leaves: Sequence[LeafView], most: int = MOST_LEAVES) -> list[LeafView]:
-    """Those with the most rows, in the order of the tree."""
+    """Return the leaves with the most rows, in the order of the tree. Words in brackets, such as "(other)", go last."""
     chosen = sorted(leaves, key=lambda leaf: -leaf.weight)[:most]
     return sorted(
         chosen, key=lambda leaf: [(word.startswith("(") and word.endswith(")"), word) for word in leaf.words]
     )
 
 
-def law_text(law: FloatArray, states: Sequence[object]) -> str:
-    """Such as "dry 71%, wet 29%"; only the likeliest few of many states."""
+def probabilities_text(probabilities: FloatArray, states: Sequence[object]) -> str:
+    """Write probabilities as "dry 71%, wet 29%". Of many states, only the likeliest three are named."""
     shown = (
-        range(len(law)) if len(law) <= 4 else [i for i in np.argsort(-law, kind="stable")[:3] if law[i] > 0]
+        range(len(probabilities))
+        if len(probabilities) <= 4
+        else [i for i in np.argsort(-probabilities, kind="stable")[:3] if probabilities[i] > 0]
     )
-    return ", ".join(f"{states[state]} {law[state]:.0%}" for state in shown)
+    return ", ".join(f"{states[state]} {probabilities[state]:.0%}" for state in shown)
 
 
 def tree_lines(
     leaves: Sequence[LeafView], states: Sequence[object], n_leaves: int | None = None
 ) -> list[str]:
-    """An indented tree. A stretch without branches takes one line, so that deep trees stay readable.
+    """Return the lines of the tree. A run of nodes without branches takes one line, so that deep trees stay readable.
 
-    `n_leaves` counts them all, where only the largest are passed.
+    `n_leaves` counts all the leaves, if only the largest are passed.
     """
     shown, n_leaves = largest_leaves(leaves), n_leaves or len(leaves)
     rows: list[tuple[str, str]] = []
 
     def describe(leaf: LeafView) -> str:
         parts = [
-            law_text(leaf.law, states),
+            probabilities_text(leaf.probabilities, states),
             counted(round(leaf.weight, 1), "row") if leaf.weight else "",
             leaf.remark,
         ]
         return "; ".join(part for part in parts if part)
 
     def add(group: list[LeafView], depth: int, lead: str, indent: str) -> None:
+        """Write the node that a `group` of leaves share from `depth` on, and then its children."""
         words = []
         while (
             all(len(leaf.words) > depth for leaf in group) and len({leaf.words[depth] for leaf in group}) == 1
         ):
             words.append(group[0].words[depth])
             depth += 1
-        stretch = words if len(words) <= 6 else [*words[:3], f"... {len(words) - 5} more ...", *words[-2:]]
+        run = words if len(words) <= 6 else [*words[:3], f"... {len(words) - 5} more ...", *words[-2:]]
         own = [leaf for leaf in group if len(leaf.words) == depth]
-        rows.append((lead + " \u2500 ".join(stretch), describe(own[0]) if own else ""))
+        rows.append((lead + " \u2500 ".join(run), describe(own[0]) if own else ""))
         children: dict[str, list[LeafView]] = {}
         for leaf in group:
             if len(leaf.words) > depth:

@@ -237,11 +237,11 @@ class MarkovChain(SequenceModel):
 
     def plot(self) -> "Figure":
         """The law after each of the commonest pasts, beside the comparison of orders if there was one."""
-        from lagwise.display.figures.transitions import draw_laws
+        from lagwise.display.figures.transitions import draw_transitions
 
         chain, scores, criterion = self._chain, self._state.scores, self._state.criterion
         picture = tables.law_picture(chain, self._labels, self._rules, scores is not None)
-        return draw_laws(picture, self.order_table() if criterion else None, self.order_)
+        return draw_transitions(picture, self.order_table() if criterion else None, self.order_)
 
     def _parameters(self) -> dict[str, Any]:
         return self._state.record()

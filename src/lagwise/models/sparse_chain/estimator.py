@@ -170,10 +170,10 @@ class SparseMarkovChain(SequenceModel):
 
     def plot(self) -> "Figure":
         """The law of each class, named by its commonest past."""
-        from lagwise.display.figures.transitions import draw_laws
+        from lagwise.display.figures.transitions import draw_transitions
 
         self._check_fitted()
-        return draw_laws(picture(self._state, self._labels))
+        return draw_transitions(picture(self._state, self._labels))
 
     def _parameters(self) -> dict[str, Any]:
         return self._state.record()

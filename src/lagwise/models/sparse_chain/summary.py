@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from lagwise.data.coding.labels import Label
-from lagwise.display.figures.transition_grid import MOST_COLUMNS, MOST_LINES, LawPicture
+from lagwise.display.figures.transition_grid import MOST_COLUMNS, MOST_LINES, TransitionPicture
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, lags_finding
 from lagwise.models.shared.chains.tables import clipped, commonest, past_text
@@ -47,11 +47,11 @@ def describe(fitted: FittedClasses, labels: Sequence[Label]) -> Summary:
     return Summary(f"Sparse Markov chain of order {order}", findings, facts, sections)
 
 
-def picture(fitted: FittedClasses, labels: Sequence[Label]) -> LawPicture:
+def picture(fitted: FittedClasses, labels: Sequence[Label]) -> TransitionPicture:
     laws, rows = fitted.table(labels).to_numpy(), fitted.rows()
     lines, columns = commonest(rows, MOST_LINES), commonest(rows @ laws, MOST_COLUMNS)
     names = _examples(fitted, 1, clipped(labels, len(fitted.chain.lags)))
-    return LawPicture(
+    return TransitionPicture(
         "Class, by its commonest past",
         [names[line] for line in lines],
         [labels[column] for column in columns],

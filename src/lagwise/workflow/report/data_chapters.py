@@ -12,7 +12,7 @@ from lagwise.display.figures.sequences import panel_figures, series_figure
 from lagwise.display.figures.transition_grid import MOST_COLUMNS
 from lagwise.display.html.page import Chapter, Grid
 from lagwise.display.html.pictures import pictures
-from lagwise.display.text.tree import law_text
+from lagwise.display.text.tree import probabilities_text
 from lagwise.display.words import counted
 from lagwise.workflow.checking.model_on_data import ModelOnData
 
@@ -88,7 +88,7 @@ def data_chapter(applied: ModelOnData) -> Chapter:
     facts = {"Rows": f"{len(data):,}, in {counted(data.n_sequences, 'sequence')}"}
     for alphabet, codes in zip(applied.model.schema.series, applied.data.codes, strict=True):
         counts = np.bincount(codes + 1, minlength=len(alphabet.labels) + 1)[1:]
-        shares = law_text(counts / max(counts.sum(), 1), alphabet.labels)
+        shares = probabilities_text(counts / max(counts.sum(), 1), alphabet.labels)
         facts["States" if alphabet.name == "state" else f"States of {alphabet.name}"] = shares + (
             f", of {len(counts):,} states" if len(counts) > 4 else ""
         )

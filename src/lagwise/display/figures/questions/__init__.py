@@ -1,1 +1,1 @@
-"""The pictures of groups, changes, mixtures and filled holes."""
+"""The pictures of groups, changes, journeys, mixtures and filled holes."""

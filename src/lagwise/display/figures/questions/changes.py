@@ -1,4 +1,4 @@
-"""Draw a series with its changes, above the probability of a change."""
+"""Draw the result of `change_points`: the series with its changes, above the probability of a change."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,8 +15,8 @@ from lagwise.display.figures.style import HIGHLIGHT, INK, WIDTH, new_figure, sta
 _MOST_STATES = 12
 
 
-def _stretches(n_rows: int, count: int) -> IntArray:
-    """The first row of each of up to `count` equal stretches."""
+def _block_starts(n_rows: int, count: int) -> IntArray:
+    """Return the first row of each of up to `count` equal blocks."""
     return np.unique(np.linspace(0, n_rows, count + 1).astype(np.int64)[:-1])
 
 
@@ -27,13 +27,14 @@ def changes_figure(
     points: IntArray,
     probabilities: FloatArray,
 ) -> Figure:
+    """Return the shares of the states over time, cut at the rows `points`, above the `probabilities` of a change."""
     times: Any = np.arange(len(codes)) if clock is None else clock.values
     if clock is not None and clock.is_dates:
         times = (times * 86_400_000).astype("datetime64[ms]")
     figure = new_figure(WIDTH, 3.9)
     upper, lower = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
 
-    starts = np.union1d(_stretches(len(codes), min(100, len(codes) // 25 + 1)), points)
+    starts = np.union1d(_block_starts(len(codes), min(100, len(codes) // 25 + 1)), points)
     edges, seen = (
         times[np.append(starts, len(codes) - 1)],
         np.add.reduceat((codes >= 0).astype(float), starts),
@@ -53,7 +54,7 @@ def changes_figure(
         y="Share",
     )
 
-    starts = _stretches(len(codes), 200)
+    starts = _block_starts(len(codes), 200)
     masses = np.minimum(np.add.reduceat(probabilities, starts), 1)
     lower.stairs(masses, times[np.append(starts, len(codes) - 1)], fill=True, color=HIGHLIGHT)
     lower.set_ylim(0, 1)

@@ -1,4 +1,4 @@
-"""Draw sequences as coloured strips, with each hole shared out among the states."""
+"""Draw the result of `impute`: sequences as coloured strips, with each hole shared out among the states."""
 
 from collections.abc import Sequence
 
@@ -17,20 +17,21 @@ Strip = tuple[object, IntArray, FloatArray, BoolArray]
 
 
 def holes_figure(strips: list[Strip], labels: Sequence[object]) -> Figure:
+    """Return one strip under another, with their holes underlined."""
     figure = new_figure(8.5, max(2.4, 1.1 + 0.42 * len(strips)))
     axes, colours = figure.subplots(), state_colours(len(labels))
     totals = np.sum([shares.sum(axis=0) for _, _, shares, _ in strips], axis=0)
     shown = np.sort(np.argsort(-totals, kind="stable")[:_MOST_STATES])
-    for line, (_, steps, shares, holed) in enumerate(strips):
-        edges, top = np.append(steps, steps[-1] + 1) - 0.5, np.full(len(steps), line - _HEIGHT / 2)
+    for row, (_, steps, shares, holed) in enumerate(strips):
+        edges, top = np.append(steps, steps[-1] + 1) - 0.5, np.full(len(steps), row - _HEIGHT / 2)
         for state in shown:
-            label = None if line else plot_label(labels[state])
+            label = None if row else plot_label(labels[state])
             bottom = top + _HEIGHT * shares[:, state]
             axes.stairs(
                 bottom, edges, baseline=top, fill=True, color=colours[state], linewidth=0, label=label
             )
             top = bottom
-        under = np.full(np.count_nonzero(holed), line + _HEIGHT / 2 + 0.08)
+        under = np.full(np.count_nonzero(holed), row + _HEIGHT / 2 + 0.08)
         axes.hlines(under, steps[holed] - 0.5, steps[holed] + 0.5, INK, linewidth=2.5)
     axes.set_yticks(range(len(strips)), [plot_label(strip[0]) for strip in strips])
     axes.set_ylim(len(strips) - 0.4, -0.5)

@@ -1,4 +1,4 @@
-"""Pictures of how journeys end."""
+"""Draw the results of `outcomes` and `attribution`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,10 @@ _MOST_BARS = 25
 
 
 def outcomes_figure(labels: Sequence[Any], reached: FloatArray, eventually: Any) -> Figure:
-    """`reached` is (steps from 0, ends): the probability of having ended there by then."""
+    """Return a rising curve for each end, under a dotted line at the probability of ending there `eventually`.
+
+    `reached` is (steps from 0, ends): the probability of having ended there by then.
+    """
     figure = new_figure(WIDTH, 3.6)
     axes, eventually = figure.subplots(), np.asarray(eventually)
     shown = np.argsort(-eventually, kind="stable")[:_MOST_ENDS]
@@ -28,12 +31,13 @@ def outcomes_figure(labels: Sequence[Any], reached: FloatArray, eventually: Any)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, labelcolor=INK)
-    some = f" (the {len(shown)} likeliest of {len(labels)} ends)" * (len(shown) < len(labels))
+    some = f" (the {len(shown)} likeliest of {len(labels)} ends)" if len(shown) < len(labels) else ""
     tidy(axes, f"How it ends, and how soon{some}", "Steps", "Probability of having ended")
     return figure
 
 
 def attribution_figure(table: pd.DataFrame) -> Figure:
+    """Return a bar for each of the largest removal effects in a result of `attribution`."""
     shown = table[table["removal_effect"] > 0].nlargest(_MOST_BARS, "removal_effect")
     figure = new_figure(height=1.3 + 0.28 * len(shown))
     axes, places = figure.subplots(), np.arange(len(shown))
@@ -46,7 +50,7 @@ def attribution_figure(table: pd.DataFrame) -> Figure:
     axes.invert_yaxis()
     axes.margins(x=0.12, y=0.02)
     axes.xaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
-    some = f" ({len(shown)} of {len(table)} states)" * (len(shown) < len(table))
+    some = f" ({len(shown)} of {len(table)} states)" if len(shown) < len(table) else ""
     spread = "" if errors is None else ", with two standard errors of simulation"
     tidy(axes, f"Successes lost without each state{some}", f"Removal effect{spread}")
     return figure

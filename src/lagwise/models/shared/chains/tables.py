@@ -10,7 +10,7 @@ from scipy.special import ndtri
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges
 from lagwise.data.coding.labels import Label, label_array
 from lagwise.data.limits import check_memory
-from lagwise.display.figures.transition_grid import LONGEST_LINE, MOST_COLUMNS, MOST_LINES, LawPicture
+from lagwise.display.figures.transition_grid import LONGEST_LINE, MOST_COLUMNS, MOST_LINES, TransitionPicture
 from lagwise.display.summary import Section
 from lagwise.display.words import counted, joined
 from lagwise.errors import LagwiseError
@@ -248,14 +248,14 @@ def commonest(weights: FloatArray, most: int) -> IntArray:
     return np.sort(np.argsort(-weights, kind="stable")[:most])
 
 
-def law_picture(chain: Chain, labels: Sequence[Label], rules: Rules, fitted: bool) -> LawPicture:
+def law_picture(chain: Chain, labels: Sequence[Label], rules: Rules, fitted: bool) -> TransitionPicture:
     tree = chain.tree
     pasts, nodes = listed_pasts(chain, rules)
     rows = _rows_after(tree, nodes)
     lines = commonest(rows, MOST_LINES)
     counts = count_table(tree, nodes[lines])
     columns, short = commonest(counts.sum(axis=0), MOST_COLUMNS), clipped(labels, len(chain.lags))
-    return LawPicture(
+    return TransitionPicture(
         "Past" if len(chain.lags) < 2 else "Past, oldest first",
         [past_text(past, short) for past in pasts[lines]],
         [labels[state] for state in columns],
