@@ -53,3 +53,34 @@ def test_a_seasonal_simulation_starts_on_the_given_date():
         model.simulate(3, start=5)
     with pytest.raises(lw.LagwiseError, match="fitted with time="):
         lw.MarkovChain(1).fit(wet).simulate(3, start="2030-01-01")
+
+
+def test_a_simulated_forecast_is_unbiased_and_well_within_its_stated_error():
+    sticky = lw.MarkovChain.from_parameters(0.85 * np.eye(3) + 0.05, list("abc"))
+    model = lw.AdditiveChain(2).fit(sticky.simulate(1500, random_state=0))
+    exact = model.forecast(list("aab"), 9)
+    runs = [model.forecast(list("aab"), 9, n_paths=100, random_state=seed) for seed in range(30)]
+    errors, stated = np.array([run - exact for run in runs]), runs[0].attrs["standard_error"]
+    assert exact.attrs["exact"]
+    assert 0 < errors.std(axis=0).max() < stated / 2
+    assert (np.abs(errors.mean(axis=0)) < 4 * errors.std(axis=0) / np.sqrt(30) + 1e-12).all()
+
+
+@pytest.mark.parametrize("role", ["static", "covariates"])
+def test_the_outcomes_of_a_batch_follow_each_cases_own_covariates(role):
+    rng, rows = np.random.default_rng(0), []
+    for case, x in enumerate(rng.normal(size=400)):
+        end = "won" if rng.random() < 1 / (1 + np.exp(-2 * x)) else "lost"
+        rows += [(case, state, x) for state in ["open"] * rng.geometric(0.4) + [end]]
+    log = pd.DataFrame(rows, columns=["case", "state", "x"])
+    model = lw.LagClassifier(1).fit(lw.Sequences.from_frame(log, "state", id="case", **{role: "x"}))
+    running = pd.DataFrame({"case": [7, 3], "state": "open", "x": [1.5, -1.5]})
+    batch = lw.outcomes(model, running, future=running[["case", "x"]])["probability"]
+    for case, x in ((7, 1.5), (3, -1.5)):
+        alone = lw.outcomes(model, running[running["case"] == case], future={"x": x})["probability"]
+        np.testing.assert_allclose(batch[case], alone)
+    assert batch[7, "won"] > 0.8 > 0.2 > batch[3, "won"]
+    with pytest.raises(lw.LagwiseError, match="one row per sequence"):
+        lw.outcomes(model, running, future=pd.concat([running, running]))
+    if role == "static":
+        np.testing.assert_allclose(lw.outcomes(model, ["open"], future={"x": 1.5})["probability"], batch[7])

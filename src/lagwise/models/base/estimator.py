@@ -41,7 +41,7 @@ class SequenceModel(Predicting):
         *,
         future: Any = None,
         covariates: Any = None,
-        n_paths: int = forecasting.DEFAULT_PATHS,
+        n_paths: int | None = None,
         random_state: Any = 0,
         dates: bool = False,
         shares: bool = False,
@@ -62,7 +62,8 @@ class SequenceModel(Predicting):
             For a model of visits, that column also says when they will be; by default they come at the usual interval.
         n_paths, random_state
             The forecast is exact while at most `n_paths` distinct pasts are possible, and simulated from
-            then on. A large panel gets fewer paths per sequence.
+            then on. A large panel gets fewer paths per sequence. By default it is 20,000, but a
+            model that reads the whole past, such as `AdditiveChain`, draws only 2,000 where it must simulate.
         dates
             Index by time in place of step. Where all sequences end at one time, `attrs["dates"]` has the times
             as text in any case.
@@ -73,7 +74,7 @@ class SequenceModel(Predicting):
         -------
         pandas.DataFrame
             A column per state, indexed by step, and also by scenario and sequence where there are several. Its
-            `attrs` say whether it is `exact`, and give the largest `standard_error` of the simulation. A
+            `attrs` say whether it is `exact`, and bound the `standard_error` of the simulation. A
             multivariate model gives a dict of frames by series.
 
         Examples
@@ -85,7 +86,8 @@ class SequenceModel(Predicting):
         """
         model = fitted_model(self)
         steps = check_integer("steps", steps, 1, MAX_FORECAST_STEPS)
-        n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
+        if n_paths is not None:
+            n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
         dates, shares = check_flag("dates", dates), check_flag("shares", shares)
         method = partial(
             forecasting.forecast, steps=steps, n_paths=n_paths, generator=make_generator(random_state)

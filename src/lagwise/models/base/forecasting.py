@@ -24,6 +24,9 @@ from lagwise.models.base.paths import graph, particles
 from lagwise.models.base.paths.walk import Walk
 
 DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 0.004
+# Paths with a running summary never merge, so each costs a prediction at every step. On rainfall, careers and a
+# hospital log, this many balanced paths forecast at least as accurately as 20,000 independent ones.
+_DEFAULT_PATHS_WITH_SUMMARIES = 2_000
 _FEW_STARTS = 10  # up to this many, each start gets the whole budget of paths
 
 
@@ -52,7 +55,7 @@ def _by_graph(walk: Walk, steps: int, n_paths: int, _: np.random.Generator) -> F
     return Forecast(probabilities, np.zeros(probabilities.shape))
 
 
-def _path_limits(walk: Walk, steps: int, n_paths: int) -> tuple[int, int]:
+def _path_limits(walk: Walk, steps: int, n_paths: int, most_drawn: int) -> tuple[int, int]:
     """Return how many paths from one start are followed exactly, and how many are drawn if there are more."""
     n_drawn = particles.paths_each(walk, n_paths)
     # Without a running summary, paths differ only in the last few states.
@@ -63,19 +66,21 @@ def _path_limits(walk: Walk, steps: int, n_paths: int) -> tuple[int, int]:
         n_possible = round(math.exp(log_possible))
         return n_possible, n_possible
     if walk.starts.size <= _FEW_STARTS:
-        return n_drawn, n_drawn
+        return n_drawn, min(n_drawn, most_drawn)
     # Drawn paths mostly coincide, so they cost a panel far fewer predictions than as many exact ones.
-    return n_drawn // 8, n_drawn
+    return n_drawn // 8, min(n_drawn, most_drawn)
 
 
-def _by_particles(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
-    """Follow the pasts step by step: exactly at first, and by simulation once they are too many."""
+def _by_particles(
+    walk: Walk, steps: int, most_exact: int, n_drawn: int, generator: np.random.Generator
+) -> Forecast:
+    """Follow the pasts step by step: exactly at first, and by simulation once they are too many.
+
+    The error given is that of as many independent paths. These are balanced, so their true error is smaller.
+    """
     shape = (walk.starts.size, steps, walk.edges[-1])
-    result, (most_exact, drawn) = (
-        Forecast(np.empty(shape), np.zeros(shape)),
-        _path_limits(walk, steps, n_paths),
-    )
-    for starts, paths in particles.at_starts(walk, drawn):
+    result = Forecast(np.empty(shape), np.zeros(shape))
+    for starts, paths in particles.at_starts(walk, n_drawn):
         for step in range(steps):
             predicted = walk.probabilities(paths.pasts, step)
             result.probabilities[starts, step] = mean = paths.weights @ predicted / (paths.n_paths or 1)
@@ -84,16 +89,18 @@ def _by_particles(walk: Walk, steps: int, n_paths: int, generator: np.random.Gen
                 result.standard_errors[starts, step] = np.sqrt(variance / (paths.n_paths - 1))
             if step < steps - 1:
                 if not paths.n_paths and paths.most_branches(walk, predicted) > most_exact:
-                    paths = paths.sampled(drawn, generator)
-                paths = paths.advanced(walk, step, predicted, generator)
+                    paths = paths.sampled(n_drawn, generator)
+                paths = paths.advanced(walk, step, predicted, generator, balanced=True)
     return result
 
 
-def forecast(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+def forecast(walk: Walk, steps: int, n_paths: int | None, generator: np.random.Generator) -> Forecast:
     """Return the (starts, steps, states) probabilities and their errors, by the cheapest method that applies."""
+    most_drawn = n_paths or (_DEFAULT_PATHS_WITH_SUMMARIES if walk.has_summaries else DEFAULT_PATHS)
+    n_paths = n_paths or DEFAULT_PATHS
     # A formula is applied start by start, whereas one chain serves all the starts of a panel.
     exact_methods = (_by_formula, _by_graph) if walk.starts.size <= _FEW_STARTS else (_by_graph, _by_formula)
     for method in exact_methods:
         if (result := method(walk, steps, n_paths, generator)) is not None:
             return result
-    return _by_particles(walk, steps, n_paths, generator)
+    return _by_particles(walk, steps, *_path_limits(walk, steps, n_paths, most_drawn), generator)

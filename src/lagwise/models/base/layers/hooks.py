@@ -34,7 +34,7 @@ class Forecast(NamedTuple):
     """The probabilities of the states at coming steps, with several series side by side."""
 
     probabilities: FloatArray  # (steps, states), or (histories, steps, states)
-    standard_errors: FloatArray  # of simulation, in the same shape; 0 where exact
+    standard_errors: FloatArray  # of as many independent paths, in the same shape; 0 where exact
 
 
 class NoFormulaError(NotImplementedError):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.base.paths.walk import PathPasts, Walk
+from lagwise.models.base.paths.walk import OUTSIDE, PathPasts, Walk
 
 _FEWEST_PATHS = 100  # of one start; with fewer, even the standard error could not be trusted
 _FULL_BUDGETS = 10  # a panel's starts share the paths of this many single sequences
@@ -26,11 +26,11 @@ class Particles(NamedTuple):
     n_paths: int = 0  # per start; 0 while the weights are exact probabilities
 
     def sampled(self, n_paths: int, generator: np.random.Generator) -> "Particles":
-        """Draw `n_paths` independent paths per start from the exact probabilities."""
+        """Draw `n_paths` paths per start from the exact probabilities, one from each of as many equal strata."""
         exact = self.weights
         cumulative, edges = np.append(0, exact.data.cumsum()), exact.indptr
         low, high = cumulative[edges[:-1], None], cumulative[edges[1:], None]
-        points = low + (high - low) * generator.random((len(low), n_paths))
+        points = low + (high - low) * (np.arange(n_paths) + generator.random((len(low), n_paths))) / n_paths
         drawn = np.minimum(np.searchsorted(cumulative[1:], points, side="right"), edges[1:, None] - 1)
         counts = np.bincount(drawn.ravel(), minlength=exact.nnz).astype(np.float64)
         weights = sparse.csr_array((counts, exact.indices, edges), exact.shape, copy=True)
@@ -44,9 +44,18 @@ class Particles(NamedTuple):
         ).max()
 
     def advanced(
-        self, walk: Walk, step: int, probabilities: FloatArray, generator: np.random.Generator
+        self,
+        walk: Walk,
+        step: int,
+        probabilities: FloatArray,
+        generator: np.random.Generator,
+        *,
+        balanced: bool = False,
     ) -> "Particles":
-        """Take one step, given the (pasts, states) `probabilities` of the row at `step`."""
+        """Take one step, given the (pasts, states) `probabilities` of the row at `step`.
+
+        `balanced` draws, among paths with one start and one last state, have less error than independent ones.
+        """
         weights = self.weights
         if not self.n_paths:
             parents, states, chances = walk.branches(probabilities, np.ones(len(probabilities)))
@@ -54,9 +63,14 @@ class Particles(NamedTuple):
             moves = sparse.csr_array((chances, (parents, children)), (len(probabilities), pasts.size))
             return Particles(pasts, weights @ moves)
         # Each start draws for itself, so the branches are those of each entry of `weights`.
-        entries, states, counts = walk.branches(probabilities[weights.indices], weights.data, generator)
+        starts = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
+        last_states = self.pasts.windows[weights.indices, 0, -1] - OUTSIDE  # from 0
+        groups = starts * (walk.edges[1] - OUTSIDE) + last_states if balanced else None
+        entries, states, counts = walk.branches(
+            probabilities[weights.indices], weights.data, generator, groups
+        )
         pasts, children = walk.following(self.pasts, step, weights.indices[entries], states).merged()
-        starts = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))[entries]
+        starts = starts[entries]
         return Particles(
             pasts,
             sparse.csr_array((counts, (starts, children)), (weights.shape[0], pasts.size)),

@@ -259,17 +259,26 @@ class Walk:
         return np.add.reduceat(probabilities > 0, self.edges[:-1], axis=1, dtype=np.float64).prod(axis=1)
 
     def branches(
-        self, probabilities: FloatArray, weights: FloatArray, generator: np.random.Generator | None = None
+        self,
+        probabilities: FloatArray,
+        weights: FloatArray,
+        generator: np.random.Generator | None = None,
+        groups: IntArray | None = None,
     ) -> Branches:
         """Divide the weight of each past among its next rows. The series are independent given the past.
 
         Without a `generator` it is divided by the `probabilities`. With one, `weights` are counts of paths, and each
-        path draws its next row.
+        path draws its next row. The draws are independent, unless `groups` of like pasts are given to balance them in.
         """
         parents, states = np.arange(len(probabilities)), np.empty((len(probabilities), 0), dtype=np.int32)
         for first, last in zip(self.edges[:-1], self.edges[1:], strict=True):
             own = probabilities[parents, first:last]
-            parts = weights[:, None] * own if generator is None else _multinomial(weights, own, generator)
+            if generator is None:
+                parts = weights[:, None] * own
+            elif groups is None:
+                parts = _independent_draws(weights, own, generator)
+            else:
+                parts = _balanced_draws(weights, own, groups[parents], generator)
             branch, state = np.nonzero(parts)
             parents, weights = parents[branch], parts[branch, state]
             states = np.column_stack([states[branch], state.astype(np.int32)])
@@ -294,7 +303,9 @@ def quantile_states(probabilities: FloatArray, uniforms: FloatArray) -> IntArray
     return (cumulative[:, :-1] <= uniforms[:, None] * cumulative[:, -1:]).sum(axis=1)
 
 
-def _multinomial(counts: FloatArray, probabilities: FloatArray, generator: np.random.Generator) -> FloatArray:
+def _independent_draws(
+    counts: FloatArray, probabilities: FloatArray, generator: np.random.Generator
+) -> FloatArray:
     """Draw (rows, states) multinomial counts. Most rows hold one path, for which a uniform number is far quicker."""
     drawn, single = np.zeros(probabilities.shape), counts == 1
     drawn[single, quantile_states(probabilities[single], generator.random(np.count_nonzero(single)))] = 1
@@ -303,3 +314,30 @@ def _multinomial(counts: FloatArray, probabilities: FloatArray, generator: np.ra
         counts[~single].astype(np.int64), others / others.sum(axis=1)[:, None]
     )
     return drawn
+
+
+def _balanced_draws(
+    counts: FloatArray, probabilities: FloatArray, groups: IntArray, generator: np.random.Generator
+) -> FloatArray:
+    """Divide each row's count of paths among the states at random, so that each group's totals are as expected.
+
+    Every path goes to a state with its own probability, as in a multinomial draw. But the states are filled in turn,
+    each by systematic sampling along the rows, which are sorted by group and shuffled within it. So a group gives a
+    state its expected number of paths to within one, given the states before. That removes most of the noise.
+    """
+    order, possible = (
+        np.argsort(groups + generator.random(len(counts))),
+        np.flatnonzero(probabilities.any(axis=0)),
+    )
+    chances = np.ascontiguousarray(probabilities[order].T[possible])
+    rest = chances[::-1].cumsum(axis=0)[::-1]
+    np.divide(chances, rest, out=chances, where=rest > 0)  # given that no earlier state was drawn
+    left, drawn = counts[order], np.zeros(probabilities.shape[::-1])
+    for state, chance in zip(possible.tolist(), chances, strict=True):
+        taken = np.diff(np.floor((left * chance).cumsum() + generator.random()), prepend=0)
+        taken = np.where(
+            chance < 1, np.minimum(taken, left), left
+        )  # so that rounding loses no path and adds none
+        drawn[state, order] = taken
+        left -= taken
+    return drawn.T
