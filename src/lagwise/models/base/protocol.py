@@ -228,16 +228,39 @@ class FittedModel:
         """Return the saved form of the model, which `from_record` reads."""
         return self._model._record()
 
+    def occupancy_by_formula(
+        self, history: Contents | None, times: Any, future: Any
+    ) -> tuple[Any, FloatArray, FloatArray]:
+        """Return what `Hooks._occupancy` does for a family in continuous time, or raise `NoFormulaError`."""
+        return self._model._occupancy(history, times, future)
+
+    # Other versions of the same model.
+
+    def _with_attributes(self, replaced: dict[str, Any], first_counts: FloatArray | None) -> "FittedModel":
+        """Return a copy with some attributes `replaced`, whose first states are in proportion to `first_counts`."""
+        estimator = object.__new__(type(self._model))
+        vars(estimator).update(vars(self._model) | replaced)
+        if first_counts is not None and all(own.any() for own in self.split(first_counts)):
+            estimator._first_states = np.concatenate([own / own.sum() for own in self.split(first_counts)])
+        return FittedModel(estimator)
+
     def without_smoothing(self) -> "FittedModel":
         """Return the model whose transitions are the table that this one prints, with first states as counted."""
-        replaced, counts = self._model._without_smoothing(), self._model._first_state_counts
-        if not replaced:
-            return self
-        estimator = clone(self._model)
-        vars(estimator).update(vars(self._model) | replaced)
-        if counts is not None and all(own.any() for own in self.split(counts)):
-            estimator._first_states = np.concatenate([own / own.sum() for own in self.split(counts)])
-        return FittedModel(estimator)
+        replaced = self._model._without_smoothing()
+        return self._with_attributes(replaced, self._model._first_state_counts) if replaced else self
+
+    def drawn(self, n: int, generator: np.random.Generator) -> Iterator["FittedModel"] | None:
+        """Yield `n` versions whose parameters vary as the estimates would. None if the family has no covariance.
+
+        The first states are drawn too, from a Dirichlet distribution with as many sequences as the fit had.
+        """
+        draws, counts = self._model._drawn_parameters(n, generator), self._model._first_state_counts
+        if draws is None:
+            return None
+        if counts is None or self._model._first_states is None:
+            return (self._with_attributes(draw, None) for draw in draws)
+        shapes = self._model._first_states * counts.sum() / len(self.schema.series)
+        return (self._with_attributes(draw, generator.gamma(shapes)) for draw in draws)
 
     def reestimated(self, data: Coded) -> "FittedModel":
         """Estimate the same model again on data in its coding, usually with other weights.

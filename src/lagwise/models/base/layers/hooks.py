@@ -5,7 +5,7 @@ the saved file are handled once for all families. Only the base classes call hoo
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Partitions
+from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError
@@ -143,6 +144,23 @@ class Hooks(BaseEstimator, ABC):
         A family that prints the very probabilities that it predicts returns none.
         """
         return {}
+
+    def _drawn_parameters(self, n: int, generator: np.random.Generator) -> Iterable[dict[str, Any]] | None:
+        """Draw `n` sets of parameters from the sampling distribution of the estimates, or return None if it is unknown.
+
+        Each draw holds the attributes to replace in a copy of the estimator, so that the copy predicts with it.
+        """
+        return None
+
+    def _occupancy(
+        self, history: Contents | None, times: Any, future: Any
+    ) -> tuple[Any, FloatArray, FloatArray]:
+        """For a family in continuous time, answer `occupancy` for one scenario. Other families count steps.
+
+        Returns an index of the user's `times`, and two (times, states) arrays: the probability of each state and
+        the expected time spent in it so far. Both are weighted means over the sequences of the history.
+        """
+        raise NoFormulaError
 
     # A family that reads the whole past of a sequence fills in these three. Forecasts and simulations then keep
     # only the last `_memory()` rows and a running summary of the rest.
