@@ -97,7 +97,7 @@ def select(method, y, d, n_lags, constant):
     }
     # The estimator's own selection, without the fit that would follow it.
     data = Coded(y.astype(np.int32)[None], (2,), np.array([0, len(y)]), None, np.empty((0, len(y))))
-    settings = lw.SparseMTD(d, **arguments[method])._settings()
+    settings = lw.SparseMTD(d, **arguments[method])._options()
     return selection.select(data, np.arange(1, d + 1), d, settings)[1]
 
 
