@@ -80,7 +80,9 @@ def test_the_outcomes_of_a_batch_follow_each_cases_own_covariates(role):
         alone = lw.outcomes(model, running[running["case"] == case], future={"x": x})["probability"]
         np.testing.assert_allclose(batch[case], alone)
     assert batch[7, "won"] > 0.8 > 0.2 > batch[3, "won"]
-    with pytest.raises(lw.LagwiseError, match="one row per sequence"):
-        lw.outcomes(model, running, future=pd.concat([running, running]))
+    uneven = pd.concat([running, running[:1]])[
+        ["case", "x"]
+    ]  # a last row holds, so repeating it changes nothing
+    np.testing.assert_allclose(lw.outcomes(model, running, future=uneven)["probability"], batch)
     if role == "static":
         np.testing.assert_allclose(lw.outcomes(model, ["open"], future={"x": 1.5})["probability"], batch[7])

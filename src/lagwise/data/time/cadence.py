@@ -4,7 +4,8 @@ The step may be a number, a fixed duration, a weekday or a month. Forecasts use 
 seasons on. (`steps.py` answers another question, when data are read: which steps the rows skip.)
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,8 @@ import pandas as pd
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.time.clock import MS_PER_DAY, Clock
 from lagwise.data.time.steps import DAYS_PER_MONTH, JITTER
+from lagwise.saved import Number
 
-UNITS = ("number", "day", "weekday", "month", "month end")
 _SAMPLE = 5_000  # rows; so that the cost does not grow with the data
 _FEW_ROWS = 8  # fewer daily rows need not cross a weekend
 _REGULAR_SHARE = 0.8  # of the steps; the rest may be holidays
@@ -31,9 +32,12 @@ def _is_month_end(days: Any) -> Any:
 class Cadence(NamedTuple):
     """A step of time, such as 3 months or 1 weekday."""
 
-    unit: str  # one of UNITS
-    size: float  # units per step
+    unit: Literal["number", "day", "weekday", "month", "month end"]
+    size: Annotated[float, Number(1e-300)]  # units per step
     is_regular: bool  # if not, `size` is only the median step, and coming times are no more than a guess
+
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        require(self.size <= 1e7 or not self.is_of_dates, "has a step that would take dates out of range")
 
     @property
     def is_of_dates(self) -> bool:

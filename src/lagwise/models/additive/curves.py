@@ -151,7 +151,7 @@ def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curve
     if source == terms.LONGER_MEMORY:
         return [_memory(model)]
     if source == terms.SPELL_LENGTH:
-        longest = max(np.quantile(model.examples.carried[:, running.SPELL], 0.95), 3)
+        longest = max(np.quantile(model.examples.summaries[:, running.SPELL], 0.95), 3)
         lengths = np.unique(np.geomspace(1, longest, 20).round()).astype(np.int64)
         return [
             Curves(

@@ -77,16 +77,16 @@ class AdditiveChain(SequenceModel):
         return self._fitted
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._predict_from_summaries(data, rows, running.carried_at(data, rows))
+        return self._predict_from_summaries(data, rows, running.summaries_at(data, rows))
 
     def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray:
-        return running.carried_at(data, rows)
+        return running.summaries_at(data, rows)
 
-    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        return self._fitted.reader.read(data, rows, carried).averaged(self._fitted.laws)
+    def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return self._fitted.reader.read(data, rows, summaries).averaged(self._fitted.laws)
 
-    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        return running.carry_on(data, rows, carried)
+    def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return running.updated(data, rows, summaries)
 
     def _memory(self) -> int:
         return self._fitted.reader.memory

@@ -11,9 +11,9 @@ from lagwise.data.coding.schema import Schema
 from lagwise.models.additive.columns import build_columns
 from lagwise.models.additive.evidence import findings_of
 from lagwise.models.additive.terms import Term, all_terms
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.shared.inputs.reading import Inputs, Reader
-from lagwise.models.shared.inputs.saving import inputs_fields, read_inputs, read_reader, reader_fields
+from lagwise.models.shared.inputs.saving import inputs_fields, read_inputs, read_reader
 from lagwise.numerics.term_logit.design import Design
 from lagwise.numerics.term_logit.fitting import INTERCEPT, Rows, TermFit, fit_terms
 
@@ -109,7 +109,7 @@ def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive,
 
 def additive_fields(model: Additive) -> dict[str, Any]:
     return {
-        "reader": reader_fields(model.reader),
+        "reader": to_record(model.reader),
         "terms": [{"name": name, "coefficients": values} for name, values in model.coefficients.items()],
         "sources": [
             {"name": name, "parameters": count, "evidence": model.evidence.get(name, 0.0)}

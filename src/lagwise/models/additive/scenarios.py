@@ -20,23 +20,23 @@ def copied(model: Additive) -> Inputs:
 
 
 def set_last_state(inputs: Inputs, state: int) -> Inputs:
-    inputs.pasts[:, :1], inputs.carried[:, running.LAST_SEEN] = state, state + 1
+    inputs.pasts[:, :1], inputs.summaries[:, running.LAST_SEEN] = state, state + 1
     return inputs
 
 
 def set_spell(inputs: Inputs, length: int) -> Inputs:
     """The lags follow: those inside the spell hold its state, and the one before it the earlier spell's."""
-    last, earlier = inputs.carried_state(running.LAST_SEEN), inputs.carried_state(running.EARLIER_SPELL)
+    last, earlier = inputs.summary_state(running.LAST_SEEN), inputs.summary_state(running.EARLIER_SPELL)
     for column, lag in enumerate(inputs.reader.lags):
         if 1 < lag <= length + 1:
             inputs.pasts[:, column] = last if lag <= length else earlier
-    inputs.carried[:, running.SPELL] = length
+    inputs.summaries[:, running.SPELL] = length
     return inputs
 
 
 def set_step(inputs: Inputs, step: int) -> Inputs:
     """`step` counts from 0."""
-    inputs.carried[:, running.STEP] = step
+    inputs.summaries[:, running.STEP] = step
     if inputs.reader.origin is None:
         inputs.times[:] = step
     return inputs
@@ -56,7 +56,7 @@ def set_own_share(inputs: Inputs, state: int, share: float) -> Inputs:
     """At every half-life that stands for a level. The other states keep their overall proportions."""
     shares = inputs.reader.shares * (1 - share) / (1 - inputs.reader.shares[state])
     shares[state] = share
-    counts = running.counts_of(inputs.carried)[:, 1:, :-2]
+    counts = running.counts_of(inputs.summaries)[:, 1:, :-2]
     counts[:] = counts.sum(axis=2, keepdims=True) * shares
     return inputs
 

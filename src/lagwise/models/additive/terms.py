@@ -340,7 +340,7 @@ def _after_a_state(term: Term) -> Term:
 
 def _hole_terms(reader: Reader) -> Iterator[Term]:
     """Older states and covariates stand in for a missing last state, so there they get terms of no source."""
-    last_seen = partial(Inputs.carried_state, place=running.LAST_SEEN)
+    last_seen = partial(Inputs.summary_state, place=running.LAST_SEEN)
     table = partial(_indicators, lambda inputs: last_seen(inputs) + 1, reader.n_states + 1)
     terms = [
         magnified(Term("last seen", "", table), 2),
@@ -367,7 +367,7 @@ def all_terms(reader: Reader, *, holes: bool = True) -> list[Term]:
                 joint_terms(reader.lags[:depth], n_states) if depth == 2 or n_states**depth <= 130 else ()
             )
     if len(reader.lags) > 1 and n_states > 2:
-        earlier = partial(Inputs.carried_state, place=running.EARLIER_SPELL)
+        earlier = partial(Inputs.summary_state, place=running.EARLIER_SPELL)
         terms += map(_after_a_state, _state_terms("earlier spell", LONGER_MEMORY, earlier, n_states))
     for scale in range(len(reader.lags) < 2, len(running.HALF_LIVES)):
         shares = share_terms(reader, scale)

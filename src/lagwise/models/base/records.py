@@ -1,13 +1,13 @@
-"""The parts of a saved model that every family has: the figures of the fit, the schema and the step of the times.
+"""The parts of a saved model that every family has: the figures of the fit, and the schema.
 
-Each has a function that writes it as plain data and one that reads it back. A reader checks every field, since a
-file may have been edited. `layers/saving.py` calls them, and docs/format.md lists the keys.
+The schema's labels may be of any type and its keywords of any shape, so it is written and read by hand. Every field
+is checked, since a file may have been edited. `layers/saving.py` calls these, and docs/format.md lists the keys.
 """
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -18,51 +18,23 @@ from lagwise.data.coding.variables import ROLES
 from lagwise.data.limits import MAX_COVARIATES, MAX_LAG, MAX_LEVELS, MAX_SERIES, MAX_STATES
 from lagwise.data.readers.options import FileOptions
 from lagwise.data.tables.layout import LAYOUT_KEYWORDS
-from lagwise.data.time.cadence import UNITS, Cadence
 from lagwise.data.time.clock import TIME_KINDS
 from lagwise.models.base.fields import Fields
+from lagwise.saved import Array, Number
 
 
 @dataclass(frozen=True)
 class Fit:
     """What a family's `_fit` reports. A model with given parameters has `n_obs` 0 and `loglik` NaN."""
 
-    loglik: float
-    n_params: float
-    n_obs: float  # rows fitted, each counted by its weight
-    lags: Sequence[int]
+    loglik: Annotated[float, Number(-math.inf, nan=True)]
+    n_params: Annotated[float, Number(0)]
+    n_obs: Annotated[float, Number(0)]  # rows fitted, each counted by its weight
+    lags: Annotated[Sequence[int], Array(np.int64, None, low=1, high=MAX_LAG, increasing=True)]
     notes: Sequence[str] = ()
-    n_rows: float = 0.0  # rows that have a state, by weight; the base estimator fills this in
+    # The base estimator fills in the rest.
+    n_rows: Annotated[float, Number(0)] = 0.0  # rows that have a state, by weight
     n_sequences: int = 0
-
-
-def fit_record(fit: Fit) -> dict[str, Any]:
-    """Write a `Fit` as plain data."""
-    figures = {name: float(getattr(fit, name)) for name in ("loglik", "n_params", "n_obs", "n_rows")}
-    return vars(fit) | figures | {"lags": np.array(fit.lags, dtype=np.int64), "notes": list(fit.notes)}
-
-
-def read_fit(fields: Fields) -> Fit:
-    """Read a saved `Fit`."""
-    lags = fields.array("lags", np.int64, (None,), 1, MAX_LAG)
-    fields.require((np.diff(lags) > 0).all(), "has lags out of order")
-    return Fit(
-        fields.number("loglik", -math.inf, nan=True),
-        fields.number("n_params", 0),
-        fields.number("n_obs", 0),
-        lags.tolist(),
-        fields.texts("notes"),
-        fields.number("n_rows", 0),
-        fields.integer("n_sequences"),
-    )
-
-
-def read_cadence(fields: Fields) -> Cadence:
-    """Read a saved `Cadence`, with a step small enough for dates not to overflow."""
-    unit = fields.text("unit", UNITS)
-    return Cadence(
-        unit, fields.number("size", 1e-300, 1e300 if unit == "number" else 1e7), fields.flag("is_regular")
-    )
 
 
 def _coding_record(coding: CovariateCoding) -> dict[str, Any]:

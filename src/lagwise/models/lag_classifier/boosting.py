@@ -12,12 +12,12 @@ from lagwise.data.coding.coded import Coded, shift_of
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import check_memory
 from lagwise.errors import LagwiseError
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.lag_classifier.scorers import Linear, Trees, read_scorer, scorer_fields
 from lagwise.models.lag_classifier.sklearn_classifiers import Borrowed, plain_copy
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs, Reader
-from lagwise.models.shared.inputs.saving import read_reader, reader_fields
+from lagwise.models.shared.inputs.saving import read_reader
 from lagwise.numerics.dependence import clusters_of
 from lagwise.numerics.score_tests import first_order_probabilities
 from lagwise.numerics.seasons import harmonics
@@ -53,8 +53,8 @@ def inputs_by_name(inputs: Inputs, state_name: str = "state") -> dict[str, Float
         else:
             found[name] = (past == inputs.last[:, None]) & (past != HOLE)
     if reader.lags:
-        found["spell length"] = inputs.carried[:, [running.SPELL]]
-        found["earlier spell"] = older(inputs.carried_state(running.EARLIER_SPELL)[:, None])
+        found["spell length"] = inputs.summaries[:, [running.SPELL]]
+        found["earlier spell"] = older(inputs.summary_state(running.EARLIER_SPELL)[:, None])
     # A series has one start, too few rows for the trees to learn how wild its first shares are.
     trust = np.minimum(
         (inputs.step[:, None] if not reader.longest else np.inf) / np.array(running.HALF_LIVES), 1
@@ -269,7 +269,7 @@ def fit_boosted(
 
 def boosted_fields(model: Boosted) -> dict[str, Any]:
     return {
-        "reader": reader_fields(model.reader),
+        "reader": to_record(model.reader),
         "scorer": scorer_fields(model.scorer),
         "classes": model.classes,
         "floor": model.floor,

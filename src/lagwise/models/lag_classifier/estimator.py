@@ -203,16 +203,18 @@ class LagClassifier(SequenceModel):
         return self._predict_from_summaries(data, rows, self._running_summaries(data, rows))
 
     def _running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
-        return running.carried_at(data, rows) if isinstance(self._state.model, Boosted) else None
+        return running.summaries_at(data, rows) if isinstance(self._state.model, Boosted) else None
 
-    def _predict_from_summaries(self, data: Coded, rows: IntArray, carried: FloatArray | None) -> FloatArray:
+    def _predict_from_summaries(
+        self, data: Coded, rows: IntArray, summaries: FloatArray | None
+    ) -> FloatArray:
         model = self._state.model
         if isinstance(model, Boosted):
-            return model.reader.read(data, rows, carried).averaged(model.laws)
+            return model.reader.read(data, rows, summaries).averaged(model.laws)
         return model.laws(design.term_values(model.layout.terms, data, rows))
 
-    def _update_summaries(self, data: Coded, rows: IntArray, carried: FloatArray) -> FloatArray:
-        return running.carry_on(data, rows, carried) if isinstance(self._state.model, Boosted) else carried
+    def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+        return running.updated(data, rows, summaries) if isinstance(self._state.model, Boosted) else summaries
 
     @property
     def classifier_(self) -> Any:

@@ -11,8 +11,8 @@ def test_the_running_state_equals_a_plain_count_in_any_order_of_rows():
     contents = lw.Sequences(pieces)._contents
     data = Schema.learn(contents, False)[0].encode(contents)
     rows = rng.integers(data.n_rows, size=60)
-    carried = running.carried_at(data, rows)
-    for row, own, counts in zip(rows, carried, running.counts_of(carried), strict=True):
+    summaries = running.summaries_at(data, rows)
+    for row, own, counts in zip(rows, summaries, running.counts_of(summaries), strict=True):
         past = data.y[data.offsets[data.offsets <= row].max() : row]
         seen = past[past >= 0].tolist()
         spell = next((age for age, state in enumerate(seen[::-1]) if state != seen[-1]), len(seen))
@@ -25,5 +25,5 @@ def test_the_running_state_equals_a_plain_count_in_any_order_of_rows():
             expected += [weights[1:][pairs].sum(), weights[1:][pairs & (past[1:] == past[:-1])].sum()]
             np.testing.assert_allclose(line, expected)
     inner = np.arange(29)
-    stepped = running.carry_on(data, inner, running.carried_at(data, inner))
-    np.testing.assert_allclose(stepped, running.carried_at(data, inner + 1))
+    stepped = running.updated(data, inner, running.summaries_at(data, inner))
+    np.testing.assert_allclose(stepped, running.summaries_at(data, inner + 1))

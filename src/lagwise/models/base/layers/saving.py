@@ -6,11 +6,12 @@ from typing import Any, Self
 
 import numpy as np
 
+from lagwise.data.time.cadence import Cadence
 from lagwise.data.time.steps import IRREGULAR
 from lagwise.errors import LagwiseWarning, listing, warn
 from lagwise.models.base import pickling, records
 from lagwise.models.base.documents import FORMAT_VERSION, Live, pack, write_document
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.base.layers.fitting import Fitting
 from lagwise.models.base.rules import first_states
 from lagwise.models.base.rules.transitions import Rules
@@ -62,7 +63,7 @@ class Saving(Fitting):
         """Return the whole fitted model as plain data, as docs/format.md describes it."""
         return {
             "estimator": type(self).__name__,
-            "fit": records.fit_record(self._check_fitted()),
+            "fit": to_record(self._check_fitted()),
             "arguments": self._saved_arguments(),
             "exact_arguments": Live(self.get_params(deep=False)),
             "schema": records.schema_record(self._schema),
@@ -70,7 +71,7 @@ class Saving(Fitting):
             "first_states": self._first_states,
             "first_state_counts": self._first_state_counts,
             "first_state_logits": first_states.logit_records(self._first_state_logits),
-            "cadence": self._cadence and self._cadence._asdict(),
+            "cadence": self._cadence and to_record(self._cadence),
             "parameters": self._parameters(),
         }
 
@@ -88,13 +89,13 @@ class Saving(Fitting):
             cls._uses_covariates or model._first_state_logits or not model._schema.covariates,
             "should have no covariates",
         )
-        model._result = records.read_fit(fields.child("fit"))
+        model._result = fields.child("fit").read(records.Fit)
         model._rules = Rules.read(fields, model._schema.n_states)
         model._first_states = first_states.read_first_states(fields, model._schema.n_states)
         if fields.has("first_state_counts"):
             shape = (sum(model._schema.n_states),)
             model._first_state_counts = fields.array("first_state_counts", np.float64, shape, 0, 1e300)
-        model._cadence = records.read_cadence(fields.child("cadence")) if fields.has("cadence") else None
+        model._cadence = fields.child("cadence").read(Cadence) if fields.has("cadence") else None
         model._restore(fields.child("parameters"))
         if model._reads_own_event_times():
             warn(

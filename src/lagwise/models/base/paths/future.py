@@ -108,9 +108,10 @@ def _match_ids(given_ids: tuple[Any, ...], ids: tuple[Any, ...], keyword: str) -
     return found
 
 
-def _rows_needed(model: FittedModel, steps: int, has_history: bool) -> dict[str, int]:
+def _rows_needed(model: FittedModel, steps: int | None, has_history: bool) -> dict[str, int]:
     """Return how many coming rows each covariate is needed in, for those needed in any."""
-    by_role = {"lagged": steps - 1, "known": steps, "static": 0 if has_history else min(steps, 1)}
+    lagged, known = (1, 1) if steps is None else (steps - 1, steps)
+    by_role = {"lagged": lagged, "known": known, "static": 0 if has_history else min(known, 1)}
     used = model.covariates_used
     return {
         one.name: by_role[one.role]
@@ -119,7 +120,14 @@ def _rows_needed(model: FittedModel, steps: int, has_history: bool) -> dict[str,
     }
 
 
-def _refuse_too_few(needs: dict[str, int], n_rows: int, steps: int, keyword: str) -> None:
+def _refuse_too_few(needs: dict[str, int], n_rows: int, steps: int | None, keyword: str) -> None:
+    if steps is None:
+        if needs and not n_rows:
+            raise LagwiseError(
+                f"The model needs {listing(needs)} at every step. Give each a value to hold, with "
+                f"{keyword}={{name: value}} (--hold NAME=VALUE), or pass a table with a row for each id."
+            )
+        return
     if n_rows < (most := max(needs.values(), default=0)):
         raise LagwiseError(
             f"For {counted(steps, 'step')} the model needs {listing(needs)} in {counted(most, 'coming row')}, but "
@@ -135,6 +143,14 @@ def _coded_rows(schema: Schema, columns: Any, n_rows: int, needs: dict[str, int]
     )
     covariates = list(plain_covariates(columns, "lagged", [n_rows], layout))
     return schema.encode_covariates(covariates, n_rows, set(needs)).T
+
+
+def _by_plan(coded: FloatArray, starts: IntArray, lengths: IntArray, steps: int | None) -> FloatArray:
+    """Cut (rows, covariates) into (plans, steps, covariates). A short plan ends in NaN, or with `steps` None, holds."""
+    if steps is None:
+        return coded[starts[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)]
+    ahead, padded = np.arange(max(steps, 1)), np.vstack([coded, np.full(coded.shape[1], np.nan)])
+    return padded[np.where(ahead < lengths[:, None], starts[:, None] + ahead, -1)]
 
 
 def _warn_of_missing(schema: Schema, future: Future, needs: dict[str, int], keyword: str) -> None:
@@ -164,11 +180,14 @@ def _visit_times(
     return times
 
 
-def future_of(model: FittedModel, given: Any, steps: int, keyword: str, history: Contents | None) -> Future:
+def future_of(
+    model: FittedModel, given: Any, steps: int | None, keyword: str, history: Contents | None
+) -> Future:
     """Code the user's knowledge of the next `steps` rows. Errors call the argument `keyword`.
 
     `given` is a table, an array, a dict of single values, or None. In a table, the history's id column gives each
     sequence its own rows, and its time column orders them. For a model of visits it also says when they will be.
+    With `steps` None the rows go on for ever: any number may be given, and each sequence's last one holds.
     """
     schema, needs = model.schema, _rows_needed(model, steps, history is not None)
     of_visits = schema.time_kind == "visit"
@@ -193,16 +212,11 @@ def future_of(model: FittedModel, given: Any, steps: int, keyword: str, history:
             values = np.repeat(future.values, len(own), axis=0)
         else:
             _refuse_too_few(needs, int(lengths.min()), steps, keyword)
-            ahead, sources = np.arange(max(steps, 1)), timeline.sources()
-            ordered = np.vstack(
-                [coded if sources is None else coded[sources], np.full(coded.shape[1], np.nan)]
-            )
-            values = ordered[
-                np.where(ahead < lengths[:, None], starts[:, None] + ahead, -1)
-            ]  # -1 is the row of NaN
+            sources = timeline.sources()
+            values = _by_plan(coded if sources is None else coded[sources], starts, lengths, steps)
         future = future._replace(values=values, plans=np.arange(len(own)) if timeline.ids else None)
-        if of_visits and timeline.clock is not None and steps:
-            count = min(steps, int(lengths.min()))
+        if of_visits and timeline.clock is not None and steps != 0:
+            count = int(lengths.min(initial=steps or lengths.max()))
             future = future._replace(times=_visit_times(timeline.clock, starts, count, history, keyword))
     _warn_of_missing(schema, future, needs, keyword)
     return future

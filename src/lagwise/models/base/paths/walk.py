@@ -80,9 +80,14 @@ class Origin:
 
     @classmethod
     def of(
-        cls, model: FittedModel, history: Contents | None, future: Any, steps: int, keyword: str = "future"
+        cls,
+        model: FittedModel,
+        history: Contents | None,
+        future: Any,
+        steps: int | None,
+        keyword: str = "future",
     ) -> "Origin":
-        """Code a history and the user's covariates for `steps` coming rows. Errors call those `keyword`."""
+        """Code a history and the user's covariates for the coming rows, as `future_of` takes them."""
         coming = future_of(model, future, steps, keyword, history)
         if history is None:
             return cls(model, None, coming, model.cadence(None))

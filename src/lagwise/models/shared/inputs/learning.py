@@ -15,14 +15,12 @@ from lagwise.display.words import counted
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_number
 from lagwise.models.shared.inputs.knots import quantile_knots
-from lagwise.models.shared.inputs.reading import Reader
+from lagwise.models.shared.inputs.reading import MAX_STATES, N_KNOTS, Reader
 from lagwise.models.shared.inputs.timing import learn_timing
 from lagwise.numerics import seasons
 from lagwise.numerics.dependence import clusters_of
 from lagwise.numerics.score_tests import first_order_probabilities, residuals_of, score_test
 
-MAX_STATES = 64  # the inputs, and the parameters of each, grow with the states
-N_KNOTS = 25  # quantiles of each covariate; several for each bend of the curves that are fitted to them
 _SAMPLE_ROWS = 50_000  # enough for a quantile or a correlation, at a cost that does not grow with the data
 _SEASON_LEVEL = 0.01  # a lenient test, as the fit shrinks a season that turns out to be idle
 _LAST_SINGLE_STEP = 250  # later steps of a panel share one rate of staying
@@ -126,8 +124,7 @@ def learn_reader(
     stay_share = (weights[last == y].sum() + 0.5) / (weights[last != HOLE].sum() + 1)
     steps, is_panel = data.steps_before(rows), clusters_of(data, rows).by_sequence
     longest = int(steps.max()) + 1
-    covariates, every = informative_covariates(data, rows), 1 + len(rows) // _SAMPLE_ROWS
-    sample = np.random.default_rng(0).choice(len(rows), len(rows) // every) if every > 1 else slice(None)
+    covariates, sample = informative_covariates(data, rows), thinned(np.arange(len(rows)), _SAMPLE_ROWS)
     knots = [
         quantile_knots(values, weights[sample], N_KNOTS)
         for values in data.values_at(rows[sample])[covariates]

@@ -7,16 +7,22 @@ boosting its columns.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
+from lagwise.data.limits import MAX_DEPTH, MAX_LAG
 from lagwise.errors import warn
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.timing import MEMORY, N_SCENARIOS, Timing, anchors
 from lagwise.numerics.seasons import Season
+from lagwise.saved import Array, NotSaved, Number
+
+MAX_STATES = 64  # the inputs, and the parameters of each, grow with the states
+N_KNOTS = 25  # quantiles of each covariate; several for each bend of the curves that are fitted to them
+LARGEST = 1e30  # of a saved time or value, so that products of them stay finite
 
 # For each half-life, how many rows at the overall shares are added to a sequence's own, so that a young sequence
 # is taken for an average one. The short half-lives never hold many rows, and get fewer.
@@ -27,19 +33,32 @@ _PRIOR_ROWS = np.array([1.0, 1.0, 4.0, 4.0])
 class Reader:
     """Which inputs a model reads, and what the training data said about their scale."""
 
-    lags: tuple[int, ...]  # sorted, and starting with 1 unless empty
-    shares: FloatArray  # of each state among the fitted rows
-    stay_share: float  # of the transitions that stay put
+    lags: Annotated[
+        tuple[int, ...], Array(np.int64, None, low=1, high=MAX_LAG, increasing=True)
+    ]  # 1 is first, if any
+    shares: Annotated[
+        FloatArray, Array(np.float64, "states", low=1e-40, high=1)
+    ]  # of the states in the fitted rows
+    stay_share: Annotated[float, Number(1e-40, 1 - 1e-16)]  # of the transitions that stay put
     longest: int  # the length of a panel's longest sequence; 0 for a series, whose step means nothing
     seasons: tuple[Season, ...]
-    origin: float | None  # the first time on the clock; None if seasons count steps
-    time_step: float  # the usual time between rows
-    codings: tuple[CovariateCoding, ...]
-    covariates: tuple[int, ...]  # the places in `codings` of those that are read
-    covariate_lags: int
-    knots: FloatArray  # (covariates read, knots): evenly spaced quantiles
-    stays_by_step: FloatArray  # in a panel: how much more often than usual sequences stay put at each step
+    origin: Annotated[float | None, Number(-LARGEST, LARGEST)]  # the first time; None if seasons count steps
+    time_step: Annotated[float, Number(0, LARGEST)]  # the usual time between rows
+    codings: Annotated[tuple[CovariateCoding, ...], NotSaved]  # those of the model's schema
+    # The places in `codings` of the covariates that are read.
+    covariates: Annotated[tuple[int, ...], Array(np.int64, "read", below="n_codings", increasing=True)]
+    covariate_lags: Annotated[int, Number(1, MAX_DEPTH)]
+    knots: Annotated[
+        FloatArray, Array(np.float64, "read", N_KNOTS, low=-LARGEST, high=LARGEST)
+    ]  # their quantiles
+    # In a panel: how much more often than usual sequences stay put at each step.
+    stays_by_step: Annotated[FloatArray, Array(np.float64, None, low=-1, high=1)]
     timing: Timing | None = None  # None unless the times are uneven
+
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        require(self.n_states <= MAX_STATES, f"should have at most {MAX_STATES} states")
+        lengths = [length for season in self.seasons for length in (season.period, season.n_steps)]
+        require(all(1e-15 <= length <= LARGEST for length in lengths), "has a season of impossible length")
 
     @property
     def n_states(self) -> int:
@@ -54,7 +73,7 @@ class Reader:
     def read(self, data: Coded, rows: IntArray, summaries: FloatArray | None = None) -> "Inputs":
         """Return the inputs of `rows`. Their running `summaries` are computed from `data` unless they are given."""
         if summaries is None:
-            summaries = running.carried_at(data, rows)
+            summaries = running.summaries_at(data, rows)
         steps = summaries[:, running.STEP]
         values = np.empty((self.covariate_lags, len(self.covariates), len(rows)))
         if self.covariates:
@@ -88,14 +107,14 @@ class Inputs:
 
     reader: Reader
     pasts: Any  # (rows, lags): HOLE where missing or before the sequence
-    carried: FloatArray  # (rows, width): the running summaries
+    summaries: FloatArray  # (rows, width): the running summaries
     times: FloatArray  # from which the seasons are taken
     values: FloatArray  # (rows, covariates, lags), NaN where missing
     timing: FloatArray  # (rows, timing inputs): see `Timing.read`
 
     def arrays(self) -> dict[str, Any]:
         """Return the arrays by name."""
-        return {name: getattr(self, name) for name in ("pasts", "carried", "times", "values", "timing")}
+        return {name: getattr(self, name) for name in ("pasts", "summaries", "times", "values", "timing")}
 
     def rows(self, rows: Any) -> "Inputs":
         """Return a copy that holds some of the rows."""
@@ -108,7 +127,7 @@ class Inputs:
             return predict(self)
         copies = np.where(unknown, N_SCENARIOS, 1)
         repeated = self.rows(np.repeat(np.arange(len(copies)), copies))
-        scenarios, waits = self.reader.timing.scenarios(self.timing[unknown], self.carried[unknown])
+        scenarios, waits = self.reader.timing.scenarios(self.timing[unknown], self.summaries[unknown])
         repeated.timing[np.repeat(unknown, copies)] = scenarios.reshape(-1, self.timing.shape[1])
         repeated.times[np.repeat(unknown, copies)] += waits.ravel()
         return np.add.reduceat(predict(repeated), copies.cumsum() - copies) / copies[:, None]
@@ -127,16 +146,16 @@ class Inputs:
     @property
     def step(self) -> FloatArray:
         """How many earlier rows the sequence has."""
-        return self.carried[:, running.STEP]
+        return self.summaries[:, running.STEP]
 
     @property
     def log_spell(self) -> FloatArray:
         """The log of the length of the current spell."""
-        return np.log(np.maximum(self.carried[:, running.SPELL], 1))
+        return np.log(np.maximum(self.summaries[:, running.SPELL], 1))
 
-    def carried_state(self, place: int) -> IntArray:
+    def summary_state(self, place: int) -> IntArray:
         """Return a state that the running summary holds in the column `place`, as a code or HOLE."""
-        return self.carried[:, place].astype(np.int64) - 1
+        return self.summaries[:, place].astype(np.int64) - 1
 
     @cached_property
     def log_shares(self) -> FloatArray:
@@ -144,14 +163,14 @@ class Inputs:
 
         With discounted counts c, overall shares s and a prior of a rows, it is log((c / s + a) / (sum(c) + a)).
         """
-        counts, shares = running.counts_of(self.carried)[:, :, :-2], self.reader.shares
+        counts, shares = running.counts_of(self.summaries)[:, :, :-2], self.reader.shares
         prior = _PRIOR_ROWS[:, None]
         return np.log((counts / shares + prior) / (counts.sum(axis=2, keepdims=True) + prior))
 
     @cached_property
     def stickiness(self) -> FloatArray:
         """(rows, half-lives): the log odds that the sequence has stayed put so far, less the overall log odds."""
-        transitions, stays = running.counts_of(self.carried)[:, :, -2:].transpose(2, 0, 1)
+        transitions, stays = running.counts_of(self.summaries)[:, :, -2:].transpose(2, 0, 1)
         share = self.reader.stay_share
         prior = _PRIOR_ROWS / min(share, 1 - share)  # enough rows to expect the rarer outcome
         return np.log((stays / share + prior) / (np.maximum(transitions - stays, 0) / (1 - share) + prior))

@@ -73,7 +73,7 @@ def _advance(
             own[STEP] += 1
 
 
-def carried_at(data: Coded, rows: IntArray) -> FloatArray:
+def summaries_at(data: Coded, rows: IntArray) -> FloatArray:
     """Return the (rows, width) summaries of all that precedes each row in its sequence."""
     order = np.argsort(rows, kind="stable")
     stops = rows[order].astype(np.int64)
@@ -85,7 +85,7 @@ def carried_at(data: Coded, rows: IntArray) -> FloatArray:
     return summaries if (order[1:] > order[:-1]).all() else summaries[np.argsort(order)]
 
 
-def carry_on(data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
+def updated(data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
     """Return the summaries for the rows after `rows`, from those at `rows` and the states there."""
     places, after = np.arange(len(rows)), np.array(summaries, dtype=np.float64, order="C")
     _advance(data.y[rows].astype(np.int32), places, places + 1, np.zeros(len(rows), bool), _DECAYS, after)

@@ -8,15 +8,16 @@ A wait can be unknown, as it is after the first step of a forecast of events. Th
 a few **scenarios**, which are quantiles of the training waits that followed the same last two states.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.fields import Fields
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.knots import percentiles, quantile_knots
+from lagwise.saved import Array
 
 LAST_WAIT, WAIT_BEFORE, SINCE_START = range(3)
 MEMORY = 3  # rows back: two waits lie between three events
@@ -35,8 +36,16 @@ class Timing(NamedTuple):
 
     of_events: bool  # if not, of visits
     in_days: bool  # whether the times are dates
-    knots: FloatArray  # (inputs, knots): evenly spaced quantiles, in days or in the user's unit
-    typical: IntArray  # (states + 1, states + 1, scenarios, inputs): percentiles after each pair of states
+    # Evenly spaced quantiles of each input, in days or in the user's unit.
+    knots: Annotated[FloatArray, Array(np.float64, "inputs", _N_KNOTS, low=0, high=2e30)]
+    # The percentiles in each scenario, after each pair of states. Index 0 stands for no state.
+    typical: Annotated[
+        IntArray, Array(np.int32, "states_or_none", "states_or_none", N_SCENARIOS, "inputs", low=0, high=TOP)
+    ]
+
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        require(len(self.knots) in ((2, 3) if self.of_events else (1,)), "has the wrong number of inputs")
+        require((np.diff(self.knots) >= 0).all(), "has knots out of order")
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -140,19 +149,10 @@ def learn_timing(data: Coded, rows: IntArray, *, is_panel: bool) -> Timing | Non
     if knots[LAST_WAIT, 0] == knots[LAST_WAIT, -1]:
         return None
     timing = Timing(of_events, data.clock.is_dates, knots, typical=np.empty(0, np.int64))
-    summaries = running.carried_at(data, rows)
+    summaries = running.summaries_at(data, rows)
     inputs = timing.read(data, rows, summaries[:, running.STEP])
     typical = [
         _quantiles_by_pair(values, summaries, weights, data.n_states[0], levels)
         for values, levels in zip(inputs.T, _SCENARIO_LEVELS, strict=False)
     ]
     return timing._replace(typical=np.stack(typical, axis=-1).astype(np.int32))
-
-
-def read_timing(fields: Fields, n_states: int) -> Timing:
-    """Read a saved `Timing`, checking every field."""
-    of_events, knots = fields.flag("of_events"), fields.array("knots", np.float64, (None, _N_KNOTS), 0, 2e30)
-    fields.require(len(knots) in ((2, 3) if of_events else (1,)), "has the wrong number of inputs")
-    fields.require((np.diff(knots) >= 0).all(), "has knots out of order")
-    typical = fields.array("typical", np.int32, (n_states + 1, n_states + 1, N_SCENARIOS, len(knots)), 0, TOP)
-    return Timing(of_events, fields.flag("in_days"), knots, typical)

@@ -1,6 +1,5 @@
 """Settle what counts as the end of a journey, and where the journeys start, for `outcomes` and `attribution`."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import Label
 from lagwise.data.tables.columns import find_name, is_collection
 from lagwise.data.tables.contents import Contents
-from lagwise.errors import LagwiseError, brief, listing
+from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.paths.walk import Origin, PathPasts
 from lagwise.models.base.protocol import FittedModel, fitted_model
 from lagwise.models.base.rules.learning import named_codes
@@ -86,26 +85,6 @@ def codes_in(model: FittedModel, series: int, keyword: str, labels: Any) -> list
     return named_codes(keyword, list(labels) if is_collection(labels) else [labels], schema)[0]
 
 
-def _check_held_covariates(model: FittedModel, future: Any, has_history: bool) -> None:
-    """Refuse a `future` that does not give one value to each covariate that the journeys need."""
-    if future is not None and (not isinstance(future, Mapping) or any(map(is_collection, future.values()))):
-        raise LagwiseError(
-            f"A journey has no fixed length, so future must be a dict of values to hold; got {brief(future)}."
-        )
-    given = {str(name).strip().casefold() for name in future or ()}
-    lacking = [
-        one.name
-        for one in model.schema.covariates
-        if one.name in model.covariates_used and one.name.strip().casefold() not in given
-        if not (has_history and one.role == "static")
-    ]
-    if lacking:
-        raise LagwiseError(
-            f"The model needs {listing(lacking)} at every step. Give each a value to hold, with "
-            "future={name: value} (--hold NAME=VALUE)."
-        )
-
-
 def journeys_of(
     estimator: Any,
     history: Any,
@@ -130,8 +109,7 @@ def journeys_of(
             "absorbing=, or add one to the data with ends=."
         )
     contents = None if history is None else model.read(history, covariates)
-    _check_held_covariates(model, future, contents is not None)
-    origin = Origin.of(model, contents, future, 2)  # two steps, so that lagged covariates are needed too
+    origin = Origin.of(model, contents, future, steps=None)
     # A path stops once every series is at an end, so all codes of the other series count as ends, HOLE included.
     is_end = [np.ones(count + 1, dtype=bool) for count in model.schema.n_states]
     is_end[index] = np.isin(np.append(np.arange(model.schema.n_states[index]), HOLE), ends)

@@ -114,8 +114,9 @@ def outcomes(
         the probability of arriving in each end state (columns) at just that step.
     absorbing : label or list, optional
         States to take as ends, besides the model's absorbing ones.
-    future : dict, optional
-        Covariate values to hold throughout.
+    future : dict or table, optional
+        Covariate values to hold throughout, or a table of the coming steps as in `forecast`, whose last row holds
+        from then on. With the history's id column, each sequence has its own rows.
     series : str, optional
         For a model of several series, the one that ends.
     n_paths, max_steps, random_state
