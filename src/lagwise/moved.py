@@ -74,6 +74,9 @@ _MOVED = {
 # From "module.Class" as a pickle of format 1 spells it, to where the class is now. If that module still exists, it
 # must pass the request on, with `__getattr__ = former_names(__name__)`.
 _RENAMED: dict[str, str] = {
+    "models.baselines.counts.Windows": "numerics.windows.Windows",
+    "models.baselines.markov_chain._State": "models.markov_chain.fitted.FittedChain",
+    "models.baselines.sparse_chain._State": "models.sparse_chain.fitted.FittedClasses",
     "models.mixtures.estimate.Estimate": "models.shared.mixtures.fitted.FittedMTD",
     "models.mixtures.mixture.Mixture": "models.shared.mixtures.parameters.MTDParameters",
     "models.mixtures.pairwise.Constants": "models.sparse_mtd.pcp_cut_step.BoundConstants",

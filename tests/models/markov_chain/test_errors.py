@@ -8,8 +8,9 @@ import statsmodels.api as sm
 from scipy.stats import hypergeom
 
 import lagwise as lw
-from lagwise.models.shared.chains import counts, design_effects
+from lagwise.models.shared.chains import design_effects
 from lagwise.models.shared.chains.order_tests import mean_deviances
+from lagwise.numerics import windows
 from simulators.messy_chains import copying_paths, messy, with_holes
 
 
@@ -26,7 +27,7 @@ def test_the_design_effect_of_a_transition_is_that_of_a_clustered_mean():
     fit = sm.OLS(stays, np.ones(len(stays))).fit(
         cov_type="cluster", cov_kwds={"groups": people, "use_correction": False}
     )
-    effect, n_clusters = chain.spread.effects[0], chain.spread.n_clusters[0]
+    effect, n_clusters = chain.design_effects.effects[0], chain.design_effects.n_clusters[0]
     assert effect * (1 - 1 / n_clusters) == pytest.approx(fit.bse[0] ** 2 / (stays.var() / len(stays)))
 
 
@@ -103,7 +104,7 @@ def test_counting_in_a_table_changes_nothing(share, n_paths, monkeypatch):
     paths = with_holes(rng, copying_paths(rng, n_paths, 6000 // n_paths, {1: 0.3, 2: 0.3}, [0.6, 0.4]), share)
     data = lw.Sequences(paths, weights=np.arange(n_paths) + 0.5 if n_paths > 1 else None)
     plain = lw.MarkovChain(max_order=4).fit(data)
-    monkeypatch.setattr(counts, "_ROWS_PER_PASS", 70)
+    monkeypatch.setattr(windows, "_ROWS_PER_PASS", 70)
     monkeypatch.setattr(design_effects, "_LONG_CLUSTER", 1)
     quick = lw.MarkovChain(max_order=4).fit(data)
     np.testing.assert_allclose(quick.order_table(), plain.order_table(), atol=1e-9)
@@ -120,5 +121,5 @@ def test_tables_and_the_long_run_obey_the_rules(order):
     assert lines[(lines["lag 1"] == "ill") & (lines["next"] == "well")]["upper"].max() == 0
     assert model.stationary().to_dict() == {"dead": 1, "ill": 0, "well": 0}
     assert model.order_table().loc[order, "n_params"] == model.n_params_
-    assert "ends in dead" in model.summary().findings[0]
+    assert "never leaves dead" in model.summary().findings[0]
     assert "Nothing follows" not in str(model.summary())

@@ -10,7 +10,7 @@ from scipy.stats import chi2_contingency
 from statsmodels.stats.proportion import proportion_confint
 
 import lagwise as lw
-from lagwise.models.shared.chains import counts
+from lagwise.numerics import windows
 from tests.contract.samples import LAW, chain
 from tests.support import shared_frame
 
@@ -56,7 +56,7 @@ def test_aic_asks_less_of_a_higher_order_than_bic():
 
 @pytest.mark.parametrize("lags", [[], [1], [1, 2, 3], [2, 5]])
 def test_loglik_with_holes_starts_and_weights_equals_a_plain_count(lags, monkeypatch):
-    monkeypatch.setattr(counts, "_CELLS_PER_CHUNK", 1)
+    monkeypatch.setattr(windows, "_CELLS_PER_CHUNK", 1)
     rng = np.random.default_rng(0)
     sequences = [
         ["a", *(None if rng.random() < 0.1 else state for state in chain(rng.integers(1, 30), seed)), "b"]

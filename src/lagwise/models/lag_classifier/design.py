@@ -9,8 +9,8 @@ from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import check_memory
-from lagwise.models.shared.chains.counts import count_windows
 from lagwise.numerics.counting import group_patterns
+from lagwise.numerics.windows import distinct_windows
 
 STATE = -1
 MAX_COLUMNS = 4_000
@@ -111,7 +111,7 @@ def counted_lines(layout: Layout, data: Coded, mask: BoolArray) -> tuple[FloatAr
             distinct, lines, _ = group_patterns(np.nan_to_num(values, nan=HOLE).astype(np.int32).T)
             values = np.where(distinct == HOLE, np.nan, distinct).T
     else:
-        pasts, states, weights = count_windows(data, mask, layout.shifts(of_states=True))
+        pasts, states, weights = distinct_windows(data, mask, layout.shifts(of_states=True), n_states)
         distinct, lines, _ = group_patterns(pasts)
         check_matrix(layout, len(distinct), n_states)
         values = np.where((distinct == HOLE) | (distinct == n_states), np.nan, distinct).T

@@ -1,4 +1,8 @@
-"""The full Markov chain, of any order or on any set of lags."""
+"""The estimator `MarkovChain`: the full chain, of any order or on any set of lags.
+
+This file checks the arguments and labels the results. The counting, smoothing, choice of order and long run are in
+`shared.chains`.
+"""
 
 from typing import TYPE_CHECKING, Any, Self
 
@@ -26,12 +30,11 @@ from lagwise.numerics.dependence import ERROR_KINDS
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_TARGETS = 500
-_State = FittedChain  # its name in pickles of format 1
+_MOST_TARGETS = 500  # of first passage, unless they are named; each costs a linear system
 
 
 class MarkovChain(SequenceModel):
-    """A Markov chain with one law for every past that occurs.
+    """A Markov chain with its own next-state distribution for every past that occurs.
 
     Tables, the likelihood and the long run use the maximum-likelihood frequencies. Predictions are smoothed
     towards those of shorter pasts.
@@ -48,7 +51,14 @@ class MarkovChain(SequenceModel):
         `"condition"` leaves out rows whose past runs out, `"use"` fits them, and `"auto"` conditions where
         that costs few rows.
     errors
-        "robust" allows for dependence within a sequence, or a long stretch of a series. "model" does not.
+        "robust" allows for dependence within a sequence, or a long block of a series. "model" does not.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> chain = lw.MarkovChain(1).fit(["dry", "dry", "dry", "dry", "wet"] * 20 + ["dry"])
+    >>> chain.transition_table().loc["dry"].to_dict()
+    {'dry': 0.75, 'wet': 0.25}
     """
 
     _state: FittedChain
@@ -70,10 +80,22 @@ class MarkovChain(SequenceModel):
 
     @classmethod
     def from_parameters(cls, transitions: Any, states: Any = None, *, lags: Any = None) -> Self:
-        """A chain with given probabilities.
+        """Make a chain with given probabilities.
 
-        `transitions` is a matrix with one row per past, an array with one axis per lag (oldest first) and a
-        last axis for the next state, a `transition_table()`, or a dict from pasts to laws.
+        Parameters
+        ----------
+        transitions
+            A matrix with one row per past, an array with one axis per lag (oldest first) and a last axis for the
+            next state, a `transition_table()`, or a dict from pasts to distributions.
+        states
+            The labels. By default they are those that `transitions` names, or else 0, 1 and so on.
+        lags
+            The lags of the past, if they are not 1 to the order.
+
+        Returns
+        -------
+        MarkovChain
+            A chain that predicts and simulates, without a fit.
         """
         schema, chain = given.given_chain(transitions, states, lags)
         model = cls(len(chain.lags)) if lags is None else cls(lags=chain.lags)
@@ -137,7 +159,7 @@ class MarkovChain(SequenceModel):
         return max(self._chain.lags + self._predictor.lags, default=0)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        return self._predictor.laws(data, rows, self._predictor.locate(data, rows))
+        return self._predictor.probabilities(data, rows, self._predictor.locate(data, rows))
 
     def _without_smoothing(self) -> dict[str, Any]:
         return {"_state": self._state._replace(chain=self._chain.without_smoothing(), predictive=None)}
@@ -153,69 +175,115 @@ class MarkovChain(SequenceModel):
         return max(self._chain.lags, default=0)
 
     def order_table(self) -> pd.DataFrame:
-        """Every order up to the highest tried, on the same rows. Each lag is tested on those that have it."""
+        """Compare every order up to the highest tried, on the same rows.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per order, with its log-likelihood, AIC, BIC, leave-one-out loss, and test against the order
+            below. Each lag is tested on the rows that have it.
+        """
         self._check_fitted()
         return self._state.order_table()
 
     def transition_table(self) -> pd.DataFrame:
-        """The unsmoothed probabilities: one line per past, oldest lag first, and one column per next state."""
+        """Give the unsmoothed transition probabilities.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per past, oldest lag first, and one column per next state.
+        """
         pasts, nodes = tables.listed_pasts(self._chain, self._rules)
         index = past_index(pasts, self._chain.lags, self._labels)
-        laws = tables.frequencies(self._chain, pasts, nodes, self._rules)
-        return pd.DataFrame(laws, index, state_index(self._labels))
+        probabilities = tables.frequencies(self._chain, pasts, nodes, self._rules)
+        return pd.DataFrame(probabilities, index, state_index(self._labels))
 
     def transitions(self, level: float = 0.95) -> pd.DataFrame:
-        """One line per transition, with its count, probability and Wilson interval at `level`.
+        """List the transitions, each with its Wilson interval.
 
         Robust intervals take the effective number of rows, which is lower where sequences or periods differ.
 
-        With more than 18 states, only transitions that occurred are listed.
+        Parameters
+        ----------
+        level
+            The coverage of each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per past and `next` state, with its `count`, `probability`, `lower` and `upper`. With more than
+            18 states, only transitions that occurred are listed.
         """
         level = check_number("level", level, 0, 1, strict=True)
         return tables.transition_list(self._chain, self._labels, self._rules, level if self.n_obs_ else None)
 
     def _long_run(self, *, mixing: bool) -> long_run.LongRun:
+        """Return the long run. With `mixing`, warn if the caller will average several closed classes."""
         chain, origin = self._chain, "the pasts of the fit"
-        lifted = long_run.window_chain(chain.smoothed, chain.lags, rules=self._rules)
+        on_windows = long_run.window_chain(chain.smoothed, chain.lags, rules=self._rules)
         if self._rules.absorbing and self._first_states is not None and self.order_ <= 1:
-            start = self._first_states[lifted.windows[:, 0]]
+            start = self._first_states[on_windows.windows[:, 0]]
             start = start * (start >= min(0.5 / self._result.n_sequences, start.max()))  # less the smoothing
-            lifted, origin = lifted._replace(start=start / start.sum()), "the first states of the fit"
-        run = long_run.long_run(lifted, len(self._labels))
+            on_windows, origin = on_windows._replace(start=start / start.sum()), "the first states of the fit"
+        run = long_run.long_run(on_windows, len(self._labels))
         if mixing and len(run.chances) > 1:
             warn(
                 f"The chain has {len(run.chances):,} closed classes, so its long run depends on where it starts. "
                 f"This result averages them by the chance of ending in each, from {origin}. "
-                "stationary(by_class=True) gives each class's law.",
+                "stationary(by_class=True) gives each class's distribution.",
                 LagwiseWarning,
             )
         return run
 
     def stationary(self, *, by_class: bool = False) -> Any:
-        """The long-run share of each state, as a Series.
+        """Give the long-run share of each state.
 
-        A chain with several closed classes has one such law per class. `by_class=True` gives them as a
-        DataFrame, whose `attrs["chances"]` are the chances of ending in each.
+        Parameters
+        ----------
+        by_class
+            A chain with several closed classes has one stationary distribution per class. Give each of them, and
+            not their average.
+
+        Returns
+        -------
+        pandas.Series or pandas.DataFrame
+            The shares by state. With `by_class`, one row per class, and `attrs["chances"]` holds the chances of
+            ending in each.
         """
         run = self._long_run(mixing=not check_flag("by_class", by_class))
         states = state_index(self._labels)
         if not by_class:
-            return pd.Series(run.chances @ run.laws, states, name="stationary")
+            return pd.Series(run.chances @ run.shares, states, name="stationary")
         check_memory(8.0 * len(run.chances) * len(states), "The table", "Call stationary() without by_class.")
-        frame = pd.DataFrame(run.laws.toarray(), pd.RangeIndex(len(run.chances), name="class"), states)
+        frame = pd.DataFrame(run.shares.toarray(), pd.RangeIndex(len(run.chances), name="class"), states)
         frame.attrs["chances"] = run.chances.tolist()
         return frame
 
     def entropy_rate(self) -> float:
-        """The long-run entropy per step, in nats."""
+        """Give the long-run entropy of the next state, given the past.
+
+        Returns
+        -------
+        float
+            In nats per step.
+        """
         run = self._long_run(mixing=True)
         return float(run.chances @ run.entropy_rates)
 
     def first_passage_times(self, to: Any = None) -> pd.DataFrame:
-        """The mean number of steps from each past (lines) until each state (columns) next occurs.
+        """Give the mean number of steps from each past until each state next occurs.
 
-        From a state to itself that is the mean return time. It is infinite where the state may never come.
-        `to` names one or more target states; by default, all.
+        Parameters
+        ----------
+        to
+            One or more target states. By default, all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per past, and one column per target. From a state to itself this is the mean return time. It
+            is infinite where the target may never come.
         """
         chain, labels = self._chain, self._labels
         targets = np.arange(len(labels))
@@ -223,24 +291,31 @@ class MarkovChain(SequenceModel):
             targets = given.given_codes("to", list(to) if is_collection(to) else [to], labels)
         elif len(labels) > _MOST_TARGETS:
             raise LagwiseError(f"The chain has {len(labels):,} states. Name the targets with to=.")
-        lifted = long_run.window_chain(chain.smoothed, chain.lags, rules=self._rules)
-        check_memory(24.0 * len(targets) * len(lifted.windows), "The table", "Name fewer targets with to=.")
-        times = np.empty((len(lifted.windows), len(targets)))
+        on_windows = long_run.window_chain(chain.smoothed, chain.lags, rules=self._rules)
+        check_memory(
+            24.0 * len(targets) * len(on_windows.windows), "The table", "Name fewer targets with to=."
+        )
+        times = np.empty((len(on_windows.windows), len(targets)))
         for column, target in enumerate(targets.tolist()):
-            times[:, column] = long_run.passage_times(lifted, target)
-        order = np.lexsort(lifted.windows.T)
-        index = past_index(lifted.windows[order], range(1, lifted.windows.shape[1] + 1), labels)
+            times[:, column] = long_run.passage_times(on_windows, target)
+        order = np.lexsort(on_windows.windows.T)
+        index = past_index(on_windows.windows[order], range(1, on_windows.windows.shape[1] + 1), labels)
         return pd.DataFrame(times[order], index, state_index(labels).take(targets))
 
     def _describe(self) -> Summary:
         return describe(self._state, self._labels, self._rules)
 
     def plot(self) -> "Figure":
-        """The law after each of the commonest pasts, beside the comparison of orders if there was one."""
+        """Draw the probabilities after the commonest pasts, beside the comparison of orders if there was one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.transitions import draw_transitions
 
         chain, scores, criterion = self._chain, self._state.scores, self._state.criterion
-        picture = tables.law_picture(chain, self._labels, self._rules, scores is not None)
+        picture = tables.chain_picture(chain, self._labels, self._rules, scores is not None)
         return draw_transitions(picture, self.order_table() if criterion else None, self.order_)
 
     def _parameters(self) -> dict[str, Any]:

@@ -1,16 +1,18 @@
-"""A fitted full chain with the comparison of orders behind it, and its saved form."""
+"""What `MarkovChain` keeps of a fit: the chain and the comparison of orders behind it, with their saved form."""
 
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from lagwise.errors import LagwiseError
-from lagwise.models.base.fields import Fields
-from lagwise.models.shared.chains.fitted import Chain, chain_fields, read_chain, read_scores
+from lagwise.models.base.fields import Fields, to_record
+from lagwise.models.shared.chains.fitted import Chain
 from lagwise.models.shared.chains.orders import CRITERIA, OrderScores, order_frame
 
 
 class FittedChain(NamedTuple):
+    """The chain that is reported, how its order was chosen, and any other chain that predicts in its place."""
+
     chain: Chain
     scores: OrderScores | None  # None for given parameters
     criterion: str | None  # None if the order was given
@@ -22,16 +24,16 @@ class FittedChain(NamedTuple):
         return order_frame(self.scores, None if self.criterion else self.chain.lags)
 
     def record(self) -> dict[str, Any]:
-        return chain_fields(self.chain) | {
-            "orders": self.scores and self.scores.record(),
+        return self.chain.record() | {
+            "orders": self.scores and to_record(self.scores),
             "criterion": self.criterion,
-            "predictive": self.predictive and chain_fields(self.predictive),
+            "predictive": self.predictive and self.predictive.record(),
         }
 
     @classmethod
     def read(cls, fields: Fields, lags: Any, n_states: int) -> "FittedChain":
-        chain = read_chain(fields, n_states)
-        scores = read_scores(fields.child("orders")) if fields.has("orders") else None
+        chain = Chain.read(fields, n_states)
+        scores = fields.child("orders").read(OrderScores) if fields.has("orders") else None
         criterion = fields.text("criterion", CRITERIA) if fields.has("criterion") else None
         fields.require(chain.lags == lags, "has other lags than the fit")
         n_orders = 0 if scores is None else len(scores.loglik)
@@ -39,5 +41,5 @@ class FittedChain(NamedTuple):
             n_orders > max(chain.lags, default=0) if criterion else n_orders in (0, len(chain.lags) + 1),
             "has a table of orders that does not match its lags",
         )
-        predictive = read_chain(fields.child("predictive"), n_states) if fields.has("predictive") else None
+        predictive = Chain.read(fields.child("predictive"), n_states) if fields.has("predictive") else None
         return cls(chain, scores, criterion, predictive)

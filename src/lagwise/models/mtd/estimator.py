@@ -20,7 +20,7 @@ from lagwise.models.base.arguments import (
     check_number,
     make_generator,
 )
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.base.records import Fit
 from lagwise.models.mtd.summary import describe
 from lagwise.models.shared.mixtures.estimation import MTDForm, estimate_mtd
@@ -154,7 +154,7 @@ class MTD(MTDEstimator):
         return check_lags("lags", self.lags, MAX_MTD_LAGS)
 
     def _parameters(self) -> dict[str, Any]:
-        return self._estimate.record()
+        return to_record(self._estimate)
 
     def _restore(self, fields: Fields) -> None:
         self._estimate = FittedMTD.read(fields, self.lags_, len(self._labels))

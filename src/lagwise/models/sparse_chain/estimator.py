@@ -1,4 +1,7 @@
-"""The sparse Markov chain: pasts fall into classes, and each class has one next-state law."""
+"""The estimator `SparseMarkovChain`: pasts fall into classes, and each class has one next-state distribution.
+
+It fits a full chain, and then `clustering` groups that chain's pasts.
+"""
 
 from typing import TYPE_CHECKING, Any, Self
 
@@ -19,13 +22,8 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.base.records import Fit
 from lagwise.models.shared.chains.counts import WHOLE
-from lagwise.models.shared.chains.fitted import (
-    Chain,
-    declare_states,
-    fit_chain,
-    rows_of_chain,
-)
-from lagwise.models.shared.chains.given import chain_of_laws, given_pasts, labels_in
+from lagwise.models.shared.chains.fitted import Chain, declare_states, fit_chain, rows_of_chain
+from lagwise.models.shared.chains.given import chain_of_probabilities, given_pasts, labels_in
 from lagwise.models.shared.chains.orders import MAX_ORDER
 from lagwise.models.shared.chains.tables import notes_on_pasts
 from lagwise.models.sparse_chain import clustering
@@ -36,15 +34,14 @@ from lagwise.models.sparse_chain.summary import describe, picture
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_State = FittedClasses  # its name in pickles of format 1
-
 
 def _loglik(counts: FloatArray) -> float:
+    """Return the log-likelihood of (rows, states) counts under each row's own frequencies."""
     return float(xlogy(counts, counts / counts.sum(axis=1, keepdims=True)).sum())
 
 
 def _clustered(chain: Chain, evidence: FloatArray) -> FittedClasses:
-    """With the commonest class first."""
+    """Cluster the chain's whole pasts, and number the classes from the commonest."""
     counts = counts_of(chain.tree, chain.tree.whole_pasts())
     classes = clustering.cluster(counts).classes
     ranks = np.argsort(np.argsort(-clustering.pooled(counts, classes).sum(axis=1), kind="stable"))
@@ -52,7 +49,7 @@ def _clustered(chain: Chain, evidence: FloatArray) -> FittedClasses:
 
 
 class SparseMarkovChain(SequenceModel):
-    """A Markov chain whose pasts are clustered freely into classes that share a next-state law.
+    """A Markov chain whose pasts are clustered freely into classes that share a next-state distribution.
 
     Parameters
     ----------
@@ -63,6 +60,12 @@ class SparseMarkovChain(SequenceModel):
     initial
         `"condition"` leaves out rows whose past runs out, `"use"` fits them, and `"auto"` conditions where
         that costs few rows.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> lw.SparseMarkovChain(1).fit(list("abac") * 50).classes_
+    [[('a',)], [('b',), ('c',)]]
     """
 
     _state: FittedClasses
@@ -76,7 +79,22 @@ class SparseMarkovChain(SequenceModel):
 
     @classmethod
     def from_parameters(cls, classes: Any, laws: Any, states: Any = None) -> Self:
-        """A chain from lists of pasts, as in `classes_`, and one law per list."""
+        """Make a chain with given classes.
+
+        Parameters
+        ----------
+        classes
+            One list of pasts per class, as in `classes_`.
+        laws
+            The next-state distribution of each class.
+        states
+            The labels. By default they are the sorted ones that the pasts name.
+
+        Returns
+        -------
+        SparseMarkovChain
+            A chain that predicts and simulates, without a fit.
+        """
         table = given_probabilities(
             "laws", laws, None if states is None else Schema.declare(states).series[0].labels
         )
@@ -90,7 +108,7 @@ class SparseMarkovChain(SequenceModel):
         pasts = given_pasts(contexts, schema.series[0].labels)
         numbers = np.repeat(np.arange(len(table)), [len(one) for one in classes])
         lags = list(range(1, check_integer("The order", pasts.shape[1], 0, MAX_ORDER) + 1))
-        chain = chain_of_laws(pasts, table[numbers], lags)
+        chain = chain_of_probabilities(pasts, table[numbers], lags)
         by_node = np.argsort(chain.smoothed.locate(pasts.astype(np.int32)))
         model = cls(len(lags))
         model._state = FittedClasses.of(chain, numbers[by_node], np.zeros(0), fitted=False)
@@ -106,16 +124,18 @@ class SparseMarkovChain(SequenceModel):
         reach = None if self.max_order is None else check_integer("max_order", self.max_order, 0, MAX_ORDER)
         if isinstance(self.order, str) and self.order == "auto":
             evidence, furthest = evidence_of_orders(data, reach, self.initial)
-            order = max(int(evidence.argmax()), min(len(evidence) - 1, bool(self._rules)))
+            order = int(evidence.argmax())
+            if self._rules and len(evidence) > 1:  # a rule makes the last state matter
+                order = max(order, 1)
         else:
             order = check_integer("order, if not 'auto',", self.order, 0, MAX_ORDER)
         lags, starts_apart = list(range(1, order + 1)), furthest > 0 and not order
         chain, scores = fit_chain(data, rows_of_chain(data, lags, self.initial, starts_apart), lags)
         self._state = state = _clustered(chain, evidence)
         if furthest > order:
-            longer = fit_chain(data, data.fitting_rows(furthest, self.initial), list(range(1, furthest + 1)))[
-                0
-            ]
+            longer, _ = fit_chain(
+                data, data.fitting_rows(furthest, self.initial), list(range(1, furthest + 1))
+            )
             self._state = state._replace(predictive=_clustered(longer, np.zeros(0)))
         counts, sums = state.counts, clustering.pooled(state.counts, state.classes)
         notes = notes_on_pasts(chain, self._labels, self._rules, starts_apart, furthest)
@@ -123,9 +143,9 @@ class SparseMarkovChain(SequenceModel):
             notes.append(
                 f"The classes come near their limit of {clustering.MAX_CLASSES}. MarkovChain may predict better."
             )
-        n_laws = len(sums) + np.count_nonzero(chain.tree.kinds() != WHOLE)
+        n_distributions = len(sums) + np.count_nonzero(chain.tree.kinds() != WHOLE)
         loglik = scores.loglik[-1] - _loglik(counts) + _loglik(sums)
-        return Fit(loglik, float(n_laws * (n_states - 1)), scores.n_obs, chain.lags, notes)
+        return Fit(loglik, float(n_distributions * (n_states - 1)), scores.n_obs, chain.lags, notes)
 
     def _memory(self) -> int:
         return max(len(one.chain.lags) for one in (self._state, self._state.predictive) if one)
@@ -133,16 +153,18 @@ class SparseMarkovChain(SequenceModel):
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         state = self._state.predictive or self._state
         nodes = state.chain.locate(data, rows)
-        laws, lines = state.chain.laws(data, rows, nodes), state.line_of[nodes]
-        if state.laws is not None:
-            laws[lines >= 0] = state.laws[lines[lines >= 0]]
-        return laws
+        probabilities, places = state.chain.probabilities(data, rows, nodes), state.place_of[nodes]
+        if state.probabilities is not None:
+            probabilities[places >= 0] = state.probabilities[places[places >= 0]]
+        return probabilities
 
     def _without_smoothing(self) -> dict[str, Any]:
         state = self._state
         printed = state.table(self._labels).to_numpy()[state.classes]
         return {
-            "_state": state._replace(chain=state.chain.without_smoothing(), laws=printed, predictive=None)
+            "_state": state._replace(
+                chain=state.chain.without_smoothing(), probabilities=printed, predictive=None
+            )
         }
 
     @property
@@ -161,7 +183,13 @@ class SparseMarkovChain(SequenceModel):
         ]
 
     def transition_table(self) -> pd.DataFrame:
-        """The unsmoothed probabilities: one line per class, and one column per next state."""
+        """Give the unsmoothed probabilities of each class.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per class, in the order of `classes_`, and one column per next state.
+        """
         self._check_fitted()
         return self._state.table(self._labels)
 
@@ -169,7 +197,12 @@ class SparseMarkovChain(SequenceModel):
         return describe(self._state, self._labels)
 
     def plot(self) -> "Figure":
-        """The law of each class, named by its commonest past."""
+        """Draw the probabilities of each class, named by its commonest past.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.transitions import draw_transitions
 
         self._check_fitted()

@@ -1,4 +1,7 @@
-"""Compare the orders of a sparse chain by their evidence."""
+"""Compare the orders of a sparse chain by their evidence, for `SparseMarkovChain(order="auto")`.
+
+The pasts of each order are clustered, from one tree of counts that holds all the orders.
+"""
 
 import numpy as np
 
@@ -10,7 +13,7 @@ from lagwise.models.shared.chains.orders import default_reach
 from lagwise.models.sparse_chain import clustering
 from lagwise.models.sparse_chain.fitted import counts_of
 
-_LEAST_ROWS_PER_PAST = 4
+_LEAST_ROWS_PER_PAST = 4  # pasts seen once or twice would only be sorted by what happened to follow them
 
 
 def _log_evidence(counts: FloatArray) -> float:
@@ -18,14 +21,15 @@ def _log_evidence(counts: FloatArray) -> float:
 
 
 def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> tuple[FloatArray, int]:
-    """The log evidence of each order from 0, and the order that predicts best, where starts and holes may help.
+    """Return the log evidence of each order from 0, and the order that predicts best.
 
-    Each lag adds its Bayes factor on the rows that have it, so that a past that runs out is no evidence.
+    Each lag adds its Bayes factor on the rows that have it, so that a past that runs out is no evidence. The order
+    that predicts best may be higher, as for it starts and holes count too.
     """
     reach = default_reach(data, "auto") if max_order is None else max_order
     fitting, lags = data.fitting_rows(reach, initial), range(1, reach + 1)
     tree = count_tree(data, fitting, lags)
-    if max_order is None:  # pasts seen once or twice would only be sorted by what happened to follow them
+    if max_order is None:
         crowded = np.diff(tree.node_edges)[2:] * _LEAST_ROWS_PER_PAST > tree.totals[0]
         reach = int(crowded.argmax()) + 1 if crowded.any() else reach
     whole, root = tree.kinds() == WHOLE, counts_of(tree, np.zeros(1, dtype=np.int64))
@@ -36,10 +40,9 @@ def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> tupl
             level = np.arange(*tree.node_edges[order : order + 2])
             nodes = level[whole[level]]
             counts = counts_of(tree, nodes)
-            if len(nodes) < len(level):
-                below = _log_evidence(
-                    clustering.pooled(counts, np.unique(tree.parents[nodes], return_inverse=True)[1])
-                )
+            if len(nodes) < len(level):  # fit the order below again, to the rows that have this lag
+                parents = np.unique(tree.parents[nodes], return_inverse=True)[1]
+                below = _log_evidence(clustering.pooled(counts, parents))
             here = _log_evidence(counts)
             evidence[order], below = evidence[order - 1] + here - below, here
             of_short += clustering.log_evidence(counts_of(tree, level[~whole[level]])).sum()

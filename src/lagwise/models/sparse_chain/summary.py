@@ -1,4 +1,4 @@
-"""Sentences, tables and the picture of a sparse chain."""
+"""The summary of `SparseMarkovChain`, and the record behind its picture."""
 
 from collections.abc import Sequence
 
@@ -15,6 +15,7 @@ _EXAMPLES = 3
 
 
 def _examples(fitted: FittedClasses, most: int, labels: Sequence[Label]) -> list[str]:
+    """Name each class by its `most` commonest pasts, and the number of the rest."""
     return [
         "; ".join(past_text(past, labels) for past in pasts[:most])
         + (f" (+{len(pasts) - most:,})" if len(pasts) > most else "")
@@ -23,9 +24,10 @@ def _examples(fitted: FittedClasses, most: int, labels: Sequence[Label]) -> list
 
 
 def describe(fitted: FittedClasses, labels: Sequence[Label]) -> Summary:
+    """Summarise the classes, and the choice of order if there was one."""
     table, order = fitted.table(labels), len(fitted.chain.lags)
     table.insert(0, "pasts", _examples(fitted, _EXAMPLES, labels), allow_duplicates=True)
-    if fitted.laws is not None:
+    if fitted.probabilities is not None:
         table.insert(1, "rows", fitted.rows(), allow_duplicates=True)
     caption = "The commonest pasts of each class, oldest state first, and the probability of each next state."
     sections, facts = [Section("Classes", table, caption)], {}
@@ -48,14 +50,14 @@ def describe(fitted: FittedClasses, labels: Sequence[Label]) -> Summary:
 
 
 def picture(fitted: FittedClasses, labels: Sequence[Label]) -> TransitionPicture:
-    laws, rows = fitted.table(labels).to_numpy(), fitted.rows()
-    lines, columns = commonest(rows, MOST_LINES), commonest(rows @ laws, MOST_COLUMNS)
+    frequencies, rows = fitted.table(labels).to_numpy(), fitted.rows()
+    shown, columns = commonest(rows, MOST_LINES), commonest(rows @ frequencies, MOST_COLUMNS)
     names = _examples(fitted, 1, clipped(labels, len(fitted.chain.lags)))
     return TransitionPicture(
         "Class, by its commonest past",
-        [names[line] for line in lines],
+        [names[number] for number in shown],
         [labels[column] for column in columns],
-        laws[lines][:, columns],
-        None if fitted.laws is None else rows[lines],
-        *laws.shape,
+        frequencies[shown][:, columns],
+        None if fitted.probabilities is None else rows[shown],
+        *frequencies.shape,
     )

@@ -18,7 +18,7 @@ from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError
 from lagwise.models.base.arguments import check_choice, check_integer, check_lags, check_number
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.base.layers.hooks import Forecast
 from lagwise.models.base.records import Fit
 from lagwise.models.shared.mixtures.estimation import MTDForm, estimate_mtd
@@ -285,7 +285,7 @@ class SparseMTD(MTDEstimator):
         return super()._forecast(data, steps, n_paths, generator)
 
     def _parameters(self) -> dict[str, Any]:
-        return self._estimate.record() | (self._findings.record() if self._findings else {})
+        return to_record(self._estimate) | (self._findings.record() if self._findings else {})
 
     def _restore(self, fields: Fields) -> None:
         lags, m = self.lags_, len(self._labels)

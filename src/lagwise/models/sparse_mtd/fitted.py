@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.sparse_mtd.selection import LagSelection
 from lagwise.models.sparse_mtd.transition_table import TransitionTable
 
@@ -18,15 +18,17 @@ class SelectionResults:
 
     def record(self) -> dict[str, Any]:
         return {
-            "selection": self.selection.record(),
+            "selection": to_record(self.selection),
             "table": self.table.record(),
             "uses_table": self.uses_table,
         }
 
     @classmethod
     def read(cls, fields: Fields, lags: list[int], n_states: int) -> "SelectionResults":
+        selection = fields.child("selection").read(LagSelection)
+        fields.require(set(lags) <= set(selection.path.tolist()), "has lags that were not picked")
         return cls(
-            LagSelection.read(fields.child("selection"), lags),
+            selection,
             TransitionTable.read(fields.child("table"), len(lags), n_states),
             fields.flag("uses_table"),
         )

@@ -6,7 +6,7 @@ noise allows. `selection` runs this alone as method "pcp", and after the forward
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.numerics.counting import group_patterns
 from lagwise.numerics.windows import windows_of_rows
+from lagwise.saved import Number
 
 LARGEST_MU = 1.2564  # up to here mu exceeds psi(mu), as the paper requires
 
@@ -21,9 +22,9 @@ LARGEST_MU = 1.2564  # up to here mu exceeds psi(mu), as the paper requires
 class BoundConstants(NamedTuple):
     """The constants of the martingale bound behind equation 12 and Theorem 17."""
 
-    alpha: float
-    mu: float
-    epsilon: float
+    alpha: Annotated[float, Number(0)]
+    mu: Annotated[float, Number(1e-6, LARGEST_MU)]
+    epsilon: Annotated[float, Number(1e-6, 1e6)]
 
     @property
     def slack(self) -> float:

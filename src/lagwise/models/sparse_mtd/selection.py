@@ -7,7 +7,7 @@ the sample and then "pcp" on the other.
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,6 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import MAX_LAG
 from lagwise.display.words import counted
 from lagwise.errors import LagwiseError
-from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.rows import observed_rows
 from lagwise.models.sparse_mtd.deviance_tests import confirmed, select_by_deviance
 from lagwise.models.sparse_mtd.fs_step import (
@@ -27,7 +26,8 @@ from lagwise.models.sparse_mtd.fs_step import (
     threshold_algorithm,
 )
 from lagwise.models.sparse_mtd.lag_counts import LagCounter
-from lagwise.models.sparse_mtd.pcp_cut_step import LARGEST_MU, BoundConstants, pairwise_comparisons
+from lagwise.models.sparse_mtd.pcp_cut_step import BoundConstants, pairwise_comparisons
+from lagwise.saved import Array, Number
 
 METHODS = ("auto", "fs", "fsc", "pcp", "threshold")
 
@@ -62,44 +62,22 @@ class LagSelection:
     """What the selection found, with the arguments that its summary and bounds need."""
 
     method: str
-    candidates: IntArray
-    profile: FloatArray  # the influence of each candidate, alone
-    path: IntArray  # in the order picked, with those that were dropped again
-    influence: FloatArray  # of each lag of the path, given those before it
-    n_rows: float
-    level: float
+    candidates: Annotated[IntArray, Array(np.int64, "candidates", low=1, high=MAX_LAG, increasing=True)]
+    profile: Annotated[
+        FloatArray, Array(np.float64, "candidates", low=0, high=2)
+    ]  # the influence of each, alone
+    # The lags in the order picked, with those that were dropped again, and the influence of each given those before.
+    path: Annotated[IntArray, Array(np.int64, "path", low=1, high=MAX_LAG)]
+    influence: Annotated[FloatArray, Array(np.float64, "path", low=0, high=2)]
+    n_rows: Annotated[float, Number(0)]
+    level: Annotated[float, Number(0, 1)]
     constants: BoundConstants
     tested: bool = False  # whether the lags of "fsc" had to pass the tests of "auto" too
 
-    def record(self) -> dict[str, Any]:
-        return vars(self) | {"constants": self.constants._asdict()}
-
-    @classmethod
-    def read(cls, fields: Fields, lags: list[int]) -> "LagSelection":
-        candidates, path = (
-            fields.array(name, np.int64, (None,), 1, MAX_LAG) for name in ("candidates", "path")
-        )
-        fields.require((np.diff(candidates) > 0).all(), "has candidates out of order")
-        fields.require(len(set(path)) == len(path), "picks a lag twice")
-        fields.require(
-            np.isin(path, candidates).all() and np.isin(lags, path).all(), "has lags that were not picked"
-        )
-        constants = fields.child("constants")
-        return cls(
-            fields.text("method", METHODS),
-            candidates,
-            fields.array("profile", np.float64, candidates.shape, 0, 2),
-            path,
-            fields.array("influence", np.float64, path.shape, 0, 2),
-            fields.number("n_rows", 0),
-            fields.number("level", 0, 1),
-            BoundConstants(
-                constants.number("alpha", 0),
-                constants.number("mu", 1e-6, LARGEST_MU),
-                constants.number("epsilon", 1e-6, 1e6),
-            ),
-            fields.has("tested") and fields.flag("tested"),
-        )
+    def check_saved(self, require: Any) -> None:
+        require(self.method in METHODS, "has an unknown method")
+        require(len(set(self.path)) == len(self.path), "picks a lag twice")
+        require(np.isin(self.path, self.candidates).all(), "picks a lag that is no candidate")
 
 
 def default_depth(data: Coded, rows: IntArray, method: str) -> int:

@@ -4,8 +4,9 @@ from scipy.optimize import minimize
 
 import lagwise as lw
 from lagwise.models.shared.chains import smoothing
-from lagwise.models.shared.chains.counts import Windows, grow
+from lagwise.models.shared.chains.counts import grow
 from lagwise.models.shared.chains.smoothing import SmoothedTree, tune
+from lagwise.numerics.windows import Windows
 from tests.contract.samples import chain
 
 
@@ -44,9 +45,9 @@ def test_laws_follow_the_formula_in_dense_and_sparse_storage(dense_cells, monkey
     smoothed = SmoothedTree(tree, tune(tree)[0])
     nodes = smoothed.locate(new[:, :-1])
     expected = np.array([slow_law(rows, past, smoothed.pairs) for past in new])
-    np.testing.assert_allclose(smoothed.laws(nodes), expected)
+    np.testing.assert_allclose(smoothed.probabilities(nodes), expected)
     np.testing.assert_allclose(
-        smoothed.probabilities(nodes, new[:, -1]), expected[np.arange(600), new[:, -1]]
+        smoothed.probabilities_of(nodes, new[:, -1]), expected[np.arange(600), new[:, -1]]
     )
 
 

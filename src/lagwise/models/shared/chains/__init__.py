@@ -1,1 +1,1 @@
-"""Counts of pasts and their smoothing, for full and sparse chains."""
+"""The full Markov chain, with a distribution for every past, which `MarkovChain` and `SparseMarkovChain` share."""

@@ -1,37 +1,57 @@
-"""The fitted state of a full chain: estimated, given or read from a file."""
+"""A full chain on given lags: how it is fitted, how it predicts, and how it is saved.
 
-from typing import Any, NamedTuple
+A chain is its counted windows and its smoothing parameters. All else is computed from them, also on loading.
+`MarkovChain` and `SparseMarkovChain` each keep one.
+"""
+
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, FittingRows
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_LAG
 from lagwise.errors import LagwiseError
-from lagwise.models.base.fields import Fields
-from lagwise.models.shared.chains.counts import (
-    KINDS,
-    CountTree,
-    Windows,
-    count_windows,
-    grow,
-    pasts_of,
-    row_weights,
+from lagwise.models.base.fields import Fields, to_record
+from lagwise.models.shared.chains.counts import KINDS, CountTree, chain_windows, grow, pasts_of, row_weights
+from lagwise.models.shared.chains.design_effects import (
+    TransitionEffects,
+    count_by_cluster,
+    effects_on_transitions,
 )
-from lagwise.models.shared.chains.design_effects import Spread, count_by_cluster, spread_of_transitions
-from lagwise.models.shared.chains.order_tests import OrderTests
 from lagwise.models.shared.chains.orders import MAX_ORDER, OrderScores, score_orders
 from lagwise.models.shared.chains.smoothing import SmoothedTree, tune
-from lagwise.numerics.windows import CountedWindows
+from lagwise.numerics.windows import CountedWindows, Windows
+from lagwise.saved import Array, Key, Probabilities
+
+
+class _SavedChain(NamedTuple):
+    """A `Chain` as a file holds it."""
+
+    lags: Annotated[list[int], Array(np.int64, "lags", low=1, high=MAX_LAG, increasing=True)]
+    pasts: Annotated[CodeArray, Array(np.int32, "windows", "lags", low=HOLE, below="codes")]
+    states: Annotated[CodeArray, Array(np.int32, "windows", below="states")]
+    weights: Annotated[FloatArray, Array(np.float64, "windows", low=5e-324, high=1e200)]
+    smoothing: Annotated[FloatArray, Array(np.float64, None, len(KINDS), 2, low=0)]
+    mid_sequence: Annotated[FloatArray | None, Probabilities("states")] = None
+    design_effects: Annotated[TransitionEffects | None, Key("spread")] = None
+
+    def check_saved(self, require: Any) -> None:
+        require(len(self.lags) <= MAX_ORDER, "has too many lags")
+        require(len(self.weights), "has no counts")
+        require(len(self.smoothing) == len(self.lags) + 1, "needs smoothing for every depth")
+        require((self.smoothing[..., 1] <= 1).all(), "has a discount above 1")
 
 
 class Chain(NamedTuple):
+    """A chain that was fitted, given by the user or read from a file."""
+
     lags: list[int]
     windows: Windows
     smoothed: SmoothedTree
-    mid_sequence: FloatArray | None = None  # the law of a later row of which no past is known
-    spread: Spread | None = None  # for robust intervals
+    mid_sequence: FloatArray | None = None  # predicts a row that is not a first one, but has no known past
+    design_effects: TransitionEffects | None = None  # None if the intervals are the textbook ones
 
     @property
     def tree(self) -> CountTree:
@@ -42,39 +62,63 @@ class Chain(NamedTuple):
         return self._replace(smoothed=SmoothedTree(self.tree, np.zeros_like(self.smoothed.pairs)))
 
     def locate(self, data: Coded, rows: IntArray) -> IntArray:
+        """Return the node of the tree that predicts each row."""
         return self.smoothed.locate(pasts_of(data, rows, self.lags))
 
-    def laws(self, data: Coded, rows: IntArray, nodes: IntArray) -> FloatArray:
-        """(rows, states), for rows that are located at `nodes`."""
-        laws = self.smoothed.laws(nodes)
+    def probabilities(self, data: Coded, rows: IntArray, nodes: IntArray) -> FloatArray:
+        """Return the (rows, states) predictions, for rows that are located at `nodes`."""
+        probabilities = self.smoothed.probabilities(nodes)
         if self.mid_sequence is not None:
-            laws[self._lost(data, rows, nodes)] = self.mid_sequence
-        return laws
-
-    def observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        nodes, states = self.locate(data, rows), np.maximum(data.y[rows], 0)
-        probabilities = self.smoothed.probabilities(nodes, states)
-        if self.mid_sequence is not None:
-            lost = self._lost(data, rows, nodes)
-            probabilities[lost] = self.mid_sequence[states[lost]]
+            probabilities[_without_known_past(data, rows, nodes)] = self.mid_sequence
         return probabilities
 
-    def _lost(self, data: Coded, rows: IntArray, nodes: IntArray) -> IntArray:
-        at_root = np.flatnonzero(nodes == 0)
-        return at_root[data.steps_before(rows[at_root]) > 0]
+    def observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Return the probability of each row's own state, or any value at a hole."""
+        nodes, states = self.locate(data, rows), np.maximum(data.y[rows], 0)
+        probabilities = self.smoothed.probabilities_of(nodes, states)
+        if self.mid_sequence is not None:
+            places = _without_known_past(data, rows, nodes)
+            probabilities[places] = self.mid_sequence[states[places]]
+        return probabilities
+
+    def record(self) -> dict[str, Any]:
+        pairs = self.smoothed.pairs
+        return to_record(_SavedChain(self.lags, *self.windows, pairs, self.mid_sequence, self.design_effects))
+
+    @classmethod
+    def read(cls, fields: Fields, n_states: int) -> "Chain":
+        saved = fields.read(_SavedChain, states=n_states, codes=n_states + 1)
+        windows = Windows(saved.pasts, saved.states, saved.weights)
+        tree, effects = grow(windows, n_states), saved.design_effects
+        n_cells = len(tree.counts[tree.cells_at(tree.depth)])
+        fields.require(effects is None or len(effects.effects) == n_cells, "needs a spread for every cell")
+        return cls(saved.lags, windows, SmoothedTree(tree, saved.smoothing), saved.mid_sequence, effects)
 
 
-def _mid_sequence_law(windows: Windows, lags: list[int], n_states: int) -> FloatArray | None:
-    """The empty past holds the first rows too, but a row after a hole is no first row."""
-    later = windows.pasts[:, 0] != n_states if lags else np.ones(0, dtype=bool)
-    if later.all() or not later.any():
-        return None
-    counts = np.bincount(windows.states[later], windows.weights[later], n_states) + 1 / n_states
+def _without_known_past(data: Coded, rows: IntArray, nodes: IntArray) -> IntArray:
+    """Return the places of the rows that are located at the empty past, although they are not first rows."""
+    at_root = np.flatnonzero(nodes == 0)
+    return at_root[data.steps_before(rows[at_root]) > 0]
+
+
+def smoothed_shares(states: CodeArray, weights: FloatArray, n_states: int) -> FloatArray:
+    """Return the shares of the states, with one row's worth spread evenly so that none is 0."""
+    counts = np.bincount(states, weights, n_states) + 1 / n_states
     return counts / counts.sum()
 
 
+def _mid_sequence(windows: Windows, n_states: int) -> FloatArray | None:
+    """Return the shares among later rows, if the empty past holds first rows too. Those may be unlike the rest."""
+    if not windows.pasts.shape[1]:
+        return None
+    later = windows.pasts[:, 0] != n_states
+    if later.all() or not later.any():
+        return None
+    return smoothed_shares(windows.states[later], windows.weights[later], n_states)
+
+
 def rows_of_chain(data: Coded, lags: list[int], initial: str, starts_apart: bool) -> FittingRows:
-    """`starts_apart` leaves first rows to the law that every model learns for them."""
+    """Return the rows to fit. `starts_apart` leaves first rows to what every model learns for them."""
     fitting = data.fitting_rows(max(lags, default=0), initial)
     if starts_apart:
         later = fitting.mask.copy()
@@ -86,70 +130,22 @@ def rows_of_chain(data: Coded, lags: list[int], initial: str, starts_apart: bool
 def fit_chain(
     data: Coded, fitting: FittingRows, lags: list[int], robust: bool = False
 ) -> tuple[Chain, OrderScores]:
-    """The chain, and the scores of the chains on its nearest 0, 1, 2 ... lags."""
-    windows = count_windows(data, fitting.mask, lags)
+    """Return the chain on `lags`, and the scores of the chains on its nearest 0, 1, 2 ... lags."""
+    windows = chain_windows(data, fitting.mask, lags)
     tree = grow(windows, data.n_states[0])
     unit = row_weights(data, fitting, lags, tree)
     pairs, left_out = tune(tree, unit)
-    smoothed, spread = SmoothedTree(tree, pairs), None
+    smoothed, effects = SmoothedTree(tree, pairs), None
     if robust and not isinstance(data, CountedWindows):
         found = count_by_cluster(data, fitting.mask, lags)
-        spread = spread_of_transitions(found, smoothed, unit if data.sampled else None)
-    chain = Chain(lags, windows, smoothed, _mid_sequence_law(windows, lags, tree.n_states), spread)
+        effects = effects_on_transitions(found, smoothed, unit if data.sampled else None)
+    chain = Chain(lags, windows, smoothed, _mid_sequence(windows, tree.n_states), effects)
     return chain, score_orders(tree, left_out)
 
 
-def chain_fields(chain: Chain) -> dict[str, Any]:
-    return {
-        "lags": np.array(chain.lags, dtype=np.int64),
-        **chain.windows._asdict(),
-        "smoothing": chain.smoothed.pairs,
-        "mid_sequence": chain.mid_sequence,
-        "spread": chain.spread and chain.spread._asdict(),
-    }
-
-
-def read_chain(fields: Fields, n_states: int) -> Chain:
-    lags = fields.array("lags", np.int64, (None,), 1, MAX_LAG)
-    fields.require(
-        len(lags) <= MAX_ORDER and (np.diff(lags) > 0).all(), "has too many lags, or unsorted ones"
-    )
-    weights = fields.array("weights", np.float64, (None,), 5e-324, 1e200)
-    fields.require(len(weights), "has no counts")
-    windows = Windows(
-        fields.array("pasts", np.int32, (len(weights), len(lags)), HOLE, n_states),
-        fields.array("states", np.int32, (len(weights),), 0, n_states - 1),
-        weights,
-    )
-    pairs = fields.array("smoothing", np.float64, (len(lags) + 1, len(KINDS), 2), 0)
-    fields.require((pairs[..., 1] <= 1).all(), "has a discount above 1")
-    tree = grow(windows, n_states)
-    n_cells = len(tree.counts[tree.cells_at(tree.depth)])
-    return Chain(
-        lags.tolist(),
-        windows,
-        SmoothedTree(tree, pairs),
-        fields.probabilities("mid_sequence", (n_states,)) if fields.has("mid_sequence") else None,
-        Spread.read(fields.child("spread"), n_cells) if fields.has("spread") else None,
-    )
-
-
-def read_scores(fields: Fields) -> OrderScores:
-    loglik = fields.array("loglik", np.float64, (None,), -1e250, 1e250)
-    fields.require(len(loglik), "has no order")
-    return OrderScores(
-        loglik,
-        fields.array("n_params", np.float64, loglik.shape, 0, 1e300),
-        fields.array("left_out", np.float64, loglik.shape, -1e250, 1e250),
-        fields.array("df", np.float64, loglik.shape, 0),
-        fields.number("n_obs", 1e-50),
-        OrderTests.read(fields.child("tests"), len(loglik)) if fields.has("tests") else None,
-        fields.array("gains", np.float64, loglik.shape, -1e250, 1e250) if fields.has("gains") else None,
-    )
-
-
 def declare_states(states: Any, count: int) -> Schema:
+    """Return the schema of a model with `count` given states, which are 0, 1, ... unless `states` names them."""
     schema = Schema.declare(list(range(count)) if states is None else states)
     if schema.n_states != (count,):
-        raise LagwiseError(f"The laws have {count:,} columns, so states must list {count:,} labels.")
+        raise LagwiseError(f"The probabilities have {count:,} columns, so states must list {count:,} labels.")
     return schema

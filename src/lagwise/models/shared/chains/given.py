@@ -14,10 +14,11 @@ from lagwise.data.coding.schema import Schema
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_lags
 from lagwise.models.base.given_probabilities import given_probabilities
-from lagwise.models.shared.chains.counts import KINDS, Windows, grow
+from lagwise.models.shared.chains.counts import KINDS, grow
 from lagwise.models.shared.chains.fitted import Chain, declare_states
 from lagwise.models.shared.chains.orders import MAX_ORDER
 from lagwise.models.shared.chains.smoothing import SmoothedTree
+from lagwise.numerics.windows import Windows
 
 
 def given_codes(name: str, steps: list[Any], labels: tuple[Label, ...]) -> IntArray:
@@ -50,37 +51,37 @@ def given_pasts(contexts: list[Any], labels: tuple[Label, ...]) -> IntArray:
     codes = given_codes("A past", [step for past in tuples for step in past], labels)
     pasts = codes.reshape(len(tuples), len(tuples[0]))[:, ::-1]
     if len(set(map(tuple, pasts.tolist()))) < len(pasts):
-        raise LagwiseError("A past is given twice. Give each past one law.")
+        raise LagwiseError("A past is given twice. Give each past one distribution.")
     return pasts
 
 
-def chain_of_laws(pasts: IntArray, laws: FloatArray, lags: list[int]) -> Chain:
-    """Each past counts as one row, so a shorter past gets the mean law of the pasts that extend it."""
-    lines, states = np.nonzero(laws)
-    windows = Windows(pasts[lines].astype(np.int32), states.astype(np.int32), laws[lines, states])
+def chain_of_probabilities(pasts: IntArray, probabilities: FloatArray, lags: list[int]) -> Chain:
+    """Each past counts as one row, so a shorter past gets the mean row of the pasts that extend it."""
+    rows, states = np.nonzero(probabilities)
+    windows = Windows(pasts[rows].astype(np.int32), states.astype(np.int32), probabilities[rows, states])
     unsmoothed = np.zeros((len(lags) + 1, len(KINDS), 2))
-    return Chain(lags, windows, SmoothedTree(grow(windows, laws.shape[1]), unsmoothed))
+    return Chain(lags, windows, SmoothedTree(grow(windows, probabilities.shape[1]), unsmoothed))
 
 
 def _labelled(transitions: Any, states: Any) -> tuple[list[Any] | None, Any, Any]:
-    """The pasts, if `transitions` names them; its laws; and the states."""
+    """The pasts, if `transitions` names them; its probabilities; and the states."""
     if isinstance(transitions, pd.DataFrame):
         states = transitions.columns.tolist() if states is None else states
         named = not isinstance(transitions.index, pd.RangeIndex)
         return transitions.index.tolist() if named else None, transitions, states
     if not isinstance(transitions, Mapping):
         return None, transitions, states
-    contexts, laws = list(transitions), list(transitions.values())
+    contexts, probabilities = list(transitions), list(transitions.values())
     if states is None:
-        following = [state for law in laws if isinstance(law, Mapping) for state in law]
+        following = [state for row in probabilities if isinstance(row, Mapping) for state in row]
         states = labels_in(contexts + following) or None
-    return contexts, laws, states
+    return contexts, probabilities, states
 
 
 def given_chain(transitions: Any, states: Any, lags: Any) -> tuple[Schema, Chain]:
     contexts, transitions, states = _labelled(transitions, states)
     labels = None if states is None else Schema.declare(states).series[0].labels
-    # The lines of a table without an index follow its columns.
+    # The rows of a table without an index follow its columns.
     if (
         isinstance(transitions, pd.DataFrame)
         and contexts is None
@@ -91,22 +92,22 @@ def given_chain(transitions: Any, states: Any, lags: Any) -> tuple[Schema, Chain
             if isinstance(transitions.columns, pd.RangeIndex) or len(transitions) < 2
             else list(transitions)
         )
-    laws = given_probabilities("transitions", transitions, labels)
-    n_states = laws.shape[-1]
-    laws, schema = laws.reshape(-1, n_states), declare_states(states, n_states)
+    probabilities = given_probabilities("transitions", transitions, labels)
+    n_states = probabilities.shape[-1]
+    probabilities, schema = probabilities.reshape(-1, n_states), declare_states(states, n_states)
     if contexts is None:
-        order = round(math.log(len(laws), n_states)) if n_states > 1 else 0
-        pasts = np.arange(len(laws))[:, None] // n_states ** np.arange(order) % n_states
-        complete = n_states**order == len(laws)
+        order = round(math.log(len(probabilities), n_states)) if n_states > 1 else 0
+        pasts = np.arange(len(probabilities))[:, None] // n_states ** np.arange(order) % n_states
+        complete = n_states**order == len(probabilities)
     else:
-        complete = len(contexts) == len(laws)
+        complete = len(contexts) == len(probabilities)
         pasts = given_pasts(contexts, schema.series[0].labels)
     if not complete:
         raise LagwiseError(
-            f"transitions has {len(laws):,} rows for {n_states:,} states. Give one row per past: the number "
+            f"transitions has {len(probabilities):,} rows for {n_states:,} states. Give one row per past: the number "
             "of states to the power of the order."
         )
     lags = check_lags("lags", pasts.shape[1] if lags is None else lags, MAX_ORDER)
     if len(lags) != pasts.shape[1]:
         raise LagwiseError(f"The pasts have {pasts.shape[1]} steps, so lags must list as many; got {lags}.")
-    return schema, chain_of_laws(pasts, laws, lags)
+    return schema, chain_of_probabilities(pasts, probabilities, lags)

@@ -1,4 +1,9 @@
-"""The long run of a chain of any order, through the first-order chain on its windows of recent states."""
+"""The long run of a chain of any order: its stationary distribution, entropy rate and first passage times.
+
+A chain whose furthest lag is k is a first-order chain on the windows of its last k states. `window_chain` builds
+that chain as a sparse matrix, on the windows that can be reached, and the rest is the theory of finite chains
+(Kemeny and Snell, "Finite Markov Chains"). `MarkovChain` calls it for its results and its summary.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,14 +13,14 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.special import entr
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray, joined_ranges
+from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.errors import LagwiseError
 from lagwise.models.base.rules.transitions import NO_RULES, Rules, SeriesRules
 from lagwise.models.shared.chains.smoothing import SmoothedTree
 from lagwise.numerics.absorbing import MOST_DENSE_STATES, can_reach, solve_transient
 from lagwise.numerics.counting import group_patterns
 
-MOST_MOVES = 20_000_000
+MOST_TRANSITIONS = 20_000_000
 
 
 class TooLargeError(LagwiseError):
@@ -23,21 +28,23 @@ class TooLargeError(LagwiseError):
 
 
 class WindowChain(NamedTuple):
+    """A first-order chain whose states are windows of recent states."""
+
     windows: CodeArray  # (windows, furthest lag), newest first
-    moves: Any  # sparse (windows, windows) transition probabilities
-    start: FloatArray  # a law on the windows, from their frequency in the data
+    transitions: Any  # sparse (windows, windows) transition probabilities
+    start: FloatArray  # the distribution of the first window, from their frequencies in the data
 
 
 class LongRun(NamedTuple):
-    """One entry per closed class: a set of windows that the chain never leaves."""
+    """The long run within each closed class, which is a set of windows that the chain never leaves."""
 
-    laws: Any  # sparse (classes, states): the stationary law of the state
+    shares: Any  # sparse (classes, states): the stationary distribution of the state
     entropy_rates: FloatArray
     chances: FloatArray  # of ending in the class, from `start`
 
 
-def _check_size(moves: float, most: int) -> None:
-    if moves > most:
+def _check_size(size: float, most: int) -> None:
+    if size > most:
         raise TooLargeError(
             f"The long run of this chain involves more than {most:,} transitions between pasts. Use a lower "
             "order or nearer lags, or estimate it from simulate()."
@@ -45,56 +52,69 @@ def _check_size(moves: float, most: int) -> None:
 
 
 def _obeying(
-    rules: SeriesRules, last: CodeArray, lines: IntArray, states: CodeArray, chances: FloatArray
-) -> tuple[IntArray, CodeArray, FloatArray]:
-    """Moves from the windows `lines` to `states`, with those after a restricted `last` state conditioned."""
-    bound = np.flatnonzero(rules.is_restricted[last])
-    free = ~rules.is_restricted[last[lines]]
-    laws = np.zeros((len(bound), rules.n_states))
-    laws[np.searchsorted(bound, lines[~free]), states[~free]] = chances[~free]
-    rules.restrict(laws, last[bound])
-    line, state = np.nonzero(laws)
+    rules: SeriesRules, last: CodeArray, sources: IntArray, states: IntArray, probabilities: FloatArray
+) -> tuple[IntArray, IntArray, FloatArray]:
+    """Condition the transitions from the windows `sources` to `states` on the rules for each window's `last` state."""
+    bound, free = np.flatnonzero(rules.is_restricted[last]), ~rules.is_restricted[last[sources]]
+    table = np.zeros((len(bound), rules.n_states))
+    table[np.searchsorted(bound, sources[~free]), states[~free]] = probabilities[~free]
+    rules.restrict(table, last[bound])
+    rows, columns = np.nonzero(table)
     return (
-        np.append(lines[free], bound[line]),
-        np.append(states[free], state).astype(np.int32),
-        np.append(chances[free], laws[line, state]),
+        np.append(sources[free], bound[rows]),
+        np.append(states[free], columns),
+        np.append(probabilities[free], table[rows, columns]),
     )
 
 
-def window_chain(
-    smoothed: SmoothedTree, lags: Sequence[int], most: int = MOST_MOVES, rules: Rules = NO_RULES
-) -> WindowChain:
-    """The unsmoothed chain, under the model's `rules`.
+def _first_windows(
+    smoothed: SmoothedTree, lags: Sequence[int], most: int, rules: Rules
+) -> tuple[CodeArray, FloatArray]:
+    """Return the windows to start from, with their weights in the data.
 
-    A past that was never followed moves as its longest part that was.
+    On lags 1 to k they are the pasts that occurred. Other lags leave gaps in a past, so all windows are listed.
     """
-    tree, span = smoothed.tree, max(lags, default=1)
-    whole = tree.whole_pasts()
-    columns = np.array(lags, dtype=np.int64) - 1
+    tree, span, whole = smoothed.tree, max(lags, default=1), smoothed.tree.whole_pasts()
     if span > 1 and span == len(lags) and len(whole):
         windows = tree.pasts(whole)
     else:
         _check_size(float(tree.n_states) ** min(span, 60) * span, most)
         places = tree.n_states ** np.arange(span)[::-1]
         windows = (np.arange(tree.n_states**span)[:, None] // places % tree.n_states).astype(np.int32)
-    nodes = smoothed.locate(windows[:, columns])
-    start = np.where(np.isin(nodes, whole), tree.totals[nodes], 0) if len(whole) else np.ones(len(nodes))
+    nodes = smoothed.locate(windows[:, np.array(lags, dtype=np.int64) - 1])
+    weights = np.where(np.isin(nodes, whole), tree.totals[nodes], 0) if len(whole) else np.ones(len(nodes))
     alive = ~rules.of(0, tree.n_states).is_absorbing[windows].any(axis=1)
-    if start[alive].any():  # no row was fitted after an end, whatever the lags see of it
-        start = start * alive
-    parts, done, n_moves = [], 0, 0
-    while done < len(windows):
+    if weights[alive].any():  # no row was fitted after an end, whatever the lags see of it
+        weights = np.where(alive, weights, 0)
+    return windows, weights
+
+
+def window_chain(
+    smoothed: SmoothedTree, lags: Sequence[int], most: int = MOST_TRANSITIONS, rules: Rules = NO_RULES
+) -> WindowChain:
+    """Return the unsmoothed chain on windows, under the model's `rules`, if it has at most `most` transitions.
+
+    After a past that was never followed, the chain moves as after the longest recent part of it that was.
+    """
+    tree, columns = smoothed.tree, np.array(lags, dtype=np.int64) - 1
+    windows, start = _first_windows(smoothed, lags, most, rules)
+    parts, done, n_transitions = [], 0, 0
+    while done < len(
+        windows
+    ):  # each round follows the windows that the last round reached for the first time
         nodes = smoothed.locate(windows[done:, columns])
-        first, last = tree.cell_edges[nodes], tree.cell_edges[nodes + 1]
-        n_moves += int((last - first).sum())
-        _check_size(n_moves * max(1, span / 4), most)
-        cells, lines = joined_ranges(first, last), np.repeat(np.arange(len(nodes)), last - first)
-        states = tree.cell_states[cells].astype(np.int32)
-        chances = tree.counts[cells] / tree.totals[tree.cell_nodes[cells]]
+        n_transitions += int(np.diff(tree.cell_edges)[nodes].sum())
+        _check_size(n_transitions * max(1, windows.shape[1] / 4), most)
+        cells, sources = tree.cells_of(nodes)
+        states, probabilities = (
+            tree.cell_states[cells],
+            tree.counts[cells] / tree.totals[tree.cell_nodes[cells]],
+        )
         if rules:
-            lines, states, chances = _obeying(rules.series[0], windows[done:, 0], lines, states, chances)
-        sources = done + lines
-        reached = np.column_stack([states, windows[sources, :-1]])
+            last = windows[done:, 0]
+            sources, states, probabilities = _obeying(rules.series[0], last, sources, states, probabilities)
+        sources = done + sources
+        reached = np.column_stack([states.astype(np.int32), windows[sources, :-1]])
         done = len(windows)
         patterns, index, _ = group_patterns(np.concatenate([windows, reached]))
         numbers = np.full(len(patterns), -1)
@@ -102,38 +122,43 @@ def window_chain(
         new = np.flatnonzero(numbers < 0)
         numbers[new] = done + np.arange(len(new))
         windows = np.concatenate([windows, patterns[new]])
-        parts.append((chances, sources, numbers[index[done:]]))
-    chances, sources, targets = map(np.concatenate, zip(*parts, strict=True))
-    moves = sparse.csr_array((chances, (sources, targets)), shape=(done, done))
-    moves.eliminate_zeros()
-    return WindowChain(windows, moves, np.pad(start / start.sum(), (0, done - len(start))))
+        parts.append((probabilities, sources, numbers[index[done:]]))
+    probabilities, sources, targets = map(np.concatenate, zip(*parts, strict=True))
+    transitions = sparse.csr_array((probabilities, (sources, targets)), shape=(done, done))
+    transitions.eliminate_zeros()
+    return WindowChain(windows, transitions, np.pad(start / start.sum(), (0, done - len(start))))
 
 
-def _stationary(moves: Any) -> FloatArray:
-    """Of an irreducible chain. Small ones use Grassmann, Taksar and Heyman's subtraction-free elimination."""
-    size = moves.shape[0]
-    law = np.ones(size)
+def _stationary(transitions: Any) -> FloatArray:
+    """Return the stationary distribution of an irreducible chain.
+
+    A small one uses the elimination of Grassmann, Taksar and Heyman, which subtracts nothing and so keeps rare
+    transitions exact.
+    """
+    size = transitions.shape[0]
+    shares = np.ones(size)
     if size <= MOST_DENSE_STATES:
-        matrix = moves.toarray()
+        matrix = transitions.toarray()
         for last in range(size - 1, 0, -1):
             matrix[:last, last] /= max(matrix[last, :last].sum(), 1e-300)
             matrix[:last, :last] += np.outer(matrix[:last, last], matrix[last, :last])
         for state in range(1, size):
-            law[state] = law[:state] @ matrix[:state, state]
-            law[: state + 1] /= law[: state + 1].sum()
+            shares[state] = shares[:state] @ matrix[:state, state]
+            shares[: state + 1] /= shares[: state + 1].sum()
     else:  # the visits to each window between two visits to a common one
-        anchor = int((moves.sum(axis=0) @ moves @ moves).argmax())
+        anchor = int((transitions.sum(axis=0) @ transitions @ transitions).argmax())
         others = np.delete(np.arange(size), anchor)
-        law[others] = np.maximum(
-            solve_transient(moves, others, moves[[anchor]].toarray()[0, others], transposed=True), 0
+        shares[others] = np.maximum(
+            solve_transient(transitions, others, transitions[[anchor]].toarray()[0, others], transposed=True),
+            0,
         )
-    return law / law.sum()
+    return shares / shares.sum()
 
 
-def _closed_classes(moves: Any) -> IntArray:
-    """The closed class of each window, numbered in order of appearance, or -1 for a transient window."""
-    count, component = csgraph.connected_components(moves, connection="strong")
-    sources, targets = moves.nonzero()
+def _closed_classes(transitions: Any) -> IntArray:
+    """Return the closed class of each window, numbered in order of appearance, or -1 for a transient window."""
+    count, component = csgraph.connected_components(transitions, connection="strong")
+    sources, targets = transitions.nonzero()
     closed = np.ones(count, dtype=bool)
     closed[component[sources[component[sources] != component[targets]]]] = False
     firsts = np.sort(np.unique(component, return_index=True)[1][closed])
@@ -143,18 +168,21 @@ def _closed_classes(moves: Any) -> IntArray:
 
 
 def long_run(chain: WindowChain, n_states: int) -> LongRun:
-    moves, classes = chain.moves, _closed_classes(chain.moves)
+    """Find the closed classes, the long run within each, and the chance of ending in each."""
+    transitions, classes = chain.transitions, _closed_classes(chain.transitions)
     closed, transient = np.flatnonzero(classes >= 0), np.flatnonzero(classes < 0)
     sizes = np.bincount(classes[closed])
     mass = np.ones(len(classes))
     for number in np.flatnonzero(sizes > 1):
         members = np.flatnonzero(classes == number)
-        mass[members] = _stationary(moves[members][:, members])
+        mass[members] = _stationary(transitions[members][:, members])
     arrivals = np.ones(len(classes)) if len(sizes) == 1 else chain.start
     if len(sizes) > 1 and len(transient):
-        visits = solve_transient(moves, transient, chain.start[transient], transposed=True)
-        arrivals = chain.start + visits @ moves[transient]
-    entropies = sparse.csr_array((entr(moves.data), moves.indices, moves.indptr), moves.shape).sum(axis=1)
+        visits = solve_transient(transitions, transient, chain.start[transient], transposed=True)
+        arrivals = chain.start + visits @ transitions[transient]
+    entropies = sparse.csr_array(
+        (entr(transitions.data), transitions.indices, transitions.indptr), transitions.shape
+    ).sum(axis=1)
     chances = np.bincount(classes[closed], arrivals[closed])
     return LongRun(
         sparse.csr_array((mass[closed], (classes[closed], chain.windows[closed, 0])), (len(sizes), n_states)),
@@ -164,12 +192,12 @@ def long_run(chain: WindowChain, n_states: int) -> LongRun:
 
 
 def passage_times(chain: WindowChain, state: int) -> FloatArray:
-    """From each window, the mean number of steps until `state` next occurs. Infinite if it may never."""
+    """Return the mean number of steps from each window until `state` next occurs, or infinity if it may never."""
     arrived = chain.windows[:, 0] == state
-    stopped = sparse.diags_array((~arrived).astype(np.float64)) @ chain.moves
+    stopped = sparse.diags_array((~arrived).astype(np.float64)) @ chain.transitions
     stopped.eliminate_zeros()
     may_fail = can_reach(stopped, ~can_reach(stopped, arrived))
     waiting = np.flatnonzero(~arrived & ~may_fail)
     times = np.where(may_fail, np.inf, 0.0)
-    times[waiting] = solve_transient(chain.moves, waiting, np.ones(len(waiting)))
-    return 1 + chain.moves @ times
+    times[waiting] = solve_transient(chain.transitions, waiting, np.ones(len(waiting)))
+    return 1 + chain.transitions @ times

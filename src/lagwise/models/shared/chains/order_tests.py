@@ -1,35 +1,40 @@
-"""Test each lag of a full chain against the order below, on the rows that have that lag."""
+"""Test each lag of a full chain against the order below, on the rows that have that lag.
 
-from typing import Any, NamedTuple
+Each past of the order below gives a contingency table, with a row per state at the tested lag and a column per next
+state. The statistic is the sum of the tables' G^2 (Anderson and Goodman, "Statistical Inference about Markov
+Chains"). `model_tests` refers it to chi-square. `robust_tests` allows for thinly filled tables and for dependence.
+`orders` calls both.
+"""
+
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc, fdtrc, gammaln, xlogy
 
 from lagwise.arrays import FloatArray, IntArray, joined_ranges, offsets_of
-from lagwise.models.base.fields import Fields
 from lagwise.models.shared.chains.counts import WHOLE, CountTree
 from lagwise.numerics.counting import group_patterns
+from lagwise.saved import Array
 
 _MOST_CELLS = 100_000  # of one order's tables, filled or not, for which the mean deviance is worked out
 _WELL_FILLED = 6.0  # an expected count from which a series stands for the exact sum
-_TERMS = 24
+_TERMS = 24  # of the exact sum; with a mean below 6, larger counts have a chance under one in ten million
+
+
+PerOrder = Annotated[FloatArray, Array(np.float64, "orders", low=0, high=1e250, nan=True)]
 
 
 class OrderTests(NamedTuple):
-    """One entry per order, from 0, which has no test."""
+    """The tests, with one entry per order from 0. Order 0 has no test."""
 
-    rows: FloatArray
-    statistic: FloatArray
-    df: FloatArray
-    p_value: FloatArray
-
-    @classmethod
-    def read(cls, fields: Fields, n_orders: int) -> "OrderTests":
-        return cls(*(fields.array(name, np.float64, (n_orders,), 0, 1e250, nan=True) for name in cls._fields))
+    rows: PerOrder  # the weight of the rows that have the lag
+    statistic: PerOrder
+    df: PerOrder
+    p_value: PerOrder
 
 
 def chi_squared_tails(statistic: FloatArray, df: FloatArray) -> FloatArray:
-    """1 where the data leave nothing to test, and NaN for order 0."""
+    """Return the p-value of each order: NaN for order 0, and 1 where the data leave nothing to test."""
     return np.append(np.nan, np.where(df > 0, chdtrc(np.maximum(df, 1e-9), statistic), 1.0)[1:])
 
 
@@ -37,14 +42,19 @@ def _log_choose(n: Any, k: Any) -> Any:
     return gammaln(n + 1) - gammaln(k + 1) - gammaln(n - k + 1)
 
 
-def mean_deviances(lines: FloatArray, columns: FloatArray, totals: FloatArray) -> FloatArray:
-    """Each cell's part in the mean of G^2 under independence. Given its margins, a count is hypergeometric."""
-    across, down = lines / totals, columns / totals
-    means = lines * down
+def mean_deviances(rows: FloatArray, columns: FloatArray, totals: FloatArray) -> FloatArray:
+    """Return each cell's part in the mean of G^2 under independence, from its row, column and table totals.
+
+    Given those, the count n is hypergeometric, and the part is the mean of 2 n log(n / expected). That is summed
+    exactly for a small expected count, and otherwise taken from its series in the moments of n.
+    """
+    across, down = rows / totals, columns / totals
+    means = rows * down
+    # `free` is the variance of n over its mean.
     free = (1 - across) * (1 - down) * totals / np.maximum(totals - 1, 1)
     parts = free + (free**2 / 2 - free * (1 - 2 * across) * (1 - 2 * down) / 3) / means
     small = means < _WELL_FILLED
-    margins = np.column_stack([np.minimum(lines, columns), np.maximum(lines, columns), totals])[small]
+    margins = np.column_stack([np.minimum(rows, columns), np.maximum(rows, columns), totals])[small]
     distinct, index, _ = group_patterns(np.clip(np.rint(margins), 1, 2**31 - 1).astype(np.int32))
     fewer, more, size = distinct.T[:, :, None].astype(np.float64)
     counts = np.maximum(fewer + more - size, 0) + np.arange(_TERMS)
@@ -57,7 +67,10 @@ def mean_deviances(lines: FloatArray, columns: FloatArray, totals: FloatArray) -
 
 
 def _mean_statistic(tree: CountTree, children: IntArray, cells: IntArray, kept: FloatArray) -> float:
-    """Over the tables that have the whole `children` as lines and their parents' `cells` as columns."""
+    """Return the mean of G^2 over one order's tables, or NaN if they are too large.
+
+    The nodes `children` are their rows. The parents' `cells` are their columns, with the totals `kept`.
+    """
     parents, edges = tree.parents[children], offsets_of(np.bincount(tree.cell_nodes[cells]))
     sizes = np.diff(edges)[parents]
     if sizes.sum() > _MOST_CELLS:
@@ -68,14 +81,14 @@ def _mean_statistic(tree: CountTree, children: IntArray, cells: IntArray, kept: 
 
 
 def model_tests(tree: CountTree, loglik: FloatArray) -> OrderTests:
-    """Anderson and Goodman's tests. `loglik` is that of each order on all rows."""
+    """Return the textbook tests. `loglik` is that of each order on all rows."""
     depths, whole = tree.depths(), tree.kinds() == WHOLE
 
     def by_depth(by_node: Any) -> FloatArray:
         return np.bincount(depths, by_node, tree.depth + 1).astype(np.float64)
 
     gains, columns = np.diff(loglik, prepend=loglik[0]), np.diff(tree.cell_edges)
-    if tree.has_short_pasts:
+    if tree.has_short_pasts:  # then the order below is fitted again, to the rows that have the lag
         kept = tree.counts_with_next_lag()
 
         def logliks(counts: FloatArray) -> FloatArray:
@@ -84,9 +97,9 @@ def model_tests(tree: CountTree, loglik: FloatArray) -> OrderTests:
 
         gains[1:] = by_depth(logliks(tree.counts) * whole)[1:] - by_depth(logliks(kept))[:-1]
         columns = np.bincount(tree.cell_nodes[kept > 0], minlength=len(depths))
-    # Each past is a table of older states by next states. Its empty lines and columns test nothing.
-    lines = np.bincount(tree.parents[1:][whole[1:]], minlength=len(depths))
-    df = np.append(0.0, by_depth(np.maximum(lines - 1, 0) * (columns - 1.0))[:-1])
+    # Each past is a table of older states by next states. Its empty rows and columns test nothing.
+    rows = np.bincount(tree.parents[1:][whole[1:]], minlength=len(depths))
+    df = np.append(0.0, by_depth(np.maximum(rows - 1, 0) * (columns - 1.0))[:-1])
     statistic = np.maximum(2 * gains, 0)
     return OrderTests(by_depth(tree.totals * whole), statistic, df, chi_squared_tails(statistic, df))
 
@@ -94,17 +107,16 @@ def model_tests(tree: CountTree, loglik: FloatArray) -> OrderTests:
 def robust_tests(tree: CountTree, tests: OrderTests, effects: FloatArray, cluster_df: float) -> OrderTests:
     """Allow for thinly filled tables, and for the design `effects` of the first lags.
 
-    Further lags take the last of those. A table with nothing to compare, or too large, is left untested.
+    The degrees of freedom become the exact mean of the statistic. Dependence may only raise a p-value.
+    Further lags take the last effect. A table with nothing to compare, or too large, is left untested.
     """
-    means = np.where(tests.df > _MOST_CELLS, np.nan, 0.0)
-    for depth in np.flatnonzero((tests.df > 0) & (means == 0)).tolist():
+    means = np.full(len(tests.df), np.nan)
+    for depth in np.flatnonzero((tests.df > 0) & (tests.df <= _MOST_CELLS)).tolist():
         nodes, level, above = tree.nodes_at(depth), tree.cells_at(depth), tree.cells_at(depth - 1)
         whole = tree.symbols[tree.cell_nodes[level]] < tree.n_states
-        kept = np.bincount(tree.cell_parents[level], tree.counts[level] * whole, above.stop).astype(
-            np.float64
-        )
+        kept = np.bincount(tree.cell_parents[level], tree.counts[level] * whole, above.stop)
         children = nodes.start + np.flatnonzero(tree.symbols[nodes] < tree.n_states)
-        means[depth] = _mean_statistic(tree, children, np.flatnonzero(kept), kept)
+        means[depth] = _mean_statistic(tree, children, np.flatnonzero(kept), kept.astype(np.float64))
     p_value = np.where(means > 0, chi_squared_tails(tests.statistic, np.nan_to_num(means)), np.nan)
     if len(effects):
         tested = np.flatnonzero(means > 0)

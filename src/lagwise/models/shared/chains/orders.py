@@ -1,8 +1,13 @@
-"""Compare the orders of a full chain on the same rows."""
+"""Compare the orders of a full chain on the same rows, and choose one, for `MarkovChain`.
+
+One tree of counts holds every order up to the highest tried, which is called the *reach*. Each order gets its
+log-likelihood, AIC, BIC, leave-one-out log-likelihood and test. Where pasts run out, at a start or a hole, a lag is
+judged only by what it gains on the rows that have it: that such rows behave differently is no sign of memory.
+"""
 
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,36 +24,45 @@ from lagwise.models.shared.chains.design_effects import count_by_cluster, effect
 from lagwise.models.shared.chains.order_tests import OrderTests, chi_squared_tails, model_tests, robust_tests
 from lagwise.models.shared.chains.smoothing import left_out_gains, tune
 from lagwise.numerics.windows import CountedWindows
+from lagwise.saved import Array, Number
 
 MAX_ORDER = 500
 CRITERIA = ("auto", "bic", "aic")
-_LEAST_AUTO_REACH = 3
-_MOST_DEFAULT_REACH = 16
-_ORDERS_CLUSTERED = 2  # beyond the chosen one
+_LEAST_AUTO_REACH = 3  # "auto" can choose an order that BIC could not, so it looks at least this far
+_MOST_DEFAULT_REACH = 16  # bounds the cost of a default fit
+_ORDERS_CLUSTERED = (
+    2  # beyond the chosen one; design effects cost a pass each, so further orders borrow the last
+)
+
+
+LogLikelihoods = Annotated[FloatArray, Array(np.float64, "orders", low=-1e250, high=1e250)]
 
 
 class OrderScores(NamedTuple):
-    """One entry per order, from 0."""
+    """The figures of each order, from 0."""
 
-    loglik: FloatArray
-    n_params: FloatArray
-    left_out: FloatArray  # the log-likelihood of smoothed predictions, each row left out in turn
-    df: FloatArray  # of the test against the order below
-    n_obs: float
+    loglik: LogLikelihoods
+    n_params: Annotated[FloatArray, Array(np.float64, "orders", low=0, high=1e300)]
+    left_out: LogLikelihoods  # of the smoothed predictions, with each row left out in turn
+    df: Annotated[FloatArray, Array(np.float64, "orders", low=0)]  # of the test against the order below
+    n_obs: Annotated[float, Number(1e-50)]
     tests: OrderTests | None = None  # None in a model of format 1
-    gains: FloatArray | None = (
-        None  # what each lag adds to `left_out` on the rows that have it, if some lack it
-    )
+    gains: LogLikelihoods | None = None  # in `left_out`, on the rows that have each lag; None if all rows do
 
-    def price(self, criterion: str) -> float:
-        """Of one parameter."""
-        return 2 if criterion == "aic" else math.log(max(self.n_obs, 2))
+    def penalty(self, criterion: str) -> float:
+        return _penalty(criterion, self.n_obs)
 
     def criterion(self, name: str) -> FloatArray:
-        return -2 * self.loglik + self.price(name) * self.n_params
+        """Return the AIC of each order for "aic", and otherwise the BIC."""
+        return -2 * self.loglik + self.penalty(name) * self.n_params
 
-    def record(self) -> dict[str, Any]:
-        return self._asdict() | {"tests": self.tests and self.tests._asdict()}
+    def check_saved(self, require: Any) -> None:
+        require(len(self.loglik), "has no order")
+
+
+def _penalty(criterion: str, n_obs: float) -> float:
+    """Return what the criterion charges for one parameter."""
+    return 2 if criterion == "aic" else math.log(max(n_obs, 2))
 
 
 def _possible_pasts(tree: CountTree) -> FloatArray:
@@ -57,23 +71,27 @@ def _possible_pasts(tree: CountTree) -> FloatArray:
 
 
 def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
-    """Pasts that run out have laws of their own, so each order is nested in the next on any rows."""
+    """Score every order of the tree, given each cell's leave-one-out probability.
+
+    A short past has a distribution of its own, so each order is nested in the next on any rows.
+    """
     short = tree.kinds() != WHOLE
     cells = [tree.cells_at(depth) for depth in range(tree.depth + 1)]
     ended = tree.counts * short[tree.cell_nodes] if short.any() else None
 
     def over_leaves(logs: FloatArray) -> FloatArray:
+        """Sum each order's log probabilities, over its own depth and the short pasts above it."""
         sums = np.array([tree.counts[level] @ logs[level] for level in cells])
         if ended is not None:
             sums[1:] += np.cumsum([ended[level] @ logs[level] for level in cells[:-1]])
         return sums
 
     loglik = over_leaves(np.log(tree.counts) - np.log(tree.totals)[tree.cell_nodes])
-    n_laws = _possible_pasts(tree) + np.bincount(tree.depths()[short], minlength=tree.depth + 1).cumsum()
+    n_pasts = _possible_pasts(tree) + np.bincount(tree.depths()[short], minlength=tree.depth + 1).cumsum()
     tests = model_tests(tree, loglik)
     return OrderScores(
         loglik,
-        n_laws * (tree.n_states - 1),
+        n_pasts * (tree.n_states - 1),
         over_leaves(np.log(left_out)),
         tests.df,
         float(tree.totals[0]),
@@ -82,32 +100,31 @@ def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
 
 
 def default_reach(data: Coded, criterion: str) -> int:
-    """The highest order whose penalty a perfect fit could repay. No higher one can win."""
+    """Return the highest order whose penalty a perfect fit could repay. No higher one can win."""
     n_states, (n_rows, longest) = data.n_states[0], extent(data)
     if n_states == 1:
         return 0
-    price = 2 if criterion == "aic" else math.log(max(n_rows, 2))
-    most_pasts = 2 * n_rows * math.log(n_states) / (price * (n_states - 1))
+    most_pasts = 2 * n_rows * math.log(n_states) / (_penalty(criterion, n_rows) * (n_states - 1))
     reach = max(int(math.log(max(most_pasts, 1), n_states)), _LEAST_AUTO_REACH if criterion == "auto" else 1)
     return min(reach, _MOST_DEFAULT_REACH, longest)
 
 
 def choose_order(scores: OrderScores, criterion: str) -> int:
-    """The best order. The rule "auto" goes beyond BIC's where that predicts clearly better.
+    """Return the best order. The rule "auto" goes beyond BIC's where that predicts clearly better.
 
     BIC charges for every cell of the table, so it misses strong dependence when most cells are empty.
     """
     order = int(scores.criterion(criterion).argmin())
     if criterion == "auto":
         higher = scores.left_out[order:]
-        order += int((higher - scores.price("bic") * np.arange(len(higher))).argmax())
+        order += int((higher - scores.penalty("bic") * np.arange(len(higher))).argmax())
     return order
 
 
 def with_robust_tests(
     scores: OrderScores, data: Coded, fitting: FittingRows, lags: Sequence[int], tree: CountTree
 ) -> OrderScores:
-    """`lags` are those of the tree, or the first few, for which design effects are measured."""
+    """Replace the tests by robust ones. Design effects are measured for `lags`, the tree's first few or all."""
     assert scores.tests is not None
     effects, df = np.zeros(0), 0.0
     if len(lags) and not isinstance(data, CountedWindows):
@@ -117,7 +134,7 @@ def with_robust_tests(
 
 
 def under_rules(scores: OrderScores, lags: Sequence[int], rules: Rules) -> OrderScores:
-    """No order is charged for pasts and transitions that cannot occur."""
+    """Take the pasts and transitions that cannot occur off each order's count of parameters."""
     if not rules:
         return scores
     fits = (Fit(0.0, count, 0.0, lags[:order]) for order, count in enumerate(scores.n_params.tolist()))
@@ -125,6 +142,8 @@ def under_rules(scores: OrderScores, lags: Sequence[int], rules: Rules) -> Order
 
 
 class ChosenOrder(NamedTuple):
+    """The order to report, and the comparison behind it."""
+
     order: int
     scores: OrderScores | None = None  # None if the order was given
     predictive: int = 0  # the order that predicts best, where starts and holes may help
@@ -133,7 +152,7 @@ class ChosenOrder(NamedTuple):
 def compare_orders(
     data: Coded, reach: int, criterion: str, initial: str, robust: bool, rules: Rules
 ) -> ChosenOrder:
-    """A lag is judged by what it gains on the rows that have it. Pasts that run out are no evidence."""
+    """Score the orders 0 to `reach`, and choose among them by `criterion`."""
     fitting, lags = data.fitting_rows(reach, initial), range(1, reach + 1)
     tree = count_tree(data, fitting, lags)
     unit = row_weights(data, fitting, lags, tree)
@@ -143,15 +162,15 @@ def compare_orders(
         gains = left_out_gains(tree, unit, pairs, left_out)
         scores = scores._replace(gains=gains)
         assert scores.tests is not None
-        evidence = scores._replace(
+        evidence = scores._replace(  # each order as the sum of its lags' gains, on the rows that have them
             loglik=scores.tests.statistic.cumsum() / 2,
             n_params=_possible_pasts(tree) * (tree.n_states - 1),
             left_out=gains.cumsum(),
         )
     scores, evidence = under_rules(scores, lags, rules), under_rules(evidence, lags, rules)
-    order = max(
-        choose_order(evidence, criterion), min(reach, bool(rules))
-    )  # a rule makes the last state matter
+    order = choose_order(evidence, criterion)
+    if rules and reach:  # a rule makes the last state matter
+        order = max(order, 1)
     if robust:
         scores = with_robust_tests(scores, data, fitting, lags[: order + _ORDERS_CLUSTERED], tree)
     return ChosenOrder(order, scores, choose_order(scores, criterion))
@@ -160,7 +179,7 @@ def compare_orders(
 def settle_order(
     data: Coded, order: Any, max_order: Any, initial: str, robust: bool, rules: Rules
 ) -> ChosenOrder:
-    """The order that the arguments ask for, with the comparison behind it if it was not a number."""
+    """Check the arguments, and return the order that they ask for, comparing orders if need be."""
     reach = None if max_order is None else check_integer("max_order", max_order, 0, MAX_ORDER)
     if not isinstance(order, str):
         return ChosenOrder(check_integer("order", order, 0, MAX_ORDER))
@@ -172,7 +191,7 @@ def settle_order(
 
 
 def order_frame(scores: OrderScores, lags: list[int] | None) -> pd.DataFrame:
-    """`lags` labels the lines where the lags are not 1, 2 and so on."""
+    """Return the table of `MarkovChain.order_table`. `lags` label its rows, if they are not 1, 2 and so on."""
     tests = scores.tests
     if tests is None:
         statistic = np.maximum(2 * np.diff(scores.loglik, prepend=scores.loglik[0]), 0)

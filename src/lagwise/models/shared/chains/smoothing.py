@@ -1,41 +1,44 @@
-"""Smooth the law of each past towards that of the past one lag shorter.
+"""Predict from a chain's counts, by smoothing the frequencies after each past towards the past one lag shorter.
 
 With n(a) the count of state a after a past, N their sum, t(a) = min(n(a), 1) and T their sum:
 
     p(a | past) = (n(a) - d t(a) + (s + d T) p(a | shorter past)) / (N + s)
 
-The strength s suits a few states that all occur. The discount d suits many states of which few occur. Each
-depth gets the pair under which the rows, left out one at a time, are predicted best.
+This is absolute discounting (Chen and Goodman, "An empirical study of smoothing techniques for language modeling")
+with a Dirichlet prior added. The strength s suits a few states that all occur. The discount d suits many states of
+which few occur. `tune` gives each depth the pair under which the rows, left out one at a time, are predicted best.
+`SmoothedTree` then predicts for `fitted.Chain`.
 """
 
-from typing import NamedTuple
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, joined_ranges
-from lagwise.models.shared.chains.counts import KINDS, WHOLE, CountTree
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, spread_rows
+from lagwise.models.shared.chains.counts import KINDS, WHOLE, CountTree, tree_symbols
+from lagwise.models.shared.trees.shape import Tree, edge_keys
+from lagwise.numerics.newton import DeferredQuadratic, maximise
 
 # A weak normal prior on (log s, logit d) decides where the data cannot. Pasts that run out are often a
 # handful, such as the one start of one series, so they begin closer to the shorter past.
 _CENTER_OF_WHOLE = np.array([1.0, -1.5])
 _CENTER_OF_SHORT = np.array([4.0, -1.5])
 _PRECISION = np.array([2.5, 1.5]) ** -2
-_LONGEST_STEP = 2.0
-_MOST_STEPS = 60
-_CELLS_TUNED_ON = 25_000
+_CELLS_TUNED_ON = 25_000  # two numbers need no more; a sample is taken from twice as many
 _SMALLEST = 1e-300
-_MOST_DENSE_CELLS = 1 << 21
+_MOST_DENSE_CELLS = 1 << 21  # nodes times states, up to which all probabilities are kept in a table
 
 
-class LeftOut(NamedTuple):
+class _LeftOutCells(NamedTuple):
     """Cells as they are when one of their rows is left out: p = (rest + s shorter + d slope) / (total + s)."""
 
-    weights: FloatArray
-    rest: FloatArray
-    shorter: FloatArray
-    slope: FloatArray
-    total: FloatArray
+    weights: FloatArray  # of all the cell's rows
+    rest: FloatArray  # its count without the row
+    shorter: FloatArray  # the left-out probability after the shorter past
+    slope: FloatArray  # T shorter - t, without the row
+    total: FloatArray  # the count of its past without the row
 
     def probabilities(self, strength: float, discount: float) -> FloatArray:
         mass = self.rest + strength * self.shorter + discount * self.slope
@@ -43,45 +46,41 @@ class LeftOut(NamedTuple):
 
 
 def _natural(point: FloatArray) -> tuple[float, float]:
+    """Turn (log s, logit d) into (s, d)."""
     return float(np.exp(point[0])), float(expit(point[1]))
 
 
-def _best_pair(cells: LeftOut, center: FloatArray) -> tuple[float, float]:
-    """The strength and discount of highest posterior, by Newton's method on (log s, logit d)."""
+def _log_posterior(cells: _LeftOutCells, center: FloatArray, point: FloatArray) -> DeferredQuadratic:
+    """Return the leave-one-out log-likelihood plus the log prior, at a `point` (log s, logit d)."""
+    (strength, discount), weights = _natural(point), cells.weights
+    probabilities = cells.probabilities(strength, discount)
 
-    def evaluate(point: FloatArray) -> tuple[float, FloatArray]:
-        laws = cells.probabilities(*_natural(point))
-        return cells.weights @ np.log(laws) - _PRECISION @ (point - center) ** 2 / 2, laws
+    def derivatives() -> tuple[FloatArray, FloatArray]:
+        # The log of the numerator has the first two slopes, and that of the denominator the third.
+        inverse_total = 1 / (cells.total + strength)
+        inverse_mass = inverse_total / probabilities
+        by_strength = strength * cells.shorter * inverse_mass
+        by_discount = discount * (1 - discount) * cells.slope * inverse_mass
+        of_total = strength * inverse_total
+        slopes = np.array([weights @ (by_strength - of_total), weights @ by_discount])
+        cross = weights @ (by_strength * by_discount)
+        squares = [[weights @ (by_strength**2 - of_total**2), cross], [cross, weights @ by_discount**2]]
+        information = np.diag(_PRECISION - slopes * [1, 1 - 2 * discount]) + squares
+        return slopes - _PRECISION * (point - center), information
 
-    point = center
-    value, laws = evaluate(point)
-    for _ in range(_MOST_STEPS):
-        strength, discount = _natural(point)
-        share = 1 / (cells.total + strength)
-        by_strength = strength * share * cells.shorter / laws
-        by_discount = discount * (1 - discount) * share * cells.slope / laws
-        lost = strength * share
-        slopes = np.array([cells.weights @ (by_strength - lost), cells.weights @ by_discount])
-        cross = cells.weights @ (by_strength * by_discount)
-        curvature = np.diag(_PRECISION - slopes * [1, 1 - 2 * discount]) + np.array(
-            [[cells.weights @ (by_strength**2 - lost**2), cross], [cross, cells.weights @ by_discount**2]]
-        )
-        sizes, axes = np.linalg.eigh(curvature)
-        gradient = slopes - _PRECISION * (point - center)
-        step = axes @ (gradient @ axes / np.maximum(np.abs(sizes), _PRECISION.min() / 4))
-        step /= max(1.0, np.abs(step).max() / _LONGEST_STEP)
-        if np.abs(step).max() < 1e-3:  # the next step would be about its square
-            return _natural(point + step)
-        while (trial := evaluate(point + step))[0] < value:
-            step /= 2
-            if np.abs(step).max() < 1e-4:
-                return _natural(point)
-        point, (value, laws) = point + step, trial
-    return _natural(point)
+    value = weights @ np.log(probabilities) - _PRECISION @ (point - center) ** 2 / 2
+    return DeferredQuadratic(float(value), derivatives)
+
+
+def _best_pair(cells: _LeftOutCells, center: FloatArray) -> tuple[float, float]:
+    """Return the strength and discount of highest posterior."""
+    objective = partial(_log_posterior, cells, center)
+    optimum = maximise(objective, center, tolerance=1e-5, max_change=2.0, take_last_step=False)
+    return _natural(optimum.extrapolated()[0])
 
 
 def _only_children(tree: CountTree) -> BoolArray:
-    """Nodes that hold the same rows as their parent. Smoothing them again would count those rows twice."""
+    """Mark the nodes that hold the same rows as their parent. Smoothing them again would count those twice."""
     only = np.bincount(tree.parents[1:], minlength=1)[tree.parents] == 1
     only[0] = False
     return only
@@ -89,29 +88,30 @@ def _only_children(tree: CountTree) -> BoolArray:
 
 def _less_one_row(
     tree: CountTree, counts: FloatArray, unit: FloatArray, cells: slice, shorter: FloatArray
-) -> LeftOut:
-    """The `cells` of one depth, with these counts, when a row of weight `unit` is taken out."""
+) -> _LeftOutCells:
+    """Take a row of weight `unit` out of each of the `cells` of one depth, which hold these `counts`."""
     nodes, counts = tree.cell_nodes[cells], counts[cells]
     gone, present = np.minimum(unit[cells], counts), np.minimum(counts, 1)
     rest = counts - gone
-    stays = np.minimum(rest, 1)
-    slope = (np.bincount(nodes, present)[nodes] - present + stays) * shorter - stays
-    return LeftOut(counts, rest, shorter, slope, np.bincount(nodes, counts).astype(np.float64)[nodes] - gone)
+    still_present = np.minimum(rest, 1)
+    slope = (np.bincount(nodes, present)[nodes] - present + still_present) * shorter - still_present
+    totals = np.bincount(nodes, counts).astype(np.float64)[nodes]
+    return _LeftOutCells(counts, rest, shorter, slope, totals - gone)
 
 
-def _sample(cells: LeftOut, chosen: IntArray) -> LeftOut:
-    """Two numbers need no more than some thousands of cells, which then stand for the rest."""
-    if len(chosen) <= 2 * _CELLS_TUNED_ON:
-        return LeftOut(*(column[chosen] for column in cells))
-    drawn = chosen[np.random.default_rng(0).integers(len(chosen), size=_CELLS_TUNED_ON)]
-    sample = LeftOut(*(column[drawn] for column in cells))
+def _sample(cells: _LeftOutCells, chosen: IntArray) -> _LeftOutCells:
+    """Return the `chosen` cells, or if they are many a sample of them, weighted to stand for all."""
+    drawn = chosen
+    if len(chosen) > 2 * _CELLS_TUNED_ON:
+        drawn = chosen[spread_rows(len(chosen), _CELLS_TUNED_ON)]
+    sample = _LeftOutCells(*(column[drawn] for column in cells))
     return sample._replace(weights=sample.weights * (len(chosen) / len(drawn)))
 
 
 def tune(tree: CountTree, unit: FloatArray | None = None) -> tuple[FloatArray, FloatArray]:
-    """(depths, kinds of past, 2) strengths and discounts, and each cell's leave-one-out probability.
+    """Return the (depths, kinds of past, 2) strengths and discounts, and each cell's leave-one-out probability.
 
-    `unit` is the weight of one row of each cell.
+    `unit` is the weight of one row of each cell, from `counts.row_weights`.
     """
     unit = np.minimum(tree.counts, 1) if unit is None else unit
     kinds = np.where(_only_children(tree), -1, tree.kinds()).astype(np.int8)[tree.cell_nodes]
@@ -131,7 +131,7 @@ def tune(tree: CountTree, unit: FloatArray | None = None) -> tuple[FloatArray, F
 
 
 def left_out_gains(tree: CountTree, unit: FloatArray, pairs: FloatArray, left_out: FloatArray) -> FloatArray:
-    """What each lag adds to the leave-one-out log-likelihood of the rows that have it.
+    """Return what each lag adds to the leave-one-out log-likelihood of the rows that have it.
 
     The order below may learn from those rows alone. So a lag earns nothing by setting short pasts apart.
     """
@@ -147,27 +147,39 @@ def left_out_gains(tree: CountTree, unit: FloatArray, pairs: FloatArray, left_ou
 
 
 class SmoothedTree:
-    """The laws of a tree of counts. With strengths and discounts of 0, they are the frequencies."""
+    """The probabilities after every past of a tree. With all `pairs` at 0, they are the frequencies.
+
+    The formula is kept as p(a | node) = own[cell of a] + borrowed[node] * p(a | parent).
+    """
 
     def __init__(self, tree: CountTree, pairs: FloatArray) -> None:
         self.tree, self.pairs = tree, pairs
-        depths = tree.depths()
-        strength, discount = pairs[depths, tree.kinds()].T
+        strength, discount = pairs[tree.depths(), tree.kinds()].T
         taken = discount[tree.cell_nodes] * np.minimum(tree.counts, 1)
         mass, only = tree.totals + strength, _only_children(tree)
         self._own = np.where(only[tree.cell_nodes], 0, (tree.counts - taken) / mass[tree.cell_nodes])
         self._borrowed = np.where(only, 1, (strength + np.bincount(tree.cell_nodes, taken)) / mass)
         self._floor = _SMALLEST if pairs.any() else 0.0
-        self._keys = (tree.parents * (tree.n_states + 2) + tree.symbols)[1:]
-        self._children: IntArray | None = None
-        self._table: FloatArray | None = None
-        if len(depths) * tree.n_states <= _MOST_DENSE_CELLS:
-            self._children = np.zeros(len(depths) * (tree.n_states + 2), dtype=np.int64)
-            self._children[self._keys] = np.arange(1, len(depths))
-            self._table = self._tabulate()
 
-    def _tabulate(self) -> FloatArray:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles of format 1 hold other working arrays, so all are computed anew."""
+        SmoothedTree.__init__(self, state["tree"], state["pairs"])
+
+    @cached_property
+    def _shape(self) -> Tree:
+        """The tree to walk. The start and a hole are two more states to it."""
+        tree, n_symbols = self.tree, self.tree.n_states + 2
+        keys = edge_keys(tree.parents[1:], tree.symbols[1:], n_symbols)
+        return Tree(
+            n_symbols, np.append(-1, tree.parents[1:]), tree.depths(), keys, np.arange(1, len(keys) + 1)
+        )
+
+    @cached_property
+    def _table(self) -> FloatArray | None:
+        """All (nodes, states) probabilities, or None if they are too many."""
         tree = self.tree
+        if len(tree.parents) * tree.n_states > _MOST_DENSE_CELLS:
+            return None
         table = np.full((len(tree.parents), tree.n_states), 1 / tree.n_states)
         for depth in range(tree.depth + 1):
             nodes, cells = tree.nodes_at(depth), tree.cells_at(depth)
@@ -175,53 +187,36 @@ class SmoothedTree:
             table[tree.cell_nodes[cells], tree.cell_states[cells]] += self._own[cells]
         return np.maximum(table, self._floor)
 
-    def _child(self, keys: IntArray) -> IntArray:
-        """0 where there is none."""
-        if self._children is not None:
-            return self._children[keys]
-        place = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
-        return np.where(self._keys[place] == keys, place + 1, 0)
-
     def locate(self, pasts: CodeArray) -> IntArray:
-        """The node of the longest part of each past that occurred."""
-        width = self.tree.n_states + 2
-        nodes, going = np.zeros(len(pasts), dtype=np.int64), np.ones(len(pasts), dtype=bool)
-        for symbols in pasts.T:
-            child = self._child(nodes * width + np.where(symbols == HOLE, width - 1, symbols))
-            going &= child > 0
-            nodes = np.where(going, child, nodes)
-        return nodes
+        """Return the node of the longest recent part of each past that occurred."""
+        return self._shape.locate(tree_symbols(pasts, self.tree.n_states))
 
-    def laws(self, nodes: IntArray) -> FloatArray:
-        """(nodes, states)."""
+    def probabilities(self, nodes: IntArray) -> FloatArray:
+        """Return the (nodes, states) probabilities."""
         if self._table is not None:
             return self._table.take(nodes, axis=0)
         tree = self.tree
-        laws = np.zeros((len(nodes), tree.n_states))
-        lines, scale = np.arange(len(nodes)), np.ones(len(nodes))
-        while len(lines := lines[nodes > 0]):
-            nodes = nodes[nodes > 0]
-            starts, stops = tree.cell_edges[nodes], tree.cell_edges[nodes + 1]
-            cells, owners = joined_ranges(starts, stops), np.repeat(lines, stops - starts)
-            laws[owners, tree.cell_states[cells]] += scale[owners] * self._own[cells]
-            scale[lines] *= self._borrowed[nodes]
+        found, scale, rows = np.zeros((len(nodes), tree.n_states)), np.ones(len(nodes)), np.arange(len(nodes))
+        while nodes.any():  # add each node's own part, and go up to its parent
+            rows, nodes = rows[nodes > 0], nodes[nodes > 0]
+            cells, places = tree.cells_of(nodes)
+            found[rows[places], tree.cell_states[cells]] += scale[rows[places]] * self._own[cells]
+            scale[rows] *= self._borrowed[nodes]
             nodes = tree.parents[nodes]
         root = np.full(tree.n_states, self._borrowed[0] / tree.n_states)
         root[tree.cell_states[tree.cells_at(0)]] += self._own[tree.cells_at(0)]
-        laws += scale[:, None] * root
-        return np.maximum(laws, self._floor, out=laws)
+        found += scale[:, None] * root
+        return np.maximum(found, self._floor, out=found)
 
-    def probabilities(self, nodes: IntArray, states: CodeArray) -> FloatArray:
-        """Of one state at each node, without the whole law."""
+    def probabilities_of(self, nodes: IntArray, states: CodeArray) -> FloatArray:
+        """Return the probability of one given state at each node, which is cheap with many states."""
         if self._table is not None:
             return self._table[nodes, states]
         tree = self.tree
-        cell_keys = tree.cell_nodes * tree.n_states + tree.cell_states
-        found, scale, lines = np.zeros(len(nodes)), np.ones(len(nodes)), np.arange(len(nodes))
-        while len(lines):
-            keys = nodes * tree.n_states + states[lines]
-            place = np.minimum(np.searchsorted(cell_keys, keys), len(cell_keys) - 1)
-            found[lines] += scale[lines] * np.where(cell_keys[place] == keys, self._own[place], 0)
-            scale[lines] *= self._borrowed[nodes]
-            lines, nodes = lines[nodes > 0], tree.parents[nodes[nodes > 0]]
+        found, scale, rows = np.zeros(len(nodes)), np.ones(len(nodes)), np.arange(len(nodes))
+        while len(rows):
+            cells = tree.find_cells(nodes, states[rows])
+            found[rows] += scale[rows] * np.where(cells >= 0, self._own[cells], 0)
+            scale[rows] *= self._borrowed[nodes]
+            rows, nodes = rows[nodes > 0], tree.parents[nodes[nodes > 0]]
         return np.maximum(found + scale / tree.n_states, self._floor)

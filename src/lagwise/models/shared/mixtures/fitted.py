@@ -1,7 +1,7 @@
 """An MTD model as an estimator keeps it, whether it was fitted, given by the user or read from a file."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -14,19 +14,22 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.likelihood import count_parameters
 from lagwise.models.shared.mixtures.parameters import MAX_MTD_LAGS, MAX_MTD_STATES, MTDParameters
 from lagwise.models.shared.mixtures.standard_errors import MTDErrors
+from lagwise.saved import Key, Number
 
 
 @dataclass(frozen=True)
 class FittedMTD:
     """The parameters to report, with their errors, and the parameters to predict with."""
 
-    reported: MTDParameters
-    predictor: MTDParameters  # smoothed, if it was fitted
+    reported: Annotated[MTDParameters, Key("mixture")]
+    predictor: Annotated[MTDParameters, Key("law")]  # smoothed, if it was fitted
     errors: MTDErrors
     shared: bool  # whether all lags have one matrix
     converged: bool = True
     stand_in: MTDParameters | None = None  # predicts after a past that lacks a lag; if None, `predictor` does
-    n_whole: float = 0.0  # the rows behind `reported`, which have every lag; 0 if not known
+    n_whole: Annotated[float, Number(0)] = (
+        0.0  # the rows behind `reported`, which have every lag; 0 if not known
+    )
     robust: bool = False  # whether `errors` are clustered
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -64,35 +67,13 @@ class FittedMTD:
             found[data.steps_before(rows) == 0] = self.predictor.shares
         return found
 
-    def record(self) -> dict[str, Any]:
-        return {
-            "mixture": self.reported.record(),
-            "law": self.predictor.record(),
-            "errors": self.errors.record(),
-            "shared": self.shared,
-            "converged": self.converged,
-            "n_whole": self.n_whole,
-            "robust": self.robust,
-            "stand_in": self.stand_in and self.stand_in.record(),
-        }
-
     @classmethod
     def read(cls, fields: Fields, lags: list[int], n_states: int) -> "FittedMTD":
-        def read_parameters(name: str) -> MTDParameters:
-            parameters = MTDParameters.read(fields.child(name), n_states)
+        """Read a saved model, which must have the `lags` of its fit."""
+        fitted = fields.read(cls, lags=len(lags), states=n_states)
+        for parameters in (fitted.reported, fitted.predictor, fitted.stand_in or fitted.predictor):
             fields.require(parameters.lags.tolist() == lags, "has lags that differ from the fit's")
-            return parameters
-
-        return cls(
-            read_parameters("mixture"),
-            read_parameters("law"),
-            MTDErrors.read(fields.child("errors"), len(lags), n_states),
-            fields.flag("shared"),
-            fields.flag("converged"),
-            read_parameters("stand_in") if fields.has("stand_in") else None,
-            fields.number("n_whole", 0) if fields.has("n_whole") else 0.0,
-            fields.has("robust") and fields.flag("robust"),
-        )
+        return fitted
 
 
 def check_size(name: str, n_states: int, n_lags: int) -> None:

@@ -6,13 +6,13 @@ the past. The rest of this folder estimates, reports and simulates these paramet
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
 from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.data.limits import MAX_LAG
-from lagwise.models.base.fields import Fields
+from lagwise.saved import Array, Probabilities
 
 MAX_MTD_STATES = 256
 MAX_MTD_LAGS = 1_000
@@ -24,11 +24,14 @@ _NO_WEIGHT = 1e-12  # a lag with less has only what is left of EM's floor, so it
 class MTDParameters:
     """p(a | past) = independent[a] + the sum over j of weights[j] * matrices[j, state at lags[j], a]."""
 
-    lags: IntArray
-    weights: FloatArray  # (lags,)
-    matrices: FloatArray  # (lags, past state, next state)
-    independent: FloatArray  # (states,): the weight of the independent component times its distribution
-    shares: FloatArray  # (states,): the marginal distribution, over which an unknown state is averaged
+    lags: Annotated[IntArray, Array(np.int64, "lags", low=1, high=MAX_LAG, increasing=True)]
+    weights: Annotated[FloatArray, Array(np.float64, "lags", low=0, high=1 + 1e-9)]
+    matrices: Annotated[FloatArray, Probabilities("lags", "states", "states")]  # rows are the past state
+    # The weight of the independent component times its distribution.
+    independent: Annotated[FloatArray, Array(np.float64, "states", low=0, high=1 + 1e-9)]
+    shares: Annotated[
+        FloatArray, Probabilities("states")
+    ]  # the marginal distribution, over which a hole is averaged
 
     @property
     def memory(self) -> int:
@@ -64,19 +67,11 @@ class MTDParameters:
             found += np.append(term, self.shares @ term).take(column * size + states)
         return found
 
-    def record(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    @classmethod
-    def read(cls, fields: Fields, n_states: int) -> "MTDParameters":
-        lags = fields.array("lags", np.int64, (None,), 1, MAX_LAG)
-        fields.require(len(lags) <= MAX_MTD_LAGS and (np.diff(lags) > 0).all(), "has lags out of order")
-        fields.require(n_states <= MAX_MTD_STATES, "has too many states")
-        weights = fields.array("weights", np.float64, (len(lags),), 0, 1 + 1e-9)
-        independent = fields.array("independent", np.float64, (n_states,), 0, 1 + 1e-9)
-        fields.require(abs(weights.sum() + independent.sum() - 1) < 1e-6, "has weights that do not sum to 1")
-        matrices = fields.probabilities("matrices", (len(lags), n_states, n_states))
-        return cls(lags, weights, matrices, independent, fields.probabilities("shares", (n_states,)))
+    def check_saved(self, require: Any) -> None:
+        require(len(self.lags) <= MAX_MTD_LAGS and len(self.shares) <= MAX_MTD_STATES, "is too large")
+        require(
+            abs(self.weights.sum() + self.independent.sum() - 1) < 1e-6, "has weights that do not sum to 1"
+        )
 
 
 def row_distances(matrix: FloatArray) -> FloatArray:

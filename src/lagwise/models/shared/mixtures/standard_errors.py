@@ -11,7 +11,7 @@ that of the clustered sandwich in `numerics.dependence`, as a few clusters may a
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -19,10 +19,10 @@ from scipy import sparse
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.display.words import counted
-from lagwise.models.base.fields import Fields
 from lagwise.models.shared.mixtures.parameters import MTDParameters, row_distances, without_independent_part
 from lagwise.numerics.dependence import ClusteredSum, clusters_of
 from lagwise.numerics.windows import Windows
+from lagwise.saved import Array
 
 _MOST_WORK = 5e9  # multiplications; beyond this the errors would cost more than the fit
 AT_LIMIT = 1e-6  # a weight or an effect this near its limit has no meaningful standard error
@@ -33,27 +33,22 @@ _MOST_DENSE_STATES = 8
 _PASTS_PER_BATCH = 1 << 12
 _ROWS_PER_BATCH = 1 << 17
 
+PerLag = Annotated[FloatArray, Array(np.float64, "lags", low=0, nan=True)]
+PerEntry = Annotated[FloatArray, Array(np.float64, "lags", "states", "states", low=0, nan=True)]
+
 
 class MTDErrors(NamedTuple):
     """Standard errors. They are NaN where the quantity is not identified, or the error was not computed."""
 
-    weights: FloatArray  # (lags,)
-    matrices: FloatArray  # (lags, past state, next state)
-    effects: FloatArray  # (lags, past state, next state)
-    oscillations: FloatArray  # (lags,)
+    weights: PerLag
+    matrices: PerEntry
+    effects: PerEntry
+    oscillations: PerLag
 
     @classmethod
     def unknown(cls, n_lags: int, n_states: int) -> "MTDErrors":
         shape = (n_lags, n_states, n_states)
         return cls(*(np.full(size, np.nan) for size in (n_lags, shape, shape, n_lags)))
-
-    def record(self) -> dict[str, Any]:
-        return self._asdict()
-
-    @classmethod
-    def read(cls, fields: Fields, n_lags: int, n_states: int) -> "MTDErrors":
-        shapes = cls.unknown(n_lags, n_states)._asdict().items()
-        return cls(*(fields.array(name, np.float64, like.shape, 0, nan=True) for name, like in shapes))
 
 
 class _ClusterDeviations(NamedTuple):
