@@ -3,11 +3,11 @@ import pytest
 from scipy.optimize import minimize
 from scipy.special import log_softmax
 
-from lagwise.numerics.term_logit.design import Design
-from lagwise.numerics.term_logit.entries import Columns
-from lagwise.numerics.term_logit.fitting import INTERCEPT, Rows, fit_terms
-from lagwise.numerics.term_logit.information import Information
-from lagwise.numerics.term_logit.posterior import Posterior
+from lagwise.numerics.term_logit.design import TermDesign
+from lagwise.numerics.term_logit.fitting import INTERCEPT, ObservedStates, fit_terms
+from lagwise.numerics.term_logit.information import TermInformation
+from lagwise.numerics.term_logit.layout import TermColumns
+from lagwise.numerics.term_logit.posterior import TermPosterior
 
 
 def problem(n_states, n=400, seed=0):
@@ -21,12 +21,12 @@ def problem(n_states, n=400, seed=0):
     scores = x * np.linspace(-1, 1, n_states) + 1.5 * (target == np.arange(n_states))
     y = (scores + rng.gumbel(size=scores.shape)).argmax(axis=1)
     terms = {
-        INTERCEPT: Columns.of(n_states, 1, 0, np.ones((n, 1))),
-        "x": Columns.of(n_states, 1, 0, x),
-        "idle": Columns.of(n_states, 3, level, 1.0),
-        "bonus": Columns.of(n_states, 1, 0, np.ones((n, 1)), target),
+        INTERCEPT: TermColumns.of(n_states, 1, 0, np.ones((n, 1))),
+        "x": TermColumns.of(n_states, 1, 0, x),
+        "idle": TermColumns.of(n_states, 3, level, 1.0),
+        "bonus": TermColumns.of(n_states, 1, 0, np.ones((n, 1)), target),
     }
-    return terms, Rows(y, rng.integers(1, 3, n).astype(float), n_states)
+    return terms, ObservedStates(y, rng.integers(1, 3, n).astype(float), n_states)
 
 
 def plain_logs(terms, coefficients, n_states):
@@ -58,14 +58,14 @@ def plain_information(terms, layout, weights, laws):
 @pytest.mark.parametrize("n_states", [2, 3, 10])
 def test_the_passes_equal_plain_sums_and_differences(n_states):
     terms, rows = problem(n_states, 60)
-    design = Design(terms, n_states)
+    design = TermDesign(terms, n_states)
     theta, direction = np.random.default_rng(1).normal(size=(2, design.layout.size))
 
     def loglik(vector):
         logs = plain_logs(terms, {name: vector[at] for name, at in design.layout.places.items()}, n_states)
         return rows.weights @ logs[np.arange(60), rows.y]
 
-    value, gradient, _ = design.evaluate(rows.y, rows.weights, theta)
+    value, gradient, _ = design.passes.evaluate(rows.y, rows.weights, theta)
     up, down = loglik(theta + 1e-4 * direction), loglik(theta - 1e-4 * direction)
     assert value == pytest.approx(loglik(theta))
     assert gradient @ direction == pytest.approx((up - down) / 2e-4, rel=1e-5)
@@ -77,18 +77,18 @@ def test_the_passes_equal_plain_sums_and_differences(n_states):
 )
 def test_the_posterior_equals_dense_algebra_whatever_the_information_was_carried_from(n_states, earlier):
     terms, rows = problem(n_states, 120)
-    design, rng = Design(terms, n_states), np.random.default_rng(2)
+    design, rng = TermDesign(terms, n_states), np.random.default_rng(2)
     layout, laws = design.layout, rng.dirichlet(np.full(n_states, 3.0), 120)
-    before = Design({name: terms.get(name, terms["x"]) for name in earlier}, n_states)
+    before = TermDesign({name: terms.get(name, terms["x"]) for name in earlier}, n_states)
     precision = layout.vector({INTERCEPT: 0.5, "x": 2, "idle": 7, "bonus": 3})
-    posterior = Posterior(Information.at(before, rows.weights, laws).carried_to(design), precision)
+    posterior = TermPosterior(TermInformation.at(before, rows.weights, laws).for_design(design), precision)
     covariance = np.linalg.inv(plain_information(terms, layout, rows.weights, laws) + np.diag(precision))
 
     vector = rng.normal(size=layout.size)
     expected = covariance @ vector
-    free = layout.parts(expected)[0]
+    free = layout.free_part(expected)
     free -= free.mean(axis=0)
-    np.testing.assert_allclose(posterior.times(vector), expected, atol=1e-9)
+    np.testing.assert_allclose(posterior.covariance_times(vector), expected, atol=1e-9)
     assert posterior.determined()[-1] == pytest.approx(1 - precision[-1] * covariance[-1, -1])
     # The determinants cancel between two sets of values, which leaves the distance from 0.
     chosen = layout.vector({"idle": 1, "bonus": 1})
@@ -105,8 +105,8 @@ def test_the_posterior_equals_dense_algebra_whatever_the_information_was_carried
 
 def test_data_drawn_from_seed_0_give_a_fair_sample_of_the_information():
     y = (np.random.default_rng(0).random((30_000, 1)) < 0.5).astype(int)
-    design = Design({"state": Columns.of(2, 2, y, 1.0)}, 2)
-    information = Information.at(design, np.ones(30_000), np.full((30_000, 2), 0.5))
+    design = TermDesign({"state": TermColumns.of(2, 2, y, 1.0)}, 2)
+    information = TermInformation.at(design, np.ones(30_000), np.full((30_000, 2), 0.5))
     np.testing.assert_allclose(information.diagonals[0], np.bincount(y[:, 0]) / 4, rtol=0.06)
 
 
@@ -115,11 +115,11 @@ def test_the_fit_is_the_posterior_mode_and_the_evidence_tells_idle_terms(n_state
     terms, rows = problem(n_states)
     rows = rows._replace(weights=np.ones(400))
     fit = fit_terms(terms, rows, tolerance=1e-9)
-    design = Design({name: terms[name] for name in fit.coefficients}, n_states)
+    design = TermDesign({name: terms[name] for name in fit.coefficients}, n_states)
     precision = design.layout.vector(fit.precisions)
 
     def loss(theta):
-        value, gradient, _ = design.evaluate(rows.y, rows.weights, theta)
+        value, gradient, _ = design.passes.evaluate(rows.y, rows.weights, theta)
         return precision @ theta**2 / 2 - value, precision * theta - gradient
 
     best = minimize(loss, np.zeros(design.layout.size), jac=True, tol=1e-10).x

@@ -8,14 +8,14 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.limits import check_memory
 from lagwise.models.additive.terms import Term
 from lagwise.models.shared.inputs.reading import Inputs
-from lagwise.numerics.term_logit.entries import Columns
+from lagwise.numerics.term_logit.layout import TermColumns
 
 _ROWS_PER_CHUNK = 1 << 16
 _MOST_COLUMNS = 120  # of one term; the rest of its table is left to the other terms
 _REMEDY = "Lower max_lag, or use fewer covariates or rows."
 
 
-def compact(columns: Columns, weights: FloatArray) -> tuple[Columns, IntArray]:
+def compact(columns: TermColumns, weights: FloatArray) -> tuple[TermColumns, IntArray]:
     """The term on its commonest columns, and their numbers in the whole term."""
     dense = columns.width <= columns.index.shape[1] and (columns.index == columns.index[:1]).all()
     if dense and columns.values.any(axis=0).all():
@@ -30,14 +30,14 @@ def compact(columns: Columns, weights: FloatArray) -> tuple[Columns, IntArray]:
     numbers, present = np.zeros(columns.width, np.uint16), np.zeros(columns.width, np.float32)
     numbers[kept], present[kept] = np.arange(len(kept)), 1
     index = columns.index
-    return Columns(len(kept), numbers[index], columns.values * present[index], columns.states), kept
+    return TermColumns(len(kept), numbers[index], columns.values * present[index], columns.states), kept
 
 
 def build_columns(
     terms: Sequence[Term], read: Callable[[slice], Inputs], weights: FloatArray
-) -> tuple[dict[str, Columns], dict[str, IntArray]]:
+) -> tuple[dict[str, TermColumns], dict[str, IntArray]]:
     """`read` gives the inputs of a run of the rows. Terms that no row uses are left out."""
-    n_rows, whole = len(weights), dict[str, Columns]()
+    n_rows, whole = len(weights), dict[str, TermColumns]()
     for start in range(0, n_rows, _ROWS_PER_CHUNK):
         part = slice(start, start + _ROWS_PER_CHUNK)
         inputs = read(part)

@@ -41,7 +41,7 @@ def _evidence_of_lags(reader: Reader, terms: Sequence[Term], fit: TermFit) -> di
 def findings_of(reader: Reader, terms: Sequence[Term], fit: TermFit, data: Coded) -> Findings:
     """Judge the sources and lags of a `fit` to `data`. `terms` are all that were tried."""
     n_terms = Counter(term.source for term in terms if term.source)
-    spurious = spurious_level_terms(reader, fit.coefficients, fit.rows.weights.sum())
+    spurious = spurious_level_terms(reader, fit.coefficients, fit.observed.weights.sum())
 
     def names_of(*sources: str) -> set[str]:
         return {term.name for term in terms if term.source in sources} - spurious

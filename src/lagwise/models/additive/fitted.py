@@ -14,8 +14,8 @@ from lagwise.models.additive.terms import Term, all_terms
 from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.saving import inputs_fields, read_inputs, read_reader
-from lagwise.numerics.term_logit.design import Design
-from lagwise.numerics.term_logit.fitting import INTERCEPT, Rows, TermFit, fit_terms
+from lagwise.numerics.term_logit.design import TermDesign
+from lagwise.numerics.term_logit.fitting import INTERCEPT, ObservedStates, TermFit, fit_terms
 
 _EXAMPLE_ROWS = 400
 _FEWEST_EXAMPLES = 30  # after each state
@@ -39,8 +39,8 @@ class Additive:
         laws = np.empty((n_rows, n_states))
         for start in range(0, n_rows, _ROWS_PER_CHUNK):
             part = inputs if n_rows <= _ROWS_PER_CHUNK else inputs.rows(slice(start, start + _ROWS_PER_CHUNK))
-            design = Design({term.name: term.columns(part) for term in self.terms}, n_states)
-            laws[start : start + _ROWS_PER_CHUNK] = design.laws(self.coefficients)
+            design = TermDesign({term.name: term.columns(part) for term in self.terms}, n_states)
+            laws[start : start + _ROWS_PER_CHUNK] = design.probabilities(self.coefficients)
         return laws
 
 
@@ -70,11 +70,11 @@ def additive_of(
     reader: Reader, data: Coded, rows: IntArray, terms: list[Term], fit: TermFit, kept: dict[str, IntArray]
 ) -> Additive:
     """`kept` gives the columns of each term that `fit` used."""
-    examples, weights = _examples(reader, data, rows, fit.laws)
+    examples, weights = _examples(reader, data, rows, fit.probabilities)
     parameters, coefficients = dict.fromkeys((term.source for term in terms), 0.0), {}
     terms = [term for term in terms if term.name in fit.coefficients]
     for term in terms:
-        coefficients[term.name] = np.zeros(term.columns(examples).shape(reader.n_states))
+        coefficients[term.name] = np.zeros(term.columns(examples).coefficient_shape(reader.n_states))
         coefficients[term.name][:, kept[term.name]] = fit.coefficients[term.name]
         parameters[term.source] += fit.determined[term.name]
     return Additive(reader, terms, coefficients, parameters, {}, examples, weights)
@@ -97,7 +97,7 @@ def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[Additive,
             [],
         )
     columns, kept = build_columns(terms, lambda part: reader.read(data, rows[part]), weights)
-    fitted = Rows(data.y[rows].astype(np.int64), weights, reader.n_states)
+    fitted = ObservedStates(data.y[rows].astype(np.int64), weights, reader.n_states)
     # Whatever is left to gain could pass for evidence of an idle term, so it stays small on any number of rows.
     tolerance = min(1e-4 * weights.sum(), max(0.5, 1e-9 * weights.sum()))
     plain = {name: columns[name] for name in (INTERCEPT, "lag 1") if name in columns}
@@ -125,7 +125,7 @@ def read_additive(fields: Fields, schema: Schema) -> Additive:
     terms, coefficients = {term.name: term for term in all_terms(reader)}, {}
     for one in fields.children("terms"):
         name = one.text("name", list(terms))
-        shape = terms[name].columns(examples.rows(slice(1))).shape(reader.n_states)
+        shape = terms[name].columns(examples.rows(slice(1))).coefficient_shape(reader.n_states)
         coefficients[name] = one.array("coefficients", np.float64, shape, -1e6, 1e6)
     fields.require(INTERCEPT in coefficients, "has no intercept")
     known = [term.source for term in terms.values()]

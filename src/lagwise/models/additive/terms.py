@@ -12,8 +12,8 @@ from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.knots import percentiles
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.numerics.seasons import Season, harmonics
-from lagwise.numerics.term_logit.entries import Columns
 from lagwise.numerics.term_logit.fitting import INTERCEPT
+from lagwise.numerics.term_logit.layout import TermColumns
 
 LAST_STATE, LONGER_MEMORY, SPELL_LENGTH = "last state", "longer memory", "spell length"
 SEASON, STEP, INDIVIDUAL, DRIFT = "season", "step", "individual", "drift"
@@ -38,33 +38,35 @@ Values = Callable[[Inputs], FloatArray]
 class Term(NamedTuple):
     name: str
     source: str  # empty for terms that only absorb missing values
-    columns: Callable[[Inputs], Columns]
+    columns: Callable[[Inputs], TermColumns]
     lags: tuple[int, ...] = ()  # the states that it reads beyond the last
     covariate: int | None = None
     reads_last: bool = False
 
 
-def _free(values: Values, inputs: Inputs) -> Columns:
+def _free(values: Values, inputs: Inputs) -> TermColumns:
     found = values(inputs)
-    return Columns.of(inputs.reader.n_states, found.shape[1], np.arange(found.shape[1]), found)
+    return TermColumns.of(inputs.reader.n_states, found.shape[1], np.arange(found.shape[1]), found)
 
 
-def _by_level(levels: IntArray, n_levels: int, values: Any, inputs: Inputs, states: Any = None) -> Columns:
+def _by_level(
+    levels: IntArray, n_levels: int, values: Any, inputs: Inputs, states: Any = None
+) -> TermColumns:
     """`values` with coefficients of their own at each level, and nothing where the level is missing."""
     size, known = np.shape(values)[1], (levels >= 0)[:, None]
     index = np.maximum(levels, 0)[:, None] * size + np.arange(size)
-    return Columns.of(inputs.reader.n_states, n_levels * size, index, values * known, states)
+    return TermColumns.of(inputs.reader.n_states, n_levels * size, index, values * known, states)
 
 
-def _indicators(levels: Callable[[Inputs], IntArray], n_levels: int, inputs: Inputs) -> Columns:
+def _indicators(levels: Callable[[Inputs], IntArray], n_levels: int, inputs: Inputs) -> TermColumns:
     return _by_level(levels(inputs), n_levels, np.ones((1, 1)), inputs)
 
 
-def _by_last_state(values: Values, inputs: Inputs) -> Columns:
+def _by_last_state(values: Values, inputs: Inputs) -> TermColumns:
     return _by_level(inputs.last, inputs.reader.n_states, values(inputs), inputs)
 
 
-def _on_staying(values: Values, inputs: Inputs) -> Columns:
+def _on_staying(values: Values, inputs: Inputs) -> TermColumns:
     """One effect on staying put, whatever the state."""
     last = inputs.last
     return _by_level(np.minimum(last, 0), 1, values(inputs), inputs, np.maximum(last, 0)[:, None])
@@ -73,7 +75,7 @@ def _on_staying(values: Values, inputs: Inputs) -> Columns:
 def magnified(term: Term, factor: float) -> Term:
     """For a term whose effects are often large, so that the common prior is wider for it."""
 
-    def columns(inputs: Inputs) -> Columns:
+    def columns(inputs: Inputs) -> TermColumns:
         found = term.columns(inputs)
         return found._replace(values=found.values * np.float32(factor))
 
@@ -103,7 +105,7 @@ def cell_of(lags: Sequence[int], inputs: Inputs) -> IntArray:
     return np.where(known, cells, HOLE)
 
 
-def _returning(levels: Callable[[Inputs], IntArray], inputs: Inputs) -> Columns:
+def _returning(levels: Callable[[Inputs], IntArray], inputs: Inputs) -> TermColumns:
     """One effect on going to that same state."""
     states = levels(inputs)
     return _by_level(np.minimum(states, 0), 1, np.ones((1, 1)), inputs, np.maximum(states, 0)[:, None])
@@ -164,9 +166,9 @@ def spell_terms(reader: Reader) -> Iterator[Term]:
         )
 
 
-def _own_share(scale: int, inputs: Inputs) -> Columns:
+def _own_share(scale: int, inputs: Inputs) -> TermColumns:
     n_states = inputs.reader.n_states
-    return Columns.of(n_states, 1, 0, inputs.log_shares[:, scale], np.arange(n_states))
+    return TermColumns.of(n_states, 1, 0, inputs.log_shares[:, scale], np.arange(n_states))
 
 
 def share_terms(reader: Reader, scale: int) -> Iterator[Term]:
@@ -217,7 +219,7 @@ def step_terms(reader: Reader) -> Iterator[Term]:
     def single(inputs: Inputs) -> IntArray:
         return np.where(inputs.step < width, inputs.step, HOLE).astype(np.int64)
 
-    def single_staying(inputs: Inputs) -> Columns:
+    def single_staying(inputs: Inputs) -> TermColumns:
         levels, last = np.where(inputs.last == HOLE, HOLE, single(inputs)), np.maximum(inputs.last, 0)
         return _by_level(levels, width, np.ones((1, 1)), inputs, last[:, None])
 
@@ -267,7 +269,7 @@ def covariate_terms(reader: Reader, place: int) -> Iterator[Term]:
         codes = np.nan_to_num(inputs.values[:, place, lag], nan=HOLE)
         return np.clip(codes, HOLE, len(coding.shares) - 1).astype(np.int64)
 
-    def level_staying(inputs: Inputs) -> Columns:
+    def level_staying(inputs: Inputs) -> TermColumns:
         levels, last = np.where(inputs.last == HOLE, HOLE, level(0, inputs)), np.maximum(inputs.last, 0)
         return _by_level(levels, len(coding.shares), np.ones((1, 1)), inputs, last[:, None])
 
@@ -308,7 +310,7 @@ def slopes_by_past(reader: Reader, place: int, lags: Sequence[int]) -> Iterator[
     Each has a term of its own. If they shared a prior, one more lag would gain just by giving them their own.
     """
 
-    def columns(cell: int, inputs: Inputs) -> Columns:
+    def columns(cell: int, inputs: Inputs) -> TermColumns:
         levels = np.where(cell_of(lags, inputs) == cell, 0, HOLE)
         return _by_level(levels, 1, 2 * covariate_line(place, slice(None), inputs), inputs)
 
@@ -327,7 +329,7 @@ def intercept_term() -> Term:
 def _on_rows(term: Term, *, after_hole: bool) -> Term:
     """The term on the rows whose last state is missing, or on the rest."""
 
-    def columns(inputs: Inputs) -> Columns:
+    def columns(inputs: Inputs) -> TermColumns:
         found, kept = term.columns(inputs), (inputs.last == HOLE) == after_hole
         return found if kept.all() else found._replace(values=found.values * kept[:, None])
 

@@ -1,80 +1,107 @@
-"""The information of a design at some laws, kept so that designs which share terms can share the work."""
+"""An approximation to the information matrix of a sparse logit, which designs that share terms can share.
+
+The exact information of a row's K scores is diag(p) - p p'. It is replaced by the diagonal matrix
+p (1 - p) K / (K - 1), applied to the scores less their mean. That is exact for two states, and for equal
+probabilities. The information is then a sum of one matrix per state, over that state's free coefficients and the
+tied ones. On long data it is estimated from a sample of the rows.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.numerics.term_logit.design import Design
-from lagwise.numerics.term_logit.layout import Layout
+from lagwise.numerics.term_logit.design import TermDesign
+from lagwise.numerics.term_logit.layout import CoefficientLayout
 
-_MOST_ROWS = 6_000
-_LEAST_SHARE = 0.08  # or the sample would miss cells whose information is far above their prior's
+_MOST_ROWS = 6_000  # this pass costs the square of a row's entries, and would otherwise dominate a fit
+_LEAST_SHARE = (
+    0.08  # of the rows, or the sample would miss cells whose information is far above their prior's
+)
 _SEED = 0x7E51_0617  # no usual one: data simulated from the same draws would give a sample of one state
-_SLIGHT = 0.25  # a free coefficient with less information is taken as unrelated to the others
-_MOVED = 0.15  # the relative change in the laws' variances at which the information is outdated
+_SLIGHT = (
+    0.25  # the information of one evenly split row; a coefficient with less is taken as unrelated to others
+)
+_OUTDATED = 0.15  # the relative change in the rows' variances at which the information is computed again
 
 
-class _Sample(NamedTuple):
+class _SampledRows(NamedTuple):
+    """The rows from which the information is estimated."""
+
     rows: IntArray
-    weights: FloatArray
-    laws: FloatArray
+    weights: FloatArray  # over the chance of being drawn
+    probabilities: FloatArray
 
     @classmethod
-    def of(cls, weights: FloatArray, laws: FloatArray) -> "_Sample":
-        """Uncertain rows are likelier, as they inform most."""
+    def of(cls, weights: FloatArray, probabilities: FloatArray) -> "_SampledRows":
+        """Draw rows in proportion to their weight and their total variance, as uncertain rows inform most."""
         chances = np.sign(weights)
-        if chances.sum() > (size := max(_MOST_ROWS, chances.sum() * _LEAST_SHARE)):
-            chances = weights * (1.02 - np.einsum("ij,ij->i", laws, laws))
+        size = max(_MOST_ROWS, chances.sum() * _LEAST_SHARE)
+        if chances.sum() > size:
+            # The variance is 1 - sum(p^2). The extra 0.02 gives even a certain row a chance.
+            chances = weights * (1.02 - np.einsum("ij,ij->i", probabilities, probabilities))
             chances = np.minimum(chances * (size / chances.sum()), 1)
         rows = np.flatnonzero(np.random.default_rng(_SEED).random(len(chances)) < chances)
-        return cls(rows, weights[rows] / chances[rows], laws[rows])
+        return cls(rows, weights[rows] / chances[rows], probabilities[rows])
 
 
-class Information(NamedTuple):
-    """Each state has its own, without the blocks between states. Two states have one, which is exact."""
+class TermInformation(NamedTuple):
+    """The information of a design at some probabilities: a matrix for each state, or just one for two states."""
 
-    layout: Layout
-    sample: _Sample
-    diagonals: FloatArray  # (states, columns)
-    columns: list[IntArray]  # those of each state's matrix: the free ones that are informed, and all the tied
+    layout: CoefficientLayout
+    sample: _SampledRows
+    diagonals: FloatArray  # (matrices, all columns)
+    columns: list[
+        IntArray
+    ]  # those of each matrix: the free ones with more than slight information, and the tied
     matrices: list[FloatArray]
 
     @classmethod
-    def at(cls, design: Design, weights: FloatArray, laws: FloatArray) -> "Information":
+    def at(cls, design: TermDesign, weights: FloatArray, probabilities: FloatArray) -> "TermInformation":
+        """Compute it for rows with these weights and (rows, states) probabilities."""
         n_states = design.layout.n_states
-        count = 1 if n_states == 2 else n_states
-        nothing = np.zeros((count, 0)), [np.zeros(0, np.int64)] * count, [np.zeros((0, 0))] * count
-        return cls(Layout({}, n_states), _Sample.of(weights, laws), *nothing).carried_to(design)
+        n_matrices = 1 if n_states == 2 else n_states
+        of_no_terms = cls(
+            CoefficientLayout({}, n_states),
+            _SampledRows.of(weights, probabilities),
+            np.zeros((n_matrices, 0)),
+            [np.zeros(0, np.int64)] * n_matrices,
+            [np.zeros((0, 0))] * n_matrices,
+        )
+        return of_no_terms.for_design(design)
 
-    def holds_at(self, laws: FloatArray) -> bool:
+    def holds_at(self, probabilities: FloatArray) -> bool:
+        """Say whether it is still close enough at other (rows, states) probabilities of the same rows."""
         rows, weights, own = self.sample
-        before, now = own * (1 - own), laws[rows] * (1 - laws[rows])
-        return bool((weights @ np.abs(now - before)).sum() <= _MOVED * (weights @ before).sum())
+        before, now = own * (1 - own), probabilities[rows] * (1 - probabilities[rows])
+        return bool((weights @ np.abs(now - before)).sum() <= _OUTDATED * (weights @ before).sum())
 
-    def carried_to(self, design: Design) -> "Information":
-        """At the same laws. Only the terms that are new cost a pass over the rows."""
+    def for_design(self, design: TermDesign) -> "TermInformation":
+        """Return that of another design at the same probabilities. Only its new terms cost a pass over the rows."""
         layout = design.layout
-        sources = np.full(layout.width, -1)  # each column's number here
+        old_numbers = np.full(layout.width, -1)  # of each column, in the present layout
         for name in layout.columns.keys() & self.layout.columns.keys():
-            sources[layout.columns[name]] = self.layout.columns[name]
-        new, old = np.flatnonzero(sources < 0), np.flatnonzero(sources >= 0)
+            old_numbers[layout.columns[name]] = self.layout.columns[name]
+        new, old = np.flatnonzero(old_numbers < 0), np.flatnonzero(old_numbers >= 0)
+        products = design.passes.new_information(*self.sample, new) if len(new) else []
+
         diagonals = np.empty((len(self.matrices), layout.width))
-        diagonals[:, old] = self.diagonals[:, sources[old]]
-        halves = design.passes.halves(*self.sample, new) if len(new) else []
-        for diagonal, half in zip(diagonals, halves, strict=False):
-            diagonal[new] = 2 * half[np.arange(len(new)), new]
+        diagonals[:, old] = self.diagonals[:, old_numbers[old]]
+        for state, of_state in enumerate(products):
+            diagonals[state, new] = 2 * of_state[np.arange(len(new)), new]
         informed = (diagonals > _SLIGHT) | (np.arange(layout.width) >= layout.n_free)
-        columns, matrices = list(map(np.flatnonzero, informed)), []
+
+        columns, matrices = [np.flatnonzero(of_state) for of_state in informed], []
         for state, own in enumerate(columns):
-            at, added = np.searchsorted(self.columns[state], sources[own]), sources[own] < 0
+            is_new = old_numbers[own] < 0
             matrix = np.zeros((len(own), len(own)))
-            if not added.all():
-                matrix = self.matrices[state][at].take(at, axis=1)
-                matrix[:, added] = 0
-            if added.any():
-                lines = halves[state][informed[state, new]].take(own, axis=1)
-                matrix[added] = lines
-                matrix[:, added] += lines.T
+            if not is_new.all():
+                old_places = np.searchsorted(self.columns[state], old_numbers[own])
+                matrix = self.matrices[state][old_places].take(old_places, axis=1)
+                matrix[:, is_new] = 0
+            if is_new.any():
+                new_rows = products[state][informed[state, new]].take(own, axis=1)
+                matrix[is_new] = new_rows
+                matrix[:, is_new] += new_rows.T
             matrices.append(matrix)
-        return Information(layout, self.sample, diagonals, columns, matrices)
+        return TermInformation(layout, self.sample, diagonals, columns, matrices)

@@ -1,4 +1,10 @@
-"""The normal approximation to the posterior of a design's coefficients."""
+"""The normal (Laplace) approximation to the posterior of a sparse logit's coefficients.
+
+Its precision matrix is the information plus the prior's. In `TermInformation` the states meet only through the tied
+coefficients, so that matrix has a block A for each state's free coefficients, a link B from each block to the tied
+ones, and a corner D. It is inverted through the Schur complement S = D - sum(B' A^-1 B), which is the precision of
+the tied coefficients. The links matter: tied columns often lie in the span of free ones, and would count twice.
+"""
 
 from typing import NamedTuple
 
@@ -6,108 +12,126 @@ import numpy as np
 from scipy.linalg import lapack
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.numerics.term_logit.information import Information
+from lagwise.numerics.term_logit.information import TermInformation
+
+# Indicators sum to 1, so the information is singular. A prior below this share of it would drown in its rounding.
+_LEAST_PRIOR_SHARE = 1e-9
 
 
-class _Block(NamedTuple):
+class _StateBlock(NamedTuple):
     """The free coefficients of one state that the data inform."""
 
-    places: IntArray
-    factor: FloatArray  # their covariance given the tied coefficients is factor' factor
-    pull: FloatArray  # (free, tied): how far they fall as each tied coefficient rises
+    places: IntArray  # in the vector of coefficients
+    factor: FloatArray  # A^-1 = factor' factor, which is their covariance given the tied coefficients
+    regression: FloatArray  # A^-1 B, (free, tied): how far they fall as each tied coefficient rises
 
 
-def _inverse_root(matrix: FloatArray, prior: FloatArray) -> tuple[FloatArray, float]:
-    """Of `matrix` plus the prior, and the log of its Occam factor."""
+def _inverse_root(information: FloatArray, prior: FloatArray) -> tuple[FloatArray, float]:
+    """Return the inverse Cholesky factor of `information` + diag(`prior`), and the log of its Occam factor.
+
+    The Occam factor is sqrt(det(prior) / det(posterior precision)): the share of the prior's volume that is left.
+    """
     if not len(prior):
-        return matrix, 0.0
-    matrix = matrix.copy()
-    matrix.flat[:: len(prior) + 1] += prior
-    root = lapack.dpotrf(matrix.T, lower=1, overwrite_a=1)[0]
+        return information, 0.0
+    precision = information.copy()
+    precision.flat[:: len(prior) + 1] += prior
+    root = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)[0]
     log_occam = np.log(prior / root.diagonal() ** 2).sum() / 2
     return lapack.dtrtri(root, lower=1, overwrite_c=1)[0], float(log_occam)
 
 
-class Posterior:
-    """The states meet only through the tied coefficients, so each state's block is solved by itself.
+class TermPosterior:
+    """The posterior's covariance, in factors, for an `information` and the prior `precision` of each coefficient.
 
-    Tied columns often lie in the span of free ones, so leaving that link out would count them twice.
+    Attributes
+    ----------
+    log_occam
+        The log of the Occam factor. The log evidence is this plus the log-likelihood and the log prior density's
+        exponent at the mode.
     """
 
-    def __init__(self, information: Information, precision: FloatArray) -> None:
+    def __init__(self, information: TermInformation, precision: FloatArray) -> None:
         layout, n_free, n_tied = information.layout, information.layout.n_free, information.layout.n_tied
         self.information, self.layout, self.precision = information, layout, precision
-        # Adding a constant to every state changes nothing, so the free blocks count one state less.
-        self._share, self._tied = 1 - 1 / layout.n_states, slice(layout.size - n_tied, None)
+        self._tied = slice(layout.size - n_tied, None)
+        # Adding a constant to every state's score changes nothing, so K blocks count as K - 1.
+        self._block_share = 1 - 1 / layout.n_states
         diagonal = np.append(information.diagonals[:, :n_free], information.diagonals[:, n_free:].sum(axis=0))
-        # Indicators sum to 1, so the information is singular, and the prior alone could drown in its rounding.
-        prior = np.maximum(precision, 1e-9 * diagonal)
-        self._alone = 1 / (
-            1 + diagonal / prior
-        )  # the posterior's share of the prior variance, outside the blocks
-        self._alone[self._tied] = 1
-        self._blocks, self.log_occam, rest = list[_Block](), 0.0, np.zeros((n_tied, n_tied))
+        prior = np.maximum(precision, _LEAST_PRIOR_SHARE * diagonal)
+        # A free coefficient outside the blocks stands alone, and keeps this share of its prior variance.
+        # The entry is 1 for every other coefficient.
+        self._lone_shares = 1 / (1 + diagonal / prior)
+        self._lone_shares[self._tied] = 1
+
+        self._blocks: list[_StateBlock] = []
+        self.log_occam, schur = 0.0, np.zeros((n_tied, n_tied))
         for state, (columns, matrix) in enumerate(
             zip(information.columns, information.matrices, strict=True)
         ):
-            cut = len(columns) - n_tied
-            rest += matrix[cut:, cut:]
-            if cut:
-                places = columns[:cut] + state * n_free
-                factor, log_occam = _inverse_root(matrix[:cut, :cut], prior[places])
-                link = factor @ matrix[:cut, cut:]
-                rest -= link.T @ link
-                self._blocks.append(_Block(places, factor, factor.T @ link))
-                self.log_occam += self._share * log_occam
-                self._alone[places] = 1
-        self._tied_factor, log_occam = _inverse_root(rest, prior[self._tied])
-        self.log_occam += log_occam + self._share * np.log(self._alone).sum() / 2
+            n_own = len(columns) - n_tied
+            schur += matrix[n_own:, n_own:]
+            if n_own:
+                places = columns[:n_own] + state * n_free
+                factor, log_occam = _inverse_root(matrix[:n_own, :n_own], prior[places])
+                link = factor @ matrix[:n_own, n_own:]
+                schur -= link.T @ link
+                self._blocks.append(_StateBlock(places, factor, factor.T @ link))
+                self.log_occam += self._block_share * log_occam
+                self._lone_shares[places] = 1
+        self._tied_factor, log_occam = _inverse_root(schur, prior[self._tied])
+        self.log_occam += log_occam + self._block_share * np.log(self._lone_shares).sum() / 2
 
-    def times(self, vector: FloatArray) -> FloatArray:
-        """The covariance times `vector`, centred over the states."""
-        product = vector * self._alone / self.precision
-        left = vector[self._tied] - sum(vector[block.places] @ block.pull for block in self._blocks)
-        tied = product[self._tied] = self._tied_factor @ left @ self._tied_factor
-        for places, factor, pull in self._blocks:
-            product[places] = factor @ vector[places] @ factor - pull @ tied
-        free = self.layout.parts(product)[0]
+    def covariance_times(self, vector: FloatArray) -> FloatArray:
+        """Return the covariance times `vector`, with each free column's part centred over the states."""
+        product = vector * self._lone_shares / self.precision
+        reduced = vector[self._tied] - sum(vector[block.places] @ block.regression for block in self._blocks)
+        tied = product[self._tied] = self._tied_factor @ reduced @ self._tied_factor
+        for places, factor, regression in self._blocks:
+            product[places] = factor @ vector[places] @ factor - regression @ tied
+        free = self.layout.free_part(product)
         free -= free.sum(axis=0) / len(free)
         return product
 
     def determined(self) -> FloatArray:
-        """How far the data, and not the prior, decide each coefficient."""
-        found, tied = self._share * (1 - self._alone), self._tied_factor
-        found[self._tied] = 1 - self.precision[self._tied] * np.einsum("ij,ij->j", tied, tied)
-        for places, factor, pull in self._blocks:
-            through_tied, prior = tied @ pull.T, self.precision[places]
-            found[places] = self._share * (1 - prior * np.einsum("ij,ij->j", factor, factor))
-            found[places] -= prior * np.einsum("ij,ij->j", through_tied, through_tied)
-        return np.maximum(found, 0)
+        """Return how far the data decide each coefficient: 1 - posterior variance / prior variance.
+
+        These add up to the effective number of parameters.
+        """
+        shares, tied = self._block_share * (1 - self._lone_shares), self._tied_factor
+        shares[self._tied] = 1 - self.precision[self._tied] * np.einsum("ij,ij->j", tied, tied)
+        for places, factor, regression in self._blocks:
+            through_tied, prior = tied @ regression.T, self.precision[places]
+            shares[places] = self._block_share * (1 - prior * np.einsum("ij,ij->j", factor, factor))
+            shares[places] -= prior * np.einsum("ij,ij->j", through_tied, through_tied)
+        return np.maximum(shares, 0)
 
     def log_bayes_factor(self, theta: FloatArray, chosen: FloatArray) -> float:
-        """The Savage-Dickey ratio for the coefficients at which `chosen` is 1.
+        """Return the evidence that the coefficients at which `chosen` is 1 are not all 0, given the mode `theta`.
 
-        The free ones' covariance is a block per state plus a part through the tied, which Woodbury's identity solves.
+        It is the Savage-Dickey ratio of the prior's density at 0 to the posterior's. With C the posterior
+        covariance of those coefficients and P their prior precision, that is (theta' C^-1 theta + log det(C P)) / 2.
+        The free ones' C is a block per state plus a part through the tied ones, which Woodbury's identity inverts.
         """
-        tied_kept = chosen[self._tied] > 0
-        distances = (self._alone < 1) * self.precision * theta**2 / self._alone
-        total = chosen @ (distances + self._share * np.log(self._alone))
-        inner, shift = np.eye(len(tied_kept)), np.zeros(len(tied_kept))
-        for places, factor, pull in self._blocks:
+        distances = (self._lone_shares < 1) * self.precision * theta**2 / self._lone_shares
+        total = chosen @ (distances + self._block_share * np.log(self._lone_shares))
+
+        # The blocks, as if the tied coefficients were known, and the sums that Woodbury's correction needs.
+        capacitance, shift = np.eye(self.layout.n_tied), np.zeros(self.layout.n_tied)
+        for places, factor, regression in self._blocks:
             kept = chosen[places] > 0
-            spread, values = factor[:, kept].T @ factor[:, kept], theta[places[kept]]
-            link = -pull[kept] @ self._tied_factor.T
-            solved = np.linalg.solve(spread, np.column_stack([values, link]))
-            total += (
-                values @ solved[:, 0]
-                + self._share * np.linalg.slogdet(spread * self.precision[places[kept]])[1]
-            )
-            inner += link.T @ solved[:, 1:]
+            covariance, values = factor[:, kept].T @ factor[:, kept], theta[places[kept]]
+            link = -regression[kept] @ self._tied_factor.T
+            solved = np.linalg.solve(covariance, np.column_stack([values, link]))
+            log_determinant = np.linalg.slogdet(covariance * self.precision[places[kept]])[1]
+            total += values @ solved[:, 0] + self._block_share * log_determinant
+            capacitance += link.T @ solved[:, 1:]
             shift += link.T @ solved[:, 0]
-        # What is left is the tied coefficients' own ratio, given that the chosen free ones are 0.
-        own = self._tied_factor[:, tied_kept]
-        solved = np.linalg.solve(inner, np.column_stack([shift, own]))
-        total += np.linalg.slogdet(inner)[1] - shift @ solved[:, 0]
-        spread, values = own.T @ solved[:, 1:], theta[self._tied][tied_kept] - own.T @ solved[:, 0]
-        total += values @ np.linalg.solve(spread, values)
-        return float(total + np.linalg.slogdet(spread * self.precision[self._tied][tied_kept])[1]) / 2
+        kept = chosen[self._tied] > 0
+        own = self._tied_factor[:, kept]
+        solved = np.linalg.solve(capacitance, np.column_stack([shift, own]))
+        total += np.linalg.slogdet(capacitance)[1] - shift @ solved[:, 0]
+
+        # The chosen tied coefficients, given that the chosen free ones are 0.
+        covariance, values = own.T @ solved[:, 1:], theta[self._tied][kept] - own.T @ solved[:, 0]
+        total += values @ np.linalg.solve(covariance, values)
+        return float(total + np.linalg.slogdet(covariance * self.precision[self._tied][kept])[1]) / 2

@@ -61,7 +61,7 @@ def _every_lag(models: Submodels, residuals: FloatArray, variances: FloatArray) 
 
 def proposals(models: Submodels, parts: Parts, banned: Parts) -> list[Parts]:
     """The best few lags to add, alone or as a pair that acts only together."""
-    laws, (y, weights, n_states) = models.fit(parts).laws.T, models.rows
+    laws, (y, weights, n_states) = models.fit(parts).probabilities.T, models.rows
     residuals, variances = weights * ((y == np.arange(n_states)[:, None]) - laws), weights * laws * (1 - laws)
     chosen, unfree = lags_in(parts), parts | banned
     near = [lag for lag in range(2, min(NEAR_LAGS, models.max_lag) + 1) if lag not in unfree]

@@ -96,7 +96,11 @@ def _gains_evenly(models: Submodels, parts: Parts, part: Part, complete: BoolArr
     """Whether a part is strong, and gains about as much on the complete rows as on the rest."""
     if models.score(parts) - models.score(parts - {part}, parts) < _SURE_LAG:
         return False
-    (y, weights, _), more, fewer = models.rows, models.fit(parts).laws, models.fit(parts - {part}).laws
+    (y, weights, _), more, fewer = (
+        models.rows,
+        models.fit(parts).probabilities,
+        models.fit(parts - {part}).probabilities,
+    )
     gains = np.log(more[np.arange(len(y)), y] / fewer[np.arange(len(y)), y])
     return bool(np.average(gains, weights=weights * complete) > _EVEN * np.average(gains, weights=weights))
 

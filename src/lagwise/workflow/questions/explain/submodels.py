@@ -16,8 +16,14 @@ from lagwise.models.additive.terms import LAST_STATE, Term
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.running import HALF_LIVES
 from lagwise.numerics.seasons import Season
-from lagwise.numerics.term_logit.entries import Columns
-from lagwise.numerics.term_logit.fitting import Rows, TermFit, fit_terms, promise, refit_laws
+from lagwise.numerics.term_logit.fitting import (
+    ObservedStates,
+    TermFit,
+    fit_terms,
+    refitted_probabilities,
+    screening_score,
+)
+from lagwise.numerics.term_logit.layout import TermColumns
 
 _COST = 3.0  # of each source, in log evidence: about 1 idle one in 100 pays it
 _LAG_COST = 2.0  # the same for all lags together, which then share it
@@ -42,9 +48,9 @@ def lags_in(parts: Iterable[Part]) -> list[int]:
 class Submodels:
     def __init__(self, reader: Reader, data: Coded, rows: IntArray, max_lag: int) -> None:
         self.reader, self.data, self.positions, self.max_lag = reader, data, rows, max_lag
-        self.rows = Rows(data.y[rows].astype(np.int64), data.weights_of(rows), reader.n_states)
+        self.rows = ObservedStates(data.y[rows].astype(np.int64), data.weights_of(rows), reader.n_states)
         self._inputs = reader.read(data, rows)
-        self._columns: dict[str, tuple[Columns, IntArray]] = {}
+        self._columns: dict[str, tuple[TermColumns, IntArray]] = {}
         self._fits: dict[Parts, TermFit] = {}
         self._work = 0.0
         self._settled: set[Parts] = set()
@@ -127,7 +133,7 @@ class Submodels:
                 )
         return [term for term in chosen if LAST_STATE in parts or not term.reads_last]
 
-    def columns_of(self, parts: Parts) -> dict[str, Columns]:
+    def columns_of(self, parts: Parts) -> dict[str, TermColumns]:
         chosen = self.terms_of(parts)
         for term in chosen:
             if term.name not in self._columns:
@@ -166,13 +172,13 @@ class Submodels:
             for name, one in columns.items()
             if name in start.coefficients
             or one.width < _WIDE
-            or promise(one, self.rows, start.laws) > _PROMISING
+            or screening_score(one, self.rows, start.probabilities) > _PROMISING
         }
         if narrow is not None and columns.keys() == narrow.coefficients.keys():
             return narrow
         return self._counted_fit(columns, start, 2)
 
-    def _counted_fit(self, columns: dict[str, Columns], start: TermFit | None, rounds: int) -> TermFit:
+    def _counted_fit(self, columns: dict[str, TermColumns], start: TermFit | None, rounds: int) -> TermFit:
         free = [one for one in columns.values() if one.states is None]
         entries = sum(
             one.index.size * (1 if one.states is not None else self.rows.n_states / 2)
@@ -227,5 +233,5 @@ class Submodels:
     def held_out_losses(self, parts: Parts, near: Parts, folds: FloatArray) -> FloatArray:
         """Of each row, under coefficients fitted to the other folds. `folds` is (folds, rows): shares of weight."""
         whole, at = self.fit(parts, near), (np.arange(len(self.rows.y)), self.rows.y)
-        laws = refit_laws(self.columns_of(parts), self.rows, whole, 1 - folds)
+        laws = refitted_probabilities(self.columns_of(parts), whole, 1 - folds)
         return -np.sum([held * np.log(own[at]) for held, own in zip(folds, laws, strict=True)], axis=0)
