@@ -16,3 +16,8 @@ def shared_path(name):
 
 def shared_frame(name):
     return pd.read_csv(shared_path(name))
+
+
+def case_path(name):
+    """The path of a small file that shows one layout. The test is skipped where those are absent."""
+    return shared_path(f"../cases/{name}")

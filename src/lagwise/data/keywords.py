@@ -28,7 +28,9 @@ class DataKeywords:
         (), Option("FIRST:LAST", "The state columns of a panel with one row per sequence.", "names")
     )
     categorical: Names = keyword((), Option("A,B", "Covariates whose numbers are categories.", "names"))
-    id: str | None = keyword(None, Option("COL", "The column that tells sequences apart.", "text"))
+    id: str | Names | None = keyword(
+        None, Option("COL", "The column that tells sequences apart, or several that do together.", "columns")
+    )
     time: str | Names | None = keyword(
         None, Option("COL", "The column that orders the rows, or several such as Year,Month,Day.", "columns")
     )
@@ -66,4 +68,16 @@ class DataKeywords:
     until: Any = keyword(None, Option("COL|TIME", "With --gaps fill, when a state stops holding.", "text"))
     ends: Any = keyword(
         None, Option("STATE|A=COL", "An end state to append, or end states with their count columns.", "ends")
+    )
+    duration: str | None = keyword(None, Option("COL", "Each row is a spell of this length.", "text"))
+    previous: str | None = keyword(
+        None, Option("COL", "In a log of moves, the state before the row's own.", "text")
+    )
+    outcome: str | None = keyword(
+        None, Option("COL", "Append each sequence's last value here as its end state.", "text")
+    )
+    repeats: str | None = keyword(None, Option("RULE", "drop keeps only the changes of state.", "text"))
+    keep: int | None = keyword(None, Option("N", "Keep the N commonest states; the rest become 'other'."))
+    unseen: str | None = keyword(
+        None, Option("RULE", "A label that the model has not met: error or hole.", "text")
     )

@@ -42,7 +42,13 @@ class Sequences:
         One per sequence. A weight of 3 counts the sequence three times.
     ends
         As in `from_frame`, but a dict gives one count per sequence in place of a column's name.
+    duration
+        Each state is a spell, and these are their lengths, in the same shape as `y`.
+    outcome
+        One per sequence: the end state to append to it, or None if it is still going on.
     bins, quantiles, merge_case, weight_kind, absorbing, forbidden, missing, replace, gaps, step
+        As in `from_frame`.
+    repeats, keep, unseen
         As in `from_frame`.
 
     Examples
@@ -75,12 +81,20 @@ class Sequences:
         ends: Any = None,
         gaps: str = "auto",
         step: Any = None,
+        duration: Any = None,
+        outcome: Any = None,
+        repeats: str | None = None,
+        keep: int | None = None,
+        unseen: str | None = None,
     ) -> None:
-        layout = Layout.among(locals() | dict.fromkeys(("covariates", "known", "static")))
-        contents = assemble_plain(y, layout, weights)
+        # These hold values here, where a layout expects the names of columns.
+        layout = Layout.among(
+            locals() | dict.fromkeys(("covariates", "known", "static", "duration", "outcome"))
+        )
+        contents = assemble_plain(y, layout, weights, duration)
         contents = with_covariates(contents, covariates, "lagged", layout)
         contents = with_covariates(contents, known, "known", layout)
-        self._contents = ended(with_covariates(contents, static, "static", layout), layout)
+        self._contents = ended(with_covariates(contents, static, "static", layout), layout, outcome)
 
     @classmethod
     def _of(cls, contents: Contents) -> Self:
@@ -97,7 +111,7 @@ class Sequences:
         covariates: Any = (),
         known: Any = (),
         static: Any = (),
-        id: str | None = None,
+        id: Any = None,
         time: Any = None,
         weight: str | None = None,
         states: Any = None,
@@ -119,6 +133,12 @@ class Sequences:
         sequence_separator: str | None = None,
         until: Any = None,
         ends: Any = None,
+        duration: str | None = None,
+        previous: str | None = None,
+        outcome: str | None = None,
+        repeats: str | None = None,
+        keep: int | None = None,
+        unseen: str | None = None,
     ) -> Self:
         """Take sequences from a pandas, Polars or Arrow table, or from a dict of columns.
 
@@ -131,8 +151,9 @@ class Sequences:
         covariates, known, static
             Columns observed with the state, known ahead, and fixed per sequence.
         id, time, weight
-            The columns that tell sequences apart, order the rows, and weight each sequence. `time` may list
-            several, such as a year, a month and a day. Without `id` or `time`, a pandas index may give them.
+            The columns that tell sequences apart, order the rows, and weight each sequence. `id` may list
+            several, such as a household and a member, and so may `time`, such as a year, a month and a day.
+            Without `id` or `time`, a pandas index may give them.
         states
             The labels, in order. A dict gives them by series.
         wide
@@ -166,7 +187,8 @@ class Sequences:
             Values to substitute before anything else, such as {"T": 0.01}, or a dict of those by column.
         sequence, sequence_separator
             A column in which each cell is a whole sequence: a list, or text such as "ad > mail > shop". The
-            mark between steps is detected unless given; "none" makes each letter a step.
+            mark between steps is detected unless given; "none" makes each letter a step, and "spells" reads
+            states with their lengths, as in "(school,4)-(job,12)".
         ends
             A state to append to each sequence that does not end in an absorbing one. A dict from end states
             to columns of counts makes one weighted sequence for each end. End states are absorbing.
@@ -176,6 +198,22 @@ class Sequences:
             Pairs (from, to) of states: the transitions that cannot happen.
         weight_kind
             "counts" of identical sequences, or "sampling" weights. By default whole weights are counts.
+        duration
+            The column of lengths, if each row is a spell. The spells are filled at `step`, as with gaps="fill".
+            Without `time`, each starts when the one before it ends.
+        previous
+            In a log of moves, the column of the state before the row's own. It supplies each first state.
+        outcome
+            A column whose last value in each sequence is appended as its end state. A column "sale" of 0 and 1
+            gives the ends "no sale" and "sale".
+        repeats
+            "drop" keeps only the changes of state.
+        keep
+            How many of the commonest states to keep. The rest, and labels that a model first meets later,
+            become "other". With `states`, those are the ones kept.
+        unseen
+            "hole" takes a label that the model has not met as missing, with a warning. It may be given with the
+            training data or with the later data. By default such a label is an error.
 
         Returns
         -------

@@ -201,3 +201,23 @@ def test_a_dask_frame_is_taken_into_memory_without_a_warning():
     data = lw.Sequences.from_frame(dd.from_pandas(frame, npartitions=2), "s")
     assert data.to_frame()["s"].tolist() == list("abba")
     assert "Time step: 1 day." in data.notes
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"state": "page", "id": ["site", "user"], "keep": 3},
+        {"state": None, "sequence": "path", "outcome": "won", "repeats": "drop", "keep": 2},
+    ],
+)
+def test_layouts_and_kept_states_give_the_fit_in_memory(keywords):
+    rng, rows = np.random.default_rng(0), np.arange(600)
+    pages = np.minimum(rng.geometric(0.4, (3, 600)) + rows // 400 * 3, 9).astype(str)
+    frame = pd.DataFrame(
+        {"site": rows // 100, "user": rows % 100 // 20, "page": pages[0], "won": rng.random(600) < 0.3}
+    )
+    frame["path"] = [" > ".join(steps) for steps in pages.T]
+    whole = lw.MarkovChain(1).fit(lw.Sequences.from_frame(frame, **keywords))
+    parts = lw.MarkovChain(1).fit(lw.scan(dd.from_pandas(frame, npartitions=4), **keywords))
+    assert set(parts.states_) == set(whole.states_)
+    assert (parts.loglik_, parts.n_params_) == pytest.approx((whole.loglik_, whole.n_params_))

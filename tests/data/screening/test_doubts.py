@@ -9,7 +9,7 @@ import pytest
 
 import lagwise as lw
 from tests.data.helpers import command, every_way_in, read, timeline, warned
-from tests.support import shared_frame, shared_path
+from tests.support import case_path, shared_frame, shared_path
 
 
 def one_warning(job, *parts):
@@ -186,3 +186,45 @@ def test_inspect_gives_a_command_that_runs(text, keywords, tmp_path, capsys):
 def test_the_error_for_no_state_suggests_columns():
     with pytest.raises(lw.LagwiseError, match="look like states: 'sky'\\."):
         read("date,sky,temp\n2024-01-01,sun,1.5\n2024-01-02,fog,2.5\n")
+
+
+@pytest.mark.parametrize("name", ["timestamp", "time:timestamp", "created_at", "Start Time"])
+@pytest.mark.parametrize("n_cases", [8, 3000])
+def test_a_shuffled_log_of_short_cases_is_warned_of(name, n_cases):
+    rng = np.random.default_rng(n_cases)
+    hours = rng.integers(20_000, size=(n_cases, 1)) + rng.integers(1, 30, (n_cases, 4)).cumsum(axis=1)
+    log = pd.DataFrame({"case": np.arange(n_cases).repeat(4), "s": list("abcd") * n_cases})
+    log[name] = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours.ravel(), "h")
+    for rows in (log, log.sort_values(name)):
+        assert not warned(lambda: lw.Sequences.from_frame(rows, "s", id="case"))[1]  # noqa: B023
+    with pytest.warns(lw.DataWarning, match=f"time='{name}'"):
+        lw.Sequences.from_frame(log.sample(frac=1, random_state=0), "s", id="case")
+
+
+@pytest.mark.parametrize(
+    ("name", "keywords", "message"),
+    [
+        ("unsorted_log.csv", {"state": "activity", "id": "case"}, "'timestamp' is out of order"),
+        ("start_stop_rows.tsv", {"state": "Behavior"}, r"counts twice.*frame\['Status'\] == 'START'"),
+        ("zero_padding.csv", {"wide": "t0:t7"}, r"may be padding.*missing=\[0\]"),
+    ],
+)
+def test_a_layout_that_would_be_misread_is_warned_of(name, keywords, message):
+    with pytest.warns(lw.DataWarning, match=message):
+        lw.read(case_path(name), **keywords)
+
+
+def test_padding_is_doubted_until_it_is_settled():
+    padded = np.array([[1, 2, 1, 2, 1], [2, 1, 2, 0, 0], [1, 2, 0, 0, 0], [2, 1, 1, 2, 0]])
+    for rows, place in ((padded, "at the end"), (padded[:, ::-1], "in front")):
+        with pytest.warns(lw.DataWarning, match=f"0 only {place}"):
+            lw.Sequences(rows)
+    stages = np.array([[0, 0, 1, 2], [0, 1, 1, 2], [0, 0, 0, 1], [1, 1, 2, 2]])
+    for rows, keywords in ((padded, {"missing": [0]}), (padded, {"absorbing": [0]}), (stages, {})):
+        assert not warned(lambda: lw.Sequences(rows, **keywords))[1]  # noqa: B023
+
+
+def test_a_switch_is_no_mark_of_starts_and_stops():
+    rng = np.random.default_rng(0)
+    table = {"s": rng.choice(list("abc"), 200), "heater": rng.choice(["on", "off"], 200)}
+    assert not warned(lambda: lw.Sequences.from_frame(table, "s"))[1]

@@ -111,7 +111,7 @@ def test_day_and_month_are_never_guessed():
         (["soon", "later"], {}, "neither a number nor a date"),
         (["Jan 30", "Jan 31", "Feb 01", "Feb 02"], {}, "without its year"),
         (["2024-01-01 10:00Z", "2024-01-01 11:00"], {}, "row 2.*no time zone"),
-        (["23:00", "00:00"], {}, "midnight"),
+        (["23:00", "22:00"], {}, "out of order"),
         ([3, 1, 3], {}, r"duplicate time: time 3 \(row 1 and row 3\).*id="),
         ([1, 2, 3, 10**12], {}, "Correct that time"),
         ([1, 2], {"step": 5}, "smaller step"),

@@ -170,7 +170,10 @@ class Coded:
         if self.clock is None:
             return self.steps_before(rows).astype(np.float64)
         known = self.clock.known_rows(rows)
-        return np.where(rows - known <= self.steps_before(rows), self.clock.values[known], np.nan)
+        times, is_known = self.clock.values[known], rows - known <= self.steps_before(rows)
+        if self.clock.starts is not None:
+            is_known &= ~(times < self.clock.starts[rows])
+        return np.where(is_known, times, np.nan)
 
     def waits_at(self, rows: IntArray, lag: int = 1) -> FloatArray:
         """The time between two neighbouring rows, where lag 1 is the newest such wait that each row may use.
@@ -185,6 +188,8 @@ class Coded:
         known = rows - ends < self.steps_before(rows)
         if clock.guessed is not None:
             known[known] = ~clock.guessed[ends[known]]
+        if clock.starts is not None:
+            known[known] = ~(clock.values[ends[known] - 1] < clock.starts[ends[known]])
         waits[known] = clock.between(clock.values[ends[known] - 1], clock.values[ends[known]])
         return waits
 

@@ -28,10 +28,15 @@ from lagwise.data.tables.row_errors import RowError
 from lagwise.errors import LagwiseError, brief, listing, warn
 
 Label = str | int | float | bool
+OTHER = "other"  # the state into which the keyword `keep` pools the rare ones
+UNSEEN_REMEDY = (
+    "Pass unseen='hole' (--unseen hole) with these data to take such a label as missing. Or, when fitting, pool "
+    "rare and new labels with keep=, or list every state in states=."
+)
 
 _SPREADSHEET_ERRORS = {"#NULL!", "#DIV/0!", "#VALUE!", "#REF!", "#NAME?", "#NUM!", "#SPILL!", "#CALC!"}
 MISSING_MARKERS = frozenset(
-    {"", "NA", "N/A", "n/a", "N/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null"}
+    {"", "NA", "N/A", "n/a", "N/a", "#N/A", "#NA", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N"}
     | _SPREADSHEET_ERRORS
 )
 MISSING_AMONG_NUMBERS = frozenset(
@@ -297,8 +302,8 @@ def _refuse_non_states(distinct: list[Any], indices: NDArray[Any], what: str) ->
     if fractions > _MOST_FRACTIONS or too_many or never_returns:
         raise LagwiseError(
             f"{what} has {count:,} distinct values in {n_rows:,} rows, so it looks like a measurement or an "
-            "identifier. Cut numbers into states with bins= or quantiles=, choose another column, or "
-            f"declare up to {MAX_STATES:,} labels with states=."
+            "identifier. Cut numbers into states with bins= or quantiles=, choose another column, keep the "
+            f"commonest labels with keep=, or declare up to {MAX_STATES:,} labels with states=."
         )
 
 
@@ -316,6 +321,11 @@ def _in_order(values: Column, distinct: list[Any], found: list[Label | None]) ->
     return [key[1] for key in dict.fromkeys(label_key(label) for _, label in pairs)]
 
 
+def _present(labels: Iterable[Label | None]) -> list[Label]:
+    """The labels that are not missing."""
+    return [label for label in labels if label is not None]
+
+
 def code_labels(
     values: Column,
     what: str,
@@ -323,11 +333,12 @@ def code_labels(
     *,
     merge_case: bool = False,
     screen: bool = True,
+    extend: bool = False,
 ) -> CodedLabels:
     """Code a column by the `declared` labels, or else by the labels found in it, sorted.
 
-    A label that was not declared is an error. `screen` refuses a column that looks like an identifier or a
-    measurement.
+    A label that was not declared is an error or, with `extend`, is added after those that were. `screen`
+    refuses a column that looks like an identifier or a measurement.
     """
     indices, distinct = factorize(values, what)
     if declared is None and screen:
@@ -341,15 +352,21 @@ def code_labels(
             found = [int(label) if isinstance(label, float) else label for label in found]
         declared = _in_order(values, distinct, found)
         _warn_of_similar_labels(declared, what)
-    present = [label for label in found if label is not None]
-    matches = iter(match_labels(present, declared, merge_case))
+    matches = iter(match_labels(_present(found), declared, merge_case))
     new_codes = [HOLE if label is None else next(matches) for label in found]
     undeclared = [i for i, label in enumerate(found) if label is not None and new_codes[i] == HOLE]
-    if undeclared:
+    if undeclared and extend:
+        added = _in_order(values, [distinct[i] for i in undeclared], [found[i] for i in undeclared])
+        for i, code in zip(
+            undeclared, match_labels(_present(found[i] for i in undeclared), added), strict=True
+        ):
+            new_codes[i] = len(declared) + code
+        declared = [*declared, *added]
+    elif undeclared:
         raise RowError(
             f"{what} has {listing(found[i] for i in undeclared)} (first in ",
             int(np.isin(indices, undeclared).argmax()),
-            f"), which is not among the states {listing(declared)}. List every state in states= when fitting.",
+            f"), which is not among the states {listing(declared)}. {UNSEEN_REMEDY}",
         )
     return CodedLabels(recode(indices, new_codes, overwrite=True), tuple(declared))
 

@@ -23,6 +23,7 @@ _NUMBER_IN_DISGUISE = re.compile(
     r"(\s?[-%$€£)]|\s?°[CF]?|\s[^\d\s]{1,5})?|-?\d+[.,]\d+[^\d\s]{1,5}|[-+]?inf(inity)?",
     re.IGNORECASE,
 )
+IN_BRACKETS = re.compile(r"^\( *([\d.,][\d.,' ]*?) *\)$")  # a negative number, as accounts write it
 CODE_REMEDY = "If it is a code, name it in missing=, or give its number in replace=."
 _SAMPLE = 1000
 
@@ -39,7 +40,7 @@ def _parse(value: object) -> float:
     if is_missing(value):
         return np.nan
     if isinstance(value, str):
-        text = value.strip().replace("\u2212", "-")
+        text = IN_BRACKETS.sub(r"-\1", value.strip().replace("\u2212", "-"))
         return float(text) if NUMBER.fullmatch(text) else np.inf
     try:
         return float(value)  # type: ignore[arg-type]

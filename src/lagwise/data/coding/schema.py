@@ -1,4 +1,9 @@
-"""What a fitted model remembers about its data, so that it reads new data in the same way."""
+"""`Schema`: what a fitted model remembers about its data, so that it reads new data in the same way.
+
+`Schema.learn` takes the states, the cut points and each covariate's scale or levels from the training rows
+alone. `encode` then turns any `Contents` into the `Coded` form that the families see, and `reading_keywords`
+gives the keywords that read a new table as the training table was read.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,31 +28,29 @@ _FARTHEST = 1e30  # standard deviations; beyond this, sums of products could ove
 
 @dataclass(frozen=True)
 class Alphabet:
-    """The states of one series."""
+    """The states of one series, and the cut points between them if they are intervals of a number."""
 
     name: str
     labels: tuple[Label, ...]
     cuts: tuple[float, ...] | None = None
 
-    def encode(self, series: StateSeries, merge_case: bool = False) -> CodeArray:
+    def encode(self, series: StateSeries, merge_case: bool = False, unseen: str | None = None) -> CodeArray:
+        """The code of each row of a series among these states. See `StateSeries.recoded` for `unseen`."""
         if self.cuts is not None and series.numbers is not None:
             return apply_cuts(series.numbers, self.cuts)
-        new_codes = match_labels(series.labels, self.labels, merge_case)
-        if self.cuts is not None and HOLE in new_codes and not any(isinstance(x, str) for x in series.labels):
-            new_codes = apply_cuts(np.array(series.labels, dtype=np.float64), self.cuts).tolist()
-        if HOLE in new_codes:
-            counts = np.bincount(series.codes + 1, minlength=len(new_codes) + 1)[1:]
-            unseen = [series.labels[old] for old, new in enumerate(new_codes) if new == HOLE and counts[old]]
-            if unseen:
-                raise LagwiseError(
-                    f"The data have the state {listing(unseen)}, but the model knows only {listing(self.labels)}. "
-                    "Declare every state with states= when fitting."
-                )
-        return recode(series.codes, new_codes)
+        are_numbers = self.cuts is not None and not any(isinstance(label, str) for label in series.labels)
+        if self.cuts is not None and are_numbers and HOLE in match_labels(series.labels, self.labels):
+            # Numbers that were read as labels, because these data were not told to cut them.
+            return recode(
+                series.codes, apply_cuts(np.array(series.labels, dtype=np.float64), self.cuts).tolist()
+            )
+        return series.recoded(self.labels, unseen, merge_case)
 
 
 def _learn(covariate: Covariate, weights: FloatArray | None) -> CovariateCoding | None:
-    """None for a covariate that never varies."""
+    """A covariate's weighted mean and standard deviation, or its levels and their shares. None if it never
+    varies.
+    """
     kept = ~np.isnan(covariate.values) if weights is None else ~np.isnan(covariate.values) & (weights > 0)
     values, mass = covariate.values[kept], None if weights is None else weights[kept]
     if not len(values) or values.min() == values.max():
@@ -68,12 +71,14 @@ def _learn(covariate: Covariate, weights: FloatArray | None) -> CovariateCoding 
 
 
 def left_out_notes(names: list[str], with_covariates: bool) -> list[str]:
+    """The notes on covariates that a model leaves out, because they never vary or because it takes none."""
     if with_covariates or not names:
         return [f"Covariate {name!r} is constant or empty, so it was dropped." for name in names]
     return [f"This model uses no covariates, so it ignores {listing(names)}."]
 
 
 def _encode_covariate(coding: CovariateCoding, covariate: Covariate, merge_case: bool) -> FloatArray:
+    """A covariate as standardised numbers or as the codes of the fit's levels. A new level is missing."""
     values, levels = covariate.values, covariate.levels
     missing = np.isnan(values)
     if coding.levels is None:
@@ -99,6 +104,8 @@ def _encode_covariate(coding: CovariateCoding, covariate: Covariate, merge_case:
 
 @dataclass(frozen=True)
 class Schema:
+    """The states of each series, the coding of each covariate, and how the training table was read."""
+
     series: tuple[Alphabet, ...]
     covariates: tuple[CovariateCoding, ...] = ()
     reading: Mapping[str, Any] = field(default_factory=dict)  # keywords that read such a table again
@@ -136,6 +143,7 @@ class Schema:
 
     @property
     def n_states(self) -> tuple[int, ...]:
+        """The number of states of each series."""
         return tuple(len(alphabet.labels) for alphabet in self.series)
 
     def without(self, names: Collection[str]) -> "Schema":
@@ -148,7 +156,8 @@ class Schema:
         bins: Any = {one.name: one.cuts for one in self.series if one.cuts}
         if len(self.series) == 1:  # whatever the series is called in the new data
             states, bins = self.series[0].labels, self.series[0].cuts or None
-        return {"states": states, "bins": bins, "merge_case": self.reading.get("merge_case", False)}
+        rules = {name: self.reading[name] for name in ("keep", "unseen") if name in self.reading}
+        return {"states": states, "bins": bins, "merge_case": self.reading.get("merge_case", False)} | rules
 
     def reading_keywords(self, *, finished: bool = False) -> dict[str, Any]:
         """The keywords that read a new table as the training table was read.
@@ -156,7 +165,7 @@ class Schema:
         Covariates that the model left out need not be in it. Nor need weights, and no ends are added, as the
         sequences may be going on. `finished` is for whole ones, as in a check or a refit.
         """
-        left_out = ("from_index", *(() if finished else ("weight", "ends", "absorbing")))
+        left_out = ("from_index", *(() if finished else ("weight", "ends", "outcome", "absorbing")))
         keywords = {name: value for name, value in self.reading.items() if name not in left_out}
         named = [self.reading.get(role) for role in ("covariates", "known", "static")]
         idle = {name_key(name) for names in named if isinstance(names, list) for name in names}
@@ -174,7 +183,11 @@ class Schema:
         return keywords | self.state_keywords()
 
     def encode_covariates(self, given: Sequence[Covariate], n_rows: int, required: set[str]) -> FloatArray:
-        """Match by name, or by position if the user gave a plain array. Those not required may be absent."""
+        """The (covariates, rows) values of `Coded`. Covariates that are not `required` may be absent, and are
+        then NaN.
+
+        They are matched by name, or by position if the user gave a plain array.
+        """
         by_name = {covariate.name: covariate for covariate in given}
         wanted = [coding.name for coding in self.covariates]
         if len(given) == len(wanted) and not any(one.named for one in given) and set(wanted) != set(by_name):
@@ -214,7 +227,12 @@ class Schema:
             names = [one.name for one in given]
             given = [given[names.index(find_name(one.name, names, "series"))] for one in self.series]
         merge_case = self.reading.get("merge_case", False)
-        codes = [alphabet.encode(one, merge_case) for alphabet, one in zip(self.series, given, strict=True)]
+        unseen = (
+            "other" if "keep" in self.reading else contents.reading.get("unseen", self.reading.get("unseen"))
+        )
+        codes = [
+            alphabet.encode(one, merge_case, unseen) for alphabet, one in zip(self.series, given, strict=True)
+        ]
         required = {coding.name for coding in self.covariates} if required is None else required
         return Coded(
             np.stack(codes) if len(codes) > 1 else np.ascontiguousarray(codes[0])[None],

@@ -4,6 +4,7 @@
 `gathered`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -11,12 +12,20 @@ import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.binning import CutRule, apply_cuts
-from lagwise.data.coding.labels import Label, code_labels
+from lagwise.data.coding.labels import (
+    OTHER,
+    UNSEEN_REMEDY,
+    CodedLabels,
+    Label,
+    code_labels,
+    match_labels,
+    recode,
+)
 from lagwise.data.coding.numbers import CODE_REMEDY, as_numbers, looks_numeric
 from lagwise.data.limits import MAX_LEVELS
 from lagwise.data.tables.column_threads import map_threads
 from lagwise.data.tables.columns import Column
-from lagwise.errors import LagwiseError
+from lagwise.errors import LagwiseError, counted, listing, warn
 
 Role = Literal["lagged", "known", "static"]
 ROLES: tuple[Role, ...] = ("lagged", "known", "static")
@@ -49,6 +58,8 @@ class StateSeries:
     numbers: FloatArray | None = None
     rule: CutRule | None = None
     cuts: tuple[float, ...] | None = None
+    # Likewise the rows that `keep` pooled keep their own labels, as a model may have kept other states.
+    rare: CodedLabels | None = None  # HOLE in every row that was not pooled
 
     @classmethod
     def cut(cls, name: str, numbers: FloatArray, rule: CutRule, weights: FloatArray | None) -> "StateSeries":
@@ -59,7 +70,58 @@ class StateSeries:
     def gathered(self, source: IntArray | None) -> "StateSeries":
         """The series with row `source[i]` in place i, and a hole where that is -1."""
         numbers = None if self.numbers is None else gather(self.numbers, source, np.nan)
-        return replace(self, codes=gather(self.codes, source, HOLE), numbers=numbers)
+        rare = (
+            None
+            if self.rare is None
+            else CodedLabels(gather(self.rare.codes, source, HOLE), self.rare.labels)
+        )
+        return replace(self, codes=gather(self.codes, source, HOLE), numbers=numbers, rare=rare)
+
+    def counts(self, weights: FloatArray | None = None) -> Any:
+        """The number of rows in each state, or their total weight."""
+        return np.bincount(self.codes + 1, weights, minlength=len(self.labels) + 1)[1:]
+
+    def pooled(self, kept: Sequence[Label]) -> "StateSeries":
+        """The series in the states `kept` and "other", which takes the rows of every other label."""
+        labels = tuple(kept) if OTHER in kept else (*kept, OTHER)
+        new_codes = match_labels(self.labels, labels)
+        rare = recode(self.codes, [old if new == HOLE else HOLE for old, new in enumerate(new_codes)])
+        other = labels.index(OTHER)
+        codes = recode(self.codes, [other if new == HOLE else new for new in new_codes])
+        return StateSeries(self.name, codes, labels, rare=CodedLabels(rare, self.labels))
+
+    def unpooled(self) -> "StateSeries":
+        """The series with its rare labels in place of "other". A label may then be listed twice."""
+        if self.rare is None:
+            return self
+        is_rare = (self.rare.codes != HOLE) & (self.codes == self.labels.index(OTHER))
+        codes = np.where(is_rare, self.rare.codes + len(self.labels), self.codes)
+        return StateSeries(self.name, codes, (*self.labels, *self.rare.labels))
+
+    def recoded(self, labels: Sequence[Label], unseen: str | None, merge_case: bool = False) -> CodeArray:
+        """The codes of the rows among other `labels`, such as a model's.
+
+        `unseen` says what becomes of a row whose label is not among them: "other", "hole", or else an error.
+        """
+        own = self.unpooled()
+        new_codes = match_labels(own.labels, labels, merge_case)
+        if HOLE in new_codes and OTHER in labels and (unseen == "other" or self.rare is not None):
+            first = 0 if unseen == "other" else len(self.labels)  # what these data call "other" stays so
+            other = list(labels).index(OTHER)
+            new_codes[first:] = [other if new == HOLE else new for new in new_codes[first:]]
+        if HOLE in new_codes:
+            counts = own.counts()
+            absent = [old for old, new in enumerate(new_codes) if new == HOLE and counts[old]]
+            names = listing(own.labels[old] for old in absent)
+            if absent and unseen != "hole":
+                raise LagwiseError(
+                    f"The data have the state {names}, but the model knows only {listing(labels)}. {UNSEEN_REMEDY}"
+                )
+            if absent:
+                warn(
+                    f"Labels that the model has not met are holes, in {counted(counts[absent].sum(), 'row')}: {names}."
+                )
+        return recode(own.codes, new_codes)
 
     def recut(self, weights: FloatArray | None) -> "StateSeries":
         """Find the cut points again from these rows alone."""
@@ -81,6 +143,20 @@ class Covariate:
     def gathered(self, source: IntArray | None) -> "Covariate":
         """The covariate with row `source[i]` in place i, and NaN where that is -1."""
         return replace(self, values=gather(self.values, source, np.nan))
+
+
+def commonest_labels(
+    labels: Sequence[Label], counts: Any, n_kept: int, also: Sequence[Label] = ()
+) -> list[Label]:
+    """The `n_kept` labels with the greatest `counts`, and any among `also`, in their given order.
+
+    Of labels that tie, the earlier is kept, so that the order of the rows does not matter.
+    """
+    ranked = [
+        code for code in np.argsort(-np.asarray(counts), kind="stable").tolist() if labels[code] != OTHER
+    ]
+    kept = {*ranked[:n_kept], *match_labels(also, labels)} - {HOLE}
+    return [labels[code] for code in sorted(kept)]
 
 
 def code_covariate(

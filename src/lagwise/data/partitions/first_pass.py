@@ -86,7 +86,7 @@ class CovariateMoments:
 class PartitionSummary:
     """What the first pass found in one partition, or in several that were added up."""
 
-    labels: dict[Any, None]  # the `label_key`s, in the order found
+    labels: dict[Any, float]  # the weight of each `label_key`, in the order found
     cuts: tuple[float, ...] | None
     spreads: tuple[CovariateMoments, ...]
     totals: PartitionTotals
@@ -94,6 +94,7 @@ class PartitionSummary:
     weight_sums: FloatArray  # over all rows: of the weights, and of their squares
     has_sampling_weights: bool
     doubts: tuple[Doubt, ...]
+    absorbing: tuple[Any, ...]  # the labels that were declared so, or appended as ends
 
     @classmethod
     def of(cls, contents: Contents, doubts: list[Doubt]) -> "PartitionSummary":
@@ -104,7 +105,7 @@ class PartitionSummary:
         totals = PartitionTotals(float(weights[~holes].sum()), int((holes & own).sum()), int(starts.sum()))
         keys = tuple(map(label_key, series.labels))
         return cls(
-            dict.fromkeys(keys),
+            dict(zip(keys, series.counts(weights).tolist(), strict=True)),
             series.cuts,
             tuple(CovariateMoments.of(covariate, weights) for covariate in contents.covariates),
             totals,
@@ -112,13 +113,17 @@ class PartitionSummary:
             np.array([weights.sum(), weights @ weights]),
             contents.has_sampling_weights,
             tuple(doubts),
+            contents.absorbing or (),
         )
 
     def __add__(self, other: "PartitionSummary") -> "PartitionSummary":
         totals: Any = (mine + theirs for mine, theirs in zip(self.totals, other.totals, strict=True))
         raised = {doubt.subject for doubt in self.doubts}
         return PartitionSummary(
-            self.labels | other.labels,
+            {
+                key: self.labels.get(key, 0.0) + other.labels.get(key, 0.0)
+                for key in self.labels | other.labels
+            },
             self.cuts,
             tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True)),
             PartitionTotals(*totals),
@@ -126,6 +131,7 @@ class PartitionSummary:
             self.weight_sums + other.weight_sums,
             self.has_sampling_weights or other.has_sampling_weights,
             (*self.doubts, *(doubt for doubt in other.doubts if doubt.subject not in raised)),
+            tuple(dict.fromkeys((*self.absorbing, *other.absorbing))),
         )
 
     @property

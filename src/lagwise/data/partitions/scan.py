@@ -17,8 +17,10 @@ import numpy as np
 import pandas as pd
 
 from lagwise.data.coding.coded import Coded
-from lagwise.data.coding.labels import declared_labels
+from lagwise.data.coding.labels import declared_labels, label_key
 from lagwise.data.coding.schema import Alphabet, Schema, left_out_notes
+from lagwise.data.coding.variables import commonest_labels
+from lagwise.data.limits import MAX_STATES
 from lagwise.data.partitions.first_pass import PartitionSummary, PartitionTotals
 from lagwise.data.screening.doubts import Doubt, warn_of
 from lagwise.data.tables.assembly import Contents, assemble_with_doubts
@@ -42,11 +44,11 @@ def _dask() -> Any:
     return dask
 
 
-def _parquet_partitions(source: str, columns: list[str], id: str | None) -> list[Any]:
+def _parquet_partitions(source: str, columns: list[str], id_columns: tuple[str, ...]) -> list[Any]:
     """A delayed DataFrame with these columns for each row group of a Parquet file or folder."""
     from lagwise.data.readers.binary.parquet_folder import read_piece, row_groups
 
-    schema, pieces = row_groups(source, id)
+    schema, pieces = row_groups(source, id_columns)
     names = {name: find_name(name, schema.names) for name in columns}
     read = _dask().delayed(partial(read_piece, schema, names), pure=False)
     return [read(piece) for piece in pieces]
@@ -117,8 +119,18 @@ class _PartitionFrames:
     scale: float | None = None  # of sampling weights
 
     def summary(self) -> PartitionSummary:
-        """The first pass over all partitions."""
-        return self._merged(partial(_summarise, self.layout), operator.add)
+        """The first pass over all partitions. Until the states to keep are chosen, it pools none."""
+        is_undecided = self.layout.keep is not None and self.layout.states is None
+        layout = dataclasses.replace(self.layout, keep=MAX_STATES - 1) if is_undecided else self.layout
+        return self._merged(partial(_summarise, layout), operator.add)
+
+    def with_commonest_states(self, summary: PartitionSummary) -> "_PartitionFrames":
+        """Declare the states that `keep` keeps, as no partition can tell which are commonest over all."""
+        labels, ends = summary.labels_in_order(as_found=False), summary.absorbing
+        counts = [0.0 if label in ends else summary.labels[label_key(label)] for label in labels]
+        named = [*ends, *(label for pair in self.layout.forbidden for label in pair)]
+        states = commonest_labels(labels, counts, self.layout.keep or len(labels), named)
+        return dataclasses.replace(self, layout=dataclasses.replace(self.layout, states=states))
 
     def reduce(self, function: Callable[[Contents], Any], merge: Callable[[Any, Any], Any]) -> Any:
         """`function` of each partition's contents, with the results combined by `merge`."""
@@ -215,7 +227,15 @@ class Scan:
         if not with_covariates:
             layout = _without_covariates(layout)
         pieces = self._pieces(depth, layout)
-        summary, layout = pieces.summary(), pieces.layout
+        summary = pieces.summary()
+        if layout.outcome is not None:
+            pieces = dataclasses.replace(
+                pieces, layout=dataclasses.replace(pieces.layout, absorbing=summary.absorbing)
+            )
+        if layout.keep is not None and layout.states is None and summary.cuts is None:
+            pieces = pieces.with_commonest_states(summary)
+            summary = pieces.summary()
+        layout = pieces.layout
         if not summary.totals.weight:
             raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
         in_order = layout.states is not None or summary.cuts is not None
@@ -253,7 +273,7 @@ def scan(
     covariates: Any = (),
     known: Any = (),
     static: Any = (),
-    id: str | None = None,
+    id: Any = None,
     time: Any = None,
     weight: str | None = None,
     states: Any = None,
@@ -270,6 +290,10 @@ def scan(
     sequence: str | None = None,
     sequence_separator: str | None = None,
     ends: Any = None,
+    outcome: str | None = None,
+    repeats: str | None = None,
+    keep: int | None = None,
+    unseen: str | None = None,
 ) -> Scan:
     """Describe data larger than memory, which `fit` then reads a partition at a time.
 
@@ -290,7 +314,9 @@ def scan(
         `ends` needs `sequence`, and only the states named in `absorbing` then go without an end.
     covariates, known, static, id, weight, states, categorical, weight_kind, forbidden, missing, replace
         As in `Sequences.from_frame`.
-    sequence, sequence_separator
+    outcome, repeats
+        These too need `sequence`.
+    sequence, sequence_separator, keep, unseen
         As in `Sequences.from_frame`.
 
     Returns
@@ -307,10 +333,12 @@ def scan(
     layout = Layout.among(locals() | {"gaps": "holes" if gaps == "auto" else gaps})
     if len(layout.state) != 1 and (layout.state or not layout.sequence):
         raise LagwiseError(f"state must name one column; got {brief(state)}.")
-    if gaps == "fill" or (ends is not None and not layout.sequence):
+    if gaps == "fill" or (
+        (ends is not None or outcome is not None or repeats == "drop") and not layout.sequence
+    ):
         raise LagwiseError(
-            "For partitioned data, gaps='fill' does not apply, and ends= needs sequence=. Read the data with "
-            "lagwise.read, or add the rows first."
+            "For partitioned data, gaps='fill' does not apply, and repeats=, outcome= or ends= needs sequence=. "
+            "Read the data with lagwise.read, or change the rows first."
         )
     if ends is not None:
         named_ends = [end for end, _ in layout.ends] if isinstance(layout.ends, list) else [layout.ends]
@@ -325,7 +353,7 @@ def scan(
         )
     columns = list(dict.fromkeys(layout.columns()))
     if isinstance(source, str | os.PathLike):
-        return Scan(_parquet_partitions(os.fspath(source), columns, layout.id), layout)
+        return Scan(_parquet_partitions(os.fspath(source), columns, layout.id_columns), layout)
     if not hasattr(source, "to_delayed") or not hasattr(source, "columns"):
         raise LagwiseError(
             f"scan takes a Dask DataFrame or a Parquet path; got {type(source).__name__}. Use Sequences.from_frame."

@@ -133,7 +133,7 @@ def read(
     covariates: Any = (),
     known: Any = (),
     static: Any = (),
-    id: str | None = None,
+    id: Any = None,
     time: Any = None,
     weight: str | None = None,
     states: Any = None,
@@ -155,6 +155,12 @@ def read(
     sequence_separator: str | None = None,
     until: Any = None,
     ends: Any = None,
+    duration: str | None = None,
+    previous: str | None = None,
+    outcome: str | None = None,
+    repeats: str | None = None,
+    keep: int | None = None,
+    unseen: str | None = None,
     format: str | None = None,
     encoding: str | None = None,
     separator: str | None = None,
@@ -166,7 +172,7 @@ def read(
 ) -> Sequences:
     """Read sequences from a table, a workbook, JSON, a Stata, SPSS or SAS file, FASTA or text.
 
-    The keywords from `state` to `ends` are those of `Sequences.from_frame`. The others override what
+    The keywords from `state` to `unseen` are those of `Sequences.from_frame`. The others override what
     is detected, which the `notes` of the result report.
 
     Parameters

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from lagwise.data.coding.labels import MISSING_MARKERS, NUMBER, clean_text
 from lagwise.data.coding.numbers import is_missing
-from lagwise.data.tables.columns import name_key
+from lagwise.data.tables.columns import lower_name, name_key
 from lagwise.errors import LagwiseError
 
 MAX_COLUMNS = 20_000
@@ -155,6 +155,19 @@ def _is_values(header: Header, rows: Rows, keys: set[str]) -> bool:
     return any(_n_filled(row) > 1 and _names(row) != header.names for row in repeats)
 
 
+def _is_signs(row: Sequence[str], body: Rows) -> bool:
+    """Whether a row has only signs such as "-" or "%" and blanks, even in columns that the body always fills."""
+    cells = [cell.strip() for cell in row]
+    if len(cells) < 2 or len(body) < 2 or not any(cells) or any(map(str.isalnum, "".join(cells))):
+        return False
+    columns = [[one.strip() for one in column] for column in zip(*body, strict=True)]
+    is_label = any(
+        cell and cell in column and not any(map(_FIGURE.fullmatch, column))
+        for cell, column in zip(cells, columns, strict=True)
+    )
+    return not is_label and any(not any(map(is_missing, column)) for column in columns)
+
+
 def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
     """Whether a row is unlike the `body` below it in every column, as a row of units or of questions is.
 
@@ -162,6 +175,8 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
     two signs, as one could be a typo in the data.
     """
     n_words = n_new = n_long = 0
+    if _is_signs(row, body):
+        return True
     for cell, column in zip(map(str.strip, row), zip(*body, strict=True), strict=True):
         below = [one.strip() for one in column if not is_missing(one)]
         if is_missing(cell) or not below:
@@ -216,6 +231,6 @@ def may_be_a_label(name: str, labels: Sequence[object]) -> bool:
     styles = {style(label) for label in labels if isinstance(label, str) and not _FIGURE.fullmatch(label)}
     return (
         style(name) in styles
-        and not _COLUMN_WORDS.fullmatch(name_key(name))
+        and not _COLUMN_WORDS.fullmatch(lower_name(name))
         and not _NUMBERED_NAME.fullmatch(name)
     )

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 
 from lagwise.arrays import BoolArray, FloatArray
 from lagwise.data.coding.labels import MISSING_AMONG_NUMBERS, MISSING_MARKERS
+from lagwise.data.coding.numbers import IN_BRACKETS
 from lagwise.data.tables.column_threads import convert, distinct_text, first_bytes_and_lengths
 from lagwise.data.tables.columns import spread_sample
 from lagwise.data.tables.row_errors import RowError
@@ -43,12 +44,15 @@ def _matches(text: Any, pattern: str) -> BoolArray:
 
 
 def _cleaned(text: Any) -> Any:
-    """Arrow text with plain spaces, minus signs and apostrophes, and no outer spaces."""
+    """Arrow text with plain spaces, minus signs and apostrophes, no outer spaces, and -1.5 for (1.5)."""
     text = pa.chunked_array(text).combine_chunks()
     if not pc.all(pc.string_is_ascii(text)).as_py():
         text = pc.replace_substring_regex(pc.utf8_normalize(text, "NFKC"), f"[{_SPACES}]", " ")
         text = pc.replace_substring(pc.replace_substring(text, "\u2212", "-"), "\u2019", "'")
-    return pc.utf8_trim_whitespace(text)
+    text = pc.utf8_trim_whitespace(text)
+    if pc.any(pc.starts_with(text, "(")).as_py():
+        text = pc.replace_substring_regex(text, IN_BRACKETS.pattern, r"-\1")
+    return text
 
 
 def _are_missing(text: Any) -> BoolArray:

@@ -22,7 +22,7 @@ from lagwise.data.readers.text.fasta import is_fasta, read_fasta
 from lagwise.data.readers.text.json_text import is_json, read_json
 from lagwise.data.readers.text.lines import SequenceList, is_table_text, read_lines
 from lagwise.data.readers.text_cells import TextCells
-from lagwise.data.tables.columns import name_key
+from lagwise.data.tables.columns import lower_name
 from lagwise.data.tables.layout import DEFAULT_NAME, Layout
 from lagwise.data.tables.table import Table
 from lagwise.errors import LagwiseError
@@ -137,7 +137,9 @@ def _text_format(data: Bytes, options: FileOptions, wanted: Sequence[str] | None
     if is_fasta(data):
         return "fasta"
     # A model fitted on text calls its series "state", and asks for that in the next file.
-    if list(wanted) == [DEFAULT_NAME] and DEFAULT_NAME not in name_key(data[:10_000].decode(errors="ignore")):
+    if list(wanted) == [DEFAULT_NAME] and DEFAULT_NAME not in lower_name(
+        data[:10_000].decode(errors="ignore")
+    ):
         wanted = []
     return "csv" if wanted or is_table_text(data, options) else "text"
 

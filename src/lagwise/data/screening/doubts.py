@@ -22,6 +22,7 @@ from lagwise.errors import listing, warn
 
 _LEAST_CODE = 7  # surveys use 7, 8 and 9 for missing answers, but no smaller digit
 _MOST_CATEGORIES = 60  # with more, numbers are no answers to a question
+_MOST_COLUMNS = 60  # of a table, among which the unused ones are looked at
 
 
 class Doubt(NamedTuple):
@@ -80,6 +81,9 @@ def _of_series(series: StateSeries, contents: Contents, layout: Layout) -> Itera
     for doubt in marks + ids:
         yield Doubt(f"labels of {what}", f"{what} {doubt}")
     if not marks and not ids and _looks_for_codes(layout, series.name):
+        if layout.absorbing is None and (layout.has_row_per_sequence or not layout.state):
+            for doubt in strange_states.padding(series, contents.timeline.offsets):
+                yield Doubt(f"padding of {what}", f"{what} {doubt}")
         numbers = series.numbers
         codes = (
             _codes_among(series.labels, series.name)
@@ -130,11 +134,16 @@ def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) 
         doubts.append(Doubt("tied times", message))
     elif not layout.has_row_per_sequence:
         used = {table.find(name) for name in layout.columns()}
-        is_timed = contents.timeline.clock is not None
-        id = None if layout.id is None else table.find(layout.id)
-        if contents.timeline.ids is None or id in table.names:
-            n_rows = table.count_rows(list(layout.state))
-            doubts += map(Doubt._make, unused_columns.disorder(table, used, id, is_timed, n_rows))
+        is_timed = contents.timeline.clock is not None and (
+            layout.time is not None or layout.duration is None
+        )
+        unused = [name for name in table.plain_names(_MOST_COLUMNS) if name not in used]
+        ids = [table.find(name) for name in layout.id_columns]
+        if contents.timeline.ids is None or (ids and set(ids) <= set(table.names)):
+            doubts += map(Doubt._make, unused_columns.disorder(table, unused, ids, is_timed))
+        if len(layout.state) == 1 and (state := table.find(layout.state[0])) in table.names:
+            doubts += map(Doubt._make, unused_columns.starts_and_stops(table, unused, state))
+            doubts += map(Doubt._make, unused_columns.other_end_of_move(unused, state))
     return doubts
 
 

@@ -1,7 +1,10 @@
-"""The kind of each column of a table, and the keywords that would likely read it."""
+"""Describe each column of a table: its kind, its commonest values and any likely codes for a missing value.
+
+`lagwise inspect` prints these profiles, and `proposal` chooses the keywords that would read the table from
+them.
+"""
 
 import re
-from itertools import groupby
 from numbers import Integral
 from typing import Any, NamedTuple
 
@@ -12,25 +15,22 @@ from lagwise.data.coding.labels import factorize
 from lagwise.data.coding.numbers import as_numbers, is_missing, looks_numeric
 from lagwise.data.screening import sentinels, strange_states
 from lagwise.data.screening.unused_columns import course, may_be_time, ticks_of
-from lagwise.data.tables.cell_sequences import ARROWS, find_separator
-from lagwise.data.tables.columns import Column, is_collection, name_key
+from lagwise.data.tables.cell_sequences import ARROWS, SPELLS, find_separator
+from lagwise.data.tables.columns import Column, is_collection, lower_name
 from lagwise.data.tables.indexes import ID_NAME
 from lagwise.data.tables.table import Table
-from lagwise.data.time.parts import named_part
-from lagwise.errors import LagwiseError, listing
+from lagwise.errors import LagwiseError
 
-_MOST_STATES = 60
+_MOST_STATES = 60  # text with more distinct values is no set of categories
 _MOST_CODED_STATES = 12  # numbers with more values are amounts
 _MOST_COLUMNS = 400
-_SUGGESTION_ROWS = 2000
-_FEWEST_WAVES = 3
-_STATE_NAME = re.compile(
-    r"state|status|stage|activity|\bact\b|action|event|page|phase|rating|behaviou?r|weather|concept:name"
-)
-_WEIGHT_NAME = re.compile(r"weights?|wt|wgt|count|freq(uency)?|n")
+_MOST_TEXTS = 2000  # that are searched for a separator
+TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AaPp][Mm])?")
 
 
 class ColumnProfile(NamedTuple):
+    """What one column holds."""
+
     name: str
     kind: str  # time, id, categories, numbers, sequences, text, nested, constant or empty
     n_distinct: int
@@ -40,34 +40,36 @@ class ColumnProfile(NamedTuple):
     strays: list[Any]  # text among numbers
 
 
+def _are_sequences(texts: list[str]) -> bool:
+    """Whether texts are whole sequences: they have arrows or spells, or a quarter of them repeat some step."""
+    mark = find_separator(texts, are_cells=True)
+    if mark in (*ARROWS, SPELLS):
+        return True
+    paths = [[step.strip() for step in text.split(mark) if step.strip()] for text in texts] if mark else []
+    return 4 * sum(len(path) > max(len(set(path)), 2) for path in paths) > len(texts)
+
+
 def _kind(name: str, values: Column, present: list[Any], n_present: int) -> str:
+    """The kind of a column, whose distinct values are `present` and fill `n_present` of its rows."""
     if not present:
         return "empty"
     if may_be_time(name, present[0]) and n_present == len(values):
         ticks = ticks_of(values)
         if ticks is not None and (
-            name_key(name) != "t" or course(ticks) != "shuffled"
-        ):  # T is also a temperature
+            lower_name(name) != "t" or course(ticks) != "shuffled"
+        ):  # T is a temperature too
             return "time"
     if len(present) == 1:
         return "constant"
-    if ID_NAME.fullmatch(name_key(name)):
+    if ID_NAME.fullmatch(lower_name(name)):
         return "id"
     if looks_numeric(np.fromiter(present, dtype=object), name):
-        is_whole = all(
-            re.fullmatch(r"-?\d+(\.0)?", str(value)) for value in present[: _MOST_CODED_STATES + 1]
-        )
-        return (
-            "categories"
-            if is_whole and len(present) <= _MOST_CODED_STATES and len(present) < n_present
-            else "numbers"
-        )
-    texts = [str(value) for value in present[:_SUGGESTION_ROWS]]
-    mark = find_separator(texts, are_cells=True)
-    steps = [[step.strip() for step in text.split(mark)] for text in texts] if mark else []
-    if mark in ARROWS or 4 * sum(len(set(one) - {""}) < len(one) - one.count("") > 2 for one in steps) > len(
-        texts
-    ):
+        is_few = len(present) <= _MOST_CODED_STATES and len(present) < n_present
+        is_coded = is_few and all(re.fullmatch(r"-?\d+(\.0)?", str(value)) for value in present)
+        return "categories" if is_coded else "numbers"
+    if all(TIME_OF_DAY.fullmatch(str(value)) for value in present[:_MOST_STATES]):
+        return "time"
+    if _are_sequences([str(value) for value in present[:_MOST_TEXTS]]):
         return "sequences"
     return "categories" if len(present) <= _MOST_STATES and not hasattr(present[0], "year") else "text"
 
@@ -83,6 +85,7 @@ def _amounts(table: Table, name: str, n_rows: int | None, values: Column) -> tup
 
 
 def _of_nested(table: Table, name: str) -> ColumnProfile:
+    """The profile of a column whose cells are lists or records. Lists of labels that repeat are sequences."""
     cells = [
         cell
         for cell in table.column(name, "cells")[:200]
@@ -96,6 +99,7 @@ def _of_nested(table: Table, name: str) -> ColumnProfile:
 
 
 def _of_plain(table: Table, name: str, n_rows: int | None) -> ColumnProfile:
+    """The profile of a column with one value in each row."""
     values = table.column(name) if n_rows is None else table.head(name, n_rows)
     indices, distinct = factorize(values, name)
     counts = np.bincount(indices + 1, minlength=len(distinct) + 1)[1:]
@@ -115,122 +119,7 @@ def _of_plain(table: Table, name: str, n_rows: int | None) -> ColumnProfile:
 
 
 def profile_columns(table: Table, n_rows: int | None = None) -> list[ColumnProfile]:
-    """Of the whole columns, or of their first `n_rows`."""
+    """The profile of each column that has a name of its own, from all its rows or from the first `n_rows`."""
     plain = set(table.plain_names(_MOST_COLUMNS))
     names = [name for name in table.names[:_MOST_COLUMNS] if table.names.count(name) == 1]
     return [_of_plain(table, name, n_rows) if name in plain else _of_nested(table, name) for name in names]
-
-
-def _may_be_wave(column: ColumnProfile) -> bool:
-    return column.kind in ("categories", "constant", "empty") and re.search(r"\d", column.name) is not None
-
-
-def _wide_run(columns: list[ColumnProfile]) -> list[ColumnProfile]:
-    """The longest run of columns that share their labels, and whose names count steps."""
-    best: list[ColumnProfile] = []
-    for is_run, group in groupby(columns, _may_be_wave):
-        run = list(group)
-        while is_run and len(run) > 1 and not set(run[0].examples) & set(run[1].examples):
-            run.pop(0)
-        if is_run and len(run) > len(best):
-            best = run
-    return best if len(best) >= _FEWEST_WAVES else []
-
-
-def _time_keywords(table: Table, columns: list[ColumnProfile]) -> dict[str, Any]:
-    parts = {named_part(one.name): one.name for one in reversed(columns) if one.kind != "empty"}
-    times = [one for one in columns if one.kind == "time" and one.n_distinct > 1]
-    time: Any = max(times, key=lambda one: one.n_distinct).name if times else None
-    if "year" in parts and time in (None, parts["year"]):
-        finer = (
-            ("month", "day", "hour", "minute") if "month" in parts else ("day of the year", "quarter", "week")
-        )
-        if any(part in parts for part in finer):
-            time = [parts["year"], *(parts[part] for part in finer if part in parts)]
-    if isinstance(time, str):
-        clocks = [
-            one.name
-            for one in columns
-            if one.examples and re.fullmatch(r"\d\d?:\d\d(:\d\d)?", str(one.examples[0]))
-        ]
-        if clocks and not re.search(r"\d:\d\d", str(table.head(time, 1)[0])):
-            time = [time, clocks[0]]
-    keywords = {} if time is None else {"time": time}
-    n_rows = table.count_rows([columns[0].name])
-    owners = [one for one in columns if one.kind == "id" and one.n_distinct < n_rows]
-    if not owners and isinstance(time, str):
-        ticks = ticks_of(table.column(time, "times"))
-        if ticks is not None and (course(ticks) == "restarting" or 2 * len(np.unique(ticks)) <= n_rows):
-            owners = [
-                one
-                for one in columns
-                if one.kind in ("categories", "text", "numbers")
-                and one.n_distinct < n_rows
-                and not pd.DataFrame({"id": table.column(one.name), "time": ticks}).duplicated().any()
-            ]
-    return keywords | ({"id": owners[0].name} if owners else {})
-
-
-def _state_candidates(columns: list[ColumnProfile]) -> list[ColumnProfile]:
-    """The likeliest first: by name, then words before numbers."""
-    found = [one for one in columns if one.kind in ("categories", "text") and named_part(one.name) is None]
-    return sorted(
-        (
-            one
-            for one in found
-            if one.kind == "categories" or _STATE_NAME.search(name_key(one.name)) or len(found) == 1
-        ),
-        key=lambda one: (
-            (not _STATE_NAME.search(name_key(one.name)), not isinstance(one.examples[0], str))
-            if one.examples
-            else (True, True)
-        ),
-    )
-
-
-def likely_keywords(table: Table, columns: list[ColumnProfile]) -> dict[str, Any]:
-    """A guess at the keywords of `read`. Empty if no column could be a state."""
-    paths, run = [one for one in columns if one.kind == "sequences"], _wide_run(columns)
-    n_rows = table.count_rows([columns[0].name]) if columns else 0
-    is_long = any(one.kind == "id" and one.n_distinct < n_rows for one in columns)
-    if (paths or run) and not is_long:
-        keywords: dict[str, Any] = (
-            {"sequence": paths[0].name} if paths else {"wide": f"{run[0].name}:{run[-1].name}"}
-        )
-        used = paths[:1] or run
-        for one in columns:
-            if one.kind == "id" and one.n_distinct == n_rows:
-                keywords.setdefault("id", one.name)
-            elif one.kind in ("numbers", "categories") and _WEIGHT_NAME.fullmatch(name_key(one.name)):
-                keywords.setdefault("weight", one.name)
-    else:
-        keywords = _time_keywords(table, columns) if columns else {}
-        taken = {keywords.get("id"), *np.atleast_1d(keywords.get("time", [])).tolist()}
-        free = [one for one in columns if one.name not in taken]
-        used = (
-            _state_candidates(free)[:1]
-            or [one for one in free if one.kind == "numbers" and not named_part(one.name)][:1]
-        )
-        if not used:
-            return {}
-        keywords = (
-            {"state": used[0].name} | ({"quantiles": 3} if used[0].kind == "numbers" else {}) | keywords
-        )
-    codes = list(dict.fromkeys(code for one in used for code in (*one.codes, *one.strays)))
-    return keywords | ({"missing": codes} if codes else {})
-
-
-def suggestion(table: Table) -> str:
-    """A sentence on the columns that could hold the states, for an error."""
-    try:
-        columns = profile_columns(table, _SUGGESTION_ROWS)
-    except LagwiseError:
-        return ""
-    if paths := [one.name for one in columns if one.kind == "sequences"]:
-        return f"Each cell of {paths[0]!r} looks like a whole sequence: try sequence={paths[0]!r}. "
-    if run := _wide_run(columns):
-        return f"It looks like a panel: try wide={f'{run[0].name}:{run[-1].name}'!r}. "
-    if states := _state_candidates(columns):
-        return f"Columns that look like states: {listing((one.name for one in states), 5)}. "
-    numbers = [one.name for one in columns if one.kind == "numbers"]
-    return f"Numbers such as {listing(numbers[:3])} can be cut into states with bins=. " if numbers else ""

@@ -9,7 +9,7 @@ import re
 import numpy as np
 
 from lagwise.arrays import FloatArray
-from lagwise.data.tables.columns import name_key
+from lagwise.data.tables.columns import lower_name
 
 _LONG_CODE = re.compile(
     r"-?(9{2,}(\.9+)?|9+[678]|8{3,}(\.8+)?|7{3,}|6{4})|-(9\.9+|88|77|999\.25|99+0+|[67]999)|88|77"
@@ -64,9 +64,9 @@ def in_measurements(values: FloatArray, name: str) -> list[float]:
             if _stands_apart(side[count - 1], min(rest), max(rest)):
                 codes += side[:count]
                 break
-    if _MONEY.search(name_key(name)):
+    if _MONEY.search(lower_name(name)):
         codes = [code for code in codes if not 0 < code < _FILL_VALUE]
-    may_be_signed = _SIGNED.search(name_key(name)) is not None
+    may_be_signed = _SIGNED.search(lower_name(name)) is not None
     return sorted(
         code
         for code in codes
@@ -77,7 +77,7 @@ def in_measurements(values: FloatArray, name: str) -> list[float]:
 def in_categories(labels: FloatArray, name: str) -> list[float]:
     """Survey codes such as -9, or 9 beside 1 to 5, among distinct numbers that name categories."""
     labels = np.sort(labels)
-    if len(labels) < 2 or _MONEY.search(name_key(name)):
+    if len(labels) < 2 or _MONEY.search(lower_name(name)):
         return []
     codes = set(in_measurements(np.repeat(labels, 2), name))
     rest = labels[~np.isin(labels, list(codes))]
@@ -85,7 +85,7 @@ def in_categories(labels: FloatArray, name: str) -> list[float]:
     if (
         len(answers) >= 2
         and (np.diff(answers[answers < 7]) == 1).all()
-        and not _SIGNED.search(name_key(name))
+        and not _SIGNED.search(lower_name(name))
     ):
         # A scale through zero, such as -1, 0, 1 or -2, -1, 1, 2, has no codes.
         is_scale = np.isin(-negative, answers).all() and (answers[0] == 0 or len(negative) == len(answers))

@@ -8,10 +8,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from lagwise.arrays import HOLE, IntArray
+from lagwise.arrays import HOLE, CodeArray, IntArray
 from lagwise.data.coding.labels import NUMBER, Label
 from lagwise.data.coding.variables import StateSeries
-from lagwise.data.tables.cell_sequences import ARROWS, find_separator
+from lagwise.data.tables.cell_sequences import ARROWS, SPELLS, find_separator
 from lagwise.errors import brief, listing
 
 _SIGNS = re.compile(r"[%*?_#.\-\u2013\u2014/~]{1,3}|\.[a-z]")
@@ -23,6 +23,9 @@ _MOST_LABELS = 2000  # that are read one by one
 _MOST_SIGNS = 3  # with more, they are the punctuation of a text
 _FEWEST_IDS = 5
 _MOST_FRACTIONS = 5
+_PADS = (0, -1, "0", "-1", "pad", "PAD", "<pad>", "<PAD>", "[PAD]")
+_FEWEST_PADDED = 3  # sequences
+_CELLS_CHECKED = 100_000  # for padding
 TABLE_REMEDY = "If they are the rows of a table with no header, pass header=0 and a state= such as 'column3'."
 
 
@@ -48,6 +51,12 @@ def separators(series: StateSeries) -> Iterator[str]:
                 yield f"has {mark!r} between its other states. If that is a separator, pass separator={mark!r}."
                 return
     mark = find_separator(texts, are_cells=True) if series.cuts is None and len(texts) > 1 else ""
+    if mark == SPELLS:
+        yield (
+            f"has labels such as {brief(max(texts, key=len))}, which look like states with their lengths. If they "
+            "are, name the column with sequence= (--sequence) in place of state=."
+        )
+        return
     paths = [[step.strip() for step in text.split(mark)] for text in texts if mark and mark in text]
     n_repeating = sum(len(set(path)) < len(path) > 2 for path in paths)
     if (mark in ARROWS and len(paths) > 1 and max(map(len, paths)) > 2) or n_repeating > max(
@@ -93,6 +102,59 @@ def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
                 else "Lines of unequal length need a header, and that column first."
             )
         )
+
+
+def padding(series: StateSeries, offsets: IntArray) -> Iterator[str]:
+    """The doubt that a label such as 0 only fills sequences out to one length, at their ends or in front.
+
+    A true first state is never returned to either, where states are passed through in order. So padding in front is
+    suspected only if the other states are also moved between in both directions.
+    """
+    pads = [
+        code
+        for code, label in enumerate(series.labels[:_MOST_LABELS])
+        if label in _PADS and label is not False
+    ]
+    lengths = np.diff(offsets)
+    if (
+        not pads
+        or len(series.labels) < 3
+        or len(lengths) < _FEWEST_PADDED
+        or not 2 < lengths.min() == lengths.max()
+    ):
+        return
+    codes = series.codes.reshape(len(lengths), -1)[: max(_CELLS_CHECKED // lengths[0], _FEWEST_PADDED)]
+    for pad in pads:
+        is_pad = codes == pad
+        enters, leaves = (
+            (is_pad[:, 1:] & ~is_pad[:, :-1]).any(axis=1),
+            (is_pad[:, :-1] & ~is_pad[:, 1:]).any(axis=1),
+        )
+        if enters.sum() >= _FEWEST_PADDED and not leaves.any():
+            place, remedy = (
+                "at the end",
+                f"If it is a state that is never left, absorbing=[{series.labels[pad]!r}]",
+            )
+        elif (
+            leaves.sum() >= _FEWEST_PADDED
+            and not enters.any()
+            and not leaves.all()
+            and _are_reversible(codes)
+        ):
+            place, remedy = "in front", "If it is a state, missing=[]"
+        else:
+            continue
+        yield (
+            f"has {series.labels[pad]!r} only {place} of sequences that all have one length, so it may be padding. "
+            f"If so, pass missing=[{series.labels[pad]!r}] (--missing). {remedy} says so."
+        )
+
+
+def _are_reversible(codes: CodeArray) -> bool:
+    """Whether most of the moves in the (sequences, steps) codes are of a kind that is also made in reverse."""
+    before, after, base = codes[:, :-1].astype(np.int64), codes[:, 1:].astype(np.int64), int(codes.max()) + 2
+    is_move = before != after
+    return bool(np.isin((after * base + before)[is_move], (before * base + after)[is_move]).mean() > 0.5)
 
 
 def measurements(series: StateSeries, offsets: IntArray) -> Iterator[str]:

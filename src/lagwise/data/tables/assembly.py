@@ -1,9 +1,10 @@
 """Turn a table and its layout into series and covariates on one timeline: the one path behind `from_frame`,
 `read` and `scan`.
 
-A table has one of three shapes: long, with a row per step; wide, with a column per step; or with a whole
-sequence in each cell. The function for its shape codes the columns and places them on the timeline. The steps
-after that are the same for all: the search for signs of a misread, and the ends.
+A table has one of three shapes: long, with a row per step, spell or move; wide, with a column per step; or
+with a whole sequence in each cell. The function for its shape codes the columns and places them on the
+timeline. The steps after that are the same for all: the search for signs of a misread, and then `finished`,
+which drops repeats and appends ends.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,29 +15,31 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.binning import cut_rule
-from lagwise.data.coding.labels import code_labels, declared_labels
+from lagwise.data.coding.labels import OTHER, CodedLabels, code_labels, declared_labels
 from lagwise.data.coding.numbers import CODE_REMEDY, as_numbers, looks_numeric
 from lagwise.data.coding.spelling import declared_text
-from lagwise.data.coding.variables import Covariate, StateSeries, code_covariate, gather
+from lagwise.data.coding.variables import Covariate, StateSeries, code_covariate, commonest_labels, gather
 from lagwise.data.screening.doubts import Doubt, find_doubts, with_warnings
-from lagwise.data.screening.profile import suggestion
-from lagwise.data.tables.cell_sequences import split_cells
+from lagwise.data.screening.proposal import suggestion
+from lagwise.data.tables.cell_sequences import describe_separator, split_cells
 from lagwise.data.tables.columns import Column, Use
 from lagwise.data.tables.contents import Contents as Contents
-from lagwise.data.tables.endings import with_ends
+from lagwise.data.tables.endings import final_outcomes, with_ends, with_outcomes
 from lagwise.data.tables.layout import DEFAULT_NAME, Layout
+from lagwise.data.tables.moves import with_previous_states, without_repeats
 from lagwise.data.tables.placing import (
     data_column,
     place_rows,
+    read_ids,
     refuse_unknown_columns,
     role_column,
-    with_whole_time_name,
+    with_whole_names,
 )
 from lagwise.data.tables.row_errors import RowError, rows_named
 from lagwise.data.tables.table import Table
 from lagwise.data.time.date_parser import preferred_order
-from lagwise.data.time.timeline import Timeline, code_ids
-from lagwise.errors import LagwiseError, brief, did_you_mean, listing
+from lagwise.data.time.timeline import Timeline
+from lagwise.errors import LagwiseError, brief, counted, did_you_mean, listing
 
 
 def _for_series(setting: Any, name: str) -> Any:
@@ -47,9 +50,10 @@ def _for_series(setting: Any, name: str) -> Any:
 
 
 def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | None) -> StateSeries:
-    """Code one column of states, in the user's row order, by the layout's `states`, `bins` or `quantiles`.
+    """Code one column of states, in the user's row order, by `states`, `bins`, `quantiles`, `keep` and
+    `unseen`.
 
-    `weights`, one per value, count in the quantiles.
+    `weights`, one per value, count in the quantiles and in which states are the commonest.
     """
 
     def setting(keyword: str) -> Any:
@@ -71,7 +75,19 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
         return StateSeries.cut(
             name, as_numbers(values, what, f"{CODE_REMEDY} bins= and quantiles= cut numbers."), rule, weights
         )
-    return StateSeries(name, *code_labels(values, what, declared, merge_case=layout.merge_case))
+    is_open = layout.keep is not None or layout.unseen == "hole"
+    found = code_labels(
+        values, what, declared, merge_case=layout.merge_case, screen=layout.keep is None, extend=is_open
+    )
+    series = StateSeries(name, *found)
+    if layout.keep is not None:
+        named = [*(layout.absorbing or ()), *(label for pair in layout.forbidden for label in pair)]
+        return series.pooled(
+            declared or commonest_labels(series.labels, series.counts(weights), layout.keep, named)
+        )
+    if declared is not None and is_open:
+        return StateSeries(name, series.recoded(declared, "hole"), declared)
+    return series
 
 
 def as_counts(values: Column, what: str) -> FloatArray:
@@ -131,52 +147,72 @@ class _Assembled(NamedTuple):
     """What the function for a table's shape returns."""
 
     contents: Contents
-    per_sequence: Callable[[FloatArray, str], FloatArray]  # from one value per row of the table, and its name
+    source: (
+        IntArray | None
+    )  # the table's row at each position of the timeline, or -1; None if they are the same
     layout: Layout  # with what was detected and must hold for the next table
 
 
+def _long_series(table: Table, layout: Layout, name: str, weights: FloatArray | None) -> StateSeries:
+    """One column of states in the table's row order, followed by the column `previous` if there is one."""
+    use, n_rows = _state_use(layout, name), table.n_rows
+    if layout.previous is None:
+        return code_state(data_column(table, layout, [name], use), name, layout, weights)
+    if table.find(layout.previous) == table.find(name):
+        raise LagwiseError(
+            f"state= and previous= both name {name!r}. The state is the one that the move leads to."
+        )
+    with rows_named(lambda cell: (cell % n_rows,)):
+        both = data_column(table, layout, [name, layout.previous], use, name)
+        return code_state(both, name, layout, None if weights is None else np.tile(weights, 2))
+
+
+def _row_weights(values: FloatArray, source: IntArray | None, timeline: Timeline, what: str) -> FloatArray:
+    """The weight or count of each sequence, from a column that gives it in each of its rows."""
+    remedy = "Give all its rows one weight, or tell sequences apart with id=."
+    return _per_sequence(gather(values, source, np.nan), timeline, what, remedy)
+
+
 def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
-    """Assemble a table with one row per step. Here and below, `weights` has one value per row of the table."""
-    series = [
-        code_state(data_column(table, layout, [name], _state_use(layout, name)), name, layout, weights)
-        for name in layout.state
-    ]
+    """Assemble a table with a row per step, spell or move. Here and below, `weights` has a value per row."""
+    series = [_long_series(table, layout, name, weights) for name in layout.state]
     (timeline, source, times), layout = place_rows(table, layout, n_rows)
+    if source is None and layout.previous is not None:
+        source = np.arange(n_rows)
     covariates = [covariate.gathered(source) for covariate in _covariates(table, layout)]
     for index, covariate in enumerate(covariates):
         if covariate.role == "static":
             remedy = "List it in covariates= or known= instead."
             fixed = _per_sequence(covariate.values, timeline, f"Static covariate {covariate.name!r}", remedy)
             covariates[index] = replace(covariate, values=np.repeat(fixed, np.diff(timeline.offsets)))
-
-    def per_sequence(values: FloatArray, what: str) -> FloatArray:
-        remedy = "Give all its rows one weight, or tell sequences apart with id=."
-        return _per_sequence(gather(values, source, np.nan), timeline, what, remedy)
-
     contents = Contents(
         tuple(one.gathered(source) for one in series),
         tuple(covariates),
         timeline,
-        None if weights is None else per_sequence(weights, f"The weight {layout.weight!r}"),
+        None if weights is None else _row_weights(weights, source, timeline, f"The weight {layout.weight!r}"),
         times=times,
         index=None if layout.gaps == "fill" else table.index,
     )
-    if layout.gaps == "fill":  # quantiles are those of the steps, not of the changes
+    if layout.previous is not None and source is not None:
+        contents, source = with_previous_states(contents, series[0], source, layout.previous)
+    if (
+        layout.gaps == "fill" or layout.previous is not None
+    ):  # quantiles are those of the steps, not of the rows
         contents = replace(
             contents, series=tuple(one.recut(contents.step_weights()) for one in contents.series)
         )
-    return _Assembled(contents, per_sequence, layout)
+    return _Assembled(contents, source, layout)
 
 
 def _row_ids(table: Table, layout: Layout, n_rows: int) -> tuple[Any, ...]:
     """The id of each row of a table with one row per sequence: from its column, the index, or else its
     number.
     """
-    if layout.id is None:
+    if (ids := read_ids(table, layout)) is None:
         index: Any = table.index
         is_telling = index is not None and index.nlevels == 1 and (index.name or index.dtype.kind not in "iu")
         return tuple(index.tolist()) if is_telling and index.is_unique else tuple(range(n_rows))
-    numbers, names = code_ids(role_column(table, layout, layout.id, "labels"), f"The id {layout.id!r}")
+    numbers, names = ids
     if len(names) < n_rows:
         repeated = [names[number] for number in np.flatnonzero(np.bincount(numbers) > 1)]
         raise LagwiseError(
@@ -202,7 +238,7 @@ def _row_per_sequence(
         None if weights is None else weights[kept],
         notes=(f"{n_empty:,} rows of the panel hold no state.",) if n_empty else (),
     )
-    return _Assembled(contents, lambda values, _: values[kept], layout)
+    return _Assembled(contents, row, layout)
 
 
 def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:
@@ -241,8 +277,43 @@ def _in_cells(table: Table, layout: Layout, n_rows: int, weights: FloatArray | N
     found = _row_per_sequence(table, replace(layout, sequence_separator=separator), series, lengths, weights)
     if separator is None:
         return found
-    note = f"The steps of {column!r} are {f'separated by {separator!r}' if separator else 'its letters'}."
+    note = f"The steps of {column!r} are {describe_separator(separator)}."
     return found._replace(contents=replace(found.contents, notes=(note, *found.contents.notes)))
+
+
+def finished(
+    contents: Contents, layout: Layout, outcomes: CodedLabels | None, counts_of: Callable[[Any], FloatArray]
+) -> Contents:
+    """The last steps of every way in: note what `keep` pooled, drop repeats, and append the outcomes and the ends.
+
+    `outcomes` has one code per sequence. `counts_of` is as in `with_ends`.
+    """
+    for series in contents.series:
+        if series.rare is not None and (n_pooled := np.count_nonzero(series.rare.codes != HOLE)):
+            n_labels = np.count_nonzero(np.bincount(series.rare.codes + 1)[1:])
+            contents = contents.with_note(
+                f"The state {OTHER!r} of {series.name!r} stands for {counted(n_labels, 'rarer label')}, in "
+                f"{n_pooled / len(series.codes):.1%} of the rows."
+            )
+    if layout.repeats == "drop":
+        contents = without_repeats(contents)
+    if outcomes is not None:
+        contents = with_outcomes(contents, outcomes, layout.states is not None)
+    return with_ends(contents, layout, counts_of)
+
+
+def _outcomes(
+    table: Table, layout: Layout, source: IntArray | None, timeline: Timeline
+) -> CodedLabels | None:
+    """The outcome of each sequence, if the layout names a column of them."""
+    if layout.outcome is None:
+        return None
+    column = data_column(table, layout, [layout.outcome], "labels")
+    codes, labels = code_labels(column, f"The outcome {layout.outcome!r}", merge_case=layout.merge_case)
+    states = _for_series(layout.states, layout.state[0] if layout.state else DEFAULT_NAME)
+    return final_outcomes(
+        CodedLabels(gather(codes, source, HOLE), labels), timeline.offsets, layout.outcome, states
+    )
 
 
 def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> tuple[Contents, list[Doubt]]:
@@ -252,7 +323,7 @@ def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> 
             f"Name the column that holds the state with state= (--state), or those of a panel with wide=. "
             f"{suggestion(table)}The columns are {listing(table.names, 20)}."
         )
-    layout = with_whole_time_name(table, layout)
+    layout = with_whole_names(table, layout)
     used = layout.wide_columns(table.names) or ([layout.sequence] if layout.sequence else list(layout.state))
     n_rows = table.count_rows(used + layout.other_columns())
     if not n_rows:
@@ -265,17 +336,20 @@ def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> 
             role_column(table, layout, layout.weight, "numbers"), f"The weight {layout.weight!r}"
         )
     shape = _wide if layout.wide else _in_cells if layout.sequence else _long
-    contents, per_sequence, layout = shape(table, layout, n_rows, weights)
+    contents, source, layout = shape(table, layout, n_rows, weights)
+    timeline = contents.timeline
     doubts = find_doubts(contents, layout, table) if look else []
 
     def counts_of(name: Any) -> FloatArray:
         what = f"The count {brief(name)}"
         if not isinstance(name, str):
             raise LagwiseError(f"With a table, ends= names its columns of counts; got {brief(name)}.")
-        return per_sequence(as_counts(role_column(table, layout, name, "numbers"), what), what)
+        return _row_weights(
+            as_counts(role_column(table, layout, name, "numbers"), what), source, timeline, what
+        )
 
     contents = replace(contents.declared_by(layout), notes=contents.notes + contents.timeline.notes)
-    contents = with_ends(contents, layout, counts_of)
+    contents = finished(contents, layout, _outcomes(table, layout, source, timeline), counts_of)
     if layout.dayfirst is None and (preference := preferred_order(contents.timeline.notes)):
         layout = replace(layout, dayfirst=preference)
     if layout.ends is not None:

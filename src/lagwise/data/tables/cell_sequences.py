@@ -1,5 +1,6 @@
 """Split text such as "ad > mail > shop" into its steps, and detect the separator between them.
 
+Text may also give each state with its length, as TraMineR writes it: "(school,4)-(job,12)" or "S/24-U/10".
 `assembly` calls `split_cells` for the keyword `sequence`, and the reader of text files calls `split_texts`.
 In both, `declared` are the user's `states` that are text, and `changes` are the keywords `missing` and
 `replace`.
@@ -17,12 +18,20 @@ import pyarrow.compute as pc
 from lagwise.arrays import IntArray
 from lagwise.data.coding.labels import MISSING_MARKERS, clean_text, factorize, factorize_integers
 from lagwise.data.coding.spelling import as_categorical, label_column, typed_labels
+from lagwise.data.limits import check_memory
 from lagwise.data.tables.columns import Column, is_collection, spread_sample
 from lagwise.data.tables.row_errors import RowError
 from lagwise.data.tables.substitutions import Substitutions
 from lagwise.errors import LagwiseError, brief
 
 ARROWS = ("-->", "->", "=>", ">>", "\u2192", ">")
+SPELLS = "spells"  # in place of a separator: the text gives each state with its length
+# One spell and the mark after it, in each of the two notations.
+_SPELL_FORMS = (
+    re.compile(r"\(([^()]{1,200})[,;:/] ?(\d{1,9}) ?\)\s*(?:->|[-,;>])?\s*"),
+    re.compile(r"([^/()>]{1,200})/(\d{1,9})\s*(?:-\s*|$)"),
+)
+_BYTES_PER_STEP = 32
 _FIELD_MARKS = "\t;,|"
 _DASHED = re.compile(r"[^\W_][^-]*(-[^-]*[^\W_][^-]*)*")
 _CHUNK = 1 << 16
@@ -50,13 +59,25 @@ def _are_dashed(texts: list[str], *, are_cells: bool) -> bool:
     return not is_dated and (are_cells or any(len(set(one)) < len(one) > 2 for one in pieces))
 
 
+def spells_in(text: str) -> list[tuple[str, int]]:
+    """The label and the length of each spell, or nothing unless the whole text is spells."""
+    form = _SPELL_FORMS[0] if text.startswith("(") else _SPELL_FORMS[1]
+    spells, position = [], 0
+    while found := form.match(text, position):
+        spells.append((found[1].strip(), int(found[2])))
+        position = found.end()
+    return spells if position == len(text) else []
+
+
 def find_separator(texts: list[str], *, are_cells: bool = False) -> str:
     """The mark between the steps of these texts, or "" if there is none.
 
-    Arrows are tried first, then the marks between fields, spaces and hyphens. A mark need be in only a tenth
+    Spells are tried first, then arrows, the marks between fields, spaces and hyphens. A mark need be in only a tenth
     of the texts, as a sequence of one step shows none. `are_cells` says that the texts are a table's cells,
     not a file's lines.
     """
+    if all(map(spells_in, texts)) and any(len(spells_in(text)) > 1 for text in texts):
+        return SPELLS
     enough = max(len(texts), 1) / 10
     with_fields = 0 if are_cells else sum(any(mark in text for mark in _FIELD_MARKS) for text in texts)
     for arrow in ARROWS:
@@ -113,14 +134,40 @@ def _words(
     return label_column(changes.in_text(_in_chunks(words)), declared), pc.list_value_length(split)
 
 
+def _spells(texts: Any, declared: frozenset[str], changes: Substitutions) -> tuple[Column, Any]:
+    """The label of each spell, repeated for its length, and the number of steps in each text."""
+    sequences = []
+    for text in texts.to_pylist():
+        sequences.append(spells_in(text))
+        if not sequences[-1]:
+            raise LagwiseError(
+                f"{brief(text)} is not states with their lengths, as in '(a,4)-(b,2)' or 'a/4-b/2'. Correct it, or "
+                "give the mark between steps with sequence_separator=."
+            )
+    labels, lengths = zip(*chain.from_iterable(sequences), strict=True)
+    check_memory(_BYTES_PER_STEP * sum(lengths), "Filling the spells", "Give their lengths in a longer unit.")
+    values = label_column(changes.in_text(_in_chunks(pa.array(labels, pa.large_string()))), declared)
+    return values.repeat(np.array(lengths)), pa.array([sum(length for _, length in one) for one in sequences])
+
+
 def split_texts(
     texts: Any, separator: str, declared: frozenset[str], changes: Substitutions
 ) -> SplitSequences:
     """Split an Arrow array of texts, none of them empty. With the separator "", each letter is a step."""
-    values, lengths = (
-        _words(texts, separator, declared, changes) if separator else _letters(texts, declared, changes)
-    )
+    if separator == SPELLS:
+        values, lengths = _spells(texts, declared, changes)
+    elif separator:
+        values, lengths = _words(texts, separator, declared, changes)
+    else:
+        values, lengths = _letters(texts, declared, changes)
     return SplitSequences(values, lengths.to_numpy().astype(np.int64), separator)
+
+
+def describe_separator(separator: str) -> str:
+    """How the steps are written, in words for a note."""
+    return {SPELLS: "states with their lengths", "": "its letters"}.get(
+        separator, f"separated by {separator!r}"
+    )
 
 
 def _joined_lists(cells: Column, what: str, changes: Substitutions) -> SplitSequences:

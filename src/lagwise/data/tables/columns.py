@@ -5,6 +5,7 @@ rules by which a column's name is matched are here too. All of `data` builds on 
 """
 
 import os
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from typing import Any, Literal
@@ -18,6 +19,7 @@ from lagwise.data.tables.column_threads import plain_text
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
 _OWN_LIBRARIES = ("builtins", "numpy", "pandas")
+_JOINING_MARKS = re.compile(r"(?<!\d)[ _.()\[\]]++|[ _.()\[\]]++(?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
 
 Column = Any
 """A one-dimensional NumPy array or pandas extension array."""
@@ -173,15 +175,25 @@ def join_columns(columns: list[Column]) -> Column:
     return np.concatenate([np.asarray(column.astype(object)) for column in filled])
 
 
-def name_key(name: object) -> str:
-    """The form in which names are compared: without regard to spacing and letter case."""
+def lower_name(name: object) -> str:
+    """A name in lower case and with single spaces, for patterns to be matched against."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).split()).casefold()
+
+
+def name_key(name: object) -> str:
+    """The form in which names are compared, so that "Rain (mm)", "rain_mm" and "RainMm" are one.
+
+    A mark between two digits stays, as "x1_1" is not "x11", and so does a hyphen that could be a minus sign.
+    """
+    lower = lower_name(name)
+    return _JOINING_MARKS.sub("", lower) or lower
 
 
 def find_name(wanted: object, names: list[str], what: str = "column") -> str:
     """The one of `names` that `wanted` means: itself, or else the only one with the same `name_key`."""
     matches = [name for name in names if name == str(wanted)]
-    matches = matches or [name for name in names if name_key(name) == name_key(wanted)]
+    for key in (lower_name, name_key):
+        matches = matches or [name for name in names if key(name) == key(wanted)]
     if len(matches) > 1:
         raise LagwiseError(f"{brief(wanted)} names more than one {what}: {listing(matches)}. Rename one.")
     if not matches:

@@ -14,6 +14,7 @@ from lagwise.arrays import FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.variables import Covariate, StateSeries, gather
 from lagwise.data.tables.columns import Column
 from lagwise.data.tables.layout import Layout
+from lagwise.data.time.clock import Clock
 from lagwise.data.time.timeline import Timeline
 
 
@@ -68,6 +69,31 @@ class Contents:
             return self.repeats
         weights = np.repeat(self.weights, np.diff(self.timeline.offsets))
         return weights if self.repeats is None else weights * self.repeats
+
+    def rearranged(self, source: IntArray, offsets: IntArray, clock: Clock | None) -> "Contents":
+        """The contents with position `source[i]` of the timeline at position i, and a hole where that is -1.
+
+        The sequences then start at `offsets`. The user's rows are from now on the positions in this order, less the
+        holes that stand for no row.
+        """
+        old = self.timeline
+        is_row = source >= 0
+        if (rows := old.sources()) is not None:
+            is_row &= rows[source] >= 0
+        return replace(
+            self,
+            series=tuple(series.gathered(source) for series in self.series),
+            covariates=tuple(covariate.gathered(source) for covariate in self.covariates),
+            timeline=Timeline(
+                offsets, None if is_row.all() else np.flatnonzero(is_row), old.ids, old.notes, clock=clock
+            ),
+            times=None,
+            index=None,
+        )
+
+    def with_note(self, note: str) -> "Contents":
+        """The contents with one more note."""
+        return replace(self, notes=(*self.notes, note))
 
     def spans(self, starts: IntArray, stops: IntArray, kept: IntArray | None = None) -> "Contents":
         """Each span of the timeline, from `starts[i]` up to `stops[i]`, as a sequence of its own.

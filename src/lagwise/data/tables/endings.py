@@ -1,8 +1,8 @@
-"""How sequences finish: the keyword `ends`, which appends an end state to them.
+"""How sequences finish: the keywords `ends` and `outcome`, which append an end state to them.
 
 A model sees only the steps that were taken, so it cannot learn that sequences stop unless stopping is a
-state. `with_ends` appends that state for `assembly`, and `with_ends_as_fitted` makes later data follow a
-fitted model's rule. `stop_notes` tells the user where an end seems to be lacking.
+state. `with_ends` and `with_outcomes` append that state for `assembly`, and `with_ends_as_fitted` makes later
+data follow a fitted model's rule. `stop_notes` tells the user where an end seems to be lacking.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -11,14 +11,13 @@ from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, joined_ranges, offsets_of
-from lagwise.data.coding.labels import Label, label_key, match_labels, recode
+from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.data.coding.labels import CodedLabels, Label, label_key, match_labels, recode
 from lagwise.data.coding.variables import StateSeries
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
 from lagwise.data.time.clock import Clock
-from lagwise.data.time.timeline import Timeline
-from lagwise.errors import LagwiseError, brief, listing
+from lagwise.errors import LagwiseError, brief, counted, listing, warn
 
 _CHANCE = 0.05  # that any ordinary state is taken for an absorbing one
 # A state is noted as one that sequences stop after if that happens this often, in this share of its rows, and
@@ -30,7 +29,7 @@ def _only_series(contents: Contents) -> StateSeries:
     """The one series of labels that ends can be added to."""
     if len(contents.series) > 1 or contents.series[0].cuts is not None:
         raise LagwiseError(
-            "ends= applies to one series of labels. Leave out the other series, or cut the numbers into "
+            "ends= or outcome= applies to one series of labels. Leave out the other series, or cut the numbers into "
             "labels first in place of bins= or quantiles=."
         )
     return contents.series[0]
@@ -86,7 +85,7 @@ def _clock_after(clock: Clock | None, source: IntArray, added: IntArray, offsets
     steps = np.delete(np.diff(clock.values), offsets[1:-1] - 1)
     times = clock.values[source]
     times[added] += np.median(steps) if len(steps) else 1.0
-    return Clock(times, clock.is_dates, kind=clock.kind)
+    return replace(clock.taken(source), times=times)
 
 
 def _appended(contents: Contents, series: StateSeries, sequences: IntArray, ends: IntArray) -> Contents:
@@ -97,22 +96,10 @@ def _appended(contents: Contents, series: StateSeries, sequences: IntArray, ends
     offsets, source = offsets_of(stops - starts + grows), joined_ranges(starts, stops + grows)
     added = offsets[1:][grows] - 1
     source[added] -= 1  # so the end keeps the covariates of the last row
-    codes = series.codes[source]
-    codes[added] = ends[grows]
-    positions = None
-    if (rows := old.sources()) is not None:  # skipped steps are still no rows
-        is_row: BoolArray = rows[source] >= 0
-        positions = None if is_row.all() else np.flatnonzero(is_row)
-    return replace(
-        contents,
-        series=(replace(series, codes=codes),),
-        covariates=tuple(covariate.gathered(source) for covariate in contents.covariates),
-        timeline=Timeline(
-            offsets, positions, old.ids, old.notes, clock=_clock_after(old.clock, source, added, old.offsets)
-        ),
-        times=None,
-        index=None,
-    )
+    clock = _clock_after(old.clock, source, added, old.offsets)
+    ended = replace(contents, series=(series,)).rearranged(source, offsets, clock)
+    ended.series[0].codes[added] = ends[grows]
+    return ended
 
 
 def _absorbing(contents: Contents, series: StateSeries, codes: Sequence[int]) -> tuple[Label, ...]:
@@ -133,7 +120,7 @@ def _refuse_inner_ends(series: StateSeries, offsets: IntArray, codes: list[int])
         end, following = (series.labels[code] for code in series.codes[moves.argmax() :][:2])
         raise LagwiseError(
             f"The end state {brief(end)} is followed by {brief(following)} in the data, but an end is never "
-            "left. Give it another name in ends=."
+            "left. Give it another name in ends=, or in the column of outcome=."
         )
 
 
@@ -231,6 +218,53 @@ def _with_counted_ends(
         absorbing=_absorbing(contents, series, codes),
         notes=(*contents.notes, f"Sequences end as counted: {totals}."),
     )
+
+
+def final_outcomes(column: CodedLabels, offsets: IntArray, name: str, states: Any) -> CodedLabels:
+    """Each sequence's last value in a column along the timeline, or HOLE where it has none.
+
+    A column `name` of 0 and 1 gives the labels "no name" and "name", unless the declared `states` show that 0 and 1
+    are outcomes in their own right.
+    """
+    last, labels = _last_seen(StateSeries(name, *column), offsets), column.labels
+    is_flag = all(label in (0, 1) for label in labels)
+    if is_flag and (
+        states is None or name in states or f"no {name}" in states or not set(labels) <= set(states)
+    ):
+        if 1 in labels:
+            flagged = (
+                np.searchsorted(offsets, np.flatnonzero(column.codes == labels.index(1)), side="right") - 1
+            )
+            if n_lost := np.count_nonzero(last[np.unique(flagged)] != labels.index(1)):
+                warn(
+                    f"The outcome {name!r} goes back from 1 to 0 in {counted(n_lost, 'sequence')}, and only its last "
+                    "value counts. To start a new sequence after each 1, number those in a second column of id=."
+                )
+        labels = tuple(name if label else f"no {name}" for label in labels)
+    return CodedLabels(last, labels)
+
+
+def with_outcomes(contents: Contents, outcomes: CodedLabels, keep_order: bool) -> Contents:
+    """Append to each sequence its outcome, as an absorbing state. One whose outcome is missing is still going on."""
+    reached = np.unique(outcomes.codes[outcomes.codes != HOLE])
+    labels = [outcomes.labels[code] for code in reached]
+    series, codes = _with_labels(_only_series(contents), labels, keep_order)
+    new_codes = np.full(len(outcomes.labels) + 1, HOLE)
+    new_codes[reached] = codes
+    ends, offsets = new_codes[outcomes.codes], contents.timeline.offsets
+    last = _last_seen(series, offsets)
+    ended = _appended(
+        contents, series, np.arange(len(ends)), np.where((last == ends) | (last == HOLE), HOLE, ends)
+    )
+    _refuse_inner_ends(ended.series[0], ended.timeline.offsets, codes)
+    totals = [
+        f"{np.count_nonzero(ends == code):,} in {brief(label)}"
+        for label, code in zip(labels, codes, strict=True)
+    ]
+    if n_open := np.count_nonzero(ends == HOLE):
+        totals.append(f"{n_open:,} not yet")
+    ended = replace(ended, absorbing=_absorbing(contents, series, codes))
+    return ended.with_note(f"Sequences end by their outcome: {', '.join(totals)}.")
 
 
 def with_ends(contents: Contents, layout: Layout, counts_of: Callable[[Any], FloatArray]) -> Contents:

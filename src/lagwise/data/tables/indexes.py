@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lagwise.data.tables.columns import name_key
+from lagwise.data.tables.columns import lower_name
 from lagwise.data.time.steps import are_years
 from lagwise.errors import warn
 
@@ -44,7 +44,7 @@ def _is_dated(level: Any) -> bool:
 
 
 def _is_named_time(level: Any) -> bool:
-    return level.name is not None and TIME_NAME.fullmatch(name_key(level.name)) is not None
+    return level.name is not None and TIME_NAME.fullmatch(lower_name(level.name)) is not None
 
 
 def index_roles(index: Any) -> IndexRoles:
@@ -57,7 +57,7 @@ def index_roles(index: Any) -> IndexRoles:
             return IndexRoles(time=0)
         return (
             IndexRoles(id=0)
-            if ID_NAME.fullmatch(name_key(index.name)) and not index.is_unique
+            if ID_NAME.fullmatch(lower_name(index.name)) and not index.is_unique
             else IndexRoles()
         )
     if index.nlevels != _MOST_LEVELS:
@@ -65,7 +65,7 @@ def index_roles(index: Any) -> IndexRoles:
     levels = list(index.levels)
     for is_time in (_is_dated, _is_named_time):
         if times := [number for number, level in enumerate(levels) if is_time(level)]:
-            if len(times) == 2 or re.fullmatch(_PART_OF_A_TIME, name_key(levels[1 - times[0]].name)):
+            if len(times) == 2 or re.fullmatch(_PART_OF_A_TIME, lower_name(levels[1 - times[0]].name)):
                 break
             return IndexRoles(1 - times[0], times[0])
     else:

@@ -8,6 +8,7 @@ for a model to save.
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ import numpy as np
 from lagwise.data.coding.labels import Label, as_label
 from lagwise.data.coding.variables import Role
 from lagwise.data.keywords import DataKeywords
-from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES
+from lagwise.data.limits import MAX_COVARIATES, MAX_SERIES, MAX_STATES
 from lagwise.data.tables.columns import find_name, is_collection
 from lagwise.data.tables.substitutions import Substitutions, checked_missing, checked_replace
 from lagwise.data.time.date_parser import PREFERRED_ORDERS
@@ -24,6 +25,7 @@ from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
 DEFAULT_NAME = "state"  # of a series that has no column of its own
 _NAME_LISTS = ("state", "covariates", "known", "static", "wide", "categorical", "from_index")
+_CHOICES = {"weight_kind": ("counts", "sampling"), "repeats": ("keep", "drop"), "unseen": ("error", "hole")}
 
 
 def _names(value: Any) -> tuple[str, ...]:
@@ -35,7 +37,7 @@ def _names(value: Any) -> tuple[str, ...]:
     return tuple(map(str, value)) if is_collection(value) else (str(value),)
 
 
-def _time(value: Any) -> str | tuple[str, ...] | None:
+def _one_or_several(value: Any) -> str | tuple[str, ...] | None:
     """One name as a string, several as a tuple, and none as None."""
     names = _names(value)
     return names if len(names) > 1 else next(iter(names), None)
@@ -93,8 +95,19 @@ def _checked_ends(ends: Any) -> Any:
     return [[_state(end, "ends"), counts if is_collection(counts) else str(counts)] for end, counts in pairs]
 
 
+def _checked_keep(keep: Any) -> int:
+    """The number of states to keep, which leaves room for the state "other"."""
+    if not isinstance(keep, Integral) or isinstance(keep, bool) or not 0 < int(keep) < MAX_STATES:
+        raise LagwiseError(
+            f"keep must be a number of states from 1 to {MAX_STATES - 1:,}; got {brief(keep)}."
+        )
+    return int(keep)
+
+
 _CHECKS: dict[str, Callable[[Any], Any]] = {
-    "time": _time,
+    "id": _one_or_several,
+    "time": _one_or_several,
+    "keep": _checked_keep,
     "absorbing": _checked_absorbing,
     "forbidden": _checked_forbidden,
     "ends": _checked_ends,
@@ -129,17 +142,35 @@ class Layout(DataKeywords):
                 keywords[name] = () if name == "forbidden" else None
             elif name in _CHECKS:
                 keywords[name] = _CHECKS[name](value)
-            elif name in ("id", "weight", "sequence"):
+            elif name in ("weight", "sequence", "duration", "previous", "outcome"):
                 if is_collection(value):
                     raise LagwiseError(f"{name} must name one column; got {brief(value)}.")
                 keywords[name] = str(value)
+        if keywords.get("duration") is not None and keywords.get("gaps", "auto") in ("auto", "holes"):
+            keywords["gaps"] = "fill"
         return cls(**keywords)
 
     def __post_init__(self) -> None:
+        self._check_choices()
+        self._check_columns()
+        self._check_shape()
+
+    def _check_choices(self) -> None:
+        """Refuse a value that a keyword does not take."""
         if self.gaps not in GAP_RULES:
             raise LagwiseError(f"gaps must be one of {listing(GAP_RULES)}; got {brief(self.gaps)}.")
-        if self.weight_kind not in (None, "counts", "sampling"):
-            raise LagwiseError(f"weight_kind must be 'counts' or 'sampling'; got {brief(self.weight_kind)}.")
+        for name, (one, other) in _CHOICES.items():
+            if (value := getattr(self, name)) not in (None, one, other):
+                raise LagwiseError(f"{name} must be {one!r} or {other!r}; got {brief(value)}.")
+        is_order = self.dayfirst in (None, True, False, *PREFERRED_ORDERS)
+        if not is_order or self.merge_case not in (True, False):
+            raise LagwiseError(
+                f"dayfirst and merge_case must be True or False; got {brief(self.dayfirst)} and "
+                f"{brief(self.merge_case)}."
+            )
+
+    def _check_columns(self) -> None:
+        """Refuse too many columns, or one that has two roles."""
         if len(self.state) > MAX_SERIES:
             raise LagwiseError(f"state names {len(self.state):,} series, over the limit of {MAX_SERIES}.")
         outside = [name for name, _ in self.roles()]
@@ -151,18 +182,13 @@ class Layout(DataKeywords):
             if count > 1:
                 raise LagwiseError(f"Column {name!r} is named twice. Give each column one role.")
         self.refuse_leaks(str)
-        if self.dayfirst not in (None, True, False, *PREFERRED_ORDERS) or self.merge_case not in (
-            True,
-            False,
-        ):
-            raise LagwiseError(
-                f"dayfirst and merge_case must be True or False; got {brief(self.dayfirst)} and "
-                f"{brief(self.merge_case)}."
-            )
         if strays := set(self.categorical) - set(outside):
             raise LagwiseError(
                 f"categorical names {listing(sorted(strays))}, which is not among the covariates."
             )
+
+    def _check_shape(self) -> None:
+        """Refuse keywords that describe different shapes of table."""
         if self.wide and self.sequence:
             raise LagwiseError("Give wide= or sequence=, not both.")
         if self.has_row_per_sequence and (self.covariates or self.known or self.time or len(self.state) > 1):
@@ -178,6 +204,22 @@ class Layout(DataKeywords):
             )
         if self.until is not None and self.gaps != "fill":
             raise LagwiseError("until= says how long a state holds, so it needs gaps='fill'.")
+        if self.has_row_per_sequence and (self.duration or self.previous):
+            raise LagwiseError(
+                "duration= and previous= need one row per spell or move. Leave out wide= or sequence=."
+            )
+        if self.duration and self.until is not None:
+            raise LagwiseError("Give duration= or until=, not both: each says when a spell ends.")
+        if self.duration and self.time and self.gaps != "fill":
+            raise LagwiseError(
+                f"With time= and gaps={self.gaps!r} each row is one step, so duration= has no use. Leave out one."
+            )
+        if self.previous and len(self.state) > 1:
+            raise LagwiseError("previous= applies to one series. Name one column in state=.")
+        if self.outcome and isinstance(self.ends, list):
+            raise LagwiseError(
+                "Give outcome= or the counts of ends=, not both: each says how a sequence ends."
+            )
 
     @property
     def has_row_per_sequence(self) -> bool:
@@ -221,6 +263,10 @@ class Layout(DataKeywords):
                 f"{listing(sorted(leaked))} is the state, so it is not known ahead. List it in covariates= "
                 "to use its past values."
             )
+        if self.outcome and find(self.outcome) in {find(name) for name, _ in self.roles()}:
+            raise LagwiseError(
+                f"{self.outcome!r} is the outcome, which is not known until the end. Leave it out of the covariates."
+            )
 
     def columns(self) -> list[str]:
         """The names that a header should have. A range of wide columns counts as its ends."""
@@ -229,8 +275,11 @@ class Layout(DataKeywords):
 
     def other_columns(self) -> list[str]:
         """Every column that is named, except those of the states."""
-        singles = [name for name in (self.id, *self.time_columns, self.weight) if name is not None]
-        return [*(name for name, _ in self.roles()), *singles, *self.count_columns]
+        singles = [
+            name for name in (self.weight, self.duration, self.previous, self.outcome) if name is not None
+        ]
+        covariates = [name for name, _ in self.roles()]
+        return [*covariates, *self.id_columns, *self.time_columns, *singles, *self.count_columns]
 
     def wide_columns(self, names: list[str]) -> list[str]:
         """The columns of a wide panel, with "first:last" spelt out."""

@@ -1,28 +1,30 @@
 """Turn plain lists and arrays into series and covariates: the work of the constructor of `Sequences`.
 
 Here the shape of an argument, and not a keyword, says what it holds. `assemble_plain` takes the states,
-`with_covariates` adds each role of covariate, and `ended` then applies `ends`. Estimators call the same three
-on data that are not yet a `Sequences`.
+`with_covariates` adds each role of covariate, and `ended` then applies `repeats`, `outcome` and `ends`.
+Estimators call the same three on data that are not yet a `Sequences`.
 """
 
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import replace
 from functools import partial
 from itertools import chain
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray, IntArray, offsets_of
+from lagwise.data.coding.labels import CodedLabels, code_labels
 from lagwise.data.coding.variables import Covariate, Role, code_covariate
 from lagwise.data.limits import MAX_COVARIATES
 from lagwise.data.screening.doubts import find_doubts, of_covariates, with_warnings
-from lagwise.data.tables.assembly import as_counts, as_weights, code_state
+from lagwise.data.tables.assembly import as_counts, as_weights, code_state, finished
 from lagwise.data.tables.columns import Column, as_column, in_memory, is_collection, is_table, join_columns
 from lagwise.data.tables.contents import Contents
-from lagwise.data.tables.endings import with_ends
+from lagwise.data.tables.endings import final_outcomes
 from lagwise.data.tables.indexes import aligned, index_roles
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.placing import PlacedRows, place_rows
@@ -31,7 +33,9 @@ from lagwise.data.tables.table import FrameTable
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
-_BEARING_ON_NEXT_DATA = ("missing", "replace", "gaps", "step", "id", "time", "from_index", "merge_case")
+_BEARING_ON_NEXT_DATA = (
+    "missing", "replace", "gaps", "step", "id", "time", "from_index", "merge_case", "repeats", "keep", "unseen",
+)  # fmt: skip
 _UNNAMED_PREFIX = {"lagged": "x", "known": "known", "static": "static"}
 _FILE_NAME = re.compile(
     r"[/\\]|\.(csv|tsv|txt|dat|xlsx?|ods|dta|sav|sas7bdat|jsonl?|fa|fna|faa|fasta|parquet|gz)$", re.IGNORECASE
@@ -59,6 +63,22 @@ def _one_or_many(y: Any) -> tuple[Column, list[int]]:
         return np.fromiter(chain.from_iterable(column), dtype=object), [len(part) for part in column]
     parts = [as_column(part, f"Sequence {number + 1}") for number, part in enumerate(column)]
     return join_columns(parts), [len(part) for part in parts]
+
+
+def refuse_lengths(y: Any, second: Any) -> None:
+    """Refuse hmmlearn's `fit(X, lengths)`, which would otherwise join all the sequences into one."""
+    if not isinstance(second, list | tuple | np.ndarray | pd.Series) or not isinstance(y, Sized):
+        return
+    are_counts = (
+        is_collection(second)
+        and 1 < len(second) < len(y)
+        and all(isinstance(one, Integral) for one in second)
+    )
+    if are_counts and sum(map(int, second)) == len(y):
+        raise LagwiseError(
+            "The second argument looks like the lengths of sequences that are joined end to end. Pass a list of the "
+            "sequences in place of both: np.split(X, np.cumsum(lengths)[:-1])."
+        )
 
 
 def _block_columns(block: Any, role: Role) -> dict[str, Column]:
@@ -212,6 +232,18 @@ def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[PlacedRows,
     return PlacedRows(Timeline(offsets_of(lengths), None), None, None), layout
 
 
+def _placed_as_spells(duration: Any, lengths: list[int], layout: Layout) -> PlacedRows:
+    """Place rows that are spells. `duration` gives their lengths, in the same shape as the states."""
+    spell_lengths = _one_or_many(in_memory(duration))[0]
+    if len(spell_lengths) != sum(lengths):
+        raise LagwiseError(
+            f"duration has {len(spell_lengths):,} values; give one per state ({sum(lengths):,})."
+        )
+    table = FrameTable({"id": np.repeat(np.arange(len(lengths)), lengths), "duration": spell_lengths})
+    spells = Layout.of(id="id", duration="duration", gaps=layout.gaps, step=layout.step)
+    return place_rows(table, spells, sum(lengths))[0]
+
+
 def _per_sequence(
     given: Any, what: str, timeline: Timeline, check: Callable[[Column, str], FloatArray]
 ) -> FloatArray:
@@ -222,19 +254,32 @@ def _per_sequence(
     return values
 
 
-def ended(contents: Contents, layout: Layout) -> Contents:
-    """Apply `ends` to plain data, once they have their covariates."""
+def _outcomes(given: Any, timeline: Timeline, layout: Layout) -> CodedLabels:
+    """The argument `outcome`, with one value per sequence. A named series of 0 and 1 gives its name to the ends."""
+    name = given.name if isinstance(getattr(given, "name", None), str) else "outcome"
+    column, count = (
+        code_labels(as_column(_by_id(given, timeline), "outcome"), "outcome"),
+        len(timeline.offsets) - 1,
+    )
+    if len(column.codes) != count:
+        raise LagwiseError(f"outcome has {len(column.codes):,} values; give one per sequence ({count:,}).")
+    return final_outcomes(column, np.arange(count + 1), name, layout.states)
+
+
+def ended(contents: Contents, layout: Layout, outcome: Any = None) -> Contents:
+    """Apply `repeats`, `outcome` and `ends` to plain data, once they have their covariates."""
     if layout.count_columns:
         raise LagwiseError(
             "Plain sequences have no columns: give ends= one count per sequence, or use Sequences.from_frame."
         )
-    finished = with_ends(
-        contents, layout, lambda counts: _per_sequence(counts, "ends", contents.timeline, as_counts)
+    outcomes = None if outcome is None else _outcomes(outcome, contents.timeline, layout)
+    result = finished(
+        contents, layout, outcomes, lambda counts: _per_sequence(counts, "ends", contents.timeline, as_counts)
     )
     if layout.ends is None or isinstance(layout.ends, list):
-        return finished
-    reading = {**contents.reading, "ends": layout.ends, "absorbing": list(finished.absorbing or ())}
-    return replace(finished, reading=reading)
+        return result
+    reading = {**contents.reading, "ends": layout.ends, "absorbing": list(result.absorbing or ())}
+    return replace(result, reading=reading)
 
 
 def _reading(layout: Layout) -> dict[str, Any]:
@@ -243,7 +288,7 @@ def _reading(layout: Layout) -> dict[str, Any]:
     return {name: value for name, value in layout.reading_keywords().items() if name in kept} if kept else {}
 
 
-def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
+def assemble_plain(y: Any, layout: Layout, weights: Any, duration: Any = None) -> Contents:
     """The contents of `y`: one sequence, a list of sequences, or a table or dict with one entry per series."""
     y, index = _with_one_index(in_memory(y))
     if is_table(y):
@@ -259,17 +304,25 @@ def assemble_plain(y: Any, layout: Layout, weights: Any) -> Contents:
         raise LagwiseError(
             "The series differ in length. Give each one value per step, with None where it is missing."
         )
-    (timeline, source, times), placing = _placed(index, lengths, layout)
+    if duration is None:
+        (timeline, source, times), placing = _placed(index, lengths, layout)
+    else:
+        (timeline, source, times), placing, index = _placed_as_spells(duration, lengths, layout), layout, None
     weights = None if weights is None else _per_sequence(weights, "weights", timeline, as_weights)
+    row_weights = None  # which decide the commonest states
+    if weights is not None and layout.keep is not None and source is None:
+        row_weights = np.repeat(weights, np.diff(timeline.offsets))
     with rows_named(partial(step_of_sequence, offsets_of(lengths))):
         series = tuple(
-            code_state(layout.substitutions(name).applied(column), name, layout, None).gathered(source)
+            code_state(layout.substitutions(name).applied(column), name, layout, row_weights).gathered(source)
             for name, (column, _) in found.items()
         )
     index = index if layout.gaps != "fill" and index is not None and len(index) == sum(lengths) else None
     contents = Contents(
         series, (), timeline, weights, _reading(placing), timeline.notes, times=times, index=index
     )
-    if (weights is not None or layout.gaps == "fill") and any(one.rule for one in series):
+    if (weights is not None or layout.gaps == "fill" or duration is not None) and any(
+        one.rule for one in series
+    ):
         contents = replace(contents, series=tuple(one.recut(contents.step_weights()) for one in series))
     return with_warnings(contents.declared_by(layout), find_doubts(contents, layout))

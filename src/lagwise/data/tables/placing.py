@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import IntArray
+from lagwise.arrays import CodeArray, IntArray
 from lagwise.data.coding.labels import factorize
 from lagwise.data.coding.numbers import is_missing
 from lagwise.data.tables.columns import Column, Use, join_columns, name_key
@@ -20,9 +20,10 @@ from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.row_errors import rows_named
 from lagwise.data.tables.table import UNNAMED_LEVEL, Table
 from lagwise.data.time.date_parser import Dates, preferred_order
+from lagwise.data.time.durations import are_spelt_with_units, spells_of
 from lagwise.data.time.filling import SpellEnds, fill
 from lagwise.data.time.parts import joined_time
-from lagwise.data.time.timeline import Timeline, arrange, as_times, code_ids
+from lagwise.data.time.timeline import Timeline, arrange, as_times, code_ids, joined_ids, past_midnight
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
 
@@ -66,13 +67,21 @@ def refuse_unknown_columns(table: Table, layout: Layout) -> None:
                 )
 
 
-def with_whole_time_name(table: Table, layout: Layout) -> Layout:
-    """The layout with a time such as "Time, UTC" joined again, if the command line split it at its comma."""
-    if len(layout.time_columns) > 1:
-        for whole in (mark.join(layout.time_columns) for mark in (",", ", ")):
-            if table.has(whole):
-                return replace(layout, time=whole)
+def with_whole_names(table: Table, layout: Layout) -> Layout:
+    """The layout with an id or time such as "Time, UTC" joined again, if the command line split it at its comma."""
+    for role, names in (("id", layout.id_columns), ("time", layout.time_columns)):
+        wholes = [mark.join(names) for mark in (",", ", ") if len(names) > 1 and table.has(mark.join(names))]
+        if wholes:
+            layout = replace(layout, **dict[str, Any]({role: wholes[0]}))
     return layout
+
+
+def read_ids(table: Table, layout: Layout) -> tuple[CodeArray, tuple[Any, ...]] | None:
+    """The number of each row's sequence and the id of each sequence, or None if the layout names no id."""
+    parts = [
+        code_ids(role_column(table, layout, name, "labels"), f"The id {name!r}") for name in layout.id_columns
+    ]
+    return joined_ids(parts) if parts else None
 
 
 def read_times(table: Table, layout: Layout) -> tuple[Dates, Column]:
@@ -113,22 +122,35 @@ def _until(table: Table, layout: Layout, dates: Dates) -> SpellEnds | None:
         )
     if isinstance(ends, pd.DatetimeIndex) and ends.tz != (zone := dates.values.tz):
         ends = ends.tz_convert(zone) if ends.tz else ends.tz_localize(zone, True, "shift_forward")
+    if dates.dayless:  # an end is the first time after its start at which the clock shows it
+        starts = dates.values.take(rows if is_column else np.full(len(rows), dates.values.argmax()))
+        ends = starts + (ends - starts) % pd.Timedelta(days=1) if ends.max().year == 1970 else ends
     return SpellEnds(ends, rows, is_column)
 
 
 def _place(table: Table, layout: Layout, n_rows: int) -> PlacedRows:
-    """Place the rows by the id and the time that the layout names."""
-    ids: Any = None
-    if layout.id is not None:
-        ids = code_ids(role_column(table, layout, layout.id, "labels"), f"The id {layout.id!r}")
+    """Place the rows by the id, the time and the duration that the layout names."""
+    ids, step, ends = read_ids(table, layout), layout.step, None
     dates, given = read_times(table, layout) if layout.time else (None, None)
+    if dates is not None and dates.dayless:
+        dates = past_midnight(dates, None if ids is None else ids[0])
     what = "The index" if "time" in layout.from_index else f"The time {listing(layout.time_columns)}"
+    if layout.duration is not None:
+        lengths = role_column(table, layout, layout.duration, "cells")
+        if not are_spelt_with_units(lengths):
+            lengths = role_column(table, layout, layout.duration, "numbers")
+        what = what if layout.time else f"The duration {layout.duration!r}"
+        sequence = np.zeros(n_rows, dtype=np.int32) if ids is None else ids[0]
+        dates, ends, step = spells_of(lengths, layout.duration, dates, sequence, step)
     if layout.gaps != "fill":
         timeline = arrange(n_rows, ids, dates, what, gaps=layout.gaps, step=layout.step)
         return PlacedRows(replace(timeline, known_sources=None), timeline.sources(), given)
     if dates is None:
-        raise LagwiseError("gaps='fill' needs the time of each change. Name its column with time=.")
-    timeline, source, times = fill(ids, dates.values, _until(table, layout, dates), layout.step, what)
+        raise LagwiseError(
+            "gaps='fill' needs the time of each change. Name its column with time=, or that of each spell's length "
+            "with duration=."
+        )
+    timeline, source, times = fill(ids, dates.values, ends or _until(table, layout, dates), step, what)
     return PlacedRows(replace(timeline, notes=dates.notes + timeline.notes), source, times)
 
 

@@ -33,7 +33,9 @@ class Clock:
     is_dates: bool  # numbers are then days since 1970
     positions: IntArray | None = None  # the row of each time; None if time i belongs to row i
     kind: TimeKind = "step"
-    starts: FloatArray | None = None  # per row, when its sequence began; set only if first rows were cut off
+    # Per row, when its sequence began, if not at its first row. That row may have been cut off, or it may be a state
+    # before the first logged move, whose time is only a placeholder that no prediction reads.
+    starts: FloatArray | None = None
     guessed: BoolArray | None = None  # per row, whether it is a simulated event, whose time is only a guess
 
     @cached_property

@@ -27,7 +27,7 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
-_MONTHS = {
+MONTH_NUMBERS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
     for name in names.split()
@@ -84,12 +84,12 @@ def _with_word(word: str, at: int, numbers: list[str]) -> int | None:
 
     `at` is the word's place among the date's tokens.
     """
-    if word in _MONTHS and len(numbers) == 1:
+    if word in MONTH_NUMBERS and len(numbers) == 1:
         # "24-Jan" is a day without a year, and "Jan-24" a month.
-        return _day(numbers[0], _MONTHS[word]) if at == 0 or len(numbers[0]) == 4 else None
-    if word in _MONTHS and len(numbers) == 2:
+        return _day(numbers[0], MONTH_NUMBERS[word]) if at == 0 or len(numbers[0]) == 4 else None
+    if word in MONTH_NUMBERS and len(numbers) == 2:
         year, day = numbers if len(numbers[0]) == 4 else numbers[::-1]
-        return _day(year, _MONTHS[word], day)
+        return _day(year, MONTH_NUMBERS[word], day)
     if word == "w" and at == 1 and len(numbers) in (2, 3):
         return _week(*numbers)
     if word in _MONTHS_IN and len(numbers) == 2:
@@ -132,8 +132,8 @@ def read_day(text: str) -> Readings:
 def may_lack_year(text: str) -> tuple[int, int] | None:
     """The month and number of a text such as "Jan 24", whose number could be a year or a day."""
     tokens = _tokens(text)
-    if len(tokens) == 2 and tokens[0] in _MONTHS and re.fullmatch("[0-2][0-9]|3[01]", tokens[1]):
-        return _MONTHS[tokens[0]], int(tokens[1])
+    if len(tokens) == 2 and tokens[0] in MONTH_NUMBERS and re.fullmatch("[0-2][0-9]|3[01]", tokens[1]):
+        return MONTH_NUMBERS[tokens[0]], int(tokens[1])
     return None
 
 

@@ -28,6 +28,7 @@ class SpellEnds(NamedTuple):
     times: Any  # one for each of `rows`
     rows: IntArray
     is_column: bool  # if not, the one time given is the end of each sequence's last spell
+    is_exclusive: bool = False  # whether an end is known to be the first moment after its spell
 
 
 class FilledSteps(NamedTuple):
@@ -82,6 +83,14 @@ class _TimeAxis(NamedTuple):
         return dates.tz_localize("UTC").tz_convert(self.zone) if self.zone and self.unit == "us" else dates
 
 
+def calendar_shifted(dates: Any, amounts: FloatArray, unit: str) -> Any:
+    """Each date moved on by an amount of "day" or "month", by the wall clock. Part of a month is dropped."""
+    moved = _TimeAxis(unit).after(dates, amounts)
+    return (
+        moved if dates.tz is None else moved.tz_localize(dates.tz, np.ones(len(moved), bool), "shift_forward")
+    )
+
+
 def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_TimeAxis, float]:
     """The unit and the size of the step: as given, or else the longest, up to a year, that every time falls
     on.
@@ -119,6 +128,8 @@ def _last_steps(
 
     `ends` and `begins` are in steps since the spell's sequence began.
     """
+    if until.is_exclusive:
+        return np.ceil(ends - _ROUNDING) - 1, ""
     apart = (begins[1:] - ends[:-1])[within & ~np.isnan(ends[:-1])]
     # Spells are written either as 1 to 3 and 4 to 6, or as 1 to 4 and 4 to 7.
     if not until.is_column:
@@ -159,9 +170,12 @@ def fill(
             raise RowError("The spell in ", int(order[early.argmax()]), " ends before it begins. Correct it.")
         lasts, note = _last_steps(until, ends, exact, within)
         has_end = ~np.isnan(ends) if until.is_column else np.isinf(following)
-        stops = np.where(has_end, np.minimum(np.maximum(lasts, begins) + 1, following), stops)
+        least = (
+            begins if until.is_exclusive else begins + 1
+        )  # a spell of known length may fall between two steps
+        stops = np.where(has_end, np.minimum(np.maximum(lasts + 1, least), following), stops)
         notes += filter(None, [note])
-    lengths = np.maximum.reduceat(stops, firsts)
+    lengths = np.maximum(np.maximum.reduceat(stops, firsts), 1)
     if not lengths.sum() <= max(10 * MOST_HOLES, 10 * len(order)):
         raise LagwiseError(
             f"Filling at steps of {describe_step(size, axis.unit)} makes {lengths.sum():.3g} rows. Set a longer step=."

@@ -13,7 +13,7 @@ import pandas as pd
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.labels import factorize
 from lagwise.data.coding.numbers import as_numbers, looks_numeric
-from lagwise.data.tables.columns import Column, name_key, spread_sample
+from lagwise.data.tables.columns import Column, lower_name, spread_sample
 from lagwise.data.tables.row_errors import RowError
 from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_missing
 from lagwise.data.time.date_spellings import read_day
@@ -40,7 +40,7 @@ _SECONDS = {"hour": 3600, "minute": 60, "second": 1}
 
 def named_part(name: str) -> str | None:
     """The part of a time, such as "month", that a column's name says it is, or else None."""
-    words = " ".join(re.findall(r"[^\W\d_]+", name_key(name)))
+    words = " ".join(re.findall(r"[^\W\d_]+", lower_name(name)))
     for spelling in (words, *words.split()):
         for part, pattern in _NAMES.items():
             if re.fullmatch(pattern, spelling):

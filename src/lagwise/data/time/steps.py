@@ -87,7 +87,7 @@ def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntAr
     days = wall // day
     if np.ptp(wall - days * day) > day // 4 or (apart := _apart(days, within)).min() == 0:
         return distances, dates.unit
-    if in_months(step) or (apart.min() > 24 and not _is_duration(step)):
+    if in_months(step) or (apart.min() > 24 and not is_duration(step)):
         months = _apart(days.astype("M8[D]").astype("M8[M]").astype(np.int64), within)
         if in_months(step) or (
             months.min() > 0 and (abs(apart - DAYS_PER_MONTH * months) < 6).all() and (apart % 7).any()
@@ -138,14 +138,14 @@ def _regular_step(distances: Any, forced: bool) -> float | None:
     return float(middle) if forced else None
 
 
-def _is_duration(step: Any) -> bool:
+def is_duration(step: Any) -> bool:
     """Whether `step` has a unit of time, and is not a bare number."""
     if isinstance(step, str):
         return re.fullmatch(r"[\d.\s]*", step) is None
     return isinstance(step, timedelta | np.timedelta64)
 
 
-def _as_duration(step: Any) -> Any:
+def as_duration(step: Any) -> Any:
     """A pandas Timedelta. A unit alone, such as "h", means one of it."""
     if isinstance(step, str):
         step = re.sub(r"^(?=[A-OQ-z])", "1", step)  # "P" opens a duration in ISO 8601
@@ -161,8 +161,8 @@ def given_step(step: Any, unit: str) -> float:
         if isinstance(step, str) and (months := _MONTHS.fullmatch(step.strip())):
             n_months = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()]
             size = n_months if unit == "month" else np.nan
-        elif unit and _is_duration(step):
-            size = _as_duration(step) / pd.Timedelta(1, "D" if unit == "day" else unit)
+        elif unit and is_duration(step):
+            size = as_duration(step) / pd.Timedelta(1, "D" if unit == "day" else unit)
         else:
             size = np.nan if unit in _PER_SECOND else float(step)
     except (TypeError, ValueError, OverflowError):

@@ -76,6 +76,34 @@ def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
     return codes, tuple(ids)
 
 
+def joined_ids(parts: list[tuple[CodeArray, tuple[Any, ...]]]) -> tuple[CodeArray, tuple[Any, ...]]:
+    """The `code_ids` of several columns that name a sequence together. An id is their values joined by "/"."""
+    codes, ids = parts[0]
+    for more_codes, more_ids in parts[1:]:
+        numbers, pairs = pd.factorize(codes.astype(np.int64) * len(more_ids) + more_codes, sort=True)
+        ids = tuple(
+            f"{ids[pair // len(more_ids)]}/{more_ids[pair % len(more_ids)]}" for pair in pairs.tolist()
+        )
+        codes = numbers.astype(np.int32)
+    return codes, ids
+
+
+def past_midnight(times: Dates, sequence: CodeArray | None) -> Dates:
+    """Times of day, with a day added each time that the clock of a sequence passes midnight.
+
+    It has done so where it falls by half a day or more. If it ever falls by less, the rows are out of order, and
+    the times are returned as they are.
+    """
+    sequence = np.zeros(len(times.values), dtype=np.int32) if sequence is None else sequence
+    steps = pd.Series(times.values).groupby(sequence).diff()
+    falls = steps < pd.Timedelta(0)
+    if not falls.any() or (steps[falls] > -pd.Timedelta(hours=12)).any():
+        return times
+    days = falls.groupby(sequence).cumsum().to_numpy().astype("m8[D]")
+    note = f"The clock passes midnight {counted(int(falls.sum()), 'time')}, so the rows are taken in their order."
+    return times._replace(values=times.values + days, notes=(*times.notes, note))
+
+
 def as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
     """A column of times as dates if it holds any kind of them, and otherwise as plain numbers."""
     if isinstance(values.dtype, pd.PeriodDtype):
@@ -258,7 +286,7 @@ def arrange(
     order, was_backward = _grouping(sequence, len(names or ()), _ticks(times), within)
     if was_backward and dayless:
         raise LagwiseError(
-            f"{what} has times of day without dates, and they are out of order or pass midnight. Add the "
+            f"{what} has times of day without dates, and they are out of order. Add the "
             "dates, or leave out time= to take the rows in their order."
         )
     if order is not None:

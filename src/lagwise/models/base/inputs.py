@@ -15,6 +15,7 @@ from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import assemble
+from lagwise.data.tables.cell_sequences import SPELLS, spells_in
 from lagwise.data.tables.columns import in_memory, is_table
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.endings import with_ends_as_fitted
@@ -37,6 +38,8 @@ def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
             del keywords[role]
     if not all(map(table.has, Layout.of(ends=keywords.get("ends")).count_columns)):
         del keywords["ends"]
+    if "outcome" in keywords and not table.has(keywords["outcome"]):
+        del keywords["outcome"]
     if "sequence" in keywords and not table.has(keywords["sequence"]) and table.has(schema.series[0].name):
         # The table has one row per step, as `to_frame` gives.
         keywords |= {"sequence": None, "state": schema.series[0].name}
@@ -46,7 +49,7 @@ def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
 def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
     """Return the part of the training layout that applies to bare labels. A pandas index may hold id and time."""
     reading = schema.reading
-    keywords = {name: reading[name] for name in ("missing", "replace") if name in reading}
+    keywords = {name: reading[name] for name in ("missing", "replace", "repeats") if name in reading}
     if len(schema.series) == 1 and not is_table(data):  # its one series goes by another name here
         layout = Layout.of(**keywords)
         own = layout.substitutions(schema.series[0].name).pairs
@@ -54,9 +57,10 @@ def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
             keywords |= {"replace": {"state": own}, "missing": layout.missing}
     if isinstance(data, pd.Series | pd.DataFrame):
         levels = FrameTable(pd.DataFrame(index=data.index))
-        keywords |= {
-            role: reading[role] for role in ("id", "time") if role in reading and levels.has(reading[role])
-        }
+        named = Layout.of(id=reading.get("id"), time=reading.get("time"))
+        for role, columns in (("id", named.id_columns), ("time", named.time_columns)):
+            if columns and all(map(levels.has, columns)):
+                keywords[role] = columns
         rules = ("gaps", "step", "dayfirst")
         has_times = "time" in keywords or isinstance(data.index, pd.DatetimeIndex)
         if has_times or reading.get("gaps") not in ("fill", "visits"):
@@ -90,7 +94,8 @@ def _as_cells(data: Any, schema: Schema) -> Any:
     if not mark or not isinstance(data, str | list | tuple | pd.Series):
         return data
     cells = [data] if isinstance(data, str) else data
-    if isinstance(mark, str) and any(isinstance(cell, str) and mark in cell for cell in cells):
+    texts = (cell for cell in cells if isinstance(cell, str))
+    if isinstance(mark, str) and any(spells_in(text) if mark == SPELLS else mark in text for text in texts):
         return {column: cells}
     return cells
 

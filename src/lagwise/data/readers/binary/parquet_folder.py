@@ -6,7 +6,7 @@ piece at a time. Folders named like id=1 add a column, as Hive and Spark write t
 
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -94,22 +94,27 @@ def _dataset(source: str) -> Any:
     )
 
 
-def _in_order(dataset: Any, id: str | None) -> list[Any]:
+def _in_order(dataset: Any, id_columns: Sequence[str]) -> list[Any]:
     """The files, sorted by the id in their folder's name, if any, and then so that part.10 follows part.9."""
 
     def key(fragment: Any) -> tuple[Any, ...]:
         keys = ds.get_partition_keys(fragment.partition_expression)
-        ids = [value for name, value in keys.items() if value is not None and name_key(name) == name_key(id)]
+        ids = [
+            value
+            for id in id_columns
+            for name, value in keys.items()
+            if value is not None and name_key(name) == name_key(id)
+        ]
         return ids, [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", fragment.path)]
 
     return sorted(dataset.get_fragments(), key=key)
 
 
-def row_groups(source: str, id: str | None) -> tuple[Any, list[Any]]:
+def row_groups(source: str, id_columns: Sequence[str]) -> tuple[Any, list[Any]]:
     """The schema, with the columns that folders such as id=1/ name, and one fragment per row group."""
     with _reading(source):
         dataset = _dataset(source)
-        files = _in_order(dataset, id)
+        files = _in_order(dataset, id_columns)
         return dataset.schema, [group for file in files for group in file.split_by_row_group()]
 
 
@@ -142,7 +147,7 @@ class FolderTable(TypedTable):
         self._source = source
         with _reading(source):
             dataset = _dataset(source)
-            self._files = _in_order(dataset, None)
+            self._files = _in_order(dataset, ())
             super().__init__(dataset.schema, int(dataset.count_rows()))
         check_width(len(self.names))
 

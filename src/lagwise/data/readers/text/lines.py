@@ -18,7 +18,7 @@ from lagwise.data.limits import check_memory
 from lagwise.data.readers.options import SEPARATOR_NAMES, FileOptions
 from lagwise.data.readers.source import SMALLER_FILE, Bytes
 from lagwise.data.readers.text.decoding import DecodedText, count_byte
-from lagwise.data.tables.cell_sequences import ARROWS, find_separator, split_texts
+from lagwise.data.tables.cell_sequences import ARROWS, SPELLS, describe_separator, find_separator, split_texts
 from lagwise.data.tables.columns import Column
 from lagwise.data.tables.substitutions import Substitutions
 from lagwise.errors import LagwiseError, brief
@@ -74,7 +74,7 @@ def is_table_text(data: Bytes, options: FileOptions) -> bool:
     separator = find_separator(lines) if options.separator is None else options.separator
     if options.header is not None or not lines:
         return options.header is not None
-    if separator in (*ARROWS, "-"):
+    if separator in (*ARROWS, "-", SPELLS):
         return False
     if not separator:
         return options.separator is None and _one_label_a_line(lines)
@@ -98,7 +98,7 @@ def read_lines(
     lines = pc.split_pattern(whole, "\n").flatten()
     bare = pc.utf8_trim_whitespace(lines)
     separator = find_separator(_head_lines(data)) if separator is None else separator
-    has_labels = pc.not_equal(pc.utf8_trim(bare, separator + " "), "")
+    has_labels = pc.not_equal(pc.utf8_trim(bare, " " if separator == SPELLS else separator + " "), "")
     kept = pc.and_not(has_labels, pc.match_substring_regex(bare, _REMARK))
     ids: Sequence[int] = (np.flatnonzero(kept.to_numpy(zero_copy_only=False)) + 1).tolist()
     if not ids:
@@ -109,5 +109,7 @@ def read_lines(
     steps = (
         f"{SEPARATOR_NAMES.get(separator, repr(separator))}-separated" if separator else "one letter a step"
     )
+    if separator == SPELLS:
+        steps = describe_separator(separator)
     note = f"Read as text with one sequence a line: {text.encoding}, {steps}."
     return SequenceList(values, lengths, tuple(ids), [note])

@@ -17,6 +17,7 @@ from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.endings import stop_notes
+from lagwise.data.tables.lists_and_arrays import refuse_lengths
 from lagwise.data.time.cadence import cadence_of
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
@@ -55,6 +56,7 @@ class Fitting(Hooks):
 
         `y` is there for scikit-learn, which passes None. The states are in `data`.
         """
+        refuse_lengths(data, y)
         check_no_target(y)
         check_choice("initial", getattr(self, "initial", "auto"), INITIAL_RULES)
         check_n_jobs(getattr(self, "n_jobs", None))

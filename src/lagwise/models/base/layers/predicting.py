@@ -12,6 +12,7 @@ from lagwise.data.coding.labels import label_array
 from lagwise.data.limits import check_memory
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.tables.contents import Contents
+from lagwise.data.tables.lists_and_arrays import refuse_lengths
 from lagwise.errors import LagwiseError
 from lagwise.models.base import partitioned
 from lagwise.models.base.arguments import check_no_target
@@ -149,6 +150,7 @@ class Predicting(Saving):
         >>> round(coin.score(["heads", "tails", "tails"]), 3)
         -0.693
         """
+        refuse_lengths(data, y)
         check_no_target(y)
         model = fitted_model(self)
         add_up = partial(_total_log_probability, model)

@@ -124,7 +124,8 @@ def _place(contents: Contents, position: int) -> str:
         row -= int(np.count_nonzero(lead_in if sources is None else lead_in & (sources >= 0)))
         place = f"in row {row + 1} of a partition"
         return place if timeline.ids is None else f"{place} ({owner})"
-    if row < 0 or {"wide", "sequence", "ends"} & set(contents.reading):  # the user's rows are not steps
+    reshaping = {"wide", "sequence", "ends", "outcome", "duration", "previous", "repeats"}
+    if row < 0 or reshaping & set(contents.reading):  # the user's rows are not steps
         return f"at {step}"
     return f"in row {row + 1}" + (f" ({step})" if len(timeline.offsets) > 2 else "")
 
