@@ -131,7 +131,7 @@ def coming_covariates(model: Any, files: list[str], hold: list[str] | None, read
     options["columns"] = [one.name for one in codings if one.name not in held]
     options["categorical"] = [one.name for one in codings if one.levels is not None]
     options["categorical"] += Layout.of(
-        id=(fitted_model(model).schema.reading | reading).get("id")
+        id=reading.get("id", fitted_model(model).schema.reading.get("id"))
     ).id_columns
     tables = {file: read_table(file, **options).assign(**held) for file in files}
     return tables if len(tables) > 1 else next(iter(tables.values()), held or None)

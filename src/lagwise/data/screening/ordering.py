@@ -180,9 +180,9 @@ def _rising_time(times: list[SampledColumn], groups: IntArray) -> SampledColumn 
         n_up, n_down = np.count_nonzero(steps > 0), np.count_nonzero(steps < 0)
         is_row_number = (np.diff(one.ticks) == 1).all()
         if one.is_named_time:
-            is_time = 100 * min(n_up, n_down) < n_up + n_down
+            is_time = bool(100 * min(n_up, n_down) < n_up + n_down)
         else:
-            is_time = n_up >= max(0.99 * len(steps), _FEWEST_RISES) and not is_row_number
+            is_time = bool(n_up >= max(0.99 * len(steps), _FEWEST_RISES)) and not is_row_number
         if is_time:
             moving = round((n_up + n_down) / len(steps), 2)
             ranks[one] = (

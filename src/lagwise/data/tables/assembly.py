@@ -290,7 +290,7 @@ def finished(
     """
     for series in contents.series:
         if series.rare is not None and (n_pooled := np.count_nonzero(series.rare.codes != HOLE)):
-            n_labels = np.count_nonzero(np.bincount(series.rare.codes + 1)[1:])
+            n_labels = int(np.count_nonzero(np.bincount(series.rare.codes + 1)[1:]))
             contents = contents.with_note(
                 f"The state {OTHER!r} of {series.name!r} stands for {counted(n_labels, 'rarer label')}, in "
                 f"{n_pooled / len(series.codes):.1%} of the rows."

@@ -235,13 +235,13 @@ def final_outcomes(column: CodedLabels, offsets: IntArray, name: str, states: An
             flagged = (
                 np.searchsorted(offsets, np.flatnonzero(column.codes == labels.index(1)), side="right") - 1
             )
-            if n_lost := np.count_nonzero(last[np.unique(flagged)] != labels.index(1)):
+            if n_lost := int((last[np.unique(flagged)] != labels.index(1)).sum()):
                 warn(
                     f"The outcome {name!r} goes back from 1 to 0 in {counted(n_lost, 'sequence')}, and only its last "
                     "value counts. To start a new sequence after each 1, number those in a second column of id=."
                 )
         labels = tuple(name if label else f"no {name}" for label in labels)
-    return CodedLabels(last, labels)
+    return CodedLabels(last.astype(np.int32), labels)
 
 
 def with_outcomes(contents: Contents, outcomes: CodedLabels, keep_order: bool) -> Contents:

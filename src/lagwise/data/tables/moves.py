@@ -86,15 +86,13 @@ def with_previous_states(
         one if one.role == "static" else replace(one, values=np.where(is_added, np.nan, one.values))
         for one in moved.covariates
     )
-    note = (
-        f"The column {name!r} gives the first state of {counted(np.count_nonzero(n_added == 1), 'sequence')}"
-    )
+    note = f"The column {name!r} gives the first state of {counted(int((n_added == 1).sum()), 'sequence')}"
     note += "." if timeline.clock is None else ", placed one usual step before the first move."
     moved = replace(moved, series=(both.gathered(cells),), covariates=covariates).with_note(note)
     if clashes.any():
         result = "A hole stands for what is not logged." if has_room else "The row before is believed."
         message = (
-            f"In {counted(np.count_nonzero(clashes), 'row')}, {name!r} is not the state of the row before. "
+            f"In {counted(int(clashes.sum()), 'row')}, {name!r} is not the state of the row before. "
             f"{result} Check id= and time=."
         )
         warn(message)

@@ -183,7 +183,7 @@ class CovariateContextTree(SequenceModel):
         if data.n_states[0] > MAX_STATES:
             raise LagwiseError(
                 f"CovariateContextTree takes at most {MAX_STATES} states; got {data.n_states[0]:,}. Group the "
-                "rare ones, or use ContextTree."
+                "rare ones with keep=, or use ContextTree."
             )
         if self._one_by_one:
             fitted = fit_terms(data, parts, settings, self.initial, adapt=self.max_depth is None)

@@ -144,7 +144,7 @@ class LagClassifier(SequenceModel):
         if data.n_states[0] > MAX_STATES:
             raise LagwiseError(
                 f"LagClassifier takes at most {MAX_STATES} states, but the data have {data.n_states[0]:,}. "
-                "Use MarkovChain or ContextTree, or merge rare states."
+                "Use MarkovChain or ContextTree, or pool rare states with keep= (--keep)."
             )
         informative = learning.informative_covariates(data, learning.rows_to_fit(data, 0, "use"))
         kept = np.isin(np.arange(len(data.codings)), informative)

@@ -119,7 +119,7 @@ class SparseMarkovChain(SequenceModel):
         if n_states > MAX_STATES:
             raise LagwiseError(
                 f"SparseMarkovChain takes at most {MAX_STATES} states, but the data have {n_states:,}. "
-                "Use MarkovChain or ContextTree, or merge rare states."
+                "Use MarkovChain or ContextTree, or pool rare states with keep= (--keep)."
             )
         reach = None if self.max_order is None else check_integer("max_order", self.max_order, 0, MAX_ORDER)
         if isinstance(self.order, str) and self.order == "auto":

@@ -60,8 +60,8 @@ def _unless_auto(check: Callable[..., Any], name: str, value: Any, *bounds: floa
 def _check_states(n_states: int) -> None:
     if n_states > MAX_TENSOR_STATES:
         raise LagwiseError(
-            f"TensorMarkovChain takes at most {MAX_TENSOR_STATES} states; got {n_states:,}. Merge rare states, or "
-            "use MarkovChain or ContextTree."
+            f"TensorMarkovChain takes at most {MAX_TENSOR_STATES} states; got {n_states:,}. Pool rare ones "
+            "with keep=, or use MarkovChain or ContextTree."
         )
 
 

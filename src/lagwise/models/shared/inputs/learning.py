@@ -33,7 +33,7 @@ def check_states(data: Coded, estimator: str) -> None:
     if data.n_states[0] > MAX_STATES:
         raise LagwiseError(
             f"{estimator} takes at most {MAX_STATES} states, but the data have {data.n_states[0]:,}. "
-            "Use MarkovChain or ContextTree, or merge rare states."
+            "Use MarkovChain or ContextTree, or pool rare states with keep= (--keep)."
         )
 
 

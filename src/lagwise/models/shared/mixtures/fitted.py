@@ -80,7 +80,7 @@ def check_size(name: str, n_states: int, n_lags: int) -> None:
     """Refuse a model whose matrices would be too large. `name` is what the error calls it."""
     if n_states > MAX_MTD_STATES:
         raise LagwiseError(
-            f"{name} takes at most {MAX_MTD_STATES} states, but the data have {n_states:,}. Merge rare states, "
+            f"{name} takes at most {MAX_MTD_STATES} states, but the data have {n_states:,}. Pool rare ones with keep=, "
             "or use MarkovChain or ContextTree."
         )
     check_integer("The number of lags in an MTD model", n_lags, 0, MAX_MTD_LAGS)
