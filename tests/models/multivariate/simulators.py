@@ -4,7 +4,8 @@ import numpy as np
 from scipy.special import expit
 
 import lagwise as lw
-from lagwise.models.multivariate.equation_rows import select
+from lagwise.models.base.protocol import fitted_model
+from lagwise.models.multivariate.equation_rows import select_rows
 
 # Section 5.2 of the thesis: [target, source, state of the source] gives (intercept, slope).
 LOGITS = np.array(
@@ -42,5 +43,5 @@ def three_series(n, seed=0, holes=0.0):
 
 
 def sample_of(data, order=1, series=0):
-    coded = lw.MultivariateMarkovChain(estimator="two-step").fit(data)._encode(data)[0]
-    return select(coded, order, "use", with_covariates=True).samples[series]
+    coded = fitted_model(lw.MultivariateMarkovChain(estimator="two-step").fit(data)).encode(data)[0]
+    return select_rows(coded, order, "use", with_covariates=True).samples[series]

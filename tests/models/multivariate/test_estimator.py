@@ -34,14 +34,18 @@ def fitted(request):
 
 def test_results_come_by_series_and_survive_saving(fitted, tmp_path):
     model, data = fitted
-    laws = model.predict_proba(data)
-    assert {name: one.shape for name, one in laws.items()} == {"a": (400, 2), "b": (400, 3), "c": (400, 4)}
+    probabilities = model.predict_proba(data)
+    assert {name: one.shape for name, one in probabilities.items()} == {
+        "a": (400, 2),
+        "b": (400, 3),
+        "c": (400, 4),
+    }
     assert model.loglik_ == pytest.approx(sum(model.equation_loglik_.values()))
     lazy = pickle.loads(pickle.dumps(model))
     model.save(tmp_path / "model.json")
     for twin in (lw.load(tmp_path / "model.json"), lazy):
         np.testing.assert_array_equal(twin.weights_se_, model.weights_se_)
-        np.testing.assert_array_equal(twin.predict_proba(data)["c"], laws["c"])
+        np.testing.assert_array_equal(twin.predict_proba(data)["c"], probabilities["c"])
         pd.testing.assert_frame_equal(twin.drives(), model.drives())
         assert str(twin.summary()) == str(model.summary())
 

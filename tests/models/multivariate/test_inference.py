@@ -109,10 +109,11 @@ def test_the_probit_link_shows_a_negative_influence():
     # The echo follows the driver, and given the driver it lowers the chance of the state that it is in.
     driver, noise = rng.integers(3, size=(2, 4000))
     echo = np.where(rng.random(4000) < 0.8, driver, noise)
-    laws = np.exp(4 * np.array(sticky)[driver] - 1.5 * np.array(sticky)[echo])
-    target = (laws.cumsum(axis=1)[:, :-1] < rng.random((4000, 1)) * laws.sum(axis=1, keepdims=True)).sum(
-        axis=1
-    )
+    probabilities = np.exp(4 * np.array(sticky)[driver] - 1.5 * np.array(sticky)[echo])
+    target = (
+        probabilities.cumsum(axis=1)[:, :-1]
+        < rng.random((4000, 1)) * probabilities.sum(axis=1, keepdims=True)
+    ).sum(axis=1)
     data = {"target": np.roll(target, 1), "driver": driver, "echo": echo}
     weights = Chain(link="probit").fit(data).weights_[0, :, 0]
     assert weights[2] < 0 < weights[1]

@@ -1,6 +1,7 @@
 """No false link or slope from holes, short pasts, weights, rare states or rows that depend on each other."""
 
 import pickle
+import re
 
 import numpy as np
 import pandas as pd
@@ -8,9 +9,13 @@ import pytest
 import statsmodels.api as sm
 from scipy.special import expit
 from scipy.stats import ttest_1samp
+from scipy.stats.contingency import association, crosstab
 
 import lagwise as lw
-from lagwise.models.multivariate.inference.groups import Groups
+from lagwise.models.base.protocol import fitted_model
+from lagwise.models.multivariate.inference.clusters import EquationClusters
+from lagwise.models.multivariate.near_copies import cramers_v
+from lagwise.numerics.dependence import Clusters
 from simulators import linked_series as linked
 from tests.models.multivariate.simulators import thesis
 
@@ -38,8 +43,10 @@ def test_estimates_ignore_the_stand_in_but_predictions_use_it():
     fitted = Chain().fit(data)
     for model in (fitted, pickle.loads(pickle.dumps(fitted))):
         assert model.influence_[0, 1, 0] < 0.01
-        laws, (a, b) = model.predict_proba(data)["a"][:, 1], frame[["a", "b"]].shift().T.to_numpy()
-        assert laws[np.isnan(a) & (b == 1)].mean() - laws[np.isnan(a) & (b == 0)].mean() > 0.05
+        probabilities, (a, b) = model.predict_proba(data)["a"][:, 1], frame[["a", "b"]].shift().T.to_numpy()
+        assert (
+            probabilities[np.isnan(a) & (b == 1)].mean() - probabilities[np.isnan(a) & (b == 0)].mean() > 0.05
+        )
     whole = (frame["a"].notna() & frame[["a", "b"]].shift().notna().all(axis=1)).sum()
     assert f"For a, estimates and tests use the {whole:,} rows" in text_of(model)
 
@@ -88,8 +95,29 @@ def test_one_heavy_sequence_is_not_a_link():
 
 def test_with_one_score_the_test_over_groups_is_students():
     totals = np.random.default_rng(0).normal(0.5, 1, (12, 1))
-    groups = Groups(np.arange(12), np.ones(12), np.ones(12), np.full(12, 1 / 12), 11.0, True)
-    assert groups.test(totals.sum() ** 2, totals)[1] == pytest.approx(ttest_1samp(totals[:, 0], 0).pvalue)
+    clusters = EquationClusters(Clusters(np.arange(12), np.ones(12), True), np.ones(12))
+    p_value = clusters.sum_of(clusters.totals(slice(None), totals)).p_value(totals.sum() ** 2)
+    assert p_value == pytest.approx(ttest_1samp(totals[:, 0], 0).pvalue)
+
+
+def test_near_copies_are_named_by_cramers_v():
+    rng = np.random.default_rng(0)
+    a, other = rng.integers(3, size=(2, 900))
+    copy = np.where(rng.random(900) < 0.02, other, (a + 1) % 3).astype(float)
+    copy[::10] = np.nan
+    series = {"a": a, "copy": copy, "other": other % 2}
+    model = Chain().fit(series)
+    assert "nearly copy each other: a with copy." in text_of(model)
+    assert "nearly copy" not in text_of(Chain().fit({"a": a, "other": other}))
+    found, seen = cramers_v(fitted_model(model).encode(series)[0]), ~np.isnan(copy)
+    assert found[0, 1] == pytest.approx(association(crosstab(a[seen], copy[seen]).count))
+    assert found[2, 0] == pytest.approx(association(crosstab(a, other % 2).count))
+
+
+def test_a_joint_fit_says_how_many_starts_agreed():
+    data = thesis(0.6, 3000, seed=1)
+    assert re.search(r"[2-7] of 7 starts reached the best", text_of(Chain().fit(data)))
+    assert "starts" not in text_of(Chain(estimator="two-step").fit(data))
 
 
 @pytest.mark.parametrize(
@@ -211,8 +239,8 @@ def test_a_hole_is_not_a_start():
     rng = np.random.default_rng(0)
     a = np.column_stack([np.zeros(300), rng.integers(1, 3, size=(300, 4))]).ravel()
     model = Chain().fit(linked.sequences(pd.DataFrame({"a": a, "id": np.repeat(range(300), 5)}), "a"))
-    laws = model.predict_proba({"a": [0, 1, 2, None, 1]})["a"]
-    assert laws[4, 0] < 0.02 < 0.98 < laws[0, 0]
+    probabilities = model.predict_proba({"a": [0, 1, 2, None, 1]})["a"]
+    assert probabilities[4, 0] < 0.02 < 0.98 < probabilities[0, 0]
 
 
 def test_an_absorbing_state_is_never_left():

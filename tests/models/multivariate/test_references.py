@@ -86,7 +86,7 @@ def test_sales_fit_with_every_estimator(settings):
     assert model.weights_.shape == (5, 5, 2)
     assert math.isfinite(model.loglik_)
     assert "nan" not in str(model.summary()).lower()
-    assert all((laws > 0).all() for laws in model.predict_proba(data).values())
+    assert all((probabilities > 0).all() for probabilities in model.predict_proba(data).values())
     if "link" not in settings:
         assert model.weights_.min() == 0
         np.testing.assert_allclose(model.weights_.sum(axis=(1, 2)), 1)

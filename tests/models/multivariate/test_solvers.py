@@ -46,7 +46,7 @@ def holed():
 def test_joint_derivatives(holed, precision):
     likelihood = MixtureLikelihood(holed, precision)
     point = np.append([0.4, 0.7, 0.5], np.random.default_rng(0).normal(size=likelihood.shape))
-    assert_derivatives(likelihood.value, lambda at: likelihood.derivatives(at)[1:], point)
+    assert_derivatives(likelihood.value, lambda at: likelihood.derivatives(at)[1:3], point)
     np.testing.assert_allclose(likelihood.value_and_gradient(point)[1], likelihood.derivatives(point)[1])
 
 
@@ -56,7 +56,7 @@ def test_probit_derivatives(holed, intercept):
     fixed = [intercept] * (intercept == -math.inf)
 
     def derivatives(point):
-        _, gradient, information = likelihood.derivatives(np.append(fixed, point))
+        gradient, information = likelihood.derivatives(np.append(fixed, point))[1:3]
         return gradient[len(fixed) :], information[len(fixed) :, len(fixed) :]
 
     point = np.array([intercept, 1.2, -0.7, 2.0])[len(fixed) :]

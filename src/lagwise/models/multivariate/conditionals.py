@@ -1,4 +1,8 @@
-"""The law of one series at chosen states and covariate values, in the user's labels and units."""
+"""The transition matrix from one series to another at chosen values of the covariates, in the user's labels and
+units.
+
+`TransitionView` serves the estimator's `transition_matrix`, and its plots of networks and curves.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -11,23 +15,25 @@ from lagwise.data.coding.labels import Label, as_label, match_labels
 from lagwise.data.tables.columns import find_name, is_collection
 from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_integer, check_number
-from lagwise.models.multivariate.equation_rows import holes_of
-from lagwise.models.multivariate.fitted import System
+from lagwise.models.multivariate.equation_rows import missing_cells
+from lagwise.models.multivariate.fitted import FittedSystem
 
-_CURVE_POINTS = 101
+_CURVE_POINTS = 101  # enough to draw a smooth curve
 
 
-def series_number(system: System, name: Any) -> int:
-    """By default, the first series."""
+def series_number(system: FittedSystem, name: Any) -> int:
+    """The position of the series with this name. None means the first."""
     return 0 if name is None else system.names.index(find_name(name, system.names, "series"))
 
 
-def features_used(system: System) -> list[Feature]:
+def features_used(system: FittedSystem) -> list[Feature]:
+    """The features in the model's design, in the order of its columns after the intercept."""
     features = features_of(system.schema.covariates)
     return [features[column] for column in system.columns]
 
 
 def _code(value: Any, labels: tuple[Label, ...], what: str) -> int:
+    """The position of a value among `labels`. `what` names it in the error if it is not there."""
     label = as_label(value, what)
     code = HOLE if label is None else match_labels([label], labels)[0]
     if code == HOLE:
@@ -35,21 +41,24 @@ def _code(value: Any, labels: tuple[Label, ...], what: str) -> int:
     return code
 
 
-class View(NamedTuple):
-    """The target's law after each state of a source. What is not held at a value is averaged out."""
+class TransitionView(NamedTuple):
+    """The target's probabilities after each state of a source. Whatever is not held at a value is averaged out."""
 
-    system: System
+    system: FittedSystem
     target: int
     sources: list[int]  # which all take the same state
     lag: int
     component: bool  # whether to show the source's own component and not the whole model
 
     @classmethod
-    def of(cls, system: System, target: Any, source: Any, lag: Any, component: bool = False) -> "View":
+    def of(
+        cls, system: FittedSystem, target: Any, source: Any, lag: Any, component: bool = False
+    ) -> "TransitionView":
+        """Check the user's arguments. The target is by default the first series, and the source the target itself."""
         number, series = series_number(system, target), system.schema.series
-        names = (
-            [system.names[number]] if source is None else list(source) if is_collection(source) else [source]
-        )
+        if source is None:
+            source = system.names[number]
+        names = list(source) if is_collection(source) else [source]
         sources = [series_number(system, name) for name in names]
         if len({repr(series[one].labels) for one in sources}) != 1 or (component and len(sources) > 1):
             raise LagwiseError(
@@ -70,16 +79,17 @@ class View(NamedTuple):
     def source_name(self) -> str:
         return " and ".join(self.system.names[one] for one in self.sources)
 
-    def point(self, at: Any) -> tuple[CodeArray, FloatArray]:
-        """The cells, and a (columns, rows) design to average over.
+    def _inputs(self, at: Any) -> tuple[CodeArray, FloatArray]:
+        """The cell of each component, and a (columns, rows) design to average over.
 
-        `at` holds covariates, and other series at the view's lag.
+        `at` holds covariates at a value, and other series at a state at this view's lag. Every other component is
+        missing, and every other covariate takes its typical values.
         """
         system, features = self.system, features_used(self.system)
         if not isinstance(at, Mapping | None):
             raise LagwiseError(f"at must be a dict of values by covariate or series; got {brief(at)}.")
         typical = np.zeros((len(features), 1)) if system.typical is None else system.typical
-        cells, design = holes_of(system.first), np.vstack([np.ones(typical.shape[1]), typical])
+        cells, design = missing_cells(system.first), np.vstack([np.ones(typical.shape[1]), typical])
         codings = {coding.name: coding for coding in system.schema.covariates}
         for key, value in (at or {}).items():
             name = find_name(key, list(dict.fromkeys([*codings, *system.names])), "covariate or series")
@@ -96,25 +106,36 @@ class View(NamedTuple):
                 if system.schema.covariates[feature.covariate].name == name:
                     raw = number if feature.level is None else float(number == feature.level)
                     design[index] = min(max((raw - feature.center) / feature.scale, -1e30), 1e30)
-        return cells, design[:, : 1 if (design == design[:, :1]).all() else None].copy()
+        if (design == design[:, :1]).all():  # every covariate is held, so there is nothing to average over
+            design = design[:, :1].copy()
+        return cells, design
 
     def matrix(self, at: Any) -> FloatArray:
-        """(source states, target states)."""
-        system, (cells, design) = self.system, self.point(at)
+        """(source states, target states): the transition matrix, with what `at` names held fixed."""
+        system, (cells, design) = self.system, self._inputs(at)
         moved = np.array(self.sources) * system.order + self.lag - 1
-        pasts, lines = np.repeat(cells[:, None], design.shape[1], axis=1), []
+        pasts, table = np.repeat(cells[:, None], design.shape[1], axis=1), []
         for state in range(len(self.source_labels)):
             pasts[moved] = system.first[moved, None] + state
             equation = system.equations[self.target]
-            if not equation.components.shares[pasts[moved, 0]].all():  # the state may never have a covariate
+            # After some states a covariate may always be missing, so that only the equation without it saw them.
+            if not equation.components.shares[pasts[moved, 0]].all():
                 equation = (system.uncovered or {}).get(self.target, equation)
             parts = equation.components
-            laws = parts.alone(moved[0], pasts, design) if self.component else equation.laws(pasts, design)
-            lines.append(laws.mean(axis=0))
-        return np.array(lines)
+            probabilities = (
+                parts.alone(moved[0], pasts, design)
+                if self.component
+                else equation.probabilities(pasts, design)
+            )
+            table.append(probabilities.mean(axis=0))
+        return np.array(table)
 
-    def sweep(self, covariate: Any, at: Any) -> tuple[str, list[Any], FloatArray]:
-        """A covariate's name, its levels or a grid over its fitted range, and the laws at each."""
+    def against(self, covariate: Any, at: Any) -> tuple[str, list[Any], FloatArray]:
+        """The matrix as one covariate varies, by default the first.
+
+        Returns its name, its levels or a grid over its fitted range, and the (source states, values, target states)
+        probabilities.
+        """
         system, features = self.system, features_used(self.system)
         codings = {system.schema.covariates[one.covariate].name: one for one in features}
         if not codings:
@@ -127,5 +148,5 @@ class View(NamedTuple):
                 for end in system.spans[features.index(codings[name])]
             )
             values = np.linspace(max(low, -1e300), min(high, 1e300), _CURVE_POINTS).tolist()
-        self.point(at)  # refuses a bad `at` before it is unpacked
+        self._inputs(at)  # refuses a bad `at` before it is unpacked
         return name, values, np.stack([self.matrix({**(at or {}), name: value}) for value in values], axis=1)

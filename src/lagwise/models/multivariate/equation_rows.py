@@ -1,7 +1,8 @@
-"""The rows that one equation is fitted on.
+"""The rows that each equation is fitted on, as arrays of cells and covariates. The estimator calls `select_rows`.
 
-A *component* is one source series at one lag, numbered `source * order + lag - 1`. A *cell* is one state of
-one component. Cells are numbered end to end, and then each component has one more for a missing state.
+Components are numbered `source * order + lag - 1`. Their cells are numbered end to end, so component g has the
+cells from `first[g]` to below `first[g + 1]`. After all of those, each component has one more cell, which stands
+for a missing state.
 """
 
 from dataclasses import dataclass
@@ -10,28 +11,31 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, offsets_of
+from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, offsets_of, spread_rows
 from lagwise.data.coding.coded import Coded
 from lagwise.errors import LagwiseError, listing
-from lagwise.models.multivariate.kernels import Members, sort_by_cell
+from lagwise.models.multivariate.kernels import RowsByCell, sort_by_cell
 from lagwise.numerics.counting import group_patterns
 
-_BLOCK_CELLS, _FEWEST_BLOCK_ROWS = 40_000, 1_024
-_BIN = 1 / 16  # of a standard deviation
-_COLLINEAR = 1e-10  # of a column's sum of squares, left after regression on earlier columns
+_BLOCK_CELLS = (
+    40_000  # rows times components in a block: 320 kB of probabilities, which a processor's cache holds
+)
+_FEWEST_BLOCK_ROWS = 1_024  # in shorter blocks, each cell would have too few rows to vectorise
+_BIN = 1 / 16  # in standard deviations. Merging values this close changes a covariate's variance by 0.03%
+_COLLINEAR = 1e-10  # a column is dropped if earlier ones leave less than this share of its sum of squares
 
 
 def first_cells(n_states: tuple[int, ...], order: int) -> IntArray:
-    """The first cell of each component, followed by the number of cells."""
+    """The array `first`: the first cell of each component, followed by the number of cells."""
     return offsets_of(np.repeat(n_states, order))
 
 
-def owners_of(first: IntArray) -> IntArray:
+def components_of_cells(first: IntArray) -> IntArray:
     """The component of each cell."""
     return np.repeat(np.arange(len(first) - 1), first[1:] - first[:-1])
 
 
-def holes_of(first: IntArray) -> CodeArray:
+def missing_cells(first: IntArray) -> CodeArray:
     """The cell of each component that stands for a missing state."""
     return np.arange(first[-1], first[-1] + len(first) - 1, dtype=np.int32)
 
@@ -41,7 +45,7 @@ def cells_at(data: Coded, rows: IntArray, first: IntArray) -> CodeArray:
     order = (len(first) - 1) // len(data.codes)
     before = data.steps_before(rows)
     cells = np.empty((len(first) - 1, len(rows)), dtype=np.int32)
-    holes = holes_of(first)
+    holes = missing_cells(first)
     for lag in range(1, order + 1):
         states, at_lag = data.codes.take(rows - lag, axis=1, mode="clip"), slice(lag - 1, None, order)
         known = (states != HOLE) & (before >= lag)
@@ -58,108 +62,125 @@ def design_at(data: Coded, rows: IntArray, columns: IntArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Pasts:
-    """What the equations know before each row. Equations with the same rows share one."""
+class EquationInputs:
+    """What an equation knows before each row. Equations that have the same rows share one, and what it caches."""
 
-    first: IntArray
+    first: IntArray  # see `first_cells`
     cells: CodeArray  # (components, rows)
-    design: FloatArray  # (1 + features, rows)
-    weights: FloatArray
+    design: FloatArray  # (1 + features, rows): an intercept, and the standardised covariates
+    weights: FloatArray  # of the rows
 
     @cached_property
-    def members(self) -> Members:
-        return self._members_of(self.cells, self.design)
+    def by_cell(self) -> RowsByCell:
+        """The rows sorted by cell, for the compiled passes over the logits."""
+        return self._sorted_by_cell(self.cells, self.design)
 
     @cached_property
     def totals(self) -> FloatArray:
         """The weight of the rows in each cell."""
         size = int(self.first[-1])
-        return np.sum([np.bincount(line, self.weights, size)[:size] for line in self.cells], axis=0)
+        return np.sum([np.bincount(one, self.weights, size)[:size] for one in self.cells], axis=0)
 
     @cached_property
     def shares(self) -> FloatArray:
-        """Of each cell within its component. A missing state is averaged out with these."""
-        owners = owners_of(self.first)
-        totals = np.where(np.bincount(owners, self.totals)[owners] > 0, self.totals, 1.0)
-        return totals / np.bincount(owners, totals)[owners]
+        """Each cell's share of the rows in its component. A missing state is averaged out with these."""
+        component_of = components_of_cells(self.first)
+        totals = np.where(np.bincount(component_of, self.totals)[component_of] > 0, self.totals, 1.0)
+        return totals / np.bincount(component_of, totals)[component_of]
 
     @cached_property
-    def blocks(self) -> list[tuple[slice, Members]]:
-        """Runs of rows that are short enough for a pass over them to stay in the processor's cache."""
+    def blocks(self) -> list[tuple[slice, RowsByCell]]:
+        """The rows in blocks that are short enough for a pass over one to stay in the processor's cache."""
         size = max(_BLOCK_CELLS // len(self.cells), _FEWEST_BLOCK_ROWS)
         if len(self.weights) <= size:
-            return [(slice(None), self.members)]
+            return [(slice(None), self.by_cell)]
         runs = [slice(start, start + size) for start in range(0, len(self.weights), size)]
         return [
-            (run, self._members_of(self.cells[:, run].copy(), self.design[:, run].copy())) for run in runs
+            (run, self._sorted_by_cell(self.cells[:, run].copy(), self.design[:, run].copy())) for run in runs
         ]
 
-    def _members_of(self, cells: CodeArray, design: FloatArray) -> Members:
-        return Members(*sort_by_cell(cells, self.first), self.first, self.shares, design)
+    def _sorted_by_cell(self, cells: CodeArray, design: FloatArray) -> RowsByCell:
+        return RowsByCell(*sort_by_cell(cells, self.first), self.first, self.shares, design)
 
-    def take(self, rows: IntArray, weights: FloatArray) -> "Pasts":
-        return Pasts(self.first, self.cells.take(rows, axis=1), self.design.take(rows, axis=1), weights)
+    def take(self, rows: IntArray, weights: FloatArray) -> "EquationInputs":
+        """Only these rows, with new weights."""
+        return EquationInputs(
+            self.first, self.cells.take(rows, axis=1), self.design.take(rows, axis=1), weights
+        )
 
 
-class Sample(NamedTuple):
-    pasts: Pasts
-    y: CodeArray
+class EquationRows(NamedTuple):
+    """The rows of one equation: the inputs, and the state that followed. Functions call this a `sample`."""
+
+    pasts: EquationInputs
+    y: CodeArray  # the target's state in each row
     n_states: int
     opening: FloatArray  # the weight of each state among the first rows of the sequences
 
     @property
     def totals(self) -> FloatArray:
+        """The weight of the rows in each of the target's states."""
         return np.bincount(self.y, self.pasts.weights, self.n_states).astype(np.float64)
 
     @property
     def has_covariates(self) -> bool:
         return len(self.pasts.design) > 1
 
-    def taken(self, rows: IntArray) -> "Sample":
+    def taken(self, rows: IntArray) -> "EquationRows":
+        """Only these rows."""
         return self._replace(pasts=self.pasts.take(rows, self.pasts.weights[rows]), y=self.y[rows])
 
-    def thinned(self, most: int) -> "Sample":
-        """At most `most` rows. They are drawn, as even spacing could fall in step with a season."""
+    def thinned(self, most: int) -> "EquationRows":
+        """At most `most` rows, spread evenly over all."""
         if len(self.y) <= most:
             return self
-        return self.taken(np.sort(np.random.default_rng(0).choice(len(self.y), most, replace=False)))
+        return self.taken(spread_rows(len(self.y), most))
 
-    def restricted(self, used: BoolArray) -> "Sample":
-        """With only the components marked as `used`."""
+    def restricted(self, used: BoolArray) -> "EquationRows":
+        """The same rows with only the components marked as `used`, whose cells are numbered afresh."""
         pasts = self.pasts
         first = offsets_of(np.diff(pasts.first)[used])
-        numbers = np.cumsum(np.append(used[owners_of(pasts.first)], used), dtype=np.int32) - 1
-        return self._replace(pasts=Pasts(first, numbers[pasts.cells[used]], pasts.design, pasts.weights))
+        numbers = np.cumsum(np.append(used[components_of_cells(pasts.first)], used), dtype=np.int32) - 1
+        return self._replace(
+            pasts=EquationInputs(first, numbers[pasts.cells[used]], pasts.design, pasts.weights)
+        )
 
-    def coarsened(self) -> "Sample":
-        """Rows with the same transition and nearly the same covariates, merged at their mean."""
+    def coarsened(self) -> "EquationRows":
+        """Merge rows that have the same cells and state and nearly the same covariates, at their mean."""
         pasts = self.pasts
         bins = np.rint(np.clip(pasts.design[1:], -1e4, 1e4) / _BIN).astype(np.int32)
         keys = np.vstack([pasts.cells, self.y, bins - bins.min(axis=1, keepdims=True)])
         patterns, index, weights = group_patterns(keys.T, pasts.weights)
-        design = np.array([np.bincount(index, pasts.weights * line) for line in pasts.design]) / weights
-        lines, count = np.ascontiguousarray(patterns.T), len(pasts.cells)
-        return self._replace(pasts=Pasts(pasts.first, lines[:count], design, weights), y=lines[count])
+        design = np.array([np.bincount(index, pasts.weights * column) for column in pasts.design]) / weights
+        columns, count = np.ascontiguousarray(patterns.T), len(pasts.cells)
+        return self._replace(
+            pasts=EquationInputs(pasts.first, columns[:count], design, weights), y=columns[count]
+        )
 
-    def grouped(self) -> "Sample":
-        """Without the covariates, and so with one weighted row per distinct transition."""
+    def grouped(self) -> "EquationRows":
+        """Drop the covariates, and merge the rows that then are equal."""
         patterns, _, weights = group_patterns(np.vstack([self.pasts.cells, self.y]).T, self.pasts.weights)
-        lines = np.ascontiguousarray(patterns.T)
-        pasts = Pasts(self.pasts.first, lines[:-1], np.ones((1, len(weights))), weights)
-        return self._replace(pasts=pasts, y=lines[-1])
+        columns = np.ascontiguousarray(patterns.T)
+        pasts = EquationInputs(self.pasts.first, columns[:-1], np.ones((1, len(weights))), weights)
+        return self._replace(pasts=pasts, y=columns[-1])
 
 
-class Selection(NamedTuple):
-    samples: list[Sample]  # one per series
+class SystemRows(NamedTuple):
+    """The rows of all the equations."""
+
+    samples: list[EquationRows]  # one per series
     rows: list[IntArray]  # where each sample lies on the timeline
-    lacking: list[Sample | None]  # the rows that were left out for a missing covariate
+    lacking: list[EquationRows | None]  # the rows that were left out for a missing covariate
     columns: IntArray  # the features in use
     n_obs: float  # the weight of the rows that at least one equation fits
     notes: list[str]
 
 
 def _independent_features(design: FloatArray) -> IntArray:
-    """The features that the intercept and earlier features do not explain."""
+    """The features that the intercept and earlier features do not explain, numbered without the intercept.
+
+    This is Gaussian elimination on the cross-products, which skips a column that has nothing left.
+    """
     rest = design @ design.T
     floors = _COLLINEAR * np.maximum(rest.diagonal(), _COLLINEAR * rest[0, 0])
     kept = []
@@ -170,21 +191,21 @@ def _independent_features(design: FloatArray) -> IntArray:
     return np.array(kept[1:], dtype=np.int64)
 
 
-def select(data: Coded, order: int, initial: str, with_covariates: bool) -> Selection:
-    """The sample of each equation. A row needs its own state and its covariates, but not its whole past."""
+def select_rows(data: Coded, order: int, initial: str, with_covariates: bool) -> SystemRows:
+    """Choose the rows of each equation. A row needs its own state and its covariates, but not its whole past.
+
+    The first rows of sequences are only counted, as they have no past at all.
+    """
     first = first_cells(data.n_states, order)
-    alike = bool((data.codes != HOLE).all())
+    alike = bool((data.codes != HOLE).all())  # without holes, all equations have the same rows
     masks = [data.fitting_rows(order, initial, one).mask for one in range(1 if alike else len(data.codes))]
     rows = np.flatnonzero(masks[0] if alike else np.any(masks, axis=0))
     columns = np.arange(len(data.columns) if with_covariates else 0)
-    cells, design, weights = (
-        cells_at(data, rows, first),
-        design_at(data, rows, columns),
-        data.weights_of(rows),
-    )
-    opens: BoolArray = data.steps_before(rows) == 0
-    lacking = np.isnan(design).any(axis=0) & ~opens
-    usable = ~(opens | lacking)
+    cells, design = cells_at(data, rows, first), design_at(data, rows, columns)
+    weights = data.weights_of(rows)
+    is_first: BoolArray = data.steps_before(rows) == 0
+    lacking = np.isnan(design).any(axis=0) & ~is_first
+    usable = ~(is_first | lacking)
     notes = []
     if lacking.any():
         notes.append(f"Rows left out for a missing covariate: {weights[lacking].sum():,.10g}.")
@@ -193,11 +214,11 @@ def select(data: Coded, order: int, initial: str, with_covariates: bool) -> Sele
         if dropped := [one.name for index, one in enumerate(data.columns) if index not in columns]:
             notes.append(f"Dropped as constant or collinear with earlier covariates: {listing(dropped)}.")
             design = design[np.append(0, columns + 1)]
-    everything, samples, places, left_out = Pasts(first, cells, design, weights), [], [], []
+    everything, samples, places, left_out = EquationInputs(first, cells, design, weights), [], [], []
     for series, codes in enumerate(data.codes):
-        if series < len(masks):
+        if series < len(masks):  # or else the rows of the first series serve again
             own = masks[series][rows]
-            kept, opening = np.flatnonzero(own & usable), np.flatnonzero(own & opens)
+            kept, opening = np.flatnonzero(own & usable), np.flatnonzero(own & is_first)
             if not (cells.min(axis=0)[kept] < first[-1]).any():
                 raise LagwiseError(
                     f"Series number {series + 1} has no row with both an earlier state and its covariates. "
@@ -206,9 +227,9 @@ def select(data: Coded, order: int, initial: str, with_covariates: bool) -> Sele
             pasts = everything if len(kept) == len(rows) else everything.take(kept, weights[kept])
         size = data.n_states[series]
         counts = np.bincount(codes[rows[opening]], weights[opening], size).astype(np.float64)
-        samples.append(Sample(pasts, codes[rows[kept]], size, counts))
+        samples.append(EquationRows(pasts, codes[rows[kept]], size, counts))
         places.append(rows if len(kept) == len(rows) else rows[kept])
         lost = np.flatnonzero(own & lacking)
-        whole = Sample(everything, codes[rows], size, np.zeros(size))
+        whole = EquationRows(everything, codes[rows], size, np.zeros(size))
         left_out.append(whole.taken(lost) if len(lost) else None)
-    return Selection(samples, places, left_out, columns, float(weights[~lacking].sum()), notes)
+    return SystemRows(samples, places, left_out, columns, float(weights[~lacking].sum()), notes)

@@ -1,4 +1,8 @@
-"""The estimator for several series that drive each other."""
+"""`MultivariateMarkovChain`, the public face of the model. The package's docstring has the method and its words.
+
+This file checks the arguments and passes them to `estimation.fitting`. It then answers questions from the
+`FittedSystem`.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self
@@ -23,20 +27,22 @@ from lagwise.models.base.arguments import (
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.forecasting import Forecast
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.records import Fit
 from lagwise.models.multivariate import tables
-from lagwise.models.multivariate.conditionals import View, features_used, series_number
-from lagwise.models.multivariate.equation_rows import select
+from lagwise.models.multivariate.conditionals import TransitionView, features_used, series_number
+from lagwise.models.multivariate.equation_rows import select_rows
 from lagwise.models.multivariate.estimation.fitting import (
     MOST_CELLS,
-    Fits,
-    Settings,
+    EquationSettings,
+    SeriesFits,
     check_size,
     fit_equations,
 )
-from lagwise.models.multivariate.fitted import System, typical_features
+from lagwise.models.multivariate.fitted import FittedSystem, typical_features
 from lagwise.models.multivariate.given import given_system
-from lagwise.models.multivariate.inference import Inference
+from lagwise.models.multivariate.inference.on_demand import Inference
+from lagwise.models.multivariate.near_copies import near_copies_note
 from lagwise.models.multivariate.saving import read_system, system_record
 from lagwise.models.multivariate.summary import describe
 from lagwise.numerics.dependence import ERROR_KINDS
@@ -45,14 +51,14 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_STARTS = 1_000
-_MOST_REMARKS = 4
+_MOST_REMARKS = 4  # series that get a note of their own on the rows used
 
 
 class MultivariateMarkovChain(SequenceModel):
     """Several categorical series, each driven by the past of all and by covariates.
 
-    After Vasconcelos, "Generalized Multivariate Markov Chains". The law of each *target* series is a weighted
-    sum of *components*, one for each *source* series and lag. A component is a transition matrix, or with
+    After Vasconcelos, "Generalized Multivariate Markov Chains". The probabilities of each *target* series are a
+    weighted sum of *components*, one for each *source* series and lag. A component is a transition matrix, or with
     covariates a multinomial logit for each state of its source. Results per series come as a dict by name.
 
     Parameters
@@ -81,11 +87,22 @@ class MultivariateMarkovChain(SequenceModel):
         Seeds the starts after the first four.
     n_jobs
         Threads, which share out the equations. By default, every core.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> coin, copy = [[0.5, 0.5], [0.5, 0.5]], [[0.9, 0.1], [0.1, 0.9]]
+    >>> truth = lw.MultivariateMarkovChain.from_parameters(
+    ...     [[1, 0], [1, 0]], {("a", "a"): coin, ("b", "a"): copy}, states={"a": [0, 1], "b": [0, 1]}
+    ... )
+    >>> model = lw.MultivariateMarkovChain().fit(truth.simulate(2000, random_state=0))
+    >>> model.summary().findings[1]
+    'b is driven by a.'
     """
 
     _uses_covariates = True
     _multivariate = True
-    _system: System
+    _system: FittedSystem
 
     def __init__(
         self,
@@ -138,6 +155,11 @@ class MultivariateMarkovChain(SequenceModel):
             The names of numeric covariates that are lagged, and then of those known ahead.
         intercepts
             One per series, for the probit link.
+
+        Returns
+        -------
+        MultivariateMarkovChain
+            A model that predicts and simulates, but has no standard errors or tests.
         """
         schema = Schema.declare(
             states, *([one] if isinstance(one, str) else one for one in (covariates, known))
@@ -147,7 +169,8 @@ class MultivariateMarkovChain(SequenceModel):
         model._system = system
         return model._adopt(schema, n_params, system.lags)
 
-    def _settings(self) -> Settings:
+    def _settings(self) -> EquationSettings:
+        """The checked arguments."""
         method = check_choice("estimator", self.estimator, ("joint", "two-step", "lp"))
         if check_choice("link", self.link, ("mixture", "probit")) == "probit":
             if method == "lp":
@@ -155,7 +178,7 @@ class MultivariateMarkovChain(SequenceModel):
                     "estimator='lp' needs link='mixture'. For link='probit', leave estimator out."
                 )
             method = "probit"
-        return Settings(
+        return EquationSettings(
             method,
             check_integer("n_starts", self.n_starts, 1, MOST_STARTS),
             int(make_generator(self.random_state).integers(2**62)),
@@ -164,7 +187,7 @@ class MultivariateMarkovChain(SequenceModel):
             check_choice("errors", self.errors, ERROR_KINDS),
         )
 
-    def _remarks(self, fits: list[Fits], method: str) -> list[str]:
+    def _remarks(self, fits: list[SeriesFits], method: str) -> list[str]:
         """Notes on the fit. Warns of an equation that did not converge."""
         pairs, notes = list(zip(self._system.names, fits, strict=True)), []
         for name, (estimated, predicting, _) in pairs[:_MOST_REMARKS]:
@@ -196,35 +219,43 @@ class MultivariateMarkovChain(SequenceModel):
                 f"The fit of {listing(names)} had not converged. Try a lower order, or fewer covariates."
             )
             warn(notes[-1], ConvergenceWarning)
+        counts = {
+            name: starts for name, one in pairs if (starts := one.estimated.estimate.starts) is not None
+        }
+        if counts:
+            name = min(counts, key=lambda name: counts[name].n_best)
+            notes.append(f"For {name}, whose starts agreed least: {counts[name].report()}")
         return notes
 
     def _fit(self, data: Coded) -> Fit:
         order, settings = check_integer("order", self.order, 1, MOST_CELLS), self._settings()
         check_size(data, order, settings)
-        selection = select(data, order, self.initial, settings.method != "lp")
+        selection = select_rows(data, order, self.initial, settings.method != "lp")
         fits, pasts = fit_equations(data, selection, settings), selection.samples[0].pasts
         estimated, predicting = [one.estimated for one in fits], [one.predicting for one in fits]
-        self._system = System(
-            self._schema,
-            settings.method,
-            order,
-            selection.columns,
-            np.array([pasts.design[1:].min(axis=1), pasts.design[1:].max(axis=1)]).T,
-            [one.equation for one in estimated],
-            Inference(estimated, settings, {}),
-            {
-                n: one.equation
-                for n, one in enumerate(predicting)
-                if one.equation is not estimated[n].equation
+        self._system = FittedSystem(
+            schema=self._schema,
+            method=settings.method,
+            order=order,
+            columns=selection.columns,
+            spans=np.array([pasts.design[1:].min(axis=1), pasts.design[1:].max(axis=1)]).T,
+            equations=[one.equation for one in estimated],
+            inference=Inference(estimated, settings, {}),
+            refitted={
+                series: one.equation
+                for series, one in enumerate(predicting)
+                if one.equation is not estimated[series].equation
             },
-            {n: one.uncovered for n, one in enumerate(fits) if one.uncovered is not None},
-            typical_features(pasts),
+            uncovered={series: one.uncovered for series, one in enumerate(fits) if one.uncovered is not None},
+            typical=typical_features(pasts),
         )
-        n_params = sum(
-            one.estimate.n_params + (len(one.sample.opening) - 1) * one.sample.opening.any()
-            for one in predicting
+        n_params = sum(one.estimate.n_params for one in predicting)
+        n_params += sum(one.sample.n_states - 1 for one in predicting if one.sample.opening.any())
+        notes = (
+            selection.notes
+            + self._remarks(fits, settings.method)
+            + near_copies_note(data, self._system.names)
         )
-        notes = selection.notes + self._remarks(fits, settings.method)
         loglik = sum(one.equation.loglik for one in predicting)
         return Fit(loglik, int(n_params), selection.n_obs, self._system.lags, notes)
 
@@ -240,8 +271,8 @@ class MultivariateMarkovChain(SequenceModel):
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
         if self._system.equations[0].intercept is not None or self._rules:
             return super()._forecast(data, steps, n_paths, generator)
-        laws = self._system.forecast_mixture(data, steps)
-        return Forecast(laws, np.zeros(laws.shape))
+        probabilities = self._system.forecast_mixture(data, steps)
+        return Forecast(probabilities, np.zeros(probabilities.shape))
 
     def _describe(self) -> Summary:
         return describe(self._system, self._result.n_obs)
@@ -253,7 +284,7 @@ class MultivariateMarkovChain(SequenceModel):
         self._system = read_system(fields, self._schema)
 
     @property
-    def _fitted(self) -> System:
+    def _fitted(self) -> FittedSystem:
         self._check_fitted()
         return self._system
 
@@ -267,7 +298,7 @@ class MultivariateMarkovChain(SequenceModel):
         """The standard errors of `weights_`, or NaN where none exists.
 
         Those of "two-step" and of the probit link are conditional on the first step. Those of "joint" are
-        widened to reach a close rival maximum.
+        widened to reach another maximum that is nearly as high.
         """
         return np.array([one.weights for one in self._fitted.inference.errors]).reshape(self.weights_.shape)
 
@@ -279,14 +310,14 @@ class MultivariateMarkovChain(SequenceModel):
     @property
     def influence_(self) -> FloatArray:
         """An array (target, source, lag): the mean total variation by which knowing the source at that lag
-        moves the target's law. Unlike the weights, it is always a property of the fitted law alone.
+        moves the target's probabilities. Unlike the weights, it is always identified.
         """
         return self._fitted.inference.influence[:, :, :-1]
 
     @property
     def equation_loglik_(self) -> dict[str, float]:
         """The log-likelihood of each target. They sum to `loglik_`."""
-        return self._by_series([one.loglik for one in self._fitted.predictors])
+        return self._by_series([one.loglik for one in self._fitted.predicting])
 
     @property
     def intercepts_(self) -> dict[str, float]:
@@ -296,26 +327,39 @@ class MultivariateMarkovChain(SequenceModel):
         return self._by_series([one.intercept for one in self._system.equations])
 
     def drives(self) -> pd.DataFrame:
-        """By target and source: the influence of all lags together, and the test that it is 0.
+        """Test whether each source drives each target, and measure how much.
 
-        The test stays valid although that puts the source's weights on their boundary. It rests on the
-        joint mixture, which the other estimators and the probit link fit for the purpose. A p-value of NaN
-        means untested. `caveat` names a season, trend or difference between individuals that both series show.
+        The test stays valid although no influence puts the source's weights on their boundary. It rests on the
+        joint mixture, which the other estimators and the probit link fit for the purpose.
+
+        Returns
+        -------
+        pandas.DataFrame
+            By target and source: the `influence` of all lags together, and the `statistic`, `df` and `p_value` of the
+            test that it is 0. A p-value of NaN means untested. `inflation` is the factor by which dependence between
+            rows raises the variance. `caveat` names a season, trend or difference between individuals that both show.
         """
         return tables.drive_table(self._fitted)
 
     def modes(self) -> pd.DataFrame:
-        """By target: the weights at each maximum that the search found, the fitted one first.
+        """The maxima of the likelihood that the search found. Only a joint fit with covariates can have several.
 
-        `shortfall` is how far its log-likelihood lies below that one's. Only a joint fit with covariates can
-        have several. One within 3 makes `identified_` False.
+        Returns
+        -------
+        pandas.DataFrame
+            By target and maximum, the fitted one first: the weights, and the `shortfall` in log-likelihood. One
+            within 3 makes `identified_` False.
         """
         return tables.mode_table(self._fitted)
 
     def coefficients(self) -> pd.DataFrame:
         """The logits of the components that have weight, in the user's units.
 
-        They are log-odds against `baseline`: the first state, unless that hardly ever follows the source's state.
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each target, source, lag, source state, state and term, with its standard error and p-value. Each
+            is a log-odds against `baseline`: the first state, unless that hardly ever follows the source's state.
         """
         if not len(self._fitted.columns):
             raise LagwiseError(
@@ -326,19 +370,26 @@ class MultivariateMarkovChain(SequenceModel):
     def transition_matrix(
         self, target: Any = None, source: Any = None, *, lag: int = 1, at: Any = None, component: bool = False
     ) -> pd.DataFrame:
-        """A DataFrame (source states, target states): the target's law, `lag` steps after each state.
+        """The probabilities of the target's states, `lag` steps after each state of a source.
 
         Parameters
         ----------
         target, source
             By default the first series, and the target itself. A list of sources puts them all in one state.
+        lag
+            How many steps back the source is read.
         at
             A dict of values of covariates, and of states of other series at this lag. Covariates left out are
             averaged over the rows fitted. Series left out, and other lags, are averaged over their states' frequencies.
         component
             Give the source's own component, and not the whole model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            (source states, target states).
         """
-        view = View.of(self._fitted, target, source, lag, check_flag("component", component))
+        view = TransitionView.of(self._fitted, target, source, lag, check_flag("component", component))
         index = pd.Index(label_array(view.source_labels), name=view.source_name)
         columns = pd.Index(label_array(view.target_labels), name=self._system.names[view.target])
         matrix = view.matrix(at)
@@ -347,7 +398,12 @@ class MultivariateMarkovChain(SequenceModel):
         return pd.DataFrame(matrix, index, columns)
 
     def plot(self) -> "Figure":
-        """Who drives whom: the links that pass the test, and every influence."""
+        """Plot who drives whom: the links that pass the test, and every influence.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.models.multivariate.figures import drives_figure
 
         return drives_figure(self._fitted)
@@ -355,30 +411,66 @@ class MultivariateMarkovChain(SequenceModel):
     def plot_network(
         self, target: Any = None, source: Any = None, *, lag: int = 1, at: Any = None
     ) -> "Figure":
-        """`transition_matrix` as a network. `at` may be a list of dicts, for a panel each.
+        """Plot `transition_matrix` as a network.
 
-        By default the panels are at the least and greatest value of the first covariate.
+        Parameters
+        ----------
+        target, source, lag
+            As for `transition_matrix`.
+        at
+            As there, or a list of such dicts for a panel each. By default the panels are at the least and the
+            greatest value of the first covariate.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         from lagwise.models.multivariate.figures import network_figure
 
-        return network_figure(View.of(self._fitted, target, source, lag), at)
+        return network_figure(TransitionView.of(self._fitted, target, source, lag), at)
 
     def plot_against(
         self, covariate: Any = None, target: Any = None, source: Any = None, *, lag: int = 1, at: Any = None
     ) -> "Figure":
-        """`transition_matrix` over the fitted range of a covariate, by default the first."""
+        """Plot `transition_matrix` over the fitted range of a covariate.
+
+        Parameters
+        ----------
+        covariate
+            By default, the first.
+        target, source, lag, at
+            As for `transition_matrix`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.models.multivariate.figures import covariate_figure
 
-        return covariate_figure(View.of(self._fitted, target, source, lag), covariate, at)
+        return covariate_figure(TransitionView.of(self._fitted, target, source, lag), covariate, at)
 
     def plot_over_time(
         self, data: Any, target: Any = None, *, window: int = 5, covariates: Any = None
     ) -> "Figure":
-        """The target's law along `data`, and that of its heaviest components, averaged over `window` steps."""
+        """Plot the target's probabilities along some data, from the model and from its heaviest components.
+
+        Parameters
+        ----------
+        data, covariates
+            As for `predict_proba`.
+        target
+            By default, the first series.
+        window
+            The number of steps in the moving average.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.models.multivariate.figures import time_figure
 
         number, window = series_number(self._fitted, target), check_integer("window", window, 1)
-        coded, rows = self._encode(data, covariates)
+        coded, rows = fitted_model(self).encode(data, covariates)
         width = 4.0 * self._system.weights[0].size + 48 * coded.n_states[number]
         check_memory(len(rows) * width, "The plot", "Pass fewer rows.")
         return time_figure(self._system, number, coded, rows, window)

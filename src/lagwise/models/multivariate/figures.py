@@ -1,5 +1,6 @@
-"""Turn a model into the plain records that its figures draw."""
+"""Gather what each of the estimator's plots shows, and pass it to `display.figures.multivariate` to draw."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,27 +14,33 @@ from lagwise.data.tables.columns import is_collection
 from lagwise.display.figures.multivariate import MOST_PANELS, Panel, draw_curves, draw_drives, draw_networks
 from lagwise.display.summary import format_value
 from lagwise.errors import LagwiseError
-from lagwise.models.multivariate.conditionals import View
+from lagwise.models.multivariate.conditionals import TransitionView
 from lagwise.models.multivariate.equation_rows import cells_at
-from lagwise.models.multivariate.fitted import System
+from lagwise.models.multivariate.fitted import FittedSystem
 from lagwise.models.multivariate.summary import found_links, untested_links
 
-_MOST_TIMES = 3_000
+_MOST_TIMES = 3_000  # points on a time axis. More would share pixels
 
 
-def drives_figure(system: System) -> Figure:
+def drives_figure(system: FittedSystem) -> Figure:
+    """Who drives whom: the links that pass their tests, and the influence of every source."""
     untested = untested_links(system)
-    remark = "given" if system.method == "given" else "untested" if untested.all() else "at level 5%"
-    if untested.any() and not untested.all():
-        remark += "; some untested"
+    if system.method == "given":
+        remark = "given"
+    elif untested.all():
+        remark = "untested"
+    else:
+        remark = "at level 5%; some untested" if untested.any() else "at level 5%"
     return draw_drives(system.names, system.inference.influence[:, :, -1], found_links(system), remark)
 
 
-def network_figure(view: View, at: Any) -> Figure:
-    """Figures 6 and 7: by default at the least and greatest value of the first covariate."""
+def network_figure(view: TransitionView, at: Any) -> Figure:
+    """The transition matrix as a network, as in the thesis's Figures 6 and 7. By default there is a panel at each
+    end of the first covariate.
+    """
     points = list(at) if is_collection(at) and not isinstance(at, Mapping) else [at]
     if at is None and len(view.system.columns):
-        name, values, _ = view.sweep(None, None)
+        name, values, _ = view.against(None, None)
         points = [{name: values[0]}, {name: values[-1]}]
     if not 0 < len(points) <= MOST_PANELS:
         raise LagwiseError(f"at must hold 1 to {MOST_PANELS} sets of values; got {len(points):,}.")
@@ -46,29 +53,34 @@ def network_figure(view: View, at: Any) -> Figure:
     return draw_networks(panels, view.source_name, view.source_labels, target, view.target_labels, view.lag)
 
 
-def covariate_figure(view: View, covariate: Any, at: Any) -> Figure:
-    name, values, laws = view.sweep(covariate, at)
+def covariate_figure(view: TransitionView, covariate: Any, at: Any) -> Figure:
+    """The target's probabilities against a covariate, with a panel for each state of the source."""
+    name, values, probabilities = view.against(covariate, at)
     panels = [
         Panel(f"After {view.source_name} = {state}", one)
-        for state, one in zip(view.source_labels, laws, strict=True)
+        for state, one in zip(view.source_labels, probabilities, strict=True)
     ]
     categories = any(one.name == name and one.levels for one in view.system.schema.covariates)
     return draw_curves(panels, values, name, view.system.names[view.target], view.target_labels, categories)
 
 
-def time_figure(system: System, target: int, data: Coded, rows: IntArray, window: int) -> Figure:
-    """Figure 5: the model's law at each row, then that of its heaviest components, as moving averages."""
+def time_figure(system: FittedSystem, target: int, data: Coded, rows: IntArray, window: int) -> Figure:
+    """Moving averages of the probabilities along the data, from the model and from its heaviest components, as in
+    the thesis's Figure 5.
+    """
     equation, rows = system.equations[target], np.sort(rows)
-    window = min(max(window, -(-len(rows) // _MOST_TIMES)), len(rows))
+    step = math.ceil(len(rows) / _MOST_TIMES)
+    window = min(max(window, step), len(rows))
     cells, design = cells_at(data, rows, system.first), system.design(data, rows)
-    shown = np.arange(0, len(rows), -(-len(rows) // _MOST_TIMES))
+    shown = np.arange(0, len(rows), step)
 
-    def panel(title: str, laws: Any) -> Panel:
-        sequences = pd.DataFrame(laws).groupby(data.sequence_of(rows))
+    def panel(title: str, probabilities: Any) -> Panel:
+        sequences = pd.DataFrame(probabilities).groupby(data.sequence_of(rows))
         return Panel(title, sequences.rolling(window, min_periods=1, center=True).mean().to_numpy()[shown])
 
-    panels = [panel("Whole model", equation.laws(cells, design))]
-    for component in np.argsort(-np.abs(equation.weights), kind="stable")[: 3 * (len(cells) > 1)]:
+    panels = [panel("Whole model", equation.probabilities(cells, design))]
+    n_components = 3 if len(cells) > 1 else 0  # a lone component is the whole model
+    for component in np.argsort(-np.abs(equation.weights), kind="stable")[:n_components]:
         source, lag = divmod(component, system.order)
         if weight := equation.weights[component]:
             title = f"Component of {system.names[source]}, lag {lag + 1}, weight {weight:.2f}"

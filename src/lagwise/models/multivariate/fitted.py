@@ -1,4 +1,7 @@
-"""A whole fitted model, and the laws that follow from it."""
+"""A whole fitted model, with an equation for each series, and the predictions and forecasts that follow from it.
+
+The estimator holds one `FittedSystem`, which comes from a fit, from `given` or from `saving`.
+"""
 
 from dataclasses import dataclass
 
@@ -8,14 +11,16 @@ from lagwise.arrays import BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.models.multivariate.equation import Equation
-from lagwise.models.multivariate.equation_rows import Pasts, cells_at, design_at, owners_of
-from lagwise.models.multivariate.inference import Inference
+from lagwise.models.multivariate.equation_rows import EquationInputs, cells_at, components_of_cells, design_at
+from lagwise.models.multivariate.inference.on_demand import Inference
 
-_TYPICAL_ROWS = 500
+_TYPICAL_ROWS = 500  # a mean probability over this many has a standard error of at most 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class System:
+class FittedSystem:
+    """All the equations of a model, and what can be inferred from them."""
+
     schema: Schema
     method: str  # one of METHODS, or "given"
     order: int
@@ -23,9 +28,10 @@ class System:
     spans: FloatArray  # (columns, 2): the least and greatest value fitted, standardised
     equations: list[Equation]  # as estimated
     inference: Inference
-    # By series, where they exist: the fit to all rows, if it is not the estimate, and that for missing covariates.
-    refitted: dict[int, Equation] | None = None
-    uncovered: dict[int, Equation] | None = None
+    refitted: dict[int, Equation] | None = (
+        None  # by series: the fit to all rows, where the estimate used fewer
+    )
+    uncovered: dict[int, Equation] | None = None  # by series: an equation for rows with a missing covariate
     typical: FloatArray | None = None  # (columns, rows): standardised features that stand for those fitted
 
     @property
@@ -33,11 +39,13 @@ class System:
         return [alphabet.name for alphabet in self.schema.series]
 
     @property
-    def predictors(self) -> list[Equation]:
+    def predicting(self) -> list[Equation]:
+        """The equation that predicts each series."""
         return [(self.refitted or {}).get(series, one) for series, one in enumerate(self.equations)]
 
     @property
     def first(self) -> IntArray:
+        """See `first_cells`."""
         return self.equations[0].components.first
 
     @property
@@ -47,60 +55,76 @@ class System:
 
     @property
     def lags(self) -> list[int]:
+        """The lags at which any component has weight."""
         return (1 + np.flatnonzero(self.weights.any(axis=(0, 1)))).tolist()
 
     def design(self, data: Coded, rows: IntArray) -> FloatArray:
-        """A missing covariate is taken at its mean."""
+        """(1 + features, rows), with a missing covariate taken at its mean."""
         design = design_at(data, rows, self.columns)
         design[np.isnan(design)] = 0.0
         return design
 
     def _lacking(self, data: Coded, rows: IntArray) -> BoolArray:
+        """Whether each row has a missing covariate."""
         return np.isnan(design_at(data, rows, self.columns).sum(axis=0))
 
     def predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        """(rows, states): the predictions, with the series side by side."""
         cells, design = cells_at(data, rows, self.first), self.design(data, rows)
-        laws = [equation.predict(cells, design) for equation in self.predictors]
+        probabilities = [equation.predict(cells, design) for equation in self.predicting]
         if self.uncovered:
             lacking = self._lacking(data, rows)
             for series, equation in self.uncovered.items():
-                laws[series][lacking] = equation.predict(cells[:, lacking], design[:, lacking])
-        return np.hstack(laws)
+                probabilities[series][lacking] = equation.predict(cells[:, lacking], design[:, lacking])
+        return np.hstack(probabilities)
 
     def forecast_mixture(self, data: Coded, steps: int) -> FloatArray:
-        """Equation 2: a mixture is linear in its sources' states, so their laws alone carry it forward."""
+        """The exact probabilities (steps, states) of the last `steps` rows of one sequence, by equation 2.
+
+        A mixture is linear in its sources' states. So it is enough to know the chance of each cell, without their
+        joint distribution. At each step those chances move one lag back, and lag 1 takes the newest forecast.
+        """
         rows, first = np.arange(data.n_rows - steps, data.n_rows), self.first
-        edges, owners, design = offsets_of(list(data.n_states)), owners_of(first), self.design(data, rows)
-        # The chance of each cell, with the missing states last. The history makes one per component certain.
-        chances = np.zeros(first[-1] + len(first) - 1)
+        edges, design, lacking = (
+            offsets_of(list(data.n_states)),
+            self.design(data, rows),
+            self._lacking(data, rows),
+        )
+        # These three have an entry for each cell, and then for each component's missing state.
+        component_of = np.append(components_of_cells(first), np.arange(len(first) - 1))
+        to_previous_lag = np.append(
+            np.repeat(np.diff(first), np.diff(first)), np.ones(len(first) - 1, np.int64)
+        )
+        chances = np.zeros(len(component_of))
         chances[cells_at(data, rows[:1], first)[:, 0]] = 1.0
-        components = np.append(owners, np.arange(len(first) - 1))
-        older = np.flatnonzero(components % self.order)
-        newer = older - np.append(np.diff(first)[owners], np.ones(len(first) - 1, dtype=np.int64))[older]
-        latest = np.flatnonzero(owners % self.order == 0)
-        laws = np.empty((steps, edges[-1]))
-        laws[0] = self.predict(data, rows[:1])[0]
-        predictors, lacking = dict(enumerate(self.predictors)), self._lacking(data, rows)
+        beyond_lag_1 = np.flatnonzero(component_of % self.order > 0)
+        one_lag_nearer = beyond_lag_1 - to_previous_lag[beyond_lag_1]
+        at_lag_1 = np.flatnonzero(component_of[: first[-1]] % self.order == 0)
+
+        probabilities = np.empty((steps, edges[-1]))
+        probabilities[0] = self.predict(data, rows[:1])[0]
+        usual = dict(enumerate(self.predicting))
         for step in range(1, steps):
             chances, before = np.zeros(len(chances)), chances
-            chances[older], chances[latest] = before[newer], laws[step - 1]
-            for series, equation in (
-                predictors | (self.uncovered or {}) if lacking[step] else predictors
-            ).items():
-                law = (chances * equation.weights[components]) @ equation.components.table_at(design[:, step])
-                law += equation.shrinkage * (equation.marginal - law)
-                laws[step, edges[series] : edges[series + 1]] = law / law.sum()
-        return laws
+            chances[beyond_lag_1], chances[at_lag_1] = before[one_lag_nearer], probabilities[step - 1]
+            equations = usual | (self.uncovered or {}) if lacking[step] else usual
+            for series, equation in equations.items():
+                mixed = (chances * equation.weights[component_of]) @ equation.components.table_at(
+                    design[:, step]
+                )
+                mixed += equation.shrinkage * (equation.marginal - mixed)
+                probabilities[step, edges[series] : edges[series + 1]] = mixed / mixed.sum()
+        return probabilities
 
 
-def typical_features(pasts: Pasts) -> FloatArray:
-    """Rows of features at evenly spaced ranks by weight, so that a plain mean over them is the rows' mean."""
+def typical_features(pasts: EquationInputs) -> FloatArray:
+    """(features, rows): rows at evenly spaced ranks by weight, so that a plain mean over them stands for the
+    weighted mean over all.
+    """
     features = pasts.design[1:]
     if not len(features):
         return np.empty((0, 1))
-    ranked, count = (
-        np.lexsort(features[::-1]),
-        min(max(round(pasts.weights.sum()), len(pasts.weights)), _TYPICAL_ROWS),
-    )
+    ranked = np.lexsort(features[::-1])
+    count = min(max(round(pasts.weights.sum()), len(pasts.weights)), _TYPICAL_ROWS)
     edges = np.cumsum(pasts.weights[ranked])
     return features.take(ranked[np.searchsorted(edges, (np.arange(count) + 0.5) / count * edges[-1])], axis=1)

@@ -1,4 +1,6 @@
-"""A model from parameters that the user gives."""
+"""Check the parameters that a user gives to `MultivariateMarkovChain.from_parameters`, and make a `FittedSystem` of
+them.
+"""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -15,21 +17,26 @@ from lagwise.errors import LagwiseError, brief, listing
 from lagwise.models.base.arguments import check_integer, check_number
 from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.multivariate.equation import Components, Equation
-from lagwise.models.multivariate.equation_rows import Pasts, Sample, first_cells, owners_of
+from lagwise.models.multivariate.equation_rows import (
+    EquationInputs,
+    EquationRows,
+    components_of_cells,
+    first_cells,
+)
 from lagwise.models.multivariate.estimation.fitting import MOST_CELLS, MOST_STATES
-from lagwise.models.multivariate.fitted import System
-from lagwise.models.multivariate.inference import Inference
-from lagwise.models.multivariate.inference.drives import Tests
+from lagwise.models.multivariate.fitted import FittedSystem
+from lagwise.models.multivariate.inference.drives import DriveTests
 from lagwise.models.multivariate.inference.errors import no_errors
 from lagwise.models.multivariate.inference.influence import influence_of
+from lagwise.models.multivariate.inference.on_demand import Inference
 from lagwise.models.multivariate.saving import LARGEST_PARAMETER
 
-_INFLUENCE_ROWS = 4_000
-_MOST_ROUNDING = 0.05
+_SIMULATED_PASTS = 4_000  # the influence that is averaged over them has a standard error below 0.01
+_MOST_ROUNDING = 0.05  # ten weights that are each rounded to two decimals can miss 1 by this much
 
 
 def _numbers(values: Any, what: str, *shapes: tuple[int, ...]) -> FloatArray:
-    """In the first of the shapes."""
+    """`values` as a finite array that has one of the `shapes`, reshaped to the first. `what` names it in errors."""
     try:
         array = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -42,7 +49,7 @@ def _numbers(values: Any, what: str, *shapes: tuple[int, ...]) -> FloatArray:
 
 
 def _by_labels(table: pd.DataFrame, labels: Sequence[Label], what: str) -> pd.DataFrame:
-    """With its rows in the order of `labels`, unless its index names none of them."""
+    """The table with its rows in the order of `labels`, or as it is if its index names none of them."""
     places = match_labels(
         [key if isinstance(key, int | float) else str(key) for key in table.index.tolist()], labels
     )
@@ -56,7 +63,7 @@ def _by_labels(table: pd.DataFrame, labels: Sequence[Label], what: str) -> pd.Da
 
 
 def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
-    """(targets, components)."""
+    """The checked weights, as (targets, components). Their number gives the order."""
     count = len(schema.series)
     if isinstance(weights, pd.DataFrame):
         names = [one.name for one in schema.series]
@@ -70,7 +77,9 @@ def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
             f"The limits are {MOST_STATES} states a series, and {MOST_CELLS:,} over all series and lags. Give "
             "fewer states, or weights for fewer lags."
         )
-    shapes = [(count, count, order), *([(count, count)] if order == 1 else [])]
+    shapes: list[tuple[int, ...]] = [(count, count, order)]
+    if order == 1:
+        shapes.append((count, count))
     array = _numbers(weights, "weights (target, source, lag)", *shapes).reshape(count, -1)
     if not is_mixture:
         return array
@@ -83,7 +92,7 @@ def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
 
 
 def _by_position(components: Any, names: list[str], order: int) -> dict[tuple[int, int], Any]:
-    """Keyed by the target's and the component's numbers."""
+    """The user's components, keyed by the numbers of the target and of the component."""
     expected = "components must be a dict with the keys (target, source) or (target, source, lag)"
     if not isinstance(components, Mapping):
         raise LagwiseError(f"{expected}; got {brief(components)}.")
@@ -92,13 +101,13 @@ def _by_position(components: Any, names: list[str], order: int) -> dict[tuple[in
         if not isinstance(key, tuple) or len(key) not in (2, 3):
             raise LagwiseError(f"{expected}; got the key {brief(key)}.")
         target, source = (names.index(find_name(name, names, "series")) for name in key[:2])
-        found[target, source * order + check_integer("A component's lag", (*key, 1)[2], 1, order) - 1] = (
-            values
-        )
+        lag = check_integer("A component's lag", key[2], 1, order) if len(key) == 3 else 1
+        found[target, source * order + lag - 1] = values
     return found
 
 
 def _intercepts(intercepts: Any, names: list[str]) -> list[float | None]:
+    """The checked probit intercept of each series, or None for each in a mixture."""
     if intercepts is None:
         return [None] * len(names)
     if not isinstance(intercepts, Mapping) or set(map(str, intercepts)) != set(names):
@@ -112,66 +121,70 @@ def _intercepts(intercepts: Any, names: list[str]) -> list[float | None]:
     ]
 
 
-def _typical_pasts(schema: Schema, order: int) -> Pasts:
-    """With no data, influence is averaged over equally likely states, with each covariate at 0."""
+def _typical_pasts(schema: Schema, order: int) -> EquationInputs:
+    """Inputs to average the influence over, as there are no data: equally likely states, with each covariate at 0."""
     first = first_cells(schema.n_states, order)
     cells = np.random.default_rng(0).integers(
-        first[:-1, None], first[1:, None], (len(first) - 1, _INFLUENCE_ROWS)
+        first[:-1, None], first[1:, None], (len(first) - 1, _SIMULATED_PASTS)
     )
-    design = np.zeros((1 + len(schema.covariates), _INFLUENCE_ROWS))
+    design = np.zeros((1 + len(schema.covariates), _SIMULATED_PASTS))
     design[0] = 1.0
-    return Pasts(first, cells.astype(np.int32), design, np.ones(_INFLUENCE_ROWS))
+    return EquationInputs(first, cells.astype(np.int32), design, np.ones(_SIMULATED_PASTS))
 
 
-def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any) -> tuple[System, int]:
-    """The model, and its number of parameters."""
+def _component(
+    values: Any, what: str, source: Sequence[Label], target: Sequence[Label], width: int
+) -> FloatArray:
+    """One component's checked values: a transition matrix, or if the design has covariates its log-odds."""
+    if width == 1:
+        return given_probabilities(f"the {what}", values, target, source, [(len(source), len(target))])
+    shapes: list[tuple[int, ...]] = [(len(source), len(target) - 1, width)]
+    if len(target) == 2:
+        shapes.append((len(source), width))
+    if isinstance(values, pd.DataFrame):
+        values = _by_labels(values, source, f"The {what}")
+    return _numbers(values, f"The {what}", *shapes)
+
+
+def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any) -> tuple[FittedSystem, int]:
+    """The model with the arguments of `from_parameters`, and its number of parameters."""
     names, width = [alphabet.name for alphabet in schema.series], 1 + len(schema.covariates)
     weights = _weights(weights, schema, intercepts is None)
     order = weights.shape[1] // len(names)
     given, pasts = _by_position(components, names, order), _typical_pasts(schema, order)
     first, equations, n_params = pasts.first, [], 0
-    shares = 1 / np.diff(first)[owners_of(first)]
-    for target, (size, intercept) in enumerate(
-        zip(schema.n_states, _intercepts(intercepts, names), strict=True)
-    ):
+    shares = 1 / np.diff(first)[components_of_cells(first)]
+    for target, intercept in enumerate(_intercepts(intercepts, names)):
+        size = schema.n_states[target]
         values = np.zeros((first[-1], size - 1, width)) if width > 1 else np.full((first[-1], size), 1 / size)
         for component, weight in enumerate(weights[target]):
             source, lag = divmod(component, order)
-            what, lines = (
-                f"The component {(names[target], names[source], lag + 1)!r}",
-                schema.n_states[source],
-            )
-            if (target, component) not in given:
-                if weight:
-                    raise LagwiseError(f"{what} has a weight, so it must be among the components.")
-                continue
-            pasts_of = schema.series[source].labels
-            if width > 1:
-                shapes = [(lines, size - 1, width), *([(lines, width)] if size == 2 else [])]
-                table = given[target, component]
-                part = _numbers(
-                    _by_labels(table, pasts_of, what) if isinstance(table, pd.DataFrame) else table,
-                    what,
-                    *shapes,
-                )
-            else:
-                name, states = what.replace("The", "the", 1), schema.series[target].labels
-                part = given_probabilities(name, given[target, component], states, pasts_of, [(lines, size)])
-            values[first[component] : first[component + 1]] = part
-            n_params += lines * (size - 1) * width
+            what = f"component {(names[target], names[source], lag + 1)!r}"
+            if (target, component) in given:
+                labels = schema.series[source].labels, schema.series[target].labels
+                cells = slice(first[component], first[component + 1])
+                values[cells] = _component(given[target, component], what, *labels, width)
+                n_params += schema.n_states[source] * (size - 1) * width
+            elif weight != 0:
+                raise LagwiseError(f"The {what} has a weight, so it must be among the components.")
         n_params += len(weights[target]) + (-1 if intercept is None else 1)
-        parts = Components(first, shares, values)
         equations.append(
             Equation(
-                parts, weights[target], intercept, math.nan, np.full(size, 1 / size), 0.0, np.zeros(size)
+                components=Components(first, shares, values),
+                weights=weights[target],
+                intercept=intercept,
+                loglik=math.nan,
+                marginal=np.full(size, 1 / size),
+                shrinkage=0.0,
+                opening=np.zeros(size),
             )
         )
-    sample = Sample(pasts, np.zeros(_INFLUENCE_ROWS, dtype=np.int32), 1, np.zeros(1))
+    sample = EquationRows(pasts, np.zeros(_SIMULATED_PASTS, dtype=np.int32), 1, np.zeros(1))
     inference = Inference.given(
         [no_errors(one) for one in equations],
         [influence_of(sample, one, len(names)) for one in equations],
-        [Tests.untested(len(names))] * len(names),
+        [DriveTests.untested(len(names))] * len(names),
         [None] * len(names),
     )
-    spans = np.tile([-2.0, 2.0], (width - 1, 1))
-    return System(schema, "given", order, np.arange(width - 1), spans, equations, inference), n_params
+    spans = np.tile([-2.0, 2.0], (width - 1, 1))  # with no data, plots take a covariate to be standard normal
+    return FittedSystem(schema, "given", order, np.arange(width - 1), spans, equations, inference), n_params

@@ -1,7 +1,8 @@
-"""Compiled passes over the rows. See `equation_rows` for the numbering of components and cells.
+"""Compiled passes over the rows of one equation. `equation_rows` explains the numbering of components and cells.
 
-Logit coefficients are (cells, states - 1, columns), against the first state. A row whose source is missing
-belongs to every cell of that component, in proportion to the cells' shares.
+Logit coefficients are (cells, states - 1, columns), as log-odds against the first state. A row whose source is
+missing belongs to every cell of that component, in proportion to the cells' shares. Throughout, g is a component
+and i a row. Indices are cast to unsigned in hot loops, which spares Numba's test for negative ones.
 """
 
 import math
@@ -13,23 +14,25 @@ from lagwise.arrays import CodeArray, FloatArray, IntArray
 from lagwise.numerics.jit import helper, kernel, vector_helper, vector_kernel
 from lagwise.numerics.vector_math import vector_exp
 
-_TILE = 256
+_TILE = 256  # rows handled at once: enough to vectorise, and few enough for the fastest cache
 
 
-class Members(NamedTuple):
+class RowsByCell(NamedTuple):
     """The rows of each cell. Rows of one cell share coefficients, so a pass over them vectorises."""
 
-    rows: CodeArray  # (components, rows), each line sorted by cell
+    rows: CodeArray  # (components, rows), each component's sorted by cell
     starts: IntArray  # cell c is rows[its component, starts[c] : stops[c]]
     stops: IntArray
-    first: IntArray
+    first: IntArray  # these three are as in `EquationInputs`
     shares: FloatArray
     design: FloatArray
 
 
 @kernel
 def sort_by_cell(cells: CodeArray, first: IntArray) -> tuple[CodeArray, IntArray, IntArray]:
-    """A counting sort of each component's rows, with the missing states last."""
+    """The first three fields of `RowsByCell`, by a counting sort of each component's rows with the missing states
+    last.
+    """
     n_components, n_rows = cells.shape
     rows = np.empty((n_components, n_rows), np.int32)
     starts, stops = np.zeros(first[-1] + n_components, np.int64), np.zeros(first[-1] + n_components, np.int64)
@@ -52,10 +55,11 @@ def sort_by_cell(cells: CodeArray, first: IntArray) -> tuple[CodeArray, IntArray
 def additive_derivatives(
     cells: CodeArray, y: CodeArray, weights: FloatArray, terms: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """For p = sum of terms[y, cell]: the gradient of the log-likelihood, and half of minus its Hessian.
+    """The derivatives of the log-likelihood in `terms` (states, cells), when a row's probability is the sum of
+    `terms[y, cell]` over its cells.
 
-    Terms of different states never meet, so the Hessian is one block per state. A block is the array
-    returned plus its transpose.
+    Returns the gradient (states, cells), and an array (states, cells, cells). Terms of different states never meet,
+    so minus the Hessian has one block for each state, which is that array plus its transpose.
     """
     n_states, n_cells = terms.shape
     gradient, half = np.zeros((n_states, n_cells)), np.zeros((n_states, n_cells, n_cells))
@@ -68,20 +72,25 @@ def additive_derivatives(
         slope = weights[i] / total
         curvature = slope / total
         for g in range(np.uint64(len(own))):
-            line = half[state, own[g]]
+            block_row = half[state, own[g]]
             gradient[state, own[g]] += slope
-            line[own[g]] += curvature / 2
+            block_row[own[g]] += curvature / 2
             for other in range(g):
-                line[own[other]] += curvature
+                block_row[own[other]] += curvature
     return gradient, half
 
 
 @vector_helper
-def _tile_laws(
+def _tile_probabilities(
     coefficients: FloatArray, design: FloatArray, y: CodeArray, rows: CodeArray,
-    x: FloatArray, states: FloatArray, laws: FloatArray, work: FloatArray,
+    x: FloatArray, states: FloatArray, probabilities: FloatArray, work: FloatArray,
 ) -> None:  # fmt: skip
-    """Gather some rows of one cell into `x` and `states`. Fill `laws`, and `work[0]` with that of y."""
+    """Evaluate the logit of one cell on a tile of its `rows`.
+
+    This fills `x` and `states` with the rows' covariates and states, `probabilities` (states, tile) with the
+    softmax, and `work[0]` with the probability of the state that occurred. Until then `work` holds each row's
+    largest log-odds and its normaliser.
+    """
     count = np.uint64(len(rows))
     for a in range(1, len(design)):
         for i in range(count):
@@ -89,72 +98,79 @@ def _tile_laws(
     for i in range(count):
         states[i] = y[np.uint32(rows[i])]
     for i in range(count):
-        laws[0, i], work[0, i], work[1, i] = 0.0, 0.0, 0.0
-    for k in range(1, len(laws)):
+        probabilities[0, i], work[0, i], work[1, i] = 0.0, 0.0, 0.0
+    for k in range(1, len(probabilities)):
         intercept = coefficients[k - 1, 0]
         for i in range(count):
-            laws[k, i] = intercept
+            probabilities[k, i] = intercept
         for a in range(1, len(design)):
             slope = coefficients[k - 1, a]
             for i in range(count):
-                laws[k, i] += slope * x[a, i]
+                probabilities[k, i] += slope * x[a, i]
         for i in range(count):
-            work[0, i] = max(work[0, i], laws[k, i])
-    for k in range(len(laws)):
+            work[0, i] = max(work[0, i], probabilities[k, i])
+    for k in range(len(probabilities)):
         for i in range(count):
-            laws[k, i] = vector_exp(laws[k, i] - work[0, i])
-            work[1, i] += laws[k, i]
+            probabilities[k, i] = vector_exp(probabilities[k, i] - work[0, i])
+            work[1, i] += probabilities[k, i]
     for i in range(count):
         work[0, i], work[1, i] = 0.0, 1.0 / work[1, i]
-    for k in range(len(laws)):
+    for k in range(len(probabilities)):
         for i in range(count):
-            laws[k, i] *= work[1, i]
-            work[0, i] += laws[k, i] if states[i] == k else 0.0
+            probabilities[k, i] *= work[1, i]
+            work[0, i] += probabilities[k, i] if states[i] == k else 0.0
 
 
 @vector_kernel
 def logit_pass(
-    members: Members, y: CodeArray, coefficients: FloatArray, values: FloatArray, residuals: FloatArray
+    by_cell: RowsByCell, y: CodeArray, coefficients: FloatArray, values: FloatArray, residuals: FloatArray
 ) -> None:
-    """Add to `values[g, i]` the probability q that component g gives to y[i].
+    """Add to `values[g, i]` the probability q that component g gives to the state of row i.
 
-    `residuals` is (states - 1, `count_entries`), for the derivatives of q in the log-odds; or it has no lines.
+    If `residuals` has rows, it is (states - 1, `count_entries`), and gets the derivatives of each q in its
+    log-odds, in the order in which `add_slopes` reads them.
     """
-    rows, starts, stops, first, shares, design = members
+    rows, starts, stops, first, shares, design = by_cell
     x, states = np.empty((len(design), _TILE)), np.empty(_TILE)
-    laws, work, entry = np.empty((coefficients.shape[1] + 1, _TILE)), np.empty((2, _TILE)), np.uint64(0)
+    probabilities, work, entry = (
+        np.empty((coefficients.shape[1] + 1, _TILE)),
+        np.empty((2, _TILE)),
+        np.uint64(0),
+    )
     for g in range(len(rows)):
         for cell in range(first[g], first[g + 1]):
-            for held, share in ((cell, 1.0), (first[-1] + g, shares[cell])):
-                for start in range(starts[held], stops[held], _TILE):
-                    tile = rows[g, start : min(start + _TILE, stops[held])]
+            for rows_cell, share in ((cell, 1.0), (first[-1] + g, shares[cell])):
+                for start in range(starts[rows_cell], stops[rows_cell], _TILE):
+                    tile = rows[g, start : min(start + _TILE, stops[rows_cell])]
                     count = np.uint64(len(tile))
-                    _tile_laws(coefficients[cell], design, y, tile, x, states, laws, work)
+                    _tile_probabilities(coefficients[cell], design, y, tile, x, states, probabilities, work)
                     for i in range(count):
                         values[g, np.uint32(tile[i])] += share * work[0, i]
                     for k in range(len(residuals)):
                         for i in range(count):
-                            residual = (1.0 if states[i] == k + 1 else 0.0) - laws[k + 1, i]
+                            residual = (1.0 if states[i] == k + 1 else 0.0) - probabilities[k + 1, i]
                             residuals[k, entry + i] = share * work[0, i] * residual
                     entry += count
 
 
-def count_entries(members: Members) -> int:
-    """A row counts once in each component, or once for each cell where its source is missing."""
-    holes = (members.stops - members.starts)[members.first[-1] :]
-    return int(members.rows.size + holes @ (np.diff(members.first) - 1))
+def count_entries(by_cell: RowsByCell) -> int:
+    """The columns of `residuals`. A row has one in each component, or one for each cell where its source is
+    missing.
+    """
+    holes = (by_cell.stops - by_cell.starts)[by_cell.first[-1] :]
+    return int(by_cell.rows.size + holes @ (np.diff(by_cell.first) - 1))
 
 
 @vector_kernel
-def add_slopes(members: Members, residuals: FloatArray, scaled: FloatArray, slopes: FloatArray) -> None:
-    """Add the gradient of sum(ratios * q) in the coefficients. `scaled` is the design times the ratios."""
-    rows, starts, stops, first = members.rows, members.starts, members.stops, members.first
+def add_slopes(by_cell: RowsByCell, residuals: FloatArray, scaled: FloatArray, slopes: FloatArray) -> None:
+    """Add to `slopes` the gradient of sum(ratios * q) in the coefficients. `scaled` is the design times the ratios."""
+    rows, starts, stops, first = by_cell.rows, by_cell.starts, by_cell.stops, by_cell.first
     x, entry = np.empty(_TILE), np.uint64(0)
     for g in range(len(rows)):
         for cell in range(first[g], first[g + 1]):
-            for held in (cell, first[-1] + g):
-                for start in range(starts[held], stops[held], _TILE):
-                    count = np.uint64(min(_TILE, stops[held] - start))
+            for rows_cell in (cell, first[-1] + g):
+                for start in range(starts[rows_cell], stops[rows_cell], _TILE):
+                    count = np.uint64(min(_TILE, stops[rows_cell] - start))
                     for a in range(len(scaled)):
                         for i in range(count):
                             x[i] = scaled[a, np.uint32(rows[g, np.uint64(start) + i])]
@@ -167,18 +183,21 @@ def add_slopes(members: Members, residuals: FloatArray, scaled: FloatArray, slop
 
 
 @helper
-def _row_law(coefficients: FloatArray, cell: int, design: FloatArray, row: int, law: FloatArray) -> None:
-    law[0] = top = total = 0.0
-    for k in range(1, len(law)):
+def _row_probabilities(
+    coefficients: FloatArray, cell: int, design: FloatArray, row: int, probabilities: FloatArray
+) -> None:
+    """Fill `probabilities` with the softmax of one cell's log-odds at one row."""
+    probabilities[0] = largest = total = 0.0
+    for k in range(1, len(probabilities)):
         odds = 0.0
         for a in range(len(design)):
             odds += coefficients[cell, k - 1, a] * design[a, row]
-        law[k], top = odds, max(top, odds)
-    for k in range(len(law)):
-        law[k] = math.exp(law[k] - top)
-        total += law[k]
-    for k in range(len(law)):
-        law[k] /= total
+        probabilities[k], largest = odds, max(largest, odds)
+    for k in range(len(probabilities)):
+        probabilities[k] = math.exp(probabilities[k] - largest)
+        total += probabilities[k]
+    for k in range(len(probabilities)):
+        probabilities[k] /= total
 
 
 @kernel
@@ -186,48 +205,54 @@ def weighted_logits(
     cells: CodeArray, design: FloatArray, first: IntArray, shares: FloatArray,
     coefficients: FloatArray, weights: FloatArray,
 ) -> FloatArray:  # fmt: skip
-    """(rows, states): the weighted sum of the components' laws. A state never fitted counts as missing."""
-    law = np.empty(coefficients.shape[1] + 1)
-    sums = np.zeros((cells.shape[1], len(law)))
+    """(rows, states): the weighted sum of the components' probabilities. A cell that no fitted row was in counts as
+    missing.
+    """
+    probabilities = np.empty(coefficients.shape[1] + 1)
+    sums = np.zeros((cells.shape[1], len(probabilities)))
     for g in range(len(cells)):
-        for i in range(cells.shape[1] if weights[g] else 0):
+        if weights[g] == 0:
+            continue
+        for i in range(cells.shape[1]):
             own = np.int64(cells[g, i])
             known = own < first[-1] and shares[own] > 0
             for cell in range(own if known else first[g], own + 1 if known else first[g + 1]):
-                _row_law(coefficients, cell, design, i, law)
+                _row_probabilities(coefficients, cell, design, i, probabilities)
                 weight = weights[g] if known else weights[g] * shares[cell]
-                for k in range(len(law)):
-                    sums[i, k] += weight * law[k]
+                for k in range(len(probabilities)):
+                    sums[i, k] += weight * probabilities[k]
     return sums
 
 
 @kernel
 def logit_scores(
-    cells: CodeArray, members: Members, y: CodeArray, coefficients: FloatArray, weights: FloatArray,
-    ratios: FloatArray, start: int, scores: FloatArray, bends: FloatArray,
+    cells: CodeArray, by_cell: RowsByCell, y: CodeArray, coefficients: FloatArray, weights: FloatArray,
+    ratios: FloatArray, start: int, scores: FloatArray, hessians: FloatArray,
 ) -> None:  # fmt: skip
-    """For p = weights @ q, on the rows from `start`: the gradient of each p in the coefficients, into
-    `scores` (rows, coefficients), and the Hessian of sum(ratios * p), into `bends` (one block per cell).
+    """Differentiate the mixture's probability p = weights @ q in the coefficients, on the rows from `start`.
+
+    `scores` (rows, coefficients) gets the gradient of each row's p. The Hessian of sum(ratios * p) is added to
+    `hessians`, which has one block for each cell, as no two cells share a coefficient.
     """
-    first, shares, design = members.first, members.shares, members.design
+    first, shares, design = by_cell.first, by_cell.shares, by_cell.design
     n_free, width = coefficients.shape[1:]
-    law = np.empty(n_free + 1)
+    probabilities = np.empty(n_free + 1)
     for i in range(start, start + len(scores)):
         for g in range(len(cells)):
             own = np.int64(cells[g, i])
             known = own < first[-1]
             for cell in range(own if known else first[g], own + 1 if known else first[g + 1]):
-                _row_law(coefficients, cell, design, i, law)
-                part = weights[g] * law[y[i]] * (1.0 if known else shares[cell])
+                _row_probabilities(coefficients, cell, design, i, probabilities)
+                part = weights[g] * probabilities[y[i]] * (1.0 if known else shares[cell])
                 for k in range(n_free):
-                    residual = (y[i] == k + 1) - law[k + 1]
+                    residual = (y[i] == k + 1) - probabilities[k + 1]
                     for a in range(width):
                         scores[i - start, (cell * n_free + k) * width + a] = part * residual * design[a, i]
                     for j in range(n_free):
-                        bend = residual * ((y[i] == j + 1) - law[j + 1]) - law[k + 1] * (
-                            (j == k) - law[j + 1]
-                        )
+                        other_residual = (y[i] == j + 1) - probabilities[j + 1]
+                        covariance = probabilities[k + 1] * ((j == k) - probabilities[j + 1])
+                        second = residual * other_residual - covariance
                         for a in range(width):
-                            scaled = ratios[i] * part * bend * design[a, i]
+                            scaled = ratios[i] * part * second * design[a, i]
                             for b in range(width):
-                                bends[cell, k * width + a, j * width + b] += scaled * design[b, i]
+                                hessians[cell, k * width + a, j * width + b] += scaled * design[b, i]

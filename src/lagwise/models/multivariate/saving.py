@@ -1,4 +1,8 @@
-"""The saved form of a model. Saving computes all its inference, as the fitted rows are not saved."""
+"""Write a `FittedSystem` as a record, and read it back with every field checked. The manual lists the fields.
+
+Saving computes all the inference, as the fitted states are not saved. An equation's fields depend on its link and
+on whether it has covariates, so they are written by hand here. Errors, patterns and other maxima declare their own.
+"""
 
 import math
 from typing import Any
@@ -8,16 +12,17 @@ import numpy as np
 from lagwise.arrays import IntArray
 from lagwise.data.coding.coded import features_of
 from lagwise.data.coding.schema import Schema
-from lagwise.models.base.fields import Fields
-from lagwise.models.multivariate.equation import Components, Equation, Mode
+from lagwise.models.base.fields import Fields, to_record
+from lagwise.models.multivariate.equation import Components, Equation, OtherMaximum
 from lagwise.models.multivariate.equation_rows import first_cells
 from lagwise.models.multivariate.estimation.fitting import METHODS, MOST_CELLS, MOST_STATES
-from lagwise.models.multivariate.fitted import System
-from lagwise.models.multivariate.inference import Errors, Inference
-from lagwise.models.multivariate.inference.drives import Tests
-from lagwise.models.multivariate.inference.patterns import Patterns
+from lagwise.models.multivariate.fitted import FittedSystem
+from lagwise.models.multivariate.inference.drives import DriveTests
+from lagwise.models.multivariate.inference.errors import EquationErrors, no_errors
+from lagwise.models.multivariate.inference.on_demand import Inference
+from lagwise.models.multivariate.inference.patterns import ResidualPatterns
 
-LARGEST_PARAMETER = 1e50
+LARGEST_PARAMETER = 1e50  # so that no product of a parameter and a covariate overflows
 
 
 def _equation_record(equation: Equation | None) -> dict[str, Any] | None:
@@ -33,17 +38,18 @@ def _equation_record(equation: Equation | None) -> dict[str, Any] | None:
         "shrinkage": equation.shrinkage,
         "opening": equation.opening,
         "separated": equation.separated,
-        "rivals": [one._asdict() for one in equation.rivals],
+        "rivals": [to_record(one) for one in equation.other_maxima],
     }
 
 
-def system_record(system: System) -> dict[str, Any]:
+def system_record(system: FittedSystem) -> dict[str, Any]:
+    """The record of a model."""
     inference, tests = system.inference, system.inference.tests
     equations = [
         {
             **(_equation_record(system.equations[series]) or {}),
-            "errors": errors._asdict(),
-            "patterns": None if patterns is None else patterns._asdict(),
+            "errors": to_record(errors),
+            "patterns": None if patterns is None else to_record(patterns),
             "refitted": _equation_record((system.refitted or {}).get(series)),
             "uncovered": _equation_record((system.uncovered or {}).get(series)),
         }
@@ -66,6 +72,7 @@ def system_record(system: System) -> dict[str, Any]:
 
 
 def _read_equation(fields: Fields, first: IntArray, n_states: int, width: int) -> Equation:
+    """Read an equation whose target has `n_states` states, and whose design has `width` columns."""
     count, n_cells, most = len(first) - 1, int(first[-1]), LARGEST_PARAMETER
     shares = fields.array("shares", np.float64, (n_cells,), 0, 1 + 1e-9)
     fields.require(np.allclose(np.add.reduceat(shares, first[:-1]), 1), "has shares that do not sum to 1")
@@ -79,64 +86,42 @@ def _read_equation(fields: Fields, first: IntArray, n_states: int, width: int) -
         weights = fields.array("weights", np.float64, (count,), -most, most)
     else:
         intercept, weights = None, fields.probabilities("weights", (count,))
+    others = fields.children("rivals") if fields.has("rivals") else []
     return Equation(
-        Components(first, shares, values),
-        weights,
-        intercept,
-        fields.number("loglik", -math.inf, nan=True),
-        fields.probabilities("marginal", (n_states,)),
-        fields.number("shrinkage", 0, 1),
-        fields.array("opening", np.float64, (n_states,), 0),
-        fields.flag("separated"),
-        tuple(
-            Mode(one.probabilities("weights", (count,)), one.number("shortfall", 0))
-            for one in (fields.children("rivals") if fields.has("rivals") else ())
-        ),
+        components=Components(first, shares, values),
+        weights=weights,
+        intercept=intercept,
+        loglik=fields.number("loglik", -math.inf, nan=True),
+        marginal=fields.probabilities("marginal", (n_states,)),
+        shrinkage=fields.number("shrinkage", 0, 1),
+        opening=fields.array("opening", np.float64, (n_states,), 0),
+        separated=fields.flag("separated"),
+        other_maxima=tuple(one.read(OtherMaximum, components=count) for one in others),
     )
 
 
-def _read_errors(saved: Fields, equation: Equation) -> Errors:
-    values = equation.components.values
-    errors = Errors(
-        saved.array("weights", np.float64, equation.weights.shape, 0, nan=True),
-        saved.number("intercept", 0, nan=True),
-        saved.array(
-            "coefficients",
-            np.float64,
-            (*values.shape, values.shape[2]) if values.ndim == 3 else (0,) * 4,
-            nan=True,
-        ),
-        saved.flag("identified"),
+def _read_errors(fields: Fields, equation: Equation) -> EquationErrors:
+    sizes = {"components": len(equation.weights), "cells": len(equation.components.values)}
+    errors = fields.read(EquationErrors, states=len(equation.marginal), **sizes)
+    fields.require(
+        errors.coefficients.shape == no_errors(equation).coefficients.shape, "has the wrong coefficients"
     )
-    if saved.has("baselines"):
-        errors = errors._replace(
-            baselines=saved.array("baselines", np.int64, (len(values),), 0, values.shape[1])
-        )
-    if saved.has("weights_df"):
-        weights, coefficients = (
-            saved.number(name, -1, math.inf) for name in ("weights_df", "coefficients_df")
-        )
-        errors = errors._replace(weights_df=weights, coefficients_df=coefficients)
     return errors
 
 
-def _read_patterns(saved: Fields) -> Patterns:
-    span = saved.integer("span", 1)
-    cycles = saved.array("cycles", np.float64, (None,), 0, span)
-    return Patterns(saved.number("p_value", 0, 1), saved.flag("by_sequence"), cycles, span)
-
-
-def _read_tests(fields: Fields, n_series: int) -> list[Tests]:
+def _read_tests(fields: Fields, n_series: int) -> list[DriveTests]:
+    """Read each target's tests."""
     shape = (n_series, n_series)
     pairs = fields.array("tests", np.float64, (*shape, 2), 0, nan=True)
-    if not fields.has("p_values"):
-        return [Tests.by_chi_square(*one.T) for one in pairs]
+    if not fields.has("p_values"):  # format 1
+        return [DriveTests.by_chi_square(*one.T) for one in pairs]
     inflation = fields.array("inflation", np.float64, shape, 0, nan=True)
     p_values = fields.array("p_values", np.float64, shape, 0, 1, nan=True)
-    return [Tests(*one) for one in zip(pairs[..., 0], pairs[..., 1], inflation, p_values, strict=True)]
+    return [DriveTests(*one) for one in zip(pairs[..., 0], pairs[..., 1], inflation, p_values, strict=True)]
 
 
-def read_system(fields: Fields, schema: Schema) -> System:
+def read_system(fields: Fields, schema: Schema) -> FittedSystem:
+    """The model in a record, for data with this schema."""
     fields.require(max(schema.n_states) <= MOST_STATES, f"should have at most {MOST_STATES} states a series")
     order, n_series = fields.integer("order", 1, MOST_CELLS // sum(schema.n_states)), len(schema.series)
     columns = fields.array("columns", np.int64, (None,), 0, len(features_of(schema.covariates)) - 1)
@@ -154,10 +139,10 @@ def read_system(fields: Fields, schema: Schema) -> System:
         for name, terms in (("refitted", width), ("uncovered", 1))
     )
     method = fields.text("method", (*METHODS, "given"))
-    links = {one.intercept is None for one in (*equations, *refitted.values())}
+    is_mixture = {one.intercept is None for one in (*equations, *refitted.values())}
     fields.require(
-        len(links) == 1
-        and method in (("given", "joint", "two-step", "lp") if True in links else ("given", "probit"))
+        len(is_mixture) == 1
+        and method in (("given", "joint", "two-step", "lp") if all(is_mixture) else ("given", "probit"))
         and all(one.intercept is None for one in uncovered.values()),
         "has equations that do not match its method",
     )
@@ -165,10 +150,15 @@ def read_system(fields: Fields, schema: Schema) -> System:
         [_read_errors(child.child("errors"), one) for child, one in zip(children, equations, strict=True)],
         fields.array("influence", np.float64, (n_series, n_series, order + 1), 0, 2, nan=True),
         _read_tests(fields, n_series),
-        [_read_patterns(child.child("patterns")) if child.has("patterns") else None for child in children],
+        [
+            child.child("patterns").read(ResidualPatterns) if child.has("patterns") else None
+            for child in children
+        ],
     )
     spans, typical = fields.array("spans", np.float64, (len(columns), 2), -1e30, 1e30), None
     if fields.has("typical"):
         typical = fields.array("typical", np.float64, (len(columns), None), -1e30, 1e30)
         fields.require(typical.shape[1], "has no typical rows")
-    return System(schema, method, order, columns, spans, equations, inference, refitted, uncovered, typical)
+    return FittedSystem(
+        schema, method, order, columns, spans, equations, inference, refitted, uncovered, typical
+    )

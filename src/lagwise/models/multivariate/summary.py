@@ -1,4 +1,7 @@
-"""The summary: who drives whom in words, the tables, and what not to read into them."""
+"""The summary of a model: who drives whom in words, the tables, and notes on what not to read into them.
+
+The estimator's `summary` calls `describe`. The plot of links uses `found_links` too, so the two agree.
+"""
 
 import math
 from collections.abc import Iterable
@@ -9,12 +12,12 @@ from lagwise.arrays import BoolArray
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import joined
 from lagwise.models.multivariate import tables
-from lagwise.models.multivariate.fitted import System
+from lagwise.models.multivariate.fitted import FittedSystem
 
 LEVEL = 0.05
 _WIDE_ERROR = 0.25  # a 95% interval then spans the whole range of a weight
-_ROWS_PER_FREEDOM = 5
-_MOST_FINDINGS = 8
+_ROWS_PER_DF = 5  # the usual rule for trusting a chi-square test
+_MOST_FINDINGS = 8  # targets that get a sentence of their own
 _ESTIMATORS = {
     "joint": "mixture, by joint maximum likelihood",
     "two-step": "mixture, in two steps",
@@ -30,7 +33,7 @@ _WEIGHT_CAPTIONS = {
 }
 
 
-def found_links(system: System) -> BoolArray:
+def found_links(system: FittedSystem) -> BoolArray:
     """(targets, sources): the links that pass Holm's procedure within each target, or that were given."""
     if system.method == "given":
         return system.inference.influence[:, :, -1] > 0
@@ -42,17 +45,21 @@ def found_links(system: System) -> BoolArray:
     return found
 
 
-def untested_links(system: System) -> BoolArray:
-    """(targets, sources). A source with no degrees of freedom shows nothing that the others do not."""
+def untested_links(system: FittedSystem) -> BoolArray:
+    """(targets, sources): the links with no test. A source with no degrees of freedom shows nothing that the others
+    do not.
+    """
     tests = system.inference.tests
     return (np.isnan(tests.p_value) | (tests.df == 0)) & (system.method != "given")
 
 
-def _sources(system: System, target: int, sources: Iterable[int]) -> str:
+def _sources(system: FittedSystem, target: int, sources: Iterable[int]) -> str:
+    """The names of some sources, as a list in words."""
     return joined(["its own past" if one == target else system.names[one] for one in sources], 5)
 
 
-def _finding(system: System, target: int, found: BoolArray, untested: BoolArray) -> str:
+def _finding(system: FittedSystem, target: int, found: BoolArray, untested: BoolArray) -> str:
+    """The sentences on one target. Links that a shared pattern could explain are set apart."""
     name = system.names[target] if len(found) > 1 else "the series"
     subject = name if len(found) > 1 else "The series"
     if untested.all():
@@ -76,7 +83,8 @@ def _finding(system: System, target: int, found: BoolArray, untested: BoolArray)
     return " ".join(sentences)
 
 
-def _findings(system: System) -> list[str]:
+def _findings(system: FittedSystem) -> list[str]:
+    """The sentences that open the summary."""
     found, untested = found_links(system), untested_links(system)
     if untested.all():
         return ["Nothing was tested, so no series is shown to drive another."]
@@ -88,17 +96,21 @@ def _findings(system: System) -> list[str]:
     return sentences
 
 
-def _notes(system: System, n_obs: float) -> list[str]:
+def _notes(system: FittedSystem, n_obs: float) -> list[str]:
+    """The caveats that apply, each naming the targets concerned."""
     errors, equations = system.inference.errors, system.equations
     mixture, tests = equations[0].intercept is None, system.inference.tests
     wide = [one.identified and mixture and bool((one.weights > _WIDE_ERROR).any()) for one in errors]
-    cases = [
+    without_prior = (
+        " The log-likelihood is the highest reached without it." if system.method == "joint" else ""
+    )
+    cases = [  # for each note, the targets that it holds for and its text
         (
             [not one.identified and not tables.has_ranges(system) for one in errors],
             "The data do not identify the weights of {}. Rank its sources by influence.",
         ),
         (
-            [bool(one.close_rivals) for one in equations],
+            [bool(one.close_maxima) for one in equations],
             "For {} the likelihood has another maximum, nearly as high, with other weights. Any standard errors of "
             "the weights are widened to reach it.",
         ),
@@ -110,9 +122,7 @@ def _notes(system: System, n_obs: float) -> list[str]:
             [one.separated for one in equations],
             "For {} no finite maximum was found, so a weak normal prior keeps the coefficients finite. The usual "
             "cause is separation, where a state is absent or perfectly predicted within a component; another "
-            "is a model too large for the search to tell."
-            + " The log-likelihood is the highest reached without it."
-            * (system.method == "joint"),
+            "is a model too large for the search to tell." + without_prior,
         ),
         (
             [one.intercept == -math.inf for one in equations],
@@ -131,7 +141,7 @@ def _notes(system: System, n_obs: float) -> list[str]:
             "source repeats it.",
         ),
         (
-            [bool(np.nansum(one) * _ROWS_PER_FREEDOM > n_obs) for one in tests.df],
+            [bool(np.nansum(one) * _ROWS_PER_DF > n_obs) for one in tests.df],
             "The tests for {} have few rows for their degrees of freedom, so their p-values are rough.",
         ),
     ]
@@ -153,7 +163,8 @@ def _notes(system: System, n_obs: float) -> list[str]:
     return notes
 
 
-def _tests_caption(system: System) -> str:
+def _tests_caption(system: FittedSystem) -> str:
+    """What the table of tests assumes."""
     if untested_links(system).all() or system.method == "given":
         return ""
     rows = (
@@ -169,7 +180,8 @@ def _tests_caption(system: System) -> str:
     )
 
 
-def describe(system: System, n_obs: float) -> Summary:
+def describe(system: FittedSystem, n_obs: float) -> Summary:
+    """The summary of a model that was fitted on `n_obs` rows."""
     weights, caption = tables.weight_table(system), _WEIGHT_CAPTIONS[system.method]
     if tables.has_ranges(system):
         caption = "The weights are not identified, so they have a range and no standard error."
@@ -192,7 +204,7 @@ def describe(system: System, n_obs: float) -> Summary:
             "Predictions move towards the states' frequencies by the shrinkage. Estimates and loglik do not.",
         ),
     ]
-    if any(one.rivals for one in system.equations):
+    if any(one.other_maxima for one in system.equations):
         caption = "The weights at each maximum found. Shortfall is the log-likelihood lost against the first."
         modes = tables.mode_table(system).round(3)
         sections.append(

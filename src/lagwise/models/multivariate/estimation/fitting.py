@@ -1,4 +1,9 @@
-"""From coded data to one equation per series."""
+"""Fit one equation for each series, by the estimator that the user chose. The estimator calls `fit_equations`.
+
+Given the past the series are independent, so each equation is a problem of its own, and they share out over
+threads. An equation may be fitted up to three times: on all rows for predictions, on the testable rows for
+estimates, and on the rows that lack a covariate.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -11,8 +16,8 @@ from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.display.progress import progress
 from lagwise.errors import LagwiseError
-from lagwise.models.multivariate.equation import Equation, Estimate
-from lagwise.models.multivariate.equation_rows import Pasts, Sample, Selection
+from lagwise.models.multivariate.equation import Equation, EquationEstimate
+from lagwise.models.multivariate.equation_rows import EquationInputs, EquationRows, SystemRows
 from lagwise.models.multivariate.estimation.joint import fit_joint
 from lagwise.models.multivariate.estimation.joint_without_covariates import fit_additive
 from lagwise.models.multivariate.estimation.probit import fit_probit
@@ -22,20 +27,23 @@ from lagwise.models.multivariate.estimation.two_step import (
     fit_programme,
     fit_two_step,
 )
-from lagwise.models.multivariate.evidence import Evidence, evidence_of, without_idle_rare_cells
+from lagwise.models.multivariate.testable_rows import TestableRows, testable_rows, without_idle_rare_cells
 from lagwise.numerics.parallel import thread_map, worker_count
 
 METHODS = ("joint", "two-step", "lp", "probit")
+# The solvers hold a square matrix of the cells for each state, or one of a logit's coefficients, and invert it.
 MOST_STATES = 200
 MOST_CELLS = 2_000
 _MOST_LOGIT_PARAMETERS = 2_000
 _THREADED_CELLS = 50_000  # rows * components, below which threads cost more than they save
-_MOST_SHRINKAGE = 0.9
-_BORROWED_ROWS = 20  # per parameter
+_MOST_SHRINKAGE = 0.9  # so that predictions always keep a trace of the model
+_BORROWED_ROWS = 20  # per parameter: enough for the other rows to fill in the cells that these lack
 
 
 @dataclass(frozen=True)
-class Settings:
+class EquationSettings:
+    """The estimator's checked arguments. `method` is one of `METHODS`."""
+
     method: str
     n_starts: int
     seed: int
@@ -44,24 +52,26 @@ class Settings:
     errors: str = "model"
 
 
-class Fitted(NamedTuple):
-    sample: Sample
-    estimate: Estimate
+class FittedEquation(NamedTuple):
+    """An equation, with the rows that it was fitted on."""
+
+    sample: EquationRows
+    estimate: EquationEstimate
     equation: Equation
-    evidence: Evidence | None = None
+    evidence: TestableRows | None = None  # the rows for errors and tests
     testable: bool = True  # False if too few rows have their sources
 
 
-class Fits(NamedTuple):
-    """Of one series."""
+class SeriesFits(NamedTuple):
+    """The fits for one series."""
 
-    estimated: Fitted  # on the rows that count as evidence
-    predicting: Fitted  # on all rows; often the same
+    estimated: FittedEquation  # on the testable rows
+    predicting: FittedEquation  # on all rows; often the same
     uncovered: Equation | None  # for rows with a missing covariate, where its mean would mislead
 
 
-def check_size(data: Coded, order: int, settings: Settings) -> None:
-    """Refuse at once what would not finish."""
+def check_size(data: Coded, order: int, settings: EquationSettings) -> None:
+    """Refuse at once a model that is over the limits, or would not fit in memory."""
     n_states, n_cells = max(data.n_states), order * sum(data.n_states)
     if n_states > MOST_STATES:
         raise LagwiseError(
@@ -73,24 +83,26 @@ def check_size(data: Coded, order: int, settings: Settings) -> None:
             f"order={order:,} times the {sum(data.n_states):,} states of all series is over the limit of "
             f"{MOST_CELLS:,}. Lower order, or use fewer series."
         )
-    width = 1 + len(data.columns) * (settings.method != "lp")
+    width = 1 if settings.method == "lp" else 1 + len(data.columns)
     if (n_states - 1) * width > _MOST_LOGIT_PARAMETERS:
         raise LagwiseError(
             f"Each logit would have {(n_states - 1) * width:,} coefficients, over the limit of "
             f"{_MOST_LOGIT_PARAMETERS:,}. Use fewer covariates or states."
         )
     count, workers = order * len(data.codes), min(worker_count(settings.n_jobs), len(data.codes))
-    copies = len(data.codes) * int((data.codes == HOLE).any() + (len(data.offsets) > 2)) or 1
+    # With holes each equation has a copy of the rows, and in a panel its testable rows are another.
+    copies = max(len(data.codes) * sum([bool((data.codes == HOLE).any()), len(data.offsets) > 2]), 1)
     per_row = (
         copies * 8.0 * (count + width) + 4.0 * count * len(data.codes) + workers * (32.0 * count + 16 * width)
     )
-    solver = 32.0 * n_states * n_cells * (n_cells + 12 * width) * (settings.method == "joint")
+    solver = 32.0 * n_states * n_cells * (n_cells + 12 * width) if settings.method == "joint" else 0.0
     check_memory(
         data.n_rows * per_row + workers * solver, "The fit", "Lower order, or use fewer series or states."
     )
 
 
-def estimate_jointly(sample: Sample, settings: Settings, series: int) -> Estimate:
+def estimate_jointly(sample: EquationRows, settings: EquationSettings, series: int) -> EquationEstimate:
+    """Maximise the likelihood in the weights and components together. Each series has its own random starts."""
     if not sample.has_covariates:
         return fit_additive(sample)
     two_step = fit_two_step(sample, fit_components(sample))
@@ -98,7 +110,7 @@ def estimate_jointly(sample: Sample, settings: Settings, series: int) -> Estimat
 
 
 def _frequencies(data: Coded) -> list[FloatArray]:
-    """Of the states in each whole series."""
+    """The frequencies of the states in each whole series."""
     weights = data.weights_of(np.arange(data.n_rows))
     counts = [
         np.bincount(codes + 1, weights, size + 1)[1:]
@@ -108,14 +120,15 @@ def _frequencies(data: Coded) -> list[FloatArray]:
 
 
 def _own_loglik(counts: FloatArray) -> float:
-    """Of counts under their own frequencies."""
+    """The log-likelihood of counts under their own frequencies."""
     return float(xlogy(counts, counts / counts.sum()).sum()) if counts.any() else 0.0
 
 
-def _heuristic_shrinkage(sample: Sample, estimate: Estimate) -> float:
-    """Van Houwelingen and le Cessie's rule: parameters over the deviance that they explain.
+def _heuristic_shrinkage(sample: EquationRows, estimate: EquationEstimate) -> float:
+    """Van Houwelingen and le Cessie's heuristic shrinkage: the free parameters, over the deviance that they
+    explain.
 
-    A probability held at 0 by its bound fits no noise, and nor does a component of weight 0.
+    A probability held at 0 by its bound fits no noise, and nor does a component of weight 0, so neither is counted.
     """
     components, pasts = estimate.components, sample.pasts
     used = (np.repeat(estimate.weights, np.diff(pasts.first)) > 0) & (pasts.totals > 0)
@@ -126,24 +139,37 @@ def _heuristic_shrinkage(sample: Sample, estimate: Estimate) -> float:
     return min(max(free - sample.n_states + 1, 0) / max(deviance, 1e-9), _MOST_SHRINKAGE)
 
 
-def equation_of(sample: Sample, estimate: Estimate, shrinkage: float | None, joint: bool) -> Equation:
+def equation_of(
+    sample: EquationRows, estimate: EquationEstimate, shrinkage: float | None, joint: bool
+) -> Equation:
+    """Add the shrinkage to an estimate, and the first rows to its log-likelihood. None chooses the shrinkage from
+    the data.
+    """
     totals = sample.totals + 0.5
     if shrinkage is None:
-        # The published estimators average laws that were each fitted alone, and so are too smooth already.
+        # The published estimators average components that were each fitted alone, and so are too smooth already.
         shrinkage = 1 / (1 + totals.sum())
         if joint:
             shrinkage = max(shrinkage, _heuristic_shrinkage(sample, estimate))
     return Equation(
-        estimate.components, estimate.weights, estimate.intercept, estimate.loglik + _own_loglik(sample.opening),
-        totals / totals.sum(), float(shrinkage), np.zeros(sample.n_states), estimate.separated, estimate.rivals,
-    )  # fmt: skip
+        components=estimate.components,
+        weights=estimate.weights,
+        intercept=estimate.intercept,
+        loglik=estimate.loglik + _own_loglik(sample.opening),
+        marginal=totals / totals.sum(),
+        shrinkage=float(shrinkage),
+        opening=np.zeros(sample.n_states),
+        separated=estimate.separated,
+        other_maxima=estimate.other_maxima,
+    )
 
 
-def threads_for(samples: list[Sample], n_jobs: int | None) -> int | None:
+def threads_for(samples: list[EquationRows], n_jobs: int | None) -> int | None:
+    """`n_jobs`, or 1 if the equations are too small to gain from threads."""
     return n_jobs if samples[0].pasts.cells.size > _THREADED_CELLS else 1
 
 
-def _fit_uncovered(sample: Sample, lacking: Sample, fitted: Equation) -> Equation | None:
+def _fit_uncovered(sample: EquationRows, lacking: EquationRows, fitted: Equation) -> Equation | None:
     """An equation without covariates for the rows that lack one, if by AIC it beats filling in the mean.
 
     A wage is blank exactly while its earner is jobless, so the other rows may say nothing about these.
@@ -152,7 +178,7 @@ def _fit_uncovered(sample: Sample, lacking: Sample, fitted: Equation) -> Equatio
     dimension = additive_dimension(lacking)
     borrowed = others.weights * min(1.0, _BORROWED_ROWS * dimension / others.weights.sum())
     weights, y = np.append(own.weights, borrowed), np.append(lacking.y, sample.y)
-    pasts = Pasts(own.first, np.hstack([own.cells, others.cells]), np.ones((1, len(y))), weights)
+    pasts = EquationInputs(own.first, np.hstack([own.cells, others.cells]), np.ones((1, len(y))), weights)
     both = lacking._replace(pasts=pasts, y=y).grouped()
     equation = equation_of(both, fit_additive(both), None, joint=True)
     design, occurred = np.nan_to_num(own.design), (np.arange(len(lacking.y)), lacking.y)
@@ -160,11 +186,12 @@ def _fit_uncovered(sample: Sample, lacking: Sample, fitted: Equation) -> Equatio
     return equation if own.weights @ np.log(new / old) > dimension else None
 
 
-def fit_equations(data: Coded, selection: Selection, settings: Settings) -> list[Fits]:
-    """The series are independent given the past, so each equation is a problem of its own."""
+def fit_equations(data: Coded, selection: SystemRows, settings: EquationSettings) -> list[SeriesFits]:
+    """Fit every series."""
     frequencies, joint = _frequencies(data) if settings.method == "lp" else [], settings.method == "joint"
 
-    def fit(sample: Sample, series: int) -> Fitted:
+    def fit(sample: EquationRows, series: int) -> FittedEquation:
+        """Apply the chosen estimator to these rows."""
         if joint:
             estimate = estimate_jointly(sample, settings, series)
         elif settings.method == "two-step":
@@ -175,11 +202,11 @@ def fit_equations(data: Coded, selection: Selection, settings: Settings) -> list
             order = len(sample.pasts.cells) // len(frequencies)
             stationary = np.concatenate([np.tile(one, order) for one in frequencies])
             estimate = fit_programme(sample, fit_components(sample), stationary, frequencies[series])
-        return Fitted(sample, estimate, equation_of(sample, estimate, settings.shrinkage, joint))
+        return FittedEquation(sample, estimate, equation_of(sample, estimate, settings.shrinkage, joint))
 
-    def fit_series(series: int) -> Fits:
+    def fit_series(series: int) -> SeriesFits:
         whole, lacking = selection.samples[series], selection.lacking[series]
-        evidence = evidence_of(whole, selection.rows[series], data)
+        evidence = testable_rows(whole, selection.rows[series], data)
         predicting = fit(whole if whole.has_covariates else whole.grouped(), series)
         sample = predicting.sample
         if evidence is not None and evidence.sample is not whole:
@@ -188,7 +215,7 @@ def fit_equations(data: Coded, selection: Selection, settings: Settings) -> list
             sample = without_idle_rare_cells(sample)
         estimated = predicting if sample is predicting.sample else fit(sample, series)
         uncovered = None if lacking is None else _fit_uncovered(whole, lacking, predicting.equation)
-        return Fits(
+        return SeriesFits(
             estimated._replace(evidence=evidence, testable=evidence is not None), predicting, uncovered
         )
 

@@ -1,31 +1,35 @@
-"""Joint maximum likelihood without covariates.
+"""Joint maximum likelihood for a mixture without covariates. `fit_additive` is the entry point.
 
-In the terms A[state, cell] = weight * probability, equation 18 is concave and its constraints are linear. So
-there is one maximum, and an interior-point method reaches it in about twenty passes where EM needs thousands.
+Write a *term* for a component's weight times its probability of a state in a cell. A row's probability is then a
+sum of terms, so the log-likelihood (equation 18) is concave in them, and the constraints are linear. There is one
+maximum, and a primal-dual interior-point method reaches it in about twenty passes over the rows, where EM needs
+thousands.
 """
 
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.multivariate.equation import Components, Estimate
-from lagwise.models.multivariate.equation_rows import Sample, owners_of
+from lagwise.models.multivariate.equation import Components, EquationEstimate
+from lagwise.models.multivariate.equation_rows import EquationRows, components_of_cells
 from lagwise.models.multivariate.estimation.two_step import additive_dimension
 from lagwise.models.multivariate.kernels import additive_derivatives
 
 _TOLERANCE = 1e-13  # on the mean log-likelihood
-_MOST_STEPS = 200
+_MOST_BARRIER_STEPS = 200  # ten times what a usual fit takes
 _PROXIMAL = 1e-7  # keeps the Newton system regular along the directions that the data do not identify
-_NEGLIGIBLE = 1e-9
+_NEGLIGIBLE = 1e-9  # the barrier keeps every term above 0, so one that ends below this is taken as 0
+_TO_BOUNDARY = 0.995  # the share of the way to 0 that a step may go, as is usual in interior-point methods
 
 
 class AdditiveLikelihood:
-    """The mean log-likelihood as a function of the terms of the states and cells that occur."""
+    """The mean log-likelihood, as a function of the (states, cells) terms of the states and cells that occur."""
 
-    def __init__(self, sample: Sample) -> None:
+    def __init__(self, sample: EquationRows) -> None:
         pasts = sample.pasts
         self.states, self.cells = np.flatnonzero(sample.totals), np.flatnonzero(pasts.shares)
-        self.owners = owners_of(pasts.first)[self.cells]
-        self.membership = (self.owners[:, None] == np.arange(len(pasts.cells))).astype(np.float64)
+        self.component_of = components_of_cells(pasts.first)[self.cells]
+        self.membership = (self.component_of[:, None] == np.arange(len(pasts.cells))).astype(np.float64)
+        # A missing state has the average of its component's terms.
         self._averages = self.membership * pasts.shares[self.cells, None]
         numbers = np.append(np.cumsum(pasts.shares > 0) - 1, len(self.cells) + np.arange(len(pasts.cells)))
         self._rows = numbers.astype(np.int32)[pasts.cells]
@@ -48,7 +52,12 @@ class AdditiveLikelihood:
 
 
 class _NewtonSystem:
-    """Steps that keep the terms of each cell summing to its component's weight, and the weights to 1."""
+    """The linear system for a Newton step under the constraints, factored once for two right-hand sides.
+
+    The terms of each cell must sum to its component's weight, and the weights to 1. Each state's block of the
+    Hessian is inverted by itself, which leaves a small saddle-point system in the cells' Lagrange multipliers and
+    the weights.
+    """
 
     def __init__(self, information: FloatArray, barrier: FloatArray, membership: FloatArray) -> None:
         size, count = membership.shape
@@ -61,72 +70,84 @@ class _NewtonSystem:
         self.saddle[-1, size:-1] = self.saddle[size:-1, -1] = -1
 
     def solve(self, slope: FloatArray, terms: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """The step in the terms, and the step in the multipliers of the cells' sums."""
+        """For this gradient: the step in the terms, and the step in the multipliers of the cells' sums."""
         size = terms.shape[1]
         free = (self.inverses @ slope[:, :, None])[:, :, 0]
         right = np.zeros(len(self.saddle))
         right[:size], right[-1] = (terms + free).sum(axis=0), -1
-        prices = np.linalg.solve(self.saddle, right)[:size].astype(np.float64)
-        return free - self.inverses @ prices, prices
+        multipliers = np.linalg.solve(self.saddle, right)[:size].astype(np.float64)
+        return free - self.inverses @ multipliers, multipliers
 
 
-def _room(values: FloatArray, step: FloatArray) -> float:
-    """The longest step, up to 1, that stays short of 0."""
-    return 0.995 / max(float((-step / values).max()), 0.995)
+def _step_length(values: FloatArray, step: FloatArray) -> float:
+    """The longest share of `step`, up to all of it, that keeps `values` above 0."""
+    return _TO_BOUNDARY / max(float((-step / values).max()), _TO_BOUNDARY)
 
 
 def _maximise(likelihood: AdditiveLikelihood) -> tuple[FloatArray, bool]:
-    """Mehrotra's predictor and corrector on the primal and dual variables."""
+    """The terms at the maximum, and whether it converged, by Mehrotra's predictor-corrector method. The `duals`
+    belong to the constraints that no term is negative.
+    """
     shape = (len(likelihood.states), len(likelihood.cells))
     terms = np.full(shape, 1 / (shape[0] * likelihood.membership.shape[1]))
-    duals, prices = 1 / (terms * terms.size), np.zeros(shape[1])
-    for _ in range(_MOST_STEPS):
+    duals, multipliers = 1 / (terms * terms.size), np.zeros(shape[1])
+    for _ in range(_MOST_BARRIER_STEPS):
         gradient, information = likelihood.derivatives(terms)
         system = _NewtonSystem(information, duals / terms, likelihood.membership)
-        step = system.solve(gradient - prices, terms)[0]
+        step = system.solve(gradient - multipliers, terms)[0]  # the predictor, with no barrier
         dual_step = -duals * (1 + step / terms)
         gap, decrement = np.vdot(terms, duals), np.vdot(step, information @ step[:, :, None])
         if gap < _TOLERANCE and decrement < _TOLERANCE:
             return np.where(terms < np.minimum(duals, _NEGLIGIBLE), 0.0, terms), True
-        reached = np.vdot(terms + _room(terms, step) * step, duals + _room(duals, dual_step) * dual_step)
-        # The barrier must not fall faster than the likelihood, which is not quadratic, is climbed.
+        reached = np.vdot(
+            terms + _step_length(terms, step) * step, duals + _step_length(duals, dual_step) * dual_step
+        )
+        # The barrier must not fall faster than the likelihood, which is not quadratic, rises.
         target = max(gap * (reached / gap) ** 3, 0.1 * min(gap, decrement), 0.01 * _TOLERANCE) / terms.size
-        push = (target - min(_room(terms, step), _room(duals, dual_step)) ** 2 * step * dual_step) / terms
-        step, price_step = system.solve(gradient - prices + push, terms)
+        # The corrector aims each product of a term and its dual at the target.
+        push = (
+            target - min(_step_length(terms, step), _step_length(duals, dual_step)) ** 2 * step * dual_step
+        ) / terms
+        step, multiplier_step = system.solve(gradient - multipliers + push, terms)
         dual_step = push - duals * (1 + step / terms)
-        terms, duals = terms + _room(terms, step) * step, duals + _room(duals, dual_step) * dual_step
-        prices += price_step
+        terms, duals = (
+            terms + _step_length(terms, step) * step,
+            duals + _step_length(duals, dual_step) * dual_step,
+        )
+        multipliers += multiplier_step
     return terms, False
 
 
-def _share_out(terms: FloatArray, owners: IntArray) -> tuple[FloatArray, FloatArray]:
-    """Weights and (cells, states) probabilities, from terms that fix neither.
+def _weights_and_table(terms: FloatArray, component_of: IntArray) -> tuple[FloatArray, FloatArray]:
+    """Split the terms into weights and (cells, states) probabilities. Many splits give the same terms.
 
-    What a component gives a state in all its cells could belong to any component. That common mass is shared
-    in proportion to what each holds alone, so a source with no effect has the weight 0.
+    What a component gives a state in all its cells could belong to any component. That common mass is shared in
+    proportion to what each holds alone, so a source with no effect has the weight 0.
     """
-    starts = np.flatnonzero(np.diff(owners, prepend=-1))
+    starts = np.flatnonzero(np.diff(component_of, prepend=-1))
     floors = np.minimum.reduceat(terms.T, starts)
-    own, common = terms.T - floors[owners], floors.sum(axis=0)
-    held = np.maximum.reduceat(own.sum(axis=1), starts)
-    held[held < _NEGLIGIBLE] = 0.0
-    weights = held / held.sum() if held.any() else np.full(len(held), 1 / len(held))
-    table = np.where(held[owners, None] > 0, own + weights[owners, None] * common, terms.mean(axis=1))
-    if not held.any():
+    own, common = terms.T - floors[component_of], floors.sum(axis=0)
+    own_mass = np.maximum.reduceat(own.sum(axis=1), starts)
+    own_mass[own_mass < _NEGLIGIBLE] = 0.0
+    weights = own_mass / own_mass.sum() if own_mass.any() else np.full(len(own_mass), 1 / len(own_mass))
+    table = np.where(
+        own_mass[component_of, None] > 0, own + weights[component_of, None] * common, terms.mean(axis=1)
+    )
+    if not own_mass.any():
         table[:] = common
     return weights, table / table.sum(axis=1, keepdims=True)
 
 
-def fit_additive(sample: Sample) -> Estimate:
+def fit_additive(sample: EquationRows) -> EquationEstimate:
+    """Fit an equation without covariates. A component of weight 0 gets the target's frequencies in every cell."""
     likelihood = AdditiveLikelihood(sample)
     terms, converged = _maximise(likelihood)
-    weights, probabilities = _share_out(terms, likelihood.owners)
+    weights, probabilities = _weights_and_table(terms, likelihood.component_of)
     table = np.tile(sample.totals / sample.totals.sum(), (len(sample.pasts.shares), 1))
-    used = weights[likelihood.owners] > 0
+    used = weights[likelihood.component_of] > 0
     table[likelihood.cells[used, None], likelihood.states] = probabilities[used]
     components = Components(sample.pasts.first, sample.pasts.shares, table)
-    mixed = np.maximum(
-        weights @ components.observed(sample), 1e-300
-    )  # a row of negligible weight may be given up
+    # A row of negligible weight may have been given the probability 0.
+    mixed = np.maximum(weights @ components.observed(sample), 1e-300)
     loglik = float(sample.pasts.weights @ np.log(mixed))
-    return Estimate(components, weights, loglik, additive_dimension(sample), converged=converged)
+    return EquationEstimate(components, weights, loglik, additive_dimension(sample), converged=converged)

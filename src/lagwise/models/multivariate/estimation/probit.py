@@ -1,7 +1,8 @@
-"""Nicolau's MTD-probit, equations 4 and 5, on components that may depend on covariates.
+"""Nicolau's MTD-probit (equations 4 and 5), on components from the first step, which may depend on covariates.
 
-The likelihood is nearly flat along a curved valley, in which the intercept falls as the weights shrink. So
-the intercept is profiled out, and the end of the valley is fitted as a model of its own.
+The likelihood is nearly flat along a curved valley, in which the intercept falls as the weights shrink. Newton's
+method alone would crawl along it. So `fit_probit` searches over the intercept, with the best weights for each, and
+fits the end of the valley as a model of its own: see `probit_logs`.
 """
 
 import math
@@ -11,25 +12,28 @@ from scipy.special import log_ndtr
 
 from lagwise.arrays import FloatArray
 from lagwise.data.limits import check_memory
-from lagwise.models.multivariate.equation import Components, Estimate, probit_logs
-from lagwise.models.multivariate.equation_rows import Sample
-from lagwise.models.multivariate.estimation.newton import Derivatives, Summit, climb
+from lagwise.models.multivariate.equation import Components, EquationEstimate, probit_logs
+from lagwise.models.multivariate.equation_rows import EquationRows
+from lagwise.numerics.newton import DeferredQuadratic, Optimum, Quadratic, maximise
 
+# The grid that brackets the best intercept. It is sparse far below 0, where the likelihood hardly changes.
 _INTERCEPTS = (-32.0, -8.0, -4.0, -2.0, -1.0, 0.0, 1.0, 2.0)
 _TOLERANCE = 1e-13  # Newton decrement, per unit of weight
-_MOST_STEPS = 60
-_WORTH_AN_INTERCEPT = 1e-9  # the gain over the limit, per unit of weight
+_WORTH_AN_INTERCEPT = 1e-9  # per unit of weight: a smaller gain over the limit may be rounding
 
 
 def _mills(z: FloatArray | float) -> FloatArray:
-    """The derivative of log Phi."""
+    """The derivative of ln Phi, which is the inverse Mills ratio phi / Phi."""
     return np.exp(-np.square(z) / 2 - math.log(2 * math.pi) / 2 - log_ndtr(z))
 
 
 class ProbitLikelihood:
-    """Equation 5, at a point that is the intercept and then the weights."""
+    """The log-likelihood of equation 5, at a point that is the intercept and then the weights.
 
-    def __init__(self, sample: Sample, components: Components) -> None:
+    `regressors` is (1 + components, rows, states): ones for the intercept, and each component's probabilities.
+    """
+
+    def __init__(self, sample: EquationRows, components: Components) -> None:
         pasts = sample.pasts
         shape = (1 + len(pasts.cells), len(sample.y), sample.n_states)
         check_memory(24.0 * math.prod(shape), "The probit fit", "Lower order, or use link='mixture'.")
@@ -51,66 +55,83 @@ class ProbitLikelihood:
         slope = _mills(point[0] + sums) if point[0] > -math.inf else 1.0
         return np.einsum("gik,ik->ig", self.regressors, residuals * slope)
 
-    def derivatives(self, point: FloatArray) -> Derivatives:
+    def derivatives(self, point: FloatArray) -> Quadratic:
+        """The value, the gradient and minus the Hessian. The model is a multinomial logit whose log-odds are ln Phi
+        of a linear predictor.
+        """
         sums = np.tensordot(point[1:], self.regressors[1:], 1)
         logs = probit_logs(point[0], sums)
-        laws = np.exp(logs)
-        slope, bend = np.ones(sums.shape), np.zeros(sums.shape)  # of log Phi; in the limit it is linear
+        probabilities = np.exp(logs)
+        slope, curve = np.ones(sums.shape), np.zeros(sums.shape)  # of log Phi; in the limit it is linear
         if point[0] > -math.inf:
             slope = _mills(point[0] + sums)
-            bend = -slope * (point[0] + sums + slope)
-        residuals = -laws
+            curve = -slope * (point[0] + sums + slope)
+        residuals = -probabilities
         residuals[self.occurred] += 1
         flat, weights = self.regressors.reshape(len(point), -1), self.weights[:, None]
-        means = np.einsum("gik,ik->gi", self.regressors, laws * slope)
-        information = (flat * (weights * (laws * slope**2 - residuals * bend)).ravel()) @ flat.T
+        means = np.einsum("gik,ik->gi", self.regressors, probabilities * slope)
+        information = (flat * (weights * (probabilities * slope**2 - residuals * curve)).ravel()) @ flat.T
         information -= (means * self.weights) @ means.T
-        return (
+        return Quadratic(
             float(self.weights @ logs[self.occurred]),
             flat @ (weights * residuals * slope).ravel(),
             information,
         )
 
-    def profile(self, intercept: float, start: FloatArray) -> Summit:
-        """The best weights for one intercept."""
+    def _maximise(self, fixed: list[float], start: FloatArray) -> Optimum[DeferredQuadratic]:
+        """Maximise over the parameters that follow the `fixed` ones."""
+        free = slice(len(fixed), None)
 
-        def derivatives(weights: FloatArray) -> Derivatives:
-            value, gradient, information = self.derivatives(np.append(intercept, weights))
-            return value, gradient[1:], information[1:, 1:]
+        def expand(rest: FloatArray) -> DeferredQuadratic:
+            point = np.append(fixed, rest)
 
-        def value(weights: FloatArray) -> float:
-            return self.value(np.append(intercept, weights))
+            def derivatives() -> tuple[FloatArray, FloatArray]:
+                whole = self.derivatives(point)
+                return whole.gradient[free], whole.information[free, free]
 
-        return climb(value, derivatives, start, _TOLERANCE * self.total, _MOST_STEPS)
+            return DeferredQuadratic(self.value(point), derivatives)
+
+        return maximise(expand, start, tolerance=_TOLERANCE * self.total)
+
+    def best_weights(self, intercept: float, start: FloatArray) -> Optimum[DeferredQuadratic]:
+        """Maximise over the weights, at one intercept."""
+        return self._maximise([intercept], start)
+
+    def best_point(self, start: FloatArray) -> Optimum[DeferredQuadratic]:
+        """Maximise over the intercept and the weights together."""
+        return self._maximise([], start)
 
 
-def fit_probit(sample: Sample, first_step: Estimate) -> Estimate:
+def fit_probit(sample: EquationRows, first_step: EquationEstimate) -> EquationEstimate:
+    """The intercept and the weights that maximise the likelihood, given the components of the first step."""
     from scipy.optimize import minimize_scalar
 
     likelihood = ProbitLikelihood(sample, first_step.components)
-    limit = likelihood.profile(-math.inf, np.zeros(len(sample.pasts.cells)))
-    fits: dict[float, Summit] = {}
+    limit = likelihood.best_weights(-math.inf, np.zeros(len(sample.pasts.cells)))
+    fits: dict[float, Optimum[DeferredQuadratic]] = {}
 
     def loss(intercept: float) -> float:
+        """Minus the profile log-likelihood. Each fit starts from that of the nearest intercept so far."""
         nearest = min(fits, key=lambda known: abs(known - intercept), default=None)
         # Weights times the slope of log Phi change little along the valley.
         scaled = limit.point if nearest is None else fits[nearest].point * _mills(min(nearest, 0.0))
-        fits[intercept] = likelihood.profile(intercept, scaled / _mills(min(intercept, 0.0)))
+        fits[intercept] = likelihood.best_weights(intercept, scaled / _mills(min(intercept, 0.0)))
         return -fits[intercept].value
 
     best = int(np.argmin([loss(intercept) for intercept in _INTERCEPTS]))
-    intercept, found = -math.inf, limit
-    if best or fits[_INTERCEPTS[0]].value > limit.value:
+    intercept, weights, found = -math.inf, limit.point, limit
+    if best > 0 or fits[_INTERCEPTS[0]].value > limit.value:
         bounds = (_INTERCEPTS[max(best - 1, 0)], _INTERCEPTS[min(best + 1, len(_INTERCEPTS) - 1)])
         minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": 1e-3})
         finite = max(fits, key=lambda known: fits[known].value)
-        start, tolerance = np.append(finite, fits[finite].point), _TOLERANCE * likelihood.total
-        summit = climb(likelihood.value, likelihood.derivatives, start, tolerance, _MOST_STEPS)
-        if summit.value > limit.value + _WORTH_AN_INTERCEPT * likelihood.total:
-            intercept, found = float(summit.point[0]), summit._replace(point=summit.point[1:])
-    n_params = first_step.n_params + (len(found.point) + 1) * (sample.n_states > 1)
+        polished = likelihood.best_point(np.append(finite, fits[finite].point))
+        if polished.value > limit.value + _WORTH_AN_INTERCEPT * likelihood.total:
+            intercept, weights, found = float(polished.point[0]), polished.point[1:], polished
+    n_params = first_step.n_params
+    if sample.n_states > 1:
+        n_params += len(weights) + 1
     return first_step._replace(
-        weights=found.point,
+        weights=weights,
         intercept=intercept,
         loglik=found.value,
         n_params=n_params,

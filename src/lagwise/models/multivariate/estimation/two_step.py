@@ -1,71 +1,79 @@
-"""The published estimators: each component is fitted alone, and then the weights."""
+"""The published estimators, which fit each component alone and then the weights.
+
+`fit_components` is the first step. `fit_two_step` then finds the weights by maximum likelihood, as the thesis does,
+and `fit_programme` by the linear programme of Ching, Fung and Ng. The probit link and the joint fit also start from
+the first step.
+"""
 
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.errors import LagwiseError
-from lagwise.models.multivariate.equation import Components, Estimate
-from lagwise.models.multivariate.equation_rows import Sample
+from lagwise.models.multivariate.equation import Components, EquationEstimate
+from lagwise.models.multivariate.equation_rows import EquationRows
 from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 from lagwise.numerics.logit_ranges.regular import LogitFit, fit_blocks
 from lagwise.numerics.logit_ranges.rows import LogitTasks, RowsInMemory
+from lagwise.numerics.newton import MAX_STEPS
 
 _TOLERANCE = 1e-12  # Newton decrement, per unit of weight
-_MOST_STEPS = 100
 _SETTLED_STEP = 1e-3  # in log-odds; a fit that ends with a longer step may be running off
-_WELL_CONDITIONED = 1e-7
+_WELL_CONDITIONED = 1e-7  # a smaller ratio of the least to the greatest curvature suggests collinearity
 
 
-def transition_counts(sample: Sample) -> FloatArray:
+def transition_counts(sample: EquationRows) -> FloatArray:
     """(cells, states): the weight of each transition."""
     pasts, size = sample.pasts, int(sample.pasts.first[-1]) * sample.n_states
-    lines = (
-        np.bincount(line * sample.n_states + sample.y, pasts.weights, size)[:size] for line in pasts.cells
-    )
-    return np.sum(list(lines), axis=0).reshape(-1, sample.n_states)
+    counts = [
+        np.bincount(one * sample.n_states + sample.y, pasts.weights, size)[:size] for one in pasts.cells
+    ]
+    return np.sum(counts, axis=0).reshape(-1, sample.n_states)
 
 
-def additive_dimension(sample: Sample) -> int:
-    """The parameters that a mixture without covariates identifies: a common law, and each cell's contrast."""
+def additive_dimension(sample: EquationRows) -> int:
+    """The number of parameters that a mixture without covariates identifies: one common distribution, and each
+    cell's difference from its component's first.
+    """
     return (sample.n_states - 1) * (1 + int(np.count_nonzero(sample.pasts.shares)) - len(sample.pasts.cells))
 
 
-def _frequencies(sample: Sample) -> Estimate:
-    """Equation 6."""
+def _frequencies(sample: EquationRows) -> EquationEstimate:
+    """The first step without covariates: each cell's transition frequencies (equation 6)."""
     counts = transition_counts(sample)
     counts[sample.pasts.totals == 0] = sample.totals
     components = Components(
         sample.pasts.first, sample.pasts.shares, counts / counts.sum(axis=1, keepdims=True)
     )
-    return Estimate(components, np.empty(0), np.nan, additive_dimension(sample))
+    return EquationEstimate(components, np.empty(0), np.nan, additive_dimension(sample))
 
 
-def rows_by_cell(sample: Sample, component: int) -> RowsInMemory:
-    """The rows in an order in which each cell of one component owns a range."""
+def rows_by_cell(sample: EquationRows, component: int) -> RowsInMemory:
+    """The rows for the logit engine, sorted so that each cell of one component is a range of them."""
     pasts = sample.pasts
-    rows = pasts.members.rows[component].astype(np.intp)
+    rows = pasts.by_cell.rows[component].astype(np.intp)
     design = RangeDesign.complete(
         pasts.design.take(rows, axis=1), sample.y.take(rows), pasts.weights.take(rows)
     )
     return RowsInMemory(design, sample.n_states)
 
 
-def _blocks_of(sample: Sample, cells: IntArray) -> IntArray:
-    members, widths = sample.pasts.members, np.full(len(cells), len(sample.pasts.design))
-    return np.column_stack([members.starts[cells], members.stops[cells], widths])
+def _blocks_of(sample: EquationRows, cells: IntArray) -> IntArray:
+    """(cells, 3): the start and the stop of each cell's range of rows, and its number of columns."""
+    by_cell, widths = sample.pasts.by_cell, np.full(len(cells), len(sample.pasts.design))
+    return np.column_stack([by_cell.starts[cells], by_cell.stops[cells], widths])
 
 
-def careful_logits(sample: Sample, rows: RowsInMemory, cells: IntArray) -> dict[int, LogitFit]:
-    """Fit cells of one component, with a search for separation and collinearity."""
+def careful_logits(sample: EquationRows, rows: RowsInMemory, cells: IntArray) -> dict[int, LogitFit]:
+    """Fit the logits of some cells of one component, with a search for separation and collinearity."""
     fits = fit_blocks(rows, _blocks_of(sample, cells)) if len(cells) else []
     return dict(zip(cells.tolist(), fits, strict=True))
 
 
-def _logits(sample: Sample) -> Estimate:
-    """A multinomial logit per cell (section 4.2).
+def _logits(sample: EquationRows) -> EquationEstimate:
+    """The first step with covariates: a multinomial logit for each cell (section 4.2).
 
-    Most cells are regular, and a bare Newton fit is several times quicker than one that looks for separation
-    and collinearity. So only the cells that it leaves in doubt get the careful fit.
+    Most cells are regular, and a bare Newton fit is several times quicker than one that looks for separation and
+    collinearity. So only the cells that it leaves in doubt get the careful fit.
     """
     pasts = sample.pasts
     width, counts = len(pasts.design), transition_counts(sample)
@@ -90,21 +98,29 @@ def _logits(sample: Sample) -> Estimate:
         for cell, fit in careful_logits(sample, rows, cells[in_doubt[cells]]).items():
             values[cell], ranks[cell] = fit.coefficients, len(fit.kept)
             separated = separated or fit.separated
-    return Estimate(
-        Components(pasts.first, pasts.shares, values), np.empty(0), np.nan, (sample.n_states - 1) * int(ranks.sum()),
-        separated=separated, collinear=bool(((ranks > 0) & (ranks < width)).any()),
-    )  # fmt: skip
+    return EquationEstimate(
+        components=Components(pasts.first, pasts.shares, values),
+        weights=np.empty(0),
+        loglik=np.nan,
+        n_params=(sample.n_states - 1) * int(ranks.sum()),
+        separated=separated,
+        collinear=bool(((ranks > 0) & (ranks < width)).any()),
+    )
 
 
-def fit_components(sample: Sample) -> Estimate:
-    """The first step. The estimate has no weights yet."""
+def fit_components(sample: EquationRows) -> EquationEstimate:
+    """The first step: fit each component as if it were the only one. The estimate has no weights yet."""
     return _logits(sample) if sample.has_covariates else _frequencies(sample)
 
 
 def weight_derivatives(
     observed: FloatArray, mass: FloatArray, mixed: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The gradient of equation 21 in the weights, and minus its Hessian. `mixed` is weights @ observed."""
+    """The gradient of equation 21 in the weights, and minus its Hessian.
+
+    `observed` is that of `Components.observed`, `mass` is the weight of each row, and `mixed` is weights @
+    observed.
+    """
     ratios = observed / mixed
     weighted = ratios * mass
     return weighted.sum(axis=1), weighted @ ratios.T
@@ -124,18 +140,19 @@ def _best_nonnegative(information: FloatArray, slope: FloatArray, weights: Float
 
 
 def likeliest_weights(observed: FloatArray, row_weights: FloatArray) -> tuple[FloatArray, float, bool]:
-    """Maximise equation 21 on the simplex: the weights, the log-likelihood, and whether it converged.
+    """Maximise equation 21 over weights on the simplex. Returns them, the log-likelihood, and whether it converged.
 
-    With their sum subtracted from the mean log-likelihood, the weights sum to 1 at the maximum, so only their
-    signs constrain them. Each step solves its quadratic programme exactly, which gives exact zeros.
+    With their sum subtracted from the mean log-likelihood, the weights sum to 1 at the maximum, so only their signs
+    constrain them. This is sequential quadratic programming: each step maximises the quadratic approximation under
+    those constraints, which gives exact zeros. The step's length is known without evaluating the likelihood.
     """
     mass, weights = row_weights / row_weights.sum(), np.full(len(observed), 1 / len(observed))
     mixed, converged = weights @ observed, False
-    for _ in range(_MOST_STEPS):
+    for _ in range(MAX_STEPS):
         gradient, information = weight_derivatives(observed, mass, mixed)
         step = _best_nonnegative(information, gradient - 1, weights) - weights
         change = step @ observed
-        # Where no probability moves by half, the approximation holds and the whole step climbs.
+        # Where no probability moves by half, the approximation holds and the whole step goes uphill.
         length = min(1.0, 0.5 / max(float(-(change / mixed).min()), 0.5))
         weights, mixed = weights + length * step, mixed + length * change
         if converged := bool((gradient - 1) @ step < _TOLERANCE and length == 1):
@@ -144,26 +161,35 @@ def likeliest_weights(observed: FloatArray, row_weights: FloatArray) -> tuple[Fl
     return weights / total, float(row_weights @ np.log(mixed / total)), converged
 
 
-def fit_two_step(sample: Sample, first_step: Estimate) -> Estimate:
+def fit_two_step(sample: EquationRows, first_step: EquationEstimate) -> EquationEstimate:
+    """The second step: the likeliest weights for the components of the first."""
     weights, loglik, converged = likeliest_weights(
         first_step.components.observed(sample), sample.pasts.weights
     )
-    n_params = first_step.n_params + (len(weights) - 1) * (sample.has_covariates and sample.n_states > 1)
+    n_params = first_step.n_params
+    if (
+        sample.has_covariates and sample.n_states > 1
+    ):  # only then do the weights add anything to the components
+        n_params += len(weights) - 1
     return first_step._replace(weights=weights, loglik=loglik, n_params=n_params, converged=converged)
 
 
-def fit_programme(sample: Sample, first_step: Estimate, stationary: FloatArray, own: FloatArray) -> Estimate:
-    """Equation 3: the weights that best carry the state frequencies of the sources to those of the target.
+def fit_programme(
+    sample: EquationRows, first_step: EquationEstimate, stationary: FloatArray, own: FloatArray
+) -> EquationEstimate:
+    """The weights of equation 3, with which the sources' state frequencies best imply those of the target.
 
-    `stationary` has the frequency of each cell's state in its whole series, and `own` those of the target.
+    They minimise the largest gap over the states. `stationary` has the frequency of each cell's state in its whole
+    series, and `own` has the frequencies of the target.
     """
     from scipy.optimize import linprog
 
     components = first_step.components
-    carried = np.add.reduceat(stationary[:, None] * components.values, components.first[:-1]).T
+    implied = np.add.reduceat(stationary[:, None] * components.values, components.first[:-1]).T
     # The gaps shrink like 1 / rows, and unscaled would fall below the solver's tolerance.
-    gaps = carried - own[:, None]
+    gaps = implied - own[:, None]
     gaps = np.where(np.abs(gaps) > 1e-14, gaps, 0.0) / max(float(np.abs(gaps).max()), 1e-14)
+    # The variables are the weights, and then a bound on every gap, which is minimised.
     count, slack = gaps.shape[1], -np.ones((len(gaps), 1))
     cost = np.append(np.zeros(count), 1.0)
     solved = linprog(
@@ -173,8 +199,7 @@ def fit_programme(sample: Sample, first_step: Estimate, stationary: FloatArray, 
         raise LagwiseError(f"The linear programme failed ({solved.message}). Use estimator='two-step'.")
     weights = np.maximum(solved.x[:count], 0.0)
     weights /= weights.sum()
-    with np.errstate(
-        divide="ignore"
-    ):  # with holes, the chosen component may rule out a row that it never saw
+    # With holes, the chosen component may rule out a row that it never saw.
+    with np.errstate(divide="ignore"):
         loglik = sample.pasts.weights @ np.log(weights @ components.observed(sample))
     return first_step._replace(weights=weights, loglik=float(loglik))

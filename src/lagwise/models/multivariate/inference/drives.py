@@ -1,10 +1,10 @@
-"""The test of "series k does not drive series j".
+"""Test that a source does not drive a target. `on_demand` calls `score_tests`.
 
-Under that hypothesis the source's weight is on the boundary and its components are not identified, so
-neither a Wald nor a likelihood-ratio statistic is chi-square. This is Neyman's C(alpha) score test, which
-needs neither: the null model is the joint fit with the source averaged out, and the alternative tilts its
-log-odds by the source's states, times the intercept and each covariate. The same tilts for the other sources
-are projected out, which takes up the error in the null model and what correlated sources have in common.
+Under that hypothesis the source's weight is on the boundary and its components are not identified, so neither a
+Wald nor a likelihood-ratio statistic is chi-square. Neyman's C(alpha) score test needs neither. The null model is
+the joint fit with the source averaged out. The alternative adds *tilts* to its log-odds: one for each cell of the
+source, times the intercept and each covariate. The same tilts for the other sources are projected out of the score.
+That takes up the error in the null model, and what correlated sources have in common.
 """
 
 from typing import NamedTuple
@@ -14,19 +14,19 @@ from scipy.special import chdtrc
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.multivariate.equation import Equation
-from lagwise.models.multivariate.equation_rows import Sample, owners_of
+from lagwise.models.multivariate.equation_rows import EquationRows, components_of_cells
 from lagwise.models.multivariate.estimation.fitting import equation_of
 from lagwise.models.multivariate.estimation.joint_without_covariates import fit_additive
-from lagwise.models.multivariate.inference.groups import Groups
+from lagwise.models.multivariate.inference.clusters import EquationClusters
 
-MOST_TILTS = 3_000
-_CHUNK_CELLS = 1 << 20
+MOST_TILTS = 3_000  # each source's test solves a dense system of this size
+_CHUNK_CELLS = 1 << 20  # rows times tilts that are held at once: 8 MB
 _OWN_INFORMATION_WORK = 2e10  # multiplications, above which all sources share the information of the full fit
-_RIDGE = 1e-10
+_RIDGE = 1e-10  # the tilts are collinear, as the cells of each component add up to the overall one
 
 
-class Tests(NamedTuple):
-    """Of one target, by source. NaN stands for a test that was not made."""
+class DriveTests(NamedTuple):
+    """The tests of one target, with an entry for each source. NaN stands for a test that was not made."""
 
     statistic: FloatArray
     df: FloatArray
@@ -34,34 +34,41 @@ class Tests(NamedTuple):
     p_value: FloatArray
 
     @classmethod
-    def by_chi_square(cls, statistic: FloatArray, df: FloatArray) -> "Tests":
-        """A source with nothing of its own to test has the p-value 1."""
+    def by_chi_square(cls, statistic: FloatArray, df: FloatArray) -> "DriveTests":
+        """Tests that take the rows as independent. A source with nothing of its own to test has the p-value 1."""
         p_value = np.where(df == 0, 1.0, chdtrc(np.maximum(df, 1), statistic))
         return cls(statistic, df, np.full(len(df), np.nan), p_value)
 
     @classmethod
-    def untested(cls, n_series: int) -> "Tests":
+    def untested(cls, n_series: int) -> "DriveTests":
         return cls(*np.full((4, n_series), np.nan))
 
 
 class _EfficientScore(NamedTuple):
+    """The score of one source's tilts, with all other tilts projected out."""
+
     axes: FloatArray  # (tilts, directions): takes a score to what is the source's own, in standard units
     refit: FloatArray  # the step in the other tilts that fits them
     statistic: float
     df: float
 
 
-def count_tilts(sample: Sample) -> int:
+def count_tilts(sample: EquationRows) -> int:
+    """The number of tilts in a test, which sets its cost."""
     return (1 + int(np.count_nonzero(sample.pasts.totals))) * len(sample.pasts.design) * (sample.n_states - 1)
 
 
 def _add_information(
-    information: FloatArray, tilts: FloatArray, laws: FloatArray, weights: FloatArray
+    information: FloatArray, tilts: FloatArray, probabilities: FloatArray, weights: FloatArray
 ) -> None:
-    """That of a multinomial logit on the tilts. `information` is (states, tilts, states, tilts)."""
-    for one in range(laws.shape[1]):
+    """Add the information of a multinomial logit on the (tilts, rows) to `information`, which is (states, tilts,
+    states, tilts).
+    """
+    for one in range(probabilities.shape[1]):
         for other in range(one + 1):
-            scaled = tilts * np.sqrt(weights * laws[:, one] * np.abs((one == other) - laws[:, other]))
+            scaled = tilts * np.sqrt(
+                weights * probabilities[:, one] * np.abs((one == other) - probabilities[:, other])
+            )
             block = scaled @ scaled.T
             information[one, :, other] += block if one == other else -block
             if other < one:
@@ -69,43 +76,44 @@ def _add_information(
 
 
 def _efficient_score(score: FloatArray, information: FloatArray, tested: IntArray) -> _EfficientScore:
-    """Project out all but the `tested` entries."""
+    """Project all other entries out of the `tested` ones, and standardise what is left. The statistic is its
+    squared length.
+    """
     rest = np.setdiff1d(np.arange(len(score)), tested)
     nuisance, cross = information[np.ix_(rest, rest)], information[np.ix_(rest, tested)]
     nuisance.flat[:: len(rest) + 1] += _RIDGE * (1 + nuisance.diagonal())
     solved = np.linalg.solve(nuisance, np.column_stack([cross, score[rest]]))
-    spreads, directions = np.linalg.eigh(information[np.ix_(tested, tested)] - cross.T @ solved[:, :-1])
-    kept = spreads > 1e3 * _RIDGE * max(information.diagonal().max(), 1.0)
+    variances, directions = np.linalg.eigh(information[np.ix_(tested, tested)] - cross.T @ solved[:, :-1])
+    kept = variances > 1e3 * _RIDGE * max(information.diagonal().max(), 1.0)
     # In a direction where less than one row is expected, a single row would look decisive. Such a direction
     # counts by its share of a row, in the statistic and in the degrees of freedom alike.
-    divisors = np.maximum(spreads[kept], 1.0)
+    divisors = np.maximum(variances[kept], 1.0)
     axes, refit = np.zeros((len(score), len(divisors))), np.zeros(len(score))
     axes[tested] = directions[:, kept] / np.sqrt(divisors)
     axes[rest], refit[rest] = -solved[:, :-1] @ axes[tested], solved[:, -1]
     return _EfficientScore(
-        axes, refit, float(((score @ axes) ** 2).sum()), float((spreads[kept] / divisors).sum())
+        axes, refit, float(((score @ axes) ** 2).sum()), float((variances[kept] / divisors).sum())
     )
 
 
 class _Tilting:
-    """The rows of one equation as the test sees them, a chunk at a time."""
+    """Computes the scores and the information of the tilts, a chunk of rows at a time."""
 
-    def __init__(self, sample: Sample, joint: Equation, n_series: int, rivals: FloatArray) -> None:
-        pasts, self.sample, self.joint, self.n_series, self.rivals = (
-            sample.pasts,
-            sample,
-            joint,
-            n_series,
-            rivals,
-        )
+    def __init__(self, sample: EquationRows, joint: Equation, n_series: int, lookalikes: FloatArray) -> None:
+        self.sample, self.joint, self.n_series, self.lookalikes = sample, joint, n_series, lookalikes
+        pasts = sample.pasts
         self.order = len(pasts.cells) // n_series
+        # Log-odds are against the commonest state.
         self.states = np.setdiff1d(np.flatnonzero(sample.totals), [sample.totals.argmax()])
         occurs = np.bincount(pasts.cells.ravel(), minlength=pasts.first[-1] + len(pasts.cells)) > 0
         self.numbers = np.cumsum(occurs, dtype=np.int64)
-        # Whether a source is missing is a nuisance, like the overall tilt and the rivals.
-        owners = np.append(owners_of(pasts.first) // self.order, np.full(len(pasts.cells), -1))[occurs]
+        # `sources` has the source that each tilt tests, or -1 for one that is never tested: the overall tilt, those for
+        # a missing state, and the lookalikes.
+        source_of = np.append(components_of_cells(pasts.first) // self.order, np.full(len(pasts.cells), -1))[
+            occurs
+        ]
         self.sources = np.append(
-            np.repeat(np.append(-1, owners), len(pasts.design)), np.full(len(rivals), -1)
+            np.repeat(np.append(-1, source_of), len(pasts.design)), np.full(len(lookalikes), -1)
         )
         self.chunk = max(256, _CHUNK_CELLS // len(self.sources))
 
@@ -113,43 +121,53 @@ class _Tilting:
         return [slice(start, start + self.chunk) for start in range(0, len(self.sample.y), self.chunk)]
 
     def tilts(self, rows: slice) -> FloatArray:
-        """(tilts, rows): each column of the design, overall and then within each cell that occurs."""
+        """(tilts, rows): each column of the design, overall and then within each cell that occurs, and last the
+        lookalikes.
+        """
         cells, design = self.sample.pasts.cells[:, rows], self.sample.pasts.design[:, rows]
         indicators = np.zeros((self.numbers.max() + 1, cells.shape[1]))
         indicators[0] = indicators[self.numbers[cells], np.arange(cells.shape[1])] = 1.0
-        return np.vstack([(indicators[:, None] * design).reshape(-1, cells.shape[1]), self.rivals[:, rows]])
-
-    def laws(self, rows: slice) -> FloatArray:
-        """(sources + 1, rows, states): the model without each source, and then with all."""
-        pasts, lags = self.sample.pasts, np.arange(self.order)
-        cells, design = (
-            np.ascontiguousarray(pasts.cells[:, rows]),
-            np.ascontiguousarray(pasts.design[:, rows]),
+        return np.vstack(
+            [(indicators[:, None] * design).reshape(-1, cells.shape[1]), self.lookalikes[:, rows]]
         )
-        laws = self.joint.laws(cells, design)
+
+    def probabilities(self, rows: slice) -> FloatArray:
+        """(sources + 1, rows, states): the model without each source in turn, and then with all."""
+        pasts, lags = self.sample.pasts, np.arange(self.order)
+        cells = np.ascontiguousarray(pasts.cells[:, rows])
+        design = np.ascontiguousarray(pasts.design[:, rows])
+        probabilities = self.joint.probabilities(cells, design)
         effects = [self.joint.effect(one * self.order + lags, cells, design) for one in range(self.n_series)]
-        return np.clip(laws - np.array([*effects, np.zeros(laws.shape)]), 0, 1)[:, :, self.states]
+        return np.clip(probabilities - np.array([*effects, np.zeros(probabilities.shape)]), 0, 1)[
+            :, :, self.states
+        ]
 
-    def residuals(self, rows: slice, laws: FloatArray) -> FloatArray:
-        return (self.sample.y[rows, None] == self.states) - laws[:-1]
+    def residuals(self, rows: slice, probabilities: FloatArray) -> FloatArray:
+        """(sources, rows, states): what happened, less its probability without each source."""
+        return (self.sample.y[rows, None] == self.states) - probabilities[:-1]
 
-    def smoothed(self, laws: FloatArray) -> FloatArray:
-        """Fitted probabilities are too sharp, and would understate the variance."""
-        return laws + self.joint.shrinkage * (self.joint.marginal[self.states] - laws)
+    def smoothed(self, probabilities: FloatArray) -> FloatArray:
+        """Shrink the probabilities, as fitted ones are too sharp and would understate the variance."""
+        return probabilities + self.joint.shrinkage * (self.joint.marginal[self.states] - probabilities)
 
     def efficient_scores(self) -> list[_EfficientScore]:
+        """The efficient score of each source, under the model without that source."""
         shape, n_series = (len(self.states), len(self.sources)), self.n_series
         size = shape[0] * shape[1]
         shared = n_series * size**2 * max(len(self.sample.y), size) > _OWN_INFORMATION_WORK and n_series > 1
-        scores, informations = (
-            np.zeros((n_series, *shape)),
-            np.zeros((1 if shared else n_series, *shape, *shape)),
-        )
+        scores = np.zeros((n_series, *shape))
+        informations = np.zeros((1 if shared else n_series, *shape, *shape))
         for rows in self.chunks():
-            tilts, laws, weights = self.tilts(rows), self.laws(rows), self.sample.pasts.weights[rows]
-            scores += np.tensordot(weights[:, None] * self.residuals(rows, laws), tilts, (1, 1))
-            for information, law in zip(informations, laws[-1:] if shared else laws[:-1], strict=True):
-                _add_information(information, tilts, self.smoothed(law), weights)
+            tilts, probabilities, weights = (
+                self.tilts(rows),
+                self.probabilities(rows),
+                self.sample.pasts.weights[rows],
+            )
+            scores += np.tensordot(weights[:, None] * self.residuals(rows, probabilities), tilts, (1, 1))
+            for information, one in zip(
+                informations, probabilities[-1:] if shared else probabilities[:-1], strict=True
+            ):
+                _add_information(information, tilts, self.smoothed(one), weights)
         return [
             _efficient_score(
                 scores[source].ravel(),
@@ -159,62 +177,76 @@ class _Tilting:
             for source in range(n_series)
         ]
 
-    def group_totals(self, scores: list[_EfficientScore], groups: Groups) -> list[FloatArray]:
-        """Per source: (groups, directions), from the residuals that are left once the other tilts are fitted."""
+    def cluster_totals(self, scores: list[_EfficientScore], clusters: EquationClusters) -> list[FloatArray]:
+        """For each source, its efficient score's (clusters, directions) totals, from the residuals that are left
+        once the other tilts are fitted.
+        """
         refits = np.array([one.refit for one in scores]).reshape(self.n_series, len(self.states), -1)
-        totals = [np.zeros((len(groups.copies), one.axes.shape[1])) for one in scores]
+        totals = [np.zeros((clusters.count, one.axes.shape[1])) for one in scores]
         for rows in self.chunks():
-            tilts, laws = self.tilts(rows), self.laws(rows)
-            smoothed, moves = self.smoothed(laws[:-1]), np.tensordot(refits, tilts, 1).transpose(0, 2, 1)
+            tilts, probabilities = self.tilts(rows), self.probabilities(rows)
+            smoothed, moves = (
+                self.smoothed(probabilities[:-1]),
+                np.tensordot(refits, tilts, 1).transpose(0, 2, 1),
+            )
             moves -= (smoothed * moves).sum(axis=2, keepdims=True)
-            residuals = self.residuals(rows, laws) - smoothed * moves
-            for group, sums in groups.products(rows, residuals.transpose(0, 2, 1), tilts):
-                for total, line, one in zip(totals, sums, scores, strict=True):
-                    total[group] += line.ravel() @ one.axes
+            residuals = self.residuals(rows, probabilities) - smoothed * moves
+            for cluster, sums in clusters.outer_totals(rows, residuals.transpose(0, 2, 1), tilts):
+                for total, part, one in zip(totals, sums, scores, strict=True):
+                    total[cluster] += part.ravel() @ one.axes
         return totals
 
 
 class _CovariateTilting(_Tilting):
-    """With the covariates as the one source, against a model that has none."""
+    """The same with the covariates as the one source, against a model that has none."""
 
-    def __init__(self, sample: Sample, plain: Equation) -> None:
+    def __init__(self, sample: EquationRows, plain: Equation) -> None:
         super().__init__(sample, plain, 1, np.empty((0, len(sample.y))))
         self.sources = np.where(np.arange(len(self.sources)) % len(sample.pasts.design), 0, -1)
 
-    def laws(self, rows: slice) -> FloatArray:
+    def probabilities(self, rows: slice) -> FloatArray:
         pasts = self.sample.pasts
-        return np.array([self.joint.laws(pasts.cells[:, rows], pasts.design[:, rows])[:, self.states]] * 2)
+        return np.array(
+            [self.joint.probabilities(pasts.cells[:, rows], pasts.design[:, rows])[:, self.states]] * 2
+        )
 
 
-def _tests(tilting: _Tilting, groups: Groups | None) -> Tests:
+def _tests(tilting: _Tilting, clusters: EquationClusters | None) -> DriveTests:
+    """The chi-square tests, corrected for dependence if there are clusters."""
     if not len(tilting.states):
-        return Tests.by_chi_square(np.zeros(tilting.n_series), np.zeros(tilting.n_series))
+        return DriveTests.by_chi_square(np.zeros(tilting.n_series), np.zeros(tilting.n_series))
     scores = tilting.efficient_scores()
-    tests = Tests.by_chi_square(*np.array([(one.statistic, one.df) for one in scores]).T)
-    if groups is not None:
-        for source, totals in enumerate(tilting.group_totals(scores, groups)):
-            if tests.df[source]:
-                mean, p_value = groups.test(tests.statistic[source], totals)
-                tests.inflation[source] = mean / tests.df[source]
-                # A few groups may agree by luck, so they can weaken the evidence but not add to it.
-                tests.p_value[source] = np.maximum(tests.p_value[source], p_value)
+    tests = DriveTests.by_chi_square(*np.array([(one.statistic, one.df) for one in scores]).T)
+    if clusters is not None:
+        for source, totals in enumerate(tilting.cluster_totals(scores, clusters)):
+            if tests.df[source] > 0:
+                summed = clusters.sum_of(totals)
+                tests.inflation[source] = summed.variances().sum() / tests.df[source]
+                # A few clusters may agree by luck, so they can weaken the evidence but not add to it.
+                tests.p_value[source] = np.maximum(
+                    tests.p_value[source], summed.p_value(tests.statistic[source])
+                )
     return tests
 
 
 def score_tests(
-    sample: Sample,
+    sample: EquationRows,
     joint: Equation,
     n_series: int,
-    rivals: FloatArray | None = None,
-    groups: Groups | None = None,
-) -> Tests:
-    """Each source must add to the others and to the `rivals`. With `groups`, rows within one may be dependent."""
-    rivals = np.empty((0, len(sample.y))) if rivals is None else rivals
-    return _tests(_Tilting(sample, joint, n_series, rivals), groups)
+    lookalikes: FloatArray | None = None,
+    clusters: EquationClusters | None = None,
+) -> DriveTests:
+    """Test each source of one equation, whose joint fit is `joint`.
+
+    A source must add to the other sources, and to the (columns, rows) `lookalikes`. With `clusters`, the rows
+    within each may be dependent.
+    """
+    lookalikes = np.empty((0, len(sample.y))) if lookalikes is None else lookalikes
+    return _tests(_Tilting(sample, joint, n_series, lookalikes), clusters)
 
 
-def covariates_p_value(sample: Sample, groups: Groups) -> float:
-    """The same test, that all the covariates together add nothing to the sources."""
+def covariates_p_value(sample: EquationRows, clusters: EquationClusters) -> float:
+    """The p-value of the same test, that all the covariates together add nothing to the sources."""
     plain = sample.grouped()
     equation = equation_of(plain, fit_additive(plain), None, joint=True)
-    return float(_tests(_CovariateTilting(sample, equation), groups).p_value[0])
+    return float(_tests(_CovariateTilting(sample, equation), clusters).p_value[0])

@@ -1,31 +1,37 @@
-"""How much each source moves a target."""
+"""How much each source moves a target: a measure of a link that, unlike its weight, is always identified.
+
+It depends only on the equation's probabilities, and not on how they are split into weights and components.
+`on_demand` and `given` call `influence_of`.
+"""
 
 import numpy as np
 
 from lagwise.arrays import FloatArray
 from lagwise.models.multivariate.equation import Equation
-from lagwise.models.multivariate.equation_rows import Sample
+from lagwise.models.multivariate.equation_rows import EquationRows
 
-_INFLUENCE_ROWS = 20_000
+_INFLUENCE_ROWS = 20_000  # a mean over this many has a standard error below 0.004
 
 
-def influence_of(sample: Sample, equation: Equation, n_series: int) -> FloatArray:
-    """(sources, order + 1): the mean total variation by which knowing a source moves the target's law.
+def influence_of(sample: EquationRows, equation: Equation, n_series: int) -> FloatArray:
+    """(sources, order + 1): the mean total variation distance between the target's probabilities with a source
+    known and with it averaged out.
 
-    The columns are each lag, then all lags together. It depends on the law alone, not on how the law is split
-    into weights and components, so it is identified where the weights are not.
+    The columns are each lag, and then all lags together.
     """
     pasts = sample.thinned(_INFLUENCE_ROWS).pasts
     sums = equation.components.weighted(equation.weights, pasts.cells, pasts.design)
-    laws, components = equation.link(sums), np.arange(len(pasts.cells)).reshape(n_series, -1)
+    probabilities, components = equation.link(sums), np.arange(len(pasts.cells)).reshape(n_series, -1)
 
     def moved(effect: FloatArray) -> float:
         return float(
-            np.average(np.abs(laws - equation.link(sums - effect)).sum(axis=1) / 2, weights=pasts.weights)
+            np.average(
+                np.abs(probabilities - equation.link(sums - effect)).sum(axis=1) / 2, weights=pasts.weights
+            )
         )
 
-    lines = []
+    table = []
     for lags in components:
         effects = [equation.effect(one, pasts.cells, pasts.design) for one in lags[:, None]]
-        lines.append([*map(moved, effects), moved(np.sum(effects, axis=0))])
-    return np.round(lines, 12)
+        table.append([*map(moved, effects), moved(np.sum(effects, axis=0))])
+    return np.round(table, 12)  # so that no effect gives exactly 0

@@ -1,11 +1,13 @@
-"""What an equation leaves unexplained: sequences that differ, slow movement, or a season.
+"""Look for what an equation leaves unexplained: sequences that differ, slow movement, or a season.
 
-Two series that share such a pattern predict each other, though neither drives the other.
+Two series that share such a pattern predict each other, though neither drives the other. So `patterns_of` examines
+each equation's residuals, `lookalike_columns` gives the tests of `drives` something to allow for what it found, and
+`shared_causes` words a caveat where both series of a link show the same.
 """
 
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
@@ -13,35 +15,46 @@ from scipy.special import chdtrc
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.multivariate.equation import Equation
-from lagwise.models.multivariate.evidence import Evidence
-from lagwise.models.multivariate.inference.groups import Groups
+from lagwise.models.multivariate.testable_rows import TestableRows
+from lagwise.numerics.dependence import clusters_of
+from lagwise.saved import Array, Number
 
-_CLEAR = 0.002  # the level at which a pattern is named
-_SUSPECTED = 0.05  # and that at which it is allowed for
-_MOST_STATES = 3
-_BLOCK = 32  # rows
+_CLEAR = 0.002  # the level at which a pattern is named to the user, which is strict as several are looked for
+_SUSPECTED = 0.05  # the level at which the tests allow for it, where a false alarm costs only some power
+_MOST_STATES = 3  # whose residuals are examined. Rarer states would add more tests than evidence
+_BLOCK = 32  # rows in the short blocks that show movement too quick for the usual long ones
 _FEWEST_CYCLES = 8  # with fewer, a season cannot be told from a trend
-_BACKGROUND = 41  # frequencies
-_MOST_SEASONS = 3
-_HALF_LIVES = (3, 12, 50, 400)
+_BACKGROUND = (
+    41  # a peak is judged against the median of this many frequencies, which it is too narrow to move
+)
+_MOST_SEASONS = 3  # in one series. Each adds two columns to every test
+_HALF_LIVES = (3, 12, 50, 400)  # in rows: from a short panel's sequence to a slow trend
 
 
-class Patterns(NamedTuple):
-    p_value: float  # that the residuals of each sequence, or stretch, average 0
-    by_sequence: bool
-    cycles: FloatArray  # of each peak in the residuals' spectrum: how many fit in the span
-    span: int  # steps
+class ResidualPatterns(NamedTuple):
+    """What the residuals of one equation show."""
+
+    p_value: Annotated[float, Number(0, 1)]  # of the test that the residuals of each cluster average 0
+    by_sequence: bool  # whether those clusters are the sequences of a panel
+    # For each peak in the spectrum: how many of its cycles fit in the span.
+    cycles: Annotated[FloatArray, Array(np.float64, None, low=0)]
+    span: Annotated[int, Number(low=1)]  # the steps that the rows cover
+
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        require((self.cycles <= self.span).all(), "has more cycles than steps")
 
     @property
     def moves_slowly(self) -> bool:
+        """Whether there is enough sign of a level that differs or drifts for the tests to allow for it."""
         return self.p_value < _SUSPECTED or bool((self.cycles < _FEWEST_CYCLES).any())
 
     @property
     def has_trend(self) -> bool:
+        """Whether the sign of a trend is clear enough to be named."""
         return bool((self.cycles < _FEWEST_CYCLES).any()) or (self.p_value < _CLEAR and not self.by_sequence)
 
 
-def shared_causes(one: Patterns, other: Patterns) -> list[str]:
+def shared_causes(one: ResidualPatterns, other: ResidualPatterns) -> list[str]:
     """In words, the patterns that both series show."""
     causes = []
     if one.by_sequence and other.by_sequence and max(one.p_value, other.p_value) < _CLEAR:
@@ -58,8 +71,11 @@ def shared_causes(one: Patterns, other: Patterns) -> list[str]:
     return causes
 
 
-def _common_states(evidence: Evidence) -> IntArray:
-    """The commonest few, less one whose residual the others imply."""
+def _common_states(evidence: TestableRows) -> IntArray:
+    """The states whose residuals are examined: the commonest few, but never all, as the last one's are implied.
+
+    A state that fills over 98% of the rows is left out too, as its residuals are a handful of spikes.
+    """
     totals = evidence.sample.totals
     ranked = np.argsort(-totals, kind="stable")[: min(_MOST_STATES, np.count_nonzero(totals) - 1)]
     return ranked[totals.sum() - totals[ranked] > 0.02 * totals.sum()]
@@ -69,15 +85,18 @@ def _steps(data: Coded, rows: IntArray) -> IntArray:
     """The time of each row in steps: by the clock where sequences have one, as they may start apart."""
     before = data.steps_before(rows)
     if data.clock is not None and len(data.offsets) > 2 and before.any():
-        times, later = data.clock.values, rows[before > 0]
-        step = float(np.mean(times[later] - times[later - 1]))
-        if step > 0 and np.ptp(times[rows]) < 4 * step * len(rows):
-            return np.rint((times[rows] - times[rows].min()) / step).astype(np.int64)
+        times, waits = data.times_at(rows), data.waits_at(rows)
+        step = float(np.nanmean(waits)) if np.isfinite(waits).any() else 0.0
+        if step > 0 and np.ptp(times) < 4 * step * len(rows):  # or else the span would be mostly empty
+            return np.rint((times - times.min()) / step).astype(np.int64)
     return before - before.min()
 
 
 def _spread_p_value(scores: FloatArray, ids: IntArray, copies: FloatArray) -> float:
-    """That the totals of groups of scores vary no more than those of uncorrelated ones."""
+    """The p-value of the test that the clusters' totals of the scores vary no more than if rows were uncorrelated.
+
+    The sum of the squared totals is referred to a scaled chi-square with the same mean and variance.
+    """
     totals, squares, fourths = (np.bincount(ids, one) for one in (scores, scores**2, scores**4))
     mean, variance = squares.sum(), 2 * ((squares**2 - fourths) / copies).sum()
     if variance <= 1e-12 * mean**2 or mean < 1e-6:
@@ -85,19 +104,25 @@ def _spread_p_value(scores: FloatArray, ids: IntArray, copies: FloatArray) -> fl
     return float(chdtrc(2 * mean**2 / variance, 2 * mean * (totals @ totals) / variance))
 
 
-def _peaks(folded: FloatArray, variances: FloatArray) -> FloatArray:
-    """The cycles of the clear peaks in the spectra of (states, steps) sums of residuals."""
+def _peaks(by_step: FloatArray, variances: FloatArray) -> FloatArray:
+    """The clear peaks in the periodograms of (states, steps) sums of residuals, each as its number of cycles in the
+    span.
+
+    `variances` are the totals of the squared residuals, so that the power of noise is exponential with mean 1. The
+    threshold then holds the chance of any false peak to `_CLEAR`. A slow peak stands for a trend.
+    """
     from scipy.ndimage import median_filter
 
-    span = folded.shape[1]
+    span = by_step.shape[1]
     padding = 4 if span < 1_000_000 else 1
-    power = np.abs(np.fft.rfft(folded, padding * span)) ** 2 / variances[:, None]
+    power = np.abs(np.fft.rfft(by_step, padding * span)) ** 2 / variances[:, None]
     cycles = np.arange(power.shape[1]) / padding
     # Slow movement raises a whole band, and a season one frequency.
     background = median_filter(power[:, ::padding], (1, _BACKGROUND), mode="mirror") / math.log(2)
     background = np.repeat(np.maximum(background, 1.0), padding, axis=1)[:, : len(cycles)]
-    slow, threshold = cycles < _FEWEST_CYCLES, math.log(2 * len(folded) * span / _CLEAR)
-    heights = np.where(slow, power, power / background).max(axis=0) * (cycles >= 0.5)
+    slow, threshold = cycles < _FEWEST_CYCLES, math.log(2 * len(by_step) * span / _CLEAR)
+    heights = np.where(slow, power, power / background).max(axis=0)
+    heights[cycles < 0.5] = 0.0
     found = [cycles[heights[slow].argmax()]] if heights[slow].max() > threshold else []
     heights[slow] = 0.0
     for _ in range(_MOST_SEASONS):
@@ -107,34 +132,38 @@ def _peaks(folded: FloatArray, variances: FloatArray) -> FloatArray:
     return np.array(found, dtype=np.float64)
 
 
-def patterns_of(evidence: Evidence, equation: Equation) -> Patterns:
+def patterns_of(evidence: TestableRows, equation: Equation) -> ResidualPatterns:
+    """Examine the residuals of an equation on its testable rows."""
     sample, states, steps = evidence.sample, _common_states(evidence), _steps(evidence.data, evidence.rows)
     n_rows, span, weights = len(sample.y), int(steps.max()) + 1, sample.pasts.weights
-    groupings = [Groups.of(evidence, most=n_rows)]
-    if not groupings[0].by_sequence and n_rows > 32 * _BLOCK:
-        groupings.append(Groups.of(evidence, n_rows // _BLOCK, n_rows))
+    clusterings = [clusters_of(evidence.data, evidence.rows)]
+    if not clusterings[0].by_sequence and n_rows > 32 * _BLOCK:
+        clusterings.append(clusters_of(evidence.data, evidence.rows, n_rows // _BLOCK))
     if not len(states):
-        return Patterns(1.0, groupings[0].by_sequence, np.empty(0), span)
-    residuals = (sample.y == states[:, None]) - equation.laws(sample.pasts.cells, sample.pasts.design).T[
-        states
-    ]
+        return ResidualPatterns(1.0, clusterings[0].by_sequence, np.empty(0), span)
+    fitted = equation.probabilities(sample.pasts.cells, sample.pasts.design)
+    residuals = (sample.y == states[:, None]) - fitted.T[states]
     residuals -= np.average(residuals, axis=1, weights=weights)[:, None]
-    p_values = [
-        _spread_p_value(line * one.scales, one.ids, one.copies) for line in residuals for one in groupings
-    ]
-    folded = np.array([np.bincount(steps, weights * line) for line in residuals], dtype=np.float64)
-    variances = np.maximum(((residuals * groupings[0].scales) ** 2).sum(axis=1), 1.0)
-    p_value = min(len(p_values) * min(p_values), 1.0)
-    return Patterns(p_value, groupings[0].by_sequence, _peaks(folded, variances), span)
+    # A sequence that stands for several copies is scaled so that its squares count once for each.
+    scaled = residuals * weights / np.sqrt(clusterings[0].copies)[clusterings[0].ids]
+    p_values = [_spread_p_value(state, one.ids, one.copies) for state in scaled for one in clusterings]
+    p_value = min(len(p_values) * min(p_values), 1.0)  # Bonferroni's correction
+    by_step = np.array([np.bincount(steps, weights * state) for state in residuals], dtype=np.float64)
+    variances = np.maximum((scaled**2).sum(axis=1), 1.0)
+    return ResidualPatterns(p_value, clusterings[0].by_sequence, _peaks(by_step, variances), span)
 
 
-def _earlier_shares(evidence: Evidence, series: int, order: int) -> list[FloatArray]:
-    """How far the target's discounted shares, before the lags that the model reads, lie from their means."""
+def _earlier_shares(evidence: TestableRows, series: int, order: int) -> list[FloatArray]:
+    """The target's running shares of its common states, less their overall shares: a column for each state and
+    half-life.
+
+    Each discounts the past exponentially, and stops short of the lags that the model itself reads.
+    """
     from scipy.signal import lfilter
 
     data, rows, totals = evidence.data, evidence.rows, evidence.sample.totals
     counted = np.maximum(data.steps_before(rows) - order, 0)
-    ends, seen, lines = rows - data.steps_before(rows) + counted, data.codes[series] >= 0, []
+    ends, seen, columns = rows - data.steps_before(rows) + counted, data.codes[series] >= 0, []
 
     def discounted(values: FloatArray, decay: float) -> FloatArray:
         running = np.append(0.0, lfilter([1.0], [1.0, -decay], values))
@@ -144,19 +173,22 @@ def _earlier_shares(evidence: Evidence, series: int, order: int) -> list[FloatAr
         rows_seen = 1 + discounted(seen.astype(np.float64), decay)
         for state in _common_states(evidence):
             excess = (data.codes[series] == state) - seen * totals[state] / totals.sum()
-            lines.append(discounted(excess, decay) / rows_seen)
-    return lines
+            columns.append(discounted(excess, decay) / rows_seen)
+    return columns
 
 
-def rivals_of(evidence: Evidence, series: int, order: int, patterns: Sequence[Patterns | None]) -> FloatArray:
+def lookalike_columns(
+    evidence: TestableRows, series: int, order: int, patterns: Sequence[ResidualPatterns | None]
+) -> FloatArray:
     """(columns, rows): what a source must add to, so that a pattern is not taken for its effect.
 
-    The target's own earlier shares follow its level. Unlike a mean per sequence they use only the past, so
-    they bring no bias to short panels. A cycle seen in any series counts for all, as it may be faint in some.
+    The target's own running shares follow its level. Unlike a mean for each sequence they use only the past, so
+    they bring no bias to short panels. Each cycle gets a sine and a cosine. One that is seen in any series counts
+    for all, as it may be faint in some.
     """
-    own, lines = patterns[series], []
+    own, columns = patterns[series], []
     if own is not None and own.moves_slowly:
-        lines += _earlier_shares(evidence, series, order)
+        columns += _earlier_shares(evidence, series, order)
     frequencies: list[float] = []
     for one in filter(None, [own, *patterns]):
         for frequency in one.cycles / one.span:
@@ -166,5 +198,5 @@ def rivals_of(evidence: Evidence, series: int, order: int, patterns: Sequence[Pa
         angles = (
             2 * math.pi * np.outer(frequencies[: 2 * _MOST_SEASONS], _steps(evidence.data, evidence.rows))
         )
-        lines += [*np.sin(angles), *np.cos(angles)]
-    return np.array(lines).reshape(len(lines), len(evidence.rows))
+        columns += [*np.sin(angles), *np.cos(angles)]
+    return np.array(columns).reshape(len(columns), len(evidence.rows))

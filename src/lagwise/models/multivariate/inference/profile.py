@@ -1,41 +1,53 @@
-"""The profile likelihood of the split between the two heaviest components.
+"""The profile likelihood of how weight is split between the two heaviest components. `errors` calls
+`profile_reach`.
 
-The curvature at a maximum shows neither its mirror nor a flat shoulder towards it, and the profile shows both.
+The curvature at a maximum shows neither its mirror (see `estimation.joint.mirrored`) nor a flat shoulder towards
+it, and the profile shows both. It is traced over a grid of splits, by walking both ways from the maximum and from
+its mirror.
 """
 
 import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.multivariate.equation import Equation
-from lagwise.models.multivariate.equation_rows import Sample
+from lagwise.models.multivariate.equation_rows import EquationRows
 from lagwise.models.multivariate.estimation.joint import mirrored
 from lagwise.models.multivariate.estimation.likelihood import MixtureLikelihood, point_of
-from lagwise.models.multivariate.estimation.newton import Derivatives, Summit, climb
 from lagwise.numerics.logit import PRIOR_SCALE
+from lagwise.numerics.newton import DeferredQuadratic, maximise
 
-_SPLITS = np.linspace(0.025, 0.975, 20)
-_HALF_CHI_SQUARE = 1.92  # at 95%
-_HOPELESS = 3  # times that, where a walk ends
-_MOST_STEPS, _TOLERANCE = 12, 0.02
-_MOST_WORK = 3e7  # multiplications of one Newton step
-
-
-def _best_logits(likelihood: MixtureLikelihood, weights: FloatArray, start: FloatArray) -> Summit:
-    count = len(weights)
-
-    def derivatives(coefficients: FloatArray) -> Derivatives:
-        value, gradient, information = likelihood.derivatives(point_of(weights, coefficients))
-        return value, gradient[count:], information[count:, count:]
-
-    return climb(
-        lambda at: likelihood.value(point_of(weights, at)), derivatives, start, _TOLERANCE, _MOST_STEPS
-    )
+_SPLITS = np.linspace(0.025, 0.975, 20)  # the first component's share of the pair's weight, in steps of 0.05
+_HALF_CHI_SQUARE = 1.92  # the fall in log-likelihood that bounds a 95% interval
+_HOPELESS = 3  # a walk along the splits ends once it has fallen this many times as far, and is still falling
+_TOLERANCE = 0.02  # in log-likelihood: about 1% of that fall
+_MOST_PROFILE_STEPS = 12  # each search starts from the neighbouring split's maximum, so it needs few
+_MOST_WORK = 3e7  # multiplications of one Newton step. A whole profile takes some hundred steps
 
 
-def profile_reach(sample: Sample, equation: Equation, inflation: float) -> tuple[IntArray, float]:
+def _best_logits(
+    likelihood: MixtureLikelihood, weights: FloatArray, start: FloatArray
+) -> tuple[FloatArray, float]:
+    """The coefficients that maximise the likelihood at these weights, and its value there."""
+    free = slice(len(weights), None)
+
+    def expand(coefficients: FloatArray) -> DeferredQuadratic:
+        point = point_of(weights, coefficients)
+
+        def derivatives() -> tuple[FloatArray, FloatArray]:
+            whole = likelihood.derivatives(point)
+            return whole.gradient[free], whole.information[free, free]
+
+        return DeferredQuadratic(likelihood.value(point), derivatives)
+
+    optimum = maximise(expand, start, tolerance=_TOLERANCE, max_steps=_MOST_PROFILE_STEPS)
+    return optimum.point, optimum.value
+
+
+def profile_reach(sample: EquationRows, equation: Equation, inflation: float) -> tuple[IntArray, float]:
     """The two heaviest components, and the most weight that can move between them within a 95% interval.
 
-    `inflation` is that of the variance by dependence. The reach is 0 where the profile would cost too much.
+    `inflation` is the factor by which dependence between rows raises the variance. The reach is 0 where the profile
+    would cost too much.
     """
     weights, values = equation.weights, equation.components.values
     pair, point = np.argsort(-weights, kind="stable")[:2], point_of(weights, values)
@@ -43,7 +55,7 @@ def profile_reach(sample: Sample, equation: Equation, inflation: float) -> tuple
     if len(likelihood.sample.y) * len(point) ** 2 > _MOST_WORK:
         return pair, 0.0
     allowed, total = _HALF_CHI_SQUARE * inflation, weights[pair].sum()
-    top, heights = _best_logits(likelihood, weights, values.ravel()).value, np.full(len(_SPLITS), -np.inf)
+    fitted, heights = _best_logits(likelihood, weights, values.ravel())[1], np.full(len(_SPLITS), -np.inf)
     for start in (point, mirrored(likelihood, point)):
         begin, logits = likelihood.split(start)
         nearest = int(np.searchsorted(_SPLITS, begin[pair[0]] / total))
@@ -51,10 +63,14 @@ def profile_reach(sample: Sample, equation: Equation, inflation: float) -> tuple
             coefficients, last, moved = logits.ravel(), -np.inf, weights.copy()
             for index in walk:
                 moved[pair] = total * _SPLITS[index], total * (1 - _SPLITS[index])
-                coefficients, height = _best_logits(likelihood, moved, coefficients)[:2]
-                if height < min(last, top - _HOPELESS * allowed) or abs(height - heights[index]) < _TOLERANCE:
+                coefficients, height = _best_logits(likelihood, moved, coefficients)
+                # A walk also ends where it meets the ridge that an earlier one followed.
+                if (
+                    height < min(last, fitted - _HOPELESS * allowed)
+                    or abs(height - heights[index]) < _TOLERANCE
+                ):
                     break
                 heights[index] = max(heights[index], height)
                 last = height
-    inside = _SPLITS[heights > max(top, heights.max()) - allowed]
+    inside = _SPLITS[heights > max(fitted, heights.max()) - allowed]
     return pair, float(np.abs(total * inside - weights[pair[0]]).max(initial=0.0))
