@@ -75,8 +75,8 @@ def check_size(data: Coded, order: int, settings: EquationSettings) -> None:
     n_states, n_cells = max(data.n_states), order * sum(data.n_states)
     if n_states > MOST_STATES:
         raise LagwiseError(
-            f"A series has {n_states:,} states, over this model's limit of {MOST_STATES}. Merge rare states, or "
-            "use MarkovChain or ContextTree."
+            f"A series has {n_states:,} states, over this model's limit of {MOST_STATES}. Pool rare states with "
+            "keep=, or use MarkovChain or ContextTree."
         )
     if n_cells > MOST_CELLS:
         raise LagwiseError(
