@@ -1,6 +1,6 @@
 """How often does each verdict of `check` flag a right model, and how often does it catch a wrong one?
 
-    python -m replication.check_power [--runs 200] [--seed 0]
+    python -m replication.check_power [--runs 150] [--seed 0]
 
 A first-order chain is fitted to the stations of `simulators.stations`. For the false alarms it is the right model.
 For each catch, one fault is planted, and only the verdict that is meant for it counts.
@@ -88,7 +88,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--runs", type=int, default=200)
+    parser.add_argument("--runs", type=int, default=150)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     warnings.simplefilter("ignore")

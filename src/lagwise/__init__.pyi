@@ -31,6 +31,8 @@ from .workflow.questions.changes import change_points as change_points
 from .workflow.questions.explain import explain as explain
 from .workflow.questions.groups import compare_groups as compare_groups
 from .workflow.questions.impute import impute as impute
+from .workflow.questions.occupancy import occupancy as occupancy
+from .workflow.questions.occupancy import plot_occupancy as plot_occupancy
 from .workflow.questions.outcomes import outcomes as outcomes
 from .workflow.questions.outcomes import plot_outcomes as plot_outcomes
 from .workflow.report.contents import report as report

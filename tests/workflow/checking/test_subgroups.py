@@ -51,16 +51,26 @@ def test_stations_that_differ_only_in_level_fail_only_the_shares():
     assert "are off by station" in verdicts.loc["shares", "finding"]
 
 
+def test_a_small_fit_does_not_hide_stations_that_differ():
+    rng = np.random.default_rng(0)
+    small, large = (
+        station_sequences(station_frame(rng, levels=(0.5, -0.5), days=days)) for days in (100, 1096)
+    )
+    assert (
+        lw.check(lw.MarkovChain(order=1).fit(small), large, max_lag=1).verdicts.loc["shares", "result"]
+        == "fail"
+    )
+
+
 def test_the_right_model_passes_both():
     assert checked().verdicts.loc[["shares", "season"], "result"].tolist() == ["pass", "pass"]
 
 
-def test_the_test_of_shares_is_pearsons_for_a_coin():
+def test_the_test_of_shares_is_pearsons_test_of_homogeneity_for_a_coin():
     y = np.random.default_rng(0).integers(2, size=(3, 400))
     table = lw.check(lw.MarkovChain.from_parameters([[0.5, 0.5]] * 2, [0, 1]), y, max_lag=1).shares
-    np.testing.assert_allclose(
-        table["statistic"], [stats.chisquare(np.bincount(own[1:])).statistic for own in y]
-    )
+    counts = [np.bincount(own[1:]) for own in y]
+    assert table["statistic"].sum() == pytest.approx(stats.chi2_contingency(counts).statistic, rel=0.01)
 
 
 def test_the_copies_of_a_sequence_are_no_evidence_against_it():

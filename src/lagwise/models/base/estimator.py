@@ -24,7 +24,7 @@ class UnavailableError(LagwiseError, AttributeError):
     """A result was asked for that the chosen method does not give."""
 
 
-def _read_history(model: FittedModel, history: Any, covariates: Any = None) -> Contents | None:
+def read_history(model: FittedModel, history: Any, covariates: Any = None) -> Contents | None:
     """Read the user's history. None if it is empty, so that the sequence has yet to start."""
     if history is None or (isinstance(history, Sized) and getattr(history, "ndim", 1) and not len(history)):
         return None
@@ -92,7 +92,7 @@ class SequenceModel(Predicting):
         method = partial(
             forecasting.forecast, steps=steps, n_paths=n_paths, generator=make_generator(random_state)
         )
-        contents, scenarios = _read_history(model, history, covariates), scenarios_of(future) or {}
+        contents, scenarios = read_history(model, history, covariates), scenarios_of(future) or {}
         origins = [Origin.of(model, contents, one, steps) for one in scenarios.values() or [future]]
         frames = forecast_frames(
             method, origins, list(scenarios), contents, steps, dates=dates, shares=shares
@@ -142,7 +142,7 @@ class SequenceModel(Predicting):
         model = fitted_model(self)
         n, generator = check_integer("n", n, 0), make_generator(random_state)
         copies = 1 if n_sequences is None else check_integer("n_sequences", n_sequences, 1)
-        origin = Origin.of(model, _read_history(model, history), covariates, n, "covariates")
+        origin = Origin.of(model, read_history(model, history), covariates, n, "covariates")
         if start is not None:
             if origin.history is not None or origin.future.times is not None:
                 raise LagwiseError(

@@ -4,6 +4,7 @@ This file checks the arguments and labels the results. The counting, smoothing, 
 `shared.chains`.
 """
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -22,6 +23,7 @@ from lagwise.models.base.records import Fit
 from lagwise.models.markov_chain.fitted import FittedChain
 from lagwise.models.markov_chain.summary import describe
 from lagwise.models.shared.chains import fitted, given, long_run, orders, tables
+from lagwise.models.shared.chains.draws import drawn_chains
 from lagwise.models.shared.chains.fitted import Chain
 from lagwise.models.shared.chains.orders import MAX_ORDER
 from lagwise.models.shared.chains.tables import past_index, state_index
@@ -163,6 +165,12 @@ class MarkovChain(SequenceModel):
 
     def _without_smoothing(self) -> dict[str, Any]:
         return {"_state": self._state._replace(chain=self._chain.without_smoothing(), predictive=None)}
+
+    def _drawn_parameters(self, n: int, generator: np.random.Generator) -> Iterator[dict[str, Any]] | None:
+        if not self._result.n_obs:
+            return None
+        draws = drawn_chains(self._predictor, self._chain, n, generator)
+        return ({"_state": self._state._replace(predictive=draw)} for draw in draws)
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         size = (1 << 21) // (len(self._predictor.lags) + 1)

@@ -1,6 +1,6 @@
 """`bootstrap`: refit a model on resampled data, with its selection of lags and contexts repeated every time.
 
-`resampling` draws the data sets. Each interval spans both the percentiles of the refits and the limits from
+`resampling` makes the refits. Each interval spans both the percentiles of the refits and the limits from
 `after_selection`, as percentiles alone miss an effect that selection drops.
 """
 
@@ -16,10 +16,8 @@ from sklearn.base import clone
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.limits import check_memory
 from lagwise.data.sequences import Sequences
-from lagwise.display.progress import progress
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted, joined
-from lagwise.errors import LagwiseError, silenced, warn
 from lagwise.models.base.arguments import (
     check_choice,
     check_integer,
@@ -29,14 +27,12 @@ from lagwise.models.base.arguments import (
 )
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.protocol import fitted_model
-from lagwise.numerics.parallel import task_map
 from lagwise.workflow.borderline import is_borderline
 from lagwise.workflow.checking import effects
 from lagwise.workflow.checking.after_selection import MOST_CORRECTED_STATES, Correction, share_limits
 from lagwise.workflow.checking.model_on_data import ModelOnData
-from lagwise.workflow.checking.resampling import as_fitted, resampled, resampling_units, with_copies_apart
+from lagwise.workflow.checking.resampling import Resampler
 from lagwise.workflow.checking.residuals import Residuals
-from lagwise.workflow.comparing.splitting import is_panel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -202,34 +198,36 @@ def _probabilities_table(applied: ModelOnData) -> pd.DataFrame:
     return table if len(data.codes) > 1 else table.drop(columns="series")
 
 
+class _Refit(NamedTuple):
+    estimator: SequenceModel
+    probabilities: FloatArray
+    effects: FloatArray
+
+
 @dataclass(frozen=True)
 class _BootstrapPlan:
     """What every refit shares."""
 
-    whole: ModelOnData
+    resampler: Resampler
     sample: ModelOnData  # the rows that probabilities and effects are averaged over
     changes: list[effects.CovariateChange]
-    method: str
-    block_length: int
     level: float
 
     @classmethod
-    def of(
-        cls, applied: ModelOnData, method: str, block_length: int | None, level: float
-    ) -> "_BootstrapPlan":
-        estimator, contents = applied.model.estimator, as_fitted(applied.contents)
-        if method == "auto":
-            method = "sequence" if is_panel(contents) else "block"
-        if method == "sequence" and len(applied.data.offsets) < 3:
-            raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
-        data = Sequences._of(contents if method == "sequence" else with_copies_apart(contents))
-        whole = ModelOnData.of(estimator, data)
+    def of(cls, resampler: Resampler, level: float) -> "_BootstrapPlan":
+        estimator, data = resampler.whole.model.estimator, Sequences._of(resampler.whole.contents)
         sample = ModelOnData.of(estimator, data, most_rows=effects.MOST_AVERAGED_ROWS)
-        if block_length is None:
-            block_length = round(whole.data.n_rows**0.5)
-        else:
-            block_length = check_integer("block_length", block_length, 1, max(whole.data.n_rows // 2, 1))
-        return cls(whole, sample, list(effects.changes_of(sample.data)), method, block_length, level)
+        return cls(resampler, sample, list(effects.changes_of(sample.data)), level)
+
+    @property
+    def whole(self) -> ModelOnData:
+        return self.resampler.whole
+
+    def measure(self, estimator: SequenceModel) -> _Refit:
+        """Compute a refit's probabilities and effects, on the same rows as the fit's."""
+        applied = ModelOnData.of(estimator, Sequences._of(self.sample.contents))
+        probabilities, changes = _probabilities_table(applied), effects.effects_table(applied, self.changes)
+        return _Refit(estimator, probabilities["probability"].to_numpy(), changes["effect"].to_numpy())
 
     def observed_limits(self) -> FloatArray:
         """Return (2, rows) limits for `_probabilities_table` from the observed shares, which no selection touched."""
@@ -240,7 +238,7 @@ class _BootstrapPlan:
                 parts.append(np.full((2, data.n_states[series]), np.nan))
                 continue
             units, states = (
-                resampling_units(data, rows, self.method, self.block_length),
+                self.resampler.units(rows),
                 data.codes[series, rows],
             )
             parts.append(
@@ -255,7 +253,7 @@ class _BootstrapPlan:
         for series in range(len(self.whole.data.codes)):
             residuals = Residuals.of(self.whole, series, MOST_CORRECTED_STATES)
             if len(residuals.rows):
-                units = resampling_units(self.whole.data, residuals.rows, self.method, self.block_length)
+                units = self.resampler.units(residuals.rows)
                 yield Correction.fit(residuals, units, self.level)
 
     def effect_limits(self, corrections: tuple[Correction, ...]) -> FloatArray:
@@ -267,40 +265,6 @@ class _BootstrapPlan:
             for correction in corrections:
                 limits[:, index, correction.columns] = correction.effect_limits(versions, rows)
         return limits.reshape(2, -1)
-
-
-class _Refit(NamedTuple):
-    estimator: SequenceModel
-    probabilities: FloatArray
-    effects: FloatArray
-
-
-def _refit(task: tuple[_BootstrapPlan, np.random.Generator]) -> _Refit | str:
-    """Fit to one resampled data set. If that fails, return the reason."""
-    plan, generator = task
-    estimator = clone(plan.whole.model.estimator)
-    if "random_state" in estimator.get_params():
-        estimator.set_params(random_state=int(generator.integers(2**31)))
-    try:
-        estimator.fit(Sequences._of(resampled(plan.whole, plan.method, plan.block_length, generator)))
-    except LagwiseError as error:
-        return str(error)
-    applied = ModelOnData.of(estimator, Sequences._of(plan.sample.contents))
-    probabilities, changes = _probabilities_table(applied), effects.effects_table(applied, plan.changes)
-    return _Refit(estimator, probabilities["probability"].to_numpy(), changes["effect"].to_numpy())
-
-
-def _run_refits(plan: _BootstrapPlan, n: int, random_state: Any, n_jobs: int | None) -> list[_Refit]:
-    """Return the refits that succeed, and warn of the others."""
-    tasks = [(plan, stream) for stream in make_generator(random_state).spawn(n)]
-    with silenced(), progress("Bootstrap", n) as advance:
-        results = task_map(_refit, tasks, check_n_jobs(n_jobs), advance)
-    failures = [result for result in results if isinstance(result, str)]
-    if len(failures) > n - 2:
-        raise LagwiseError(f"The refits failed: {failures[0]}")
-    if failures:
-        warn(f"{len(failures):,} of {n:,} refits failed and are left out. The first: {failures[0]}")
-    return [result for result in results if isinstance(result, _Refit)]
 
 
 def _shares_chosen(choices: list[Any], name: str) -> pd.Series:
@@ -361,8 +325,8 @@ def bootstrap(
     if isinstance(model, SequenceModel) and not model.__sklearn_is_fitted__():
         model = clone(model).fit(data, covariates=covariates)
     applied = ModelOnData.of(model, data, covariates)
-    plan = _BootstrapPlan.of(applied, method, block_length, level)
-    refits = _run_refits(plan, n, random_state, n_jobs)
+    plan = _BootstrapPlan.of(Resampler.of(applied, method, block_length), level)
+    refits = plan.resampler.refits(plan.measure, n, make_generator(random_state), check_n_jobs(n_jobs))
     models, corrections = [refit.estimator for refit in refits], tuple(plan.corrections())
 
     of_refits = _percentiles([refit.probabilities for refit in refits], level)
@@ -386,7 +350,7 @@ def bootstrap(
         probabilities=probabilities,
         effects=changes,
         models=models,
-        method=plan.method,
+        method=plan.resampler.method,
         level=level,
         notes=tuple(applied.weight_notes()),
         _corrections=corrections,

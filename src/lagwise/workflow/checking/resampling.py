@@ -1,4 +1,4 @@
-"""The data sets that `bootstrap` and `occupancy` refit on.
+"""Refit a model on resampled data, for `bootstrap` and `occupancy`.
 
 Blocks and sequences are resampled by halves: a refit gets a random half of them, each once. An estimate from
 a half varies about the full one just as under the usual draws with replacement (Hartigan, "Using subsample values
@@ -6,28 +6,38 @@ as typical values"). But those repeat rows, which doubles every chance pattern, 
 memory in pure noise.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
+from sklearn.base import clone
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.variables import StateSeries
 from lagwise.data.limits import check_memory
+from lagwise.data.sequences import Sequences
 from lagwise.data.tables.contents import Contents
+from lagwise.display.progress import progress
+from lagwise.errors import LagwiseError, silenced, warn
+from lagwise.models.base.arguments import check_integer
 from lagwise.numerics.dependence import Clusters, copies_of_sequences
+from lagwise.numerics.parallel import task_map
 from lagwise.workflow.checking.model_on_data import ModelOnData
-from lagwise.workflow.comparing.splitting import fold_weights, has_counts, keeping_weight_kind
+from lagwise.workflow.comparing.splitting import fold_weights, has_counts, is_panel, keeping_weight_kind
+
+Result = TypeVar("Result")
 
 
-def as_fitted(contents: Contents) -> Contents:
+def _as_fitted(contents: Contents) -> Contents:
     """Return the data with their weights declared as the kind that a fit takes them for."""
     if contents.weights is None or contents.has_sampling_weights:
         return keeping_weight_kind(contents)
     return replace(contents, weight_kind="counts")
 
 
-def with_copies_apart(contents: Contents) -> Contents:
+def _with_copies_apart(contents: Contents) -> Contents:
     """Make each counted copy a sequence of its own, so that it can be simulated or cut by itself."""
     if contents.weights is None or not has_counts(contents):
         return contents
@@ -39,7 +49,7 @@ def with_copies_apart(contents: Contents) -> Contents:
     return replace(apart, weights=np.repeat(contents.weights / np.maximum(copies, 1), copies))
 
 
-def half_of_blocks(n_rows: int, length: int, generator: np.random.Generator) -> FloatArray:
+def _half_of_blocks(n_rows: int, length: int, generator: np.random.Generator) -> FloatArray:
     """Return 1 for the rows of a random half of the blocks, whose edges are random too, and 0 for the others.
 
     Blocks are never glued together: a drawn row keeps its real past, so no transition is invented.
@@ -49,24 +59,72 @@ def half_of_blocks(n_rows: int, length: int, generator: np.random.Generator) -> 
     return drawn[blocks].astype(np.float64)
 
 
-def resampled(applied: ModelOnData, method: str, length: int, generator: np.random.Generator) -> Contents:
-    """Draw one data set by a `method` of `bootstrap`. It has the model's own states, so cut points stay fixed."""
-    codes = applied.simulated(generator) if method == "model" else applied.data.codes
-    pairs = zip(applied.model.schema.series, codes, strict=True)
-    series = tuple(StateSeries(one.name, own, one.labels, cuts=one.cuts) for one, own in pairs)
-    contents = replace(applied.contents, series=series)
-    if method == "block":
-        return replace(contents, repeats=half_of_blocks(applied.data.n_rows, length, generator))
-    if method == "sequence":
-        return replace(contents, weights=fold_weights(contents, 2, generator)[0])
-    return contents
+@dataclass(frozen=True)
+class Resampler:
+    """Refits one model to resampled versions of its data, by a `method` of `bootstrap`."""
 
+    whole: ModelOnData
+    method: str
+    block_length: int
 
-def resampling_units(data: Coded, rows: IntArray, method: str, length: int) -> Clusters:
-    """Group `rows` into the units that the method takes to be independent: sequences, blocks or single rows."""
-    sequences = data.sequence_of(rows)
-    keys = {"sequence": sequences, "block": rows // length, "model": rows}[method]
-    _, firsts, ids = np.unique(keys, return_index=True, return_inverse=True)
-    if method == "sequence":
-        return Clusters(ids, copies_of_sequences(data)[sequences[firsts]], by_sequence=True)
-    return Clusters(ids, np.ones(len(firsts)), by_sequence=False)
+    @classmethod
+    def of(cls, applied: ModelOnData, method: str = "auto", block_length: int | None = None) -> "Resampler":
+        """Settle the method and the length of a block, from the user's arguments."""
+        contents = _as_fitted(applied.contents)
+        if method == "auto":
+            method = "sequence" if is_panel(contents) else "block"
+        if method == "sequence" and len(applied.data.offsets) < 3:
+            raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
+        data = Sequences._of(contents if method == "sequence" else _with_copies_apart(contents))
+        whole = ModelOnData.of(applied.model.estimator, data)
+        if block_length is None:
+            return cls(whole, method, round(whole.data.n_rows**0.5))
+        return cls(
+            whole, method, check_integer("block_length", block_length, 1, max(whole.data.n_rows // 2, 1))
+        )
+
+    def _resampled(self, generator: np.random.Generator) -> Contents:
+        """Draw one data set. It has the model's own states, so cut points stay fixed."""
+        whole = self.whole
+        codes = whole.simulated(generator) if self.method == "model" else whole.data.codes
+        pairs = zip(whole.model.schema.series, codes, strict=True)
+        series = tuple(StateSeries(one.name, own, one.labels, cuts=one.cuts) for one, own in pairs)
+        contents = replace(whole.contents, series=series)
+        if self.method == "block":
+            return replace(contents, repeats=_half_of_blocks(whole.data.n_rows, self.block_length, generator))
+        if self.method == "sequence":
+            return replace(contents, weights=fold_weights(contents, 2, generator)[0])
+        return contents
+
+    def _refit(
+        self, measure: Callable[[Any], Result], generator: np.random.Generator
+    ) -> Result | LagwiseError:
+        estimator = clone(self.whole.model.estimator)
+        if "random_state" in estimator.get_params():
+            estimator.set_params(random_state=int(generator.integers(2**31)))
+        try:
+            return measure(estimator.fit(Sequences._of(self._resampled(generator))))
+        except LagwiseError as error:
+            return error
+
+    def refits(
+        self, measure: Callable[[Any], Result], n: int, generator: np.random.Generator, n_jobs: int | None
+    ) -> list[Result]:
+        """Refit `n` times, selection included, and `measure` each refit. Failures are left out, with a warning."""
+        with silenced(), progress("Refits", n) as advance:
+            results = task_map(partial(self._refit, measure), generator.spawn(n), n_jobs, advance)
+        failures = [result for result in results if isinstance(result, LagwiseError)]
+        if len(failures) > n - 2:
+            raise LagwiseError(f"The refits failed: {failures[0]}")
+        if failures:
+            warn(f"{len(failures):,} of {n:,} refits failed and are left out. The first: {failures[0]}")
+        return [result for result in results if not isinstance(result, LagwiseError)]
+
+    def units(self, rows: IntArray) -> Clusters:
+        """Group `rows` into the units that the method takes to be independent: sequences, blocks or single rows."""
+        sequences = self.whole.data.sequence_of(rows)
+        keys = {"sequence": sequences, "block": rows // self.block_length, "model": rows}[self.method]
+        _, firsts, ids = np.unique(keys, return_index=True, return_inverse=True)
+        if self.method == "sequence":
+            return Clusters(ids, copies_of_sequences(self.whole.data)[sequences[firsts]], by_sequence=True)
+        return Clusters(ids, np.ones(len(firsts)), by_sequence=False)

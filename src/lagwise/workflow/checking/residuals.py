@@ -11,6 +11,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.numerics.dependence import Clusters, clusters_of
+from lagwise.numerics.logit import logit_information
 from lagwise.workflow.checking.model_on_data import ModelOnData, is_certain
 
 MOST_CHECKED_STATES = (
@@ -123,10 +124,17 @@ class Residuals:
         )
 
     def without_effect_of(self, predictors: FloatArray) -> "Residuals":
-        """Subtract from the errors their weighted least-squares fit on the (rows, k) `predictors`."""
-        weighted = predictors.T * self.weights
-        slopes = np.linalg.lstsq(weighted @ predictors, weighted @ self.errors, rcond=1e-10)[0]
-        return replace(self, errors=self.errors - predictors @ slopes)
+        """Return the errors that remain once the log-odds are corrected for the (rows, k) `predictors`.
+
+        The correction is one Newton step of a multinomial logit, so a nearly certain row is hardly changed.
+        """
+        probabilities = self.probabilities
+        score = (self.errors.T * self.weights) @ predictors
+        information = logit_information(predictors, probabilities, self.weights)
+        slopes = np.linalg.lstsq(information, score.ravel(), rcond=1e-10)[0].reshape(score.shape)
+        shifts = predictors @ slopes.T
+        changes = probabilities * (shifts - (probabilities * shifts).sum(axis=1, keepdims=True))
+        return replace(self, errors=self.errors - changes)
 
     def unweighted(self) -> "Residuals":
         """Return the same residuals with each sequence counted once."""

@@ -87,12 +87,10 @@ def _level_tests(
 ) -> Iterator[ResidualTest]:
     """Test the errors of each level against the (rows, k) `predictors`, which are centred within it if `cyclic`.
 
-    A level fails only if its errors follow the predictors both as they are and after the part common to all
-    rows is removed. The first test keeps the stated rate. The second keeps a fault of the whole model, which
-    other verdicts report, from being blamed on the levels.
+    The effect that is common to all rows is removed first. So a fault of the whole model, which other verdicts
+    report, is not blamed on the levels, and most of the error of the model's estimates cancels.
     """
-    residuals = subgroups.residuals
-    versions = residuals, residuals.without_effect_of(predictors)
+    residuals = subgroups.residuals.without_effect_of(predictors)
     for _, places in subgroups.levels:
         weights, own = residuals.weights[places], predictors[places]
         if weights.sum() < FEWEST_ROWS:
@@ -101,18 +99,12 @@ def _level_tests(
         if cyclic:
             own = own - np.average(own, axis=0, weights=weights)
         variance = residuals.estimation_variance
-        if variance and not subgroups.is_read:  # the level shares its estimates with the others
-            share = tests.explained_share(places, own, weights)
-            if np.isinf(residuals.furthest_lag):  # and so any season that the model has
-                share = max(share, weights.sum() / residuals.weights.sum())
-            variance *= share
-        plain, specific = (
-            predictability_test(
-                one.taken(places), own, estimation_variance=variance, clustered=True, cyclic=cyclic
-            )
-            for one in versions
+        if variance and not subgroups.is_read:  # what remains comes from a level that has unusual pasts
+            common = weights.sum() / residuals.weights.sum()
+            variance *= max(tests.explained_share(places, own, weights) - common, 0)
+        yield predictability_test(
+            residuals.taken(places), own, estimation_variance=variance, clustered=True, cyclic=cyclic
         )
-        yield plain._replace(p_value=max(plain.p_value, specific.p_value))
 
 
 def _worst_cell(residuals: Residuals, parts: IntArray) -> tuple[int, Any, float, float]:

@@ -105,7 +105,7 @@ def wilson_interval(counts: FloatArray, totals: FloatArray, level: float) -> tup
     return np.where(counts > 0, np.maximum(lower, 0), 0), np.where(counts < totals, np.minimum(upper, 1), 1)
 
 
-def _design_factors(chain: Chain, nodes: IntArray, states: IntArray, level: float) -> FloatArray:
+def design_factors(chain: Chain, nodes: IntArray, states: IntArray, level: float) -> FloatArray:
     """Return what to divide the counts by, for transitions from deepest `nodes` to `states`.
 
     A transition that never occurred takes the largest factor of its past.
@@ -151,7 +151,7 @@ def transition_list(chain: Chain, labels: Sequence[Label], rules: Rules, level: 
         columns["count"] = np.append(counts, np.zeros(len(ended)))
     columns["probability"] = np.append(counts / totals, certain)
     if level is not None:
-        factors, last = _design_factors(chain, nodes, states, level), _last_states(chain, pasts)
+        factors, last = design_factors(chain, nodes, states, level), _last_states(chain, pasts)
         bounds = wilson_interval(counts / factors, totals / factors, level)
         fixed = own_rules.is_forbidden(last, states) | (np.append(own_rules.n_allowed(), 0)[last] == 1)
         for name, bound in zip(("lower", "upper"), bounds, strict=True):

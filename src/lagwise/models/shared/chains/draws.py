@@ -1,0 +1,32 @@
+"""Draw versions of a full chain that vary as its estimates would, for the intervals of `occupancy`.
+
+Each count n is replaced by d times a gamma variable of shape n / d, where d is its design effect, and the chain is
+smoothed as before. With d = 1 the frequencies after each past then follow the Dirichlet distribution of Rubin,
+"The Bayesian bootstrap". A larger d widens them as it widens the intervals of `MarkovChain.transitions`.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lagwise.models.shared.chains.counts import grow
+from lagwise.models.shared.chains.fitted import Chain
+from lagwise.models.shared.chains.smoothing import SmoothedTree
+from lagwise.models.shared.chains.tables import design_factors
+
+_USUAL_LEVEL = 0.95  # at which the design effects allow for having few clusters
+
+
+def drawn_chains(chain: Chain, reported: Chain, n: int, generator: np.random.Generator) -> Iterator[Chain]:
+    """Yield `n` draws of `chain`. The design effects are those of `reported`, which has the same or fewer lags."""
+    windows = chain.windows
+    nodes = reported.smoothed.locate(windows.pasts[:, : len(reported.lags)])
+    is_whole = np.isin(nodes, reported.tree.whole_pasts())
+    effects = np.ones(len(nodes))
+    effects[is_whole] = design_factors(reported, nodes[is_whole], windows.states[is_whole], _USUAL_LEVEL)
+    for _ in range(n):
+        # A tiny shape can give exactly 0, which would remove the past from the tree.
+        counts = np.maximum(effects * generator.gamma(windows.weights / effects), 1e-100)
+        drawn = windows._replace(weights=counts)
+        tree = grow(drawn, chain.tree.n_states)
+        yield chain._replace(windows=drawn, smoothed=SmoothedTree(tree, chain.smoothed.pairs))
