@@ -102,6 +102,24 @@ def transitions(text: str) -> list[tuple[Any, ...]]:
     return [tuple(labels(pair.replace(">", ","))) for pair in names(text)]
 
 
+def exact_states(text: str) -> Any:
+    """The value of --exact: a list of states, or "true" for all of them."""
+    return True if scalar(text) is True else labels(text)
+
+
+def effects(text: str) -> dict[str, list[Any]]:
+    """The moves that each covariate acts on, from text such as "age=a>b+b>c,a>c;sex=a>b". Joined moves share."""
+    return {
+        name: [transitions(group.replace("+", ",")) for group in names(groups)]
+        for name, groups in pairs(text, ";").items()
+    }
+
+
+def label_sets(text: str) -> dict[Any, list[Any]]:
+    """The states that each label stands for, from text such as "99=1,2,3;98=2,3"."""
+    return {_label(label): labels(states) for label, states in pairs(text, ";").items()}
+
+
 def bins(text: str) -> Any:
     """A number of intervals, or a list of cut points. A lone 0 or 1 can only be a cut point."""
     found = value(text)

@@ -80,6 +80,7 @@ class Coded:
     repeats: FloatArray | None = None  # per row, on top of `weights`; a row with 0 serves only as a past
     clock: Clock | None = None
     sampled: bool = False  # whether `weights` are sampling weights, and not counts of independent copies
+    censored: CodeArray | None = None  # per row, which of `Alphabet.censored` a hole was labelled, or HOLE
 
     @property
     def y(self) -> CodeArray:

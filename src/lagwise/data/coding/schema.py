@@ -28,14 +28,21 @@ _FARTHEST = 1e30  # standard deviations; beyond this, sums of products could ove
 
 @dataclass(frozen=True)
 class Alphabet:
-    """The states of one series, and the cut points between them if they are intervals of a number."""
+    """The states of one series, and the cut points between them if they are intervals of a number.
+
+    `censored` are further labels, each of which stands for one of several states. Their rows are holes.
+    """
 
     name: str
     labels: tuple[Label, ...]
     cuts: tuple[float, ...] | None = None
+    censored: tuple[Label, ...] = ()
 
     def encode(self, series: StateSeries, merge_case: bool = False, unseen: str | None = None) -> CodeArray:
-        """The code of each row of a series among these states. See `StateSeries.recoded` for `unseen`."""
+        """The code of each row of a series among these states, and then the censored labels.
+
+        See `StateSeries.recoded` for `unseen`.
+        """
         if self.cuts is not None and series.numbers is not None:
             return apply_cuts(series.numbers, self.cuts)
         are_numbers = self.cuts is not None and not any(isinstance(label, str) for label in series.labels)
@@ -44,7 +51,7 @@ class Alphabet:
             return recode(
                 series.codes, apply_cuts(np.array(series.labels, dtype=np.float64), self.cuts).tolist()
             )
-        return series.recoded(self.labels, unseen, merge_case)
+        return series.recoded(self.labels + self.censored, unseen, merge_case)
 
 
 def _learn(covariate: Covariate, weights: FloatArray | None) -> CovariateCoding | None:
@@ -155,7 +162,7 @@ class Schema:
         states: Any = {one.name: one.labels for one in self.series}
         bins: Any = {one.name: one.cuts for one in self.series if one.cuts}
         if len(self.series) == 1:  # whatever the series is called in the new data
-            states, bins = self.series[0].labels, self.series[0].cuts or None
+            states, bins = self.series[0].labels + self.series[0].censored, self.series[0].cuts or None
         rules = {name: self.reading[name] for name in ("keep", "unseen") if name in self.reading}
         return {"states": states, "bins": bins, "merge_case": self.reading.get("merge_case", False)} | rules
 
@@ -233,6 +240,11 @@ class Schema:
         codes = [
             alphabet.encode(one, merge_case, unseen) for alphabet, one in zip(self.series, given, strict=True)
         ]
+        censored = None
+        if self.series[0].censored:
+            is_censored = codes[0] >= self.n_states[0]
+            censored = np.where(is_censored, codes[0] - self.n_states[0], HOLE).astype(np.int32)
+            codes[0] = np.where(is_censored, HOLE, codes[0]).astype(np.int32)
         required = {coding.name for coding in self.covariates} if required is None else required
         return Coded(
             np.stack(codes) if len(codes) > 1 else np.ascontiguousarray(codes[0])[None],
@@ -244,4 +256,5 @@ class Schema:
             contents.repeats,
             self._encode_clock(contents.timeline.clock),
             contents.has_sampling_weights,
+            censored,
         )

@@ -51,6 +51,7 @@ def schema_record(schema: Schema) -> dict[str, Any]:
             "name": one.name,
             "labels": list(one.labels),
             "cuts": None if one.cuts is None else np.array(one.cuts),
+            "censored": list(one.censored) or None,
         }
         for one in schema.series
     ]
@@ -81,7 +82,9 @@ def _read_alphabet(fields: Fields) -> Alphabet:
     """Read the states of one series, with its cut points if it has any."""
     labels = _read_labels(fields, "labels", MAX_STATES)
     if not fields.has("cuts"):
-        return Alphabet(fields.text("name"), labels)
+        censored = _read_labels(fields, "censored", MAX_STATES) if fields.has("censored") else ()
+        fields.require(not set(map(label_key, censored)) & set(map(label_key, labels)), "censors a state")
+        return Alphabet(fields.text("name"), labels, censored=censored)
     largest = float(np.finfo(np.float64).max)
     cuts = fields.array("cuts", np.float64, (len(labels) - 1,), -largest, largest)
     fields.require((cuts[1:] > cuts[:-1]).all(), "has cut points out of order")

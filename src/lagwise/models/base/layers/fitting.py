@@ -101,10 +101,15 @@ class Fitting(Hooks):
             counts, self._schema.n_states, self._rules
         )
 
+    def _own_schema(self, schema: Schema) -> Schema:
+        """Return the schema to fit with, for a family whose arguments say how labels or times are to be taken."""
+        return schema
+
     def _fit_contents(self, contents: Contents) -> None:
         contents = contents.at_effective_size()
         for_first_states = () if self._uses_covariates else first_states.covariates_of_first_states(contents)
-        self._schema, notes = Schema.learn(contents, self._uses_covariates, for_first_states)
+        schema, notes = Schema.learn(contents, self._uses_covariates, for_first_states)
+        self._schema = self._own_schema(schema)
         if contents.has_sampling_weights:
             notes.append(
                 "The weights are taken as sampling weights, so rows count at their effective number."
