@@ -9,6 +9,7 @@ import numpy as np
 
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
+from lagwise.models.base.protocol import fitted_model
 from simulators import arena, lookalikes
 from simulators.shared_data import SHARED_DATA
 
@@ -27,7 +28,7 @@ def lightgbm_seconds(model, data):
 
     from lagwise.models.lag_classifier.boosting import inputs_by_name
 
-    coded = model._encode(data)[0]
+    coded = fitted_model(model).encode(data)[0]
     rows = np.flatnonzero(coded.y >= 0)
     matrix = np.hstack(list(inputs_by_name(model._fitted.reader.read(coded, rows)).values())).astype(float)
     y, cut, n_states = coded.y[rows], len(rows) * 4 // 5, coded.n_states[0]

@@ -1,12 +1,14 @@
-"""Forecasts for whole panels, long simulations, and attribution."""
+"""Forecasts for one live history and for whole panels, long simulations, outcomes, and attribution."""
 
 import time
 from functools import partial
 
 import numpy as np
+import pandas as pd
 
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
+from lagwise.registry import model_named
 from simulators.shared_data import SHARED_DATA
 
 STEPS = 12
@@ -55,7 +57,32 @@ def real_rows():
             )
 
 
+def live_rows():
+    """One history of six events from a hospital's log, which has 17 states with its end."""
+    if not (path := SHARED_DATA / "sepsis_log.csv").exists():
+        return
+    log = pd.read_csv(path)[["case", "activity"]]
+    cases = lw.Sequences.from_frame(log, "activity", id="case", ends="END")
+    history = log["activity"][:6].tolist()
+    for name in ("chain", "tree", "sparse-chain", "mtd", "sparse-mtd", "logit", "boosting", "additive"):
+        model = model_named(name, has_covariates=False).fit(cases)
+        yield Row(
+            f"Next step of one history, `{name}`",
+            warm_seconds(partial(model.forecast, history, 1)),
+            against="its `predict_proba`",
+            against_seconds=warm_seconds(partial(model.predict_proba, history)),
+        )
+    running = log[log["case"] < 100].groupby("case").head(6)
+    yield timed("Outcomes of one running case, `AdditiveChain`", partial(lw.outcomes, model, history))
+    yield timed("Outcomes of 100 running cases, `AdditiveChain`", partial(lw.outcomes, model, running))
+
+
 def rows():
+    yield from live_rows()
+    days = lw.Sequences.from_frame(lw.datasets.load_seattle_weather(as_frame=True), "rain", time="date")
+    yield timed(
+        "Forecast 100 days, `AdditiveChain`", partial(lw.AdditiveChain().fit(days).forecast, days, 100)
+    )
     data = panel(10_000)
     models = {"first-order chain": lw.MarkovChain(1).fit(data), "context tree": lw.ContextTree().fit(data)}
     for name, model in models.items():

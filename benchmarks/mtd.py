@@ -15,6 +15,7 @@ import pandas as pd
 
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, run_r, warm_seconds
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.sparse_mtd.fs_step import influences
 from lagwise.models.sparse_mtd.lag_counts import LagCounter
 from simulators.shared_data import SHARED_DATA
@@ -99,7 +100,7 @@ def fit_seconds(n, matrices):
 
 def fft_against_direct(n):
     y = binary_series(n)
-    data = lw.MTD(0).fit(y)._encode(y)[0]
+    data = fitted_model(lw.MTD(0).fit(y)).encode(y)[0]
 
     def seconds(route):
         rows, lags = np.arange(n // 4, n), np.arange(1, n // 4 + 1)

@@ -11,6 +11,7 @@ import pandas as pd
 
 import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.tensor.predictors import Predictors
 from lagwise.models.tensor.sampling.run_chains import RunLength, sample
 from lagwise.models.tensor.soft.sampler import SoftSampler
@@ -38,7 +39,7 @@ def fit_seconds(y, **settings):
 def soft_sampler(y, moves):
     """The estimator always uses the extra moves, so the paper's plain sampler is set up here."""
     model = fit_seconds(y[:500], clustering="soft", iterations=10)[1]
-    data = model._encode(y)[0]
+    data = fitted_model(model).encode(y)[0]
     fitted = np.arange(10, len(y))
     rows = Predictors.learn(data, fitted, 10, 4).design(data, fitted)[0]
     return SoftSampler(rows, model._prior(rows, 10), moves)

@@ -144,3 +144,10 @@ def test_every_visit_needs_a_time_of_its_own(keywords, message):
         lw.Sequences.from_frame(
             {"y": list("aba"), "t": [1, 2, 5], "tied": [1, 2, 2]}, "y", gaps="visits", **keywords
         )
+
+
+@pytest.mark.parametrize("staggered", [False, True])
+def test_people_seen_at_different_intervals_are_not_taken_for_seasons_or_individuals(staggered):
+    frame = visits(150, 20, staggered=staggered)
+    data = lw.Sequences.from_frame(frame, "state", id="person", time="date", gaps="visits")
+    assert set(lw.explain(data).sources) == {"last state", "elapsed time"}

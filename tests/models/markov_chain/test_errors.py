@@ -8,6 +8,7 @@ import statsmodels.api as sm
 from scipy.stats import hypergeom
 
 import lagwise as lw
+from lagwise.models.base.protocol import fitted_model
 from lagwise.models.shared.chains import design_effects
 from lagwise.models.shared.chains.order_tests import mean_deviances
 from lagwise.numerics import windows
@@ -33,7 +34,7 @@ def test_the_design_effect_of_a_transition_is_that_of_a_clustered_mean():
 
 def test_the_design_effect_of_a_test_equals_a_loop_over_clusters():
     paths = differing_people(1)
-    data = lw.MarkovChain(0).fit(paths.tolist())._encode(paths.tolist())[0]
+    data = fitted_model(lw.MarkovChain(0).fit(paths.tolist())).encode(paths.tolist())[0]
     found = design_effects.count_by_cluster(data, data.fitting_rows(1, "use").mask, [1])
     tables = np.array([np.bincount(2 * path[:-1] + path[1:], minlength=4).reshape(2, 2) for path in paths])
     total = tables.sum()

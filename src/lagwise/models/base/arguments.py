@@ -9,7 +9,7 @@ import numpy as np
 
 from lagwise.data.limits import MAX_LAG
 from lagwise.data.tables.columns import is_collection
-from lagwise.errors import LagwiseError, brief, listing, warn
+from lagwise.errors import LagwiseError, brief, listing
 
 
 def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
@@ -56,11 +56,6 @@ def check_n_jobs(value: Any) -> int | None:
     if value is not None and check_integer("n_jobs", value, -1024, 1024) == 0:
         raise LagwiseError("n_jobs must not be 0. Use 1 for one thread, or None for every core.")
     return value
-
-
-def check_no_target(y: Any) -> None:
-    if y is not None:
-        warn("y is ignored: the states are the first argument. Pass outside variables with covariates=.")
 
 
 def make_generator(random_state: Any) -> np.random.Generator:

@@ -10,8 +10,8 @@ from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError
 from lagwise.models.base import forecasting, simulation
 from lagwise.models.base.arguments import check_flag, check_integer, make_generator
-from lagwise.models.base.layers.fitting import NotFittedError
 from lagwise.models.base.layers.predicting import Predicting
+from lagwise.models.base.layers.results import NotFittedError
 from lagwise.models.base.paths.frames import forecast_frames
 from lagwise.models.base.paths.future import scenarios_of, starting_at
 from lagwise.models.base.paths.walk import Origin

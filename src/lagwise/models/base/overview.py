@@ -1,4 +1,6 @@
-"""The facts that open the summary of every estimator."""
+"""Add to a family's summary the facts that all estimators share: states, covariates, lags and the figures of the
+fit.
+"""
 
 from dataclasses import replace
 
@@ -11,7 +13,7 @@ from lagwise.models.base.twins import EQUALLY_GOOD
 
 
 def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float) -> Summary:
-    """A family's summary, with the common facts before its own and the notes of the fit after."""
+    """Return a family's summary, with the common facts before its own and the notes of the fit among its notes."""
     facts = {}
     for alphabet in schema.series:
         name = "States" if len(schema.series) == 1 else f"States of {alphabet.name}"

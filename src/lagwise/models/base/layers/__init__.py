@@ -1,1 +1,1 @@
-"""The base of every estimator, in layers that each build on the one before: hooks, fitting, saving, predicting."""
+"""The base of every estimator, in layers that each build on the last: hooks, results, fitting, saving, predicting."""

@@ -1,4 +1,9 @@
-"""Fitting, and the results that every fit has."""
+"""`fit`, which is the same for every family.
+
+It reads the data, learns their coding (`Schema`), finds the absorbing states and forbidden transitions (`Rules`),
+and models the first states of a panel. The family's `_fit` then gets the coded rows, less those that follow an
+absorbing state. Last, it notes what was left out, and what the lags and covariates found may stand in for.
+"""
 
 import math
 import operator
@@ -8,81 +13,94 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from sklearn import exceptions
 
-from lagwise.arrays import HOLE, FloatArray, offsets_of
+from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.coded import INITIAL_RULES, Coded
-from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.endings import stop_notes
 from lagwise.data.tables.lists_and_arrays import refuse_lengths
 from lagwise.data.time.cadence import cadence_of
-from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, listing
 from lagwise.models.base.arguments import (
     check_choice,
     check_n_jobs,
-    check_no_target,
 )
 from lagwise.models.base.inputs import contents_of
-from lagwise.models.base.layers.hooks import Hooks
+from lagwise.models.base.layers.results import Reporting
 from lagwise.models.base.lookalikes import lookalike_notes
-from lagwise.models.base.overview import with_overview
 from lagwise.models.base.records import Fit
 from lagwise.models.base.rules import figures_of_fit, first_states, learning
+from lagwise.models.base.targets import check_target
 from lagwise.models.base.twins import twin_notes
 
 
-class NotFittedError(LagwiseError, exceptions.NotFittedError):
-    """A result was asked of an estimator before `fit`."""
-
-
-def _whole(value: float) -> Any:
-    return int(value) if float(value).is_integer() else float(value)
-
-
 def _weight_with_a_state(data: Coded) -> float:
+    """Return the total weight of the rows that have a state in some series."""
     holes = data.holes()
     blank = holes[(data.codes[:, holes] == HOLE).all(axis=0)]
     total = data.weights_of(np.arange(data.n_rows)).sum() if data.is_weighted else data.n_rows
     return float(total - data.weights_of(blank).sum())
 
 
-class Fitting(Hooks):
-    def fit(self, data: Any, y: Any = None, *, covariates: Any = None) -> Self:
-        """Fit to a `Sequences`, to anything that its constructor takes, or to the result of `scan`.
+class Fitting(Reporting):
+    """Adds `fit` to an estimator."""
 
-        `y` is there for scikit-learn, which passes None. The states are in `data`.
+    def fit(self, data: Any, y: Any = None, *, covariates: Any = None) -> Self:
+        """Estimate the model. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        data
+            A `Sequences`, anything that its constructor takes, or the result of `scan`.
+        y
+            For scikit-learn, which passes None or the states once more. It is not used.
+        covariates
+            Lagged covariates with one row per step, if `data` does not hold them.
+
+        Returns
+        -------
+        self
+
+        Examples
+        --------
+        >>> import lagwise as lw
+        >>> lw.MarkovChain(1).fit([["dry", "wet", "wet"], ["wet", "dry", "dry", "wet"]]).states_
+        ['dry', 'wet']
         """
         refuse_lengths(data, y)
-        check_no_target(y)
         check_choice("initial", getattr(self, "initial", "auto"), INITIAL_RULES)
         check_n_jobs(getattr(self, "n_jobs", None))
-        # Work on a copy, so that a fit that fails leaves this estimator as it was.
         fresh = type(self)(**self.get_params(deep=False))
-        fresh._first_states = fresh._cadence = None  # so that none stays from an earlier fit
         if isinstance(data, Scan) and covariates is None:
+            check_target(y, None)
             fresh._fit_scan(data)
         else:
+            # A stack decides only when it is fitted whether it is multivariate, so the class is asked.
             contents = contents_of(data, covariates, multivariate=type(self)._multivariate is True)
-            if len(contents.series) > 1 and not fresh._multivariate:
-                raise LagwiseError(
-                    f"{type(self).__name__} models one series, but the data have "
-                    f"{listing(one.name for one in contents.series)}. Name the state with "
-                    "Sequences.from_frame(frame, state=..., covariates=...), or use MultivariateMarkovChain "
-                    "(--model multivariate)."
-                )
-            if not all(series.labels for series in contents.series):
-                raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
+            check_target(y, contents)
+            fresh._check_series(contents)
             fresh._fit_contents(contents)
         for name in [name for name in vars(self) if name[0] == "_" and hasattr(type(self), name)]:
             delattr(self, name)  # an earlier fit's, which would hide the class's default
         self.__dict__.update(vars(fresh))
         return self
 
+    def _check_series(self, contents: Contents) -> None:
+        """Refuse more series than the family takes, and a series without any state."""
+        if len(contents.series) > 1 and not self._multivariate:
+            raise LagwiseError(
+                f"{type(self).__name__} models one series, but the data have "
+                f"{listing(one.name for one in contents.series)}. Name the state with "
+                "Sequences.from_frame(frame, state=..., covariates=...), or use MultivariateMarkovChain "
+                "(--model multivariate)."
+            )
+        if not all(series.labels for series in contents.series):
+            raise LagwiseError("No row has a state to fit: all are missing. Check the state column.")
+
     def _fit_scan(self, scan: Scan) -> None:
+        """Fit to partitioned data, through the family's `_fit_partitions`."""
         parts = scan._open(max(self._window(), default=0), self._uses_covariates)
         self._schema, totals = parts.schema, parts.totals
         self._rules = learning.learn_partition_rules(parts)
@@ -106,6 +124,7 @@ class Fitting(Hooks):
         return schema
 
     def _fit_contents(self, contents: Contents) -> None:
+        """Learn the coding and the rules from data in memory, fit, and add the caveats."""
         contents = contents.at_effective_size()
         for_first_states = () if self._uses_covariates else first_states.covariates_of_first_states(contents)
         schema, notes = Schema.learn(contents, self._uses_covariates, for_first_states)
@@ -120,42 +139,50 @@ class Fitting(Hooks):
         self._rules = learning.learn_rules(self._schema, coded, contents)
         notes += stop_notes(contents, [self._labels[state] for state in self._rules.absorbing])
         self._fit_coded(coded, [*contents.notes, *notes])
-        live, named, result = self._rules.masked(coded), self._covariates_named(), self._result
-        caveats = twin_notes(self._observed_probabilities, live, named, result.n_params)
+        unended, named, result = self._rules.masked(coded), self._covariates_named(), self._result
+        caveats = twin_notes(self._observed_probabilities, unended, named, result.n_params)
         if not self._tests_lookalikes:
-            caveats += lookalike_notes(self._predict, live, result.lags, named, result.n_params)
+            caveats += lookalike_notes(self._predict, unended, result.lags, named, result.n_params)
         self._result = replace(result, notes=[*result.notes, *caveats])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
-        """Fit to data in the coding of `self._schema`, under `self._rules`."""
-        live, self._cadence = self._rules.masked(coded), cadence_of(coded.clock, coded.offsets)
+        """Fit to data in the coding of `self._schema`, under `self._rules`. `earlier_notes` open the notes of the
+        fit.
+        """
+        unended, self._cadence = self._rules.masked(coded), cadence_of(coded.clock, coded.offsets)
         if first_states.has_several_starts(coded):
-            self._learn_first_states(first_states.count_starts(live))
-            self._first_state_logits = first_states.fit_logits(live)
-        result = self._fit(live)
+            self._learn_first_states(first_states.count_starts(unended))
+            self._first_state_logits = first_states.fit_logits(unended)
+        result = self._fit(unended)
         n_rows = _weight_with_a_state(coded)
-        n_ended = 0 if live is coded else n_rows - _weight_with_a_state(live)
+        n_ended = 0 if unended is coded else n_rows - _weight_with_a_state(unended)
         notes = [*earlier_notes, *learning.notes_on_rules(self._rules, self._schema, n_ended)]
         notes += first_states.notes_on_logits(self._first_state_logits, self._schema)
         n_holes = np.count_nonzero(coded.codes[:, coded.holes()] == HOLE)
         self._keep(result, notes, int(n_holes), n_rows, len(coded.offsets) - 1)
         if any(one.forbidden for one in self._rules.series):
-            loglik = figures_of_fit.ruled_loglik(self._rules, result, live, self._predict)
+            loglik = figures_of_fit.ruled_loglik(self._rules, result, unended, self._predict)
             self._result = replace(self._result, loglik=loglik)
 
     def _keep(self, result: Fit, notes: Sequence[str], n_holes: int, n_rows: float, n_sequences: int) -> None:
-        n_series = len(self._schema.series)
-        holes = (
-            f"Holes (steps with no state): {n_holes:,}{f', over all {n_series} series' * (n_series > 1)}. "
-            "Each keeps its place in time, so the steps on either side are not taken as consecutive."
-        )
+        """Store the family's `result`, with the notes and counts that all families share. The estimator is then
+        fitted.
+        """
+        n_series, notes = len(self._schema.series), list(notes)
+        if n_holes:
+            where = f", over all {n_series} series" if n_series > 1 else ""
+            notes.append(
+                f"Holes (steps with no state): {n_holes:,}{where}. "
+                "Each keeps its place in time, so the steps on either side are not taken as consecutive."
+            )
         self._result = replace(
             result,
             lags=[int(lag) for lag in result.lags],
-            notes=[*notes, *[holes] * bool(n_holes), *result.notes],
+            notes=[*notes, *result.notes],
             n_rows=float(n_rows),
             n_sequences=n_sequences,
         )
+        # A table of probabilities has no free parameters where the rules fix them.
         if self._rules and n_series == 1 and not self._covariates_used() and self._summary_width is None:
             contexts = getattr(self, "contexts_", None)
             n_params = figures_of_fit.free_parameters(self._rules.series[0], result, contexts, self._labels)
@@ -163,90 +190,15 @@ class Fitting(Hooks):
 
     @cached_property
     def _summary_width(self) -> int | None:
-        """Of the fitted model's running state. None if it keeps none, and so reads a bounded past."""
+        """The length of the fitted model's running summary, found by trying it on one row. None if it has none."""
         schema = self._schema
-        codes, unknown = (
-            np.zeros((len(schema.series), 1), np.int32),
-            np.full((len(schema.covariates), 1), np.nan),
-        )
+        codes = np.zeros((len(schema.series), 1), np.int32)
+        unknown = np.full((len(schema.covariates), 1), np.nan)
         probe = Coded(codes, schema.n_states, np.arange(2), None, unknown, schema.covariates)
-        carried = self._running_summaries(probe, np.zeros(1, dtype=np.int64))
-        return None if carried is None else carried.shape[1]
+        summaries = self._running_summaries(probe, np.zeros(1, dtype=np.int64))
+        return None if summaries is None else summaries.shape[1]
 
     def _adopt(self, schema: Schema, n_params: float, lags: list[int]) -> Self:
-        """Finish a `from_parameters`."""
+        """Finish a `from_parameters`: mark the estimator as fitted, with no rows and no likelihood."""
         self._schema, self._result = schema, Fit(math.nan, n_params, 0, lags)
         return self
-
-    def __sklearn_is_fitted__(self) -> bool:
-        return "_result" in vars(self)
-
-    def _check_fitted(self) -> Fit:
-        if not self.__sklearn_is_fitted__():
-            raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._result
-
-    @property
-    def _labels(self) -> tuple[Label, ...]:
-        """The states of the first, and usually only, series."""
-        return self._schema.series[0].labels
-
-    def _by_series(self, results: list[Any]) -> Any:
-        if not self._multivariate:
-            return results[0]
-        return {alphabet.name: result for alphabet, result in zip(self._schema.series, results, strict=True)}
-
-    def _split(self, laws: FloatArray) -> list[FloatArray]:
-        return np.split(laws, offsets_of(list(self._schema.n_states))[1:-1], axis=-1)
-
-    @property
-    def states_(self) -> Any:
-        """The labels, sorted unless declared."""
-        self._check_fitted()
-        return self._by_series([list(alphabet.labels) for alphabet in self._schema.series])
-
-    @property
-    def absorbing_(self) -> Any:
-        """The states that are never left, declared or detected."""
-        self._check_fitted()
-        return self._by_series(
-            [
-                [alphabet.labels[state] for state in self._rules.of(series, len(alphabet.labels)).absorbing]
-                for series, alphabet in enumerate(self._schema.series)
-            ]
-        )
-
-    @property
-    def lags_(self) -> list[int]:
-        """The sorted positive lags that matter."""
-        return list(self._check_fitted().lags)
-
-    @property
-    def loglik_(self) -> float:
-        """The natural log-likelihood of the rows fitted."""
-        return float(self._check_fitted().loglik)
-
-    @property
-    def n_params_(self) -> Any:
-        """The number of free parameters."""
-        return _whole(self._check_fitted().n_params)
-
-    @property
-    def n_obs_(self) -> Any:
-        """The number of rows fitted, each counted by its weight."""
-        return _whole(self._check_fitted().n_obs)
-
-    @property
-    def aic_(self) -> float:
-        """-2 loglik_ + 2 n_params_."""
-        return -2 * self.loglik_ + 2 * self.n_params_
-
-    @property
-    def bic_(self) -> float:
-        """-2 loglik_ + ln(n_obs_) n_params_."""
-        return -2 * self.loglik_ + math.log(max(self.n_obs_, 1)) * self.n_params_
-
-    def summary(self) -> Summary:
-        """The findings, the fit and what was left out: text, HTML in a notebook, and `.table`."""
-        self._check_fitted()
-        return with_overview(self._describe(), self._schema, self._result, self.aic_, self.bic_)

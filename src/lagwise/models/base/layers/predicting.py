@@ -15,9 +15,9 @@ from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.lists_and_arrays import refuse_lengths
 from lagwise.errors import LagwiseError
 from lagwise.models.base import partitioned
-from lagwise.models.base.arguments import check_no_target
 from lagwise.models.base.layers.saving import Saving
 from lagwise.models.base.protocol import FittedModel, fitted_model
+from lagwise.models.base.targets import check_target
 
 
 def _total_log_probability(model: FittedModel, contents: Contents) -> FloatArray:
@@ -151,13 +151,15 @@ class Predicting(Saving):
         -0.693
         """
         refuse_lengths(data, y)
-        check_no_target(y)
         model = fitted_model(self)
         add_up = partial(_total_log_probability, model)
         if isinstance(data, Scan):
+            check_target(y, None)
             total, weight = partitioned.reduce(model, data, covariates, add_up, operator.add)
         else:
-            total, weight = add_up(model.read(data, covariates, finished=True))
+            contents = model.read(data, covariates, finished=True)
+            check_target(y, contents)
+            total, weight = add_up(contents)
         if not weight:
             raise LagwiseError("No row has a state to score: all are missing. Check the state column.")
         return float(total / weight)
