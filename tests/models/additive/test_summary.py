@@ -4,6 +4,7 @@ import pandas as pd
 import lagwise as lw
 from lagwise.display.figures.curve_record import Curves
 from lagwise.models.additive.curves import curves_of
+from lagwise.models.additive.summary import effect_sentence
 from lagwise.workflow.questions.explain import sentences
 
 
@@ -49,3 +50,20 @@ def test_the_matrix_gives_the_counted_shares_where_rows_are_all_but_certain():
     y = np.append(0, x[:-1] + 0.1 * rng.normal(size=5999) > 0)
     matrix = lw.AdditiveChain(max_lag=1).fit(y, covariates={"x": x}).transition_matrix()
     np.testing.assert_allclose(matrix, pd.crosstab(y[:-1], y[1:], normalize="index"), atol=0.006)
+
+
+def test_among_sticky_states_a_covariate_is_told_by_the_move_that_it_changes():
+    rng = np.random.default_rng(0)
+    good = rng.integers(2, size=400)
+    careers = [
+        ["school"] * rng.geometric(0.1) + ["college" if rng.random() < share else "work"] * 5 + ["idle"]
+        for share in 0.05 + 0.5 * good
+    ]
+    model = lw.AdditiveChain(max_lag=1).fit(
+        lw.Sequences(careers, static={"good": np.array(["no", "yes"])[good]})
+    )
+    (curves,) = curves_of(model._model, "good", model.states_)
+    assert [model.states_[state] for state in curves.move] == ["school", "college"]
+    np.testing.assert_allclose(curves.y[:, curves.move[1]], [0.005, 0.055], atol=0.012)
+    sentence = effect_sentence(model._model, "good", curves, model.states_, "state")
+    assert "a move from 'school' to 'college' in one step is 0." in sentence

@@ -1,9 +1,11 @@
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import expit
 
 import lagwise as lw
 from tests.contract.samples import driven
+from tests.support import shared_frame
 
 GIVEN = lw.CovariateContextTree.from_parameters({("a",): (-1, [1.5]), ("b",): (1, [1.5])})
 
@@ -89,3 +91,48 @@ def test_rows_after_an_end_do_not_dilute_it_and_weights_count():
     assert lw.covariate_effects(GIVEN, panel(0))["effect"][1] == pytest.approx(
         np.average(each, weights=weights)
     )
+
+
+def test_the_effect_over_steps_is_that_of_the_matrix_powers_along_each_sequences_own_covariates():
+    states, x, weights = [list("aab"), list("bbaba")], [[0.3, -1, 2], [1, 0, 0.5, np.nan, -2]], [1, 3]
+    table = lw.covariate_effects(
+        GIVEN, lw.Sequences(states, {"x": np.concatenate(x)}, weights=weights), steps=6
+    ).iloc[1]
+
+    def share_in_b(start, values):
+        chances = [float(start == "b")]
+        for value in values:
+            chances.append(
+                np.average(expit(np.array([-1, 1]) + 1.5 * value), weights=[1 - chances[-1], chances[-1]])
+            )
+        return np.mean(chances[1:])
+
+    paths = np.array([[0.3, -1, 2, 2, 2, 2], [1, 0, 0.5, 0.5, -2, -2]])
+    before, after = ([share_in_b(*pair) for pair in zip("ab", paths + rise, strict=True)] for rise in (0, 1))
+    expected = np.average([before, after], axis=1, weights=weights)
+    np.testing.assert_allclose(table[["before", "after", "effect"]].tolist(), [*expected, *np.diff(expected)])
+
+
+def test_exam_results_matter_for_the_months_spent_in_higher_education():
+    frame = shared_frame("mvad.csv")
+    data = lw.Sequences.from_frame(frame, wide="Jul.93:Jun.99", static=["gcse5eq"])
+    careers, good = frame.loc[:, "Jul.93":"Jun.99"].to_numpy(), (frame["gcse5eq"] == "yes").to_numpy()
+    states = sorted(set(careers.ravel()))
+    model = lw.CovariateContextTree("bic", contexts={(state,): 1 for state in states}).fit(data)
+
+    def months_in_he(moving, starting):
+        """By one group's counted transitions, from another's first months."""
+        pairs = careers[moving, :-1].ravel(), careers[moving, 1:].ravel()
+        matrix = pd.crosstab(*pairs, normalize="index").loc[states, states].to_numpy()
+        start = (careers[starting, :1] == np.array(states)).mean(axis=0)
+        return np.mean([start @ np.linalg.matrix_power(matrix, step) for step in range(1, 72)], axis=0)[
+            states.index("HE")
+        ]
+
+    monthly, overall = (
+        lw.covariate_effects(model, data, steps=steps).set_index("state").loc["HE"] for steps in (None, 71)
+    )
+    assert monthly["effect"] < 0.02
+    everyone = np.ones(len(frame), dtype=bool)
+    expected = [months_in_he(group, everyone) for group in (~good, good)]
+    np.testing.assert_allclose(overall[["before", "after"]].tolist(), expected, atol=0.005)

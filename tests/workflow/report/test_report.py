@@ -7,6 +7,7 @@ import pytest
 import lagwise as lw
 from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.questions.explain import background
+from lagwise.workflow.report.model_chapters import effects_chapter
 from lagwise.workflow.report.question_chapters import question_chapters
 from tests.contract.samples import driven
 
@@ -108,6 +109,21 @@ def test_no_outcome_beyond_the_observed_span_is_a_headline():
     assert chapter.sentences[0].startswith("Within 16 steps")
     assert f"{divorced:.1%} end in 'divorced'" in chapter.sentences[0]
     assert not any("100.0%" in sentence for sentence in chapter.sentences)
+
+
+def test_among_sticky_states_the_effects_are_told_by_move():
+    rng = np.random.default_rng(0)
+    good = rng.integers(2, size=300)
+    careers = [
+        ["school"] * rng.geometric(0.1) + [rng.choice(["college", "work"], p=[p, 1 - p])]
+        for p in 0.1 + 0.7 * good
+    ]
+    data = lw.Sequences(careers, static={"good": good})
+    chapter = effects_chapter(ModelOnData.of(lw.LagClassifier(1).fit(data), data), [])
+    move, before, after = re.search(
+        r"school to (\w+) most.* from ([\d.]+)% to ([\d.]+)%", chapter.sentences[0]
+    ).groups()
+    assert (float(before), float(after)) == pytest.approx({"college": (1, 8), "work": (9, 2)}[move], abs=1.5)
 
 
 def test_the_text_agrees_with_the_table_on_a_state_that_a_few_leave():

@@ -16,3 +16,4 @@ class Curves(NamedTuple):
     x: Any
     y: FloatArray  # (x, states)
     ticks: Sequence[str] = ()  # names for x, where it is no number
+    move: tuple[int, int] | None = None  # the (from, to) to speak of, if y holds the moves from one state

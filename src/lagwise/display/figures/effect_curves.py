@@ -1,16 +1,27 @@
-"""Draw how a state's probability moves with each covariate, for `CovariateContextTree.plot_effects`."""
+"""Draw what covariates do: curves for `CovariateContextTree.plot_effects`, and single moves for the report."""
 
 import math
 from collections.abc import Sequence
 from typing import Any
 
+import pandas as pd
 from matplotlib.figure import Figure
 
-from lagwise.display.figures.style import new_figure, plot_label, state_colours, tidy
+from lagwise.display.figures.style import (
+    ACCENT,
+    HIGHLIGHT,
+    MUTED,
+    WIDTH,
+    new_figure,
+    plot_label,
+    state_colours,
+    tidy,
+)
 from lagwise.display.text.effect_curves import EffectView
 from lagwise.display.words import counted
 
 _PER_ROW = 3
+_MOST_MOVES = 12
 
 
 def _draw(axes: Any, view: EffectView) -> None:
@@ -42,4 +53,23 @@ def effects_figure(views: Sequence[EffectView]) -> Figure:
     figure = new_figure(max(5.0, 3.4 * across), 3.0 * down)
     for number, view in enumerate(views, 1):
         _draw(figure.add_subplot(down, across, number), view)
+    return figure
+
+
+def moves_figure(moves: pd.DataFrame) -> Figure:
+    """Return an arrow for each change of a covariate, from the probability of its move `before` to that `after`."""
+    rows = moves.head(_MOST_MOVES).to_dict("records")
+    figure = new_figure(WIDTH, 1.2 + 0.4 * len(rows))
+    axes, names = figure.subplots(), []
+    for place, row in enumerate(rows):
+        colour, head = (ACCENT, ">") if row["after"] > row["before"] else (HIGHLIGHT, "<")
+        axes.hlines(place, row["before"], row["after"], color=colour)
+        axes.plot(row["before"], place, "o", color=MUTED, markersize=5)
+        axes.plot(row["after"], place, head, color=colour)
+        change = f"{plot_label(row['covariate'], 16)}: {plot_label(row['change'], 22)}"
+        names.append(f"{change}\n{plot_label(row['from'], 18)} \u2192 {plot_label(row['to'], 18)}")
+    axes.set_yticks(range(len(rows)), names)
+    axes.set(xlim=(0, None), ylim=(len(rows) - 0.5, -0.5))
+    axes.xaxis.set_major_formatter(lambda chance, _: f"{100 * chance:.3g}%")
+    tidy(axes, "The move that each changes most", "Probability in one step")
     return figure

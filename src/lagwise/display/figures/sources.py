@@ -30,7 +30,7 @@ _MEMORY = "longer memory"
 
 
 def _is_stacked(panel: Curves) -> bool:
-    return bool(panel.ticks) and panel.title not in _CYCLES
+    return bool(panel.ticks) and panel.title not in _CYCLES and not np.isnan(panel.y).any()
 
 
 def _states_shown(panel: Curves) -> list[int]:
@@ -73,7 +73,9 @@ def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 6) + 0:g}%")
     some = f" ({len(states)} states)" * (len(states) == MOST_LINES < len(labels))
-    tidy(axes, plot_label(panel.title, 28) + some, plot_label(panel.x_label, 40), panel.y_label)
+    tidy(
+        axes, plot_label(panel.title, 28) + some, plot_label(panel.x_label, 40), plot_label(panel.y_label, 44)
+    )
 
 
 def draw_curves(panels: Sequence[Curves], labels: Sequence[Any], keyed: Sequence[Curves] = ()) -> Figure:

@@ -22,7 +22,7 @@ class EffectView(NamedTuple):
     lines: Mapping[str, FloatArray]  # the state's probability at each value, by past; "" for all pasts
 
 
-def _percentages(chances: FloatArray) -> list[str]:
+def percentages(chances: FloatArray) -> list[str]:
     """Write probabilities as percentages, with just enough decimals to tell them apart."""
     decimals = int(np.clip(np.ceil(-np.log10(max(np.ptp(chances), 1e-9) * 100 / 3)), 0, 4))
     return [f"{chance:.{decimals}%}" for chance in chances]
@@ -42,7 +42,7 @@ def effect_sentence(view: EffectView) -> str:
     low, high = int(chances.argmin()), int(chances.argmax())
     opening = f"After {past}, {view.state}" if past else f"The state {view.state}"
     if view.is_category:
-        most, least = _percentages(chances[[high, low]])
+        most, least = percentages(chances[[high, low]])
         claim = f"is likeliest when {view.covariate} {was} {view.values[high]}{back}"
         return f"{opening} {claim}: {most}, against {least} for {view.values[low]}."
     ends, swing, last = chances[[0, -1]], chances[high] - chances[low], len(chances) - 1
@@ -55,7 +55,7 @@ def effect_sentence(view: EffectView) -> str:
         shown = [0, low if dip > peak else high, last]
         shape = f"{'least likely' if dip > peak else 'likeliest'} when {view.covariate} {was} in between"
     span = view.values[-1] - view.values[0]
-    pairs = zip(_percentages(chances[shown]), shown, strict=True)
+    pairs = zip(percentages(chances[shown]), shown, strict=True)
     return (
         f"{opening} is {shape}{back}: "
         + ", ".join(f"{p} at {_rounded(view.values[i], span)}" for p, i in pairs)

@@ -10,6 +10,7 @@ from lagwise.arrays import BoolArray, FloatArray
 from lagwise.display.figures.curve_record import MOST_LINES, Curves
 from lagwise.models.additive import scenarios, terms
 from lagwise.models.additive.fitted import Additive
+from lagwise.models.base.effect_curves import average_curve
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs
 from lagwise.models.shared.inputs.timing import Timing
@@ -69,7 +70,8 @@ def _season(model: Additive, season: Season) -> Curves:
     return Curves(season.name, unit, _NEXT, phases * scale, laws)
 
 
-def _covariate(model: Additive, place: int) -> Curves:
+def _covariate(model: Additive, place: int, labels: Sequence[Any]) -> Curves:
+    """The next state at each value of a covariate or, among sticky states, the moves from the state it affects most."""
     coding = model.reader.codings[model.reader.covariates[place]]
 
     def change(inputs: Inputs, value: float) -> Inputs:
@@ -77,18 +79,16 @@ def _covariate(model: Additive, place: int) -> Curves:
 
     if coding.levels is not None:
         grid = np.arange(len(coding.levels))
-        return Curves(
-            coding.name, "", _NEXT, grid, _next_state(model, change, grid), list(map(str, coding.levels))
-        )
-    knots = model.reader.knots[place]
-    values = np.unique(knots[1:-1] if knots[1] < knots[-2] else knots)
-    return Curves(
-        coding.name,
-        coding.name,
-        _NEXT,
-        coding.center + coding.scale * values,
-        _next_state(model, change, values),
-    )
+        panel = Curves(coding.name, "", _NEXT, grid, np.empty(0), list(map(str, coding.levels)))
+    else:
+        knots = model.reader.knots[place]
+        grid = np.unique(knots[1:-1] if knots[1] < knots[-2] else knots)
+        panel = Curves(coding.name, coding.name, _NEXT, coding.center + coding.scale * grid, np.empty(0))
+    curve = average_curve(grid, _laws(model, change, grid), model.example_weights, model.examples.last)
+    if (move := curve.telling_move()) is None:
+        return panel._replace(y=curve.overall)
+    leaving = np.where(np.arange(len(labels)) == move[0], np.nan, curve.of_group(move[0]))
+    return panel._replace(y=leaving, y_label=f"Probability of a move from {labels[move[0]]}", move=move)
 
 
 def _memory(model: Additive) -> Curves:
@@ -180,7 +180,7 @@ def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curve
     if source in (terms.INDIVIDUAL, terms.DRIFT):
         return [_own_level(model, source)]
     return [
-        _covariate(model, place)
+        _covariate(model, place, labels)
         for place, one in enumerate(reader.covariates)
         if reader.codings[one].name == source
     ]

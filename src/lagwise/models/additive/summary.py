@@ -72,10 +72,14 @@ def effect_sentence(
     swings = np.ptp(np.nan_to_num(curves.y), axis=0)
     swings *= model.reader.shares if source in (terms.SPELL_LENGTH, terms.STEP) else 1
     state = len(swings) - 1 - int(swings[::-1].round(9).argmax())
+    if curves.move is not None:
+        state = curves.move[1]
     ends = sorted((int(curves.y[:, state].argmin()), int(curves.y[:, state].argmax())))
     places = [curves.ticks[end] if curves.ticks else f"{curves.x[end]:.4g}" for end in ends]
     subject = repr(labels[state]) if state_name == "state" else f"{state_name} = {labels[state]}"
     event = f"staying in {labels[state]!r}" if source in (terms.SPELL_LENGTH, terms.STEP) else subject
+    if curves.move is not None:
+        event = f"a move from {labels[curves.move[0]]!r} to {labels[state]!r} in one step"
     where = {
         terms.LAST_STATE: "after {}",
         terms.SPELL_LENGTH: "at a spell length of {}",
@@ -89,7 +93,7 @@ def effect_sentence(
     when = f"after {source} was" if lagged else f"where {source} is"
     first, second = (where.format(place) if where else f"{when} {place}" for place in places)
     low, high = (percent(curves.y[end, state]) for end in ends)
-    if low == high:
+    if low == high or curves.move is not None:
         low, high = (f"{curves.y[end, state]:.1%}" for end in ends)
     # The last state's figures average the rows that followed it. The others change one input of every row.
     opening = "The" if source == terms.LAST_STATE else "Other things equal, the"

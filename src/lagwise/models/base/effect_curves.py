@@ -39,23 +39,28 @@ class EffectCurve(NamedTuple):
         swings = np.ptp(self.overall, axis=0).round(9)
         return len(swings) - 1 - int(swings[::-1].argmax())
 
+    def move_changes(self) -> FloatArray:
+        """Return (groups, states): how much the input changes each move, if the groups are the last states.
+
+        The change is squared on the square-root scale, on which rare and common events have the same variance,
+        and is weighted by the share of the rows that could make the move. Staying put gets -1.
+        """
+        changes = self.shares[:, None] * np.ptp(np.sqrt(self.by_group), axis=1) ** 2
+        is_move = (self.groups[:, None] != np.arange(changes.shape[1])) & (self.groups[:, None] != HOLE)
+        return np.where(is_move, changes, -1.0)
+
     def telling_move(self) -> tuple[int, int] | None:
         """Return the (from, to) move that the input changes most, or None if states are not sticky.
 
         The groups must be the last states. Where most rows stay put, the overall curve is nearly flat however
         much the input changes who leaves and for where, so sentences and plots should speak of this move.
-        A move's change is measured on the square-root scale, on which rare and common events have the same
-        variance, and is weighted by the share of the rows that could make it.
         """
         places = np.flatnonzero(self.groups != HOLE)
-        origins, shares = self.groups[places], self.shares[places]
-        staying = self.by_group[places, :, origins].mean(axis=1)
-        if not len(places) or np.average(staying, weights=shares) < STICKY_SHARE:
+        staying = self.by_group[places, :, self.groups[places]].mean(axis=1)
+        if not len(places) or np.average(staying, weights=self.shares[places]) < STICKY_SHARE:
             return None
-        changes = shares[:, None] * np.ptp(np.sqrt(self.by_group[places]), axis=1) ** 2
-        changes[np.arange(len(places)), origins] = -1
-        place, target = np.unravel_index(changes.argmax(), changes.shape)
-        return int(origins[place]), int(target)
+        place, target = divmod(int(self.move_changes().argmax()), self.overall.shape[1])
+        return int(self.groups[place]), target
 
     def of_group(self, group: int) -> FloatArray:
         """Return the (values, states) curve of one group."""

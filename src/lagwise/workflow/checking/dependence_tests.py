@@ -19,15 +19,13 @@ from lagwise.data.coding.coded import Coded, CovariateCoding, shift_of
 from lagwise.workflow.checking.error_tests import ResidualTest, predictability_test
 from lagwise.workflow.checking.residuals import Residuals, indicators, pooled_codes
 
-_ROWS_PER_ADJUSTMENT = (
-    20  # so that clearing a predictor takes at most a twentieth of its information by chance
-)
+# So that clearing a predictor takes at most a twentieth of its information by chance.
+_ROWS_PER_ADJUSTMENT = 20
 _MOST_ADJUSTMENTS = 100  # their cost grows with the square of their number
 _MOST_LEVELS = 24  # of a category; rarer ones are tested together
 _MOST_OTHER_LAGS = 5
-_MOST_OTHER_TESTS = (
-    40  # with many covariates and series, each is tested at fewer lags, to keep power and time
-)
+# With many covariates and series, each is tested at fewer lags, to keep power and time.
+_MOST_OTHER_TESTS = 40
 
 
 def _trend_and_bend(values: FloatArray) -> FloatArray:

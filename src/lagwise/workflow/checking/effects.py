@@ -1,8 +1,9 @@
 """`covariate_effects`: what covariates do to the states, on a scale that is the same for every family.
 
 Each covariate is changed in every row, all else is left as it was, and the change in the predictions is averaged:
-an average marginal effect. `bootstrap` and the report use the same table. Whole curves over a covariate's range
-are in `models.base.effect_curves`.
+an average marginal effect. It can be read on three scales: the next state, which `bootstrap` uses too; the one move
+that changes most, which the report uses where states are sticky; and the share of many steps spent in each state.
+Whole curves over a covariate's range are in `models.base.effect_curves`.
 """
 
 from collections.abc import Iterator
@@ -11,17 +12,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.arrays import HOLE, FloatArray, IntArray, thinned
 from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.data.coding.labels import match_labels
 from lagwise.data.coding.schema import Schema
-from lagwise.models.base.effect_curves import with_covariate
+from lagwise.data.limits import MAX_FORECAST_STEPS
+from lagwise.models.base import forecasting
+from lagwise.models.base.arguments import check_integer
+from lagwise.models.base.effect_curves import average_curve, windows_before, with_covariate
+from lagwise.models.base.paths.future import Future
+from lagwise.models.base.paths.walk import Origin
+from lagwise.models.base.protocol import FittedModel
 from lagwise.workflow.checking.model_on_data import ModelOnData
 
 MOST_AVERAGED_ROWS = 20_000  # the error of a mean probability is then under 0.4 points
-FEW_VALUES = (
-    12  # a number with no more distinct values is taken as a scale of steps, such as months or grades
-)
+_MOST_FOLLOWED_SEQUENCES = 1_000  # each may need a forecast of its own
+# Fewer than a forecast takes, as only a mean over steps and sequences is wanted.
+_PATHS_WITH_SUMMARIES = 1_000
+FEW_VALUES = 12  # a number with no more distinct values is taken as a scale, such as months or grades
 
 
 class CovariateChange(NamedTuple):
@@ -118,8 +126,94 @@ def effects_table(applied: ModelOnData, changes: list[CovariateChange]) -> pd.Da
     return pd.DataFrame(rows, columns=["covariate", "change", *columns[0], "effect", "mean_size"])
 
 
-def covariate_effects(model: Any, data: Any, *, covariates: Any = None) -> pd.DataFrame:
-    """Give the average change in each next state's probability when one covariate changes, with past states fixed.
+def moves_table(applied: ModelOnData, changes: list[CovariateChange]) -> pd.DataFrame:
+    """For each change, find the move that it affects most, and its probability in one step `before` and `after`.
+
+    The largest come first, by `EffectCurve.move_changes`. The table is empty unless one series has sticky states.
+    """
+    data, model, found = applied.data, applied.model, []
+    labels = model.schema.series[0].labels
+    for change in changes:
+        if len(data.codes) > 1 or change.covariate not in model.covariates_used:
+            continue
+        rows = rows_affected(applied, change.covariate)
+        predicted = np.array([model.probabilities(one, rows) for one in before_and_after(data, change)])
+        last = data.pasts(rows, [1])[:, 0].astype(np.int64)
+        curve = average_curve(np.arange(2.0), predicted, data.weights_of(rows), last)
+        if (move := curve.telling_move()) is not None:
+            before, after = curve.of_group(move[0])[:, move[1]]
+            names = change.covariate, change.words, labels[move[0]], labels[move[1]]
+            found.append((*names, before, after, curve.move_changes().max()))
+    table = pd.DataFrame(found, columns=["covariate", "change", "from", "to", "before", "after", "size"])
+    return table.sort_values("size", ascending=False, kind="stable").drop(columns="size")
+
+
+def _coming_values(data: Coded, firsts: IntArray, steps: int) -> FloatArray:
+    """Return the (sequences, at most `steps`, covariates) values after the rows `firsts`.
+
+    A value that is missing, or lies beyond the end of its sequence, is the last one that was known.
+    """
+    lasts = data.offsets[data.sequence_of(firsts) + 1] - 1
+    ahead = np.arange(1 + min(steps, max((lasts - firsts).max(), 1)))
+    values = data.values.T[np.minimum(firsts[:, None] + ahead, lasts[:, None])]
+    known = np.maximum.accumulate(np.where(np.isnan(values), 0, ahead[:, None]), axis=1)
+    return np.take_along_axis(values, known, axis=1)[:, 1:]
+
+
+def _shares_of_steps(
+    model: FittedModel, data: Coded, firsts: IntArray, steps: int
+) -> tuple[FloatArray, bool]:
+    """Return the (sequences, states) expected share of the `steps` after each of `firsts`, and whether it is exact."""
+    future = Future(_coming_values(data, firsts, steps), np.arange(len(firsts)))
+    origin = Origin(model, windows_before(data, firsts, 0)[0], future, model.cadence(data))
+    n_paths = None if model.summary_width is None else _PATHS_WITH_SUMMARIES
+    generator, parts, exact = (
+        np.random.default_rng(0),
+        [],
+        True,
+    )  # one seed, so that noise cancels in a difference
+    for _, walk in origin.walks(steps * sum(data.n_states)):
+        forecast = forecasting.forecast(walk, steps, n_paths, generator)
+        parts.append(forecast.probabilities.mean(axis=1)[walk.start_of])
+        exact = exact and not forecast.standard_errors.any()
+    return np.concatenate(parts), exact
+
+
+def time_effects_table(applied: ModelOnData, changes: list[CovariateChange], steps: int) -> pd.DataFrame:
+    """Return the table of `covariate_effects` with `steps`."""
+    data, model, seen = applied.data, applied.model, applied.observed_rows()
+    firsts = thinned(seen[np.diff(data.sequence_of(seen), prepend=-1) > 0], _MOST_FOLLOWED_SEQUENCES + 1)
+    weights, columns = data.weights_of(firsts) / data.weights_of(firsts).sum(), state_columns(model.schema)
+    forecasts: dict[Any, tuple[FloatArray, bool]] = {}
+    rows = []
+    for change in changes:
+        # Some versions of the data recur: those that are as good as unchanged, and the first level of a category.
+        keys = [None, None]
+        if change.covariate in model.covariates_used:
+            keys = [
+                None if value is None else (change.covariate, value)
+                for value in (change.before, change.after)
+            ]
+        for key, version in zip(keys, before_and_after(data, change), strict=True):
+            if key not in forecasts:
+                forecasts[key] = _shares_of_steps(model, version, firsts, steps)
+        old, new = (forecasts[key][0] for key in keys)
+        figures = weights @ np.array([new - old, np.abs(new - old), old, new])
+        rows += [
+            (change.covariate, change.words, *column.values(), *own)
+            for column, own in zip(columns, figures.T, strict=True)
+        ]
+    table = pd.DataFrame(
+        rows, columns=["covariate", "change", *columns[0], "effect", "mean_size", "before", "after"]
+    )
+    table.attrs = {"exact": all(exact for _, exact in forecasts.values())}
+    return table
+
+
+def covariate_effects(
+    model: Any, data: Any, *, covariates: Any = None, steps: int | None = None
+) -> pd.DataFrame:
+    """Give the average change in each state's probability when one covariate changes.
 
     A number rises by one standard deviation from its own value, at every lag; with a dozen values or fewer,
     by the nearest whole number of its steps. A number with two values, such as 0 and 1, goes from the lower
@@ -130,14 +224,21 @@ def covariate_effects(model: Any, data: Any, *, covariates: Any = None) -> pd.Da
     model : estimator
         Any fitted model.
     data, covariates
-        The rows to average over, as for `score`. At most 20,000 are used.
+        What to average over, as for `score`. At most 20,000 rows are used or, with `steps`, 1,000 sequences.
+    steps : int, optional
+        By default the effect is on the next state, with past states fixed. Where states are sticky that is small
+        however much a covariate matters. With `steps`, it is on the share of so many steps that is spent in each
+        state, forecast from each sequence's first row. Other covariates follow the sequence's own values, and
+        hold their last ones beyond its end.
 
     Returns
     -------
     DataFrame
         A row for each `covariate`, its `change` in the user's units, and each `state`. `effect` is the mean
-        change. `mean_size` averages it without its sign, so it also shows an effect that is positive after some
-        pasts and negative after others. `bootstrap` gives intervals.
+        change. `mean_size` averages it without its sign, so it also shows an effect that is positive for some
+        rows and negative for others. With `steps`, the shares `before` and `after` are added, and `attrs["exact"]`
+        is false if the forecasts were simulated. Intervals come from `bootstrap`, and for scenarios over many
+        steps from `occupancy`.
 
     Examples
     --------
@@ -147,5 +248,11 @@ def covariate_effects(model: Any, data: Any, *, covariates: Any = None) -> pd.Da
     >>> lw.covariate_effects(model, data)["effect"].round(1).tolist()
     [-1.0, 1.0]
     """
-    applied = ModelOnData.of(model, data, covariates, MOST_AVERAGED_ROWS)
-    return effects_table(applied, list(changes_of(applied.data)))
+    if steps is None:
+        applied = ModelOnData.of(model, data, covariates, MOST_AVERAGED_ROWS)
+        return effects_table(applied, list(changes_of(applied.data)))
+    steps, applied = (
+        check_integer("steps", steps, 1, MAX_FORECAST_STEPS),
+        ModelOnData.of(model, data, covariates),
+    )
+    return time_effects_table(applied, list(changes_of(applied.data)), steps)

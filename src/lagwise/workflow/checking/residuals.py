@@ -14,9 +14,8 @@ from lagwise.numerics.dependence import Clusters, clusters_of
 from lagwise.numerics.logit import logit_information
 from lagwise.workflow.checking.model_on_data import ModelOnData, is_certain
 
-MOST_CHECKED_STATES = (
-    8  # rarer ones are checked together, as a test's size grows with the square of the states
-)
+# Rarer ones are checked together, as a test's size grows with the square of the states.
+MOST_CHECKED_STATES = 8
 _AFFORDABLE_LOSS = 0.1  # the share of rows that a fit with initial="auto" leaves out near the starts
 
 

@@ -10,21 +10,24 @@ from lagwise.arrays import HOLE
 from lagwise.data.sequences import Sequences
 from lagwise.data.tables.contents import Contents
 from lagwise.display.figures.checks import checks_figures
+from lagwise.display.figures.effect_curves import moves_figure
 from lagwise.display.figures.workflow import effects_figure, forecast_figure
 from lagwise.display.html.page import Chapter
 from lagwise.display.html.pictures import pictures
 from lagwise.display.summary import Section
+from lagwise.display.text.effect_curves import percentages
 from lagwise.display.words import counted, joined
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base.rules.learning import notes_on_rules
 from lagwise.models.base.rules.transitions import last_seen
 from lagwise.registry import model_named
 from lagwise.workflow.checking.checks import checks_of
-from lagwise.workflow.checking.effects import changes_of, effects_table
+from lagwise.workflow.checking.effects import changes_of, effects_table, moves_table
 from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.comparing.comparison import Comparison
 
 _NOTICEABLE = 0.005  # a smaller effect prints as 0 points
+_NOTICEABLE_FACTOR = 0.05  # a rare move is judged by its change relative to itself
 _ONE_SIGN = 0.8  # an effect has a direction if its mean is at least this share of its mean size
 _MOST_FORECAST_FIGURES = 6
 _FORECAST_PATHS = 1_000  # the error that this leaves is too small to see in a picture
@@ -127,26 +130,50 @@ def _largest_effect(table: pd.DataFrame) -> str:
     return f"{subject} {'raises' if row['effect'] > 0 else 'lowers'} {amount}."
 
 
+def _largest_move(moves: pd.DataFrame) -> str:
+    row = moves.iloc[0]
+    before, after = percentages(row[["before", "after"]].to_numpy(np.float64))
+    return (
+        f"{row['covariate']} ({row['change']}) changes the move from {row['from']} to {row['to']} most: its "
+        f"probability in one step goes from {before} to {after}."
+    )
+
+
 def effects_chapter(sample: ModelOnData, unconfirmed: list[str]) -> Chapter:
-    """Show the covariate effects. `unconfirmed` are the sources that `explain` tried and did not find."""
-    table = effects_table(sample, list(changes_of(sample.data)))
-    shown = table[table["mean_size"] > _NOTICEABLE]
-    if not len(shown):
-        sentence = (
+    """Show the covariate effects: on single moves where states are sticky, and otherwise on the next state.
+
+    `unconfirmed` are the sources that `explain` tried and did not find.
+    """
+    changes = list(changes_of(sample.data))
+    if len(table := moves_table(sample, changes)):
+        shown = table[(table["after"] - table["before"]).abs() > _NOTICEABLE_FACTOR * table["before"]]
+        largest, draw = _largest_move, moves_figure
+        nothing = f"No covariate makes a common move over {_NOTICEABLE_FACTOR:.0%} more or less likely."
+        reading = (
+            "Most steps stay in the same state, so each arrow shows the one move that a covariate changes most. "
+            "Small changes add up: covariate_effects with steps= gives that in the time spent in each state."
+        )
+    else:
+        table = effects_table(sample, changes)
+        shown, largest, draw = table[table["mean_size"] > _NOTICEABLE], _largest_effect, effects_figure
+        nothing = (
             f"No covariate moves this model's probabilities by over {100 * _NOTICEABLE:g} points on average."
         )
-        return Chapter("Covariate effects", [sentence])
+        reading = (
+            "Each bar is the average change in a next state's probability when one covariate changes as its label "
+            "says."
+        )
+    if not len(shown):
+        return Chapter("Covariate effects", [nothing])
     doubtful = shown["covariate"].isin(unconfirmed)
-    sentences = [f"In this model, {_largest_effect(shown if doubtful.all() else shown[~doubtful])}"]
+    sentences = [f"In this model, {largest(shown if doubtful.all() else shown[~doubtful])}"]
     if doubtful.any():
         names = joined(shown.loc[doubtful, "covariate"].unique())
         sentences.append(f"The effect of {names} may be chance: the answer above found no clear gain there.")
-    sentences.append(
-        "Each bar is the average change in a next state's probability when one covariate changes as its label "
-        "says. These are associations, not causes."
+    sentences.append(f"{reading} These are associations, not causes.")
+    return Chapter(
+        "Covariate effects", sentences, figures=pictures(draw(shown)), details=[Section("Table", table)]
     )
-    figures = pictures(effects_figure(shown))
-    return Chapter("Covariate effects", sentences, figures=figures, details=[Section("Table", table)])
 
 
 def checks_chapter(sample: ModelOnData) -> Chapter:

@@ -30,7 +30,8 @@ def explanation_fields(explanation: Explanation) -> dict[str, Any]:
         "facts": [{"name": name, "text": text} for name, text in summary.facts.items()],
         "notes": summary.notes,
         "curves": [
-            one._asdict() | {"x": np.asarray(one.x, np.float64), "ticks": list(one.ticks)}
+            # The move serves the sentences, which are saved as text.
+            one._asdict() | {"x": np.asarray(one.x, np.float64), "ticks": list(one.ticks), "move": None}
             for one in explanation._curves
         ],
     }

@@ -18,9 +18,8 @@ from lagwise.numerics.dependence import small_sample_factor
 # A group's design effect leans on the pooled one by so many sequences, so that a group of one or two has one too.
 _BORROWED_SEQUENCES = 3
 _DENSE_SHARE = 0.03  # a table with more cells filled is multiplied as a dense array; results are the same
-_ROUNDING = (
-    1e-11  # relative; the last group's counts are a difference of sums, so 0 may come out this far off
-)
+# Relative; the last group's counts are a difference of sums, so 0 may come out this far off.
+_ROUNDING = 1e-11
 
 
 class SequenceCounts:
