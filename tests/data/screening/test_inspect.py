@@ -188,3 +188,8 @@ def test_a_state_is_never_constant_within_each_sequence():
     )
     assert found.keywords is None
     assert found.unsure == ["The state: no column has labels that change within a sequence."]
+
+
+def test_decimal_commas_do_not_hide_the_header():
+    text = "ID;Time;From;To\n1;0,5;A;B\n1;2,1;B;D\n2;1,2;B;A\n"
+    assert inspect_file(io.StringIO(text), FileOptions()).keywords["previous"] == "From"

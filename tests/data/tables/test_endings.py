@@ -118,3 +118,7 @@ def test_the_real_journeys_keep_their_counts():
 def test_a_malformed_keyword_is_refused(keywords, message):
     with pytest.raises(lw.LagwiseError, match=message):
         lw.Sequences(["a", "b"], **keywords)
+
+
+def test_sequences_with_no_state_get_no_end():
+    assert lw.Sequences([[None], [None, None]], ends="exit").lengths.tolist() == [1, 2]

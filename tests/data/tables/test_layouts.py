@@ -117,6 +117,8 @@ def test_other_ways_to_give_lengths():
         ({}, {"previous": "s"}, "both name"),
         ({"won": [0, 0, 1]}, {"outcome": "won", "covariates": "won"}, "not known until the end"),
         ({"end": list("aaa")}, {"outcome": "end"}, "never left"),
+        ({"won": ["0", "1", "1?"]}, {"outcome": "won"}, "'1\\?' beside 0 and 1"),
+        ({"c": ["(a,2)-(b,1)", "(a,3)", "(a,2)-(b"]}, {"sequence": "c"}, "is not states with their lengths"),
         ({}, {"repeats": True}, "'keep' or 'drop'"),
     ],
 )

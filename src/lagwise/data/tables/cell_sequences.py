@@ -76,7 +76,8 @@ def find_separator(texts: list[str], *, are_cells: bool = False) -> str:
     of the texts, as a sequence of one step shows none. `are_cells` says that the texts are a table's cells,
     not a file's lines.
     """
-    if all(map(spells_in, texts)) and any(len(spells_in(text)) > 1 for text in texts):
+    n_spells = [len(spells_in(text)) for text in texts]
+    if 2 * n_spells.count(0) < len(texts) and max(n_spells) > 1:  # so that a mistyped one is refused
         return SPELLS
     enough = max(len(texts), 1) / 10
     with_fields = 0 if are_cells else sum(any(mark in text for mark in _FIELD_MARKS) for text in texts)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
-from lagwise.data.coding.labels import CodedLabels, Label, label_key, match_labels, recode
+from lagwise.data.coding.labels import NUMBER, CodedLabels, Label, label_key, match_labels, recode
 from lagwise.data.coding.variables import StateSeries
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.layout import Layout
@@ -63,6 +63,8 @@ def _never_left(series: StateSeries, offsets: IntArray, weights: FloatArray | No
     with probability q^n. That is compared with `_CHANCE` over the number of states.
     """
     seen = np.flatnonzero(series.codes != HOLE)
+    if not len(seen):
+        return []
     codes, sequences = series.codes[seen], np.searchsorted(offsets, seen, side="right")
     is_last = np.append(sequences[1:] != sequences[:-1], True)
     is_left = ~is_last & (codes != np.roll(codes, -1))
@@ -227,6 +229,11 @@ def final_outcomes(column: CodedLabels, offsets: IntArray, name: str, states: An
     are outcomes in their own right.
     """
     last, labels = _last_seen(StateSeries(name, *column), offsets), column.labels
+    strays = [label for label in labels if not NUMBER.fullmatch(str(label))]
+    if strays and {"0", "1"} <= set(map(str, labels)):
+        raise LagwiseError(
+            f"The outcome {name!r} has {listing(strays)} beside 0 and 1. Correct it, or name it in missing=."
+        )
     is_flag = all(label in (0, 1) for label in labels)
     if is_flag and (
         states is None or name in states or f"no {name}" in states or not set(labels) <= set(states)

@@ -39,9 +39,12 @@ class Dialect(NamedTuple):
         rows = [row for row in self.rows if trimmed(row) and not is_comment(row)]
         return sum(len(trimmed(row)) <= width <= len(row) for row in rows) / len(rows) if rows else 1.0
 
-    def rank_key(self) -> tuple[int, bool, float]:
-        """The best dialect has the greatest key. Several columns beat one, however ragged they are."""
-        return self.header.found, len(self.header.names) > 1, self.agreement()
+    def rank_key(self) -> tuple[int, bool, float, int]:
+        """The best dialect has the greatest key. Several columns beat one, however ragged they are.
+
+        Last, the earlier header wins: decimal commas split every row evenly too, but not the true header.
+        """
+        return self.header.found, len(self.header.names) > 1, self.agreement(), -self.header_line
 
 
 def trimmed(row: list[str]) -> list[str]:
