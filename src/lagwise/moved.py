@@ -56,14 +56,14 @@ _MOVED = {
     "models.trees.context_model": "models.context_tree.fitted",
     "models.trees.context_results": "models.context_tree.summary",
     "models.trees.context_tree": "models.context_tree.estimator",
-    "models.trees.covariate_fit": "models.covariate_tree.fitting",
+    "models.trees.covariate_fit": "models.covariate_tree.fitted",
     "models.trees.covariate_tree": "models.covariate_tree.estimator",
     "models.trees.leaves": "models.covariate_tree.leaf_fits",
-    "models.trees.logit_mixture": "models.covariate_tree.logit_mixture",
+    "models.trees.logit_mixture": "models.covariate_tree.blocks.mixture",
     "models.trees.node_counts": "models.context_tree.node_counts",
     "models.trees.scoring": "models.context_tree.node_scores",
     "models.trees.shape": "models.shared.trees.shape",
-    "models.trees.terms": "models.covariate_tree.terms",
+    "models.trees.terms": "models.covariate_tree.blocks.terms",
     "workflow.auto_chain": "workflow.ensembles.auto_chain.estimator",
     "workflow.checks": "workflow.checking.checks",
     "workflow.comparison": "workflow.comparing.comparison",
@@ -95,6 +95,7 @@ _RENAMED: dict[str, str] = {
     "models.mixtures.uncertainty.Errors": "models.shared.mixtures.standard_errors.MTDErrors",
     "models.tensor.posterior.Posterior": "models.tensor.fitted.TensorPosterior",
     "models.tensor.soft_draws._Values": "models.tensor.soft.draws.SoftParameters",
+    "models.trees.terms.Terms": "models.covariate_tree.blocks.terms.LagBlocks",
 }
 
 

@@ -23,6 +23,7 @@ from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
+from lagwise.numerics.counting import distinct_keys
 
 ERROR_KINDS = ("robust", "model")
 FEWEST_PANEL_SEQUENCES = 10  # fewer are too few to estimate a variance from, or to deal into folds
@@ -216,7 +217,7 @@ def clusters_of(data: Coded, rows: IntArray, n_blocks: int = _BLOCKS) -> Cluster
     No block spans two sequences. The rows may come in any order; if they are ascending, so are the ids.
     """
     if (rows[1:] < rows[:-1]).any():
-        ascending, places = np.unique(rows, return_inverse=True)
+        ascending, places = distinct_keys(rows)
         clusters = clusters_of(data, ascending, n_blocks)
         return clusters._replace(ids=clusters.ids[places])
     sequences, copies = data.sequence_of(rows), copies_of_sequences(data)

@@ -225,3 +225,19 @@ def fit_multinomial_logit(
         probabilities=probabilities,
         residuals=counts - totals[:, None] * probabilities,
     )
+
+
+RUNAWAY_ERROR = 50.0
+"""A standard error that only separation gives, for a coefficient of a standardised column. The information then
+equals that of 1 / 2,500 of an event."""
+
+
+def runaway_part(covariance: FloatArray) -> FloatArray:
+    """The part of a maximum-likelihood covariance that lies along the directions in which the estimates ran off.
+
+    A contrast c of the coefficients has a finite estimate if c' (this part) c is near 0. Otherwise that is
+    hundreds or more, so callers compare it with 1. There may be leading axes.
+    """
+    variances, directions = np.linalg.eigh(covariance)
+    variances = np.where(variances > RUNAWAY_ERROR**2, variances, 0.0)
+    return directions * variances[..., None, :] @ directions.swapaxes(-1, -2)

@@ -8,9 +8,9 @@ from scipy import optimize, signal, special, stats
 
 import lagwise as lw
 from lagwise.data.coding.schema import Schema
-from lagwise.models.covariate_tree import beta_context_pruning
-from lagwise.models.covariate_tree.pasts.growth import grow
-from lagwise.models.covariate_tree.terms import Terms, design_of
+from lagwise.models.covariate_tree.blocks import beta_context_pruning
+from lagwise.models.covariate_tree.blocks.terms import LagBlocks, design_of
+from lagwise.models.covariate_tree.pasts.growth import grow_maximal_tree
 from lagwise.numerics.logit_ranges.nested import fit_nested
 from lagwise.numerics.logit_ranges.rows import RowsInMemory
 from simulators.covariate_trees import simulate, true_model
@@ -212,7 +212,10 @@ def test_three_state_tests_reject_a_true_null_at_their_nominal_rate():
     for _ in range(300):
         contents = lw.Sequences(rng.integers(3, size=3000), rng.normal(size=(3000, 2)))._contents
         data = Schema.learn(contents, True)[0].encode(contents)
-        grown, terms = grow(data, np.arange(2, 3000), np.full(3, 5.0), 2), Terms.of(data.columns, 2)
+        grown, terms = (
+            grow_maximal_tree(data, np.arange(2, 3000), np.full(3, 5.0), 2),
+            LagBlocks.of(data.columns, 2),
+        )
         ranges = np.column_stack([grown.spans, terms.widths[grown.tree.depth]])
         fits = fit_nested(
             RowsInMemory(design_of(data, grown.rows, terms, 5, np.zeros(2, dtype=bool)), 3),

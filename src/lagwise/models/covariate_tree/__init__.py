@@ -1,4 +1,13 @@
-"""Context trees with covariates."""
+"""Context trees with covariates: each context has its own multinomial logit for the next state.
+
+The model is that of Zambom, Kim and Garcia, "Variable Length Markov Chain with Exogenous Covariates".
+`fitting` settles which rows are used, and then a fit has three stages:
+
+1. `pasts` grows the largest tree that the data support, and sorts the rows so that each node owns a range.
+2. A search prunes the tree and chooses its covariates. In `blocks`, the paper's way, all covariates of one lag
+   enter together. In `one_by_one`, the default, each term enters alone.
+3. `joint` fits the chosen tree by maximum likelihood, for its standard errors, tests and effect curves.
+"""
 
 from lagwise.declarations import Family, Option
 

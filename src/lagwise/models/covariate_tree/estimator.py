@@ -1,4 +1,4 @@
-"""The estimator for context trees with covariates."""
+"""`CovariateContextTree`: it checks its arguments, calls `fitting`, and offers the results of `summary`."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -20,10 +20,10 @@ from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.covariate_tree import partitions
-from lagwise.models.covariate_tree.fitted import MAX_DEPTH, CovariateTree, Settings
-from lagwise.models.covariate_tree.fitting_rows import DEFAULT_DEPTH, fit_blocks, fit_terms
+from lagwise.models.covariate_tree.fitted import MAX_DEPTH, CovariateTree, CovariateTreeSettings
+from lagwise.models.covariate_tree.fitting import DEFAULT_DEPTH, fit_in_blocks, fit_term_by_term
 from lagwise.models.covariate_tree.given import by_path, given_tree
-from lagwise.models.covariate_tree.summary import TreeResults
+from lagwise.models.covariate_tree.summary import CovariateTreeResults
 from lagwise.models.shared.trees.context_names import Context, context_of
 from lagwise.models.shared.trees.shape import Path, path_of
 from lagwise.numerics.dependence import ERROR_KINDS
@@ -32,10 +32,9 @@ from lagwise.numerics.logit import PRIOR_SCALE
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-DEEPER = 12
-MAX_STATES = 200
-
-_CURVED_TERMS = 8
+_ADAPTIVE_DEPTH = 2 * DEFAULT_DEPTH  # how far the default search may go where the states need it
+_MAX_STATES = 200  # a context's information matrix grows with their square
+_CURVED_TERMS = 8  # of a numeric covariate: a square and seven bends
 
 
 class CovariateContextTree(SequenceModel):
@@ -75,11 +74,21 @@ class CovariateContextTree(SequenceModel):
         "auto" conditions if that costs at most a tenth of the rows, except that "each" uses all rows of a panel.
     n_jobs
         Threads. By default, every core.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import lagwise as lw
+    >>> truth = lw.CovariateContextTree.from_parameters({("dry",): (-1.0, [2.0]), ("wet",): 1.0})
+    >>> x = np.random.default_rng(0).normal(size=2000)
+    >>> weather = truth.simulate(2000, covariates={"x": x}, random_state=0)
+    >>> lw.CovariateContextTree().fit(weather, covariates={"x": x}).covariate_lags_
+    {('dry',): 1, ('wet',): 0}
     """
 
     _uses_covariates = True
     _model: CovariateTree
-    selection = "each"
+    selection = "each"  # pickles of format 1 lack these two
     errors = "robust"
 
     def __init__(
@@ -115,9 +124,20 @@ class CovariateContextTree(SequenceModel):
     ) -> Self:
         """A model with given coefficients, as log-odds against the first state.
 
-        `contexts` maps each context, oldest first, to `(intercepts, slopes)`, or to the intercepts alone.
-        Slopes have the shape (states - 1, lags, covariates), with lag 1 first; axes of length 1 may be left
-        out. `states` defaults to the sorted labels in the contexts.
+        Parameters
+        ----------
+        contexts
+            Maps each context, oldest first, to `(intercepts, slopes)`, or to the intercepts alone. Slopes have
+            the shape (states - 1, lags, covariates), with lag 1 first; axes of length 1 may be left out.
+        states
+            The labels of the states. By default, the sorted labels in the contexts.
+        covariates
+            The names of the covariates, which are numeric and lagged.
+
+        Returns
+        -------
+        CovariateContextTree
+            A model that can predict and simulate.
         """
         if states is None and isinstance(contexts, Mapping):
             found = (
@@ -134,17 +154,17 @@ class CovariateContextTree(SequenceModel):
     def _one_by_one(self) -> bool:
         return self.contexts is None and self.method == "bayes" and self.selection == "each"
 
-    def _settings(self) -> Settings:
+    def _settings(self) -> CovariateTreeSettings:
         check_choice("method", self.method, ("bayes", "lrt", "bic"))
         check_choice("selection", self.selection, ("each", "block"))
-        depth, least = DEEPER if self._one_by_one else DEFAULT_DEPTH, 0
+        depth, least = _ADAPTIVE_DEPTH if self._one_by_one else DEFAULT_DEPTH, 0
         if isinstance(self.contexts, Mapping) and self.contexts:
             lengths = [len(one) if is_collection(one) else 1 for one in self.contexts]
             lags = [
                 int(h) for h in self.contexts.values() if isinstance(h, Integral) and 1 < int(h) <= MAX_DEPTH
             ]
             depth = least = max(lengths + lags)
-        return Settings(
+        return CovariateTreeSettings(
             check_integer("max_depth", depth if self.max_depth is None else self.max_depth, least, MAX_DEPTH),
             None if self.alpha is None else check_number("alpha", self.alpha, 0, 1, strict=True),
             None
@@ -173,22 +193,25 @@ class CovariateContextTree(SequenceModel):
 
     def _fit_partitions(self, parts: Partitions) -> Fit:
         depth, lags = len(self._window()), self.max_depth or DEFAULT_DEPTH
-        n_terms = sum(len(one.shares) * lags or lags + _CURVED_TERMS for one in parts.schema.covariates)
+        n_terms = sum(
+            lags + _CURVED_TERMS if one.levels is None else lags * len(one.shares)
+            for one in parts.schema.covariates
+        )
         sample, is_whole = partitions.sample_of(parts, depth, n_terms)
         return self._fit_sample(sample, None if is_whole else parts)
 
     def _fit_sample(self, data: Coded, parts: Partitions | None) -> Fit:
         """`data` are all the rows, or a sample of the `parts`."""
         settings = self._settings()
-        if data.n_states[0] > MAX_STATES:
+        if data.n_states[0] > _MAX_STATES:
             raise LagwiseError(
-                f"CovariateContextTree takes at most {MAX_STATES} states; got {data.n_states[0]:,}. Group the "
+                f"CovariateContextTree takes at most {_MAX_STATES} states; got {data.n_states[0]:,}. Group the "
                 "rare ones with keep=, or use ContextTree."
             )
         if self._one_by_one:
-            fitted = fit_terms(data, parts, settings, self.initial, adapt=self.max_depth is None)
+            fitted = fit_term_by_term(data, parts, settings, self.initial, adapt_depth=self.max_depth is None)
         else:
-            fitted = fit_blocks(data, parts, settings, self.initial, self.method, self._given_lags())
+            fitted = fit_in_blocks(data, parts, settings, self.initial, self.method, self._given_lags())
         self._model, notes = fitted.model, list(fitted.notes)
         if self.alpha is not None and fitted.model.method != "lrt":
             notes.append("alpha was ignored: it serves method='lrt' only.")
@@ -215,14 +238,15 @@ class CovariateContextTree(SequenceModel):
     def _restore(self, fields: Fields) -> None:
         self._model = CovariateTree.read(fields, len(self._labels), self._schema.covariates)
 
-    def _results(self) -> TreeResults:
+    def _results(self) -> CovariateTreeResults:
         self._check_fitted()
-        return TreeResults(self._model, self._labels, self._schema.covariates)
+        return CovariateTreeResults(self._model, self._labels, self._schema.covariates)
 
     def _describe(self) -> Summary:
         return self._results().summary(self.lags_, self._result.notes)
 
-    def _figure(self, name: str, method: str) -> float:
+    def _method_result(self, name: str, method: str) -> float:
+        """One of the numbers that only `method` reports."""
         self._check_fitted()
         if self._model.method != method:
             raise UnavailableError(f"{name}_ is a result of method={method!r} only.")
@@ -268,17 +292,17 @@ class CovariateContextTree(SequenceModel):
     @property
     def log_evidence_(self) -> float:
         """For "bayes": the log marginal likelihood, summed over all trees."""
-        return self._figure("log_evidence", "bayes")
+        return self._method_result("log_evidence", "bayes")
 
     @property
     def posterior_(self) -> float:
         """For "bayes": the posterior probability of the chosen tree."""
-        return self._figure("posterior", "bayes")
+        return self._method_result("posterior", "bayes")
 
     @property
     def context_probabilities_(self) -> dict[Context, float]:
         """For "bayes": the posterior probability that each past is a context, likeliest first."""
-        self._figure("posterior", "bayes")
+        self._method_result("posterior", "bayes")
         tree, probabilities = self._model.mixture.tree, np.asarray(self._model.context_probabilities)
         nodes = np.argsort(-probabilities, kind="stable").tolist()
         named = [
@@ -294,12 +318,12 @@ class CovariateContextTree(SequenceModel):
     @property
     def alpha_(self) -> float:
         """For "lrt": the level used."""
-        return self._figure("alpha", "lrt")
+        return self._method_result("alpha", "lrt")
 
     @property
     def min_per_param_(self) -> float:
         """For "lrt": the rows per parameter used."""
-        return self._figure("min_per_param", "lrt")
+        return self._method_result("min_per_param", "lrt")
 
     def coefficients(
         self, level: float = 0.95, *, against: Any = None, errors: str | None = None
@@ -312,11 +336,19 @@ class CovariateContextTree(SequenceModel):
 
         Parameters
         ----------
+        level
+            The confidence level of `lower` and `upper`.
         against
             The baseline state; by default the first. A context that it never follows takes the first state
             that does, as the column `against` shows. A state that never follows a context has no rows there.
         errors
             "robust" or "model"; by default as in the fit.
+
+        Returns
+        -------
+        DataFrame
+            With the columns `context`, `state`, `term`, `lag`, `estimate`, `std_error`, `lower`, `upper`,
+            `p_value`, `separated`, `against` and `shared`.
         """
         results, level = self._results(), check_number("level", level, 0, 1, strict=True)
         try:
@@ -329,13 +361,23 @@ class CovariateContextTree(SequenceModel):
         return results.coefficients(level, baseline, errors)
 
     def plot(self) -> "Figure":
-        """The tree, with the next state's shares in each context."""
+        """Draw the tree, with the next state's shares in each context.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.tree import tree_figure
 
-        return tree_figure(self._results().views(), self._labels, "Context tree with covariates")
+        return tree_figure(self._results().leaf_views(), self._labels, "Context tree with covariates")
 
     def plot_effects(self) -> "Figure":
-        """How the probabilities move with each of the six clearest covariates, curves included."""
+        """Draw how the probabilities move with each of the six clearest covariates, curves included.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.effect_curves import effects_figure
 
         if not (views := self._results().effect_views()):

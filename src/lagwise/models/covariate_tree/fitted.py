@@ -1,4 +1,4 @@
-"""The settings of a fit, the fitted model, and its saving."""
+"""The checked settings of a covariate tree, the fitted model, and its saving."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -8,26 +8,29 @@ import numpy as np
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding, features_of
-from lagwise.models.base.fields import Fields
-from lagwise.models.covariate_tree.joint.report import Report
+from lagwise.models.base.fields import Fields, to_record
+from lagwise.models.covariate_tree.blocks.mixture import LogitMixture
+from lagwise.models.covariate_tree.blocks.terms import LagBlocks
+from lagwise.models.covariate_tree.joint.report import CovariateReport
 from lagwise.models.covariate_tree.leaf_fits import LeafFit
-from lagwise.models.covariate_tree.logit_mixture import LogitMixture
 from lagwise.models.covariate_tree.one_by_one.average import TreeAverage
-from lagwise.models.covariate_tree.pasts.routing import across_holes
-from lagwise.models.covariate_tree.terms import Terms
+from lagwise.models.covariate_tree.pasts.routing import predict_across_holes
 from lagwise.models.shared.trees.shape import Tree
 
 MAX_DEPTH = 100
 FIGURES = {"bayes": ("log_evidence", "posterior"), "lrt": ("alpha", "min_per_param"), "bic": (), "given": ()}
+"""The numbers that each method reports about its own choice."""
 
 NO_PASTS = "Too few rows have a last state to try any context."
 
 FEWEST_ROWS = 5.0
-"""A child with fewer rows is pooled, and a pool with fewer leaves its predictions to its parent."""
+"""A child with fewer rows says next to nothing alone, so it is pooled. A pool with fewer makes no predictions."""
 
 
 @dataclass(frozen=True)
-class Settings:
+class CovariateTreeSettings:
+    """The estimator's arguments of the same names, once checked."""
+
     max_depth: int
     alpha: float | None
     min_per_param: float | None
@@ -37,75 +40,82 @@ class Settings:
     n_jobs: int | None
 
     def least_rows(self, n_states: int) -> FloatArray:
-        """What a node of each depth needs."""
+        """Return the weight that a node needs, at each depth from 0."""
         return np.full(self.max_depth + 1, max(FEWEST_ROWS, (self.min_per_param or 1.0) * (n_states - 1)))
 
 
 @dataclass(frozen=True, eq=False)
 class CovariateTree:
-    """A fitted model: the chosen tree to read, and the mixture to predict with."""
+    """A fitted model: the chosen `tree` to read, and the `mixture` to predict with, which has a tree of its own."""
 
     method: str
     max_depth: int
     tree: Tree
     leaves: list[LeafFit]
     mixture: LogitMixture | TreeAverage
-    figures: Mapping[str, float] = field(default_factory=dict)  # the method's own, such as its evidence
+    figures: Mapping[str, float] = field(default_factory=dict)  # see FIGURES
     context_probabilities: FloatArray | None = None  # of each node of the mixture
-    report: Report | None = None  # None for given coefficients, and in format 1
+    report: CovariateReport | None = None  # None for given coefficients, and in format 1
 
-    def _bridges_holes(self) -> bool:
+    def _sums_over_holes(self) -> bool:
+        """Models without a report predict as they did before predictions summed over a missing last state."""
         return self.report is not None and len(self.mixture.tree) > 1
 
     def memory(self) -> int:
-        return self.mixture.memory() + self._bridges_holes()
+        return self.mixture.memory() + 1 if self._sums_over_holes() else self.mixture.memory()
 
     def predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        if self._bridges_holes():
-            return across_holes(self.mixture.predict, self.mixture.memory(), data, rows)
+        if self._sums_over_holes():
+            return predict_across_holes(self.mixture.predict, self.mixture.memory(), data, rows)
         return self.mixture.predict(data, rows)
 
     def covariates_used(self) -> set[int]:
+        """Return the indices of the covariates that the chosen tree reads."""
         if isinstance(self.mixture, LogitMixture):
             terms = self.mixture.terms
             features = terms.feature[: terms.widths[max(leaf.step for leaf in self.leaves)] - 1]
             return {terms.features[index].covariate for index in features.tolist()}
-        return set(self.findings(0).clarity)
+        assert self.report is not None
+        return set(self.report.clearest)
 
-    def findings(self, n_covariates: int) -> Report:
+    def report_or_leaves(self, n_covariates: int) -> CovariateReport:
+        """Return the report, or for a model without one, as much of it as the leaves can tell."""
         if self.report is not None:
             return self.report
         assert isinstance(self.mixture, LogitMixture)
-        return Report.of_leaves(self.tree, self.leaves, self.mixture.terms, n_covariates)
+        return CovariateReport.of_leaves(self.tree, self.leaves, self.mixture.terms, n_covariates)
 
     def record(self) -> dict[str, Any]:
         return vars(self) | {
             "tree": self.tree.record(),
-            "leaves": [leaf.record() for leaf in self.leaves],
+            "leaves": [to_record(leaf) for leaf in self.leaves],
             "mixture": self.mixture.record(),
-            "report": None if self.report is None else self.report.record(),
+            "report": None if self.report is None else to_record(self.report),
         }
 
     @classmethod
     def read(cls, fields: Fields, n_states: int, codings: Sequence[CovariateCoding]) -> "CovariateTree":
         method, tree = fields.text("method", list(FIGURES)), Tree.read(fields.child("tree"), n_states)
         depth = fields.integer("max_depth", 0, MAX_DEPTH)
-        terms = Terms.of(features_of(codings), max(depth, 1))
-        leaves = [LeafFit.read(leaf, tree, terms) for leaf in fields.children("leaves")]
+        terms = LagBlocks.of(features_of(codings), max(depth, 1))
+        leaves = [
+            one.read(LeafFit, n_states=n_states, n_free=n_states - 1) for one in fields.children("leaves")
+        ]
         fields.require(
             [leaf.node for leaf in leaves] == np.flatnonzero(tree.is_leaf).tolist(), "needs one fit per leaf"
         )
-        report = (
-            Report.read(fields.child("report"), tree, codings, max(depth, 1))
-            if fields.has("report")
-            else None
-        )
+        for leaf in leaves:
+            suits = leaf.step < len(terms.widths) and leaf.estimates.shape[1] == terms.widths[leaf.step]
+            fields.require(suits, "has a leaf whose estimates do not suit its step")
+        report = None
+        if fields.has("report"):
+            report = CovariateReport.read(fields.child("report"), tree, codings, max(depth, 1))
         saved = fields.child("mixture")
-        mixture = (
-            TreeAverage.read(saved, n_states, report.columns)
-            if report is not None and saved.has("kept")
-            else LogitMixture.read(saved, n_states, terms)
-        )
+        mixture: LogitMixture | TreeAverage
+        if report is not None and saved.has("kept"):
+            mixture = TreeAverage.read(saved, n_states, report.columns)
+        else:
+            mixture = LogitMixture.read(saved, n_states, terms)
         figures = {name: fields.child("figures").number(name) for name in FIGURES[method]}
         probabilities = None
         if method == "bayes":
@@ -113,7 +123,9 @@ class CovariateTree:
         return cls(method, depth, tree, leaves, mixture, figures, probabilities, report)
 
 
-class Fitted(NamedTuple):
+class CovariateTreeFit(NamedTuple):
+    """What a search hands back to the estimator."""
+
     model: CovariateTree
     loglik: float
     n_params: int

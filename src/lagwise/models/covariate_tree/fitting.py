@@ -1,233 +1,121 @@
-"""Fit the paper's model, where covariates enter a lag at a time: grow, fill the table of fits, choose, refit."""
+"""Settle which rows a fit uses and what their missing covariates count as, and then run its search.
 
-from collections.abc import Callable, Mapping
+The estimator calls `fit_term_by_term` or `fit_in_blocks`. Each takes data in memory. If those are only a sample,
+it also takes the partitions that hold all the rows.
+"""
+
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
-from lagwise.display.progress import progress
-from lagwise.models.covariate_tree import beta_context_pruning
-from lagwise.models.covariate_tree.fitted import FEWEST_ROWS, CovariateTree, Fitted, Settings
-from lagwise.models.covariate_tree.joint.columns import Columns
-from lagwise.models.covariate_tree.joint.regression import Joint
-from lagwise.models.covariate_tree.joint.report import Chosen, Everywhere, report_on
-from lagwise.models.covariate_tree.leaf_fits import LeafFit, in_user_units
-from lagwise.models.covariate_tree.logit_mixture import LogitMixture
-from lagwise.models.covariate_tree.pasts.growth import Grown, grow
-from lagwise.models.covariate_tree.selection import Choice, TreePosterior, best_by_bic, posterior_over_trees
-from lagwise.models.covariate_tree.terms import Terms, design_of
-from lagwise.models.shared.trees.shape import Path, Tree
-from lagwise.models.shared.trees.subtree_passes import reach_of
-from lagwise.numerics.logit_ranges.likelihood import RangeDesign
-from lagwise.numerics.logit_ranges.nested import NestedFits, fit_nested
-from lagwise.numerics.logit_ranges.regular import LogitFit, fit_blocks
-from lagwise.numerics.logit_ranges.rows import LogitRows, RowsInMemory
+from lagwise.data.partitions.scan import Partitions
+from lagwise.models.covariate_tree import partitions
+from lagwise.models.covariate_tree.blocks.fitting import (
+    BlockData,
+    fit_by_score,
+    fit_by_tests,
+    fit_given,
+    sorted_in_memory,
+)
+from lagwise.models.covariate_tree.fitted import CovariateTreeFit, CovariateTreeSettings
+from lagwise.models.covariate_tree.one_by_one.fitting import fit_one_by_one, needs_more_depth
+from lagwise.models.covariate_tree.pasts.missing_covariates import (
+    CovariateGaps,
+    gap_notes,
+    with_drawn_values,
+    without_incomplete_rows,
+)
+from lagwise.models.shared.trees.shape import Path
+from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES, copies_of_sequences
+from lagwise.numerics.windows import count_windows
 
-_NEGLIGIBLE = 1e-6  # a node or step less probable than this is left out of the average
-
-
-Placing = Callable[[Grown, Terms, int], LogitRows]
-"""Gives the rows of a grown tree, in its order, with that many columns of the terms."""
-
-
-class Source(NamedTuple):
-    """The rows to fit, wherever they lie."""
-
-    placing: Placing
-    patchy: BoolArray  # the covariates whose gaps count as their means
-    sample: Coded  # all the data, or a part that fits in memory
-    leaf_rows: Callable[[Tree], tuple[IntArray, IntArray]]  # the sample's rows by leaf, and each leaf's span
-    everywhere: Everywhere | None = None
+DEFAULT_DEPTH = 6  # each further level multiplies the nodes by the number of states
+_LONG_SEQUENCE = 1000  # rows, beyond which a sequence's first steps hardly count
 
 
-def in_memory(data: Coded, patchy: BoolArray, n_jobs: int | None) -> Placing:
-    return lambda grown, terms, width: RowsInMemory(
-        design_of(data, grown.rows, terms, width, patchy, n_jobs), data.n_states[0], n_jobs
+def _first_steps_matter(data: Coded, parts: Partitions | None) -> bool:
+    """Whether the sequences are many and short, so that their first steps will come again in new data."""
+    copies = copies_of_sequences(data)
+    n_rows, n_sequences = float(copies @ np.diff(data.offsets)), float(copies.sum())
+    if parts is not None:
+        n_rows, n_sequences = parts.totals.weight, parts.totals.n_sequences
+    return n_sequences >= max(FEWEST_PANEL_SEQUENCES, n_rows / _LONG_SEQUENCE)
+
+
+def fit_term_by_term(
+    data: Coded, parts: Partitions | None, settings: CovariateTreeSettings, initial: str, *, adapt_depth: bool
+) -> CovariateTreeFit:
+    """Run the default search. With `adapt_depth`, contexts go beyond `DEFAULT_DEPTH` only if the states need it."""
+    covariate_lags, gaps = settings.max_depth, CovariateGaps.of(data)
+    fill_gaps = partial(with_drawn_values, gaps.reveal_the_state(data.codings))
+    data = fill_gaps(data)
+    if parts is not None:
+        parts = replace(parts, reweight=fill_gaps)
+    if adapt_depth:
+        covariate_lags, rows = DEFAULT_DEPTH, np.flatnonzero(data.fitting_rows(0, "use").mask)
+        if not needs_more_depth(data, rows, settings, DEFAULT_DEPTH):
+            settings = replace(settings, max_depth=DEFAULT_DEPTH)
+    if initial == "auto" and _first_steps_matter(data, parts):
+        initial = "use"
+    mask, conditioned = data.fitting_rows(settings.max_depth, initial)
+    rows, filled = np.flatnonzero(mask), gaps.follow_the_state()
+    over_partitions = None
+    if parts is not None:
+        over_partitions = partitions.over_partitions(parts, settings.max_depth if conditioned else 0)
+    fitted = fit_one_by_one(data, rows, settings, covariate_lags, filled, over_partitions)
+    left_out = float(data.weights_of(rows).sum()) - fitted.n_obs if parts is None else 0.0
+    notes = [*fitted.notes, *gap_notes(data.codings, gaps, filled, left_out)]
+    if parts is not None:
+        notes.append(
+            f"The tree and its terms were chosen, and those left out tested, on a sample of {len(rows):,} "
+            "rows. The coefficients come from all rows."
+        )
+    return fitted._replace(notes=notes)
+
+
+def fit_in_blocks(
+    sample: Coded,
+    parts: Partitions | None,
+    settings: CovariateTreeSettings,
+    initial: str,
+    method: str,
+    given: Mapping[Path, int] | None,
+) -> CovariateTreeFit:
+    """Fit the paper's model, by `method` or with `given` contexts and lags.
+
+    From partitions, the counts of the windows of states are enough to grow the tree. The fits then read all rows.
+    """
+    gaps = CovariateGaps.of(sample) if parts is None else parts.reduce(CovariateGaps.of, CovariateGaps.plus)
+    if given is None:
+        optional = never_left_out = gaps.too_costly()
+    else:  # nothing is chosen, so each context can simply use the rows that have its covariates
+        optional, never_left_out = np.zeros(len(sample.codings), bool), np.ones(len(sample.codings), bool)
+    reweight = partial(
+        without_incomplete_rows, never_left_out, gaps.reveal_the_state(sample.codings) & optional
     )
-
-
-def _layout(
-    terms: Terms, widths: IntArray, patchy: BoolArray, data: Coded, rows: IntArray, spans: IntArray
-) -> RangeDesign:
-    design = design_of(data, rows, terms, int(widths.max()), patchy)
-    for (start, stop), width in zip(spans.tolist(), widths.tolist(), strict=True):
-        design.weights[start:stop] *= design.n_complete[start:stop] >= width
-    return design
-
-
-def _chosen(tree: Tree, terms: Terms, fits: list[LogitFit], patchy: BoolArray) -> Chosen:
-    widths, n_own = np.array([fit.coefficients.shape[1] for fit in fits]), max(len(fit.kept) for fit in fits)
-    slots, theta = np.full((len(fits), n_own), -1), np.zeros((len(fits), n_own, tree.n_states - 1))
-    for leaf, fit in enumerate(fits):
-        slots[leaf, : len(fit.kept)], theta[leaf, : len(fit.kept)] = fit.kept, fit.coefficients.T[fit.kept]
-    start = Joint(slots, n_own, theta, np.zeros(slots.shape), np.ones(theta.shape[::2], dtype=bool))
-    layout = partial(_layout, terms, widths, patchy)
-    return Chosen(tree, Columns.of_blocks(terms), np.arange(widths.max()), start, layout)
-
-
-class _Search:
-    """The rows sorted by their past, ready to be fitted."""
-
-    def __init__(self, source: Source, grown: Grown, terms: Terms, settings: Settings, step: int = 0) -> None:
-        self.source, self.terms, self.settings, self.n_states = source, terms, settings, grown.tree.n_states
-        step = max(step, int(terms.top_step(grown.tree.depth.max())))
-        self.regressions = source.placing(grown, terms, int(terms.widths[step]))
-
-    def ranges(self, grown: Grown, steps: IntArray | None = None) -> IntArray:
-        steps = self.terms.top_step(grown.tree.depth) if steps is None else steps
-        return np.column_stack([grown.spans, self.terms.widths[steps]])
-
-    def table(self, ranges: IntArray, min_per_param: float, *, bayes: bool) -> NestedFits:
-        with progress("Fitting contexts", 1.0) as advance:
-            widths = self.terms.widths[self.terms.widths <= ranges[:, 2].max()]
-            prior_scale = self.settings.prior_scale if bayes else None
-            return fit_nested(
-                self.regressions,
-                ranges,
-                widths,
-                prior_scale=prior_scale,
-                min_per_param=min_per_param,
-                progress=advance,
-            )
-
-    def finish(
-        self, method: str, grown: Grown, choice: Choice, figures: dict[str, float],
-        averaged: tuple[TreePosterior, NestedFits] | None = None,
-    ) -> Fitted:  # fmt: skip
-        """Maximum likelihood in each chosen context, on the rows that have its covariates."""
-        terms, nodes = self.terms, np.flatnonzero(choice.leaves).tolist()
-        fits = fit_blocks(self.regressions, self.ranges(grown, choice.step)[nodes], self.settings.prior_scale)
-        is_context = np.full(len(grown.tree), np.nan)
-        if averaged is not None:
-            is_context = np.minimum(averaged[0].reach * averaged[0].stop, 1.0)
-        number, leaves = np.cumsum(choice.kept) - 1, []
-        for node, fit in zip(nodes, fits, strict=True):
-            weight, step = float(fit.totals.sum()), int(choice.step[node])
-            estimates, errors = in_user_units(fit, terms)
-            law, probability = fit.totals / weight, float(is_context[node])
-            leaves.append(
-                LeafFit(int(number[node]), step, weight, law, estimates, errors, fit.separated, probability)
-            )
-        if averaged is None:
-            used = choice.kept if method == "given" else _predicting(grown, choice.kept)
-            mixture = self._single_tree(grown, choice, used, [fit.coefficients for fit in fits])
-            probabilities = None
-        else:
-            mixture, kept = self._average(grown, *averaged)
-            probabilities = is_context[kept]
-        tree = grown.tree.subtree(choice.kept)
-        source, settings = self.source, self.settings
-        report, _ = report_on(
-            _chosen(tree, terms, fits, source.patchy), source.sample, *source.leaf_rows(tree), source.everywhere,
-            depth=settings.max_depth, prior_scale=settings.prior_scale, errors=settings.errors,
-        )  # fmt: skip
-        return Fitted(
-            CovariateTree(method, settings.max_depth, tree, leaves, mixture, figures, probabilities, report),
-            sum(fit.loglik for fit in fits),
-            (self.n_states - 1) * sum(len(fit.kept) for fit in fits),
-            sum(leaf.weight for leaf in leaves),
+    pasts = sample = reweight(sample)
+    if parts is not None:
+        parts = replace(parts, reweight=reweight)
+        pasts = count_windows(parts, list(range(1, settings.max_depth + 1)))
+    mask, conditioned = pasts.fitting_rows(settings.max_depth, initial)
+    rows, past_needed = np.flatnonzero(mask), settings.max_depth if conditioned else 0
+    leaf_rows = partial(partitions.leaf_rows, past_needed=past_needed, data=sample)
+    if parts is None:
+        data = BlockData(sorted_in_memory(pasts, optional, settings.n_jobs), optional, sample, leaf_rows)
+    else:
+        sorted_rows = partitions.sorted_in_partitions(parts, past_needed, optional)
+        data = BlockData(
+            sorted_rows, optional, sample, leaf_rows, partitions.over_partitions(parts, past_needed)
         )
-
-    def _average(
-        self, grown: Grown, posterior: TreePosterior, fits: NestedFits
-    ) -> tuple[LogitMixture, BoolArray]:
-        kept = _predicting(grown, posterior.reach >= _NEGLIGIBLE)
-        shares = posterior.step_probabilities[kept]
-        shares[shares < _NEGLIGIBLE] = 0
-        stop, coefficients = np.minimum(posterior.stop[kept], 1.0), fits.coefficients[kept]
-        stop[stop < _NEGLIGIBLE] = 0
-        return LogitMixture.trimmed(grown.tree.subtree(kept), self.terms, stop, shares, coefficients), kept
-
-    def _single_tree(
-        self, grown: Grown, choice: Choice, used: BoolArray, estimates: list[FloatArray]
-    ) -> LogitMixture:
-        """Smaller fits stand by for missing covariates, and inner nodes for pasts that run out."""
-        steps = np.where(choice.leaves, choice.step, 0)
-        kept = choice.kept
-        coefficients = self.table(
-            self.ranges(grown, np.maximum(steps - 1, 0))[kept], 0.0, bayes=True
-        ).coefficients
-        offsets = offsets_of(self.terms.widths)
-        coefficients = np.pad(
-            coefficients, ((0, 0), (0, 0), (0, offsets[steps.max() + 1] - coefficients.shape[2]))
-        )
-        for node, estimate in zip(np.flatnonzero(choice.leaves[kept]), estimates, strict=True):
-            step = steps[kept][node]
-            coefficients[node, :, offsets[step] : offsets[step + 1]] = estimate
-        shares = np.eye(steps.max() + 1)[steps[used]]
-        stop = choice.leaves[used].astype(np.float64)
-        return LogitMixture.trimmed(
-            grown.tree.subtree(used), self.terms, stop, shares, coefficients[used[kept]]
-        )
-
-
-def _predicting(grown: Grown, kept: BoolArray) -> BoolArray:
-    used = kept & (grown.weight >= FEWEST_ROWS)
-    used[0] = True
-    return used
-
-
-def fit_by_score(data: Coded, rows: IntArray, method: str, settings: Settings, source: Source) -> Fitted:
-    """The exact search, for "bic" and "bayes"."""
-    terms, min_per_param = Terms.of(data.columns, settings.max_depth), settings.min_per_param or 1.0
-    grown = grow(data, rows, settings.least_rows(data.n_states[0]), groups_needed=1)
-    search = _Search(source, grown, terms, settings)
-    fits = search.table(search.ranges(grown), min_per_param, bayes=method == "bayes")
-    if method == "bic":
-        return search.finish(method, grown, best_by_bic(grown.tree, fits, float(grown.weight[0])), {})
-    posterior = posterior_over_trees(grown.tree, fits, settings.split_probability)
-    figures = {"log_evidence": posterior.log_evidence, "posterior": posterior.probability}
-    return search.finish(method, grown, posterior.choice, figures, (posterior, fits))
-
-
-def fit_by_tests(data: Coded, rows: IntArray, settings: Settings, source: Source) -> Fitted:
-    """The beta-context algorithm, with one table of fits for every tuning value."""
-    terms = Terms.of(data.columns, settings.max_depth)
-    sizes = (
-        beta_context_pruning.ROWS_PER_PARAMETER
-        if settings.min_per_param is None
-        else (settings.min_per_param,)
-    )
-    levels = beta_context_pruning.LEVELS if settings.alpha is None else np.array([settings.alpha])
-    # The paper asks for s (1 + d k) rows whatever the number of states. Fits that need more are not made.
-    n_params = np.maximum(
-        terms.widths[terms.top_step(np.arange(settings.max_depth + 1))], data.n_states[0] - 1
-    )
-    candidates = [grow(data, rows, size * n_params.astype(float), groups_needed=2) for size in sizes]
-    search = _Search(source, candidates[0], terms, settings)  # the largest tree's order of rows serves all
-    entries: dict[tuple[int, ...], int] = {}
-    lines = [
-        [entries.setdefault(tuple(line), len(entries)) for line in search.ranges(grown).tolist()]
-        for grown in candidates
-    ]
-    table = search.table(np.array(list(entries)), sizes[0], bayes=False)
-    results = [
-        beta_context_pruning.prune(
-            grown.tree, NestedFits(*(part[own] for part in table)), terms, size, levels
-        )
-        for grown, own, size in zip(candidates, lines, sizes, strict=True)
-    ]
-    best = int(np.argmin([round(result.bic, 6) for result in results]))
-    figures = {"alpha": results[best].level, "min_per_param": sizes[best]}
-    return search.finish("lrt", candidates[best], results[best].choice, figures)
-
-
-def fit_given(
-    data: Coded, rows: IntArray, lags: Mapping[Path, int], settings: Settings, source: Source
-) -> Fitted:
-    """Fit given contexts. Any other past that occurs becomes a context without covariates."""
-    terms = Terms.of(data.columns, max(settings.max_depth, 1))
-    grown = grow(data, rows, np.full(max(map(len, lags)) + 1, np.finfo(float).tiny), groups_needed=1)
-    paths = [tuple(states[0] for states in branch) for branch in grown.tree.branches(range(len(grown.tree)))]
-    inner = {path[:length] for path in lags for length in range(len(path))}
-    splits = np.array([path in inner and HOLE not in path for path in paths]) & ~grown.tree.is_leaf
-    kept = reach_of(grown.tree.parent, splits.astype(np.float64)) > 0
-    steps = np.array([terms.step_of(lags.get(path, 0), len(path)) for path in paths])
-    search = _Search(source, grown, terms, settings, int(steps.max()))
-    # Perhaps no row has every covariate that was asked for.
-    has_rows = search.regressions.state_totals(grown.spans, terms.widths[: steps.max() + 1]).any(axis=2)
-    steps = np.minimum(steps, has_rows[:, 1:].sum(axis=1))
-    return search.finish("given", grown, Choice(kept, kept & ~splits, steps), {})
+    if given is not None:
+        fitted = fit_given(pasts, rows, given, settings, data)
+    elif method == "lrt":
+        fitted = fit_by_tests(pasts, rows, settings, data)
+    else:
+        fitted = fit_by_score(pasts, rows, method, settings, data)
+    conditioned_on = float(pasts.weights_of(np.flatnonzero(~mask & (pasts.y >= 0))).sum())
+    left_out = gaps.rows.sum() - conditioned_on - fitted.n_obs
+    return fitted._replace(notes=gap_notes(pasts.codings, gaps, optional, left_out))

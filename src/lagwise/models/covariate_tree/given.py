@@ -1,4 +1,4 @@
-"""Build a context tree with covariates from given contexts or given coefficients."""
+"""Check the contexts that a user gives, and build a covariate tree from given coefficients (`from_parameters`)."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,16 +10,16 @@ from lagwise.data.coding.coded import features_of
 from lagwise.data.coding.labels import Label
 from lagwise.data.coding.schema import Schema
 from lagwise.errors import LagwiseError, brief
+from lagwise.models.covariate_tree.blocks.mixture import LogitMixture
+from lagwise.models.covariate_tree.blocks.terms import LagBlocks
 from lagwise.models.covariate_tree.fitted import CovariateTree
 from lagwise.models.covariate_tree.leaf_fits import LeafFit
-from lagwise.models.covariate_tree.logit_mixture import LogitMixture
-from lagwise.models.covariate_tree.terms import Terms
 from lagwise.models.shared.trees.shape import Path, Tree, path_of
 from lagwise.numerics.logit import softmax
 
 
 def by_path(contexts: Any, labels: tuple[Label, ...], value_name: str) -> dict[Path, Any]:
-    """A dict by context as a dict by path. No context may be the recent end of another."""
+    """Turn a dict by context into a dict by path. `value_name` says what its values are, for the error message."""
     if not isinstance(contexts, Mapping) or not contexts:
         raise LagwiseError(
             f"contexts must be a dict from each context to {value_name}; got {brief(contexts)}."
@@ -36,8 +36,8 @@ def by_path(contexts: Any, labels: tuple[Label, ...], value_name: str) -> dict[P
     return values
 
 
-def _coefficients(given: Any, path: Path, terms: Terms, n_free: int) -> tuple[int, FloatArray]:
-    """The step and the (states - 1, columns) coefficients of one context."""
+def _coefficients(given: Any, path: Path, terms: LagBlocks, n_free: int) -> tuple[int, FloatArray]:
+    """The step and the (states - 1, columns) coefficients of one context, from its intercepts and slopes."""
     n_features = len(terms.features)
     try:
         intercepts, slopes = given if isinstance(given, tuple) and len(given) == 2 else (given, ())
@@ -47,9 +47,10 @@ def _coefficients(given: Any, path: Path, terms: Terms, n_free: int) -> tuple[in
         if slopes.size and slopes.squeeze().shape != np.empty(shape).squeeze().shape:
             raise ValueError("the axes are in another order")
         slopes = slopes.reshape(shape)
+        is_valid = (np.abs(np.append(intercepts, slopes)) < 1e100).all() and slopes.shape[1] <= len(path)
     except (TypeError, ValueError):
-        slopes = intercepts = np.full((1, 1, 1), np.nan)
-    if not (np.abs(np.append(intercepts, slopes)) < 1e100).all() or slopes.shape[1] > len(path):
+        is_valid = False
+    if not is_valid:
         raise LagwiseError(
             f"Give a context of length {len(path)} as (intercepts, slopes): {n_free} finite intercepts, and slopes "
             f"of shape ({n_free} states, at most {len(path)} lags, {n_features} covariates); got {brief(given)}."
@@ -59,6 +60,7 @@ def _coefficients(given: Any, path: Path, terms: Terms, n_free: int) -> tuple[in
 
 
 def given_tree(parameters: Any, schema: Schema) -> CovariateTree:
+    """Build the model from a dict that gives every context its (intercepts, slopes)."""
     labels = schema.series[0].labels
     values = by_path(parameters, labels, "its (intercepts, slopes)")
     tree, nodes = Tree.from_paths(len(labels), values)
@@ -67,7 +69,7 @@ def given_tree(parameters: Any, schema: Schema) -> CovariateTree:
             "Some pasts match no context. Where a context is split, give a child for every state."
         )
     depth = int(tree.depth.max())
-    terms = Terms.of(features_of(schema.covariates), depth)
+    terms = LagBlocks.of(features_of(schema.covariates), depth)
     offsets = offsets_of(terms.widths)
     coefficients = np.zeros((len(tree), len(labels) - 1, offsets[-1]))
     steps, leaves = np.zeros(len(tree), dtype=np.int64), []
@@ -75,8 +77,8 @@ def given_tree(parameters: Any, schema: Schema) -> CovariateTree:
         steps[node], estimates = _coefficients(given, path, terms, len(labels) - 1)
         for step in range(steps[node] + 1):  # a missing covariate counts as 0
             coefficients[node, :, offsets[step] : offsets[step + 1]] = estimates[:, : terms.widths[step]]
-        law = softmax(estimates[:, :1])[:, 0]
-        leaves.append(LeafFit(node, int(steps[node]), 0.0, law, estimates, np.full_like(estimates, np.nan)))
+        at_zero, no_errors = softmax(estimates[:, :1])[:, 0], np.full_like(estimates, np.nan)
+        leaves.append(LeafFit(node, int(steps[node]), 0.0, at_zero, estimates, no_errors, False, np.nan))
     for node in range(len(tree) - 1, 0, -1):  # a past that runs out gets the mean of the intercepts below
         coefficients[tree.parent[node], :, 0] += coefficients[node, :, 0] / len(labels)
     shares = np.eye(len(terms.widths))[steps]

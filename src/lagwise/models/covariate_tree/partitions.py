@@ -1,4 +1,8 @@
-"""Fit from partitions: choose on a sample that fits in memory, and estimate by sums over all rows."""
+"""Fit from data that are larger than memory: choose on a sample, and estimate by sums over all partitions.
+
+The functions that run on a partition are at module level, so that Dask can send them to its workers.
+`past_needed` is how many steps of past a row must have to be fitted.
+"""
 
 import operator
 from collections.abc import Callable
@@ -11,40 +15,47 @@ import numpy as np
 from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.data.partitions.scan import Partitions
-from lagwise.models.covariate_tree.fitting import Placing
-from lagwise.models.covariate_tree.joint.regression import LeafRows, Total
-from lagwise.models.covariate_tree.joint.report import Everywhere, Layout
+from lagwise.models.covariate_tree.blocks.fitting import SortedRows
+from lagwise.models.covariate_tree.blocks.terms import LagBlocks, design_of
+from lagwise.models.covariate_tree.joint.regression import LeafRows, SumOverRows
+from lagwise.models.covariate_tree.joint.report import LeafDesign, OverPartitions
 from lagwise.models.covariate_tree.pasts.equal_pasts import EqualPasts
-from lagwise.models.covariate_tree.pasts.growth import Grown
+from lagwise.models.covariate_tree.pasts.growth import GrownTree
 from lagwise.models.covariate_tree.pasts.routing import fitted_nodes
-from lagwise.models.covariate_tree.terms import Terms, design_of
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.logit_ranges.rows import LogitRows, RowsInPartitions, Summand
 
 SAMPLED_CELLS = 2.5e7
-"""The rows of a sample times the terms that it is searched for."""
+"""The rows of a sample times the numbers that the search keeps for each. That is 200 MB."""
 
-_STRETCHES = 16  # per partition
+_OTHER_CELLS = 10  # per row, besides its terms: its state, weight, place in the order and so on
+_BLOCKS = 16  # of neighbouring rows that a sample takes from each partition
 
 
-class _Piece(NamedTuple):
+class _SampledPiece(NamedTuple):
     data: Coded
     continues: bool  # whether its first sequence goes on from the piece before
 
 
-def _piece(share: float, depth: int, data: Coded) -> list[_Piece]:
-    """A partition's own rows, or evenly spaced stretches of them, each with `depth` rows that serve as a past."""
+def _sample_partition(share: float, depth: int, data: Coded) -> list[_SampledPiece]:
+    """A partition's own rows, or the `share` of them in evenly spaced blocks. The list is empty if there are none.
+
+    Each block becomes a sequence, led by `depth` rows that have no weight and only serve as a past.
+    """
     repeats = np.ones(data.n_rows) if data.repeats is None else data.repeats
-    first = int(np.argmax(repeats > 0)) if repeats.any() else data.n_rows
-    starts, stops = np.array([first]), np.array([data.n_rows])
+    if not repeats.any():
+        return []
+    first = int(np.argmax(repeats > 0))
     if share < 1:
-        cuts = np.linspace(first, data.n_rows, _STRETCHES + 1)
+        cuts = np.linspace(first, data.n_rows, _BLOCKS + 1)
         starts, stops = (
             cuts[:-1].astype(np.int64),
             np.ceil(cuts[:-1] + share * np.diff(cuts)).astype(np.int64),
         )
         starts, stops = starts[starts < stops], stops[starts < stops]
-    past = np.minimum(data.steps_before(starts), depth) * (share < 1)
+        past = np.minimum(data.steps_before(starts), depth)
+    else:
+        starts, stops, past = np.array([first]), np.array([data.n_rows]), np.array([0])
     rows, edges = joined_ranges(starts - past, stops), offsets_of(stops - starts + past)
     own = repeats[rows]
     own[joined_ranges(edges[:-1], edges[:-1] + past)] = 0
@@ -56,82 +67,96 @@ def _piece(share: float, depth: int, data: Coded) -> list[_Piece]:
         data, codes=data.codes[:, rows], offsets=offsets, weights=weights, values=data.values[:, rows],
         repeats=own, clock=None,
     )  # fmt: skip
-    return [_Piece(piece, bool(share >= 1 and data.steps_before(rows[:1]).any()))] if len(rows) else []
+    return [_SampledPiece(piece, bool(share >= 1 and data.steps_before(rows[:1]).any()))]
 
 
 def sample_of(parts: Partitions, depth: int, n_terms: int) -> tuple[Coded, bool]:
-    """Rows to choose on, and whether they are all the rows."""
+    """Return rows on which to search among `n_terms` terms, and whether they are all the rows."""
     weighted = parts.pieces.layout.weight is not None
     n_rows = parts.reduce(operator.attrgetter("n_rows"), operator.add) if weighted else parts.totals.weight
-    share = SAMPLED_CELLS / (n_terms + 10) / (n_rows + parts.totals.n_holes)
-    pieces = parts.reduce(partial(_piece, share, depth), operator.add)
-    datas, edges = [piece.data for piece in pieces], offsets_of([piece.data.n_rows for piece in pieces])
-    starts = [edge + one.offsets[int(joins) : -1] for edge, (one, joins) in zip(edges, pieces, strict=False)]
-    weights = np.concatenate([np.asarray(one.weights)[int(joins) :] for one, joins in pieces])
-    repeats = np.concatenate([np.asarray(one.repeats) for one in datas])
-    return replace(
-        datas[0],
-        codes=np.ascontiguousarray(np.hstack([one.codes for one in datas])),
-        offsets=np.concatenate([*starts, edges[-1:]]),
-        weights=None if (weights == 1).all() else weights,
-        values=np.ascontiguousarray(np.hstack([one.values for one in datas])),
+    share = SAMPLED_CELLS / (n_terms + _OTHER_CELLS) / (n_rows + parts.totals.n_holes)
+    pieces = parts.reduce(partial(_sample_partition, share, depth), operator.add)
+    starts, weights, n_joined = [], [], 0
+    for piece, continues in pieces:
+        first_new = 1 if continues else 0
+        starts.append(n_joined + piece.offsets[first_new:-1])
+        weights.append(np.asarray(piece.weights)[first_new:])
+        n_joined += piece.n_rows
+    all_weights = np.concatenate(weights)
+    repeats = np.concatenate([np.asarray(piece.data.repeats) for piece in pieces])
+    sample = replace(
+        pieces[0].data,
+        codes=np.ascontiguousarray(np.hstack([piece.data.codes for piece in pieces])),
+        offsets=np.append(np.concatenate(starts), n_joined),
+        weights=None if (all_weights == 1).all() else all_weights,
+        values=np.ascontiguousarray(np.hstack([piece.data.values for piece in pieces])),
         repeats=None if (repeats == 1).all() else repeats,
-    ), share >= 1
+    )
+    return sample, share >= 1
 
 
-def _placed(tree: Tree, places: IntArray, needed: int, data: Coded) -> tuple[IntArray, IntArray]:
-    """The rows with `needed` steps of past, sorted by the place of their node, and those places."""
-    rows = np.flatnonzero((data.y != HOLE) & data.has_past(needed))
+def _sorted_by_node(tree: Tree, keys: IntArray, past_needed: int, data: Coded) -> tuple[IntArray, IntArray]:
+    """The rows to fit, sorted by the key of their deepest node, and each row's key."""
+    rows = np.flatnonzero((data.y != HOLE) & data.has_past(past_needed))
     pasts = EqualPasts.of(data, rows[data.weights_of(rows) > 0], int(tree.depth.max()))
-    own = places[fitted_nodes(tree, data, pasts.examples)]
+    own = keys[fitted_nodes(tree, data, pasts.examples)]
     order = np.argsort(own, kind="stable")
     rows, edges = pasts.sorted(order)
     return rows, np.repeat(own[order], np.diff(edges))
 
 
-def _on_partition(
-    tree: Tree, starts: IntArray, terms: Terms, width: int, needed: int, patchy: BoolArray, summand: Summand,
-    spans: IntArray, data: Coded,
+def _on_ranges(
+    tree: Tree, starts: IntArray, terms: LagBlocks, width: int, past_needed: int, optional: BoolArray,
+    summand: Summand, spans: IntArray, data: Coded,
 ) -> FloatArray:  # fmt: skip
-    """`starts` is where each node begins among the sorted windows."""
-    rows, places = _placed(tree, starts, needed, data)
-    return summand(design_of(data, rows, terms, width, patchy), np.searchsorted(places, spans))
+    """Apply `summand` to one partition. `starts` and `spans` are places among the windows that grew the tree."""
+    rows, places = _sorted_by_node(tree, starts, past_needed, data)
+    return summand(design_of(data, rows, terms, width, optional), np.searchsorted(places, spans))
 
 
-def in_partitions(parts: Partitions, needed: int, patchy: BoolArray) -> Placing:
-    """For the table of fits of every node."""
+def sorted_in_partitions(parts: Partitions, past_needed: int, optional: BoolArray) -> SortedRows:
+    """Give the table of fits its rows, for every node of the maximal tree."""
 
-    def place(grown: Grown, terms: Terms, width: int) -> LogitRows:
-        own = partial(_on_partition, grown.tree, grown.spans[:, 0].copy(), terms, width, needed, patchy)
+    def sorted_rows(grown: GrownTree, terms: LagBlocks, width: int) -> LogitRows:
+        apply = partial(_on_ranges, grown.tree, grown.spans[:, 0].copy(), terms, width, past_needed, optional)
         return RowsInPartitions(
-            lambda summand, spans: parts.reduce(partial(own, summand, spans), np.add), grown.tree.n_states
+            lambda summand, spans: parts.reduce(partial(apply, summand, spans), np.add), grown.tree.n_states
         )
 
-    return place
+    return sorted_rows
 
 
-def leaf_rows(tree: Tree, needed: int, data: Coded) -> tuple[IntArray, IntArray]:
-    """The rows that reach a leaf, sorted by leaf, and each leaf's span."""
-    rows, places = _placed(tree, np.arange(len(tree)), needed, data)
+def leaf_rows(tree: Tree, past_needed: int, data: Coded) -> tuple[IntArray, IntArray]:
+    """Return the rows sorted by their node, and the (leaves, 2) span of each leaf among them."""
+    rows, nodes = _sorted_by_node(tree, np.arange(len(tree)), past_needed, data)
     leaves = np.flatnonzero(tree.is_leaf)
-    return rows, np.column_stack([np.searchsorted(places, leaves), np.searchsorted(places, leaves + 1)])
+    return rows, np.column_stack([np.searchsorted(nodes, leaves), np.searchsorted(nodes, leaves + 1)])
 
 
 def _on_leaves(
-    tree: Tree, layout: Layout, needed: int, summand: Callable[[LeafRows], tuple[Any, ...]], data: Coded
+    tree: Tree,
+    design: LeafDesign,
+    past_needed: int,
+    summand: Callable[[LeafRows], tuple[Any, ...]],
+    data: Coded,
 ) -> tuple[Any, ...]:
-    rows, spans = leaf_rows(tree, needed, data)
-    return summand(LeafRows(layout(data, rows, spans), spans, data, rows)) if len(rows) else ()
+    """Apply `summand` to one partition. The result is empty if it has no rows to fit."""
+    rows, spans = leaf_rows(tree, past_needed, data)
+    return summand(LeafRows(design(data, rows, spans), spans, data, rows)) if len(rows) else ()
 
 
-def _add(one: tuple[Any, ...], other: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(map(operator.add, one, other)) if one and other else one or other
+def _add_tuples(one: tuple[Any, ...], other: tuple[Any, ...]) -> tuple[Any, ...]:
+    if not one:
+        return other
+    return tuple(map(operator.add, one, other)) if other else one
 
 
-def over_partitions(parts: Partitions, needed: int) -> Everywhere:
-    """For the final fit of the chosen contexts."""
+def over_partitions(parts: Partitions, past_needed: int) -> OverPartitions:
+    """Give the final fit of the chosen contexts its sums over all rows."""
 
-    def total(tree: Tree, layout: Layout) -> Total:
-        return lambda summand: parts.reduce(partial(_on_leaves, tree, layout, needed, summand), _add)
+    def sum_over_rows(tree: Tree, design: LeafDesign) -> SumOverRows:
+        return lambda summand: parts.reduce(
+            partial(_on_leaves, tree, design, past_needed, summand), _add_tuples
+        )
 
-    return total
+    return sum_over_rows

@@ -1,11 +1,10 @@
-"""Tables and the summary of a fitted context tree with covariates."""
+"""A fitted covariate tree in the user's labels and units: its tables, the views for its plots, and its summary."""
 
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri, stdtrit
 
 from lagwise.data.coding.coded import CovariateCoding
 from lagwise.data.coding.labels import Label, label_array
@@ -14,11 +13,11 @@ from lagwise.display.text.effect_curves import EffectView
 from lagwise.display.text.tree import TREE_CAPTION, LeafView, tree_lines
 from lagwise.display.words import counted, joined, lags_finding
 from lagwise.models.covariate_tree import findings
+from lagwise.models.covariate_tree.blocks.mixture import LogitMixture
 from lagwise.models.covariate_tree.fitted import NO_PASTS, CovariateTree
-from lagwise.models.covariate_tree.joint.report import errors_of, p_values_of
-from lagwise.models.covariate_tree.logit_mixture import LogitMixture
 from lagwise.models.covariate_tree.pasts.routing import at_holes
 from lagwise.models.shared.trees.context_names import Context, context_of, words_of
+from lagwise.numerics.dependence import t_p_value, t_quantile
 
 _METHODS = {
     "bayes": "most probable tree; predictions average over all trees",
@@ -30,17 +29,30 @@ _ERRORS = {
     "robust": "allow for dependence within sequences, or within long stretches of one",
     "model": "take the rows as independent given the model",
 }
+_TABLE_COLUMNS = [
+    "context", "state", "term", "lag", "estimate", "std_error", "lower", "upper", "p_value", "separated", "against",
+    "shared",
+]  # fmt: skip
 _POSTERIOR = " Its posterior is the probability that looking this far back is just enough."
 
 
-class TreeResults:
-    """Leaves go by their number in the model, and are shown in the order of the tree."""
+class CovariateTreeResults:
+    """Presents one model. A leaf goes by its place in `model.leaves`.
+
+    Attributes
+    ----------
+    order
+        The leaves in the order of the tree, in which they are shown.
+    contexts, words, names
+        For each leaf: its context as a tuple of labels, or None if its past runs out; one word for each step back;
+        and those words as one text.
+    """
 
     def __init__(
         self, model: CovariateTree, labels: tuple[Label, ...], codings: Sequence[CovariateCoding]
     ) -> None:
         self.model, self.labels, self.codings = model, labels, codings
-        self.report = model.findings(len(codings))
+        self.report = model.report_or_leaves(len(codings))
         branches, holes = model.tree.branches(leaf.node for leaf in model.leaves), at_holes(model.tree)
         self.order = sorted(range(len(branches)), key=branches.__getitem__)
         self.contexts = [context_of(branch, labels) for branch in branches]
@@ -51,9 +63,11 @@ class TreeResults:
         self.names = [" > ".join(reversed(words)) or "(any past)" for words in self.words]
 
     def named_leaves(self) -> dict[Context, int]:
+        """Return the leaf of each context."""
         return {context: leaf for leaf in self.order if (context := self.contexts[leaf]) is not None}
 
     def _lags(self, leaf: int) -> int:
+        """How many rows of covariates a leaf reads."""
         if isinstance(self.model.mixture, LogitMixture):
             return self.model.mixture.terms.lags_of(self.model.leaves[leaf].step)
         return int(self.report.columns.lags(self.codings)[self.report.fits[leaf].columns].max())
@@ -62,74 +76,71 @@ class TreeResults:
         return {context: self._lags(leaf) for context, leaf in self.named_leaves().items()}
 
     def covariate_memory(self) -> dict[str, list[int]]:
-        return findings.memory_of(self.report, self.codings)
+        return findings.covariate_memory(self.report, self.codings)
 
     def coefficients(
         self, level: float, baseline: int, errors: str, *, as_text: bool = False
     ) -> pd.DataFrame:
+        """Return the table of `CovariateContextTree.coefficients`. With `as_text`, contexts go by their names."""
         columns, contexts = self.report.columns, self.names if as_text else self.contexts
-        keys: list[tuple[Any, ...]] = []
-        figures = [np.empty((0, 3))]
+        records: list[tuple[Any, ...]] = []
         for leaf in self.order:
             fit = self.report.fits[leaf]
-            base = int(np.argmax(fit.states == baseline))
-            others, (deviations, freedom) = (
-                np.delete(np.arange(len(fit.states)), base),
-                errors_of(fit, errors),
-            )
-            separated = fit.held | (fit.held & ~fit.shared).any() & ~fit.shared
+            base = int(np.argmax(fit.states == baseline))  # or the first state, if the baseline never follows
+            (deviations, df), separated = fit.errors(errors), fit.separated_pairs()
             terms = [
-                (columns.name(column, self.codings), int(columns.shift[column]), bool(held), bool(shared))
-                for column, held, shared in zip(fit.columns, separated, fit.shared, strict=True)
+                (columns.name(column, self.codings), int(columns.shift[column])) for column in fit.columns
             ]
-            keys += [
-                (contexts[leaf], fit.states[k], *term, fit.states[base]) for k in others for term in terms
-            ]
-            figures += [
-                np.column_stack(
-                    [fit.estimates[:, k] - fit.estimates[:, base], deviations[:, k, base], freedom]
+            for k in np.delete(np.arange(len(fit.states)), base):
+                estimates = fit.estimates[:, k] - fit.estimates[:, base]
+                figures = zip(
+                    estimates, deviations[:, k, base], df, separated[:, k, base], fit.shared, strict=True
                 )
-                for k in others
-            ]
-        table = pd.DataFrame(
-            keys, columns=["context", "state", "term", "lag", "separated", "shared", "against"]
-        )
+                records += [
+                    (contexts[leaf], fit.states[k], *term, *figure, fit.states[base])
+                    for term, figure in zip(terms, figures, strict=True)
+                ]
+        table = pd.DataFrame(records, columns=[*_TABLE_COLUMNS[:6], "df", "separated", "shared", "against"])
+        table = table.astype(
+            {"estimate": float, "std_error": float, "df": float}
+        )  # as an empty table has no types
         for name in ("state", "against"):
             table[name] = label_array(self.labels)[table[name].to_numpy(dtype=np.int64)]
-        estimate, error, freedom = np.concatenate(figures).T
+        estimate, error, df = table[["estimate", "std_error", "df"]].to_numpy().T
         with np.errstate(all="ignore"):
-            tail = 0.5 + level / 2
-            margin = np.where(np.isinf(freedom), ndtri(tail), stdtrit(np.minimum(freedom, 1e9), tail)) * error
-            inference = {"lower": estimate - margin, "upper": estimate + margin}
-            inference["p_value"] = p_values_of(estimate / error, freedom)
-        last = {name: table.pop(name) for name in ("separated", "against", "shared")}
-        return table.assign(estimate=estimate, std_error=error, **inference, **last)
+            margin, p_value = t_quantile(level, df) * error, t_p_value(estimate / error, df)
+            table = table.assign(lower=estimate - margin, upper=estimate + margin, p_value=p_value)
+        return table[_TABLE_COLUMNS].copy()
 
     def _remark(self, leaf: int) -> str:
+        """What the drawn tree says beside a leaf: its covariates and its posterior probability."""
         fit, remarks = self.report.fits[leaf], []
         if isinstance(self.model.mixture, LogitMixture):
             step = self.model.leaves[leaf].step
             lags = int(self.model.mixture.terms.min_depth[step])
-            remarks = [counted(lags, "covariate lag") if lags else "covariates"] if step else []
-        elif own := np.count_nonzero(~fit.shared[1:]) * self.report.is_context[leaf]:
-            remarks = [counted(own, "own term")]
+            if step:
+                remarks.append(counted(lags, "covariate lag") if lags else "covariates")
+        elif self.report.is_context[leaf] and (n_own := np.count_nonzero(~fit.shared[1:])):
+            remarks.append(counted(n_own, "own term"))
         if not np.isnan(probability := self.model.leaves[leaf].probability):
             remarks.append(f"posterior {probability:.2f}")
         return ", ".join(remarks)
 
-    def views(self) -> list[LeafView]:
+    def leaf_views(self) -> list[LeafView]:
         leaves = self.model.leaves
-        return [LeafView(self.words[i], leaves[i].law, leaves[i].weight, self._remark(i)) for i in self.order]
+        return [
+            LeafView(self.words[i], leaves[i].shares, leaves[i].weight, self._remark(i)) for i in self.order
+        ]
 
     def effect_views(self) -> list[EffectView]:
         return [
-            findings.view_of(curve, self.report, self.codings[curve.covariate], self.labels, self.names)
+            findings.effect_view(curve, self.report, self.codings[curve.covariate], self.labels, self.names)
             for curve in self.report.curves
         ]
 
     def _notes(self) -> list[str]:
         notes, fits = [], self.report.fits
-        if separated := [repr(self.names[leaf]) for leaf in self.order if fits[leaf].held.any()]:
+        if separated := [repr(self.names[leaf]) for leaf in self.order if fits[leaf].shrunk.any()]:
             notes.append(
                 f"Separation after {joined(separated, 6)}: some coefficients have no finite estimate, as the "
                 "outcome is certain for some rows. A weak normal prior keeps them finite."
@@ -153,7 +164,8 @@ class TreeResults:
             )
         return notes
 
-    def _findings(self, lags: list[int], notes: Sequence[str] = ()) -> list[str]:
+    def _findings(self, lags: list[int], notes: Sequence[str]) -> list[str]:
+        """The clearest effect comes first, if there is one, then the memory, and then the other covariates."""
         model, report = self.model, self.report
         memory = lags_finding(lags)
         if not model.max_depth or NO_PASTS in notes:
@@ -166,13 +178,13 @@ class TreeResults:
             lags
             and report.inclusion is None
             and max(map(self._lags, self.order)) == len(lags)
-            and report.clarity
+            and report.clearest
         ):
             # A block of covariates cannot reach further than its context, so it may be what lengthens it.
             steps = f"{len(lags)} steps" if len(lags) > 1 else "step"
             memory = f"The next state depends on the last {steps}, through the states or the covariates."
         chosen = findings.chosen_sentences(report, self.codings, self.effect_views())
-        first = len(findings.clear_covariates(report, self.codings)) > 0
+        first = 1 if findings.clear_covariates(report, self.codings) else 0
         return [*chosen[:first], memory, *chosen[first:], *findings.left_out_sentences(report, self.codings)]
 
     def _sections(self) -> list[Section]:
@@ -187,14 +199,13 @@ class TreeResults:
             "with 95% intervals. Contexts run from older to newer. Standard errors are conditional on the "
             f"chosen tree and terms, and {_ERRORS[report.errors]}."
         )
-        tree = tree_lines(self.views(), self.labels)
+        table = table.drop(
+            columns=["separated", "shared", "against"] if one_baseline else ["separated", "shared"]
+        )
+        tree_caption = TREE_CAPTION + _POSTERIOR if model.method == "bayes" else TREE_CAPTION
         sections = [
-            Section("Tree", tree, TREE_CAPTION + _POSTERIOR * (model.method == "bayes")),
-            Section(
-                "Coefficients",
-                table.drop(columns=["separated", "shared"] + ["against"] * one_baseline),
-                caption,
-            ),
+            Section("Tree", tree_lines(self.leaf_views(), self.labels), tree_caption),
+            Section("Coefficients", table, caption),
         ]
         if report.inclusion is not None and self.codings:
             names = [one.name for one in self.codings]
@@ -206,6 +217,7 @@ class TreeResults:
         return sections
 
     def summary(self, lags: list[int], notes: Sequence[str]) -> Summary:
+        """Build the summary, given the model's lags and the notes of its fit."""
         model = self.model
         facts = {"Method": _METHODS[model.method], "Contexts": f"{len(self.named_leaves()):,}"}
         if model.method == "bayes":

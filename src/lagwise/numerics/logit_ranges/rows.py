@@ -15,6 +15,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray, offsets_of
 from lagwise.data.limits import check_memory
@@ -102,21 +103,35 @@ def _most_columns(tasks: LogitTasks) -> int:
     return int(tasks.columns.sum(axis=1).max(initial=1))
 
 
-def state_totals(design: RangeDesign, spans: IntArray, n_states: int, widths: IntArray) -> FloatArray:
-    """(spans, widths, states): the weight of each state among a span's rows that have so many columns.
+def _totals_by_code(spans: IntArray, codes: NDArray[Any], n_codes: int, weights: FloatArray) -> FloatArray:
+    """(spans, codes): the weight of each code among a span's rows.
 
-    `widths` ascend. The spans may overlap: each row is read once, and a span is a difference of running sums.
+    The spans may overlap: each row is read once, and a span is a difference of running sums.
     """
     edges = np.unique(spans)
-    rows, shape = slice(edges[0], edges[-1]), (len(edges), len(widths) + 1, n_states)
-    n_widths_met = np.searchsorted(widths, np.arange(len(design.columns) + 1), side="right")
-    cells = np.repeat(np.arange(1, len(edges)) * shape[1] * n_states, np.diff(edges)) + design.y[rows]
-    cells += (n_widths_met * n_states).take(design.n_complete[rows])
+    rows = slice(edges[0], edges[-1])
+    cells = np.repeat(np.arange(1, len(edges)) * n_codes, np.diff(edges)) + codes[rows]
     running = (
-        np.bincount(cells, design.weights[rows], np.prod(shape)).reshape(shape).cumsum(axis=0, dtype=float)
+        np.bincount(cells, weights[rows], len(edges) * n_codes)
+        .reshape(-1, n_codes)
+        .cumsum(axis=0, dtype=float)
     )
     first, last = np.searchsorted(edges, spans.T)
-    return (running[last] - running[first])[:, :0:-1].cumsum(axis=1)[:, ::-1]
+    return running[last] - running[first]
+
+
+def state_totals(design: RangeDesign, spans: IntArray, n_states: int) -> FloatArray:
+    """Return the (spans, states) weight of each state among a span's rows."""
+    return _totals_by_code(spans, design.y, n_states, design.weights)
+
+
+def _state_totals_by_width(
+    n_states: int, widths: IntArray, design: RangeDesign, spans: IntArray
+) -> FloatArray:
+    n_widths_met = np.searchsorted(widths, np.arange(len(design.columns) + 1), side="right")
+    codes = (n_widths_met * n_states).take(design.n_complete) + design.y
+    totals = _totals_by_code(spans, codes, (len(widths) + 1) * n_states, design.weights)
+    return totals.reshape(len(spans), -1, n_states)[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
 
 def _gram_matrices(widths: IntArray, sizes: IntArray, design: RangeDesign, spans: IntArray) -> FloatArray:
@@ -167,8 +182,8 @@ class LogitRows(ABC):
         """Maximise each task's posterior, or its likelihood if there is no prior."""
 
     def state_totals(self, spans: IntArray, widths: IntArray) -> FloatArray:
-        """See the function of that name."""
-        return self.total(partial(state_totals, n_states=self.n_states, widths=widths), spans)
+        """(spans, widths, states): the weight of each state in the block of each span and of the ascending `widths`."""
+        return self.total(partial(_state_totals_by_width, self.n_states, widths), spans)
 
     def gram_matrices(self, blocks: IntArray, sizes: IntArray) -> list[FloatArray]:
         """X'WX of the first `sizes` columns of each block."""

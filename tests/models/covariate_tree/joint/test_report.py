@@ -7,7 +7,9 @@ import statsmodels.api as sm
 from scipy import special
 
 import lagwise as lw
+from lagwise.numerics.logit import fit_multinomial_logit
 from simulators import covariate_trees as designs
+from tests.support import shared_frame
 
 Tree = lw.CovariateContextTree
 METHODS = pytest.mark.parametrize(
@@ -110,3 +112,56 @@ def test_the_lags_that_a_fit_reports_can_be_given_back():
     data = designs.third_lag(np.random.default_rng(0))
     lags = Tree().fit(data).covariate_lags_
     assert Tree(contexts=lags).fit(data).covariate_lags_ == lags == {(0,): 3, (1,): 3, (2,): 3}
+
+
+@pytest.mark.parametrize("against", [0, 1])
+def test_only_the_separated_coefficients_are_marked_and_the_others_are_their_limits(against):
+    rng = np.random.default_rng(0)
+    flag, x = rng.random(900) < 0.3, 5 + rng.normal(size=900)
+    y = np.where(
+        flag, rng.integers(2, size=900), rng.integers(3, size=900)
+    )  # state 2 never comes with the flag
+    data = lw.Sequences.from_frame(
+        pd.DataFrame({"y": y, "flag": 1.0 * flag, "x": x}), "y", known=["flag", "x"]
+    )
+    model = lw.CovariateContextTree(contexts={(): 1}, errors="model", initial="use").fit(data)
+    table = model.coefficients(against=against)
+    assert table.loc[table["separated"], ["state", "term"]].to_numpy().tolist() == [[2, "flag"]]
+    assert table["estimate"].abs().max() < 10
+    design, allowed = np.column_stack([np.ones(900), flag, x]), ~flag[:, None] | (np.arange(3) < 2)
+    limit = fit_multinomial_logit(design, y, 3, allowed=allowed, reference=against)
+    expected = np.column_stack(
+        [limit.coefficients[limit.free].ravel(), np.linalg.pinv(limit.information).diagonal() ** 0.5]
+    )
+    finite = ~table["separated"].to_numpy()
+    np.testing.assert_allclose(table[["estimate", "std_error"]][finite], expected[finite], atol=1e-4)
+
+
+def test_on_mvad_only_the_terms_with_an_empty_cell_are_marked_as_separated():
+    frame, covariates = shared_frame("mvad.csv"), ["male", "Grammar", "funemp", "gcse5eq", "fmpr"]
+    data = lw.Sequences.from_frame(frame, wide="Jul.93:Jun.99", static=covariates)
+    states = frame.loc[:, "Jul.93":"Jun.99"].to_numpy()
+    table = Tree(contexts={(state,): 1 for state in np.unique(states)}).fit(data).coefficients()
+
+    def lacks_a_level(origin, target, covariate):
+        movers = ((states[:, :-1] == origin) & (states[:, 1:] == target)).any(axis=1)
+        return frame.loc[movers, covariate].nunique() < 2
+
+    slopes = table[table["term"] != "(intercept)"]
+    expected = [
+        any(lacks_a_level(row.context[0], one, row.term.split("=")[0]) for one in (row.state, row.against))
+        for row in slopes.itertuples()
+    ]
+    assert any(expected)
+    assert slopes["separated"].tolist() == expected
+
+
+@pytest.mark.parametrize("arguments", [{}, {"method": "bic"}], ids=str)
+def test_a_near_twin_is_named_as_such(arguments):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=1500)
+    y = 1 * (np.roll(x, 1) + rng.logistic(size=1500) > 0)
+    for noise, alike in ((0.04, True), (1.0, False)):
+        covariates = {"x": x, "twin": x + noise * rng.normal(size=1500)}
+        text = str(lw.CovariateContextTree(**arguments).fit(y, covariates=covariates).summary())
+        assert ("cannot tell" in text) == alike

@@ -1,102 +1,103 @@
-"""How the probabilities move with one covariate, averaged over the rows with all else as it was."""
+"""The effect curves that a fitted tree keeps for its summary and `plot_effects`.
 
-from collections.abc import Sequence
+They are those of `models.base.effect_curves`, from the joint regression of the chosen tree, with the contexts as
+the groups of rows. They are computed during the fit, because the model keeps no rows.
+"""
+
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
-from lagwise.arrays import FloatArray, IntArray, thinned
+from lagwise.arrays import FloatArray, IntArray, spread_rows, thinned
 from lagwise.data.coding.coded import CovariateCoding
-from lagwise.models.base.fields import Fields
-from lagwise.models.covariate_tree.joint.columns import Columns
-from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows
+from lagwise.models.base.effect_curves import average_curve, covariate_grid
+from lagwise.models.covariate_tree.joint.columns import SAMPLED_VALUES, TermColumns
+from lagwise.models.covariate_tree.joint.regression import JointLogit, LeafRows
 from lagwise.numerics.logit import softmax
+from lagwise.saved import Array, Probabilities
 
-_QUANTILES = np.linspace(0.05, 0.95, 19)
-_MOST_VALUES = 24
-_MOST_CONTEXTS = 4
-_ROWS = 500
+_MOST_CONTEXTS = 4  # as many lines as one panel of a plot can show
+_ROWS = 500  # over which a curve is averaged; they are shared among the contexts
+_FEWEST_ROWS = 8  # of each context
 
 
 @dataclass(frozen=True, eq=False)
-class Curve:
+class ContextCurves:
+    """The mean probabilities as one covariate, `shift` rows back, runs over a grid of its coded values.
+
+    They are kept over all contexts, and for the few `leaves` in which the covariate moves most rows.
+    """
+
     covariate: int
     shift: int
-    grid: FloatArray  # standardised values, or the codes of levels
-    overall: FloatArray  # (grid, states)
-    leaves: IntArray  # the contexts where it moves most rows
-    by_leaf: FloatArray  # (leaves, grid, states)
+    grid: Annotated[FloatArray, Array(np.float64, "n_values")]
+    overall: Annotated[FloatArray, Probabilities("n_values", "n_states")]
+    leaves: Annotated[IntArray, Array(np.int64, "n_shown", below="n_leaves")]
+    by_leaf: Annotated[FloatArray, Probabilities("n_shown", "n_values", "n_states")]
 
-    def record(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    @classmethod
-    def read(
-        cls, fields: Fields, codings: Sequence[CovariateCoding], n_states: int, n_leaves: int
-    ) -> "Curve":
-        covariate = fields.integer("covariate", 0, len(codings) - 1)
-        levels = codings[covariate].levels
-        grid = fields.array("grid", np.float64, (None,), *(() if levels is None else (0, len(levels) - 1)))
-        leaves = fields.array("leaves", np.int64, (None,), 0, n_leaves - 1)
-        fields.require(len(grid) and len(leaves), "is empty")
-        overall = fields.probabilities("overall", (len(grid), n_states))
-        by_leaf = fields.probabilities("by_leaf", (len(leaves), len(grid), n_states))
-        return cls(covariate, fields.integer("shift"), grid, overall, leaves, by_leaf)
+    def check_against(self, codings: Sequence[CovariateCoding], require: Callable[[Any, str], None]) -> None:
+        """Check curves that were read from a file against the model's covariates."""
+        require(len(self.grid) and len(self.leaves), "has an empty curve")
+        require(self.covariate < len(codings), "has a curve of an unknown covariate")
+        if (levels := codings[self.covariate].levels) is not None:
+            require(
+                self.grid.min() >= 0 and self.grid.max() <= len(levels) - 1, "has a curve at an unknown level"
+            )
 
 
 def _grid(values: FloatArray, coding: CovariateCoding, knots: FloatArray) -> FloatArray:
+    """For a category, the grid has the levels with a term, and the commonest without one to compare them with."""
+    keep = []
     if coding.levels is not None:
-        rank = np.array(coding.shares) + np.isin(np.arange(len(coding.shares)), knots)  # chosen levels first
-        rank[np.where(rank < 1, rank, 0).argmax()] += 2  # and one without a term
-        return np.sort(np.argsort(rank, kind="stable")[-_MOST_VALUES:]).astype(np.float64)
-    values = np.sort(thinned(values[~np.isnan(values)], 20_000))
-    distinct = values[np.append(True, np.diff(values) > 0)]
-    grid = np.array(sorted(set(values[(_QUANTILES * len(values)).astype(np.int64)].tolist())))
-    if len(distinct) <= _MOST_VALUES:
-        return distinct
-    return (
-        grid if len(grid) > 1 else np.union1d(grid, distinct[(_QUANTILES * len(distinct)).astype(np.int64)])
-    )
+        keep = knots.astype(np.int64).tolist()
+        others = [level for level in range(len(coding.shares)) if level not in keep]
+        keep += sorted(others, key=lambda level: -coding.shares[level])[:1]
+    return covariate_grid(coding, thinned(values[~np.isnan(values)], SAMPLED_VALUES), keep)
+
+
+def _sample(rows: LeafRows, leaves: IntArray) -> tuple[IntArray, FloatArray, IntArray]:
+    """Some rows of the design from each of the `leaves`, the weights that they stand for, and their leaves."""
+    picked, weights = [], []
+    for start, stop in rows.spans[leaves].tolist():
+        own = rows.design.weights[start:stop]
+        fitted = own.nonzero()[0]
+        places = fitted[spread_rows(len(fitted), max(_ROWS // len(leaves), _FEWEST_ROWS))]
+        picked.append(start + places)
+        weights.append(own[places] * (own.sum() / max(own[places].sum(), 1e-300)))
+    return np.concatenate(picked), np.concatenate(weights), np.repeat(leaves, [len(one) for one in picked])
 
 
 def curves_of(
     rows: LeafRows,
-    joint: Joint,
+    joint: JointLogit,
     leaves: IntArray,
     used: IntArray,
-    columns: Columns,
+    columns: TermColumns,
     sources: list[tuple[int, int]],
-) -> list[Curve]:
-    """One curve per (covariate, shift), over about `_ROWS` evenly spaced rows of the `leaves`."""
-    design, picks, weights = rows.design, [], []
-    for start, stop in rows.spans[leaves].tolist():
-        running = design.weights[start:stop].cumsum()
-        count = min(stop - start, max(_ROWS // len(leaves), 8))
-        weight = running[-1] if count else 0.0
-        picks.append(start + np.searchsorted(running, (np.arange(count) + 0.5) * weight / max(count, 1)))
-        weights.append(weight)
-    filled = np.array(weights) > 0
-    sizes, mass = np.array([len(one) for one in picks])[filled], np.array(weights)[filled]
-    leaves, picked = (
-        leaves[filled],
-        np.concatenate([one for one, has in zip(picks, filled, strict=True) if has]),
-    )
-    slots = np.repeat(joint.slots[leaves], sizes, axis=0)
-    theta = np.repeat(joint.theta[leaves], sizes, axis=0) * (slots >= 0)[:, :, None]
-    values, curves = design.columns[slots, picked[:, None]], []
+) -> list[ContextCurves]:
+    """Return the curves of each (covariate, shift) in `sources`, over the rows of the `leaves`.
+
+    The design has the `used` ones of the `columns`.
+    """
+    picked, weights, leaf_of = _sample(rows, leaves)
+    slots, theta = joint.slots[leaf_of], joint.theta * (joint.slots >= 0)[:, :, None]
+    values, curves = rows.design.columns[slots, picked[:, None]], []
     for covariate, shift in sources:
         moved = (columns.covariate[used] == covariate) & (columns.shift[used] == shift) & (used > 0)
         grid = _grid(rows.data.values[covariate], rows.data.codings[covariate], columns.knot[used[moved]])
-        table = np.zeros((len(used), len(grid)))
-        table[moved] = [columns.at(column, grid) for column in used[moved]]
-        rest = np.einsum("rsk,rs->kr", theta, values * ~moved[slots])
-        change = np.einsum("lsk,lsg->klg", theta[sizes.cumsum() - 1], table[joint.slots[leaves]])
-        log_odds = rest[:, :, None] + np.repeat(change, sizes, axis=1)
-        laws = softmax(log_odds.reshape(len(rest), -1)).reshape(-1, len(picked), len(grid))
-        means = (np.add.reduceat(laws, sizes.cumsum() - sizes, axis=1) / sizes[:, None]).transpose(1, 2, 0)
-        reach = np.ptp(means, axis=1).max(axis=1) * np.sqrt(mass)
-        shown = np.argsort(-reach, kind="stable")[:_MOST_CONTEXTS]
-        overall = np.einsum("l,lgk->gk", mass / mass.sum(), means)
-        curves.append(Curve(covariate, shift, grid, overall, leaves[shown], means[shown]))
+        on_grid = np.zeros((len(used), len(grid)))
+        on_grid[moved] = [columns.at(column, grid) for column in used[moved]]
+        # Log-odds are the sum of a part that varies with the row, and one that varies with its leaf and the grid.
+        by_row = np.einsum("rsk,rs->kr", theta[leaf_of], values * ~moved[slots])
+        by_value = np.einsum("lsk,lsg->kgl", theta, on_grid[joint.slots])
+        log_odds = by_row[:, None, :] + by_value.take(leaf_of, axis=2)
+        probabilities = softmax(log_odds.reshape(len(by_row), -1)).reshape(-1, len(grid), len(picked))
+        curve = average_curve(grid, probabilities.transpose(1, 2, 0), weights, leaf_of)
+        clearness = np.ptp(curve.by_group, axis=1).max(axis=1) * np.sqrt(curve.shares)
+        shown = np.argsort(-clearness, kind="stable")[:_MOST_CONTEXTS]
+        curves.append(
+            ContextCurves(covariate, shift, grid, curve.overall, curve.groups[shown], curve.by_group[shown])
+        )
     return curves

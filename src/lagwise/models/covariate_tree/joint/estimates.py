@@ -1,86 +1,108 @@
-"""Maximum likelihood in the chosen contexts, with errors that allow for dependence.
+"""Maximum-likelihood estimates for the chosen contexts and terms, with model and clustered standard errors.
 
 A state that never follows a context has probability 0 there and no coefficients, so it distorts no others.
+Where covariates separate the states, some coefficients have no finite estimate. Those alone are marked, and are
+given their posterior mode under a weak prior. The others keep the limit that they reach as the likelihood rises.
+
+The clustered errors are the sandwich of `numerics.dependence`, computed block by block, since the whole matrix
+would grow with the square of the number of contexts.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.fields import Fields
-from lagwise.models.covariate_tree.joint.columns import Columns
+from lagwise.errors import ConvergenceWarning, warn
+from lagwise.models.covariate_tree.joint.columns import TermColumns
 from lagwise.models.covariate_tree.joint.regression import (
-    Curvature,
-    Joint,
+    JointCurvature,
+    JointLogit,
+    JointPosterior,
     LeafRows,
-    Objective,
-    Total,
+    SumOverRows,
     inverse,
 )
-from lagwise.numerics.dependence import Clusters, clusters_of
+from lagwise.numerics.dependence import clusters_of, effective_df, small_sample_factor
+from lagwise.numerics.logit import RUNAWAY_ERROR, runaway_part
+from lagwise.saved import Array, Key
 
 _IMPOSSIBLE = 40.0  # log-odds beyond the reach of rounding
 _FLAT = 1e-9  # a prior precision that only keeps the information invertible
-_FEW_CLUSTERS = 64
-_RUNAWAY = 50.0  # a standard error, per deviation of a covariate, that only separation gives
+_FEW_CLUSTERS = 64  # with more, it pays to list only those that a leaf's rows fall in
+
+_ERRORS = Array(np.float64, "n_terms", "n_seen", "n_seen", low=0, high=np.inf, nan=True)
 
 
 @dataclass(frozen=True, eq=False)
 class ContextFit:
-    """One context's coefficients in the user's units."""
+    """One leaf's coefficients in the user's units.
 
-    columns: IntArray
-    shared: BoolArray
-    held: BoolArray  # per column: no maximum exists, so a prior keeps the estimate finite
-    states: IntArray  # those that follow the context
-    estimates: FloatArray  # (columns, states): differences between states are log-odds
-    model_errors: FloatArray  # (columns, states, states), of those differences
-    robust_errors: FloatArray
-    freedom: FloatArray  # per column, of the t distribution that goes with the robust errors
+    Attributes
+    ----------
+    columns
+        (terms,): its columns of the `TermColumns`, the intercept first.
+    shared
+        (terms,): whether all contexts share the term.
+    shrunk
+        (terms,): whether the term had a prior in the fit that keeps separated estimates finite.
+    states
+        The states that follow the context.
+    estimates
+        (terms, states): the difference between two states is their log-odds.
+    model_errors, robust_errors
+        (terms, states, states): the standard errors of those differences.
+    df
+        (terms,): the degrees of freedom that go with the robust errors.
+    separated
+        (terms, states, states): the differences that have no maximum-likelihood estimate. It is None if no leaf has
+        any, and before format 3.
+    """
 
-    def record(self) -> dict[str, Any]:
-        return dict(vars(self))
+    columns: Annotated[IntArray, Array(np.int64, "n_terms", below="n_columns")]
+    shared: Annotated[BoolArray, Array(np.bool_, "n_terms")]
+    shrunk: Annotated[BoolArray, Array(np.bool_, "n_terms"), Key("held")]
+    states: Annotated[IntArray, Array(np.int64, "n_seen", below="n_states")]
+    estimates: Annotated[
+        FloatArray, Array(np.float64, "n_terms", "n_seen", low=-np.inf, high=np.inf, nan=True)
+    ]
+    model_errors: Annotated[FloatArray, _ERRORS]
+    robust_errors: Annotated[FloatArray, _ERRORS]
+    df: Annotated[FloatArray, Array(np.float64, "n_terms", low=1, high=np.inf), Key("freedom")]
+    separated: Annotated[BoolArray | None, Array(np.bool_, "n_terms", "n_seen", "n_seen")] = None
 
-    @classmethod
-    def read(cls, fields: Fields, n_states: int, n_columns: int) -> "ContextFit":
-        columns = fields.array("columns", np.int64, (None,), 0, n_columns - 1)
-        states = fields.array("states", np.int64, (None,), 0, n_states - 1)
-        fields.require(len(columns) and len(states), "needs an intercept and a state")
-        shape = (len(columns), len(states), len(states))
-        return cls(
-            columns,
-            fields.array("shared", np.bool_, shape[:1], 0, 1),
-            fields.array("held", np.bool_, shape[:1], 0, 1),
-            states,
-            fields.array("estimates", np.float64, shape[:2], -np.inf, np.inf, nan=True),
-            fields.array("model_errors", np.float64, shape, 0, np.inf, nan=True),
-            fields.array("robust_errors", np.float64, shape, 0, np.inf, nan=True),
-            fields.array("freedom", np.float64, shape[:1], 1, np.inf),
-        )
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        require(len(self.columns) and len(self.states), "needs an intercept and a state")
+
+    def errors(self, kind: str) -> tuple[FloatArray, FloatArray]:
+        """Return the "robust" or the "model" standard errors, and their degrees of freedom."""
+        if kind == "robust":
+            return self.robust_errors, self.df
+        return self.model_errors, np.full(len(self.columns), np.inf)
+
+    def separated_pairs(self) -> BoolArray:
+        """Return `separated`. Earlier formats can only tell which terms the prior touched."""
+        if self.separated is not None:
+            return self.separated
+        own = ~self.shared
+        touched = self.shrunk | own if (self.shrunk & own).any() else self.shrunk
+        return np.broadcast_to(touched[:, None, None], self.model_errors.shape)
 
 
-class Estimated(NamedTuple):
-    joint: Joint
-    contexts: list[ContextFit]
+class JointEstimates(NamedTuple):
+    joint: JointLogit  # on the standardised columns; under separation, the posterior mode
+    contexts: list[ContextFit]  # per leaf
     counts: FloatArray  # (leaves, states)
-    loglik: float
+    loglik: float  # the maximum, or its supremum under separation
     n_params: int
 
 
-def clusters_in_order(data: Coded, rows: IntArray) -> Clusters:
-    """`clusters_of` for rows in any order."""
-    present = np.zeros(data.n_rows, dtype=bool)
-    present[rows] = True
-    clusters = clusters_of(data, np.flatnonzero(present))
-    return clusters._replace(ids=clusters.ids[present.cumsum()[rows] - 1])
-
-
-def _survey(shared: IntArray, rows: LeafRows) -> tuple[Any, ...]:
-    """Each leaf's weight by state, and its sums and sums of squares of the shared columns."""
+def _counts_and_moments(shared: IntArray, rows: LeafRows) -> tuple[Any, ...]:
+    """The (leaves, states) weights, and the (2, leaves, columns) sums and sums of squares of the `shared` columns."""
     design, n_states = rows.design, rows.data.n_states[0]
     counts, moments = np.zeros((len(rows.spans), n_states)), np.zeros((2, len(rows.spans), len(shared)))
     for leaf, part in rows.chunks(len(shared) + 1):
@@ -91,162 +113,230 @@ def _survey(shared: IntArray, rows: LeafRows) -> tuple[Any, ...]:
 
 
 def _with_first_state(log_odds: FloatArray) -> FloatArray:
+    """Put the reference state's 0 before the others along the last axis."""
     return np.concatenate([np.zeros((*log_odds.shape[:-1], 1)), log_odds], axis=-1)
 
 
-def _unpenalised(start: Joint, counts: FloatArray, moments: FloatArray) -> Joint:
-    """`start` without its priors, its impossible states, and the shared terms that a leaf has no use for."""
+def _identifiable(start: JointLogit, counts: FloatArray, moments: FloatArray, seen: BoolArray) -> JointLogit:
+    """Return `start` without its priors, and without the coefficients that the likelihood cannot tell apart.
+
+    `seen` marks the (leaves, states) that occur.
+    """
     slots, theta, n_own = start.slots.copy(), start.theta.copy(), start.n_own
+
+    # A shared term that is constant in a leaf joins its intercept. One that it also has as its own joins that.
     weight = counts.sum(axis=1, keepdims=True) + 1e-300
     constant = moments[1] - moments[0] ** 2 / weight <= 1e-10 * moments[1] + 1e-20 * weight
     theta[:, 0] += np.einsum("ls,lsk->lk", constant * moments[0] / weight, theta[:, n_own:])
     repeated = (slots[:, :n_own, None] == slots[:, None, n_own:]) & (slots[:, :n_own, None] > 0)
     theta[:, :n_own] += repeated @ theta[:, n_own:]
-    present = counts > 0
-    present[:, 0] |= ~present.any(axis=1)
     slots[:, n_own:][constant | repeated.any(axis=1)] = -1
-    slots[present.sum(axis=1) < 2, 1:] = -1
-    leaves, first = np.arange(len(slots)), present.argmax(axis=1)
+    slots[seen.sum(axis=1) < 2, 1:] = -1
+
+    # The first state that a leaf sees stays fixed, and those that it never sees are fixed far below.
+    leaves, first = np.arange(len(slots)), seen.argmax(axis=1)
     own = _with_first_state(theta[:, :n_own])
-    own = (own - own[leaves, :, first][:, :, None]) * present[:, None]
-    own[:, 0] += _IMPOSSIBLE * present
+    own = (own - own[leaves, :, first][:, :, None]) * seen[:, None]
+    own[:, 0] += np.where(seen, _IMPOSSIBLE, 0.0)
     theta[:, :n_own] = own[:, :, 1:] - own[:, :, :1]
-    present[leaves, first] = False
-    return Joint(slots, n_own, theta, np.full(slots.shape, _FLAT), present[:, 1:])
+    free = seen.copy()
+    free[leaves, first] = False
+    return JointLogit(slots, n_own, theta, np.full(slots.shape, _FLAT), free[:, 1:])
 
 
-def _cluster_totals(joint: Joint, rows: LeafRows, ids: IntArray, leaf: int, count: int) -> FloatArray:
-    """(clusters, slots and states): the sums of one leaf's scores, where `ids` number its rows' clusters."""
+def _cluster_scores(
+    joint: JointLogit, rows: LeafRows, leaf: int, ids: IntArray, n_clusters: int
+) -> FloatArray:
+    """(clusters, coefficients): the totals of one leaf's scores, where `ids` are the clusters of its rows."""
     design, slots, start = rows.design, np.flatnonzero(joint.slots[leaf] >= 0), rows.spans[leaf, 0]
-    totals, n_free = np.zeros((*joint.theta.shape[1:], count)), joint.theta.shape[2]
-    lines = count * np.arange(len(slots) * n_free)[:, None]
-    for _, part in rows._replace(spans=rows.spans[leaf : leaf + 1]).chunks(8 * len(lines) + 1):
+    totals, n_free = np.zeros((*joint.theta.shape[1:], n_clusters)), joint.theta.shape[2]
+    first_cells = n_clusters * np.arange(len(slots) * n_free)[:, None]
+    for _, part in rows._replace(spans=rows.spans[leaf : leaf + 1]).chunks(8 * len(first_cells) + 1):
         residuals = joint.residuals(design, leaf, part)[1][1:] * design.weights[part]
         scores = design.columns[:, part][joint.slots[leaf][slots]][:, None] * residuals
-        cells = lines + ids[part.start - start : part.stop - start]
-        sums = np.bincount(cells.ravel(), scores.ravel(), len(lines) * count)
-        totals[slots] += sums.reshape(len(slots), n_free, count)
-    return totals.reshape(joint.theta[0].size, count).T
+        cells = first_cells + ids[part.start - start : part.stop - start]
+        sums = np.bincount(cells.ravel(), scores.ravel(), len(first_cells) * n_clusters)
+        totals[slots] += sums.reshape(len(slots), n_free, n_clusters)
+    return totals.reshape(joint.theta[0].size, n_clusters).T
 
 
-def _meat(joint: Joint, pull: FloatArray, moves: BoolArray, rows: LeafRows) -> tuple[Any, ...]:
-    """Per leaf, the products of cluster totals: of its own scores, then of the shared ones net of all own."""
-    clusters, size = rows.clusters or clusters_in_order(rows.data, rows.rows), pull.shape[1]
-    count, roots, places, sums = len(clusters.copies), np.sqrt(clusters.copies), [], []
-    shared, overall, sizes = np.zeros((count, pull.shape[2])), np.zeros(count), np.zeros((len(pull) + 1, 2))
+def _score_products(
+    joint: JointLogit, give_way: FloatArray, estimated: BoolArray, rows: LeafRows
+) -> tuple[Any, ...]:
+    """The middle of the sandwich: sums over the clusters of products of their total scores.
+
+    The shared scores are taken net of all own ones. Returns the (leaves, own, own + shared) products of each
+    leaf's own scores, the (shared, shared) products, and (leaves + 1, 2) sums of the clusters' weights and of
+    their squares, in each leaf and last in all.
+    """
+    clusters = rows.clusters or clusters_of(rows.data, rows.rows)
+    (n_leaves, own_size, shared_size), roots = give_way.shape, np.sqrt(clusters.copies)
+    shared, overall, sizes = (
+        np.zeros((len(roots), shared_size)),
+        np.zeros(len(roots)),
+        np.zeros((n_leaves + 1, 2)),
+    )
+    by_leaf = []
     for leaf, (start, stop) in enumerate(rows.spans.tolist()):
-        found: IntArray | slice = slice(None)
+        met: IntArray | slice = slice(None)
         ids = clusters.ids[start:stop]
-        if count > _FEW_CLUSTERS:  # then a leaf may meet only a small share of them
-            found, ids = np.unique(ids, return_inverse=True)
-        root = roots[found]
-        totals = _cluster_totals(joint, rows, ids, leaf, len(root)) / root[:, None]
-        places.append(found)
-        sums.append(totals[:, :size] * moves[leaf])
-        shared[found] += totals[:, size:] - sums[-1] @ pull[leaf]
+        if len(roots) > _FEW_CLUSTERS:
+            met, ids = np.unique(ids, return_inverse=True)
+        root = roots[met]
+        totals = _cluster_scores(joint, rows, leaf, ids, len(root)) / root[:, None]
+        own = totals[:, :own_size] * estimated[leaf]
+        by_leaf.append((met, own))
+        shared[met] += totals[:, own_size:] - own @ give_way[leaf]
         weights = np.bincount(ids, rows.design.weights[start:stop], len(root)) / root
         sizes[leaf] = weights @ root, weights @ weights
-        overall[found] += weights
+        overall[met] += weights
     sizes[-1] = overall @ roots, overall @ overall
-    lines = [
-        own.T @ np.concatenate([own, shared[found]], axis=1) for found, own in zip(places, sums, strict=True)
-    ]
-    return np.array(lines), shared.T @ shared, sizes
+    own_products = [own.T @ np.concatenate([own, shared[met]], axis=1) for met, own in by_leaf]
+    return np.array(own_products), shared.T @ shared, sizes
 
 
-def _covariances(curvature: Curvature, own: FloatArray, border: FloatArray, shared: FloatArray) -> FloatArray:
-    """(leaves, slots and states, the same), given the covariance of each leaf's own step, of the shared step,
-    and between the two.
+def _leaf_covariances(
+    give_way: FloatArray, own: FloatArray, between: FloatArray, shared: FloatArray
+) -> FloatArray:
+    """(leaves, coefficients, coefficients): the covariance of each leaf's own and shared estimates.
+
+    An own estimate is its value at fixed shared coefficients, less `give_way` times the shared estimates. `own`,
+    `shared` and `between` are the covariances of those two parts, and between them.
     """
-    pull = curvature.pull
     if not shared.size:
         return own
-    across = border - pull @ shared
-    corner = own - across @ pull.transpose(0, 2, 1) - pull @ border.transpose(0, 2, 1)
-    rest = np.broadcast_to(shared, (len(pull), *shared.shape))
+    across = between - give_way @ shared
+    corner = own - across @ give_way.transpose(0, 2, 1) - give_way @ between.transpose(0, 2, 1)
+    rest = np.broadcast_to(shared, (len(give_way), *shared.shape))
     return np.concatenate([np.dstack([corner, across]), np.dstack([across.transpose(0, 2, 1), rest])], axis=1)
 
 
-def _of_differences(covariance: FloatArray) -> FloatArray:
-    """(..., states, states) standard errors, from the covariance of log-odds against the first state."""
+class _ModeWithCovariances(NamedTuple):
+    joint: JointLogit
+    curvature: JointCurvature
+    model: FloatArray  # (leaves, coefficients, coefficients)
+    robust: FloatArray
+    df: FloatArray  # (leaves, slots)
+
+
+def _fit(total: SumOverRows, start: JointLogit, tolerance: float) -> _ModeWithCovariances:
+    posterior = JointPosterior(total, start)
+    joint, curvature, converged = posterior.find_mode(tolerance)
+    if not converged:
+        warn(
+            "The coefficients of the chosen contexts had not converged. Use fewer covariates.",
+            ConvergenceWarning,
+        )
+    give_way, own, shared = curvature.give_way, curvature.own_covariance, inverse(curvature.information)
+    model = _leaf_covariances(give_way, own * posterior.both_estimated, np.zeros_like(give_way), shared)
+    own_products, shared_products, sizes = total(
+        partial(_score_products, joint, give_way, posterior.estimated)
+    )
+    half, size = own @ own_products, posterior.own_size
+    robust = _leaf_covariances(
+        give_way, half[:, :, :size] @ own, half[:, :, size:] @ shared, shared @ shared_products @ shared
+    )
+    df = np.maximum(effective_df(*sizes.T), 1.0)
+    is_shared = np.arange(joint.slots.shape[1]) >= joint.n_own
+    return _ModeWithCovariances(joint, curvature, model, robust, np.where(is_shared, df[-1], df[:-1, None]))
+
+
+def _errors_of_differences(covariance: FloatArray) -> FloatArray:
+    """(..., states, states) standard errors, from the covariance of the log-odds against the first state."""
     full = np.zeros((*covariance.shape[:-2], covariance.shape[-1] + 1, covariance.shape[-1] + 1))
     full[..., 1:, 1:] = covariance
-    own = np.einsum("...kk->...k", full)
-    return np.sqrt(np.abs(own[..., :, None] + own[..., None, :] - 2 * full))
+    variances = np.einsum("...kk->...k", full)
+    return np.sqrt(np.abs(variances[..., :, None] + variances[..., None, :] - 2 * full))
 
 
-def _model_covariances(objective: Objective, curvature: Curvature) -> FloatArray:
-    shared = inverse(curvature.information)
-    return _covariances(curvature, curvature.own * objective.both, np.zeros_like(curvature.pull), shared)
-
-
-def _separated(joint: Joint, covariances: FloatArray, present: BoolArray) -> BoolArray:
-    """(leaves, slots): slopes that ran off. Where a leaf's own one did, all its own slopes get the prior."""
-    blocks = np.einsum("lakan->lakn", covariances.reshape(*joint.theta.shape, *joint.theta.shape[1:]))
-    pairs = present[:, None, :, None] & present[:, None, None, :]
-    held = ((_of_differences(blocks) > _RUNAWAY) & pairs).any(axis=(2, 3)) & (joint.slots > 0)
-    held[:, 1 : joint.n_own] = held[:, : joint.n_own].any(axis=1, keepdims=True)
-    held[:, joint.n_own :] = held[:, joint.n_own :].any(axis=0)
-    return held
-
-
-def _in_user_units(
-    joint: Joint, baselines: IntArray, covariances: FloatArray, offsets: FloatArray, units: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """(leaves, slots, states) log-odds, and the standard errors of their differences, of each kind."""
-    shares, units = offsets[joint.slots] * (joint.slots >= 0), units[joint.slots][:, :, None]
-    shares[:, 0] = 1.0  # only the intercept mixes slots
-    theta, full = (
-        joint.theta.copy(),
-        covariances.reshape(len(covariances), *joint.theta.shape, *joint.theta.shape[1:]),
+def _slots_to_shrink(fit: _ModeWithCovariances, seen_pairs: BoolArray) -> BoolArray:
+    """(leaves, slots): the slopes that ran off. Where a leaf's own one did, all its own slopes are marked."""
+    joint = fit.joint
+    by_slot = np.einsum("lakan->lakn", fit.model.reshape(*joint.theta.shape, *joint.theta.shape[1:]))
+    marks = ((_errors_of_differences(by_slot) > RUNAWAY_ERROR) & seen_pairs).any(axis=(2, 3)) & (
+        joint.slots > 0
     )
-    theta[:, 0] = np.einsum("la,lak->lk", shares, theta)
-    blocks = np.einsum("tlakan->tlakn", full).copy()
-    blocks[:, :, 0] = np.einsum("la,tlakn->tlkn", shares, np.einsum("lb,tlakbn->tlakn", shares, full))
-    theta = _with_first_state(theta)
-    theta -= theta[np.arange(len(theta)), :, baselines][:, :, None]
-    with np.errstate(over="ignore"):  # a covariate measured in units of 1e-310
-        return theta / units, _of_differences(blocks) / units[..., None]
+    marks[:, 1 : joint.n_own] = marks[:, : joint.n_own].any(axis=1, keepdims=True)
+    marks[:, joint.n_own :] = marks[:, joint.n_own :].any(axis=0)
+    return marks
+
+
+def _uncentred_errors(covariances: FloatArray, shape: tuple[int, ...], uncentre: FloatArray) -> FloatArray:
+    """(leaves, slots, states, states) standard errors, where each intercept is `uncentre` times its leaf's slots."""
+    full = covariances.reshape(*shape, *shape[1:])
+    by_slot = np.einsum("lakan->lakn", full).copy()
+    by_slot[:, 0] = np.einsum("la,lakn->lkn", uncentre, np.einsum("lb,lakbn->lakn", uncentre, full))
+    return _errors_of_differences(by_slot)
+
+
+def _uncentred(fit: _ModeWithCovariances, uncentre: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The (leaves, slots, states) log-odds, and the model and robust standard errors of their differences, stacked."""
+    theta = fit.joint.theta.copy()
+    theta[:, 0] = np.einsum("la,lak->lk", uncentre, theta)
+    model, robust = (_uncentred_errors(one, theta.shape, uncentre) for one in (fit.model, fit.robust))
+    # Few clusters or few events can make the sandwich too small by chance, so the model's error is its floor.
+    robust = np.maximum(robust * np.sqrt(small_sample_factor(fit.df))[:, :, None, None], model)
+    return _with_first_state(theta), np.array([model, robust])
+
+
+def _finite_limits(limits: FloatArray, modes: FloatArray, separated: BoolArray) -> FloatArray:
+    """Combine two (leaves, slots, states) estimates, keeping the differences of `limits` that are not `separated`.
+
+    States whose differences are finite form a class. Each class is placed where `modes` has its first state.
+    """
+    first_of_class = separated.argmin(axis=3)
+    return limits + np.take_along_axis(modes - limits, first_of_class, axis=2)
 
 
 def estimate(
-    total: Total, start: Joint, used: IntArray, columns: Columns, data: Coded, prior_scale: float
-) -> Estimated:
-    """Fit from `start`, whose slots are places among the `used` columns."""
-    counts, moments = total(partial(_survey, start.slots[:, start.n_own :].max(axis=0)))
-    start, tolerance, present = _unpenalised(start, counts, moments), 1e-7 + 1e-9 * counts.sum(), counts > 0
-    objective = Objective(total, start)
-    joint, curvature = objective.climb(tolerance)
-    loglik, model = min(curvature.loglik, 0.0), _model_covariances(objective, curvature)
-    if (held := _separated(joint, model, present)).any():
-        objective = Objective(total, start._replace(precision=np.where(held, prior_scale**-2, _FLAT)))
-        joint, curvature = objective.climb(tolerance)
-        model = _model_covariances(objective, curvature)
-    lines, meat, sizes = total(partial(_meat, joint, curvature.pull, objective.moves))
-    size, spread = objective.size, inverse(curvature.information)
-    lines = curvature.own @ lines
-    robust = _covariances(
-        curvature, lines[:, :, :size] @ curvature.own, lines[:, :, size:] @ spread, spread @ meat @ spread
-    )
-    freedom = np.maximum(sizes[:, 0] ** 2 / (sizes[:, 1] + 1e-300) - 1, 1.0)
-    is_shared = np.arange(joint.slots.shape[1]) >= joint.n_own
-    df = np.where(is_shared, freedom[-1], freedom[:-1, None])
-    present[:, 0] |= ~present.any(axis=1)
-    scales = columns.to_user_units(used, data.codings)
-    estimates, errors = _in_user_units(joint, present.argmax(axis=1), np.array([model, robust]), *scales)
-    # Few clusters or few events can make the sandwich too small by chance, so the model's is its floor.
-    errors[1] = np.maximum(errors[1] * np.sqrt(1 + 1 / df)[:, :, None, None], errors[0])
-    contexts = []
-    for leaf, (line, order) in enumerate(zip(joint.slots, np.argsort(joint.slots, axis=1), strict=True)):
-        slots, states = order[line[order] >= 0], present[leaf].nonzero()[0]
-        values, both = estimates[leaf].take(slots, 0), errors[:, leaf].take(slots, 1)
-        if len(states) < present.shape[1]:
-            values, both = values[:, states], both[:, :, states[:, None], states]
-        flags = is_shared[slots], held[leaf][slots]
-        contexts.append(
-            ContextFit(used[line[slots]], *flags, states, values, both[0], both[1], df[leaf][slots])
+    total: SumOverRows,
+    start: JointLogit,
+    used: IntArray,
+    columns: TermColumns,
+    data: Coded,
+    prior_scale: float,
+) -> JointEstimates:
+    """Fit from `start`, whose slots are places among the `used` ones of the `columns`."""
+    counts, moments = total(partial(_counts_and_moments, start.slots[:, start.n_own :].max(axis=0)))
+    seen = counts > 0
+    seen[:, 0] |= ~seen.any(axis=1)
+    seen_pairs = seen[:, None, :, None] & seen[:, None, None, :]
+    start, tolerance = _identifiable(start, counts, moments, seen), 1e-7 + 1e-9 * counts.sum()
+    slots, (offsets, units) = start.slots, columns.to_users_units(used, data.codings)
+    uncentre = np.where(slots >= 0, offsets[slots], 0.0)
+    uncentre[:, 0] = 1.0
+
+    fit = _fit(total, start, tolerance)
+    loglik, (estimates, errors) = min(fit.curvature.loglik, 0.0), _uncentred(fit, uncentre)
+    shrunk, separated = _slots_to_shrink(fit, seen_pairs), np.zeros(errors.shape[1:], dtype=bool)
+    if shrunk.any():
+        separated = _uncentred_errors(runaway_part(fit.model), start.theta.shape, uncentre) > 1
+        fit = _fit(total, start._replace(precision=np.where(shrunk, prior_scale**-2, _FLAT)), tolerance)
+        modes, mode_errors = _uncentred(fit, uncentre)
+        estimates, errors = (
+            _finite_limits(estimates, modes, separated),
+            np.where(separated, mode_errors, errors),
         )
-    n_terms = (joint.slots[:, : joint.n_own] >= 0).sum() + (joint.slots[:, joint.n_own :] >= 0).any(
-        axis=0
-    ).sum()
-    return Estimated(joint, contexts, counts, loglik, int(n_terms) * joint.theta.shape[2])
+    estimates -= estimates[np.arange(len(slots)), :, seen.argmax(axis=1)][:, :, None]
+    with np.errstate(over="ignore"):  # a covariate measured in units of 1e-310
+        estimates, errors = estimates / units[slots][:, :, None], errors / units[slots][:, :, None, None]
+
+    contexts = []
+    for leaf, order in enumerate(np.argsort(slots, axis=1)):
+        filled, states = order[slots[leaf, order] >= 0], seen[leaf].nonzero()[0]
+        pairs = leaf, filled[:, None, None], states[:, None], states
+        contexts.append(
+            ContextFit(
+                columns=used[slots[leaf, filled]],
+                shared=filled >= start.n_own,
+                shrunk=shrunk[leaf, filled],
+                states=states,
+                estimates=estimates[leaf, filled[:, None], states],
+                model_errors=errors[0][pairs],
+                robust_errors=errors[1][pairs],
+                df=fit.df[leaf, filled],
+                separated=separated[pairs] if shrunk.any() else None,
+            )
+        )
+    n_terms = (slots[:, : start.n_own] >= 0).sum() + (slots[:, start.n_own :] >= 0).any(axis=0).sum()
+    return JointEstimates(fit.joint, contexts, counts, loglik, int(n_terms) * start.theta.shape[2])

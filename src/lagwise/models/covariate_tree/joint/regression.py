@@ -1,7 +1,10 @@
-"""Newton's method for one logit per context, with some coefficients shared by all contexts.
+"""One logit per context, with some coefficients shared by all contexts, and its posterior mode.
 
-The information has a block per context, bordered by the shared terms. Each step eliminates the blocks, so
-its cost is linear in the contexts. It needs only sums over rows, which may lie in partitions.
+The information matrix has a block for each context's own coefficients, bordered by the shared ones. Each Newton
+step eliminates the blocks (a Schur complement), so its cost is linear in the number of contexts. It needs only
+sums over rows, which may lie in partitions. The steps are taken by `numerics.newton`.
+
+The search for shared terms and the final estimates both use it.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,13 +17,14 @@ from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
 from lagwise.numerics.dependence import Clusters
-from lagwise.numerics.logit import softmax
+from lagwise.numerics.logit import softmax, symmetric_precision
 from lagwise.numerics.logit_ranges.likelihood import RangeDesign, evaluate_ranges
 from lagwise.numerics.logit_ranges.rows import SMALLER_TABLE
+from lagwise.numerics.newton import maximise
 
-_MOST_STEPS = 60
-_LONGEST_STEP = 5.0
-_FIRST_RADIUS = 2.0
+# Limits on a step, in log-odds. Further away, a quadratic says nothing of a logit.
+_MAX_SHARED_CHANGE = 5.0
+_FIRST_RADIUS = 2.0  # for a leaf's own coefficients; it then adapts, down to half of this
 _CHUNK_CELLS = 1 << 19
 
 
@@ -28,106 +32,161 @@ class LeafRows(NamedTuple):
     """Rows sorted by their leaf."""
 
     design: RangeDesign
-    spans: IntArray  # (leaves, 2)
+    spans: IntArray  # (leaves, 2): each leaf's range of the design
     data: Coded
-    rows: IntArray
+    rows: IntArray  # the row of `data` behind each row of the design
     clusters: Clusters | None = None  # of the rows, where they are known already
 
     def chunks(self, width: int) -> Iterator[tuple[int, slice]]:
-        """Each leaf's rows, in pieces small enough to copy `width` numbers for each."""
+        """Yield each leaf with its rows, in pieces small enough to copy `width` numbers for each row."""
         size = max(256, _CHUNK_CELLS // width)
         for leaf, (start, stop) in enumerate(self.spans.tolist()):
             for first in range(start, stop, size):
                 yield leaf, slice(first, min(first + size, stop))
 
-
-Total = Callable[[Callable[[LeafRows], tuple[Any, ...]]], tuple[Any, ...]]
-"""Sums the results of a function over all rows."""
-
-
-def total_of(rows: LeafRows) -> Total:
-    return lambda summand: summand(rows)
+    def apply(self, summand: Callable[["LeafRows"], tuple[Any, ...]]) -> tuple[Any, ...]:
+        """The `SumOverRows` of data that are all here."""
+        return summand(self)
 
 
-class Joint(NamedTuple):
-    """The first `n_own` slots hold each leaf's own columns, and the others the shared ones."""
+SumOverRows = Callable[[Callable[[LeafRows], tuple[Any, ...]]], tuple[Any, ...]]
+"""Applies a function to every part of the data, and adds up the tuples of arrays that it returns."""
 
-    slots: IntArray  # (leaves, slots): a column, or -1
+
+class JointLogit(NamedTuple):
+    """Each leaf has the same number of slots. The first `n_own` hold its own columns, and the others shared ones."""
+
+    slots: IntArray  # (leaves, slots): a column of the design, or -1; slot 0 is the intercept
     n_own: int
-    theta: FloatArray  # (leaves, slots, states - 1), equal along the leaves in a shared slot
-    precision: FloatArray  # (leaves, slots) of the prior; a shared slot has that of leaf 0
-    free: BoolArray  # (leaves, states - 1): the states whose own coefficients move
+    theta: FloatArray  # (leaves, slots, states - 1) log-odds, equal along the leaves in a shared slot
+    precision: FloatArray  # (leaves, slots) of the normal prior; a shared slot has that of leaf 0
+    free: BoolArray  # (leaves, states - 1): the states whose own coefficients are estimated
 
-    def log_odds(self, design: RangeDesign, leaf: int, rows: slice | IntArray) -> FloatArray:
-        used = self.slots[leaf] >= 0
-        return self.theta[leaf][used].T @ design.columns[:, rows][self.slots[leaf][used]]
-
-    def residuals(self, design: RangeDesign, leaf: int, rows: slice) -> tuple[FloatArray, FloatArray]:
-        """(states, rows): the probabilities, and what happened less those."""
-        laws = softmax(self.log_odds(design, leaf, rows))
-        return laws, (design.y[rows] == np.arange(len(laws))[:, None]) - laws
-
-
-class Curvature(NamedTuple):
-    """The log posterior about a point, with each leaf's own coefficients eliminated."""
-
-    loglik: float
-    value: float
-    own: FloatArray  # (leaves, own, own): the inverse of each block
-    pull: FloatArray  # (leaves, own, shared): how far own coefficients give way to shared ones
-    own_step: FloatArray  # (leaves, own): Newton's step while the shared coefficients stay
-    own_decrement: float
-    gradient: FloatArray  # of the shared coefficients
-    information: FloatArray
+    @classmethod
+    def of(
+        cls, slots: IntArray, n_own: int, theta: FloatArray, precision: FloatArray | None = None
+    ) -> "JointLogit":
+        """A model in which every state is free, by default without a prior."""
+        precision = np.zeros(slots.shape) if precision is None else precision
+        return cls(slots, n_own, theta, precision, np.ones((len(slots), theta.shape[2]), dtype=bool))
 
     @property
-    def log_volume(self) -> float:
-        return (log_determinant(self.own) - log_determinant(self.information)) / 2
+    def shared_columns(self) -> IntArray:
+        return self.slots[0, self.n_own :]
 
-    def newton_step(self, radius: FloatArray) -> tuple[FloatArray, float]:
-        """(leaves, coefficients), and twice the gain that a whole step promises.
+    @property
+    def shared_coefficients(self) -> FloatArray:
+        return self.theta[0, self.n_own :]
 
-        Each leaf's step is cut to its own `radius`, so that one whose slopes run off holds back no other.
-        """
-        own = (
-            self.own_step
-            * (radius / np.maximum(np.abs(self.own_step).max(axis=1, initial=0), radius))[:, None]
-        )
-        if not self.gradient.size:
-            return own, self.own_decrement
-        shared = np.linalg.solve(self.information, self.gradient)
-        step = np.concatenate([-self.pull @ shared, shared[None].repeat(len(own), axis=0)], axis=1)
-        step *= _LONGEST_STEP / np.abs(step).max(initial=_LONGEST_STEP)
-        step[:, : own.shape[1]] += own
-        return step, self.own_decrement + float(shared @ self.gradient)
-
-
-def coupling(free: BoolArray) -> FloatArray:
-    """The precision of log-odds against one state, under unit priors that treat all states alike."""
-    both = free[..., :, None] & free[..., None, :]
-    return 2 * both * (np.eye(free.shape[-1]) - 1 / (1 + free.sum(axis=-1))[..., None, None])
-
-
-@cache
-def full_coupling(n_free: int) -> FloatArray:
-    """`coupling` where every state is free."""
-    block = coupling(np.ones(n_free, dtype=bool))
-    block.flags.writeable = False
-    return block
+    def residuals(self, design: RangeDesign, leaf: int, rows: slice) -> tuple[FloatArray, FloatArray]:
+        """Return the (states, rows) probabilities of some of a leaf's rows, and what happened less those."""
+        used = self.slots[leaf] >= 0
+        probabilities = softmax(self.theta[leaf][used].T @ design.columns[:, rows][self.slots[leaf][used]])
+        return probabilities, (design.y[rows] == np.arange(len(probabilities))[:, None]) - probabilities
 
 
 def inverse(matrices: FloatArray) -> FloatArray:
-    """Over any leading axes. Most are of one number or none, where LAPACK's call would be all the cost."""
+    """Invert over any leading axes. Most matrices have one number or none, where LAPACK's call is all the cost."""
     return 1 / matrices if matrices.shape[-1] < 2 else np.asarray(np.linalg.inv(matrices), dtype=np.float64)
 
 
 def log_determinant(matrices: FloatArray) -> float:
-    """Summed over any leading axes."""
+    """Return the sum over any leading axes."""
     logs = np.log(np.abs(matrices)) if matrices.shape[-1] < 2 else np.linalg.slogdet(matrices)[1]
     return float(logs.sum())
 
 
-def block_diagonal(precision: FloatArray, block: FloatArray) -> FloatArray:
+class JointCurvature(NamedTuple):
+    """The log posterior about a point, with each leaf's own coefficients eliminated.
+
+    With A a leaf's own block of the information, B its border with the shared block C, and g and h the own and
+    shared gradients, the fields after `value` are given by these formulas, summed over the leaves in the last two.
+    """
+
+    loglik: float
+    value: float  # the log posterior, without the prior's constant
+    own_covariance: FloatArray  # (leaves, own, own): A^-1
+    give_way: FloatArray  # (leaves, own, shared): A^-1 B, how far own coefficients fall as shared ones rise
+    own_step: FloatArray  # (leaves, own): A^-1 g, the Newton step while the shared coefficients stay
+    own_decrement: FloatArray  # (leaves,): g' A^-1 g
+    gradient: FloatArray  # h - B' A^-1 g
+    information: FloatArray  # C - B' A^-1 B
+
+    @property
+    def log_volume(self) -> float:
+        """Half the log-determinant of the whole posterior covariance, for Laplace's approximation."""
+        return (log_determinant(self.own_covariance) - log_determinant(self.information)) / 2
+
+    def step_within(self, radii: FloatArray) -> tuple[FloatArray, float]:
+        """Return a (leaves, coefficients) Newton step, and the gradient times that step.
+
+        Each leaf's step is cut to its own radius, so that one whose slopes run off holds back no other.
+        """
+        shares = radii / np.maximum(np.abs(self.own_step).max(axis=1, initial=0), radii)
+        own, slope = self.own_step * shares[:, None], float(shares @ self.own_decrement)
+        if not self.gradient.size:
+            return own, slope
+        shared = np.linalg.solve(self.information, self.gradient)
+        step = np.concatenate([-self.give_way @ shared, shared[None].repeat(len(own), axis=0)], axis=1)
+        share = _MAX_SHARED_CHANGE / np.abs(step).max(initial=_MAX_SHARED_CHANGE)
+        step *= share
+        step[:, : own.shape[1]] += own
+        return step, slope + share * float(shared @ self.gradient)
+
+
+class _TrustRegions:
+    """Remembers the last point of a search. A leaf that keeps its direction may step twice as far as it did."""
+
+    def __init__(self, n_own: int) -> None:
+        self.n_own = n_own
+        self.last: tuple[FloatArray, FloatArray] | None = None
+
+    def step_from(self, theta: FloatArray, here: JointCurvature) -> tuple[FloatArray, float]:
+        if self.last is None:
+            radii = np.full(len(theta), _FIRST_RADIUS)
+        else:
+            last_theta, last_step = self.last
+            onward = np.einsum("la,la->l", here.own_step, last_step) > 0
+            taken = np.abs(theta - last_theta)[:, : self.n_own].max(axis=(1, 2))
+            radii = np.maximum(taken * np.where(onward, 2.0, 0.5), _FIRST_RADIUS / 2)
+        self.last = theta, here.own_step
+        step, slope = here.step_within(radii)
+        return step.reshape(theta.shape), slope
+
+
+class _JointExpansion(NamedTuple):
+    """The log posterior at a point, for `numerics.newton`."""
+
+    value: float
+    theta: FloatArray
+    curvature: JointCurvature
+    regions: _TrustRegions
+
+    def newton_step(self) -> tuple[FloatArray, float]:
+        return self.regions.step_from(self.theta, self.curvature)
+
+
+class JointMode(NamedTuple):
+    joint: JointLogit
+    curvature: JointCurvature  # one short step before the mode, but with the `loglik` and `value` of the mode
+    converged: bool
+
+
+@cache
+def unit_precision(n_free: int) -> FloatArray:
+    """`symmetric_precision` for so many states besides the reference. It is shared, so it cannot be changed."""
+    block = symmetric_precision(n_free + 1)
+    block.flags.writeable = False
+    return block
+
+
+def _unit_precisions(free: BoolArray) -> FloatArray:
+    """(leaves, states - 1, states - 1): the same among each leaf's `free` states, and 0 for the others."""
+    both = free[:, :, None] & free[:, None, :]
+    return 2 * both * (np.eye(free.shape[1]) - 1 / (1 + free.sum(axis=1))[:, None, None])
+
+
+def _block_diagonal(precision: FloatArray, block: FloatArray) -> FloatArray:
     """diag(precision) ⊗ block, over any leading axes."""
     size = precision.shape[-1] * block.shape[-1]
     scaled = precision[..., None] * np.eye(precision.shape[-1])
@@ -140,65 +199,65 @@ def _derivatives(slots: IntArray, theta: FloatArray, rows: LeafRows) -> tuple[An
     return evaluate_ranges(rows.design, rows.spans, slots, theta)
 
 
-class Objective:
-    """The log posterior of a `Joint`. Own intercepts have their prior about where they start."""
+class JointPosterior:
+    """The log posterior of a `JointLogit`.
 
-    def __init__(self, total: Total, joint: Joint) -> None:
+    The priors are centred on 0, but for those of the (leaves, states - 1) intercepts, which are centred on
+    `intercepts` or else on where they start.
+    """
+
+    def __init__(self, total: SumOverRows, joint: JointLogit, intercepts: FloatArray | None = None) -> None:
         n_leaves, _, n_free = joint.theta.shape
         check_memory(48.0 * n_leaves * joint.theta[0].size ** 2, "The fit of the contexts", SMALLER_TABLE)
-        self.total, self.joint, self.size = total, joint, joint.n_own * n_free
-        moves = ((joint.slots[:, : joint.n_own, None] >= 0) & joint.free[:, None, :]).reshape(n_leaves, -1)
-        self.moves, self.both = moves, moves[:, :, None] & moves[:, None, :]
-        shared = full_coupling(n_free)
-        own = shared if joint.free.all() else coupling(joint.free)
-        self.own_prior = block_diagonal(joint.precision[:, : joint.n_own], own) * self.both
-        self.added = self.own_prior + ~moves[:, :, None] * np.eye(self.size)  # and 1 for each that stays
-        self.shared_prior = block_diagonal(joint.precision[0, joint.n_own :], shared)
-        self.centre = np.zeros((n_leaves, self.size))
-        self.centre[:, :n_free] = joint.theta[:, 0]
+        self.total, self.joint, self.own_size = total, joint, joint.n_own * n_free
+        # Which own coefficients are estimated, alone and in pairs.
+        self.estimated = ((joint.slots[:, : joint.n_own, None] >= 0) & joint.free[:, None, :]).reshape(
+            n_leaves, -1
+        )
+        self.both_estimated = self.estimated[:, :, None] & self.estimated[:, None, :]
+        unit = unit_precision(n_free)
+        own_unit = unit if joint.free.all() else _unit_precisions(joint.free)
+        self.own_prior = _block_diagonal(joint.precision[:, : joint.n_own], own_unit) * self.both_estimated
+        # A 1 on the diagonal for each of the others keeps the blocks invertible.
+        self.own_added = self.own_prior + ~self.estimated[:, :, None] * np.eye(self.own_size)
+        self.shared_prior = _block_diagonal(joint.precision[0, joint.n_own :], unit)
+        self.own_centre = np.zeros((n_leaves, self.own_size))
+        self.own_centre[:, :n_free] = joint.theta[:, 0] if intercepts is None else intercepts
 
-    def at(self, theta: FloatArray) -> Curvature:
+    def at(self, theta: FloatArray) -> JointCurvature:
+        """Make one pass over the rows."""
         loglik, gradient, information = self.total(partial(_derivatives, self.joint.slots, theta))
-        size, flat = self.size, theta.reshape(len(theta), -1)
-        away, shared = flat[:, :size] - self.centre, flat[0, size:]
-        own_pull, shared_pull = (self.own_prior @ away[:, :, None])[:, :, 0], self.shared_prior @ shared
-        own = inverse(information[:, :size, :size] * self.both + self.added)
-        own_gradient = (gradient[:, :size] - own_pull) * self.moves
-        border = information[:, :size, size:] * self.moves[:, :, None]
-        pull, step = own @ border, (own @ own_gradient[:, :, None])[:, :, 0]
-        border = border.reshape(own_gradient.size, len(shared)).T
-        return Curvature(
-            loglik,
-            loglik - float(np.vdot(away, own_pull) + shared @ shared_pull) / 2,
-            own,
-            pull,
-            step,
-            float(np.vdot(step, own_gradient)),
-            gradient[:, size:].sum(axis=0) - shared_pull - border @ step.ravel(),
-            information[:, size:, size:].sum(axis=0)
-            + self.shared_prior
-            - border @ pull.reshape(border.T.shape),
+        size, flat = self.own_size, theta.reshape(len(theta), -1)
+        own, shared = flat[:, :size] - self.own_centre, flat[0, size:]
+        own_pull, shared_pull = (self.own_prior @ own[:, :, None])[:, :, 0], self.shared_prior @ shared
+        covariance = inverse(information[:, :size, :size] * self.both_estimated + self.own_added)
+        own_gradient = (gradient[:, :size] - own_pull) * self.estimated
+        border = information[:, :size, size:] * self.estimated[:, :, None]
+        give_way, step = covariance @ border, (covariance @ own_gradient[:, :, None])[:, :, 0]
+        border = border.reshape(own_gradient.size, len(shared))
+        shared_information = information[:, size:, size:].sum(axis=0) + self.shared_prior
+        return JointCurvature(
+            loglik=loglik,
+            value=loglik - float(np.vdot(own, own_pull) + shared @ shared_pull) / 2,
+            own_covariance=covariance,
+            give_way=give_way,
+            own_step=step,
+            own_decrement=np.einsum("la,la->l", step, own_gradient),
+            gradient=gradient[:, size:].sum(axis=0) - shared_pull - step.ravel() @ border,
+            information=shared_information - border.T @ give_way.reshape(border.shape),
         )
 
-    def climb(self, tolerance: float) -> tuple[Joint, Curvature]:
-        """The mode, and the curvature one short step before it."""
-        theta = self.joint.theta.copy()
-        best = here = self.at(theta)
-        step, radius = np.zeros_like(theta), np.full(len(theta), _FIRST_RADIUS)
-        for _ in range(_MOST_STEPS):
-            if here.value >= best.value - 1e-12 * (1 - best.value):
-                if here is not best:  # a leaf that keeps its direction may go further
-                    onward = np.einsum("la,la->l", here.own_step, best.own_step) > 0
-                    taken = np.abs(step[:, : self.joint.n_own]).max(axis=(1, 2))
-                    radius = np.maximum(taken * np.where(onward, 2.0, 0.5), _FIRST_RADIUS / 2)
-                best, (flat, decrement) = here, here.newton_step(radius)
-                step = flat.reshape(theta.shape)
-                theta += step
-                if decrement < tolerance:
-                    best = here._replace(value=here.value + decrement / 2, loglik=here.loglik + decrement / 2)
-                    break
-            else:  # overshot: go most of the way back
-                theta -= 0.75 * step
-                step *= 0.25
-            here = self.at(theta)
-        return self.joint._replace(theta=theta), best
+    def find_mode(self, tolerance: float) -> JointMode:
+        """Search from the model's coefficients until the Newton decrement is below `tolerance`."""
+        regions = _TrustRegions(self.joint.n_own)
+
+        def expand(theta: FloatArray) -> _JointExpansion:
+            curvature = self.at(theta)
+            return _JointExpansion(curvature.value, theta, curvature, regions)
+
+        optimum = maximise(
+            expand, self.joint.theta, tolerance=tolerance, max_change=np.inf, take_last_step=False
+        )
+        (theta, value), last = optimum.extrapolated(), optimum.expansion.curvature
+        curvature = last._replace(value=value, loglik=last.loglik + value - last.value)
+        return JointMode(self.joint._replace(theta=theta), curvature, optimum.converged)

@@ -1,4 +1,9 @@
-"""What the residuals of a fit say about the terms that it lacks, and about dependence between its rows."""
+"""What the residuals of a joint regression say about the terms that it lacks, and about dependence between rows.
+
+A term's score is the sum of its values times the residuals. `left_out_p_values` tests the covariates without a
+term by their scores (Rao's score test). `inflation_of` measures how much dependence within clusters adds to the
+variance of those scores, which the test and the search for terms both allow for.
+"""
 
 from typing import NamedTuple
 
@@ -7,160 +12,182 @@ from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.covariate_tree.joint.columns import LEVEL, LINE, Columns
-from lagwise.models.covariate_tree.joint.regression import Joint, LeafRows
+from lagwise.models.covariate_tree.joint.columns import LEVEL, TermColumns
+from lagwise.models.covariate_tree.joint.regression import JointLogit, LeafRows
 from lagwise.numerics.dependence import Clusters
 
-_FEWEST_EXPECTED = 5.0  # of a state in a context, for a normal approximation there
+_FEWEST_EXPECTED = 5.0  # of a state in a context: the usual rule for a normal approximation to a count
 _T_EXCESS = 5.0  # (t / z)^2 is about 1 + (z^2 + 1) / (2 df), here at z = 3
-_MOST_LEVELS = 4  # the commonest of a category stand for all
+_MOST_LEVELS = 4  # the commonest of a category stand for all, as each costs a pass over the rows
+_MOST_CELLS = 1e7  # of the table of scores by cluster, last state and next state
 
 
-class Inflation(NamedTuple):
+class ScoreInflation(NamedTuple):
     """Per covariate: how many times the variance of its score exceeds that under independent rows."""
 
-    pooled: FloatArray
-    by_context: FloatArray
+    pooled: FloatArray  # for a term that all contexts share
+    by_context: FloatArray  # for a context's own term
 
     @classmethod
-    def none(cls, n_covariates: int) -> "Inflation":
+    def none(cls, n_covariates: int) -> "ScoreInflation":
         return cls(np.ones(n_covariates), np.ones(n_covariates))
 
 
-def _ratio(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> tuple[float, float]:
-    """From (clusters, scores): their variance over that under independence, and its degrees of freedom.
+def _design_effect(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> tuple[float, float]:
+    """The variance of some scores over that under independence, and the degrees of freedom of that ratio.
 
-    Each cluster's share of the total is taken off first, so that a real effect does not count as dependence.
+    `sums` and `squares` are the (clusters, scores) totals of the scores and of their squares. Each cluster's share
+    of the total is taken off first, so that a real effect does not count as dependence. Unlike in `ClusteredSum`,
+    the shares differ from score to score, since a cluster may have no rows after some state.
     """
     total = squares.sum(axis=0) + 1e-300
     shares = squares / total
     concentration = (shares**2 / copies[:, None]).sum(axis=0)
     between = ((sums - shares * sums.sum(axis=0)) ** 2 / copies[:, None]).sum()
-    within, freedom = total @ (1 - concentration), total.sum() / (total @ concentration + 1e-300) - 1
-    return float(between / within) if within > 1e-9 else 1.0, max(float(freedom), 1.0)
+    within, df = total @ (1 - concentration), total.sum() / (total @ concentration + 1e-300) - 1
+    return float(between / within) if within > 1e-9 else 1.0, max(float(df), 1.0)
 
 
-def _allowance(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> float:
-    """The ratio, raised as a t quantile is above a normal one."""
-    ratio, freedom = _ratio(sums.reshape(len(copies), -1), squares.reshape(len(copies), -1), copies)
-    return max(ratio * (1 + _T_EXCESS / freedom), 1.0)
+def _cautious_design_effect(sums: FloatArray, squares: FloatArray, copies: FloatArray) -> float:
+    """The design effect, raised as a t quantile is above a normal one, and at least 1."""
+    ratio, df = _design_effect(sums.reshape(len(copies), -1), squares.reshape(len(copies), -1), copies)
+    return max(ratio * (1 + _T_EXCESS / df), 1.0)
 
 
-def _persistence(
-    values: FloatArray, weights: FloatArray, counted: FloatArray | float, clusters: Clusters
-) -> float:
-    """How far a column itself clusters; 1 within three standard errors of that."""
+def _is_clustered(
+    values: FloatArray, weights: FloatArray, square_weights: FloatArray, clusters: Clusters
+) -> bool:
+    """Whether a column's own design effect lies more than three standard errors above 1."""
     values = values - values @ weights / weights.sum()
     sums, squares = (
-        np.bincount(clusters.ids, terms * weights, len(clusters.copies))[:, None].astype(np.float64)
-        for terms in (values, values**2 * counted)
+        np.bincount(clusters.ids, terms, len(clusters.copies))[:, None].astype(np.float64)
+        for terms in (values * weights, values**2 * square_weights)
     )
-    ratio, freedom = _ratio(sums, squares, clusters.copies)
-    return ratio if ratio > 1 + 3 * np.sqrt(2 / freedom) else 1.0
+    ratio, df = _design_effect(sums, squares, clusters.copies)
+    return bool(ratio > 1 + 3 * np.sqrt(2 / df))
 
 
-def inflation_of(rows: LeafRows, joint: Joint, columns: Columns, clusters: Clusters) -> Inflation:
-    """Judged on each covariate's newest value, over all rows and apart for each last state.
+def _covariates_of(columns: TermColumns) -> list[int]:
+    return sorted(set(columns.covariate[1:].tolist()))
 
-    The scores of an idle covariate cluster only if it does so itself. The others need no allowance.
+
+def inflation_of(
+    rows: LeafRows, joint: JointLogit, columns: TermColumns, clusters: Clusters
+) -> ScoreInflation:
+    """Measure the inflation on each covariate's newest value, over all rows and apart for each last state.
+
+    The scores of a covariate without an effect cluster only if it does so itself, so the others are left at 1.
     """
-    design, n_states, n_clusters = rows.design, rows.data.n_states[0], len(clusters.copies)
-    counted = design.weights if rows.data.sampled else 1.0  # a copy is a row of its own; a sampled row is not
-    found, persistent = Inflation.none(len(rows.data.codings)), {}
-    for covariate in sorted(set(columns.covariate[1:].tolist())):
-        own = (columns.covariate == covariate) & ((columns.kind == LINE) | (columns.kind == LEVEL))
+    weights, n_states, n_clusters = rows.design.weights, rows.data.n_states[0], len(clusters.copies)
+    square_weights = (
+        weights**2 if rows.data.sampled else weights
+    )  # a copy is a row of its own; a sampled row is not
+    found, clustered = ScoreInflation.none(len(rows.data.codings)), {}
+    for covariate in _covariates_of(columns):
+        own = (columns.covariate == covariate) & columns.is_straight
         newest = np.flatnonzero(own & (columns.shift == columns.shift[own].min()))
         newest = newest[np.argsort(-columns.center[newest], kind="stable")[:_MOST_LEVELS]]
         matrix = columns.matrix(rows.data, rows.rows, newest)
-        if max(_persistence(values, design.weights, counted, clusters) for values in matrix) > 1:
-            persistent[covariate] = matrix
-    if not persistent:
+        if any(_is_clustered(values, weights, square_weights, clusters) for values in matrix):
+            clustered[covariate] = matrix
+    if not clustered:
         return found
-    residuals = np.zeros((len(design.y), n_states))
+
+    residuals = np.zeros((len(weights), n_states))
     for leaf, part in rows.chunks(n_states):
-        residuals[part] = joint.residuals(design, leaf, part)[1].T
-    sizes = (residuals**2).sum(axis=1) * design.weights
-    n_groups = n_states if n_clusters * n_states**2 <= 1e7 else 1
-    last = np.maximum(rows.data.pasts(rows.rows, [1])[:, 0], 0) % n_groups
-    cells, mass = clusters.ids * n_groups + last, np.bincount(last, sizes, n_groups) + 1e-300
-    members = sparse.csc_array(
-        (design.weights, cells, np.arange(len(cells) + 1)), (n_clusters * n_groups, len(cells))
+        residuals[part] = joint.residuals(rows.design, leaf, part)[1].T
+    variances = (residuals**2).sum(axis=1) * weights
+    n_groups = n_states if n_clusters * n_states**2 <= _MOST_CELLS else 1
+    group = np.maximum(rows.data.pasts(rows.rows, [1])[:, 0], 0) % n_groups  # by the last state
+    cells, group_variances = clusters.ids * n_groups + group, np.bincount(group, variances, n_groups) + 1e-300
+    add_up, add_up_squares = (
+        sparse.csc_array((one, cells, np.arange(len(cells) + 1)), (n_clusters * n_groups, len(cells)))
+        for one in (weights, square_weights)
     )
-    for covariate, matrix in persistent.items():
+    for covariate, matrix in clustered.items():
         sums, squares = np.empty((2, n_clusters, n_groups, len(matrix), n_states))
         for place, values in enumerate(matrix):
-            scores = (
-                residuals * (values - (np.bincount(last, sizes * values, n_groups) / mass)[last])[:, None]
-            )
-            sums[:, :, place] = (members @ scores).reshape(n_clusters, n_groups, -1)
-            squares[:, :, place] = (members @ (scores.T**2 * counted).T).reshape(n_clusters, n_groups, -1)
-        found.pooled[covariate] = _allowance(sums.sum(axis=1), squares.sum(axis=1), clusters.copies)
-        found.by_context[covariate] = max(_allowance(sums, squares, clusters.copies), found.pooled[covariate])
+            means = (
+                np.bincount(group, variances * values, n_groups) / group_variances
+            )  # the intercepts fit these
+            scores = residuals * (values - means[group])[:, None]
+            sums[:, :, place] = (add_up @ scores).reshape(n_clusters, n_groups, -1)
+            squares[:, :, place] = (add_up_squares @ scores**2).reshape(n_clusters, n_groups, -1)
+        pooled = _cautious_design_effect(sums.sum(axis=1), squares.sum(axis=1), clusters.copies)
+        found.pooled[covariate] = pooled
+        found.by_context[covariate] = max(_cautious_design_effect(sums, squares, clusters.copies), pooled)
     return found
 
 
-class Scores(NamedTuple):
-    """(leaves, columns, states): the score of a further term for each state against the rest."""
+class TermScores(NamedTuple):
+    """The score of a further term in each leaf, for each state against the rest."""
 
-    sums: FloatArray
-    variances: FloatArray
+    sums: FloatArray  # (leaves, columns, states)
+    variances: FloatArray  # the same, for independent rows and given the leaf's intercept
     expected: FloatArray  # (leaves, states): the variance of each state's count
 
     @classmethod
-    def of(cls, rows: LeafRows, joint: Joint, matrix: FloatArray, *, cautious: bool = False) -> "Scores":
-        """If `cautious`, no variance is below that seen, which a rare state at an extreme value inflates."""
-        design, n_states = rows.design, rows.data.n_states[0]
+    def of(
+        cls, rows: LeafRows, joint: JointLogit, matrix: FloatArray, *, cautious: bool = False
+    ) -> "TermScores":
+        """Score the (columns, rows) `matrix`.
+
+        If `cautious`, no variance is below that of the residuals, which a rare state at an extreme value inflates.
+        """
+        design, n_states, n_kinds = rows.design, rows.data.n_states[0], 2 if cautious else 1
         sums = np.zeros((len(rows.spans), len(matrix), n_states))
-        shape = (len(rows.spans), len(matrix), n_states * (1 + cautious))
-        first, second, mass = np.zeros(shape), np.zeros(shape), np.zeros((shape[0], 1, shape[2]))
+        # The last axis of these has the model's variances of the states, followed by the observed ones.
+        shape = (len(rows.spans), len(matrix), n_states * n_kinds)
+        first, second, totals = np.zeros(shape), np.zeros(shape), np.zeros((shape[0], 1, shape[2]))
         for leaf, part in rows.chunks(len(matrix) + n_states):
-            laws, residuals = joint.residuals(design, leaf, part)
-            spread = np.vstack([laws * (1 - laws), residuals**2]) if cautious else laws * (1 - laws)
-            spread *= design.weights[part]
-            values = matrix[:, part]
+            probabilities, residuals = joint.residuals(design, leaf, part)
+            by_row, values = probabilities * (1 - probabilities), matrix[:, part]
+            if cautious:
+                by_row = np.vstack([by_row, residuals**2])
+            by_row *= design.weights[part]
             sums[leaf] += values @ (residuals * design.weights[part]).T
-            first[leaf] += values @ spread.T
-            second[leaf] += values**2 @ spread.T
-            mass[leaf] += spread.sum(axis=1)
+            first[leaf] += values @ by_row.T
+            second[leaf] += values**2 @ by_row.T
+            totals[leaf] += by_row.sum(axis=1)
         model = slice(n_states)
-        mean = np.tile(first[..., model] / (mass[..., model] + 1e-300), 1 + cautious)
-        variances = second - 2 * mean * first + mean**2 * mass
+        mean = np.tile(first[..., model] / (totals[..., model] + 1e-300), n_kinds)
+        variances = second - 2 * mean * first + mean**2 * totals
         varies = variances[..., model] > 1e-8 * second[..., model]
         variances = np.maximum(variances[..., model], variances[..., -n_states:])
-        return cls(sums * varies, variances * varies, mass[:, 0, model])
+        return cls(sums * varies, variances * varies, totals[:, 0, model])
 
     def pooled(self) -> FloatArray:
-        """(columns, states): the squared z of a term that all leaves share."""
+        """Return the (columns, states) squared z of a term that all leaves share."""
         return self.sums.sum(axis=0) ** 2 / (self.variances.sum(axis=0) + 1e-9)
 
 
 def left_out_p_values(
-    rows: LeafRows, joint: Joint, columns: Columns, inflation: Inflation
+    rows: LeafRows, joint: JointLogit, columns: TermColumns, inflation: ScoreInflation
 ) -> tuple[FloatArray, IntArray]:
-    """For each covariate among the `columns`: the p-value of its strongest term, and that term's column.
+    """Return for each covariate the p-value of its strongest term among the `columns`, and that term's column.
 
     Terms are tried in all contexts together and in each apart, and Bonferroni's correction covers them all.
+    A covariate that cannot be tested has NaN and 0.
     """
     n_states, n_covariates = rows.data.n_states[0], len(rows.data.codings)
     p_values, strongest = np.full(n_covariates, np.nan), np.zeros(n_covariates, dtype=np.int64)
-    for covariate in sorted(set(columns.covariate[1:].tolist())):
+    for covariate in _covariates_of(columns):
         own = np.flatnonzero(columns.covariate[1:] == covariate) + 1
-        matrix = columns.matrix(rows.data, rows.rows, own)
-        scores = Scores.of(rows, joint, matrix, cautious=True)
+        scores = TermScores.of(rows, joint, columns.matrix(rows.data, rows.rows, own), cautious=True)
         if not scores.variances.any() or scores.expected.sum(axis=0).max() < _FEWEST_EXPECTED:
             continue
-        enough = scores.expected >= _FEWEST_EXPECTED
+        enough, pooled = scores.expected >= _FEWEST_EXPECTED, scores.pooled() / inflation.pooled[covariate]
         apart = (scores.sums**2 / (scores.variances + 1e-9) * enough[:, None, :]).max(axis=(0, 2))
-        squares = (
-            scores.pooled().max(axis=1) / inflation.pooled[covariate],
-            apart / inflation.by_context[covariate],
-        )
-        n_tests = np.array([n_states, max(enough.sum(), 2)]) * (0.5 if n_states == 2 else 1.0) * 2 * len(own)
-        corrected = (2 * ndtr(-np.sqrt(squares)) * n_tests[:, None]).min(axis=0)
+        squared_z = np.array([pooled.max(axis=1), apart / inflation.by_context[covariate]])
+        # The two ways of trying a term share the level equally. The tests of two states are one and the same.
+        n_tests = 2.0 * len(own) * np.array([n_states, max(enough.sum(), 2)])
+        if n_states == 2:
+            n_tests /= 2
+        corrected = (2 * ndtr(-np.sqrt(squared_z)) * n_tests[:, None]).min(axis=0)
         p_values[covariate], strongest[covariate] = min(corrected.min(), 1.0), own[corrected.argmin()]
         levels = (columns.kind[own] == LEVEL) & (columns.shift[own] == columns.shift[own].min())
         if levels.sum() > 2:  # small effects of many levels add up, in Pearson's statistic
-            pearson = ((1 - columns.center[own[levels]]) @ scores.pooled()[levels]).max()
-            together = chdtrc(levels.sum() - 1, pearson / inflation.pooled[covariate]) * n_states
+            pearson = ((1 - columns.center[own[levels]]) @ pooled[levels]).max()
+            together = chdtrc(levels.sum() - 1, pearson) * n_states
             p_values[covariate] = min(2 * min(together, corrected.min()), 1.0)
     return p_values, strongest

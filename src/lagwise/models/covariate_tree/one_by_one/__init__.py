@@ -1,1 +1,1 @@
-"""The default search: each term enters on its own, shared by all contexts or special to one."""
+"""The default search, in which each term enters on its own: shared by all contexts, or one context's own."""

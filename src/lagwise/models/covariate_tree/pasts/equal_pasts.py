@@ -1,4 +1,8 @@
-"""Group rows that share a past, so that a tree is walked once per past instead of once per row."""
+"""Group the rows that share a past, so that a tree is grown or walked once per past instead of once per row.
+
+`numerics.counting.group_patterns` does the like for any matrix of codes. Here the pasts are read straight from
+the series, which spares building a (rows, depth) matrix for every tree that is grown.
+"""
 
 from typing import NamedTuple
 
@@ -9,17 +13,18 @@ from lagwise.data.coding.coded import Coded
 from lagwise.numerics.jit import kernel
 
 _FEWEST_ROWS = 20_000  # below this, grouping saves less than its kernels take to load
-_SLOTS_PER_ROW = 4
+_PASTS_PER_ROW = 4  # with more possible pasts than this, few rows share one
 
 
 @kernel
 def _number_pasts(
-    y: CodeArray, rows: IntArray, before: IntArray, depth: int, radix: int, table: CodeArray,
+    y: CodeArray, rows: IntArray, before: IntArray, depth: int, n_states: int, table: CodeArray,
     groups: CodeArray, examples: IntArray,
 ) -> int:  # fmt: skip
-    """Number the pasts from 0 as they appear. `table` holds the number plus 1, by the past as a numeral.
+    """Number the pasts from 0 as they appear, fill `groups` and `examples`, and return how many there are.
 
-    A past ends at its first hole. The last bit of its numeral tells that from the start of a sequence.
+    A past is a numeral with the digits 1 to `n_states`, and `table` holds its number plus 1. It ends at its first
+    hole or at the start of its sequence, and a last binary digit tells which.
     """
     count = 0
     for at in range(len(rows)):
@@ -30,7 +35,7 @@ def _number_pasts(
                 key += 1
                 break
             key += (state + 1) * place
-            place *= radix
+            place *= n_states
         if not table[key]:
             examples[count] = rows[at]
             count += 1
@@ -40,13 +45,16 @@ def _number_pasts(
 
 
 @kernel
-def _deal(rows: IntArray, groups: CodeArray, places: IntArray, out: IntArray) -> None:
+def _counting_sort(rows: IntArray, groups: CodeArray, places: IntArray, out: IntArray) -> None:
+    """Write each group's rows to `out`, starting at the group's place."""
     for at in range(len(rows)):
         out[places[groups[at]]] = rows[at]
         places[groups[at]] += 1
 
 
 class EqualPasts(NamedTuple):
+    """Rows in groups that no tree of some depth can tell apart."""
+
     rows: IntArray
     examples: IntArray  # one row of each group
     groups: CodeArray | None  # of each row; None if each is a group of its own
@@ -54,27 +62,28 @@ class EqualPasts(NamedTuple):
     @classmethod
     def of(cls, data: Coded, rows: IntArray, depth: int) -> "EqualPasts":
         """What lies behind a hole makes no difference, as no context reaches there."""
-        radix = int(data.n_states[0])
-        slots = 2 * sum(radix**length for length in range(depth + 1))
-        if len(rows) < _FEWEST_ROWS or slots > _SLOTS_PER_ROW * len(rows):
+        n_states = int(data.n_states[0])
+        n_keys = 2 * sum(n_states**length for length in range(depth + 1))
+        if len(rows) < _FEWEST_ROWS or n_keys > _PASTS_PER_ROW * len(rows):
             return cls(rows, rows, None)
-        groups, examples = np.empty(len(rows), np.int32), np.empty(min(slots, len(rows)), np.int64)
-        table = np.zeros(slots, np.int32)
-        count = _number_pasts(data.y, rows, data.steps_before(rows), depth, radix, table, groups, examples)
+        groups, examples = np.empty(len(rows), np.int32), np.empty(min(n_keys, len(rows)), np.int64)
+        table = np.zeros(n_keys, np.int32)
+        count = _number_pasts(data.y, rows, data.steps_before(rows), depth, n_states, table, groups, examples)
         return cls(rows, examples[:count], groups)
 
     def weights(self, data: Coded) -> FloatArray:
+        """Return the total weight of each group."""
         if self.groups is None:
             return data.weights_of(self.rows)
         each = data.weights_of(self.rows) if data.is_weighted else None
         return np.bincount(self.groups, each).astype(np.float64)
 
     def sorted(self, order: IntArray) -> tuple[IntArray, IntArray]:
-        """The rows with their groups in that order, and where each group starts and ends among them."""
+        """Return the rows with their groups in that order, and the edges of the groups among them."""
         if self.groups is None:
             return self.rows[order], np.arange(len(order) + 1)
         edges = offsets_of(np.bincount(self.groups)[order])
         places, rows = np.empty_like(order), np.empty_like(self.rows)
         places[order] = edges[:-1]
-        _deal(self.rows, self.groups, places, rows)
+        _counting_sort(self.rows, self.groups, places, rows)
         return rows, edges

@@ -1,4 +1,4 @@
-"""Grow the largest tree that the data support (step 1 of the beta-context algorithm).
+"""Grow the maximal tree: the largest that the data support (step 1 of the paper's beta-context algorithm).
 
 Rows are sorted by their past as the tree grows, so that each node owns one contiguous range of them.
 Children are placed largest first, and those too small to stand alone form one pool after them. Last come two
@@ -16,118 +16,120 @@ from lagwise.data.limits import check_memory
 from lagwise.models.covariate_tree.pasts.equal_pasts import EqualPasts
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.jit import lean_kernel
+from lagwise.numerics.logit_ranges.likelihood import Records, record_type
 
-_PARENT, _DEPTH, _START, _STOP, _POOLED = range(5)
+_NODE = record_type(parent=int, depth=int, start=int, stop=int, weight=float, is_final=bool)
+# A node's rows fall into buckets by the next older state: 0 at the start of a sequence, then one for each state,
+# and last one for a hole.
+_BUCKET = record_type(weight=float, size=int, place=int)
 
 
-class Grown(NamedTuple):
+class GrownTree(NamedTuple):
+    """The maximal tree, with its rows."""
+
     tree: Tree
     spans: IntArray  # (nodes, 2): each node's range of `rows`
-    weight: FloatArray
+    weight: FloatArray  # of each node's rows
     rows: IntArray
-
-
-class _Pasts(NamedTuple):
-    y: CodeArray
-    rows: IntArray
-    before: IntArray
-    weights: FloatArray
-
-
-class _Tables(NamedTuple):
-    order: IntArray
-    nodes: IntArray
-    weight: FloatArray
-    children: IntArray
-    # The rest is scratch space: two by row, and three by slot.
-    slots: IntArray
-    sorted_part: IntArray
-    place: IntArray
-    ranking: IntArray
-    mass: FloatArray
 
 
 @lean_kernel
-def _grow(pasts: _Pasts, least: FloatArray, groups_needed: int, tables: _Tables) -> int:
-    """Sort `order` and fill the tables, breadth first. Returns the nodes made, or -1 if they do not fit."""
-    y, rows, before, weights = pasts
-    order, nodes, weight, children, slots, sorted_part, place, ranking, mass = tables
-    n_slots = len(mass)
-    hole = n_slots - 1  # slot 0 is for the start of a sequence
-    node, count = -1, 1
-    while node + 1 < count:
-        node += 1
-        lag, start, stop = nodes[node, _DEPTH] + 1, nodes[node, _START], nodes[node, _STOP]
-        if lag >= len(least) or nodes[node, _POOLED] or weight[node] < least[lag]:
+def _grow(
+    y: CodeArray, rows: IntArray, before: IntArray, weights: FloatArray, least: FloatArray, n_needed: int,
+    order: IntArray, nodes: Records, children: IntArray, buckets: Records, ranking: IntArray,
+    bucket_of: IntArray, resorted: IntArray,
+) -> int:  # fmt: skip
+    """Sort `order` and fill `nodes` and their (nodes, buckets) `children`, breadth first, from the root.
+
+    The arguments after those are scratch. Returns the number of nodes, or -1 if they do not fit.
+    """
+    hole, index, count = len(buckets) - 1, -1, 1
+    while index + 1 < count:
+        index += 1
+        node = nodes[index]
+        lag = node.depth + 1
+        if lag >= len(least) or node.is_final or node.weight < least[lag]:
             continue
-        for slot in range(n_slots):
-            mass[slot], place[slot] = 0.0, 0
-        for at in range(start, stop):
-            row = order[at]
-            slot = 0
+        for which in range(hole + 1):
+            buckets[which].weight, buckets[which].size = 0.0, 0
+        for at in range(node.start, node.stop):
+            row, which = order[at], 0
             if before[row] >= lag:
-                slot = y[rows[row] - lag] + 1 if y[rows[row] - lag] >= 0 else hole
-            slots[at] = slot
-            mass[slot] += weights[row]
-            place[slot] += 1
-        n_large, pool = 0, 0.0
-        for slot in range(1, hole):  # an insertion sort, as alphabets are small here
-            at = slot - 1
-            while at and mass[ranking[at - 1]] < mass[slot]:
+                state = y[rows[row] - lag]
+                which = state + 1 if state >= 0 else hole
+            bucket_of[at], bucket = which, buckets[which]
+            bucket.weight += weights[row]
+            bucket.size += 1
+
+        # Rank the states' buckets by an insertion sort, as alphabets are small here.
+        enough, n_large, pooled = least[lag], 0, 0.0
+        for which in range(1, hole):
+            at, weight = which - 1, buckets[which].weight
+            while at and buckets[ranking[at - 1]].weight < weight:
                 ranking[at] = ranking[at - 1]
                 at -= 1
-            ranking[at] = slot
-            n_large += mass[slot] >= least[lag]
-            pool += mass[slot] * (mass[slot] < least[lag])
+            ranking[at] = which
+            if weight >= enough:
+                n_large += 1
+            else:
+                pooled += weight
         ranking[hole - 1], ranking[hole] = 0, hole
-        if n_large == 0 or n_large + int(pool >= least[lag]) + int(mass[0] >= least[lag]) < groups_needed:
+        if n_large == 0 or n_large + (pooled >= enough) + (buckets[0].weight >= enough) < n_needed:
             continue
         if count + n_large + 3 > len(nodes):
             return -1
-        position, first_child = start, count
-        for rank in range(n_slots):
-            slot = ranking[rank]
-            size = place[slot]
-            place[slot] = position
-            if size:
-                child = first_child + min(rank, n_large) if 0 < slot < hole else count
-                if child == count:
-                    nodes[child, _PARENT], nodes[child, _DEPTH], nodes[child, _START] = node, lag, position
-                    nodes[child, _POOLED] = rank >= n_large
+
+        position, first_child = node.start, count
+        for rank in range(hole + 1):
+            which = ranking[rank]
+            bucket = buckets[which]
+            bucket.place = position
+            if bucket.size:
+                number = first_child + min(rank, n_large) if 0 < which < hole else count
+                child = nodes[number]
+                if number == count:
+                    child.parent, child.depth, child.start, child.is_final = (
+                        index,
+                        lag,
+                        position,
+                        rank >= n_large,
+                    )
                     count += 1
-                position += size
-                nodes[child, _STOP] = position
-                weight[child] += mass[slot]
-                children[node, slot] = child
-        for at in range(start, stop):
-            sorted_part[place[slots[at]]] = order[at]
-            place[slots[at]] += 1
-        for at in range(start, stop):
-            order[at] = sorted_part[at]
+                position += bucket.size
+                child.stop = position
+                child.weight += bucket.weight
+                children[index, which] = number
+        for at in range(node.start, node.stop):
+            bucket = buckets[bucket_of[at]]
+            resorted[bucket.place] = order[at]
+            bucket.place += 1
+        for at in range(node.start, node.stop):
+            order[at] = resorted[at]
     return count
 
 
-def grow(data: Coded, rows: IntArray, least: FloatArray, groups_needed: int) -> Grown:
-    """Split while a child of depth k has a weight of at least `least[k]`, down to depth `len(least)` - 1.
+def grow_maximal_tree(data: Coded, rows: IntArray, least: FloatArray, n_needed: int = 1) -> GrownTree:
+    """Split nodes down to the depth `len(least)` - 1. A child of depth k needs a weight of `least[k]`.
 
-    A split also needs `groups_needed` children of that size, among which the pool counts as one.
+    A split needs `n_needed` children of that weight, among which the pool of the smaller ones counts as one.
     """
     n_states, pasts = data.n_states[0], EqualPasts.of(data, rows, len(least) - 1)
     rows, weights, before = pasts.examples, pasts.weights(data), data.steps_before(pasts.examples)
-    capacity, count = 64 if len(rows) < 2000 else 512, -1
-    by_row, by_slot = np.empty((2, len(rows)), np.int64), np.empty((2, n_states + 2), np.int64)
-    scratch = by_row[0], by_row[1], by_slot[0], by_slot[1], np.empty(n_states + 2)
-    while count < 0:
+    buckets, ranking = np.empty(n_states + 2, _BUCKET), np.empty(n_states + 2, np.int64)
+    scratch = buckets, ranking, np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
+    capacity = 512 if len(rows) < 2000 else 4096
+    while True:
+        check_memory(8.0 * capacity * (n_states + 8), "Growing the tree", "Lower max_depth.")
+        nodes, children = np.zeros(capacity, _NODE), np.zeros((capacity, n_states + 2), dtype=np.int64)
+        nodes[0], order = (-1, 0, 0, len(rows), weights.sum(), False), np.arange(len(rows))
+        count = _grow(data.y, rows, before, weights, least, n_needed, order, nodes, children, *scratch)
+        if count >= 0:
+            break
         capacity *= 8
-        check_memory(8.0 * capacity * (n_states + 7), "Growing the tree", "Lower max_depth.")
-        nodes, weight = np.zeros((capacity, 5), dtype=np.int64), np.zeros(capacity)
-        children, order = np.zeros((capacity, n_states + 2), dtype=np.int64), np.arange(len(rows))
-        nodes[0], weight[0] = (-1, 0, 0, len(rows), 0), weights.sum()
-        tables = _Tables(order, nodes, weight, children, *scratch)
-        count = _grow(_Pasts(data.y, rows, before, weights), least, groups_needed, tables)
-    children = children[:count, :-1]
-    keys = np.flatnonzero(children)  # the flat index of (node, slot) is its edge key
-    parent, depth = nodes[:count, _PARENT].copy(), nodes[:count, _DEPTH].copy()
-    tree = Tree(n_states, parent, depth, keys, children.ravel()[keys])
+    nodes, children = nodes[:count], children[:count, :-1]
+    keys = np.flatnonzero(children)  # the flat index of (node, bucket) is the edge's key
+    tree = Tree(n_states, nodes["parent"].copy(), nodes["depth"].copy(), keys, children.ravel()[keys])
     rows, edges = pasts.sorted(order)
-    return Grown(tree, edges[nodes[:count, _START : _STOP + 1]], weight[:count], rows)
+    return GrownTree(
+        tree, edges[np.column_stack([nodes["start"], nodes["stop"]])], nodes["weight"].copy(), rows
+    )

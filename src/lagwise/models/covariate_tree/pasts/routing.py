@@ -1,6 +1,10 @@
-"""Where a row goes in a tree whose past may run out, at the start of a sequence or at a hole."""
+"""Where a row goes in a tree when its past runs out, at the start of a sequence or at a hole.
 
-from collections.abc import Callable, Iterator
+`growth` gives such rows leaves of their own. A row at the start of a sequence is predicted from its leaf. A row
+just after a hole is predicted by summing over the states that the hole may have had.
+"""
+
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -9,60 +13,28 @@ from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.shared.trees.shape import Tree
 
-BRIDGED_STEPS = 3
-"""The longest run of holes that a prediction sums over."""
-
-_START = -2
-_BRIDGED_CELLS = 1 << 21
-
-Predict = Callable[[Coded, IntArray], FloatArray]
+_BRIDGED_HOLES = 3  # the longest run of holes that a prediction sums over; each costs a prediction per state
+_BATCH_CELLS = 1 << 21
 
 
 def runs_out(tree: Tree) -> BoolArray:
-    """The nodes for rows whose past runs out. They are no contexts."""
-    short = np.arange(len(tree)) > 0
-    short[tree.targets[tree.symbols != HOLE]] = False
-    return short
+    """Mark the nodes for rows whose past runs out. They are not contexts."""
+    marks = np.arange(len(tree)) > 0
+    marks[tree.targets[tree.symbols != HOLE]] = False
+    return marks
 
 
 def at_holes(tree: Tree) -> BoolArray:
-    """Of those, the nodes for rows whose past reaches a hole."""
-    edgeless = np.arange(len(tree)) > 0
-    edgeless[tree.targets] = False
-    return edgeless
-
-
-def descend(tree: Tree, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, IntArray]]:
-    """As `Tree.descend`, but only the start of a sequence takes the edge of HOLE. A hole stops the row."""
-    active, nodes, lag = np.arange(len(rows)), np.zeros(len(rows), dtype=np.int64), 0
-    while len(active):
-        yield active, nodes
-        lag += 1
-        states = data.pasts(rows[active], [lag], outside=_START)[:, 0]
-        nodes = np.where(states == HOLE, -1, tree.child(nodes, np.maximum(states, HOLE)))
-        active, nodes = active[nodes >= 0], nodes[nodes >= 0]
-
-
-def steps_of(tree: Tree) -> IntArray:
-    """`descend` as a table: each node's child, or -1, by the state plus 2. A further last line stays at -1."""
-    steps = np.full((len(tree) + 1, tree.n_states + 2), -1)
-    symbols = tree.symbols
-    steps[tree.parent[tree.targets], np.where(symbols == HOLE, _START, symbols) - _START] = tree.targets
-    return steps
-
-
-def paths_of(steps: IntArray, depth: int, data: Coded, rows: IntArray) -> IntArray:
-    """(depth + 1, rows): the node that each row reaches at each depth, or -1, by the table of `steps_of`."""
-    paths = np.zeros((depth + 1, len(rows)), dtype=np.int64)
-    for lag, symbols in enumerate(data.pasts(rows, range(1, depth + 1), outside=_START).T - _START):
-        paths[lag + 1] = steps.take(paths[lag] * steps.shape[1] + symbols)
-    return paths
+    """Mark those of them that are for rows whose past reaches a hole. No edge leads to these."""
+    marks = np.arange(len(tree)) > 0
+    marks[tree.targets] = False
+    return marks
 
 
 def fitted_nodes(tree: Tree, data: Coded, rows: IntArray) -> IntArray:
-    """The deepest node in whose fit each row takes part."""
+    """Return the deepest node in whose fit each row takes part."""
     nodes = np.zeros(len(rows), dtype=np.int64)
-    for active, reached in descend(tree, data, rows):
+    for active, reached in tree.descend(data, rows, stop_at_holes=True):
         nodes[active] = reached
     after_hole, holes = np.arange(len(tree)), np.flatnonzero(at_holes(tree))
     after_hole[tree.parent[holes]] = holes
@@ -71,8 +43,11 @@ def fitted_nodes(tree: Tree, data: Coded, rows: IntArray) -> IntArray:
     return np.where(stopped, after_hole[nodes], nodes)
 
 
-def _with_last_state(data: Coded, rows: IntArray, memory: int) -> tuple[Coded, IntArray]:
-    """A copy of each row's recent past for every state that the row before it may have had."""
+def _with_each_last_state(data: Coded, rows: IntArray, memory: int) -> tuple[Coded, IntArray]:
+    """Copy each row's recent past once for every state that the row before it may have had.
+
+    Returns the copies as sequences, and the last row of each.
+    """
     n_states = data.n_states[0]
     lengths = np.repeat(np.minimum(data.steps_before(rows), memory) + 1, n_states)
     offsets = np.append(0, lengths.cumsum())
@@ -84,18 +59,27 @@ def _with_last_state(data: Coded, rows: IntArray, memory: int) -> tuple[Coded, I
     return replace(data, codes=codes, offsets=offsets, values=values, weights=None, repeats=None), ends
 
 
-def across_holes(
-    predict: Predict, memory: int, data: Coded, rows: IntArray, steps: int = BRIDGED_STEPS
+def predict_across_holes(
+    predict: Callable[[Coded, IntArray], FloatArray],
+    memory: int,
+    data: Coded,
+    rows: IntArray,
+    n_holes: int = _BRIDGED_HOLES,
 ) -> FloatArray:
-    """`predict`, but where the last state is missing, summed over what it may have been."""
-    laws, n_states = predict(data, rows), data.n_states[0]
+    """Return `predict`'s (rows, states) probabilities, summed over the last state where that is missing.
+
+    The missing state is weighted by its own prediction, which may in turn sum over up to `n_holes` - 1 holes.
+    """
+    probabilities, n_states = predict(data, rows), data.n_states[0]
     holed = np.flatnonzero(data.y.take(rows - 1, mode="clip") == HOLE)
     holed = holed[data.steps_before(rows[holed]) > 1]  # a forecast's short window must not pass for a start
-    if not (steps and memory and len(holed)):
-        return laws
-    size = max(1, _BRIDGED_CELLS // (n_states * (n_states + (memory + 1) * (len(data.values) + 1))))
+    if not (n_holes and memory and len(holed)):
+        return probabilities
+    size = max(1, _BATCH_CELLS // (n_states * (n_states + (memory + 1) * (len(data.values) + 1))))
     for batch in np.split(holed, range(size, len(holed), size)):
-        last = across_holes(predict, memory, data, rows[batch] - 1, steps - 1)
-        given = predict(*_with_last_state(data, rows[batch], memory))
-        laws[batch] = np.einsum("rs,rst->rt", last, given.reshape(len(batch), n_states, n_states))
-    return laws
+        last = predict_across_holes(predict, memory, data, rows[batch] - 1, n_holes - 1)
+        given_last = predict(*_with_each_last_state(data, rows[batch], memory))
+        probabilities[batch] = np.einsum(
+            "rs,rst->rt", last, given_last.reshape(len(batch), n_states, n_states)
+        )
+    return probabilities

@@ -27,7 +27,7 @@ class Subtree(NamedTuple):
     leaves: BoolArray
 
 
-class Posterior(NamedTuple):
+class SubtreePosterior(NamedTuple):
     """A distribution over subtrees, in which each has a probability proportional to exp(score)."""
 
     log_total: float  # of exp(score) over all subtrees
@@ -78,7 +78,12 @@ def best_subtree(parent: IntArray, stop: FloatArray, split: FloatArray) -> Subtr
     return Subtree(float(total[0]), kept, kept & ~splits)
 
 
-def sum_over_subtrees(parent: IntArray, stop: FloatArray, split: FloatArray) -> Posterior:
+def sum_over_subtrees(parent: IntArray, stop: FloatArray, split: FloatArray) -> SubtreePosterior:
     """Return the exact posterior over subtrees, where the scores are the log of prior times evidence."""
     if_split, total = _subtree_scores(parent, stop, split, summed=True)
-    return Posterior(float(total[0]), np.exp(stop - total), reach_of(parent, np.exp(if_split - total)))
+    return SubtreePosterior(float(total[0]), np.exp(stop - total), reach_of(parent, np.exp(if_split - total)))
+
+
+def log_total_of(parent: IntArray, stop: FloatArray, split: FloatArray) -> float:
+    """Return the `log_total` of that posterior alone, which is quicker."""
+    return float(_subtree_scores(parent, stop, split, summed=True)[1][0])

@@ -1,0 +1,1 @@
+"""The paper's model, in which a context takes all the covariates of one lag together, as a block."""
