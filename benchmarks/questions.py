@@ -45,6 +45,12 @@ def groups_seconds():
     return warm_seconds(lambda: lw.compare_groups(data, "Achiever", n_permutations=1_000))
 
 
+def occupancy_seconds():
+    data = lw.Sequences(mixed_panel(1_000))
+    model = lw.MarkovChain(1).fit(data)
+    return warm_seconds(lambda: lw.occupancy(model, data, range(1, 25)))
+
+
 def against_bct():
     y = pd.read_csv(SHARED_DATA / "three_changes.csv")["state"].to_numpy()
     seconds = warm_seconds(lambda: lw.change_points(y, max_depth=5))

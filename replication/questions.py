@@ -90,7 +90,7 @@ def changes(runs):
     )
     print("\n| Four years of days | The season found | Changes: none | One | More |\n|---|--:|--:|--:|--:|")
     for name, (amplitude, jump) in SEASONAL.items():
-        results = [_seasonal_changes(rng, amplitude, jump) for rng in seeds(max(runs // 2, 1))]
+        results = [_seasonal_changes(rng, amplitude, jump) for rng in seeds(max(runs // 4, 1))]
         counts = np.bincount([min(len(result.points), 2) for result in results], minlength=3) / len(results)
         shares = [np.mean([bool(result.seasons) for result in results]), *counts]
         print(f"| {name} | {' | '.join(f'{share:.0%}' for share in shares)} |", flush=True)

@@ -52,6 +52,12 @@ def test_a_chains_intervals_widen_where_people_differ():
     assert row["upper"] - row["lower"] == pytest.approx(expected["upper"] - expected["lower"], rel=0.12)
 
 
+def test_a_move_that_never_occurred_is_uncertain_too():
+    row = lw.occupancy(lw.MarkovChain(1).fit(list("aabbcc") * 10), ["a"], 1, n_draws=200).loc[(1, "c")]
+    assert row["upper"] > 3 * row["probability"] > 0
+    assert lw.occupancy(lw.MarkovChain(0).fit(list("ab") * 20), ["a"], 1, n_draws=20)["upper"].min() > 0.55
+
+
 def test_without_a_covariance_or_data_the_limits_are_missing_and_a_warning_says_why():
     model = lw.ContextTree(max_depth=1).fit(chain(300))
     with pytest.warns(lw.LagwiseWarning, match="data="):

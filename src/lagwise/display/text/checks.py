@@ -218,7 +218,11 @@ def _applicable_verdicts(tables: CheckTables) -> Iterator[Verdict]:
     if len(tables.shares):
         subject = "The shares of the states"
         yield _subgroup_verdict(
-            "shares", tables.shares, subject, f"{subject} are off", f"{subject} are as predicted"
+            "shares",
+            tables.shares,
+            subject,
+            f"{subject} are off",
+            "No clear error shows in the shares of the states",
         )
 
 

@@ -13,13 +13,31 @@ from lagwise.models.shared.chains.counts import grow
 from lagwise.models.shared.chains.fitted import Chain
 from lagwise.models.shared.chains.smoothing import SmoothedTree
 from lagwise.models.shared.chains.tables import design_factors
+from lagwise.numerics.counting import group_patterns
+from lagwise.numerics.windows import Windows
 
+_MOST_CELLS = (
+    20_000  # pasts times states; in a larger table only the moves that occurred are drawn, to save time
+)
 _USUAL_LEVEL = 0.95  # at which the design effects allow for having few clusters
+
+
+def _with_unseen_moves(chain: Chain) -> Windows:
+    """Add the moves that never followed a past, at the counts that smoothing gives them, so that they vary too."""
+    windows, tree = chain.windows, chain.tree
+    pasts, places, totals = group_patterns(windows.pasts, windows.weights)
+    if len(pasts) * tree.n_states > _MOST_CELLS:
+        return windows
+    expected = totals[:, None] * chain.smoothed.probabilities(chain.smoothed.locate(pasts))
+    expected[places, windows.states] = 0
+    unseen, states = np.nonzero(expected)
+    added = Windows(pasts[unseen], states.astype(np.int32), expected[unseen, states])
+    return Windows(*map(np.concatenate, zip(windows, added, strict=True)))
 
 
 def drawn_chains(chain: Chain, reported: Chain, n: int, generator: np.random.Generator) -> Iterator[Chain]:
     """Yield `n` draws of `chain`. The design effects are those of `reported`, which has the same or fewer lags."""
-    windows = chain.windows
+    windows = _with_unseen_moves(chain)
     nodes = reported.smoothed.locate(windows.pasts[:, : len(reported.lags)])
     is_whole = np.isin(nodes, reported.tree.whole_pasts())
     effects = np.ones(len(nodes))
