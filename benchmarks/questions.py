@@ -104,6 +104,7 @@ def rows():
     )
     chain = lw.MarkovChain(2).fit(holed)
     yield Row("`impute`, order 2, 1,000,000 rows, 10% missing", warm_seconds(lambda: lw.impute(chain, holed)))
+    yield Row("`occupancy`, a chain of 5 states, 24 steps, 1,000 draws", occupancy_seconds())
     if SHARED_DATA.exists():
         yield Row("`compare_groups`, `regulation.csv`, 1,000 permutations", *in_fresh_process(groups_seconds))
         yield against_bct()
