@@ -9,6 +9,7 @@ from .errors import LagwiseWarning as LagwiseWarning
 from .models.additive.estimator import AdditiveChain as AdditiveChain
 from .models.context_tree.estimator import ContextTree as ContextTree
 from .models.covariate_tree.estimator import CovariateContextTree as CovariateContextTree
+from .models.hidden_chain.estimator import HiddenMarkovChain as HiddenMarkovChain
 from .models.lag_classifier.estimator import LagClassifier as LagClassifier
 from .models.markov_chain.estimator import MarkovChain as MarkovChain
 from .models.mtd.estimator import MTD as MTD

@@ -50,6 +50,7 @@ def estimators():
         "multivariate-probit": lw.MultivariateMarkovChain(link="probit"),
         "additive": lw.AdditiveChain(2, period=7),
         "boosting": lw.LagClassifier(2, "boosting"),
+        "hidden": lw.HiddenMarkovChain(2, order=1, n_starts=2),
         "mixture": lw.ChainMixture(),
         "stack": lw.AutoChain(["tree", "mtd"], max_lag=2),
         "stack-several": lw.AutoChain(["chain"], max_lag=1),

@@ -2,7 +2,7 @@
 
 `forecast` takes the first of three methods that applies:
 
-- A formula of the family's own, as the MTD model has.
+- A formula of the family's own, as the MTD model has. A hidden chain takes the coming rows as holes.
 - Where few pasts can occur, they are listed once as the states of a finite chain, and the forecast is a product of
   sparse matrices (`paths.graph`).
 - Otherwise the possible pasts are followed step by step with their probabilities, which is exact too. Once they
@@ -28,6 +28,17 @@ DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 
 # hospital log, this many balanced paths forecast at least as accurately as 20,000 independent ones.
 _DEFAULT_PATHS_WITH_SUMMARIES = 2_000
 _FEW_STARTS = 10  # up to this many, each start gets the whole budget of paths
+
+
+def _as_holes(walk: Walk, steps: int) -> Forecast:
+    """Take the coming rows as holes, which is exact for a family that sums over them, however many they are."""
+    pasts, by_step = walk.starts, []
+    holes = np.full(pasts.windows.shape[:2], HOLE, dtype=np.int32)
+    for step in range(steps):
+        by_step.append(walk.probabilities(pasts, step))
+        pasts = walk.following(pasts, step, np.arange(pasts.size), holes)
+    probabilities = np.stack(by_step, axis=1)
+    return Forecast(probabilities, np.zeros(probabilities.shape))
 
 
 def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
@@ -98,6 +109,8 @@ def forecast(walk: Walk, steps: int, n_paths: int | None, generator: np.random.G
     """Return the (starts, steps, states) probabilities and their errors, by the cheapest method that applies."""
     most_drawn = n_paths or (_DEFAULT_PATHS_WITH_SUMMARIES if walk.has_summaries else DEFAULT_PATHS)
     n_paths = n_paths or DEFAULT_PATHS
+    if walk.model.sums_over_holes and not walk.model.rules and not walk.ends:
+        return _as_holes(walk, steps)
     # A formula is applied start by start, whereas one chain serves all the starts of a panel.
     exact_methods = (_by_formula, _by_graph) if walk.starts.size <= _FEW_STARTS else (_by_graph, _by_formula)
     for method in exact_methods:

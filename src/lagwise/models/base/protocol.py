@@ -95,6 +95,16 @@ class FittedModel:
         """Whether first rows are predicted from the first states of a panel, and not by the family."""
         return self._model._first_states is not None and not self._model._predicts_first_rows
 
+    @property
+    def sums_over_holes(self) -> bool:
+        """Whether its prediction after holes is the exact mean over the missing states, the rules aside."""
+        return self._model._sums_over_holes
+
+    @property
+    def links_series(self) -> bool:
+        """Whether it has several series that depend on each other within a row, even given the past."""
+        return self._model._links_series and len(self.schema.series) > 1
+
     # From the user's data to codes, and back.
 
     def read(self, data: Any, covariates: Any = None, *, finished: bool = False) -> Contents:
@@ -183,6 +193,12 @@ class FittedModel:
     ) -> FloatArray:
         """Predict as `probabilities` does, but with no leak, so that a path never breaks a rule."""
         return self.overlaid(self.family_probabilities(data, rows, summaries), data, rows)
+
+    def path_probabilities_in_turn(
+        self, data: Coded, rows: IntArray, summaries: FloatArray | None
+    ) -> FloatArray:
+        """As `path_probabilities`, but each series also given the earlier series of its row, if `links_series`."""
+        return self.overlaid(self._model._predict_in_turn(data, rows, summaries), data, rows)
 
     def running_summaries(self, data: Coded, rows: IntArray) -> FloatArray | None:
         """Return the (rows, `summary_width`) summary of all before each row, or None if the model has none."""

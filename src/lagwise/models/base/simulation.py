@@ -64,6 +64,21 @@ def _draw_in_blocks(model: FittedModel, data: Coded, rows: IntArray, generator: 
             cursors, last_due = cursors[:1], rows[-1:]  # the first block draws all the rest
 
 
+def _draw_rows(
+    model: FittedModel, data: Coded, rows: IntArray, summaries: FloatArray | None, uniforms: FloatArray
+) -> CodeArray:
+    """Draw the states of `rows` into `data.codes`, and return them. Linked series are drawn one after another."""
+    if not model.links_series:
+        data.codes[:, rows] = _states_from(
+            model.path_probabilities(data, rows, summaries), data.n_states, uniforms
+        )
+        return data.codes[:, rows]
+    for series in range(len(data.codes)):
+        probabilities = model.split(model.path_probabilities_in_turn(data, rows, summaries))[series]
+        data.codes[series, rows] = quantile_states(probabilities, uniforms[:, series])
+    return data.codes[:, rows]
+
+
 def _draw_side_by_side(
     model: FittedModel,
     data: Coded,
@@ -75,10 +90,7 @@ def _draw_side_by_side(
     """Draw the rows from each start to its stop. `uniforms` has one row for each of those rows, in their order."""
     rows, places = starts, offsets_of(stops - starts)[:-1]
     while len(rows):
-        states = _states_from(
-            model.path_probabilities(data, rows, summaries), data.n_states, uniforms[places]
-        )
-        data.codes[:, rows] = states
+        states = _draw_rows(model, data, rows, summaries, uniforms[places])
         summaries = None if summaries is None else model.update_summaries(data, rows, summaries)
         rows, places = rows + 1, places + 1
         going = rows < stops

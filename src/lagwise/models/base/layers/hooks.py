@@ -49,6 +49,12 @@ class Hooks(BaseEstimator, ABC):
     _multivariate: ClassVar[bool] = False  # whether it models several series together
     _tests_lookalikes: bool = False  # whether its lags are already judged given seasons, drift and the like
     _predicts_first_rows: bool = False  # whether `_predict` models the first row of a sequence itself
+    _sums_over_holes: bool = (
+        False  # whether its prediction after a hole is the exact mean over the missing states
+    )
+    _links_series: bool = (
+        False  # whether its series depend on each other within a row; see `_predict_in_turn`
+    )
 
     # The base classes set these.
     _schema: Schema  # how labels and covariates are coded
@@ -176,6 +182,12 @@ class Hooks(BaseEstimator, ABC):
     def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
         """Return the summaries for the rows after `rows`, once `data` holds the state, or the hole, at each."""
         return summaries
+
+    def _predict_in_turn(
+        self, data: Coded, rows: IntArray, summaries: FloatArray | None = None
+    ) -> FloatArray:
+        """Predict each series given the past and the row's states of the series before it, if `_links_series`."""
+        raise NotImplementedError
 
     # Shortcuts, which change no result.
 

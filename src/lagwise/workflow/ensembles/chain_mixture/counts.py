@@ -8,50 +8,16 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
-from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.paths.distinct import distinct_rows
 from lagwise.numerics.counting import group_patterns
-from lagwise.workflow.ensembles.chain_mixture.membership import design_of_sequences
 
 TINY_COUNT = 1e-250
 """Added to counts so that their logarithms are finite."""
 
 _DENSE_SHARE = 0.1  # of cells that are not zero, above which dense products are the quicker
-
-
-def distinct_sequences(data: Coded) -> tuple[Coded, IntArray]:
-    """Merge sequences with the same states and static covariates into one with a count weight.
-
-    Returns the distinct sequences, and which of them each sequence is. A panel of short sequences has few
-    distinct ones. Sampling weights cannot be added up, so such data are returned as they are.
-    """
-    lengths = np.diff(data.offsets)
-    if data.sampled or len(lengths) == 1:
-        return data, np.arange(len(lengths))
-    steps = np.arange(data.n_rows) - np.repeat(data.offsets[:-1], lengths)
-    hashes = pd.util.hash_array(steps * (data.n_states[0] + 1) + data.y + 2)
-    if data.repeats is not None:
-        hashes = pd.util.hash_array(hashes + data.repeats.view(np.uint64))
-    # Two different sequences share a sum of hashes with probability 2^-64.
-    sums = np.diff(np.append(np.uint64(0), hashes.cumsum())[data.offsets])
-    firsts, kinds = distinct_rows(sums, design_of_sequences(data))
-    if len(firsts) == len(kinds):
-        return data, kinds
-    rows = joined_ranges(data.offsets[firsts], data.offsets[firsts + 1])
-    merged = replace(
-        data,
-        codes=data.codes.take(rows, axis=1),
-        offsets=offsets_of(lengths[firsts]),
-        weights=np.bincount(kinds, data.weights).astype(np.float64),
-        values=data.values.take(rows, axis=1),
-        repeats=None if data.repeats is None else data.repeats[rows],
-        clock=None,
-    )
-    return merged, kinds
 
 
 class PastsAtDepth(NamedTuple):

@@ -20,8 +20,8 @@ from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.records import Fit
+from lagwise.models.shared.copies import distinct_sequences
 from lagwise.workflow.ensembles.chain_mixture import fitting
-from lagwise.workflow.ensembles.chain_mixture.counts import distinct_sequences
 from lagwise.workflow.ensembles.chain_mixture.fitted import MOST_GROUPS, FittedMixture
 from lagwise.workflow.ensembles.chain_mixture.summary import MixtureResults
 from lagwise.workflow.ensembles.members import view_of
@@ -102,7 +102,8 @@ class ChainMixture(SequenceModel):
     def _fit(self, data: Coded) -> Fit:
         most, n_starts = self._most_groups(data), check_integer("n_starts", self.n_starts, 1, 10_000)
         choose = isinstance(self.n_groups, str)
-        distinct, kinds = distinct_sequences(data)
+        static = [place for place, coding in enumerate(data.codings) if coding.role == "static"]
+        distinct, kinds = distinct_sequences(data, static)
         found = fitting.estimate(
             self, distinct, most, n_starts, make_generator(self.random_state), choose=choose
         )
