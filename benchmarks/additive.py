@@ -26,7 +26,7 @@ def lightgbm_seconds(model, data):
         return None
     import lightgbm
 
-    from lagwise.models.lag_classifier.boosting import inputs_by_name
+    from lagwise.models.lag_classifier.boosting_inputs import inputs_by_name
 
     coded = fitted_model(model).encode(data)[0]
     rows = np.flatnonzero(coded.y >= 0)

@@ -74,6 +74,13 @@ _MOVED = {
 # From "module.Class" as a pickle of format 1 spells it, to where the class is now. If that module still exists, it
 # must pass the request on, with `__getattr__ = former_names(__name__)`.
 _RENAMED: dict[str, str] = {
+    "models.baselines.borrowed.Borrowed": "models.lag_classifier.sklearn_classifiers.SklearnScorer",
+    "models.baselines.design.Layout": "models.lag_classifier.design.LagLayout",
+    "models.baselines.design.Term": "models.lag_classifier.design.LaggedTerm",
+    "models.baselines.lag_classifier._State": "models.lag_classifier.estimator.FittedClassifier",
+    "models.baselines.scorers.Linear": "models.lag_classifier.scorers.LinearScorer",
+    "models.baselines.scorers.Lookup": "models.lag_classifier.scorers.LookupScorer",
+    "models.baselines.scorers.Trees": "models.lag_classifier.scorers.TreeScorer",
     "models.baselines.counts.Windows": "numerics.windows.Windows",
     "models.baselines.markov_chain._State": "models.markov_chain.fitted.FittedChain",
     "models.baselines.sparse_chain._State": "models.sparse_chain.fitted.FittedClasses",

@@ -101,3 +101,11 @@ def test_a_pickle_is_loaded_only_where_that_is_allowed(tmp_path):
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(lw.LagwiseError, match="cannot be read"):
         lw.load(path, allow_pickle=True)
+
+
+def test_a_classifier_gets_the_arguments_that_scikit_learn_has_added_since_it_was_pickled():
+    old = AdaBoostClassifier()
+    del old.learning_rate
+    model = lw.LagClassifier()
+    model.__setstate__({"classifier": old})
+    assert clone(model).classifier.learning_rate == 1

@@ -5,6 +5,11 @@ import numpy as np
 from lagwise.arrays import IntArray
 
 
+def even_folds(n_units: int, n_folds: int, generator: np.random.Generator) -> IntArray:
+    """Return a random fold for each unit, such that the folds differ in size by at most one."""
+    return generator.permutation(n_units) % n_folds
+
+
 def assign_folds(copies: IntArray, n_folds: int, generator: np.random.Generator) -> IntArray:
     """Share units, such as sequences or blocks of rows, among folds at random.
 
@@ -14,5 +19,5 @@ def assign_folds(copies: IntArray, n_folds: int, generator: np.random.Generator)
     """
     counts = generator.multinomial(copies, np.full(n_folds, 1 / n_folds)).T
     single = np.flatnonzero(copies == 1)
-    counts[:, single] = generator.permutation(len(single)) % n_folds == np.arange(n_folds)[:, None]
+    counts[:, single] = even_folds(len(single), n_folds, generator) == np.arange(n_folds)[:, None]
     return counts

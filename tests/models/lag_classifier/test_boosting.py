@@ -22,7 +22,7 @@ def test_joined_trees_average_the_scores_of_scikit_learn():
     matrix = rng.normal(size=(400, 3))
     y = (matrix + rng.normal(size=matrix.shape)).argmax(axis=1)
     fits = [boosting._boost(matrix, y, np.ones(400), np.arange(400) % 4 == fold, 0) for fold in range(3)]
-    joined = boosting._averaged([boosting.plain_copy(boosting.Borrowed(one, None), matrix) for one in fits])
+    joined = boosting._averaged(fits, matrix)
     np.testing.assert_allclose(
         joined.scores(matrix), np.mean([one.decision_function(matrix) for one in fits], axis=0), atol=1e-9
     )
@@ -32,6 +32,6 @@ def test_thinning_keeps_the_weight_of_every_transition():
     rng = np.random.default_rng(0)
     y = np.cumsum(rng.random(60_000) < 0.03) % 2
     last = np.roll(y, 1)
-    weights = boosting._thinned(last, y, np.ones(len(y)), rng)
+    weights = boosting._thinned_weights(last, y, np.ones(len(y)), rng)
     assert np.count_nonzero(weights) < len(y) / 3
     np.testing.assert_allclose(np.bincount(2 * last + y, weights), np.bincount(2 * last + y), rtol=0.04)

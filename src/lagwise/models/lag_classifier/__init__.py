@@ -1,4 +1,4 @@
-"""Classifiers on lagged states and covariates."""
+"""`LagClassifier`: a logit, a forest, boosting or any scikit-learn classifier on lagged states and covariates."""
 
 from dataclasses import replace
 

@@ -1,149 +1,127 @@
-"""scikit-learn's histogram boosting on the inputs of the additive chain, stopped on held-out rows."""
+"""`LagClassifier(classifier="boosting")`: scikit-learn's histogram boosting on the columns of `boosting_inputs`.
+
+The method is that of Friedman, "Greedy function approximation: a gradient boosting machine". It is stopped early on
+held-out sequences or blocks of rows. The trees are then copied into plain arrays, which predict and are saved.
+"""
 
 import math
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, offsets_of
-from lagwise.data.coding.coded import Coded, shift_of
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, thinned
+from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import check_memory
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields, to_record
-from lagwise.models.lag_classifier.scorers import Linear, Trees, read_scorer, scorer_fields
-from lagwise.models.lag_classifier.sklearn_classifiers import Borrowed, plain_copy
-from lagwise.models.shared.inputs import running
+from lagwise.models.lag_classifier.boosting_inputs import (
+    FEW_STATES,
+    NamedColumns,
+    inputs_by_name,
+    joined_columns,
+    n_columns,
+)
+from lagwise.models.lag_classifier.scorers import LinearScorer, TreeScorer, read_scorer, scorer_record
+from lagwise.models.lag_classifier.sklearn_classifiers import SklearnScorer, plain_copy
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.saving import read_reader
 from lagwise.numerics.dependence import clusters_of
+from lagwise.numerics.folds import even_folds
 from lagwise.numerics.score_tests import first_order_probabilities
-from lagwise.numerics.seasons import harmonics
+from lagwise.saved import Array, NotSaved, Number
 
-_FOLDS = 7
-_COLUMNS_PER_SPLIT = 22
+_FOLDS = 7  # a fit stops on one of them, and so keeps most rows for its trees
+_BLOCKS_PER_FOLD = 10  # of a series, so that the held-out rows come from all over it
+_MOST_FITS = 4  # that are averaged; more would mostly repeat the same rows
+_AFFORDABLE_CELLS = 30_000  # rows times states over all those fits, so that only small data get several
+_FEWEST_ROWS = 20  # the least that scikit-learn puts in a leaf
 _FEWEST_MISSING = 50  # rows after a missing state, from which the trees can learn what follows one
-_MOST_FITS = 4
-_AFFORDABLE_CELLS = 30_000  # rows times states, over all fits
-_THINNED_FROM = 15_000
-_THREADED_FROM = 5_000_000  # cells of the matrix
-_MOST_INDICATORS = 40
-_FEW_STATES = 8
-_SAMPLE_ROWS = 500
-_FEWEST_ROWS = 20
+_THINNED_FROM = 15_000  # rows; on fewer, a fit is quick enough with all of them
+_THREADED_FROM = 5_000_000  # cells of the matrix; OpenMP threads spin while they wait, so small fits use one
+_COLUMNS_PER_SPLIT = 22  # that a split tries, drawn at random; trying more mostly fits noise
+_SAMPLE_ROWS = 500  # on which importance is measured
+_CHECKED_ROWS = 40  # on which the copy of the trees must agree with scikit-learn
 
 
-def inputs_by_name(inputs: Inputs, state_name: str = "state") -> dict[str, FloatArray]:
-    """The (rows, columns) of each input. A missing value is one that lies below all others."""
-    reader, states = inputs.reader, np.arange(inputs.reader.n_states)
-    found: dict[str, Any] = {}
+class BoostedModel(NamedTuple):
+    """Fitted boosting."""
 
-    def older(past: IntArray) -> Any:
-        """Every column costs a pass for every class, so many states share one, in order of frequency."""
-        return past == states if reader.n_states <= _FEW_STATES else np.append(reader.shares, -1)[past]
+    reader: Annotated[Reader, NotSaved]
+    scorer: Annotated[LinearScorer | TreeScorer, NotSaved]  # constant where the rows were too few for trees
+    classes: Annotated[
+        IntArray, Array(np.int64, None, below="states", increasing=True)
+    ]  # the scorer's states
+    floor: Annotated[float, Number(0, 0.5)]  # the least probability of each state
+    knows_missing: bool  # whether it was fitted to enough rows whose last state is missing
+    inputs: list[str]  # the names of the inputs
+    importance: Annotated[FloatArray, Array(np.float64, None)]  # of each
 
-    for column, lag in enumerate(reader.lags):
-        past, name = inputs.pasts[:, [column]], f"{state_name}[t-{lag}]"
-        if lag == 1:
-            found[name] = past == states
-        elif lag == 2 or lag * reader.n_states <= _MOST_INDICATORS:
-            found[name] = older(past)
-        else:
-            found[name] = (past == inputs.last[:, None]) & (past != HOLE)
-    if reader.lags:
-        found["spell length"] = inputs.summaries[:, [running.SPELL]]
-        found["earlier spell"] = older(inputs.summary_state(running.EARLIER_SPELL)[:, None])
-    # A series has one start, too few rows for the trees to learn how wild its first shares are.
-    trust = np.minimum(
-        (inputs.step[:, None] if not reader.longest else np.inf) / np.array(running.HALF_LIVES), 1
-    )
-    shares = (inputs.log_shares * trust[..., None])[:, :: 1 if reader.n_states <= _FEW_STATES else 3].reshape(
-        len(inputs.times), -1
-    )
-    # Fewer distinct values than bins spare scikit-learn its slow weighted quantiles.
-    found["own shares"] = np.round(
-        12 * np.arcsinh(8 * np.hstack([shares, inputs.stickiness * trust]).clip(-8, 8))
-    )
-    if reader.longest:
-        # Trees would need two splits for each special step, but one on how often sequences stay there.
-        stays = np.append(reader.stays_by_step, 0).take(inputs.step.astype(np.int64), mode="clip")
-        found["step"] = np.column_stack([inputs.step, stays.round(3)])
-    for season in reader.seasons:
-        found[f"season: {season.name}"] = np.round(50 * harmonics(inputs.times, season.period, 1, 1))
-    for place, name in enumerate(reader.timing.names if reader.timing else ()):
-        found[name] = inputs.timing[:, [place]]
-    for place, covariate in enumerate(reader.covariates):
-        coding = reader.codings[covariate]
-        values = inputs.values[:, place, : 1 if coding.role == "static" else None]
-        if coding.levels is None:
-            changes = values[:, :1] - values[:, 1:2] if values.shape[1] > 1 else values[:, :0]
-            columns = np.nan_to_num(np.hstack([values, changes]).round(6), nan=-1e35)
-        else:
-            columns = values[:, :1] == np.arange(len(coding.levels))
-        found[f"{coding.name}{'[t-1]' * shift_of(coding.role, 1)} (covariate)"] = columns
-    return found
+    def probabilities_of(self, columns: NamedColumns) -> FloatArray:
+        """Return (rows, states) probabilities: the floor, and what is left shared out by the scorer."""
+        scored = self.scorer.probabilities(joined_columns(columns))
+        probabilities = np.full((len(scored), self.reader.n_states), self.floor)
+        probabilities[:, self.classes] += (1 - self.floor * self.reader.n_states) * scored
+        return probabilities
 
-
-def _matrix(columns: dict[str, FloatArray]) -> FloatArray:
-    return np.concatenate(list(columns.values()), axis=1, dtype=np.float64)
-
-
-class Boosted(NamedTuple):
-    reader: Reader
-    scorer: Linear | Trees
-    classes: IntArray  # the states that the scorer knows
-    floor: float  # the least probability of each state
-    importance: dict[str, float]
-    knows_missing: bool
-
-    def laws_of(self, matrix: FloatArray) -> FloatArray:
-        laws = np.full((len(matrix), self.reader.n_states), self.floor)
-        laws[:, self.classes] += (1 - self.floor * self.reader.n_states) * self.scorer.laws(matrix)
-        return laws
-
-    def laws(self, inputs: Inputs) -> FloatArray:
-        """Trees that never saw a missing state would take it for some state, so they are averaged over it."""
-        laws, lacking = self.laws_of(_matrix(inputs_by_name(inputs))), np.flatnonzero(inputs.last == HOLE)
+    def probabilities(self, inputs: Inputs) -> FloatArray:
+        """Predict rows. Trees that never saw a missing last state are averaged over the states that it could be."""
+        probabilities, lacking = (
+            self.probabilities_of(inputs_by_name(inputs)),
+            np.flatnonzero(inputs.last == HOLE),
+        )
         if len(lacking) and self.reader.lags and not self.knows_missing:
-            filled, laws[lacking] = inputs.rows(lacking), 0
+            filled, probabilities[lacking] = inputs.rows(lacking), 0
             for state, share in enumerate(self.reader.shares):
                 filled.pasts[:, 0] = state
-                laws[lacking] += share * self.laws_of(_matrix(inputs_by_name(replace(filled))))
-        return laws
+                uncached = replace(filled)  # `Inputs` remembers its last state
+                probabilities[lacking] += share * self.probabilities_of(inputs_by_name(uncached))
+        return probabilities
 
 
-def _held_out(data: Coded, rows: IntArray, y: IntArray, generator: np.random.Generator) -> list[BoolArray]:
-    """The rows that stop each fit: whole sequences or stretches, as neighbouring rows have like inputs.
+def _stopping_rows(
+    data: Coded, rows: IntArray, y: IntArray, generator: np.random.Generator
+) -> list[BoolArray]:
+    """Choose, for each fit, the mask of the rows that stop it. There are no fits if the data are too few.
 
-    Few rows stop a fit at a random point, so small data get several fits, whose scores are averaged.
+    Whole sequences or blocks are held out, as neighbouring rows have like inputs. Few rows stop a fit at a random
+    point, so small data get several fits.
     """
     clusters, steps = clusters_of(data, rows), data.steps_before(rows)
-    # A few long sequences may run side by side, so the same stretch of each is held out.
-    groups = clusters.ids if clusters.by_sequence else steps * (10 * _FOLDS) // (steps.max() + 1)
-    folds = (generator.permutation(groups.max() + 1) % _FOLDS)[groups]
-    n_fits = int(np.clip(_AFFORDABLE_CELLS // (len(rows) * (y.max() + 1)), 1, _MOST_FITS))
-    masks = ((folds == fold) & np.isin(y, y[folds != fold]) for fold in range(n_fits))  # no state may leave
-    return [held for held in masks if held.any() and (~held).sum() >= _FEWEST_ROWS and y.max()]
+    # A few long sequences may run side by side, so the same blocks of each are held out.
+    units = clusters.ids if clusters.by_sequence else steps * (_BLOCKS_PER_FOLD * _FOLDS) // (steps.max() + 1)
+    folds, n_classes = even_folds(units.max() + 1, _FOLDS, generator)[units], y.max() + 1
+    n_fits = int(np.clip(_AFFORDABLE_CELLS // (len(rows) * n_classes), 1, _MOST_FITS))
+    # A class that occurs in one fold only stays among the fitted rows.
+    masks = ((folds == fold) & np.isin(y, y[folds != fold]) for fold in range(n_fits))
+    return [held for held in masks if held.any() and (~held).sum() >= _FEWEST_ROWS and n_classes > 1]
 
 
-def _thinned(last: IntArray, y: IntArray, weights: FloatArray, generator: np.random.Generator) -> FloatArray:
-    """Weights for a sample of long data. It drops most where the last state all but settles the next."""
+def _thinned_weights(
+    last: IntArray, y: IntArray, weights: FloatArray, generator: np.random.Generator
+) -> FloatArray:
+    """Sample long data: return 0 for a row that is dropped, and otherwise its weight over its chance of staying.
+
+    That chance grows with the row's surprise to a first-order chain, as expected rows teach the trees little.
+    """
     if len(y) <= _THINNED_FROM:
         return weights
     pairs = (last + 1) * (y.max() + 1) + y
     expected = np.bincount(pairs, weights)[pairs] / np.bincount(last + 1, weights)[last + 1]
     chances = np.clip(1.5 * np.sqrt(np.maximum(1 - expected, 0)), 0.1, 1)
-    chances[np.unique(y, return_index=True)[1]] = 1
+    chances[np.unique(y, return_index=True)[1]] = 1  # so that every class keeps a row
     return np.where(generator.random(len(y)) < chances, weights / chances, 0)
 
 
 def _boost(matrix: FloatArray, y: IntArray, weights: FloatArray, held: BoolArray, seed: int) -> Any:
+    """Fit scikit-learn's classifier to the rows that are not `held`, until the loss on those stops falling."""
     from sklearn.ensemble import HistGradientBoostingClassifier
 
     # Each round grows a tree for every state, so many states take fewer and longer steps.
-    pace = float(np.clip(math.sqrt((y.max() + 1) / _FEW_STATES), 1, 2))
+    pace = float(np.clip(math.sqrt((y.max() + 1) / FEW_STATES), 1, 2))
+    # The trees are small and the leaves are shrunk, as the next state is mostly noise.
     classifier = HistGradientBoostingClassifier(
         learning_rate=0.15 * pace,
         max_iter=500,
@@ -156,150 +134,114 @@ def _boost(matrix: FloatArray, y: IntArray, weights: FloatArray, held: BoolArray
         tol=1e-4 * pace**3,
         random_state=seed,
     )
-    kept = ~held & ((weights > 0) | ~np.isin(y, y[~held & (weights > 0)]))
-    held = held & (weights > 0)
-    fitting, stopping = (None if (weights == 1).all() else weights[part] for part in (kept, held))
+    sampled = weights > 0
+    in_a_lost_class = ~np.isin(y, y[~held & sampled])  # such rows stay at weight 0, so that the class does
+    fitting, stopping = ~held & (sampled | in_a_lost_class), held & sampled
+    weighted = not (weights == 1).all()
     return classifier.fit(
-        matrix[kept], y[kept], fitting, X_val=matrix[held], y_val=y[held], sample_weight_val=stopping
+        matrix[fitting],
+        y[fitting],
+        weights[fitting] if weighted else None,
+        X_val=matrix[stopping],
+        y_val=y[stopping],
+        sample_weight_val=weights[stopping] if weighted else None,
     )
 
 
-def _beat_first_order(
+def _beats_first_order(
     classifiers: list[Any], masks: list[BoolArray], last: IntArray, y: IntArray, weights: FloatArray
 ) -> bool:
-    """On the held-out rows. If not, the other inputs only add noise."""
+    """Say whether the fits predict their held-out rows better than a first-order chain does."""
     lead = 0.0
     for classifier, held in zip(classifiers, masks, strict=True):
-        laws = first_order_probabilities(last, y, weights * ~held + 1e-3, y.max() + 1)
-        lead += classifier.validation_score_[-1] * weights[held].sum() - weights[held] @ np.log(
-            laws[held, y[held]]
-        )
+        # Held-out rows keep a trace of weight, so that no probability is 0.
+        chain = first_order_probabilities(last, y, weights * ~held + 1e-3, y.max() + 1)
+        lead += classifier.validation_score_[-1] * weights[held].sum()
+        lead -= weights[held] @ np.log(chain[held, y[held]])
     return lead > 0
 
 
-def _averaged(copies: list[Any]) -> Trees:
-    if not all(isinstance(copy, Trees) for copy in copies):
-        raise LagwiseError(
-            "This version of scikit-learn stores its trees in an unknown form. Use another classifier."
-        )
-    nodes, leaves = (
-        offsets_of([len(getattr(copy, name)) for copy in copies]) for name in ("children", "values")
-    )
-    shifted = [
-        copy._replace(
-            roots=copy.roots + node,
-            children=copy.children + np.where(copy.children[:, :1] < 0, [0, leaf], node),
-        )
-        for copy, node, leaf in zip(copies, nodes, leaves, strict=False)
-    ]
-    roots, children, columns, thresholds, values = (
-        np.concatenate([copy[field] for copy in shifted]) for field in range(5)
-    )
-    start = np.mean([copy.start for copy in copies], axis=0)
-    return Trees(
-        roots, children.astype(np.int32), columns, thresholds, values / len(copies), start, "softmax", False
-    )
+def _averaged(classifiers: list[Any], sample: FloatArray) -> TreeScorer:
+    """Return plain trees whose scores are the mean of the classifiers'. They are checked on a `sample` of rows."""
+    copies = []
+    for classifier in classifiers:
+        copy = plain_copy(SklearnScorer(classifier), sample)
+        if not isinstance(copy, TreeScorer):
+            raise LagwiseError(
+                "This version of scikit-learn stores its trees in an unknown form. Use another classifier."
+            )
+        copies.append(copy)
+    summed = TreeScorer.joined(copies)
+    return summed._replace(values=summed.values / len(copies), start=summed.start / len(copies))
 
 
 def _importance(
-    model: Boosted, columns: dict[str, FloatArray], y: IntArray, weights: FloatArray
-) -> dict[str, float]:
-    """The rise in log loss when one input is shuffled among the rows."""
+    model: BoostedModel, columns: NamedColumns, states: IntArray, weights: FloatArray
+) -> FloatArray:
+    """Return the rise in log loss when each input is shuffled among the rows, which must be in random order."""
 
-    def loss(given: dict[str, FloatArray]) -> float:
-        return -float(
-            np.average(np.log(model.laws_of(_matrix(given))[np.arange(len(y)), y]), weights=weights)
-        )
+    def loss(given: NamedColumns) -> float:
+        observed = model.probabilities_of(given)[np.arange(len(states)), states]
+        return -float(np.average(np.log(observed), weights=weights))
 
-    intact = loss(columns)
-    return {
-        name: loss(columns | {name: np.roll(values, 1, axis=0)}) - intact for name, values in columns.items()
-    }
+    shuffled = [loss(columns | {name: np.roll(values, 1, axis=0)}) for name, values in columns.items()]
+    return np.array(shuffled) - loss(columns)
 
 
 def fit_boosted(
     reader: Reader, data: Coded, rows: IntArray, state_name: str, seed: int, n_threads: int
-) -> tuple[Boosted, float, Any]:
-    """The model, its log-likelihood, and scikit-learn's own object."""
-    width = _matrix(inputs_by_name(reader.read(data, rows[:1]))).shape[1]
+) -> tuple[BoostedModel, float, Any]:
+    """Fit boosting to `rows`. Return the model, its log-likelihood, and scikit-learn's object for the first fit."""
+    width, generator = n_columns(reader), np.random.default_rng(seed)
+    bytes_per_cell = 26.0  # the named columns, the matrix, and scikit-learn's copy and bins
     check_memory(
-        26.0 * width * len(rows), "The inputs of boosting", "Lower max_lag, or use fewer covariates or rows."
-    )
-    generator, weights, states = (
-        np.random.default_rng(seed),
-        data.weights_of(rows),
-        data.y[rows].astype(np.int64),
+        bytes_per_cell * width * len(rows),
+        "The inputs of boosting",
+        "Lower max_lag, or use fewer covariates or rows.",
     )
     columns = inputs_by_name(reader.read(data, rows), state_name)
-    matrix, (classes, y) = _matrix(columns), np.unique(states, return_inverse=True)
-    last, masks = data.pasts(rows, [1])[:, 0].astype(np.int64), _held_out(data, rows, y, generator)
-    thinned = _thinned(last, y, weights / weights.mean(), generator)
-    # OpenMP threads spin while they wait, which on small data or a busy machine costs more than they gain.
+    matrix, weights = joined_columns(columns), data.weights_of(rows)
+    last, states = data.pasts(rows, [1])[:, 0].astype(np.int64), data.y[rows].astype(np.int64)
+    classes, y = np.unique(states, return_inverse=True)
+    masks = _stopping_rows(data, rows, y, generator)
+    sample_weights = _thinned_weights(last, y, weights / weights.mean(), generator)
+
     pools = ThreadpoolController().select(user_api="openmp")
     allowed = min([n_threads, *(pool["num_threads"] for pool in pools.info())])
     with pools.limit(limits=allowed if matrix.size > _THREADED_FROM else 1):
-        classifiers = [_boost(matrix, y, thinned, held, seed) for held in masks]
-        if masks and reader.lags and not _beat_first_order(classifiers, masks, last, y, thinned):
-            plain = matrix * (np.arange(width) < reader.n_states)  # the last state's columns come first
-            classifiers = [_boost(plain, y, thinned, held, seed) for held in masks]
-    scorer: Linear | Trees
+        classifiers = [_boost(matrix, y, sample_weights, held, seed) for held in masks]
+        if masks and reader.lags and not _beats_first_order(classifiers, masks, last, y, sample_weights):
+            last_state_only = matrix * (np.arange(width) < reader.n_states)  # the other inputs only add noise
+            classifiers = [_boost(last_state_only, y, sample_weights, held, seed) for held in masks]
+    scorer: LinearScorer | TreeScorer
     if classifiers:
-        scorer = _averaged(
-            [plain_copy(Borrowed(one, None), matrix[:: 1 + len(rows) // 20]) for one in classifiers]
-        )
+        scorer = _averaged(classifiers, thinned(matrix, _CHECKED_ROWS))
     else:
-        scorer = Linear(
-            np.vstack([np.log(np.bincount(y, weights)), np.zeros((width, len(classes)))]), "softmax"
-        )
-    model = Boosted(
-        reader,
-        scorer,
-        classes,
-        0.5 / (weights.sum() + reader.n_states),
-        {},
-        bool(np.count_nonzero(data.pasts(rows, [1]) == HOLE) >= _FEWEST_MISSING),
-    )
-    sample = generator.permutation(np.flatnonzero(masks[0]) if masks else len(rows))[:_SAMPLE_ROWS]
-    importance = _importance(
-        model, {name: values[sample] for name, values in columns.items()}, states[sample], weights[sample]
-    )
-    loglik = weights @ np.log(model.laws_of(matrix)[np.arange(len(rows)), states])
-    return model._replace(importance=importance), float(loglik), next(iter(classifiers), None)
+        scorer = LinearScorer.constant(np.bincount(y, weights), width)
+    del matrix
+
+    floor = 0.5 / (weights.sum() + reader.n_states)  # each state is given the weight of half a row
+    knows_missing = bool(np.count_nonzero(last == HOLE) >= _FEWEST_MISSING)
+    model = BoostedModel(reader, scorer, classes, floor, knows_missing, list(columns), np.zeros(len(columns)))
+    loglik = float(weights @ np.log(model.probabilities_of(columns)[np.arange(len(rows)), states]))
+    held_out = generator.permutation(np.flatnonzero(masks[0]) if masks else len(rows))[:_SAMPLE_ROWS]
+    sample = {name: values[held_out] for name, values in columns.items()}
+    model = model._replace(importance=_importance(model, sample, states[held_out], weights[held_out]))
+    return model, loglik, classifiers[0] if classifiers else None
 
 
-def boosted_fields(model: Boosted) -> dict[str, Any]:
-    return {
-        "reader": to_record(model.reader),
-        "scorer": scorer_fields(model.scorer),
-        "classes": model.classes,
-        "floor": model.floor,
-        "knows_missing": model.knows_missing,
-        "inputs": list(model.importance),
-        "importance": np.array(list(model.importance.values())),
-    }
+def boosted_record(model: BoostedModel) -> dict[str, Any]:
+    """Return the saved form of a model."""
+    return to_record(model) | {"reader": to_record(model.reader), "scorer": scorer_record(model.scorer)}
 
 
-def read_boosted(fields: Fields, schema: Schema) -> Boosted:
+def read_boosted(fields: Fields, schema: Schema) -> BoostedModel:
+    """Read what `boosted_record` wrote."""
     reader = read_reader(fields.child("reader"), schema)
-    classes = fields.array("classes", np.int64, (None,), 0, reader.n_states - 1)
-    fields.require(len(classes) and (np.diff(classes) > 0).all(), "has no classes, or unsorted ones")
-    blank = Inputs(
-        reader,
-        np.zeros((1, len(reader.lags)), np.int32),
-        np.zeros((1, running.width_of(reader.n_states))),
-        np.zeros(1),
-        np.zeros((1, len(reader.covariates), reader.covariate_lags)),
-        np.zeros((1, len(reader.timing.names) if reader.timing else 0)),
-    )
-    scorer = read_scorer(fields.child("scorer"), _matrix(inputs_by_name(blank)).shape[1], len(classes), None)
-    assert isinstance(scorer, Linear | Trees)
-    names = fields.texts("inputs")
-    rises = fields.array("importance", np.float64, (len(names),)).tolist()
-    return Boosted(
-        reader,
-        scorer,
-        classes,
-        fields.number("floor", 0, 0.5 / reader.n_states),
-        dict(zip(names, rises, strict=True)),
-        fields.flag("knows_missing"),
+    model = fields.read(BoostedModel, states=reader.n_states, reader=reader, scorer=None)
+    fields.require(len(model.classes), "has no classes")
+    fields.require(model.floor * reader.n_states <= 0.5, "has least probabilities that sum to over a half")
+    fields.require(len(model.inputs) == len(model.importance), "should have an importance for each input")
+    return model._replace(
+        scorer=read_scorer(fields.child("scorer"), n_columns(reader), len(model.classes), None)
     )

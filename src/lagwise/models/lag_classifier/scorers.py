@@ -1,106 +1,133 @@
-"""Classifiers as plain arrays, so that a model is saved without pickle and evaluated without their code."""
+"""Fitted classifiers as plain arrays, which are saved without pickle and predict without scikit-learn.
 
-from typing import Any, NamedTuple
+A *scorer* turns a (rows, columns) matrix into (rows, classes) probabilities. The classes are the states that
+occurred in the fitted rows. `sklearn_classifiers.plain_copy` makes scorers from scikit-learn's objects.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 from scipy.special import expit
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray
-from lagwise.models.base.fields import Fields
+from lagwise.arrays import CodeArray, FloatArray, IntArray, offsets_of
+from lagwise.models.base.fields import Fields, to_record
+from lagwise.saved import Array, Probabilities
 
-LINKS = ("softmax", "sigmoid", "identity")
+Link = Literal["softmax", "sigmoid", "identity"]
+"""How scores become probabilities. "sigmoid" takes each class against the rest, and then normalises."""
+
+_LOWEST_LOG = -600.0  # of a probability, so that none is 0
 
 
-def apply_link(scores: FloatArray, link: str) -> FloatArray:
-    """(rows, classes) laws from scores. "sigmoid" is that of each class against the rest."""
+def _probabilities_of(scores: FloatArray, link: Link) -> FloatArray:
     if link == "softmax":
-        laws = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), -600))
+        weights = np.exp(np.maximum(scores - scores.max(axis=1, keepdims=True), _LOWEST_LOG))
     else:
-        laws = np.maximum(expit(scores) if link == "sigmoid" else scores, 1e-260)
-    return laws / laws.sum(axis=1, keepdims=True)
+        weights = np.maximum(expit(scores) if link == "sigmoid" else scores, np.exp(_LOWEST_LOG))
+    return weights / weights.sum(axis=1, keepdims=True)
 
 
-class Linear(NamedTuple):
-    coefficients: FloatArray  # (1 + columns, classes), intercepts first
-    link: str
+class LinearScorer(NamedTuple):
+    """Each class's score is linear in the columns."""
 
-    def laws(self, matrix: FloatArray) -> FloatArray:
-        return apply_link(matrix @ self.coefficients[1:] + self.coefficients[0], self.link)
+    coefficients: Annotated[FloatArray, Array(np.float64, "intercept_and_columns", "n_classes")]
+    link: Link
+
+    def probabilities(self, matrix: FloatArray) -> FloatArray:
+        return _probabilities_of(matrix @ self.coefficients[1:] + self.coefficients[0], self.link)
+
+    @classmethod
+    def constant(cls, totals: FloatArray, width: int) -> "LinearScorer":
+        """Return the scorer that ignores its `width` columns, and predicts in proportion to the classes' `totals`."""
+        return cls(np.vstack([np.log(totals), np.zeros((width, len(totals)))]), "softmax")
 
 
-class Trees(NamedTuple):
-    """Each tree adds the values of the leaf that a row reaches."""
+class TreeScorer(NamedTuple):
+    """The scores are `start`, plus the values of the leaf that a row reaches in each of several decision trees.
 
-    roots: IntArray
-    children: (
-        CodeArray  # (nodes, 2): at or below the threshold, then above; a leaf has -1 and its line in values
-    )
-    columns: CodeArray
-    thresholds: FloatArray
-    values: FloatArray  # (leaves, classes)
-    start: FloatArray  # the scores before any tree
-    link: str
-    single_precision: bool  # most of scikit-learn's trees round their input
+    The nodes of all trees are numbered together. A row goes to a node's first child if its value in the node's
+    column is at most the threshold, and otherwise to the second. A leaf's "children" are -1 and its row in `values`.
+    """
+
+    roots: Annotated[IntArray, Array(np.int64, None, low=0)]
+    children: Annotated[CodeArray, Array(np.int32, "nodes", 2, low=-1)]
+    columns: Annotated[CodeArray, Array(np.int32, "nodes", below="width")]
+    thresholds: Annotated[FloatArray, Array(np.float64, "nodes", low=-np.inf, high=np.inf)]
+    values: Annotated[FloatArray, Array(np.float64, None, "n_classes")]
+    start: Annotated[FloatArray, Array(np.float64, "n_classes")]
+    link: Link
+    single_precision: bool  # most of scikit-learn's trees round their input to it
+
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        n_nodes, is_leaf = len(self.children), self.children[:, 0] < 0
+        is_later = (self.children > np.arange(n_nodes)[:, None]) & (self.children < n_nodes)
+        leaves = self.children[is_leaf, 1]
+        require((self.roots < n_nodes).all(), "has a root that is not a node")
+        require(is_later[~is_leaf].all(), "has a node whose child is not a later node")
+        require(((leaves >= 0) & (leaves < len(self.values))).all(), "has a leaf without values")
+
+    @classmethod
+    def joined(cls, parts: Sequence["TreeScorer"]) -> "TreeScorer":
+        """Return a scorer with the trees of all the `parts`, whose scores are the sum of theirs."""
+        first_nodes = offsets_of([len(part.children) for part in parts])
+        first_leaves = offsets_of([len(part.values) for part in parts])
+        roots, children = [], []
+        for part, first_node, first_leaf in zip(parts, first_nodes, first_leaves, strict=False):
+            roots.append(part.roots + first_node)
+            children.append(part.children + np.where(part.children[:, :1] < 0, [0, first_leaf], first_node))
+        return parts[0]._replace(
+            roots=np.concatenate(roots),
+            children=np.concatenate(children).astype(np.int32),
+            columns=np.concatenate([part.columns for part in parts]),
+            thresholds=np.concatenate([part.thresholds for part in parts]),
+            values=np.concatenate([part.values for part in parts]),
+            start=np.sum([part.start for part in parts], axis=0),
+        )
 
     def scores(self, matrix: FloatArray) -> FloatArray:
         from lagwise.models.lag_classifier.tree_kernel import CACHED_ROWS, add_leaves
 
-        rounded = matrix.astype(np.float32) if self.single_precision else matrix
-        scores = np.tile(self.start, (len(matrix), 1))
-        used, work = self.values != 0, np.empty((2, CACHED_ROWS), np.int64)  # a boosted tree serves one class
+        if self.single_precision:
+            matrix = matrix.astype(np.float32)
+        matrix, scores = np.ascontiguousarray(matrix, dtype=np.float64), np.tile(self.start, (len(matrix), 1))
+        # A boosted tree serves one class, so each leaf adds only over the span of classes where it is not 0.
+        used = self.values != 0
         spans = np.column_stack([used.argmax(axis=1), used.shape[1] - used[:, ::-1].argmax(axis=1)])
-        add_leaves(np.ascontiguousarray(rounded, dtype=np.float64), *self[:5], spans, work, scores)
+        nodes = (self.roots, self.children, self.columns, self.thresholds)
+        add_leaves(matrix, *nodes, self.values, spans, np.empty((2, CACHED_ROWS), np.int64), scores)
         return scores
 
-    def laws(self, matrix: FloatArray) -> FloatArray:
-        return apply_link(self.scores(matrix), self.link)
+    def probabilities(self, matrix: FloatArray) -> FloatArray:
+        return _probabilities_of(self.scores(matrix), self.link)
 
 
-class Lookup(NamedTuple):
-    """The law after every possible past, in which a missing state counts as one more."""
+class LookupScorer(NamedTuple):
+    """A table of the probabilities after every possible past, which can hold any classifier without covariates.
 
-    table: FloatArray  # ((states + 1) ** lags, classes); the nearest lag varies slowest
+    A past is numbered in base (states + 1), where a missing state is the last digit and lag 1 the leading place.
+    """
 
-    def laws_after(self, values: FloatArray, n_states: int) -> FloatArray:
+    table: Annotated[FloatArray, Probabilities("pasts", "n_classes")]
+
+    def probabilities_after(self, values: FloatArray, n_states: int) -> FloatArray:
+        """Look up the (lags, rows) states, which are NaN where missing."""
         digits = np.where(np.isnan(values), n_states, values).astype(np.int64)
         return self.table[(n_states + 1) ** np.arange(len(values))[::-1] @ digits]
 
 
-Scorer = Linear | Trees | Lookup
+Scorer = LinearScorer | TreeScorer | LookupScorer
+_KINDS: dict[str, type[Scorer]] = {"linear": LinearScorer, "trees": TreeScorer, "lookup": LookupScorer}
 
 
-def scorer_fields(scorer: Scorer) -> dict[str, Any]:
-    return {"kind": type(scorer).__name__.lower(), **scorer._asdict()}
+def scorer_record(scorer: Scorer) -> dict[str, Any]:
+    """Return the saved form of a scorer."""
+    kind = next(name for name, scorer_class in _KINDS.items() if isinstance(scorer, scorer_class))
+    return {"kind": kind, **to_record(scorer)}
 
 
-def _read_trees(fields: Fields, width: int, n_classes: int) -> Trees:
-    values = fields.array("values", np.float64, (None, n_classes))
-    children = fields.array("children", np.int32, (None, 2), -1)
-    nodes, leaf = np.arange(len(children)), children[:, 0] < 0
-    onward = (children > nodes[:, None]) & (children < len(children))
-    fields.require(onward[~leaf].all(), "has a node whose child is not a later node")
-    fields.require(
-        ((children[leaf, 1] >= 0) & (children[leaf, 1] < len(values))).all(), "has a leaf without values"
-    )
-    return Trees(
-        fields.array("roots", np.int64, (None,), 0, len(children) - 1),
-        children,
-        fields.array("columns", np.int32, nodes.shape, 0, width - 1),
-        fields.array("thresholds", np.float64, nodes.shape, -np.inf, np.inf),
-        values,
-        fields.array("start", np.float64, (n_classes,)),
-        fields.text("link", LINKS),
-        fields.flag("single_precision"),
-    )
-
-
-def read_scorer(fields: Fields, width: int, n_classes: int, n_pasts: int | None) -> Scorer:
-    """`n_pasts` is the size that a lookup table would have, or None if the model has covariates."""
-    kind = fields.text("kind", ["linear", "trees"] if n_pasts is None else ["linear", "trees", "lookup"])
-    if kind == "linear":
-        return Linear(
-            fields.array("coefficients", np.float64, (width + 1, n_classes)), fields.text("link", LINKS)
-        )
-    if kind == "trees":
-        return _read_trees(fields, width, n_classes)
-    return Lookup(fields.probabilities("table", (n_pasts, n_classes)))
+def read_scorer(fields: Fields, width: int, n_classes: int, n_pasts: int | None) -> Any:
+    """Read a saved scorer of `width` columns. `n_pasts` is the length of a lookup table, or None to allow none."""
+    kind = fields.text("kind", ["linear", "trees"] if n_pasts is None else list(_KINDS))
+    sizes = {"width": width, "intercept_and_columns": width + 1, "n_classes": n_classes, "pasts": n_pasts}
+    return fields.read(_KINDS[kind], **sizes)

@@ -28,11 +28,11 @@ _STEP_PRIOR_ROWS = 20  # at the overall rate of staying, so that a step that few
 _COLLINEAR = 1e-10  # the share of a feature's variance that rounding alone can leave
 
 
-def check_states(data: Coded, estimator: str) -> None:
+def check_states(data: Coded, estimator: str, most: int = MAX_STATES) -> None:
     """Refuse data with more states than the named estimator takes."""
-    if data.n_states[0] > MAX_STATES:
+    if data.n_states[0] > most:
         raise LagwiseError(
-            f"{estimator} takes at most {MAX_STATES} states, but the data have {data.n_states[0]:,}. "
+            f"{estimator} takes at most {most} states, but the data have {data.n_states[0]:,}. "
             "Use MarkovChain or ContextTree, or pool rare states with keep= (--keep)."
         )
 
@@ -155,13 +155,15 @@ def _means_by_step(values: FloatArray, steps: IntArray, weights: FloatArray) -> 
     return np.bincount(steps, weights * values) / (np.bincount(steps, weights) + _STEP_PRIOR_ROWS)
 
 
+def dropped_notes(data: Coded, kept: Sequence[int]) -> list[str]:
+    """Tell the user which covariates are not among the `informative_covariates` that were `kept`."""
+    dropped = [coding.name for place, coding in enumerate(data.codings) if place not in kept]
+    return [f"Dropped, as the other covariates determine them: {listing(dropped)}."] if dropped else []
+
+
 def covariate_notes(reader: Reader, data: Coded, rows: IntArray) -> list[str]:
     """Tell the user which covariates were dropped, and how many of the fitted `rows` lack a value."""
-    notes = []
-    if dropped := [
-        coding.name for place, coding in enumerate(data.codings) if place not in reader.covariates
-    ]:
-        notes.append(f"Dropped, as the other covariates determine them: {listing(dropped)}.")
+    notes = dropped_notes(data, reader.covariates)
     before, lacking = data.steps_before(rows), np.zeros(len(rows), dtype=bool)
     for place in reader.covariates:
         shift = shift_of(data.codings[place].role, 1)
