@@ -189,6 +189,15 @@ def test_the_time_of_a_first_move_is_not_known_before_it():
     np.testing.assert_array_equal(coded.waits_at(rows), [np.nan, np.nan, np.nan, 1.5])
 
 
+def test_a_dated_log_of_moves_can_be_checked_for_seasons():
+    rng = np.random.default_rng(0)
+    states, hours = rng.choice(list("abc"), (60, 6)), rng.exponential(20, 300).cumsum()
+    log = {"id": np.arange(300) // 5, "from": states[:, :-1].ravel(), "to": states[:, 1:].ravel()}
+    log["t"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(hours, "h")
+    data = from_frame(log, "to", previous="from", id="id", time="t", gaps="consecutive")
+    assert lw.check(lw.MarkovChain(1).fit(data), data).seasons["p_value"].notna().any()
+
+
 def test_a_log_of_ratings():
     path = case_path("from_to_log.csv")
     counts = moves(lw.read(path, "To", previous="From", id="ID", time="Time", gaps="consecutive"))

@@ -157,16 +157,22 @@ def _season_rows(
     """Yield the rows of `seasons_table` for one season: all the data, then each level that spans a cycle."""
     residuals = tests.residuals
     times = residuals.applied.data.times_at(residuals.rows)
-    waves, (parts, names) = harmonics(times, season.period, 1, _HARMONICS), _parts_of_cycle(season, times)
+    waves = harmonics(times, season.period, 1, _HARMONICS)
+    parts, names = _parts_of_cycle(season, np.nan_to_num(times))
+    has_time = ~np.isnan(times)  # no time is known before the first move of a log of moves
+
+    def span(places: IntArray) -> float:
+        return float(np.ptp(times[places[has_time[places]]])) if has_time[places].any() else 0.0
 
     def row(by: str, level: Any, test: ResidualTest, own: Residuals, places: IntArray) -> tuple[Any, ...]:
+        places = places[has_time[places]] if has_time[places].any() else places
         part, *worst = _worst_cell(own.taken(places), parts[places])
         return season.name, by, level, *test, names[part], *worst
 
     overall = tests.against(waves, read=np.isinf(residuals.furthest_lag), clustered=True, cyclic=True)
     yield row(ALL_ROWS, "", overall, residuals, np.arange(len(times)))
     for one in subgroups:
-        spanning = [level for level in one.levels if np.ptp(times[level[1]]) >= season.period]
+        spanning = [level for level in one.levels if span(level[1]) >= season.period]
         level_tests = _level_tests(tests, one._replace(levels=spanning), waves, cyclic=True)
         for (label, places), test in zip(spanning, level_tests, strict=True):
             yield row(one.by, label, test, one.residuals, places)

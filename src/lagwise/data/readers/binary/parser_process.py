@@ -16,7 +16,7 @@ _BYTES_PER_VALUE = 48
 _INTERPRETER = 1.5e9  # of address space, most of it never touched
 
 
-class _TooLargeError(Exception):
+class _OverMemoryLimitError(Exception):
     """Its argument is the bytes needed."""
 
 
@@ -34,7 +34,7 @@ def _sheets(path: str, limit: float, **_: Any) -> list[dict[str, Any]]:
         bottom, right = sheet.end or (0, 0)
         size += _BYTES_PER_CELL * (bottom + 1) * (right + 1)
         if size > limit:
-            raise _TooLargeError(size)
+            raise _OverMemoryLimitError(size)
         sheets.append(
             {
                 "name": one.name,
@@ -60,7 +60,7 @@ def _variables(
     options = {"output_format": "dict"} | ({"encoding": encoding} if encoding and kind != "por" else {})
     about = read(path, metadataonly=True, **options)[1]
     if (size := _BYTES_PER_VALUE * (about.number_rows or 0) * about.number_columns) > limit:
-        raise _TooLargeError(size)
+        raise _OverMemoryLimitError(size)
     columns, about = read(path, **options)
     labels = about.variable_value_labels
     if catalog is not None:
@@ -95,7 +95,7 @@ def answer(job: str, **arguments: Any) -> tuple[str, Any]:
     parse: Any = {"sheets": _sheets, "variables": _variables}[job]
     try:
         return "read", parse(**arguments)
-    except _TooLargeError as error:
+    except _OverMemoryLimitError as error:
         return "large", error.args[0]
     except ImportError as error:
         return "absent", error.name
