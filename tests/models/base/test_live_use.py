@@ -86,3 +86,12 @@ def test_the_outcomes_of_a_batch_follow_each_cases_own_covariates(role):
     np.testing.assert_allclose(lw.outcomes(model, running, future=uneven)["probability"], batch)
     if role == "static":
         np.testing.assert_allclose(lw.outcomes(model, ["open"], future={"x": 1.5})["probability"], batch[7])
+
+
+@pytest.mark.parametrize("labels", [["x", "y", "z"], [1, True, "1"], [0, 1.5, 2]])
+def test_a_list_of_known_labels_is_read_as_any_other_history(labels):
+    model = lw.MarkovChain(2).fit([labels[code] for code in np.random.default_rng(0).integers(3, size=90)])
+    history = [labels[2], labels[0], labels[1]]
+    pd.testing.assert_frame_equal(model.forecast(history), model.forecast(tuple(history)))
+    model.forecast(history).columns.name = "mine"
+    assert model.forecast(history).columns.name is None

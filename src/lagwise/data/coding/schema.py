@@ -7,14 +7,16 @@ gives the keywords that read a new table as the training table was read.
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray
 from lagwise.data.coding.binning import apply_cuts
 from lagwise.data.coding.coded import Coded, CovariateCoding
-from lagwise.data.coding.labels import Label, declared_labels, match_labels, recode
+from lagwise.data.coding.labels import Label, declared_labels, label_array, match_labels, recode
 from lagwise.data.coding.numbers import as_numbers
 from lagwise.data.coding.variables import Covariate, StateSeries
 from lagwise.data.tables.columns import find_name, name_key
@@ -38,11 +40,25 @@ class Alphabet:
     cuts: tuple[float, ...] | None = None
     censored: tuple[Label, ...] = ()
 
+    # These two are kept, so that a call on a short history does not cost in step with the number of states.
+
+    @cached_property
+    def code_of(self) -> dict[tuple[type, Label], int]:
+        """The code of each label, by its type and value."""
+        return {(type(label), label): code for code, label in enumerate(self.labels)}
+
+    @cached_property
+    def index(self) -> pd.Index:
+        """The labels as the columns of a frame. Take a `view()`, whose name a user may then change."""
+        return pd.Index(label_array(self.labels))
+
     def encode(self, series: StateSeries, merge_case: bool = False, unseen: str | None = None) -> CodeArray:
         """The code of each row of a series among these states, and then the censored labels.
 
         See `StateSeries.recoded` for `unseen`.
         """
+        if series.labels is self.labels and series.numbers is None and series.rare is None:
+            return series.codes
         if self.cuts is not None and series.numbers is not None:
             return apply_cuts(series.numbers, self.cuts)
         are_numbers = self.cuts is not None and not any(isinstance(label, str) for label in series.labels)

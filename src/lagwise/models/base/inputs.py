@@ -12,6 +12,7 @@ import pandas as pd
 
 from lagwise.data.coding.labels import match_labels
 from lagwise.data.coding.schema import Schema
+from lagwise.data.coding.variables import StateSeries
 from lagwise.data.partitions.scan import Scan
 from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import assemble
@@ -22,7 +23,10 @@ from lagwise.data.tables.endings import with_ends_as_fitted
 from lagwise.data.tables.layout import LAYOUT_KEYWORDS, Layout
 from lagwise.data.tables.lists_and_arrays import assemble_plain, ended, with_covariates
 from lagwise.data.tables.table import FrameTable, Table
+from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError
+
+_LONGEST_LIVE_HISTORY = 1_000  # rows; the general reader has a fixed cost, but is quicker per row
 
 
 def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
@@ -88,6 +92,22 @@ def _is_state(value: Any, schema: Schema) -> bool:
     return len(schema.series) == 1 and label in schema.series[0].labels
 
 
+def _as_known_states(data: Any, schema: Schema) -> Contents | None:
+    """Code a short list of the model's own labels directly, as a live system sends it. None for any other data."""
+    if not isinstance(data, list) or not 0 < len(data) <= _LONGEST_LIVE_HISTORY or len(schema.series) > 1:
+        return None
+    alphabet = schema.series[0]
+    if alphabet.cuts is not None or schema.reading.keys() & {"missing", "replace", "repeats"}:
+        return None
+    try:
+        codes = np.array([alphabet.code_of[type(label), label] for label in data], dtype=np.int32)
+    except (KeyError, TypeError):  # another label, or a list of lists
+        return None
+    return Contents(
+        (StateSeries("state", codes, alphabet.labels),), (), Timeline(np.array([0, len(codes)]), None)
+    )
+
+
 def _as_cells(data: Any, schema: Schema) -> Any:
     """Wrap text such as "ad > mail" as a table, for a model that was fitted on such cells. Other data pass through."""
     mark, column = schema.reading.get("sequence_separator"), schema.reading.get("sequence")
@@ -127,6 +147,8 @@ def contents_of(
         return with_covariates(assemble_plain(data, Layout(), None), covariates, "lagged")
     if isinstance(data, str | int | float | np.generic) and _is_state(data, schema):
         data = [data]
+    if covariates is None and not finished and (history := _as_known_states(data, schema)):
+        return history
     data = _as_cells(data, schema)
     if schema.reading and covariates is None and is_table(data):
         table = FrameTable(data)

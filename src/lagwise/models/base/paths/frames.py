@@ -9,7 +9,6 @@ import pandas as pd
 
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.coded import Coded
-from lagwise.data.coding.labels import label_array
 from lagwise.data.limits import check_memory
 from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
@@ -139,7 +138,7 @@ def forecast_frames(
     frames, by_series = [], model.split(probabilities.reshape(len(index), -1))
     for alphabet, values, own_errors in zip(model.schema.series, by_series, model.split(errors), strict=True):
         frame, error = (
-            pd.DataFrame(values, index, pd.Index(label_array(alphabet.labels)), copy=False),
+            pd.DataFrame(values, index, alphabet.index.view(), copy=False),
             own_errors.max(),
         )
         # pandas compares attrs and writes them as JSON, so they hold plain values only.
