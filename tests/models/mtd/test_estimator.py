@@ -68,7 +68,14 @@ def test_each_em_step_climbs_and_the_gap_bounds_the_rest(n_matrices):
     point, trace = np.concatenate([start.weights, start.table.ravel()]), []
     for _ in range(60):
         trace.append(
-            em.em_step(problem, problem.members, em.StepBuffers.of(problem), point.copy(), point, 0.0)
+            em.em_step(
+                problem,
+                True if n_matrices == 1 else None,
+                em.StepBuffers.of(problem),
+                point.copy(),
+                point,
+                0.0,
+            )
         )
     logliks, gaps = np.array(trace).T
     best = em.run_em(problem, start, 1e-7, 10_000)

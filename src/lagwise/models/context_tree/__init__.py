@@ -12,7 +12,7 @@ FAMILY = Family(
         "split_probability": Option("X", "the prior chance of a split"),
         "cutoff": Option("X", "the cutoff of the context algorithm"),
         "min_count": Option("N", "the fewest rows of a context, for lrt"),
-        "prior": Option("NAME", "the prior of each context's law"),
+        "prior": Option("NAME", "the prior of each context's distribution"),
     },
     look_back="max_depth",
     rank=20,

@@ -1,4 +1,9 @@
-"""The estimator for context trees without covariates."""
+"""The estimator `ContextTree`: a variable-length Markov chain, without covariates.
+
+A fit goes through this folder in order. `sorted_pasts` sorts the rows by their pasts. `full_tree` scores every
+possible tree in one sweep over them. `bayes` or `pruning` builds the tree that its method chooses. `fitted` keeps
+it, and `prediction` and `summary` use it.
+"""
 
 import math
 from collections.abc import Mapping
@@ -50,8 +55,8 @@ class ContextTree(SequenceModel):
     min_count
         For "lrt": the rows that a context needs.
     prior
-        On each context's law. "jeffreys" is Dirichlet(1/2), and "hierarchical" centres a law on that of the
-        next shorter context. "auto" is "jeffreys" up to 8 states, and beyond that the one with more evidence.
+        On each context's distribution. "jeffreys" is Dirichlet(1/2), and "hierarchical" centres it on that of
+        the next shorter context. "auto" is "jeffreys" up to 8 states, and beyond that the one with more evidence.
         For "bic" and "lrt" it only smooths predictions.
     split_probability
         For "bayes": the prior probability that a context is split, at most 1/2. With m states the default is
@@ -61,6 +66,15 @@ class ContextTree(SequenceModel):
         "auto" conditions if that costs at most a tenth of the rows.
     n_jobs
         Threads. By default, every core.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> truth = lw.ContextTree.from_parameters(
+    ...     {("dry",): [0.8, 0.2], ("dry", "wet"): [0.7, 0.3], ("wet", "wet"): [0.2, 0.8]}
+    ... )
+    >>> lw.ContextTree().fit(truth.simulate(5000, random_state=0)).contexts_
+    [('dry',), ('dry', 'wet'), ('wet', 'wet')]
     """
 
     _model: ContextModel
@@ -90,17 +104,27 @@ class ContextTree(SequenceModel):
 
     @classmethod
     def from_parameters(cls, contexts: Mapping[Any, Any], *, states: Any = None) -> Self:
-        """A model with given laws.
+        """Make a tree with given probabilities.
 
-        `contexts` maps each context, oldest first, to the law of the next state: a list in the order of
-        `states`, or a dict by state. `states` defaults to the sorted labels that are named. A past takes the
-        longest context that it ends with.
+        Parameters
+        ----------
+        contexts
+            Maps each context, oldest first, to the distribution of the next state: a list in the order of
+            `states`, or a dict by state. A past takes the longest context that it ends with.
+        states
+            The labels. By default they are the sorted ones that `contexts` names.
+
+        Returns
+        -------
+        ContextTree
+            A tree that predicts and simulates, without a fit.
         """
         estimator = cls()
         schema, estimator._model = given_model(contexts, states)
         return estimator._adopt(schema, estimator._model.n_params, estimator._model.lags)
 
     def _cutoff(self, n_states: int) -> float | None:
+        """Return the cutoff that `alpha` or `cutoff` asks for, or None if neither does."""
         if self.alpha is None:
             return None if self.cutoff is None else check_number("cutoff", self.cutoff, 0, 1e300)
         if self.cutoff is not None:
@@ -170,6 +194,7 @@ class ContextTree(SequenceModel):
         return self._results().summary(bool(self._rules))
 
     def _figures(self, name: str, method: str) -> dict[str, float]:
+        """Return the figures of the fit, if it used the `method` to which the result `name` belongs."""
         self._check_fitted()
         if self._model.method != method:
             raise UnavailableError(f"{name} is a result of method={method!r} only.")
@@ -197,12 +222,28 @@ class ContextTree(SequenceModel):
         return self._figures("cutoff_", "lrt")["cutoff"]
 
     def most_probable_trees(self, k: int = 5) -> pd.DataFrame:
-        """For "bayes": the k most probable trees, up to 100, with their posteriors and contexts."""
+        """List the most probable trees, for the method "bayes".
+
+        Parameters
+        ----------
+        k
+            How many, up to 100.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per tree, by rank, with its `posterior`, `log_posterior`, `n_contexts`, `depth` and `contexts`.
+        """
         self._figures("most_probable_trees", "bayes")
         return self._results().ranked_trees(check_integer("k", k, 1, MOST_TREES))
 
     def plot(self) -> "Figure":
-        """The tree, with the next state's shares in each context."""
+        """Draw the tree, with the next state's shares in each context.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.tree import tree_figure
 
         results = self._results()

@@ -1,27 +1,29 @@
-"""A fitted context tree without covariates: what is saved, and what follows from it."""
+"""What `ContextTree` keeps of a fit: a tree with its counts, what follows from them, and their saved form."""
 
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray
 from lagwise.data.limits import MAX_DEPTH
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.context_tree.node_counts import (
-    Counts,
+    NodeCounts,
     missing_children,
     pruned,
     runs_out,
     with_descendants,
 )
-from lagwise.models.context_tree.node_scores import Prior
-from lagwise.models.context_tree.prediction import Predictor
+from lagwise.models.context_tree.node_scores import TreePrior
+from lagwise.models.context_tree.prediction import TreePredictor
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.models.shared.trees.subtree_passes import reach_of
+from lagwise.saved import Array
 
+# The figures that each method reports, with the range that a saved one must lie in.
 _FIGURES: dict[str, dict[str, tuple[float, float]]] = {
     "bayes": {"log_evidence": (-1e300, 1e300), "log_posterior": (-1e300, 0), "neglected": (0, 1)},
     "lrt": {"cutoff": (0, 1e300)},
@@ -31,19 +33,24 @@ _FIGURES: dict[str, dict[str, tuple[float, float]]] = {
 
 
 class Averaging(NamedTuple):
-    stop: FloatArray  # the posterior probability that a node is a leaf, given that it is in the tree
-    margin: FloatArray  # its log score as a leaf, minus that of its best split
+    """What the Bayesian method knows of each node."""
+
+    # The posterior probability that the node is a leaf, given that it is in the tree.
+    stop: Annotated[FloatArray, Array(np.float64, "nodes", low=0, high=1)]
+    # Its log score as a leaf, less that of its best split. The most probable tree splits it if this is negative.
+    margin: Annotated[FloatArray, Array(np.float64, "nodes", low=-1e300, high=math.inf)]
 
 
 def count_leaves(tree: Tree, proper: bool) -> int:
-    """The number of laws. In a `proper` tree each missing child is a leaf; else its parent stands for them."""
+    """Count the distributions. In a `proper` tree each missing child has one; otherwise they share their parent's."""
     missing = missing_children(tree)[~tree.is_leaf]
     return int(tree.is_leaf.sum() + (missing.sum() if proper else np.count_nonzero(missing)))
 
 
-def log_likelihood(tree: Tree, own: Counts, through: Counts) -> float:
-    """With each context's law at its maximum. A node with every child is no context: rows that run out there
-    take the law of all the rows `through` it.
+def log_likelihood(tree: Tree, own: NodeCounts, through: NodeCounts) -> float:
+    """Return the log-likelihood with each context's frequencies as its probabilities.
+
+    A node that has every child is no context. Rows that run out there take the frequencies `through` it.
     """
     is_context = (missing_children(tree) > 0)[own.nodes]
     pooled = through.shares()[np.searchsorted(through.keys, own.keys)]
@@ -52,17 +59,18 @@ def log_likelihood(tree: Tree, own: Counts, through: Counts) -> float:
 
 @dataclass(frozen=True, eq=False)
 class ContextModel:
+    """A context tree that was fitted, given by the user or read from a file."""
+
     method: str
     max_depth: int
     tree: Tree  # for "bayes", every node that carries weight in the average
-    counts: Counts  # of the rows that end at each node; for "given", the laws
-    prior: Prior | None
+    counts: NodeCounts  # of the rows that end at each node; for "given", the probabilities
+    prior: TreePrior | None  # None predicts without smoothing
     averaging: Averaging | None = None
     figures: dict[str, float] = field(default_factory=dict)
-    starts: Counts | None = None  # the part of `counts` whose past runs out at a start, and not at a hole
-    predictive: "ContextModel | None" = (
-        None  # predicts in this one's place, having learnt from short pasts too
-    )
+    starts: NodeCounts | None = None  # the part of `counts` whose past runs out at a start, and not at a hole
+    # A tree that predicts in this one's place, as its splits were judged on short pasts too.
+    predictive: "ContextModel | None" = None
 
     @property
     def proper(self) -> bool:
@@ -79,18 +87,21 @@ class ContextModel:
         return reach_of(self.tree.parent, (self.averaging.margin < 0).astype(np.float64)) > 0
 
     @cached_property
-    def chosen(self) -> tuple[Tree, Counts]:
+    def chosen(self) -> tuple[Tree, NodeCounts]:
+        """The tree that is reported, with each node's own counts."""
         return pruned(self.tree, self.counts, self.kept)
 
     @cached_property
-    def predictor(self) -> Predictor:
+    def predictor(self) -> TreePredictor:
         if self.predictive is not None:
             return self.predictive.predictor
         stop = None if self.averaging is None else self.averaging.stop
         counts = with_descendants(self.tree, self.counts)
-        if self.method == "given":  # only a node with no law of its own takes the mean of those below
+        if (
+            self.method == "given"
+        ):  # only a node with no probabilities of its own takes the mean of those below
             counts = self.counts.joined(counts)
-        return Predictor(
+        return TreePredictor(
             self.tree, counts, self.prior, stop, self.counts if self.method == "lrt" else None, self.starts
         )
 
@@ -117,8 +128,8 @@ class ContextModel:
             "max_depth": self.max_depth,
             "tree": self.tree.record(),
             "counts": self.counts.record(),
-            "prior": None if self.prior is None else self.prior._asdict(),
-            "averaging": None if self.averaging is None else self.averaging._asdict(),
+            "prior": self.prior and to_record(self.prior),
+            "averaging": self.averaging and to_record(self.averaging),
             "figures": self.figures,
             "starts": self.starts and self.starts.record(),
             "predictive": self.predictive and self.predictive.record(),
@@ -126,30 +137,20 @@ class ContextModel:
 
     @classmethod
     def read(cls, fields: Fields, n_states: int) -> "ContextModel":
+        """Read a saved tree. Which of its parts must be there depends on its method."""
         method, max_depth = fields.text("method", tuple(_FIGURES)), fields.integer("max_depth", 0, MAX_DEPTH)
         tree = Tree.read(fields.child("tree"), n_states)
-        fields.require(
-            np.array_equal(np.sort(tree.targets), np.arange(1, len(tree))), "needs one edge per node"
-        )
+        one_edge_each = np.array_equal(np.sort(tree.targets), np.arange(1, len(tree)))
+        fields.require(one_edge_each, "needs one edge per node")
         fields.require(tree.depth.max() <= max_depth, "has a tree deeper than its max_depth")
         fields.require(tree.is_leaf[runs_out(tree)].all(), "splits a past that has run out")
-        prior = averaging = None
-        if method != "given":
-            saved = fields.child("prior")
-            discount = saved.number("discount", 0, 0.999)
-            concentration = saved.number("concentration", 1e-6 if discount else 0, 1e6)
-            prior = Prior(saved.number("split_probability", 1e-300, 0.5), discount, concentration)
-        if method == "bayes":
-            saved = fields.child("averaging")
-            averaging = Averaging(
-                saved.array("stop", np.float64, (len(tree),), 0, 1),
-                saved.array("margin", np.float64, (len(tree),), -1e300, math.inf),
-            )
+        prior = None if method == "given" else fields.child("prior").read(TreePrior)
+        averaging = fields.child("averaging").read(Averaging, nodes=len(tree)) if method == "bayes" else None
         saved = fields.child("figures")
         figures = {name: saved.number(name, *bounds) for name, bounds in _FIGURES[method].items()}
-        counts = _read_counts(fields.child("counts"), tree)
+        counts = NodeCounts.read(fields.child("counts"), tree)
         fields.require(counts.by_node(len(tree))[tree.is_leaf].all(), "has no counts for a leaf")
-        starts = _read_counts(fields.child("starts"), tree) if fields.has("starts") else None
+        starts = NodeCounts.read(fields.child("starts"), tree) if fields.has("starts") else None
         predictive = None
         if fields.has("predictive"):
             saved = fields.child("predictive")
@@ -157,12 +158,3 @@ class ContextModel:
             predictive = cls.read(saved, n_states)
             fields.require(predictive.method == method, "has trees of two methods")
         return cls(method, max_depth, tree, counts, prior, averaging, figures, starts, predictive)
-
-
-def _read_counts(fields: Fields, tree: Tree) -> Counts:
-    nodes = fields.array("nodes", np.int64, (None,), 0, len(tree) - 1)
-    states = fields.array("states", np.int64, (len(nodes),), 0, tree.n_states - 1)
-    values = fields.array("values", np.float64, (len(nodes),), 5e-324, 1e200)
-    counts = Counts(tree.n_states, nodes * tree.n_states + states, values)
-    fields.require((np.diff(counts.keys) > 0).all(), "is out of order")
-    return counts

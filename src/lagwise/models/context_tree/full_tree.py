@@ -1,4 +1,9 @@
-"""The tree of every past in the data, scored but never built, and the part of it that is worth building."""
+"""The tree of every past in the data, which is scored but never built, and the part of it that is worth building.
+
+`FullTree` runs `subtree_sweep` over the sorted pasts on threads, and keeps the records of the large nodes. `build`
+then goes down from the root and makes only the nodes that a method asks for, sweeping a small node again when it
+needs its record. `bayes` and `pruning` supply the scoring and the rule for which nodes to split.
+"""
 
 from collections.abc import Callable
 from itertools import pairwise
@@ -6,15 +11,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray, joined_ranges
 from lagwise.data.limits import check_memory
 from lagwise.display.progress import progress
-from lagwise.models.context_tree.node_counts import Counts
-from lagwise.models.context_tree.node_scores import Scoring
+from lagwise.models.context_tree.node_counts import NodeCounts
+from lagwise.models.context_tree.node_scores import DIVERGENCE, NodeScoring
 from lagwise.models.context_tree.sorted_pasts import SortedPasts
-from lagwise.models.context_tree.subtree_sweep import DEPTH, RECORD, Entries, scores_at, sweep
+from lagwise.models.context_tree.subtree_sweep import (
+    DEPTH,
+    RECORD,
+    OpenNodes,
+    SortedEntries,
+    StateSums,
+    SweptRuns,
+    scores_at,
+    sweep,
+)
 from lagwise.models.shared.trees.shape import Tree
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import lean_kernel
 from lagwise.numerics.parallel import thread_map
 
 _BLOCK = 1 << 16  # entries per task
@@ -23,48 +37,46 @@ _BYTES_PER_NODE = 400
 _NO_RECORDS = np.empty((0, RECORD))
 
 
-class Scores(NamedTuple):
+class NodeScores(NamedTuple):
+    """The scores of some nodes, on the log scale."""
+
     stop: FloatArray  # of a node as a leaf
     own: FloatArray  # of its split, before its children
     total: FloatArray  # the log of the sum over the subtrees that split it; -inf if it cannot be split
     best: FloatArray  # the best of those
 
 
-class Swept(NamedTuple):
-    records: FloatArray
-    sizes: IntArray  # of each run's sparse counts
-    states: CodeArray
-    counts: FloatArray
-    noted_runs: IntArray
-    noted: FloatArray
+class BuiltTree(NamedTuple):
+    """The part of the full tree that was built."""
 
-
-class Unfolded(NamedTuple):
     tree: Tree
-    scores: Scores
-    counts: Counts  # of the rows that end at each node, so at the leaves
+    scores: NodeScores
+    counts: NodeCounts  # of the rows that end at each node, so at the leaves
 
 
-Opener = Callable[[Scores, IntArray], BoolArray]
-"""Given a level's scores and the place of each node's parent in the level before: which nodes to split."""
+SplitRule = Callable[[NodeScores, IntArray], BoolArray]
+"""Marks the nodes of one depth to split, given their scores and the places of their parents in the depth above."""
 
 
 def _batches(starts: IntArray, stops: IntArray) -> list[slice]:
-    """Neighbouring runs, in tasks of about equal work."""
+    """Group neighbouring runs into tasks of about equal work."""
     filled = np.cumsum(stops - starts) // _BLOCK
     return [slice(*pair) for pair in pairwise([0, *(np.flatnonzero(np.diff(filled)) + 1), len(starts)])]
 
 
-@kernel
-def _tally(
-    entries: Entries,
+@lean_kernel
+def _count_runs(
+    entries: SortedEntries,
     starts: IntArray,
     stops: IntArray,
     summed: FloatArray,
     keys: IntArray,
     counts: FloatArray,
 ) -> int:
-    """`summed` is scratch space: a zero for each state."""
+    """Write the keys (run * states + state) and the counts of the runs' next states, and return their number.
+
+    `summed` is working space, with a zero for each state.
+    """
     n_states, found = len(summed), 0
     for run in range(len(starts)):
         first = found
@@ -81,7 +93,7 @@ def _tally(
 
 
 def _blocks(pasts: SortedPasts) -> tuple[IntArray, IntArray]:
-    """Whole subtrees that are small enough to be tasks. They do not depend on the number of threads."""
+    """Cut the entries into whole subtrees that are small enough to be tasks, whatever the number of threads."""
     starts, stops, edges = np.array([0]), np.array([len(pasts)]), [np.array([0, len(pasts)])]
     for depth in range(pasts.packing.depth):
         large = stops - starts > _BLOCK
@@ -95,16 +107,18 @@ def _blocks(pasts: SortedPasts) -> tuple[IntArray, IntArray]:
 
 
 class FullTree:
-    def __init__(self, pasts: SortedPasts, scoring: Scoring, n_jobs: int | None) -> None:
+    """The scores of all subtrees under one `scoring`. `root` holds those of the root."""
+
+    def __init__(self, pasts: SortedPasts, scoring: NodeScoring, n_jobs: int | None) -> None:
         """Sweep the blocks on threads, and then the top of the tree with each block as one group."""
         self.pasts, self.scoring, self.n_jobs, self._tables = pasts, scoring, n_jobs, scoring.tables()
-        self._entries = Entries(pasts.following, pasts.weights, pasts.shared, pasts.lengths)
+        self._entries = SortedEntries(pasts.following, pasts.weights, pasts.shared, pasts.lengths)
         starts, stops = _blocks(pasts)
         blocks = self._sweep_runs(starts, stops, _SMALLEST_NOTED)
-        places = offsets_of(blocks.sizes)
+        places = np.append(0, blocks.ends)
         shared = np.full(places[-1], self.scoring.depth, dtype=np.int16)
         shared[places[:-1]] = pasts.shared[starts]
-        groups = Entries(blocks.states, blocks.counts, shared, pasts.lengths[:0])
+        groups = SortedEntries(blocks.states, blocks.counts, shared, pasts.lengths[:0])
         top = self._sweep(groups, places[:1], places[-1:], 1, blocks.records)
         top_runs = np.append(starts, len(pasts))[np.searchsorted(places, top.noted_runs)]
         keys = self._key(*np.concatenate([blocks.noted_runs, top_runs]).T)
@@ -113,25 +127,36 @@ class FullTree:
         self.root, self.root_counts = self._scores(top.records, 0), top.counts
 
     def _key(self, starts: IntArray, stops: IntArray) -> IntArray:
+        """Return one integer that identifies each run."""
         return stops * (len(self.pasts) + 1) - starts
 
     def _sweep(
-        self, entries: Entries, starts: IntArray, stops: IntArray, smallest: int, given: FloatArray
-    ) -> Swept:
+        self, entries: SortedEntries, starts: IntArray, stops: IntArray, smallest: int, given: FloatArray
+    ) -> SweptRuns:
+        """Make room for one call of `sweep`, and return the part of it that was filled."""
         size, scoring = int((stops - starts).sum()), self.scoring
         room = min(size, (len(starts) + (scoring.depth + 1) * (scoring.n_states + 1)) * scoring.n_states)
-        records, ends = np.empty((len(starts), RECORD)), np.empty(len(starts), dtype=np.int64)
-        states, counts = np.empty(room, dtype=np.int32), np.empty(room)
-        n_noted = 2 * (len(given) or min(size, 2 * _BLOCK)) if smallest <= size else 0
-        runs, noted = np.empty((n_noted, 2), dtype=np.int64), np.empty((n_noted, RECORD))
-        outputs = (records, ends, states, counts, runs, noted)
-        n_noted = sweep(entries, starts, stops, given, scoring, self._tables, smallest, *outputs)
-        states, counts = states[: ends[-1]].copy(), counts[: ends[-1]].copy()
-        return Swept(
-            records, np.diff(ends, prepend=0), states, counts, runs[:n_noted].copy(), noted[:n_noted].copy()
+        most_noted = 2 * (len(given) or min(size, 2 * _BLOCK)) if smallest <= size else 0
+        out = SweptRuns(
+            records=np.empty((len(starts), RECORD)),
+            ends=np.empty(len(starts), dtype=np.int64),
+            states=np.empty(room, dtype=np.int32),
+            counts=np.empty(room),
+            noted_runs=np.empty((most_noted, 2), dtype=np.int64),
+            noted=np.empty((most_noted, RECORD)),
+        )
+        child_end = np.empty(room if scoring.kind == DIVERGENCE else 0, dtype=np.int64)
+        working = OpenNodes.empty(scoring.depth), StateSums.empty(scoring.n_states), child_end
+        n_noted = sweep(entries, starts, stops, given, scoring, self._tables, smallest, out, *working)
+        return out._replace(
+            states=out.states[: out.ends[-1]].copy(),
+            counts=out.counts[: out.ends[-1]].copy(),
+            noted_runs=out.noted_runs[:n_noted].copy(),
+            noted=out.noted[:n_noted].copy(),
         )
 
-    def _sweep_runs(self, starts: IntArray, stops: IntArray, smallest: int) -> Swept:
+    def _sweep_runs(self, starts: IntArray, stops: IntArray, smallest: int) -> SweptRuns:
+        """Sweep runs of the sorted pasts on threads."""
         batches = _batches(starts, stops)
         with progress("Scoring contexts", len(batches)) as advance:
             parts = thread_map(
@@ -140,14 +165,17 @@ class FullTree:
                 self.n_jobs,
                 advance,
             )
-        return Swept(*map(np.concatenate, zip(*parts, strict=True)))
+        sizes = np.concatenate([np.diff(part.ends, prepend=0) for part in parts])
+        return SweptRuns(*map(np.concatenate, zip(*parts, strict=True)))._replace(ends=sizes.cumsum())
 
-    def _scores(self, records: FloatArray, depth: int) -> Scores:
+    def _scores(self, records: FloatArray, depth: int) -> NodeScores:
+        """Return the scores of the nodes at `depth` that have these records."""
         scores = np.empty((4, len(records)))
         scores_at(records, depth, self.scoring, scores)
-        return Scores(*scores)
+        return NodeScores(*scores)
 
     def _records(self, starts: IntArray, stops: IntArray) -> FloatArray:
+        """Return the records of these runs: as noted, or else by sweeping them again."""
         keys = self._key(starts, stops)
         places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         records, lacking = self._noted[self._order[places]], self._keys[places] != keys
@@ -155,42 +183,47 @@ class FullTree:
             records[lacking] = self._sweep_runs(starts[lacking], stops[lacking], 2**62).records
         return records
 
-    def _counts(self, nodes: IntArray, starts: IntArray, stops: IntArray) -> Counts:
-        n_states, pieces = self.scoring.n_states, -((starts - stops) // _BLOCK)
-        starts = np.repeat(starts, pieces) + _BLOCK * joined_ranges(0 * pieces, pieces)
+    def _counts(self, nodes: IntArray, starts: IntArray, stops: IntArray) -> NodeCounts:
+        """Count the next states in each node's run. A long run is cut into pieces, so that threads share it."""
+        n_states, pieces = self.scoring.n_states, (stops - starts + _BLOCK - 1) // _BLOCK
+        starts = np.repeat(starts, pieces) + _BLOCK * joined_ranges(np.zeros_like(pieces), pieces)
         nodes, stops = np.repeat(nodes, pieces), np.minimum(starts + _BLOCK, np.repeat(stops, pieces))
 
         def count(batch: slice) -> tuple[IntArray, FloatArray]:
             room = np.minimum(stops[batch] - starts[batch], n_states).sum()
             keys, counts = np.empty(room, dtype=np.int64), np.empty(room)
-            found = _tally(self._entries, starts[batch], stops[batch], np.zeros(n_states), keys, counts)
+            found = _count_runs(self._entries, starts[batch], stops[batch], np.zeros(n_states), keys, counts)
             run, state = np.divmod(keys[:found], n_states)
             return nodes[batch][run] * n_states + state, counts[:found]
 
         parts = thread_map(count, _batches(starts, stops), self.n_jobs)
-        return Counts.summed(n_states, *map(np.concatenate, zip(*parts, strict=True)))
+        return NodeCounts.summed(n_states, *map(np.concatenate, zip(*parts, strict=True)))
 
-    def unfold(self, opener: Opener) -> Unfolded:
-        """Build the tree from the root down, a level at a time, splitting the nodes that `opener` picks."""
+    def build(self, split_rule: SplitRule) -> BuiltTree:
+        """Build the tree from the root down, a depth at a time, splitting the nodes that `split_rule` picks."""
         starts, stops = np.array([0]), np.array([len(self.pasts)])
-        owners, states, records = np.array([0]), np.array([HOLE]), self._records(starts, stops)
-        levels, before, first = [], -1, 0
+        parents, states, records = np.array([0]), np.array([HOLE]), self._records(starts, stops)
+        levels, before, first = (
+            [],
+            -1,
+            0,
+        )  # the numbers of the first nodes of the depth above, and of this one
         for depth in range(self.scoring.depth + 1):
             scores = self._scores(records, depth)
-            levels.append((before + owners, np.full(len(starts), depth), states, starts, stops, *scores))
-            opened = np.flatnonzero(opener(scores, owners))
+            levels.append((before + parents, np.full(len(starts), depth), states, starts, stops, *scores))
+            opened = np.flatnonzero(split_rule(scores, parents))
             if not len(opened):
                 break
             before, first = first, first + len(starts)
-            owners, states, starts, stops = self.pasts.children(starts[opened], stops[opened], depth)
+            parents, states, starts, stops = self.pasts.children(starts[opened], stops[opened], depth)
             check_memory(
-                _BYTES_PER_NODE * (first + len(owners)), "The tree", "Lower max_depth, or raise cutoff."
+                _BYTES_PER_NODE * (first + len(parents)), "The tree", "Lower max_depth, or raise cutoff."
             )
-            owners = opened[owners]
-            records = records[owners]
+            parents = opened[parents]
+            records = records[parents]
             parted = records[:, DEPTH] == depth  # an only child has its parent's record
             records[parted] = self._records(starts[parted], stops[parted])
         parent, depths, states, starts, stops, *columns = map(np.concatenate, zip(*levels, strict=True))
         tree = Tree.of(self.scoring.n_states, parent, depths, np.arange(1, len(parent)), states[1:])
         leaves = np.flatnonzero(tree.is_leaf)
-        return Unfolded(tree, Scores(*columns), self._counts(leaves, starts[leaves], stops[leaves]))
+        return BuiltTree(tree, NodeScores(*columns), self._counts(leaves, starts[leaves], stops[leaves]))

@@ -1,55 +1,68 @@
-"""How each method scores a node from its counts, in the one form that the scan evaluates.
+"""How each method scores a node of a context tree from its counts, in the one form that `subtree_sweep` evaluates.
 
-With n_a rows of each next state a, N rows in all and K distinct states, a leaf fits
-sum of cell(n_a) + size(N) + variety(K).
+With n_a rows of each next state a, N rows in all and K distinct states, the fit of a leaf is
+
+    sum over a of cell(n_a) + size(N) + variety(K).
+
+For the Bayesian kinds this is the log marginal likelihood. For BIC and the divergence it is the maximised
+log-likelihood, in which cell(n) = n log n and size(N) = -N log N. Only the hierarchical prior has a `variety` term.
 """
 
 import math
-from typing import NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy.special import gammaln, xlogy
 
 from lagwise.arrays import FloatArray
+from lagwise.saved import Number
 
-JEFFREYS, HIERARCHICAL, BIC, DIVERGENCE = range(4)
-CELL, SIZE, VARIETY = range(3)
-_TABULATED = 2048
+JEFFREYS, HIERARCHICAL, BIC, DIVERGENCE = range(4)  # the kinds of score
+CELL, SIZE, VARIETY = range(3)  # the rows of `NodeScoring.tables`
+_TABULATED = 2048  # counts below this are looked up, as logarithms would take most of the sweep's time
 
 
-class Prior(NamedTuple):
-    """The Bayesian model. Without a `discount`, each leaf's law is Dirichlet(1/2, ..., 1/2).
+class TreePrior(NamedTuple):
+    """The prior of the Bayesian tree. Without a `discount`, each leaf's distribution is Dirichlet(1/2, ..., 1/2).
 
-    With one, each node's law is a Pitman-Yor process around its parent's, with one table per state, which
-    is interpolated Kneser-Ney smoothing.
+    With one, each node's distribution is a Pitman-Yor process around its parent's, with one table per state. That
+    is interpolated Kneser-Ney smoothing (Teh, "A hierarchical Bayesian language model based on Pitman-Yor
+    processes").
     """
 
-    split_probability: float
-    discount: float = 0.0
-    concentration: float = 0.0
+    split_probability: Annotated[float, Number(1e-300, 0.5)]
+    discount: Annotated[float, Number(0, 0.999)] = 0.0
+    concentration: Annotated[float, Number(0, 1e6)] = 0.0
+
+    def check_saved(self, require: Any) -> None:
+        require(
+            self.concentration >= 1e-6 or not self.hierarchical, "needs a concentration with its discount"
+        )
 
     @property
     def hierarchical(self) -> bool:
         return self.discount > 0
 
 
-class Scoring(NamedTuple):
+class NodeScoring(NamedTuple):
+    """The constants of one method. A tree scores the sum of its leaves' fits and of the three terms below."""
+
     kind: int
     n_states: int
-    depth: int
+    depth: int  # the deepest that a context may be
     leaf: float = 0.0  # added to a leaf that could have been split
     last_leaf: float = 0.0  # added to one that could not
-    split: float = 0.0
+    split: float = 0.0  # added to an inner node
     cell_shift: float = 0.0  # cell(n) = lgamma(n + cell_shift) + cell_offset, or else n log n
     cell_offset: float = 0.0
     size_shift: float = 0.0  # size(N) = size_offset - lgamma(N + size_shift), or else -N log N
     size_offset: float = 0.0
     discount: float = 0.0
-    min_count: float = 0.0
+    min_count: float = 0.0  # for DIVERGENCE: the rows that a child needs in order to count
     whole_only: bool = False  # whether a split is judged only on the rows that have its lag
 
     def tables(self) -> FloatArray:
-        """The three terms at small whole numbers."""
+        """Return the (3, counts) values of `cell`, `size` and `variety` at small whole numbers."""
         n = np.arange(max(_TABULATED, self.n_states + 2), dtype=np.float64)
         tables = np.zeros((3, len(n)))
         if self.kind in (BIC, DIVERGENCE):
@@ -63,18 +76,28 @@ class Scoring(NamedTuple):
         return tables
 
 
-def bayes_scoring(prior: Prior, n_states: int, depth: int) -> Scoring:
-    """Log prior plus log marginal likelihood, as in Kontoyiannis et al., "Bayesian Context Trees"."""
-    tree = (math.log1p(-prior.split_probability), 0.0, math.log(prior.split_probability))
+def bayes_scoring(prior: TreePrior, n_states: int, depth: int) -> NodeScoring:
+    """Score a tree by its log prior plus log marginal likelihood (Kontoyiannis et al., "Bayesian Context Trees")."""
+    leaf, split = math.log1p(-prior.split_probability), math.log(prior.split_probability)
+    scoring = NodeScoring(JEFFREYS, n_states, depth, leaf=leaf, split=split)
     if not prior.hierarchical:
-        leaves = (0.5, -math.lgamma(0.5), n_states / 2, math.lgamma(n_states / 2))
-        return Scoring(JEFFREYS, n_states, depth, *tree, *leaves)
-    discount, concentration = prior.discount, prior.concentration
-    leaves = (-discount, -math.lgamma(1 - discount), concentration, math.lgamma(concentration + 1))
-    return Scoring(HIERARCHICAL, n_states, depth, *tree, *leaves, discount)
+        return scoring._replace(
+            cell_shift=0.5,
+            cell_offset=-math.lgamma(0.5),
+            size_shift=n_states / 2,
+            size_offset=math.lgamma(n_states / 2),
+        )
+    return scoring._replace(
+        kind=HIERARCHICAL,
+        cell_shift=-prior.discount,
+        cell_offset=-math.lgamma(1 - prior.discount),
+        size_shift=prior.concentration,
+        size_offset=math.lgamma(prior.concentration + 1),
+        discount=prior.discount,
+    )
 
 
-def bic_scoring(n_states: int, depth: int, n_obs: float) -> Scoring:
-    """Minus half the BIC. Every leaf of a proper tree pays, seen or not."""
+def bic_scoring(n_states: int, depth: int, n_obs: float) -> NodeScoring:
+    """Score a tree by minus half its BIC. A split has a child for every state, and each leaf pays, seen or not."""
     penalty = (n_states - 1) / 2 * math.log(max(n_obs, 1))
-    return Scoring(BIC, n_states, depth, -penalty, -penalty)
+    return NodeScoring(BIC, n_states, depth, -penalty, -penalty)

@@ -1,7 +1,14 @@
-"""Rows sorted by their past, newest state first. Every node of the full tree is then a run of entries.
+"""Sort the rows by their past, newest state first, so that every context is a run of neighbouring entries.
 
-Pasts are packed into 63-bit words: `per_word` states from the top down, and the row's own state in the
-lowest field. Where pasts may run out, states are stored plus one and a past is filled up with zeros.
+This is a suffix array of the reversed data, cut off at `max_depth`. `subtree_sweep` scores all contexts in one pass
+over it. Unlike `numerics.windows`, it serves pasts of thousands of steps, and never holds rows times lags.
+
+An *entry* is a row, or all the rows that have the same past and next state. Pasts are packed into 63-bit *words*:
+`per_word` states from the top bits down, and the row's own state in the lowest field. Sorting the words therefore
+sorts the pasts. A deeper past goes on in the word of the row `per_word` steps earlier. Where pasts may run out,
+states are stored plus one and the rest of such a past is zeros.
+
+`sort_pasts` takes the cheapest of four routes to the same order.
 """
 
 from dataclasses import dataclass
@@ -11,19 +18,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray, joined_ranges, offsets_of, spread_rows
 from lagwise.data.coding.coded import Coded, FittingRows
 from lagwise.data.limits import check_memory
 from lagwise.display.progress import progress
-from lagwise.numerics.jit import helper, kernel
+from lagwise.numerics.jit import helper, lean_kernel
 from lagwise.numerics.parallel import thread_map, worker_count
 
 DepthArray = NDArray[np.int16]
 
 _WORD = 63
-_CHUNK = 1 << 17
-_LEADING = 16  # bits
-_SAMPLE = 128  # words per block, to find the blocks' limits
+_CHUNK = 1 << 17  # rows per task
+_LEADING = 16  # the bits of a word that decide which block it is sorted in
+_SAMPLE = 128  # words per block, from which the blocks' limits are found
 _LARGEST_TABLE = 1 << 24
 _MOST_SLOTS = 1 << 20
 _GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)  # Knuth's multiplier, as a signed word
@@ -31,14 +38,18 @@ _REMEDY = "Lower max_depth, or fit fewer rows."
 
 
 class Packing(NamedTuple):
+    """How pasts are packed into words."""
+
     bits: int  # per state
-    per_word: int
-    depth: int
+    per_word: int  # states of the past
+    depth: int  # of the whole past
     spare: int  # 1 if the code 0 is kept for a past that has run out
 
 
 @dataclass(frozen=True, eq=False)
 class SortedPasts:
+    """The entries in order. Every array but `words` has one value per entry, unless it is empty."""
+
     packing: Packing
     words: IntArray  # per entry; or per row of the timeline, if there are `rows`
     rows: IntArray  # of each entry; empty if `words` is itself sorted
@@ -51,24 +62,28 @@ class SortedPasts:
         return len(self.following)
 
     def children(self, starts: IntArray, stops: IntArray, depth: int) -> tuple[IntArray, ...]:
-        """Cut runs of that depth by one more step back: the owner, state, start and stop of each part."""
+        """Split runs that share `depth` steps of past by the next step back.
+
+        Returns four arrays with one value per part: the place of its run, its state, its start and its stop.
+        """
         parts = np.empty((4, np.minimum(stops - starts, 1 << self.packing.bits).sum()), dtype=np.int64)
         return tuple(parts[:, : _cut(self.words, self.rows, starts, stops, depth, self.packing, parts)])
 
 
 def _spans(size: int) -> list[tuple[int, int]]:
+    """Cut `size` rows into tasks."""
     return list(pairwise([*range(0, size, _CHUNK), size]))
 
 
-@kernel
+@lean_kernel
 def _pack(
     y: CodeArray, offsets: IntArray, mask: BoolArray, low: int, high: int, packing: Packing, out: IntArray
 ) -> int:
-    """Write the words of the rows in `mask` one after another."""
+    """Write to `out` the words of the rows from `low` to `high` that are in `mask`, and return their number."""
     bits, per_word, depth, spare = packing
     sequence, count = 0, 0
     step = len(offsets)
-    while step > 1:  # the last sequence that starts at or before `low`
+    while step > 1:  # a binary search for the last sequence that starts at or before `low`
         step = (step + 1) // 2
         if sequence + step < len(offsets) and offsets[sequence + step] <= low:
             sequence += step
@@ -80,20 +95,21 @@ def _pack(
             if row >= low and mask[row]:
                 out[count] = (past << bits) | (state & field)
                 count += 1
+            # The state becomes the newest of the next row's past. A hole ends that past.
             past = (past >> bits) | ((state + spare) << newest) if state >= 0 and depth else 0
         low, sequence = end, sequence + 1
     return count
 
 
-@kernel
+@lean_kernel
 def _add_to_table(words: IntArray, table: NDArray[np.uint32]) -> None:
     for word in words:
         table[np.uint64(word)] += 1
 
 
-@kernel
+@lean_kernel
 def _add_to_hash(words: IntArray, slots: IntArray, room: int) -> int:
-    """`slots` holds words and their counts. Returns the room left for new words, or -1 once there is none."""
+    """Count words in the (size, 2) hash table `slots`. Return the room left for new words, or -1 if it ran out."""
     last = len(slots) - 1
     for word in words:
         place = ((word * _GOLDEN) >> 40) & last
@@ -109,11 +125,11 @@ def _add_to_hash(words: IntArray, slots: IntArray, room: int) -> int:
 
 @helper
 def _top_bit(value: int) -> int:
-    """Read from the exponent of a float. Clearing the next bit keeps it from rounding up."""
+    """Return the place of the highest set bit, from a float's exponent. Clearing the next bit stops a rounding up."""
     return int(np.float64(value & ~(value >> 1)).view(np.int64) >> 52) - 1023
 
 
-@kernel
+@lean_kernel
 def _compare(
     words: IntArray,
     rows: IntArray,
@@ -125,7 +141,11 @@ def _compare(
     shared: DepthArray,
     lengths: DepthArray,
 ) -> None:
-    """Describe each entry. `field_of[bit]` is the step back that a bit of a packed past belongs to."""
+    """Fill in `following`, `shared` and `lengths` of `SortedPasts` for the entries from `low` to `high`.
+
+    Two pasts part at the highest bit in which their words differ, and a past runs out below its lowest set bit.
+    `field_of[bit]` is the number of steps that are newer than the one to which that bit belongs.
+    """
     bits, per_word, depth, spare = packing
     field = (1 << bits) - 1
     for entry in range(low, high):
@@ -138,7 +158,7 @@ def _compare(
             done += per_word
             past, previous = words[own - done] >> bits, words[other - done] >> bits
         common = done + field_of[_top_bit((past ^ previous) | 1)]
-        shared[entry] = min(depth, common + depth * (past == previous))
+        shared[entry] = depth if past == previous else min(depth, common)
         if spare:
             while done + per_word < depth and past & field:
                 done += per_word
@@ -146,7 +166,7 @@ def _compare(
             lengths[entry] = min(depth, done + field_of[_top_bit(past & -past)] + 1 if past else done)
 
 
-@kernel
+@lean_kernel
 def _cut(
     words: IntArray,
     rows: IntArray,
@@ -156,6 +176,7 @@ def _cut(
     packing: Packing,
     parts: IntArray,
 ) -> int:
+    """Write the parts of `SortedPasts.children`, each found by binary search, and return their number."""
     bits, per_word, _, spare = packing
     back, shift, field = depth - depth % per_word, bits * (per_word - depth % per_word), (1 << bits) - 1
     count = 0
@@ -177,6 +198,7 @@ def _cut(
 
 
 def _words(data: Coded, mask: BoolArray, packing: Packing, n_jobs: int | None) -> IntArray:
+    """Return the words of the rows in `mask`, in the order of the rows."""
     chunks = _spans(data.n_rows)
     places = offsets_of([int(np.count_nonzero(mask[low:high])) for low, high in chunks])
     words = np.empty(places[-1], dtype=np.int64)
@@ -191,12 +213,15 @@ def _words(data: Coded, mask: BoolArray, packing: Packing, n_jobs: int | None) -
 def _by_table(
     data: Coded, mask: BoolArray, packing: Packing, cells: int, n_jobs: int | None
 ) -> tuple[IntArray, FloatArray]:
-    """More rows than possible words: count them, in memory that does not grow with the data."""
+    """Return the distinct words and their counts, from a table of all possible words."""
     chunks = _spans(data.n_rows)
+    if len(chunks) == 1:  # NumPy is quick enough, and spares a first fit one kernel to compile
+        counts = np.bincount(_words(data, mask, packing, 1))
+        return np.flatnonzero(counts), counts[counts > 0].astype(np.float64)
     workers = min(worker_count(n_jobs), len(chunks), max(1, data.n_rows // cells))
 
     def count(worker: int) -> NDArray[np.uint32]:
-        table, words = np.zeros(cells, dtype=np.uint32), np.empty(min(_CHUNK, data.n_rows), dtype=np.int64)
+        table, words = np.zeros(cells, dtype=np.uint32), np.empty(_CHUNK, dtype=np.int64)
         for low, high in chunks[worker::workers]:
             _add_to_table(words[: _pack(data.y, data.offsets, mask, low, high, packing, words)], table)
         return table
@@ -211,7 +236,10 @@ def _by_table(
 def _by_hash(
     data: Coded, mask: BoolArray, packing: Packing, n_jobs: int | None
 ) -> tuple[IntArray, FloatArray] | None:
-    """Few distinct words, as where transitions are near certain: count them. None once they prove many."""
+    """Return the distinct words and their counts, from a hash table, or None as soon as they prove to be many.
+
+    This is quicker than a sort where few pasts occur, as when transitions are nearly certain.
+    """
     if data.n_rows < _CHUNK:
         return None
     size = min(1 << (data.n_rows // 16).bit_length(), _MOST_SLOTS)
@@ -235,8 +263,8 @@ def _by_hash(
 
 
 def _sort_in_place(words: IntArray, width: int, n_jobs: int | None) -> None:
-    """Halve at the median until each thread has a part. Narrow words sort twice as fast."""
-    keys = words.astype(np.uint32) if width <= 32 else words
+    """Sort words of `width` bits. They are halved at the median until each thread has a part."""
+    keys = words.astype(np.uint32) if width <= 32 else words  # narrow words sort twice as fast
 
     def halves(part: NDArray[np.integer]) -> list[NDArray[np.integer]]:
         part.partition(len(part) // 2)
@@ -251,7 +279,7 @@ def _sort_in_place(words: IntArray, width: int, n_jobs: int | None) -> None:
 
 
 def _sort_rows(words: IntArray, rows: IntArray, packing: Packing) -> None:
-    """Sort in place by as many states as fit in a key, and then again among the rows still tied."""
+    """Sort `rows` in place by as many states as fit in one key, and then by further ones among the rows still tied."""
     bits, per_word, depth, spare = packing
     field = (1 << bits) - 1
     tied, groups, done = np.arange(len(rows)), np.zeros(len(rows), dtype=np.int64), 0
@@ -271,26 +299,30 @@ def _sort_rows(words: IntArray, rows: IntArray, packing: Packing) -> None:
 
 
 def _by_rows(words: IntArray, mask: BoolArray, packing: Packing, n_jobs: int | None) -> IntArray:
-    """The sorted rows. Their leading bits deal them into blocks that threads sort apart."""
+    """Return the rows in `mask`, sorted by their pasts, given the words of all rows.
+
+    The leading bits of their words put the rows into blocks of about equal size, which threads sort apart.
+    """
     chunks, shift = _spans(len(words)), max(packing.bits * (packing.per_word + 1) - _LEADING, 0)
-    sample = np.sort(words[:: max(1, _CHUNK // _SAMPLE)] >> shift)
+    sample = np.sort(words[spread_rows(len(words), len(words) * _SAMPLE // _CHUNK)] >> shift)
     limits = np.unique(sample[_SAMPLE::_SAMPLE])
     block_of = np.searchsorted(limits, np.arange(1 << _LEADING if len(limits) else 0)).astype(np.uint16)
-    dealt = np.empty(len(words), dtype=np.int64)
+    by_chunk = np.empty(len(words), dtype=np.int64)
 
-    def deal(chunk: tuple[int, int]) -> IntArray:
+    def group_chunk(chunk: tuple[int, int]) -> IntArray:
+        """Order one chunk's rows by block, and return where each block starts among them."""
         own = chunk[0] + np.flatnonzero(mask[slice(*chunk)])
         blocks = block_of[words[own] >> shift] if len(limits) else np.zeros(len(own), dtype=np.uint16)
-        dealt[chunk[0] : chunk[0] + len(own)] = own[np.argsort(blocks, kind="stable")]
+        by_chunk[chunk[0] : chunk[0] + len(own)] = own[np.argsort(blocks, kind="stable")]
         return chunk[0] + offsets_of(np.bincount(blocks, minlength=len(limits) + 1))
 
-    edges = np.array(thread_map(deal, chunks, n_jobs)).T  # (blocks + 1, chunks)
+    edges = np.array(thread_map(group_chunk, chunks, n_jobs)).T  # (blocks + 1, chunks)
     places = offsets_of(np.diff(edges, axis=0).sum(axis=1))
     rows = np.empty(places[-1], dtype=np.int64)
 
     def sort(block: int) -> None:
         own = rows[places[block] : places[block + 1]]
-        own[:] = dealt[joined_ranges(edges[block], edges[block + 1])]
+        own[:] = by_chunk[joined_ranges(edges[block], edges[block + 1])]
         _sort_rows(words, own, packing)
 
     with progress("Sorting pasts", len(limits) + 1) as advance:
@@ -299,12 +331,13 @@ def _by_rows(words: IntArray, mask: BoolArray, packing: Packing, n_jobs: int | N
 
 
 def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None) -> SortedPasts:
-    spare = int(not fitting.conditioned)
+    """Sort the fitting rows by their pasts of `depth` steps."""
+    spare = 0 if fitting.conditioned else 1
     bits = max(1, (data.n_states[0] - 1 + spare).bit_length())
     packing = Packing(bits, max(1, min(depth, _WORD // bits - 1)), depth, spare)
     width = bits * (packing.per_word + 1)
     rows, weights = np.empty(0, dtype=np.int64), np.empty(0)
-    if data.is_weighted or depth > packing.per_word:
+    if data.is_weighted or depth > packing.per_word:  # a word alone does not tell all, so rows are sorted
         check_memory(50.0 * data.n_rows, "Sorting the pasts", _REMEDY)
         words = _words(data, np.ones(data.n_rows, dtype=bool), packing, n_jobs)
         rows = _by_rows(words, fitting.mask, packing, n_jobs)
@@ -318,11 +351,8 @@ def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None
         words = _words(data, fitting.mask, packing, n_jobs)
         _sort_in_place(words, width, n_jobs)
     size = len(rows) or len(words)
-    following, shared, lengths = (
-        np.empty(size, np.int32),
-        np.empty(size, np.int16),
-        np.empty(size * spare, np.int16),
-    )
+    following, shared = np.empty(size, np.int32), np.empty(size, np.int16)
+    lengths = np.empty(size if spare else 0, np.int16)
     field_of = packing.per_word - 1 - np.arange(_WORD) // bits
     thread_map(
         lambda span: _compare(words, rows, *span, packing, field_of, following, shared, lengths),

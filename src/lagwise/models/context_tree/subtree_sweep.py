@@ -1,7 +1,13 @@
-"""Score every subtree of the full tree in one sweep over the sorted pasts, without building that tree.
+"""Score every subtree of the tree of all pasts in one sweep over the sorted pasts, without building that tree.
 
-Only the nodes at which pasts part are visited. A stretch of nodes with one child each has the same counts
-throughout, and so a closed form. The cost therefore follows the rows, whatever the depth.
+For each node the sweep finds its score as a leaf, the best score of the subtrees that split it, and the log of their
+sum. These are the recursions of context-tree maximising and weighting (Kontoyiannis et al., "Bayesian Context
+Trees"). `full_tree` runs the sweep, and builds only the nodes that then prove to matter.
+
+The sweep visits the tree from the leaves up, as one does a suffix tree from its suffix array. Neighbouring entries
+part at the depth given by `shared`, so a stack of *open* nodes is all that it needs to know of the tree. It visits
+only the nodes at which pasts part. A string of nodes with one child each has the same counts throughout, and so a
+closed form. The cost therefore follows the number of entries, whatever the depth.
 """
 
 import math
@@ -17,41 +23,96 @@ from lagwise.models.context_tree.node_scores import (
     HIERARCHICAL,
     SIZE,
     VARIETY,
-    Scoring,
+    NodeScoring,
 )
 from lagwise.models.context_tree.sorted_pasts import DepthArray
-from lagwise.numerics.jit import helper, kernel, vector_helper
+from lagwise.models.shared.trees.subtree_passes import NEGLIGIBLE_LOG
+from lagwise.numerics.jit import helper, lean_kernel, vector_helper
 
-# A record describes the deepest node that holds a whole run of entries.
+# The columns of a *record*, which describes the deepest node that holds a whole run of entries.
 DEPTH = 0
-END = 1  # one of the three below
+END = 1  # why no deeper node holds them all: one of the three reasons below
 FIT = 2  # its score as a leaf, before the prior
 LINK = 3  # the score of splitting a node above it that has the same counts
 OWN = 4  # the score of splitting it, before its children
 TOTAL = 5  # the log of the sum over the subtrees that split it
 BEST = 6  # the best of those; for DIVERGENCE, the largest statistic below it
-RECORD = 7
+RECORD = 7  # the number of columns
 BRANCHES, FULL_DEPTH, RUNS_OUT = range(3)
 
 
-class Entries(NamedTuple):
+class SortedEntries(NamedTuple):
+    """The arrays of `SortedPasts` that the sweep reads."""
+
     following: CodeArray
     weights: FloatArray
     shared: DepthArray
     lengths: DepthArray
 
 
+class SweptRuns(NamedTuple):
+    """What the sweep writes."""
+
+    records: FloatArray  # (runs, RECORD)
+    ends: IntArray  # (runs,): where each run's counts end in the next two
+    states: CodeArray  # during the sweep, these two are a stack of the counts of the open nodes' finished children
+    counts: FloatArray
+    noted_runs: IntArray  # (noted nodes, 2): the start and stop of the large nodes within the runs
+    noted: FloatArray  # their records
+
+
+class OpenNodes(NamedTuple):
+    """The stack of nodes that have children still to come, from the root down. Place 0 stands above the root."""
+
+    depth: IntArray
+    start: IntArray  # its first entry
+    first: IntArray  # where its children's counts begin on the stack of counts
+    first_judged: IntArray  # where those begin that judge its split
+    n_children: IntArray  # so far, without one whose past runs out
+    total: FloatArray  # the sum of their log totals
+    best: FloatArray  # the sum of their best scores; for DIVERGENCE, their largest statistic
+
+    @classmethod
+    def empty(cls, depth: int) -> "OpenNodes":
+        return cls(*np.full((5, depth + 2), -1), *np.zeros((2, depth + 2)))
+
+
+class StateSums(NamedTuple):
+    """Working space for adding up the counts of a node's children. Between nodes, the first two are all zero."""
+
+    summed: FloatArray  # by state
+    n_holders: IntArray  # by state: the children that have it
+    met: IntArray  # the distinct states, in the order met
+    gathered: FloatArray  # their sums, in that order
+
+    @classmethod
+    def empty(cls, n_states: int) -> "StateSums":
+        return cls(np.zeros(n_states), *np.zeros((2, n_states + 1), dtype=np.int64), np.zeros(n_states))
+
+
 @helper
 def _log_add(one: float, other: float) -> float:
+    """Return log(exp(one) + exp(other))."""
     larger, smaller = max(one, other), min(one, other)
-    return larger + math.log(1 + math.exp(smaller - larger)) if smaller > larger - 40 else larger
+    return larger + math.log(1 + math.exp(smaller - larger)) if smaller > larger - NEGLIGIBLE_LOG else larger
 
 
 @helper
 def _at_depth(
-    depth: int, bottom: int, end: int, fit: float, link: float, total: float, best: float, scoring: Scoring
+    depth: int,
+    bottom: int,
+    end: int,
+    fit: float,
+    link: float,
+    total: float,
+    best: float,
+    scoring: NodeScoring,
 ) -> tuple[float, float, float]:
-    """For the node at `depth` above a record: its score as a leaf, and the total and best if it is split."""
+    """Return the score as a leaf, and the total and best if split, of the node at `depth` above a record.
+
+    The record is that of the node at depth `bottom`. The nodes between have one child each, so a subtree either
+    stops at one of them or reaches the bottom. Each step down costs `link`, and adds the leaves never seen.
+    """
     stop = fit + scoring.leaf
     bottom_stop = stop if end == BRANCHES else fit + scoring.last_leaf
     length = bottom - depth
@@ -71,9 +132,9 @@ def _at_depth(
     return stop, total, best
 
 
-@kernel
-def scores_at(records: FloatArray, depth: int, scoring: Scoring, out: FloatArray) -> None:
-    """Fill `out` with each node's score as a leaf, that of its own split, and its total and best if split."""
+@lean_kernel
+def scores_at(records: FloatArray, depth: int, scoring: NodeScoring, out: FloatArray) -> None:
+    """Fill the (4, nodes) `out` with the `full_tree.NodeScores` of the nodes at `depth` above these records."""
     for node in range(len(records)):
         bottom, link = int(records[node, DEPTH]), records[node, LINK]
         out[0, node], out[2, node], out[3, node] = _at_depth(
@@ -90,14 +151,14 @@ def scores_at(records: FloatArray, depth: int, scoring: Scoring, out: FloatArray
 
 
 @helper
-def _cell(count: float, scoring: Scoring) -> float:
+def _cell(count: float, scoring: NodeScoring) -> float:
     if scoring.kind >= BIC:
         return count * math.log(count)
     return math.lgamma(count + scoring.cell_shift) + scoring.cell_offset
 
 
 @helper
-def _size(count: float, scoring: Scoring) -> float:
+def _size(count: float, scoring: NodeScoring) -> float:
     if scoring.kind >= BIC:
         return -count * math.log(count)
     return scoring.size_offset - math.lgamma(count + scoring.size_shift)
@@ -105,9 +166,9 @@ def _size(count: float, scoring: Scoring) -> float:
 
 @vector_helper
 def _leaf_scores(
-    counts: FloatArray, first: int, top: int, scoring: Scoring, tables: FloatArray
+    counts: FloatArray, first: int, top: int, scoring: NodeScoring, tables: FloatArray
 ) -> tuple[float, float]:
-    """The FIT and LINK of a node with these counts."""
+    """Return the FIT and LINK of a node that has the `counts` from `first` to `top`."""
     least = 1.0 if scoring.kind == HIERARCHICAL else 0.0  # a weight below 1 cannot pay the discount
     fit, size, link, largest = 0.0, 0.0, scoring.split, tables.shape[1] - 1.0
     for item in range(first, top):
@@ -132,9 +193,12 @@ def _divergence(
     top: int,
     summed: FloatArray,
     size: float,
-    scoring: Scoring,
+    scoring: NodeScoring,
 ) -> float:
-    """The largest count times divergence from the parent, among children that are seen often enough."""
+    """Return the largest count times divergence from the parent, among the children that have enough rows.
+
+    Their counts lie from `first` to `top` on the stack. The parent's are `summed`, with the total `size`.
+    """
     largest = 0.0
     while first < top:
         mass = statistic = 0.0
@@ -163,45 +227,61 @@ def _write(
     records[row, OWN], records[row, TOTAL], records[row, BEST] = own, total, best
 
 
-@kernel
+@helper
+def _add_up(
+    states: CodeArray, counts: FloatArray, first: int, top: int, sums: StateSums, n_distinct: int
+) -> tuple[int, float]:
+    """Add part of the stack to `sums`. Return how many distinct states they now hold, and the total added."""
+    size = 0.0
+    for item in range(first, top):
+        state = states[item]
+        sums.met[n_distinct] = state  # written always and kept only if new, as a branch here is unpredictable
+        n_distinct += int(sums.n_holders[state] == 0)
+        sums.n_holders[state] += 1
+        sums.summed[state] += counts[item]
+        size += counts[item]
+    return n_distinct, size
+
+
+@helper
+def _fit_of_sums(sums: StateSums, n_distinct: int, scoring: NodeScoring, tables: FloatArray) -> float:
+    """Return the FIT of a leaf that has the counts in `sums`."""
+    for item in range(n_distinct):
+        sums.gathered[item] = sums.summed[sums.met[item]]
+    return _leaf_scores(sums.gathered, n_distinct * 0, n_distinct, scoring, tables)[0]  # as `zero` in `sweep`
+
+
+@lean_kernel
 def sweep(
-    entries: Entries,
+    entries: SortedEntries,
     starts: IntArray,
     stops: IntArray,
     given: FloatArray,
-    scoring: Scoring,
+    scoring: NodeScoring,
     tables: FloatArray,
     smallest: int,
-    records: FloatArray,
-    ends: IntArray,
-    states: CodeArray,
-    counts: FloatArray,
-    noted_runs: IntArray,
-    noted: FloatArray,
+    out: SweptRuns,
+    opened: OpenNodes,
+    sums: StateSums,
+    child_end: IntArray,
 ) -> int:
-    """Write the record of each run, and its sparse counts, which `ends` delimits in `states` and `counts`.
+    """Write the record and the counts of each run of entries, from `starts` to `stops`, to `out`.
 
-    Nodes of at least `smallest` entries are noted as well, as far as there is room; their number is returned.
+    Nodes of at least `smallest` entries are noted as well, as far as there is room, and their number is returned.
     If records are `given`, each group of equal pasts stands for a finished subtree that has the next of them.
+    The last three arguments are working space; `child_end` delimits the children on the stack, for DIVERGENCE.
     """
     following, weights, shared, lengths = entries
-    kind, n_states, full = scoring.kind, scoring.n_states, scoring.depth
-    # The open nodes, outermost first. Their finished children wait on the stack of `states` and `counts`.
-    open_depth, open_start = np.empty(full + 2, np.int64), np.empty(full + 2, np.int64)
-    open_first, open_seen = np.empty(full + 2, np.int64), np.empty(full + 2, np.int64)
-    open_whole = np.empty(full + 2, np.int64)  # where the children that count as evidence begin
-    open_total, open_best = np.empty(full + 2), np.empty(full + 2)
-    child_end = np.empty(len(states) if kind == DIVERGENCE else 0, np.int64)
-    summed, holders = np.empty(n_states), np.empty(n_states, np.int64)
-    touched, gathered = np.empty(n_states + 1, np.int64), np.empty(n_states)
-    for state in range(n_states):
-        summed[state], holders[state] = 0.0, 0
-    open_depth[0] = -1
-    level = top = n_given = n_noted = 0
+    records, ends, states, counts, noted_runs, noted = out
+    kind, full = scoring.kind, scoring.depth
+    zero = starts[0] * 0  # a literal 0 would make Numba compile the helpers twice
+    level = top = n_given = n_noted = (
+        zero  # `level` is the top of the open nodes, and `top` that of the counts
+    )
     for run in range(len(starts)):
         entry, stop = starts[run], stops[run]
         while entry < stop:
-            # A group of equal pasts.
+            # 1. A group of equal pasts is a leaf. Push its counts, and make it the current node.
             start, first = entry, top
             states[top], counts[top] = following[entry], weights[entry] if len(weights) else 1.0
             top, entry = top + 1, entry + 1
@@ -220,84 +300,67 @@ def sweep(
                 bottom, end = int(given[n_given, DEPTH]), int(given[n_given, END])
                 own, total, best = given[n_given, OWN], given[n_given, TOTAL], given[n_given, BEST]
                 n_given += 1
-            parting = shared[entry] if entry < stop else -1
+            parting = shared[entry] if entry < stop else -1  # the depth at which the next entry parts from it
             while True:
+                # 2. The current node is finished. Open its parent if that is new, or end the run.
                 fit, link = _leaf_scores(counts, first, top, scoring, tables)
                 if entry - start >= smallest and n_noted < len(noted):
                     noted_runs[n_noted, 0], noted_runs[n_noted, 1] = start, entry
                     _write(noted, n_noted, bottom, end, fit, link, own, total, best)
                     n_noted += 1
-                if parting > open_depth[level]:
+                if parting > opened.depth[level]:
                     level += 1
-                    open_depth[level], open_start[level], open_first[level] = parting, start, first
-                    open_seen[level], open_total[level], open_best[level] = 0, 0.0, 0.0
-                    open_whole[level] = first
+                    opened.depth[level], opened.start[level] = parting, start
+                    opened.first[level], opened.first_judged[level] = first, first
+                    opened.n_children[level], opened.total[level], opened.best[level] = 0, 0.0, 0.0
                 elif not level:
                     _write(records, run, bottom, end, fit, link, own, total, best)
                     ends[run] = top
                     break
 
-                # Hand it to its parent.
-                depth = open_depth[level] + 1
+                # 3. Add its scores to its parent's.
+                depth = opened.depth[level] + 1
                 if end != RUNS_OUT or bottom > depth:
-                    open_seen[level] += 1
+                    opened.n_children[level] += 1
                 elif scoring.whole_only:  # a past that runs out sorts first
-                    open_whole[level] = top
+                    opened.first_judged[level] = top
                 if kind == DIVERGENCE:
-                    open_best[level], child_end[first] = max(open_best[level], best), top
+                    opened.best[level], child_end[first] = max(opened.best[level], best), top
                 elif end != BRANCHES and link == scoring.split:  # splitting changes nothing but the prior
-                    open_total[level] += fit
-                    open_best[level] += fit + (scoring.leaf if bottom > depth else scoring.last_leaf)
+                    opened.total[level] += fit
+                    opened.best[level] += fit + (scoring.leaf if bottom > depth else scoring.last_leaf)
                 else:
                     leaf, total, best = _at_depth(depth, bottom, end, fit, link, total, best, scoring)
-                    open_total[level] += _log_add(leaf, total) if kind != BIC else 0.0
-                    open_best[level] += max(leaf, best)
-                if parting >= open_depth[level]:
+                    if kind != BIC:
+                        opened.total[level] += _log_add(leaf, total)
+                    opened.best[level] += max(leaf, best)
+                if parting >= opened.depth[level]:
                     break
 
-                # The parent is finished too: merge the counts of its children.
-                start, first, bottom, end = open_start[level], open_first[level], open_depth[level], BRANCHES
-                distinct, size, whole = 0, 0.0, open_whole[level]
-                for item in range(whole, top):
-                    state = states[item]
-                    touched[distinct] = state
-                    distinct += holders[state] == 0
-                    holders[state] += 1
-                    summed[state] += counts[item]
-                    size += counts[item]
-                own, best = scoring.split, open_best[level]
+                # 4. That was the parent's last child. Score its split, and make it the current node.
+                start, first, judged = opened.start[level], opened.first[level], opened.first_judged[level]
+                bottom, end, own, best = opened.depth[level], BRANCHES, scoring.split, opened.best[level]
+                n_distinct, size = _add_up(states, counts, judged, top, sums, zero)
                 if kind == DIVERGENCE:
-                    best = max(
-                        best, _divergence(states, counts, child_end, whole, top, summed, size, scoring)
-                    )
-                elif kind == HIERARCHICAL:  # each child reports each of its states once
-                    reports = top - whole
-                    own += tables[VARIETY, distinct] + _size(float(reports), scoring)
-                    for item in range(distinct):
-                        own += tables[CELL, holders[touched[item]]]
-                if whole > first:
-                    # Short rows score the same whether or not the node is split: as they do in its leaf.
-                    for item in range(distinct):
-                        gathered[item] = summed[touched[item]]
-                    apart = _leaf_scores(gathered, 0, distinct, scoring, tables)[0]
-                    apart += _leaf_scores(counts, first, whole, scoring, tables)[0] + scoring.last_leaf
-                    for item in range(first, whole):
-                        state = states[item]
-                        touched[distinct] = state
-                        distinct += holders[state] == 0
-                        holders[state] += 1
-                        summed[state] += counts[item]
-                    for item in range(distinct):
-                        gathered[item] = summed[touched[item]]
+                    largest = _divergence(states, counts, child_end, judged, top, sums.summed, size, scoring)
+                    best = max(best, largest)
+                elif kind == HIERARCHICAL:  # an inner node sees each state once for each child that has it
+                    own += tables[VARIETY, n_distinct] + _size(float(top - judged), scoring)
+                    for item in range(n_distinct):
+                        own += tables[CELL, sums.n_holders[sums.met[item]]]
+                if judged > first:
+                    # Rows whose past runs out must not favour the split, so what it gains on them is taken back.
+                    apart = _fit_of_sums(sums, n_distinct, scoring, tables)
+                    apart += _leaf_scores(counts, first, judged, scoring, tables)[0] + scoring.last_leaf
+                    n_distinct = _add_up(states, counts, first, judged, sums, n_distinct)[0]
                     if kind != DIVERGENCE:
-                        own += _leaf_scores(gathered, 0, distinct, scoring, tables)[0] - apart
-                total = own + open_total[level]
-                best += own + (n_states - open_seen[level]) * (
-                    scoring.last_leaf if depth == full else scoring.leaf
-                )
-                for item in range(distinct):
-                    state = touched[item]
-                    states[first + item], counts[first + item] = state, summed[state]
-                    summed[state], holders[state] = 0.0, 0
-                top, level = first + distinct, level - 1
+                        own += _fit_of_sums(sums, n_distinct, scoring, tables) - apart
+                total = own + opened.total[level]
+                n_unseen = scoring.n_states - opened.n_children[level]
+                best += own + n_unseen * (scoring.last_leaf if depth == full else scoring.leaf)
+                for item in range(n_distinct):  # its counts replace its children's on the stack
+                    state = sums.met[item]
+                    states[first + item], counts[first + item] = state, sums.summed[state]
+                    sums.summed[state], sums.n_holders[state] = 0.0, 0
+                top, level = first + n_distinct, level - 1
     return n_noted

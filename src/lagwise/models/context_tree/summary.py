@@ -1,4 +1,4 @@
-"""Tables and sentences about a fitted context tree without covariates."""
+"""The results of `ContextTree` in the user's labels: its contexts, the likeliest trees, its summary and its plot."""
 
 import math
 
@@ -12,8 +12,9 @@ from lagwise.display.text.tree import MOST_LEAVES, TREE_CAPTION, LeafView, tree_
 from lagwise.display.words import counted, lags_finding
 from lagwise.models.context_tree.bayes import SMALL_ALPHABET
 from lagwise.models.context_tree.fitted import ContextModel, count_leaves
-from lagwise.models.context_tree.node_counts import Counts, missing_children, runs_out
-from lagwise.models.context_tree.top_trees import Choices, Leaf
+from lagwise.models.context_tree.node_counts import NodeCounts, missing_children, runs_out
+from lagwise.models.context_tree.node_scores import TreePrior
+from lagwise.models.context_tree.top_trees import TreeChoices, TreeLeaf
 from lagwise.models.shared.trees.context_names import Context, words_of
 from lagwise.models.shared.trees.subtree_passes import reach_of
 
@@ -23,47 +24,58 @@ _METHODS = {
     "lrt": "likelihood-ratio tests (the context algorithm)",
     "given": "given tree",
 }
-_MOST_COLUMNS = 8
-_MOST_STEPS = 16
-_WORTH_A_NOTE = 1e-6
+_MOST_STATE_COLUMNS = 8
+_MOST_WORDS = 16  # of a context, before its middle is left out
+_WORTH_A_NOTE = 1e-6  # the error in a probability from leaving out unlikely contexts
 
 
 def _probability_text(log: float) -> str:
     return f"{math.exp(log):.3g}" if log > -700 else f"exp({log:,.0f})"
 
 
+def _prior_text(prior: TreePrior) -> str:
+    if prior.hierarchical:
+        return f"hierarchical, discount {prior.discount:g}, concentration {prior.concentration:g}"
+    return "Dirichlet(1/2)"
+
+
 def _context_text(words: tuple[str, ...]) -> str:
-    if len(words) > _MOST_STEPS:
+    if len(words) > _MOST_WORDS:
         words = (*words[:6], f"({len(words) - 9} more)", *words[-3:])
     return " > ".join(reversed(words)) or "(any past)"
 
 
 class ContextResults:
+    """The chosen tree of a model, ready to be shown."""
+
     def __init__(self, model: ContextModel, labels: tuple[Label, ...]) -> None:
         self.model, self.labels = model, labels
         self.tree, self.counts = model.chosen
         self.predictive = model.predictive or model
+        # A tree that is only a root leaves out the first rows, if the tree that predicts sets them apart.
         self.starts_apart = len(self.tree) == 1 and len(self.predictive.chosen[0]) > 1
         if self.starts_apart and (starts := self.predictive.starts) is not None:
             first = self.predictive.tree.depth[starts.nodes] == 1
-            later = self.counts.less(Counts(starts.n_states, starts.states[first], starts.values[first]))
+            later = self.counts.less(NodeCounts(starts.n_states, starts.states[first], starts.values[first]))
             self.starts_apart = bool(first.any() and len(later.keys))
             self.counts = later if self.starts_apart else self.counts
         self.sizes = self.counts.by_node(len(self.tree))
         self.n_with_rows = int(np.count_nonzero(self.sizes))
 
-    def _named(self, leaves: list[Leaf]) -> list[Context]:
+    def _named(self, leaves: list[TreeLeaf]) -> list[Context]:
+        """Return the contexts of these leaves, without those that only take pasts that run out."""
         paths = (leaf.path for leaf in leaves if HOLE not in leaf.path[-1:])
         return [tuple(self.labels[state] for state in reversed(path)) for path in paths]
 
     def contexts(self) -> list[Context]:
-        return self._named(Choices(self.tree, np.full(len(self.tree), -1.0), self.model.proper).leaves())
+        return self._named(TreeChoices(self.tree, np.full(len(self.tree), -1.0), self.model.proper).leaves())
 
     def ranked_trees(self, k: int) -> pd.DataFrame:
+        """Return the table of `ContextTree.most_probable_trees`."""
         model = self.model
         assert model.averaging is not None
         assert model.prior is not None
-        choices = Choices(model.tree, model.averaging.margin, model.proper)
+        choices = TreeChoices(model.tree, model.averaging.margin, model.proper)
         ranked = choices.ranked(k, model.prior.split_probability, model.max_depth)
         logs = model.figures["log_posterior"] + np.array([shortfall for shortfall, _ in ranked])
         trees = [self._named(leaves) for _, leaves in ranked]
@@ -77,7 +89,7 @@ class ContextResults:
         return pd.DataFrame(columns, index=pd.RangeIndex(1, len(trees) + 1, name="rank"))
 
     def _words(self, nodes: list[int]) -> list[tuple[str, ...]]:
-        """Newest first. The rows that end at an inner node get one more word."""
+        """Name each node with a word per step, newest first. The rows that end at an inner node get one more."""
         last = np.where(missing_children(self.tree) > 0, "(other)", "(no past)").tolist()
         is_leaf = self.tree.is_leaf
         return [
@@ -86,7 +98,7 @@ class ContextResults:
         ]
 
     def views(self) -> list[LeafView]:
-        """The contexts with the most rows, which are all that is shown."""
+        """Return the contexts with the most rows, which are all that the text and the plot show."""
         model, nodes = self.model, np.flatnonzero(self.sizes)
         largest = nodes[np.argsort(-self.sizes[nodes], kind="stable")[:MOST_LEAVES]].tolist()
         ends, remarks = runs_out(self.tree), {}
@@ -105,16 +117,16 @@ class ContextResults:
         ]
 
     def table(self) -> pd.DataFrame:
-        """One row per context that has rows, largest first. Many states are cut down to the likeliest."""
+        """Return a row per context that has data, largest first. Of many states, only the likeliest is shown."""
         counts, nodes = self.counts, np.flatnonzero(self.sizes)
         names = list(map(_context_text, self._words(nodes.tolist())))
         table = pd.DataFrame({"context": names, "length": self.tree.depth[nodes], "rows": self.sizes[nodes]})
         shares = counts.shares()
-        if len(self.labels) <= _MOST_COLUMNS:
-            laws = np.zeros((len(self.tree), len(self.labels)))
-            laws[counts.nodes, counts.states] = shares
+        if len(self.labels) <= _MOST_STATE_COLUMNS:
+            dense = np.zeros((len(self.tree), len(self.labels)))
+            dense[counts.nodes, counts.states] = shares
             table = pd.concat(
-                [table, pd.DataFrame(laws[nodes], columns=[f"P({x})" for x in self.labels])], axis=1
+                [table, pd.DataFrame(dense[nodes], columns=[f"P({x})" for x in self.labels])], axis=1
             )
         else:
             best = np.lexsort((-shares, counts.nodes))[np.searchsorted(counts.nodes, nodes)]
@@ -125,9 +137,8 @@ class ContextResults:
 
     def _notes(self, n_contexts: int) -> list[str]:
         model, notes = self.model, []
-        unseen = n_contexts - int(
-            np.count_nonzero(self.sizes[~runs_out(self.tree) & (missing_children(self.tree) > 0)])
-        )
+        is_context = ~runs_out(self.tree) & (missing_children(self.tree) > 0)
+        unseen = n_contexts - int(np.count_nonzero(self.sizes[is_context]))
         if unseen > 0:
             notes.append(f"Not shown, as no row falls in them: {counted(unseen, 'context')}.")
         if model.method != "given" and 0 < model.max_depth == self.tree.depth.max():
@@ -154,15 +165,14 @@ class ContextResults:
         return notes
 
     def summary(self, ruled: bool) -> Summary:
+        """Summarise the tree. `ruled` says that there are absorbing states or forbidden transitions."""
         model, prior = self.model, self.model.prior
         n_contexts = count_leaves(self.tree, model.proper) - int(runs_out(self.tree).sum())
         facts = {"Method": _METHODS[model.method], "Contexts": f"{n_contexts:,}"}
-        if prior is not None:
-            facts["Prior" if model.method == "bayes" else "Smoothing"] = (
-                f"hierarchical, discount {prior.discount:g}, concentration {prior.concentration:g}"
-                if prior.hierarchical
-                else "Dirichlet(1/2)"
-            ) + (f"; split probability {prior.split_probability:.3g}" if model.method == "bayes" else "")
+        if prior is not None and model.method == "bayes":
+            facts["Prior"] = f"{_prior_text(prior)}; split probability {prior.split_probability:.3g}"
+        elif prior is not None:
+            facts["Smoothing"] = _prior_text(prior)
         if model.method == "bayes":
             facts["Posterior of the tree"] = _probability_text(model.figures["log_posterior"])
             facts["Log evidence"] = f"{self.predictive.figures['log_evidence']:,.2f}"

@@ -1,8 +1,9 @@
-"""The k most probable context trees.
+"""List the k most probable context trees, for `ContextTree.most_probable_trees`.
 
 At each node either stopping or splitting is best, and doing the other costs the node's margin. A tree is
 fixed by the nodes at which it departs from the best choice, and falls short of the best tree by the sum of
-their margins. So trees are listed by adding one departure at a time, cheapest first (Lawler's method).
+their margins. So trees are listed by adding one departure at a time, cheapest first (Lawler, "A procedure for
+computing the K best solutions to discrete optimization problems").
 """
 
 import heapq
@@ -20,37 +21,45 @@ UNSEEN = -1
 
 
 class Departure(NamedTuple):
+    """A node at which a tree does not make the best choice."""
+
     cost: float
     path: Path
     node: int
     splits: bool  # whether departing means splitting
 
 
-class Leaf(NamedTuple):
+class TreeLeaf(NamedTuple):
+    """A context of one tree."""
+
     path: Path
     node: int  # UNSEEN for a context that never occurred
 
 
-class Choices:
-    """The trees within a built tree, whose inner nodes are split where their `margin` is negative."""
+class TreeChoices:
+    """The trees within a built tree, whose inner nodes are split where their `margin` is negative.
+
+    In a `proper` tree, a split node has a child for every state, seen or not.
+    """
 
     def __init__(self, tree: Tree, margin: FloatArray, proper: bool) -> None:
         self.n_states, self.proper = tree.n_states, proper
         self.margin = np.where(tree.is_leaf, np.inf, margin)
-        self.first = np.searchsorted(tree.parent[tree.targets], np.arange(len(tree) + 1))
+        self.first = tree.first_edges
         self.symbols, self.targets = tree.symbols, tree.targets
 
     def _children(self, node: int) -> dict[int, int]:
+        """Return a node's children by state."""
         edges = slice(0) if node == UNSEEN else slice(self.first[node], self.first[node + 1])
         return dict(zip(self.symbols[edges].tolist(), self.targets[edges].tolist(), strict=True))
 
     def _splits(self, node: int) -> bool:
         return node != UNSEEN and self.margin[node] < 0
 
-    def leaves(self, departures: tuple[Departure, ...] = ()) -> list[Leaf]:
-        """Those of the tree with these departures. Unless `proper`, a node stands for its unseen children."""
+    def leaves(self, departures: tuple[Departure, ...] = ()) -> list[TreeLeaf]:
+        """Return the leaves of the tree with these departures. Unless `proper`, a node stands for unseen children."""
         changed = {one.path: one.splits for one in departures}
-        found, pending = [], [Leaf((), 0)]
+        found, pending = [], [TreeLeaf((), 0)]
         while pending:
             path, node = leaf = pending.pop()
             if not changed.get(path, self._splits(node)):
@@ -63,11 +72,14 @@ class Choices:
                 children = {other[-1]: UNSEEN for other in changed if other and other[:-1] == path} | children
                 if len(children) - (HOLE in children) < self.n_states:
                     found.append(leaf)
-            pending += [Leaf((*path, state), child) for state, child in children.items()]
+            pending += [TreeLeaf((*path, state), child) for state, child in children.items()]
         return sorted(found)
 
     def _departures(self, path: Path, node: int, unseen_costs: list[float], k: int) -> Iterator[Departure]:
-        """Those open below a node that is split, when everything below it follows the best choice."""
+        """Yield the departures that are possible below a split node, when all below it make the best choice.
+
+        `unseen_costs` are those of splitting a context that never occurred, by its depth.
+        """
         pending = [(path, node)]
         while pending:
             path, node = pending.pop()
@@ -82,8 +94,8 @@ class Choices:
                 for state in itertools.islice(unseen, k):  # they all cost the same
                     yield Departure(unseen_costs[len(path) + 1], (*path, state), UNSEEN, True)
 
-    def ranked(self, k: int, split_probability: float, max_depth: int) -> list[tuple[float, list[Leaf]]]:
-        """The k best trees, each with its log score below the best. Fewer if there are no more."""
+    def ranked(self, k: int, split_probability: float, max_depth: int) -> list[tuple[float, list[TreeLeaf]]]:
+        """Return the leaves of the k best trees, or of all if they are fewer, with their log scores less the best."""
         stop, split = math.log1p(-split_probability), math.log(split_probability)
         unseen_costs = [
             stop - split - (self.n_states * stop if depth + 1 < max_depth else 0)
@@ -94,7 +106,7 @@ class Choices:
             options.append(Departure(abs(self.margin[0]), (), 0, not self._splits(0)))
         found: list[tuple[float, tuple[Departure, ...]]] = [(0.0, ())]
         queue: list[tuple[float, int, int]] = []  # cost, the tree that it extends, and the option taken
-        offered = [sorted(options)]
+        offered = [sorted(options)]  # for each tree found, the departures that may extend it
         while len(found) < k:
             for place, option in enumerate(offered[-1][: k - len(found)]):
                 heapq.heappush(queue, (found[-1][0] + option.cost, len(found) - 1, place))

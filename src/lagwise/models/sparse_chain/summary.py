@@ -50,6 +50,7 @@ def describe(fitted: FittedClasses, labels: Sequence[Label]) -> Summary:
 
 
 def picture(fitted: FittedClasses, labels: Sequence[Label]) -> TransitionPicture:
+    """Return what `plot` draws: the frequencies of the commonest states in the commonest classes."""
     frequencies, rows = fitted.table(labels).to_numpy(), fitted.rows()
     shown, columns = commonest(rows, MOST_LINES), commonest(rows @ frequencies, MOST_COLUMNS)
     names = _examples(fitted, 1, clipped(labels, len(fitted.chain.lags)))

@@ -196,6 +196,7 @@ def commonest(weights: FloatArray, most: int) -> IntArray:
 
 
 def chain_picture(chain: Chain, labels: Sequence[Label], rules: Rules, fitted: bool) -> TransitionPicture:
+    """Return what `plot` draws: the frequencies of the commonest states after the commonest pasts."""
     tree = chain.tree
     pasts, nodes = listed_pasts(chain, rules)
     rows = rows_after(tree, nodes)

@@ -16,12 +16,12 @@ spares Numba's test for a negative index.
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
-from lagwise.numerics.jit import helper, kernel
+from lagwise.numerics.jit import helper, lean_kernel
 from lagwise.numerics.windows import Windows
 
 _CYCLES_PER_BATCH = 6  # between tests for a stall, and chances for Ctrl-C
@@ -45,12 +45,9 @@ class MixtureProblem(NamedTuple):
     edges: IntArray  # matrix g is rows edges[g] to edges[g + 1] of the table
     shares: FloatArray  # (states,)
     has_holes: bool
-    lookups: (
-        CodeArray  # (windows, bundles): the cells read, which follow the table and one zero; or `entries`
-    )
-    members: (
-        CodeArray | None
-    )  # (cells, bundle size): the entries that each cell sums; None if a matrix is shared
+    # (windows, bundles): the cells read, which follow the table and one zero. Without bundles, it is `entries`.
+    lookups: CodeArray
+    members: CodeArray  # (cells, bundle size): the entries that each cell sums; empty without bundles
 
 
 class MixtureFit(NamedTuple):
@@ -73,8 +70,7 @@ class StepBuffers(NamedTuple):
     @classmethod
     def of(cls, problem: MixtureProblem) -> "StepBuffers":
         n_rows = problem.edges[-1] + len(problem.edges) - 1
-        n_cells = 0 if problem.members is None else len(problem.members)
-        table, terms, slopes = np.zeros((3, n_rows * len(problem.shares) + 1 + n_cells))
+        table, terms, slopes = np.zeros((3, n_rows * len(problem.shares) + 1 + len(problem.members)))
         return cls(table, terms, slopes, np.zeros(problem.entries.shape[1]))
 
 
@@ -112,7 +108,7 @@ def mixture_problem(windows: Windows, sizes: Sequence[int], shares: FloatArray) 
     missing = windows.pasts == HOLE
     entries = np.where(missing, hole_rows, windows.pasts + first_rows) * np.int32(m) + windows.states[:, None]
     entries, has_holes = np.ascontiguousarray(entries, np.int32), bool(missing.any())
-    lookups, members = entries, np.empty((0, 0), np.int32) if len(sizes) == k else None
+    lookups, members = entries, np.empty((0, 0), np.int32)
     if list(sizes) == [m] * k and (bundles := _bundled(windows, m, has_holes)):
         lookups, members = bundles
     counts = windows.weights
@@ -186,7 +182,7 @@ def _pass_with_shared_matrix(
 @helper
 def em_step(
     problem: MixtureProblem,
-    members: CodeArray | None,
+    shared: Literal[True] | None,
     buffers: StepBuffers,
     old: FloatArray,
     new: FloatArray,
@@ -197,13 +193,13 @@ def em_step(
     The gap is the most that the tangent plane promises to gain. With a matrix per component the likelihood is
     concave, so the maximum lies no higher.
 
-    `members` repeats that of the problem. Numba drops the branches that an argument of None rules out, so a fit
-    compiles only the pass that it needs.
+    `shared` is True if the components share a matrix, and otherwise None. Numba drops the branches that an argument
+    of None rules out, so the usual fit does not compile them.
 
     Where components with a shared matrix look alike, the data hold a tiny share of the information on the weights
     that EM assumes, and it crawls. So the weights' step is lengthened by `boost` over that share. 0 gives plain EM.
     """
-    entries, counts, total, edges, shares, has_holes, lookups, _ = problem
+    entries, counts, total, edges, shares, has_holes, lookups, members = problem
     table, terms, slopes, weight_slopes = buffers
     k, m, n_matrices = entries.shape[1], len(shares), len(edges) - 1
     size = edges[n_matrices] * m
@@ -218,7 +214,7 @@ def em_step(
 
     # The E-step.
     loglik = power = 0.0
-    if members is None:
+    if shared is not None:
         loglik, information = _pass_with_shared_matrix(old, entries, counts, buffers)
         power = boost / max(information / total, 1e-9)
     else:
@@ -241,7 +237,7 @@ def em_step(
             for i in range(row * m, row * m + m):
                 steepest = max(steepest, slopes[i])
                 new[k + i] = table[i] * slopes[i]
-                if members is not None:
+                if shared is None:
                     weight_slopes[g] += new[k + i]
             by_this_matrix += steepest
         promised = max(promised, by_this_matrix)
@@ -255,10 +251,10 @@ def em_step(
     return loglik, promised - total
 
 
-@kernel
+@lean_kernel
 def _squarem(
     problem: MixtureProblem,
-    members: CodeArray | None,
+    shared: Literal[True] | None,
     buffers: StepBuffers,
     points: tuple[FloatArray, ...],
     cycles: int,
@@ -272,15 +268,15 @@ def _squarem(
     may now be tried.
     """
     point, first, second, leap = points
-    boost = 0.5 if members is None else 0.0
-    loglik, gap = em_step(problem, members, buffers, point, first, boost)
+    boost = 0.0 if shared is None else 0.5
+    loglik, gap = em_step(problem, shared, buffers, point, first, boost)
     for _ in range(cycles):
         if gap <= tolerance:
             break
-        plain_loglik, plain_gap = em_step(problem, members, buffers, first, second, boost)
+        plain_loglik, plain_gap = em_step(problem, shared, buffers, first, second, boost)
         if boost > 0 and plain_loglik < loglik - 1e-13 * abs(loglik):  # the lengthened step overshot
             boost = 0.0
-            em_step(problem, members, buffers, point, first, boost)
+            em_step(problem, shared, buffers, point, first, boost)
             continue
         changes = bends = 1e-300
         for i in range(len(point)):
@@ -295,8 +291,8 @@ def _squarem(
             root = math.sqrt(point[i]) + 2 * stride * change + stride * stride * bend
             leap[i] = root * root
         _normalise(leap, problem.entries.shape[1], len(problem.shares))
-        em_step(problem, members, buffers, leap, point, boost)
-        loglik, gap = em_step(problem, members, buffers, point, leap, boost)
+        em_step(problem, shared, buffers, leap, point, boost)
+        loglik, gap = em_step(problem, shared, buffers, point, leap, boost)
         if loglik >= plain_loglik - 1e-14 * abs(plain_loglik):
             if stride == longest:
                 longest *= 4
@@ -313,13 +309,12 @@ def run_em(problem: MixtureProblem, start: MixtureFit, tolerance: float, max_ste
     """Run EM until the gap is within `tolerance`, or a batch of cycles gains under a hundredth of it."""
     point = np.maximum(np.concatenate([start.weights, start.table.ravel()]), _FLOOR)
     buffers, points = StepBuffers.of(problem), (point, *np.empty((3, len(point))))
+    shared: Literal[True] | None = True if len(problem.edges) - 1 < len(start.weights) else None
     cycles = math.ceil(max_steps / _STEPS_PER_CYCLE)
     loglik, longest, converged = -math.inf, 4.0, False
     while cycles > 0 and not converged:
         before, batch = loglik, min(cycles, _CYCLES_PER_BATCH)
-        loglik, gap, longest = _squarem(
-            problem, problem.members, buffers, points, batch, float(tolerance), longest
-        )
+        loglik, gap, longest = _squarem(problem, shared, buffers, points, batch, float(tolerance), longest)
         converged = gap <= tolerance or loglik - before <= tolerance / 100
         cycles -= batch
     k = len(start.weights)

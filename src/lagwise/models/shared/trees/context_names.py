@@ -29,8 +29,3 @@ def words_of(branch: Branch, labels: tuple[Label, ...]) -> tuple[str, ...]:
         else:
             words.append("(other)" if states else "(no past)")
     return tuple(words)
-
-
-def text_of(branch: Branch, labels: tuple[Label, ...]) -> str:
-    """Return the context as text in time order, such as "dry > wet"."""
-    return " > ".join(reversed(words_of(branch, labels))) or "(any past)"

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
-from lagwise.numerics.jit import kernel
+from lagwise.numerics.jit import lean_kernel
 
 TIE = 1e-9  # a smaller gain in score is rounding error, and the smaller tree wins
 NEGLIGIBLE_LOG = 40.0  # a term this far below another, in logs, is lost in rounding when they are added
@@ -35,7 +35,7 @@ class SubtreePosterior(NamedTuple):
     reach: FloatArray  # the probability that it is in the tree
 
 
-@kernel
+@lean_kernel
 def _pass_up(
     parent: IntArray, stop: FloatArray, if_split: FloatArray, total: FloatArray, summed: bool
 ) -> None:
