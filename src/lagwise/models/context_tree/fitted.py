@@ -97,9 +97,8 @@ class ContextModel:
             return self.predictive.predictor
         stop = None if self.averaging is None else self.averaging.stop
         counts = with_descendants(self.tree, self.counts)
-        if (
-            self.method == "given"
-        ):  # only a node with no probabilities of its own takes the mean of those below
+        # Only a node with no probabilities of its own takes the mean of those below.
+        if self.method == "given":
             counts = self.counts.joined(counts)
         return TreePredictor(
             self.tree, counts, self.prior, stop, self.counts if self.method == "lrt" else None, self.starts

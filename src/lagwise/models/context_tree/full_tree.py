@@ -203,11 +203,12 @@ class FullTree:
         """Build the tree from the root down, a depth at a time, splitting the nodes that `split_rule` picks."""
         starts, stops = np.array([0]), np.array([len(self.pasts)])
         parents, states, records = np.array([0]), np.array([HOLE]), self._records(starts, stops)
+        # The numbers of the first nodes of the depth above, and of this one.
         levels, before, first = (
             [],
             -1,
             0,
-        )  # the numbers of the first nodes of the depth above, and of this one
+        )
         for depth in range(self.scoring.depth + 1):
             scores = self._scores(records, depth)
             levels.append((before + parents, np.full(len(starts), depth), states, starts, stops, *scores))

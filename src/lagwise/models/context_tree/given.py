@@ -55,9 +55,8 @@ def given_model(contexts: Any, states: Any) -> tuple[Schema, ContextModel]:
         raise LagwiseError(f"Give each context once, with at most {MAX_DEPTH:,} states.")
     tree, nodes = Tree.from_paths(len(labels), distributions)
     by_node = dict(zip(nodes, distributions.values(), strict=True))
-    for node in range(
-        1, len(tree)
-    ):  # a node on the way to a longer context has the distribution of the one above
+    # A node on the way to a longer context has the distribution of the one above.
+    for node in range(1, len(tree)):
         if node not in by_node and tree.parent[node] in by_node:
             by_node[node] = by_node[tree.parent[node]]
     needed = np.flatnonzero(missing_children(tree)).tolist()

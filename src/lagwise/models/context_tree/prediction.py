@@ -46,9 +46,8 @@ class NodeDistributions(NamedTuple):
     inner: FloatArray
     leaf_escape: FloatArray
     inner_escape: FloatArray
-    escapes_to_parent: (
-        BoolArray  # whether a node escapes to what its parent predicts as a leaf, and not to its base
-    )
+    # Whether a node escapes to what its parent predicts as a leaf, and not to its base.
+    escapes_to_parent: BoolArray
     reach: FloatArray  # the probability that the node is in the tree
     stop: FloatArray  # the probability that it is then a leaf
     unseen_is_leaf: bool  # whether a child that was never seen predicts its base, or else as its parent does

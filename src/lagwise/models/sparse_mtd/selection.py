@@ -63,9 +63,8 @@ class LagSelection:
 
     method: str
     candidates: Annotated[IntArray, Array(np.int64, "candidates", low=1, high=MAX_LAG, increasing=True)]
-    profile: Annotated[
-        FloatArray, Array(np.float64, "candidates", low=0, high=2)
-    ]  # the influence of each, alone
+    # The influence of each, alone.
+    profile: Annotated[FloatArray, Array(np.float64, "candidates", low=0, high=2)]
     # The lags in the order picked, with those that were dropped again, and the influence of each given those before.
     path: Annotated[IntArray, Array(np.int64, "path", low=1, high=MAX_LAG)]
     influence: Annotated[FloatArray, Array(np.float64, "path", low=0, high=2)]

@@ -21,9 +21,8 @@ from lagwise.numerics.windows import Windows
 
 BEFORE_START = HOLE - 1
 
-_STRENGTHS = 2.0 ** np.arange(
-    -1, 13
-)  # of the prior, in rows: from next to none to nearly the MTD model itself
+# Of the prior, in rows: from next to none to nearly the MTD model itself.
+_STRENGTHS = 2.0 ** np.arange(-1, 13)
 _CLEAR_EVIDENCE = 3.0  # a Bayes factor of 20
 
 

@@ -16,9 +16,8 @@ from lagwise.models.shared.chains.tables import design_factors
 from lagwise.numerics.counting import group_patterns
 from lagwise.numerics.windows import Windows
 
-_MOST_CELLS = (
-    20_000  # pasts times states; in a larger table only the moves that occurred are drawn, to save time
-)
+# Pasts times states; in a larger table only the moves that occurred are drawn, to save time.
+_MOST_CELLS = 20_000
 _USUAL_LEVEL = 0.95  # at which the design effects allow for having few clusters
 
 

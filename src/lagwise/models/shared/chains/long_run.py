@@ -99,9 +99,8 @@ def window_chain(
     tree, columns = smoothed.tree, np.array(lags, dtype=np.int64) - 1
     windows, start = _first_windows(smoothed, lags, most, rules)
     parts, done, n_transitions = [], 0, 0
-    while done < len(
-        windows
-    ):  # each round follows the windows that the last round reached for the first time
+    # Each round follows the windows that the last round reached for the first time.
+    while done < len(windows):
         nodes = smoothed.locate(windows[done:, columns])
         n_transitions += int(np.diff(tree.cell_edges)[nodes].sum())
         _check_size(n_transitions * max(1, windows.shape[1] / 4), most)

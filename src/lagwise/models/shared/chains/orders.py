@@ -30,9 +30,8 @@ MAX_ORDER = 500
 CRITERIA = ("auto", "bic", "aic")
 _LEAST_AUTO_REACH = 3  # "auto" can choose an order that BIC could not, so it looks at least this far
 _MOST_DEFAULT_REACH = 16  # bounds the cost of a default fit
-_ORDERS_CLUSTERED = (
-    2  # beyond the chosen one; design effects cost a pass each, so further orders borrow the last
-)
+# Beyond the chosen one; design effects cost a pass each, so further orders borrow the last.
+_ORDERS_CLUSTERED = 2
 
 
 LogLikelihoods = Annotated[FloatArray, Array(np.float64, "orders", low=-1e250, high=1e250)]

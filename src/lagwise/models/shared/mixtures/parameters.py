@@ -29,9 +29,8 @@ class MTDParameters:
     matrices: Annotated[FloatArray, Probabilities("lags", "states", "states")]  # rows are the past state
     # The weight of the independent component times its distribution.
     independent: Annotated[FloatArray, Array(np.float64, "states", low=0, high=1 + 1e-9)]
-    shares: Annotated[
-        FloatArray, Probabilities("states")
-    ]  # the marginal distribution, over which a hole is averaged
+    # The marginal distribution, over which a hole is averaged.
+    shares: Annotated[FloatArray, Probabilities("states")]
 
     @property
     def memory(self) -> int:

@@ -24,9 +24,8 @@ Path = tuple[int, ...]
 
 
 _BEFORE_START = HOLE - 1
-_LARGEST_TABLE = (
-    1 << 21
-)  # nodes times states, up to which children are looked up in a table and not by search
+# Nodes times states, up to which children are looked up in a table and not by search.
+_LARGEST_TABLE = 1 << 21
 
 
 def edge_keys(parents: Any, symbols: Any, n_states: int) -> IntArray:
