@@ -37,6 +37,15 @@ def _are_dates(texts: list[str]) -> bool:
     return all(_DATE.fullmatch(text) and not NUMBER.fullmatch(text) for text in present)
 
 
+def _without_words(column: Any, words: list[str]) -> tuple[Any, Any]:
+    """Arrow text with these words made empty, and the index of the word in each row, or -1. None if none is given."""
+    if not words:
+        return column, None
+    column = plain_text(column)
+    found = pc.index_in(pc.utf8_trim_whitespace(column), pa.array(words, pa.string()))
+    return pc.if_else(found.is_valid(), "", column), found.fill_null(-1).to_numpy()
+
+
 class TextTable(Table):
     """The cells of a file as a table. What it finds out about their numbers is added to the notes of `cells`.
 
@@ -79,13 +88,12 @@ class TextTable(Table):
         """
         column, is_stored = self._text(wanted)
         if use in ("numbers", "either") and changes.give_numbers:
-            column, words = plain_text(column), changes.of_words
-            found = pc.index_in(pc.utf8_trim_whitespace(column), pa.array(list(words), pa.string()))
-            values = self._typed(pc.if_else(found.is_valid(), "", column), is_stored, wanted[0], use)
+            without_words, which = _without_words(column, list(changes.of_words))
+            values = self._typed(without_words, is_stored, wanted[0], use)
             if isinstance(values, np.ndarray) and values.dtype.kind == "f":
-                which = found.fill_null(-1).to_numpy()
-                new = np.array([*words.values(), None], dtype=np.float64)
-                return np.where(which >= 0, new[which], changes.in_numbers(values))
+                new = np.array([*changes.of_words.values(), None], dtype=np.float64)
+                values = changes.in_numbers(values)
+                return values if which is None else np.where(which >= 0, new[which], values)
             if values.dtype == object:  # it holds a cell that is no number
                 return values
         return self._typed(changes.in_text(column, self._label_mark(is_stored)), is_stored, wanted[0], use)

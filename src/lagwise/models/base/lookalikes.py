@@ -103,7 +103,7 @@ def _log_spell_lengths(data: Coded, rows: IntArray) -> FloatArray:
 def _tests(data: Coded, rows: IntArray, furthest_lag: int) -> Iterator[tuple[str, ResidualTest]]:
     """Yield the name and the test of each lookalike that these data could have."""
     for season in seasons_of(data):
-        waves = harmonics(data.times_at(rows), season.period, 1, 1)
+        waves = np.nan_to_num(harmonics(data.times_at(rows), season.period, 1, 1))  # 0 where no time is known
         yield f"a season ({season.name})", partial(score_test, waves)
     own_level = partial(_test_own_level, data.sequence_of(rows))
     if is_panel(data, rows):
