@@ -220,9 +220,9 @@ def occupancy(
     source, answers = _varied_answers(question, fitted, data, n_draws, generator, n_jobs)
     lower = upper = estimate if source == "given parameters" else np.full(estimate.shape, np.nan)
     if answers:
-        lower, upper = np.quantile(
-            [answer.values for answer in answers], [0.5 - level / 2, 0.5 + level / 2], axis=0
-        )
+        # The k-th of n sorted draws is taken as quantile k / (n + 1), which keeps the coverage with few draws.
+        tails = [0.5 - level / 2, 0.5 + level / 2]
+        lower, upper = np.quantile([answer.values for answer in answers], tails, axis=0, method="weibull")
         lower, upper = np.minimum(lower, estimate), np.maximum(upper, estimate)
 
     columns = np.array([part[quantity] for quantity in range(2) for part in (estimate, lower, upper)])
