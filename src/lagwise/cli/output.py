@@ -9,7 +9,7 @@ import pandas as pd
 
 from lagwise.data.coding.labels import NUMBER
 from lagwise.data.writing import write_atomically
-from lagwise.display.summary import Summary, printable
+from lagwise.display.summary import Summary, brief_text, printable
 
 
 def _plain(value: Any) -> Any:
@@ -33,7 +33,7 @@ def print_json(record: dict[str, Any]) -> None:
 
 def print_summary(summary: Summary, as_json: bool, full: bool = True, **record: Any) -> None:
     if not as_json:
-        print(summary if full else summary._brief())
+        print(summary if full else brief_text(summary))
         return
     tables = {section.title: section.body for section in summary.sections}
     print_json(

@@ -194,15 +194,6 @@ class Summary:
         """
         return self.table
 
-    def _brief(self) -> str:
-        """Write a screen or two: the answer, what it rests on, the start of the first table, and what to doubt."""
-        sections = [one._brief() for one in self.sections[:1]]
-        cut = [f"the rest of {one.title!r}" for one in sections if one is not self.sections[0]]
-        if len(self.sections) > 1:
-            cut.append(counted(len(self.sections) - 1, "more table"))
-        text = str(replace(self, sections=sections))
-        return f"{text}\n\n--full shows {' and '.join(cut)}." if cut else text
-
     def __str__(self) -> str:
         width = max(map(len, self.facts), default=0)
         blocks = [
@@ -241,3 +232,13 @@ class Summary:
             parts.append(f"<h4>Notes</h4><ul>{''.join(f'<li>{text(note)}</li>' for note in self.notes)}</ul>")
         # The classes stop a notebook from typesetting a label that holds dollar signs.
         return f'<div class="lagwise-summary tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+def brief_text(summary: Summary) -> str:
+    """Write a screen or two: the answer, what it rests on, the start of the first table, and what to doubt."""
+    sections = [one._brief() for one in summary.sections[:1]]
+    cut = [f"the rest of {one.title!r}" for one in sections if one is not summary.sections[0]]
+    if len(summary.sections) > 1:
+        cut.append(counted(len(summary.sections) - 1, "more table"))
+    text = str(replace(summary, sections=sections))
+    return f"{text}\n\n--full shows {' and '.join(cut)}." if cut else text
