@@ -1,16 +1,21 @@
-"""Each source's effect as curves of probabilities, for plots and for sentences."""
+"""What each source of an additive chain does to the next state, as the panels that plots and sentences are made of.
+
+Each panel is an effect curve (see `models.base.effect_curves`): one input of the model's example rows is set to each
+value of a grid, by a function of `scenarios`, and the predictions are averaged.
+"""
 
 import calendar
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from lagwise.arrays import BoolArray, FloatArray
+from lagwise.arrays import HOLE, BoolArray
 from lagwise.display.figures.curve_record import MOST_LINES, Curves
 from lagwise.models.additive import scenarios, terms
-from lagwise.models.additive.fitted import Additive
-from lagwise.models.base.effect_curves import average_curve
+from lagwise.models.additive.fitted import AdditiveModel
+from lagwise.models.base.effect_curves import EffectCurve, average_curve
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs
 from lagwise.models.shared.inputs.timing import Timing
@@ -18,169 +23,156 @@ from lagwise.numerics.seasons import Season
 
 _NEXT = "Probability of each next state"
 _STAY = "Probability of staying"
+_MOST_PHASES = 48  # at which a cycle is drawn: every half hour of a day
+_MID_JANUARY, _FIRST_MONDAY = 12.0, 4.0  # in days since 1 January 1970, which was a Thursday
+
+Setter = Callable[[Inputs, Any], None]
+"""Sets one input of some rows to a value."""
 
 
-def _laws(model: Additive, change: Callable[[Inputs, Any], Inputs], grid: Iterable[Any]) -> FloatArray:
-    """(grid, examples, states)"""
-    changed = [change(scenarios.copied(model), value).arrays() for value in grid]
-    joined = {name: np.concatenate([one[name] for one in changed]) for name in changed[0]}
-    return model.laws(Inputs(model.reader, **joined)).reshape(len(changed), -1, model.reader.n_states)
-
-
-def _next_state(model: Additive, change: Callable[[Inputs, Any], Inputs], grid: Iterable[Any]) -> FloatArray:
-    return np.average(_laws(model, change, grid), axis=1, weights=model.example_weights)
-
-
-def _staying(model: Additive, change: Callable[[Inputs, Any], Inputs], grid: Iterable[Any]) -> FloatArray:
-    after = model.example_weights[:, None] * (
-        model.examples.last[:, None] == np.arange(model.reader.n_states)
+def _effect(model: AdditiveModel, set_input: Setter, grid: Any) -> EffectCurve:
+    """Return the effect curve of one input, with the examples grouped by their last state."""
+    copies = []
+    for value in grid:
+        inputs = model.examples.rows(slice(None))
+        set_input(inputs, value)
+        copies.append(inputs.arrays())
+    stacked = Inputs(
+        model.reader, **{name: np.concatenate([one[name] for one in copies]) for name in copies[0]}
     )
-    totals = np.where(after.any(axis=0), after.sum(axis=0), np.nan)
-    return (_laws(model, change, grid) * after).sum(axis=1) / totals
+    probabilities = model.probabilities(stacked).reshape(len(grid), -1, model.reader.n_states)
+    return average_curve(grid, probabilities, model.example_weights, model.examples.last)
 
 
-def followed(model: Additive) -> BoolArray:
-    """Whether a fitted row follows each state. Of the others, such as an end, the model knows nothing."""
+def _staying(model: AdditiveModel, set_input: Setter, grid: Any) -> Any:
+    """Return (grid, states): the probability of staying in each state, or NaN for one that no row followed."""
+    curve, staying = _effect(model, set_input, grid), np.full((len(grid), model.reader.n_states), np.nan)
+    for state in curve.groups[curve.groups != HOLE]:
+        staying[:, state] = curve.of_group(state)[:, state]
+    return staying
+
+
+def followed(model: AdditiveModel) -> BoolArray:
+    """Say whether any fitted row follows each state. Of the others, such as an end, the model knows nothing."""
     seen = np.isin(np.arange(model.reader.n_states), model.examples.last)
     return seen if seen.any() else ~seen
 
 
-def _season(model: Additive, season: Season) -> Curves:
-    first, count, ticks = 0.0, min(max(round(season.n_steps), 2), 48), list[str]()
-    shorter = [one.period for one in model.reader.seasons if one.period < season.period]
-    if season.name == "year":
-        first, count, ticks = 12.0, 12, list(calendar.month_abbr)[1:]
-    elif season.name == "week":
-        first, count, ticks, shorter = 4.0, 7, list(calendar.day_abbr), [1.0]  # day 0 was a Thursday
-    elif season.name != "day":
-        first = model.reader.origin or 0.0
-    grain = max((period for period in shorter if 4 * period <= season.period), default=0.0)
-
-    def change(inputs: Inputs, time: float) -> Inputs:
-        """Each row moves to the nearest such time, by whole shorter cycles, so its other seasons stay."""
-        shift = (time - inputs.times + season.period / 2) % season.period - season.period / 2
-        shift = np.ceil(shift / grain - 1e-9) * grain if grain else shift
-        return scenarios.set_time(inputs, np.round(inputs.times + shift, 9))
-
-    phases = np.arange(count) / count
-    laws = _next_state(model, change, first + phases * season.period)
-    if ticks:
-        return Curves(season.name, "", _NEXT, np.arange(count), laws, ticks)
-    unit, scale = ("Hour", 24) if season.name == "day" else ("Step in the cycle", season.n_steps)
-    return Curves(season.name, unit, _NEXT, phases * scale, laws)
-
-
-def _covariate(model: Additive, place: int, labels: Sequence[Any]) -> Curves:
-    """The next state at each value of a covariate or, among sticky states, the moves from the state it affects most."""
-    coding = model.reader.codings[model.reader.covariates[place]]
-
-    def change(inputs: Inputs, value: float) -> Inputs:
-        return scenarios.set_covariate(inputs, place, value)
-
-    if coding.levels is not None:
-        grid = np.arange(len(coding.levels))
-        panel = Curves(coding.name, "", _NEXT, grid, np.empty(0), list(map(str, coding.levels)))
-    else:
-        knots = model.reader.knots[place]
-        grid = np.unique(knots[1:-1] if knots[1] < knots[-2] else knots)
-        panel = Curves(coding.name, coding.name, _NEXT, coding.center + coding.scale * grid, np.empty(0))
-    curve = average_curve(grid, _laws(model, change, grid), model.example_weights, model.examples.last)
-    if (move := curve.telling_move()) is None:
-        return panel._replace(y=curve.overall)
-    leaving = np.where(np.arange(len(labels)) == move[0], np.nan, curve.of_group(move[0]))
-    return panel._replace(y=leaving, y_label=f"Probability of a move from {labels[move[0]]}", move=move)
-
-
-def _memory(model: Additive) -> Curves:
-    """How much likelier each state is when it also occurred at a lag, against when another did."""
+def _last_state(model: AdditiveModel, labels: Sequence[Any]) -> Curves:
     states = np.flatnonzero(followed(model))
-    rises = np.full((len(model.reader.lags) - 1, model.reader.n_states), np.nan)
-    for column, line in enumerate(rises, 1):
-
-        def change(inputs: Inputs, state: int, column: int = column) -> Inputs:
-            inputs.pasts[:, column] = state
-            return inputs
-
-        laws = _next_state(model, change, states)[:, states]
-        line[states] = (len(states) * np.diag(laws) - laws.sum(axis=0)) / max(len(states) - 1, 1)
-    title = "Rise if the state occurred then"
-    return Curves(terms.LONGER_MEMORY, "Steps back", title, np.array(model.reader.lags[1:]), rises)
+    matrix, ticks = scenarios.transition_matrix(model)[states], [str(labels[one]) for one in states.tolist()]
+    return Curves(terms.LAST_STATE, "", _NEXT, np.arange(len(states)), matrix, ticks)
 
 
-def _own_level(model: Additive, source: str) -> Curves:
-    shares = np.linspace(0.05, 0.8, 6)
-    lines = np.full((len(shares), model.reader.n_states), np.nan)
-    commonest = np.argsort(-model.reader.shares * followed(model), kind="stable")
-    for state in commonest[: min(MOST_LINES, followed(model).sum())]:
-
-        def change(inputs: Inputs, share: float, state: int = state) -> Inputs:
-            return scenarios.set_own_share(inputs, state, share)
-
-        lines[:, state] = _next_state(model, change, shares)[:, state]
-    return Curves(source, "Share of the state so far", "Probability of that state", shares, lines)
+def _memory(model: AdditiveModel) -> Curves:
+    """For each older lag: how much likelier a state is when it occurred there than when another did."""
+    states, lags = np.flatnonzero(followed(model)), model.reader.lags[1:]
+    rises = np.full((len(lags), model.reader.n_states), np.nan)
+    for column, at_lag in enumerate(rises, 1):
+        table = _effect(model, partial(scenarios.set_past_state, column=column), states).overall[:, states]
+        at_lag[states] = (len(states) * np.diag(table) - table.sum(axis=0)) / max(len(states) - 1, 1)
+    return Curves(terms.LONGER_MEMORY, "Steps back", "Rise if the state occurred then", np.array(lags), rises)
 
 
-def _timing(model: Additive, timing: Timing, place: int) -> Curves:
+def _spell(model: AdditiveModel) -> Curves:
+    longest = max(np.quantile(model.examples.summaries[:, running.SPELL], 0.95), 3)
+    lengths = np.unique(np.geomspace(1, longest, 20).round()).astype(np.int64)
+    staying = _staying(model, scenarios.set_spell, lengths)
+    return Curves(terms.SPELL_LENGTH, "Steps in the state so far", _STAY, lengths, staying)
+
+
+def _step(model: AdditiveModel) -> Curves:
+    steps = np.unique(np.linspace(1, model.reader.longest - 1, 60).round())
+    return Curves(
+        terms.STEP, "Step of the sequence", _STAY, steps + 1, _staying(model, scenarios.set_step, steps)
+    )
+
+
+def _own_level(model: AdditiveModel, source: str) -> Curves:
+    """For the commonest states: the probability of each, by its share of the sequence so far."""
+    shares, known = np.linspace(0.05, 0.8, 6), followed(model)
+    probabilities = np.full((len(shares), model.reader.n_states), np.nan)
+    for state in np.argsort(-model.reader.shares * known, kind="stable")[: min(MOST_LINES, known.sum())]:
+        curve = _effect(model, partial(scenarios.set_own_share, state=state), shares)
+        probabilities[:, state] = curve.overall[:, state]
+    return Curves(source, "Share of the state so far", "Probability of that state", shares, probabilities)
+
+
+def _season(model: AdditiveModel, season: Season) -> Curves:
+    """The next state over one cycle, with each row's place in any shorter cycle left as it was."""
+    shorter = [one.period for one in model.reader.seasons if one.period < season.period]
+    ticks: list[str] = []
+    if season.name == "year":
+        start, ticks = _MID_JANUARY, list(calendar.month_abbr)[1:]
+    elif season.name == "week":
+        start, ticks, shorter = _FIRST_MONDAY, list(calendar.day_abbr), [1.0]
+    else:
+        start = 0.0 if season.name == "day" else model.reader.origin or 0.0
+    n_phases = len(ticks) or min(max(round(season.n_steps), 2), _MOST_PHASES)
+    unit = max((period for period in shorter if 4 * period <= season.period), default=0.0)
+
+    def set_phase(inputs: Inputs, time: float) -> None:
+        """Move each row to the nearest time that has the phase of `time`, by whole units of the shorter cycle."""
+        shift = (time - inputs.times + season.period / 2) % season.period - season.period / 2
+        if unit:
+            shift = np.ceil(shift / unit - 1e-9) * unit
+        inputs.times[:] = np.round(inputs.times + shift, 9)
+
+    phases = np.arange(n_phases) / n_phases
+    probabilities = _effect(model, set_phase, start + phases * season.period).overall
+    if ticks:
+        return Curves(season.name, "", _NEXT, np.arange(n_phases), probabilities, ticks)
+    if season.name == "day":
+        return Curves(season.name, "Hour", _NEXT, phases * 24, probabilities)
+    return Curves(season.name, "Step in the cycle", _NEXT, phases * season.n_steps, probabilities)
+
+
+def _timing(model: AdditiveModel, timing: Timing, place: int) -> Curves:
     """The next state at the 10th to the 90th percentile of a wait, or of the time since the start."""
-
-    def change(inputs: Inputs, percentile: float) -> Inputs:
-        inputs.timing[:, place] = percentile
-        return inputs
-
     lengths = np.unique(np.quantile(timing.knots[place], np.linspace(0.1, 0.9, 5), method="nearest"))
-    probabilities = _next_state(model, change, timing.percentiles(place, lengths))
+    curve = _effect(model, partial(scenarios.set_timing, place=place), timing.percentiles(place, lengths))
     ticks = [timing.shown(length) for length in lengths.tolist()]
-    return Curves(timing.names[place], "", _NEXT, np.arange(len(lengths)), probabilities, ticks)
+    return Curves(timing.names[place], "", _NEXT, np.arange(len(lengths)), curve.overall, ticks)
 
 
-def curves_of(model: Additive, source: str, labels: Sequence[Any]) -> list[Curves]:
+def _covariate(model: AdditiveModel, place: int, labels: Sequence[Any]) -> Curves:
+    """The next state at each value of a covariate or, among sticky states, the moves from the one it affects most."""
+    coding = model.reader.codings[model.reader.covariates[place]]
+    if coding.levels is not None:
+        grid: Any = np.arange(len(coding.levels))
+        x_label, x, ticks = "", grid, list(map(str, coding.levels))
+    else:
+        knots = model.reader.knots[place]  # the quantiles of all fitted rows, which the examples only sample
+        grid = np.unique(knots[1:-1] if knots[1] < knots[-2] else knots)
+        x_label, x, ticks = coding.name, coding.center + coding.scale * grid, []
+    curve = _effect(model, partial(scenarios.set_covariate, place=place), grid)
+    move = curve.telling_move()
+    if move is None:
+        return Curves(coding.name, x_label, _NEXT, x, curve.overall, ticks)
+    leaving = np.where(np.arange(len(labels)) == move[0], np.nan, curve.of_group(move[0]))
+    return Curves(
+        coding.name, x_label, f"Probability of a move from {labels[move[0]]}", x, leaving, ticks, move
+    )
+
+
+def curves_of(model: AdditiveModel, source: str, labels: Sequence[Any]) -> list[Curves]:
+    """Return the panels of one source. Seasons and elapsed time may have several. `labels` name the states."""
     reader = model.reader
     if source == terms.LAST_STATE:
-        states = np.flatnonzero(followed(model))
-        matrix = scenarios.transition_matrix(model, None, None, None, None)[states]
-        return [
-            Curves(
-                source,
-                "",
-                _NEXT,
-                np.arange(len(states)),
-                matrix,
-                [str(labels[one]) for one in states.tolist()],
-            )
-        ]
+        return [_last_state(model, labels)]
     if source == terms.LONGER_MEMORY:
         return [_memory(model)]
     if source == terms.SPELL_LENGTH:
-        longest = max(np.quantile(model.examples.summaries[:, running.SPELL], 0.95), 3)
-        lengths = np.unique(np.geomspace(1, longest, 20).round()).astype(np.int64)
-        return [
-            Curves(
-                source,
-                "Steps in the state so far",
-                _STAY,
-                lengths,
-                _staying(model, scenarios.set_spell, lengths),
-            )
-        ]
+        return [_spell(model)]
     if source == terms.STEP:
-        steps = np.unique(np.linspace(1, reader.longest - 1, 60).round())
-        return [
-            Curves(
-                source, "Step of the sequence", _STAY, steps + 1, _staying(model, scenarios.set_step, steps)
-            )
-        ]
-    if source == terms.SEASON:
-        names = {term.name.split(",")[0] for term in model.terms}
-        return [
-            _season(model, one)
-            for one in [one for one in reader.seasons if one.name in names] or reader.seasons
-        ]
-    if source == terms.ELAPSED_TIME and reader.timing:
-        return [_timing(model, reader.timing, place) for place in range(len(reader.timing.names))]
+        return [_step(model)]
     if source in (terms.INDIVIDUAL, terms.DRIFT):
         return [_own_level(model, source)]
-    return [
-        _covariate(model, place, labels)
-        for place, one in enumerate(reader.covariates)
-        if reader.codings[one].name == source
-    ]
+    if source == terms.SEASON:
+        names = {term.name.split(",")[0] for term in model.terms}  # a season's terms start with its name
+        kept = [season for season in reader.seasons if season.name in names]
+        return [_season(model, season) for season in kept or reader.seasons]
+    if source == terms.ELAPSED_TIME and reader.timing:
+        return [_timing(model, reader.timing, place) for place in range(len(reader.timing.names))]
+    places = [place for place, one in enumerate(reader.covariates) if reader.codings[one].name == source]
+    return [_covariate(model, place, labels) for place in places]

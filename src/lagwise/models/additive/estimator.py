@@ -1,4 +1,4 @@
-"""The estimator for the additive chain."""
+"""`AdditiveChain`, the public estimator."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +12,8 @@ from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, brief, did_you_mean
 from lagwise.models.additive import scenarios, summary
 from lagwise.models.additive.curves import curves_of
-from lagwise.models.additive.fitted import Additive, additive_fields, fit_additive, read_additive
+from lagwise.models.additive.fitted import AdditiveModel, additive_record, read_additive
+from lagwise.models.additive.fitting import fit_additive
 from lagwise.models.additive.terms import LAST_STATE
 from lagwise.models.base.arguments import check_integer
 from lagwise.models.base.estimator import SequenceModel
@@ -23,7 +24,7 @@ from lagwise.models.shared.inputs import learning, running
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_LAGS = 200
+_MOST_LAGS = 200  # each adds a term to one joint fit; `explain` and `SparseMTD` search further back
 _MOST_PANELS = 9
 
 
@@ -45,11 +46,20 @@ class AdditiveChain(SequenceModel):
     initial
         "auto" fits every row but the first of each sequence, "use" fits those too, and "condition" leaves out
         rows whose past runs out.
+
+    Examples
+    --------
+    >>> import lagwise as lw
+    >>> model = lw.AdditiveChain(max_lag=2).fit(lw.datasets.load_seattle_weather())
+    >>> "last state" in model.sources_
+    True
+    >>> model.transition_matrix(spell=5).sum(axis=1).round(6).unique().tolist()
+    [1.0]
     """
 
     _uses_covariates = True
     _tests_lookalikes = True
-    _fitted: Additive
+    _fitted: AdditiveModel
 
     def __init__(
         self, max_lag: int = 10, *, period: Any = "auto", covariate_lags: int = 3, initial: str = "auto"
@@ -72,7 +82,7 @@ class AdditiveChain(SequenceModel):
         )
 
     @property
-    def _model(self) -> Additive:
+    def _model(self) -> AdditiveModel:
         self._check_fitted()
         return self._fitted
 
@@ -83,7 +93,7 @@ class AdditiveChain(SequenceModel):
         return running.summaries_at(data, rows)
 
     def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
-        return self._fitted.reader.read(data, rows, summaries).averaged(self._fitted.laws)
+        return self._fitted.reader.read(data, rows, summaries).averaged(self._fitted.probabilities)
 
     def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
         return running.updated(data, rows, summaries)
@@ -112,13 +122,20 @@ class AdditiveChain(SequenceModel):
         return {season.name: season.n_steps for season in self._model.reader.seasons}
 
     def importance(self) -> pd.DataFrame:
-        """For each source, its log Bayes factor given the others, and its effective number of parameters."""
+        """Say how much evidence there is for each source.
+
+        Returns
+        -------
+        DataFrame
+            By source, strongest first: its `log_bayes_factor` given the others, and its effective number of
+            `parameters`.
+        """
         return summary.source_table(self._model)
 
     def transition_matrix(
         self, *, date: Any = None, step: int | None = None, spell: int | None = None, at: Any = None
     ) -> pd.DataFrame:
-        """The probability of each next state (columns) after each state, averaged over what is not set.
+        """Give the probabilities of the next state, averaged over the fitted rows for all that is not set.
 
         Parameters
         ----------
@@ -130,6 +147,11 @@ class AdditiveChain(SequenceModel):
             How many steps the last state has lasted.
         at
             A dict of covariate values, held at every lag.
+
+        Returns
+        -------
+        DataFrame
+            The probability of each next state (columns) after each state (rows).
         """
         matrix = scenarios.transition_matrix(self._model, date, step, spell, at)
         self._rules.of(0, len(matrix)).restrict(matrix, np.arange(len(matrix)))
@@ -141,7 +163,17 @@ class AdditiveChain(SequenceModel):
         return summary.describe(self._model, self._labels, name, self.lags_, self.transition_matrix())
 
     def plot(self, source: str | None = None) -> "Figure":
-        """What one source does to the next state. By default, a panel for each of `sources_`."""
+        """Draw what the sources do to the next state.
+
+        Parameters
+        ----------
+        source
+            The one source to draw. By default, each of `sources_` gets a panel.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from lagwise.display.figures.sources import draw_curves
 
         if source is not None and source not in self._model.evidence:
@@ -153,7 +185,7 @@ class AdditiveChain(SequenceModel):
         return draw_curves(panels, self._labels)
 
     def _parameters(self) -> dict[str, Any]:
-        return additive_fields(self._fitted)
+        return additive_record(self._fitted)
 
     def _restore(self, fields: Fields) -> None:
         self._fitted = read_additive(fields, self._schema)

@@ -11,7 +11,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from lagwise.data.coding.coded import Coded
-from lagwise.models.additive.terms import LAST_STATE, LONGER_MEMORY, Term, spurious_level_terms
+from lagwise.models.additive.shapes import Term
+from lagwise.models.additive.terms import LAST_STATE, LONGER_MEMORY, spurious_level_terms
 from lagwise.models.base.twins import twins_of
 from lagwise.models.shared.inputs.reading import Reader
 from lagwise.numerics.term_logit.fitting import TermFit
@@ -19,7 +20,7 @@ from lagwise.numerics.term_logit.fitting import TermFit
 STRONG_EVIDENCE = 5.0  # a log Bayes factor; above the usual 3, as the data chose the priors
 
 
-class Findings(NamedTuple):
+class SourceEvidence(NamedTuple):
     """The log Bayes factor of each source, and the lags that go with the strong ones."""
 
     evidence: dict[str, float]
@@ -38,13 +39,14 @@ def _evidence_of_lags(reader: Reader, terms: Sequence[Term], fit: TermFit) -> di
     return evidence
 
 
-def findings_of(reader: Reader, terms: Sequence[Term], fit: TermFit, data: Coded) -> Findings:
+def findings_of(reader: Reader, terms: Sequence[Term], fit: TermFit, data: Coded) -> SourceEvidence:
     """Judge the sources and lags of a `fit` to `data`. `terms` are all that were tried."""
     n_terms = Counter(term.source for term in terms if term.source)
+    # These stay in the model as nuisances, and earn their source no credit.
     spurious = spurious_level_terms(reader, fit.coefficients, fit.observed.weights.sum())
 
-    def names_of(*sources: str) -> set[str]:
-        return {term.name for term in terms if term.source in sources} - spurious
+    def names_of(source: str) -> set[str]:
+        return {term.name for term in terms if term.source == source} - spurious
 
     def evidence_of(source: str, absent: set[str]) -> float:
         """Judge a source in the model without the `absent` terms. Among many terms, some look real by chance."""
@@ -71,4 +73,4 @@ def findings_of(reader: Reader, terms: Sequence[Term], fit: TermFit, data: Coded
             evidence[source] = max(evidence[source], by_lag[best])
             if evidence[source] > STRONG_EVIDENCE:
                 lags += [lag for lag in own if lag == best or by_lag[lag] > STRONG_EVIDENCE]
-    return Findings(evidence, lags)
+    return SourceEvidence(evidence, lags)

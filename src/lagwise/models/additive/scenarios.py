@@ -1,4 +1,8 @@
-"""What the model predicts when one input is set, averaged over the fitted rows' other inputs."""
+"""Set one input of an additive chain's example rows, to see what the model then predicts.
+
+Each `set_` function changes `Inputs` in place. `curves` draws effects with them, and `transition_matrix` here
+answers the estimator's method of that name.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,59 +13,57 @@ import pandas as pd
 from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.labels import match_labels
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
-from lagwise.models.additive.fitted import Additive
+from lagwise.models.additive.fitted import AdditiveModel
 from lagwise.models.base.arguments import check_integer, check_number
 from lagwise.models.shared.inputs import running
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 
 
-def copied(model: Additive) -> Inputs:
-    return model.examples.rows(slice(None))
-
-
-def set_last_state(inputs: Inputs, state: int) -> Inputs:
+def set_last_state(inputs: Inputs, state: int) -> None:
     inputs.pasts[:, :1], inputs.summaries[:, running.LAST_SEEN] = state, state + 1
-    return inputs
 
 
-def set_spell(inputs: Inputs, length: int) -> Inputs:
-    """The lags follow: those inside the spell hold its state, and the one before it the earlier spell's."""
+def set_past_state(inputs: Inputs, state: int, *, column: int) -> None:
+    """Set the state at the lag `Reader.lags[column]`."""
+    inputs.pasts[:, column] = state
+
+
+def set_spell(inputs: Inputs, length: int) -> None:
+    """Set the current spell's length. The lags inside it get its state, and the one before it the earlier spell's."""
     last, earlier = inputs.summary_state(running.LAST_SEEN), inputs.summary_state(running.EARLIER_SPELL)
     for column, lag in enumerate(inputs.reader.lags):
         if 1 < lag <= length + 1:
             inputs.pasts[:, column] = last if lag <= length else earlier
     inputs.summaries[:, running.SPELL] = length
-    return inputs
 
 
-def set_step(inputs: Inputs, step: int) -> Inputs:
-    """`step` counts from 0."""
+def set_step(inputs: Inputs, step: int) -> None:
+    """Set the position in the sequence, from 0. Seasons that count steps move with it."""
     inputs.summaries[:, running.STEP] = step
     if inputs.reader.origin is None:
         inputs.times[:] = step
-    return inputs
 
 
-def set_time(inputs: Inputs, time: Any) -> Inputs:
-    inputs.times[:] = time
-    return inputs
+def set_timing(inputs: Inputs, percentile: float, *, place: int) -> None:
+    """Set a wait, or the time since the start, to a percentile of its fitted values."""
+    inputs.timing[:, place] = percentile
 
 
-def set_covariate(inputs: Inputs, place: int, coded: float) -> Inputs:
+def set_covariate(inputs: Inputs, coded: float, *, place: int) -> None:
+    """Set a covariate, at every lag, to a standardised number or the code of a level."""
     inputs.values[:, place] = coded
-    return inputs
 
 
-def set_own_share(inputs: Inputs, state: int, share: float) -> Inputs:
-    """At every half-life that stands for a level. The other states keep their overall proportions."""
+def set_own_share(inputs: Inputs, share: float, *, state: int) -> None:
+    """Set a state's share of the sequence so far, at all but the shortest half-life. The rest keep their ratios."""
     shares = inputs.reader.shares * (1 - share) / (1 - inputs.reader.shares[state])
     shares[state] = share
     counts = running.counts_of(inputs.summaries)[:, 1:, :-2]
     counts[:] = counts.sum(axis=2, keepdims=True) * shares
-    return inputs
 
 
 def _time_of(reader: Reader, date: Any) -> float:
+    """Turn the user's date into a time on the model's clock: days since 1970, or a number as it is."""
     if reader.origin is None:
         raise LagwiseError("The model was fitted without times. Use step=, or fit with time=.")
     if isinstance(date, int | float | np.number):
@@ -72,36 +74,44 @@ def _time_of(reader: Reader, date: Any) -> float:
         raise LagwiseError(f"date must be a date such as '2024-07-01'; got {brief(date)}.") from None
 
 
-def _with_covariates(inputs: Inputs, at: Any) -> None:
-    reader = inputs.reader
+def _coded_covariates(reader: Reader, at: Any) -> dict[int, float]:
+    """Turn the user's covariate values by name into coded values by place."""
     if not isinstance(at, Mapping):
         raise LagwiseError(f"at must be a dict of covariate values by name; got {brief(at)}.")
-    places = {reader.codings[one].name: place for place, one in enumerate(reader.covariates)}
+    places, coded = {reader.codings[one].name: place for place, one in enumerate(reader.covariates)}, {}
     for name, value in at.items():
         if name not in places:
             choices = did_you_mean(name, places) if places else "Leave out at=."
             raise LagwiseError(f"The model has no covariate {brief(name)}. {choices}")
         coding = reader.codings[reader.covariates[places[name]]]
         if coding.levels is None:
-            coded = (check_number(f"at[{name!r}]", value, -1e300) - coding.center) / coding.scale
-        elif (coded := match_labels([value], coding.levels)[0]) == HOLE:
+            coded[places[name]] = (
+                check_number(f"at[{name!r}]", value, -1e300) - coding.center
+            ) / coding.scale
+        elif (level := match_labels([value], coding.levels)[0]) == HOLE:
             raise LagwiseError(f"at[{name!r}] must be one of {listing(coding.levels)}; got {brief(value)}.")
-        set_covariate(inputs, places[name], coded)
+        else:
+            coded[places[name]] = level
+    return coded
 
 
-def transition_matrix(model: Additive, date: Any, step: Any, spell: Any, at: Any) -> FloatArray:
-    """Each line averages the fitted rows that followed its state, or all rows if none did."""
-    lines = []
+def transition_matrix(
+    model: AdditiveModel, date: Any = None, step: Any = None, spell: Any = None, at: Any = None
+) -> FloatArray:
+    """Return (states, states). Each row averages the examples that followed its state, or all of them if none did."""
+    covariates, matrix = _coded_covariates(model.reader, {} if at is None else at), []
     for state in range(model.reader.n_states):
         own = np.flatnonzero(model.examples.last == state)
         chosen = own if len(own) else slice(None)
-        inputs = set_last_state(model.examples.rows(chosen), state)
+        inputs = model.examples.rows(chosen)
+        set_last_state(inputs, state)
         if step is not None:
             set_step(inputs, check_integer("step", step, 2) - 1)
         if date is not None:
-            set_time(inputs, _time_of(model.reader, date))
+            inputs.times[:] = _time_of(model.reader, date)
         if spell is not None:
             set_spell(inputs, check_integer("spell", spell, 1))
-        _with_covariates(inputs, {} if at is None else at)
-        lines.append(np.average(model.laws(inputs), axis=0, weights=model.example_weights[chosen]))
-    return np.array(lines)
+        for place, coded in covariates.items():
+            set_covariate(inputs, coded, place=place)
+        matrix.append(np.average(model.probabilities(inputs), axis=0, weights=model.example_weights[chosen]))
+    return np.array(matrix)

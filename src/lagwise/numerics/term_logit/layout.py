@@ -28,10 +28,17 @@ class TermColumns(NamedTuple):
             if states is not None:
                 values = np.where(states == 1, values, -values)
             states = 1
-        index, values, targets = np.broadcast_arrays(index, values, 0 if states is None else states)
-        # Stored entry by entry, as terms have few entries and are copied whole.
-        tied = None if states is None else targets.astype(np.uint8, "F")
-        return cls(width, index.astype(np.uint16, "F"), values.astype(np.float32, "F"), tied)
+        shape = np.broadcast(index, values, 0 if states is None else states).shape
+
+        def filled(source: Any, dtype: Any) -> Any:
+            array = np.empty(
+                shape, dtype, order="F"
+            )  # entry by entry, as terms have few and are copied whole
+            array[:] = source
+            return array
+
+        tied = None if states is None else filled(states, np.uint8)
+        return cls(width, filled(index, np.uint16), filled(values, np.float32), tied)
 
     @property
     def is_tied(self) -> bool:

@@ -17,16 +17,13 @@ from lagwise.data.coding.coded import Coded
 from lagwise.models.multivariate.equation import Equation
 from lagwise.models.multivariate.testable_rows import TestableRows
 from lagwise.numerics.dependence import clusters_of
+from lagwise.numerics.seasons import FEWEST_CYCLES, Periodogram
 from lagwise.saved import Array, Number
 
 _CLEAR = 0.002  # the level at which a pattern is named to the user, which is strict as several are looked for
 _SUSPECTED = 0.05  # the level at which the tests allow for it, where a false alarm costs only some power
 _MOST_STATES = 3  # whose residuals are examined. Rarer states would add more tests than evidence
 _BLOCK = 32  # rows in the short blocks that show movement too quick for the usual long ones
-_FEWEST_CYCLES = 8  # with fewer, a season cannot be told from a trend
-_BACKGROUND = (
-    41  # a peak is judged against the median of this many frequencies, which it is too narrow to move
-)
 _MOST_SEASONS = 3  # in one series. Each adds two columns to every test
 _HALF_LIVES = (3, 12, 50, 400)  # in rows: from a short panel's sequence to a slow trend
 
@@ -46,12 +43,12 @@ class ResidualPatterns(NamedTuple):
     @property
     def moves_slowly(self) -> bool:
         """Whether there is enough sign of a level that differs or drifts for the tests to allow for it."""
-        return self.p_value < _SUSPECTED or bool((self.cycles < _FEWEST_CYCLES).any())
+        return self.p_value < _SUSPECTED or bool((self.cycles < FEWEST_CYCLES).any())
 
     @property
     def has_trend(self) -> bool:
         """Whether the sign of a trend is clear enough to be named."""
-        return bool((self.cycles < _FEWEST_CYCLES).any()) or (self.p_value < _CLEAR and not self.by_sequence)
+        return bool((self.cycles < FEWEST_CYCLES).any()) or (self.p_value < _CLEAR and not self.by_sequence)
 
 
 def shared_causes(one: ResidualPatterns, other: ResidualPatterns) -> list[str]:
@@ -62,7 +59,7 @@ def shared_causes(one: ResidualPatterns, other: ResidualPatterns) -> list[str]:
     seasons = [
         cycles
         for cycles in one.cycles
-        if cycles >= _FEWEST_CYCLES and (np.abs(other.cycles * one.span / other.span - cycles) < 1).any()
+        if cycles >= FEWEST_CYCLES and (np.abs(other.cycles * one.span / other.span - cycles) < 1).any()
     ]
     if seasons:
         causes.append(f"a season of about {one.span / min(seasons):,.0f} steps")
@@ -111,17 +108,13 @@ def _peaks(by_step: FloatArray, variances: FloatArray) -> FloatArray:
     `variances` are the totals of the squared residuals, so that the power of noise is exponential with mean 1. The
     threshold then holds the chance of any false peak to `_CLEAR`. A slow peak stands for a trend.
     """
-    from scipy.ndimage import median_filter
-
     span = by_step.shape[1]
-    padding = 4 if span < 1_000_000 else 1
-    power = np.abs(np.fft.rfft(by_step, padding * span)) ** 2 / variances[:, None]
-    cycles = np.arange(power.shape[1]) / padding
-    # Slow movement raises a whole band, and a season one frequency.
-    background = median_filter(power[:, ::padding], (1, _BACKGROUND), mode="mirror") / math.log(2)
-    background = np.repeat(np.maximum(background, 1.0), padding, axis=1)[:, : len(cycles)]
-    slow, threshold = cycles < _FEWEST_CYCLES, math.log(2 * len(by_step) * span / _CLEAR)
-    heights = np.where(slow, power, power / background).max(axis=0)
+    threshold = math.log(2 * len(by_step) * span / _CLEAR)
+    cycles, power, over_background = Periodogram.of(
+        by_step, variances, 4 if span < 1_000_000 else 1, threshold
+    )
+    slow = cycles < FEWEST_CYCLES
+    heights = np.where(slow, power, over_background).max(axis=0)
     heights[cycles < 0.5] = 0.0
     found = [cycles[heights[slow].argmax()]] if heights[slow].max() > threshold else []
     heights[slow] = 0.0

@@ -10,9 +10,11 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.additive import terms
-from lagwise.models.additive.columns import compact
-from lagwise.models.additive.fitted import Additive, additive_of
-from lagwise.models.additive.terms import LAST_STATE, Term
+from lagwise.models.additive.design import compact
+from lagwise.models.additive.fitted import AdditiveModel
+from lagwise.models.additive.fitting import model_of
+from lagwise.models.additive.shapes import Term, widened
+from lagwise.models.additive.terms import LAST_STATE
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.running import HALF_LIVES
 from lagwise.numerics.seasons import Season
@@ -117,7 +119,7 @@ class Submodels:
             chosen += terms.season_terms(season, n_states) if season in parts else ()
         for count, lag in enumerate(lags, 1):
             chosen += terms.lag_terms(lag, n_states, past_holes=True)
-            chosen += (terms.magnified(one, 2) for one in joint([1, *lags[:count]]))
+            chosen += (widened(one, 2) for one in joint([1, *lags[:count]]))
             chosen += joint([1, lag]) if count > 1 and (n_states <= 8 or count == 2) else ()
         chosen += joint(lags) if n_states <= 8 else ()
         places = [place for place, name in enumerate(self.covariates) if name in parts]
@@ -223,12 +225,12 @@ class Submodels:
         (first, both), (_, second) = np.cov(values.T)
         return float(abs(both) / np.sqrt(first * second + 1e-300))
 
-    def additive(self, parts: Parts) -> Additive:
+    def additive(self, parts: Parts) -> AdditiveModel:
         reader, kept = (
             self.inputs_at(lags_in(parts)).reader,
             {name: one[1] for name, one in self._columns.items()},
         )
-        return additive_of(reader, self.data, self.positions, self.terms_of(parts), self.fit(parts), kept)
+        return model_of(reader, self.data, self.positions, self.terms_of(parts), self.fit(parts), kept)
 
     def held_out_losses(self, parts: Parts, near: Parts, folds: FloatArray) -> FloatArray:
         """Of each row, under coefficients fitted to the other folds. `folds` is (folds, rows): shares of weight."""
