@@ -1,4 +1,4 @@
-"""`change_points`, `compare_groups`, `ChainMixture` and `impute`, beside BCT's sampler and ClickClust."""
+"""`describe`, `change_points`, `compare_groups`, `ChainMixture` and `impute`, beside BCT's sampler and ClickClust."""
 
 import tempfile
 from pathlib import Path
@@ -38,6 +38,19 @@ def changes_seconds(n):
 def mixture_seconds(n):
     data = lw.Sequences(mixed_panel(n))
     return warm_seconds(lambda: lw.ChainMixture().fit(data))
+
+
+def describe_seconds(n_sequences, n_steps):
+    """Every table and the summary, of weighted sequences in two groups."""
+    rng = np.random.default_rng(0)
+    states, groups = panel(LAW, n_sequences, n_steps, rng), rng.integers(2, size=n_sequences)
+    data = lw.Sequences(states, weights=rng.uniform(0.5, 2, n_sequences))
+
+    def job():
+        found = lw.describe(data, groups)
+        return found.shares, found.summary()
+
+    return warm_seconds(job)
 
 
 def groups_seconds():
@@ -93,6 +106,9 @@ def against_clickclust():
 
 
 def rows():
+    yield Row(
+        "`describe`, every table, 50,000 sequences of 20", *in_fresh_process(describe_seconds, 50_000, 20)
+    )
     yield Row("`change_points`, 50,000 symbols, depth 10", *in_fresh_process(changes_seconds, 50_000))
     job = "`ChainMixture()`, 100,000 sequences of 20, number of groups chosen"
     yield Row(job, *in_fresh_process(mixture_seconds, 100_000))

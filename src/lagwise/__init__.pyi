@@ -29,6 +29,7 @@ from .workflow.loading import load as load
 from .workflow.questions.attribution import attribution as attribution
 from .workflow.questions.attribution import plot_attribution as plot_attribution
 from .workflow.questions.changes import change_points as change_points
+from .workflow.questions.describe import describe as describe
 from .workflow.questions.explain import explain as explain
 from .workflow.questions.groups import compare_groups as compare_groups
 from .workflow.questions.impute import impute as impute

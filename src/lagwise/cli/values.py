@@ -142,3 +142,10 @@ def pairs(text: str, separator: str = ",") -> dict[str, Any]:
 def contexts(text: str) -> dict[tuple[str, ...], Any]:
     """A value for each context of a tree, from text such as "a,b=1;b=2"."""
     return {tuple(names(context)): scalar(lags) for context, lags in pairs(text, ";").items()}
+
+
+def with_static(reading: dict[str, Any], columns: list[str]) -> dict[str, Any]:
+    """The data options with these columns read as static covariates, unless they are covariates already."""
+    named = {name for role in ("covariates", "known") for name in reading.get(role, ())}
+    static = [name for name in dict.fromkeys([*reading.get("static", ()), *columns]) if name not in named]
+    return reading | {"static": static} if static else reading

@@ -37,7 +37,7 @@ class _CompiledKernel:
         self._function, self._options = function, options | {"nogil": True}
         self._dispatcher: Any = None
         self._folder: Path | None = None
-        self._n_signatures = 0
+        self._n_misses = 0
 
     def _set_up(self) -> None:
         """Numba reads its cache folder as it decorates a function, so ours is named for that moment only."""
@@ -59,12 +59,11 @@ class _CompiledKernel:
         self._dispatcher, self._folder = numba.njit(**self._options)(self._function), None
 
     def _record_new_files(self) -> None:
-        """Numba adds a signature when it loads or compiles one, and only compiling writes to the folder."""
-        n_signatures = len(self._dispatcher.signatures)
-        if n_signatures != self._n_signatures:
-            self._n_signatures = n_signatures
-            if self._folder is not None and self._dispatcher.stats.cache_misses:
-                kernel_cache.record_checksum(self._folder)
+        """Numba writes to the folder only when its cache misses."""
+        n_misses = self._dispatcher.stats.cache_misses.total()
+        if n_misses > self._n_misses and self._folder is not None:
+            self._n_misses = n_misses
+            kernel_cache.record_checksum(self._folder)
 
     def call(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
         if self._dispatcher is None:

@@ -41,13 +41,8 @@ def groups(
     check_targets([file, *filter(None, [contexts])], plot)
     picture_format(plot)
     grouping, layers = values.names(by), values.names(strata) if strata else []
-    named = {name for role in ("covariates", "known") for name in reading.get(role, ())}
-    static = [
-        name for name in dict.fromkeys([*reading.get("static", ()), *grouping, *layers]) if name not in named
-    ]
-    reading["static"] = static
     result = lw.compare_groups(
-        lw.read(file, **reading),
+        lw.read(file, **values.with_static(reading, [*grouping, *layers])),
         grouping if len(grouping) > 1 else "".join(grouping),
         order=order,
         contexts=None if contexts is None else lw.load(contexts),

@@ -256,7 +256,11 @@ def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
     if not lengths.any():
         raise LagwiseError("The columns of the panel hold no state: all are missing. Check wide=.")
     row, step = np.repeat(np.arange(n_rows), lengths), joined_ranges(np.zeros_like(lengths), lengths)
-    return _row_per_sequence(table, layout, series.gathered(step * n_rows + row), lengths, weights)
+    contents, source, _ = _row_per_sequence(
+        table, layout, series.gathered(step * n_rows + row), lengths, weights
+    )
+    timeline = replace(contents.timeline, step_names=tuple(map(str, columns)))
+    return _Assembled(replace(contents, timeline=timeline), source, layout)
 
 
 def _in_cells(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None) -> _Assembled:

@@ -37,6 +37,7 @@ class Timeline:
     notes: tuple[str, ...] = ()
     known_sources: IntArray | None = None  # the result of `sources`, if sorting has found it already
     clock: Clock | None = None
+    step_names: tuple[str, ...] | None = None  # the columns of a wide panel, to label its steps
 
     def sources(self) -> IntArray | None:
         """The user's row at each position, or -1 at a skipped step. None when row i is at position i."""

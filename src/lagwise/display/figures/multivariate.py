@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.patches import Circle, FancyArrowPatch
 
 from lagwise.arrays import BoolArray, FloatArray
+from lagwise.display.figures.network import BEND, MOST_ARROWS, draw_graph, ring
 from lagwise.display.figures.style import (
     ACCENT,
     CHARACTER_WIDTH,
@@ -26,10 +26,7 @@ MOST_PANELS = 20
 _MOST_SERIES = 40
 _MOST_NODES = 20
 _MOST_LABELLED = 12  # series whose cells show their figure
-_MOST_ARROWS = 40
-_MOST_LABELLED_ARROWS = 25
 _FAINTEST = 0.02  # a less likely move gets no arrow
-_BEND = 0.18  # of an arrow in a ring, so that it clears the one that comes back
 
 
 class Panel(NamedTuple):
@@ -37,64 +34,6 @@ class Panel(NamedTuple):
 
     title: str
     probabilities: FloatArray  # (source states or points, target states)
-
-
-def _ring(count: int) -> FloatArray:
-    """Return (count, 2) places on the unit circle, clockwise from the top; two lie side by side."""
-    angles = np.pi / 2 - 2 * np.pi * np.arange(count) / count if count != 2 else np.array([np.pi, 0.0])
-    return np.column_stack([np.cos(angles), np.sin(angles)])
-
-
-def _write(axes: Any, place: FloatArray, text: str) -> None:
-    box = {"boxstyle": "round,pad=0.12", "facecolor": "white", "edgecolor": "none", "alpha": 0.85}
-    axes.text(*place, text, ha="center", va="center", fontsize=8, color=INK, bbox=box, zorder=4)
-
-
-def _draw_graph(
-    axes: Any, places: FloatArray, outward: FloatArray, labels: Sequence[object], colours: Sequence[Any],
-    links: FloatArray, top: float, bend: float,
-) -> None:  # fmt: skip
-    """Draw nodes at `places`, and the strongest of the arrows `links[from, to]`.
-
-    An arrow of size `top` is the widest, and `bend` curves them all. Each node's name and loop lie in its direction
-    `outward`.
-    """
-    radius = min(0.11, 1.0 / len(places))
-    strongest = np.argsort(-links, axis=None, kind="stable")[: min(_MOST_ARROWS, np.count_nonzero(links))]
-    for start, end in zip(*np.unravel_index(strongest, links.shape), strict=True):
-        share, one, other = links[start, end] / top, places[start], places[end]
-        style = {"linewidth": 0.5 + 4 * share, "color": colours[start], "alpha": 0.45 + 0.4 * share}
-        if start == end:
-            axes.add_patch(Circle(one + 1.7 * radius * outward[start], 1.15 * radius, fill=False, **style))
-            middle = one + 2.85 * radius * outward[start]
-        else:
-            control = (one + other) / 2 + bend * np.array([other[1] - one[1], one[0] - other[0]])
-            ends = [
-                node + 1.25 * radius * (control - node) / np.hypot(*(control - node)) for node in (one, other)
-            ]
-            axes.add_patch(
-                FancyArrowPatch(
-                    *ends, connectionstyle=f"arc3,rad={bend}", arrowstyle="-|>", mutation_scale=11, **style
-                )
-            )
-            along = 0.3 if bend else 0.17  # near the start, so that crossings stay clear
-            middle = (1 - along) ** 2 * one + 2 * along * (1 - along) * control + along**2 * other
-        if len(strongest) <= _MOST_LABELLED_ARROWS and (len(strongest) <= 12 or share >= 0.1):
-            _write(axes, middle, f"{links[start, end]:.2f}" if top > 0.1 else f"{links[start, end]:.3f}")
-    for node, (place, way) in enumerate(zip(places, outward, strict=True)):
-        axes.add_patch(Circle(place, radius, color=colours[node], zorder=3))
-        across = "left" if way[0] > 0.15 else "right" if way[0] < -0.15 else "center"
-        # A loop's figure is wider than it is tall.
-        gap = 2.85 * radius + 0.17 + 0.12 * abs(way[0]) if links[node, node] else radius + 0.12
-        axes.text(
-            *(place + gap * way), plot_label(labels[node], 16), ha=across, va="center", fontsize=9, color=INK
-        )
-    reach = 1.8 + 0.07 * max(len(plot_label(label, 16)) for label in labels)
-    axes.set(
-        xlim=(-reach, reach), ylim=(min(places[:, 1].min() - 0.7, -0.9), max(places[:, 1].max() + 0.7, 0.9))
-    )
-    axes.set_aspect("equal")
-    axes.set_axis_off()
 
 
 def _draw_influence(axes: Any, names: list[str], influence: FloatArray, title: str) -> None:
@@ -122,8 +61,17 @@ def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, r
     longest = CHARACTER_WIDTH * max(len(plot_label(label, 16)) for label in labels)
     figure = new_figure(2.1 * side + 3 * longest + 0.6, side + 0.7 * longest + 0.3)
     left, right = figure.subplots(1, 2, width_ratios=[1.15 * side + 2 * longest, side])
-    places, top = _ring(len(shown)), float(influence.max()) or 1.0
-    _draw_graph(left, places, places, labels, [ACCENT] * len(shown), (influence * found)[pairs].T, top, _BEND)
+    places, top = ring(len(shown)), float(influence.max()) or 1.0
+    draw_graph(
+        left,
+        places,
+        places,
+        [plot_label(label, 16) for label in labels],
+        [ACCENT] * len(shown),
+        (influence * found)[pairs].T,
+        top,
+        BEND,
+    )
     left.set_anchor("N")
     tidy(left, f"Who drives whom ({remark})")
     part = f" ({len(shown)} of {len(names):,} series)" if len(shown) < len(names) else ""
@@ -161,7 +109,7 @@ def draw_networks(
     same = repr(starts) == repr(ends)
     labels, skip = (starts, 0) if same else (starts + ends, len(starts))
     if same:
-        places = outward = _ring(len(starts))
+        places = outward = ring(len(starts))
         colours = state_colours(len(starts))
     else:
         heights = [np.linspace(1, -1, len(side)) if len(side) > 1 else np.zeros(1) for side in (starts, ends)]
@@ -176,11 +124,20 @@ def draw_networks(
             np.zeros((len(labels), len(labels))),
         )
         links[: len(starts), skip:] = np.where(probabilities >= _FAINTEST, probabilities, 0.0)
-        _draw_graph(axes, places, outward, labels, colours, links, 1.0, _BEND if same else 0.0)
+        draw_graph(
+            axes,
+            places,
+            outward,
+            [plot_label(label, 16) for label in labels],
+            colours,
+            links,
+            1.0,
+            BEND if same else 0.0,
+        )
         axes.set_title(plot_label(panel.title, 60), fontsize=10, color=INK)
     title = f"From {plot_label(source, 32)} to {plot_label(target)}, {counted(lag, 'step')} later"
-    if cut or len(starts) * len(ends) > _MOST_ARROWS:
-        title += f"\nthe likeliest {_MOST_ARROWS} moves"
+    if cut or len(starts) * len(ends) > MOST_ARROWS:
+        title += f"\nthe likeliest {MOST_ARROWS} moves"
     if cut:
         title += f" among the first {_MOST_NODES} states"
     figure.suptitle(title, fontsize=11, color=INK)

@@ -50,9 +50,13 @@ def draw_stacks(
     (axes.set_xlim if lying else axes.set_ylim)(0, 1)
 
 
-def add_legend(figure: Figure, states: Sequence[object], colours: Sequence[Any]) -> None:
-    """Under the figure, in as many columns as fit. The figure grows by the room that it takes."""
-    names = [plot_label(state) for state in states]
+def add_legend(figure: Figure, states: Sequence[object], colours: Sequence[Any], longest: int = 24) -> None:
+    """Under the figure, in as many columns as fit. The figure grows by the room that it takes.
+
+    A label of more than `longest` characters is shortened.
+    """
+    names = [plot_label(state, longest) for state in states]
+    figure.set_figwidth(max(figure.get_figwidth(), (max(map(len, names)) + 8) / _LETTERS_PER_INCH))
     fitting = int(figure.get_figwidth() * _LETTERS_PER_INCH) // (max(map(len, names)) + 8)
     n_columns = min(max(fitting, 1), len(names))
     figure.set_figheight(figure.get_figheight() + legend_height(-(-len(names) // n_columns)))

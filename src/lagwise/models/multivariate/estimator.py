@@ -26,7 +26,7 @@ from lagwise.models.base.arguments import (
 )
 from lagwise.models.base.estimator import SequenceModel, UnavailableError
 from lagwise.models.base.fields import Fields
-from lagwise.models.base.forecasting import Forecast
+from lagwise.models.base.layers.hooks import Forecast
 from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.records import Fit
 from lagwise.models.multivariate import tables

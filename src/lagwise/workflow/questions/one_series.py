@@ -21,14 +21,14 @@ class OneSeries(NamedTuple):
     labels: tuple[Label, ...]
 
 
-def one_series(data: Any, question: str) -> OneSeries:
-    """Read and code the user's data, or say why the function named `question` cannot take them."""
+def read_one_series(data: Any, question: str) -> Contents:
+    """Read the user's data, or say why the function named `question` cannot take them."""
     if is_table(data) and len(names := FrameTable(data).names) > 1:
         raise LagwiseError(
             f"{question} cannot tell the roles of the columns {listing(names)}. Give them with "
             "Sequences.from_frame(frame, state=..., id=..., time=..., static=...)."
         )
-    contents = contents_of(data, None, multivariate=False).at_effective_size()
+    contents = contents_of(data, None, multivariate=False)
     if len(contents.series) > 1:
         raise LagwiseError(
             f"{question} takes one state series, but the data have "
@@ -37,5 +37,11 @@ def one_series(data: Any, question: str) -> OneSeries:
         )
     if (contents.series[0].codes == HOLE).all():
         raise LagwiseError("No row has a state: all are missing. Check the state column.")
+    return contents
+
+
+def one_series(data: Any, question: str) -> OneSeries:
+    """Read and code the user's data, with sampling weights scaled to the effective number of rows."""
+    contents = read_one_series(data, question).at_effective_size()
     schema = Schema.learn(contents, with_covariates=False)[0]
     return OneSeries(contents, schema.encode(contents), schema.series[0].labels)

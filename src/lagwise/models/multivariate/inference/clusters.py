@@ -32,13 +32,13 @@ class EquationClusters(NamedTuple):
         return cls(clusters.pooled(_MOST_CLUSTERS), evidence.sample.pasts.weights)
 
     @property
-    def count(self) -> int:
+    def n_clusters(self) -> int:
         return len(self.clusters.copies)
 
     @property
     def df(self) -> float:
         """The degrees of freedom of a variance that is estimated from these clusters."""
-        return self.sum_of(np.empty((self.count, 0))).df
+        return self.sum_of(np.empty((self.n_clusters, 0))).df
 
     def totals(self, rows: slice | IntArray, scores: FloatArray) -> FloatArray:
         """(clusters, k): the weighted totals of the unweighted (rows, k) scores of some rows."""
@@ -58,6 +58,6 @@ class EquationClusters(NamedTuple):
 
     def sum_of(self, totals: FloatArray) -> ClusteredSum:
         """How the sum of the scores varies, from its (clusters, k) totals over all the rows."""
-        ids, copies, _ = self.clusters
-        variances = np.bincount(ids, self.weights**2) / copies
-        return ClusteredSum.of(totals, np.bincount(ids, self.weights), copies, variances)
+        copies = self.clusters.copies
+        variances = self.clusters.totals(self.weights**2) / copies
+        return ClusteredSum.of(totals, self.clusters.totals(self.weights), copies, variances)

@@ -182,7 +182,7 @@ class _Tilting:
         once the other tilts are fitted.
         """
         refits = np.array([one.refit for one in scores]).reshape(self.n_series, len(self.states), -1)
-        totals = [np.zeros((clusters.count, one.axes.shape[1])) for one in scores]
+        totals = [np.zeros((clusters.n_clusters, one.axes.shape[1])) for one in scores]
         for rows in self.chunks():
             tilts, probabilities = self.tilts(rows), self.probabilities(rows)
             smoothed, moves = (

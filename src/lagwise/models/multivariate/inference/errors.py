@@ -177,7 +177,7 @@ def _joint_errors(
         return errors._replace(identified=False)
     covariance = plain = _on_simplex(information[np.ix_(kept, kept)], count)
     if clusters is not None:
-        totals = np.zeros((clusters.count, len(kept)))
+        totals = np.zeros((clusters.n_clusters, len(kept)))
         for rows, scores in likelihood.scores(point):
             totals += clusters.totals(rows, scores[:, kept])
         covariance = clusters.sum_of(totals).sandwich(covariance)
