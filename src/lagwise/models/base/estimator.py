@@ -26,7 +26,8 @@ class UnavailableError(LagwiseError, AttributeError):
 
 def read_history(model: FittedModel, history: Any, covariates: Any = None) -> Contents | None:
     """Read the user's history. None if it is empty, so that the sequence has yet to start."""
-    if history is None or (isinstance(history, Sized) and getattr(history, "ndim", 1) and not len(history)):
+    has_length = isinstance(history, Sized) and getattr(history, "shape", None) != ()
+    if history is None or (has_length and not len(history)):
         return None
     return model.read(history, covariates)
 

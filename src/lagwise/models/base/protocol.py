@@ -254,7 +254,7 @@ class FittedModel:
 
     def _with_attributes(self, replaced: dict[str, Any], first_counts: FloatArray | None) -> "FittedModel":
         """Return a copy with some attributes `replaced`, whose first states are in proportion to `first_counts`."""
-        estimator = object.__new__(type(self._model))
+        estimator: Any = object.__new__(type(self._model))
         vars(estimator).update(vars(self._model) | replaced)
         if first_counts is not None and all(own.any() for own in self.split(first_counts)):
             estimator._first_states = np.concatenate([own / own.sum() for own in self.split(first_counts)])

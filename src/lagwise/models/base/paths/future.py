@@ -237,7 +237,7 @@ def starting_at(model: FittedModel, future: Future, start: Any) -> Future:
 
 def code_history(model: FittedModel, history: Contents, future: Future) -> Coded:
     """Code a history. A covariate that it lacks is taken from `future`, if it is static or held there."""
-    codings, given = model.schema.covariates, ~np.isnan(future.values[:, 0]).all(axis=0)
+    codings, given = model.schema.covariates, np.count_nonzero(~np.isnan(future.values[:, 0]), axis=0)
     supplied = [
         place
         for place, one in enumerate(codings)

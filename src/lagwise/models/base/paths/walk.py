@@ -49,7 +49,7 @@ class PathPasts(NamedTuple):
 
     def joined(self, other: "PathPasts") -> "PathPasts":
         """Return these pasts followed by the others."""
-        return PathPasts._make(np.concatenate(pair) for pair in zip(self, other, strict=True))
+        return PathPasts._make(np.concatenate([mine, other[field]]) for field, mine in enumerate(self))
 
     def merged(self) -> tuple["PathPasts", IntArray]:
         """Return the distinct pasts in order of appearance, and which of them each past is."""

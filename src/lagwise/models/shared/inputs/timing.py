@@ -2,7 +2,8 @@
 
 On visits there is one: the time elapsed since the last visit. On events there are the last two waits and, in a
 panel, the time from the start to the last event. `Coded.waits_at` decides which waits a row may use. Waits span many
-orders of magnitude, so each input is read as its percentile among the training rows.
+orders of magnitude, so each input is read as its percentile among the training rows. The time between visits is
+read on the same scale of 0 to 100, but evenly in its logarithm.
 
 A wait can be unknown, as it is after the first step of a forecast of events. The prediction is then averaged over
 a few **scenarios**, which are quantiles of the training waits that followed the same last two states.
@@ -36,7 +37,7 @@ class Timing(NamedTuple):
 
     of_events: bool  # if not, of visits
     in_days: bool  # whether the times are dates
-    # Evenly spaced quantiles of each input, in days or in the user's unit.
+    # The lengths that each input reads as 0, 2, ..., 100, in days or in the user's unit.
     knots: Annotated[FloatArray, Array(np.float64, "inputs", _N_KNOTS, low=0, high=2e30)]
     # The percentiles in each scenario, after each pair of states. Index 0 stands for no state.
     typical: Annotated[
@@ -69,7 +70,7 @@ class Timing(NamedTuple):
         """Turn lengths of time into values of the input at `place`."""
         return np.rint(TOP * percentiles(self.knots[place], lengths))
 
-    def lengths(self, place: int, values: FloatArray) -> FloatArray:
+    def lengths(self, place: int, values: FloatArray | IntArray) -> FloatArray:
         """Turn values of the input at `place` back into lengths of time."""
         return np.interp(values, np.linspace(0, TOP, _N_KNOTS), self.knots[place])
 
@@ -136,6 +137,16 @@ def _quantiles_by_pair(
     return (shares.cumsum(axis=-1)[..., None] < levels).sum(axis=-2)
 
 
+def _on_log_scale(knots: FloatArray) -> FloatArray:
+    """Replace the (1, knots) quantiles of the elapsed time by knots evenly spaced in its logarithm.
+
+    A process that moves between visits changes smoothly with the time elapsed, but can jump between neighbouring
+    percentiles, as where people are seen either weekly or yearly. The outermost 2% are left out, as they may be wild.
+    """
+    low, high = knots[0, [1, -2]] if knots[0, 1] < knots[0, -2] else knots[0, [0, -1]]
+    return np.geomspace(low or high / TOP, high, _N_KNOTS)[None]
+
+
 def learn_timing(data: Coded, rows: IntArray, *, is_panel: bool) -> Timing | None:
     """Learn the timing of the training `rows`. None if the times are steps, or so even that they tell nothing."""
     if data.clock is None or data.clock.kind == "step":
@@ -148,6 +159,8 @@ def learn_timing(data: Coded, rows: IntArray, *, is_panel: bool) -> Timing | Non
     knots = np.array([quantile_knots(one, weights, _N_KNOTS) for one in _lengths(data, rows)[:n_inputs]])
     if knots[LAST_WAIT, 0] == knots[LAST_WAIT, -1]:
         return None
+    if not of_events:
+        knots = _on_log_scale(knots)
     timing = Timing(of_events, data.clock.is_dates, knots, typical=np.empty(0, np.int64))
     summaries = running.summaries_at(data, rows)
     inputs = timing.read(data, rows, summaries[:, running.STEP])
