@@ -9,6 +9,7 @@ from lagwise.display.summary import Summary
 from lagwise.display.words import counted, joined, lags_text
 from lagwise.models.base.lookalikes import ADVICE
 from lagwise.models.base.records import Fit
+from lagwise.models.base.transition_counts import transitions_fact
 from lagwise.models.base.twins import EQUALLY_GOOD
 
 
@@ -26,6 +27,8 @@ def with_overview(own: Summary, schema: Schema, fit: Fit, aic: float, bic: float
         facts["Rows used"] = (
             f"{round(fit.n_obs, 1):,.10g} of {round(fit.n_rows, 1):,.10g}, in {counted(fit.n_sequences, 'sequence')}"
         )
+        if (transitions := transitions_fact(fit)) is not None:
+            facts["Transitions used"] = transitions
         facts["Log-likelihood"] = f"{fit.loglik:,.2f}, with {counted(round(fit.n_params, 1), 'parameter')}"
         facts["AIC, BIC"] = f"{aic:,.2f}, {bic:,.2f}"
     else:

@@ -32,9 +32,12 @@ class Fit:
     n_obs: Annotated[float, Number(0)]  # rows fitted, each counted by its weight
     lags: Annotated[Sequence[int], Array(np.int64, None, low=1, high=MAX_LAG, increasing=True)]
     notes: Sequence[str] = ()
+    bridges_holes: bool = False  # whether the family also learnt from pairs of states with holes between them
     # The base estimator fills in the rest.
     n_rows: Annotated[float, Number(0)] = 0.0  # rows that have a state, by weight
     n_sequences: int = 0
+    n_direct: Annotated[float | None, Number(0)] = None  # transitions between neighbouring rows, by weight
+    n_across_holes: Annotated[float, Number(0)] = 0.0  # pairs of states with only holes between them
 
 
 def _coding_record(coding: CovariateCoding) -> dict[str, Any]:

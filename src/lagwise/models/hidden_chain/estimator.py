@@ -209,10 +209,12 @@ class HiddenMarkovChain(SequenceModel):
         )
         self._excerpt, lags = self._excerpt_of(data), self._lags()
         if self.initial != "condition":
-            return Fit(best.loglik, best.n_params, best.n_obs, lags, notes)
+            return Fit(best.loglik, best.n_params, best.n_obs, lags, notes, bridges_holes=True)
         rows = np.flatnonzero(data.fitting_rows(len(lags), "condition").mask)
         weights, logs = data.weights_of(rows), np.log(self._observed_probabilities(data, rows)).sum(axis=0)
-        return Fit(float(weights @ logs), best.n_params, float(weights.sum()), lags, notes)
+        return Fit(
+            float(weights @ logs), best.n_params, float(weights.sum()), lags, notes, bridges_holes=True
+        )
 
     def _chosen_arguments(self) -> dict[str, Any]:
         return {"n_hidden": self.n_hidden_} if self.n_hidden == "auto" else {}

@@ -4,7 +4,7 @@ This file checks the arguments and labels the results. The counting, smoothing, 
 `shared.chains`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
+from lagwise.data.partitions.scan import Partitions
 from lagwise.data.tables.columns import is_collection
 from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, LagwiseWarning, brief, warn
@@ -22,24 +23,28 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.base.records import Fit
 from lagwise.models.markov_chain.fitted import FittedChain
 from lagwise.models.markov_chain.summary import describe
-from lagwise.models.shared.chains import fitted, given, long_run, orders, tables
+from lagwise.models.shared.chains import across_holes, fitted, given, long_run, orders, tables
+from lagwise.models.shared.chains.across_holes import StatePairs
 from lagwise.models.shared.chains.draws import drawn_chains
 from lagwise.models.shared.chains.fitted import Chain
 from lagwise.models.shared.chains.orders import MAX_ORDER
 from lagwise.models.shared.chains.tables import past_index, state_index
 from lagwise.numerics.dependence import ERROR_KINDS
+from lagwise.numerics.windows import CountedWindows, count_windows
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_TARGETS = 500  # of first passage, unless they are named; each costs a linear system
+_LONGEST_HOLE = 1_000  # rows without a state, across which a pair is found even at the edge of a partition
 
 
 class MarkovChain(SequenceModel):
     """A Markov chain with its own next-state distribution for every past that occurs.
 
     Tables, the likelihood and the long run use the maximum-likelihood frequencies. Predictions are smoothed
-    towards those of shorter pasts.
+    towards those of shorter pasts. At order 1, pairs of states with holes between them are fitted too, by their
+    exact likelihood, if `initial` is "auto" and there are at most 20 states.
 
     Parameters
     ----------
@@ -115,6 +120,16 @@ class MarkovChain(SequenceModel):
         return lags
 
     def _fit(self, data: Coded) -> Fit:
+        return self._fit_with_pairs(data, lambda: StatePairs.of(data) if len(data.holes()) else None)
+
+    def _fit_partitions(self, parts: Partitions) -> Fit:
+        def pairs() -> StatePairs | None:
+            return parts.reduce(StatePairs.of, StatePairs.merged) if parts.totals.n_holes else None
+
+        return self._fit_with_pairs(count_windows(parts, self._lags_to_count()), pairs)
+
+    def _fit_with_pairs(self, data: Coded, count_pairs: Callable[[], StatePairs | None]) -> Fit:
+        """Choose the lags and fit. `count_pairs` gives the pairs of states if there are holes, and otherwise None."""
         robust = check_choice("errors", self.errors, ERROR_KINDS) == "robust"
         if self.lags is not None:
             lags, compared, furthest = self._given_lags(), None, 0
@@ -134,13 +149,52 @@ class MarkovChain(SequenceModel):
             self._state = FittedChain(chain, orders.under_rules(shown, lags, self._rules), None)
         else:
             self._state = FittedChain(chain, compared, str(self.order), predictive)
+        could_be_first_order = lags == [1] or (not lags and compared is not None and len(compared.loglik) > 1)
+        pairs = count_pairs() if could_be_first_order and self.initial == "auto" else None
+        if pairs is not None and (result := self._refit_across_holes(data, pairs, robust)) is not None:
+            return result
         notes = tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart, furthest)
         return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
+
+    def _refit_across_holes(self, data: Coded, pairs: StatePairs, robust: bool) -> Fit | None:
+        """Replace the fit to neighbouring rows by the exact one of order 1, or return None if it should stand.
+
+        If the neighbouring rows chose order 0, the criterion judges the first lag again, on all the pairs.
+        """
+        state, n_states = self._state, data.n_states[0]
+        exact = across_holes.fit_pairs(pairs, self._rules.of(0, n_states))
+        if exact is None:
+            return None
+        if not state.chain.lags:
+            gain = 2 * (exact.loglik - across_holes.independent_loglik(pairs))
+            if gain <= orders.parameter_penalty(str(self.order), pairs.weights.sum()) * (n_states - 1) ** 2:
+                return None
+        with_first_rows = not data.fitting_rows(1, self.initial).conditioned
+        clustered = robust and not isinstance(data, CountedWindows)
+        chain, loglik, n_obs = across_holes.chain_across_holes(data, pairs, exact, with_first_rows, clustered)
+        # A higher order that sets starts and holes apart predicts only if it saw most of the transitions.
+        predictive = state.predictive
+        if predictive is not None and (len(predictive.lags) < 2 or pairs.mostly_span_holes):
+            predictive = None
+        self._state = state._replace(chain=chain, predictive=predictive)
+        furthest = 0 if predictive is None else len(predictive.lags)
+        notes = [
+            "The transitions across holes were fitted by their exact likelihood, so the table's counts are expected "
+            "ones that include the steps not seen. The table of orders rests on neighbouring steps alone.",
+            *tables.notes_on_pasts(chain, self._labels, self._rules, False, furthest),
+        ]
+        n_pasts = n_states + np.count_nonzero(chain.tree.kinds())  # the start of a sequence is one more past
+        return Fit(loglik, float(n_pasts * (n_states - 1)), n_obs, [1], notes, bridges_holes=True)
 
     def _chosen_arguments(self) -> dict[str, Any]:
         return {"order": len(self.lags_)} if self.lags is None else {}
 
     def _window(self) -> list[int]:
+        lags = self._lags_to_count()
+        return sorted({*lags, _LONGEST_HOLE}) if 1 in lags else lags
+
+    def _lags_to_count(self) -> list[int]:
+        """Return every lag that a fit to partitions may need."""
         if self.lags is not None:
             return self._given_lags()
         if isinstance(self.order, str) and self.max_order is None:

@@ -8,11 +8,12 @@ import pandas as pd
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.labels import Label
 from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined, lags_finding
+from lagwise.display.words import counted, joined, lags_finding
 from lagwise.errors import LagwiseError
 from lagwise.models.base.rules.transitions import Rules
 from lagwise.models.markov_chain.fitted import FittedChain
 from lagwise.models.shared.chains import tables
+from lagwise.models.shared.chains.across_holes import is_clustered
 from lagwise.models.shared.chains.fitted import Chain
 from lagwise.models.shared.chains.long_run import long_run, window_chain
 
@@ -96,6 +97,8 @@ def _doubts(table: pd.DataFrame, order: int) -> list[str]:
     further = table["p_value"].iloc[order + 1 :].dropna()
     if order == len(table) - 1:
         return ["No higher order was tried, so longer memory is untested."]
+    if "rows_tested" in table and not table["rows_tested"].iloc[order + 1]:
+        return [f"No row has {counted(order + 1, 'unbroken step')} before it, so longer memory is untested."]
     if len(further) and further.min() * len(further) < _CLEAR_LEVEL:
         return [
             f"Lag {further.idxmin()} passes its test too, but adds too little to be worth its parameters. "
@@ -132,7 +135,7 @@ def describe(fitted: FittedChain, labels: Sequence[Label], rules: Rules) -> Summ
     if len(chain.lags) > 1:
         facts["Pasts"] = f"{len(chain.tree.whole_pasts()):,} of {len(labels)}^{len(chain.lags)} possible"
     if scores is not None:
-        facts["Errors"] = "model-based" if chain.design_effects is None else "robust to dependence"
+        facts["Errors"] = "robust to dependence" if is_clustered(chain.design_effects) else "model-based"
     if scores is not None and len(scores.loglik) > 1:
         sections.append(_orders_section(fitted.order_table(), scores.n_obs))
     title = f"Markov chain of order {order}" if order == len(chain.lags) else "Markov chain"

@@ -23,6 +23,7 @@ from lagwise.data.tables.endings import stop_notes
 from lagwise.data.tables.lists_and_arrays import refuse_lengths
 from lagwise.data.time.cadence import cadence_of
 from lagwise.errors import LagwiseError, listing
+from lagwise.models.base import transition_counts
 from lagwise.models.base.arguments import (
     check_choice,
     check_n_jobs,
@@ -34,14 +35,6 @@ from lagwise.models.base.records import Fit
 from lagwise.models.base.rules import figures_of_fit, first_states, learning
 from lagwise.models.base.targets import check_target
 from lagwise.models.base.twins import twin_notes
-
-
-def _weight_with_a_state(data: Coded) -> float:
-    """Return the total weight of the rows that have a state in some series."""
-    holes = data.holes()
-    blank = holes[(data.codes[:, holes] == HOLE).all(axis=0)]
-    total = data.weights_of(np.arange(data.n_rows)).sum() if data.is_weighted else data.n_rows
-    return float(total - data.weights_of(blank).sum())
 
 
 class Fitting(Reporting):
@@ -108,8 +101,13 @@ class Fitting(Reporting):
             parts = learning.MaskedPartitions(**vars(parts), rules=self._rules)
         if totals.n_sequences > 1:
             self._learn_first_states(parts.reduce(first_states.count_starts, operator.add))
-        result = self._fit_partitions(parts)
+        if totals.n_holes or self._rules.can_end or parts.pieces.layout.weight is not None:
+            transitions = parts.reduce(transition_counts.count_transitions, operator.add)
+        else:  # the totals tell, which saves a pass over the data
+            transitions = np.array([totals.weight - totals.n_sequences, 0.0])
+        result = transition_counts.with_transitions(self._fit_partitions(parts), transitions)
         notes = [*parts.notes, *learning.notes_on_rules(self._rules, self._schema)]
+        notes += transition_counts.warn_of_lost_transitions(result)
         self._keep(result, notes, totals.n_holes, totals.weight, totals.n_sequences)
 
     def _learn_first_states(self, counts: FloatArray) -> None:
@@ -140,7 +138,8 @@ class Fitting(Reporting):
         notes += stop_notes(contents, [self._labels[state] for state in self._rules.absorbing])
         self._fit_coded(coded, [*contents.notes, *notes])
         unended, named, result = self._rules.masked(coded), self._covariates_named(), self._result
-        caveats = twin_notes(self._observed_probabilities, unended, named, result.n_params)
+        caveats = transition_counts.warn_of_lost_transitions(result)
+        caveats += twin_notes(self._observed_probabilities, unended, named, result.n_params)
         if not self._tests_lookalikes:
             caveats += lookalike_notes(self._predict, unended, result.lags, named, result.n_params)
         self._result = replace(result, notes=[*result.notes, *caveats])
@@ -153,9 +152,10 @@ class Fitting(Reporting):
         if first_states.has_several_starts(coded):
             self._learn_first_states(first_states.count_starts(unended))
             self._first_state_logits = first_states.fit_logits(unended)
-        result = self._fit(unended)
-        n_rows = _weight_with_a_state(coded)
-        n_ended = 0 if unended is coded else n_rows - _weight_with_a_state(unended)
+        transitions = transition_counts.count_transitions(unended)
+        result = transition_counts.with_transitions(self._fit(unended), transitions)
+        n_rows = transition_counts.weight_with_a_state(coded)
+        n_ended = 0 if unended is coded else n_rows - transition_counts.weight_with_a_state(unended)
         notes = [*earlier_notes, *learning.notes_on_rules(self._rules, self._schema, n_ended)]
         notes += first_states.notes_on_logits(self._first_state_logits, self._schema)
         n_holes = np.count_nonzero(coded.codes[:, coded.holes()] == HOLE)

@@ -49,7 +49,7 @@ class OrderScores(NamedTuple):
     gains: LogLikelihoods | None = None  # in `left_out`, on the rows that have each lag; None if all rows do
 
     def penalty(self, criterion: str) -> float:
-        return _penalty(criterion, self.n_obs)
+        return parameter_penalty(criterion, self.n_obs)
 
     def criterion(self, name: str) -> FloatArray:
         """Return the AIC of each order for "aic", and otherwise the BIC."""
@@ -59,7 +59,7 @@ class OrderScores(NamedTuple):
         require(len(self.loglik), "has no order")
 
 
-def _penalty(criterion: str, n_obs: float) -> float:
+def parameter_penalty(criterion: str, n_obs: float) -> float:
     """Return what the criterion charges for one parameter."""
     return 2 if criterion == "aic" else math.log(max(n_obs, 2))
 
@@ -103,7 +103,7 @@ def default_reach(data: Coded, criterion: str) -> int:
     n_states, (n_rows, longest) = data.n_states[0], extent(data)
     if n_states == 1:
         return 0
-    most_pasts = 2 * n_rows * math.log(n_states) / (_penalty(criterion, n_rows) * (n_states - 1))
+    most_pasts = 2 * n_rows * math.log(n_states) / (parameter_penalty(criterion, n_rows) * (n_states - 1))
     reach = max(int(math.log(max(most_pasts, 1), n_states)), _LEAST_AUTO_REACH if criterion == "auto" else 1)
     return min(reach, _MOST_DEFAULT_REACH, longest)
 
