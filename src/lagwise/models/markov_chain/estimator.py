@@ -92,8 +92,9 @@ class MarkovChain(SequenceModel):
         Parameters
         ----------
         transitions
-            A matrix with one row per past, an array with one axis per lag (oldest first) and a last axis for the
-            next state, a `transition_table()`, or a dict from pasts to distributions.
+            Probabilities or counts, as a matrix with one row per past, an array with one axis per lag (oldest
+            first) and a last axis for the next state, nested dicts, a table or list of (from, to, value), or a
+            Series or dict by (from, to). A state that has no row is absorbing, and the summary says so.
         states
             The labels. By default they are those that `transitions` names, or else 0, 1 and so on.
         lags
@@ -103,12 +104,19 @@ class MarkovChain(SequenceModel):
         -------
         MarkovChain
             A chain that predicts and simulates, without a fit.
+
+        Examples
+        --------
+        >>> import lagwise as lw
+        >>> loans = [("good", "good", 90), ("good", "late", 10), ("late", "good", 3), ("late", "default", 1)]
+        >>> lw.MarkovChain.from_parameters(loans).absorbing_
+        ['default']
         """
-        schema, chain = given.given_chain(transitions, states, lags)
+        schema, (chain, rules, notes) = given.given_chain(transitions, states, lags)
         model = cls(len(chain.lags)) if lags is None else cls(lags=chain.lags)
-        model._state = FittedChain(chain, None, None)
+        model._state, model._rules = FittedChain(chain, None, None), rules
         n_params = len(chain.tree.whole_pasts()) * (chain.tree.n_states - 1)
-        return model._adopt(schema, n_params, chain.lags)
+        return model._adopt(schema, n_params, chain.lags, notes)
 
     def _given_lags(self) -> list[int]:
         if not (self.order is None or (isinstance(self.order, str) and self.order == "auto")):

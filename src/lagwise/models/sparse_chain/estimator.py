@@ -23,7 +23,8 @@ from lagwise.models.base.given_probabilities import given_probabilities
 from lagwise.models.base.records import Fit
 from lagwise.models.shared.chains.counts import WHOLE
 from lagwise.models.shared.chains.fitted import Chain, declare_states, fit_chain, rows_of_chain
-from lagwise.models.shared.chains.given import chain_of_probabilities, given_pasts, labels_in
+from lagwise.models.shared.chains.given import complete_chain, given_pasts
+from lagwise.models.shared.chains.given_layouts import labels_in
 from lagwise.models.shared.chains.orders import MAX_ORDER
 from lagwise.models.shared.chains.tables import notes_on_pasts
 from lagwise.models.sparse_chain import clustering
@@ -108,11 +109,12 @@ class SparseMarkovChain(SequenceModel):
         pasts = given_pasts(contexts, schema.series[0].labels)
         numbers = np.repeat(np.arange(len(table)), [len(one) for one in classes])
         lags = list(range(1, check_integer("The order", pasts.shape[1], 0, MAX_ORDER) + 1))
-        chain = chain_of_probabilities(pasts, table[numbers], lags)
+        chain, rules, notes = complete_chain(pasts, table[numbers], lags, schema.series[0].labels)
         by_node = np.argsort(chain.smoothed.locate(pasts.astype(np.int32)))
         model = cls(len(lags))
         model._state = FittedClasses.of(chain, numbers[by_node], np.zeros(0), fitted=False)
-        return model._adopt(schema, table.size - len(table), lags)
+        model._rules = rules
+        return model._adopt(schema, table.size - len(table), lags, notes)
 
     def _fit(self, data: Coded) -> Fit:
         n_states, evidence, furthest = data.n_states[0], np.zeros(0), 0

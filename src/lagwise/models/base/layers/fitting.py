@@ -198,7 +198,7 @@ class Fitting(Reporting):
         summaries = self._running_summaries(probe, np.zeros(1, dtype=np.int64))
         return None if summaries is None else summaries.shape[1]
 
-    def _adopt(self, schema: Schema, n_params: float, lags: list[int]) -> Self:
+    def _adopt(self, schema: Schema, n_params: float, lags: list[int], notes: Sequence[str] = ()) -> Self:
         """Finish a `from_parameters`: mark the estimator as fitted, with no rows and no likelihood."""
-        self._schema, self._result = schema, Fit(math.nan, n_params, 0, lags)
+        self._schema, self._result = schema, Fit(math.nan, n_params, 0, lags, list(notes))
         return self

@@ -101,6 +101,8 @@ def first_breach(rules: Rules, data: Coded, *, detected: bool = False) -> Breach
         # Staying put breaks no rule but a ban on it, so most rows need no look.
         may_break = (codes[1:] != codes[:-1]) | any(source == target for source, target in one.forbidden)
         rows = 1 + np.flatnonzero(may_break & (codes[1:] != HOLE))
+        if data.repeats is not None:  # rows that only lead into a partition are judged in the one before
+            rows = rows[data.repeats[rows] > 0]
         last = one.binding_states(data, rows, series)
         broken = np.isin(last, watched) & (last != codes[rows])
         if not detected:
