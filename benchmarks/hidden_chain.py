@@ -2,6 +2,7 @@
 
 import importlib.util
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -39,11 +40,16 @@ def hmmlearn_seconds(sequences):
         return None
     from hmmlearn.hmm import CategoricalHMM
 
-    peer = CategoricalHMM(
-        N_HIDDEN, n_iter=PEER_ITERATIONS, tol=-np.inf, implementation="scaling", random_state=0
+    make_peer = partial(
+        CategoricalHMM,
+        N_HIDDEN,
+        n_iter=PEER_ITERATIONS,
+        tol=-np.inf,
+        implementation="scaling",
+        random_state=0,
     )
     labels, lengths = sequences.reshape(-1, 1).astype(np.int64), [sequences.shape[1]] * len(sequences)
-    return warm_seconds(lambda: peer.fit(labels, lengths)) / PEER_ITERATIONS
+    return warm_seconds(lambda: make_peer().fit(labels, lengths)) / PEER_ITERATIONS
 
 
 def fit_seconds(n):

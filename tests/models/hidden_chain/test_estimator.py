@@ -54,6 +54,13 @@ def test_wrong_labels_are_estimated_and_corrected():
     assert "of the labels are recorded wrongly" in model.summary().findings[0]
 
 
+def test_one_series_does_not_fix_how_the_next_one_starts():
+    recorded = misread(2000, 0.1, np.random.default_rng(0))[0]
+    model = lw.HiddenMarkovChain("states", n_starts=1).fit(recorded)
+    assert [model.decode([label] * 2).tolist() for label in range(3)] == [[0, 0], [1, 1], [2, 2]]
+    assert model.loglik_ == pytest.approx(model.score_samples(recorded).sum())
+
+
 def test_rules_bind_the_true_states():
     rng = np.random.default_rng(0)
     stages = np.minimum((rng.random((300, 10)) < 0.25).cumsum(axis=1), 3)

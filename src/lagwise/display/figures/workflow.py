@@ -24,16 +24,18 @@ _MOST_BARS = 12
 
 
 def name_rows(axes: Any, names: list[str]) -> None:
+    """Label the rows of a chart, with the first at the top."""
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(max(len(names), 1) - 0.5, -0.5)
 
 
 def flag_colours(flagged: Any) -> list[str]:
+    """Return the colour of each mark, with the flagged ones highlighted."""
     return [HIGHLIGHT if flag else ACCENT for flag in flagged]
 
 
 def comparison_figure(table: pd.DataFrame) -> Figure:
-    """The axis is cut where a few poor models would squeeze the rest together."""
+    """Draw each model's gap to the best. The axis is cut where a few poor models would squeeze the rest."""
     scored = table[np.isfinite(table["log_loss"])]
     gap, margin = scored["difference"].to_numpy(), 2 * scored["difference_error"].fillna(0).to_numpy()
     reach = np.append((gap + margin)[gap > 1e-9], [] if gap.max() > 1e-9 else 1e-3)
@@ -57,7 +59,7 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
 
 
 def effects_figure(table: pd.DataFrame) -> Figure:
-    """The largest effects. With two states, only those on the second: the first's mirror them."""
+    """Draw the largest effects. With two states, only those on the second: the first's mirror them."""
     outcome = table["series"] + " = " + table["state"].astype(str) if "series" in table else table["state"]
     table = table.assign(outcome=outcome).dropna(subset="effect")
     if outcome.nunique() == 2:
@@ -79,19 +81,21 @@ def effects_figure(table: pd.DataFrame) -> Figure:
 
 
 def forecast_figure(forecast: pd.DataFrame, title: str) -> Figure:
-    laws, states, colours = commonest(forecast.to_numpy(), list(forecast.columns))
+    """Draw a (steps, states) forecast as one stacked bar for each step."""
+    probabilities, states, colours = commonest(forecast.to_numpy(), list(forecast.columns))
     figure = new_figure(WIDTH, 2.7)
     axes = figure.subplots()
-    draw_stacks(axes, np.arange(1, len(laws) + 1), laws, colours, 0.85)
+    draw_stacks(axes, np.arange(1, len(probabilities) + 1), probabilities, colours, 0.85)
     axes.xaxis.set_major_locator(MaxNLocator(10, integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(xlim=(0.4, len(laws) + 0.6), ylim=(0, 1))
+    axes.set(xlim=(0.4, len(probabilities) + 0.6), ylim=(0, 1))
     tidy(axes, plot_label(title, 60), "Steps ahead")
     add_legend(figure, states, colours)
     return figure
 
 
 def lag_shares_figure(shares: pd.Series, refits: str) -> Figure:
+    """Draw the share of the bootstrap's refits that chose each lag."""
     figure = new_figure(6.4, 3.0)
     axes = figure.subplots()
     axes.vlines(shares.index, 0, shares, color=ACCENT)

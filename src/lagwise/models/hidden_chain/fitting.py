@@ -4,17 +4,23 @@ import math
 
 import numpy as np
 
-from lagwise.arrays import IntArray
+from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
-from lagwise.errors import ConvergenceWarning, LagwiseError, listing, warn
-from lagwise.models.hidden_chain.em import PSEUDO_COUNT
+from lagwise.errors import ConvergenceWarning, LagwiseError, warn
+from lagwise.models.hidden_chain.em import PSEUDO_COUNT, Expectation
 from lagwise.models.hidden_chain.fitted import FittedHiddenChain, names_by_emissions
-from lagwise.models.hidden_chain.parameters import MOST_HISTORIES, MOST_PASTS
+from lagwise.models.hidden_chain.parameters import (
+    MOST_HISTORIES,
+    MOST_PASTS,
+    HiddenParameters,
+    LogitTable,
+    whole_contexts,
+)
 from lagwise.models.hidden_chain.search import HiddenFit, HiddenSearch, label_counts
 from lagwise.models.hidden_chain.standard_errors import HiddenErrors, standard_errors
 from lagwise.models.hidden_chain.starts import HiddenStructure
-from lagwise.models.shared.inputs.learning import informative_covariates
+from lagwise.models.shared.inputs.learning import dropped_notes, informative_covariates
 from lagwise.numerics.dependence import is_panel
 
 
@@ -52,10 +58,27 @@ def _why_unidentified(
     return ""
 
 
+def _with_smoothed_starts(
+    expected: Expectation, shares: FloatArray, label_shares: list[FloatArray]
+) -> HiddenParameters:
+    """Add one imaginary start, drawn like any other row, to the few that data other than a panel have.
+
+    By maximum likelihood, one series would have every later sequence start exactly as it did.
+    """
+    parameters, (first, _, *emitted) = expected.parameters, expected.counts
+    tables = [LogitTable.of((first[0] + shares) / (first[0].sum() + 1)), parameters.transitions]
+    for table, counts, own in zip(parameters.emissions, emitted, label_shares, strict=True):
+        shape = (parameters.n_hidden, -1, own.shape[1])
+        probabilities = (counts[0].reshape(shape) + own[:, None]) * table.allowed.reshape(shape)
+        whole = whole_contexts(own.shape[1], parameters.order)
+        probabilities[:, whole] = table.at_mean().reshape(shape)[:, whole]
+        probabilities /= probabilities.sum(axis=2, keepdims=True)
+        tables.append(LogitTable.of(probabilities.reshape(table.allowed.shape)))
+    return parameters.with_tables(tables)
+
+
 def _covariate_notes(data: Coded, kept: list[int], rows: IntArray) -> list[str]:
-    notes = []
-    if dropped := [coding.name for place, coding in enumerate(data.codings) if place not in kept]:
-        notes.append(f"Dropped, as the other covariates determine them: {listing(dropped)}.")
+    notes = dropped_notes(data, kept)
     if np.isnan(data.values_at(rows[data.steps_before(rows) > 0])[kept]).any():
         notes.append("Where a covariate is missing, it is taken at its mean.")
     return notes
@@ -94,13 +117,18 @@ def estimate(
     else:
         names = names_by_emissions(parameters, label_shares, schema)
     visits = np.sum([one.sum(axis=1) for one in counts], axis=0)
-    unidentified = _why_unidentified(search, best, single, errors)
+    shares, unidentified = visits / visits.sum(), _why_unidentified(search, best, single, errors)
+    if not is_panel(data):
+        parameters = _with_smoothed_starts(best.expected, shares, label_shares)
+        best = best._replace(
+            expected=search.expectation(parameters)._replace(converged=best.expected.converged)
+        )
     fitted = FittedHiddenChain(
         parameters,
         structure.are_labels,
         names,
         np.hstack(label_shares),
-        visits / visits.sum(),
+        shares,
         errors,
         tried,
         unidentified,

@@ -91,15 +91,14 @@ def _natural_order(expected: Expectation, are_labels: bool) -> IntArray:
     """Order the hidden states by what they emit, so that their numbers do not depend on the start.
 
     True labels are matched to the labels that they are most often recorded as. Other hidden states go by their
-    mean label, so that those of a rating scale run from low to high.
+    mean label, so that those of a rating scale run from low to high, and then the commonest first.
     """
     counts = [one + em.PSEUDO_COUNT for one in label_counts(expected)]
     shares = [one / one.sum(axis=1, keepdims=True) for one in counts]
     if are_labels:
         return linear_sum_assignment(np.sum(shares, axis=0).T, maximize=True)[1]
-    return np.argsort(
-        np.sum([one @ np.linspace(0, 1, one.shape[1]) for one in shares], axis=0), kind="stable"
-    )
+    means = np.sum([one @ np.linspace(0, 1, one.shape[1]) for one in shares], axis=0)
+    return np.lexsort((-counts[0].sum(axis=1), means.round(3)))
 
 
 class HiddenSearch:
@@ -139,6 +138,10 @@ class HiddenSearch:
         if key not in self._layouts:
             self._layouts[key] = lay_out(self.data, spans, like, silent=self.silent)
         return self._layouts[key]
+
+    def expectation(self, parameters: HiddenParameters) -> Expectation:
+        """Take the E step on all rows."""
+        return em.expect(self._laid_out(self.spans, parameters), parameters)
 
     def _continued(self, parameters: HiddenParameters, to_beat: float) -> Expectation:
         sample = self._laid_out(self._sample, parameters)
@@ -196,7 +199,7 @@ class HiddenSearch:
         is_whole, to_beat = self._sample is self.spans, np.inf if fewer is None else fewer.score
         needed = -np.inf
         if is_whole and not self._features:
-            needed = self._objective_at(to_beat, em.expect(self._laid_out(self.spans, starts[0]), starts[0]))
+            needed = self._objective_at(to_beat, self.expectation(starts[0]))
         ends = self._optima(starts, needed)
         plain_bic = self._bic(ends[0]) if is_whole and self._features else np.nan
         if self._features and structure.n_hidden > 1:
@@ -208,7 +211,7 @@ class HiddenSearch:
         whole = self._laid_out(self.spans, parameters)
         needed = -np.inf
         if fewer is not None and not plain_bic < to_beat:
-            needed = self._objective_at(to_beat, em.expect(whole, parameters))
+            needed = self._objective_at(to_beat, self.expectation(parameters))
         final = em.run_em(
             whole,
             parameters,

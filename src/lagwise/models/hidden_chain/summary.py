@@ -15,12 +15,11 @@ from lagwise.display.words import counted, joined
 from lagwise.models.hidden_chain.fitted import TRIED_COLUMNS, FittedHiddenChain
 from lagwise.models.hidden_chain.parameters import whole_contexts
 from lagwise.models.hidden_chain.standard_errors import log_odds_in_users_units
-from lagwise.numerics.dependence import t_p_value, t_quantile
+from lagwise.models.shared.coefficients import coefficient_table
 
 START = "(start)"
 """In `coefficients`, the origin of a sequence's first hidden state."""
 
-_COLUMNS = ["from", "to", "term", "estimate", "std_error", "p_value", "ratio", "ratio_lower", "ratio_upper"]
 _LEVEL = 0.05
 _CLEAR_BIC = 6.0  # a Bayes factor of 20, which Kass and Raftery call strong
 _MOST_TOLD = 6  # hidden states that get a sentence each
@@ -102,15 +101,9 @@ class HiddenResults:
         rows = self._log_odds(1, origins, parameters.features)
         if parameters.first_features:
             rows += self._log_odds(0, [START], parameters.first_features)
-        table = pd.DataFrame(rows, columns=_COLUMNS[:5]).astype({"estimate": float, "std_error": float})
+        estimates, errors = np.reshape([row[3:] for row in rows], (-1, 2)).T
         df = np.inf if self.fitted.errors is None else self.fitted.errors.df
-        estimate, error = table["estimate"].to_numpy(), table["std_error"].to_numpy()
-        margin = t_quantile(1 - _LEVEL, df) * error
-        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
-            ratios = np.exp([estimate, estimate - margin, estimate + margin])
-            return table.assign(
-                **dict(zip(_COLUMNS[5:], [t_p_value(estimate / error, df), *ratios], strict=True))
-            )
+        return coefficient_table([row[:3] for row in rows], estimates, errors, df)
 
     def _mean_stays(self) -> FloatArray:
         """Return the mean length of a stay in each hidden state, at the mean covariates."""

@@ -157,7 +157,8 @@ class Fitting(Reporting):
         n_rows = transition_counts.weight_with_a_state(coded)
         n_ended = 0 if unended is coded else n_rows - transition_counts.weight_with_a_state(unended)
         notes = [*earlier_notes, *learning.notes_on_rules(self._rules, self._schema, n_ended)]
-        notes += first_states.notes_on_logits(self._first_state_logits, self._schema)
+        if not self._predicts_first_rows:
+            notes += first_states.notes_on_logits(self._first_state_logits, self._schema)
         n_holes = np.count_nonzero(coded.codes[:, coded.holes()] == HOLE)
         self._keep(result, notes, int(n_holes), n_rows, len(coded.offsets) - 1)
         if any(one.forbidden for one in self._rules.series):

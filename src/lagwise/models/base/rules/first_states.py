@@ -7,19 +7,20 @@ where the data show that those matter. The base estimator fits it, and lays it o
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 from scipy.special import gammaln, logsumexp, softmax
 
-from lagwise.arrays import HOLE, FloatArray, IntArray, offsets_of
+from lagwise.arrays import HOLE, FloatArray, IntArray, offsets_of, spread_rows
 from lagwise.data.coding.coded import Coded, CovariateCoding, features_of
 from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.contents import Contents
 from lagwise.display.words import joined
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.base.rules.transitions import Rules
 from lagwise.numerics.ridge_logit import fit_ridge_logit
+from lagwise.saved import Array
 
 _LEAST_PRIOR_MASS = 1e-300  # keeps the log-gamma function finite
 _LEAST_LOG_EVIDENCE = 3.0  # a Bayes factor of 20, which Kass and Raftery call strong
@@ -116,8 +117,9 @@ class FirstStateLogit:
 
     series: int
     covariates: list[str]
-    states: IntArray  # those that some sequence started in; the others keep their smoothed frequencies
-    coefficients: FloatArray  # (1 + features, states), intercepts first
+    # The states that some sequence started in. The others keep their smoothed frequencies.
+    states: Annotated[IntArray, Array(np.int64, "started", low=0, increasing=True)]
+    coefficients: Annotated[FloatArray, Array(np.float64, None, "started")]  # (1 + features, states)
 
     def adjust(self, probabilities: FloatArray, data: Coded, rows: IntArray) -> None:
         """Condition the (rows, states of all series) `probabilities` of first rows on their covariates, in place.
@@ -132,16 +134,16 @@ class FirstStateLogit:
         cells = np.ix_(known, sum(data.n_states[: self.series]) + self.states)
         probabilities[cells] = probabilities[cells].sum(axis=1, keepdims=True) * softmax(logits, axis=1)
 
-    @classmethod
-    def read(cls, fields: Fields, schema: Schema) -> "FirstStateLogit":
-        """Read and check what `vars` of a logit saved."""
-        series, names = fields.integer("series", 0, len(schema.series) - 1), fields.texts("covariates")
+    def suits(self, schema: Schema) -> bool:
+        """Say whether the series, states and covariates of a saved logit are those of the model."""
         static = {coding.name: coding for coding in schema.covariates if coding.role == "static"}
-        fields.require(names and static.keys() >= set(names), "should name static covariates of the model")
-        states = fields.array("states", np.int64, (None,), 0, schema.n_states[series] - 1)
-        fields.require(len(states) and (np.diff(states) > 0).all(), "has states out of order")
-        shape = (1 + len(features_of([static[name] for name in names])), len(states))
-        return cls(series, names, states, fields.array("coefficients", np.float64, shape))
+        if not (
+            self.covariates and static.keys() >= set(self.covariates) and self.series < len(schema.series)
+        ):
+            return False
+        n_features = len(features_of([static[name] for name in self.covariates]))
+        has_states = len(self.states) > 0 and self.states[-1] < schema.n_states[self.series]
+        return bool(has_states and len(self.coefficients) == 1 + n_features)
 
 
 def _log_bayes_factor(coding: CovariateCoding, values: FloatArray, y: IntArray, weights: FloatArray) -> float:
@@ -202,8 +204,7 @@ def covariates_of_first_states(contents: Contents) -> set[str]:
 def _fit_logit(data: Coded, series: int, codings: list[CovariateCoding]) -> FirstStateLogit:
     """Fit with a normal prior on each covariate's slopes, whose width the data choose."""
     rows, names = _observed_first_rows(data, series), [coding.name for coding in codings]
-    if len(rows) > _MOST_SEQUENCES:
-        rows = np.random.default_rng(0).choice(rows, _MOST_SEQUENCES, replace=False)
+    rows = rows[spread_rows(len(rows), _MOST_SEQUENCES)]
     states, y = np.unique(data.codes[series, rows], return_inverse=True)
     design, patterns = np.unique(np.nan_to_num(_features(data, rows, names)), axis=0, return_inverse=True)
     counts = np.zeros((len(design), len(states)))
@@ -223,7 +224,7 @@ def fit_logits(data: Coded) -> tuple[FirstStateLogit, ...]:
 
 def logit_records(logits: Sequence[FirstStateLogit]) -> list[dict[str, Any]] | None:
     """Return what is saved of the logits."""
-    return [vars(logit) for logit in logits] or None
+    return [to_record(logit) for logit in logits] or None
 
 
 def read_logits(fields: Fields, schema: Schema) -> tuple[FirstStateLogit, ...]:
@@ -231,7 +232,9 @@ def read_logits(fields: Fields, schema: Schema) -> tuple[FirstStateLogit, ...]:
     if not fields.has("first_state_logits"):
         return ()
     fields.require(fields.has("first_states"), "has first_state_logits without first_states")
-    return tuple(FirstStateLogit.read(one, schema) for one in fields.children("first_state_logits"))
+    logits = tuple(one.read(FirstStateLogit) for one in fields.children("first_state_logits"))
+    fields.require(all(logit.suits(schema) for logit in logits), "has first_state_logits of another model")
+    return logits
 
 
 def notes_on_logits(logits: Sequence[FirstStateLogit], schema: Schema) -> list[str]:

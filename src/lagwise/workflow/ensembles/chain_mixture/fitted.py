@@ -5,7 +5,7 @@ log-probabilities that the group's model gave to the states so far. Predictions 
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -13,8 +13,9 @@ from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges, offsets_of
 from lagwise.data.coding.coded import Coded, features_of
 from lagwise.data.coding.schema import Schema
 from lagwise.models.base.estimator import SequenceModel
-from lagwise.models.base.fields import Fields
+from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.base.protocol import FittedModel
+from lagwise.saved import Array, NotSaved, Probabilities
 from lagwise.workflow.ensembles.chain_mixture import membership
 from lagwise.workflow.ensembles.chain_mixture.fitting import MixtureEstimate
 from lagwise.workflow.ensembles.chain_mixture.group_model import fitted_to
@@ -30,13 +31,17 @@ _LOWEST_LOG = -700.0  # a state that every group rules out must not make the mem
 class FittedMixture:
     """The groups' models, the logit of membership, and what the summary reports."""
 
-    members: list[FittedModel]
-    coefficients: FloatArray  # (groups, 1 + static features), less the first group's; no slopes for one group
-    errors: FloatArray  # their standard errors
-    shares: FloatArray  # of the sequences, by weight
-    groups: IntArray  # the likeliest group of each sequence fitted
-    certainty: FloatArray  # per group: the mean probability of it among its sequences
-    tried: FloatArray  # (numbers of groups, TRIED_COLUMNS)
+    members: Annotated[list[FittedModel], NotSaved]  # `record` saves each as a model of its own
+    # The logit of membership, less the first group's, and its errors. One group has no slopes.
+    coefficients: Annotated[FloatArray, Array(np.float64, "groups", "terms")]
+    errors: Annotated[FloatArray, Array(np.float64, "groups", "terms", low=0, nan=True)]
+    shares: Annotated[FloatArray, Probabilities("groups")]  # of the sequences, by weight
+    groups: Annotated[
+        IntArray, Array(np.int64, None, below="groups")
+    ]  # the likeliest of each sequence fitted
+    # Per group: the mean probability of it among the sequences for which it is the likeliest.
+    certainty: Annotated[FloatArray, Array(np.float64, "groups", low=0, high=1 + 1e-9, nan=True)]
+    tried: Annotated[FloatArray, Array(np.float64, None, len(TRIED_COLUMNS), low=-1e250, high=1e250)]
     chosen: bool  # whether the number of groups came from the data
     profiles: GroupProfiles
 
@@ -118,8 +123,7 @@ class FittedMixture:
 
     def record(self) -> dict[str, Any]:
         """Return the fields that are saved."""
-        members = [member.record() for member in self.members]
-        return vars(self) | {"members": members, "profiles": self.profiles._asdict()}
+        return {"members": [member.record() for member in self.members]} | to_record(self)
 
     @classmethod
     def read(cls, fields: Fields, schema: Schema) -> "FittedMixture":
@@ -130,17 +134,7 @@ class FittedMixture:
         kinds = {type(member.estimator).__name__ for member in members}
         fields.require(kinds in ({"MarkovChain"}, {"ContextTree"}), "should hold chains, or context trees")
         n_static = sum(feature.role == "static" for feature in features_of(schema.covariates))
-        shape = (count, 1 + n_static * (count > 1))
-        tried = fields.array("tried", np.float64, (None, len(TRIED_COLUMNS)), -1e250, 1e250)
-        fields.require(len(tried) >= count, "has more groups than were tried")
-        return cls(
-            members,
-            fields.array("coefficients", np.float64, shape),
-            fields.array("errors", np.float64, shape, 0, nan=True),
-            fields.probabilities("shares", (count,)),
-            fields.array("groups", np.int64, (None,), 0, count - 1),
-            fields.array("certainty", np.float64, (count,), 0, 1 + 1e-9, nan=True),
-            tried,
-            fields.flag("chosen"),
-            GroupProfiles.read(fields.child("profiles"), count, schema.n_states[0]),
-        )
+        n_terms = 1 + n_static if count > 1 else 1
+        mixture = fields.read(cls, members=members, groups=count, terms=n_terms, states=schema.n_states[0])
+        fields.require(len(mixture.tried) >= count, "has more groups than were tried")
+        return mixture

@@ -1,11 +1,10 @@
 """Fit a mixture: choose the order of the groups' chains together with the number of groups, then run EM out."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import HOLE, FloatArray, spread_rows
+from lagwise.arrays import HOLE, FloatArray, spread_sequences
 from lagwise.data.coding.coded import Coded
 from lagwise.errors import LagwiseError
 from lagwise.models.base.estimator import SequenceModel
@@ -51,11 +50,7 @@ def _remembers_more(
         rows, pasts = counted_pasts(longer, owner, data)
     except LagwiseError:  # no row has such a past
         return False
-    n_sequences = len(data.offsets) - 1
-    share = min(1.0, _MOST_ROWS_FOR_ORDER / len(rows))
-    sequences = (
-        np.arange(n_sequences) if share == 1 else spread_rows(n_sequences, math.ceil(share * n_sequences))
-    )
+    sequences = spread_sequences(np.diff(data.offsets), _MOST_ROWS_FOR_ORDER)
     kept = (pasts != HOLE).all(axis=1) & np.isin(data.sequence_of(rows), sequences)
     if not kept.any():
         return False

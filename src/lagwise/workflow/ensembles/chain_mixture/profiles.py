@@ -1,15 +1,16 @@
 """What each group's sequences do, in the panel's commonest states. It serves the summary and the picture."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.fields import Fields
+from lagwise.saved import Array
 
-_MOST_STATES = 12  # more could not be read in a picture; saved models have this many
+_MOST_STATES = 12  # more could not be read in a picture
 
 
 class TypicalTransition(NamedTuple):
@@ -24,8 +25,15 @@ class TypicalTransition(NamedTuple):
 class GroupProfiles(NamedTuple):
     """Each group's expected counts of one-step transitions."""
 
-    states: IntArray  # the codes of the commonest states
-    pairs: FloatArray  # (groups, last state, next state) of counts; a last entry on each axis takes the rest
+    states: Annotated[IntArray, Array(np.int64, "shown", below="states")]  # the codes of the commonest states
+    # Counts as (groups, last state, next state). A last entry on each axis of states takes the rest.
+    pairs: Annotated[FloatArray, Array(np.float64, "groups", None, None, low=0)]
+
+    def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        require(
+            len(self.states) and set(self.pairs.shape[1:]) == {len(self.states) + 1},
+            "has pairs of the wrong shape",
+        )
 
     @classmethod
     def of(cls, data: Coded, memberships: FloatArray) -> "GroupProfiles":
@@ -40,12 +48,6 @@ class GroupProfiles(NamedTuple):
         cells = places[data.pasts(rows, [1])[:, 0]] * size + places[data.y[rows]]
         counts = sparse.coo_array((weights, (cells, data.sequence_of(rows))), (size**2, len(memberships)))
         return cls(states, np.ascontiguousarray((counts @ memberships).T).reshape(-1, size, size))
-
-    @classmethod
-    def read(cls, fields: Fields, n_groups: int, n_states: int) -> "GroupProfiles":
-        """Read and check the saved fields."""
-        states = fields.array("states", np.int64, (min(n_states, _MOST_STATES),), 0, n_states - 1)
-        return cls(states, fields.array("pairs", np.float64, (n_groups, len(states) + 1, len(states) + 1), 0))
 
     def transitions(self) -> FloatArray:
         """Return the (groups, states, states) probabilities; 0 after a state that the group hardly has."""

@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lagwise.arrays import FloatArray
+from lagwise.arrays import FloatArray, spread_rows
 from lagwise.numerics.starts import SAME_OPTIMUM, StartCount
 from lagwise.workflow.ensembles.chain_mixture import em, membership
 from lagwise.workflow.ensembles.chain_mixture.counts import TINY_COUNT, WindowCounts
 from lagwise.workflow.ensembles.chain_mixture.em import MixtureSolution
 
 _MOST_SAMPLED = 4_000  # sequences for the starts; a group of 1% still has 40 of them
+_PLACES = 10**9  # equal parts of the total weight, among which the sample is taken
 _START_STEPS = 20  # of a short run
 _SEARCH_STEPS = 150  # of a run that is continued
 _SEARCH_TOLERANCE = 0.01  # a gain per step that is far below the differences that BIC decides
@@ -81,9 +82,10 @@ def _short_runs(
     """
     pooled, earlier = windows.pooled_probabilities(), fewer.memberships
     if len(windows.weights) > _MOST_SAMPLED:
-        copies = rng.multinomial(_MOST_SAMPLED, windows.weights / windows.weights.sum())
-        drawn = np.flatnonzero(copies)
-        windows = windows.reweighted(copies[drawn].astype(np.float64), drawn)
+        # The sample is spread over the total weight, so that a sequence is drawn as often as its weight calls for.
+        places = (spread_rows(_PLACES, _MOST_SAMPLED) + 0.5) / _PLACES * windows.weights.sum()
+        drawn, copies = np.unique(np.searchsorted(windows.weights.cumsum(), places), return_counts=True)
+        windows = windows.reweighted(copies.astype(np.float64), drawn)
         design, earlier = design[drawn], earlier[:, drawn]
     runs = []
     for start in range(n_starts):
