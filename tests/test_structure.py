@@ -33,8 +33,30 @@ def imported_by(tree, modules):
             yield from (alias.name for alias in node.names)
 
 
+def attributes(modules, *packages):
+    for name, tree in modules.items():
+        if name.startswith(tuple(f"lagwise.{package}" for package in packages)):
+            yield from ((name, node) for node in ast.walk(tree) if isinstance(node, ast.Attribute))
+
+
 def test_no_modules_import_each_other_in_a_circle(modules):
     graph = {
         name: (set(imported_by(tree, modules)) & modules.keys()) - {name} for name, tree in modules.items()
     }
     assert len(list(TopologicalSorter(graph).static_order())) == len(modules)  # a circle raises, and is named
+
+
+def test_workflow_and_cli_reach_models_only_through_the_protocol(modules):
+    members = {node.attr for _, node in attributes(modules, "models.base.layers", "models.base.protocol")}
+    private = {name for name in members if name[0] == "_" and name[1] != "_"} - {
+        "_replace",
+        "_asdict",
+        "_model",
+    }
+    # An ensemble's `from_parameters` adopts an instance of its own class, and an explanation has labels too.
+    found = {
+        f"{name}: {ast.unparse(node)}"
+        for name, node in attributes(modules, "workflow", "cli")
+        if node.attr in private - {"_adopt", "_labels"} and ast.unparse(node.value) not in ("self", "super()")
+    }
+    assert not found

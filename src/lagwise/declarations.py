@@ -41,4 +41,5 @@ class Family:
     preset: Mapping[str, Any] = field(default_factory=dict)  # arguments that this short name fixes
     needs_several_series: bool = False
     needs_panel: bool = False
+    needs_visits: bool = False  # whether it reads each row's own time, which on events is not known ahead
     most_rows_by_default: float = float("inf")  # on more, `compare` leaves it out

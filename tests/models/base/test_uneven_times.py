@@ -151,3 +151,13 @@ def test_people_seen_at_different_intervals_are_not_taken_for_seasons_or_individ
     frame = visits(150, 20, staggered=staggered)
     data = lw.Sequences.from_frame(frame, "state", id="person", time="date", gaps="visits")
     assert set(lw.explain(data).sources) == {"last state", "elapsed time"}
+
+
+@pytest.mark.parametrize(
+    "years", [[0, 1.9, 4.3, 6.1, 8.6], [0, 2, 3, 6, 8]], ids=["irregular", "whole years"]
+)
+def test_the_warning_about_uneven_waves_offers_visits(years):
+    with pytest.warns(
+        lw.DataWarning, match="visits, between which the state can change unseen, pass gaps='visits'"
+    ):
+        lw.Sequences.from_frame({"year": years, "y": list("aabba")}, "y", time="year")

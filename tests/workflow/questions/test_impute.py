@@ -132,5 +132,5 @@ def test_no_holes_and_no_model():
     result = lw.impute(lw.MarkovChain.from_parameters(LAW), [0, 2], details=True)
     np.testing.assert_array_equal(result.probabilities, np.eye(3)[[0, 2]])
     assert "nothing to fill" in str(result)
-    with pytest.raises(lw.LagwiseError, match="fitted lagwise estimator"):
+    with pytest.raises(lw.LagwiseError, match="a lagwise estimator"):
         lw.impute([0, None, 1], None)

@@ -233,5 +233,8 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
         f"first after {show_time(times[rows[0]])}. Skipped steps are holes."
     )
     if gaps == "auto":
-        warn(f"{notes[-1]} gaps='consecutive' (--gaps consecutive) joins the rows instead.")
+        warn(
+            f"{notes[-1]} gaps='consecutive' (--gaps consecutive) joins the rows instead. If they are visits, "
+            "between which the state can change unseen, pass gaps='visits'."
+        )
     return TimeGaps(rows, skips.astype(np.int64), notes)

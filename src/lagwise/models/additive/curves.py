@@ -127,16 +127,18 @@ def _season(model: AdditiveModel, season: Season) -> Curves:
     return Curves(season.name, "Step in the cycle", _NEXT, phases * season.n_steps, probabilities)
 
 
-def _timing(model: AdditiveModel, timing: Timing, place: int) -> Curves:
-    """The next state at the 10th to the 90th percentile of a wait, or of the time since the start."""
+def _timing(model: AdditiveModel, timing: Timing, place: int, labels: Sequence[Any]) -> Curves:
+    """The effect of a wait, or of the time since the start, over the middle 80% of its scale."""
     lengths = np.unique(np.quantile(timing.knots[place], np.linspace(0.1, 0.9, 5), method="nearest"))
     curve = _effect(model, partial(scenarios.set_timing, place=place), timing.percentiles(place, lengths))
     ticks = [timing.shown(length) for length in lengths.tolist()]
-    return Curves(timing.names[place], "", _NEXT, np.arange(len(lengths)), curve.overall, ticks)
+    # Between visits, time makes every state likelier to be left, which cancels in the overall curve.
+    move = curve.telling_move() if timing.of_events else curve.telling_move(sticky_share=0)
+    return _panel(curve, move, labels, timing.names[place], "", np.arange(len(lengths)), ticks)
 
 
 def _covariate(model: AdditiveModel, place: int, labels: Sequence[Any]) -> Curves:
-    """The next state at each value of a covariate or, among sticky states, the moves from the one it affects most."""
+    """The effect of a covariate at each of its values."""
     coding = model.reader.codings[model.reader.covariates[place]]
     if coding.levels is not None:
         grid: Any = np.arange(len(coding.levels))
@@ -146,13 +148,23 @@ def _covariate(model: AdditiveModel, place: int, labels: Sequence[Any]) -> Curve
         grid = np.unique(knots[1:-1] if knots[1] < knots[-2] else knots)
         x_label, x, ticks = coding.name, coding.center + coding.scale * grid, []
     curve = _effect(model, partial(scenarios.set_covariate, place=place), grid)
-    move = curve.telling_move()
+    return _panel(curve, curve.telling_move(), labels, coding.name, x_label, x, ticks)
+
+
+def _panel(
+    curve: EffectCurve,
+    move: tuple[int, int] | None,
+    labels: Sequence[Any],
+    title: str,
+    x_label: str,
+    x: Any,
+    ticks: list[str],
+) -> Curves:
+    """The next state along a curve or, given a `move`, all the moves from its state of origin."""
     if move is None:
-        return Curves(coding.name, x_label, _NEXT, x, curve.overall, ticks)
+        return Curves(title, x_label, _NEXT, x, curve.overall, ticks)
     leaving = np.where(np.arange(len(labels)) == move[0], np.nan, curve.of_group(move[0]))
-    return Curves(
-        coding.name, x_label, f"Probability of a move from {labels[move[0]]}", x, leaving, ticks, move
-    )
+    return Curves(title, x_label, f"Probability of a move from {labels[move[0]]}", x, leaving, ticks, move)
 
 
 def curves_of(model: AdditiveModel, source: str, labels: Sequence[Any]) -> list[Curves]:
@@ -173,6 +185,6 @@ def curves_of(model: AdditiveModel, source: str, labels: Sequence[Any]) -> list[
         kept = [season for season in reader.seasons if season.name in names]
         return [_season(model, season) for season in kept or reader.seasons]
     if source == terms.ELAPSED_TIME and reader.timing:
-        return [_timing(model, reader.timing, place) for place in range(len(reader.timing.names))]
+        return [_timing(model, reader.timing, place, labels) for place in range(len(reader.timing.names))]
     places = [place for place, one in enumerate(reader.covariates) if reader.codings[one].name == source]
     return [_covariate(model, place, labels) for place in places]

@@ -49,7 +49,7 @@ class EffectCurve(NamedTuple):
         is_move = (self.groups[:, None] != np.arange(changes.shape[1])) & (self.groups[:, None] != HOLE)
         return np.where(is_move, changes, -1.0)
 
-    def telling_move(self) -> tuple[int, int] | None:
+    def telling_move(self, sticky_share: float = STICKY_SHARE) -> tuple[int, int] | None:
         """Return the (from, to) move that the input changes most, or None if states are not sticky.
 
         The groups must be the last states. Where most rows stay put, the overall curve is nearly flat however
@@ -57,7 +57,7 @@ class EffectCurve(NamedTuple):
         """
         places = np.flatnonzero(self.groups != HOLE)
         staying = self.by_group[places, :, self.groups[places]].mean(axis=1)
-        if not len(places) or np.average(staying, weights=self.shares[places]) < STICKY_SHARE:
+        if not len(places) or np.average(staying, weights=self.shares[places]) < sticky_share:
             return None
         place, target = divmod(int(self.move_changes().argmax()), self.overall.shape[1])
         return int(self.groups[place]), target

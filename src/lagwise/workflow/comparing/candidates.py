@@ -20,6 +20,8 @@ from lagwise.workflow.ensembles.series_by_series import SeriesBySeries
 Candidates = dict[str, SequenceModel | str]
 """By name: an unfitted estimator, or the reason why it is left out."""
 
+_OF_VISITS = {family.estimator for family in FAMILIES.values() if family.needs_visits}
+
 
 def _named(name: str, contents: Contents, max_lag: int | None) -> SequenceModel:
     """Make the estimator with this short name. The baselines keep their order, whatever `max_lag` is."""
@@ -30,6 +32,11 @@ def _named(name: str, contents: Contents, max_lag: int | None) -> SequenceModel:
     return model
 
 
+def _time_kind(contents: Contents) -> str | None:
+    """Return whether the times are those of steps, events or visits, or None if there are none."""
+    return None if contents.timeline.clock is None else contents.timeline.clock.kind
+
+
 def _defaults(contents: Contents, max_lag: int | None, race: bool) -> Candidates:
     """List the families that take part by default, simplest first."""
     found: Candidates = {}
@@ -38,6 +45,8 @@ def _defaults(contents: Contents, max_lag: int | None, race: bool) -> Candidates
     size = contents.timeline.offsets[-1] * n_series
     for _, name in sorted((family.rank, name) for name, family in FAMILIES.items() if family.rank):
         family = family_named(name, bool(contents.covariates))
+        if family.needs_visits and _time_kind(contents) not in ("visit", "event"):
+            continue
         if family.needs_several_series and len(contents.series) == 1:
             found[name] = "It needs several series."
         elif family.needs_panel and not is_panel(contents):
@@ -84,6 +93,11 @@ def candidates_for(
     found |= _defaults(contents, max_lag, race) if models is None else _listed(models, contents, max_lag)
     for name, model in found.items():
         if isinstance(model, str):
+            continue
+        if type(model).__name__ in _OF_VISITS and _time_kind(contents) == "event":
+            found[name] = (
+                "It reads each row's own time. If the rows are visits and not events, pass gaps='visits'."
+            )
             continue
         if model.get_params().get("random_state", 0) is None:
             model.set_params(random_state=seed)

@@ -67,20 +67,6 @@ class Hooks(BaseEstimator, ABC):
     _first_state_logits: tuple[FirstStateLogit, ...] = ()  # how static covariates change `_first_states`
     _cadence: Cadence | None = None  # the step of the fitted times, for histories too short to show theirs
 
-    def __init_subclass__(cls, **keywords: Any) -> None:
-        super().__init_subclass__(**keywords)
-        renamed = {
-            "_carried": "_running_summaries",
-            "_predict_carried": "_predict_from_summaries",
-            "_carry_on": "_update_summaries",
-            "_carried_width": "_summary_width",
-            "_judges_rivals": "_tests_lookalikes",
-            "_knows_starts": "_predicts_first_rows",
-            "_tree_read": "_tree_shape",
-        }
-        if stale := [f"{old} is now {new}" for old, new in renamed.items() if old in vars(cls)]:
-            raise TypeError(f"{cls.__name__}: {stale}")
-
     # Every family fills these in.
 
     @abstractmethod

@@ -163,35 +163,3 @@ class Predicting(Saving):
         if not weight:
             raise LagwiseError("No row has a state to score: all are missing. Check the state column.")
         return float(total / weight)
-
-    # Older spellings of the protocol, until their callers have moved to it.
-
-    def _contents_of(self, *args: Any, **keywords: Any) -> Any:
-        return fitted_model(self).read(*args, **keywords)
-
-    def _encode(self, *args: Any, **keywords: Any) -> Any:
-        return fitted_model(self).encode(*args, **keywords)
-
-    def _coded(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).code(*args, **keywords)
-
-    def _first_row_probabilities(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).first_row_probabilities(*args, **keywords)
-
-    def _overlaid(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).overlaid(*args, **keywords)
-
-    def _laws(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).probabilities(*args, **keywords)
-
-    def _path_laws(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).path_probabilities(*args, **keywords)
-
-    def _batches(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).batches(*args, **keywords)
-
-    def _log_probabilities(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).log_probabilities(*args, **keywords)
-
-    def _cadence_of(self, *args: Any, **keywords: Any) -> Any:
-        return FittedModel(self).cadence(*args, **keywords)

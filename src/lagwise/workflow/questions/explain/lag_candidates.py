@@ -10,6 +10,7 @@ from scipy import fft, sparse
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.errors import silenced
 from lagwise.models.additive.terms import cell_of
+from lagwise.models.base.protocol import fit_coded
 from lagwise.workflow.questions.explain.submodels import Parts, Submodels, lags_in
 
 NEAR_LAGS = 10
@@ -97,7 +98,7 @@ def tree_lags(models: Submodels) -> Parts:
     if models.max_lag < 2:
         return frozenset()
     tree = ContextTree(max_depth=min(NEAR_LAGS, models.max_lag), n_jobs=1)
-    tree._schema = Schema.declare(list(range(models.reader.n_states)))
+    schema = Schema.declare(list(range(models.reader.n_states)))
     with silenced():
-        fit = tree._fit(replace(models.data, values=models.data.values[:0], codings=()))
+        fit = fit_coded(tree, replace(models.data, values=models.data.values[:0], codings=()), schema).result
     return frozenset(int(lag) for lag in fit.lags if lag > 1)

@@ -6,8 +6,8 @@ import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
-from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.paths.distinct import distinct_rows
+from lagwise.models.base.protocol import FittedModel
 from lagwise.workflow.questions.impute.stretches import LONGEST_WHOLE, Stretches
 from lagwise.workflow.questions.impute.thinning import thinned
 
@@ -39,9 +39,9 @@ class Links(NamedTuple):
 
 
 class Forward:
-    def __init__(self, model: SequenceModel, data: Coded, n_paths: int, rng: np.random.Generator) -> None:
+    def __init__(self, model: FittedModel, data: Coded, n_paths: int, rng: np.random.Generator) -> None:
         self.model, self.data, self.n_paths, self.rng = model, data, n_paths, rng
-        self.width = max(model._memory(), 1)  # rules and starts look one step back
+        self.width = max(model.memory, 1)  # rules and starts look one step back
         self.edges = offsets_of(list(data.n_states))
         self.exact = True
         self._is_long = np.empty(0, dtype=bool)  # per stretch
@@ -49,7 +49,7 @@ class Forward:
 
     def links(self, stretches: Stretches) -> list[Links]:
         starts, lengths = stretches
-        carried = self.model._running_summaries(self.data, starts)
+        carried = self.model.running_summaries(self.data, starts)
         self._is_long = (lengths > LONGEST_WHOLE) & (carried is not None)
         span = max(self.width, _MERGING_LAG) if self._is_long.any() else self.width
         windows = np.stack(
@@ -130,14 +130,14 @@ class Forward:
     def _step(self, paths: Paths, rows: IntArray, before: IntArray, n_going: int) -> tuple[Links, Paths]:
         carries, codes = bool(paths.carried.shape[1]), self.data.codes
         blank = np.full(paths.windows.shape[:2], HOLE, dtype=np.int32)
-        laws = self.model._path_laws(
+        laws = self.model.path_probabilities(
             *self._views(paths, rows, before, blank), paths.carried if carries else None
         )
         parents, states, masses = self._branches(paths, rows, laws)
         grown = paths.taken(parents)
         carried = grown.carried
         if carries:
-            carried = self.model._update_summaries(*self._views(grown, rows, before, states), carried)
+            carried = self.model.update_summaries(*self._views(grown, rows, before, states), carried)
         windows = np.concatenate([grown.windows[:, :, 1:], states[:, :, None]], axis=2)
         # However many states there are, each may face the row after a single hole.
         is_seen_next = (codes[:, np.minimum(rows + 1, self.data.n_rows - 1)] != HOLE).all(axis=0)

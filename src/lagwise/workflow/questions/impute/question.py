@@ -9,10 +9,9 @@ import numpy as np
 from lagwise.arrays import CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
 from lagwise.data.limits import check_memory
-from lagwise.errors import LagwiseError, brief, warn
+from lagwise.errors import warn
 from lagwise.models.base.arguments import check_flag, check_integer, make_generator
-from lagwise.models.base.estimator import SequenceModel
-from lagwise.models.base.inputs import contents_of
+from lagwise.models.base.protocol import FittedModel, fitted_model
 from lagwise.workflow.questions.impute import backward
 from lagwise.workflow.questions.impute.forward import Forward
 from lagwise.workflow.questions.impute.result import Imputation
@@ -54,13 +53,11 @@ def impute(
         The result is exact while at most `n_paths` distinct pasts are possible at each row, and sampled from
         then on. The default is from 128 to 4,096, by the number of holes.
     """
-    if not isinstance(model, SequenceModel):
-        raise LagwiseError(f"The first argument must be a fitted lagwise estimator; got {brief(model)}.")
-    model._check_fitted()
+    model = fitted_model(model)
     n_draws = 0 if draws is None else check_integer("draws", draws, 1)
     n_paths = None if n_paths is None else check_integer("n_paths", n_paths, 8, 1_000_000)
-    contents = contents_of(data, covariates, multivariate=model._multivariate, schema=model._schema)
-    coded = model._coded(contents)
+    contents = model.read(data, covariates)
+    coded = model.code(contents)
     if check_flag("every_step", every_step):
         contents = replace(
             contents, timeline=replace(contents.timeline, positions=None, known_sources=None), times=None
@@ -77,15 +74,15 @@ def impute(
 
 
 def _smooth(
-    model: SequenceModel, data: Coded, holes: IntArray, draws: CodeArray, n_paths: int | None,
+    model: FittedModel, data: Coded, holes: IntArray, draws: CodeArray, n_paths: int | None,
     rng: np.random.Generator,
 ) -> tuple[FloatArray, bool]:  # fmt: skip
     """The probabilities at the holes, and whether they are exact. `draws` are filled in place."""
-    edges, width = offsets_of(list(data.n_states)), max(model._memory(), 1)
+    edges, width = offsets_of(list(data.n_states)), max(model.memory, 1)
     probabilities = np.zeros((len(holes), edges[-1]))
     if not len(holes):
         return probabilities, True
-    carries = model._running_summaries(data, holes[:1]) is not None
+    carries = model.summary_width is not None
     stretches, independent = stretches_of(data, holes, width, carries=carries)
     n_pasts = math.inf if carries else min(math.prod(data.n_states) ** width, 2**62)
     if n_paths is None:

@@ -15,7 +15,7 @@ from lagwise.data.sequences import Sequences
 from lagwise.data.tables.assembly import Contents
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted
-from lagwise.models.base.estimator import SequenceModel
+from lagwise.models.base.protocol import FittedModel
 from lagwise.workflow.questions.times import times_at
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ class Imputation:
     """What was in the holes. `exact` says whether every filling was summed over, with none sampled."""
 
     exact: bool
-    _model: SequenceModel
+    _model: FittedModel
     _contents: Contents
     _data: Coded
     _holes: IntArray
@@ -41,7 +41,7 @@ class Imputation:
     def _at(self, positions: IntArray) -> list[FloatArray]:
         """(positions, states) for each series."""
         holed, parts = np.isin(positions, self._holes), []
-        for codes, at_holes in zip(self._data.codes, self._model._split(self._at_holes), strict=True):
+        for codes, at_holes in zip(self._data.codes, self._model.split(self._at_holes), strict=True):
             seen = codes[positions]
             parts.append((seen[:, None] == np.arange(at_holes.shape[1])).astype(np.float64))
             missing = holed & (seen == HOLE)
@@ -51,14 +51,14 @@ class Imputation:
     @cached_property
     def probabilities(self) -> Any:
         """An array (rows, states), or a dict of them by series."""
-        return self._model._by_series(self._at(Sequences._of(self._contents)._positions()))
+        return self._model.by_series(self._at(Sequences._of(self._contents)._positions()))
 
     @cached_property
     def draws(self) -> list[Sequences]:
         """The completed data sets, with the covariates, times and weights of the data."""
 
         def completed(codes: CodeArray) -> Sequences:
-            pairs = zip(self._model._schema.series, codes, strict=True)
+            pairs = zip(self._model.schema.series, codes, strict=True)
             series = tuple(StateSeries(one.name, own, one.labels, cuts=one.cuts) for one, own in pairs)
             return Sequences._of(replace(self._contents, series=series))
 
@@ -69,7 +69,7 @@ class Imputation:
         """One line per missing state, skipped times included: its likeliest state, and the probability of that."""
         data, parts = self._data, []
         for alphabet, codes, at_holes in zip(
-            self._model._schema.series, data.codes, self._model._split(self._at_holes), strict=True
+            self._model.schema.series, data.codes, self._model.split(self._at_holes), strict=True
         ):
             rows, laws = self._holes[codes[self._holes] == HOLE], at_holes[codes[self._holes] == HOLE]
             columns = self._places(rows)
@@ -88,7 +88,7 @@ class Imputation:
         rows = given._positions()
         columns = self._places(rows)
         for series, (alphabet, laws) in enumerate(
-            zip(self._model._schema.series, self._at(rows), strict=True)
+            zip(self._model.schema.series, self._at(rows), strict=True)
         ):
             labels = np.fromiter([*alphabet.labels, None], dtype=object)
             own = {"observed": labels[data.codes[series, rows]], "imputed": labels[laws.argmax(axis=1)]}
@@ -139,7 +139,7 @@ class Imputation:
                 :_MOST_DRAWN_STEPS
             ]
             lines.append((ids[owner], rows - start, self._at(rows)[series], data.codes[series, rows] == HOLE))
-        return holes_figure(lines, self._model._schema.series[series].labels)
+        return holes_figure(lines, self._model.schema.series[series].labels)
 
     def __repr__(self) -> str:
         return str(self.summary())
