@@ -65,5 +65,8 @@ def group_patterns(matrix: CodeArray, weights: FloatArray | None = None) -> Patt
     index, count = ranks_of(keys, span)
     example = np.empty(count, dtype=np.int64)
     example[index] = np.arange(len(index))
-    patterns = np.ascontiguousarray(matrix[example])
+    if matrix.flags.c_contiguous:
+        patterns = matrix.take(example, axis=0)
+    else:  # gathering along the order in memory is several times faster
+        patterns = np.ascontiguousarray(matrix.T.take(example, axis=1).T)
     return Patterns(patterns, index, np.bincount(index, weights, minlength=count).astype(np.float64))

@@ -21,6 +21,7 @@ from lagwise.errors import LagwiseError
 
 INITIAL_RULES = ("auto", "condition", "use")
 # The share of rows that initial="auto" gives up in order to condition. Losing it widens errors by about 5%.
+_FEW_SEQUENCES = 100  # a binary search among so few stays in the cache
 _AFFORDABLE_LOSS = 0.1
 
 
@@ -114,6 +115,9 @@ class Coded:
 
     def sequence_of(self, rows: IntArray) -> IntArray:
         """Return the number of the sequence that each row belongs to."""
+        if len(self.offsets) > _FEW_SEQUENCES and 2 * np.size(rows) > self.n_rows:  # a table beats a search
+            lengths = np.diff(self.offsets, append=self.n_rows + 1)
+            return np.repeat(np.arange(len(lengths)), lengths).take(rows, mode="clip")
         return np.searchsorted(self.offsets, rows, side="right") - 1
 
     def steps_before(self, rows: IntArray) -> IntArray:
@@ -220,7 +224,7 @@ class Coded:
 
     def _short_of_past(self, depth: int, holes: IntArray) -> IntArray:
         """Return the rows with fewer than `depth` rows since the start of their sequence or the last of the `holes`."""
-        restarts = np.union1d(self.offsets[:-1], holes + 1)
+        restarts = np.union1d(self.offsets[:-1], holes + 1) if len(holes) else self.offsets[:-1]
         return joined_ranges(restarts, np.minimum(restarts + depth, np.append(restarts[1:], self.n_rows)))
 
     def has_past(self, depth: int) -> BoolArray:

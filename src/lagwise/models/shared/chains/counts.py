@@ -141,12 +141,17 @@ def tree_symbols(codes: CodeArray, n_states: int) -> IntArray:
 
 
 def grow(windows: Windows, n_states: int) -> CountTree:
-    """Build the tree by splitting the windows on one lag after another."""
+    """Build the tree of these windows."""
+    return grow_with_cells(windows, n_states)[0]
+
+
+def grow_with_cells(windows: Windows, n_states: int) -> tuple[CountTree, IntArray]:
+    """Build the tree by splitting the windows on one lag after another, and return each window's deepest cell."""
     size = float(_BYTES_PER_LAG) * windows.pasts.size
     check_memory(size, "The table of pasts", "Lower order, or use fewer lags.")
     active = np.arange(len(windows.states))  # the windows whose past has not run out
     nodes, cells, symbols = np.zeros((3, len(active)), dtype=np.int64)  # of those, at the current depth
-    levels, n_nodes, n_cells = [], 0, 0
+    levels, n_nodes, n_cells, deepest = [], 0, 0, np.zeros(len(active), dtype=np.int64)
     for depth in range(windows.pasts.shape[1] + 1):
         if depth:
             goes_on = symbols < n_states
@@ -162,7 +167,8 @@ def grow(windows: Windows, n_states: int) -> CountTree:
             _Level(*np.divmod(node_keys, n_states + 2), *np.divmod(cell_keys, n_states), cell_parents, counts)
         )
         cells, n_nodes, n_cells = places + n_cells, n_nodes + len(node_keys), n_cells + len(cell_keys)
-    return _assembled(levels, n_states)
+        deepest[active] = cells
+    return _assembled(levels, n_states), deepest
 
 
 def _grow_from_table(table: FloatArray, depth: int, n_states: int) -> CountTree:

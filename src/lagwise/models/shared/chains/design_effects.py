@@ -16,7 +16,7 @@ import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray, joined_ranges, spread_rows, spread_sequences
 from lagwise.data.coding.coded import Coded
-from lagwise.models.shared.chains.counts import chain_windows, pasts_of
+from lagwise.models.shared.chains.counts import CountTree, chain_windows, pasts_of
 from lagwise.models.shared.chains.smoothing import SmoothedTree
 from lagwise.numerics.counting import group_patterns, ranks_of
 from lagwise.numerics.dependence import (
@@ -173,28 +173,59 @@ class TransitionEffects(NamedTuple):
         return np.maximum(self.effects * widening, self.least)
 
 
+class ClusteredCells(NamedTuple):
+    """Counts of the cells of a tree in each cluster, for one copy of it. A cell may come several times."""
+
+    cells: IntArray
+    clusters: IntArray
+    counts: FloatArray
+    copies: FloatArray  # of each cluster
+
+    @classmethod
+    def of_rows(cls, data: Coded, rows: IntArray, cells: IntArray) -> "ClusteredCells":
+        """Take each row by itself, given its cell."""
+        clusters = clusters_of(data, rows)
+        return cls(
+            cells, clusters.ids, data.weights_of(rows) / clusters.copies[clusters.ids], clusters.copies
+        )
+
+    @classmethod
+    def of_windows(cls, found: ClusteredWindows, smoothed: SmoothedTree) -> "ClusteredCells":
+        pasts, states, counts = found.windows
+        return cls(
+            smoothed.tree.find_cells(smoothed.locate(pasts), states), found.clusters, counts, found.copies
+        )
+
+
 def effects_on_transitions(
-    found: ClusteredWindows, smoothed: SmoothedTree, unit: FloatArray | None
+    found: ClusteredCells, tree: CountTree, unit: FloatArray | None
 ) -> TransitionEffects:
     """Return the design effect on each transition's probability p.
 
     The clustered variance is the sum over clusters of (count - p * rows of the past)^2. `unit` is the weight of
     one row of each cell if there are sampling weights, and otherwise None.
     """
-    tree, (pasts, states, counts) = smoothed.tree, found.windows
-    level, nodes, copies = tree.cells_at(tree.depth), smoothed.locate(pasts), found.copies[found.clusters]
-    cells, cell_nodes = tree.find_cells(nodes, states), tree.cell_nodes[level]
+    level, (cells, clusters, counts, _) = tree.cells_at(tree.depth), found
+    nodes, cell_nodes, weights = (
+        tree.cell_nodes[cells],
+        tree.cell_nodes[level],
+        counts * found.copies[clusters],
+    )
 
     def by_cell(values: FloatArray) -> FloatArray:
-        return np.bincount(cells, copies * values, len(tree.counts))[level].astype(np.float64)
+        return np.bincount(cells, values, len(tree.counts))[level].astype(np.float64)
 
     def by_past(values: FloatArray) -> FloatArray:
-        return np.maximum(np.bincount(nodes, copies * values, len(tree.totals))[cell_nodes], 1e-150)
+        return np.maximum(np.bincount(cell_nodes, values)[cell_nodes], 1e-150)
 
-    own_past, own_cell = (_group_sums(_pair_ids(ids, found.clusters), counts) for ids in (nodes, cells))
-    total, squares = by_past(counts), by_past(counts * own_past)
-    p, df = by_cell(counts) / total, effective_df(total, squares)
-    variance = by_cell(counts * own_cell) - 2 * p * by_cell(counts * own_past) + p**2 * squares
+    # Each count's totals in its own cluster. Only where its past comes again there can its cell do so.
+    own_past, own_cell = _group_sums(_pair_ids(clusters, nodes), counts), counts.copy()
+    if len(again := np.flatnonzero(own_past > counts)):
+        own_cell[again] = _group_sums(_pair_ids(clusters[again], cells[again]), counts[again])
+    in_cell, products = by_cell(weights), by_cell(weights * own_past)
+    total, squares = by_past(in_cell), by_past(products)
+    p, df = in_cell / total, effective_df(total, squares)
+    variance = by_cell(weights * own_cell) - 2 * p * products + p**2 * squares
     variance *= small_sample_factor(np.maximum(df, 1))
     effects = np.maximum(variance, 0) / np.maximum(total * p * (1 - p), 1e-9 * total)
     least = np.ones(len(cell_nodes))

@@ -14,16 +14,28 @@ from lagwise.data.coding.schema import Schema
 from lagwise.data.limits import MAX_LAG
 from lagwise.errors import LagwiseError
 from lagwise.models.base.fields import Fields, to_record
-from lagwise.models.shared.chains.counts import KINDS, CountTree, chain_windows, grow, pasts_of, row_weights
+from lagwise.models.shared.chains.counts import (
+    KINDS,
+    CountTree,
+    chain_windows,
+    grow,
+    grow_with_cells,
+    pasts_of,
+    row_weights,
+)
 from lagwise.models.shared.chains.design_effects import (
+    ClusteredCells,
     TransitionEffects,
     count_by_cluster,
     effects_on_transitions,
 )
 from lagwise.models.shared.chains.orders import MAX_ORDER, OrderScores, score_orders
 from lagwise.models.shared.chains.smoothing import SmoothedTree, tune
-from lagwise.numerics.windows import CountedWindows, Windows
+from lagwise.numerics.counting import group_patterns
+from lagwise.numerics.windows import CountedWindows, Windows, fits_a_table
 from lagwise.saved import Array, Key, Probabilities
+
+_MOST_SORTED = 2_000_000  # rows times lags; more are counted in chunks, to save memory
 
 
 class _SavedChain(NamedTuple):
@@ -131,14 +143,28 @@ def fit_chain(
     data: Coded, fitting: FittingRows, lags: list[int], robust: bool = False
 ) -> tuple[Chain, OrderScores]:
     """Return the chain on `lags`, and the scores of the chains on its nearest 0, 1, 2 ... lags."""
-    windows = chain_windows(data, fitting.mask, lags)
-    tree = grow(windows, data.n_states[0])
+    n_states, clustered = data.n_states[0], robust and not isinstance(data, CountedWindows)
+    cells = None
+    if (
+        clustered
+        and data.n_rows * max(len(lags), 4) <= _MOST_SORTED
+        and not fits_a_table(n_states, len(lags), data.n_rows)
+    ):
+        # One sort of the rows serves the counts and the clusters too.
+        rows = np.flatnonzero(fitting.mask)
+        patterns, index, weights = group_patterns(pasts_of(data, rows, [*lags, 0]), data.weights_of(rows))
+        windows = Windows(patterns[:, :-1], patterns[:, -1], weights)
+        tree, window_cells = grow_with_cells(windows, n_states)
+        cells = ClusteredCells.of_rows(data, rows, window_cells[index])
+    else:
+        windows = chain_windows(data, fitting.mask, lags)
+        tree = grow(windows, n_states)
     unit = row_weights(data, fitting, lags, tree)
     pairs, left_out = tune(tree, unit)
     smoothed, effects = SmoothedTree(tree, pairs), None
-    if robust and not isinstance(data, CountedWindows):
-        found = count_by_cluster(data, fitting.mask, lags)
-        effects = effects_on_transitions(found, smoothed, unit if data.sampled else None)
+    if clustered:
+        cells = cells or ClusteredCells.of_windows(count_by_cluster(data, fitting.mask, lags), smoothed)
+        effects = effects_on_transitions(cells, tree, unit if data.sampled else None)
     chain = Chain(lags, windows, smoothed, _mid_sequence(windows, tree.n_states), effects)
     return chain, score_orders(tree, left_out)
 

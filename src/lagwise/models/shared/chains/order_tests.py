@@ -6,6 +6,7 @@ Chains"). `model_tests` refers it to chi-square. `robust_tests` allows for thinl
 `orders` calls both.
 """
 
+from collections.abc import Callable
 from typing import Annotated, Any, NamedTuple
 
 import numpy as np
@@ -104,11 +105,16 @@ def model_tests(tree: CountTree, loglik: FloatArray) -> OrderTests:
     return OrderTests(by_depth(tree.totals * whole), statistic, df, chi_squared_tails(statistic, df))
 
 
-def robust_tests(tree: CountTree, tests: OrderTests, effects: FloatArray, cluster_df: float) -> OrderTests:
-    """Allow for thinly filled tables, and for the design `effects` of the first lags.
+def robust_tests(
+    tree: CountTree, tests: OrderTests, design_effects: Callable[[], tuple[FloatArray, float]]
+) -> OrderTests:
+    """Allow for thinly filled tables, and for dependence.
 
     The degrees of freedom become the exact mean of the statistic. Dependence may only raise a p-value.
-    Further lags take the last effect. A table with nothing to compare, or too large, is left untested.
+    `design_effects` gives those of the first lags and the clusters' degrees of freedom. It is costly, so it is
+    called only if some lag can be tested. Further lags take the last effect.
+
+    A table with nothing to compare, or too large, is left untested.
     """
     means = np.full(len(tests.df), np.nan)
     for depth in np.flatnonzero((tests.df > 0) & (tests.df <= _MOST_CELLS)).tolist():
@@ -118,8 +124,9 @@ def robust_tests(tree: CountTree, tests: OrderTests, effects: FloatArray, cluste
         children = nodes.start + np.flatnonzero(tree.symbols[nodes] < tree.n_states)
         means[depth] = _mean_statistic(tree, children, np.flatnonzero(kept), kept.astype(np.float64))
     p_value = np.where(means > 0, chi_squared_tails(tests.statistic, np.nan_to_num(means)), np.nan)
+    tested = np.flatnonzero(means > 0)
+    effects, cluster_df = design_effects() if len(tested) else (np.zeros(0), 0.0)
     if len(effects):
-        tested = np.flatnonzero(means > 0)
         df, effect = means[tested], np.maximum(effects[np.minimum(tested, len(effects)) - 1], 1e-9)
         clustered = fdtrc(df, np.maximum(df, 1) * cluster_df, tests.statistic[tested] / (df * effect))
         p_value[tested] = np.maximum(p_value[tested], clustered)

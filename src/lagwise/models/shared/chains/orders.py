@@ -125,11 +125,14 @@ def with_robust_tests(
 ) -> OrderScores:
     """Replace the tests by robust ones. Design effects are measured for `lags`, the tree's first few or all."""
     assert scores.tests is not None
-    effects, df = np.zeros(0), 0.0
-    if len(lags) and not isinstance(data, CountedWindows):
+
+    def design_effects() -> tuple[FloatArray, float]:
+        if isinstance(data, CountedWindows):
+            return np.zeros(0), 0.0
         found = count_by_cluster(data, fitting.mask, lags)
-        effects, df = effects_on_tests(found, tree.n_states), found.df
-    return scores._replace(tests=robust_tests(tree, scores.tests, effects, df))
+        return effects_on_tests(found, tree.n_states), found.df
+
+    return scores._replace(tests=robust_tests(tree, scores.tests, design_effects))
 
 
 def under_rules(scores: OrderScores, lags: Sequence[int], rules: Rules) -> OrderScores:
