@@ -110,9 +110,9 @@ def predict(
     predictions = []
     for series, contexts in enumerate(edges.contexts[:, own_edges]):
         table = parameters.label_probabilities(series)
-        by_edge = sum(
-            mass[:, None] * emissions[contexts] for mass, emissions in zip(masses.T, table, strict=True)
-        )
+        by_edge = np.zeros((len(places), table.shape[2]))
+        for mass, emissions in zip(masses.T, table, strict=True):
+            by_edge += mass[:, None] * emissions[contexts]
         summed = by_edge if len(places) == len(rows) else np.add.reduceat(by_edge, row_starts)
         predictions.append(summed / summed.sum(axis=1, keepdims=True))
         if in_turn:

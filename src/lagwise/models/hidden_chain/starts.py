@@ -79,10 +79,9 @@ class Starts:
     def _counts(self, rows: slice) -> list[FloatArray]:
         """Count each series' (contexts, labels) in some of the rows."""
         return [
-            np.bincount(cells[rows] - HOLE, minlength=(count + 1) ** self._order * count + 1)[1:].reshape(
-                -1, count
-            )
-            * 1.0
+            np.bincount(cells[rows] - HOLE, minlength=(count + 1) ** self._order * count + 1)[1:]
+            .reshape(-1, count)
+            .astype(np.float64)
             for cells, count in zip(self._cells, self._n_states, strict=True)
         ]
 

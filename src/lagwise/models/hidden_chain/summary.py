@@ -124,11 +124,11 @@ class HiddenResults:
         columns["of_rows"] = fitted.label_shares[0].max(axis=1)
         return pd.DataFrame(columns, self._index("hidden")).round(4)
 
-    def _error_findings(self) -> list[str]:
+    def _error_findings(self, true_shares: FloatArray) -> list[str]:
         """For labels recorded with error: say how many are wrong, and which mistake is commonest."""
         findings, labels = [], self.schema.series[0].labels
         for alphabet, shares in zip(self.schema.series, self.fitted.label_shares, strict=True):
-            wrong = shares * np.reshape(self.fitted.shares, (-1, 1)) * (1 - np.eye(len(shares)))
+            wrong = shares * true_shares[:, None] * (1 - np.eye(len(shares)))
             owner = f" of {alphabet.name}" if len(self.schema.series) > 1 else ""
             findings.append(f"An estimated {wrong.sum():.1%} of the labels{owner} are recorded wrongly.")
             if round(wrong.sum(), 3):
@@ -212,7 +212,7 @@ class HiddenResults:
         """Put the findings, tables and notes together."""
         fitted, parameters, notes = self.fitted, self.fitted.parameters, []
         findings = (
-            self._error_findings()
+            self._error_findings(fitted.shares)
             if fitted.are_labels and fitted.shares is not None
             else self._number_findings() + self._portraits()
         )

@@ -105,7 +105,7 @@ def _features(data: Coded, rows: IntArray, names: Sequence[str]) -> FloatArray:
     at_rows = replace(
         data,
         codes=data.codes[:, rows],
-        values=data.values[np.ix_(places, rows)],
+        values=data.values[np.array(places)[:, None], rows],
         codings=tuple(data.codings[place] for place in places),
     )
     return at_rows.features.T
@@ -159,9 +159,13 @@ def _log_bayes_factor(coding: CovariateCoding, values: FloatArray, y: IntArray, 
     if coding.levels is None:
         cuts = np.quantile(values, [0.25, 0.5, 0.75])
         # Values that equal a cut get a level of their own, so that a lopsided 0/1 covariate is still divided.
-        values = np.searchsorted(cuts, values, "left") + np.searchsorted(cuts, values, "right")
+        values = (np.searchsorted(cuts, values, "left") + np.searchsorted(cuts, values, "right")) / 2
     levels, n_states = np.unique(values, return_inverse=True)[1], y.max() + 1
-    table = np.bincount(levels * n_states + y, weights, (levels.max() + 1) * n_states).reshape(-1, n_states)
+    table = (
+        np.bincount(levels * n_states + y, weights, (levels.max() + 1) * n_states)
+        .astype(np.float64)
+        .reshape(-1, n_states)
+    )
     pooled, strengths = table.sum(axis=0), np.geomspace(1, 1000, 7)
     shares, seen = pooled / pooled.sum(), pooled > 0
     apart = np.sum([_log_evidence(counts, shares, strengths) for counts in table], axis=0)

@@ -213,7 +213,8 @@ class AutoChain(SequenceModel):
         n_params = sum(self._members[name].n_params_ + 1 for name in self._weights) - 1
         lags = lags if self._explained is None else self._explained.lags
         loglik = float(weights @ FittedModel(self).log_probabilities(data, rows))
-        return Fit(loglik, n_params, float(weights.sum()), lags)
+        bridges_holes = all(member.model.result.bridges_holes for member in self._weighted_members())
+        return Fit(loglik, n_params, float(weights.sum()), lags, bridges_holes=bridges_holes)
 
     def _weighted_members(self) -> list[Member]:
         return [Member(FittedModel(self._members[name])) for name in self._weights]
