@@ -28,6 +28,7 @@ from .workflow.ensembles.chain_mixture.estimator import ChainMixture as ChainMix
 from .workflow.loading import load as load
 from .workflow.questions.attribution import attribution as attribution
 from .workflow.questions.attribution import plot_attribution as plot_attribution
+from .workflow.questions.backtest import backtest as backtest
 from .workflow.questions.changes import change_points as change_points
 from .workflow.questions.describe import describe as describe
 from .workflow.questions.explain import explain as explain

@@ -47,7 +47,11 @@ def _family_options(*short_names: str) -> dict[str, Option]:
 
 
 DATA, FILE = options_of(DataKeywords), options_of(FileOptions)
-SEARCH, MODEL = _family_options("auto"), _family_options(*FAMILIES)
+MODEL = _family_options(*FAMILIES)
+SEARCH = _family_options("auto") | {
+    "split": Option("RULE", "auto, or time to cut a panel at common times.", "text"),
+    "top_k": Option("N", "Also score how often the state is among the N likeliest."),
+}
 
 MAIN_FLAGS = (
     "--state", "--id", "--time", "--wide", "--covariates", "--static", "--model", "--save", "--report", "--json",

@@ -40,7 +40,7 @@ def test_the_report_works_offline_on_a_phone(report):
         page.goto(report.as_uri())
         page.evaluate("document.querySelectorAll('details').forEach(one => one.open = true)")
         assert page.evaluate("document.documentElement.scrollWidth") <= 360
-        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 11
+        assert page.evaluate("[...document.images].map(image => image.naturalWidth > 0)") == [True] * 12
         assert page.evaluate("window.broken") is None
         assert page.locator("script, #injected").count() == 0
         text = page.inner_text("body")

@@ -88,11 +88,11 @@ def comparison_sections(table: pd.DataFrame) -> list[Section]:
             ],
         }
     )
-    sections = [
-        Section(
-            "Held-out scores", shown, _CAPTION, ("log loss", "behind", "std. error of gap", "size", "lags")
-        )
-    ]
+    main = ["log loss", "behind", "std. error of gap", "size", "lags"]
+    if "top_k" in scored:
+        shown.insert(shown.columns.get_loc("accuracy") + 1, "top k", scored["top_k"].round(3))
+        main.insert(main.index("size"), "top k")
+    sections = [Section("Held-out scores", shown, _CAPTION, tuple(main))]
     if len(scored) < len(table):
         reasons = table.loc[table["log_loss"].isna(), "note"]
         sections.append(Section("Left out", [f"{name}: {reason}" for name, reason in reasons.items()]))

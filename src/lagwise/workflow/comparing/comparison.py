@@ -25,7 +25,7 @@ from lagwise.numerics.parallel import task_map
 from lagwise.workflow.comparing.candidates import Candidates, candidates_for
 from lagwise.workflow.comparing.held_out import HeldOut, HeldOutScoring, Trial, joined_trials, run_trial
 from lagwise.workflow.comparing.racing import hopeless
-from lagwise.workflow.comparing.splitting import Split, has_counts, is_panel, make_splits
+from lagwise.workflow.comparing.splitting import Split, has_counts, is_panel, make_splits, splits_by_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -112,7 +112,10 @@ class Comparison:
 
 def ranked(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
     """Make the table of a comparison from its rows by name, best first."""
-    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=[*FIGURES, "lags", "note"])
+    columns = [*FIGURES, "lags", "note"]
+    if any("top_k" in row for row in rows.values()):
+        columns.insert(columns.index("accuracy") + 1, "top_k")
+    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
     table.index.name = "model"
     table["note"] = [note if isinstance(note, str) else "" for note in table["note"]]
     table["lags"] = pd.Series({name: row.get("lags") or [] for name, row in rows.items()}, dtype=object)
@@ -120,7 +123,9 @@ def ranked(rows: dict[str, dict[str, Any]]) -> pd.DataFrame:
     return table.sort_values("log_loss", kind="stable", key=lambda losses: losses.round(12))
 
 
-def _table(trials: dict[str, Trial], reasons: dict[str, str], scoring: HeldOutScoring) -> pd.DataFrame:
+def _table(
+    trials: dict[str, Trial], reasons: dict[str, str], scoring: HeldOutScoring, top_k: int | None
+) -> pd.DataFrame:
     """Average each trial's scores into a row. The models in `reasons` get only a note."""
     gaps = scoring.gaps(trials)[1]
     rows: dict[str, dict[str, Any]] = {}
@@ -129,19 +134,25 @@ def _table(trials: dict[str, Trial], reasons: dict[str, str], scoring: HeldOutSc
             *scoring.mean_and_error(trial.losses),
             *gaps[name],
             np.average(np.nanmean(trial.brier, axis=0), weights=scoring.weights),
-            np.average(np.nanmean(trial.correct, axis=0), weights=scoring.weights),
+            np.average(trial.in_top(1), weights=scoring.weights),
             float(trial.model.n_params_),
             trial.seconds,
         )
         rows[name] = dict(zip(FIGURES, figures, strict=True)) | {"lags": trial.model.lags_}
+        if top_k is not None:
+            rows[name]["top_k"] = np.average(trial.in_top(top_k), weights=scoring.weights)
     return ranked(rows | {name: {"note": reason} for name, reason in reasons.items()})
 
 
-def _design(contents: Contents, parts: list[Split]) -> str:
+def _design(contents: Contents, parts: list[Split], by_time: bool) -> str:
     """Say in words how the rows were held out."""
     counts = has_counts(contents)
     n_rows = sum(part.test_weights.sum() if counts else len(part.test_rows) for part in parts)
-    how = "by whole sequence" if is_panel(contents) else "forward in time"
+    if by_time and len(contents.timeline.offsets) > 2:
+        unit = "steps" if contents.timeline.clock is None else "times"
+        how = f"forward in time, with all sequences cut at the same {unit}"
+    else:
+        how = "by whole sequence" if is_panel(contents) else "forward in time"
     design = f"{counted(round(n_rows), 'row')}, {how}, in {counted(len(parts), 'split')}"
     if contents.weights is None or counts or contents.has_sampling_weights or contents.weights.max() == 1:
         return design
@@ -190,6 +201,8 @@ def run_comparison(
     n_jobs: int | None,
     *,
     race: bool = False,
+    by_time: bool = False,
+    top_k: int | None = None,
 ) -> tuple[Comparison, HeldOut]:
     """Do the work of `compare`, and also return the held-out probabilities that a stack is weighted on.
 
@@ -199,7 +212,8 @@ def run_comparison(
         splits = _default_splits(contents, race)
     max_lag = None if max_lag is None else check_integer("max_lag", max_lag, 1, MAX_LAG)
     candidates = candidates_for(models, contents, max_lag, initial, int(generator.integers(2**31)), race)
-    parts = make_splits(contents, check_integer("splits", splits, 1, 100), generator)
+    splits = check_integer("splits", splits, 1, 100)
+    parts = splits_by_time(contents, splits) if by_time else make_splits(contents, splits, generator)
     if not parts:
         raise LagwiseError(
             "There are too few rows to hold any out. Give more data, or fit one family directly."
@@ -208,11 +222,11 @@ def run_comparison(
         trials, reasons = _run_trials(candidates, contents, parts, check_n_jobs(n_jobs), race)
     if not trials:
         raise LagwiseError(f"No model could be fitted. {reasons['independence']}")
-    scoring = HeldOutScoring.of(contents, parts)
+    scoring = HeldOutScoring.of(contents, parts, by_time)
     comparison = Comparison(
-        _table(trials, reasons, scoring),
+        _table(trials, reasons, scoring, top_k),
         {name: trial.model for name, trial in trials.items()},
-        _design(contents, parts),
+        _design(contents, parts, by_time),
     )
     copies = None if contents.has_sampling_weights or is_panel(contents) else contents.step_weights()
     # Forward in time no copy crosses a split, so whole weights count in a stack as they do in a fit.
@@ -228,6 +242,8 @@ def compare(
     *,
     covariates: Any = None,
     splits: int | None = None,
+    split: str = "auto",
+    top_k: int | None = None,
     max_lag: int | None = None,
     initial: str = "auto",
     random_state: Any = 0,
@@ -249,6 +265,11 @@ def compare(
     splits
         One split holds out a quarter of the rows. Several cover the later half of a series, or all of a
         panel. By default 3, or 1 from 20,000 rows on.
+    split
+        "time" cuts all the sequences of a panel at the same times, or without times at the same steps. That asks
+        which model predicts the coming period best, where "auto" asks it of new sequences.
+    top_k
+        Adds the column `top_k`: the share of rows whose state was among this many likeliest.
     max_lag
         How far back the families given by name may look. By default each decides for itself.
     initial
@@ -272,4 +293,9 @@ def compare(
     """
     contents = contents_of(data, covariates, multivariate=False)
     initial = check_choice("initial", initial, INITIAL_RULES)
-    return run_comparison(contents, models, splits, max_lag, initial, make_generator(random_state), n_jobs)[0]
+    by_time = check_choice("split", split, ("auto", "time")) == "time"
+    top_k = None if top_k is None else check_integer("top_k", top_k, 1)
+    generator = make_generator(random_state)
+    return run_comparison(
+        contents, models, splits, max_lag, initial, generator, n_jobs, by_time=by_time, top_k=top_k
+    )[0]

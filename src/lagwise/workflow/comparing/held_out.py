@@ -29,7 +29,11 @@ class Trial(NamedTuple):
     seconds: float
     probability: FloatArray  # of the state that occurred
     brier: FloatArray
-    correct: FloatArray
+    rank: FloatArray  # how many states came before that one, by probability and then by their order
+
+    def in_top(self, k: int) -> FloatArray:
+        """Return, for each test row, the share of its series whose state was among the k likeliest."""
+        return np.nanmean(np.where(np.isnan(self.rank), np.nan, self.rank < k), axis=0)
 
     @property
     def losses(self) -> FloatArray:
@@ -54,13 +58,15 @@ class HeldOut:
 
 
 def _scores(model: FittedModel, data: Coded, rows: IntArray, probabilities: FloatArray) -> FloatArray:
-    """Return (3, series, rows): the probability of the state that occurred, the Brier score, and 1 for a hit."""
+    """Return (3, series, rows): the probability of the state that occurred, the Brier score, and its rank."""
     scores = np.empty((3, len(data.codes), len(rows)))
     for series, own in enumerate(model.split(probabilities)):
         state = data.codes[series, rows]
         observed = own[np.arange(len(rows)), state]
         brier = np.einsum("ij,ij->i", own, own) - 2 * observed + 1
-        scores[:, series] = np.where(state == HOLE, np.nan, [observed, brier, own.argmax(axis=1) == state])
+        wins_tie = (own == observed[:, None]) & (np.arange(own.shape[1]) < state[:, None])
+        rank = np.count_nonzero((own > observed[:, None]) | wins_tie, axis=1)
+        scores[:, series] = np.where(state == HOLE, np.nan, [observed, brier, rank])
     return scores
 
 
@@ -122,9 +128,9 @@ class HeldOutScoring(NamedTuple):
     counts: bool  # whether the weights count independent copies
 
     @classmethod
-    def of(cls, contents: Contents, splits: list[Split]) -> "HeldOutScoring":
+    def of(cls, contents: Contents, splits: list[Split], by_time: bool = False) -> "HeldOutScoring":
         weights = np.concatenate([split.test_weights for split in splits])
-        return cls(weights, held_out_clusters(contents, splits), has_counts(contents))
+        return cls(weights, held_out_clusters(contents, splits, by_time), has_counts(contents))
 
     def mean_and_error(self, values: FloatArray) -> tuple[float, float]:
         """Return the mean of a score of the test rows, and its standard error."""

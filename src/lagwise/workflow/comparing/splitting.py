@@ -1,10 +1,10 @@
 """Training parts and held-out rows: forward in time for a series, by whole sequence for a panel.
 
 Random folds of one series would invent transitions and let a model see its future, so a series is never
-shuffled. A panel's folds come from `numerics.folds`.
+shuffled. A panel's folds come from `numerics.folds`. On request, and for `backtest`, a panel is cut at common times.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -13,6 +13,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray, joined_ranges
 from lagwise.data.tables.assembly import Contents
+from lagwise.data.time.clock import Clock
 from lagwise.numerics.dependence import FEWEST_PANEL_SEQUENCES, make_a_panel
 from lagwise.numerics.folds import assign_folds
 
@@ -94,14 +95,46 @@ def _by_sequence(contents: Contents, n_splits: int, generator: np.random.Generat
             yield _split(contents, weighted.spans(starts[used], stops[used]), rows, held)
 
 
-def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
-    """Hold out later and later blocks of each sequence, each time training on all that comes before."""
-    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
-    shares = np.linspace(1 - (_FORWARD_SHARE if n_splits > 1 else _ONE_SPLIT_SHARE), 1, n_splits + 1)
-    cuts = [starts + np.ceil(share * (stops - starts) - 1e-9).astype(np.int64) for share in shares]
+def _shares_before(n_splits: int) -> FloatArray:
+    """Return the share of the rows that lie before each held-out block, and then 1."""
+    return np.linspace(1 - (_FORWARD_SHARE if n_splits > 1 else _ONE_SPLIT_SHARE), 1, n_splits + 1)
+
+
+def _between_cuts(contents: Contents, cuts: Iterable[IntArray]) -> Iterator[Split]:
+    """Hold out the rows from each cut to the next, and train on all before. A cut has a row for each sequence."""
+    starts = contents.timeline.offsets[:-1]
     for cut, end in pairwise(cuts):
         training = contents.spans(starts[cut > starts], cut[cut > starts])
         yield _split(contents, training, joined_ranges(cut, end), contents.weights)
+
+
+def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
+    """Hold out later and later blocks of each sequence, each time training on all that comes before."""
+    starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
+    cuts = (
+        starts + np.ceil(share * (stops - starts) - 1e-9).astype(np.int64)
+        for share in _shares_before(n_splits)
+    )
+    return _between_cuts(contents, cuts)
+
+
+def times_of_rows(offsets: IntArray, clock: Clock | None) -> FloatArray:
+    """Return the recorded time of each row, or without a clock its step within its sequence."""
+    if clock is not None:
+        return clock.values
+    return np.arange(float(offsets[-1])) - np.repeat(offsets[:-1], np.diff(offsets))
+
+
+def splits_by_time(contents: Contents, n_splits: int) -> list[Split]:
+    """Cut all sequences at the same times, so that no fit sees a row that is later than one which it is scored on.
+
+    The cuts divide the rows as those of a series do. Many rows may share a time, so there can be fewer splits.
+    """
+    contents, offsets = keeping_weight_kind(contents), contents.timeline.offsets
+    times = times_of_rows(offsets, contents.timeline.clock)
+    limits = np.unique(np.quantile(times, _shares_before(n_splits), method="inverted_cdf"))
+    cuts = (offsets[:-1] + np.diff(np.append(0, np.cumsum(times <= limit))[offsets]) for limit in limits)
+    return [split for split in _between_cuts(contents, cuts) if len(split.test_rows)]
 
 
 def make_splits(contents: Contents, n_splits: int, generator: np.random.Generator) -> list[Split]:
@@ -131,11 +164,13 @@ def sample_of(contents: Contents, most_rows: int, generator: np.random.Generator
     return contents.spans(stops - np.ceil(share * (stops - starts)).astype(np.int64), stops)
 
 
-def held_out_clusters(contents: Contents, splits: list[Split]) -> IntArray:
+def held_out_clusters(contents: Contents, splits: list[Split], by_time: bool = False) -> IntArray:
     """Group the test rows into nearly independent clusters: sequences, or about 20 blocks."""
     rows = np.concatenate([split.test_rows for split in splits])
     sequences = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1
-    if is_panel(contents):  # counted copies of one sequence may lie in several folds
+    if is_panel(contents) and by_time:  # the same sequences go on from split to split
+        parts = np.zeros(len(rows), dtype=np.int64)
+    elif is_panel(contents):  # counted copies of one sequence may lie in several folds
         parts = np.repeat(np.arange(len(splits)), [len(split.test_rows) for split in splits])
     else:
         parts = np.empty(len(rows), dtype=np.int64)
