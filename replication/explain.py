@@ -5,12 +5,12 @@ python -m replication.explain [--runs 100] [--jobs 2] [DESIGN ...]
 
 import argparse
 import re
-import warnings
 
 import joblib
 import numpy as np
 
 import lagwise as lw
+from lagwise.errors import silenced
 from simulators import lookalikes
 from simulators.covariate_trees import simulate, true_model
 from simulators.tensor_cases import CASES, draw_chain
@@ -21,7 +21,6 @@ MTD_LAGS = [1, 8, 150]
 
 def lookalike_run(kind, seed):
     """The states run through 2 to 6. Every other series has no dates, and every fourth has 10% holes."""
-    warnings.simplefilter("ignore", lw.LagwiseWarning)
     options = {"dated": seed % 2 == 0, "holes": 0.1 * (seed % 4 == 0)}
     plain, with_lag = (
         lw.explain(lookalikes.draw(kind, 2 + seed % 5, seed, effect, **options)) for effect in (0, WEAK_LAG)
@@ -42,6 +41,25 @@ def states_run(design, seed):
     false = set(plain.sources) - {"last state"}
     drifting = lw.explain(lookalikes.draw("drift", n_states, seed, n_rows=2000, dated=False))
     return bool(false), bool(false - set(plain.borderline)), "drift" in drifting.sources
+
+
+def hidden_run(design, seed):
+    """The states run through 2 to 5, and the wrong labels through 5, 10 and 15%."""
+    n_states, wrong = 2 + seed % 4, 0.05 * (1 + seed % 3)
+    if design == "reporting error":
+        data = lookalikes.misread(n_states, seed, wrong)
+    elif design == "short panel":
+        data = lookalikes.misread(n_states, seed, wrong).reshape(-1, 10)
+    else:
+        data = (lookalikes.regimes if design == "regime" else lookalikes.second_lag)(n_states, seed)
+    found = lw.explain(data)
+    undecided = any("cannot tell" in finding for finding in found.summary().findings)
+    return (
+        "reporting error" in found.sources,
+        "regime" in found.sources,
+        max(found.lags, default=0) > 1,
+        undecided,
+    )
 
 
 def twins_run(design, seed):
@@ -73,6 +91,11 @@ def paper_run(design, seed):
     return found.lags == list(lags), bool(set(found.lags) - set(lags)), bool(set(found.sources) - sources)
 
 
+def quietly(run, design, seed):
+    with silenced():
+        return run(design, seed)
+
+
 TABLES = (
     (
         lookalike_run,
@@ -83,6 +106,11 @@ TABLES = (
         states_run,
         tuple(f"{count} states" for count in (2, 10, 20, 40, 64)),
         "Chain of | False source | Not called borderline | True drift",
+    ),
+    (
+        hidden_run,
+        ("reporting error", "short panel", "regime", "second lag"),
+        "Data | Reporting error | Regime | A lag beyond 1 | Cannot tell",
     ),
     (
         twins_run,
@@ -108,7 +136,8 @@ def main():
             print(f"\n| {header} |\n|---{'|--:' * header.count('|')}|")
             for design in [one for one in designs if one in (options.designs or designs)]:
                 shares = np.mean(
-                    parallel(joblib.delayed(run)(design, seed) for seed in range(options.runs)), axis=0
+                    parallel(joblib.delayed(quietly)(run, design, seed) for seed in range(options.runs)),
+                    axis=0,
                 )
                 print(f"| {design} | {' | '.join(f'{share:.0%}' for share in shares)} |", flush=True)
 

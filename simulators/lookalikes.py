@@ -65,3 +65,32 @@ def twins(correlation, seed, n_rows=2000, effect=0.4):
     for push in effect * x[:-1] + generator.logistic(size=n_rows - 1):
         y.append(int(push + y[-1] > 0.5))
     return lw.Sequences(y, covariates={"x": x, "twin": correlation * x + np.sqrt(1 - correlation**2) * noise})
+
+
+def misread(n_states, seed, wrong, n_rows=4000, stay=0.9):
+    """A sticky first-order chain in which a share `wrong` of the labels are replaced by another at random."""
+    generator = np.random.default_rng([seed, n_states, 1])
+    shifts = np.where(generator.random(n_rows) < wrong, generator.integers(1, n_states, n_rows), 0)
+    return (sticky(n_states, seed, n_rows, stay) + shifts) % n_states
+
+
+def regimes(n_states, seed, n_rows=4000, length=100):
+    """Two first-order chains, one stickier than the other, which take turns of `length` steps on average."""
+    generator = np.random.default_rng([seed, n_states, 2])
+    scores = generator.normal(0, 0.6, (2, n_states, n_states)) + np.multiply.outer(
+        [0.3, 2.0], np.eye(n_states)
+    )
+    y = [0]
+    for regime in (generator.random(n_rows - 1) < 1 / length).cumsum() % 2:
+        y.append(int((scores[regime, y[-1]] + generator.gumbel(size=n_states)).argmax()))
+    return np.array(y)
+
+
+def second_lag(n_states, seed, n_rows=4000, stay=0.7, copy=0.15):
+    """A chain that repeats the last state with chance `stay`, the one before with chance `copy`, or else any."""
+    generator, y = np.random.default_rng([seed, n_states, 3]), [0, 0]
+    for uniform, other in zip(
+        generator.random(n_rows - 2), generator.integers(n_states, size=n_rows - 2), strict=True
+    ):
+        y.append(y[-1] if uniform < stay else y[-2] if uniform < stay + copy else int(other))
+    return np.array(y)

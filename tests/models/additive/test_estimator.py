@@ -122,7 +122,7 @@ def test_a_cycle_that_slips_is_no_season():
 
 def test_a_sample_of_the_rows_does_not_fall_in_step_with_the_week(monkeypatch):
     monkeypatch.setattr(learning, "_SAMPLE_ROWS", 150)  # one row in seven
-    wet = np.random.default_rng(0).random(len(DAYS)) < np.where(DAYS.dayofweek < 5, 0.2, 0.8)
+    wet = np.random.default_rng(0).random(len(DAYS)) < np.where(DAYS.day_of_week < 5, 0.2, 0.8)
     data = lw.Sequences.from_frame(pd.DataFrame({"day": DAYS, "wet": wet}), "wet", time="day")
     assert "week" in lw.AdditiveChain(1).fit(data).periods_
 

@@ -28,6 +28,7 @@ def test_nothing_is_said_to_follow_an_end():
 
 def test_a_look_alike_is_not_also_dismissed():
     table = pd.DataFrame({"found": [True, False, False], "evidence": [9, -1, -1]}, ["x", "near", "far"])
+    table = table.assign(gain=1.0, standard_error=0.1)
     assert sentences.doubts(table, [("x", ["near"])], [])[1] == "Given those, no clear gain comes from far."
 
 

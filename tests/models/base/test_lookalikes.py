@@ -4,7 +4,7 @@ import pytest
 
 import lagwise as lw
 from lagwise.models.base.lookalikes import CAVEAT
-from simulators.lookalikes import draw
+from simulators.lookalikes import draw, misread, regimes
 from simulators.tensor_cases import draw_chain
 
 NAMES = {
@@ -60,3 +60,8 @@ def test_a_covariate_that_follows_the_season_gets_a_caveat_and_a_true_one_does_n
 
     assert caveats(0, "warmth")[0].startswith("The covariate warmth may stand in for a season (year)")
     assert caveats(0.5, "gauge") == []
+
+
+def test_hidden_states_are_named_among_the_lookalikes():
+    assert "reporting error" in str(lw.MarkovChain(3).fit(misread(3, 0, 0.1)).summary())
+    assert "regime" in str(lw.MarkovChain(3).fit(regimes(2, 0)).summary())

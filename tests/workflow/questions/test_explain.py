@@ -1,5 +1,6 @@
 import io
 import json
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import lagwise as lw
 from lagwise.cli import main
 from lagwise.workflow.questions.explain import sentences
 from simulators import arena
-from simulators.lookalikes import KINDS, draw, sticky
+from simulators.lookalikes import KINDS, draw, misread, regimes, second_lag, sticky
 from simulators.tensor_cases import draw_chain
 from tests.contract.samples import chain, driven
 from tests.support import shared_path
@@ -184,3 +185,31 @@ def test_visits_at_two_paces_show_elapsed_time_and_no_season():
         pd.concat(visits, ignore_index=True), "state", id="id", time="day", gaps="visits"
     )
     assert set(lw.explain(data).sources) == {"last state", "elapsed time"}
+
+
+@pytest.mark.parametrize(("wrong", "holes"), [(0.05, 0), (0.1, 0.1)])
+def test_wrong_labels_are_reporting_error_and_their_share_is_given(wrong, holes):
+    y = np.where(np.random.default_rng(1).random(2000) < holes, np.nan, misread(3, 0, wrong, 2000))
+    found = lw.explain(y)
+    assert (set(found.sources), found.lags) == ({"last state", "reporting error"}, [1])
+    share = float(re.search(r"estimated ([\d.]+)%", found.summary().findings[1])[1]) / 100
+    assert share == pytest.approx(wrong, abs=0.02)
+
+
+def test_wrong_labels_show_in_a_panel_that_can_end():
+    y = misread(3, 0, 0.1, 4800).reshape(400, 12).astype(str).astype(object)
+    y[np.maximum.accumulate(np.random.default_rng(0).random(y.shape) < 0.02, axis=1)] = "dead"
+    assert "reporting error" in lw.explain(y).sources
+
+
+def test_two_chains_in_turn_are_a_regime_and_a_covariate_keeps_that_name():
+    y = regimes(2, 0, 3000)
+    found = lw.explain(y)
+    assert (set(found.sources), found.lags) == ({"last state", "regime"}, [1])
+    noise = np.random.default_rng(1).normal(size=len(y))
+    assert set(lw.explain(y, covariates={"regime": noise}).sources) == {"last state", "regime (hidden)"}
+
+
+def test_a_true_second_lag_is_not_taken_for_reporting_error():
+    found = lw.explain(second_lag(3, 1))
+    assert (set(found.sources), found.lags) == ({"last state", "longer memory"}, [1, 2])

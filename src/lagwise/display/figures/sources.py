@@ -1,4 +1,4 @@
-"""Draw what each source does to the next state, and what each gains on held-out rows."""
+"""The figures of `explain` and `AdditiveChain`: what each source does to the next state, and what each gains."""
 
 import math
 from collections.abc import Sequence
@@ -30,11 +30,12 @@ _MEMORY = "longer memory"
 
 
 def _is_stacked(panel: Curves) -> bool:
+    """Whole distributions over unordered values are drawn as stacked bars, and all else as lines."""
     return bool(panel.ticks) and panel.title not in _CYCLES and not np.isnan(panel.y).any()
 
 
 def _states_shown(panel: Curves) -> list[int]:
-    """Of many lines, those that move most."""
+    """Return the states to draw: all that are known, or of many lines those that move most."""
     known = np.flatnonzero(~np.isnan(panel.y).all(axis=0))
     if not _is_stacked(panel):
         lines = np.nan_to_num(panel.y[:, known])
@@ -44,7 +45,7 @@ def _states_shown(panel: Curves) -> list[int]:
 
 
 def _draw_lags(axes: Any, panel: Curves, states: list[int], colours: list[Any]) -> None:
-    """Side by side, as the lags may lie far apart, with nothing known between them."""
+    """Draw bars side by side, as the lags may lie far apart, with nothing known between them."""
     places, width = np.arange(len(panel.x)), 0.8 / len(states)
     for number, state in enumerate(states):
         axes.bar(places - 0.4 + width * (number + 0.5), panel.y[:, state], width, color=colours[state])
@@ -55,14 +56,16 @@ def _draw_lags(axes: Any, panel: Curves, states: list[int], colours: list[Any]) 
 
 
 def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
+    """Draw one panel, as bars or lines, on a scale of percentages."""
     states, colours = _states_shown(panel), state_colours(len(labels))
     if panel.title == _MEMORY and not panel.ticks:
         _draw_lags(axes, panel, states, colours)
     elif _is_stacked(panel):
         draw_stacks(axes, panel.x, panel.y, colours, 0.7)
     else:
+        marker = "." if len(panel.x) < 25 else ""
         for state in states:
-            axes.plot(panel.x, panel.y[:, state], color=colours[state], marker="." * (len(panel.x) < 25))
+            axes.plot(panel.x, panel.y[:, state], color=colours[state], marker=marker)
         if not panel.ticks and (np.asarray(panel.x) % 1 == 0).all():
             axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     if panel.ticks:
@@ -71,20 +74,22 @@ def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
         slant = {"rotation": 55, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         axes.set_xticks(panel.x, ticks, **slant)
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 6) + 0:g}%")
-    some = f" ({len(states)} states)" * (len(states) == MOST_LINES < len(labels))
+    axes.yaxis.set_major_formatter(
+        lambda share, _: f"{round(100 * share, 6) + 0:g}%"
+    )  # adding 0 turns -0 into 0
+    some = f" ({len(states)} states)" if len(states) == MOST_LINES < len(labels) else ""
     tidy(
         axes, plot_label(panel.title, 28) + some, plot_label(panel.x_label, 40), plot_label(panel.y_label, 44)
     )
 
 
 def draw_curves(panels: Sequence[Curves], labels: Sequence[Any], keyed: Sequence[Curves] = ()) -> Figure:
-    """The legend names the states that `panels` show, or those of `keyed`."""
+    """Draw `panels` in two columns. The legend names the states that they show, or else those of `keyed`."""
     n_columns = min(len(panels), 2)
-    n_lines = math.ceil(len(panels) / n_columns)
-    figure = new_figure(PANEL_WIDTH * n_columns, 2.9 * n_lines)
+    n_rows = math.ceil(len(panels) / n_columns)
+    figure = new_figure(PANEL_WIDTH * n_columns, 2.9 * n_rows)
     for place, panel in enumerate(panels, 1):
-        _draw_panel(figure.add_subplot(n_lines, n_columns, place), panel, labels)
+        _draw_panel(figure.add_subplot(n_rows, n_columns, place), panel, labels)
     states = sorted({state for panel in keyed or panels for state in _states_shown(panel)})
     colours = state_colours(len(labels))
     add_legend(figure, [labels[state] for state in states], [colours[state] for state in states])
@@ -92,7 +97,7 @@ def draw_curves(panels: Sequence[Curves], labels: Sequence[Any], keyed: Sequence
 
 
 def draw_gains(table: pd.DataFrame) -> Figure:
-    """From the table of `explain`."""
+    """Draw a bar for each source in the table of `explain`, but for those whose bar would be too short to see."""
     visible = table["found"] | (table["gain"] > 0.002 * table["gain"].max())
     shown = (table[visible] if visible.any() else table).iloc[:_MOST_BARS]
     figure = new_figure(WIDTH, 0.32 * len(shown) + 1.2)

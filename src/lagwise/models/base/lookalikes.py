@@ -1,7 +1,9 @@
 """Caveats for a summary whose long lags or covariates may only stand in for something else.
 
-A season, a slow drift, people who differ, a special step and the length of the current spell all make a
-first-order chain look as if it had a long memory. After any family that does not model these lookalikes itself has
+A season, a slow drift or a regime, people who differ, a special step, the length of the current spell and labels
+recorded with error all make a first-order chain look as if it had a long memory.
+
+After any family that does not model these lookalikes itself has
 been fitted, `lookalike_notes` runs a quick score test for each on the residuals of a first-order chain. It warns of
 those that are present and that could account for what the model reports. `explain` gives the full answer.
 """
@@ -25,11 +27,16 @@ CAVEAT = "The lags beyond the first may stand in for"
 ADVICE = "lagwise explain tells them apart."
 _INDIVIDUALS = "differences between the sequences"
 _SPELL = "the length of the current spell"
+_DRIFT = "a slow drift or a change of regime"
+_ERRORS = "reporting error"
 
-_LEVEL = 0.002  # of each test, so that five lookalikes together raise a false alarm in about 1% of fits
+_LEVEL = 0.002  # of each test, so that six lookalikes together raise a false alarm in about 1% of fits
 _SECOND_LEVEL = 0.01  # of the test on the model's own residuals, which only confirms the first
 _SHORT_SEQUENCES = 4  # times the furthest lag; the lags of a sequence this short already reveal its level
-_RIVALLING_SHARE = 0.5  # of the model's gain, which a lookalike must reach alone to cast doubt on a covariate
+_RIVALLING_SHARE = 0.5  # of the model's gain, which a lookalike must reach alone to cast doubt on it
+_STICKY = (
+    0.6  # the share of rows that stay put, from which a wrong label is mostly a move that is undone at once
+)
 _MOST_ROWS = 12_000  # so that the tests add little to the time of a long fit
 _FEWEST_ROWS = 100  # below this the chi-square approximation is poor
 _MOST_STATES = 64  # the limit of `explain`, to which the caveats send the reader
@@ -100,6 +107,15 @@ def _log_spell_lengths(data: Coded, rows: IntArray) -> FloatArray:
     return np.log(rows - spell_starts[rows - 1])
 
 
+def _test_quick_returns(data: Coded, rows: IntArray, probabilities: FloatArray) -> ScoreTest:
+    """Test, on one side, whether a move is undone at once more often than a first-order chain's `probabilities` say."""
+    last, before = data.pasts(rows, [1, 2]).T
+    moved = np.flatnonzero((before != last) & (before != HOLE))
+    expected = probabilities[moved, before[moved]]
+    excess = ((data.y[rows[moved]] == before[moved]) - expected).sum()
+    return ScoreTest(max(excess, 0) ** 2 / max(expected @ (1 - expected), 1.0), 1)
+
+
 def _tests(data: Coded, rows: IntArray, furthest_lag: int) -> Iterator[tuple[str, ResidualTest]]:
     """Yield the name and the test of each lookalike that these data could have."""
     for season in seasons_of(data):
@@ -110,20 +126,27 @@ def _tests(data: Coded, rows: IntArray, furthest_lag: int) -> Iterator[tuple[str
         yield _INDIVIDUALS, own_level
         yield "the step within the sequence", partial(_test_single_steps, data.steps_before(rows))
     else:
-        yield "a slow drift", own_level
+        yield _DRIFT, own_level
     if furthest_lag > 2:  # with two lags, a spell of two and a second lag are the same thing
         spells = _log_spell_lengths(data, rows)[:, None]
         yield _SPELL, lambda residuals: score_test(spells, residuals[:, -1:])
 
 
-def _lag_notes(found: list[_Lookalike], gain: float, residuals: FloatArray, *, short: bool) -> list[str]:
-    """Name the lookalikes that gain more than the model does, or that its own `residuals` still follow."""
+def _lag_notes(
+    found: list[_Lookalike], gain: float, residuals: FloatArray, *, short: bool, undone: bool
+) -> list[str]:
+    """Name the lookalikes that gain more than the model does, or that its own `residuals` still follow.
+
+    `short` says that the sequences are hardly longer than the lags, and `undone` that moves are often undone at once.
+    """
     present = [one.name for one in found if one.gain > gain or one.test(residuals).p_value < _SECOND_LEVEL]
     doubts = []
     if present:
         doubts.append(f"{joined(present)}, which these data show")
     if short and _INDIVIDUALS not in present and any(one.name == _INDIVIDUALS for one in found):
         doubts.append(f"{_INDIVIDUALS}, which look the same in sequences this short")
+    if undone:
+        doubts.append(f"{_ERRORS}, as moves are often undone at once")
     return [f"{CAVEAT} {', or for '.join(doubts)}. {ADVICE}"] if doubts else []
 
 
@@ -174,7 +197,9 @@ def lookalike_notes(
     residuals = residuals_of(first_order, last, y, weights)
     tried = (_Lookalike(name, test, test(residuals)) for name, test in _tests(data, rows, furthest_lag))
     found = [one for one in tried if one.alone.p_value < _LEVEL]
-    if not found:
+    returns = _test_quick_returns(data, rows, first_order)
+    undone = furthest_lag > 1 and returns.p_value < _LEVEL and np.mean(last == y) > _STICKY
+    if not found and not undone:
         return []
 
     # The model's gain over a first-order chain, on the scale of `_Lookalike.gain`.
@@ -184,5 +209,6 @@ def lookalike_notes(
     notes = []
     if furthest_lag > 1:
         short = data.n_rows <= _SHORT_SEQUENCES * furthest_lag * (len(data.offsets) - 1)
-        notes += _lag_notes(found, gain, residuals_of(own, last, y, weights), short=short)
+        undone = undone and returns.statistic > _RIVALLING_SHARE * gain
+        notes += _lag_notes(found, gain, residuals_of(own, last, y, weights), short=short, undone=undone)
     return notes + _covariate_notes(found, gain, data, rows, covariates)

@@ -1,35 +1,23 @@
-"""`explain` is the longest part of a stack or a report, so it runs beside the other work."""
+"""Run `explain` on another thread. It is the longest part of a stack or a report, so it runs beside the rest."""
 
 import contextvars
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
 from lagwise.data.tables.contents import Contents
 from lagwise.errors import LagwiseError, silenced
 from lagwise.numerics.parallel import task_map, worker_count
-from lagwise.workflow.questions.explain.explanation import (
-    MOST_ROWS,
-    Explanation,
-    default_rows,
-    explain_contents,
-)
+from lagwise.workflow.questions.explain.explanation import Explanation
+from lagwise.workflow.questions.explain.question import RowLimit, explain_contents
+
+_LIMIT = RowLimit(24_000, 6_000)  # fewer than `explain` takes by itself, as the other work would wait for it
 
 Pending = Callable[[], Explanation | None]
-"""Waits for the explanation. None where `explain` does not take the data."""
-
-
-def _explained(max_lag: int | None, seed: int, contents: Contents) -> Explanation | None:
-    try:
-        with silenced():  # the fit warns of the data
-            return explain_contents(
-                contents, max_lag, "auto", default_rows(contents, MOST_ROWS), np.random.default_rng(seed)
-            )
-    except LagwiseError:
-        return None
+"""Waits for the explanation. It is None where `explain` does not take the data."""
 
 
 @contextmanager
@@ -37,10 +25,19 @@ def explaining(
     contents: Contents, n_jobs: int | None = None, max_lag: int | None = None, seed: int = 0
 ) -> Iterator[Pending]:
     """Start to explain the data on another thread. With one core, wait until the answer is wanted."""
-    task = partial(task_map, partial(_explained, max_lag, seed), [contents], 1)  # so it starts no threads
+
+    def explained(given: Contents) -> Explanation | None:
+        try:
+            with silenced():  # the fit beside it warns of the data
+                return explain_contents(given, max_lag, "auto", _LIMIT, np.random.default_rng(seed))
+        except LagwiseError:
+            return None
+
+    def task() -> Explanation | None:
+        return task_map(explained, [contents], 1)[0]  # within a task, nothing starts threads of its own
+
     if worker_count(n_jobs) == 1:
-        yield cache(lambda: task()[0])
+        yield cache(task)
         return
     with ThreadPoolExecutor(1) as pool:
-        future = pool.submit(contextvars.copy_context().run, task)
-        yield lambda: future.result()[0]
+        yield pool.submit(contextvars.copy_context().run, task).result

@@ -1,99 +1,116 @@
-"""What each source and lag gains on held-out rows, given the others."""
+"""Check the search's choice on held-out rows: what each source and lag gains there, given the others.
+
+The evidence takes rows as independent. Here whole sequences of a panel, or blocks of a series, are held out, and
+errors are clustered in the same way. A part is *found* if the search chose it and these rows confirm it.
+"""
 
 import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray
 from lagwise.models.additive.terms import LAST_STATE, LONGER_MEMORY
-from lagwise.numerics.dependence import clusters_of
+from lagwise.numerics.dependence import ClusteredSum, clusters_of
+from lagwise.numerics.folds import assign_folds
 from lagwise.workflow.questions.explain.lag_candidates import proposals
-from lagwise.workflow.questions.explain.search import source_of
-from lagwise.workflow.questions.explain.submodels import Parts, Submodels, lags_in
+from lagwise.workflow.questions.explain.parts import Parts, hidden_in, lags_in, source_of
+from lagwise.workflow.questions.explain.search import TOO_CLOSE
+from lagwise.workflow.questions.explain.submodels import Submodels
 
-N_FOLDS = 3
-_STRETCHES = 30
-# A held-out gain over its error is about half the z-score of the effect, so these are strict tests.
-_CONFIRMED_SOURCE = 1.4
-_CONFIRMED_LAG = 1.0
-_OVERWHELMING = 20.0  # log evidence
+N_FOLDS = 3  # each costs a refit of every submodel in the tables
+COLUMNS = ["gain", "standard_error", "evidence", "found"]
+
+_N_BLOCKS = 30  # of a series: ten to a fold, so that each fold has rows from all over it
+_FOLD_SEED = 0  # fixed, so that the answer does not depend on the user's seed
+# In standard errors. A held-out gain over its error is about half the z-score of the effect, so these are strict.
+_CONFIRMED_SOURCE, _CONFIRMED_LAG = 1.4, 1.0
+_CLEARLY_CONFIRMED = 1.9  # one more in the effect's z-score
+_OVERWHELMING = 20.0  # in log evidence, which mild dependence between rows could not have made
+_WINDFALL_SHARE = 0.1
 
 
 def borderline_sources(table: pd.DataFrame) -> list[str]:
-    """Return the sources of a table of gains that were only just found, or only just missed."""
-    barely_confirmed = table["gain"] < (_CONFIRMED_SOURCE + 0.5) * table["standard_error"]
-    barely_found = (table["evidence"] < 3) | (barely_confirmed & (table["evidence"] < _OVERWHELMING))
+    """List the sources of a table of gains that were only just found, or that only the held-out rows denied."""
+    barely_confirmed = table["gain"] < _CLEARLY_CONFIRMED * table["standard_error"]
+    barely_found = (table["evidence"] < TOO_CLOSE) | (barely_confirmed & (table["evidence"] < _OVERWHELMING))
     return list(table.index[np.where(table["found"], barely_found, table["evidence"] > 0)])
 
 
 class HeldOutGains:
-    """Folds are whole sequences of a panel, or stretches of a series. Errors are clustered in the same way."""
+    """The held-out gains around the chosen submodel `parts`.
 
-    def __init__(self, models: Submodels, parts: Parts, counts: bool) -> None:
-        """Only where the user has said that weights are `counts` are a sequence's copies dealt one by one."""
-        self._models, self._parts = models, parts
-        self.clusters = clusters_of(models.data, models.positions, _STRETCHES)
-        size, generator = len(self.clusters.copies), np.random.default_rng(0)
-        self._copies = np.maximum(self.clusters.copies, 1) if counts else np.ones(size)
-        hands = generator.multinomial(self._copies.astype(np.int64), np.full(N_FOLDS, 1 / N_FOLDS)).T
-        single = self._copies < 2  # dealt in turn, so that the folds are even
-        hands[:, single] = generator.permutation(int(single.sum())) % N_FOLDS == np.arange(N_FOLDS)[:, None]
-        self._folds = (hands / hands.sum(axis=0))[:, self.clusters.ids]
+    A sequence's copies go to different folds only if the user has said that the weights are `counts`.
+    """
+
+    def __init__(self, models: Submodels, parts: Parts, *, counts: bool) -> None:
+        self._models, self._parts, self._weights = models, parts, models.observed.weights
+        self.clusters = clusters_of(models.data, models.rows, _N_BLOCKS)
+        self._copies = np.maximum(self.clusters.copies, 1) if counts else np.ones(len(self.clusters.copies))
+        in_fold = assign_folds(self._copies.astype(np.int64), N_FOLDS, np.random.default_rng(_FOLD_SEED))
+        self._folds = (in_fold / in_fold.sum(axis=0))[:, self.clusters.ids]
         self._losses: dict[Parts, FloatArray] = {}
 
-    def _loss(self, parts: Parts) -> FloatArray:
+    def _losses_of(self, parts: Parts) -> FloatArray:
         if parts not in self._losses:
             self._losses[parts] = self._models.held_out_losses(parts, self._parts, self._folds)
         return self._losses[parts]
 
     @property
     def log_loss(self) -> float:
-        return float(np.average(self._loss(self._parts), weights=self._models.rows.weights))
+        """The held-out log loss of the chosen submodel."""
+        return float(np.average(self._losses_of(self._parts), weights=self._weights))
 
     def _mean_and_error(self, gains: FloatArray) -> tuple[float, float]:
-        weights = self._models.rows.weights
-        gain = float(np.average(gains, weights=weights))
-        totals = np.bincount(self.clusters.ids, weights * (gains - gain))
-        variance = totals @ (totals / self._copies) * len(totals) / max(len(totals) - 1, 1)
-        return gain, float(np.sqrt(variance) / weights.sum())
+        totals, sizes = self.clusters.totals(self._weights * gains), self.clusters.totals(self._weights)
+        variance = ClusteredSum.of(totals[:, None], sizes, self._copies).variances()[0]
+        return float(totals.sum() / sizes.sum()), float(np.sqrt(variance) / sizes.sum())
 
     def _without_windfalls(self, gains: FloatArray) -> FloatArray:
-        """With the best tenth of the clusters cut to the mean of the next. It can only lower the gain."""
-        ids, weights = self.clusters.ids, self._models.rows.weights
-        means = np.bincount(ids, weights * gains) / np.maximum(np.bincount(ids, weights), 1e-300)
-        return gains - np.maximum(means - np.quantile(means, 0.9, method="lower"), 0)[ids]
-
-    def _row(self, more: Parts, fewer: Parts, confirmed: float) -> dict[str, float | bool]:
-        fits = [self._models.fit(one, self._parts) for one in (more, fewer)]
-        evidence = self._models.score(more) - self._models.score(fewer)
-        gain, error, holds = 0.0, 0.0, False
-        if fits[0].coefficients.keys() - fits[1].coefficients.keys():  # else the source was shrunk away
-            gains = self._loss(fewer) - self._loss(more)
-            gain, error = self._mean_and_error(gains)
-            holds = gain > confirmed * error
-            if not holds and evidence > _OVERWHELMING:
-                # One stretch with a huge gain raises the error as much as the mean, and would hide the rest.
-                least, least_error = self._mean_and_error(self._without_windfalls(gains))
-                holds = least > confirmed * least_error
-        found = more == self._parts and evidence > 0 and holds
-        return {"gain": gain, "standard_error": error, "evidence": evidence, "found": found}
-
-    def by_lag(self) -> pd.DataFrame:
-        lags = lags_in(self._parts)
-        rows = [self._row(self._parts, self._parts - {lag}, _CONFIRMED_LAG) for lag in lags]
-        return pd.DataFrame(
-            rows, pd.Index(lags, name="lag", dtype=np.int64), ["gain", "standard_error", "evidence", "found"]
+        """Lower the mean gain of the best clusters to that of the next best."""
+        means = self.clusters.totals(self._weights * gains) / np.maximum(
+            self.clusters.totals(self._weights), 1e-300
         )
+        excess = np.maximum(means - np.quantile(means, 1 - _WINDFALL_SHARE, method="lower"), 0)
+        return gains - excess[self.clusters.ids]
 
-    def by_source(self) -> pd.DataFrame:
-        """A source that was not chosen shows what adding it would gain; longer memory, at its best lag."""
-        models, parts, rows = self._models, self._parts, {}
-        for source in dict.fromkeys([LAST_STATE, LONGER_MEMORY, *map(source_of, models.sources)]):
-            own = frozenset(part for part in parts if source_of(part) == source)
-            if source == LONGER_MEMORY and not own:
-                tried = proposals(models, parts, frozenset())
-                own = max(tried, key=lambda lags: models.score(parts | lags, parts), default=own)
-            own = own or frozenset(part for part in models.sources if source_of(part) == source)
-            if own:
-                rows[source] = self._row(parts | own, parts - own, _CONFIRMED_SOURCE)
-        table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("source")
-        return table.sort_values(["found", "gain"], ascending=False, kind="stable")
+    def _compared(self, more: Parts, fewer: Parts, bar: float) -> tuple[float, float, float, bool]:
+        """Return the `COLUMNS` for what one submodel has beyond another. `bar` is in standard errors."""
+        larger, smaller = (self._models.fit(one, self._parts) for one in (more, fewer))
+        evidence = self._models.score(more) - self._models.score(fewer)
+        if larger.coefficients.keys() <= smaller.coefficients.keys():  # its terms were all shrunk away
+            return 0.0, 0.0, evidence, False
+        gains = self._losses_of(fewer) - self._losses_of(more)
+        gain, error = self._mean_and_error(gains)
+        confirmed = gain > bar * error
+        if not confirmed and evidence > _OVERWHELMING:
+            # One cluster with a huge gain raises the error as much as the mean, and would hide the rest.
+            least, least_error = self._mean_and_error(self._without_windfalls(gains))
+            confirmed = least > bar * least_error
+        return gain, error, evidence, more == self._parts and evidence > 0 and confirmed
+
+    def _parts_of(self, source: str) -> Parts:
+        """Return a source's chosen parts or, if it has none, those that it would add: for memory, its best lag."""
+        models, parts = self._models, self._parts
+        if chosen := frozenset(part for part in parts if source_of(part) == source):
+            return chosen
+        if source == LONGER_MEMORY:
+            tried = proposals(models, parts, frozenset())
+            return max(tried, key=lambda lags: models.score(parts | lags, parts), default=frozenset())
+        return frozenset(part for part in models.sources if source_of(part) == source)
+
+    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the table by source, with those found first, and the table by lag."""
+        parts, rows = self._parts, {}
+        sources = [LAST_STATE, LONGER_MEMORY, *map(source_of, [*self._models.sources, *hidden_in(parts)])]
+        for source in dict.fromkeys(sources):
+            if own := self._parts_of(source):
+                rows[source] = self._compared(parts | own, parts - own, _CONFIRMED_SOURCE)
+        by_source = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="source"), COLUMNS)
+        lags = pd.Index(lags_in(parts), name="lag", dtype=np.int64)
+        by_lag = pd.DataFrame(
+            [self._compared(parts, parts - {lag}, _CONFIRMED_LAG) for lag in lags_in(parts)], lags, COLUMNS
+        )
+        by_lag["found"] = by_lag["found"].astype(bool)
+        if LONGER_MEMORY in rows:  # memory is found only with a lag, and a lag only with memory
+            by_lag["found"] &= by_source.loc[LONGER_MEMORY, "found"]
+            by_source.loc[LONGER_MEMORY, "found"] = by_lag["found"].any()
+        return by_source.sort_values(["found", "gain"], ascending=False, kind="stable"), by_lag

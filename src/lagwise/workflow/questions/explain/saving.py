@@ -1,4 +1,4 @@
-"""The saved form of an explanation, as a stack keeps it."""
+"""The saved form of an `Explanation`, which an `AutoChain` keeps. Its tables are written by hand, being DataFrames."""
 
 from typing import Any
 
@@ -19,6 +19,7 @@ def _table_fields(table: pd.DataFrame) -> dict[str, Any]:
 
 
 def explanation_fields(explanation: Explanation) -> dict[str, Any]:
+    """Return the tables, the sentences and the curves as plain data."""
     summary = explanation.summary()
     return {
         "lags": np.array(explanation.lags, dtype=np.int64),
@@ -50,6 +51,7 @@ def _read_curves(fields: Fields, n_states: int) -> Curves:
 
 
 def read_explanation(fields: Fields, labels: tuple[Any, ...]) -> Explanation:
+    """Read what `explanation_fields` wrote, for a series with these labels."""
     sources, longer = fields.child("sources"), fields.child("longer")
     table = _read_table(sources, pd.Index(sources.texts("names"), name="source"))
     lag_table = _read_table(longer, pd.Index(longer.array("lags", np.int64, (None,), 2, MAX_LAG), name="lag"))

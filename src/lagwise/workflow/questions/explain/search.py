@@ -1,5 +1,12 @@
-"""Choose the sources and lags by their evidence, so that each is judged given its rivals."""
+"""Choose the sources and lags by their evidence, so that each is judged given its lookalikes.
 
+It is a stepwise search over `Submodels`: parts are added while they raise the score, and then dropped while that does.
+A greedy search keeps whichever of two lookalikes came first. So each chosen lookalike is then left out in turn, and
+last the hidden chains are tried in their place.
+"""
+
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,156 +22,214 @@ from lagwise.models.additive.terms import (
     SPELL_LENGTH,
     STEP,
 )
-from lagwise.numerics.seasons import Season
-from lagwise.workflow.questions.explain.lag_candidates import proposals, tree_lags
-from lagwise.workflow.questions.explain.submodels import Part, Parts, Submodels, lags_in
+from lagwise.models.base.rules.transitions import Rules
+from lagwise.models.base.twins import twins_of
+from lagwise.workflow.questions.explain import hidden_states
+from lagwise.workflow.questions.explain.lag_candidates import NEAR_LAGS, proposals, tree_lags
+from lagwise.workflow.questions.explain.parts import Part, Parts, lags_in, source_of
+from lagwise.workflow.questions.explain.submodels import Submodels
 
-_MOST_LAGS = 12
-_MOST_OFFERED_COLUMNS = 40  # lags times states, of a tree's lags as one move
-_MOST_ROWS_FOR_A_BLOCK = 10_000  # on more, a tree's lags show one by one, and are costly to prune
-_TOO_CLOSE = 2.5  # log evidence within which two accounts cannot be told apart
-_SURE_LAG = 15.0  # a lag that adds less may owe it to an interaction with one that is dropped
-_UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
+TOO_CLOSE = 2.5
+"""The difference in log evidence, odds of 12 to 1, within which two accounts cannot be told apart."""
+
 _LOOKALIKES = (SPELL_LENGTH, INDIVIDUAL, DRIFT, SEASON, STEP, ELAPSED_TIME)
-_ALIKE = 0.7  # as a correlation
-_FEWEST_COMPLETE = 0.3
-_EVEN = 0.8
+_MOST_LAGS = 12  # more would be unreadable, and each makes every later fit dearer
+_MOST_TREE_COLUMNS = 40  # lags times states, where a context tree's lags are offered as one move
+_MOST_ROWS_FOR_TREE = 10_000  # on more, a tree's lags show one by one, and are costly to prune
+_SURE = 15.0  # in log evidence; a lag that adds less may owe it to an interaction with one that is dropped
+_UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
+_ALIKE = (
+    0.7  # the correlation from which a covariate is tried in another's place: half their variance is shared
+)
+_FEWEST_COMPLETE = 0.3  # the share of rows that must have every chosen lag, for those to overrule the rest
+_EVEN = 0.8  # the share of its mean gain that a part must keep on those rows, to be above doubt
 
 
 class Choice(NamedTuple):
+    """The result of the search."""
+
     parts: Parts
-    lookalikes: list[
-        tuple[str, list[str]]
-    ]  # a chosen source, and others that would serve as well in its place
-    complete: bool  # False if the search was cut short
-
-
-def source_of(part: Part) -> str:
-    return LONGER_MEMORY if isinstance(part, int) else SEASON if isinstance(part, Season) else part
+    ties: list[tuple[str, list[str]]]  # a chosen source, and others that would serve as well in its place
+    untested: list[str]  # in words, what the search could not try
 
 
 def _forward(
-    models: Submodels, parts: Parts, banned: Parts, offered: list[Parts], sources: list[Part]
+    models: Submodels, parts: Parts, banned: Parts, from_tree: Parts, sources: Sequence[Part]
 ) -> Parts:
-    """Add the best part while one pays. Gains mostly fall as parts are added, so stale ones bound the rest."""
-    bounds: dict[Parts, float] = {}
+    """Add the best move while one raises the score. A move is one of `sources`, a lag or two, or the tree's lags.
+
+    Gains mostly fall as parts are added, so a move is not tried again while its last gain is below the best so far.
+    """
+    last_gains: dict[Parts, float] = {}
     while True:
         models.settle(parts)
-        moves: list[Parts] = [
-            frozenset({source})
-            for source in sources
-            if not {source, source_of(source)} & banned and source not in parts
+        moves = [
+            frozenset({one}) for one in sources if one not in parts and not {one, source_of(one)} & banned
         ]
         if LONGER_MEMORY not in banned and len(lags_in(parts)) < (1 if models.exhausted else _MOST_LAGS):
-            moves += [*proposals(models, parts, banned), *(lags - parts - banned for lags in offered)]
+            moves += proposals(models, parts, banned)
+            if (rest_of_tree := from_tree - parts - banned) and rest_of_tree not in moves:
+                moves.append(rest_of_tree)
         base, best, best_gain = models.score(parts), None, 0.0
-        for move in sorted(
-            filter(None, dict.fromkeys(moves)), key=lambda move: -bounds.get(move, float("inf"))
-        ):
-            if bounds.get(move, float("inf")) < best_gain and (best is not None or models.exhausted):
+        for move in sorted(moves, key=lambda move: -last_gains.get(move, math.inf)):
+            if last_gains.get(move, math.inf) < best_gain and (best is not None or models.exhausted):
                 break
             # Several lags together can mimic one source and gain more, so a move counts by its gain per part.
-            bounds[move] = (models.score(parts | move, parts) - base) / len(move)
-            if bounds[move] > best_gain:
-                best, best_gain = move, bounds[move]
+            last_gains[move] = (models.score(parts | move, parts) - base) / len(move)
+            if last_gains[move] > best_gain:
+                best, best_gain = move, last_gains[move]
         if best is None:
             return parts
         parts |= best
 
 
 def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Parts:
+    """Drop the worst part while that raises the score. The last state and the `fixed` parts stay."""
     doubtful = sorted(parts - fixed - {LAST_STATE}, key=str)
     while doubtful:
         models.settle(parts)
         base = models.score(parts)
-        gains = {part: models.score(parts - {part}, parts) - base for part in doubtful}
-        worst = max(gains, key=gains.__getitem__)
-        if gains[worst] < 0:
+        worth = {part: base - models.score(parts - {part}, parts) for part in doubtful}
+        worst = min(worth, key=worth.__getitem__)
+        if worth[worst] > 0:
             break
-        if models.exhausted:  # one pass, at the risk of dropping both of two lookalikes that are lags
-            return parts - {worst, *(part for part in lags_in(doubtful) if gains[part] > 0)}
+        if models.exhausted:  # drop every idle lag at once, at the risk of losing both of two that are alike
+            return parts - {worst, *(lag for lag in lags_in(doubtful) if worth[lag] < 0)}
         parts -= {worst}
+        doubtful.remove(worst)
         doubtful = [
-            part
-            for part in doubtful
-            if part != worst and gains[part] > -(_SURE_LAG if isinstance(part, int) else _TOO_CLOSE)
+            part for part in doubtful if worth[part] < (_SURE if isinstance(part, int) else TOO_CLOSE)
         ]
     return parts
 
 
 def _gains_evenly(models: Submodels, parts: Parts, part: Part, complete: BoolArray) -> bool:
-    """Whether a part is strong, and gains about as much on the complete rows as on the rest."""
-    if models.score(parts) - models.score(parts - {part}, parts) < _SURE_LAG:
+    """Say whether a part is strong, and gains about as much on the `complete` rows as on all."""
+    if models.score(parts) - models.score(parts - {part}, parts) < _SURE:
         return False
-    (y, weights, _), more, fewer = (
-        models.rows,
-        models.fit(parts).probabilities,
-        models.fit(parts - {part}).probabilities,
-    )
-    gains = np.log(more[np.arange(len(y)), y] / fewer[np.arange(len(y)), y])
+    y, weights, _ = models.observed
+    more, fewer = (models.fit(one).probabilities[np.arange(len(y)), y] for one in (parts, parts - {part}))
+    gains = np.log(more / fewer)
     return bool(np.average(gains, weights=weights * complete) > _EVEN * np.average(gains, weights=weights))
 
 
 def _stand_ins(models: Submodels, parts: Parts) -> Parts:
-    """Parts that only fill in for a chosen lag where it is missing, or mark the start of a sequence."""
+    """Find the parts that only fill in for a chosen lag where it is missing, or mark the start of a sequence.
+
+    They are those that the search would drop if it had only the rows with every chosen lag.
+    """
     complete = (models.inputs_at(lags_in(parts)).pasts != HOLE).all(axis=1)
     if not _FEWEST_COMPLETE <= complete.mean() < 0.99:
         return frozenset()
-    memory = {*lags_in(parts), *((SPELL_LENGTH, INDIVIDUAL, DRIFT) if complete.mean() > 0.5 else ())}
-    doubted = {part for part in parts & memory if not _gains_evenly(models, parts, part, complete)}
+    suspects: set[Part] = set(lags_in(parts))
+    if complete.mean() > 0.5:  # on fewer rows, a true source could go for want of data
+        suspects |= parts & {SPELL_LENGTH, INDIVIDUAL, DRIFT}
+    doubted = {part for part in sorted(suspects, key=str) if not _gains_evenly(models, parts, part, complete)}
     return parts - _backward(models.on_rows(complete), parts, fixed=parts - doubted)
 
 
 def _idle_step(models: Submodels, parts: Parts) -> Parts:
-    """A sequence's own shares grow surer with the step, so given them the step can seem to matter."""
-    plain = parts - {INDIVIDUAL}
-    if (
-        STEP not in parts
-        or plain == parts
-        or models.score(plain, parts) > models.score(plain - {STEP}, plain)
-    ):
+    """Find the step, if it matters only given a sequence's own shares, which grow surer as it rises."""
+    if STEP not in parts or INDIVIDUAL not in parts:
         return frozenset()
-    return frozenset({STEP})
+    pooled = parts - {INDIVIDUAL}
+    matters = models.score(pooled, parts) > models.score(pooled - {STEP}, pooled)
+    return frozenset() if matters else frozenset({STEP})
 
 
-def _twin_covariates(models: Submodels, parts: Parts) -> list[tuple[str, list[str]]]:
-    """For each chosen covariate, the one most like it among the rest, if that would serve as well."""
-    found, rest = [], [name for name in models.covariates if name not in parts]
-    for name in [name for name in models.covariates if name in parts and rest]:
-        likeness = {other: models.correlation(name, other) for other in rest}
-        twin = max(likeness, key=likeness.__getitem__)
-        if (
-            likeness[twin] > _ALIKE
-            and models.score(parts - {name} | {twin}, parts) > models.score(parts) - _TOO_CLOSE
-        ):
-            found.append((name, [twin]))
-    return found
-
-
-def choose(models: Submodels) -> Choice:
-    offered = [frozenset[Part](lags_in(tree_lags(models))[: _MOST_OFFERED_COLUMNS // models.reader.n_states])]
-    offered *= len(models.positions) <= _MOST_ROWS_FOR_A_BLOCK
-    banned, parts = frozenset[Part](), frozenset[Part]({LAST_STATE})
-    while True:
-        parts = _backward(models, _forward(models, parts, banned, offered, models.sources))
-        if not (stand_ins := _idle_step(models, parts) or _stand_ins(models, parts)):
-            break
-        parts, banned = parts - stand_ins, banned | stand_ins
-    # A greedy search keeps whichever of two lookalikes came first, so try each one's absence too.
-    lookalikes = []
+def _without_each_lookalike(models: Submodels, choice: Choice, banned: Parts, from_tree: Parts) -> Choice:
+    """Ban each chosen lookalike in turn and resume the search. Keep the better result, and note a tie."""
+    parts, ties = choice.parts, list(choice.ties)
     for source in (LONGER_MEMORY, *_LOOKALIKES):
         rest = frozenset(part for part in parts if source_of(part) != source)
         if models.exhausted or rest == parts or models.score(parts) - models.score(rest, parts) > _UNRIVALLED:
             continue
-        rivals = [one for one in models.sources if source_of(one) in _LOOKALIKES or source == SEASON]
-        other = _forward(models, rest, banned | {source}, offered, rivals)
+        # Covariates such as temperature can take the place of a season, but of nothing else.
+        offered = [one for one in models.sources if source_of(one) in _LOOKALIKES or source == SEASON]
+        other = _forward(models, rest, banned | {source}, from_tree, offered)
         if other == rest:
             continue
         other = _backward(models, other, fixed=rest)
         new, lead = sorted(set(map(source_of, other - parts))), models.score(other) - models.score(parts)
         if lead > 0 and not _stand_ins(models, other):
             parts = other
-            lookalikes += [(one, [source]) for one in new if lead < _TOO_CLOSE]
-        elif lead > -_TOO_CLOSE and new:
-            lookalikes.append((source, new))
-    return Choice(parts, lookalikes + _twin_covariates(models, parts), not models.exhausted)
+            if lead < TOO_CLOSE:
+                ties += [(one, [source]) for one in new]
+        elif lead > -TOO_CLOSE and new:
+            ties.append((source, new))
+    return choice._replace(parts=parts, ties=ties)
+
+
+def _with_hidden_chain(models: Submodels, choice: Choice, rules: Rules) -> Choice:
+    """Try reporting error, and regimes, in place of the chosen parts that they can mimic.
+
+    A hidden chain is a flexible summary of the past, and would add a little to many a model. So it is chosen only
+    if it does better than those parts do, without them.
+    """
+    parts = choice.parts
+    memory = parts & {SPELL_LENGTH, *range(2, NEAR_LAGS + 1)}
+    level = parts & {DRIFT, INDIVIDUAL}
+    if not memory and not level:
+        return choice
+    if models.reader.n_states > hidden_states.MOST_STATES:
+        reason = f"reporting error and regimes, as there are over {hidden_states.MOST_STATES} states"
+        return choice._replace(untested=[*choice.untested, reason])
+
+    chains, rivals = hidden_states.HiddenChains(models, rules), []
+    if memory and (account := chains.reporting_error()):
+        rivals.append(parts - memory | {account})
+    if account := chains.regimes():
+        rivals.append(parts - memory - level | {account})
+    scores = {parts: models.score(parts)}
+    for rival in rivals:
+        if models.score(rival, parts) > scores[parts] - _SURE:
+            models.settle(rival)
+            scores[rival] = models.score(rival)
+    best = max(scores, key=scores.__getitem__)
+    ties = list(choice.ties) if best == parts else []
+    for other, score in scores.items():
+        if other != best and score > scores[best] - TOO_CLOSE:
+            own, others = (sorted(set(map(source_of, one))) for one in (best - other, other - best))
+            ties.append((own[0], others))
+    if best != parts:
+        # Some of the parts that it replaced may be real too, and others that it left may now be idle.
+        best = _backward(models, best)
+        for part in sorted(parts - best, key=str):
+            if models.score(best | {part}, best) > models.score(best) + TOO_CLOSE:
+                best |= {part}
+    return choice._replace(parts=best, ties=ties)
+
+
+def _covariate_ties(models: Submodels, parts: Parts) -> list[tuple[str, list[str]]]:
+    """Pair each chosen covariate with the unchosen one most like it, if that would serve as well."""
+    closest: dict[str, str] = {}
+    for first, second, _ in twins_of(models.data, _ALIKE):
+        pair = (models.data.codings[first].name, models.data.codings[second].name)
+        for name, twin in (pair, pair[::-1]):
+            if name in parts and twin not in parts and twin in models.covariates:
+                closest.setdefault(name, twin)
+    least = models.score(parts) - TOO_CLOSE
+    return [
+        (name, [twin])
+        for name, twin in closest.items()
+        if models.score(parts - {name} | {twin}, parts) > least
+    ]
+
+
+def choose(models: Submodels, rules: Rules) -> Choice:
+    """Run the whole search. `rules` are the data's absorbing states and forbidden transitions."""
+    from_tree: Parts = frozenset()
+    if len(models.rows) <= _MOST_ROWS_FOR_TREE:
+        from_tree = frozenset(tree_lags(models)[: _MOST_TREE_COLUMNS // models.reader.n_states])
+    banned, parts = frozenset[Part](), frozenset[Part]({LAST_STATE})
+    while True:
+        parts = _backward(models, _forward(models, parts, banned, from_tree, models.sources))
+        stand_ins = _idle_step(models, parts) or _stand_ins(models, parts)
+        if not stand_ins:
+            break
+        parts, banned = parts - stand_ins, banned | stand_ins
+    choice = _without_each_lookalike(models, Choice(parts, [], []), banned, from_tree)
+    if models.exhausted:
+        choice.untested.append("further lags and other explanations, as the search reached its limit of work")
+    choice = _with_hidden_chain(models, choice, rules)
+    return choice._replace(ties=choice.ties + _covariate_ties(models, choice.parts))

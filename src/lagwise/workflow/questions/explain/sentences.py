@@ -1,6 +1,6 @@
 """An explanation in words. Each sentence follows from the table of gains."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,53 +9,56 @@ from lagwise.display.figures.curve_record import Curves
 from lagwise.display.words import joined, lags_text
 from lagwise.models.additive import terms
 from lagwise.models.additive.summary import phrase
+from lagwise.models.base.twins import cannot_tell
+from lagwise.workflow.questions.explain.gains import borderline_sources
 
 
-def _falls(curves: Sequence[Curves]) -> bool:
-    """Where sequences differ, a state that a sequence has had more of is likelier. Otherwise it is used up."""
+def _is_used_up(curves: Sequence[Curves]) -> bool:
+    """Say whether a state grows less likely the more a sequence has had of it, which differences cannot cause."""
     return any(np.nansum(one.y[-1] - one.y[0]) < 0 for one in curves if one.title == terms.INDIVIDUAL)
 
 
 def opening(found: list[str], lags: list[int], seasons: list[str], curves: Sequence[Curves] = ()) -> str:
-    older = [lag for lag in lags if lag > 1]
-    phrases = {
-        terms.LONGER_MEMORY: f"the state{'s' * (len(older) > 1)} {lags_text(older)} steps back",
-        terms.SEASON: f"the season ({joined(seasons)})",
-    }
-    if _falls(curves):
-        phrases[terms.INDIVIDUAL] = "what has happened so far in the sequence"
+    """Name the sources that were found, with their lags and seasons."""
     if not found:
         return "Nothing that was tried predicts the next state."
+    older = [lag for lag in lags if lag > 1]
+    phrases = {
+        terms.LONGER_MEMORY: f"the {'states' if len(older) > 1 else 'state'} {lags_text(older)} steps back",
+        terms.SEASON: f"the season ({joined(seasons)})",
+    }
+    if _is_used_up(curves):
+        phrases[terms.INDIVIDUAL] = "what has happened so far in the sequence"
     named = [phrases.get(source, phrase(source)) for source in found]
-    listed = (
-        joined(named, 7) if len(older) < 2 or len(named) < 2 else "; ".join([*named[:-1], f"and {named[-1]}"])
-    )
-    return f"The next state depends on {listed}."
+    if len(older) > 1 and len(named) > 1:  # the list of lags has commas of its own
+        return f"The next state depends on {'; '.join(named[:-1])}; and {named[-1]}."
+    return f"The next state depends on {joined(named, 7)}."
 
 
-def borderline(sources: list[str]) -> list[str]:
-    """Return the sentence on the sources that were only just found, if there are any."""
-    if not sources:
-        return []
-    return [
-        f"The evidence is borderline for {joined(map(phrase, sources), 6)}: like data may not show the same."
-    ]
+def _listed(sources: Iterable[str]) -> str:
+    return joined(map(phrase, sources), 7)
 
 
-def doubts(table: pd.DataFrame, lookalikes: list[tuple[str, list[str]]], untested: list[str]) -> list[str]:
-    found, said, named = table.index[table["found"]], [], set[str]()
-    for source, others in lookalikes:
-        if source in found:
-            named |= set(others)
-            said.append(
-                f"These data cannot tell {source} from {joined(others)}: either explains them about as well."
-            )
-    # A look-alike may be the true source, so it is not also listed among those that bring nothing.
-    rest = table[~table["found"] & ~table.index.isin(named)]
-    if unclear := [phrase(source) for source in rest.index[rest["evidence"] > 0]]:
-        said.append(
-            f"Unclear, as held-out rows do not confirm what the fitted rows suggest: {joined(unclear, 6)}."
+def doubts(table: pd.DataFrame, ties: list[tuple[str, list[str]]], untested: list[str]) -> list[str]:
+    """Say which findings are borderline or tied with another account, what brings nothing, and what was not tested."""
+    found, sentences, tied = table.index[table["found"]], [], set[str]()
+    if borderline := [source for source in borderline_sources(table) if source in found]:
+        sentences.append(
+            f"The evidence is borderline for {_listed(borderline)}: like data may not show the same."
         )
-    if idle := [phrase(source) for source in rest.index[rest["evidence"] <= 0]]:
-        said.append(f"{'Given those, no' if len(found) else 'No'} clear gain comes from {joined(idle, 7)}.")
-    return said + [f"Not tested: {one}." for one in untested]
+    for source, others in ties:
+        if source in found:
+            tied.update(others)
+            sentences.append(cannot_tell(source, joined(others)))
+    # A source that ties may be the true one, so it is not also listed among those that bring nothing.
+    rest = table[~table["found"] & ~table.index.isin(tied)]
+    unclear, idle = rest.index[rest["evidence"] > 0], rest.index[rest["evidence"] <= 0]
+    if len(unclear):
+        sentences.append(
+            f"Unclear, as held-out rows do not confirm what the fitted rows suggest: {_listed(unclear)}."
+        )
+    if len(idle):
+        sentences.append(
+            f"{'Given those, no' if len(found) else 'No'} clear gain comes from {_listed(idle)}."
+        )
+    return sentences + [f"Not tested: {one}." for one in untested]

@@ -1,13 +1,17 @@
-"""Additive chains on some of the sources and lags, each fitted once on the same rows."""
+"""Additive chains on some of the sources and lags, all on the same rows, each fitted once and scored by its evidence.
+
+`search` and `gains` ask for dozens of submodels that differ in a part or two. So each starts from the fit of a
+neighbour, and the columns of every term are built only once.
+"""
 
 import copy
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from lagwise.arrays import FloatArray, IntArray
+from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.additive import terms
 from lagwise.models.additive.design import compact
@@ -17,7 +21,6 @@ from lagwise.models.additive.shapes import Term, widened
 from lagwise.models.additive.terms import LAST_STATE
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.running import HALF_LIVES
-from lagwise.numerics.seasons import Season
 from lagwise.numerics.term_logit.fitting import (
     ObservedStates,
     TermFit,
@@ -26,214 +29,267 @@ from lagwise.numerics.term_logit.fitting import (
     screening_score,
 )
 from lagwise.numerics.term_logit.layout import TermColumns
+from lagwise.workflow.questions.explain.parts import HiddenAccount, Part, Parts, hidden_in, lags_in
 
-_COST = 3.0  # of each source, in log evidence: about 1 idle one in 100 pays it
-_LAG_COST = 2.0  # the same for all lags together, which then share it
-_CHANCE_GAIN = 0.1  # of an idle term, from choosing its prior's width; a lag brings many slopes by past
-_MOST_SLOPES_BY_PAST = 130
-_MOST_SETTLINGS = 4
+# Costs, in log evidence, which act as the prior odds against a part.
+_SOURCE_COST = 3.0  # about 1 idle source in 100 pays it
+_LAG_COST = 2.0  # for all lags together, which then share the prior probability
+_SLOPE_COST = 0.1  # what an idle term gains from the choice of its prior's width; a lag brings many slopes
+
+# Limits on the interactions that come with lags. A fit's work grows with the cube of its columns.
 _MOST_JOINT_CELLS = 750
-_WORK = 6.0  # about 2 seconds, but counted, so that the answer does not depend on the machine
-_WIDE = 20  # columns
-_PROMISING = 1.5  # as a z-score
+_MOST_SLOPES_BY_PAST = 130
+_FEW_STATES = 8  # up to which every lag is crossed with the first
 
-Part = str | int | Season
-"""A source by name, a lag beyond the first, or one season."""
+_JOINT_WIDTH = 2  # the factor on the prior's width for nested contexts, whose effects are as large as a lag's
+_HIDDEN_WIDTH = (
+    4  # that for a hidden chain's predictions, which makes their expected coefficient of 1 a usual one
+)
+_WIDE = 20  # columns, from which a term is screened before it is fitted
+_PROMISING = 1.5  # the screening score that it needs: lenient, as the evidence still has to keep it
+_MOST_SETTLINGS = 4
+_SETTLED = 0.5  # in log evidence, which is too little to change a choice
 
-Parts = frozenset[Part]
-
-
-def lags_in(parts: Iterable[Part]) -> list[int]:
-    return sorted(part for part in parts if isinstance(part, int))
+# Work is counted and not timed, so that the answer does not depend on the machine. A unit is about a third of a second.
+_MOST_WORK, _ROWS_FOR_THAT_WORK = 6.0, 24_000
+_WORK_PER_CUBED_COLUMN, _WORK_PER_ENTRY = 1e-10, 5e-8
 
 
 class Submodels:
+    """Fits and remembers submodels of the `rows` of some data.
+
+    Attributes
+    ----------
+    sources
+        The parts that are always on offer: the sources that these data can have, and each season.
+    covariates
+        The names of those sources that are covariates.
+    max_lag
+        The furthest lag that may be tried.
+    """
+
     def __init__(self, reader: Reader, data: Coded, rows: IntArray, max_lag: int) -> None:
-        self.reader, self.data, self.positions, self.max_lag = reader, data, rows, max_lag
-        self.rows = ObservedStates(data.y[rows].astype(np.int64), data.weights_of(rows), reader.n_states)
-        self._inputs = reader.read(data, rows)
-        self._columns: dict[str, tuple[TermColumns, IntArray]] = {}
-        self._fits: dict[Parts, TermFit] = {}
-        self._work = 0.0
-        self._settled: set[Parts] = set()
-        self._outer: dict[Parts, TermFit] = {}  # the fits to all rows, if these are some of them
-        own = [*terms.lag_terms(1, reader.n_states), *terms.spell_terms(reader)]
-        own += [term for scale in range(1, len(HALF_LIVES)) for term in terms.share_terms(reader, scale)]
-        own += terms.step_terms(reader) if reader.longest > 2 else ()
-        own += terms.timing_terms(reader)
-        own += [
-            term for place in range(len(reader.covariates)) for term in terms.covariate_terms(reader, place)
-        ]
-        self._terms = own
+        self.reader, self.data, self.rows, self.max_lag = reader, data, rows, max_lag
+        self.observed = ObservedStates(data.y[rows].astype(np.int64), data.weights_of(rows), reader.n_states)
         self.covariates = [reader.codings[one].name for one in reader.covariates]
-        self.sources: list[Part] = [
-            *dict.fromkeys(term.source for term in own if term.source),
-            *reader.seasons,
-        ]
-        self._nuisances: list[Term] = []
-        self._nuisances = self._spurious_terms()
-        self._terms = [term for term in own if term not in self._nuisances]
+        self._inputs = reader.read(data, rows)
+        self._columns: dict[str, tuple[TermColumns, IntArray]] = {}  # the result of `compact`, by term
+        self._fits: dict[Parts, TermFit] = {}
+        self._fits_to_all_rows: dict[Parts, TermFit] = {}  # if this is the result of `on_rows`
+        self._settled: set[Parts] = set()
+        self._work = 0.0
+
+        self._plain_terms = list(self._terms_of_named_sources())
+        self.sources: list[Part] = [*dict.fromkeys(term.source for term in self._plain_terms if term.source)]
+        self.sources += reader.seasons
+        # Every submodel has the common terms, so no source gets credit for them.
+        self._common_terms = [terms.intercept_term()]
+        self._common_terms += self._spurious_terms()
+        self._plain_terms = [term for term in self._plain_terms if term not in self._common_terms]
+
+    def on_rows(self, kept: BoolArray) -> "Submodels":
+        """Return submodels of only the `kept` rows, with a fresh allowance of work."""
+        some = copy.copy(self)
+        some.observed = self.observed._replace(weights=self.observed.weights * kept)
+        some._fits_to_all_rows, some._fits, some._settled, some._work = self._fits, {}, set(), 0.0
+        return some
+
+    # Terms and their columns.
+
+    def _terms_of_named_sources(self) -> Iterator[Term]:
+        reader = self.reader
+        yield from terms.lag_terms(1, reader.n_states)
+        yield from terms.spell_terms(reader)
+        for scale in range(1, len(HALF_LIVES)):
+            yield from terms.share_terms(reader, scale)
+        if reader.longest > 2:
+            yield from terms.step_terms(reader)
+        yield from terms.timing_terms(reader)
+        for place in range(len(reader.covariates)):
+            yield from terms.covariate_terms(reader, place)
 
     def _spurious_terms(self) -> list[Term]:
-        total = self.rows.weights.sum()
-        biased = [term for term in self._terms if term.name in terms.biased_level_terms(self.reader, total)]
+        """Find the terms of drift that gain only through the bias which `terms.biased_level_terms` describes."""
+        n_rows = self.observed.weights.sum()
+        biased = [
+            term for term in self._plain_terms if term.name in terms.biased_level_terms(self.reader, n_rows)
+        ]
         if not biased:
             return []
-        columns = self.columns_of(frozenset({LAST_STATE})) | {
-            term.name: term.columns(self._inputs) for term in biased
-        }
+        columns = self._columns_of([*self._terms_of(frozenset({LAST_STATE})), *biased])
         spurious = terms.spurious_level_terms(
-            self.reader, self._counted_fit(columns, None, 1).coefficients, total
+            self.reader, self._counted_fit(columns, None, 1).coefficients, n_rows
         )
         return [term for term in biased if term.name in spurious]
 
-    def on_rows(self, kept: np.ndarray) -> "Submodels":
-        some = copy.copy(self)
-        some.rows = self.rows._replace(weights=self.rows.weights * kept)
-        some._outer, some._fits, some._settled, some._work = self._fits, {}, set(), 0.0
-        return some
+    def _lag_terms(self, lags: list[int]) -> Iterator[Term]:
+        """Yield the terms of each lag, and their interactions: nested as in a context tree, and with the last state."""
+        n_states = self.reader.n_states
 
-    def inputs_at(self, lags: Iterable[int]) -> Inputs:
-        wanted = tuple(sorted({1, *lags}))
-        return replace(
-            self._inputs,
-            reader=replace(self.reader, lags=wanted),
-            pasts=self.data.pasts(self.positions, wanted),
+        def joint(among: list[int]) -> Iterator[Term]:
+            if len(among) == 2 or n_states ** len(among) <= _MOST_JOINT_CELLS:
+                yield from terms.joint_terms(among, n_states)
+
+        for count, lag in enumerate(lags, 1):
+            yield from terms.lag_terms(lag, n_states, past_holes=True)
+            yield from (widened(term, _JOINT_WIDTH) for term in joint([1, *lags[:count]]))
+            if count == 2 or (count > 2 and n_states <= _FEW_STATES):
+                yield from joint([1, lag])
+        if n_states <= _FEW_STATES:
+            yield from joint(lags)
+
+    def _slopes_by_past(self, parts: Parts) -> Iterator[Term]:
+        """Yield the slopes of the numeric covariates after each nested context, while those are few enough."""
+        reader, lags = self.reader, lags_in(parts)
+        codings = [reader.codings[one] for one in reader.covariates]
+        places = [place for place, one in enumerate(codings) if one.name in parts and one.levels is None]
+        for count in range(1, len(lags) + 1):
+            if len(places) * reader.n_states ** (count + 1) * reader.covariate_lags <= _MOST_SLOPES_BY_PAST:
+                for place in places:
+                    yield from terms.slopes_by_past(reader, place, [1, *lags[:count]])
+
+    def _hidden_term(self, account: HiddenAccount) -> Term:
+        """Return the term that adds a hidden chain's log ratios to the scores. It serves these rows only."""
+        n_states, values = self.reader.n_states, _HIDDEN_WIDTH * account.log_ratios
+        name = f"hidden: {account.source}"
+        return Term(
+            name, account.source, lambda _: TermColumns.of(n_states, 1, 0, values, np.arange(n_states))
         )
 
-    def terms_of(self, parts: Parts) -> list[Term]:
-        """Lags come with their interactions, nested as in a context tree. No term reads an absent last state."""
-        n_states, lags = self.reader.n_states, lags_in(parts)
-
-        def joint(among: list[int]) -> list[Term]:
-            small = len(among) == 2 or n_states ** len(among) <= _MOST_JOINT_CELLS
-            return list(terms.joint_terms(among, n_states)) if small else []
-
-        chosen = [terms.intercept_term(), *self._nuisances]
-        chosen += [
-            term
-            for term in self._terms
-            if (term.source or self.reader.codings[term.covariate or 0].name) in parts
-        ]
+    def _terms_of(self, parts: Parts) -> list[Term]:
+        """List a submodel's terms. Without the last state, it has none that read it."""
+        chosen = list(self._common_terms)
+        for term in self._plain_terms:
+            # The term for a missing value has no source, and comes with its covariate.
+            source = term.source if term.covariate is None else self.reader.codings[term.covariate].name
+            if source in parts:
+                chosen.append(term)
         for season in self.reader.seasons:
-            chosen += terms.season_terms(season, n_states) if season in parts else ()
-        for count, lag in enumerate(lags, 1):
-            chosen += terms.lag_terms(lag, n_states, past_holes=True)
-            chosen += (widened(one, 2) for one in joint([1, *lags[:count]]))
-            chosen += joint([1, lag]) if count > 1 and (n_states <= 8 or count == 2) else ()
-        chosen += joint(lags) if n_states <= 8 else ()
-        places = [place for place, name in enumerate(self.covariates) if name in parts]
-        numeric = [
-            place for place in places if self.reader.codings[self.reader.covariates[place]].levels is None
-        ]
-        for count in range(1, len(lags) + 1):
-            if len(numeric) * n_states ** (count + 1) * self.reader.covariate_lags <= _MOST_SLOPES_BY_PAST:
-                chosen += (
-                    term
-                    for place in numeric
-                    for term in terms.slopes_by_past(self.reader, place, [1, *lags[:count]])
-                )
+            if season in parts:
+                chosen += terms.season_terms(season, self.reader.n_states)
+        chosen += [*self._lag_terms(lags_in(parts)), *self._slopes_by_past(parts)]
+        chosen += map(self._hidden_term, hidden_in(parts))
         return [term for term in chosen if LAST_STATE in parts or not term.reads_last]
 
-    def columns_of(self, parts: Parts) -> dict[str, TermColumns]:
-        chosen = self.terms_of(parts)
+    def inputs_at(self, lags: Iterable[int]) -> Inputs:
+        """Return the rows' inputs, with the last state and those at `lags`."""
+        wanted = tuple(sorted({1, *lags}))
+        return replace(
+            self._inputs, reader=replace(self.reader, lags=wanted), pasts=self.data.pasts(self.rows, wanted)
+        )
+
+    def _columns_of(self, chosen: Sequence[Term]) -> dict[str, TermColumns]:
         for term in chosen:
             if term.name not in self._columns:
                 inputs = self.inputs_at(term.lags) if term.lags else self._inputs
-                self._columns[term.name] = compact(term.columns(inputs), self.rows.weights)
-        return {
-            term.name: self._columns[term.name][0] for term in chosen if self._columns[term.name][0].width
-        }
+                self._columns[term.name] = compact(term.columns(inputs), self.observed.weights)
+        found = {term.name: self._columns[term.name][0] for term in chosen}
+        return {name: columns for name, columns in found.items() if columns.width}
 
-    def fit(self, parts: Parts, near: Parts | None = None) -> TermFit:
-        """`near` is a fitted submodel to start from."""
-        if parts not in self._fits:
-            start = self._outer.get(parts) if near is None else self._fits.get(near)
-            self._fits[parts] = self._fit_from(parts, start, parts if near is None else near)
-        return self._fits[parts]
-
-    def _fit_from(self, parts: Parts, start: TermFit | None, near: Parts) -> TermFit:
-        """Wide terms cost most, so they must show promise given the rest."""
-        columns = self.columns_of(parts)
-        if start is not None and near <= parts and start.coefficients.keys() <= columns.keys():
-            # With nothing taken away, what was idle stays so.
-            idle = {term.name for term in self.terms_of(near)} - start.coefficients.keys()
-            columns, narrow = {name: one for name, one in columns.items() if name not in idle}, None
-        else:
-            known = start.coefficients if start else ()
-            start = narrow = self._counted_fit(
-                {name: one for name, one in columns.items() if name in known or one.width < _WIDE}, start, 2
-            )
-            columns = {
-                name: one
-                for name, one in columns.items()
-                if name in start.coefficients or (one.width >= _WIDE and name not in known)
-            }
-        columns = {
-            name: one
-            for name, one in columns.items()
-            if name in start.coefficients
-            or one.width < _WIDE
-            or screening_score(one, self.rows, start.probabilities) > _PROMISING
-        }
-        if narrow is not None and columns.keys() == narrow.coefficients.keys():
-            return narrow
-        return self._counted_fit(columns, start, 2)
+    # Fitting.
 
     def _counted_fit(self, columns: dict[str, TermColumns], start: TermFit | None, rounds: int) -> TermFit:
-        free = [one for one in columns.values() if one.states is None]
-        entries = sum(
-            one.index.size * (1 if one.states is not None else self.rows.n_states / 2)
-            for one in columns.values()
-        )
+        """Fit some terms, and count the work: factorising each state's block, and passing over the entries."""
+        n_states = self.reader.n_states
+        n_free = sum(one.width for one in columns.values() if not one.is_tied)
+        entries = sum(one.index.size * (1 if one.is_tied else n_states / 2) for one in columns.values())
         self._work += (rounds + 1) * (
-            1e-10 * self.rows.n_states * sum(one.width for one in free) ** 3 + 5e-8 * entries
+            _WORK_PER_CUBED_COLUMN * n_states * n_free**3 + _WORK_PER_ENTRY * entries
         )
-        total = self.rows.weights.sum()
-        return fit_terms(columns, self.rows, start, rounds, tolerance=max(0.3, 1e-5 * total))
+        tolerance = max(0.3, 1e-5 * self.observed.weights.sum())  # well below the cost of any part
+        return fit_terms(columns, self.observed, start, rounds, tolerance)
 
     @property
     def exhausted(self) -> bool:
-        """Whether the search has had its share of work. Many states and lags could take hours."""
-        return self._work > _WORK * max(1, len(self.positions) / 24_000)
+        """Whether the search has had its allowance of work. With many states and lags it could take hours."""
+        return self._work > _MOST_WORK * max(1, len(self.rows) / _ROWS_FOR_THAT_WORK)
+
+    def _screened(self, columns: dict[str, TermColumns], given: TermFit) -> dict[str, TermColumns]:
+        """Leave out the wide terms that are not in the `given` fit, and that its residuals do not call for."""
+        return {
+            name: one
+            for name, one in columns.items()
+            if name in given.coefficients
+            or one.width < _WIDE
+            or screening_score(one, self.observed, given.probabilities) > _PROMISING
+        }
+
+    def _new_fit(self, parts: Parts, start: TermFit | None, near: Parts) -> TermFit:
+        """Fit a submodel from `start`, which is a fit of `near`. Wide terms cost most, so they are screened first."""
+        columns = self._columns_of(self._terms_of(parts))
+        if start is not None and near <= parts and start.coefficients.keys() <= columns.keys():
+            # With nothing taken away, what was idle stays so.
+            idle = {term.name for term in self._terms_of(near)} - start.coefficients.keys()
+            candidates = {name: one for name, one in columns.items() if name not in idle}
+            return self._counted_fit(self._screened(candidates, start), start, 2)
+        known = start.coefficients if start else {}
+        first = {name: one for name, one in columns.items() if name in known or one.width < _WIDE}
+        narrow = self._counted_fit(first, start, 2)
+        candidates = {
+            name: one for name, one in columns.items() if name in narrow.coefficients or name not in first
+        }
+        screened = self._screened(candidates, narrow)
+        return (
+            narrow
+            if screened.keys() == narrow.coefficients.keys()
+            else self._counted_fit(screened, narrow, 2)
+        )
+
+    def fit(self, parts: Parts, near: Parts | None = None) -> TermFit:
+        """Return the fit of a submodel. If it is new, it starts from the fitted submodel `near`."""
+        if parts not in self._fits:
+            if near is None:
+                self._fits[parts] = self._new_fit(parts, self._fits_to_all_rows.get(parts), parts)
+            else:
+                self._fits[parts] = self._new_fit(parts, self._fits.get(near), near)
+        return self._fits[parts]
 
     def settle(self, parts: Parts) -> None:
         """Tune a submodel's priors to the end, or any neighbour would gain just by tuning them further."""
-        for _ in range(_MOST_SETTLINGS * (parts not in self._settled and not self.exhausted)):
-            before = self.fit(parts)
-            columns = {
-                name: one for name, one in self.columns_of(parts).items() if name in before.coefficients
-            }
-            self._fits[parts] = self._counted_fit(columns, before, 1)
-            if self.exhausted or self._fits[parts].log_evidence < before.log_evidence + 0.5:
-                break
+        if parts in self._settled or self.exhausted:
+            return
         self._settled.add(parts)
+        for _ in range(_MOST_SETTLINGS):
+            before = self.fit(parts)
+            columns = self._columns_of(
+                [one for one in self._terms_of(parts) if one.name in before.coefficients]
+            )
+            self._fits[parts] = self._counted_fit(columns, before, 1)
+            if self.exhausted or self._fits[parts].log_evidence < before.log_evidence + _SETTLED:
+                break
+
+    # Results.
 
     def _cost(self, part: Part) -> float:
-        """One of many candidates pays more. A near lag is likelier than any one far lag."""
+        """Return minus the log prior odds of a part. One of many candidates pays for their number."""
         if isinstance(part, int):
+            # The shares 1 / (k (k - 1)) sum to 1 over the lags k. No far lag gets less than half an even share.
             return _LAG_COST + min(math.log(part * (part - 1)), math.log(2 * self.max_lag))
-        return _COST + (math.log(len(self.covariates)) if part in self.covariates else 0)
+        if isinstance(part, HiddenAccount):
+            return _SOURCE_COST - part.log_occam
+        return _SOURCE_COST + (math.log(len(self.covariates)) if part in self.covariates else 0)
 
     def score(self, parts: Parts, near: Parts | None = None) -> float:
-        n_slopes = sum(term.covariate is not None and bool(term.lags) for term in self.terms_of(parts))
-        return self.fit(parts, near).log_evidence - sum(map(self._cost, parts)) - _CHANCE_GAIN * n_slopes
-
-    def correlation(self, *covariates: str) -> float:
-        """Its size, between the newest values of two covariates."""
-        values = np.nan_to_num(self._inputs.values[:, list(map(self.covariates.index, covariates)), 0])
-        (first, both), (_, second) = np.cov(values.T)
-        return float(abs(both) / np.sqrt(first * second + 1e-300))
-
-    def additive(self, parts: Parts) -> AdditiveModel:
-        reader, kept = (
-            self.inputs_at(lags_in(parts)).reader,
-            {name: one[1] for name, one in self._columns.items()},
-        )
-        return model_of(reader, self.data, self.positions, self.terms_of(parts), self.fit(parts), kept)
+        """Return a submodel's log evidence less the costs of its parts. `near` is as in `fit`."""
+        costs = math.fsum(map(self._cost, parts)) + _SLOPE_COST * len(list(self._slopes_by_past(parts)))
+        return self.fit(parts, near).log_evidence - costs
 
     def held_out_losses(self, parts: Parts, near: Parts, folds: FloatArray) -> FloatArray:
-        """Of each row, under coefficients fitted to the other folds. `folds` is (folds, rows): shares of weight."""
-        whole, at = self.fit(parts, near), (np.arange(len(self.rows.y)), self.rows.y)
-        laws = refitted_probabilities(self.columns_of(parts), whole, 1 - folds)
-        return -np.sum([held * np.log(own[at]) for held, own in zip(folds, laws, strict=True)], axis=0)
+        """Return each row's log loss under coefficients that were fitted to the other folds.
+
+        `folds` is (folds, rows): the share of each row's weight that each fold holds. A hidden chain is not fitted
+        again, so as in Akaike's criterion each of its parameters is charged the 1 that it gains by seeing all rows.
+        """
+        whole, occurred = self.fit(parts, near), (np.arange(len(self.rows)), self.observed.y)
+        refits = refitted_probabilities(self._columns_of(self._terms_of(parts)), whole, 1 - folds)
+        losses = -np.sum(
+            [held * np.log(refit[occurred]) for held, refit in zip(folds, refits, strict=True)], axis=0
+        )
+        return losses + sum(one.n_params for one in hidden_in(parts)) / self.observed.weights.sum()
+
+    def model(self, parts: Parts) -> AdditiveModel:
+        """Return a submodel in the form from which effects are drawn. A hidden chain has none, and is left out."""
+        visible = parts.difference(hidden_in(parts))
+        fit, reader = self.fit(visible, parts), replace(self.reader, lags=(1, *lags_in(parts)))
+        kept = {name: columns for name, (_, columns) in self._columns.items()}
+        return model_of(reader, self.data, self.rows, self._terms_of(visible), fit, kept)
