@@ -35,12 +35,10 @@ def lookalike_run(kind, seed):
 
 
 def states_run(design, seed):
-    """On 2,000 rows: a chain that stays put with chance 0.7, and one that drifts."""
-    n_states = int(design.split()[0])
-    plain = lw.explain(lookalikes.sticky(n_states, seed))
-    false = set(plain.sources) - {"last state"}
-    drifting = lw.explain(lookalikes.draw("drift", n_states, seed, n_rows=2000, dated=False))
-    return bool(false), bool(false - set(plain.borderline)), "drift" in drifting.sources
+    """On 2,000 rows of a chain that stays put with chance 0.7."""
+    found = lw.explain(lookalikes.sticky(int(design.split()[0]), seed))
+    false = set(found.sources) - {"last state"}
+    return bool(false), bool(false - set(found.borderline))
 
 
 def hidden_run(design, seed):
@@ -105,7 +103,7 @@ TABLES = (
     (
         states_run,
         tuple(f"{count} states" for count in (2, 10, 20, 40, 64)),
-        "Chain of | False source | Not called borderline | True drift",
+        "Chain of | False source | Not called borderline",
     ),
     (
         hidden_run,
