@@ -87,7 +87,8 @@ class StateSums(NamedTuple):
 
     @classmethod
     def empty(cls, n_states: int) -> "StateSums":
-        return cls(np.zeros(n_states), *np.zeros((2, n_states + 1), dtype=np.int64), np.zeros(n_states))
+        n_holders, met = np.zeros((2, n_states + 1), dtype=np.int64)
+        return cls(np.zeros(n_states), n_holders, met, np.zeros(n_states))
 
 
 @helper

@@ -45,7 +45,9 @@ class StatePairs(NamedTuple):
         return _pairs_and_rows(data)[0]
 
     def merged(self, other: "StatePairs") -> "StatePairs":
-        found = group_patterns(*map(np.concatenate, zip(self, other, strict=True)))
+        found = group_patterns(
+            np.vstack([self.patterns, other.patterns]), np.append(self.weights, other.weights)
+        )
         return StatePairs(found.patterns, found.weights)
 
     @property

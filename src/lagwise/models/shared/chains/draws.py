@@ -30,8 +30,11 @@ def _with_unseen_moves(chain: Chain) -> Windows:
     expected = totals[:, None] * chain.smoothed.probabilities(chain.smoothed.locate(pasts))
     expected[places, windows.states] = 0
     unseen, states = np.nonzero(expected)
-    added = Windows(pasts[unseen], states.astype(np.int32), expected[unseen, states])
-    return Windows(*map(np.concatenate, zip(windows, added, strict=True)))
+    return Windows(
+        np.vstack([windows.pasts, pasts[unseen]]),
+        np.append(windows.states, states.astype(np.int32)),
+        np.append(windows.weights, expected[unseen, states]),
+    )
 
 
 def drawn_chains(chain: Chain, reported: Chain, n: int, generator: np.random.Generator) -> Iterator[Chain]:

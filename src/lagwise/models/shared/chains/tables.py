@@ -105,7 +105,7 @@ def wilson_interval(counts: FloatArray, totals: FloatArray, level: float) -> tup
     return np.where(counts > 0, np.maximum(lower, 0), 0), np.where(counts < totals, np.minimum(upper, 1), 1)
 
 
-def design_factors(chain: Chain, nodes: IntArray, states: IntArray, level: float) -> FloatArray:
+def design_factors(chain: Chain, nodes: IntArray, states: IntArray | CodeArray, level: float) -> FloatArray:
     """Return what to divide the counts by, for transitions from deepest `nodes` to `states`.
 
     A transition that never occurred takes the largest factor of its past.

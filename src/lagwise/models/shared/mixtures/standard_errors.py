@@ -96,10 +96,10 @@ def _cluster_deviations(
         for j, past in enumerate(pasts.T):
             # A state that is never a next one was recoded as HOLE, and has no coefficient.
             scores += np.bincount(bases + (1 + j * m + past), ratios * (past != HOLE), len(scores))
-    counts = counts.reshape(n_clusters, m)
-    totals = np.hstack([scores.reshape(n_clusters, -1), counts / counts.sum()])
+    by_state = counts.reshape(n_clusters, m)
+    totals = np.hstack([scores.reshape(n_clusters, -1), by_state / counts.sum()])
     summed = ClusteredSum.of(
-        totals, counts.sum(axis=1), clusters.copies, squared_weights if data.sampled else None
+        totals, by_state.sum(axis=1), clusters.copies, squared_weights if data.sampled else None
     )
     if np.isnan(summed.deviations).any():
         return _ClusterDeviations.none(k, m)

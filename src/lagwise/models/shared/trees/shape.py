@@ -140,7 +140,7 @@ class Tree:
             nodes[above + 1] = self._step(nodes[above], states, stop_at_holes)
         return nodes
 
-    def locate(self, pasts: CodeArray) -> IntArray:
+    def locate(self, pasts: CodeArray | IntArray) -> IntArray:
         """Return the deepest node that each of the (rows, lags) `pasts`, newest first, reaches."""
         deepest = nodes = np.zeros(len(pasts), dtype=np.int64)
         for symbols in pasts.T:
