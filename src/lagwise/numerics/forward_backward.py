@@ -1,4 +1,4 @@
-"""The one forward-backward pass, and the Viterbi path, for a chain whose states are not seen.
+"""The one forward-backward pass, the Viterbi path and random paths, for a chain whose states are not seen.
 
 The method is the scaled recursion of Rabiner, "A tutorial on hidden Markov models and selected applications in
 speech recognition". The model is given as three tables, into which each row of data points:
@@ -12,6 +12,7 @@ likelihood depends on earlier rows that are missing, each way to fill them is a 
 for each way to go from a node of the row before to one of its own. Rows with the same edges share a *pattern*.
 """
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -216,6 +217,53 @@ def _viterbi(
             chosen = pointers[end + chosen // n_states, chosen % n_states]
 
 
+@vector_kernel
+def _draw(
+    trellis: Trellis,
+    transitions: FloatArray,
+    likelihoods: FloatArray,
+    nodes: FloatArray,
+    uniforms: FloatArray,
+    edges: IntArray,
+    states: IntArray,
+) -> None:
+    """Fill `edges` and `states` with one path, backwards from the filtered `nodes`.
+
+    A sequence's last node and state are drawn from the filter. Then each row draws the edge and the earlier state
+    that led to its own, each in proportion to what it added to the filter. `uniforms` is (rows, 2), for those two.
+    """
+    offsets, _, transition_index, patterns, edge_offsets, sources, targets, n_nodes = trellis
+    n_states, end = nodes.shape[1], len(nodes)
+    for sequence in range(len(offsets) - 2, -1, -1):
+        start, last_row = offsets[sequence], offsets[sequence + 1] - 1
+        left, node, state = uniforms[last_row, 0], 0, 0
+        here = end - n_nodes[patterns[last_row]]
+        for cell in range((end - here) * n_states):
+            mass = nodes[here + cell // n_states, cell % n_states]
+            if (
+                mass > 0 and left >= 0
+            ):  # rounding may leave a little over, and the last possible cell then stays
+                left, node, state = left - mass, cell // n_states, cell % n_states
+        for row in range(last_row, start - 1, -1):
+            pattern, matrix = patterns[row], transition_index[row]
+            end -= n_nodes[pattern]
+            before = end - n_nodes[patterns[row - 1]] if row > start else end
+            states[row], earlier_state, total = state, 0, 0.0
+            for is_drawing in (False, True):  # the first round only adds up the masses
+                left = uniforms[row, 1] * total
+                for edge in range(edge_offsets[pattern], edge_offsets[pattern + 1]):
+                    if targets[edge] != node:
+                        continue
+                    for last in range(n_states if row > start else 1):
+                        mass = likelihoods[edge, state]
+                        if row > start:
+                            mass *= nodes[before + sources[edge], last] * transitions[matrix, last, state]
+                        total += mass
+                        if is_drawing and mass > 0 and left >= 0:
+                            left, edges[row], earlier_state = left - mass, edge, last
+            node, state = sources[edges[row]], earlier_state
+
+
 def _size(nodes: FloatArray) -> tuple[int, ...]:
     """Return a tuple as long as the states are many, or of length 1 for the kernel that takes any number.
 
@@ -274,3 +322,25 @@ def viterbi(
         trellis, first, transitions, likelihoods, np.full(shape, -np.inf), np.zeros(shape, np.int32), path
     )
     return path
+
+
+def draw_paths(
+    trellis: Trellis,
+    first: FloatArray,
+    transitions: FloatArray,
+    likelihoods: FloatArray,
+    n_draws: int,
+    generator: np.random.Generator,
+) -> Iterator[tuple[IntArray, IntArray]]:
+    """Yield paths from their distribution given the data, each as the edge and the hidden state of every row.
+
+    This is forward filtering with backward sampling. The model must rule no row out.
+    """
+    if not n_draws:
+        return
+    nodes, n_rows = forward(trellis, first, transitions, likelihoods).nodes, len(trellis.patterns)
+    transitions, likelihoods = _ordinary(transitions, likelihoods)
+    for _ in range(n_draws):
+        edges, states = np.zeros((2, n_rows), dtype=np.int64)
+        _draw(trellis, transitions, likelihoods, nodes, generator.random((n_rows, 2)), edges, states)
+        yield edges, states

@@ -134,3 +134,36 @@ def test_no_holes_and_no_model():
     assert "nothing to fill" in str(result)
     with pytest.raises(lw.LagwiseError, match="a lagwise estimator"):
         lw.impute([0, None, 1], None)
+
+
+def two_noisy_copies(n_rows):
+    rng = np.random.default_rng(0)
+    truth = np.cumsum(rng.random(n_rows) < 0.15) % 2
+    return {name: (truth ^ (rng.random(n_rows) < 0.15)).tolist() for name in "uv"}
+
+
+@pytest.mark.parametrize(("order", "by_listing"), [(0, False), (1, False), (0, True)])
+def test_linked_series_of_a_hidden_chain_equal_enumeration(order, by_listing, monkeypatch):
+    model = lw.HiddenMarkovChain(2, order=order).fit(two_noisy_copies(300))
+    if by_listing:
+        monkeypatch.setattr(lw.HiddenMarkovChain, "_fillings", lambda self, data: None)
+    holed, total, expected = {"u": [0, None, None, 1, 0], "v": [None, 1, None, 0, 0]}, 0, np.zeros((2, 5))
+    for a, b, c, d in itertools.product((0, 1), repeat=4):
+        filled = {"u": [0, a, b, 1, 0], "v": [c, 1, d, 0, 0]}
+        weight = np.exp(model.score_samples(filled).sum())
+        total, expected = total + weight, expected + weight * np.array(list(filled.values()))
+    result = lw.impute(model, holed, draws=2000, details=True)
+    np.testing.assert_allclose(
+        [result.probabilities[name][:, 1] for name in "uv"], expected / total, atol=1e-9
+    )
+    np.testing.assert_allclose(result._draws.mean(axis=0), expected / total, atol=0.04)
+
+
+def test_a_hidden_chain_is_exact_on_a_long_series():
+    y = two_noisy_copies(400)["u"]
+    model = lw.HiddenMarkovChain(2).fit(y)
+    y[5] = y[7] = None
+    result = lw.impute(model, y, details=True)
+    assert result.exact
+    assert "HiddenMarkovChain" in str(result)
+    np.testing.assert_allclose(result.probabilities, enumerated(model, y), atol=1e-9)

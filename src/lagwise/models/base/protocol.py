@@ -26,6 +26,7 @@ from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError, brief
 from lagwise.models.base.batches import at_observed, in_batches, joint_logs
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.fillings import Fillings
 from lagwise.models.base.inputs import contents_of
 from lagwise.models.base.layers.hooks import Forecast
 from lagwise.models.base.layers.saving import Saving
@@ -213,6 +214,10 @@ class FittedModel:
     ) -> Forecast:
         """Forecast the last `steps` rows of one sequence, ignoring the rules, or raise `NoFormulaError`."""
         return self._model._forecast(data, steps, n_paths, generator)
+
+    def fillings(self, data: Coded) -> Fillings | None:
+        """Return all ways to fill the holes of `data`, for `impute`, if the family can lay them out itself."""
+        return self._model._fillings(data)
 
     def tree_shape(self) -> TreeShape | None:
         """Return the context tree that the model walks, if it reads nothing else."""

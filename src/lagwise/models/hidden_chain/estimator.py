@@ -21,11 +21,13 @@ from lagwise.models.base.arguments import check_choice, check_integer, make_gene
 from lagwise.models.base.batches import at_observed
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields, to_record
+from lagwise.models.base.fillings import Fillings
 from lagwise.models.base.protocol import FittedModel, fitted_model
 from lagwise.models.base.records import Fit
 from lagwise.models.hidden_chain import filtering, fitting
 from lagwise.models.hidden_chain.fitted import FittedHiddenChain
 from lagwise.models.hidden_chain.given import given_hidden_chain
+from lagwise.models.hidden_chain.holes import fillings_of
 from lagwise.models.hidden_chain.parameters import MOST_HISTORIES, MOST_ORDER
 from lagwise.models.hidden_chain.starts import HiddenStructure
 from lagwise.models.hidden_chain.summary import HiddenResults
@@ -258,6 +260,10 @@ class HiddenMarkovChain(SequenceModel):
         return filtering.updated(self._fitted.parameters, data, rows, self._filters(summaries)).reshape(
             summaries.shape
         )
+
+    def _fillings(self, data: Coded) -> Fillings | None:
+        """The trellis knows nothing of absorbing states and forbidden transitions, so it serves only without them."""
+        return None if self._rules else fillings_of(self._fitted.parameters, data)
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         return at_observed(self._predict_in_turn, data, rows)

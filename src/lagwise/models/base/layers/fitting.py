@@ -117,10 +117,6 @@ class Fitting(Reporting):
             counts, self._schema.n_states, self._rules
         )
 
-    def _own_schema(self, schema: Schema) -> Schema:
-        """Return the schema to fit with, for a family whose arguments say how labels or times are to be taken."""
-        return schema
-
     def _fit_contents(self, contents: Contents) -> None:
         """Learn the coding and the rules from data in memory, fit, and add the caveats."""
         contents = contents.at_effective_size()

@@ -21,6 +21,7 @@ from lagwise.display.summary import Summary
 from lagwise.errors import LagwiseError
 from lagwise.models.base.batches import at_observed
 from lagwise.models.base.fields import Fields
+from lagwise.models.base.fillings import Fillings
 from lagwise.models.base.paths.forgetting import TreeShape
 from lagwise.models.base.records import Fit
 from lagwise.models.base.rules.first_states import FirstStateLogit
@@ -188,11 +189,22 @@ class Hooks(BaseEstimator, ABC):
         """Forecast the last `steps` rows of one sequence by a formula. It is never called where rules apply."""
         raise NoFormulaError
 
+    def _fillings(self, data: Coded) -> Fillings | None:
+        """Lay out all ways to fill the holes of `data`, with first states and rules, if a hidden state makes that easy.
+
+        Otherwise `impute` lists them from `_predict`.
+        """
+        return None
+
     def _tree_shape(self) -> TreeShape | None:
         """Return the tree that `_predict` walks, if it reads nothing else. Forecasts merge pasts that share a leaf."""
         return None
 
     # Simulating, fitting from partitions, and saving.
+
+    def _own_schema(self, schema: Schema) -> Schema:
+        """Return the schema to fit with, for a family whose arguments say how labels or times are to be taken."""
+        return schema
 
     def _starting_past(self, generator: np.random.Generator) -> CodeArray:
         """Return the (series, steps) states that precede a simulation without a history. By default, none."""

@@ -14,8 +14,10 @@ import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray, CodeArray, FloatArray, IntArray, offsets_of
 from lagwise.data.coding.coded import Coded
+from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.contents import Contents
 from lagwise.data.time.cadence import Cadence
+from lagwise.data.time.clock import Clock
 from lagwise.models.base.paths.distinct import distinct_rows
 from lagwise.models.base.paths.forgetting import forget, readable_tails
 from lagwise.models.base.paths.future import Future, code_history, future_of
@@ -55,6 +57,21 @@ class PathPasts(NamedTuple):
         """Return the distinct pasts in order of appearance, and which of them each past is."""
         firsts, groups = distinct_rows(*self)
         return self.taken(firsts), groups
+
+
+def windows_as_data(schema: Schema, windows: CodeArray, values: FloatArray, clock: Clock | None) -> Coded:
+    """Make a short sequence of each of the (n, series, length) `windows`, leaving out the steps marked OUTSIDE.
+
+    The (n times length, covariates) `values` and the `clock` have an entry for every step, window after window.
+    """
+    n_windows, n_series, length = windows.shape
+    inside, codes = windows[:, 0] != OUTSIDE, windows.transpose(1, 0, 2).reshape(n_series, -1)
+    offsets = np.arange(n_windows + 1) * length
+    if not inside[:, 0].all():  # some sequences are shorter than the window
+        kept, offsets = np.flatnonzero(inside), offsets_of(inside.sum(axis=1))
+        codes, values, clock = codes[:, kept], values[kept], None if clock is None else clock.taken(kept)
+    codes, values = np.ascontiguousarray(codes), np.ascontiguousarray(values.T)
+    return Coded(codes, schema.n_states, offsets, None, values, schema.covariates, clock=clock)
 
 
 class Branches(NamedTuple):
@@ -231,17 +248,10 @@ class Walk:
 
     def coded(self, pasts: PathPasts, step: int, ahead: CodeArray) -> Coded:
         """Return a short sequence per past: its window before `step`, then the (pasts, series, rows) states `ahead`."""
-        codes = np.concatenate([pasts.windows, ahead], axis=2).transpose(1, 0, 2)
-        length, schema = codes.shape[2], self.model.schema
-        columns = step + np.arange(length)
-        values = self.tracks.values(pasts.tracks, columns).reshape(pasts.size * length, -1)
-        clock, offsets = self.tracks.clock(pasts.tracks, columns), np.arange(pasts.size + 1) * length
-        inside, codes = codes[0] != OUTSIDE, codes.reshape(len(codes), -1)
-        if not inside[:, 0].all():  # some sequences are shorter than the window
-            kept, offsets = np.flatnonzero(inside), offsets_of(inside.sum(axis=1))
-            codes, values, clock = codes[:, kept], values[kept], None if clock is None else clock.taken(kept)
-        codes, values = np.ascontiguousarray(codes), np.ascontiguousarray(values.T)
-        return Coded(codes, schema.n_states, offsets, None, values, schema.covariates, clock=clock)
+        windows = np.concatenate([pasts.windows, ahead], axis=2)
+        columns = step + np.arange(windows.shape[2])
+        values = self.tracks.values(pasts.tracks, columns).reshape(pasts.size * len(columns), -1)
+        return windows_as_data(self.model.schema, windows, values, self.tracks.clock(pasts.tracks, columns))
 
     def _unended(self, pasts: PathPasts) -> Iterator[tuple[IntArray, PathPasts]]:
         """Yield the pasts that have not ended, in batches of bounded memory, each with its indices."""
