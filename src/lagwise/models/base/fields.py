@@ -124,7 +124,7 @@ class Fields:
         return value
 
     def live(self, name: str) -> Any:
-        """What a pickle kept under this name, or None."""
+        """Return the Python object that a pickle kept under this name (see `documents.Live`). A file has none."""
         value = self._record.get(name)
         return value.value if isinstance(value, Live) else None
 
@@ -218,7 +218,7 @@ class Fields:
             if not field.is_saved:
                 if field.name in known:
                     values[field.name] = known[field.name]
-            elif field.may_be_none and self._record.get(field.key, ...) is None:
+            elif field.may_be_none and field.key in self._record and not self.has(field.key):
                 values[field.name] = None
             elif self.has(field.key) or not field.has_default:
                 values[field.name] = self._declared_value(field.key, field.type, field.limits, known)
@@ -238,6 +238,7 @@ class Fields:
             return array.astype(np.bool_) if kind == BoolArray else array
         if _is_list(kind):
             items = self.get(key, lambda value: isinstance(value, list), "a list")
+            # As a record keyed "name[0]", "name[1]" and so on, each item is checked and named like a field.
             by_key = {f"{key}[{index}]": item for index, item in enumerate(items)}
             listed = Fields(by_key, self._where)
             return as_declared(

@@ -1,4 +1,8 @@
-"""A pickle carries the versioned record, so it names no class that could move."""
+"""Unpickle an estimator.
+
+A pickle holds the estimator's name, its arguments and the same versioned record as a saved file (see
+`layers.saving`). So it names no internal class, and classes can move without breaking old pickles.
+"""
 
 from typing import Any
 
