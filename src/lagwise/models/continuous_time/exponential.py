@@ -23,9 +23,9 @@ _LONGEST_SERIES = 200.0  # as a c; longer ones lose the speed of the processor's
 _MOST_TERMS = 350  # more than that c needs
 _LAST_TERM = 1e-16  # relative to the sum; squaring magnifies any error, so the series is run to rounding
 _BLOCK = 64  # intervals at a time, whose terms fit the processor's cache
+_SQUARINGS_UNCORRECTED = 8  # they cost under three digits
 _SQUARED_TOGETHER = 256  # intervals
-_LARGEST_LOAD = 1e12
-"""The c beyond which squaring leaves fewer than four correct digits."""
+_LARGEST_LOAD = 1e15  # as a c. Even without correction, rounding errors then stay below 1
 
 
 class Moves(NamedTuple):
@@ -150,15 +150,23 @@ def _by_squaring(
     short = np.repeat(hazards / 2.0**n_halvings, n_states, axis=1)
     identities = np.tile(np.eye(n_states), n_intervals)
     powers = [_by_series(moves, short, identities, None)[0].T.reshape(n_intervals, n_states, n_states)]
-    for _ in range(n_halvings):
+    # Each squaring doubles the rounding error in the rows' sums, which is removed now and then if they should be 1.
+    corrected = (
+        range(_SQUARINGS_UNCORRECTED, n_halvings + 1, _SQUARINGS_UNCORRECTED) if moves.unseen.all() else ()
+    )
+    for level in range(1, n_halvings + 1):
         powers.append(powers[-1] @ powers[-1])
+        if level in corrected:
+            powers[level] /= powers[level].sum(axis=2, keepdims=True)
     reached = np.einsum("in,nij->jn", starts, powers[-1])
     if ends is None:
         return reached, np.zeros((0, n_intervals))
     # If G is the derivative in the entries of P^2, then G P' + P' G is that in the entries of P.
     derivative = np.einsum("in,jn->nij", starts, ends)
-    for power in reversed(powers[:-1]):
-        transposed = np.ascontiguousarray(power.transpose(0, 2, 1))
+    for level in range(n_halvings, 0, -1):
+        if level in corrected:
+            derivative -= (derivative * powers[level]).sum(axis=2, keepdims=True)
+        transposed = np.ascontiguousarray(powers[level - 1].transpose(0, 2, 1))
         derivative = derivative @ transposed + transposed @ derivative
     by_start = _by_series(moves, short, identities, derivative.reshape(-1, n_states).T)[1]
     return reached, by_start.reshape(len(hazards), n_intervals, n_states).sum(axis=2)

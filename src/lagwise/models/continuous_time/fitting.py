@@ -26,7 +26,9 @@ from lagwise.numerics.starts import SAME_OPTIMUM, StartCount
 PRIOR_SD = 100.0
 """On the log scale. A parameter that runs off stops about 9 from its start, within 0.001 of the likelihood's limit."""
 
-_HELD_SD = PRIOR_SD / 20  # a parameter that ran off has a standard error near a third of the prior's
+_HELD_SHARE = (
+    0.1  # of the prior's deviation; a parameter that ran off has a standard error near a third of it
+)
 _VAGUE_SD = (
     1.0  # a log-rate less sure than this may be on a ridge with another maximum, so more starts are tried
 )
@@ -34,11 +36,12 @@ _TOLERANCE, _TOLERANCE = (
     1e-3,
     1e-6,
 )  # Newton decrements; the log-likelihood is within half of one of its maximum
-_ROUGH_STEPS, _NEWTON_STEPS, _MOST_ROUNDS = 30, 30, 8  # a regular fit takes about 10, 1 and 0
+_ROUGH_STEPS, _NEWTON_STEPS, _MOST_ROUNDS = 100, 10, 8  # a regular fit takes about 10, 1 and 0
 _NO_GAIN = 0.005  # in log-likelihood; it would not show in a printed deviance
+_NEAR = 1.0  # as a decrement: the estimates are within about a standard error of the maximum
 _LARGEST_STEP = 2.0  # in a log-rate
 _STARTING_MISREAD_ODDS = 0.1
-_N_FURTHER_STARTS = 3
+_N_FURTHER_STARTS = 2
 _MOST_CLUSTERS = 20_000  # more are pooled, which bounds memory and changes the errors by under 1%
 
 
@@ -61,9 +64,22 @@ class _Objective:
     def batches(self) -> list[Batch]:
         return list(batches_of(self.structure, self.intervals))
 
+    @cached_property
+    def prior_sds(self) -> FloatArray:
+        """`PRIOR_SD` applies to a log-rate, and to the change in one over the whole range of a covariate."""
+        ranges = np.ones(self.structure.n_parameters + 1)  # the last place takes NO_EFFECT
+        ranges[self.structure.effects] = np.maximum(np.ptp(self.intervals.terms, axis=1), 1)[:, None]
+        return PRIOR_SD / ranges[:-1]
+
+    def inverse(self, information: FloatArray) -> FloatArray:
+        """Invert an information matrix. No direction is less sure than under the prior alone."""
+        scales = np.outer(self.prior_sds, self.prior_sds)
+        curvatures, axes = np.linalg.eigh(information * scales)
+        return (axes / np.maximum(curvatures, 1)) @ axes.T * scales
+
     def at(self, parameters: FloatArray) -> "_Point":
-        process, distance = Process(self.structure, parameters), (parameters - self.centre) / PRIOR_SD
-        loglik, gradient, outer = 0.0, -distance / PRIOR_SD, np.eye(len(parameters)) / PRIOR_SD**2
+        process, distance = Process(self.structure, parameters), (parameters - self.centre) / self.prior_sds
+        loglik, gradient, outer = 0.0, -distance / self.prior_sds, np.diag(self.prior_sds**-2)
         for batch in self.batches:
             part, scores = batch.evaluate(process)
             loglik, gradient = loglik + part, gradient + scores.sum(axis=1)
@@ -86,25 +102,51 @@ class _Point:
     @cached_property
     def information(self) -> FloatArray:
         total = sum(batch.information(self.process) for batch in self.objective.batches)
-        return (total + total.T) / 2 + np.eye(len(total)) / PRIOR_SD**2
+        return (total + total.T) / 2 + np.diag(self.objective.prior_sds**-2)
 
     def newton_step(self) -> tuple[FloatArray, float]:
         return _scaled_step(self.value, self.gradient, self.information)
 
 
+class _RoughCurvature:
+    """A curvature that costs no pass over the data, for the points of one search in turn.
+
+    Far from the maximum it is the outer product of the scores. That is not the information where the model is wrong
+    or the data are few, so near the maximum it is corrected by the update of Broyden, Fletcher, Goldfarb and Shanno.
+    """
+
+    def __init__(self) -> None:
+        self._matrix, self._last_near = np.empty((0, 0)), list[_Point]()
+
+    def step_from(self, point: _Point) -> tuple[FloatArray, float]:
+        if self._last_near:
+            last = self._last_near.pop()
+            moved, fall = point.process.parameters - last.process.parameters, last.gradient - point.gradient
+            expected = self._matrix @ moved
+            if moved @ fall > 0:  # or else the update would not be positive definite
+                self._matrix += np.outer(fall, fall) / (moved @ fall)
+                self._matrix -= np.outer(expected, expected) / (moved @ expected)
+        else:
+            # As a rate runs to 0 its squared scores vanish, whereas its curvature is the size of its gradient.
+            self._matrix = point.outer_product + np.diag(np.abs(point.gradient))
+        step, decrement = _scaled_step(point.value, point.gradient, self._matrix)
+        if decrement < _NEAR:
+            self._last_near.append(point)
+        return step, decrement
+
+
 class _RoughPoint(NamedTuple):
-    """The same point as an `Expansion` with the outer product of the scores."""
+    """A point as an `Expansion` with the rough curvature."""
 
     point: _Point
+    curvature: _RoughCurvature
 
     @property
     def value(self) -> float:
         return self.point.value
 
     def newton_step(self) -> tuple[FloatArray, float]:
-        # As a rate runs to 0 its squared scores vanish, whereas its curvature is the size of its gradient.
-        curvature = self.point.outer_product + np.diag(np.abs(self.point.gradient))
-        return _scaled_step(self.value, self.point.gradient, curvature)
+        return self.curvature.step_from(self.point)
 
 
 def _scaled_step(value: float, gradient: FloatArray, curvature: FloatArray) -> tuple[FloatArray, float]:
@@ -149,8 +191,9 @@ def _refuse_impossible_rows(structure: Structure, intervals: Intervals) -> None:
 
 def _rough_search(objective: _Objective, start: FloatArray) -> _Point:
     """Get near the local maximum that `start` leads to, at one pass over the data a step."""
+    curvature = _RoughCurvature()
     return maximise(
-        lambda parameters: _RoughPoint(objective.at(parameters)),
+        lambda parameters: _RoughPoint(objective.at(parameters), curvature),
         start,
         tolerance=_TOLERANCE,
         max_steps=_ROUGH_STEPS,
@@ -198,12 +241,6 @@ def _first_search(objective: _Objective) -> Optimum[_Point]:
     return _finish(near)
 
 
-def _inverse(information: FloatArray) -> FloatArray:
-    """Invert an information matrix. No direction is less sure than under the prior alone."""
-    curvatures, axes = np.linalg.eigh(information)
-    return (axes / np.maximum(curvatures, 1 / PRIOR_SD**2)) @ axes.T
-
-
 def _further_starts(objective: _Objective) -> FloatArray:
     """Return starts with faster rates, since crude rates miss the moves that were undone between visits.
 
@@ -218,7 +255,7 @@ def _further_starts(objective: _Objective) -> FloatArray:
 def _best_optimum(objective: _Objective) -> tuple[Optimum[_Point], StartCount]:
     """Search from the crude rates, and from further starts if that leaves some rate vague."""
     best = _first_search(objective)
-    values, variances = [best.value], _inverse(best.expansion.information).diagonal()
+    values, variances = [best.value], objective.inverse(best.expansion.information).diagonal()
     if not best.converged or (variances[: objective.structure.n_moves] > _VAGUE_SD**2).any():
         for start in _further_starts(objective):
             near = _rough_search(objective, start)
@@ -273,8 +310,8 @@ def estimate(data: Coded, structure: Structure, intervals: Intervals, robust: bo
     with np.errstate(all="ignore"):  # a trial step may have likelihood 0, and is then rejected
         best, starts = _best_optimum(objective)
         point = best.expansion
-        covariance, df = _inverse(point.information), np.inf
-        is_held = covariance.diagonal() > _HELD_SD**2
+        covariance, df = objective.inverse(point.information), np.inf
+        is_held = covariance.diagonal() > (_HELD_SHARE * objective.prior_sds) ** 2
         if robust and np.isfinite((summed := _clustered_scores(data, point)).deviations).all():
             covariance, df = summed.sandwich(covariance), summed.df
     loglik = point.loglik - _loglik_of_first_labels(point.process, intervals)
