@@ -16,6 +16,8 @@ class Case:
     tolerance: float = 1e-6  # on probabilities from equivalent data; wider only for Monte Carlo fits
     large_alphabet: bool = False  # whether it fits thousands of states; if not, it must refuse them
     times: bool = False  # whether it reads the time column
+    # Pairs of a part of a test's name, and the reason why that test does not apply to this family.
+    exempt: tuple[tuple[str, str], ...] = ()
 
 
 def only_series(result):

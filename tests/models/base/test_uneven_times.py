@@ -9,6 +9,7 @@ from scipy.linalg import expm
 
 import lagwise as lw
 from lagwise.data.coding.schema import Schema
+from lagwise.workflow.comparing.candidates import candidates_for
 from simulators.uneven_times import RATES, fast_or_slow, visits
 from tests.support import shared_frame
 
@@ -161,3 +162,19 @@ def test_the_warning_about_uneven_waves_offers_visits(years):
         lw.DataWarning, match="visits, between which the state can change unseen, pass gaps='visits'"
     ):
         lw.Sequences.from_frame({"year": years, "y": list("aabba")}, "y", time="year")
+
+
+def test_the_continuous_chain_is_compared_and_stacked_on_visits_but_not_on_events():
+    frame, names = visits(), ["continuous", "chain"]
+    seen, logged = (
+        lw.Sequences.from_frame(frame, "state", id="person", time="date", gaps=gaps)
+        for gaps in ("visits", "consecutive")
+    )
+    assert "continuous" in candidates_for(None, seen._contents, None, "use", 0)
+    assert "continuous" not in candidates_for(None, lw.Sequences("abab")._contents, None, "auto", 0)
+    stack = lw.AutoChain(names, n_jobs=1).fit(seen)
+    assert stack.comparison_.best == "continuous"
+    np.testing.assert_allclose(
+        stack.forecast(frame[:3], future=frame[3:4]), stack.predict_proba(frame[:4])[3:]
+    )
+    assert "gaps='visits'" in lw.compare(logged, names, n_jobs=1).table.loc["continuous", "note"]

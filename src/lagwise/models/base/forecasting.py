@@ -1,16 +1,17 @@
-"""Forecast many steps ahead with any model, for all the histories of a `Walk` together.
+"""Forecast many steps ahead with any model, for many histories together.
 
-`forecast` takes the first of three methods that applies:
+The histories come as a `Walk` (`paths/walk.py`). Its `starts` are the distinct pasts in which they end, a past being
+all that the model can read: the last `width` states, the covariates and times, and any running summary. `forecast`
+takes the first of three methods that applies:
 
-- A formula of the family's own, as the MTD model has. A hidden chain takes the coming rows as holes.
+- A formula of the family's own, as the MTD model has.
 - Where few pasts can occur, they are listed once as the states of a finite chain, and the forecast is a product of
   sparse matrices (`paths.graph`).
-- Otherwise the possible pasts are followed step by step with their probabilities, which is exact too. Once they
-  are too many, a sample of paths is followed instead. Each step still averages predicted probabilities, and not
-  drawn states, which lowers the error.
+- Otherwise the possible pasts are followed step by step with their probabilities (`paths.particles`), which is exact
+  too. Once they are too many, a sample of paths is followed instead. Each step still averages predicted
+  probabilities, and not drawn states, which lowers the error.
 
-A **start** is one of the distinct pasts in which the histories end. `SequenceModel.forecast` and `outcomes` call
-this.
+`SequenceModel.forecast` and `outcomes` call this.
 """
 
 import math
@@ -21,7 +22,7 @@ import numpy as np
 from lagwise.arrays import HOLE
 from lagwise.models.base.layers.hooks import Forecast, NoFormulaError
 from lagwise.models.base.paths import graph, particles
-from lagwise.models.base.paths.walk import Walk
+from lagwise.models.base.paths.walk import OUTSIDE, Walk
 
 DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 0.004
 # Paths with a running summary never merge, so each costs a prediction at every step. On rainfall, careers and a
@@ -42,9 +43,9 @@ def _as_holes(walk: Walk, steps: int) -> Forecast:
 
 
 def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
-    """Use the family's formula, if it has one. It knows nothing of rules, running summaries or short pasts."""
+    """Use the family's formula, if it has one. It knows nothing of rules, running summaries or first states."""
     model, starts = walk.model, walk.starts
-    if model.rules or walk.ends or walk.has_summaries or (starts.windows[:, 0, -1] < HOLE).any():
+    if model.rules or walk.ends or walk.has_summaries or (starts.windows[:, 0, -1] == OUTSIDE).any():
         return None
     ahead = np.full((1, starts.windows.shape[1], steps), HOLE, dtype=np.int32)
     with suppress(NoFormulaError):
@@ -59,7 +60,9 @@ def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Gener
 def _by_graph(walk: Walk, steps: int, n_paths: int, _: np.random.Generator) -> Forecast | None:
     """Use powers of the finite chain of pasts, if there are few enough of them."""
     n_starts = walk.starts.size
-    found = graph.explore(walk, max(min(n_starts, _FEW_STARTS) * n_paths, 4 * n_starts), steps - 1)
+    # As many pasts as the paths would cost, and in a large panel a few for each start.
+    most_pasts = max(min(n_starts, _FEW_STARTS) * n_paths, 4 * n_starts)
+    found = graph.explore(walk, most_pasts, depth=steps - 1)
     if found is None:
         return None
     probabilities = graph.probabilities_ahead(found, n_starts, steps)
@@ -71,7 +74,7 @@ def _path_limits(walk: Walk, steps: int, n_paths: int, most_drawn: int) -> tuple
     n_drawn = particles.paths_each(walk, n_paths)
     # Without a running summary, paths differ only in the last few states.
     n_free_steps = steps - 1 if walk.has_summaries else min(walk.width + 1, steps - 1)
-    log_possible = n_free_steps * float(np.log(np.diff(walk.edges)).sum())
+    log_possible = n_free_steps * float(np.log(walk.model.schema.n_states).sum())
     affordable = n_drawn if walk.has_summaries or walk.starts.size == 1 else n_paths
     if log_possible <= math.log(affordable):
         n_possible = round(math.exp(log_possible))

@@ -53,6 +53,7 @@ def by_row(
     model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Sequences], Any], meta: Any
 ) -> Any:
     """Return a lazy Dask DataFrame or Series like the empty `meta`, from `compute`'s result for each row."""
+    # `frames` are the lazy partitions, and `pasts` the rows that each borrows. `_apply` reads such a pair.
     pieces = _pieces(model, scan, covariates)
     import dask.dataframe
 

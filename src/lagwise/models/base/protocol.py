@@ -1,12 +1,17 @@
 """The model protocol: all that code outside a family may ask of a fitted estimator.
 
-`fitted_model(estimator)` gives a `FittedModel`, which works on `Coded` data and integer rows. The estimators' own
-public methods, the forecasts of `paths`, and everything in `workflow` and `cli` are built on it, so they serve every
-family alike. It is internal: users see labels and the estimators' public methods only.
+`fitted_model(estimator)` gives a `FittedModel`. The estimators' own public methods, the forecasts of `paths`, and
+everything in `workflow` and `cli` are built on it, so they serve every family alike. It is internal: users see
+labels and the estimators' public methods only.
 
-A family's hooks give the probabilities of transitions. `FittedModel` lays two things over them: the model of first
-states, and the rules (absorbing states and forbidden transitions). Throughout, an array of probabilities has a row
-per row of data and a column per state, with several series side by side.
+Data take two forms here. `Contents` are the user's labels and covariates, laid on one timeline. `Coded` data are the
+same in the model's integer codes, and `rows` are positions on that timeline. An array of probabilities has a row for
+each of `rows` and a column per state, with several series side by side.
+
+A family's hooks (`layers/hooks.py`) give the probabilities of transitions. `FittedModel` lays two things over them:
+the model of a panel's first states, and the rules, which are absorbing states and forbidden transitions. A state
+that was only detected to be absorbing might be left in new data. So predictions give its exits a tiny probability,
+the **leak**, which keeps the log loss finite. Simulated paths have no leak.
 """
 
 from collections.abc import Iterator, Set
@@ -35,14 +40,18 @@ from lagwise.models.base.records import Fit
 from lagwise.models.base.rules.learning import check_rules
 from lagwise.models.base.rules.transitions import LEAK, NO_RULES, Rules
 
-Estimator = TypeVar("Estimator", bound=Saving)
+AnyEstimator = Saving
+"""The type of every estimator, as far as this file needs it: the base class up to the layer that saves. The layers
+above that one are built on this file."""
+
+Estimator = TypeVar("Estimator", bound=AnyEstimator)
 
 
 @dataclass(frozen=True)
 class FittedModel:
     """A fitted estimator, seen through the protocol. It holds nothing of its own, so it is free to make."""
 
-    _model: Saving
+    _model: AnyEstimator
 
     # What the model is.
 
@@ -150,8 +159,8 @@ class FittedModel:
     # The predictions that users get.
 
     def probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        """Predict each row from its past. A move that a detected rule excludes keeps the small probability `LEAK`."""
-        return self.overlaid(self._model._predict(data, rows), data, rows, LEAK)
+        """Predict each row from its past, under the rules and with the leak."""
+        return self.overlaid(self._model._predict(data, rows), data, rows, leak=LEAK)
 
     def batches(self, data: Coded, rows: IntArray) -> Iterator[tuple[IntArray, FloatArray]]:
         """Yield the rows in batches of bounded memory, each with its `probabilities`."""
@@ -160,6 +169,7 @@ class FittedModel:
     def log_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
         """Return the log of the probability of each row's observed states together; NaN where it has none."""
         observed = self._model._observed_probabilities(data, rows)
+        # Whole distributions are computed only for first rows, and for rows whose last state is under a rule.
         if self.has_first_state_model and (firsts := data.steps_before(rows) == 0).any():
             observed[:, firsts] = at_observed(self.first_row_probabilities, data, rows[firsts])
         if self.rules and (bound := self.rules.binds(data, rows)).any():
@@ -170,14 +180,14 @@ class FittedModel:
         """Predict rows that start their sequences, if the model `learnt_first_states`."""
         assert self._model._first_states is not None
         probabilities = np.tile(self._model._first_states, (len(rows), 1))
-        for logit in self._model._first_state_logits:
+        for logit in self._model._first_state_logits:  # each tilts one series by the static covariates
             logit.adjust(probabilities, data, rows)
         return probabilities
 
     def overlaid(
         self, probabilities: FloatArray, data: Coded, rows: IntArray, leak: float = 0.0
     ) -> FloatArray:
-        """Lay the first states and the rules over a family's own `probabilities` of `rows`."""
+        """Lay the first states and the rules over a family's own `probabilities` of `rows`, with this `leak`."""
         if not self.has_first_state_model and not self.rules:
             return probabilities
         probabilities = np.array(probabilities)
@@ -252,7 +262,11 @@ class FittedModel:
     def occupancy_by_formula(
         self, history: Contents | None, times: Any, future: Any
     ) -> tuple[Any, FloatArray, FloatArray]:
-        """Return what `Hooks._occupancy` does for a family in continuous time, or raise `NoFormulaError`."""
+        """For a family in continuous time, return the index of `times` and two (times, states) arrays.
+
+        They hold the probability of each state, and the time spent in it so far. Any other family raises
+        `NoFormulaError`.
+        """
         return self._model._occupancy(history, times, future)
 
     # Other versions of the same model.
@@ -281,6 +295,7 @@ class FittedModel:
         if counts is None or self._model._first_states is None:
             return (self._with_attributes(draw, None) for draw in draws)
         shapes = self._model._first_states * counts.sum() / len(self.schema.series)
+        # Gamma variables, divided by their sum, have a Dirichlet distribution.
         return (self._with_attributes(draw, generator.gamma(shapes)) for draw in draws)
 
     def reestimated(self, data: Coded) -> "FittedModel":
@@ -294,13 +309,13 @@ class FittedModel:
 
 def fitted_model(estimator: Any) -> FittedModel:
     """Return the protocol of a user's estimator, or say why it has none."""
-    if not isinstance(estimator, Saving):
+    if not isinstance(estimator, AnyEstimator):
         raise LagwiseError(f"The first argument must be a lagwise estimator; got {brief(estimator)}.")
     estimator._check_fitted()
     return FittedModel(estimator)
 
 
-def fit_coded(template: Saving, data: Coded, schema: Schema, rules: Rules = NO_RULES) -> FittedModel:
+def fit_coded(template: AnyEstimator, data: Coded, schema: Schema, rules: Rules = NO_RULES) -> FittedModel:
     """Fit a copy of `template` to data that are already coded by `schema`, with their weights, under `rules`."""
     estimator = clone(template)
     estimator._schema, estimator._rules = schema, rules
@@ -313,11 +328,11 @@ def from_record(family: type[Estimator], fields: Fields) -> Estimator:
     return family._from_record(fields)
 
 
-def takes_covariates(estimator: Saving) -> bool:
+def takes_covariates(estimator: AnyEstimator) -> bool:
     """Say whether the transitions of an estimator, fitted or not, can depend on covariates."""
     return estimator._uses_covariates
 
 
-def takes_several_series(estimator: Saving) -> bool:
+def takes_several_series(estimator: AnyEstimator) -> bool:
     """Say whether an estimator, fitted or not, models several series together."""
     return estimator._multivariate

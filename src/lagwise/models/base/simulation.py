@@ -112,6 +112,7 @@ def _draw_in_passes(model: FittedModel, data: Coded, first: int, stop: int, unif
     Each pass draws short blocks side by side, from the summaries that the last pass implies. All blocks up to the
     first that changes are then final, and changes grow rarer from pass to pass.
     """
+    # About a sixteenth of the rows at a time: enough to share the cost of a call, and few to redraw.
     wanted = int(np.clip((stop - first) // (16 * _ROWS_PER_PASS), 256, 2048))
     n_blocks = max(1, min(wanted, _MOST_CELLS // sum(data.n_states)))
     start, end, n_passes = first, first, 0  # the rows from `start` to `end` are not yet final
@@ -177,6 +178,7 @@ def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator
     if not n:
         return np.empty((n_series, origin.n_sequences * copies, 0), np.int32)
     for _, walk in replace(origin, merges=False).walks(n * copies * n_series):
+        # The last states, covariates and running summary of each sequence, once per copy.
         pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
         if origin.history is None and not model.has_first_state_model and not model.rules:
             _set_starting_pasts(model, pasts.windows, generator)

@@ -19,4 +19,6 @@ FAMILY = Family(
         "trust_first": Option("", "first visits are never misread"),
         "errors": Option("NAME", "robust, which allows for dependence, or model", "text"),
     },
+    rank=15,
+    needs_visits=True,
 )

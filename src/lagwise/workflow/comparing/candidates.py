@@ -101,7 +101,7 @@ def candidates_for(
             continue
         if model.get_params().get("random_state", 0) is None:
             model.set_params(random_state=seed)
-        if initial != "auto":
+        if initial != "auto" and "initial" in model.get_params():
             model.set_params(initial=initial)
         if len(contents.series) > 1 and not takes_several_series(model):
             found[name] = SeriesBySeries(model)

@@ -1,10 +1,12 @@
-"""Erase from windows what a context tree can never read again, so that far more of them are equal.
+"""Erase what a context tree can never read again from windows of recent states, so that far more of them are equal.
 
 A tree reads back from the newest state for as long as the states lead to an inner node. A later row reaches today's
 window only through newer states. So it reads further into the window only while the window's newest states match a
 **tail** of some inner node's context: its oldest few states. The tails form a tree of their own, and what lies
-beyond the longest matching tail cannot matter. This is the finite-state closure of a context tree. `Walk` applies
-it.
+beyond the longest matching tail cannot matter. This is the finite-state closure of a context tree.
+
+For example, let the only deep context be "a, then b, then c". A window that ends in b may yet be followed by c, so
+the state before that b must be kept. In a window that ends in any other state, it need not be. `Walk` applies this.
 """
 
 from typing import Protocol
@@ -20,13 +22,13 @@ class TreeShape(Protocol):
     """A tree with one edge per node. Node 0 is the root, and an edge of a node of depth k reads lag k + 1."""
 
     @property
-    def parent(self) -> IntArray: ...
+    def parent(self) -> IntArray: ...  # of each node
     @property
-    def depth(self) -> IntArray: ...
+    def depth(self) -> IntArray: ...  # of each node
     @property
-    def targets(self) -> IntArray: ...
+    def targets(self) -> IntArray: ...  # the node that each edge leads to
     @property
-    def symbols(self) -> IntArray: ...
+    def symbols(self) -> IntArray: ...  # the state on each edge
 
 
 def _keys(nodes: IntArray, symbols: IntArray | CodeArray, n_states: int) -> IntArray:
@@ -43,12 +45,14 @@ def readable_tails(tree: TreeShape, n_states: int) -> list[IntArray] | None:
         return None
     symbol_of = np.zeros(len(tree.parent), dtype=np.int64)
     symbol_of[tree.targets] = tree.symbols
+    # Going up from an inner node to the root meets the states of its context, oldest first.
     oldest_first, nodes = np.empty((len(inner), deepest), dtype=np.int64), inner
     for column in oldest_first.T:
         column[:], nodes = symbol_of[nodes], np.maximum(tree.parent[nodes], 0)
     active, unread = np.nonzero(
         np.arange(deepest) < depths[:, None]
     )  # one per context and length of its tail
+    # Each tail is read from its newest state back, one level of the new tree at a time.
     levels, nodes = [], np.zeros(len(active), dtype=np.int64)
     while len(active):
         keys, nodes = np.unique(_keys(nodes, oldest_first[active, unread], n_states), return_inverse=True)

@@ -1,4 +1,9 @@
-"""Forecast every sequence under every scenario, and label the results as the DataFrames that `forecast` returns."""
+"""Forecast every sequence under every scenario, and label the results as the DataFrames that `forecast` returns.
+
+A scenario is one version of the coming covariates, and has its own `Origin`: the model, the coded histories and
+those covariates. An origin gives its sequences in chunks, each as a `Walk`, in which sequences with equal pasts
+share one **start**. Only the starts are forecast, and `walk.start_of` then gives each sequence its result.
+"""
 
 import math
 from collections.abc import Callable, Sequence

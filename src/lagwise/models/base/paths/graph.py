@@ -1,6 +1,8 @@
 """List all the pasts that a model can reach, as the states of a first-order chain, where they are few enough.
 
-Forecasts are then powers of its sparse transition matrix, and `outcomes` and `attribution` solve linear systems in it.
+A past is all that the model can read: the last `walk.width` states, with their covariates. The `Walk` gives the
+pasts in which the histories end, its `starts`, and takes any pasts one step on. Forecasts are then powers of the
+chain's sparse transition matrix, and `outcomes` and `attribution` solve linear systems in it.
 """
 
 import math
@@ -31,10 +33,11 @@ def _must_outgrow(
 ) -> bool:
     """Say whether every past branches so widely that listing them is hopeless. Giving up early saves predictions."""
     possible = probabilities[~walk.ended(pasts)] > 0
+    # With b branches everywhere there are b ** width windows, unless a context tree lets them be cut short.
     if walk.forgets or not len(possible):
         return False
     if walk.ends is not None and len(walk.ends) == 1:
-        possible &= ~walk.ends[0][:-1]  # paths that end add no pasts
+        possible &= ~walk.ends[0][:-1]  # paths that end add no pasts; the last entry is for holes
     fewest_branches = max(walk.n_branches(possible).min(), 1)
     return min(walk.width, depth) * math.log(fewest_branches) > math.log(most_pasts)
 

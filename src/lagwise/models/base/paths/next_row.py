@@ -1,6 +1,8 @@
 """Forecast the one row after a single history, as a live system asks for it, at the cost of one prediction.
 
-The general method first looks for pasts that can be merged, which pays only over many steps or sequences.
+A row with no state is appended to the history, with its covariates and time, and is predicted as any other. The
+general method (`walk.py`) first looks for pasts that can be merged, which pays only over many steps or sequences.
+The `Origin` holds the model, what is known of the coming rows (`future`), and the usual step of time (`cadence`).
 """
 
 from dataclasses import replace
@@ -12,7 +14,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.models.base.paths.times import PathTimes
 from lagwise.models.base.paths.walk import Origin
 
-_ONLY = np.zeros(1, dtype=np.int64)
+_ONLY = np.zeros(1, dtype=np.int64)  # the number of the one sequence, as an array
 
 
 def next_row_probabilities(origin: Origin, history: Coded) -> FloatArray:

@@ -1,7 +1,9 @@
-"""Follow the paths from each start as weighted pasts, for models whose pasts are too many to list.
+"""Follow many possible futures as weighted pasts, for models whose pasts are too many to list.
 
-At first the weights are exact probabilities, and each step splits every past into all its branches. Once those are
-too many, a fixed number of paths is drawn, and the weights count them from then on. Forecasts and `outcomes` use this.
+A past is all that the model can read of a path. The `Walk` gives the pasts in which the histories end, its
+**starts**, and takes any pasts one step on. At first the weights are exact probabilities, and each step splits every
+past into a branch per next state. Once those are too many, a fixed number of paths is drawn, and the weights count
+them from then on. Forecasts and `outcomes` use this.
 """
 
 from collections.abc import Iterator
@@ -27,6 +29,7 @@ class Particles(NamedTuple):
 
     def sampled(self, n_paths: int, generator: np.random.Generator) -> "Particles":
         """Draw `n_paths` paths per start from the exact probabilities, one from each of as many equal strata."""
+        # The entries of all starts lie end to end, so each start owns one range of their running total.
         exact = self.weights
         cumulative, edges = np.append(0, exact.data.cumsum()), exact.indptr
         low, high = cumulative[edges[:-1], None], cumulative[edges[1:], None]
@@ -64,8 +67,9 @@ class Particles(NamedTuple):
             return Particles(pasts, weights @ moves)
         # Each start draws for itself, so the branches are those of each entry of `weights`.
         starts = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
-        last_states = self.pasts.windows[weights.indices, 0, -1] - OUTSIDE  # from 0
-        groups = starts * (walk.edges[1] - OUTSIDE) + last_states if balanced else None
+        # OUTSIDE is the lowest code, so these count from 0.
+        last_states = self.pasts.windows[weights.indices, 0, -1] - OUTSIDE
+        groups = starts * (walk.model.schema.n_states[0] - OUTSIDE) + last_states if balanced else None
         entries, states, counts = walk.branches(
             probabilities[weights.indices], weights.data, generator, groups
         )

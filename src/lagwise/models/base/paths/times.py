@@ -1,4 +1,9 @@
-"""The times along paths that run on from a history, for the forecasts and simulations of `Walk`."""
+"""The times along paths that run on from a history, for forecasts and simulations.
+
+A **track** is the list of times of one sequence: first its last few rows, the model's **window**, and then any
+coming rows whose times the user gave. Later rows follow at the `Cadence`, the usual step by the calendar. The times
+of coming events are only guesses, and are marked so, which keeps a model from reading them as real waits.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple

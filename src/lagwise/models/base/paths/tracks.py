@@ -1,4 +1,9 @@
-"""The covariates and times along paths. They do not depend on the states drawn, so many paths share one track."""
+"""The covariates and times along the possible futures of some sequences, for `Walk`.
+
+A **track** holds them for one sequence: first for the last few rows, the **window** that the model reads, and then
+for the coming rows. They do not depend on the states drawn, so all the futures of a sequence share one track, and so
+do sequences whose tracks are equal. Fewer tracks let more futures be merged.
+"""
 
 import numpy as np
 

@@ -1,8 +1,12 @@
-"""Take the pasts of many paths one step on, with any model.
+"""Take many possible futures of some sequences one step on, with any model.
+
+A **path** is one possible continuation of a sequence. Its **past** is all that the model can read of it: a
+**window** of the last few states, a **track** of covariates and times, and any running summary. Paths with equal
+pasts have equal futures, so they are merged and predicted once.
 
 An `Origin` holds the user's histories and what is known of the rows after them. It gives a `Walk` for each chunk of
-its sequences. A walk reduces them to their distinct pasts, its **starts**, and then offers the three parts of a step:
-`probabilities` of the next row, the `branches` that can follow, and the pasts `following` those.
+its sequences. A walk reduces them to their distinct pasts, its **starts**, and then offers the three parts of a
+step: `probabilities` of the next row, the `branches` that can follow, and the pasts `following` those.
 """
 
 from collections.abc import Iterator

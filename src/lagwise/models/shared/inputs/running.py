@@ -48,7 +48,7 @@ def _advance(
 
     A `chained` summary first copies the one before it, so that the rows of one sequence need only one pass.
     """
-    size = (summaries.shape[1] - _COUNTS) // len(decays)
+    size = (summaries.shape[1] - _COUNTS) // len(decays)  # the states, the transitions and the stays
     for index in range(len(summaries)):
         own = summaries[index]
         if chained[index]:
@@ -75,6 +75,7 @@ def _advance(
 
 def summaries_at(data: Coded, rows: IntArray) -> FloatArray:
     """Return the (rows, width) summaries of all that precedes each row in its sequence."""
+    # In sorted order, a row that follows another of its sequence is chained to it, and reads only the rows between.
     order = np.argsort(rows, kind="stable")
     stops = rows[order].astype(np.int64)
     firsts, before = stops - data.steps_before(stops), np.append(-1, stops)[:-1]
