@@ -8,6 +8,7 @@ from .errors import LagwiseError as LagwiseError
 from .errors import LagwiseWarning as LagwiseWarning
 from .models.additive.estimator import AdditiveChain as AdditiveChain
 from .models.context_tree.estimator import ContextTree as ContextTree
+from .models.continuous_time.estimator import ContinuousTimeChain as ContinuousTimeChain
 from .models.covariate_tree.estimator import CovariateContextTree as CovariateContextTree
 from .models.hidden_chain.estimator import HiddenMarkovChain as HiddenMarkovChain
 from .models.lag_classifier.estimator import LagClassifier as LagClassifier
