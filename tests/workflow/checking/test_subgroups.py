@@ -34,6 +34,13 @@ def test_opposite_seasons_cancel_in_the_whole_and_fail_by_station():
     checks.plot().savefig(io.BytesIO(), format="png")
 
 
+def test_a_model_that_trails_the_seasons_through_recent_shares_fails_too():
+    data = station_sequences(station_frame(np.random.default_rng(0), seasons=(1.2, -1.2), days=1461))
+    verdicts = lw.check(lw.AdditiveChain(max_lag=2).fit(data), data, max_lag=2).verdicts
+    assert verdicts.loc[["lags", "season"], "result"].tolist() == ["pass", "fail"]
+    assert "season (year) by station" in verdicts.loc["season", "finding"]
+
+
 def test_without_a_covariate_the_sequences_are_named():
     assert "season (year) by sequence" in checked((), seasons=(1.2, -1.2)).verdicts.loc["season", "finding"]
     assert "are off by sequence" in checked((), levels=(0.5, -0.5)).verdicts.loc["shares", "finding"]

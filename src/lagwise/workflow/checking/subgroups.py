@@ -7,8 +7,9 @@ season's first two harmonics. The season is also tested on all rows together.
 """
 
 import calendar
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +22,12 @@ from lagwise.numerics.seasons import Season, harmonics, seasons_of
 from lagwise.workflow.checking.dependence_tests import DependenceTests
 from lagwise.workflow.checking.effects import FEW_VALUES
 from lagwise.workflow.checking.error_tests import ResidualTest, predictability_test
-from lagwise.workflow.checking.residuals import Residuals
+from lagwise.workflow.checking.residuals import Residuals, indicators, pooled_codes
 
 _MOST_LEVELS = 50  # the largest are tested; each further one costs time, and a little of the others' power
 _HARMONICS = 2  # the second lets a short rainy season, or a weekend, show
 _PARTS_OF_A_CYCLE = 8  # in which the worst error is looked for, where the calendar gives none
+_LEAST_PROBABILITY = 1e-3  # in log-odds that serve as regressors, so that an impossible state is no outlier
 _WORST = ["state", "predicted", "observed"]
 
 
@@ -82,29 +84,57 @@ def subgroups_of(residuals: Residuals) -> list[Subgroups]:
     return found
 
 
+def _beyond_predictions(residuals: Residuals, waves: FloatArray) -> FloatArray:
+    """Return what is left of the (rows, k) `waves` after a regression on the model's log-odds and the last state."""
+    last = residuals.applied.data.pasts(residuals.rows, [1], residuals.series)[:, 0].astype(np.int64)
+    logs = np.log(np.maximum(residuals.probabilities, _LEAST_PROBABILITY))
+    known = np.hstack(
+        [np.nan_to_num(indicators(pooled_codes(last))), logs[:, 1:] - logs[:, :1], np.ones((len(last), 1))]
+    )
+    weighted = known.T * residuals.weights
+    return waves - known @ np.linalg.lstsq(weighted @ known, weighted @ waves, rcond=1e-10)[0]
+
+
+def _season_test(
+    residuals: Residuals, waves: FloatArray, test: Callable[[FloatArray], ResidualTest]
+) -> ResidualTest:
+    """Apply `test` to the centred `waves`, and to their part that the predictions do not follow. Keep the stronger.
+
+    A model that reads recent shares of the states trails any season closely. Its errors then hardly follow the
+    season itself, though its simulations and long forecasts have none. The second test shows that. The first
+    shows a season that the model has, but has wrong. The smaller p-value is doubled.
+    """
+    centred = waves - np.average(waves, axis=0, weights=residuals.weights)
+    both = test(centred), test(_beyond_predictions(residuals, waves))
+    stronger = min(both, key=lambda one: np.nan_to_num(one.p_value, nan=np.inf))
+    return stronger._replace(p_value=float(np.minimum(2 * stronger.p_value, 1)))
+
+
 def _level_tests(
     tests: DependenceTests, subgroups: Subgroups, predictors: FloatArray, *, cyclic: bool
 ) -> Iterator[ResidualTest]:
-    """Test the errors of each level against the (rows, k) `predictors`, which are centred within it if `cyclic`.
+    """Test the errors of each level against the (rows, k) `predictors`: a season's waves if `cyclic`, or else ones.
 
     The effect that is common to all rows is removed first. So a fault of the whole model, which other verdicts
     report, is not blamed on the levels, and most of the error of the model's estimates cancels.
     """
     residuals = subgroups.residuals.without_effect_of(predictors)
-    for _, places in subgroups.levels:
-        weights, own = residuals.weights[places], predictors[places]
-        if weights.sum() < FEWEST_ROWS:
-            yield ResidualTest.untested(weights.sum())
-            continue
-        if cyclic:
-            own = own - np.average(own, axis=0, weights=weights)
+
+    def test_level(level: Residuals, places: IntArray, own: FloatArray) -> ResidualTest:
         variance = residuals.estimation_variance
         if variance and not subgroups.is_read:  # what remains comes from a level that has unusual pasts
-            common = weights.sum() / residuals.weights.sum()
-            variance *= max(tests.explained_share(places, own, weights) - common, 0)
-        yield predictability_test(
-            residuals.taken(places), own, estimation_variance=variance, clustered=True, cyclic=cyclic
-        )
+            common = level.weights.sum() / residuals.weights.sum()
+            variance *= max(tests.explained_share(places, own, level.weights) - common, 0)
+        return predictability_test(level, own, estimation_variance=variance, clustered=True, cyclic=cyclic)
+
+    for _, places in subgroups.levels:
+        level = residuals.taken(places)
+        if level.weights.sum() < FEWEST_ROWS:
+            yield ResidualTest.untested(level.weights.sum())
+        elif cyclic:
+            yield _season_test(level, predictors[places], partial(test_level, level, places))
+        else:
+            yield test_level(level, places, predictors[places])
 
 
 def _worst_cell(residuals: Residuals, parts: IntArray) -> tuple[int, Any, float, float]:
@@ -169,7 +199,8 @@ def _season_rows(
         part, *worst = _worst_cell(own.taken(places), parts[places])
         return season.name, by, level, *test, names[part], *worst
 
-    overall = tests.against(waves, read=np.isinf(residuals.furthest_lag), clustered=True, cyclic=True)
+    test_all = partial(tests.against, read=np.isinf(residuals.furthest_lag), clustered=True, cyclic=True)
+    overall = _season_test(residuals, waves, test_all)
     yield row(ALL_ROWS, "", overall, residuals, np.arange(len(times)))
     for one in subgroups:
         spanning = [level for level in one.levels if span(level[1]) >= season.period]
