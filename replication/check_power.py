@@ -112,9 +112,8 @@ def main():
         )
         for planted in ({}, {"seasons": (1.5, -1.5)})
     )
-    print(
-        f"\nAdditiveChain, season, cosines of 1.5 and -1.5: {alarms['season'].mean():.0%} / {catches['season'].mean():.0%}"
-    )
+    rates = f"{alarms['season'].mean():.0%} / {catches['season'].mean():.0%}"
+    print(f"\nAdditiveChain, season, cosines of 1.5 and -1.5: {rates}")
 
 
 if __name__ == "__main__":

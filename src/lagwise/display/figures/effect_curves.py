@@ -56,9 +56,9 @@ def effects_figure(views: Sequence[EffectView]) -> Figure:
     return figure
 
 
-def moves_figure(moves: pd.DataFrame) -> Figure:
+def moves_figure(table: pd.DataFrame) -> Figure:
     """Return an arrow for each change of a covariate, from the probability of its move `before` to that `after`."""
-    rows = moves.head(_MOST_MOVES).to_dict("records")
+    rows = table.head(_MOST_MOVES).to_dict("records")
     figure = new_figure(WIDTH, 1.2 + 0.4 * len(rows))
     axes, names = figure.subplots(), []
     for place, row in enumerate(rows):

@@ -188,7 +188,7 @@ def time_effects_table(applied: ModelOnData, changes: list[CovariateChange], ste
     rows = []
     for change in changes:
         # Some versions of the data recur: those that are as good as unchanged, and the first level of a category.
-        keys = [None, None]
+        keys: list[Any] = [None, None]
         if change.covariate in model.covariates_used:
             keys = [
                 None if value is None else (change.covariate, value)

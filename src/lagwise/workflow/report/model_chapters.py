@@ -75,7 +75,7 @@ def _exits_from_absorbing_states(applied: ModelOnData) -> list[str]:
         rows = np.flatnonzero(data.codes[series] != HOLE)
         last = last_seen(data, rows, series)
         for state in rules.detected:
-            if n_exits := np.count_nonzero((last == state) & (data.codes[series, rows] != state)):
+            if n_exits := int(np.sum((last == state) & (data.codes[series, rows] != state))):
                 found.append(f"{alphabet.labels[state]} {counted(n_exits, 'time')}")
     return found
 
@@ -130,8 +130,8 @@ def _largest_effect(table: pd.DataFrame) -> str:
     return f"{subject} {'raises' if row['effect'] > 0 else 'lowers'} {amount}."
 
 
-def _largest_move(moves: pd.DataFrame) -> str:
-    row = moves.iloc[0]
+def _largest_move(table: pd.DataFrame) -> str:
+    row = table.iloc[0]
     before, after = percentages(row[["before", "after"]].to_numpy(np.float64))
     return (
         f"{row['covariate']} ({row['change']}) changes the move from {row['from']} to {row['to']} most: its "

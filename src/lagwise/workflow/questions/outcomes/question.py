@@ -11,6 +11,7 @@ from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
 from lagwise.errors import LagwiseWarning, warn
 from lagwise.models.base import forecasting
 from lagwise.models.base.arguments import check_integer, make_generator
+from lagwise.models.base.layers.hooks import Forecast
 from lagwise.models.base.paths.frames import fill_forecasts, sequence_ids
 from lagwise.models.base.paths.graph import explore
 from lagwise.workflow.questions.outcomes import absorption
@@ -71,7 +72,7 @@ def _by_step(journeys: Journeys, steps: int, n_paths: int, generator: np.random.
     check_memory(24.0 * origin.n_sequences * steps * sum(n_states), "The table", "Lower steps.")
     forecasts, already = np.empty((origin.n_sequences, steps, sum(n_states))), []
 
-    def forecast(walk: Any) -> forecasting.Forecast:
+    def forecast(walk: Any) -> Forecast:
         already.append(journeys.last_states(walk.starts)[walk.start_of, None] == journeys.ends)
         return forecasting.forecast(walk, steps, n_paths, generator)
 
