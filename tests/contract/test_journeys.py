@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lagwise as lw
+from lagwise.models.base.protocol import fitted_model
 from simulators.journeys import patients
 from tests.contract.cases import only_series, over
 from tests.contract.samples import laws
@@ -94,6 +95,9 @@ def test_forecasts_and_outcomes_equal_enumeration(case, history):
     expected = np.array([np.bincount(column, chances, 4) for column in paths.T])
     if history:
         np.testing.assert_allclose(only_series(model.forecast(history, 4)), expected, atol=1e-9)
+    # Outcomes follow the table that a family prints, where that is not what it predicts.
+    paths, chances = enumerated(fitted_model(model).without_smoothing().estimator, history, 4)
+    expected = np.array([np.bincount(column, chances, 4) for column in paths.T])
     by_step = lw.outcomes(model, history or None, steps=4)
     np.testing.assert_allclose(by_step.cumsum(), expected[:, :2], atol=1e-9)
     # Hardly a path lasts 100 steps, so the distribution of the time gives the totals.
