@@ -1,4 +1,8 @@
-"""Results as JSON or CSV."""
+"""Print a command's result: as a summary in text, as one JSON object, or as a CSV table.
+
+Every command calls these. `streams` makes sure that what they print is either written whole or reported as an
+error.
+"""
 
 import json
 import math
@@ -13,7 +17,9 @@ from lagwise.display.summary import Summary, brief_text, printable
 
 
 def _plain(value: Any) -> Any:
-    """Strict JSON has no NaN or infinity, so they become null."""
+    """Turn tables, arrays and NumPy numbers into lists and dicts. Strict JSON has no NaN or infinity, so they
+    become null.
+    """
     if isinstance(value, pd.DataFrame):
         named = any(name is not None for name in value.index.names)
         table = value.reset_index(allow_duplicates=True) if named else value
@@ -28,10 +34,14 @@ def _plain(value: Any) -> Any:
 
 
 def print_json(record: dict[str, Any]) -> None:
+    """Print a record on one line. Dates and other objects become text."""
     print(json.dumps(_plain(record), allow_nan=False, default=str))
 
 
 def print_summary(summary: Summary, as_json: bool, full: bool = True, **record: Any) -> None:
+    """Print a summary as text, which is cut to a screen or two unless `full`. As JSON, it follows the entries of
+    `record`.
+    """
     if not as_json:
         print(summary if full else brief_text(summary))
         return
@@ -43,13 +53,16 @@ def print_summary(summary: Summary, as_json: bool, full: bool = True, **record: 
 
 
 def print_model(model: Any, as_json: bool, full: bool = True) -> None:
+    """Print a model's summary. As JSON, it also has those of the usual fitted attributes that the model has."""
     names = ("states", "lags", "loglik", "n_obs", "n_params", "aic", "bic", "contexts", "sources")
     record = {name: getattr(model, f"{name}_") for name in names if as_json and hasattr(model, f"{name}_")}
     print_summary(model.summary(), as_json, full, model=type(model).__name__, **record)
 
 
 def spreadsheet_text(cell: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula. A leading apostrophe keeps it text."""
+    """Make a cell safe to open. A spreadsheet would run text that starts like a formula, so that gets an
+    apostrophe.
+    """
     if not isinstance(cell, str):
         return cell
     formula = len(cell) > 1 and cell.startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(cell)
@@ -57,6 +70,7 @@ def spreadsheet_text(cell: Any) -> Any:
 
 
 def write_table(table: pd.DataFrame, output: str | None) -> None:
+    """Write a table as CSV to the file `output`, or if that is None to standard output."""
     safe = table.copy()
     for position, dtype in enumerate(table.dtypes):
         if dtype.kind not in "biuf":

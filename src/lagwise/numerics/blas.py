@@ -1,4 +1,8 @@
-"""Keep the linear algebra libraries to one thread while work is spread over the cores in another way."""
+"""Keep the linear algebra libraries to one thread while work is spread over the cores in another way.
+
+BLAS threads spin while they wait. On small matrices or busy cores, that costs many times the work itself. So the
+parallel maps and the fits run within `one_blas_thread`, which sets the limit through threadpoolctl.
+"""
 
 import threading
 from collections.abc import Iterator
@@ -13,6 +17,7 @@ _users = 0
 
 @cache
 def _pools() -> Any:
+    """The BLAS libraries that are loaded. Finding them takes milliseconds, so it is done once."""
     import scipy.linalg  # noqa: F401  # it brings a library of its own, which must be loaded to be found
     from threadpoolctl import ThreadpoolController
 
@@ -21,9 +26,9 @@ def _pools() -> Any:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """Their threads spin while they wait, which on small matrices or busy cores costs many times the work.
+    """Limit BLAS to one thread, as a context manager or a decorator.
 
-    The limit holds for the whole process, so the last thread to leave lifts it.
+    The limit holds for the whole process. So the first caller to enter sets it, and the last to leave lifts it.
     """
     global _users
     with _lock:

@@ -74,7 +74,7 @@ def test_weight_derivatives():
 
 
 def test_additive_derivatives(holed):
-    likelihood, pasts = AdditiveLikelihood(holed), holed.pasts
+    likelihood, pasts = AdditiveLikelihood(holed), holed.inputs
 
     def value(flat):
         terms = flat.reshape(3, 9)
@@ -197,7 +197,7 @@ def test_blocks_of_rows_give_the_same_gradient(holed, monkeypatch):
     for name in ("_BLOCK_CELLS", "_FEWEST_BLOCK_ROWS"):
         monkeypatch.setattr(f"lagwise.models.multivariate.equation_rows.{name}", 17)
     split = MixtureLikelihood(holed.taken(np.arange(len(holed.y))), 0.3)
-    assert len(split.pasts.blocks) > 3
+    assert len(split.inputs.blocks) > 3
     for found, wanted in zip(split.value_and_gradient(point), expected, strict=True):
         np.testing.assert_allclose(found, wanted)
 

@@ -2,6 +2,11 @@
 units.
 
 `TransitionView` serves the estimator's `transition_matrix`, and its plots of networks and curves.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+Component `source * order + lag - 1` has the cells from `first` of that number on. The `typical` rows stand for the
+fitted covariates.
 """
 
 from collections.abc import Mapping
@@ -114,18 +119,18 @@ class TransitionView(NamedTuple):
         """(source states, target states): the transition matrix, with what `at` names held fixed."""
         system, (cells, design) = self.system, self._inputs(at)
         moved = np.array(self.sources) * system.order + self.lag - 1
-        pasts, table = np.repeat(cells[:, None], design.shape[1], axis=1), []
+        inputs, table = np.repeat(cells[:, None], design.shape[1], axis=1), []
         for state in range(len(self.source_labels)):
-            pasts[moved] = system.first[moved, None] + state
+            inputs[moved] = system.first[moved, None] + state
             equation = system.equations[self.target]
             # After some states a covariate may always be missing, so that only the equation without it saw them.
-            if not equation.components.shares[pasts[moved, 0]].all():
+            if not equation.components.shares[inputs[moved, 0]].all():
                 equation = (system.uncovered or {}).get(self.target, equation)
             parts = equation.components
             probabilities = (
-                parts.alone(moved[0], pasts, design)
+                parts.alone(moved[0], inputs, design)
                 if self.component
-                else equation.probabilities(pasts, design)
+                else equation.probabilities(inputs, design)
             )
             table.append(probabilities.mean(axis=0))
         return np.array(table)

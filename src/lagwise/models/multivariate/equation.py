@@ -3,6 +3,11 @@
 An estimator returns an `EquationEstimate`. `estimation.fitting` adds the shrinkage to make an `Equation`, which is
 what a model keeps and predicts from. Throughout, `cells` is (components, rows) and `design` is (1 + features,
 rows).
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+`cells[g, i]` is the cell of row i in component g, or a number from `first[-1]` on if that state is missing.
+Equations and sections are those of Vasconcelos's thesis.
 """
 
 import math
@@ -69,9 +74,9 @@ class Components:
     def observed(self, sample: EquationRows) -> FloatArray:
         """(components, rows): the probability that each component gives to the state that occurred."""
         if not self.has_covariates:
-            return self._table[sample.pasts.cells, sample.y]
-        values = np.zeros(sample.pasts.cells.shape)
-        logit_pass(sample.pasts.by_cell, sample.y, self.values, values, np.empty((0, 0)))
+            return self._table[sample.inputs.cells, sample.y]
+        values = np.zeros(sample.inputs.cells.shape)
+        logit_pass(sample.inputs.by_cell, sample.y, self.values, values, np.empty((0, 0)))
         return values
 
 

@@ -3,6 +3,9 @@
 Components are numbered `source * order + lag - 1`. Their cells are numbered end to end, so component g has the
 cells from `first[g]` to below `first[g + 1]`. After all of those, each component has one more cell, which stands
 for a missing state.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 """
 
 from dataclasses import dataclass
@@ -112,7 +115,7 @@ class EquationInputs:
 class EquationRows(NamedTuple):
     """The rows of one equation: the inputs, and the state that followed. Functions call this a `sample`."""
 
-    pasts: EquationInputs
+    inputs: EquationInputs
     y: CodeArray  # the target's state in each row
     n_states: int
     opening: FloatArray  # the weight of each state among the first rows of the sequences
@@ -120,15 +123,15 @@ class EquationRows(NamedTuple):
     @property
     def totals(self) -> FloatArray:
         """The weight of the rows in each of the target's states."""
-        return np.bincount(self.y, self.pasts.weights, self.n_states).astype(np.float64)
+        return np.bincount(self.y, self.inputs.weights, self.n_states).astype(np.float64)
 
     @property
     def has_covariates(self) -> bool:
-        return len(self.pasts.design) > 1
+        return len(self.inputs.design) > 1
 
     def taken(self, rows: IntArray) -> "EquationRows":
         """Only these rows."""
-        return self._replace(pasts=self.pasts.take(rows, self.pasts.weights[rows]), y=self.y[rows])
+        return self._replace(inputs=self.inputs.take(rows, self.inputs.weights[rows]), y=self.y[rows])
 
     def thinned(self, most: int) -> "EquationRows":
         """At most `most` rows, spread evenly over all."""
@@ -138,31 +141,31 @@ class EquationRows(NamedTuple):
 
     def restricted(self, used: BoolArray) -> "EquationRows":
         """The same rows with only the components marked as `used`, whose cells are numbered afresh."""
-        pasts = self.pasts
-        first = offsets_of(np.diff(pasts.first)[used])
-        numbers = np.cumsum(np.append(used[components_of_cells(pasts.first)], used), dtype=np.int32) - 1
+        inputs = self.inputs
+        first = offsets_of(np.diff(inputs.first)[used])
+        numbers = np.cumsum(np.append(used[components_of_cells(inputs.first)], used), dtype=np.int32) - 1
         return self._replace(
-            pasts=EquationInputs(first, numbers[pasts.cells[used]], pasts.design, pasts.weights)
+            inputs=EquationInputs(first, numbers[inputs.cells[used]], inputs.design, inputs.weights)
         )
 
     def coarsened(self) -> "EquationRows":
         """Merge rows that have the same cells and state and nearly the same covariates, at their mean."""
-        pasts = self.pasts
-        bins = np.rint(np.clip(pasts.design[1:], -1e4, 1e4) / _BIN).astype(np.int32)
-        keys = np.vstack([pasts.cells, self.y, bins - bins.min(axis=1, keepdims=True)])
-        patterns, index, weights = group_patterns(keys.T, pasts.weights)
-        design = np.array([np.bincount(index, pasts.weights * column) for column in pasts.design]) / weights
-        columns, count = np.ascontiguousarray(patterns.T), len(pasts.cells)
+        inputs = self.inputs
+        bins = np.rint(np.clip(inputs.design[1:], -1e4, 1e4) / _BIN).astype(np.int32)
+        keys = np.vstack([inputs.cells, self.y, bins - bins.min(axis=1, keepdims=True)])
+        patterns, index, weights = group_patterns(keys.T, inputs.weights)
+        design = np.array([np.bincount(index, inputs.weights * column) for column in inputs.design]) / weights
+        columns, count = np.ascontiguousarray(patterns.T), len(inputs.cells)
         return self._replace(
-            pasts=EquationInputs(pasts.first, columns[:count], design, weights), y=columns[count]
+            inputs=EquationInputs(inputs.first, columns[:count], design, weights), y=columns[count]
         )
 
     def grouped(self) -> "EquationRows":
         """Drop the covariates, and merge the rows that then are equal."""
-        patterns, _, weights = group_patterns(np.vstack([self.pasts.cells, self.y]).T, self.pasts.weights)
+        patterns, _, weights = group_patterns(np.vstack([self.inputs.cells, self.y]).T, self.inputs.weights)
         columns = np.ascontiguousarray(patterns.T)
-        pasts = EquationInputs(self.pasts.first, columns[:-1], np.ones((1, len(weights))), weights)
-        return self._replace(pasts=pasts, y=columns[-1])
+        inputs = EquationInputs(self.inputs.first, columns[:-1], np.ones((1, len(weights))), weights)
+        return self._replace(inputs=inputs, y=columns[-1])
 
 
 class SystemRows(NamedTuple):
@@ -224,10 +227,10 @@ def select_rows(data: Coded, order: int, initial: str, with_covariates: bool) ->
                     f"Series number {series + 1} has no row with both an earlier state and its covariates. "
                     "Pass sequences of at least two steps, or leave out covariates that are mostly missing."
                 )
-            pasts = everything if len(kept) == len(rows) else everything.take(kept, weights[kept])
+            inputs = everything if len(kept) == len(rows) else everything.take(kept, weights[kept])
         size = data.n_states[series]
         counts = np.bincount(codes[rows[opening]], weights[opening], size).astype(np.float64)
-        samples.append(EquationRows(pasts, codes[rows[kept]], size, counts))
+        samples.append(EquationRows(inputs, codes[rows[kept]], size, counts))
         places.append(rows if len(kept) == len(rows) else rows[kept])
         lost = np.flatnonzero(own & lacking)
         whole = EquationRows(everything, codes[rows], size, np.zeros(size))

@@ -191,7 +191,7 @@ class MultivariateMarkovChain(SequenceModel):
         """Notes on the fit. Warns of an equation that did not converge."""
         pairs, notes = list(zip(self._system.names, fits, strict=True)), []
         for name, (estimated, predicting, _) in pairs[:_MOST_REMARKS]:
-            kept, total = (one.sample.pasts.weights.sum() for one in (estimated, predicting))
+            kept, total = (one.sample.inputs.weights.sum() for one in (estimated, predicting))
             if not estimated.testable:
                 notes.append(
                     f"Few rows of {name} have a whole past, so a source may stand in for a missing one."
@@ -231,14 +231,14 @@ class MultivariateMarkovChain(SequenceModel):
         order, settings = check_integer("order", self.order, 1, MOST_CELLS), self._settings()
         check_size(data, order, settings)
         selection = select_rows(data, order, self.initial, settings.method != "lp")
-        fits, pasts = fit_equations(data, selection, settings), selection.samples[0].pasts
+        fits, inputs = fit_equations(data, selection, settings), selection.samples[0].inputs
         estimated, predicting = [one.estimated for one in fits], [one.predicting for one in fits]
         self._system = FittedSystem(
             schema=self._schema,
             method=settings.method,
             order=order,
             columns=selection.columns,
-            spans=np.array([pasts.design[1:].min(axis=1), pasts.design[1:].max(axis=1)]).T,
+            spans=np.array([inputs.design[1:].min(axis=1), inputs.design[1:].max(axis=1)]).T,
             equations=[one.equation for one in estimated],
             inference=Inference(estimated, settings, {}),
             refitted={
@@ -247,7 +247,7 @@ class MultivariateMarkovChain(SequenceModel):
                 if one.equation is not estimated[series].equation
             },
             uncovered={series: one.uncovered for series, one in enumerate(fits) if one.uncovered is not None},
-            typical=typical_features(pasts),
+            typical=typical_features(inputs),
         )
         n_params = sum(one.estimate.n_params for one in predicting)
         n_params += sum(one.sample.n_states - 1 for one in predicting if one.sample.opening.any())

@@ -1,4 +1,8 @@
-"""Gather what each of the estimator's plots shows, and pass it to `display.figures.multivariate` to draw."""
+"""Gather what each of the estimator's plots shows, and pass it to `display.figures.multivariate` to draw.
+
+Each target series is predicted by a weighted sum of components, one for each source series and lag. A
+`TransitionView` gives a target's probabilities after each state of a source.
+"""
 
 import math
 from collections.abc import Mapping

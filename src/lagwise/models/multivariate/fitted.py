@@ -1,6 +1,10 @@
 """A whole fitted model, with an equation for each series, and the predictions and forecasts that follow from it.
 
 The estimator holds one `FittedSystem`, which comes from a fit, from `given` or from `saving`.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+Components are ordered by source and then by lag, and `first` has the first cell of each.
 """
 
 from dataclasses import dataclass
@@ -117,14 +121,14 @@ class FittedSystem:
         return probabilities
 
 
-def typical_features(pasts: EquationInputs) -> FloatArray:
+def typical_features(inputs: EquationInputs) -> FloatArray:
     """(features, rows): rows at evenly spaced ranks by weight, so that a plain mean over them stands for the
     weighted mean over all.
     """
-    features = pasts.design[1:]
+    features = inputs.design[1:]
     if not len(features):
         return np.empty((0, 1))
     ranked = np.lexsort(features[::-1])
-    count = min(max(round(pasts.weights.sum()), len(pasts.weights)), _TYPICAL_ROWS)
-    edges = np.cumsum(pasts.weights[ranked])
+    count = min(max(round(inputs.weights.sum()), len(inputs.weights)), _TYPICAL_ROWS)
+    edges = np.cumsum(inputs.weights[ranked])
     return features.take(ranked[np.searchsorted(edges, (np.arange(count) + 0.5) / count * edges[-1])], axis=1)

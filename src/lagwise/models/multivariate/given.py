@@ -1,5 +1,9 @@
 """Check the parameters that a user gives to `MultivariateMarkovChain.from_parameters`, and make a `FittedSystem` of
 them.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+`first` has the first cell of each component, and `width` is the number of covariates plus one.
 """
 
 import math
@@ -151,8 +155,8 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
     names, width = [alphabet.name for alphabet in schema.series], 1 + len(schema.covariates)
     weights = _weights(weights, schema, intercepts is None)
     order = weights.shape[1] // len(names)
-    given, pasts = _by_position(components, names, order), _typical_pasts(schema, order)
-    first, equations, n_params = pasts.first, [], 0
+    given, inputs = _by_position(components, names, order), _typical_pasts(schema, order)
+    first, equations, n_params = inputs.first, [], 0
     shares = 1 / np.diff(first)[components_of_cells(first)]
     for target, intercept in enumerate(_intercepts(intercepts, names)):
         size = schema.n_states[target]
@@ -179,7 +183,7 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
                 opening=np.zeros(size),
             )
         )
-    sample = EquationRows(pasts, np.zeros(_SIMULATED_PASTS, dtype=np.int32), 1, np.zeros(1))
+    sample = EquationRows(inputs, np.zeros(_SIMULATED_PASTS, dtype=np.int32), 1, np.zeros(1))
     inference = Inference.given(
         [no_errors(one) for one in equations],
         [influence_of(sample, one, len(names)) for one in equations],

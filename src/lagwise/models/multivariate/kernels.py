@@ -3,6 +3,11 @@
 Logit coefficients are (cells, states - 1, columns), as log-odds against the first state. A row whose source is
 missing belongs to every cell of that component, in proportion to the cells' shares. Throughout, g is a component
 and i a row. Indices are cast to unsigned in hot loops, which spares Numba's test for negative ones.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+Component g has the cells from `first[g]` to below `first[g + 1]`, and cell `first[-1] + g` stands for its missing
+state. `design` is (columns, rows): an intercept and the covariates.
 """
 
 import math

@@ -2,6 +2,9 @@
 
 Saving computes all the inference, as the fitted states are not saved. An equation's fields depend on its link and
 on whether it has covariates, so they are written by hand here. Errors, patterns and other maxima declare their own.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 """
 
 import math

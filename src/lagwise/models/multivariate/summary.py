@@ -1,6 +1,10 @@
 """The summary of a model: who drives whom in words, the tables, and notes on what not to read into them.
 
 The estimator's `summary` calls `describe`. The plot of links uses `found_links` too, so the two agree.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A link is a source that helps to predict a target, and its influence is how far knowing it moves the
+probabilities.
 """
 
 import math

@@ -1,4 +1,9 @@
-"""The tables of a model, in the user's labels and units. The estimator's methods and `summary` return them."""
+"""The tables of a model, in the user's labels and units. The estimator's methods and `summary` return them.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+A source's influence is how far knowing it moves the target's probabilities.
+"""
 
 from typing import Any
 

@@ -3,6 +3,12 @@
 Where a source is missing, any series that resembles it stands in for it. That helps to predict, but it would pass
 for a link. So estimates and tests use the rows in which the sources are seen, while predictions come from a fit to
 all rows.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's `cells` (components, rows),
+its `design` (an intercept and the covariates) and its weight. Component g has the cells from `first[g]` to below
+`first[g + 1]`, and higher numbers mean a missing state.
 """
 
 from typing import NamedTuple
@@ -40,7 +46,7 @@ def _pearson_terms(sample: EquationRows) -> tuple[FloatArray, FloatArray]:
     """For each cell: its term in Pearson's test that its component is independent of the target, and the number of
     states that follow the component at all.
     """
-    counts, first = transition_counts(sample), sample.pasts.first
+    counts, first = transition_counts(sample), sample.inputs.first
     margins = np.add.reduceat(counts, first[:-1])[components_of_cells(first)]
     expected = counts.sum(axis=1, keepdims=True) * margins / np.maximum(margins.sum(axis=1)[:, None], 1e-300)
     # One row where almost none is expected proves nothing.
@@ -50,8 +56,8 @@ def _pearson_terms(sample: EquationRows) -> tuple[FloatArray, FloatArray]:
 
 def _tied_to_target(sample: EquationRows) -> BoolArray:
     """For each component: whether Pearson's test finds that, taken alone, it says something about the target."""
-    (terms, n_states), starts = _pearson_terms(sample), sample.pasts.first[:-1]
-    df = (np.add.reduceat(sample.pasts.totals > 0, starts) - 1) * (n_states[starts] - 1)
+    (terms, n_states), starts = _pearson_terms(sample), sample.inputs.first[:-1]
+    df = (np.add.reduceat(sample.inputs.totals > 0, starts) - 1) * (n_states[starts] - 1)
     return chdtrc(np.maximum(df, 1), np.add.reduceat(terms, starts)) < _TIE_LEVEL
 
 
@@ -59,17 +65,17 @@ def testable_rows(sample: EquationRows, rows: IntArray, data: Coded) -> Testable
     """The rows whose past is whole, or if those are few the rows that have the sources tied to the target. None if
     even these are too few.
     """
-    pasts = sample.pasts
-    seen = pasts.cells < pasts.first[-1]
+    inputs = sample.inputs
+    seen = inputs.cells < inputs.first[-1]
     if seen.all():
         return TestableRows(sample, rows, data)
     whole = seen[seen.any(axis=1)].all(axis=0)
-    if pasts.weights[whole].sum() < _AFFORDABLE_SHARE * pasts.weights.sum():
+    if inputs.weights[whole].sum() < _AFFORDABLE_SHARE * inputs.weights.sum():
         whole = seen[_tied_to_target(sample)].all(axis=0)
     if whole.all():
         return TestableRows(sample, rows, data)
     kept = np.flatnonzero(whole)
-    if pasts.weights[kept].sum() < _FEWEST_ROWS:
+    if inputs.weights[kept].sum() < _FEWEST_ROWS:
         return None
     return TestableRows(sample.taken(kept), rows[kept], data)
 
@@ -80,23 +86,23 @@ def without_idle_rare_cells(sample: EquationRows) -> EquationRows:
     Without covariates a weight is set by its component's most extreme cell, however few its rows. So the noise in
     one rare cell would make an idle source the heaviest.
     """
-    pasts = sample.pasts
-    rare = (pasts.totals > 0) & (pasts.totals < _RARE_ROWS) & (pasts.shares < _RARE_SHARE)
+    inputs = sample.inputs
+    rare = (inputs.totals > 0) & (inputs.totals < _RARE_ROWS) & (inputs.shares < _RARE_SHARE)
     if not rare.any():
         return sample
     terms, n_states = _pearson_terms(sample)
     idle, component_of = (
         rare & (chdtrc(np.maximum(n_states - 1, 1), terms) > _DISTINCT_LEVEL),
-        components_of_cells(pasts.first),
+        components_of_cells(inputs.first),
     )
     # Where most states are rare, there is no common state for them to distort.
-    idle &= np.bincount(component_of, pasts.shares * idle)[component_of] < 2 * _RARE_SHARE
+    idle &= np.bincount(component_of, inputs.shares * idle)[component_of] < 2 * _RARE_SHARE
     if not idle.any():
         return sample
-    holes = missing_cells(pasts.first)
+    holes = missing_cells(inputs.first)
     numbers = np.append(np.where(idle, holes[component_of], np.arange(len(component_of))), holes).astype(
         np.int32
     )
     return sample._replace(
-        pasts=EquationInputs(pasts.first, numbers[pasts.cells], pasts.design, pasts.weights)
+        inputs=EquationInputs(inputs.first, numbers[inputs.cells], inputs.design, inputs.weights)
     )

@@ -1,7 +1,10 @@
 """A fitted tensor model: what the chains recorded, and the draws that it predicts from.
 
-`fitting` and `given` make a `TensorPosterior`, and the estimator and `summary` read it. Its predictions turn rows of
-data into levels of the predictors, and pass each distinct combination once to the hard or the soft draws.
+`fitting` and `given` make a `TensorPosterior`, and the estimator and `summary` read it. Its predictions turn rows
+of data into levels of the predictors, and pass each distinct combination once to the hard or the soft draws.
+
+A predictor is a lag or a covariate, and its levels are its values. A snapshot is a chain's whole state at one
+sweep.
 """
 
 from dataclasses import dataclass

@@ -1,9 +1,12 @@
 """From coded data to a `TensorPosterior`. The estimator calls `fit_posterior`.
 
 Where lag 1 is missing, lag 2 stands in for it. That helps to predict, but it would pass for longer memory. So the
-predictions come from a run on all rows, and where values are missing, what matters is judged by a second run. That uses
-the rows in which the first run's likely predictors are all seen, so that no other can stand in for one of them. With
-hard clustering, a third run does the same for the predictors that then look merely possible.
+predictions come from a run on all rows, and where values are missing, what matters is judged by a second run. That
+uses the rows in which the first run's likely predictors are all seen, so that no other can stand in for one of
+them. With hard clustering, a third run does the same for the predictors that then look merely possible.
+
+A predictor is a lag or a covariate, and its inclusion is the posterior probability that it matters. Its level 0 is
+a missing value.
 """
 
 from collections.abc import Callable

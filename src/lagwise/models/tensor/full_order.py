@@ -1,9 +1,12 @@
 """Sample under the prior that allows only chains of full order, in which no lag is skipped (section 2.2).
 
 That prior has k_{j+1} = 1 whenever k_j = 1, so it is not a product over the lags, as both samplers need. Each sweep
-therefore first draws a *boundary*: the furthest lag included, or with equal probability the one after it. Nearer lags
-must stay in and older ones out, and only the boundary is free. Given that, the prior is a product again, and either
-sampler runs unchanged. Every order has two boundaries, each drawn half the time, so the posterior is kept.
+therefore first draws a *boundary*: the furthest lag included, or with equal probability the one after it. Nearer
+lags must stay in and older ones out, and only the boundary is free. Given that, the prior is a product again, and
+either sampler runs unchanged. Every order has two boundaries, each drawn half the time, so the posterior is kept.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. The order is the furthest lag included. `log_sizes[j, k]` is the log prior of size k.
 """
 
 from typing import Any

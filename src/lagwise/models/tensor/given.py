@@ -2,6 +2,11 @@
 
 It is held as a posterior that is certain of them: one hard draw, in which every state is a class of its own and the
 counts are so large that the prior has no say. So it predicts and saves as a fitted model does.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. The model (4) is p(y | levels) = the sum over cells of kernel(y) times the product of each level's membership
+of the cell's class.
 """
 
 from collections.abc import Sequence

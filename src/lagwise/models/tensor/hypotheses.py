@@ -1,8 +1,11 @@
 """Bayes factors for hypotheses about which lags and covariates matter (section 3.2).
 
-A hypothesis is a set of models, each model being a set of included predictors. Its posterior probability is the share
-of the draws in it, and its prior probability follows from the prior inclusion of each predictor. The Bayes factor is
-the posterior odds over the prior odds. `TensorMarkovChain.bayes_factor` and the summary call `Hypotheses.bayes_factor`.
+A hypothesis is a set of models, each model being a set of included predictors. Its posterior probability is the
+share of the draws in it, and its prior probability follows from the prior inclusion of each predictor. The Bayes
+factor is the posterior odds over the prior odds. `TensorMarkovChain.bayes_factor` and the summary call
+`Hypotheses.bayes_factor`.
+
+A predictor is a lag or a covariate: the lags come first. The order is the furthest lag included.
 """
 
 import math
@@ -119,11 +122,11 @@ class Hypotheses(NamedTuple):
         inside, outside = np.zeros((2, parts.shape[1]), dtype=bool)
         inside[self._positions("include", conditions.get("include", []))] = True
         outside[self._positions("exclude", conditions.get("exclude", []))] = True
-        if "lags" in conditions:
+        if "lags" in conditions:  # exactly these
             chosen = np.isin(np.arange(max_lag), self._positions("lags", conditions["lags"]))
             inside[:max_lag] |= chosen
             outside[:max_lag] |= ~chosen
-        if "order" in conditions:
+        if "order" in conditions:  # this lag is in, and all older ones are out
             order = check_integer("order", conditions["order"], 0, max_lag)
             inside[max(order - 1, 0) : order] = outside[order:max_lag] = True
         holds: Any = included[:, :, inside].all(axis=2) & ~included[:, :, outside].any(axis=2)

@@ -1,9 +1,13 @@
 """Find the occupied cells of the core tensor, and the likelihood of hard partitions, for both samplers.
 
-The core tensor can have far more cells than there are rows, so it is never stored. Each row's cell is written as one
-integer, with its classes as the digits, and the integers that occur are numbered from 0.
+The core tensor can have far more cells than there are rows, so it is never stored. Each row's cell is written as
+one integer, with its classes as the digits, and the integers that occur are numbered from 0.
 
 Throughout, `partitions[j, level]` is the class of a level of predictor j, from 1, and 0 for the hole.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. Numbers in brackets are the equations of Sarkar and Dunson.
 """
 
 import math

@@ -3,6 +3,10 @@
 The estimator builds a `TensorPrior`, and each sampler derives from it the tables that it needs. Arrays that are
 (predictors, sizes) have a column for each number of classes k, from 0 to one more than the most levels, with a log
 probability of minus infinity where k is impossible. So a move may look one size up or down without a test.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. Numbers in brackets are the equations of Sarkar and Dunson.
 """
 
 from typing import NamedTuple

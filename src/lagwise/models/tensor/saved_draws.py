@@ -1,4 +1,7 @@
-"""What the stored draws of both clusterings share: how many are kept, and a check on loading them."""
+"""What the stored draws of both clusterings share: how many are kept, and a check on loading them.
+
+A snapshot is a chain's whole state at one sweep, and a draw is what a model keeps of it to predict from.
+"""
 
 from typing import TypeVar
 

@@ -1,7 +1,13 @@
 """Where the chains start.
 
-Both samplers start from random hard partitions, with more predictors included in each later chain, so that agreement
-between chains means something. The soft sampler first improves them by the approximate sampler of section S.2.
+Both samplers start from random hard partitions, with more predictors included in each later chain, so that
+agreement between chains means something. The soft sampler first improves them by the approximate sampler of section
+S.2.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
+levels. The evidence is the likelihood with the kernels integrated out. `partitions[j, level]` is a level's class.
+Sections are those of Sarkar and Dunson.
 """
 
 import numpy as np

@@ -1,6 +1,10 @@
 """Present a `TensorPosterior`: as a summary, a table of diagnostics, a plot, and data for ArviZ.
 
 The estimator's `summary`, `diagnostics_`, `plot` and `to_arviz` each call one function here.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. Inclusion is the posterior probability that k > 1, and the order is the furthest lag
+included.
 """
 
 from collections import Counter

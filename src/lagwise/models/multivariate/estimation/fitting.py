@@ -3,6 +3,12 @@
 Given the past the series are independent, so each equation is a problem of its own, and they share out over
 threads. An equation may be fitted up to three times: on all rows for predictions, on the testable rows for
 estimates, and on the rows that lack a covariate.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's `cells` (components, rows),
+its `design` (an intercept and the covariates) and its weight. Component g has the cells from `first[g]` to below
+`first[g + 1]`, and higher numbers mean a missing state.
 """
 
 from dataclasses import dataclass
@@ -58,7 +64,7 @@ class FittedEquation(NamedTuple):
     sample: EquationRows
     estimate: EquationEstimate
     equation: Equation
-    evidence: TestableRows | None = None  # the rows for errors and tests
+    tested: TestableRows | None = None  # the rows for errors and tests
     testable: bool = True  # False if too few rows have their sources
 
 
@@ -92,6 +98,7 @@ def check_size(data: Coded, order: int, settings: EquationSettings) -> None:
     count, workers = order * len(data.codes), min(worker_count(settings.n_jobs), len(data.codes))
     # With holes each equation has a copy of the rows, and in a panel its testable rows are another.
     copies = max(len(data.codes) * sum([bool((data.codes == HOLE).any()), len(data.offsets) > 2]), 1)
+    # Bytes: each copy's cells and design, the rows sorted by cell, and each worker's probabilities and scores.
     per_row = (
         copies * 8.0 * (count + width) + 4.0 * count * len(data.codes) + workers * (32.0 * count + 16 * width)
     )
@@ -130,8 +137,8 @@ def _heuristic_shrinkage(sample: EquationRows, estimate: EquationEstimate) -> fl
 
     A probability held at 0 by its bound fits no noise, and nor does a component of weight 0, so neither is counted.
     """
-    components, pasts = estimate.components, sample.pasts
-    used = (np.repeat(estimate.weights, np.diff(pasts.first)) > 0) & (pasts.totals > 0)
+    components, inputs = estimate.components, sample.inputs
+    used = (np.repeat(estimate.weights, np.diff(inputs.first)) > 0) & (inputs.totals > 0)
     free = min(components.values[used].size, estimate.n_params)
     if not components.has_covariates:
         free = min(int(np.count_nonzero(components.values[used]) - used.sum()), estimate.n_params)
@@ -166,7 +173,7 @@ def equation_of(
 
 def threads_for(samples: list[EquationRows], n_jobs: int | None) -> int | None:
     """`n_jobs`, or 1 if the equations are too small to gain from threads."""
-    return n_jobs if samples[0].pasts.cells.size > _THREADED_CELLS else 1
+    return n_jobs if samples[0].inputs.cells.size > _THREADED_CELLS else 1
 
 
 def _fit_uncovered(sample: EquationRows, lacking: EquationRows, fitted: Equation) -> Equation | None:
@@ -174,13 +181,14 @@ def _fit_uncovered(sample: EquationRows, lacking: EquationRows, fitted: Equation
 
     A wage is blank exactly while its earner is jobless, so the other rows may say nothing about these.
     """
-    own, others = lacking.pasts, sample.pasts
+    own, others = lacking.inputs, sample.inputs
     dimension = additive_dimension(lacking)
+    # The other rows join in with little weight, to fill in the cells that these lack.
     borrowed = others.weights * min(1.0, _BORROWED_ROWS * dimension / others.weights.sum())
     weights, y = np.append(own.weights, borrowed), np.append(lacking.y, sample.y)
-    pasts = EquationInputs(own.first, np.hstack([own.cells, others.cells]), np.ones((1, len(y))), weights)
-    both = lacking._replace(pasts=pasts, y=y).grouped()
-    equation = equation_of(both, fit_additive(both), None, joint=True)
+    inputs = EquationInputs(own.first, np.hstack([own.cells, others.cells]), np.ones((1, len(y))), weights)
+    both = lacking._replace(inputs=inputs, y=y).grouped()
+    equation = equation_of(both, fit_additive(both), shrinkage=None, joint=True)
     design, occurred = np.nan_to_num(own.design), (np.arange(len(lacking.y)), lacking.y)
     new, old = (np.maximum(one.predict(own.cells, design)[occurred], 1e-300) for one in (equation, fitted))
     return equation if own.weights @ np.log(new / old) > dimension else None
@@ -199,24 +207,24 @@ def fit_equations(data: Coded, selection: SystemRows, settings: EquationSettings
         elif settings.method == "probit":
             estimate = fit_probit(sample, fit_components(sample))
         else:
-            order = len(sample.pasts.cells) // len(frequencies)
+            order = len(sample.inputs.cells) // len(frequencies)
             stationary = np.concatenate([np.tile(one, order) for one in frequencies])
             estimate = fit_programme(sample, fit_components(sample), stationary, frequencies[series])
         return FittedEquation(sample, estimate, equation_of(sample, estimate, settings.shrinkage, joint))
 
     def fit_series(series: int) -> SeriesFits:
         whole, lacking = selection.samples[series], selection.lacking[series]
-        evidence = testable_rows(whole, selection.rows[series], data)
+        tested = testable_rows(whole, selection.rows[series], data)
         predicting = fit(whole if whole.has_covariates else whole.grouped(), series)
         sample = predicting.sample
-        if evidence is not None and evidence.sample is not whole:
-            sample = evidence.sample if whole.has_covariates else evidence.sample.grouped()
-        if joint and not whole.has_covariates and len(whole.pasts.cells) > 1:
+        if tested is not None and tested.sample is not whole:
+            sample = tested.sample if whole.has_covariates else tested.sample.grouped()
+        if joint and not whole.has_covariates and len(whole.inputs.cells) > 1:
             sample = without_idle_rare_cells(sample)
         estimated = predicting if sample is predicting.sample else fit(sample, series)
         uncovered = None if lacking is None else _fit_uncovered(whole, lacking, predicting.equation)
         return SeriesFits(
-            estimated._replace(evidence=evidence, testable=evidence is not None), predicting, uncovered
+            estimated._replace(tested=tested, testable=tested is not None), predicting, uncovered
         )
 
     with progress("Fitting equations", len(data.codes)) as advance:

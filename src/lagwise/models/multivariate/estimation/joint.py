@@ -8,6 +8,11 @@ stages:
 - Newton's method finishes each, first under the prior and then without it.
 
 The highest is the estimate, and the others are reported beside it.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. Each state of a component, called a cell, has its own logit q. A `sample` is the equation's rows, and a
+point is the square roots of the weights followed by all the coefficients. `two_step` is the published estimate, in
+which each component was fitted alone.
 """
 
 from collections.abc import Iterator
@@ -80,13 +85,13 @@ class ActiveModel(NamedTuple):
 
     def moved_to(self, point: FloatArray) -> "ActiveModel":
         """Move to a new point of this model, and drop the components whose weight is negligible there."""
-        weights, coefficients = MixtureLikelihood(self.sample, 0.0).split(point)
+        weights, coefficients = MixtureLikelihood(self.sample, precision=0.0).split(point)
         weights = weights / weights.sum()
         least = _NEGLIGIBLE_LARGE if _is_large(self) else _NEGLIGIBLE_ROWS
-        used = weights >= least / max(self.sample.pasts.weights.sum(), len(self.sample.y), len(weights))
+        used = weights >= least / max(self.sample.inputs.weights.sum(), len(self.sample.y), len(weights))
         point = point_of(
             weights[used] / weights[used].sum(),
-            coefficients[used[components_of_cells(self.sample.pasts.first)]],
+            coefficients[used[components_of_cells(self.sample.inputs.first)]],
         )
         return ActiveModel(
             self.sample if used.all() else self.sample.restricted(used), self.kept[used], point
@@ -102,7 +107,7 @@ class ActiveModel(NamedTuple):
         weights, values = np.zeros(len(whole.weights)), whole.components.values.copy()
         first = whole.components.first
         used = np.isin(components_of_cells(first), self.kept)
-        weights[self.kept], values[used] = MixtureLikelihood(self.sample, 0.0).split(self.point)
+        weights[self.kept], values[used] = MixtureLikelihood(self.sample, precision=0.0).split(self.point)
         return whole._replace(components=Components(first, whole.components.shares, values), weights=weights)
 
 
@@ -160,7 +165,7 @@ def _starts(
     later starts therefore scale its coefficients up or down.
     """
     alone, count = two_step.components.values, len(two_step.weights)
-    component_of = components_of_cells(sample.pasts.first)
+    component_of = components_of_cells(sample.inputs.first)
     # Each start keeps its weights away from 0, which a search in their roots could not leave.
     yield point_of(0.8 * two_step.weights + 0.2 / count, alone)
     plain = fit_additive(sample.grouped())
@@ -187,7 +192,7 @@ def mirrored(likelihood: MixtureLikelihood, point: FloatArray) -> FloatArray:
     weights, coefficients = likelihood.split(point.copy())
     pair = np.argsort(-weights, kind="stable")[:2]
     cells = [likelihood.component_of == one for one in pair]
-    means = [np.tensordot(likelihood.pasts.shares[one], coefficients[one], 1) for one in cells]
+    means = [np.tensordot(likelihood.inputs.shares[one], coefficients[one], 1) for one in cells]
     coefficients[cells[0]] += means[1] - means[0]
     coefficients[cells[1]] += means[0] - means[1]
     weights[pair] = 0.9 * weights[pair[::-1]] + 0.05 * weights[pair].sum()
@@ -262,7 +267,7 @@ def _newton(start: ActiveModel, precision: float) -> tuple[ActiveModel, SearchEn
 
 def _is_finite(start: ActiveModel, reached: SearchEnd) -> bool:
     """Whether the maximum is finite: the coefficients of the components that kept their weight have settled."""
-    likelihood = MixtureLikelihood(start.sample, 0.0)
+    likelihood = MixtureLikelihood(start.sample, precision=0.0)
     used = np.isin(start.kept, start.moved_to(reached.point).kept)[likelihood.component_of]
     step, coefficients = (
         np.abs(likelihood.split(one)[1][used]).max() for one in (reached.last_step, reached.point)
@@ -293,7 +298,7 @@ def _finish(published: ActiveModel, found: SearchEnd, two_step: EquationEstimate
     if len(mode.point) <= _NEWTON_PARAMETERS and not _is_large(mode):
         mode, reached = _newton(mode, _PRECISION)
         posterior = reached.value
-    end, reached = _newton(mode, 0.0)
+    end, reached = _newton(mode, precision=0.0)
     finite = _is_finite(mode, reached)
     estimate = (end if finite else mode).within(two_step)
     return _FinishedStart(
@@ -328,6 +333,7 @@ def fit_joint(
     if sample.n_states == 1:
         return two_step
     count = len(two_step.weights)
+    # The two-step fit, as a point in the model with all components.
     published = ActiveModel(sample, np.arange(count), point_of(two_step.weights, two_step.components.values))
     # With one component the likelihood is concave.
     starts, agreement = _best_starts(sample, two_step, n_starts if count > 1 else 1, generator)
@@ -338,7 +344,7 @@ def fit_joint(
         return best
     # The joint fit must never be the worse one, so go on from the two-step fit itself.
     start = published.moved_to(published.point)
-    end, reached = _newton(start, 0.0)
+    end, reached = _newton(start, precision=0.0)
     if not _is_finite(start, reached):
         return best._replace(loglik=reached.value, separated=True)
     estimate = end.within(two_step)._replace(

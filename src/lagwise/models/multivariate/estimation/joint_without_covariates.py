@@ -4,6 +4,12 @@ Write a *term* for a component's weight times its probability of a state in a ce
 sum of terms, so the log-likelihood (equation 18) is concave in them, and the constraints are linear. There is one
 maximum, and a primal-dual interior-point method reaches it in about twenty passes over the rows, where EM needs
 thousands.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component, and has its own probabilities q. A `sample` is an equation's rows:
+the states `y`, and the `inputs`, which are each row's `cells` (components, rows), its `design` (an intercept and
+the covariates) and its weight. Component g has the cells from `first[g]` to below `first[g + 1]`, and higher
+numbers mean a missing state.
 """
 
 import numpy as np
@@ -25,16 +31,16 @@ class AdditiveLikelihood:
     """The mean log-likelihood, as a function of the (states, cells) terms of the states and cells that occur."""
 
     def __init__(self, sample: EquationRows) -> None:
-        pasts = sample.pasts
-        self.states, self.cells = np.flatnonzero(sample.totals), np.flatnonzero(pasts.shares)
-        self.component_of = components_of_cells(pasts.first)[self.cells]
-        self.membership = (self.component_of[:, None] == np.arange(len(pasts.cells))).astype(np.float64)
+        inputs = sample.inputs
+        self.states, self.cells = np.flatnonzero(sample.totals), np.flatnonzero(inputs.shares)
+        self.component_of = components_of_cells(inputs.first)[self.cells]
+        self.membership = (self.component_of[:, None] == np.arange(len(inputs.cells))).astype(np.float64)
         # A missing state has the average of its component's terms.
-        self._averages = self.membership * pasts.shares[self.cells, None]
-        numbers = np.append(np.cumsum(pasts.shares > 0) - 1, len(self.cells) + np.arange(len(pasts.cells)))
-        self._rows = numbers.astype(np.int32)[pasts.cells]
+        self._averages = self.membership * inputs.shares[self.cells, None]
+        numbers = np.append(np.cumsum(inputs.shares > 0) - 1, len(self.cells) + np.arange(len(inputs.cells)))
+        self._rows = numbers.astype(np.int32)[inputs.cells]
         self._y = np.searchsorted(self.states, sample.y).astype(np.int32)
-        self._mass = pasts.weights / pasts.weights.sum()
+        self._mass = inputs.weights / inputs.weights.sum()
         self._has_holes = bool(self._rows.max() >= len(self.cells))
 
     def derivatives(self, terms: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -99,6 +105,7 @@ def _maximise(likelihood: AdditiveLikelihood) -> tuple[FloatArray, bool]:
         gap, decrement = np.vdot(terms, duals), np.vdot(step, information @ step[:, :, None])
         if gap < _TOLERANCE and decrement < _TOLERANCE:
             return np.where(terms < np.minimum(duals, _NEGLIGIBLE), 0.0, terms), True
+        # The gap that the predictor would leave. The target is the gap times the cube of that fall.
         reached = np.vdot(
             terms + _step_length(terms, step) * step, duals + _step_length(duals, dual_step) * dual_step
         )
@@ -143,11 +150,11 @@ def fit_additive(sample: EquationRows) -> EquationEstimate:
     likelihood = AdditiveLikelihood(sample)
     terms, converged = _maximise(likelihood)
     weights, probabilities = _weights_and_table(terms, likelihood.component_of)
-    table = np.tile(sample.totals / sample.totals.sum(), (len(sample.pasts.shares), 1))
+    table = np.tile(sample.totals / sample.totals.sum(), (len(sample.inputs.shares), 1))
     used = weights[likelihood.component_of] > 0
     table[likelihood.cells[used, None], likelihood.states] = probabilities[used]
-    components = Components(sample.pasts.first, sample.pasts.shares, table)
+    components = Components(sample.inputs.first, sample.inputs.shares, table)
     # A row of negligible weight may have been given the probability 0.
     mixed = np.maximum(weights @ components.observed(sample), 1e-300)
-    loglik = float(sample.pasts.weights @ np.log(mixed))
+    loglik = float(sample.inputs.weights @ np.log(mixed))
     return EquationEstimate(components, weights, loglik, additive_dimension(sample), converged=converged)

@@ -3,6 +3,11 @@
 `joint` maximises it, and `inference` takes its curvature. A *point* is the square roots of the weights, followed by
 the coefficients. In the roots, a weight of 0 is an ordinary maximum and not a boundary. The objective subtracts
 rows * (sum of weights - 1), which makes the weights sum to 1 at any maximum. So there are no constraints.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+The log-likelihood (equation 21) is the weighted sum over rows of ln(sum_g weight_g * q_g(y)). A `sample` is the
+equation's rows: their states, and as `inputs` their cells, covariates and weights.
 """
 
 from collections.abc import Iterator
@@ -36,10 +41,10 @@ class MixtureLikelihood:
     """The log-likelihood of some rows, plus a normal prior on the coefficients if `precision` is positive."""
 
     def __init__(self, sample: EquationRows, precision: float) -> None:
-        self.sample, self.pasts = sample, sample.pasts
-        self.n_components, self.component_of = len(self.pasts.cells), components_of_cells(self.pasts.first)
-        self.shape = (len(self.component_of), sample.n_states - 1, len(self.pasts.design))
-        self.total = float(self.pasts.weights.sum())
+        self.sample, self.inputs = sample, sample.inputs
+        self.n_components, self.component_of = len(self.inputs.cells), components_of_cells(self.inputs.first)
+        self.shape = (len(self.component_of), sample.n_states - 1, len(self.inputs.design))
+        self.total = float(self.inputs.weights.sum())
         # Independent priors on every state's coefficients, so that the first state is not special.
         self.prior = 2 * precision * (np.eye(sample.n_states - 1) - 1 / sample.n_states)
 
@@ -50,7 +55,7 @@ class MixtureLikelihood:
     @cached_property
     def _residuals(self) -> FloatArray:
         """Scratch space for `logit_pass`."""
-        return np.empty((self.shape[1], max(count_entries(by_cell) for _, by_cell in self.pasts.blocks)))
+        return np.empty((self.shape[1], max(count_entries(by_cell) for _, by_cell in self.inputs.blocks)))
 
     def _penalty(self, point: FloatArray) -> float:
         """What the objective subtracts: the term for the sum of the weights, and minus the log prior."""
@@ -60,15 +65,15 @@ class MixtureLikelihood:
     def _mix(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The probability of each row under each component, and under the mixture."""
         weights, coefficients = self.split(point)
-        observed = Components(self.pasts.first, self.pasts.shares, coefficients).observed(self.sample)
+        observed = Components(self.inputs.first, self.inputs.shares, coefficients).observed(self.sample)
         return observed, np.maximum(weights @ observed, _SMALLEST)
 
     def _slopes(self, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
         """The value, the gradient in the weights, and that in the coefficients per unit of their weight."""
         (weights, coefficients), value = self.split(point), -self._penalty(point)
         by_weight, slopes = np.full(self.n_components, -self.total), np.zeros(self.shape)
-        for rows, by_cell in self.pasts.blocks:
-            observed, mass = np.zeros(by_cell.rows.shape), self.pasts.weights[rows]
+        for rows, by_cell in self.inputs.blocks:
+            observed, mass = np.zeros(by_cell.rows.shape), self.inputs.weights[rows]
             logit_pass(by_cell, self.sample.y[rows], coefficients, observed, self._residuals)
             mixed = np.maximum(weights @ observed, _SMALLEST)
             ratios = mass / mixed
@@ -85,14 +90,14 @@ class MixtureLikelihood:
 
     def _scores(self, point: FloatArray, hessians: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
         """As `scores`. On the way, the second derivatives of the logits are added to `hessians`."""
-        pasts, (weights, coefficients), (observed, mixed) = self.pasts, self.split(point), self._mix(point)
-        size, ratios = max(256, _SCORE_CELLS // len(point)), pasts.weights / mixed
+        inputs, (weights, coefficients), (observed, mixed) = self.inputs, self.split(point), self._mix(point)
+        size, ratios = max(256, _SCORE_CELLS // len(point)), inputs.weights / mixed
         for start in range(0, len(mixed), size):
             rows = slice(start, start + size)
             scores = np.zeros((len(mixed[rows]), coefficients.size))
             logit_scores(
-                pasts.cells,
-                pasts.by_cell,
+                inputs.cells,
+                inputs.by_cell,
                 self.sample.y,
                 coefficients,
                 weights,
@@ -104,7 +109,8 @@ class MixtureLikelihood:
             yield rows, np.hstack([observed[:, rows].T, scores]) / mixed[rows, None]
 
     def _zero_hessians(self) -> FloatArray:
-        return np.zeros((self.shape[0], *[self.shape[1] * self.shape[2]] * 2))
+        n_cells, per_cell = self.shape[0], self.shape[1] * self.shape[2]
+        return np.zeros((n_cells, per_cell, per_cell))
 
     def scores(self, point: FloatArray) -> Iterator[tuple[slice, FloatArray]]:
         """Chunks of rows, with the gradient of each row's log-probability in the weights and coefficients."""
@@ -119,9 +125,10 @@ class MixtureLikelihood:
         """
         products, hessians = np.zeros((len(point), len(point))), self._zero_hessians()
         for rows, scores in self._scores(point, hessians):
-            scores *= np.sqrt(self.pasts.weights[rows, None])
+            scores *= np.sqrt(self.inputs.weights[rows, None])
             products += scores.T @ scores
         information = products.copy()
+        # Where each cell's coefficients lie in a point.
         places = self.n_components + np.arange(slopes.size).reshape(len(slopes), -1)
         information[places[:, :, None], places[:, None, :]] += (
             np.kron(self.prior, np.eye(self.shape[2])) - hessians
@@ -132,7 +139,7 @@ class MixtureLikelihood:
 
     def value(self, point: FloatArray) -> float:
         """The objective at a point."""
-        return float(self.pasts.weights @ np.log(self._mix(point)[1])) - self._penalty(point)
+        return float(self.inputs.weights @ np.log(self._mix(point)[1])) - self._penalty(point)
 
     def value_and_gradient(self, point: FloatArray) -> tuple[float, FloatArray]:
         """The objective and its gradient, in one pass over the rows."""
@@ -161,7 +168,9 @@ class MixtureLikelihood:
         conditioned.
         """
         weights = np.maximum(self.split(point)[0], 1e-3)[self.component_of]
-        by_cell = self.pasts.totals * weights**1.5 / self.sample.n_states + PRIOR_SCALE**-2
+        # A coefficient's information follows its cell's rows, times its component's weight if the components are
+        # easy to tell apart, and the square of that if not. The power 1.5 lies between.
+        by_cell = self.inputs.totals * weights**1.5 / self.sample.n_states + PRIOR_SCALE**-2
         by_coefficient = np.repeat(by_cell, self.shape[1] * self.shape[2])
         return np.append(np.full(self.n_components, self.total + 1), by_coefficient) ** -0.5
 
@@ -173,13 +182,15 @@ class MixtureLikelihood:
         """
         from scipy.linalg import solve_triangular
 
-        some, scales = MixtureLikelihood(self.sample.thinned(_AXES_ROWS), 0.0), self.scales(point)
+        some, scales = MixtureLikelihood(self.sample.thinned(_AXES_ROWS), precision=0.0), self.scales(point)
         factors = scales * np.append(2 * point[: self.n_components], np.ones(len(point) - self.n_components))
         products = some.curvature(point).products * (self.total / some.total) * np.outer(factors, factors)
+        # The prior's curvature, and some damping, keep the steps bounded where the scores show no information.
         ridge = np.append(
             np.full(self.n_components, _DAMPING),
             2 * (scales[self.n_components :] / PRIOR_SCALE) ** 2 + _DAMPING / 10,
         )
+        # With information L L', the columns of the inverse of L' have unit variance and are uncorrelated.
         factor = np.linalg.cholesky(products + np.diag(ridge + 1e-9 * products.diagonal()))
         return scales[:, None] * solve_triangular(factor, np.eye(len(point)), lower=True).T
 

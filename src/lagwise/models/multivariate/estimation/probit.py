@@ -3,6 +3,10 @@
 The likelihood is nearly flat along a curved valley, in which the intercept falls as the weights shrink. Newton's
 method alone would crawl along it. So `fit_probit` searches over the intercept, with the best weights for each, and
 fits the end of the valley as a model of its own: see `probit_logs`.
+
+A component g is one source series at one lag, with its own probabilities q_g of the target's states. The model
+makes the probability of state y proportional to Phi(intercept + sum_g weight_g * q_g(y)). A `sample` is the
+target's rows.
 """
 
 import math
@@ -34,13 +38,13 @@ class ProbitLikelihood:
     """
 
     def __init__(self, sample: EquationRows, components: Components) -> None:
-        pasts = sample.pasts
-        shape = (1 + len(pasts.cells), len(sample.y), sample.n_states)
+        inputs = sample.inputs
+        shape = (1 + len(inputs.cells), len(sample.y), sample.n_states)
         check_memory(24.0 * math.prod(shape), "The probit fit", "Lower order, or use link='mixture'.")
         self.regressors = np.ones(shape)
-        for component in range(len(pasts.cells)):
-            self.regressors[1 + component] = components.alone(component, pasts.cells, pasts.design)
-        self.weights, self.total = pasts.weights, float(pasts.weights.sum())
+        for component in range(len(inputs.cells)):
+            self.regressors[1 + component] = components.alone(component, inputs.cells, inputs.design)
+        self.weights, self.total = inputs.weights, float(inputs.weights.sum())
         self.occurred = (np.arange(len(sample.y)), sample.y)
 
     def value(self, point: FloatArray) -> float:
@@ -68,6 +72,7 @@ class ProbitLikelihood:
             curve = -slope * (point[0] + sums + slope)
         residuals = -probabilities
         residuals[self.occurred] += 1
+        # The information is the covariance of the regressors times the slope, less the residuals times the curve.
         flat, weights = self.regressors.reshape(len(point), -1), self.weights[:, None]
         means = np.einsum("gik,ik->gi", self.regressors, probabilities * slope)
         information = (flat * (weights * (probabilities * slope**2 - residuals * curve)).ravel()) @ flat.T
@@ -107,7 +112,7 @@ def fit_probit(sample: EquationRows, first_step: EquationEstimate) -> EquationEs
     from scipy.optimize import minimize_scalar
 
     likelihood = ProbitLikelihood(sample, first_step.components)
-    limit = likelihood.best_weights(-math.inf, np.zeros(len(sample.pasts.cells)))
+    limit = likelihood.best_weights(-math.inf, np.zeros(len(sample.inputs.cells)))
     fits: dict[float, Optimum[DeferredQuadratic]] = {}
 
     def loss(intercept: float) -> float:

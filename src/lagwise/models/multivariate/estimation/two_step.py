@@ -3,6 +3,13 @@
 `fit_components` is the first step. `fit_two_step` then finds the weights by maximum likelihood, as the thesis does,
 and `fit_programme` by the linear programme of Ching, Fung and Ng. The probit link and the joint fit also start from
 the first step.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's `cells` (components, rows),
+its `design` (an intercept and the covariates) and its weight. Component g has the cells from `first[g]` to below
+`first[g + 1]`, and higher numbers mean a missing state. The log-likelihood (equation 21) is the weighted sum over
+rows of ln(sum_g weight_g * q_g(y)).
 """
 
 import numpy as np
@@ -23,9 +30,9 @@ _WELL_CONDITIONED = 1e-7  # a smaller ratio of the least to the greatest curvatu
 
 def transition_counts(sample: EquationRows) -> FloatArray:
     """(cells, states): the weight of each transition."""
-    pasts, size = sample.pasts, int(sample.pasts.first[-1]) * sample.n_states
+    inputs, size = sample.inputs, int(sample.inputs.first[-1]) * sample.n_states
     counts = [
-        np.bincount(one * sample.n_states + sample.y, pasts.weights, size)[:size] for one in pasts.cells
+        np.bincount(one * sample.n_states + sample.y, inputs.weights, size)[:size] for one in inputs.cells
     ]
     return np.sum(counts, axis=0).reshape(-1, sample.n_states)
 
@@ -34,32 +41,34 @@ def additive_dimension(sample: EquationRows) -> int:
     """The number of parameters that a mixture without covariates identifies: one common distribution, and each
     cell's difference from its component's first.
     """
-    return (sample.n_states - 1) * (1 + int(np.count_nonzero(sample.pasts.shares)) - len(sample.pasts.cells))
+    return (sample.n_states - 1) * (
+        1 + int(np.count_nonzero(sample.inputs.shares)) - len(sample.inputs.cells)
+    )
 
 
 def _frequencies(sample: EquationRows) -> EquationEstimate:
     """The first step without covariates: each cell's transition frequencies (equation 6)."""
     counts = transition_counts(sample)
-    counts[sample.pasts.totals == 0] = sample.totals
+    counts[sample.inputs.totals == 0] = sample.totals
     components = Components(
-        sample.pasts.first, sample.pasts.shares, counts / counts.sum(axis=1, keepdims=True)
+        sample.inputs.first, sample.inputs.shares, counts / counts.sum(axis=1, keepdims=True)
     )
     return EquationEstimate(components, np.empty(0), np.nan, additive_dimension(sample))
 
 
 def rows_by_cell(sample: EquationRows, component: int) -> RowsInMemory:
     """The rows for the logit engine, sorted so that each cell of one component is a range of them."""
-    pasts = sample.pasts
-    rows = pasts.by_cell.rows[component].astype(np.intp)
+    inputs = sample.inputs
+    rows = inputs.by_cell.rows[component].astype(np.intp)
     design = RangeDesign.complete(
-        pasts.design.take(rows, axis=1), sample.y.take(rows), pasts.weights.take(rows)
+        inputs.design.take(rows, axis=1), sample.y.take(rows), inputs.weights.take(rows)
     )
     return RowsInMemory(design, sample.n_states)
 
 
 def _blocks_of(sample: EquationRows, cells: IntArray) -> IntArray:
     """(cells, 3): the start and the stop of each cell's range of rows, and its number of columns."""
-    by_cell, widths = sample.pasts.by_cell, np.full(len(cells), len(sample.pasts.design))
+    by_cell, widths = sample.inputs.by_cell, np.full(len(cells), len(sample.inputs.design))
     return np.column_stack([by_cell.starts[cells], by_cell.stops[cells], widths])
 
 
@@ -75,19 +84,21 @@ def _logits(sample: EquationRows) -> EquationEstimate:
     Most cells are regular, and a bare Newton fit is several times quicker than one that looks for separation and
     collinearity. So only the cells that it leaves in doubt get the careful fit.
     """
-    pasts = sample.pasts
-    width, counts = len(pasts.design), transition_counts(sample)
-    smoothed = np.where(pasts.totals[:, None] > 0, counts, sample.totals) + 0.5
+    inputs = sample.inputs
+    width, counts = len(inputs.design), transition_counts(sample)
+    # A cell that no row is in keeps these log-odds, which are those of the target's frequencies.
+    smoothed = np.where(inputs.totals[:, None] > 0, counts, sample.totals) + 0.5
     values = np.zeros((len(counts), sample.n_states - 1, width))
     values[:, :, 0] = np.log(smoothed[:, 1:] / smoothed[:, :1])
-    ranks, separated, in_doubt = np.where(pasts.totals > 0, width, 0), False, pasts.totals > 0
-    for component in range(len(pasts.cells) if sample.n_states > 1 else 0):
-        rows, cells = rows_by_cell(sample, component), np.arange(*pasts.first[component : component + 2])
+    ranks, separated, in_doubt = np.where(inputs.totals > 0, width, 0), False, inputs.totals > 0
+    for component in range(len(inputs.cells) if sample.n_states > 1 else 0):
+        rows, cells = rows_by_cell(sample, component), np.arange(*inputs.first[component : component + 2])
+        # A cell in which some state never occurs is separated, so it goes straight to the careful fit.
         tried = cells[counts[cells].min(axis=1) > 0]
         if len(tried):
             blocks, columns = _blocks_of(sample, tried), np.ones((len(tried), width), dtype=bool)
             tasks = LogitTasks.from_totals(
-                blocks, columns, counts[tried], _TOLERANCE * pasts.totals[tried], 0.0
+                blocks, columns, counts[tried], _TOLERANCE * inputs.totals[tried], 0.0
             )
             found = rows.solve(tasks, details=True)
             values[tried] = found.coefficients[:, :, 1:].transpose(0, 2, 1)
@@ -99,7 +110,7 @@ def _logits(sample: EquationRows) -> EquationEstimate:
             values[cell], ranks[cell] = fit.coefficients, len(fit.kept)
             separated = separated or fit.separated
     return EquationEstimate(
-        components=Components(pasts.first, pasts.shares, values),
+        components=Components(inputs.first, inputs.shares, values),
         weights=np.empty(0),
         loglik=np.nan,
         n_params=(sample.n_states - 1) * int(ranks.sum()),
@@ -135,6 +146,7 @@ def _best_nonnegative(information: FloatArray, slope: FloatArray, weights: Float
         return target
     from scipy.optimize import nnls
 
+    # With information L L', this is least squares in L' w under the constraint that w is not negative.
     factor = np.linalg.cholesky(information)
     return nnls(factor.T, factor.T @ weights + np.linalg.solve(factor, slope), maxiter=100 * len(weights))[0]
 
@@ -164,7 +176,7 @@ def likeliest_weights(observed: FloatArray, row_weights: FloatArray) -> tuple[Fl
 def fit_two_step(sample: EquationRows, first_step: EquationEstimate) -> EquationEstimate:
     """The second step: the likeliest weights for the components of the first."""
     weights, loglik, converged = likeliest_weights(
-        first_step.components.observed(sample), sample.pasts.weights
+        first_step.components.observed(sample), sample.inputs.weights
     )
     n_params = first_step.n_params
     if (
@@ -201,5 +213,5 @@ def fit_programme(
     weights /= weights.sum()
     # With holes, the chosen component may rule out a row that it never saw.
     with np.errstate(divide="ignore"):
-        loglik = sample.pasts.weights @ np.log(weights @ components.observed(sample))
+        loglik = sample.inputs.weights @ np.log(weights @ components.observed(sample))
     return first_step._replace(weights=weights, loglik=float(loglik))

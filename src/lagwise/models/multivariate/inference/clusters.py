@@ -1,7 +1,10 @@
 """Add up the scores of an equation's rows by cluster, a chunk of rows at a time.
 
-A joint fit can have thousands of parameters, so the scores of all rows are never held at once. The totals then go to
-`numerics.dependence`, which gives the robust errors and tests.
+A joint fit can have thousands of parameters, so the scores of all rows are never held at once. The totals then go
+to `numerics.dependence`, which gives the robust errors and tests.
+
+An equation predicts one series from the past of all. `tested` holds the rows on which it is tested, and their
+places in the data.
 """
 
 from collections.abc import Iterator
@@ -23,13 +26,13 @@ class EquationClusters(NamedTuple):
     weights: FloatArray
 
     @classmethod
-    def of(cls, evidence: TestableRows, n_blocks: int | None = None) -> "EquationClusters":
+    def of(cls, tested: TestableRows, n_blocks: int | None = None) -> "EquationClusters":
         """Cluster the rows by sequence in a panel, and otherwise into blocks: `n_blocks`, or the usual number."""
         if n_blocks is None:
-            clusters = clusters_of(evidence.data, evidence.rows)
+            clusters = clusters_of(tested.data, tested.rows)
         else:
-            clusters = clusters_of(evidence.data, evidence.rows, n_blocks)
-        return cls(clusters.pooled(_MOST_CLUSTERS), evidence.sample.pasts.weights)
+            clusters = clusters_of(tested.data, tested.rows, n_blocks)
+        return cls(clusters.pooled(_MOST_CLUSTERS), tested.sample.inputs.weights)
 
     @property
     def n_clusters(self) -> int:

@@ -5,6 +5,13 @@ Wald nor a likelihood-ratio statistic is chi-square. Neyman's C(alpha) score tes
 the joint fit with the source averaged out. The alternative adds *tilts* to its log-odds: one for each cell of the
 source, times the intercept and each covariate. The same tilts for the other sources are projected out of the score.
 That takes up the error in the null model, and what correlated sources have in common.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. With U and I the score and the information of the tested tilts t
+and the rest r, the efficient score is E = U_t - I_tr I_rr^-1 U_r. Its variance is V = I_tt - I_tr I_rr^-1 I_rt, and
+the statistic is E' V^-1 E. A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's
+`cells` (components, rows), its `design` (an intercept and the covariates) and its weight. Component g has the cells
+from `first[g]` to below `first[g + 1]`, and higher numbers mean a missing state.
 """
 
 from typing import NamedTuple
@@ -19,6 +26,7 @@ from lagwise.models.multivariate.estimation.fitting import equation_of
 from lagwise.models.multivariate.estimation.joint_without_covariates import fit_additive
 from lagwise.models.multivariate.inference.clusters import EquationClusters
 
+_NUISANCE = -1  # in place of a source, for the tilts that are never tested
 MOST_TILTS = 3_000  # each source's test solves a dense system of this size
 _CHUNK_CELLS = 1 << 20  # rows times tilts that are held at once: 8 MB
 _OWN_INFORMATION_WORK = 2e10  # multiplications, above which all sources share the information of the full fit
@@ -55,7 +63,9 @@ class _EfficientScore(NamedTuple):
 
 def count_tilts(sample: EquationRows) -> int:
     """The number of tilts in a test, which sets its cost."""
-    return (1 + int(np.count_nonzero(sample.pasts.totals))) * len(sample.pasts.design) * (sample.n_states - 1)
+    return (
+        (1 + int(np.count_nonzero(sample.inputs.totals))) * len(sample.inputs.design) * (sample.n_states - 1)
+    )
 
 
 def _add_information(
@@ -64,6 +74,7 @@ def _add_information(
     """Add the information of a multinomial logit on the (tilts, rows) to `information`, which is (states, tilts,
     states, tilts).
     """
+    # The block of states a and b is the weighted sum of tilts tilts' times p_a (1 - p_a), or -p_a p_b if they differ.
     for one in range(probabilities.shape[1]):
         for other in range(one + 1):
             scaled = tilts * np.sqrt(
@@ -83,6 +94,7 @@ def _efficient_score(score: FloatArray, information: FloatArray, tested: IntArra
     nuisance, cross = information[np.ix_(rest, rest)], information[np.ix_(rest, tested)]
     nuisance.flat[:: len(rest) + 1] += _RIDGE * (1 + nuisance.diagonal())
     solved = np.linalg.solve(nuisance, np.column_stack([cross, score[rest]]))
+    # The eigenvectors of V. Those with no variance, beyond what the ridge leaves, are not tested.
     variances, directions = np.linalg.eigh(information[np.ix_(tested, tested)] - cross.T @ solved[:, :-1])
     kept = variances > 1e3 * _RIDGE * max(information.diagonal().max(), 1.0)
     # In a direction where less than one row is expected, a single row would look decisive. Such a direction
@@ -101,19 +113,22 @@ class _Tilting:
 
     def __init__(self, sample: EquationRows, joint: Equation, n_series: int, lookalikes: FloatArray) -> None:
         self.sample, self.joint, self.n_series, self.lookalikes = sample, joint, n_series, lookalikes
-        pasts = sample.pasts
-        self.order = len(pasts.cells) // n_series
+        inputs = sample.inputs
+        self.order = len(inputs.cells) // n_series
         # Log-odds are against the commonest state.
         self.states = np.setdiff1d(np.flatnonzero(sample.totals), [sample.totals.argmax()])
-        occurs = np.bincount(pasts.cells.ravel(), minlength=pasts.first[-1] + len(pasts.cells)) > 0
-        self.numbers = np.cumsum(occurs, dtype=np.int64)
-        # `sources` has the source that each tilt tests, or -1 for one that is never tested: the overall tilt, those for
-        # a missing state, and the lookalikes.
-        source_of = np.append(components_of_cells(pasts.first) // self.order, np.full(len(pasts.cells), -1))[
-            occurs
-        ]
+        occurs = np.bincount(inputs.cells.ravel(), minlength=inputs.first[-1] + len(inputs.cells)) > 0
+        self.numbers = np.cumsum(
+            occurs, dtype=np.int64
+        )  # of the cells that occur, from 1. 0 is the overall tilt
+        source_of_cell = components_of_cells(inputs.first) // self.order
+        source_of_cell = np.append(
+            source_of_cell, np.full(len(inputs.cells), _NUISANCE)
+        )  # then the missing states
+        by_indicator = np.append(_NUISANCE, source_of_cell[occurs])
+        # The source that each tilt tests.
         self.sources = np.append(
-            np.repeat(np.append(-1, source_of), len(pasts.design)), np.full(len(lookalikes), -1)
+            np.repeat(by_indicator, len(inputs.design)), np.full(len(lookalikes), _NUISANCE)
         )
         self.chunk = max(256, _CHUNK_CELLS // len(self.sources))
 
@@ -124,7 +139,7 @@ class _Tilting:
         """(tilts, rows): each column of the design, overall and then within each cell that occurs, and last the
         lookalikes.
         """
-        cells, design = self.sample.pasts.cells[:, rows], self.sample.pasts.design[:, rows]
+        cells, design = self.sample.inputs.cells[:, rows], self.sample.inputs.design[:, rows]
         indicators = np.zeros((self.numbers.max() + 1, cells.shape[1]))
         indicators[0] = indicators[self.numbers[cells], np.arange(cells.shape[1])] = 1.0
         return np.vstack(
@@ -133,14 +148,13 @@ class _Tilting:
 
     def probabilities(self, rows: slice) -> FloatArray:
         """(sources + 1, rows, states): the model without each source in turn, and then with all."""
-        pasts, lags = self.sample.pasts, np.arange(self.order)
-        cells = np.ascontiguousarray(pasts.cells[:, rows])
-        design = np.ascontiguousarray(pasts.design[:, rows])
+        inputs, lags = self.sample.inputs, np.arange(self.order)
+        cells = np.ascontiguousarray(inputs.cells[:, rows])
+        design = np.ascontiguousarray(inputs.design[:, rows])
         probabilities = self.joint.probabilities(cells, design)
         effects = [self.joint.effect(one * self.order + lags, cells, design) for one in range(self.n_series)]
-        return np.clip(probabilities - np.array([*effects, np.zeros(probabilities.shape)]), 0, 1)[
-            :, :, self.states
-        ]
+        without_each = probabilities - np.array([*effects, np.zeros(probabilities.shape)])
+        return np.clip(without_each, 0, 1)[:, :, self.states]
 
     def residuals(self, rows: slice, probabilities: FloatArray) -> FloatArray:
         """(sources, rows, states): what happened, less its probability without each source."""
@@ -158,11 +172,8 @@ class _Tilting:
         scores = np.zeros((n_series, *shape))
         informations = np.zeros((1 if shared else n_series, *shape, *shape))
         for rows in self.chunks():
-            tilts, probabilities, weights = (
-                self.tilts(rows),
-                self.probabilities(rows),
-                self.sample.pasts.weights[rows],
-            )
+            tilts, probabilities = self.tilts(rows), self.probabilities(rows)
+            weights = self.sample.inputs.weights[rows]
             scores += np.tensordot(weights[:, None] * self.residuals(rows, probabilities), tilts, (1, 1))
             for information, one in zip(
                 informations, probabilities[-1:] if shared else probabilities[:-1], strict=True
@@ -185,10 +196,9 @@ class _Tilting:
         totals = [np.zeros((clusters.n_clusters, one.axes.shape[1])) for one in scores]
         for rows in self.chunks():
             tilts, probabilities = self.tilts(rows), self.probabilities(rows)
-            smoothed, moves = (
-                self.smoothed(probabilities[:-1]),
-                np.tensordot(refits, tilts, 1).transpose(0, 2, 1),
-            )
+            # Fitting the other tilts changes the log-odds by d, and so a probability p by about p (d - mean of d).
+            smoothed = self.smoothed(probabilities[:-1])
+            moves = np.tensordot(refits, tilts, 1).transpose(0, 2, 1)
             moves -= (smoothed * moves).sum(axis=2, keepdims=True)
             residuals = self.residuals(rows, probabilities) - smoothed * moves
             for cluster, sums in clusters.outer_totals(rows, residuals.transpose(0, 2, 1), tilts):
@@ -202,13 +212,14 @@ class _CovariateTilting(_Tilting):
 
     def __init__(self, sample: EquationRows, plain: Equation) -> None:
         super().__init__(sample, plain, 1, np.empty((0, len(sample.y))))
-        self.sources = np.where(np.arange(len(self.sources)) % len(sample.pasts.design), 0, -1)
+        is_intercept = np.arange(len(self.sources)) % len(sample.inputs.design) == 0
+        self.sources = np.where(is_intercept, _NUISANCE, 0)
 
     def probabilities(self, rows: slice) -> FloatArray:
-        pasts = self.sample.pasts
-        return np.array(
-            [self.joint.probabilities(pasts.cells[:, rows], pasts.design[:, rows])[:, self.states]] * 2
-        )
+        """The model lacks the covariates already, so it is the same without its one source and with it."""
+        inputs = self.sample.inputs
+        plain = self.joint.probabilities(inputs.cells[:, rows], inputs.design[:, rows])[:, self.states]
+        return np.array([plain, plain])
 
 
 def _tests(tilting: _Tilting, clusters: EquationClusters | None) -> DriveTests:
@@ -248,5 +259,5 @@ def score_tests(
 def covariates_p_value(sample: EquationRows, clusters: EquationClusters) -> float:
     """The p-value of the same test, that all the covariates together add nothing to the sources."""
     plain = sample.grouped()
-    equation = equation_of(plain, fit_additive(plain), None, joint=True)
+    equation = equation_of(plain, fit_additive(plain), shrinkage=None, joint=True)
     return float(_tests(_CovariateTilting(sample, equation), clusters).p_value[0])

@@ -3,6 +3,11 @@
 
 Each comes from the inverse of the observed information. If clusters are given, it becomes a sandwich over them.
 Where the data do not identify a parameter it has no error, and the equation is marked as not identified.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+A `sample` is the equation's rows. The two-step and probit estimators fit each component alone in a first step, and
+the joint one fits all parameters together.
 """
 
 import math
@@ -107,7 +112,7 @@ def _two_step_errors(
     """The errors of section 4.2, which take the components as known."""
     observed = equation.components.observed(sample)
     mixed = equation.weights @ observed
-    covariance = _on_simplex(weight_derivatives(observed, sample.pasts.weights, mixed)[1], len(observed))
+    covariance = _on_simplex(weight_derivatives(observed, sample.inputs.weights, mixed)[1], len(observed))
     informed = covariance.diagonal() < _NO_INFORMATION
     if clusters is not None:
         covariance = _robust(covariance, (observed / mixed).T, clusters, slice(None))
@@ -163,7 +168,7 @@ def _joint_errors(
     likelihood = MixtureLikelihood(sample, PRIOR_SCALE**-2 if equation.separated else 0.0)
     point = point_of(weights, coefficients)
     products, information = likelihood.curvature(point)
-    active, used = weights > 0, (weights[likelihood.component_of] > 0) & (sample.pasts.shares > 0)
+    active, used = weights > 0, (weights[likelihood.component_of] > 0) & (sample.inputs.shares > 0)
     kept = np.flatnonzero(np.append(active, np.repeat(used, coefficients[0].size)))
     count, baselines = int(active.sum()), _baselines(sample)
     # The prior lends curvature where the data have none. The scores' products show the data's alone.
@@ -197,7 +202,7 @@ def _joint_errors(
 def standard_errors(fitted: FittedEquation, method: str, clusters: EquationClusters | None) -> EquationErrors:
     """The errors that go with the estimator. Those of logits from a first step are left to `first_step_errors`."""
     equation = fitted.equation
-    sample = fitted.sample if clusters is None or fitted.evidence is None else fitted.evidence.sample
+    sample = fitted.sample if clusters is None or fitted.tested is None else fitted.tested.sample
     if method == "lp":
         return no_errors(equation)
     if method == "joint":
@@ -214,16 +219,16 @@ def first_step_errors(
     sample: EquationRows, errors: EquationErrors, clusters: EquationClusters | None
 ) -> EquationErrors:
     """Add to `errors` the covariances of the logits that were each fitted alone."""
-    pasts, by_cell, baselines = sample.pasts, sample.pasts.by_cell, _baselines(sample)
+    inputs, by_cell, baselines = sample.inputs, sample.inputs.by_cell, _baselines(sample)
     blocks = errors.coefficients.copy()
-    for component in range(len(pasts.cells) if sample.n_states > 1 else 0):
-        first, last = pasts.first[component : component + 2]
-        cells = first + np.flatnonzero(pasts.totals[first:last])
+    for component in range(len(inputs.cells) if sample.n_states > 1 else 0):
+        first, last = inputs.first[component : component + 2]
+        cells = first + np.flatnonzero(inputs.totals[first:last])
         for cell, fit in careful_logits(sample, rows_by_cell(sample, component), cells).items():
             covariance = fit.covariance
             if clusters is not None:
                 rows = by_cell.rows[component, by_cell.starts[cell] : by_cell.stops[cell]].astype(np.int64)
-                x, occurred = pasts.design[:, rows], sample.y[rows] == np.arange(1, sample.n_states)[:, None]
+                x, occurred = inputs.design[:, rows], sample.y[rows] == np.arange(1, sample.n_states)[:, None]
                 scores = (occurred - softmax(fit.coefficients @ x)[1:])[:, None] * x
                 covariance = _robust(covariance, scores.reshape(-1, len(rows)).T, clusters, rows)
             blocks[cell] = _by_state(covariance[None], sample.n_states, baselines[cell : cell + 1])[0]

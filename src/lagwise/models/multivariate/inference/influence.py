@@ -2,6 +2,10 @@
 
 It depends only on the equation's probabilities, and not on how they are split into weights and components.
 `on_demand` and `given` call `influence_of`.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. `Equation.effect` is how much that sum changes when some components' states are known and not averaged
+out. `link` turns the sum into probabilities.
 """
 
 import numpy as np
@@ -19,19 +23,19 @@ def influence_of(sample: EquationRows, equation: Equation, n_series: int) -> Flo
 
     The columns are each lag, and then all lags together.
     """
-    pasts = sample.thinned(_INFLUENCE_ROWS).pasts
-    sums = equation.components.weighted(equation.weights, pasts.cells, pasts.design)
-    probabilities, components = equation.link(sums), np.arange(len(pasts.cells)).reshape(n_series, -1)
+    inputs = sample.thinned(_INFLUENCE_ROWS).inputs
+    sums = equation.components.weighted(equation.weights, inputs.cells, inputs.design)
+    probabilities, components = equation.link(sums), np.arange(len(inputs.cells)).reshape(n_series, -1)
 
     def moved(effect: FloatArray) -> float:
         return float(
             np.average(
-                np.abs(probabilities - equation.link(sums - effect)).sum(axis=1) / 2, weights=pasts.weights
+                np.abs(probabilities - equation.link(sums - effect)).sum(axis=1) / 2, weights=inputs.weights
             )
         )
 
     table = []
     for lags in components:
-        effects = [equation.effect(one, pasts.cells, pasts.design) for one in lags[:, None]]
+        effects = [equation.effect(one, inputs.cells, inputs.design) for one in lags[:, None]]
         table.append([*map(moved, effects), moved(np.sum(effects, axis=0))])
     return np.round(table, 12)  # so that no effect gives exactly 0

@@ -3,6 +3,9 @@
 They cost more than many fits, and comparisons and forecasts never need them. So a `FittedSystem` holds an
 `Inference`, which keeps the fitted rows until every part is known. A model that was loaded or given has all its
 parts from the start.
+
+An equation predicts one target series from the past of all, the sources. Its `FittedEquation` holds the estimate,
+the `sample` of rows that it was fitted on, and the rows to be `tested` with their places in the data.
 """
 
 from collections.abc import Callable
@@ -103,7 +106,7 @@ class Inference:
 
         def compute(series: int, fitted: FittedEquation, _: EquationSettings) -> ResidualPatterns | None:
             joint = self._joint[series]
-            return None if joint is None or fitted.evidence is None else patterns_of(fitted.evidence, joint)
+            return None if joint is None or fitted.tested is None else patterns_of(fitted.tested, joint)
 
         return self._part("patterns", compute, "_joint")
 
@@ -115,9 +118,9 @@ class Inference:
         A panel always has them. One series has them only with `in_blocks`, and only if it moves slowly, as its few
         blocks give noisy errors.
         """
-        if settings.errors == "model" or fitted.evidence is None:
+        if settings.errors == "model" or fitted.tested is None:
             return None
-        found = EquationClusters.of(fitted.evidence)
+        found = EquationClusters.of(fitted.tested)
         patterns = self.patterns[series] if in_blocks else None
         return (
             found if found.clusters.by_sequence or (patterns is not None and patterns.moves_slowly) else None
@@ -166,16 +169,16 @@ class Inference:
         count = len(self._fitted)
 
         def compute(series: int, fitted: FittedEquation, settings: EquationSettings) -> DriveTests:
-            joint, evidence = self._joint[series], fitted.evidence
+            joint, tested = self._joint[series], fitted.tested
             if joint is None:
                 return DriveTests.untested(count)
-            if evidence is None:
+            if tested is None:
                 return score_tests(fitted.sample, joint, count)
             if settings.errors == "model":
-                return score_tests(evidence.sample, joint, count)
-            lookalikes = lookalike_columns(evidence, series, len(joint.weights) // count, self.patterns)
+                return score_tests(tested.sample, joint, count)
+            lookalikes = lookalike_columns(tested, series, len(joint.weights) // count, self.patterns)
             return score_tests(
-                evidence.sample, joint, count, lookalikes, EquationClusters.of(evidence, _TEST_BLOCKS)
+                tested.sample, joint, count, lookalikes, EquationClusters.of(tested, _TEST_BLOCKS)
             )
 
         return DriveTests(*np.moveaxis(np.array(self._part("links", compute, "patterns")), 1, 0))

@@ -3,6 +3,9 @@
 Two series that share such a pattern predict each other, though neither drives the other. So `patterns_of` examines
 each equation's residuals, `lookalike_columns` gives the tests of `drives` something to allow for what it found, and
 `shared_causes` words a caveat where both series of a link show the same.
+
+An equation predicts one target series from the past of all. `tested` holds the rows on which it is tested, and
+their places in the data.
 """
 
 import math
@@ -68,12 +71,12 @@ def shared_causes(one: ResidualPatterns, other: ResidualPatterns) -> list[str]:
     return causes
 
 
-def _common_states(evidence: TestableRows) -> IntArray:
+def _common_states(tested: TestableRows) -> IntArray:
     """The states whose residuals are examined: the commonest few, but never all, as the last one's are implied.
 
     A state that fills over 98% of the rows is left out too, as its residuals are a handful of spikes.
     """
-    totals = evidence.sample.totals
+    totals = tested.sample.totals
     ranked = np.argsort(-totals, kind="stable")[: min(_MOST_STATES, np.count_nonzero(totals) - 1)]
     return ranked[totals.sum() - totals[ranked] > 0.02 * totals.sum()]
 
@@ -95,6 +98,8 @@ def _spread_p_value(scores: FloatArray, ids: IntArray, copies: FloatArray) -> fl
     The sum of the squared totals is referred to a scaled chi-square with the same mean and variance.
     """
     totals, squares, fourths = (np.bincount(ids, one) for one in (scores, scores**2, scores**4))
+    # With uncorrelated rows, the sum of the squared totals has the mean sum(s^2). Its variance is twice the sum of
+    # s_i^2 s_j^2 over the pairs of different rows in a cluster.
     mean, variance = squares.sum(), 2 * ((squares**2 - fourths) / copies).sum()
     if variance <= 1e-12 * mean**2 or mean < 1e-6:
         return 1.0
@@ -121,20 +126,20 @@ def _peaks(by_step: FloatArray, variances: FloatArray) -> FloatArray:
     for _ in range(_MOST_SEASONS):
         if heights.max() > threshold:
             found.append(cycles[heights.argmax()])
-            heights[np.abs(cycles - found[-1]) < 4] = 0.0
+            heights[np.abs(cycles - found[-1]) < 4] = 0.0  # a peak leaks into the nearest few cycles
     return np.array(found, dtype=np.float64)
 
 
-def patterns_of(evidence: TestableRows, equation: Equation) -> ResidualPatterns:
+def patterns_of(tested: TestableRows, equation: Equation) -> ResidualPatterns:
     """Examine the residuals of an equation on its testable rows."""
-    sample, states, steps = evidence.sample, _common_states(evidence), _steps(evidence.data, evidence.rows)
-    n_rows, span, weights = len(sample.y), int(steps.max()) + 1, sample.pasts.weights
-    clusterings = [clusters_of(evidence.data, evidence.rows)]
+    sample, states, steps = tested.sample, _common_states(tested), _steps(tested.data, tested.rows)
+    n_rows, span, weights = len(sample.y), int(steps.max()) + 1, sample.inputs.weights
+    clusterings = [clusters_of(tested.data, tested.rows)]
     if not clusterings[0].by_sequence and n_rows > 32 * _BLOCK:
-        clusterings.append(clusters_of(evidence.data, evidence.rows, n_rows // _BLOCK))
+        clusterings.append(clusters_of(tested.data, tested.rows, n_rows // _BLOCK))
     if not len(states):
         return ResidualPatterns(1.0, clusterings[0].by_sequence, np.empty(0), span)
-    fitted = equation.probabilities(sample.pasts.cells, sample.pasts.design)
+    fitted = equation.probabilities(sample.inputs.cells, sample.inputs.design)
     residuals = (sample.y == states[:, None]) - fitted.T[states]
     residuals -= np.average(residuals, axis=1, weights=weights)[:, None]
     # A sequence that stands for several copies is scaled so that its squares count once for each.
@@ -146,7 +151,7 @@ def patterns_of(evidence: TestableRows, equation: Equation) -> ResidualPatterns:
     return ResidualPatterns(p_value, clusterings[0].by_sequence, _peaks(by_step, variances), span)
 
 
-def _earlier_shares(evidence: TestableRows, series: int, order: int) -> list[FloatArray]:
+def _earlier_shares(tested: TestableRows, series: int, order: int) -> list[FloatArray]:
     """The target's running shares of its common states, less their overall shares: a column for each state and
     half-life.
 
@@ -154,24 +159,25 @@ def _earlier_shares(evidence: TestableRows, series: int, order: int) -> list[Flo
     """
     from scipy.signal import lfilter
 
-    data, rows, totals = evidence.data, evidence.rows, evidence.sample.totals
+    data, rows, totals = tested.data, tested.rows, tested.sample.totals
     counted = np.maximum(data.steps_before(rows) - order, 0)
     ends, seen, columns = rows - data.steps_before(rows) + counted, data.codes[series] >= 0, []
 
     def discounted(values: FloatArray, decay: float) -> FloatArray:
+        """The discounted sum of `values` up to each of `ends`, less what is left of the earlier sequences."""
         running = np.append(0.0, lfilter([1.0], [1.0, -decay], values))
         return running[ends] - decay**counted * running[ends - counted]
 
     for decay in 0.5 ** (1 / np.array(_HALF_LIVES)):
         rows_seen = 1 + discounted(seen.astype(np.float64), decay)
-        for state in _common_states(evidence):
+        for state in _common_states(tested):
             excess = (data.codes[series] == state) - seen * totals[state] / totals.sum()
             columns.append(discounted(excess, decay) / rows_seen)
     return columns
 
 
 def lookalike_columns(
-    evidence: TestableRows, series: int, order: int, patterns: Sequence[ResidualPatterns | None]
+    tested: TestableRows, series: int, order: int, patterns: Sequence[ResidualPatterns | None]
 ) -> FloatArray:
     """(columns, rows): what a source must add to, so that a pattern is not taken for its effect.
 
@@ -181,15 +187,13 @@ def lookalike_columns(
     """
     own, columns = patterns[series], []
     if own is not None and own.moves_slowly:
-        columns += _earlier_shares(evidence, series, order)
+        columns += _earlier_shares(tested, series, order)
     frequencies: list[float] = []
     for one in filter(None, [own, *patterns]):
         for frequency in one.cycles / one.span:
             if all(abs(frequency - known) * one.span > 0.5 for known in frequencies):
                 frequencies.append(frequency)
     if frequencies:
-        angles = (
-            2 * math.pi * np.outer(frequencies[: 2 * _MOST_SEASONS], _steps(evidence.data, evidence.rows))
-        )
+        angles = 2 * math.pi * np.outer(frequencies[: 2 * _MOST_SEASONS], _steps(tested.data, tested.rows))
         columns += [*np.sin(angles), *np.cos(angles)]
-    return np.array(columns).reshape(len(columns), len(evidence.rows))
+    return np.array(columns).reshape(len(columns), len(tested.rows))

@@ -4,6 +4,10 @@
 The curvature at a maximum shows neither its mirror (see `estimation.joint.mirrored`) nor a flat shoulder towards
 it, and the profile shows both. It is traced over a grid of splits, by walking both ways from the maximum and from
 its mirror.
+
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
+at one lag. The q_g are logits. A point is the square roots of the weights followed by the logits' coefficients. A
+maximum's mirror has the two heaviest components in each other's roles.
 """
 
 import numpy as np

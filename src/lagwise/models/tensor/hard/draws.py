@@ -1,8 +1,13 @@
 """Predict from the partitions that the hard-clustering sampler drew.
 
-Given the partitions, a cell's kernel has a Dirichlet posterior whose parameters are alpha plus the cell's counts. So a
-draw stores its partitions and counts, and no kernels. A prediction averages the posterior means over the draws.
-`TensorPosterior` calls the methods of `HardDraws`, whose `levels` are (used predictors, rows).
+Given the partitions, a cell's kernel has a Dirichlet posterior whose parameters are alpha plus the cell's counts.
+So a draw stores its partitions and counts, and no kernels. A prediction averages the posterior means over the
+draws. `TensorPosterior` calls the methods of `HardDraws`, whose `levels` are (used predictors, rows).
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
+levels. A cell is one class of each predictor, and its kernel is its distribution of the next state. Level 0 and
+class 0 stand for a missing value.
 """
 
 from collections import Counter

@@ -1,8 +1,14 @@
 """The parts of an exact Gibbs step for a predictor with few levels, which weighs every partition of them.
 
 The evidence of a partition is a sum over its classes. So each subset of the levels is scored once, as if it were a
-class, and each partition then adds up a few of those scores. A subset is a bit mask, in which bit i stands for level
-i + 1. `sweep.run_hard` calls these.
+class, and each partition then adds up a few of those scores. A subset is a bit mask, in which bit i stands for
+level i + 1. `sweep.run_hard` calls these.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. The evidence is the likelihood with the kernels integrated out. A `count_table` has a column of counts for
+each level of one predictor. Its first `n_outcomes` rows are for each cell of the other predictors and each next
+state, and the rest are those cells' totals.
 """
 
 import numpy as np

@@ -1,8 +1,15 @@
 """Update a predictor that has too many levels for every partition to be weighed.
 
-`sweep.run_hard` calls `update_many_levels`, which tries to split or merge classes by sequential allocation, and then
-reassigns each level by a Gibbs step. Both work on the predictor's `count_table`, which is kept in sparse form as it is
-mostly zeros. Throughout, `sums` are the counts of one class: the sum of its levels' columns.
+`sweep.run_hard` calls `update_many_levels`, which tries to split or merge classes by sequential allocation, and
+then reassigns each level by a Gibbs step. Both work on the predictor's `count_table`, which is kept in sparse form
+as it is mostly zeros. Throughout, `sums` are the counts of one class: the sum of its levels' columns.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. The evidence is the likelihood with the kernels integrated out. A `count_table` has a column of counts for
+each level of one predictor. Its first `n_outcomes` rows are for each cell of the other predictors and each next
+state, and the rest are those cells' totals. `height` is its number of rows, and `log_prior[k]` is the log prior of
+one partition with k classes.
 """
 
 import math

@@ -1,6 +1,11 @@
-"""The hard-clustering sampler as `run_chains` sees it: set up the arrays, start a chain, and run the compiled sweep.
+"""The hard-clustering sampler as `run_chains` sees it: set up the arrays, start a chain, and run the compiled
+sweep.
 
 `sampling.run_chains.Sampler` says what each attribute and method is for.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
+levels. The kernels are the distributions of the next state.
 """
 
 import copy
@@ -43,6 +48,7 @@ class HardSampler:
             FEW_LEVELS,
             _SWAPS,
         )
+        # In inner steps: at worst, each predictor takes a few passes over the rows.
         self.sweep_cost = n_predictors * (10.0 * len(rows.y) + 500)
         self.budget = _WORK_BUDGET * max(1.0, n_predictors / 20)
         if (rows.weights % 1).any():
@@ -50,6 +56,7 @@ class HardSampler:
 
     def state_at(self, partitions: ByteArray) -> HardState:
         n_predictors, n_levels = len(partitions), self.problem.rows.n_levels
+        # The cache has room for many sets of partitions of each predictor, and a column for each subset of levels.
         n_entries, n_sets = max(4096, 16 * n_predictors), 1 << min(int(n_levels.max()), FEW_LEVELS)
         state = HardState(
             partitions=partitions,

@@ -1,12 +1,17 @@
 """The state of a hard-clustering chain, and the table of counts from which one predictor is updated.
 
 A chain keeps returning to the same few sets of partitions. So what it learns from a pass over the rows is kept in a
-cache under a hash of those partitions, and most sweeps never read the data. A predictor's hash is the exclusive or of
-`salt[level] * class` over its levels, and the hash of several predictors is the exclusive or of theirs. So one
+cache under a hash of those partitions, and most sweeps never read the data. A predictor's hash is the exclusive or
+of `salt[level] * class` over its levels, and the hash of several predictors is the exclusive or of theirs. So one
 predictor can be taken out of the hash, or changed, in one step.
 
 `work` counts inner loop steps, roughly. An automatic run is limited by this count and not by time, so that a seed
 gives the same run on every machine. The factors in it only weigh one kind of loop against another.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
+levels. A cell is one class of each predictor, and its kernel is its distribution of the next state. The evidence is
+the likelihood with the kernels integrated out.
 """
 
 from typing import NamedTuple

@@ -3,8 +3,15 @@
 A *swap* puts another predictor in the place of an included one. It lets a chain pass between lags that say much the
 same, which updates of one predictor at a time would seldom do. `HardSampler` calls `run_hard`.
 
-The first fit on a machine waits for this to compile, and each layer of helpers adds to the wait. So the Gibbs step for
-few levels, which most fits use, is written out in the kernel.
+The first fit on a machine waits for this to compile, and each layer of helpers adds to the wait. So the Gibbs step
+for few levels, which most fits use, is written out in the kernel.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
+levels. A cell is one class of each predictor, and its kernel is its distribution of the next state. The evidence is
+the likelihood with the kernels integrated out. The cache holds the evidence of every subset of a predictor's levels
+as a class, under a hash of the other predictors' partitions. `work` counts inner steps, which limit an automatic
+run.
 """
 
 import math

@@ -1,10 +1,14 @@
-"""Run several MCMC chains of either sampler, until they agree or the work allowed is spent. `fitting` calls `sample`.
+"""Run several MCMC chains of either sampler, until they agree or the work allowed is spent. `fitting` calls
+`sample`.
 
 Chains advance in short batches, so that Ctrl-C and the progress bar respond, and so that a cluster can take them. A
 chain carries its own generator and state, so its draws do not depend on where the batches end or run.
 
 Two things are kept. At every `thin`th sweep a chain *records* a few numbers, which make the `Trace`. More rarely it
 takes a *snapshot* of its whole state, and predictions average over those.
+
+A sweep updates every predictor once, a predictor being a lag or a covariate. Work is a count of inner loop steps,
+which the samplers keep in place of time.
 """
 
 import copy

@@ -1,6 +1,10 @@
 """What the chains recorded at each kept sweep, and whether they have converged.
 
 `run_chains` makes a `Trace`. Inclusion probabilities, Bayes factors and the diagnostics are all read from it.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A kernel is a distribution of the next state. ln p(y | z) is the log-likelihood of the
+states y given the rows' classes z.
 """
 
 from dataclasses import dataclass

@@ -1,8 +1,15 @@
 """Predict from the draws of the soft-clustering sampler, by equation (4).
 
 A draw stores the counts behind its kernels and memberships, and not their values. Given the counts, the two are
-independent Dirichlet vectors, and (4) is linear in each. So the mean prediction needs only their means, and intervals
-draw them afresh. `TensorPosterior` calls the methods of `SoftDraws`, whose `levels` are (used predictors, rows).
+independent Dirichlet vectors, and (4) is linear in each. So the mean prediction needs only their means, and
+intervals draw them afresh. `TensorPosterior` calls the methods of `SoftDraws`, whose `levels` are (used predictors,
+rows).
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
+through a Dirichlet process, whose distinct kernels are its atoms. The model (4) is p(y | levels) = the sum over
+cells of kernel(y) times the product of each level's membership of the cell's class.
 """
 
 from collections.abc import Callable
@@ -20,6 +27,7 @@ from lagwise.models.tensor.saved_draws import N_SAMPLES, SMALLEST_GAMMA, divides
 from lagwise.numerics.jit import kernel
 from lagwise.saved import Array, NotSaved, Number
 
+_BYTE_VALUES = 256  # a level is stored in a byte
 _COST_OF_A_CELL = 20  # counted as this many stored numbers, as every prediction visits every cell
 
 
@@ -61,9 +69,12 @@ def _add_probabilities(
     memberships, kernels, empty_kernels = parameters
     n_predictors, n_states = len(n_levels), sums.shape[2]
     # With every level in a class of its own, `cells_of` finds the distinct rows.
-    own_classes, own_sizes = np.empty((n_predictors, 256), np.uint8), np.empty(n_predictors, np.int64)
+    own_classes, own_sizes = (
+        np.empty((n_predictors, _BYTE_VALUES), np.uint8),
+        np.empty(n_predictors, np.int64),
+    )
     for j in range(n_predictors):
-        for level in range(256):
+        for level in range(_BYTE_VALUES):
             own_classes[j, level] = level
     included, table_starts, row_starts = own_sizes.copy(), own_sizes.copy(), own_sizes.copy()
     position = 0  # in `memberships`
@@ -138,6 +149,7 @@ class SoftDraws:
         all_sizes, class_counts, keys, atoms, counts = zip(*within_budget(snapshots, n_numbers), strict=True)
         used = np.flatnonzero(np.max(all_sizes, axis=0) > 1)
         sizes = np.ascontiguousarray(np.array(all_sizes)[:, used])
+        # A key has a cell's classes as its digits, with the sizes as their radices.
         digits = [
             key[:, None] // (size.cumprod() // size) % size for key, size in zip(keys, sizes, strict=True)
         ]
@@ -189,6 +201,7 @@ class SoftDraws:
 
         shapes, vector = self._membership_shapes
         memberships, kernels = gammas(shapes), _normalised(gammas(self.counts + self.alpha))
+        # The empty cells copy a random occupied cell's kernel, or with a draw past the last cell get a new one.
         n_cells = np.diff(self.starts)
         cell = (generator.random(len(n_cells)) * (n_cells + self.concentration)).astype(np.int64)
         shared = kernels[self.atom_starts[:-1] + self.atoms[self.starts[:-1] + np.minimum(cell, n_cells - 1)]]

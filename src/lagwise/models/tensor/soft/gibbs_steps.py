@@ -1,8 +1,14 @@
 """The six Gibbs steps of section 3.1, for soft clustering. `sweep.run_soft` calls them in order.
 
-Only the occupied cells of the core tensor are stored. The atoms of the other cells are integrated out, and drawn from
-the Dirichlet process when step 5 needs them. A cell's *key* is the integer whose digits are its classes, counted from
-0, with predictor 0 as the lowest digit and k_j as the radix of digit j.
+Only the occupied cells of the core tensor are stored. The atoms of the other cells are integrated out, and drawn
+from the Dirichlet process when step 5 needs them. A cell's *key* is the integer whose digits are its classes,
+counted from 0, with predictor 0 as the lowest digit and k_j as the radix of digit j.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
+through a Dirichlet process, whose distinct kernels are its atoms. Each row is allocated to one class of each
+predictor. Steps and equations are those of Sarkar and Dunson.
 """
 
 import math

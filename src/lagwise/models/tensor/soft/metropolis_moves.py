@@ -1,12 +1,19 @@
 """Metropolis-Hastings moves for soft clustering, which add or drop a class, or put one lag in the place of another.
 
-The paper's step 6 can drop a class only once step 5 has emptied it row by row, so its chains seldom change their lags.
-These moves sum out one predictor's allocations, and the atoms of its last one or two classes in every slice. A class or
-a whole lag can then come or go at once. Afterwards the atoms are drawn again here, and the allocations by step 5.
-`sweep.run_soft` calls `group_rows` and `jump`.
+The paper's step 6 can drop a class only once step 5 has emptied it row by row, so its chains seldom change their
+lags. These moves sum out one predictor's allocations, and the atoms of its last one or two classes in every slice.
+A class or a whole lag can then come or go at once. Afterwards the atoms are drawn again here, and the allocations
+by step 5. `sweep.run_soft` calls `group_rows` and `jump`.
 
 Only *heavy* atoms are summed over, to keep the sums short. A move is refused if a class that it would sum out has a
 light atom, as no move could lead back there.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
+through a Dirichlet process, whose distinct kernels are its atoms. A slice is the cells that agree in all predictors
+but the one being moved, and a row's allocation is the class that it is assigned to. The model (4) is p(y | levels)
+= the sum over cells of kernel(y) times the product of each level's membership of the cell's class.
 """
 
 import math
@@ -185,6 +192,7 @@ def jump(
         (len(current.level_counts) + len(other.level_counts)) * len(atoms.kernels),
     )
     n_groups = (len(current.groups.counts) + len(other.groups.counts)) / 2
+    # A rough count of the inner steps of one try, which weighs each pair of heavy atoms in every slice and group.
     cost = 1000 + n_heavy**2 * (3 * n_slices + (3 * n_groups if n_fixed > 0 else n_groups / 3 + n_terms))
     tries = int(min(effort / cost**2, _MOST_TRIES) + generator.random())
     if tries == 0 or n_heavy**2 * (n_slices + n_terms) > _LARGEST_SUM:

@@ -1,8 +1,13 @@
-"""The memberships that the Metropolis-Hastings moves of soft clustering propose. `metropolis_moves.jump` calls these.
+"""The memberships that the Metropolis-Hastings moves of soft clustering propose. `metropolis_moves.jump` calls
+these.
 
-A lag that matters often has nearly hard classes, which its Dirichlet prior would seldom propose. So the proposal is a
-mixture of that prior and a *sharpened* one, in which each level favours one class. Densities are given relative to the
-prior, so that the prior cancels from the acceptance ratio. Any values of the two constants keep the posterior.
+A lag that matters often has nearly hard classes, which its Dirichlet prior would seldom propose. So the proposal is
+a mixture of that prior and a *sharpened* one, in which each level favours one class. Densities are given relative
+to the prior, so that the prior cancels from the acceptance ratio. Any values of the two constants keep the
+posterior.
+
+A predictor's values, or levels, are grouped into k classes. `memberships[level, h]` is a level's probability of
+class h, whose prior is Dirichlet(gamma, ..., gamma). `level_counts` are the rows at each level.
 """
 
 import math

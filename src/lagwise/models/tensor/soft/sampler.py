@@ -1,7 +1,14 @@
-"""The soft-clustering sampler as `run_chains` sees it: set up the arrays, start a chain, and run the compiled sweep.
+"""The soft-clustering sampler as `run_chains` sees it: set up the arrays, start a chain, and run the compiled
+sweep.
 
-`sampling.run_chains.Sampler` says what each attribute and method is for. The constants that aim the extra moves change
-how fast a chain mixes, and not what it converges to.
+`sampling.run_chains.Sampler` says what each attribute and method is for. The constants that aim the extra moves
+change how fast a chain mixes, and not what it converges to.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
+through a Dirichlet process, whose distinct kernels are its atoms. Numbers in brackets are the equations of Sarkar
+and Dunson.
 """
 
 import copy
@@ -69,8 +76,8 @@ class SoftSampler:
         counts, every_count = level_counts(rows), np.arange(copies.sum() + 1.0)
         self.prior_inclusion = soft_inclusion(prior, counts)
         self.least_effort = _EFFORT_PER_ROW * max(len(every_count), 500) if moves else 0.0
-        self.sweep_cost = 100.0 * len(every_count) + 10_000
-        logs = [
+        self.sweep_cost = 100.0 * len(every_count) + 10_000  # in inner steps, as a generous bound
+        logs = [  # tabulated for every count, as step 1 needs them in its innermost loop
             gammaln(every_count + prior.alpha),
             gammaln(every_count + prior.alpha * rows.n_states),
             np.log(every_count.clip(1)),

@@ -1,7 +1,13 @@
 """One sweep of the soft-clustering sampler: the paper's six steps, with the extra moves between steps 4 and 5.
 
-In each sweep, one predictor tries the birth or death of a class, and one pair of predictors tries a swap. `SoftSampler`
-calls `run_soft`. `work` counts inner loop steps roughly, as in `hard.state`.
+In each sweep, one predictor tries the birth or death of a class, and one pair of predictors tries a swap.
+`SoftSampler` calls `run_soft`. `work` counts inner loop steps roughly, as in `hard.state`.
+
+A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
+k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
+state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
+through a Dirichlet process, whose distinct kernels are its atoms. A slice is the cells that agree in all predictors
+but one. A swap puts another predictor in an included one's place.
 """
 
 import math

@@ -2,6 +2,10 @@
 
 Each forecast is named by its *first row*, which is the row one step ahead. Its history is the rows before that. The
 histories are copied into a panel of their own, so that the model's usual forecasting serves them all together.
+
+An `Origin` is that panel together with a `Future`, which holds the coded covariates and the times of the coming
+rows. A model reads either its last `memory` rows, or if it has a `summary_width` a running summary of the whole
+history.
 """
 
 from dataclasses import replace

@@ -1,8 +1,12 @@
 """`backtest`: refit a model at rolling origins, forecast from the rows after each, and score by horizon.
 
 This is the rolling-origin evaluation of Tashman, "Out-of-sample tests of forecasting accuracy". The forecasts from
-neighbouring rows cover the same rows, so their losses are dependent. Errors are therefore clustered by long blocks of
-time, and in a panel also by sequence, and the larger of the two is given.
+neighbouring rows cover the same rows, so their losses are dependent. Errors are therefore clustered by long blocks
+of time, and in a panel also by sequence, and the larger of the two is given.
+
+An *origin* is a time at which the model is refitted. Its `Split` holds the training data up to then, and the test
+rows up to the next origin. A forecast is made for each of those rows and the rows after it, from the history before
+it.
 """
 
 from functools import partial
@@ -89,6 +93,7 @@ def _score_origin(
 
     coming, seasons = coming_rows(model, data, firsts, horizon), baseline.usable_seasons(training)
     forecasts = forecasts_from(model, data, firsts, coming, np.random.default_rng(seed))
+    # The four scores of `_Scores`, for every forecast at every horizon.
     scores, cells = np.zeros((4, coming.rows.size)), np.arange(coming.rows.size)
     for series, own in enumerate(model.split(forecasts.reshape(len(cells), -1))):
         states = coming.states[series].ravel()
@@ -136,6 +141,7 @@ def _clusterings(
     n_steps = n_possible / len(np.unique(scores.sequences))  # that the forecasts of a usual sequence start in
     if contents.timeline.clock is None or contents.timeline.clock.kind == "step":
         n_steps = max(n_steps, places.max() + 1)
+    # `places` ranks the distinct times, so that each block gets about as many of them.
     n_blocks = int(np.clip(n_steps // (_HORIZONS_PER_BLOCK * horizon), 1, _MOST_BLOCKS))
     by_time = (places * n_blocks // (places.max() + 1), False)
     if not is_panel(contents):

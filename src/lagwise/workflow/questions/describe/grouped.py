@@ -1,4 +1,8 @@
-"""One state series whose sequences are divided into groups. Every table and picture of `describe` is made from it."""
+"""One state series whose sequences are divided into groups. Every table and picture of `describe` is made from it.
+
+`groups.codes` has the number of each sequence's group, and `groups.labels` their names. A timeline's `offsets` are
+the rows at which the sequences start.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

@@ -1,6 +1,9 @@
 """Gather what each plot of `describe` shows, and pass it to `display.figures.sequences` to draw.
 
 Each plot has a panel for each group. `PLOTS` holds them by the name that `Description.plot` takes.
+
+A `GroupedSeries` holds one series' `codes` along the timeline, and each sequence's weight and group. Its `totals`
+adds up weighted items into a (groups, cells) array.
 """
 
 import numpy as np
@@ -21,6 +24,7 @@ _MOST_NODES = 10
 # About the pixels of a panel.
 _MOST_COLUMNS, _INDEX_LINES = 500, 400
 _ROWS_PER_SHARE = 20  # with fewer in a column, the shares would mostly be noise, so columns are made wider
+_MOST_WIDE_COLUMNS = 60  # for a few long series, whose shares are easier to read when smooth
 _LENGTHS_SHOWN = (
     0.95  # by step, the axis ends at this quantile of the lengths, so that a few long ones do not fill it
 )
@@ -62,6 +66,7 @@ def index_plot(series: GroupedSeries) -> Figure:
     n_columns, offsets, images = len(axis.edges) - 1, series.timeline.offsets, []
     for group in range(series.n_groups):
         members = np.flatnonzero(series.groups.codes == group)
+        # Paint each sampled sequence once, and then repeat it for as many lines as it was drawn.
         image = np.full((_INDEX_LINES, n_columns), HOLE)
         shown, lines = np.unique(
             members[_by_weight(series.weights[members], _INDEX_LINES)], return_inverse=True
@@ -82,7 +87,7 @@ def share_plot(series: GroupedSeries) -> Figure:
     series, titles = _largest_groups(series.pooled(_MOST_COLOURS))
     most = _MOST_COLUMNS
     if len(series.lengths) < _ROWS_PER_SHARE * series.n_groups:
-        most = int(np.clip(len(series.codes) // (_ROWS_PER_SHARE * series.n_groups), 1, 60))
+        most = int(np.clip(len(series.codes) // (_ROWS_PER_SHARE * series.n_groups), 1, _MOST_WIDE_COLUMNS))
     columns, axis = _columns(series, most)
     n_columns, n_states = len(axis.edges) - 1, len(series.labels)
     counts = series.counts_by_column(columns, n_columns)

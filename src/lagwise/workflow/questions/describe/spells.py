@@ -1,8 +1,11 @@
 """The spells of a series, which are its unbroken runs of one state, and how long they last.
 
-A spell is *unfinished* if its sequence ends, or a hole follows, before the state is seen to change. Its length is then
-only a lower bound, so a plain mean of lengths is too short. The survival curve allows for that, by the product-limit
-estimate of Kaplan and Meier, "Nonparametric estimation from incomplete observations".
+A spell is *unfinished* if its sequence ends, or a hole follows, before the state is seen to change. Its length is
+then only a lower bound, so a plain mean of lengths is too short. The survival curve allows for that, by the
+product-limit estimate of Kaplan and Meier, "Nonparametric estimation from incomplete observations".
+
+A `GroupedSeries` holds one series' `codes` along the timeline, and each sequence's weight and group. Its `totals`
+adds up weighted items into a (groups, cells) array.
 """
 
 from typing import NamedTuple

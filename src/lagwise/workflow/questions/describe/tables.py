@@ -1,6 +1,9 @@
 """The tables of `describe`, but for that of spells. `Description` documents their columns.
 
 Every count is a total of the sequences' weights, and every table is long, with the group in its first column.
+
+A `GroupedSeries` holds one series' `codes` along the timeline, and each sequence's weight and group. Its `totals`
+adds up weighted items into a (groups, cells) array.
 """
 
 from itertools import pairwise
