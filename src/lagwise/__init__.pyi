@@ -18,6 +18,7 @@ from .models.multivariate.estimator import MultivariateMarkovChain as Multivaria
 from .models.sparse_chain.estimator import SparseMarkovChain as SparseMarkovChain
 from .models.sparse_mtd.estimator import SparseMTD as SparseMTD
 from .models.tensor.estimator import TensorMarkovChain as TensorMarkovChain
+from .models.transition_regression.estimator import TransitionRegression as TransitionRegression
 from .version import __version__ as __version__
 from .workflow.checking.bootstrap import bootstrap as bootstrap
 from .workflow.checking.checks import check as check

@@ -51,6 +51,7 @@ def estimators():
         "additive": lw.AdditiveChain(2, period=7),
         "boosting": lw.LagClassifier(2, "boosting"),
         "hidden": lw.HiddenMarkovChain(2, order=1, n_starts=2),
+        "regression": lw.TransitionRegression(spell=True, step=True),
         "mixture": lw.ChainMixture(),
         "stack": lw.AutoChain(["tree", "mtd"], max_lag=2),
         "stack-several": lw.AutoChain(["chain"], max_lag=1),

@@ -10,7 +10,7 @@ from typing import Any
 
 from typer.core import TyperCommand
 
-from lagwise.cli.options import HEADINGS, MAIN_FLAGS, OF_A_FAMILY
+from lagwise.cli.options import HEADINGS, MAIN_FLAGS, OF_A_FAMILY, parameter_name
 from lagwise.errors import LagwiseWarning, warn
 from lagwise.registry import FAMILIES, family_named
 
@@ -59,7 +59,7 @@ class GroupedCommand(TyperCommand):
             sections[heading] = [
                 (record[0], option.help)
                 for argument, option in family.options.items()
-                if (record := usage[f"_{argument}"])
+                if (record := usage[parameter_name(argument, option)])
             ]
         return sections
 

@@ -13,7 +13,7 @@ from typing import Any
 
 import lagwise as lw
 from lagwise.cli import values
-from lagwise.cli.options import FILE
+from lagwise.cli.options import FILE, MODEL
 from lagwise.data.readers.files import read_table
 from lagwise.data.tables.layout import Layout
 from lagwise.errors import LagwiseError, did_you_mean
@@ -29,14 +29,18 @@ def _flag(name: str) -> str:
     return f"--{name.replace('_', '-')}"
 
 
+def _model_flag(argument: str) -> str:
+    """The flag of an estimator's argument, which is not always its name."""
+    return MODEL[argument].flags[0] if argument in MODEL and MODEL[argument].flags else _flag(argument)
+
+
 def _estimator(name: str, arguments: Keywords, has_covariates: bool) -> Any:
     """The unfitted estimator that --model names. An option that it does not take is an error."""
     estimator = model_named(name, has_covariates)
     accepted = estimator.get_params(deep=False)
     for argument in arguments.keys() - accepted.keys() - {"random_state", "n_jobs"}:  # those two do no harm
-        raise LagwiseError(
-            f"{_flag(argument)} does not apply to --model {name}, which takes {', '.join(map(_flag, accepted))}."
-        )
+        flags = ", ".join(map(_model_flag, accepted))
+        raise LagwiseError(f"{_model_flag(argument)} does not apply to --model {name}, which takes {flags}.")
     return estimator.set_params(**{key: value for key, value in arguments.items() if key in accepted})
 
 

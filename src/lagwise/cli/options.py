@@ -72,21 +72,32 @@ HEADINGS = {
 OF_A_FAMILY = "of a family"  # in place of a heading, as these are shown only for the family that is named
 
 
+def parameter_name(name: str, option: Option) -> str:
+    """The name under which Typer passes an option. The "_" keeps it apart from the command's own parameters.
+
+    It follows the flag, since a model's argument may share its name with a data keyword, as `step` does.
+    """
+    flag = option.flags[0].partition("/")[0].removeprefix("--") if option.flags else name
+    return "_" + flag.replace("-", "_")
+
+
 def _parameter(name: str, option: Option, heading: str | None) -> inspect.Parameter:
-    """The parameter from which Typer makes a flag. The "_" keeps it apart from the command's own parameters."""
+    """The parameter from which Typer makes a flag."""
+    if heading is None or name in _OF_EVERY_MODEL:
+        heading = next((one for one, names in HEADINGS.items() if name in names), None)
     declared = typer.Option(
         None,
         *(option.flags or (f"--{name.replace('_', '-')}",)),
         help=option.help,
         metavar=option.metavar or None,
-        rich_help_panel=next((one for one, names in HEADINGS.items() if name in names), heading),
+        rich_help_panel=heading,
         show_default=False,
     )
     kind: Any = str if option.metavar else bool
     if option.parse in _LIST_PARSERS:
         kind = list[str]
     return inspect.Parameter(
-        f"_{name}", inspect.Parameter.KEYWORD_ONLY, default=declared, annotation=kind | None
+        parameter_name(name, option), inspect.Parameter.KEYWORD_ONLY, default=declared, annotation=kind | None
     )
 
 
@@ -130,7 +141,7 @@ def with_options(**groups: dict[str, Option]) -> Callable[[Command], Command]:
         @functools.wraps(command)
         def run(**given: Any) -> None:
             for group, options in groups.items():
-                texts = {name: given.pop(f"_{name}") for name in options}
+                texts = {name: given.pop(parameter_name(name, option)) for name, option in options.items()}
                 given[group] = {
                     name: _parsed(options[name], text) for name, text in texts.items() if text is not None
                 }
