@@ -31,9 +31,8 @@ _MAX_CHANGE = 4.0  # in log-odds; further away, a quadratic says nothing of a lo
 _ROUGH_TOLERANCE = 1.0  # the Newton decrement of a fit that only serves to tune the priors
 _FINAL_TOLERANCE = 2e-7
 _SUPREMUM_TOLERANCE = 2e-4  # looser, because under separation each step gains only a fixed share of the rest
-_RESIDUAL_SHARE = (
-    0.01  # conjugate gradients stop at this share of the squared residual; the next step mends it
-)
+# Conjugate gradients stop at this share of the squared residual; the next step mends it.
+_RESIDUAL_SHARE = 0.01
 _MAX_PRODUCTS = 60
 _STALE_PRODUCTS = 5  # a step that needs more products than this calls for a fresh preconditioner
 _CHUNK_CELLS = 1 << 17

@@ -1,4 +1,9 @@
-"""The summary's sentences about the covariates of a fitted tree. Each follows from a number in its report."""
+"""The summary's sentences about the covariates of a fitted tree. Each follows from a number in its report.
+
+In the `CovariateReport`, `clearest` has each chosen covariate's term of least p-value, `inclusion[0]` each
+covariate's posterior probability of mattering, and `left_out` the p-value of a score test of each that has no term.
+`contexts` are the fits of the contexts, whose `shrunk` marks the terms that had a prior because of separation.
+"""
 
 from collections.abc import Sequence
 

@@ -1,4 +1,8 @@
-"""The checked settings of a covariate tree, the fitted model, and its saving."""
+"""The checked settings of a covariate tree, the fitted model, and its saving.
+
+The model predicts from a `LogitMixture` if its covariates came in blocks of one lag each, and from a `TreeAverage` if
+they came term by term. `LagBlocks` lists the columns of the blocks.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

@@ -2,6 +2,10 @@
 
 The estimator calls `fit_term_by_term` or `fit_in_blocks`. Each takes data in memory. If those are only a sample,
 it also takes the partitions that hold all the rows.
+
+`initial` is the user's rule for rows with a short past: "condition" leaves them out and "use" fits them.
+`CovariateGaps` counts missing covariate values by state; `pasts.missing_covariates` explains what is done about
+them. A partition's `reweight` is a function that is applied to it whenever it is read.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,9 @@
-"""Check the contexts that a user gives, and build a covariate tree from given coefficients (`from_parameters`)."""
+"""Check the contexts that a user gives, and build a covariate tree from given coefficients (`from_parameters`).
+
+A *path* is a context as codes, newest first. A leaf's *step* says how many lags of the covariates it has, and step
+s uses the first `widths[s]` columns. A node stores the coefficients of all its steps end to end, so that a row
+with a missing lag can fall back on a smaller one.
+"""
 
 from collections.abc import Mapping
 from typing import Any

@@ -2,6 +2,10 @@
 
 The functions that run on a partition are at module level, so that Dask can send them to its workers.
 `past_needed` is how many steps of past a row must have to be fitted.
+
+A partition repeats the last rows of the one before it as a past, and gives them `repeats`, a weight per row, of 0.
+A *summand* is a function of some rows whose results are added up over the partitions. The `optional` covariates
+are those whose missing values leave no row out.
 """
 
 import operator

@@ -1,4 +1,8 @@
-"""A fitted covariate tree in the user's labels and units: its tables, the views for its plots, and its summary."""
+"""A fitted covariate tree in the user's labels and units: its tables, the views for its plots, and its summary.
+
+The model predicts from a `LogitMixture` if its covariates came in blocks of one lag each, and a leaf's `step` then
+says how many blocks it has. The `report` holds each leaf's estimates and standard errors, and the tests.
+"""
 
 from collections.abc import Sequence
 from typing import Any

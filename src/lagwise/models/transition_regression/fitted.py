@@ -14,9 +14,8 @@ from lagwise.numerics.draws import normal_draws
 from lagwise.numerics.logit import softmax
 from lagwise.saved import Array, Number, Probabilities
 
-_PRIOR_ROWS = (
-    0.5  # as in Jeffreys' prior: the rows, at the overall shares, that stand for what was never seen
-)
+# As in Jeffreys' prior: the rows, at the overall shares, that stand for what was never seen.
+_PRIOR_ROWS = 0.5
 
 
 def uncentring(columns: IntArray, terms: RegressionTerms) -> FloatArray:

@@ -6,6 +6,10 @@ errors are the sandwich of `numerics.dependence`.
 
 Where covariates separate the targets, as when no woman makes some move, some slopes have no finite estimate.
 Those slopes alone get a weak normal prior.
+
+A *move* is a target other than the reference, which is staying. `RegressionTerms` builds the standardised design,
+and `uncentring` turns its intercept into that at 0 in the user's units. `Clusters` gives each row's cluster, and how
+many independent `copies` each stands for. `data.sampled` says that the weights are sampling weights.
 """
 
 from dataclasses import replace
@@ -24,12 +28,11 @@ from lagwise.numerics.dependence import ClusteredSum, Clusters, clusters_of
 from lagwise.numerics.logit import MultinomialLogit, fit_multinomial_logit, runaway_part
 from lagwise.numerics.logit_ranges.rows import independent_of
 
-_MOSTLY_MISSING = (
-    0.5  # of an origin's rows: then the term is dropped there, as a wage would be for the jobless
-)
-_FEW_CLUSTERS = (
-    30  # degrees of freedom, below which a clustered variance is itself uncertain by over a quarter
-)
+# Of an origin's rows: then the term is dropped there, as a wage would be for the jobless.
+_MOSTLY_MISSING = 0.5
+# Degrees of freedom, below which a clustered variance is itself uncertain by over a quarter.
+_FEW_CLUSTERS = 30
+_WORKING_COPIES = 8  # about how many arrays as large as the information or the probabilities a fit holds
 _MOST_JOINT = 300  # coefficients whose joint covariance is kept; that is 2 MB of a saved file
 _MOST_JOINT_CELLS = 2e7  # clusters times coefficients, while it is computed
 
@@ -82,7 +85,10 @@ def _covariance_of(fit: MultinomialLogit) -> FloatArray:
 
 
 def _separated(covariance: FloatArray, contrasts: FloatArray) -> BoolArray:
-    """(moves, contrasts): whether each row of `contrasts`, times a move's coefficients, has no finite estimate."""
+    """(moves, contrasts): whether each row of `contrasts`, times a move's coefficients, has no finite estimate.
+
+    That is so if the directions in which the estimates ran off alone give it, scaled to length 1, a variance over 1.
+    """
     shape = (len(covariance) // len(contrasts), len(contrasts))
     by_move = np.einsum("kakb->kab", runaway_part(covariance).reshape(shape * 2))
     directions = contrasts / np.linalg.norm(contrasts, axis=1, keepdims=True)
@@ -97,7 +103,11 @@ def _estimate(
     counts = np.bincount(y, weights, origin + 1).astype(np.float64)
     targets = _targets_of(origin, counts)
     size = (len(targets) - 1) * len(columns)
-    check_memory(64.0 * (size**2 + len(y) * len(targets)), "A regression", "Pool rare states with keep=.")
+    check_memory(
+        8.0 * _WORKING_COPIES * (size**2 + len(y) * len(targets)),
+        "A regression",
+        "Pool rare states with keep=.",
+    )
     places = np.zeros(len(counts), dtype=np.int64)
     places[targets] = np.arange(len(targets))
     # The fit is on uncorrelated columns of variance 1, so that only separation can leave it a flat direction.

@@ -1,4 +1,8 @@
-"""The fitted regressions in the user's labels and units: the table of coefficients, and the summary."""
+"""The fitted regressions in the user's labels and units: the table of coefficients, and the summary.
+
+The model has one logit for each of its `origins`. Its `targets` are the states seen to follow, the reference first,
+and its coefficients are (other targets, its `columns` among the terms).
+"""
 
 from collections.abc import Sequence
 
@@ -16,9 +20,8 @@ from lagwise.numerics.dependence import t_p_value
 
 _LEVEL = 0.05  # for calling any term clear; it is shared among all the slopes
 _MOST_EFFECTS = 3  # sentences, so that the summary stays short
-_EVENTS_PER_TERM = (
-    5  # below this, intervals cover too seldom (Vittinghoff and McCulloch, "Relaxing the rule of ten")
-)
+# Below this, intervals cover too seldom (Vittinghoff and McCulloch, "Relaxing the rule of ten").
+_EVENTS_PER_TERM = 5
 _ERRORS = {
     "robust": "allow for dependence within sequences, or within long blocks of one",
     "model": "take the rows as independent given the model",

@@ -3,6 +3,9 @@
 They are the intercept, the newest usable value of every covariate, and if asked for, the log of the spell's
 length and the position in the sequence. Those two depend on the whole past, which forecasts keep as a running
 summary of three numbers.
+
+A summary holds how many rows came before, the length of the current spell, and the last state seen plus 1 (0 for
+none). A *feature* is a standardised covariate, or the centred indicator of one level of a category.
 """
 
 from collections.abc import Sequence
@@ -74,9 +77,8 @@ class RegressionTerms:
     codings: Annotated[tuple[CovariateCoding, ...], NotSaved]
     spell: Standardisation | None
     step: Standardisation | None
-    last_step: (
-        int  # the latest position that was fitted; later ones count as this, or the odds would grow for ever
-    )
+    # The latest position that was fitted; later ones count as this, or the odds would grow for ever.
+    last_step: int
 
     @classmethod
     def learn(

@@ -5,6 +5,10 @@ taken in tiles that fit the processor's cache. With F states besides the referen
 that of the a-th column in use for the k-th of those states, so the first F are the intercepts.
 
 Only `evaluate_ranges` is called from Python. The helpers serve the other kernels of this package.
+
+`pointer(array, i)` is row i of a matrix, or a vector from i on, and `pointer(matrix, (i, j))` is row i from j on. A
+sweep, `sweeps.name(n, ...)`, is a vectorised loop over n such numbers that writes to its first argument, or returns
+sums.
 """
 
 from typing import Any, NamedTuple

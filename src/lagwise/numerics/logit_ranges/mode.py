@@ -2,6 +2,11 @@
 
 A tree's search makes thousands of fits that take a few microseconds each, which is less than one call from
 Python costs. So the kernels of `rows` and `subsets` cannot use the driver, and share this loop instead.
+
+A `RangeProblem` names the rows of one fit, its `n_columns`, and `n_free`, the number of states less the reference.
+The `Workspace` lists those columns and states, and holds the `information` matrix and one record per coefficient
+(value, gradient, step and prior), where number `a * n_free + k` is for column a and state k. `pointer(array, i)`
+is row i of a matrix, or a vector from i on, and a sweep is a vectorised loop over such rows.
 """
 
 import math

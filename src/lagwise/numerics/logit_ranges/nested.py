@@ -2,6 +2,10 @@
 
 This fills the table of fits from which the covariate tree's "bic", "lrt" and blockwise "bayes" choose.
 The fits of all ranges are planned together in NumPy, and then solved as one batch.
+
+Each model of the series is a *step*, and uses the first `widths[step]` columns. A *block* (start, stop, width) is
+those rows of a range that have the first `width` columns without a missing value. `LogitRows` holds the rows, in
+memory or in partitions, and solves a batch of `LogitTasks`.
 """
 
 from itertools import pairwise

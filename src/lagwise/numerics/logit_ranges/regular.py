@@ -3,6 +3,9 @@
 Columns that earlier ones explain are dropped. Where no maximum exists, because a state is absent or the
 columns separate the states, the fit is repeated under a weak normal prior, which keeps it finite.
 The callers are the covariate tree, for its chosen contexts, and the multivariate model, for its cells.
+
+A *block* (start, stop, width) is those rows of a range that have the first `width` columns without a missing value.
+`LogitRows` holds the rows, in memory or in partitions, and solves a batch of `LogitTasks`.
 """
 
 from typing import NamedTuple

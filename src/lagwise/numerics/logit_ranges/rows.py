@@ -6,6 +6,12 @@ all fits together, so that one pass over the data serves them all.
 
 A *block* is a row of three numbers, (start, stop, width): those of the rows `start` to `stop` that have the
 first `width` columns without a missing value.
+
+A `RangeProblem` names the rows of one fit, its `n_columns`, and `n_free`, the number of states less the reference.
+The `Workspace` lists those columns and states, and holds the `information` matrix and one record per coefficient
+(value, gradient, step and prior), where number `a * n_free + k` is for column a and state k. `pointer(array, i)` is
+row i of a matrix, or a vector from i on, and a sweep is a vectorised loop over such rows. `find_mode` is the
+compiled Newton loop.
 """
 
 from abc import ABC, abstractmethod
@@ -39,9 +45,8 @@ SMALLER_TABLE = "Lower max_depth, or use fewer states or covariates."
 _COLLINEAR = 1e-11  # a column is dropped if less than this share of its sum of squares is new
 _CENTRING_ERROR = 1e-13  # a covariate equal to its mean leaves values this small after centring
 _THREADED_WORK = 1e6  # multiplications per pass, below which threads cost more than they save
-_BATCH_WORK = (
-    2e8  # the most in one call of a kernel, so that Ctrl-C and the progress bar are not kept waiting
-)
+# The most in one call of a kernel, so that Ctrl-C and the progress bar are not kept waiting.
+_BATCH_WORK = 2e8
 _BATCHES_PER_THREAD = 16  # so that the threads finish together
 
 Progress = Callable[[float], None]

@@ -7,6 +7,13 @@ no move promises enough. The estimates for the moves that were not made give the
 subsets, and so the probability that each group of columns belongs in the node.
 
 The caller is the default search of the covariate tree, where a group is the terms of one covariate.
+
+A `RangeProblem` names the rows of one fit, its `n_columns`, and `n_free`, the number of states less the reference.
+The `Workspace` lists those columns and states, and holds the `information` matrix and one record per coefficient
+(value, gradient, step and prior), where number `a * n_free + k` is for column a and state k. `pointer(array, i)` is
+row i of a matrix, or a vector from i on, and a sweep is a vectorised loop over such rows. `predict_tile` leaves the
+weights and probabilities of up to `TILE` rows in the rows `WEIGHTS` and `PROBABILITIES` onwards of
+`Workspace.tiles`.
 """
 
 import math
@@ -41,6 +48,7 @@ _MAX_FAILURES = 2  # moves are tried best first, so after two that fail in a row
 _TOLERANCE = 1e-3  # the Newton decrement; scores that differ by less are as good as equal
 _SHORT_STEP = 0.02  # in log-odds; over such a step, the log posterior is as good as quadratic
 _COLLINEAR = 1e-7  # a column with less than this share left after the chosen ones adds nothing new
+_COLLINEAR_CHOSEN = 1e-12  # the same among the chosen ones, which passed that test, so only rounding is left
 _TIE = 1e-6  # a smaller gain is rounding error, which could make a move and its reverse both seem to gain
 
 
@@ -52,9 +60,8 @@ class SubsetPrior(NamedTuple):
     alone: FloatArray  # (depths, columns)
     after: FloatArray
     entry: FloatArray  # per group
-    uninherited: (
-        float  # added to `entry` where the parent, unless it is the root, is likelier without the group
-    )
+    # Added to `entry` where the parent, unless it is the root, is likelier without the group.
+    uninherited: float
     admitted: BoolArray  # per group; the others are scored but never enter
     slope_precision: float  # of the normal prior on a slope's log-odds between two states
     intercept_precision: FloatArray  # per depth: the same for an intercept, about the parent's intercept
@@ -210,7 +217,7 @@ def _score_moves(
     """
     columns, _, regression, gram, _ = space
     n_columns, n_free = problem.n_columns, problem.n_free
-    total, variance = 0.0, 1e-12
+    total, variance = 0.0, 1e-12  # `variance` is a divisor, and would be 0 where one state is certain
     for k in range(n_free + 1):
         total += shares[k]
     for k in range(n_free + 1):
@@ -219,7 +226,7 @@ def _score_moves(
     for a in range(n_columns):
         for b in range(a + 1):
             gram[a, b] = moments[columns[a], n_free + b]
-    cholesky(gram, n_columns, 1e-12)
+    cholesky(gram, n_columns, _COLLINEAR_CHOSEN)
     for column in range(1, len(terms)):
         term, sums = terms[column], pointer(moments, column)
         term.odds, term.tried = NEVER, 0
@@ -294,7 +301,7 @@ def _toggle(terms: Records, groups: Records) -> float:
 
 @helper
 def _log_add(one: float, other: float) -> float:
-    """log(exp(one) + exp(other))."""
+    """log(exp(one) + exp(other)). A term that is e^30 times smaller is not worth the two calls."""
     larger, smaller = max(one, other), min(one, other)
     return larger + math.log1p(math.exp(smaller - larger)) if smaller > larger - 30 else larger
 

@@ -3,6 +3,11 @@
 See Zambom, Kim and Garcia, "Variable Length Markov Chain with Exogenous Covariates", sections 2.2 and 2.4.
 Every test that the algorithm can make compares two entries of the table of fits, whatever the level. So
 the p-values are found once, and each level then costs a few comparisons per node.
+
+The table of fits, `NestedFits`, has a row for each node of the maximal tree and a column for each *step*: the
+intercept alone, then one more lag of all covariates at a time. Each entry has a `score`, its `n_params`, and the
+`weight` of its rows. Here the scores are log-likelihoods. `LagBlocks.min_depth` is the shortest context that may
+use each step.
 """
 
 from typing import NamedTuple

@@ -3,6 +3,14 @@
 The table has one entry for each node and step (see `terms`). The three entry points differ in how they choose:
 `fit_by_tests` by the beta-context algorithm, `fit_by_score` by BIC or posterior probability, and `fit_given`
 not at all.
+
+"The paper" is Zambom, Kim and Garcia, "Variable Length Markov Chain with Exogenous Covariates".
+
+The table of fits, `NestedFits`, has a row for each node of the maximal tree and a column for each *step*: the
+intercept alone, then one more lag of all covariates at a time. Each entry has a `score`, its `n_params`, and the
+`weight` of its rows.
+A `BlockChoice` marks the nodes that are `kept` and those that are `leaves`, and gives each its `step`. The `pasts`
+on which the tree is grown are the data themselves, or for partitions their distinct windows of states with counts.
 """
 
 from collections.abc import Callable, Mapping

@@ -1,4 +1,8 @@
-"""Predict from a tree of logits in blocks: one fitted tree, or the posterior average over all trees and steps."""
+"""Predict from a tree of logits in blocks: one fitted tree, or the posterior average over all trees and steps.
+
+Each node has one logit for each *step*: the intercept alone, then one more lag of all covariates at a time. Step s
+uses the first `widths[s]` columns of the design, and a row has its first `n_complete` columns without a gap.
+"""
 
 import math
 from dataclasses import dataclass

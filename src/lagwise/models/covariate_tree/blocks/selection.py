@@ -1,6 +1,13 @@
 """Choose the tree and each context's step from the table of fits, by BIC or by posterior probability.
 
 Both scores are sums over the contexts, so one pass from the leaves up finds the exact best tree.
+
+The table of fits, `NestedFits`, has a row for each node of the maximal tree and a column for each *step*: the
+intercept alone, then one more lag of all covariates at a time. Each entry has a `score`, its `n_params`, and the
+`weight` of its rows.
+
+A `Subtree` marks the nodes that are `kept` and those that are `leaves`. In the posterior over subtrees, `reach` is
+the probability that a node is in the tree, and `stop` that it is then a leaf.
 """
 
 from typing import NamedTuple

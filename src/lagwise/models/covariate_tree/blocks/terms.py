@@ -3,6 +3,9 @@
 Each member of the series is a *step*. Step 0 is the intercept. The next step adds the covariates of the row
 itself (known and static ones), if there are any. Each further step adds the block of all covariates at one
 more lag. A context of length k may use k lags.
+
+"The paper" is Zambom, Kim and Garcia, "Variable Length Markov Chain with Exogenous Covariates".
+A *feature* is a standardised covariate, or the centred indicator of one level of a category.
 """
 
 from collections.abc import Sequence

@@ -196,6 +196,7 @@ class TermColumns:
             low, high = coding.center + coding.scale * (self.center[column] + np.array([-knot, knot]))
             return f"clip({coding.name}, {low:.6g}, {high:.6g})"
         place = coding.center + coding.scale * knot if kind == BEND else coding.center
+        # Five digits of the covariate's deviation, however far from 0 it lies.
         digits = 5 + int(np.log10(1 + abs(place) / coding.scale))
         difference = f"{coding.name} {'+' if place < 0 else '-'} {abs(place):.{digits}g}"
         return f"|{difference}|" if kind == BEND else f"({difference})^2"

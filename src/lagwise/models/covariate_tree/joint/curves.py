@@ -2,6 +2,13 @@
 
 They are those of `models.base.effect_curves`, from the joint regression of the chosen tree, with the contexts as
 the groups of rows. They are computed during the fit, because the model keeps no rows.
+
+A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the design (-1 for none), the first
+`n_own` its own and the rest shared by all leaves, and `theta[leaf, slot]` their log-odds against state 0.
+`LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`.
+
+`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
+back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
 """
 
 from collections.abc import Callable, Sequence

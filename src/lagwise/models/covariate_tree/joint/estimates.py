@@ -6,6 +6,12 @@ given their posterior mode under a weak prior. The others keep the limit that th
 
 The clustered errors are the sandwich of `numerics.dependence`, computed block by block, since the whole matrix
 would grow with the square of the number of contexts.
+
+A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the design (-1 for none), the first
+`n_own` its own and the rest shared by all leaves, and `theta[leaf, slot]` their log-odds against state 0.
+`LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`. `total` applies a function to all
+rows, in memory or in partitions, and adds up its results. With A a leaf's own block of the information and B its
+border with the shared coefficients, `give_way` is A^-1 B.
 """
 
 from collections.abc import Callable
@@ -33,6 +39,7 @@ from lagwise.saved import Array, Key
 
 _IMPOSSIBLE = 40.0  # log-odds beyond the reach of rounding
 _FLAT = 1e-9  # a prior precision that only keeps the information invertible
+_TOLERANCE = 1e-7, 1e-9  # the Newton decrement: a constant, and a part per row that keeps it above rounding
 _FEW_CLUSTERS = 64  # with more, it pays to list only those that a leaf's rows fall in
 
 _ERRORS = Array(np.float64, "n_terms", "n_seen", "n_seen", low=0, high=np.inf, nan=True)
@@ -232,6 +239,7 @@ def _fit(total: SumOverRows, start: JointLogit, tolerance: float) -> _ModeWithCo
     own_products, shared_products, sizes = total(
         partial(_score_products, joint, give_way, posterior.estimated)
     )
+    # The sandwich: each block of the products, between the inverse informations of its two sides.
     half, size = own @ own_products, posterior.own_size
     robust = _leaf_covariances(
         give_way, half[:, :, :size] @ own, half[:, :, size:] @ shared, shared @ shared_products @ shared
@@ -301,8 +309,10 @@ def estimate(
     seen = counts > 0
     seen[:, 0] |= ~seen.any(axis=1)
     seen_pairs = seen[:, None, :, None] & seen[:, None, None, :]
-    start, tolerance = _identifiable(start, counts, moments, seen), 1e-7 + 1e-9 * counts.sum()
+    start = _identifiable(start, counts, moments, seen)
+    tolerance = _TOLERANCE[0] + _TOLERANCE[1] * counts.sum()
     slots, (offsets, units) = start.slots, columns.to_users_units(used, data.codings)
+    # The intercept at 0 in the user's units is this (leaves, slots) combination of a leaf's coefficients.
     uncentre = np.where(slots >= 0, offsets[slots], 0.0)
     uncentre[:, 0] = 1.0
 
@@ -310,6 +320,7 @@ def estimate(
     loglik, (estimates, errors) = min(fit.curvature.loglik, 0.0), _uncentred(fit, uncentre)
     shrunk, separated = _slots_to_shrink(fit, seen_pairs), np.zeros(errors.shape[1:], dtype=bool)
     if shrunk.any():
+        # A difference is separated if the directions that ran off alone give it a standard error over 1.
         separated = _uncentred_errors(runaway_part(fit.model), start.theta.shape, uncentre) > 1
         fit = _fit(total, start._replace(precision=np.where(shrunk, prior_scale**-2, _FLAT)), tolerance)
         modes, mode_errors = _uncentred(fit, uncentre)
@@ -317,6 +328,7 @@ def estimate(
             _finite_limits(estimates, modes, separated),
             np.where(separated, mode_errors, errors),
         )
+    # State 0 may never occur in a leaf, so measure from the first that does.
     estimates -= estimates[np.arange(len(slots)), :, seen.argmax(axis=1)][:, :, None]
     with np.errstate(over="ignore"):  # a covariate measured in units of 1e-310
         estimates, errors = estimates / units[slots][:, :, None], errors / units[slots][:, :, None, None]

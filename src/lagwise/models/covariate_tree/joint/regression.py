@@ -208,6 +208,7 @@ class JointPosterior:
 
     def __init__(self, total: SumOverRows, joint: JointLogit, intercepts: FloatArray | None = None) -> None:
         n_leaves, _, n_free = joint.theta.shape
+        # About six copies of every leaf's information matrix are held at once.
         check_memory(48.0 * n_leaves * joint.theta[0].size ** 2, "The fit of the contexts", SMALLER_TABLE)
         self.total, self.joint, self.own_size = total, joint, joint.n_own * n_free
         # Which own coefficients are estimated, alone and in pairs.

@@ -2,6 +2,10 @@
 
 `report_on` fits the chosen terms, draws the effect curves, and tests the covariates that were left out. The
 summary turns the resulting `CovariateReport` into tables and sentences.
+
+`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
+back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
+A `ContextFit` holds one leaf's (terms, states) `estimates`, whose differences between states are log-odds.
 """
 
 from collections.abc import Callable, Sequence

@@ -3,6 +3,14 @@
 A term's score is the sum of its values times the residuals. `left_out_p_values` tests the covariates without a
 term by their scores (Rao's score test). `inflation_of` measures how much dependence within clusters adds to the
 variance of those scores, which the test and the search for terms both allow for.
+
+A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the design (-1 for none), the first
+`n_own` its own and the rest shared by all leaves, and `theta[leaf, slot]` their log-odds against state 0.
+`LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`. `Clusters` gives each row's cluster, and
+how many independent `copies` each cluster stands for.
+
+`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
+back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
 """
 
 from typing import NamedTuple
@@ -39,6 +47,9 @@ def _design_effect(sums: FloatArray, squares: FloatArray, copies: FloatArray) ->
     `sums` and `squares` are the (clusters, scores) totals of the scores and of their squares. Each cluster's share
     of the total is taken off first, so that a real effect does not count as dependence. Unlike in `ClusteredSum`,
     the shares differ from score to score, since a cluster may have no rows after some state.
+
+    With s a cluster's share of a score's squares, the ratio is sum (total - s * grand total)^2 over its expectation
+    under independence, (sum of squares) * (1 - sum s^2). The effective number of clusters is 1 / sum s^2.
     """
     total = squares.sum(axis=0) + 1e-300
     shares = squares / total
@@ -151,6 +162,7 @@ class TermScores(NamedTuple):
             totals[leaf] += by_row.sum(axis=1)
         model = slice(n_states)
         mean = np.tile(first[..., model] / (totals[..., model] + 1e-300), n_kinds)
+        # This is the sum of variance * (x - mean)^2, multiplied out. A column constant in a leaf leaves only rounding.
         variances = second - 2 * mean * first + mean**2 * totals
         varies = variances[..., model] > 1e-8 * second[..., model]
         variances = np.maximum(variances[..., model], variances[..., -n_states:])

@@ -2,6 +2,17 @@
 
 Whatever helps to predict stays in the average. Claims are held to more, so the tree that is reported is chosen
 again without the rows that would mislead it: those with a missing covariate, and unusual first steps.
+
+A search ends in a `SearchState`: the `shared` terms, the `fits` of every node of the maximal tree (whose `kept` lists
+its own columns, then -1), the `best` tree and the `posterior` over trees. `search.nodes` has each node's range of
+the sorted rows (`spans`), their `counts` by state, and marks for the leaves whose past `runs_out`.
+
+A `Subtree` marks the nodes that are `kept` and those that are `leaves`. In the posterior over subtrees, `reach` is
+the probability that a node is in the tree, and `stop` that it is then a leaf.
+
+A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the design (-1 for none), the first
+`n_own` its own and the rest shared by all leaves, and `theta[leaf, slot]` their log-odds against state 0.
+`LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`.
 """
 
 from dataclasses import replace
@@ -35,9 +46,8 @@ from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 
 _NEGLIGIBLE = 1e-3  # a node less probable than this is left out of the average
 _HARMLESS_LOSS = 0.005  # a share of incomplete rows too small to pay for a false term
-_GREATEST_LOSS = (
-    0.75  # a leaf that would lose more of its rows keeps them all, or little would be left to fit
-)
+# A leaf that would lose more of its rows keeps them all, or little would be left to fit.
+_GREATEST_LOSS = 0.75
 _ROWS_PER_SLOPE = 20  # for rows whose past runs out to get slopes, which no search has vetted there
 _START_LEVEL = 0.01  # of the test that first steps differ; it is strict, as a rejection sets rows aside
 _DEEPER_ROWS = 200  # that some context of the usual depth must have, for a deeper search to be worth its time

@@ -2,6 +2,15 @@
 
 The search within each node is `numerics.logit_ranges.subsets`. A node's intercept has its prior about its
 parent's, so the nodes are fitted from the root down.
+
+`SubsetFits` is the table of the nodes' best own terms. For each node, `kept` lists its columns (then -1), and
+`score` is their log evidence plus log prior odds. For each covariate, `present` and `absent` are the log weights,
+against that best set, of the nearby sets with and without it; `present` is `NEVER` where it cannot enter.
+`occam` is the Occam penalty of the intercept alone: half the log of its posterior precision over its prior's, summed
+over its states - 1 dimensions.
+
+A `Subtree` marks the nodes that are `kept` and those that are `leaves`. In the posterior over subtrees, `reach` is
+the probability that a node is in the tree, and `stop` that it is then a leaf.
 """
 
 from functools import partial
@@ -108,11 +117,13 @@ class CandidateNodes:
         """Score each node as a leaf by its log `evidence`, and as an inner node by what its intercept costs.
 
         An inner node's intercept is a parameter too: the centre of its children's. By Laplace's approximation it
-        costs its prior density, times the width that those children leave it.
+        costs its prior density, times the width that those children leave it. With prior precision P, and C the
+        precision that its children add, that is log density - (states - 1) / 2 * log(1 + C / P).
         """
         tree, n_free = self.tree, self.tree.n_states - 1
         intercepts, precision = fits.coefficients[:, :, 0], intercept_precision[tree.depth]
         change = intercepts - np.where(tree.parent[:, None] >= 0, intercepts[tree.parent], 0.0)
+        # The normal prior acts on the changes of all states about their mean; state 0 has the change 0.
         log_density = -precision * ((change**2).sum(axis=1) - change.sum(axis=1) ** 2 / tree.n_states)
         # A child tells of its parent with its prior's precision, times the share of its own that came from data.
         from_data = -np.expm1(-2 * np.maximum(fits.occam, 0) / max(n_free, 1))

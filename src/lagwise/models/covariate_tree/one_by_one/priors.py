@@ -4,6 +4,10 @@ A covariate first enters at all, and then has some non-empty set of its terms. E
 that set, which are higher if the term that it *follows* is in: an older lag follows the next newer one, and a
 curve follows the straight line. The numbers here are beliefs about what is common, not estimates.
 `python -m replication.covariate_trees designs` measures the rates of true and false findings that they give.
+
+`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
+back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
+`NEVER` stands for log odds of minus infinity.
 """
 
 from typing import NamedTuple

@@ -8,6 +8,14 @@
 A covariate's *rate* is the factor on the prior odds that a context has own terms in it: one of `priors.RATES`,
 or 0 if it has none. A covariate of rate 0 is still scored in every node, as if at the highest rate, so that one
 table of fits tells what every other rate would give.
+
+`SubsetFits` is the table of the nodes' best own terms. For each node, `kept` lists its columns (then -1), and
+`score` is their log evidence plus log prior odds. For each covariate, `present` and `absent` are the log weights,
+against that best set, of the nearby sets with and without it; `present` is `NEVER` where it cannot enter.
+
+A `Subtree` marks the nodes that are `kept` and those that are `leaves`. In the posterior over subtrees, `reach` is
+the probability that a node is in the tree, and `stop` that it is then a leaf. `CandidateNodes.runs_out` marks the
+leaves for rows whose past runs out, and `no_last_state` those of them just below the root.
 """
 
 from typing import NamedTuple
@@ -33,9 +41,8 @@ from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior
 _FEWEST_LEVELS = 4  # of a category, for its levels to be tried together; fewer are found one by one
 # Each table of fits is dear, and these keep their number down.
 _MOST_ROUNDS = 4
-_CLEAR_GAIN = (
-    3.0  # in log evidence, that a narrower prior on intercepts must bring for a yet narrower to be tried
-)
+# In log evidence, that a narrower prior on intercepts must bring for a yet narrower to be tried.
+_CLEAR_GAIN = 3.0
 _HOPELESS = -3.0  # log odds of own terms below which a shared term is not tried as own ones
 _MOST_APART = 3  # covariates that are tried so one at a time; more are tried together
 _MANY_ROWS = 3000  # with more, such a trial is first made on the best tree alone,

@@ -2,6 +2,11 @@
 
 One quadratic approximation to the log posterior scores every subset of the candidates, and a stepwise search runs
 on that alone. Its result is then fitted exactly, and the search goes on from there while the evidence rises.
+
+A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the design (-1 for none), the first
+`n_own` its own and the rest shared by all leaves, and `theta[leaf, slot]` their log-odds against state 0.
+`LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`. A `JointCurvature` has the `gradient` and
+`information` of the shared coefficients, with the own ones eliminated. `TermOdds` are the terms' log prior odds.
 """
 
 from collections.abc import Callable
@@ -36,9 +41,8 @@ _MOST_CELLS = 4e6  # over all contexts
 class SharedTerms(NamedTuple):
     columns: IntArray
     coefficients: FloatArray  # (columns, states - 1)
-    log_factor: (
-        float  # what they add to the log evidence besides fit: their log prior odds less their Occam penalty
-    )
+    # What they add to the log evidence besides fit: their log prior odds less their Occam penalty.
+    log_factor: float
     inclusion: FloatArray  # per covariate: the probability that it has a shared term
 
     @classmethod
@@ -85,6 +89,7 @@ class _QuadraticPosterior:
         """Mark the terms that are included, or that the data can tell from those."""
         products, own = self.gram[included], self.gram.diagonal()
         explained = products * (inverse(products[:, included] + 1e-9 * np.eye(len(products))) @ products)
+        # What regression on them leaves must be over a ten-thousandth of the term, and must outweigh its prior.
         return included | (own - explained.sum(axis=0) > 1e-4 * own + self.least_information)
 
     def log_bayes_factors(self, included: BoolArray) -> tuple[FloatArray, FloatArray]:
@@ -137,7 +142,7 @@ class _Neighbourhood:
         included, log_odds, path = self.present.copy(), self.present_odds, []
         for _ in range(2 * len(self.candidates)):
             gains = np.where(included[self.candidates], -log_odds, log_odds)
-            if gains.max() < 1e-6:
+            if gains.max() < 1e-6:  # no more than rounding error
                 break
             included[self.candidates[gains.argmax()]] ^= True
             log_odds, mode = self._log_odds(included)
@@ -169,6 +174,7 @@ class _Neighbourhood:
             shares = np.exp(substitutes - np.logaddexp(without, log_odds[index]))
             as_substitute += np.bincount(covariate[outside], shares, n_covariates)
             log_odds[index] -= without
+        # A covariate has no term if it is neither added nor put in another's place.
         return 1 - expit(-log_odds) * np.maximum(1 - as_substitute, 0)
 
 
@@ -210,9 +216,11 @@ class SharedSearch:
         """The shared columns, then as many others as are affordable, by their scores."""
         chosen, design = joint.shared_columns, self.rows.design
         others = np.flatnonzero(np.bincount(chosen, minlength=len(design.columns))[1:] == 0) + 1
-        room = max(self._affordable_columns() - len(chosen), 4 if self.n_free < 30 else 1)
+        fewest = 4 if self.n_free < 30 else 1  # always try some; with so many states, even one is dear
+        room = max(self._affordable_columns() - len(chosen), fewest)
         if len(others) > room:
             squares = TermScores.of(self.rows, joint, design.columns).pooled().sum(axis=1)
+            # Summed over all states, the squared z exceed the score statistic by the factor states / (states - 1).
             log_odds = squares * self.n_free / (self.n_free + 1) / 2 + odds.alone[0]
             others = others[np.argsort(-log_odds[others], kind="stable")[:room]]
         return np.concatenate([chosen, others])
@@ -250,6 +258,7 @@ class SharedSearch:
 
     def with_levels(self, shared: SharedTerms, levels: IntArray, inflation: float) -> SharedTerms:
         """Add all these `levels` of one category, under one narrow prior, if that has the greater evidence."""
+        # Only two fits are made here, so they can afford twice the columns that the search does.
         levels = levels[: max(2 * self._affordable_columns() - len(shared.columns), 0)]
         if len(levels) < 2:
             return shared

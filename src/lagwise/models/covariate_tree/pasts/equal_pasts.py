@@ -2,6 +2,9 @@
 
 `numerics.counting.group_patterns` does the like for any matrix of codes. Here the pasts are read straight from
 the series, which spares building a (rows, depth) matrix for every tree that is grown.
+
+`y` holds the states of the whole timeline, negative at a hole, and `before` is how many earlier rows each of the
+`rows` has in its sequence.
 """
 
 from typing import NamedTuple

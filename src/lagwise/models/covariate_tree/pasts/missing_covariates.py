@@ -37,9 +37,8 @@ class CovariateGaps(NamedTuple):
     """How the missing values of each covariate fall among the states. The weights add up across partitions."""
 
     rows: FloatArray  # (states,): the weight of all rows
-    lacking: (
-        FloatArray  # (covariates, 2, states): of those that lack their own value, and that of the row before
-    )
+    # (covariates, 2, states): of those that lack their own value, and that of the row before.
+    lacking: FloatArray
 
     @classmethod
     def of(cls, data: Coded) -> "CovariateGaps":

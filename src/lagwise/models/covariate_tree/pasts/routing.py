@@ -2,6 +2,9 @@
 
 `growth` gives such rows leaves of their own. A row at the start of a sequence is predicted from its leaf. A row
 just after a hole is predicted by summing over the states that the hole may have had.
+
+`Tree` lists its edges as the child that each leads to (`targets`) and the state that takes it (`symbols`). The edge
+for the start of a sequence has the symbol HOLE.
 """
 
 from collections.abc import Callable
