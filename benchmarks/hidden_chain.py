@@ -10,7 +10,7 @@ import lagwise as lw
 from benchmarks.harness import Row, in_fresh_process, print_rows, warm_seconds
 from lagwise.models.base.protocol import fitted_model
 from lagwise.models.hidden_chain import em
-from lagwise.models.hidden_chain.starts import HiddenStructure, Starts
+from lagwise.models.hidden_chain.starts import HiddenStarts, HiddenStructure
 from lagwise.models.hidden_chain.trellis import Spans, lay_out
 from simulators.hidden import sticky
 
@@ -30,7 +30,7 @@ def iteration_seconds(sequences):
     model = lw.HiddenMarkovChain.from_parameters([[1.0]], np.ones((1, N_LABELS)))
     data = fitted_model(model).encode(sequences)[0]
     spans = Spans(data.offsets[:-1], data.offsets[1:])
-    start = Starts(data, spans, 0, np.random.default_rng(0)).make(HiddenStructure(N_HIDDEN), 0)
+    start = HiddenStarts(data, spans, 0, np.random.default_rng(0)).make(HiddenStructure(N_HIDDEN), 0)
     laid_out = lay_out(data, spans, start)
     return warm_seconds(lambda: em.maximise(laid_out, em.expect(laid_out, start)))
 

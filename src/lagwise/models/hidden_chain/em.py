@@ -1,8 +1,14 @@
-"""EM for a hidden chain (Baum and Welch), with covariates as in Bartolucci, Farcomeni and Pennoni, "Latent Markov
-Models for Longitudinal Data".
+"""EM for a hidden chain, which is the algorithm of Baum and Welch. `search` runs it from many starts.
 
-The E step is the shared forward-backward pass. The M step divides expected counts by their totals or, with
-covariates, takes one step of the shared multinomial logit for each origin. `search` runs this from many starts.
+The model is a list of tables: the first hidden state, the hidden transitions, and each series' emissions. A table
+holds one multinomial logit for each *origin* (such as the last hidden state) over its *outcomes* (such as the next).
+The data come as a `LaidOut`, which lists for each table the distinct rows of its design.
+
+The E step is the shared forward-backward pass, which gives the expected count of every outcome. The M step divides
+those counts by their totals. With covariates it takes one Newton step of each origin's logit instead (Bartolucci,
+Farcomeni and Pennoni, "Latent Markov Models for Longitudinal Data"). Each step raises the *objective*:
+
+    log-likelihood + PSEUDO_COUNT * sum(log probabilities) - SLOPE_PRECISION * sum(centred slopes^2)
 """
 
 from typing import NamedTuple
@@ -22,46 +28,69 @@ much for each probability whose estimate would be zero."""
 SLOPE_PRECISION = 0.01
 """Of the normal prior on the log odds per standard deviation. It keeps slopes finite under separation."""
 
-_LONGEST_JUMP = 2.0  # in any logit, beyond two steps of EM; rare outcomes would otherwise be thrown to zero
-_TINY = 1e-300
+# These three change the speed of EM, and not the points at which it can stop.
+_LONGEST_JUMP = (
+    2.0  # in any coefficient, beyond two steps of EM; rare outcomes would otherwise be thrown to zero
+)
+_STRIDE_FACTOR = 4.0  # by which the limit on the stride grows after a good jump, and shrinks after a bad one
+_LEAST_STRIDE_LIMIT = 2.0
+
+_TINY = 1e-300  # keeps a logarithm or a ratio finite
 
 
 class Expectation(NamedTuple):
-    """The E step at some parameters. The lists follow `HiddenParameters.tables`."""
+    """The E step at some parameters. Each list has an entry for each of the model's tables."""
 
     parameters: HiddenParameters
     loglik: float
-    objective: float  # with the log density of the priors
+    objective: float
     counts: list[FloatArray]  # (design rows, origins, outcomes), expected
     probabilities: list[FloatArray]  # in the same shapes
     converged: bool = False
 
+    @property
+    def total_counts(self) -> list[FloatArray]:
+        """Each table's (origins, outcomes) counts, summed over the rows of its design."""
+        return [counts.sum(axis=0) for counts in self.counts]
+
 
 def centred_slopes(table: LogitTable) -> FloatArray:
-    """Return the slopes less their mean over each origin's outcomes. The prior is on these, so has no reference."""
+    """Return the (origins, outcomes, slopes) less their mean over each origin's allowed outcomes.
+
+    The prior is on these, so that it does not depend on which outcome is the reference.
+    """
     allowed, slopes = table.allowed[:, :, None], table.coefficients[:, :, 1:]
-    return allowed * (
-        slopes - (allowed * slopes).sum(axis=1, keepdims=True) / allowed.sum(axis=1, keepdims=True)
-    )
+    means = (allowed * slopes).sum(axis=1, keepdims=True) / allowed.sum(axis=1, keepdims=True)
+    return allowed * (slopes - means)
 
 
 def _log_prior(table: LogitTable, probabilities: FloatArray) -> float:
-    logs = np.log(np.maximum(probabilities, _TINY)).sum(axis=0)[table.allowed]
-    ridge = SLOPE_PRECISION * (centred_slopes(table) ** 2).sum() if table.n_terms > 1 else 0.0
-    return float(PSEUDO_COUNT * logs.sum() / len(probabilities) - ridge)
+    """Return one table's two prior terms of the objective. The logs are averaged over the rows of the design."""
+    mean_logs = np.log(np.maximum(probabilities, _TINY)).sum(axis=0)[table.allowed] / len(probabilities)
+    squares = (centred_slopes(table) ** 2).sum() if table.n_terms > 1 else 0.0
+    return float(PSEUDO_COUNT * mean_logs.sum() - SLOPE_PRECISION * squares)
 
 
 def _emission_counts(
     laid_out: LaidOut, series: int, by_edge: FloatArray, shape: tuple[int, ...]
 ) -> FloatArray:
-    """Add the (edges, hidden states) counts up into a series' (clusters, origins, labels)."""
-    edges, n_hidden = laid_out.edges, by_edge.shape[1]
-    n_contexts, emits = shape[1] // n_hidden, edges.labels[series] != HOLE
-    origins = (edges.clusters[:, None] * n_hidden + np.arange(n_hidden)) * n_contexts + edges.contexts[
-        series, :, None
-    ]
-    cells = origins * shape[2] + edges.labels[series, :, None]
-    counts = np.bincount(cells[emits].ravel(), by_edge[emits].ravel(), shape[0] * shape[1] * shape[2])
+    """Add the (edges, hidden states) expected counts up into one series' table, of `shape` (clusters, origins, labels).
+
+    An edge stands for one label after one context of past labels. An origin is a hidden state with a context. There
+    is one cluster, unless the rows were laid out for standard errors.
+    """
+    (n_clusters, n_origins, n_labels), n_hidden, edges = shape, by_edge.shape[1], laid_out.edges
+    emits = edges.labels[series] != HOLE
+    cells = np.ravel_multi_index(
+        (
+            edges.clusters[emits, None],
+            np.arange(n_hidden),
+            edges.contexts[series, emits, None],
+            edges.labels[series, emits, None],
+        ),
+        (n_clusters, n_hidden, n_origins // n_hidden, n_labels),
+    )
+    counts = np.bincount(cells.ravel(), by_edge[emits].ravel(), minlength=n_clusters * n_origins * n_labels)
     return counts.astype(np.float64).reshape(shape)
 
 
@@ -71,35 +100,36 @@ def expect(laid_out: LaidOut, parameters: HiddenParameters) -> Expectation:
     smoothed = forward_backward(
         laid_out.trellis, *laid_out.tables(parameters, probabilities), laid_out.weights
     )
-    counts = [
-        parameters.by_hidden_state(smoothed.first)[:, None],
-        parameters.by_hidden_state(smoothed.transitions),
-    ]
-    by_edge = parameters.by_hidden_state(smoothed.edges)
-    counts += [
-        _emission_counts(laid_out, series, by_edge, one.shape) for series, one in enumerate(probabilities[2:])
-    ]
-    prior = sum(map(_log_prior, parameters.tables, probabilities))
-    return Expectation(parameters, smoothed.loglik, smoothed.loglik + prior, counts, probabilities)
+    # A chain of higher order runs on histories of hidden states, and an outcome is the newest state of a history.
+    first, transitions, by_edge = map(
+        parameters.by_hidden_state, (smoothed.first, smoothed.transitions, smoothed.edges)
+    )
+    counts = [first[:, None], transitions]  # the table of first states has one origin
+    for series, emissions in enumerate(probabilities[2:]):
+        counts.append(_emission_counts(laid_out, series, by_edge, emissions.shape))
+    log_prior = sum(map(_log_prior, parameters.tables, probabilities))
+    return Expectation(parameters, smoothed.loglik, smoothed.loglik + log_prior, counts, probabilities)
 
 
-def padded(table: LogitTable, counts: FloatArray) -> FloatArray:
-    """Add the pseudo-counts, which are shared evenly among the rows of the design."""
+def with_pseudo_counts(table: LogitTable, counts: FloatArray) -> FloatArray:
+    """Add `PSEUDO_COUNT` to each allowed outcome, shared evenly among the rows of the design."""
     return (counts + PSEUDO_COUNT / len(counts)) * table.allowed
 
 
 def _improved(table: LogitTable, design: FloatArray, counts: FloatArray) -> LogitTable:
-    counts = padded(table, counts)
+    """Take the M step of one table, from its (rows, terms) design and its (rows, origins, outcomes) counts."""
+    counts = with_pseudo_counts(table, counts)
     if table.n_terms == 1:
-        return LogitTable.of(counts[0] / counts[0].sum(axis=1, keepdims=True))
-    precision = np.append(0.0, np.full(table.n_terms - 1, SLOPE_PRECISION))
+        totals = counts.sum(axis=0)
+        return LogitTable.of(totals / totals.sum(axis=1, keepdims=True))
+    precision = np.append(0.0, np.full(table.n_terms - 1, SLOPE_PRECISION))  # none on the intercept
     coefficients = np.zeros(table.coefficients.shape)
     for origin, reference in enumerate(table.references.tolist()):
         if table.allowed[origin].sum() > 1:
             coefficients[origin] = fit_multinomial_logit(
                 design,
                 counts[:, origin],
-                counts.shape[2],
+                n_states=counts.shape[2],
                 allowed=table.allowed[origin],
                 reference=reference,
                 prior_precision=precision,
@@ -117,28 +147,29 @@ def maximise(laid_out: LaidOut, expected: Expectation) -> HiddenParameters:
     )
 
 
-def _cycle(laid_out: LaidOut, current: Expectation, longest: float) -> tuple[Expectation, float]:
-    """Take two steps of EM, extrapolate along them, and take a third. Also return the next cycle's `longest`.
+def _cycle(laid_out: LaidOut, current: Expectation, stride_limit: float) -> tuple[Expectation, float]:
+    """Take two steps of EM, jump ahead along them, and take a third. Also return the next limit on the stride.
 
     This is SQUAREM (Varadhan and Roland, "Simple and globally convergent methods for accelerating the convergence
-    of any EM algorithm"). Lengths are weighted by the expected counts, so that rare outcomes do not set the pace.
+    of any EM algorithm"). If EM takes the coefficients from x0 to x1 and x2, let step = x1 - x0 and
+    bend = x2 - 2 x1 + x0. The jump is to x0 + 2 s step + s^2 bend, with the stride s = |step| / |bend|. Those lengths
+    are weighted by the expected counts, so that rare outcomes do not set the pace. A jump that loses is dropped.
     """
-    middle = expect(laid_out, maximise(laid_out, current))
-    second = maximise(laid_out, middle)
-    start, one, two = (
-        parameters.flattened() for parameters in (current.parameters, middle.parameters, second)
-    )
-    step, bend = one - start, two - 2 * one + start
-    pairs = zip(second.tables, middle.counts, strict=True)
-    weights = np.concatenate([counts.sum(axis=0).repeat(table.n_terms) for table, counts in pairs])
-    stride = float(np.clip(np.sqrt(weights @ step**2 / max(weights @ bend**2, 1e-30)), 1, longest))
-    beyond = np.clip(start + 2 * stride * step + stride**2 * bend - two, -_LONGEST_JUMP, _LONGEST_JUMP)
-    jumped = expect(laid_out, second.from_flat(two + beyond))
+    after_one = expect(laid_out, maximise(laid_out, current))
+    after_two = maximise(laid_out, after_one)
+    x0, x1, x2 = current.parameters.flattened(), after_one.parameters.flattened(), after_two.flattened()
+    step, bend = x1 - x0, x2 - 2 * x1 + x0
+    pairs = zip(after_two.tables, after_one.total_counts, strict=True)
+    weights = np.concatenate([counts.repeat(table.n_terms) for table, counts in pairs])
+    length_of_step, length_of_bend = np.sqrt(weights @ step**2), np.sqrt(weights @ bend**2)
+    stride = float(np.clip(length_of_step / max(length_of_bend, _TINY), 1, stride_limit))
+    beyond = np.clip(x0 + 2 * stride * step + stride**2 * bend - x2, -_LONGEST_JUMP, _LONGEST_JUMP)
+    jumped = expect(laid_out, after_two.from_flat(x2 + beyond))
     if np.isfinite(jumped.objective):
         trial = expect(laid_out, maximise(laid_out, jumped))
-        if trial.objective >= middle.objective:
-            return trial, max(longest, 4 * stride)
-    return expect(laid_out, second), max(2.0, stride / 4)
+        if trial.objective >= after_one.objective:
+            return trial, max(stride_limit, stride * _STRIDE_FACTOR)
+    return expect(laid_out, after_two), max(_LEAST_STRIDE_LIMIT, stride / _STRIDE_FACTOR)
 
 
 def run_em(
@@ -149,14 +180,20 @@ def run_em(
     tolerance: float,
     to_beat: float = -np.inf,
 ) -> Expectation:
-    """Cycle until the gain is under `tolerance` twice running, or too slow to raise the objective to `to_beat`."""
+    """Cycle until the objective gains less than `tolerance` twice running.
+
+    A run is given up if the remaining cycles, each gaining as much as the best of the last three, could not raise
+    the objective to `to_beat`.
+    """
+    # One plain step first, which puts the coefficients in the form that every later M step gives them.
     current = expect(laid_out, maximise(laid_out, expect(laid_out, parameters)))
-    longest, gains = 4.0, [np.inf] * 3
+    stride_limit, gains = _STRIDE_FACTOR, [np.inf, np.inf]
     for cycle in range(max_cycles):
-        following, longest = _cycle(laid_out, current, longest)
-        gains, current = [*gains[1:], following.objective - current.objective], following
-        if max(gains[1:]) < tolerance:
+        following, stride_limit = _cycle(laid_out, current, stride_limit)
+        gains.append(following.objective - current.objective)
+        current = following
+        if max(gains[-2:]) < tolerance:
             return current._replace(converged=True)
-        if current.objective + max(gains) * (max_cycles - cycle) < to_beat:
+        if current.objective + max(gains[-3:]) * (max_cycles - cycle) < to_beat:
             break
     return current

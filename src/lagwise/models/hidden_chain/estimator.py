@@ -3,6 +3,9 @@
 The models are those of Zucchini, MacDonald and Langrock, "Hidden Markov Models for Time Series", with Berchtold's
 "The Double Chain Markov Model" for regimes. `fitting` estimates one, `filtering` applies it to data, and `summary`
 puts it into words. This file checks the arguments and joins those to the base estimator.
+
+A prediction depends on the whole past, through the *filter*: the probability of each recent history of hidden states
+(and of each way to fill recent holes) given the rows so far. The filter is this family's running summary.
 """
 
 import math
@@ -96,9 +99,9 @@ class HiddenMarkovChain(SequenceModel):
 
     _uses_covariates = True
     _tests_lookalikes = True  # its summary names them itself, as it has no lags to doubt
-    _predicts_first_rows = True
-    _sums_over_holes = True
-    _links_series = True
+    _predicts_first_rows = True  # from its own first hidden state
+    _sums_over_holes = True  # so a forecast can take the coming rows as holes
+    _links_series = True  # several series share the hidden state of each row
     _fitted: FittedHiddenChain
     _excerpt: _Excerpt | None = None  # of the fitted data, for `plot`; it is not saved
 
@@ -165,9 +168,7 @@ class HiddenMarkovChain(SequenceModel):
         parameters = fitted.parameters
         model = cls(parameters.n_hidden, parameters.order, parameters.hidden_order)
         model._fitted = fitted
-        n_params = sum(
-            int((table.allowed.sum(axis=1) - 1).sum()) * table.n_terms for table in parameters.tables
-        )
+        n_params = sum(int(table.n_free().sum()) for table in parameters.tables)
         return model._adopt(schema, n_params, model._lags())
 
     # Fitting.
@@ -201,7 +202,7 @@ class HiddenMarkovChain(SequenceModel):
 
     def _fit(self, data: Coded) -> Fit:
         structure, n_starts = self._structure(), check_integer("n_starts", self.n_starts, 1, 10_000)
-        self._fitted, best, notes = fitting.estimate(
+        found = fitting.estimate(
             _without_rows_after_holes(data, structure.order) if self.initial == "condition" else data,
             self._schema,
             structure,
@@ -209,13 +210,14 @@ class HiddenMarkovChain(SequenceModel):
             make_generator(self.random_state),
             choose=self.n_hidden == "auto",
         )
+        self._fitted, notes = found.fitted, found.notes
         self._excerpt, lags = self._excerpt_of(data), self._lags()
         if self.initial != "condition":
-            return Fit(best.loglik, best.n_params, best.n_obs, lags, notes, bridges_holes=True)
+            return Fit(found.loglik, found.n_params, found.n_obs, lags, notes, bridges_holes=True)
         rows = np.flatnonzero(data.fitting_rows(len(lags), "condition").mask)
         weights, logs = data.weights_of(rows), np.log(self._observed_probabilities(data, rows)).sum(axis=0)
         return Fit(
-            float(weights @ logs), best.n_params, float(weights.sum()), lags, notes, bridges_holes=True
+            float(weights @ logs), found.n_params, float(weights.sum()), lags, notes, bridges_holes=True
         )
 
     def _chosen_arguments(self) -> dict[str, Any]:
@@ -234,6 +236,7 @@ class HiddenMarkovChain(SequenceModel):
         return filtering.predict(self._fitted.parameters, data, rows)
 
     def _filters(self, summaries: FloatArray) -> FloatArray:
+        """View flat running summaries as (rows, ways to fill holes, histories of hidden states)."""
         n_histories = self._fitted.parameters.n_histories
         return summaries.reshape(len(summaries), summaries.shape[1] // n_histories, n_histories)
 
@@ -266,6 +269,7 @@ class HiddenMarkovChain(SequenceModel):
         return None if self._rules else fillings_of(self._fitted.parameters, data)
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
+        """Each series is taken given those before it, so that the product is the row's joint probability."""
         return at_observed(self._predict_in_turn, data, rows)
 
     # Results.
@@ -358,9 +362,10 @@ class HiddenMarkovChain(SequenceModel):
     def _excerpt_of(self, data: Coded) -> _Excerpt:
         """Decode the opening rows of a few sequences, spread over the data."""
         lengths = np.diff(data.offsets)
-        counted = np.flatnonzero((lengths > 0) & (data.weights is None or data.weights > 0))
-        n_shown = int(np.clip(_DRAWN_ROWS // (lengths[counted].mean() + 1), 1, _DRAWN_SEQUENCES))
-        shown = counted[spread_rows(len(counted), n_shown)]
+        is_counted = lengths > 0 if data.weights is None else (lengths > 0) & (data.weights > 0)
+        counted = np.flatnonzero(is_counted)
+        n_that_fit = _DRAWN_ROWS // (lengths[counted].mean() + 1)  # each is followed by a gap
+        shown = counted[spread_rows(len(counted), int(np.clip(n_that_fit, 1, _DRAWN_SEQUENCES)))]
         spans = Spans(data.offsets[shown], data.offsets[shown] + np.minimum(lengths[shown], _DRAWN_ROWS))
         path = filtering.decode(self._fitted.parameters, data, self._ended(data), spans)
         gaps = np.cumsum(spans.stops - spans.starts)[:-1]

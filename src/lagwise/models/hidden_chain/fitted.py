@@ -1,4 +1,8 @@
-"""A fitted hidden chain as it is saved: its parameters, their errors, and the names of its hidden states."""
+"""A fitted hidden chain as it is saved: its parameters, their errors, and the names of its hidden states.
+
+`fitting` and `given` make it, and the estimator and `summary` read it. The functions below name hidden states by the
+labels that they emit. Some names also look at *regimes*: hidden states whose next label depends on the past labels.
+"""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -19,6 +23,7 @@ TRIED_COLUMNS = ("loglik", "n_params", "bic", "bic_without_covariates")
 
 _MOSTLY = 2 / 3  # the share of a hidden state's rows that the labels in its name must hold
 _STANDS_OUT = 1.25  # times an even share
+_MOST_SERIES = 3  # that a name speaks of
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +37,8 @@ class FittedHiddenChain:
     emitted: Annotated[FloatArray, Array(np.float64, None, "labels", low=0, high=1 + 1e-9)]
     shares: Annotated[FloatArray | None, Probabilities(None)] = None  # of the rows, in each hidden state
     errors: HiddenErrors | None = None
-    tried: Annotated[FloatArray | None, Array(np.float64, None, len(TRIED_COLUMNS), nan=True)] = (
-        None  # if chosen
-    )
+    # If the number of hidden states was chosen: a row of TRIED_COLUMNS for 1, 2, ... of them.
+    tried: Annotated[FloatArray | None, Array(np.float64, None, len(TRIED_COLUMNS), nan=True)] = None
     unidentified: str = ""  # why the data do not determine the parameters, if they do not
 
     @property
@@ -74,7 +78,7 @@ class FittedHiddenChain:
 
 def _by_labels(shares: FloatArray, labels: Sequence[Any]) -> str:
     """Name one distribution by its commonest label or its two commonest, if they stand out."""
-    commonest = np.argsort(-shares.round(6), kind="stable")[:2]
+    commonest = np.argsort(-shares.round(6), kind="stable")[:2]  # rounding error must not break a tie
     if shares[commonest[0]] >= _MOSTLY:
         return f"mostly {labels[commonest[0]]}"
     if len(shares) > 2 and shares[commonest].sum() >= max(_MOSTLY, _STANDS_OUT * 2 / len(shares)):
@@ -85,9 +89,10 @@ def _by_labels(shares: FloatArray, labels: Sequence[Any]) -> str:
 def repeat_probabilities(parameters: HiddenParameters, label_shares: FloatArray) -> FloatArray:
     """Return each regime's probability that a label of the first series repeats the last, for `order` above 0."""
     count = label_shares.shape[1]
-    table = parameters.label_probabilities(0)[:, whole_contexts(count, parameters.order)]
+    # The emissions after pasts that lie within their sequence, averaged over all past labels but the last.
+    table = parameters.label_probabilities(series=0)[:, whole_contexts(count, parameters.order)]
     by_last_label = table.reshape(parameters.n_hidden, -1, count, count).mean(axis=1)
-    return np.einsum("hkk,hk->h", by_last_label, label_shares)
+    return (by_last_label.diagonal(axis1=1, axis2=2) * label_shares).sum(axis=1)
 
 
 def names_by_emissions(
@@ -100,7 +105,7 @@ def names_by_emissions(
     names = [
         " / ".join(
             _by_labels(shares[state], one.labels)
-            for shares, one in zip(label_shares[:3], schema.series, strict=False)
+            for shares, one in zip(label_shares[:_MOST_SERIES], schema.series, strict=False)
         )
         for state in range(parameters.n_hidden)
     ]

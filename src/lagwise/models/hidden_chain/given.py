@@ -1,4 +1,8 @@
-"""Build a hidden chain from the tables that a user hands to `HiddenMarkovChain.from_parameters`."""
+"""Build a hidden chain from the tables that a user hands to `HiddenMarkovChain.from_parameters`.
+
+The user gives plain probabilities, and the orders follow from the numbers of rows. The model keeps each table as
+logit coefficients (`LogitTable`), so given slopes are simply further terms beside the log of each probability.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -37,7 +41,10 @@ def _table(name: str, values: Any, columns: Any = None) -> FloatArray:
 
 
 def _with_starts(emissions: FloatArray, n_hidden: int, order: int) -> FloatArray:
-    """Add the contexts that reach back before a sequence. Each is the mean over the labels that it lacks."""
+    """Add rows to (hidden states * pasts, labels) emissions for the pasts that reach back before a sequence.
+
+    The model marks such a step by one more label. Its rows are the mean over the labels that could stand there.
+    """
     count = emissions.shape[1]
     table = emissions.reshape(n_hidden, *(count,) * order, count)
     for axis in range(1, order + 1):
@@ -46,14 +53,18 @@ def _with_starts(emissions: FloatArray, n_hidden: int, order: int) -> FloatArray
 
 
 def _stationary(parameters: HiddenParameters) -> FloatArray:
-    """Return a stationary distribution of the hidden states, at covariates of zero."""
+    """Return a stationary distribution of the hidden states, at covariates of zero.
+
+    It solves p P = p with sum(p) = 1, over histories of hidden states. Least squares picks one if there are several.
+    """
     matrix = parameters.between_histories(parameters.transitions.at_mean()[None])[0]
     equations = np.vstack([matrix.T - np.eye(len(matrix)), np.ones(len(matrix))])
     solution = np.linalg.lstsq(equations, np.append(np.zeros(len(matrix)), 1.0), rcond=None)[0]
-    return parameters.by_hidden_state(np.where(solution > 1e-14, solution, 0.0))
+    return parameters.by_hidden_state(np.where(solution > 1e-14, solution, 0.0))  # less is rounding error
 
 
 def _slopes(name: str, values: Any, shape: tuple[int, ...]) -> FloatArray:
+    """Read one covariate's slopes. They are bounded as a saved model's coefficients are."""
     try:
         slopes = np.array(values, dtype=np.float64)
     except (TypeError, ValueError):
@@ -66,6 +77,7 @@ def _slopes(name: str, values: Any, shape: tuple[int, ...]) -> FloatArray:
 
 
 def _labels_of(table: Any) -> list[Any]:
+    """Return the labels of emissions for which the user declared none."""
     if isinstance(table, pd.DataFrame):
         return table.columns.tolist()
     return list(range(_table("emissions", table).shape[1]))
@@ -109,9 +121,9 @@ def given_hidden_chain(
     parameters = HiddenParameters(
         order,
         hidden_order,
-        LogitTable.of(np.full((1, n_hidden), 1 / n_hidden)),
-        replace(moves, coefficients=np.dstack([moves.coefficients, *slopes])),
-        [LogitTable.of(_with_starts(table, n_hidden, order)) for table in tables],
+        first=LogitTable.of(np.full((1, n_hidden), 1 / n_hidden)),  # replaced below
+        transitions=replace(moves, coefficients=np.dstack([moves.coefficients, *slopes])),
+        emissions=[LogitTable.of(_with_starts(table, n_hidden, order)) for table in tables],
         features=tuple(range(len(slopes))),
     )
     if first_hidden is None:
@@ -126,4 +138,6 @@ def given_hidden_chain(
     ):
         given = list(map(str, hidden_transitions.columns))
         names = given if len(set(given)) == n_hidden else names
-    return FittedHiddenChain(parameters, False, names, np.hstack(label_shares)), schema
+    return FittedHiddenChain(
+        parameters, are_labels=False, names=names, emitted=np.hstack(label_shares)
+    ), schema

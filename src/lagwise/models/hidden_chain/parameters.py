@@ -1,7 +1,9 @@
 """The parameters of a hidden chain: three kinds of table, each a set of multinomial logits.
 
 With H hidden states, `first` gives the hidden state of a sequence's first row, `transitions` the next hidden
-state, and `emissions` each series' label. Only the first two can have covariates.
+state, and `emissions` each series' label. Only the first two can have covariates. A table has one
+logit for each *origin*, which is what is known (such as the last hidden state), over its *outcomes* (such as the next).
+Every other file of this folder works on these classes.
 
 A hidden chain of order r is a first-order chain on *histories* of r hidden states. A history is coded as a number
 in base H, oldest state first, so its last digit is the current state. The steps before a sequence count as being
@@ -11,6 +13,7 @@ labels, where the digit K marks a step before the sequence.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Annotated, Any
 
 import numpy as np
@@ -28,13 +31,13 @@ MOST_PASTS = 256
 MOST_ORDER = 8
 """Two labels or hidden states already reach the limits above at this order."""
 
-INTERCEPT = np.ones((1, 1))
-"""The design of a table without covariates."""
-
 
 @dataclass(frozen=True, eq=False)
 class LogitTable:
-    """A distribution over outcomes for each origin, in proportion to exp(design row @ coefficients)."""
+    """A distribution over outcomes for each origin, in proportion to exp(design row @ coefficients).
+
+    `coefficients` are (origins, outcomes, terms), intercepts first. An outcome that is not `allowed` has probability 0.
+    """
 
     coefficients: Annotated[FloatArray, Array(np.float64, "origins", "outcomes", None, low=-1e50, high=1e50)]
     allowed: Annotated[BoolArray, Array(np.bool_, "origins", "outcomes")]
@@ -54,8 +57,12 @@ class LogitTable:
     def references(self) -> IntArray:
         """The outcome that each origin's log odds are against. In `transitions` it is staying, if allowed."""
         origins = np.arange(len(self.allowed))
-        staying = origins % self.allowed.shape[1]
+        staying = origins % self.allowed.shape[1]  # the newest state of a history is its last digit
         return np.where(self.allowed[origins, staying], staying, self.allowed.argmax(axis=1))
+
+    def n_free(self) -> IntArray:
+        """Count each origin's free parameters. Its probabilities sum to 1, so one outcome has none."""
+        return (self.allowed.sum(axis=1) - 1) * self.n_terms
 
     def with_slopes(self, n_slopes: int) -> "LogitTable":
         """Add slopes of zero."""
@@ -108,7 +115,12 @@ class HiddenParameters:
         """Every table, in the order that counts and errors follow too."""
         return [self.first, self.transitions, *self.emissions]
 
+    def features_of_table(self, place: int) -> tuple[int, ...]:
+        """Return the features that have slopes in the table at this place in `tables`. Emissions have none."""
+        return {0: self.first_features, 1: self.features}.get(place, ())
+
     def with_tables(self, tables: list[LogitTable]) -> "HiddenParameters":
+        """Return the same model with other `tables`."""
         return replace(self, first=tables[0], transitions=tables[1], emissions=tables[2:])
 
     def flattened(self) -> FloatArray:
@@ -141,7 +153,7 @@ class HiddenParameters:
 
     def next_histories(self) -> IntArray:
         """Return (histories, hidden states): the history that results when each state follows each history."""
-        newer = np.arange(self.n_histories) % (self.n_histories // self.n_hidden)
+        newer = np.arange(self.n_histories) % (self.n_histories // self.n_hidden)  # without the oldest digit
         return newer[:, None] * self.n_hidden + np.arange(self.n_hidden)
 
     def over_first_histories(self, first: FloatArray) -> FloatArray:
@@ -172,6 +184,7 @@ class HiddenParameters:
 
     def renumbered(self, old: IntArray) -> "HiddenParameters":
         """Return the same model, in which hidden state i is the one that was `old[i]`."""
+        # With one axis for each of its digits, a history is renumbered by taking `old` along every axis.
         histories = np.arange(self.n_histories).reshape((self.n_hidden,) * self.hidden_order)
         emissions = [
             table.taken(np.arange(len(table.allowed)).reshape(self.n_hidden, -1)[old].ravel(), slice(None))
@@ -191,10 +204,11 @@ class HiddenParameters:
         return [table.coefficients.shape for table in self.tables] == shapes
 
 
+def context_codes(labels: IntArray, n_labels: int) -> IntArray:
+    """Code each row of (rows, order) past labels, oldest first, as one number in base `n_labels` + 1."""
+    return labels @ (n_labels + 1) ** np.arange(labels.shape[1] - 1, -1, -1)
+
+
 def whole_contexts(n_labels: int, order: int) -> IntArray:
     """Return the codes of the contexts that lie wholly within their sequence, in the order of their labels."""
-    return (
-        np.arange((n_labels + 1) ** order)
-        .reshape((n_labels + 1,) * order)[(slice(n_labels),) * order]
-        .ravel()
-    )
+    return context_codes(np.array(list(product(range(n_labels), repeat=order)), dtype=np.int64), n_labels)

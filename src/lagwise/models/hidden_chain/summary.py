@@ -1,4 +1,10 @@
-"""A fitted hidden chain in tables and words."""
+"""A fitted hidden chain in tables and words, for the estimator's attributes, `coefficients` and `summary`.
+
+The model is a list of tables: the first hidden state, the hidden transitions, and each series' emissions. Each has
+a row for each *origin* (what is known) and a column for each *outcome*, and the standard errors come in the same order.
+The origins of the transitions are the last `hidden_order` hidden states. Those of the emissions are a hidden state
+with the last `order` labels. `at_mean` gives a table's probabilities at the mean covariates.
+"""
 
 from dataclasses import dataclass
 from itertools import product
@@ -20,6 +26,7 @@ from lagwise.models.shared.coefficients import coefficient_table
 START = "(start)"
 """In `coefficients`, the origin of a sequence's first hidden state."""
 
+_FIRST, _TRANSITIONS, _FIRST_EMISSIONS = 0, 1, 2  # places in the list of tables
 _LEVEL = 0.05
 _CLEAR_BIC = 6.0  # a Bayes factor of 20, which Kass and Raftery call strong
 _MOST_TOLD = 6  # hidden states that get a sentence each
@@ -56,7 +63,7 @@ class HiddenResults:
         return pd.DataFrame(values, self._histories(), self._index("to"))
 
     def emissions(self, series: int, values: FloatArray | None = None) -> pd.DataFrame:
-        """Label one series' emissions after whole contexts, or other `values` in the shape of its table."""
+        """Label one series' emissions, or other `values` in their shape. Pasts before a start are left out."""
         parameters, labels = self.fitted.parameters, self.schema.series[series].labels
         if values is None:
             values = parameters.emissions[series].at_mean()
@@ -73,10 +80,10 @@ class HiddenResults:
         """Label the distribution of the first hidden state, at the mean covariates."""
         return pd.Series(self.fitted.parameters.first.at_mean()[0], self._index("hidden"), name="probability")
 
-    def _log_odds(self, place: int, origins: list[Any], places: tuple[int, ...]) -> list[tuple[Any, ...]]:
-        """List (from, to, term, estimate, error) for the table at `place`, whose features are at `places`."""
+    def _log_odds(self, place: int, origins: list[Any]) -> list[tuple[Any, ...]]:
+        """List (from, to, term, estimate, error) for the table at `place`, whose origins have these names."""
         table, columns = self.fitted.parameters.tables[place], features_of(self.schema.covariates)
-        features = [columns[one] for one in places]
+        features = [columns[one] for one in self.fitted.parameters.features_of_table(place)]
         estimates = log_odds_in_users_units(table, features, table.coefficients)
         errors = np.full(estimates.shape, np.nan)
         if self.fitted.errors is not None:
@@ -98,15 +105,15 @@ class HiddenResults:
         origins = self.names
         if parameters.hidden_order > 1:
             origins = [" > ".join(map(str, history)) for history in self._histories()]
-        rows = self._log_odds(1, origins, parameters.features)
+        rows = self._log_odds(_TRANSITIONS, origins)
         if parameters.first_features:
-            rows += self._log_odds(0, [START], parameters.first_features)
+            rows += self._log_odds(_FIRST, [START])
         estimates, errors = np.reshape([row[3:] for row in rows], (-1, 2)).T
         df = np.inf if self.fitted.errors is None else self.fitted.errors.df
         return coefficient_table([row[:3] for row in rows], estimates, errors, df)
 
     def _mean_stays(self) -> FloatArray:
-        """Return the mean length of a stay in each hidden state, at the mean covariates."""
+        """Return the mean length of a stay in each hidden state, 1 / P(leaving), at the mean covariates."""
         parameters = self.fitted.parameters
         leaving = (
             1 - parameters.transitions.at_mean()[parameters.first_histories(), np.arange(parameters.n_hidden)]
@@ -128,10 +135,11 @@ class HiddenResults:
         """For labels recorded with error: say how many are wrong, and which mistake is commonest."""
         findings, labels = [], self.schema.series[0].labels
         for alphabet, shares in zip(self.schema.series, self.fitted.label_shares, strict=True):
+            # The share of all rows with each (true state, other label).
             wrong = shares * true_shares[:, None] * (1 - np.eye(len(shares)))
             owner = f" of {alphabet.name}" if len(self.schema.series) > 1 else ""
             findings.append(f"An estimated {wrong.sum():.1%} of the labels{owner} are recorded wrongly.")
-            if round(wrong.sum(), 3):
+            if round(wrong.sum(), 3) > 0:  # as printed
                 true, recorded = np.unravel_index(wrong.argmax(), wrong.shape)
                 findings.append(
                     f"The commonest error records {labels[true]} as {labels[recorded]}, in "
@@ -151,8 +159,13 @@ class HiddenResults:
         findings = [f"The data are best described by {count} hidden states, by BIC."]
         if count == 1:
             findings = ["No hidden states were found: one does best by BIC."]
-        gaps = np.fmin(tried[:, 2], tried[:, 3])
-        gaps = np.where(np.arange(len(gaps)) == count - 1, np.inf, gaps - gaps[count - 1])
+        bics = (
+            pd.DataFrame(tried, columns=TRIED_COLUMNS)[["bic", "bic_without_covariates"]]
+            .min(axis=1)
+            .to_numpy()
+        )
+        gaps = bics - bics[count - 1]
+        gaps[count - 1] = np.inf
         if gaps.min() < _CLEAR_BIC:
             findings.append(
                 f"The evidence against {counted(int(gaps.argmin()) + 1, 'hidden state')} is weak."
@@ -160,6 +173,7 @@ class HiddenResults:
         return findings
 
     def _portraits(self) -> list[str]:
+        """Say how common each hidden state is and, in a first-order chain, how long it lasts."""
         shares, parameters = self.fitted.shares, self.fitted.parameters
         if shares is None or parameters.n_hidden == 1:
             return []
@@ -198,13 +212,15 @@ class HiddenResults:
         at_mean = "At the mean covariates." if self.fitted.parameters.features else ""
         sections = [Section("Hidden transitions", self.transitions().round(4), at_mean)]
         if errors is not None:
-            table = self.transitions(errors.tables[1].probabilities).round(4)
+            table = self.transitions(errors.tables[_TRANSITIONS].probabilities).round(4)
             sections.append(Section("Standard errors of the hidden transitions", table, caption))
         for series, alphabet in enumerate(self.schema.series):
             owner = f" of {alphabet.name}" if len(self.schema.series) > 1 else ""
             sections.append(Section(f"Emissions{owner}", self.emissions(series).round(4)))
             if errors is not None:
-                table = self.emissions(series, errors.tables[2 + series].probabilities).round(4)
+                table = self.emissions(series, errors.tables[_FIRST_EMISSIONS + series].probabilities).round(
+                    4
+                )
                 sections.append(Section(f"Standard errors of the emissions{owner}", table, caption))
         return sections
 

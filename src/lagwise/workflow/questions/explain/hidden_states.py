@@ -15,7 +15,7 @@ from lagwise.models.base.rules.transitions import Rules
 from lagwise.models.hidden_chain import em, filtering
 from lagwise.models.hidden_chain.parameters import HiddenParameters, LogitTable
 from lagwise.models.hidden_chain.search import HiddenSearch
-from lagwise.models.hidden_chain.starts import HiddenStructure, Starts
+from lagwise.models.hidden_chain.starts import HiddenStarts, HiddenStructure
 from lagwise.models.hidden_chain.trellis import lay_out
 from lagwise.numerics.score_tests import first_order_probabilities
 from lagwise.workflow.questions.explain.parts import HiddenAccount
@@ -78,7 +78,7 @@ class HiddenChains:
         n_states, search = self._n_states, HiddenSearch(self._models.data, 0, self._unused_generator)
         structure = HiddenStructure(n_states, are_labels=True, rules=self._rules)
         fit = self._run_em(
-            search, Starts(search.data, search.spans, 0, self._unused_generator).make(structure, 0)
+            search, HiddenStarts(search.data, search.spans, 0, self._unused_generator).make(structure, 0)
         )
         counts = fit.counts[2][0]  # (true states, recorded labels)
         wrong = 1 - np.trace(counts) / counts.sum()
