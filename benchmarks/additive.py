@@ -55,6 +55,8 @@ def rows():
             f"`explain`, 5,000 rows, {n_states} states, {kind} and a lag",
             warm_seconds(lambda data=data: lw.explain(data)),
         )
+    misread = lookalikes.misread(3, 0, 0.1)
+    yield Row("`explain`, 4,000 rows, 3 states, reporting error", warm_seconds(lambda: lw.explain(misread)))
     if SHARED_DATA.exists():
         lw.AutoChain().fit(arena.load("hang_seng")[0])  # to load the kernels
         for name in arena.NAMES:
@@ -71,7 +73,18 @@ def long_fit_seconds(n):
     return once(lambda: lw.AdditiveChain().fit(y))
 
 
+def many_states_seconds(n_states):
+    """The next state follows the last or the one before, each by a sparse table of its own."""
+    generator, y = np.random.default_rng(0), [0, 1]
+    tables = generator.dirichlet(np.full(n_states, 0.1), (2, n_states))
+    for lag in generator.choice([1, 2], 5000, p=[0.6, 0.4]):
+        y.append(generator.choice(n_states, p=tables[lag - 1, y[-lag]]))
+    lw.AdditiveChain().fit(lookalikes.sticky(3, 0, 500))
+    return once(lambda: lw.AdditiveChain().fit(y))
+
+
 def growth():
+    yield Row("`AdditiveChain`, 64 states, n = 5,000", *in_fresh_process(many_states_seconds, 64))
     for n in (100_000, 1_000_000):
         yield Row(f"`AdditiveChain`, 5 states, n = {n:,}", *in_fresh_process(long_fit_seconds, n))
 

@@ -94,3 +94,17 @@ def second_lag(n_states, seed, n_rows=4000, stay=0.7, copy=0.15):
     ):
         y.append(y[-1] if uniform < stay else y[-2] if uniform < stay + copy else int(other))
     return np.array(y)
+
+
+def stations(signs, seed, n_days=1500):
+    """Daily rain at a station for each sign. Its wet season is in January for 1, and in July for -1."""
+    generator, days, frames = np.random.default_rng(seed), pd.date_range("2001-01-01", periods=n_days), []
+    wave = np.cos(2 * np.pi * (days.day_of_year.to_numpy() - 15) / 365.25)
+    for number, sign in enumerate(signs):
+        wet = [0]
+        for push in -1 + 1.5 * sign * wave[1:] + generator.logistic(size=n_days - 1):
+            wet.append(int(push + wet[-1] > 0))
+        frames.append(pd.DataFrame({"id": number, "station": f"s{number}", "day": days, "wet": wet}))
+    return lw.Sequences.from_frame(
+        pd.concat(frames, ignore_index=True), "wet", id="id", time="day", static=["station"]
+    )

@@ -1,5 +1,8 @@
 import io
 import itertools
+import os
+import subprocess
+import sys
 
 import numpy as np
 import pandas as pd
@@ -8,7 +11,7 @@ from scipy.special import expit
 
 import lagwise as lw
 from lagwise.models.shared.inputs import learning
-from simulators.lookalikes import draw, sticky
+from simulators.lookalikes import draw, stations, sticky
 from simulators.messy_chains import copying_paths, with_holes
 from tests.contract.samples import chain, driven
 
@@ -137,3 +140,44 @@ def test_the_lags_and_the_sources_agree(shares):
         model = lw.AdditiveChain().fit(copying_paths(rng, 1, 1500, shares, [0.3, 0.3, 0.4])[0])
         assert ("last state" in model.sources_) == (1 in model.lags_)
         assert ("longer memory" in model.sources_) == (max(model.lags_, default=0) > 1)
+
+
+def test_stations_with_opposite_seasons_each_get_their_own():
+    data = stations([1, -1], 0)
+    model = lw.AdditiveChain(1).fit(data)
+    assert (
+        set(model.sources_) == set(lw.explain(data, max_lag=1).sources) == {"last state", "season", "station"}
+    )
+    assert "differs by station" in str(model.summary())
+    for station, sign in (("s0", 1), ("s1", -1)):
+        matrix = model.transition_matrix(date="2030-01-15", at={"station": station})
+        np.testing.assert_allclose(matrix[1], expit(-1 + 1.5 * sign + np.arange(2)), atol=0.07)
+
+
+def test_stations_with_one_season_share_it():
+    assert set(lw.AdditiveChain(1).fit(stations([1, 1], 0)).sources_) == {"last state", "season"}
+
+
+def test_among_many_states_only_the_tables_that_the_data_call_for_are_fitted():
+    rng, y = np.random.default_rng(0), [0, 1, 2]
+    for jump, follows in zip(rng.integers(24, size=1500), rng.random(1500) < 0.4, strict=True):
+        y.append((y[-3] + 5) % 24 if follows else jump)
+    model = lw.AdditiveChain(5).fit(y)
+    assert model.lags_ == [3]
+    assert model.predict_proba([4, 0, 0, 0])[-1, 9] > 0.2
+
+
+def test_the_coefficients_are_log_odds_ratios_against_staying_in_the_user_s_units():
+    y, x, _ = driven(3000)  # x adds 1.5 to the log odds of "b"
+    table = lw.AdditiveChain(1).fit(y, covariates={"x": 10 * x + 50}).coefficients()
+    assert table[["from", "to", "term"]].to_numpy().tolist() == [["a", "b", "x"], ["b", "a", "x"]]
+    np.testing.assert_allclose(table["estimate"], [0.15, -0.15], atol=0.02)
+    np.testing.assert_allclose(table["ratio"], np.exp(table["estimate"]))
+    assert lw.AdditiveChain(1).fit(chain(100)).coefficients().empty
+
+
+def test_three_states_are_fitted_alike_without_the_compiler():
+    code = "import lagwise as lw; print(lw.AdditiveChain(1).fit('aabcabbcca' * 4).loglik_)"
+    environment = os.environ | {"NUMBA_DISABLE_JIT": "1"}
+    plain = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True, check=True)
+    assert float(plain.stdout) == pytest.approx(lw.AdditiveChain(1).fit("aabcabbcca" * 4).loglik_)

@@ -1,7 +1,8 @@
 """The additive chain: one multinomial logit of the next state, in which named sources add up.
 
-A source, such as the season or a covariate, is a few `terms`. `fitting` hands them all to the sparse logit of
-`numerics.term_logit`, which shrinks the idle ones away. `evidence` then judges each source, and `curves` shows it.
+A source, such as the season or a covariate, is a few `terms`: named groups of columns. `fitting` hands them all to
+the sparse logit of `numerics.term_logit`, which shrinks the idle ones away. `evidence` then judges each source, and
+`curves` shows what it does.
 """
 
 from lagwise.declarations import Family, Option

@@ -1,7 +1,9 @@
 """What each source of an additive chain does to the next state, as the panels that plots and sentences are made of.
 
 Each panel is an effect curve (see `models.base.effect_curves`): one input of the model's example rows is set to each
-value of a grid, by a function of `scenarios`, and the predictions are averaged.
+value of a grid, by a function of `scenarios`, and the predictions are averaged. The examples are a sample of the
+fitted rows. An `EffectCurve` has the (grid, states) average `overall`, and `of_group(s)` for the rows after state s.
+A panel is `Curves(title, x label, y label, x, y, names for x)`, where y is (grid, states) and NaN is not drawn.
 """
 
 import calendar
@@ -13,7 +15,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray
 from lagwise.display.figures.curve_record import MOST_LINES, Curves
-from lagwise.models.additive import scenarios, terms
+from lagwise.models.additive import scenarios, sources
 from lagwise.models.additive.fitted import AdditiveModel
 from lagwise.models.base.effect_curves import EffectCurve, average_curve
 from lagwise.models.shared.inputs import running
@@ -24,6 +26,8 @@ from lagwise.numerics.seasons import Season
 _NEXT = "Probability of each next state"
 _STAY = "Probability of staying"
 _MOST_PHASES = 48  # at which a cycle is drawn: every half hour of a day
+_MOST_SPELL_LENGTHS, _MOST_STEPS = 20, 60  # at which those curves are drawn
+_OWN_SHARES = np.linspace(0.05, 0.8, 6)  # likewise
 _MID_JANUARY, _FIRST_MONDAY = 12.0, 4.0  # in days since 1 January 1970, which was a Thursday
 
 Setter = Callable[[Inputs, Any], None]
@@ -59,9 +63,10 @@ def followed(model: AdditiveModel) -> BoolArray:
 
 
 def _last_state(model: AdditiveModel, labels: Sequence[Any]) -> Curves:
+    """The transition matrix, without the states that no row followed."""
     states = np.flatnonzero(followed(model))
     matrix, ticks = scenarios.transition_matrix(model)[states], [str(labels[one]) for one in states.tolist()]
-    return Curves(terms.LAST_STATE, "", _NEXT, np.arange(len(states)), matrix, ticks)
+    return Curves(sources.LAST_STATE, "", _NEXT, np.arange(len(states)), matrix, ticks)
 
 
 def _memory(model: AdditiveModel) -> Curves:
@@ -70,27 +75,33 @@ def _memory(model: AdditiveModel) -> Curves:
     rises = np.full((len(lags), model.reader.n_states), np.nan)
     for column, at_lag in enumerate(rises, 1):
         table = _effect(model, partial(scenarios.set_past_state, column=column), states).overall[:, states]
-        at_lag[states] = (len(states) * np.diag(table) - table.sum(axis=0)) / max(len(states) - 1, 1)
-    return Curves(terms.LONGER_MEMORY, "Steps back", "Rise if the state occurred then", np.array(lags), rises)
+        # The table's rows are the state at the lag, and its columns the next state.
+        after_same = np.diag(table)
+        at_lag[states] = after_same - (table.sum(axis=0) - after_same) / max(len(states) - 1, 1)
+    return Curves(
+        sources.LONGER_MEMORY, "Steps back", "Rise if the state occurred then", np.array(lags), rises
+    )
 
 
 def _spell(model: AdditiveModel) -> Curves:
+    """Staying put, by the length of the spell so far, up to the 95th percentile of that."""
     longest = max(np.quantile(model.examples.summaries[:, running.SPELL], 0.95), 3)
-    lengths = np.unique(np.geomspace(1, longest, 20).round()).astype(np.int64)
+    lengths = np.unique(np.geomspace(1, longest, _MOST_SPELL_LENGTHS).round()).astype(np.int64)
     staying = _staying(model, scenarios.set_spell, lengths)
-    return Curves(terms.SPELL_LENGTH, "Steps in the state so far", _STAY, lengths, staying)
+    return Curves(sources.SPELL_LENGTH, "Steps in the state so far", _STAY, lengths, staying)
 
 
 def _step(model: AdditiveModel) -> Curves:
-    steps = np.unique(np.linspace(1, model.reader.longest - 1, 60).round())
+    """Staying put, by the position in the sequence, up to the length of the longest. It is shown from 1."""
+    steps = np.unique(np.linspace(1, model.reader.longest - 1, _MOST_STEPS).round())
     return Curves(
-        terms.STEP, "Step of the sequence", _STAY, steps + 1, _staying(model, scenarios.set_step, steps)
+        sources.STEP, "Step of the sequence", _STAY, steps + 1, _staying(model, scenarios.set_step, steps)
     )
 
 
 def _own_level(model: AdditiveModel, source: str) -> Curves:
     """For the commonest states: the probability of each, by its share of the sequence so far."""
-    shares, known = np.linspace(0.05, 0.8, 6), followed(model)
+    shares, known = _OWN_SHARES, followed(model)
     probabilities = np.full((len(shares), model.reader.n_states), np.nan)
     for state in np.argsort(-model.reader.shares * known, kind="stable")[: min(MOST_LINES, known.sum())]:
         curve = _effect(model, partial(scenarios.set_own_share, state=state), shares)
@@ -105,15 +116,17 @@ def _season(model: AdditiveModel, season: Season) -> Curves:
     if season.name == "year":
         start, ticks = _MID_JANUARY, list(calendar.month_abbr)[1:]
     elif season.name == "week":
-        start, ticks, shorter = _FIRST_MONDAY, list(calendar.day_abbr), [1.0]
+        start, ticks, shorter = _FIRST_MONDAY, list(calendar.day_abbr), [1.0]  # the hour always stays
     else:
         start = 0.0 if season.name == "day" else model.reader.origin or 0.0
     n_phases = len(ticks) or min(max(round(season.n_steps), 2), _MOST_PHASES)
+    # Rows move by whole shorter cycles. One of over a quarter of this season would blur its phases too much.
     unit = max((period for period in shorter if 4 * period <= season.period), default=0.0)
 
     def set_phase(inputs: Inputs, time: float) -> None:
         """Move each row to the nearest time that has the phase of `time`, by whole units of the shorter cycle."""
-        shift = (time - inputs.times + season.period / 2) % season.period - season.period / 2
+        half = season.period / 2
+        shift = (time - inputs.times + half) % season.period - half
         if unit:
             shift = np.ceil(shift / unit - 1e-9) * unit
         inputs.times[:] = np.round(inputs.times + shift, 9)
@@ -145,7 +158,8 @@ def _covariate(model: AdditiveModel, place: int, labels: Sequence[Any]) -> Curve
         x_label, x, ticks = "", grid, list(map(str, coding.levels))
     else:
         knots = model.reader.knots[place]  # the quantiles of all fitted rows, which the examples only sample
-        grid = np.unique(knots[1:-1] if knots[1] < knots[-2] else knots)
+        inner = knots[1:-1]  # without the extremes, unless one value fills nearly all rows
+        grid = np.unique(inner if inner[0] < inner[-1] else knots)
         x_label, x, ticks = coding.name, coding.center + coding.scale * grid, []
     curve = _effect(model, partial(scenarios.set_covariate, place=place), grid)
     return _panel(curve, curve.telling_move(), labels, coding.name, x_label, x, ticks)
@@ -160,7 +174,10 @@ def _panel(
     x: Any,
     ticks: list[str],
 ) -> Curves:
-    """The next state along a curve or, given a `move`, all the moves from its state of origin."""
+    """The next state along a curve or, given a `move`, all the moves from its state of origin.
+
+    `EffectCurve.telling_move` names a (from, to) move where most rows stay put, so that the overall curve is flat.
+    """
     if move is None:
         return Curves(title, x_label, _NEXT, x, curve.overall, ticks)
     leaving = np.where(np.arange(len(labels)) == move[0], np.nan, curve.of_group(move[0]))
@@ -170,21 +187,21 @@ def _panel(
 def curves_of(model: AdditiveModel, source: str, labels: Sequence[Any]) -> list[Curves]:
     """Return the panels of one source. Seasons and elapsed time may have several. `labels` name the states."""
     reader = model.reader
-    if source == terms.LAST_STATE:
+    if source == sources.LAST_STATE:
         return [_last_state(model, labels)]
-    if source == terms.LONGER_MEMORY:
+    if source == sources.LONGER_MEMORY:
         return [_memory(model)]
-    if source == terms.SPELL_LENGTH:
+    if source == sources.SPELL_LENGTH:
         return [_spell(model)]
-    if source == terms.STEP:
+    if source == sources.STEP:
         return [_step(model)]
-    if source in (terms.INDIVIDUAL, terms.DRIFT):
+    if source in (sources.INDIVIDUAL, sources.DRIFT):
         return [_own_level(model, source)]
-    if source == terms.SEASON:
+    if source == sources.SEASON:
         names = {term.name.split(",")[0] for term in model.terms}  # a season's terms start with its name
         kept = [season for season in reader.seasons if season.name in names]
         return [_season(model, season) for season in kept or reader.seasons]
-    if source == terms.ELAPSED_TIME and reader.timing:
+    if source == sources.ELAPSED_TIME and reader.timing:
         return [_timing(model, reader.timing, place, labels) for place in range(len(reader.timing.names))]
     places = [place for place, one in enumerate(reader.covariates) if reader.codings[one].name == source]
     return [_covariate(model, place, labels) for place in places]

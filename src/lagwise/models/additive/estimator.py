@@ -1,4 +1,8 @@
-"""`AdditiveChain`, the public estimator."""
+"""`AdditiveChain`, the public estimator. It fills in the hooks of `SequenceModel`, and hands the work on.
+
+Some of its inputs, such as the length of the current spell, depend on a sequence's whole past. They are kept as the
+running summary of `running`, so that a forecast can update them one step at a time.
+"""
 
 from typing import TYPE_CHECKING, Any
 
@@ -14,7 +18,8 @@ from lagwise.models.additive import scenarios, summary
 from lagwise.models.additive.curves import curves_of
 from lagwise.models.additive.fitted import AdditiveModel, additive_record, read_additive
 from lagwise.models.additive.fitting import fit_additive
-from lagwise.models.additive.terms import LAST_STATE
+from lagwise.models.additive.odds_ratios import odds_ratio_table
+from lagwise.models.additive.sources import LAST_STATE
 from lagwise.models.base.arguments import check_integer
 from lagwise.models.base.estimator import SequenceModel
 from lagwise.models.base.fields import Fields
@@ -93,7 +98,10 @@ class AdditiveChain(SequenceModel):
         return running.summaries_at(data, rows)
 
     def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
-        return self._fitted.reader.read(data, rows, summaries).averaged(self._fitted.probabilities)
+        inputs = self._fitted.reader.read(data, rows, summaries)
+        return inputs.averaged(
+            self._fitted.probabilities
+        )  # over typical waits, in rows whose wait is unknown
 
     def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
         return running.updated(data, rows, summaries)
@@ -132,6 +140,22 @@ class AdditiveChain(SequenceModel):
         """
         return summary.source_table(self._model)
 
+    def coefficients(self) -> pd.DataFrame:
+        """Give each covariate's effect on the odds of each move against staying, given the other sources.
+
+        The effects are shrunk towards 0 by priors that the data chose, so they come with no tests or intervals.
+        `importance` has each covariate's evidence, and `TransitionRegression` gives unshrunk effects with errors.
+
+        Returns
+        -------
+        DataFrame
+            A row for each move (`from`, `to`) and `term`, with the log odds ratio as `estimate`, and the `ratio`.
+            A number's effect is per unit, around its mean, when it is changed at every lag. A category's levels
+            are compared with its first.
+        """
+        rules = self._rules.of(0, self._model.reader.n_states)
+        return odds_ratio_table(self._model, self._labels, rules)
+
     def transition_matrix(
         self, *, date: Any = None, step: int | None = None, spell: int | None = None, at: Any = None
     ) -> pd.DataFrame:
@@ -154,6 +178,7 @@ class AdditiveChain(SequenceModel):
             The probability of each next state (columns) after each state (rows).
         """
         matrix = scenarios.transition_matrix(self._model, date, step, spell, at)
+        # Absorbing states and forbidden moves are laid over it, as over every prediction.
         self._rules.of(0, len(matrix)).restrict(matrix, np.arange(len(matrix)))
         labels = label_array(self._labels)
         return pd.DataFrame(matrix, pd.Index(labels, name="past"), pd.Index(labels))
@@ -180,8 +205,8 @@ class AdditiveChain(SequenceModel):
             raise LagwiseError(
                 f"The model has no source {brief(source)}. {did_you_mean(source, self._model.evidence)}"
             )
-        sources = [source] if source is not None else self.sources_[:_MOST_PANELS] or [LAST_STATE]
-        panels = [panel for one in sources for panel in curves_of(self._model, one, self._labels)]
+        shown = [source] if source is not None else self.sources_[:_MOST_PANELS] or [LAST_STATE]
+        panels = [panel for one in shown for panel in curves_of(self._model, one, self._labels)]
         return draw_curves(panels, self._labels)
 
     def _parameters(self) -> dict[str, Any]:

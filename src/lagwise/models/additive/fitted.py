@@ -1,4 +1,10 @@
-"""A fitted additive chain: how it predicts, is saved and is read back."""
+"""A fitted additive chain: how it predicts, is saved and is read back.
+
+A `Reader` turns any rows into `Inputs`: their past states, running summaries, times and covariates. Each `Term` turns
+those into sparse columns. The next states' scores are the columns times their coefficients, and the probabilities
+are the softmax of the scores. Terms are functions, so a file holds only their names, and they are made again from
+the saved reader.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -7,15 +13,18 @@ import numpy as np
 
 from lagwise.arrays import FloatArray
 from lagwise.data.coding.schema import Schema
-from lagwise.models.additive.shapes import Term
-from lagwise.models.additive.terms import all_terms
+from lagwise.models.additive.terms.shapes import Term
+from lagwise.models.additive.terms.whole_model import all_terms
 from lagwise.models.base.fields import Fields, to_record
 from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.models.shared.inputs.saving import inputs_fields, read_inputs, read_reader
 from lagwise.numerics.term_logit.design import TermDesign
 from lagwise.numerics.term_logit.fitting import INTERCEPT
 
-_ROWS_PER_CHUNK = 1 << 14
+_ROWS_PER_CHUNK = 1 << 14  # whose columns are in memory at once
+_LARGEST_COEFFICIENT = (
+    1e6  # in a file; far beyond any that is fitted, and small enough that scores stay finite
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +34,7 @@ class AdditiveModel:
     reader: Reader
     terms: list[Term]
     coefficients: dict[str, FloatArray]  # by the name of a term
-    parameters: dict[str, float]  # by source: the effective number
+    parameters: dict[str, float]  # by source: the effective number; the source "" has the intercept's
     evidence: dict[str, float]  # by source: the log Bayes factor, given the others
     examples: Inputs  # a sample of the fitted rows, over which tables and curves are averaged
     example_weights: FloatArray  # the weight of the rows that each stands for
@@ -62,8 +71,11 @@ def read_additive(fields: Fields, schema: Schema) -> AdditiveModel:
     terms, coefficients = {term.name: term for term in all_terms(reader)}, {}
     for saved in fields.children("terms"):
         name = saved.text("name", list(terms))
+        # A term's columns on one example row tell how many coefficients it must have.
         shape = terms[name].columns(examples.rows(slice(1))).coefficient_shape(reader.n_states)
-        coefficients[name] = saved.array("coefficients", np.float64, shape, -1e6, 1e6)
+        coefficients[name] = saved.array(
+            "coefficients", np.float64, shape, low=-_LARGEST_COEFFICIENT, high=_LARGEST_COEFFICIENT
+        )
     fields.require(INTERCEPT in coefficients, "has no intercept")
     known_sources = [term.source for term in terms.values()]
     sources = {saved.text("name", known_sources): saved for saved in fields.children("sources")}
@@ -74,5 +86,5 @@ def read_additive(fields: Fields, schema: Schema) -> AdditiveModel:
         {name: saved.number("parameters") for name, saved in sources.items()},
         {name: saved.number("evidence") for name, saved in sources.items() if name},
         examples,
-        fields.child("examples").array("weights", np.float64, examples.times.shape, 1e-300, 1e200),
+        fields.child("examples").array("weights", np.float64, examples.times.shape, low=1e-300, high=1e200),
     )

@@ -1,5 +1,9 @@
 """Set one input of an additive chain's example rows, to see what the model then predicts.
 
+The examples are a sample of the fitted rows, kept as `Inputs`. Of those, `pasts` has the state at each lag that is
+read, `values` the covariates at each of their lags, `times` the time that gives the season, and `timing` the waits.
+`summaries` has the running summary of each row's whole past, in the columns that `running` names.
+
 Each `set_` function changes `Inputs` in place. `curves` draws effects with them, and `transition_matrix` here
 answers the estimator's method of that name.
 """
@@ -20,7 +24,9 @@ from lagwise.models.shared.inputs.reading import Inputs, Reader
 
 
 def set_last_state(inputs: Inputs, state: int) -> None:
-    inputs.pasts[:, :1], inputs.summaries[:, running.LAST_SEEN] = state, state + 1
+    """Set the state in the row before."""
+    inputs.pasts[:, :1] = state  # a slice, as a model may read no lags
+    inputs.summaries[:, running.LAST_SEEN] = state + 1  # a summary keeps 0 for no state
 
 
 def set_past_state(inputs: Inputs, state: int, *, column: int) -> None:
@@ -40,7 +46,7 @@ def set_spell(inputs: Inputs, length: int) -> None:
 def set_step(inputs: Inputs, step: int) -> None:
     """Set the position in the sequence, from 0. Seasons that count steps move with it."""
     inputs.summaries[:, running.STEP] = step
-    if inputs.reader.origin is None:
+    if inputs.reader.origin is None:  # the model was fitted without times
         inputs.times[:] = step
 
 
@@ -56,8 +62,10 @@ def set_covariate(inputs: Inputs, coded: float, *, place: int) -> None:
 
 def set_own_share(inputs: Inputs, share: float, *, state: int) -> None:
     """Set a state's share of the sequence so far, at all but the shortest half-life. The rest keep their ratios."""
-    shares = inputs.reader.shares * (1 - share) / (1 - inputs.reader.shares[state])
+    overall = inputs.reader.shares  # of each state, among the fitted rows
+    shares = overall * (1 - share) / (1 - overall[state])
     shares[state] = share
+    # A view of (rows, half-lives, states) discounted counts. The last two columns would count transitions and stays.
     counts = running.counts_of(inputs.summaries)[:, 1:, :-2]
     counts[:] = counts.sum(axis=2, keepdims=True) * shares
 
@@ -106,7 +114,7 @@ def transition_matrix(
         inputs = model.examples.rows(chosen)
         set_last_state(inputs, state)
         if step is not None:
-            set_step(inputs, check_integer("step", step, 2) - 1)
+            set_step(inputs, check_integer("step", step, 2) - 1)  # the user counts from 1
         if date is not None:
             inputs.times[:] = _time_of(model.reader, date)
         if spell is not None:

@@ -1,4 +1,8 @@
-"""An additive chain in sentences and tables. `explain` words its effects here too."""
+"""An additive chain in sentences and tables. `explain` words its effects here too.
+
+An effect is worded from a panel of `Curves`, whose `y` has a row for each value of one input and a column for each
+state. The values are `x`, or their names `ticks`. If the panel has a `move`, `y` holds the moves from one state.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -9,25 +13,33 @@ import pandas as pd
 from lagwise.display.figures.curve_record import Curves
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import joined, lags_text
-from lagwise.models.additive import terms
+from lagwise.models.additive import sources
 from lagwise.models.additive.curves import curves_of, followed
 from lagwise.models.additive.evidence import STRONG_EVIDENCE
 from lagwise.models.additive.fitted import AdditiveModel
 
 _MOST_SENTENCES = 3
 _COMMON_SHARE = 0.05  # of the rows, from which a state is worth a sentence on what follows it
+_NOTABLE_DEPARTURE = 0.2  # in log odds, which moves an even chance by 5 points
 _PHRASES = {
-    terms.LAST_STATE: "the last state",
-    terms.LONGER_MEMORY: "longer memory",
-    terms.SPELL_LENGTH: "how long the current state has lasted",
-    terms.SEASON: "the season",
-    terms.STEP: "the step within the sequence",
-    terms.INDIVIDUAL: "lasting differences between the sequences",
-    terms.DRIFT: "a slow drift over time",
-    terms.ELAPSED_TIME: "the time elapsed",
+    sources.LAST_STATE: "the last state",
+    sources.LONGER_MEMORY: "longer memory",
+    sources.SPELL_LENGTH: "how long the current state has lasted",
+    sources.SEASON: "the season",
+    sources.STEP: "the step within the sequence",
+    sources.INDIVIDUAL: "lasting differences between the sequences",
+    sources.DRIFT: "a slow drift over time",
+    sources.ELAPSED_TIME: "the time elapsed",
 }
-_OF_STAYING = (terms.SPELL_LENGTH, terms.STEP)  # the sources whose curves give the probability of staying put
-_WITHOUT_SENTENCE = (terms.LONGER_MEMORY, terms.INDIVIDUAL, terms.DRIFT)  # no two values sum up their effects
+_OF_STAYING = (
+    sources.SPELL_LENGTH,
+    sources.STEP,
+)  # the sources whose curves give the probability of staying put
+_WITHOUT_SENTENCE = (
+    sources.LONGER_MEMORY,
+    sources.INDIVIDUAL,
+    sources.DRIFT,
+)  # no two values sum up their effects
 
 
 def phrase(source: str) -> str:
@@ -61,8 +73,9 @@ def _after_common_states(model: AdditiveModel, curves: Curves) -> Curves:
 
     A rare last state gives the widest swing most easily, and says the least about the data.
     """
-    shares = model.reader.shares[followed(model)]
-    kept = np.flatnonzero(shares >= min(_COMMON_SHARE, np.sort(shares)[-2:][0]))
+    shares = model.reader.shares[followed(model)]  # of the states in the panel, among the fitted rows
+    second_largest = np.sort(shares)[-2:].min()
+    kept = np.flatnonzero(shares >= min(_COMMON_SHARE, second_largest))
     return curves._replace(
         x=curves.x[kept], y=curves.y[kept], ticks=[curves.ticks[one] for one in kept.tolist()]
     )
@@ -75,20 +88,21 @@ def _telling_state(model: AdditiveModel, source: str, curves: Curves) -> int:
     swings = np.ptp(np.nan_to_num(curves.y), axis=0)
     if source in _OF_STAYING:
         swings *= model.reader.shares
-    return len(swings) - 1 - int(swings[::-1].round(9).argmax())
+    rounded = swings.round(9)  # two states have equal swings but for rounding
+    return int(np.flatnonzero(rounded == rounded.max())[-1])
 
 
 def _condition(model: AdditiveModel, source: str, curves: Curves, point: int) -> str:
     """Word one point of a panel, such as "in Jul" or "after wind was 5"."""
     value = curves.ticks[point] if curves.ticks else f"{curves.x[point]:.4g}"
-    if source == terms.SEASON:
+    if source == sources.SEASON:
         of_calendar = {"year": f"in {value}", "week": f"on {value}", "day": f"at hour {value}"}
         return of_calendar.get(curves.title, f"at step {value} of the cycle")
     openings = {
-        terms.LAST_STATE: "after",
-        terms.SPELL_LENGTH: "at a spell length of",
-        terms.STEP: "at step",
-        terms.ELAPSED_TIME: f"where the {curves.title} is",
+        sources.LAST_STATE: "after",
+        sources.SPELL_LENGTH: "at a spell length of",
+        sources.STEP: "at step",
+        sources.ELAPSED_TIME: f"where the {curves.title} is",
     }
     if source in openings:
         return f"{openings[source]} {value}"
@@ -100,7 +114,7 @@ def effect_sentence(
     model: AdditiveModel, source: str, curves: Curves, labels: Sequence[Any], state_name: str
 ) -> str:
     """Give the lowest and the highest point of a panel's most telling curve, in the user's words."""
-    if source == terms.LAST_STATE:
+    if source == sources.LAST_STATE:
         curves = _after_common_states(model, curves)
     state = _telling_state(model, source, curves)
     if curves.move is not None:
@@ -116,24 +130,39 @@ def effect_sentence(
         figures = [f"{curve[point]:.1%}" for point in points]
     first, second = (_condition(model, source, curves, point) for point in points)
     # The last state's figures average the rows that followed it. The others change one input of every row.
-    opening = "The" if source == terms.LAST_STATE else "Other things equal, the"
+    opening = "The" if source == sources.LAST_STATE else "Other things equal, the"
     return f"{opening} probability of {event} is {figures[0]} {first} and {figures[1]} {second}."
+
+
+def _site_sentences(model: AdditiveModel, found: Sequence[str]) -> list[str]:
+    """Say by which static covariates the season differs, since its curve is an average over their levels."""
+    sizes: dict[str, float] = {}  # the largest departure from the common season, in log odds
+    for term in model.terms:
+        if term.source == sources.SEASON and term.covariate is not None:
+            name = model.reader.codings[term.covariate].name
+            sizes[name] = max(sizes.get(name, 0), np.abs(model.coefficients[term.name]).max())
+    names = [name for name, size in sizes.items() if size > _NOTABLE_DEPARTURE and name in found]
+    if not names or sources.SEASON not in found:
+        return []
+    return [
+        f"The season differs by {joined(names)}, so its average over them may be much flatter than any one."
+    ]
 
 
 def effect_sentences(
     model: AdditiveModel,
-    sources: Sequence[str],
+    found: Sequence[str],
     labels: Sequence[Any],
     state_name: str,
     drawn: Mapping[str, list[Curves]] | None = None,
 ) -> list[str]:
-    """Word the effects of the first few `sources`. `drawn` holds the panels of any that have been computed."""
+    """Word the effects of the first few sources that were `found`. `drawn` has any panels at hand."""
     sentences = []
-    for source in [one for one in sources if one not in _WITHOUT_SENTENCE][:_MOST_SENTENCES]:
+    for source in [one for one in found if one not in _WITHOUT_SENTENCE][:_MOST_SENTENCES]:
         panels = drawn[source] if drawn and source in drawn else curves_of(model, source, labels)
         widest = max(panels, key=lambda panel: np.ptp(np.nan_to_num(panel.y), axis=0).max())
         sentences.append(effect_sentence(model, source, widest, labels, state_name))
-    return sentences
+    return sentences + _site_sentences(model, found)
 
 
 def describe(

@@ -3,6 +3,10 @@
 Saved trees find their columns by position, so the order and the values here can never change. Columns are kept few,
 as each costs a pass for every class in every round. Smooth inputs are rounded to fewer values than scikit-learn has
 bins, which spares it its slow weighted quantiles. A missing value lies below all others.
+
+`Inputs` hold each row's past states, covariates, time and waits, and the running summary of its whole past. From that
+come `log_shares`, each state's share of the past over its overall share, and `stickiness`, the same for the odds of
+staying put. Both are taken at several half-lives. The `Reader` holds the overall shares, and which inputs there are.
 """
 
 from typing import Any
@@ -49,7 +53,7 @@ def _past_states(inputs: Inputs, state_name: str) -> NamedColumns:
 def _own_shares(inputs: Inputs) -> FloatArray:
     """Return the sequence's shares of each state and of staying put, as whole numbers from -58 to 58."""
     shares, stickiness = inputs.log_shares, inputs.stickiness
-    if not inputs.reader.longest:
+    if not inputs.reader.is_panel:
         # A series has one start, too few rows for the trees to learn how wild its first shares are.
         maturity = np.minimum(inputs.step[:, None] / np.array(running.HALF_LIVES), 1)
         shares, stickiness = shares * maturity[..., None], stickiness * maturity
@@ -81,7 +85,7 @@ def inputs_by_name(inputs: Inputs, state_name: str = "state") -> NamedColumns:
     """Return all the columns of some rows. The indicators of the last state come first."""
     reader, found = inputs.reader, _past_states(inputs, state_name)
     found["own shares"] = _own_shares(inputs)
-    if reader.longest:
+    if reader.is_panel:
         # Trees would need two splits for each special step, but one on how often sequences stay put there.
         stays = np.append(reader.stays_by_step, 0).take(inputs.step.astype(np.int64), mode="clip")
         found["step"] = np.column_stack([inputs.step, stays.round(3)])

@@ -11,7 +11,7 @@ from lagwise.display.html.pictures import pictures
 from lagwise.display.summary import Section
 from lagwise.display.words import joined
 from lagwise.errors import LagwiseError
-from lagwise.models.additive.terms import DRIFT, LAST_STATE
+from lagwise.models.additive.sources import DRIFT, LAST_STATE
 from lagwise.registry import model_named
 from lagwise.workflow.checking.model_on_data import ModelOnData
 from lagwise.workflow.questions.changes import change_points

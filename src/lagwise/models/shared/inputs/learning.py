@@ -25,6 +25,7 @@ _SAMPLE_ROWS = 50_000  # enough for a quantile or a correlation, at a cost that 
 _SEASON_LEVEL = 0.01  # a lenient test, as the fit shrinks a season that turns out to be idle
 _LAST_SINGLE_STEP = 250  # later steps of a panel share one rate of staying
 _STEP_PRIOR_ROWS = 20  # at the overall rate of staying, so that a step that few reach does not stand out
+_FEWEST_SITE_ROWS = 100  # on fewer, a score test is far from chi-square
 _COLLINEAR = 1e-10  # the share of a feature's variance that rounding alone can leave
 
 
@@ -72,6 +73,16 @@ def chosen_seasons(data: Coded, rows: IntArray, period: Any) -> list[seasons.Sea
     return list({season.name: season for season in found}.values())
 
 
+def _rows_by_site(data: Coded, rows: IntArray) -> list[IntArray]:
+    """List the places in `rows` of each level of each static category, where there are enough to test."""
+    sites = []
+    for coding, values in zip(data.codings, data.values, strict=True):
+        if coding.role == "static" and coding.levels is not None:
+            codes = values[rows]
+            sites += [np.flatnonzero(codes == level) for level in range(len(coding.levels))]
+    return [own for own in sites if len(own) >= _FEWEST_SITE_ROWS]
+
+
 def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
     """Return the seasons that show in the data. An idle season would only add noise.
 
@@ -86,9 +97,15 @@ def showing_seasons(data: Coded, rows: IntArray) -> list[seasons.Season]:
     residuals = residuals_of(first_order_probabilities(last, y, weights, data.n_states[0]), last, y, weights)
     times = np.nan_to_num(data.times_at(rows))  # a first row has no time, and no residual either
 
+    sites = _rows_by_site(data, rows)
+
     def shows(season: seasons.Season) -> bool:
-        waves = (seasons.harmonics(times, season.period, 1, count) for count in (1, 3))
-        return min(score_test(one, residuals, weights).p_value for one in waves) < _SEASON_LEVEL
+        slowest, with_detail = (seasons.harmonics(times, season.period, 1, count) for count in (1, 3))
+        if min(score_test(one, residuals, weights).p_value for one in (slowest, with_detail)) < _SEASON_LEVEL:
+            return True
+        # Opposite seasons cancel in the whole, so each level of a static category is also tested by itself.
+        level = _SEASON_LEVEL / max(len(sites), 1)
+        return any(score_test(slowest[own], residuals[own], weights[own]).p_value < level for own in sites)
 
     return list(filter(shows, found))
 

@@ -65,6 +65,10 @@ class Reader:
         return len(self.shares)
 
     @property
+    def is_panel(self) -> bool:
+        return self.longest > 0
+
+    @property
     def memory(self) -> int:
         """The furthest step back that it reads, apart from the running summary."""
         shifts = [shift_of(self.codings[one].role, self.covariate_lags) for one in self.covariates]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from lagwise.arrays import FloatArray
-from lagwise.models.additive.terms import LAST_STATE, LONGER_MEMORY
+from lagwise.models.additive.sources import LAST_STATE, LONGER_MEMORY
 from lagwise.numerics.dependence import ClusteredSum, clusters_of
 from lagwise.numerics.folds import assign_folds
 from lagwise.workflow.questions.explain.lag_candidates import proposals

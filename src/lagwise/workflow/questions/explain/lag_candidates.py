@@ -14,7 +14,7 @@ from scipy import fft, sparse
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.schema import Schema
 from lagwise.errors import silenced
-from lagwise.models.additive.terms import cell_of
+from lagwise.models.additive.terms.memory import cell_of
 from lagwise.models.base.protocol import fit_coded
 from lagwise.models.context_tree.estimator import ContextTree
 from lagwise.workflow.questions.explain.parts import Parts, lags_in

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from lagwise.arrays import FloatArray
-from lagwise.models.additive.terms import LONGER_MEMORY, SEASON
+from lagwise.models.additive.sources import LONGER_MEMORY, SEASON
 from lagwise.numerics.seasons import Season
 
 

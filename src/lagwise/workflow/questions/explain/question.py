@@ -14,7 +14,7 @@ from lagwise.data.tables.endings import stop_notes
 from lagwise.display.summary import Summary
 from lagwise.display.words import lags_text
 from lagwise.errors import LagwiseError, counted, listing
-from lagwise.models.additive import terms
+from lagwise.models.additive import sources
 from lagwise.models.additive.curves import curves_of
 from lagwise.models.additive.summary import effect_sentences
 from lagwise.models.base.arguments import check_integer, make_generator
@@ -36,6 +36,7 @@ from lagwise.workflow.questions.explain.submodels import Submodels
 _FEWEST_ROWS = 30  # one for each block that is held out
 _MOST_DEFAULT_LAG = 2_000  # over five years of days
 _COVARIATE_LAGS = 4
+_FULL_SQUARE = 42  # the square of the states up to which the row limit is not lowered: between 6 and 7 states
 _MOST_PANELS = 6  # sources whose effects are drawn
 
 
@@ -47,7 +48,7 @@ class RowLimit(NamedTuple):
 
     def for_states(self, n_states: int) -> int:
         """The work grows with rows times the square of the states, so beyond 6 states that product is held."""
-        return min(self.most, max(self.most * 42 // max(n_states, 1) ** 2, self.least))
+        return min(self.most, max(self.most * _FULL_SQUARE // max(n_states, 1) ** 2, self.least))
 
 
 _DEFAULT_LIMIT = RowLimit(60_000, 6_000)  # a search of some seconds
@@ -87,7 +88,7 @@ def _prepared(contents: Contents, limit: RowLimit | None, generator: np.random.G
         )
     # A covariate must not take the name of another source.
     codings = [
-        replace(one, name=f"{one.name} (covariate)") if one.name in terms.SOURCES else one
+        replace(one, name=f"{one.name} (covariate)") if one.name in sources.ALL else one
         for one in data.codings
     ]
     return _Prepared(replace(rules.masked(data), codings=tuple(codings)), schema, rules, notes)
@@ -122,7 +123,7 @@ def _untested(models: Submodels, choice: Choice) -> list[str]:
     untested, n_sequences = [], len(models.data.offsets) - 1
     if not models.reader.seasons:
         untested.append("a season, as no cycle shows and no period was given")
-    if not models.reader.longest and n_sequences > 1:
+    if not models.reader.is_panel and n_sequences > 1:
         untested.append(f"differences between only {n_sequences} sequences, which count as drift")
     return untested + choice.untested
 
@@ -146,7 +147,7 @@ def explain_contents(
     gains = HeldOutGains(models, choice.parts, counts=contents.weight_kind == "counts")
     table, lag_table = gains.tables()
     found = [str(source) for source in table.index[table["found"]]]
-    lags = [1] if terms.LAST_STATE in found else []
+    lags = [1] if sources.LAST_STATE in found else []
     lags += lag_table.index[lag_table["found"]].tolist()
 
     model, hidden = models.model(choice.parts), {one.source: one for one in hidden_in(choice.parts)}

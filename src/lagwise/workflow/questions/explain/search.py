@@ -1,6 +1,10 @@
 """Choose the sources and lags by their evidence, so that each is judged given its lookalikes.
 
-It is a stepwise search over `Submodels`: parts are added while they raise the score, and then dropped while that does.
+A submodel is a set of parts: sources by name, lags as integers, seasons and hidden chains. `Submodels.score` is its
+log evidence less a cost for each part, and fits it if need be, starting from the submodel given second. `settle` tunes
+a fit to the end, and `exhausted` says that the allowance of work is spent.
+
+The search is stepwise: parts are added while they raise the score, and then dropped while that does.
 A greedy search keeps whichever of two lookalikes came first. So each chosen lookalike is then left out in turn, and
 last the hidden chains are tried in their place.
 """
@@ -12,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lagwise.arrays import HOLE, BoolArray
-from lagwise.models.additive.terms import (
+from lagwise.models.additive.sources import (
     DRIFT,
     ELAPSED_TIME,
     INDIVIDUAL,
@@ -56,7 +60,9 @@ class Choice(NamedTuple):
 def _forward(
     models: Submodels, parts: Parts, banned: Parts, from_tree: Parts, sources: Sequence[Part]
 ) -> Parts:
-    """Add the best move while one raises the score. A move is one of `sources`, a lag or two, or the tree's lags.
+    """Add the best move while one raises the score. A move is one of `sources`, a season by site, or lags.
+
+    No `banned` part or source is added. The lags `from_tree`, those of a context tree, make one move together.
 
     Gains mostly fall as parts are added, so a move is not tried again while its last gain is below the best so far.
     """
@@ -66,6 +72,8 @@ def _forward(
         moves = [
             frozenset({one}) for one in sources if one not in parts and not {one, source_of(one)} & banned
         ]
+        if SEASON not in banned:
+            moves += models.site_seasons(parts)
         if LONGER_MEMORY not in banned and len(lags_in(parts)) < (1 if models.exhausted else _MOST_LAGS):
             moves += proposals(models, parts, banned)
             if (rest_of_tree := from_tree - parts - banned) and rest_of_tree not in moves:

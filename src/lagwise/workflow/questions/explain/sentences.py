@@ -7,7 +7,7 @@ import pandas as pd
 
 from lagwise.display.figures.curve_record import Curves
 from lagwise.display.words import joined, lags_text
-from lagwise.models.additive import terms
+from lagwise.models.additive import sources
 from lagwise.models.additive.summary import phrase
 from lagwise.models.base.twins import cannot_tell
 from lagwise.workflow.questions.explain.gains import borderline_sources
@@ -15,7 +15,7 @@ from lagwise.workflow.questions.explain.gains import borderline_sources
 
 def _is_used_up(curves: Sequence[Curves]) -> bool:
     """Say whether a state grows less likely the more a sequence has had of it, which differences cannot cause."""
-    return any(np.nansum(one.y[-1] - one.y[0]) < 0 for one in curves if one.title == terms.INDIVIDUAL)
+    return any(np.nansum(one.y[-1] - one.y[0]) < 0 for one in curves if one.title == sources.INDIVIDUAL)
 
 
 def opening(found: list[str], lags: list[int], seasons: list[str], curves: Sequence[Curves] = ()) -> str:
@@ -24,11 +24,11 @@ def opening(found: list[str], lags: list[int], seasons: list[str], curves: Seque
         return "Nothing that was tried predicts the next state."
     older = [lag for lag in lags if lag > 1]
     phrases = {
-        terms.LONGER_MEMORY: f"the {'states' if len(older) > 1 else 'state'} {lags_text(older)} steps back",
-        terms.SEASON: f"the season ({joined(seasons)})",
+        sources.LONGER_MEMORY: f"the {'states' if len(older) > 1 else 'state'} {lags_text(older)} steps back",
+        sources.SEASON: f"the season ({joined(seasons)})",
     }
     if _is_used_up(curves):
-        phrases[terms.INDIVIDUAL] = "what has happened so far in the sequence"
+        phrases[sources.INDIVIDUAL] = "what has happened so far in the sequence"
     named = [phrases.get(source, phrase(source)) for source in found]
     if len(older) > 1 and len(named) > 1:  # the list of lags has commas of its own
         return f"The next state depends on {'; '.join(named[:-1])}; and {named[-1]}."

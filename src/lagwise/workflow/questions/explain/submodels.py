@@ -2,6 +2,10 @@
 
 `search` and `gains` ask for dozens of submodels that differ in a part or two. So each starts from the fit of a
 neighbour, and the columns of every term are built only once.
+
+A submodel is a set of *parts*: sources, lags, seasons and hidden chains. Each part brings some *terms*, which are
+named groups of logit columns with one prior each. `fit_terms` fits them, and drops those that are idle. The `Reader`
+turns rows into the `Inputs` that terms read, and knows which seasons and covariates the data have.
 """
 
 import copy
@@ -13,14 +17,15 @@ import numpy as np
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.additive import terms
 from lagwise.models.additive.design import compact
 from lagwise.models.additive.fitted import AdditiveModel
 from lagwise.models.additive.fitting import model_of
-from lagwise.models.additive.shapes import Term, widened
-from lagwise.models.additive.terms import LAST_STATE
+from lagwise.models.additive.sources import LAST_STATE
+from lagwise.models.additive.terms import covariates, levels, memory, times
+from lagwise.models.additive.terms.shapes import Term, widened
+from lagwise.models.additive.terms.whole_model import intercept_term
 from lagwise.models.shared.inputs.reading import Inputs, Reader
-from lagwise.models.shared.inputs.running import HALF_LIVES
+from lagwise.numerics.seasons import Season
 from lagwise.numerics.term_logit.fitting import (
     ObservedStates,
     TermFit,
@@ -83,7 +88,7 @@ class Submodels:
         self.sources: list[Part] = [*dict.fromkeys(term.source for term in self._plain_terms if term.source)]
         self.sources += reader.seasons
         # Every submodel has the common terms, so no source gets credit for them.
-        self._common_terms = [terms.intercept_term()]
+        self._common_terms = [intercept_term()]
         self._common_terms += self._spurious_terms()
         self._plain_terms = [term for term in self._plain_terms if term not in self._common_terms]
 
@@ -98,26 +103,24 @@ class Submodels:
 
     def _terms_of_named_sources(self) -> Iterator[Term]:
         reader = self.reader
-        yield from terms.lag_terms(1, reader.n_states)
-        yield from terms.spell_terms(reader)
-        for scale in range(1, len(HALF_LIVES)):
-            yield from terms.share_terms(reader, scale)
-        if reader.longest > 2:
-            yield from terms.step_terms(reader)
-        yield from terms.timing_terms(reader)
+        yield from memory.lag_terms(1, reader.n_states)
+        yield from memory.spell_terms(reader)
+        for half_life in levels.LASTING:
+            yield from levels.share_terms(reader, half_life)
+        if reader.is_panel and reader.longest > 2:  # sequences of two rows have their transitions at one step
+            yield from times.step_terms(reader)
+        yield from times.elapsed_time_terms(reader)
         for place in range(len(reader.covariates)):
-            yield from terms.covariate_terms(reader, place)
+            yield from covariates.covariate_terms(reader, place)
 
     def _spurious_terms(self) -> list[Term]:
-        """Find the terms of drift that gain only through the bias which `terms.biased_level_terms` describes."""
+        """Find the terms of drift that gain only through the bias which `levels.biased_terms` describes."""
         n_rows = self.observed.weights.sum()
-        biased = [
-            term for term in self._plain_terms if term.name in terms.biased_level_terms(self.reader, n_rows)
-        ]
+        biased = [term for term in self._plain_terms if term.name in levels.biased_terms(self.reader, n_rows)]
         if not biased:
             return []
         columns = self._columns_of([*self._terms_of(frozenset({LAST_STATE})), *biased])
-        spurious = terms.spurious_level_terms(
+        spurious = levels.spurious_terms(
             self.reader, self._counted_fit(columns, None, 1).coefficients, n_rows
         )
         return [term for term in biased if term.name in spurious]
@@ -128,10 +131,10 @@ class Submodels:
 
         def joint(among: list[int]) -> Iterator[Term]:
             if len(among) == 2 or n_states ** len(among) <= _MOST_JOINT_CELLS:
-                yield from terms.joint_terms(among, n_states)
+                yield from memory.joint_terms(among, n_states)
 
         for count, lag in enumerate(lags, 1):
-            yield from terms.lag_terms(lag, n_states, past_holes=True)
+            yield from memory.lag_terms(lag, n_states, past_holes=True)
             yield from (widened(term, _JOINT_WIDTH) for term in joint([1, *lags[:count]]))
             if count == 2 or (count > 2 and n_states <= _FEW_STATES):
                 yield from joint([1, lag])
@@ -146,7 +149,27 @@ class Submodels:
         for count in range(1, len(lags) + 1):
             if len(places) * reader.n_states ** (count + 1) * reader.covariate_lags <= _MOST_SLOPES_BY_PAST:
                 for place in places:
-                    yield from terms.slopes_by_past(reader, place, [1, *lags[:count]])
+                    yield from covariates.slopes_by_past(reader, place, [1, *lags[:count]])
+
+    def _site_terms(self, season: Season) -> Iterator[tuple[str, Term]]:
+        """Yield each term by which a season differs between the levels of a static covariate, with that one's name."""
+        for term in times.site_season_terms(self.reader, season):
+            yield self.reader.codings[term.covariate or 0].name, term
+
+    def site_seasons(self, parts: Parts) -> list[Parts]:
+        """List the pairs of a season and a static covariate, both unchosen, that the residuals call for together.
+
+        Where sites have opposite seasons, neither gains anything alone.
+        """
+        pairs = []
+        for season in self.reader.seasons:
+            for name, term in self._site_terms(season):
+                pair = frozenset[Part]({season, name})
+                if pair.isdisjoint(parts) and not term.reads_last:
+                    columns, fit = term.columns(self._inputs), self.fit(parts)
+                    if screening_score(columns, self.observed, fit.probabilities) > _PROMISING:
+                        pairs.append(pair)
+        return pairs
 
     def _hidden_term(self, account: HiddenAccount) -> Term:
         """Return the term that adds a hidden chain's log ratios to the scores. It serves these rows only."""
@@ -166,7 +189,8 @@ class Submodels:
                 chosen.append(term)
         for season in self.reader.seasons:
             if season in parts:
-                chosen += terms.season_terms(season, self.reader.n_states)
+                chosen += times.season_terms(season, self.reader.n_states)
+                chosen += (term for name, term in self._site_terms(season) if name in parts)
         chosen += [*self._lag_terms(lags_in(parts)), *self._slopes_by_past(parts)]
         chosen += map(self._hidden_term, hidden_in(parts))
         return [term for term in chosen if LAST_STATE in parts or not term.reads_last]
