@@ -12,7 +12,6 @@ from lagwise.numerics.dependence import (
     is_panel,
     t_p_value,
     t_quantile,
-    wald_p_value,
 )
 
 
@@ -53,15 +52,13 @@ def test_counted_copies_equal_the_copies_written_out():
     assert (counted.df, counted.p_value(40.0)) == pytest.approx((apart.df, apart.p_value(40.0)))
 
 
-def test_tests_reduce_to_students_and_hotellings():
-    values = np.random.default_rng(2).normal(0.5, size=(12, 2))
-    one, both = (ClusteredSum.of(part, np.ones(12), np.ones(12)) for part in (values[:, :1], values))
+def test_tests_reduce_to_students():
+    values = np.random.default_rng(2).normal(0.5, size=(12, 1))
+    one = ClusteredSum.of(values, np.ones(12), np.ones(12))
     total, expected = values.sum(axis=0), stats.ttest_1samp(values[:, 0], 0).pvalue
     assert one.p_value(total[0] ** 2) == pytest.approx(expected)
     assert t_p_value(total[0] / np.sqrt(one.variances()[0]), one.df) == pytest.approx(expected)
     assert t_quantile(0.95, np.inf) == pytest.approx(stats.norm.ppf(0.975))
-    hotelling = sm.stats.test_mvmean(values, np.zeros(2)).pvalue
-    assert wald_p_value(total, both.covariance(), both.df) == pytest.approx(hotelling)
 
 
 def test_one_cluster_gives_no_variance():

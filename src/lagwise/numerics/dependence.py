@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.special import chdtrc, fdtrc, stdtr, stdtrit
+from scipy.special import fdtrc, stdtr, stdtrit
 
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
@@ -240,17 +240,3 @@ def t_p_value(ratio: Any, df: Any) -> Any:
 def t_quantile(level: float, df: Any) -> Any:
     """Return how many standard errors a two-sided interval at `level` reaches. `df` may be infinite."""
     return stdtrit(np.minimum(df, _NORMAL_DF), 0.5 + level / 2)
-
-
-def wald_p_value(estimates: FloatArray, covariance: FloatArray, df: float) -> float:
-    """Test that all k `estimates` are zero, by Hotelling's T^2 on a covariance with `df` degrees of freedom.
-
-    With infinite `df` this is the chi-square test. The result is NaN where the clusters are too few for k.
-    """
-    rank = int(np.linalg.matrix_rank(covariance, hermitian=True)) if np.isfinite(covariance).all() else 0
-    if not 0 < rank < df + 1:
-        return np.nan
-    statistic = estimates @ np.linalg.pinv(covariance, hermitian=True) @ estimates
-    if np.isinf(df):
-        return float(chdtrc(rank, statistic))
-    return float(fdtrc(rank, df - rank + 1, statistic * (df - rank + 1) / (df * rank)))
