@@ -93,3 +93,31 @@ def hard_design(seed):
     rates = rates * np.exp(x[:, None, None] * rng.normal(0, 0.4, allowed.shape))
     frame = visits(rates, usual_wait * rng.gamma(2, 0.5, (n_people, rng.integers(2, 9))), rng)
     return rates, frame.assign(x=(5 + x[frame["id"]]) * 10.0 ** rng.integers(-3, 6))
+
+
+def _path(rng, until, relapse, shape):
+    """The times and states of one person's changes among well, ill and dead, from well at time 0."""
+    times, states = [0.0], [0]
+    while states[-1] != 2 and times[-1] < until:
+        rates = ILLNESS[states[-1]] * [1, relapse if 1 in states else 1, 1]
+        times.append(times[-1] + rng.weibull(shape) / rates.sum())
+        states.append(int(np.searchsorted(rates.cumsum(), rng.random() * rates.sum(), side="right")))
+    return np.array(times), np.array(states)
+
+
+def histories(n_people, seed, *, logged=False, relapse=1, shape=1):
+    """Eight visits about a year apart, with the exact time of death. If `logged`, every change until the last visit.
+
+    The chain is Markov by default. `relapse` multiplies the rate of falling ill again, and `shape` is that of the
+    Weibull distribution of every stay.
+    """
+    rng, rows = np.random.default_rng(seed), []
+    for person in range(n_people):
+        seen = np.append(0, rng.uniform(0.3, 1.7, 7).cumsum())
+        times, states = _path(rng, seen[-1], relapse, shape)
+        end = min(seen[-1], times[-1])
+        seen = times if logged else seen
+        seen = np.append(seen[seen < end], end)
+        shown = states[np.searchsorted(times, seen, side="right") - 1]
+        rows += [(person, time, state) for time, state in zip(seen, shown, strict=True)]
+    return pd.DataFrame(rows, columns=["id", "time", "state"])

@@ -52,6 +52,7 @@ def estimators():
         "boosting": lw.LagClassifier(2, "boosting"),
         "hidden": lw.HiddenMarkovChain(2, order=1, n_starts=2),
         "regression": lw.TransitionRegression(spell=True, step=True),
+        "continuous": lw.ContinuousTimeChain(cuts=[100], effects={"kind": []}),
         "mixture": lw.ChainMixture(),
         "stack": lw.AutoChain(["tree", "mtd"], max_lag=2),
         "stack-several": lw.AutoChain(["chain"], max_lag=1),

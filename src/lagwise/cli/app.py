@@ -139,13 +139,19 @@ def forecast(
     shares: Annotated[
         bool, typer.Option("--shares", help="For a panel, the expected share of it in each state.")
     ] = False,
+    times: Annotated[
+        str | None,
+        typer.Option(
+            metavar="LIST", help="For --model continuous, lengths of time ahead: 1,5,10 or 30D,365D."
+        ),
+    ] = None,
     *,
     reading: Keywords,
 ) -> None:
     """Print the state probabilities of the steps after FILE, as CSV."""
     from lagwise.cli import commands
 
-    commands.forecast(model, file, reading, steps, future or [], hold, seed, output, as_json, shares)
+    commands.forecast(model, file, reading, steps, future or [], hold, seed, output, as_json, shares, times)
 
 
 @command()

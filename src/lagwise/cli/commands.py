@@ -11,6 +11,7 @@ from typing import Any
 import pandas as pd
 
 import lagwise as lw
+from lagwise.cli import values
 from lagwise.cli.inputs import coming_covariates, fitted, open_model_and_data, with_fitted_weights
 from lagwise.cli.output import print_json, print_model, print_summary, write_table
 from lagwise.cli.targets import check_targets, picture_format, write_figure
@@ -168,15 +169,22 @@ def _times_of(model: Any, data: Any, steps: int, n_rows: int, shares: bool) -> l
 
 def forecast(
     model_file: str, file: str, reading: Keywords, steps: int, future: list[str], hold: list[str] | None,
-    seed: int | None, output: str | None, as_json: bool, shares: bool = False,
+    seed: int | None, output: str | None, as_json: bool, shares: bool = False, lengths: str | None = None,
 ) -> None:  # fmt: skip
-    """Print the probabilities of the `steps` that follow each sequence in a file."""
+    """Print the probabilities of the `steps` that follow each sequence in a file, or after `lengths` of time."""
     check_targets([model_file, file, *future], output)
     model, data = open_model_and_data(model_file, file, reading)
+    if lengths is not None and fitted_model(model).time_unit is None:
+        raise LagwiseError(
+            f"--times needs --model continuous, but {type(model).__name__} counts steps. Use --steps."
+        )
+    horizon: Keywords = {"steps": steps, "random_state": seed}
+    if lengths is not None:
+        horizon = {"times": [values.scalar(text) for text in values.names(lengths)]}
     data = with_fitted_weights(model, file, reading, data) if shares else data
     try:
         coming = coming_covariates(model, future, hold, reading)
-        result = model.forecast(data, steps, future=coming, random_state=seed, shares=shares)
+        result = model.forecast(data, future=coming, shares=shares, **horizon)
     except LagwiseError as error:
         raise _with_hint(error, "future") from None
     frames = list(_by_name(result).values())
@@ -184,7 +192,9 @@ def forecast(
     if error_bound:
         _log.info("Later steps are simulated, with a standard error of at most %.1g.", error_bound)
     places = frames[0].index.to_frame(index=False)
-    times = _times_of(model, data, steps, len(places), shares)
+    times = _times_of(model, data, steps, len(places), shares) if lengths is None else None
+    if lengths is not None and places["time"].dtype.kind == "m":  # durations are written as numbers of days
+        places["time"] /= pd.Timedelta(days=1)
     if as_json:
         probabilities = (
             {name: frame.to_numpy() for name, frame in result.items()}

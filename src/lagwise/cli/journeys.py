@@ -22,6 +22,7 @@ from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.questions.attribution import plot_attribution
 from lagwise.workflow.questions.outcomes import plot_outcomes
 from lagwise.workflow.questions.outcomes.observed import ends_seen, ends_within_span
+from lagwise.workflow.questions.outcomes.question import mean_lengths
 
 _HEAD_BYTES = 4096
 
@@ -93,11 +94,12 @@ class JourneyRequest(NamedTuple):
 
 def _ends_in_words(table: pd.DataFrame) -> list[str]:
     """A sentence on the three likeliest ends, averaged over the sequences in the table."""
-    by_end = table.assign(steps=table["probability"] * table["mean_steps"]).groupby("state", sort=False).sum()
+    lengths, unit = mean_lengths(table)
+    by_end = table.assign(steps=table["probability"] * lengths).groupby("state", sort=False).sum()
     n_sequences = len(table) // len(by_end)
     ends = [
         f"in {end} with probability {row.probability / n_sequences:.1%} "
-        f"(after {row.steps / row.probability:.3g} steps on average)"
+        f"(after {row.steps / row.probability:.3g} {unit}s on average)"
         for end, row in by_end[by_end["probability"] > 0].nlargest(3, "probability").iterrows()
     ]
     subject = "A sequence" if n_sequences == 1 else f"On average, one of the {n_sequences:,} sequences"
@@ -115,7 +117,8 @@ def outcomes(request: JourneyRequest, history_file: str | None, steps: int | Non
     keywords = request.keywords(model, steps=steps)
     table = lw.outcomes(model, history, **keywords)
     if steps is None:
-        caption = "mean_steps counts the further steps of the paths that end there."
+        lengths, unit = mean_lengths(table)
+        caption = f"{lengths.name} counts the further {unit}s of the paths that end there."
         findings, notes = _ends_in_words(table), []
         if isinstance(data, lw.Sequences) and history is None and len(fitted_model(model).schema.series) == 1:
             coded, labels = fitted_model(model).encode(data)[0], fitted_model(model).schema.series[0].labels

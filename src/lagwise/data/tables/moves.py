@@ -28,8 +28,9 @@ def _clock_with_earlier_rows(
     """The clock once rows are added before moves. `copied` is the old position that each new one was made from.
 
     The log does not say when a first state began, so it is put one usual step before the first move. On events that
-    would give the move's time away. So such a sequence starts at its first move, and no prediction reads an earlier
-    time. A row that is added further on takes the time of the row before it.
+    would give the move's time away, and on visits it would invent a wait. So such a sequence starts at its first
+    move, and no prediction or fit reads an earlier time. A row that is added further on takes the time of the row
+    before it.
     """
     clock, old_offsets = contents.timeline.clock, contents.timeline.offsets
     if clock is None:
@@ -39,7 +40,7 @@ def _clock_with_earlier_rows(
     cadence = cadence_of(clock, old_offsets)
     firsts = times[is_new_first]
     times[is_new_first] = firsts - 1 if cadence is None else cadence.after(firsts, np.array([-1]))[:, 0]
-    starts = np.repeat(clock.values[old_offsets[:-1]], np.diff(offsets)) if clock.kind == "event" else None
+    starts = np.repeat(clock.values[old_offsets[:-1]], np.diff(offsets)) if clock.kind != "step" else None
     return Clock(times, clock.is_dates, kind=clock.kind, starts=starts)
 
 

@@ -113,7 +113,11 @@ def _panels(tables: CheckTables) -> list[Callable[[Any], None]]:
         panels.append(partial(_draw_lags, table=tables.residual_dependence))
     if tables.run_lengths["simulated_mean"].notna().any():
         panels.append(partial(_draw_runs, table=tables.run_lengths))
-    if endings := _endings_panel(tables.run_lengths, tables.run_endings):
+    if has_tests(markov := tables.markov):
+        panels.append(
+            partial(_draw_named_tests, table=markov, names=markov["source"], title="The Markov assumption")
+        )
+    elif endings := _endings_panel(tables.run_lengths, tables.run_endings):
         panels.append(endings)
     if has_tests(others := tables.other_dependence):
         panels.append(partial(_draw_named_tests, table=others, names=others["source"], title="Other columns"))

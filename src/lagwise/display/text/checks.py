@@ -42,6 +42,7 @@ class CheckTables:
     seasons: pd.DataFrame = field(default_factory=pd.DataFrame)
     shares: pd.DataFrame = field(default_factory=pd.DataFrame)
     n_rows: int = 0
+    markov: pd.DataFrame = field(default_factory=pd.DataFrame)
 
 
 class Verdict(NamedTuple):
@@ -141,6 +142,25 @@ def _runs_verdict(runs: pd.DataFrame, endings: pd.DataFrame) -> Verdict:
     return _verdict(check, PASS, rows_after(tested), claim)
 
 
+def _markov_verdicts(table: pd.DataFrame) -> Iterator[Verdict]:
+    """Judge the two tests of a continuous-time chain, which share LEVEL."""
+    subjects = {
+        "previous state": "The previous visit's state",
+        "time spent": "The time already spent in a state",
+    }
+    advice = (
+        "Misread states look like that, and so do sequences that differ. Try misread=, covariates or cuts=."
+    )
+    for check, p_value, rows in zip(table["source"], table["p_value"], table["rows"], strict=True):
+        if p_value < threshold(table):
+            claim = f"{subjects[check]} changes the rates, which the model does not allow for"
+            yield _verdict(check, FAIL, rows, claim, advice)
+        elif pd.isna(p_value) or rows < FEWEST_ROWS:
+            yield _too_few(check, rows, subjects[check])
+        else:
+            yield _verdict(check, PASS, rows, f"{subjects[check]} shows no effect on the rates")
+
+
 def _others_verdict(table: pd.DataFrame) -> Verdict:
     check, found, tested = "covariates and other series", table[is_flagged(table)], _could_have_failed(table)
     judged = {*found["source"], *tested["source"]}
@@ -210,7 +230,10 @@ def _applicable_verdicts(tables: CheckTables) -> Iterator[Verdict]:
         yield Verdict("impossible rows", FAIL, tables.n_impossible, finding)
     yield _calibration_verdict(tables.calibration, tables.n_rows)
     yield _lags_verdict(tables.residual_dependence)
-    yield _runs_verdict(tables.run_lengths, tables.run_endings)
+    if len(tables.markov):
+        yield from _markov_verdicts(tables.markov)
+    else:
+        yield _runs_verdict(tables.run_lengths, tables.run_endings)
     if len(tables.other_dependence):
         yield _others_verdict(tables.other_dependence)
     if len(tables.seasons):
@@ -267,6 +290,9 @@ def checks_summary(tables: CheckTables) -> Summary:
             "whole distribution of lengths, not only the mean.",
         ),
     ]
+    if len(tables.markov):  # in place of the run lengths, which would count visits
+        caption = "Likelihood-ratio tests of whether more than the present state bears on the rates."
+        sections[-1] = Section("The Markov assumption", tables.markov, caption)
     optional = [
         Section(
             "Dependence on covariates and other series",

@@ -21,7 +21,7 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import clone
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.labels import label_array
 from lagwise.data.coding.schema import Schema
@@ -33,7 +33,7 @@ from lagwise.models.base.batches import at_observed, in_batches, joint_logs
 from lagwise.models.base.fields import Fields
 from lagwise.models.base.fillings import Fillings
 from lagwise.models.base.inputs import contents_of
-from lagwise.models.base.layers.hooks import Forecast
+from lagwise.models.base.layers.hooks import Endings, Forecast
 from lagwise.models.base.layers.saving import Saving
 from lagwise.models.base.paths.forgetting import TreeShape
 from lagwise.models.base.records import Fit
@@ -258,6 +258,25 @@ class FittedModel:
     def record(self) -> dict[str, Any]:
         """Return the saved form of the model, which `from_record` reads."""
         return self._model._record()
+
+    # In continuous time.
+
+    @property
+    def time_unit(self) -> str | None:
+        """The unit of time of a model in continuous time, such as "day". None for a model that counts steps."""
+        return self._model._time_unit()
+
+    def endings(self, history: Contents | None, ends: BoolArray, times: Any, future: Any) -> Endings:
+        """Say how and when each sequence will reach one of the states flagged in `ends`."""
+        return self._model._endings(history, ends, times, future)
+
+    def markov_tests(self, data: Coded) -> Any:
+        """Return the table of tests of whether the previous state, and the time already spent, bear on the rates."""
+        return self._model._markov_tests(self.rules.masked(data))
+
+    def given_timing(self) -> "FittedModel":
+        """Return the model that predicts each row given also whether it is the exact time of a change."""
+        return self._with_attributes(self._model._given_timing(), None)
 
     def occupancy_by_formula(
         self, history: Contents | None, times: Any, future: Any

@@ -145,6 +145,15 @@ class Ahead:
             probabilities, spent = both[:, :n_states], spent + both[:, n_states:] * stays[:, None]
         return probabilities, spent
 
+    def ended_by(self, lengths: FloatArray, ends: BoolArray) -> FloatArray:
+        """Return the (n, lengths, ends) probability that the first of the states `ends` to be reached is each one."""
+        n_histories = len(self.times)
+        check_memory(8.0 * n_histories * len(lengths) * ends.sum(), "The table", "Ask for fewer times.")
+        ended = np.empty((n_histories, len(lengths), ends.sum()))
+        for place, length in enumerate(lengths):
+            ended[:, place] = self.time_spent(np.full(n_histories, length), ends)[0][:, ends]
+        return ended
+
     def endings(self, ends: BoolArray) -> tuple[FloatArray, FloatArray]:
         """Return the (n, ends) probability of reaching each of the states `ends` first, and the mean time to it.
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from lagwise.arrays import HOLE, FloatArray, IntArray
+from lagwise.arrays import HOLE, BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, features_of
 from lagwise.data.coding.schema import Schema
 from lagwise.data.tables.contents import Contents
@@ -23,6 +23,8 @@ from lagwise.models.base.arguments import (
 )
 from lagwise.models.base.estimator import SequenceModel, read_history
 from lagwise.models.base.fields import Fields, to_record
+from lagwise.models.base.fillings import Fillings, sequences_with_holes
+from lagwise.models.base.layers.hooks import Endings
 from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.records import Fit
 from lagwise.models.base.rules.transitions import Rules, last_seen
@@ -32,8 +34,10 @@ from lagwise.models.continuous_time.arguments import structure_of, with_censored
 from lagwise.models.continuous_time.fitted import FittedProcess
 from lagwise.models.continuous_time.fitting import ImpossibleRowError, estimate
 from lagwise.models.continuous_time.given import given_process
-from lagwise.models.continuous_time.intervals import intervals_of, times_of
+from lagwise.models.continuous_time.intervals import has_invented_time, intervals_of, times_of
+from lagwise.models.continuous_time.markov_tests import markov_tests
 from lagwise.models.continuous_time.process import NO_EFFECT, Process, Structure
+from lagwise.models.continuous_time.records import fillings_of, labels_given_timing
 from lagwise.models.continuous_time.summary import Results, time_text
 from lagwise.models.shared.inputs.learning import informative_covariates
 from lagwise.numerics.dependence import ERROR_KINDS
@@ -94,6 +98,7 @@ class ContinuousTimeChain(SequenceModel):
     _uses_covariates = True
     _sums_over_holes = True
     _state: FittedProcess
+    _knows_timing = False  # True in the copy that `check` predicts with; see `records`
 
     def __init__(
         self,
@@ -211,6 +216,10 @@ class ContinuousTimeChain(SequenceModel):
                 "A missing covariate is taken as its last value in the sequence. Left out, as no value had yet "
                 f"been seen: {counted(round(n_left_out, 1), 'transition')}."
             )
+        if n_untimed := int(has_invented_time(data).sum()):
+            notes.append(
+                f"Left out, as the data do not say when the state before began: {counted(n_untimed, 'first move')}."
+            )
         if held := Results(self._state, self._schema).held_names():
             notes.append(
                 f"The data do not keep these from running off to 0 or infinity, so a weak prior holds them: "
@@ -249,7 +258,42 @@ class ContinuousTimeChain(SequenceModel):
         return self._state.updated(data, rows, summaries)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
+        if self._knows_timing:
+            return labels_given_timing(self._state, data, rows)
         return self._state.labels(data, rows, self._state.summaries(data, rows))
+
+    def _given_timing(self) -> dict[str, Any]:
+        return {"_knows_timing": bool(self._state.process.structure.is_exact.any())}
+
+    def _markov_tests(self, data: Coded) -> pd.DataFrame:
+        return markov_tests(self._state.process.structure, data)
+
+    def _fillings(self, data: Coded) -> Fillings | None:
+        """In a log of changes a hole is itself a change, so it is filled from the predictions of the next row."""
+        model, structure = fitted_model(self), self._state.process.structure
+        if structure.is_log_of_changes:
+            return None
+        starts = sequences_with_holes(data)[0]
+        if model.has_first_state_model and not len(structure.first_states):
+            return fillings_of(self._state, data, model.first_row_probabilities(data, starts))
+        return fillings_of(self._state, data, np.tile(self._state.first, (len(starts), 1)))
+
+    def _time_unit(self) -> str:
+        return self._results().unit
+
+    def _without_smoothing(self) -> dict[str, Any]:
+        """Only the first states are smoothed. Where they may be misread, they are estimates and stay."""
+        counts = self._first_state_counts
+        if counts is None or not counts.any() or len(self._state.process.structure.first_states):
+            return {}
+        return {"_state": replace(self._state, first=counts / counts.sum())}
+
+    def _endings(self, history: Contents | None, ends: BoolArray, times: Any, future: Any) -> Endings:
+        ahead = Ahead.of(fitted_model(self), self._state, history, future)
+        index, lengths = pd.Index([]), np.empty(0)
+        if times is not None:
+            index, lengths = lengths_of_time("times", times, self._state.has_dates)
+        return Endings(*ahead.endings(ends), index, ahead.ended_by(lengths, ends))
 
     def _drawn_parameters(self, n: int, generator: np.random.Generator) -> Iterable[dict[str, Any]] | None:
         """Parameters that only the prior holds stay where they are, since a normal draw of them means nothing."""

@@ -48,6 +48,13 @@ def times_of(data: Coded) -> FloatArray:
     return data.clock.values
 
 
+def has_invented_time(data: Coded) -> BoolArray:
+    """Say which rows the keyword `previous` put before a sequence's first move, at a time that nobody recorded."""
+    if data.clock is None or data.clock.starts is None:
+        return np.zeros(data.n_rows, dtype=bool)
+    return data.clock.values < data.clock.starts
+
+
 def _latest(flags: BoolArray) -> IntArray:
     """For each place, give the latest place up to it that is flagged, or -1."""
     return np.maximum.accumulate(np.where(flags, np.arange(len(flags)), -1))
@@ -115,6 +122,7 @@ def intervals_of(data: Coded, structure: Structure) -> tuple[Intervals, float]:
     is_usable = (sequences[1:] == sequences[:-1]) & (weights > 0)
     if structure.is_log_of_changes:  # a hole there is a change of unknown kind
         is_usable &= (records[1:] != HOLE) & (records[:-1] != HOLE)
+    is_usable &= ~has_invented_time(data)[rows[:-1]]
     lacks_covariate = is_usable & np.isnan(features).any(axis=0)
     is_usable &= ~lacks_covariate
 

@@ -5,7 +5,7 @@ into verdicts.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -46,6 +46,9 @@ class Checks(CheckTables):
     seasons, shares : DataFrame
         A test of each season, and of the shares of the states, within each level of each static covariate and
         within each long sequence. `predicted` and `observed` are for the `state` that most outruns its prediction.
+    markov : DataFrame
+        For a `ContinuousTimeChain`, tests of whether the previous visit's state and the time already spent in a
+        state bear on the rates. They take the place of the run lengths, which count visits. Otherwise empty.
     n_rows, n_impossible : int
         The rows that were checked, by weight, and those whose state the model rules out.
     notes : tuple of str
@@ -161,12 +164,18 @@ def _notes(applied: ModelOnData, residuals: list[Residuals], shows_memory: bool)
 
 def checks_of(applied: ModelOnData, max_lag: int, simulated: list[CodeArray]) -> Checks:
     """Run every check. The `simulated` paths give only the mean run lengths, and may be left out."""
+    markov = pd.DataFrame()
+    if applied.model.time_unit is not None:
+        # The row of a death is there because of the death, so an ordinary prediction would always miss it.
+        markov, simulated = applied.model.markov_tests(applied.data), []
+        applied = replace(applied, model=applied.model.given_timing())
     residuals = [Residuals.of(applied, series) for series in range(len(applied.data.codes))]
     by_series = [_tables_of(one, max_lag, simulated) for one in residuals]
     tables = {name: applied.stacked([own[name] for own in by_series]) for name in by_series[0]}
     shows_memory = any(is_flagged(tables[name]).any() for name in ("residual_dependence", "run_lengths"))
     return Checks(
         **tables,
+        markov=markov,
         n_rows=round(min(one.weights.sum() for one in residuals)),
         n_impossible=sum(one.n_impossible for one in residuals),
         notes=_notes(applied, residuals, shows_memory),

@@ -18,7 +18,13 @@ from lagwise.workflow.questions.changes import change_points
 from lagwise.workflow.questions.explain import Explanation
 from lagwise.workflow.questions.groups import compare_groups
 from lagwise.workflow.questions.outcomes import outcomes, plot_outcomes
-from lagwise.workflow.questions.outcomes.observed import ends_seen, ends_within_span, longest_span
+from lagwise.workflow.questions.outcomes.observed import (
+    ends_seen,
+    ends_within_span,
+    longest_span,
+    longest_time,
+)
+from lagwise.workflow.questions.outcomes.question import mean_lengths
 
 _MOST_COMPARED_GROUPS = 8  # that the picture has distinct colours for
 _OUTCOME_PATHS = 2_000  # for a standard error of about one point
@@ -42,9 +48,10 @@ def answer_chapter(explanation: Explanation, said: list[str]) -> Chapter:
 def _final_outcomes(table: Any, source: str) -> str:
     """Put a result of `outcomes` in a sentence."""
     likely = table[table["probability"] > 0].sort_values("probability", ascending=False)
+    lengths, unit = mean_lengths(table)
     ends = [
-        f"{row.probability:.1%} end in {row.Index!r} (after {row.mean_steps:.3g} steps on average)"
-        for row in likely.itertuples()
+        f"{probability:.1%} end in {end!r} (after {lengths[end]:.3g} {unit}s on average)"
+        for end, probability in likely["probability"].items()
     ]
     sentence = f"Of new sequences from {source}, followed to their end, {joined(ends, 4)}."
     if table.attrs["exact"]:
@@ -56,22 +63,27 @@ def _final_outcomes(table: Any, source: str) -> str:
 def _outcomes_chapter(applied: ModelOnData) -> Chapter:
     model, estimator, source = applied.model, applied.model.estimator, "the model"
     labels, absorbing = model.schema.series[0].labels, model.rules.absorbing
-    if model.covariates_used or model.summary_width is not None:
+    if model.time_unit is None and (model.covariates_used or model.summary_width is not None):
         # Its paths would need covariates that nobody knows, or a long simulation.
         plain = replace(
             applied.contents, covariates=(), absorbing=tuple(labels[state] for state in absorbing)
         )
         estimator = model_named("chain", False).fit(Sequences._of(plain))
         source = "a Markov chain fitted to these data"
+    elif model.covariates_used:
+        source = "the model, at the mean covariates"
     table = outcomes(estimator, n_paths=_OUTCOME_PATHS)
-    sentences, steps, caption = [_final_outcomes(table, source)], None, ""
+    sentences, caption = [_final_outcomes(table, source)], ""
+    drawn: dict[str, Any] = {}  # how far the plot goes
     if in_span := ends_within_span(estimator, applied.data, absorbing, n_paths=_OUTCOME_PATHS):
-        sentences, steps = [*in_span, f"These are new sequences from {source}."], longest_span(applied.data)
-        caption = "This table follows the model beyond the steps that were observed."
+        sentences = [*in_span, f"These are new sequences from {source}."]
+        data = applied.data
+        drawn = {"steps": longest_span(data)} if model.time_unit is None else {"times": [longest_time(data)]}
+        caption = "This table follows the model for longer than the sequences were observed."
     return Chapter(
         "Outcomes",
         [*sentences, *ends_seen(applied.data, labels, absorbing)],
-        figures=pictures(plot_outcomes(estimator, steps=steps, n_paths=_OUTCOME_PATHS)),
+        figures=pictures(plot_outcomes(estimator, n_paths=_OUTCOME_PATHS, **drawn)),
         details=[Section("Table", table, caption)],
     )
 

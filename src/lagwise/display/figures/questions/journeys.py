@@ -15,24 +15,28 @@ _MOST_ENDS = 8
 _MOST_BARS = 25
 
 
-def outcomes_figure(labels: Sequence[Any], reached: FloatArray, eventually: Any) -> Figure:
+def outcomes_figure(
+    labels: Sequence[Any], reached: FloatArray, eventually: Any, times: Any = None, unit: str = "step"
+) -> Figure:
     """Return a rising curve for each end, under a dotted line at the probability of ending there `eventually`.
 
-    `reached` is (steps from 0, ends): the probability of having ended there by then.
+    `reached` is (steps from 0, ends): the probability of having ended there by then. In continuous time its rows
+    are at the `times`, which are in the given `unit`.
     """
     figure = new_figure(WIDTH, 3.6)
     axes, eventually = figure.subplots(), np.asarray(eventually)
     shown = np.argsort(-eventually, kind="stable")[:_MOST_ENDS]
+    places, style = (np.arange(len(reached)), "steps-post") if times is None else (times, "default")
     for end, colour in zip(shown, state_colours(len(shown)), strict=True):
         name = f"{plot_label(labels[end])}: {eventually[end]:.1%} in the end"
-        axes.step(np.arange(len(reached)), reached[:, end], where="post", color=colour, label=name)
+        axes.plot(places, reached[:, end], drawstyle=style, color=colour, label=name)
         axes.axhline(eventually[end], color=colour, linewidth=0.8, linestyle=":")
-    axes.set(xlim=(0, len(reached) - 1), ylim=(0, None))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.set(xlim=(0, places[-1]), ylim=(0, None))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=times is None))
     axes.yaxis.set_major_formatter(PercentFormatter(1.0, decimals=0))
     figure.legend(loc="outside lower center", ncols=2, frameon=False, fontsize=9, labelcolor=INK)
     some = f" (the {len(shown)} likeliest of {len(labels)} ends)" if len(shown) < len(labels) else ""
-    tidy(axes, f"How it ends, and how soon{some}", "Steps", "Probability of having ended")
+    tidy(axes, f"How it ends, and how soon{some}", f"{unit.capitalize()}s", "Probability of having ended")
     return figure
 
 

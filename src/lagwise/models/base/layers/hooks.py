@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from lagwise.arrays import CodeArray, FloatArray, IntArray
+from lagwise.arrays import BoolArray, CodeArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.data.coding.schema import Schema
 from lagwise.data.partitions.scan import Partitions
@@ -29,6 +29,7 @@ from lagwise.models.base.rules.transitions import NO_RULES, Rules
 from lagwise.numerics.windows import count_windows
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -37,6 +38,15 @@ class Forecast(NamedTuple):
 
     probabilities: FloatArray  # (steps, states), or (histories, steps, states)
     standard_errors: FloatArray  # of as many independent paths, in the same shape; 0 where exact
+
+
+class Endings(NamedTuple):
+    """How some histories will end, in continuous time."""
+
+    probability: FloatArray  # (histories, ends): of reaching each end first
+    mean_time: FloatArray  # (histories, ends): of the paths that do; NaN where none does
+    times: Any  # the user's times, as an index
+    ended_by: FloatArray  # (histories, times, ends): the probability of having reached each end by then
 
 
 class NoFormulaError(NotImplementedError):
@@ -144,6 +154,24 @@ class Hooks(BaseEstimator, ABC):
         Each draw holds the attributes to replace in a copy of the estimator, so that the copy predicts with it.
         """
         return None
+
+    # A family in continuous time fills these in. The others count steps.
+
+    def _time_unit(self) -> str | None:
+        """Return the name of the unit of time, such as "day", or None if the family counts steps."""
+        return None
+
+    def _endings(self, history: Contents | None, ends: BoolArray, times: Any, future: Any) -> Endings:
+        """Answer `outcomes`, where the states flagged in `ends` stop a path. `times` may be None, for no times."""
+        raise NoFormulaError
+
+    def _given_timing(self) -> dict[str, Any]:
+        """Return the attributes to replace, so that `_predict` knows which rows are the exact times of changes."""
+        return {}
+
+    def _markov_tests(self, data: Coded) -> "pd.DataFrame":
+        """Test whether the previous state, and the time already spent, bear on the rates. See `Checks.markov`."""
+        raise NoFormulaError
 
     def _occupancy(
         self, history: Contents | None, times: Any, future: Any

@@ -12,6 +12,7 @@ import numpy as np
 from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.coded import Coded
 from lagwise.display.words import counted, joined
+from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.questions.outcomes.question import outcomes
 
 _NEGLIGIBLE = 0.005  # a share that prints as 0%
@@ -45,6 +46,14 @@ def longest_span(data: Coded) -> int:
     return int(np.diff(data.offsets).max())
 
 
+def longest_time(data: Coded) -> float:
+    """Return the longest time from a sequence's first row to its last. Without times, rows are one unit apart."""
+    if data.clock is None:
+        return longest_span(data) - 1.0
+    rows = np.arange(data.n_rows)
+    return float((data.clock.values - data.clock.values[rows - data.steps_before(rows)]).max())
+
+
 def ends_within_span(estimator: Any, data: Coded, absorbing: Sequence[int], **keywords: Any) -> list[str]:
     """Say how the model's journeys stand after the longest span of `data`, if many end only later.
 
@@ -52,12 +61,21 @@ def ends_within_span(estimator: Any, data: Coded, absorbing: Sequence[int], **ke
     """
     if _last_state_shares(data)[list(absorbing)].sum() > 1 - _NEGLIGIBLE:
         return []
-    span = longest_span(data)
-    reached = outcomes(estimator, steps=span, **keywords).sum().sort_values(ascending=False)
+    if (unit := fitted_model(estimator).time_unit) is None:
+        table, span = (
+            outcomes(estimator, steps=longest_span(data), **keywords),
+            counted(longest_span(data), "step"),
+        )
+    else:
+        table, span = (
+            outcomes(estimator, times=[longest_time(data)], **keywords),
+            f"{longest_time(data):,.4g} {unit}s",
+        )
+    reached = table.sum().sort_values(ascending=False)
     if reached.sum() >= 1 - _MOST_ENDING_LATER:
         return []
     ends = joined((f"{share:.1%} end in {end!r}" for end, share in reached.items()), 4)
     return [
-        f"Within {counted(span, 'step')}, the longest that a sequence was followed, {ends}, and "
+        f"Within {span}, the longest that a sequence was followed, {ends}, and "
         f"{1 - reached.sum():.1%} have not ended. The data cannot tell how those will end."
     ]

@@ -8,12 +8,13 @@ import pandas as pd
 
 from lagwise.data.coding.labels import label_array
 from lagwise.data.limits import MAX_FORECAST_STEPS, check_memory
-from lagwise.errors import LagwiseWarning, warn
+from lagwise.errors import LagwiseError, LagwiseWarning, warn
 from lagwise.models.base import forecasting
 from lagwise.models.base.arguments import check_integer, make_generator
 from lagwise.models.base.layers.hooks import Forecast
 from lagwise.models.base.paths.frames import fill_forecasts, sequence_ids
 from lagwise.models.base.paths.graph import explore
+from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.questions.outcomes import absorption
 from lagwise.workflow.questions.outcomes.journeys import MOST_PASTS, Journeys, journeys_of
 
@@ -22,6 +23,8 @@ if TYPE_CHECKING:
 
 LONGEST_JOURNEY = 2_000  # steps that a simulated path is followed by default
 _MOST_STEPS_DRAWN = 400
+_TIMES_DRAWN = 61  # enough for a smooth curve
+_MEANS_DRAWN = 4  # a plot spans this many mean times to the end, by when 98% of exponential times are over
 _NOTICEABLE_SHARE = 0.001  # of unfinished paths; fewer do not show in a probability printed as a percentage
 
 
@@ -86,11 +89,38 @@ def _by_step(journeys: Journeys, steps: int, n_paths: int, generator: np.random.
     return table
 
 
+def _in_continuous_time(journeys: Journeys, times: Any, future: Any) -> pd.DataFrame:
+    """Return the probability of each end and the mean time to it or, with `times`, of having reached it by each."""
+    model = journeys.origin.model
+    if model.time_unit is None:
+        raise LagwiseError(
+            f"times= needs a ContinuousTimeChain, but {type(model.estimator).__name__} counts steps. Use steps=."
+        )
+    is_end = np.isin(np.arange(len(journeys.labels)), journeys.ends)
+    found = model.endings(journeys.history, is_end, times, future)
+    if times is None:
+        columns = {"probability": found.probability.ravel(), "mean_time": found.mean_time.ravel()}
+        table = pd.DataFrame(columns, _by_sequence(journeys, _end_labels(journeys)))
+    else:
+        index = _by_sequence(journeys, found.times)
+        table = pd.DataFrame(found.ended_by.reshape(len(index), -1), index, _end_labels(journeys))
+    table.attrs = {"exact": True, "standard_error": 0.0, "unit": model.time_unit}
+    return table
+
+
+def mean_lengths(table: pd.DataFrame) -> tuple[pd.Series, str]:
+    """Return the mean times to the ends from a result of `outcomes`, and the name of their unit, such as "step"."""
+    if "mean_time" in table:
+        return table["mean_time"], table.attrs["unit"]
+    return table["mean_steps"], "step"
+
+
 def outcomes(
     model: Any,
     history: Any = None,
     *,
     steps: int | None = None,
+    times: Any = None,
     absorbing: Any = None,
     covariates: Any = None,
     future: Any = None,
@@ -113,6 +143,9 @@ def outcomes(
     steps : int, optional
         Give the distribution of the time to the end in place of its mean: for each step up to this one (rows),
         the probability of arriving in each end state (columns) at just that step.
+    times : list, optional
+        For a `ContinuousTimeChain`, in place of `steps`: lengths of time after the history, as in its `forecast`.
+        Give the probability of having reached each end state (columns) by each of them (rows).
     absorbing : label or list, optional
         States to take as ends, besides the model's absorbing ones.
     future : dict or table, optional
@@ -129,7 +162,7 @@ def outcomes(
     DataFrame
         By end state, and by sequence too for a panel. `probability` is that of ending there, and `mean_steps` the
         mean number of further steps of the paths that do. `attrs` hold `exact` and the largest `standard_error`
-        of a probability.
+        of a probability. A `ContinuousTimeChain` gives `mean_time` instead, in the unit `attrs["unit"]`.
 
     Examples
     --------
@@ -142,12 +175,24 @@ def outcomes(
     n_paths, generator = check_integer("n_paths", n_paths, 100, 10_000_000), make_generator(random_state)
     max_steps = check_integer("max_steps", max_steps, 1)
     journeys = journeys_of(model, history, covariates, future, absorbing, series)
+    if steps is not None and times is not None:
+        raise LagwiseError("Give steps= or times=, and not both.")
+    if steps is None and (times is not None or journeys.origin.model.time_unit is not None):
+        return _in_continuous_time(journeys, times, future)
     if steps is None:
         return _by_end(journeys, n_paths, max_steps, generator)
     return _by_step(journeys, check_integer("steps", steps, 1, MAX_FORECAST_STEPS), n_paths, generator)
 
 
-def plot_outcomes(model: Any, history: Any = None, *, steps: int | None = None, **keywords: Any) -> "Figure":
+def _longest_time(table: pd.DataFrame) -> float:
+    """Return the last time of a result of `outcomes` with `times`, as a number. Durations count in days."""
+    longest = table.index.get_level_values("time").max()
+    return float(longest / pd.Timedelta(days=1) if isinstance(longest, pd.Timedelta) else longest)
+
+
+def plot_outcomes(
+    model: Any, history: Any = None, *, steps: int | None = None, times: Any = None, **keywords: Any
+) -> "Figure":
     """Draw the probability of having reached each end by each step. A panel's sequences are averaged.
 
     Parameters
@@ -156,6 +201,8 @@ def plot_outcomes(model: Any, history: Any = None, *, steps: int | None = None, 
         As in `outcomes`.
     steps : int, optional
         How many to draw. By default, four times the mean time to the end.
+    times : list, optional
+        For a `ContinuousTimeChain`, which is drawn in its own time, the curves run to the longest of these.
 
     Returns
     -------
@@ -172,10 +219,18 @@ def plot_outcomes(model: Any, history: Any = None, *, steps: int | None = None, 
     ask = partial(outcomes, model, history, **keywords)
     ends = ask()
     n_sequences = len(ends) // ends.index.get_level_values("state").nunique()
+    lengths, unit = mean_lengths(ends)
+    mean = (ends["probability"] * lengths).sum() / n_sequences
+    if times is not None or (steps is None and fitted_model(model).time_unit is not None):
+        longest = (
+            (_MEANS_DRAWN * mean or 1.0) if times is None else _longest_time(ask(steps=steps, times=times))
+        )
+        curves = ask(times=np.linspace(0, longest, _TIMES_DRAWN)).groupby(level="time").mean()
+        eventually = ends["probability"].groupby(level="state", sort=False).mean()
+        return outcomes_figure(list(eventually.index), curves.to_numpy(), eventually, curves.index, unit)
     if steps is None:
-        mean = (ends["probability"] * ends["mean_steps"]).sum() / n_sequences
-        steps = int(np.clip(4 * mean, 5, _MOST_STEPS_DRAWN))
-    ends["already"] = ends["probability"].where(ends["mean_steps"] == 0, 0.0)
+        steps = int(np.clip(_MEANS_DRAWN * mean, 5, _MOST_STEPS_DRAWN))
+    ends["already"] = ends["probability"].where(lengths == 0, 0.0)
     by_end = ends.groupby(level="state", sort=False).mean()
     reached = ask(steps=steps).groupby(level="step").mean().cumsum().to_numpy()
     already = by_end["already"].to_numpy()
