@@ -40,7 +40,7 @@ def everything():
         MOVES, exact=[DEAD], cuts=[2], censored={ALIVE: [0, 1]}, misread=[(0, 1)], trust_first=True,
         effects={"x": [(0, 1), (1, 2)]},
     )  # fmt: skip
-    model.fit(as_visits(frame, covariates=["x"]))
+    model.fit(as_visits(frame, covariates=["x"], missing=[]))
     return model, model._schema.covariates[0].center
 
 

@@ -117,6 +117,9 @@ def fillings_of(fitted: FittedProcess, data: Coded, first_states: FloatArray) ->
     if not len(structure.first_states):  # so first labels are trusted
         is_first_label = (data.y[rows] != HOLE) & ~has_earlier_label
         likelihoods[is_first_label] = np.eye(n_states)[records[is_first_label]]
+    # A first record that the model rules out is believed, as given rates say nothing of how sequences start.
+    is_unforeseen = ~(first_states * likelihoods[offsets[:-1]]).any(axis=1, keepdims=True)
+    first_states = np.where(is_unforeseen, 1 / n_states, first_states)
     each_row = np.arange(len(rows))
     return Fillings(
         Trellis.plain(offsets, np.arange(len(starts)), each_row, each_row),

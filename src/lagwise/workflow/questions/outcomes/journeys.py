@@ -93,11 +93,15 @@ def journeys_of(
     absorbing: Any,
     series: str | None,
     target: Any = (),
+    *,
+    in_steps: bool = True,
 ) -> Journeys:
     """Check the user's arguments. The ends are the model's absorbing states, with `absorbing` and `target`.
 
     The journeys follow the table that the model prints. Smoothing, which helps to predict, would let them take
     moves that never occurred, and so credit a state from which no one ever reached the target.
+
+    Journeys `in_steps` need covariates for every coming row. In continuous time the last ones hold.
     """
     model = fitted_model(estimator).without_smoothing()
     index = _ending_series(model, series)
@@ -109,7 +113,7 @@ def journeys_of(
             "absorbing=, or add one to the data with ends=."
         )
     contents = None if history is None else model.read(history, covariates)
-    origin = Origin.of(model, contents, future, steps=None)
+    origin = Origin.of(model, contents, future, steps=None if in_steps else 0)
     # A path stops once every series is at an end, so all codes of the other series count as ends, HOLE included.
     is_end = [np.ones(count + 1, dtype=bool) for count in model.schema.n_states]
     is_end[index] = np.isin(np.append(np.arange(model.schema.n_states[index]), HOLE), ends)

@@ -174,10 +174,11 @@ def outcomes(
     """
     n_paths, generator = check_integer("n_paths", n_paths, 100, 10_000_000), make_generator(random_state)
     max_steps = check_integer("max_steps", max_steps, 1)
-    journeys = journeys_of(model, history, covariates, future, absorbing, series)
     if steps is not None and times is not None:
         raise LagwiseError("Give steps= or times=, and not both.")
-    if steps is None and (times is not None or journeys.origin.model.time_unit is not None):
+    in_steps = times is None and (steps is not None or fitted_model(model).time_unit is None)
+    journeys = journeys_of(model, history, covariates, future, absorbing, series, in_steps=in_steps)
+    if not in_steps:
         return _in_continuous_time(journeys, times, future)
     if steps is None:
         return _by_end(journeys, n_paths, max_steps, generator)
