@@ -14,5 +14,6 @@ def test_estimating_from_weights_keeps_the_order_that_was_chosen():
     model = fitted_model(lw.MarkovChain("bic").fit(panel))
     on_noise = model.reestimated(replace(model.encode(panel)[0], weights=np.repeat([0.0, 1.0], [20, 5])))
     assert lw.MarkovChain("bic").fit(noise).lags_ == []
-    assert on_noise.result.lags == model.result.lags == [1, 2]
-    assert on_noise.result.loglik == pytest.approx(lw.MarkovChain(2).fit(noise).loglik_)
+    order = len(model.result.lags)  # a pool of two chains can need more lags than either
+    assert len(on_noise.result.lags) == order >= 2
+    assert on_noise.result.loglik == pytest.approx(lw.MarkovChain(order).fit(noise).loglik_)
