@@ -1,6 +1,7 @@
 """Stop fitting the candidates that the first split shows to be hopeless.
 
 `AutoChain` needs only the models that may earn a weight, so its comparison is a race. `compare` runs them all.
+A `Trial` is one model's held-out scores, and `HeldOut.probabilities` are those of the states that occurred.
 """
 
 import numpy as np
@@ -29,6 +30,7 @@ def hopeless(trials: dict[str, Trial], scoring: HeldOutScoring) -> dict[str, str
 
     def gain(name: str) -> float:
         """Return the most held-out log-likelihood that adding this model gains."""
+        # At weight s, a row's probability is multiplied by 1 + s (model / mixture - 1).
         ratios = held_out.probabilities[name] / mixture
         return max(float(held_out.weights @ np.log1p(share * (ratios - 1))) for share in _SHARES)
 

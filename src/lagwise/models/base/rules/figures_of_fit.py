@@ -2,6 +2,7 @@
 
 A family counts parameters for pasts that cannot occur, and gives probability to transitions that cannot happen.
 The base estimator corrects both here, so that AIC and BIC can be compared between families.
+A `Fit` holds the family's own figures: `loglik`, `n_params`, its `lags`, and `n_obs`, the weight of the rows fitted.
 """
 
 import math
@@ -33,6 +34,7 @@ def _free_cells(rules: SeriesRules, lags: Sequence[int]) -> float:
     for older, newer in pairwise(sorted(lags, reverse=True)):
         lost = np.bincount(targets, pasts[sources], rules.n_states) if older == newer + 1 else 0
         pasts = alive * (pasts.sum() - lost)
+    # The rules limit the next state only where the table reads lag 1.
     return float(pasts @ (rules.n_allowed() - 1) if 1 in lags else pasts.sum() * (rules.n_states - 1))
 
 
@@ -74,6 +76,7 @@ def _fitted_rows(data: Coded, n_obs: float) -> IntArray:
     their weight comes nearest to `n_obs`.
     """
     rows, holes = np.flatnonzero(data.fitting_rows(0, "use").mask), np.append(-1, data.holes())
+    # Each row's unbroken past reaches back to the start of its sequence or to the last hole, whichever is nearer.
     past = np.minimum(data.steps_before(rows), rows - holes[np.searchsorted(holes, rows) - 1] - 1)
     with_at_least = np.bincount(past, data.weights_of(rows))[::-1].cumsum()[::-1]
     return rows[past >= np.abs(with_at_least - n_obs).argmin()]
@@ -99,4 +102,5 @@ def ruled_loglik(rules: Rules, fit: Fit, data: Coded, predict: Predictor) -> flo
     )
     if not math.isfinite(before + after):
         return fit.loglik
+    # `before` and `after` are the log-likelihoods of the predictions without the rules and with them.
     return fit.loglik + max(0.0, min(after - before, after - fit.loglik))

@@ -73,6 +73,7 @@ def _smoothed(firsts: FloatArray, overall: FloatArray) -> FloatArray:
     shares, total = (overall + 1 / len(overall)) / (overall.sum() + 1), firsts.sum()
     # Strengths are in imaginary rows. A large panel needs no help, and should get back its own frequencies.
     strengths = np.geomspace(0.01, np.clip(1e6 / max(total, 1), 10, 1000), 21)
+    # With strength a, the mean is (firsts + a shares) / (total + a). This averages that over the strengths.
     posterior = softmax(_log_evidence(firsts, shares, strengths)) / (total + strengths)
     probabilities = posterior.sum() * firsts + (posterior @ strengths) * shares
     return probabilities / probabilities.sum()
@@ -166,6 +167,7 @@ def _log_bayes_factor(coding: CovariateCoding, values: FloatArray, y: IntArray, 
         .astype(np.float64)
         .reshape(-1, n_states)
     )
+    # From 1 imaginary row, at which levels differ freely, to 1,000, at which they hardly do.
     pooled, strengths = table.sum(axis=0), np.geomspace(1, 1000, 7)
     shares, seen = pooled / pooled.sum(), pooled > 0
     apart = np.sum([_log_evidence(counts, shares, strengths) for counts in table], axis=0)

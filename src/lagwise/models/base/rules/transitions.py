@@ -26,7 +26,7 @@ def last_seen(data: Coded, rows: IntArray, series: int = 0) -> CodeArray:
     codes, before = data.codes[series], data.steps_before(rows)
     states = np.where(before > 0, codes[rows - 1], HOLE).astype(np.int32)
     holed = np.flatnonzero((states == HOLE) & (before > 1))
-    if len(holed):
+    if len(holed):  # for these, search the observed rows for the latest; -1 stands for none
         rows, starts = rows[holed], rows[holed] - before[holed]
         seen = np.append(-1, starts.min() + np.flatnonzero(codes[starts.min() : rows.max()] != HOLE))
         latest = seen[np.searchsorted(seen, rows) - 1]
@@ -99,6 +99,7 @@ class SeriesRules:
         kept = np.where(kept.any(axis=1, keepdims=True), kept, allowed)
         kept /= kept.sum(axis=1, keepdims=True)
         if leak and self.detected:
+            # Each other state that is not forbidden gets leak / states, and the absorbing state keeps the rest.
             doubted = np.isin(last[bound], self.detected)
             exits = ~self.is_forbidden(last[bound][doubted, None], np.arange(self.n_states))
             leaks = np.where(np.isin(last[bound][doubted], self.rare), RARE_LEAK, leak)[:, None]

@@ -40,6 +40,7 @@ class PastsAtDepth(NamedTuple):
 
     def log_probabilities(self, totals: FloatArray) -> FloatArray:
         """From (groups, windows) counts, estimate the log-probability of each window's state given its past."""
+        # Windows that differ only beyond this depth are one cell, and each is given the cell's total.
         cells = totals if self.to_cells is None else totals @ self.to_cells @ self.to_cells.T
         return np.log(cells / np.add.reduceat(totals, self.firsts, axis=1)[:, self.pasts])
 
@@ -67,6 +68,7 @@ class WindowCounts:
         repeats = np.ones(len(rows)) if data.repeats is None else data.repeats[rows]
         counts = sparse.csr_array((repeats, (data.sequence_of(rows), index)), (n_sequences, len(windows)))
         # A past may be followed by whatever has followed its last state. Rare pasts thus pay in full.
+        # So each window's past has as many free parameters as its last state has distinct successors, less one.
         last = group_patterns(windows[:, : min(depth, 1)]).index
         pairs = group_patterns(np.column_stack([last, windows[:, -1]])).patterns
         n_free = np.bincount(pairs[:, 0]).astype(np.float64)[last] - 1
@@ -108,6 +110,7 @@ class WindowCounts:
         for shorter in self.depths[1:]:
             shorter_logs, shorter_free = shorter.log_probabilities(totals), np.zeros(totals.shape[1])
             shorter_free[shorter.firsts] = shorter.n_free
+            # A past is split if the best deeper tree gains more log-likelihood than its further parameters cost.
             gains = totals * (logs - shorter_logs) - self.penalty_per_parameter * (n_free - shorter_free)
             split = (np.add.reduceat(gains, shorter.firsts, axis=1) > 0)[:, shorter.pasts]
             logs, n_free = np.where(split, logs, shorter_logs), np.where(split, n_free, shorter_free)

@@ -2,6 +2,9 @@
 
 The M step estimates each group's chain from the windows that its members hold, and improves the logit of
 membership. The E step finds each sequence's probability of each group. `selection` runs it from many starts.
+
+A *window* is a past together with the state that followed it, and `WindowCounts` holds each sequence's count of each.
+The `design` is (sequences, 1 + static features), and `memberships` are (groups, sequences) probabilities.
 """
 
 from typing import NamedTuple
@@ -52,9 +55,10 @@ def step(
     padding: FloatArray | float = 0.0,
 ) -> MixtureSolution:
     """Take an M step from `memberships`, with `padding` added to each group's counts, and then an E step."""
-    masses = memberships * windows.weights
+    masses = memberships * windows.weights  # how much of each sequence each group gets
     logs, n_params = windows.estimate(masses @ windows.counts + padding)
     coefficients = membership.improved(coefficients, design, masses)
+    # log P(group, sequence) = sum over windows of count * log probability, plus log P(group | covariates).
     joint = np.ascontiguousarray(logs @ windows.counts.T) + membership.log_priors(coefficients, design)
     memberships, by_sequence = membership.normalised(joint)
     loglik = float(windows.weights @ by_sequence)
@@ -78,6 +82,7 @@ def run_em(
 
     While it helps, each step overshoots the last by a growing stride (Salakhutdinov and Roweis, "Adaptive
     overrelaxed bound optimization methods"). A step that gains too little is retried without overshooting.
+    The overshoot is in the logits of the memberships. `coefficients` and `padding` are as in `step`.
     """
     current = step(windows, design, memberships, coefficients, padding)
     memberships, stride, logits = current.memberships, 1.0, current.joint

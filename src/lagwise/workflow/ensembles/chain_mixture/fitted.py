@@ -105,6 +105,7 @@ class FittedMixture:
         running = np.zeros((len(self.members), len(read) + 1))  # the total evidence of the rows read so far
         if len(read):
             np.cumsum(self.evidence(data, read), axis=1, out=running[:, 1:])
+        # Each row's evidence is a difference of that running total, from where its sequence begins in it.
         firsts = offsets_of(stops - starts)[index]
         logs = running[:, firsts + rows - starts[index]] - running[:, firsts]
         logs += self.log_priors(data, np.minimum(starts[index], data.n_rows - 1))

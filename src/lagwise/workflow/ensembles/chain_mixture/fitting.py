@@ -1,4 +1,10 @@
-"""Fit a mixture: choose the order of the groups' chains together with the number of groups, then run EM out."""
+"""Fit a mixture: choose the order of the groups' chains together with the number of groups, then run EM out.
+
+The groups are first found with the shortest chain. While a longer chain then does better by BIC, the search starts
+again with that one. `owner` is the `ChainMixture` being fitted, and a `template` is the unfitted model of a group.
+EM sees each sequence only as its counts of *windows*, a window being a past with the state that followed it. The
+`design` is (sequences, 1 + static features). Each number of groups is fitted with the covariates (`full`) and without.
+"""
 
 from typing import Any, NamedTuple
 
@@ -59,6 +65,7 @@ def _remembers_more(
         windows = _for_choosing(WindowCounts.of(data, rows[kept], pasts[kept, :depth], pruned=False), data)
         return windows.reweighted(windows.weights[sequences], sequences)
 
+    # Both orders start from the groups that were found, without covariates.
     short, long = counted(order), counted(pasts.shape[1])
     intercept, memberships = np.ones((len(sequences), 1)), found.memberships[:, sequences]
     to_beat = selection.continued(short, intercept, memberships).bic

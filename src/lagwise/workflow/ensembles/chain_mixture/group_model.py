@@ -2,6 +2,9 @@
 
 EM works on counts of windows alone. Afterwards each group's `MarkovChain` or `ContextTree` is fitted in the
 usual way, with every sequence weighted by its membership, and those estimators make the predictions.
+
+A *window* is a past with the state that followed it. `owner` is the `ChainMixture` being fitted, and `template` is the
+unfitted model that each group gets a copy of.
 """
 
 from dataclasses import replace
@@ -67,7 +70,7 @@ def counted_pasts(template: SequenceModel, owner: Any, data: Coded) -> tuple[Int
     The steps before a sequence starts get a code of their own, so that each group has its own first states. In
     a tree, so do the lags beyond a row's context.
     """
-    start = data.n_states[0]
+    before_start, unread = data.n_states[0], data.n_states[0] + 1  # two codes that no state has
     if isinstance(template, ContextTree):
         depths = _depths(fitted_to(template, owner, data), data, template.max_depth)
         lags = list(range(1, int(depths.max()) + 1))
@@ -77,11 +80,11 @@ def counted_pasts(template: SequenceModel, owner: Any, data: Coded) -> tuple[Int
         lags = check_lags(name, given, _MOST_LAGS)
     rule = "condition" if owner.initial == "condition" else "use"
     rows = np.flatnonzero(data.fitting_rows(max(lags, default=0), rule).mask)
-    pasts = data.pasts(rows, lags, outside=start)
+    pasts = data.pasts(rows, lags, outside=before_start)
     if isinstance(template, ContextTree):
-        pasts[np.arange(len(lags)) >= depths[rows, None]] = start + 1
-    elif not lags:
-        pasts = np.where(data.steps_before(rows) == 0, start, 0).astype(np.int32)[:, None]
+        pasts[np.arange(len(lags)) >= depths[rows, None]] = unread
+    elif not lags:  # at order 0, the only past is whether the row is a first one
+        pasts = np.where(data.steps_before(rows) == 0, before_start, 0).astype(np.int32)[:, None]
     if (pasts == HOLE).any(axis=1).all():
         raise LagwiseError("Every row has a hole in its past. Look less far back with model=MarkovChain(1).")
     return rows, pasts
@@ -93,5 +96,6 @@ def _depths(pooled: FittedModel, data: Coded, max_depth: int) -> IntArray:
     tree, _ = Tree.from_paths(data.n_states[0], [path_of(one, labels) for one in pooled.estimator.contexts_])
     depths = np.zeros(data.n_rows, dtype=np.int64)
     for depth, (active, nodes) in enumerate(tree.descend(data, np.arange(data.n_rows))):
-        depths[active] = depth + ~tree.is_leaf[nodes]
+        # A row that stops at an inner node has a past that the tree lacks, and is read one step further.
+        depths[active] = np.where(tree.is_leaf[nodes], depth, depth + 1)
     return np.maximum(depths, min(_SHALLOWEST_TREE, max_depth))

@@ -42,7 +42,7 @@ class GroupProfiles(NamedTuple):
         weights = data.weights_of(rows)
         totals = np.bincount(data.y[rows], weights, data.n_states[0])
         states = np.sort(np.argsort(-totals, kind="stable")[:_MOST_STATES])
-        size = len(states) + 1
+        size = len(states) + 1  # the last place takes the rarer states, holes and starts
         places = np.full(data.n_states[0] + 1, size - 1)
         places[states] = np.arange(len(states))
         cells = places[data.pasts(rows, [1])[:, 0]] * size + places[data.y[rows]]
@@ -65,6 +65,7 @@ class GroupProfiles(NamedTuple):
         Square roots of frequencies have a variance of about 1 / (4 rows), so their difference is scaled by that.
         """
         counts = np.stack([self.pairs[group], np.delete(self.pairs, group, axis=0).sum(axis=0)])[:, :-1]
+        # `counts` is (this group and all the others, last state, next state).
         rows = counts.sum(axis=2, keepdims=True)
         own, others = (counts / np.maximum(rows, 1e-300))[..., :-1]
         scores = (np.sqrt(own) - np.sqrt(others)) * np.sqrt(rows.min(axis=0))

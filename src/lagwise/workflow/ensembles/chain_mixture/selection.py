@@ -3,6 +3,10 @@
 Each number of groups gets short runs of EM from random starts, and the best run is continued (Biernacki, Celeux
 and Govaert, "Choosing starting values for the EM algorithm for getting the highest likelihood in multivariate
 Gaussian mixture models"). For the number that is kept, every run is continued, to count how many agree.
+
+A *window* is a past together with the state that followed it, and `WindowCounts` holds each sequence's count of each.
+The `design` is (sequences, 1 + static features), and `memberships` are (groups, sequences) probabilities.
+A solution's `objective` is its log-likelihood less half of BIC's penalty and a tiny ridge, so BIC falls twice as fast.
 """
 
 from typing import Any, NamedTuple
@@ -23,6 +27,7 @@ _SEARCH_TOLERANCE = 0.01  # a gain per step that is far below the differences th
 _AGREEMENT_TOLERANCE = SAME_OPTIMUM / 100  # so that runs to one optimum end within SAME_OPTIMUM of each other
 _PADDING = 0.5  # rows after each past, so that no start is locked into a probability of zero
 _SEED_PADDING = 5.0  # rows after each past, which turn one sequence's counts into a smooth chain
+_LEAST_MISFIT = 1e-3  # so that a seed can still be drawn where every sequence is fitted well
 
 # Optima can differ only in which group holds a rare transition. These bound the search among them.
 _RARE_COUNTS = (0.01, 8.0)  # the expected counts at which a group counts as holding a transition rarely
@@ -52,7 +57,11 @@ class NumberTried(NamedTuple):
 
 
 def _seeded(windows: WindowCounts, pooled: FloatArray, n_groups: int, rng: np.random.Generator) -> FloatArray:
-    """Return memberships from one sequence per group, each drawn from those that the earlier ones fit badly."""
+    """Return memberships from one sequence per group, each drawn from those that the earlier ones fit badly.
+
+    As in k-means++, a sequence is drawn in proportion to its misfit: how far its log-likelihood under the best seed
+    so far lies below that under `pooled`, the probabilities of the windows in the whole panel.
+    """
     scores, baseline = np.empty((n_groups, len(windows.weights))), windows.counts @ np.log(pooled)
     chances = windows.weights
     for group in range(n_groups):
@@ -60,12 +69,13 @@ def _seeded(windows: WindowCounts, pooled: FloatArray, n_groups: int, rng: np.ra
         totals = chosen.astype(np.float64) @ windows.counts + _SEED_PADDING * pooled
         scores[group] = windows.counts @ windows.depths[0].log_probabilities(totals[None])[0] - baseline
         misfit = -scores[: group + 1].max(axis=0)
-        chances = windows.weights * (np.maximum(misfit, 0) + 1e-3)
+        chances = windows.weights * (np.maximum(misfit, 0) + _LEAST_MISFIT)
     return membership.normalised(scores)[0]
 
 
 def _split(memberships: FloatArray, group: int, rng: np.random.Generator) -> FloatArray:
     """Return the memberships with one group cut in two at random."""
+    # Beta(1/2, 1/2) is mostly near 0 or 1, so most sequences go nearly whole to one half.
     moved = memberships[group] * rng.beta(0.5, 0.5, memberships.shape[1])
     memberships = np.vstack([memberships, moved])
     memberships[group] -= moved
@@ -178,6 +188,7 @@ def _with_rare_transitions_moved(starts: ShortRuns, solution: MixtureSolution) -
     enough probability to keep them.
     """
     windows = starts.windows
+    # The (groups, windows) expected counts.
     expected = (solution.memberships * windows.weights) @ windows.counts
     is_rare = (expected > _RARE_COUNTS[0]) & (expected < _RARE_COUNTS[1])
     is_rare &= expected < expected.sum(axis=0) - _RARE_COUNTS[0]  # another group must be able to take it
@@ -185,7 +196,8 @@ def _with_rare_transitions_moved(starts: ShortRuns, solution: MixtureSolution) -
     shares = (expected / (expected.sum(axis=0) + TINY_COUNT))[is_rare]
     for group, window in np.argwhere(is_rare)[np.argsort(shares, kind="stable")[:_MOST_MOVES]]:
         joint = solution.joint.copy()
-        joint[group, windows.counts @ (np.arange(expected.shape[1]) == window) > 0] = -np.inf
+        holds_window = windows.counts @ (np.arange(expected.shape[1]) == window) > 0
+        joint[group, holds_window] = -np.inf  # these sequences must go to the other groups
         trial = _converged(starts, solution, membership.normalised(joint)[0], solution.bic)
         if trial.objective > solution.objective + SAME_OPTIMUM:
             solution = trial
@@ -201,6 +213,7 @@ def finished(windows: WindowCounts, design: FloatArray, tried: NumberTried) -> t
         best = min(best, optima[-1].bic)
     optima.sort(key=lambda one: -one.objective)
     if starts.windows is windows:  # a sample's rare transitions are not those of the panel
+        # Starts that ended at one optimum share the search from it.
         moved: dict[float, MixtureSolution] = {}  # by the objective of the optimum that it came from
         for place, optimum in enumerate(optima):
             if optimum.bic < best + 2 * _NEAR_OPTIMUM:
@@ -214,6 +227,7 @@ def finished(windows: WindowCounts, design: FloatArray, tried: NumberTried) -> t
     winner = max(optima, key=lambda one: one.objective)
     if starts.windows is not windows and count.n_best == count.n_starts:
         return tried, count  # every start agrees with the one that was already continued on the whole panel
+    # The winner may differ from the short run that `try_numbers` continued, so the better of the two is kept.
     again = _on_all(windows, design, winner, starts)
     full = max(again.full, tried.full, key=lambda one: one.objective)
     return NumberTried(min(again.plain, tried.plain, key=lambda one: one.bic), full), count

@@ -4,7 +4,10 @@ They are a sandwich, clustered by sequence. Its bread is the observed informatio
 observed information matrix when using the EM algorithm": the information that known groups would give, less the
 variance of each sequence's score over the groups that it may be in.
 
-The parameters are every group's coefficients, followed by each group's logit of every window.
+The parameters are every group's coefficients of membership, followed by each group's logit of every *window*, which
+is a past with the state that followed it. Were a sequence known to be in group g, its scores s_g would be
+(1[g] - P(group | x)) x for the coefficients, and count - visits to the past * probability for g's windows. With
+memberships m_g, its actual score is s = sum(m_g s_g), and the information that it loses is sum(m_g s_g s_g') - s s'.
 """
 
 from collections.abc import Iterator
@@ -47,6 +50,7 @@ def _complete_information(windows: WindowCounts, design: FloatArray, solution: M
     ridge = np.append(0.0, np.full(design.shape[1] - 1, membership.RIDGE))
     of_logit = logit_information(design, priors.T, windows.weights) + np.diag(np.tile(ridge, len(priors)))
     visits = (solution.memberships * windows.weights) @ windows.counts @ same_past
+    # The windows of one past are a multinomial with n visits, whose information is n (diag(p) - p p').
     of_chains = [
         n[:, None] * (np.diag(p) - same_past * np.outer(p, p))
         for n, p in zip(visits, np.exp(solution.log_probabilities), strict=True)
@@ -99,9 +103,11 @@ def contrast_errors(
             squares = one.scores * (own_weights * one.memberships) @ one.scores.T
             information[np.ix_(one.parameters, one.parameters)] -= squares
         information += means * own_weights @ means.T
+    # Each row of `contrasts` takes one coefficient of the first group from the same one of another group.
     contrasts = np.kron(np.eye(shape[0]) - np.eye(shape[0])[0], np.eye(shape[1]))
     contrasts = np.pad(contrasts, ((0, 0), (0, size - len(contrasts))))
     directions = np.linalg.solve(information + _JITTER * np.eye(size), contrasts.T)
+    # A sequence moves a contrast c by c inverse(information) s, and the sandwich is the variance of their sum.
     influences = [_observed_scores(one, size).T @ directions for one in _scores(windows, design, solution)]
     copies = (weights > 0).astype(np.float64) if sampled else weights
     summed = ClusteredSum.of(np.vstack(influences) * weights[:, None], weights, copies)

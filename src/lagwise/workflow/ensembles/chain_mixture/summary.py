@@ -1,4 +1,9 @@
-"""A fitted mixture in tables and words."""
+"""A fitted mixture in tables and words, for `ChainMixture.summary` and `coefficients`.
+
+A `FittedMixture` holds each group's model (`members`), the logit of membership with its `errors`, and each group's
+one-step transitions (`profiles`). Its `tried` has a row for 1, 2, ... groups, whose last two columns are BIC with the
+covariates and without them. The lower of those chose the number of groups.
+"""
 
 from dataclasses import dataclass
 
@@ -15,7 +20,7 @@ from lagwise.workflow.ensembles.chain_mixture.fitted import TRIED_COLUMNS, Fitte
 _MOST_TOLD = 6  # groups that get a sentence each
 _CLEAR_BIC = 6.0  # a Bayes factor of 20, which Kass and Raftery call strong
 _CLEAR_MEMBERSHIP = 0.8  # below it, more than a fifth of a group's sequences belong elsewhere
-_LEVEL = 0.05
+_LEVEL = 0.05  # of the tests of all covariates together
 _SEPARATING_SLOPE = 5.0  # log odds per standard deviation, or per category
 
 
