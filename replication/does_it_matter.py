@@ -8,7 +8,7 @@ import pandas as pd
 import lagwise as lw
 from simulators.shared_data import SHARED_DATA
 
-ASKED, OTHERS = "Grammar", ["gcse5eq", "male", "catholic", "funemp"]
+ASKED, OTHERS = "Grammar", ["gcse5eq", "male", "fmpr", "funemp"]
 
 
 def main():

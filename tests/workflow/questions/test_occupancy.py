@@ -7,6 +7,7 @@ import pytest
 
 import lagwise as lw
 from tests.contract.samples import LAW, chain
+from tests.support import shared_frame
 
 GIVEN = lw.MarkovChain.from_parameters(LAW, list("abc"))
 
@@ -84,6 +85,18 @@ def test_each_scenario_equals_its_forecast_and_is_drawn_with_its_band():
     )
     assert len(figure.axes[0].collections) == 2
     figure.savefig(io.BytesIO(), format="png")
+
+
+def test_the_heart_transplant_values_of_msm():
+    data = lw.Sequences.from_frame(shared_frame("cav.csv"), "state", id="PTNUM", time="years", gaps="visits")
+    moves = [(1, 2), (1, 4), (2, 1), (2, 3), (2, 4), (3, 2), (3, 4)]
+    model = lw.ContinuousTimeChain(moves=moves, exact=[4], errors="model").fit(data)
+    table = lw.occupancy(model, [1], [1, 5, 10, 1000])
+    dead = table.xs(4, level="state")
+    np.testing.assert_allclose(dead["probability"], [0.0429, 0.2506, 0.5052, 1], atol=1e-4)
+    np.testing.assert_allclose((dead.index - dead["time_spent"]).loc[[10, 1000]], [7.493, 12.794], atol=2e-3)
+    # msm's limits are percentiles of random draws too.
+    np.testing.assert_allclose(dead.loc[5, ["lower", "upper"]], [0.225, 0.290], atol=0.005)
 
 
 def test_several_series_give_a_table_each():
