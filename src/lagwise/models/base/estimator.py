@@ -42,7 +42,7 @@ class SequenceModel(Predicting):
         *,
         future: Any = None,
         covariates: Any = None,
-        n_paths: int | None = None,
+        n_paths: int = forecasting.DEFAULT_PATHS,
         random_state: Any = 0,
         dates: bool = False,
         shares: bool = False,
@@ -63,8 +63,8 @@ class SequenceModel(Predicting):
             For a model of visits, that column also says when they will be; by default they come at the usual interval.
         n_paths, random_state
             The forecast is exact while at most `n_paths` distinct pasts are possible, and simulated from
-            then on. A large panel gets fewer paths per sequence. By default it is 20,000, but a
-            model that reads the whole past, such as `AdditiveChain`, draws only 2,000 where it must simulate.
+            then on. A large panel gets fewer paths per sequence. A model that reads the whole past, such as
+            `AdditiveChain`, simulates a tenth as many, which are balanced and so about as accurate.
         dates
             Index by time in place of step. Where all sequences end at one time, `attrs["dates"]` has the times
             as text in any case.
@@ -87,8 +87,7 @@ class SequenceModel(Predicting):
         """
         model = fitted_model(self)
         steps = check_integer("steps", steps, 1, MAX_FORECAST_STEPS)
-        if n_paths is not None:
-            n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
+        n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
         dates, shares = check_flag("dates", dates), check_flag("shares", shares)
         method = partial(
             forecasting.forecast, steps=steps, n_paths=n_paths, generator=make_generator(random_state)

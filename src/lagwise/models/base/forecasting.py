@@ -26,8 +26,9 @@ from lagwise.models.base.paths.walk import OUTSIDE, Walk
 
 DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 0.004
 # Paths with a running summary never merge, so each costs a prediction at every step. On rainfall, careers and a
-# hospital log, this many balanced paths forecast at least as accurately as 20,000 independent ones.
-_DEFAULT_PATHS_WITH_SUMMARIES = 2_000
+# hospital log, 2,000 balanced paths forecast at least as accurately as 20,000 independent ones.
+_PATHS_PER_BALANCED_PATH = 10
+_FEWEST_DRAWN = 100  # the least that a user may ask for
 _FEW_STARTS = 10  # up to this many, each start gets the whole budget of paths
 
 
@@ -108,10 +109,18 @@ def _by_particles(
     return result
 
 
-def forecast(walk: Walk, steps: int, n_paths: int | None, generator: np.random.Generator) -> Forecast:
-    """Return the (starts, steps, states) probabilities and their errors, by the cheapest method that applies."""
-    most_drawn = n_paths or (_DEFAULT_PATHS_WITH_SUMMARIES if walk.has_summaries else DEFAULT_PATHS)
-    n_paths = n_paths or DEFAULT_PATHS
+def forecast(
+    walk: Walk, steps: int, n_paths: int, generator: np.random.Generator, most_drawn: int | None = None
+) -> Forecast:
+    """Return the (starts, steps, states) probabilities and their errors, by the cheapest method that applies.
+
+    Up to `n_paths` pasts are followed exactly. Beyond that `most_drawn` paths are drawn: by default as many, or a
+    tenth of that for a model with a running summary.
+    """
+    if most_drawn is None:
+        most_drawn = (
+            max(n_paths // _PATHS_PER_BALANCED_PATH, _FEWEST_DRAWN) if walk.has_summaries else n_paths
+        )
     if walk.model.sums_over_holes and not walk.model.rules and not walk.ends:
         return _as_holes(walk, steps)
     # A formula is applied start by start, whereas one chain serves all the starts of a panel.

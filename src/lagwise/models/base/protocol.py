@@ -317,14 +317,6 @@ class FittedModel:
         # Gamma variables, divided by their sum, have a Dirichlet distribution.
         return (self._with_attributes(draw, generator.gamma(shapes)) for draw in draws)
 
-    def reestimated(self, data: Coded) -> "FittedModel":
-        """Estimate the same model again on data in its coding, usually with other weights.
-
-        What the fit chose, such as an order, is kept where the family allows (see `Hooks._chosen_arguments`).
-        """
-        template = clone(self._model).set_params(**self._model._chosen_arguments())
-        return fit_coded(template, data, self.schema, self.rules)
-
 
 def fitted_model(estimator: Any) -> FittedModel:
     """Return the protocol of a user's estimator, or say why it has none."""

@@ -220,9 +220,6 @@ class HiddenMarkovChain(SequenceModel):
             float(weights @ logs), found.n_params, float(weights.sum()), lags, notes, bridges_holes=True
         )
 
-    def _chosen_arguments(self) -> dict[str, Any]:
-        return {"n_hidden": self.n_hidden_} if self.n_hidden == "auto" else {}
-
     # Predicting.
 
     def _memory(self) -> int:

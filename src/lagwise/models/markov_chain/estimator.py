@@ -194,9 +194,6 @@ class MarkovChain(SequenceModel):
         n_pasts = n_states + np.count_nonzero(chain.tree.kinds())  # the start of a sequence is one more past
         return Fit(loglik, float(n_pasts * (n_states - 1)), n_obs, [1], notes, bridges_holes=True)
 
-    def _chosen_arguments(self) -> dict[str, Any]:
-        return {"order": len(self.lags_)} if self.lags is None else {}
-
     def _window(self) -> list[int]:
         lags = self._lags_to_count()
         return sorted({*lags, _LONGEST_HOLE}) if 1 in lags else lags

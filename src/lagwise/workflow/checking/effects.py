@@ -166,14 +166,14 @@ def _shares_of_steps(
     """Return the (sequences, states) expected share of the `steps` after each of `firsts`, and whether it is exact."""
     future = Future(_coming_values(data, firsts, steps), np.arange(len(firsts)))
     origin = Origin(model, windows_before(data, firsts, 0)[0], future, model.cadence(data))
-    n_paths = None if model.summary_width is None else _PATHS_WITH_SUMMARIES
+    n_paths = forecasting.DEFAULT_PATHS if model.summary_width is None else _PATHS_WITH_SUMMARIES
     generator, parts, exact = (
         np.random.default_rng(0),
         [],
         True,
     )  # one seed, so that noise cancels in a difference
     for _, walk in origin.walks(steps * sum(data.n_states)):
-        forecast = forecasting.forecast(walk, steps, n_paths, generator)
+        forecast = forecasting.forecast(walk, steps, n_paths, generator, most_drawn=n_paths)
         parts.append(forecast.probabilities.mean(axis=1)[walk.start_of])
         exact = exact and not forecast.standard_errors.any()
     return np.concatenate(parts), exact

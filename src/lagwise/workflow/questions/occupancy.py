@@ -82,7 +82,7 @@ class _OccupancyQuestion:
     history: Contents | None
     times: Any
     futures: list[Any]  # one per scenario
-    n_paths: int | None
+    n_paths: int
     seed: int  # all versions simulate with the same random numbers, so that little of that noise widens the limits
 
     def origins(self, model: FittedModel) -> list[Origin]:
@@ -162,7 +162,7 @@ def occupancy(
     data: Any = None,
     *,
     n_draws: int | None = None,
-    n_paths: int | None = None,
+    n_paths: int = forecasting.DEFAULT_PATHS,
     random_state: Any = 0,
     n_jobs: int | None = None,
 ) -> Any:
@@ -210,7 +210,7 @@ def occupancy(
     fitted, generator = fitted_model(model), make_generator(random_state)
     level, n_jobs = check_number("level", level, 0, 1, strict=True), check_n_jobs(n_jobs)
     n_draws = None if n_draws is None else check_integer("n_draws", n_draws, 2, 1_000_000)
-    n_paths = None if n_paths is None else check_integer("n_paths", n_paths, 100, 10_000_000)
+    n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
     scenarios = scenarios_of(future) or {}
     futures, seed = list(scenarios.values()) or [future], int(generator.integers(2**31))
     question = _OccupancyQuestion(read_history(fitted, history), times, futures, n_paths, seed)

@@ -134,13 +134,6 @@ class Hooks(BaseEstimator, ABC):
         """Say whether predictions depend on the time of the year, the week, the day or another cycle."""
         return False
 
-    def _chosen_arguments(self) -> dict[str, Any]:
-        """Return the constructor's arguments that fix what the fit chose from the data, such as an order.
-
-        A fit with them only estimates. A family that chooses nothing, or cannot be told its choice, returns none.
-        """
-        return {}
-
     def _without_smoothing(self) -> dict[str, Any]:
         """Return the attributes to replace, so that `_predict` gives the frequencies that the summary prints.
 

@@ -96,8 +96,14 @@ def forecasts_from(
     origin = Origin(
         model, _histories(model, data, firsts), _known_ahead(model, data, coming), model.cadence(data)
     )
-    n_paths = None if model.summary_width is None else _PATHS_WITH_SUMMARIES
-    method = partial(forecasting.forecast, steps=coming.rows.shape[1], n_paths=n_paths, generator=generator)
+    n_paths = forecasting.DEFAULT_PATHS if model.summary_width is None else _PATHS_WITH_SUMMARIES
+    method = partial(
+        forecasting.forecast,
+        steps=coming.rows.shape[1],
+        n_paths=n_paths,
+        generator=generator,
+        most_drawn=n_paths,
+    )
     probabilities = np.empty((*coming.rows.shape, sum(data.n_states)))
     fill_forecasts(probabilities, origin, method)
     return probabilities
