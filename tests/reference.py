@@ -16,11 +16,29 @@ def signature(name, function):
     return f"`{name}{inspect.Signature([one for one in arguments if one.name != 'self'])}`"
 
 
+def listed(body):
+    """A section of names, each followed by its indented description, as a Markdown list."""
+    items = []
+    for head, description in re.findall(r"^(\S.*)((?:\n {4}.*)*)", body, flags=re.MULTILINE):
+        name, _, kind = head.partition(" : ")
+        title = f"`{name}`" + (f" ({kind})" if kind else "")
+        items.append(f"- {title}: {' '.join(description.split())}".removesuffix(": "))
+    return "\n".join(items)
+
+
 def described(member):
-    """The docstring as Markdown, with its "Parameters" section as a list."""
-    text, _, arguments = inspect.cleandoc(member.__doc__ or "").partition("Parameters\n----------\n")
-    listed = re.sub(r"^(\w[\w, ]*)\n {4}", lambda found: f"- `{found[1]}`: ", arguments, flags=re.MULTILINE)
-    return (text + listed.replace("\n    ", "\n  ")).strip()
+    """A docstring in the sections of numpydoc, as Markdown."""
+    opening, *sections = re.split(
+        r"^(\w+)\n-{3,}\n", inspect.cleandoc(member.__doc__ or ""), flags=re.MULTILINE
+    )
+    parts = [opening.strip()]
+    for title, body in zip(sections[::2], map(str.strip, sections[1::2]), strict=True):
+        if title == "Examples":
+            body = f"```pycon\n{body}\n```"
+        elif title in ("Parameters", "Attributes", "Returns", "Raises"):
+            body = listed(body)
+        parts += [f"*{title}*", body]
+    return "\n\n".join(parts)
 
 
 def members(owner):
@@ -43,8 +61,8 @@ def entry(name, member, constructed=True):
     if constructed and not (inspect.isclass(member) and issubclass(member, Exception)):
         parts.append(signature(name, member))
     parts.append(described(member))
-    if inspect.isclass(member) and (listed := list(members(member))):
-        parts += ["Members:", "\n".join(listed)]
+    if inspect.isclass(member) and (own := list(members(member))):
+        parts += ["Members:", "\n".join(own)]
     return "\n\n".join(parts)
 
 

@@ -15,13 +15,26 @@ from lagwise.display.summary import Summary
 from lagwise.workflow.checking.bootstrap import Bootstrap
 from lagwise.workflow.checking.checks import Checks
 from lagwise.workflow.comparing.comparison import Comparison
+from lagwise.workflow.questions.backtest.result import Backtest
 from lagwise.workflow.questions.changes import ChangePoints
+from lagwise.workflow.questions.describe.question import Description
 from lagwise.workflow.questions.explain import Explanation
 from lagwise.workflow.questions.groups import GroupComparison
 from lagwise.workflow.questions.impute import Imputation
 
 SNAPSHOT = Path(__file__).with_name("public_api.txt")
-RESULTS = (Summary, Comparison, Checks, Bootstrap, Explanation, GroupComparison, ChangePoints, Imputation)
+RESULTS = (
+    Summary,
+    Comparison,
+    Checks,
+    Bootstrap,
+    Explanation,
+    GroupComparison,
+    ChangePoints,
+    Imputation,
+    Description,
+    Backtest,
+)
 
 
 def signature_lines(name, function):
