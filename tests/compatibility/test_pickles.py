@@ -8,6 +8,7 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.ensemble import AdaBoostClassifier
@@ -28,6 +29,10 @@ def raw_pickles(path):
 
 def opened(path):
     """A forest of formats 1 and 2 holds scikit-learn's own trees, so it takes the documented route."""
+    if path.name.startswith("stack") and path.parent.name == "format-1" and pd.__version__.startswith("2."):
+        pytest.skip(
+            "it holds a table that pandas 3 pickled, and pandas cannot read a later release's pickles"
+        )
     if path.name.startswith("forest") and path.parent.name in ("format-1", "format-2"):
         return [loaded_from_file(raw) for raw in raw_pickles(path)]
     return [pickle.loads(raw) for raw in raw_pickles(path)]

@@ -226,7 +226,7 @@ def describe(data: Any, by: Any = None) -> Description:
     weights = np.ones(len(groups.codes)) if contents.weights is None else contents.weights
     ends = tuple(code for code in match_labels(contents.absorbing or (), states.labels) if code != HOLE)
     series = GroupedSeries(states.codes, states.labels, contents.timeline, weights, groups, ends)
-    if n_missing := np.count_nonzero(groups.codes == HOLE):
+    if n_missing := int(np.count_nonzero(groups.codes == HOLE)):
         is_counted = (series.codes != HOLE) & ((groups.codes != HOLE) & (weights > 0))[series.sequence_of]
         if not is_counted.any():
             raise LagwiseError(
