@@ -186,7 +186,8 @@ def fit_multinomial_logit(
     n_columns = design.shape[1]
     counts, free = _weighted_counts(outcomes, n_states, weights), np.ones(n_states, dtype=bool)
     if allowed is not None:
-        counts, free = counts * allowed, np.atleast_2d(allowed).any(axis=0)
+        counts = counts * allowed
+        free &= np.atleast_2d(allowed).any(axis=0)
         if not free[reference]:
             reference = int(free.argmax())
     free[reference] = False

@@ -238,9 +238,8 @@ def _find_mode(
         point = start if theta is start.theta else likelihood.evaluate(theta)
         return _RidgeExpansion(point.loglik - float((precision * theta**2).sum()) / 2, point, solver)
 
-    rounding = (
-        2e-15 * likelihood.totals.sum()
-    )  # in the log-likelihood, which is a difference of sums this large
+    # The log-likelihood is a difference of sums as large as the total count, and shares their rounding error.
+    rounding = 2e-15 * likelihood.totals.sum()
     optimum = maximise(expand, start.theta, tolerance=tolerance + rounding, max_change=_MAX_CHANGE)
     return optimum.expansion.point, optimum.converged
 
@@ -299,9 +298,8 @@ def _maximum_loglik(likelihood: _DenseLikelihood, start: _Point) -> tuple[float,
 class RidgeFit(NamedTuple):
     coefficients: FloatArray  # (1 + columns, states), intercepts first
     log_bayes_factors: FloatArray  # of each group, against its absence
-    maximum: Callable[
-        [], tuple[float, bool]
-    ]  # fits again without the prior: the log-likelihood, and if separated
+    # Fits again without the prior: the log-likelihood, and if separated.
+    maximum: Callable[[], tuple[float, bool]]
 
 
 def fit_ridge_logit(

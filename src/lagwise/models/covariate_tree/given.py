@@ -45,9 +45,9 @@ def _coefficients(given: Any, path: Path, terms: LagBlocks, n_free: int) -> tupl
     """The step and the (states - 1, columns) coefficients of one context, from its intercepts and slopes."""
     n_features = len(terms.features)
     try:
-        intercepts, slopes = given if isinstance(given, tuple) and len(given) == 2 else (given, ())
-        intercepts = np.array(intercepts, dtype=np.float64).reshape(n_free, 1)
-        slopes = np.array(slopes, dtype=np.float64)
+        pair = given if isinstance(given, tuple) and len(given) == 2 else (given, ())
+        intercepts = np.array(pair[0], dtype=np.float64).reshape(n_free, 1)
+        slopes = np.array(pair[1], dtype=np.float64)
         shape = (n_free, slopes.size // max(n_free * n_features, 1), n_features)
         if slopes.size and slopes.squeeze().shape != np.empty(shape).squeeze().shape:
             raise ValueError("the axes are in another order")

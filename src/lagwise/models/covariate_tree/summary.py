@@ -105,9 +105,8 @@ class CovariateTreeResults:
                     for term, figure in zip(terms, figures, strict=True)
                 ]
         table = pd.DataFrame(records, columns=[*_TABLE_COLUMNS[:6], "df", "separated", "shared", "against"])
-        table = table.astype(
-            {"estimate": float, "std_error": float, "df": float}
-        )  # as an empty table has no types
+        # An empty table has no types of its own.
+        table = table.astype({"estimate": float, "std_error": float, "df": float})
         for name in ("state", "against"):
             table[name] = label_array(self.labels)[table[name].to_numpy(dtype=np.int64)]
         estimate, error, df = table[["estimate", "std_error", "df"]].to_numpy().T
@@ -124,7 +123,7 @@ class CovariateTreeResults:
             lags = int(self.model.mixture.terms.min_depth[step])
             if step:
                 remarks.append(counted(lags, "covariate lag") if lags else "covariates")
-        elif self.report.is_context[leaf] and (n_own := np.count_nonzero(~fit.shared[1:])):
+        elif self.report.is_context[leaf] and (n_own := int((~fit.shared[1:]).sum())):
             remarks.append(counted(n_own, "own term"))
         if not np.isnan(probability := self.model.leaves[leaf].probability):
             remarks.append(f"posterior {probability:.2f}")

@@ -66,7 +66,7 @@ def _usable(design: FloatArray, weights: FloatArray) -> tuple[IntArray, BoolArra
     wanted = weights @ missing <= _MOSTLY_MISSING * weights.sum()
     if missing[:, wanted].any(axis=1).all():
         wanted = ~missing.any(axis=0)
-    complete = ~missing[:, wanted].any(axis=1)
+    complete = missing[:, wanted].sum(axis=1) == 0
     matrix = design[np.ix_(complete, wanted)]
     independent = independent_of([matrix.T * weights[complete] @ matrix])[0]
     return np.flatnonzero(wanted)[independent], complete

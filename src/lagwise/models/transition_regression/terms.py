@@ -15,7 +15,7 @@ from typing import Annotated
 import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, IntArray
-from lagwise.data.coding.coded import Coded, CovariateCoding, features_of
+from lagwise.data.coding.coded import Coded, CovariateCoding, Feature, features_of
 from lagwise.models.shared.inputs import running
 from lagwise.saved import NotSaved, Number
 
@@ -117,7 +117,10 @@ class RegressionTerms:
 
     def units(self) -> tuple[FloatArray, FloatArray]:
         """Return each column's centre and scale in the user's units."""
-        scalings = [*features_of(self.codings), *self._of_the_past().values()]
+        scalings: list[Feature | Standardisation] = [
+            *features_of(self.codings),
+            *self._of_the_past().values(),
+        ]
         return np.array([0.0, *(one.center for one in scalings)]), np.array(
             [1.0, *(one.scale for one in scalings)]
         )

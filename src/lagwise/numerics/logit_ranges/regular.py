@@ -58,13 +58,13 @@ def fit_blocks(rows: LogitRows, blocks: IntArray, prior_scale: float = PRIOR_SCA
     estimates = list(plain.coefficients)
     informations = [matrix[:size, :size] for matrix, size in zip(plain.information, sizes, strict=True)]
 
-    separated = ~totals.all(axis=1)
-    for at in np.flatnonzero(~separated & (sizes > n_free)):
+    separated = totals.min(axis=1) == 0
+    for at in np.flatnonzero(~separated & (sizes > n_free)).tolist():
         separated[at] = _is_separated(grams[at], plain.last_steps[at, : widths[at]], informations[at])
     if separated.any():
-        parts = (part[separated] for part in (blocks, columns, totals, tolerances))
+        parts = blocks[separated], columns[separated], totals[separated], tolerances[separated]
         shrunk = rows.solve(LogitTasks.from_totals(*parts, precision=prior_scale**-2), details=True)
-        for place, at in enumerate(np.flatnonzero(separated)):
+        for place, at in enumerate(np.flatnonzero(separated).tolist()):
             estimates[at] = shrunk.coefficients[place]
             informations[at] = shrunk.information[place, : sizes[at], : sizes[at]]
 

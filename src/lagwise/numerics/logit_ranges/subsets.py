@@ -41,9 +41,8 @@ from lagwise.numerics.sweeps.lanes import LANES, pointer
 NEVER = -1e4
 """The log prior odds of a column that may not enter. Unlike minus infinity, it can be subtracted."""
 
-_WORTH_A_FIT = (
-    -1.5
-)  # estimated log odds above which a move is fitted; below 0, as the estimate may be too low
+# Estimated log odds above which a move is fitted; below 0, as the estimate may be too low.
+_WORTH_A_FIT = -1.5
 _MAX_FAILURES = 2  # moves are tried best first, so after two that fail in a row the rest are unlikely to gain
 _TOLERANCE = 1e-3  # the Newton decrement; scores that differ by less are as good as equal
 _SHORT_STEP = 0.02  # in log-odds; over such a step, the log posterior is as good as quadratic

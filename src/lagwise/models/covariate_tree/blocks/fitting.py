@@ -37,7 +37,7 @@ from lagwise.models.covariate_tree.fitted import (
     CovariateTreeFit,
     CovariateTreeSettings,
 )
-from lagwise.models.covariate_tree.joint.columns import TermColumns
+from lagwise.models.covariate_tree.joint.columns import CovariateColumns
 from lagwise.models.covariate_tree.joint.regression import JointLogit
 from lagwise.models.covariate_tree.joint.report import ChosenTerms, OverPartitions, report_on
 from lagwise.models.covariate_tree.leaf_fits import LeafFit
@@ -88,7 +88,7 @@ def _chosen_terms(tree: Tree, terms: LagBlocks, fits: list[LogitFit], optional: 
     for leaf, fit in enumerate(fits):
         slots[leaf, : len(fit.kept)], theta[leaf, : len(fit.kept)] = fit.kept, fit.coefficients.T[fit.kept]
     start, design = JointLogit.of(slots, n_own, theta), partial(_leaf_design, terms, widths, optional)
-    return ChosenTerms(tree, TermColumns.of_blocks(terms), np.arange(widths.max()), start, design)
+    return ChosenTerms(tree, CovariateColumns.of_blocks(terms), np.arange(widths.max()), start, design)
 
 
 def _in_users_units(fit: LogitFit, terms: LagBlocks) -> tuple[FloatArray, FloatArray]:
@@ -275,6 +275,6 @@ def fit_given(
     steps = np.array([terms.step_of(lags.get(path, 0), len(path)) for path in paths])
     fitter = _BlockFitter(data, grown, terms, settings, int(steps.max()))
     # Perhaps no row has every covariate that was asked for.
-    has_rows = fitter.rows.state_totals(grown.spans, terms.widths[: steps.max() + 1]).any(axis=2)
+    has_rows = fitter.rows.state_totals(grown.spans, terms.widths[: steps.max() + 1]).sum(axis=2) > 0
     steps = np.minimum(steps, has_rows[:, 1:].sum(axis=1))
     return fitter.finish("given", grown, BlockChoice(kept, kept & ~splits, steps), {})

@@ -46,9 +46,8 @@ def _add_predictions(
                         log_odds += coefficients[node, state - 1, offset + column] * columns[column, row]
                     odds[state], largest = log_odds, max(largest, log_odds)
                 for state in range(len(odds)):
-                    odds[state] = math.exp(
-                        max(odds[state] - largest, -600.0)
-                    )  # no probability underflows to 0
+                    # The floor keeps every probability above 0.
+                    odds[state] = math.exp(max(odds[state] - largest, -600.0))
                     total += odds[state]
                 for state in range(len(odds)):
                     probabilities[row, state] += weights[at] * share * odds[state] / total

@@ -1,6 +1,6 @@
 """The terms that a context's regression may use: a covariate at some lag, as a line, a level or part of a curve.
 
-`TermColumns` lists them, builds their design matrix, names them, and turns their coefficients into the user's
+`CovariateColumns` lists them, builds their design matrix, names them, and turns their coefficients into the user's
 units. Covariates arrive standardised, or as the codes of their levels.
 """
 
@@ -28,7 +28,7 @@ _LEVEL_SCALE = 0.5  # the deviation of an even 0/1 covariate, so that both get t
 
 
 class _Column(NamedTuple):
-    """One row of `TermColumns`."""
+    """One row of `CovariateColumns`."""
 
     covariate: int
     shift: int
@@ -74,7 +74,7 @@ def _curved_terms(covariate: int, shift: int, values: FloatArray) -> list[_Colum
 
 
 @dataclass(frozen=True, eq=False)
-class TermColumns:
+class CovariateColumns:
     """Column 0 is the intercept. Each other is (a shape of a covariate, `shift` rows back - center) / scale."""
 
     covariate: Annotated[IntArray, Array(np.int64, "n_columns", low=0)]
@@ -85,13 +85,13 @@ class TermColumns:
     scale: Annotated[FloatArray, Array(np.float64, "n_columns", low=1e-12)]
 
     @classmethod
-    def _of(cls, terms: list[_Column]) -> "TermColumns":
+    def _of(cls, terms: list[_Column]) -> "CovariateColumns":
         table = np.array([_Column(0, 0, INTERCEPT), *terms], dtype=np.float64).T.copy()
         covariate, shift, kind = table[:3].astype(np.int64)
         return cls(covariate, shift, kind, table[3], table[4], table[5])
 
     @classmethod
-    def of_blocks(cls, blocks: LagBlocks) -> "TermColumns":
+    def of_blocks(cls, blocks: LagBlocks) -> "CovariateColumns":
         """The columns of the paper's model, in their order."""
         terms = []
         for index, shift in zip(blocks.feature.tolist(), blocks.shift.tolist(), strict=True):
@@ -103,7 +103,7 @@ class TermColumns:
         return cls._of(terms)
 
     @classmethod
-    def candidates(cls, data: Coded, depth: int, wanted: BoolArray) -> "TermColumns":
+    def candidates(cls, data: Coded, depth: int, wanted: BoolArray) -> "CovariateColumns":
         """Every term of the `wanted` covariates, up to `depth` rows back. Only the newest value may curve.
 
         A covariate's terms are consecutive, and within them each lag comes just after the next newer one.

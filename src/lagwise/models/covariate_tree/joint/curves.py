@@ -7,8 +7,9 @@ A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the 
 `n_own` its own and the rest shared by all leaves, and `theta[leaf, slot]` their log-odds against state 0.
 `LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`.
 
-`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
-back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
+`CovariateColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift`
+of rows back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a
+curve.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +21,7 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray, spread_rows, thinned
 from lagwise.data.coding.coded import CovariateCoding
 from lagwise.models.base.effect_curves import average_curve, covariate_grid
-from lagwise.models.covariate_tree.joint.columns import SAMPLED_VALUES, TermColumns
+from lagwise.models.covariate_tree.joint.columns import SAMPLED_VALUES, CovariateColumns
 from lagwise.models.covariate_tree.joint.regression import JointLogit, LeafRows
 from lagwise.numerics.logit import softmax
 from lagwise.saved import Array, Probabilities
@@ -81,7 +82,7 @@ def curves_of(
     joint: JointLogit,
     leaves: IntArray,
     used: IntArray,
-    columns: TermColumns,
+    columns: CovariateColumns,
     sources: list[tuple[int, int]],
 ) -> list[ContextCurves]:
     """Return the curves of each (covariate, shift) in `sources`, over the rows of the `leaves`.

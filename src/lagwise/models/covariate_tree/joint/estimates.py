@@ -24,7 +24,7 @@ import numpy as np
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.errors import ConvergenceWarning, warn
-from lagwise.models.covariate_tree.joint.columns import TermColumns
+from lagwise.models.covariate_tree.joint.columns import CovariateColumns
 from lagwise.models.covariate_tree.joint.regression import (
     JointCurvature,
     JointLogit,
@@ -52,7 +52,7 @@ class ContextFit:
     Attributes
     ----------
     columns
-        (terms,): its columns of the `TermColumns`, the intercept first.
+        (terms,): its columns of the `CovariateColumns`, the intercept first.
     shared
         (terms,): whether all contexts share the term.
     shrunk
@@ -300,7 +300,7 @@ def estimate(
     total: SumOverRows,
     start: JointLogit,
     used: IntArray,
-    columns: TermColumns,
+    columns: CovariateColumns,
     data: Coded,
     prior_scale: float,
 ) -> JointEstimates:

@@ -3,9 +3,9 @@
 `report_on` fits the chosen terms, draws the effect curves, and tests the covariates that were left out. The
 summary turns the resulting `CovariateReport` into tables and sentences.
 
-`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
-back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
-A `ContextFit` holds one leaf's (terms, states) `estimates`, whose differences between states are log-odds.
+`CovariateColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift`
+of rows back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a
+curve. A `ContextFit` holds one leaf's (terms, states) `estimates`, whose differences between states are log-odds.
 """
 
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded, CovariateCoding
 from lagwise.models.base.fields import Fields
 from lagwise.models.covariate_tree.blocks.terms import LagBlocks
-from lagwise.models.covariate_tree.joint.columns import TermColumns
+from lagwise.models.covariate_tree.joint.columns import CovariateColumns
 from lagwise.models.covariate_tree.joint.curves import ContextCurves, curves_of
 from lagwise.models.covariate_tree.joint.estimates import ContextFit, JointEstimates, estimate
 from lagwise.models.covariate_tree.joint.regression import JointLogit, LeafRows, SumOverRows
@@ -49,7 +49,9 @@ class ClearestTerm(NamedTuple):
     shift: int
 
 
-def _clearest_terms(fits: Sequence[ContextFit], columns: TermColumns, errors: str) -> dict[int, ClearestTerm]:
+def _clearest_terms(
+    fits: Sequence[ContextFit], columns: CovariateColumns, errors: str
+) -> dict[int, ClearestTerm]:
     """The clearest term of each covariate that has one, the clearest first."""
     terms: dict[int, list[ClearestTerm]] = {}
     n_tests: dict[int, dict[tuple[int, int | None], float]] = {}  # by covariate, then by column and context
@@ -105,7 +107,7 @@ class CovariateReport:
         all, and then in each leaf.
     """
 
-    columns: TermColumns
+    columns: CovariateColumns
     fits: list[ContextFit]
     is_context: Annotated[BoolArray, NotSaved]
     errors: str
@@ -148,7 +150,7 @@ class CovariateReport:
                 )
             )
         untested = np.full(n_covariates, np.nan), [""] * n_covariates
-        return cls(TermColumns.of_blocks(terms), fits, _are_contexts(tree), "model", *untested, [])
+        return cls(CovariateColumns.of_blocks(terms), fits, _are_contexts(tree), "model", *untested, [])
 
     @classmethod
     def read(
@@ -178,7 +180,7 @@ class ChosenTerms(NamedTuple):
     """A tree with its terms, ready for the final fit."""
 
     tree: Tree
-    columns: TermColumns
+    columns: CovariateColumns
     used: IntArray  # the columns that `design` builds, and that the slots of `start` point into
     start: JointLogit
     design: LeafDesign
@@ -192,7 +194,7 @@ def _test_left_out(
     data, names = rows.data, [""] * len(tested)
     if not tested.any() or data.n_states[0] < 2:
         return np.full(len(tested), np.nan), names
-    columns = TermColumns.candidates(data, min(depth, _MOST_TESTED_LAGS), tested)
+    columns = CovariateColumns.candidates(data, min(depth, _MOST_TESTED_LAGS), tested)
     inflation = ScoreInflation.none(len(tested))
     if errors == "robust" and rows.clusters:
         inflation = inflation_of(rows, joint, columns, rows.clusters)

@@ -9,8 +9,9 @@ A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the 
 `LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`. `Clusters` gives each row's cluster, and
 how many independent `copies` each cluster stands for.
 
-`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
-back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
+`CovariateColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift`
+of rows back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a
+curve.
 """
 
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from scipy import sparse
 from scipy.special import chdtrc, ndtr
 
 from lagwise.arrays import FloatArray, IntArray
-from lagwise.models.covariate_tree.joint.columns import LEVEL, TermColumns
+from lagwise.models.covariate_tree.joint.columns import LEVEL, CovariateColumns
 from lagwise.models.covariate_tree.joint.regression import JointLogit, LeafRows
 from lagwise.numerics.dependence import Clusters
 
@@ -78,21 +79,20 @@ def _is_clustered(
     return bool(ratio > 1 + 3 * np.sqrt(2 / df))
 
 
-def _covariates_of(columns: TermColumns) -> list[int]:
+def _covariates_of(columns: CovariateColumns) -> list[int]:
     return sorted(set(columns.covariate[1:].tolist()))
 
 
 def inflation_of(
-    rows: LeafRows, joint: JointLogit, columns: TermColumns, clusters: Clusters
+    rows: LeafRows, joint: JointLogit, columns: CovariateColumns, clusters: Clusters
 ) -> ScoreInflation:
     """Measure the inflation on each covariate's newest value, over all rows and apart for each last state.
 
     The scores of a covariate without an effect cluster only if it does so itself, so the others are left at 1.
     """
     weights, n_states, n_clusters = rows.design.weights, rows.data.n_states[0], len(clusters.copies)
-    square_weights = (
-        weights**2 if rows.data.sampled else weights
-    )  # a copy is a row of its own; a sampled row is not
+    # A copy is a row of its own; a sampled row is not.
+    square_weights = weights**2 if rows.data.sampled else weights
     found, clustered = ScoreInflation.none(len(rows.data.codings)), {}
     for covariate in _covariates_of(columns):
         own = (columns.covariate == covariate) & columns.is_straight
@@ -118,9 +118,8 @@ def inflation_of(
     for covariate, matrix in clustered.items():
         sums, squares = np.empty((2, n_clusters, n_groups, len(matrix), n_states))
         for place, values in enumerate(matrix):
-            means = (
-                np.bincount(group, variances * values, n_groups) / group_variances
-            )  # the intercepts fit these
+            # The intercepts already fit each group's mean.
+            means = np.bincount(group, variances * values, n_groups) / group_variances
             scores = residuals * (values - means[group])[:, None]
             sums[:, :, place] = (add_up @ scores).reshape(n_clusters, n_groups, -1)
             squares[:, :, place] = (add_up_squares @ scores**2).reshape(n_clusters, n_groups, -1)
@@ -174,7 +173,7 @@ class TermScores(NamedTuple):
 
 
 def left_out_p_values(
-    rows: LeafRows, joint: JointLogit, columns: TermColumns, inflation: ScoreInflation
+    rows: LeafRows, joint: JointLogit, columns: CovariateColumns, inflation: ScoreInflation
 ) -> tuple[FloatArray, IntArray]:
     """Return for each covariate the p-value of its strongest term among the `columns`, and that term's column.
 

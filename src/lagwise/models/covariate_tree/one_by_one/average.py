@@ -9,7 +9,7 @@ import numpy as np
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.base.fields import Fields, to_record
-from lagwise.models.covariate_tree.joint.columns import TermColumns
+from lagwise.models.covariate_tree.joint.columns import CovariateColumns
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.logit import softmax
 from lagwise.saved import Array, NotSaved
@@ -27,12 +27,11 @@ class TreeAverage:
     """
 
     tree: Annotated[Tree, NotSaved]
-    columns: Annotated[TermColumns, NotSaved]
+    columns: Annotated[CovariateColumns, NotSaved]
     stop: Annotated[FloatArray, Array(np.float64, "n_nodes", low=0, high=1)]
     kept: Annotated[IntArray, Array(np.int64, "n_nodes", "n_slots", low=-1, below="n_columns")]
-    coefficients: Annotated[
-        FloatArray, Array(np.float64, "n_nodes", "n_free", "n_slots")
-    ]  # 0 in an empty slot
+    # An empty slot has the coefficient 0.
+    coefficients: Annotated[FloatArray, Array(np.float64, "n_nodes", "n_free", "n_slots")]
     shared: Annotated[IntArray, Array(np.int64, "n_shared", low=1, below="n_columns")]
     shared_coefficients: Annotated[FloatArray, Array(np.float64, "n_shared", "n_free")]
 
@@ -81,7 +80,7 @@ class TreeAverage:
         return {"tree": self.tree.record()} | to_record(self)
 
     @classmethod
-    def read(cls, fields: Fields, n_states: int, columns: TermColumns) -> "TreeAverage":
+    def read(cls, fields: Fields, n_states: int, columns: CovariateColumns) -> "TreeAverage":
         tree = Tree.read(fields.child("tree"), n_states)
         sizes = {"n_nodes": len(tree), "n_columns": len(columns), "n_free": n_states - 1}
         average = fields.read(cls, tree=tree, columns=columns, **sizes)

@@ -31,7 +31,7 @@ from lagwise.models.covariate_tree.fitted import (
     CovariateTreeFit,
     CovariateTreeSettings,
 )
-from lagwise.models.covariate_tree.joint.columns import TermColumns
+from lagwise.models.covariate_tree.joint.columns import CovariateColumns
 from lagwise.models.covariate_tree.joint.estimates import JointEstimates
 from lagwise.models.covariate_tree.joint.regression import JointLogit
 from lagwise.models.covariate_tree.joint.report import ChosenTerms, OverPartitions, report_on
@@ -59,7 +59,9 @@ def needs_more_depth(data: Coded, rows: IntArray, settings: CovariateTreeSetting
     grown = grow_maximal_tree(data, rows, np.maximum(settings.least_rows(data.n_states[0]), _DEEPER_ROWS / 4))
     if grown.weight[grown.tree.depth == usual].max(initial=0) < _DEEPER_ROWS:
         return False
-    search = TermSearch(data, grown, TermColumns.candidates(data, 0, np.zeros(0, dtype=bool)), None, settings)
+    search = TermSearch(
+        data, grown, CovariateColumns.candidates(data, 0, np.zeros(0, dtype=bool)), None, settings
+    )
     state = search.without_covariates()
     shallow = state.scores._replace(split=np.where(grown.tree.depth < usual, state.scores.split, -np.inf))
     return state.posterior.log_total - search.nodes.log_total(shallow) > _DEEPER_GAIN
@@ -82,10 +84,10 @@ def _copies(data: Coded) -> dict[int, int]:
     return copies
 
 
-def _candidate_terms(data: Coded, lags: int) -> tuple[TermColumns, list[str]]:
+def _candidate_terms(data: Coded, lags: int) -> tuple[CovariateColumns, list[str]]:
     """The terms of all covariates but the copies, and a note about those."""
     copies, names = _copies(data), [coding.name for coding in data.codings]
-    columns = TermColumns.candidates(
+    columns = CovariateColumns.candidates(
         data, lags, np.array([one not in copies for one in range(len(names))], bool)
     )
     if not copies:
@@ -95,7 +97,7 @@ def _candidate_terms(data: Coded, lags: int) -> tuple[TermColumns, list[str]]:
 
 
 def _search(
-    data: Coded, rows: IntArray, columns: TermColumns, settings: CovariateTreeSettings
+    data: Coded, rows: IntArray, columns: CovariateColumns, settings: CovariateTreeSettings
 ) -> tuple[TermSearch, SearchState]:
     grown = grow_maximal_tree(data, rows, settings.least_rows(data.n_states[0]))
     robust = settings.errors == "robust" and len(columns) > 1
@@ -125,7 +127,7 @@ def _average(search: TermSearch, state: SearchState) -> tuple[TreeAverage, Float
 
 
 def _incomplete(
-    columns: TermColumns, needed: list[IntArray], data: Coded, rows: IntArray, spans: IntArray
+    columns: CovariateColumns, needed: list[IntArray], data: Coded, rows: IntArray, spans: IntArray
 ) -> BoolArray:
     """Mark the rows that lack one of the columns that are `needed` in their leaf."""
     lacks = np.zeros(len(rows), dtype=bool)
@@ -154,7 +156,12 @@ def _unusual_starts(search: TermSearch, state: SearchState) -> IntArray:
 
 
 def _leaf_design(
-    columns: TermColumns, used: IntArray, needed: list[IntArray], data: Coded, rows: IntArray, spans: IntArray
+    columns: CovariateColumns,
+    used: IntArray,
+    needed: list[IntArray],
+    data: Coded,
+    rows: IntArray,
+    spans: IntArray,
 ) -> RangeDesign:
     weights = data.weights_of(rows) * ~_incomplete(columns, needed, data, rows, spans)
     return RangeDesign.complete(columns.matrix(data, rows, used), data.y[rows], weights)
@@ -218,8 +225,10 @@ def _with_estimates_from_all_rows(
             kept[node], coefficients[node] = -1, 0.0
             kept[node, : len(slots)] = used[joint.slots[leaf, slots]]
             coefficients[node, :, : len(slots)] = joint.theta[leaf, slots].T
-    no_shared = {"shared": average.shared[:0], "shared_coefficients": average.shared_coefficients[:0]}
-    return replace(average, stop=stop, kept=kept, coefficients=coefficients, **no_shared)
+    shared, slopes = average.shared[:0], average.shared_coefficients[:0]
+    return replace(
+        average, stop=stop, kept=kept, coefficients=coefficients, shared=shared, shared_coefficients=slopes
+    )
 
 
 def _leaf_fits(search: TermSearch, state: SearchState, estimates: JointEstimates) -> list[LeafFit]:

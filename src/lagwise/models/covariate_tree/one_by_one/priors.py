@@ -5,9 +5,9 @@ that set, which are higher if the term that it *follows* is in: an older lag fol
 curve follows the straight line. The numbers here are beliefs about what is common, not estimates.
 `python -m replication.covariate_trees designs` measures the rates of true and false findings that they give.
 
-`TermColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift` of rows
-back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a curve.
-`NEVER` stands for log odds of minus infinity.
+`CovariateColumns` lists the candidate terms. Column 0 is the intercept. Each other has its `covariate`, the `shift`
+of rows back at which it is read, and a `kind`: linear, the level of a category (whose `center` is its share), or a
+curve. `NEVER` stands for log odds of minus infinity.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from scipy.special import chdtri
 
 from lagwise.arrays import BoolArray, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
-from lagwise.models.covariate_tree.joint.columns import BEND, CLIPPED, LINEAR, TermColumns
+from lagwise.models.covariate_tree.joint.columns import BEND, CLIPPED, LINEAR, CovariateColumns
 from lagwise.numerics.logit_ranges.subsets import NEVER
 
 RATES = (1.0, 0.15, 0.02)
@@ -60,7 +60,7 @@ class TermOdds(NamedTuple):
 class TermPrior:
     """The odds of the `own` and of the `shared` terms among some candidate columns."""
 
-    def __init__(self, data: Coded, columns: TermColumns, depth: int) -> None:
+    def __init__(self, data: Coded, columns: CovariateColumns, depth: int) -> None:
         self.columns, self.n_covariates, self.n_free = columns, len(data.codings), data.n_states[0] - 1
         # With k of d covariates in, a uniform prior on their number gives one more the odds (k + 1) / (d - k)
         # (Scott and Berger, "Bayes and empirical-Bayes multiplicity adjustment"). Here they are capped, and halved.

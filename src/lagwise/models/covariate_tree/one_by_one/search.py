@@ -26,7 +26,7 @@ from scipy.special import expit
 from lagwise.arrays import BoolArray, FloatArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.covariate_tree.fitted import CovariateTreeSettings
-from lagwise.models.covariate_tree.joint.columns import LEVEL, TermColumns
+from lagwise.models.covariate_tree.joint.columns import LEVEL, CovariateColumns
 from lagwise.models.covariate_tree.joint.regression import JointLogit, LeafRows
 from lagwise.models.covariate_tree.joint.scores import ScoreInflation, inflation_of
 from lagwise.models.covariate_tree.one_by_one import priors
@@ -77,7 +77,7 @@ class TermSearch:
     """
 
     def __init__(
-        self, data: Coded, grown: GrownTree, columns: TermColumns, clusters: Clusters | None,
+        self, data: Coded, grown: GrownTree, columns: CovariateColumns, clusters: Clusters | None,
         settings: CovariateTreeSettings,
     ) -> None:  # fmt: skip
         self.data, self.rows, self.columns, self.settings = data, grown.rows, columns, settings
@@ -86,9 +86,8 @@ class TermSearch:
         self.design = RangeDesign.complete(matrix, data.y[self.rows], data.weights_of(self.rows))
         self.nodes = CandidateNodes(grown, self.design, settings.split_probability)
         self.prior = priors.TermPrior(data, columns, settings.max_depth)
-        self._total_own_odds = np.exp(-self.prior.own.entry)[
-            grown.tree.depth
-        ]  # (nodes, covariates), of all sets
+        # (nodes, covariates): the total odds of all non-empty sets of own terms.
+        self._total_own_odds = np.exp(-self.prior.own.entry)[grown.tree.depth]
         # With many states a term has many coefficients, and a wide prior on each would keep every term out.
         self._own_precision = float(settings.prior_scale**-2 * np.sqrt(max(self.n_free, 1)))
         self._shared_precision = (settings.prior_scale * priors.SHARED_SCALE) ** -2
@@ -185,9 +184,8 @@ class TermSearch:
             levels = np.setdiff1d(np.flatnonzero(newest & (columns.covariate == covariate)), shared.columns)
             commonest_first = levels[np.argsort(-columns.center[levels], kind="stable")]
             inflation = self.inflation.pooled[covariate]
-            shared = self._shared_search(state).with_levels(
-                shared, commonest_first[1:], inflation
-            )  # 0 is the base
+            # The commonest level is the base, and gets no term.
+            shared = self._shared_search(state).with_levels(shared, commonest_first[1:], inflation)
         return state if shared is state.shared else self._given(shared, state.rates)
 
     # Step 2: own terms and trees, given the shared terms and the rates.
@@ -270,9 +268,8 @@ class TermSearch:
         evidence[:, nodes.runs_out] = without[nodes.runs_out]
         changes = evidence - now
         changes[:, 0] += changes[:, nodes.no_last_state].sum(axis=1)
-        stops = (
-            np.ascontiguousarray(changes.transpose(2, 0, 1)) + state.scores.stop
-        )  # (covariates, rates, nodes)
+        # The (covariates, rates, nodes) scores as a leaf.
+        stops = np.ascontiguousarray(changes.transpose(2, 0, 1)) + state.scores.stop
         totals = np.array(
             [[nodes.log_total(StopOrSplit(one, state.scores.split)) for one in own] for own in stops]
         )

@@ -63,9 +63,8 @@ class CovariateGaps(NamedTuple):
         elsewhere = self.lacking.sum(axis=2, keepdims=True) - self.lacking
         others = np.minimum(elsewhere / np.maximum(self.rows.sum() - self.rows, 1e-300), 1)
         excess = shares - others
-        z = excess * np.sqrt(
-            self.rows / (others * (1 - others) + 0.01)
-        )  # finite where no other row has a gap
+        # The 0.01 keeps z finite where no other row has a gap.
+        z = excess * np.sqrt(self.rows / (others * (1 - others) + 0.01))
         clear = (
             (shares > _MOST_ROWS) & (excess > _LEAST_EXCESS) & (z > _LEAST_Z) & (self.lacking >= _FEWEST_GAPS)
         )
