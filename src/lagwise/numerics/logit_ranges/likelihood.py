@@ -30,6 +30,9 @@ Records = NDArray[Any]
 
 def record_type(**fields: type) -> np.dtype[Any]:
     """A dtype whose fields are read as attributes. One such array compiles faster than one for each field."""
+    assert not any(hasattr(np.record, name) for name in fields), (
+        "without Numba, an attribute would hide the field"
+    )
     return np.dtype((np.record, list(fields.items())))
 
 

@@ -24,7 +24,7 @@ from lagwise.numerics.logit_ranges.likelihood import Records, record_type
 _NODE = record_type(parent=int, depth=int, start=int, stop=int, weight=float, is_final=bool)
 # A node's rows fall into buckets by the next older state: 0 at the start of a sequence, then one for each state,
 # and last one for a hole.
-_BUCKET = record_type(weight=float, size=int, place=int)
+_BUCKET = record_type(weight=float, n_rows=int, place=int)
 _EXTRA_CHILDREN = 3  # besides the large ones: the pool, and the two leaves for pasts that run out
 _FIRST_CAPACITY = 4096  # nodes; a tree that needs more is grown again with more room, to the same result
 
@@ -60,7 +60,7 @@ def _grow(
         if lag >= len(least) or node.is_final or node.weight < least[lag]:
             continue
         for which in range(hole + 1):
-            buckets[which].weight, buckets[which].size = 0.0, 0
+            buckets[which].weight, buckets[which].n_rows = 0.0, 0
         for at in range(node.start, node.stop):
             row, which = order[at], 0
             if before[row] >= lag:
@@ -68,7 +68,7 @@ def _grow(
                 which = state + 1 if state >= 0 else hole
             bucket_of[at], bucket = which, buckets[which]
             bucket.weight += weights[row]
-            bucket.size += 1
+            bucket.n_rows += 1
 
         # Rank the states' buckets by an insertion sort, as alphabets are small here.
         enough, n_large, pooled = least[lag], 0, 0.0
@@ -94,7 +94,7 @@ def _grow(
             which = ranking[rank]
             bucket = buckets[which]
             bucket.place = position
-            if bucket.size:
+            if bucket.n_rows:
                 is_pooled = 0 < which < hole and rank >= n_large
                 number = first_child + n_large if is_pooled else count  # all small states share one child
                 child = nodes[number]
@@ -106,7 +106,7 @@ def _grow(
                         rank >= n_large,
                     )
                     count += 1
-                position += bucket.size
+                position += bucket.n_rows
                 child.stop = position
                 child.weight += bucket.weight
                 children[index, which] = number
