@@ -4,6 +4,10 @@ Selection and shrinkage pull weak effects to 0, in a fit and in its refits alike
 miss such an effect far too often, and may have no width. Here each state's predicted log-odds are corrected
 by a logistic regression, with no selection, on what the model may have dropped or shrunk. Its sandwich errors give
 limits for probabilities and effects that hold whatever was selected.
+
+`Residuals` holds one series' predictions on the rows that can test them, with the states numbered by their place
+in `common`, the commonest ones. Its `variance_weights` are the weights, squared if they are sampling weights.
+`Clusters` has each row's cluster (`ids`) and each cluster's `copies`.
 """
 
 from collections.abc import Iterator
@@ -33,10 +37,14 @@ _MOST_INTERACTING_STATES = 4  # with more, separate terms after each last state 
 _ROWS_PER_TERM = 20  # with fewer, those separate terms would make the limits needlessly wide
 _LEAST_NEW_SHARE = 0.01  # of an older feature's sum of squares that the newest ones must leave unexplained
 _MOST_LEVERAGE = 0.9  # keeps the correction for a cluster's own share finite where it holds every row
+_LEAST_COUNT = 0.25  # before log-odds are taken, a probability is raised to that of this many rows among all
 
 
 def wilson_limits(share: Any, trials: Any, quantile: float) -> FloatArray:
-    """Return the (2, ...) limits of Wilson's score interval, which has width even at a share of 0 or 1."""
+    """Return the (2, ...) limits of Wilson's score interval, which has width even at a share of 0 or 1.
+
+    With a = quantile^2 / trials, they are (share + a / 2 -+ sqrt(a share (1 - share) + a^2 / 4)) / (1 + a).
+    """
     pull = quantile**2 / trials
     half = np.sqrt(pull * share * (1 - share) + pull**2 / 4)
     return np.clip(np.array([share + pull / 2 - half, share + pull / 2 + half]) / (1 + pull), 0, 1)
@@ -48,9 +56,8 @@ def _is_uncertain(probabilities: FloatArray) -> BoolArray:
 
 def _quantile(clusters: Clusters, variance_weights: FloatArray, level: float) -> float:
     """Return Student's quantile for an estimate to whose variance each row adds as `variance_weights` say."""
-    return float(
-        t_quantile(level, max(df_of_clusters(clusters.totals(variance_weights), clusters.copies), 1.0))
-    )
+    df = df_of_clusters(clusters.totals(variance_weights), clusters.copies)
+    return float(t_quantile(level, max(df, 1.0)))
 
 
 def share_limits(
@@ -58,9 +65,12 @@ def share_limits(
 ) -> FloatArray:
     """Return (2, states) limits for the share of each state, by Wilson's interval at its effective number of rows.
 
-    The variance is that of `ClusteredSum`, expanded so that the counts by cluster and state can stay sparse.
+    The variance of a state's count is the sum over clusters of (count - share * size)^2 / (copies (1 - leverage)).
+    The square is multiplied out, so that the counts by cluster and state can stay sparse. The effective number of
+    rows is share (1 - share) over the share's variance, and at most that of independent rows.
     """
-    total, variance_weights = weights.sum(), weights**2 if sampled else weights
+    total = weights.sum()
+    variance_weights = weights**2 if sampled else weights
     shares = np.bincount(states, weights, n_states) / total
     counts = sparse.csr_array((weights, (clusters.ids, states)), (len(clusters.copies), n_states))
     sizes = counts.sum(axis=1)
@@ -125,7 +135,8 @@ class CorrectionTerms(NamedTuple):
     def choose(cls, residuals: Residuals) -> "CorrectionTerms":
         data, series, rows = residuals.applied.data, residuals.series, residuals.rows
         counts = np.bincount(data.codes[series, rows], minlength=data.n_states[series])
-        ranks = np.minimum(np.argsort(np.argsort(-counts, kind="stable")), MOST_CHECKED_STATES)
+        commonest_first = np.argsort(-counts, kind="stable")
+        ranks = np.minimum(np.argsort(commonest_first), MOST_CHECKED_STATES)
         lags, n_ranks = _lags_to_correct(residuals), ranks.max() + 1
         depth = min(max(residuals.applied.model.result.lags, default=1), _MOST_COVARIATE_LAGS)
         n_terms = n_ranks * ((n_ranks - 1) * len(lags) + len(data.columns) * depth)
@@ -142,7 +153,9 @@ class CorrectionTerms(NamedTuple):
     def design(self, data: Coded, rows: IntArray) -> FloatArray:
         """Return the (rows, terms) regressors."""
         ranks, parts = np.arange(self.ranks.max() + 1), [np.ones((len(rows), 1))]
-        for lag in self.lags[1:] if self.by_last_state else self.lags:
+        # An intercept for each last state already stands for lag 1, which is the first in the list.
+        lags = self.lags[1:] if self.by_last_state else self.lags
+        for lag in lags:
             parts.append(self._past_ranks(data, rows, lag)[:, None] == ranks[1:])
         for lag, kept in self.covariate_lags.items():
             parts.append(np.nan_to_num(data.features_at(rows, lag)[kept].T))
@@ -158,7 +171,8 @@ def _correct_state(
 ) -> tuple[FloatArray, FloatArray]:
     """Regress one state's occurrence on `design`, with the model's log-odds as offsets.
 
-    Returns the coefficients and their sandwich covariance.
+    Probabilities are kept within `least` of 0 and 1. Returns the coefficients and their sandwich covariance,
+    H^-1 M H^-1, where H is the information and M is the covariance of the score.
     """
     predicted, occurred = residuals.probabilities[:, state], (residuals.states == state).astype(np.int64)
     uncertain = _is_uncertain(predicted)
@@ -169,8 +183,9 @@ def _correct_state(
     identity, variances = np.eye(design.shape[1]), uncertain * fit.probabilities.prod(axis=1)
     nominal = (design.T * (residuals.variance_weights * variances)) @ design + _RIDGE * identity
     between = np.nan_to_num(clusters.covariance(fit.scores(design)))
-    # Clusters may add to the nominal variance, in any direction. Where they show less, as under separation,
-    # that is chance, so the ratio of the two is raised to 1.
+    # M is `nominal` for independent rows, and `between` as the clusters show it. Clusters may add variance in any
+    # direction. Where they show less, as under separation, that is chance. So with nominal = L L', the eigenvalues
+    # of L^-1 between L^-T are raised to 1. `half` is H^-1 times a square root of the M that results.
     root = np.linalg.cholesky(nominal + 1e-12 * np.trace(nominal) * identity)
     ratios, axes = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, between).T))
     half = np.linalg.pinv(fit.information, hermitian=True) @ root @ (axes * np.sqrt(np.maximum(ratios, 1)))
@@ -191,7 +206,8 @@ class Correction:
 
     @classmethod
     def fit(cls, residuals: Residuals, clusters: Clusters, level: float) -> "Correction":
-        terms, least = CorrectionTerms.choose(residuals), 0.25 / max(residuals.weights.sum(), 1)
+        terms = CorrectionTerms.choose(residuals)
+        least = _LEAST_COUNT / max(residuals.weights.sum(), 1)
         design = terms.design(residuals.applied.data, residuals.rows)
         fits = [
             _correct_state(residuals, state, design, least, clusters)
@@ -232,7 +248,10 @@ class Correction:
         return np.concatenate(parts, axis=1)
 
     def effect_limits(self, versions: list[Coded], rows: IntArray) -> FloatArray:
-        """Return (2, states) limits, by the delta method, of the mean change between two versions of the data."""
+        """Return (2, states) limits, by the delta method, of the mean change between two versions of the data.
+
+        The `versions` are the data before and after a covariate is changed.
+        """
         effect, gradient = np.zeros(len(self.states)), np.zeros(self.coefficients.shape)
         total = versions[0].weights_of(rows).sum()
         for sign, data in zip((-1, 1), versions, strict=True):

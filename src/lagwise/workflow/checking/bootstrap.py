@@ -2,6 +2,9 @@
 
 `resampling` makes the refits. Each interval spans both the percentiles of the refits and the limits from
 `after_selection`, as percentiles alone miss an effect that selection drops.
+
+A `ModelOnData` is a fitted model with data in its coding. The model predicts all series side by side, and its
+`split` parts them. A `Correction` gives the limits that do not trust the selection, for one series.
 """
 
 from collections import Counter
@@ -87,7 +90,10 @@ class Bootstrap:
         """
         first = fitted_model(self.models[0])
         n_cells = len(first.encode(data, covariates)[1]) * sum(first.schema.n_states)
-        check_memory(24.0 * n_cells * len(self.models), "The intervals", "Pass fewer rows.")
+        n_bytes = (
+            3 * 8.0 * n_cells * len(self.models)
+        )  # the predictions, their stack, and the quantiles' copy
+        check_memory(n_bytes, "The intervals", "Pass fewer rows.")
         predictions = [model.predict_proba(data, covariates=covariates) for model in self.models]
         joint = [np.hstack(list(one.values())) if isinstance(one, dict) else one for one in predictions]
         limits = _percentiles(joint, self.level)
@@ -199,6 +205,8 @@ def _probabilities_table(applied: ModelOnData) -> pd.DataFrame:
 
 
 class _Refit(NamedTuple):
+    """A refitted estimator, with the estimates in its tables of probabilities and of effects."""
+
     estimator: SequenceModel
     probabilities: FloatArray
     effects: FloatArray
@@ -237,10 +245,8 @@ class _BootstrapPlan:
             if not len(rows):
                 parts.append(np.full((2, data.n_states[series]), np.nan))
                 continue
-            units, states = (
-                self.resampler.units(rows),
-                data.codes[series, rows],
-            )
+            units = self.resampler.units(rows)
+            states = data.codes[series, rows]
             parts.append(
                 share_limits(
                     states, data.n_states[series], data.weights_of(rows), data.sampled, units, self.level
@@ -335,11 +341,10 @@ def bootstrap(
     )
 
     # The refits show how far an effect varies, but selection pulls their centre to 0, so they are centred anew.
-    corrected, of_refits = (
-        plan.effect_limits(corrections),
-        _percentiles([refit.effects for refit in refits], level),
-    )
-    centred = np.clip(of_refits + np.nan_to_num(corrected.mean(axis=0) - of_refits.mean(axis=0)), -1, 1)
+    corrected = plan.effect_limits(corrections)
+    of_refits = _percentiles([refit.effects for refit in refits], level)
+    shift = np.nan_to_num(corrected.mean(axis=0) - of_refits.mean(axis=0))  # between the intervals' midpoints
+    centred = np.clip(of_refits + shift, -1, 1)
     changes = _with_limits(effects.effects_table(plan.sample, plan.changes), "effect", centred, corrected)
 
     lags = _shares_chosen([refit.lags_ for refit in models], "lag")

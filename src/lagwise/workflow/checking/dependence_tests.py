@@ -4,6 +4,10 @@ Each is a score test, which must allow for the error of the model's estimates. F
 that error adds variance. An input that it does not read is first cleared of all that the model's own inputs
 explain, and the error of the estimates then cancels. That is the C(alpha) test of Neyman, "Optimal asymptotic
 tests of composite statistical hypotheses".
+
+`Residuals` holds one series' predicted probabilities and errors on the checked rows, and `applied`, the model with
+its data. Its `estimation_variance` is the variance that the estimates add to a score, as a multiple of the score's
+own variance: about 1 when as many rows are checked as were fitted, and 0 for given parameters.
 """
 
 from collections.abc import Iterator
@@ -26,6 +30,7 @@ _MOST_LEVELS = 24  # of a category; rarer ones are tested together
 _MOST_OTHER_LAGS = 5
 # With many covariates and series, each is tested at fewer lags, to keep power and time.
 _MOST_OTHER_TESTS = 40
+_NEGLIGIBLE_SQUARES = 1e-9  # a smaller sum or mean of squares is taken for rounding error
 
 
 def _trend_and_bend(values: FloatArray) -> FloatArray:
@@ -33,6 +38,7 @@ def _trend_and_bend(values: FloatArray) -> FloatArray:
     present = ~np.isnan(values)
     ranks = np.full(len(values), np.nan)
     ranks[present] = 2 * (rankdata(values[present]) - 0.5) / present.sum() - 1
+    # The ranks now lie in (-1, 1). These are the first two Legendre polynomials, but for a constant.
     return np.column_stack([ranks, 1.5 * ranks**2])
 
 
@@ -58,7 +64,9 @@ class DependenceTests:
         strata = np.zeros(len(self.rows), dtype=np.int64)
         for lag in self.model.result.lags:
             past = self.data.pasts(self.rows, [lag], self.residuals.series)[:, 0]
-            finer = np.unique(strata * (past.max() + 2) + past + 1, return_inverse=True)[1]
+            # Give each pair of a stratum and a past state its own number. Adding 1 moves HOLE from -1 to 0.
+            pairs = strata * (past.max() + 2) + past + 1
+            _, finer = np.unique(pairs, return_inverse=True)
             if finer.max() * _ROWS_PER_ADJUSTMENT > self.residuals.weights.sum():
                 break
             strata = finer
@@ -90,7 +98,7 @@ class DependenceTests:
                 break
         columns = self._centred_within_strata(np.nan_to_num(np.hstack(parts)))
         sizes, axes = np.linalg.eigh((columns.T * self.residuals.weights) @ columns)
-        kept = sizes > 1e-9 * self.residuals.weights.sum()
+        kept = sizes > _NEGLIGIBLE_SQUARES * self.residuals.weights.sum()
         return columns @ (axes[:, kept] / np.sqrt(sizes[kept]))
 
     def explained_share(self, places: IntArray, predictors: FloatArray, weights: FloatArray) -> float:
@@ -98,22 +106,29 @@ class DependenceTests:
 
         The (rows, k) `predictors` and their `weights` are given at `places` among the residuals, and are 0
         elsewhere. The result is the largest share of a predictor's sum of squares that the model's inputs explain.
+        Only that part of a predictor is exposed to the error. The test has one allowance for all its predictors,
+        so the largest share is the cautious one.
         """
         weighted, totals = predictors.T * weights, np.bincount(self._strata, self.residuals.weights)
         by_stratum = np.array([np.bincount(self._strata[places], one, len(totals)) for one in weighted])
         explained = (by_stratum**2 / totals).sum(axis=1) + ((weighted @ self._basis[places]) ** 2).sum(axis=1)
-        return float((explained / np.maximum((weighted * predictors.T).sum(axis=1), 1e-9)).max())
+        squares = (weighted * predictors.T).sum(axis=1)
+        return float((explained / np.maximum(squares, _NEGLIGIBLE_SQUARES)).max())
 
     def against(
         self, predictors: FloatArray, *, read: bool, clustered: bool, cyclic: bool = False
     ) -> ResidualTest:
-        """Test the (rows, k) `predictors`, which are NaN where missing. `read` says that the model reads them."""
+        """Test the (rows, k) `predictors`, which are NaN where missing.
+
+        `read` says that the model reads them. With `clustered`, the score must also be large beside its variation
+        between clusters. `cyclic` says that they are the waves of a season, which `predictability_test` allows for.
+        """
         weights, present = self.residuals.weights, ~np.isnan(predictors[:, 0])
         if not present.any():
             return ResidualTest.untested()
         centre = np.average(predictors[present], axis=0, weights=weights[present])
         predictors, variance = np.nan_to_num(predictors - centre), self.estimation_variance
-        if variance and not read:
+        if variance and not read:  # the C(alpha) test
             predictors, variance = self._centred_within_strata(predictors), 0.0
             predictors -= self._basis @ ((self._basis.T * weights) @ predictors)
         test = predictability_test(
@@ -124,7 +139,8 @@ class DependenceTests:
     def own_lag(self, lag: int) -> ResidualTest:
         """Test the series' own state `lag` steps back.
 
-        Slow movement is itself dependence on the past, so only sampling weights call for clustered errors here.
+        Clustered errors would excuse errors that stay alike within a block or sequence, but that is the very
+        dependence on the past which is sought here. So they are used only for a panel with sampling weights.
         """
         if not len(self.rows):
             return ResidualTest.untested()
@@ -168,11 +184,13 @@ class DependenceTests:
             coding = CovariateCoding(one.name, one.role, levels=one.levels)
             data = replace(self.data, values=one.values[None], codings=(coding,))
             for lag in lags[:1] if one.role == "static" else lags:
-                rows.append((one.name, "covariate", shift_of(one.role, lag), *self._covariate(data, lag)))
+                steps_back = shift_of(one.role, lag)  # a known covariate's lag 1 is the row itself
+                rows.append((one.name, "covariate", steps_back, *self._covariate(data, lag)))
         for other in others:
             data = replace(self.data, codes=other.codes[None], n_states=(len(other.labels),))
             for lag in lags:
-                rows.append((other.name, "series", lag, *self._other_series(data, lag, other.name in names)))
+                test = self._other_series(data, lag, modelled=other.name in names)
+                rows.append((other.name, "series", lag, *test))
         table = pd.DataFrame(rows, columns=["source", "kind", "lag", *ResidualTest._fields])
         return table.astype(
             {"lag": np.int64, "statistic": float, "df": np.int64, "p_value": float, "rows": np.int64}

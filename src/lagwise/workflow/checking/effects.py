@@ -140,7 +140,7 @@ def moves_table(applied: ModelOnData, changes: list[CovariateChange]) -> pd.Data
         predicted = np.array([model.probabilities(one, rows) for one in before_and_after(data, change)])
         last = data.pasts(rows, [1])[:, 0].astype(np.int64)
         curve = average_curve(np.arange(2.0), predicted, data.weights_of(rows), last)
-        if (move := curve.telling_move()) is not None:
+        if (move := curve.telling_move()) is not None:  # a pair of states: from, and to
             before, after = curve.of_group(move[0])[:, move[1]]
             names = change.covariate, change.words, labels[move[0]], labels[move[1]]
             found.append((*names, before, after, curve.move_changes().max()))
@@ -164,14 +164,12 @@ def _shares_of_steps(
     model: FittedModel, data: Coded, firsts: IntArray, steps: int
 ) -> tuple[FloatArray, bool]:
     """Return the (sequences, states) expected share of the `steps` after each of `firsts`, and whether it is exact."""
+    # An `Origin` joins the rows up to each start with the covariates to come, and forecasts them in batches.
     future = Future(_coming_values(data, firsts, steps), np.arange(len(firsts)))
     origin = Origin(model, windows_before(data, firsts, 0)[0], future, model.cadence(data))
     n_paths = forecasting.DEFAULT_PATHS if model.summary_width is None else _PATHS_WITH_SUMMARIES
-    generator, parts, exact = (
-        np.random.default_rng(0),
-        [],
-        True,
-    )  # one seed, so that noise cancels in a difference
+    generator = np.random.default_rng(0)  # one seed, so that noise cancels in a difference
+    parts, exact = [], True
     for _, walk in origin.walks(steps * sum(data.n_states)):
         forecast = forecasting.forecast(walk, steps, n_paths, generator, most_drawn=n_paths)
         parts.append(forecast.probabilities.mean(axis=1)[walk.start_of])
@@ -182,7 +180,8 @@ def _shares_of_steps(
 def time_effects_table(applied: ModelOnData, changes: list[CovariateChange], steps: int) -> pd.DataFrame:
     """Return the table of `covariate_effects` with `steps`."""
     data, model, seen = applied.data, applied.model, applied.observed_rows()
-    firsts = thinned(seen[np.diff(data.sequence_of(seen), prepend=-1) > 0], _MOST_FOLLOWED_SEQUENCES + 1)
+    is_first = np.diff(data.sequence_of(seen), prepend=-1) > 0  # the first observed row of each sequence
+    firsts = thinned(seen[is_first], _MOST_FOLLOWED_SEQUENCES + 1)
     weights, columns = data.weights_of(firsts) / data.weights_of(firsts).sum(), state_columns(model.schema)
     forecasts: dict[Any, tuple[FloatArray, bool]] = {}
     rows = []
@@ -251,8 +250,6 @@ def covariate_effects(
     if steps is None:
         applied = ModelOnData.of(model, data, covariates, MOST_AVERAGED_ROWS)
         return effects_table(applied, list(changes_of(applied.data)))
-    steps, applied = (
-        check_integer("steps", steps, 1, MAX_FORECAST_STEPS),
-        ModelOnData.of(model, data, covariates),
-    )
+    steps = check_integer("steps", steps, 1, MAX_FORECAST_STEPS)
+    applied = ModelOnData.of(model, data, covariates)
     return time_effects_table(applied, list(changes_of(applied.data)), steps)

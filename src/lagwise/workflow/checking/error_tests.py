@@ -4,6 +4,10 @@ If the model is right, each error has mean 0 given the past. So errors are uncor
 sum of them follows from the predicted probabilities. Two things can add to it: the error of the estimates, and,
 if the model is wrong in some other way, dependence within a sequence or a block of a series. The quick screen in
 `numerics.score_tests` allows for neither, so it cannot give a verdict.
+
+`Residuals` holds the (rows, states) `probabilities` and `errors` of one series. Its `variance_weights` are the
+weights, squared if they are sampling weights. An `estimation_variance` is the variance that the model's estimates
+add to a sum of errors, as a multiple of the rows' own variance.
 """
 
 from typing import Any, NamedTuple
@@ -62,12 +66,16 @@ def predictability_test(
         expected[state::n_states, state::n_states] += (scaled.T * probabilities[:, state]) @ scaled
     axes = np.linalg.eigh(expected + observed)[1]
     # The larger of the two keeps the level where a rare state's probability was estimated too low.
-    variances = np.maximum(*(((one @ axes) * axes).sum(axis=0) for one in (expected, observed)))
+    expected_on_axes = ((expected @ axes) * axes).sum(axis=0)
+    observed_on_axes = ((observed @ axes) * axes).sum(axis=0)
+    variances = np.maximum(expected_on_axes, observed_on_axes)
     kept = variances >= _LEAST_VARIANCE
     if not kept.any():
         return ResidualTest.untested(n_rows)
 
-    standardise, factors = axes[:, kept] / np.sqrt(variances[kept]), residuals.weights / np.sqrt(weights)
+    standardise = axes[:, kept] / np.sqrt(variances[kept])
+    # `scores` carry the root of the variance weights. These factors put the rows' own weights in its place.
+    factors = residuals.weights / np.sqrt(weights)
     statistic = float(((factors @ scores @ standardise) ** 2).sum()) / (1 + estimation_variance)
     df = int(kept.sum())
     p_value = float(chdtrc(df, statistic))
@@ -86,6 +94,9 @@ def share_deviance(observed: Any, predicted: Any, trials: Any, estimation_varian
 
     It is the two-sample G statistic, with the prediction resting on `trials / estimation_variance` trials of its
     own, and is chi-square with 1 degree of freedom. Unlike a z-score, it holds for rare events.
+
+    With v the `estimation_variance`, and KL the divergence of a share from the pooled share of both samples, it is
+    2 trials (KL(observed) + KL(predicted) / v). At v = 0 the second term vanishes.
     """
     pooled = np.clip(
         (predicted + estimation_variance * observed) / (1 + estimation_variance), 1e-12, 1 - 1e-12

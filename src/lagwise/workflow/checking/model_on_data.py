@@ -25,12 +25,18 @@ _MOST_KEPT_PROBABILITIES = 2_000_000  # 16 MB
 
 
 def is_certain(probabilities: FloatArray) -> BoolArray:
-    """Say whether each probability is 1, apart from what a detected rule leaves to the other states."""
+    """Say whether each probability is 1, apart from what a detected rule leaves to the other states.
+
+    A rule, such as an absorbing state, that was detected and not declared leaves them the small probability `LEAK`.
+    """
     return probabilities > 1 - 2 * LEAK
 
 
 def _with_unused(schema: Schema, data: Any) -> Schema:
-    """Add to `schema` the covariates of the training table that the model left out, if `data` has them."""
+    """Add to `schema` the covariates of the training table that the model left out, if `data` has them.
+
+    `schema.reading` holds the data keywords with which the training table was read.
+    """
     if not schema.reading or not is_table(data):
         return schema
     unused = set(FrameTable(data).names) - {coding.name for coding in schema.covariates}
@@ -91,7 +97,7 @@ class ModelOnData:
 
     def observed_rows(self, series: int = 0) -> IntArray:
         """Return the rows that have a state in a series, and a positive weight."""
-        return np.flatnonzero(self.data.fitting_rows(0, "use", series).mask)
+        return np.flatnonzero(self.data.fitting_rows(0, "use", series).mask)  # 0 steps of past are required
 
     @cached_property
     def uncertain_rows(self) -> IntArray:
@@ -113,10 +119,10 @@ class ModelOnData:
         data = replace(self.data, codes=self.data.codes.copy())
         seen = np.flatnonzero((data.codes != HOLE).any(axis=0))
         sequences, firsts = np.unique(data.sequence_of(seen), return_index=True)
-        seconds = seen[firsts] + 1
+        seconds = seen[firsts] + 1  # the row after each sequence's first state, from which it is drawn anew
         seconds = seconds[seconds < data.offsets[sequences + 1]]
         if len(seconds):
-            simulation.draw(self.model, data, seconds, generator)
+            simulation.draw(self.model, data, seconds, generator)  # this overwrites `data.codes`
         data.codes[self.data.codes == HOLE] = HOLE
         return data.codes
 

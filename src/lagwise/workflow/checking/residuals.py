@@ -1,7 +1,8 @@
 """A model's one-step prediction errors, on the rows that can test it.
 
 A residual is 1 for the state that occurred and 0 for the others, minus the predicted probabilities. Every test of
-`check`, and the bootstrap's correction for selection, starts from the `Residuals` of one series.
+`check`, and the bootstrap's correction for selection, starts from the `Residuals` of one series. `applied` is always
+a `ModelOnData`: the fitted model with data in its coding. The model's `result` holds its lags and the size of its fit.
 """
 
 from dataclasses import dataclass, replace
@@ -26,7 +27,7 @@ def pooled_codes(
     present = codes != HOLE
     counts = np.bincount(codes[present], None if weights is None else weights[present], minlength=1)
     common = np.sort(np.argsort(-counts, kind="stable")[: min(most, np.count_nonzero(counts))])
-    numbers = np.append(np.full(len(counts), len(common)), HOLE)
+    numbers = np.append(np.full(len(counts), len(common)), HOLE)  # HOLE is -1, and so reads this last entry
     numbers[common] = np.arange(len(common))
     return numbers[codes]
 
@@ -45,8 +46,10 @@ def _has_inputs(applied: ModelOnData, rows: IntArray) -> BoolArray:
     data, model = applied.data, applied.model
     steps = data.steps_before(rows)
     usable = steps > 0
-    for series in range(len(data.codes) if model.result.lags else 0):
-        usable &= (data.pasts(rows, model.result.lags, series, outside=0) != HOLE).all(axis=1)
+    if model.result.lags:
+        for series in range(len(data.codes)):
+            # With `outside=0`, a lag before the start of the sequence does not count as a hole.
+            usable &= (data.pasts(rows, model.result.lags, series, outside=0) != HOLE).all(axis=1)
     near_start = usable & (steps < max(model.result.lags, default=0))
     fits_short_pasts = model.result.n_obs > 0 and getattr(model.estimator, "initial", "auto") != "condition"
     if not fits_short_pasts or near_start.sum() <= _AFFORDABLE_LOSS * len(rows):
@@ -132,6 +135,7 @@ class Residuals:
         information = logit_information(predictors, probabilities, self.weights)
         slopes = np.linalg.lstsq(information, score.ravel(), rcond=1e-10)[0].reshape(score.shape)
         shifts = predictors @ slopes.T
+        # To first order, shifts s in the log-odds change the probabilities by p (s - p's).
         changes = probabilities * (shifts - (probabilities * shifts).sum(axis=1, keepdims=True))
         return replace(self, errors=self.errors - changes)
 
@@ -167,7 +171,8 @@ class Residuals:
         """The variance that the estimates add to a sum of errors, as a multiple of the rows' own variance.
 
         An error in an estimate repeats in every checked row, so this is the ratio of checked to fitted rows.
-        It is 0 for given parameters.
+        Of two such ratios the larger is taken: that of the rows in use, and that of all rows with a state. It is 0
+        for given parameters.
         """
         fit = self.applied.model.result
         if not fit.n_obs:

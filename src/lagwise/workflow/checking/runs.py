@@ -4,6 +4,10 @@ A run, or spell, is an unbroken stay in one state. The probability that it ends 
 the whole distribution of lengths. So the test sets how often runs ended against the model's one-step
 probabilities, length by length. A run that a hole or the end cuts short counts for as long as it was seen.
 Simulated paths only supply mean lengths to look at: no test rests on them.
+
+`Residuals` holds the predictions of one series on the checked rows, for its `common` states. Its
+`estimation_variance` is the variance that the model's estimates add to a sum of errors, as a multiple of the rows'
+own variance, and its `furthest_lag` is how far back the model reads.
 """
 
 from typing import NamedTuple
@@ -60,9 +64,11 @@ def _run_starts(codes: CodeArray, data: Coded) -> IntArray:
 
 def _bins(expected: FloatArray) -> IntArray:
     """Return a bin for each length, joining neighbours until each bin has enough `expected` endings."""
+    # A bin needs at least half of an even share of the endings.
     enough = max(_LEAST_ENDINGS, expected.sum() / (2 * _MOST_BINS))
     bins, number, filled = np.empty(len(expected), dtype=np.int64), 0, 0.0
-    for place, (own, left) in enumerate(zip(expected, expected[::-1].cumsum()[::-1], strict=True)):
+    from_here_on = expected[::-1].cumsum()[::-1]
+    for place, (own, left) in enumerate(zip(expected, from_here_on, strict=True)):
         if filled >= enough and left >= _LEAST_ENDINGS and number < _MOST_BINS - 1:
             number, filled = number + 1, 0.0
         bins[place], filled = number, filled + own
@@ -99,23 +105,20 @@ def _p_value(hazards: _Hazards, residuals: Residuals) -> float:
         by_bin, df = share_deviance(observed, predicted, trials, estimation).sum(), len(count)
     if has_one_hazard and not residuals.furthest_lag:  # the estimate rests on all rows, not only on these
         estimation *= count.sum() / residuals.weights.sum()
-    overall = share_deviance(
-        mean_observed, mean_predicted, count.sum() ** 2 / (count**2 / trials).sum(), estimation
-    )
+    all_trials = count.sum() ** 2 / (count**2 / trials).sum()  # the effective number of rows in all the bins
+    overall = share_deviance(mean_observed, mean_predicted, all_trials, estimation)
     return min(1.0, 2 * float(min(chdtrc(1, overall), chdtrc(df, by_bin))))
 
 
 def _mean_lengths(seen: _Runs, drawn: _Runs, residuals: Residuals) -> tuple[float, ...]:
     """Return the columns `_MEANS`, from the runs of one state in the data and in the simulations."""
-    n_runs, mean, longest = (
-        seen.weights.sum(),
-        np.average(seen.lengths, weights=seen.weights),
-        seen.lengths.max(),
-    )
+    n_runs, longest = seen.weights.sum(), seen.lengths.max()
+    mean = np.average(seen.lengths, weights=seen.weights)
     if not drawn.weights.sum():
         return n_runs, mean, np.nan, np.nan, longest, 0
     expected = np.average(drawn.lengths, weights=drawn.weights)
     variance = np.average((drawn.lengths - expected) ** 2, weights=drawn.weights)
+    # The effective number of runs is (sum w)^2 / sum w^2 for sampling weights, and sum w for counts.
     power = 2 if residuals.applied.data.sampled else 1
     n_seen, n_drawn = (runs.weights.sum() ** 2 / (runs.weights**power).sum() for runs in (seen, drawn))
     std_error = np.sqrt(variance * ((1 + residuals.estimation_variance) / n_seen + 1 / n_drawn))
@@ -130,7 +133,7 @@ def run_tables(residuals: Residuals, simulated: list[CodeArray]) -> tuple[pd.Dat
     data, series, rows = residuals.applied.data, residuals.series, residuals.rows
     seen, drawn = _Runs.of([data.codes[series]], data), _Runs.of([path[series] for path in simulated], data)
     starts, last = _run_starts(data.codes[series], data), data.pasts(rows, [1], series)[:, 0]
-    ages = rows - starts[np.searchsorted(starts, rows) - 1]
+    ages = rows - starts[np.searchsorted(starts, rows) - 1]  # the length so far of the previous row's run
     lengths, endings = [], []
     for place, state in enumerate(residuals.common):
         after = np.flatnonzero(last == state)
@@ -139,6 +142,7 @@ def run_tables(residuals: Residuals, simulated: list[CodeArray]) -> tuple[pd.Dat
         label, hazards = residuals.label_of(place), _hazards(residuals.taken(after), place, ages[after])
         means = _mean_lengths(seen.of_state(state), drawn.of_state(state), residuals)
         lengths.append((label, *means, _p_value(hazards, residuals)))
+        # `[:-1]`, here and below, leaves out the field `trials`, which only the test needs.
         endings += [(label, *one_bin) for one_bin in zip(*hazards[:-1], strict=True)]
     return (
         pd.DataFrame(lengths, columns=["state", *_MEANS, "p_value"]).astype({"p_value": float}),

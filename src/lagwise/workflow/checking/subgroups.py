@@ -4,6 +4,10 @@ Errors that cancel in the whole can be large in every part, as when two stations
 rows are divided by the levels of each static covariate, and into the long sequences. Within each level, a score
 test asks whether the errors have mean zero (the shares of the states), and another whether they follow the
 season's first two harmonics. The season is also tested on all rows together.
+
+`Residuals` holds one series' `probabilities` and `errors` on the checked rows, and a *place* is an index among
+those rows. Its `estimation_variance` is the variance that the model's estimates add to a sum of errors, as a
+multiple of the rows' own variance. `DependenceTests` tests all those rows against any predictors.
 """
 
 import calendar
@@ -78,7 +82,7 @@ def subgroups_of(residuals: Residuals) -> list[Subgroups]:
     named = {(places[0], len(places)) for one in found for _, places in one.levels}
     long = _largest_levels(sequences, ids, FEWEST_ROWS)
     long = [(label, places) for label, places in long if (places[0], len(places)) not in named]
-    if long and sequences[0] != sequences[-1]:
+    if long and sequences[0] != sequences[-1]:  # there is more than one sequence
         # The copies of one sequence are no further evidence about it.
         found.append(Subgroups(SEQUENCE, residuals.unweighted(), long, bool(read)))
     return found
@@ -123,6 +127,7 @@ def _level_tests(
     def test_level(level: Residuals, places: IntArray, own: FloatArray) -> ResidualTest:
         variance = residuals.estimation_variance
         if variance and not subgroups.is_read:  # what remains comes from a level that has unusual pasts
+            # The level's share of the rows is what an intercept explains, and that effect is gone already.
             common = level.weights.sum() / residuals.weights.sum()
             variance *= max(tests.explained_share(places, own, level.weights) - common, 0)
         return predictability_test(level, own, estimation_variance=variance, clustered=True, cyclic=cyclic)
@@ -145,11 +150,12 @@ def _worst_cell(residuals: Residuals, parts: IntArray) -> tuple[int, Any, float,
     members = (parts == np.arange(parts.max() + 1)[:, None]) * residuals.weights
     expected, excess = members @ residuals.probabilities, members @ residuals.errors
     variances = members @ (residuals.probabilities * (1 - residuals.probabilities))
+    # Adding 1 to the variance keeps a single row of a very rare state from being the worst.
     z = np.where(members.any(axis=1, keepdims=True), excess / np.sqrt(variances + 1), -np.inf)
     part, state = np.unravel_index(z.argmax(), z.shape)
-    predicted, observed = (
-        np.array([expected[part, state], (expected + excess)[part, state]]) / members[part].sum()
-    )
+    n_rows = members[part].sum()
+    predicted = expected[part, state] / n_rows
+    observed = (expected[part, state] + excess[part, state]) / n_rows
     return int(part), residuals.label_of(int(state)), float(predicted), float(observed)
 
 
@@ -168,6 +174,7 @@ def shares_table(tests: DependenceTests, subgroups: list[Subgroups]) -> pd.DataF
 
 def _parts_of_cycle(season: Season, times: FloatArray) -> tuple[IntArray, list[str]]:
     """Return the month, weekday, hour or other part of the cycle that each time falls in, and the parts' names."""
+    # Dates are days since 1970-01-01. The tiny additions keep a time on a boundary from being rounded down.
     days = np.floor(times + 1e-9).astype(np.int64)
     if season.name == "year":
         months = days.astype("M8[D]").astype("M8[M]").astype(np.int64) % 12
@@ -187,7 +194,7 @@ def _season_rows(
     """Yield the rows of `seasons_table` for one season: all the data, then each level that spans a cycle."""
     residuals = tests.residuals
     times = residuals.applied.data.times_at(residuals.rows)
-    waves = harmonics(times, season.period, 1, _HARMONICS)
+    waves = harmonics(times, season.period, 1, _HARMONICS)  # sines and cosines, from the first harmonic on
     parts, names = _parts_of_cycle(season, np.nan_to_num(times))
     has_time = ~np.isnan(times)  # no time is known before the first move of a log of moves
 
@@ -199,11 +206,12 @@ def _season_rows(
         part, *worst = _worst_cell(own.taken(places), parts[places])
         return season.name, by, level, *test, names[part], *worst
 
+    # A model with a running summary has no furthest lag, and may read the season itself.
     test_all = partial(tests.against, read=np.isinf(residuals.furthest_lag), clustered=True, cyclic=True)
     overall = _season_test(residuals, waves, test_all)
     yield row(ALL_ROWS, "", overall, residuals, np.arange(len(times)))
     for one in subgroups:
-        spanning = [level for level in one.levels if span(level[1]) >= season.period]
+        spanning = [(label, places) for label, places in one.levels if span(places) >= season.period]
         level_tests = _level_tests(tests, one._replace(levels=spanning), waves, cyclic=True)
         for (label, places), test in zip(spanning, level_tests, strict=True):
             yield row(one.by, label, test, one.residuals, places)

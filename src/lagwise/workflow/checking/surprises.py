@@ -3,6 +3,8 @@
 The surprise of a row is -log p, for the probability p of its state. Under the model its mean is the entropy of
 the row's prediction, and its variance is the sum of p (log p)^2 less the entropy squared. Both add up along a
 sequence, as each row is predicted from those before it.
+
+A `ModelOnData` is the model with data in its coding. A `Scan` is data larger than memory, read in partitions.
 """
 
 from functools import partial
@@ -28,7 +30,7 @@ def _moments(applied: ModelOnData) -> FloatArray:
     moments = np.zeros((3, data.n_rows))
     for rows, joint in model.batches(data, np.arange(data.n_rows)):
         for states, probabilities in zip(data.codes[:, rows], model.split(joint), strict=True):
-            terms = xlogy(probabilities, probabilities)
+            terms = xlogy(probabilities, probabilities)  # p log p, which is 0 at p = 0
             entropy = -terms.sum(axis=1)
             variance = xlogy(terms, probabilities).sum(axis=1) - entropy**2
             with np.errstate(divide="ignore"):
@@ -42,7 +44,8 @@ def _totals(applied: ModelOnData, by: str) -> pd.DataFrame:
     timeline, coded = applied.contents.timeline, applied.data
     totals = np.vstack([_moments(applied), (coded.codes != HOLE).any(axis=0)])
     if by == "row":
-        totals = totals if timeline.positions is None else totals[:, timeline.positions]
+        if timeline.positions is not None:  # where each of the user's rows lies on the timeline
+            totals = totals[:, timeline.positions]
         return pd.DataFrame(totals.T).rename_axis("row")
     sequences, count = coded.sequence_of(np.arange(coded.n_rows)), len(coded.offsets) - 1
     if coded.repeats is not None:  # a partition starts with rows that count in the partition before
