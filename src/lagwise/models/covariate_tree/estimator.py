@@ -1,4 +1,8 @@
-"""`CovariateContextTree`: it checks its arguments, calls `fitting`, and offers the results of `summary`."""
+"""`CovariateContextTree`: it checks its arguments, calls `fitting`, and offers the results of `summary`.
+
+The private methods that nothing here calls are the hooks of `SequenceModel`. A `Path` is a context as codes, newest
+first. The fitted `CovariateTree` has the chosen `tree`, and the `mixture` of trees that it predicts with.
+"""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral
@@ -157,23 +161,30 @@ class CovariateContextTree(SequenceModel):
     def _settings(self) -> CovariateTreeSettings:
         check_choice("method", self.method, ("bayes", "lrt", "bic"))
         check_choice("selection", self.selection, ("each", "block"))
-        depth, least = _ADAPTIVE_DEPTH if self._one_by_one else DEFAULT_DEPTH, 0
+        depth = _ADAPTIVE_DEPTH if self._one_by_one else DEFAULT_DEPTH
+        least_depth = 0
         if isinstance(self.contexts, Mapping) and self.contexts:
             lengths = [len(one) if is_collection(one) else 1 for one in self.contexts]
             lags = [
                 int(h) for h in self.contexts.values() if isinstance(h, Integral) and 1 < int(h) <= MAX_DEPTH
             ]
-            depth = least = max(lengths + lags)
+            depth = least_depth = max(lengths + lags)
+        if self.max_depth is not None:
+            depth = self.max_depth
+        depth = check_integer("max_depth", depth, least_depth, MAX_DEPTH)
+        alpha, min_per_param = self.alpha, self.min_per_param
+        if alpha is not None:
+            alpha = check_number("alpha", alpha, 0, 1, strict=True)
+        if min_per_param is not None:
+            min_per_param = check_number("min_per_param", min_per_param, 0, strict=True)
         return CovariateTreeSettings(
-            check_integer("max_depth", depth if self.max_depth is None else self.max_depth, least, MAX_DEPTH),
-            None if self.alpha is None else check_number("alpha", self.alpha, 0, 1, strict=True),
-            None
-            if self.min_per_param is None
-            else check_number("min_per_param", self.min_per_param, 0, strict=True),
-            check_number("prior_scale", self.prior_scale, 1e-3, 1e3),
-            check_number("split_probability", self.split_probability, 0, 1, strict=True),
-            check_choice("errors", self.errors, ERROR_KINDS),
-            self.n_jobs,
+            max_depth=depth,
+            alpha=alpha,
+            min_per_param=min_per_param,
+            prior_scale=check_number("prior_scale", self.prior_scale, 1e-3, 1e3),
+            split_probability=check_number("split_probability", self.split_probability, 0, 1, strict=True),
+            errors=check_choice("errors", self.errors, ERROR_KINDS),
+            n_jobs=self.n_jobs,
         )
 
     def _given_lags(self) -> dict[Path, int] | None:
@@ -193,6 +204,7 @@ class CovariateContextTree(SequenceModel):
 
     def _fit_partitions(self, parts: Partitions) -> Fit:
         depth, lags = len(self._window()), self.max_depth or DEFAULT_DEPTH
+        # A number has a term per lag and its curved terms. A category has a term per lag and level.
         n_terms = sum(
             lags + _CURVED_TERMS if one.levels is None else lags * len(one.shares)
             for one in parts.schema.covariates
@@ -268,6 +280,7 @@ class CovariateContextTree(SequenceModel):
         return self._results().covariate_memory()
 
     def _inclusion(self) -> FloatArray:
+        """The (1 + leaves, covariates) probabilities that a covariate matters: at all, and then in each leaf."""
         report = self._results().report
         if report.inclusion is None:
             raise UnavailableError(
@@ -302,7 +315,7 @@ class CovariateContextTree(SequenceModel):
     @property
     def context_probabilities_(self) -> dict[Context, float]:
         """For "bayes": the posterior probability that each past is a context, likeliest first."""
-        self._method_result("posterior", "bayes")
+        self._method_result("posterior", "bayes")  # raises for any other method
         tree, probabilities = self._model.mixture.tree, np.asarray(self._model.context_probabilities)
         nodes = np.argsort(-probabilities, kind="stable").tolist()
         named = [

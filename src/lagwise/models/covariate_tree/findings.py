@@ -24,6 +24,8 @@ _SURE = 0.99  # an inclusion probability that can stand in for a p-value
 _CLEAR_Z = 4.0  # the same for an estimate that a prior has shrunk, which only understates it
 _UNSETTLED = (0.15, 0.85)  # inclusion probabilities that settle nothing
 _MOST_EFFECTS = 3  # sentences, so that the summary stays short
+_MOST_NAMED_IN_DETAIL = 4  # covariates in one sentence that each have a figure
+_MOST_NAMED = 6  # covariates in one plain list
 
 
 def effect_view(
@@ -42,20 +44,18 @@ def effect_view(
     else:
         pasts, probabilities = [leaf_names[leaf] for leaf in curves.leaves], curves.by_leaf
     # Of two states the rarer is shown, and of more the one that moves most.
-    state = int(
-        curves.overall.mean(axis=0).argmin()
-        if len(labels) == 2
-        else np.ptp(probabilities[0], axis=0).argmax()
-    )
-    values, by_past = (
-        in_users_units(coding, curves.grid),
-        dict(zip(pasts, probabilities[:, :, state], strict=True)),
-    )
+    if len(labels) == 2:
+        state = int(curves.overall.mean(axis=0).argmin())
+    else:
+        state = int(np.ptp(probabilities[0], axis=0).argmax())
+    values = in_users_units(coding, curves.grid)
+    by_past = dict(zip(pasts, probabilities[:, :, state], strict=True))
     return EffectView(coding.name, curves.shift, coding.levels is not None, values, labels[state], by_past)
 
 
 def covariate_memory(report: CovariateReport, codings: Sequence[CovariateCoding]) -> dict[str, list[int]]:
     """Return for each covariate with a term the steps back at which it acts, the clearest covariate first."""
+    # These are the columns that any context uses, without column 0, the intercept.
     columns = np.unique(np.concatenate([[0], *(fit.columns for fit in report.contexts)]))[1:]
     covariate, shift = report.columns.covariate[columns], report.columns.shift[columns]
     return {codings[index].name: np.unique(shift[covariate == index]).tolist() for index in report.clearest}
@@ -100,7 +100,7 @@ def chosen_sentences(
         sentences.append(f"{opening}: {joined(_with_steps_back(name, memory[name]) for name in settled)}.")
     if len(settled) < len(clear):
         likeliest = sorted(doubts, key=lambda name: (name not in clear, -doubts[name]))
-        named = joined((f"{doubts[name]:.0%} for {name}" for name in likeliest), 4)
+        named = joined((f"{doubts[name]:.0%} for {name}" for name in likeliest), _MOST_NAMED_IN_DETAIL)
         sentences.append(f"The choice is not settled: the probability of mattering is {named}.")
     if unclear := [name for name in memory if name not in clear]:
         sentences.append(
@@ -113,15 +113,17 @@ def left_out_sentences(report: CovariateReport, codings: Sequence[CovariateCodin
     """Speak of the covariates without a term: those that a test finds to matter, the rest, and the untested."""
     others = [index for index in range(len(codings)) if index not in report.clearest]
     tested = [index for index in others if not np.isnan(report.left_out[index])]
-    p_values = {index: min(report.left_out[index] * len(tested), 1.0) for index in tested}
+    p_values = {index: min(report.left_out[index] * len(tested), 1.0) for index in tested}  # Bonferroni's
     missed = sorted(
         (index for index in tested if p_values[index] < _LEFT_OUT_LEVEL), key=p_values.__getitem__
     )
     sentences = []
     if missed:
         named = joined(
-            (f"{report.strongest[index]} (p = {max(p_values[index], 1e-300):.1g})" for index in missed), 4
+            (f"{report.strongest[index]} (p = {max(p_values[index], 1e-300):.1g})" for index in missed),
+            _MOST_NAMED_IN_DETAIL,
         )
+        # Only the default method has inclusion probabilities.
         remedy = "" if report.inclusion is not None else " The default method admits terms one by one."
         sentences.append(
             f"The model leaves out {named}, which a test of the terms left out finds to matter.{remedy}"
@@ -130,7 +132,9 @@ def left_out_sentences(report: CovariateReport, codings: Sequence[CovariateCodin
     if idle and len(idle) == len(codings):
         sentences.append("No covariate was found to matter. A test of the terms left out agrees.")
     elif idle:
-        sentences.append(f"A test of the terms left out found no further effect of {joined(idle, 6)}.")
+        sentences.append(
+            f"A test of the terms left out found no further effect of {joined(idle, _MOST_NAMED)}."
+        )
     if untested := [codings[index].name for index in others if index not in tested]:
-        sentences.append(f"Not in the model, and not tested: {joined(untested, 6)}.")
+        sentences.append(f"Not in the model, and not tested: {joined(untested, _MOST_NAMED)}.")
     return sentences

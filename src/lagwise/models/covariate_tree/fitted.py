@@ -1,7 +1,8 @@
 """The checked settings of a covariate tree, the fitted model, and its saving.
 
 The model predicts from a `LogitMixture` if its covariates came in blocks of one lag each, and from a `TreeAverage` if
-they came term by term. `LagBlocks` lists the columns of the blocks.
+they came term by term. `LagBlocks` lists the columns of the blocks: a leaf with `step` blocks uses the first
+`widths[step]` of them. The `report` holds the estimates and tests. `Fields` reads and checks a saved record.
 """
 
 from collections.abc import Mapping, Sequence
@@ -45,7 +46,8 @@ class CovariateTreeSettings:
 
     def least_rows(self, n_states: int) -> FloatArray:
         """Return the weight that a node needs, at each depth from 0."""
-        return np.full(self.max_depth + 1, max(FEWEST_ROWS, (self.min_per_param or 1.0) * (n_states - 1)))
+        per_param = 1.0 if self.min_per_param is None else self.min_per_param
+        return np.full(self.max_depth + 1, max(FEWEST_ROWS, per_param * (n_states - 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +68,7 @@ class CovariateTree:
         return self.report is not None and len(self.mixture.tree) > 1
 
     def memory(self) -> int:
+        """The furthest lag that is read. To predict a missing last state takes one step more."""
         return self.mixture.memory() + 1 if self._sums_over_holes() else self.mixture.memory()
 
     def predict(self, data: Coded, rows: IntArray) -> FloatArray:
@@ -77,7 +80,8 @@ class CovariateTree:
         """Return the indices of the covariates that the chosen tree reads."""
         if isinstance(self.mixture, LogitMixture):
             terms = self.mixture.terms
-            features = terms.feature[: terms.widths[max(leaf.step for leaf in self.leaves)] - 1]
+            n_slopes = terms.widths[max(leaf.step for leaf in self.leaves)] - 1  # the intercept is no slope
+            features = terms.feature[:n_slopes]
             return {terms.features[index].covariate for index in features.tolist()}
         assert self.report is not None
         return set(self.report.clearest)
@@ -116,7 +120,7 @@ class CovariateTree:
             report = CovariateReport.read(fields.child("report"), tree, codings, max(depth, 1))
         saved = fields.child("mixture")
         mixture: LogitMixture | TreeAverage
-        if report is not None and saved.has("kept"):
+        if report is not None and saved.has("kept"):  # only a `TreeAverage` has this field
             mixture = TreeAverage.read(saved, n_states, report.columns)
         else:
             mixture = LogitMixture.read(saved, n_states, terms)

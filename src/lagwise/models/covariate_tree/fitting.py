@@ -64,6 +64,7 @@ def fit_term_by_term(
             settings = replace(settings, max_depth=DEFAULT_DEPTH)
     if initial == "auto" and _first_steps_matter(data, parts):
         initial = "use"
+    # `conditioned` says whether the rows with a short past were left out.
     mask, conditioned = data.fitting_rows(settings.max_depth, initial)
     rows, filled = np.flatnonzero(mask), gaps.follow_the_state()
     over_partitions = None
@@ -91,12 +92,14 @@ def fit_in_blocks(
     """Fit the paper's model, by `method` or with `given` contexts and lags.
 
     From partitions, the counts of the windows of states are enough to grow the tree. The fits then read all rows.
+    The gaps of the `optional` covariates count as their means. A gap in any other leaves its row out.
     """
     gaps = CovariateGaps.of(sample) if parts is None else parts.reduce(CovariateGaps.of, CovariateGaps.plus)
     if given is None:
         optional = never_left_out = gaps.too_costly()
     else:  # nothing is chosen, so each context can simply use the rows that have its covariates
-        optional, never_left_out = np.zeros(len(sample.codings), bool), np.ones(len(sample.codings), bool)
+        optional = np.zeros(len(sample.codings), dtype=bool)
+        never_left_out = np.ones(len(sample.codings), dtype=bool)
     reweight = partial(
         without_incomplete_rows, never_left_out, gaps.reveal_the_state(sample.codings) & optional
     )
@@ -105,7 +108,8 @@ def fit_in_blocks(
         parts = replace(parts, reweight=reweight)
         pasts = count_windows(parts, list(range(1, settings.max_depth + 1)))
     mask, conditioned = pasts.fitting_rows(settings.max_depth, initial)
-    rows, past_needed = np.flatnonzero(mask), settings.max_depth if conditioned else 0
+    rows = np.flatnonzero(mask)
+    past_needed = settings.max_depth if conditioned else 0
     leaf_rows = partial(partitions.leaf_rows, past_needed=past_needed, data=sample)
     if parts is None:
         data = BlockData(sorted_in_memory(pasts, optional, settings.n_jobs), optional, sample, leaf_rows)
@@ -120,6 +124,7 @@ def fit_in_blocks(
         fitted = fit_by_tests(pasts, rows, settings, data)
     else:
         fitted = fit_by_score(pasts, rows, method, settings, data)
+    # A row with a state was fitted, or served only as a past, or else was left out for a missing covariate.
     conditioned_on = float(pasts.weights_of(np.flatnonzero(~mask & (pasts.y >= 0))).sum())
     left_out = gaps.rows.sum() - conditioned_on - fitted.n_obs
     return fitted._replace(notes=gap_notes(pasts.codings, gaps, optional, left_out))

@@ -18,7 +18,7 @@ class LeafFit:
     node
         Its number in the chosen tree.
     step
-        Its member of the series in `blocks.terms`.
+        How many blocks of covariates it has after the intercept. Each block is one lag; see `blocks.terms`.
     weight
         The weight of its rows, or 0 for given coefficients.
     shares

@@ -22,8 +22,8 @@ from lagwise.models.shared.trees.shape import Tree
 from lagwise.numerics.logit_ranges.nested import NestedFits
 
 # The paper chooses its two tuning values by BIC. These are the values that are tried.
-LEVELS = np.geomspace(1e-8, 0.1, 29)  # gamma, four to each power of ten
-ROWS_PER_PARAMETER = (2.0, 5.0, 10.0)  # s
+LEVELS = np.geomspace(1e-8, 0.1, 29)  # gamma, the level of the tests, four to each power of ten
+ROWS_PER_PARAMETER = (2.0, 5.0, 10.0)  # the paper's s
 
 
 class PrunedTree(NamedTuple):
@@ -83,12 +83,13 @@ def prune(
     for depth in range(int(tree.depth.max()), 0, -1):
         layer = np.flatnonzero(tree.depth == depth)
         np.minimum.at(split_above, tree.parent[layer], np.minimum(split_above, oldest_lag_test)[layer])
-    splits = split_above < levels[:, None]
+    splits = split_above < levels[:, None]  # this and the next two are (levels, nodes)
     kept = splits[:, tree.parent]
     kept[:, 0] = True
     leaves = kept & ~splits
 
-    # Step 3b: lags are dropped one by one from the oldest, until a test rejects.
+    # Step 3b: lags are dropped one by one from the oldest, until a test rejects. So a step stays if its own test
+    # or that of any later step rejects. The slice runs from the last step back to step 1.
     least_so_far = np.minimum.accumulate(lag_tests[:, :0:-1], axis=1)
     steps = (least_so_far <= levels[:, None, None]).sum(axis=2)
     costs = -2 * fits.score + np.log(max(fits.weight[0, 0], 1)) * fits.n_params

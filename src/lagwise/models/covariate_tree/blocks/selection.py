@@ -46,7 +46,9 @@ def _distinct_scores(fits: NestedFits) -> FloatArray:
 def best_by_bic(tree: Tree, fits: NestedFits, n_obs: float) -> BlockChoice:
     """Return the tree and steps of least BIC, from a table of log-likelihoods."""
     scores = _distinct_scores(fits) - 0.5 * np.log(max(n_obs, 1)) * fits.n_params
-    best = best_subtree(tree.parent, scores.max(axis=1), np.where(tree.is_leaf, -np.inf, 0.0))
+    as_leaf = scores.max(axis=1)
+    as_split = np.where(tree.is_leaf, -np.inf, 0.0)  # a split costs nothing itself, where one is possible
+    best = best_subtree(tree.parent, as_leaf, as_split)
     return BlockChoice(best.kept, best.leaves, scores.argmax(axis=1))
 
 
@@ -68,13 +70,14 @@ def posterior_over_trees(tree: Tree, fits: NestedFits, split_probability: float)
     scores = _distinct_scores(fits)
     peak = scores.max(axis=1)
     shares = np.exp(scores - peak[:, None])
+    # A leaf's evidence is the mean over the steps that it may use, here on the log scale.
     evidence = peak + np.log(shares.sum(axis=1) / np.isfinite(scores).sum(axis=1))
     stop, split = tree_prior(tree, split_probability)
     best = best_subtree(tree.parent, evidence + stop, split)
     trees = sum_over_subtrees(tree.parent, evidence + stop, split)
     return BlockPosterior(
-        BlockChoice(best.kept, best.leaves, scores.argmax(axis=1)),
-        min(float(np.exp(best.score - trees.log_total)), 1.0),
-        trees,
-        shares / shares.sum(axis=1, keepdims=True),
+        choice=BlockChoice(best.kept, best.leaves, scores.argmax(axis=1)),
+        probability=min(float(np.exp(best.score - trees.log_total)), 1.0),
+        trees=trees,
+        step_probabilities=shares / shares.sum(axis=1, keepdims=True),
     )

@@ -22,10 +22,9 @@ from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 from lagwise.numerics.parallel import thread_map
 
 _CHUNK_ROWS = 1 << 15  # for one thread at a time
-_ROLES_BY_DEPTH = {
-    0: ("known", "static"),
-    1: ("lagged",),
-}  # a known covariate's first lag is the row's own value
+# The covariates that gain a column at the first two depths. A known covariate's first lag is the row's own value,
+# and so comes at depth 0. At greater depths, lagged and known ones each gain one.
+_ROLES_BY_DEPTH = {0: ("known", "static"), 1: ("lagged",)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +39,7 @@ class LagBlocks:
 
     @classmethod
     def of(cls, features: Sequence[Feature], max_depth: int) -> "LagBlocks":
-        columns: list[tuple[int, int]] = []
+        columns: list[tuple[int, int]] = []  # each is a feature, and how many rows back it is read
         widths, min_depth = [1], [0]
         for depth in range(max_depth + 1):
             roles = _ROLES_BY_DEPTH.get(depth, ("lagged", "known"))
@@ -102,7 +101,8 @@ def design_of(
     """
     check_memory(8.0 * width * len(rows), "The design matrix", "Lower max_depth, or use fewer covariates.")
     columns, n_complete = np.empty((width, len(rows))), np.empty(len(rows), dtype=np.int32)
-    required = ~optional[[feature.covariate for feature in terms.features]][terms.feature]
+    is_optional_feature = optional[[feature.covariate for feature in terms.features]]
+    required = ~is_optional_feature[terms.feature]  # for each column after the intercept
     layout = terms.feature, terms.shift, required, terms.widths[terms.widths <= width]
     gather = partial(_gather, data.features, *layout, rows, data.steps_before(rows), columns, n_complete)
     thread_map(gather, range(0, len(rows), _CHUNK_ROWS), n_jobs)

@@ -4,7 +4,8 @@ The information matrix has a block for each context's own coefficients, bordered
 step eliminates the blocks (a Schur complement), so its cost is linear in the number of contexts. It needs only
 sums over rows, which may lie in partitions. The steps are taken by `numerics.newton`.
 
-The search for shared terms and the final estimates both use it.
+The search for shared terms and the final estimates both use it. A `RangeDesign` has the (columns, rows)
+regressors, the states `y` and the `weights`. `n_free` is the number of states besides the reference, state 0.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,7 +26,7 @@ from lagwise.numerics.newton import maximise
 # Limits on a step, in log-odds. Further away, a quadratic says nothing of a logit.
 _MAX_SHARED_CHANGE = 5.0
 _FIRST_RADIUS = 2.0  # for a leaf's own coefficients; it then adapts, down to half of this
-_CHUNK_CELLS = 1 << 19
+_CHUNK_CELLS = 1 << 19  # numbers copied at a time: 4 MB
 
 
 class LeafRows(NamedTuple):
@@ -174,7 +175,10 @@ class JointMode(NamedTuple):
 
 @cache
 def unit_precision(n_free: int) -> FloatArray:
-    """`symmetric_precision` for so many states besides the reference. It is shared, so it cannot be changed."""
+    """The prior precision of one term's log-odds at unit scale, 2 (I - 1 1' / states), which treats all states alike.
+
+    The array is shared between callers, so it is read-only.
+    """
     block = symmetric_precision(n_free + 1)
     block.flags.writeable = False
     return block
@@ -228,6 +232,7 @@ class JointPosterior:
     def at(self, theta: FloatArray) -> JointCurvature:
         """Make one pass over the rows."""
         loglik, gradient, information = self.total(partial(_derivatives, self.joint.slots, theta))
+        # A "pull" is minus the gradient of the log prior. The other names are those of `JointCurvature`.
         size, flat = self.own_size, theta.reshape(len(theta), -1)
         own, shared = flat[:, :size] - self.own_centre, flat[0, size:]
         own_pull, shared_pull = (self.own_prior @ own[:, :, None])[:, :, 0], self.shared_prior @ shared
@@ -259,6 +264,9 @@ class JointPosterior:
         optimum = maximise(
             expand, self.joint.theta, tolerance=tolerance, max_change=np.inf, take_last_step=False
         )
-        (theta, value), last = optimum.extrapolated(), optimum.expansion.curvature
+        theta, value = (
+            optimum.extrapolated()
+        )  # the last Newton step, taken without another pass over the rows
+        last = optimum.expansion.curvature
         curvature = last._replace(value=value, loglik=last.loglik + value - last.value)
         return JointMode(self.joint._replace(theta=theta), curvature, optimum.converged)

@@ -40,7 +40,7 @@ _MOST_OWN_TERMS = 24  # in one node; the table of fits has room for this many in
 _RARE_SHARE = 0.02  # of a node's rows, below which a state counts as all but impossible there
 _LEAST_GAIN = 2.0  # in log-likelihood, beyond what chance gives on average, for a split of such a node
 _THREADED_WORK = 2e6  # numbers read per pass, below which threads cost more than they save
-_BATCHES = 8  # per depth
+_BATCHES = 8  # into which the nodes of one depth are divided for the threads
 
 
 def multinomial_loglik(counts: FloatArray) -> FloatArray:
@@ -88,8 +88,12 @@ class CandidateNodes:
         return design, np.column_stack([edges[:-1], edges[1:]])
 
     def _blank_table(self, prior: SubsetPrior) -> SubsetFits:
-        n_nodes, n_states, n_groups, n_slots = len(self.tree), self.tree.n_states, len(prior.admitted), 1
-        if len(prior.group) > 1:  # one spare, so that terms that may not enter are still scored
+        """Make an empty table. The prior's `group` is each column's covariate, and only `admitted` ones may enter."""
+        n_nodes, n_states, n_groups = len(self.tree), self.tree.n_states, len(prior.admitted)
+        n_slots = 1
+        if (
+            len(prior.group) > 1
+        ):  # the intercept, and one spare so that terms that may not enter are still scored
             n_slots = 2 + min(int(prior.admitted[prior.group[1:]].sum()), _MOST_OWN_TERMS - 1)
         check_memory(8.0 * n_nodes * (n_slots * n_states + 6 * n_groups), "The table of fits", SMALLER_TABLE)
         return SubsetFits.blank(n_nodes, n_states, n_slots, n_groups)
@@ -99,7 +103,8 @@ class CandidateNodes:
         only: BoolArray | None = None, begun: SubsetFits | None = None,
     ) -> SubsetFits:  # fmt: skip
         """Search all nodes, or `only` some. The results go into a new table, or into one that is `begun`."""
-        tree, fits = self.tree, begun or self._blank_table(prior)
+        tree = self.tree
+        fits = self._blank_table(prior) if begun is None else begun
         nodes = np.arange(len(tree)) if only is None else np.flatnonzero(only)
         ranges = np.column_stack([spans, tree.depth, tree.parent])
         search = partial(search_subsets, design, ranges, self.weight, prior=prior, fits=fits)
@@ -146,12 +151,14 @@ class CandidateNodes:
             return idle
         children = np.flatnonzero(best.kept & ~self.runs_out)[1:]
         parents = tree.parent[children]
+        # A split stays if one of its children is split again, or has terms of its own.
         idle[parents[~best.leaves[children] | (fits.kept[children, 1:] > 0).any(axis=1)]] = False
         pooled = np.zeros_like(counts)
         np.add.at(pooled, parents, counts[children])
         last = np.flatnonzero(idle)
         apart = np.bincount(parents, multinomial_loglik(counts[children]), len(tree))[last]
         df = (np.bincount(parents, minlength=len(tree))[last] - 1) * ((pooled[last] > 0).sum(axis=1) - 1)
+        # Twice the gain is chi-square by chance, so the gain has the mean df / 2.
         idle[last] = apart - multinomial_loglik(pooled[last]) < df / 2 + _LEAST_GAIN
         return idle
 

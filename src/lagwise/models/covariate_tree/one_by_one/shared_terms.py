@@ -7,6 +7,7 @@ A `JointLogit` holds one logit per leaf: `slots[leaf]` lists its columns of the 
 `n_own` its own and the rest shared by all leaves, and `theta[leaf, slot]` their log-odds against state 0.
 `LeafRows` are the rows sorted by leaf, with each leaf's range in `spans`. A `JointCurvature` has the `gradient` and
 `information` of the shared coefficients, with the own ones eliminated. `TermOdds` are the terms' log prior odds.
+The *Occam penalty* is what Laplace's approximation to the evidence takes off the log-likelihood at the mode.
 """
 
 from collections.abc import Callable
@@ -169,6 +170,8 @@ class _Neighbourhood:
                 odds_now = self._log_odds(remaining)[0]
             if log_odds[index] < _DECISIVE:  # near separation, the quadratic understates an effect
                 log_odds[index] = exact_log_odds(index)
+            # These are log weights against dropping the covariate: of each substitute, and then of all ways
+            # to do without it.
             substitutes = odds_now[outside] - np.logaddexp(0, self.present_odds[outside])
             without = np.logaddexp.reduce(np.append(substitutes, 0.0))
             shares = np.exp(substitutes - np.logaddexp(without, log_odds[index]))
@@ -209,13 +212,15 @@ class SharedSearch:
         return _SharedFit(joint, curvature.value + curvature.log_volume + log_prior, float(log_prior - occam))
 
     def _affordable_columns(self) -> int:
+        """How many shared columns the limits on their information matrix allow."""
         cells = min(_MOST_WORK / len(self.rows.design.y), _MOST_CELLS / len(self.own.slots))
         return int(min(np.sqrt(cells), _MOST_PARAMETERS) / self.n_free)
 
     def _candidates(self, joint: JointLogit, odds: TermOdds) -> IntArray:
         """The shared columns, then as many others as are affordable, by their scores."""
         chosen, design = joint.shared_columns, self.rows.design
-        others = np.flatnonzero(np.bincount(chosen, minlength=len(design.columns))[1:] == 0) + 1
+        is_other = np.bincount(chosen, minlength=len(design.columns)) == 0
+        others = np.flatnonzero(is_other[1:]) + 1  # column 0 is the intercept
         fewest = 4 if self.n_free < 30 else 1  # always try some; with so many states, even one is dear
         room = max(self._affordable_columns() - len(chosen), fewest)
         if len(others) > room:
@@ -244,7 +249,7 @@ class SharedSearch:
                 if trial.evidence > best.evidence:
                     best = trial
                     break
-            else:
+            else:  # no proposal was better
                 break
         chosen, theta = best.joint.shared_columns, best.joint.shared_coefficients
 
@@ -265,8 +270,9 @@ class SharedSearch:
         covariates, n_covariates = self.prior.columns.covariate, self.prior.n_covariates
         covariate = covariates[levels[0]]
         penalty = np.log(_AGAINST_LEVELS * (1 if covariate in covariates[shared.columns] else n_covariates))
+        # Dependence multiplies a chi-square by `inflation`. This is what that adds to the gain that chance can give.
         penalty += (inflation - 1) * chdtri(len(levels) * self.n_free, CHANCE_LEVEL / n_covariates) / 2
-        without = self.fit(self.model(shared.columns, shared.coefficients), None)
+        without = self.fit(self.model(shared.columns, shared.coefficients), odds=None)
         columns = np.concatenate([shared.columns, levels])
         start = self.model(
             columns, np.pad(without.joint.shared_coefficients, ((0, len(levels)), (0, 0))), without.joint
@@ -274,7 +280,7 @@ class SharedSearch:
         trials = []
         for scale in LEVEL_SCALES:
             start.precision[:, -len(levels) :] = self.precision / scale**2
-            trials.append(self.fit(start, None))
+            trials.append(self.fit(start, odds=None))
         best = max(trials, key=lambda trial: trial.evidence)
         log_odds = best.evidence - penalty - without.evidence
         if log_odds < 0:

@@ -64,8 +64,9 @@ class EqualPasts(NamedTuple):
 
     @classmethod
     def of(cls, data: Coded, rows: IntArray, depth: int) -> "EqualPasts":
-        """What lies behind a hole makes no difference, as no context reaches there."""
+        """Group `rows` by their last `depth` states. What lies behind a hole is ignored: no context reaches there."""
         n_states = int(data.n_states[0])
+        # There is a key for each past of each length, and for each of the two ways in which it can end.
         n_keys = 2 * sum(n_states**length for length in range(depth + 1))
         if len(rows) < _FEWEST_ROWS or n_keys > _PASTS_PER_ROW * len(rows):
             return cls(rows, rows, None)

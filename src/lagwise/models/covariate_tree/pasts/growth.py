@@ -83,6 +83,7 @@ def _grow(
             else:
                 pooled += weight
         ranking[hole - 1], ranking[hole] = 0, hole
+        # The pool, and the rows at the start of a sequence, each count as one child if they are large enough.
         if n_large == 0 or n_large + (pooled >= enough) + (buckets[0].weight >= enough) < n_needed:
             continue
         if count + n_large + _EXTRA_CHILDREN > len(nodes):
@@ -133,9 +134,11 @@ def grow_maximal_tree(data: Coded, rows: IntArray, least: FloatArray, n_needed: 
     scratch = buckets, ranking, np.empty(len(rows), np.int64), np.empty(len(rows), np.int64)
     capacity = max(min(len(rows), _FIRST_CAPACITY), 1)
     while True:
+        # A node takes n_states + 2 numbers for its children, and 6 for its record.
         check_memory(8.0 * capacity * (n_states + 8), "Growing the tree", "Lower max_depth.")
         nodes, children = np.zeros(capacity, _NODE), np.zeros((capacity, n_states + 2), dtype=np.int64)
-        nodes[0], order = (-1, 0, 0, len(rows), weights.sum(), False), np.arange(len(rows))
+        nodes[0] = (-1, 0, 0, len(rows), weights.sum(), False)  # the root has no parent, and owns every row
+        order = np.arange(len(rows))
         count = _grow(data.y, rows, before, weights, least, n_needed, order, nodes, children, *scratch)
         if count >= 0:
             break
@@ -144,6 +147,7 @@ def grow_maximal_tree(data: Coded, rows: IntArray, least: FloatArray, n_needed: 
     keys = np.flatnonzero(children)  # `Tree` keys an edge by just this flat index of (node, bucket)
     tree = Tree(n_states, nodes["parent"].copy(), nodes["depth"].copy(), keys, children.ravel()[keys])
     rows, edges = pasts.sorted(order)
-    return GrownTree(
-        tree, edges[np.column_stack([nodes["start"], nodes["stop"]])], nodes["weight"].copy(), rows
-    )
+    spans = edges[
+        np.column_stack([nodes["start"], nodes["stop"]])
+    ]  # from ranges of examples to ranges of rows
+    return GrownTree(tree, spans, nodes["weight"].copy(), rows)

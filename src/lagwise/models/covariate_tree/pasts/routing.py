@@ -17,7 +17,7 @@ from lagwise.data.coding.coded import Coded
 from lagwise.models.shared.trees.shape import Tree
 
 _BRIDGED_HOLES = 3  # the longest run of holes that a prediction sums over; each costs a prediction per state
-_BATCH_CELLS = 1 << 21
+_BATCH_CELLS = 1 << 21  # numbers held at once for the copied pasts and their predictions: 16 MB
 
 
 def runs_out(tree: Tree) -> BoolArray:
@@ -39,6 +39,7 @@ def fitted_nodes(tree: Tree, data: Coded, rows: IntArray) -> IntArray:
     nodes = np.zeros(len(rows), dtype=np.int64)
     for active, reached in tree.descend(data, rows, stop_at_holes=True):
         nodes[active] = reached
+    # A row that a hole stopped goes on to its node's child for holes, if there is one.
     after_hole, holes = np.arange(len(tree)), np.flatnonzero(at_holes(tree))
     after_hole[tree.parent[holes]] = holes
     lag = tree.depth[nodes] + 1
@@ -76,12 +77,13 @@ def predict_across_holes(
     probabilities, n_states = predict(data, rows), data.n_states[0]
     holed = np.flatnonzero(data.y.take(rows - 1, mode="clip") == HOLE)
     holed = holed[data.steps_before(rows[holed]) > 1]  # a forecast's short window must not pass for a start
-    if not (n_holes and memory and len(holed)):
+    if n_holes == 0 or memory == 0 or len(holed) == 0:
         return probabilities
     size = max(1, _BATCH_CELLS // (n_states * (n_states + (memory + 1) * (len(data.values) + 1))))
     for batch in np.split(holed, range(size, len(holed), size)):
         last = predict_across_holes(predict, memory, data, rows[batch] - 1, n_holes - 1)
         given_last = predict(*_with_each_last_state(data, rows[batch], memory))
+        # P(next = t) is the sum over s of P(last = s) P(next = t | last = s).
         probabilities[batch] = np.einsum(
             "rs,rst->rt", last, given_last.reshape(len(batch), n_states, n_states)
         )
