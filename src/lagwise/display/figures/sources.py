@@ -1,4 +1,8 @@
-"""The figures of `explain` and `AdditiveChain`: what each source does to the next state, and what each gains."""
+"""The figures of `explain` and `AdditiveChain`: what each source does to the next state, and what each gains.
+
+A panel is a `Curves` record. Its `y` has a row for each value of one input and a column for each state, with NaN for a
+state that is not drawn. The values are the numbers `x`, or have the names `ticks`. Its title is a source or a season.
+"""
 
 import math
 from collections.abc import Sequence

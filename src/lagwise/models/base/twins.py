@@ -115,7 +115,7 @@ def twin_notes(
         total = 0.0
         for batch in in_batches(data, rows):
             probabilities = np.maximum(observed_probabilities(given, batch), 1e-300)
-            total += data.weights_of(batch) @ joint_logs(probabilities, data, batch)
+            total += float(data.weights_of(batch) @ joint_logs(probabilities, data, batch))
         return total
 
     notes = []

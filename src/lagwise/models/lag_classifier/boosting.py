@@ -2,6 +2,9 @@
 
 The method is that of Friedman, "Greedy function approximation: a gradient boosting machine". It is stopped early on
 held-out sequences or blocks of rows. The trees are then copied into plain arrays, which predict and are saved.
+
+The `Reader` turns rows of data into `Inputs`, from which the columns are made. scikit-learn sees only the *classes*:
+the states that occur in the fitted rows. Below, `y` holds each row's class, and `last` its last state, or HOLE (-1).
 """
 
 import math

@@ -1,4 +1,9 @@
-"""A fitted classifier on lags, other than boosting: how it predicts, is saved and is read back."""
+"""A fitted classifier on lags, other than boosting: how it predicts, is saved and is read back.
+
+The model has two parts. Its *layout* lists the terms, each a state or a covariate at one distance back, and turns their
+values into a matrix. Its *scorer* turns that matrix into probabilities of the *classes*: the states that occurred in
+the fitted rows. A scorer is plain arrays where possible, and else scikit-learn's own object.
+"""
 
 from typing import Annotated, Any, NamedTuple
 
@@ -74,6 +79,7 @@ def _saved_scorer(model: LagModel) -> Any:
         table = model.class_probabilities(np.where(digits == n_states, np.nan, digits))
         return scorer_record(LookupScorer(table / table.sum(axis=1, keepdims=True)))
     classifier, calibration = model.scorer
+    # A `Live` value is kept by a pickle. Saving it to a file raises the error that it carries.
     return Live(
         (classifier, None if calibration is None else scorer_record(calibration)),
         f"{model.name} cannot be saved as plain arrays, and lagwise writes no pickle. Linear classifiers, "

@@ -1,4 +1,9 @@
-"""Fit the built-in logit or a scikit-learn classifier to lagged states and covariates, and judge each term."""
+"""Fit the built-in logit or a scikit-learn classifier to lagged states and covariates, and judge each term.
+
+A *term* is one variable at one distance back. A `LagLayout` lists the terms, the states at lags 1, 2 and so on first,
+and gives each a run of columns that starts at its entry in `edges()`. A state has one indicator column per label. If
+rows with holes in their past are fitted, it has one more for "missing", and the layout's `shares` is one longer.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -43,7 +48,7 @@ def default_lags(data: Coded, covariates: Sequence[int]) -> int:
     columns_per_lag = data.n_states[0] + sum(len(coding.levels or [0]) for coding in lagged)
     n_columns = min(_DEFAULT_COLUMNS, _DEFAULT_CELLS // data.n_rows)
     affordable = max(n_columns // columns_per_lag, 2 if data.n_states[0] <= n_columns else 1)
-    n_rows, longest = extent(data)
+    n_rows, longest = extent(data)  # the rows by weight, and the furthest lag that any row has
     return max(1, min(affordable, MOST_DEFAULT_LAGS, int(n_rows) // _ROWS_PER_DEFAULT_LAG, longest))
 
 

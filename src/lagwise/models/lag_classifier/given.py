@@ -35,7 +35,8 @@ def given_logit(
     intercepts = _given_blocks("intercepts", intercepts)
     n_states = len(intercepts)
     lag_effects = _given_blocks("lag_effects", lag_effects, n_states, n_states)
-    lagged, known = ({} if slopes is None else slopes for slopes in (covariates, known))
+    lagged: Any = {} if covariates is None else covariates
+    known = {} if known is None else known
     if not (isinstance(lagged, Mapping) and isinstance(known, Mapping)) or set(lagged) & set(known):
         raise LagwiseError("covariates and known must be dicts from distinct names to (lags, states) slopes.")
     schema = Schema.declare(declare_states(states, n_states).series[0].labels, list(lagged), list(known))

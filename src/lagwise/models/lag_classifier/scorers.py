@@ -38,7 +38,7 @@ class LinearScorer(NamedTuple):
         return _probabilities_of(matrix @ self.coefficients[1:] + self.coefficients[0], self.link)
 
     @classmethod
-    def constant(cls, totals: FloatArray, width: int) -> "LinearScorer":
+    def constant(cls, totals: Any, width: int) -> "LinearScorer":
         """Return the scorer that ignores its `width` columns, and predicts in proportion to the classes' `totals`."""
         return cls(np.vstack([np.log(totals), np.zeros((width, len(totals)))]), "softmax")
 

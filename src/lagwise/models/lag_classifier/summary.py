@@ -1,4 +1,8 @@
-"""A fitted `LagClassifier` as tables, sentences and a picture."""
+"""A fitted `LagClassifier` as tables, sentences and a picture.
+
+A `BoostedModel` names its own inputs. Any other is a `LagModel`, whose layout lists *terms*: the state or a covariate
+at one distance back. Its linear scorer, if it has one, has a row of intercepts and then a row for each term's columns.
+"""
 
 import re
 from collections.abc import Iterable

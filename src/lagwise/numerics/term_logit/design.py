@@ -2,6 +2,9 @@
 
 One pass gives the probabilities, the log-likelihood and its gradient. The other gives the products of columns from
 which `information` is built. Two states need only sparse matrix products. More need the kernels of `many_states`.
+
+A term is a named group of sparse columns, and `theta` holds the coefficients of all terms in the order of a
+`CoefficientLayout`. With two states and the matrix X of all columns, the second state's log odds are X theta.
 """
 
 from collections.abc import Mapping
@@ -31,6 +34,7 @@ class TwoStatePasses:
     def evaluate(
         self, y: IntArray, weights: FloatArray, theta: FloatArray
     ) -> tuple[float, FloatArray, FloatArray]:
+        """Return the log-likelihood of the states `y`, its gradient, and the (rows, 2) probabilities."""
         odds = np.exp(np.clip(self._matrix @ theta, -WIDEST_GAP, WIDEST_GAP))
         by_state = np.empty((2, len(y)))
         by_state[0] = 1 / (1 + odds)
@@ -41,6 +45,10 @@ class TwoStatePasses:
     def new_information(
         self, rows: IntArray, weights: FloatArray, probabilities: FloatArray, new: IntArray
     ) -> list[FloatArray]:
+        """Return the rows for the `new` columns of X' diag(w p (1 - p)) X, on a sample of `rows`, in a list of one.
+
+        Pairs of two new columns are halved, as the caller adds the transpose.
+        """
         scaled = self._matrix[rows].toarray()
         scaled *= np.sqrt(weights * probabilities[:, 0] * probabilities[:, 1])[:, None]
         products = (scaled if len(new) == scaled.shape[1] else scaled[:, new]).T @ scaled

@@ -1,7 +1,11 @@
 """Fit a sparse logit: its coefficients at the posterior mode, and the width of each term's prior by the evidence.
 
-The two alternate. The mode is found on the shared Newton driver, with steps from L-BFGS (Nocedal and Wright,
-"Numerical Optimization", section 7.2) that starts from the approximate posterior covariance. The widths follow the
+A *term* is a named group of columns whose coefficients share a normal prior with mean 0. `theta` is all coefficients
+as one vector, and a design's `layout` maps between that and arrays by term. `TermInformation` approximates minus the
+Hessian of the log-likelihood, and `TermPosterior` adds the priors to it and inverts it.
+
+The two fits alternate. The mode is found on the shared Newton driver, with steps from L-BFGS (Nocedal and
+Wright, "Numerical Optimization") that starts from the approximate posterior covariance. The widths follow the
 fixed-point rule of MacKay, "Bayesian Interpolation", under an exponential prior on each width.
 """
 
@@ -243,7 +247,7 @@ def screening_score(term: TermColumns, observed: ObservedStates, probabilities: 
     """
     residuals = (observed.y[:, None] == np.arange(observed.n_states)) - probabilities
     variances = probabilities * (1 - probabilities)
-    if term.is_tied:
+    if term.is_tied:  # it adds to one state in each row, so only that state's residual counts
         states = term.states[:, :1].astype(np.int64)
         residuals, variances = (
             np.take_along_axis(residuals, states, 1),

@@ -4,6 +4,10 @@ The exact information of a row's K scores is diag(p) - p p'. It is replaced by t
 p (1 - p) K / (K - 1), applied to the scores less their mean. That is exact for two states, and for equal
 probabilities. The information is then a sum of one matrix per state, over that state's free coefficients and the
 tied ones. On long data it is estimated from a sample of the rows.
+
+A *free* column has a coefficient for each next state, and a *tied* one has a single coefficient. A design's `layout`
+numbers the free columns first, and gives each term's numbers as `columns[name]`. A name means the same columns in
+every design, which is how a matrix is carried from one to the next.
 """
 
 from typing import NamedTuple
@@ -87,6 +91,7 @@ class TermInformation(NamedTuple):
 
         diagonals = np.empty((len(self.matrices), layout.width))
         diagonals[:, old] = self.diagonals[:, old_numbers[old]]
+        # Among the new columns, `products` and its transpose add up to the matrix, so its diagonal is a half.
         for state, of_state in enumerate(products):
             diagonals[state, new] = 2 * of_state[np.arange(len(new)), new]
         informed = (diagonals > _SLIGHT) | (np.arange(layout.width) >= layout.n_free)

@@ -1,4 +1,9 @@
-"""How the sparse logit stores the entries of its terms, and where their coefficients lie in one vector."""
+"""How the sparse logit stores the entries of its terms, and where their coefficients lie in one vector.
+
+A *term* is a named group of columns, of which each row uses only a few: its *entries*. An entry of a *free* term adds
+value * coefficient[state, column] to the score of every next state. An entry of a *tied* term adds
+value * coefficient[column] to the score of one state, which it names. An effect on staying put is tied.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple

@@ -1,5 +1,10 @@
 """The two passes over the rows of a sparse logit with more than two states, as compiled kernels.
 
+A row's score for each next state is a sum over its *entries*, each a column and a value. A *free* entry adds
+value * coefficient[state, column] to every state's score. A *tied* entry adds value * coefficient[column] to the one
+state that it names. The probabilities are the softmax of the scores. `theta` is all the coefficients as one vector,
+ordered by the `CoefficientLayout`: the free ones state by state, and then the tied ones.
+
 The kernels handle `LANES` states at a time, with the operations of `registers`. So an array by state is cut into
 blocks of that many states, padded with zeros, and has the shape (blocks, ..., LANES).
 """
@@ -151,8 +156,9 @@ class ManyStatePasses:
         states[:, columns.shape[1] - tied_states.shape[1] :] = tied_states
         targets = np.full(width, -1)
         targets[new] = np.arange(len(new))
+        # The kernel pairs a column with those before it, so the entries of new columns must come last.
         new_last = np.argsort(targets[self._entries.columns[0]] >= 0, kind="stable")
-        entries = [array.take(new_last, axis=1) for array in (columns, values, states)]
+        entries = JoinedEntries(*(array.take(new_last, axis=1) for array in (columns, values, states)))
         variances = weights[:, None] * probabilities * (1 - probabilities) * (n_states / (n_states - 1))
 
         by_state: list[FloatArray] = []

@@ -1,6 +1,9 @@
 """The normal (Laplace) approximation to the posterior of a sparse logit's coefficients.
 
-Its precision matrix is the information plus the prior's. In `TermInformation` the states meet only through the tied
+A *free* column has a coefficient for each next state, and a *tied* one has a single coefficient, which rows add to
+one state or another. In the vector of coefficients the free ones come first, state by state, and the tied ones last.
+
+The posterior's precision matrix is the information plus the prior's. The states meet in it only through the tied
 coefficients, so that matrix has a block A for each state's free coefficients, a link B from each block to the tied
 ones, and a corner D. It is inverted through the Schur complement S = D - sum(B' A^-1 B), which is the precision of
 the tied coefficients. The links matter: tied columns often lie in the span of free ones, and would count twice.

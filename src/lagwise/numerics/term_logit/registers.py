@@ -49,6 +49,9 @@ def aligned_zeros(*shape: int) -> FloatArray:
 
 # The rest teaches Numba these functions.
 
+_Emitter = Callable[
+    [Any, Any, Any, Any], Any
+]  # of Numba's context, LLVM's builder, the signature and the arguments
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -60,13 +63,16 @@ _LANES = _LanesType("lanes")
 register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _compiles(function: Any, typer: Callable[..., Any], *argument_types: Any) -> Any:
+def _compiles(
+    function: Any, typer: Callable[..., Any], *argument_types: Any
+) -> Callable[[_Emitter], _Emitter]:
     """Declare the signature of `function`, which `typer` gives. The decorated function emits its code."""
     type_callable(function)(lambda context: typer)
     return lower_builtin(function, *argument_types)
 
 
 def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """Emit a pointer to the group `arguments[1]` of the array `arguments[0]`."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [arguments[1]])
 
@@ -90,6 +96,7 @@ def _emit_store(context: Any, builder: Any, signature: Any, arguments: Any) -> A
 
 @_compiles(spread, lambda value: _LANES(types.float64), types.float64)
 def _emit_spread(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    # Put the value in lane 0, and then shuffle with a mask of zeros, which copies that lane to all.
     first = builder.insert_element(ir.Constant(_VECTOR, None), arguments[0], ir.IntType(32)(0))
     return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(ir.IntType(32), LANES), None))
 

@@ -2,6 +2,10 @@
 
 The evidence takes rows as independent. Here whole sequences of a panel, or blocks of a series, are held out, and
 errors are clustered in the same way. A part is *found* if the search chose it and these rows confirm it.
+
+A submodel is a set of *parts*: sources by name, lags as integers, seasons and hidden chains. `Submodels` fits each on
+demand, gives its `score`, which is its log evidence less a cost for each part, and each row's held-out log loss. A
+part's *gain* is the mean fall in that loss when it joins the other chosen parts.
 """
 
 import numpy as np
@@ -46,6 +50,7 @@ class HeldOutGains:
         self.clusters = clusters_of(models.data, models.rows, _N_BLOCKS)
         self._copies = np.maximum(self.clusters.copies, 1) if counts else np.ones(len(self.clusters.copies))
         in_fold = assign_folds(self._copies.astype(np.int64), N_FOLDS, np.random.default_rng(_FOLD_SEED))
+        # (folds, rows): the share of each row's weight that each fold holds.
         self._folds = (in_fold / in_fold.sum(axis=0))[:, self.clusters.ids]
         self._losses: dict[Parts, FloatArray] = {}
 

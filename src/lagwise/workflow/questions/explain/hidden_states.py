@@ -5,6 +5,11 @@ With *reporting error*, the true states are a first-order chain, and each is som
 from one start, which uses no random numbers. It then enters a submodel as a single term: the log of its predictions
 over those of a first-order chain. Its own parameters are paid for by the approximate evidence of Cheeseman and Stutz,
 "Bayesian classification (AutoClass): theory and results", which treats the expected counts as if they were seen.
+
+A run of EM ends in an `Expectation`. Its `counts` are the expected counts of three tables, each with a first axis of
+length 1: the first hidden state, the (from, to) hidden transitions, and the (hidden state and context, label)
+emissions. A *context* is the label before. Regimes have one for each label and a last one for a sequence's first row,
+and reporting error has just one. `HiddenSearch` only picks the rows to fit here.
 """
 
 import numpy as np

@@ -2,6 +2,10 @@
 
 Most are those that line up with the residuals of the current submodel, by a quick score test. A context tree adds
 the lags that matter after a few pasts only. The tests only have to rank lags: the evidence decides.
+
+A submodel is a set of parts, in which a lag is an integer. `Submodels` fits it to its `rows` of the data. A row's
+residual for a state is its weight times (1 if that state came next, else 0, less the fitted probability p), and the
+variance of that is taken as weight * p (1 - p). Where a lag is idle, the residuals after each of its states sum to 0.
 """
 
 from dataclasses import replace

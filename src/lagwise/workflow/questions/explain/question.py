@@ -1,4 +1,9 @@
-"""`explain`: prepare the data, search for the sources, check them on held-out rows, and word the answer."""
+"""`explain`: prepare the data, search for the sources, check them on held-out rows, and word the answer.
+
+`Submodels` fits additive chains on any set of *parts*: sources, lags, seasons and hidden chains. `choose` searches
+among them by their evidence. `HeldOutGains` then says which of the chosen parts are *found*, that is, confirmed on
+held-out rows. The `Reader` holds what was learnt of the data's seasons and covariates, and whether they are a panel.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

@@ -1,4 +1,9 @@
-"""An explanation in words. Each sentence follows from the table of gains."""
+"""An explanation in words. Each sentence follows from the table of gains.
+
+That table has a row per source, with its held-out `gain`, its log `evidence` on the fitted rows, and whether it was
+`found`: chosen on that evidence, and confirmed by the gain. `curves` are the panels that show the found sources'
+effects, each with a `title` and a (values of an input, states) array `y`.
+"""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,7 +19,10 @@ from lagwise.workflow.questions.explain.gains import borderline_sources
 
 
 def _is_used_up(curves: Sequence[Curves]) -> bool:
-    """Say whether a state grows less likely the more a sequence has had of it, which differences cannot cause."""
+    """Say whether a state grows less likely the more a sequence has had of it, which differences cannot cause.
+
+    The panel of individual differences gives each state's probability at rising shares of the sequence so far.
+    """
     return any(np.nansum(one.y[-1] - one.y[0]) < 0 for one in curves if one.title == sources.INDIVIDUAL)
 
 
@@ -40,7 +48,10 @@ def _listed(sources: Iterable[str]) -> str:
 
 
 def doubts(table: pd.DataFrame, ties: list[tuple[str, list[str]]], untested: list[str]) -> list[str]:
-    """Say which findings are borderline or tied with another account, what brings nothing, and what was not tested."""
+    """Say which findings are borderline or tied with another account, what brings nothing, and what was not tested.
+
+    Each of the `ties` is a chosen source, and others that would serve as well in its place.
+    """
     found, sentences, tied = table.index[table["found"]], [], set[str]()
     if borderline := [source for source in borderline_sources(table) if source in found]:
         sentences.append(
