@@ -107,6 +107,8 @@ def test_sequences_that_have_ended_are_still_scored():
     table = lw.backtest(lw.MarkovChain(1), data, 5, origins=2).table
     exact = -(staying * np.log(staying) + (1 - staying) * np.log1p(-staying))
     assert (abs(table["log_loss"] - exact) < 3 * table["std_error"]).all()
+    # Every history is "on", so it adds nothing to the shares of those that have ended by each horizon.
+    assert table["gain"].abs().max() < 0.005
 
 
 def test_too_little_data_is_said_to_be_so():

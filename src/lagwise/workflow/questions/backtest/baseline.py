@@ -8,9 +8,11 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray, spread_rows
 from lagwise.data.coding.coded import Coded
+from lagwise.models.base.protocol import FittedModel
 from lagwise.numerics.logit import PRIOR_SCALE, fit_multinomial_logit, log_probabilities
 from lagwise.numerics.seasons import Season, harmonics, seasons_of
 from lagwise.workflow.comparing.splitting import times_of_rows
+from lagwise.workflow.questions.backtest.forecasts import coming_rows
 
 _HARMONICS = 3  # of each season: enough for a short wet season, or for a weekend
 _MOST_ROWS = 20_000  # that the logit is fitted on. They fix a share to within about 0.01
@@ -38,6 +40,22 @@ def overall_shares(training: Coded, series: int) -> FloatArray:
         np.bincount(training.codes[series, rows], training.weights_of(rows), training.n_states[series]) + 0.5
     )
     return counts / counts.sum()
+
+
+def shares_by_horizon(model: FittedModel, training: Coded, series: int, horizon: int) -> FloatArray:
+    """(horizon, states): the shares of the states that many steps after a training row.
+
+    This serves sequences that end. Absorbing states fill ever more of the later horizons, though each has only one row
+    in the data, so the overall shares would be too easy to beat.
+    """
+    rows = np.flatnonzero(training.steps_before(np.arange(training.n_rows)) > 0)
+    firsts, n_states = rows[spread_rows(len(rows), _MOST_ROWS)], training.n_states[series]
+    weights, coming = (
+        training.weights_of(firsts),
+        coming_rows(model, training, firsts, horizon).states[series],
+    )
+    counts = np.array([np.bincount(states + 1, weights, n_states + 1)[1:] for states in coming.T]) + 0.5
+    return counts / counts.sum(axis=1, keepdims=True)
 
 
 def seasonal_shares(training: Coded, series: int, seasons: list[Season], times: FloatArray) -> FloatArray:

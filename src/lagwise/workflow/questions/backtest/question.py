@@ -97,7 +97,11 @@ def _score_origin(
     scores, cells = np.zeros((4, coming.rows.size)), np.arange(coming.rows.size)
     for series, own in enumerate(model.split(forecasts.reshape(len(cells), -1))):
         states = coming.states[series].ravel()
-        overall = seasonal = baseline.overall_shares(training, series)[states]
+        if model.rules.can_end:
+            overall = baseline.shares_by_horizon(model, training, series, horizon)[cells % horizon, states]
+        else:
+            overall = baseline.overall_shares(training, series)[states]
+        seasonal = overall
         if seasons:
             seasonal = baseline.seasonal_shares(training, series, seasons, coming.times.ravel())[
                 cells, states
