@@ -20,8 +20,8 @@ from lagwise.data.time.clock import Clock
 from lagwise.errors import LagwiseError
 
 INITIAL_RULES = ("auto", "condition", "use")
-# The share of rows that initial="auto" gives up in order to condition. Losing it widens errors by about 5%.
 _FEW_SEQUENCES = 100  # a binary search among so few stays in the cache
+# The share of rows that initial="auto" gives up in order to condition. Losing it widens errors by about 5%.
 _AFFORDABLE_LOSS = 0.1
 
 

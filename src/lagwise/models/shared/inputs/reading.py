@@ -1,7 +1,9 @@
 """Read the inputs of any rows in the way that was learnt from the training data.
 
 A `Reader` is part of a fitted model. Its `read` gives `Inputs`, from which the additive chain builds its terms and
-boosting its columns.
+boosting its columns. Several inputs come from a row's running summary, whose columns `running.py` names: the step,
+the current spell, and counts of the sequence's own past that are discounted at each of four half-lives. Those that
+come from uneven times are read by `timing.py`.
 """
 
 from collections.abc import Callable
@@ -31,14 +33,16 @@ _PRIOR_ROWS = np.array([1.0, 1.0, 4.0, 4.0])
 
 @dataclass(frozen=True, eq=False)
 class Reader:
-    """Which inputs a model reads, and what the training data said about their scale."""
+    """Which inputs a model reads, and what the training data said about their scale.
 
-    lags: Annotated[
-        tuple[int, ...], Array(np.int64, None, low=1, high=MAX_LAG, increasing=True)
-    ]  # 1 is first, if any
-    shares: Annotated[
-        FloatArray, Array(np.float64, "states", low=1e-40, high=1)
-    ]  # of the states in the fitted rows
+    `Array` and `Number` declare what a saved file may hold for a field: its type, its axes (None for any length) and
+    its bounds. The bounds on shares keep the divisions by them finite.
+    """
+
+    # The lags whose states are read. Lag 1 comes first, if there are any.
+    lags: Annotated[tuple[int, ...], Array(np.int64, None, low=1, high=MAX_LAG, increasing=True)]
+    # The share of each state in the fitted rows.
+    shares: Annotated[FloatArray, Array(np.float64, "states", low=1e-40, high=1)]
     stay_share: Annotated[float, Number(1e-40, 1 - 1e-16)]  # of the transitions that stay put
     longest: int  # the length of a panel's longest sequence; 0 for a series, whose step means nothing
     seasons: tuple[Season, ...]
@@ -47,15 +51,15 @@ class Reader:
     codings: Annotated[tuple[CovariateCoding, ...], NotSaved]  # those of the model's schema
     # The places in `codings` of the covariates that are read.
     covariates: Annotated[tuple[int, ...], Array(np.int64, "read", below="n_codings", increasing=True)]
-    covariate_lags: Annotated[int, Number(1, MAX_DEPTH)]
-    knots: Annotated[
-        FloatArray, Array(np.float64, "read", N_KNOTS, low=-LARGEST, high=LARGEST)
-    ]  # their quantiles
+    covariate_lags: Annotated[int, Number(1, MAX_DEPTH)]  # how many values of each, from the newest back
+    # Evenly spaced quantiles of each covariate that is read.
+    knots: Annotated[FloatArray, Array(np.float64, "read", N_KNOTS, low=-LARGEST, high=LARGEST)]
     # In a panel: how much more often than usual sequences stay put at each step.
     stays_by_step: Annotated[FloatArray, Array(np.float64, None, low=-1, high=1)]
     timing: Timing | None = None  # None unless the times are uneven
 
     def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        """Refuse a saved reader that no fit could have made."""
         require(self.n_states <= MAX_STATES, f"should have at most {MAX_STATES} states")
         lengths = [length for season in self.seasons for length in (season.period, season.n_steps)]
         require(all(1e-15 <= length <= LARGEST for length in lengths), "has a season of impossible length")
@@ -71,6 +75,7 @@ class Reader:
     @property
     def memory(self) -> int:
         """The furthest step back that it reads, apart from the running summary."""
+        # A covariate that is known ahead or static is read less far back than its lag, which `shift_of` allows for.
         shifts = [shift_of(self.codings[one].role, self.covariate_lags) for one in self.covariates]
         return max([*self.lags, *shifts, MEMORY if self.timing else 0])
 
@@ -85,10 +90,21 @@ class Reader:
                 at_lag[:] = data.values_at(rows, lag)[list(self.covariates)]
         timing = self.timing.read(data, rows, steps) if self.timing else np.empty((len(rows), 0))
         times = self._season_times(data, rows, steps)
-        return Inputs(self, data.pasts(rows, self.lags), summaries, times, values.transpose(2, 1, 0), timing)
+        return Inputs(
+            reader=self,
+            pasts=data.pasts(rows, self.lags),
+            summaries=summaries,
+            times=times,
+            values=values.transpose(2, 1, 0),
+            timing=timing,
+        )
 
     def _season_times(self, data: Coded, rows: IntArray, steps: FloatArray) -> FloatArray:
-        """Return the time from which each row takes its season."""
+        """Return the time from which each row takes its season.
+
+        After a simulated event, whose time is unknown, it is the time of the event before that: see `anchors`.
+        `Inputs.averaged` then adds the wait between the two, once for each scenario.
+        """
         if self.origin is None or not self.seasons:
             return steps
         if data.clock is not None:
@@ -99,9 +115,7 @@ class Reader:
             "or start= to simulate."
         )
         if self.timing and self.timing.of_events:
-            steps = np.maximum(
-                steps - 2, 0
-            )  # the event before the last, to which `averaged` adds the last wait
+            steps = np.maximum(steps - 2, 0)  # no wait is known, so take the event before the last
         return self.origin + self.time_step * steps
 
 
@@ -114,7 +128,9 @@ class Inputs:
     summaries: FloatArray  # (rows, width): the running summaries
     times: FloatArray  # from which the seasons are taken
     values: FloatArray  # (rows, covariates, lags), NaN where missing
-    timing: FloatArray  # (rows, timing inputs): see `Timing.read`
+    timing: (
+        FloatArray  # (rows, timing inputs): waits from 0 to 100; HOLE if there is none yet, NaN if unknown
+    )
 
     def arrays(self) -> dict[str, Any]:
         """Return the arrays by name."""
@@ -125,16 +141,22 @@ class Inputs:
         return replace(self, **{name: array[rows].copy() for name, array in self.arrays().items()})
 
     def averaged(self, predict: Callable[["Inputs"], FloatArray]) -> FloatArray:
-        """Return `predict(self)`, averaged over scenarios in the rows where a wait is unknown."""
+        """Return the (rows, states) probabilities `predict(self)`, averaged over the waits that are unknown.
+
+        A row with an unknown wait is repeated once for each scenario, which is a quantile of the training waits. All
+        rows are predicted in one call, and the repeats of each are then averaged with equal weights.
+        """
         unknown = np.isnan(self.timing).any(axis=1)
         if self.reader.timing is None or not unknown.any():
             return predict(self)
-        copies = np.where(unknown, N_SCENARIOS, 1)
-        repeated = self.rows(np.repeat(np.arange(len(copies)), copies))
+        n_repeats = np.where(unknown, N_SCENARIOS, 1)
+        repeated = self.rows(np.repeat(np.arange(len(n_repeats)), n_repeats))
+        is_scenario = np.repeat(unknown, n_repeats)
         scenarios, waits = self.reader.timing.scenarios(self.timing[unknown], self.summaries[unknown])
-        repeated.timing[np.repeat(unknown, copies)] = scenarios.reshape(-1, self.timing.shape[1])
-        repeated.times[np.repeat(unknown, copies)] += waits.ravel()
-        return np.add.reduceat(predict(repeated), copies.cumsum() - copies) / copies[:, None]
+        repeated.timing[is_scenario] = scenarios.reshape(-1, self.timing.shape[1])
+        repeated.times[is_scenario] += waits.ravel()
+        first_repeats = n_repeats.cumsum() - n_repeats
+        return np.add.reduceat(predict(repeated), first_repeats) / n_repeats[:, None]
 
     def state_at(self, lag: int) -> IntArray:
         """Return the state `lag` steps back; HOLE if it is missing or that lag is not read."""
@@ -158,14 +180,18 @@ class Inputs:
         return np.log(np.maximum(self.summaries[:, running.SPELL], 1))
 
     def summary_state(self, place: int) -> IntArray:
-        """Return a state that the running summary holds in the column `place`, as a code or HOLE."""
+        """Return a state that the running summary holds in the column `place`, as a code or HOLE.
+
+        The summary stores a code plus 1, with 0 for none, and HOLE is -1.
+        """
         return self.summaries[:, place].astype(np.int64) - 1
 
     @cached_property
     def log_shares(self) -> FloatArray:
         """(rows, half-lives, states): the log of each state's share of the sequence so far, over its overall share.
 
-        With discounted counts c, overall shares s and a prior of a rows, it is log((c / s + a) / (sum(c) + a)).
+        With discounted counts c, overall shares s and a prior of a rows, the sequence's own share is
+        (c + a s) / (sum(c) + a). So the result is log((c / s + a) / (sum(c) + a)).
         """
         counts, shares = running.counts_of(self.summaries)[:, :, :-2], self.reader.shares
         prior = _PRIOR_ROWS[:, None]
@@ -173,8 +199,13 @@ class Inputs:
 
     @cached_property
     def stickiness(self) -> FloatArray:
-        """(rows, half-lives): the log odds that the sequence has stayed put so far, less the overall log odds."""
+        """(rows, half-lives): the log odds that the sequence has stayed put so far, less the overall log odds.
+
+        With discounted counts of stays and moves, an overall share s of stays and a prior of a rows, the sequence's
+        own odds are (stays + a s) / (moves + a (1 - s)). The result is the log of their ratio to s / (1 - s).
+        """
         transitions, stays = running.counts_of(self.summaries)[:, :, -2:].transpose(2, 0, 1)
         share = self.reader.stay_share
         prior = _PRIOR_ROWS / min(share, 1 - share)  # enough rows to expect the rarer outcome
-        return np.log((stays / share + prior) / (np.maximum(transitions - stays, 0) / (1 - share) + prior))
+        moves = np.maximum(transitions - stays, 0)
+        return np.log((stays / share + prior) / (moves / (1 - share) + prior))

@@ -5,7 +5,8 @@ a forecast needs only the summary, and not the whole history. A count with half-
 
     count <- count * 0.5 ** (1 / h) + (1 if the thing counted happened, else 0)
 
-For each half-life it counts every state, the transitions, and the transitions that stayed put.
+For each half-life it counts every state, the transitions, and the transitions that stayed put. A hole adds to no
+count and does not end a spell. `reading.Inputs` turns the summaries into the inputs of a model.
 """
 
 from typing import Any
@@ -31,7 +32,7 @@ _DECAYS = 0.5 ** (1 / np.array(HALF_LIVES))
 
 
 def width_of(n_states: int) -> int:
-    """Return the length of a summary."""
+    """Return the length of a summary. Each half-life has a count per state, one of transitions and one of stays."""
     return _COUNTS + len(HALF_LIVES) * (n_states + 2)
 
 
@@ -46,7 +47,9 @@ def _advance(
 ) -> None:
     """Update each of the summaries, in place, with the states y[first:stop].
 
-    A `chained` summary first copies the one before it, so that the rows of one sequence need only one pass.
+    `y` holds state codes, with -1 at a hole. `firsts`, `stops` and `chained` have one entry per summary. A `chained`
+    summary first copies the one before it, so that the rows of one sequence need only one pass. `decays` holds
+    0.5 ** (1 / h) for each half-life h.
     """
     size = (summaries.shape[1] - _COUNTS) // len(decays)  # the states, the transitions and the stays
     for index in range(len(summaries)):
@@ -61,11 +64,11 @@ def _advance(
                 for place in range(start, start + size):
                     # Counts that fade to subnormal numbers would slow the processor.
                     own[place] = own[place] * decays[scale] if own[place] > 1e-30 else 0.0
-                if seen:
+                if seen:  # count the state, then the transition, then the stay
                     own[start + seen - 1] += 1
                     own[start + size - 2] += own[AFTER_STATE]
                     own[start + size - 1] += own[AFTER_STATE] * (seen == own[LAST_SEEN])
-            if seen and seen != own[LAST_SEEN]:
+            if seen and seen != own[LAST_SEEN]:  # a new spell begins
                 own[EARLIER_SPELL], own[LAST_SEEN], own[SPELL] = own[LAST_SEEN], seen, 0
             if seen:
                 own[SPELL] += 1
@@ -78,16 +81,21 @@ def summaries_at(data: Coded, rows: IntArray) -> FloatArray:
     # In sorted order, a row that follows another of its sequence is chained to it, and reads only the rows between.
     order = np.argsort(rows, kind="stable")
     stops = rows[order].astype(np.int64)
-    firsts, before = stops - data.steps_before(stops), np.append(-1, stops)[:-1]
+    sequence_starts = stops - data.steps_before(stops)
+    previous_stops = np.append(-1, stops)[:-1]
+    chained = previous_stops >= sequence_starts
+    firsts = np.maximum(sequence_starts, previous_stops)
     summaries = np.zeros((len(rows), width_of(data.n_states[0])))
-    _advance(
-        np.array(data.y, np.int32), np.maximum(firsts, before), stops, before >= firsts, _DECAYS, summaries
-    )
-    return summaries if (order[1:] > order[:-1]).all() else summaries[np.argsort(order)]
+    _advance(np.array(data.y, np.int32), firsts, stops, chained, _DECAYS, summaries)
+    were_sorted = (order[1:] > order[:-1]).all()
+    return summaries if were_sorted else summaries[np.argsort(order)]
 
 
 def updated(data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
     """Return the summaries for the rows after `rows`, from those at `rows` and the states there."""
-    places, after = np.arange(len(rows)), np.array(summaries, dtype=np.float64, order="C")
-    _advance(data.y[rows].astype(np.int32), places, places + 1, np.zeros(len(rows), bool), _DECAYS, after)
+    after = np.array(summaries, dtype=np.float64, order="C")
+    states = data.y[rows].astype(np.int32)
+    firsts = np.arange(len(rows))  # summary i reads states[i] alone
+    chained = np.zeros(len(rows), bool)
+    _advance(states, firsts, firsts + 1, chained, _DECAYS, after)
     return after

@@ -1,12 +1,16 @@
 """The inputs that uneven times give to `AdditiveChain`, boosting and `explain`.
 
 On visits there is one: the time elapsed since the last visit. On events there are the last two waits and, in a
-panel, the time from the start to the last event. `Coded.waits_at` decides which waits a row may use. Waits span many
-orders of magnitude, so each input is read as its percentile among the training rows. The time between visits is
-read on the same scale of 0 to 100, but evenly in its logarithm.
+panel, the time from the start to the last event. A **wait** is the time between two neighbouring rows, and the last
+wait of an event is the one that ended with the row before, since the row's own time is not yet known.
 
-A wait can be unknown, as it is after the first step of a forecast of events. The prediction is then averaged over
-a few **scenarios**, which are quantiles of the training waits that followed the same last two states.
+These **lengths** of time span many orders of magnitude, so a model reads each as a whole **value** from 0 to 100.
+On events the value is the length's percentile among the training rows. On visits it is linear in the log length.
+
+A forecast of events simulates states but not their times, so after its first step the last wait is unknown. The
+prediction is then averaged over a few **scenarios**, which are quantiles of the training values in the rows that had
+the same last two states. Times are then read at the row's **anchor**, which is the row before it, and each scenario
+supplies the wait that this leaves out. Every other row is its own anchor.
 """
 
 from collections.abc import Callable
@@ -17,34 +21,42 @@ import numpy as np
 from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.coded import Coded
 from lagwise.models.shared.inputs import running
-from lagwise.models.shared.inputs.knots import percentiles, quantile_knots
+from lagwise.models.shared.inputs.knots import percentiles as rank_among_knots
+from lagwise.models.shared.inputs.knots import quantile_knots
 from lagwise.saved import Array
 
-LAST_WAIT, WAIT_BEFORE, SINCE_START = range(3)
+LAST_WAIT, WAIT_BEFORE, SINCE_START = range(3)  # the place of each input; visits have only the first
 MEMORY = 3  # rows back: two waits lie between three events
-TOP = 100  # the highest percentile
+TOP = 100  # the highest value of an input
 
+# How many earlier rows each input needs. The last wait lies between two earlier events, the wait before it needs a
+# third, and the time since the start needs one. A visit's own time is known, so its wait needs one earlier row.
+_EARLIER_EVENTS_NEEDED = [2, 3, 1]
+_EARLIER_VISITS_NEEDED = [1]
+_LONGEST = 1e30  # lengths are capped here, so that they fit in single precision
+_LONGEST_SAVED = 2 * _LONGEST  # leaves room for a capped length that was rounded up
 _N_KNOTS = 51  # one at every second percentile
-# By input and scenario. Each input takes the middle of each fifth once. The time since the start includes the last
-# wait, so it rises with it, and the wait before is in an order that is nearly uncorrelated with both.
+# The (inputs, scenarios) levels of the quantiles. Each input takes the middle of each fifth once. The time since the
+# start includes the last wait, so it rises with it. The wait before is in an order that is uncorrelated with both.
 _SCENARIO_LEVELS = np.array([[0.1, 0.3, 0.5, 0.7, 0.9], [0.3, 0.9, 0.5, 0.1, 0.7], [0.1, 0.3, 0.5, 0.7, 0.9]])
 N_SCENARIOS = _SCENARIO_LEVELS.shape[1]
 _PRIOR_ROWS = 2.0  # enough to fill the pairs of states that were never seen, and too few to sway the others
 
 
 class Timing(NamedTuple):
-    """How a fitted model reads uneven times."""
+    """How a fitted model reads uneven times. `Array` declares the type, axes and bounds of a saved field."""
 
     of_events: bool  # if not, of visits
     in_days: bool  # whether the times are dates
     # The lengths that each input reads as 0, 2, ..., 100, in days or in the user's unit.
-    knots: Annotated[FloatArray, Array(np.float64, "inputs", _N_KNOTS, low=0, high=2e30)]
-    # The percentiles in each scenario, after each pair of states. Index 0 stands for no state.
+    knots: Annotated[FloatArray, Array(np.float64, "inputs", _N_KNOTS, low=0, high=_LONGEST_SAVED)]
+    # The values in each scenario, by the state before the last and the last. Each is indexed by code + 1, or 0 if none.
     typical: Annotated[
         IntArray, Array(np.int32, "states_or_none", "states_or_none", N_SCENARIOS, "inputs", low=0, high=TOP)
     ]
 
     def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        """Refuse a saved timing that no fit could have made."""
         require(len(self.knots) in ((2, 3) if self.of_events else (1,)), "has the wrong number of inputs")
         require((np.diff(self.knots) >= 0).all(), "has knots out of order")
 
@@ -56,19 +68,19 @@ class Timing(NamedTuple):
         return ("last wait", "wait before", "time since the start")[: len(self.knots)]
 
     def read(self, data: Coded, rows: IntArray, steps: FloatArray) -> FloatArray:
-        """Return (rows, inputs) of whole percentiles: HOLE where the sequence is too young for one, NaN if unknown.
+        """Return the (rows, inputs) values: HOLE (-1) where the sequence is too young for one, NaN if unknown.
 
         `steps` counts the earlier rows of each row's sequence, of which `data` may hold only the last few.
         """
         lengths = _lengths(data, rows)[: len(self.knots)]
         inputs = np.column_stack([self.percentiles(place, one) for place, one in enumerate(lengths)])
-        fewest_steps = [2, 3, 1][: len(self.knots)] if self.of_events else [1]
+        fewest_steps = _EARLIER_EVENTS_NEEDED[: len(self.knots)] if self.of_events else _EARLIER_VISITS_NEEDED
         inputs[steps[:, None] < fewest_steps] = HOLE
         return inputs
 
     def percentiles(self, place: int, lengths: FloatArray) -> FloatArray:
         """Turn lengths of time into values of the input at `place`."""
-        return np.rint(TOP * percentiles(self.knots[place], lengths))
+        return np.rint(TOP * rank_among_knots(self.knots[place], lengths))
 
     def lengths(self, place: int, values: FloatArray | IntArray) -> FloatArray:
         """Turn values of the input at `place` back into lengths of time."""
@@ -92,13 +104,19 @@ class Timing(NamedTuple):
         typical, own = self.typical[_last_two_states(summaries)], inputs[:, None]
         filled = np.where(np.isnan(own), typical, own)
         is_unknown = np.isnan(inputs[:, LAST_WAIT])
-        # The time since the start was read at the anchor, so it is only a lower bound.
+        # The time since the start was read at the anchor, without the last wait, so it is only a lower bound. The
+        # slice is empty for a model without that input.
         filled[is_unknown, :, SINCE_START:] = np.maximum(filled, typical)[is_unknown, :, SINCE_START:]
         return filled, np.where(is_unknown[:, None], self.lengths(LAST_WAIT, typical[:, :, LAST_WAIT]), 0.0)
 
 
 def anchors(data: Coded, rows: IntArray) -> IntArray:
-    """Return the rows at which to read the time: the rows themselves, or one back where the last event is simulated."""
+    """Return the rows at which to read the time: the rows themselves, or one back where the last event is simulated.
+
+    `clock.guessed` marks the simulated events, whose times are placeholders. On events, the time read at a row is that
+    of the row before. So one row back it is that of the event before the last, from which the unknown last wait runs.
+    That event exists only if the sequence has at least two earlier rows.
+    """
     if data.clock is None or data.clock.guessed is None:
         return rows
     follows_a_guess = (data.steps_before(rows) > 1) & data.clock.guessed[rows - 1]
@@ -108,13 +126,16 @@ def anchors(data: Coded, rows: IntArray) -> IntArray:
 def _lengths(data: Coded, rows: IntArray) -> FloatArray:
     """Return the (3, rows) inputs as lengths of time. Single precision ties those that differ only by rounding."""
     lengths = np.stack(
-        [data.waits_at(rows, 1), data.waits_at(rows, 2), data.time_since_start(anchors(data, rows))]
+        [data.waits_at(rows, lag=1), data.waits_at(rows, lag=2), data.time_since_start(anchors(data, rows))]
     )
-    return np.minimum(lengths, 1e30).astype(np.float32).astype(np.float64)
+    return np.minimum(lengths, _LONGEST).astype(np.float32).astype(np.float64)
 
 
 def _last_two_states(summaries: FloatArray) -> tuple[IntArray, IntArray]:
-    """Return the last two states seen, older first, each plus 1 so that 0 stands for none."""
+    """Return the last two states seen, older first, as the running summaries store them: code + 1, or 0 if none.
+
+    If the current spell is longer than one row, both are its state. Otherwise the older is that of the spell before.
+    """
     last = summaries[:, running.LAST_SEEN]
     older = np.where(summaries[:, running.SPELL] > 1, last, summaries[:, running.EARLIER_SPELL])
     return older.astype(np.int64), last.astype(np.int64)
@@ -127,13 +148,14 @@ def _quantiles_by_pair(
 
     The histogram of a pair is shrunk towards that of its last state, and that one towards the overall histogram.
     """
-    known = values >= 0
+    known = values >= 0  # neither HOLE nor NaN
     counts = np.zeros((n_states + 1, n_states + 1, TOP + 1))
     np.add.at(counts, (*_last_two_states(summaries[known]), values[known].astype(np.int64)), weights[known])
     shares = np.full(TOP + 1, 1 / (TOP + 1))
     for histogram in (counts.sum(axis=(0, 1)), counts.sum(axis=0), counts):
         shares = histogram + _PRIOR_ROWS * shares
         shares /= shares.sum(axis=-1, keepdims=True)
+    # The quantile at a level is the number of values whose cumulative share lies below it.
     return (shares.cumsum(axis=-1)[..., None] < levels).sum(axis=-2)
 
 
@@ -143,8 +165,13 @@ def _on_log_scale(knots: FloatArray) -> FloatArray:
     A process that moves between visits changes smoothly with the time elapsed, but can jump between neighbouring
     percentiles, as where people are seen either weekly or yearly. The outermost 2% are left out, as they may be wild.
     """
-    low, high = knots[0, [1, -2]] if knots[0, 1] < knots[0, -2] else knots[0, [0, -1]]
-    return np.geomspace(low or high / TOP, high, _N_KNOTS)[None]
+    quantiles = knots[0]
+    low, high = quantiles[1], quantiles[-2]
+    if not low < high:  # all but the outermost are equal
+        low, high = quantiles[0], quantiles[-1]
+    if low == 0:  # zero has no logarithm, so start at a hundredth of the longest
+        low = high / 100
+    return np.geomspace(low, high, _N_KNOTS)[None]
 
 
 def learn_timing(data: Coded, rows: IntArray, *, is_panel: bool) -> Timing | None:
@@ -161,7 +188,8 @@ def learn_timing(data: Coded, rows: IntArray, *, is_panel: bool) -> Timing | Non
         return None
     if not of_events:
         knots = _on_log_scale(knots)
-    timing = Timing(of_events, data.clock.is_dates, knots, typical=np.empty(0, np.int64))
+    # The knots are enough to read the training values, from which the scenarios are then learnt.
+    timing = Timing(of_events, in_days=data.clock.is_dates, knots=knots, typical=np.empty(0, np.int64))
     summaries = running.summaries_at(data, rows)
     inputs = timing.read(data, rows, summaries[:, running.STEP])
     typical = [
