@@ -11,11 +11,12 @@ Predictor = Callable[[Coded, IntArray], FloatArray]
 """Gives the (rows, states) probabilities of some rows, with several series side by side."""
 
 _CELLS_PER_BATCH = 1 << 22  # probabilities, which take 32 MB
+_MOST_ROWS_PER_BATCH = 1 << 16  # with few states, a family's own arrays per row would take more than those
 
 
 def in_batches(data: Coded, rows: IntArray) -> Iterator[IntArray]:
     """Split `rows` into runs whose probabilities fit in a bounded array."""
-    size = max(1, min(1 << 16, _CELLS_PER_BATCH // sum(data.n_states)))
+    size = max(1, min(_MOST_ROWS_PER_BATCH, _CELLS_PER_BATCH // sum(data.n_states)))
     return (rows[start : start + size] for start in range(0, len(rows), size))
 
 

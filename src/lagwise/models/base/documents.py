@@ -1,4 +1,8 @@
-"""The saved format: JSON with a version, a checksum, and tags for what JSON lacks. See docs/format.md."""
+"""The saved format: JSON with a version, a checksum, and tags for what JSON lacks. See docs/format.md.
+
+A tag is a key that starts with "$". There is one each for arrays, tuples, floats that are not finite, and dicts whose
+keys are not plain text. `save` calls `write_document`, and `lagwise.load` calls `read_document`.
+"""
 
 import base64
 import hashlib
@@ -22,7 +26,7 @@ FORMAT = "lagwise-model"
 FORMAT_VERSION = 3
 
 _DTYPES = ("bool", "uint8", "int8", "int16", "int32", "int64", "float32", "float64")
-_LARGEST_PLAIN_ARRAY = 256
+_LARGEST_PLAIN_ARRAY = 256  # entries; a small array stays readable, and a larger one is compressed
 _PARSED_BYTES_PER_BYTE = 25  # the worst growth from JSON text to Python objects
 
 
@@ -39,6 +43,7 @@ class Live:
 
 
 def _pack_array(array: np.ndarray[Any, Any]) -> Any:
+    """Write an array as a list of its values, or as its little-endian bytes, compressed and in base 64."""
     if array.dtype.name not in _DTYPES:
         return pack(array.tolist())
     packed = {"$array": array.dtype.name, "shape": list(array.shape)}
@@ -64,6 +69,7 @@ def pack(value: Any, live: bool = False) -> Any:
         return [pack(item, live) for item in value]
     if isinstance(value, Mapping):
         if all(isinstance(key, str) and not key.startswith("$") for key in value):
+            # A file skips a `Live` item, unless it has a refusal, which packing it then raises.
             kept = (key for key, item in value.items() if live or not isinstance(item, Live) or item.refusal)
             return {key: pack(value[key], live) for key in kept}
         return {"$pairs": [[pack(key, live), pack(item, live)] for key, item in value.items()]}
@@ -77,6 +83,7 @@ def pack(value: Any, live: bool = False) -> Any:
 
 
 def _unpack_array(packed: dict[str, Any]) -> np.ndarray[Any, Any]:
+    """Read what `_pack_array` wrote. No more is decompressed than its shape allows, and one byte to reveal excess."""
     shape = packed["shape"]
     if packed["$array"] not in _DTYPES or not all(type(size) is int and size >= 0 for size in shape):
         raise DamagedModelError("an array has an unknown type or shape")
@@ -112,11 +119,12 @@ def unpack(value: Any) -> Any:
 
 
 def checksum(packed: Any) -> str:
-    """Of the content, not its layout, so a reformatted file still opens."""
+    """Return a hash of the content, and not of its layout, so that a reformatted file still opens."""
     return hashlib.sha256(json.dumps(packed, sort_keys=True, separators=(",", ":")).encode()).hexdigest()
 
 
 def write_document(path: str | os.PathLike[str], model: Mapping[str, Any]) -> None:
+    """Write a model's record with its format, version and checksum, whole or not at all."""
     packed = pack(model)
     envelope = {"format": FORMAT, "format_version": FORMAT_VERSION, "written_by": __version__}
     write_atomically(path, json.dumps(envelope | {"sha256": checksum(packed), "model": packed}) + "\n")
@@ -130,6 +138,7 @@ def read_document(path: str | os.PathLike[str]) -> Any:
         raw = Path(path).read_bytes()
     except OSError as error:
         raise LagwiseError(f"Could not read {str(path)!r}: {error.strerror}. Check the path.") from None
+    # Every JSON value follows one of these marks, so their number bounds the objects that parsing makes.
     separators = sum(raw.count(mark) for mark in (b",", b"[", b"{"))
     check_memory(
         separators * 3.0 * _PARSED_BYTES_PER_BYTE,

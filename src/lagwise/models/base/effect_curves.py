@@ -72,7 +72,9 @@ def average_curve(
 ) -> EffectCurve:
     """Average the (values, rows, states) `probabilities` over the rows, by their `weights` and within `groups`."""
     present = np.unique(groups[weights > 0])
-    members = (groups == present[:, None]) * weights
+    members = (
+        groups == present[:, None]
+    ) * weights  # (groups, rows): a row's weight in its own group, else 0
     totals = members.sum(axis=1)
     by_group = (members / totals[:, None] @ probabilities).swapaxes(0, 1)
     shares = totals / totals.sum()
@@ -86,6 +88,7 @@ def covariate_grid(coding: CovariateCoding, values: FloatArray, keep: Sequence[i
     otherwise its quantiles.
     """
     if coding.levels is not None:
+        # Shares are at most 1, so adding 1 puts the levels to keep first.
         ranks = np.array(coding.shares) + np.isin(np.arange(len(coding.shares)), keep)
         return np.sort(np.argsort(-ranks, kind="stable")[:_MOST_VALUES]).astype(np.float64)
     values = values[~np.isnan(values)]
@@ -123,7 +126,10 @@ def windows_before(data: Coded, rows: IntArray, memory: int) -> tuple[Coded, Int
     taken, offsets = joined_ranges(starts, rows + 1), offsets_of(rows + 1 - starts)
     codes, values = np.ascontiguousarray(data.codes[:, taken]), np.ascontiguousarray(data.values[:, taken])
     clock = data.clock_of_windows(taken)
-    return Coded(codes, data.n_states, offsets, None, values, data.codings, clock=clock), offsets[1:] - 1
+    windows = Coded(
+        codes, data.n_states, offsets, weights=None, values=values, codings=data.codings, clock=clock
+    )
+    return windows, offsets[1:] - 1
 
 
 def covariate_curve(

@@ -53,6 +53,7 @@ def _without_annotations(hint: Any) -> tuple[Any, list[Any]]:
 
 @cache
 def _declarations(declared: type) -> list[_Declaration]:
+    """Read what a class declares about each argument of its constructor, from the annotations of its type."""
     hints = typing.get_type_hints(declared, include_extras=True)
     found = []
     for name, parameter in inspect.signature(declared).parameters.items():
@@ -76,6 +77,7 @@ def _is_list(kind: Any) -> bool:
 
 
 def _written(value: Any, kind: Any, limits: Array | Number | None) -> Any:
+    """Turn the value of one field, whose declared type is `kind`, into plain data."""
     if value is None:
         return None
     if isinstance(limits, Array):
@@ -117,6 +119,7 @@ class Fields:
         return self._record.get(name) is not None
 
     def get(self, name: str, valid: Callable[[Any], Any], expected: str) -> Any:
+        """Return a field for which `valid` is true. `expected` says in words what that takes, for the error."""
         self.require(name in self._record, f"lacks {name!r}")
         value = self._record[name]
         if not valid(value):
@@ -163,14 +166,13 @@ class Fields:
         return self.get(name, lambda value: type(value) is int and low <= value <= high, f"{low} to {high}")
 
     def number(self, name: str, low: float = -1e300, high: float = 1e300, *, nan: bool = False) -> float:
-        """Infinite bounds admit infinity."""
+        """Return a number from `low` to `high`, or with `nan` NaN. Infinite bounds admit infinity."""
 
         def valid(value: Any) -> bool:
             if type(value) is float and math.isnan(value):
                 return nan
-            return (
-                type(value) is float or (type(value) is int and abs(value) < 2**63)
-            ) and low <= value <= high
+            is_number = type(value) is float or (type(value) is int and abs(value) < 2**63)
+            return is_number and low <= value <= high
 
         return float(self.get(name, valid, f"a number from {low:g} to {high:g}"))
 
@@ -200,7 +202,7 @@ class Fields:
 
     def probabilities(self, name: str, shape: Shape) -> FloatArray:
         """An array that sums to 1 along its last axis."""
-        values = self.array(name, np.float64, shape, 0, 1 + 1e-9)
+        values = self.array(name, np.float64, shape, low=0, high=1 + 1e-9)
         self.require(
             np.allclose(values.sum(axis=-1), 1, rtol=0, atol=1e-6), f"has {name} that do not sum to 1"
         )
@@ -230,6 +232,7 @@ class Fields:
     def _declared_value(
         self, key: str, kind: Any, limits: Array | Number | None, known: dict[str, Any]
     ) -> Any:
+        """Read one field by its declared type and limits. A type that is none of the plain ones is a nested record."""
         as_declared = tuple if get_origin(kind) is tuple else list
         if isinstance(limits, Array):
             array = self._declared_array(key, limits, known)
@@ -247,13 +250,13 @@ class Fields:
         if kind is bool:
             return self.flag(key)
         if kind is str or get_origin(kind) is Literal:
-            return self.text(key, get_args(kind) or None)
+            return self.text(key, choices=None if kind is str else get_args(kind))
         if kind is int:
             if limits is None:
                 return self.integer(key)
             return self.integer(key, int(max(limits.low, -(2**62))), int(min(limits.high, 2**62)))
         if kind is float:
-            limits = limits or Number()
+            limits = Number() if limits is None else limits
             return self.number(key, limits.low, limits.high, nan=limits.nan)
         return self.child(key).read(kind, **known)
 

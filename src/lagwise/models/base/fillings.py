@@ -28,9 +28,12 @@ class Fillings(NamedTuple):
     """A trellis in which no two rows share an edge, with its three tables and what each edge stands for."""
 
     trellis: Trellis
-    first: FloatArray  # (n, hidden states)
-    transitions: FloatArray  # (m, hidden states, hidden states)
-    likelihoods: FloatArray  # (edges, hidden states)
+    # A family without a hidden state is taken to have exactly one.
+    first: FloatArray  # (n, hidden states): the distributions that a sequence may start from
+    transitions: FloatArray  # (m, hidden states, hidden states): the matrices that a row may use
+    likelihoods: (
+        FloatArray  # (edges, hidden states): the probability of each edge's states, given the hidden state
+    )
     rows: IntArray  # (edges,): the row of the data that each edge belongs to
     labels: CodeArray | IntArray  # (edges, series): its states; HOLE where the hidden state is to give one
     emissions: tuple[FloatArray, ...] = ()  # for those, by series: (hidden states, labels) probabilities
@@ -39,6 +42,7 @@ class Fillings(NamedTuple):
         """Raise an error that names the first row which has probability 0, however the holes are filled."""
         row_probabilities = forward(self.trellis, self.first, self.transitions, self.likelihoods).scales
         if not row_probabilities.all():
+            # A row's pattern is its set of edges, and the first of those tells which row of the data it is.
             pattern = self.trellis.patterns[row_probabilities.argmin()]
             row = self.rows[[self.trellis.edge_offsets[pattern]]]
             raise LagwiseError(
@@ -52,7 +56,7 @@ class Fillings(NamedTuple):
 
         `holes` are sorted rows of the data. Those that the trellis does not cover get zeros.
         """
-        once_each = np.ones(len(self.trellis.first_index))
+        once_each = np.ones(len(self.trellis.first_index))  # the weight of each sequence
         smoothed = forward_backward(self.trellis, self.first, self.transitions, self.likelihoods, once_each)
         places = np.minimum(np.searchsorted(holes, self.rows), len(holes) - 1)
         at_hole = np.flatnonzero(holes[places] == self.rows)
@@ -61,6 +65,7 @@ class Fillings(NamedTuple):
         parts = []
         for series, count in enumerate(n_states):
             labels = self.labels[at_hole, series]
+            # An edge that names its state adds its probability to it. Any other spreads it by the emissions.
             is_named = labels != HOLE
             cells = (places * count + labels)[is_named]
             part = np.bincount(cells, by_hidden_state.sum(axis=1)[is_named], len(holes) * count)

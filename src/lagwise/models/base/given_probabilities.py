@@ -50,7 +50,8 @@ def _aligned(name: str, values: Any, states: Sequence[Label] | None, pasts: Sequ
         return _in_order(name, values.index, values.tolist(), states)
     if isinstance(values, Mapping):
         items = [_aligned(name, item, states, pasts) for item in values.values()]
-        labels = pasts if items and np.ndim(items[0]) else states
+        holds_rows = len(items) > 0 and np.ndim(items[0]) > 0  # and not single numbers
+        labels = pasts if holds_rows else states
         return values if labels is None else _in_order(name, list(values), items, labels)
     if isinstance(values, list | tuple):
         return [_aligned(name, item, states, pasts) for item in values]
@@ -58,7 +59,10 @@ def _aligned(name: str, values: Any, states: Sequence[Label] | None, pasts: Sequ
 
 
 def _rounding(values: FloatArray) -> float:
-    """Return the most by which rounding to the decimals shown can have moved the sum of a row."""
+    """Return the most by which rounding to the decimals shown can have moved the sum of a row.
+
+    The decimals shown are the fewest that change no value. Each entry can be off by half a unit in the last of them.
+    """
     for decimals in range(_FEWEST_DECIMALS, 8):
         if np.abs(values - values.round(decimals)).max() < min(1e-7, 10.0 ** -(decimals + 2)):
             return min(values.shape[-1] * 10.0**-decimals / 2, _MOST_ROUNDING) + _EXACT
@@ -71,9 +75,9 @@ def _is_transposed(values: FloatArray) -> bool:
         return False
     by_row, by_column = (float(np.abs(values.sum(axis=axis) - 1).max()) for axis in (-1, -2))
     rounding = _rounding(values)
-    return (
-        values.shape[-2] > 1 and by_row > _EXACT and by_column <= (rounding if by_row > rounding else _EXACT)
-    )
+    # Where rounding could explain the sums of the rows, only exact columns are better.
+    tolerance = rounding if by_row > rounding else _EXACT
+    return values.shape[-2] > 1 and by_row > _EXACT and by_column <= tolerance
 
 
 def given_probabilities(
@@ -94,7 +98,7 @@ def given_probabilities(
         raise
     except (TypeError, ValueError):
         array = np.empty(0)
-    shaped = array.shape in shapes if shapes else array.ndim and array.size
+    shaped = array.shape in shapes if shapes else array.ndim > 0 and array.size > 0
     if not shaped or not ((array >= 0) & (array < 1e200)).all():
         shape = f", in the shape {' or '.join(map(str, shapes))}" if shapes else ""
         raise LagwiseError(
@@ -111,6 +115,7 @@ def given_probabilities(
             f"Each row of {name} must sum to 1 or hold counts, but one is empty. For a state that is never "
             "left, put 1 in its own column."
         )
+    # Weighted counts need not be whole, so rows with sums far above 1 are taken for counts too.
     are_counts = (array == np.rint(array)).all() or (array.max() > 1 and sums.min() >= 2)
     if not are_counts and np.abs(sums - 1).max() > _rounding(array):
         worst = sums.flat[np.abs(sums - 1).argmax()]

@@ -1,7 +1,9 @@
 """Turn whatever the user passes to an estimator into `Contents`: a `Sequences`, a table, labels or text.
 
 For a fitted model, new data are read as the training data were, by the keywords that its `Schema` remembers. So a
-user names the columns, codes and cut points only once.
+user names the columns, codes and cut points only once. The keywords are in `schema.reading`, and `data/keywords.py`
+defines each. `Contents` are the series and covariates on one timeline, before they are coded for a model. **Bare
+labels** are states that come without the columns of the training table, as in a list or an array.
 """
 
 from contextlib import suppress
@@ -37,6 +39,7 @@ def _as_fitted(table: Table, schema: Schema, finished: bool) -> Layout:
     keywords = {name: value for name, value in given.items() if name in LAYOUT_KEYWORDS}
     weight = schema.reading.get("weight")
     keywords["weight"] = weight if weight is not None and table.has(weight) else None
+    # An id or time that came from a pandas index may be left out, and so may the columns that tell how sequences end.
     for role in Layout.of(from_index=schema.reading.get("from_index")).from_index:
         if role in keywords and not table.has(keywords[role]):
             del keywords[role]
@@ -65,10 +68,10 @@ def _plain_layout(data: Any, schema: Schema, finished: bool) -> Layout:
         for role, columns in (("id", named.id_columns), ("time", named.time_columns)):
             if columns and all(map(levels.has, columns)):
                 keywords[role] = columns
-        rules = ("gaps", "step", "dayfirst")
+        time_keywords = ("gaps", "step", "dayfirst")
         has_times = "time" in keywords or isinstance(data.index, pd.DatetimeIndex)
-        if has_times or reading.get("gaps") not in ("fill", "visits"):
-            keywords |= {name: reading[name] for name in rules if name in reading}
+        if has_times or reading.get("gaps") not in ("fill", "visits"):  # those two need times
+            keywords |= {name: reading[name] for name in time_keywords if name in reading}
     if finished and not isinstance(reading.get("ends", []), list):
         keywords |= {"ends": reading["ends"], "absorbing": reading.get("absorbing")}
     return Layout.of(**keywords, **schema.state_keywords())

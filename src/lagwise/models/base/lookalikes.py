@@ -3,9 +3,12 @@
 A season, a slow drift or a regime, people who differ, a special step, the length of the current spell and labels
 recorded with error all make a first-order chain look as if it had a long memory.
 
-After any family that does not model these lookalikes itself has
-been fitted, `lookalike_notes` runs a quick score test for each on the residuals of a first-order chain. It warns of
-those that are present and that could account for what the model reports. `explain` gives the full answer.
+After any family that does not model these lookalikes itself has been fitted, `lookalike_notes` runs a quick score
+test for each on the residuals of a first-order chain. It warns of those that are present and that could account for
+what the model reports. `explain` gives the full answer.
+
+A residual is an indicator less its predicted probability. The columns from `residuals_of` are for the commonest states,
+in order, and the last is for staying put. A `ScoreTest` is a chi-square statistic and its degrees of freedom.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -34,9 +37,8 @@ _LEVEL = 0.002  # of each test, so that six lookalikes together raise a false al
 _SECOND_LEVEL = 0.01  # of the test on the model's own residuals, which only confirms the first
 _SHORT_SEQUENCES = 4  # times the furthest lag; the lags of a sequence this short already reveal its level
 _RIVALLING_SHARE = 0.5  # of the model's gain, which a lookalike must reach alone to cast doubt on it
-_STICKY = (
-    0.6  # the share of rows that stay put, from which a wrong label is mostly a move that is undone at once
-)
+# The share of rows that stay put, from which a wrong label is mostly a move that is undone at once.
+_STICKY = 0.6
 _MOST_ROWS = 12_000  # so that the tests add little to the time of a long fit
 _FEWEST_ROWS = 100  # below this the chi-square approximation is poor
 _MOST_STATES = 64  # the limit of `explain`, to which the caveats send the reader
@@ -77,7 +79,11 @@ def _first_rows(data: Coded) -> Coded:
 
 
 def _test_own_level(sequences: IntArray, residuals: FloatArray) -> ScoreTest:
-    """Test, on one side, whether each residual has the sign of the sum of the recent ones in its sequence."""
+    """Test, on one side, whether each residual has the sign of the sum of the recent ones in its sequence.
+
+    Each row gives the product u of its residuals with that sum, scaled by the root of the number of terms. Without a
+    lasting level the products have mean 0 and are uncorrelated, so the statistic is (sum of u)^2 / (sum of u^2).
+    """
     places = np.arange(len(sequences))
     window_starts = np.maximum(np.searchsorted(sequences, sequences), places - _LEVEL_WINDOW)
     cumulative = np.vstack([np.zeros(residuals.shape[1]), residuals.cumsum(axis=0)])
@@ -119,7 +125,7 @@ def _test_quick_returns(data: Coded, rows: IntArray, probabilities: FloatArray) 
 def _tests(data: Coded, rows: IntArray, furthest_lag: int) -> Iterator[tuple[str, ResidualTest]]:
     """Yield the name and the test of each lookalike that these data could have."""
     for season in seasons_of(data):
-        waves = np.nan_to_num(harmonics(data.times_at(rows), season.period, 1, 1))  # 0 where no time is known
+        waves = np.nan_to_num(harmonics(data.times_at(rows), season.period, first=1, last=1))  # 0 if no time
         yield f"a season ({season.name})", partial(score_test, waves)
     own_level = partial(_test_own_level, data.sequence_of(rows))
     if is_panel(data, rows):
@@ -205,6 +211,7 @@ def lookalike_notes(
     # The model's gain over a first-order chain, on the scale of `_Lookalike.gain`.
     own, occurred = predict(data, rows), (np.arange(len(rows)), y)
     gain = 2 * weights @ np.log(np.maximum(own[occurred], 1e-300) / first_order[occurred])
+    # Each parameter beyond those of a first-order table gains about 1 by chance, spread over all the fitted rows.
     gain -= share_tested * max(n_params - n_states**2, 0)
     notes = []
     if furthest_lag > 1:

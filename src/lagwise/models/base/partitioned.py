@@ -36,7 +36,8 @@ def _pieces(model: FittedModel, scan: Scan, covariates: Any) -> Any:
 
 
 def _is_own(contents: Contents) -> BoolArray:
-    """Say which of a partition's rows are its own, and not borrowed."""
+    """Say which of a partition's rows are its own, and not borrowed, in the order of the user's table."""
+    # `positions` holds the place of each of the table's rows on the timeline, or is None if they are in order.
     own, positions = np.asarray(contents.repeats) > 0, contents.timeline.positions
     return own if positions is None else own[positions]
 

@@ -2,6 +2,8 @@
 
 The schema's labels may be of any type and its keywords of any shape, so it is written and read by hand. Every field
 is checked, since a file may have been edited. `layers/saving.py` calls these, and docs/format.md lists the keys.
+`Fields` is one record of a file, and refuses a field whose type, shape or range is not the one asked for. `Number` and
+`Array` declare the same of a dataclass's fields.
 """
 
 import math
@@ -22,6 +24,9 @@ from lagwise.data.time.clock import TIME_KINDS
 from lagwise.models.base.fields import Fields
 from lagwise.saved import Array, Number
 
+_LARGEST_FLOAT = float(np.finfo(np.float64).max)
+_SMALLEST_POSITIVE_FLOAT = 5e-324
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -41,6 +46,7 @@ class Fit:
 
 
 def _coding_record(coding: CovariateCoding) -> dict[str, Any]:
+    """Write how one covariate is coded, as plain data."""
     named = {"name": coding.name, "role": coding.role}
     if coding.levels is None:
         return named | {"center": coding.center, "scale": coding.scale}
@@ -54,7 +60,7 @@ def schema_record(schema: Schema) -> dict[str, Any]:
             "name": one.name,
             "labels": list(one.labels),
             "cuts": None if one.cuts is None else np.array(one.cuts),
-            "censored": list(one.censored) or None,
+            "censored": list(one.censored) if one.censored else None,
         }
         for one in schema.series
     ]
@@ -82,29 +88,31 @@ def _read_labels(fields: Fields, name: str, most: int) -> tuple[Label, ...]:
 
 
 def _read_alphabet(fields: Fields) -> Alphabet:
-    """Read the states of one series, with its cut points if it has any."""
+    """Read the states of one series, with the cut points that bin its numbers if it has any.
+
+    A censored label is not a state, but stands for one of several states.
+    """
     labels = _read_labels(fields, "labels", MAX_STATES)
     if not fields.has("cuts"):
         censored = _read_labels(fields, "censored", MAX_STATES) if fields.has("censored") else ()
         fields.require(not set(map(label_key, censored)) & set(map(label_key, labels)), "censors a state")
         return Alphabet(fields.text("name"), labels, censored=censored)
-    largest = float(np.finfo(np.float64).max)
-    cuts = fields.array("cuts", np.float64, (len(labels) - 1,), -largest, largest)
+    cuts = fields.array("cuts", np.float64, (len(labels) - 1,), low=-_LARGEST_FLOAT, high=_LARGEST_FLOAT)
     fields.require((cuts[1:] > cuts[:-1]).all(), "has cut points out of order")
     return Alphabet(fields.text("name"), labels, tuple(cuts.tolist()))
 
 
 def _read_coding(fields: Fields) -> CovariateCoding:
     """Read how one covariate is coded: by its levels, or by a centre and a scale."""
-    name, role = fields.text("name"), ROLES[ROLES.index(fields.text("role", ROLES))]
+    name = fields.text("name")
+    role = ROLES[ROLES.index(fields.text("role", ROLES))]  # the same text, but with the type of a role
     if fields.has("levels"):
         levels = _read_labels(fields, "levels", MAX_LEVELS)
         shares = fields.probabilities("shares", (len(levels),))
         return CovariateCoding(name, role, levels=levels, shares=tuple(shares.tolist()))
-    largest = float(np.finfo(np.float64).max)
-    return CovariateCoding(
-        name, role, fields.number("center", -largest, largest), fields.number("scale", 5e-324, largest)
-    )
+    center = fields.number("center", -_LARGEST_FLOAT, _LARGEST_FLOAT)
+    scale = fields.number("scale", _SMALLEST_POSITIVE_FLOAT, _LARGEST_FLOAT)
+    return CovariateCoding(name, role, center=center, scale=scale)
 
 
 def _is_plain(value: Any, depth: int = 4) -> bool:
@@ -124,7 +132,7 @@ def read_schema(fields: Fields) -> Schema:
     fields.require(len(covariates) <= MAX_COVARIATES, f"should have at most {MAX_COVARIATES:,} covariates")
     for group in (series, covariates):
         fields.require(len({one.name for one in group}) == len(group), "repeats a name")
-    reading = fields.mapping("reading")
+    reading = fields.mapping("reading")  # the keywords with which the training data were read
     known = {*LAYOUT_KEYWORDS, *vars(FileOptions())}
     fields.require(known.issuperset(reading), "has an unknown reading option")
     fields.require(all(map(_is_plain, reading.values())), "has a reading option that is not plain data")

@@ -29,6 +29,7 @@ _SHORTEST_BLOCK = 64  # rows
 _PATIENCE = 1000  # steps; paths that have not met by then, as those of a periodic chain, are given up
 _ROWS_PER_PASS = 16  # of each block
 _MOST_PASSES = 60  # before fewer blocks are drawn ahead
+_FEWEST_BLOCKS_AHEAD, _MOST_BLOCKS_AHEAD = 256, 2048  # that a pass starts with, memory allowing
 _FEW_SEQUENCES = 8  # more are drawn side by side, and not one after another in passes
 
 
@@ -60,14 +61,18 @@ def _draw_in_blocks(model: FittedModel, data: Coded, rows: IntArray, generator: 
         cursors, n_steps = cursors + 1, n_steps + 1
         going = (cursors < len(rows)) & (rows.take(cursors, mode="clip") <= last_due)
         cursors, last_due = cursors[going], last_due[going]
-        if n_steps == length + memory + _PATIENCE and 2 * len(cursors) > n_blocks and len(data.offsets) == 2:
+        most_are_unsettled, is_one_sequence = 2 * len(cursors) > n_blocks, len(data.offsets) == 2
+        if n_steps == length + memory + _PATIENCE and most_are_unsettled and is_one_sequence:
             cursors, last_due = cursors[:1], rows[-1:]  # the first block draws all the rest
 
 
 def _draw_rows(
     model: FittedModel, data: Coded, rows: IntArray, summaries: FloatArray | None, uniforms: FloatArray
 ) -> CodeArray:
-    """Draw the states of `rows` into `data.codes`, and return them. Linked series are drawn one after another."""
+    """Draw the states of `rows` into `data.codes`, and return them.
+
+    Linked series depend on each other within a row, so each is drawn given those before it.
+    """
     if not model.links_series:
         data.codes[:, rows] = _states_from(
             model.path_probabilities(data, rows, summaries), data.n_states, uniforms
@@ -97,7 +102,7 @@ def _draw_side_by_side(
         if model.rules.can_end:
             pairs = zip(model.rules.series, states, strict=True)
             ended = np.all([rules.is_absorbing[own] for rules, own in pairs], axis=0)
-            if ended.any():
+            if ended.any():  # an absorbed sequence keeps its state in all its remaining rows
                 rest = joined_ranges(rows[ended], stops[ended])
                 data.codes[:, rest] = np.repeat(states[:, ended], (stops - rows)[ended], axis=1)
                 going &= ~ended
@@ -113,7 +118,7 @@ def _draw_in_passes(model: FittedModel, data: Coded, first: int, stop: int, unif
     first that changes are then final, and changes grow rarer from pass to pass.
     """
     # About a sixteenth of the rows at a time: enough to share the cost of a call, and few to redraw.
-    wanted = int(np.clip((stop - first) // (16 * _ROWS_PER_PASS), 256, 2048))
+    wanted = int(np.clip((stop - first) // (16 * _ROWS_PER_PASS), _FEWEST_BLOCKS_AHEAD, _MOST_BLOCKS_AHEAD))
     n_blocks = max(1, min(wanted, _MOST_CELLS // sum(data.n_states)))
     start, end, n_passes = first, first, 0  # the rows from `start` to `end` are not yet final
     while start < stop:
@@ -163,7 +168,10 @@ def draw(
 
 
 def _set_starting_pasts(model: FittedModel, windows: CodeArray, generator: np.random.Generator) -> None:
-    """Put the family's own starting past, if it has one, in each of the (series, steps) windows."""
+    """Put the family's own starting past, if it has one, in each of the (series, steps) windows.
+
+    It stands for the rows before a new sequence, where no model of first states says how sequences begin.
+    """
     for window in windows:
         past = model.starting_past(generator)[:, -window.shape[1] :]
         if not past.size:
@@ -177,12 +185,13 @@ def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator
     n_series = len(model.schema.series)
     if not n:
         return np.empty((n_series, origin.n_sequences * copies, 0), np.int32)
-    for _, walk in replace(origin, merges=False).walks(n * copies * n_series):
+    # The origin holds the histories. Each `walk` has a chunk of them, cut down to what the model can read.
+    for _, walk in replace(origin, merges=False).walks(cells_each=n * copies * n_series):
         # The last states, covariates and running summary of each sequence, once per copy.
         pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
         if origin.history is None and not model.has_first_state_model and not model.rules:
             _set_starting_pasts(model, pasts.windows, generator)
-        data = walk.coded(pasts, 0, np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
+        data = walk.coded(pasts, step=0, ahead=np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
         starts = data.offsets[1:] - n
         summaries = pasts.summaries if walk.has_summaries and origin.history is not None else None
         draw(model, data, starts, generator, summaries)

@@ -18,7 +18,7 @@ from lagwise.errors import listing, warn
 def _repeats_the_states(y: Any, contents: Contents) -> bool:
     """Say whether `y` has one value per row, and those match the observed states one to one."""
     positions, codes = contents.timeline.positions, contents.series[0].codes
-    codes = codes if positions is None else codes[positions]
+    codes = codes if positions is None else codes[positions]  # from the order of the timeline to the user's
     try:
         values = np.asarray(y, dtype=object)
         if len(contents.series) > 1 or values.shape != codes.shape:

@@ -36,6 +36,8 @@ def count_transitions(data: Coded) -> FloatArray:
     last_blank = np.flatnonzero(np.diff(blank, append=data.n_rows) > 1)
     after, lengths = blank[last_blank] + 1, np.diff(last_blank, prepend=-1)
     steps, weights = data.steps_before(after), data.weights_of(after)
+    # A row with a state follows one directly, unless it starts its sequence or comes after a blank row of it. In the
+    # second case it follows one across holes if the sequence began before the run of blank rows did.
     direct = weight_with_a_state(data) - data.weights_of(firsts).sum() - weights[steps > 0].sum()
     return np.array([max(direct, 0.0), weights[steps > lengths].sum()])
 
@@ -46,6 +48,7 @@ def with_transitions(fit: Fit, counts: FloatArray) -> Fit:
 
 
 def _number(count: float) -> str:
+    """Write a weighted count to at most one decimal."""
     return f"{round(count, 1):,.10g}"
 
 
@@ -54,6 +57,7 @@ def transitions_fact(fit: Fit) -> str | None:
     if fit.n_direct is None:
         return None
     total = fit.n_direct + fit.n_across_holes
+    # `bridges_holes` says that the family learns across holes too, and `n_obs` is the weight of the rows fitted.
     used = min(total if fit.bridges_holes else fit.n_direct, fit.n_obs)
     text = f"{_number(used)} of {_number(total)}"
     if not fit.n_across_holes:

@@ -49,7 +49,11 @@ def _cross_table(data: Coded, values: FloatArray, first: int, second: int) -> Fl
 
 
 def _cramers_v(table: FloatArray) -> float:
-    """Return a value from 0 to 1, which is 1 only where each variable of the table determines the other."""
+    """Return a value from 0 to 1, which is 1 only where each variable of the table determines the other.
+
+    It is the square root of chi-square / (n (k - 1)). Here k is the longer side of the table, where the usual
+    definition takes the shorter, which would give 1 also where only one variable determines the other.
+    """
     table = table[table.any(axis=1)][:, table.any(axis=0)]
     if min(table.shape) < 2:
         return 0.0
@@ -84,7 +88,7 @@ def _with_stand_in(data: Coded, replaced: int, stand_in: int) -> Coded:
     values = data.values.copy()
     known = ~np.isnan(values[[replaced, stand_in]]).any(axis=0)
     own, other = values[replaced, known], values[stand_in, known]
-    if data.codings[replaced].levels is None:
+    if data.codings[replaced].levels is None:  # a number, predicted by least squares
         centred = other - other.mean()
         values[replaced, known] = own.mean() + centred * (centred @ own) / max(centred @ centred, 1e-300)
     else:
@@ -101,7 +105,8 @@ def twin_notes(
 ) -> list[str]:
     """Return a sentence for each covariate that a model has `named`, and whose twin would serve as well.
 
-    `observed_probabilities` and `n_params` are the model's, and `data` are those that it was fitted to.
+    `observed_probabilities` and `n_params` are the model's, and `data` are those that it was fitted to. The first
+    gives the (series, rows) probabilities of the states that occurred.
     """
     names = [coding.name for coding in data.codings]
     pairs = twins_of(data) if named else []
@@ -122,8 +127,8 @@ def twin_notes(
     for first, second, _ in pairs[:_MOST_PAIRS]:
         if names[first] not in named:
             first, second = second, first
-        first_alone = loglik(_with_stand_in(data, second, first))
-        second_alone = loglik(_with_stand_in(data, first, second))
+        first_alone = loglik(_with_stand_in(data, replaced=second, stand_in=first))
+        second_alone = loglik(_with_stand_in(data, replaced=first, stand_in=second))
         if names[second] in named:
             # With both, the model also fits noise: allow twice what one covariate's parameters gain by chance.
             too_close = min(first_alone, second_alone) > loglik(data) - _TOO_CLOSE - n_params / len(named)

@@ -65,6 +65,7 @@ class Fitting(Reporting):
         refuse_lengths(data, y)
         check_choice("initial", getattr(self, "initial", "auto"), INITIAL_RULES)
         check_n_jobs(getattr(self, "n_jobs", None))
+        # A copy is fitted, and its attributes are taken over only once that has succeeded.
         fresh = type(self)(**self.get_params(deep=False))
         if isinstance(data, Scan) and covariates is None:
             check_target(y, None)
@@ -94,6 +95,7 @@ class Fitting(Reporting):
 
     def _fit_scan(self, scan: Scan) -> None:
         """Fit to partitioned data, through the family's `_fit_partitions`."""
+        # Each partition borrows from the one before it as many rows as the furthest lag that the family may read.
         parts = scan._open(max(self._window(), default=0), self._uses_covariates)
         self._schema, totals = parts.schema, parts.totals
         self._rules = learning.learn_partition_rules(parts)
@@ -104,6 +106,7 @@ class Fitting(Reporting):
         if totals.n_holes or self._rules.can_end or parts.pieces.layout.weight is not None:
             transitions = parts.reduce(transition_counts.count_transitions, operator.add)
         else:  # the totals tell, which saves a pass over the data
+            # Every row but a sequence's first follows a state directly, and none follows one across holes.
             transitions = np.array([totals.weight - totals.n_sequences, 0.0])
         result = transition_counts.with_transitions(self._fit_partitions(parts), transitions)
         notes = [*parts.notes, *learning.notes_on_rules(self._rules, self._schema)]
@@ -112,13 +115,16 @@ class Fitting(Reporting):
 
     def _learn_first_states(self, counts: FloatArray) -> None:
         """Keep the first states of a panel, as counted and as smoothed, from the result of `count_starts`."""
-        self._first_state_counts = counts[0]
+        self._first_state_counts = counts[0]  # in first rows; counts[1] is over all rows
         self._first_states = first_states.first_state_probabilities(
             counts, self._schema.n_states, self._rules
         )
 
     def _fit_contents(self, contents: Contents) -> None:
-        """Learn the coding and the rules from data in memory, fit, and add the caveats."""
+        """Learn the coding and the rules from data in memory, fit, and add the caveats.
+
+        The caveats are of transitions lost to holes, of twins (covariates too alike to tell apart), and of lookalikes.
+        """
         contents = contents.at_effective_size()
         for_first_states = () if self._uses_covariates else first_states.covariates_of_first_states(contents)
         schema, notes = Schema.learn(contents, self._uses_covariates, for_first_states)
@@ -141,10 +147,12 @@ class Fitting(Reporting):
         self._result = replace(result, notes=[*result.notes, *caveats])
 
     def _fit_coded(self, coded: Coded, earlier_notes: Sequence[str] = ()) -> None:
-        """Fit to data in the coding of `self._schema`, under `self._rules`. `earlier_notes` open the notes of the
-        fit.
+        """Fit to data in the coding of `self._schema`, under `self._rules`.
+
+        `earlier_notes` open the notes of the fit.
         """
-        unended, self._cadence = self._rules.masked(coded), cadence_of(coded.clock, coded.offsets)
+        unended = self._rules.masked(coded)  # with no weight on the rows after an absorbing state
+        self._cadence = cadence_of(coded.clock, coded.offsets)  # the usual step of time, for forecasts
         if first_states.has_several_starts(coded):
             self._learn_first_states(first_states.count_starts(unended))
             self._first_state_logits = first_states.fit_logits(unended)
@@ -162,9 +170,7 @@ class Fitting(Reporting):
             self._result = replace(self._result, loglik=loglik)
 
     def _keep(self, result: Fit, notes: Sequence[str], n_holes: int, n_rows: float, n_sequences: int) -> None:
-        """Store the family's `result`, with the notes and counts that all families share. The estimator is then
-        fitted.
-        """
+        """Store the family's `result` with the notes and counts that all share, which marks the estimator as fitted."""
         n_series, notes = len(self._schema.series), list(notes)
         if n_holes:
             where = f", over all {n_series} series" if n_series > 1 else ""
@@ -191,11 +197,19 @@ class Fitting(Reporting):
         schema = self._schema
         codes = np.zeros((len(schema.series), 1), np.int32)
         unknown = np.full((len(schema.covariates), 1), np.nan)
-        probe = Coded(codes, schema.n_states, np.arange(2), None, unknown, schema.covariates)
+        probe = Coded(
+            codes,
+            schema.n_states,
+            offsets=np.arange(2),
+            weights=None,
+            values=unknown,
+            codings=schema.covariates,
+        )
         summaries = self._running_summaries(probe, np.zeros(1, dtype=np.int64))
         return None if summaries is None else summaries.shape[1]
 
     def _adopt(self, schema: Schema, n_params: float, lags: list[int], notes: Sequence[str] = ()) -> Self:
         """Finish a `from_parameters`: mark the estimator as fitted, with no rows and no likelihood."""
-        self._schema, self._result = schema, Fit(math.nan, n_params, 0, lags, list(notes))
+        self._schema = schema
+        self._result = Fit(loglik=math.nan, n_params=n_params, n_obs=0, lags=lags, notes=list(notes))
         return self

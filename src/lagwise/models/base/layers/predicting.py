@@ -1,4 +1,9 @@
-"""The public methods that predict and score given rows. They put `FittedModel` in the user's terms."""
+"""The public methods that predict and score given rows. They put `FittedModel` in the user's terms.
+
+This is one layer of the base class of all estimators, on top of `Saving`. `FittedModel` works in codes and rows of the
+timeline: its `encode` gives the coded data and the place of each of the user's rows, and its `batches` their
+probabilities. A `Scan` is data too large for memory, which are predicted one partition at a time.
+"""
 
 import operator
 from functools import partial

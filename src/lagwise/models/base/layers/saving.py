@@ -1,4 +1,9 @@
-"""Saving and pickling: both go through one versioned record of plain data, which `_from_record` checks and reads."""
+"""Saving and pickling: both go through one versioned record of plain data, which `_from_record` checks and reads.
+
+This is one layer of the base class of all estimators. A family supplies its own part of the record with the hook
+`_parameters`, and reads it back with `_restore`. A value wrapped in `Live` is kept by pickles and left out of JSON
+files. `Fields` reads a record, and refuses a field whose type, shape or range is wrong.
+"""
 
 import inspect
 import os
@@ -48,10 +53,12 @@ class Saving(Fitting):
             return super().__reduce_ex__(protocol)
         arguments = self.get_params(deep=False)
         record = pack(self._record(), live=True) if self.__sklearn_is_fitted__() else None
+        # Public attributes that are not arguments, such as those that the user set, go to `__setstate__`.
         added = {
             name: value for name, value in vars(self).items() if name[0] != "_" and name not in arguments
         }
-        return pickling.restore, (FORMAT_VERSION, type(self).__name__, arguments, record), added or None
+        state = added if added else None
+        return pickling.restore, (FORMAT_VERSION, type(self).__name__, arguments, record), state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Adopt unpickled attributes. A pickle of format 1 holds all of them, and lacks arguments added since."""
@@ -71,13 +78,14 @@ class Saving(Fitting):
             "first_states": self._first_states,
             "first_state_counts": self._first_state_counts,
             "first_state_logits": first_states.logit_records(self._first_state_logits),
-            "cadence": self._cadence and to_record(self._cadence),
+            "cadence": None if self._cadence is None else to_record(self._cadence),
             "parameters": self._parameters(),
         }
 
     @classmethod
     def _from_record(cls, fields: Fields) -> Self:
         """Make a fitted estimator from a saved record, checking every field."""
+        # Only a pickle has the arguments as they were given. A file has those that JSON can hold.
         arguments = fields.live("exact_arguments") or fields.mapping("arguments")
         unknown = set(arguments) - set(cls._get_param_names())
         fields.require(not unknown, f"has unknown arguments: {listing(sorted(unknown))}")
@@ -94,7 +102,9 @@ class Saving(Fitting):
         model._first_states = first_states.read_first_states(fields, model._schema.n_states)
         if fields.has("first_state_counts"):
             shape = (sum(model._schema.n_states),)
-            model._first_state_counts = fields.array("first_state_counts", np.float64, shape, 0, 1e300)
+            model._first_state_counts = fields.array(
+                "first_state_counts", np.float64, shape, low=0, high=1e300
+            )
         model._cadence = fields.child("cadence").read(Cadence) if fields.has("cadence") else None
         model._restore(fields.child("parameters"))
         if model._reads_own_event_times():
@@ -110,6 +120,7 @@ class Saving(Fitting):
         """Say whether it has seasons, and was fitted on events before models recorded the kind of their times."""
         if self._schema.time_kind is not None or self._cadence is None or not self._reads_seasons():
             return False
+        # The cadence is the usual step between rows, and IRREGULAR ends the note that was made of uneven times.
         found_uneven = not self._cadence.is_regular or any(
             note.endswith(IRREGULAR) for note in self._result.notes
         )

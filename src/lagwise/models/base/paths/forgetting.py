@@ -38,7 +38,7 @@ def _keys(nodes: IntArray, symbols: IntArray | CodeArray, n_states: int) -> IntA
 
 def readable_tails(tree: TreeShape, n_states: int) -> list[IntArray] | None:
     """Return the tree of tails as the sorted `_keys` of its edges, level by level. None if that would cost too much."""
-    inner = np.unique(tree.parent[1:])
+    inner = np.unique(tree.parent[1:])  # the nodes that have children
     depths = tree.depth[inner]
     deepest = int(depths.max(initial=0))
     if len(inner) * float(deepest) ** 2 > _MOST_WORK:
@@ -49,9 +49,9 @@ def readable_tails(tree: TreeShape, n_states: int) -> list[IntArray] | None:
     oldest_first, nodes = np.empty((len(inner), deepest), dtype=np.int64), inner
     for column in oldest_first.T:
         column[:], nodes = symbol_of[nodes], np.maximum(tree.parent[nodes], 0)
-    active, unread = np.nonzero(
-        np.arange(deepest) < depths[:, None]
-    )  # one per context and length of its tail
+    # A context of depth d has d tails. For each tail, `active` holds its context, and `unread` the column of
+    # `oldest_first` with the newest of its states that is not yet read.
+    active, unread = np.nonzero(np.arange(deepest) < depths[:, None])
     # Each tail is read from its newest state back, one level of the new tree at a time.
     levels, nodes = [], np.zeros(len(active), dtype=np.int64)
     while len(active):
@@ -62,7 +62,11 @@ def readable_tails(tree: TreeShape, n_states: int) -> list[IntArray] | None:
 
 
 def forget(levels: list[IntArray], n_states: int, windows: CodeArray) -> None:
-    """In each row of `windows`, oldest state first, overwrite what cannot matter with the oldest state that can."""
+    """In each row of `windows`, oldest state first, overwrite what cannot matter with the oldest state that can.
+
+    `levels` come from `readable_tails`. Each window goes down that tree from its newest state, and stays `active` for
+    as long as it matches. A node's number is the place of its edge among the keys of its level.
+    """
     active, nodes = np.arange(len(windows)), np.zeros(len(windows), dtype=np.int64)
     for column, keys in zip(range(windows.shape[1] - 1, 0, -1), levels, strict=False):
         wanted = _keys(nodes, windows[active, column], n_states)

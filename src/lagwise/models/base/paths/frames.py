@@ -39,7 +39,7 @@ def fill_forecasts(
     error of each state.
     """
     errors = np.zeros(out.shape[1:])
-    for sequences, walk in origin.walks(out[0].size):
+    for sequences, walk in origin.walks(cells_each=out[0].size):
         probabilities, standard_errors = forecast(walk)
         if shares is None:
             probabilities.take(walk.start_of, axis=0, out=out[sequences[0] : sequences[-1] + 1], mode="clip")
@@ -61,7 +61,7 @@ def coming_times(
     if history is None or history.clock is None or cadence is None or not cadence.is_regular:
         return None
     lasts = history.offsets[1:] - 1
-    if common and np.ptp(history.clock.values[lasts]):
+    if common and np.ptp(history.clock.values[lasts]) != 0:
         return None
     return cadence.coming(history.clock, lasts[:1] if common else lasts, steps)
 
@@ -93,8 +93,9 @@ def _forecast_all(
 ) -> tuple[FloatArray, FloatArray]:
     """Return the (scenarios, sequences, steps, states) probabilities, and the largest error of each state."""
     probabilities, errors = np.zeros(shape), np.zeros(shape[-1])
+    steps = shape[2]
     for out, origin in zip(probabilities, origins, strict=True):
-        if origin.history is not None and origin.n_sequences == 1 and shape[2] == 1:
+        if origin.history is not None and origin.n_sequences == 1 and steps == 1:  # one prediction is enough
             out[0, 0] = next_row_probabilities(origin, origin.history)
         else:
             errors = np.maximum(errors, fill_forecasts(out, origin, forecast, shares))
@@ -113,8 +114,9 @@ def forecast_frames(
 ) -> list[pd.DataFrame]:
     """Return one frame per series, indexed by scenario, sequence and step as far as there are several.
 
-    There is one origin per name in `scenarios`, or a single origin and no name. `dates` and `shares` are the
-    arguments of `SequenceModel.forecast`.
+    There is one origin per name in `scenarios`, or a single origin and no name. `forecast` gives the probabilities and
+    Monte Carlo errors of a walk's starts. With `dates`, times replace the steps in the index. With `shares`, the
+    sequences are averaged by their weights.
     """
     model, n_sequences = origins[0].model, origins[0].n_sequences
     shape = (len(origins), 1 if shares else n_sequences, steps, sum(model.schema.n_states))
@@ -142,10 +144,8 @@ def forecast_frames(
     )
     frames, by_series = [], model.split(probabilities.reshape(len(index), -1))
     for alphabet, values, own_errors in zip(model.schema.series, by_series, model.split(errors), strict=True):
-        frame, error = (
-            pd.DataFrame(values, index, alphabet.index.view(), copy=False),
-            own_errors.max(),
-        )
+        frame = pd.DataFrame(values, index=index, columns=alphabet.index.view(), copy=False)
+        error = own_errors.max()
         # pandas compares attrs and writes them as JSON, so they hold plain values only.
         frame.attrs = {"exact": not error, "standard_error": float(error)}
         if common is not None:

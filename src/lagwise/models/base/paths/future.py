@@ -2,6 +2,7 @@
 
 `future_of` turns the argument `future=` of a forecast, or `covariates=` of a simulation, into a coded `Future`.
 A **plan** is one list of coming rows. All sequences share one, unless the table has the history's id column.
+`reading` holds the data keywords, such as `id` and `time`, with which the training data or the history were read.
 """
 
 from collections.abc import Mapping
@@ -71,9 +72,8 @@ def _covariate_columns(schema: Schema, given: Any) -> tuple[Any, int | None]:
         for name in sorted(set(table.names) - set(names)):
             warn(f"The model has no covariate {name!r}. {did_you_mean(name, wanted.values())}")
     columns = {name: given[name] if _is_one_value(given, name) else table.column(name) for name in names}
-    return columns, max(
-        (len(columns[name]) for name in names if not _is_one_value(given, name)), default=None
-    )
+    lengths = [len(columns[name]) for name in names if not _is_one_value(given, name)]
+    return columns, max(lengths, default=None)
 
 
 def _timeline_of(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
@@ -85,7 +85,7 @@ def _timeline_of(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
         named = reading.get(role) or []
         try:
             names = [find_name(name, table.names) for name in (named if is_collection(named) else [named])]
-        except LagwiseError:
+        except LagwiseError:  # the table lacks that column
             continue
         if names and not _is_one_value(given, names[0]):
             columns |= {name: table.column(name) for name in names}
@@ -109,7 +109,11 @@ def _match_ids(given_ids: tuple[Any, ...], ids: tuple[Any, ...], keyword: str) -
 
 
 def _rows_needed(model: FittedModel, steps: int | None, has_history: bool) -> dict[str, int]:
-    """Return how many coming rows each covariate is needed in, for those needed in any."""
+    """Return how many coming rows each covariate is needed in, for those needed in any.
+
+    The last step reads a lagged covariate from the row before, so that needs one row fewer than a known one. A static
+    one can come from the history. With `steps` None the rows go on for ever, and one row can hold throughout.
+    """
     lagged, known = (1, 1) if steps is None else (steps - 1, steps)
     by_role = {"lagged": lagged, "known": known, "static": 0 if has_history else min(known, 1)}
     used = model.covariates_used
@@ -121,6 +125,7 @@ def _rows_needed(model: FittedModel, steps: int | None, has_history: bool) -> di
 
 
 def _refuse_too_few(needs: dict[str, int], n_rows: int, steps: int | None, keyword: str) -> None:
+    """Raise an error if the `n_rows` given are fewer than some covariate `needs`."""
     if steps is None:
         if needs and not n_rows:
             raise LagwiseError(
@@ -154,6 +159,7 @@ def _by_plan(coded: FloatArray, starts: IntArray, lengths: IntArray, steps: int 
 
 
 def _warn_of_missing(schema: Schema, future: Future, needs: dict[str, int], keyword: str) -> None:
+    """Warn of the covariates that are missing in a coming row in which they are needed."""
     lacking = [
         one.name
         for index, one in enumerate(schema.covariates)
@@ -194,6 +200,7 @@ def future_of(
     if given is None or not (schema.covariates or of_visits):
         _refuse_too_few(needs, 0, steps, keyword)
         return Future(np.full((1, 1, len(schema.covariates)), np.nan))
+    # The id and the time may be named levels of the index.
     if isinstance(given, pd.DataFrame) and (levels := set(given.index.names) - {None, *given.columns}):
         given = given.reset_index(list(levels))
     columns, n_rows = _covariate_columns(schema, given)
@@ -201,22 +208,31 @@ def future_of(
     future = Future(coded[None], is_held=n_rows is None)
 
     ids = None if history is None else history.timeline.ids
-    reading = {**schema.reading, **(history.reading if history else {})} | ({} if ids else {"id": None})
+    reading = dict(schema.reading)
+    if history is not None:
+        reading.update(history.reading)
+    if not ids:  # there is nothing to match an id column with
+        reading["id"] = None
     timeline = _timeline_of(given, reading) if n_rows is not None or of_visits else None
     if timeline is None and n_rows is not None:
         timeline = Timeline(np.array([0, n_rows]), None)
     if timeline is not None:
+        # The table's sequence for each plan: one per id of the history, or a single one for all.
         own = _match_ids(timeline.ids, ids, keyword) if timeline.ids and ids else np.zeros(1, dtype=np.int64)
         starts, lengths = timeline.offsets[own], np.diff(timeline.offsets)[own]
         if n_rows is None:
             values = np.repeat(future.values, len(own), axis=0)
         else:
             _refuse_too_few(needs, int(lengths.min()), steps, keyword)
-            sources = timeline.sources()
+            sources = (
+                timeline.sources()
+            )  # the table's row at each place on the timeline; None if they are in order
             values = _by_plan(coded if sources is None else coded[sources], starts, lengths, steps)
         future = future._replace(values=values, plans=np.arange(len(own)) if timeline.ids else None)
         if of_visits and timeline.clock is not None and steps != 0:
-            count = int(lengths.min(initial=steps or lengths.max()))
+            count = int(
+                lengths.min() if steps is None else lengths.min(initial=steps)
+            )  # times that all plans have
             future = future._replace(times=_visit_times(timeline.clock, starts, count, history, keyword))
     _warn_of_missing(schema, future, needs, keyword)
     return future

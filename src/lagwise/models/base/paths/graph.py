@@ -36,6 +36,7 @@ def _must_outgrow(
     # With b branches everywhere there are b ** width windows, unless a context tree lets them be cut short.
     if walk.forgets or not len(possible):
         return False
+    # `walk.ends` flags, for each series, the states at which a path stops.
     if walk.ends is not None and len(walk.ends) == 1:
         possible &= ~walk.ends[0][:-1]  # paths that end add no pasts; the last entry is for holes
     fewest_branches = max(walk.n_branches(possible).min(), 1)
@@ -45,7 +46,8 @@ def _must_outgrow(
 def explore(walk: Walk, most_pasts: int, depth: float = np.inf) -> Graph | None:
     """Find every past within `depth` steps of the starts, breadth first, and predict each once.
 
-    Returns None if the pasts form no finite chain, or number more than `most_pasts`.
+    Returns None if the pasts form no finite chain, as with a running summary, or number more than `most_pasts`.
+    A branch is one possible next row after a past: its parent, its states and its chance.
     """
     if not walk.is_finite:
         return None
@@ -64,14 +66,14 @@ def explore(walk: Walk, most_pasts: int, depth: float = np.inf) -> Graph | None:
         if n_moves > _MOST_MOVES or n_branches * newest.windows[0].size > _MOST_CELLS:
             return None
         parents, states, chances = walk.branches(predicted, np.ones(newest.size))
-        if step < walk.tracks.settled_from:
+        if step < walk.tracks.settled_from:  # the covariates in the window are still changing
             first_recurring = known.size
         # The pasts that may recur come first in `merged` and keep their numbers, so all after them are new.
         recurring = known.taken(np.arange(first_recurring, known.size))
         merged, numbers = recurring.joined(walk.following(newest, step, parents, states)).merged()
-        found_moves.append(
-            (chances, known.size - newest.size + parents, first_recurring + numbers[recurring.size :])
-        )
+        sources = known.size - newest.size + parents  # the newest pasts are the last of those known
+        targets = first_recurring + numbers[recurring.size :]
+        found_moves.append((chances, sources, targets))
         newest = merged.taken(np.arange(recurring.size, merged.size))
         known, step = known.joined(newest), step + 1
         if known.size > most_pasts:

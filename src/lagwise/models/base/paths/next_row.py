@@ -19,10 +19,11 @@ _ONLY = np.zeros(1, dtype=np.int64)  # the number of the one sequence, as an arr
 
 def next_row_probabilities(origin: Origin, history: Coded) -> FloatArray:
     """Return the (states,) probabilities of the row after `history`, the origin's one sequence."""
-    n_rows, coming = history.n_rows, origin.future.of(_ONLY)[0, 0]
+    n_rows = history.n_rows
+    coming = origin.future.of(_ONLY)[0, 0]  # the covariates of the one sequence's first coming row
     values = np.column_stack([history.values, coming])
     for place, coding in enumerate(history.codings):
-        if coding.role == "static":  # a scenario's value replaces the history's
+        if coding.role == "static":  # a value given for the future replaces the history's; `fmax` skips NaN
             values[place] = np.fmax.reduce(values[place]) if np.isnan(coming[place]) else coming[place]
     times = PathTimes.of(origin.model, history, n_rows, origin.future.times_of(_ONLY), origin.cadence)
     extended = replace(

@@ -29,7 +29,8 @@ class Particles(NamedTuple):
 
     def sampled(self, n_paths: int, generator: np.random.Generator) -> "Particles":
         """Draw `n_paths` paths per start from the exact probabilities, one from each of as many equal strata."""
-        # The entries of all starts lie end to end, so each start owns one range of their running total.
+        # In a CSR matrix, row i holds the values data[indptr[i] : indptr[i + 1]], in the columns that `indices` gives.
+        # So the entries of all starts lie end to end, and each start owns one range of their running total.
         exact = self.weights
         cumulative, edges = np.append(0, exact.data.cumsum()), exact.indptr
         low, high = cumulative[edges[:-1], None], cumulative[edges[1:], None]
@@ -57,7 +58,10 @@ class Particles(NamedTuple):
     ) -> "Particles":
         """Take one step, given the (pasts, states) `probabilities` of the row at `step`.
 
-        `balanced` draws, among paths with one start and one last state, have less error than independent ones.
+        `walk.branches` divides each weight among the possible next rows: by their probabilities while the weights are
+        exact, and else by drawing. `walk.following` gives the past after each branch, and equal pasts are merged.
+        With `balanced`, the paths that share a start and a last state are drawn together by systematic sampling,
+        which has less error than independent draws.
         """
         weights = self.weights
         if not self.n_paths:
@@ -67,9 +71,12 @@ class Particles(NamedTuple):
             return Particles(pasts, weights @ moves)
         # Each start draws for itself, so the branches are those of each entry of `weights`.
         starts = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
-        # OUTSIDE is the lowest code, so these count from 0.
-        last_states = self.pasts.windows[weights.indices, 0, -1] - OUTSIDE
-        groups = starts * (walk.model.schema.n_states[0] - OUTSIDE) + last_states if balanced else None
+        groups = None
+        if balanced:
+            # Windows are (pasts, series, steps). Their lowest code is OUTSIDE, for a step before the sequence began.
+            last_states = self.pasts.windows[weights.indices, 0, -1] - OUTSIDE
+            n_codes = walk.model.schema.n_states[0] - OUTSIDE
+            groups = starts * n_codes + last_states
         entries, states, counts = walk.branches(
             probabilities[weights.indices], weights.data, generator, groups
         )
@@ -83,7 +90,10 @@ class Particles(NamedTuple):
 
 
 def paths_each(walk: Walk, n_paths: int) -> int:
-    """Return how many paths each start gets, so that neither time nor memory grows in step with a large panel."""
+    """Return how many paths each start gets, so that neither time nor memory grows in step with a large panel.
+
+    `n_paths` is what a single sequence would get, and `walk.cells` is how many numbers one past takes.
+    """
     affordable = min(n_paths, _FULL_BUDGETS * n_paths // walk.starts.size, _MOST_CELLS // walk.cells)
     return max(_FEWEST_PATHS, affordable)
 

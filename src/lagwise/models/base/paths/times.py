@@ -37,10 +37,11 @@ class PathTimes(NamedTuple):
 
         It is None if there are no times, or if the model reads none: pasts that differ only in time then merge.
         """
-        if model.summary_width is None:
+        if model.summary_width is None:  # times are kept only for the models that have a running summary
             return None
         if (clock := history.clock) is not None:
             firsts = history.offsets[:-1]
+            # A sequence that is shorter than the window is padded with its first row.
             rows = np.maximum(history.offsets[1:, None] + np.arange(-width, 0), firsts[:, None])
             known = np.hstack([clock.values[rows], coming])
             return cls(known, clock.values[firsts], cadence, clock.is_dates, clock.kind)
@@ -48,18 +49,20 @@ class PathTimes(NamedTuple):
             return None
         # A sequence that has yet to start. Its window is empty, so the times in it are never read.
         known = np.hstack([np.repeat(coming[:, :1], width, axis=1), coming])
-        return cls(known, coming[:, 0], cadence, cadence.is_of_dates, model.schema.time_kind or "step")
+        kind: TimeKind = "step" if model.schema.time_kind is None else model.schema.time_kind
+        return cls(known, starts=coming[:, 0], cadence=cadence, is_dates=cadence.is_of_dates, kind=kind)
 
     def keys(self) -> FloatArray:
-        """(tracks, k): equal rows mean equal times throughout."""
+        """Return a row of numbers per track, such that tracks with equal rows have equal times throughout."""
         return np.column_stack([self.starts, self.known])
 
     def taken(self, tracks: IntArray) -> "PathTimes":
+        """Return the times of some of the tracks."""
         return self._replace(known=self.known[tracks], starts=self.starts[tracks])
 
     def clock(self, tracks: IntArray, columns: IntArray) -> Clock:
         """The clock of the given `columns` of each of `tracks`, joined end to end."""
-        ahead = columns - (self.known.shape[1] - 1)
+        ahead = columns - (self.known.shape[1] - 1)  # steps past the last known time
         is_later = ahead > 0
         times = self.known.take(columns, axis=1, mode="clip")
         if self.cadence is not None:

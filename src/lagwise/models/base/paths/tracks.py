@@ -29,8 +29,10 @@ class Tracks:
 
     def __init__(self, values: FloatArray, times: PathTimes | None, width: int) -> None:
         time_keys = np.zeros(len(values)) if times is None else times.keys()
+        # `firsts` holds one sequence for each distinct track, and `of_sequence` the track of every sequence.
         firsts, self.of_sequence = distinct_rows(values, time_keys)
-        self._values, self._times = values[firsts], None if times is None else times.taken(firsts)
+        self._values = values[firsts]
+        self._times = None if times is None else times.taken(firsts)
         self.n_covariates = values.shape[2]
         bits = self._values.view(np.int64)  # so that NaN equals NaN
         changing = np.flatnonzero((bits != bits[:, -1:]).any(axis=(0, 2)))
@@ -54,7 +56,8 @@ class Tracks:
 def _stand_ins(values: FloatArray, time_keys: FloatArray, width: int) -> list[IntArray]:
     """Return the maps that `Tracks.after` applies, by step. The last one holds from then on.
 
-    Tracks that differ only in their histories become one as those slide out of the window.
+    Tracks that differ only in their histories become one as those slide out of the window. The last map groups
+    tracks by their coming rows and times alone. Each earlier map splits those groups by one more column of the history.
     """
     firsts, groups = distinct_rows(values[:, width:], time_keys)
     maps = [firsts[groups]]

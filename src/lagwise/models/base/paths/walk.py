@@ -75,7 +75,9 @@ def windows_as_data(schema: Schema, windows: CodeArray, values: FloatArray, cloc
         kept, offsets = np.flatnonzero(inside), offsets_of(inside.sum(axis=1))
         codes, values, clock = codes[:, kept], values[kept], None if clock is None else clock.taken(kept)
     codes, values = np.ascontiguousarray(codes), np.ascontiguousarray(values.T)
-    return Coded(codes, schema.n_states, offsets, None, values, schema.covariates, clock=clock)
+    return Coded(
+        codes, schema.n_states, offsets, weights=None, values=values, codings=schema.covariates, clock=clock
+    )
 
 
 class Branches(NamedTuple):
@@ -92,8 +94,8 @@ class Origin:
 
     model: FittedModel
     history: Coded | None  # None for one sequence that has yet to start
-    future: Future
-    cadence: Cadence | None = None
+    future: Future  # the covariates and times of the coming rows
+    cadence: Cadence | None = None  # the usual step of time, at which rows follow whose times were not given
     # For each series, whether each code is an end, with HOLE last. A path stops once all its series are at ends.
     # By default the ends are the model's absorbing states.
     ends: tuple[BoolArray, ...] | None = None
@@ -121,7 +123,10 @@ class Origin:
 
     @cached_property
     def readable(self) -> list[IntArray] | None:
-        """The `readable_tails` of a context tree. None for other models, or if pasts are not to be merged so."""
+        """The runs of newest states behind which a context tree may yet read, as `forget` takes them.
+
+        It is None for other models, or if pasts are not to be merged so.
+        """
         tree = self.model.tree_shape() if self.merges else None
         return None if tree is None else readable_tails(tree, self.model.schema.n_states[0])
 
@@ -146,12 +151,23 @@ def _history_of(origin: Origin, sequences: IntArray, coming: FloatArray) -> Code
     schema, history = origin.model.schema, origin.history
     if history is None:
         codes = np.full((len(schema.series), 1), HOLE, dtype=np.int32)
-        return Coded(codes, schema.n_states, np.arange(2), None, coming[0, :1].T.copy(), schema.covariates)
+        values = coming[0, :1].T.copy()
+        return Coded(
+            codes,
+            schema.n_states,
+            offsets=np.arange(2),
+            weights=None,
+            values=values,
+            codings=schema.covariates,
+        )
     offsets = history.offsets[sequences[0] : sequences[-1] + 2]
     rows = slice(offsets[0], offsets[-1])
     clock = None if history.clock is None else history.clock.taken(rows)
     codes, values = np.ascontiguousarray(history.codes[:, rows]), history.values[:, rows].copy()
-    return Coded(codes, history.n_states, offsets - offsets[0], None, values, history.codings, clock=clock)
+    offsets = offsets - offsets[0]
+    return Coded(
+        codes, history.n_states, offsets, weights=None, values=values, codings=history.codings, clock=clock
+    )
 
 
 def _settle_covariates(model: FittedModel, history: Coded, coming: FloatArray) -> None:
@@ -165,7 +181,9 @@ def _settle_covariates(model: FittedModel, history: Coded, coming: FloatArray) -
     for index, (coding, past) in enumerate(zip(history.codings, history.values, strict=True)):
         if coding.name not in used:
             past[:], coming[:, :, index] = np.nan, np.nan
-        elif coding.role == "static":
+        elif (
+            coding.role == "static"
+        ):  # `fmax` skips NaN, so it finds a sequence's one value wherever that stands
             given = np.fmax.reduce(coming[:, :, index], axis=1)
             fixed = np.where(np.isnan(given), np.fmax.reduceat(past, history.offsets[:-1]), given)
             past[:], coming[:, :, index] = np.repeat(fixed, np.diff(history.offsets)), fixed[:, None]
@@ -188,9 +206,8 @@ class Walk:
     def __init__(self, origin: Origin, sequences: IntArray) -> None:
         self.model = model = origin.model
         self.width = max(model.memory, 1)  # of a window; rules and first states look one step back
-        self.edges = offsets_of(
-            list(model.schema.n_states)
-        )  # where each series' columns of probabilities begin
+        # Series i has the columns of probabilities from edges[i] to edges[i + 1].
+        self.edges = offsets_of(list(model.schema.n_states))
         self.has_summaries = model.summary_width is not None
         self.ends, self._readable = origin.ends, origin.readable
         if self.ends is None and model.rules.can_end:
@@ -200,17 +217,18 @@ class Walk:
         history, has_started = _history_of(origin, sequences, coming), origin.history is not None
         _settle_covariates(model, history, coming)
         lasts = history.offsets[1:] - 1
+        # A row's summary covers only the rows before it, so that of the last row is updated with its own state.
         summaries = model.running_summaries(history, lasts)
         if summaries is None:
             summaries = np.empty((len(lasts), 0))
         elif has_started:
             summaries = model.update_summaries(history, lasts, summaries)
 
-        rows = lasts[:, None] + np.arange(1 - self.width, 1)
-        inside, rows = (rows >= history.offsets[:-1, None]) & has_started, np.maximum(rows, 0)
-        windows = np.where(inside[:, None], history.codes[:, rows].transpose(1, 0, 2), OUTSIDE).astype(
-            np.int32
-        )
+        rows = lasts[:, None] + np.arange(1 - self.width, 1)  # (sequences, width): the rows of each window
+        inside = (rows >= history.offsets[:-1, None]) & has_started
+        rows = np.maximum(rows, 0)
+        states = history.codes[:, rows].transpose(1, 0, 2)
+        windows = np.where(inside[:, None], states, OUTSIDE).astype(np.int32)
         _restore_absorbed(model, windows, history)
         recent = np.where(inside[:, :, None], history.values.T[rows], coming[:, :1])
         times = PathTimes.of(model, history, self.width, origin.future.times_of(sequences), origin.cadence)
@@ -236,15 +254,17 @@ class Walk:
 
     def ended(self, pasts: PathPasts) -> BoolArray:
         """Say which pasts have all their series at an end."""
-        ended = np.full(pasts.size, self.ends is not None)
-        for series, is_end in enumerate(self.ends or ()):
+        if self.ends is None:
+            return np.zeros(pasts.size, dtype=bool)
+        ended = np.ones(pasts.size, dtype=bool)
+        for series, is_end in enumerate(self.ends):
             ended &= is_end[np.maximum(pasts.windows[:, series, -1], HOLE)]
         return ended
 
     def _simplified(self, pasts: PathPasts) -> PathPasts:
         """Erase in place what can no longer matter, so that more pasts are equal. An ended path keeps only its end."""
         if self._readable is not None:
-            forget(self._readable, int(self.edges[1]), pasts.windows[:, 0])
+            forget(self._readable, n_states=int(self.edges[1]), windows=pasts.windows[:, 0])
         if self.ends is not None and len(ended := np.flatnonzero(self.ended(pasts))):
             pasts.windows[ended] = pasts.windows[ended, :, -1:]
             pasts.tracks[ended], pasts.summaries[ended] = 0, 0
@@ -344,19 +364,19 @@ def _balanced_draws(
     each by systematic sampling along the rows, which are sorted by group and shuffled within it. So a group gives a
     state its expected number of paths to within one, given the states before. That removes most of the noise.
     """
-    order, possible = (
-        np.argsort(groups + generator.random(len(counts))),
-        np.flatnonzero(probabilities.any(axis=0)),
-    )
-    chances = np.ascontiguousarray(probabilities[order].T[possible])
-    rest = chances[::-1].cumsum(axis=0)[::-1]
+    order = np.argsort(
+        groups + generator.random(len(counts))
+    )  # a fraction below 1 shuffles only within a group
+    possible = np.flatnonzero(probabilities.any(axis=0))
+    chances = np.ascontiguousarray(probabilities[order].T[possible])  # (states, rows)
+    rest = chances[::-1].cumsum(axis=0)[::-1]  # the probability of this state or a later one
     np.divide(chances, rest, out=chances, where=rest > 0)  # given that no earlier state was drawn
     left, drawn = counts[order], np.zeros(probabilities.shape[::-1])
     for state, chance in zip(possible.tolist(), chances, strict=True):
+        # A row takes a path each time that the running total of expected paths, from a random start, passes an integer.
         taken = np.diff(np.floor((left * chance).cumsum() + generator.random()), prepend=0)
-        taken = np.where(
-            chance < 1, np.minimum(taken, left), left
-        )  # so that rounding loses no path and adds none
+        # Rounding must lose no path and add none.
+        taken = np.where(chance < 1, np.minimum(taken, left), left)
         drawn[state, order] = taken
         left -= taken
     return drawn.T

@@ -28,26 +28,30 @@ def _free_cells(rules: SeriesRules, lags: Sequence[int]) -> float:
     The pasts are built up from the oldest lag, counting how many end in each state. None may hold an absorbing
     state, nor a forbidden transition between neighbouring lags.
     """
-    alive = (~rules.is_absorbing[:-1]).astype(np.float64)
+    alive = (~rules.is_absorbing[:-1]).astype(
+        np.float64
+    )  # 1 for a state that can be left; the last entry is for HOLE
     sources, targets = np.array(rules.forbidden, dtype=np.int64).reshape(-1, 2).T
     pasts = alive  # how many end in each state
     for older, newer in pairwise(sorted(lags, reverse=True)):
         lost = np.bincount(targets, pasts[sources], rules.n_states) if older == newer + 1 else 0
         pasts = alive * (pasts.sum() - lost)
     # The rules limit the next state only where the table reads lag 1.
-    return float(pasts @ (rules.n_allowed() - 1) if 1 in lags else pasts.sum() * (rules.n_states - 1))
+    if 1 in lags:
+        return float(pasts @ (rules.n_allowed() - 1))
+    return float(pasts.sum() * (rules.n_states - 1))
 
 
 def _context_cells(rules: SeriesRules, contexts: list[list[int]]) -> float:
     """Count as `_free_cells` does, for a table with one row per context. A context lists its oldest state first."""
+    # How many states may follow each state. Any may follow HOLE, which is -1 and so reads the appended entry.
     choices, forbidden = np.append(rules.n_allowed(), rules.n_states), set(rules.forbidden)
-    return float(
-        sum(
-            choices[context[-1] if context else HOLE] - 1
-            for context in contexts
-            if forbidden.isdisjoint(pairwise(context)) and not rules.is_absorbing[context].any()
-        )
-    )
+    total = 0
+    for context in contexts:
+        if forbidden.isdisjoint(pairwise(context)) and not rules.is_absorbing[context].any():
+            last = context[-1] if context else HOLE
+            total += choices[last] - 1
+    return float(total)
 
 
 def free_parameters(
@@ -65,7 +69,7 @@ def free_parameters(
     if not fit.lags or len(fit.lags) * math.log(rules.n_states) > _LARGEST_LOG_COUNT:
         return fit.n_params
     free, full = _free_cells(rules, fit.lags), float(rules.n_states) ** len(fit.lags) * (rules.n_states - 1)
-    # What a family counts beyond the full table, it has spent on pasts that run out.
+    # Parameters beyond those of the full table are for pasts that a hole or the start cuts short, and they all stay.
     return min(fit.n_params, free + max(fit.n_params - full, 0))
 
 
@@ -75,9 +79,10 @@ def _fitted_rows(data: Coded, n_obs: float) -> IntArray:
     They are the rows with a state and at least some length of unbroken past. The length is the one at which
     their weight comes nearest to `n_obs`.
     """
-    rows, holes = np.flatnonzero(data.fitting_rows(0, "use").mask), np.append(-1, data.holes())
+    rows, holes = np.flatnonzero(data.fitting_rows(depth=0, initial="use").mask), np.append(-1, data.holes())
     # Each row's unbroken past reaches back to the start of its sequence or to the last hole, whichever is nearer.
     past = np.minimum(data.steps_before(rows), rows - holes[np.searchsorted(holes, rows) - 1] - 1)
+    # Entry k is the weight of the rows whose unbroken past is at least k long.
     with_at_least = np.bincount(past, data.weights_of(rows))[::-1].cumsum()[::-1]
     return rows[past >= np.abs(with_at_least - n_obs).argmin()]
 
@@ -91,7 +96,7 @@ def ruled_loglik(rules: Rules, fit: Fit, data: Coded, predict: Predictor) -> flo
 
     def ruled(data: Coded, rows: IntArray) -> FloatArray:
         probabilities = np.array(predict(data, rows))
-        rules.restrict(probabilities, data, rows, 0.0)
+        rules.restrict(probabilities, data, rows, leak=0.0)
         return probabilities
 
     rows = _fitted_rows(data, fit.n_obs)

@@ -26,9 +26,13 @@ _LEAST_PRIOR_MASS = 1e-300  # keeps the log-gamma function finite
 _LEAST_LOG_EVIDENCE = 3.0  # a Bayes factor of 20, which Kass and Raftery call strong
 _MOST_FEATURES = 100  # the logit's cost grows with the square of their number
 _MOST_SEQUENCES = 20_000  # enough for a hundred coefficients a state; the logit is fitted to a sample of more
+# The strengths of the prior in `_log_bayes_factor`, in imaginary rows: from 1, at which levels differ freely, to
+# 1,000, at which they hardly do.
+_LEVEL_STRENGTHS = np.geomspace(1, 1000, 7)
 
 
 def _first_rows(data: Coded) -> IntArray:
+    """Return the first row of each sequence that has any rows."""
     return data.offsets[:-1][np.diff(data.offsets) > 0]
 
 
@@ -47,6 +51,7 @@ def count_starts(data: Coded) -> FloatArray:
         weights = np.ones(data.n_rows) if data.repeats is None else data.repeats
         if data.weights is not None:
             weights = weights * np.repeat(data.weights, np.diff(data.offsets))
+    # HOLE is -1, so subtracting it puts the holes in bin 0, which is dropped.
     counts = [
         [
             np.bincount(codes[firsts] - HOLE, data.weights_of(firsts), n_states + 1)[1:],
@@ -58,7 +63,11 @@ def count_starts(data: Coded) -> FloatArray:
 
 
 def _log_evidence(counts: FloatArray, shares: FloatArray, strengths: FloatArray) -> FloatArray:
-    """Return the log marginal likelihood of `counts` under a Dirichlet(strength * shares) prior, by strength."""
+    """Return the log marginal likelihood of `counts` under a Dirichlet(strength * shares) prior, by strength.
+
+    With counts n, shares s and strength a, it is log G(a) - log G(a + sum(n)) + sum(log G(a s + n) - log G(a s)),
+    where G is the gamma function.
+    """
     seen = counts > 0
     prior = np.maximum(np.outer(strengths, shares[seen]), _LEAST_PRIOR_MASS)
     by_state = gammaln(prior + counts[seen]) - gammaln(prior)
@@ -71,7 +80,8 @@ def _smoothed(firsts: FloatArray, overall: FloatArray) -> FloatArray:
     The prior's strength is averaged out by the evidence: it is strong where first rows look like any other.
     """
     shares, total = (overall + 1 / len(overall)) / (overall.sum() + 1), firsts.sum()
-    # Strengths are in imaginary rows. A large panel needs no help, and should get back its own frequencies.
+    # Strengths are in imaginary rows. A large panel needs no help, and should get back its own frequencies. So the
+    # greatest strength is 1,000 for up to 1,000 sequences, and falls to 10 for 100,000 or more.
     strengths = np.geomspace(0.01, np.clip(1e6 / max(total, 1), 10, 1000), 21)
     # With strength a, the mean is (firsts + a shares) / (total + a). This averages that over the strengths.
     posterior = softmax(_log_evidence(firsts, shares, strengths)) / (total + strengths)
@@ -85,7 +95,7 @@ def first_state_probabilities(counts: FloatArray, n_states: tuple[int, ...], rul
     probabilities = []
     for series, (firsts, overall) in enumerate(parts):
         # That many sequences reach an end is no sign that any would start there.
-        is_end = rules.of(series, len(firsts)).is_absorbing[:-1]
+        is_end = rules.of(series, len(firsts)).is_absorbing[:-1]  # the last entry is for HOLE
         probabilities.append(_smoothed(firsts, np.where(is_end, firsts, overall)))
     return np.concatenate(probabilities)
 
@@ -94,7 +104,7 @@ def read_first_states(fields: Fields, n_states: tuple[int, ...]) -> FloatArray |
     """Read the saved result of `first_state_probabilities`, if the model has one."""
     if not fields.has("first_states"):
         return None
-    probabilities = fields.array("first_states", np.float64, (sum(n_states),), 0, 1 + 1e-9)
+    probabilities = fields.array("first_states", np.float64, (sum(n_states),), low=0, high=1 + 1e-9)
     sums = np.add.reduceat(probabilities, offsets_of(list(n_states))[:-1])
     fields.require(np.allclose(sums, 1, rtol=0, atol=1e-6), "has first_states that do not sum to 1")
     return probabilities
@@ -133,6 +143,7 @@ class FirstStateLogit:
         known = np.flatnonzero(~np.isnan(features).all(axis=1))
         logits = self.coefficients[0] + np.nan_to_num(features[known]) @ self.coefficients[1:]
         cells = np.ix_(known, sum(data.n_states[: self.series]) + self.states)
+        # The logit divides anew the total probability of its own states.
         probabilities[cells] = probabilities[cells].sum(axis=1, keepdims=True) * softmax(logits, axis=1)
 
     def suits(self, schema: Schema) -> bool:
@@ -162,19 +173,18 @@ def _log_bayes_factor(coding: CovariateCoding, values: FloatArray, y: IntArray, 
         # Values that equal a cut get a level of their own, so that a lopsided 0/1 covariate is still divided.
         values = (np.searchsorted(cuts, values, "left") + np.searchsorted(cuts, values, "right")) / 2
     levels, n_states = np.unique(values, return_inverse=True)[1], y.max() + 1
-    table = (
-        np.bincount(levels * n_states + y, weights, (levels.max() + 1) * n_states)
-        .astype(np.float64)
-        .reshape(-1, n_states)
-    )
-    # From 1 imaginary row, at which levels differ freely, to 1,000, at which they hardly do.
-    pooled, strengths = table.sum(axis=0), np.geomspace(1, 1000, 7)
+    cells = np.bincount(levels * n_states + y, weights, minlength=(levels.max() + 1) * n_states)
+    table = cells.astype(np.float64).reshape(-1, n_states)  # (levels, states)
+    pooled = table.sum(axis=0)
     shares, seen = pooled / pooled.sum(), pooled > 0
-    apart = np.sum([_log_evidence(counts, shares, strengths) for counts in table], axis=0)
-    return float(logsumexp(apart) - np.log(len(strengths)) - pooled[seen] @ np.log(shares[seen]))
+    apart = np.sum([_log_evidence(counts, shares, _LEVEL_STRENGTHS) for counts in table], axis=0)
+    log_evidence_apart = logsumexp(apart) - np.log(len(_LEVEL_STRENGTHS))
+    loglik_pooled = pooled[seen] @ np.log(shares[seen])
+    return float(log_evidence_apart - loglik_pooled)
 
 
 def _observed_first_rows(data: Coded, series: int) -> IntArray:
+    """Return the first rows that have a state in this series, and a positive weight."""
     rows = _first_rows(data)
     return rows[(data.codes[series, rows] != HOLE) & (data.weights_of(rows) > 0)]
 
@@ -215,7 +225,9 @@ def _fit_logit(data: Coded, series: int, codings: list[CovariateCoding]) -> Firs
     design, patterns = np.unique(np.nan_to_num(_features(data, rows, names)), axis=0, return_inverse=True)
     counts = np.zeros((len(design), len(states)))
     np.add.at(counts, (patterns.ravel(), y), data.weights_of(rows))
-    edges = offsets_of([len(features_of([coding])) for coding in codings])
+    edges = offsets_of(
+        [len(features_of([coding])) for coding in codings]
+    )  # where each covariate's features begin
     coefficients = np.ascontiguousarray(fit_ridge_logit(design, counts, edges).coefficients)
     return FirstStateLogit(series, names, states.astype(np.int64), coefficients)
 
@@ -229,8 +241,8 @@ def fit_logits(data: Coded) -> tuple[FirstStateLogit, ...]:
 
 
 def logit_records(logits: Sequence[FirstStateLogit]) -> list[dict[str, Any]] | None:
-    """Return what is saved of the logits."""
-    return [to_record(logit) for logit in logits] or None
+    """Return what is saved of the logits, or None if there are none."""
+    return [to_record(logit) for logit in logits] if logits else None
 
 
 def read_logits(fields: Fields, schema: Schema) -> tuple[FirstStateLogit, ...]:

@@ -119,7 +119,9 @@ def _place(contents: Contents, position: int) -> str:
     sequence = int(np.searchsorted(timeline.offsets, position, side="right")) - 1
     owner = f"sequence {sequence + 1:,}" if timeline.ids is None else f"id {brief(timeline.ids[sequence])}"
     step = f"step {position - timeline.offsets[sequence] + 1:,} of {owner}"
-    sources = timeline.sources()
+    sources = (
+        timeline.sources()
+    )  # the user's row at each position, negative if it was put in; None if they agree
     row = position if sources is None else int(sources[position])
     if contents.repeats is not None:  # a partition, which starts with rows of the one before
         lead_in = contents.repeats == 0
@@ -133,12 +135,14 @@ def _place(contents: Contents, position: int) -> str:
 
 
 def _move(breach: Breach, schema: Schema) -> str:
+    """Describe the move that breaks a rule, as the start of a sentence."""
     alphabet = schema.series[breach.series]
     subject = f"Series {alphabet.name!r}" if len(schema.series) > 1 else "The state"
     return f"{subject} goes from {brief(alphabet.labels[breach.source])} to {brief(alphabet.labels[breach.target])}"
 
 
 def _refuse(breach: Breach, rules: Rules, schema: Schema, place: str) -> None:
+    """Raise the error for a breach of a declared rule."""
     leaves = breach.source in rules.series[breach.series].absorbing
     rule = "absorbing= says that it is never left" if leaves else "forbidden= rules that out"
     raise LagwiseError(f"{_move(breach, schema)} {place}, but {rule}. Correct the data, or drop the rule.")
@@ -185,27 +189,30 @@ def _with_detected(rules: Rules, schema: Schema, moves: FloatArray, n_sequences:
 
     A state that is never left is entered at most once per sequence, so its entries count sequences.
     """
-    ends = (moves[0] >= np.clip(n_sequences / 4, 2, _SEVERAL)) & (moves[1] == 0)
-    rare = _is_rare(moves[0], n_sequences)
+    entries, exits = moves
+    fewest_entries = np.clip(n_sequences / 4, 2, _SEVERAL)  # a quarter of a small panel, but at least two
+    ends = (entries >= fewest_entries) & (exits == 0)
+    rare = _is_rare(entries, n_sequences)
     series, edges = [], np.cumsum(schema.n_states)[:-1]
-    for index, (part, few) in enumerate(zip(np.split(ends, edges), np.split(rare, edges), strict=True)):
-        own = rules.of(index, len(part))
+    for index, (is_end, is_rare) in enumerate(zip(np.split(ends, edges), np.split(rare, edges), strict=True)):
+        own = rules.of(index, len(is_end))
         found = [
             state
-            for state in np.flatnonzero(part).tolist()
+            for state in np.flatnonzero(is_end).tolist()
             if state not in own.absorbing and (state, state) not in own.forbidden
         ]
         absorbing = tuple(sorted([*own.absorbing, *found]))
         series.append(
             SeriesRules(
-                len(part),
-                absorbing,
-                own.forbidden,
-                tuple(found),
-                tuple(state for state in found if few[state]),
+                n_states=len(is_end),
+                absorbing=absorbing,
+                forbidden=own.forbidden,
+                detected=tuple(found),
+                rare=tuple(state for state in found if is_rare[state]),
             )
         )
-    return Rules(tuple(series)) or NO_RULES
+    has_a_rule = any(one.absorbing or one.forbidden for one in series)
+    return Rules(tuple(series)) if has_a_rule else NO_RULES
 
 
 def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
@@ -213,7 +220,9 @@ def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
     rules = declared_rules(schema, contents.absorbing, contents.forbidden)
     check_rules(rules, schema, data, contents)
     n_sequences = len(data.offsets) - 1 if data.weights is None or data.sampled else data.weights.sum()
-    if contents.detected:
+    if (
+        contents.detected
+    ):  # the keyword `ends=` already took these labels as absorbing, when the data were read
         return _with_doubt(rules, named_codes("absorbing", contents.detected, schema)[0], data, n_sequences)
     if contents.absorbing is not None or n_sequences < 2:
         return rules
@@ -221,6 +230,7 @@ def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
 
 
 def _checked_entries_and_exits(rules: Rules, schema: Schema, contents: Contents) -> FloatArray:
+    """Check one partition against the rules, and return its `_entries_and_exits`."""
     data = schema.encode(contents)
     check_rules(rules, schema, data, contents)
     return _entries_and_exits(data)
@@ -238,6 +248,7 @@ def learn_partition_rules(parts: Partitions) -> Rules:
 
 
 def _on_masked(rules: Rules, function: Callable[[Coded], Result], data: Coded) -> Result:
+    """Apply `function` to one partition, with no weight on the rows after a sequence has ended."""
     return function(rules.masked(data))
 
 

@@ -48,6 +48,7 @@ class SeriesRules:
         return bool(self.absorbing or self.forbidden)
 
     def _marks(self, states: Any) -> BoolArray:
+        """Return a flag for each code, true at `states`, and one more that is false."""
         marks = np.zeros(self.n_states + 1, dtype=bool)
         marks[list(states)] = True
         return marks
@@ -146,8 +147,10 @@ class Rules:
 
     def ended(self, data: Coded, rows: IntArray) -> BoolArray:
         """Say whether every series was absorbed before each row."""
-        ended = np.full(len(rows), self.can_end)
-        for series, one in enumerate(self.series if self.can_end else ()):
+        if not self.can_end:
+            return np.zeros(len(rows), dtype=bool)
+        ended = np.ones(len(rows), dtype=bool)
+        for series, one in enumerate(self.series):
             ended &= one.is_absorbing[last_seen(data, rows, series)]
         return ended
 
@@ -175,6 +178,8 @@ class Rules:
 
     def record(self) -> list[dict[str, Any]] | None:
         """Return the fields that are saved, or None if there are no rules."""
+        if not self.series:
+            return None
         return [
             {
                 "absorbing": np.array(one.absorbing, dtype=np.int64),
@@ -183,7 +188,7 @@ class Rules:
                 "rare": np.array(one.rare, dtype=np.int64),
             }
             for one in self.series
-        ] or None
+        ]
 
     @classmethod
     def read(cls, fields: Fields, n_states: tuple[int, ...]) -> "Rules":
@@ -196,11 +201,13 @@ class Rules:
 
 
 def _read_series(fields: Fields, n_states: int) -> SeriesRules:
+    """Read and check the saved rules of one series."""
     absorbing, detected, rare = (
-        tuple(fields.array(name, np.int64, (None,), 0, n_states - 1).tolist())
+        tuple(fields.array(name, np.int64, (None,), low=0, high=n_states - 1).tolist())
         for name in ("absorbing", "detected", "rare")
     )
-    pairs = tuple(map(tuple, fields.array("forbidden", np.int64, (None, 2), 0, n_states - 1).tolist()))
+    forbidden = fields.array("forbidden", np.int64, (None, 2), low=0, high=n_states - 1)
+    pairs = tuple(map(tuple, forbidden.tolist()))
     fields.require(len(set(pairs)) == len(pairs) and len(set(absorbing)) == len(absorbing), "repeats a rule")
     fields.require(set(detected) <= set(absorbing), "has a detected state that is not absorbing")
     rules = SeriesRules(n_states, absorbing, pairs, detected, rare)
