@@ -23,6 +23,7 @@ import numpy as np
 import lagwise as lw
 from lagwise.models.base import documents
 from simulators.journeys import patients
+from simulators.visits import as_visits, histories
 
 SAMPLES = sorted((Path(__file__).parents[1] / "tests" / "compatibility" / "models").glob("*/*.model.json"))
 NUMBERS = [0, 1, -1, 2, 3, 7, 1000, 2**31, 2**63, -(2**40), 0.5, 1e-320, 1e99, 1e308, np.inf, -np.inf, np.nan]
@@ -127,6 +128,15 @@ def exercise(path):
             ),
             2,
         )
+    if isinstance(model, lw.ContinuousTimeChain):
+        model.coefficients()
+        model.transition_table(2)
+        model.forecast(data, times=[0.5, 3])
+        lw.impute(
+            model,
+            [labels[0], None, labels[2]],
+            covariates={name: one[:3] for name, one in (covariates or {}).items()} or None,
+        )
     if model._rules.absorbing and not schema.covariates:
         lw.outcomes(model, n_paths=100, max_steps=20)
 
@@ -150,10 +160,24 @@ def journeys_sample(folder):
     return path
 
 
+def visits_sample(folder):
+    """A continuous-time chain with an exact state, a cut, a censored label and misreading."""
+    path = Path(folder) / "visits.model.json"
+    if not path.exists():
+        frame = histories(100, 0)
+        frame.loc[frame["id"].duplicated() & (frame["state"] != 2) & (frame.index % 9 == 0), "state"] = 3
+        model = lw.ContinuousTimeChain(exact=[2], cuts=[3], censored={3: [0, 1]}, misread=[(0, 1)])
+        with warnings.catch_warnings(action="ignore", category=lw.ConvergenceWarning):
+            model.fit(as_visits(frame)).save(path)
+    return path
+
+
 def run_one(seed, folder):
     """The name of the sample and a traceback, or None if all went well."""
     rng, path = random.Random(seed), Path(folder) / "mutant.json"
-    source = journeys_sample(folder) if rng.random() < 0.1 else rng.choice(SAMPLES)
+    source = (
+        rng.choice([journeys_sample, visits_sample])(folder) if rng.random() < 0.15 else rng.choice(SAMPLES)
+    )
     write_mutant(source, path, rng)
     try:
         with warnings.catch_warnings():

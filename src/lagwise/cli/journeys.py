@@ -15,7 +15,7 @@ from lagwise.cli.options import FILE
 from lagwise.cli.output import print_json, write_table
 from lagwise.cli.targets import check_targets, picture_format, write_figure
 from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined, lags_text
+from lagwise.display.words import amount, joined, lags_text
 from lagwise.errors import LagwiseError
 from lagwise.models.base.documents import FORMAT
 from lagwise.models.base.protocol import fitted_model
@@ -99,7 +99,7 @@ def _ends_in_words(table: pd.DataFrame) -> list[str]:
     n_sequences = len(table) // len(by_end)
     ends = [
         f"in {end} with probability {row.probability / n_sequences:.1%} "
-        f"(after {row.steps / row.probability:.3g} {unit}s on average)"
+        f"(after {amount(row.steps / row.probability)} {unit}s on average)"
         for end, row in by_end[by_end["probability"] > 0].nlargest(3, "probability").iterrows()
     ]
     subject = "A sequence" if n_sequences == 1 else f"On average, one of the {n_sequences:,} sequences"

@@ -13,6 +13,11 @@ def joined(items: Iterable[object], most: int = 10) -> str:
     return " and ".join([", ".join(words[:-1]), words[-1]]) if len(words) > 1 else "".join(words)
 
 
+def amount(value: float) -> str:
+    """Write a positive number to at least three digits, without an exponent if it is below a billion."""
+    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
+
+
 def lags_text(lags: Sequence[int]) -> str:
     """Write sorted lags as "none", "1 to 4" or "1, 2 and 8"."""
     if len(lags) > 2 and lags[-1] - lags[0] == len(lags) - 1:

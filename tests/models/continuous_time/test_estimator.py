@@ -241,4 +241,4 @@ def test_the_command_line_fits_and_forecasts(dated, tmp_path, monkeypatch):
     printed = json.loads(run("forecast m.json v.csv --times 30D,365D --shares --json"))
     np.testing.assert_allclose(printed["probabilities"], expected, atol=1e-6)
     assert run("forecast m.json v.csv --times 30,365").startswith("sequence,time,p(0)")
-    assert "days on average" in run("outcomes m.json v.csv")
+    assert " days" in run("outcomes m.json v.csv")

@@ -119,7 +119,9 @@ def test_life_expectancy_and_the_report_on_cav(tmp_path):
         lw.outcomes(model, [1], times=[1, 5, 10])[4], [0.0429, 0.2506, 0.5052], atol=2e-4
     )
     lw.report(model, data, tmp_path / "cav.html")
-    assert "years, the longest that a sequence was followed" in (tmp_path / "cav.html").read_text("utf-8")
+    page = (tmp_path / "cav.html").read_text("utf-8")
+    assert "19.5 years, the longest that a sequence was followed" in page
+    assert page.index("A stay in state 1 lasts 5.87 years") < page.index("takes every row as a planned visit")
 
 
 def checked(n_people, logged, **departure):
@@ -147,10 +149,19 @@ def test_check_finds_what_the_markov_assumption_misses(logged, departure, verdic
     assert checked(1000, logged, **departure).verdicts.loc[verdict, "result"] == "fail"
 
 
-def test_effects_surprise_and_the_bootstrap_work():
-    frame = histories(150, 0).assign(x=lambda table: table["id"] % 5)
-    data = as_visits(frame, static=["x"])
-    model = lw.ContinuousTimeChain(MOVES, exact=[DEAD], effects={"x": [(0, 1)]}).fit(data)
+def test_effects_surprise_and_the_bootstrap():
+    frame = histories(150, 0).assign(x=lambda table: table["id"] % 2)
+    frame.loc[frame["id"].duplicated() & (frame["state"] != DEAD) & (frame.index % 3 == 0), "state"] = ALIVE
+    data = as_visits(frame, static=["x"], missing=[])
+    model = lw.ContinuousTimeChain(
+        MOVES, exact=[DEAD], effects={"x": [(0, 1)]}, censored={ALIVE: [0, 1]}
+    ).fit(data)
     np.testing.assert_allclose(lw.surprise(model, data)["surprise"], -model.score_samples(data))
-    assert "x" in str(lw.covariate_effects(model, data))
-    assert str(lw.bootstrap(model, data, 5, random_state=0, n_jobs=1).summary())
+    on_falling_ill = lw.covariate_effects(model, data).set_index("state").loc[1, "effect"]
+    assert np.sign(on_falling_ill) == np.sign(model.coefficients()["estimate"].iloc[-1])
+    # `n_obs_` counts the censored rows and `n_rows` does not, so this falls if a refit takes them for holes.
+    refits = lw.bootstrap(model, data, 6, random_state=0, n_jobs=1).models
+    shares = np.array([one.n_obs_ / one._result.n_rows for one in refits])
+    np.testing.assert_allclose(shares, model.n_obs_ / model._result.n_rows, rtol=0.1)
+    with pytest.raises(lw.LagwiseError, match="exact times of entry"):
+        lw.bootstrap(model, data, 5, method="model")

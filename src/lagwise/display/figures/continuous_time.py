@@ -42,7 +42,11 @@ def shares_figure(
         axes.plot(times, expected[:, state], color=INK, linewidth=1.2)
     handles = [Line2D([], [], color=INK, marker="o", markersize=3, linestyle=""), Line2D([], [], color=INK)]
     figure.legend(
-        handles, ["Observed", "Expected by the model"], loc="outside upper left", ncols=2, frameon=False
+        handles,
+        ["Dots: observed", "Line: expected by the model"],
+        loc="outside upper left",
+        ncols=2,
+        frameon=False,
     )
     return figure
 

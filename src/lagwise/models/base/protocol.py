@@ -274,6 +274,11 @@ class FittedModel:
         """Return the table of tests of whether the previous state, and the time already spent, bear on the rates."""
         return self._model._markov_tests(self.rules.masked(data))
 
+    @property
+    def has_exact_times(self) -> bool:
+        """Whether it takes some rows as the exact times of changes, such as deaths, and not as planned visits."""
+        return bool(self._model._given_timing())
+
     def given_timing(self) -> "FittedModel":
         """Return the model that predicts each row given also whether it is the exact time of a change."""
         return self._with_attributes(self._model._given_timing(), None)

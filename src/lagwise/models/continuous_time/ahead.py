@@ -1,7 +1,8 @@
 """What lies ahead of some histories in continuous time: their states, the time spent in each, their ends and paths.
 
 Times count from each history's last row, and covariates hold the values that they have there. The results concern
-the true states, and not labels that may be misread.
+the true states, and not labels that may be misread. Q is the matrix of rates, and a *feature* is a standardised
+covariate or the indicator of a category. `ContinuousTimeChain` uses this for forecasts, simulations and outcomes.
 """
 
 from collections.abc import Mapping
@@ -84,21 +85,21 @@ class Ahead:
                 f"In continuous time, {keyword}= gives the values to hold from now on. Pass a dict with one value "
                 "per covariate, or a table with one row per id."
             )
+        # A running summary (see `fitted`) holds the probabilities of the true state, and then the last features.
         summaries = np.append(fitted.first, np.zeros(fitted.process.structure.n_features))[None]
         latest, times = np.full((len(model.schema.covariates), 1), np.nan), np.array([fitted.usual_start])
         if history is not None:
             data = code_history(model, history, coming)
             lasts = data.offsets[1:] - 1
-            summaries, latest = (
-                fitted.updated(data, lasts, fitted.summaries(data, lasts)),
-                data.values[:, lasts],
-            )
+            summaries = fitted.updated(data, lasts, fitted.summaries(data, lasts))
+            latest = data.values[:, lasts]
             if data.clock is None:
                 times = fitted.usual_start + data.steps_before(lasts) * fitted.usual_wait
             else:
                 times = data.clock.values[lasts]
         given = coming.of(np.arange(len(times)))[:, 0].T
         values = np.where(np.isnan(given), latest, given)
+        # `Coded` turns covariates into features, so each history is lent a sequence of one empty row.
         blank = np.full((1, len(times)), HOLE, dtype=np.int32)
         features = Coded(
             blank, (fitted.n_states,), np.arange(len(times) + 1), None, values, model.schema.covariates
@@ -107,6 +108,7 @@ class Ahead:
         return cls(fitted.process, summaries[:, : fitted.n_states], features, times)
 
     def taken(self, histories: IntArray) -> "Ahead":
+        """Return the numbered histories, which may repeat."""
         return Ahead(
             self.process, self.probabilities[histories], self.features[:, histories], self.times[histories]
         )
@@ -158,7 +160,8 @@ class Ahead:
         """Return the (n, ends) probability of reaching each of the states `ends` first, and the mean time to it.
 
         Up to the last cut, at T, the mean of the time of the paths that have ended is T F(T) less the integral of
-        F. From then on the rates are constant, and N = (-Q)^-1 among the other states gives the rest.
+        F. From then on the rates are constant, and N = (-Q)^-1 among the other states gives the rest: with R
+        the rates into the ends, N R is the probability of each end, and N N R is that times the mean time to it.
         """
         structure = self.process.structure
         to_last_cut = np.maximum(structure.cuts.max(initial=-np.inf) - self.times, 0)
@@ -168,9 +171,8 @@ class Ahead:
         inside = np.flatnonzero(can_reach(links, ends) & ~ends)
         among = -generators[:, inside][:, :, inside]
         exits = np.linalg.solve(among, generators[:, inside][:, :, ends])
-        later, later_time = (
-            np.einsum("ns,nse->ne", at_cut[:, inside], one) for one in (exits, np.linalg.solve(among, exits))
-        )
+        later = np.einsum("ns,nse->ne", at_cut[:, inside], exits)
+        later_time = np.einsum("ns,nse->ne", at_cut[:, inside], np.linalg.solve(among, exits))
         probabilities = at_cut[:, ends] + later
         total_time = to_last_cut[:, None] * probabilities - spent[:, ends] + later_time
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -184,10 +186,8 @@ class Ahead:
         structure = self.process.structure
         paths, times = np.arange(len(self.times)), np.zeros(len(self.times))
         states = quantile_states(self.probabilities, generator.random(len(paths)))
-        periods, cuts = (
-            np.searchsorted(structure.cuts, self.times, side="right"),
-            np.r_[-np.inf, structure.cuts, np.inf],
-        )
+        periods = np.searchsorted(structure.cuts, self.times, side="right")
+        cuts = np.r_[-np.inf, structure.cuts, np.inf]  # period p runs from cuts[p] to cuts[p + 1]
         found, n_moves = [(paths, times, states)], 0
         while len(paths) and structure.n_moves:
             rates = self.process.rates(structure.terms(self.features[:, paths], cuts[periods]))
@@ -199,22 +199,16 @@ class Ahead:
                 )
             next_cuts = cuts[periods + 1] - self.times[paths]
             moved = (arrivals < next_cuts) & (arrivals <= length)
-            times, states = (
-                np.minimum(arrivals, next_cuts),
-                np.where(moved, structure.targets[chosen], states),
-            )
+            times = np.minimum(arrivals, next_cuts)
+            states = np.where(moved, structure.targets[chosen], states)
+            periods = np.where(moved, periods, periods + 1)
             found.append((paths[moved], times[moved], states[moved]))
             n_moves += int(moved.sum())
             check_memory(
                 _BYTES_PER_MOVE * n_moves, "The paths", "Ask for the states at given times= instead."
             )
             going = times <= length
-            paths, times, states, periods = (
-                paths[going],
-                times[going],
-                states[going],
-                (periods + ~moved)[going],
-            )
+            paths, times, states, periods = paths[going], times[going], states[going], periods[going]
         paths, times, states = map(np.concatenate, zip(*found, strict=True))
         order = np.argsort(paths, kind="stable")
         return {"path": paths[order], "time": times[order], "state": states[order]}
@@ -222,11 +216,8 @@ class Ahead:
     def draw_labels(self, lengths: FloatArray, generator: np.random.Generator) -> IntArray:
         """Draw the (n, lengths) labels that visits after each of the increasing `lengths` of time would record."""
         n_histories, n_states = self.probabilities.shape
-        labels, probabilities, so_far = (
-            np.empty((n_histories, len(lengths)), dtype=np.int64),
-            self.probabilities,
-            0.0,
-        )
+        labels = np.empty((n_histories, len(lengths)), dtype=np.int64)
+        probabilities, so_far = self.probabilities, 0.0
         for visit, length in enumerate(lengths):
             waits = np.full(n_histories, length - so_far)
             reached = self.process.advance(probabilities, self.features, self.times + so_far, waits)

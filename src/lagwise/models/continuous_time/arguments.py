@@ -1,4 +1,8 @@
-"""Turn the user's arguments, which name labels and covariates, into a coded `Structure`."""
+"""Turn the user's arguments, which name labels and covariates, into a coded `Structure`.
+
+A `Structure` (see `process`) says which moves, effects and misreadings a continuous-time chain has, by the codes of
+its states. `ContinuousTimeChain` calls `structure_of` before each fit, and every mistake in an argument is found here.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -89,6 +93,7 @@ def _moves_seen(data: Coded) -> list[tuple[int, int]]:
 
 
 def _allowed_moves(moves: Any, data: Coded, schema: Schema, rules: Rules) -> list[tuple[int, int]]:
+    """Return the user's moves, checked against the absorbing states and forbidden transitions, or else those seen."""
     labels = schema.series[0].labels
     if moves is None:
         return [move for move in _moves_seen(data) if move not in rules.forbidden]
@@ -111,8 +116,8 @@ def _groups_of_moves(name: str, given: Any, moves: list[tuple[int, int]], schema
     named = [move for group in groups for move in group]
     if len(set(named)) < len(named):
         raise LagwiseError(f"{argument} names a move twice. Give each move one effect.")
-    for source, target in set(named) - set(moves):
-        labels = schema.series[0].labels
+    if unknown := [move for move in named if move not in moves]:
+        (source, target), labels = unknown[0], schema.series[0].labels
         raise LagwiseError(
             f"{argument} names the move from {brief(labels[source])} to {brief(labels[target])}, which the model "
             "does not have. Add it to moves=, or drop it here."
@@ -123,7 +128,10 @@ def _groups_of_moves(name: str, given: Any, moves: list[tuple[int, int]], schema
 def _effect_parameters(
     effects: Any, moves: list[tuple[int, int]], data: Coded, schema: Schema, used: Sequence[int], n_cuts: int
 ) -> IntArray:
-    """Return `Structure.effects`. Only the covariates numbered in `used` get any."""
+    """Return (terms, moves): the number of the parameter by which each term acts on each move, or `NO_EFFECT`.
+
+    The terms are the intercept, the features and the periods after a cut. Only covariates numbered in `used` act.
+    """
     if effects is not None and not isinstance(effects, Mapping):
         raise LagwiseError(f"effects must be a dict such as {{'age': [(1, 2)]}}; got {brief(effects)}.")
     names = [coding.name for coding in data.codings]
@@ -151,6 +159,7 @@ def _effect_parameters(
 
 
 def _cut_times(cuts: Any, data: Coded, schema: Schema) -> FloatArray:
+    """Return the sorted cuts on the scale of the data's clock, on which dates count in days."""
     if not (given := _as_list(cuts)):
         return np.empty(0)
     times = as_times(as_column(given, "cuts"), "cuts", schema.reading.get("dayfirst")).values
@@ -163,10 +172,11 @@ def _cut_times(cuts: Any, data: Coded, schema: Schema) -> FloatArray:
 
 
 def _misreadings(misread: Any, is_exact: BoolArray, schema: Schema) -> IntArray:
+    """Return the (misreadings, 2) codes of each true state and its wrong label."""
     pairs = np.array(_pairs("misread", misread or [], schema), dtype=np.int64).reshape(-1, 2)
-    for state in pairs[is_exact[pairs]][:1]:
+    if len(exact_states := pairs[is_exact[pairs]]):
         raise LagwiseError(
-            f"misread names {brief(schema.series[0].labels[state])}, but a state whose entry is timed exactly "
+            f"misread names {brief(schema.series[0].labels[exact_states[0]])}, but a state whose entry is timed exactly "
             "must be recorded without error. Drop it from misread= or from exact=."
         )
     return pairs
@@ -188,10 +198,8 @@ def structure_of(
     else:
         is_exact[_codes("exact", arguments["exact"], schema)] = True
     moves = _allowed_moves(arguments["moves"], data, schema, rules)
-    cuts, misread = (
-        _cut_times(arguments["cuts"], data, schema),
-        _misreadings(arguments["misread"], is_exact, schema),
-    )
+    cuts = _cut_times(arguments["cuts"], data, schema)
+    misread = _misreadings(arguments["misread"], is_exact, schema)
     sources, targets = np.array(moves, dtype=np.int64).reshape(-1, 2).T.copy()
     structure = Structure(
         is_exact,
@@ -205,6 +213,7 @@ def structure_of(
     )
     if check_flag("trust_first", arguments["trust_first"]) or not len(misread):
         return structure
+    # First labels may be misread, so find the true states that may lie behind them.
     # Missing covariates can make a fit start a sequence at a later row.
     may_open = (last_seen(data, np.arange(data.n_rows)) == HOLE) | np.isnan(data.values).any()
     first_labels = np.unique(data.y[may_open & (data.y != HOLE)])

@@ -263,7 +263,7 @@ class ContinuousTimeChain(SequenceModel):
         return self._state.labels(data, rows, self._state.summaries(data, rows))
 
     def _given_timing(self) -> dict[str, Any]:
-        return {"_knows_timing": bool(self._state.process.structure.is_exact.any())}
+        return {"_knows_timing": True} if self._state.process.structure.is_exact.any() else {}
 
     def _markov_tests(self, data: Coded) -> pd.DataFrame:
         return markov_tests(self._state.process.structure, data)

@@ -38,6 +38,8 @@ class FittedProcess:
         The median time of a first row and between two rows. They serve for data that have no times.
     has_dates
         Whether the times are dates. They are then counted in days.
+    shares
+        The observed and expected shares of a panel over time, for the plot.
     """
 
     process: Process
@@ -57,8 +59,9 @@ class FittedProcess:
         process, n_states = estimates.process, data.n_states[0]
         starts = data.offsets[:-1][np.diff(data.offsets) > 0]
         # Half a row each, as in Jeffreys' prior, keeps every share above 0.
+        # HOLE is -1, so it falls in the first bin, which is dropped.
         firsts = np.bincount(data.y[starts] + 1, data.weights_of(starts), n_states + 1)[1:] + 0.5
-        known = intervals.origins >= 0
+        known = intervals.origins >= 0  # the intervals that start in a known state
         origins, weights = intervals.origins[known], intervals.weights[known]
         repeats = np.bincount(origins, weights * (intervals.records[known] == origins), n_states) + 0.5
         return cls(
@@ -84,7 +87,11 @@ class FittedProcess:
         return len(self.first)
 
     def _jumps(self, previous: FloatArray, features: FloatArray, times: FloatArray) -> FloatArray:
-        """Return the probabilities of the next row of a log of changes, whose own time is not known ahead."""
+        """Return the probabilities of the next row of a log of changes, whose own time is not known ahead.
+
+        `previous` is (rows, states). The row repeats its state with the share seen in the fit, and otherwise makes a
+        move with probability in proportion to its rate.
+        """
         structure = self.process.structure
         rates = self.process.rates(structure.terms(features, times))
         exits = structure.moves.exit_totals(rates)
@@ -96,10 +103,9 @@ class FittedProcess:
         self, data: Coded, rows: IntArray, previous: FloatArray, features: FloatArray
     ) -> FloatArray:
         """Carry (rows, states) probabilities of the true state from the row before each of `rows` to the row."""
-        waits, times = (
-            np.full(len(rows), self.usual_wait),
-            np.nan_to_num(data.times_at(rows), nan=self.usual_start),
-        )
+        waits = np.full(len(rows), self.usual_wait)
+        times = np.nan_to_num(data.times_at(rows), nan=self.usual_start)
+        # `times` is to be when each wait began. On events it is so already; otherwise it is the row's own step or time.
         if data.clock is None:
             times = self.usual_start + (times - 1) * waits
         elif data.clock.kind != "event":
@@ -119,10 +125,11 @@ class FittedProcess:
         is_trusted = (
             (data.y[rows] != HOLE) & (data.steps_before(rows) == 0) & (not len(structure.first_states))
         )
-        return np.where(is_trusted, n_records + records, records % n_records)
+        return np.where(is_trusted, n_records + records, records % n_records)  # HOLE is the last record
 
     @property
     def _likelihoods(self) -> FloatArray:
+        """(kinds of evidence, true states): the probability of each kind of record, and then of each trusted label."""
         return np.vstack([self.process.record_likelihoods, np.eye(self.n_states)])
 
     def _filtered(self, data: Coded, rows: IntArray, features: FloatArray) -> FloatArray:

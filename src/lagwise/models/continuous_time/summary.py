@@ -13,7 +13,7 @@ from lagwise.data.coding.labels import label_array
 from lagwise.data.coding.schema import Schema
 from lagwise.data.time.steps import show_time
 from lagwise.display.summary import Section, Summary
-from lagwise.display.words import joined
+from lagwise.display.words import amount, joined
 from lagwise.errors import counted
 from lagwise.models.continuous_time.fitted import FittedProcess
 from lagwise.models.continuous_time.process import NO_EFFECT, Structure
@@ -30,11 +30,6 @@ _MOST_TOLD = 6  # sentences of one kind among the findings
 def time_text(time: float, has_dates: bool) -> str:
     """Write a time of the data as the user would."""
     return show_time(pd.Timestamp(time, unit="D").round("s")) if has_dates else f"{time:.10g}"
-
-
-def _amount(value: float) -> str:
-    """Write a positive number to three digits, without an exponent if it is below a billion."""
-    return f"{value:,.0f}" if 100 <= value < 1e9 else f"{value:.3g}"
 
 
 @dataclass(frozen=True)
@@ -66,6 +61,7 @@ class Results:
         return pd.DataFrame(matrix, pd.Index(states, name="from"), pd.Index(states, name="to"))
 
     def _baseline_generator(self) -> FloatArray:
+        """Return Q where only the intercept acts: at the mean covariates, in the first period."""
         return self.fitted.process.generators(np.eye(len(self.structure.effects))[:, :1])[0]
 
     def rates(self) -> pd.DataFrame:
@@ -74,6 +70,7 @@ class Results:
         return table
 
     def _term_names(self) -> list[str]:
+        """Name the terms, which are the rows of `Structure.effects`: the intercept, the features and the periods."""
         features = [feature.name for feature in features_of(self.schema.covariates)]
         periods = [f"time from {time_text(cut, self.fitted.has_dates)}" for cut in self.structure.cuts]
         return [BASELINE, *features, *periods]
@@ -83,6 +80,7 @@ class Results:
         return np.sqrt(np.einsum("ki,ij,kj->k", gradients, self.fitted.covariance, gradients).clip(0))
 
     def coefficients(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate each term's effect on each move. The fit is per standard deviation, and the table per unit."""
         structure, fitted, names = self.structure, self.fitted, self._term_names()
         terms, moves = np.nonzero(structure.effects != NO_EFFECT)
         features = features_of(self.schema.covariates)
@@ -92,10 +90,8 @@ class Results:
             for term, move in zip(terms, moves, strict=True)
         ]
         parameters = structure.effects[terms, moves]
-        estimates, errors = (
-            fitted.process.parameters[parameters],
-            np.sqrt(fitted.covariance.diagonal())[parameters],
-        )
+        estimates = fitted.process.parameters[parameters]
+        errors = np.sqrt(fitted.covariance.diagonal())[parameters]
         table = coefficient_table(places, estimates / scales, errors / scales, fitted.df, level)
         # Whether a rate is 1 depends on the unit of time, so it is no hypothesis.
         return table.assign(p_value=table["p_value"].where(terms > 0))
@@ -109,6 +105,7 @@ class Results:
             parameters[: structure.n_moves]
         )
         means = 1 / exits.sum(axis=1)
+        # The derivative of the log of the mean in a log-rate is minus that rate's share of the exits.
         log_errors = self._std_errors(exits * means[:, None])
         with np.errstate(over="ignore"):
             factors = np.exp(t_quantile(level, self.fitted.df) * log_errors)
@@ -128,6 +125,7 @@ class Results:
         probabilities = self.fitted.process.label_probabilities[states, labels]
         gradients = np.zeros((len(states), structure.n_parameters))
         own = slice(structure.n_rate_parameters, structure.n_rate_parameters + len(states))
+        # The probabilities of one true state are a softmax, so d log p_i / d log-odds_j = [i = j] - p_j.
         gradients[:, own] = np.eye(len(states)) - (states[:, None] == states) * probabilities
         log_errors = self._std_errors(gradients)
         reach = t_quantile(level, self.fitted.df) * log_errors / np.maximum(1 - probabilities, 1e-12)
@@ -157,13 +155,14 @@ class Results:
         return found
 
     def _stay_findings(self) -> list[str]:
+        """Say how long a stay in each state lasts, and where it most often leads."""
         generator, findings = self._baseline_generator(), []
         for state in np.unique(self.structure.sources)[:_MOST_TOLD]:
             exit_rate, likeliest = -generator[state, state], int(generator[state].argmax())
             share = generator[state, likeliest] / exit_rate
             how_often = "" if share == 1 else f" in {share:.0%} of cases"
             findings.append(
-                f"A stay in state {self.labels[state]} lasts {_amount(1 / exit_rate)} {self.unit}s on average, "
+                f"A stay in state {self.labels[state]} lasts {amount(1 / exit_rate)} {self.unit}s on average, "
                 f"and ends with a move to {self.labels[likeliest]}{how_often}."
             )
         return findings or ["No state was seen to change, so the model has no moves."]

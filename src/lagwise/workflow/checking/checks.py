@@ -125,6 +125,8 @@ def check(
     """
     max_lag, generator = check_integer("max_lag", max_lag, 1, 10_000), make_generator(random_state)
     applied = ModelOnData.of(model, data, covariates, _MOST_ROWS, with_unused=True)
+    if applied.model.time_unit is not None:  # its run lengths are not compared
+        return checks_of(applied, max_lag, [])
     n_simulations = min(math.ceil(_SIMULATED_ROWS / applied.data.n_rows), _MOST_SIMULATIONS)
     return checks_of(applied, max_lag, [applied.simulated(generator) for _ in range(n_simulations)])
 

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 import numpy as np
 from sklearn.base import clone
 
-from lagwise.arrays import FloatArray, IntArray
+from lagwise.arrays import HOLE, FloatArray, IntArray
 from lagwise.data.coding.variables import StateSeries
 from lagwise.data.limits import check_memory
 from lagwise.data.sequences import Sequences
@@ -75,6 +75,11 @@ class Resampler:
             method = "sequence" if is_panel(contents) else "block"
         if method == "sequence" and len(applied.data.offsets) < 3:
             raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
+        if method == "model" and (applied.model.has_exact_times or applied.data.censored is not None):
+            raise LagwiseError(
+                "method='model' draws new states at the data's own times, which cannot give exact times of entry or "
+                "censored labels. Use 'sequence' or 'block'."
+            )
         data = Sequences._of(contents if method == "sequence" else _with_copies_apart(contents))
         whole = ModelOnData.of(applied.model.estimator, data)
         if block_length is None:
@@ -89,6 +94,12 @@ class Resampler:
         codes = whole.simulated(generator) if self.method == "model" else whole.data.codes
         pairs = zip(whole.model.schema.series, codes, strict=True)
         series = tuple(StateSeries(one.name, own, one.labels, cuts=one.cuts) for one, own in pairs)
+        if (
+            censored := whole.data.censored
+        ) is not None:  # censored labels are coded as holes, so put them back
+            alphabet = whole.model.schema.series[0]
+            recorded = np.where(censored == HOLE, codes[0], len(alphabet.labels) + censored).astype(np.int32)
+            series = (StateSeries(alphabet.name, recorded, (*alphabet.labels, *alphabet.censored)),)
         contents = replace(whole.contents, series=series)
         if self.method == "block":
             return replace(contents, repeats=_half_of_blocks(whole.data.n_rows, self.block_length, generator))

@@ -30,6 +30,12 @@ _REFERRAL = re.compile(r"[.;] (lagwise )?explain tells them apart")
 _MOST_CELLS, _ENOUGH_ROWS = 60_000, 4_000
 
 
+_EXACT_ENTRIES = (
+    "This chapter takes every row as a planned visit, though some are the exact times of entries. Those come sooner "
+    "than a visit would, so a short wait seems to cause them. The model below allows for that."
+)
+
+
 def _pointing_up(chapter: Chapter) -> Chapter:
     """Reword the sentences that send their reader to `explain`, whose answer is on this page already."""
     sentences = [_REFERRAL.sub(". The answer above tells them apart", one) for one in chapter.sentences]
@@ -52,13 +58,18 @@ def _chapters(
     explanation = pending()
     answer = estimator.summary() if explanation is None else explanation.summary()
     ends = [model.schema.series[0].labels[state] for state in model.rules.absorbing]
-    lead = list(dict.fromkeys([*answer.findings, *stop_notes(contents, ends)]))
+    # `explain` knows nothing of exact entries among visits, so there the model's own findings open the page.
+    is_misled = model.has_exact_times and model.schema.time_kind == "visit"
+    findings = estimator.summary().findings if is_misled else answer.findings
+    lead = list(dict.fromkeys([*findings, *stop_notes(contents, ends)]))
     said = [*lead, *contents.notes, *(sentence for chapter in ranking for sentence in chapter.sentences)]
     chapters, found, unconfirmed = [], [], []
     if explanation is not None:
         chapters, found = [answer_chapter(explanation, said)], explanation.sources
         unconfirmed = [source for source in explanation.table.index if source not in found]
         said += answer.notes
+        if is_misled:
+            chapters[0] = replace(chapters[0], sentences=[_EXACT_ENTRIES, *chapters[0].sentences])
 
     # The picture of an additive chain would repeat the curves of the answer.
     drawn = explanation is None or not isinstance(

@@ -230,6 +230,8 @@ def forecast_chapter(applied: ModelOnData, steps: int, future: Any) -> Chapter:
     last = int(running[-1])
     history = applied.contents.spans(timeline.offsets[[last]], timeline.offsets[[last + 1]])
     sentences = [f"The probability of each state in the next {counted(steps, 'step')}."]
+    if model.time_unit is not None and model.schema.time_kind == "visit":
+        sentences.append("A step is a visit after the usual wait.")
     if len(timeline.offsets) > 2:
         which = "the last sequence" if last == filled[-1] else "the last sequence that has not ended"
         sentences.append(f"This is for {which}, {brief(timeline.ids[last] if timeline.ids else last)}.")

@@ -9,7 +9,7 @@ from lagwise.display.figures.sources import draw_curves
 from lagwise.display.html.page import Chapter
 from lagwise.display.html.pictures import pictures
 from lagwise.display.summary import Section
-from lagwise.display.words import joined
+from lagwise.display.words import amount, joined
 from lagwise.errors import LagwiseError
 from lagwise.models.additive.sources import DRIFT, LAST_STATE
 from lagwise.registry import model_named
@@ -50,7 +50,7 @@ def _final_outcomes(table: Any, source: str) -> str:
     likely = table[table["probability"] > 0].sort_values("probability", ascending=False)
     lengths, unit = mean_lengths(table)
     ends = [
-        f"{probability:.1%} end in {end!r} (after {lengths[end]:.3g} {unit}s on average)"
+        f"{probability:.1%} end in {end!r} (after {amount(lengths[end])} {unit}s on average)"
         for end, probability in likely["probability"].items()
     ]
     sentence = f"Of new sequences from {source}, followed to their end, {joined(ends, 4)}."

@@ -159,7 +159,10 @@ class Hooks(BaseEstimator, ABC):
         raise NoFormulaError
 
     def _given_timing(self) -> dict[str, Any]:
-        """Return the attributes to replace, so that `_predict` knows which rows are the exact times of changes."""
+        """Return the attributes to replace, so that `_predict` knows which rows are the exact times of changes.
+
+        A model that has no such rows returns none.
+        """
         return {}
 
     def _markov_tests(self, data: Coded) -> "pd.DataFrame":

@@ -11,7 +11,7 @@ import numpy as np
 
 from lagwise.arrays import HOLE, FloatArray
 from lagwise.data.coding.coded import Coded
-from lagwise.display.words import counted, joined
+from lagwise.display.words import amount, counted, joined
 from lagwise.models.base.protocol import fitted_model
 from lagwise.workflow.questions.outcomes.question import outcomes
 
@@ -69,7 +69,7 @@ def ends_within_span(estimator: Any, data: Coded, absorbing: Sequence[int], **ke
     else:
         table, span = (
             outcomes(estimator, times=[longest_time(data)], **keywords),
-            f"{longest_time(data):,.4g} {unit}s",
+            f"{amount(longest_time(data))} {unit}s",
         )
     reached = table.sum().sort_values(ascending=False)
     if reached.sum() >= 1 - _MOST_ENDING_LATER:
