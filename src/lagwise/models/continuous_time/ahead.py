@@ -215,7 +215,7 @@ class Ahead:
 
     def draw_labels(self, lengths: FloatArray, generator: np.random.Generator) -> IntArray:
         """Draw the (n, lengths) labels that visits after each of the increasing `lengths` of time would record."""
-        n_histories, n_states = self.probabilities.shape
+        n_histories, n_states = len(self.times), self.process.structure.n_states
         labels = np.empty((n_histories, len(lengths)), dtype=np.int64)
         probabilities, so_far = self.probabilities, 0.0
         for visit, length in enumerate(lengths):

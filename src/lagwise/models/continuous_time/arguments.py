@@ -176,8 +176,8 @@ def _misreadings(misread: Any, is_exact: BoolArray, schema: Schema) -> IntArray:
     pairs = np.array(_pairs("misread", misread or [], schema), dtype=np.int64).reshape(-1, 2)
     if len(exact_states := pairs[is_exact[pairs]]):
         raise LagwiseError(
-            f"misread names {brief(schema.series[0].labels[exact_states[0]])}, but a state whose entry is timed exactly "
-            "must be recorded without error. Drop it from misread= or from exact=."
+            f"misread names {brief(schema.series[0].labels[exact_states[0]])}, but a state whose entry is timed "
+            "exactly must be recorded without error. Drop it from misread= or from exact=."
         )
     return pairs
 

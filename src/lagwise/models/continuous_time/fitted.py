@@ -158,7 +158,8 @@ class FittedProcess:
         summaries = np.zeros((len(rows), self.n_states + len(data.columns)))
         summaries[:, : self.n_states] = self.first
         if (later := data.steps_before(rows) > 0).any():
-            earlier = np.arange(data.offsets[data.sequence_of(rows[later].min())], rows[later].max())
+            first_row = int(data.offsets[data.sequence_of(rows[later]).min()])
+            earlier = np.arange(first_row, rows[later].max())
             features = np.nan_to_num(features_in_force(data, earlier))
             whole = np.hstack([self._filtered(data, earlier, features), features.T])
             summaries[later] = whole[rows[later] - 1 - earlier[0]]

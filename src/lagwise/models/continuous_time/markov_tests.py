@@ -89,7 +89,7 @@ def _with_terms(
         parameters = np.full((1, structure.n_moves), NO_EFFECT)
         parameters[0, moves] = structure.n_rate_parameters + n_added + np.arange(len(moves))
         effects.append(parameters)
-        values.append(applies[None])
+        values.append(applies[None].astype(np.float64))
         is_plain &= ~applies
         n_added += len(moves)
     return replace(structure, effects=np.vstack(effects)), intervals._replace(terms=np.vstack(values))
