@@ -1,4 +1,9 @@
-"""What tells the segments of `change_points` apart: the transition that changed most, and which are alike."""
+"""What tells the segments of `change_points` apart: the transition that changed most, and which are alike.
+
+`SegmentEvidence.of` gives the log evidence of some (start, stop) segments under one context tree. Its
+`paths[row, depth]` numbers the row's *node*, which is its past of that length, and its *cell*, which is that past
+with the next state. `depths` says how deep each row's path goes.
+"""
 
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -36,12 +41,14 @@ def most_changed_transition(
     half = evidence.n_states / 2
 
     def log_evidence(counts: Any) -> Any:
+        """Return the Dirichlet-multinomial log evidence of each node, from the counts by cell."""
         by_node = np.bincount(nodes, gammaln(counts + 0.5) - gammaln(0.5))
         return by_node + gammaln(half) - gammaln(np.bincount(nodes, counts) + half)
 
     gains = log_evidence(before) + log_evidence(after) - log_evidence(before + after)
-    shared = (np.bincount(nodes, before) > 0) & (np.bincount(nodes, after) > 0)
-    own = np.flatnonzero(nodes == np.where(shared, gains, -np.inf).argmax())
+    in_both = (np.bincount(nodes, before) > 0) & (np.bincount(nodes, after) > 0)
+    best_node = np.where(in_both, gains, -np.inf).argmax()
+    own = np.flatnonzero(nodes == best_node)  # its cells
     was, became = before[own] / before[own].sum(), after[own] / after[own].sum()
     state = int(np.abs(became - was).argmax())
     example = examples[own[state]]
@@ -56,7 +63,9 @@ def regimes(evidence: SegmentEvidence, edges: list[int]) -> list[int]:
     A segment joins an earlier regime if one tree explains it and that regime's latest segment better than two do.
     """
     numbers: list[int] = []
-    latest: dict[int, tuple[tuple[int, int], float]] = {}
+    latest: dict[
+        int, tuple[tuple[int, int], float]
+    ] = {}  # by regime: its latest segment, and that one's log evidence
     for segment in pairwise(edges):
         alone = evidence.of(segment)
         gains = {
@@ -65,6 +74,9 @@ def regimes(evidence: SegmentEvidence, edges: list[int]) -> list[int]:
             if number != numbers[-1]
         }
         best = max(gains, key=gains.__getitem__, default=None)
-        numbers.append(best if best is not None and gains[best] > 0 else len(latest))
+        if best is not None and gains[best] > 0:
+            numbers.append(best)
+        else:
+            numbers.append(len(latest))  # a new regime
         latest[numbers[-1]] = segment, alone
     return numbers

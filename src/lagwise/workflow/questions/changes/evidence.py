@@ -76,10 +76,11 @@ class SegmentEvidence:
         self._prior_odds = (1 - split) / split
         self.paths = np.zeros((len(rows), max_depth + 1, 2), dtype=np.int32)
         self.depths = np.zeros(len(rows), dtype=np.int32)
-        active, nodes = np.arange(len(rows)), np.zeros(len(rows), dtype=np.int64) if roots is None else roots
+        active = np.arange(len(rows))  # the rows whose path goes on
+        nodes = np.zeros(len(rows), dtype=np.int64) if roots is None else roots
         self._n_nodes = self._n_cells = 0
         for depth in range(max_depth + 1):
-            if depth:
+            if depth:  # `group_patterns` numbers the distinct pairs of a node and the next older state
                 nodes = group_patterns(np.column_stack([nodes, data.pasts(rows[active], [depth])])).index
             cells = group_patterns(np.column_stack([nodes, self.states[active]])).index
             self.paths[active, depth] = np.column_stack([nodes + self._n_nodes, cells + self._n_cells])
@@ -103,11 +104,11 @@ class SegmentEvidence:
 
     def onwards(self, start: int, stop: int) -> FloatArray:
         """Return the log evidence of rows `start` to t, for t from `start` to `stop`."""
-        return self._swept(start, 1, stop - start)
+        return self._swept(first=start, step=1, count=stop - start)
 
     def backwards(self, start: int, stop: int) -> FloatArray:
         """Return the log evidence of rows t to `stop`, for t from `start` to `stop`."""
-        return self._swept(stop - 1, -1, stop - start)[::-1]
+        return self._swept(first=stop - 1, step=-1, count=stop - start)[::-1]
 
     def of(self, *segments: tuple[int, int]) -> float:
         """Return the log evidence of several (start, stop) segments under one tree."""

@@ -1,4 +1,9 @@
-"""`change_points`: check the input, search, and put the changes in the user's rows and dates."""
+"""`change_points`: check the input, search, and put the changes in the user's rows and dates.
+
+Rows have three numberings. The search numbers only the rows that it scores, and `rows` turns those numbers into
+positions on the timeline. `_user_rows` turns the positions into the rows of the user's table. `OneSeries` holds the
+data as they were read (`contents`), the same as codes (`coded`), and the labels of the states.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -25,6 +30,7 @@ from lagwise.workflow.questions.times import times_at
 _FINEST_GRID = 5_000  # the recursion keeps a number for each pair of places, which is 200 MB for this many
 _EXACT_ROWS = 500  # up to which a sweep from every row is quick
 _VISITS_PER_ROUND = 2e8  # of nodes; it sets the default grid, between 64 and 256 places
+_NOTICEABLE = 0.01  # a posterior probability of `max_changes` changes above which the limit may have mattered
 
 
 def change_points(
@@ -94,7 +100,7 @@ def change_points(
         notes.append(
             f"A segment much shorter than {len(rows) / grid:,.0f} rows may be missed. Raise grid to look."
         )
-    if len(found.counts) > max_changes and found.counts[-1] > 0.01:
+    if len(found.counts) > max_changes and found.counts[-1] > _NOTICEABLE:
         notes.append(f"More than {counted(max_changes, 'change')} were not considered. Raise max_changes.")
     probabilities = np.zeros(coded.n_rows)
     probabilities[rows] = found.probabilities
@@ -166,7 +172,9 @@ def _changes_table(
     for start, point, stop in zip(edges, edges[1:], edges[2:], strict=False):
         gain = evidence.of((start, point)) + evidence.of((point, stop)) - evidence.of((start, stop))
         changed = most_changed_transition(plain, start, point, stop)
-        window = series.coded.pasts(rows[[changed.row]], range(changed.depth, -1, -1))[0]
+        window = series.coded.pasts(rows[[changed.row]], range(changed.depth, -1, -1))[
+            0
+        ]  # lag 0 is the row itself
         *past, state = ("(missing)" if code == HOLE else series.labels[code] for code in window)
         described.append(
             (gain, " > ".join(map(str, past)) or "(any past)", state, changed.before, changed.after)

@@ -38,6 +38,7 @@ class ChangePosterior(NamedTuple):
 def _extended(logs: FloatArray, segments: FloatArray) -> FloatArray:
     """Add one more segment to every way of cutting: return log(exp(logs) @ exp(segments))."""
     terms = logs[:, None] + segments
+    # Each column's largest term is factored out. A column with no finite term gives log 0, and never NaN.
     top = np.maximum(terms.max(axis=0), -1e300)
     with np.errstate(divide="ignore"):
         return top + np.log(np.exp(np.maximum(terms - top, -700.0)).sum(axis=0) * (top > -1e300))
@@ -53,7 +54,7 @@ def _likeliest(segments: FloatArray, n_changes: int) -> IntArray:
     edges = [len(segments) - 1]
     for choice in reversed(before):
         edges.append(int(choice[edges[-1]]))
-    return np.array(edges[:0:-1], dtype=np.int64)
+    return np.array(edges[:0:-1], dtype=np.int64)  # in order of time, without the end of the series
 
 
 def posterior(segments: FloatArray, log_widths: FloatArray, n_rows: int, max_changes: int) -> ChangePosterior:
@@ -64,6 +65,8 @@ def posterior(segments: FloatArray, log_widths: FloatArray, n_rows: int, max_cha
     rows around it.
     """
     widths = np.concatenate([[0.0], log_widths, [0.0]])
+    # onwards[k][j] sums over the ways to reach edge j with k changes before it, and backwards[k][i] over the ways
+    # from edge i to the end with k changes after it. totals[k] is the log posterior of k changes, up to a constant.
     onwards, priors = [segments[0]], [log_prior(n_rows, 0)]
     totals = [segments[0, -1] + priors[0]]
     while len(totals) <= min(max_changes, len(log_widths)):
@@ -85,5 +88,9 @@ def posterior(segments: FloatArray, log_widths: FloatArray, n_rows: int, max_cha
     anywhere = np.sum([share * places(count).sum(axis=0) for count, share in enumerate(counts)], axis=0)
     chosen = int(counts.argmax())
     return ChangePosterior(
-        counts, _likeliest(segments, chosen) - 1, places(chosen), anywhere, float(logsumexp(totals))
+        counts=counts,
+        best=_likeliest(segments, chosen) - 1,  # edge 1 is candidate 0
+        places=places(chosen),
+        anywhere=anywhere,
+        log_evidence=float(logsumexp(totals)),
     )

@@ -23,7 +23,11 @@ _LIKELY, _SURE = 0.8, 0.95  # posterior probabilities below which a finding is w
 
 
 def _probability(value: float) -> str:
-    return "over 0.99" if value > 0.99 else "under 0.01" if value < 0.01 else f"{value:.2f}"
+    if value > 0.99:
+        return "over 0.99"
+    if value < 0.01:
+        return "under 0.01"
+    return f"{value:.2f}"
 
 
 def _time(value: Any) -> str:
@@ -76,15 +80,14 @@ class ChangePoints:
     notes: list[str]
     _series: Sequences
     _edges: IntArray  # of the segments, on the timeline
-    _at_first_order: "Callable[[], ChangePoints] | None" = None
+    _at_first_order: "Callable[[], ChangePoints] | None" = None  # repeats the search with max_depth=1
     seasons: tuple[str, ...] = ()
 
     @cached_property
     def models(self) -> list[ContextTree]:
         """A context tree fitted to each segment."""
-        parts = (
-            self._series._contents.spans(*edges[:, None]) for edges in map(np.array, pairwise(self._edges))
-        )
+        contents = self._series._contents
+        parts = (contents.spans(np.array([start]), np.array([stop])) for start, stop in pairwise(self._edges))
         return [ContextTree(max_depth=self.max_depth).fit(Sequences._of(part)) for part in parts]
 
     def _places(self) -> str:

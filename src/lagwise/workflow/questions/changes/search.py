@@ -3,6 +3,9 @@
 The recursion costs a sweep of the series for each candidate, so it cannot try every row. The rows are cut into
 cells, and one candidate stands for each. The changes that it finds move to their best single rows, the cells around
 those are cut finer, and the recursion runs again, until the changes stay where they are.
+
+`SegmentEvidence` numbers the scored rows from 0. One sweep of it gives the log evidence of every segment that starts
+at a row (`onwards`), or that ends at one (`backwards`). `recursion.posterior` sums over the ways to cut.
 """
 
 from functools import cache, partial
@@ -51,6 +54,7 @@ def _splits(evidence: SegmentEvidence, start: int, stop: int) -> FloatArray:
     """Return, for each row inside a segment, the log of the factor that a change there puts on the posterior."""
     before, after = evidence.onwards(start, stop), evidence.backwards(start, stop)
     lengths = np.arange(1, stop - start)
+    # This is the evidence of the two parts over that of the whole, times the same ratio of the prior's lengths.
     return (before + after)[1:-1] - before[-1] + np.log(lengths * lengths[::-1] / (stop - start))
 
 
@@ -67,6 +71,7 @@ def _polished(evidence: SegmentEvidence, points: IntArray) -> tuple[IntArray, Fl
             edges[index] = edges[index - 1] + 1 + int(splits(edges[index - 1], edges[index + 1]).argmax())
         if edges == earlier:
             break
+    # `moved` is the probability that one of these changes lies at each row, and `added` the log odds of one more.
     moved, added = np.zeros(n_rows), np.full(n_rows, -np.inf)
     for start, stop in zip(edges, edges[2:], strict=False):
         moved[start + 1 : stop] += softmax(splits(start, stop))
@@ -92,6 +97,8 @@ def search(
 ) -> Segmentation:
     """Search from a grid of `n_cells`, with intervals at `level`. With a cell for each row the result is exact."""
     n_rows, exact = evidence.n_rows, n_cells >= evidence.n_rows - 1
+    # `starts` has the first row of each cell, and `candidates` the row that stands for it. `density` says how a
+    # cell's probability is spread over its rows, which at first is evenly.
     starts = grid = np.linspace(1, n_rows, min(n_cells, n_rows - 1) + 1).astype(np.int64)[:-1]
     candidates, density = (starts + np.append(starts[1:], n_rows)) // 2, np.ones(n_rows)
     tried: list[list[int]] = []

@@ -3,6 +3,9 @@
 A slow cycle makes the dynamics differ from one half year to the next, and a model of changes alone reports each
 turn as a change. So a second model is tried, in which each segment has a tree for each part of the cycle. It is
 kept if its evidence, summed over all changes, is higher. Any change that it still finds is one beyond the season.
+
+`SegmentEvidence` scores any segment under a context tree, or with `roots` under one tree for each group of rows.
+A season has a `period` in the units of the times, and `n_steps`, the same in rows.
 """
 
 from collections.abc import Callable
@@ -39,8 +42,10 @@ def _best_seasons(
             continue
         earlier = roots
         for n_parts in _PARTS:
-            parts = earlier * n_parts + (times / season.period * n_parts % n_parts).astype(np.int64) % n_parts
-            evidence = SegmentEvidence(data, rows, max_depth, parts)
+            # The second remainder catches a time that rounds up to the very end of the cycle.
+            in_cycle = (times / season.period * n_parts % n_parts).astype(np.int64) % n_parts
+            parts = earlier * n_parts + in_cycle  # crossed with the cycles that were kept before
+            evidence = SegmentEvidence(data, rows, max_depth, roots=parts)
             log_evidence = evidence.of(whole)
             if log_evidence <= best_log:
                 break

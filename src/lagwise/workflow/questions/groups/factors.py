@@ -46,7 +46,8 @@ def _named(contents: Contents, name: Any, argument: str) -> Grouping:
             f"static=[{brief(name)}], or pass one label per sequence."
         )
     covariate, offsets = by_name[str(name)], contents.timeline.offsets
-    filled = np.flatnonzero(np.diff(offsets))
+    filled = np.flatnonzero(np.diff(offsets))  # the sequences that have rows
+    # A covariate is constant in a sequence if its largest and smallest known values there agree.
     values = np.full(len(offsets) - 1, np.nan)
     values[filled] = np.fmax.reduceat(covariate.values, offsets[filled])
     if (np.fmin.reduceat(covariate.values, offsets[filled]) < values[filled]).any():

@@ -40,20 +40,28 @@ class SequenceCounts:
         self.firsts = np.flatnonzero(np.diff(self.cell_pasts, prepend=-1))
         self.n_next = np.bincount(self.cell_pasts)
         self._to_past = sparse.csr_array((np.ones(self.n_cells), (np.arange(self.n_cells), self.cell_pasts)))
+        # `_raw` has the (sequences, cells) counts, and `_by_past` their totals by past. `_shares` is each cell's
+        # probability under one chain for all. `_by_cell` is `_raw` adjusted for the strata.
         self._raw = sparse.csr_array((weights, (sequences, index)), (len(copies), self.n_cells))
         self._by_past = self._raw @ self._to_past
         self.rows, self._n_sequences = copies @ self._by_past, copies @ self._by_past.sign()
         self._shares = copies @ self._raw / self.rows[self.cell_pasts]
         self._by_cell = self._without_strata(copies, strata) if strata.any() else self._raw
-        # Each sequence's sum of (count - expected)^2 / share over the states after a past.
+        # Each sequence's sum of (count - expected)^2 / share over the states after a past. With expected
+        # = share * the past's total, that is the sum of count^2 / share, less the total squared.
         scatter = self._by_cell.power(2).multiply(1 / self._shares) @ self._to_past - self._by_past.power(2)
+        # `_terms` has all that an assignment must add up for each group: the counts, and then that scatter.
         terms = sparse.hstack([self._by_cell, scatter], format="csr")
         self._terms = terms.toarray() if terms.nnz > _DENSE_SHARE * np.prod(terms.shape) else terms
         self._total = copies @ self._terms
         self.width = len(self._total)
 
     def _without_strata(self, copies: IntArray, strata: IntArray) -> Any:
-        """Return the counts less what each stratum adds to them, so that uneven strata cannot mask a difference."""
+        """Return the counts less what each stratum adds to them, so that uneven strata cannot mask a difference.
+
+        Each count becomes count - visits * (its stratum's share - the overall share), where `visits` is the
+        sequence's number of rows with that past.
+        """
         members = sparse.csr_array((copies.astype(np.float64), (strata, np.arange(len(strata)))))
         own = (members @ self._raw).multiply((members @ self._by_past).power(-1.0) @ self._to_past.T).tocsr()
         visits = self._by_past @ self._to_past.T
@@ -79,6 +87,7 @@ class SequenceCounts:
         met = rows > _ROUNDING * self.rows
         squares = (counts - rows[..., self.cell_pasts] * self._shares) ** 2 / self._shares
         pearson = (np.add.reduceat(squares, self.firsts, axis=2) / np.where(met, rows, np.inf)).sum(axis=0)
+        # The design effect is `null_mean`, the mean of Pearson's statistic that the scatter implies, over `df`.
         borrowed = _BORROWED_SEQUENCES / self._n_sequences
         per_row = (scatter + borrowed * self._total[self.n_cells :]) / (rows + borrowed * self.rows)
         null_mean = (met * per_row * (1 - rows / self.rows)).sum(axis=0)
@@ -90,8 +99,9 @@ class SequenceCounts:
     def probabilities(self, members: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return the (groups, cells) probabilities and their standard errors, and the (groups, pasts) rows.
 
-        `members` is as in `likelihood_ratios`. The errors are clustered by sequence, with the variance expanded
-        into sums so that the counts stay sparse.
+        `members` is as in `likelihood_ratios`. The errors are clustered by sequence: the variance is the sum over
+        sequences of (count - share * rows)^2, over the group's rows squared. The square is multiplied out, so that
+        the counts stay sparse.
         """
         rows = members @ self._by_past
         n_sequences = (members @ self._by_past.sign())[:, self.cell_pasts]

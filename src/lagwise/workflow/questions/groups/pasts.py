@@ -48,17 +48,18 @@ def pasts_of_contexts(data: Coded, rows: IntArray, contexts: Any, labels: tuple[
     paths = [path_of(context, labels) for context in listed]
     tree, ends = Tree.from_paths(len(labels), paths)
     is_context, is_inner = np.isin(np.arange(len(tree)), ends), ~tree.is_leaf
-    found = np.full(len(rows), -1)
+    found = np.full(len(rows), -1)  # each row's longest context so far, as a node, or -1 for none
+    # `descend` yields, depth by depth, the places of the rows that get so far and the nodes that they reach.
     for depth, (active, nodes) in enumerate(tree.descend(data, rows)):
         found[active] = np.where(is_context[nodes], nodes, found[active])
         # Where the past runs out, a longer context might have matched.
         found[active[is_inner[nodes] & (data.pasts(rows[active], [depth + 1])[:, 0] == HOLE)]] = -1
     used, ids = np.unique(found[found >= 0], return_inverse=True)
     path_at = dict(zip(ends, paths, strict=True))
-    names = [
-        f"(other) > {past_name(path_at[node], labels)}".removesuffix(" > (any past)")
-        if is_inner[node]
-        else past_name(path_at[node], labels)
-        for node in used.tolist()
-    ]
+    names = []
+    for node in used.tolist():
+        name = past_name(path_at[node], labels)
+        if is_inner[node]:  # it takes only the pasts that no longer context matches
+            name = f"(other) > {name}".removesuffix(" > (any past)")
+        names.append(name)
     return ComparedPasts(rows[found >= 0], ids, names)

@@ -1,7 +1,8 @@
 """The permutation test of `compare_groups`.
 
 Whole sequences are assigned to the groups anew, within strata and keeping the groups' sizes. A p-value is the share
-of the assignments whose statistic is at least the observed one.
+of the assignments whose statistic is at least the observed one. `SequenceCounts.scores` gives that statistic for each
+past, and holds `width` numbers for each group of each assignment.
 """
 
 import itertools
@@ -52,6 +53,7 @@ def _orderings(sizes: IntArray) -> Iterator[IntArray]:
     """Yield every distinct order of `sizes[g]` labels of each group g."""
     largest = int(sizes.argmax())
     others = np.where(np.arange(len(sizes)) == largest, 0, sizes)
+    # Order the smaller groups among themselves, choose their places, and fill the rest with the largest.
     for inner in _orderings(others) if others.any() else [np.empty(0, dtype=np.int64)]:
         for places in itertools.combinations(range(sizes.sum()), len(inner)):
             labels = np.full(sizes.sum(), largest)
@@ -82,7 +84,7 @@ def random_assignments(
     for size in np.diff([*range(0, count, batch), count]):
         members = np.repeat(observed[:-1, None], size, axis=1)
         for sequences, sizes in strata:
-            if sizes.sum() == len(sequences):
+            if sizes.sum() == len(sequences):  # each sequence has one copy, so the labels are just shuffled
                 labels = rng.permuted(np.tile(design.groups[sequences], (size, 1)), axis=1)
                 members[:, :, sequences] = labels == np.arange(design.n_groups - 1)[:, None, None]
                 continue
@@ -117,6 +119,7 @@ def permutation_test(
     assignments = (
         every_assignment(design, batch) if exact else random_assignments(design, n_permutations, batch, rng)
     )
+    # `at_least` counts the assignments that reach the observed statistic, and `at_top` those at the highest so far.
     observed = top = scores(design.members()[:-1, None])[0]
     own = 0 if exact else 1  # among random assignments, the observed one counts too
     total = own

@@ -1,4 +1,9 @@
-"""`compare_groups`: check the input, count, permute and tabulate."""
+"""`compare_groups`: check the input, count, permute and tabulate.
+
+A `Grouping` gives each sequence the code of its group or stratum, and `pasts` gives each compared row its past.
+`SequenceCounts` tabulates the *cells*, each a past with a next state. They are sorted by past, `firsts` has each
+past's first cell, and `n_next` its number of cells. The test's p-values have one entry per past, and a last for all.
+"""
 
 from typing import Any
 
@@ -80,7 +85,8 @@ def compare_groups(
     """
     contents, coded, labels = one_series(data, "compare_groups")
     alpha = check_number("alpha", alpha, 0, 1, strict=True)
-    if len(coded.offsets) < 3:
+    n_sequences = len(coded.offsets) - 1
+    if n_sequences < 2:
         raise LagwiseError(
             "compare_groups needs several sequences, but the data are one. Tell them apart with id= or wide=. "
             "To compare periods of one series, use change_points."
@@ -88,11 +94,10 @@ def compare_groups(
     if contexts is not None and order != 1:
         raise LagwiseError("order and contexts both say which pasts to compare. Give only one of them.")
     groups = grouping_of(contents, by, "by")
-    stratum_of = (
-        Grouping("", np.zeros_like(groups.codes), [""])
-        if strata is None
-        else grouping_of(contents, strata, "strata")
-    )
+    if strata is None:
+        stratum_of = Grouping(name="", codes=np.zeros_like(groups.codes), labels=[""])
+    else:
+        stratum_of = grouping_of(contents, strata, "strata")
     unlabelled = (groups.codes == HOLE) | (stratum_of.codes == HOLE)
     rows = np.flatnonzero(coded.fitting_rows(0, "use").mask & ~np.repeat(unlabelled, np.diff(coded.offsets)))
     if contexts is None:
@@ -111,7 +116,8 @@ def compare_groups(
     counts = SequenceCounts(
         row_sequences, pasts.ids, coded.y[pasts.rows], weights, design.copies, design.strata
     )
-    if n_permutations is None:  # enough for one past alone to pass the false discovery rate
+    if n_permutations is None:
+        # One past alone passes the false discovery rate at p = alpha / pasts. The least p-value is a third of that.
         wanted = 3 * np.count_nonzero(counts.n_next > 1) / alpha
         n_permutations = int(
             np.clip(min(wanted, _AFFORDABLE_CELLS / counts.width), _FEWEST_PERMUTATIONS, _MOST_PERMUTATIONS)
@@ -163,7 +169,8 @@ def _check_design(design: PermutationDesign, groups: Grouping, stratum_of: Group
             f"Every sequence with a row to compare has {groups.name!r} equal to {listing(groups.labels)}. "
             "Choose a covariate that splits the sequences into groups."
         )
-    if design.n_groups > MOST_GROUPS or 2 < design.n_groups == design.copies.sum():
+    each_is_alone = design.n_groups > 2 and design.n_groups == design.copies.sum()
+    if design.n_groups > MOST_GROUPS or each_is_alone:
         raise LagwiseError(
             f"{groups.name!r} has {design.n_groups:,} values among {design.copies.sum():,} sequences. Cut it "
             f"into a few groups (at most {MOST_GROUPS}), or let ChainMixture find the groups."
@@ -188,6 +195,7 @@ def _tables(
     q_values = np.full(len(pasts), np.nan)
     q_values[within_reach] = false_discovery_control(tested.p_values[:-1][within_reach])
     spread = np.nanmax(shares, axis=0) - np.nanmin(shares, axis=0)
+    # For each past, this is the cell whose probability differs most between the groups.
     widest = np.lexsort((-spread.round(12), counts.cell_pasts))[counts.firsts]
     high, low = np.nanargmax(shares[:, widest], axis=0), np.nanargmin(shares[:, widest], axis=0)
     state_names, group_names = label_array(states)[counts.cell_states], np.fromiter(groups, dtype=object)

@@ -123,7 +123,7 @@ class GroupComparison:
         p_values, n_draws = self.table.dropna(subset="q_value")["p_value"], self.n_permutations + 1
         lower, upper = limits_over_seeds(p_values, n_draws)
         # Where no assignment reached the observed statistic, its p-value is only a bound, and is taken as it is.
-        upper = np.where(p_values * n_draws < 1.5, p_values, upper)
+        upper = np.where(p_values * n_draws < 1.5, p_values, upper)  # a count of 1, allowing for rounding
         at_best, at_worst = (false_discovery_control(limit) <= self.alpha for limit in (lower, upper))
         return p_values.index[at_best != at_worst].tolist()
 

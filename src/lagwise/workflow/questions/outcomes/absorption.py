@@ -2,6 +2,10 @@
 
 Where a model's pasts are few enough to list, they form a first-order chain, and both follow from its fundamental
 matrix (Kemeny and Snell, "Finite Markov Chains"). Otherwise paths are simulated. `outcomes` calls both.
+
+`Journeys` names the states that are `ends`. A `Walk` steps the model on from some distinct `starts`. A `Graph` lists
+the `pasts` that those can reach, the starts first, and the `moves` between them. `Particles` are simulated paths, in
+which equal pasts are merged; their `weights` are (starts, pasts).
 """
 
 from typing import Any, NamedTuple
@@ -53,7 +57,12 @@ def solved(journeys: Journeys, graph: Graph, n_starts: int) -> Absorption:
     going = ~np.isin(last, journeys.ends)
     parts = [reaching(graph.moves, last == end, going, timed=True)[:, :n_starts] for end in journeys.ends]
     probability, steps = np.stack(parts, axis=2)
-    return Absorption(probability, _ratio(steps, probability), *np.zeros((2, *probability.shape)))
+    return Absorption(
+        probability=probability,
+        mean_steps=_ratio(steps, probability),
+        probability_se=np.zeros(probability.shape),
+        mean_steps_se=np.zeros(probability.shape),
+    )
 
 
 def simulated(
@@ -63,7 +72,9 @@ def simulated(
     n_paths = particles.paths_each(walk, n_paths)
     moments = np.zeros((3, walk.starts.size, len(journeys.ends)))  # sums of 1, the steps and their squares
     for starts, paths in particles.at_starts(walk, n_paths):
-        paths = particles.Particles(paths.pasts, paths.weights * n_paths, n_paths)
+        paths = particles.Particles(
+            paths.pasts, paths.weights * n_paths, n_paths
+        )  # the weights now count paths
         for step in range(max_steps + 1):
             is_end = journeys.last_states(paths.pasts)[:, None] == journeys.ends
             arrivals = paths.weights @ is_end.astype(np.float64)
@@ -77,8 +88,8 @@ def simulated(
     # Two imaginary paths, so that an end that no path reached is not called impossible.
     share, has_ended = (count + 1) / (n_paths + 2), walk.ended(walk.starts)[:, None]
     return Absorption(
-        count / n_paths,
-        mean,
-        np.where(has_ended, 0.0, np.sqrt(share * (1 - share) / n_paths)),
-        np.sqrt(_ratio(np.maximum(square - mean**2, 0), count - 1)),
+        probability=count / n_paths,
+        mean_steps=mean,
+        probability_se=np.where(has_ended, 0.0, np.sqrt(share * (1 - share) / n_paths)),
+        mean_steps_se=np.sqrt(_ratio(np.maximum(square - mean**2, 0), count - 1)),
     )

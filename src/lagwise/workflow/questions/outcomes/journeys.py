@@ -1,4 +1,8 @@
-"""Settle what counts as the end of a journey, and where the journeys start, for `outcomes` and `attribution`."""
+"""Settle what counts as the end of a journey, and where the journeys start, for `outcomes` and `attribution`.
+
+A *journey* is a sequence followed until it ends. An `Origin` joins the model, the sequences so far and the
+covariates to come. The model's `rules` hold each series' absorbing states.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -42,6 +46,7 @@ class Journeys(NamedTuple):
 def _must_stay(model: FittedModel, older: IntArray, states: IntArray) -> BoolArray:
     """Say whether each of `states` is certain to repeat, once it has followed a run of the `older` one."""
     schema, length = model.schema, max(model.memory, 1) + 1
+    # Make one short sequence for each state, "older ... older state state", and predict its last row.
     codes = np.repeat(older, length).reshape(-1, length).astype(np.int32)
     codes[:, -2:] = states[:, None]
     unknown = np.full((len(schema.covariates), codes.size), np.nan)
@@ -58,7 +63,8 @@ def _must_stay(model: FittedModel, older: IntArray, states: IntArray) -> BoolArr
 def _own_ends(model: FittedModel, series: int) -> list[int]:
     """Return the absorbing states of a fit, or the states that given parameters never leave."""
     states = np.arange(model.schema.n_states[series])
-    if model.result.n_obs or len(model.schema.series) > 1:
+    was_fitted = model.result.n_obs > 0
+    if was_fitted or len(model.schema.series) > 1:
         return list(model.rules.of(series, len(states)).absorbing)
     candidates = states[_must_stay(model, states, states)].tolist()
     # After another end, a state never occurs, so what the parameters say there does not count.

@@ -1,4 +1,9 @@
-"""`outcomes` and `plot_outcomes`: check the arguments, and put the results of `absorption` in labelled tables."""
+"""`outcomes` and `plot_outcomes`: check the arguments, and put the results of `absorption` in labelled tables.
+
+`Journeys` holds the states that are `ends`, and the `origin` from which sequences go on. The origin yields batches of
+sequences as *walks*. Sequences with equal pasts share one of a walk's `starts`, and `start_of` says which. `explore`
+lists the pasts that a walk can reach, or returns None if they are too many.
+"""
 
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -52,18 +57,20 @@ def _end_labels(journeys: Journeys) -> pd.Index:
 def _by_end(journeys: Journeys, n_paths: int, max_steps: int, generator: np.random.Generator) -> pd.DataFrame:
     """Return the probability of each end and the mean time to it."""
     parts, unfinished = [], 0.0
-    for _, walk in journeys.origin.walks(4 * len(journeys.ends)):
+    n_columns = len(absorption.Absorption._fields)
+    for _, walk in journeys.origin.walks(n_columns * len(journeys.ends)):
         if (graph := explore(walk, MOST_PASTS)) is not None:
             found = absorption.solved(journeys, graph, walk.starts.size)
         else:
             found = absorption.simulated(journeys, walk, n_paths, max_steps, generator)
             unfinished = max(unfinished, 1 - found.probability.sum(axis=1).min())
-        parts.append(np.stack(found)[:, walk.start_of].reshape(4, -1))
+        parts.append(np.stack(found)[:, walk.start_of].reshape(n_columns, -1))
     warn_of_unfinished(unfinished, max_steps)
     columns = dict(zip(absorption.Absorption._fields, np.concatenate(parts, axis=1), strict=True))
     table = pd.DataFrame(columns, _by_sequence(journeys, _end_labels(journeys)))
     error = float(table["probability_se"].max())
-    table = table if error else table[["probability", "mean_steps"]]
+    if not error:
+        table = table[["probability", "mean_steps"]]
     table.attrs = {"exact": not error, "standard_error": error}
     return table
 
@@ -76,6 +83,7 @@ def _by_step(journeys: Journeys, steps: int, n_paths: int, generator: np.random.
     forecasts, already = np.empty((origin.n_sequences, steps, sum(n_states))), []
 
     def forecast(walk: Any) -> Forecast:
+        """Forecast one batch, and note in `already` which of its sequences had ended before step 1."""
         already.append(journeys.last_states(walk.starts)[walk.start_of, None] == journeys.ends)
         return forecasting.forecast(walk, steps, n_paths, generator)
 
@@ -223,9 +231,12 @@ def plot_outcomes(
     lengths, unit = mean_lengths(ends)
     mean = (ends["probability"] * lengths).sum() / n_sequences
     if times is not None or (steps is None and fitted_model(model).time_unit is not None):
-        longest = (
-            (_MEANS_DRAWN * mean or 1.0) if times is None else _longest_time(ask(steps=steps, times=times))
-        )
+        if times is not None:
+            longest = _longest_time(ask(steps=steps, times=times))
+        elif mean == 0:  # as when every sequence has ended already
+            longest = 1.0
+        else:
+            longest = _MEANS_DRAWN * mean
         curves = ask(times=np.linspace(0, longest, _TIMES_DRAWN)).groupby(level="time").mean()
         eventually = ends["probability"].groupby(level="state", sort=False).mean()
         return outcomes_figure(list(eventually.index), curves.to_numpy(), eventually, curves.index, unit)
