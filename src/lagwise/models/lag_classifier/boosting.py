@@ -3,6 +3,9 @@
 The method is that of Friedman, "Greedy function approximation: a gradient boosting machine". It is stopped early on
 held-out sequences or blocks of rows. The trees are then copied into plain arrays, which predict and are saved.
 
+A `Reader` turns rows of the data into `Inputs`: their past states, running summaries, times and covariates. `last` is
+each row's last state, or HOLE. `y` is its own state, numbered among the `classes`, which are the states that occur.
+
 The `Reader` turns rows of data into `Inputs`, from which the columns are made. scikit-learn sees only the *classes*:
 the states that occur in the fitted rows. Below, `y` holds each row's class, and `last` its last state, or HOLE (-1).
 """
@@ -54,9 +57,8 @@ class BoostedModel(NamedTuple):
 
     reader: Annotated[Reader, NotSaved]
     scorer: Annotated[LinearScorer | TreeScorer, NotSaved]  # constant where the rows were too few for trees
-    classes: Annotated[
-        IntArray, Array(np.int64, None, below="states", increasing=True)
-    ]  # the scorer's states
+    # The states that the scorer's columns stand for.
+    classes: Annotated[IntArray, Array(np.int64, None, below="states", increasing=True)]
     floor: Annotated[float, Number(0, 0.5)]  # the least probability of each state
     knows_missing: bool  # whether it was fitted to enough rows whose last state is missing
     inputs: list[str]  # the names of the inputs
@@ -71,12 +73,11 @@ class BoostedModel(NamedTuple):
 
     def probabilities(self, inputs: Inputs) -> FloatArray:
         """Predict rows. Trees that never saw a missing last state are averaged over the states that it could be."""
-        probabilities, lacking = (
-            self.probabilities_of(inputs_by_name(inputs)),
-            np.flatnonzero(inputs.last == HOLE),
-        )
+        probabilities = self.probabilities_of(inputs_by_name(inputs))
+        lacking = np.flatnonzero(inputs.last == HOLE)
         if len(lacking) and self.reader.lags and not self.knows_missing:
-            filled, probabilities[lacking] = inputs.rows(lacking), 0
+            filled = inputs.rows(lacking)
+            probabilities[lacking] = 0
             for state, share in enumerate(self.reader.shares):
                 filled.pasts[:, 0] = state
                 uncached = replace(filled)  # `Inputs` remembers its last state
@@ -111,7 +112,7 @@ def _thinned_weights(
     """
     if len(y) <= _THINNED_FROM:
         return weights
-    pairs = (last + 1) * (y.max() + 1) + y
+    pairs = (last + 1) * (y.max() + 1) + y  # a number for each transition; adding 1 moves HOLE to 0
     expected = np.bincount(pairs, weights)[pairs] / np.bincount(last + 1, weights)[last + 1]
     chances = np.clip(1.5 * np.sqrt(np.maximum(1 - expected, 0)), 0.1, 1)
     chances[np.unique(y, return_index=True)[1]] = 1  # so that every class keeps a row
@@ -159,7 +160,7 @@ def _beats_first_order(
     for classifier, held in zip(classifiers, masks, strict=True):
         # Held-out rows keep a trace of weight, so that no probability is 0.
         chain = first_order_probabilities(last, y, weights * ~held + 1e-3, y.max() + 1)
-        lead += classifier.validation_score_[-1] * weights[held].sum()
+        lead += classifier.validation_score_[-1] * weights[held].sum()  # that score is a mean log-likelihood
         lead -= weights[held] @ np.log(chain[held, y[held]])
     return lead > 0
 

@@ -31,7 +31,7 @@ def _older_state(past: IntArray, reader: Reader) -> Any:
     """Code a (rows, 1) state as indicators, or if there are many states as one column that holds its frequency."""
     if reader.n_states <= FEW_STATES:
         return past == np.arange(reader.n_states)
-    return np.append(reader.shares, -1)[past]
+    return np.append(reader.shares, -1)[past]  # HOLE reads the appended -1
 
 
 def _past_states(inputs: Inputs, state_name: str) -> NamedColumns:
@@ -90,6 +90,7 @@ def inputs_by_name(inputs: Inputs, state_name: str = "state") -> NamedColumns:
         stays = np.append(reader.stays_by_step, 0).take(inputs.step.astype(np.int64), mode="clip")
         found["step"] = np.column_stack([inputs.step, stays.round(3)])
     for season in reader.seasons:
+        # The first harmonic's sine and cosine, as whole numbers from -50 to 50.
         found[f"season: {season.name}"] = np.round(50 * harmonics(inputs.times, season.period, 1, 1))
     for place, name in enumerate(reader.timing.names if reader.timing else ()):
         found[name] = inputs.timing[:, [place]]

@@ -45,7 +45,11 @@ class LagLayout(NamedTuple):
 
     def means(self, term: LaggedTerm) -> FloatArray:
         """Return the mean of each of a term's columns."""
-        return self.shares if term.source == STATE else np.array(self.codings[term.source].shares or [0.0])
+        if term.source == STATE:
+            return self.shares
+        if level_shares := self.codings[term.source].shares:
+            return np.array(level_shares)
+        return np.array([0.0])  # a standardised number
 
     def edges(self) -> IntArray:
         """Return where each term's columns start, followed by the number of columns."""
@@ -141,6 +145,7 @@ def matrix_and_counts(layout: LagLayout, data: Coded, mask: BoolArray) -> tuple[
             distinct, groups, _ = group_patterns(np.nan_to_num(values, nan=HOLE).astype(np.int32).T)
             values = np.where(distinct == HOLE, np.nan, distinct).T
     else:
+        # A step before the start of a sequence gets the code `n_states`, and is then as missing as a hole.
         pasts, states, weights = distinct_windows(data, mask, layout.lags, outside=n_states)
         distinct, groups, _ = group_patterns(pasts)
         check_matrix(layout, len(distinct), n_states)

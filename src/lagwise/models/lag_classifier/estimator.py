@@ -1,7 +1,8 @@
 """`LagClassifier`: a multinomial logit, a forest, boosting or any scikit-learn classifier of the next state.
 
 Boosting reads the inputs of the additive chain, and is fitted in `boosting`. The others read the plain lags of
-`design`, and are fitted in `fitting`.
+`design`, and are fitted in `fitting`. Only boosting has running summaries. `learning` is shared with the additive
+chain, and builds the `reader` that computes boosting's inputs. A `layout` lists the terms of the others.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
@@ -143,25 +144,25 @@ class LagClassifier(SequenceModel):
         return check_integer(argument, default if given is None else given, least, MAX_DEPTH)
 
     def _fit_boosting(self, data: Coded, seed: int) -> Fit:
-        n_lags = self._checked("max_lag", fitting.MOST_DEFAULT_LAGS, 0)
-        covariate_lags = self._checked("covariate_lags", _BOOSTED_COVARIATE_LAGS, 1)
+        n_lags = self._checked("max_lag", fitting.MOST_DEFAULT_LAGS, least=0)
+        covariate_lags = self._checked("covariate_lags", _BOOSTED_COVARIATE_LAGS, least=1)
         learning.check_states(data, "Boosting")
         rows = learning.rows_to_fit(data, n_lags, self.initial)
         reader = learning.learn_reader(data, rows, range(1, n_lags + 1), covariate_lags)
         state_name, n_threads = self._schema.series[0].name, worker_count(self.n_jobs)
         model, loglik, classifier = fit_boosted(reader, data, rows, state_name, seed, n_threads)
         self._state, self._tests_lookalikes = FittedClassifier(model, classifier), True
-        n_params = (
-            len(model.scorer.values) if isinstance(model.scorer, TreeScorer) else len(model.classes) - 1
-        )
+        n_params = len(model.classes) - 1
+        if isinstance(model.scorer, TreeScorer):
+            n_params = len(model.scorer.values)  # its leaves
         notes = [*learning.covariate_notes(reader, data, rows), *_BOOSTING_NOTES]
         return Fit(loglik, n_params, data.weights_of(rows).sum(), reader.lags, notes)
 
     def _fit_on_lags(self, data: Coded, name: str, seed: int) -> Fit:
         learning.check_states(data, "LagClassifier", MAX_STATES)
         covariates = learning.informative_covariates(data, learning.rows_to_fit(data, 0, "use"))
-        n_lags = self._checked("max_lag", fitting.default_lags(data, covariates), 0)
-        covariate_lags = self._checked("covariate_lags", max(n_lags, 1), 1)
+        n_lags = self._checked("max_lag", fitting.default_lags(data, covariates), least=0)
+        covariate_lags = self._checked("covariate_lags", max(n_lags, 1), least=1)
         layout, mask = fitting.layout_and_rows(data, n_lags, covariate_lags, covariates, self.initial)
         rows = np.flatnonzero(mask)
         if name == "logit":
@@ -295,9 +296,8 @@ class LagClassifier(SequenceModel):
         if isinstance(model.scorer, sklearn_classifiers.SklearnScorer):
             self._state = FittedClassifier(model, model.scorer.classifier)
         else:
-            self._state = FittedClassifier(
-                model, fields.live("classifier")
-            )  # only pickles of format 2 have one
+            # Only pickles of format 2 hold scikit-learn's object beside its plain copy.
+            self._state = FittedClassifier(model, fields.live("classifier"))
         sklearn_classifiers.add_new_arguments([self.classifier, self._state.classifier])
 
     def __setstate__(self, state: dict[str, Any]) -> None:

@@ -52,4 +52,4 @@ def given_logit(
     if layout.width > MAX_COLUMNS:
         raise LagwiseError(f"The model has over {MAX_COLUMNS:,} columns. Give fewer lags.")
     scorer = LinearScorer(np.concatenate(coefficients), "softmax")
-    return schema, LagModel("logit", layout, scorer, np.arange(n_states), np.zeros(n_states))
+    return schema, LagModel("logit", layout, scorer, classes=np.arange(n_states), floor=np.zeros(n_states))

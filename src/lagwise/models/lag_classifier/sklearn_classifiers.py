@@ -139,9 +139,8 @@ def _linear_copies(fitted: SklearnScorer, width: int) -> list[LinearScorer]:
     affine = all(type(step).__name__ in _AFFINE_STEPS and not getattr(step, "clip", False) for step in steps)
     if not (affine and hasattr(last, "coef_") and hasattr(last, "decision_function")):
         return []
-    coefficients = fitted.scores(
-        np.eye(width + 1, width, k=-1)
-    )  # at the origin, then a step along each column
+    # Score the origin, and then one step along each column. The differences are the slopes.
+    coefficients = fitted.scores(np.eye(width + 1, width, k=-1))
     coefficients[1:] -= coefficients[0]
     if fitted.calibration is None:
         return [
@@ -159,7 +158,14 @@ def _one_tree(is_leaf: Any, left: Any, right: Any, columns: Any, thresholds: Any
     children[is_leaf, 0], children[is_leaf, 1] = -1, np.arange(is_leaf.sum())
     columns, start = np.where(is_leaf, 0, columns).astype(np.int32), np.zeros(values.shape[1])
     return TreeScorer(
-        np.zeros(1, np.int64), children, columns, thresholds, values[is_leaf], start, "softmax", True
+        roots=np.zeros(1, np.int64),
+        children=children,
+        columns=columns,
+        thresholds=thresholds,
+        values=values[is_leaf],
+        start=start,
+        link="softmax",
+        single_precision=True,
     )
 
 
@@ -204,6 +210,7 @@ def _tree_copies(fitted: SklearnScorer, width: int) -> list[TreeScorer]:
         boosted = TreeScorer.joined(trees)._replace(single_precision=False)
     else:
         return []
+    # The starting scores are what the trees leave unexplained at any one point.
     origin = np.zeros((1, width))
     return [boosted._replace(start=(_score_per_class(fitted.scores(origin)) - boosted.scores(origin))[0])]
 

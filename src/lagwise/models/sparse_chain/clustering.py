@@ -47,6 +47,7 @@ def posterior_mean(counts: FloatArray) -> FloatArray:
 def _score(groups: FloatArray) -> FloatArray:
     """Return what each group, as one class, adds to the log posterior."""
     groups = np.maximum(groups, 0)  # a difference of weights may round below 0
+    # The prior gives a class of n pasts the factor (n - 1)!.
     return log_evidence(groups[..., :-1]) + gammaln(np.maximum(groups[..., -1], 1))
 
 
@@ -78,7 +79,7 @@ def merge_classes(groups: FloatArray) -> IntArray:
         scores[kept] = _score(groups[kept])
         classes[classes == gone] = kept
         gains[gone] = gains[:, gone] = -np.inf
-        others = np.flatnonzero(classes == np.arange(len(classes)))
+        others = np.flatnonzero(classes == np.arange(len(classes)))  # the classes that are still there
         others = others[others != kept]
         gain = _score(groups[others] + groups[kept]) - scores[others] - scores[kept]
         gains[np.maximum(others, kept), np.minimum(others, kept)] = gain
@@ -123,7 +124,7 @@ def move_pasts(groups: FloatArray, classes: IntArray, most_classes: int) -> IntA
                 classes = _renumbered(trial)
                 break
             movers = movers[: len(movers) // 2]
-        else:
+        else:  # no move gains
             break
     return classes
 
@@ -138,7 +139,7 @@ def split_classes(groups: FloatArray, classes: IntArray) -> IntArray:
         counts = groups[members, :-1]
         totals, distribution = counts.sum(axis=1, keepdims=True), posterior_mean(counts.sum(axis=0))
         residuals = (counts / totals - distribution) / np.sqrt(distribution)
-        direction = np.linalg.eigh(residuals.T @ (residuals * totals))[1][:, -1]
+        direction = np.linalg.eigh(residuals.T @ (residuals * totals))[1][:, -1]  # the first principal axis
         members = members[np.argsort(residuals @ direction, kind="stable")]
         running = groups[members].cumsum(axis=0)
         gains = _score(running[:-1]) + _score(running[-1] - running[:-1]) - _score(running[-1])
@@ -205,5 +206,6 @@ def evidence_over_partitions(counts: FloatArray, best: PastPartition) -> float:
     """
     if not len(counts):
         return 0.0
-    own = memberships(counts, best.classes)[1][0]
+    _, chances = memberships(counts, best.classes)
+    own = chances[0]  # each past's chance of being in its own class
     return best.log_posterior - float(np.log(np.maximum(own, 1 / _AVERAGED)).sum())

@@ -1,6 +1,8 @@
 """The estimator `SparseMarkovChain`: pasts fall into classes, and each class has one next-state distribution.
 
-It fits a full chain, and then `clustering` groups that chain's pasts.
+It fits a full chain, and then `clustering` groups that chain's pasts. Only *whole* pasts are clustered: those that
+no hole or start of a sequence cuts short. Starts and holes can make a higher order predict better than the one that
+is reported. That order is `furthest`, and its classes are kept as `predictive`.
 """
 
 from typing import TYPE_CHECKING, Any, Self
@@ -131,7 +133,8 @@ class SparseMarkovChain(SequenceModel):
                 order = max(order, 1)
         else:
             order = check_integer("order, if not 'auto',", self.order, 0, MAX_ORDER)
-        lags, starts_apart = list(range(1, order + 1)), furthest > 0 and not order
+        lags = list(range(1, order + 1))
+        starts_apart = furthest > 0 and order == 0  # the past matters only through starts and holes
         chain, scores = fit_chain(data, rows_of_chain(data, lags, self.initial, starts_apart), lags)
         self._state = state = _clustered(chain, evidence)
         if furthest > order:
@@ -146,6 +149,7 @@ class SparseMarkovChain(SequenceModel):
                 f"The classes come near their limit of {clustering.MAX_CLASSES}. MarkovChain may predict better."
             )
         n_distributions = len(sums) + np.count_nonzero(chain.tree.kinds() != WHOLE)
+        # In the full chain's log-likelihood, the part of the whole pasts is replaced by that of their classes.
         loglik = scores.loglik[-1] - _loglik(counts) + _loglik(sums)
         return Fit(loglik, float(n_distributions * (n_states - 1)), scores.n_obs, chain.lags, notes)
 
@@ -153,7 +157,7 @@ class SparseMarkovChain(SequenceModel):
         return max(len(one.chain.lags) for one in (self._state, self._state.predictive) if one)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
-        state = self._state.predictive or self._state
+        state = self._state if self._state.predictive is None else self._state.predictive
         nodes = state.chain.locate(data, rows)
         probabilities, places = state.chain.probabilities(data, rows, nodes), state.place_of[nodes]
         if state.probabilities is not None:

@@ -1,4 +1,8 @@
-"""What `SparseMarkovChain` keeps of a fit: a full chain and the class of each of its pasts, with their saved form."""
+"""What `SparseMarkovChain` keeps of a fit: a full chain and the class of each of its pasts, with their saved form.
+
+The chain's `CountTree` has a node for each past that occurred. A past is *whole* if it has the chain's full length,
+with no hole or start of a sequence in it.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -63,7 +67,8 @@ class FittedClasses(NamedTuple):
 
     def record(self) -> dict[str, Any]:
         own = {"classes": self.classes, "evidence": self.evidence, "fitted": self.probabilities is not None}
-        return self.chain.record() | own | {"predictive": self.predictive and self.predictive.record()}
+        predictive = None if self.predictive is None else self.predictive.record()
+        return self.chain.record() | own | {"predictive": predictive}
 
     @classmethod
     def read(cls, fields: Fields, lags: Sequence[int] | None, n_states: int) -> "FittedClasses":

@@ -1,6 +1,8 @@
 """Compare the orders of a sparse chain by their evidence, for `SparseMarkovChain(order="auto")`.
 
-The pasts of each order are clustered, from one tree of counts that holds all the orders.
+The pasts of each order are clustered, from one tree of counts that holds all the orders. Its nodes of depth k
+are the pasts of order k, and are numbered from `node_edges[k]` up to `node_edges[k + 1]`. A past is `WHOLE` if no hole
+or start of a sequence cuts it short.
 """
 
 import numpy as np
@@ -30,10 +32,13 @@ def evidence_of_orders(data: Coded, max_order: int | None, initial: str) -> tupl
     fitting, lags = data.fitting_rows(reach, initial), range(1, reach + 1)
     tree = count_tree(data, fitting, lags)
     if max_order is None:
+        # From order 2 on, stop before the first that has too many pasts for the rows, which the root counts.
         crowded = np.diff(tree.node_edges)[2:] * _LEAST_ROWS_PER_PAST > tree.totals[0]
         reach = int(crowded.argmax()) + 1 if crowded.any() else reach
     whole, root = tree.kinds() == WHOLE, counts_of(tree, np.zeros(1, dtype=np.int64))
-    evidence = np.full(reach + 1, below := _log_evidence(root))
+    below = _log_evidence(root)  # always that of the order below the one in hand
+    evidence = np.full(reach + 1, below)
+    # `with_short` is the evidence of all rows, in which the pasts that run out add `of_short`.
     with_short, of_short = evidence.copy(), 0.0
     with progress("Comparing orders", tree.node_edges[reach + 1]) as advance:
         for order in range(1, reach + 1):

@@ -4,6 +4,10 @@ This is the method "auto" of `SparseMTD`, and is not in Ost and Takahashi's pape
 by how well it explains the residuals of the lags so far. It then tests the few best exactly, by adding each to the
 model as one more component of the mixture. Each candidate has its own share of the overall level, as in
 Bonferroni's correction. `selection` calls `select_by_deviance`, and `confirmed` for the lags of "fsc".
+
+A `LagCounter` holds the data, the `rows` and the candidate `lags`, and sums any values of the rows by the state at
+every candidate. The *table* on some lags gives each of their pasts its own probabilities, so it can show
+interactions. An MTD model's `effects` are how far each state at each lag moves each probability from its average.
 """
 
 from collections.abc import Sequence
@@ -50,6 +54,7 @@ def degrees_of_freedom(state_counts: FloatArray) -> float:
     small, values = means[means < 10, None], np.arange(40.0)
     chances = np.exp(xlogy(values, small) - small - gammaln(values + 1))
     total = 2 * (chances * xlogy(values, values / small)).sum() + (1 + 1 / (6 * means[means >= 10])).sum()
+    # Of the states^2 cells, (states - 1)^2 are free.
     return max(1.0, float(total * (1 - 1 / len(seen)) ** 2))
 
 
@@ -67,7 +72,7 @@ def _table_with_one_more_lag(windows: Windows, n_states: int) -> float:
     pasts = np.column_stack([past_ids, windows.pasts[:, -1]]).astype(np.int32)
     check_memory(80.0 * past_ids[-1] * n_states, "Testing a lag", "Lower n_lags.")
     problem = mixture_problem(windows._replace(pasts=pasts), [past_ids[-1] + 1, n_states], np.zeros(n_states))
-    start = MixtureFit(np.array([0.8, 0.2]), separate_fits(problem))
+    start = MixtureFit(weights=np.array([0.8, 0.2]), table=separate_fits(problem))
     return run_em(problem, start, _TOLERANCE, _MOST_EM_STEPS).loglik
 
 
@@ -79,6 +84,7 @@ class _LagTests:
         self.levels = level * error_shares(counter.lags)
         rows = counter.rows
         df = degrees_of_freedom(state_counts(self.data, rows))
+        # Candidates may be very many, so their critical values are interpolated from those at a few levels.
         grid = np.geomspace(self.levels.min(), self.levels.max(), 16)
         self.critical = np.interp(np.log(self.levels), np.log(grid), chdtri(df, grid))  # for screening
         self.association = np.zeros(counter.depth + 1)  # the squared association of states this far apart
@@ -95,10 +101,10 @@ class _LagTests:
             counts = state_counts(self.data, rows)
             options = EMOptions(_TOLERANCE / counts.sum(), _MOST_EM_STEPS, near=self._current)
             best = maximise_likelihood(
-                windows, np.array(lags, dtype=np.int64), counts / counts.sum(), False, options
+                windows, np.array(lags, dtype=np.int64), counts / counts.sum(), shared=False, options=options
             )
             self._additive_fits[key] = _FittedNull(
-                smoothed(best.parameters, counts.sum(), False), best.loglik
+                smoothed(best.parameters, counts.sum(), shared=False), best.loglik
             )
         return self._additive_fits[key]
 
@@ -196,10 +202,11 @@ class _LagTests:
         variances = np.einsum("i,ia,ia->a", weights, values, values) / weights.sum() + 1 / weights.sum()
         values *= weights[:, None]
         values[:, -1] = weights  # residuals sum to zero, so the last column is free to carry the counts
-        sums = self.counter.sums(rows, values)
-        counts = sums[-1] + weights.min() / 100  # keeps the FFT's rounding error out of empty past_ids
+        sums = self.counter.sums(rows, values)  # (next state, state at the lag, candidates)
+        counts = sums[-1] + weights.min() / 100  # keeps the FFT's rounding error out of empty cells
         sums[-1] = -sums[:-1].sum(axis=0)
         sums -= sums.sum(axis=1, keepdims=True) * (counts / counts.sum(axis=0))
+        # Each centred sum is squared and divided by its variance, which is that of a residual times the count.
         scores = np.einsum("abk,abk,a,bk->k", sums, sums, 1 / variances, 1 / counts) * (1 - 1 / self.n_states)
         if not given:
             self.association[self.counter.lags] = np.minimum(
@@ -221,7 +228,7 @@ class _LagTests:
 
 def confirmed(counter: LagCounter, lags: Sequence[int], level: float) -> list[int]:
     """Return those of `lags` that pass the tests. The levels allow for a search over every candidate."""
-    return _LagTests(counter, level).needed(lags, 0)
+    return _LagTests(counter, level).needed(lags, least=0)
 
 
 def select_by_deviance(counter: LagCounter, most: int, level: float) -> SelectionSteps:
@@ -236,6 +243,6 @@ def select_by_deviance(counter: LagCounter, most: int, level: float) -> Selectio
             path.append(lag)
             kept.append(lag)
             advance()
-        kept = tests.needed(kept, 1)
+        kept = tests.needed(kept, least=1)
     gains = [influence_of(data, counter.rows, lag, path[:step]) for step, lag in enumerate(path)]
     return SelectionSteps(path, kept, gains, influences(counter, []))

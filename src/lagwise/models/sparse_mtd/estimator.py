@@ -2,7 +2,9 @@
 
 It follows Ost and Takahashi, "Sparse Markov Models for High-dimensional Inference", whose equations and sections
 the files of this folder cite. `selection` chooses the lags. Both an MTD model and a table of transitions are then
-fitted on them, and one of the two predicts.
+fitted on them, and one of the two predicts. `_estimate` holds the MTD model, and `_findings` the selection and the
+table. The table tells a step before the start of a sequence (`BEFORE_START`) from a hole. The MTD model does not, so
+`np.maximum(pasts, HOLE)` turns the one code into the other for it.
 """
 
 from typing import TYPE_CHECKING, Any, Self
@@ -57,7 +59,7 @@ class SparseMTD(MTDEstimator):
     Parameters
     ----------
     max_lag, candidates
-        EMOptions lags 1 to `max_lag`, or only those listed. By default, up to 1,000, as the data allow.
+        Search lags 1 to `max_lag`, or only those listed. By default, up to 1,000, as the data allow.
     method
         "auto" tests each lag that it adds, so it decides how many there are and may return none. "fs",
         "fsc", "pcp" and "threshold" are the paper's estimators.
@@ -157,25 +159,26 @@ class SparseMTD(MTDEstimator):
 
     def _options(self) -> SelectionOptions:
         return SelectionOptions(
-            check_choice("method", self.method, METHODS),
-            None if self.max_lag is None else check_integer("max_lag", self.max_lag, 0, MAX_LAG),
-            None if self.candidates is None else check_lags("candidates", self.candidates),
-            None if self.n_lags is None else check_integer("n_lags", self.n_lags, 0, MAX_MTD_LAGS),
-            check_number("level", self.level, 1e-100, 1, strict=True),
-            None if self.alpha is None else check_number("alpha", self.alpha, 0, 1e6, strict=True),
-            check_number("mu", self.mu, 1e-6, LARGEST_MU),
-            check_number("epsilon", self.epsilon, 1e-6, 1e6),
-            None if self.threshold is None else check_number("threshold", self.threshold, 0, 1),
-            check_number("split", self.split, 0, 1, strict=True),
-            self.initial,
-            self.n_jobs,
+            method=check_choice("method", self.method, METHODS),
+            max_lag=None if self.max_lag is None else check_integer("max_lag", self.max_lag, 0, MAX_LAG),
+            candidates=None if self.candidates is None else check_lags("candidates", self.candidates),
+            n_lags=None if self.n_lags is None else check_integer("n_lags", self.n_lags, 0, MAX_MTD_LAGS),
+            level=check_number("level", self.level, 1e-100, 1, strict=True),
+            alpha=None if self.alpha is None else check_number("alpha", self.alpha, 0, 1e6, strict=True),
+            mu=check_number("mu", self.mu, 1e-6, LARGEST_MU),
+            epsilon=check_number("epsilon", self.epsilon, 1e-6, 1e6),
+            threshold=None if self.threshold is None else check_number("threshold", self.threshold, 0, 1),
+            split=check_number("split", self.split, 0, 1, strict=True),
+            initial=self.initial,
+            n_jobs=self.n_jobs,
         )
 
     def _fit(self, data: Coded) -> Fit:
         options, m = self._options(), data.n_states[0]
         predictor = check_choice("predictor", self.predictor, ("auto", "mtd", "table"))
-        form = MTDForm(False, True, check_choice("errors", self.errors, ERROR_KINDS) == "robust")
-        check_size("SparseMTD", m, 1)
+        robust = check_choice("errors", self.errors, ERROR_KINDS) == "robust"
+        form = MTDForm(shared=False, independent=True, robust=robust)
+        check_size("SparseMTD", n_states=m, n_lags=1)
         candidates, depth = candidate_lags(data, options)
         selection, lags, notes = select(data, candidates, depth, options)
         steps_needed = depth if self.initial == "condition" else max(lags, default=0)
@@ -184,6 +187,7 @@ class SparseMTD(MTDEstimator):
             rows = without_distinct_starts(data, rows)
         self._estimate, loglik, more_notes = estimate_mtd(data, rows, lags, form, EMOptions(), self._labels)
         windows, n_params = windows_of_rows(data, rows, lags, BEFORE_START), self._estimate.n_params
+        # The table is shrunk toward the MTD model by `strength` rows. `better` says that it clearly beats that model.
         strength, better = weigh_table(
             windows, self._estimate.probabilities_of(np.maximum(windows.pasts, HOLE), windows.states)
         )
@@ -251,7 +255,8 @@ class SparseMTD(MTDEstimator):
         confidence = check_number("confidence", confidence, 0, 1, strict=True)
         pasts, counts = findings.table.windows.complete().by_past(m)
         order = np.lexsort(pasts.T) if self.lags_ else np.arange(len(pasts))
-        pasts, counts, (_, mu, epsilon) = pasts[order], counts[order], findings.selection.constants
+        pasts, counts = pasts[order], counts[order]
+        _, mu, epsilon = findings.selection.constants
         alpha = alpha_for(confidence, counts.sum(), len(self.lags_), m, mu, epsilon)
         radius = bound_radius(counts, findings.selection.constants._replace(alpha=alpha)).ravel()
         probability = (counts / counts.sum(axis=1, keepdims=True)).ravel()

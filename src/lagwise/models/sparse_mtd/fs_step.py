@@ -2,7 +2,8 @@
 
 The influence of a lag (the paper's nu, equation 66) is the mean total variation distance between the distributions
 that follow two of its states, given the states at the lags already chosen. `selection` calls `forward_stepwise`
-for the methods "fs" and "fsc", and `threshold_algorithm` for "threshold".
+for the methods "fs" and "fsc", and `threshold_algorithm` for "threshold". A `LagCounter` holds the data, the `rows`
+and the candidate `lags`, and computes the influence of all the candidates at once.
 """
 
 import math
@@ -63,6 +64,8 @@ def noise_ceiling(counter: LagCounter, given: Sequence[int], level: float) -> fl
     shares = shares[shares > 0]
     if len(shares) < 2:
         return math.inf
+    # `mean` is the expected influence with a single past, and `growth` multiplies it for the pasts that there are.
+    # The last term allows for the largest of many candidates, by the normal tail bound sqrt(2 log(n / level)).
     pairs = np.sqrt(np.outer(shares, shares) * np.add.outer(shares, shares))
     spread = np.sqrt(shares * np.maximum(1 - shares, 0)).sum()
     mean = (pairs.sum() - np.trace(pairs)) * spread / math.sqrt(2 * math.pi * weights.sum())

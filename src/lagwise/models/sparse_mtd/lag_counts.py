@@ -24,15 +24,15 @@ from lagwise.numerics.parallel import thread_map, worker_count
 
 # These constants choose between routes that give the same result.
 _PADDING = 8  # a sequence joins the FFT only if the gap that sets it apart is at most this times its length
-_SMALLEST_BLOCK = 1024
+_SMALLEST_BLOCK = 1024  # of the timeline, in rows
 _TRANSFORM_COST = 0.6  # of one point and one doubling of an FFT, in direct additions
-_PRODUCT_COST = 1.0
-_CACHED_SUMS = 1 << 16
+_PRODUCT_COST = 1.0  # of multiplying two spectra at one point, in the same unit
+_CACHED_SUMS = 1 << 16  # counts that the direct route keeps at once
 _BATCH_WORK = 2e8  # direct additions between chances for Ctrl-C
-_WORTH_THREADS = 2e6
+_WORTH_THREADS = 2e6  # direct additions
 _WORTH_A_KERNEL = 1 << 19  # counts; NumPy does fewer in milliseconds, and a first fit need not compile
-_POINTS_IN_FLIGHT = 1 << 20
-_PIECES_PER_BATCH = 8
+_POINTS_IN_FLIGHT = 1 << 20  # of the transforms that all threads hold at once
+_PIECES_PER_BATCH = 8  # pasts that are counted by FFT before their results are added up
 _EXACT_BELOW = 2.0**42  # for sums below this, the FFT's error stays under a hundredth
 
 
@@ -136,7 +136,9 @@ class LagCounter:
         self._has_holes = bool((self._y == HOLE).any())
         # Without holes, the sums of the last state follow from the others.
         self._n_transformed = self.n_states if self._has_holes else self.n_states - 1
-        self._lags_within = np.cumsum(np.bincount(lags, minlength=1))
+        self._lags_within = np.cumsum(
+            np.bincount(lags, minlength=1)
+        )  # the number of candidates up to each distance
         lengths = np.diff(data.offsets)
         self._long = lengths * _PADDING >= self.depth
         # Each long sequence follows a gap of `depth` holes, so that no lag reaches into the one before.
@@ -144,8 +146,9 @@ class LagCounter:
         places = self._places(rows[self._in_long(rows)])
         self._first = int(places[0]) if len(places) else 0
         span = int(places[-1]) + 1 - self._first if len(places) else 1
-        self._n_blocks = -(-span // max(7 * self.depth, _SMALLEST_BLOCK))
-        self._size = fft.next_fast_len(-(-span // self._n_blocks) + self.depth, real=True)
+        # A block repeats `depth` rows of the one before. With up to 7 times as many new ones, little is wasted.
+        self._n_blocks = math.ceil(span / max(7 * self.depth, _SMALLEST_BLOCK))
+        self._size = fft.next_fast_len(math.ceil(span / self._n_blocks) + self.depth, real=True)
         self._step = self._size - self.depth
 
     def _in_long(self, rows: IntArray) -> BoolArray:
@@ -192,6 +195,7 @@ class LagCounter:
         """Return the (states, lags) sums of one value per row, by the overlap-save method."""
         places = self._places(rows) - self._first
         signal = np.zeros((self._n_blocks, self._size))
+        # Each block has `_step` values, after `depth` zeros that lie beside the rows which it repeats.
         signal.ravel()[places + self.depth * (1 + places // self._step)] = values
         spectrum, sums = fft.rfft(signal), np.empty((self.n_states, len(self.lags)))
         del signal, places
@@ -331,12 +335,12 @@ class LagCounter:
             and len(self.lags) * (len(rows) + n_pasts * self.n_states**3) < _WORTH_A_KERNEL
         ):
             return self._influence_in_one_table(rows, past_ids, n_pasts) / total
-        cost = self._fft_cost(-(-self.n_states // 2))  # as a rule, two targets share a transform
+        cost = self._fft_cost(math.ceil(self.n_states / 2))  # as a rule, two targets share a transform
         by_fft = np.bincount(past_ids, self._reach(rows) * self._in_long(rows)) > cost
         sizes = np.bincount(past_ids)
-        rows = rows[
-            np.argsort(past_ids.astype(np.uint16) if len(sizes) <= 2**16 else past_ids, kind="stable")
-        ]
+        # NumPy's stable sort of 16-bit integers is a radix sort, which takes linear time.
+        keys = past_ids.astype(np.uint16) if len(sizes) <= 2**16 else past_ids
+        rows = rows[np.argsort(keys, kind="stable")]
         influence = self._influence_directly(rows[np.repeat(~by_fft, sizes)], sizes[~by_fft])
         edges = offsets_of(sizes)
         pieces = [rows[edges[x] : edges[x + 1]] for x in np.flatnonzero(by_fft)]

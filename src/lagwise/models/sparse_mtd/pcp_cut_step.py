@@ -46,11 +46,8 @@ def pairwise_comparisons(
     pasts, counts = windows_of_rows(data, rows, lags).complete().by_past(data.n_states[0])
     radii = noise_radius(counts, constants)
     usable = radii < 1  # no distance exceeds 1
-    pasts, radii, frequencies = (
-        pasts[usable],
-        radii[usable],
-        (counts / counts.sum(axis=1, keepdims=True))[usable],
-    )
+    frequencies = counts / counts.sum(axis=1, keepdims=True)
+    pasts, radii, frequencies = pasts[usable], radii[usable], frequencies[usable]
 
     def matters(column: int) -> bool:
         """Pasts are compatible if they agree at all other lags. Sorted by group, such pairs lie close."""
@@ -59,9 +56,8 @@ def pairwise_comparisons(
         for shift in range(1, int(np.bincount(groups).max(initial=0))):
             compatible = groups[order[shift:]] == groups[order[:-shift]]
             one, other = order[shift:][compatible], order[:-shift][compatible]
-            if (
-                np.abs(frequencies[one] - frequencies[other]).sum(axis=1) / 2 >= radii[one] + radii[other]
-            ).any():
+            distances = np.abs(frequencies[one] - frequencies[other]).sum(axis=1) / 2  # in total variation
+            if (distances >= radii[one] + radii[other]).any():
                 return True
         return False
 

@@ -2,7 +2,8 @@
 
 This file settles the candidates, the rows and the defaults, and keeps what was found. The methods themselves are
 in `deviance_tests` ("auto"), `fs_step` ("fs", "threshold") and `pcp_cut_step` ("pcp"); "fsc" is "fs" on one part of
-the sample and then "pcp" on the other.
+the sample and then "pcp" on the other. "The paper" is Ost and Takahashi, "Sparse Markov Models for High-dimensional
+Inference". A `LagCounter` holds the data, the rows and the candidates that a method works on.
 """
 
 import math
@@ -94,7 +95,8 @@ def candidate_lags(data: Coded, options: SelectionOptions) -> tuple[IntArray, in
     """Return the candidates, and the paper's depth d."""
     if options.candidates is None:
         depth = options.max_lag
-        depth = default_depth(data, observed_rows(data), options.method) if depth is None else depth
+        if depth is None:
+            depth = default_depth(data, observed_rows(data), options.method)
         return np.arange(1, depth + 1), depth
     furthest = max(options.candidates, default=0)
     if options.max_lag is not None and furthest > options.max_lag:
@@ -116,7 +118,9 @@ def split_sample(data: Coded, rows: IntArray, depth: int, split: float) -> list[
     early = before < cuts
     too_short = 2 * np.count_nonzero(early & (before >= depth)) < max(1, early.sum())
     if too_short and sequences[0] != sequences[-1]:
-        early, cuts = np.ceil((sequences + 1) * split) > np.ceil(sequences * split), np.zeros_like(cuts)
+        # This picks the share `split` of the sequences, evenly spaced.
+        early = np.ceil((sequences + 1) * split) > np.ceil(sequences * split)
+        cuts = np.zeros_like(cuts)
     return [(rows[early], before[early]), (rows[~early], (before - cuts)[~early])]
 
 
@@ -186,7 +190,9 @@ def select(
     method, rows, notes = options.method, observed_rows(data), []
     _check_candidates(candidates, options)
     n_rows = float(data.weights_of(rows).sum())
-    alpha = options.alpha or _ALPHA_PER_LOG * math.log(n_rows + 2) / (2 if method == "fsc" else 1)
+    alpha = options.alpha
+    if alpha is None:
+        alpha = _ALPHA_PER_LOG * math.log(n_rows + 2) / (2 if method == "fsc" else 1)
     constants = BoundConstants(alpha, options.mu, options.epsilon)
     parts = [(rows, data.steps_before(rows))]
     if method == "fsc":
@@ -199,7 +205,7 @@ def select(
         )
         candidates = candidates[candidates <= reach]
     most = _DEFAULT_STEPS.get(method, 0) if options.n_lags is None else options.n_lags
-    steps = SelectionSteps([], [], [], np.empty(0))
+    steps = SelectionSteps(path=[], kept=[], influence=[], profile=np.empty(0))
     if len(candidates):
         counter = LagCounter(data, samples[0], candidates, options.n_jobs)
         steps = _run(counter, samples[-1], most, options, constants)
@@ -215,14 +221,14 @@ def select(
     if method == "pcp" and len(candidates) * math.log(data.n_states[0]) > math.log(n_rows):
         notes.append("There are more possible pasts than rows, so PCP can miss lags. Name fewer candidates.")
     found = LagSelection(
-        method,
-        candidates,
-        steps.profile,
-        np.array(steps.path, dtype=np.int64),
-        np.array(steps.influence),
-        sum(float(data.weights_of(sample).sum()) for sample in samples),
-        options.level,
-        constants,
-        tested,
+        method=method,
+        candidates=candidates,
+        profile=steps.profile,
+        path=np.array(steps.path, dtype=np.int64),
+        influence=np.array(steps.influence),
+        n_rows=sum(float(data.weights_of(sample).sum()) for sample in samples),
+        level=options.level,
+        constants=constants,
+        tested=tested,
     )
     return found, sorted(steps.kept), notes

@@ -1,4 +1,8 @@
-"""The summary of `SparseMTD`: the lags, how they were chosen and how far to trust that, and the table."""
+"""The summary of `SparseMTD`: the lags, how they were chosen and how far to trust that, and the table.
+
+A selection's `path` lists the lags in the order picked, with any that were dropped again. `rules` are the model's
+absorbing states and forbidden transitions, and are false if there are none.
+"""
 
 import numpy as np
 import pandas as pd

@@ -3,6 +3,9 @@
 Unlike an MTD model, the table can show interactions between lags, but many of its pasts are rare. So its
 predictions are shrunk toward the MTD model, by a Dirichlet prior whose strength is chosen by the evidence.
 `SparseMTD` predicts with it, and its tests use it as a null model, where it clearly beats the MTD model.
+
+`Windows` are the distinct `pasts` with their next `states` and `weights`, sorted by past. `past_ids` numbers each
+window's past, and `starts_past` marks the first window of each.
 """
 
 import math
@@ -19,7 +22,9 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.sparse_mtd.pcp_cut_step import BoundConstants
 from lagwise.numerics.windows import Windows
 
-BEFORE_START = HOLE - 1
+BEFORE_START = (
+    HOLE - 1
+)  # the code of a step before the start of a sequence, which the table tells from a hole
 
 # Of the prior, in rows: from next to none to nearly the MTD model itself.
 _STRENGTHS = 2.0 ** np.arange(-1, 13)
@@ -28,6 +33,7 @@ _CLEAR_EVIDENCE = 3.0  # a Bayes factor of 20
 
 def _keys(pasts: CodeArray, lowest: int) -> NDArray[np.void]:
     """Pack each past into one string of bytes, so that a past of any length can be found by binary search."""
+    # Big-endian bytes sort as their numbers do. A leading column of ones gives a key even to a past of no lags.
     shifted = np.ones((len(pasts), pasts.shape[1] + 1), dtype=">u2")
     shifted[:, 1:] = pasts - lowest
     return shifted.view(f"V{2 * shifted.shape[1]}").ravel()
@@ -53,7 +59,9 @@ class TransitionTable:
 
     def probabilities(self, pasts: CodeArray, prior: FloatArray) -> FloatArray:
         """Return the (rows, states) frequencies after each of the `pasts`, shrunk toward its row of `prior`."""
-        (known, edges), keys, counts = self._index, _keys(pasts, self.outside), self.strength * prior
+        known, edges = self._index
+        keys = _keys(pasts, self.outside)
+        counts = self.strength * prior
         if len(known):
             past_ids = np.minimum(np.searchsorted(known, keys), len(known) - 1)
             rows = np.flatnonzero(known[past_ids] == keys)
@@ -75,7 +83,9 @@ class TransitionTable:
     @classmethod
     def read(cls, fields: Fields, n_lags: int, n_states: int) -> "TransitionTable":
         outside = fields.integer("outside", BEFORE_START, HOLE) if fields.has("outside") else HOLE
-        counts = fields.array("counts", np.float64, (None,), 5e-324)
+        counts = fields.array(
+            "counts", np.float64, (None,), 5e-324
+        )  # the least float, so every count is positive
         pasts = fields.array("pasts", np.int32, (len(counts), n_lags), outside, n_states - 1)
         targets = fields.array("targets", np.int32, (len(counts),), 0, n_states - 1)
         return cls(Windows.of(pasts, targets, counts), fields.number("strength", 1e-6, 1e12), outside)
@@ -96,11 +106,8 @@ def weigh_table(windows: Windows, fitted: FloatArray) -> tuple[float, bool]:
     totals = np.bincount(windows.past_ids, windows.weights)
     # In a sparse table most counts are 1, and there a ratio of gamma functions is just its argument.
     n_single = np.count_nonzero(windows.weights == 1) - np.count_nonzero(totals == 1)
-    counts, fitted, totals = (
-        windows.weights[windows.weights != 1],
-        fitted[windows.weights != 1],
-        totals[totals != 1],
-    )
+    not_single = windows.weights != 1
+    counts, fitted, totals = windows.weights[not_single], fitted[not_single], totals[totals != 1]
     gains = [
         (gammaln(strength * fitted + counts) - gammaln(strength * fitted)).sum()
         - (gammaln(strength + totals) - gammaln(strength)).sum()

@@ -11,7 +11,8 @@ algorithm"), applied to square roots so that a probability of zero is no longer 
 
 `likelihood` and the tests of `SparseMTD` call `mixture_problem` and then `run_em`. In the kernels, the parameters
 lie in one vector: the weights, and then the table row by row. Indices are cast to unsigned integers there, which
-spares Numba's test for a negative index.
+spares Numba's test for a negative index. Throughout, k is the number of components and m the number of states.
+`Windows` are the distinct (windows, lags) `pasts` with their next `states`, and the `weights` that count them.
 """
 
 import math
@@ -81,6 +82,7 @@ def _bundled(windows: Windows, m: int, has_holes: bool) -> tuple[CodeArray, Code
     radix = m + hole_code
 
     def additions(size: int) -> int:
+        """Count the additions in one pass with bundles of this size."""
         to_fill_cells = size * radix**size * m if size > 1 else 0
         return math.ceil(k / size) * (n_windows + to_fill_cells)
 
@@ -88,6 +90,8 @@ def _bundled(windows: Windows, m: int, has_holes: bool) -> tuple[CodeArray, Code
     if size == 1:
         return None
     zero, n_bundles = k * (m + 1) * m, math.ceil(k / size)
+    # `zero` is the place of the 0 that pads a short bundle. A cell's number has one digit for the state of each
+    # component of its bundle, and a last one for the next state.
     *digits, next_state = np.indices((radix,) * size + (m,)).reshape(size + 1, -1)
     lookups = np.zeros((n_bundles, n_windows), np.int32)
     members = np.full((n_bundles, len(next_state), size), zero, np.int32)
@@ -313,6 +317,7 @@ def run_em(problem: MixtureProblem, start: MixtureFit, tolerance: float, max_ste
     cycles = math.ceil(max_steps / _STEPS_PER_CYCLE)
     loglik, longest, converged = -math.inf, 4.0, False
     while cycles > 0 and not converged:
+        # `longest` bounds the stride of SQUAREM's extrapolation, and is carried from batch to batch.
         before, batch = loglik, min(cycles, _CYCLES_PER_BATCH)
         loglik, gap, longest = _squarem(problem, shared, buffers, points, batch, float(tolerance), longest)
         converged = gap <= tolerance or loglik - before <= tolerance / 100
@@ -328,6 +333,7 @@ def separate_fits(problem: MixtureProblem) -> FloatArray:
     counts = np.zeros(size)
     for entries in problem.entries.T:
         counts += np.bincount(entries, problem.counts, size)
+    # A thousandth of the total weight is spread evenly over the entries.
     table = counts.reshape(-1, n_states)[:n_rows] + 1e-3 * problem.total / size
     return table / table.sum(axis=1, keepdims=True)
 

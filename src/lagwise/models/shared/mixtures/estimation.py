@@ -3,6 +3,10 @@
 Where some rows lack a lag, there are two fits. The estimates come from the rows that have every lag. A second fit,
 to all rows, predicts the others: in it a lag that resembles a missing one takes its place, which predicts well but
 would be mistaken for influence. `MTD` and `SparseMTD` both call `estimate_mtd`.
+
+`Windows` are the distinct (windows, lags) `pasts` with their next `states`, and the `weights` that count them.
+`shares` is the marginal distribution of the states. A `FittedMTD` keeps the parameters to report, the smoothed
+`predictor`, and the `stand_in` that predicts after a past which lacks a lag.
 """
 
 from dataclasses import replace
@@ -115,9 +119,12 @@ def estimate_mtd(
 
     A sequence's first row follows the marginal distribution, so how sequences start cannot bend the matrices.
     """
-    weights, is_first, notes = data.weights_of(rows), data.steps_before(rows) == 0, []
-    shares, first_rows, rows = state_counts(data, rows) / weights.sum(), rows[is_first], rows[~is_first]
+    notes = []
+    weights, is_first = data.weights_of(rows), data.steps_before(rows) == 0
+    shares = state_counts(data, rows) / weights.sum()
+    first_rows, rows = rows[is_first], rows[~is_first]
     windows = windows_of_rows(data, rows, lags)
+    # `overall` is the fit to all rows, and `best` the one that is reported. They differ only if some lack a lag.
     best = overall = maximise_likelihood(windows, np.array(lags, np.int64), shares, form.shared, options)
     loglik = overall.loglik + weights[is_first] @ np.log(shares[data.y[first_rows]])
     predictor = best_smoothed = smoothed(overall.parameters, weights.sum(), form.shared)
@@ -140,18 +147,19 @@ def estimate_mtd(
         )
     steadied, averaged = without_chance_effects(best.parameters, windows, form.shared)
     reported = _in_reported_form(steadied, form)
+    # Data that come only as counts of windows have lost their order, so they have no clusters.
     robust = form.robust and len(rows) > 0 and not isinstance(data, CountedWindows)
     errors, error_notes = standard_errors(
         windows, reported, best_smoothed, form.shared, (data, rows) if robust else None
     )
     fitted = FittedMTD(
-        _on_all_lags(reported, lags, form.shared),
-        predictor,
-        _errors_on_all_lags(errors, averaged, len(lags)),
-        form.shared,
-        converged,
-        stand_in,
-        float(windows.weights.sum()),
-        robust,
+        reported=_on_all_lags(reported, lags, form.shared),
+        predictor=predictor,
+        errors=_errors_on_all_lags(errors, averaged, len(lags)),
+        shared=form.shared,
+        converged=converged,
+        stand_in=stand_in,
+        n_whole=float(windows.weights.sum()),
+        robust=robust,
     )
     return fitted, float(loglik), notes + _notes_on_rare_states(averaged, windows, labels) + error_notes

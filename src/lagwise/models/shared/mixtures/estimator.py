@@ -80,6 +80,7 @@ class MTDEstimator(SequenceModel):
         return self._estimate.predictor.memory
 
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+        # `data` holds the history, followed by one empty row for each step to come.
         history, fitted = data.y[: data.n_rows - steps], self._estimate
         probabilities = forecast_probabilities(fitted.predictor, history, steps, fitted.stand_in)
         return Forecast(probabilities, np.zeros_like(probabilities))

@@ -2,6 +2,7 @@
 
 The model's probabilities are linear in the state at each lag. So the distribution p_t of the state at step t obeys
 the same sum as the model, p_t = independent + sum over j of p_(t - lag j) @ terms[j], and no paths are needed.
+Here `terms[j]` is the matrix of lag j times its weight. A hole counts as `shares`, the marginal distribution.
 """
 
 import numpy as np
@@ -44,6 +45,7 @@ def forecast_probabilities(
     usual_terms, stand_in_terms = parameters.terms.reshape(-1, size), stand_in.terms.reshape(-1, size)
     n_within = np.searchsorted(lags, np.arange(steps), side="right")  # the lags that fall on forecast steps
     for step in np.flatnonzero(n_within):
-        count, terms = n_within[step], stand_in_terms if lacks_a_lag[step] else usual_terms
+        count = n_within[step]
+        terms = stand_in_terms if lacks_a_lag[step] else usual_terms
         forecast[step] += forecast[step - lags[:count]].ravel() @ terms[: count * size]
     return forecast

@@ -27,9 +27,8 @@ class FittedMTD:
     shared: bool  # whether all lags have one matrix
     converged: bool = True
     stand_in: MTDParameters | None = None  # predicts after a past that lacks a lag; if None, `predictor` does
-    n_whole: Annotated[float, Number(0)] = (
-        0.0  # the rows behind `reported`, which have every lag; 0 if not known
-    )
+    # The rows behind `reported`, which have every lag; 0 if not known.
+    n_whole: Annotated[float, Number(0)] = 0.0
     robust: bool = False  # whether `errors` are clustered
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -71,8 +70,9 @@ class FittedMTD:
     def read(cls, fields: Fields, lags: list[int], n_states: int) -> "FittedMTD":
         """Read a saved model, which must have the `lags` of its fit."""
         fitted = fields.read(cls, lags=len(lags), states=n_states)
-        for parameters in (fitted.reported, fitted.predictor, fitted.stand_in or fitted.predictor):
-            fields.require(parameters.lags.tolist() == lags, "has lags that differ from the fit's")
+        for parameters in (fitted.reported, fitted.predictor, fitted.stand_in):
+            if parameters is not None:
+                fields.require(parameters.lags.tolist() == lags, "has lags that differ from the fit's")
         return fitted
 
 

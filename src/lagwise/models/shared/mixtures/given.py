@@ -64,11 +64,14 @@ def given_mtd(
             f"weights sum to {weights.sum():.6g}. They must sum to 1, or to less if independent= gives the "
             "distribution of the independent component, which takes the rest."
         )
-    base = np.zeros(m)
+    base = np.zeros(m)  # the independent component's weight times its distribution
     if independent is not None:
         base = max(rest, 0) * given_probabilities("independent", independent, labels, None, [(m,)])
     total, shared = weights.sum() + base.sum(), matrices.ndim == 2
-    weights, base, matrices = weights / total, base / total, np.broadcast_to(matrices, (k, m, m))[order]
+    weights, base = weights / total, base / total
+    matrices = np.broadcast_to(matrices, (k, m, m))[order]
     shares = stationary_shares(weights[:, None, None] * matrices, base)
     parameters = MTDParameters(np.array(listed, dtype=np.int64)[order], weights, matrices, base, shares)
-    return schema, FittedMTD(parameters, parameters, MTDErrors.unknown(k, m), shared)
+    return schema, FittedMTD(
+        reported=parameters, predictor=parameters, errors=MTDErrors.unknown(k, m), shared=shared
+    )

@@ -3,6 +3,10 @@
 With a matrix per lag the likelihood is concave, and one run of EM finds its maximum. With a shared matrix it has
 local maxima, so EM runs from several starts. An independent component adds no distribution that the matrices
 cannot express, so the search leaves it out. `estimation` and the tests of `SparseMTD` call `maximise_likelihood`.
+
+A `MixtureProblem` is the windows arranged for EM: `entries` is (windows, lags), and `total` is their weight. A
+`MixtureFit` has the lags' `weights`, and a `table` of their stacked matrices. `separate_fits` fits each matrix as if
+it were alone. `shares` is the marginal distribution, k the number of lags, and m the number of states.
 """
 
 from typing import NamedTuple
@@ -27,13 +31,13 @@ from lagwise.numerics.windows import Windows
 # These bound the cost of the search for a shared matrix. A problem's size is its windows times its lags.
 _MOST_LOWER_ORDERS = 32
 _LARGEST_LOWER_ORDER = 200_000  # the size up to which a lower order is fitted first
-_SINGLE_LAG_STARTS = 4
-_TRIAL_STEPS = 18
+_SINGLE_LAG_STARTS = 4  # starts that favour one lag each
+_TRIAL_STEPS = 18  # of EM, that every start gets
 _LEADERS = 2  # the starts that are always finished after the trial
 _FEW_ROWS = 1_000  # up to here local maxima are common and starts are cheap, so all are finished
 _MOST_FURTHER = 15  # times `n_starts`: the further starts, once the likelihood has shown several maxima
 _FURTHER_WORK = 30_000  # that factor times the size, so that a large problem gets few
-_WORTH_THREADS = 20_000
+_WORTH_THREADS = 20_000  # the size beyond which the starts run on threads
 
 
 class EMOptions(NamedTuple):
@@ -103,6 +107,7 @@ def _random_starts(problem: MixtureProblem, count: int, generator: np.random.Gen
 
 
 def _agree(ends: list[MixtureFit]) -> bool:
+    """Say whether all the runs reached the same maximum."""
     return StartCount.of([end.loglik for end in ends]).n_best == len(ends)
 
 
@@ -158,6 +163,7 @@ def _fit_shared(windows: Windows, shares: FloatArray, options: EMOptions) -> tup
 
 def _fill_unseen_rows(matrices: FloatArray, windows: Windows, shares: FloatArray, shared: bool) -> None:
     """Give the average row, and so no effect, to a state that never occurs at a lag."""
+    # For each lag, entry 0 says whether a hole occurs there, and the others whether each state does.
     seen = np.array([np.bincount(states + 1, minlength=len(shares) + 1) > 0 for states in windows.pasts.T])
     if shared:
         seen[:] = seen.any(axis=0)
@@ -174,7 +180,8 @@ def maximise_likelihood(
     k, m = len(lags), len(shares)
     if not k or not len(windows.weights):
         independent = MTDParameters(lags, np.zeros(k), np.tile(shares, (k, m, 1)), shares, shares)
-        return MTDMaximum(independent, float(windows.weights @ np.log(shares[windows.states])), True)
+        loglik = float(windows.weights @ np.log(shares[windows.states]))
+        return MTDMaximum(independent, loglik, converged=True)
     starts = None
     if shared and k > 1:
         best, starts = _fit_shared(windows, shares, options)

@@ -63,6 +63,7 @@ class MTDParameters:
         """Return the probability of one given next state after each of the `pasts`."""
         found, size = self.independent[states], len(self.shares)
         for term, column in zip(self.terms, pasts.T, strict=True):
+            # The table is flattened, with the average row appended. HOLE is -1, and so reads that last row.
             found += np.append(term, self.shares @ term).take(column * size + states)
         return found
 
@@ -115,7 +116,8 @@ def smoothed(fitted: MTDParameters, n_rows: float, shared: bool) -> MTDParameter
     Each row of each matrix, in the identified form, gets one row's worth of the marginal distribution.
     """
     form = with_largest_independent_part(fitted)
-    prior = (n_rows * form.shares + 0.5) / (n_rows + len(form.shares) / 2)
+    prior = (n_rows * form.shares + 0.5) / (n_rows + len(form.shares) / 2)  # half a row for each state
+    # A lag's matrix rests on the rows in which that lag was picked, and a shared matrix on those of all lags.
     weights = np.full_like(form.weights, form.weights.sum()) if shared else form.weights
     rows_behind = n_rows * np.outer(weights, form.shares)[:, :, None]
     weight = form.independent.sum()
@@ -130,6 +132,7 @@ def smoothed(fitted: MTDParameters, n_rows: float, shared: bool) -> MTDParameter
 def stationary_shares(terms: FloatArray, independent: FloatArray) -> FloatArray:
     """Return the marginal distribution that the model keeps. Of several, return the one of least norm."""
     size = len(independent)
+    # Solve p = independent + p @ (the sum of the terms), together with sum p = 1.
     system = np.vstack([np.eye(size) - terms.sum(axis=0).T, np.ones(size)])
     shares = np.maximum(np.linalg.lstsq(system, np.append(independent, 1.0))[0], 0)
     return shares / shares.sum()

@@ -49,9 +49,10 @@ def stationary_past(parameters: MTDParameters, generator: np.random.Generator) -
     The result is empty if the independent weight is too small for that to end soon. That choice rests on
     the parameters alone, since giving up on a slow draw would bias the others.
     """
-    form = with_largest_independent_part(parameters)
+    form = with_largest_independent_part(parameters)  # the same model, in the form that couples soonest
     memory, weight = form.memory, form.independent.sum()
     # A state is traced back through about 1 / weight lags before it meets the independent component.
+    # Each goes back by the mean lag, and the slowest of `memory` states takes about log(memory) times as long.
     reach = (1 + form.weights @ form.lags) * (1 + math.log(memory + 1))
     if not memory or reach > _LONGEST_COUPLING * weight:
         return np.empty(0, dtype=np.int32)
@@ -61,6 +62,7 @@ def stationary_past(parameters: MTDParameters, generator: np.random.Generator) -
     seed, n_blocks = int(generator.integers(2**63)), 1
     while True:
         states = np.full(memory + size, HOLE, dtype=np.int32)
+        # Block 0 is the newest. Each block has its own stream, so it gets the same numbers in every try.
         for block in reversed(range(n_blocks)):
             states[:memory] = states[-memory:]
             _advance(states, np.random.default_rng([seed, block]).random((size, 2)), form.lags, picks, rows)

@@ -26,7 +26,8 @@ def without_chance_effects(
 
     Also return a (lags, states) mark of the rows that were replaced. The windows must have a state at every lag.
     """
-    (pasts, states, counts), k, m = windows, len(parameters.lags), len(parameters.shares)
+    pasts, states, counts = windows  # the distinct pasts with a next state, and how often each occurred
+    k, m = len(parameters.lags), len(parameters.shares)
     if not k or not len(counts):
         return parameters, np.zeros((k, m), dtype=bool)
     seen = np.array([np.bincount(past, counts, m) for past in pasts.T], dtype=np.float64)
@@ -41,6 +42,7 @@ def without_chance_effects(
         average[:] = average.mean(axis=0)
     fitted, deviances = parameters.probabilities_of(pasts, states), np.zeros((k, m))
     for j, past in enumerate(pasts.T):
+        # This is how each window's probability would change if its state at this lag had the average row.
         change = parameters.weights[j] * (average[j, states] - parameters.matrices[j, past, states])
         # The floor keeps one row from settling the test, even where the common states rule its next state out.
         ratios = np.maximum(1 + change / fitted, 1 / (counts.sum() + 1))

@@ -54,6 +54,7 @@ def without_distinct_starts(data: Coded, rows: IntArray) -> IntArray:
     counts = np.array([state_counts(data, rows[is_first]), state_counts(data, rows[~is_first])])
     if not counts.sum(axis=1).all():
         return rows
+    # The G statistic of this (first or later, states) table is set against BIC's price of the extra distribution.
     expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / counts.sum()
     penalty = (np.count_nonzero(counts.sum(axis=0)) - 1) * math.log(max(counts.sum(), 2))
     return rows[~is_first] if 2 * rel_entr(counts, expected).sum() > penalty + 1e-9 else rows

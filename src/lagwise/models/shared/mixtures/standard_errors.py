@@ -7,6 +7,10 @@ states' shares, and the probabilities of the next states sum to one.
 The Fisher information of the coefficients is inverted under those constraints. With a shared matrix they are
 functions of the weights and the matrix, and the delta method applies. Each variance is the larger of this one and
 that of the clustered sandwich in `numerics.dependence`, as a few clusters may agree by chance.
+
+Throughout, k is the number of lags and m the number of states. The effect of state b at lag j is coefficient
+1 + j * m + b. The parameters' `terms` are their matrices times their weights, and a lag's *oscillation* is the
+largest total variation distance between two rows of its term.
 """
 
 from collections.abc import Callable
@@ -29,7 +33,7 @@ AT_LIMIT = 1e-6  # a weight or an effect this near its limit has no meaningful s
 _SINGULAR = 1e-11  # an eigenvalue of the scaled information that is zero but for rounding
 _LARGEST_VARIANCE = 0.25  # of any quantity between 0 and 1
 _MOST_CLUSTERS = 512  # more are pooled, as each costs a whole vector of scores
-_MOST_DENSE_STATES = 8
+_MOST_DENSE_STATES = 8  # with more, the design is multiplied as a sparse matrix
 _PASTS_PER_BATCH = 1 << 12
 _ROWS_PER_BATCH = 1 << 17
 
@@ -76,11 +80,8 @@ def _cluster_deviations(
 
     The score of a coefficient is 1 / p(state | past) on the rows in whose probability it appears.
     """
-    clusters, k, m = (
-        clusters_of(data, rows).pooled(_MOST_CLUSTERS),
-        len(parameters.lags),
-        len(parameters.shares),
-    )
+    clusters = clusters_of(data, rows).pooled(_MOST_CLUSTERS)
+    k, m = len(parameters.lags), len(parameters.shares)
     n_clusters, n_coefficients = len(clusters.copies), 1 + k * m
     scores, counts = np.zeros(n_clusters * m * n_coefficients), np.zeros(n_clusters * m)
     squared_weights = np.zeros(n_clusters)
@@ -138,6 +139,7 @@ def _inverse(information: FloatArray, bound: float) -> tuple[FloatArray, bool]:
     """
 
     def decomposed(matrix: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the eigenvalues once the diagonal is scaled down to 1, and their vectors in the original units."""
         scale = np.sqrt(np.maximum(matrix.diagonal(), 1.0))
         values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
         return values, vectors / scale[:, None]
@@ -192,9 +194,10 @@ def _per_lag_errors(
     basis = np.zeros((1 + k * m, 1 + k * (m - 1)))
     basis[0, 0], basis[1:, 1:] = 1, np.kron(np.eye(k), centred)
     inverses, determined = zip(*(_inverse(one, bound) for one in basis.T @ information @ basis), strict=True)
-    free = np.array(inverses)
-    tie = np.linalg.inv(free.sum(axis=0))
+    free = np.array(inverses)  # F
+    tie = np.linalg.inv(free.sum(axis=0))  # T
     variances = np.einsum("aii->ai", basis @ (free - free @ tie @ free) @ basis.T)
+    # A cluster moves the estimates by that covariance times its scores.
     free_steps = (clusters.scores @ basis).swapaxes(0, 1) @ free
     deviations = ((free_steps - free_steps.sum(axis=0) @ tie @ free) @ basis.T).swapaxes(0, 1)
 
@@ -284,7 +287,8 @@ def standard_errors(
     errors = MTDErrors.unknown(len(reported.lags), len(reported.shares))
     kept = np.flatnonzero(reported.shares > 0)  # a state that never comes next has no coefficients
     k, m = len(reported.lags), len(kept)
-    pasts = windows.pasts[windows.starts_past]
+    pasts = windows.pasts[windows.starts_past]  # each distinct past once
+    # The work is that of building the information, of inverting it, and of the derivatives of a shared matrix.
     work = len(pasts) * k * k * m / 2 + m * (k * m) ** 3 + (m**6 * (k + 1) if shared else 0)
     if not k:
         return errors, []

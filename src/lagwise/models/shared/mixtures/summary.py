@@ -33,7 +33,8 @@ def marginal_section(fitted: FittedMTD, labels: tuple[Label, ...]) -> Section:
 def lag_p_values(fitted: FittedMTD) -> FloatArray:
     """Test each lag by its largest standardised effect, with Bonferroni's correction. NaN if it has no errors."""
     shares, effects, errors = fitted.reported.shares, fitted.reported.effects, fitted.errors.effects
-    expected = (fitted.n_whole or np.inf) * np.maximum(np.outer(shares, shares), 1e-300)
+    n_rows = fitted.n_whole if fitted.n_whole > 0 else np.inf  # 0 means that the number is not known
+    expected = n_rows * np.maximum(np.outer(shares, shares), 1e-300)
     usable = (errors > 0) & (np.abs(effects) > AT_LIMIT) & ((effects > 0) | (expected >= _LEAST_EXPECTED))
     largest = np.where(usable, np.abs(effects) / np.where(usable, errors, 1), 0).max(axis=(1, 2))
     n_states = np.count_nonzero(shares)
