@@ -9,6 +9,7 @@ an `Expansion` at each point that is tried. `Quadratic` serves any model that ca
 matrix. A model with more structure (blocks, conjugate gradients, quasi-Newton updates) supplies its own.
 """
 
+import math
 from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -125,6 +126,8 @@ NewtonSearch = Generator[FloatArray, Local, Optimum[Local]]
 
 def _within_limit(step: FloatArray, point: FloatArray, max_change: float | None) -> float:
     """The share of `step` that changes no parameter by more than `max_change`."""
+    if max_change == math.inf:
+        return 1.0
     if max_change is None:  # a point far from 0 may double, so that a distant optimum is reached soon
         max_change = 2 + float(np.abs(point).max(initial=0))
     longest = float(np.abs(step).max(initial=0))
@@ -140,13 +143,13 @@ def newton_search(
     take_last_step: bool = True,
 ) -> NewtonSearch[Local]:
     """The loop of `maximise`, which documents the arguments, as a search for `maximise_together`."""
-    point, step, decrement = start, np.zeros_like(start), np.nan
+    point, step, decrement = start, np.zeros(start.shape), np.nan
     here = yield point
-    if not np.isfinite(here.value):
+    if not math.isfinite(here.value):
         return Optimum(point, here, False, 0, step, decrement)
     for n_steps in range(max_steps):
         step, decrement = here.newton_step()
-        if not np.isfinite(decrement):
+        if not math.isfinite(decrement):
             return Optimum(point, here, False, n_steps, step, decrement)
         share = _within_limit(step, point, max_change)
         step, slope = share * step, share * decrement

@@ -78,7 +78,16 @@ def average_curve(
     totals = members.sum(axis=1)
     by_group = (members / totals[:, None] @ probabilities).swapaxes(0, 1)
     shares = totals / totals.sum()
-    return EffectCurve(grid, np.tensordot(shares, by_group, 1), present, by_group, shares)
+    return EffectCurve(grid, np.einsum("g,gvs->vs", shares, by_group), present, by_group, shares)
+
+
+def _distinct(ascending: FloatArray) -> FloatArray:
+    return np.concatenate([ascending[:1], ascending[1:][ascending[1:] > ascending[:-1]]])
+
+
+def _quantiles(ascending: FloatArray) -> FloatArray:
+    """The values at or just above `_QUANTILES`. `np.quantile` gives the same, but is slow beside a small fit."""
+    return ascending[np.ceil(_QUANTILES * (len(ascending) - 1)).astype(np.int64)]
 
 
 def covariate_grid(coding: CovariateCoding, values: FloatArray, keep: Sequence[int] = ()) -> FloatArray:
@@ -91,15 +100,15 @@ def covariate_grid(coding: CovariateCoding, values: FloatArray, keep: Sequence[i
         # Shares are at most 1, so adding 1 puts the levels to keep first.
         ranks = np.array(coding.shares) + np.isin(np.arange(len(coding.shares)), keep)
         return np.sort(np.argsort(-ranks, kind="stable")[:_MOST_VALUES]).astype(np.float64)
-    values = values[~np.isnan(values)]
-    distinct = np.unique(values)
+    values = np.sort(values[~np.isnan(values)])
+    distinct = _distinct(values)
     if len(distinct) <= _MOST_VALUES:
         return distinct
-    grid = np.unique(np.quantile(values, _QUANTILES, method="higher"))
+    grid = _distinct(_quantiles(values))
     if len(grid) > 1:
         return grid
     # One value, such as no rain, fills nearly all rows.
-    return np.union1d(grid, np.quantile(distinct, _QUANTILES, method="higher"))
+    return np.union1d(grid, _quantiles(distinct))
 
 
 def in_users_units(coding: CovariateCoding, grid: FloatArray) -> list[Any]:

@@ -84,7 +84,8 @@ class CovariateTree:
             features = terms.feature[:n_slopes]
             return {terms.features[index].covariate for index in features.tolist()}
         assert self.report is not None
-        return set(self.report.clearest)
+        covariate = self.report.columns.covariate
+        return {index for fit in self.report.contexts for index in covariate[fit.columns[1:]].tolist()}
 
     def report_or_leaves(self, n_covariates: int) -> CovariateReport:
         """Return the report, or for a model without one, as much of it as the leaves can tell."""

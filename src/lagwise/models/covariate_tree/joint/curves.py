@@ -67,14 +67,20 @@ def _grid(values: FloatArray, coding: CovariateCoding, knots: FloatArray) -> Flo
 
 def _sample(rows: LeafRows, leaves: IntArray) -> tuple[IntArray, FloatArray, IntArray]:
     """Some rows of the design from each of the `leaves`, the weights that they stand for, and their leaves."""
-    picked, weights = [], []
-    for start, stop in rows.spans[leaves].tolist():
-        own = rows.design.weights[start:stop]
-        fitted = own.nonzero()[0]
-        places = fitted[spread_rows(len(fitted), max(_ROWS // len(leaves), _FEWEST_ROWS))]
-        picked.append(start + places)
-        weights.append(own[places] * (own.sum() / max(own[places].sum(), 1e-300)))
-    return np.concatenate(picked), np.concatenate(weights), np.repeat(leaves, [len(one) for one in picked])
+    weights = rows.design.weights
+    fitted = weights.nonzero()[0]
+    firsts, lasts = np.searchsorted(fitted, rows.spans[leaves].T)
+    wanted = max(_ROWS // len(leaves), _FEWEST_ROWS)
+    parts = [
+        first + spread_rows(last - first, wanted)
+        for first, last in zip(firsts.tolist(), lasts.tolist(), strict=True)
+    ]
+    picked, place = (
+        fitted[np.concatenate(parts)],
+        np.repeat(np.arange(len(leaves)), [len(part) for part in parts]),
+    )
+    totals = np.array([weights[start:stop].sum() for start, stop in rows.spans[leaves].tolist()])
+    return picked, weights[picked] * totals[place] / np.bincount(place, weights[picked])[place], leaves[place]
 
 
 def curves_of(

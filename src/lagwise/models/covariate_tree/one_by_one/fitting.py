@@ -4,7 +4,7 @@ Whatever helps to predict stays in the average. Claims are held to more, so the 
 again without the rows that would mislead it: those with a missing covariate, and unusual first steps.
 
 A search ends in a `SearchState`: the `shared` terms, the `fits` of every node of the maximal tree (whose `kept` lists
-its own columns, then -1), the `best` tree and the `posterior` over trees. `search.nodes` has each node's range of
+its own columns, then -1), the nodes' `scores` and the `best` tree. `search.nodes` has each node's range of
 the sorted rows (`spans`), their `counts` by state, and marks for the leaves whose past `runs_out`.
 
 A `Subtree` marks the nodes that are `kept` and those that are `leaves`. In the posterior over subtrees, `reach` is
@@ -64,7 +64,7 @@ def needs_more_depth(data: Coded, rows: IntArray, settings: CovariateTreeSetting
     )
     state = search.without_covariates()
     shallow = state.scores._replace(split=np.where(grown.tree.depth < usual, state.scores.split, -np.inf))
-    return state.posterior.log_total - search.nodes.log_total(shallow) > _DEEPER_GAIN
+    return search.nodes.log_total(state.scores) - search.nodes.log_total(shallow) > _DEEPER_GAIN
 
 
 def _copies(data: Coded) -> dict[int, int]:
@@ -107,7 +107,7 @@ def _search(
 
 def _average(search: TermSearch, state: SearchState) -> tuple[TreeAverage, FloatArray, BoolArray]:
     """The average, the probability that each of its nodes is a context, and which of the grown nodes it has."""
-    nodes, posterior = search.nodes, state.posterior
+    nodes, posterior = search.nodes, search.nodes.posterior(state.scores)
     used = posterior.reach >= _NEGLIGIBLE
     used[nodes.no_last_state] = True
     used &= (nodes.weight >= FEWEST_ROWS) & ~at_holes(nodes.tree)
@@ -232,7 +232,8 @@ def _with_estimates_from_all_rows(
 
 
 def _leaf_fits(search: TermSearch, state: SearchState, estimates: JointEstimates) -> list[LeafFit]:
-    is_context = np.minimum(state.posterior.reach * state.posterior.stop, 1.0)
+    posterior = search.nodes.posterior(state.scores)
+    is_context = np.minimum(posterior.reach * posterior.stop, 1.0)
     numbers, unused, leaves = state.best.kept.cumsum() - 1, np.full((search.n_free, 1), np.nan), []
     for node, counts, fit in zip(
         np.flatnonzero(state.best.leaves), estimates.counts, estimates.contexts, strict=True
@@ -294,7 +295,7 @@ def fit_one_by_one(
         average = _with_estimates_from_all_rows(average, averaged, state, estimates, chosen.used)
     overall, by_node = search.inclusion(state)
     report = replace(report, inclusion=np.vstack([overall, by_node[state.best.leaves]]))
-    posterior = min(float(np.exp(state.best.score - state.posterior.log_total)), 1.0)
+    posterior = min(float(np.exp(state.best.score - search.nodes.log_total(state.scores))), 1.0)
     figures, leaves = (
         {"log_evidence": state.log_evidence, "posterior": posterior},
         _leaf_fits(search, state, estimates),

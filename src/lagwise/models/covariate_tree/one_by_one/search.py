@@ -33,7 +33,7 @@ from lagwise.models.covariate_tree.one_by_one import priors
 from lagwise.models.covariate_tree.one_by_one.own_terms import CandidateNodes, StopOrSplit
 from lagwise.models.covariate_tree.one_by_one.shared_terms import SharedSearch, SharedTerms
 from lagwise.models.covariate_tree.pasts.growth import GrownTree
-from lagwise.models.shared.trees.subtree_passes import Subtree, SubtreePosterior
+from lagwise.models.shared.trees.subtree_passes import Subtree
 from lagwise.numerics.dependence import Clusters
 from lagwise.numerics.logit_ranges.likelihood import RangeDesign
 from lagwise.numerics.logit_ranges.subsets import NEVER, SubsetFits, SubsetPrior
@@ -56,7 +56,6 @@ class SearchState(NamedTuple):
     rates: FloatArray  # per covariate
     fits: SubsetFits
     scores: StopOrSplit
-    posterior: SubtreePosterior
     best: Subtree
     log_evidence: float
 
@@ -246,9 +245,10 @@ class TermSearch:
         while (idle := self.nodes.idle_splits(best, fits)).any():
             scores.split[idle] = -np.inf
             best = self.nodes.best_tree(scores)
-        posterior = self.nodes.posterior(scores)
-        total = posterior.log_total + shared.log_factor + self._log_prior_of_rates(shared) @ (rates > 0)
-        return SearchState(shared, rates, fits, scores, posterior, best, float(total))
+        total = (
+            self.nodes.log_total(scores) + shared.log_factor + self._log_prior_of_rates(shared) @ (rates > 0)
+        )
+        return SearchState(shared, rates, fits, scores, best, float(total))
 
     def _given(self, shared: SharedTerms, rates: FloatArray) -> SearchState:
         return self._state(shared, rates, self._fits(shared, rates))
