@@ -50,6 +50,7 @@ def solve_transient(
     if len(inside) > MOST_DENSE_STATES:
         return _solve_sparse(matrix, right)
     with suppress(np.linalg.LinAlgError):
+        # With ones on the right, the solution is the mean times to leave, which tell whether this solve was accurate.
         solution, times = np.linalg.solve(matrix.toarray(), np.column_stack([right, np.ones(len(right))])).T
         if ((times > 0) & (times < _LONGEST_SAFE_TIME)).all():
             return solution
@@ -84,6 +85,7 @@ def _solve_sparse(matrix: Any, right: FloatArray) -> FloatArray:
     A chain that mixes well converges in a few iterations but fills its factors. A slow one does the opposite.
     """
     solution, failed = linalg.lgmres(matrix.tocsr(), right, rtol=1e-11, atol=0, maxiter=40)
+    # A large system is given longer, unless it has so few entries a row that its factors should stay sparse.
     if failed and len(right) > _MOST_FACTORED_STATES and matrix.nnz > 3 * len(right):
         solution, failed = linalg.lgmres(matrix.tocsr(), right, solution, rtol=1e-9, atol=0, maxiter=1000)
     return linalg.spsolve(matrix.tocsc(), right) if failed else solution

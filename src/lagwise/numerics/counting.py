@@ -52,6 +52,7 @@ def group_patterns(matrix: CodeArray, weights: FloatArray | None = None) -> Patt
 
     It is fastest on a matrix that is stored column by column, as `Coded.pasts` gives.
     """
+    # The columns are the digits of a key, each in its own base, the `radix`. All keys so far lie in [0, span).
     keys, span = np.zeros(len(matrix), dtype=np.int64), 1
     for column in matrix.T:
         # Only the range of values that occurs takes room, so that the keys are dense and seldom need a sort.
@@ -63,7 +64,7 @@ def group_patterns(matrix: CodeArray, weights: FloatArray | None = None) -> Patt
         keys += column - lowest if lowest else column
         span *= radix
     index, count = ranks_of(keys, span)
-    example = np.empty(count, dtype=np.int64)
+    example = np.empty(count, dtype=np.int64)  # one row of each pattern
     example[index] = np.arange(len(index))
     if matrix.flags.c_contiguous:
         patterns = matrix.take(example, axis=0)

@@ -39,6 +39,7 @@ def make_a_panel(lengths: FloatArray, copies: FloatArray | IntArray) -> bool:
     This is the package's one rule. It counts the effective number of sequences, (sum of lengths)^2 over the
     sum of squared lengths, so that one long series with a few fragments is not a panel.
     """
+    # Half a sequence is allowed for, so that ten sequences of slightly uneven lengths still count as ten.
     return bool((copies @ lengths) ** 2 >= (FEWEST_PANEL_SEQUENCES - 0.5) * (copies @ lengths**2))
 
 
@@ -50,6 +51,7 @@ def copies_of_sequences(data: Coded) -> FloatArray:
 
 
 def _rows_by_sequence(data: Coded, sequences: IntArray) -> FloatArray:
+    """Count the rows in each sequence of `data`, from the sequence of each row."""
     return np.bincount(sequences, minlength=len(data.offsets) - 1).astype(np.float64)
 
 
@@ -149,6 +151,7 @@ class ClusteredSum(NamedTuple):
         if trace == 0:
             return 0.0 if statistic > 0 else 1.0
         # Only pairs of different clusters estimate the squared trace, and the trace of the square, without bias.
+        # Satterthwaite's degrees of freedom are the ratio of those two, trace(V)^2 / trace(V^2).
         same_cluster = ((deviations**2).sum(axis=1) ** 2 / np.maximum(self.copies, 1e-300)).sum()
         trace_of_square = max((products**2).sum() - same_cluster, 1e-12 * trace**2)
         scores_df = np.clip((trace**2 - same_cluster) / trace_of_square, 1, n_scores)
@@ -170,6 +173,7 @@ class Clusters(NamedTuple):
     def totals(self, values: FloatArray) -> FloatArray:
         """Sum (rows,) or (rows, k) values within each cluster, giving (clusters,) or (clusters, k)."""
         n_rows = len(self.ids)
+        # This (clusters, rows) matrix has a single 1 in each column, in the row of its cluster.
         members = sparse.csc_array(
             (np.ones(n_rows), self.ids, np.arange(n_rows + 1)), (len(self.copies), n_rows)
         )
@@ -201,6 +205,7 @@ class Clusters(NamedTuple):
         n_clusters = len(self.copies)
         if n_clusters <= most:
             return self
+        # Sort the clusters into narrow bands of copies. Then cut that order evenly, and wherever the band changes.
         bands = np.floor(np.log(np.maximum(self.copies, 1e-9)) / _COPIES_TOLERANCE)
         order = np.argsort(bands, kind="stable")
         even_cuts = np.diff(np.arange(n_clusters) * most // n_clusters) > 0
@@ -225,6 +230,7 @@ def clusters_of(data: Coded, rows: IntArray, n_blocks: int = _BLOCKS) -> Cluster
     by_sequence = make_a_panel(lengths, copies)
     starts_cluster = np.diff(sequences, prepend=-1) > 0
     if not by_sequence:
+        # Each sequence gets its share of the blocks, rounded up, and its rows are divided evenly among them.
         blocks_in = np.ceil(n_blocks * lengths / max(float(copies @ lengths), 1.0))
         places = np.arange(len(rows)) - np.searchsorted(sequences, sequences)
         blocks = places * blocks_in[sequences] // lengths[sequences]

@@ -16,6 +16,7 @@ def normal_draws(
     principal axis the draws are stratified (a Latin hypercube), so that their quantiles vary less with the seed.
     """
     variances, axes = np.linalg.eigh(covariance)
+    # Each column is a shuffle of the n strata. The first is for the chi-square of the t, and the others for the axes.
     strata = generator.permuted(np.tile(np.arange(n), (len(variances) + 1, 1)), axis=1).T
     uniforms = (strata + 0.5) / n
     draws = (ndtri(uniforms[:, 1:]) * np.sqrt(np.maximum(variances, 0))) @ axes.T

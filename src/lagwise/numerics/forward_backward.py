@@ -10,6 +10,11 @@ speech recognition". The model is given as three tables, into which each row of 
 In a plain hidden Markov model a row has one edge, and `Trellis.plain` is all that is needed. Where a row's
 likelihood depends on earlier rows that are missing, each way to fill them is a *node*, and the row has an *edge*
 for each way to go from a node of the row before to one of its own. Rows with the same edges share a *pattern*.
+
+The nodes of all rows lie end to end in one array. In the kernels, `here` is the place of the current row's first node,
+`before` that of the row before, and `end` the place after the current row's last. `last` is the hidden state of the
+row before. The forward recursion is alpha[target, state] = sum(alpha[source, last] * transition[last, state] *
+likelihood[edge, state]) / scale, over the edges into the target and over `last`. The scale makes a row sum to 1.
 """
 
 from collections.abc import Iterator
@@ -185,7 +190,10 @@ def _viterbi(
     pointers: CodeArray,
     path: CodeArray,
 ) -> None:
-    """Fill `path`. The tables are logarithms, and `best`, which is (nodes, states), starts at minus infinity."""
+    """Fill `path`. The tables are logarithms, and `best`, which is (nodes, states), starts at minus infinity.
+
+    `pointers` holds the node and state of the row before from which each best score came, as node * states + state.
+    """
     offsets, first_index, transition_index, patterns, edge_offsets, sources, targets, n_nodes = trellis
     n_states, before, here = first.shape[1], 0, 0
     for sequence in range(len(offsets) - 1):
@@ -240,9 +248,8 @@ def _draw(
         here = end - n_nodes[patterns[last_row]]
         for cell in range((end - here) * n_states):
             mass = nodes[here + cell // n_states, cell % n_states]
-            if (
-                mass > 0 and left >= 0
-            ):  # rounding may leave a little over, and the last possible cell then stays
+            # Rounding may leave a little over, and the last possible cell then stays.
+            if mass > 0 and left >= 0:
                 left, node, state = left - mass, cell // n_states, cell % n_states
         for row in range(last_row, start - 1, -1):
             pattern, matrix = patterns[row], transition_index[row]
@@ -275,7 +282,7 @@ def _size(nodes: FloatArray) -> tuple[int, ...]:
 
 
 def _ordinary(*tables: FloatArray) -> list[FloatArray]:
-    """Each memory layout would compile the kernels again."""
+    """Return the tables as writable doubles in C order, since each other layout would compile the kernels again."""
     return [np.require(table, np.float64, ["C", "W"]) for table in tables]
 
 
@@ -298,11 +305,11 @@ def forward_backward(
     """
     first, transitions, likelihoods, weights = _ordinary(first, transitions, likelihoods, weights)
     nodes, scales = filtered = forward(trellis, first, transitions, likelihoods)
-    first_counts, slopes, edge_counts = counts = (
-        np.zeros(first.shape),
-        np.zeros(transitions.shape),
-        np.zeros(likelihoods.shape),
-    )
+    first_counts, edge_counts = np.zeros(first.shape), np.zeros(likelihoods.shape)
+    slopes = np.zeros(
+        transitions.shape
+    )  # the derivatives of the log-likelihood in the transition probabilities
+    counts = (first_counts, slopes, edge_counts)
     betas, onward = np.zeros((2, trellis.n_nodes.max(), first.shape[1])), np.empty(first.shape[1])
     _backward(
         trellis, first, transitions, likelihoods, weights, scales, nodes, counts, betas, onward, _size(nodes)

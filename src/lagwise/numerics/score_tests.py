@@ -31,7 +31,7 @@ def first_order_probabilities(last: IntArray, y: IntArray, weights: FloatArray, 
 
     A missing last state is a past of its own.
     """
-    n_pasts = max(last.max(), 0) + 2
+    n_pasts = max(last.max(), 0) + 2  # HOLE is -1, so the pasts are numbered by last + 1
     counts = np.bincount((last + 1) * n_states + y, weights, n_pasts * n_states).reshape(-1, n_states)
     return (counts / np.maximum(counts.sum(axis=1, keepdims=True), 1e-300)).take(last + 1, axis=0)
 
@@ -60,6 +60,6 @@ def score_test(features: FloatArray, residuals: FloatArray, weights: FloatArray 
     products = (centred[:, :, None] * residuals[:, None]).reshape(len(features), -1)
     of_one_copy = products if weights is None else products / weights[:, None]
     variances, directions = np.linalg.eigh(products.T @ of_one_copy)
-    varies = variances > 1e-9 * variances[-1]
+    varies = variances > 1e-9 * variances[-1]  # so small a share of the largest is taken for rounding
     sums = products.sum(axis=0) @ directions[:, varies]
     return ScoreTest(float((sums**2 / variances[varies]).sum()), int(varies.sum()))

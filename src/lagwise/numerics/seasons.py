@@ -24,13 +24,16 @@ _FEWEST_CALENDAR_CYCLES = 1.7  # its period is known, so it need only be seen to
 _NEIGHBOURS = 41  # the frequencies whose median is a peak's background; a peak is too narrow to move it
 _FALSE_PEAKS = 0.002  # the chance that noise shows any peak
 _MARGIN = 1.25  # on the height that this chance implies, as the background is itself estimated
-_FEWEST_OCCURRENCES = (
-    20  # of a state whose residuals are searched; a handful of spikes makes peaks of its own
-)
+_FEWEST_OCCURRENCES = 20  # of a state that is searched; a handful of spikes makes peaks of its own
 _LONGEST_SEARCH = 1 << 17  # rows, which bounds the time of a search
 _FINE_STEPS = 16  # on each side of a peak's frequency, among which the best is sought
 _MOST_PEAKS = 2  # such as a day and a week
 _PHASE_PARTS = 6  # of a series, in each of which a cycle must keep its phase
+_FAIR_SHARE = 0.3  # of the mean amplitude, which each of those parts must have
+_NOISE_ERRORS = (
+    3.5  # standard errors by which a part may fall short of the mean amplitude, if that is more lenient
+)
+_LONGEST_SHORT_CYCLE = 24  # steps, as the hours of a day
 _HIGHEST_HARMONIC = 4  # that the terms of a season surely hold
 
 
@@ -97,6 +100,7 @@ def _residual_series(y: IntArray, n_states: int) -> FloatArray:
     if len(steps):
         probabilities = first_order_probabilities(y[steps - 1], y[steps], np.ones(len(steps)), n_states)
         residuals[:, steps] = (y[steps] == np.arange(n_states)[:, None]) - probabilities.T
+    # The residual of staying is that of the state in the row before.
     of_staying = residuals[np.maximum(np.roll(y, 1), 0), np.arange(len(y))]
     return np.vstack([residuals[np.count_nonzero(residuals > 0, axis=1) >= _FEWEST_OCCURRENCES], of_staying])
 
@@ -112,7 +116,8 @@ def _refined_frequency(series: FloatArray, cycles: float) -> float:
     frequency = min(float(grid[np.argmax(amplitudes)]), 0.5)
     # Real cycles are mostly a year of days or a whole number of steps, and short ones nearly always.
     for period in (CALENDAR["year"], round(1 / frequency)):
-        if abs(frequency - 1 / period) * len(series) < (1 if period <= 24 else 0.2):
+        tolerance = 1 if period <= _LONGEST_SHORT_CYCLE else 0.2  # in cycles over the whole series
+        if abs(frequency - 1 / period) * len(series) < tolerance:
             return 1 / period
     return frequency
 
@@ -124,9 +129,9 @@ def _keeps_phase(series: FloatArray, frequency: float) -> bool:
     """
     waves = series * np.exp(2j * np.pi * frequency * np.arange(len(series)))
     parts = np.array([part.sum() for part in np.array_split(waves, _PHASE_PARTS)])
-    shares = (parts / parts.mean()).real
+    shares = (parts / parts.mean()).real  # each part's amplitude in the common phase, as a share of the mean
     standard_error = np.sqrt((series @ series) / (2 * len(parts))) / abs(parts.mean())
-    return bool(shares.min() > min(0.3, 1 - 3.5 * standard_error))
+    return bool(shares.min() > min(_FAIR_SHARE, 1 - _NOISE_ERRORS * standard_error))
 
 
 def _is_harmonic(frequency: float, fundamental: float, n_steps: int) -> bool:
@@ -139,8 +144,10 @@ def _is_harmonic(frequency: float, fundamental: float, n_steps: int) -> bool:
 def peak_frequencies(y: IntArray, n_states: int, fewest_cycles: float = FEWEST_CYCLES) -> list[float]:
     """Return the frequencies, in cycles per step, of the clear and steady cycles in one sequence of codes."""
     series = _residual_series(y, n_states)
+    # The largest of m exponential variables of mean 1 exceeds log(m / p) with probability at most p.
     bar = _MARGIN * np.log(series.size / _FALSE_PEAKS)
-    cycles, _, heights = Periodogram.of(series.astype(np.float32), (series**2).sum(axis=1) + 1e-12, 2, bar)
+    variances = (series**2).sum(axis=1) + 1e-12
+    cycles, _, heights = Periodogram.of(series.astype(np.float32), variances, padding=2, bar=bar)
     heights[:, cycles < fewest_cycles] = 0
     found: list[float] = []
     while len(found) < _MOST_PEAKS and heights.max() > bar:

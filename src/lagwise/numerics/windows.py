@@ -57,6 +57,7 @@ class Windows(NamedTuple):
         return np.cumsum(self.starts_past) - 1
 
     def where(self, kept: BoolArray) -> "Windows":
+        """Keep the windows that `kept` marks."""
         return Windows(self.pasts[kept], self.states[kept], self.weights[kept])
 
     def complete(self) -> "Windows":
@@ -88,6 +89,7 @@ def windows_of_rows(data: Coded, rows: IntArray, lags: Sequence[int], outside: i
         weights = data.weights_of(chunk) if data.is_weighted else None
         patterns, _, totals = group_patterns(data.pasts(chunk, [*lags, 0], outside=outside), weights)
         found.append(Windows(patterns[:, :-1], patterns[:, -1], totals))
+        # found[0] is the running total. The later chunks are merged into it once they outgrow it, and so not often.
         n_waiting = sum(len(part.weights) for part in found[1:])
         if n_waiting > max(len(found[0].weights), size):
             found = [Windows.merged(found)]
@@ -106,7 +108,9 @@ def _past_keys(y: CodeArray, lags: Sequence[int], low: int, size: int, n_states:
 
     Where the older half of the lags is the newer half shifted, as for 1 to k, that half is computed only once.
     """
-    half = len(lags) // 2
+    half = (
+        len(lags) // 2
+    )  # the first lag is the most significant digit, and `rest` are those still to be appended
     gap = lags[half] - lags[0] if half else 0
     if gap > 0 and all(later == lag + gap for lag, later in zip(lags[:half], lags[half:], strict=False)):
         newer = _past_keys(y, lags[:half], low - gap, size + gap, n_states)
@@ -146,7 +150,7 @@ def _has_past(data: Coded, depth: int, first: int, size: int) -> BoolArray:
     low, high = max(first - depth, 0), first + size
     inner = data.offsets[np.searchsorted(data.offsets, low, "right") : np.searchsorted(data.offsets, high)]
     offsets = np.concatenate([[low], inner, [high]]) - low
-    block = Coded(data.codes[:1, low:high], data.n_states, offsets, None, data.values)
+    block = Coded(data.codes[:1, low:high], data.n_states, offsets, weights=None, values=data.values)
     return block.has_past(depth)[first - low :]
 
 
@@ -178,6 +182,8 @@ class CountedWindows(Coded):
 
 
 class _PartitionCounts(NamedTuple):
+    """The distinct windows of one or more partitions, with the sums of their rows' weights and squared weights."""
+
     # The columns are: the steps of past that the row has, whether a hole lies among them, the row's state, and
     # the state at each lag.
     patterns: CodeArray
@@ -186,11 +192,13 @@ class _PartitionCounts(NamedTuple):
 
 
 def _merge(*parts: _PartitionCounts) -> _PartitionCounts:
+    """Add up the counts of several partitions or batches."""
     patterns, weights, squares = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     return _grouped(patterns, weights, squares)
 
 
 def _grouped(patterns: CodeArray, weights: FloatArray, squares: FloatArray) -> _PartitionCounts:
+    """Merge the equal rows of `patterns`, adding up their weights and squares."""
     found = group_patterns(patterns, weights)
     return _PartitionCounts(
         found.patterns, found.weights, np.bincount(found.index, squares).astype(np.float64)
@@ -198,6 +206,7 @@ def _grouped(patterns: CodeArray, weights: FloatArray, squares: FloatArray) -> _
 
 
 def _count_partition(lags: Sequence[int], data: Coded) -> _PartitionCounts:
+    """Count the windows of one partition's rows that have a state and a positive weight."""
     depth, rows = max(lags, default=0), np.flatnonzero(data.y != HOLE)
     rows, holes = rows[data.weights_of(rows) > 0], data.holes()
     counts = []
@@ -221,16 +230,16 @@ def count_windows(parts: Partitions, lags: Sequence[int]) -> Coded:
     # A hole between the lags still keeps a row from having a whole past, so it goes to a lag that is not read.
     unread = next((lag for lag in range(1, max(lags, default=0)) if lag not in lags), 0)
     codes[ends[has_hole & (steps >= unread)] - unread] = HOLE
-    for column, lag in enumerate([0, *lags], 2):
+    for column, lag in enumerate([0, *lags], start=2):  # the states follow the steps and the flag of a hole
         codes[ends[steps >= lag] - lag] = patterns[steps >= lag, column]
     codings, has_sampling_weights = parts.schema.covariates, parts.pieces.scale is not None
     return CountedWindows(
         codes[None],
         parts.schema.n_states,
         offsets,
-        None,
-        np.empty((len(codings), 0)),
-        codings,
-        repeats,
+        weights=None,
+        values=np.empty((len(codings), 0)),
+        codings=codings,
+        repeats=repeats,
         squared_repeats=squared_repeats if has_sampling_weights else None,
     )
