@@ -1,6 +1,9 @@
 """The models that a comparison tries: two baselines, and then the user's list or every family that applies.
 
-Each family says in its `FAMILY` record whether it takes part by default, and on what data.
+Each family says in its `FAMILY` record whether it takes part by default, and on what data. Its `rank` is its place
+in the list, or None if it stays out, and `look_back` names the argument that `max_lag` sets. The baselines, called
+YARDSTICKS, are independence and a first-order chain. A **race** is the comparison that `AutoChain` runs, which drops
+costly and hopeless models early.
 """
 
 from collections.abc import Mapping
@@ -55,6 +58,7 @@ def _defaults(contents: Contents, max_lag: int | None, race: bool) -> Candidates
             found[name] = "It is slow on this many rows. Name it in models= to include it."
         else:
             found[name] = _named(name, contents, max_lag)
+        # Where the data have covariates, a family that takes them may answer to this name. The plain one runs too.
         if family.short_name != name:
             found[name + WITHOUT_COVARIATES] = _named(name + WITHOUT_COVARIATES, contents, max_lag)
     return found
@@ -73,10 +77,10 @@ def _listed(models: Any, contents: Contents, max_lag: int | None) -> Candidates:
             raise LagwiseError(f"models must hold names or lagwise estimators; got {brief(model)}.")
         default = model if isinstance(model, str) else short.get(type(model).__name__, type(model).__name__)
         name = stem = str(default if given is None else given)
-        copies = 1
+        number = 1
         while name in found:
-            copies += 1
-            name = f"{stem}-{copies}"
+            number += 1
+            name = f"{stem}-{number}"
         found[name] = _named(model, contents, max_lag) if isinstance(model, str) else clone(model)
     return found
 
@@ -89,7 +93,7 @@ def candidates_for(
     A model without a seed of its own gets `seed`. Where the data have several series, a family for one series
     is fitted to each in turn.
     """
-    found: Candidates = {name: _named(name, contents, None) for name in YARDSTICKS}
+    found: Candidates = {name: _named(name, contents, max_lag=None) for name in YARDSTICKS}
     found |= _defaults(contents, max_lag, race) if models is None else _listed(models, contents, max_lag)
     for name, model in found.items():
         if isinstance(model, str):
@@ -99,9 +103,10 @@ def candidates_for(
                 "It reads each row's own time. If the rows are visits and not events, pass gaps='visits'."
             )
             continue
-        if model.get_params().get("random_state", 0) is None:
+        arguments = model.get_params()
+        if "random_state" in arguments and arguments["random_state"] is None:
             model.set_params(random_state=seed)
-        if initial != "auto" and "initial" in model.get_params():
+        if initial != "auto" and "initial" in arguments:
             model.set_params(initial=initial)
         if len(contents.series) > 1 and not takes_several_series(model):
             found[name] = SeriesBySeries(model)

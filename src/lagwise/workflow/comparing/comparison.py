@@ -1,7 +1,8 @@
 """Fit every family that applies, and score all on the same held-out rows.
 
 `candidates` lists the models, `splitting` holds rows out, and `held_out` fits and scores each model on each
-split. This file runs those trials and ranks the models, for `compare` and for `AutoChain`.
+split. This file runs those trials and ranks the models, for `compare` and for `AutoChain`. The latter asks for a
+**race**, in which costly data get a single split, and models that are hopeless on the first split skip the others.
 """
 
 from dataclasses import dataclass
@@ -43,6 +44,7 @@ FIGURES = (
     "fit_seconds",
 )
 _DEFAULT_SPLITS = 3
+_MOST_SPLITS = 100  # each costs a fit of every model
 _ROWS_FOR_ONE_SPLIT = 20_000  # one split then holds out 5,000 rows, at a third of the cost of three
 _CELLS_FOR_ONE_SPLIT = 50_000  # in a race, rows times states, which the cost of a fit follows
 _SLOW_TO_COMPILE = ("tree", "tensor")
@@ -127,10 +129,10 @@ def _table(
     trials: dict[str, Trial], reasons: dict[str, str], scoring: HeldOutScoring, top_k: int | None
 ) -> pd.DataFrame:
     """Average each trial's scores into a row. The models in `reasons` get only a note."""
-    gaps = scoring.gaps(trials)[1]
+    _, gaps = scoring.gaps(trials)
     rows: dict[str, dict[str, Any]] = {}
     for name, trial in trials.items():
-        figures = (
+        figures = (  # in the order of FIGURES
             *scoring.mean_and_error(trial.losses),
             *gaps[name],
             np.average(np.nanmean(trial.brier, axis=0), weights=scoring.weights),
@@ -166,13 +168,14 @@ def _run_trials(
     reasons = {name: model for name, model in candidates.items() if isinstance(model, str)}
     models = {name: model for name, model in candidates.items() if isinstance(model, SequenceModel)}
     done: dict[str, list[Trial]] = {name: [] for name in models}
-    # The last families are the slowest, and starting them first keeps every worker busy to the end.
-    order = sorted(models, key=_SLOW_TO_COMPILE.__contains__)[::-1]
+    # Starting the slowest first keeps every worker busy to the end. Those are the families that are slow to compile,
+    # and then the last in the list.
+    order = sorted(models, key=lambda name: name in _SLOW_TO_COMPILE)[::-1]
     rounds = [parts[:1], parts[1:]] if race and len(parts) > 1 else [parts]
     with progress("Comparing models", len(models) * len(parts)) as advance:
         for splits in rounds:
             entries = [(name, part) for name in order if name not in reasons for part in splits]
-            advance(len(models) * len(splits) - len(entries))
+            advance(len(models) * len(splits) - len(entries))  # the trials that are skipped count as done
             tasks = [(models[name], contents, part) for name, part in entries]
             for (name, _), result in zip(entries, task_map(run_trial, tasks, n_jobs, advance), strict=True):
                 if isinstance(result, str):
@@ -186,6 +189,7 @@ def _run_trials(
 
 
 def _default_splits(contents: Contents, race: bool) -> int:
+    """Return the number of splits where the user gave none: one if the data are large, and else three."""
     n_rows, n_states = contents.timeline.offsets[-1], max(len(one.labels) for one in contents.series)
     is_costly = race and n_rows >= _ROWS_FOR_ONE_SPLIT // 4 and n_rows * n_states >= _CELLS_FOR_ONE_SPLIT
     return 1 if is_costly or n_rows >= _ROWS_FOR_ONE_SPLIT else _DEFAULT_SPLITS
@@ -211,8 +215,9 @@ def run_comparison(
     if splits is None:
         splits = _default_splits(contents, race)
     max_lag = None if max_lag is None else check_integer("max_lag", max_lag, 1, MAX_LAG)
-    candidates = candidates_for(models, contents, max_lag, initial, int(generator.integers(2**31)), race)
-    splits = check_integer("splits", splits, 1, 100)
+    seed = int(generator.integers(2**31))
+    candidates = candidates_for(models, contents, max_lag, initial, seed, race=race)
+    splits = check_integer("splits", splits, 1, _MOST_SPLITS)
     parts = splits_by_time(contents, splits) if by_time else make_splits(contents, splits, generator)
     if not parts:
         raise LagwiseError(
@@ -296,6 +301,7 @@ def compare(
     by_time = check_choice("split", split, ("auto", "time")) == "time"
     top_k = None if top_k is None else check_integer("top_k", top_k, 1)
     generator = make_generator(random_state)
-    return run_comparison(
+    comparison, _ = run_comparison(
         contents, models, splits, max_lag, initial, generator, n_jobs, by_time=by_time, top_k=top_k
-    )[0]
+    )
+    return comparison

@@ -1,7 +1,8 @@
 """Fit one model on a training part, and score it on held-out rows.
 
 `comparison` runs one trial for each model and split. The scores of all splits are then joined, and their means
-get standard errors that are clustered by sequence or by block.
+get standard errors that are clustered by sequence or by block. `Contents` are the whole data before they are coded, and
+a `Split` holds a training part of them, with the rows to score and their weights.
 """
 
 import time
@@ -26,9 +27,9 @@ class Trial(NamedTuple):
     """A fitted model and its held-out scores. Each array is (series, test rows), with NaN at a hole."""
 
     model: SequenceModel
-    seconds: float
+    seconds: float  # that the fit took
     probability: FloatArray  # of the state that occurred
-    brier: FloatArray
+    brier: FloatArray  # the sum over the states of (probability - 1 if it occurred, else 0) squared
     rank: FloatArray  # how many states came before that one, by probability and then by their order
 
     def in_top(self, k: int) -> FloatArray:
@@ -80,6 +81,7 @@ def run_trial(task: tuple[SequenceModel, Contents, Split]) -> Trial | str:
         data, parts = model.schema.encode(contents), []
         for rows, probabilities in model.batches(data, split.test_rows):
             # Every model gets the same first rows, so that ranks and weights rest on the transitions.
+            # So a family that predicts them itself has its predictions replaced by the common model of first states.
             firsts = data.steps_before(rows) == 0
             if model.learnt_first_states and not model.has_first_state_model:
                 probabilities[firsts] = model.first_row_probabilities(data, rows[firsts])
@@ -93,8 +95,13 @@ def run_trial(task: tuple[SequenceModel, Contents, Split]) -> Trial | str:
 
 def joined_trials(trials: list[Trial]) -> Trial:
     """Join the scores of every split, with the model and the time of the last."""
-    scores = (np.concatenate(arrays, axis=1) for arrays in zip(*(trial[2:] for trial in trials), strict=True))
-    return Trial(trials[-1].model, trials[-1].seconds, *scores)
+    return Trial(
+        model=trials[-1].model,
+        seconds=trials[-1].seconds,
+        probability=np.concatenate([trial.probability for trial in trials], axis=1),
+        brier=np.concatenate([trial.brier for trial in trials], axis=1),
+        rank=np.concatenate([trial.rank for trial in trials], axis=1),
+    )
 
 
 def mean_and_error(
@@ -110,11 +117,12 @@ def mean_and_error(
     if not np.isfinite(mean):
         return mean, np.nan
     lengths, shares = np.bincount(clusters), weights / weights.sum()
+    # A cluster has as many copies as its rows' mean weight, or without counts one if it has any rows.
     copies = np.bincount(clusters, weights) / np.maximum(lengths, 1) if counts else np.minimum(lengths, 1.0)
     if copies.sum() < 2 or np.count_nonzero(copies) < 2:
         return mean, np.nan
     summed = Clusters(clusters, copies, by_sequence=True).sum_of(
-        (shares * values)[:, None], shares, None if counts else shares**2
+        (shares * values)[:, None], sizes=shares, variances=None if counts else shares**2
     )
     widening = t_quantile(0.95, max(summed.df, 1.0)) / t_quantile(0.95, np.inf)
     return mean, float(np.sqrt(summed.variances()[0]) * widening)
@@ -129,16 +137,18 @@ class HeldOutScoring(NamedTuple):
 
     @classmethod
     def of(cls, contents: Contents, splits: list[Split], by_time: bool = False) -> "HeldOutScoring":
+        """Make it for these splits of `contents`. `by_time` says that all sequences were cut at the same times."""
         weights = np.concatenate([split.test_weights for split in splits])
         return cls(weights, held_out_clusters(contents, splits, by_time), has_counts(contents))
 
     def mean_and_error(self, values: FloatArray) -> tuple[float, float]:
         """Return the mean of a score of the test rows, and its standard error."""
-        return mean_and_error(values, *self)
+        return mean_and_error(values, self.weights, self.clusters, counts=self.counts)
 
     def gaps(self, trials: dict[str, Trial]) -> tuple[str, dict[str, tuple[float, float]]]:
         """Return the best model, and how far each is behind it, with the standard error of that paired gap."""
         losses = {name: trial.losses for name, trial in trials.items()}
+        # Rounding lets the first of equal models win, and the simpler come first.
         best = min(losses, key=lambda name: round(float(np.average(losses[name], weights=self.weights)), 12))
         with np.errstate(invalid="ignore"):  # two models that both rule a row out tie on it
             differences = {

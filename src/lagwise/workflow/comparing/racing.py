@@ -18,10 +18,11 @@ _SHARES = (0.03, 0.06, 0.12, 0.25, 0.5)  # the weights at which a model is tried
 def hopeless(trials: dict[str, Trial], scoring: HeldOutScoring) -> dict[str, str]:
     """Give a reason for dropping each model that is clearly behind the best and does not improve a mixture of the rest.
 
-    The baselines stay, as the findings rest on them.
+    The baselines (YARDSTICKS) stay, as the findings rest on them.
     """
     if not trials:
         return {}
+    # Each gap is a model's log loss less the best one's, with its standard error. CLEAR_GAP counts those errors.
     best, gaps = scoring.gaps(trials)
     behind = [name for name, (gap, error) in gaps.items() if gap > CLEAR_GAP * error + 1e-12]
     held_out = HeldOut.of(trials, scoring.weights)

@@ -2,6 +2,9 @@
 
 Random folds of one series would invent transitions and let a model see its future, so a series is never
 shuffled. A panel's folds come from `numerics.folds`. On request, and for `backtest`, a panel is cut at common times.
+
+`Contents` are the data on one timeline, before they are coded. Their `spans` makes new data with a sequence for each
+range of rows, and their `step_weights` gives every row its weight, or None if all are 1.
 """
 
 from collections.abc import Iterable, Iterator
@@ -61,7 +64,11 @@ def fold_weights(contents: Contents, n_folds: int, generator: np.random.Generato
 
 
 def _evidence_per_weight(contents: Contents) -> float:
-    """Return the factor that makes the weights add up to the effective number of rows."""
+    """Return the factor that makes the weights add up to the effective number of rows.
+
+    That number is Kish's (sum of w)^2 / (sum of w^2) over the rows, so the factor is (sum of w) / (sum of w^2). The
+    weights are first divided by the largest, so that their squares cannot overflow.
+    """
     if contents.weights is None or has_counts(contents):
         return 1.0
     lengths, shares = np.diff(contents.timeline.offsets), contents.weights / contents.weights.max()
@@ -71,7 +78,7 @@ def _evidence_per_weight(contents: Contents) -> float:
 def _split(contents: Contents, training: Contents, rows: IntArray, weights: FloatArray | None) -> Split:
     """Pair a training part with the observed ones among `rows`. `weights` are those of the held-out sequences.
 
-    Cut points are found again from the training part alone.
+    The cut points that bin a numeric series into states are found again from the training part alone.
     """
     step_weights = replace(contents, weights=weights).step_weights()
     test_weights = np.ones(len(rows)) if step_weights is None else step_weights[rows]
@@ -111,6 +118,7 @@ def _between_cuts(contents: Contents, cuts: Iterable[IntArray]) -> Iterator[Spli
 def _forward(contents: Contents, n_splits: int) -> Iterator[Split]:
     """Hold out later and later blocks of each sequence, each time training on all that comes before."""
     starts, stops = contents.timeline.offsets[:-1], contents.timeline.offsets[1:]
+    # The 1e-9 keeps a whole number that rounding has raised a little from being rounded up to the next.
     cuts = (
         starts + np.ceil(share * (stops - starts) - 1e-9).astype(np.int64)
         for share in _shares_before(n_splits)
@@ -133,7 +141,13 @@ def splits_by_time(contents: Contents, n_splits: int) -> list[Split]:
     contents, offsets = keeping_weight_kind(contents), contents.timeline.offsets
     times = times_of_rows(offsets, contents.timeline.clock)
     limits = np.unique(np.quantile(times, _shares_before(n_splits), method="inverted_cdf"))
-    cuts = (offsets[:-1] + np.diff(np.append(0, np.cumsum(times <= limit))[offsets]) for limit in limits)
+
+    def cut_at(limit: float) -> IntArray:
+        """Return the row of each sequence that follows all its rows up to this time."""
+        running_count = np.append(0, np.cumsum(times <= limit))
+        return offsets[:-1] + np.diff(running_count[offsets])
+
+    cuts = map(cut_at, limits)
     return [split for split in _between_cuts(contents, cuts) if len(split.test_rows)]
 
 
@@ -168,6 +182,7 @@ def held_out_clusters(contents: Contents, splits: list[Split], by_time: bool = F
     """Group the test rows into nearly independent clusters: sequences, or about 20 blocks."""
     rows = np.concatenate([split.test_rows for split in splits])
     sequences = np.searchsorted(contents.timeline.offsets, rows, side="right") - 1
+    # A cluster is a distinct pair of a sequence and a part.
     if is_panel(contents) and by_time:  # the same sequences go on from split to split
         parts = np.zeros(len(rows), dtype=np.int64)
     elif is_panel(contents):  # counted copies of one sequence may lie in several folds

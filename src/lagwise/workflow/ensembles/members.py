@@ -72,7 +72,7 @@ def _with_own_summaries(
     """Yield each member with its own columns of `summaries`, or with None if it has none."""
     start = 0
     for member in members:
-        width = None if summaries is None else member.model.summary_width
+        width = None if summaries is None else member.model.summary_width  # its number of columns
         if summaries is None or width is None:
             yield member, None
         else:
@@ -83,7 +83,10 @@ def _with_own_summaries(
 def member_probabilities(
     members: list[Member], data: Coded, rows: IntArray, summaries: FloatArray | None = None
 ) -> list[FloatArray]:
-    """Return each member's own (rows, states) probabilities, from the joined `summaries` if they are given."""
+    """Return each member's own (rows, states) probabilities, from the joined `summaries` if they are given.
+
+    They are those of its family alone. The owner lays absorbing states and first states over the combined result.
+    """
     return [
         member.model.family_probabilities(member.view(data), rows, own)
         for member, own in _with_own_summaries(members, summaries)

@@ -1,6 +1,8 @@
 """Let a family for one series compete on several, by fitting it to each series alone.
 
 `compare` wraps such families in this estimator where the data have several series. It is not public.
+Its private methods are the hooks that every family fills in, and each passes the job on to the fitted parts. A
+`Member` pairs one of those with the series that it predicts.
 """
 
 from dataclasses import replace
@@ -52,10 +54,10 @@ class SeriesBySeries(SequenceModel):
             view = view_of(data, series, with_covariates=with_covariates)
             self._parts.append(fit_coded(self.model, view, schema).estimator)
         return Fit(
-            sum(part.loglik_ for part in self._parts),
-            sum(part.n_params_ for part in self._parts),
-            max(part.n_obs_ for part in self._parts),
-            sorted({lag for part in self._parts for lag in part.lags_}),
+            loglik=sum(part.loglik_ for part in self._parts),
+            n_params=sum(part.n_params_ for part in self._parts),
+            n_obs=max(part.n_obs_ for part in self._parts),
+            lags=sorted({lag for part in self._parts for lag in part.lags_}),
         )
 
     def _members(self) -> list[Member]:
@@ -97,6 +99,7 @@ class SeriesBySeries(SequenceModel):
         return self._parts[0].plot()
 
     def _saved_arguments(self) -> dict[str, Any]:
+        """Save none: `model` is an estimator, which `_restore` recovers from the first part."""
         return {}
 
     def _parameters(self) -> dict[str, Any]:

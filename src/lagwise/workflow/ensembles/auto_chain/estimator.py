@@ -2,6 +2,10 @@
 
 It runs the comparison of `workflow.comparing`, takes its weights from `stacking`, and refits the members that
 earn one on all rows. Its account of the data comes from `explain`, which runs meanwhile.
+
+The **leader** is the simplest model within a standard error of the best. It is fitted and described even if it has no
+weight. The baselines (YARDSTICKS) are independence and a first-order chain. The private methods that predict, describe
+and save are the hooks that every family fills in.
 """
 
 from collections.abc import Mapping
@@ -63,7 +67,9 @@ def _refit(task: tuple[SequenceModel, Contents]) -> SequenceModel | None:
 def _weights_among(names: list[str], comparison: Comparison, held_out: HeldOut) -> dict[str, float]:
     """Return the positive stacking weights of the named models."""
     # Every family contains the baselines, so one that does not win would only dilute the stack.
-    mixed = [name for name in names if name not in YARDSTICKS or name == comparison.best] or names
+    mixed = [name for name in names if name not in YARDSTICKS or name == comparison.best]
+    if not mixed:  # only baselines are left
+        mixed = names
     shares = stacking_weights(np.array([held_out.probabilities[name] for name in mixed]), held_out.weights)
     return {name: float(share) for name, share in zip(mixed, shares, strict=True) if share}
 
@@ -151,6 +157,7 @@ class AutoChain(SequenceModel):
             raise LagwiseError(
                 f"Give a dict of fitted models, and a weight for each name; got {brief(weights)}."
             )
+        # Each member adds a weight to its own parameters, and the weights sum to 1.
         n_params = sum(model.n_params_ + 1 for model in models.values()) - 1
         members = [Member(FittedModel(model)) for model in models.values()]
         schema = max(members, key=lambda member: len(member.covariates)).model.schema
@@ -169,6 +176,7 @@ class AutoChain(SequenceModel):
         return stack._adopt(schema, n_params, stack._members[stack._leader].lags_)
 
     def _fit_contents(self, contents: Contents) -> None:
+        """Fit the stack while `explain` runs in the background. `pending` waits for its result."""
         generator = make_generator(self.random_state)
         # With a whole seed, the explanation is that of `explain` with the same seed.
         seed = self.random_state if isinstance(self.random_state, int) else int(generator.integers(2**31))
@@ -208,7 +216,8 @@ class AutoChain(SequenceModel):
     def _fit(self, data: Coded) -> Fit:
         """Only the figures of the fit are left to find, as `_stack` has fitted the members."""
         lags = self._members[self._leader].lags_
-        rows = np.flatnonzero(data.fitting_rows(self.max_lag or max(lags, default=0), self.initial).mask)
+        depth = max(lags, default=0) if self.max_lag is None else self.max_lag
+        rows = np.flatnonzero(data.fitting_rows(depth, self.initial).mask)
         weights = data.weights_of(rows)
         n_params = sum(self._members[name].n_params_ + 1 for name in self._weights) - 1
         lags = lags if self._explained is None else self._explained.lags
@@ -220,6 +229,7 @@ class AutoChain(SequenceModel):
         return [Member(FittedModel(self._members[name])) for name in self._weights]
 
     def _mixed(self, by_member: list[FloatArray]) -> FloatArray:
+        """Average the members' probabilities by their weights."""
         pairs = zip(self._weights.values(), by_member, strict=True)
         return np.sum([weight * probabilities for weight, probabilities in pairs], axis=0)
 
@@ -378,11 +388,11 @@ def _read_comparison(fields: Fields) -> Comparison:
     rows: dict[str, dict[str, Any]] = {}
     for row in fields.children("rows"):
         figures = {figure: row.number(figure, -1, np.inf, nan=True) for figure in FIGURES}
-        known = {np.isnan(figures[figure]) for figure in ("log_loss", "n_params")}
-        row.require(len(known) == 1, "has a loss without a size, or a size without a loss")
-        lags = row.array("lags", np.int64, (None,), 1, MAX_LAG).tolist()
+        both_or_neither = np.isnan(figures["log_loss"]) == np.isnan(figures["n_params"])
+        row.require(both_or_neither, "has a loss without a size, or a size without a loss")
+        lags = row.array("lags", np.int64, (None,), low=1, high=MAX_LAG).tolist()
         rows[row.text("name")] = figures | {"lags": lags, "note": row.text("note")}
     fields.require(
         any(row["difference"] == 0 and row["log_loss"] >= 0 for row in rows.values()), "has no best model"
     )
-    return Comparison(ranked(rows), {}, fields.text("design"))
+    return Comparison(ranked(rows), models={}, design=fields.text("design"))

@@ -15,6 +15,7 @@ from lagwise.numerics.newton import Quadratic, maximise
 _PRIOR_ROWS = 2.0
 _SMALLEST_WEIGHT = 0.05  # a lighter member costs more to fit and keep than it gains
 _TOLERANCE = 1e-14  # the Newton decrement per row
+_LONGEST_STEP = 2.0  # in a log weight, so that one Newton step changes no weight by more than a factor of e^2
 
 
 def _mode(probabilities: FloatArray, counts: FloatArray) -> FloatArray:
@@ -27,16 +28,17 @@ def _mode(probabilities: FloatArray, counts: FloatArray) -> FloatArray:
     prior, total = _PRIOR_ROWS / n_models, counts.sum() + _PRIOR_ROWS
 
     def expand(log_weights: FloatArray) -> Quadratic:
+        """Return the objective, with its gradient and minus its Hessian, in the logs of the weights."""
         weights = np.exp(log_weights)
         mixed = weights @ probabilities
-        shares = weights[:, None] * probabilities / mixed
+        shares = weights[:, None] * probabilities / mixed  # each model's part in each row's probability
         value = counts @ np.log(mixed) + prior * log_weights.sum() - total * weights.sum()
         # This is the Hessian in w carried over to log w. It is positive definite, and exact at the mode.
         information = (shares * counts) @ shares.T + prior * np.eye(n_models)
         return Quadratic(float(value), shares @ counts + prior - total * weights, information)
 
     start = np.full(n_models, -np.log(n_models))
-    return softmax(maximise(expand, start, tolerance=_TOLERANCE * total, max_change=2.0).point)
+    return softmax(maximise(expand, start, tolerance=_TOLERANCE * total, max_change=_LONGEST_STEP).point)
 
 
 def stacking_weights(probabilities: FloatArray, counts: FloatArray) -> FloatArray:

@@ -31,6 +31,7 @@ class PastsAtDepth(NamedTuple):
     @classmethod
     def of(cls, windows: CodeArray, depth: int, n_free: FloatArray) -> "PastsAtDepth":
         """Group the sorted (windows, lags + 1) patterns by their first `depth` lags."""
+        # `group_patterns` finds the distinct rows of a matrix, sorted, and its `index` numbers each row among them.
         pasts = group_patterns(windows[:, :depth]).index
         firsts, to_cells = np.flatnonzero(np.diff(pasts, prepend=-1)), None
         if depth < windows.shape[1] - 1:
@@ -52,7 +53,7 @@ class WindowCounts:
     counts: Any  # (sequences, windows), dense or sparse
     weights: FloatArray  # per sequence
     depths: list[PastsAtDepth]  # the full depth first; more only where each group prunes its own tree
-    n_obs: float
+    n_obs: float  # the total weight of the rows counted
 
     @classmethod
     def of(cls, data: Coded, rows: IntArray, pasts: CodeArray, *, pruned: bool) -> "WindowCounts":

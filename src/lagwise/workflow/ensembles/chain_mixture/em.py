@@ -56,13 +56,15 @@ def step(
 ) -> MixtureSolution:
     """Take an M step from `memberships`, with `padding` added to each group's counts, and then an E step."""
     masses = memberships * windows.weights  # how much of each sequence each group gets
+    # The (groups, windows) expected counts give each window's log-probability of its state after its past.
     logs, n_params = windows.estimate(masses @ windows.counts + padding)
     coefficients = membership.improved(coefficients, design, masses)
     # log P(group, sequence) = sum over windows of count * log probability, plus log P(group | covariates).
     joint = np.ascontiguousarray(logs @ windows.counts.T) + membership.log_priors(coefficients, design)
     memberships, by_sequence = membership.normalised(joint)
     loglik = float(windows.weights @ by_sequence)
-    n_params += (len(masses) - 1) * design.shape[1]
+    n_params += (len(masses) - 1) * design.shape[1]  # those of the logit, in which one group is the reference
+    # BIC is ln(rows) * parameters - 2 loglik, and the penalty per parameter is ln(rows) / 2.
     bic = 2 * (windows.penalty_per_parameter * n_params - loglik)
     return MixtureSolution(logs, coefficients, joint, memberships, loglik, n_params, bic)
 
@@ -96,6 +98,7 @@ def run_em(
                 return current._replace(converged=True)
             memberships, stride, logits = current.memberships, 1.0, current.joint
             continue
+        # Give up if BIC would stay above `to_beat` even were every remaining step to gain as much as this one.
         if taken >= _FEWEST_STEPS and current.bic - 2 * gain * (max_steps - taken) > to_beat:
             break
         stride = min(stride * _STRIDE_GROWTH, _LONGEST_STRIDE)

@@ -2,6 +2,9 @@
 
 By Bayes' rule, the log-probability of a group is that of the logit on static covariates, plus the
 log-probabilities that the group's model gave to the states so far. Predictions mix the groups by it.
+
+`Array` and `Probabilities` declare the type, the named axes and the bounds of a saved field. The "terms" are the
+intercept and the static features. `membership.normalised` turns logs into probabilities that sum to 1 over the groups.
 """
 
 from dataclasses import dataclass, replace
@@ -36,14 +39,14 @@ class FittedMixture:
     coefficients: Annotated[FloatArray, Array(np.float64, "groups", "terms")]
     errors: Annotated[FloatArray, Array(np.float64, "groups", "terms", low=0, nan=True)]
     shares: Annotated[FloatArray, Probabilities("groups")]  # of the sequences, by weight
-    groups: Annotated[
-        IntArray, Array(np.int64, None, below="groups")
-    ]  # the likeliest of each sequence fitted
+    # The likeliest group of each sequence fitted.
+    groups: Annotated[IntArray, Array(np.int64, None, below="groups")]
     # Per group: the mean probability of it among the sequences for which it is the likeliest.
     certainty: Annotated[FloatArray, Array(np.float64, "groups", low=0, high=1 + 1e-9, nan=True)]
+    # A row of TRIED_COLUMNS for 1, 2, ... groups.
     tried: Annotated[FloatArray, Array(np.float64, None, len(TRIED_COLUMNS), low=-1e250, high=1e250)]
     chosen: bool  # whether the number of groups came from the data
-    profiles: GroupProfiles
+    profiles: GroupProfiles  # each group's one-step transitions
 
     @classmethod
     def of(
@@ -52,21 +55,22 @@ class FittedMixture:
         """Fit each group's estimator to the memberships that EM `found` on `data`."""
         solution, n_groups = found.solution, found.solution.n_groups
         weights = np.ones(len(data.offsets) - 1) if data.weights is None else data.weights
+        # The groups and their certainty are filled in below, from the predictions of these members.
         unassigned = cls(
-            [
+            members=[
                 fitted_to(found.template, owner, data, one if n_groups > 1 else None)
                 for one in solution.memberships
             ],
-            solution.coefficients - solution.coefficients[0],
-            found.errors,
-            solution.memberships @ weights / weights.sum(),
-            np.empty(0, dtype=np.int64),
-            np.empty(0),
-            np.array(
+            coefficients=solution.coefficients - solution.coefficients[0],
+            errors=found.errors,
+            shares=solution.memberships @ weights / weights.sum(),
+            groups=np.empty(0, dtype=np.int64),
+            certainty=np.empty(0),
+            tried=np.array(
                 [(one.full.loglik, one.full.n_params, one.full.bic, one.plain.bic) for one in found.tried]
             ),
-            chosen,
-            GroupProfiles.of(data, solution.memberships.T),
+            chosen=chosen,
+            profiles=GroupProfiles.of(data, solution.memberships.T),
         )
         memberships = unassigned.at_end(data)
         groups = memberships.argmax(axis=1)
@@ -92,6 +96,7 @@ class FittedMixture:
         """
         logs = np.maximum(self.log_probabilities(data, rows), _LOWEST_LOG)
         if any(one.memory for one in self.members):
+            # With `outside=0`, the start of a sequence is not taken for a hole.
             logs[:, data.pasts(rows, [1], outside=0)[:, 0] == HOLE] = 0.0
         return logs - logs.max(axis=0)
 
@@ -99,7 +104,7 @@ class FittedMixture:
         """Return the (rows, groups) membership of each of `sequences`, given its rows before each of `rows`."""
         distinct, index = np.unique(sequences, return_inverse=True)
         starts = data.offsets[distinct]
-        stops = starts.copy()
+        stops = starts.copy()  # each sequence is read once, up to the latest of its `rows`
         np.maximum.at(stops, index, rows)
         read = joined_ranges(starts, stops)
         running = np.zeros((len(self.members), len(read) + 1))  # the total evidence of the rows read so far

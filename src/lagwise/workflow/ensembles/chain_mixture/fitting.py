@@ -34,9 +34,9 @@ class MixtureEstimate(NamedTuple):
     template: SequenceModel  # the unfitted model of each group
     solution: MixtureSolution  # with the largest group first
     errors: FloatArray  # of each group's coefficients less the first's
-    tried: list[NumberTried]
-    n_obs: float
-    starts: StartCount | None = None  # None for one group
+    tried: list[NumberTried]  # the best solutions with 1, 2, ... groups
+    n_obs: float  # the total weight of the rows counted
+    starts: StartCount | None = None  # how many starts reached the best optimum; None for one group
 
 
 def _for_choosing(windows: WindowCounts, data: Coded) -> WindowCounts:
@@ -62,6 +62,7 @@ def _remembers_more(
         return False
 
     def counted(depth: int) -> WindowCounts:
+        """Count the windows of the sampled sequences, with their pasts cut to `depth`."""
         windows = _for_choosing(WindowCounts.of(data, rows[kept], pasts[kept, :depth], pruned=False), data)
         return windows.reweighted(windows.weights[sequences], sequences)
 
@@ -79,7 +80,7 @@ def estimate(
 ) -> MixtureEstimate:
     """Fit the `ChainMixture` `owner`: with `choose`, the best of up to `most` groups, and else that many."""
     design = membership.design_of_sequences(data)
-    template, *longer = candidates(owner.model)
+    template, *longer = candidates(owner.model)  # the models that a group may have, simplest first
     while True:
         rows, pasts = counted_pasts(template, owner, data)
         windows = WindowCounts.of(data, rows, pasts, pruned=isinstance(template, ContextTree))
@@ -92,7 +93,9 @@ def estimate(
             break
         template = longer.pop(0)
     if best.n_groups == 1:
-        return MixtureEstimate(template, selection.one_group(windows), np.zeros((1, 1)), tried, windows.n_obs)
+        single = selection.one_group(windows)
+        return MixtureEstimate(template, single, errors=np.zeros((1, 1)), tried=tried, n_obs=windows.n_obs)
+    # Every start of the chosen number is taken to its optimum, and the best is then run out with the real weights.
     place = best.n_groups - 1
     tried[place], starts = selection.finished(unweighted, design, tried[place])
     best = em.run_em(

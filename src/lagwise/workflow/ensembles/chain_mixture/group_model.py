@@ -47,6 +47,7 @@ def candidates(model: Any) -> list[SequenceModel]:
         if model.max_order is None
         else check_integer("max_order", model.max_order, 0, _MOST_LAGS)
     )
+    # Orders run from 1, or are 0 alone if that is the highest.
     return [MarkovChain(order) for order in range(min(1, highest), highest + 1)]
 
 
@@ -95,6 +96,7 @@ def _depths(pooled: FittedModel, data: Coded, max_depth: int) -> IntArray:
     labels = pooled.schema.series[0].labels
     tree, _ = Tree.from_paths(data.n_states[0], [path_of(one, labels) for one in pooled.estimator.contexts_])
     depths = np.zeros(data.n_rows, dtype=np.int64)
+    # `descend` yields, for each depth, the rows whose pasts reach it, and the nodes at which they stand.
     for depth, (active, nodes) in enumerate(tree.descend(data, np.arange(data.n_rows))):
         # A row that stops at an inner node has a past that the tree lacks, and is read one step further.
         depths[active] = np.where(tree.is_leaf[nodes], depth, depth + 1)

@@ -43,7 +43,10 @@ def log_priors(coefficients: FloatArray, design: FloatArray) -> FloatArray:
 
 
 def penalty(coefficients: FloatArray) -> float:
-    """Return minus the log prior density of the slopes, up to a constant."""
+    """Return minus the log prior density of the slopes, up to a constant.
+
+    Adding one number to every group's slope changes no probability, so the slopes are measured from their mean.
+    """
     slopes = coefficients[:, 1:]
     return RIDGE / 2 * float(((slopes - slopes.mean(axis=0)) ** 2).sum()) if slopes.size else 0.0
 

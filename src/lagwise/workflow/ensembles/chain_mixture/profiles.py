@@ -30,8 +30,9 @@ class GroupProfiles(NamedTuple):
     pairs: Annotated[FloatArray, Array(np.float64, "groups", None, None, low=0)]
 
     def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        """Refuse saved profiles whose two arrays do not match."""
         require(
-            len(self.states) and set(self.pairs.shape[1:]) == {len(self.states) + 1},
+            len(self.states) > 0 and set(self.pairs.shape[1:]) == {len(self.states) + 1},
             "has pairs of the wrong shape",
         )
 
@@ -43,7 +44,7 @@ class GroupProfiles(NamedTuple):
         totals = np.bincount(data.y[rows], weights, data.n_states[0])
         states = np.sort(np.argsort(-totals, kind="stable")[:_MOST_STATES])
         size = len(states) + 1  # the last place takes the rarer states, holes and starts
-        places = np.full(data.n_states[0] + 1, size - 1)
+        places = np.full(data.n_states[0] + 1, size - 1)  # the extra entry is the one that HOLE (-1) reads
         places[states] = np.arange(len(states))
         cells = places[data.pasts(rows, [1])[:, 0]] * size + places[data.y[rows]]
         counts = sparse.coo_array((weights, (cells, data.sequence_of(rows))), (size**2, len(memberships)))
@@ -66,9 +67,9 @@ class GroupProfiles(NamedTuple):
         """
         counts = np.stack([self.pairs[group], np.delete(self.pairs, group, axis=0).sum(axis=0)])[:, :-1]
         # `counts` is (this group and all the others, last state, next state).
-        rows = counts.sum(axis=2, keepdims=True)
-        own, others = (counts / np.maximum(rows, 1e-300))[..., :-1]
-        scores = (np.sqrt(own) - np.sqrt(others)) * np.sqrt(rows.min(axis=0))
+        n_rows = counts.sum(axis=2, keepdims=True)
+        own, others = (counts / np.maximum(n_rows, 1e-300))[..., :-1]
+        scores = (np.sqrt(own) - np.sqrt(others)) * np.sqrt(n_rows.min(axis=0))
         at = np.unravel_index(scores.argmax(), scores.shape)
         if scores[at] < 1:  # about two standard errors
             return None

@@ -47,7 +47,7 @@ class NumberTried(NamedTuple):
     """The best solutions found with one number of groups."""
 
     plain: MixtureSolution  # without covariates
-    full: MixtureSolution
+    full: MixtureSolution  # with them
     starts: ShortRuns | None = None  # None for one group
 
     @property
@@ -67,7 +67,10 @@ def _seeded(windows: WindowCounts, pooled: FloatArray, n_groups: int, rng: np.ra
     for group in range(n_groups):
         chosen = np.arange(len(chances)) == rng.choice(len(chances), p=chances / chances.sum())
         totals = chosen.astype(np.float64) @ windows.counts + _SEED_PADDING * pooled
-        scores[group] = windows.counts @ windows.depths[0].log_probabilities(totals[None])[0] - baseline
+        seed_logs = windows.depths[0].log_probabilities(totals[None])[
+            0
+        ]  # the chosen sequence's chain, unpruned
+        scores[group] = windows.counts @ seed_logs - baseline
         misfit = -scores[: group + 1].max(axis=0)
         chances = windows.weights * (np.maximum(misfit, 0) + _LEAST_MISFIT)
     return membership.normalised(scores)[0]
@@ -102,7 +105,7 @@ def _short_runs(
         if start % 2:
             memberships = _seeded(windows, pooled, fewer.n_groups + 1, rng)
         else:
-            memberships = _split(earlier, start // 2 % fewer.n_groups, rng)
+            memberships = _split(earlier, group=(start // 2) % fewer.n_groups, rng=rng)  # each group in turn
         runs.append(
             em.run_em(
                 windows,
@@ -127,7 +130,7 @@ def continued(
 def one_group(windows: WindowCounts) -> MixtureSolution:
     """Fit one chain to the whole panel."""
     everyone = np.ones((1, len(windows.weights)))
-    return em.step(windows, everyone.T, everyone)._replace(converged=True)
+    return em.step(windows, design=everyone.T, memberships=everyone)._replace(converged=True)
 
 
 def _on_all(
@@ -212,7 +215,8 @@ def finished(windows: WindowCounts, design: FloatArray, tried: NumberTried) -> t
         optima.append(_converged(starts, run, run.memberships, best + 2 * _NEAR_OPTIMUM))
         best = min(best, optima[-1].bic)
     optima.sort(key=lambda one: -one.objective)
-    if starts.windows is windows:  # a sample's rare transitions are not those of the panel
+    ran_on_whole_panel = starts.windows is windows
+    if ran_on_whole_panel:  # a sample's rare transitions are not those of the panel
         # Starts that ended at one optimum share the search from it.
         moved: dict[float, MixtureSolution] = {}  # by the objective of the optimum that it came from
         for place, optimum in enumerate(optima):
@@ -225,7 +229,7 @@ def finished(windows: WindowCounts, design: FloatArray, tried: NumberTried) -> t
                 optima[place] = moved[key]
     count = StartCount.of([one.objective for one in optima])
     winner = max(optima, key=lambda one: one.objective)
-    if starts.windows is not windows and count.n_best == count.n_starts:
+    if not ran_on_whole_panel and count.n_best == count.n_starts:
         return tried, count  # every start agrees with the one that was already continued on the whole panel
     # The winner may differ from the short run that `try_numbers` continued, so the better of the two is kept.
     again = _on_all(windows, design, winner, starts)

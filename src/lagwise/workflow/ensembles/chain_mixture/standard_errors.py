@@ -8,6 +8,9 @@ The parameters are every group's coefficients of membership, followed by each gr
 is a past with the state that followed it. Were a sequence known to be in group g, its scores s_g would be
 (1[g] - P(group | x)) x for the coefficients, and count - visits to the past * probability for g's windows. With
 memberships m_g, its actual score is s = sum(m_g s_g), and the information that it loses is sum(m_g s_g s_g') - s s'.
+
+`WindowCounts` holds each sequence's count of each window, and `design` is (sequences, 1 + static features). The ridge
+is the weak normal prior that keeps the slopes of membership finite.
 """
 
 from collections.abc import Iterator
@@ -110,5 +113,5 @@ def contrast_errors(
     # A sequence moves a contrast c by c inverse(information) s, and the sandwich is the variance of their sum.
     influences = [_observed_scores(one, size).T @ directions for one in _scores(windows, design, solution)]
     copies = (weights > 0).astype(np.float64) if sampled else weights
-    summed = ClusteredSum.of(np.vstack(influences) * weights[:, None], weights, copies)
+    summed = ClusteredSum.of(np.vstack(influences) * weights[:, None], sizes=weights, copies=copies)
     return np.sqrt(summed.variances()).reshape(shape)

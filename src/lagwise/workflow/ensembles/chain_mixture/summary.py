@@ -82,6 +82,7 @@ class MixtureResults:
             return [
                 "One group was fitted. More were not tested: that needs more sequences, or max_groups above 1."
             ]
+        # The best number of groups but the chosen one, less 1, as row i is for i + 1 groups.
         runner_up = int(np.where(np.arange(len(scores)) == count - 1, np.inf, scores).argmin())
         answer = "No groups were found: one model for every sequence does best by BIC."
         if count > 1:
