@@ -15,7 +15,7 @@ from lagwise.numerics.parallel import in_worker
 
 _QUIET_SECONDS = 1.0
 _SECONDS_BETWEEN_LINES = 5.0
-_showing = threading.Lock()
+_showing = threading.Lock()  # held by the one job whose progress is shown
 
 
 class _Meter:

@@ -24,6 +24,7 @@ _BRIEF_ROWS, _BRIEF_WIDTH, _LONGEST_CELL = 14, 110, 36
 
 def printable(text: object) -> str:
     """Spell out the control characters of a label, so that it cannot steer a terminal or break a line."""
+    # The Unicode categories are control codes, surrogates, and line and paragraph separators.
     return "".join(
         ascii(character)[1:-1] if unicodedata.category(character) in ("Cc", "Cs", "Zl", "Zp") else character
         for character in str(text)
@@ -109,19 +110,18 @@ def _narrowed(table: pd.DataFrame) -> pd.DataFrame:
     last ones.
     """
 
-    def fits() -> bool:
-        return (
-            table.shape[1] <= _MOST_COLUMNS and max(map(len, table_text(table).split("\n"))) <= _BRIEF_WIDTH
-        )
+    def fits(part: pd.DataFrame) -> bool:
+        return part.shape[1] <= _MOST_COLUMNS and max(map(len, table_text(part).split("\n"))) <= _BRIEF_WIDTH
 
     def cut(cell: object) -> object:
         return (
             f"{cell[: _LONGEST_CELL - 3]}..." if isinstance(cell, str) and len(cell) > _LONGEST_CELL else cell
         )
 
-    if fits():
+    if fits(table):
         return table
-    table, places = table.map(cut), np.arange(table.shape[1])
+    table = table.map(cut)
+    places = np.arange(table.shape[1])  # the columns, in the order in which they are worth keeping
     are_shares = np.array([dtype.kind == "f" and name != "rows" for name, dtype in table.dtypes.items()])
     shares = table.iloc[:, are_shares].to_numpy(float)
     if np.allclose(shares.sum(axis=1), 1, atol=0.01):
@@ -131,7 +131,7 @@ def _narrowed(table: pd.DataFrame) -> pd.DataFrame:
     whole = table
     for count in range(min(len(places), _MOST_COLUMNS), 0, -1):
         table = whole.iloc[:, np.sort(places[:count])]
-        if fits():
+        if fits(table):
             break
     return table
 

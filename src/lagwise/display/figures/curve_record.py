@@ -10,6 +10,8 @@ MOST_LINES = 6
 
 
 class Curves(NamedTuple):
+    """One panel: a value `y` for each state, at each value `x` of one input."""
+
     title: str
     x_label: str
     y_label: str

@@ -1,4 +1,7 @@
-"""Draw a forest plot of a `coefficients()` table: a panel for each term, with a row for each move."""
+"""Draw a forest plot of a `coefficients()` table: a panel for each term, with a row for each move.
+
+The table has a row for each `term` and each move `from` one state `to` another, with its `ratio` and that one's limits.
+"""
 
 import math
 from typing import Any
@@ -23,10 +26,9 @@ def _draw(axes: Any, rows: pd.DataFrame, title: str) -> None:
     axes.hlines(rows["place"], lower, upper, color=colours)
     faces = np.where(rows["separated"], "white", colours)
     axes.scatter(ratio, rows["place"], s=22, facecolors=faces, edgecolors=colours, zorder=3)
-    low, high = (
-        min(max(lower.min(), ratio.min() / _WIDEST), 1),
-        max(min(upper.max(), ratio.max() * _WIDEST), 1),
-    )
+    # The axis always includes 1, the ratio of no effect.
+    low = min(max(lower.min(), ratio.min() / _WIDEST), 1)
+    high = max(min(upper.max(), ratio.max() * _WIDEST), 1)
     margin = max(high / low, 1.001) ** 0.06
     if high / low > 3:  # over a narrower range, a log scale looks the same and has no round ticks
         axes.set_xscale("log")

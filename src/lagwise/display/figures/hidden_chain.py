@@ -17,10 +17,12 @@ from lagwise.display.figures.style import INK, new_figure, plot_label, state_col
 _WIDTH = 7.6  # inches
 _MOST_ROWS = 20  # of a table or of bars; more could not be read
 _MOST_SERIES = 3
+_MOST_WRITTEN_COLUMNS = 8  # with more, the cells of the table are only shaded
 _MOST_COLOURS = 20  # labels that get an entry in the legend
 
 
 def _row_names(index: pd.Index, joint: str) -> list[str]:
+    """Name the first entries of an index, with `joint` between the parts of a tuple."""
     keys = (key if isinstance(key, tuple) else (key,) for key in index[:_MOST_ROWS])
     return [joint.join(plot_label(part, 26 if len(key) < 3 else 14) for part in key) for key in keys]
 
@@ -29,11 +31,12 @@ def _draw_transitions(axes: Any, transitions: pd.DataFrame) -> None:
     table = transitions.to_numpy()[:_MOST_ROWS, :_MOST_ROWS]
     # On a square-root scale, the rare moves of a persistent chain still show.
     axes.imshow(np.sqrt(table), cmap="Blues", vmin=0, vmax=1, aspect="auto")
-    for row, column in np.argwhere(table >= 0.005) if table.shape[1] <= 8 else ():
-        colour = "white" if table[row, column] > 0.4 else INK
-        axes.text(
-            column, row, f"{table[row, column]:.2f}", ha="center", va="center", fontsize=8, color=colour
-        )
+    if table.shape[1] <= _MOST_WRITTEN_COLUMNS:
+        for row, column in np.argwhere(table >= 0.005):  # a smaller one would print as 0.00
+            colour = "white" if table[row, column] > 0.4 else INK
+            axes.text(
+                column, row, f"{table[row, column]:.2f}", ha="center", va="center", fontsize=8, color=colour
+            )
     columns = _row_names(transitions.columns, "")
     axes.set_xticks(range(len(columns)), columns, rotation=30, ha="right", rotation_mode="anchor")
     axes.set_yticks(range(len(table)), _row_names(transitions.index, " > "))
@@ -43,7 +46,7 @@ def _draw_transitions(axes: Any, transitions: pd.DataFrame) -> None:
 
 
 def _draw_emissions(axes: Any, names: list[str], shares: FloatArray, colours: list[Any]) -> None:
-    draw_stacks(axes, np.arange(len(names)), shares[: len(names)], colours, 0.75, lying=True)
+    draw_stacks(axes, np.arange(len(names)), shares[: len(names)], colours, thickness=0.75, lying=True)
     axes.set_yticks(range(len(names)), names)
     axes.set_ylim(len(names) - 0.5, -0.5)
     axes.xaxis.set_major_formatter(PercentFormatter(1))
@@ -70,7 +73,7 @@ def _draw_path(
     axes.imshow(np.concatenate([strips, lanes]), aspect="auto", interpolation="nearest")
     axes.hlines(np.arange(len(strips) + len(names)) + 0.5, -0.5, len(hidden) - 0.5, color="white", lw=3)
     axes.set_yticks(range(len(strips) + len(names)), [*series, *names])
-    n_sequences = 1 + np.count_nonzero(hidden == HOLE)
+    n_sequences = 1 + np.count_nonzero(hidden == HOLE)  # a hole in the path parts two sequences
     tidy(
         axes,
         "The data, and the decoded path",
@@ -102,12 +105,11 @@ def hidden_chain_figure(
     if regimes is not None and len(regimes) <= _MOST_ROWS:
         bars, shares, bar_colours = _row_names(regimes.index, ", after "), regimes.to_numpy(), colours[0]
     else:
-        owners = [f": {name}" for name in series_names] if len(shown) > 1 else [""]
-        bars = [name + owner for name in hidden for owner in owners][:_MOST_ROWS]
-        shares, bar_colours = (
-            np.zeros((len(label_shares[0]), len(shown), len(known))),
-            list(colour_of.values()),
-        )
+        suffixes = [f": {name}" for name in series_names] if len(shown) > 1 else [""]
+        bars = [name + suffix for name in hidden for suffix in suffixes][:_MOST_ROWS]
+        # The series may have different labels, so their shares are laid out over all the `known` ones.
+        shares = np.zeros((len(label_shares[0]), len(shown), len(known)))
+        bar_colours = list(colour_of.values())
         for place, labels in enumerate(shown.values()):
             np.add.at(
                 shares[:, place].T, [known.index(str(label)) for label in labels], label_shares[place].T

@@ -15,7 +15,8 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.display.figures.style import ACCENT, HIGHLIGHT, INK, MUTED, new_figure, plot_label, tidy
 
 _MOST_STEMS = 1_500
-_LINEAR_UP_TO = 60
+_LINEAR_UP_TO = 60  # with further lags, the axis is logarithmic
+_MOST_NUMBERED = 8  # picks that have their lag written above them
 _MOST_PANELS = 4
 _MOST_TICKS = 20
 
@@ -63,7 +64,7 @@ def _draw_candidates(axes: Any, profile: LagProfile) -> None:
         axes.plot(
             lag, height, "o", color=HIGHLIGHT, markerfacecolor=HIGHLIGHT if kept else "white", clip_on=False
         )
-        if rank < 8:
+        if rank < _MOST_NUMBERED:
             axes.annotate(
                 f"{lag:,}",
                 (lag, height),

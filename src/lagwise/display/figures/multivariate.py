@@ -43,7 +43,7 @@ def _draw_influence(axes: Any, names: list[str], influence: FloatArray, title: s
     if len(names) > _MOST_LABELLED:
         axes.figure.colorbar(image, ax=axes, shrink=0.6)
     else:
-        write_cells(axes, influence, 0.6 * top, least=0, decimals=3)
+        write_cells(axes, influence, dark_from=0.6 * top, least=0, decimals=3)
     slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if max(map(len, names)) > 2 else {}
     axes.set_xticks(range(len(names)), names, **slant)
     axes.set_yticks(range(len(names)), names)
@@ -64,13 +64,13 @@ def draw_drives(names: Sequence[str], influence: FloatArray, found: BoolArray, r
     places, top = ring(len(shown)), float(influence.max()) or 1.0
     draw_graph(
         left,
-        places,
-        places,
-        [plot_label(label, 16) for label in labels],
-        [ACCENT] * len(shown),
-        (influence * found)[pairs].T,
-        top,
-        BEND,
+        places=places,
+        outward=places,
+        names=[plot_label(label, 16) for label in labels],
+        colours=[ACCENT] * len(shown),
+        links=(influence * found)[pairs].T,
+        top=top,
+        bend=BEND,
     )
     left.set_anchor("N")
     tidy(left, f"Who drives whom ({remark})")
@@ -117,22 +117,20 @@ def draw_networks(
         outward, colours = places * [1 / 1.2, 0], state_colours(len(starts)) + [MUTED] * len(ends)
     side = 3.8 if len(labels) <= 8 else 5.5
     longest = CHARACTER_WIDTH * max(len(plot_label(label, 16)) for label in labels)
-    figure, cells = _grid(len(panels), 2, side + 2 * longest, side)
+    figure, cells = _grid(len(panels), most_columns=2, width=side + 2 * longest, height=side)
     for axes, panel in zip(cells, panels, strict=True):
-        probabilities, links = (
-            panel.probabilities[: len(starts), : len(ends)],
-            np.zeros((len(labels), len(labels))),
-        )
+        probabilities = panel.probabilities[: len(starts), : len(ends)]
+        links = np.zeros((len(labels), len(labels)))
         links[: len(starts), skip:] = np.where(probabilities >= _FAINTEST, probabilities, 0.0)
         draw_graph(
             axes,
-            places,
-            outward,
-            [plot_label(label, 16) for label in labels],
-            colours,
-            links,
-            1.0,
-            BEND if same else 0.0,
+            places=places,
+            outward=outward,
+            names=[plot_label(label, 16) for label in labels],
+            colours=colours,
+            links=links,
+            top=1.0,
+            bend=BEND if same else 0.0,
         )
         axes.set_title(plot_label(panel.title, 60), fontsize=10, color=INK)
     title = f"From {plot_label(source, 32)} to {plot_label(target)}, {counted(lag, 'step')} later"

@@ -122,7 +122,7 @@ def index_figure(
     remark = "a sample" if most_sequences > len(images[0]) else ""
     figure, every = _panels(title, panels, 1.2 if most_sequences == 1 else 3.0, _time_title(axis), remark)
     colours = state_colours(len(labels))
-    palette = np.vstack([to_rgba_array(colours), np.ones(4)])
+    palette = np.vstack([to_rgba_array(colours), np.ones(4)])  # -1 reads the last row, which is white
     for axes, image in zip(every, images, strict=True):
         axes.imshow(
             palette[image], aspect="auto", interpolation="nearest", extent=(*axis.edges[[0, -1]], 1, 0)
@@ -183,7 +183,7 @@ def diagram_figure(probabilities: FloatArray, states: StatesShown, panels: Panel
     height = 2.0 if count <= 2 else 5.2
     width = WIDTH + 2 * CHARACTER_WIDTH * max(len(part) for name in names for part in name.split("\n"))
     figure, every = _panels(
-        "Probability of each move", panels, height, "", "; ".join(filter(None, remarks)), width
+        "Probability of each move", panels, height, remark="; ".join(filter(None, remarks)), least_width=width
     )
     for axes, own, staying in zip(every, moves, probabilities.diagonal(axis1=1, axis2=2), strict=True):
         own.flat[np.argsort(-own, axis=None, kind="stable")[_MOST_ARROWS:]] = 0
@@ -192,7 +192,14 @@ def diagram_figure(probabilities: FloatArray, states: StatesShown, panels: Panel
             for name, stay in zip(names, staying, strict=True)
         ]
         draw_graph(
-            axes, ring(count), ring(count), texts, states.colours, own, float(moves.max()) or 1.0, BEND
+            axes,
+            places=ring(count),
+            outward=ring(count),
+            names=texts,
+            colours=states.colours,
+            links=own,
+            top=float(moves.max()) or 1.0,
+            bend=BEND,
         )
         axes.set_aspect("equal", adjustable="box")
     return figure

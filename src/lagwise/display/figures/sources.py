@@ -53,7 +53,7 @@ def _draw_lags(axes: Any, panel: Curves, states: list[int], colours: list[Any]) 
     places, width = np.arange(len(panel.x)), 0.8 / len(states)
     for number, state in enumerate(states):
         axes.bar(places - 0.4 + width * (number + 0.5), panel.y[:, state], width, color=colours[state])
-    every = -(-len(places) // _MOST_TICKS)
+    every = math.ceil(len(places) / _MOST_TICKS)
     axes.set_xticks(places[::every], [f"{lag:.0f}" for lag in panel.x[::every]])
     axes.set_xlim(-0.8, len(places) - 0.2)
     axes.axhline(0, color=MUTED, lw=0.8)
@@ -65,7 +65,7 @@ def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
     if panel.title == _MEMORY and not panel.ticks:
         _draw_lags(axes, panel, states, colours)
     elif _is_stacked(panel):
-        draw_stacks(axes, panel.x, panel.y, colours, 0.7)
+        draw_stacks(axes, panel.x, panel.y, colours, thickness=0.7)
     else:
         marker = "." if len(panel.x) < 25 else ""
         for state in states:
@@ -78,9 +78,8 @@ def _draw_panel(axes: Any, panel: Curves, labels: Sequence[Any]) -> None:
         slant = {"rotation": 55, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
         axes.set_xticks(panel.x, ticks, **slant)
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(
-        lambda share, _: f"{round(100 * share, 6) + 0:g}%"
-    )  # adding 0 turns -0 into 0
+    # Adding 0 turns -0 into 0.
+    axes.yaxis.set_major_formatter(lambda share, _: f"{round(100 * share, 6) + 0:g}%")
     some = f" ({len(states)} states)" if len(states) == MOST_LINES < len(labels) else ""
     tidy(
         axes, plot_label(panel.title, 28) + some, plot_label(panel.x_label, 40), plot_label(panel.y_label, 44)

@@ -83,7 +83,7 @@ class _PaperFigure(_NotebookFigure):
 
 def new_figure(width: float = 7.0, height: float = 4.0) -> Figure:
     """Return an empty figure of this size in inches, which stays legible under a dark style."""
-    if _is_light(mpl.rcParams["text.color"]):
+    if _is_light(mpl.rcParams["text.color"]):  # light text means a dark style
         return _PaperFigure(figsize=(width, height), dpi=110, layout="constrained", facecolor="white")
     return _NotebookFigure(figsize=(width, height), dpi=110, layout="constrained")
 
@@ -129,6 +129,6 @@ def state_colours(count: int) -> list[Any]:
     """Return one colour per state, the same in every figure."""
     if count <= len(_SAFE_COLOURS):
         return list(_SAFE_COLOURS[:count])
-    if count <= 20:
+    if count <= 20:  # "tab20" pairs a dark and a light shade of each hue, and the dark ones are taken first
         return [mpl.colormaps["tab20"]((2 * state) % 20 + state // 10) for state in range(count)]
     return [mpl.colormaps["turbo"](state / (count - 1)) for state in range(count)]

@@ -25,12 +25,12 @@ _MOST_TRACES = 9
 class TensorPanels(NamedTuple):
     """The draws of a sampler, and each predictor's inclusion probability with its Monte Carlo error and its prior."""
 
-    sweeps: IntArray  # of each draw
+    sweeps: IntArray  # the iteration of the sampler at each draw
     log_likelihood: FloatArray  # this and the next four are (chains, draws)
     n_lags: IntArray
-    order: IntArray
-    kernels: IntArray
-    cells: IntArray
+    order: IntArray  # the furthest lag that matters
+    kernels: IntArray  # the number of distinct next-state distributions
+    cells: IntArray  # the number of combinations of the predictors' classes
     inclusion: FloatArray  # this and the next two are of the lags, then the covariates
     errors: FloatArray
     prior: FloatArray

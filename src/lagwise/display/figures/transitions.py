@@ -49,10 +49,8 @@ def _draw_orders(axes: Any, orders: pd.DataFrame, chosen: int) -> None:
     """Draw the leave-one-out figure of each order, and mark the `chosen` one."""
     loss, measure = orders["left_out_loss"].to_numpy(), "Leave-one-out log loss"
     if "left_out_gain" in orders:  # the loss would show what starts and holes tell, which decides nothing
-        loss, measure = (
-            orders["left_out_gain"].fillna(0).cumsum().to_numpy(),
-            "Leave-one-out gain over order 0",
-        )
+        loss = orders["left_out_gain"].fillna(0).cumsum().to_numpy()
+        measure = "Leave-one-out gain over order 0"
     axes.plot(orders.index, loss, "o-", color=ACCENT)
     axes.plot(chosen, loss[chosen], "o", color=HIGHLIGHT, markersize=9, label="chosen")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))

@@ -1,4 +1,7 @@
-"""Draw a context tree: the past on the left, and what follows it as a bar on the right. Both kinds of tree use it."""
+"""Draw a context tree: the past on the left, and what follows it as a bar on the right. Both kinds of tree use it.
+
+A `LeafView` has a context's `words`, one per step back and newest first, its `probabilities`, and its rows (`weight`).
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -53,7 +56,7 @@ def _draw_branches(axes: Any, paths: list[tuple[str, ...]]) -> None:
 
 def _draw_next_states(axes: Any, leaves: list[LeafView], shares: FloatArray, colours: list[Any]) -> None:
     """Draw a stacked bar of the (leaves, states) `shares` for each leaf, with its rows and remark."""
-    draw_stacks(axes, np.arange(len(leaves)), shares, colours, 0.62, lying=True)
+    draw_stacks(axes, np.arange(len(leaves)), shares, colours, thickness=0.62, lying=True)
     for height, leaf in enumerate(leaves):
         size = counted(round(leaf.weight), "row") if leaf.weight else ""
         text = "\n".join(part for part in (size, plot_label(leaf.remark, 36) if leaf.remark else "") if part)

@@ -38,7 +38,9 @@ def comparison_figure(table: pd.DataFrame) -> Figure:
     """Draw each model's gap to the best. The axis is cut where a few poor models would squeeze the rest."""
     scored = table[np.isfinite(table["log_loss"])]
     gap, margin = scored["difference"].to_numpy(), 2 * scored["difference_error"].fillna(0).to_numpy()
-    reach = np.append((gap + margin)[gap > 1e-9], [] if gap.max() > 1e-9 else 1e-3)
+    reach = (gap + margin)[gap > 1e-9]  # where the bars of the models behind the best end
+    if not gap.max() > 1e-9:  # all models tie, but the axis still needs a width
+        reach = np.append(reach, 1e-3)
     edge = 1.08 * min(reach.max(), 6 * np.median(reach))
     figure = new_figure(WIDTH, 1.1 + 0.25 * len(scored))
     axes = figure.subplots()
@@ -85,7 +87,7 @@ def forecast_figure(forecast: pd.DataFrame, title: str) -> Figure:
     probabilities, states, colours = commonest(forecast.to_numpy(), list(forecast.columns))
     figure = new_figure(WIDTH, 2.7)
     axes = figure.subplots()
-    draw_stacks(axes, np.arange(1, len(probabilities) + 1), probabilities, colours, 0.85)
+    draw_stacks(axes, np.arange(1, len(probabilities) + 1), probabilities, colours, thickness=0.85)
     axes.xaxis.set_major_locator(MaxNLocator(10, integer=True))
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(0.4, len(probabilities) + 0.6), ylim=(0, 1))

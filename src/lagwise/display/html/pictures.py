@@ -56,7 +56,10 @@ def _lay_out_once(figure: Figure) -> None:
     (axes,) = figure.axes
     figure.set_layout_engine("none")
     inner, outer = axes.bbox.get_points(), axes.get_tightbbox(for_layout_only=True)
-    margins = inner - (outer or axes.bbox).get_points() + [[_PAD], [-_PAD]]
+    if outer is None:
+        outer = axes.bbox
+    # These are (2, 2): the lower left corner, and then the upper right one.
+    margins = inner - outer.get_points() + [[_PAD], [-_PAD]]
     corners = (figure.bbox.get_points() + margins) / figure.bbox.size
     axes.set_position(Bbox(corners))
 
@@ -78,7 +81,7 @@ def _picture(figure: Figure) -> Picture:
 def pictures(*figures: Figure) -> list[Picture]:
     """Draw each figure. Of neighbours that have the same legend, only the last keeps it."""
     drawn = [_picture(figure) for figure in figures]
-    keys = [*(one.key for one in drawn[1:]), ()]
+    keys = [*(one.key for one in drawn[1:]), ()]  # the legend of the next picture
     return [
         one._replace(key=()) if one.key == later else one for one, later in zip(drawn, keys, strict=False)
     ]

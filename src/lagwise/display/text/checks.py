@@ -2,6 +2,9 @@
 
 A check fails if one of its tests is significant at LEVEL, shared equally among them (Bonferroni). It passes only
 if it rests on enough rows to have failed; otherwise there are too few to tell. Every verdict names its rows.
+
+A table has a row for each test, whose `p_value` is NaN if there was too little to test. Its `rows` are the rows of
+the data that the test rests on. A model of several series adds the column `series`.
 """
 
 from collections.abc import Iterator

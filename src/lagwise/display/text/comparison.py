@@ -1,4 +1,8 @@
-"""The table of a comparison, put into the sentences and the rounded table of `Comparison.summary`."""
+"""The table of a comparison, put into the sentences and the rounded table of `Comparison.summary`.
+
+The table has a row for each model, the best first. `difference` is a model's held-out log loss less that of the best,
+and `difference_error` is its standard error. A model that could not be scored has NaN, and a `note` that says why.
+"""
 
 import pandas as pd
 
@@ -41,7 +45,10 @@ def _gain(table: pd.DataFrame, baseline: str) -> str:
 
 
 def comparison_findings(table: pd.DataFrame, simplest: str) -> list[str]:
-    """Say which model is best, what it gains over a baseline, and which others come close."""
+    """Say which model is best, what it gains over a baseline, and which others come close.
+
+    `simplest` names the simplest model within one standard error of the best.
+    """
     table = table[table["log_loss"].notna()]
     best, loss, behind = table.index[0], table["log_loss"].iloc[0], clearly_behind(table)
     if loss == float("inf"):

@@ -31,7 +31,7 @@ def percentages(chances: FloatArray) -> list[str]:
 def _rounded(value: float, span: float) -> str:
     """Write a value with two digits of the `span` of its axis."""
     decimals = 1 - int(np.floor(np.log10(max(span, 1e-300))))
-    value = round(value, max(decimals, 0)) + 0.0
+    value = round(value, max(decimals, 0)) + 0.0  # adding 0 turns -0 into 0
     return f"{value:,.10g}"
 
 
@@ -46,10 +46,8 @@ def effect_sentence(view: EffectView) -> str:
         claim = f"is likeliest when {view.covariate} {was} {view.values[high]}{back}"
         return f"{opening} {claim}: {most}, against {least} for {view.values[low]}."
     ends, swing, last = chances[[0, -1]], chances[high] - chances[low], len(chances) - 1
-    shown, shape = (
-        [0, last],
-        f"likelier when {view.covariate} {was} {'higher' if ends[1] > ends[0] else 'lower'}",
-    )
+    shown = [0, last]
+    shape = f"likelier when {view.covariate} {was} {'higher' if ends[1] > ends[0] else 'lower'}"
     dip, peak = ends.min() - chances[low], chances[high] - ends.max()
     if max(dip, peak) > _TURN * swing:
         shown = [0, low if dip > peak else high, last]

@@ -72,6 +72,7 @@ def tree_lines(
         for leaf in group:
             if len(leaf.words) > depth:
                 children.setdefault(leaf.words[depth], []).append(leaf)
+        # These are box-drawing characters. The last child gets a corner, and the others a tee with a rail below it.
         for number, child in enumerate(children.values(), 1):
             corner, rail = (
                 ("\u2514\u2500 ", "   ") if number == len(children) else ("\u251c\u2500 ", "\u2502  ")

@@ -30,15 +30,13 @@ def changes_figure(
     """Return the shares of the states over time, cut at the rows `points`, above the `probabilities` of a change."""
     times: Any = np.arange(len(codes)) if clock is None else clock.values
     if clock is not None and clock.is_dates:
-        times = (times * 86_400_000).astype("datetime64[ms]")
+        times = (times * 86_400_000).astype("datetime64[ms]")  # dates are days since 1970
     figure = new_figure(WIDTH, 3.9)
     upper, lower = figure.subplots(2, 1, sharex=True, height_ratios=[2, 1])
 
     starts = np.union1d(_block_starts(len(codes), min(100, len(codes) // 25 + 1)), points)
-    edges, seen = (
-        times[np.append(starts, len(codes) - 1)],
-        np.add.reduceat((codes >= 0).astype(float), starts),
-    )
+    edges = times[np.append(starts, len(codes) - 1)]
+    seen = np.add.reduceat((codes >= 0).astype(float), starts)  # the rows of each block that are no holes
     shown = np.sort(np.argsort(-np.bincount(codes[codes >= 0], minlength=len(labels)))[:_MOST_STATES])
     colours, below = state_colours(len(labels)), np.zeros(len(starts))
     for state in shown:

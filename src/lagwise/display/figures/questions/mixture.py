@@ -22,7 +22,7 @@ def mixture_figure(transitions: FloatArray, shares: FloatArray, labels: Sequence
     for group, (axes, table) in enumerate(zip(panels, transitions, strict=False)):
         # On a square-root scale, the rare moves of a persistent chain still show.
         axes.imshow(np.sqrt(table), cmap="Blues", vmin=0, vmax=1, aspect="auto")
-        write_cells(axes, table, 0.4)
+        write_cells(axes, table, dark_from=0.4)
         axes.set_xticks(range(len(names)), names, rotation=40, ha="right", rotation_mode="anchor")
         axes.set_yticks(range(len(names)), names)
         tidy(

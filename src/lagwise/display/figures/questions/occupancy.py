@@ -68,7 +68,7 @@ def occupancy_figure(result: pd.DataFrame, kind: str) -> Figure:
     table, (title, columns), axis = result.reset_index(), _KINDS[kind], "Time ahead"
     if "scenario" not in table:
         table["scenario"] = ""
-    if table["time"].dtype.kind == "m":
+    if table["time"].dtype.kind == "m":  # durations
         table["time"], axis = table["time"] / pd.Timedelta(days=1), "Days ahead"
     sizes, scenarios = table.groupby("state", sort=False)[kind].mean(), table["scenario"].unique().tolist()
     states = sizes.index[np.sort(np.argsort(-sizes.to_numpy(), kind="stable")[:_MOST_PANELS])].tolist()
@@ -79,7 +79,8 @@ def occupancy_figure(result: pd.DataFrame, kind: str) -> Figure:
         else _states_apart(table, states, scenarios, kind)
     )
 
-    if (table[columns[1]] < table[columns[2]]).any():
+    _, lower, upper = columns
+    if (table[lower] < table[upper]).any():
         title += (
             f", with {100 * result.attrs['level']:g}% intervals"
             if "level" in result.attrs
