@@ -83,9 +83,20 @@ def given_tree(parameters: Any, schema: Schema) -> CovariateTree:
         for step in range(steps[node] + 1):  # a missing covariate counts as 0
             coefficients[node, :, offsets[step] : offsets[step + 1]] = estimates[:, : terms.widths[step]]
         at_zero, no_errors = softmax(estimates[:, :1])[:, 0], np.full_like(estimates, np.nan)
-        leaves.append(LeafFit(node, int(steps[node]), 0.0, at_zero, estimates, no_errors, False, np.nan))
+        leaves.append(
+            LeafFit(
+                node=node,
+                step=int(steps[node]),
+                weight=0.0,
+                shares=at_zero,
+                estimates=estimates,
+                errors=no_errors,
+                separated=False,
+                probability=np.nan,
+            )
+        )
     for node in range(len(tree) - 1, 0, -1):  # a past that runs out gets the mean of the intercepts below
         coefficients[tree.parent[node], :, 0] += coefficients[node, :, 0] / len(labels)
-    shares = np.eye(len(terms.widths))[steps]
+    shares = np.eye(len(terms.widths))[steps]  # each node puts all its weight on its own step
     mixture = LogitMixture.trimmed(tree, terms, tree.is_leaf.astype(np.float64), shares, coefficients)
     return CovariateTree("given", depth, tree, leaves, mixture)

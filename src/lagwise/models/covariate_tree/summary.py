@@ -192,7 +192,7 @@ class CovariateTreeResults:
 
     def _sections(self) -> list[Section]:
         model, report = self.model, self.report
-        table = self.coefficients(0.95, 0, report.errors, as_text=True)
+        table = self.coefficients(level=0.95, baseline=0, errors=report.errors, as_text=True)
         table.loc[table["shared"].astype(bool), "context"] = "(shared)"
         table = table.drop_duplicates(["context", "state", "term", "lag", "against"])
         table = table.sort_values("shared", ascending=False, kind="stable", ignore_index=True)

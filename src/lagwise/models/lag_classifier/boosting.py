@@ -3,9 +3,6 @@
 The method is that of Friedman, "Greedy function approximation: a gradient boosting machine". It is stopped early on
 held-out sequences or blocks of rows. The trees are then copied into plain arrays, which predict and are saved.
 
-A `Reader` turns rows of the data into `Inputs`: their past states, running summaries, times and covariates. `last` is
-each row's last state, or HOLE. `y` is its own state, numbered among the `classes`, which are the states that occur.
-
 The `Reader` turns rows of data into `Inputs`, from which the columns are made. scikit-learn sees only the *classes*:
 the states that occur in the fitted rows. Below, `y` holds each row's class, and `last` its last state, or HOLE (-1).
 """

@@ -36,14 +36,11 @@ class LagModel(NamedTuple):
     name: str  # of the classifier
     layout: Annotated[LagLayout, NotSaved]
     scorer: Annotated[Scorer | SklearnScorer, NotSaved]
-    classes: Annotated[
-        IntArray, Array(np.int64, None, below="states", increasing=True)
-    ]  # the scorer's states
+    classes: Annotated[IntArray, Array(np.int64, None, below="states", increasing=True)]
     floor: Annotated[FloatArray, Array(np.float64, "states", low=0, high=1)]  # each state's least probability
     importance: Annotated[FloatArray | None, Array(np.float64, "terms")] = None
-    log_bayes_factors: Annotated[FloatArray | None, Array(np.float64, "terms")] = (
-        None  # of the built-in logit
-    )
+    # Only the built-in logit has these.
+    log_bayes_factors: Annotated[FloatArray | None, Array(np.float64, "terms")] = None
 
     def class_probabilities(self, values: FloatArray) -> FloatArray:
         """Return the scorer's own (rows, classes) probabilities, from the (terms, rows) result of `term_values`."""

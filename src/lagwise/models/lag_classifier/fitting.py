@@ -133,7 +133,14 @@ def fit_logit(data: Coded, layout: LagLayout, mask: BoolArray) -> ClassifierFit:
     factors = _without_stand_ins(layout, matrix, counts, fit.log_bayes_factors)
     factors = _with_twins_judged_together(data, layout, matrix, counts, factors)
     scorer = LinearScorer(fit.coefficients, "softmax")
-    model = LagModel("logit", layout, scorer, np.arange(n_states), np.zeros(n_states), None, factors)
+    model = LagModel(
+        "logit",
+        layout,
+        scorer,
+        classes=np.arange(n_states),
+        floor=np.zeros(n_states),
+        log_bayes_factors=factors,
+    )
     notes = []
     if separated:
         notes.append(
@@ -161,9 +168,11 @@ def fit_classifier(
         scorer, classifier = LinearScorer.constant(np.bincount(y, weights), layout.width), None
     else:
         fitted = fit_sklearn(template, matrix, y, weights if data.is_weighted else None, seed)
-        scorer, classifier = plain_copy(fitted, thinned(matrix, _SAMPLE_ROWS)) or fitted, fitted.classifier
+        copy = plain_copy(fitted, thinned(matrix, _SAMPLE_ROWS))
+        scorer = fitted if copy is None else copy
+        classifier = fitted.classifier
     # A classifier may rule a state out, so each state is given the weight of half a row.
-    model = LagModel(name, layout, scorer, classes, np.full(n_states, 0.5 / (weights.sum() + n_states)))
+    model = LagModel(name, layout, scorer, classes, floor=np.full(n_states, 0.5 / (weights.sum() + n_states)))
     loglik = float(weights @ _log_probabilities(model, values, data.y[rows]))
 
     n_free = len(classes) - 1

@@ -76,10 +76,8 @@ class Workspace(NamedTuple):
     @classmethod
     def of(cls, n_columns: int, n_states: int, n_rows: int) -> "Workspace":
         """Room for models of up to `n_columns` and `n_states`, on a design of `n_rows`."""
-        size, memory = (
-            n_columns * max(n_states - 1, 1),
-            np.empty((n_states + n_columns + 2) * TILE + _CACHE_LINE),
-        )
+        size = n_columns * max(n_states - 1, 1)
+        memory = np.empty((n_states + n_columns + 2) * TILE + _CACHE_LINE)
         # A vector across two cache lines is slower to load. Few rows do not repay looking up the address.
         first = -(memory.ctypes.data // 8) % _CACHE_LINE if n_rows > 4 * TILE else 0
         return cls(
@@ -249,8 +247,5 @@ def evaluate_ranges(
         space.states[:] = states
     # Arrays from another process may be read-only, which would compile the kernel again. Copies are not.
     slots, values = slots.copy(), coefficients.reshape(n_ranges, size).copy()
-    return (
-        _evaluate(design, spans, width, slots, values, gradients, informations, places, space),
-        gradients,
-        informations,
-    )
+    loglik = _evaluate(design, spans, width, slots, values, gradients, informations, places, space)
+    return loglik, gradients, informations

@@ -131,6 +131,8 @@ def find_mode(
             break
     occam = 0.0
     if size and coefficients[0].prior_precision > 0:
+        # The penalty is half of log det(information) - log det(prior precision). With P its `prior_precision`, a
+        # column's prior has the determinant (2 P)^n_free / (n_free + 1). `information` holds the Cholesky factor.
         occam = problem.n_columns * math.log(problem.n_free + 1.0) / 2
         for i in range(size):
             # The prior alone gives this much, so a smaller ratio is rounding error.

@@ -46,10 +46,8 @@ def _fit_intercepts(totals: FloatArray, precision: float) -> tuple[LogitTasks, L
     y = np.tile(np.arange(n_states, dtype=np.int32), n_ranges)
     grouped = RangeDesign.complete(np.ones((1, len(y))), y, totals.ravel().copy())
     starts = np.arange(n_ranges) * n_states
-    blocks, columns = (
-        np.column_stack([starts, starts + n_states, np.ones_like(starts)]),
-        np.ones((n_ranges, 1), bool),
-    )
+    blocks = np.column_stack([starts, starts + n_states, np.ones_like(starts)])
+    columns = np.ones((n_ranges, 1), bool)
     tasks = LogitTasks.from_totals(
         blocks, columns, totals, np.full(n_ranges, _INTERCEPT_TOLERANCE), precision
     )
@@ -75,7 +73,9 @@ def _fill(
     found = rows.independent_columns(blocks_of(index, step), ranges[index, 2])
     independent = np.zeros((1 + len(found), widths[-1]), dtype=bool)
     independent[1:, : found.shape[1]] = found
-    latest_survey = surveyed.cumsum().reshape(surveyed.shape)
+    latest_survey = surveyed.cumsum().reshape(
+        surveyed.shape
+    )  # the row of `independent` for each range and step
     n_independent = independent.cumsum(axis=1)
     n_columns = n_independent[latest_survey, widths - 1]
     n_added = np.where(steps > 0, n_columns - n_independent[latest_survey, widths[steps - 1] - 1], 1)
@@ -101,6 +101,7 @@ def _fill(
     scores[index[is_main], step[is_main]] = solutions.scores[is_main]
     baselines[:, 1:] = scores[:, :-1]
     baselines[index[~is_main], step[~is_main]] = solutions.scores[~is_main]
+    # Each step adds its gain over its baseline, which was fitted to the same rows.
     fits.score[:] = np.where(fitted, (scores - baselines).cumsum(axis=1), -np.inf)
     fits.n_params[:] = np.where(fitted, n_free * n_added.cumsum(axis=1), 0)
     fits.weight[:] = np.where(fitted, weight, 0)
@@ -134,7 +135,10 @@ def fit_nested(
         8.0 * len(ranges) * rows.n_states * (n_stored + 5 * len(widths)), "The table of fits", SMALLER_TABLE
     )
     fits = NestedFits(
-        np.empty(shape), np.empty(shape), np.empty(shape), np.zeros((len(ranges), n_free, n_stored))
+        score=np.empty(shape),
+        n_params=np.empty(shape),
+        weight=np.empty(shape),
+        coefficients=np.zeros((len(ranges), n_free, n_stored)),
     )
     totals = rows.state_totals(ranges[:, :2], widths)
     size = max(1, _CHUNK_CELLS // (len(widths) * int(widths[-1]) * rows.n_states))

@@ -54,7 +54,9 @@ def fit_blocks(rows: LogitRows, blocks: IntArray, prior_scale: float = PRIOR_SCA
     grams = rows.gram_matrices(blocks, widths)
     columns, weights = independent_of(grams), totals.sum(axis=1)
     tolerances, sizes = _TOLERANCE * np.where(weights > 0, weights, 1.0), columns.sum(axis=1) * n_free
-    plain = rows.solve(LogitTasks.from_totals(blocks, columns, totals, tolerances, 0.0), details=True)
+    plain = rows.solve(
+        LogitTasks.from_totals(blocks, columns, totals, tolerances, precision=0.0), details=True
+    )
     estimates = list(plain.coefficients)
     informations = [matrix[:size, :size] for matrix, size in zip(plain.information, sizes, strict=True)]
 

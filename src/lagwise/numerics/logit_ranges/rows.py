@@ -97,10 +97,10 @@ class LogitSolutions(NamedTuple):
         n_detailed, size = n_tasks if details else 0, _most_columns(tasks) * (n_states - 1)
         check_memory(16.0 * n_detailed * size**2, "The table of fits", SMALLER_TABLE)
         return cls(
-            np.zeros((n_tasks, n_columns, n_states)),
-            np.zeros(n_tasks),
-            np.zeros((n_detailed, n_columns, n_states)),
-            np.zeros((n_detailed, size, size)),
+            coefficients=np.zeros((n_tasks, n_columns, n_states)),
+            scores=np.zeros(n_tasks),
+            last_steps=np.zeros((n_detailed, n_columns, n_states)),
+            information=np.zeros((n_detailed, size, size)),
         )
 
 
@@ -133,6 +133,8 @@ def state_totals(design: RangeDesign, spans: IntArray, n_states: int) -> FloatAr
 def _state_totals_by_width(
     n_states: int, widths: IntArray, design: RangeDesign, spans: IntArray
 ) -> FloatArray:
+    """(spans, widths, states): the weight of each state among the rows that have at least each of the `widths`."""
+    # Rows are counted by how many of the widths they meet, and those counts are then summed from the widest down.
     n_widths_met = np.searchsorted(widths, np.arange(len(design.columns) + 1), side="right")
     codes = (n_widths_met * n_states).take(design.n_complete) + design.y
     totals = _totals_by_code(spans, codes, (len(widths) + 1) * n_states, design.weights)

@@ -24,10 +24,8 @@ class TwoStatePasses:
         n_rows, n_entries = entries.columns.shape
         index_type = sparse.get_index_dtype(maxval=entries.columns.size)
         row_starts = np.arange(n_rows + 1, dtype=index_type) * index_type(n_entries)
-        values, columns = (
-            entries.values.ravel().astype(np.float64),
-            entries.columns.ravel().astype(index_type),
-        )
+        values = entries.values.ravel().astype(np.float64)
+        columns = entries.columns.ravel().astype(index_type)
         self._matrix = sparse.csr_array((values, columns, row_starts), (n_rows, layout.width))
         self._transposed = self._matrix.T
 

@@ -125,9 +125,8 @@ class _ModeSearch:
             max_change=_LONGEST_STEP,
             take_last_step=False,
         )
-        return optimum.expansion.evaluation, optimum.last_step if optimum.converged else np.zeros_like(
-            start.theta
-        )
+        step_not_taken = optimum.last_step if optimum.converged else np.zeros_like(start.theta)
+        return optimum.expansion.evaluation, step_not_taken
 
     def step_from(self, here: _LogPosterior) -> tuple[FloatArray, float]:
         """Return the next step from a point that was accepted, and twice what it is expected to gain."""
@@ -229,14 +228,16 @@ def fit_terms(
     mode, _ = _ModeSearch(design, observed, posterior).run(here, tolerance)
     log_evidence = mode.loglik - float(posterior.precision @ mode.theta**2) / 2 + posterior.log_occam
     return TermFit(
-        {name: mode.theta[places] for name, places in layout.places.items()},
-        precisions,
-        dict(zip(layout.places, layout.sums_by_term(posterior.determined()).tolist(), strict=True)),
-        mode.loglik,
-        log_evidence + _log_prior_of_widths(precisions.values()),
-        mode.probabilities,
-        posterior,
-        observed,
+        coefficients={name: mode.theta[places] for name, places in layout.places.items()},
+        precisions=precisions,
+        determined=dict(
+            zip(layout.places, layout.sums_by_term(posterior.determined()).tolist(), strict=True)
+        ),
+        loglik=mode.loglik,
+        log_evidence=log_evidence + _log_prior_of_widths(precisions.values()),
+        probabilities=mode.probabilities,
+        posterior=posterior,
+        observed=observed,
     )
 
 
@@ -249,10 +250,8 @@ def screening_score(term: TermColumns, observed: ObservedStates, probabilities: 
     variances = probabilities * (1 - probabilities)
     if term.is_tied:  # it adds to one state in each row, so only that state's residual counts
         states = term.states[:, :1].astype(np.int64)
-        residuals, variances = (
-            np.take_along_axis(residuals, states, 1),
-            np.take_along_axis(variances, states, 1),
-        )
+        residuals = np.take_along_axis(residuals, states, axis=1)
+        variances = np.take_along_axis(variances, states, axis=1)
     n_rows, n_entries = term.index.shape
     arrays = (term.values.ravel().astype(np.float64), term.index.ravel(), np.arange(n_rows + 1) * n_entries)
     transposed = sparse.csc_array(arrays, (term.width, n_rows))

@@ -19,13 +19,11 @@ from lagwise.numerics.term_logit.design import TermDesign
 from lagwise.numerics.term_logit.layout import CoefficientLayout
 
 _MOST_ROWS = 6_000  # this pass costs the square of a row's entries, and would otherwise dominate a fit
-_LEAST_SHARE = (
-    0.08  # of the rows, or the sample would miss cells whose information is far above their prior's
-)
+# The least share of the rows to sample. A smaller one would miss cells whose information is far above their prior's.
+_LEAST_SHARE = 0.08
 _SEED = 0x7E51_0617  # no usual one: data simulated from the same draws would give a sample of one state
-_SLIGHT = (
-    0.25  # the information of one evenly split row; a coefficient with less is taken as unrelated to others
-)
+# The information of one evenly split row. A coefficient with less is taken as unrelated to the others.
+_SLIGHT = 0.25
 _OUTDATED = 0.15  # the relative change in the rows' variances at which the information is computed again
 
 
@@ -55,9 +53,8 @@ class TermInformation(NamedTuple):
     layout: CoefficientLayout
     sample: _SampledRows
     diagonals: FloatArray  # (matrices, all columns)
-    columns: list[
-        IntArray
-    ]  # those of each matrix: the free ones with more than slight information, and the tied
+    # The columns of each matrix: the free ones with more than slight information, and the tied ones.
+    columns: list[IntArray]
     matrices: list[FloatArray]
 
     @classmethod
@@ -66,11 +63,11 @@ class TermInformation(NamedTuple):
         n_states = design.layout.n_states
         n_matrices = 1 if n_states == 2 else n_states
         of_no_terms = cls(
-            CoefficientLayout({}, n_states),
-            _SampledRows.of(weights, probabilities),
-            np.zeros((n_matrices, 0)),
-            [np.zeros(0, np.int64)] * n_matrices,
-            [np.zeros((0, 0))] * n_matrices,
+            layout=CoefficientLayout({}, n_states),
+            sample=_SampledRows.of(weights, probabilities),
+            diagonals=np.zeros((n_matrices, 0)),
+            columns=[np.zeros(0, np.int64)] * n_matrices,
+            matrices=[np.zeros((0, 0))] * n_matrices,
         )
         return of_no_terms.for_design(design)
 

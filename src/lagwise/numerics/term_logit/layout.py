@@ -36,9 +36,8 @@ class TermColumns(NamedTuple):
         shape = np.broadcast(index, values, 0 if states is None else states).shape
 
         def filled(source: Any, dtype: Any) -> Any:
-            array = np.empty(
-                shape, dtype, order="F"
-            )  # entry by entry, as terms have few and are copied whole
+            # It is stored entry by entry, as terms have few entries and are copied whole.
+            array = np.empty(shape, dtype, order="F")
             array[:] = source
             return array
 

@@ -1,7 +1,7 @@
 """`check`: does a fitted model describe the data?
 
 This file gathers the tables. Each test has its own file beside it, and `display.text.checks` turns the tables
-into verdicts.
+into verdicts. A `ModelOnData` is the model with data in its coding, and `Residuals` are its errors on one series.
 """
 
 import math
@@ -29,6 +29,7 @@ if TYPE_CHECKING:
 _MOST_ROWS = 50_000  # enough to show an error of one point in a probability
 _SIMULATED_ROWS = 10_000  # in all, for mean run lengths; short data are simulated several times
 _MOST_SIMULATIONS = 20
+_NEARLY_ALL = 0.99  # if the checks use a smaller share of the rows, a note says why
 
 
 @dataclass(frozen=True, repr=False)
@@ -156,7 +157,7 @@ def _notes(applied: ModelOnData, residuals: list[Residuals], shows_memory: bool)
     if applied.data.n_rows < applied.n_rows_given:
         notes.append(f"A sample of {applied.data.n_rows:,} of the {applied.n_rows_given:,} rows was taken.")
     share = sum(one.weights.sum() for one in residuals) / sum(one.n_observed for one in residuals)
-    if share < 0.99:
+    if share < _NEARLY_ALL:
         notes.append(
             f"The checks use {share:.0%} of {counted(applied.data.n_rows, 'row')}. The others start a sequence, "
             "lack a value that the model reads, or have a state that is certain."
@@ -168,7 +169,8 @@ def checks_of(applied: ModelOnData, max_lag: int, simulated: list[CodeArray]) ->
     """Run every check. The `simulated` paths give only the mean run lengths, and may be left out."""
     markov = pd.DataFrame()
     if applied.model.time_unit is not None:
-        # The row of a death is there because of the death, so an ordinary prediction would always miss it.
+        # This is a model in continuous time. An exactly timed state, such as a death, has its row because it
+        # occurred, so an ordinary prediction would always miss it. `given_timing` predicts with that known.
         markov, simulated = applied.model.markov_tests(applied.data), []
         applied = replace(applied, model=applied.model.given_timing())
     residuals = [Residuals.of(applied, series) for series in range(len(applied.data.codes))]

@@ -4,6 +4,9 @@ Blocks and sequences are resampled by halves: a refit gets a random half of them
 a half varies about the full one just as under the usual draws with replacement (Hartigan, "Using subsample values
 as typical values"). But those repeat rows, which doubles every chance pattern, and selection then finds long
 memory in pure noise.
+
+`Contents` are data as they were read, before coding, and a `ModelOnData` is a fitted model with its data. A half
+is made by weights: the other sequences get the weight 0, or the other rows get `repeats`, a weight per row, of 0.
 """
 
 from collections.abc import Callable
@@ -43,6 +46,7 @@ def _with_copies_apart(contents: Contents) -> Contents:
         return contents
     offsets, copies = contents.timeline.offsets, np.ceil(contents.weights).astype(np.int64)
     n_rows = float(np.diff(offsets).astype(np.float64) @ copies)
+    # This is a rough size: one number per series, two per covariate, and four to spare.
     bytes_per_row = 8.0 * (4 + len(contents.series) + 2 * len(contents.covariates))
     check_memory(bytes_per_row * n_rows, "Spelling out the counts", "Use method='sequence'.")
     apart = contents.spans(np.repeat(offsets[:-1], copies), np.repeat(offsets[1:], copies))
@@ -54,8 +58,12 @@ def _half_of_blocks(n_rows: int, length: int, generator: np.random.Generator) ->
 
     Blocks are never glued together: a drawn row keeps its real past, so no transition is invented.
     """
-    blocks = (np.arange(n_rows) + generator.integers(n_rows)) % n_rows // length
-    drawn = (generator.permutation(blocks.max() + 1) + generator.integers(2)) % 2
+    # The blocks start at a random row, and wrap round the end.
+    shifted_rows = (np.arange(n_rows) + generator.integers(n_rows)) % n_rows
+    blocks = shifted_rows // length
+    # Every other block of a random order is drawn. A coin says which, as their number may be odd.
+    ranks = generator.permutation(blocks.max() + 1)
+    drawn = (ranks + generator.integers(2)) % 2
     return drawn[blocks].astype(np.float64)
 
 
@@ -73,7 +81,8 @@ class Resampler:
         contents = _as_fitted(applied.contents)
         if method == "auto":
             method = "sequence" if is_panel(contents) else "block"
-        if method == "sequence" and len(applied.data.offsets) < 3:
+        n_sequences = len(applied.data.offsets) - 1
+        if method == "sequence" and n_sequences < 2:
             raise LagwiseError("method='sequence' needs several sequences. Use 'block' or 'model' for one.")
         if method == "model" and (applied.model.has_exact_times or applied.data.censored is not None):
             raise LagwiseError(
@@ -83,10 +92,10 @@ class Resampler:
         data = Sequences._of(contents if method == "sequence" else _with_copies_apart(contents))
         whole = ModelOnData.of(applied.model.estimator, data)
         if block_length is None:
+            # With the square root, both the length of the blocks and their number grow with the data.
             return cls(whole, method, round(whole.data.n_rows**0.5))
-        return cls(
-            whole, method, check_integer("block_length", block_length, 1, max(whole.data.n_rows // 2, 1))
-        )
+        longest = max(whole.data.n_rows // 2, 1)
+        return cls(whole, method, check_integer("block_length", block_length, 1, longest))
 
     def _resampled(self, generator: np.random.Generator) -> Contents:
         """Draw one data set. It has the model's own states, so cut points stay fixed."""
@@ -104,7 +113,8 @@ class Resampler:
         if self.method == "block":
             return replace(contents, repeats=_half_of_blocks(whole.data.n_rows, self.block_length, generator))
         if self.method == "sequence":
-            return replace(contents, weights=fold_weights(contents, 2, generator)[0])
+            halves = fold_weights(contents, 2, generator)  # the sequences' weights in each of two folds
+            return replace(contents, weights=halves[0])
         return contents
 
     def _refit(
@@ -125,7 +135,7 @@ class Resampler:
         with silenced(), progress("Refits", n) as advance:
             results = task_map(partial(self._refit, measure), generator.spawn(n), n_jobs, advance)
         failures = [result for result in results if isinstance(result, LagwiseError)]
-        if len(failures) > n - 2:
+        if len(failures) > n - 2:  # a spread needs two refits
             raise LagwiseError(f"The refits failed: {failures[0]}")
         if failures:
             warn(f"{len(failures):,} of {n:,} refits failed and are left out. The first: {failures[0]}")

@@ -96,7 +96,7 @@ def _in_users_units(fit: LogitFit, terms: LagBlocks) -> tuple[FloatArray, FloatA
     n_free, width = fit.coefficients.shape
     features = [terms.features[index] for index in terms.feature[: width - 1]]
     scale = np.array([1.0] + [feature.scale for feature in features])
-    uncentre = np.eye(width)
+    uncentre = np.eye(width)  # moves the intercept from the covariates' means to their zeros
     uncentre[0, 1:] = [-feature.center / feature.scale for feature in features]
     by_state = np.einsum("kakb->kab", fit.covariance.reshape(n_free, width, n_free, width))
     variances = ((uncentre @ by_state) * uncentre).sum(axis=2)
@@ -158,6 +158,7 @@ class _BlockFitter:
             is_context, context_probabilities = np.full(len(grown.tree), np.nan), None
         else:
             mixture, used = self._average(grown, *averaged)
+            # A node is a context if it is in the tree (`reach`), and is then a leaf (`stop`).
             is_context = np.minimum(averaged[0].trees.reach * averaged[0].trees.stop, 1.0)
             context_probabilities = is_context[used]
         tree, numbers, leaves = grown.tree.subtree(choice.kept), np.cumsum(choice.kept) - 1, []
@@ -247,6 +248,7 @@ def fit_by_tests(
     )
     candidates = [grow_maximal_tree(pasts, rows, size * n_params.astype(float), n_needed=2) for size in sizes]
     fitter = _BlockFitter(data, candidates[0], terms, settings)  # the largest tree's order of rows serves all
+    # A node that several trees share is fitted once. `entries` gives each tree's rows of the table.
     distinct: dict[tuple[int, ...], int] = {}
     entries = [
         [distinct.setdefault(tuple(block), len(distinct)) for block in fitter.blocks(grown).tolist()]

@@ -157,9 +157,8 @@ class CovariateColumns:
             8.0 * len(chosen) * len(rows), "The design matrix", "Lower max_depth, or use fewer covariates."
         )
         matrix, before = np.empty((len(chosen), len(rows))), data.steps_before(rows)
-        readers: dict[
-            tuple[int, int], list[tuple[int, int]]
-        ] = {}  # so that each covariate and shift is read once
+        # The (place, column) pairs are listed by (covariate, shift), so that each of those is read once.
+        readers: dict[tuple[int, int], list[tuple[int, int]]] = {}
         for place, column in enumerate(chosen.tolist()):
             if column:
                 readers.setdefault((self.covariate.item(column), self.shift.item(column)), []).append(

@@ -178,14 +178,11 @@ def _score_products(
     """
     clusters = rows.clusters or clusters_of(rows.data, rows.rows)
     (n_leaves, own_size, shared_size), roots = give_way.shape, np.sqrt(clusters.copies)
-    shared, overall, sizes = (
-        np.zeros((len(roots), shared_size)),
-        np.zeros(len(roots)),
-        np.zeros((n_leaves + 1, 2)),
-    )
+    shared = np.zeros((len(roots), shared_size))  # each cluster's net shared scores
+    overall, sizes = np.zeros(len(roots)), np.zeros((n_leaves + 1, 2))
     by_leaf = []
     for leaf, (start, stop) in enumerate(rows.spans.tolist()):
-        met: IntArray | slice = slice(None)
+        met: IntArray | slice = slice(None)  # the clusters that the leaf's rows fall in
         ids = clusters.ids[start:stop]
         if len(roots) > _FEW_CLUSTERS:
             met, ids = np.unique(ids, return_inverse=True)
@@ -324,10 +321,8 @@ def estimate(
         separated = _uncentred_errors(runaway_part(fit.model), start.theta.shape, uncentre) > 1
         fit = _fit(total, start._replace(precision=np.where(shrunk, prior_scale**-2, _FLAT)), tolerance)
         modes, mode_errors = _uncentred(fit, uncentre)
-        estimates, errors = (
-            _finite_limits(estimates, modes, separated),
-            np.where(separated, mode_errors, errors),
-        )
+        estimates = _finite_limits(estimates, modes, separated)
+        errors = np.where(separated, mode_errors, errors)
     # State 0 may never occur in a leaf, so measure from the first that does.
     estimates -= estimates[np.arange(len(slots)), :, seen.argmax(axis=1)][:, :, None]
     with np.errstate(over="ignore"):  # a covariate measured in units of 1e-310

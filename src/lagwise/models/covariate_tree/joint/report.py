@@ -149,8 +149,15 @@ class CovariateReport:
                     df=np.full(len(kept), np.inf),
                 )
             )
-        untested = np.full(n_covariates, np.nan), [""] * n_covariates
-        return cls(CovariateColumns.of_blocks(terms), fits, _are_contexts(tree), "model", *untested, [])
+        return cls(
+            columns=CovariateColumns.of_blocks(terms),
+            fits=fits,
+            is_context=_are_contexts(tree),
+            errors="model",
+            left_out=np.full(n_covariates, np.nan),
+            strongest=[""] * n_covariates,
+            curves=[],
+        )
 
     @classmethod
     def read(

@@ -111,6 +111,7 @@ def inflation_of(
     n_groups = n_states if n_clusters * n_states**2 <= _MOST_CELLS else 1
     group = np.maximum(rows.data.pasts(rows.rows, [1])[:, 0], 0) % n_groups  # by the last state
     cells, group_variances = clusters.ids * n_groups + group, np.bincount(group, variances, n_groups) + 1e-300
+    # These (cells, rows) matrices sum weighted rows by cell, where a cell is one cluster and one group.
     add_up, add_up_squares = (
         sparse.csc_array((one, cells, np.arange(len(cells) + 1)), (n_clusters * n_groups, len(cells)))
         for one in (weights, square_weights)

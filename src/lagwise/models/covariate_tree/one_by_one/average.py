@@ -61,7 +61,7 @@ class TreeAverage:
         weights = np.ones(paths.shape)
         for depth, share in enumerate(onward):
             weights[depth + 1] = weights[depth] * share
-        weights[:-1] -= weights[1:]
+        weights[:-1] -= weights[1:]  # a node takes what reaches it, less what goes on
         pairs = np.flatnonzero(weights > 0)
         return pairs % len(rows), paths.take(pairs), weights.take(pairs)
 

@@ -72,7 +72,7 @@ class SegmentEvidence:
         check_memory(32.0 * len(rows) * (max_depth + 1), "The search for changes", "Lower max_depth.")
         self.n_rows, self.states = len(rows), data.y[rows]
         self.n_states = len(np.unique(self.states))
-        split = default_split_probability(self.n_states, False)
+        split = default_split_probability(self.n_states, hierarchical=False)
         self._prior_odds = (1 - split) / split
         self.paths = np.zeros((len(rows), max_depth + 1, 2), dtype=np.int32)
         self.depths = np.zeros(len(rows), dtype=np.int32)

@@ -62,15 +62,11 @@ def ends_within_span(estimator: Any, data: Coded, absorbing: Sequence[int], **ke
     if _last_state_shares(data)[list(absorbing)].sum() > 1 - _NEGLIGIBLE:
         return []
     if (unit := fitted_model(estimator).time_unit) is None:
-        table, span = (
-            outcomes(estimator, steps=longest_span(data), **keywords),
-            counted(longest_span(data), "step"),
-        )
+        table = outcomes(estimator, steps=longest_span(data), **keywords)
+        span = counted(longest_span(data), "step")
     else:
-        table, span = (
-            outcomes(estimator, times=[longest_time(data)], **keywords),
-            f"{amount(longest_time(data))} {unit}s",
-        )
+        table = outcomes(estimator, times=[longest_time(data)], **keywords)
+        span = f"{amount(longest_time(data))} {unit}s"
     reached = table.sum().sort_values(ascending=False)
     if reached.sum() >= 1 - _MOST_ENDING_LATER:
         return []
