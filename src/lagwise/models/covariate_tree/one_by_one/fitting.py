@@ -193,14 +193,14 @@ def _chosen_terms(
     theta = np.zeros((*slots.shape, n_free))
     slots[~runs_out, n_own:], theta[:, n_own:] = np.searchsorted(used, shared.columns), shared.coefficients
     for leaf, own in enumerate(own_columns):
-        slots[leaf, : len(own)], n_fitted = np.searchsorted(used, own), 1 if runs_out[leaf] else len(own)
+        slots[leaf, : len(own)] = np.searchsorted(used, own)
+        n_fitted = 1 if runs_out[leaf] else len(own)  # where the past runs out, slopes start from 0
         theta[leaf, :n_fitted] = state.fits.coefficients[leaves[leaf], :, :n_fitted].T
     needed = [used[own[own > 0]] for own in slots]
     needed = [own[~filled[columns.covariate[own]]] for own in needed]
     tree, design = nodes.tree.subtree(state.best.kept), partial(_leaf_design, columns, used, needed)
-    return ChosenTerms(
-        tree, columns, used, JointLogit.of(slots, n_own, theta), design, search.clusters
-    ), needed
+    joint = JointLogit.of(slots, n_own, theta)
+    return ChosenTerms(tree, columns, used, joint, design, search.clusters), needed
 
 
 def _with_estimates_from_all_rows(
@@ -296,10 +296,8 @@ def fit_one_by_one(
     overall, by_node = search.inclusion(state)
     report = replace(report, inclusion=np.vstack([overall, by_node[state.best.leaves]]))
     posterior = min(float(np.exp(state.best.score - search.nodes.log_total(state.scores))), 1.0)
-    figures, leaves = (
-        {"log_evidence": state.log_evidence, "posterior": posterior},
-        _leaf_fits(search, state, estimates),
-    )
+    figures = {"log_evidence": state.log_evidence, "posterior": posterior}
+    leaves = _leaf_fits(search, state, estimates)
     if len(leaves) == 1 and over_partitions is None:  # the root leaves out the rows without a last state
         set_aside = np.vstack([set_aside, search.nodes.counts[search.nodes.no_last_state]])
     return CovariateTreeFit(

@@ -67,15 +67,18 @@ class TermPrior:
         n_in = np.arange(self.n_covariates)
         self._one_more = np.log(0.5 * np.minimum((n_in + 1) / (self.n_covariates - n_in), 1))
         lag, covariate, curved = columns.lags(data.codings), columns.covariate, ~columns.is_straight
+        # `follows` is the column that each one follows, or 0. An older lag follows the column just before it,
+        # and a curve follows the first column of its covariate.
         self.follows = np.where(lag > 1, np.arange(len(columns)) - 1, 0)
         self.follows[curved] = np.searchsorted(covariate[1:], covariate[curved]) + 1
         self.follows[0] = 0
+        # The odds of entering alone are divided among the levels of a category. A number counts as one level.
         n_levels = np.maximum(np.bincount(covariate, (lag == 1) & ~curved), 1)[covariate]
         lone_curve = np.where(
             columns.kind == BEND, _LONE_BEND, np.where(columns.kind == CLIPPED, _LONE_CLIPPED, 1.0)
         )
 
-        length = np.arange(depth + 1)[:, None]
+        length = np.arange(depth + 1)[:, None]  # of the context; the own odds are (lengths, columns)
         within = lag <= length
         own_alone = np.where(lag == 1, 1.0, np.where(within, _OWN_LAG[0], _OWN_LAG_BEYOND[0])) / n_levels
         own_after = np.where(within, _OWN_LAG[1], _OWN_LAG_BEYOND[1]) * np.where(

@@ -109,7 +109,7 @@ class TermSearch:
         for scale, log_prior in priors.INTERCEPT_SCALES.items():
             scales = np.where(np.arange(self.settings.max_depth + 1) > 1, scale, 1.0)
             self.intercept_precision = (self.settings.prior_scale * scales) ** -2
-            fits = self.nodes.fit(design, spans, self._subset_prior(rates, 1), self.settings.n_jobs)
+            fits = self.nodes.fit(design, spans, self._subset_prior(rates, n_columns=1), self.settings.n_jobs)
             state = self._state(shared, rates, fits)
             gain = state.log_evidence + log_prior - best_score
             if best is None or gain >= 0:
@@ -127,13 +127,16 @@ class TermSearch:
         return 1 - not_shared * (1 - has_own), 1 - not_shared * (1 - has_own * in_node)
 
     def _take_turns(self, before: SearchState) -> SearchState:
+        """Choose shared and own terms in turn, starting from the tree without covariates."""
         untried, shared = np.ones(self.n_covariates, dtype=bool), self._choose_shared(before, first=True)
         found, rates = np.unique(self.columns.covariate[shared.columns]), np.zeros(self.n_covariates)
         if len(found) == 1:  # a likely guess saves a table of fits
             rates[found] = priors.RATES[0]
         state = self._choose_own(shared, rates, untried)
         for _ in range(_MOST_ROUNDS):
-            if (state.best.leaves == before.best.leaves).all() and not (state.rates + before.rates).any():
+            if (state.best.leaves == before.best.leaves).all() and not (
+                state.rates.any() or before.rates.any()
+            ):
                 break  # the shared terms were chosen for these very contexts
             if state.rates.all() and not len(state.shared.columns):
                 break  # own terms have just beaten shared ones
@@ -237,6 +240,7 @@ class TermSearch:
         return odds - np.log(len(priors.RATES))
 
     def _state(self, shared: SharedTerms, rates: FloatArray, fits: SubsetFits) -> SearchState:
+        """Score all trees from a table of fits, and find the best. Splits that gain no more than chance are barred."""
         evidence = fits.score
         if rates.any():
             evidence = evidence + self._own_evidence(fits, rates, rates).sum(axis=1)
@@ -251,6 +255,7 @@ class TermSearch:
         return SearchState(shared, rates, fits, scores, best, float(total))
 
     def _given(self, shared: SharedTerms, rates: FloatArray) -> SearchState:
+        """Fit every node under these shared terms and rates, and score the trees."""
         return self._state(shared, rates, self._fits(shared, rates))
 
     # Step 3: which covariates have own terms.
@@ -273,7 +278,7 @@ class TermSearch:
         totals = np.array(
             [[nodes.log_total(StopOrSplit(one, state.scores.split)) for one in own] for own in stops]
         )
-        factors = totals[:, 1:] - totals[:, :1]
+        factors = totals[:, 1:] - totals[:, :1]  # the log Bayes factor of each rate against no own terms
         log_odds = np.logaddexp.reduce(factors, axis=1) + self._log_prior_of_rates(state.shared)
         log_odds[~possible.any(axis=0)] = -np.inf
         return np.where(log_odds > 0, np.array(priors.RATES)[factors.argmax(axis=1)], 0.0), log_odds
@@ -312,12 +317,12 @@ class TermSearch:
         untried &= ~doubtful
         if len(self.nodes.tree) == 1:
             return state
+        # Each trial marks the covariates whose shared terms give way: one at a time if they are few.
         trials = np.diag(doubtful)[doubtful] if doubtful.sum() <= _MOST_APART else [doubtful & (rates > 0)]
         for covariates in trials:
             trial = self._own_for_shared(state, covariates) if covariates.any() else state
             if trial.log_evidence > state.log_evidence:
-                self.own_log_odds[covariates] = np.maximum(self._best_rates(trial)[1], self.own_log_odds)[
-                    covariates
-                ]
+                _, trial_odds = self._best_rates(trial)
+                self.own_log_odds[covariates] = np.maximum(trial_odds, self.own_log_odds)[covariates]
                 state = trial
         return state
