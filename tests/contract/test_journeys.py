@@ -102,6 +102,14 @@ def test_forecasts_and_outcomes_equal_enumeration(case, history):
     np.testing.assert_allclose(by_step.cumsum(), expected[:, :2], atol=1e-9)
     # Hardly a path lasts 100 steps, so the distribution of the time gives the totals.
     ends = lw.outcomes(model, history or None, n_paths=2000)
+    if fitted_model(model).time_unit is not None:
+        # Its outcomes are in continuous time, where the well can die by way of illness between two visits.
+        times = np.linspace(0, 100, 501)
+        ended = lw.outcomes(model, history or None, times=times).to_numpy()
+        np.testing.assert_allclose(ends["probability"], ended[-1], atol=1e-6)
+        mean_times = (times[1:] + times[:-1]) / 2 @ np.diff(ended, axis=0) / ended[-1]
+        np.testing.assert_allclose(ends["mean_time"], mean_times, rtol=0.005)
+        return
     by_step = lw.outcomes(model, history or None, steps=100, n_paths=2000)
     error = 4 * (ends.attrs["standard_error"] + by_step.attrs["standard_error"]) + 1e-6
     np.testing.assert_allclose(ends["probability"], by_step.sum(), atol=error)
