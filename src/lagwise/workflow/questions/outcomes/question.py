@@ -199,19 +199,15 @@ def _longest_time(table: pd.DataFrame) -> float:
     return float(longest / pd.Timedelta(days=1) if isinstance(longest, pd.Timedelta) else longest)
 
 
-def plot_outcomes(
-    model: Any, history: Any = None, *, steps: int | None = None, times: Any = None, **keywords: Any
-) -> "Figure":
+def plot_outcomes(model: Any, history: Any = None, *, steps: int | None = None, **keywords: Any) -> "Figure":
     """Draw the probability of having reached each end by each step. A panel's sequences are averaged.
 
     Parameters
     ----------
     model, history, **keywords
-        As in `outcomes`.
+        As in `outcomes`. A `ContinuousTimeChain` is drawn in its own time, up to the longest of any `times`.
     steps : int, optional
         How many to draw. By default, four times the mean time to the end.
-    times : list, optional
-        For a `ContinuousTimeChain`, which is drawn in its own time, the curves run to the longest of these.
 
     Returns
     -------
@@ -225,6 +221,7 @@ def plot_outcomes(
     """
     from lagwise.display.figures.questions.journeys import outcomes_figure
 
+    times = keywords.pop("times", None)
     ask = partial(outcomes, model, history, **keywords)
     ends = ask()
     n_sequences = len(ends) // ends.index.get_level_values("state").nunique()
