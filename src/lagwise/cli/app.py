@@ -2,6 +2,10 @@
 
 Each function here only declares a command. Its work is in `commands`, which is imported when it runs, so that
 `--help` loads no NumPy. The modules of `questions` add their own commands in the same way.
+
+`@with_options(reading=DATA | FILE)` gives a command a flag for each entry of those tables of options, and passes the
+values that the user set as one dict, in the parameter `reading`. DATA says what the columns mean, and FILE how to read
+the file. MODEL holds the arguments of the estimators, and SEARCH those of a comparison. These go in `arguments`.
 """
 
 import pkgutil
@@ -151,7 +155,8 @@ def forecast(
     """Print the state probabilities of the steps after FILE, as CSV."""
     from lagwise.cli import commands
 
-    commands.forecast(model, file, reading, steps, future or [], hold, seed, output, as_json, shares, times)
+    futures = [] if future is None else future
+    commands.forecast(model, file, reading, steps, futures, hold, seed, output, as_json, shares, times)
 
 
 @command()
@@ -239,5 +244,6 @@ def bootstrap(
     commands.bootstrap(model, file, reading, n, method, seed, as_json, scheduler, full)
 
 
+# Importing each module of `questions` adds its command.
 for question in pkgutil.iter_modules(questions.__path__, f"{questions.__name__}."):
     import_module(question.name)

@@ -14,8 +14,12 @@ from typing import Any
 from lagwise.errors import LagwiseError
 
 
-def _is_read(target: Path, source: str) -> bool:
-    """Whether the target is the file `source` under any name. Standard input may be redirected from it."""
+def _is_same_file(target: Path, source: str) -> bool:
+    """Say whether the target is the input file `source`, perhaps under another name, as a hard link is.
+
+    The source "-" is standard input, which may be redirected from the target. A file that does not exist, and an
+    input that is no regular file, cannot be overwritten.
+    """
     with suppress(OSError, ValueError, AttributeError):
         read = os.fstat(sys.stdin.fileno()) if source == "-" else os.stat(os.path.expanduser(source))
         return stat.S_ISREG(read.st_mode) and os.path.samestat(read, target.stat())
@@ -27,7 +31,7 @@ def check_targets(sources: list[str], *targets: str | None) -> None:
     taken = {Path(os.path.expanduser(source)).resolve() for source in sources}
     for target in filter(None, targets):
         path = Path(os.path.expanduser(target)).resolve()
-        if path in taken or any(_is_read(path, source) for source in sources):
+        if path in taken or any(_is_same_file(path, source) for source in sources):
             raise LagwiseError(
                 f"Writing {target!r} would replace another file of this command. Choose another name."
             )
@@ -38,8 +42,10 @@ def check_targets(sources: list[str], *targets: str | None) -> None:
 
 def picture_format(path: str | None) -> str | None:
     """The format that the suffix of --plot names, or None without that option. Any other suffix is an error."""
-    kind = path and Path(path).suffix.lower().lstrip(".")
-    if path is not None and kind not in ("png", "svg", "pdf"):
+    if path is None:
+        return None
+    kind = Path(path).suffix.lower().lstrip(".")
+    if kind not in ("png", "svg", "pdf"):
         raise LagwiseError(f"--plot must end in .png, .svg or .pdf; got {path!r}.")
     return kind
 

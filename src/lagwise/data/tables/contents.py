@@ -28,13 +28,13 @@ class Contents:
     weights: FloatArray | None = None
     reading: Mapping[str, Any] = field(default_factory=dict)  # keywords that read such a table again
     notes: tuple[str, ...] = ()
-    repeats: FloatArray | None = None  # per row, on top of `weights`; see `Coded.repeats`
+    repeats: FloatArray | None = None  # per row, a factor on its weight; a row with 0 serves only as a past
     times: Column | None = None  # as given, in the user's row order, to label output
     weight_kind: str | None = None  # "counts" or "sampling", where the user has said
     absorbing: tuple[Any, ...] | None = None  # labels as declared; None leaves them to be detected
     forbidden: tuple[Any, ...] = ()  # pairs of labels as declared
     index: Any = None  # of pandas, along the user's rows, to match covariates by
-    detected: tuple[Any, ...] = ()  # those of `absorbing` that `ends` found in the data, undeclared
+    detected: tuple[Any, ...] = ()  # those of `absorbing` that the keyword `ends=` found in the data
 
     @property
     def has_sampling_weights(self) -> bool:
@@ -78,7 +78,7 @@ class Contents:
         """
         old = self.timeline
         is_row = source >= 0
-        if (rows := old.sources()) is not None:
+        if (rows := old.sources()) is not None:  # the user's row at each position, or -1 at a skipped step
             is_row &= rows[source] >= 0
         return replace(
             self,
@@ -103,7 +103,7 @@ class Contents:
         old = self.timeline
         sequences = np.searchsorted(old.offsets, starts, side="right") - 1
         source, positions = joined_ranges(starts, stops), None
-        clock = old.clock and old.clock.taken(source)
+        clock = None if old.clock is None else old.clock.taken(source)
         if kept is not None:
             positions = np.searchsorted(source, kept)
             source = np.full(len(source), -1)

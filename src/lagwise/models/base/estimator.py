@@ -1,4 +1,8 @@
-"""`SequenceModel`, the base class of every estimator. It adds forecasts and simulation to the classes in `layers`."""
+"""`SequenceModel`, the base class of every estimator. It adds forecasts and simulation to the classes in `layers`.
+
+Both methods check their arguments and build an `Origin`, which holds the coded histories and what is known of the
+coming rows. `forecasting` and `simulation` then work on codes, and `FittedModel` turns the results back into labels.
+"""
 
 from collections.abc import Sized
 from dataclasses import replace
@@ -19,6 +23,9 @@ from lagwise.models.base.protocol import FittedModel, fitted_model
 
 __all__ = ["NotFittedError", "SequenceModel", "UnavailableError"]
 
+_FEWEST_PATHS = 100  # with fewer, even the standard error of a forecast could not be trusted
+_MOST_PATHS = 10_000_000  # which bounds the memory of a forecast
+
 
 class UnavailableError(LagwiseError, AttributeError):
     """A result was asked for that the chosen method does not give."""
@@ -26,6 +33,7 @@ class UnavailableError(LagwiseError, AttributeError):
 
 def read_history(model: FittedModel, history: Any, covariates: Any = None) -> Contents | None:
     """Read the user's history. None if it is empty, so that the sequence has yet to start."""
+    # A single label has no length. NumPy's arrays of no dimension claim one, and then refuse `len`.
     has_length = isinstance(history, Sized) and getattr(history, "shape", None) != ()
     if history is None or (has_length and not len(history)):
         return None
@@ -87,16 +95,18 @@ class SequenceModel(Predicting):
         """
         model = fitted_model(self)
         steps = check_integer("steps", steps, 1, MAX_FORECAST_STEPS)
-        n_paths = check_integer("n_paths", n_paths, 100, 10_000_000)
+        n_paths = check_integer("n_paths", n_paths, _FEWEST_PATHS, _MOST_PATHS)
         dates, shares = check_flag("dates", dates), check_flag("shares", shares)
         method = partial(
             forecasting.forecast, steps=steps, n_paths=n_paths, generator=make_generator(random_state)
         )
-        contents, scenarios = read_history(model, history, covariates), scenarios_of(future) or {}
-        origins = [Origin.of(model, contents, one, steps) for one in scenarios.values() or [future]]
-        frames = forecast_frames(
-            method, origins, list(scenarios), contents, steps, dates=dates, shares=shares
-        )
+        contents, scenarios = read_history(model, history, covariates), scenarios_of(future)
+        if scenarios is None:  # a single future, which has no name
+            names, futures = [], [future]
+        else:
+            names, futures = list(scenarios), list(scenarios.values())
+        origins = [Origin.of(model, contents, one, steps) for one in futures]
+        frames = forecast_frames(method, origins, names, contents, steps, dates=dates, shares=shares)
         return model.by_series(frames)
 
     def simulate(
@@ -142,7 +152,9 @@ class SequenceModel(Predicting):
         model = fitted_model(self)
         n, generator = check_integer("n", n, 0), make_generator(random_state)
         copies = 1 if n_sequences is None else check_integer("n_sequences", n_sequences, 1)
-        origin = Origin.of(model, read_history(model, history), covariates, n, "covariates")
+        origin = Origin.of(
+            model, read_history(model, history), future=covariates, steps=n, keyword="covariates"
+        )
         if start is not None:
             if origin.history is not None or origin.future.times is not None:
                 raise LagwiseError(
@@ -154,7 +166,10 @@ class SequenceModel(Predicting):
                 raise LagwiseError(f"history has {origin.n_sequences:,} sequences, so leave out n_sequences.")
             copies = 1
         n_rows = copies * origin.n_sequences * (n + model.memory)
+        # A rough allowance for the codes, uniform numbers and labels of a row, and for copies of its covariates.
         bytes_per_row = 40.0 * len(model.schema.series) + 24 * len(model.schema.covariates)
         check_memory(n_rows * bytes_per_row, "The simulation", "Lower n.")
         codes = simulation.simulate(origin, n, copies, generator)
-        return model.decode(codes[:, 0] if n_sequences is None and origin.n_sequences == 1 else codes)
+        if n_sequences is None and origin.n_sequences == 1:
+            codes = codes[:, 0]  # from (series, sequences, n) to (series, n)
+        return model.decode(codes)

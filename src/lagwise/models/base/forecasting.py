@@ -2,8 +2,9 @@
 
 The histories come as a `Walk` (`paths/walk.py`). Its `starts` are the distinct pasts in which they end, a past being
 all that the model can read: the last `width` states, the covariates and times, and any running summary. `forecast`
-takes the first of three methods that applies:
+takes the first of these methods that applies:
 
+- A family that sums over missing states exactly, as a hidden chain does, predicts the coming rows as holes.
 - A formula of the family's own, as the MTD model has.
 - Where few pasts can occur, they are listed once as the states of a finite chain, and the forecast is a product of
   sparse matrices (`paths.graph`).
@@ -30,6 +31,9 @@ DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 
 _PATHS_PER_BALANCED_PATH = 10
 _FEWEST_DRAWN = 100  # the least that a user may ask for
 _FEW_STARTS = 10  # up to this many, each start gets the whole budget of paths
+_DRAWN_PER_EXACT = (
+    8  # drawn paths mostly coincide, so they cost a panel far fewer predictions than exact ones
+)
 
 
 def _as_holes(walk: Walk, steps: int) -> Forecast:
@@ -46,12 +50,17 @@ def _as_holes(walk: Walk, steps: int) -> Forecast:
 def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
     """Use the family's formula, if it has one. It knows nothing of rules, running summaries or first states."""
     model, starts = walk.model, walk.starts
-    if model.rules or walk.ends or walk.has_summaries or (starts.windows[:, 0, -1] == OUTSIDE).any():
+    some_have_not_begun = (
+        starts.windows[:, 0, -1] == OUTSIDE
+    ).any()  # even their last row is outside the sequence
+    if model.rules or walk.ends or walk.has_summaries or some_have_not_begun:
         return None
     ahead = np.full((1, starts.windows.shape[1], steps), HOLE, dtype=np.int32)
     with suppress(NoFormulaError):
         parts = [
-            model.forecast_by_formula(walk.coded(starts.taken(start), 0, ahead), steps, n_paths, generator)
+            model.forecast_by_formula(
+                walk.coded(starts.taken(start), step=0, ahead=ahead), steps, n_paths, generator
+            )
             for start in np.arange(starts.size)[:, None]
         ]
         return Forecast(*map(np.stack, zip(*parts, strict=True)))
@@ -82,8 +91,7 @@ def _path_limits(walk: Walk, steps: int, n_paths: int, most_drawn: int) -> tuple
         return n_possible, n_possible
     if walk.starts.size <= _FEW_STARTS:
         return n_drawn, min(n_drawn, most_drawn)
-    # Drawn paths mostly coincide, so they cost a panel far fewer predictions than as many exact ones.
-    return n_drawn // 8, min(n_drawn, most_drawn)
+    return n_drawn // _DRAWN_PER_EXACT, min(n_drawn, most_drawn)
 
 
 def _by_particles(
@@ -93,12 +101,14 @@ def _by_particles(
 
     The error given is that of as many independent paths. These are balanced, so their true error is smaller.
     """
-    shape = (walk.starts.size, steps, walk.edges[-1])
+    shape = (walk.starts.size, steps, walk.edges[-1])  # the last edge is the number of states of all series
     result = Forecast(np.empty(shape), np.zeros(shape))
     for starts, paths in particles.at_starts(walk, n_drawn):
         for step in range(steps):
             predicted = walk.probabilities(paths.pasts, step)
-            result.probabilities[starts, step] = mean = paths.weights @ predicted / (paths.n_paths or 1)
+            # The weights are probabilities while `n_paths` is 0, and from then on counts that add up to it.
+            mean = paths.weights @ predicted / max(paths.n_paths, 1)
+            result.probabilities[starts, step] = mean
             if paths.n_paths:
                 variance = np.maximum(paths.weights @ predicted**2 / paths.n_paths - mean**2, 0)
                 result.standard_errors[starts, step] = np.sqrt(variance / (paths.n_paths - 1))

@@ -1,7 +1,8 @@
 """Read a folder of Parquet files through `pyarrow.dataset`, on this machine or wherever fsspec reaches.
 
 `FolderTable` gives `read` the whole folder as one table. `row_groups` and `read_piece` give it to `scan` a
-piece at a time. Folders named like id=1 add a column, as Hive and Spark write them.
+piece at a time. Folders named like id=1 add a column, as Hive and Spark write them. A **fragment** is Arrow's
+handle on one file or row group, and its partition keys are the values that its folders' names give.
 """
 
 import os
@@ -21,7 +22,9 @@ from lagwise.data.readers.header import check_width
 from lagwise.data.tables.columns import Column, Use, from_arrow, name_key
 from lagwise.errors import LagwiseError, warn
 
-_BYTES_PER_CELL = 32
+_BYTES_PER_CELL = (
+    32  # a rough allowance for a value and its copies, to refuse a folder before memory runs out
+)
 _SUFFIXES = (".parquet", ".pq", ".parq")
 # Such a table's log says which of its files are current. The folder also holds the rows that were deleted.
 _TABLE_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/version-hint.text": "an Iceberg"}
@@ -47,6 +50,7 @@ def _reading(source: str) -> Iterator[None]:
 
 def _locate(source: str) -> tuple[Any, str]:
     """Arrow's file system for a path or a URL, and the path within it."""
+    # A URL opens with "protocol://", or "protocol::" if it is chained. One letter alone would be a Windows drive.
     if not re.match(r"\w\w+(://|::)", source):
         return pyarrow.fs.LocalFileSystem(), os.path.abspath(os.path.expanduser(source))
     try:
@@ -83,7 +87,8 @@ def _dataset(source: str) -> Any:
                 f"{source!r} is {kind} table, whose folder also holds deleted rows. Read it with its own "
                 "library, and pass a Dask DataFrame or write plain Parquet files."
             )
-    listed = ds.dataset(path, pa.schema([]), "parquet", system).files
+    # With an empty schema, Arrow lists the files without opening one to infer it.
+    listed = ds.dataset(path, schema=pa.schema([]), format="parquet", filesystem=system).files
     files = [file for file in listed if _is_parquet(system, file)]
     if not files:
         raise FileNotFoundError(path)
@@ -152,11 +157,13 @@ class FolderTable(TypedTable):
         check_width(len(self.names))
 
     def count_rows(self, wanted: list[str]) -> int:
+        """Return the number of rows, after checking that the `wanted` columns would fit in memory."""
         size = _BYTES_PER_CELL * self.n_rows * len({self.find(name) for name in wanted})
         check_memory(size, "Reading the folder", "Use lagwise.scan, which reads a part at a time.")
         return self.n_rows
 
     def head(self, wanted: str, n_rows: int) -> Column:
+        """Return the first `n_rows` of a column, reading only as many files as those take."""
         parts: list[Any] = []
         with _reading(self._source):
             for file in self._files:
@@ -165,4 +172,6 @@ class FolderTable(TypedTable):
             return from_arrow(pa.concat_tables(parts, promote_options="permissive").column(wanted)[:n_rows])
 
     def column(self, wanted: object, use: Use = "labels") -> Column:
+        """Return a whole column. Parquet has its own types, so the `use` of the column is not needed."""
+        # At least one file is read, so that an empty column has its type too.
         return self.head(self.find(wanted), max(self.n_rows, 1))

@@ -24,7 +24,8 @@ _BYTE_ORDER_MARKS = (
 )
 _HEAD_BYTES = 1 << 16
 _PIECE = 1 << 18  # the bytes compared at one time, so that the flags stay in the processor's cache
-_CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")
+_CONTROLS = re.compile(rb"[\x01-\x08\x0e-\x19]")  # control characters that text seldom has
+# A word that has a byte beyond ASCII.
 _HIGH_WORD = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][A-Za-z\x80-\xff]{0,20}")
 # Signs that another code page was read as cp1252: three accented letters in a row, a byte that cp1252 lacks, a
 # symbol inside a word, or a word of two accented letters alone.
@@ -32,7 +33,8 @@ _NOT_WESTERN = re.compile(
     rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]|[A-Za-z][\xa1-\xa5\xb1\xb3\xb6\xb9\xbc-\xbf][A-Za-z]"
     rb"|(?<![A-Za-z\x80-\xff])[\xa1-\xff]{2}(?![A-Za-z\x80-\xff])"
 )
-# The letter in cp1252 for each byte that the "surrogateescape" handler has set aside.
+# The letter in cp1252 for each byte that the "surrogateescape" handler has set aside, which it does at 0xDC00 plus
+# the byte. The five bytes that cp1252 lacks are read as in Latin-1.
 _STRAY_BYTES = {
     0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
 }
@@ -69,6 +71,7 @@ def _is_utf8(data: Bytes) -> bool:
 def _unmarked_utf16(head: bytes) -> str | None:
     """The kind of UTF-16, if zeros fill most of the even bytes or most of the odd ones, or else None."""
     even, odd = head[0::2].count(0), head[1::2].count(0)
+    # Half of the bytes are of each kind. Over half of one kind must be zeros, and under an eighth of the other.
     if max(even, odd) > len(head) / 4 > 4 * min(even, odd):
         return "UTF-16-LE" if odd > even else "UTF-16-BE"
     return None
@@ -94,6 +97,7 @@ def _from_code_page(data: bytes) -> DecodedText:
     Otherwise the whole file is, with a doubt if some word then does not look Western.
     """
     check_memory(8.0 * len(data), "Decoding the file", SMALLER_FILE)
+    # The sample opens a little before the first byte beyond ASCII, so that it holds the start of that word.
     start = max(int((np.frombuffer(data, dtype=np.uint8) > 127).argmax()) - 20, 0)
     sample = data[start : start + 16 * _HEAD_BYTES]
     escaped = sample.decode(errors="surrogateescape")
@@ -139,7 +143,10 @@ def decode(data: Bytes, encoding: str | None) -> DecodedText:
     """Decode a file, and refuse one that is empty or not text. A byte-order mark overrules `encoding`."""
     head = data[:_HEAD_BYTES]
     marked = next((name for mark, name in _BYTE_ORDER_MARKS if head.startswith(mark)), None)
-    encoding = marked or encoding or _unmarked_utf16(head)
+    if marked is not None:
+        encoding = marked
+    elif not encoding:
+        encoding = _unmarked_utf16(head)
     if encoding is not None and not (codecs.lookup(encoding).name == "utf-8" and _is_utf8(data)):
         text = DecodedText(_as_declared(bytes(data), encoding), encoding)
     elif len(_CONTROLS.findall(head)) > 2 + len(head) / 50:

@@ -36,6 +36,7 @@ from lagwise.errors import LagwiseError, brief, warn
 _BYTES_PER_CELL, _BYTES_PER_ROW = 12, 40  # of memory beyond the text itself, to refuse a file in time
 _BATCH_CELLS = 1 << 16  # that are held as Python strings at one time
 _LONGEST_FOOTER = 20  # lines
+_TAIL_BYTES = 4096  # that are stripped at one time, so that the whole file is not copied
 BYTES_PER_COLUMN = 1 << 20  # in each of the blocks that Arrow parses; a smaller block makes more chunks
 _LARGEST_BLOCK = 1 << 23
 # A column is parsed into a dictionary if at most this share of its cells in the first bytes are distinct.
@@ -58,6 +59,7 @@ def _column_names(dialect: Dialect) -> list[str]:
     """
     names = dialect.header.names
     rows = [row for row in dialect.rows if trimmed(row)]
+    # R's rows have one cell more than the header, and open with 1, 2, 3 and so on.
     numbered = all(len(row) == len(names) + 1 and row[0] == str(number) for number, row in enumerate(rows, 1))
     if len(rows) > 2 and numbered and any(row[-1].strip() for row in rows):
         return ["", *names]
@@ -68,6 +70,17 @@ def _column_names(dialect: Dialect) -> list[str]:
     return names
 
 
+def _before_trailing_blanks(data: Bytes, start: int, stop: int) -> int:
+    """The position at which `data[start:stop]` ends, once the spaces and line ends at its end are left out."""
+    while stop > start:
+        tail = data[max(start, stop - _TAIL_BYTES) : stop]
+        n_blanks = len(tail) - len(tail.rstrip(b"\r\n "))
+        if n_blanks == 0:
+            break
+        stop -= n_blanks
+    return stop
+
+
 def _cut_footer(data: Bytes, start: int, dialect: Dialect, ragged: bool) -> tuple[int, list[str]]:
     """The position at which the rows end, and the remarks below them.
 
@@ -76,12 +89,13 @@ def _cut_footer(data: Bytes, start: int, dialect: Dialect, ragged: bool) -> tupl
     stop, footer, separator = len(data), list[str](), dialect.separator.encode()
     may_have_one = len(trimmed(dialect.header.names)) > 1 and not ragged
     for _ in range(_LONGEST_FOOTER):
-        while stop > start and (tail := data[max(start, stop - 4096) : stop]) != tail.rstrip(b"\r\n "):
-            stop -= len(tail) - len(tail.rstrip(b"\r\n "))
+        stop = _before_trailing_blanks(data, start, stop)
         begin = max(data.rfind(b"\n", start, stop) + 1, start)
         line = data[begin : min(stop, begin + MAX_LINE_BYTES)]
-        is_remark = may_have_one and separator not in line and begin > start and not line.count(b'"') % 2
-        if stop == start or not (is_remark or line == b"```"):
+        ends_quoted_cell = line.count(b'"') % 2 == 1  # one that began on an earlier line
+        is_remark = may_have_one and separator not in line and begin > start and not ends_quoted_cell
+        closes_markdown = line == b"```"  # as a table that was pasted from a code block does
+        if stop == start or not (is_remark or closes_markdown):
             break
         footer.insert(0, line.decode(errors="ignore").strip())
         stop = begin
@@ -132,6 +146,7 @@ def _read_regular(
         table = _parse_with_arrow(body, separator, has_quotes, types)
     except pa.ArrowInvalid:
         return None
+    # Fewer rows than lines mean that a quoted cell holds a line break, so the rows' line numbers would be wrong.
     if has_quotes and table.num_rows != count_byte(body[:-1], b"\n") + 1:
         return None
     return table.columns
@@ -190,7 +205,9 @@ def _read_irregular(
 ) -> tuple[list[pa.ChunkedArray], IntArray]:
     """The columns of a file that Arrow cannot split, and the line on which each row begins."""
     rows = _IrregularRows(body, dialect, width)
-    remaining, chunks, lines = iter(rows), [[] for _ in range(width)], [np.zeros(0, dtype=np.int64)]  # type: ignore[var-annotated]
+    remaining = iter(rows)
+    chunks: list[list[Any]] = [[] for _ in range(width)]  # for each column, an Arrow array per batch of rows
+    lines = [np.zeros(0, dtype=np.int64)]
     while batch := list(islice(remaining, max(_BATCH_CELLS // width, 100))):
         lines.append(np.array([line for line, _ in batch]))
         for column, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
@@ -231,11 +248,12 @@ def read_delimited(
         warn(
             f"The text below the table is left out: {brief(footer[0])}. Check that the file is not cut short."
         )
+    # For messages: the line of the first row if each row is one line, and otherwise the line of every row.
     lines: IntArray | int = dialect.lines_above + 1
     columns = _read_regular(data, start, stop, separator, len(names))
     if columns is None:
         columns, lines = _read_irregular(data[start:stop], dialect, len(names), ragged)
-    found = [text.encoding]
+    found = [text.encoding]  # what was guessed, for the note that tells the user how the file was read
     if len(names) > 1:
         found.append(f"{SEPARATOR_NAMES.get(separator, repr(separator))}-separated")
     if dialect.header_line != 1:

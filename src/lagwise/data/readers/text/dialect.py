@@ -28,7 +28,9 @@ class Dialect(NamedTuple):
     """One way to split a file, with the first rows that it gives."""
 
     separator: str
-    header: Header
+    header: (
+        Header  # its `names`, its `row` (-1 if there is none), and how many wanted names were `found` in it
+    )
     header_line: int  # 0 if there is no header
     lines_above: int  # those before the first row of data
     rows: list[list[str]]  # the first rows of data
@@ -56,7 +58,10 @@ def trimmed(row: list[str]) -> list[str]:
 
 
 def split_rows(lines: Iterable[str], separator: str, *, strict: bool) -> Any:
-    """A `csv.reader` of the lines. With the separator " ", any run of spaces and tabs is one separator."""
+    """A `csv.reader` of the lines. With the separator " ", any run of spaces and tabs is one separator.
+
+    The separator "" means a single column. The reader needs some delimiter, so it gets a control character.
+    """
     if separator == " ":
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     elif strict:  # which would refuse a space after a closing quote
@@ -81,7 +86,7 @@ def end_of_line(data: Bytes, at: int) -> int:
             f"Line {count_byte(memoryview(data)[:at], NEWLINE) + 1:,} is longer than the limit of "
             f"{MAX_LINE_BYTES:,} bytes for a row of a table. If each line is a sequence, pass format='text'."
         )
-    return end or len(data)
+    return end if end > 0 else len(data)  # the last line may lack its line feed
 
 
 def _first_lines(data: Bytes, above: int) -> list[str]:
@@ -117,11 +122,13 @@ def _dialect_with(
     lines: list[str], separator: str, wanted: Sequence[str], header_line: int | None
 ) -> Dialect:
     """The dialect that one separator gives. `header_line` is the option `header`."""
-    skipped = max((header_line or 0) - 1, 0)
+    skipped = 0 if header_line is None else max(header_line - 1, 0)
     pairs = list(_lenient_rows(lines[skipped:], separator))
-    rows, ends = [row for row, _ in pairs], [skipped, *(skipped + end for _, end in pairs)]
+    rows = [row for row, _ in pairs]
+    ends = [skipped, *(skipped + end for _, end in pairs)]  # how many lines come before each row
     if header_line and not rows:
         raise LagwiseError(f"header={header_line} is past the end of the file. Lines count from 1.")
+    # The header's row is searched for (None), is the first that was not skipped (0), or does not exist (-1).
     header = find_header(rows, wanted, None if header_line is None else min(header_line, 1) - 1)
     line = ends[header.row] + 1 if header.row >= 0 else 0
     first = max(header.row + 1, header.above)
@@ -130,9 +137,10 @@ def _dialect_with(
 
 def find_dialect(data: Bytes, wanted: Sequence[str], options: FileOptions) -> Dialect:
     """The dialect of a file whose header should have the `wanted` names. The `options` overrule guesses."""
-    if (options.header or 0) > 1000 * HEAD_ROWS:
+    header_line = 0 if options.header is None else options.header
+    if header_line > 1000 * HEAD_ROWS:
         raise LagwiseError(f"header must be at most {1000 * HEAD_ROWS:,}; got {options.header:,}.")
-    lines = _first_lines(data, options.header or 0)
+    lines = _first_lines(data, above=header_line)
     separator = "\t" if options.format == "tsv" and options.separator is None else options.separator
     if declared := _DECLARATION.fullmatch(lines[0].rstrip("\r\n")):
         lines[0] = "\n"
@@ -141,7 +149,9 @@ def find_dialect(data: Bytes, wanted: Sequence[str], options: FileOptions) -> Di
     candidates = _SEPARATORS if separator is None else [separator]
     check_width(1 + max((line.count(mark) for line in lines[:3] for mark in candidates if mark), default=0))
     # All the separators that no line has would read the same lone column, so one of them is tried.
-    filled = [line for line in lines if not line.startswith("# ")] or lines
+    filled = [line for line in lines if not line.startswith("# ")]
+    if not filled:  # every line looks like a comment
+        filled = lines
     present = [mark for mark in candidates if any(mark in line for line in filled)]
     absent = [mark for mark in candidates if mark not in present][:1]
     best = max(

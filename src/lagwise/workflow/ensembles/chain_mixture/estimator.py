@@ -88,7 +88,8 @@ class ChainMixture(SequenceModel):
 
     def _most_groups(self, data: Coded) -> int:
         """Check the arguments, and return the largest number of groups to fit."""
-        n_sequences = len(np.unique(data.sequence_of(np.flatnonzero(data.fitting_rows(0, "use").mask))))
+        rows = np.flatnonzero(data.fitting_rows(depth=0, initial="use").mask)
+        n_sequences = len(np.unique(data.sequence_of(rows)))
         if isinstance(self.n_groups, str):
             check_choice("n_groups", self.n_groups, ["auto"])
             return min(check_integer("max_groups", self.max_groups, 1, MOST_GROUPS), n_sequences)
@@ -103,6 +104,7 @@ class ChainMixture(SequenceModel):
         most, n_starts = self._most_groups(data), check_integer("n_starts", self.n_starts, 1, 10_000)
         choose = isinstance(self.n_groups, str)
         static = [place for place, coding in enumerate(data.codings) if coding.role == "static"]
+        # Equal sequences are fitted once, with their total weight. `kinds` says which of those each sequence is.
         distinct, kinds = distinct_sequences(data, static)
         found = fitting.estimate(
             self, distinct, most, n_starts, make_generator(self.random_state), choose=choose
@@ -149,10 +151,8 @@ class ChainMixture(SequenceModel):
         return self._mixture.before(data, data.sequence_of(rows), rows)
 
     def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
-        view, pairs = (
-            view_of(data, with_covariates=False),
-            zip(self._mixture.members, summaries.T, strict=True),
-        )
+        view = view_of(data, with_covariates=False)
+        pairs = zip(self._mixture.members, summaries.T, strict=True)
         return np.sum(
             [shares[:, None] * member.probabilities(view, rows) for member, shares in pairs], axis=0
         )
