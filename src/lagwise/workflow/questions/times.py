@@ -1,4 +1,4 @@
-"""Positions on the timeline as times for a table."""
+"""Label rows of the timeline with their own times, for the tables of `change_points` and `impute`."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from lagwise.arrays import IntArray
 from lagwise.data.time.clock import Clock
 
 
-def times_at(clock: Clock, positions: IntArray) -> Any:
-    """Dates, to the millisecond, or else the user's numbers."""
+def readable_times(clock: Clock, positions: IntArray) -> Any:
+    """Return the times at `positions` as dates, to the millisecond, or else as the user's numbers."""
     times = clock.values[positions]
     return pd.to_datetime(np.round(times * 86_400_000), unit="ms") if clock.is_dates else times

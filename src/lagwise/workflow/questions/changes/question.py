@@ -25,7 +25,7 @@ from lagwise.workflow.questions.changes.result import ChangePoints
 from lagwise.workflow.questions.changes.search import Segmentation, search
 from lagwise.workflow.questions.changes.seasonal import SeasonalSegmentation, allowing_for_seasons
 from lagwise.workflow.questions.one_series import OneSeries, one_series
-from lagwise.workflow.questions.times import times_at
+from lagwise.workflow.questions.times import readable_times
 
 _FINEST_GRID = 5_000  # the recursion keeps a number for each pair of places, which is 200 MB for this many
 _EXACT_ROWS = 500  # up to which a sweep from every row is quick
@@ -159,7 +159,7 @@ def _places(contents: Contents, **positions: IntArray) -> dict[str, Any]:
     if (clock := contents.timeline.clock) is None:
         return columns
     for name, at in positions.items():
-        columns["time" if name == "row" else f"{name}_time"] = times_at(clock, at)
+        columns["time" if name == "row" else f"{name}_time"] = readable_times(clock, at)
     return columns
 
 

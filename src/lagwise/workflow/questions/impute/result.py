@@ -16,7 +16,7 @@ from lagwise.data.tables.assembly import Contents
 from lagwise.display.summary import Section, Summary
 from lagwise.display.words import counted
 from lagwise.models.base.protocol import FittedModel
-from lagwise.workflow.questions.times import times_at
+from lagwise.workflow.questions.times import readable_times
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -125,7 +125,7 @@ class Imputation:
         """Return the columns that say where rows of the timeline are: sequence, step and any time."""
         data, ids = self._data, pd.Index(Sequences._of(self._contents).ids, tupleize_cols=False)
         columns = {"sequence": ids[data.sequence_of(rows)], "step": data.steps_before(rows)}
-        return columns if data.clock is None else columns | {"time": times_at(data.clock, rows)}
+        return columns if data.clock is None else columns | {"time": readable_times(data.clock, rows)}
 
     def summary(self) -> Summary:
         """Say how many states were missing, and how sure their filling is.
