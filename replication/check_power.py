@@ -71,18 +71,17 @@ def drawn(setting, days, planted, static, rng):
     )
 
 
-def failures(setting, planted, static, rng, model):
+def failures(setting, planted, static, rng):
     """Whether each verdict failed in one run."""
     data = training = drawn(setting, setting.days, planted, static, rng)
     if setting.fitted_days:
         before = {name: value for name, value in planted.items() if name != "memory"}
         training = drawn(setting, setting.fitted_days, before, static, rng)
-    return lw.check(model.fit(training), data, max_lag=5).verdicts["result"] == "fail"
+    return lw.check(lw.MarkovChain(order=1).fit(training), data, max_lag=5).verdicts["result"] == "fail"
 
 
-def failure_table(setting, planted, static, runs, rng, model=None):
-    model = model or lw.MarkovChain(order=1)
-    return pd.DataFrame([failures(setting, planted, static, rng, model) for _ in range(runs)])
+def failure_table(setting, planted, static, runs, rng):
+    return pd.DataFrame([failures(setting, planted, static, rng) for _ in range(runs)])
 
 
 def main():
@@ -106,14 +105,6 @@ def main():
             cells.append(f"{100 * false[name][fault.verdict].mean():.1f} / {caught}")
         print(f"| {fault.verdict} | {words} | {' | '.join(cells)} |", flush=True)
     print(f"| any | | {' | '.join(f'{100 * one.any(axis=1).mean():.1f}' for one in false.values())} |")
-    alarms, catches = (
-        failure_table(
-            SETTINGS["fitted rows"], planted, ("station",), fault_runs, rng, lw.AdditiveChain(max_lag=2)
-        )
-        for planted in ({}, {"seasons": (1.5, -1.5)})
-    )
-    rates = f"{alarms['season'].mean():.0%} / {catches['season'].mean():.0%}"
-    print(f"\nAdditiveChain, season, cosines of 1.5 and -1.5: {rates}")
 
 
 if __name__ == "__main__":

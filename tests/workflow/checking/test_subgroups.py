@@ -34,11 +34,14 @@ def test_opposite_seasons_cancel_in_the_whole_and_fail_by_station():
     checks.plot().savefig(io.BytesIO(), format="png")
 
 
-def test_a_model_that_trails_the_seasons_through_recent_shares_fails_too():
-    data = station_sequences(station_frame(np.random.default_rng(0), seasons=(1.2, -1.2), days=1461))
-    verdicts = lw.check(lw.AdditiveChain(max_lag=2).fit(data), data, max_lag=2).verdicts
-    assert verdicts.loc[["lags", "season"], "result"].tolist() == ["pass", "fail"]
-    assert "season (year) by station" in verdicts.loc["season", "finding"]
+def test_a_model_that_only_trails_the_seasons_fails_and_one_that_has_them_passes():
+    frame = station_frame(np.random.default_rng(0), seasons=(1.2, -1.2), days=1461)
+    trailing, knowing = (
+        lw.check(lw.AdditiveChain(max_lag=2).fit(data), data, max_lag=2).verdicts
+        for data in (station_sequences(frame, ()), station_sequences(frame))
+    )
+    assert trailing.loc[["lags", "season"], "result"].tolist() == ["pass", "fail"]
+    assert knowing.loc["season", "result"] == "pass"
 
 
 def test_without_a_covariate_the_sequences_are_named():
