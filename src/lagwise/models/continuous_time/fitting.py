@@ -77,7 +77,7 @@ class _Objective:
         curvatures, axes = np.linalg.eigh(information * scales)
         return (axes / np.maximum(curvatures, 1)) @ axes.T * scales
 
-    def at(self, parameters: FloatArray) -> "_Point":
+    def at(self, parameters: FloatArray) -> "_LikelihoodPoint":
         process, distance = Process(self.structure, parameters), (parameters - self.centre) / self.prior_sds
         loglik, gradient, outer = 0.0, -distance / self.prior_sds, np.diag(self.prior_sds**-2)
         for batch in self.batches:
@@ -85,11 +85,11 @@ class _Objective:
             loglik, gradient = loglik + part, gradient + scores.sum(axis=1)
             outer += (scores / batch.intervals.weights) @ scores.T
         value = loglik - distance @ distance / 2 if np.isfinite(outer).all() else -np.inf
-        return _Point(self, process, loglik, value, gradient, outer)
+        return _LikelihoodPoint(self, process, loglik, value, gradient, outer)
 
 
 @dataclass(frozen=True, eq=False)
-class _Point:
+class _LikelihoodPoint:
     """The objective at one value of the parameters. It is an `Expansion` with the observed information."""
 
     objective: _Objective
@@ -116,9 +116,9 @@ class _RoughCurvature:
     """
 
     def __init__(self) -> None:
-        self._matrix, self._last_near = np.empty((0, 0)), list[_Point]()
+        self._matrix, self._last_near = np.empty((0, 0)), list[_LikelihoodPoint]()
 
-    def step_from(self, point: _Point) -> tuple[FloatArray, float]:
+    def step_from(self, point: _LikelihoodPoint) -> tuple[FloatArray, float]:
         if self._last_near:
             last = self._last_near.pop()
             moved, fall = point.process.parameters - last.process.parameters, last.gradient - point.gradient
@@ -138,7 +138,7 @@ class _RoughCurvature:
 class _RoughPoint(NamedTuple):
     """A point as an `Expansion` with the rough curvature."""
 
-    point: _Point
+    point: _LikelihoodPoint
     curvature: _RoughCurvature
 
     @property
@@ -189,7 +189,7 @@ def _refuse_impossible_rows(structure: Structure, intervals: Intervals) -> None:
         raise ImpossibleRowError(int(rows.min()))
 
 
-def _rough_search(objective: _Objective, start: FloatArray) -> _Point:
+def _rough_search(objective: _Objective, start: FloatArray) -> _LikelihoodPoint:
     """Get near the local maximum that `start` leads to, at one pass over the data a step."""
     curvature = _RoughCurvature()
     return maximise(
@@ -202,7 +202,7 @@ def _rough_search(objective: _Objective, start: FloatArray) -> _Point:
     ).expansion.point
 
 
-def _newton_search(near: _Point) -> Optimum[_Point]:
+def _newton_search(near: _LikelihoodPoint) -> Optimum[_LikelihoodPoint]:
     """Go on to the maximum by Newton's method, at one pass for each move a step."""
     start = near.process.parameters
     return maximise(
@@ -214,7 +214,7 @@ def _newton_search(near: _Point) -> Optimum[_Point]:
     )
 
 
-def _finish(near: _Point) -> Optimum[_Point]:
+def _finish(near: _LikelihoodPoint) -> Optimum[_LikelihoodPoint]:
     """Find the maximum from a point near it.
 
     Where rates run off to infinity, rounding can spoil the information and stall Newton's method. The two kinds of
@@ -229,7 +229,7 @@ def _finish(near: _Point) -> Optimum[_Point]:
     return optimum
 
 
-def _first_search(objective: _Objective) -> Optimum[_Point]:
+def _first_search(objective: _Objective) -> Optimum[_LikelihoodPoint]:
     """Search from the crude rates, or from slower ones if a very long stay then has probability 0 by rounding."""
     structure, start = objective.structure, objective.centre.copy()
     near = _rough_search(objective, start)
@@ -252,7 +252,7 @@ def _further_starts(objective: _Objective) -> FloatArray:
     return starts
 
 
-def _best_optimum(objective: _Objective) -> tuple[Optimum[_Point], StartCount]:
+def _best_optimum(objective: _Objective) -> tuple[Optimum[_LikelihoodPoint], StartCount]:
     """Search from the crude rates, and from further starts if that leaves some rate vague."""
     best = _first_search(objective)
     values, variances = [best.value], objective.inverse(best.expansion.information).diagonal()
@@ -278,7 +278,7 @@ class Estimates(NamedTuple):
     starts: StartCount
 
 
-def _clustered_scores(data: Coded, point: _Point) -> ClusteredSum:
+def _clustered_scores(data: Coded, point: _LikelihoodPoint) -> ClusteredSum:
     """Add up the scores by sequence, or by block in a long series."""
     batches = point.objective.batches
     rows = np.concatenate([batch.intervals.rows for batch in batches])

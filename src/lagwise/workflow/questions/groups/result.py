@@ -166,7 +166,7 @@ class GroupComparison:
             f"Comparison of {self._subject}",
             self._findings(),
             facts,
-            [Section("ComparedPasts", shown, caption)],
+            [Section("Pasts", shown, caption)],
             notes,
         )
 
