@@ -32,17 +32,14 @@ _HELD_SHARE = (
 _VAGUE_SD = (
     1.0  # a log-rate less sure than this may be on a ridge with another maximum, so more starts are tried
 )
-_TOLERANCE, _TOLERANCE = (
-    1e-3,
-    1e-6,
-)  # Newton decrements; the log-likelihood is within half of one of its maximum
+_TOLERANCE = 1e-6  # as a Newton decrement, which is twice the log-likelihood that a step would gain
 _ROUGH_STEPS, _NEWTON_STEPS, _MOST_ROUNDS = 100, 10, 8  # a regular fit takes about 10, 1 and 0
 _NO_GAIN = 0.005  # in log-likelihood; it would not show in a printed deviance
 _NEAR = 1.0  # as a decrement: the estimates are within about a standard error of the maximum
 _LARGEST_STEP = 2.0  # in a log-rate
 _STARTING_MISREAD_ODDS = 0.1
 _N_FURTHER_STARTS = 2
-_MOST_CLUSTERS = 20_000  # more are pooled, which bounds memory and changes the errors by under 1%
+_MOST_CLUSTERS = 20_000  # more are pooled, which bounds the memory of their totals
 
 
 class ImpossibleRowError(Exception):
@@ -85,7 +82,7 @@ class _Objective:
             loglik, gradient = loglik + part, gradient + scores.sum(axis=1)
             outer += (scores / batch.intervals.weights) @ scores.T
         value = loglik - distance @ distance / 2 if np.isfinite(outer).all() else -np.inf
-        return _LikelihoodPoint(self, process, loglik, value, gradient, outer)
+        return _LikelihoodPoint(self, process, loglik, float(value), gradient, outer)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +98,7 @@ class _LikelihoodPoint:
 
     @cached_property
     def information(self) -> FloatArray:
-        total = sum(batch.information(self.process) for batch in self.objective.batches)
+        total = np.sum([batch.information(self.process) for batch in self.objective.batches], axis=0)
         return (total + total.T) / 2 + np.diag(self.objective.prior_sds**-2)
 
     def newton_step(self) -> tuple[FloatArray, float]:

@@ -19,7 +19,7 @@ from lagwise.workflow.questions.describe.grouped import GroupedSeries, labelled,
 _ROUNDING = 1e-12  # so that a survival of exactly one half counts as reaching it
 
 
-class Spells(NamedTuple):
+class ObservedSpells(NamedTuple):
     """Each field has an entry for every spell."""
 
     sequence: IntArray
@@ -29,7 +29,7 @@ class Spells(NamedTuple):
     follows_hole: BoolArray  # then it may have begun earlier
 
 
-def spells_of(series: GroupedSeries) -> Spells:
+def spells_of(series: GroupedSeries) -> ObservedSpells:
     """Cut each sequence wherever its state changes. Runs of holes are left out."""
     codes, is_first = series.codes, np.diff(series.sequence_of, prepend=-1) > 0
     starts = np.flatnonzero(is_first | (np.diff(codes, prepend=HOLE) != 0))
@@ -37,10 +37,10 @@ def spells_of(series: GroupedSeries) -> Spells:
     finished = np.append(goes_on & (states[1:] != HOLE), False)
     follows_hole = np.append(False, goes_on & (states[:-1] == HOLE))
     fields = series.sequence_of[starts], states, np.diff(starts, append=len(codes)), finished, follows_hole
-    return Spells._make(field[states != HOLE] for field in fields)
+    return ObservedSpells._make(field[states != HOLE] for field in fields)
 
 
-def survival_of(series: GroupedSeries, spells: Spells) -> pd.DataFrame:
+def survival_of(series: GroupedSeries, spells: ObservedSpells) -> pd.DataFrame:
     """The share of spells that last more than each `length`, by the codes of their `group` and `state`.
 
     It is the product, over the lengths so far, of one minus the share of the spells at risk that ended there. An
