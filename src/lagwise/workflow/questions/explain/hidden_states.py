@@ -32,6 +32,7 @@ MOST_STATES = 12  # a pass over the rows grows with the square of the states, an
 _MOST_CYCLES = 12  # of EM, at three passes each; a hidden chain that is really there needs fewer
 _TOLERANCE = 0.1  # in log-likelihood, far below the margins by which accounts are compared
 _MOST_WRONG = 0.3  # the share of wrong labels beyond which the hidden states are no longer the labels
+_RARE = 0.01  # the share of a true state below which its errors are too few to judge it by
 _BLOCK_ROWS = 20  # in the blocks that the start sorts into regimes; shorter regimes would pass for memory
 _SHORTEST_REGIME = 10  # steps on average; hidden states that alternate faster are a memory, and no regimes
 _FEWEST_SWITCHES = 4  # with fewer, regimes are a change point or a drift
@@ -87,7 +88,9 @@ class HiddenChains:
         )
         counts = fit.counts[2][0]  # (true states, recorded labels)
         wrong = 1 - np.trace(counts) / counts.sum()
-        if wrong > _MOST_WRONG or (2 * counts.diagonal() < counts.sum(axis=1)).any():
+        shares = counts.sum(axis=1) / counts.sum()
+        mostly_misread = 2 * counts.diagonal() < counts.sum(axis=1)
+        if wrong > _MOST_WRONG or (mostly_misread & (shares > _RARE)).any():
             return None
         one_rate = np.where(np.eye(n_states, dtype=bool), 1 - wrong, wrong / (n_states - 1))
         log_occam, n_params = _occam(counts, one_rate)

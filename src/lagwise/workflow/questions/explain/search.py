@@ -172,7 +172,7 @@ def _with_hidden_chain(models: Submodels, choice: Choice, rules: Rules) -> Choic
     """Try reporting error, and regimes, in place of the chosen parts that they can mimic.
 
     A hidden chain is a flexible summary of the past, and would add a little to many a model. So it is chosen only
-    if it does better than those parts do, without them.
+    if it does clearly better than those parts do, without them.
     """
     parts = choice.parts
     memory = parts & {SPELL_LENGTH, *range(2, NEAR_LAGS + 1)}
@@ -194,6 +194,8 @@ def _with_hidden_chain(models: Submodels, choice: Choice, rules: Rules) -> Choic
             models.settle(rival)
             scores[rival] = models.score(rival)
     best = max(scores, key=scores.__getitem__)
+    if scores[best] < scores[parts] + TOO_CLOSE:  # in a tie, the account without hidden states stands
+        best = parts
     ties = list(choice.ties) if best == parts else []
     for other, score in scores.items():
         if other != best and score > scores[best] - TOO_CLOSE:
