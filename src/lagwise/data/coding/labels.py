@@ -181,7 +181,7 @@ def factorize(values: Column, what: str) -> tuple[NDArray[Any], list[Any]]:
     distinct = distinct.tolist()
     confusable = values.dtype == object and any(value in (0, 1) for value in distinct[:MAX_STATES])
     if confusable and pd.api.types.infer_dtype(values).startswith("mixed"):
-        # Hashing takes True for 1.
+        # Hashing takes True for 1, so the groups are split again by whether each value is a boolean.
         is_bool = np.fromiter((isinstance(value, bool | np.bool_) for value in values), dtype=bool)
         split, pairs = pd.factorize(2 * indices + is_bool)
         first = np.unique(split, return_index=True)[1]
@@ -198,6 +198,7 @@ def match_labels(labels: Iterable[Label], alphabet: Sequence[Label], merge_case:
     loose: dict[Any, int] = {}
 
     def spelling(label: Label) -> Any:
+        """Return the value that text spells, or else the text in one case. A float holds 15 digits exactly."""
         if not isinstance(label, str):
             return label
         if label.casefold() in ("true", "false"):
@@ -209,7 +210,7 @@ def match_labels(labels: Iterable[Label], alphabet: Sequence[Label], merge_case:
             return exact[label_key(label)]
         if not isinstance(label, str) and label_key(str(label)) in exact:
             return exact[label_key(str(label))]
-        if not loose:
+        if not loose:  # built on first need; a spelling that two labels share finds neither
             for code, known in enumerate(alphabet):
                 loose[spelling(known)] = HOLE if spelling(known) in loose else code
         code = loose.get(spelling(label), HOLE)
@@ -343,7 +344,9 @@ def code_labels(
     indices, distinct = factorize(values, what)
     if declared is None and screen:
         _refuse_non_states(distinct, indices, what)
-    found = _without_markers([as_label(value, what) for value in distinct], declared or ())
+    found = _without_markers(
+        [as_label(value, what) for value in distinct], () if declared is None else declared
+    )
     if declared is None:
         found = _settle_case(found, indices, what, merge_case)
         floats = [label for label in found if isinstance(label, float)]

@@ -1,7 +1,8 @@
 """What must be known of all partitions before any can be coded: the labels, and the covariates' scales.
 
 `scan` makes a `PartitionSummary` of each partition and adds them up. The sum is exact, so the schema is the
-one that the whole data would give in memory.
+one that the whole data would give in memory. Labels are held by their `label_key`, a pair (kind, label) that can be
+sorted and hashed whatever the label's type, so `key[1]` is the label itself.
 """
 
 from collections import Counter
@@ -49,13 +50,13 @@ class CovariateMoments:
         if covariate.levels is not None:
             totals = np.bincount(values.astype(np.int64), weights, minlength=len(covariate.levels))
             levels: Any = dict(zip(map(label_key, covariate.levels), totals.tolist(), strict=True))
-            return cls(covariate.name, covariate.role, levels=+Counter(levels))
+            seen = Counter({key: total for key, total in levels.items() if total > 0})
+            return cls(covariate.name, covariate.role, levels=seen)
         if not len(values):
             return cls(covariate.name, covariate.role)
         mean = float(values[0] + np.average(values - values[0], weights=weights))  # exact if constant
-        return cls(
-            covariate.name, covariate.role, float(weights.sum()), mean, float(weights @ (values - mean) ** 2)
-        )
+        squares = float(weights @ (values - mean) ** 2)
+        return cls(covariate.name, covariate.role, weight=float(weights.sum()), mean=mean, squares=squares)
 
     def __add__(self, other: "CovariateMoments") -> "CovariateMoments":
         """Pool two parts. The sums of squares add, with a term for the gap between their means."""
@@ -79,7 +80,9 @@ class CovariateMoments:
             return CovariateCoding(self.name, self.role, levels=tuple(key[1] for key in keys), shares=shares)
         if not self.squares:
             return None
-        return CovariateCoding(self.name, self.role, self.mean, (self.squares / self.weight) ** 0.5)
+        return CovariateCoding(
+            self.name, self.role, center=self.mean, scale=(self.squares / self.weight) ** 0.5
+        )
 
 
 @dataclass(frozen=True)
@@ -87,8 +90,8 @@ class PartitionSummary:
     """What the first pass found in one partition, or in several that were added up."""
 
     labels: dict[Any, float]  # the weight of each `label_key`, in the order found
-    cuts: tuple[float, ...] | None
-    spreads: tuple[CovariateMoments, ...]
+    cuts: tuple[float, ...] | None  # the cut points, if the states are intervals of a number
+    spreads: tuple[CovariateMoments, ...]  # one per covariate
     totals: PartitionTotals
     orders: frozenset[tuple[Any, ...]]  # those in which the partitions list their labels
     weight_sums: FloatArray  # over all rows: of the weights, and of their squares
@@ -105,43 +108,46 @@ class PartitionSummary:
         totals = PartitionTotals(float(weights[~holes].sum()), int((holes & own).sum()), int(starts.sum()))
         keys = tuple(map(label_key, series.labels))
         return cls(
-            dict(zip(keys, series.counts(weights).tolist(), strict=True)),
-            series.cuts,
-            tuple(CovariateMoments.of(covariate, weights) for covariate in contents.covariates),
-            totals,
-            frozenset([keys]),
-            np.array([weights.sum(), weights @ weights]),
-            contents.has_sampling_weights,
-            tuple(doubts),
-            contents.absorbing or (),
+            labels=dict(zip(keys, series.counts(weights).tolist(), strict=True)),
+            cuts=series.cuts,
+            spreads=tuple(CovariateMoments.of(covariate, weights) for covariate in contents.covariates),
+            totals=totals,
+            orders=frozenset([keys]),
+            weight_sums=np.array([weights.sum(), weights @ weights]),
+            has_sampling_weights=contents.has_sampling_weights,
+            doubts=tuple(doubts),
+            absorbing=() if contents.absorbing is None else contents.absorbing,
         )
 
     def __add__(self, other: "PartitionSummary") -> "PartitionSummary":
+        """Pool two summaries. Of several doubts on one subject, the first is kept."""
         totals: Any = (mine + theirs for mine, theirs in zip(self.totals, other.totals, strict=True))
         raised = {doubt.subject for doubt in self.doubts}
         return PartitionSummary(
-            {
+            labels={
                 key: self.labels.get(key, 0.0) + other.labels.get(key, 0.0)
                 for key in self.labels | other.labels
             },
-            self.cuts,
-            tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True)),
-            PartitionTotals(*totals),
-            self.orders | other.orders,
-            self.weight_sums + other.weight_sums,
-            self.has_sampling_weights or other.has_sampling_weights,
-            (*self.doubts, *(doubt for doubt in other.doubts if doubt.subject not in raised)),
-            tuple(dict.fromkeys((*self.absorbing, *other.absorbing))),
+            cuts=self.cuts,
+            spreads=tuple(mine + theirs for mine, theirs in zip(self.spreads, other.spreads, strict=True)),
+            totals=PartitionTotals(*totals),
+            orders=self.orders | other.orders,
+            weight_sums=self.weight_sums + other.weight_sums,
+            has_sampling_weights=self.has_sampling_weights or other.has_sampling_weights,
+            doubts=(*self.doubts, *(doubt for doubt in other.doubts if doubt.subject not in raised)),
+            absorbing=tuple(dict.fromkeys((*self.absorbing, *other.absorbing))),
         )
 
     @property
     def effective_scale(self) -> float:
-        """The factor that makes the weights add up to Kish's effective number of rows."""
+        """The factor that makes the weights add up to Kish's effective number of rows, (sum w)^2 / (sum w^2)."""
         return float(self.weight_sums[0] / self.weight_sums[1])
 
     def labels_in_order(self, as_found: bool) -> list[Any]:
-        """The labels `as_found`, or else sorted, unless ordered categories give them an order that all agree
-        on.
+        """The labels in the order found if `as_found`, and otherwise sorted.
+
+        Ordered categories overrule the sort. Each partition then shows the order of its own labels, and one order that
+        agrees with all of those is sought. If they contradict each other, the labels stay sorted.
         """
         keys = list(self.labels) if as_found else sorted(self.labels)
         if not as_found and any(list(order) != sorted(order) for order in self.orders):

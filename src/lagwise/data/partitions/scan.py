@@ -55,6 +55,7 @@ def _parquet_partitions(source: str, columns: list[str], id_columns: tuple[str, 
 
 
 def _tail(frame: pd.DataFrame, n_rows: int) -> pd.DataFrame:
+    """A copy of the last rows, which lets the rest of the partition be freed."""
     return frame.iloc[-n_rows:].copy()
 
 
@@ -76,7 +77,10 @@ def _contents(
             "The rows are not sorted by id and then time, across all partitions. Sort them first."
         )
     repeats = np.ones(contents.timeline.offsets[-1])
-    repeats[: len(past) if positions is None or not len(past) else positions[len(past) - 1] + 1] = 0
+    n_borrowed = len(past)
+    if positions is not None and n_borrowed > 0:  # on the timeline, they may have skipped steps among them
+        n_borrowed = positions[n_borrowed - 1] + 1
+    repeats[:n_borrowed] = 0
     return dataclasses.replace(contents, repeats=repeats), doubts
 
 
@@ -95,7 +99,9 @@ def _apply(
 
 
 def _summarise(layout: Layout, frame: pd.DataFrame, past: pd.DataFrame) -> PartitionSummary:
-    return PartitionSummary.of(*_contents(frame, past, layout, look=True))
+    """The first pass over one partition: its labels, totals, moments of covariates and doubts."""
+    contents, doubts = _contents(frame, past, layout, look=True)
+    return PartitionSummary.of(contents, doubts)
 
 
 def _on_coded(
@@ -128,6 +134,7 @@ class _PartitionFrames:
         """Declare the states that `keep` keeps, as no partition can tell which are commonest over all."""
         labels, ends = summary.labels_in_order(as_found=False), summary.absorbing
         counts = [0.0 if label in ends else summary.labels[label_key(label)] for label in labels]
+        # The states that a rule names are kept in any case, and ends take up none of the places.
         named = [*ends, *(label for pair in self.layout.forbidden for label in pair)]
         states = commonest_labels(labels, counts, self.layout.keep or len(labels), named)
         return dataclasses.replace(self, layout=dataclasses.replace(self.layout, states=states))
@@ -228,7 +235,7 @@ class Scan:
             layout = _without_covariates(layout)
         pieces = self._pieces(depth, layout)
         summary = pieces.summary()
-        if layout.outcome is not None:
+        if layout.outcome is not None:  # every partition must know the outcomes of all as absorbing states
             pieces = dataclasses.replace(
                 pieces, layout=dataclasses.replace(pieces.layout, absorbing=summary.absorbing)
             )
@@ -249,10 +256,8 @@ class Scan:
         totals = summary.totals
         if summary.has_sampling_weights:
             scale = summary.effective_scale
-            pieces, totals = (
-                dataclasses.replace(pieces, scale=scale),
-                totals._replace(weight=totals.weight * scale),
-            )
+            pieces = dataclasses.replace(pieces, scale=scale)
+            totals = totals._replace(weight=totals.weight * scale)
             notes.append(
                 "The weights are taken as sampling weights, so rows count at their effective number."
             )
@@ -330,6 +335,7 @@ def scan(
     >>> data = lw.scan("clicks/", state="page", id="session")  # doctest: +SKIP
     >>> model = lw.MarkovChain(2).fit(data)  # doctest: +SKIP
     """
+    # The layout takes its keywords from among this function's arguments.
     layout = Layout.among(locals() | {"gaps": "holes" if gaps == "auto" else gaps})
     if len(layout.state) != 1 and (layout.state or not layout.sequence):
         raise LagwiseError(f"state must name one column; got {brief(state)}.")

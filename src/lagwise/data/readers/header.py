@@ -89,6 +89,7 @@ def _by_shape(rows: Rows) -> int:
     counts = [0 if is_comment(row) else _n_filled(row) for row in rows]
     body = Counter(count for count in counts if count)
     usual = max(body, key=lambda count: (body[count], count), default=0)
+    # `usual` is the commonest number of filled cells. A wide header may leave a quarter of its names blank.
     needed = usual if usual < 4 else max(3, 0.75 * usual)
     first = next((number for number, count in enumerate(counts) if count >= needed), 0)
     # The column of row names may have no name, and one column's title is set off by an empty line.
@@ -124,7 +125,7 @@ def find_header(rows: Rows, wanted: Sequence[str], given: int | None) -> Header:
         if given >= len(rows) or not _n_filled(rows[given]):
             raise LagwiseError("header= points at an empty line, or past the end. Lines count from 1.")
         return header(given)
-    shaped = header(_by_shape(rows))
+    shaped = header(_by_shape(rows))  # the first full row, which stands unless a row with more names beats it
     # A line of export details, such as "state,Texas", may have a name too. An empty line ends those.
     is_detail = not all(map(_n_filled, rows[shaped.row : shaped.row + _MOST_DETAILS]))
     if keys and (shaped.found < len(keys) or is_detail):
@@ -174,13 +175,17 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
     The signs are words above numbers, and labels that never occur again. The first row under the header needs
     two signs, as one could be a typo in the data.
     """
+    # The columns in which the row has a word above figures, a label that never recurs, and such a label that is long.
     n_words = n_new = n_long = 0
     if _is_signs(row, body):
         return True
     for cell, column in zip(map(str.strip, row), zip(*body, strict=True), strict=True):
         below = [one.strip() for one in column if not is_missing(one)]
         if is_missing(cell) or not below:
-            n_new += not cell and len(below) == len(body)  # a date has no unit
+            if not cell and len(below) == len(
+                body
+            ):  # a blank above a full column counts, as a date has no unit
+                n_new += 1
             continue
         if cell in below or _FIGURE.fullmatch(cell):
             return False
@@ -188,7 +193,8 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
             n_words += 1
         elif len(set(below)) < len(below):
             n_new += 1
-            n_long += len(cell) > 2 * max(map(len, below)) or cell.count(" ") > 2
+            if len(cell) > 2 * max(map(len, below)) or cell.count(" ") > 2:
+                n_long += 1
     if len(body) == 1:
         return n_words > 2
     return (n_words > 0 and n_words + n_new >= (2 if is_first else 1)) or (
@@ -199,7 +205,7 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
 def rows_under_header(rows: Rows) -> int:
     """How many of the first rows of data belong to the header: units, questions or a ticker."""
     for count in range(min(_MOST_UNDER_HEADER, len(rows) - 1), 0, -1):
-        if all(_describes(row, rows[count:], is_first=not at) for at, row in enumerate(rows[:count])):
+        if all(_describes(row, rows[count:], is_first=at == 0) for at, row in enumerate(rows[:count])):
             return count
     return 0
 

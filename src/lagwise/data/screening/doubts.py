@@ -57,11 +57,11 @@ def _codes_among(labels: Sequence[Label], name: str) -> list[Any]:
     numbers_by_text = {
         str(label): float(label) for label in labels if len(str(label)) < 40 and NUMBER.fullmatch(str(label))
     }
-    if 2 * len(numbers_by_text) > len(labels) - len(codes):
+    if 2 * len(numbers_by_text) > len(labels) - len(codes):  # most labels are numbers
         return [*sentinels.in_categories(np.unique(list(numbers_by_text.values())), name), *codes]
-    return [
-        number for text, number in numbers_by_text.items() if set(text) <= set("-9.") and number != 9
-    ] + codes
+    # Among words, only numbers made of nines, such as -9 or 99, are suspect.
+    nines = [number for text, number in numbers_by_text.items() if set(text) <= set("-9.") and number != 9]
+    return nines + codes
 
 
 def _looks_for_codes(layout: Layout, name: str) -> bool:
@@ -110,7 +110,10 @@ def of_covariates(covariates: Iterable[Covariate], layout: Layout) -> Iterator[D
 
 
 def _are_interleaved(timeline: Timeline) -> bool:
-    """Whether sorting by time has shuffled several sequences into each other."""
+    """Whether sorting by time has shuffled several sequences into each other.
+
+    It has if over a third of the rows share their time with the row before, but were not its neighbour in the table.
+    """
     if timeline.clock is None or (rows := timeline.sources()) is None:
         return False
     is_tied = np.diff(timeline.clock.values) == 0
@@ -123,6 +126,7 @@ def find_doubts(contents: Contents, layout: Layout, table: Table | None = None) 
     doubts += of_covariates(contents.covariates, layout)
     if table is None:
         return doubts
+    # The file's own labels of its values may show codes too. They then replace the doubt that the values raised.
     for name, codes in table.labelled_codes.items():
         if _looks_for_codes(layout, name) and layout.states is None:
             doubts = [one for one in doubts if one.subject != f"codes of The state {name!r}"]

@@ -3,6 +3,9 @@
 Names count where they are usual ones, but the values are enough: an id stands in unbroken runs, and a time rises
 within them. Where no time rises, or it often stands still, a further column is sought that tells more sequences
 apart. Throughout, `groups` is the number of each row's sequence under the id that is being tried.
+
+A column's `profile` gives its name, and its `kind`, such as "numbers", "categories" or "time". The thresholds here are
+rules of thumb, and what rests on values alone is reported to the user as unsure.
 """
 
 import re
@@ -136,7 +139,7 @@ def _are_runs(groups: IntArray) -> bool:
 def _sampled(table: Table, profiles: list[ColumnProfile]) -> SampledColumn:
     """One column, or the time that several make together."""
     names = tuple(one.name for one in profiles)
-    try:
+    try:  # "unlikely" reads doubtful dates month first, where the default would refuse them
         parts = {name: table.column(name, "times")[:_MOST_ROWS] for name in names}
         times = (
             joined_time(parts, "unlikely") if len(names) > 1 else as_times(parts[names[0]], "", "unlikely")
@@ -163,7 +166,8 @@ def _joined_times(table: Table, columns: list[SampledColumn]) -> list[SampledCol
     days = [one for one in columns if one.is_dated and not (one.ticks % DAY).any()]
     clocks = [one for one in columns if one.times is not None and one.times.dayless]
     if days:
-        sets.append([days[0], *(clocks[:1] or [parts[part] for part in ("hour", "minute") if part in parts])])
+        time_of_day = clocks[:1] if clocks else [parts[part] for part in ("hour", "minute") if part in parts]
+        sets.append([days[0], *time_of_day])
     joined = [_sampled(table, [one.profile for one in members]) for members in sets if len(members) > 1]
     return [one for one in joined if one.times is not None]
 
@@ -185,13 +189,8 @@ def _rising_time(times: list[SampledColumn], groups: IntArray) -> SampledColumn 
             is_time = bool(n_up >= max(0.99 * len(steps), _FEWEST_RISES)) and not is_row_number
         if is_time:
             moving = round((n_up + n_down) / len(steps), 2)
-            ranks[one] = (
-                one.is_named_time,
-                moving,
-                one.is_dated,
-                not is_row_number,
-                not np.ptp(one.ticks[firsts]),
-            )
+            starts_alike = np.ptp(one.ticks[firsts]) == 0
+            ranks[one] = (one.is_named_time, moving, one.is_dated, not is_row_number, starts_alike)
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -246,6 +245,7 @@ def _further_id(
     ):
         finer = _crossed(groups, one.codes)
         others = [other for other in columns if other not in (one, time) and not other.is_named_time]
+        # It must make more sequences, of over two rows on average, in which something still changes.
         if not groups.max() < finer.max() < len(groups) / 2 or not any(
             other.varies_within(finer) for other in others
         ):
@@ -289,7 +289,13 @@ def find_ordering(table: Table, columns: list[SampledColumn]) -> Ordering:
     while True:
         free = [one for one in times if not {id.name for id in ids} & set(one.names)]
         rising = _rising_time(free, groups)
-        time = rising if rising and rising.is_named_time else _shuffled_time(free, groups) or rising
+        time = rising
+        if (
+            rising is None or not rising.is_named_time
+        ):  # a named time that is out of order beats one without a name
+            shuffled = _shuffled_time(free, groups)
+            if shuffled is not None:
+                time = shuffled
         is_settled = time is rising and time is not None and time.share_tied(groups) < _MANY_TIES
         is_tied = time is not None and time.share_tied(groups) >= _MANY_TIES
         further = (

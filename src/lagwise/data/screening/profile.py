@@ -55,9 +55,8 @@ def _kind(name: str, values: Column, present: list[Any], n_present: int) -> str:
         return "empty"
     if may_be_time(name, present[0]) and n_present == len(values):
         ticks = ticks_of(values)
-        if ticks is not None and (
-            lower_name(name) != "t" or course(ticks) != "shuffled"
-        ):  # T is a temperature too
+        # T is a temperature too, so under that name the values must also be in some order.
+        if ticks is not None and (lower_name(name) != "t" or course(ticks) != "shuffled"):
             return "time"
     if len(present) == 1:
         return "constant"
@@ -93,16 +92,17 @@ def _of_nested(table: Table, name: str) -> ColumnProfile:
     ]
     steps = [step for cell in cells for step in cell]
     are_labels = all(step is None or isinstance(step, str | Integral) for step in steps)
-    return ColumnProfile(
-        name, "sequences" if are_labels and len(set(steps)) < len(steps) else "nested", 0, 0, [], [], []
-    )
+    kind = "sequences" if are_labels and len(set(steps)) < len(steps) else "nested"
+    return ColumnProfile(name, kind, n_distinct=0, n_missing=0, examples=[], codes=[], strays=[])
 
 
 def _of_plain(table: Table, name: str, n_rows: int | None) -> ColumnProfile:
     """The profile of a column with one value in each row."""
     values = table.column(name) if n_rows is None else table.head(name, n_rows)
     indices, distinct = factorize(values, name)
-    counts = np.bincount(indices + 1, minlength=len(distinct) + 1)[1:]
+    counts = np.bincount(indices + 1, minlength=len(distinct) + 1)[
+        1:
+    ]  # a missing value may have the index -1
     kept = [place for place in np.argsort(-counts, kind="stable").tolist() if not is_missing(distinct[place])]
     present, n_present = [distinct[place] for place in kept], int(counts[kept].sum())
     kind = _kind(name, values, present, n_present)

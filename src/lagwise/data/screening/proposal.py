@@ -3,6 +3,10 @@
 The shapes are tried in turn: those that no keyword reads, a row per sequence, and a row per step, spell or move. A
 guess that rests on weak signs comes with a sentence in `unsure`. A wrong guess made with confidence is the worst
 outcome, so a table that fits no shape gets no keywords at all.
+
+A `ColumnProfile` has a column's `kind`, its distinct values (`examples`), and any `codes` or stray text that seem to
+mean "missing". A `SampledColumn` adds its first rows, as `codes` and, for numbers and dates, as `ticks`. An `Ordering`
+holds the likeliest id and time, and in `groups` each row's sequence. **Waves** are the columns of a wide panel.
 """
 
 import re
@@ -126,7 +130,8 @@ def _row_per_sequence(
         unsure.append(
             f"Which waves hold the state: those from {listing(one[0].name for one in panels[1:])} on could too."
         )
-    states = states or panels[0]
+    if not states:
+        states = panels[0]
     others = [one for one in profiles if one not in states]
     counts = [one for one in others if all(type(value) is int and value >= 0 for value in one.examples)]
     successes, failures = (
@@ -225,6 +230,7 @@ def _spell_lengths(
     if not np.ptp(waits) and not is_named:  # evenly spaced rows are steps already
         return None
     if not column.is_dated:
+        # Dates are in seconds, and the lengths may count seconds, minutes, hours or days.
         for unit in (1, 60, 3600, DAY) if time.is_dated else (1,):
             if np.mean(np.isclose(waits, unit * column.ticks[earlier])) >= _MOSTLY:
                 return "duration", column.ticks
@@ -278,7 +284,9 @@ def _state_keywords(
     varying.sort(key=lambda one: _state_rank(one.profile), reverse=True)
     outcomes = [one for one in labelled if _is_outcome(one, groups, earlier)]
     marks = [one for one in varying if opening_mark(one.values[:HEAD_ROWS]) is not None]
-    states = [one for one in varying if one not in outcomes and one not in marks] or varying
+    states = [one for one in varying if one not in outcomes and one not in marks]
+    if not states:
+        states = varying
     if not states:
         amounts = [one for one in free if one.profile.kind == "numbers" and not named_part(one.name)]
         for one in amounts:
@@ -292,6 +300,7 @@ def _state_keywords(
     keywords = {"state": state.name}
     if outcomes and outcomes[0] is not state:
         keywords["outcome"] = outcomes[0].name
+    # Another column is as likely if its name is, which the first two parts of the rank tell.
     if rest := [
         one.name for one in states[1:] if _state_rank(one.profile)[:2] == _state_rank(state.profile)[:2]
     ]:
@@ -352,14 +361,14 @@ def propose(table: Table, profiles: list[ColumnProfile]) -> Proposal:
     ids, time = ordering.ids, ordering.time
     row_ids = [one.name for one in profiles if one.kind == "id" and one.n_distinct == table.n_rows > 1]
     runs_through = time is not None and time.is_named_time and bool((np.diff(time.ticks) > 0).all())
+    # A long table has a row per step. `row_ids` are ids that no two rows share, which speak against that.
     is_long = (
         runs_through or any(one.id_rank for one in ids) or (bool(ids) and time is not None and not row_ids)
     )
     if (has_cells or panels) and (row_ids or not is_long or (has_cells and not ids)):
         return _row_per_sequence(table, profiles, panels)
-    if not is_long and any(
-        lower_name(name) != "id" for name in row_ids
-    ):  # a plain "id" may just number the steps
+    # A plain "id" may just number the steps.
+    if not is_long and any(lower_name(name) != "id" for name in row_ids):
         reason = f"The layout: each {row_ids[0]!r} has one row, but no columns look like its steps. {_RECIPE}"
         return Proposal(None, [reason])
 

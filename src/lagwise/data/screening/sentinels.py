@@ -18,8 +18,9 @@ _MACHINE_CODES = (-32768.0, -32767.0, 32767.0, 65535.0, -2147483648.0, 214748364
 _FILL_VALUE = 1e19  # and beyond, as in NetCDF files
 _SHORT_CODES = (-9.0, -8.0, -7.0)
 _FAR, _VERY_FAR = 2.5, 5.0  # times the largest other value
-_SHORT_GAP = 4
-_MOST_CODES = 6
+_SHORT_GAP = 4  # between the answers of a scale and a code of one digit, as between 5 and 9
+_LEAST_CODE = 7  # surveys use 7, 8 and 9 for missing answers, but no smaller digit
+_MOST_CODES = 6  # at each end of a column
 _MONEY = re.compile(r"price|preis|prix|precio|cost|fare|fee\b|amount|msrp")
 _SIGNED = re.compile(
     r"te?mp|\bt_?(min|max|avg|mean)|deg|°|dew|change|diff|delta|return|profit|margin|balance"
@@ -67,6 +68,7 @@ def in_measurements(values: FloatArray, name: str) -> list[float]:
     if _MONEY.search(lower_name(name)):
         codes = [code for code in codes if not 0 < code < _FILL_VALUE]
     may_be_signed = _SIGNED.search(lower_name(name)) is not None
+    # A code such as -9 is an ordinary value in a signed quantity, and counts elsewhere only if it occurs twice.
     return sorted(
         code
         for code in codes
@@ -79,12 +81,14 @@ def in_categories(labels: FloatArray, name: str) -> list[float]:
     labels = np.sort(labels)
     if len(labels) < 2 or _MONEY.search(lower_name(name)):
         return []
-    codes = set(in_measurements(np.repeat(labels, 2), name))
+    codes = set(
+        in_measurements(np.repeat(labels, 2), name)
+    )  # twice, as a short code that occurs once is excused
     rest = labels[~np.isin(labels, list(codes))]
     answers, negative = rest[rest >= 0], rest[rest < 0]
     if (
         len(answers) >= 2
-        and (np.diff(answers[answers < 7]) == 1).all()
+        and (np.diff(answers[answers < _LEAST_CODE]) == 1).all()
         and not _SIGNED.search(lower_name(name))
     ):
         # A scale through zero, such as -1, 0, 1 or -2, -1, 1, 2, has no codes.
@@ -92,12 +96,14 @@ def in_categories(labels: FloatArray, name: str) -> list[float]:
         is_gapped = len(negative) and np.diff(np.append(negative, answers[0])).max() >= _SHORT_GAP
         if (negative % 1 == 0).all() and (is_gapped or (answers[0] == 1 and not is_scale)):
             codes.update(negative.tolist())
-        scale, top = answers[answers < 7], answers[answers >= 7]
+        # Codes at the top end in 9, lie close together, and stand well above the scale.
+        scale, top = answers[answers < _LEAST_CODE], answers[answers >= _LEAST_CODE]
         if (
             len(scale) > 1
             and len(top)
             and top[-1] == 9
             and top[-1] - scale[-1] >= _SHORT_GAP > top[-1] - top[0]
+            and top[0] - scale[-1] > 2
         ):
-            codes.update(top.tolist() if top[0] - scale[-1] > 2 else [])
+            codes.update(top.tolist())
     return sorted(codes)

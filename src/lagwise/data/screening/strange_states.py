@@ -22,7 +22,9 @@ _NO_ANSWER = re.compile(
 _MOST_LABELS = 2000  # that are read one by one
 _MOST_SIGNS = 3  # with more, they are the punctuation of a text
 _FEWEST_IDS = 5
-_MOST_FRACTIONS = 5
+_MOST_FRACTIONS = 5  # among the states; more suggest measurements
+_MOST_WITH_MARKS = 25  # labels; signs among more are taken for part of a text
+_SEPARATOR_SHARE = 0.35  # of the steps; a separator that was read as a state fills nearly half
 _PADS = (0, -1, "0", "-1", "pad", "PAD", "<pad>", "<PAD>", "[PAD]")
 _FEWEST_PADDED = 3  # sequences
 _CELLS_CHECKED = 100_000  # for padding
@@ -34,9 +36,11 @@ def marks_of_missing(labels: Sequence[Label]) -> list[Label]:
     texts = [label for label in labels[:_MOST_LABELS] if isinstance(label, str)]
     signs = [text for text in texts if not any(map(str.isalnum, text)) or _SIGNS.fullmatch(text)]
     is_yes_or_no = len(labels) == 2 and bool(set(signs) & set("-*._"))
-    is_script = len(signs) > _MOST_SIGNS or "+" in signs or is_yes_or_no or not len(signs) < len(labels) <= 25
+    is_beside_few_labels = len(signs) < len(labels) <= _MOST_WITH_MARKS
+    signs_are_states = len(signs) > _MOST_SIGNS or "+" in signs or is_yes_or_no or not is_beside_few_labels
     words = [text for text in texts if _NO_ANSWER.fullmatch(text)]
-    return [*([] if is_script else filter(_SIGNS.fullmatch, signs)), *words]
+    marks = [] if signs_are_states else [sign for sign in signs if _SIGNS.fullmatch(sign)]
+    return [*marks, *words]
 
 
 def separators(series: StateSeries) -> Iterator[str]:
@@ -47,7 +51,11 @@ def separators(series: StateSeries) -> Iterator[str]:
     for mark in (*ARROWS, "-", "|", ",", ";"):
         if mark in texts and len(texts) > 2:
             is_mark = series.codes[:_MOST_LABELS] == series.labels.index(mark)
-            if is_mark.mean() > 0.35 and not (is_mark[1:] & is_mark[:-1]).any() and len(is_mark) > 4:
+            if (
+                is_mark.mean() > _SEPARATOR_SHARE
+                and not (is_mark[1:] & is_mark[:-1]).any()
+                and len(is_mark) > 4
+            ):
                 yield f"has {mark!r} between its other states. If that is a separator, pass separator={mark!r}."
                 return
     mark = find_separator(texts, are_cells=True) if series.cuts is None and len(texts) > 1 else ""
@@ -58,10 +66,9 @@ def separators(series: StateSeries) -> Iterator[str]:
         )
         return
     paths = [[step.strip() for step in text.split(mark)] for text in texts if mark and mark in text]
-    n_repeating = sum(len(set(path)) < len(path) > 2 for path in paths)
-    if (mark in ARROWS and len(paths) > 1 and max(map(len, paths)) > 2) or n_repeating > max(
-        len(texts) / 4, 1
-    ):
+    n_repeating = sum(len(path) > 2 and len(set(path)) < len(path) for path in paths)
+    has_long_arrow_paths = mark in ARROWS and len(paths) > 1 and max(map(len, paths)) > 2
+    if has_long_arrow_paths or n_repeating > max(len(texts) / 4, 1):
         example = next(text for text in texts if mark in text)
         yield (
             f"has labels such as {brief(example)}, which look like whole sequences. If they are, name the column "
@@ -82,12 +89,12 @@ def ids_and_counts(series: StateSeries, offsets: IntArray) -> Iterator[str]:
         codes = series.codes[rows]
         if codes.min() == HOLE:
             continue
-        own = np.flatnonzero(np.bincount(codes))
+        own = np.flatnonzero(np.bincount(codes))  # the labels at this step
         is_id = len(own) == len(rows) >= _FEWEST_IDS
         is_count = is_number[own].all() and is_number.sum() == len(own)
         if len(own) == len(series.labels) or not (is_id or is_count):
             continue
-        if np.count_nonzero(np.isin(series.codes, own)) > len(rows):
+        if np.count_nonzero(np.isin(series.codes, own)) > len(rows):  # they occur at other steps too
             continue
         kind, keyword = ("ids", "id") if is_id and (step == "first" or not is_count) else ("counts", "weight")
         wide, column = (
@@ -153,7 +160,7 @@ def padding(series: StateSeries, offsets: IntArray) -> Iterator[str]:
 def _are_reversible(codes: CodeArray) -> bool:
     """Whether most of the moves in the (sequences, steps) codes are of a kind that is also made in reverse."""
     before, after, base = codes[:, :-1].astype(np.int64), codes[:, 1:].astype(np.int64), int(codes.max()) + 2
-    is_move = before != after
+    is_move = before != after  # each move is one number, from * base + to
     return bool(np.isin((after * base + before)[is_move], (before * base + after)[is_move]).mean() > 0.5)
 
 

@@ -1,9 +1,9 @@
-"""Find columns that the user did not name, but which show that the rows are not the steps that they are taken
-for.
+"""Find columns that the user did not name, but which show that the rows are not the steps they are taken for.
 
 A forgotten `id` or `time` invents transitions without any error, and so does a table with two rows for each
 bout. So `doubts` calls these checks for every long table. Each yields at most one doubt, as the name of an
-unused column and a message. Only a sample of each column is read.
+unused column and a message. Only a sample of each column is read: its `head`, or rows `spread` over the table.
+The thresholds are rules of thumb, which decide only whether to warn.
 """
 
 import re
@@ -31,10 +31,8 @@ _FROM, _TO = (
     re.compile(rf"((state|status|rating)[ _.]?)?({words})([ _.]?(state|status|rating))?")
     for words in ("from|old", "to|new")
 )
-_FEWEST_PAIRS, _LONG_HEAD_ROWS = (
-    100,
-    20_000,
-)  # a shuffled log of many cases has few rows of one case in its head
+# A shuffled log of many cases has few rows of one case in its head. With too few such pairs, a longer head is read.
+_FEWEST_PAIRS, _LONG_HEAD_ROWS = 100, 20_000
 
 
 def is_date(value: Any) -> bool:
@@ -54,7 +52,7 @@ def may_be_time(name: str, first: Any) -> bool:
 def ticks_of(values: Column) -> Any:
     """Numbers in the order of the times, or None if the values are no times."""
     try:
-        times = as_times(values, "", "unlikely")
+        times = as_times(values, what="", dayfirst="unlikely")  # doubtful dates are read month first
     except LagwiseError:
         return None
     if times.dayless:
@@ -149,7 +147,9 @@ def disorder(table: Table, unused: list[str], ids: list[str], has_time: bool) ->
         for name, first in firsts.items()
         if may_be_time(name, first) and not is_missing(first)
     }
-    for name, found in () if "rising" in courses.values() else courses.items():
+    if "rising" in courses.values():  # one time in order is enough to show that the rows are
+        courses = {}
+    for name, found in courses.items():
         if found == "restarting":
             remedy = f"id={likely_id!r}" if likely_id else "id="
             yield name, (
@@ -197,6 +197,7 @@ def starts_and_stops(table: Table, unused: list[str], state: str) -> Iterator[tu
             continue
         # A switch that is on for half of the rows differs from such marks: its starts and stops do not take turns.
         turns = pd.Series(pd.Series(marks).eq(opening).to_numpy(dtype=bool, na_value=False))
+        # `before` says whether the last row with the same state was a start. Before a start it should mostly not be.
         before = turns.groupby(pd.factorize(table.head(state, HEAD_ROWS))[0]).shift()
         if (before[turns].dropna() == 0).mean() >= 0.75:
             yield name, (

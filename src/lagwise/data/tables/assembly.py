@@ -5,6 +5,10 @@ A table has one of three shapes: long, with a row per step, spell or move; wide,
 with a whole sequence in each cell. The function for its shape codes the columns and places them on the
 timeline. The steps after that are the same for all: the search for signs of a misread, and then `finished`,
 which drops repeats and appends ends.
+
+Throughout, `source` holds the table's row at each position of the timeline, and `gather` or `gathered` moves a column
+there. `what` names a column in error messages. Where a column is reshaped, `rows_named` maps each of its places back
+to the table's row, so that an error names the right one.
 """
 
 from collections.abc import Callable, Mapping
@@ -57,6 +61,7 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
     """
 
     def setting(keyword: str) -> Any:
+        """Return a keyword's value for this series, and refuse a dict that names an unknown series."""
         value = getattr(layout, keyword)
         if not isinstance(value, Mapping):
             return value
@@ -75,6 +80,7 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
         return StateSeries.cut(
             name, as_numbers(values, what, f"{CODE_REMEDY} bins= and quantiles= cut numbers."), rule, weights
         )
+    # With these keywords, a label that was not declared is no error: it is pooled, or becomes a hole.
     is_open = layout.keep is not None or layout.unseen == "hole"
     found = code_labels(
         values, what, declared, merge_case=layout.merge_case, screen=layout.keep is None, extend=is_open
@@ -82,11 +88,11 @@ def code_state(values: Column, name: str, layout: Layout, weights: FloatArray | 
     series = StateSeries(name, *found)
     if layout.keep is not None:
         named = [*(layout.absorbing or ()), *(label for pair in layout.forbidden for label in pair)]
-        return series.pooled(
-            declared or commonest_labels(series.labels, series.counts(weights), layout.keep, named)
-        )
+        if declared is not None:
+            return series.pooled(declared)
+        return series.pooled(commonest_labels(series.labels, series.counts(weights), layout.keep, named))
     if declared is not None and is_open:
-        return StateSeries(name, series.recoded(declared, "hole"), declared)
+        return StateSeries(name, series.recoded(declared, unseen="hole"), declared)
     return series
 
 
@@ -147,9 +153,7 @@ class _Assembled(NamedTuple):
     """What the function for a table's shape returns."""
 
     contents: Contents
-    source: (
-        IntArray | None
-    )  # the table's row at each position of the timeline, or -1; None if they are the same
+    source: IntArray | None  # -1 at a skipped step; None if the table's rows are the timeline's
     layout: Layout  # with what was detected and must hold for the next table
 
 
@@ -195,9 +199,8 @@ def _long(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
     )
     if layout.previous is not None and source is not None:
         contents, source = with_previous_states(contents, series[0], source, layout.previous)
-    if (
-        layout.gaps == "fill" or layout.previous is not None
-    ):  # quantiles are those of the steps, not of the rows
+    # Here the steps are not the table's rows, and the quantiles that cut a number must be those of the steps.
+    if layout.gaps == "fill" or layout.previous is not None:
         contents = replace(
             contents, series=tuple(one.recut(contents.step_weights()) for one in contents.series)
         )
@@ -251,6 +254,7 @@ def _wide(table: Table, layout: Layout, n_rows: int, weights: FloatArray | None)
     with rows_named(lambda cell: (cell % n_rows, f", column {columns[cell // n_rows]!r}")):
         cells = data_column(table, layout, columns, _state_use(layout, name), name)
         series = code_state(cells, name, layout, cell_weights)
+    # The cells lie column after column. A row's length reaches to its last cell with a state.
     observed = (series.codes != HOLE).reshape(len(columns), n_rows)
     lengths = np.where(observed.any(axis=0), len(columns) - observed[::-1].argmax(axis=0), 0)
     if not lengths.any():
@@ -302,7 +306,7 @@ def finished(
     if layout.repeats == "drop":
         contents = without_repeats(contents)
     if outcomes is not None:
-        contents = with_outcomes(contents, outcomes, layout.states is not None)
+        contents = with_outcomes(contents, outcomes, keep_order=layout.states is not None)
     return with_ends(contents, layout, counts_of)
 
 
@@ -328,7 +332,9 @@ def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> 
             f"{suggestion(table)}The columns are {listing(table.names, 20)}."
         )
     layout = with_whole_names(table, layout)
-    used = layout.wide_columns(table.names) or ([layout.sequence] if layout.sequence else list(layout.state))
+    used = layout.wide_columns(table.names)
+    if not used:
+        used = [layout.sequence] if layout.sequence else list(layout.state)
     n_rows = table.count_rows(used + layout.other_columns())
     if not n_rows:
         raise LagwiseError("The table has no rows. Check the file, or the filter that made the table.")
@@ -339,12 +345,17 @@ def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> 
         weights = as_weights(
             role_column(table, layout, layout.weight, "numbers"), f"The weight {layout.weight!r}"
         )
-    shape = _wide if layout.wide else _in_cells if layout.sequence else _long
-    contents, source, layout = shape(table, layout, n_rows, weights)
+    if layout.wide:
+        contents, source, layout = _wide(table, layout, n_rows, weights)
+    elif layout.sequence:
+        contents, source, layout = _in_cells(table, layout, n_rows, weights)
+    else:
+        contents, source, layout = _long(table, layout, n_rows, weights)
     timeline = contents.timeline
     doubts = find_doubts(contents, layout, table) if look else []
 
     def counts_of(name: Any) -> FloatArray:
+        """Return each sequence's count from a column that `ends=` names."""
         what = f"The count {brief(name)}"
         if not isinstance(name, str):
             raise LagwiseError(f"With a table, ends= names its columns of counts; got {brief(name)}.")
@@ -354,6 +365,7 @@ def assemble_with_doubts(table: Table, layout: Layout, *, look: bool = True) -> 
 
     contents = replace(contents.declared_by(layout), notes=contents.notes + contents.timeline.notes)
     contents = finished(contents, layout, _outcomes(table, layout, source, timeline), counts_of)
+    # What was detected goes into the keywords, so that later tables are read in the same way.
     if layout.dayfirst is None and (preference := preferred_order(contents.timeline.notes)):
         layout = replace(layout, dayfirst=preference)
     if layout.ends is not None:

@@ -31,12 +31,13 @@ _SPELL_FORMS = (
     re.compile(r"\(([^()]{1,200})[,;:/] ?(\d{1,9}) ?\)\s*(?:->|[-,;>])?\s*"),
     re.compile(r"([^/()>]{1,200})/(\d{1,9})\s*(?:-\s*|$)"),
 )
-_BYTES_PER_STEP = 32
+_BYTES_PER_STEP = 32  # a rough allowance, to refuse spells that would not fit in memory
 _FIELD_MARKS = "\t;,|"
+# Pieces joined by hyphens, each of which has a letter or a digit.
 _DASHED = re.compile(r"[^\W_][^-]*(-[^-]*[^\W_][^-]*)*")
-_CHUNK = 1 << 16
-_SAMPLE = 2000
-_LONGEST_LABEL = 1000
+_CHUNK = 1 << 16  # labels
+_SAMPLE = 2000  # cells, from which the separator is detected
+_LONGEST_LABEL = 1000  # a longer one is taken for a sign that the separator is wrong
 
 
 class SplitSequences(NamedTuple):
@@ -53,10 +54,13 @@ def _are_dashed(texts: list[str], *, are_cells: bool) -> bool:
         return False
     pieces = [text.split("-") for text in dict.fromkeys(texts)]
     joined = list(chain.from_iterable(pieces))
-    if 2 * len(set(joined)) > len(joined) + 4 * are_cells:
+    # States repeat, so at most half of the pieces may be distinct. Cells are known to be sequences, and get some slack.
+    slack = 4 if are_cells else 0
+    if 2 * len(set(joined)) > len(joined) + slack:
         return False
     is_dated = all(re.match(r"\d{4}-\d\d|\d\d-\w+-\d{4}", text) for text in texts)
-    return not is_dated and (are_cells or any(len(set(one)) < len(one) > 2 for one in pieces))
+    some_repeat_a_step = any(len(one) > 2 and len(set(one)) < len(one) for one in pieces)
+    return not is_dated and (are_cells or some_repeat_a_step)
 
 
 def spells_in(text: str) -> list[tuple[str, int]]:
@@ -82,6 +86,7 @@ def find_separator(texts: list[str], *, are_cells: bool = False) -> str:
     enough = max(len(texts), 1) / 10
     with_fields = 0 if are_cells else sum(any(mark in text for mark in _FIELD_MARKS) for text in texts)
     for arrow in ARROWS:
+        # The arrow must stand between two labels, or between spaces, and so not be part of a label such as ">=5".
         between = re.compile(rf"[\w)\]]\s*{re.escape(arrow)}\s*[\w(\[/]|\S {re.escape(arrow)} [^\s<=>]")
         count = sum(between.search(text) is not None for text in texts if arrow in text)
         is_a_state = any(text.startswith(arrow) or text.endswith(arrow) for text in texts)
@@ -105,7 +110,10 @@ def _letters(texts: Any, declared: frozenset[str], changes: Substitutions) -> tu
     points = np.frombuffer(
         joined.encode("ascii" if is_ascii else "utf-32-le"), np.uint8 if is_ascii else np.uint32
     )
-    indices, distinct = factorize_integers(points) or np.unique(points, return_inverse=True)[::-1]
+    if (found := factorize_integers(points)) is not None:
+        indices, distinct = found
+    else:  # the code points lie too far apart for a table
+        distinct, indices = np.unique(points, return_inverse=True)
     labels = typed_labels([changes.text(chr(point)) for point in distinct], declared)
     return as_categorical(indices, labels), pc.utf8_length(texts)
 
@@ -199,15 +207,16 @@ def split_cells(
         return _joined_lists(cells, what, changes)
     indices, distinct = factorize(cells, what)
     spellings = ["" if one is None else str(one).strip() for one in distinct]
-    is_filled = np.array([*(one not in MISSING_MARKERS or one in declared for one in spellings), False])[
-        indices
-    ]
+    has_steps = [one not in MISSING_MARKERS or one in declared for one in spellings]
+    is_filled = np.array([*has_steps, False])[indices]  # a missing cell has the index -1
     if not is_filled.any():
         raise LagwiseError(f"{what} is empty in every row. Check sequence=.")
     if separator is None:
-        texts = texts or [spellings[indices[is_filled.argmax()]]]
+        if not texts:  # the sample held only missing cells
+            texts = [spellings[indices[is_filled.argmax()]]]
         separator = find_separator(texts, are_cells=True)
         letters = "".join(set(texts))
+        # Letters are taken for steps only if they recur: three times each on average.
         if not separator and len(letters) < 3 * len(set(letters)):
             raise LagwiseError(
                 f"{what} shows no separator between steps, as in {brief(texts[0])}. Give it with "

@@ -3,6 +3,9 @@
 A model sees only the steps that were taken, so it cannot learn that sequences stop unless stopping is a
 state. `with_ends` and `with_outcomes` append that state for `assembly`, and `with_ends_as_fitted` makes later
 data follow a fitted model's rule. `stop_notes` tells the user where an end seems to be lacking.
+
+`ends=` is one label, or a list of pairs of a label and the counts of the sequences that end in it. `outcome=` names a
+column that holds each sequence's end. `match_labels(labels, among)` gives the code of each label, or HOLE if absent.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -38,9 +41,7 @@ def _only_series(contents: Contents) -> StateSeries:
 def _with_labels(
     series: StateSeries, ends: Sequence[Label], keep_order: bool
 ) -> tuple[StateSeries, list[int]]:
-    """The series with `ends` among its labels, and their codes. Sorted labels stay sorted unless
-    `keep_order`.
-    """
+    """The series with `ends` among its labels, and their codes. Sorted labels stay sorted unless `keep_order`."""
     new = [end for end, code in zip(ends, match_labels(ends, series.labels), strict=True) if code == HOLE]
     labels = [*series.labels, *new]
     if not keep_order and list(series.labels) == sorted(series.labels, key=label_key):
@@ -51,7 +52,7 @@ def _with_labels(
 
 def _last_seen(series: StateSeries, offsets: IntArray) -> IntArray:
     """The last state of each sequence, or HOLE if it has none."""
-    seen = np.append(-1, np.flatnonzero(series.codes != HOLE))
+    seen = np.append(-1, np.flatnonzero(series.codes != HOLE))  # the rows with a state; -1 stands for none
     last = seen[np.searchsorted(seen, offsets[1:]) - 1]
     return np.where(last >= offsets[:-1], series.codes[last], HOLE)
 
@@ -72,7 +73,7 @@ def _never_left(series: StateSeries, offsets: IntArray, weights: FloatArray | No
     left = np.bincount(codes[is_left], minlength=count)
     copies = None if weights is None else weights[sequences[is_last] - 1]
     closed = np.bincount(codes[is_last], copies, minlength=count)
-    # The chance that a stay is the last of its sequence, as the other states show it.
+    # The chance that a stay is the last of its sequence, as the other states show it, by Laplace's rule.
     n_last = is_last.sum() - np.bincount(codes[is_last], minlength=count)
     share = (n_last + 1) / (n_last + is_left.sum() + 2)
     return np.flatnonzero((left == 0) & (closed * np.log(share) < np.log(_CHANCE / count))).tolist()
@@ -84,6 +85,7 @@ def _clock_after(clock: Clock | None, source: IntArray, added: IntArray, offsets
     """
     if clock is None:
         return None
+    # The time from one sequence's last row to the next one's first is no step.
     steps = np.delete(np.diff(clock.values), offsets[1:-1] - 1)
     times = clock.values[source]
     times[added] += np.median(steps) if len(steps) else 1.0
@@ -117,7 +119,8 @@ def _refuse_inner_ends(series: StateSeries, offsets: IntArray, codes: list[int])
         & (series.codes[1:] != series.codes[:-1])
         & (series.codes[1:] != HOLE)
     )
-    moves[offsets[1:-1][(offsets[1:-1] > 0) & (offsets[1:-1] <= len(moves))] - 1] = False
+    starts = offsets[1:-1]  # a step from one sequence into the next is no move
+    moves[starts[(starts > 0) & (starts <= len(moves))] - 1] = False
     if moves.any():
         end, following = (series.labels[code] for code in series.codes[moves.argmax() :][:2])
         raise LagwiseError(
@@ -167,6 +170,7 @@ def with_ends_as_fitted(contents: Contents, fitted: Mapping[str, Any]) -> Conten
         return contents
     series, timeline = contents.series[0], contents.timeline
     (code,) = match_labels([end], series.labels)
+    # The states after which no END is appended: `own` by the rule of these data, and `wanted` by that of the fit.
     own, wanted = (
         set(match_labels(labels or (), series.labels)) - {code, HOLE}
         for labels in (contents.absorbing, fitted.get("absorbing"))
@@ -181,6 +185,7 @@ def with_ends_as_fitted(contents: Contents, fitted: Mapping[str, Any]) -> Conten
     is_surplus = (series.codes == code) & np.repeat(np.isin(before_end, list(wanted)), lengths)
     series = replace(series, codes=np.where(is_surplus, HOLE, series.codes))
     ended = _appended(contents, series, np.arange(len(lengths)), np.where(lacks_end, code, HOLE))
+    # The user's rows move on by as much as the start of their sequence has.
     positions = np.arange(len(series.codes)) if timeline.positions is None else timeline.positions
     shifts = np.repeat(ended.timeline.offsets[:-1] - timeline.offsets[:-1], lengths)
     return replace(
@@ -212,11 +217,14 @@ def _with_counted_ends(
     totals = ", ".join(
         f"{total:,.10g} in {brief(end)}" for end, total in zip(ends, counts.sum(axis=0), strict=True)
     )
+    weight_kind = contents.weight_kind
+    if weight_kind is None:
+        weight_kind = "sampling" if contents.has_sampling_weights else "counts"
     return replace(
         ended,
         timeline=replace(ended.timeline, ids=ids),
         weights=counts[sequences, which] * (1.0 if contents.weights is None else contents.weights[sequences]),
-        weight_kind=contents.weight_kind or ("sampling" if contents.has_sampling_weights else "counts"),
+        weight_kind=weight_kind,
         absorbing=_absorbing(contents, series, codes),
         notes=(*contents.notes, f"Sequences end as counted: {totals}."),
     )

@@ -65,13 +65,13 @@ def index_roles(index: Any) -> IndexRoles:
     levels = list(index.levels)
     for is_time in (_is_dated, _is_named_time):
         if times := [number for number, level in enumerate(levels) if is_time(level)]:
-            if len(times) == 2 or re.fullmatch(_PART_OF_A_TIME, lower_name(levels[1 - times[0]].name)):
-                break
-            return IndexRoles(1 - times[0], times[0])
-    else:
-        is_counted = levels[1].dtype.kind in "iuf" and (levels[1].name is not None or are_years(levels[1]))
-        return IndexRoles(0, 1 if is_counted else None)
-    return IndexRoles()
+            other = 1 - times[0]
+            if len(times) == 2 or re.fullmatch(_PART_OF_A_TIME, lower_name(levels[other].name)):
+                return IndexRoles()  # both levels are parts of one time, such as a year and a month
+            return IndexRoles(id=other, time=times[0])
+    # Neither looks like a time. The first is the id, and the second the time if it holds named numbers or years.
+    is_counted = levels[1].dtype.kind in "iuf" and (levels[1].name is not None or are_years(levels[1]))
+    return IndexRoles(id=0, time=1 if is_counted else None)
 
 
 def warn_if_unused(index: Any, cause: str = "") -> None:
@@ -93,6 +93,7 @@ def aligned(given: Any, index: Any) -> Any:
     if isinstance(given.index, pd.RangeIndex) and given.index.step == 1:
         return given
     are_alike = given.index.nlevels == index.nlevels and given.index.is_unique and index.is_unique
+    # The covariates' row for each label of the states' index, or -1 where there is none.
     rows = given.index.get_indexer(index) if are_alike else np.array([-1])
     are_row_numbers = any(one.dtype.kind in "iu" and one.name is None for one in (index, given.index))
     if (rows >= 0).all() and not are_row_numbers:

@@ -57,6 +57,7 @@ def with_previous_states(
     """
     timeline, codes = contents.timeline, contents.series[0].codes
     is_move = (source >= 0) & (source != np.append(-1, source[:-1]))  # a filled spell repeats its row
+    # A row's previous state is in the second half of `both`. `previous` is that state, and `before` the last logged.
     previous_source = np.where(is_move, source + len(both.codes) // 2, -1)
     previous, before = gather(both.codes, previous_source, HOLE), np.roll(codes, 1)
     is_first, is_stated = _first_rows(timeline.offsets), previous != HOLE
@@ -68,13 +69,12 @@ def with_previous_states(
     after_hole = np.flatnonzero(is_stated & ~is_first & (before == HOLE))
     cells[after_hole - 1] = previous_source[after_hole]
 
+    # A first move gets one row before it, for its previous state. A clash gets two: a hole, and that state.
     n_added = np.where(is_stated & is_first, 1, np.where(clashes & has_room, 2, 0))
     copied = np.repeat(np.arange(len(codes)), n_added + 1)
     stops = np.append(0, np.cumsum(n_added + 1))
-    own, offsets = (
-        stops[1:] - 1,
-        stops[timeline.offsets],
-    )  # the new place of each position, and of each sequence
+    own = stops[1:] - 1  # the new place of each old position
+    offsets = stops[timeline.offsets]
     is_added = np.ones(len(copied), dtype=bool)
     is_added[own] = False
     cells = np.where(is_added, -1, cells[copied])

@@ -2,6 +2,10 @@
 
 `place_rows` reads the id and the time that a layout names, or that a pandas index holds, and passes them to
 `time.timeline` or `time.filling`. `assembly` and `lists_and_arrays` call it.
+
+A `Use` says what a column is wanted as, such as "labels", "numbers" or "times". **Substitutions** are the changes that
+the keywords `missing` and `replace` ask for. With gaps="fill" each row is a spell, which lasts until the next row, for
+its `duration`, or up to its time in `until`, and is repeated at every step.
 """
 
 from collections.abc import Mapping
@@ -107,7 +111,7 @@ def _until(table: Table, layout: Layout, dates: Dates) -> SpellEnds | None:
         rows = rows[~np.array([*map(is_missing, distinct), True])[indices]]  # an open spell has no end
         if not len(rows):
             return None
-        with rows_named(lambda row: (int(rows[row]),)):
+        with rows_named(lambda row: (int(rows[row]),)):  # so that an error names the row of the whole table
             ends = as_times(values[rows], what, dayfirst).values
     else:
         try:
@@ -121,8 +125,14 @@ def _until(table: Table, layout: Layout, dates: Dates) -> SpellEnds | None:
             f"{what} and time= must both be dates, or both numbers. Write them in the same way."
         )
     if isinstance(ends, pd.DatetimeIndex) and ends.tz != (zone := dates.values.tz):
-        ends = ends.tz_convert(zone) if ends.tz else ends.tz_localize(zone, True, "shift_forward")
-    if dates.dayless:  # an end is the first time after its start at which the clock shows it
+        ends = (
+            ends.tz_convert(zone)
+            if ends.tz
+            else ends.tz_localize(zone, ambiguous=True, nonexistent="shift_forward")
+        )
+    # Times of day without a date are stored in 1970. Such an end is the first time after its start at which the clock
+    # shows it.
+    if dates.dayless:
         starts = dates.values.take(rows if is_column else np.full(len(rows), dates.values.argmax()))
         ends = starts + (ends - starts) % pd.Timedelta(days=1) if ends.max().year == 1970 else ends
     return SpellEnds(ends, rows, is_column)
@@ -150,7 +160,9 @@ def _place(table: Table, layout: Layout, n_rows: int) -> PlacedRows:
             "gaps='fill' needs the time of each change. Name its column with time=, or that of each spell's length "
             "with duration=."
         )
-    timeline, source, times = fill(ids, dates.values, ends or _until(table, layout, dates), step, what)
+    if ends is None:
+        ends = _until(table, layout, dates)
+    timeline, source, times = fill(ids, dates.values, ends, step, what)
     return PlacedRows(replace(timeline, notes=dates.notes + timeline.notes), source, times)
 
 
@@ -180,7 +192,8 @@ def place_rows(table: Table, layout: Layout, n_rows: int) -> tuple[PlacedRows, L
     except LagwiseError as error:
         if layout.gaps == "fill":
             raise
-        warn_if_unused(table.index, f"{str(error).partition('. ')[0]}. ")
+        first_sentence = str(error).partition(". ")[0]
+        warn_if_unused(table.index, cause=f"{first_sentence}. ")
         return _place(table, layout, n_rows), layout
     note = f"The index gives the {' and the '.join(indexed.from_index)}."
     placed = placed._replace(timeline=replace(placed.timeline, notes=(note, *placed.timeline.notes)))

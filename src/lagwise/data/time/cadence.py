@@ -2,6 +2,9 @@
 
 The step may be a number, a fixed duration, a weekday or a month. Forecasts use it to date their rows and to move the
 seasons on. (`steps.py` answers another question, when data are read: which steps the rows skip.)
+
+Dates are floats here, in days since 1970. In NumPy, "M8[D]" is a day and "M8[M]" a month, and "m8" is a length of time.
+JITTER is the share of a step by which times may be off and still count as regular.
 """
 
 from collections.abc import Callable
@@ -58,6 +61,7 @@ class Cadence(NamedTuple):
         if self.unit == "weekday":
             moved = np.busday_offset(days, moves, roll="backward")
         else:
+            # Go to the last day of the target month, and for "month" back to the same day if the month has it.
             first = days.astype("M8[M]")
             month = first + moves.astype("m8[M]")
             moved = (month + np.timedelta64(1, "M")).astype("M8[D]") - np.timedelta64(1, "D")
@@ -70,7 +74,11 @@ class Cadence(NamedTuple):
         if self.unit == "number":
             return pd.Index(times if (times % 1).any() else times.astype(np.int64))
         dates = pd.DatetimeIndex(np.rint(times * MS_PER_DAY).astype(np.int64).astype("M8[ms]"))
-        return dates if zone is None else dates.tz_localize(zone, np.ones(len(dates), bool), "shift_forward")
+        return (
+            dates
+            if zone is None
+            else dates.tz_localize(zone, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
+        )
 
     def coming(self, clock: Clock, lasts: IntArray, steps: int) -> Any:
         """Return the `steps` times after each of the rows `lasts`, joined, as the user knows them."""
@@ -90,12 +98,15 @@ def _calendar_cadence(earlier: FloatArray, later: FloatArray) -> Cadence | None:
     is_weekly = len(np.unique(ends)) > 2 and not (apart % 7).any()
     is_monthly = months.min() == months.max() > 0 and (abs(apart - DAYS_PER_MONTH * months) < 6).all()
     # Steps of 30 days also change the month, but months in a row differ in length.
-    is_fixed = len(apart) > 2 and apart.min() == apart.max() and len(np.unique(ends)) > 3 and months[0] % 12
+    is_yearly = months[0] % 12 == 0  # years in a row may well be equally long
+    is_fixed = len(apart) > 2 and apart.min() == apart.max() and len(np.unique(ends)) > 3 and not is_yearly
     if is_monthly and not is_weekly and not is_fixed:
-        return Cadence("month end" if _is_month_end(ends).all() else "month", float(months[0]), True)
+        return Cadence(
+            "month end" if _is_month_end(ends).all() else "month", float(months[0]), is_regular=True
+        )
     skips_weekends = (apart > 2).any() and np.is_busday(ends).all()
     if skips_weekends and apart.min() > 0 and np.mean(np.busday_count(*ends) == 1) >= _REGULAR_SHARE:
-        return Cadence("weekday", 1.0, True)
+        return Cadence("weekday", 1.0, is_regular=True)
     return None
 
 
@@ -104,6 +115,7 @@ def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
     if clock is None:
         return None
     times = Clock(clock.times[:_SAMPLE], clock.is_dates).values
+    # Each time's row on the timeline. A pair counts only if no skipped step lies between its rows.
     places = np.arange(len(times)) if clock.positions is None else clock.positions[:_SAMPLE]
     is_first = offsets[np.searchsorted(offsets, places[1:], side="right") - 1] == places[1:]
     pairs = np.flatnonzero((np.diff(places) == 1) & ~is_first & (np.diff(times) > 0))
@@ -112,11 +124,14 @@ def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
     earlier, later = times[pairs], times[pairs + 1]
     if clock.is_dates and (by_calendar := _calendar_cadence(earlier, later)):
         return by_calendar
-    size = float(np.sort(later - earlier)[(len(pairs) - 1) // 2])
+    size = float(
+        np.sort(later - earlier)[(len(pairs) - 1) // 2]
+    )  # the lower median, which is a step that occurs
     is_regular = bool(np.mean(abs(later - earlier - size) <= JITTER * size) >= _REGULAR_SHARE)
     if not clock.is_dates:
         return Cadence("number", float(f"{size:.12g}"), is_regular)
-    return Cadence("day", round(size * MS_PER_DAY) / MS_PER_DAY or size, is_regular)
+    rounded = round(size * MS_PER_DAY) / MS_PER_DAY  # to whole milliseconds, unless that leaves nothing
+    return Cadence("day", rounded if rounded > 0 else size, is_regular)
 
 
 def history_cadence(clock: Clock | None, offsets: IntArray, fitted: Cadence | None) -> Cadence | None:

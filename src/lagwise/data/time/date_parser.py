@@ -3,6 +3,9 @@
 `as_dates` is the way in, for `timeline` and `parts`. Arrow casts ISO 8601. Any other text is split into its
 day and its time of day, and each distinct one is read once by `date_spellings`. One order of day and month
 must then suit the whole column.
+
+A text has three readings, numbered as in `ORDERS`: 0 is day first, 1 is month first, and 2 is year first. `what` names
+the column in error messages, and `RowError` takes the parts of a message, among which an integer is a row.
 """
 
 import re
@@ -75,7 +78,7 @@ def _compact(numbers: Any, what: str) -> Dates | None:
     if numbers.dtype.kind == "f" and (numbers != np.rint(numbers)).any():
         return None
     indices, distinct = pd.factorize(numbers.astype(np.int64, copy=False))
-    padded = distinct * 10 ** (14 - digits)
+    padded = distinct * 10 ** (14 - digits)  # to the whole form YYYYMMDDhhmmss
     month, day, hour, minute, second = (padded // 10**power % 100 for power in (8, 6, 4, 2, 0))
     months = ((padded // 10**10 - 1970) * 12 + month - 1).astype("M8[M]")
     days = months.astype("M8[D]") + (day - 1 if digits > 6 else day).astype("m8[D]")
@@ -166,7 +169,12 @@ def _choose_order(
     failed = readings == _NOT_A_DAY
     possible = [order for order in range(3) if not failed[order].any()]
     if dayfirst in (True, False):
-        order = 0 if dayfirst else 1 if 1 in possible or 2 not in possible else 2
+        if dayfirst:
+            order = 0
+        elif 1 in possible or 2 not in possible:
+            order = 1
+        else:  # with the year first, the month comes before the day too
+            order = 2
         text.refuse(failed[order], f"which is not a date with dayfirst={dayfirst}. Correct one or the other.")
         possible = [order]
     if not possible:
@@ -206,6 +214,8 @@ def _read_days(days: Any, text: _DistinctTexts, dayfirst: DayFirst) -> tuple[Int
                 f"which is neither a number nor a date {_EXAMPLES}. Correct it, or leave out time= to take "
                 "the rows in their order.",
             )
+    # In dates such as "Jan 24", the number may be a day and not a year. It is if the month mostly stays from one to the
+    # next, since a monthly series would change it every time.
     pairs = [may_lack_year(spelling) for spelling in spellings[:400]]
     runs = [a[0] == b[0] for a, b in pairwise(pairs) if a and b]
     if all(pairs) and len({pair[0] for pair in pairs if pair}) > 1 and 2 * sum(runs) > len(runs):
@@ -229,6 +239,7 @@ def _from_text(text: _DistinctTexts, dayfirst: DayFirst) -> Dates:
         np.array([one is None for one in read])[which],
         "whose time of day or zone is not understood. Write it as 13:30:00, with any zone as +01:00.",
     )
+    # Each reading is a time of day and the offset of its zone or None, both in microseconds.
     clock = np.array([one[0] for one in read if one])
     zones = [one[1] for one in read if one]
     stamps = day * _DAY + clock[which]
@@ -245,7 +256,9 @@ def _from_text(text: _DistinctTexts, dayfirst: DayFirst) -> Dates:
 
 def _spelling(value: Any) -> str:
     """Any value as valid text. A period is its first instant."""
-    text = str(value.start_time if isinstance(value, pd.Period) else "" if value is None else value)
+    if value is None:
+        return ""
+    text = str(value.start_time if isinstance(value, pd.Period) else value)
     return text.encode(errors="replace").decode()
 
 

@@ -120,6 +120,7 @@ def spells_of(values: Column, name: str, starts: Dates | None, sequence: CodeArr
     if starts is None:
         starts = Dates(_end_to_end(lengths, sequence, what))
         if unit is not None and unit not in ("month", "year") and (is_spelt or is_duration(step)):
+            # A step such as "10min" needs dates to count in, so the sequences start at an arbitrary one.
             origin = pd.DatetimeIndex(np.zeros(len(lengths), "M8[us]"))
             starts = Dates(_dates_after(origin, starts.values, unit))
     rows = np.flatnonzero(~np.isnan(lengths))
@@ -129,7 +130,8 @@ def spells_of(values: Column, name: str, starts: Dates | None, sequence: CodeArr
     if not isinstance(starts.values, pd.DatetimeIndex):
         ends = starts.values[rows] + lengths[rows]
     else:
-        unit = unit or _shown_unit(starts.values, lengths, sequence, what)
+        if unit is None:
+            unit = _shown_unit(starts.values, lengths, sequence, what)
         try:
             ends = _dates_after(starts.values.take(rows), lengths[rows], unit)
         except (OverflowError, ValueError):

@@ -18,7 +18,7 @@ from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, warn
 
 _DAY = 86_400 * 10**6  # microseconds
-_BYTES_PER_STEP = 80
+_BYTES_PER_STEP = 80  # a rough allowance, to refuse a grid that would not fit in memory
 _ROUNDING = 1e-9  # of a step
 
 
@@ -50,9 +50,7 @@ class _TimeAxis(NamedTuple):
         return (dates if self.unit == "us" else dates.tz_localize(None)).as_unit("us").asi8
 
     def since(self, times: Any, starts: Any) -> FloatArray:
-        """How many units each time lies after its start. Part of a month counts in 32nds, and so stays below
-        1.
-        """
+        """How many units each time lies after its start. A day counts as 1/32 month, so days never make a whole one."""
         if not self.unit:
             return np.asarray(times - starts, dtype=np.float64)
         if self.unit != "month":
@@ -86,15 +84,14 @@ class _TimeAxis(NamedTuple):
 def calendar_shifted(dates: Any, amounts: FloatArray, unit: str) -> Any:
     """Each date moved on by an amount of "day" or "month", by the wall clock. Part of a month is dropped."""
     moved = _TimeAxis(unit).after(dates, amounts)
-    return (
-        moved if dates.tz is None else moved.tz_localize(dates.tz, np.ones(len(moved), bool), "shift_forward")
-    )
+    if dates.tz is None:
+        return moved
+    # A time that occurs twice is taken in summer time, and one that the clocks skip is moved on.
+    return moved.tz_localize(dates.tz, ambiguous=np.ones(len(moved), bool), nonexistent="shift_forward")
 
 
 def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_TimeAxis, float]:
-    """The unit and the size of the step: as given, or else the longest, up to a year, that every time falls
-    on.
-    """
+    """The unit and the size of the step: as given, or else the longest, up to a year, that every time falls on."""
     is_dates = isinstance(times, pd.DatetimeIndex)
     if step is not None:
         if not is_dates or in_months(step):
@@ -109,6 +106,7 @@ def _choose_step(times: Any, starts: Any, step: Any, what: str) -> tuple[_TimeAx
     ):
         amounts = axis.since(times, starts)
         if (amounts % 1 == 0).all() and 0 < amounts.max() < 2**62:
+            # Starting the greatest common divisor from a year makes the step divide one. A start of 0 sets no limit.
             year = 12 if axis.unit == "month" else int(are_years(times))
             size = float(np.gcd.reduce(amounts.astype(np.int64), initial=year))
             if (
@@ -131,9 +129,9 @@ def _last_steps(
     if until.is_exclusive:
         return np.ceil(ends - _ROUNDING) - 1, ""
     apart = (begins[1:] - ends[:-1])[within & ~np.isnan(ends[:-1])]
-    # Spells are written either as 1 to 3 and 4 to 6, or as 1 to 4 and 4 to 7.
     if not until.is_column:
         return np.floor(ends + _ROUNDING), ""
+    # Spells are written either as 1 to 3 and 4 to 6, or as 1 to 4 and 4 to 7. The commoner way decides.
     n_touching = np.count_nonzero(abs(apart) < _ROUNDING)
     n_adjacent = np.count_nonzero((apart >= -_ROUNDING) & (apart <= 1 + _ROUNDING))
     if n_touching > n_adjacent / 2:
@@ -147,9 +145,10 @@ def fill(
 ) -> FilledSteps:
     """Each sequence has a step at its first time, and one every `step` from then on.
 
-    A step takes the last row at or before it. A change between two steps shows at the later one.
+    A step takes the last row at or before it. A change between two steps shows at the later one. `ids` holds the
+    number of each row's sequence and the id of each sequence, and `what` names the time in error messages.
     """
-    sequence, names = ids or (np.zeros(len(times), dtype=np.int32), None)
+    sequence, names = (np.zeros(len(times), dtype=np.int32), None) if ids is None else ids
     order = np.lexsort((times.asi8 if isinstance(times, pd.DatetimeIndex) else times, sequence))
     sequence, ordered = sequence[order], times.take(order)
     within = sequence[1:] == sequence[:-1]
@@ -158,6 +157,8 @@ def fill(
     if step is None and until is not None and until.is_column and times.dtype.kind == "i":
         step = 1  # spells in numbered steps
     axis, size = _choose_step(ordered, starts, step, what)
+    # In steps since its sequence began, a row lies at `exact`, and covers those from `begins` up to `stops`.
+    # `following` is where the next row begins, which is infinite for a sequence's last.
     exact = axis.since(ordered, starts) / size
     begins = np.ceil(exact - _ROUNDING)
     following = np.append(np.where(within, begins[1:], np.inf), np.inf)
@@ -170,11 +171,11 @@ def fill(
             raise RowError("The spell in ", int(order[early.argmax()]), " ends before it begins. Correct it.")
         lasts, note = _last_steps(until, ends, exact, within)
         has_end = ~np.isnan(ends) if until.is_column else np.isinf(following)
-        least = (
-            begins if until.is_exclusive else begins + 1
-        )  # a spell of known length may fall between two steps
+        # A spell of known length may fall between two steps, and so cover none.
+        least = begins if until.is_exclusive else begins + 1
         stops = np.where(has_end, np.minimum(np.maximum(lasts + 1, least), following), stops)
-        notes += filter(None, [note])
+        if note:
+            notes.append(note)
     lengths = np.maximum(np.maximum.reduceat(stops, firsts), 1)
     if not lengths.sum() <= max(10 * MOST_HOLES, 10 * len(order)):
         raise LagwiseError(
@@ -191,5 +192,5 @@ def fill(
     first_rows = np.repeat(firsts, np.diff(offsets))
     elapsed = np.arange(offsets[-1]) - np.repeat(offsets[:-1], np.diff(offsets))
     grid = axis.after(ordered.take(first_rows), elapsed * size)
-    timeline = Timeline(offsets, None, names, tuple(notes), clock=Clock(grid, bool(axis.unit)))
+    timeline = Timeline(offsets, None, names, tuple(notes), clock=Clock(grid, is_dates=bool(axis.unit)))
     return FilledSteps(timeline, source, grid)

@@ -78,15 +78,18 @@ def _days(parts: dict[str, FloatArray], what: str) -> Any:
     """The date of each row from its year, and any quarter, month, ISO week or day among the `parts`."""
 
     def whole(part: str) -> Any:
+        """Return a part as integers, or 1, its first value, if no column gives it."""
         return parts[part].astype(np.int64) if part in parts else 1
 
     year = whole("year")
+    # Two digits mean 1950 to 2049. NumPy counts years, months and days from 1970.
     year = np.where(year < 100, year + np.where(year < 50, 2000, 1900), year) - 1970
     month = whole("month") - 1 if "month" in parts else 3 * (whole("quarter") - 1)
     months = (12 * year + month).astype("M8[M]")
     if "week" in parts and not parts.keys() & {"day", "day of the year"}:
         fourth = year.astype("M8[Y]").astype("M8[D]").astype(np.int64) + 3  # 4 January is in ISO week 1
-        return (fourth - (fourth + 3) % 7 + 7 * (whole("week") - 1)).astype("M8[D]")
+        first_monday = fourth - (fourth + 3) % 7  # day 0 was a Thursday
+        return (first_monday + 7 * (whole("week") - 1)).astype("M8[D]")
     in_year = "day of the year" in parts
     first = year.astype("M8[Y]") if in_year else months
     days = first.astype("M8[D]") + np.asarray(whole("day of the year" if in_year else "day") - 1, "m8[D]")
@@ -104,7 +107,7 @@ def joined_time(columns: dict[str, Column], dayfirst: DayFirst) -> Dates:
     """
     parts: dict[str, FloatArray] = {}
     dates: Dates | None = None
-    seconds: Any = 0.0
+    seconds: Any = 0.0  # to be added to each row's date
     last = -1  # the place in _IN_ORDER of the latest part
     for name, values in columns.items():
         what, part = f"The time {name!r}", named_part(name)
@@ -120,17 +123,19 @@ def joined_time(columns: dict[str, Column], dayfirst: DayFirst) -> Dates:
             values = as_numbers(values, what)
         may_be_date = not is_named_month or (last < 0 and looks_numeric(values, what))
         if may_be_date and (found := as_dates(values, what, dayfirst)) is not None:
-            if found.dayless or dates is not None:
+            if found.dayless or dates is not None:  # it gives only the time of day
                 midnight = pd.Timestamp(0, tz=found.values.tz) if found.dayless else found.values.normalize()
                 seconds = seconds + (found.values - midnight).total_seconds().to_numpy()
             else:
-                dates, last = found, 2
+                dates, last = found, _IN_ORDER.index("day")
             continue
         if part is None or part in parts:
             part = _IN_ORDER[min(last + 1, len(_IN_ORDER) - 1)]
         if part == "day" and "month" not in parts and "year" in parts and len(columns) == 2:
             part = "day of the year"
-        last = _IN_ORDER.index(part) if part in _IN_ORDER else 2
+        last = _IN_ORDER.index(
+            part if part in _IN_ORDER else "day"
+        )  # an hour may follow a week or a quarter too
         parts[part] = _checked(values, part, what)
     if dates is None and "year" not in parts:
         raise LagwiseError(

@@ -81,12 +81,14 @@ def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntAr
     steps.
     """
     distances, day = _apart(dates.asi8, within), _DAY * _PER_SECOND[dates.unit]
+    # Rows that are well under a day apart, or whose times of day differ by over six hours, stay in ticks.
     if distances.min() < day * 3 // 4:
         return distances, dates.unit
     wall = dates.tz_localize(None).asi8 if dates.tz else dates.asi8
     days = wall // day
     if np.ptp(wall - days * day) > day // 4 or (apart := _apart(days, within)).min() == 0:
         return distances, dates.unit
+    # Rows are monthly if each distance is within six days of its whole months, unless all are whole weeks.
     if in_months(step) or (apart.min() > 24 and not is_duration(step)):
         months = _apart(days.astype("M8[D]").astype("M8[M]").astype(np.int64), within)
         if in_months(step) or (
@@ -97,6 +99,7 @@ def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntAr
         return 7 * _apart(weeks, within), "day"
     often_daily = 2 * np.count_nonzero(apart == 1) >= len(apart)
     if step is None and len(days) >= _FEWEST_WEEKDAY_ROWS and often_daily and _are_weekdays(days):
+        # Each weekend passed takes off two days. Day 0 was a Thursday, so (days + 3) // 7 numbers weeks from Monday.
         return apart - 2 * _apart((days + 3) // 7, within), "weekday"
     return apart, "day"
 
@@ -182,7 +185,9 @@ def describe_step(size: float, unit: str) -> str:
         size = seconds / scale
     elif unit == "month" and size % 12 == 0:
         size, unit = size / 12, "year"
-    return f"{size:g} {unit}{'s' if unit and size != 1 else ''}".strip()
+    if not unit:
+        return f"{size:g}"
+    return f"{size:g} {unit}" if size == 1 else f"{size:g} {unit}s"
 
 
 def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str) -> TimeGaps:
@@ -199,7 +204,7 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
         raise LagwiseError(f"{what} spans too wide a range to count steps. Pass gaps='consecutive'.")
     distances, unit = _calendar_distances(times, within, step) if is_dates else (_apart(times, within), "")
     with np.errstate(over="ignore", invalid="ignore"):
-        size = _regular_step(distances, gaps == "holes") if step is None else given_step(step, unit)
+        size = _regular_step(distances, forced=gaps == "holes") if step is None else given_step(step, unit)
         if size is None:
             note = f"{what} {IRREGULAR}"
             warn(
@@ -213,7 +218,7 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
                 f"{what} has rows closer together than the step of {describe_step(size, unit)}, as after "
                 f"{show_time(times[np.flatnonzero(within)[distances.argmin()]])}. Set a smaller step=."
             )
-        wide = np.flatnonzero(distances >= 1.5 * size)
+        wide = np.flatnonzero(distances >= 1.5 * size)  # those that round to two steps or more
         skips = np.rint(distances[wide] / size) - 1
     notes = [f"Time step: {describe_step(size, unit)}."]
     if unit == "weekday" and gaps == "auto" and (closures := skips <= _LONGEST_CLOSURE).any():

@@ -2,7 +2,8 @@
 
 `arrange` does this for `tables.placing`, and returns a `Timeline`. It moves no data: it only says where each
 row belongs. Throughout, `sequence` is the number of each row's sequence, `key` its time as a number, and
-`within[i]` whether rows i and i + 1 are in one sequence.
+`within[i]` whether rows i and i + 1 are in one sequence. `what` names a column in error messages. `Dates` holds
+a column's times, the notes on how they were read, and whether they are `dayless`, which means times of day alone.
 """
 
 from collections.abc import Callable
@@ -127,7 +128,8 @@ def as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
     if pd.api.types.infer_dtype(values) == "integer" and max(map(abs, values)) < 2**63:
         return as_times(values.astype(np.int64), what, dayfirst)  # floats would round them
     numbers = as_numbers(values, what)
-    return as_dates(numbers, what, dayfirst) or Dates(numbers)
+    dates = as_dates(numbers, what, dayfirst)  # text such as "20240131" is a date once it is a number
+    return Dates(numbers) if dates is None else dates
 
 
 def _by_sequence(sequence: CodeArray) -> IntArray:
@@ -143,6 +145,7 @@ def _by_sequence_and_time(sequence: CodeArray | None, key: Any) -> IntArray:
     if key.dtype.kind == "i" and (span := int(key.max()) - int(key.min())) < 2**63:
         # Sorting values is several times quicker than sorting indices. So where they fit, the sequence, the
         # time and the row's number are packed into one integer, from the high bits to the low.
+        # Times count in their common divisor, the `unit`, which is guessed from the first rows and then checked.
         packed = key - key.min()
         row_bits, unit = len(key).bit_length(), max(int(np.gcd.reduce(packed[:1000])), 1)
         slots = span // unit + 1
@@ -217,6 +220,7 @@ def _grouping(
     """
     if _runs_backward(key, within):
         return _by_sequence_and_time(sequence, key), True
+    # With fewer changes of sequence than sequences, the rows of each are together already.
     if sequence is None or len(within) - np.count_nonzero(within) < n_sequences:
         return None, False
     order = _by_sequence(sequence)
@@ -236,7 +240,7 @@ def _find_gaps(
     repeats = np.flatnonzero(within & (key[1:] == key[:-1]))
     if len(repeats) and gaps == "consecutive":
         note = f"Rows at the time of the row before, kept in their order: {len(repeats):,}."
-        return TimeGaps(repeats[:0], repeats[:0], [note], "event")
+        return TimeGaps(after=repeats[:0], skips=repeats[:0], notes=[note], kind="event")
     if len(repeats):
         refuse(repeats)
     return skipped_steps(times, within, gaps, step, what)
@@ -257,6 +261,7 @@ def _place(
     check_memory(
         _BYTES_PER_STEP * float(skips.sum()), "Keeping the skipped steps", "Pass gaps='consecutive'."
     )
+    # Each row lies this far beyond the one before: 1, more after a gap, and a jump where a new sequence starts.
     advance = np.ones(starts[-1], dtype=np.int64)
     advance[after + 1] += skips
     advance[starts[:-1]] = offsets[sequences] - np.append(0, offsets[sequences[:-1] + 1] - 1)
@@ -281,10 +286,11 @@ def arrange(
         raise LagwiseError("gaps='visits' needs the time of each visit. Name its column with time=.")
     if ids is None and time is None:
         return Timeline(offsets_of([n_rows]), None)
-    sequence, names = ids or (None, None)
+    sequence, names = (None, None) if ids is None else ids
     times, notes, dayless = Dates(None) if time is None else time
     within = _followed(sequence, n_rows)
-    order, was_backward = _grouping(sequence, len(names or ()), _ticks(times), within)
+    n_sequences = 0 if names is None else len(names)
+    order, was_backward = _grouping(sequence, n_sequences, _ticks(times), within)
     if was_backward and dayless:
         raise LagwiseError(
             f"{what} has times of day without dates, and they are out of order. Add the "
@@ -315,4 +321,6 @@ def arrange(
         return Timeline(offsets, placed, names, notes, clock=clock)
     positions = np.empty(n_rows, dtype=np.int64)
     positions[order] = np.arange(n_rows) if placed is None else placed
-    return Timeline(offsets, positions, names, notes, order if placed is None else None, clock)
+    return Timeline(
+        offsets, positions, names, notes, known_sources=order if placed is None else None, clock=clock
+    )
