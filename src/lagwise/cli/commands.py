@@ -61,7 +61,9 @@ def _compare_and_report(data: Any, arguments: Keywords, path: str, scheduler: st
     """Compare the families and write the report, whose explanation is computed beside the comparison."""
     from lagwise.workflow.questions.explain.background import explaining
 
-    with explaining(contents_of(data, None, multivariate=False), arguments.get("n_jobs")) as pending:
+    with explaining(
+        contents_of(data, covariates=None, multivariate=False), arguments.get("n_jobs")
+    ) as pending:
         with _cluster(scheduler):
             comparison = lw.compare(data, **arguments)
         from lagwise.workflow.report.contents import page_of
@@ -162,9 +164,12 @@ def _with_hint(error: LagwiseError, keyword: str) -> LagwiseError:
 
 def _times_of(model: Any, data: Any, steps: int, n_rows: int, shares: bool) -> list[str] | None:
     """The time of each of the `n_rows` rows of a forecast, as text. None unless the times are regular."""
-    history = fitted_model(model).encode(data)[0]
+    history, _ = fitted_model(model).encode(data)
     times = coming_times(history, fitted_model(model).cadence(history), steps, common=shares)
-    return None if times is None else [show_time(time) for time in times] * (n_rows // len(times))
+    if times is None:
+        return None
+    n_scenarios = n_rows // len(times)  # each has the same times
+    return [show_time(time) for time in times] * n_scenarios
 
 
 def forecast(

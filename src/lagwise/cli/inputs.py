@@ -134,8 +134,13 @@ def coming_covariates(model: Any, files: list[str], hold: list[str] | None, read
     options = {name: value for name, value in reading.items() if name in FILE}
     options["columns"] = [one.name for one in codings if one.name not in held]
     options["categorical"] = [one.name for one in codings if one.levels is not None]
+    # Ids are read as labels too, so that "007" still matches the history's id.
     options["categorical"] += Layout.of(
         id=reading.get("id", fitted_model(model).schema.reading.get("id"))
     ).id_columns
     tables = {file: read_table(file, **options).assign(**held) for file in files}
-    return tables if len(tables) > 1 else next(iter(tables.values()), held or None)
+    if len(tables) > 1:
+        return tables
+    if tables:
+        return tables[files[0]]
+    return held if held else None

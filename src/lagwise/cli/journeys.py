@@ -52,9 +52,10 @@ class JourneyRequest(NamedTuple):
 
     def model_and_data(self) -> tuple[Any, Any]:
         """The model, and the data that it was fitted to here. A saved model comes with None."""
-        picture_format(self.plot)
+        picture_format(self.plot)  # refuses a wrong suffix before the work starts
         if not self.is_saved:
-            return inputs.fitted(self.source, self.reading, self.model or "chain", self.arguments)
+            name = self.model if self.model else "chain"
+            return inputs.fitted(self.source, self.reading, name, self.arguments)
         if self.model or self.arguments.keys() - {"random_state", "n_jobs"}:
             raise LagwiseError("A saved model is fitted already. Leave out --model and its options.")
         return lw.load(self.source), None
@@ -66,7 +67,7 @@ class JourneyRequest(NamedTuple):
             "n_paths": self.n_paths,
             "max_steps": self.max_steps,
             "absorbing": self.reading.get("absorbing") if self.is_saved else None,
-            "future": inputs.coming_covariates(model, [], self.hold, {}),
+            "future": inputs.coming_covariates(model, files=[], hold=self.hold, reading={}),
             "random_state": self.arguments.get("random_state"),
         }
         return {name: value for name, value in keywords.items() if value is not None}
@@ -111,6 +112,7 @@ def outcomes(request: JourneyRequest, history_file: str | None, steps: int | Non
     check_targets([request.source, *filter(None, [history_file])], request.plot, request.output)
     (model, data), history = request.model_and_data(), None
     if history_file is not None:
+        # With a data file as the source, the data options describe that file, so only the file options carry over.
         own = {name: value for name, value in request.reading.items() if request.is_saved or name in FILE}
         own.pop("absorbing", None)
         history = inputs.read_as_fitted(model, history_file, own)
@@ -123,6 +125,7 @@ def outcomes(request: JourneyRequest, history_file: str | None, steps: int | Non
         if isinstance(data, lw.Sequences) and history is None and len(fitted_model(model).schema.series) == 1:
             coded, labels = fitted_model(model).encode(data)[0], fitted_model(model).schema.series[0].labels
             absorbing = fitted_model(model).rules.absorbing
+            # Where it applies, the answer within the steps observed leads, and that for all time becomes a note.
             if in_span := ends_within_span(model, coded, absorbing, **keywords):
                 findings, notes = in_span, [f"The table looks beyond the steps observed. {findings[0]}"]
             findings += ends_seen(coded, labels, absorbing)

@@ -1,7 +1,8 @@
 """The options that several commands share, made from their declarations.
 
 The data keywords, the file options and each family's arguments are declared once, beside the code that takes them.
-`with_options` adds them to a command as flags, and passes it the values that were set, parsed by `values`.
+`with_options` adds them to a command as flags, and passes it the values that were set, parsed by `values`. An
+`Option` holds a flag's `metavar`, which is empty for a switch, its help, its parser's name, and any `flags` of its own.
 """
 
 import functools
@@ -25,19 +26,14 @@ _OF_EVERY_MODEL = {
     "random_state": Option("N", "The seed.", flags=("--seed", "--random-state")),
     "n_jobs": Option("N", "Threads; by default, every core."),
 }
-_LIST_PARSERS = (
-    "names",
-    "columns",
-    "labels",
-    "codes",
-    "substitutions",
-    "transitions",
-)  # whose flags may repeat
+# The parsers in `values` whose flags may repeat.
+_LIST_PARSERS = ("names", "columns", "labels", "codes", "substitutions", "transitions")
 
 
 def _family_options(*short_names: str) -> dict[str, Option]:
     """The options of these families, and those of every model. A shared flag's help says what it means to each."""
-    options, meanings = dict[str, Option](), dict[str, dict[str, list[str]]]()
+    options: dict[str, Option] = {}
+    meanings: dict[str, dict[str, list[str]]] = {}  # by option and help text, the families that give it
     for short_name in short_names:
         for name, option in FAMILIES[short_name].options.items():
             meanings.setdefault(name, {}).setdefault(option.help, []).append(short_name)

@@ -52,7 +52,9 @@ def labels(text: str) -> list[Any]:
 def columns(text: str) -> str | list[str]:
     """One column's name, or a list of several."""
     found = names(text)
-    return found if len(found) > 1 else found[0] if text.startswith('["') and found else text
+    if len(found) > 1:
+        return found
+    return found[0] if text.startswith('["') and found else text
 
 
 def _label(text: str) -> Any:
@@ -63,7 +65,7 @@ def _label(text: str) -> Any:
 
 
 def _by_column(items: list[str]) -> dict[str, list[str]] | None:
-    """Items such as rain:-999, if all name a column."""
+    """Group items such as rain:-999 by the column that they name. None if the first names no column."""
     found: dict[str, list[str]] = {}
     for item in items:
         if not (named := re.fullmatch(r"([^\W\d][^:=]*):(.+)", item)):
@@ -71,7 +73,7 @@ def _by_column(items: list[str]) -> dict[str, list[str]] | None:
                 raise LagwiseError(f"Name a column in every item, or in none; got {brief(','.join(items))}.")
             return None
         found.setdefault(named[1].strip(), []).append(named[2].strip())
-    return found or None
+    return found if found else None
 
 
 def codes(text: str) -> Any:

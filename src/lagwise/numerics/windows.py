@@ -108,9 +108,8 @@ def _past_keys(y: CodeArray, lags: Sequence[int], low: int, size: int, n_states:
 
     Where the older half of the lags is the newer half shifted, as for 1 to k, that half is computed only once.
     """
-    half = (
-        len(lags) // 2
-    )  # the first lag is the most significant digit, and `rest` are those still to be appended
+    # The first lag is the most significant digit, and `rest` are those still to be appended.
+    half = len(lags) // 2
     gap = lags[half] - lags[0] if half else 0
     if gap > 0 and all(later == lag + gap for lag, later in zip(lags[:half], lags[half:], strict=False)):
         newer = _past_keys(y, lags[:half], low - gap, size + gap, n_states)

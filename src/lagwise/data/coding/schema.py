@@ -88,9 +88,11 @@ def _learn(covariate: Covariate, weights: FloatArray | None) -> CovariateCoding 
     values /= size
     center = np.average(values, weights=mass)
     spread = np.sqrt(np.average((values - center) ** 2, weights=mass))
-    if spread < 1e-15 or not spread * size:
+    if spread < 1e-15 or spread * size == 0:  # it varies only by rounding, or its scale underflows
         return None
-    return CovariateCoding(covariate.name, covariate.role, float(center * size), float(spread * size))
+    return CovariateCoding(
+        covariate.name, covariate.role, center=float(center * size), scale=float(spread * size)
+    )
 
 
 def left_out_notes(names: list[str], with_covariates: bool) -> list[str]:
@@ -106,6 +108,7 @@ def _encode_covariate(coding: CovariateCoding, covariate: Covariate, merge_case:
     missing = np.isnan(values)
     if coding.levels is None:
         if levels is not None:
+            # A number in the fit was read as categories here, so their labels are converted.
             labels = np.fromiter([*levels, None], dtype=object)[
                 np.where(missing, HOLE, values).astype(np.int64)
             ]
@@ -190,6 +193,7 @@ class Schema:
         """
         left_out = ("from_index", *(() if finished else ("weight", "ends", "outcome", "absorbing")))
         keywords = {name: value for name, value in self.reading.items() if name not in left_out}
+        # `idle` are the covariates that were read but not kept. Entries of `missing` and `replace` for them must go.
         named = [self.reading.get(role) for role in ("covariates", "known", "static")]
         idle = {name_key(name) for names in named if isinstance(names, list) for name in names}
         idle -= {name_key(one.name) for one in self.series} | {name_key(one.name) for one in self.covariates}
@@ -241,7 +245,7 @@ class Schema:
         """
         if clock is None or (self.time_kind == "step" and clock.kind == "event"):
             return clock
-        return clock.with_kind(self.time_kind or "step")
+        return clock.with_kind("step" if self.time_kind is None else self.time_kind)
 
     def encode(self, contents: Contents, required: set[str] | None = None) -> Coded:
         """Code data as the training data were coded. By default every covariate is required."""
@@ -250,6 +254,7 @@ class Schema:
             names = [one.name for one in given]
             given = [given[names.index(find_name(one.name, names, "series"))] for one in self.series]
         merge_case = self.reading.get("merge_case", False)
+        # What becomes of a label that the fit never saw: "other" pools it, "hole" blanks it, and None refuses it.
         unseen = (
             "other" if "keep" in self.reading else contents.reading.get("unseen", self.reading.get("unseen"))
         )
@@ -258,19 +263,20 @@ class Schema:
         ]
         censored = None
         if self.series[0].censored:
+            # Those labels were coded after the states, and their rows now become holes.
             is_censored = codes[0] >= self.n_states[0]
             censored = np.where(is_censored, codes[0] - self.n_states[0], HOLE).astype(np.int32)
             codes[0] = np.where(is_censored, HOLE, codes[0]).astype(np.int32)
         required = {coding.name for coding in self.covariates} if required is None else required
         return Coded(
-            np.stack(codes) if len(codes) > 1 else np.ascontiguousarray(codes[0])[None],
-            self.n_states,
-            contents.timeline.offsets,
-            contents.weights,
-            self.encode_covariates(contents.covariates, len(codes[0]), required),
-            self.covariates,
-            contents.repeats,
-            self._encode_clock(contents.timeline.clock),
-            contents.has_sampling_weights,
-            censored,
+            codes=np.stack(codes) if len(codes) > 1 else np.ascontiguousarray(codes[0])[None],
+            n_states=self.n_states,
+            offsets=contents.timeline.offsets,
+            weights=contents.weights,
+            values=self.encode_covariates(contents.covariates, len(codes[0]), required),
+            codings=self.covariates,
+            repeats=contents.repeats,
+            clock=self._encode_clock(contents.timeline.clock),
+            sampled=contents.has_sampling_weights,
+            censored=censored,
         )

@@ -56,6 +56,7 @@ def typed_labels(texts: list[str], declared: frozenset[str], decimal: str = ".")
     kinds = {isinstance(label, bool) for label in typed.values()}
     if len(set(fractions)) < len(fractions) or len(kinds) > 1:  # versions 1.1 and 1.10 are not one number
         return list(texts)
+    # One fraction makes every number a float. Declared and missing texts stay as they are.
     return [float(typed[text]) if fractions and text in typed else typed.get(text, text) for text in texts]
 
 

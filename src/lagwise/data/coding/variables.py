@@ -79,9 +79,8 @@ class StateSeries:
 
     def counts(self, weights: FloatArray | None = None) -> Any:
         """The number of rows in each state, or their total weight."""
-        return np.bincount(self.codes + 1, weights, minlength=len(self.labels) + 1)[
-            1:
-        ]  # bin 0 takes the holes
+        # Bin 0 takes the holes.
+        return np.bincount(self.codes + 1, weights, minlength=len(self.labels) + 1)[1:]
 
     def pooled(self, kept: Sequence[Label]) -> "StateSeries":
         """The series in the states `kept` and "other", which takes the rows of every other label."""

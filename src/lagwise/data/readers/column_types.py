@@ -1,7 +1,9 @@
 """Give the text of a CSV file or a sheet the types that its columns are wanted in.
 
 The type follows the use: "007" is a label as a state, and the number 7 as a weight. So a column is converted
-only when `tables.assembly` asks for it and says what for.
+only when `tables.assembly` asks for it and says what for. That `Use` is "labels", "numbers", "times", "either" (numbers
+if the cells look so, and else labels) or "cells" (the text as it is). `Substitutions` are the changes that the keywords
+`missing` and `replace` ask for.
 """
 
 import re

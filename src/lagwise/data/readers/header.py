@@ -182,9 +182,8 @@ def _describes(row: Sequence[str], body: Rows, *, is_first: bool) -> bool:
     for cell, column in zip(map(str.strip, row), zip(*body, strict=True), strict=True):
         below = [one.strip() for one in column if not is_missing(one)]
         if is_missing(cell) or not below:
-            if not cell and len(below) == len(
-                body
-            ):  # a blank above a full column counts, as a date has no unit
+            if not cell and len(below) == len(body):
+                # A blank above a full column counts, as a date has no unit.
                 n_new += 1
             continue
         if cell in below or _FIGURE.fullmatch(cell):

@@ -64,7 +64,9 @@ def _are_missing(text: Any) -> BoolArray:
 def _shown_mark(text: Any, thousands: str | None = None) -> str | None:
     """The decimal mark under which more of these texts are numbers."""
     point, comma = (np.count_nonzero(_matches(text, _pattern(mark, thousands))) for mark in ".,")
-    return None if point == comma else "." if point > comma else ","
+    if point == comma:
+        return None
+    return "." if point > comma else ","
 
 
 def decimal_mark_of(column: Any) -> str | None:
@@ -82,6 +84,7 @@ def _plain_chunk(mark: str, chunk: Any) -> FloatArray:
         # Swapped, so that a point is refused.
         chunk = pc.replace_substring(pc.replace_substring(chunk, ".", "_"), ",", ".")
     first, lengths = first_bytes_and_lengths(chunk)
+    # Only a cell that is empty, or opens with a letter or "#", can be a marker of a missing value.
     if ((lengths == 0) | (first > ord("9")) | (first == ord("#"))).any():
         chunk = pc.if_else(pc.is_in(chunk, pa.array(sorted(MISSING_MARKERS))), None, chunk)
     return chunk.cast(pa.float64()).to_numpy(zero_copy_only=False)
@@ -140,11 +143,14 @@ def read_numbers(
     `decimal` and `thousands` are the user's options, and `separator` is that of the file. `shown` returns the
     decimal mark that the other columns show, if any; it is called only when needed.
     """
-    decimal = decimal or OTHER_MARK.get(thousands or "")
-    likely = decimal or _shown_mark(_cleaned(spread_sample(column, _SAMPLE)))
-    numbers = _plain_numbers(column, likely or ".")
+    if not decimal and thousands:
+        decimal = OTHER_MARK.get(thousands)
+    likely = decimal if decimal else _shown_mark(_cleaned(spread_sample(column, _SAMPLE)))
+    # The quick way stands if the mark is known, or if the column has no point that could be misread.
+    tried = "." if likely is None else likely
+    numbers = _plain_numbers(column, tried)
     if numbers is not None and (likely or not convert(column, partial(_matches, pattern="[.]"), bool).any()):
-        return numbers, likely or "."
+        return numbers, tried
     indices, dictionary = distinct_text(column)
     text = _cleaned(dictionary)
     mark = decimal or _shown_mark(text, thousands) or _settle_doubt(text, indices, name, separator, shown)

@@ -72,7 +72,8 @@ class TextCells:
             is_comment = pc.starts_with(plain_text(batch.column(0).take(rows)), "# ")
             return empty, rows[is_comment.to_numpy(zero_copy_only=False)]
         named = map_text(batch.column(0), partial(_may_equal, self.names[0].encode()))
-        return empty, _rows_like(batch, named & (sum(map(bool, self.names)) > 1), self.names)
+        has_several_names = sum(1 for name in self.names if name) > 1  # one name alone could be a label
+        return empty, _rows_like(batch, named & has_several_names, self.names)
 
     def _find_empty_and_header_rows(self) -> tuple[IntArray, IntArray]:
         """The same two kinds of row in the whole table."""
@@ -104,10 +105,8 @@ class TextCells:
             self.columns = [column[: -len(rows)] for column in self.columns]
             return
         if kept[len(rows) :].all() and isinstance(self.lines, int):  # or at the start
-            self.columns, self.lines = (
-                [column[len(rows) :] for column in self.columns],
-                self.lines + len(rows),
-            )
+            self.columns = [column[len(rows) :] for column in self.columns]
+            self.lines = self.lines + len(rows)
             return
         self.lines = np.flatnonzero(kept) + self.lines if isinstance(self.lines, int) else self.lines[kept]
         mask = pa.array(kept)
@@ -175,7 +174,8 @@ class TextCells:
     def _drop_empty_and_header_rows(self) -> None:
         """Remove empty rows and repeats of the header. In a lone column an empty row may be a hole, and stay."""
         empty, headers = self._find_empty_and_header_rows()
-        inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]  # those with data below them
+        # An empty row has data below it if fewer filled rows come before it than there are in all.
+        inner = empty[empty - np.arange(len(empty)) < self.n_rows - len(empty)]
         if len(self.names) == 1 and len(inner) and not self._is_double_spaced(inner):
             # This is how a spreadsheet saves the empty cell of a lone column.
             warn(f"{self.place(inner[0]).capitalize()} is empty ({len(inner):,} in all), so it is a hole.")

@@ -290,9 +290,8 @@ def find_ordering(table: Table, columns: list[SampledColumn]) -> Ordering:
         free = [one for one in times if not {id.name for id in ids} & set(one.names)]
         rising = _rising_time(free, groups)
         time = rising
-        if (
-            rising is None or not rising.is_named_time
-        ):  # a named time that is out of order beats one without a name
+        if rising is None or not rising.is_named_time:
+            # A named time that is out of order beats one without a name.
             shuffled = _shuffled_time(free, groups)
             if shuffled is not None:
                 time = shuffled

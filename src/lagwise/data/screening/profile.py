@@ -100,9 +100,8 @@ def _of_plain(table: Table, name: str, n_rows: int | None) -> ColumnProfile:
     """The profile of a column with one value in each row."""
     values = table.column(name) if n_rows is None else table.head(name, n_rows)
     indices, distinct = factorize(values, name)
-    counts = np.bincount(indices + 1, minlength=len(distinct) + 1)[
-        1:
-    ]  # a missing value may have the index -1
+    # A missing value may have the index -1.
+    counts = np.bincount(indices + 1, minlength=len(distinct) + 1)[1:]
     kept = [place for place in np.argsort(-counts, kind="stable").tolist() if not is_missing(distinct[place])]
     present, n_present = [distinct[place] for place in kept], int(counts[kept].sum())
     kind = _kind(name, values, present, n_present)

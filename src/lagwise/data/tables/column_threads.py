@@ -24,7 +24,10 @@ def n_threads() -> int:
     """How many threads to use: those that `joblib.parallel_config` allows, and by default one per core."""
     import joblib
 
-    wanted, cores = joblib.parallel.get_active_backend()[1] or -1, int(joblib.cpu_count())
+    wanted, cores = joblib.parallel.get_active_backend()[1], int(joblib.cpu_count())
+    if not wanted:
+        wanted = -1
+    # As in joblib, -1 means every core, -2 all but one, and so on.
     return min(wanted if wanted > 0 else cores + 1 + wanted, _MOST_THREADS)
 
 
@@ -88,6 +91,7 @@ def distinct_text(column: Any) -> tuple[CodeArray, Any]:
     starts = offsets_of([len(texts) for texts in own])
 
     def renumber(number: int) -> None:
+        """Write one chunk's indices. `shared` holds the final code of every chunk's own texts, end to end."""
         table = np.append(shared[starts[number] : starts[number + 1]], np.int32(-1))
         local = coded[number].indices
         found = table.take((local.fill_null(-1) if local.null_count else local).to_numpy())

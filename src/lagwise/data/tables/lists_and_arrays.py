@@ -3,6 +3,9 @@
 Here the shape of an argument, and not a keyword, says what it holds. `assemble_plain` takes the states,
 `with_covariates` adds each role of covariate, and `ended` then applies `repeats`, `outcome` and `ends`.
 Estimators call the same three on data that are not yet a `Sequences`.
+
+Throughout, `y` is the user's states. A **block** is some rows of covariates, as a table or an array: those of all
+sequences, or of one. A `Layout` holds the data keywords, and `source` the user's row at each position of the timeline.
 """
 
 import re
@@ -25,7 +28,7 @@ from lagwise.data.tables.assembly import as_counts, as_weights, code_state, fini
 from lagwise.data.tables.columns import Column, as_column, in_memory, is_collection, is_table, join_columns
 from lagwise.data.tables.contents import Contents
 from lagwise.data.tables.endings import final_outcomes
-from lagwise.data.tables.indexes import aligned, index_roles
+from lagwise.data.tables.indexes import IndexRoles, aligned, index_roles
 from lagwise.data.tables.layout import Layout
 from lagwise.data.tables.placing import PlacedRows, place_rows
 from lagwise.data.tables.row_errors import rows_named
@@ -33,6 +36,7 @@ from lagwise.data.tables.table import FrameTable
 from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
+# The keywords that a model remembers, since they change how later data are read.
 _BEARING_ON_NEXT_DATA = (
     "missing", "replace", "gaps", "step", "id", "time", "from_index", "merge_case", "repeats", "keep", "unseen",
 )  # fmt: skip
@@ -52,7 +56,7 @@ def _one_or_many(y: Any) -> tuple[Column, list[int]]:
                 f"Each letter of a string is one step, but {brief(y)} has spaces or commas. Split it into a "
                 "list of labels, with .split() or list()."
             )
-        y = np.array([y.strip()]).view("U1") if y.strip() else []
+        y = np.array([y.strip()]).view("U1") if y.strip() else []  # an entry per letter
     if isinstance(y, np.ndarray) and y.ndim == 2 and y.shape[1] != 1:
         joined = y.reshape(-1) if np.ma.isMA(y) else np.ravel(y)
         return as_column(joined, "The sequence"), [y.shape[1]] * len(y)
@@ -115,6 +119,7 @@ def _is_one_block_each(given: Any, lengths: list[int]) -> bool:
         or not all(is_table(part) or is_collection(part) for part in given)
     ):
         return False
+    # If every sequence has one row, a list of plain rows looks just the same, and is taken as that.
     return len(lengths) != sum(lengths) or any(is_table(part) for part in given)
 
 
@@ -125,7 +130,8 @@ def plain_covariates(
 
     `lengths` are the rows of each sequence. A single value in a dict serves every row.
     """
-    given, layout = in_memory(given), layout or Layout()
+    given = in_memory(given)
+    layout = Layout() if layout is None else layout
     split = _is_one_block_each(given, lengths)
     parts, sizes = (list(given), lengths) if split else ([given], [sum(lengths)])
     blocks = [_block_columns(part, role) for part in parts]
@@ -174,7 +180,8 @@ def with_covariates(contents: Contents, given: Any, role: Role, layout: Layout |
     """Add covariates that come in the user's row order, or one row per sequence if static."""
     if given is None:
         return contents
-    timeline, given, layout = contents.timeline, in_memory(given), layout or Layout()
+    timeline, given = contents.timeline, in_memory(given)
+    layout = Layout() if layout is None else layout
     lengths = np.diff(timeline.offsets)
     if role == "static":
         given, sizes = _by_id(given, timeline), [1] * len(lengths)
@@ -204,12 +211,15 @@ def _with_one_index(y: Any) -> tuple[Any, Any]:
     """The data, and the pandas index along all their rows if they have one."""
     if isinstance(y, pd.Series | pd.DataFrame):
         return y, y.index
-    parts = list(y.values()) if isinstance(y, Mapping) else y if isinstance(y, list | tuple) else []
+    if not isinstance(y, Mapping | list | tuple):
+        return y, None
+    parts = list(y.values() if isinstance(y, Mapping) else y)
     if not parts or not all(isinstance(part, pd.Series) for part in parts):
         return y, None
     if isinstance(y, Mapping):
         return {name: aligned(part, parts[0].index) for name, part in y.items()}, parts[0].index
-    if all(len(part) and index_roles(part.index) == (None, 0) for part in parts):
+    # Series that are each indexed by time make a panel, whose id is their place in the list.
+    if all(len(part) and index_roles(part.index) == IndexRoles(time=0) for part in parts):
         sequences = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
         return y, pd.MultiIndex.from_arrays(
             [sequences, parts[0].index.append([part.index for part in parts[1:]])]
@@ -229,7 +239,7 @@ def _placed(index: Any, lengths: list[int], layout: Layout) -> tuple[PlacedRows,
         raise LagwiseError(
             "gaps='fill' needs times. Give a pandas index of them, or use Sequences.from_frame."
         )
-    return PlacedRows(Timeline(offsets_of(lengths), None), None, None), layout
+    return PlacedRows(Timeline(offsets_of(lengths), positions=None), source=None, times=None), layout
 
 
 def _placed_as_spells(duration: Any, lengths: list[int], layout: Layout) -> PlacedRows:
@@ -257,10 +267,8 @@ def _per_sequence(
 def _outcomes(given: Any, timeline: Timeline, layout: Layout) -> CodedLabels:
     """The argument `outcome`, with one value per sequence. A named series of 0 and 1 gives its name to the ends."""
     name = given.name if isinstance(getattr(given, "name", None), str) else "outcome"
-    column, count = (
-        code_labels(as_column(_by_id(given, timeline), "outcome"), "outcome"),
-        len(timeline.offsets) - 1,
-    )
+    column = code_labels(as_column(_by_id(given, timeline), "outcome"), "outcome")
+    count = len(timeline.offsets) - 1
     if len(column.codes) != count:
         raise LagwiseError(f"outcome has {len(column.codes):,} values; give one per sequence ({count:,}).")
     return final_outcomes(column, np.arange(count + 1), name, layout.states)
@@ -307,7 +315,8 @@ def assemble_plain(y: Any, layout: Layout, weights: Any, duration: Any = None) -
     if duration is None:
         (timeline, source, times), placing = _placed(index, lengths, layout)
     else:
-        (timeline, source, times), placing, index = _placed_as_spells(duration, lengths, layout), layout, None
+        timeline, source, times = _placed_as_spells(duration, lengths, layout)
+        placing, index = layout, None
     weights = None if weights is None else _per_sequence(weights, "weights", timeline, as_weights)
     row_weights = None  # which decide the commonest states
     if weights is not None and layout.keep is not None and source is None:
@@ -319,8 +328,16 @@ def assemble_plain(y: Any, layout: Layout, weights: Any, duration: Any = None) -
         )
     index = index if layout.gaps != "fill" and index is not None and len(index) == sum(lengths) else None
     contents = Contents(
-        series, (), timeline, weights, _reading(placing), timeline.notes, times=times, index=index
+        series,
+        covariates=(),
+        timeline=timeline,
+        weights=weights,
+        reading=_reading(placing),
+        notes=timeline.notes,
+        times=times,
+        index=index,
     )
+    # A series with a `rule` was cut from numbers. Its quantiles must be those of the weighted steps, not of the rows.
     if (weights is not None or layout.gaps == "fill" or duration is not None) and any(
         one.rule for one in series
     ):

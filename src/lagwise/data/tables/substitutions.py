@@ -57,7 +57,10 @@ def checked_replace(replace: Any) -> Any:
 
 
 def _key(value: Any) -> tuple[int, Any]:
-    """The form in which values are matched: -999 is also "-999" and "-999.0", but 7 is not "007"."""
+    """The form in which values are matched: -999 is also "-999" and "-999.0", but 7 is not "007".
+
+    It is a pair of the value's kind and the value. Text of 16 digits or more stays text, as a float could round it.
+    """
     if isinstance(value, str):
         value = value.strip().replace("\u2212", "-")
         is_padded = value[:1] == "0" and value[1:2].isdigit()
@@ -84,11 +87,13 @@ class Substitutions:
         keys = set(map(name_key, names))
 
         def own(setting: Any) -> list[Any]:
+            """Return the entries of one keyword that apply to this column."""
             if isinstance(setting, Mapping):
                 return [one for name, given in setting.items() if name_key(name) in keys for one in given]
             return [] if by_name_only or setting is None else setting
 
         codes = {_key(code) for code in own(missing)}
+        # A value that is replaced by a code for missing becomes missing too.
         changes = [(old, None if _key(new) in codes else new) for old, new in own(replace)]
         return cls((*((code, None) for code in own(missing)), *changes))
 
@@ -151,7 +156,7 @@ class Substitutions:
                 changed[np.isnan(values)] = blank
             return changed
         indices, distinct = factorize(values, "A column")
-        new = [self.value(old) for old in (*distinct, None)]
+        new = [self.value(old) for old in (*distinct, None)]  # a missing value has the index -1
         if isinstance(values, pd.Categorical):
             kept = {label_key(label): label for label in new if label is not None}
             places = {key: place for place, key in enumerate(kept)}

@@ -27,6 +27,7 @@ _MONTH_NAMES = (
     "november novembre noviembre novembro",
     "december dezember decembre diciembre dicembre dezembro",
 )
+# Every opening of three letters or more names its month, but for "jui", which opens both juin and juillet.
 MONTH_NUMBERS = {
     name[:length]: month
     for month, names in enumerate(_MONTH_NAMES, 1)
@@ -37,8 +38,9 @@ MONTH_NUMBERS = {
 _FILLER = re.compile(r"st|nd|rd|th|er|of|de|at|(mon|tue|wed|thu|fri|sat|sun)[a-z]*|[年月日년월일]")
 _TOKEN = re.compile(r"[0-9]+|[^\W\d_]+")
 _DAY_CHARACTERS = re.compile(r"\w[\w\s./,'\u2010-\u2013-]{2,40}")
-_MONTHS_IN = {"q": 3, "h": 6, "m": 1}
+_MONTHS_IN = {"q": 3, "h": 6, "m": 1}  # a quarter, a half-year and a month, as in 2024Q1
 
+# The groups are the hour, minute, second, fraction, a or p, the zone's name, and its sign, hours and minutes.
 _CLOCK = re.compile(
     r"(\d{1,2})(?::(\d\d)(?::(\d\d)(?:[.,](\d+))?)?)?\s*(?:([ap])\.?\s?m\.?)?\s*"
     r"(?:([a-z]{1,4})?\s*(?:([-+])(\d{1,2}):?(\d\d)?)?)",
@@ -159,7 +161,8 @@ def read_clock(text: str) -> tuple[int, int | None] | None:
         return None
     ahead = None
     if sign:
-        ahead = int(sign + "1") * (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) * 10**6
+        size = (3600 * int(zone_hours) + 60 * int(zone_minutes or 0)) * 10**6
+        ahead = size if sign == "+" else -size
     elif zone:
         ahead = _ZONES[zone] * 3600 * 10**6
     return seconds * 10**6 + int((fraction or "").ljust(6, "0")[:6]), ahead

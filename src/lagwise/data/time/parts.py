@@ -133,9 +133,8 @@ def joined_time(columns: dict[str, Column], dayfirst: DayFirst) -> Dates:
             part = _IN_ORDER[min(last + 1, len(_IN_ORDER) - 1)]
         if part == "day" and "month" not in parts and "year" in parts and len(columns) == 2:
             part = "day of the year"
-        last = _IN_ORDER.index(
-            part if part in _IN_ORDER else "day"
-        )  # an hour may follow a week or a quarter too
+        # An hour may follow a week or a quarter too.
+        last = _IN_ORDER.index(part if part in _IN_ORDER else "day")
         parts[part] = _checked(values, part, what)
     if dates is None and "year" not in parts:
         raise LagwiseError(

@@ -72,9 +72,8 @@ def average_curve(
 ) -> EffectCurve:
     """Average the (values, rows, states) `probabilities` over the rows, by their `weights` and within `groups`."""
     present = np.unique(groups[weights > 0])
-    members = (
-        groups == present[:, None]
-    ) * weights  # (groups, rows): a row's weight in its own group, else 0
+    # (groups, rows): a row's weight in its own group, else 0.
+    members = (groups == present[:, None]) * weights
     totals = members.sum(axis=1)
     by_group = (members / totals[:, None] @ probabilities).swapaxes(0, 1)
     shares = totals / totals.sum()

@@ -181,9 +181,8 @@ def _settle_covariates(model: FittedModel, history: Coded, coming: FloatArray) -
     for index, (coding, past) in enumerate(zip(history.codings, history.values, strict=True)):
         if coding.name not in used:
             past[:], coming[:, :, index] = np.nan, np.nan
-        elif (
-            coding.role == "static"
-        ):  # `fmax` skips NaN, so it finds a sequence's one value wherever that stands
+        elif coding.role == "static":
+            # `fmax` skips NaN, so it finds a sequence's one value wherever that stands.
             given = np.fmax.reduce(coming[:, :, index], axis=1)
             fixed = np.where(np.isnan(given), np.fmax.reduceat(past, history.offsets[:-1]), given)
             past[:], coming[:, :, index] = np.repeat(fixed, np.diff(history.offsets)), fixed[:, None]
@@ -364,9 +363,8 @@ def _balanced_draws(
     each by systematic sampling along the rows, which are sorted by group and shuffled within it. So a group gives a
     state its expected number of paths to within one, given the states before. That removes most of the noise.
     """
-    order = np.argsort(
-        groups + generator.random(len(counts))
-    )  # a fraction below 1 shuffles only within a group
+    # A fraction below 1 shuffles only within a group.
+    order = np.argsort(groups + generator.random(len(counts)))
     possible = np.flatnonzero(probabilities.any(axis=0))
     chances = np.ascontiguousarray(probabilities[order].T[possible])  # (states, rows)
     rest = chances[::-1].cumsum(axis=0)[::-1]  # the probability of this state or a later one

@@ -119,9 +119,8 @@ def _place(contents: Contents, position: int) -> str:
     sequence = int(np.searchsorted(timeline.offsets, position, side="right")) - 1
     owner = f"sequence {sequence + 1:,}" if timeline.ids is None else f"id {brief(timeline.ids[sequence])}"
     step = f"step {position - timeline.offsets[sequence] + 1:,} of {owner}"
-    sources = (
-        timeline.sources()
-    )  # the user's row at each position, negative if it was put in; None if they agree
+    # The user's row at each position, negative if it was put in; None if they agree.
+    sources = timeline.sources()
     row = position if sources is None else int(sources[position])
     if contents.repeats is not None:  # a partition, which starts with rows of the one before
         lead_in = contents.repeats == 0
@@ -220,9 +219,8 @@ def learn_rules(schema: Schema, data: Coded, contents: Contents) -> Rules:
     rules = declared_rules(schema, contents.absorbing, contents.forbidden)
     check_rules(rules, schema, data, contents)
     n_sequences = len(data.offsets) - 1 if data.weights is None or data.sampled else data.weights.sum()
-    if (
-        contents.detected
-    ):  # the keyword `ends=` already took these labels as absorbing, when the data were read
+    if contents.detected:
+        # The keyword `ends=` already took these labels as absorbing, when the data were read.
         return _with_doubt(rules, named_codes("absorbing", contents.detected, schema)[0], data, n_sequences)
     if contents.absorbing is not None or n_sequences < 2:
         return rules

@@ -67,9 +67,8 @@ def _seeded(windows: WindowCounts, pooled: FloatArray, n_groups: int, rng: np.ra
     for group in range(n_groups):
         chosen = np.arange(len(chances)) == rng.choice(len(chances), p=chances / chances.sum())
         totals = chosen.astype(np.float64) @ windows.counts + _SEED_PADDING * pooled
-        seed_logs = windows.depths[0].log_probabilities(totals[None])[
-            0
-        ]  # the chosen sequence's chain, unpruned
+        # The chosen sequence's chain, unpruned.
+        seed_logs = windows.depths[0].log_probabilities(totals[None])[0]
         scores[group] = windows.counts @ seed_logs - baseline
         misfit = -scores[: group + 1].max(axis=0)
         chances = windows.weights * (np.maximum(misfit, 0) + _LEAST_MISFIT)
