@@ -55,10 +55,10 @@ def looks_numeric(values: Column, what: str) -> bool:
     if values.dtype.kind in "iuf":
         return True
     sample = spread_sample(values, _SAMPLE)
-    verdict = _majority_of_numbers(sample, what)
-    if verdict is None and len(sample) < len(values):
-        verdict = _majority_of_numbers(values, what)
-    return verdict is None or verdict >= 0
+    margin = _majority_of_numbers(sample, what)
+    if margin is None and len(sample) < len(values):
+        margin = _majority_of_numbers(values, what)
+    return margin is None or margin >= 0
 
 
 def _majority_of_numbers(values: Column, what: str) -> int | None:

@@ -81,7 +81,7 @@ def in_categories(labels: FloatArray, name: str) -> list[float]:
     labels = np.sort(labels)
     if len(labels) < 2 or _MONEY.search(lower_name(name)):
         return []
-    # Twice, as a short code that occurs once is excused.
+    # Each label is passed twice, as a short code that occurs once is excused.
     codes = set(in_measurements(np.repeat(labels, 2), name))
     rest = labels[~np.isin(labels, list(codes))]
     answers, negative = rest[rest >= 0], rest[rest < 0]

@@ -19,6 +19,7 @@ from lagwise.data.tables.column_threads import plain_text
 from lagwise.errors import LagwiseError, brief, did_you_mean, listing
 
 _OWN_LIBRARIES = ("builtins", "numpy", "pandas")
+# Spaces, underscores, points and brackets, unless between two digits; and a hyphen between two letters.
 _JOINING_MARKS = re.compile(r"(?<!\d)[ _.()\[\]]++|[ _.()\[\]]++(?!\d)|(?<=[^\W\d])-(?=[^\W\d])")
 
 Column = Any
@@ -165,7 +166,9 @@ def as_column(values: Any, what: str) -> Column:
 
 def join_columns(columns: list[Column]) -> Column:
     """Columns end to end, without changing the type of any value."""
-    filled = [column for column in columns if len(column)] or columns[:1]
+    filled = [column for column in columns if len(column)]
+    if not filled:  # all are empty, and the first gives the type
+        filled = columns[:1]
     if len(filled) == 1:
         return filled[0]
     if all(isinstance(column, np.ndarray) and column.dtype.kind == filled[0].dtype.kind for column in filled):
@@ -193,7 +196,8 @@ def find_name(wanted: object, names: list[str], what: str = "column") -> str:
     """The one of `names` that `wanted` means: itself, or else the only one with the same `name_key`."""
     matches = [name for name in names if name == str(wanted)]
     for key in (lower_name, name_key):
-        matches = matches or [name for name in names if key(name) == key(wanted)]
+        if not matches:
+            matches = [name for name in names if key(name) == key(wanted)]
     if len(matches) > 1:
         raise LagwiseError(f"{brief(wanted)} names more than one {what}: {listing(matches)}. Rename one.")
     if not matches:

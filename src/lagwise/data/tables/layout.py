@@ -2,7 +2,7 @@
 
 A keyword may come in many forms, such as one name or a list of them. `Layout.of` normalises each, and refuses
 those that contradict each other, before any data are read. `reading_keywords` gives them back as plain values
-for a model to save.
+for a model to save. The fields come from `DataKeywords` in `data/keywords.py`, which says what each means.
 """
 
 from collections import Counter
@@ -47,7 +47,10 @@ def _separator(value: Any) -> str:
     """The mark that `sequence_separator` gives or names."""
     if not isinstance(value, str):
         raise LagwiseError(f"sequence_separator must be text such as '>', or 'none'; got {brief(value)}.")
-    return {"none": "", "space": " ", "tab": "\t"}.get(value, value.strip(" ") or value[:1])
+    mark = value.strip(" ")
+    if not mark:  # spaces alone mean one space
+        mark = value[:1]
+    return {"none": "", "space": " ", "tab": "\t"}.get(value, mark)
 
 
 def _state(value: Any, what: str) -> Label:
@@ -181,7 +184,7 @@ class Layout(DataKeywords):
         for name, count in (Counter(outside) | Counter(self.state) | Counter(self.wide)).items():
             if count > 1:
                 raise LagwiseError(f"Column {name!r} is named twice. Give each column one role.")
-        self.refuse_leaks(str)
+        self.refuse_leaks(find=str)  # without a table, names stand as they were given
         if strays := set(self.categorical) - set(outside):
             raise LagwiseError(
                 f"categorical names {listing(sorted(strays))}, which is not among the covariates."
@@ -271,7 +274,10 @@ class Layout(DataKeywords):
     def columns(self) -> list[str]:
         """The names that a header should have. A range of wide columns counts as its ends."""
         wide = [end for name in self.wide for end in (name.split(":") if len(self.wide) == 1 else [name])]
-        return [*(wide or _names(self.sequence) or self.state), *self.other_columns()]
+        if wide:
+            return [*wide, *self.other_columns()]
+        of_states = self.state if self.sequence is None else _names(self.sequence)
+        return [*of_states, *self.other_columns()]
 
     def other_columns(self) -> list[str]:
         """Every column that is named, except those of the states."""

@@ -124,7 +124,7 @@ def cadence_of(clock: Clock | None, offsets: IntArray) -> Cadence | None:
     earlier, later = times[pairs], times[pairs + 1]
     if clock.is_dates and (by_calendar := _calendar_cadence(earlier, later)):
         return by_calendar
-    # The lower median, which is a step that occurs.
+    # The lower median is taken, so that the step is one that occurs.
     size = float(np.sort(later - earlier)[(len(pairs) - 1) // 2])
     is_regular = bool(np.mean(abs(later - earlier - size) <= JITTER * size) >= _REGULAR_SHARE)
     if not clock.is_dates:

@@ -72,7 +72,7 @@ def average_curve(
 ) -> EffectCurve:
     """Average the (values, rows, states) `probabilities` over the rows, by their `weights` and within `groups`."""
     present = np.unique(groups[weights > 0])
-    # (groups, rows): a row's weight in its own group, else 0.
+    # This (groups, rows) matrix holds each row's weight in its own group, and 0 in the others.
     members = (groups == present[:, None]) * weights
     totals = members.sum(axis=1)
     by_group = (members / totals[:, None] @ probabilities).swapaxes(0, 1)

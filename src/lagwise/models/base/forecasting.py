@@ -50,7 +50,7 @@ def _as_holes(walk: Walk, steps: int) -> Forecast:
 def _by_formula(walk: Walk, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast | None:
     """Use the family's formula, if it has one. It knows nothing of rules, running summaries or first states."""
     model, starts = walk.model, walk.starts
-    # Even their last row is outside the sequence.
+    # Windows are (starts, series, steps). Before a sequence has begun, even its window's last step is OUTSIDE.
     some_have_not_begun = (starts.windows[:, 0, -1] == OUTSIDE).any()
     if model.rules or walk.ends or walk.has_summaries or some_have_not_begun:
         return None

@@ -1,7 +1,9 @@
 """Read Stata, SPSS and SAS files with pyreadstat, for `opened.OpenFile`.
 
 These programs store a category as a number with a value label, such as 1 for "employed". A state takes the
-labels, and an amount keeps the numbers. Codes that the file declares as missing are missing.
+labels, and an amount keeps the numbers. Codes that the file declares as missing are missing. Here a **code** is
+the number in the file. `parse_apart` runs the parser in a process of its own, so that a damaged file cannot crash this
+one. `Substitutions` are the changes that the keywords `missing` and `replace` ask for.
 """
 
 import re
@@ -123,11 +125,12 @@ class LabelledTable(Table):
             return codes
         labels = {code: clean_text(str(text)) for one in sets for code, text in one.items()}
         if any(labels[code] != clean_text(str(text)) for one in sets for code, text in one.items()):
+            # The columns label some code differently, so each is read by its own labels.
             return join_columns([self.substituted([name], use, changes) for name in names])
         indices, distinct = factorize(codes, f"Column {names[0]!r}")
-        present = [code for code in distinct if code is not None and code == code]
+        present = [code for code in distinct if code is not None and code == code]  # NaN is unequal to itself
         numbers = np.array([code for code in present if isinstance(code, int | float)], dtype=np.float64)
-        suspects = in_categories(numbers, names[0])
+        suspects = in_categories(numbers, names[0])  # those that look like codes for a missing value
         answers = [code for code in present if code not in suspects]
         if use == "either" and not all(code in labels for code in answers):  # an amount, with a few labels
             by_label = changes.of_words

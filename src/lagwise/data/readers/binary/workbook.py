@@ -26,16 +26,18 @@ from lagwise.data.readers.text_cells import TextCells
 from lagwise.data.tables.columns import find_name
 from lagwise.errors import LagwiseError, listing
 
-_BYTES_PER_CELL, _BYTES_PER_ROW = 160, 400
-_PIECE = 1 << 20
+_BYTES_PER_CELL, _BYTES_PER_ROW = 160, 400  # rough allowances of memory, to refuse a workbook in time
+_PIECE = 1 << 20  # bytes of XML that are searched at one time
 _REMEDY = "Delete any stray cell far from the table, or save the sheet as CSV."
+# In a sheet's XML, <c r="B7"> opens a cell and <row r="7"> a row. A cell with t="s" holds the number of a shared
+# string. Those stand in a file of their own, each in an <si>, and `uniqueCount` says how many there are.
 # A cell with only a format closes its own tag, and takes no room.
 _CELL = re.compile(rb"""<(?:\w{1,20}:)?c\s[^<>]{0,200}?\br\s*=\s*["']([A-Za-z]*)(\d*)[^<>]{0,200}(?<!/)>""")
 _ROW = re.compile(rb"""<(?:\w{1,20}:)?row\s[^<>]{0,200}?\br\s*=\s*["'](\d+)[^<>]{0,400}(?<!/)>""")
 _SHARED = re.compile(rb"""\bt=["']s["'][^<>]{0,200}>\s*<(?:\w{1,20}:)?v>(\d{1,9})<""")
 _STRING_END = re.compile(rb"</(?:\w{1,20}:)?si>|<(?:\w{1,20}:)?si/>")
 _COUNT = re.compile(rb"""\buniqueCount=["'](\d+)""")
-_LONG_STRING = 500
+_LONG_STRING = 500  # bytes; the copies of shared strings are counted only if one is longer
 
 
 def _column_number(letters: bytes) -> float:
@@ -171,7 +173,8 @@ def _choose_sheet(book: _Book, wanted: Sequence[str], options: FileOptions) -> t
     """The sheet that was asked for, or else the first whose header has most of the wanted names."""
     names = list(book.is_visible)
     if options.sheet is None:
-        names = [name for name in names if book.is_visible[name]] or names
+        if any(book.is_visible.values()):
+            names = [name for name in names if book.is_visible[name]]
     elif (
         (isinstance(options.sheet, int) or options.sheet not in names)
         and re.fullmatch("[0-9]{1,9}", str(options.sheet))
@@ -223,10 +226,13 @@ def read_workbook(data: bytes, format: str, wanted: Sequence[str], options: File
         rows = sheet.to_python(skip_empty_area=False)
         _fill_merged(rows, sheet.merged_cell_ranges, header.row + 1)
     first = header.row + 1 if header.row >= 0 else max(sheet.start[0], header.above)
+    # `sheet.start` is the row and the column of the first cell that is filled.
     left = sheet.start[1]
-    columns = list(zip(*rows[first:], strict=True))[left:] or [()] * len(header.names[left:])
+    columns = list(zip(*rows[first:], strict=True))[left:]
+    if not columns:  # there is a header, but no row
+        columns = [()] * len(header.names[left:])
     found = [f"sheet {sheet.name!r}" + (f" of {len(book.is_visible)}" if len(book.is_visible) > 1 else "")]
-    if header.row:
+    if header.row != 0:  # -1 means that there is none
         found.append(f"header on row {header.row + 1}" if header.row > 0 else "no header")
     cells = TextCells(
         header.names[left:],

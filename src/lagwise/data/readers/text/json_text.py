@@ -2,7 +2,7 @@
 
 JSON has no one way to hold a table, and web services wrap theirs in other keys. So every part that could be
 records, columns or sequences becomes a candidate. The candidate with most of the wanted columns is taken, or
-else the largest.
+else the largest. Names are compared by their `name_key`, which ignores case and joining marks.
 """
 
 import json
@@ -22,11 +22,12 @@ from lagwise.data.tables.columns import name_key
 from lagwise.data.tables.table import FrameTable, Table
 from lagwise.errors import LagwiseError, brief, listing
 
+# An object's first key, or a list whose first item is a list, an object or a single value.
 _OPENING = re.compile(
     rb"""\s*(\{\s*"[^\n]*?"\s*:|\[\s*([\[{]\s*["\[{\d-]|("[^"\n]*"|-?[\d.]+|null)\s*(,|\]\s*(\n|$))))"""
 )
 _SPACE = re.compile(r"([\s\x1e]+|(```|//).*)*+")  # with code fences and comments
-_BYTES_PER_BYTE, _BYTES_PER_CELL = 30, 24
+_BYTES_PER_BYTE, _BYTES_PER_CELL = 30, 24  # rough allowances of memory, to refuse a file in time
 # These limits keep the search of a huge or hostile file short.
 _MOST_NESTING = 6
 _MOST_LISTS, _MOST_UNNESTINGS = 12, 2
@@ -117,7 +118,9 @@ def _in_records(records: list[dict[str, Any]], place: str, n_unnested: int = 0) 
         for name, cells in columns.items()
         if any(isinstance(cell, list) and cell and isinstance(cell[0], dict) for cell in cells)
     }
-    for name in list(lists)[:_MOST_LISTS] if n_unnested < _MOST_UNNESTINGS else ():
+    if n_unnested >= _MOST_UNNESTINGS:
+        return
+    for name in list(lists)[:_MOST_LISTS]:
         inner = [
             (row, one)
             for row, cell in enumerate(lists[name])
@@ -145,7 +148,7 @@ def _in_list(items: list[Any], place: str, keys: set[str]) -> Iterator[_JsonCand
         has_names = keys & set(map(name_key, items[0])) and keys != {"state"}
         yield _JsonCandidate(place, _from_rows(items[0], items[1:]) if has_names else None, items)
     elif all(map(_is_scalar, items)) and not place:
-        yield _JsonCandidate(place, None, [items])
+        yield _JsonCandidate(place, columns=None, value=[items])
 
 
 def _in_dict(value: dict[str, Any], place: str, keys: set[str]) -> Iterator[_JsonCandidate]:
@@ -185,7 +188,9 @@ def _candidates(value: Any, place: str, keys: set[str], depth: int = 0) -> Itera
     elif isinstance(value, dict):
         yield from _in_dict(value, place, keys)
         is_split = "columns" in value and "data" in value
-        for key, part in list(value.items())[:_MOST_PLACES] if depth < _MOST_NESTING and not is_split else ():
+        if depth >= _MOST_NESTING or is_split:
+            return
+        for key, part in list(value.items())[:_MOST_PLACES]:
             yield from _candidates(part, f"{place}.{key}" if place else key, keys, depth + 1)
 
 

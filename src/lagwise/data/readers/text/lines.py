@@ -24,7 +24,7 @@ from lagwise.data.tables.substitutions import Substitutions
 from lagwise.errors import LagwiseError, brief
 
 _HEAD_BYTES = 1 << 16
-_BYTES_PER_BYTE, _BYTES_PER_LINE = 16, 100
+_BYTES_PER_BYTE, _BYTES_PER_LINE = 16, 100  # rough allowances of memory, to refuse a file in time
 _REMARK = r"^(#\s|#$|```)"
 
 
@@ -55,6 +55,7 @@ def _one_label_a_line(lines: list[str]) -> bool:
         return len(lines) > 1
     letters = set("".join(distinct))
     size = sum(map(len, distinct))
+    # Letters must recur three times on average, and be few, as in DNA, or else make long lines.
     as_letters = size >= 3 * len(letters) and (len(letters) <= 10 or size >= 20 * len(distinct))
     as_labels = 2 * len(distinct) <= len(lines) or all(re.fullmatch(r"-?[1-9]?\d", line) for line in distinct)
     if as_letters == as_labels:
@@ -78,7 +79,9 @@ def is_table_text(data: Bytes, options: FileOptions) -> bool:
         return False
     if not separator:
         return options.separator is None and _one_label_a_line(lines)
-    names, *rows = ([cell.strip() for cell in line.split(separator.strip(" ") or None)] for line in lines)
+    mark = separator.strip(" ")
+    delimiter = mark if mark else None  # None splits at any run of white space
+    names, *rows = ([cell.strip() for cell in line.split(delimiter)] for line in lines)
     below = {cell for row in rows for cell in row}
     is_header = len(set(names)) == len(names) and not below.intersection(filter(None, names))
     return bool(rows) and is_header and not all(map(NUMBER.fullmatch, names)) and len(rows[-1]) == len(names)

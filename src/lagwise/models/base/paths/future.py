@@ -224,12 +224,12 @@ def future_of(
             values = np.repeat(future.values, len(own), axis=0)
         else:
             _refuse_too_few(needs, int(lengths.min()), steps, keyword)
-            # The table's row at each place on the timeline; None if they are in order.
+            # `sources` is the table's row at each place on the timeline, or None if they are in order.
             sources = timeline.sources()
             values = _by_plan(coded if sources is None else coded[sources], starts, lengths, steps)
         future = future._replace(values=values, plans=np.arange(len(own)) if timeline.ids else None)
         if of_visits and timeline.clock is not None and steps != 0:
-            # Times that all plans have.
+            # Only as many times are taken as every plan has, and no more than the steps.
             count = int(lengths.min() if steps is None else lengths.min(initial=steps))
             future = future._replace(times=_visit_times(timeline.clock, starts, count, history, keyword))
     _warn_of_missing(schema, future, needs, keyword)

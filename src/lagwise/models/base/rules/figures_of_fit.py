@@ -28,7 +28,7 @@ def _free_cells(rules: SeriesRules, lags: Sequence[int]) -> float:
     The pasts are built up from the oldest lag, counting how many end in each state. None may hold an absorbing
     state, nor a forbidden transition between neighbouring lags.
     """
-    # 1 for a state that can be left; the last entry is for HOLE.
+    # `alive` is 1 for a state that can be left. The last entry of `is_absorbing` is for HOLE.
     alive = (~rules.is_absorbing[:-1]).astype(np.float64)
     sources, targets = np.array(rules.forbidden, dtype=np.int64).reshape(-1, 2).T
     pasts = alive  # how many end in each state

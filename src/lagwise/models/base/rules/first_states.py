@@ -225,7 +225,7 @@ def _fit_logit(data: Coded, series: int, codings: list[CovariateCoding]) -> Firs
     design, patterns = np.unique(np.nan_to_num(_features(data, rows, names)), axis=0, return_inverse=True)
     counts = np.zeros((len(design), len(states)))
     np.add.at(counts, (patterns.ravel(), y), data.weights_of(rows))
-    # Where each covariate's features begin.
+    # Covariate i has the features from edges[i] to edges[i + 1].
     edges = offsets_of([len(features_of([coding])) for coding in codings])
     coefficients = np.ascontiguousarray(fit_ridge_logit(design, counts, edges).coefficients)
     return FirstStateLogit(series, names, states.astype(np.int64), coefficients)

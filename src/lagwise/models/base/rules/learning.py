@@ -119,7 +119,7 @@ def _place(contents: Contents, position: int) -> str:
     sequence = int(np.searchsorted(timeline.offsets, position, side="right")) - 1
     owner = f"sequence {sequence + 1:,}" if timeline.ids is None else f"id {brief(timeline.ids[sequence])}"
     step = f"step {position - timeline.offsets[sequence] + 1:,} of {owner}"
-    # The user's row at each position, negative if it was put in; None if they agree.
+    # `sources` is the user's row at each position, or -1 at a skipped step. It is None if row i is at position i.
     sources = timeline.sources()
     row = position if sources is None else int(sources[position])
     if contents.repeats is not None:  # a partition, which starts with rows of the one before

@@ -67,7 +67,7 @@ def _seeded(windows: WindowCounts, pooled: FloatArray, n_groups: int, rng: np.ra
     for group in range(n_groups):
         chosen = np.arange(len(chances)) == rng.choice(len(chances), p=chances / chances.sum())
         totals = chosen.astype(np.float64) @ windows.counts + _SEED_PADDING * pooled
-        # The chosen sequence's chain, unpruned.
+        # The seed is the chosen sequence's own chain, at the full depth.
         seed_logs = windows.depths[0].log_probabilities(totals[None])[0]
         scores[group] = windows.counts @ seed_logs - baseline
         misfit = -scores[: group + 1].max(axis=0)
