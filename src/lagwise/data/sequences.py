@@ -284,7 +284,7 @@ class Sequences:
         try:
             kept = self._positions()[rows]
         except (IndexError, TypeError, ValueError):
-            kept = np.zeros((), dtype=np.int64)
+            kept = np.zeros((), dtype=np.int64)  # which has no axis, and so is refused below
         ordered = np.sort(kept, axis=None, kind="stable")
         if kept.ndim != 1 or not len(kept) or (ordered[1:] == ordered[:-1]).any():
             raise LagwiseError(
@@ -292,9 +292,9 @@ class Sequences:
                 f"of indices; got {brief(rows)}. to_frame() gives the values."
             )
         breaks = np.flatnonzero(np.diff(self._sequence_numbers(ordered)))
-        part = self._contents.spans(
-            ordered[np.append(0, breaks + 1)], ordered[np.append(breaks, -1)] + 1, kept
-        )
+        # Each sequence keeps the span from its first row taken to its last.
+        starts, stops = ordered[np.append(0, breaks + 1)], ordered[np.append(breaks, -1)] + 1
+        part = self._contents.spans(starts, stops, kept)
         weights = part.step_weights() if any(series.rule for series in part.series) else None
         return self._of(
             dataclasses.replace(part, series=tuple(series.recut(weights) for series in part.series))

@@ -144,7 +144,7 @@ def newton_search(
 ) -> NewtonSearch[Local]:
     """The loop of `maximise`, which documents the arguments, as a search for `maximise_together`."""
     point, step, decrement = start, np.zeros(start.shape), np.nan
-    here = yield point
+    here = yield point  # each `yield` hands out a point, and gets back the model's expansion there
     if not math.isfinite(here.value):
         return Optimum(point, here, False, 0, step, decrement)
     for n_steps in range(max_steps):
@@ -162,6 +162,7 @@ def newton_search(
                     return Optimum(point + step, trial, True, n_steps + 1, step, decrement)
             return Optimum(point, here, True, n_steps, step, decrement)
         length, trial = 1.0, (yield point + step)
+        # It is written with `not`, so that a value of NaN counts as too small a gain.
         while not trial.value >= here.value + _SUFFICIENT_GAIN * length * slope:
             length /= 2
             if length < _SHORTEST_STEP or length * slope < rounding:

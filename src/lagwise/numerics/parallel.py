@@ -48,7 +48,10 @@ def _configured_jobs(n_jobs: int | None) -> int:
     """The first that is set of `n_jobs`, the value in `joblib.parallel_config`, and -1."""
     import joblib
 
-    return n_jobs or joblib.parallel.get_active_backend()[1] or -1
+    if n_jobs:
+        return n_jobs
+    _, configured = joblib.parallel.get_active_backend()
+    return configured if configured else -1
 
 
 def _as_worker(function: Callable[[Item], Result], item: Item) -> Result:

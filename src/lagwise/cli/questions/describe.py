@@ -37,9 +37,10 @@ def describe(
     picture_format(plot)
     names = [] if by is None else values.names(by)
     columns = [] if names == ["sequence"] else names
-    result = lw.describe(
-        lw.read(file, **values.with_static(reading, columns)), names[0] if len(names) == 1 else names or None
-    )
+    grouping: str | list[str] | None = None  # the library takes one name as text, and several as a list
+    if names:
+        grouping = names[0] if len(names) == 1 else names
+    result = lw.describe(lw.read(file, **values.with_static(reading, columns)), grouping)
     if plot is not None:
         write_figure(result.plot(kind), plot)
     tables = {name: getattr(result, name) for name in _TABLES} if as_json else {}

@@ -40,13 +40,17 @@ def groups(
 
     check_targets([file, *filter(None, [contexts])], plot)
     picture_format(plot)
-    grouping, layers = values.names(by), values.names(strata) if strata else []
+    grouping = values.names(by)
+    stratifying = values.names(strata) if strata else []
+    strata_given: str | list[str] | None = None  # the library takes one name as text, and several as a list
+    if stratifying:
+        strata_given = stratifying if len(stratifying) > 1 else stratifying[0]
     result = lw.compare_groups(
-        lw.read(file, **values.with_static(reading, [*grouping, *layers])),
+        lw.read(file, **values.with_static(reading, [*grouping, *stratifying])),
         grouping if len(grouping) > 1 else "".join(grouping),
         order=order,
         contexts=None if contexts is None else lw.load(contexts),
-        strata=layers if len(layers) > 1 else "".join(layers) or None,
+        strata=strata_given if strata_given else None,
         n_permutations=permutations,
         alpha=alpha,
         random_state=seed,

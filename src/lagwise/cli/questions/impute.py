@@ -44,6 +44,6 @@ def impute(
         n_series = len(fitted.states_) if isinstance(fitted.states_, dict) else 1
         completed = [one.to_frame().iloc[:, :n_series].squeeze(axis=1) for one in result.draws]
         record = {"states": fitted.states_, "probabilities": result.probabilities, "exact": result.exact}
-        print_summary(result.summary(), True, **record, draws=[one.to_numpy() for one in completed])
+        print_summary(result.summary(), as_json=True, **record, draws=[one.to_numpy() for one in completed])
     elif summary or output is not None:
         print(result.summary())

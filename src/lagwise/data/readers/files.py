@@ -62,13 +62,19 @@ def _from_sequences(found: SequenceList, layout: Layout, kind: str) -> Contents:
     if len(ids) < len(found.ids):
         notes.append(f"Empty records left out: {len(found.ids) - len(ids):,}.")
     contents = Contents(
-        (series,), (), Timeline(offsets, None, ids), None, layout.reading_keywords(), tuple(notes)
+        series=(series,),
+        covariates=(),
+        timeline=Timeline(offsets, positions=None, ids=ids),
+        reading=layout.reading_keywords(),
+        notes=tuple(notes),
     )
     is_bare = kind == "text" and layout.states is None
     doubts = (
         [Doubt("lines", f"The sequence {one}") for one in measurements(series, offsets)] if is_bare else []
     )
-    return ended(with_warnings(contents.declared_by(layout), doubts or find_doubts(contents, layout)), layout)
+    if not doubts:  # if the lines are no sequences at all, doubts about their labels would only distract
+        doubts = find_doubts(contents, layout)
+    return ended(with_warnings(contents.declared_by(layout), doubts), layout)
 
 
 def _header_doubts(file: OpenFile, contents: Contents) -> list[Doubt]:
@@ -257,8 +263,8 @@ def read_table(
     """
     options = FileOptions.among(locals())
     with within_memory():
-        file = OpenFile.open(path, options, None)
-        table = file.table([*columns, *categorical], frozenset(), ragged=False)
+        file = OpenFile.open(path, options, wanted=None)
+        table = file.table([*columns, *categorical], declared=frozenset(), ragged=False)
         names = table.names if isinstance(table, TextTable) else table.plain_names()
         table.count_rows([*names, *columns] if names != table.names else names)
         used, labelled = set(map(name_key, columns)), set(map(name_key, categorical))

@@ -46,6 +46,7 @@ def _gap_rule(contents: Contents) -> str | None:
     In a panel, a state mostly stays the same from one visit to the next, while a log of events records mostly changes.
     """
     timeline, codes = contents.timeline, contents.series[0].codes
+    # `positions` has an entry for each of the user's rows, while `codes` also has one for each skipped step.
     is_sparse = timeline.positions is not None and 2 * len(timeline.positions) < len(codes)
     if not is_sparse and not any(IRREGULAR in note for note in contents.notes):
         return None
@@ -75,10 +76,10 @@ def _tried(
 def inspect_file(path: Path, options: FileOptions) -> Inspection:
     """Describe a file, propose the keywords that read it, and try them."""
     with within_memory(), silenced():
-        file = OpenFile.open(path, options, [])
+        file = OpenFile.open(path, options, wanted=[])
         found = file.content(Layout())
         notes, n_rows, columns = list(file.all_notes()), None, []
-        keywords, unsure = Proposal({}, [])
+        keywords, unsure = Proposal(keywords={}, unsure=[])  # a file without columns needs none
         if isinstance(found, Table):
             n_rows = found.count_rows([name for name in found.names[:1] if found.names.count(name) == 1])
             columns = profile_columns(found) if n_rows else []

@@ -51,14 +51,16 @@ class OpenFile:
             else None
         )
         if place is not None and os.path.isdir(place) and path not in ("-", ""):
-            return cls(b"", "folder", None, options, [], path=place)
+            return cls(data=b"", format="folder", text=None, options=options, notes=[], path=place)
         source = open_source(path)
         notes = [f"Unpacked from {source.packing}."] if source.packing else []
-        format = options.format or source.format()
+        format = source.format() if options.format is None else options.format
         if format in (*WORKBOOKS, *PACKAGES, "parquet"):
             return cls(source.data, str(format), None, options, notes, path=place)
         text = decode(source.data, options.encoding)
-        return cls(text.data, format or _text_format(text.data, options, wanted), text, options, notes)
+        if format is None:
+            format = _text_format(text.data, options, wanted)
+        return cls(text.data, format, text, options, notes)
 
     def content(self, layout: Layout) -> Table | SequenceList:
         """The table in the file or, for a format without columns, its sequences after `missing` and

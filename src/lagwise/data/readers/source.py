@@ -26,6 +26,7 @@ SMALLER_FILE = "Read a part of the file, or save only the columns that are neede
 _BYTES_PER_BYTE = 4  # the least that parsing a file takes
 _PIECE = 1 << 22
 _ZIP = b"PK\x03\x04"
+# By kind of compression: the bytes that such a file may open with, and the function that opens it.
 _PACKINGS: dict[str, tuple[tuple[bytes, ...], Any]] = {
     "gzip": ((b"\x1f\x8b",), gzip.open),
     "bzip2": (tuple(b"BZh%d1AY&SY" % level for level in range(1, 10)), bz2.open),
@@ -37,6 +38,7 @@ _BY_SUFFIX = {
     **dict.fromkeys((".json", ".jsonl", ".ndjson"), "json"),
     ".por": "spss",
 }
+# Patterns for the first bytes of the formats that are read, and then of those that are only named in an error.
 _BY_OPENING = {
     "xls": rb"\xd0\xcf\x11\xe0",
     "stata": rb"<stata_dta>|[f-s][\x01\x02]\x01",
@@ -106,7 +108,9 @@ def _workbook_format(data: Bytes) -> str:
     """Which kind of workbook a zip archive is, by the names of its members."""
     with unpacking("xlsx or zip"), zipfile.ZipFile(io.BytesIO(data)) as archive:
         names = archive.namelist()
-    return "ods" if "content.xml" in names else "xlsb" if "xl/workbook.bin" in names else "xlsx"
+    if "content.xml" in names:
+        return "ods"
+    return "xlsb" if "xl/workbook.bin" in names else "xlsx"
 
 
 def check_size(n_bytes: float) -> None:

@@ -20,7 +20,7 @@ _REMARK = re.compile(rb"\n[;#`][^\n]*")
 _LETTERS = b"ABCDEFGHIJKLMNOPQRSTUVWXYZ"
 _BASES, _UNSURE_BASES = "ACGTU", "NRYSWKMBDHVX-.?"
 _UNSURE_ACIDS = "XBZJ-.?"
-_BYTES_PER_LETTER, _BYTES_PER_RECORD = 9, 400
+_BYTES_PER_LETTER, _BYTES_PER_RECORD = 9, 400  # rough allowances of memory, to refuse a file in time
 
 
 def is_fasta(data: Bytes) -> bool:
@@ -65,11 +65,13 @@ def read_fasta(text: DecodedText, declared: frozenset[str]) -> SequenceList:
     for record in re.split(rb"\n[ \t]{0,9}>", data[opening.end() :]):
         title, _, body = record.partition(b"\n")
         ids.append(next(iter(title[:1000].decode(errors="ignore").split()), str(len(ids) + 1)))
+        # A final "*" marks the end of a protein, and is no step.
         pieces.append(_REMARK.sub(b"", b"\n" + body).translate(None, b" \t\r\n").upper().removesuffix(b"*"))
     letters = b"".join(pieces)
     if invalid := letters.translate(None, _LETTERS + b"-.?*"):
         _refuse_character(data, invalid[:1])
     present = "".join(chr(letter) for letter in _LETTERS + b"-.?*" if letter in letters)
+    # The label of each letter that is a state. The table then turns every byte into its code, or into HOLE.
     spelling = {letter: letter for letter in present if letter not in _holes(present, letters[: 1 << 20])}
     spelling |= {one.upper(): one for one in sorted(declared, reverse=True) if one.upper() in tuple(present)}
     table = np.full(256, HOLE, dtype=np.int8)

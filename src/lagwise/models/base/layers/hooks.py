@@ -60,20 +60,17 @@ class Hooks(BaseEstimator, ABC):
     _multivariate: ClassVar[bool] = False  # whether it models several series together
     _tests_lookalikes: bool = False  # whether its lags are already judged given seasons, drift and the like
     _predicts_first_rows: bool = False  # whether `_predict` models the first row of a sequence itself
-    _sums_over_holes: bool = (
-        False  # whether its prediction after a hole is the exact mean over the missing states
-    )
-    _links_series: bool = (
-        False  # whether its series depend on each other within a row; see `_predict_in_turn`
-    )
+    # Whether its prediction after a hole is the exact mean over the missing states.
+    _sums_over_holes: bool = False
+    # Whether its series depend on each other within a row. See `_predict_in_turn`.
+    _links_series: bool = False
 
     # The base classes set these.
     _schema: Schema  # how labels and covariates are coded
     _result: Fit
     _rules: Rules = NO_RULES  # absorbing states and forbidden transitions
-    _first_states: FloatArray | None = (
-        None  # the probabilities of a panel's first states, series side by side
-    )
+    # The probabilities of a panel's first states, with the series side by side.
+    _first_states: FloatArray | None = None
     _first_state_counts: FloatArray | None = None  # what `_first_states` was smoothed from, if that was saved
     _first_state_logits: tuple[FirstStateLogit, ...] = ()  # how static covariates change `_first_states`
     _cadence: Cadence | None = None  # the step of the fitted times, for histories too short to show theirs
