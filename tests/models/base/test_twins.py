@@ -36,3 +36,11 @@ def test_categories_that_nearly_agree_are_twins_whatever_their_labels():
     model = lw.AdditiveChain(1).fit(y, covariates=covariates)
     assert len({"kind", "twin"} & set(model.sources_)) == 1
     assert cannot_tell(model)
+
+
+def test_a_chain_of_several_series_gets_the_caveat_too():
+    rng = np.random.default_rng(0)
+    x, noise = rng.normal(size=(2, 600))
+    series = {"a": np.append(0, x[:-1] + rng.logistic(size=599) > 0), "b": rng.integers(2, size=600)}
+    model = lw.MultivariateMarkovChain(estimator="two-step")
+    assert cannot_tell(model.fit(series, covariates={"x": x, "twin": x + 0.03 * noise}))

@@ -268,6 +268,9 @@ class MultivariateMarkovChain(SequenceModel):
     def _covariates_used(self) -> set[str]:
         return {self._schema.covariates[one.covariate].name for one in features_used(self._system)}
 
+    def _covariates_named(self) -> set[str]:
+        return self._covariates_used()
+
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
         if self._system.equations[0].intercept is not None or self._rules:
             return super()._forecast(data, steps, n_paths, generator)

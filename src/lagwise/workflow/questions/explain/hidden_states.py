@@ -92,7 +92,10 @@ class HiddenChains:
         mostly_misread = 2 * counts.diagonal() < counts.sum(axis=1)
         if wrong > _MOST_WRONG or (mostly_misread & (shares > _RARE)).any():
             return None
-        one_rate = np.where(np.eye(n_states, dtype=bool), 1 - wrong, wrong / (n_states - 1))
+        # The prior is centred on one rate, spread evenly over the possible errors. An absorbing state has none.
+        errors = fit.parameters.emissions[0].allowed & ~np.eye(n_states, dtype=bool)
+        one_rate = wrong * errors / np.maximum(errors.sum(axis=1, keepdims=True), 1)
+        np.fill_diagonal(one_rate, 1 - one_rate.sum(axis=1))
         log_occam, n_params = _occam(counts, one_rate)
         sentence = (
             f"An estimated {wrong:.1%} of the labels are wrong, or last only for a moment. "
