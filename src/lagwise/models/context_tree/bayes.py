@@ -2,6 +2,12 @@
 
 `choose_prior` settles the prior, by the evidence where there is a choice. `fit_bayes` then builds the part of the
 full tree that matters: the nodes that carry weight in the average over all trees, and those of the likeliest trees.
+
+`FullTree` scores the tree of all the `pasts` without building it. Its `NodeScores` are logs of prior times evidence,
+with one entry per node. `stop` is the node's score as a leaf. `total` is the log of the sum over the subtrees that
+split it, and `best` is the largest of them. `own` is the part of those that the split itself adds. So a node that is
+in the tree is split with the posterior probability exp(total) / (exp(stop) + exp(total)). Below, m is the number of
+states.
 """
 
 import math
@@ -20,8 +26,9 @@ MOST_TREES = 100  # that `most_probable_trees` can list
 SMALL_ALPHABET = 8  # beyond it, the paper's split probability of 2^-(m-1) all but forbids a split
 
 _NEGLIGIBLE = 1e-12  # the posterior weight below which a subtree is left out of predictions
-_NODES_PER_DECADE = 20_000  # that bound rises tenfold with each so many nodes,
-_LOOSEST = 1e-3  # up to this one
+# To keep the model small, that bound rises tenfold each time that so many nodes are built, up to `_LOOSEST`.
+_NODES_PER_DECADE = 20_000
+_LOOSEST = 1e-3
 # The grid on which the hierarchical prior is chosen, and the place in it where the search starts.
 _DISCOUNTS = (0.02, 0.15, 0.3, 0.45, 0.6, 0.75, 0.9)
 _CONCENTRATIONS = (0.02, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0, 100.0)
@@ -39,6 +46,8 @@ def _log_base(full: FullTree) -> float:
     """Return the part of the evidence that lies above the root.
 
     Under the hierarchical prior, the root draws its distinct states uniformly without replacement.
+
+    With K such states, that has the probability (m - K)! / m!.
     """
     if full.scoring.kind != HIERARCHICAL:
         return 0.0
@@ -55,7 +64,7 @@ def choose_prior(
     pasts: SortedPasts, n_states: int, name: str, split_probability: float | None, n_jobs: int | None
 ) -> TreePrior:
     """Return the named prior. The evidence chooses a hierarchy's two parameters, and "auto" for many states."""
-    jeffreys = TreePrior(split_probability or default_split_probability(n_states, False))
+    jeffreys = TreePrior(split_probability or default_split_probability(n_states, hierarchical=False))
     if name == "jeffreys" or (name == "auto" and n_states <= SMALL_ALPHABET):
         return jeffreys
 
@@ -63,7 +72,7 @@ def choose_prior(
     def evidence(prior: TreePrior) -> float:
         return log_evidence(FullTree(pasts, bayes_scoring(prior, n_states, pasts.packing.depth), n_jobs))
 
-    split = split_probability or default_split_probability(n_states, True)
+    split = split_probability or default_split_probability(n_states, hierarchical=True)
     grid = {
         (row, column): TreePrior(split, discount, concentration)
         for row, discount in enumerate(_DISCOUNTS)
@@ -71,7 +80,8 @@ def choose_prior(
     }
     place, better = None, _FIRST_GUESS
     while place != better:  # move to the first neighbour with more evidence, until there is none
-        place = row, column = better
+        place = better
+        row, column = place
         for neighbour in ((row - 1, column), (row + 1, column), (row, column - 1), (row, column + 1)):
             if neighbour in grid and evidence(grid[neighbour]) > evidence(grid[place]):
                 better = neighbour
@@ -101,12 +111,16 @@ class _Relevance:
         self.neglected = 0.0  # the largest posterior probability of a split that was not made
 
     def __call__(self, scores: NodeScores, parents: IntArray) -> BoolArray:
+        """Mark the nodes of one depth to split. `parents` holds the places of their parents in the depth above."""
         self.size += len(parents)
         self.onward = self.onward[parents] * np.exp(scores.total - np.logaddexp(scores.stop, scores.total))
         decades = min(self.size // _NODES_PER_DECADE, math.log10(_LOOSEST / _NEGLIGIBLE))
         weighty = self.onward > _NEGLIGIBLE * 10**decades
         margin = _margins(scores)
+        # To split a node, a tree must split all its ancestors too, and loses each positive margin on the way.
         self.regret = self.regret[parents] + np.maximum(margin, 0)
+        # Rank the new regrets among the smallest so far. One that misses the list becomes infinite, which rules out
+        # the node and its descendants. In `beaten`, a negative place belongs to an earlier depth.
         alternatives = np.flatnonzero((margin >= 0) & np.isfinite(self.regret))
         pool = np.append(self.smallest, self.regret[alternatives])
         order = np.argsort(pool, kind="stable")
@@ -128,7 +142,7 @@ def fit_bayes(
     """
     scoring = bayes_scoring(prior, n_states, pasts.packing.depth)._replace(whole_only=whole_only)
     full = FullTree(pasts, scoring, n_jobs)
-    relevance = _Relevance(not whole_only)
+    relevance = _Relevance(predicts=not whole_only)
     tree, scores, counts = full.build(relevance)
     # A node that was not opened brings the sum over all that lies below it.
     posterior = sum_over_subtrees(tree.parent, scores.stop, np.where(tree.is_leaf, scores.total, scores.own))
@@ -137,5 +151,6 @@ def fit_bayes(
         "log_posterior": min(0.0, float(max(scores.stop[0], scores.best[0])) - posterior.log_total),
         "neglected": min(1.0, relevance.neglected),
     }
+    # `posterior.stop` is the probability that a node is a leaf, given that it is in the tree.
     averaging = Averaging(posterior.stop, _margins(scores))
     return ContextModel("bayes", pasts.packing.depth, tree, counts, prior, averaging, figures)

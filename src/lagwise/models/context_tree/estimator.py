@@ -129,6 +129,7 @@ class ContextTree(SequenceModel):
             return None if self.cutoff is None else check_number("cutoff", self.cutoff, 0, 1e300)
         if self.cutoff is not None:
             raise LagwiseError("alpha and cutoff both set the same threshold. Give only one of them.")
+        # The statistic is half a chi-square with states - 1 degrees of freedom. `chdtri` gives its upper quantile.
         return float(chdtri(max(1, n_states - 1), check_number("alpha", self.alpha, 0, 1, strict=True))) / 2
 
     def _fit(self, data: Coded) -> Fit:
@@ -140,10 +141,12 @@ class ContextTree(SequenceModel):
         split = None if split is None else check_number("split_probability", split, 1e-300, 0.5)
         fitting = data.fitting_rows(depth, self.initial)
         pasts = sort_pasts(data, fitting, depth, n_jobs)
+        # The weights are empty where every row counts once.
         n_obs = float(pasts.weights.sum()) or len(pasts)
         prior = choose_prior(pasts, n_states, prior_name, split, n_jobs)
 
         def fitted(whole_only: bool) -> ContextModel:
+            """Fit by the chosen method. `whole_only` judges each split only on the rows that have its lag."""
             if method == "bayes":
                 return fit_bayes(pasts, n_states, prior, whole_only, n_jobs)
             if method == "bic":
@@ -172,6 +175,7 @@ class ContextTree(SequenceModel):
         return (self._model.predictive or self._model).tree
 
     def _without_smoothing(self) -> dict[str, Any]:
+        """Return the attributes to replace, so that a copy of the model predicts the observed frequencies."""
         if self._model.method == "given":
             return {}
         tree, counts = (self._model.predictive or self._model).chosen  # with any contexts for the first steps

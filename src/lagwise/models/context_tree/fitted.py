@@ -1,4 +1,10 @@
-"""What `ContextTree` keeps of a fit: a tree with its counts, what follows from them, and their saved form."""
+"""What `ContextTree` keeps of a fit: a tree with its counts, what follows from them, and their saved form.
+
+A node of a `Tree` is a past, and its children extend it by one older state. `NodeCounts` is a sparse (nodes, next
+states) table. A node's *own* counts are of the rows that end there, and `with_descendants` turns them into the
+counts of the rows that pass *through* it. `missing_children` gives each node's number of states with no child.
+`runs_out` marks the leaves for pasts that meet a start or a hole.
+"""
 
 import math
 from dataclasses import dataclass, field
@@ -24,6 +30,8 @@ from lagwise.models.shared.trees.subtree_passes import reach_of
 from lagwise.saved import Array
 
 # The figures that each method reports, with the range that a saved one must lie in.
+# `log_posterior` is that of the chosen tree. `neglected` is the largest posterior probability of a split that was
+# not built.
 _FIGURES: dict[str, dict[str, tuple[float, float]]] = {
     "bayes": {"log_evidence": (-1e300, 1e300), "log_posterior": (-1e300, 0), "neglected": (0, 1)},
     "lrt": {"cutoff": (0, 1e300)},
@@ -42,7 +50,11 @@ class Averaging(NamedTuple):
 
 
 def count_leaves(tree: Tree, proper: bool) -> int:
-    """Count the distributions. In a `proper` tree each missing child has one; otherwise they share their parent's."""
+    """Count the distributions of the next state that a tree has.
+
+    Each leaf has one. In a `proper` tree, so does each missing child of an inner node. Otherwise the missing
+    children of a node share one.
+    """
     missing = missing_children(tree)[~tree.is_leaf]
     return int(tree.is_leaf.sum() + (missing.sum() if proper else np.count_nonzero(missing)))
 
@@ -81,7 +93,7 @@ class ContextModel:
 
     @cached_property
     def kept(self) -> BoolArray:
-        """The nodes of the chosen tree."""
+        """Marks the nodes of the chosen tree. For "bayes", they are those whose ancestors are all better split."""
         if self.averaging is None:
             return np.ones(len(self.tree), dtype=bool)
         return reach_of(self.tree.parent, (self.averaging.margin < 0).astype(np.float64)) > 0
@@ -101,11 +113,17 @@ class ContextModel:
         if self.method == "given":
             counts = self.counts.joined(counts)
         return TreePredictor(
-            self.tree, counts, self.prior, stop, self.counts if self.method == "lrt" else None, self.starts
+            self.tree,
+            counts,
+            self.prior,
+            stop=stop,
+            rest=self.counts if self.method == "lrt" else None,  # pruned children form one context
+            starts=self.starts,
         )
 
     @property
     def memory(self) -> int:
+        """The furthest lag that predictions read, which may lie beyond the `lags` of the reported tree."""
         return max(int(self.tree.depth.max()), self.predictive.memory if self.predictive else 0)
 
     @property
@@ -122,6 +140,7 @@ class ContextModel:
         return list(range(1, int(self.chosen[0].depth.max()) + 1))
 
     def record(self) -> dict[str, Any]:
+        """Return the saved form, in which a part that is absent stays None."""
         return {
             "method": self.method,
             "max_depth": self.max_depth,

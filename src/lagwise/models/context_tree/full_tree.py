@@ -3,6 +3,16 @@
 `FullTree` runs `subtree_sweep` over the sorted pasts on threads, and keeps the records of the large nodes. `build`
 then goes down from the root and makes only the nodes that a method asks for, sweeping a small node again when it
 needs its record. `bayes` and `pruning` supply the scoring and the rule for which nodes to split.
+
+`SortedPasts` holds *entries*, which are rows or groups of equal rows, in the order of their pasts. So a node, which
+is a past, is a *run* of entries from a start to a stop. `pasts.children` splits runs by the next older state, which
+is `HOLE` for a past that runs out. A *record* is a row of `RECORD` numbers from which the scores of a run's node
+follow. It describes the deepest node that holds the whole run, whose depth is in the column `DEPTH`, and it serves
+every ancestor with the same run too.
+
+`sweep` fills a `SweptRuns`. That has the `records` of the runs, their next `states` and `counts` joined end to end,
+and the `ends` of each run's part of those. It also has the records that were `noted` for large nodes inside the
+runs, with their starts and stops in `noted_runs`.
 """
 
 from collections.abc import Callable
@@ -33,7 +43,8 @@ from lagwise.numerics.parallel import thread_map
 
 _BLOCK = 1 << 16  # entries per task
 _SMALLEST_NOTED = 128  # a smaller node is swept again if it is ever needed
-_BYTES_PER_NODE = 400
+_NOTE_NONE = 2**62  # a size that no node reaches
+_BYTES_PER_NODE = 400  # allowed for in the check of memory, with the working copies
 _NO_RECORDS = np.empty((0, RECORD))
 
 
@@ -115,16 +126,19 @@ class FullTree:
         self._entries = SortedEntries(pasts.following, pasts.weights, pasts.shared, pasts.lengths)
         starts, stops = _blocks(pasts)
         blocks = self._sweep_runs(starts, stops, _SMALLEST_NOTED)
+        # Each block's counts become a group of entries with equal pasts, which parts from the group before it
+        # where the block did. The group of block i starts at places[i].
         places = np.append(0, blocks.ends)
         shared = np.full(places[-1], self.scoring.depth, dtype=np.int16)
         shared[places[:-1]] = pasts.shared[starts]
         groups = SortedEntries(blocks.states, blocks.counts, shared, pasts.lengths[:0])
-        top = self._sweep(groups, places[:1], places[-1:], 1, blocks.records)
+        top = self._sweep(groups, starts=places[:1], stops=places[-1:], smallest=1, given=blocks.records)
+        # Turn the runs of groups back into runs of entries, and index all the noted records by their runs.
         top_runs = np.append(starts, len(pasts))[np.searchsorted(places, top.noted_runs)]
         keys = self._key(*np.concatenate([blocks.noted_runs, top_runs]).T)
         self._order = np.argsort(keys, kind="stable")
         self._keys, self._noted = keys[self._order], np.concatenate([blocks.noted, top.noted])
-        self.root, self.root_counts = self._scores(top.records, 0), top.counts
+        self.root, self.root_counts = self._scores(top.records, depth=0), top.counts
 
     def _key(self, starts: IntArray, stops: IntArray) -> IntArray:
         """Return one integer that identifies each run."""
@@ -133,9 +147,16 @@ class FullTree:
     def _sweep(
         self, entries: SortedEntries, starts: IntArray, stops: IntArray, smallest: int, given: FloatArray
     ) -> SweptRuns:
-        """Make room for one call of `sweep`, and return the part of it that was filled."""
+        """Make room for one call of `sweep`, and return the part of it that was filled.
+
+        Nodes of at least `smallest` entries are noted. `given` is empty, or has a record for each group of entries
+        that stands for a subtree which was swept before.
+        """
         size, scoring = int((stops - starts).sum()), self.scoring
+        # The stack holds at most one count per state for each finished run, and for each child of the one open node
+        # per depth.
         room = min(size, (len(starts) + (scoring.depth + 1) * (scoring.n_states + 1)) * scoring.n_states)
+        # A tree in which every inner node branches has fewer than twice as many nodes as leaves.
         most_noted = 2 * (len(given) or min(size, 2 * _BLOCK)) if smallest <= size else 0
         out = SweptRuns(
             records=np.empty((len(starts), RECORD)),
@@ -166,7 +187,8 @@ class FullTree:
                 advance,
             )
         sizes = np.concatenate([np.diff(part.ends, prepend=0) for part in parts])
-        return SweptRuns(*map(np.concatenate, zip(*parts, strict=True)))._replace(ends=sizes.cumsum())
+        joined = SweptRuns(*map(np.concatenate, zip(*parts, strict=True)))  # field by field
+        return joined._replace(ends=sizes.cumsum())  # as each batch counted its ends from 0
 
     def _scores(self, records: FloatArray, depth: int) -> NodeScores:
         """Return the scores of the nodes at `depth` that have these records."""
@@ -180,7 +202,7 @@ class FullTree:
         places = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         records, lacking = self._noted[self._order[places]], self._keys[places] != keys
         if lacking.any():
-            records[lacking] = self._sweep_runs(starts[lacking], stops[lacking], 2**62).records
+            records[lacking] = self._sweep_runs(starts[lacking], stops[lacking], smallest=_NOTE_NONE).records
         return records
 
     def _counts(self, nodes: IntArray, starts: IntArray, stops: IntArray) -> NodeCounts:
@@ -203,19 +225,19 @@ class FullTree:
         """Build the tree from the root down, a depth at a time, splitting the nodes that `split_rule` picks."""
         starts, stops = np.array([0]), np.array([len(self.pasts)])
         parents, states, records = np.array([0]), np.array([HOLE]), self._records(starts, stops)
-        # The numbers of the first nodes of the depth above, and of this one.
-        levels, before, first = (
-            [],
-            -1,
-            0,
-        )
+        levels = []
+        # `parents` are places within the depth above, whose first node has the number `first_above`. That of
+        # this depth is `first`. The root gets the parent -1.
+        first_above, first = -1, 0
         for depth in range(self.scoring.depth + 1):
             scores = self._scores(records, depth)
-            levels.append((before + parents, np.full(len(starts), depth), states, starts, stops, *scores))
+            levels.append(
+                (first_above + parents, np.full(len(starts), depth), states, starts, stops, *scores)
+            )
             opened = np.flatnonzero(split_rule(scores, parents))
             if not len(opened):
                 break
-            before, first = first, first + len(starts)
+            first_above, first = first, first + len(starts)
             parents, states, starts, stops = self.pasts.children(starts[opened], stops[opened], depth)
             check_memory(
                 _BYTES_PER_NODE * (first + len(parents)), "The tree", "Lower max_depth, or raise cutoff."
@@ -225,6 +247,8 @@ class FullTree:
             parted = records[:, DEPTH] == depth  # an only child has its parent's record
             records[parted] = self._records(starts[parted], stops[parted])
         parent, depths, states, starts, stops, *columns = map(np.concatenate, zip(*levels, strict=True))
-        tree = Tree.of(self.scoring.n_states, parent, depths, np.arange(1, len(parent)), states[1:])
+        tree = Tree.of(
+            self.scoring.n_states, parent, depths, targets=np.arange(1, len(parent)), symbols=states[1:]
+        )
         leaves = np.flatnonzero(tree.is_leaf)
         return BuiltTree(tree, NodeScores(*columns), self._counts(leaves, starts[leaves], stops[leaves]))

@@ -1,4 +1,8 @@
-"""Build a context tree from the contexts and probabilities that a user gives to `from_parameters`."""
+"""Build a context tree from the contexts and probabilities that a user gives to `from_parameters`.
+
+A user writes a context in labels, oldest first. `path_of` turns it into codes, newest first, which is its way down
+from the root of the tree. A `Schema` holds the labels of the states.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -26,6 +30,7 @@ def _named_states(contexts: Mapping[Any, Any]) -> list[Label]:
         if isinstance(distribution, Mapping)
         for label in distribution
     ]
+    # `as_label` gives None for a missing value. `label_key` gives a sortable pair, whose second item is the label.
     found = {label_key(x) for x in (as_label(label, "A context") for label in named) if x is not None}
     if not found:
         raise LagwiseError("The contexts name no state. List the states with states=.")
@@ -33,6 +38,7 @@ def _named_states(contexts: Mapping[Any, Any]) -> list[Label]:
 
 
 def _distribution(context: Any, given: Any, labels: tuple[Label, ...]) -> FloatArray:
+    """Check the probabilities that were `given` for one context, and return them in the order of the `labels`."""
     return given_probabilities(
         f"The distribution after {brief(context)}", given, labels, shapes=[(len(labels),)]
     )
@@ -59,6 +65,7 @@ def given_model(contexts: Any, states: Any) -> tuple[Schema, ContextModel]:
     for node in range(1, len(tree)):
         if node not in by_node and tree.parent[node] in by_node:
             by_node[node] = by_node[tree.parent[node]]
+    # A past can end at any node that lacks a child for some state, so each of those needs a distribution.
     needed = np.flatnonzero(missing_children(tree)).tolist()
     if not all(node in by_node for node in needed):
         raise LagwiseError(
@@ -68,5 +75,6 @@ def given_model(contexts: Any, states: Any) -> tuple[Schema, ContextModel]:
     held = sorted({*needed, *nodes})
     matrix = np.array([by_node[node] for node in held])
     rows, columns = np.nonzero(matrix)
+    # The probabilities are stored sparsely, under the keys node * states + state.
     counts = NodeCounts(len(labels), np.array(held)[rows] * len(labels) + columns, matrix[rows, columns])
     return schema, ContextModel("given", depth, tree, counts, None)

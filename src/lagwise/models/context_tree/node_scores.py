@@ -6,6 +6,15 @@ With n_a rows of each next state a, N rows in all and K distinct states, the fit
 
 For the Bayesian kinds this is the log marginal likelihood. For BIC and the divergence it is the maximised
 log-likelihood, in which cell(n) = n log n and size(N) = -N log N. Only the hierarchical prior has a `variety` term.
+
+With m states, the Jeffreys prior has cell(n) = log(Gamma(n + 1/2) / Gamma(1/2)) and size(N) = log(Gamma(m/2) /
+Gamma(N + m/2)). With the discount d and the concentration c, the hierarchical prior has
+
+    cell(n) = log(Gamma(n - d) / Gamma(1 - d))
+    size(N) = log(Gamma(c + 1) / Gamma(c + N))
+    variety(K) = sum for i from 1 to K - 1 of log(c + i d).
+
+The probability of first drawing those K states is scored at the parent.
 """
 
 import math
@@ -35,6 +44,7 @@ class TreePrior(NamedTuple):
     concentration: Annotated[float, Number(0, 1e6)] = 0.0
 
     def check_saved(self, require: Any) -> None:
+        """Refuse a saved prior that could not be used. The annotations above give the range of each field."""
         require(
             self.concentration >= 1e-6 or not self.hierarchical, "needs a concentration with its discount"
         )
@@ -45,7 +55,9 @@ class TreePrior(NamedTuple):
 
 
 class NodeScoring(NamedTuple):
-    """The constants of one method. A tree scores the sum of its leaves' fits and of the three terms below."""
+    """The constants of one method. A tree scores the sum of its leaves' fits, plus `leaf`, `last_leaf` or `split`
+    for each node.
+    """
 
     kind: int
     n_states: int
@@ -71,7 +83,9 @@ class NodeScoring(NamedTuple):
         tables[CELL, 1:] = gammaln(n[1:] + self.cell_shift) + self.cell_offset
         tables[SIZE, 1:] = self.size_offset - gammaln(n[1:] + self.size_shift)
         if self.kind == HIERARCHICAL:
-            tables[CELL, 1] = tables[SIZE, 1] = 0.0  # exactly, as the sweep has a short cut for it
+            # Both are 0 in theory. The sweep takes a short cut after a test for equality, which rounding would
+            # spoil.
+            tables[CELL, 1] = tables[SIZE, 1] = 0.0
             tables[VARIETY, 2:] = np.cumsum(np.log(self.size_shift + self.discount * n[1:-1]))
         return tables
 
@@ -100,4 +114,4 @@ def bayes_scoring(prior: TreePrior, n_states: int, depth: int) -> NodeScoring:
 def bic_scoring(n_states: int, depth: int, n_obs: float) -> NodeScoring:
     """Score a tree by minus half its BIC. A split has a child for every state, and each leaf pays, seen or not."""
     penalty = (n_states - 1) / 2 * math.log(max(n_obs, 1))
-    return NodeScoring(BIC, n_states, depth, -penalty, -penalty)
+    return NodeScoring(BIC, n_states, depth, leaf=-penalty, last_leaf=-penalty)

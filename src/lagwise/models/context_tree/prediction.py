@@ -3,6 +3,16 @@
 Each node on the path is weighted by the posterior probability that it is the row's context, which averages over all
 trees exactly (Kontoyiannis et al., "Bayesian Context Trees"). A single tree is the case in which that probability
 is 1 at its leaves. `TreePredictor` prepares the arrays once for a `ContextModel`, and a kernel walks them.
+
+A node is a past, and its children extend it by one older state. `NodeCounts` is a sparse (nodes, next states) table,
+with parallel arrays `nodes`, `states`, `values` and `keys` (node * states + state). Its `moved` renumbers nodes,
+`joined` adds the counts of further nodes, and `less` subtracts. `runs_out` marks the leaves for the pasts that meet
+a start or a hole. With n(a) the count of state a at a node, N their sum and m states, a leaf predicts
+
+    Jeffreys prior:      (n(a) + 1/2) / (N + m/2)
+    hierarchical prior:  (n(a) - d) / (N + c) + (c + d K) / (N + c) * base(a)
+
+where d is the discount, c the concentration and K the number of states seen. An unseen state has no first term.
 """
 
 from typing import Any, NamedTuple
@@ -98,6 +108,7 @@ def _average(
         stop,
     ) = nodes[:11]
     for index in range(len(rows)):
+        # Walk down until a leaf, or until the next older state has no edge.
         row, node, lag, state = rows[index], 0, 0, HOLE
         while first_edge[node] < first_edge[node + 1]:
             lag += 1
@@ -110,6 +121,8 @@ def _average(
                 node = node if state == HOLE else otherwise[node]
                 break
             node = targets[edge]
+        # `beyond` is the probability that the last node is split, so that the row's context is a child that was
+        # never seen. Such a child predicts the base, or else as the node does.
         beyond = reach[node] * (1 - stop[node])
         on_base, on_own = (beyond, 0.0) if nodes.unseen_is_leaf and state != HOLE else (0.0, beyond)
         while node >= 0:
@@ -121,10 +134,12 @@ def _average(
             else:
                 for item in range(first[node], first[node + 1]):
                     out[index, states[item]] += on_own * leaf[item] + on_base * inner[item]
+            # What the node's shares leave over passes up to its parent.
             on_base, on_own = on_base * inner_escape[node], on_own * leaf_escape[node]
             if not escapes_to_parent[node]:
                 on_base, on_own = on_base + on_own, 0.0
             node = parent[node]
+        # What is left above the root is spread evenly.
         for column in range(out.shape[1]):
             out[index, column] += max(on_base, nodes.floor) / n_states
 
@@ -142,12 +157,14 @@ def _discounted(
 def _without_starts(
     counts: NodeCounts, starts: NodeCounts, ends: IntArray, parents: IntArray, pools: IntArray
 ) -> NodeCounts:
-    """Return the counts of the new nodes for holes: those of `parents` at `pools`, and those of `ends` one further.
+    """Return the counts of the two nodes that are added for each leaf in `ends`, at which pasts run out.
 
-    Both leave out the rows at `starts`.
+    The node numbered `pools` has the counts of the leaf's parent, and the node `pools + 1` has those of the leaf.
+    Both leave out `starts`, the rows whose past ran out at the start of a sequence.
     """
 
     def moved(source: NodeCounts, nodes: IntArray, destinations: IntArray) -> NodeCounts:
+        # Keep only the counts at `nodes`, and renumber those as `destinations`.
         destination_of = np.full(int(max(source.nodes.max(initial=0), nodes.max(initial=0))) + 1, -1)
         destination_of[nodes] = destinations
         kept = destination_of[source.nodes] >= 0
@@ -165,6 +182,7 @@ class _Nodes(NamedTuple):
     escapes_to_parent: BoolArray
 
     def with_added(self, parent: IntArray, stop: FloatArray) -> "_Nodes":
+        """Append nodes with these parents and probabilities of being a leaf. Each escapes to its parent."""
         escapes = np.pad(self.escapes_to_parent, (0, len(stop)), constant_values=True)
         return _Nodes(np.append(self.parent, parent), np.append(self.stop, stop), escapes)
 
@@ -181,10 +199,15 @@ class TreePredictor:
         rest: NodeCounts | None = None,
         starts: NodeCounts | None = None,
     ) -> None:
-        """`counts` are those through each node. No `prior` means no smoothing, and no `stop` this one tree.
+        """Prepare the walk and each node's distribution.
 
-        `rest` has the rows that end at each node. Those of an inner node then make one more child.
-        `starts` tells the rows at a start from those after a hole, which then get leaves of their own.
+        - `counts` are those of the rows that pass through each node.
+        - `prior` is None for the unsmoothed frequencies.
+        - `stop` is the probability that each node is a leaf, given that it is in the tree. None means this one tree.
+        - `rest` has the rows that end at each node. Those of an inner node then make one more child, which takes
+          every state that has no edge.
+        - `starts` has the rows whose past runs out at a start. They keep their leaves, and those after a hole get
+          new ones.
         """
         nodes = _Nodes(
             tree.parent, np.where(tree.is_leaf, 1.0, 0.0 if stop is None else stop), runs_out(tree)
@@ -207,6 +230,8 @@ class TreePredictor:
             ends = np.flatnonzero(runs_out(tree))
             parents, pools = tree.parent[ends], len(nodes.parent) + 2 * np.arange(len(ends))
             at_hole[parents] = pools + 1
+            # The old leaves keep only the starts. Each gets two new nodes: the pool, which is never a leaf, and
+            # below it the hole's leaf.
             values = np.where(np.isin(counts.nodes, ends), starts.at(counts.keys), values)
             later = _without_starts(counts, starts, ends, parents, pools)
             values, inner_values = np.append(values, later.values), np.pad(inner_values, (0, len(later.keys)))
@@ -216,6 +241,7 @@ class TreePredictor:
             )
         n_nodes = len(nodes.parent)
         if prior is not None and prior.hierarchical:
+            # A positive weight below 1 is raised to 1, as it could not pay the discount.
             leaf, leaf_escape = _discounted(counts, np.maximum(values, values > 0), prior, n_nodes)
             inner, inner_escape = _discounted(counts, inner_values.astype(np.float64), prior, n_nodes)
         else:
@@ -225,17 +251,17 @@ class TreePredictor:
             inner, inner_escape = np.zeros(len(leaf)), np.ones(n_nodes)
         self.edges = WalkEdges(tree.first_edges, tree.symbols, tree.targets, otherwise, at_hole)
         self.nodes = NodeDistributions(
-            tree.n_states,
-            nodes.parent,
-            np.searchsorted(counts.nodes, np.arange(n_nodes + 1)),
-            counts.states,
-            leaf,
-            inner,
-            leaf_escape,
-            inner_escape,
-            nodes.escapes_to_parent,
-            reach_of(nodes.parent, 1 - nodes.stop),
-            nodes.stop,
+            n_states=tree.n_states,
+            parent=nodes.parent,
+            first=np.searchsorted(counts.nodes, np.arange(n_nodes + 1)),
+            states=counts.states,
+            leaf=leaf,
+            inner=inner,
+            leaf_escape=leaf_escape,
+            inner_escape=inner_escape,
+            escapes_to_parent=nodes.escapes_to_parent,
+            reach=reach_of(nodes.parent, 1 - nodes.stop),  # the chance that all its ancestors are split
+            stop=nodes.stop,
             unseen_is_leaf=stop is not None,
             floor=0.0 if prior is None else _SMALLEST_ESCAPE,
         )

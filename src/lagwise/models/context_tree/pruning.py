@@ -1,8 +1,23 @@
-"""Choose a context tree by BIC or by likelihood-ratio tests: the methods "bic" and "lrt".
+"""Choose a context tree by BIC or by likelihood-ratio tests: the methods "bic" and "lrt" of `ContextTree`.
 
 `fit_bic` finds the exact best tree (Csiszar and Talata, "Context tree estimation for not necessarily finite memory
 processes, via BIC and MDL"). `fit_lrt` is the context algorithm (Buhlmann and Wyner, "Variable length Markov
-chains"). In both, `whole_only` judges each split only on the rows that have its lag.
+chains"). Both build only those nodes of the tree of all pasts that could be kept, and then prune them.
+
+A node is a past, and its children extend that past by one older state. Node 0 is the root, which is the empty past,
+and `tree.parent` holds each node's parent. Rows whose past *runs out* at a node, because a start or a hole comes
+next, go to a leaf of their own below it.
+
+The two fits share these arguments:
+
+- `pasts` holds the rows sorted by their pasts, and `pasts.packing.depth` is the longest context allowed.
+- `n_obs` is the total weight of those rows.
+- `prior` only smooths the predictions of the chosen tree.
+- With `whole_only`, a split is judged without the rows whose past runs out at the node.
+
+`FullTree(...).build(rule)` works down from the root, and splits the nodes of each depth that the rule marks. It
+returns the tree, the scores of its nodes, and the counts of the next states at its leaves. `pruned` cuts a tree back
+to the marked nodes, and moves the counts of the others up to them.
 """
 
 import math
@@ -25,6 +40,7 @@ from lagwise.models.context_tree.sorted_pasts import SortedPasts
 from lagwise.models.shared.trees.shape import Tree
 from lagwise.models.shared.trees.subtree_passes import TIE, best_subtree
 
+_TINY = 1e-300  # the least divisor, so that 0 / 0 gives 0
 _SAME_BIC = 1e-6  # a smaller difference is rounding error
 _MOST_CUTOFFS = 200  # that are tried, as each costs a pass over the tree
 
@@ -32,65 +48,109 @@ _MOST_CUTOFFS = 200  # that are tried, as each costs a pass over the tree
 def fit_bic(
     pasts: SortedPasts, n_states: int, n_obs: float, prior: TreePrior, whole_only: bool, n_jobs: int | None
 ) -> ContextModel:
-    """Return the tree of the best BIC. The `prior` only smooths its predictions."""
+    """Return the tree of the best BIC. The `prior` only smooths its predictions.
+
+    A tree scores minus half its BIC, which is a sum over its nodes. For each node, `stop` is its score as a leaf
+    (its log-likelihood less the penalty), and `best` is the score of the best subtree that splits it. `own` is what
+    the split itself adds, apart from the children; it is 0 unless `whole_only` takes back a gain.
+    """
     scoring = bic_scoring(n_states, pasts.packing.depth, n_obs)._replace(whole_only=whole_only)
-    tree, scores, counts = FullTree(pasts, scoring, n_jobs).build(lambda level, _: level.best > level.stop)
-    split = np.where(tree.is_leaf, -np.inf, scores.own + scoring.leaf * missing_children(tree))
-    kept = best_subtree(tree.parent, scores.stop, split).kept
-    return ContextModel("bic", scoring.depth, *pruned(tree, counts, kept), prior)
+    full = FullTree(pasts, scoring, n_jobs)
+    tree, scores, counts = full.build(lambda candidates, _parents: candidates.best > candidates.stop)
+    # BIC counts a leaf for every state below a split. A state that never occurred there has no node in `tree`, so
+    # the split pays for it. `scoring.leaf` is minus the penalty of one leaf.
+    unseen_leaves_score = scoring.leaf * missing_children(tree)
+    split_scores = np.where(tree.is_leaf, -np.inf, scores.own + unseen_leaves_score)
+    kept = best_subtree(tree.parent, stop=scores.stop, split=split_scores).kept
+    tree, counts = pruned(tree, counts, kept)
+    return ContextModel("bic", max_depth=scoring.depth, tree=tree, counts=counts, prior=prior)
 
 
 class _Splits:
-    """Compares each node with its parent. With `whole_only`, a parent is only those rows that have the next lag."""
+    """Compares the frequencies of the next state at each node u with those at its parent.
+
+    Buhlmann and Wyner's statistic is half the likelihood-ratio statistic. With n(u, a) the count of the next state a
+    among the rows that pass through u, and p(a | u) its share of them, it is
+
+        divergence(u) = sum over a of n(u, a) log(p(a | u) / p(a | parent of u)).
+
+    `counts` is sparse. It has one *cell* for each pair of a node and a next state that occurs: `counts.nodes` holds
+    each cell's node, and `counts.values` its n(u, a). `counts.by_node` sums an array over the cells of each node.
+    `divergences` has one entry per node, and the other arrays have one per cell.
+    """
 
     def __init__(self, tree: Tree, counts: NodeCounts, whole_only: bool) -> None:
-        """`counts` are those of the rows through each node."""
-        self.tree, self.counts, self.above = tree, counts, counts.places_in_parent(tree.parent)
-        left_out = (counts.nodes == 0) | (runs_out(tree) & whole_only)[counts.nodes]
-        self.judged = np.where(left_out, 0.0, counts.values)
-        self.pooled = self._shares(self._summed_in_parent(self.judged))
-        self.divergences = self._divergences(self.judged, self.pooled[self.above])
+        self.tree, self.counts = tree, counts
+        self.parent_cells = counts.places_in_parent(tree.parent)  # the same state's cell at the parent
+        left_out = counts.nodes == 0  # the root has no parent to be compared with
+        if whole_only:
+            left_out |= runs_out(tree)[counts.nodes]
+        self.compared_counts = np.where(left_out, 0.0, counts.values)
+        # A node's p(a | u) in its role as a parent comes from those of its children that are compared.
+        self.shares_as_parent = self._shares(self._summed_in_parent(self.compared_counts))
+        self.divergences = self._divergences(self.compared_counts, self.shares_as_parent[self.parent_cells])
 
     def _summed_in_parent(self, values: FloatArray) -> FloatArray:
-        return np.bincount(self.above, values, len(values)).astype(np.float64)
+        """Return for each cell the sum of `values` over the same state's cells at the node's children."""
+        return np.bincount(self.parent_cells, weights=values, minlength=len(values)).astype(np.float64)
 
     def _shares(self, values: FloatArray) -> FloatArray:
-        return values / np.maximum(self.counts.by_node(len(self.tree), values), 1e-300)[self.counts.nodes]
+        """Return each cell's value over the total of its node."""
+        node_totals = self.counts.by_node(len(self.tree), values)
+        return values / np.maximum(node_totals, _TINY)[self.counts.nodes]
 
     def _divergences(self, values: FloatArray, expected: FloatArray) -> FloatArray:
-        """Return Buhlmann and Wyner's statistic: each node's count times its divergence from `expected`."""
-        return self.counts.by_node(
-            len(self.tree), xlogy(values, self._shares(values) / np.maximum(expected, 1e-300))
-        )
+        """Return each node's statistic, for the counts `values` against the probabilities `expected`."""
+        ratios = self._shares(values) / np.maximum(expected, _TINY)
+        return self.counts.by_node(len(self.tree), xlogy(values, ratios))
 
     def gain(self, kept: BoolArray) -> float:
-        """Return the log-likelihood that the kept nodes add to the root's. A node's pruned children are pooled."""
-        rest = self._summed_in_parent(np.where(kept[self.counts.nodes], 0.0, self.judged))
-        return float((self.divergences + self._divergences(rest, self.pooled))[kept].sum())
+        """Return the log-likelihood of the tree of the `kept` nodes, less that of the root alone.
+
+        Each kept node adds its divergence from its parent. The pruned children of a kept node together form one more
+        context, which adds its own divergence from that node.
+        """
+        pruned_counts = np.where(kept[self.counts.nodes], 0.0, self.compared_counts)
+        of_pruned_children = self._divergences(self._summed_in_parent(pruned_counts), self.shares_as_parent)
+        return float((self.divergences + of_pruned_children)[kept].sum())
 
 
 def _cutoffs(strength: FloatArray, lowest: float) -> list[float]:
-    """Return the cutoffs worth trying. Each lies midway between two at which the tree changes."""
-    steps = np.unique(np.append(strength[1:][strength[1:] > lowest], lowest))
-    cutoffs = np.append((steps[1:] + steps[:-1]) / 2, steps[-1] + 1)
-    if len(cutoffs) > _MOST_CUTOFFS:  # thinned most among the many large trees
-        cutoffs = np.unique(cutoffs[-np.geomspace(1, len(cutoffs), _MOST_CUTOFFS).round().astype(np.int64)])
+    """Return the cutoffs above `lowest` that are worth trying, in increasing order.
+
+    The tree changes only where the cutoff passes a node's `strength`. So one cutoff lies midway between each two
+    neighbouring strengths, and a last one above them all leaves only the root.
+    """
+    below_root = strength[1:]
+    changes = np.unique(np.append(below_root[below_root > lowest], lowest))
+    cutoffs = np.append((changes[1:] + changes[:-1]) / 2, changes[-1] + 1)
+    if len(cutoffs) > _MOST_CUTOFFS:
+        # Rank 1 is the highest cutoff. Ranks in geometric steps try every small tree, but few of the large ones.
+        ranks = np.geomspace(1, len(cutoffs), _MOST_CUTOFFS).round().astype(np.int64)
+        cutoffs = np.unique(cutoffs[len(cutoffs) - ranks])
     return cutoffs.tolist()
 
 
 def _tune(splits: _Splits, strength: FloatArray, lowest: float, n_obs: float, whole_only: bool) -> float:
     """Return the cutoff whose tree has the best BIC. A cutoff keeps the nodes of greater `strength`."""
-    penalty, best = (splits.tree.n_states - 1) / 2 * math.log(max(n_obs, 1)), (-math.inf, lowest)
+    penalty = (splits.tree.n_states - 1) / 2 * math.log(max(n_obs, 1))  # per context, in log-likelihood
+    best_score, best_cutoff = -math.inf, lowest
     for cutoff in _cutoffs(strength, lowest):
         kept = strength > cutoff
-        score = splits.gain(kept) - penalty * count_leaves(splits.tree.subtree(kept), proper=False)
-        if score > best[0] + _SAME_BIC:  # pruning a single child only renames it
-            best = score, cutoff
+        # `proper=False` counts all the absent children of a node as one context, as `gain` does.
+        n_contexts = count_leaves(splits.tree.subtree(kept), proper=False)
+        score = splits.gain(kept) - penalty * n_contexts
+        # If just one child of a node is pruned, its rows still form a context by themselves, and the score is the
+        # same. In such a tie the lower cutoff wins, as it keeps the child under its own name.
+        if score > best_score + _SAME_BIC:
+            best_score, best_cutoff = score, cutoff
+        # Higher cutoffs need only the root and the children of kept nodes. Dropping the others saves time and
+        # changes no result. It costs a pass too, so it waits until it would halve the tree.
         needed = np.append(True, kept[splits.tree.parent[1:]])
-        if 2 * needed.sum() < len(needed):  # higher cutoffs keep fewer nodes still
+        if 2 * needed.sum() < len(needed):
             splits = _Splits(splits.tree.subtree(needed), splits.counts.within(needed), whole_only)
             strength = strength[needed]
-    return best[1]
+    return best_cutoff
 
 
 def fit_lrt(
@@ -105,8 +165,12 @@ def fit_lrt(
 ) -> ContextModel:
     """Prune by the context algorithm, at `cutoff` or else at the cutoff of the best BIC.
 
-    Pruning leaf by leaf spares a node if it or a descendant passes the cutoff. So a node's *strength* is the largest
-    statistic at or below it.
+    The algorithm removes a leaf while its statistic (see `_Splits`) is at most the cutoff. A node with fewer than
+    `min_count` rows has the statistic 0. A node survives if it or a descendant passes the cutoff, so its *strength*
+    is the largest statistic at or below it.
+
+    Under the scoring `DIVERGENCE`, a node's score `best` is the largest statistic among its descendants, built or
+    not. `TIE` is an allowance for rounding, by which a statistic that equals the cutoff does not pass it.
     """
     # The search starts from half of what BIC charges for a context.
     lowest = max(1, n_states - 1) / 4 * math.log(max(n_obs, 2)) if cutoff is None else cutoff
@@ -114,14 +178,15 @@ def fit_lrt(
         DIVERGENCE, n_states, pasts.packing.depth, min_count=min_count, whole_only=whole_only
     )
     full = FullTree(pasts, scoring, n_jobs)
-    tree, scores, counts = full.build(lambda level, _: level.best > lowest + TIE)
-    through = with_descendants(tree, counts)
+    tree, scores, counts = full.build(lambda candidates, _parents: candidates.best > lowest + TIE)
+    through = with_descendants(tree, counts)  # the counts of the rows that pass through each node
     splits = _Splits(tree, through, whole_only)
     statistics = np.where(through.by_node(len(tree)) >= min_count, splits.divergences, 0.0)
     strength = np.maximum(statistics, scores.best) - TIE
-    # The sweep rounds differently from `_Splits`, and no child may outlast its parent.
+    # `FullTree` and `_Splits` compute the same statistics with different rounding. That must not make a child
+    # stronger than its parent.
     strength[1:] = np.minimum(strength[1:], scores.best[tree.parent[1:]] - TIE)
-    strength[0] = np.inf
+    strength[0] = np.inf  # the root is always kept
     if cutoff is None:
         cutoff = _tune(splits, strength, lowest, n_obs, whole_only)
     tree, counts = pruned(tree, counts, strength > cutoff)

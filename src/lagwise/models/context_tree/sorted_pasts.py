@@ -8,6 +8,13 @@ An *entry* is a row, or all the rows that have the same past and next state. Pas
 sorts the pasts. A deeper past goes on in the word of the row `per_word` steps earlier. Where pasts may run out,
 states are stored plus one and the rest of such a past is zeros.
 
+For example, with 2 bits per state and 3 states per word, a word is the binary number
+
+    [lag 1] [lag 2] [lag 3] [own state]
+
+and `word >> bits` is its past. In the code, `field` is the mask of the lowest `bits` bits, so `word & field` is the
+own state, and `past & field` is the oldest state. A past *runs out* where it meets a start or a hole.
+
 `sort_pasts` takes the cheapest of four routes to the same order.
 """
 
@@ -27,12 +34,14 @@ from lagwise.numerics.parallel import thread_map, worker_count
 
 DepthArray = NDArray[np.int16]
 
-_WORD = 63
+_WORD = 63  # the bits of an int64, without its sign
 _CHUNK = 1 << 17  # rows per task
 _LEADING = 16  # the bits of a word that decide which block it is sorted in
 _SAMPLE = 128  # words per block, from which the blocks' limits are found
-_LARGEST_TABLE = 1 << 24
-_MOST_SLOTS = 1 << 20
+_LARGEST_TABLE = 1 << 24  # possible words; their 4-byte counts take 64 MB per thread
+_MOST_SLOTS = 1 << 20  # of a hash table; they take 16 MB
+# What the checks of memory allow per row, with the working copies, for sorting row numbers and for sorting words.
+_BYTES_TO_SORT_ROWS, _BYTES_TO_SORT_WORDS = 50.0, 24.0
 _GOLDEN = 0x9E3779B97F4A7C15 - (1 << 64)  # Knuth's multiplier, as a signed word
 _REMEDY = "Lower max_depth, or fit fewer rows."
 
@@ -66,8 +75,10 @@ class SortedPasts:
 
         Returns four arrays with one value per part: the place of its run, its state, its start and its stop.
         """
+        # A run has at most one part per entry, and at most one per possible code.
         parts = np.empty((4, np.minimum(stops - starts, 1 << self.packing.bits).sum()), dtype=np.int64)
-        return tuple(parts[:, : _cut(self.words, self.rows, starts, stops, depth, self.packing, parts)])
+        n_parts = _cut(self.words, self.rows, starts, stops, depth, self.packing, parts)
+        return tuple(parts[:, :n_parts])
 
 
 def _spans(size: int) -> list[tuple[int, int]]:
@@ -79,7 +90,10 @@ def _spans(size: int) -> list[tuple[int, int]]:
 def _pack(
     y: CodeArray, offsets: IntArray, mask: BoolArray, low: int, high: int, packing: Packing, out: IntArray
 ) -> int:
-    """Write to `out` the words of the rows from `low` to `high` that are in `mask`, and return their number."""
+    """Write to `out` the words of the rows from `low` to `high` that are in `mask`, and return their number.
+
+    `y` holds the state of every row, with a negative code at a hole, and `offsets` the first row of each sequence.
+    """
     bits, per_word, depth, spare = packing
     sequence, count = 0, 0
     step = len(offsets)
@@ -90,6 +104,7 @@ def _pack(
     newest, field = bits * (per_word - 1), (1 << bits) - 1
     while low < high:
         past, end = 0, min(high, offsets[sequence + 1])
+        # Begin up to `per_word` rows early, within the sequence, to fill the past of the row `low`.
         for row in range(max(offsets[sequence], low - per_word), end):
             state = int(y[row])
             if row >= low and mask[row]:
@@ -103,13 +118,18 @@ def _pack(
 
 @lean_kernel
 def _add_to_table(words: IntArray, table: NDArray[np.uint32]) -> None:
+    """Count the words, each at its own place in `table`. An unsigned index spares Numba's test for a negative one."""
     for word in words:
         table[np.uint64(word)] += 1
 
 
 @lean_kernel
 def _add_to_hash(words: IntArray, slots: IntArray, room: int) -> int:
-    """Count words in the (size, 2) hash table `slots`. Return the room left for new words, or -1 if it ran out."""
+    """Count words in the (size, 2) hash table `slots`. Return the room left for new words, or -1 if it ran out.
+
+    A slot holds a word and its count, and is empty while that count is 0. The size is a power of two. A word's first
+    place comes from the high bits of its product with `_GOLDEN`, and it moves on while another word is there.
+    """
     last = len(slots) - 1
     for word in words:
         place = ((word * _GOLDEN) >> 40) & last
@@ -125,7 +145,11 @@ def _add_to_hash(words: IntArray, slots: IntArray, room: int) -> int:
 
 @helper
 def _top_bit(value: int) -> int:
-    """Return the place of the highest set bit, from a float's exponent. Clearing the next bit stops a rounding up."""
+    """Return the place of the highest set bit of a positive integer, which is floor(log2(value)).
+
+    That is the exponent of the value as a float64, which is stored above 52 bits of fraction with 1023 added. The
+    bit below the highest is cleared first, so that the conversion cannot round up to the next power of two.
+    """
     return int(np.float64(value & ~(value >> 1)).view(np.int64) >> 52) - 1023
 
 
@@ -153,16 +177,20 @@ def _compare(
         if len(rows):
             own, other = rows[own], rows[other]
         following[entry] = words[own] & field
+        # `done` counts the steps already compared. Go on to older words while the two pasts agree and have not run
+        # out.
         done, past, previous = 0, words[own] >> bits, words[other] >> bits
         while done + per_word < depth and past == previous and (past & field or not spare):
             done += per_word
             past, previous = words[own - done] >> bits, words[other - done] >> bits
+        # XOR leaves the bits that differ. The `| 1` only keeps the argument positive.
         common = done + field_of[_top_bit((past ^ previous) | 1)]
         shared[entry] = depth if past == previous else min(depth, common)
         if spare:
             while done + per_word < depth and past & field:
                 done += per_word
                 past = words[own - done] >> bits
+            # `past & -past` keeps only the lowest set bit, which lies in the oldest state that is there.
             lengths[entry] = min(depth, done + field_of[_top_bit(past & -past)] + 1 if past else done)
 
 
@@ -178,6 +206,7 @@ def _cut(
 ) -> int:
     """Write the parts of `SortedPasts.children`, each found by binary search, and return their number."""
     bits, per_word, _, spare = packing
+    # The state at lag `depth` + 1 lies in the word of the row `back` steps earlier, `shift` bits from the bottom.
     back, shift, field = depth - depth % per_word, bits * (per_word - depth % per_word), (1 << bits) - 1
     count = 0
     for run in range(len(starts)):
@@ -218,12 +247,14 @@ def _by_table(
     if len(chunks) == 1:  # NumPy is quick enough, and spares a first fit one kernel to compile
         counts = np.bincount(_words(data, mask, packing, 1))
         return np.flatnonzero(counts), counts[counts > 0].astype(np.float64)
+    # Each worker fills a table of its own, so it should have at least as many rows as the table has `cells`.
     workers = min(worker_count(n_jobs), len(chunks), max(1, data.n_rows // cells))
 
     def count(worker: int) -> NDArray[np.uint32]:
         table, words = np.zeros(cells, dtype=np.uint32), np.empty(_CHUNK, dtype=np.int64)
         for low, high in chunks[worker::workers]:
-            _add_to_table(words[: _pack(data.y, data.offsets, mask, low, high, packing, words)], table)
+            n_words = _pack(data.y, data.offsets, mask, low, high, packing, words)
+            _add_to_table(words[:n_words], table)
         return table
 
     table, *others = thread_map(count, range(workers), n_jobs)
@@ -242,14 +273,15 @@ def _by_hash(
     """
     if data.n_rows < _CHUNK:
         return None
+    # The size is a power of two, with a slot for every 8 to 16 rows. Only half may fill, so that searches stay
+    # short.
     size = min(1 << (data.n_rows // 16).bit_length(), _MOST_SLOTS)
 
     def count(chunks: list[tuple[int, int]]) -> IntArray | None:
         slots, words, room = np.zeros((size, 2), dtype=np.int64), np.empty(_CHUNK, dtype=np.int64), size // 2
         for low, high in chunks:
-            room = _add_to_hash(
-                words[: _pack(data.y, data.offsets, mask, low, high, packing, words)], slots, room
-            )
+            n_words = _pack(data.y, data.offsets, mask, low, high, packing, words)
+            room = _add_to_hash(words[:n_words], slots, room)
             if room < 0:
                 return None
         return slots.take(np.flatnonzero(slots[:, 1] > 0), axis=0)
@@ -279,7 +311,12 @@ def _sort_in_place(words: IntArray, width: int, n_jobs: int | None) -> None:
 
 
 def _sort_rows(words: IntArray, rows: IntArray, packing: Packing) -> None:
-    """Sort `rows` in place by as many states as fit in one key, and then by further ones among the rows still tied."""
+    """Sort `rows` in place by as many states as fit in one key, and then by further ones among the rows still tied.
+
+    `tied` holds the places of the rows whose order is still open, and `groups` numbers their runs of equal pasts.
+    `done` is the number of steps sorted so far. A round's key is [group] [the next `steps` states] [own state], and
+    `steps` is as large as `_WORD` bits allow.
+    """
     bits, per_word, depth, spare = packing
     field = (1 << bits) - 1
     tied, groups, done = np.arange(len(rows)), np.zeros(len(rows), dtype=np.int64), 0
@@ -293,9 +330,10 @@ def _sort_rows(words: IntArray, rows: IntArray, packing: Packing) -> None:
             return
         same = pasts[1:] == pasts[:-1]
         if spare:
-            same &= pasts[1:] & field > 0
-        after, before = np.append(False, same), np.append(same, False)
-        tied, groups = tied[after | before], np.cumsum(before & ~after)[after | before]
+            same &= (pasts[1:] & field) > 0  # pasts that have run out have no more states to compare
+        equals_previous, equals_next = np.append(False, same), np.append(same, False)
+        still_tied, starts_group = equals_previous | equals_next, equals_next & ~equals_previous
+        tied, groups = tied[still_tied], np.cumsum(starts_group)[still_tied]
 
 
 def _by_rows(words: IntArray, mask: BoolArray, packing: Packing, n_jobs: int | None) -> IntArray:
@@ -305,6 +343,8 @@ def _by_rows(words: IntArray, mask: BoolArray, packing: Packing, n_jobs: int | N
     """
     chunks, shift = _spans(len(words)), max(packing.bits * (packing.per_word + 1) - _LEADING, 0)
     sample = np.sort(words[spread_rows(len(words), len(words) * _SAMPLE // _CHUNK)] >> shift)
+    # Quantiles of an evenly spread sample divide the blocks. `block_of` gives the block for each value of the
+    # leading bits.
     limits = np.unique(sample[_SAMPLE::_SAMPLE])
     block_of = np.searchsorted(limits, np.arange(1 << _LEADING if len(limits) else 0)).astype(np.uint16)
     by_chunk = np.empty(len(words), dtype=np.int64)
@@ -331,14 +371,19 @@ def _by_rows(words: IntArray, mask: BoolArray, packing: Packing, n_jobs: int | N
 
 
 def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None) -> SortedPasts:
-    """Sort the fitting rows by their pasts of `depth` steps."""
+    """Sort the fitting rows by their pasts of `depth` steps.
+
+    `fitting.mask` marks those rows. `fitting.conditioned` says that each has a whole past, so that none runs out.
+    The routes are to sort the row numbers, to count the words in a table of all possible ones (whose counts must fit
+    in 32 bits), to count them in a hash table, and to sort the words themselves.
+    """
     spare = 0 if fitting.conditioned else 1
     bits = max(1, (data.n_states[0] - 1 + spare).bit_length())
     packing = Packing(bits, max(1, min(depth, _WORD // bits - 1)), depth, spare)
     width = bits * (packing.per_word + 1)
     rows, weights = np.empty(0, dtype=np.int64), np.empty(0)
     if data.is_weighted or depth > packing.per_word:  # a word alone does not tell all, so rows are sorted
-        check_memory(50.0 * data.n_rows, "Sorting the pasts", _REMEDY)
+        check_memory(_BYTES_TO_SORT_ROWS * data.n_rows, "Sorting the pasts", _REMEDY)
         words = _words(data, np.ones(data.n_rows, dtype=bool), packing, n_jobs)
         rows = _by_rows(words, fitting.mask, packing, n_jobs)
         weights = data.weights_of(rows) if data.is_weighted else weights
@@ -347,7 +392,7 @@ def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None
     elif counted := _by_hash(data, fitting.mask, packing, n_jobs):
         words, weights = counted
     else:
-        check_memory(24.0 * data.n_rows, "Sorting the pasts", _REMEDY)
+        check_memory(_BYTES_TO_SORT_WORDS * data.n_rows, "Sorting the pasts", _REMEDY)
         words = _words(data, fitting.mask, packing, n_jobs)
         _sort_in_place(words, width, n_jobs)
     size = len(rows) or len(words)

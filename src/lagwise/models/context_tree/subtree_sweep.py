@@ -8,6 +8,22 @@ The sweep visits the tree from the leaves up, as one does a suffix tree from its
 part at the depth given by `shared`, so a stack of *open* nodes is all that it needs to know of the tree. It visits
 only the nodes at which pasts part. A string of nodes with one child each has the same counts throughout, and so a
 closed form. The cost therefore follows the number of entries, whatever the depth.
+
+An *entry* is one row, or several with the same past and next state. A node is a past, and the entries that share it
+are a *run* of neighbours. On the log scale, the recursions for a node u are
+
+    stop(u)  = fit(u) + the prior or penalty of a leaf
+    best(u)  = own(u) + sum over children v of max(stop(v), best(v))
+    total(u) = own(u) + sum over children v of log(exp(stop(v)) + exp(total(v)))
+
+where fit(u) is the log-likelihood or evidence of u's counts, and own(u) is the score of the split itself. A child
+that never occurred adds a leaf's prior or penalty to `best`, and 0 to `total`, since its prior sums to 1.
+
+`NodeScoring` holds the method's constants. Its `kind` is JEFFREYS or HIERARCHICAL (two Bayesian priors), BIC or
+DIVERGENCE (likelihood-ratio tests), numbered in that order. `leaf` is added to a leaf, `last_leaf` to one that could
+not be split, and `split` to an inner node. `depth` is the longest context. With counts n_a of K distinct next
+states, and N in all, fit = sum of cell(n_a) + size(N) + variety(K). The rows CELL, SIZE and VARIETY of `tables` hold
+those three functions at small whole numbers.
 """
 
 import math
@@ -38,16 +54,17 @@ OWN = 4  # the score of splitting it, before its children
 TOTAL = 5  # the log of the sum over the subtrees that split it
 BEST = 6  # the best of those; for DIVERGENCE, the largest statistic below it
 RECORD = 7  # the number of columns
+# The run's pasts part below the node; or the node is as deep as allowed; or the past meets a start or a hole.
 BRANCHES, FULL_DEPTH, RUNS_OUT = range(3)
 
 
 class SortedEntries(NamedTuple):
     """The arrays of `SortedPasts` that the sweep reads."""
 
-    following: CodeArray
-    weights: FloatArray
-    shared: DepthArray
-    lengths: DepthArray
+    following: CodeArray  # each entry's next state
+    weights: FloatArray  # empty if all are 1
+    shared: DepthArray  # the steps of past that an entry has in common with the one before
+    lengths: DepthArray  # the steps before its past runs out; empty if no past does
 
 
 class SweptRuns(NamedTuple):
@@ -74,6 +91,7 @@ class OpenNodes(NamedTuple):
 
     @classmethod
     def empty(cls, depth: int) -> "OpenNodes":
+        """Return room for the depths 0 to `depth` and for place 0. The five integer fields start at -1."""
         return cls(*np.full((5, depth + 2), -1), *np.zeros((2, depth + 2)))
 
 
@@ -119,6 +137,7 @@ def _at_depth(
     length = bottom - depth
     if not length or scoring.kind == DIVERGENCE:
         return bottom_stop, total, best
+    # Each split on the way leaves all states but one unseen. At the last, all are unseen if the past runs out there.
     step = link + (scoring.n_states - 1) * scoring.leaf
     unseen_leaf = scoring.last_leaf if bottom == scoring.depth else scoring.leaf
     last_step = link + (scoring.n_states - (end != RUNS_OUT)) * unseen_leaf
@@ -126,8 +145,11 @@ def _at_depth(
     if scoring.kind != BIC:
         total = length * link + _log_add(bottom_stop, total)
     if length > 1:
+        # The counts are the same all the way, and each step costs. So of the stops on the way, the first is the
+        # best.
         best = max(best, step + stop)
-        if scoring.kind != BIC:  # stopping on the way is a geometric series
+        if scoring.kind != BIC:
+            # Stopping after j splits scores stop + j * link. The sum over j from 1 to length - 1 is geometric.
             series = math.expm1((length - 1) * link) / math.expm1(link)
             total = _log_add(total, stop + link + math.log(series))
     return stop, total, best
@@ -135,7 +157,10 @@ def _at_depth(
 
 @lean_kernel
 def scores_at(records: FloatArray, depth: int, scoring: NodeScoring, out: FloatArray) -> None:
-    """Fill the (4, nodes) `out` with the `full_tree.NodeScores` of the nodes at `depth` above these records."""
+    """Fill the (4, nodes) `out` with the `full_tree.NodeScores` of the nodes at `depth` above these records.
+
+    The four rows are stop, own, total and best.
+    """
     for node in range(len(records)):
         bottom, link = int(records[node, DEPTH]), records[node, LINK]
         out[0, node], out[2, node], out[3, node] = _at_depth(
@@ -153,6 +178,7 @@ def scores_at(records: FloatArray, depth: int, scoring: NodeScoring, out: FloatA
 
 @helper
 def _cell(count: float, scoring: NodeScoring) -> float:
+    """Return cell(count), for a count that is not in the tables. BIC and DIVERGENCE use n log n."""
     if scoring.kind >= BIC:
         return count * math.log(count)
     return math.lgamma(count + scoring.cell_shift) + scoring.cell_offset
@@ -160,6 +186,7 @@ def _cell(count: float, scoring: NodeScoring) -> float:
 
 @helper
 def _size(count: float, scoring: NodeScoring) -> float:
+    """Return size(count), for a total that is not in the tables."""
     if scoring.kind >= BIC:
         return -count * math.log(count)
     return scoring.size_offset - math.lgamma(count + scoring.size_shift)
@@ -181,6 +208,7 @@ def _leaf_scores(
     fit += tables[SIZE, whole] if whole == size else _size(size, scoring)
     if scoring.kind == HIERARCHICAL:
         fit += tables[VARIETY, top - first]
+        # With only one child, an inner node sees each of its K states once, and cell(1) is 0.
         link += tables[VARIETY, top - first] + tables[SIZE, top - first]
     return fit, link
 
@@ -199,6 +227,9 @@ def _divergence(
     """Return the largest count times divergence from the parent, among the children that have enough rows.
 
     Their counts lie from `first` to `top` on the stack. The parent's are `summed`, with the total `size`.
+
+    The statistic of a child is the sum of n_a log(its share of a / the parent's share of a). The counts of the child
+    that begins at place i end at `child_end[i]`.
     """
     largest = 0.0
     while first < top:
@@ -224,6 +255,7 @@ def _write(
     total: float,
     best: float,
 ) -> None:
+    """Store one record in a row of `records`."""
     records[row, DEPTH], records[row, END], records[row, FIT], records[row, LINK] = bottom, end, fit, link
     records[row, OWN], records[row, TOTAL], records[row, BEST] = own, total, best
 
@@ -249,7 +281,8 @@ def _fit_of_sums(sums: StateSums, n_distinct: int, scoring: NodeScoring, tables:
     """Return the FIT of a leaf that has the counts in `sums`."""
     for item in range(n_distinct):
         sums.gathered[item] = sums.summed[sums.met[item]]
-    return _leaf_scores(sums.gathered, n_distinct * 0, n_distinct, scoring, tables)[0]  # as `zero` in `sweep`
+    # The start is written as a product, because a literal 0 would make Numba compile the helper twice.
+    return _leaf_scores(sums.gathered, n_distinct * 0, n_distinct, scoring, tables)[0]
 
 
 @lean_kernel
@@ -274,11 +307,11 @@ def sweep(
     """
     following, weights, shared, lengths = entries
     records, ends, states, counts, noted_runs, noted = out
-    kind, full = scoring.kind, scoring.depth
+    kind, max_depth = scoring.kind, scoring.depth
     zero = starts[0] * 0  # a literal 0 would make Numba compile the helpers twice
-    level = top = n_given = n_noted = (
-        zero  # `level` is the top of the open nodes, and `top` that of the counts
-    )
+    # `level` is the place of the deepest open node, and `top` the first free place on the stack of counts. The
+    # current node has the entries from `start` to `entry`, and the counts from `first` to `top`.
+    level = top = n_given = n_noted = zero
     for run in range(len(starts)):
         entry, stop = starts[run], stops[run]
         while entry < stop:
@@ -286,7 +319,7 @@ def sweep(
             start, first = entry, top
             states[top], counts[top] = following[entry], weights[entry] if len(weights) else 1.0
             top, entry = top + 1, entry + 1
-            while entry < stop and shared[entry] == full:
+            while entry < stop and shared[entry] == max_depth:
                 weight = weights[entry] if len(weights) else 1.0
                 if following[entry] == states[top - 1]:
                     counts[top - 1] += weight
@@ -294,8 +327,8 @@ def sweep(
                     states[top], counts[top] = following[entry], weight
                     top += 1
                 entry += 1
-            bottom, end, own, total, best = full, FULL_DEPTH, -math.inf, -math.inf, -math.inf
-            if len(lengths) and lengths[start] < full:
+            bottom, end, own, total, best = max_depth, FULL_DEPTH, -math.inf, -math.inf, -math.inf
+            if len(lengths) and lengths[start] < max_depth:
                 bottom, end = lengths[start] + 1, RUNS_OUT
             if len(given):
                 bottom, end = int(given[n_given, DEPTH]), int(given[n_given, END])
@@ -323,7 +356,9 @@ def sweep(
                 depth = opened.depth[level] + 1
                 if end != RUNS_OUT or bottom > depth:
                     opened.n_children[level] += 1
-                elif scoring.whole_only:  # a past that runs out sorts first
+                elif scoring.whole_only:
+                    # This child's rows lack the parent's next lag, and must not judge its split. They sort
+                    # first, so the counts that do judge it begin after theirs.
                     opened.first_judged[level] = top
                 if kind == DIVERGENCE:
                     opened.best[level], child_end[first] = max(opened.best[level], best), top
@@ -358,7 +393,7 @@ def sweep(
                         own += _fit_of_sums(sums, n_distinct, scoring, tables) - apart
                 total = own + opened.total[level]
                 n_unseen = scoring.n_states - opened.n_children[level]
-                best += own + n_unseen * (scoring.last_leaf if depth == full else scoring.leaf)
+                best += own + n_unseen * (scoring.last_leaf if depth == max_depth else scoring.leaf)
                 for item in range(n_distinct):  # its counts replace its children's on the stack
                     state = sums.met[item]
                     states[first + item], counts[first + item] = state, sums.summed[state]

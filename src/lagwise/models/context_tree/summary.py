@@ -1,4 +1,11 @@
-"""The results of `ContextTree` in the user's labels: its contexts, the likeliest trees, its summary and its plot."""
+"""The results of `ContextTree` in the user's labels: its contexts, the likeliest trees, its summary and its plot.
+
+`model.chosen` is the reported tree, with the counts of the rows that end at each node. The counts are sparse:
+`nodes`, `states` and `values` are parallel arrays, sorted by node. `model.predictive`, if there is one, is a second
+tree that predicts, and whose splits were also judged on pasts that meet a start or a hole. Such pasts end in the
+leaves that `runs_out` marks, under the state `HOLE`. `missing_children` gives each node's number of states with no
+child.
+"""
 
 import math
 
@@ -30,6 +37,7 @@ _WORTH_A_NOTE = 1e-6  # the error in a probability from leaving out unlikely con
 
 
 def _probability_text(log: float) -> str:
+    """Write a probability from its log. Below about exp(-700) a float would underflow, so the log is shown."""
     return f"{math.exp(log):.3g}" if log > -700 else f"exp({log:,.0f})"
 
 
@@ -40,6 +48,7 @@ def _prior_text(prior: TreePrior) -> str:
 
 
 def _context_text(words: tuple[str, ...]) -> str:
+    """Join a context's `words`, which come newest first, in time order. A long one keeps its 6 newest and 3 oldest."""
     if len(words) > _MOST_WORDS:
         words = (*words[:6], f"({len(words) - 9} more)", *words[-3:])
     return " > ".join(reversed(words)) or "(any past)"
@@ -55,6 +64,8 @@ class ContextResults:
         # A tree that is only a root leaves out the first rows, if the tree that predicts sets them apart.
         self.starts_apart = len(self.tree) == 1 and len(self.predictive.chosen[0]) > 1
         if self.starts_apart and (starts := self.predictive.starts) is not None:
+            # A past that runs out at depth 1 belongs to a first row. At the root, the key of a count is just its
+            # state.
             first = self.predictive.tree.depth[starts.nodes] == 1
             later = self.counts.less(NodeCounts(starts.n_states, starts.states[first], starts.values[first]))
             self.starts_apart = bool(first.any() and len(later.keys))
@@ -68,7 +79,9 @@ class ContextResults:
         return [tuple(self.labels[state] for state in reversed(path)) for path in paths]
 
     def contexts(self) -> list[Context]:
-        return self._named(TreeChoices(self.tree, np.full(len(self.tree), -1.0), self.model.proper).leaves())
+        """Return the contexts of the chosen tree, each oldest first."""
+        split_everywhere = np.full(len(self.tree), -1.0)  # a negative margin splits an inner node
+        return self._named(TreeChoices(self.tree, split_everywhere, self.model.proper).leaves())
 
     def ranked_trees(self, k: int) -> pd.DataFrame:
         """Return the table of `ContextTree.most_probable_trees`."""
@@ -104,6 +117,8 @@ class ContextResults:
         ends, remarks = runs_out(self.tree), {}
         if model.averaging is not None:
             stops = model.averaging.stop
+            # A node is a context if all its ancestors are split and it then stops. `kept` picks the nodes of the
+            # chosen tree.
             chances = (reach_of(model.tree.parent, 1 - stops) * stops)[model.kept]
             remarks = {node: f"posterior {chances[node]:.2f}" for node in largest if not ends[node]}
         return [
@@ -129,6 +144,7 @@ class ContextResults:
                 [table, pd.DataFrame(dense[nodes], columns=[f"P({x})" for x in self.labels])], axis=1
             )
         else:
+            # Sort by node and then by falling share, and take each node's first entry.
             best = np.lexsort((-shares, counts.nodes))[np.searchsorted(counts.nodes, nodes)]
             table = table.assign(likeliest=label_array(self.labels)[counts.states[best]], share=shares[best])
         if self.model.method == "given":
@@ -137,6 +153,7 @@ class ContextResults:
 
     def _notes(self, n_contexts: int) -> list[str]:
         model, notes = self.model, []
+        # A node is a context if a past with all its lags can end there.
         is_context = ~runs_out(self.tree) & (missing_children(self.tree) > 0)
         unseen = n_contexts - int(np.count_nonzero(self.sizes[is_context]))
         if unseen > 0:

@@ -4,6 +4,9 @@ At each node either stopping or splitting is best, and doing the other costs the
 fixed by the nodes at which it departs from the best choice, and falls short of the best tree by the sum of
 their margins. So trees are listed by adding one departure at a time, cheapest first (Lawler, "A procedure for
 computing the K best solutions to discrete optimization problems").
+
+A node's *margin* is its log score as a leaf, less that of the best subtree that splits it. A `Path` names a node by
+its states from the root down, so newest first. The child under `HOLE` takes the pasts that have no older state.
 """
 
 import heapq
@@ -17,7 +20,7 @@ import numpy as np
 from lagwise.arrays import HOLE, FloatArray
 from lagwise.models.shared.trees.shape import Path, Tree
 
-UNSEEN = -1
+UNSEEN = -1  # stands for the node of a context that never occurred, which the built tree lacks
 
 
 class Departure(NamedTuple):
@@ -45,6 +48,7 @@ class TreeChoices:
     def __init__(self, tree: Tree, margin: FloatArray, proper: bool) -> None:
         self.n_states, self.proper = tree.n_states, proper
         self.margin = np.where(tree.is_leaf, np.inf, margin)
+        # The edges of node i are first[i] to first[i + 1]. Each has a state in `symbols` and a child in `targets`.
         self.first = tree.first_edges
         self.symbols, self.targets = tree.symbols, tree.targets
 
@@ -54,6 +58,7 @@ class TreeChoices:
         return dict(zip(self.symbols[edges].tolist(), self.targets[edges].tolist(), strict=True))
 
     def _splits(self, node: int) -> bool:
+        """Say whether the best choice at a node is to split it."""
         return node != UNSEEN and self.margin[node] < 0
 
     def leaves(self, departures: tuple[Departure, ...] = ()) -> list[TreeLeaf]:
@@ -66,11 +71,14 @@ class TreeChoices:
                 found.append(leaf)
                 continue
             children = self._children(node)
-            if self.proper or (path in changed and set(children) <= {HOLE}):  # else the split would not show
+            # A departure that splits a node with no seen state below it would not show among the leaves, so
+            # that node gets every child, as in a proper tree.
+            if self.proper or (path in changed and set(children) <= {HOLE}):
                 children = dict.fromkeys(range(self.n_states), UNSEEN) | children
             else:
+                # An unseen child is listed only if a departure splits it.
                 children = {other[-1]: UNSEEN for other in changed if other and other[:-1] == path} | children
-                if len(children) - (HOLE in children) < self.n_states:
+                if len(children.keys() - {HOLE}) < self.n_states:  # the node takes the other states
                     found.append(leaf)
             pending += [TreeLeaf((*path, state), child) for state, child in children.items()]
         return sorted(found)
@@ -97,6 +105,8 @@ class TreeChoices:
     def ranked(self, k: int, split_probability: float, max_depth: int) -> list[tuple[float, list[TreeLeaf]]]:
         """Return the leaves of the k best trees, or of all if they are fewer, with their log scores less the best."""
         stop, split = math.log1p(-split_probability), math.log(split_probability)
+        # A context with no rows is scored by the prior alone. Splitting it gives up one leaf, for a split and a leaf
+        # per state. Leaves at `max_depth` have no choice, and so cost nothing.
         unseen_costs = [
             stop - split - (self.n_states * stop if depth + 1 < max_depth else 0)
             for depth in range(max_depth)
@@ -108,6 +118,7 @@ class TreeChoices:
         queue: list[tuple[float, int, int]] = []  # cost, the tree that it extends, and the option taken
         offered = [sorted(options)]  # for each tree found, the departures that may extend it
         while len(found) < k:
+            # Queue the cheapest extensions of the newest tree, but no more of them than trees are still wanted.
             for place, option in enumerate(offered[-1][: k - len(found)]):
                 heapq.heappush(queue, (found[-1][0] + option.cost, len(found) - 1, place))
             if not queue:
@@ -115,7 +126,8 @@ class TreeChoices:
             cost, origin, place = heapq.heappop(queue)
             taken = offered[origin][place]
             found.append((cost, (*found[origin][1], taken)))
-            # Earlier options belong to other trees. Those above or below this one can no longer be taken.
+            # Only later options are passed on, so that each set of departures is reached once. Options at an
+            # ancestor or a descendant of this node, where one path begins with the other, no longer apply.
             options = [
                 option
                 for option in offered[origin][place + 1 :]
