@@ -140,8 +140,8 @@ def _tune(splits: _Splits, strength: FloatArray, lowest: float, n_obs: float, wh
         # `proper=False` counts all the absent children of a node as one context, as `gain` does.
         n_contexts = count_leaves(splits.tree.subtree(kept), proper=False)
         score = splits.gain(kept) - penalty * n_contexts
-        # If just one child of a node is pruned, its rows still form a context by themselves, and the score is the
-        # same. In such a tie the lower cutoff wins, as it keeps the child under its own name.
+        # If a node has every child and just one is pruned, that child's rows still form a context by themselves,
+        # and the score is the same. In a tie the lower cutoff wins, which keeps the child under its own name.
         if score > best_score + _SAME_BIC:
             best_score, best_cutoff = score, cutoff
         # Higher cutoffs need only the root and the children of kept nodes. Dropping the others saves time and
