@@ -4,6 +4,10 @@ If state b is seen g steps after state a, with only holes between, the pair has 
 maximises the sum of their logs (Craig and Sendi, "Estimation of the transition matrix of a discrete-time Markov
 chain"). Its E-step gives the expected number of each one-step transition, seen or not. `MarkovChain` keeps these as
 the counts of an ordinary `Chain`, with design effects that widen the intervals for the steps that were not seen.
+
+Throughout, m is the number of states and P is the (from, to) transition matrix. `SeriesRules` says which transitions
+are allowed. `group_patterns` merges the equal rows of a matrix, and returns the distinct `patterns`, the `index` of
+each row among them, and their summed `weights`.
 """
 
 from typing import NamedTuple
@@ -27,7 +31,10 @@ MOST_STATES = 20  # the errors cost the fifth power of the states, for each dist
 _MOST_WORK = 2e6  # distinct gaps times the cube of the states, which is the cost of one EM step
 _TOLERANCE = 1e-10  # on the gain of a step, per pair
 _MOST_STEPS = 5_000
-_TRIAL_STEPS = 30
+_TRIAL_STEPS = 30  # of EM from each of two starts, before one is chosen
+_CLEARLY_BETTER = 1  # the gain in log-likelihood by which the start that alternates must win
+_START_FLOOR = 0.01  # spread over each row of a start, as EM could never revive a zero
+_CELLS_PER_BATCH = 100_000  # pairs times m^2, which bounds the memory for scores
 _MOST_CLUSTERS = 512  # more are pooled, as each costs a whole vector of scores
 _NEVER = 1e-3  # a transition that is expected less often, in units of the lightest pair, is taken as 0
 _RIDGE = 1e-6  # information on each log-odds, so that one that the data leave open gets a wide interval
@@ -64,6 +71,7 @@ def _pairs_and_rows(data: Coded) -> tuple[StatePairs, IntArray, IntArray]:
     seen = np.flatnonzero(data.y != HOLE)
     rows, gaps = seen[1:], np.diff(seen)
     weights = data.weights_of(rows)
+    # Both states of a pair must lie in the same sequence.
     kept = (data.steps_before(rows) >= gaps) & (weights > 0)
     rows, gaps = rows[kept], gaps[kept]
     found = group_patterns(np.array([data.y[rows - gaps], data.y[rows], gaps], np.int32).T, weights[kept])
@@ -144,15 +152,17 @@ def fit_pairs(pairs: StatePairs, rules: SeriesRules) -> ExactFit | None:
     allowed = np.where(free[:, None], rules.allowed(np.arange(m)) & occurs, stay)
 
     def start(weights: FloatArray) -> FloatArray:
-        weights = allowed * (weights + 0.01 / m)  # EM could never revive a zero
+        weights = allowed * (weights + _START_FLOOR / m)
         return weights / weights.sum(axis=1, keepdims=True)
 
     frequencies = pooled / np.maximum(pooled.sum(axis=1, keepdims=True), 1e-300)
+    # Over a mean gap of g steps, P^g is about I + g (P - I). Solving that for P gives the start that mostly stays. A
+    # state that may not stay starts from its plain frequencies.
     matrix = stay + (start(frequencies) - stay) / np.average(steps, weights=pairs.weights)
     matrix = np.where(allowed.diagonal()[:, None], matrix, start(frequencies))
     if pairs.mostly_span_holes:
         staying, moving = (_run_em(table, gaps, one, free, _TRIAL_STEPS) for one in (matrix, start(1 - stay)))
-        matrix = moving.matrix if moving.loglik > staying.loglik + 1 else staying.matrix
+        matrix = moving.matrix if moving.loglik > staying.loglik + _CLEARLY_BETTER else staying.matrix
     fit = _run_em(table, gaps, matrix, free, _MOST_STEPS)
     if fit.loglik == -np.inf:
         return None
@@ -174,7 +184,7 @@ def _scores(pairs: StatePairs, fit: ExactFit) -> FloatArray:
     The score of a transition is its expected count less its share of the expected steps from its state.
     """
     m, scores = len(fit.matrix), []
-    for batch in np.array_split(pairs.patterns, 1 + len(pairs.patterns) * m * m // 100_000):
+    for batch in np.array_split(pairs.patterns, 1 + len(pairs.patterns) * m * m // _CELLS_PER_BATCH):
         (earlier, later, gaps), ratios = batch.T, np.zeros((len(batch), m, m))
         entries = (np.arange(len(batch)), earlier, later)
         ratios[entries] = 1 / _powers(np.broadcast_to(fit.matrix, ratios.shape), gaps)[entries]
@@ -186,7 +196,12 @@ def _scores(pairs: StatePairs, fit: ExactFit) -> FloatArray:
 def _design_effects(pairs: StatePairs, fit: ExactFit, clustered: Coded | None) -> TransitionEffects:
     """Return each transition's variance over the one that it would have if every step had been seen.
 
-    The information is the sum of the scores' outer products. With the data `clustered`, it is a sandwich's bread.
+    The parameters are the log-odds of the transitions that occur. Their information H is the sum of the scores'
+    outer products. J holds the derivatives of the probabilities by them, which are diag(p) - p p' within each row of
+    P. By the delta method the model's variances are the diagonal of J H^-1 J, and they give the `least` effects.
+
+    If the data are given as `clustered`, the variances are a sandwich: that of the sum over clusters of score times
+    H^-1 J, which `ClusteredSum` estimates. With a single cluster that is NaN, and the model's variances stand.
     """
     sources, scores = np.nonzero(fit.counts)[0], _scores(pairs, fit)
     p, information = fit.matrix[fit.counts > 0], (scores.T * pairs.weights) @ scores

@@ -5,6 +5,10 @@ The tree holds the counts of every order up to the highest at once. `smoothing` 
 number of states to the power of the order.
 
 In a past, a lag before the start of the sequence has the code `n_states`, which keeps it apart from a hole.
+
+The tree is grown from `Windows`: the distinct (windows, lags) `pasts`, newest first, with the next `states` and the
+`weights` of their rows. `FittingRows.mask` marks the rows to count, and `conditioned` says that each of them has a
+state at every lag.
 """
 
 from collections.abc import Sequence
@@ -19,7 +23,8 @@ from lagwise.data.limits import check_memory
 from lagwise.numerics.counting import distinct_keys
 from lagwise.numerics.windows import CountedWindows, Windows, distinct_windows, fits_a_table, window_table
 
-WHOLE, AT_START, AT_HOLE = KINDS = range(3)
+KINDS = range(3)
+WHOLE, AT_START, AT_HOLE = KINDS
 """How a past ends: with a state, at the start of its sequence, or at a hole. The last two are *short* pasts."""
 
 _BYTES_PER_LAG = 100  # of one distinct window, once it is in a tree with its probabilities
@@ -31,7 +36,7 @@ def pasts_of(data: Coded, rows: IntArray, lags: Sequence[int]) -> CodeArray:
 
 
 def chain_windows(data: Coded, mask: BoolArray, lags: Sequence[int], first: int = 0) -> Windows:
-    """Return `distinct_windows` in a chain's codes."""
+    """Count the windows of the rows in `mask`, which begins at the row `first`, in a chain's codes."""
     return distinct_windows(data, mask, lags, data.n_states[0], first)
 
 
@@ -53,17 +58,18 @@ class CountTree:
 
     n_states: int
     node_edges: IntArray  # the nodes of depth k are node_edges[k] to node_edges[k + 1]
-    parents: IntArray  # of each node
+    parents: IntArray  # of each node; the root is its own
     symbols: IntArray  # each node's oldest step: a state, n_states at the start, or n_states + 1 at a hole
     totals: FloatArray  # the weight of each node's rows
     cell_edges: IntArray  # the cells of node i are cell_edges[i] to cell_edges[i + 1]
-    cell_nodes: IntArray
-    cell_states: IntArray
+    cell_nodes: IntArray  # the node of each cell
+    cell_states: IntArray  # its next state
     cell_parents: IntArray  # the cell of the same state in the parent node
     counts: FloatArray  # the weight of each cell's rows
 
     @property
     def depth(self) -> int:
+        """The number of lags. The depths 0 to k have k + 2 edges."""
         return len(self.node_edges) - 2
 
     @property
@@ -74,10 +80,13 @@ class CountTree:
         return slice(self.node_edges[depth], self.node_edges[depth + 1])
 
     def cells_at(self, depth: int) -> slice:
-        return slice(*self.cell_edges[self.node_edges[depth : depth + 2]])
+        nodes = self.nodes_at(depth)
+        return slice(self.cell_edges[nodes.start], self.cell_edges[nodes.stop])
 
     def kinds(self) -> IntArray:
-        """Return which of `KINDS` each node is."""
+        """Return which of `KINDS` each node is. The symbol n_states gives 1, the next gives 2, and every state gives
+        0.
+        """
         return np.maximum(self.symbols - self.n_states + 1, WHOLE)
 
     def depths(self) -> IntArray:
@@ -97,6 +106,7 @@ class CountTree:
 
     def counts_with_next_lag(self) -> FloatArray:
         """Return for each cell the part of its count that has a state one lag further back."""
+        # Add each cell that ends in a state to its parent's. The root is left out, as it is its own parent.
         whole = (self.symbols < self.n_states)[self.cell_nodes] & (self.cell_nodes > 0)
         return np.bincount(self.cell_parents, self.counts * whole, len(self.counts)).astype(np.float64)
 
@@ -125,6 +135,7 @@ class _Level(NamedTuple):
 
 
 def _assembled(levels: list[_Level], n_states: int) -> CountTree:
+    """Join the depths end to end, array by array. `offsets_of` turns sizes into edges, which begin with 0."""
     whole = _Level(*map(np.concatenate, zip(*levels, strict=True)))
     return CountTree(
         n_states,
@@ -146,7 +157,12 @@ def grow(windows: Windows, n_states: int) -> CountTree:
 
 
 def grow_with_cells(windows: Windows, n_states: int) -> tuple[CountTree, IntArray]:
-    """Build the tree by splitting the windows on one lag after another, and return each window's deepest cell."""
+    """Build the tree by splitting the windows on one lag after another, and return each window's deepest cell.
+
+    At each depth, a node is a distinct pair of a parent and one of the n_states + 2 symbols, and a cell is a
+    distinct pair of a node and a next state. Each pair is packed into one integer key. `distinct_keys` returns the
+    sorted distinct keys, and the place of each given key among them.
+    """
     size = float(_BYTES_PER_LAG) * windows.pasts.size
     check_memory(size, "The table of pasts", "Lower order, or use fewer lags.")
     active = np.arange(len(windows.states))  # the windows whose past has not run out
@@ -163,18 +179,24 @@ def grow_with_cells(windows: Windows, n_states: int) -> tuple[CountTree, IntArra
         cell_parents = np.empty(len(cell_keys), dtype=np.int64)
         cell_parents[places] = cells
         counts = np.bincount(places, windows.weights[active], len(cell_keys)).astype(np.float64)
-        levels.append(
-            _Level(*np.divmod(node_keys, n_states + 2), *np.divmod(cell_keys, n_states), cell_parents, counts)
-        )
+        parents, node_symbols = np.divmod(node_keys, n_states + 2)
+        cell_nodes, cell_states = np.divmod(cell_keys, n_states)
+        levels.append(_Level(parents, node_symbols, cell_nodes, cell_states, cell_parents, counts))
         cells, n_nodes, n_cells = places + n_cells, n_nodes + len(node_keys), n_cells + len(cell_keys)
         deepest[active] = cells
     return _assembled(levels, n_states), deepest
 
 
 def _grow_from_table(table: FloatArray, depth: int, n_states: int) -> CountTree:
-    """Build the tree from a `window_table`. A shorter past is a sum over the oldest lag, so nothing is sorted."""
+    """Build the tree from a `window_table`. A shorter past is a sum over the oldest lag, so nothing is sorted.
+
+    The table counts every possible window. Each depth gets a (pasts, next states) table, in which a past's place is
+    its states read as a number in base `n_states`, with the oldest as the last digit. So `place // n_states` is the
+    parent's place, and `place % n_states` is the node's symbol.
+    """
     tables = [table.reshape(-1, n_states)]
     for _ in range(depth):
+        # The axes are the shorter past, the oldest state and the next state. Sum over the second.
         tables.append(np.einsum("pba->pa", tables[-1].reshape(-1, n_states, n_states)))
     levels, n_nodes, n_cells = [], 0, 0
     node_of, cell_of = np.zeros(1, np.int64), np.zeros(n_states, np.int64)  # by place in the last table
@@ -183,10 +205,9 @@ def _grow_from_table(table: FloatArray, depth: int, n_states: int) -> CountTree:
         pasts, cells = np.flatnonzero(seen), np.flatnonzero(filled)
         cell_pasts = cells // n_states
         states = cells - cell_pasts * n_states
-        parents, cell_parents = (
-            node_of[pasts // n_states],
-            cell_of[cell_pasts // n_states * n_states + states],
-        )
+        parents = node_of[pasts // n_states]
+        cell_parents = cell_of[(cell_pasts // n_states) * n_states + states]
+        # Number the pasts and cells that occur, after those of the depths above.
         node_of, cell_of = seen.cumsum() + (n_nodes - 1), filled.cumsum() + (n_cells - 1)
         levels.append(
             _Level(
@@ -210,6 +231,10 @@ def row_weights(data: Coded, fitting: FittingRows, lags: Sequence[int], tree: Co
 
     A counted copy weighs 1. A sampled row takes all its weight with it, which on average is the cell's sum of
     squared weights over its sum of weights.
+
+    The sums of squares come from counting the tree again with squared weights. Those are kept above 0, so that the
+    second tree has the same cells. `CountedWindows` are data that were counted in advance, partition by partition,
+    and carry their own squares.
     """
     squared: Coded
     if isinstance(data, CountedWindows) and data.squared_repeats is not None:

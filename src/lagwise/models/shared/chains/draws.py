@@ -3,6 +3,10 @@
 Each count n is replaced by d times a gamma variable of shape n / d, where d is its design effect, and the chain is
 smoothed as before. With d = 1 the frequencies after each past then follow the Dirichlet distribution of Rubin,
 "The Bayesian bootstrap". A larger d widens them as it widens the intervals of `MarkovChain.transitions`.
+
+A `Chain` holds its `windows`: the distinct `pasts`, newest first, with the next `states` and the counts as
+`weights`. `grow` makes a tree of counts from them. `chain.smoothed` gives the smoothed probabilities at the nodes of
+that tree, with the smoothing parameters `pairs`, and its `locate` finds the node of a past.
 """
 
 from collections.abc import Iterator
@@ -41,6 +45,7 @@ def drawn_chains(chain: Chain, reported: Chain, n: int, generator: np.random.Gen
     """Yield `n` draws of `chain`. The design effects are those of `reported`, which has the same or fewer lags."""
     windows = _with_unseen_moves(chain)
     nodes = reported.smoothed.locate(windows.pasts[:, : len(reported.lags)])
+    # Design effects are known only for the pasts that have a state at every lag.
     is_whole = np.isin(nodes, reported.tree.whole_pasts())
     effects = np.ones(len(nodes))
     effects[is_whole] = design_factors(reported, nodes[is_whole], windows.states[is_whole], _USUAL_LEVEL)

@@ -2,6 +2,12 @@
 
 A chain is its counted windows and its smoothing parameters. All else is computed from them, also on loading.
 `MarkovChain` and `SparseMarkovChain` each keep one.
+
+`Windows` are the distinct (windows, lags) `pasts`, newest first, with the next `states` and the `weights` of their
+rows. In a past, a lag before the start of the sequence has the code `n_states`. `grow` makes a `CountTree` of them,
+whose nodes are those pasts and their more recent parts, with the empty past as node 0. A *cell* is a node together
+with a state that followed it. A `SmoothedTree` adds the smoothing parameters, `pairs`: a strength and a discount for
+each depth and each kind of past.
 """
 
 from typing import Annotated, Any, NamedTuple
@@ -39,7 +45,11 @@ _MOST_SORTED = 2_000_000  # rows times lags; more are counted in chunks, to save
 
 
 class _SavedChain(NamedTuple):
-    """A `Chain` as a file holds it."""
+    """A `Chain` as a file holds it.
+
+    Each annotation gives the dtype, the axes and the range that are checked on reading. `Key` gives another name in
+    the file.
+    """
 
     lags: Annotated[list[int], Array(np.int64, "lags", low=1, high=MAX_LAG, increasing=True)]
     pasts: Annotated[CodeArray, Array(np.int32, "windows", "lags", low=HOLE, below="codes")]
@@ -142,7 +152,12 @@ def rows_of_chain(data: Coded, lags: list[int], initial: str, starts_apart: bool
 def fit_chain(
     data: Coded, fitting: FittingRows, lags: list[int], robust: bool = False
 ) -> tuple[Chain, OrderScores]:
-    """Return the chain on `lags`, and the scores of the chains on its nearest 0, 1, 2 ... lags."""
+    """Return the chain on `lags`, and the scores of the chains on its nearest 0, 1, 2 ... lags.
+
+    `fitting.mask` marks the rows to fit. With `robust`, the chain also gets the design effects that widen its
+    intervals for dependence. That needs the rows themselves, and so is not done for data that were counted in
+    advance (`CountedWindows`).
+    """
     n_states, clustered = data.n_states[0], robust and not isinstance(data, CountedWindows)
     cells = None
     if (
@@ -152,6 +167,7 @@ def fit_chain(
     ):
         # One sort of the rows serves the counts and the clusters too.
         rows = np.flatnonzero(fitting.mask)
+        # Lag 0 is the row's own state. `index` gives each row's window.
         patterns, index, weights = group_patterns(pasts_of(data, rows, [*lags, 0]), data.weights_of(rows))
         windows = Windows(patterns[:, :-1], patterns[:, -1], weights)
         tree, window_cells = grow_with_cells(windows, n_states)
@@ -159,6 +175,8 @@ def fit_chain(
     else:
         windows = chain_windows(data, fitting.mask, lags)
         tree = grow(windows, n_states)
+    # `unit` is the weight of one row of each cell, and `left_out` the cell's probability when such a row is left
+    # out.
     unit = row_weights(data, fitting, lags, tree)
     pairs, left_out = tune(tree, unit)
     smoothed, effects = SmoothedTree(tree, pairs), None

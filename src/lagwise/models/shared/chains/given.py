@@ -2,6 +2,9 @@
 
 No row is made up for a state. One that has no row is never left, as in a published matrix that omits the row of its
 end state. `given_layouts` has already put the user's table into one layout.
+
+A `Chain` is made from counts, so the given probabilities serve as the counts of its `Windows`, which are pairs of a
+past and a next state. `Rules` record which states are absorbing.
 """
 
 import math
@@ -28,6 +31,8 @@ from lagwise.numerics.windows import Windows
 def given_codes(name: str, steps: list[Any], labels: tuple[Label, ...]) -> IntArray:
     """Return the codes of the states in `steps`. `name` is what an error calls them."""
     steps = [step.item() if isinstance(step, np.generic) else step for step in steps]
+    # Anything that cannot be a label becomes NaN. That matches no state, and so gets the code `HOLE`, which is
+    # negative.
     plain = [step if isinstance(step, str | int | float) else math.nan for step in steps]
     codes = np.array(match_labels(plain, labels), dtype=np.int64)
     if (codes == HOLE).any():
@@ -54,6 +59,7 @@ def chain_of_probabilities(pasts: IntArray, probabilities: FloatArray, lags: lis
     """Return the unsmoothed chain. Each past weighs 1, so a shorter one gets the mean of those that extend it."""
     rows, states = np.nonzero(probabilities)
     windows = Windows(pasts[rows].astype(np.int32), states.astype(np.int32), probabilities[rows, states])
+    # The strength and the discount of the smoothing are 0, at every depth and for every kind of past.
     unsmoothed = np.zeros((len(lags) + 1, len(KINDS), 2))
     return Chain(lags, windows, SmoothedTree(grow(windows, probabilities.shape[1]), unsmoothed))
 
@@ -85,6 +91,7 @@ def complete_chain(
     if len(lags) > 1:
         if lags[-1] == len(lags):
             rows, states = np.nonzero(probabilities)
+            # On lags 1 to k, each possible move leads to a past that needs a row, unless its new state is absorbing.
             needed = np.column_stack([states, pasts[rows, :-1]])[~np.isin(states, rowless)]
             n_missing = len(set(map(tuple, needed.tolist())) - set(map(tuple, pasts.tolist())))
         else:  # lags with gaps between them can hold any states
@@ -108,6 +115,7 @@ def given_chain(transitions: Any, states: Any, lags: Any) -> tuple[Schema, Given
     labels = schema.series[0].labels
     if named_pasts is None:
         order = round(math.log(len(probabilities), n_states)) if n_states > 1 else 0
+        # Row i is the past whose states are the digits of i in base `n_states`, with the newest as the last digit.
         pasts = np.arange(len(probabilities))[:, None] // n_states ** np.arange(order) % n_states
         n_expected = n_states**order
     else:

@@ -16,6 +16,7 @@ import pandas as pd
 
 from lagwise.errors import LagwiseError, brief
 
+# The names by which the columns of a past, and of the next state, are recognised.
 _FROM = re.compile(r"(from|source|origin|past|previous|current)([ _]?state)?|lag \d+")
 _TO = re.compile(r"(to|target|destination|next)([ _]?state)?")
 _ROUNDING = 0.02  # how far from 1 the values from one state may sum, and still be recognised as probabilities
@@ -58,6 +59,7 @@ def _are_triples(rows: list[Any], *, are_records: bool) -> bool:
     if (numbers[:, :2] != np.rint(numbers[:, :2])).any() or np.allclose(numbers.sum(axis=1), 1):
         return False
     sums = np.bincount(np.unique(sources, return_inverse=True)[1], values)
+    # A matrix on three states has 3^order rows. Where both readings are possible, whole values speak for the matrix.
     fills_a_matrix = 3 ** round(math.log(len(rows), 3)) == len(rows)
     if np.allclose(sums, 1, rtol=0, atol=_ROUNDING):
         return not fills_a_matrix or bool((values != np.rint(values)).any())
@@ -65,7 +67,7 @@ def _are_triples(rows: list[Any], *, are_records: bool) -> bool:
 
 
 def _triples_as_pairs(rows: list[Any]) -> list[Pair]:
-    """An array of floats holds whole labels as floats, so they are made whole again."""
+    """Turn rows of (from, to, value) into pairs. Labels such as 2.0, from an array of floats, are made whole again."""
 
     def label(value: Any) -> Any:
         return int(value) if isinstance(value, float) and value.is_integer() else value
@@ -112,6 +114,7 @@ def _nested(pairs: list[Pair]) -> dict[Any, dict[Any, float]]:
     """Return the values by past and then by next state. Those of a repeated pair add up."""
     nested: dict[Any, dict[Any, float]] = {}
     for past, state, value in pairs:
+        # NaN is the one number that does not equal itself.
         labels_are_plain = all(isinstance(label, str | Real) and label == label for label in (*past, state))
         if not (labels_are_plain and isinstance(value, Real) and float(value) >= 0):
             raise LagwiseError(

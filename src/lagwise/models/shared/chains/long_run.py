@@ -3,6 +3,11 @@
 A chain whose furthest lag is k is a first-order chain on the windows of its last k states. `window_chain` builds
 that chain as a sparse matrix, on the windows that can be reached, and the rest is the theory of finite chains
 (Kemeny and Snell, "Finite Markov Chains"). `MarkovChain` calls it for its results and its summary.
+
+`smoothed.tree` holds the chain's counts. Its nodes are the pasts that occurred, and a *cell* is a node together with
+a state that followed it. `smoothed.locate` gives the node of the longest recent part of a past that occurred.
+`Rules` are the absorbing states and forbidden transitions. With Q the transitions among some transient windows,
+`solve_transient` solves (I - Q) x = b, or its transpose.
 """
 
 from collections.abc import Sequence
@@ -54,7 +59,11 @@ def _check_size(size: float, most: int) -> None:
 def _obeying(
     rules: SeriesRules, last: CodeArray, sources: IntArray, states: IntArray, probabilities: FloatArray
 ) -> tuple[IntArray, IntArray, FloatArray]:
-    """Condition the transitions from the windows `sources` to `states` on the rules for each window's `last` state."""
+    """Condition the transitions from the windows `sources` to `states` on the rules for each window's `last` state.
+
+    The three arrays list the transitions, and are returned in the same form. Those from the windows that a rule
+    binds go through a dense table, which `rules.restrict` changes in place.
+    """
     bound, free = np.flatnonzero(rules.is_restricted[last]), ~rules.is_restricted[last[sources]]
     table = np.zeros((len(bound), rules.n_states))
     table[np.searchsorted(bound, sources[~free]), states[~free]] = probabilities[~free]
@@ -78,6 +87,8 @@ def _first_windows(
     if span > 1 and span == len(lags) and len(whole):
         windows = tree.pasts(whole)
     else:
+        # The cap on the power avoids overflow, and is far above the limit. Window i is the number i in base
+        # `n_states`.
         _check_size(float(tree.n_states) ** min(span, 60) * span, most)
         places = tree.n_states ** np.arange(span)[::-1]
         windows = (np.arange(tree.n_states**span)[:, None] // places % tree.n_states).astype(np.int32)
@@ -103,18 +114,19 @@ def window_chain(
     while done < len(windows):
         nodes = smoothed.locate(windows[done:, columns])
         n_transitions += int(np.diff(tree.cell_edges)[nodes].sum())
+        # Long windows take more memory, so each transition counts once for every four steps of a window.
         _check_size(n_transitions * max(1, windows.shape[1] / 4), most)
         cells, sources = tree.cells_of(nodes)
-        states, probabilities = (
-            tree.cell_states[cells],
-            tree.counts[cells] / tree.totals[tree.cell_nodes[cells]],
-        )
+        states = tree.cell_states[cells]
+        probabilities = tree.counts[cells] / tree.totals[tree.cell_nodes[cells]]
         if rules:
             last = windows[done:, 0]
             sources, states, probabilities = _obeying(rules.series[0], last, sources, states, probabilities)
         sources = done + sources
+        # A transition puts the new state first, and drops the oldest.
         reached = np.column_stack([states.astype(np.int32), windows[sources, :-1]])
         done = len(windows)
+        # Merge equal windows. Known ones keep their numbers, and new ones get the next numbers.
         patterns, index, _ = group_patterns(np.concatenate([windows, reached]))
         numbers = np.full(len(patterns), -1)
         numbers[index[:done]] = np.arange(done)
@@ -138,13 +150,17 @@ def _stationary(transitions: Any) -> FloatArray:
     shares = np.ones(size)
     if size <= MOST_DENSE_STATES:
         matrix = transitions.toarray()
+        # Remove the states from the last down, sending the paths through each straight on to where they lead.
         for last in range(size - 1, 0, -1):
             matrix[:last, last] /= max(matrix[last, :last].sum(), 1e-300)
             matrix[:last, :last] += np.outer(matrix[:last, last], matrix[last, :last])
+        # Bring the states back in turn. Each gets the flow into it from the earlier ones.
         for state in range(1, size):
             shares[state] = shares[:state] @ matrix[:state, state]
             shares[: state + 1] /= shares[: state + 1].sum()
-    else:  # the visits to each window between two visits to a common one
+    else:
+        # The shares are proportional to the mean visits between two visits to any one window, the anchor. A
+        # common one is taken: the likeliest after three steps from a uniform start.
         anchor = int((transitions.sum(axis=0) @ transitions @ transitions).argmax())
         others = np.delete(np.arange(size), anchor)
         shares[others] = np.maximum(
@@ -159,6 +175,7 @@ def _closed_classes(transitions: Any) -> IntArray:
     count, component = csgraph.connected_components(transitions, connection="strong")
     sources, targets = transitions.nonzero()
     closed = np.ones(count, dtype=bool)
+    # A set of windows that all reach each other is closed unless a transition leaves it.
     closed[component[sources[component[sources] != component[targets]]]] = False
     firsts = np.sort(np.unique(component, return_index=True)[1][closed])
     numbers = np.full(count, -1)
@@ -175,18 +192,24 @@ def long_run(chain: WindowChain, n_states: int) -> LongRun:
     for number in np.flatnonzero(sizes > 1):
         members = np.flatnonzero(classes == number)
         mass[members] = _stationary(transitions[members][:, members])
+    # `arrivals` is the chance of first entering a closed class at each window: at the start, or from a transient
+    # window. With one class any positive values do, as they are normalised below.
     arrivals = np.ones(len(classes)) if len(sizes) == 1 else chain.start
     if len(sizes) > 1 and len(transient):
         visits = solve_transient(transitions, transient, chain.start[transient], transposed=True)
         arrivals = chain.start + visits @ transitions[transient]
+    # The entropy of the next step from each window is its row's sum of -p log p.
     entropies = sparse.csr_array(
         (entr(transitions.data), transitions.indices, transitions.indptr), transitions.shape
     ).sum(axis=1)
     chances = np.bincount(classes[closed], arrivals[closed])
     return LongRun(
-        sparse.csr_array((mass[closed], (classes[closed], chain.windows[closed, 0])), (len(sizes), n_states)),
-        np.bincount(classes[closed], (mass * entropies)[closed]).astype(np.float64),
-        chances / chances.sum(),
+        # Windows with the same newest state are added up.
+        shares=sparse.csr_array(
+            (mass[closed], (classes[closed], chain.windows[closed, 0])), shape=(len(sizes), n_states)
+        ),
+        entropy_rates=np.bincount(classes[closed], (mass * entropies)[closed]).astype(np.float64),
+        chances=chances / chances.sum(),
     )
 
 
@@ -195,8 +218,10 @@ def passage_times(chain: WindowChain, state: int) -> FloatArray:
     arrived = chain.windows[:, 0] == state
     stopped = sparse.diags_array((~arrived).astype(np.float64)) @ chain.transitions
     stopped.eliminate_zeros()
+    # In the chain that stops on arrival, a window may fail if it can reach one from which there is no way to arrive.
     may_fail = can_reach(stopped, ~can_reach(stopped, arrived))
     waiting = np.flatnonzero(~arrived & ~may_fail)
     times = np.where(may_fail, np.inf, 0.0)
     times[waiting] = solve_transient(chain.transitions, waiting, np.ones(len(waiting)))
+    # Taking one step first gives the return time for the windows that are at `state` already.
     return 1 + chain.transitions @ times

@@ -4,6 +4,12 @@ Each past of the order below gives a contingency table, with a row per state at 
 state. The statistic is the sum of the tables' G^2 (Anderson and Goodman, "Statistical Inference about Markov
 Chains"). `model_tests` refers it to chi-square. `robust_tests` allows for thinly filled tables and for dependence.
 `orders` calls both.
+
+In a `CountTree`, a node is a past, and its parent is that past less its oldest lag. A *cell* is a node together with
+a state that followed it. So a parent is a table, its children are the rows, and its cells are the columns.
+`parents`, `totals` and `symbols` (the oldest state) have one entry per node. `counts`, `cell_nodes` and
+`cell_parents` have one per cell. A past is `WHOLE` if its symbol is a state. It is *short* if it runs out at a start
+or a hole, and its symbol is then `n_states` or more.
 """
 
 from collections.abc import Callable
@@ -36,7 +42,8 @@ class OrderTests(NamedTuple):
 
 def chi_squared_tails(statistic: FloatArray, df: FloatArray) -> FloatArray:
     """Return the p-value of each order: NaN for order 0, and 1 where the data leave nothing to test."""
-    return np.append(np.nan, np.where(df > 0, chdtrc(np.maximum(df, 1e-9), statistic), 1.0)[1:])
+    tails = chdtrc(np.maximum(df, 1e-9), statistic)  # the upper tail of chi-square, which needs df > 0
+    return np.append(np.nan, np.where(df > 0, tails, 1.0)[1:])
 
 
 def _log_choose(n: Any, k: Any) -> Any:
@@ -48,16 +55,27 @@ def mean_deviances(rows: FloatArray, columns: FloatArray, totals: FloatArray) ->
 
     Given those, the count n is hypergeometric, and the part is the mean of 2 n log(n / expected). That is summed
     exactly for a small expected count, and otherwise taken from its series in the moments of n.
+
+    With e the expected count and x = n - e, the series is 2 n log(n / e) = 2 x + x^2 / e - x^3 / (3 e^2) + x^4 / (6
+    e^3) + ... The mean of x is 0, and that of x^2 is v. That of x^3 is close to v (1 - 2 row share) (1 - 2 column
+    share), and that of x^4 to 3 v^2.
     """
-    across, down = rows / totals, columns / totals
-    means = rows * down
-    # `free` is the variance of n over its mean.
-    free = (1 - across) * (1 - down) * totals / np.maximum(totals - 1, 1)
-    parts = free + (free**2 / 2 - free * (1 - 2 * across) * (1 - 2 * down) / 3) / means
+    row_share, column_share = rows / totals, columns / totals
+    means = rows * column_share
+    # `dispersion` is v / e.
+    dispersion = (1 - row_share) * (1 - column_share) * totals / np.maximum(totals - 1, 1)
+    parts = (
+        dispersion
+        + (dispersion**2 / 2 - dispersion * (1 - 2 * row_share) * (1 - 2 * column_share) / 3) / means
+    )
     small = means < _WELL_FILLED
+    # The exact sum needs whole margins, and is the same with the two swapped. So it is done once for each distinct
+    # set.
     margins = np.column_stack([np.minimum(rows, columns), np.maximum(rows, columns), totals])[small]
     distinct, index, _ = group_patterns(np.clip(np.rint(margins), 1, 2**31 - 1).astype(np.int32))
     fewer, more, size = distinct.T[:, :, None].astype(np.float64)
+    # These are (distinct margins, terms) arrays. The count runs up from its least possible value, to at most
+    # `fewer`.
     counts = np.maximum(fewer + more - size, 0) + np.arange(_TERMS)
     possible, counts = counts <= fewer, np.minimum(counts, fewer)
     logs = _log_choose(more, counts) + _log_choose(size - more, fewer - counts) - _log_choose(size, fewer)
@@ -76,6 +94,7 @@ def _mean_statistic(tree: CountTree, children: IntArray, cells: IntArray, kept: 
     sizes = np.diff(edges)[parents]
     if sizes.sum() > _MOST_CELLS:
         return np.nan
+    # List every cell of the tables, filled or not, by pairing each row with all the columns of its parent.
     columns = kept[cells[joined_ranges(edges[parents], edges[parents + 1])]]
     totals = np.bincount(parents, tree.totals[children])[parents].astype(np.float64)
     return float(mean_deviances(tree.totals[children].repeat(sizes), columns, totals.repeat(sizes)).sum())
@@ -93,6 +112,7 @@ def model_tests(tree: CountTree, loglik: FloatArray) -> OrderTests:
         kept = tree.counts_with_next_lag()
 
         def logliks(counts: FloatArray) -> FloatArray:
+            """Return each node's maximised log-likelihood: the sum of n log n over its cells, less N log N."""
             totals = np.bincount(tree.cell_nodes, counts)
             return np.bincount(tree.cell_nodes, xlogy(counts, counts)) - xlogy(totals, totals)
 
@@ -120,6 +140,7 @@ def robust_tests(
     for depth in np.flatnonzero((tests.df > 0) & (tests.df <= _MOST_CELLS)).tolist():
         nodes, level, above = tree.nodes_at(depth), tree.cells_at(depth), tree.cells_at(depth - 1)
         whole = tree.symbols[tree.cell_nodes[level]] < tree.n_states
+        # The column totals are the counts of the parents' cells, among the rows that have this lag.
         kept = np.bincount(tree.cell_parents[level], tree.counts[level] * whole, above.stop)
         children = nodes.start + np.flatnonzero(tree.symbols[nodes] < tree.n_states)
         means[depth] = _mean_statistic(tree, children, np.flatnonzero(kept), kept.astype(np.float64))
@@ -128,6 +149,7 @@ def robust_tests(
     effects, cluster_df = design_effects() if len(tested) else (np.zeros(0), 0.0)
     if len(effects):
         df, effect = means[tested], np.maximum(effects[np.minimum(tested, len(effects)) - 1], 1e-9)
+        # Rao and Scott's F test: the statistic over its mean and its design effect. `fdtrc` is the upper tail of F.
         clustered = fdtrc(df, np.maximum(df, 1) * cluster_df, tests.statistic[tested] / (df * effect))
         p_value[tested] = np.maximum(p_value[tested], clustered)
     return tests._replace(p_value=p_value)

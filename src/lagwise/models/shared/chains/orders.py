@@ -3,6 +3,11 @@
 One tree of counts holds every order up to the highest tried, which is called the *reach*. Each order gets its
 log-likelihood, AIC, BIC, leave-one-out log-likelihood and test. Where pasts run out, at a start or a hole, a lag is
 judged only by what it gains on the rows that have it: that such rows behave differently is no sign of memory.
+
+In the `CountTree`, a node of depth k is a past of k lags, and a *cell* is a node together with a state that followed
+it. `counts` and `cell_nodes` have one entry per cell, `totals` has one per node, and `cells_at` gives the slice of
+one depth. A past that runs out is *short*, and any other is `WHOLE`. `Rules` are the absorbing states and forbidden
+transitions, and are false if there are none.
 """
 
 import math
@@ -65,6 +70,7 @@ def parameter_penalty(criterion: str, n_obs: float) -> float:
 
 
 def _possible_pasts(tree: CountTree) -> FloatArray:
+    """Return the number of states to the power of each order, capped so that the criteria stay finite."""
     with np.errstate(over="ignore"):
         return np.minimum(float(tree.n_states) ** np.arange(tree.depth + 1), 1e250)
 
@@ -76,6 +82,7 @@ def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
     """
     short = tree.kinds() != WHOLE
     cells = [tree.cells_at(depth) for depth in range(tree.depth + 1)]
+    # The counts of the short pasts' cells. Those have no children, and so stay leaves at every higher order.
     ended = tree.counts * short[tree.cell_nodes] if short.any() else None
 
     def over_leaves(logs: FloatArray) -> FloatArray:
@@ -89,17 +96,21 @@ def score_orders(tree: CountTree, left_out: FloatArray) -> OrderScores:
     n_pasts = _possible_pasts(tree) + np.bincount(tree.depths()[short], minlength=tree.depth + 1).cumsum()
     tests = model_tests(tree, loglik)
     return OrderScores(
-        loglik,
-        n_pasts * (tree.n_states - 1),
-        over_leaves(np.log(left_out)),
-        tests.df,
-        float(tree.totals[0]),
-        tests,
+        loglik=loglik,
+        n_params=n_pasts * (tree.n_states - 1),
+        left_out=over_leaves(np.log(left_out)),
+        df=tests.df,
+        n_obs=float(tree.totals[0]),
+        tests=tests,
     )
 
 
 def default_reach(data: Coded, criterion: str) -> int:
-    """Return the highest order whose penalty a perfect fit could repay. No higher one can win."""
+    """Return the highest order whose penalty a perfect fit could repay. No higher one can win.
+
+    With n rows and m states, no fit can lower the deviance by more than 2 n log m. Order k has m^k pasts, each with
+    m - 1 parameters. The reach is also at most the `longest` past in the data.
+    """
     n_states, (n_rows, longest) = data.n_states[0], extent(data)
     if n_states == 1:
         return 0
@@ -115,6 +126,7 @@ def choose_order(scores: OrderScores, criterion: str) -> int:
     """
     order = int(scores.criterion(criterion).argmin())
     if criterion == "auto":
+        # Each further lag must raise the leave-one-out log-likelihood by BIC's charge for one parameter, log n.
         higher = scores.left_out[order:]
         order += int((higher - scores.penalty("bic") * np.arange(len(higher))).argmax())
     return order
@@ -127,6 +139,7 @@ def with_robust_tests(
     assert scores.tests is not None
 
     def design_effects() -> tuple[FloatArray, float]:
+        # Data that were counted in advance no longer show their clusters.
         if isinstance(data, CountedWindows):
             return np.zeros(0), 0.0
         found = count_by_cluster(data, fitting.mask, lags)
@@ -139,6 +152,7 @@ def under_rules(scores: OrderScores, lags: Sequence[int], rules: Rules) -> Order
     """Take the pasts and transitions that cannot occur off each order's count of parameters."""
     if not rules:
         return scores
+    # `free_parameters` takes a `Fit`. Its log-likelihood and its number of rows play no part here.
     fits = (Fit(0.0, count, 0.0, lags[:order]) for order, count in enumerate(scores.n_params.tolist()))
     return scores._replace(n_params=np.array([free_parameters(rules.series[0], fit, None) for fit in fits]))
 
@@ -157,8 +171,11 @@ def compare_orders(
     """Score the orders 0 to `reach`, and choose among them by `criterion`."""
     fitting, lags = data.fitting_rows(reach, initial), range(1, reach + 1)
     tree = count_tree(data, fitting, lags)
+    # `unit` is the weight of one row of each cell. `tune` gives the smoothing parameters, and each cell's
+    # probability when such a row is left out.
     unit = row_weights(data, fitting, lags, tree)
     pairs, left_out = tune(tree, unit)
+    # `scores` are shown, and choose the order that predicts. `evidence` chooses the order that is reported.
     scores = evidence = score_orders(tree, left_out)
     if tree.has_short_pasts:
         gains = left_out_gains(tree, unit, pairs, left_out)
@@ -175,7 +192,7 @@ def compare_orders(
         order = max(order, 1)
     if robust:
         scores = with_robust_tests(scores, data, fitting, lags[: order + _ORDERS_CLUSTERED], tree)
-    return ChosenOrder(order, scores, choose_order(scores, criterion))
+    return ChosenOrder(order, scores, predictive=choose_order(scores, criterion))
 
 
 def settle_order(
@@ -209,6 +226,7 @@ def order_frame(scores: OrderScores, lags: list[int] | None) -> pd.DataFrame:
         "df": np.append(np.nan, tests.df[1:]),
         "p_value": np.where(tests.rows > 0, tests.p_value, np.nan),
     }
+    # Some rows lack the furthest lag, by more than rounding.
     if tests.rows[-1] < (1 - 1e-9) * tests.rows[0]:
         columns["rows_tested"] = np.append(np.nan, tests.rows[1:])
     if scores.gains is not None:

@@ -8,6 +8,12 @@ This is absolute discounting (Chen and Goodman, "An empirical study of smoothing
 with a Dirichlet prior added. The strength s suits a few states that all occur. The discount d suits many states of
 which few occur. `tune` gives each depth the pair under which the rows, left out one at a time, are predicted best.
 `SmoothedTree` then predicts for `fitted.Chain`.
+
+In a `CountTree`, a node is a past, and its parent is that past less its oldest lag. A *cell* is a node together with
+a state that followed it. `parents` and `totals` have one entry per node. `counts`, `cell_nodes`, `cell_states` and
+`cell_parents` (the same state's cell in the parent) have one per cell. `nodes_at` and `cells_at` give the slices of
+one depth. A past is of one of three `KINDS`: it is `WHOLE`, or it runs out at a start, or at a hole. Each kind has
+its own (s, d) at each depth, and these are the `pairs`.
 """
 
 from functools import cached_property, partial
@@ -25,9 +31,10 @@ from lagwise.numerics.newton import DeferredQuadratic, maximise
 # handful, such as the one start of one series, so they begin closer to the shorter past.
 _CENTER_OF_WHOLE = np.array([1.0, -1.5])
 _CENTER_OF_SHORT = np.array([4.0, -1.5])
-_PRECISION = np.array([2.5, 1.5]) ** -2
+_PRECISION = np.array([2.5, 1.5]) ** -2  # from the prior's two standard deviations
 _CELLS_TUNED_ON = 25_000  # two numbers need no more; a sample is taken from twice as many
-_SMALLEST = 1e-300
+_SMALLEST = 1e-300  # the least smoothed probability, so that its log is finite
+_NOT_TUNED = -1  # in place of a kind of past
 _MOST_DENSE_CELLS = 1 << 21  # nodes times states, up to which all probabilities are kept in a table
 
 
@@ -51,12 +58,18 @@ def _natural(point: FloatArray) -> tuple[float, float]:
 
 
 def _log_posterior(cells: _LeftOutCells, center: FloatArray, point: FloatArray) -> DeferredQuadratic:
-    """Return the leave-one-out log-likelihood plus the log prior, at a `point` (log s, logit d)."""
+    """Return the leave-one-out log-likelihood plus the log prior, at a `point` (log s, logit d).
+
+    The likelihood is the weighted sum of log(mass) - log(total + s), where mass = rest + s shorter + d slope. The
+    result also holds a function for the gradient and the information (minus the Hessian), which the optimiser calls
+    only if it needs them.
+    """
     (strength, discount), weights = _natural(point), cells.weights
     probabilities = cells.probabilities(strength, discount)
 
     def derivatives() -> tuple[FloatArray, FloatArray]:
-        # The log of the numerator has the first two slopes, and that of the denominator the third.
+        # `by_strength` and `by_discount` are the derivatives of log(mass) by log s and by logit d. `of_total` is
+        # that of log(total + s) by log s.
         inverse_total = 1 / (cells.total + strength)
         inverse_mass = inverse_total / probabilities
         by_strength = strength * cells.shorter * inverse_mass
@@ -65,6 +78,7 @@ def _log_posterior(cells: _LeftOutCells, center: FloatArray, point: FloatArray) 
         slopes = np.array([weights @ (by_strength - of_total), weights @ by_discount])
         cross = weights @ (by_strength * by_discount)
         squares = [[weights @ (by_strength**2 - of_total**2), cross], [cross, weights @ by_discount**2]]
+        # The second derivative of log f is f''/f - (f'/f)^2. Here f'' is f' for log s, and (1 - 2d) f' for logit d.
         information = np.diag(_PRECISION - slopes * [1, 1 - 2 * discount]) + squares
         return slopes - _PRECISION * (point - center), information
 
@@ -76,6 +90,7 @@ def _best_pair(cells: _LeftOutCells, center: FloatArray) -> tuple[float, float]:
     """Return the strength and discount of highest posterior."""
     objective = partial(_log_posterior, cells, center)
     optimum = maximise(objective, center, tolerance=1e-5, max_change=2.0, take_last_step=False)
+    # Newton's last step is added without evaluating the objective there, since only the point is needed.
     return _natural(optimum.extrapolated()[0])
 
 
@@ -94,6 +109,7 @@ def _less_one_row(
     gone, present = np.minimum(unit[cells], counts), np.minimum(counts, 1)
     rest = counts - gone
     still_present = np.minimum(rest, 1)
+    # The bracket is T without the row: the past's sum of t, with this cell's t replaced by what is left of it.
     slope = (np.bincount(nodes, present)[nodes] - present + still_present) * shorter - still_present
     totals = np.bincount(nodes, counts).astype(np.float64)[nodes]
     return _LeftOutCells(counts, rest, shorter, slope, totals - gone)
@@ -114,11 +130,13 @@ def tune(tree: CountTree, unit: FloatArray | None = None) -> tuple[FloatArray, F
     `unit` is the weight of one row of each cell, from `counts.row_weights`.
     """
     unit = np.minimum(tree.counts, 1) if unit is None else unit
-    kinds = np.where(_only_children(tree), -1, tree.kinds()).astype(np.int8)[tree.cell_nodes]
+    kinds = np.where(_only_children(tree), _NOT_TUNED, tree.kinds()).astype(np.int8)[tree.cell_nodes]
     pairs = np.empty((tree.depth + 1, len(KINDS), 2))
     left_out = np.full(len(unit), 1 / tree.n_states)
     for depth in range(tree.depth + 1):
         level = tree.cells_at(depth)
+        # Each cell starts from its parent's probability, which an only child keeps. The root starts from the
+        # uniform.
         left_out[level] = shorter = left_out[tree.cell_parents[level]]
         cells = _less_one_row(tree, tree.counts, unit, level, shorter)
         for kind in KINDS:
@@ -134,6 +152,10 @@ def left_out_gains(tree: CountTree, unit: FloatArray, pairs: FloatArray, left_ou
     """Return what each lag adds to the leave-one-out log-likelihood of the rows that have it.
 
     The order below may learn from those rows alone. So a lag earns nothing by setting short pasts apart.
+
+    `pairs` and `left_out` are the results of `tune`. The baseline for a lag is the better of two predictions of its
+    rows by the order below: one learnt from all rows, and one from those rows `alone`. `kept` is the part of each
+    cell's count that has the next lag.
     """
     kept, whole = tree.counts_with_next_lag(), (tree.kinds() == WHOLE)[tree.cell_nodes]
     logs, gains = np.log(left_out), np.zeros(tree.depth + 1)
@@ -203,6 +225,7 @@ class SmoothedTree:
             found[rows[places], tree.cell_states[cells]] += scale[rows[places]] * self._own[cells]
             scale[rows] *= self._borrowed[nodes]
             nodes = tree.parents[nodes]
+        # Every walk ends at the root, so its distribution is worked out once.
         root = np.full(tree.n_states, self._borrowed[0] / tree.n_states)
         root[tree.cell_states[tree.cells_at(0)]] += self._own[tree.cells_at(0)]
         found += scale[:, None] * root
@@ -214,6 +237,8 @@ class SmoothedTree:
             return self._table[nodes, states]
         tree = self.tree
         found, scale, rows = np.zeros(len(nodes)), np.ones(len(nodes)), np.arange(len(nodes))
+        # Walk up to the root. `scale` is the product of the borrowed shares so far, and the last of it goes to the
+        # uniform.
         while len(rows):
             cells = tree.find_cells(nodes, states[rows])
             found[rows] += scale[rows] * np.where(cells >= 0, self._own[cells], 0)

@@ -2,6 +2,12 @@
 
 Tables hold the unsmoothed frequencies, under the model's rules. Pasts are stored newest first and shown oldest
 first. `MarkovChain` and `SparseMarkovChain` build their results and summaries from these functions.
+
+`chain.tree` holds the counts. Its nodes are the pasts that occurred, numbered by length, so the nodes from
+`node_edges[-2]` on have all the chain's lags. A *cell* is a node together with a state that followed it. `totals`
+has one entry per node, and `counts` and `cell_states` have one per cell. `chain.smoothed.locate` gives the node of
+the longest recent part of a past that occurred, which is 0 if none did. `Rules` are the absorbing states and
+forbidden transitions, and `rules.of(0, n_states)` gives those of the one series.
 """
 
 from collections.abc import Sequence
@@ -44,6 +50,7 @@ def past_text(past: CodeArray, labels: Sequence[Label]) -> str:
 
 def clipped(labels: Sequence[Label], order: int) -> list[str]:
     """Cut the labels so that a past of `order` states fits beside a picture, with each state still in view."""
+    # Each state gets an equal part of the line, less room for its arrow, but at least 5 characters.
     most = max(LONGEST_LINE // max(order, 1) - 4, 5)
     return [text if len(text) <= most else text[: most - 1] + "\u2026" for text in map(str, labels)]
 
@@ -58,8 +65,11 @@ def listed_pasts(chain: Chain, rules: Rules) -> tuple[CodeArray, IntArray]:
     if len(chain.lags) == 1:
         pasts = np.arange(tree.n_states, dtype=np.int32)[:, None]
         return pasts, chain.smoothed.locate(pasts)
-    pasts, nodes = tree.pasts(whole := tree.whole_pasts()), whole
-    if rules.absorbing and chain.lags and chain.lags[-1] == len(chain.lags):  # no row is fitted after an end
+    nodes = tree.whole_pasts()
+    pasts = tree.pasts(nodes)
+    if rules.absorbing and chain.lags and chain.lags[-1] == len(chain.lags):
+        # No row is fitted after an absorbing state, so the tree lacks those pasts. On lags 1 to k, they are found by
+        # moving each window on by one step.
         reached = np.column_stack([chain.windows.states, chain.windows.pasts[:, :-1]])
         is_whole = ((reached >= 0) & (reached < tree.n_states)).all(axis=1)
         ending = is_whole & np.isin(reached[:, 0], rules.absorbing)
@@ -70,6 +80,7 @@ def listed_pasts(chain: Chain, rules: Rules) -> tuple[CodeArray, IntArray]:
 
 
 def _last_states(chain: Chain, pasts: CodeArray) -> CodeArray:
+    """Return each past's state at lag 1, on which the rules depend, or `HOLE` if the chain does not use that lag."""
     return pasts[:, 0] if chain.lags[:1] == [1] else np.full(len(pasts), HOLE, dtype=np.int32)
 
 
@@ -98,7 +109,10 @@ def frequencies(chain: Chain, pasts: CodeArray, nodes: IntArray, rules: Rules) -
 
 
 def wilson_interval(counts: FloatArray, totals: FloatArray, level: float) -> tuple[FloatArray, FloatArray]:
-    """Return Wilson's score interval, which keeps its coverage at small counts and stays within 0 and 1."""
+    """Return Wilson's score interval, which keeps its coverage at small counts and stays within 0 and 1.
+
+    For n of N rows, it is (n + z^2 / 2 +- z sqrt(n (1 - n / N) + z^2 / 4)) / (N + z^2), with z the normal quantile.
+    """
     z = t_quantile(level, np.inf)
     reach = z * np.sqrt(counts * (1 - counts / totals) + z**2 / 4)
     lower, upper = ((counts + z**2 / 2 + side * reach) / (totals + z**2) for side in (-1, 1))
@@ -115,7 +129,8 @@ def design_factors(chain: Chain, nodes: IntArray, states: IntArray | CodeArray, 
     tree, effects = chain.tree, chain.design_effects
     deepest = tree.cells_at(tree.depth)
     cell_nodes = tree.cell_nodes[deepest]
-    # No cluster can tell less than one row does.
+    # No cluster can tell less than one row does, so a factor is at most the rows per cluster. `least` is the
+    # factor that would apply without any dependence.
     most = np.maximum(tree.totals[cell_nodes] / np.maximum(effects.n_clusters, 1), effects.least)
     factors, largest = np.zeros(len(tree.counts)), np.zeros(len(tree.totals))
     factors[deepest] = np.maximum(np.minimum(effects.factors(level), most), 1e-100)
@@ -153,6 +168,8 @@ def transition_list(chain: Chain, labels: Sequence[Label], rules: Rules, level: 
     if level is not None:
         factors, last = design_factors(chain, nodes, states, level), _last_states(chain, pasts)
         bounds = wilson_interval(counts / factors, totals / factors, level)
+        # A probability that the rules fix at 0 or 1 has no interval. The appended 0 is what `HOLE`, which is -1,
+        # reads.
         fixed = own_rules.is_forbidden(last, states) | (np.append(own_rules.n_allowed(), 0)[last] == 1)
         for name, bound in zip(("lower", "upper"), bounds, strict=True):
             columns[name] = np.append(np.where(fixed, counts / totals, bound), certain)
