@@ -2,6 +2,11 @@
 
 This file checks the arguments and labels the results. The counting, smoothing, choice of order and long run are in
 `shared.chains`.
+
+A `Chain` holds the lags and a `tree` of counts, whose nodes are the pasts that occurred. `_state` has the chain that
+is reported. It may also have a `predictive` chain of a higher order, for data in which a start or a hole further
+back helps to predict, although the states there do not. `_rules`, from the base class, are the absorbing states and
+forbidden transitions. `StatePairs` counts each state with the next one that was seen, and the gap between them.
 """
 
 from collections.abc import Callable, Iterator
@@ -35,6 +40,7 @@ from lagwise.numerics.windows import CountedWindows, count_windows
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+_CODES_PER_BATCH = 1 << 21  # rows times lags that are predicted at once, which bounds the memory
 _MOST_TARGETS = 500  # of first passage, unless they are named; each costs a linear system
 _LONGEST_HOLE = 1_000  # rows without a state, across which a pair is found even at the edge of a partition
 
@@ -114,7 +120,7 @@ class MarkovChain(SequenceModel):
         """
         schema, (chain, rules, notes) = given.given_chain(transitions, states, lags)
         model = cls(len(chain.lags)) if lags is None else cls(lags=chain.lags)
-        model._state, model._rules = FittedChain(chain, None, None), rules
+        model._state, model._rules = FittedChain(chain, scores=None, criterion=None), rules
         n_params = len(chain.tree.whole_pasts()) * (chain.tree.n_states - 1)
         return model._adopt(schema, n_params, chain.lags, notes)
 
@@ -140,16 +146,18 @@ class MarkovChain(SequenceModel):
         """Choose the lags and fit. `count_pairs` gives the pairs of states if there are holes, and otherwise None."""
         robust = check_choice("errors", self.errors, ERROR_KINDS) == "robust"
         if self.lags is not None:
-            lags, compared, furthest = self._given_lags(), None, 0
+            lags, compared, predictive_order = self._given_lags(), None, 0
         else:
-            order, compared, furthest = orders.settle_order(
+            order, compared, predictive_order = orders.settle_order(
                 data, self.order, self.max_order, self.initial, robust, self._rules
             )
             lags = list(range(1, order + 1))
-        predictive, starts_apart = None, furthest > 0 and not lags
-        if furthest > len(lags):
-            longer = list(range(1, furthest + 1))
-            predictive = fitted.fit_chain(data, data.fitting_rows(furthest, self.initial), longer)[0]
+        predictive = None
+        # If order 0 is reported but a higher one predicts, the first rows are unlike the rest, and are left out.
+        starts_apart = predictive_order > 0 and not lags
+        if predictive_order > len(lags):
+            longer = list(range(1, predictive_order + 1))
+            predictive = fitted.fit_chain(data, data.fitting_rows(predictive_order, self.initial), longer)[0]
         fitting = fitted.rows_of_chain(data, lags, self.initial, starts_apart)
         chain, scores = fitted.fit_chain(data, fitting, lags, robust)
         if compared is None:
@@ -157,11 +165,12 @@ class MarkovChain(SequenceModel):
             self._state = FittedChain(chain, orders.under_rules(shown, lags, self._rules), None)
         else:
             self._state = FittedChain(chain, compared, str(self.order), predictive)
+        # Pairs across holes bear on order 1, and on an order 0 that was chosen over it.
         could_be_first_order = lags == [1] or (not lags and compared is not None and len(compared.loglik) > 1)
         pairs = count_pairs() if could_be_first_order and self.initial == "auto" else None
         if pairs is not None and (result := self._refit_across_holes(data, pairs, robust)) is not None:
             return result
-        notes = tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart, furthest)
+        notes = tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart, predictive_order)
         return Fit(scores.loglik[-1], scores.n_params[-1], scores.n_obs, lags, notes)
 
     def _refit_across_holes(self, data: Coded, pairs: StatePairs, robust: bool) -> Fit | None:
@@ -174,6 +183,7 @@ class MarkovChain(SequenceModel):
         if exact is None:
             return None
         if not state.chain.lags:
+            # With m states, order 1 has (m - 1)^2 more parameters than order 0.
             gain = 2 * (exact.loglik - across_holes.independent_loglik(pairs))
             if gain <= orders.parameter_penalty(str(self.order), pairs.weights.sum()) * (n_states - 1) ** 2:
                 return None
@@ -189,12 +199,13 @@ class MarkovChain(SequenceModel):
         notes = [
             "The transitions across holes were fitted by their exact likelihood, so the table's counts are expected "
             "ones that include the steps not seen. The table of orders rests on neighbouring steps alone.",
-            *tables.notes_on_pasts(chain, self._labels, self._rules, False, furthest),
+            *tables.notes_on_pasts(chain, self._labels, self._rules, starts_apart=False, furthest=furthest),
         ]
         n_pasts = n_states + np.count_nonzero(chain.tree.kinds())  # the start of a sequence is one more past
         return Fit(loglik, float(n_pasts * (n_states - 1)), n_obs, [1], notes, bridges_holes=True)
 
     def _window(self) -> list[int]:
+        """Return the lags that a partition must see before its own rows. With lag 1, they reach back across holes."""
         lags = self._lags_to_count()
         return sorted({*lags, _LONGEST_HOLE}) if 1 in lags else lags
 
@@ -226,15 +237,17 @@ class MarkovChain(SequenceModel):
         return {"_state": self._state._replace(chain=self._chain.without_smoothing(), predictive=None)}
 
     def _drawn_parameters(self, n: int, generator: np.random.Generator) -> Iterator[dict[str, Any]] | None:
+        """Return `n` random versions of the fitted attributes, or None for given parameters, which have no error."""
         if not self._result.n_obs:
             return None
         draws = drawn_chains(self._predictor, self._chain, n, generator)
         return ({"_state": self._state._replace(predictive=draw)} for draw in draws)
 
     def _observed_probabilities(self, data: Coded, rows: IntArray) -> FloatArray:
-        size = (1 << 21) // (len(self._predictor.lags) + 1)
+        size = _CODES_PER_BATCH // (len(self._predictor.lags) + 1)
         parts = np.split(rows, range(size, len(rows), size))
-        return np.concatenate([self._predictor.observed_probabilities(data, part) for part in parts])[None]
+        probabilities = np.concatenate([self._predictor.observed_probabilities(data, part) for part in parts])
+        return probabilities[np.newaxis]  # as (series, rows), with one series
 
     @property
     def order_(self) -> int:
@@ -287,11 +300,13 @@ class MarkovChain(SequenceModel):
 
     def _long_run(self, *, mixing: bool) -> long_run.LongRun:
         """Return the long run. With `mixing`, warn if the caller will average several closed classes."""
+        # A chain of any order is a first-order chain on the windows of its last states.
         chain, origin = self._chain, "the pasts of the fit"
         on_windows = long_run.window_chain(chain.smoothed, chain.lags, rules=self._rules)
         if self._rules.absorbing and self._first_states is not None and self.order_ <= 1:
             start = self._first_states[on_windows.windows[:, 0]]
-            start = start * (start >= min(0.5 / self._result.n_sequences, start.max()))  # less the smoothing
+            # A share below half of one sequence comes from smoothing alone, and is dropped.
+            start = np.where(start >= min(0.5 / self._result.n_sequences, start.max()), start, 0.0)
             on_windows, origin = on_windows._replace(start=start / start.sum()), "the first states of the fit"
         run = long_run.long_run(on_windows, len(self._labels))
         if mixing and len(run.chances) > 1:

@@ -1,4 +1,8 @@
-"""What `MarkovChain` keeps of a fit: the chain and the comparison of orders behind it, with their saved form."""
+"""What `MarkovChain` keeps of a fit: the chain and the comparison of orders behind it, with their saved form.
+
+A `Chain` holds the lags, the counts and their smoothing. `OrderScores` holds arrays with one entry per order from 0,
+such as `loglik`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,11 +23,13 @@ class FittedChain(NamedTuple):
     predictive: Chain | None = None  # of a higher order, where starts or holes further back help to predict
 
     def order_table(self) -> pd.DataFrame:
+        """Return the table of orders. Its rows are the orders tried, or the chain's own lags if those were given."""
         if self.scores is None:
             raise LagwiseError("This chain has given parameters, so no orders were compared. Fit it to data.")
         return order_frame(self.scores, None if self.criterion else self.chain.lags)
 
     def record(self) -> dict[str, Any]:
+        """Return the saved form, in which a part that is absent stays None."""
         return self.chain.record() | {
             "orders": self.scores and to_record(self.scores),
             "criterion": self.criterion,
@@ -32,6 +38,11 @@ class FittedChain(NamedTuple):
 
     @classmethod
     def read(cls, fields: Fields, lags: Any, n_states: int) -> "FittedChain":
+        """Read a saved chain, and check it against the `lags` that were saved with the fit.
+
+        A chosen order must be among those that were scored. Given lags have a score each, and one for order 0. Given
+        parameters have none.
+        """
         chain = Chain.read(fields, n_states)
         scores = fields.child("orders").read(OrderScores) if fields.has("orders") else None
         criterion = fields.text("criterion", CRITERIA) if fields.has("criterion") else None

@@ -1,4 +1,8 @@
-"""The summary of `MarkovChain`: its order and what that leaves open, its transitions, and its long run."""
+"""The summary of `MarkovChain`: its order and what that leaves open, its transitions, and its long run.
+
+A `Summary` has findings (sentences), facts (named values) and sections (tables). `Rules` are the absorbing states
+and forbidden transitions. `joined(labels, n)` writes a list of which at most n are shown.
+"""
 
 from collections.abc import Sequence
 
@@ -19,7 +23,7 @@ from lagwise.models.shared.chains.long_run import long_run, window_chain
 
 _CHOSEN_BY = {"auto": "BIC and leave-one-out loss", "bic": "BIC", "aic": "AIC"}
 _CLEAR_LEVEL = 0.001  # strict, as the finding goes against the chosen order
-_MOST_SHARES = 6
+_MOST_SHARES = 6  # long-run shares that are written out
 # A summary should be quick, so it leaves out the long run of a chain beyond these.
 _MOST_TRANSITIONS_IN_SUMMARY = 300_000
 _MOST_LAGS_IN_SUMMARY = 16
@@ -56,6 +60,10 @@ def _long_run_words(chain: Chain, labels: Sequence[Label], rules: Rules) -> tupl
 
     The findings say only which states cannot be left or regained. They never say where the chain will end, as
     that may lie far beyond the steps that were observed.
+
+    A *closed class* is a set of pasts that the chain never leaves. `run.shares` is the sparse (classes, states)
+    table of their stationary distributions, so the `indices` of a row are the states of that class. `run.chances`
+    holds the probability of ending in each class.
     """
     if max(chain.lags, default=0) > _MOST_LAGS_IN_SUMMARY:
         return [], {}
@@ -93,7 +101,10 @@ def _long_run_words(chain: Chain, labels: Sequence[Label], rules: Rules) -> tupl
 
 
 def _doubts(table: pd.DataFrame, order: int) -> list[str]:
-    """Say what the choice of `order` leaves open."""
+    """Say what the choice of `order` leaves open.
+
+    The `table` has a row per order from 0. The tests of the further lags are corrected by Bonferroni's rule.
+    """
     further = table["p_value"].iloc[order + 1 :].dropna()
     if order == len(table) - 1:
         return ["No higher order was tried, so longer memory is untested."]

@@ -2,6 +2,13 @@
 
 The model is that of Raftery, "A model for high-order Markov chains". This file checks the arguments, and
 `shared.mixtures` does the estimation.
+
+With a weight w_j and a transition matrix Q_j for each lag j,
+
+    P(next state is b | past) = sum over j of w_j Q_j[state at lag j, b].
+
+A lag's *oscillation* is the most that a change of its state can move those probabilities. The base class
+`MTDEstimator` predicts from `_estimate`, which is a `FittedMTD`, and gives the fitted attributes.
 """
 
 from typing import TYPE_CHECKING, Any, Self
@@ -138,12 +145,14 @@ class MTD(MTDEstimator):
             check_number("tol", self.tol, 0, 1, strict=True),
             check_integer("max_iter", self.max_iter, 1),
             check_integer("n_starts", self.n_starts, 0, 10_000),
+            # The seed of the random starts.
             int(make_generator(self.random_state).integers(2**63)),
             self.n_jobs,
         )
         check_size("MTD", data.n_states[0], len(lags))
         rows = rows_to_fit(data, lags, max(lags, default=0), self.initial)
         self._estimate, loglik, notes = estimate_mtd(data, rows, lags, form, options, self._labels)
+        # `np.diff(data.offsets)` holds the lengths of the sequences.
         if beyond := [lag for lag in lags if lag >= np.diff(data.offsets).max()]:
             notes.insert(
                 0, f"No sequence is long enough to tell anything of these lags: {lags_text(beyond)}."

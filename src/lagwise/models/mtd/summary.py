@@ -1,4 +1,10 @@
-"""The summary of `MTD`: which lags have influence, with the tables of their weights and matrices."""
+"""The summary of `MTD`: which lags have influence, with the tables of their weights and matrices.
+
+`fitted.reported` holds the `lags`, with a weight, a (past state, next state) matrix and an oscillation for each. A
+lag's *oscillation* is the most that a change of its state can move the probabilities of the next one. `independent`
+is the part of those probabilities that ignores the past, and its sum is that component's weight. `fitted.errors`
+holds the standard errors.
+"""
 
 import numpy as np
 import pandas as pd
@@ -25,6 +31,7 @@ _LEVEL = 0.05  # the chance that any lag without influence is said to have some
 def _matrix_sections(fitted: FittedMTD, labels: tuple[Label, ...], rules: Rules) -> list[Section]:
     """Show the shared matrix, or those of the strongest lags. Absorbing states have no row."""
     reported, caption = fitted.reported, "Rows are the past state, and columns the next."
+    # `is_absorbing` has a flag per state, and a last one for a hole.
     can_be_left = ~rules.of(0, len(labels)).is_absorbing[:-1]
     if fitted.shared:
         titles = {0: "Shared matrix"}
@@ -45,7 +52,9 @@ def _findings(fitted: FittedMTD, p_values: FloatArray) -> list[str]:
     """Name the strongest of the lags that pass their test, then those that fail it or have none."""
     lags, oscillations = fitted.reported.lags, fitted.reported.oscillations
     untested = np.isnan(p_values)
+    # Bonferroni's correction, over the lags that have a test.
     passed = p_values * np.count_nonzero(~untested) < _LEVEL
+    # If no lag has a test, any of them may be named as the strongest.
     failed, eligible = ~passed & ~untested, passed | untested.all()
     findings = []
     if (oscillations[eligible] > 0).any():
@@ -71,6 +80,7 @@ def describe(fitted: FittedMTD, labels: tuple[Label, ...], from_data: bool, rule
     if fitted.shared:
         table["weight_se"] = fitted.errors.weights
     table["oscillation"], table["oscillation_se"] = reported.oscillations.round(6), fitted.errors.oscillations
+    # Given parameters are exact, so every lag counts as having passed.
     p_values = np.zeros(len(lags))
     if from_data:
         table["p_value"] = p_values = lag_p_values(fitted)

@@ -1,4 +1,9 @@
-"""Name the nodes of a tree in the user's labels, for the results and summaries of the tree models."""
+"""Name the nodes of a tree in the user's labels, for the results and summaries of the tree models.
+
+A node is given as a `Branch`, which has the codes that lead down each step to it, newest step first. A step has one
+state, or several rare states that were pooled, or `HOLE` for a past that meets a start or a missing state. A
+`Context` is the user's form of a past: labels, oldest first.
+"""
 
 from lagwise.arrays import HOLE
 from lagwise.data.coding.labels import Label

@@ -23,13 +23,17 @@ Path = tuple[int, ...]
 """State codes from the root down, so newest first: the reverse of a context as users see it."""
 
 
+# The code that is asked for at a lag before the start of the sequence, to tell it from a hole.
 _BEFORE_START = HOLE - 1
 # Nodes times states, up to which children are looked up in a table and not by search.
 _LARGEST_TABLE = 1 << 21
 
 
 def edge_keys(parents: Any, symbols: Any, n_states: int) -> IntArray:
-    """Return one integer per edge, which sorts by parent and then by state, with HOLE first."""
+    """Return one integer per edge, which sorts by parent and then by state, with HOLE first.
+
+    `HOLE` is -1, so adding 1 puts the symbols in the range 0 to `n_states`.
+    """
     return np.asarray(parents, dtype=np.int64) * (n_states + 1) + symbols + 1
 
 
@@ -71,13 +75,9 @@ class Tree:
                     symbols.append(symbol)
                 node = children[node, symbol]
             ends.append(node)
-        arrays = (
-            np.array(parent),
-            np.array(depth),
-            np.arange(1, len(parent)),
-            np.array(symbols, dtype=np.int64),
-        )
-        return cls.of(n_states, *arrays), ends
+        targets = np.arange(1, len(parent))  # every node but the root has one edge into it
+        tree = cls.of(n_states, np.array(parent), np.array(depth), targets, np.array(symbols, dtype=np.int64))
+        return tree, ends
 
     def __len__(self) -> int:
         return len(self.parent)
@@ -113,6 +113,7 @@ class Tree:
         return np.where(self.keys[found] == wanted, self.targets[found], -1)
 
     def _step(self, nodes: IntArray, states: CodeArray, stop_at_holes: bool) -> IntArray:
+        """Move each node down by its state. A start takes the edge of `HOLE`. The result is -1 where the walk stops."""
         children = self.child(nodes, np.maximum(states, HOLE))
         return np.where(states == HOLE, -1, children) if stop_at_holes else children
 
@@ -165,7 +166,7 @@ class Tree:
         parent, found = self.parent.tolist(), []
         for node in nodes:
             steps = []
-            while node:
+            while node != 0:  # up to the root
                 steps.append(into.get(node, (HOLE,)))
                 node = parent[node]
             found.append(tuple(reversed(steps)))
@@ -176,11 +177,14 @@ class Tree:
 
     @classmethod
     def read(cls, fields: Fields, n_states: int) -> "Tree":
+        """Read and check what `record` saved. `fields.array` takes a name, a dtype, a shape and the bounds to check."""
         parent = fields.array("parent", np.int64, (None,), -1)
         ordered = len(parent) and (parent < np.arange(len(parent))).all() and (parent[1:] >= 0).all()
         fields.require(ordered, "has a node that does not follow its parent")
         depth, above = (parent >= 0).astype(np.int64), np.maximum(parent, 0)
-        while above.any():  # doubling, as a tree may be thousands of levels deep
+        # `depth` is each node's distance to its ancestor `above`. Each round doubles that distance, up to the root,
+        # as a tree may be thousands of levels deep.
+        while above.any():
             depth, above = depth + depth[above], above[above]
         fields.require(depth.max() <= MAX_DEPTH, f"is deeper than {MAX_DEPTH:,}")
         targets = fields.array("targets", np.int64, (None,), 1, len(parent) - 1)

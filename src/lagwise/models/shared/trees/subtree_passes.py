@@ -5,6 +5,12 @@ trees and covariate trees choose their contexts with them.
 
 A subtree scores the sum of `stop[u]` over its leaves and of `split[u]` over its inner nodes. A node that cannot
 be split has `split` = -inf. Nodes come after their parents, as in `shape.Tree`.
+
+The root is node 0, with the parent -1. From the leaves up,
+
+    if_split[u] = split[u] + the sum of total[v] over u's children v
+    total[u]    = max(stop[u], if_split[u])                for the best subtree
+    total[u]    = log(exp(stop[u]) + exp(if_split[u]))     for the sum over subtrees.
 """
 
 import math
@@ -86,4 +92,5 @@ def sum_over_subtrees(parent: IntArray, stop: FloatArray, split: FloatArray) -> 
 
 def log_total_of(parent: IntArray, stop: FloatArray, split: FloatArray) -> float:
     """Return the `log_total` of that posterior alone, which is quicker."""
-    return float(_subtree_scores(parent, stop, split, summed=True)[1][0])
+    _, total = _subtree_scores(parent, stop, split, summed=True)
+    return float(total[0])
