@@ -1,17 +1,19 @@
 """Bayesian conditional tensor factorisation, after Sarkar and Dunson, "Bayesian Nonparametric Modeling of Higher
-Order Markov Chains". Numbers in brackets, such as (4) or (S.1), are that paper's equations.
+Order Markov Chains".
 
-The words of this folder:
+The values, or levels, of each predictor j (a lag or a covariate) are grouped into k_j classes. A cell is one class
+h_j of each predictor, and its kernel is its distribution of the next state y. The table of all kernels is the core
+tensor. For a row whose levels are w_1, ..., w_q, the model is
 
-- A *predictor* is a lag or a covariate. Its values are its *levels*, numbered from 1. Level 0 is a hole.
-- The levels of predictor j fall into k_j *classes*. The code calls k_j its *size*. A predictor is *included* if
-  it has more than one class, and otherwise has no effect.
-- A *cell* of the *core tensor* is a choice of one class for each predictor. It is *occupied* if some row is in it.
-- A cell's *kernel* is its distribution of the next state.
+    p(y | w) = sum over cells h of kernel_h(y) * product over j of P(class h_j | level w_j).
 
-With hard clustering (`hard/`) each level is in exactly one class, so a predictor's classes are a *partition* of its
-levels. With soft clustering (`soft/`) each level has a probability for each class, and cells share kernels through a
-Dirichlet process. `fitting` runs either sampler through `sampling/`, and gives the `TensorPosterior` of `fitted`.
+A predictor with one class has no effect, so the posterior of the k_j tells which lags matter.
+
+With hard clustering (`hard/`) each level is in exactly one class, so the sum has one term. With soft clustering
+(`soft/`) each level has a probability for each class, and cells share kernels through a Dirichlet process. `fitting`
+runs either sampler through `sampling/`, and gives the `TensorPosterior` of `fitted`.
+
+`FAMILY` tells the registry and the command line of the estimator, and gives each option's placeholder and help.
 """
 
 from lagwise.declarations import Family, Option

@@ -1,6 +1,15 @@
-"""`TensorMarkovChain`, the public face of the tensor model. The package's docstring has the method and its words.
+"""`TensorMarkovChain`, after Sarkar and Dunson, "Bayesian Nonparametric Modeling of Higher Order Markov Chains".
 
-This file checks the arguments, and passes them to `fitting`. It then answers questions from the `TensorPosterior`.
+This file checks the arguments, and passes them to `fitting`. It then answers questions from the `TensorPosterior`,
+whose `trace` records which predictors (the lags, and then the covariates) mattered at each MCMC draw, and whose
+`draws` give the predictions. `draws.used` lists the predictors that any draw reads.
+
+The base class lays two things over those predictions. Its rules are the absorbing states and forbidden transitions,
+and `rules.binds` marks the rows that they affect. In a panel, it also has a separate model of first states.
+`FittedModel` is the view of a model that offers both.
+
+`check_memory(bytes, what, remedy)` refuses a job that is too large. The factors in its sizes are rough allowances
+for a few working copies, at 8 bytes a number.
 """
 
 from collections.abc import Callable, Sequence
@@ -58,6 +67,7 @@ def _unless_auto(check: Callable[..., Any], name: str, value: Any, *bounds: floa
 
 
 def _check_states(n_states: int) -> None:
+    """Refuse more states than the samplers' tables can hold."""
     if n_states > MAX_TENSOR_STATES:
         raise LagwiseError(
             f"TensorMarkovChain takes at most {MAX_TENSOR_STATES} states; got {n_states:,}. Pool rare ones "
@@ -154,7 +164,7 @@ class TensorMarkovChain(SequenceModel):
 
     @classmethod
     def from_parameters(cls, states: Any, lags: Any, core: Any, memberships: Any = None) -> Self:
-        """A model with a given tensor (equation 4).
+        """A model with a given tensor of transition probabilities.
 
         Parameters
         ----------
@@ -189,6 +199,7 @@ class TensorMarkovChain(SequenceModel):
             _unless_auto(check_integer, "thin", self.thin, 1, _MOST_ITERATIONS // 10),
             check_integer("chains", self.chains, 1, 256),
         )
+        # An automatic run doubles its length as needed, and this is its schedule before any doubling.
         iterations, burn_in, thin = length.schedule(0)
         draws = iterations // thin - burn_in // thin
         if draws < FEWEST_DRAWS:
@@ -201,7 +212,11 @@ class TensorMarkovChain(SequenceModel):
         return length
 
     def _prior(self, rows: TensorRows, max_lag: int) -> TensorPrior:
-        """The prior that the arguments give, for predictors with the levels of these rows."""
+        """The prior that the arguments give, for predictors with the levels of these rows.
+
+        The prior of a predictor's number of classes k is proportional to exp(-cost * k), with costs that follow from
+        `phi`. The bounds in each check are the lowest and the highest value allowed.
+        """
         phi = _unless_auto(check_number, "phi", self.phi, 0, 10)
         alpha = _unless_auto(check_number, "alpha", self.alpha, 1e-3, 1e3)
         gamma = 1 / rows.n_levels
@@ -222,6 +237,7 @@ class TensorMarkovChain(SequenceModel):
         )
 
     def _fit(self, data: Coded) -> Fit:
+        """Sample the posterior. The log-likelihood that is returned is that of the posterior mean probabilities."""
         max_lag = check_integer("max_lag", self.max_lag, 1, MAX_DEPTH)
         if full_order := check_flag("full_order", self.full_order):
             check_integer("With full_order=True, max_lag", max_lag, 1, MOST_FULL_ORDER)
@@ -231,10 +247,10 @@ class TensorMarkovChain(SequenceModel):
         _check_states(data.n_states[0])
         fitted = np.flatnonzero(data.fitting_rows(max_lag, self.initial).mask)
         # A panel's first rows have a model of their own. Left in, they would teach that a hole means a start.
-        starts = fitted[data.steps_before(fitted) == 0]
-        if self._first_states is None or len(starts) == len(fitted):
-            starts = starts[:0]
-        fitted = np.setdiff1d(fitted, starts, assume_unique=True)
+        first_rows = fitted[data.steps_before(fitted) == 0]
+        if self._first_states is None or len(first_rows) == len(fitted):
+            first_rows = first_rows[:0]  # none is set aside, as they have no such model or are the only rows
+        fitted = np.setdiff1d(fitted, first_rows, assume_unique=True)
         predictors = Predictors.learn(data, fitted, max_lag, bins)
         settings = SamplerSettings(
             soft, full_order, partial(self._prior, max_lag=max_lag), length, generator, self.n_jobs
@@ -250,13 +266,15 @@ class TensorMarkovChain(SequenceModel):
             notes.append(f"{disagreement} Try iterations={10 * posterior.trace.schedule.iterations}{remedy}.")
             warn(notes[-1], ConvergenceWarning)
         loglik, n_params = posterior.log_likelihood(rows), posterior.draws.n_params()
-        weights = data.weights_of(starts)
-        if len(starts) and self._first_states is not None:
+        first_weights = data.weights_of(first_rows)
+        # Add the first rows that were set aside. `at_observed` picks the probability of the state that occurred.
+        if len(first_rows) and self._first_states is not None:
             loglik += float(
-                weights @ np.log(at_observed(FittedModel(self).first_row_probabilities, data, starts)[0])
+                first_weights
+                @ np.log(at_observed(FittedModel(self).first_row_probabilities, data, first_rows)[0])
             )
             n_params += data.n_states[0] - 1
-        return Fit(loglik, n_params, rows.weights.sum() + weights.sum(), posterior.lags, notes)
+        return Fit(loglik, n_params, rows.weights.sum() + first_weights.sum(), posterior.lags, notes)
 
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         return self._posterior.probabilities(data, rows)
@@ -266,9 +284,13 @@ class TensorMarkovChain(SequenceModel):
 
     def _covariates_used(self) -> set[str]:
         predictors = self._posterior.predictors
-        return {predictors.codings[j].name for j in self._posterior.draws.used - predictors.max_lag if j >= 0}
+        positions = (
+            self._posterior.draws.used - predictors.max_lag
+        )  # among the covariates; negative for a lag
+        return {predictors.codings[j].name for j in positions if j >= 0}
 
     def _covariates_named(self) -> set[str]:
+        """The covariates that the summary reports as mattering: those more likely included than not."""
         return {name for name, chance in self.covariate_inclusion_.items() if chance > 0.5}
 
     def _describe(self) -> Summary:
@@ -369,9 +391,8 @@ class TensorMarkovChain(SequenceModel):
         coded, rows = model.encode(data, covariates)
         check_memory(48.0 * len(rows) * coded.n_states[0], "predict_interval", "Pass fewer rows.")
         ends = self._posterior.quantiles(coded, rows, tails)
-        if (
-            model.rules and self._posterior.is_sampled
-        ):  # a rule rescales each draw, so it comes before the quantiles
+        # A rule rescales each draw, so at the rows that it affects it must come before the quantiles.
+        if model.rules and self._posterior.is_sampled:
             ruled = np.flatnonzero(model.rules.binds(coded, rows))
             for start in range(0, len(ruled), _RULED_ROWS):
                 part = ruled[start : start + _RULED_ROWS]
@@ -384,7 +405,12 @@ class TensorMarkovChain(SequenceModel):
         return ends[0], ends[1]
 
     def _first_state_quantiles(self, probabilities: FloatArray, tails: list[float]) -> FloatArray:
-        """(tails, rows, states): of Beta distributions, as if the terms of first states shared the panel equally."""
+        """(tails, rows, states): approximate quantiles for the (rows, states) `probabilities` of first states.
+
+        A probability p is given the distribution Beta(m p, m (1 - p)), where m - 1 is the number of sequences for
+        each term of the first states' logit, as if those terms shared the panel equally. The floor keeps the second
+        parameter positive where p is 1.
+        """
         n_terms = max((len(logit.coefficients) for logit in self._first_state_logits), default=1)
         shapes = probabilities * (self._result.n_sequences / n_terms + 1)
         rest = np.maximum(shapes.sum(axis=1, keepdims=True) - shapes, 1e-9)
@@ -397,7 +423,7 @@ class TensorMarkovChain(SequenceModel):
         return np.array([[model.overlaid(draw, data, rows) for draw in chain] for chain in draws])
 
     def predict_draws(self, data: Any, *, covariates: Any = None) -> FloatArray:
-        """The posterior draws of `predict_proba`, in the order in which they were made (section S.3).
+        """The posterior draws of `predict_proba`, in the order in which they were made.
 
         Parameters
         ----------
@@ -427,10 +453,8 @@ class TensorMarkovChain(SequenceModel):
         posterior, model = self._sampled(), FittedModel(self)
         coded, rows = model.encode(data, covariates)
         check_memory(24.0 * len(rows) * coded.n_states[0], "predict_error", "Pass fewer rows.")
-        errors, probabilities = (
-            posterior.monte_carlo_errors(coded, rows),
-            model.path_probabilities(coded, rows),
-        )
+        errors = posterior.monte_carlo_errors(coded, rows)
+        probabilities = model.path_probabilities(coded, rows)  # with the rules applied
         if model.has_first_state_model:
             errors[coded.steps_before(rows) == 0] = 0.0
         return np.where((probabilities == 0) | (probabilities == 1), 0.0, errors)

@@ -3,8 +3,14 @@
 `fitting` and `given` make a `TensorPosterior`, and the estimator and `summary` read it. Its predictions turn rows
 of data into levels of the predictors, and pass each distinct combination once to the hard or the soft draws.
 
-A predictor is a lag or a covariate, and its levels are its values. A snapshot is a chain's whole state at one
+The predictors are the lags 1 to `max_lag` and then the covariates. Their values are levels, from 1, with 0 for a
+missing value, and an array of `levels` is (predictors, rows). The sampler groups each predictor's levels into
+classes, and a predictor is included when it has more than one. A snapshot is an MCMC chain's whole state at one
 sweep.
+
+`trace.classes` is (chains, draws, predictors), with the number of classes at each recorded sweep, and
+`trace.included` is where that exceeds 1. `draws` holds the snapshots, chain after chain. It reads only the
+predictors listed in `draws.used`.
 """
 
 from dataclasses import dataclass
@@ -41,6 +47,7 @@ def _distinct(levels: ByteArray) -> tuple[ByteArray, IntArray]:
 
 def _batches(distinct: ByteArray, n_states: int) -> list[ByteArray]:
     """Split distinct levels into parts whose sampled probabilities fit in memory."""
+    # Each column gets `N_SAMPLES` posterior draws of the probability of each state.
     step = max(1, _NUMBERS_PER_BATCH // (N_SAMPLES * n_states))
     return [distinct[:, start : start + step].copy() for start in range(0, distinct.shape[1], step)]
 
@@ -49,8 +56,8 @@ def _batches(distinct: ByteArray, n_states: int) -> list[ByteArray]:
 class TensorPosterior:
     """All that a fitted tensor model knows."""
 
-    predictors: Predictors
-    prior_inclusion: FloatArray
+    predictors: Predictors  # turns rows of data into levels
+    prior_inclusion: FloatArray  # the prior probability that each predictor is included
     trace: Trace  # of the run that judged what matters
     draws: HardDraws | SoftDraws  # of the run on all rows, which is the same run unless values are missing
     prior_orders: FloatArray | None = None  # the prior of each order, under the restriction to full order
@@ -62,7 +69,7 @@ class TensorPosterior:
 
     @property
     def is_sampled(self) -> bool:
-        """False for given parameters."""
+        """Whether a sampler ran. It is False for a model that was built from given parameters."""
         return self.trace.schedule.iterations > 0
 
     @property
@@ -77,6 +84,7 @@ class TensorPosterior:
 
     @property
     def hypotheses(self) -> Hypotheses:
+        """The object that computes Bayes factors from this trace and prior."""
         names = [coding.name for coding in self.predictors.codings]
         return Hypotheses(self.trace, self.prior_inclusion, names, self.prior_orders)
 
@@ -85,9 +93,11 @@ class TensorPosterior:
         return np.bincount(draws.ravel(), minlength=self.predictors.max_lag + 1) / draws.size
 
     def _levels(self, data: Coded, rows: IntArray) -> ByteArray:
+        """(used predictors, rows): the levels that the draws read at these rows."""
         return self.predictors.levels(data, rows, self.draws.used)
 
     def _mean_probabilities(self, levels: ByteArray) -> FloatArray:
+        """(rows, states): the posterior mean, worked out once for each distinct column of `levels`."""
         if levels.shape[1] < _FEWEST_GROUPED:
             return self.draws.mean_probabilities(levels)
         distinct, index = _distinct(levels)
@@ -107,7 +117,10 @@ class TensorPosterior:
         return total
 
     def quantiles(self, data: Coded, rows: IntArray, tails: list[float]) -> FloatArray:
-        """(tails, rows, states): posterior quantiles. The seed is fixed, so a model always gives the same answer."""
+        """(tails, rows, states): posterior quantiles of the transition probabilities, at the probabilities `tails`.
+
+        The seed is fixed, so a model always gives the same answer.
+        """
         distinct, index = _distinct(self._levels(data, rows))
         parts = [
             np.quantile(self.draws.sampled_probabilities(batch, np.random.default_rng(0)), tails, axis=0)
@@ -116,10 +129,16 @@ class TensorPosterior:
         return np.concatenate(parts, axis=1)[:, index]
 
     def _by_chain(self, traced: FloatArray) -> FloatArray:
-        """Split (snapshots, ...) into (chains, draws, ...). Too few snapshots are taken as one chain."""
-        n_chains = len(self.trace.classes) if len(traced) >= FEWEST_DRAWS * len(self.trace.classes) else 1
-        chain = (2 * np.arange(len(traced)) + 1) * n_chains // (2 * len(traced))  # they are evenly spaced
-        return np.array([traced[chain == one][: len(traced) // n_chains] for one in range(n_chains)])
+        """Split (snapshots, ...) into (chains, draws, ...), cutting the chains to one length.
+
+        If there are too few snapshots to diagnose each chain, they are all taken as one chain.
+        """
+        n_snapshots, n_chains = len(traced), len(self.trace.classes)
+        if n_snapshots < FEWEST_DRAWS * n_chains:
+            n_chains = 1
+        # The snapshots are evenly spaced along the joined chains, so the ith lies (i + 1/2) / n_snapshots of the way.
+        chain = (2 * np.arange(n_snapshots) + 1) * n_chains // (2 * n_snapshots)
+        return np.array([traced[chain == one][: n_snapshots // n_chains] for one in range(n_chains)])
 
     def probability_draws(self, data: Coded, rows: IntArray) -> FloatArray:
         """(chains, draws, rows, states): the transition probabilities drawn at each snapshot, with a fixed seed."""
@@ -127,7 +146,11 @@ class TensorPosterior:
         return self._by_chain(self.draws.traced_probabilities(distinct, np.random.default_rng(0))[:, index])
 
     def monte_carlo_errors(self, data: Coded, rows: IntArray) -> FloatArray:
-        """(rows, states): the Monte Carlo standard errors of `probabilities`."""
+        """(rows, states): the Monte Carlo standard errors of `probabilities`.
+
+        They come from the batch means of each snapshot's mean probabilities, which `traced_probabilities` gives when
+        it has no generator.
+        """
         distinct, index = _distinct(self._levels(data, rows))
         parts = [
             batch_means_error(self._by_chain(self.draws.traced_probabilities(batch, None)))
@@ -136,6 +159,7 @@ class TensorPosterior:
         return np.concatenate(parts)[index]
 
     def record(self) -> dict[str, Any]:
+        """The fields to save, which `read` takes back."""
         return {
             "clustering": self.clustering,
             "predictors": self.predictors.record(),
@@ -148,15 +172,19 @@ class TensorPosterior:
 
     @classmethod
     def read(cls, fields: Fields, schema: Schema) -> Self:
+        """Rebuild a saved posterior. `fields.array(name, type, shape, lowest, highest)` checks an array as it reads
+        it.
+        """
         n_states = schema.n_states[0]
         predictors = Predictors.read(fields.child("predictors"), n_states, schema.covariates)
         n_levels = predictors.n_levels
-        read = SoftDraws.read if fields.text("clustering", CLUSTERINGS) == "soft" else HardDraws.read
+        is_soft = fields.text("clustering", CLUSTERINGS) == "soft"
+        read_draws = SoftDraws.read if is_soft else HardDraws.read
         return cls(
             predictors,
             fields.array("prior_inclusion", np.float64, (len(n_levels),), 0, 1),
             Trace.read(fields.child("trace"), predictors.max_lag, len(n_levels)),
-            read(fields.child("draws"), n_levels, n_states),
+            read_draws(fields.child("draws"), n_levels, n_states),
             fields.probabilities("prior_orders", (predictors.max_lag + 1,))
             if fields.has("prior_orders")
             else None,

@@ -5,8 +5,10 @@ predictions come from a run on all rows, and where values are missing, what matt
 uses the rows in which the first run's likely predictors are all seen, so that no other can stand in for one of
 them. With hard clustering, a third run does the same for the predictors that then look merely possible.
 
-A predictor is a lag or a covariate, and its inclusion is the posterior probability that it matters. Its level 0 is
-a missing value.
+A predictor is a lag or a covariate, and its inclusion is the posterior probability that it matters. Its values are
+levels, from 1, and level 0 is a missing value. The samplers group the levels into classes: hard clustering puts each
+level in one class, and soft clustering gives it a probability for each. `predictors.design` turns rows of data into
+`TensorRows`, whose `n_levels` is 1 for any predictor that does not vary in them.
 """
 
 from collections.abc import Callable
@@ -31,10 +33,10 @@ from lagwise.models.tensor.soft.sampler import SoftSampler
 class SamplerSettings(NamedTuple):
     """The estimator's checked arguments."""
 
-    soft: bool
-    full_order: bool
+    soft: bool  # soft clustering, or else hard
+    full_order: bool  # whether a lag may matter only if all nearer lags do
     prior_for: Callable[[TensorRows], TensorPrior]  # the prior depends on the levels that the rows have
-    length: RunLength
+    length: RunLength  # the numbers of chains and of sweeps
     generator: np.random.Generator
     n_jobs: int | None
 
@@ -64,7 +66,11 @@ class _CompleteRows(NamedTuple):
     def narrowed(
         self, levels: ByteArray, weights: FloatArray, chosen: IntArray, share: float
     ) -> "_CompleteRows":
-        """Keep the rows that have each `chosen` predictor in turn, as long as `share` of their weight is left."""
+        """Keep the rows that have each `chosen` predictor in turn, as long as `share` of their weight is left.
+
+        `levels` is (chosen, rows). A predictor that would leave too little is skipped, unless it drops no row at
+        all.
+        """
         kept, skipped = self.kept, set()
         least = max(share * weights[kept].sum(), _FEWEST_ROWS)
         for j, column in zip(chosen.tolist(), levels, strict=True):
@@ -85,7 +91,11 @@ def _candidates(inclusion: FloatArray, least: float) -> IntArray:
 def _run(
     predictors: Predictors, rows: TensorRows, settings: SamplerSettings, draws: Any = None
 ) -> TensorPosterior:
-    """One run of all chains. If `draws` are given, they stay the ones to predict from."""
+    """Run all MCMC chains on `rows`. If an earlier run's `draws` are given, they stay the ones to predict from.
+
+    The trace records which predictors were included at each sweep. The snapshots are whole states of the chains,
+    from which the sampler makes the draws.
+    """
     prior, prior_orders = settings.prior_for(rows), None
     inner = SoftSampler(rows, prior) if settings.soft else HardSampler(rows, prior)
     sampler: Sampler = inner
@@ -111,26 +121,32 @@ def _untested(max_lag: int, judged: TensorRows, all_rows: TensorRows) -> BoolArr
 def fit_posterior(
     predictors: Predictors, data: Coded, fitted: IntArray, settings: SamplerSettings
 ) -> tuple[TensorPosterior, TensorRows, list[str]]:
-    """Sample the posterior from the rows `fitted`. Also returns those rows as the samplers saw them, and notes."""
+    """Sample the posterior from the rows `fitted`.
+
+    Returns the posterior, those rows as the samplers saw them, and notes for the user.
+    """
     rows, notes = predictors.design(data, fitted)
     weights, names = data.weights_of(fitted), predictors.names
-    posterior = first = _run(predictors, rows, settings)
+    posterior = on_all_rows = _run(predictors, rows, settings)
     complete, judged = _CompleteRows(np.ones(len(fitted), dtype=bool)), rows
-    for rerun in [_FOR_LIKELY] if settings.soft else [_FOR_LIKELY, _FOR_POSSIBLE]:
-        chosen, before = _candidates(posterior.inclusion, rerun.least_inclusion), complete.kept
+    reruns = [_FOR_LIKELY] if settings.soft else [_FOR_LIKELY, _FOR_POSSIBLE]
+    for rerun in reruns:
+        chosen = _candidates(posterior.inclusion, rerun.least_inclusion)
+        kept_before = complete.kept
         complete = complete.narrowed(
             predictors.levels(data, fitted, chosen), weights, chosen, rerun.least_share
         )
-        if (complete.kept != before).any():
+        if (complete.kept != kept_before).any():
             judged = predictors.design(data, fitted[complete.kept])[0]
-            posterior = _run(predictors, judged, settings, first.draws)
-    if posterior is not first:
-        if first.trace.disagreement(names):
+            posterior = _run(predictors, judged, settings, on_all_rows.draws)
+    if posterior is not on_all_rows:
+        if on_all_rows.trace.disagreement(names):
             notes.append("The chains behind the predictions have not converged. Raise iterations.")
         notes.append(
             f"What matters is judged on the {weights[complete.kept].sum():,.0f} rows with no missing value in "
             f"{joined((names[j] for j in sorted(complete.seen)), 6)}. Predictions use all {weights.sum():,.0f}."
         )
+    # These seem to matter, but were judged on rows in which they are often missing.
     doubtful = [names[j] for j in sorted(complete.skipped - complete.seen) if posterior.inclusion[j] > 0.5]
     if doubtful:
         notes.append(

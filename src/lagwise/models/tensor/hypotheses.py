@@ -1,11 +1,13 @@
-"""Bayes factors for hypotheses about which lags and covariates matter (section 3.2).
+"""Bayes factors for hypotheses about which lags and covariates matter in the tensor model.
 
 A hypothesis is a set of models, each model being a set of included predictors. Its posterior probability is the
 share of the draws in it, and its prior probability follows from the prior inclusion of each predictor. The Bayes
 factor is the posterior odds over the prior odds. `TensorMarkovChain.bayes_factor` and the summary call
 `Hypotheses.bayes_factor`.
 
-A predictor is a lag or a covariate: the lags come first. The order is the furthest lag included.
+The predictors are the lags 1 to `trace.max_lag`, and then the covariates. One is included if it matters, and the
+order is the furthest lag included. `trace.included` is (chains, draws, predictors), and says which were included at
+each MCMC draw. `trace.order` and `trace.n_lags`, the number of lags included, are (chains, draws).
 """
 
 import math
@@ -49,6 +51,7 @@ class BayesFactor(float):
 
     @classmethod
     def of(cls, value: float, bound: str | None, posterior: float, prior: float, log_error: float) -> Self:
+        """The number `value`, with these attributes attached."""
         factor = cls(value)
         factor.bound, factor.posterior, factor.prior, factor.log_error = bound, posterior, prior, log_error
         return factor
@@ -78,9 +81,10 @@ class Hypotheses(NamedTuple):
     """Tests hypotheses on the draws of one fit."""
 
     trace: Trace
-    prior_inclusion: FloatArray
-    covariates: list[str]
-    prior_orders: FloatArray | None = None  # under the restriction to full order
+    prior_inclusion: FloatArray  # the prior probability that each predictor is included
+    covariates: list[str]  # their names
+    # The prior of each order from 0, if the fit was restricted to full order, in which no lag may be skipped.
+    prior_orders: FloatArray | None = None
 
     def _prior_parts(self) -> tuple[FloatArray, FloatArray]:
         """The prior as a mixture, in each part of which the predictors are included independently.
@@ -90,11 +94,14 @@ class Hypotheses(NamedTuple):
         """
         if self.prior_orders is None:
             return np.ones(1), self.prior_inclusion[None]
-        max_lag, parts = self.trace.max_lag, np.tile(self.prior_inclusion, (len(self.prior_orders), 1))
-        within = np.minimum(
-            self.prior_inclusion[:max_lag] / np.maximum(order_at_least(self.prior_orders), 1e-300), 1
-        )
-        parts[:, :max_lag] = np.tri(max_lag + 1, max_lag, -1) * within.round(12)
+        max_lag = self.trace.max_lag
+        parts = np.tile(self.prior_inclusion, (len(self.prior_orders), 1))
+        # P(included | order >= lag) = P(included) / P(order >= lag). The floor avoids dividing by zero.
+        reached = np.maximum(order_at_least(self.prior_orders), 1e-300)
+        included_if_reached = np.minimum(self.prior_inclusion[:max_lag] / reached, 1)
+        within_order = np.tri(max_lag + 1, max_lag, -1)  # row d has ones at the lags 1 to d
+        # Rounding restores an exact 1 that the division has only nearly given.
+        parts[:, :max_lag] = within_order * included_if_reached.round(12)
         return self.prior_orders, parts
 
     def _positions(self, name: str, members: Any) -> list[int]:
@@ -112,32 +119,40 @@ class Hypotheses(NamedTuple):
         return positions
 
     def _from_conditions(self, conditions: Mapping[str, Any]) -> Event:
-        """The hypothesis that all the conditions hold. Each forces some predictors in or out, or fixes a count."""
+        """The hypothesis that all the conditions hold. Each forces some predictors in or out, or fixes a count.
+
+        Within one part of the prior, with probabilities of inclusion p, the hypothesis has the probability
+
+            product of p over those forced in * product of (1 - p) over those forced out * P(the count | those).
+        """
         for name in conditions:
             if name not in CONDITIONS:
                 raise LagwiseError(
                     f"{brief(name)} is not a condition on lags. {did_you_mean(name, CONDITIONS)}"
                 )
-        max_lag, included, (shares, parts) = self.trace.max_lag, self.trace.included, self._prior_parts()
-        inside, outside = np.zeros((2, parts.shape[1]), dtype=bool)
-        inside[self._positions("include", conditions.get("include", []))] = True
-        outside[self._positions("exclude", conditions.get("exclude", []))] = True
+        max_lag, included = self.trace.max_lag, self.trace.included
+        shares, parts = self._prior_parts()
+        forced_in, forced_out = np.zeros((2, parts.shape[1]), dtype=bool)
+        forced_in[self._positions("include", conditions.get("include", []))] = True
+        forced_out[self._positions("exclude", conditions.get("exclude", []))] = True
         if "lags" in conditions:  # exactly these
             chosen = np.isin(np.arange(max_lag), self._positions("lags", conditions["lags"]))
-            inside[:max_lag] |= chosen
-            outside[:max_lag] |= ~chosen
+            forced_in[:max_lag] |= chosen
+            forced_out[:max_lag] |= ~chosen
         if "order" in conditions:  # this lag is in, and all older ones are out
             order = check_integer("order", conditions["order"], 0, max_lag)
-            inside[max(order - 1, 0) : order] = outside[order:max_lag] = True
-        holds: Any = included[:, :, inside].all(axis=2) & ~included[:, :, outside].any(axis=2)
-        if (inside & outside).any():
+            if order > 0:
+                forced_in[order - 1] = True
+            forced_out[order:max_lag] = True
+        holds: Any = included[:, :, forced_in].all(axis=2) & ~included[:, :, forced_out].any(axis=2)
+        if (forced_in & forced_out).any():  # the conditions contradict each other
             return Event(holds, 0.0, 1.0)
         with np.errstate(divide="ignore"):
-            log_prior = np.log(parts[:, inside]).sum(axis=1) + np.log1p(-parts[:, outside]).sum(axis=1)
+            log_prior = np.log(parts[:, forced_in]).sum(axis=1) + np.log1p(-parts[:, forced_out]).sum(axis=1)
             if "n_lags" in conditions:
                 count = check_integer("n_lags", conditions["n_lags"], 0, max_lag)
                 holds &= self.trace.n_lags == count
-                chances = np.where(inside, 1.0, np.where(outside, 0.0, parts))[:, :max_lag]
+                chances = np.where(forced_in, 1.0, np.where(forced_out, 0.0, parts))[:, :max_lag]
                 log_prior += np.log([_count_distribution(one)[count] for one in chances])
         return Event(holds, float(shares @ np.exp(log_prior)), float(shares @ -np.expm1(log_prior)))
 
@@ -150,6 +165,7 @@ class Hypotheses(NamedTuple):
 
         def judge(sets: BoolArray) -> BoolArray:
             """Apply the function once to each distinct row of (sets, predictors)."""
+            # Each row is packed into bytes and viewed as a single value, which `np.unique` can compare.
             packed = np.ascontiguousarray(np.packbits(sets, axis=1))
             _, firsts, index = np.unique(
                 packed.view(f"V{packed.shape[1]}").ravel(), return_index=True, return_inverse=True
@@ -159,16 +175,18 @@ class Hypotheses(NamedTuple):
 
         (shares, parts), included = self._prior_parts(), self.trace.included
         if len(members) <= _MOST_ENUMERATED:
+            # Row i holds the binary digits of i, so the rows are all the possible sets.
             sets = (np.arange(1 << len(members))[:, None] >> np.arange(len(members)) & 1).astype(bool)
-            masses = shares @ np.array([np.where(sets, one, 1 - one).prod(axis=1) for one in parts])
+            prior_of_set = shares @ np.array([np.where(sets, one, 1 - one).prod(axis=1) for one in parts])
         else:
             generator = np.random.default_rng(0)
+            # The draws are divided among the parts of the prior in proportion to their shares.
             part = np.searchsorted(shares.cumsum()[:-1], (np.arange(_PRIOR_DRAWS) + 0.5) / _PRIOR_DRAWS)
             sets = np.column_stack([generator.random(_PRIOR_DRAWS) < one[part] for one in parts.T])
-            masses = np.full(_PRIOR_DRAWS, 1 / _PRIOR_DRAWS)
-        true = judge(sets)
+            prior_of_set = np.full(_PRIOR_DRAWS, 1 / _PRIOR_DRAWS)
+        satisfied = judge(sets)
         holds = judge(included.reshape(-1, len(members))).reshape(included.shape[:2])
-        return Event(holds, float(masses[true].sum()), float(masses[~true].sum()))
+        return Event(holds, float(prior_of_set[satisfied].sum()), float(prior_of_set[~satisfied].sum()))
 
     def event(self, hypothesis: Any) -> Event:
         """Evaluate a hypothesis in any of the forms that `TensorMarkovChain.bayes_factor` takes."""
@@ -179,12 +197,20 @@ class Hypotheses(NamedTuple):
         return self._from_conditions({"lags" if is_collection(hypothesis) else "include": hypothesis})
 
     def _effective_draws(self) -> float:
-        """How many independent draws the run is worth, judged by the quantity that mixed most slowly."""
+        """How many independent draws the run is worth: the least effective sample size of the model-wide quantities.
+
+        Those are the order, the number of lags and the log-likelihood. One that never changed has NaN, and is left
+        out.
+        """
         sizes = [one.ess for one in self.trace.model_diagnoses.values() if one.ess > 0]
         return min([self.trace.order.size, *sizes])
 
     def bayes_factor(self, hypothesis: Any, against: Any) -> BayesFactor:
-        """The factor for `hypothesis` against another, or against its complement if that is None."""
+        """The factor for `hypothesis` against another, or against its complement if that is None.
+
+        It is (share of the draws in one / share in the other) / prior odds. If one side was never drawn, its share
+        is replaced by an upper confidence limit, and the result is a bound.
+        """
         one = self.event(hypothesis)
         other = Event(~one.holds, one.prior_against, one.prior) if against is None else self.event(against)
         if not (one.prior > 0 and other.prior > 0):
@@ -200,11 +226,11 @@ class Hypotheses(NamedTuple):
             )
         prior_odds = one.prior / other.prior
         if share > 0 and other_share > 0:
-            log_error = diagnose(one.holds / share - other.holds / other_share).mcse  # by the delta method
+            # By the delta method, ln(share / other_share) has the Monte Carlo error of the mean of this series.
+            log_error = diagnose(one.holds / share - other.holds / other_share).mcse
             return BayesFactor.of(share / other_share / prior_odds, None, share, one.prior, log_error)
-        unseen = -math.expm1(
-            -_RULE_OF_THREE / self._effective_draws()
-        )  # the most that the other side may have
+        # The probability p at which n draws would all miss a side 5% of the time: (1 - p)^n = exp(-3).
+        unseen = -math.expm1(-_RULE_OF_THREE / self._effective_draws())
         if share > 0:
             bound, odds = "lower", share * (1 - unseen) / unseen
         else:

@@ -5,9 +5,9 @@ one integer, with its classes as the digits, and the integers that occur are num
 
 Throughout, `partitions[j, level]` is the class of a level of predictor j, from 1, and 0 for the hole.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. Numbers in brackets are the equations of Sarkar and Dunson.
+Each predictor's levels are grouped into classes, and `sizes[j]` is the number of classes of predictor j. A cell is
+one class of each predictor, and the core tensor is the table of all cells. A cell is occupied if some row is in it.
+Its kernel is its distribution of the next state, with a Dirichlet(alpha, ..., alpha) prior.
 """
 
 import math
@@ -25,6 +25,10 @@ ByteArray = NDArray[np.uint8]
 LARGEST_CORE = 2.0**60
 """A cell's key must fit in a 64-bit integer, so neither sampler enters a state with more cells than this."""
 
+# The hash of a key is the middle bits of (key mod 2^31 - 1) times an odd number, and the modulus prevents overflow.
+# These numbers affect only the speed, as `number_keys` compares the keys themselves.
+_HASH_MODULUS = 2147483647
+_HASH_MULTIPLIER = 1103515245
 _LARGEST_KEY = 1 << 50  # one more digit, which is below 256, then cannot overflow
 _LONGEST_TABLE = 1 << 16  # of log-gammas: 1 MB in all. Larger counts are computed
 
@@ -32,9 +36,9 @@ _LONGEST_TABLE = 1 << 16  # of log-gammas: 1 MB in all. Larger counts are comput
 class TensorRows(NamedTuple):
     """The rows to fit."""
 
-    levels: ByteArray  # (predictors, rows)
+    levels: ByteArray  # (predictors, rows): each predictor's value, from 1, or 0 where it is missing
     y: ByteArray  # the state of each row
-    weights: FloatArray
+    weights: FloatArray  # how many rows each stands for
     n_levels: IntArray  # of each predictor, not counting the hole
     n_states: int
 
@@ -67,6 +71,8 @@ def number_keys(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
     """
     n = len(keys)
     numbers, firsts, count = np.empty(n, np.int64), np.empty(n, np.int64), 0
+    # The table has a slot for every possible key, or else at least four for each key given. Its size is a power of
+    # two, so `& (size - 1)` is the remainder. A slot holds the number of its key, or -1.
     size = 64
     while size < span and size < 4 * n:
         size *= 2
@@ -76,7 +82,7 @@ def number_keys(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
     for i in range(n):
         slot = keys[i]
         if span > size:
-            slot = (slot % 2147483647 * 1103515245 >> 20) & (size - 1)  # a multiplicative hash
+            slot = (slot % _HASH_MODULUS * _HASH_MULTIPLIER >> 20) & (size - 1)
             while table[slot] >= 0 and keys[firsts[table[slot]]] != keys[i]:
                 slot = (slot + 1) & (size - 1)
         number = table[np.uint64(slot)]  # an unsigned index spares Numba's test for a negative one
@@ -89,7 +95,11 @@ def number_keys(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
 
 @kernel
 def cells_of(levels: ByteArray, partitions: ByteArray, sizes: IntArray) -> tuple[IntArray, IntArray]:
-    """The number of each row's cell, and the first row in each occupied cell. Predictors of size 1 are ignored."""
+    """The number of each row's cell, and the first row in each occupied cell. Predictors of size 1 are ignored.
+
+    `levels` is (predictors, rows). `span` is a bound on the keys so far. When another digit might overflow, the keys
+    are replaced by their numbers, which are small and tell the same rows apart.
+    """
     keys = np.empty(levels.shape[1], np.int64)
     for i in range(len(keys)):
         keys[i] = 0
@@ -99,6 +109,7 @@ def cells_of(levels: ByteArray, partitions: ByteArray, sizes: IntArray) -> tuple
             if span > _LARGEST_KEY:
                 keys, firsts = number_keys(keys, span)
                 span = len(firsts)
+            # The radix is one more than the size, as the hole is a class of its own.
             radix, classes, column = sizes[j] + 1, partitions[j], levels[j]
             for i in range(len(keys)):
                 keys[i] = keys[i] * radix + classes[column[i]]
@@ -119,10 +130,14 @@ def outcomes_of(cell: IntArray, n_cells: int, y: ByteArray, n_states: int) -> tu
 def log_evidence(
     rows: TensorRows, partitions: ByteArray, sizes: IntArray, log_gammas: FloatArray
 ) -> tuple[float, int]:
-    """The log-likelihood of hard partitions with the kernels integrated out (S.1), and the number of occupied cells.
+    """The log-likelihood of hard partitions with the kernels integrated out, and the number of occupied cells.
 
-    A cell with counts n_y of the C states, n in all, adds the sum over y of ln Gamma(alpha + n_y) - ln Gamma(alpha),
-    and takes away ln Gamma(C alpha + n) - ln Gamma(C alpha).
+    `log_gammas` is a `log_gamma_table`. A cell with counts n_y of the C states, n in all, adds the log of its
+    Dirichlet-multinomial probability:
+
+        sum over y of [ln Gamma(alpha + n_y) - ln Gamma(alpha)] - [ln Gamma(C alpha + n) - ln Gamma(C alpha)].
+
+    A count of 0 adds nothing, so only the outcomes that occur are visited.
     """
     cell, cell_firsts = cells_of(rows.levels, partitions, sizes)
     outcome, outcome_firsts = outcomes_of(cell, len(cell_firsts), rows.y, rows.n_states)

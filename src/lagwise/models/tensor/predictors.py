@@ -2,6 +2,11 @@
 
 The lags 1 to `max_lag` come first, and then the covariates. A numeric covariate is cut at its quantiles. Level 0 of any
 predictor is a hole, or a past that runs out. `Predictors` is learnt at the fit, and codes later data in the same way.
+
+A predictor's values are its levels, from 1. Predictor j is lag j + 1 while j < `max_lag`. `data.y` holds the state
+of every row, with -1 for a hole, and `data.steps_before(rows)` counts the earlier rows of each row's sequence.
+`data.values_at(rows)` is (covariates, rows), with the newest value that each row may use: a standardised number, a
+category's code from 0, or NaN. A covariate's `coding.levels` lists its categories, and is None if it is numeric.
 """
 
 from collections.abc import Iterable
@@ -25,6 +30,7 @@ _MOST_GROUPED = 30  # with more predictors, rows hardly ever repeat
 
 
 def _n_levels(coding: CovariateCoding, cuts: FloatArray) -> int:
+    """A covariate's number of levels: the intervals between its cuts, or its categories."""
     return len(cuts) + 1 if coding.levels is None else len(coding.levels)
 
 
@@ -35,14 +41,17 @@ def _quantile_cuts(values: FloatArray, weights: FloatArray, bins: int) -> FloatA
     middles = (distinct[:-1] + distinct[1:]) / 2
     if len(distinct) <= bins:
         return middles
-    shares = np.bincount(index, weights[known]).cumsum()[:-1] / weights[known].sum()
-    return middles[np.unique([np.abs(shares - part / bins).argmin() for part in range(1, bins)])]
+    shares_below = np.bincount(index, weights[known]).cumsum()[:-1] / weights[known].sum()
+    # For each quantile, take the midpoint that has most nearly that share of the weight below it.
+    nearest = [np.abs(shares_below - part / bins).argmin() for part in range(1, bins)]
+    return middles[np.unique(nearest)]
 
 
 def _grouping(column: ByteArray) -> bytes:
     """A key that is the same for two columns if they differ only in the names of their levels."""
     _, firsts, index = np.unique(column, return_index=True, return_inverse=True)
-    return firsts.argsort().argsort().astype(np.uint8)[index].tobytes()
+    order_of_appearance = firsts.argsort().argsort()  # the rank of each level's first row
+    return order_of_appearance.astype(np.uint8)[index].tobytes()
 
 
 @dataclass(frozen=True)
@@ -66,6 +75,7 @@ class Predictors:
         # Each past is a range of rows. A running sum of the ranges that open, less those that close, finds their union.
         opening = np.bincount(rows - np.minimum(data.steps_before(rows), max_lag), minlength=data.n_rows)
         in_a_past = (opening - np.bincount(rows, minlength=data.n_rows)).cumsum() > 0
+        # Adding 1 puts the holes in a first bin, which is dropped.
         seen = np.bincount(data.y[in_a_past] + 1, minlength=data.n_states[0] + 1)[1:] > 0
         weights = data.weights_of(rows)
         cuts = tuple(
@@ -86,6 +96,7 @@ class Predictors:
 
     def reach(self, chosen: Iterable[int]) -> int:
         """The furthest step back that these predictors read."""
+        # `shift_of` is 1 for a lagged covariate, and 0 for one that is read at the row itself.
         steps = (
             j + 1 if j < self.max_lag else shift_of(self.codings[j - self.max_lag].role, 1) for j in chosen
         )
@@ -93,12 +104,15 @@ class Predictors:
 
     def levels(self, data: Coded, rows: IntArray, chosen: IntArray) -> ByteArray:
         """(chosen, rows): the level of each `chosen` predictor at each row."""
-        levels, before = np.empty((len(chosen), len(rows)), dtype=np.uint8), data.steps_before(rows)
-        of_code = np.append(self.state_levels, np.uint8(0))  # a hole is code -1
+        levels, n_earlier = np.empty((len(chosen), len(rows)), dtype=np.uint8), data.steps_before(rows)
+        level_of_state = np.append(self.state_levels, np.uint8(0))  # a hole's code, -1, picks this last entry
+        # The values are read only if a covariate is chosen. Otherwise `data.values` is a mere placeholder.
         values = data.values_at(rows) if (chosen >= self.max_lag).any() else data.values
         for target, j in zip(levels, chosen.tolist(), strict=True):
             if j < self.max_lag:
-                target[:] = np.where(before > j, of_code[data.y.take(rows - j - 1, mode="clip")], 0)
+                # Where the lag reaches back beyond the row's sequence, the state that is read gives way to level 0.
+                lagged_states = data.y.take(rows - j - 1, mode="clip")
+                target[:] = np.where(n_earlier > j, level_of_state[lagged_states], 0)
                 continue
             index = j - self.max_lag
             column = values[index]
@@ -114,38 +128,44 @@ class Predictors:
         A predictor that is constant, or a covariate that repeats another, gets one level and so is never included.
         """
         n_levels, weights, notes = self.n_levels, data.weights_of(rows), []
+        # A rough allowance in bytes: three copies of a row's levels, and 100 for its other arrays.
         check_memory(len(rows) * (3.0 * len(n_levels) + 100), "The table of lags", "Lower max_lag.")
         levels = self.levels(data, rows, np.arange(len(n_levels)))
         first_with: dict[bytes, str] = {}  # the first covariate to group the rows in each way
         for j, (name, column) in enumerate(zip(self.names, levels, strict=True)):
             counts = np.bincount(column)
-            idle = bool(np.count_nonzero(counts[1:]) < 2)
+            dropped = bool(np.count_nonzero(counts[1:]) < 2)
             if j >= self.max_lag:
                 twin = first_with.setdefault(_grouping(column), name)
-                if idle or twin != name:
-                    reason = "is constant on the rows used" if idle else f"groups the rows as {twin!r} does"
+                if dropped or twin != name:
+                    reason = (
+                        "is constant on the rows used" if dropped else f"groups the rows as {twin!r} does"
+                    )
                     notes.append(f"Covariate {name!r} {reason}, so it was dropped.")
-                    idle = True
+                    dropped = True
                 elif counts[0]:
                     notes.append(
                         f"Covariate {name!r} is missing for {counted(counts[0], 'row')}, where that is read as "
                         "a category of its own."
                     )
-            if idle:
+            if dropped:
                 column[:], n_levels[j] = 0, 1
         y = data.y[rows].astype(np.uint8)
         if len(levels) <= _MOST_GROUPED:
             matrix: Any = np.vstack([levels, y]).T
+            # The distinct rows of the matrix, each with the total weight of its copies.
             patterns, _, weights = group_patterns(matrix, weights)
             levels, y = patterns[:, :-1].T.astype(np.uint8, order="C"), patterns[:, -1].astype(np.uint8)
         return TensorRows(levels, y, weights, n_levels, data.n_states[0]), notes
 
     def record(self) -> dict[str, Any]:
+        """The fields to save. The codings are left out, as the model's schema holds them."""
         cuts = [{"cuts": cuts} for cuts in self.cuts]
         return {"max_lag": self.max_lag, "state_levels": self.state_levels, "covariates": cuts}
 
     @classmethod
     def read(cls, fields: Fields, n_states: int, codings: tuple[CovariateCoding, ...]) -> Self:
+        """Rebuild saved predictors. `fields.require` refuses a file that breaks its condition."""
         cuts = tuple(one.array("cuts", np.float64, (None,)) for one in fields.children("covariates"))
         fields.require(len(cuts) == len(codings), "should have cuts for each covariate")
         fields.require(n_states <= MAX_TENSOR_STATES, "has too many states")
@@ -157,5 +177,5 @@ class Predictors:
 
 
 def level_counts(rows: TensorRows) -> FloatArray:
-    """(predictors, levels + 1): the weight of the rows at each level, which is n_{j,r} in (19)."""
+    """(predictors, levels + 1): the total weight of the rows at each level of each predictor, with the holes first."""
     return np.array([np.bincount(column, rows.weights, rows.n_levels.max() + 1) for column in rows.levels])

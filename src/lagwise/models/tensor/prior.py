@@ -1,12 +1,22 @@
 """The prior of the tensor model, and the prior probability that it gives each predictor of being included.
 
-The estimator builds a `TensorPrior`, and each sampler derives from it the tables that it needs. Arrays that are
-(predictors, sizes) have a column for each number of classes k, from 0 to one more than the most levels, with a log
-probability of minus infinity where k is impossible. So a move may look one size up or down without a test.
+The model is that of Sarkar and Dunson, "Bayesian Nonparametric Modeling of Higher Order Markov Chains". The values,
+or levels, of predictor j (a lag or a covariate) are grouped into k_j classes, and the next state depends on the
+classes alone. k_j is called the predictor's size. The prior has these parts:
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. Numbers in brackets are the equations of Sarkar and Dunson.
+- The sizes are independent, with p(k_j = k) proportional to exp(-cost_j k). Older lags cost more.
+- Each combination of classes has a distribution of the next state, its kernel, which is Dirichlet(alpha, ..., alpha).
+- With hard clustering each level is in exactly one class, and all partitions into k classes are equally likely.
+- With soft clustering each level has a probability for each class. These memberships are Dirichlet(gamma, ..., gamma),
+  and each row draws its class from the memberships of its level. Combinations share kernels by a Dirichlet process.
+
+A predictor is included if its rows fall in more than one class. The estimator builds a `TensorPrior`, and each
+sampler derives from it the tables that it needs.
+
+Arrays that are (predictors, sizes) have a column for each k from 0 to one more than the most levels, with a log
+probability of minus infinity where k is impossible. So a move may look one size up or down without a test.
+`n_levels` is each predictor's number of levels, and `level_counts[j, r]` is n_r, the number of rows in which
+predictor j has level r.
 """
 
 from typing import NamedTuple
@@ -16,7 +26,7 @@ from scipy.special import gammaln, logsumexp
 
 from lagwise.arrays import FloatArray, IntArray
 
-PAPER_PHI = 0.5
+PAPER_PHI = 0.5  # the paper's default cost of a class, for each step of the lag
 _LAST_LINEAR_LAG = 10  # the furthest lag that the paper studies
 
 
@@ -26,78 +36,92 @@ class TensorPrior(NamedTuple):
     log_sizes: FloatArray  # (predictors, sizes): ln p(k_j = k)
     alpha: float  # the Dirichlet parameter of a kernel
     gamma: FloatArray  # the Dirichlet parameter of each predictor's memberships
-    concentration: float  # alpha_0 of the Dirichlet process
+    concentration: float  # of the Dirichlet process: the larger it is, the fewer kernels are shared
 
 
 def class_costs(max_lag: int, n_covariates: int, phi: float | None) -> FloatArray:
-    """For each predictor, minus the log prior odds of one more class. For lag j that is phi j (16).
+    """For each predictor, the lags first, minus the log prior odds of one more class.
 
-    With the paper's phi, a class at lag 300 would cost 150 nats. So unless phi is given, the odds fall only as 1 / j^2
-    past lag 10. The covariates share the odds of lag 1 between them.
+    In the paper the cost at lag j is phi * j, so a class at lag 300 would cost 150 nats. Unless `phi` is given, that
+    rule therefore holds only up to lag 10, after which the odds fall as 1 / j^2. Each of m covariates costs phi + ln
+    m, so that their odds add up to those of lag 1.
     """
     lags = np.arange(1.0, max_lag + 1)
     if phi is None:
-        near = np.minimum(lags, _LAST_LINEAR_LAG)
-        phi, costs = PAPER_PHI, PAPER_PHI * near + 2 * np.log(lags / near)
+        phi = PAPER_PHI
+        capped_lags = np.minimum(lags, _LAST_LINEAR_LAG)
+        lag_costs = phi * capped_lags + 2 * np.log(lags / capped_lags)
     else:
-        costs = phi * lags
-    return np.append(costs, np.full(n_covariates, phi + np.log(max(n_covariates, 1))))
+        lag_costs = phi * lags
+    covariate_cost = phi + np.log(max(n_covariates, 1))
+    return np.append(lag_costs, np.full(n_covariates, covariate_cost))
 
 
 def log_size_prior(costs: FloatArray, n_levels: IntArray) -> FloatArray:
     """(predictors, sizes): ln p(k), where p(k) is proportional to exp(-cost k) for k from 1 to the number of levels."""
     sizes = np.arange(n_levels.max() + 2)
-    logs = np.where((sizes >= 1) & (sizes <= n_levels[:, None]), -costs[:, None] * sizes, -np.inf)
+    possible = (sizes >= 1) & (sizes <= n_levels[:, None])
+    logs = np.where(possible, -costs[:, None] * sizes, -np.inf)
     return logs - logsumexp(logs, axis=1, keepdims=True)
 
 
 def log_partition_prior(log_sizes: FloatArray, n_levels: IntArray) -> FloatArray:
-    """(predictors, sizes): the log prior of one hard partition with k classes, when all such are equally likely.
+    """(predictors, sizes): ln(p(k) / S(n, k)), the log prior of any one hard partition of n levels into k classes.
 
-    There are S(n, k) = k S(n - 1, k) + S(n - 1, k - 1) of them for n levels: a Stirling number of the second kind.
+    `log_sizes` is ln p(k). S(n, k) is the number of such partitions, a Stirling number of the second kind. The last
+    level either joins one of k classes or is a class alone, so S(n, k) = k S(n - 1, k) + S(n - 1, k - 1).
     """
     width = log_sizes.shape[1]
     log_stirling = np.full((width, width), -np.inf)
     log_stirling[0, 0] = 0.0
     for n in range(1, width):
-        log_stirling[n, 1:] = np.logaddexp(
-            np.log(np.arange(1, width)) + log_stirling[n - 1, 1:], log_stirling[n - 1, :-1]
-        )
-    return log_sizes - np.maximum(
-        log_stirling[n_levels], 0.0
-    )  # the floor keeps impossible sizes from being NaN
+        joins_a_class = np.log(np.arange(1, width)) + log_stirling[n - 1, 1:]
+        stands_alone = log_stirling[n - 1, :-1]
+        log_stirling[n, 1:] = np.logaddexp(joins_a_class, stands_alone)
+    # An impossible size has S = 0. Counting it as 1 avoids subtracting one infinity from another.
+    return log_sizes - np.maximum(log_stirling[n_levels], 0.0)
 
 
 def log_size_weights(prior: TensorPrior, level_counts: FloatArray) -> FloatArray:
-    """(predictors, sizes): the log of the numerator of (19), from the (predictors, levels) counts n_r.
+    """(predictors, sizes): with soft clustering, the unnormalised log posterior of k given the class of every row.
 
-    That is p(k) times the product over levels r of Gamma(k gamma) / Gamma(k gamma + n_r).
+    Suppose that n_rh of the n_r rows at level r are in class h. With the memberships integrated out, the joint
+    probability of k and of those classes is
+
+        p(k) * product over r of [Gamma(k gamma) / Gamma(k gamma + n_r)]
+             * product over r and h of [Gamma(gamma + n_rh) / Gamma(gamma)].
+
+    An empty class adds a factor of 1 to the second line, so that line is the same for every k that is large enough
+    to hold the classes in use. This function returns the log of the first line.
     """
     logs = prior.log_sizes.copy()
     for size in range(1, logs.shape[1]):
-        total = size * prior.gamma[:, None]
-        logs[:, size] += (gammaln(total) - gammaln(total + level_counts)).sum(axis=1)
+        k_gamma = size * prior.gamma[:, None]
+        logs[:, size] += (gammaln(k_gamma) - gammaln(k_gamma + level_counts)).sum(axis=1)
     return logs
 
 
 def hard_inclusion(prior: TensorPrior) -> FloatArray:
-    """The prior probability that each predictor has more than one class."""
+    """With hard clustering, the prior probability that each predictor is included, which is that k is at least 2."""
     return np.exp(prior.log_sizes[:, 2:]).sum(axis=1)
 
 
 def soft_inclusion(prior: TensorPrior, level_counts: FloatArray) -> FloatArray:
-    """The prior probability that each predictor has more than one *occupied* class: one minus (20).
+    """With soft clustering, the prior probability that each predictor's rows fall in more than one class.
 
-    It is summed over k from 2, as p(k) less the probability of k classes with all rows in one of them. Subtracting
-    (20) from 1 would lose the tiny probabilities of far lags.
+    A class may be empty, so k >= 2 is not enough. The result is the sum over k >= 2 of p(k) - P(k, and all rows in
+    one class). The second term is k, for the choice of that class, times the joint probability in `log_size_weights`
+    with n_rh = n_r. Taking one minus the probability of a single class would lose the tiny probabilities of far
+    lags.
     """
     gamma = prior.gamma[:, None]
-    one_class = (gammaln(gamma + level_counts) - gammaln(gamma)).sum(axis=1, keepdims=True)
+    log_second_line = (gammaln(gamma + level_counts) - gammaln(gamma)).sum(axis=1, keepdims=True)
     sizes = np.arange(2, prior.log_sizes.shape[1])
-    all_together = sizes * np.exp(log_size_weights(prior, level_counts)[:, 2:] + one_class)
-    return np.maximum(np.exp(prior.log_sizes[:, 2:]) - all_together, 0.0).sum(axis=1)
+    all_in_one_class = sizes * np.exp(log_size_weights(prior, level_counts)[:, 2:] + log_second_line)
+    return np.maximum(np.exp(prior.log_sizes[:, 2:]) - all_in_one_class, 0.0).sum(axis=1)
 
 
 def order_at_least(orders: FloatArray) -> FloatArray:
-    """For each lag from 1, the probability that the order is at least that, from those of the orders from 0."""
-    return orders[::-1].cumsum()[::-1][1:]
+    """P(order >= j) for j = 1, 2, ..., from `orders[d]` = P(order = d). The order is the furthest lag included."""
+    tail_sums = orders[::-1].cumsum()[::-1]
+    return tail_sums[1:]

@@ -17,7 +17,7 @@ _LOG_SMALLEST = -230.0  # 1e-100, so that a product of two probabilities never u
 
 @vector_helper
 def draw_index(probabilities: FloatArray, uniform: float) -> int:
-    """An index drawn with the given probabilities."""
+    """An index drawn with the given probabilities, by inverting their distribution function at `uniform`."""
     chosen = 0
     while chosen < len(probabilities) - 1 and uniform >= probabilities[chosen]:
         uniform -= probabilities[chosen]
@@ -31,6 +31,7 @@ def draw_from_logs(log_weights: FloatArray, count: int, uniform: float) -> int:
     largest, total = -math.inf, 0.0
     for i in range(count):
         largest = max(largest, log_weights[i])
+    # The running sums take the place of the logs. Subtracting the largest log keeps exp from overflowing.
     cumulative = log_weights
     for i in range(count):
         if log_weights[i] > largest - _NEGLIGIBLE:
@@ -44,7 +45,11 @@ def draw_from_logs(log_weights: FloatArray, count: int, uniform: float) -> int:
 
 @vector_helper
 def accepts(log_posterior_ratio: float, log_proposal_ratio: float, uniform: float) -> bool:
-    """The Metropolis-Hastings test. The proposal ratio is that of the reverse move to the forward one."""
+    """The Metropolis-Hastings test, which passes with probability min(1, posterior ratio * proposal ratio).
+
+    The posterior ratio is of the new state to the old, and the proposal ratio of the reverse move to the forward
+    one.
+    """
     return uniform < math.exp(min(log_posterior_ratio + log_proposal_ratio, 0.0))
 
 
@@ -72,6 +77,7 @@ def draw_dirichlet(shapes: FloatArray, generator: np.random.Generator) -> None:
     for i in range(len(shapes)):
         shape = shapes[i]
         draw = generator.standard_gamma(shape if shape > 1 else shape + 1)
+        # This is ln U^(1/a), as -ln U is exponential.
         log_factor = 0.0 if shape > 1 else -generator.standard_exponential() / shape
         if in_logs:
             draw = math.log(draw) + log_factor

@@ -1,6 +1,6 @@
-"""What the stored draws of both clusterings share: how many are kept, and a check on loading them.
+"""What the stored draws of the hard and the soft sampler share: how many are kept, and a check on loading them.
 
-A snapshot is a chain's whole state at one sweep, and a draw is what a model keeps of it to predict from.
+A snapshot is an MCMC chain's whole state at one sweep, and a draw is what a model keeps of it to predict from.
 """
 
 from typing import TypeVar
@@ -20,7 +20,11 @@ _FEWEST_SNAPSHOTS = 16  # four draws of each of the four default chains
 
 
 def within_budget(snapshots: list[Kept], n_numbers: float) -> list[Kept]:
-    """Evenly spaced snapshots: all of them, or fewer if their `n_numbers` are too many to store and predict from."""
+    """Evenly spaced snapshots: all of them, or fewer if they are too large to store and predict from.
+
+    `n_numbers` is about how many numbers it would take to store them all. To keep `count` snapshots, the list is cut
+    into that many equal parts, and the middle of each is taken.
+    """
     count = max(_FEWEST_SNAPSHOTS, int(len(snapshots) * _MOST_NUMBERS / n_numbers))
     if count >= len(snapshots):
         return snapshots

@@ -1,13 +1,12 @@
-"""Where the chains start.
+"""Where the MCMC chains of the tensor model start.
 
-Both samplers start from random hard partitions, with more predictors included in each later chain, so that
-agreement between chains means something. The soft sampler first improves them by the approximate sampler of section
-S.2.
+A start is a partition of each predictor's levels into classes. `partitions[j, level]` is the class, from 1, of a
+level of predictor j. Column 0 is for a missing value and holds 0, as do the columns beyond the predictor's
+`n_levels[j]` levels. A predictor's size is its number of classes, and it is included if that is above 1.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
-levels. The evidence is the likelihood with the kernels integrated out. `partitions[j, level]` is a level's class.
-Sections are those of Sarkar and Dunson.
+Both samplers start from random partitions, with more predictors included in each later chain, so that agreement
+between chains means something. The soft sampler first improves them by the approximate sampler of Sarkar and Dunson,
+"Bayesian Nonparametric Modeling of Higher Order Markov Chains", section S.2.
 """
 
 import numpy as np
@@ -26,14 +25,17 @@ _MOST_CLASSES = 3
 def trivial_partitions(n_levels: IntArray) -> ByteArray:
     """(predictors, levels + 1): the partitions that put all levels in class 1, so that no predictor is included."""
     levels = np.arange(n_levels.max() + 1)
-    return ((levels >= 1) & (levels <= n_levels[:, None])).astype(np.uint8)
+    is_level = (levels >= 1) & (levels <= n_levels[:, None])
+    return is_level.astype(np.uint8)
 
 
 def random_partitions(n_levels: IntArray, chain: int, generator: np.random.Generator) -> ByteArray:
     """The start of a chain. Chain 0 includes no predictor, and each later one two more, chosen at random."""
     partitions = trivial_partitions(n_levels)
-    for j in generator.permutation(np.flatnonzero(n_levels > 1))[: min(2 * chain, _MOST_INCLUDED)]:
+    candidates = generator.permutation(np.flatnonzero(n_levels > 1))
+    for j in candidates[: min(2 * chain, _MOST_INCLUDED)]:
         size = generator.integers(2, min(int(n_levels[j]), _MOST_CLASSES) + 1)
+        # The shuffled levels go to the classes in rotation, so that no class is empty.
         partitions[j, 1 : n_levels[j] + 1] = generator.permutation(n_levels[j]) % size + 1
     return partitions
 
@@ -46,46 +48,52 @@ def approximate_sweep(
     log_gammas: FloatArray,
     generator: np.random.Generator,
 ) -> None:
-    """One sweep of section S.2, in place: for each predictor, propose to split a class or to merge two.
+    """For each predictor in turn, propose to split a class or to merge two, and change `partitions` if that is
+    accepted.
 
-    A proposal is judged by the evidence (S.1) and the prior `log_sizes` alone. It ignores the proposal ratio, so it
+    A proposal is accepted with probability min(1, r), where r is the ratio, new to old, of the evidence times the
+    prior. `log_evidence` gives the first from the data `rows` and its table of log-gamma values, `log_gammas`.
+    `log_sizes[j, k]` is the log prior that predictor j has k classes. The proposal ratio is ignored, so the sweep
     finds good partitions but does not sample their posterior.
     """
+    # A predictor's size is its highest class, and the number of cells is the product of the sizes.
     sizes, n_cells = np.ones(len(partitions), np.int64), 1.0
     for j in range(len(partitions)):
         for level in range(partitions.shape[1]):
             sizes[j] = max(sizes[j], partitions[j, level])
         n_cells *= sizes[j]
-    current = log_evidence(rows, partitions, sizes, log_gammas)[0]
+    current_evidence = log_evidence(rows, partitions, sizes, log_gammas)[0]
     for j in range(len(partitions)):
-        n_levels, size, before = rows.n_levels[j], sizes[j], partitions[j].copy()
+        n_levels, size, old_classes = rows.n_levels[j], sizes[j], partitions[j].copy()
         if n_levels == 1:
             continue
         splits = size == 1 or (size < n_levels and generator.random() < 0.5)
         # Find two levels at random: of one class for a split, or of two classes for a merge.
+        # The first suitable pair in a shuffled order is taken. `one` is 0 until then.
         order, one, other = shuffled(n_levels, generator), 0, 0
         for first in range(n_levels):
             for second in range(first):
-                if one == 0 and (before[order[first] + 1] == before[order[second] + 1]) == splits:
+                if one == 0 and (old_classes[order[first] + 1] == old_classes[order[second] + 1]) == splits:
                     one, other = order[first] + 1, order[second] + 1
         for level in range(1, n_levels + 1):
             if not splits:  # the class of `other` joins that of `one`, and later classes close the gap
-                merged = before[one] if before[level] == before[other] else before[level]
-                partitions[j, level] = merged - 1 if merged > before[other] else merged
+                merged = old_classes[one] if old_classes[level] == old_classes[other] else old_classes[level]
+                partitions[j, level] = merged - 1 if merged > old_classes[other] else merged
             elif (
-                before[level] == before[one] and level != one and (level == other or generator.random() < 0.5)
+                old_classes[level] == old_classes[one]
+                and level != one
+                and (level == other or generator.random() < 0.5)
             ):
+                # In a split `one` stays, `other` starts the new class, and their classmates follow at random.
                 partitions[j, level] = size + 1
         sizes[j] = size + 1 if splits else size - 1
-        proposed, new_n_cells = (
-            log_evidence(rows, partitions, sizes, log_gammas)[0],
-            n_cells * sizes[j] / size,
-        )
-        log_ratio = proposed - current + log_sizes[j, sizes[j]] - log_sizes[j, size]
-        # A quarter of the limit leaves the soft sampler room to add a class.
+        proposed_evidence = log_evidence(rows, partitions, sizes, log_gammas)[0]
+        new_n_cells = n_cells * sizes[j] / size
+        log_ratio = proposed_evidence - current_evidence + log_sizes[j, sizes[j]] - log_sizes[j, size]
+        # `LARGEST_CORE` is the most cells that can be numbered. A quarter of it leaves room to add a class later.
         if new_n_cells < LARGEST_CORE / 4 and accepts(log_ratio, 0.0, generator.random()):
-            current, n_cells = proposed, new_n_cells
+            current_evidence, n_cells = proposed_evidence, new_n_cells
         else:
             sizes[j] = size
-            for level in range(len(before)):
-                partitions[j, level] = before[level]
+            for level in range(len(old_classes)):
+                partitions[j, level] = old_classes[level]

@@ -2,9 +2,14 @@
 
 The estimator's `summary`, `diagnostics_`, `plot` and `to_arviz` each call one function here.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. Inclusion is the posterior probability that k > 1, and the order is the furthest lag
-included.
+The predictors are the lags 1 to `max_lag`, and then the covariates. The sampler groups each one's values into
+classes, and includes it when there is more than one. Its inclusion is the posterior probability of that, and the
+order is the furthest lag included.
+
+`posterior.trace` holds the MCMC draws. Its `classes` (their number) and `included` are (chains, draws, predictors).
+Its `order`, `n_lags`, `kernels` (the number of distinct distributions of the next state) and `full_log_likelihood`
+are (chains, draws). A diagnosis of one quantity has its `mean`, its Monte Carlo standard error `mcse`, its effective
+sample size `ess`, and its split `r_hat`.
 """
 
 from collections import Counter
@@ -22,22 +27,25 @@ _UNCERTAIN = 0.1  # an inclusion probability further than this from both 0 and 1
 # The table lists the first predictors, and later ones only if their inclusion would not round to 0%.
 _ALWAYS_LISTED = 20
 _LEAST_LISTED = 0.005
+_LARGEST_LOG_CELLS = 40  # exp(40) still fits in a 64-bit integer
 
 
 def diagnostics_table(posterior: TensorPosterior) -> pd.DataFrame:
     """A row for each predictor's inclusion, and for the order, the number of lags and the log-likelihood."""
     trace = posterior.trace
     index = pd.Index([*posterior.predictors.names, *trace.model_diagnoses], name="quantity")
-    return pd.DataFrame([*trace.predictor_diagnoses, *trace.model_diagnoses.values()], index).drop(
+    table = pd.DataFrame([*trace.predictor_diagnoses, *trace.model_diagnoses.values()], index)
+    return table.drop(
         columns="spread"
-    )
+    )  # the gap between half chains serves only the warning of non-convergence
 
 
 def _factor_text(posterior: TensorPosterior, j: int) -> str:
     """The Bayes factor for including predictor j, such as "12.5" or "> 800"."""
     hypotheses, max_lag = posterior.hypotheses, posterior.predictors.max_lag
+    lag_or_name = j + 1 if j < max_lag else hypotheses.covariates[j - max_lag]
     try:
-        factor = hypotheses.bayes_factor(j + 1 if j < max_lag else hypotheses.covariates[j - max_lag], None)
+        factor = hypotheses.bayes_factor(lag_or_name, against=None)
     except LagwiseError:  # the prior rules the predictor out
         return "-"
     return {None: "", "lower": "> ", "upper": "< "}[factor.bound] + format_value(float(f"{factor:.3g}"))
@@ -48,6 +56,7 @@ def _inclusion_section(posterior: TensorPosterior) -> Section:
     inclusion, names, trace = posterior.inclusion, posterior.predictors.names, posterior.trace
     shown = np.flatnonzero((inclusion >= _LEAST_LISTED) | (np.arange(len(names)) < _ALWAYS_LISTED))
     checks = [trace.predictor_diagnoses[j] for j in shown]
+    # Divided below by the inclusion, this is the mean number of classes over the draws that include the predictor.
     classes = (trace.classes[:, :, shown] * trace.included[:, :, shown]).mean(axis=(0, 1))
     table = pd.DataFrame(
         {
@@ -75,6 +84,7 @@ def _sets_section(posterior: TensorPosterior) -> Section:
     """The five sets of lags that were drawn most often."""
     max_lag = posterior.predictors.max_lag
     draws = posterior.trace.included[:, :, :max_lag].reshape(-1, max_lag)
+    # An array cannot be a key, so each draw's flags are counted as bytes and then read back.
     common = Counter(draw.tobytes() for draw in draws).most_common(5)
     sets = [lags_text((np.flatnonzero(np.frombuffer(key, dtype=bool)) + 1).tolist()) for key, _ in common]
     shares = [round(count / len(draws), 3) for _, count in common]
@@ -87,6 +97,7 @@ def _findings(posterior: TensorPosterior) -> list[str]:
     orders = posterior.distribution_of(posterior.trace.order)
     untested = np.zeros(len(names), dtype=bool) if posterior.untested is None else posterior.untested
     findings = []
+    # `posterior.lags` are those with an inclusion above 1/2. If lag 1 never varied, finding none says nothing.
     if posterior.lags or not untested[0]:
         findings = [
             lags_finding(posterior.lags),
@@ -137,18 +148,21 @@ def describe(posterior: TensorPosterior) -> Summary:
 
 
 def plot_panels(posterior: TensorPosterior) -> Any:
-    """The figure of traces and posteriors, after the paper's Figure 7."""
+    """The figure of the chains' traces, and of the posteriors of the lags, the order and the size of the tensor."""
     from lagwise.display.figures.tensor import TensorPanels, draw_panels
 
     trace, (iterations, _, thin) = posterior.trace, posterior.trace.schedule
+    # The number of cells is the product of the predictors' numbers of classes.
     log_cells = np.log(trace.classes, dtype=np.float64).sum(axis=2)
+    # The draws were taken at the last multiples of `thin` up to `iterations`.
+    draws_to_come = np.arange(trace.order.shape[1])[::-1]
     panels = TensorPanels(
-        sweeps=(iterations // max(thin, 1) - np.arange(trace.order.shape[1])[::-1]) * thin,
+        sweeps=(iterations // max(thin, 1) - draws_to_come) * thin,
         log_likelihood=trace.full_log_likelihood,
         n_lags=trace.n_lags,
         order=trace.order,
         kernels=trace.kernels,
-        cells=np.exp(np.minimum(log_cells, 40)).round().astype(np.int64),  # capped to fit an integer
+        cells=np.exp(np.minimum(log_cells, _LARGEST_LOG_CELLS)).round().astype(np.int64),
         inclusion=posterior.inclusion,
         errors=np.nan_to_num([one.mcse for one in trace.predictor_diagnoses]),
         prior=posterior.prior_inclusion,

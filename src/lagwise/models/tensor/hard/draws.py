@@ -4,10 +4,13 @@ Given the partitions, a cell's kernel has a Dirichlet posterior whose parameters
 So a draw stores its partitions and counts, and no kernels. A prediction averages the posterior means over the
 draws. `TensorPosterior` calls the methods of `HardDraws`, whose `levels` are (used predictors, rows).
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
-levels. A cell is one class of each predictor, and its kernel is its distribution of the next state. Level 0 and
-class 0 stand for a missing value.
+A partition puts each level of a predictor in one class, and `partitions[j, level]` is that class. Both count from 1,
+and 0 stands for a hole. A predictor's size is its number of classes, and it is included if that is above 1. A cell
+is one class of each included predictor, and its kernel is its distribution of the next state.
+
+The occupied cells of all draws are stored end to end, those of draw d from `starts[d]` to `starts[d + 1]`. `digits`
+has a row with each cell's classes, and `counts` a row with its counts of the next state. `cells_of` numbers the
+distinct cells of some rows, and returns each row's number and the first row of each cell.
 """
 
 from collections import Counter
@@ -29,7 +32,10 @@ from lagwise.saved import Array, Number, Probabilities
 
 @vector_helper
 def _find_cell(digits: ByteArray, low: int, high: int, included: IntArray, wanted: IntArray) -> int:
-    """Search the sorted rows `low` to `high` of `digits` for the cell with the `wanted` classes. -1 if it is absent."""
+    """Search the sorted rows `low` to `high` of `digits` for the cell with the `wanted` classes. -1 if it is absent.
+
+    It is a binary search, which compares the `included` predictors in turn.
+    """
     while low < high:
         middle, difference = (low + high) // 2, 0
         for j in included:
@@ -60,8 +66,13 @@ def _add_posteriors(
 ) -> None:
     """For each of `len(shares)` draws, add to `sums` (rows, states) the Dirichlet parameters of each row's kernel.
 
-    With `as_means`, add the Dirichlet's mean times the draw's share instead. A cell with a hole may have few rows or
-    none. So its prior keeps the usual strength, but is centred on the counts of all cells that share its known classes.
+    With `as_means`, add the Dirichlet's mean times the draw's share instead. The parameters, or `shapes`, are the
+    prior's plus the cell's own counts. With C states, the prior's parameter for state y is
+
+        (alpha + m_y) * C alpha / (C alpha + sum of m).
+
+    Usually m is 0, which leaves alpha. But a cell with a hole may have few rows or none. There m is the counts of
+    all cells that share its known classes, so that its prior is centred on them and keeps the usual strength.
     """
     n_states = counts.shape[1]
     buffer, wanted = np.empty(len(levels), np.int64), np.empty(len(levels), np.int64)
@@ -74,7 +85,7 @@ def _add_posteriors(
                 n_included += 1
         included = buffer[:n_included]
         for cell in range(len(firsts)):
-            has_hole, total = False, alpha * n_states
+            has_hole, pooled_total = False, alpha * n_states
             for state in range(n_states):
                 shapes[cell, state] = 0.0
             for j in included:
@@ -88,16 +99,16 @@ def _add_posteriors(
                     if agrees:
                         for state in range(n_states):
                             shapes[cell, state] += counts[stored, state]
-                            total += counts[stored, state]
-            stored, mass = _find_cell(digits, starts[draw], starts[draw + 1], included, wanted), 0.0
+                            pooled_total += counts[stored, state]
+            stored, shape_total = _find_cell(digits, starts[draw], starts[draw + 1], included, wanted), 0.0
             for state in range(n_states):
-                shapes[cell, state] = (alpha + shapes[cell, state]) * (alpha * n_states / total)
+                shapes[cell, state] = (alpha + shapes[cell, state]) * (alpha * n_states / pooled_total)
                 if stored >= 0:
                     shapes[cell, state] += counts[stored, state]
-                mass += shapes[cell, state]
+                shape_total += shapes[cell, state]
             if as_means:
                 for state in range(n_states):
-                    shapes[cell, state] *= shares[draw] / mass
+                    shapes[cell, state] *= shares[draw] / shape_total
         for row in range(len(sums)):
             for state in range(n_states):
                 sums[row, state] += shapes[cell_of_row[row], state]
@@ -112,6 +123,7 @@ def _occupied_cells(
     counts = np.bincount(cell * rows.n_states + rows.y, rows.weights, len(firsts) * rows.n_states)
     digits = np.take_along_axis(partitions, levels[:, firsts], axis=1)
     digits[sizes == 1] = 0
+    # `lexsort` sorts by its last key first. `firsts` is there so that it has a key when no predictor is included.
     order = np.lexsort([firsts, *digits[sizes > 1][::-1]])
     return digits.T[order], counts.reshape(len(firsts), -1)[order].astype(np.float64)
 
@@ -124,15 +136,17 @@ def _draw_dirichlets(shapes: FloatArray, generator: np.random.Generator) -> Floa
 
 @dataclass(frozen=True)
 class HardDraws:
-    """The distinct sets of partitions that were drawn, with the counts in their cells."""
+    """The distinct sets of partitions that were drawn, with the counts in their cells.
+
+    Each annotation declares how the field is saved and checked: its type, the names of its axes, and its limits.
+    """
 
     # The predictors that any draw includes.
     used: Annotated[IntArray, Array(np.int64, "used", below="predictors", increasing=True)]
     shares: Annotated[FloatArray, Probabilities("draws")]  # of the snapshots, for each draw
     labels: Annotated[ByteArray, Array(np.uint8, "draws", "used", None)]  # the partitions, by level
-    starts: Annotated[
-        IntArray, Array(np.int64, None, increasing=True)
-    ]  # each draw's first cell, then the end
+    # Each draw's first cell, and then the end.
+    starts: Annotated[IntArray, Array(np.int64, None, increasing=True)]
     digits: Annotated[ByteArray, Array(np.uint8, "cells", "used")]  # each cell's classes
     counts: Annotated[FloatArray, Array(np.float64, "cells", "states", low=0)]
     alpha: Annotated[float, Number(1e-100, 1e100)]
@@ -142,6 +156,7 @@ class HardDraws:
     @classmethod
     def from_snapshots(cls, rows: TensorRows, snapshots: list[ByteArray], alpha: float) -> Self:
         """Merge equal snapshots, each of which is a set of partitions, and count the rows in their cells."""
+        # Estimate how many counts there would be to store, from the last snapshot, and thin the snapshots if need be.
         n_distinct = len({one.tobytes() for one in snapshots})
         n_cells = len(_occupied_cells(rows, rows.levels, snapshots[-1])[0])
         snapshots = within_budget(snapshots, n_distinct * n_cells * rows.n_states)
@@ -149,10 +164,9 @@ class HardDraws:
         keys = [one[used].tobytes() for one in snapshots]
         times_drawn = Counter(keys)
         shape = (len(times_drawn), len(used), snapshots[0].shape[1])
-        partitions, levels = (
-            np.frombuffer(b"".join(times_drawn), np.uint8).reshape(shape).copy(),
-            rows.levels[used],
-        )
+        # The keys are the bytes of the distinct partitions, so joining them gives the array back.
+        partitions = np.frombuffer(b"".join(times_drawn), np.uint8).reshape(shape).copy()
+        levels = rows.levels[used]
         digits, counts = zip(*(_occupied_cells(rows, levels, one) for one in partitions), strict=True)
         numbers = {key: number for number, key in enumerate(times_drawn)}
         return cls(
@@ -174,7 +188,9 @@ class HardDraws:
     def _sum_posteriors(
         self, levels: ByteArray, first: int, shares: FloatArray, as_means: bool
     ) -> FloatArray:
-        """`_add_posteriors` over the draws from `first` on."""
+        """(rows, states): the sums that `_add_posteriors` makes over `len(shares)` draws, beginning with draw
+        `first`.
+        """
         sums = np.zeros((levels.shape[1], self.counts.shape[1]))
         draws = self.labels[first:], self.sizes[first:], self.starts[first:]
         _add_posteriors(sums, levels, shares, *draws, self.digits, self.counts, self.alpha, as_means)
@@ -190,9 +206,12 @@ class HardDraws:
 
     def sampled_probabilities(self, levels: ByteArray, generator: np.random.Generator) -> FloatArray:
         """(samples, rows, states): posterior draws of the transition probabilities, in no useful order."""
-        edges, parts = np.rint(np.append(0, self.shares.cumsum()) * N_SAMPLES).astype(np.int64), []
+        # Each draw gets its share of the samples. Rounding the running sum keeps their total.
+        edges = np.rint(np.append(0, self.shares.cumsum()) * N_SAMPLES).astype(np.int64)
+        parts = []
         for draw, count in enumerate(np.diff(edges)):
             cell, firsts = cells_of(levels, self.labels[draw], self.sizes[draw])
+            # A kernel is sampled once for each cell, and the rows of the cell share it.
             shapes = self._shapes(levels, draw)[firsts]
             parts.append(
                 _draw_dirichlets(np.broadcast_to(shapes, (count, *shapes.shape)), generator)[:, cell]
@@ -213,6 +232,7 @@ class HardDraws:
         return float(self.shares @ np.diff(self.starts)) * (self.counts.shape[1] - 1)
 
     def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        """Called on loading, to refuse a file whose `starts` do not divide the cells among the draws."""
         require(divides_among(self.starts, len(self.shares), len(self.counts)), "has bad starts")
 
     @classmethod

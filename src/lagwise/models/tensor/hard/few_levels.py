@@ -4,11 +4,16 @@ The evidence of a partition is a sum over its classes. So each subset of the lev
 class, and each partition then adds up a few of those scores. A subset is a bit mask, in which bit i stands for
 level i + 1. `sweep.run_hard` calls these.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. The evidence is the likelihood with the kernels integrated out. A `count_table` has a column of counts for
-each level of one predictor. Its first `n_outcomes` rows are for each cell of the other predictors and each next
-state, and the rest are those cells' totals.
+A partition groups a predictor's levels into classes, and its size is their number. A cell is one class of each
+predictor. With C states and the prior Dirichlet(alpha, ..., alpha) for the next state, a cell with counts n_y, n in
+all, has the log evidence
+
+    sum over y of [ln Gamma(alpha + n_y) - ln Gamma(alpha)] - [ln Gamma(C alpha + n) - ln Gamma(C alpha)].
+
+`log_gamma(log_gammas[0], n)` is ln Gamma(alpha + n), and `log_gamma(log_gammas[1], n)` is ln Gamma(C alpha + n).
+
+A `count_table` has a column for each level of one predictor, after column 0 for its holes. Its first `n_outcomes`
+rows hold the n_y, for each cell of the other predictors and each next state. The rest hold those cells' totals n.
 """
 
 import numpy as np
@@ -60,6 +65,7 @@ def score_subsets(
         logs = log_gammas[part]
         for row in range(first, stop):
             sums[0] = 0.0
+            # `sums[mask]` is this row's count over a subset. Each level extends all subsets of the earlier ones.
             for level in range(n_levels):
                 for mask in range(1 << level):
                     sums[mask + (1 << level)] = sums[mask] + table[row, level + 1]
@@ -75,7 +81,12 @@ def score_subsets(
 def weigh_partitions(
     evidences: FloatArray, masks: IntArray, log_prior: FloatArray, log_weights: FloatArray
 ) -> None:
-    """Fill `log_weights[i]`, from i = 1, with the log posterior odds of partition i against the single class."""
+    """Fill `log_weights[i]`, from i = 1, with the log posterior odds of partition i against the single class.
+
+    `evidences[mask]` is a subset's log evidence, `masks[i]` lists the classes of partition i, and `log_prior[k]` is
+    the log prior of one partition with k classes. The total starts with the evidence of the holes' own class,
+    `evidences[0]`, less the evidence and the prior of the single class, whose mask is `masks[0, 0]`.
+    """
     for index in range(1, len(masks)):
         size, total = 0, evidences[0] - evidences[masks[0, 0]] - log_prior[1]
         while masks[index, size]:
@@ -88,7 +99,13 @@ def weigh_partitions(
 def adopt_partition(
     classes: IntArray, salts: IntArray, partitions: ByteArray, sizes: IntArray, hashes: IntArray, j: int
 ) -> None:
-    """Give predictor j the partition whose `classes` are these masks, and update its size and hash."""
+    """Give predictor j the partition whose `classes` are these masks, and update its size and hash.
+
+    `partitions[j, level]` is a level's class, from 1. The hash names a partition in the sampler's cache. It is the
+    exclusive or, over the levels, of a fixed random number `salts[j, level]` times the level's class, or 0 for a
+    single class. `hashes[-1]` is the exclusive or of all predictors' hashes, so the old one is taken out of it and
+    the new one put in.
+    """
     size = new_hash = 0
     while classes[size]:
         for level in range(1, FEW_LEVELS + 1):

@@ -4,12 +4,18 @@
 then reassigns each level by a Gibbs step. Both work on the predictor's `count_table`, which is kept in sparse form
 as it is mostly zeros. Throughout, `sums` are the counts of one class: the sum of its levels' columns.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. The evidence is the likelihood with the kernels integrated out. A `count_table` has a column of counts for
-each level of one predictor. Its first `n_outcomes` rows are for each cell of the other predictors and each next
-state, and the rest are those cells' totals. `height` is its number of rows, and `log_prior[k]` is the log prior of
-one partition with k classes.
+`partition[level]` is a level's class, from 1, and level 0 is the hole. The size is the number of classes, and
+`log_prior[k]` is the log prior of one partition of size k. `renumber_classes` closes gaps in the classes' numbers,
+and returns the size.
+
+A `count_table` has a column for each level, and `height` rows. The first `n_outcomes` rows count each next state
+within each cell (a combination of classes) of the other predictors. The rest are those cells' totals. With C states,
+and up to a constant, the log evidence of a class is
+
+    sum over the first rows of ln Gamma(alpha + count) - sum over the rest of ln Gamma(C alpha + total).
+
+The two rows of `log_gammas` tabulate those two functions at whole counts, and `log_gamma` computes any others.
+Indices are cast to unsigned integers to spare Numba's test for negative ones.
 """
 
 import math
@@ -38,9 +44,8 @@ _CACHED_COUNTS = 1 << 16  # over all predictors: 1 MB, which is copied with the 
 class SparseCounts(NamedTuple):
     """The nonzero entries of a `count_table`, column by column."""
 
-    starts: (
-        IntArray  # the entries of a level run from starts[level] to starts[level + 1]. The last is repeated
-    )
+    # The entries of a level run from starts[level] to starts[level + 1]. The end is given twice.
+    starts: IntArray
     table_rows: IntArray  # of each entry
     counts: FloatArray
     n_outcomes: int  # the table's first rows are those of outcomes
@@ -52,6 +57,7 @@ def blank_cache(problem: HardProblem) -> ManyLevelsCache:
     """A cache that holds no predictor's counts yet."""
     rows, n_predictors = problem.rows, len(problem.salts)
     tabulated = not (rows.weights % 1).any() and rows.weights.sum() < problem.log_gammas.shape[1] - 1
+    # A row of data adds to at most two entries: a count and a total.
     room = (n_predictors, min(2 * len(rows.y), _CACHED_COUNTS // n_predictors))
     return ManyLevelsCache(
         splits=_SPLITS,
@@ -86,14 +92,18 @@ def _sparse_counts(
     """The counts for predictor j, from the cache if the other predictors have not changed.
 
     Cached counts are charged the work that they once took, so the size of the cache does not change a run's length.
+
+    The cache's key is a hash of the other predictors' partitions, which is the hash of all with that of j taken out.
+    `cache.shapes[j]` holds the table's number of outcomes, its height, and the work (in inner loop steps) of making
+    it. `outcomes` is scratch space, in whose `header[1]` `count_table` leaves the number of outcomes.
     """
-    others, shape = state.hashes[-1] ^ state.hashes[j], cache.shapes[j]
+    others_hash, shape = state.hashes[-1] ^ state.hashes[j], cache.shapes[j]
     starts, table_rows, counts = (
         cache.starts[j, : problem.rows.n_levels[j] + 3],
         cache.table_rows[j],
         cache.counts[j],
     )
-    if cache.keys[j] == others:
+    if cache.keys[j] == others_hash:
         state.work[0] += shape[2]
         return SparseCounts(starts, table_rows, counts, shape[0], problem.log_gammas, cache.tabulated)
     work_before = state.work[0]
@@ -101,8 +111,9 @@ def _sparse_counts(
     shape[0], shape[1], shape[2] = outcomes.header[1], len(table), state.work[0] - work_before
     new_starts, new_rows, new_counts = _nonzero_entries(table)
     cache.keys[j] = -1
+    # The entries are cached only if they fit.
     if len(new_rows) <= len(table_rows):
-        cache.keys[j] = others
+        cache.keys[j] = others_hash
         for i in range(len(starts)):
             starts[i] = new_starts[i]
         for i in range(len(new_rows)):
@@ -142,6 +153,7 @@ def _prior_with_holes(table: SparseCounts, height: int, log_prior: FloatArray) -
     adjusted, sums = log_prior.copy(), np.zeros(height)
     hole = table.starts[0]  # this is 0, but a literal would compile `_gain` a second time
     if table.starts[1] > 0:
+        # Take away the holes' evidence as a class alone, and add what they bring to the class of all levels.
         adjusted[1] -= _gain(table, hole, sums)
         for level in range(1, len(table.starts) - 2):
             _add(table, level, sums, 1.0)
@@ -161,6 +173,9 @@ def _split_or_merge(
 
     A split starts a class from each of the two, and allocates the other levels in random order, each in proportion to
     the evidence that it adds. A merge goes through the same steps to find the probability of the split that undoes it.
+
+    With q the probability of that allocation, a split is accepted with probability min(1, r), and a merge with
+    min(1, 1 / r), where r is the posterior odds of the split against the union, divided by q.
     """
     size, order = renumber_classes(partition), shuffled(len(partition) - 1, generator)
     first, second = partition[order[0] + 1], partition[order[1] + 1]
@@ -172,8 +187,9 @@ def _split_or_merge(
         if partition[level] != first and partition[level] != second:
             continue
         left, right = _gain(table, level, sums[0]), _gain(table, level, sums[1])
-        side = position
+        side = position  # the two levels that were drawn come first, and start sides 0 and 1
         if position > 1:
+            # This is ln(exp(left) + exp(right)).
             either = max(left, right) + math.log1p(math.exp(-abs(left - right)))
             goes_right = (
                 generator.random() < math.exp(right - either) if splits else partition[level] == second
@@ -200,13 +216,17 @@ def _reassign_levels(
     log_prior: FloatArray,
     generator: np.random.Generator,
 ) -> None:
-    """A Gibbs step for each level in turn, which may join a class of the other levels or start a new one."""
+    """A Gibbs step for each level in turn, which may join a class of the other levels or start a new one.
+
+    The level is taken out of its class. Each option then has a log weight of the evidence that the level would add
+    to it, and a new class also has the log prior odds of one more class. `members` counts each class's levels, and
+    `vacant` is a free number for a new class.
+    """
     n_levels = len(partition) - 1
     sums, members = np.empty((n_levels + 1, height)), np.zeros(n_levels + 1, np.int64)  # class 0 stays empty
     log_weights, options = np.empty(n_levels), np.empty(n_levels, np.int64)
-    highest = renumber_classes(
-        partition
-    )  # most predictors have one class, so sums are zeroed only when needed
+    # Most predictors have one class, so a row of `sums` is zeroed only when a class first needs it.
+    highest = renumber_classes(partition)
     sums[: highest + 1] = 0.0
     for level in range(1, n_levels + 1):
         _add(table, level, sums[partition[level]], 1.0)
@@ -252,5 +272,7 @@ def update_many_levels(
     for _ in range(cache.splits):
         _split_or_merge(table, height, partition, log_prior, generator)
     _reassign_levels(table, height, partition, log_prior, generator)
+    # Bring the predictor's size, and the hash that names its partition, up to date.
     rehash(problem, state, j)
+    # A rough count of the inner loop steps above, by which an automatic run is limited.
     state.work[0] += 3 * height * (n_levels + 1) + n_entries * (30 + 4 * state.sizes[j]) + 500 * n_levels

@@ -8,10 +8,10 @@ predictor can be taken out of the hash, or changed, in one step.
 `work` counts inner loop steps, roughly. An automatic run is limited by this count and not by time, so that a seed
 gives the same run on every machine. The factors in it only weigh one kind of loop against another.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
-levels. A cell is one class of each predictor, and its kernel is its distribution of the next state. The evidence is
-the likelihood with the kernels integrated out.
+`partitions[j, level]` is the class of a level of predictor j, and `rows.levels[j]` is that predictor's level in each
+row. A predictor's size is its number of classes, and it is included if that is above 1. A cell is one class of each
+predictor, and an outcome is a cell together with a next state. `cells_of` and `outcomes_of` number those that occur,
+and return each row's number and the first row of each.
 """
 
 from typing import NamedTuple
@@ -28,40 +28,43 @@ class HardProblem(NamedTuple):
 
     rows: TensorRows
     log_prior: FloatArray  # (predictors, sizes): of one partition with that many classes
-    log_gammas: FloatArray  # see `log_gamma_table`
-    masks: IntArray  # see `all_partitions`
+    log_gammas: FloatArray  # ln Gamma(alpha + n) in row 0, and ln Gamma(states * alpha + n) in row 1
+    masks: IntArray  # (numbers of levels, partitions, classes): each class as a bit mask of its levels
     n_partitions: IntArray  # for each number of levels
     salts: IntArray  # (predictors, levels + 1): random numbers for the hash
     few_levels: int  # the most levels for which a Gibbs step weighs every partition
-    swaps: int  # tried in each sweep
+    swaps: int  # tries in each sweep to put one predictor in another's place
 
 
 class ManyLevelsCache(NamedTuple):
-    """The `SparseCounts` that each predictor with many levels had last, and the settings of its moves."""
+    """The nonzero entries of the last `count_table` of each predictor with many levels, and the settings of its
+    moves.
+    """
 
     splits: int  # splits or merges tried at each update
     tabulated: bool  # whether `log_gammas` holds every count that can arise
     keys: IntArray  # per predictor: the hash of the others' partitions when its counts were taken, or -1
     shapes: IntArray  # (predictors, 3): its table's number of outcomes and of rows, and the work that it took
-    starts: IntArray  # these three have one row for each predictor
-    table_rows: IntArray
-    counts: FloatArray
+    starts: IntArray  # (predictors, levels + 3): where each level's entries begin
+    table_rows: IntArray  # (predictors, entries): the row of the table that each entry is in
+    counts: FloatArray  # (predictors, entries)
 
 
 class HardState(NamedTuple):
     """One chain. Its arrays change in place."""
 
     partitions: ByteArray  # (predictors, levels + 1): classes from 1, and 0 for the hole
-    sizes: IntArray  # k_j
+    sizes: IntArray  # each predictor's number of classes
     hashes: IntArray  # of each predictor's partition, and last of all together
     cache_keys: IntArray  # the hash under which each entry of the cache was filled, or -1
-    cache: FloatArray  # (entries, 2, sets of levels): see `score_subsets`
+    # (entries, 2, subsets of a predictor's levels): each subset's log evidence as a class, and its occupied cells.
+    cache: FloatArray
     work: FloatArray  # one number
     many: ManyLevelsCache | None  # None if every predictor has few levels
 
 
 class RowOutcomes(NamedTuple):
-    """Scratch space: the rows' outcomes (see `outcomes_of`) under the partitions that were last asked for."""
+    """Scratch space: the rows' outcomes under the partitions that were last asked for."""
 
     outcome: IntArray  # of each row
     cell: IntArray  # of each outcome
@@ -109,12 +112,12 @@ def count_table(rows: TensorRows, state: HardState, outcomes: RowOutcomes, j: in
     """Count the data by the level of predictor j, within the cells that the other predictors make.
 
     The table has a column for each level, the hole first. It has a row for each outcome (a cell and a state), and then
-    a row for each cell. A class of j has the sum of its levels' columns as its counts. Its log evidence (S.1) is the
+    a row for each cell. A class of j has the sum of its levels' columns as its counts. Its log evidence is the
     sum of log-gammas over the outcomes' rows, less that over the cells' rows.
     """
     outcome_of_row, cell_of_outcome, header, sizes = outcomes
-    column, weights, others = rows.levels[j], rows.weights, state.hashes[-1] ^ state.hashes[j]
-    if header[0] != others:  # all predictors that are not included share one set of outcomes
+    column, weights, others_hash = rows.levels[j], rows.weights, state.hashes[-1] ^ state.hashes[j]
+    if header[0] != others_hash:  # all predictors that are not included share one set of outcomes
         for other in range(len(sizes)):
             sizes[other] = 1 if other == j else state.sizes[other]
         cell, cell_firsts = cells_of(rows.levels, state.partitions, sizes)
@@ -123,7 +126,7 @@ def count_table(rows: TensorRows, state: HardState, outcomes: RowOutcomes, j: in
             outcome_of_row[i] = numbers[i]
         for i in range(len(firsts)):
             cell_of_outcome[i] = cell[firsts[i]]
-        header[0], header[1], header[2] = others, len(firsts), len(cell_firsts)
+        header[0], header[1], header[2] = others_hash, len(firsts), len(cell_firsts)
         state.work[0] += 8 * len(column)
     n_outcomes, n_cells, width = header[1], header[2], rows.n_levels[j] + 1
     table = np.empty((n_outcomes + n_cells, width))

@@ -6,12 +6,18 @@ same, which updates of one predictor at a time would seldom do. `HardSampler` ca
 The first fit on a machine waits for this to compile, and each layer of helpers adds to the wait. So the Gibbs step
 for few levels, which most fits use, is written out in the kernel.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. With hard clustering each level is in one class, so the classes are a partition of the
-levels. A cell is one class of each predictor, and its kernel is its distribution of the next state. The evidence is
-the likelihood with the kernels integrated out. The cache holds the evidence of every subset of a predictor's levels
-as a class, under a hash of the other predictors' partitions. `work` counts inner steps, which limit an automatic
-run.
+`partitions[j, level]` is the class of a level of predictor j. A predictor's size is its number of classes, and it is
+included if that is above 1. `log_prior[j, k]` is the log prior of one partition of size k, and a cell is one class
+of each predictor. `all_masks[n, i]` lists the classes of the ith partition of n levels, each as a bit mask of its
+levels. Partition 0 has a single class.
+
+The log evidence is a sum over one predictor's classes, given the others. `cache[entry, 0, mask]` holds that term for
+each subset of its levels, and `cache[entry, 1, mask]` the subset's number of occupied cells. Mask 0 is the class of
+the holes. An entry is found by a hash: `hashes[j]` names the partition of j, and `hashes[-1]` is the exclusive or of
+them all. `adopt_partition` and `rehash` keep those and the sizes up to date.
+
+`work` is a rough count of inner loop steps, which limits an automatic run. Its factors only weigh one kind of loop
+against another.
 """
 
 import math
@@ -101,7 +107,11 @@ def run_hard(
     classes: ByteArray,
     statistics: FloatArray,
 ) -> None:
-    """Run one sweep for each entry of `slots`, and record it as `Sampler.run` describes.
+    """Run one sweep for each entry of `slots`.
+
+    Unless the slot is -1, `classes[slot]` gets the sizes after the sweep, and `statistics[slot]` gets the log evidence
+    and the number of occupied cells. `outcomes` is scratch space for `count_table`, which counts the rows by the
+    levels of one predictor, and leaves in `outcomes.header[1]` how many of its rows are counts and not totals.
 
     With few levels, an update is a Gibbs step over all partitions of one predictor. A swap is a Gibbs step too, over
     the partitions of two predictors that include exactly one of them. A swap keeps the number of included predictors,
@@ -114,6 +124,7 @@ def run_hard(
     partitions, sizes, hashes, cache_keys, cache, work, _ = state
     n_levels, log_weights, scratch = rows.n_levels, np.empty(2 * MOST_PARTITIONS), np.empty(1 << FEW_LEVELS)
     for slot in slots:
+        # The negative turns are the swaps, and turn j updates predictor j.
         for turn in range(-n_swaps, len(sizes)):
             is_swap, one, other = turn < 0, turn, turn
             if is_swap:
@@ -150,6 +161,7 @@ def run_hard(
                 work[0] += 400 + 12 * len(masks)
 
             chosen = draw_from_logs(log_weights, n_options, generator.random())
+            # The options beyond those of `one` are the partitions of `other`.
             if chosen >= n_partitions[n_levels[one]]:
                 chosen, one = chosen - n_partitions[n_levels[one]], other
             new_classes = all_masks[n_levels[one], chosen]
@@ -158,10 +170,10 @@ def run_hard(
 
             # The scores of the last predictor's classes, and of its holes, add up to those of the whole model.
             if slot >= 0 and turn == len(sizes) - 1:
-                for kind in range(2):
-                    statistics[slot, kind] = cache[entry, kind, 0] if chosen > 0 else 0.0
+                for statistic in range(2):
+                    statistics[slot, statistic] = cache[entry, statistic, 0] if chosen > 0 else 0.0
                     for h in range(sizes[one]):
-                        statistics[slot, kind] += cache[entry, kind, new_classes[h]]
+                        statistics[slot, statistic] += cache[entry, statistic, new_classes[h]]
         if slot >= 0:
             if many is not None:
                 statistics[slot, 0], statistics[slot, 1] = _cached_evidence(problem, state)

@@ -27,10 +27,14 @@ class Diagnosis(NamedTuple):
 def _effective_size(halves: FloatArray, within: float, pooled: float) -> float:
     """The number of draws in `halves` (half chains, draws), divided by their autocorrelation time.
 
-    `within` and `pooled` are the variance within half chains and over all. The autocorrelations come from an FFT. They
-    are summed in pairs for as long as those are positive, and made to fall: Geyer's initial monotone sequence.
+    `within` and `pooled` are the variance within half chains and over all. With c_t the mean autocovariance at lag
+    t, the autocorrelation is rho_t = 1 - (within - c_t) / pooled. The time is 2 (P_0 + P_1 + ...) - 1, where P_m =
+    rho_2m + rho_(2m+1). Against noise, each P_m is capped by the one before and floored at 0, which is the initial
+    monotone sequence of Geyer, "Practical Markov Chain Monte Carlo".
     """
     length = halves.shape[1]
+    # The autocovariances are the inverse transform of the power spectrum. Padding to a power of two that is at least
+    # twice the length keeps them from wrapping around.
     padded = 1 << (2 * length - 1).bit_length()
     spectrum = np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), padded)
     covariances = np.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=0))[:length] / length
@@ -38,9 +42,8 @@ def _effective_size(halves: FloatArray, within: float, pooled: float) -> float:
     correlations[0] = 1
     pairs = correlations[: length // 2 * 2].reshape(-1, 2).sum(axis=1)
     time = 2 * np.maximum(np.minimum.accumulate(pairs), 0).sum() - 1
-    return float(
-        halves.size / max(time, 1 / np.log10(halves.size))
-    )  # draws that alternate could give a time of 0
+    shortest_time = 1 / np.log10(halves.size)  # draws that alternate could give a time of 0
+    return float(halves.size / max(time, shortest_time))
 
 
 def diagnose(draws: Any) -> Diagnosis:
@@ -49,17 +52,18 @@ def diagnose(draws: Any) -> Diagnosis:
     if draws.shape[1] < FEWEST_DRAWS:
         return Diagnosis(mean, np.nan, np.nan, np.nan, np.nan)
     halves = np.vstack([draws[:, :length], draws[:, -length:]]).astype(np.float64)
-    if np.ptp(halves) <= 1e-9 * abs(mean):
+    if np.ptp(halves) <= 1e-9 * abs(mean):  # constant, but for rounding
         return Diagnosis(mean, 0.0, np.nan, np.nan, 0.0)
     means, within = halves.mean(axis=1), halves.var(axis=1, ddof=1).mean()
     pooled = within * (length - 1) / length + means.var(ddof=1)
     ess = _effective_size(halves, within, pooled)
+    # Half chains that are each constant, but differ from one another, have an infinite R-hat.
     r_hat = np.sqrt(pooled / within) if within > 1e-12 * pooled else np.inf
     return Diagnosis(mean, float(np.sqrt(pooled / ess)), ess, float(r_hat), float(np.ptp(means)))
 
 
 def batch_means_error(draws: FloatArray) -> FloatArray:
-    """The Monte Carlo errors of the means of many quantities, from their (chains, draws, ...), as in section S.3.
+    """The Monte Carlo errors of the means of many quantities, from their (chains, draws, ...).
 
     Each chain is cut into a few long batches, whose means are taken as independent. So chains that disagree
     raise the error.

@@ -7,8 +7,10 @@ chain carries its own generator and state, so its draws do not depend on where t
 Two things are kept. At every `thin`th sweep a chain *records* a few numbers, which make the `Trace`. More rarely it
 takes a *snapshot* of its whole state, and predictions average over those.
 
-A sweep updates every predictor once, a predictor being a lag or a covariate. Work is a count of inner loop steps,
-which the samplers keep in place of time.
+The tensor model groups the values of each predictor (a lag or a covariate) into classes, and includes a predictor
+that has more than one. Each combination of classes has a kernel, its distribution of the next state. A sweep updates
+every predictor once. Work is a count of inner loop steps, which the samplers keep in `state.work[0]` in place of
+time. A `Schedule` is a chain's `iterations`, `burn_in` and `thin`.
 """
 
 import copy
@@ -31,9 +33,9 @@ _WORK_PER_CALL = 1e8  # a compiled call cannot be interrupted, so it is kept to 
 _FIRST_SWEEPS = 125  # of an automatic run. Doubling it reaches each sampler's `fewest_sweeps` exactly
 _MOST_SNAPSHOTS = 400  # over all chains. Each one adds to the cost of every prediction
 _MOST_DOUBLINGS = 40  # a backstop: the budget of work ends a run long before
-MOST_DRAWS = (
-    2000  # recorded by each chain, unless `thin` is given. Four chains can then give an error of 0.006
-)
+# Recorded by each chain, unless `thin` is given. Four chains can then give a probability an error as low as
+# 0.5 / sqrt(8000) = 0.006.
+MOST_DRAWS = 2000
 
 
 class Sampler(Protocol):
@@ -63,7 +65,7 @@ class Sampler(Protocol):
         """Run one sweep for each entry of `slots`, and return the new state.
 
         A slot of -1 records nothing. Otherwise `classes[slot]` gets each predictor's number of occupied classes, and
-        `statistics[slot]` gets ln p(y | z) and the number of distinct kernels.
+        `statistics[slot]` gets the log-likelihood given the rows' classes, and the number of distinct kernels.
         """
 
     def tune(self, inclusion: FloatArray) -> None:
@@ -94,8 +96,10 @@ class RunLength(NamedTuple):
 
         An automatic `thin` is a power of two, so a longer run needs no sweep that a shorter one failed to record.
         """
+        # With a given `thin`, twice the fewest draws that can be diagnosed leaves enough after the burn-in.
         shortest = max(_FIRST_SWEEPS, 2 * FEWEST_DRAWS * (self.thin or 1))
-        iterations = self.iterations or (self.burn_in or 0) + (shortest << doublings)
+        automatic = (self.burn_in or 0) + shortest * 2**doublings
+        iterations = self.iterations or automatic
         burn_in = iterations // 5 if self.burn_in is None else self.burn_in
         return Schedule(
             iterations, burn_in, self.thin or _power_of_two_step(iterations - burn_in, MOST_DRAWS)
@@ -109,6 +113,8 @@ class RunLength(NamedTuple):
 
 @dataclass
 class _RunningChain:
+    """A chain, with all that it needs to go on. Its state is None until it starts."""
+
     index: int
     generator: np.random.Generator
     sweep: int  # the number done so far, which is negative while the chain is being prepared
@@ -125,6 +131,8 @@ class _SweepRecords(NamedTuple):
 
 @dataclass
 class _ChainOutput:
+    """What a chain has recorded, and its snapshots."""
+
     records: list[_SweepRecords] = field(default_factory=list)
     snapshots: dict[int, Any] = field(default_factory=dict)  # by sweep
 
@@ -139,6 +147,7 @@ class _ChainTask(NamedTuple):
 
 
 def _is_kept(sweeps: Any, schedule: Schedule, step: int) -> Any:
+    """Whether each of these sweeps comes after the burn-in and is a multiple of `step`."""
     return (sweeps > schedule.burn_in) & (sweeps % step == 0)
 
 
@@ -149,15 +158,14 @@ def _run_batch(task: _ChainTask) -> tuple[_RunningChain, _ChainOutput]:
     if chain.state is None:
         chain.state = sampler.start(chain.index, chain.generator)
     output, deadline = _ChainOutput(), time.monotonic() + _BATCH_SECONDS
-    longest_call, n_predictors = (
-        max(1, int(_WORK_PER_CALL / sampler.sweep_cost)),
-        len(sampler.prior_inclusion),
-    )
+    longest_call = max(1, int(_WORK_PER_CALL / sampler.sweep_cost))  # in sweeps
+    n_predictors = len(sampler.prior_inclusion)
     while chain.sweep < schedule.iterations:
         if chain.sweep < 0:
             chain.sweep += 1
             chain.state = sampler.prepare(chain.state, -chain.sweep, chain.generator)
         else:
+            # A call stops at the next snapshot, as the state can be copied only between calls.
             next_snapshot = (max(chain.sweep, schedule.burn_in) // step + 1) * step
             stop = min(schedule.iterations, next_snapshot, chain.sweep + longest_call)
             sweeps = np.arange(chain.sweep + 1, stop + 1)
@@ -166,6 +174,7 @@ def _run_batch(task: _ChainTask) -> tuple[_RunningChain, _ChainOutput]:
             records = _SweepRecords(
                 sweeps[kept], np.empty((count, n_predictors), np.uint8), np.empty((count, 2))
             )
+            # Each kept sweep gets the next row of the records, and the others get -1.
             slots = np.where(kept, kept.cumsum() - 1, -1)
             chain.state = sampler.run(
                 chain.state, chain.generator, slots, records.classes, records.statistics
@@ -185,7 +194,10 @@ def _run_to_end(
     n_jobs: int | None,
     report: Callable[[list[_RunningChain]], None],
 ) -> list[_RunningChain]:
-    """Run batches until every chain has finished its schedule, and add what they record to `outputs`."""
+    """Run batches until every chain has finished its schedule, and add what they record to `outputs`.
+
+    `task_map` runs one batch of each unfinished chain in parallel. `report` updates the progress bar.
+    """
     while pending := [task for task in tasks if task.chain.sweep < task.schedule.iterations]:
         for chain, more in task_map(_run_batch, pending, n_jobs):
             tasks[chain.index] = tasks[chain.index]._replace(chain=chain)
@@ -207,7 +219,7 @@ def _prune(output: _ChainOutput, schedule: Schedule, snapshot_step: int) -> _Swe
 
 
 def _trace(records: list[_SweepRecords], max_lag: int, schedule: Schedule) -> Trace:
-    """Join the records of all chains."""
+    """Join the records of all chains. One log-likelihood is subtracted from all, so that single precision will do."""
     log_likelihood, n_kernels = np.stack([one.statistics for one in records]).transpose(2, 0, 1)
     classes, offset = np.stack([one.classes for one in records]), float(log_likelihood[0, -1])
     centred = (log_likelihood - offset).astype(np.float32)
@@ -215,6 +227,7 @@ def _trace(records: list[_SweepRecords], max_lag: int, schedule: Schedule) -> Tr
 
 
 def _work(chains: list[_RunningChain]) -> float:
+    """The work that the chains have done so far. One that is still being prepared has no count yet."""
     return float(sum(chain.state.work[0] for chain in chains if chain.sweep > 0))
 
 
@@ -233,6 +246,7 @@ def sample(
     with progress("Sampling", 1.0) as advance:
 
         def report(chains: list[_RunningChain]) -> None:
+            """Move the progress bar up to the share of the run that is done, and never back."""
             nonlocal shown
             sweeps = np.mean([chain.sweep for chain in chains]) + sampler.preparations
             share = sweeps / (schedule.iterations + sampler.preparations)

@@ -2,9 +2,13 @@
 
 `run_chains` makes a `Trace`. Inclusion probabilities, Bayes factors and the diagnostics are all read from it.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A kernel is a distribution of the next state. ln p(y | z) is the log-likelihood of the
-states y given the rows' classes z.
+The sampler groups the values of each predictor (a lag or a covariate) into classes, and a predictor is included if
+its rows fall in more than one. A cell is one class of each predictor, and a kernel is a cell's distribution of the
+next state. ln p(y | z) is the log-likelihood of the states y given the rows' classes z, with the kernels integrated
+out.
+
+A `Diagnosis` of one quantity has the Monte Carlo standard error of its mean (`mcse`), its split `r_hat`, and the
+`spread` between the highest and the lowest mean of half a chain.
 """
 
 from dataclasses import dataclass
@@ -47,14 +51,17 @@ class Trace:
 
     @cached_property
     def included(self) -> BoolArray:
-        """(chains, draws, predictors)."""
+        """(chains, draws, predictors): whether each predictor is included."""
         return self.classes > 1
 
     @cached_property
     def order(self) -> IntArray:
         """(chains, draws): the furthest lag included, or 0."""
         lags = self.included[:, :, : self.max_lag]
-        return np.where(lags.any(axis=2), self.max_lag - lags[:, :, ::-1].argmax(axis=2), 0)
+        n_unused_beyond = lags[:, :, ::-1].argmax(
+            axis=2
+        )  # counted back from `max_lag` to the first one included
+        return np.where(lags.any(axis=2), self.max_lag - n_unused_beyond, 0)
 
     @cached_property
     def n_lags(self) -> IntArray:
@@ -104,6 +111,7 @@ class Trace:
         return f"The chains have not converged: they disagree on {subjects} (split R-hat up to {r_hat:.2f})."
 
     def record(self) -> dict[str, Any]:
+        """The fields to save. `classes` is stored as (predictors, chains, draws)."""
         return self.schedule._asdict() | {
             "classes": np.ascontiguousarray(self.classes.transpose(2, 0, 1)),  # long runs compress better
             "log_likelihood": self.log_likelihood,
@@ -113,6 +121,9 @@ class Trace:
 
     @classmethod
     def read(cls, fields: Fields, max_lag: int, n_predictors: int) -> Self:
+        """Rebuild a saved trace. The numbers after a field's name or shape are its lowest and highest allowed
+        values.
+        """
         classes = fields.array("classes", np.uint8, (n_predictors, None, None), 1).transpose(1, 2, 0)
         fields.require(classes.size, "has no draws")
         return cls(

@@ -1,4 +1,5 @@
-"""Soft clustering: the model of section 2.2, and its Gibbs sampler of section 3.1.
+"""Soft clustering: the model and the Gibbs sampler of Sarkar and Dunson, "Bayesian Nonparametric Modeling of Higher
+Order Markov Chains".
 
 Each level has a probability for each class, its *membership* pi, and each row is *allocated* to one class z of each
 predictor. The cells take their kernels from a Dirichlet process, whose *atoms* are the distinct kernels lambda*.

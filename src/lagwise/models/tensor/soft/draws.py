@@ -1,15 +1,18 @@
-"""Predict from the draws of the soft-clustering sampler, by equation (4).
+"""Predict from the draws of the soft-clustering sampler.
+
+Each predictor has some classes, whose number is its size, and each of its levels has a probability, or membership,
+for each class. A cell is one class h_j of each predictor, and its kernel is its distribution of the next state.
+Cells share kernels through a Dirichlet process, whose distinct kernels are its atoms. For a row with levels w,
+
+    p(y | w) = sum over cells h of kernel_h(y) * product over j of membership_j[w_j, h_j].
 
 A draw stores the counts behind its kernels and memberships, and not their values. Given the counts, the two are
-independent Dirichlet vectors, and (4) is linear in each. So the mean prediction needs only their means, and
-intervals draw them afresh. `TensorPosterior` calls the methods of `SoftDraws`, whose `levels` are (used predictors,
-rows).
+independent Dirichlet vectors, and the formula is linear in each. So the mean prediction needs only their means, and
+intervals draw them afresh. Only the cells that some row occupied are stored, and one kernel stands for all the empty
+ones.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
-through a Dirichlet process, whose distinct kernels are its atoms. The model (4) is p(y | levels) = the sum over
-cells of kernel(y) times the product of each level's membership of the cell's class.
+`TensorPosterior` calls the methods of `SoftDraws`, whose `levels` are (used predictors, rows), with 0 for a hole.
+Classes count from 0. `alpha` and `gamma` are the Dirichlet parameters of the priors of kernels and of memberships.
 """
 
 from collections.abc import Callable
@@ -36,13 +39,13 @@ class SoftSnapshot(NamedTuple):
 
     sizes: IntArray
     class_counts: IntArray  # (levels + 1, classes) for each predictor of size above 1, flattened and joined
-    keys: IntArray  # of the occupied cells
+    keys: IntArray  # of the occupied cells: integers whose digits are the classes
     atoms: IntArray  # of those cells
     counts: IntArray  # (atoms, states)
 
 
 class SoftParameters(NamedTuple):
-    """The terms of (4) for all draws: their posterior means, or one sample of them."""
+    """The terms of p(y | w) for all draws: their posterior means, or one sample of them."""
 
     memberships: FloatArray  # laid out as the class counts
     kernels: FloatArray  # (atoms, states)
@@ -61,10 +64,14 @@ def _add_probabilities(
     atom_starts: IntArray,
     parameters: SoftParameters,
 ) -> None:
-    """Add (4) for each draw to `sums`, which is (draws, rows, states), or (1, rows, states) for their total.
+    """Add each draw's p(y | w) to `sums`, which is (draws, rows, states), or (1, rows, states) for their total.
 
     A row is in a cell with the product of its levels' memberships. The probability that it is in none of the stored
     cells goes to the draw's kernel for empty cells. Rows with the same levels of the included predictors are done once.
+
+    The arrays are the fields of `SoftDraws`. `memberships` is flat, with a (levels + 1, classes) table for each
+    included predictor of each draw. `table_starts` is where this draw's tables begin, and `row_starts` where the
+    current row's level begins in each.
     """
     memberships, kernels, empty_kernels = parameters
     n_predictors, n_states = len(n_levels), sums.shape[2]
@@ -123,7 +130,10 @@ def _normalised(matrix: Any) -> FloatArray:
 
 @dataclass(frozen=True)
 class SoftDraws:
-    """The snapshots of all chains, joined end to end. Counts are saved in 32 bits."""
+    """The snapshots of all chains, joined end to end. Counts are saved in 32 bits.
+
+    Each annotation declares how the field is saved and checked: its type, the names of its axes, and its limits.
+    """
 
     # The predictors whose size is above 1 in any draw.
     used: Annotated[IntArray, Array(np.int64, "used", below="predictors", increasing=True)]
@@ -131,9 +141,8 @@ class SoftDraws:
     gamma: Annotated[FloatArray, Array(np.float64, "used", low=1e-100)]
     sizes: Annotated[IntArray, Array(np.int64, "draws", "used", low=1, high=255)]
     tallies: Annotated[IntArray, Array(np.int32, None, low=0)]  # each `SoftSnapshot.class_counts`
-    starts: Annotated[
-        IntArray, Array(np.int64, None, increasing=True)
-    ]  # each draw's first cell, then the end
+    # Each draw's first cell, and then the end.
+    starts: Annotated[IntArray, Array(np.int64, None, increasing=True)]
     digits: Annotated[ByteArray, Array(np.uint8, "cells", "used")]  # each cell's classes
     atoms: Annotated[IntArray, Array(np.int32, "cells", low=0)]  # each cell's atom, numbered within its draw
     atom_starts: Annotated[IntArray, Array(np.int64, None, increasing=True)]  # as `starts`, for atoms
@@ -143,13 +152,15 @@ class SoftDraws:
 
     @classmethod
     def from_snapshots(cls, snapshots: list[SoftSnapshot], n_levels: IntArray, prior: TensorPrior) -> Self:
+        """Join the snapshots, after thinning them if they would be too large to store."""
         n_numbers = sum(
             _COST_OF_A_CELL * len(one.keys) + one.class_counts.size + one.counts.size for one in snapshots
         )
         all_sizes, class_counts, keys, atoms, counts = zip(*within_budget(snapshots, n_numbers), strict=True)
         used = np.flatnonzero(np.max(all_sizes, axis=0) > 1)
         sizes = np.ascontiguousarray(np.array(all_sizes)[:, used])
-        # A key has a cell's classes as its digits, with the sizes as their radices.
+        # A key has a cell's classes as its digits, with the sizes as their radices. A digit's place value is the
+        # product of the sizes before it.
         digits = [
             key[:, None] // (size.cumprod() // size) % size for key, size in zip(keys, sizes, strict=True)
         ]
@@ -170,7 +181,11 @@ class SoftDraws:
 
     @cached_property
     def _membership_shapes(self) -> tuple[FloatArray, IntArray]:
-        """The Dirichlet parameters of step 4, flattened, and the number of the vector that each belongs to."""
+        """The memberships' Dirichlet parameters, flattened, and the number of the vector that each belongs to.
+
+        There is a vector for each level of each included predictor of each draw. Its parameters are gamma plus the
+        level's rows in each class.
+        """
         shapes, lengths, position = self.tallies.astype(np.float64), [], 0
         for draw, j in np.argwhere(self.sizes > 1):
             size, height = self.sizes[draw, j], self.n_levels[j] + 1
@@ -184,11 +199,16 @@ class SoftDraws:
 
     @cached_property
     def _means(self) -> SoftParameters:
-        """By (9), an empty cell shares the atom of a random occupied one, or has a new atom, whose mean is uniform."""
+        """The posterior means of the memberships and the kernels.
+
+        Under the Dirichlet process, an empty cell copies the kernel of each occupied cell with weight 1, or has a
+        new kernel, whose mean is uniform, with weight `concentration`.
+        """
         shapes, vector = self._membership_shapes
         kernels = _normalised(self.counts + self.alpha)
         atom_of_cell = self.atoms + np.repeat(self.atom_starts[:-1], np.diff(self.starts))
         n_cells = np.bincount(atom_of_cell, minlength=len(kernels))
+        # (draws, states): the sum of the kernels of each draw's occupied cells.
         shared = np.add.reduceat(n_cells[:, None] * kernels, self.atom_starts[:-1])
         empty_kernels = _normalised(shared + self.concentration / kernels.shape[1])
         return SoftParameters(shapes / np.bincount(vector, shapes)[vector], kernels, empty_kernels)
@@ -204,12 +224,14 @@ class SoftDraws:
         # The empty cells copy a random occupied cell's kernel, or with a draw past the last cell get a new one.
         n_cells = np.diff(self.starts)
         cell = (generator.random(len(n_cells)) * (n_cells + self.concentration)).astype(np.int64)
-        shared = kernels[self.atom_starts[:-1] + self.atoms[self.starts[:-1] + np.minimum(cell, n_cells - 1)]]
+        copied_cell = self.starts[:-1] + np.minimum(cell, n_cells - 1)
+        shared = kernels[self.atom_starts[:-1] + self.atoms[copied_cell]]
         new = _normalised(gammas(np.full(shared.shape, self.alpha)))
         empty_kernels = np.where((cell < n_cells)[:, None], shared, new)
         return SoftParameters(memberships / np.bincount(vector, memberships)[vector], kernels, empty_kernels)
 
     def _probabilities(self, levels: ByteArray, parameters: SoftParameters, *, by_draw: bool) -> FloatArray:
+        """(draws, rows, states): p(y | w) under these parameters. Unless `by_draw`, the draws are summed into one."""
         sums = np.zeros((len(self.sizes) if by_draw else 1, levels.shape[1], self.counts.shape[1]))
         cells = self.starts, self.digits, self.atoms, self.atom_starts
         _add_probabilities(sums, levels, self.n_levels, self.sizes, *cells, parameters)
@@ -230,11 +252,12 @@ class SoftDraws:
         return self._probabilities(levels, parameters, by_draw=True)
 
     def n_params(self) -> float:
-        """The posterior mean number of free probabilities, as section 2.2 counts them but with one kernel per atom."""
+        """The posterior mean number of free probabilities: states - 1 for each atom, and classes - 1 for each level."""
         in_kernels = len(self.counts) * (self.counts.shape[1] - 1)
         return float(in_kernels + ((self.sizes - 1) @ self.n_levels).sum()) / len(self.sizes)
 
     def check_saved(self, require: Callable[[Any, str], None]) -> None:
+        """Called on loading, to refuse a file whose indices would point outside its arrays."""
         n_draws = len(self.sizes)
         require(n_draws > 0, "has no draws")
         require(divides_among(self.starts, n_draws, len(self.atoms)), "has bad starts")

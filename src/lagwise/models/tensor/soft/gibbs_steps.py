@@ -1,14 +1,17 @@
-"""The six Gibbs steps of section 3.1, for soft clustering. `sweep.run_soft` calls them in order.
+"""The six Gibbs steps for soft clustering, which `sweep.run_soft` calls in order.
 
-Only the occupied cells of the core tensor are stored. The atoms of the other cells are integrated out, and drawn
-from the Dirichlet process when step 5 needs them. A cell's *key* is the integer whose digits are its classes,
-counted from 0, with predictor 0 as the lowest digit and k_j as the radix of digit j.
+They are from Sarkar and Dunson, "Bayesian Nonparametric Modeling of Higher Order Markov Chains". In that model:
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
-through a Dirichlet process, whose distinct kernels are its atoms. Each row is allocated to one class of each
-predictor. Steps and equations are those of Sarkar and Dunson.
+- Predictor j has k_j classes, which is its size. Each of its levels has memberships, a probability for each class,
+  with the prior Dirichlet(gamma, ..., gamma). Each row is allocated to a class by the memberships of its level.
+- A row's classes, one of each predictor, are its cell. The table of all cells is the core tensor.
+- Each cell picks an atom, by the weights of a Dirichlet process. Each atom has a kernel, which is a distribution of
+  the next state with the prior Dirichlet(alpha, ..., alpha). A row's state y is drawn from its cell's kernel.
+
+Only the occupied cells are stored. The atoms of the other cells are integrated out, and drawn from the Dirichlet
+process when step 5 needs them. A cell's *key* is the integer whose digits are its classes, counted from 0, with
+predictor 0 as the lowest digit and k_j as the radix of digit j. `class_counts[j, level, h]` is the number of rows at
+a level of predictor j that are allocated to class h.
 """
 
 import math
@@ -26,9 +29,8 @@ Indices = NDArray[np.uint32]  # unsigned, so that Numba adds no test for negativ
 
 _UNBROKEN_STICK = 1e-7  # the weight that is left to the last atom, in place of the paper's limit of 100 atoms
 _RESOLUTION = 1 << 26  # a uniform double has 53 random bits, which make two whole numbers below this
-_TABLED_CLASSES = (
-    4  # the most for which step 5 uses a table. A fixed number lets the compiler unroll its loops
-)
+# The most classes for which step 5 uses a table. A fixed number lets the compiler unroll its loops.
+_TABLED_CLASSES = 4
 
 
 class Cells(NamedTuple):
@@ -36,20 +38,20 @@ class Cells(NamedTuple):
 
     of_row: Indices  # the cell that each row is allocated to
     keys: IntArray
-    atoms: IntArray  # z*: the atom of each cell, or -1 for a cell that no row is in
+    atoms: IntArray  # the atom of each cell, or -1 for a cell that no row is in
 
 
 class Atoms(NamedTuple):
     """The Dirichlet process, cut off where next to no weight is left."""
 
-    weights: FloatArray  # pi*
-    kernels: FloatArray  # lambda*: (states, atoms)
+    weights: FloatArray  # the probability that a cell picks each atom
+    kernels: FloatArray  # (states, atoms)
 
 
 class Slices(NamedTuple):
     """The core tensor with one predictor singled out. A *slice* is the cells that agree in all other predictors."""
 
-    of_cell: IntArray
+    of_cell: IntArray  # the slice that each stored cell is in
     keys: IntArray  # without the predictor's digit
     atoms: IntArray  # (slices, classes of the predictor)
 
@@ -84,6 +86,8 @@ def draw_cell_atoms(
 
     The atoms in use are then numbered from 0. Returns their numbers of cells, and their counts (atoms, states).
     """
+    # Make room for an atom for each occupied cell, and one more. For each atom, `members` counts its cells, `pooled`
+    # its rows in each state, and `totals` all its rows.
     n_states, n_atoms, room = counts.shape[1], 0, 1
     for atom in atoms:
         n_atoms = max(n_atoms, atom + 1)
@@ -99,6 +103,7 @@ def draw_cell_atoms(
                 pooled[atoms[cell], state] += counts[cell, state]
                 totals[atoms[cell]] += counts[cell, state]
 
+    # Take each cell out of its atom, weigh every atom for it, and put it in the one that is drawn.
     log_concentration = math.log(concentration)
     for cell in range(len(atoms)):
         atom, n_rows = atoms[cell], 0
@@ -128,6 +133,7 @@ def draw_cell_atoms(
         for state in range(n_states):
             pooled[atom, state] += counts[cell, state]
 
+    # Close the gaps that emptied atoms have left.
     new_numbers, n_kept = np.empty(n_atoms, np.int64), 0
     for atom in range(n_atoms):
         new_numbers[atom] = n_kept
@@ -146,8 +152,9 @@ def draw_cell_atoms(
 def draw_weights(members: IntArray, concentration: float, generator: np.random.Generator) -> FloatArray:
     """Step 2: the weights of the atoms in use, which have `members` cells each, followed by those of unused atoms.
 
-    The atoms in use and the whole remainder are Dirichlet(members, concentration). Stick breaking (11) then divides the
-    remainder. Each break lowers its logarithm by 1 / concentration on average, so the room for more atoms is ample.
+    The atoms in use and the whole remainder are Dirichlet(members, concentration). The remainder is then broken
+    again and again, each break leaving a share exp(-E / concentration) of it, with E standard exponential. Getting
+    below `_UNBROKEN_STICK` takes about 16 * concentration breaks, so room for 40 * (1 + concentration) is ample.
     """
     last = len(members)
     weights = np.empty(last + 40 + int(40 * concentration))
@@ -194,7 +201,7 @@ def draw_memberships(
 def slice_core(
     cells: Cells, sizes: IntArray, j: int, weights: FloatArray, generator: np.random.Generator
 ) -> Slices:
-    """The occupied slices along predictor j. Each empty cell in them gets an atom, drawn with these `weights` (12)."""
+    """The occupied slices along predictor j. Each empty cell in them gets an atom, drawn with these `weights`."""
     place, size = core_size(sizes, j), sizes[j]
     occupied, count = np.empty(len(cells.keys), np.int64), 0
     slice_keys, classes = np.empty(len(occupied), np.int64), np.empty(len(occupied), np.int64)
@@ -203,8 +210,10 @@ def slice_core(
             from_j = cells.keys[cell] // place  # the digits from j upwards
             above_j = from_j // size
             occupied[count], classes[count] = cell, from_j - above_j * size
+            # Remove digit j from the key, by moving the higher digits down one place.
             slice_keys[count] = cells.keys[cell] + (above_j - from_j) * place
             count += 1
+    # Number the distinct slices from 0. `firsts` has one entry for each.
     numbers, firsts = number_keys(slice_keys[:count], core_size(sizes, len(sizes)) // size)
     of_cell, keys = np.zeros(len(occupied), np.int64), np.empty(len(firsts), np.int64)
     atoms = np.empty((len(firsts), size), np.int64)
@@ -247,6 +256,7 @@ def _allocate_by_table(
                     cumulative[h] = total
                 for h in range(_TABLED_CLASSES):
                     thresholds[np.uint64(first + h)] = np.int32(cumulative[h] / total * _RESOLUTION + 0.5)
+    # One uniform number serves two rows. Each row's random number is later overwritten by its class.
     draws = np.empty(len(y) + 1, np.uint32)
     for pair in range(len(draws) // 2):
         bits = int(generator.random() * _RESOLUTION * _RESOLUTION)
@@ -295,6 +305,7 @@ def draw_allocations(
             for h in range(size - 1):
                 chosen += cumulative[h] <= total
             classes[t] = chosen
+    # The new cell of class h in slice s has the number s * size + h.
     # Stores to scattered places stall the loads after them, so they get a loop of their own.
     for t in range(len(y)):
         of_row[t] = of_cell[of_row[t]] * size + np.int64(classes[t])
@@ -305,9 +316,8 @@ def draw_allocations(
         class_counts[level, drawn] += 1
         atoms[cell] = 0  # marks it as occupied
     for index in range(len(slice_keys)):
-        first_key = slice_keys[index] + slice_keys[index] // place * place * (
-            size - 1
-        )  # with 0 put in as the digit
+        # Put a digit of 0 into the slice's key, by moving the higher digits up one place.
+        first_key = slice_keys[index] + slice_keys[index] // place * place * (size - 1)
         for h in range(size):
             keys[index * size + h] = first_key + h * place
             if atoms[index * size + h] == 0:
@@ -325,7 +335,8 @@ def draw_sizes(
 ) -> None:
     """Step 6: draw each k_j in place, from its highest occupied class upwards, and rewrite the `keys` in the new radix.
 
-    `hazards[j, k]` is the probability (19) of k classes, given that there are at least k.
+    `hazards[j, k]` is the posterior probability of k classes, given that there are at least k. So the size goes up
+    until a draw stops it. A size is refused if it would make more cells than a key can number.
     """
     for j in range(len(sizes)):
         size, old_size = 1, sizes[j]
@@ -338,4 +349,5 @@ def draw_sizes(
         if size != old_size and core_size(sizes, len(sizes)) / old_size * size < LARGEST_CORE:
             place, sizes[j] = core_size(sizes, j), size
             for cell in range(len(keys)):
+                # The digits above j had the place value place * old_size, and now have place * size.
                 keys[cell] += keys[cell] // (place * old_size) * place * (size - old_size)

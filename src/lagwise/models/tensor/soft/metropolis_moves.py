@@ -1,19 +1,20 @@
 """Metropolis-Hastings moves for soft clustering, which add or drop a class, or put one lag in the place of another.
 
-The paper's step 6 can drop a class only once step 5 has emptied it row by row, so its chains seldom change their
+The Gibbs sampler can drop a class only once it has been emptied row by row, so its chains seldom change their
 lags. These moves sum out one predictor's allocations, and the atoms of its last one or two classes in every slice.
 A class or a whole lag can then come or go at once. Afterwards the atoms are drawn again here, and the allocations
-by step 5. `sweep.run_soft` calls `group_rows` and `jump`.
+by the Gibbs sampler. `sweep.run_soft` calls `group_rows` and `jump`.
 
 Only *heavy* atoms are summed over, to keep the sums short. A move is refused if a class that it would sum out has a
 light atom, as no move could lead back there.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
-through a Dirichlet process, whose distinct kernels are its atoms. A slice is the cells that agree in all predictors
-but the one being moved, and a row's allocation is the class that it is assigned to. The model (4) is p(y | levels)
-= the sum over cells of kernel(y) times the product of each level's membership of the cell's class.
+A predictor has `size` classes, and each row is allocated to one, with the probabilities `memberships[level]`. A cell
+is one class of each predictor, and a slice is the cells that agree in all predictors but the one being moved. Each
+cell takes an atom of a Dirichlet process, with the probabilities `atoms.weights`, and `slice_atoms[slice, h]` is the
+atom of class h in a slice. `atoms.kernels[state, atom]` is an atom's distribution of the next state. With its
+allocation summed out, a row has the likelihood
+
+    sum over classes h of memberships[level, h] * kernels[state, slice_atoms[slice, h]].
 """
 
 import math
@@ -52,8 +53,8 @@ class JumpEnd(NamedTuple):
     """One of the two models between which a move goes: a predictor, with a number of classes."""
 
     groups: RowGroups
-    level_counts: FloatArray
-    gamma: float
+    level_counts: FloatArray  # the rows at each level
+    gamma: float  # the Dirichlet parameter of the memberships' prior
     size: int
     log_weight: float  # the log of its prior times the probability that this move is chosen from it
 
@@ -62,7 +63,11 @@ class JumpEnd(NamedTuple):
 def group_rows(
     of_row: Indices, slice_of_cell: IntArray, column: ByteArray, y: ByteArray, shape: tuple[int, int, int]
 ) -> RowGroups:
-    """Group the rows, whose levels are `column`. `shape` is the number of slices, of levels and of states."""
+    """Group the rows, whose levels are `column`. `shape` is the number of slices, of levels and of states.
+
+    `of_row` is each row's cell, and `y` its state. `number_keys` numbers the distinct keys, and gives the first row
+    of each.
+    """
     n_slices, n_levels, n_states = shape
     keys = np.empty(len(y), np.int64)
     for t in range(len(y)):
@@ -121,7 +126,7 @@ def _weigh_choices(
     terms: FloatArray,
     log_weights: FloatArray,
 ) -> float:
-    """The log-likelihood (4), with each slice's likelihood averaged over the `choices` by their prior.
+    """The log-likelihood, with each slice's likelihood averaged over the `choices` by their prior.
 
     `fixed` is the slices' atoms, the number of first classes that keep theirs, and the kernels. This also fills
     `log_weights` (slices, choices) with each choice's log prior plus log-likelihood. `terms` is scratch space, for the
@@ -137,9 +142,8 @@ def _weigh_choices(
     for group in range(len(counts)):
         index, level, state, count = slices[group], levels[group], states[group], counts[group]
         pair = level * n_states + state
-        if (
-            n_fixed > 0 or terms[pair, 0] == _NOT_YET
-        ):  # with no fixed class, the terms are the same in every slice
+        # With no fixed class, the terms are the same in every slice.
+        if n_fixed > 0 or terms[pair, 0] == _NOT_YET:
             from_fixed, first = 0.0, memberships[level, n_fixed]
             second = memberships[level, -1] if paired else 0.0
             for h in range(n_fixed):
@@ -151,6 +155,7 @@ def _weigh_choices(
                 terms[pair, choice] = vector_log(probability)
         for choice in range(n_choices):
             log_weights[index, choice] += count * terms[pair, choice]
+    # Sum over slices the log of the sum over choices of exp(log_weights).
     total = 0.0
     for index in range(len(log_weights)):
         largest, mass = -math.inf, 0.0
@@ -180,6 +185,7 @@ def jump(
     The mean number of tries is `effort` over the square of a try's cost, so dear moves are rare. That number and the
     set of heavy atoms are the same from either end, as they must be to keep the posterior.
     """
+    # The larger model has its last two classes summed out. The classes before those keep their atoms at both ends.
     n_slices, n_fixed = len(slice_atoms), max(current.size, other.size) - 2
     least_weight = 0.1 / (n_slices + 4)  # the more slices there are, the likelier that one has a light atom
     heavy, n_heavy = np.empty(len(atoms.weights), np.int64), 0
@@ -187,13 +193,12 @@ def jump(
         if atoms.weights[atom] >= least_weight:
             heavy[n_heavy] = atom
             n_heavy += 1
-    heavy, n_terms = (
-        heavy[:n_heavy],
-        (len(current.level_counts) + len(other.level_counts)) * len(atoms.kernels),
-    )
+    heavy = heavy[:n_heavy]
+    n_terms = (len(current.level_counts) + len(other.level_counts)) * len(atoms.kernels)
     n_groups = (len(current.groups.counts) + len(other.groups.counts)) / 2
     # A rough count of the inner steps of one try, which weighs each pair of heavy atoms in every slice and group.
     cost = 1000 + n_heavy**2 * (3 * n_slices + (3 * n_groups if n_fixed > 0 else n_groups / 3 + n_terms))
+    # Adding a uniform number rounds at random, which keeps the mean.
     tries = int(min(effort / cost**2, _MOST_TRIES) + generator.random())
     if tries == 0 or n_heavy**2 * (n_slices + n_terms) > _LARGEST_SUM:
         return False, memberships, slice_atoms, 0.0
@@ -212,6 +217,9 @@ def jump(
     fixed, terms, crossed = (slice_atoms, n_fixed, atoms.kernels), np.empty((n_terms, n_heavy**2)), False
     loglik = _weigh_choices(current.groups, memberships, fixed, choices, terms, log_weights)
     for _ in range(tries):
+        # Propose memberships for the other end: by a birth, by a death, or afresh for another predictor.
+        # `log_reverse` is the log ratio of the reverse proposal's density to this one's, each relative to the prior
+        # of the memberships.
         if other.size > current.size:
             proposed, log_reverse = with_new_class(
                 memberships, current.gamma, current.level_counts, generator
@@ -231,6 +239,7 @@ def jump(
             choices, other_choices = other_choices, choices
             log_weights, other_log_weights = other_log_weights, log_weights
 
+    # Draw the atoms that were summed out, from their posterior at the end that was reached.
     new_atoms = np.empty((n_slices, current.size), np.int64)
     for index in range(n_slices):
         choice = draw_from_logs(log_weights[index], log_weights.shape[1], generator.random())

@@ -20,6 +20,8 @@ from lagwise.numerics.jit import helper, vector_helper
 
 _SHARPNESS = 0.3  # a sharpened level is drawn as if this share of its rows were in the favoured class
 _SHARP_SHARE = 0.3  # of the proposals
+_NEGLIGIBLE_LOG = -60  # a term whose logarithm must be below this is left out of a density
+_LARGEST_LOG = 700.0  # exp overflows a little above this
 
 
 @vector_helper
@@ -45,6 +47,10 @@ def log_sharpened(drawn: FloatArray, gamma: float, last: float, level_counts: Fl
 
     Adding e to a parameter a, out of a total A, multiplies the density at p by
     p^e Gamma(A + e) Gamma(a) / (Gamma(a + e) Gamma(A)). That class is favoured with probability a / A.
+
+    So a level's ratio is the sum over classes of p^e Gamma(A + e) Gamma(a + 1) / (Gamma(a + e) Gamma(A + 1)), which
+    starts from 1e-300 so that it has a logarithm. The result is the log of (1 - s) + s * (the product of the levels'
+    ratios), where s is the share of sharpened proposals.
     """
     size, log_plain, log_sharp = drawn.shape[1], math.log(1 - _SHARP_SHARE), math.log(_SHARP_SHARE)
     total = gamma * (size - 1) + last
@@ -53,10 +59,12 @@ def log_sharpened(drawn: FloatArray, gamma: float, last: float, level_counts: Fl
         if extra > 0:
             for h in range(size):
                 log_term = extra * math.log(drawn[level, h])
-                if log_term + total * math.log(total + extra + 1) > -60:  # else the term vanishes
+                if log_term + total * math.log(total + extra + 1) > _NEGLIGIBLE_LOG:
                     shape = gamma if h < size - 1 else last
                     log_term += math.lgamma(total + extra) - math.lgamma(shape + extra)
-                    ratio += math.exp(min(log_term + math.lgamma(shape + 1) - math.lgamma(total + 1), 700.0))
+                    ratio += math.exp(
+                        min(log_term + math.lgamma(shape + 1) - math.lgamma(total + 1), _LARGEST_LOG)
+                    )
             log_sharp += math.log(ratio)
     return max(log_plain, log_sharp) + math.log1p(math.exp(-abs(log_plain - log_sharp)))
 
@@ -65,9 +73,10 @@ def log_sharpened(drawn: FloatArray, gamma: float, last: float, level_counts: Fl
 def with_new_class(
     memberships: FloatArray, gamma: float, level_counts: FloatArray, generator: np.random.Generator
 ) -> tuple[FloatArray, float]:
-    """Propose a new last class, which takes a share of each level. Under the prior (15) it is Beta(gamma, k gamma).
+    """Propose a new last class, which takes a share of each level's membership from the k old classes in proportion.
 
-    Returns the new memberships, and the log ratio of the reverse proposal's density to this one's.
+    Under the Dirichlet prior that share is Beta(gamma, k gamma), and `shares` holds it and its complement. Returns
+    the new memberships, and the log ratio of the reverse proposal's density to this one's.
     """
     size = memberships.shape[1]
     grown, shares = np.empty((len(memberships), size + 1)), np.empty((len(memberships), 2))
@@ -75,7 +84,7 @@ def with_new_class(
     for level in range(len(grown)):
         grown[level, size] = shares[level, 0]
         for h in range(size):
-            grown[level, h] = max(shares[level, 1] * memberships[level, h], 1e-100)  # as in `draw_dirichlet`
+            grown[level, h] = max(shares[level, 1] * memberships[level, h], 1e-100)  # lest products underflow
     return grown, -log_sharpened(shares, gamma, size * gamma, level_counts)
 
 

@@ -1,13 +1,19 @@
-"""One sweep of the soft-clustering sampler: the paper's six steps, with the extra moves between steps 4 and 5.
+"""One sweep of the soft-clustering sampler, which `SoftSampler` runs by calling `run_soft`.
 
-In each sweep, one predictor tries the birth or death of a class, and one pair of predictors tries a swap.
-`SoftSampler` calls `run_soft`. `work` counts inner loop steps roughly, as in `hard.state`.
+The model is that of Sarkar and Dunson, "Bayesian Nonparametric Modeling of Higher Order Markov Chains". Each row is
+allocated to one class of each predictor, with probabilities (memberships) that depend on its level. A predictor's
+size is its number of classes. A row's classes make its cell, and a slice is the cells that agree in all predictors
+but one. Each cell takes an atom of a Dirichlet process, and the atom's kernel is its distribution of the next state.
 
-A predictor is a lag or a covariate, and its values, or levels, are grouped into k classes. k is its size, and with
-k = 1 it is not included. A cell is one class of each predictor, and its kernel is its distribution of the next
-state. With soft clustering a level has a probability, or membership, for each class. The cells share kernels
-through a Dirichlet process, whose distinct kernels are its atoms. A slice is the cells that agree in all predictors
-but one. A swap puts another predictor in an included one's place.
+A sweep has six Gibbs steps. They draw (1) each cell's atom, (2) the atoms' weights, (3) their kernels, then for each
+predictor (4) its memberships and (5) its rows' classes, and last (6) the sizes.
+
+Between steps 4 and 5 come two Metropolis-Hastings moves, which `jump` makes between two models, its `JumpEnd`s. One
+predictor tries the birth or death of a class. And in a swap, a predictor with one class tries to take the place of
+one with several.
+
+`work` is a rough count of inner loop steps, which limits an automatic run. Its factors only weigh one kind of loop
+against another.
 """
 
 import math
@@ -43,23 +49,25 @@ class SoftProblem(NamedTuple):
     y: ByteArray
     n_levels: IntArray
     n_states: int
-    log_sizes: FloatArray  # these four are the `TensorPrior`
-    alpha: float
-    gamma: FloatArray
-    concentration: float
-    hazards: FloatArray  # see `draw_sizes`
-    logs: FloatArray  # see `draw_cell_atoms`
+    log_sizes: FloatArray  # (predictors, sizes): the log prior of each size
+    alpha: float  # the Dirichlet parameter of the kernels' prior
+    gamma: FloatArray  # and that of each predictor's memberships
+    concentration: float  # of the Dirichlet process
+    hazards: FloatArray  # (predictors, sizes): the posterior probability of a size, given at least that size
+    logs: (
+        FloatArray  # three rows: ln Gamma(alpha + n), ln Gamma(states * alpha + n) and ln n, for each count n
+    )
     level_counts: FloatArray  # (predictors, levels + 1)
     move_probabilities: FloatArray  # the probability that an extra move picks each predictor
-    effort: float  # see `jump`. With 0, only the paper's six steps run
+    effort: float  # scales the number of tries of the extra moves. With 0, only the six Gibbs steps run
 
 
 class SoftState(NamedTuple):
     """One chain."""
 
-    cells: Cells
-    sizes: IntArray  # k_j, which counts empty classes too
-    class_counts: IntArray  # (predictors, levels + 1, classes): the rows allocated to each class, n_{j,w}(h)
+    cells: Cells  # each row's cell (`of_row`), and each cell's key and atom. An empty cell has the atom -1
+    sizes: IntArray  # these count empty classes too
+    class_counts: IntArray  # (predictors, levels + 1, classes): the rows allocated to each class
     work: FloatArray  # one number
 
 
@@ -67,7 +75,12 @@ class SoftState(NamedTuple):
 def _record(
     state: SoftState, counts: IntArray, logs: FloatArray, classes: ByteArray, statistics: FloatArray
 ) -> None:
-    """Write each predictor's number of occupied classes, then ln p(y | z) as in (S.1) and the number of atoms."""
+    """Write each predictor's number of occupied classes to `classes`, and two numbers to `statistics`.
+
+    The first is the log-likelihood given the rows' classes: the sum of the log Dirichlet-multinomial probabilities
+    of the `counts` (cells, states), as if each cell had a kernel of its own. The second is the number of atoms in
+    use.
+    """
     cells, sizes, class_counts, _ = state
     for j in range(len(sizes)):
         classes[j] = 0
@@ -106,7 +119,10 @@ def _pool_classes(class_counts: IntArray) -> None:
 
 @vector_helper
 def _log_birth_weight(log_sizes: FloatArray, size: int, n_levels: int) -> float:
-    """`JumpEnd.log_weight` for a birth or a death. Where both are possible, each is tried half the time."""
+    """The log of the prior of `size` times the probability of proposing a given one of birth and death from it.
+
+    Where both are possible, each is tried half the time.
+    """
     return log_sizes[size] - (math.log(2) if 1 < size < n_levels else 0.0)
 
 
@@ -119,7 +135,7 @@ def run_soft(
     classes: ByteArray,
     statistics: FloatArray,
 ) -> Cells:
-    """Run one sweep for each entry of `slots`, and record it as `Sampler.run` describes.
+    """Run one sweep for each entry of `slots`, and `_record` it in that row of the last two arrays, unless it is -1.
 
     Returns the new cells. The rest of the state changes in place.
     """
@@ -128,6 +144,7 @@ def run_soft(
     hazards, logs, level_counts, move_probabilities, effort = problem[8:]
     n_predictors, counts = len(sizes), count_states(cells, y, n_states)
     for slot in slots:
+        # Steps 1 to 3. `members` is each atom's number of cells, and `pooled` its counts of the states.
         members, pooled = draw_cell_atoms(cells.atoms, counts, concentration, logs, generator)
         weights = draw_weights(members, concentration, generator)
         atoms = Atoms(weights, draw_kernels(pooled, len(weights), alpha, generator))
@@ -148,8 +165,10 @@ def run_soft(
             if size == 1 and not jumps:
                 continue
             memberships = draw_memberships(class_counts[j, : n_levels[j] + 1], size, gamma[j], generator)
+            # Each cell's slice, each slice's key, and the (slices, classes) atoms along predictor j.
             of_cell, keys, slice_atoms = slice_core(cells, sizes, j, weights, generator)
 
+            # `core_size` is the number of cells. A birth at most doubles it, and the keys must still fit.
             if jumps and 2.0 * core_size(sizes, n_predictors) < LARGEST_CORE:
                 groups = group_rows(
                     cells.of_row, of_cell, levels[j], y, (len(keys), n_levels[j] + 1, n_states)
@@ -168,6 +187,7 @@ def run_soft(
                 start = JumpEnd(groups, level_counts[j, : n_levels[j] + 1], gamma[j], size, log_weight)
                 new_counts = level_counts[other, : n_levels[other] + 1]
                 end = JumpEnd(new_groups, new_counts, gamma[other], new_size, new_log_weight)
+                # `crossed` says whether the chain ends at the other model. `spent` is 0 if nothing was tried.
                 crossed, memberships, slice_atoms, spent = jump(
                     start, end, memberships, slice_atoms, atoms, effort, generator
                 )
@@ -183,11 +203,9 @@ def run_soft(
                     if cells.atoms[cell] >= 0:
                         cells.atoms[cell] = slice_atoms[of_cell[cell], 0]
                 continue
-            sizes[j], place, slices = (
-                memberships.shape[1],
-                core_size(sizes, j),
-                Slices(of_cell, keys, slice_atoms),
-            )
+            sizes[j] = memberships.shape[1]
+            place = core_size(sizes, j)  # the place value of this predictor's digit in a cell's key
+            slices = Slices(of_cell, keys, slice_atoms)
             cells = draw_allocations(
                 cells.of_row,
                 slices,
