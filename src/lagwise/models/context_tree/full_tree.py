@@ -71,6 +71,7 @@ SplitRule = Callable[[NodeScores, IntArray], BoolArray]
 
 def _batches(starts: IntArray, stops: IntArray) -> list[slice]:
     """Group neighbouring runs into tasks of about equal work."""
+    # A new task starts wherever the running total of entries passes a multiple of `_BLOCK`.
     filled = np.cumsum(stops - starts) // _BLOCK
     return [slice(*pair) for pair in pairwise([0, *(np.flatnonzero(np.diff(filled)) + 1), len(starts)])]
 
@@ -208,6 +209,7 @@ class FullTree:
     def _counts(self, nodes: IntArray, starts: IntArray, stops: IntArray) -> NodeCounts:
         """Count the next states in each node's run. A long run is cut into pieces, so that threads share it."""
         n_states, pieces = self.scoring.n_states, (stops - starts + _BLOCK - 1) // _BLOCK
+        # `joined_ranges` numbers the pieces of each run from 0.
         starts = np.repeat(starts, pieces) + _BLOCK * joined_ranges(np.zeros_like(pieces), pieces)
         nodes, stops = np.repeat(nodes, pieces), np.minimum(starts + _BLOCK, np.repeat(stops, pieces))
 
@@ -231,6 +233,7 @@ class FullTree:
         first_above, first = -1, 0
         for depth in range(self.scoring.depth + 1):
             scores = self._scores(records, depth)
+            # For each node: its parent, its depth, the state that leads to it, its run, and its four scores.
             levels.append(
                 (first_above + parents, np.full(len(starts), depth), states, starts, stops, *scores)
             )
@@ -242,6 +245,7 @@ class FullTree:
             check_memory(
                 _BYTES_PER_NODE * (first + len(parents)), "The tree", "Lower max_depth, or raise cutoff."
             )
+            # `children` gave places among the split nodes. Turn them into places among all the nodes of this depth.
             parents = opened[parents]
             records = records[parents]
             parted = records[:, DEPTH] == depth  # an only child has its parent's record

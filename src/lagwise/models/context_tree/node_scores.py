@@ -55,8 +55,9 @@ class TreePrior(NamedTuple):
 
 
 class NodeScoring(NamedTuple):
-    """The constants of one method. A tree scores the sum of its leaves' fits, plus `leaf`, `last_leaf` or `split`
-    for each node.
+    """The constants of one method.
+
+    A tree scores the sum of its leaves' fits, plus one of `leaf`, `last_leaf` and `split` for each node.
     """
 
     kind: int

@@ -209,20 +209,22 @@ class TreePredictor:
         - `starts` has the rows whose past runs out at a start. They keep their leaves, and those after a hole get
           new ones.
         """
+        inner_stop = 0.0 if stop is None else stop
         nodes = _Nodes(
-            tree.parent, np.where(tree.is_leaf, 1.0, 0.0 if stop is None else stop), runs_out(tree)
+            tree.parent, stop=np.where(tree.is_leaf, 1.0, inner_stop), escapes_to_parent=runs_out(tree)
         )
+        # Until nodes are added for them, a state with no edge stays at its node, and a hole goes where a start does.
         otherwise, at_hole = np.arange(len(tree)), np.full(len(tree), -1)
         if rest is not None:
             with_rest = np.flatnonzero(~tree.is_leaf & (rest.by_node(len(tree)) > 0))
             otherwise[with_rest] = len(tree) + np.arange(len(with_rest))
-            nodes, counts = (
-                nodes.with_added(with_rest, np.ones(len(with_rest))),
-                counts.joined(rest.moved(otherwise)),
-            )
+            nodes = nodes.with_added(parent=with_rest, stop=np.ones(len(with_rest)))
+            counts = counts.joined(rest.moved(otherwise))
         # Under the hierarchical prior, an inner node counts each state once for each child that has it.
         values = counts.values
-        inner_values = np.bincount(counts.places_in_parent(nodes.parent), counts.nodes > 0, len(values))
+        parent_entries = counts.places_in_parent(nodes.parent)  # the same state's entry at the parent
+        is_below_root = counts.nodes > 0
+        inner_values = np.bincount(parent_entries, weights=is_below_root, minlength=len(values))
         if prior is not None and prior.hierarchical:
             nodes.escapes_to_parent[:] = False
         if starts is not None:
@@ -237,14 +239,17 @@ class TreePredictor:
             values, inner_values = np.append(values, later.values), np.pad(inner_values, (0, len(later.keys)))
             counts = NodeCounts(tree.n_states, np.append(counts.keys, later.keys), values)
             nodes = nodes.with_added(
-                np.column_stack([parents, pools]).ravel(), np.tile([0.0, 1.0], len(ends))
+                parent=np.column_stack([parents, pools]).ravel(), stop=np.tile([0.0, 1.0], len(ends))
             )
         n_nodes = len(nodes.parent)
         if prior is not None and prior.hierarchical:
             # A positive weight below 1 is raised to 1, as it could not pay the discount.
-            leaf, leaf_escape = _discounted(counts, np.maximum(values, values > 0), prior, n_nodes)
+            leaf, leaf_escape = _discounted(
+                counts, np.where(values > 0, np.maximum(values, 1), 0.0), prior, n_nodes
+            )
             inner, inner_escape = _discounted(counts, inner_values.astype(np.float64), prior, n_nodes)
         else:
+            # The Jeffreys prior adds 1/2 to the count of every state, which is m / 2 times the uniform base.
             added = 0.0 if prior is None else tree.n_states / 2
             sizes = counts.by_node(n_nodes) + added
             leaf, leaf_escape = values / sizes[counts.nodes], added / sizes

@@ -245,7 +245,7 @@ def _by_table(
     """Return the distinct words and their counts, from a table of all possible words."""
     chunks = _spans(data.n_rows)
     if len(chunks) == 1:  # NumPy is quick enough, and spares a first fit one kernel to compile
-        counts = np.bincount(_words(data, mask, packing, 1))
+        counts = np.bincount(_words(data, mask, packing, n_jobs=1))
         return np.flatnonzero(counts), counts[counts > 0].astype(np.float64)
     # Each worker fills a table of its own, so it should have at least as many rows as the table has `cells`.
     workers = min(worker_count(n_jobs), len(chunks), max(1, data.n_rows // cells))
@@ -379,16 +379,18 @@ def sort_pasts(data: Coded, fitting: FittingRows, depth: int, n_jobs: int | None
     """
     spare = 0 if fitting.conditioned else 1
     bits = max(1, (data.n_states[0] - 1 + spare).bit_length())
-    packing = Packing(bits, max(1, min(depth, _WORD // bits - 1)), depth, spare)
-    width = bits * (packing.per_word + 1)
+    per_word = max(1, min(depth, _WORD // bits - 1))  # one field is kept for the row's own state
+    packing = Packing(bits, per_word, depth, spare)
+    width = bits * (per_word + 1)  # the bits of a word that are used
+    n_possible_words = 1 << width
     rows, weights = np.empty(0, dtype=np.int64), np.empty(0)
     if data.is_weighted or depth > packing.per_word:  # a word alone does not tell all, so rows are sorted
         check_memory(_BYTES_TO_SORT_ROWS * data.n_rows, "Sorting the pasts", _REMEDY)
         words = _words(data, np.ones(data.n_rows, dtype=bool), packing, n_jobs)
         rows = _by_rows(words, fitting.mask, packing, n_jobs)
         weights = data.weights_of(rows) if data.is_weighted else weights
-    elif 1 << width <= min(_LARGEST_TABLE, data.n_rows) and data.n_rows < 2**32:
-        words, weights = _by_table(data, fitting.mask, packing, 1 << width, n_jobs)
+    elif n_possible_words <= min(_LARGEST_TABLE, data.n_rows) and data.n_rows < 2**32:
+        words, weights = _by_table(data, fitting.mask, packing, n_possible_words, n_jobs)
     elif counted := _by_hash(data, fitting.mask, packing, n_jobs):
         words, weights = counted
     else:

@@ -89,11 +89,14 @@ def count_by_cluster(data: Coded, mask: BoolArray, lags: Sequence[int]) -> Clust
     """Count the windows of the rows in `mask`, cluster by cluster."""
     starts, stops, copies = _cluster_spans(data, mask)
     if (stops - starts).mean() > _LONG_CLUSTER:
+        # Each long cluster is counted by itself, and the results are joined array by array.
         spans = zip(starts, stops, strict=True)
         parts = [chain_windows(data, mask[start:stop], lags, first=start) for start, stop in spans]
         clusters = np.repeat(np.arange(len(parts)), [len(part.states) for part in parts])
         windows = Windows(*map(np.concatenate, zip(*parts, strict=True)))
     else:
+        # Clusters are short, so all their rows are sorted at once. An evenly spread sample of the clusters bounds
+        # that work.
         kept = spread_sequences(stops - starts, _MOST_ROWS)
         starts, stops, copies = starts[kept], stops[kept], copies[kept]
         rows = joined_ranges(starts, stops)  # every row of the kept clusters
