@@ -27,7 +27,7 @@ from lagwise.models.base.fillings import Fillings, sequences_with_holes
 from lagwise.models.base.layers.hooks import Endings
 from lagwise.models.base.protocol import fitted_model
 from lagwise.models.base.records import Fit
-from lagwise.models.base.rules.transitions import Rules, last_seen
+from lagwise.models.base.rules.transitions import LEAK, Rules, last_seen
 from lagwise.models.continuous_time import tables
 from lagwise.models.continuous_time.ahead import Ahead, lengths_of_time
 from lagwise.models.continuous_time.arguments import structure_of, with_censored_labels
@@ -45,6 +45,8 @@ from lagwise.numerics.draws import normal_draws
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_IMPOSSIBLE = 1e-300
 
 
 class ContinuousTimeChain(SequenceModel):
@@ -252,7 +254,11 @@ class ContinuousTimeChain(SequenceModel):
         return self._state.summaries(data, rows)
 
     def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
-        return self._state.labels(data, rows, summaries)
+        """No probability is quite 0, so that no loss is infinite. Moves that were merely not seen get more."""
+        are_moves_guessed = self.moves is None and not np.isnan(self._state.covariance).all()
+        return np.maximum(
+            self._state.labels(data, rows, summaries), LEAK if are_moves_guessed else _IMPOSSIBLE
+        )
 
     def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
         return self._state.updated(data, rows, summaries)
@@ -260,7 +266,7 @@ class ContinuousTimeChain(SequenceModel):
     def _predict(self, data: Coded, rows: IntArray) -> FloatArray:
         if self._knows_timing:
             return labels_given_timing(self._state, data, rows)
-        return self._state.labels(data, rows, self._state.summaries(data, rows))
+        return self._predict_from_summaries(data, rows, self._state.summaries(data, rows))
 
     def _given_timing(self) -> dict[str, Any]:
         return {"_knows_timing": True} if self._state.process.structure.is_exact.any() else {}

@@ -197,6 +197,8 @@ def _season_rows(
     waves = harmonics(times, season.period, 1, _HARMONICS)  # sines and cosines, from the first harmonic on
     parts, names = _parts_of_cycle(season, np.nan_to_num(times))
     has_time = ~np.isnan(times)  # no time is known before the first move of a log of moves
+    # At the mean of the waves, such a row adds nothing to a test.
+    waves[~has_time] = waves[has_time].mean(axis=0) if has_time.any() else 0.0
 
     def span(places: IntArray) -> float:
         return float(np.ptp(times[places[has_time[places]]])) if has_time[places].any() else 0.0
