@@ -91,6 +91,8 @@ def test_tied_times_keep_the_order_of_the_file(take):
         ("D", {"YEAR": "%Y", "DOY": "%j"}),
         ("MS", {"a": "%Y", "b": "%B"}),
         ("W-MON", {"year": "%G", "week": "%V"}),
+        ("D", {"Year": "%G", "Week": "%V", "Day": "%u"}),
+        ("D", {"Year": "%Y", "Month": "%m", "Week": "%V", "Day": "%d"}),
         ("7h", {"date": "%Y%m%d", "HH": "%H"}),
         ("450min", {"Date": "%d/%m/%Y", "Time": "%H:%M"}),
     ],
@@ -108,6 +110,11 @@ def test_hour_24_is_the_end_of_its_day():
     for hours in (["23:00", "24:00", "01:00"], [23, 24, 1]):
         log = {"date": ["2024-01-01", "2024-01-01", "2024-01-02"], "hour": hours, "s": list("abc")}
         assert timeline(lw.Sequences.from_frame(log, "s", time=["date", "hour"])) == [list("abc")]
+
+
+def test_a_day_beside_a_week_must_be_a_weekday():
+    with pytest.raises(lw.LagwiseError, match=r"the day 8 in line 3.*1 \(Monday\) to 7"):
+        read("Year,Week,Day,s\n2024,10,7,a\n2024,10,8,b\n", state="s", time=["Year", "Week", "Day"])
 
 
 def test_a_day_that_does_not_exist_is_named():

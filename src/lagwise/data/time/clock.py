@@ -30,8 +30,10 @@ class Clock:
     """The times of a timeline. They become numbers only on request, as most fits never look at them."""
 
     times: Any  # a DatetimeIndex, or numbers
-    is_dates: bool  # numbers are then days since 1970
-    positions: IntArray | None = None  # the row of each time; None if time i belongs to row i
+    is_dates: bool  # if so, any `times` that are numbers count days since 1970
+    positions: IntArray | None = (
+        None  # the row of each time, as skipped steps have none; None if time i is in row i
+    )
     kind: TimeKind = "step"
     # Per row, when its sequence began, if not at its first row. That row may have been cut off, or it may be a state
     # before the first logged move, whose time is only a placeholder that no prediction reads.
@@ -43,7 +45,9 @@ class Clock:
         """Per row: days since 1970 on the wall clock, or the user's numbers. Skipped steps are interpolated."""
         times = self.times
         if isinstance(times, pd.DatetimeIndex):
-            times = times.tz_localize(None).asi8 / (np.timedelta64(1, "D") / np.timedelta64(1, times.unit))
+            # Without its zone, an index holds local times. `asi8` counts them from 1970 in ticks of `times.unit`.
+            ticks_per_day = np.timedelta64(1, "D") / np.timedelta64(1, times.unit)
+            times = times.tz_localize(None).asi8 / ticks_per_day
         if self.positions is None:
             return np.asarray(times, dtype=np.float64)
         values = np.full(self.positions.max() + 1, np.nan)

@@ -3,6 +3,14 @@
 The distances between neighbouring rows are measured in the coarsest unit that suits them: months, days,
 weekdays or ticks of the clock. The times are regular if every distance is close to a multiple of one step.
 Throughout, `within[i]` says whether rows i and i + 1 are in one sequence.
+
+A **tick** is the unit in which a DatetimeIndex stores its dates, such as a microsecond, and its `asi8` holds them as
+ticks since 1970. A `unit` here is "month", "day", "weekday", the name of a tick ("s", "ms", "us" or "ns"), or "" for
+times that are plain numbers. In NumPy, "M8[D]", "M8[M]" and "M8[Y]" are days, months and years since 1970.
+
+`step` and `gaps` are the user's keywords. With gaps="holes" every skipped step becomes a hole. "auto" does so too,
+with a warning, but it lets holidays and irregular times pass. `what` names the time in messages. The `TimeKind` of
+the rows is "step" if they lie on a grid, and else "event" or "visit".
 """
 
 import re
@@ -25,9 +33,14 @@ _LONGEST_CLOSURE = 10  # weekdays; markets close for less than this, even over N
 _FEWEST_WEEKDAY_ROWS = 6  # fewer could all be weekdays without passing a weekend
 DAYS_PER_MONTH = 30.44
 JITTER = 0.1  # of a step; times that are off by less still count as regular
-MOST_HOLES = 5_000_000  # or ten per row, if that is more
-_DAY = 86_400
+MONTH_LEEWAY = 6  # days; monthly dates may move by less than this, as the last weekday of a month does
+MOST_HOLES = 5_000_000  # or ten per row, if that is more; beyond that a time is taken to be mistyped
+_ROUNDING = 1e-6  # of a step; the error allowed to times that are floats
+_MOST_STEPS_IN_MEDIAN = 3  # a finer grid would be mostly holes
+_FIRST_ROWS = 50  # checked for weekends before the rest, as they settle most series
+_DAY = 86_400  # seconds
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+# A step in months, quarters or years, such as "3 months" or "QS". The groups are the number and the unit.
 _MONTHS = re.compile(r"(\d{0,4}) ?(M[SE]?|mo|months?|Q[SE]?|quarters?|Y[SE]?|y|years?)")
 WEEKS_PER_YEAR = 52  # where each year's weeks start on 1 January, as Stata's do, and the last one is longer
 # pandas warns of these spellings of its units, or no longer takes them.
@@ -80,28 +93,46 @@ def _calendar_distances(dates: Any, within: BoolArray, step: Any) -> tuple[IntAr
     The unit is the coarsest that suits, so that months of unequal length and changes of the clock make equal
     steps.
     """
-    distances, day = _apart(dates.asi8, within), _DAY * _PER_SECOND[dates.unit]
-    # Rows that are well under a day apart, or whose times of day differ by over six hours, stay in ticks.
-    if distances.min() < day * 3 // 4:
+    distances = _apart(dates.asi8, within)
+    days = _calendar_days(dates, distances)
+    if days is None:
         return distances, dates.unit
-    wall = dates.tz_localize(None).asi8 if dates.tz else dates.asi8
-    days = wall // day
-    if np.ptp(wall - days * day) > day // 4 or (apart := _apart(days, within)).min() == 0:
+    apart = _apart(days, within)
+    if apart.min() == 0:  # two rows fall on one day
         return distances, dates.unit
-    # Rows are monthly if each distance is within six days of its whole months, unless all are whole weeks.
-    if in_months(step) or (apart.min() > 24 and not is_duration(step)):
+    all_whole_weeks = not (apart % 7).any()
+    # Monthly dates are at least 25 days apart, which is a mean month less the leeway.
+    if in_months(step) or (apart.min() > DAYS_PER_MONTH - MONTH_LEEWAY and not is_duration(step)):
         months = _apart(days.astype("M8[D]").astype("M8[M]").astype(np.int64), within)
-        if in_months(step) or (
-            months.min() > 0 and (abs(apart - DAYS_PER_MONTH * months) < 6).all() and (apart % 7).any()
-        ):
+        near_whole_months = months.min() > 0 and (abs(apart - DAYS_PER_MONTH * months) < MONTH_LEEWAY).all()
+        if in_months(step) or (near_whole_months and not all_whole_weeks):
             return months, "month"
-    if apart.min() >= 7 and (apart % 7).any() and (weeks := _weeks_from_new_year(days)) is not None:
+    if apart.min() >= 7 and not all_whole_weeks and (weeks := _weeks_from_new_year(days)) is not None:
         return 7 * _apart(weeks, within), "day"
-    often_daily = 2 * np.count_nonzero(apart == 1) >= len(apart)
+    often_daily = np.count_nonzero(apart == 1) >= len(apart) / 2
     if step is None and len(days) >= _FEWEST_WEEKDAY_ROWS and often_daily and _are_weekdays(days):
-        # Each weekend passed takes off two days. Day 0 was a Thursday, so (days + 3) // 7 numbers weeks from Monday.
-        return apart - 2 * _apart((days + 3) // 7, within), "weekday"
+        weekends_passed = _apart(_since_monday(days) // 7, within)
+        return apart - 2 * weekends_passed, "weekday"
     return apart, "day"
+
+
+def _calendar_days(dates: Any, distances: IntArray) -> IntArray | None:
+    """Each date's local day since 1970, or None if the time of day matters. `distances` are in ticks.
+
+    It matters if any rows are under 18 hours apart, or if the times of day differ by over 6 hours.
+    """
+    day = _DAY * _PER_SECOND[dates.unit]
+    if distances.min() < day * 3 // 4:
+        return None
+    local_ticks = dates.tz_localize(None).asi8 if dates.tz else dates.asi8
+    days = local_ticks // day
+    times_of_day = local_ticks - days * day
+    return None if np.ptp(times_of_day) > day // 4 else days
+
+
+def _since_monday(days: IntArray) -> IntArray:
+    """Days since 1 January 1970, a Thursday, as days since the Monday before it. Modulo 7, Saturday is then 5."""
+    return days + 3
 
 
 def _weeks_from_new_year(days: IntArray) -> IntArray | None:
@@ -115,30 +146,32 @@ def _weeks_from_new_year(days: IntArray) -> IntArray | None:
 
 def _are_weekdays(days: IntArray) -> bool:
     """Whether none of these days since 1970 is a Saturday or a Sunday."""
-    # Day 0 was a Thursday. The first rows settle most series at no cost.
-    return all(((part + 3) % 7 < 5).all() for part in (days[:50], days))
+    return all((_since_monday(part) % 7 < 5).all() for part in (days[:_FIRST_ROWS], days))
 
 
 def _regular_step(distances: Any, forced: bool) -> float | None:
     """The step of which every distance is a multiple, or None if the times are irregular.
 
-    The median distance is tried first, with some jitter allowed. Then the smallest is, if the median is at
-    most three of it, as a finer grid would be mostly holes. `forced` asks for a step in any case.
+    The median distance is tried first, with some jitter allowed, and then the smallest. `forced` asks for a step in
+    any case: the greatest common divisor of whole distances, or else the median.
     """
     smallest = distances.min()
     longer = distances[distances != smallest]
-    # Most distances are the smallest, so the median is quicker to find among the others.
-    rank = (len(distances) - 1) // 2 - (len(distances) - len(longer))
-    middle = smallest if rank < 0 else np.partition(longer, rank)[rank]
-    ratios = np.append(longer, smallest) / middle
-    if np.abs(ratios - np.maximum(np.rint(ratios), 1)).max() <= JITTER:
-        return float(middle)
-    steps = longer / smallest
-    if np.abs(steps - np.rint(steps)).max() <= 1e-6 and (forced or middle / smallest <= 3 + 1e-6):
+    # Most distances are the smallest, so the lower median is quicker to find by its rank among the others.
+    n_smallest = len(distances) - len(longer)
+    rank = (len(distances) - 1) // 2 - n_smallest
+    median = smallest if rank < 0 else np.partition(longer, rank)[rank]
+    in_medians = np.append(longer, smallest) / median
+    nearest_multiples = np.maximum(np.rint(in_medians), 1)
+    if np.abs(in_medians - nearest_multiples).max() <= JITTER:
+        return float(median)
+    in_smallest = longer / smallest
+    are_multiples = np.abs(in_smallest - np.rint(in_smallest)).max() <= _ROUNDING
+    if are_multiples and (forced or median / smallest <= _MOST_STEPS_IN_MEDIAN + _ROUNDING):
         return float(smallest)
     if forced and distances.dtype.kind == "i":
         return float(np.gcd.reduce(distances))
-    return float(middle) if forced else None
+    return float(median) if forced else None
 
 
 def is_duration(step: Any) -> bool:
@@ -151,7 +184,8 @@ def is_duration(step: Any) -> bool:
 def as_duration(step: Any) -> Any:
     """A pandas Timedelta. A unit alone, such as "h", means one of it."""
     if isinstance(step, str):
-        step = re.sub(r"^(?=[A-OQ-z])", "1", step)  # "P" opens a duration in ISO 8601
+        # Put 1 before an opening letter, but not before "P", which opens an ISO 8601 duration such as "PT1H".
+        step = re.sub(r"^(?=[A-OQ-z])", "1", step)
         if not step.startswith("P"):
             step = re.sub("[A-Za-z]+", lambda unit: _OLD_UNITS.get(unit[0], unit[0]), step)
     return pd.Timedelta(step)
@@ -159,14 +193,15 @@ def as_duration(step: Any) -> Any:
 
 def given_step(step: Any, unit: str) -> float:
     """`step` in the unit of the distances: a number, or a duration such as "10min" for dates."""
-    size: float
+    size: float  # NaN if the step does not suit the unit
     try:
         if isinstance(step, str) and (months := _MONTHS.fullmatch(step.strip())):
-            n_months = int(months[1] or 1) * {"m": 1, "q": 3, "y": 12}[months[2][0].lower()]
+            count, period = months.groups()
+            n_months = int(count or 1) * {"m": 1, "q": 3, "y": 12}[period[0].lower()]
             size = n_months if unit == "month" else np.nan
         elif unit and is_duration(step):
             size = as_duration(step) / pd.Timedelta(1, "D" if unit == "day" else unit)
-        else:
+        else:  # a bare number cannot count ticks, whose length the user does not know
             size = np.nan if unit in _PER_SECOND else float(step)
     except (TypeError, ValueError, OverflowError):
         size = np.nan
@@ -181,6 +216,7 @@ def describe_step(size: float, unit: str) -> str:
     if unit in _PER_SECOND:
         seconds = size / _PER_SECOND[unit]
         units = ((_DAY, "day"), (3600, "hour"), (60, "minute"))
+        # Take the longest unit of which the step is a whole number.
         scale, unit = next((pair for pair in units if seconds % pair[0] == 0), (1, "second"))
         size = seconds / scale
     elif unit == "month" and size % 12 == 0:
@@ -193,14 +229,14 @@ def describe_step(size: float, unit: str) -> str:
 def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str) -> TimeGaps:
     """The sorted rows that a gap follows, the steps that each gap skips, and what to tell the user.
 
-    `times` are numbers or a DatetimeIndex. `within` says which rows are followed by one of the same sequence.
+    `times` are numbers or a DatetimeIndex.
     """
     none = np.zeros(0, dtype=np.int64)
     if gaps in UNEVEN_KINDS or not within.any():
         return TimeGaps(none, none, [], UNEVEN_KINDS.get(gaps, "step"))
     is_dates = isinstance(times, pd.DatetimeIndex)
     ticks = times.asi8 if is_dates else times
-    if float(ticks.max()) - float(ticks.min()) >= 2**63:
+    if float(ticks.max()) - float(ticks.min()) >= 2**63:  # differences would overflow 64-bit integers
         raise LagwiseError(f"{what} spans too wide a range to count steps. Pass gaps='consecutive'.")
     distances, unit = _calendar_distances(times, within, step) if is_dates else (_apart(times, within), "")
     with np.errstate(over="ignore", invalid="ignore"):
@@ -226,6 +262,7 @@ def skipped_steps(times: Any, within: BoolArray, gaps: str, step: Any, what: str
         wide, skips = wide[~closures], skips[~closures]
     if not len(wide):
         return TimeGaps(none, none, notes)
+    # `wide` counts only the pairs of rows within a sequence, so turn it into the first row of each pair.
     rows = wide if within.all() else np.flatnonzero(within)[wide]
     if not skips.sum() <= max(MOST_HOLES, 10 * len(distances)):
         raise LagwiseError(

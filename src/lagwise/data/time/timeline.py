@@ -4,6 +4,11 @@
 row belongs. Throughout, `sequence` is the number of each row's sequence, `key` its time as a number, and
 `within[i]` whether rows i and i + 1 are in one sequence. `what` names a column in error messages. `Dates` holds
 a column's times, the notes on how they were read, and whether they are `dayless`, which means times of day alone.
+
+A `Column` is a one-dimensional NumPy or pandas array. Its `dtype.kind` is "i" or "u" for integers, "f" for floats,
+"M" for dates and "m" for durations. `RowError` takes the pieces of a message, among which an integer is a row.
+`TimeGaps` holds the sorted rows `after` which steps are skipped, how many each gap `skips`, notes for the user, and
+whether the rows are steps, events or visits. `offsets_of` turns lengths into their running total, from 0.
 """
 
 from collections.abc import Callable
@@ -24,8 +29,10 @@ from lagwise.data.time.date_parser import Dates, DayFirst, as_dates, refuse_miss
 from lagwise.data.time.steps import TimeGaps, show_time, skipped_steps
 from lagwise.errors import LagwiseError, brief, counted
 
-_CHUNK = 1 << 16
-_BYTES_PER_STEP = 32  # its source, a state and a covariate or two
+_CHUNK = 1 << 16  # rows that are handled at once, so that temporary arrays stay small
+_BYTES_PER_STEP = 32  # a rough allowance for a skipped step: its source, a state and a covariate or two
+_ROWS_FOR_UNIT = 1000  # from which the common divisor of the times is guessed
+_REPEATS_SHOWN = 5  # in an error message
 
 
 @dataclass(frozen=True)
@@ -57,11 +64,13 @@ def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
     Sequences are numbered in the sorted order of their ids, so that shuffled rows give the same result.
     """
     if isinstance(values, np.ndarray) and values.dtype.kind in "iu":
-        if found := factorize_integers(values):
-            return found[0], tuple(found[1].tolist())
+        if found := factorize_integers(values):  # a quicker way, which gives None if the ids lie far apart
+            codes, numbers = found
+            return codes, tuple(numbers.tolist())
         indices, numbers = pd.factorize(values, sort=True)
         return indices.astype(np.int32), tuple(numbers.tolist())
-    indices, distinct = factorize(values, what)
+    indices, distinct = factorize(values, what)  # row i holds distinct[indices[i]], or nothing if that is -1
+    # Ids that differ only in outer spaces, or in how their accents are encoded, become one.
     cleaned = [clean_text(value) if isinstance(value, str) else value for value in distinct]
     present = dict.fromkeys(cleaned)
     # "NA" is a country among other text, but a missing value among numbers.
@@ -70,9 +79,10 @@ def code_ids(values: Column, what: str) -> tuple[CodeArray, tuple[Any, ...]]:
         present.pop(marker, None)
     try:
         ids = sorted(present)
-    except TypeError:
+    except TypeError:  # numbers among text
         ids = sorted(present, key=repr)
     rank = {value: number for number, value in enumerate(ids)}
+    # `recode` replaces each index by its entry in the list, and leaves -1, for a missing id, as it is.
     codes = recode(indices, [rank.get(value, -1) for value in cleaned], overwrite=True)
     refuse_missing(codes < 0, what)
     return codes, tuple(ids)
@@ -82,6 +92,7 @@ def joined_ids(parts: list[tuple[CodeArray, tuple[Any, ...]]]) -> tuple[CodeArra
     """The `code_ids` of several columns that name a sequence together. An id is their values joined by "/"."""
     codes, ids = parts[0]
     for more_codes, more_ids in parts[1:]:
+        # A pair of codes is written as one number, from which division and remainder give them back.
         numbers, pairs = pd.factorize(codes.astype(np.int64) * len(more_ids) + more_codes, sort=True)
         ids = tuple(
             f"{ids[pair // len(more_ids)]}/{more_ids[pair % len(more_ids)]}" for pair in pairs.tolist()
@@ -118,11 +129,12 @@ def as_times(values: Column, what: str, dayfirst: DayFirst) -> Dates:
                 values = np.where(values.codes < 0, np.nan, values.codes)
         else:
             values = np.asarray(values.astype(object))
-    if values.dtype.kind == "m":
+    if values.dtype.kind == "m":  # durations count from the start of 1970
         values = pd.DatetimeIndex(pd.Timestamp(0) + pd.TimedeltaIndex(values)).array
     dates = as_dates(values, what, dayfirst)
     if dates is not None:
         return dates
+    # Whole numbers stay integers if they fit in 64 bits with a sign, be they NumPy's or, next, Python's.
     if values.dtype.kind == "i" or (values.dtype.kind == "u" and values.max() < 2**63):
         return Dates(np.asarray(values, dtype=np.int64))
     if pd.api.types.infer_dtype(values) == "integer" and max(map(abs, values)) < 2**63:
@@ -138,27 +150,40 @@ def _by_sequence(sequence: CodeArray) -> IntArray:
     return np.argsort(sequence.astype(np.uint16) if sequence.max() < 2**16 else sequence, kind="stable")
 
 
+def _packed_order(sequence: CodeArray, key: IntArray) -> IntArray | None:
+    """The order of the rows by sequence and then by whole-numbered time, or None if this quick way does not apply.
+
+    NumPy sorts values faster than it finds their order. So each row is written as one 64-bit integer,
+    (sequence * slots + time) * 2^row_bits + row. Once these are sorted, their lowest bits are the order.
+    """
+    span = int(key.max()) - int(key.min())
+    if span >= 2**63:
+        return None
+    packed = key - key.min()
+    # To take fewer bits, times count in their common divisor, which is guessed from the first rows and then checked.
+    unit = max(int(np.gcd.reduce(packed[:_ROWS_FOR_UNIT])), 1)
+    slots = span // unit + 1  # how many different times there can be
+    row_bits = len(key).bit_length()
+    n_sequences = int(sequence.max()) + 1
+    if n_sequences * slots * 2**row_bits >= 2**63 or (unit > 1 and (packed % unit).any()):
+        return None
+    packed //= unit
+    for start in range(0, len(key), _CHUNK):
+        part = packed[start : start + _CHUNK]  # a view, so `packed` changes with it
+        part += sequence[start : start + _CHUNK] * np.int64(slots)
+        part <<= row_bits
+        part |= np.arange(start, start + len(part))
+    packed.sort()
+    packed &= 2**row_bits - 1
+    return packed
+
+
 def _by_sequence_and_time(sequence: CodeArray | None, key: Any) -> IntArray:
     """The order of the rows by sequence and then by time. Tied rows keep their order."""
     if sequence is None:
         return np.argsort(key, kind="stable")
-    if key.dtype.kind == "i" and (span := int(key.max()) - int(key.min())) < 2**63:
-        # Sorting values is several times quicker than sorting indices. So where they fit, the sequence, the
-        # time and the row's number are packed into one integer, from the high bits to the low.
-        # Times count in their common divisor, the `unit`, which is guessed from the first rows and then checked.
-        packed = key - key.min()
-        row_bits, unit = len(key).bit_length(), max(int(np.gcd.reduce(packed[:1000])), 1)
-        slots = span // unit + 1
-        if (int(sequence.max()) + 1) * slots << row_bits < 2**63 and (unit == 1 or not (packed % unit).any()):
-            packed //= unit
-            for start in range(0, len(key), _CHUNK):
-                part = packed[start : start + _CHUNK]
-                part += sequence[start : start + _CHUNK] * np.int64(slots)
-                part <<= row_bits
-                part |= np.arange(start, start + len(part))
-            packed.sort()
-            packed &= (1 << row_bits) - 1
-            return packed
+    if key.dtype.kind == "i" and (order := _packed_order(sequence, key)) is not None:
+        return order
     by_time = np.argsort(key, kind="stable")
     return by_time[_by_sequence(sequence[by_time])]
 
@@ -170,15 +195,16 @@ def _followed(sequence: CodeArray | None, n_rows: int) -> BoolArray:
 
 def _is_even(key: Any, within: BoolArray) -> bool:
     """Whether every row follows the last by the same positive time. Most data do, and need no more work."""
-    first = int(within.argmax()) if len(within) else 0
+    first = int(within.argmax()) if len(within) else 0  # the first row that is followed within its sequence
     if not within[first:].any() or not key[first + 1] > key[first]:
         return False
     with np.errstate(over="ignore"):
         step = key[first + 1] - key[first]
-        return not any(
-            ((np.diff(key[start : start + _CHUNK + 1]) != step) & within[start : start + _CHUNK]).any()
-            for start in range(0, len(within), _CHUNK)
-        )
+        for start in range(0, len(within), _CHUNK):
+            differs = np.diff(key[start : start + _CHUNK + 1]) != step
+            if (differs & within[start : start + _CHUNK]).any():
+                return False
+    return True
 
 
 def _refuse_repeats(
@@ -186,10 +212,11 @@ def _refuse_repeats(
 ) -> None:
     """Raise the error for rows with the same id and time. It shows the first few.
 
-    `repeats` are the sorted rows whose time the next one shares, and `ids` are the ids of the first five.
+    `repeats` are the sorted rows whose time the next one shares, and `ids` are the ids of those shown. Sorted row i
+    is the user's row `order[i]`.
     """
     parts: list[str | int] = []
-    for number, at in enumerate(repeats[:5].tolist()):
+    for number, at in enumerate(repeats[:_REPEATS_SHOWN].tolist()):
         first, second = (at, at + 1) if order is None else sorted(order[at : at + 2].tolist())
         id = "" if ids is None else f"id {brief(ids[number])}, "
         parts += [f"{'; ' if parts else ''}{id}time {show_time(times[at])} (", first, " and ", second, ")"]
@@ -234,13 +261,14 @@ def _find_gaps(
 ) -> TimeGaps:
     """The gaps in sorted times. Tied rows are passed to `refuse`, unless gaps="consecutive" allows them."""
     key = _ticks(times)
-    if step is None and _is_even(key, within):
+    if step is None and _is_even(key, within):  # one pair of rows then tells all
         first = int(within.argmax())
         return skipped_steps(times[first : first + 2], within[first : first + 1], gaps, step, what)
     repeats = np.flatnonzero(within & (key[1:] == key[:-1]))
     if len(repeats) and gaps == "consecutive":
         note = f"Rows at the time of the row before, kept in their order: {len(repeats):,}."
-        return TimeGaps(after=repeats[:0], skips=repeats[:0], notes=[note], kind="event")
+        none = np.zeros(0, dtype=np.int64)
+        return TimeGaps(after=none, skips=none, notes=[note], kind="event")
     if len(repeats):
         refuse(repeats)
     return skipped_steps(times, within, gaps, step, what)
@@ -252,9 +280,11 @@ def _place(
     """The offsets of the sequences, and the position of each grouped row unless that is its own number.
 
     The rows from `starts[i]` on belong to the sequence `sequences[i]`. `skips` are steps left out `after` rows.
+    The last of `starts` is the number of rows. On the timeline, the sequences stand in the order of their numbers.
     """
     lengths = np.diff(starts)
-    np.add.at(lengths, np.searchsorted(starts, after, side="right") - 1, skips)
+    group_of_gap = np.searchsorted(starts, after, side="right") - 1
+    np.add.at(lengths, group_of_gap, skips)
     offsets = offsets_of(lengths[np.argsort(sequences)])
     if not len(after) and (sequences[1:] > sequences[:-1]).all():
         return offsets, None
@@ -264,7 +294,8 @@ def _place(
     # Each row lies this far beyond the one before: 1, more after a gap, and a jump where a new sequence starts.
     advance = np.ones(starts[-1], dtype=np.int64)
     advance[after + 1] += skips
-    advance[starts[:-1]] = offsets[sequences] - np.append(0, offsets[sequences[:-1] + 1] - 1)
+    first_positions, last_positions = offsets[sequences], offsets[sequences + 1] - 1
+    advance[starts[:-1]] = first_positions - np.append(0, last_positions[:-1])
     return offsets, np.cumsum(advance, out=advance)
 
 
@@ -297,14 +328,18 @@ def arrange(
             "dates, or leave out time= to take the rows in their order."
         )
     if order is not None:
-        if sequence is not None:
+        if sequence is not None:  # this gives sequence[order], as the sorted numbers simply rise
             counts = np.bincount(sequence)
             sequence = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         times, within = None if times is None else times.take(order), _followed(sequence, n_rows)
     starts = np.concatenate([[0], np.flatnonzero(~within) + 1, [n_rows]])
 
     def refuse(repeats: IntArray) -> None:
-        shown = None if names is None or sequence is None else [names[i] for i in sequence[repeats[:5]]]
+        shown = (
+            None
+            if names is None or sequence is None
+            else [names[i] for i in sequence[repeats[:_REPEATS_SHOWN]]]
+        )
         _refuse_repeats(repeats, order, times, shown, what)
 
     after = skips = np.zeros(0, dtype=np.int64)
@@ -319,6 +354,7 @@ def arrange(
     clock = None if times is None else Clock(times, isinstance(times, pd.DatetimeIndex), placed, kind)
     if order is None:
         return Timeline(offsets, placed, names, notes, clock=clock)
+    # `placed` holds the positions of the sorted rows, and the timeline needs those of the user's rows.
     positions = np.empty(n_rows, dtype=np.int64)
     positions[order] = np.arange(n_rows) if placed is None else placed
     return Timeline(
