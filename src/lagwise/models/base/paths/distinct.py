@@ -14,7 +14,7 @@ import pandas as pd
 from lagwise.arrays import IntArray
 
 
-@lru_cache(maxsize=64)
+@lru_cache(maxsize=64)  # a forecast asks for the same few counts at every step
 def _multipliers(count: int) -> Any:
     """Return `count` fixed, random 64-bit numbers. They are odd, so that multiplying by one loses no information."""
     return np.random.default_rng(0).integers(2**64, size=count, dtype=np.uint64) | np.uint64(1)
@@ -32,13 +32,16 @@ def _groups_of(keys: Any) -> tuple[IntArray, IntArray]:
 def distinct_rows(*tables: Any) -> tuple[IntArray, IntArray]:
     """Return the first row of each group of equal rows, in order of appearance, and the group of every row.
 
-    The tables lie side by side, and each has one row per entry of its first axis. Rows are compared bit for bit.
+    The tables lie side by side, and each has one row per entry of its first axis. Rows are compared bit for bit, so
+    NaN equals NaN. Every entry must take 32 or 64 bits.
     """
     n_rows = len(tables[0])
     # A row's bytes are read as 32-bit integers, its words. Its hash is the sum of word times multiplier, modulo 2^64.
     words = np.hstack([np.ascontiguousarray(one).reshape(n_rows, -1).view(np.uint32) for one in tables])
+    # `words` is (rows, words), and this is its product with the vector of multipliers.
     hashes = np.einsum("ij,j->i", words, _multipliers(words.shape[1]), dtype=np.uint64)
     firsts, groups = _groups_of(hashes)
+    # The groups are right if each has one row, or if every row equals the first of its group.
     if len(firsts) == n_rows or np.array_equal(words, words.take(firsts[groups], axis=0)):
         return firsts, groups
     # Two different rows had one hash, so sort instead.

@@ -15,14 +15,16 @@ import numpy as np
 
 from lagwise.arrays import HOLE, CodeArray, IntArray
 
-_MOST_WORK = 50_000_000  # inner nodes times depth squared; beyond it the search costs more than a forecast
+# A limit on inner nodes times depth squared, which bounds the work of listing the tails. Beyond it nothing is erased,
+# so fewer windows merge.
+_MOST_WORK = 50_000_000
 
 
 class TreeShape(Protocol):
-    """A tree with one edge per node. Node 0 is the root, and an edge of a node of depth k reads lag k + 1."""
+    """A context tree as arrays. Node 0 is the root, and an edge that leaves a node of depth k reads lag k + 1."""
 
     @property
-    def parent(self) -> IntArray: ...  # of each node
+    def parent(self) -> IntArray: ...  # of each node; the root has none
     @property
     def depth(self) -> IntArray: ...  # of each node
     @property
@@ -33,7 +35,8 @@ class TreeShape(Protocol):
 
 def _keys(nodes: IntArray, symbols: IntArray | CodeArray, n_states: int) -> IntArray:
     """Return one number for each edge, from its parent node and its state. HOLE stands for all negative codes."""
-    return nodes * (n_states + 1) + np.maximum(symbols, HOLE) + 1
+    digits = np.maximum(symbols, HOLE) + 1  # HOLE is -1, so these run from 0 to n_states
+    return nodes * (n_states + 1) + digits
 
 
 def readable_tails(tree: TreeShape, n_states: int) -> list[IntArray] | None:
@@ -43,21 +46,28 @@ def readable_tails(tree: TreeShape, n_states: int) -> list[IntArray] | None:
     deepest = int(depths.max(initial=0))
     if len(inner) * float(deepest) ** 2 > _MOST_WORK:
         return None
-    symbol_of = np.zeros(len(tree.parent), dtype=np.int64)
+    symbol_of = np.zeros(len(tree.parent), dtype=np.int64)  # the state on the edge into each node
     symbol_of[tree.targets] = tree.symbols
     # Going up from an inner node to the root meets the states of its context, oldest first.
-    oldest_first, nodes = np.empty((len(inner), deepest), dtype=np.int64), inner
-    for column in oldest_first.T:
-        column[:], nodes = symbol_of[nodes], np.maximum(tree.parent[nodes], 0)
-    # A context of depth d has d tails. For each tail, `active` holds its context, and `unread` the column of
-    # `oldest_first` with the newest of its states that is not yet read.
-    active, unread = np.nonzero(np.arange(deepest) < depths[:, None])
-    # Each tail is read from its newest state back, one level of the new tree at a time.
-    levels, nodes = [], np.zeros(len(active), dtype=np.int64)
-    while len(active):
-        keys, nodes = np.unique(_keys(nodes, oldest_first[active, unread], n_states), return_inverse=True)
+    oldest_first = np.empty(
+        (len(inner), deepest), dtype=np.int64
+    )  # columns beyond a context's depth are never read
+    nodes = inner
+    for column in range(deepest):
+        oldest_first[:, column] = symbol_of[nodes]
+        nodes = np.maximum(tree.parent[nodes], 0)  # a short context waits at the root
+    # A context of depth d has d tails. For each tail, `contexts` holds its row of `oldest_first`, and `unread` the
+    # column with the newest of its states that is not yet read.
+    contexts, unread = np.nonzero(np.arange(deepest) < depths[:, None])
+    # Each tail is read from its newest state back, one level of the new tree at a time. `nodes` holds where each has
+    # got to in that tree. Tails that take the same edge reach the same node.
+    levels, nodes = [], np.zeros(len(contexts), dtype=np.int64)
+    while len(contexts):
+        edges = _keys(nodes, oldest_first[contexts, unread], n_states)
+        keys, nodes = np.unique(edges, return_inverse=True)
         levels.append(keys)
-        active, nodes, unread = active[unread > 0], nodes[unread > 0], unread[unread > 0] - 1
+        goes_on = unread > 0
+        contexts, nodes, unread = contexts[goes_on], nodes[goes_on], unread[goes_on] - 1
     return levels
 
 
@@ -71,6 +81,7 @@ def forget(levels: list[IntArray], n_states: int, windows: CodeArray) -> None:
     for column, keys in zip(range(windows.shape[1] - 1, 0, -1), levels, strict=False):
         wanted = _keys(nodes, windows[active, column], n_states)
         nodes = np.searchsorted(keys, wanted)
-        matches = keys.take(nodes, mode="clip") == wanted
-        windows[active[~matches], :column] = windows[active[~matches], column, None]
+        matches = keys.take(nodes, mode="clip") == wanted  # "clip", as a key beyond the last has no place
+        stopped = active[~matches]
+        windows[stopped, :column] = windows[stopped, column, None]
         active, nodes = active[matches], nodes[matches]

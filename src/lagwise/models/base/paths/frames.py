@@ -3,9 +3,13 @@
 A scenario is one version of the coming covariates, and has its own `Origin`: the model, the coded histories and
 those covariates. An origin gives its sequences in chunks, each as a `Walk`, in which sequences with equal pasts
 share one **start**. Only the starts are forecast, and `walk.start_of` then gives each sequence its result.
+
+A **history** is a sequence that the user wants continued. The histories come as `Contents`, in the user's labels, or
+as `Coded`, in which sequence i ends just before row `offsets[i + 1]` and `clock.values` holds each row's time. A
+`Cadence` is the usual step between those times. A `Forecast` is a pair of (starts, steps, states) arrays: the
+probabilities and their Monte Carlo standard errors. The states of all series lie side by side on the last axis.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -22,6 +26,11 @@ from lagwise.errors import LagwiseError
 from lagwise.models.base.layers.hooks import Forecast
 from lagwise.models.base.paths.next_row import next_row_probabilities
 from lagwise.models.base.paths.walk import Origin, Walk
+
+# Rough allowances, to refuse a forecast that would not fit in memory.
+_BYTES_PER_PROBABILITY = 10.0
+_BYTES_PER_INDEX_ROW = 16
+_BYTES_PER_DATED_ROW = 56
 
 
 def sequence_ids(history: Contents) -> pd.Index:
@@ -42,11 +51,13 @@ def fill_forecasts(
     for sequences, walk in origin.walks(cells_each=out[0].size):
         probabilities, standard_errors = forecast(walk)
         if shares is None:
-            probabilities.take(walk.start_of, axis=0, out=out[sequences[0] : sequences[-1] + 1], mode="clip")
+            own = out[sequences[0] : sequences[-1] + 1]  # a chunk's sequences are neighbours
+            # This is own[:] = probabilities[walk.start_of]. With "clip", NumPy writes it without a temporary copy.
+            probabilities.take(walk.start_of, axis=0, out=own, mode="clip")
             errors = np.maximum(errors, standard_errors.max(axis=0))
         else:  # the paths from different starts are independent, so their variances add
-            weights = np.bincount(walk.start_of, shares[sequences])
-            out[0] += np.tensordot(weights, probabilities, 1)
+            weights = np.bincount(walk.start_of, shares[sequences])  # the total share of each start
+            out[0] += np.tensordot(weights, probabilities, 1)  # the weighted sum over starts
             errors = np.hypot(errors, np.sqrt(np.tensordot(weights**2, standard_errors**2, 1)))
     return errors.max(axis=0)
 
@@ -67,7 +78,7 @@ def coming_times(
 
 
 def _times_of(origin: Origin, steps: int, *, common: bool) -> pd.Index | None:
-    """Return `coming_times`, unless the user has planned the visits."""
+    """Return `coming_times`, or None if the user has given the times of the coming visits."""
     if origin.future.times is not None:
         return None
     return coming_times(origin.history, origin.cadence, steps, common=common)
@@ -119,15 +130,18 @@ def forecast_frames(
     sequences are averaged by their weights.
     """
     model, n_sequences = origins[0].model, origins[0].n_sequences
-    shape = (len(origins), 1 if shares else n_sequences, steps, sum(model.schema.n_states))
-    bytes_per_row = 10.0 * shape[3] + (56 if dates else 16)  # the probabilities, and the index
+    n_shown, n_states = (1 if shares else n_sequences), sum(model.schema.n_states)
+    shape = (len(origins), n_shown, steps, n_states)
+    bytes_per_row = _BYTES_PER_PROBABILITY * n_states + (
+        _BYTES_PER_DATED_ROW if dates else _BYTES_PER_INDEX_ROW
+    )
     check_memory(
-        math.prod(shape[:3]) * bytes_per_row,
+        len(origins) * n_shown * steps * bytes_per_row,
         "The forecast",
         "Lower steps, pass fewer sequences, or ask for shares=True.",
     )
     levels: dict[str, Any] = {"scenario": list(scenarios)} if scenarios else {}
-    if history is not None and shape[1] > 1:
+    if history is not None and n_shown > 1:
         levels["sequence"] = sequence_ids(history)
     index = pd.RangeIndex(1, steps + 1, name="step")
     if levels:
@@ -142,6 +156,8 @@ def forecast_frames(
     probabilities, errors = _forecast_all(
         forecast, origins, shape, weights / weights.sum() if shares else None
     )
+    # `model.split` cuts the last axis into an array per series. An alphabet's `index` holds the labels of its states,
+    # and each frame gets a view of its own, so that naming its columns leaves the model as it is.
     frames, by_series = [], model.split(probabilities.reshape(len(index), -1))
     for alphabet, values, own_errors in zip(model.schema.series, by_series, model.split(errors), strict=True):
         frame = pd.DataFrame(values, index=index, columns=alphabet.index.view(), copy=False)

@@ -3,6 +3,13 @@
 `future_of` turns the argument `future=` of a forecast, or `covariates=` of a simulation, into a coded `Future`.
 A **plan** is one list of coming rows. All sequences share one, unless the table has the history's id column.
 `reading` holds the data keywords, such as `id` and `time`, with which the training data or the history were read.
+
+A **history** is the sequences that the user wants continued, as `Contents` in the user's labels or as `Coded`, whose
+`values` are (covariates, rows). The model's `Schema` lists the `covariates`, each with a `name` and a `role`, and
+codes them as floats, with NaN where missing. A `Timeline` sorts a table's rows: the sequence with `ids[i]` takes the
+places from `offsets[i]` up to `offsets[i + 1]`, and `clock.values` holds the time at each place. `FrameTable` reads the
+columns of any data frame or dict, and a `Layout` is a checked set of data keywords. `keyword` names the user's
+argument in messages.
 """
 
 from collections.abc import Mapping
@@ -36,6 +43,7 @@ class Future(NamedTuple):
     is_held: bool = False  # whether the user gave one value per covariate, to hold throughout
 
     def _plans_of(self, sequences: IntArray) -> IntArray:
+        """Return the number of each sequence's plan."""
         return np.zeros_like(sequences) if self.plans is None else self.plans[sequences]
 
     def of(self, sequences: IntArray) -> FloatArray:
@@ -61,10 +69,11 @@ def _is_one_value(given: Any, name: str) -> bool:
 
 def _covariate_columns(schema: Schema, given: Any) -> tuple[Any, int | None]:
     """Return the given columns that the model knows, and their length: None if each is a single value."""
-    if not is_table(given):
+    if not is_table(given):  # an array or a list has no names to choose by
         is_array = isinstance(given, np.ndarray) and given.ndim > 0
         return given, len(given if is_array else as_column(given, "Covariates"))
     table = FrameTable(given)
+    # `name_key` reduces a name to the form in which names are compared.
     wanted = {name_key(coding.name): coding.name for coding in schema.covariates}
     names = [name for name in table.names if name_key(name) in wanted]
     if isinstance(given, dict) and not any(map(is_collection, given.values())):
@@ -80,9 +89,11 @@ def _timeline_of(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
     """Order the rows of a table by the id and time columns that `reading` names. None if it has neither."""
     if not is_table(given):
         return None
-    table, columns, roles = FrameTable(given), dict[str, Any](), dict[str, Any]()
+    table = FrameTable(given)
+    columns: dict[str, Any] = {}  # the id and time columns, by name
+    roles: dict[str, Any] = {}  # the keywords `id` and `time` for those columns
     for role in ("id", "time"):
-        named = reading.get(role) or []
+        named = reading.get(role) or []  # one name, or a list of them
         try:
             names = [find_name(name, table.names) for name in (named if is_collection(named) else [named])]
         except LagwiseError:  # the table lacks that column
@@ -90,10 +101,11 @@ def _timeline_of(given: Any, reading: Mapping[str, Any]) -> Timeline | None:
         if names and not _is_one_value(given, names[0]):
             columns |= {name: table.column(name) for name in names}
             roles[role] = names if len(names) > 1 else names[0]
-    n_rows = len(next(iter(columns.values()), ()))
+    n_rows = max(map(len, columns.values()), default=0)
     if not n_rows:
         return None
-    # The rows are placed as any data are, which needs a column of states.
+    # `assemble` sorts the rows as it does any data, so it needs a column of states, which is made up.
+    # With "consecutive", it puts no holes between uneven times.
     layout = Layout.of(state="coming state", gaps="consecutive", dayfirst=reading.get("dayfirst"), **roles)
     return assemble(FrameTable(columns | {"coming state": np.zeros(n_rows, dtype=np.int64)}), layout).timeline
 
@@ -146,16 +158,24 @@ def _coded_rows(schema: Schema, columns: Any, n_rows: int, needs: dict[str, int]
     layout = Layout.of(
         **{name: schema.reading[name] for name in ("missing", "replace") if name in schema.reading}
     )
+    # The columns are read with the fit's rules for missing and replaced values. The role given here is only a
+    # placeholder, as the schema knows each covariate's own.
     covariates = list(plain_covariates(columns, "lagged", [n_rows], layout))
     return schema.encode_covariates(covariates, n_rows, set(needs)).T
 
 
 def _by_plan(coded: FloatArray, starts: IntArray, lengths: IntArray, steps: int | None) -> FloatArray:
-    """Cut (rows, covariates) into (plans, steps, covariates). A short plan ends in NaN, or with `steps` None, holds."""
+    """Cut (rows, covariates) into (plans, steps, covariates). Plan i has `lengths[i]` rows from `starts[i]` on.
+
+    A plan that is too short is filled up with NaN, or if `steps` is None, with its own last row.
+    """
     if steps is None:
-        return coded[starts[:, None] + np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)]
-    ahead, padded = np.arange(max(steps, 1)), np.vstack([coded, np.full(coded.shape[1], np.nan)])
-    return padded[np.where(ahead < lengths[:, None], starts[:, None] + ahead, -1)]
+        ahead = np.minimum(np.arange(lengths.max()), lengths[:, None] - 1)
+        return coded[starts[:, None] + ahead]
+    ahead = np.arange(max(steps, 1))
+    padded = np.vstack([coded, np.full(coded.shape[1], np.nan)])
+    row_of_nan = len(coded)
+    return padded[np.where(ahead < lengths[:, None], starts[:, None] + ahead, row_of_nan)]
 
 
 def _warn_of_missing(schema: Schema, future: Future, needs: dict[str, int], keyword: str) -> None:
@@ -186,6 +206,16 @@ def _visit_times(
     return times
 
 
+def _reading_of(schema: Schema, history: Contents | None) -> dict[str, Any]:
+    """Return the data keywords for the coming rows: those of the history, and failing that those of the fit."""
+    reading = dict(schema.reading)
+    if history is not None:
+        reading.update(history.reading)
+    if history is None or not history.timeline.ids:  # there is nothing to match an id column with
+        reading["id"] = None
+    return reading
+
+
 def future_of(
     model: FittedModel, given: Any, steps: int | None, keyword: str, history: Contents | None
 ) -> Future:
@@ -205,17 +235,18 @@ def future_of(
         given = given.reset_index(list(levels))
     columns, n_rows = _covariate_columns(schema, given)
     coded = _coded_rows(schema, columns, 1 if n_rows is None else n_rows, needs)
-    future = Future(coded[None], is_held=n_rows is None)
+    future = Future(coded[None], is_held=n_rows is None)  # one plan for all, until ids show otherwise
 
     ids = None if history is None else history.timeline.ids
-    reading = dict(schema.reading)
-    if history is not None:
-        reading.update(history.reading)
-    if not ids:  # there is nothing to match an id column with
-        reading["id"] = None
-    timeline = _timeline_of(given, reading) if n_rows is not None or of_visits else None
-    if timeline is None and n_rows is not None:
-        timeline = Timeline(np.array([0, n_rows]), None)
+    timeline = None
+    if (
+        n_rows is not None or of_visits
+    ):  # single values need no order, unless they come with the times of visits
+        timeline = _timeline_of(given, _reading_of(schema, history))
+    if (
+        timeline is None and n_rows is not None
+    ):  # with no id or time, the rows are one plan in their own order
+        timeline = Timeline(offsets=np.array([0, n_rows]), positions=None)
     if timeline is not None:
         # The table's sequence for each plan: one per id of the history, or a single one for all.
         own = _match_ids(timeline.ids, ids, keyword) if timeline.ids and ids else np.zeros(1, dtype=np.int64)
@@ -230,7 +261,7 @@ def future_of(
         future = future._replace(values=values, plans=np.arange(len(own)) if timeline.ids else None)
         if of_visits and timeline.clock is not None and steps != 0:
             # Only as many times are taken as every plan has, and no more than the steps.
-            count = int(lengths.min() if steps is None else lengths.min(initial=steps))
+            count = int(lengths.min()) if steps is None else min(int(lengths.min()), steps)
             future = future._replace(times=_visit_times(timeline.clock, starts, count, history, keyword))
     _warn_of_missing(schema, future, needs, keyword)
     return future
@@ -238,7 +269,7 @@ def future_of(
 
 def starting_at(model: FittedModel, future: Future, start: Any) -> Future:
     """Return `future` with the user's `start` as the time of its first row."""
-    cadence = model.cadence(None)
+    cadence = model.cadence(None)  # the usual step between the fitted times, or None if there were none
     if cadence is None:
         raise LagwiseError("start= needs a model that was fitted with time=. Leave it out.")
     times = as_times(as_column([start], "start"), "start", model.schema.reading.get("dayfirst")).values
@@ -251,15 +282,21 @@ def starting_at(model: FittedModel, future: Future, start: Any) -> Future:
 
 def code_history(model: FittedModel, history: Contents, future: Future) -> Coded:
     """Code a history. A covariate that it lacks is taken from `future`, if it is static or held there."""
-    codings, given = model.schema.covariates, np.count_nonzero(~np.isnan(future.values[:, 0]), axis=0)
+    codings = model.schema.covariates
+    is_given = ~np.isnan(future.values[:, 0]).all(
+        axis=0
+    )  # per covariate, whether any plan's first row has it
     supplied = [
         place
         for place, one in enumerate(codings)
-        if given[place] and (future.is_held or one.role == "static")
+        if is_given[place] and (future.is_held or one.role == "static")
     ]
+    # An optional covariate that the history lacks is coded as NaN, and raises no error.
     coded = model.code(history, optional={codings[place].name for place in supplied})
-    if not (lacking := [place for place in supplied if np.isnan(coded.values[place]).all()]):
+    lacking = [place for place in supplied if np.isnan(coded.values[place]).all()]
+    if not lacking:
         return coded
     values, lengths = coded.values.copy(), np.diff(coded.offsets)
-    values[lacking] = np.repeat(future.of(np.arange(len(lengths)))[:, 0, lacking], lengths, axis=0).T
+    by_sequence = future.of(np.arange(len(lengths)))[:, 0, lacking]  # (sequences, lacking covariates)
+    values[lacking] = np.repeat(by_sequence, lengths, axis=0).T
     return replace(coded, values=values)

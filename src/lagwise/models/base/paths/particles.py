@@ -4,6 +4,11 @@ A past is all that the model can read of a path. The `Walk` gives the pasts in w
 **starts**, and takes any pasts one step on. At first the weights are exact probabilities, and each step splits every
 past into a branch per next state. Once those are too many, a fixed number of paths is drawn, and the weights count
 them from then on. Forecasts and `outcomes` use this.
+
+A **history** is a sequence that the user wants continued, and steps count from 0 at the first row after it.
+`PathPasts` is a list of `size` pasts. Its `merged` gives the distinct ones, and the place among them of each past.
+`walk.branches` gives three arrays with an entry per branch: the row of the probabilities that it continues, its state
+in each series, and its part of that row's weight. `walk.n_branches` counts the branches of each row.
 """
 
 from collections.abc import Iterator
@@ -15,7 +20,7 @@ from scipy import sparse
 from lagwise.arrays import FloatArray, IntArray
 from lagwise.models.base.paths.walk import OUTSIDE, PathPasts, Walk
 
-_FEWEST_PATHS = 100  # of one start; with fewer, even the standard error could not be trusted
+_FEWEST_PATHS = 100  # of one start; it keeps the standard error of a probability to about 0.05 at most
 _FULL_BUDGETS = 10  # a panel's starts share the paths of this many single sequences
 _MOST_CELLS = 20_000_000  # numbers held at once, which take 160 MB
 
@@ -33,9 +38,17 @@ class Particles(NamedTuple):
         # So the entries of all starts lie end to end, and each start owns one range of their running total.
         exact = self.weights
         cumulative, edges = np.append(0, exact.data.cumsum()), exact.indptr
-        low, high = cumulative[edges[:-1], None], cumulative[edges[1:], None]
-        points = low + (high - low) * (np.arange(n_paths) + generator.random((len(low), n_paths))) / n_paths
-        drawn = np.minimum(np.searchsorted(cumulative[1:], points, side="right"), edges[1:, None] - 1)
+        low, high = (
+            cumulative[edges[:-1], None],
+            cumulative[edges[1:], None],
+        )  # (starts, 1): the ends of each range
+        # Stratum k of a range gets one uniform point, and each point draws the entry in whose part it falls.
+        strata = np.arange(n_paths) + generator.random((len(low), n_paths))
+        points = low + (high - low) * strata / n_paths
+        drawn = np.searchsorted(cumulative[1:], points, side="right")
+        drawn = np.minimum(
+            drawn, edges[1:, None] - 1
+        )  # rounding must not carry a point into the next start's range
         counts = np.bincount(drawn.ravel(), minlength=exact.nnz).astype(np.float64)
         weights = sparse.csr_array((counts, exact.indices, edges), exact.shape, copy=True)
         weights.eliminate_zeros()
@@ -43,9 +56,9 @@ class Particles(NamedTuple):
 
     def most_branches(self, walk: Walk, probabilities: FloatArray) -> float:
         """Return the most pasts that an exact step would give any one start."""
-        return np.add.reduceat(
-            walk.n_branches(probabilities)[self.weights.indices], self.weights.indptr[:-1]
-        ).max()
+        by_entry = walk.n_branches(probabilities)[self.weights.indices]
+        by_start = np.add.reduceat(by_entry, self.weights.indptr[:-1])  # the sum within each row of `weights`
+        return by_start.max()
 
     def advanced(
         self,
@@ -64,16 +77,18 @@ class Particles(NamedTuple):
         which has less error than independent draws.
         """
         weights = self.weights
-        if not self.n_paths:
+        if self.n_paths == 0:
             parents, states, chances = walk.branches(probabilities, np.ones(len(probabilities)))
             pasts, children = walk.following(self.pasts, step, parents, states).merged()
             moves = sparse.csr_array((chances, (parents, children)), (len(probabilities), pasts.size))
             return Particles(pasts, weights @ moves)
         # Each start draws for itself, so the branches are those of each entry of `weights`.
-        starts = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))
+        starts = np.repeat(np.arange(weights.shape[0]), np.diff(weights.indptr))  # the start of each entry
         groups = None
         if balanced:
-            # Windows are (pasts, series, steps). Their lowest code is OUTSIDE, for a step before the sequence began.
+            # Number the pairs of a start and a last state of the first series. A past's last states are its window,
+            # and `windows` is (pasts, series, steps). Codes are shifted to count from 0, as the lowest is OUTSIDE,
+            # which is negative and marks a step before the sequence began.
             last_states = self.pasts.windows[weights.indices, 0, -1] - OUTSIDE
             n_codes = walk.model.schema.n_states[0] - OUTSIDE
             groups = starts * n_codes + last_states

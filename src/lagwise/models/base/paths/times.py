@@ -3,6 +3,10 @@
 A **track** is the list of times of one sequence: first its last few rows, the model's **window**, and then any
 coming rows whose times the user gave. Later rows follow at the `Cadence`, the usual step by the calendar. The times
 of coming events are only guesses, and are marked so, which keeps a model from reading them as real waits.
+
+A **history** is a sequence that the user wants continued. In `Coded` histories, sequence i takes the rows from
+`offsets[i]` up to `offsets[i + 1]`, and `clock.values` holds the time of each row: days since 1970 if `is_dates`, and
+else the user's numbers. The `kind` of the times is "step" on a regular grid, and else "event" or "visit".
 """
 
 from dataclasses import replace
@@ -35,9 +39,12 @@ class PathTimes(NamedTuple):
     ) -> "PathTimes | None":
         """Make a track per sequence: the times of its last `width` rows, and then its row of known `coming` times.
 
-        It is None if there are no times, or if the model reads none: pasts that differ only in time then merge.
+        `coming` is (sequences, k), where k may be 0.
+        The result is None if there are no times, or if the model reads none, so that times keep no paths apart.
         """
-        if model.summary_width is None:  # times are kept only for the models that have a running summary
+        if (
+            model.summary_width is None
+        ):  # the model has no running summary, and only those that have one need times
             return None
         if (clock := history.clock) is not None:
             firsts = history.offsets[:-1]
@@ -64,9 +71,13 @@ class PathTimes(NamedTuple):
         """The clock of the given `columns` of each of `tracks`, joined end to end."""
         ahead = columns - (self.known.shape[1] - 1)  # steps past the last known time
         is_later = ahead > 0
-        times = self.known.take(columns, axis=1, mode="clip")
-        if self.cadence is not None:
+        times = self.known.take(
+            columns, axis=1, mode="clip"
+        )  # later columns repeat the last known time for now
+        if (
+            self.cadence is not None
+        ):  # `after` moves each time on by each number of steps, giving (tracks, steps)
             times[:, is_later] = self.cadence.after(self.known[:, -1], ahead[is_later])
-        starts = np.repeat(self.starts[tracks], len(columns))
+        starts = np.repeat(self.starts[tracks], len(columns))  # a clock keeps these row by row
         clock = Clock(times[tracks].ravel(), self.is_dates, kind=self.kind, starts=starts)
         return replace(clock, guessed=np.tile(is_later, len(tracks))) if self.kind == "event" else clock

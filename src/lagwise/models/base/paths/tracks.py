@@ -3,6 +3,10 @@
 A **track** holds them for one sequence: first for the last few rows, the **window** that the model reads, and then
 for the coming rows. They do not depend on the states drawn, so all the futures of a sequence share one track, and so
 do sequences whose tracks are equal. Fewer tracks let more futures be merged.
+
+`distinct_rows` lays tables side by side and groups their equal rows. It returns `firsts`, the first row of each
+group, and `groups`, the group of every row. So `firsts[groups]` is the first row that equals each row. `PathTimes`
+holds the times of the tracks, and its `keys` has a row per track, which is equal where their times are.
 """
 
 import numpy as np
@@ -29,19 +33,20 @@ class Tracks:
 
     def __init__(self, values: FloatArray, times: PathTimes | None, width: int) -> None:
         time_keys = np.zeros(len(values)) if times is None else times.keys()
-        # `firsts` holds one sequence for each distinct track, and `of_sequence` the track of every sequence.
+        # `of_sequence` is the number of every sequence's track.
         firsts, self.of_sequence = distinct_rows(values, time_keys)
         self._values = values[firsts]
         self._times = None if times is None else times.taken(firsts)
         self.n_covariates = values.shape[2]
         bits = self._values.view(np.int64)  # so that NaN equals NaN
-        changing = np.flatnonzero((bits != bits[:, -1:]).any(axis=(0, 2)))
+        differs_from_last = (bits != bits[:, -1:]).any(axis=(0, 2))  # per column, in any track or covariate
+        changing = np.flatnonzero(differs_from_last)
         self.settled_from = int(changing[-1]) + 1 if len(changing) else 0
         """The first column from which no track's covariates change."""
         self._stand_ins = _stand_ins(self._values, time_keys[firsts], width)
 
     def values(self, tracks: IntArray, columns: IntArray) -> FloatArray:
-        """Return the (tracks, columns, covariates) values."""
+        """Return the (tracks, columns, covariates) values. Columns beyond the last repeat it."""
         return self._values[tracks[:, None], np.minimum(columns, self._values.shape[1] - 1)]
 
     def clock(self, tracks: IntArray, columns: IntArray) -> Clock | None:
@@ -61,7 +66,8 @@ def _stand_ins(values: FloatArray, time_keys: FloatArray, width: int) -> list[In
     """
     firsts, groups = distinct_rows(values[:, width:], time_keys)
     maps = [firsts[groups]]
-    if len(firsts) < len(values):
+    if len(firsts) < len(values):  # otherwise no two tracks ever become one, and one map serves for all steps
+        # After step s the window starts at column s + 1, so column 0 is in no map.
         for column in reversed(range(1, width)):
             firsts, groups = distinct_rows(values[:, column], groups)
             maps.insert(0, firsts[groups])

@@ -7,6 +7,12 @@ pasts have equal futures, so they are merged and predicted once.
 An `Origin` holds the user's histories and what is known of the rows after them. It gives a `Walk` for each chunk of
 its sequences. A walk reduces them to their distinct pasts, its **starts**, and then offers the three parts of a
 step: `probabilities` of the next row, the `branches` that can follow, and the pasts `following` those.
+
+A **history** is a sequence that the user wants continued. `Coded` data have (series, rows) `codes` and (covariates,
+rows) `values`, and sequence i takes the rows from `offsets[i]` up to `offsets[i + 1]`. HOLE is -1, so an array of
+flags by state has one more entry, its last, for holes. A `Future` gives the (sequences, steps, covariates) values of
+the coming rows. `Tracks` holds the distinct tracks, whose columns are the rows of the first window and then the
+coming rows. In a (pasts, states) array of probabilities, the states of all series lie side by side.
 """
 
 from collections.abc import Iterator
@@ -34,8 +40,8 @@ OUTSIDE = -2
 """In a window, a step before the start of the sequence."""
 
 # Limits on the numbers held at once, which bound memory.
-_CELLS_PER_CHUNK = 1 << 23
-_CELLS_PER_CALL = 1 << 21
+_CELLS_PER_CHUNK = 1 << 23  # for the sequences of one walk
+_CELLS_PER_CALL = 1 << 21  # for the pasts that the model is given at once
 
 
 class PathPasts(NamedTuple):
@@ -51,15 +57,23 @@ class PathPasts(NamedTuple):
 
     def taken(self, indices: IntArray) -> "PathPasts":
         """Return a copy of some of the pasts."""
-        return PathPasts._make(array.take(indices, axis=0) for array in self)
+        return PathPasts(
+            self.windows.take(indices, axis=0),
+            self.tracks.take(indices),
+            self.summaries.take(indices, axis=0),
+        )
 
     def joined(self, other: "PathPasts") -> "PathPasts":
         """Return these pasts followed by the others."""
-        return PathPasts._make(np.concatenate([mine, other[field]]) for field, mine in enumerate(self))
+        return PathPasts(
+            np.concatenate([self.windows, other.windows]),
+            np.concatenate([self.tracks, other.tracks]),
+            np.concatenate([self.summaries, other.summaries]),
+        )
 
     def merged(self) -> tuple["PathPasts", IntArray]:
         """Return the distinct pasts in order of appearance, and which of them each past is."""
-        firsts, groups = distinct_rows(*self)
+        firsts, groups = distinct_rows(self.windows, self.tracks, self.summaries)
         return self.taken(firsts), groups
 
 
@@ -69,7 +83,8 @@ def windows_as_data(schema: Schema, windows: CodeArray, values: FloatArray, cloc
     The (n times length, covariates) `values` and the `clock` have an entry for every step, window after window.
     """
     n_windows, n_series, length = windows.shape
-    inside, codes = windows[:, 0] != OUTSIDE, windows.transpose(1, 0, 2).reshape(n_series, -1)
+    inside = windows[:, 0] != OUTSIDE  # (n, length); all series start together, so the first tells
+    codes = windows.transpose(1, 0, 2).reshape(n_series, -1)  # the windows end to end
     offsets = np.arange(n_windows + 1) * length
     if not inside[:, 0].all():  # some sequences are shorter than the window
         kept, offsets = np.flatnonzero(inside), offsets_of(inside.sum(axis=1))
@@ -136,8 +151,9 @@ class Origin:
         `cells_each` is how many numbers the caller will hold for each sequence of a chunk.
         """
         schema, width = self.model.schema, self.model.memory + 1
-        cells = width * len(schema.series) + (width + self.future.values.shape[1]) * len(schema.covariates)
-        size = max(1, _CELLS_PER_CHUNK // (cells + cells_each))
+        window_cells = width * len(schema.series)
+        track_cells = (width + self.future.values.shape[1]) * len(schema.covariates)
+        size = max(1, _CELLS_PER_CHUNK // (window_cells + track_cells + cells_each))
         for start in range(0, self.n_sequences, size):
             sequences = np.arange(start, min(start + size, self.n_sequences))
             yield sequences, Walk(self, sequences)
@@ -146,7 +162,8 @@ class Origin:
 def _history_of(origin: Origin, sequences: IntArray, coming: FloatArray) -> Coded:
     """Return neighbouring `sequences` of the history, with a copy of their covariates.
 
-    For a sequence that has yet to start it is the first coming row, as a hole.
+    `coming` is their (sequences, steps, covariates) future. A sequence that has yet to start gets one row as a
+    stand-in: a hole, with the covariates of the first coming row.
     """
     schema, history = origin.model.schema, origin.history
     if history is None:
@@ -176,7 +193,9 @@ def _settle_covariates(model: FittedModel, history: Coded, coming: FloatArray) -
     Each static covariate gets one value per sequence throughout: that in `coming`, or else the history's.
     """
     used = model.covariates_used
-    if (history.codes == HOLE).all():  # a first state may be yet to come
+    if (
+        history.codes == HOLE
+    ).all():  # a first state may be yet to come, and its model has covariates of its own
         used = used | model.first_state_covariates
     for index, (coding, past) in enumerate(zip(history.codings, history.values, strict=True)):
         if coding.name not in used:
@@ -192,8 +211,35 @@ def _restore_absorbed(model: FittedModel, windows: CodeArray, history: Coded) ->
     """Put the absorbing state at the end of each window whose sequence was absorbed before its last holes."""
     for series, rules in enumerate(model.rules.series):
         holed = np.flatnonzero(windows[:, series, -1] == HOLE)
-        seen = last_seen(history, history.offsets[holed + 1] - 1, series)
+        last_rows = history.offsets[holed + 1] - 1
+        seen = last_seen(history, last_rows, series)  # the latest state before each, or HOLE if there is none
         windows[holed, series, -1] = np.where(rules.is_absorbing[seen], seen, HOLE)
+
+
+def _final_summaries(model: FittedModel, history: Coded, has_started: bool) -> FloatArray:
+    """Return the (sequences, k) running summaries of the whole histories; k is 0 if the model has none."""
+    lasts = history.offsets[1:] - 1
+    summaries = model.running_summaries(history, lasts)
+    if summaries is None:
+        return np.empty((len(lasts), 0))
+    # A row's summary covers only the rows before it, so the last row's own state is added, unless it is a stand-in.
+    return model.update_summaries(history, lasts, summaries) if has_started else summaries
+
+
+def _final_windows(
+    history: Coded, coming: FloatArray, width: int, has_started: bool
+) -> tuple[CodeArray, FloatArray]:
+    """Return the histories' last rows: (sequences, series, width) states and (sequences, width, covariates) values.
+
+    A step before the start of a sequence has the state OUTSIDE, and the covariates of the first `coming` row.
+    """
+    rows = history.offsets[1:, None] + np.arange(-width, 0)  # (sequences, width)
+    inside = (rows >= history.offsets[:-1, None]) & has_started
+    rows = np.maximum(rows, 0)  # any valid row will do where it is not inside
+    states = history.codes[:, rows].transpose(1, 0, 2)
+    windows = np.where(inside[:, None], states, OUTSIDE).astype(np.int32)
+    values = np.where(inside[:, :, None], history.values.T[rows], coming[:, :1])
+    return windows, values
 
 
 class Walk:
@@ -209,27 +255,16 @@ class Walk:
         self.edges = offsets_of(list(model.schema.n_states))
         self.has_summaries = model.summary_width is not None
         self.ends, self._readable = origin.ends, origin.readable
-        if self.ends is None and model.rules.can_end:
+        if self.ends is None and model.rules.can_end:  # every series has absorbing states
             self.ends = tuple(one.is_absorbing for one in model.rules.series)
 
         coming = origin.future.of(sequences)
         history, has_started = _history_of(origin, sequences, coming), origin.history is not None
         _settle_covariates(model, history, coming)
-        lasts = history.offsets[1:] - 1
-        # A row's summary covers only the rows before it, so that of the last row is updated with its own state.
-        summaries = model.running_summaries(history, lasts)
-        if summaries is None:
-            summaries = np.empty((len(lasts), 0))
-        elif has_started:
-            summaries = model.update_summaries(history, lasts, summaries)
-
-        rows = lasts[:, None] + np.arange(1 - self.width, 1)  # (sequences, width): the rows of each window
-        inside = (rows >= history.offsets[:-1, None]) & has_started
-        rows = np.maximum(rows, 0)
-        states = history.codes[:, rows].transpose(1, 0, 2)
-        windows = np.where(inside[:, None], states, OUTSIDE).astype(np.int32)
+        summaries = _final_summaries(model, history, has_started)
+        windows, recent = _final_windows(history, coming, self.width, has_started)
         _restore_absorbed(model, windows, history)
-        recent = np.where(inside[:, :, None], history.values.T[rows], coming[:, :1])
+        # The times along the tracks, or None if the model reads none.
         times = PathTimes.of(model, history, self.width, origin.future.times_of(sequences), origin.cadence)
         self.tracks = Tracks(np.concatenate([recent, coming], axis=1), times, self.width)
         pasts = PathPasts(windows, self.tracks.of_sequence.copy(), summaries)
@@ -238,6 +273,7 @@ class Walk:
     @property
     def is_finite(self) -> bool:
         """Whether the pasts form one finite chain, once the histories' covariates have left the window."""
+        # Covariates change no more from the column `settled_from` on, and column `width` is the first coming row.
         return not self.has_summaries and self.tracks.settled_from <= self.width
 
     @property
@@ -248,8 +284,10 @@ class Walk:
     @property
     def cells(self) -> int:
         """About how many numbers one past and its prediction take."""
-        per_row = len(self.edges) - 1 + 2 * self.tracks.n_covariates
-        return int(self.edges[-1]) + (self.width + 1) * per_row + 2 * self.starts.summaries.shape[1]
+        n_series, n_probabilities = len(self.edges) - 1, int(self.edges[-1])
+        # Covariates and summaries count double, as they are 64-bit floats and codes take 32 bits.
+        per_row = n_series + 2 * self.tracks.n_covariates
+        return n_probabilities + (self.width + 1) * per_row + 2 * self.starts.summaries.shape[1]
 
     def ended(self, pasts: PathPasts) -> BoolArray:
         """Say which pasts have all their series at an end."""
@@ -257,12 +295,12 @@ class Walk:
             return np.zeros(pasts.size, dtype=bool)
         ended = np.ones(pasts.size, dtype=bool)
         for series, is_end in enumerate(self.ends):
-            ended &= is_end[np.maximum(pasts.windows[:, series, -1], HOLE)]
+            ended &= is_end[np.maximum(pasts.windows[:, series, -1], HOLE)]  # OUTSIDE counts as a hole
         return ended
 
     def _simplified(self, pasts: PathPasts) -> PathPasts:
         """Erase in place what can no longer matter, so that more pasts are equal. An ended path keeps only its end."""
-        if self._readable is not None:
+        if self._readable is not None:  # `forget` overwrites the old states that a context tree cannot reach
             forget(self._readable, n_states=int(self.edges[1]), windows=pasts.windows[:, 0])
         if self.ends is not None and len(ended := np.flatnonzero(self.ended(pasts))):
             pasts.windows[ended] = pasts.windows[ended, :, -1:]
@@ -285,7 +323,9 @@ class Walk:
     def probabilities(self, pasts: PathPasts, step: int) -> FloatArray:
         """Return the (pasts, states) probabilities of the row at `step`. A path that has ended stays at its end."""
         probabilities, ended = np.zeros((pasts.size, self.edges[-1])), np.flatnonzero(self.ended(pasts))
-        probabilities[ended[:, None], self.edges[:-1] + pasts.windows[ended, :, -1]] = 1.0
+        end_columns = self.edges[:-1] + pasts.windows[ended, :, -1]  # (ended pasts, series)
+        probabilities[ended[:, None], end_columns] = 1.0
+        # Each other past becomes a short sequence that ends in a hole, and the model predicts that last row.
         for indices, part in self._unended(pasts):
             data = self.coded(part, step, np.full((part.size, len(self.edges) - 1, 1), HOLE, dtype=np.int32))
             summaries = part.summaries if self.has_summaries else None
@@ -294,7 +334,9 @@ class Walk:
 
     def n_branches(self, probabilities: FloatArray | BoolArray) -> FloatArray:
         """Return how many different next rows are possible after each past."""
-        return np.add.reduceat(probabilities > 0, self.edges[:-1], axis=1, dtype=np.float64).prod(axis=1)
+        # Count the possible states of each series, giving (pasts, series). Any combination of them can occur.
+        by_series = np.add.reduceat(probabilities > 0, self.edges[:-1], axis=1, dtype=np.float64)
+        return by_series.prod(axis=1)
 
     def branches(
         self,
@@ -308,6 +350,8 @@ class Walk:
         Without a `generator` it is divided by the `probabilities`. With one, `weights` are counts of paths, and each
         path draws its next row. The draws are independent, unless `groups` of like pasts are given to balance them in.
         """
+        # At first each past is one branch with no states. Each series in turn then splits every branch by its own
+        # states, and `parts` is the (branches, states) weight that goes each way.
         parents, states = np.arange(len(probabilities)), np.empty((len(probabilities), 0), dtype=np.int32)
         for first, last in zip(self.edges[:-1], self.edges[1:], strict=True):
             own = probabilities[parents, first:last]
@@ -331,6 +375,7 @@ class Walk:
                 before.summaries[indices] = self.model.update_summaries(
                     data, data.offsets[1:] - 1, part.summaries
                 )
+        # The window slides on by one row. `tracks.after` gives one number to tracks that are equal from now on.
         windows = np.concatenate([before.windows[:, :, 1:], states], axis=2)
         return self._simplified(PathPasts(windows, self.tracks.after(before.tracks, step), before.summaries))
 
@@ -338,6 +383,8 @@ class Walk:
 def quantile_states(probabilities: FloatArray, uniforms: FloatArray) -> IntArray:
     """Turn one uniform number per row into a state with that row's `probabilities`, by the inverse distribution."""
     cumulative = probabilities.cumsum(axis=1)
+    # The state is the number of cumulative probabilities that the uniform reaches. It is scaled by the row's total,
+    # which rounding may leave short of 1.
     return (cumulative[:, :-1] <= uniforms[:, None] * cumulative[:, -1:]).sum(axis=1)
 
 
@@ -369,7 +416,10 @@ def _balanced_draws(
     chances = np.ascontiguousarray(probabilities[order].T[possible])  # (states, rows)
     rest = chances[::-1].cumsum(axis=0)[::-1]  # the probability of this state or a later one
     np.divide(chances, rest, out=chances, where=rest > 0)  # given that no earlier state was drawn
-    left, drawn = counts[order], np.zeros(probabilities.shape[::-1])
+    left, drawn = (
+        counts[order],
+        np.zeros(probabilities.shape[::-1]),
+    )  # `left` counts the paths with no state yet
     for state, chance in zip(possible.tolist(), chances, strict=True):
         # A row takes a path each time that the running total of expected paths, from a random start, passes an integer.
         taken = np.diff(np.floor((left * chance).cumsum() + generator.random()), prepend=0)
