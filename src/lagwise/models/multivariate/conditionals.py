@@ -3,10 +3,14 @@ units.
 
 `TransitionView` serves the estimator's `transition_matrix`, and its plots of networks and curves.
 
-An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
-at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
-Component `source * order + lag - 1` has the cells from `first` of that number on. The `typical` rows stand for the
-fitted covariates.
+The model, `system`, has an equation for each target series, whose probabilities are sum_g weight_g * q_g. Component
+g = source * order + lag - 1 is one source series at one lag. Its state s is the cell `system.first[g] + s`, which
+has its own probabilities q, or with covariates its own logit. A component that is given its cell from
+`missing_cells` is averaged over its states, by their `shares` of the fitted rows.
+
+A feature is one column made from a covariate: (value - `center`) / `scale`, where the value of a category's feature
+is 1 at its `level` and 0 elsewhere. `system.typical` is (features, rows), a sample that stands for the fitted rows,
+and `system.spans` has each feature's least and greatest fitted value.
 """
 
 from collections.abc import Mapping
@@ -23,6 +27,7 @@ from lagwise.models.base.arguments import check_integer, check_number
 from lagwise.models.multivariate.equation_rows import missing_cells
 from lagwise.models.multivariate.fitted import FittedSystem
 
+_LARGEST_FEATURE = 1e30  # so that its product with a coefficient cannot overflow
 _CURVE_POINTS = 101  # enough to draw a smooth curve
 
 
@@ -110,7 +115,8 @@ class TransitionView(NamedTuple):
             for index, feature in enumerate(features, 1):
                 if system.schema.covariates[feature.covariate].name == name:
                     raw = number if feature.level is None else float(number == feature.level)
-                    design[index] = min(max((raw - feature.center) / feature.scale, -1e30), 1e30)
+                    standardised = (raw - feature.center) / feature.scale
+                    design[index] = min(max(standardised, -_LARGEST_FEATURE), _LARGEST_FEATURE)
         if (design == design[:, :1]).all():  # every covariate is held, so there is nothing to average over
             design = design[:, :1].copy()
         return cells, design
@@ -118,17 +124,17 @@ class TransitionView(NamedTuple):
     def matrix(self, at: Any) -> FloatArray:
         """(source states, target states): the transition matrix, with what `at` names held fixed."""
         system, (cells, design) = self.system, self._inputs(at)
-        moved = np.array(self.sources) * system.order + self.lag - 1
+        source_components = np.array(self.sources) * system.order + self.lag - 1
         inputs, table = np.repeat(cells[:, None], design.shape[1], axis=1), []
         for state in range(len(self.source_labels)):
-            inputs[moved] = system.first[moved, None] + state
+            inputs[source_components] = system.first[source_components, None] + state
             equation = system.equations[self.target]
             # After some states a covariate may always be missing, so that only the equation without it saw them.
-            if not equation.components.shares[inputs[moved, 0]].all():
+            if not equation.components.shares[inputs[source_components, 0]].all():
                 equation = (system.uncovered or {}).get(self.target, equation)
-            parts = equation.components
+            components = equation.components
             probabilities = (
-                parts.alone(moved[0], inputs, design)
+                components.alone(source_components[0], inputs, design)
                 if self.component
                 else equation.probabilities(inputs, design)
             )

@@ -4,10 +4,13 @@ An estimator returns an `EquationEstimate`. `estimation.fitting` adds the shrink
 what a model keeps and predicts from. Throughout, `cells` is (components, rows) and `design` is (1 + features,
 rows).
 
-An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
-at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
-`cells[g, i]` is the cell of row i in component g, or a number from `first[-1]` on if that state is missing.
-Equations and sections are those of Vasconcelos's thesis.
+The model is that of Vasconcelos, "Generalized Multivariate Markov Chains". An equation gives one target series the
+probabilities sum_g weight_g * q_g, where component g is one source series at one lag. A cell is one state of one
+component. It has its own probabilities q, or with covariates its own logit.
+
+Component g has the cells from `first[g]` to below `first[g + 1]`. `cells[g, i]` is the cell of row i in component g,
+or `first[-1] + g` if that state is missing. A `sample` has the target's states `y`, and the cells and design as its
+`inputs`.
 """
 
 import math
@@ -32,7 +35,7 @@ CLOSE_SHORTFALL = 3.0  # a maximum this close in log-likelihood is over 1/20 as 
 class Components:
     """The probabilities of the target in each cell, or the logits that give them."""
 
-    first: IntArray  # see `first_cells`
+    first: IntArray  # the first cell of each component, and then the number of cells
     shares: FloatArray  # of each cell within its component
     # (cells, states) probabilities, or with covariates (cells, states - 1, 1 + features) logit coefficients
     values: FloatArray
@@ -59,7 +62,7 @@ class Components:
         return Components(self.first, self.shares, softmax((self.values @ design).T).T)._table
 
     def weighted(self, weights: FloatArray, cells: CodeArray, design: FloatArray) -> FloatArray:
-        """(rows, states): the weighted sum of the components' probabilities, as in equations 17 and 20."""
+        """(rows, states): the weighted sum of the components' probabilities, sum_g weight_g * q_g."""
         if self.has_covariates:
             return weighted_logits(cells, design, self.first, self.shares, self.values, weights)
         sums = np.zeros((cells.shape[1], self.values.shape[1]))
@@ -76,16 +79,16 @@ class Components:
         if not self.has_covariates:
             return self._table[sample.inputs.cells, sample.y]
         values = np.zeros(sample.inputs.cells.shape)
+        # This fills `values`. The empty array says that no derivatives are wanted.
         logit_pass(sample.inputs.by_cell, sample.y, self.values, values, np.empty((0, 0)))
         return values
 
 
 def probit_logs(intercept: float, sums: FloatArray) -> FloatArray:
-    """The log probabilities of equation 4, in proportion to Phi(intercept + sums), from the weighted sums (rows,
-    states).
+    """(rows, states): the log probabilities of the probit link, which are in proportion to Phi(intercept + sums).
 
-    As the intercept falls, with the weights shrinking in step, they tend to a softmax of the sums. An intercept of
-    minus infinity stands for that limit.
+    `sums` are the weighted sums of the components. As the intercept falls, with the weights shrinking in step, the
+    probabilities tend to a softmax of the sums. An intercept of minus infinity stands for that limit.
     """
     logs = sums if intercept == -math.inf else log_ndtr(intercept + sums)
     logs = logs - logs.max(axis=1, keepdims=True)
@@ -111,7 +114,9 @@ class EquationEstimate(NamedTuple):
     converged: bool = True
     collinear: bool = False  # some cell has too little variation for all its slopes
     other_maxima: tuple[OtherMaximum, ...] = ()
-    starts: StartCount | None = None  # of a joint fit with covariates
+    starts: StartCount | None = (
+        None  # how many starts reached the best maximum, in a joint fit with covariates
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,9 +153,9 @@ class Equation:
         probabilities += self.shrinkage * self.marginal
         if self.opening.any():
             has_no_past = cells.min(axis=0) >= self.components.first[-1]
-            probabilities[has_no_past] = (self.opening + len(self.opening) * probabilities[has_no_past]) / (
-                self.opening + 1
-            ).sum()
+            # The counts of first states, plus one row for each state that is spread as the model predicts.
+            counts = self.opening + len(self.opening) * probabilities[has_no_past]
+            probabilities[has_no_past] = counts / (self.opening + 1).sum()
         return probabilities
 
     def effect(self, chosen: IntArray, cells: CodeArray, design: FloatArray) -> FloatArray:

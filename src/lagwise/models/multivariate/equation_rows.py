@@ -6,6 +6,10 @@ for a missing state.
 
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+
+`data.codes` is (series, rows), and `data.steps_before(rows)` counts the earlier rows of each row's sequence.
+`group_patterns` returns the distinct rows of a matrix, the number of the one that each row equals, and their total
+weights.
 """
 
 from dataclasses import dataclass
@@ -20,9 +24,8 @@ from lagwise.errors import LagwiseError, listing
 from lagwise.models.multivariate.kernels import RowsByCell, sort_by_cell
 from lagwise.numerics.counting import group_patterns
 
-_BLOCK_CELLS = (
-    40_000  # rows times components in a block: 320 kB of probabilities, which a processor's cache holds
-)
+# Rows times components in a block: 320 kB of probabilities, which a processor's cache holds.
+_BLOCK_CELLS = 40_000
 _FEWEST_BLOCK_ROWS = 1_024  # in shorter blocks, each cell would have too few rows to vectorise
 _BIN = 1 / 16  # in standard deviations. Merging values this close changes a covariate's variance by 0.03%
 _COLLINEAR = 1e-10  # a column is dropped if earlier ones leave less than this share of its sum of squares
@@ -50,7 +53,8 @@ def cells_at(data: Coded, rows: IntArray, first: IntArray) -> CodeArray:
     cells = np.empty((len(first) - 1, len(rows)), dtype=np.int32)
     holes = missing_cells(first)
     for lag in range(1, order + 1):
-        states, at_lag = data.codes.take(rows - lag, axis=1, mode="clip"), slice(lag - 1, None, order)
+        states = data.codes.take(rows - lag, axis=1, mode="clip")  # (series, rows)
+        at_lag = slice(lag - 1, None, order)  # each series' component for this lag
         known = (states != HOLE) & (before >= lag)
         cells[at_lag] = np.where(known, states + first[:-1][at_lag, None], holes[at_lag, None])
     return cells
@@ -88,6 +92,7 @@ class EquationInputs:
     def shares(self) -> FloatArray:
         """Each cell's share of the rows in its component. A missing state is averaged out with these."""
         component_of = components_of_cells(self.first)
+        # A component whose source is never seen gives its cells equal shares.
         totals = np.where(np.bincount(component_of, self.totals)[component_of] > 0, self.totals, 1.0)
         return totals / np.bincount(component_of, totals)[component_of]
 
@@ -143,7 +148,10 @@ class EquationRows(NamedTuple):
         """The same rows with only the components marked as `used`, whose cells are numbered afresh."""
         inputs = self.inputs
         first = offsets_of(np.diff(inputs.first)[used])
-        numbers = np.cumsum(np.append(used[components_of_cells(inputs.first)], used), dtype=np.int32) - 1
+        is_kept = np.append(
+            used[components_of_cells(inputs.first)], used
+        )  # the cells, then the missing states
+        numbers = np.cumsum(is_kept, dtype=np.int32) - 1  # the new number of each that is kept
         return self._replace(
             inputs=EquationInputs(first, numbers[inputs.cells[used]], inputs.design, inputs.weights)
         )
@@ -151,6 +159,7 @@ class EquationRows(NamedTuple):
     def coarsened(self) -> "EquationRows":
         """Merge rows that have the same cells and state and nearly the same covariates, at their mean."""
         inputs = self.inputs
+        # The clip keeps the bins' numbers within 32 bits.
         bins = np.rint(np.clip(inputs.design[1:], -1e4, 1e4) / _BIN).astype(np.int32)
         keys = np.vstack([inputs.cells, self.y, bins - bins.min(axis=1, keepdims=True)])
         patterns, index, weights = group_patterns(keys.T, inputs.weights)
@@ -185,13 +194,14 @@ def _independent_features(design: FloatArray) -> IntArray:
     This is Gaussian elimination on the cross-products, which skips a column that has nothing left.
     """
     rest = design @ design.T
+    # `rest[0, 0]` is the number of rows, so a column that is all but zero is dropped too.
     floors = _COLLINEAR * np.maximum(rest.diagonal(), _COLLINEAR * rest[0, 0])
     kept = []
     for column in range(len(rest)):
         if rest[column, column] > floors[column]:
             kept.append(column - 1)
             rest -= np.outer(rest[column], rest[column] / rest[column, column])
-    return np.array(kept[1:], dtype=np.int64)
+    return np.array(kept[1:], dtype=np.int64)  # the first one kept is the intercept
 
 
 def select_rows(data: Coded, order: int, initial: str, with_covariates: bool) -> SystemRows:
@@ -201,6 +211,7 @@ def select_rows(data: Coded, order: int, initial: str, with_covariates: bool) ->
     """
     first = first_cells(data.n_states, order)
     alike = bool((data.codes != HOLE).all())  # without holes, all equations have the same rows
+    # Each mask marks the rows that one series may be fitted on. `initial` says whether a row needs a whole past.
     masks = [data.fitting_rows(order, initial, one).mask for one in range(1 if alike else len(data.codes))]
     rows = np.flatnonzero(masks[0] if alike else np.any(masks, axis=0))
     columns = np.arange(len(data.columns) if with_covariates else 0)
@@ -217,22 +228,22 @@ def select_rows(data: Coded, order: int, initial: str, with_covariates: bool) ->
         if dropped := [one.name for index, one in enumerate(data.columns) if index not in columns]:
             notes.append(f"Dropped as constant or collinear with earlier covariates: {listing(dropped)}.")
             design = design[np.append(0, columns + 1)]
-    everything, samples, places, left_out = EquationInputs(first, cells, design, weights), [], [], []
+    all_inputs, samples, places, left_out = EquationInputs(first, cells, design, weights), [], [], []
     for series, codes in enumerate(data.codes):
         if series < len(masks):  # or else the rows of the first series serve again
-            own = masks[series][rows]
-            kept, opening = np.flatnonzero(own & usable), np.flatnonzero(own & is_first)
+            in_series = masks[series][rows]
+            kept, opening = np.flatnonzero(in_series & usable), np.flatnonzero(in_series & is_first)
             if not (cells.min(axis=0)[kept] < first[-1]).any():
                 raise LagwiseError(
                     f"Series number {series + 1} has no row with both an earlier state and its covariates. "
                     "Pass sequences of at least two steps, or leave out covariates that are mostly missing."
                 )
-            inputs = everything if len(kept) == len(rows) else everything.take(kept, weights[kept])
+            inputs = all_inputs if len(kept) == len(rows) else all_inputs.take(kept, weights[kept])
         size = data.n_states[series]
         counts = np.bincount(codes[rows[opening]], weights[opening], size).astype(np.float64)
         samples.append(EquationRows(inputs, codes[rows[kept]], size, counts))
         places.append(rows if len(kept) == len(rows) else rows[kept])
-        lost = np.flatnonzero(own & lacking)
-        whole = EquationRows(everything, codes[rows], size, np.zeros(size))
-        left_out.append(whole.taken(lost) if len(lost) else None)
+        own_lacking = np.flatnonzero(in_series & lacking)
+        whole = EquationRows(all_inputs, codes[rows], size, np.zeros(size))
+        left_out.append(whole.taken(own_lacking) if len(own_lacking) else None)
     return SystemRows(samples, places, left_out, columns, float(weights[~lacking].sum()), notes)

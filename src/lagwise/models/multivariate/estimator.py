@@ -1,7 +1,11 @@
-"""`MultivariateMarkovChain`, the public face of the model. The package's docstring has the method and its words.
+"""`MultivariateMarkovChain`, the public face of the model of several series that drive each other.
 
 This file checks the arguments and passes them to `estimation.fitting`. It then answers questions from the
-`FittedSystem`.
+`FittedSystem`, which has an equation for each series, and an `inference` that computes errors and tests on demand.
+
+Each series has up to three fits. `estimated` uses the rows whose sources are seen, and gives the estimates and
+tests. `predicting` uses all rows, and is often the same fit. `uncovered` has no covariates, and predicts the rows
+that lack one. A fit holds its `sample` of rows, its `estimate`, and the `equation` that adds shrinkage to that.
 """
 
 from collections.abc import Mapping, Sequence
@@ -196,7 +200,7 @@ class MultivariateMarkovChain(SequenceModel):
                 notes.append(
                     f"Few rows of {name} have a whole past, so a source may stand in for a missing one."
                 )
-            elif kept < total * (1 - 1e-9):
+            elif kept < total * (1 - 1e-9):  # fewer, by more than rounding
                 notes.append(
                     f"For {name}, estimates and tests use the {kept:,.0f} rows in which its sources are seen. "
                     f"Predictions use all {total:,.0f} that have a past."
@@ -250,6 +254,7 @@ class MultivariateMarkovChain(SequenceModel):
             typical=typical_features(inputs),
         )
         n_params = sum(one.estimate.n_params for one in predicting)
+        # The frequencies of the sequences' first states are parameters too.
         n_params += sum(one.sample.n_states - 1 for one in predicting if one.sample.opening.any())
         notes = (
             selection.notes
@@ -272,6 +277,9 @@ class MultivariateMarkovChain(SequenceModel):
         return self._covariates_used()
 
     def _forecast(self, data: Coded, steps: int, n_paths: int, generator: np.random.Generator) -> Forecast:
+        """A mixture's forecast is exact. The probit link, or a rule such as an absorbing state, needs the general
+        method.
+        """
         if self._system.equations[0].intercept is not None or self._rules:
             return super()._forecast(data, steps, n_paths, generator)
         probabilities = self._system.forecast_mixture(data, steps)
@@ -397,6 +405,7 @@ class MultivariateMarkovChain(SequenceModel):
         columns = pd.Index(label_array(view.target_labels), name=self._system.names[view.target])
         matrix = view.matrix(at)
         if view.target in view.sources and view.lag == 1 and not component:
+            # Impose the target's absorbing states and forbidden transitions on the matrix, in place.
             self._rules.of(view.target, len(columns)).restrict(matrix, np.arange(len(index)))
         return pd.DataFrame(matrix, index, columns)
 
@@ -474,6 +483,7 @@ class MultivariateMarkovChain(SequenceModel):
 
         number, window = series_number(self._fitted, target), check_integer("window", window, 1)
         coded, rows = fitted_model(self).encode(data, covariates)
+        # Bytes for each row: its cells, and a few copies of its probabilities.
         width = 4.0 * self._system.weights[0].size + 48 * coded.n_states[number]
         check_memory(len(rows) * width, "The plot", "Pass fewer rows.")
         return time_figure(self._system, number, coded, rows, window)

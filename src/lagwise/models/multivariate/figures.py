@@ -2,6 +2,10 @@
 
 Each target series is predicted by a weighted sum of components, one for each source series and lag. A
 `TransitionView` gives a target's probabilities after each state of a source.
+
+`system.inference.influence` is (targets, sources, lags + 1): how far knowing a source moves a target's
+probabilities, with all lags together last. `at` holds covariates or other series at given values. A `Panel` is a
+title and the numbers to draw under it.
 """
 
 import math
@@ -39,9 +43,7 @@ def drives_figure(system: FittedSystem) -> Figure:
 
 
 def network_figure(view: TransitionView, at: Any) -> Figure:
-    """The transition matrix as a network, as in the thesis's Figures 6 and 7. By default there is a panel at each
-    end of the first covariate.
-    """
+    """The transition matrix as a network. By default there is a panel at each end of the first covariate."""
     points = list(at) if is_collection(at) and not isinstance(at, Mapping) else [at]
     if at is None and len(view.system.columns):
         name, values, _ = view.against(None, None)
@@ -69,8 +71,9 @@ def covariate_figure(view: TransitionView, covariate: Any, at: Any) -> Figure:
 
 
 def time_figure(system: FittedSystem, target: int, data: Coded, rows: IntArray, window: int) -> Figure:
-    """Moving averages of the probabilities along the data, from the model and from its heaviest components, as in
-    the thesis's Figure 5.
+    """Moving averages of the probabilities along the data, from the model and from its three heaviest components.
+
+    Long data are shown at every `step`th row, and the window is at least that long, so that no row is passed over.
     """
     equation, rows = system.equations[target], np.sort(rows)
     step = math.ceil(len(rows) / _MOST_TIMES)

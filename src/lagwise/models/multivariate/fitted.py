@@ -5,6 +5,10 @@ The estimator holds one `FittedSystem`, which comes from a fit, from `given` or 
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 Components are ordered by source and then by lag, and `first` has the first cell of each.
+
+An equation's `weights` are those of its components. Its predictions move by the share `shrinkage` towards
+`marginal`, the frequencies of the target's states. `cells_at` gives each row's (components, rows) cells. After all
+the cells of states, each component has one that stands for a missing state.
 """
 
 from dataclasses import dataclass
@@ -32,9 +36,7 @@ class FittedSystem:
     spans: FloatArray  # (columns, 2): the least and greatest value fitted, standardised
     equations: list[Equation]  # as estimated
     inference: Inference
-    refitted: dict[int, Equation] | None = (
-        None  # by series: the fit to all rows, where the estimate used fewer
-    )
+    refitted: dict[int, Equation] | None = None  # by series: the fit to all rows, if the estimate used fewer
     uncovered: dict[int, Equation] | None = None  # by series: an equation for rows with a missing covariate
     typical: FloatArray | None = None  # (columns, rows): standardised features that stand for those fitted
 
@@ -49,7 +51,7 @@ class FittedSystem:
 
     @property
     def first(self) -> IntArray:
-        """See `first_cells`."""
+        """The first cell of each component, and then the number of cells."""
         return self.equations[0].components.first
 
     @property
@@ -83,19 +85,17 @@ class FittedSystem:
         return np.hstack(probabilities)
 
     def forecast_mixture(self, data: Coded, steps: int) -> FloatArray:
-        """The exact probabilities (steps, states) of the last `steps` rows of one sequence, by equation 2.
+        """The exact probabilities (steps, states) of the last `steps` rows of one sequence.
 
         A mixture is linear in its sources' states. So it is enough to know the chance of each cell, without their
         joint distribution. At each step those chances move one lag back, and lag 1 takes the newest forecast.
         """
         rows, first = np.arange(data.n_rows - steps, data.n_rows), self.first
-        edges, design, lacking = (
-            offsets_of(list(data.n_states)),
-            self.design(data, rows),
-            self._lacking(data, rows),
-        )
+        edges = offsets_of(list(data.n_states))  # where each series' states begin among the columns
+        design, lacking = self.design(data, rows), self._lacking(data, rows)
         # These three have an entry for each cell, and then for each component's missing state.
         component_of = np.append(components_of_cells(first), np.arange(len(first) - 1))
+        # The same state one lag nearer lies a whole component back, and its missing state one place back.
         to_previous_lag = np.append(
             np.repeat(np.diff(first), np.diff(first)), np.ones(len(first) - 1, np.int64)
         )
@@ -111,11 +111,12 @@ class FittedSystem:
         for step in range(1, steps):
             chances, before = np.zeros(len(chances)), chances
             chances[beyond_lag_1], chances[at_lag_1] = before[one_lag_nearer], probabilities[step - 1]
-            equations = usual | (self.uncovered or {}) if lacking[step] else usual
+            equations = usual
+            if lacking[step] and self.uncovered:
+                equations = usual | self.uncovered
             for series, equation in equations.items():
-                mixed = (chances * equation.weights[component_of]) @ equation.components.table_at(
-                    design[:, step]
-                )
+                by_cell = equation.components.table_at(design[:, step])  # (cells, states)
+                mixed = (chances * equation.weights[component_of]) @ by_cell
                 mixed += equation.shrinkage * (equation.marginal - mixed)
                 probabilities[step, edges[series] : edges[series + 1]] = mixed / mixed.sum()
         return probabilities
@@ -128,7 +129,8 @@ def typical_features(inputs: EquationInputs) -> FloatArray:
     features = inputs.design[1:]
     if not len(features):
         return np.empty((0, 1))
-    ranked = np.lexsort(features[::-1])
+    ranked = np.lexsort(features[::-1])  # by the first feature, then the second, and so on
     count = min(max(round(inputs.weights.sum()), len(inputs.weights)), _TYPICAL_ROWS)
     edges = np.cumsum(inputs.weights[ranked])
-    return features.take(ranked[np.searchsorted(edges, (np.arange(count) + 0.5) / count * edges[-1])], axis=1)
+    middles = (np.arange(count) + 0.5) / count * edges[-1]  # of `count` equal parts of the total weight
+    return features.take(ranked[np.searchsorted(edges, middles)], axis=1)

@@ -4,6 +4,10 @@ them.
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 `first` has the first cell of each component, and `width` is the number of covariates plus one.
+
+`given_probabilities` checks a table of the user's, puts any labels in order, and rescales each distribution to sum
+to 1. `match_labels` gives each key's position among some labels, or `HOLE`. A source's influence is the mean
+distance by which knowing it moves the target's probabilities.
 """
 
 import math
@@ -74,7 +78,7 @@ def _weights(weights: Any, schema: Schema, is_mixture: bool) -> FloatArray:
         weights = _by_labels(_by_labels(weights, names, "weights").T, names, "weights").T
     try:
         order = max(1, np.size(weights) // count**2)
-    except ValueError:
+    except ValueError:  # a ragged list, which `_numbers` reports below
         order = 1
     if order * sum(schema.n_states) > MOST_CELLS or max(schema.n_states) > MOST_STATES:
         raise LagwiseError(
@@ -157,6 +161,7 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
     order = weights.shape[1] // len(names)
     given, inputs = _by_position(components, names, order), _typical_pasts(schema, order)
     first, equations, n_params = inputs.first, [], 0
+    # The states of each source are taken as equally frequent.
     shares = 1 / np.diff(first)[components_of_cells(first)]
     for target, intercept in enumerate(_intercepts(intercepts, names)):
         size = schema.n_states[target]
@@ -171,6 +176,7 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
                 n_params += schema.n_states[source] * (size - 1) * width
             elif weight != 0:
                 raise LagwiseError(f"The {what} has a weight, so it must be among the components.")
+        # A mixture's weights sum to 1, whereas the probit link's are free and come with an intercept.
         n_params += len(weights[target]) + (-1 if intercept is None else 1)
         equations.append(
             Equation(
@@ -183,6 +189,7 @@ def given_system(schema: Schema, weights: Any, components: Any, intercepts: Any)
                 opening=np.zeros(size),
             )
         )
+    # The influence reads only the inputs, so the states here are placeholders.
     sample = EquationRows(inputs, np.zeros(_SIMULATED_PASTS, dtype=np.int32), 1, np.zeros(1))
     inference = Inference.given(
         [no_errors(one) for one in equations],

@@ -1,8 +1,9 @@
-"""Compiled passes over the rows of one equation. `equation_rows` explains the numbering of components and cells.
+"""Compiled passes over the rows of one equation. They give its probabilities and their derivatives.
 
 Logit coefficients are (cells, states - 1, columns), as log-odds against the first state. A row whose source is
-missing belongs to every cell of that component, in proportion to the cells' shares. Throughout, g is a component
-and i a row. Indices are cast to unsigned in hot loops, which spares Numba's test for negative ones.
+missing belongs to every cell of that component, in proportion to the cells' shares. Throughout, g is a component,
+i a row, k a state and a a column of the design. `cells[g, i]` is a row's cell, and `y[i]` its state. Indices are cast
+to unsigned in hot loops, which spares Numba's test for negative ones.
 
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
@@ -28,8 +29,8 @@ class RowsByCell(NamedTuple):
     rows: CodeArray  # (components, rows), each component's sorted by cell
     starts: IntArray  # cell c is rows[its component, starts[c] : stops[c]]
     stops: IntArray
-    first: IntArray  # these three are as in `EquationInputs`
-    shares: FloatArray
+    first: IntArray
+    shares: FloatArray  # of each cell among the rows of its component
     design: FloatArray
 
 
@@ -44,6 +45,7 @@ def sort_by_cell(cells: CodeArray, first: IntArray) -> tuple[CodeArray, IntArray
     for g in range(n_components):
         for i in range(n_rows):
             stops[cells[g, i]] += 1
+        # `stops` now holds each cell's count. It is reset to the cell's start, and advances as rows are placed.
         position = 0
         for index in range(first[g], first[g + 1] + 1):
             cell = index if index < first[g + 1] else first[-1] + g
@@ -144,6 +146,7 @@ def logit_pass(
     )
     for g in range(len(rows)):
         for cell in range(first[g], first[g + 1]):
+            # The cell's own rows count fully, and the rows with a missing source by the cell's share.
             for rows_cell, share in ((cell, 1.0), (first[-1] + g, shares[cell])):
                 for start in range(starts[rows_cell], stops[rows_cell], _TILE):
                     tile = rows[g, start : min(start + _TILE, stops[rows_cell])]
@@ -153,6 +156,7 @@ def logit_pass(
                         values[g, np.uint32(tile[i])] += share * work[0, i]
                     for k in range(len(residuals)):
                         for i in range(count):
+                            # The derivative of q(y) in the log-odds of state k is q(y) * ([y = k] - q(k)).
                             residual = (1.0 if states[i] == k + 1 else 0.0) - probabilities[k + 1, i]
                             residuals[k, entry + i] = share * work[0, i] * residual
                     entry += count
@@ -238,6 +242,9 @@ def logit_scores(
 
     `scores` (rows, coefficients) gets the gradient of each row's p. The Hessian of sum(ratios * p) is added to
     `hessians`, which has one block for each cell, as no two cells share a coefficient.
+
+    With r_k = [y = k] - q(k), the gradient of q(y) in the log-odds is q(y) r_k, and its Hessian is q(y) (r_k r_j -
+    q(k) ([k = j] - q(j))).
     """
     first, shares, design = by_cell.first, by_cell.shares, by_cell.design
     n_free, width = coefficients.shape[1:]

@@ -10,9 +10,8 @@ from lagwise.arrays import FloatArray, offsets_of, spread_rows
 from lagwise.data.coding.coded import Coded
 from lagwise.display.words import joined
 
-_NEAR_COPY = (
-    0.9  # Cramer's V. For two states it is the correlation, and 0.9 multiplies a slope's variance by 5
-)
+# In Cramer's V. For two states that is the correlation, and 0.9 multiplies a slope's variance by 5.
+_NEAR_COPY = 0.9
 _ROWS = 1_000  # enough to know so high a V to about 0.02
 _ROWS_PER_STATE = 10  # with fewer, unrelated series can reach a high V by chance
 
@@ -20,17 +19,19 @@ _ROWS_PER_STATE = 10  # with fewer, unrelated series can reach a high V by chanc
 def cramers_v(data: Coded) -> FloatArray:
     """(series, series): Cramer's V of each pair, on a sample of the rows that have both. It is 0 if they are too few.
 
-    V^2 is the sum of n_ab^2 / (n_a n_b) over a pair's table of counts, less 1, over its smaller side less 1.
+    For a table of counts n_ab with margins n_a and n_b, V^2 = (sum of n_ab^2 / (n_a n_b) - 1) / (smaller side - 1).
+    The states of all series are laid end to end, and `np.add.reduceat` at `starts` sums over those of each series.
     """
     edges, rows = offsets_of(list(data.n_states)), spread_rows(data.n_rows, _ROWS)
     series_of, starts = np.repeat(np.arange(len(data.codes)), data.n_states), edges[:-1]
     states = np.arange(edges[-1]) - starts[series_of]
+    # (states of all series, rows). A hole matches no state.
     indicators = (data.codes[:, rows][series_of] == states[:, None]).astype(np.float64)
     counts = indicators @ indicators.T  # the tables of all pairs, as blocks
     margins = np.add.reduceat(counts, starts, axis=1)  # the rows in each state that also have each series
     terms = counts**2 / np.maximum(margins[:, series_of] * margins[:, series_of].T, 1)
     sums = np.add.reduceat(np.add.reduceat(terms, starts), starts, axis=1)
-    n_states = np.add.reduceat(margins > 0, starts)
+    n_states = np.add.reduceat(margins > 0, starts)  # (series, series): the states that occur in each table
     squares = (sums - 1) / np.maximum(np.minimum(n_states, n_states.T) - 1, 1)
     enough = np.add.reduceat(margins, starts) >= _ROWS_PER_STATE * np.maximum(n_states, n_states.T)
     return np.where(enough, np.sqrt(squares.clip(0, 1)), 0.0)

@@ -5,6 +5,13 @@ on whether it has covariates, so they are written by hand here. Errors, patterns
 
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
+
+Component g has the cells from `first[g]` to below `first[g + 1]`. A series may have two more equations: `refitted`,
+on all rows where the estimate used fewer, and `uncovered`, without covariates for the rows that lack one.
+
+`fields.array(name, type, shape, lowest, highest)` reads an array and checks it, where None in a shape is any length.
+`fields.require` refuses a file that breaks its condition, and `fields.read` reads a class that declares its own
+fields.
 """
 
 import math
@@ -41,7 +48,7 @@ def _equation_record(equation: Equation | None) -> dict[str, Any] | None:
         "shrinkage": equation.shrinkage,
         "opening": equation.opening,
         "separated": equation.separated,
-        "rivals": [to_record(one) for one in equation.other_maxima],
+        "rivals": [to_record(one) for one in equation.other_maxima],  # the saved name of other maxima
     }
 
 
@@ -142,6 +149,7 @@ def read_system(fields: Fields, schema: Schema) -> FittedSystem:
         for name, terms in (("refitted", width), ("uncovered", 1))
     )
     method = fields.text("method", (*METHODS, "given"))
+    # The equations must be all mixtures or all probits, as the method says, and the uncovered ones mixtures.
     is_mixture = {one.intercept is None for one in (*equations, *refitted.values())}
     fields.require(
         len(is_mixture) == 1

@@ -5,6 +5,11 @@ The estimator's `summary` calls `describe`. The plot of links uses `found_links`
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A link is a source that helps to predict a target, and its influence is how far knowing it moves the
 probabilities.
+
+`system.inference.influence` is (targets, sources, lags + 1), with all lags together last. Each field of
+`system.inference.tests` is (targets, sources), and `errors` has an entry for each target. An equation's `intercept`
+is None for a mixture, and a number for the probit link. `tables.has_ranges` says whether the weights are known only
+to lie in a range, and `tables.causes_of` names any trend, season or individual differences that two series share.
 """
 
 import math
@@ -38,7 +43,10 @@ _WEIGHT_CAPTIONS = {
 
 
 def found_links(system: FittedSystem) -> BoolArray:
-    """(targets, sources): the links that pass Holm's procedure within each target, or that were given."""
+    """(targets, sources): the links that pass Holm's procedure within each target, or that were given.
+
+    Of m p-values, the smallest is compared with LEVEL / m, the next with LEVEL / (m - 1), and so on until one fails.
+    """
     if system.method == "given":
         return system.inference.influence[:, :, -1] > 0
     p_values = system.inference.tests.p_value
@@ -73,7 +81,7 @@ def _finding(system: FittedSystem, target: int, found: BoolArray, untested: Bool
     sentences = [] if causes else [f"No single source is shown to drive {name}."]
     if clear := [one for one, cause in causes.items() if not cause]:
         sentences.append(f"{subject} is driven by {_sources(system, target, clear)}.")
-    for cause in dict.fromkeys(filter(None, causes.values())):
+    for cause in dict.fromkeys(filter(None, causes.values())):  # each distinct cause, in order
         doubted = [one for one in causes if causes[one] == cause]
         who = "it shows" if doubted == [target] else "both show"
         sentences.append(

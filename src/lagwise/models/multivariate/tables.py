@@ -3,6 +3,11 @@
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 A source's influence is how far knowing it moves the target's probabilities.
+
+`system.weights` is (targets, sources, lags), and `system.inference.influence` has one more column, for all lags
+together. An equation's `components` have the first cell of each component (`first`), each cell's share of its
+component's rows (`shares`), and `values`. Those are (cells, states) probabilities, or (cells, states - 1, terms)
+log-odds against the first state.
 """
 
 from typing import Any
@@ -34,6 +39,7 @@ def weight_range(equation: Equation) -> tuple[FloatArray, FloatArray]:
     What a component gives a state in all its cells could belong to any other component.
     """
     components = equation.components
+    # A cell with no rows is set to 1, so that it never gives the minimum.
     table = np.where(components.shares[:, None] > 0, components.values, 1.0)
     movable = equation.weights * np.minimum.reduceat(table, components.first[:-1]).sum(axis=1)
     lowest = (equation.weights - movable).round(12) + 0.0  # adding 0 turns -0 into 0
@@ -126,8 +132,10 @@ def coefficient_table(system: FittedSystem) -> pd.DataFrame:
             states = target.labels[:baseline] + target.labels[baseline + 1 :]
             records += [(target.name, *cells[cell], state, term) for state in states for term in terms]
             baselines += [target.labels[baseline]] * (len(states) * len(terms))
+        # Turn log-odds against the first state into those against each cell's baseline.
         logits = contrasts(len(target.labels), against) @ equation.components.values[used]
         estimates.append((logits @ to_units.T).ravel())
+        # The diagonal of U V U', where U is `to_units` and V the covariance for one cell and state.
         variances.append(np.einsum("ab,ckbd,ad->cka", to_units, errors.coefficients[used], to_units).ravel())
         df.append(np.full(logits.size, errors.coefficients_df))
     keys = pd.DataFrame(

@@ -9,6 +9,9 @@ at one lag. A cell is one state of one component. It has its own probabilities q
 A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's `cells` (components, rows),
 its `design` (an intercept and the covariates) and its weight. Component g has the cells from `first[g]` to below
 `first[g + 1]`, and higher numbers mean a missing state.
+
+`inputs.totals` is the weight of the rows in each cell, and `inputs.shares` its share within the component.
+`transition_counts` is (cells, states), and `np.add.reduceat` at `first[:-1]` sums over each component's cells.
 """
 
 from typing import NamedTuple
@@ -69,6 +72,7 @@ def testable_rows(sample: EquationRows, rows: IntArray, data: Coded) -> Testable
     seen = inputs.cells < inputs.first[-1]
     if seen.all():
         return TestableRows(sample, rows, data)
+    # A component that no row has is not required.
     whole = seen[seen.any(axis=1)].all(axis=0)
     if inputs.weights[whole].sum() < _AFFORDABLE_SHARE * inputs.weights.sum():
         whole = seen[_tied_to_target(sample)].all(axis=0)
@@ -91,15 +95,14 @@ def without_idle_rare_cells(sample: EquationRows) -> EquationRows:
     if not rare.any():
         return sample
     terms, n_states = _pearson_terms(sample)
-    idle, component_of = (
-        rare & (chdtrc(np.maximum(n_states - 1, 1), terms) > _DISTINCT_LEVEL),
-        components_of_cells(inputs.first),
-    )
+    idle = rare & (chdtrc(np.maximum(n_states - 1, 1), terms) > _DISTINCT_LEVEL)
+    component_of = components_of_cells(inputs.first)
     # Where most states are rare, there is no common state for them to distort.
     idle &= np.bincount(component_of, inputs.shares * idle)[component_of] < 2 * _RARE_SHARE
     if not idle.any():
         return sample
     holes = missing_cells(inputs.first)
+    # The new number of each cell: an idle one becomes its component's missing state.
     numbers = np.append(np.where(idle, holes[component_of], np.arange(len(component_of))), holes).astype(
         np.int32
     )

@@ -1,14 +1,18 @@
 """Fit one equation for each series, by the estimator that the user chose. The estimator calls `fit_equations`.
 
 Given the past the series are independent, so each equation is a problem of its own, and they share out over
-threads. An equation may be fitted up to three times: on all rows for predictions, on the testable rows for
-estimates, and on the rows that lack a covariate.
+threads. An equation may be fitted up to three times: on all rows for predictions, on the testable rows (those whose
+sources are seen) for estimates, and on the rows that lack a covariate.
 
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's `cells` (components, rows),
 its `design` (an intercept and the covariates) and its weight. Component g has the cells from `first[g]` to below
 `first[g + 1]`, and higher numbers mean a missing state.
+
+A sample's `totals` are the weights of the target's states, its `opening` those of the sequences' first states, and
+`inputs.totals` those of the cells. `grouped` drops its covariates and merges equal rows. Shrinkage s turns a
+prediction p into (1 - s) p + s * the states' frequencies.
 """
 
 from dataclasses import dataclass
@@ -95,12 +99,15 @@ def check_size(data: Coded, order: int, settings: EquationSettings) -> None:
             f"Each logit would have {(n_states - 1) * width:,} coefficients, over the limit of "
             f"{_MOST_LOGIT_PARAMETERS:,}. Use fewer covariates or states."
         )
-    count, workers = order * len(data.codes), min(worker_count(settings.n_jobs), len(data.codes))
+    n_components, workers = order * len(data.codes), min(worker_count(settings.n_jobs), len(data.codes))
     # With holes each equation has a copy of the rows, and in a panel its testable rows are another.
-    copies = max(len(data.codes) * sum([bool((data.codes == HOLE).any()), len(data.offsets) > 2]), 1)
+    has_holes, is_panel = bool((data.codes == HOLE).any()), len(data.offsets) > 2
+    copies = max(len(data.codes) * (int(has_holes) + int(is_panel)), 1)
     # Bytes: each copy's cells and design, the rows sorted by cell, and each worker's probabilities and scores.
     per_row = (
-        copies * 8.0 * (count + width) + 4.0 * count * len(data.codes) + workers * (32.0 * count + 16 * width)
+        copies * 8.0 * (n_components + width)
+        + 4.0 * n_components * len(data.codes)
+        + workers * (32.0 * n_components + 16 * width)
     )
     solver = 32.0 * n_states * n_cells * (n_cells + 12 * width) if settings.method == "joint" else 0.0
     check_memory(
@@ -120,7 +127,9 @@ def _frequencies(data: Coded) -> list[FloatArray]:
     """The frequencies of the states in each whole series."""
     weights = data.weights_of(np.arange(data.n_rows))
     counts = [
-        np.bincount(codes + 1, weights, size + 1)[1:]
+        np.bincount(codes + 1, weights, size + 1)[
+            1:
+        ]  # the holes, of code -1, fall in the bin that is dropped
         for codes, size in zip(data.codes, data.n_states, strict=True)
     ]
     return [one / one.sum() for one in counts]
@@ -132,15 +141,16 @@ def _own_loglik(counts: FloatArray) -> float:
 
 
 def _heuristic_shrinkage(sample: EquationRows, estimate: EquationEstimate) -> float:
-    """Van Houwelingen and le Cessie's heuristic shrinkage: the free parameters, over the deviance that they
-    explain.
+    """Van Houwelingen and le Cessie's heuristic shrinkage: degrees of freedom over the deviance that they explain.
 
-    A probability held at 0 by its bound fits no noise, and nor does a component of weight 0, so neither is counted.
+    Both are measured against the model of the states' frequencies alone, which has states - 1 parameters. A
+    probability held at 0 by its bound fits no noise, and nor does a component of weight 0, so neither is counted.
     """
     components, inputs = estimate.components, sample.inputs
     used = (np.repeat(estimate.weights, np.diff(inputs.first)) > 0) & (inputs.totals > 0)
     free = min(components.values[used].size, estimate.n_params)
     if not components.has_covariates:
+        # Each cell's probabilities sum to 1, which takes away one for each cell.
         free = min(int(np.count_nonzero(components.values[used]) - used.sum()), estimate.n_params)
     deviance = 2 * (estimate.loglik - _own_loglik(sample.totals))
     return min(max(free - sample.n_states + 1, 0) / max(deviance, 1e-9), _MOST_SHRINKAGE)
@@ -152,10 +162,10 @@ def equation_of(
     """Add the shrinkage to an estimate, and the first rows to its log-likelihood. None chooses the shrinkage from
     the data.
     """
-    totals = sample.totals + 0.5
+    totals = sample.totals + 0.5  # half a row of each state, so that none is predicted to be impossible
     if shrinkage is None:
         # The published estimators average components that were each fitted alone, and so are too smooth already.
-        shrinkage = 1 / (1 + totals.sum())
+        shrinkage = 1 / (1 + totals.sum())  # one row's worth
         if joint:
             shrinkage = max(shrinkage, _heuristic_shrinkage(sample, estimate))
     return Equation(
@@ -182,13 +192,14 @@ def _fit_uncovered(sample: EquationRows, lacking: EquationRows, fitted: Equation
     A wage is blank exactly while its earner is jobless, so the other rows may say nothing about these.
     """
     own, others = lacking.inputs, sample.inputs
-    dimension = additive_dimension(lacking)
+    dimension = additive_dimension(lacking)  # the new equation's number of parameters
     # The other rows join in with little weight, to fill in the cells that these lack.
     borrowed = others.weights * min(1.0, _BORROWED_ROWS * dimension / others.weights.sum())
     weights, y = np.append(own.weights, borrowed), np.append(lacking.y, sample.y)
     inputs = EquationInputs(own.first, np.hstack([own.cells, others.cells]), np.ones((1, len(y))), weights)
     both = lacking._replace(inputs=inputs, y=y).grouped()
     equation = equation_of(both, fit_additive(both), shrinkage=None, joint=True)
+    # The covariates are standardised, so a 0 in place of NaN is their mean.
     design, occurred = np.nan_to_num(own.design), (np.arange(len(lacking.y)), lacking.y)
     new, old = (np.maximum(one.predict(own.cells, design)[occurred], 1e-300) for one in (equation, fitted))
     return equation if own.weights @ np.log(new / old) > dimension else None
@@ -196,7 +207,8 @@ def _fit_uncovered(sample: EquationRows, lacking: EquationRows, fitted: Equation
 
 def fit_equations(data: Coded, selection: SystemRows, settings: EquationSettings) -> list[SeriesFits]:
     """Fit every series."""
-    frequencies, joint = _frequencies(data) if settings.method == "lp" else [], settings.method == "joint"
+    frequencies = _frequencies(data) if settings.method == "lp" else []
+    joint = settings.method == "joint"
 
     def fit(sample: EquationRows, series: int) -> FittedEquation:
         """Apply the chosen estimator to these rows."""
@@ -213,6 +225,7 @@ def fit_equations(data: Coded, selection: SystemRows, settings: EquationSettings
         return FittedEquation(sample, estimate, equation_of(sample, estimate, settings.shrinkage, joint))
 
     def fit_series(series: int) -> SeriesFits:
+        """Fit one series on all its rows, and again if its estimates must rest on other rows."""
         whole, lacking = selection.samples[series], selection.lacking[series]
         tested = testable_rows(whole, selection.rows[series], data)
         predicting = fit(whole if whole.has_covariates else whole.grouped(), series)

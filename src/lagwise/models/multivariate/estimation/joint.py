@@ -13,6 +13,11 @@ An equation gives one target series the probabilities sum_g weight_g * q_g, wher
 at one lag. Each state of a component, called a cell, has its own logit q. A `sample` is the equation's rows, and a
 point is the square roots of the weights followed by all the coefficients. `two_step` is the published estimate, in
 which each component was fitted alone.
+
+The coefficients are (cells, states - 1, 1 + covariates), as log-odds against the first state. `MixtureLikelihood` is
+the log-likelihood plus a normal log prior on them of the given `precision`. Its `split` turns a point into weights
+and coefficients, and `point_of` does the reverse. `component_of` is each cell's component. `sample.coarsened()`
+merges rows that differ only slightly in their covariates, and `sample.thinned(n)` keeps n rows.
 """
 
 from collections.abc import Iterator
@@ -56,12 +61,11 @@ _TOLERANCE = 1e-12  # Newton decrement, per unit of weight
 
 # How its end is read.
 _DISTINCT = 0.1  # two maxima are one unless some weight differs by more, as only the weights are reported
-_CONTENDING = (
-    12.0  # a start that ends less far behind is finished: four times `CLOSE_SHORTFALL`, as screening is rough
-)
-_RUNAWAY_STEP = (
-    0.05  # in log-odds. At a finite maximum the last Newton step is far shorter, and otherwise about 1
-)
+# A start whose log-likelihood ends less far behind is finished. A maximum within 3 is reported as close, and this is
+# four times that, as screening is rough.
+_CONTENDING = 12.0
+# In log-odds. At a finite maximum the last Newton step is far shorter than this, and otherwise it is about 1.
+_RUNAWAY_STEP = 0.05
 _LARGEST_COEFFICIENT = 50.0  # on a standardised covariate, a steeper logit is a step function
 _NEGLIGIBLE_ROWS = 0.02  # a component that accounts for fewer rows has the weight 0
 _NEGLIGIBLE_LARGE = 10.0  # the same for a large model, as L-BFGS brings a weight to 0 only slowly
@@ -98,6 +102,7 @@ class ActiveModel(NamedTuple):
         )
 
     def value(self, precision: float) -> float:
+        """The log-likelihood at this point, plus the log prior of this precision."""
         return MixtureLikelihood(self.sample, precision).value(self.point)
 
     def within(self, whole: EquationEstimate) -> EquationEstimate:
@@ -121,11 +126,11 @@ def _lbfgs(likelihood: MixtureLikelihood, start: FloatArray, most_steps: int, ax
 
     scales, losses = likelihood.scales(start), []
 
-    def moved(scaled: FloatArray) -> FloatArray:
+    def point_at(scaled: FloatArray) -> FloatArray:
         return start + (scales * scaled if axes is None else axes @ scaled)
 
     def descent(scaled: FloatArray) -> tuple[float, FloatArray]:
-        value, gradient = likelihood.value_and_gradient(moved(scaled))
+        value, gradient = likelihood.value_and_gradient(point_at(scaled))
         return -value, -(gradient * scales if axes is None else gradient @ axes)
 
     def stop_if_stalled(intermediate_result: dict[str, float]) -> None:
@@ -133,12 +138,13 @@ def _lbfgs(likelihood: MixtureLikelihood, start: FloatArray, most_steps: int, ax
         if len(losses) > _STALL_STEPS and losses[-1 - _STALL_STEPS] - losses[-1] < _STALL_GAIN * len(start):
             raise StopIteration
 
+    # `maxcor` is the number of past steps that L-BFGS remembers. Its test on the value is off, in favour of ours.
     options = {"maxiter": most_steps, "maxcor": 20, "ftol": 0.0, "gtol": 1e-3}
     found = minimize(
         descent, np.zeros(len(start)), jac=True, method="L-BFGS-B", callback=stop_if_stalled, options=options
     )
     stalled = axes is not None and bool(losses) and losses[0] - found.fun < _STALL_ROUND * len(start)
-    return SearchEnd(moved(found.x), -found.fun, stalled or found.nit < most_steps, np.zeros(len(start)))
+    return SearchEnd(point_at(found.x), -found.fun, stalled or found.nit < most_steps, np.zeros(len(start)))
 
 
 def _is_large(candidate: ActiveModel) -> bool:
@@ -164,22 +170,25 @@ def _starts(
     A component fitted alone is the whole mixture seen through one source, so the true one is often sharper. The
     later starts therefore scale its coefficients up or down.
     """
-    alone, count = two_step.components.values, len(two_step.weights)
+    alone, n_components = two_step.components.values, len(two_step.weights)
     component_of = components_of_cells(sample.inputs.first)
     # Each start keeps its weights away from 0, which a search in their roots could not leave.
-    yield point_of(0.8 * two_step.weights + 0.2 / count, alone)
-    plain = fit_additive(sample.grouped())
-    logs, sharp = np.log(plain.components.values + 0.02), alone.copy()
+    yield point_of(0.8 * two_step.weights + 0.2 / n_components, alone)
+    without_covariates = fit_additive(sample.grouped())
+    # Take the intercepts from that fit. Its probabilities can be 0, so a little is added before the logarithm.
+    logs, sharp = np.log(without_covariates.components.values + 0.02), alone.copy()
     sharp[:, :, 0] = logs[:, 1:] - logs[:, :1]
-    yield point_of(0.9 * plain.weights + 0.1 / count, sharp)
+    yield point_of(0.9 * without_covariates.weights + 0.1 / n_components, sharp)
     for leader in np.argsort(-two_step.weights, kind="stable")[:2]:
         yield point_of(
-            np.full(count, 1 / count), alone * np.where(component_of == leader, 3.0, 0.3)[:, None, None]
+            np.full(n_components, 1 / n_components),
+            alone * np.where(component_of == leader, 3.0, 0.3)[:, None, None],
         )
     while True:
-        factors = generator.uniform(0, 3, count)[component_of, None, None]
+        factors = generator.uniform(0, 3, n_components)[component_of, None, None]
         yield point_of(
-            generator.dirichlet(np.full(count, 2.0)), alone * factors + generator.normal(size=alone.shape)
+            generator.dirichlet(np.full(n_components, 2.0)),
+            alone * factors + generator.normal(size=alone.shape),
         )
 
 
@@ -195,6 +204,7 @@ def mirrored(likelihood: MixtureLikelihood, point: FloatArray) -> FloatArray:
     means = [np.tensordot(likelihood.inputs.shares[one], coefficients[one], 1) for one in cells]
     coefficients[cells[0]] += means[1] - means[0]
     coefficients[cells[1]] += means[0] - means[1]
+    # Exchange the weights, and move them a tenth of the way to equality, so that neither is 0.
     weights[pair] = 0.9 * weights[pair[::-1]] + 0.05 * weights[pair].sum()
     return point_of(weights, coefficients)
 
@@ -241,6 +251,7 @@ def _best_starts(
 def _revived(screening: MixtureLikelihood, best: SearchEnd, two_step: EquationEstimate) -> SearchEnd:
     """Give every component some weight again, as a source too weak for a sample may show on all the rows."""
     weights, coefficients = screening.split(best.point)
+    # A component that has all but vanished goes back to its two-step coefficients.
     lost = weights[screening.component_of, None, None] < 1e-3
     point = point_of(weights + 0.02 / len(weights), np.where(lost, two_step.components.values, coefficients))
     return best._replace(point=point, converged=False)
@@ -253,12 +264,16 @@ def _newton(start: ActiveModel, precision: float) -> tuple[ActiveModel, SearchEn
     likelihood, size = MixtureLikelihood(start.sample, precision), len(start.point)
 
     def expand(point: FloatArray) -> DeferredQuadratic:
+        """The value now, and the gradient and the information only if the search asks for them."""
         return DeferredQuadratic(likelihood.value(point), lambda: likelihood.derivatives(point)[1:3])
 
     if size > _NEWTON_PARAMETERS or _is_large(start):
         reached = _round(start, precision)._replace(converged=False)
     else:
-        steps = int(np.clip(_NEWTON_WORK / ((len(start.sample.y) + 10 * size) * size**2), *_NEWTON_STEPS))
+        step_work = (
+            len(start.sample.y) + 10 * size
+        ) * size**2  # to form the information, and to solve with it
+        steps = int(np.clip(_NEWTON_WORK / step_work, *_NEWTON_STEPS))
         optimum = maximise(expand, start.point, tolerance=_TOLERANCE * likelihood.total, max_steps=steps)
         reached = SearchEnd(optimum.point, optimum.value, optimum.converged, optimum.last_step)
     end = start.moved_to(reached.point)
@@ -269,10 +284,12 @@ def _is_finite(start: ActiveModel, reached: SearchEnd) -> bool:
     """Whether the maximum is finite: the coefficients of the components that kept their weight have settled."""
     likelihood = MixtureLikelihood(start.sample, precision=0.0)
     used = np.isin(start.kept, start.moved_to(reached.point).kept)[likelihood.component_of]
-    step, coefficients = (
+    largest_step, largest_coefficient = (
         np.abs(likelihood.split(one)[1][used]).max() for one in (reached.last_step, reached.point)
     )
-    return bool(reached.converged and step < _RUNAWAY_STEP and coefficients < _LARGEST_COEFFICIENT)
+    return bool(
+        reached.converged and largest_step < _RUNAWAY_STEP and largest_coefficient < _LARGEST_COEFFICIENT
+    )
 
 
 class _FinishedStart(NamedTuple):
@@ -332,13 +349,15 @@ def fit_joint(
     """
     if sample.n_states == 1:
         return two_step
-    count = len(two_step.weights)
+    n_components = len(two_step.weights)
     # The two-step fit, as a point in the model with all components.
-    published = ActiveModel(sample, np.arange(count), point_of(two_step.weights, two_step.components.values))
+    published = ActiveModel(
+        sample, np.arange(n_components), point_of(two_step.weights, two_step.components.values)
+    )
     # With one component the likelihood is concave.
-    starts, agreement = _best_starts(sample, two_step, n_starts if count > 1 else 1, generator)
+    starts, agreement = _best_starts(sample, two_step, n_starts if n_components > 1 else 1, generator)
     best = _highest([_finish(published, one, two_step) for one in starts])
-    if count > 1:
+    if n_components > 1:
         best = best._replace(starts=agreement)
     if best.loglik >= two_step.loglik:
         return best

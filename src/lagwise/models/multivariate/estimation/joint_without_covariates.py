@@ -1,7 +1,7 @@
 """Joint maximum likelihood for a mixture without covariates. `fit_additive` is the entry point.
 
 Write a *term* for a component's weight times its probability of a state in a cell. A row's probability is then a
-sum of terms, so the log-likelihood (equation 18) is concave in them, and the constraints are linear. There is one
+sum of terms, so the log-likelihood is concave in them, and the constraints are linear. There is one
 maximum, and a primal-dual interior-point method reaches it in about twenty passes over the rows, where EM needs
 thousands.
 
@@ -10,6 +10,8 @@ at one lag. A cell is one state of one component, and has its own probabilities 
 the states `y`, and the `inputs`, which are each row's `cells` (components, rows), its `design` (an intercept and
 the covariates) and its weight. Component g has the cells from `first[g]` to below `first[g + 1]`, and higher
 numbers mean a missing state.
+
+`inputs.shares` is each cell's share of its component's rows, and `sample.totals` the weight of each state.
 """
 
 import numpy as np
@@ -34,9 +36,11 @@ class AdditiveLikelihood:
         inputs = sample.inputs
         self.states, self.cells = np.flatnonzero(sample.totals), np.flatnonzero(inputs.shares)
         self.component_of = components_of_cells(inputs.first)[self.cells]
+        # (cells, components): 1 where the cell belongs to the component.
         self.membership = (self.component_of[:, None] == np.arange(len(inputs.cells))).astype(np.float64)
         # A missing state has the average of its component's terms.
         self._averages = self.membership * inputs.shares[self.cells, None]
+        # Number afresh the cells that occur, and after them each component's missing state.
         numbers = np.append(np.cumsum(inputs.shares > 0) - 1, len(self.cells) + np.arange(len(inputs.cells)))
         self._rows = numbers.astype(np.int32)[inputs.cells]
         self._y = np.searchsorted(self.states, sample.y).astype(np.int32)
@@ -50,7 +54,7 @@ class AdditiveLikelihood:
             terms = np.hstack([terms, terms @ averages])
         gradient, half = additive_derivatives(self._rows, self._y, self._mass, terms)
         information = half + half.transpose(0, 2, 1)
-        if self._has_holes:
+        if self._has_holes:  # the chain rule hands the derivatives of each missing state back to its cells
             gradient = gradient[:, :size] + gradient[:, size:] @ averages.T
             information = information[:, :, :size] + information[:, :, size:] @ averages.T
             information = information[:, :size] + averages @ information[:, size:]
@@ -63,6 +67,11 @@ class _NewtonSystem:
     The terms of each cell must sum to its component's weight, and the weights to 1. Each state's block of the
     Hessian is inverted by itself, which leaves a small saddle-point system in the cells' Lagrange multipliers and
     the weights.
+
+    Let H_y be state y's block, g_y its gradient, t_y its terms, and M the (cells, components) membership. The step
+    is H_y^-1 (g_y - m), where the multipliers m, the new weights w and a last multiplier u solve
+
+        (sum_y H_y^-1) m + M w = sum_y (t_y + H_y^-1 g_y),    M' m = u,    sum(w) = 1.
     """
 
     def __init__(self, information: FloatArray, barrier: FloatArray, membership: FloatArray) -> None:
@@ -78,11 +87,11 @@ class _NewtonSystem:
     def solve(self, slope: FloatArray, terms: FloatArray) -> tuple[FloatArray, FloatArray]:
         """For this gradient: the step in the terms, and the step in the multipliers of the cells' sums."""
         size = terms.shape[1]
-        free = (self.inverses @ slope[:, :, None])[:, :, 0]
+        unconstrained_step = (self.inverses @ slope[:, :, None])[:, :, 0]
         right = np.zeros(len(self.saddle))
-        right[:size], right[-1] = (terms + free).sum(axis=0), -1
+        right[:size], right[-1] = (terms + unconstrained_step).sum(axis=0), -1
         multipliers = np.linalg.solve(self.saddle, right)[:size].astype(np.float64)
-        return free - self.inverses @ multipliers, multipliers
+        return unconstrained_step - self.inverses @ multipliers, multipliers
 
 
 def _step_length(values: FloatArray, step: FloatArray) -> float:
@@ -102,6 +111,7 @@ def _maximise(likelihood: AdditiveLikelihood) -> tuple[FloatArray, bool]:
         system = _NewtonSystem(information, duals / terms, likelihood.membership)
         step = system.solve(gradient - multipliers, terms)[0]  # the predictor, with no barrier
         dual_step = -duals * (1 + step / terms)
+        # The duality gap, and the Newton decrement of the likelihood. Both vanish at the maximum.
         gap, decrement = np.vdot(terms, duals), np.vdot(step, information @ step[:, :, None])
         if gap < _TOLERANCE and decrement < _TOLERANCE:
             return np.where(terms < np.minimum(duals, _NEGLIGIBLE), 0.0, terms), True
@@ -112,9 +122,8 @@ def _maximise(likelihood: AdditiveLikelihood) -> tuple[FloatArray, bool]:
         # The barrier must not fall faster than the likelihood, which is not quadratic, rises.
         target = max(gap * (reached / gap) ** 3, 0.1 * min(gap, decrement), 0.01 * _TOLERANCE) / terms.size
         # The corrector aims each product of a term and its dual at the target.
-        push = (
-            target - min(_step_length(terms, step), _step_length(duals, dual_step)) ** 2 * step * dual_step
-        ) / terms
+        length = min(_step_length(terms, step), _step_length(duals, dual_step))
+        push = (target - length**2 * step * dual_step) / terms
         step, multiplier_step = system.solve(gradient - multipliers + push, terms)
         dual_step = push - duals * (1 + step / terms)
         terms, duals = (
@@ -131,9 +140,10 @@ def _weights_and_table(terms: FloatArray, component_of: IntArray) -> tuple[Float
     What a component gives a state in all its cells could belong to any component. That common mass is shared in
     proportion to what each holds alone, so a source with no effect has the weight 0.
     """
-    starts = np.flatnonzero(np.diff(component_of, prepend=-1))
-    floors = np.minimum.reduceat(terms.T, starts)
+    starts = np.flatnonzero(np.diff(component_of, prepend=-1))  # each component's first cell
+    floors = np.minimum.reduceat(terms.T, starts)  # (components, states): the least term over the cells
     own, common = terms.T - floors[component_of], floors.sum(axis=0)
+    # All cells of a component have the same total, but for rounding.
     own_mass = np.maximum.reduceat(own.sum(axis=1), starts)
     own_mass[own_mass < _NEGLIGIBLE] = 0.0
     weights = own_mass / own_mass.sum() if own_mass.any() else np.full(len(own_mass), 1 / len(own_mass))

@@ -1,13 +1,17 @@
-"""The log-likelihood of a mixture with covariates (equation 21), in its weights and all its logits at once.
+"""The log-likelihood of a mixture with covariates, in its weights and all its logits at once.
 
 `joint` maximises it, and `inference` takes its curvature. A *point* is the square roots of the weights, followed by
 the coefficients. In the roots, a weight of 0 is an ordinary maximum and not a boundary. The objective subtracts
 rows * (sum of weights - 1), which makes the weights sum to 1 at any maximum. So there are no constraints.
 
-An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
-at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
-The log-likelihood (equation 21) is the weighted sum over rows of ln(sum_g weight_g * q_g(y)). A `sample` is the
-equation's rows: their states, and as `inputs` their cells, covariates and weights.
+An equation gives one target series the probabilities p = sum_g weight_g * q_g, where component g is one source
+series at one lag. A cell is one state of one component, and has its own logit q, with log-odds against the first
+state. The log-likelihood is the weighted sum over rows of ln p(y). A `sample` is the equation's rows: their states
+`y`, and as `inputs` their cells, `design` (an intercept and the covariates) and weights.
+
+Three compiled passes do the work. `logit_pass` gives q_g(y) for each row, and its derivatives in the log-odds.
+`add_slopes` sums those into a gradient, and `logit_scores` gives each row's gradient of p. `inputs.blocks` are runs
+of rows, each sorted by cell for those passes.
 """
 
 from collections.abc import Iterator
@@ -25,8 +29,8 @@ from lagwise.numerics.newton import Quadratic
 
 _SCORE_CELLS = 1 << 17  # rows times parameters whose scores are held at once: 1 MB
 # These shape the steps of a search, and not where it ends.
-_AXES_ROWS = 2_500
-_DAMPING = 0.01
+_AXES_ROWS = 2_500  # the rows from which `axes` estimates the information
+_DAMPING = 0.01  # what it adds to the diagonal of that
 _SMALLEST = 1e-100  # a floor under a row's probability, so that its logarithm and its square stay finite
 
 
@@ -46,6 +50,7 @@ class MixtureLikelihood:
         self.shape = (len(self.component_of), sample.n_states - 1, len(self.inputs.design))
         self.total = float(self.inputs.weights.sum())
         # Independent priors on every state's coefficients, so that the first state is not special.
+        # Adding one number to all changes no probability, so the log-odds have this precision matrix.
         self.prior = 2 * precision * (np.eye(sample.n_states - 1) - 1 / sample.n_states)
 
     def split(self, point: FloatArray) -> tuple[FloatArray, FloatArray]:
@@ -69,16 +74,20 @@ class MixtureLikelihood:
         return observed, np.maximum(weights @ observed, _SMALLEST)
 
     def _slopes(self, point: FloatArray) -> tuple[float, FloatArray, FloatArray]:
-        """The value, the gradient in the weights, and that in the coefficients per unit of their weight."""
+        """The value, the gradient in the weights, and that in the coefficients per unit of their weight.
+
+        With r = a row's weight / p, the second is sum(r q_g) less the total weight, and the third is the sum of r
+        times the gradient of q_g.
+        """
         (weights, coefficients), value = self.split(point), -self._penalty(point)
         by_weight, slopes = np.full(self.n_components, -self.total), np.zeros(self.shape)
         for rows, by_cell in self.inputs.blocks:
-            observed, mass = np.zeros(by_cell.rows.shape), self.inputs.weights[rows]
+            observed, row_weights = np.zeros(by_cell.rows.shape), self.inputs.weights[rows]
             logit_pass(by_cell, self.sample.y[rows], coefficients, observed, self._residuals)
             mixed = np.maximum(weights @ observed, _SMALLEST)
-            ratios = mass / mixed
+            ratios = row_weights / mixed
             add_slopes(by_cell, self._residuals, by_cell.design * ratios, slopes)
-            value += float(mass @ np.log(mixed))
+            value += float(row_weights @ np.log(mixed))
             by_weight += observed @ ratios
         return value, by_weight, slopes
 
@@ -155,10 +164,8 @@ class MixtureLikelihood:
         value, by_weight, slopes = self._slopes(point)
         information = self._curvature(point, slopes).information
         # The chain rule, from the weights to their roots.
-        factors, roots = (
-            np.append(2 * point[: self.n_components], np.ones(slopes.size)),
-            np.arange(self.n_components),
-        )
+        factors = np.append(2 * point[: self.n_components], np.ones(slopes.size))
+        roots = np.arange(self.n_components)  # their positions in a point
         information *= np.outer(factors, factors)
         information[roots, roots] -= 2 * by_weight
         return Quadratic(value, self._gradient(point, by_weight, slopes), information)

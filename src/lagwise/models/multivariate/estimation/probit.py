@@ -1,4 +1,4 @@
-"""Nicolau's MTD-probit (equations 4 and 5), on components from the first step, which may depend on covariates.
+"""Nicolau's MTD-probit, on components that were each fitted alone in a first step, and may depend on covariates.
 
 The likelihood is nearly flat along a curved valley, in which the intercept falls as the weights shrink. Newton's
 method alone would crawl along it. So `fit_probit` searches over the intercept, with the best weights for each, and
@@ -7,6 +7,10 @@ fits the end of the valley as a model of its own: see `probit_logs`.
 A component g is one source series at one lag, with its own probabilities q_g of the target's states. The model
 makes the probability of state y proportional to Phi(intercept + sum_g weight_g * q_g(y)). A `sample` is the
 target's rows.
+
+The source is Vasconcelos, "Generalized Multivariate Markov Chains". `probit_logs(intercept, sums)` gives the log
+probabilities. At an intercept of minus infinity, the end of the valley, they are the log softmax of the weighted
+sums. An `Optimum` has the `point`, its `value` and whether the search `converged`.
 """
 
 import math
@@ -32,7 +36,7 @@ def _mills(z: FloatArray | float) -> FloatArray:
 
 
 class ProbitLikelihood:
-    """The log-likelihood of equation 5, at a point that is the intercept and then the weights.
+    """The weighted log-likelihood, at a point that is the intercept and then the weights.
 
     `regressors` is (1 + components, rows, states): ones for the intercept, and each component's probabilities.
     """
@@ -52,7 +56,10 @@ class ProbitLikelihood:
         return float(self.weights @ probit_logs(point[0], sums)[self.occurred])
 
     def scores(self, point: FloatArray) -> FloatArray:
-        """(rows, parameters): the gradient of each row's log-probability."""
+        """(rows, parameters): the gradient of each row's log-probability.
+
+        It is the sum over states of (1 if the state occurred, less its probability) * slope of ln Phi * regressor.
+        """
         sums = np.tensordot(point[1:], self.regressors[1:], 1)
         residuals = -np.exp(probit_logs(point[0], sums))
         residuals[self.occurred] += 1
@@ -125,6 +132,7 @@ def fit_probit(sample: EquationRows, first_step: EquationEstimate) -> EquationEs
 
     best = int(np.argmin([loss(intercept) for intercept in _INTERCEPTS]))
     intercept, weights, found = -math.inf, limit.point, limit
+    # Unless the limit beats the grid, refine the best intercept between its neighbours, and polish by Newton.
     if best > 0 or fits[_INTERCEPTS[0]].value > limit.value:
         bounds = (_INTERCEPTS[max(best - 1, 0)], _INTERCEPTS[min(best + 1, len(_INTERCEPTS) - 1)])
         minimize_scalar(loss, bounds=bounds, method="bounded", options={"xatol": 1e-3})

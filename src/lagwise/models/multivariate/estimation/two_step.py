@@ -1,15 +1,19 @@
 """The published estimators, which fit each component alone and then the weights.
 
-`fit_components` is the first step. `fit_two_step` then finds the weights by maximum likelihood, as the thesis does,
-and `fit_programme` by the linear programme of Ching, Fung and Ng. The probit link and the joint fit also start from
-the first step.
+`fit_components` is the first step. `fit_two_step` then finds the weights by maximum likelihood, as in Vasconcelos,
+"Generalized Multivariate Markov Chains", and `fit_programme` by the linear programme of Ching, Fung and Ng. The
+probit link and the joint fit also start from the first step.
 
 An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's `cells` (components, rows),
 its `design` (an intercept and the covariates) and its weight. Component g has the cells from `first[g]` to below
-`first[g + 1]`, and higher numbers mean a missing state. The log-likelihood (equation 21) is the weighted sum over
+`first[g + 1]`, and higher numbers mean a missing state. The log-likelihood is the weighted sum over
 rows of ln(sum_g weight_g * q_g(y)).
+
+`inputs.totals` is the weight of the rows in each cell, `inputs.shares` its share within the component, and
+`sample.totals` the weight of each state. `inputs.by_cell.rows[g]` lists the rows in the order of their cells in
+component g, with cell c from `starts[c]` to `stops[c]`.
 """
 
 import numpy as np
@@ -41,13 +45,12 @@ def additive_dimension(sample: EquationRows) -> int:
     """The number of parameters that a mixture without covariates identifies: one common distribution, and each
     cell's difference from its component's first.
     """
-    return (sample.n_states - 1) * (
-        1 + int(np.count_nonzero(sample.inputs.shares)) - len(sample.inputs.cells)
-    )
+    n_cells, n_components = int(np.count_nonzero(sample.inputs.shares)), len(sample.inputs.cells)
+    return (sample.n_states - 1) * (1 + n_cells - n_components)
 
 
 def _frequencies(sample: EquationRows) -> EquationEstimate:
-    """The first step without covariates: each cell's transition frequencies (equation 6)."""
+    """The first step without covariates: each cell's transition frequencies, or overall ones if it is empty."""
     counts = transition_counts(sample)
     counts[sample.inputs.totals == 0] = sample.totals
     components = Components(
@@ -79,7 +82,7 @@ def careful_logits(sample: EquationRows, rows: RowsInMemory, cells: IntArray) ->
 
 
 def _logits(sample: EquationRows) -> EquationEstimate:
-    """The first step with covariates: a multinomial logit for each cell (section 4.2).
+    """The first step with covariates: a multinomial logit for each cell.
 
     Most cells are regular, and a bare Newton fit is several times quicker than one that looks for separation and
     collinearity. So only the cells that it leaves in doubt get the careful fit.
@@ -90,17 +93,20 @@ def _logits(sample: EquationRows) -> EquationEstimate:
     smoothed = np.where(inputs.totals[:, None] > 0, counts, sample.totals) + 0.5
     values = np.zeros((len(counts), sample.n_states - 1, width))
     values[:, :, 0] = np.log(smoothed[:, 1:] / smoothed[:, :1])
-    ranks, separated, in_doubt = np.where(inputs.totals > 0, width, 0), False, inputs.totals > 0
+    ranks = np.where(inputs.totals > 0, width, 0)  # the number of columns that each cell's logit can estimate
+    separated, in_doubt = False, inputs.totals > 0
     for component in range(len(inputs.cells) if sample.n_states > 1 else 0):
         rows, cells = rows_by_cell(sample, component), np.arange(*inputs.first[component : component + 2])
         # A cell in which some state never occurs is separated, so it goes straight to the careful fit.
         tried = cells[counts[cells].min(axis=1) > 0]
         if len(tried):
             blocks, columns = _blocks_of(sample, tried), np.ones((len(tried), width), dtype=bool)
+            # One logit for each cell, on all columns, with a tolerance in proportion to its rows and no prior.
             tasks = LogitTasks.from_totals(
                 blocks, columns, counts[tried], _TOLERANCE * inputs.totals[tried], 0.0
             )
             found = rows.solve(tasks, details=True)
+            # The solver gives (cells, columns, states), with the first state as the baseline.
             values[tried] = found.coefficients[:, :, 1:].transpose(0, 2, 1)
             spectra, steps = np.linalg.eigvalsh(found.information), np.abs(found.last_steps).max(axis=(1, 2))
             in_doubt[tried] = ~(
@@ -127,10 +133,10 @@ def fit_components(sample: EquationRows) -> EquationEstimate:
 def weight_derivatives(
     observed: FloatArray, mass: FloatArray, mixed: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """The gradient of equation 21 in the weights, and minus its Hessian.
+    """The gradient of the log-likelihood in the weights, and minus its Hessian.
 
-    `observed` is that of `Components.observed`, `mass` is the weight of each row, and `mixed` is weights @
-    observed.
+    `observed` is (components, rows), with q_g(y) for the state that occurred. `mass` is the weight of each row, and
+    `mixed` is weights @ observed.
     """
     ratios = observed / mixed
     weighted = ratios * mass
@@ -152,7 +158,7 @@ def _best_nonnegative(information: FloatArray, slope: FloatArray, weights: Float
 
 
 def likeliest_weights(observed: FloatArray, row_weights: FloatArray) -> tuple[FloatArray, float, bool]:
-    """Maximise equation 21 over weights on the simplex. Returns them, the log-likelihood, and whether it converged.
+    """The weights on the simplex that maximise the log-likelihood, its value, and whether the search converged.
 
     With their sum subtracted from the mean log-likelihood, the weights sum to 1 at the maximum, so only their signs
     constrain them. This is sequential quadratic programming: each step maximises the quadratic approximation under
@@ -167,7 +173,8 @@ def likeliest_weights(observed: FloatArray, row_weights: FloatArray) -> tuple[Fl
         # Where no probability moves by half, the approximation holds and the whole step goes uphill.
         length = min(1.0, 0.5 / max(float(-(change / mixed).min()), 0.5))
         weights, mixed = weights + length * step, mixed + length * change
-        if converged := bool((gradient - 1) @ step < _TOLERANCE and length == 1):
+        converged = bool((gradient - 1) @ step < _TOLERANCE and length == 1)
+        if converged:
             break
     total = weights.sum()
     return weights / total, float(row_weights @ np.log(mixed / total)), converged
@@ -179,9 +186,8 @@ def fit_two_step(sample: EquationRows, first_step: EquationEstimate) -> Equation
         first_step.components.observed(sample), sample.inputs.weights
     )
     n_params = first_step.n_params
-    if (
-        sample.has_covariates and sample.n_states > 1
-    ):  # only then do the weights add anything to the components
+    # Only with covariates do the weights add parameters that the components do not already account for.
+    if sample.has_covariates and sample.n_states > 1:
         n_params += len(weights) - 1
     return first_step._replace(weights=weights, loglik=loglik, n_params=n_params, converged=converged)
 
@@ -189,7 +195,7 @@ def fit_two_step(sample: EquationRows, first_step: EquationEstimate) -> Equation
 def fit_programme(
     sample: EquationRows, first_step: EquationEstimate, stationary: FloatArray, own: FloatArray
 ) -> EquationEstimate:
-    """The weights of equation 3, with which the sources' state frequencies best imply those of the target.
+    """The weights with which the sources' state frequencies best imply those of the target.
 
     They minimise the largest gap over the states. `stationary` has the frequency of each cell's state in its whole
     series, and `own` has the frequencies of the target.
@@ -197,6 +203,7 @@ def fit_programme(
     from scipy.optimize import linprog
 
     components = first_step.components
+    # (states, components): the target's frequencies that each component would imply alone.
     implied = np.add.reduceat(stationary[:, None] * components.values, components.first[:-1]).T
     # The gaps shrink like 1 / rows, and unscaled would fall below the solver's tolerance.
     gaps = implied - own[:, None]
@@ -204,6 +211,7 @@ def fit_programme(
     # The variables are the weights, and then a bound on every gap, which is minimised.
     count, slack = gaps.shape[1], -np.ones((len(gaps), 1))
     cost = np.append(np.zeros(count), 1.0)
+    # The constraints are -bound <= gaps @ weights <= bound, and that the weights sum to 1.
     solved = linprog(
         cost, np.block([[gaps, slack], [-gaps, slack]]), np.zeros(2 * len(gaps)), [1 - cost], [1.0]
     )

@@ -3,8 +3,9 @@
 A joint fit can have thousands of parameters, so the scores of all rows are never held at once. The totals then go
 to `numerics.dependence`, which gives the robust errors and tests.
 
-An equation predicts one series from the past of all. `tested` holds the rows on which it is tested, and their
-places in the data.
+An equation predicts one series from the past of all. `tested` holds the rows on which it is tested, and their places
+in the data. `Clusters` has each row's cluster (`ids`), and for each cluster the number of independent `copies` that
+it stands for. Its `totals` adds values up by cluster, and `pooled` merges clusters until there are few enough.
 """
 
 from collections.abc import Iterator
@@ -60,7 +61,11 @@ class EquationClusters(NamedTuple):
             yield ids[start], (flat[:, start:stop] @ right[:, start:stop].T).reshape(*left.shape[:-1], -1)
 
     def sum_of(self, totals: FloatArray) -> ClusteredSum:
-        """How the sum of the scores varies, from its (clusters, k) totals over all the rows."""
+        """How the sum of the scores varies, from its (clusters, k) totals over all the rows.
+
+        Beside them, `ClusteredSum` takes each cluster's total weight, its copies, and its sum of squared weights per
+        copy.
+        """
         copies = self.clusters.copies
         variances = self.clusters.totals(self.weights**2) / copies
         return ClusteredSum.of(totals, self.clusters.totals(self.weights), copies, variances)

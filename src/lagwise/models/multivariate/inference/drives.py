@@ -12,6 +12,10 @@ and the rest r, the efficient score is E = U_t - I_tr I_rr^-1 U_r. Its variance 
 the statistic is E' V^-1 E. A `sample` is an equation's rows: the states `y`, and the `inputs`, which are each row's
 `cells` (components, rows), its `design` (an intercept and the covariates) and its weight. Component g has the cells
 from `first[g]` to below `first[g + 1]`, and higher numbers mean a missing state.
+
+`joint` is the fitted equation, and `joint.effect` is what knowing some components' states adds to its probabilities.
+`lookalikes` are extra tilts, such as a season, which are never tested. The tilts are repeated for each state but the
+baseline, so a score is (states, tilts), flattened.
 """
 
 from typing import NamedTuple
@@ -63,9 +67,10 @@ class _EfficientScore(NamedTuple):
 
 def count_tilts(sample: EquationRows) -> int:
     """The number of tilts in a test, which sets its cost."""
-    return (
-        (1 + int(np.count_nonzero(sample.inputs.totals))) * len(sample.inputs.design) * (sample.n_states - 1)
-    )
+    n_indicators = 1 + int(
+        np.count_nonzero(sample.inputs.totals)
+    )  # an overall one, and each cell that occurs
+    return n_indicators * len(sample.inputs.design) * (sample.n_states - 1)
 
 
 def _add_information(
@@ -93,6 +98,7 @@ def _efficient_score(score: FloatArray, information: FloatArray, tested: IntArra
     rest = np.setdiff1d(np.arange(len(score)), tested)
     nuisance, cross = information[np.ix_(rest, rest)], information[np.ix_(rest, tested)]
     nuisance.flat[:: len(rest) + 1] += _RIDGE * (1 + nuisance.diagonal())
+    # The last column is I_rr^-1 U_r, and the others are I_rr^-1 I_rt.
     solved = np.linalg.solve(nuisance, np.column_stack([cross, score[rest]]))
     # The eigenvectors of V. Those with no variance, beyond what the ridge leaves, are not tested.
     variances, directions = np.linalg.eigh(information[np.ix_(tested, tested)] - cross.T @ solved[:, :-1])
@@ -118,13 +124,11 @@ class _Tilting:
         # Log-odds are against the commonest state.
         self.states = np.setdiff1d(np.flatnonzero(sample.totals), [sample.totals.argmax()])
         occurs = np.bincount(inputs.cells.ravel(), minlength=inputs.first[-1] + len(inputs.cells)) > 0
-        self.numbers = np.cumsum(
-            occurs, dtype=np.int64
-        )  # of the cells that occur, from 1. 0 is the overall tilt
+        # The cells that occur are numbered from 1, as 0 is the overall tilt.
+        self.numbers = np.cumsum(occurs, dtype=np.int64)
         source_of_cell = components_of_cells(inputs.first) // self.order
-        source_of_cell = np.append(
-            source_of_cell, np.full(len(inputs.cells), _NUISANCE)
-        )  # then the missing states
+        # The cells of missing states come last, and test no source.
+        source_of_cell = np.append(source_of_cell, np.full(len(inputs.cells), _NUISANCE))
         by_indicator = np.append(_NUISANCE, source_of_cell[occurs])
         # The source that each tilt tests.
         self.sources = np.append(
@@ -141,7 +145,8 @@ class _Tilting:
         """
         cells, design = self.sample.inputs.cells[:, rows], self.sample.inputs.design[:, rows]
         indicators = np.zeros((self.numbers.max() + 1, cells.shape[1]))
-        indicators[0] = indicators[self.numbers[cells], np.arange(cells.shape[1])] = 1.0
+        indicators[0] = 1.0
+        indicators[self.numbers[cells], np.arange(cells.shape[1])] = 1.0
         return np.vstack(
             [(indicators[:, None] * design).reshape(-1, cells.shape[1]), self.lookalikes[:, rows]]
         )
@@ -168,6 +173,7 @@ class _Tilting:
         """The efficient score of each source, under the model without that source."""
         shape, n_series = (len(self.states), len(self.sources)), self.n_series
         size = shape[0] * shape[1]
+        # If an information matrix for each source would cost too much, all use that of the full model.
         shared = n_series * size**2 * max(len(self.sample.y), size) > _OWN_INFORMATION_WORK and n_series > 1
         scores = np.zeros((n_series, *shape))
         informations = np.zeros((1 if shared else n_series, *shape, *shape))
@@ -232,6 +238,7 @@ def _tests(tilting: _Tilting, clusters: EquationClusters | None) -> DriveTests:
         for source, totals in enumerate(tilting.cluster_totals(scores, clusters)):
             if tests.df[source] > 0:
                 summed = clusters.sum_of(totals)
+                # The directions are in standard units, so with independent rows their variances would sum to df.
                 tests.inflation[source] = summed.variances().sum() / tests.df[source]
                 # A few clusters may agree by luck, so they can weaken the evidence but not add to it.
                 tests.p_value[source] = np.maximum(

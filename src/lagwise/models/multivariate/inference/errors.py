@@ -8,6 +8,11 @@ An equation gives one target series the probabilities sum_g weight_g * q_g, wher
 at one lag. A cell is one state of one component. It has its own probabilities q, or with covariates its own logit.
 A `sample` is the equation's rows. The two-step and probit estimators fit each component alone in a first step, and
 the joint one fits all parameters together.
+
+Component g has the cells from `first[g]` to below `first[g + 1]`, and `inputs.shares` is each cell's share of its
+component's rows. `equation.components.values` is (cells, states - 1, columns), as log-odds against the first state.
+An equation is `separated` if it had no finite maximum, so that its estimate is the mode under a normal prior. Its
+`close_maxima` are other maxima of nearly the same height.
 """
 
 import math
@@ -68,7 +73,8 @@ def contrasts(n_states: int, baselines: IntArray) -> FloatArray:
     """(cells, states - 1, states - 1): the matrices that turn log-odds against the first state into those against
     each cell's baseline.
     """
-    states = np.eye(n_states)[:, 1:]
+    states = np.eye(n_states)[:, 1:]  # row s picks the log-odds of state s, which for the first state are 0
+    # (cells, states - 1): every state but the cell's baseline.
     others = np.arange(n_states - 1) + (np.arange(n_states - 1) >= baselines[:, None])
     return states[others] - states[baselines, None]
 
@@ -83,6 +89,8 @@ def _by_state(covariances: FloatArray, n_states: int, baselines: IntArray) -> Fl
     """From each cell's whole (coefficients, coefficients) covariance to the blocks that `EquationErrors` holds."""
     width, against = covariances.shape[1] // (n_states - 1), contrasts(n_states, baselines)
     whole = covariances.reshape(-1, n_states - 1, width, n_states - 1, width)
+    # For cell c and state k, the covariance of columns a and b is sum_jl against[k, j] whole[j, a, l, b] against[k,
+    # l].
     return np.einsum("ckj,cjalb,ckl->ckab", against, whole, against, optimize=True)
 
 
@@ -109,7 +117,10 @@ def _robust(
 def _two_step_errors(
     sample: EquationRows, equation: Equation, clusters: EquationClusters | None
 ) -> EquationErrors:
-    """The errors of section 4.2, which take the components as known."""
+    """The errors of the two-step weights, which take the components as known.
+
+    A row's score in weight g is q_g(y) / p(y), which is `observed / mixed`.
+    """
     observed = equation.components.observed(sample)
     mixed = equation.weights @ observed
     covariance = _on_simplex(weight_derivatives(observed, sample.inputs.weights, mixed)[1], len(observed))
@@ -143,6 +154,7 @@ def _widened(
 
     Returns None if the usual intervals nearly do so already.
     """
+    # The two heaviest components, and the most weight that the profile's interval lets move between them.
     pair, distance = profile_reach(sample, equation, inflation)
     reach = np.where(np.isin(np.arange(len(errors)), pair), distance, 0.0)
     if distance > _NEARLY * _CRITICAL * errors[pair[0]] or equation.close_maxima:
@@ -163,37 +175,43 @@ def _joint_errors(
     weights, coefficients = equation.weights, equation.components.values
     if not sample.has_covariates or sample.n_states == 1:
         return no_errors(equation, len(weights) == 1)
-    if count_tilts(sample) > MOST_TILTS:
+    if count_tilts(sample) > MOST_TILTS:  # too many coefficients for a dense information matrix
         return no_errors(equation)
     likelihood = MixtureLikelihood(sample, PRIOR_SCALE**-2 if equation.separated else 0.0)
     point = point_of(weights, coefficients)
     products, information = likelihood.curvature(point)
     active, used = weights > 0, (weights[likelihood.component_of] > 0) & (sample.inputs.shares > 0)
+    # The parameters that have errors: the positive weights, and then the coefficients of their occupied cells.
     kept = np.flatnonzero(np.append(active, np.repeat(used, coefficients[0].size)))
-    count, baselines = int(active.sum()), _baselines(sample)
+    n_active, baselines = int(active.sum()), _baselines(sample)
     # The prior lends curvature where the data have none. The scores' products show the data's alone.
-    identified = (_on_simplex(products[np.ix_(kept, kept)], count).diagonal()[:count] < _UNINFORMED).all()
+    identified = (
+        _on_simplex(products[np.ix_(kept, kept)], n_active).diagonal()[:n_active] < _UNINFORMED
+    ).all()
     errors = no_errors(equation, bool(identified))._replace(baselines=baselines)
     if not errors.identified:
         return errors
     # Only covariates identify the weights. With idle ones, a light component fits a few unusual sequences, and
     # no sandwich at such a maximum is wide enough.
-    if clusters is not None and count > 1 and not covariates_p_value(sample, clusters) < _LEVEL:
+    if clusters is not None and n_active > 1 and not covariates_p_value(sample, clusters) < _LEVEL:
         return errors._replace(identified=False)
-    covariance = plain = _on_simplex(information[np.ix_(kept, kept)], count)
+    covariance = model_covariance = _on_simplex(information[np.ix_(kept, kept)], n_active)
     if clusters is not None:
         totals = np.zeros((clusters.n_clusters, len(kept)))
         for rows, scores in likelihood.scores(point):
             totals += clusters.totals(rows, scores[:, kept])
         covariance = clusters.sum_of(totals).sandwich(covariance)
-    if count > 1:
-        errors.weights[active] = np.sqrt(covariance.diagonal()[:count])
+    if n_active > 1:
+        errors.weights[active] = np.sqrt(covariance.diagonal()[:n_active])
     if len(weights) > 1:
         heaviest = int(weights[active].argmax())
-        inflation = covariance[heaviest, heaviest] / plain[heaviest, heaviest] if count > 1 else 1.0
+        inflation = (
+            covariance[heaviest, heaviest] / model_covariance[heaviest, heaviest] if n_active > 1 else 1.0
+        )
         if (widened := _widened(errors.weights, sample, equation, inflation)) is not None:
             return errors._replace(weights=widened, identified=False)
-    places = np.arange(count, len(kept)).reshape(-1, coefficients[0].size)
+    # Each cell's positions among those parameters, from which its block of the covariance is cut.
+    places = np.arange(n_active, len(kept)).reshape(-1, coefficients[0].size)
     blocks = covariance[places[:, :, None], places[:, None, :]]
     errors.coefficients[used] = _by_state(blocks, sample.n_states, baselines[used])
     return errors
@@ -229,6 +247,7 @@ def first_step_errors(
             if clusters is not None:
                 rows = by_cell.rows[component, by_cell.starts[cell] : by_cell.stops[cell]].astype(np.int64)
                 x, occurred = inputs.design[:, rows], sample.y[rows] == np.arange(1, sample.n_states)[:, None]
+                # (states - 1, columns, rows): a logit's score is its residual times its design.
                 scores = (occurred - softmax(fit.coefficients @ x)[1:])[:, None] * x
                 covariance = _robust(covariance, scores.reshape(-1, len(rows)).T, clusters, rows)
             blocks[cell] = _by_state(covariance[None], sample.n_states, baselines[cell : cell + 1])[0]

@@ -28,14 +28,12 @@ def influence_of(sample: EquationRows, equation: Equation, n_series: int) -> Flo
     probabilities, components = equation.link(sums), np.arange(len(inputs.cells)).reshape(n_series, -1)
 
     def moved(effect: FloatArray) -> float:
-        return float(
-            np.average(
-                np.abs(probabilities - equation.link(sums - effect)).sum(axis=1) / 2, weights=inputs.weights
-            )
-        )
+        """The mean total variation distance by which taking `effect` out of the sums moves the probabilities."""
+        distances = np.abs(probabilities - equation.link(sums - effect)).sum(axis=1) / 2
+        return float(np.average(distances, weights=inputs.weights))
 
     table = []
-    for lags in components:
+    for lags in components:  # the components of one source
         effects = [equation.effect(one, inputs.cells, inputs.design) for one in lags[:, None]]
         table.append([*map(moved, effects), moved(np.sum(effects, axis=0))])
     return np.round(table, 12)  # so that no effect gives exactly 0

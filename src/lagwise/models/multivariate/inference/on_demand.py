@@ -6,6 +6,11 @@ parts from the start.
 
 An equation predicts one target series from the past of all, the sources. Its `FittedEquation` holds the estimate,
 the `sample` of rows that it was fitted on, and the rows to be `tested` with their places in the data.
+
+The parts are the standard errors; the influence, which is how far knowing a source moves a target's probabilities;
+the patterns, such as a trend or a season, that the residuals show; and the score tests of the links from sources to
+targets. Those tests allow for the patterns through `lookalike_columns`, and are not made if they would have more
+than `MOST_TILTS` parameters.
 """
 
 from collections.abc import Callable
@@ -81,7 +86,7 @@ class Inference:
                 self._parts[name] = thread_map(
                     lambda one: compute(one, fitted[one], settings), range(len(fitted)), threads, advance
                 )
-            if self._parts.keys() >= _PARTS:
+            if self._parts.keys() >= _PARTS:  # every part is known, so the rows can be freed
                 self._fitted = []
         return self._parts[name]
 
@@ -157,7 +162,7 @@ class Inference:
 
     @property
     def influence(self) -> FloatArray:
-        """(targets, sources, order + 1); see `influence_of`."""
+        """(targets, sources, order + 1): the influence of each lag, and then of all lags together."""
         count = len(self._fitted)
         return np.array(
             self._part("influence", lambda _, one, __: influence_of(one.sample, one.equation, count))
@@ -181,4 +186,5 @@ class Inference:
                 tested.sample, joint, count, lookalikes, EquationClusters.of(tested, _TEST_BLOCKS)
             )
 
-        return DriveTests(*np.moveaxis(np.array(self._part("links", compute, "patterns")), 1, 0))
+        by_target = np.array(self._part("links", compute, "patterns"))  # (targets, fields, sources)
+        return DriveTests(*np.moveaxis(by_target, 1, 0))

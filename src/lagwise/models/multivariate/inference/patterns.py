@@ -6,6 +6,11 @@ each equation's residuals, `lookalike_columns` gives the tests of `drives` somet
 
 An equation predicts one target series from the past of all. `tested` holds the rows on which it is tested, and
 their places in the data.
+
+A residual is 1 if a state occurred, less its probability. A frequency is given as its number of cycles in the span
+of the data, and one with fewer than `FEWEST_CYCLES` counts as a trend and not as a season. `clusters_of` groups the
+rows by sequence in a panel and otherwise into blocks. It gives each row's cluster (`ids`), and the number of
+independent `copies` that each cluster stands for.
 """
 
 import math
@@ -59,6 +64,7 @@ def shared_causes(one: ResidualPatterns, other: ResidualPatterns) -> list[str]:
     causes = []
     if one.by_sequence and other.by_sequence and max(one.p_value, other.p_value) < _CLEAR:
         causes.append("differences between individuals")
+    # Two peaks are the same season if they differ by less than one cycle over the span.
     seasons = [
         cycles
         for cycles in one.cycles
@@ -103,6 +109,7 @@ def _spread_p_value(scores: FloatArray, ids: IntArray, copies: FloatArray) -> fl
     mean, variance = squares.sum(), 2 * ((squares**2 - fourths) / copies).sum()
     if variance <= 1e-12 * mean**2 or mean < 1e-6:
         return 1.0
+    # A chi-square with 2 mean^2 / variance degrees of freedom, times variance / (2 mean), has those moments.
     return float(chdtrc(2 * mean**2 / variance, 2 * mean * (totals @ totals) / variance))
 
 
@@ -115,6 +122,7 @@ def _peaks(by_step: FloatArray, variances: FloatArray) -> FloatArray:
     """
     span = by_step.shape[1]
     threshold = math.log(2 * len(by_step) * span / _CLEAR)
+    # The power at each frequency, plain and relative to that of its neighbours. Long spans get a coarser grid.
     cycles, power, over_background = Periodogram.of(
         by_step, variances, 4 if span < 1_000_000 else 1, threshold
     )
@@ -160,11 +168,14 @@ def _earlier_shares(tested: TestableRows, series: int, order: int) -> list[Float
     from scipy.signal import lfilter
 
     data, rows, totals = tested.data, tested.rows, tested.sample.totals
+    # For each row: how many rows of its sequence lie beyond the model's lags, and where on the timeline they end.
     counted = np.maximum(data.steps_before(rows) - order, 0)
-    ends, seen, columns = rows - data.steps_before(rows) + counted, data.codes[series] >= 0, []
+    ends = rows - data.steps_before(rows) + counted
+    seen, columns = data.codes[series] >= 0, []
 
     def discounted(values: FloatArray, decay: float) -> FloatArray:
         """The discounted sum of `values` up to each of `ends`, less what is left of the earlier sequences."""
+        # running[t + 1] = decay * running[t] + values[t], along the whole timeline.
         running = np.append(0.0, lfilter([1.0], [1.0, -decay], values))
         return running[ends] - decay**counted * running[ends - counted]
 
@@ -191,6 +202,7 @@ def lookalike_columns(
     frequencies: list[float] = []
     for one in filter(None, [own, *patterns]):
         for frequency in one.cycles / one.span:
+            # A frequency within half a cycle of a known one adds nothing.
             if all(abs(frequency - known) * one.span > 0.5 for known in frequencies):
                 frequencies.append(frequency)
     if frequencies:

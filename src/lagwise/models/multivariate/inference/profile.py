@@ -1,13 +1,18 @@
-"""The profile likelihood of how weight is split between the two heaviest components. `errors` calls
-`profile_reach`.
+"""The profile likelihood of how weight is split between the two heaviest components of a mixture of logits.
 
-The curvature at a maximum shows neither its mirror (see `estimation.joint.mirrored`) nor a flat shoulder towards
-it, and the profile shows both. It is traced over a grid of splits, by walking both ways from the maximum and from
-its mirror.
+An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series at
+one lag, and the q_g are logits. The profile at a given split is the likelihood maximised over their coefficients,
+with the other weights held fixed. `errors` calls `profile_reach` to see whether the usual standard errors are too
+small.
 
-An equation gives one target series the probabilities sum_g weight_g * q_g, where component g is one source series
-at one lag. The q_g are logits. A point is the square roots of the weights followed by the logits' coefficients. A
-maximum's mirror has the two heaviest components in each other's roles.
+They can be, for two reasons that the curvature at a maximum does not show. There may be a second maximum, the
+*mirror*, at which the two components have exchanged their weights and mean coefficients. Or the profile may level
+off in that direction and not fall as a parabola does. So it is traced over a grid of splits, by walking both ways
+from the maximum and from its mirror.
+
+The likelihood here is penalised by a weak normal prior, which keeps the coefficients finite. For speed it is taken
+on `coarsened` rows, in which those that differ only slightly in their covariates are merged. Its argument, a point,
+is the square roots of the weights followed by the coefficients: `point_of` joins them, and `split` parts them.
 """
 
 import numpy as np
@@ -50,31 +55,33 @@ def _best_logits(
 def profile_reach(sample: EquationRows, equation: Equation, inflation: float) -> tuple[IntArray, float]:
     """The two heaviest components, and the most weight that can move between them within a 95% interval.
 
-    `inflation` is the factor by which dependence between rows raises the variance. The reach is 0 where the profile
-    would cost too much.
+    `inflation` is the factor by which dependence between rows raises the variance. A reach of 0 means that there is
+    no evidence for wider errors: either no split on the grid is inside the interval, or the profile would cost too
+    much.
     """
     weights, values = equation.weights, equation.components.values
     pair, point = np.argsort(-weights, kind="stable")[:2], point_of(weights, values)
     likelihood = MixtureLikelihood(sample.coarsened(), PRIOR_SCALE**-2)
     if len(likelihood.sample.y) * len(point) ** 2 > _MOST_WORK:
         return pair, 0.0
-    allowed, total = _HALF_CHI_SQUARE * inflation, weights[pair].sum()
-    fitted, heights = _best_logits(likelihood, weights, values.ravel())[1], np.full(len(_SPLITS), -np.inf)
+    allowed_fall, pair_weight = _HALF_CHI_SQUARE * inflation, weights[pair].sum()
+    fitted_height, heights = (
+        _best_logits(likelihood, weights, values.ravel())[1],
+        np.full(len(_SPLITS), -np.inf),
+    )
     for start in (point, mirrored(likelihood, point)):
-        begin, logits = likelihood.split(start)
-        nearest = int(np.searchsorted(_SPLITS, begin[pair[0]] / total))
+        start_weights, logits = likelihood.split(start)
+        nearest = int(np.searchsorted(_SPLITS, start_weights[pair[0]] / pair_weight))
         for walk in (range(nearest, len(_SPLITS)), range(nearest - 1, -1, -1)):
-            coefficients, last, moved = logits.ravel(), -np.inf, weights.copy()
+            coefficients, last_height, trial_weights = logits.ravel(), -np.inf, weights.copy()
             for index in walk:
-                moved[pair] = total * _SPLITS[index], total * (1 - _SPLITS[index])
-                coefficients, height = _best_logits(likelihood, moved, coefficients)
-                # A walk also ends where it meets the ridge that an earlier one followed.
-                if (
-                    height < min(last, fitted - _HOPELESS * allowed)
-                    or abs(height - heights[index]) < _TOLERANCE
-                ):
+                trial_weights[pair] = pair_weight * _SPLITS[index], pair_weight * (1 - _SPLITS[index])
+                coefficients, height = _best_logits(likelihood, trial_weights, coefficients)
+                is_hopeless = height < min(last_height, fitted_height - _HOPELESS * allowed_fall)
+                was_walked = abs(height - heights[index]) < _TOLERANCE  # an earlier walk followed this ridge
+                if is_hopeless or was_walked:
                     break
                 heights[index] = max(heights[index], height)
-                last = height
-    inside = _SPLITS[heights > max(fitted, heights.max()) - allowed]
-    return pair, float(np.abs(total * inside - weights[pair[0]]).max(initial=0.0))
+                last_height = height
+    inside = _SPLITS[heights > max(fitted_height, heights.max()) - allowed_fall]
+    return pair, float(np.abs(pair_weight * inside - weights[pair[0]]).max(initial=0.0))
