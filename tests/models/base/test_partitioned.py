@@ -51,3 +51,14 @@ def test_predictions_and_scores_cross_the_edges_of_partitions():
     pd.testing.assert_frame_equal(*(lw.surprise(model, one, by="sequence") for one in (scan, data)))
     with pytest.raises(lw.LagwiseError, match="names its own covariates"):
         model.score(scan, covariates=[1.0])
+
+
+def test_partitions_may_lack_ends_that_the_fit_appends():
+    frame = pd.DataFrame({"path": ["a > b > c", "b > a", "a > c", "b > b > a > c"] * 3})
+    keywords = {"sequence": "path", "ends": "END"}
+    model = lw.MarkovChain(1).fit(lw.Sequences.from_frame(frame, absorbing=[], **keywords))
+    # Read with "c" as absorbing, the paths that finish there get their END only from the fitted model.
+    whole = lw.Sequences.from_frame(frame, absorbing=["c"], **keywords)
+    parts = lw.scan(dd.from_pandas(frame, 2), None, absorbing=["c"], **keywords)
+    np.testing.assert_allclose(model.score_samples(parts).compute(), model.score_samples(whole))
+    np.testing.assert_allclose(model.predict_proba(parts).compute(), model.predict_proba(whole))

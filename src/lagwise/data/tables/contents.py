@@ -89,6 +89,7 @@ class Contents:
             ),
             times=None,
             index=None,
+            repeats=None if self.repeats is None else gather(self.repeats, source, 0.0),
         )
 
     def with_note(self, note: str) -> "Contents":
