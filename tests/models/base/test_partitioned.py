@@ -62,3 +62,6 @@ def test_partitions_may_lack_ends_that_the_fit_appends():
     parts = lw.scan(dd.from_pandas(frame, 2), None, absorbing=["c"], **keywords)
     np.testing.assert_allclose(model.score_samples(parts).compute(), model.score_samples(whole))
     np.testing.assert_allclose(model.predict_proba(parts).compute(), model.predict_proba(whole))
+    assert model.score(parts) == pytest.approx(model.score(whole))
+    by_sequence = [lw.surprise(model, data, by="sequence") for data in (parts, whole)]
+    np.testing.assert_allclose(*by_sequence)

@@ -64,9 +64,18 @@ def by_row(
     return dask.dataframe.from_delayed(list(map(apply, pieces.frames, pieces.pasts)), meta)
 
 
+def numbers_its_sequences(scan: Scan) -> bool:
+    """Say whether each row is a whole sequence without an id, so that every partition numbers its own from 0."""
+    return bool(scan._layout.sequence) and not scan._layout.id
+
+
+def _as_fitted(model: FittedModel, compute: Callable[[Contents], Result], contents: Contents) -> Result:
+    return compute(model.read(Sequences._of(contents)))
+
+
 def reduce(
     model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Contents], Result],
     merge: Callable[[Result, Result], Result],
 ) -> Result:  # fmt: skip
-    """Apply `compute` to each partition, and combine the results in pairs with `merge`."""
-    return _pieces(model, scan, covariates).reduce(compute, merge)
+    """Apply `compute` to each partition, ended by the model's rule, and combine the results in order with `merge`."""
+    return _pieces(model, scan, covariates).reduce(partial(_as_fitted, model, compute), merge)

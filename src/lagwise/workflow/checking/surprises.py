@@ -58,6 +58,14 @@ def _totals_of_partition(estimator: Any, part: Contents) -> pd.DataFrame:
     return _totals(ModelOnData.of(estimator, Sequences._of(part)), "sequence")
 
 
+def _one_after_another(earlier: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+    return pd.concat([earlier, later], ignore_index=True).rename_axis("sequence")
+
+
+def _added_by_sequence(earlier: pd.DataFrame, later: pd.DataFrame) -> pd.DataFrame:
+    return earlier.add(later, fill_value=0)
+
+
 def surprise(model: Any, data: Any, *, by: str = "row", covariates: Any = None) -> Any:
     """Measure how unexpected each row or sequence is under a model.
 
@@ -92,8 +100,10 @@ def surprise(model: Any, data: Any, *, by: str = "row", covariates: Any = None) 
         empty = pd.DataFrame(columns=["surprise", "expected", "z"], dtype=np.float64)
         return partitioned.by_row(fitted_model(model), data, covariates, partial(surprise, model), empty)
     else:
-        of_partition, add = partial(_totals_of_partition, model), partial(pd.DataFrame.add, fill_value=0)
-        totals = partitioned.reduce(fitted_model(model), data, covariates, of_partition, add)
+        merge = _one_after_another if partitioned.numbers_its_sequences(data) else _added_by_sequence
+        totals = partitioned.reduce(
+            fitted_model(model), data, covariates, partial(_totals_of_partition, model), merge
+        )
     own, expected, variance, n_rows = totals.to_numpy().T
     # Where every possible state is as likely as any other, z is 0 and not a ratio of rounding errors.
     is_as_expected = (variance < 1e-14) & (abs(own - expected) < 1e-7) & (n_rows > 0)
