@@ -10,6 +10,10 @@ edges a-a and a-b reach. The last row has one node, which the edges a-b and b-b 
 
 Rows with the same labels and context share a *pattern*, whose edges are listed once.
 `trellis` and `filtering` call this.
+
+`data.pasts(rows, lags, series)` is the (rows, lags) labels, where lag 0 is the row itself. A context is coded as one
+number whose digits are its labels, oldest first. A history is the last few hidden states, coded in the same way.
+`joined_ranges(starts, stops)` joins those ranges of integers end to end.
 """
 
 from typing import NamedTuple
@@ -115,6 +119,7 @@ def edges_of(
     # A step before the sequence gets the code after the last label.
     columns = [data.pasts(rows, lags, series, outside=count) for series, count in enumerate(data.n_states)]
     columns += [extra.astype(np.int32)[:, None] for extra in (silent, clusters) if extra is not None]
+    # The distinct rows of these columns are the patterns.
     distinct, row_patterns, _ = group_patterns(np.hstack(columns))
     n_series = len(data.n_states)
     of_labels, extras = np.split(distinct.astype(np.int64), [n_series * len(lags)], axis=1)

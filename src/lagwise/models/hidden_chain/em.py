@@ -9,6 +9,9 @@ those counts by their totals. With covariates it takes one Newton step of each o
 Farcomeni and Pennoni, "Latent Markov Models for Longitudinal Data"). Each step raises the *objective*:
 
     log-likelihood + PSEUDO_COUNT * sum(log probabilities) - SLOPE_PRECISION * sum(centred slopes^2)
+
+A table's `coefficients` are (origins, outcomes, terms), with the intercept first. `allowed` marks the outcomes that
+are possible, and `references` is the outcome that each origin's log odds are against.
 """
 
 from typing import NamedTuple
@@ -101,6 +104,8 @@ def expect(laid_out: LaidOut, parameters: HiddenParameters) -> Expectation:
         laid_out.trellis, *laid_out.tables(parameters, probabilities), laid_out.weights
     )
     # A chain of higher order runs on histories of hidden states, and an outcome is the newest state of a history.
+    # The pass gives expected counts of first states, of transitions, and of edges. An edge is a label with its
+    # context.
     first, transitions, by_edge = map(
         parameters.by_hidden_state, (smoothed.first, smoothed.transitions, smoothed.edges)
     )
@@ -187,6 +192,7 @@ def run_em(
     """
     # One plain step first, which puts the coefficients in the form that every later M step gives them.
     current = expect(laid_out, maximise(laid_out, expect(laid_out, parameters)))
+    # The infinite gains keep a run from stopping, or being given up, before it has real gains to judge by.
     stride_limit, gains = _STRIDE_FACTOR, [np.inf, np.inf]
     for cycle in range(max_cycles):
         following, stride_limit = _cycle(laid_out, current, stride_limit)

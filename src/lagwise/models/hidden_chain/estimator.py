@@ -6,6 +6,10 @@ puts it into words. This file checks the arguments and joins those to the base e
 
 A prediction depends on the whole past, through the *filter*: the probability of each recent history of hidden states
 (and of each way to fill recent holes) given the rows so far. The filter is this family's running summary.
+
+`self._fitted.parameters` holds the tables of the first hidden state, the hidden transitions and the emissions. Its
+`features` are the places, among the covariates' columns, of those that have slopes. `self._rules` are the absorbing
+states and forbidden transitions that the base class lays over every prediction.
 """
 
 import math
@@ -53,9 +57,8 @@ def _without_rows_after_holes(data: Coded, order: int) -> Coded:
     """Give no weight to the rows that have a hole among their `order` past labels."""
     rows, lags = np.arange(data.n_rows), range(1, order + 1)
     pasts = np.hstack([data.pasts(rows, lags, series, outside=0) for series in range(len(data.codes))])
-    return replace(
-        data, repeats=(pasts != HOLE).all(axis=1) * (1.0 if data.repeats is None else data.repeats)
-    )
+    has_no_hole = (pasts != HOLE).all(axis=1)
+    return replace(data, repeats=has_no_hole * (1.0 if data.repeats is None else data.repeats))
 
 
 class HiddenMarkovChain(SequenceModel):
@@ -196,9 +199,10 @@ class HiddenMarkovChain(SequenceModel):
     def _lags(self) -> list[int]:
         """Return the lags of the model's own tables. Through the hidden state, all earlier rows matter too."""
         parameters = self._fitted.parameters
-        return list(
-            range(1, max(parameters.order, parameters.hidden_order if parameters.n_hidden > 1 else 0) + 1)
-        )
+        hidden_order = (
+            parameters.hidden_order if parameters.n_hidden > 1 else 0
+        )  # one hidden state has no memory
+        return list(range(1, max(parameters.order, hidden_order) + 1))
 
     def _fit(self, data: Coded) -> Fit:
         structure, n_starts = self._structure(), check_integer("n_starts", self.n_starts, 1, 10_000)
@@ -214,6 +218,7 @@ class HiddenMarkovChain(SequenceModel):
         self._excerpt, lags = self._excerpt_of(data), self._lags()
         if self.initial != "condition":
             return Fit(found.loglik, found.n_params, found.n_obs, lags, notes, bridges_holes=True)
+        # Score only the rows that have a whole past, each given all the rows before it.
         rows = np.flatnonzero(data.fitting_rows(len(lags), "condition").mask)
         weights, logs = data.weights_of(rows), np.log(self._observed_probabilities(data, rows)).sum(axis=0)
         return Fit(

@@ -8,6 +8,15 @@ the sequence so far. Two things can be unknown:
 
 So filters are arrays (rows, nodes, histories). They are the family's running summary: forecasts and simulations move
 them on one row at a time with `updated`. The estimator calls this file, and so does `explain`.
+
+`lay_out` prepares `Spans`, which are runs of rows, for the compiled passes. Its `trellis` has where each span begins
+among those rows (`offsets`), each span's row in the table of first probabilities (`first_index`), and an entry for
+each row in `patterns`. Its `tables` are the first probabilities, the transition matrices and the labels'
+likelihoods.
+
+An *edge* is one way to fill the holes in a row and in its past labels. It leads from a node of the row before, its
+source, to a node of this row, its target. `edges.contexts` is (series, edges), with the past labels as one code, and
+`edges.of_rows()` lists the row and the edge of every such pair.
 """
 
 import numpy as np
@@ -47,13 +56,13 @@ def _forgets(parameters: HiddenParameters, data: Coded, spans: Spans) -> BoolArr
         data, Spans(spans.starts.repeat(n_histories), spans.stops.repeat(n_histories)), parameters
     )
     _, transitions, likelihoods = laid_out.tables(parameters)
+    # With the identity as the table of first probabilities, copy i of a span begins in history i for certain.
     trellis = laid_out.trellis._replace(first_index=np.tile(np.arange(n_histories), n_spans))
     nodes = forward(trellis, np.eye(n_histories), transitions, likelihoods).nodes
     ends = _filters_at(laid_out, nodes, trellis.offsets[1:] - 1).reshape(n_spans, n_histories, -1)
     forgets = np.ptp(ends, axis=1).max(axis=1) <= _FORGOTTEN
-    for series in range(
-        len(data.codes)
-    ):  # after a hole, a span could also begin in nodes that were not tried
+    # After a hole, a span could also begin in nodes that were not tried.
+    for series in range(len(data.codes)):
         forgets &= (data.pasts(spans.starts, range(1, parameters.order + 1), series) != HOLE).all(axis=1)
     return forgets
 
@@ -130,7 +139,7 @@ def predict(
         filters = filters_before(parameters, data, rows)
     ahead = parameters.by_hidden_state(_one_step_on(parameters, data, rows, filters))
     # A "case" is one row with one way to fill its past labels. Without holes, the cases are the rows.
-    edges = edges_of(data, rows, parameters.order, contexts_only=True)
+    edges = edges_of(data, rows, parameters.order, contexts_only=True)  # the rows' own labels are not read
     row_of_case, edge_of_case = edges.of_rows()
     masses = ahead[row_of_case, edges.sources[edge_of_case]]  # (cases, hidden states)
     predictions = []
@@ -139,7 +148,7 @@ def predict(
         summed = np.zeros((len(masses), emissions.shape[2]))
         for hidden in range(parameters.n_hidden):
             summed += masses[:, hidden, None] * emissions[hidden, contexts]
-        if len(masses) > len(rows):
+        if len(masses) > len(rows):  # add up the cases of each row
             summed = np.add.reduceat(summed, offsets_of(np.bincount(row_of_case))[:-1])
         predictions.append(summed / summed.sum(axis=1, keepdims=True))
         if in_turn:  # Bayes' rule, unless the label is missing or the model rules it out

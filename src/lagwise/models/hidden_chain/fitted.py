@@ -2,6 +2,10 @@
 
 `fitting` and `given` make it, and the estimator and `summary` read it. The functions below name hidden states by the
 labels that they emit. Some names also look at *regimes*: hidden states whose next label depends on the past labels.
+
+`parameters` has three kinds of table: the first hidden state, the hidden transitions, and each series' emissions. An
+emission table has a column for each label, and depends on the hidden state and on the context, which is the last
+`order` labels. The annotations of the fields declare how each is saved and checked.
 """
 
 from collections import Counter
@@ -44,9 +48,8 @@ class FittedHiddenChain:
     @property
     def label_shares(self) -> list[FloatArray]:
         """`emitted` as a (hidden states, labels) array for each series."""
-        return np.split(
-            self.emitted, np.cumsum([one.allowed.shape[1] for one in self.parameters.emissions])[:-1], axis=1
-        )
+        n_labels = [table.allowed.shape[1] for table in self.parameters.emissions]
+        return np.split(self.emitted, np.cumsum(n_labels)[:-1], axis=1)
 
     @classmethod
     def read(cls, fields: Fields, schema: Schema) -> "FittedHiddenChain":

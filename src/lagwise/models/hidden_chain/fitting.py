@@ -2,6 +2,10 @@
 
 `search` finds the maximum of the likelihood. This file decides which covariates it gets, and turns its result into
 the `FittedHiddenChain` that is saved, with the notes and warnings for the user. The estimator's `_fit` calls it.
+
+An `Expectation` is an E step. It has the `parameters`, and the expected (origins, outcomes) `total_counts` of each
+table: the first hidden state, the hidden transitions, and each series' emissions. An emission's origin is a hidden
+state with the last `order` labels. `label_counts` and `label_shares` sum those by (hidden states, labels).
 """
 
 import math
@@ -63,7 +67,7 @@ def _why_unidentified(
     if best.parameters.n_hidden == 1:
         return ""
     # Without covariates, the data are the frequencies of labels^length possible sequences, of which all but one
-    # are free. Logarithms keep that number from overflowing.
+    # are free. Logarithms keep that number from overflowing, and the 0.5 keeps rounding from deciding a tie.
     longest = int((search.spans.stops - search.spans.starts).max())
     log_patterns = longest * math.log(math.prod(search.data.n_states))
     if not best.parameters.features and log_patterns < math.log(best.n_params + 0.5):
@@ -144,11 +148,13 @@ def estimate(
     static = tuple(place for place in features if has_many_starts and data.columns[place].role == "static")
     search = HiddenSearch(data, structure.order, rng, first_features=static, features=features)
 
-    tried = None
+    tried_numbers = None
     if choose:
         fits = search.try_numbers(structure, n_starts)
         single, best = fits[0], min(fits, key=lambda one: one.lower_bic)
-        tried = np.array([(one.loglik, one.n_params, one.bic, one.bic_without_covariates) for one in fits])
+        tried_numbers = np.array(
+            [(one.loglik, one.n_params, one.bic, one.bic_without_covariates) for one in fits]
+        )
     else:
         single = search.fit(HiddenStructure(n_hidden=1, order=structure.order), n_starts=1)
         best = search.fit(structure, n_starts)
@@ -171,7 +177,7 @@ def estimate(
         emitted=np.hstack(emitted),
         shares=hidden_shares,
         errors=errors,
-        tried=tried,
+        tried=tried_numbers,
         unidentified=unidentified,
     )
     notes = _search_notes(best, errors, unidentified) + _covariate_notes(data, covariates, rows, len(names))

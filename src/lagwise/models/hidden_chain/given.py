@@ -2,6 +2,10 @@
 
 The user gives plain probabilities, and the orders follow from the numbers of rows. The model keeps each table as
 logit coefficients (`LogitTable`), so given slopes are simply further terms beside the log of each probability.
+
+`given_probabilities` checks a table of the user's, puts any labels in order, and rescales each row to sum to 1.
+`LogitTable.of` turns (origins, outcomes) probabilities into coefficients, which are (origins, outcomes, terms). A
+history is the last `hidden_order` hidden states, and `by_hidden_state` sums over the histories that end in each.
 """
 
 from collections.abc import Mapping
@@ -112,9 +116,10 @@ def given_hidden_chain(
     ]
     if tuple(table.shape[1] for table in tables) != schema.n_states:
         raise LagwiseError("emissions must have a column for each of states, and no other.")
-    order, *others = {_order_of("emissions", len(table) / n_hidden, table.shape[1], 0) for table in tables}
-    if others:
+    orders = {_order_of("emissions", len(table) / n_hidden, table.shape[1], lowest=0) for table in tables}
+    if len(orders) > 1:
         raise LagwiseError("The emissions of every series must depend on the same number of past labels.")
+    (order,) = orders
     check_size(HiddenStructure(n_hidden, order, hidden_order), schema.n_states)
     moves = LogitTable.of(transitions)
     slopes = [_slopes(name, values, transitions.shape) for name, values in {**covariates, **known}.items()]
@@ -138,6 +143,5 @@ def given_hidden_chain(
     ):
         given = list(map(str, hidden_transitions.columns))
         names = given if len(set(given)) == n_hidden else names
-    return FittedHiddenChain(
-        parameters, are_labels=False, names=names, emitted=np.hstack(label_shares)
-    ), schema
+    fitted = FittedHiddenChain(parameters, are_labels=False, names=names, emitted=np.hstack(label_shares))
+    return fitted, schema

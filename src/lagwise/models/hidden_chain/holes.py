@@ -1,4 +1,13 @@
-"""Lay out the holes of some data for `impute`, on the same trellis that a hidden chain's likelihood sums over."""
+"""Lay out the holes of some data for `impute`, on the same trellis that a hidden chain's likelihood sums over.
+
+The trellis is the graph of the forward-backward pass. A *node* of a row is one way to fill the holes among its last
+few labels. An *edge* leads from a node of the row before (its source) to a node of the row (its target), and has a
+likelihood in each history of hidden states. Rows of one *pattern* have the same edges, which run from
+`edge_offsets[pattern]` to the next offset.
+
+`Fillings` is that graph with its probabilities, the row and the labels of each edge, and each series' (histories,
+labels) emissions.
+"""
 
 import numpy as np
 
@@ -19,10 +28,10 @@ def fillings_of(parameters: HiddenParameters, data: Coded) -> Fillings:
     laid_out = lay_out(data, spans, parameters)
     first, transitions, likelihoods = laid_out.tables(parameters)
     # Rows that look alike share their edges in a fit. Here each row gets its own copy of them.
-    shared, (places, edges) = laid_out.trellis, laid_out.edges.of_rows()
+    shared, (row_of_edge, edges) = laid_out.trellis, laid_out.edges.of_rows()
     trellis = shared._replace(
         patterns=np.arange(len(shared.patterns), dtype=np.int32),
-        edge_offsets=offsets_of(np.bincount(places)),
+        edge_offsets=offsets_of(np.bincount(row_of_edge)),
         sources=shared.sources[edges],
         targets=shared.targets[edges],
         n_nodes=shared.n_nodes[shared.patterns],
@@ -31,4 +40,6 @@ def fillings_of(parameters: HiddenParameters, data: Coded) -> Fillings:
     newest = np.arange(parameters.n_histories) % parameters.n_hidden
     emissions = tuple(parameters.label_probabilities(series)[newest, 0] for series in range(len(data.codes)))
     labels = laid_out.edges.labels.T[edges]
-    return Fillings(trellis, first, transitions, likelihoods[edges], spans.rows()[places], labels, emissions)
+    return Fillings(
+        trellis, first, transitions, likelihoods[edges], spans.rows()[row_of_edge], labels, emissions
+    )

@@ -9,6 +9,8 @@ A hidden chain of order r is a first-order chain on *histories* of r hidden stat
 in base H, oldest state first, so its last digit is the current state. The steps before a sequence count as being
 in its first state. A *context* is the `order` labels before a row, coded in the same way in base K + 1 for K
 labels, where the digit K marks a step before the sequence.
+
+The annotations of the fields declare how each is saved and checked: its type, the names of its axes, and its limits.
 """
 
 from collections.abc import Callable
@@ -149,7 +151,10 @@ class HiddenParameters:
 
     def first_histories(self) -> IntArray:
         """Return the history of a first row in each hidden state, which is that state repeated."""
-        return np.arange(self.n_hidden) * sum(self.n_hidden**digit for digit in range(self.hidden_order))
+        all_ones = sum(
+            self.n_hidden**digit for digit in range(self.hidden_order)
+        )  # the number 11...1 in base H
+        return np.arange(self.n_hidden) * all_ones
 
     def next_histories(self) -> IntArray:
         """Return (histories, hidden states): the history that results when each state follows each history."""
@@ -186,6 +191,7 @@ class HiddenParameters:
         """Return the same model, in which hidden state i is the one that was `old[i]`."""
         # With one axis for each of its digits, a history is renumbered by taking `old` along every axis.
         histories = np.arange(self.n_histories).reshape((self.n_hidden,) * self.hidden_order)
+        # An emission table has a block of origins for each hidden state, and whole blocks change places.
         emissions = [
             table.taken(np.arange(len(table.allowed)).reshape(self.n_hidden, -1)[old].ravel(), slice(None))
             for table in self.emissions

@@ -10,6 +10,9 @@ highest likelihood in multivariate Gaussian mixture models":
 
 A run is an `em.Expectation`: parameters with their expected counts, their log-likelihood and their `objective`, which
 is the log-likelihood plus two very weak priors. `HiddenMarkovChain` and `explain` call this.
+
+Its `total_counts` are (origins, outcomes) arrays for the first hidden state, the transitions, and then each series'
+emissions. `Spans` are runs of rows. Objectives within `SAME_OPTIMUM` of each other count as one optimum.
 """
 
 from typing import NamedTuple
@@ -136,7 +139,7 @@ class HiddenSearch:
         first_features: tuple[int, ...] = (),
         features: tuple[int, ...] = (),
     ) -> None:
-        if data.n_rows <= _SHORT_SEQUENCE * (len(data.offsets) - 1):
+        if data.n_rows <= _SHORT_SEQUENCE * (len(data.offsets) - 1):  # the sequences are short on average
             data, _ = distinct_sequences(data, sorted({data.columns[place].covariate for place in features}))
         self.data, self._first_features, self._features = data, first_features, features
         self.silent = None if data.repeats is None else data.repeats == 0
@@ -223,9 +226,8 @@ class HiddenSearch:
         ]
 
         needed = -np.inf
-        if (
-            fewer is not None and is_unsampled and not self._features
-        ):  # only then are the starts' BICs comparable
+        # The starts' BICs compare with that of `fewer` only if they ran on all rows and there are no covariates.
+        if fewer is not None and is_unsampled and not self._features:
             needed = self._objective_for(fewer.lower_bic, starts[0])
         ends = self._optima(starts, needed)
         bic_without_covariates = self._bic(ends[0]) if is_unsampled and self._features else np.nan

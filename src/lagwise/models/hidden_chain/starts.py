@@ -3,6 +3,9 @@
 They are of several kinds, as each kind misses some optima. Start 0 uses no random numbers, and no start has
 covariates. A start is built as positive weights: (hidden, hidden) for the transitions, and for each series
 (hidden, contexts, labels) for the emissions, where a *context* is the `order` labels before a row.
+
+With K labels there are (K + 1)^order contexts, as a step before the sequence counts as one more label.
+`data.pasts(rows, lags)` is the (rows, lags) labels, where lag 0 is the row itself.
 """
 
 from typing import NamedTuple
@@ -22,9 +25,8 @@ _BLOCK_ROWS_RANGE = (4, 200)
 _BAND_DECAY = 2.0  # in log weight, for each band that a label lies from a hidden state's own
 _SHARPENING = 1.5  # a power of the observed transitions; errors blur them, so the true ones are sharper
 _SMALL_NOISE, _SPLIT_NOISE, _LARGE_NOISE = 0.3, 0.5, 1.5  # deviations of the noise added to log weights
-_FLOOR = (
-    0.02  # the weight of a uniform distribution in every start, as EM is slow to leave a probability near 0
-)
+# The weight of a uniform distribution in every start, as EM is slow to leave a probability near 0.
+_FLOOR = 0.02
 _HALF_COUNT = 0.5  # added to observed counts, so that none is 0
 
 
@@ -119,10 +121,8 @@ class HiddenStarts:
         emissions = []
         for pooled, counts in zip(self._pooled, self._counts(slice(None)), strict=True):
             shares = _shares(counts.sum(axis=0) + _HALF_COUNT)
-            middles_of_labels, middles_of_bands = (
-                (shares.cumsum() - shares / 2) * n_hidden,
-                np.arange(n_hidden) + 0.5,
-            )
+            middles_of_labels = (shares.cumsum() - shares / 2) * n_hidden
+            middles_of_bands = np.arange(n_hidden) + 0.5
             distances = np.abs(middles_of_labels - middles_of_bands[:, None])
             emissions.append(pooled * np.exp(-_BAND_DECAY * distances)[:, None])
         return emissions
@@ -164,9 +164,8 @@ class HiddenStarts:
             return _assembled(structure, _sticky(hidden, _STAYING), self._bands(hidden))
         transitions = _sticky(hidden, self._rng.uniform(*_STAYING_RANGE))
         turn, kind = number // 3, ("noise", "split", "blocks")[number % 3]
-        if (
-            kind == "noise"
-        ):  # hidden states need not last: those of a song or a gene follow each other in turn
+        if kind == "noise":
+            # Hidden states need not last: those of a song or a gene follow each other in turn.
             emissions = [self._with_noise(np.array([one] * hidden), _LARGE_NOISE) for one in self._pooled]
             transitions = self._rng.dirichlet(np.ones(hidden), hidden)
         elif kind == "split" and fewer is not None:

@@ -4,6 +4,10 @@ The model is a list of tables: the first hidden state, the hidden transitions, a
 a row for each *origin* (what is known) and a column for each *outcome*, and the standard errors come in the same order.
 The origins of the transitions are the last `hidden_order` hidden states. Those of the emissions are a hidden state
 with the last `order` labels. `at_mean` gives a table's probabilities at the mean covariates.
+
+`fitted.shares` is each hidden state's share of the rows, and `fitted.label_shares` each series' (hidden states,
+labels) shares. `fitted.tried` has a row for each number of hidden states that was tried, from 1. With
+`fitted.are_labels`, the hidden states are the true labels, which are recorded with error.
 """
 
 from dataclasses import dataclass
@@ -115,9 +119,8 @@ class HiddenResults:
     def _mean_stays(self) -> FloatArray:
         """Return the mean length of a stay in each hidden state, 1 / P(leaving), at the mean covariates."""
         parameters = self.fitted.parameters
-        leaving = (
-            1 - parameters.transitions.at_mean()[parameters.first_histories(), np.arange(parameters.n_hidden)]
-        )
+        held = parameters.first_histories()  # the origins at which every recent state is the same
+        leaving = 1 - parameters.transitions.at_mean()[held, np.arange(parameters.n_hidden)]
         return np.where(leaving * _LONGEST_STAY > 1, 1 / np.maximum(leaving, 1 / _LONGEST_STAY), np.inf)
 
     def states(self) -> pd.DataFrame:
@@ -205,10 +208,8 @@ class HiddenResults:
 
     def _probability_sections(self) -> list[Section]:
         """Return the hidden transitions and the emissions, each followed by its standard errors."""
-        errors, caption = (
-            self.fitted.errors,
-            "A dash marks a probability on the boundary, or one that is not determined.",
-        )
+        errors = self.fitted.errors
+        caption = "A dash marks a probability on the boundary, or one that is not determined."
         at_mean = "At the mean covariates." if self.fitted.parameters.features else ""
         sections = [Section("Hidden transitions", self.transitions().round(4), at_mean)]
         if errors is not None:
@@ -218,9 +219,8 @@ class HiddenResults:
             owner = f" of {alphabet.name}" if len(self.schema.series) > 1 else ""
             sections.append(Section(f"Emissions{owner}", self.emissions(series).round(4)))
             if errors is not None:
-                table = self.emissions(series, errors.tables[_FIRST_EMISSIONS + series].probabilities).round(
-                    4
-                )
+                of_series = errors.tables[_FIRST_EMISSIONS + series].probabilities
+                table = self.emissions(series, of_series).round(4)
                 sections.append(Section(f"Standard errors of the emissions{owner}", table, caption))
         return sections
 

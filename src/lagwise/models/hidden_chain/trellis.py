@@ -4,6 +4,11 @@ The pass takes a `Trellis`, in which each row points to a transition matrix and 
 probability of its labels (usually one; see `edges`). Rows with the same covariates share a matrix, and rows with the
 same labels and past labels share edges. So without covariates, a pass costs little beyond its loop over the rows.
 `search`, `filtering` and `standard_errors` call this.
+
+The pass runs over *histories*, which are the last `hidden_order` hidden states taken together. A row has one *node*
+for each way to fill the holes among its last labels, and an edge leads from a node of the row before to one of its
+own. Rows that share edges have the same *pattern*. `joined_ranges` joins ranges of integers end to end, and
+`offsets_of` turns lengths into where each run begins, followed by the end.
 """
 
 from typing import NamedTuple
@@ -142,9 +147,9 @@ def lay_out(
     spans, and the pass then counts each cluster apart, as a sandwich needs.
     """
     rows, offsets = spans.rows(), offsets_of(spans.stops - spans.starts)
-    n_states, most_matrices = like.n_histories, len(rows) if like.features else 1
+    n_histories, most_matrices = like.n_histories, len(rows) if like.features else 1
     check_memory(
-        8.0 * (len(rows) * n_states + _COPIES_OF_MATRICES * most_matrices * n_states**2),
+        8.0 * (len(rows) * n_histories + _COPIES_OF_MATRICES * most_matrices * n_histories**2),
         "The hidden chain",
         "Use fewer hidden states, a lower hidden_order, or no covariates.",
     )
