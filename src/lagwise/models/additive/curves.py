@@ -4,6 +4,10 @@ Each panel is an effect curve (see `models.base.effect_curves`): one input of th
 value of a grid, by a function of `scenarios`, and the predictions are averaged. The examples are a sample of the
 fitted rows. An `EffectCurve` has the (grid, states) average `overall`, and `of_group(s)` for the rows after state s.
 A panel is `Curves(title, x label, y label, x, y, names for x)`, where y is (grid, states) and NaN is not drawn.
+
+`model.reader` says what the model reads: its `lags`, `seasons`, waits (`timing`) and `covariates`. Its `shares` are
+the states' frequencies, and `longest` is the length of the longest sequence. A season has a `period` in the clock's
+units, which are days for dates, and a length `n_steps` in rows. `knots` are quantiles of a covariate or a wait.
 """
 
 import calendar
@@ -38,9 +42,10 @@ def _effect(model: AdditiveModel, set_input: Setter, grid: Any) -> EffectCurve:
     """Return the effect curve of one input, with the examples grouped by their last state."""
     copies = []
     for value in grid:
-        inputs = model.examples.rows(slice(None))
+        inputs = model.examples.rows(slice(None))  # a copy
         set_input(inputs, value)
         copies.append(inputs.arrays())
+    # The copies are joined end to end, field by field, so that one call predicts them all.
     stacked = Inputs(
         model.reader, **{name: np.concatenate([one[name] for one in copies]) for name in copies[0]}
     )
@@ -59,7 +64,9 @@ def _staying(model: AdditiveModel, set_input: Setter, grid: Any) -> Any:
 def followed(model: AdditiveModel) -> BoolArray:
     """Say whether any fitted row follows each state. Of the others, such as an end, the model knows nothing."""
     seen = np.isin(np.arange(model.reader.n_states), model.examples.last)
-    return seen if seen.any() else ~seen
+    if not seen.any():  # no row has a last state, so no state is set apart from the others
+        return np.ones_like(seen)
+    return seen
 
 
 def _last_state(model: AdditiveModel, labels: Sequence[Any]) -> Curves:
@@ -73,11 +80,12 @@ def _memory(model: AdditiveModel) -> Curves:
     """For each older lag: how much likelier a state is when it occurred there than when another did."""
     states, lags = np.flatnonzero(followed(model)), model.reader.lags[1:]
     rises = np.full((len(lags), model.reader.n_states), np.nan)
-    for column, at_lag in enumerate(rises, 1):
+    for column, at_lag in enumerate(rises, 1):  # column 0 of the pasts is lag 1
         table = _effect(model, partial(scenarios.set_past_state, column=column), states).overall[:, states]
         # The table's rows are the state at the lag, and its columns the next state.
         after_same = np.diag(table)
-        at_lag[states] = after_same - (table.sum(axis=0) - after_same) / max(len(states) - 1, 1)
+        after_others = (table.sum(axis=0) - after_same) / max(len(states) - 1, 1)
+        at_lag[states] = after_same - after_others
     return Curves(
         sources.LONGER_MEMORY, "Steps back", "Rise if the state occurred then", np.array(lags), rises
     )
@@ -103,7 +111,8 @@ def _own_level(model: AdditiveModel, source: str) -> Curves:
     """For the commonest states: the probability of each, by its share of the sequence so far."""
     shares, known = _OWN_SHARES, followed(model)
     probabilities = np.full((len(shares), model.reader.n_states), np.nan)
-    for state in np.argsort(-model.reader.shares * known, kind="stable")[: min(MOST_LINES, known.sum())]:
+    commonest_first = np.argsort(-model.reader.shares * known, kind="stable")
+    for state in commonest_first[: min(MOST_LINES, known.sum())]:
         curve = _effect(model, partial(scenarios.set_own_share, state=state), shares)
         probabilities[:, state] = curve.overall[:, state]
     return Curves(source, "Share of the state so far", "Probability of that state", shares, probabilities)
@@ -118,6 +127,7 @@ def _season(model: AdditiveModel, season: Season) -> Curves:
     elif season.name == "week":
         start, ticks, shorter = _FIRST_MONDAY, list(calendar.day_abbr), [1.0]  # the hour always stays
     else:
+        # A day starts at midnight. Any other cycle starts at the clock's origin, which is None without times.
         start = 0.0 if season.name == "day" else model.reader.origin or 0.0
     n_phases = len(ticks) or min(max(round(season.n_steps), 2), _MOST_PHASES)
     # Rows move by whole shorter cycles. One of over a quarter of this season would blur its phases too much.
@@ -126,6 +136,7 @@ def _season(model: AdditiveModel, season: Season) -> Curves:
     def set_phase(inputs: Inputs, time: float) -> None:
         """Move each row to the nearest time that has the phase of `time`, by whole units of the shorter cycle."""
         half = season.period / 2
+        # The shortest shift to that phase, from -half to half. The rounding below keeps float error out of the times.
         shift = (time - inputs.times + half) % season.period - half
         if unit:
             shift = np.ceil(shift / unit - 1e-9) * unit
@@ -142,6 +153,7 @@ def _season(model: AdditiveModel, season: Season) -> Curves:
 
 def _timing(model: AdditiveModel, timing: Timing, place: int, labels: Sequence[Any]) -> Curves:
     """The effect of a wait, or of the time since the start, over the middle 80% of its scale."""
+    # The model reads a wait as a percentile of the fitted ones, and `shown` writes it in the user's units.
     lengths = np.unique(np.quantile(timing.knots[place], np.linspace(0.1, 0.9, 5), method="nearest"))
     curve = _effect(model, partial(scenarios.set_timing, place=place), timing.percentiles(place, lengths))
     ticks = [timing.shown(length) for length in lengths.tolist()]
@@ -180,6 +192,7 @@ def _panel(
     """
     if move is None:
         return Curves(title, x_label, _NEXT, x, curve.overall, ticks)
+    # Staying put is not drawn, as it would dwarf the moves.
     leaving = np.where(np.arange(len(labels)) == move[0], np.nan, curve.of_group(move[0]))
     return Curves(title, x_label, f"Probability of a move from {labels[move[0]]}", x, leaving, ticks, move)
 

@@ -3,6 +3,8 @@
 A term's columns are sparse. In `TermColumns`, row r has the value `values[r, e]` in the column `index[r, e]` for each
 of a few entries e, and 0 in the rest of the `width` columns. A *tied* term also has `states[r, e]`: the one next state
 whose score the entry adds to. A table of lags can have thousands of columns, of which the data use few.
+
+`term.columns(inputs)` builds those columns from `Inputs`, which hold all that is known before some rows.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -30,8 +32,8 @@ def compact(columns: TermColumns, weights: FloatArray) -> tuple[TermColumns, Int
     for index, values in zip(columns.index.T, columns.values.T, strict=True):
         use += np.bincount(index, weights * (values != 0), columns.width)
     # Ties at the limit all go, so that the names of the states do not matter.
-    best_left_out = np.sort(use)[-_MOST_COLUMNS - 1] if len(use) > _MOST_COLUMNS else 0
-    kept = np.flatnonzero(use > best_left_out)
+    highest_use_left_out = np.sort(use)[-_MOST_COLUMNS - 1] if len(use) > _MOST_COLUMNS else 0
+    kept = np.flatnonzero(use > highest_use_left_out)
     if len(kept) == columns.width:
         return columns, kept
     # An entry in a column that goes stays as a 0 in the first column, so that every row keeps as many entries.

@@ -2,6 +2,10 @@
 
 Some of its inputs, such as the length of the current spell, depend on a sequence's whole past. They are kept as the
 running summary of `running`, so that a forecast can update them one step at a time.
+
+The fitted `AdditiveModel` has a `reader`, which turns rows of data and their summaries into inputs, and `terms`,
+which are named groups of logit columns made from those inputs. Its `evidence` is each source's log Bayes factor, and
+its `parameters` each source's effective number of them.
 """
 
 from typing import TYPE_CHECKING, Any
@@ -99,9 +103,8 @@ class AdditiveChain(SequenceModel):
 
     def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
         inputs = self._fitted.reader.read(data, rows, summaries)
-        return inputs.averaged(
-            self._fitted.probabilities
-        )  # over typical waits, in rows whose wait is unknown
+        # A row whose wait is unknown is predicted at several typical waits, and those predictions are averaged.
+        return inputs.averaged(self._fitted.probabilities)
 
     def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
         return running.updated(data, rows, summaries)
@@ -117,6 +120,7 @@ class AdditiveChain(SequenceModel):
         return {coding.name for place, coding in enumerate(self._schema.covariates) if place in used}
 
     def _covariates_named(self) -> set[str]:
+        """The covariates that the summary reports, which are those with strong evidence."""
         return self._covariates_used() & set(summary.strong_sources(self._fitted))
 
     @property

@@ -5,6 +5,9 @@ A source, such as the season, is a few terms of one logit. Everything comes from
 The evidence for a set X in a model that lacks a set Y then follows by subtraction: B(X and Y) - B(Y).
 
 A source that is one of m tried, or has m terms of which any may look real by chance, pays log m.
+
+A term has a `name` and a `source`. It also says whether it reads the last state (`reads_last`), which older `lags`
+it reads, and the number of any `covariate`, whose name is in `reader.codings`.
 """
 
 import math
@@ -59,7 +62,9 @@ def judge_sources(reader: Reader, terms: Sequence[Term], fit: TermFit, data: Cod
     spurious = spurious_terms(reader, fit.coefficients, n_rows=fit.observed.weights.sum())
 
     def evidence_of(source: str, without: set[str]) -> float:
-        log_factor = fit.log_bayes_factor(names[source] - spurious | without)
+        """The log Bayes factor for a source, in the model that lacks the terms named in `without`."""
+        credited = names[source] - spurious
+        log_factor = fit.log_bayes_factor(credited | without)
         if without:
             log_factor -= fit.log_bayes_factor(without)
         return log_factor - math.log(len(names[source]))

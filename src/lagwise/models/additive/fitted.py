@@ -22,9 +22,8 @@ from lagwise.numerics.term_logit.design import TermDesign
 from lagwise.numerics.term_logit.fitting import INTERCEPT
 
 _ROWS_PER_CHUNK = 1 << 14  # whose columns are in memory at once
-_LARGEST_COEFFICIENT = (
-    1e6  # in a file; far beyond any that is fitted, and small enough that scores stay finite
-)
+# In a file. It is far beyond any that is fitted, and small enough that scores stay finite.
+_LARGEST_COEFFICIENT = 1e6
 
 
 @dataclass(frozen=True, eq=False)

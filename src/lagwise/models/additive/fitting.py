@@ -2,6 +2,11 @@
 
 A term is a named group of columns with one normal prior. `fit_terms` finds the coefficients and tunes each prior's
 width, and drops the terms whose width goes to 0. The `Reader` turns rows of data into the inputs that terms read.
+
+A term's `columns` have a `width`. Each column has a coefficient for every next state, unless the term `is_tied` and
+has just one. A `TermFit` has the `coefficients` of the terms that survived, the effective number of parameters of
+each (`determined`), and the fitted (rows, states) `probabilities`. `screening_score` is a quick z-score for whether
+a fit's residuals call for a term.
 """
 
 from collections.abc import Mapping
@@ -110,18 +115,16 @@ def fit_additive(reader: Reader, data: Coded, rows: IntArray) -> tuple[AdditiveM
     """Fit every term to `rows`. Return the model, its log-likelihood, and the lags that matter."""
     if reader.n_states == 1:
         examples = _examples(reader, data, rows, np.ones((len(rows), 1)))
-        return (
-            AdditiveModel(reader, [intercept_term()], {INTERCEPT: np.zeros((1, 1))}, {}, {}, *examples),
-            0.0,
-            [],
-        )
-    weights, terms = data.weights_of(rows), all_terms(reader, holes=(data.pasts(rows, [1]) == HOLE).any())
+        certain = AdditiveModel(reader, [intercept_term()], {INTERCEPT: np.zeros((1, 1))}, {}, {}, *examples)
+        return certain, 0.0, []
+    weights = data.weights_of(rows)
+    terms = all_terms(reader, holes=(data.pasts(rows, [1]) == HOLE).any())
     columns, kept = build_columns(terms, lambda part: reader.read(data, rows[part]), weights)
     observed = ObservedStates(data.y[rows].astype(np.int64), weights, reader.n_states)
     tolerance = _tolerance(weights.sum())
     # Where the last state rules out most others, starting from its fit spares the wide model its costliest steps.
     first_order = {name: columns[name] for name in (INTERCEPT, "lag 1") if name in columns}
-    start = fit_terms(first_order, observed, rounds=0, tolerance=tolerance)
+    start = fit_terms(first_order, observed, rounds=0, tolerance=tolerance)  # with its priors untuned
     if reader.n_states > _MANY_STATES:
         fit = _fit_screened(columns, observed, start)
     else:

@@ -3,6 +3,9 @@
 A covariate acts through several terms, some of them curved, so no one coefficient is its effect. The effect is read
 off the predictions instead. For the move from a to b, take log(p(b) / p(a)) in the model's example rows, a sample of
 the fitted ones, that follow a. Its mean change is taken between two values of the covariate, each held at every lag.
+
+A covariate's `place` counts only those that the model reads. Its `coding` has its name and either its `levels`, or
+for a number the `scale` by which it was standardised.
 """
 
 from collections.abc import Iterator, Sequence

@@ -6,6 +6,11 @@ read, `values` the covariates at each of their lags, `times` the time that gives
 
 Each `set_` function changes `Inputs` in place. `curves` draws effects with them, and `transition_matrix` here
 answers the estimator's method of that name.
+
+A summary keeps the latest state that was seen (`LAST_SEEN`), the length of the current spell (`SPELL`), the state of
+the spell before (`EARLIER_SPELL`) and the row's position (`STEP`). It also keeps counts of the states in which older
+rows are discounted, at each of several half-lives. A covariate's `place` counts only those that the model reads, and
+`reader.covariates[place]` is its number among `reader.codings`.
 """
 
 from collections.abc import Mapping
@@ -93,9 +98,8 @@ def _coded_covariates(reader: Reader, at: Any) -> dict[int, float]:
             raise LagwiseError(f"The model has no covariate {brief(name)}. {choices}")
         coding = reader.codings[reader.covariates[places[name]]]
         if coding.levels is None:
-            coded[places[name]] = (
-                check_number(f"at[{name!r}]", value, -1e300) - coding.center
-            ) / coding.scale
+            number = check_number(f"at[{name!r}]", value, -1e300)
+            coded[places[name]] = (number - coding.center) / coding.scale
         elif (level := match_labels([value], coding.levels)[0]) == HOLE:
             raise LagwiseError(f"at[{name!r}] must be one of {listing(coding.levels)}; got {brief(value)}.")
         else:

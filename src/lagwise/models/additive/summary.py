@@ -2,6 +2,9 @@
 
 An effect is worded from a panel of `Curves`, whose `y` has a row for each value of one input and a column for each
 state. The values are `x`, or their names `ticks`. If the panel has a `move`, `y` holds the moves from one state.
+
+A `move` is a pair of states, (from, to). `model.evidence` is each source's log Bayes factor, `model.reader.shares`
+the frequencies of the states, and `followed(model)` marks the states that some fitted row follows.
 """
 
 from collections.abc import Mapping, Sequence
@@ -31,15 +34,10 @@ _PHRASES = {
     sources.DRIFT: "a slow drift over time",
     sources.ELAPSED_TIME: "the time elapsed",
 }
-_OF_STAYING = (
-    sources.SPELL_LENGTH,
-    sources.STEP,
-)  # the sources whose curves give the probability of staying put
-_WITHOUT_SENTENCE = (
-    sources.LONGER_MEMORY,
-    sources.INDIVIDUAL,
-    sources.DRIFT,
-)  # no two values sum up their effects
+# The sources whose curves give the probability of staying put.
+_OF_STAYING = (sources.SPELL_LENGTH, sources.STEP)
+# The sources whose effects no two values can sum up.
+_WITHOUT_SENTENCE = (sources.LONGER_MEMORY, sources.INDIVIDUAL, sources.DRIFT)
 
 
 def phrase(source: str) -> str:
@@ -50,8 +48,8 @@ def phrase(source: str) -> str:
 def source_table(model: AdditiveModel) -> pd.DataFrame:
     """Return the table of `AdditiveChain.importance`."""
     rows = [(evidence, model.parameters[source]) for source, evidence in model.evidence.items()]
-    sources = pd.Index(list(model.evidence), name="source")
-    table = pd.DataFrame(rows, sources, ["log_bayes_factor", "parameters"], dtype=float)
+    index = pd.Index(list(model.evidence), name="source")
+    table = pd.DataFrame(rows, index, ["log_bayes_factor", "parameters"], dtype=float)
     return table.sort_values("log_bayes_factor", ascending=False, kind="stable")
 
 

@@ -4,6 +4,11 @@ A term is a named group of logit columns with one prior, made by the functions o
 `Inputs.values`, which is (rows, covariates, lags): standardised numbers or the codes of levels, newest first, with NaN
 where missing. A covariate's *place* on its second axis counts only the covariates that the model reads.
 `Reader.covariates[place]` is its number among all, and `Reader.codings` has its name, role and levels by that number.
+
+A coding's `shares` are the frequencies of its levels, and `reader.knots[place]` are a number's quantiles. Of the
+shapes, `on_each_state` gives every next state a slope on some values, and `by_level` does so anew for each level of
+a category. With a `target`, it acts only on that state's score. `number_terms` yields slopes on each next state, on
+staying put, and after each last state. `widened` starts a term's prior wider.
 """
 
 from collections.abc import Iterator, Sequence
@@ -29,9 +34,8 @@ from lagwise.models.shared.inputs.reading import Inputs, Reader
 
 _NEWEST, _OLDER, _EVERY_LAG = slice(1), slice(1, None), slice(None)
 _SLOPE_WIDTH = 2  # the factor on the prior's first width for a covariate's main slopes, which are often large
-_FARTHEST = (
-    6.0  # standard deviations, to which a value is clipped, so that a wild one does not decide a prediction
-)
+# In standard deviations. A value is clipped to this, so that a wild one does not decide a prediction.
+_FARTHEST = 6.0
 _MOST_WAVES = 6  # in a number's curve, which can then turn about that often
 _MOST_CURVED_COVARIATES = 40  # with more, their curves would be most of the model's columns
 
@@ -81,6 +85,7 @@ def covariate_terms(reader: Reader, place: int) -> Iterator[Term]:
     def is_missing(inputs: Inputs) -> FloatArray:
         return np.isnan(inputs.values[:, place, _NEWEST]).astype(np.float64)
 
+    # This term absorbs what a missing value says. It has no source, so the covariate gets no credit for that.
     yield term(f"{name} is missing", source="", columns=on_each_state(is_missing))
     if n_levels > 2:
         for lag in range(n_lags):

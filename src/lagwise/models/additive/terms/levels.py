@@ -6,7 +6,8 @@ counts half as much after every *half-life* of steps. At each of the `HALF_LIVES
 - `log_shares`: for each state, the log of its share of that past over its share of all the fitted rows, and
 - `stickiness`: the log odds of staying put in that past, less those in all the fitted rows.
 
-A term is a named group of logit columns with one prior, made by the functions of `shapes`.
+A term is a named group of logit columns with one prior. Each next state has a score in that logit. `on_each_state`
+gives every score its own slopes on some values, and `on_staying` gives slopes to the score of the last state alone.
 """
 
 import math
@@ -43,13 +44,14 @@ def share_terms(reader: Reader, half_life: int) -> Iterator[Term]:
         return inputs.log_shares[:, place]
 
     def each_on_its_own_state(inputs: Inputs) -> TermColumns:
-        # One column, in which each row has an entry for every state.
+        # One column with one coefficient. Each row has an entry for every state, which adds to that state's score.
         return TermColumns.of(
             n_states, width=1, index=0, values=log_shares(inputs), states=np.arange(n_states)
         )
 
-    if n_states > 2:  # with two, the matrix is no larger
+    if n_states > 2:  # with two states, the matrix below is already as small as this term
         yield Term(f"{name}, own", source, each_on_its_own_state)
+    # The matrix grows with the square of the states, so with many it is kept for two half-lives only.
     if n_states <= MOST_RICHLY_CROSSED_STATES or half_life in (min(HALF_LIVES), max(HALF_LIVES)):
         yield Term(name, source, on_each_state(log_shares))
     yield Term(f"{name}, of staying", source, on_staying(lambda inputs: inputs.stickiness[:, [place]]))

@@ -1,7 +1,15 @@
 """The additive chain's terms for past states: the last state, older lags and their interactions, and spells.
 
-A term is a named group of logit columns with one prior, made by the functions of `shapes`. It reads `Inputs`: for
-some rows, the state at each lag, and the running summary of each row's whole past.
+A term is a named group of logit columns with one prior. It reads `Inputs`: for some rows, the state at each lag, and
+the running summary of each row's whole past. Each next state has a score in the logit, and the shapes say how an
+input acts on those:
+
+- `by_level(levels, n, values)` adds coefficient[next state, level, j] * value j. By default the one value is 1.
+- `on_returning(past_state)` adds one coefficient to the score of that past state.
+- `on_staying(values)` adds coefficient[j] * value j to the score of the last state.
+
+`widened` starts a term's prior wider, and `cosine_basis` gives the waves from which a smooth curve on [0, 1] is
+made. A term's `lags` and `reads_last` record which past states it reads, so that its evidence counts for those lags.
 """
 
 import math
@@ -38,9 +46,8 @@ _TWO_STATE_TABLE_WIDTH = 6  # two states have no separate effect of staying put,
 
 _LONG_SPELL = 200  # steps, beyond which the curve in a spell's length is flat
 _SPELL_WAVES = 5  # enough for that curve to turn a few times
-_MEAN_LOG_SHARE = (
-    0.7  # a geometric length has a mean log of about this share of its log mean, at usual lengths
-)
+# For a geometric length L of the usual few to tens of steps, the mean of ln L is roughly this times ln(mean of L).
+_MEAN_LOG_SHARE = 0.7
 
 
 def _past_state_terms(name: str, source: str, past_state: Levels, n_states: int, **tags: Any) -> list[Term]:
@@ -84,7 +91,8 @@ def cell_of(lags: Sequence[int], inputs: Inputs) -> IntArray:
     """
     cells, known = np.zeros(len(inputs.times), np.int64), np.ones(len(inputs.times), bool)
     for states in map(inputs.state_at, reversed(lags)):
-        cells, known = cells * inputs.reader.n_states + states, known & (states != HOLE)
+        cells = cells * inputs.reader.n_states + states
+        known = known & (states != HOLE)
     return np.where(known, cells, HOLE)
 
 
@@ -110,7 +118,8 @@ def spell_terms(reader: Reader) -> Iterator[Term]:
     The line is roughly centred, so that it does not also act as a constant effect of staying put. A first-order
     chain that stays in a share `reader.stay_share` of its rows has spells of mean length 1 / (1 - that share).
     """
-    centre = _MEAN_LOG_SHARE * -math.log1p(-reader.stay_share)
+    log_mean_length = -math.log1p(-reader.stay_share)
+    centre = _MEAN_LOG_SHARE * log_mean_length
 
     def line(inputs: Inputs) -> FloatArray:
         return inputs.log_spell[:, None] - centre

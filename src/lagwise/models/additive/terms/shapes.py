@@ -7,6 +7,10 @@ reads one input, and returns such a recipe.
 
 All coefficients of a term share a normal prior with mean 0. Its standard deviation, or *width*, starts the same for
 every term, and is then tuned by the fit.
+
+`TermColumns.of(n_states, width, index, values, states)` makes a term of `width` columns, in which each row has a few
+entries: entry e puts `values[row, e]` in the column `index[row, e]`. Without `states`, a column has a coefficient
+for every next state. With them it has just one, and the entry adds only to the score of `states[row, e]`.
 """
 
 from collections.abc import Callable, Iterator
@@ -35,9 +39,7 @@ class Term(NamedTuple):
     """A group of columns with one prior, so that it is kept or shrunk away as a whole."""
 
     name: str  # by which a saved model finds it
-    source: (
-        str  # that gets the credit for it; empty for the intercept and for terms that absorb missing values
-    )
+    source: str  # that gets the credit; empty for the intercept and for terms that absorb missing values
     columns: Recipe
     lags: tuple[int, ...] = ()  # the lags beyond the first whose states it reads
     covariate: int | None = None  # the number of the covariate that it reads, among all those of the data
@@ -50,10 +52,12 @@ def last_state(inputs: Inputs) -> IntArray:
 
 
 def _ones(inputs: Inputs) -> FloatArray:
+    """Read the value 1, in a shape that broadcasts over the rows."""
     return np.ones((1, 1))
 
 
 def _one_level(inputs: Inputs) -> IntArray:
+    """Read level 0 in every row. `inputs.times` serves only to count the rows."""
     return np.zeros(len(inputs.times), np.int64)
 
 
@@ -78,10 +82,13 @@ def by_level(levels: Levels, n_levels: int, values: Values = _ones, target: Leve
         level, numbers, targets = levels(inputs), values(inputs), None
         if target is not None:
             state = target(inputs)
-            level, targets = np.where(state == HOLE, HOLE, level), np.maximum(state, 0)[:, None]
+            # A row without a target loses its level, so its values become 0 and any state can stand there.
+            level = np.where(state == HOLE, HOLE, level)
+            targets = np.maximum(state, 0)[:, None]
         # Each level has a run of columns, one for each value. A row without a level puts zeros in the first run.
         run = numbers.shape[1]
-        index, known = np.maximum(level, 0)[:, None] * run + np.arange(run), (level >= 0)[:, None]
+        index = np.maximum(level, 0)[:, None] * run + np.arange(run)
+        known = (level >= 0)[:, None]
         return TermColumns.of(
             inputs.reader.n_states, n_levels * run, index=index, values=numbers * known, states=targets
         )

@@ -2,6 +2,11 @@
 
 A term is a named group of logit columns with one prior, made by the functions of `shapes`. It reads the `Inputs` of
 some rows. The `Reader` says what the fitted data were like: their longest sequence, seasons and kinds of wait.
+
+Of the shapes, `on_each_state` gives every next state a slope on some values, and `by_level` does so anew for each
+level of a category. With `target=last_state`, it acts only on staying put. `number_terms` yields slopes on each next
+state, on staying put, and after each last state. `cosine_basis` gives the waves from which a smooth curve on [0, 1]
+is made. A season's `period` is in the units of `inputs.times`, and `n_steps` is its length in rows.
 """
 
 import math
@@ -27,9 +32,8 @@ from lagwise.models.shared.inputs.reading import Inputs, Reader
 from lagwise.numerics.seasons import Season, harmonics
 
 _MOST_SINGLE_STEPS = 120  # that have an effect each: ten years of months
-_EARLY_STEPS = (
-    4  # the step's scale is even up to about here and logarithmic later, as sequences change most early
-)
+# The step's scale is even up to about here and logarithmic later, as sequences change most early on.
+_EARLY_STEPS = 4
 _STEP_WAVES, _WAIT_WAVES = 4, 3  # in each smooth curve, which can then turn about that often
 _MAIN_HARMONICS = 2  # of a season, which allow two peaks or one that is lopsided
 _YEAR_HARMONICS, _OTHER_HARMONICS = 4, 8  # in all; a year is smooth, where a day has rush hours
@@ -55,9 +59,8 @@ def step_terms(reader: Reader) -> Iterator[Term]:
 
 def _n_harmonics(season: Season) -> int:
     """Count a season's harmonics. One with under two rows to its cycle would only repeat a slower one."""
-    distinct = max(
-        1, int(season.n_steps / 2 + 1e-6)
-    )  # the margin is for a period that is whole but for rounding
+    # The margin is for a period that is whole but for rounding.
+    distinct = max(1, int(season.n_steps / 2 + 1e-6))
     return min(distinct, _YEAR_HARMONICS if season.name == "year" else _OTHER_HARMONICS)
 
 
@@ -83,11 +86,8 @@ def site_season_terms(reader: Reader, season: Season) -> Iterator[Term]:
     for place, covariate in enumerate(reader.covariates):
         coding = reader.codings[covariate]
         if coding.role == "static" and coding.levels is not None:
-            name, site, n_sites = (
-                f"{season.name}, by {coding.name!r}",
-                level_of(reader, place),
-                len(coding.levels),
-            )
+            name = f"{season.name}, by {coding.name!r}"
+            site, n_sites = level_of(reader, place), len(coding.levels)
             yield Term(name, SEASON, by_level(site, n_sites, waves), covariate=covariate)
             staying = by_level(site, n_sites, waves, target=last_state)
             yield Term(f"{name}, on staying", SEASON, staying, covariate=covariate, reads_last=True)

@@ -2,6 +2,11 @@
 
 A term is a named group of logit columns with one prior. Which terms there are follows from the `Reader`, which holds
 the lags, seasons and covariates that the model reads.
+
+`by_level` is a table of effects of a level on each next state, and `on_returning` one effect on repeating a past
+state. `widened` starts a term's prior wider. `restricted` keeps a term to the rows whose last state is missing, or
+to the others. A sequence's own *shares* are the frequencies of the states in its past, in which a row counts half as
+much after each half-life. `levels.RECENT` is the shortest half-life, and `levels.LASTING` are the rest.
 """
 
 from collections.abc import Iterator
@@ -45,9 +50,8 @@ def _after_hole_terms(reader: Reader) -> Iterator[Term]:
         """Read the latest state that is not missing, or HOLE (-1) if the sequence has had none."""
         return inputs.summary_state(running.LAST_SEEN)
 
-    table = by_level(
-        lambda inputs: last_seen(inputs) + 1, reader.n_states + 1
-    )  # so that "none" is a level too
+    # Adding 1 makes "none" a level too.
+    table = by_level(lambda inputs: last_seen(inputs) + 1, reader.n_states + 1)
     terms = [
         widened(Term("last seen", "", table), _LAST_SEEN_WIDTH),
         widened(Term("last seen, same state", "", on_returning(last_seen)), memory.STAYING_WIDTH),
