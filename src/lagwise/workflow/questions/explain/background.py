@@ -14,7 +14,9 @@ from lagwise.numerics.parallel import task_map, worker_count
 from lagwise.workflow.questions.explain.explanation import Explanation
 from lagwise.workflow.questions.explain.question import RowLimit, explain_contents
 
-_LIMIT = RowLimit(24_000, 6_000)  # fewer than `explain` takes by itself, as the other work would wait for it
+# The rows that are sampled, with few states and with many. They are fewer than `explain` takes by itself, as the other
+# work would wait for it.
+_LIMIT = RowLimit(most=24_000, least=6_000)
 
 Pending = Callable[[], Explanation | None]
 """Waits for the explanation. It is None where `explain` does not take the data."""
@@ -40,4 +42,5 @@ def explaining(
         yield cache(task)
         return
     with ThreadPoolExecutor(1) as pool:
+        # The thread gets a copy of the caller's context variables. What is yielded is the function that waits for it.
         yield pool.submit(contextvars.copy_context().run, task).result

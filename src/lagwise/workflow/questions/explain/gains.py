@@ -6,6 +6,9 @@ errors are clustered in the same way. A part is *found* if the search chose it a
 A submodel is a set of *parts*: sources by name, lags as integers, seasons and hidden chains. `Submodels` fits each on
 demand, gives its `score`, which is its log evidence less a cost for each part, and each row's held-out log loss. A
 part's *gain* is the mean fall in that loss when it joins the other chosen parts.
+
+`models.observed` has the rows' states and weights. `clusters` has each row's cluster (`ids`), the number of
+independent `copies` that each cluster stands for, and `totals`, which adds values up by cluster.
 """
 
 import numpy as np
@@ -29,7 +32,7 @@ _FOLD_SEED = 0  # fixed, so that the answer does not depend on the user's seed
 _CONFIRMED_SOURCE, _CONFIRMED_LAG = 1.4, 1.0
 _CLEARLY_CONFIRMED = 1.9  # one more in the effect's z-score
 _OVERWHELMING = 20.0  # in log evidence, which mild dependence between rows could not have made
-_WINDFALL_SHARE = 0.1
+_WINDFALL_SHARE = 0.1  # of the clusters: the best ones, whose gains are capped in a second look
 
 
 def borderline_sources(table: pd.DataFrame) -> list[str]:
@@ -49,12 +52,14 @@ class HeldOutGains:
         self._models, self._parts, self._weights = models, parts, models.observed.weights
         self.clusters = clusters_of(models.data, models.rows, _N_BLOCKS)
         self._copies = np.maximum(self.clusters.copies, 1) if counts else np.ones(len(self.clusters.copies))
+        # (folds, clusters): how many of each cluster's copies are in each fold.
         in_fold = assign_folds(self._copies.astype(np.int64), N_FOLDS, np.random.default_rng(_FOLD_SEED))
         # (folds, rows): the share of each row's weight that each fold holds.
         self._folds = (in_fold / in_fold.sum(axis=0))[:, self.clusters.ids]
         self._losses: dict[Parts, FloatArray] = {}
 
     def _losses_of(self, parts: Parts) -> FloatArray:
+        """Return each row's held-out log loss under a submodel, which is computed only once."""
         if parts not in self._losses:
             self._losses[parts] = self._models.held_out_losses(parts, self._parts, self._folds)
         return self._losses[parts]
@@ -65,15 +70,15 @@ class HeldOutGains:
         return float(np.average(self._losses_of(self._parts), weights=self._weights))
 
     def _mean_and_error(self, gains: FloatArray) -> tuple[float, float]:
+        """Return the weighted mean of the rows' gains, and its clustered standard error."""
         totals, sizes = self.clusters.totals(self._weights * gains), self.clusters.totals(self._weights)
         variance = ClusteredSum.of(totals[:, None], sizes, self._copies).variances()[0]
         return float(totals.sum() / sizes.sum()), float(np.sqrt(variance) / sizes.sum())
 
     def _without_windfalls(self, gains: FloatArray) -> FloatArray:
         """Lower the mean gain of the best clusters to that of the next best."""
-        means = self.clusters.totals(self._weights * gains) / np.maximum(
-            self.clusters.totals(self._weights), 1e-300
-        )
+        sizes = np.maximum(self.clusters.totals(self._weights), 1e-300)
+        means = self.clusters.totals(self._weights * gains) / sizes
         excess = np.maximum(means - np.quantile(means, 1 - _WINDFALL_SHARE, method="lower"), 0)
         return gains - excess[self.clusters.ids]
 
@@ -90,7 +95,8 @@ class HeldOutGains:
             # One cluster with a huge gain raises the error as much as the mean, and would hide the rest.
             least, least_error = self._mean_and_error(self._without_windfalls(gains))
             confirmed = least > bar * least_error
-        return gain, error, evidence, more == self._parts and evidence > 0 and confirmed
+        was_chosen = more == self._parts
+        return gain, error, evidence, was_chosen and evidence > 0 and confirmed
 
     def _parts_of(self, source: str) -> Parts:
         """Return a source's chosen parts or, if it has none, those that it would add: for memory, its best lag."""
@@ -98,7 +104,9 @@ class HeldOutGains:
         if chosen := frozenset(part for part in parts if source_of(part) == source):
             return chosen
         if source == LONGER_MEMORY:
-            tried = proposals(models, parts, frozenset())
+            tried = proposals(
+                models, parts, banned=frozenset()
+            )  # the few sets of lags that the residuals favour
             return max(tried, key=lambda lags: models.score(parts | lags, parts), default=frozenset())
         return frozenset(part for part in models.sources if source_of(part) == source)
 

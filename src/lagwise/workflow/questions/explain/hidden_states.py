@@ -46,6 +46,8 @@ def _occam(counts: FloatArray, centre: FloatArray) -> tuple[float, float]:
 
     Each row has a Dirichlet prior around its row of `centre`. The factor is the Dirichlet-multinomial evidence over
     the highest likelihood, at the best of a few strengths.
+
+    The parameters are counted as the outcomes with over half an expected row, less one in each row of the table.
     """
     totals = counts.sum(axis=1)
     highest = xlogy(counts, counts / np.maximum(totals, 1e-300)[:, None]).sum()
@@ -66,12 +68,14 @@ class HiddenChains:
         self._unused_generator = np.random.default_rng(0)
 
     def _run_em(self, search: HiddenSearch, start: HiddenParameters) -> em.Expectation:
+        """Run EM from `start`, on the rows that `search` has picked."""
         laid_out = lay_out(search.data, search.spans, start, silent=search.silent)
         return em.run_em(laid_out, start, max_cycles=_MOST_CYCLES, tolerance=_TOLERANCE)
 
     def _account(
         self, source: str, fitted: HiddenParameters, log_occam: float, n_params: float, sentence: str
     ) -> HiddenAccount:
+        """Wrap a fitted chain as a part of a submodel. It is renamed if a covariate already has its name."""
         models = self._models
         if source in models.covariates:
             source = f"{source} (hidden)"
@@ -106,36 +110,41 @@ class HiddenChains:
     def _regime_start(self) -> HiddenParameters:
         """Sort short blocks of rows into two groups, by the first principal component of their transition residuals."""
         n_states, (y, weights, _) = self._n_states, self._models.observed
-        blocks, n_blocks = np.arange(len(y)) // _BLOCK_ROWS, -(-len(y) // _BLOCK_ROWS)
+        blocks = np.arange(len(y)) // _BLOCK_ROWS
+        n_blocks = (len(y) + _BLOCK_ROWS - 1) // _BLOCK_ROWS  # the last may be short
         cells = (blocks * n_states + self._last) * n_states + y
         counts = np.bincount(cells, weights, n_blocks * n_states**2).reshape(n_blocks, n_states, n_states)
         totals = counts.sum(axis=0) + 0.5
         pooled = totals / totals.sum(axis=1, keepdims=True)
-        residuals = ((counts - counts.sum(axis=2, keepdims=True) * pooled) / np.sqrt(totals)).reshape(
-            n_blocks, -1
-        )
-        in_first = residuals @ np.linalg.eigh(residuals.T @ residuals)[1][:, -1] > 0
+        expected = counts.sum(axis=2, keepdims=True) * pooled
+        residuals = ((counts - expected) / np.sqrt(totals)).reshape(n_blocks, -1)
+        _, components = np.linalg.eigh(residuals.T @ residuals)  # the largest comes last
+        in_first = residuals @ components[:, -1] > 0
         tables = np.array([counts[group].sum(axis=0) + 0.5 for group in (in_first, ~in_first)])
-        tables = np.concatenate(
-            [tables, tables.sum(axis=1, keepdims=True)], axis=1
-        )  # the context of a first row
+        # A sequence's first row has no label before it, and gets the counts over all contexts.
+        tables = np.concatenate([tables, tables.sum(axis=1, keepdims=True)], axis=1)
         emissions = (tables / tables.sum(axis=2, keepdims=True)).reshape(-1, n_states)
-        switch = 1 / (2 * _BLOCK_ROWS)
+        switch = 1 / (2 * _BLOCK_ROWS)  # a regime starts with a mean length of two blocks
         switches = np.array([[1 - switch, switch], [switch, 1 - switch]])
         first = LogitTable.of(np.full((1, 2), 0.5))
-        return HiddenParameters(1, 1, first, LogitTable.of(switches), [LogitTable.of(emissions)])
+        return HiddenParameters(
+            order=1,
+            hidden_order=1,
+            first=first,
+            transitions=LogitTable.of(switches),
+            emissions=[LogitTable.of(emissions)],
+        )
 
     def regimes(self) -> HiddenAccount | None:
         """Fit two first-order chains between which the process switches. None if it would do so too often or seldom."""
         data, n_states = self._models.data, self._n_states
         fit = self._run_em(HiddenSearch(data, 1, self._unused_generator), self._regime_start())
         moves = fit.counts[1][0]  # (from, to) between the regimes
-        leaving = moves[[0, 1], [1, 0]]
+        leaving = moves[[0, 1], [1, 0]]  # the switches out of each regime
         lengths = np.sort(moves.sum(axis=1) / np.maximum(leaving, 1e-9))
         n_sequences = len(data.offsets) - 1 if data.weights is None else data.weights.sum()
-        if lengths[0] < _SHORTEST_REGIME or leaving.sum() < max(
-            _FEWEST_SWITCHES, _SWITCHES_PER_SEQUENCE * n_sequences
-        ):
+        fewest_switches = max(_FEWEST_SWITCHES, _SWITCHES_PER_SEQUENCE * n_sequences)
+        if lengths[0] < _SHORTEST_REGIME or leaving.sum() < fewest_switches:
             return None
         counts = fit.counts[2][0].reshape(2, n_states + 1, n_states)[:, :n_states]
         totals = counts.sum(axis=0)
@@ -146,4 +155,5 @@ class HiddenChains:
             f"The process switches between two regimes, which last about {lengths[0]:,.0f} and {lengths[1]:,.0f} "
             "steps. HiddenMarkovChain(order=1) estimates them."
         )
+        # The two rates of switching are parameters too.
         return self._account(REGIME, fit.parameters, log_occam - 2 * _RATE_COST, n_params + 2, sentence)

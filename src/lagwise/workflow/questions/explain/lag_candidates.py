@@ -6,6 +6,9 @@ the lags that matter after a few pasts only. The tests only have to rank lags: t
 A submodel is a set of parts, in which a lag is an integer. `Submodels` fits it to its `rows` of the data. A row's
 residual for a state is its weight times (1 if that state came next, else 0, less the fitted probability p), and the
 variance of that is taken as weight * p (1 - p). Where a lag is idle, the residuals after each of its states sum to 0.
+
+`models.observed` is the rows' states, their weights and the number of states. `cell_of(lags, inputs)` numbers each
+row's combination of the states at those lags, or is HOLE if one is missing.
 """
 
 from dataclasses import replace
@@ -46,6 +49,7 @@ def _score_by_cell(cells: IntArray, moments: FloatArray) -> float:
     `moments` is (rows, 2 x states): the residuals, and then their variances.
     """
     n_rows = len(cells)
+    # A (1 + cells, rows) indicator matrix, whose product sums by cell. Its first row is for HOLE, and is dropped.
     members = sparse.csc_array((np.ones(n_rows), cells + 1, np.arange(n_rows + 1)), (cells.max() + 2, n_rows))
     sums, variances = np.hsplit((members @ moments)[1:], 2)
     informed = variances > _LEAST_VARIANCE
@@ -60,13 +64,13 @@ def _score_every_lag(models: Submodels, residuals: FloatArray, variances: FloatA
     """
     data, max_lag = models.data, models.max_lag
     # Sequences are laid `max_lag` apart, so that no lag reaches from one into another.
-    places = np.arange(data.n_rows) + max_lag * np.repeat(
-        np.arange(len(data.offsets) - 1), np.diff(data.offsets)
-    )
+    sequence_of_row = np.repeat(np.arange(len(data.offsets) - 1), np.diff(data.offsets))
+    places = np.arange(data.n_rows) + max_lag * sequence_of_row
     size = fft.next_fast_len(int(places[-1]) + max_lag + 1, real=True)
     states = np.argsort(-models.reader.shares, kind="stable")[:_MOST_SCREENED_STATES]
 
     def spectra(series: FloatArray, at: IntArray) -> FloatArray:
+        """Return the Fourier transforms of (k, rows) series that are laid `at` these places, with zeros between."""
         padded = np.zeros((len(series), size))
         padded[:, at] = series
         return fft.rfft(padded)
@@ -99,10 +103,10 @@ def proposals(models: Submodels, parts: Parts, banned: Parts) -> list[Parts]:
         small = {lags for lags in tables if n_states ** len(lags) <= _MOST_CELLS}
         return max((_score_by_cell(cell_of(lags, inputs), moments) for lags in small), default=0.0)
 
+    # Each near lag is tested alone, with the last state, and with all the lags chosen so far.
     singles = {lag: best_score((lag,), (1, lag), (1, *chosen, lag)) for lag in near}
-    found = [
-        {lag} for lag in near[:1]
-    ]  # always tried, as the lags before it hide much of its effect from the test
+    # The nearest lag is always tried, as the lags before it hide much of its effect from the test.
+    found = [{lag} for lag in near[:1]]
     found += [{lag} for lag in sorted(near, key=lambda lag: -singles[lag])[:2] if singles[lag] > _NEAR_BAR]
     if models.max_lag > 1:
         scores = _score_every_lag(models, residuals, variances)
@@ -113,7 +117,7 @@ def proposals(models: Submodels, parts: Parts, banned: Parts) -> list[Parts]:
         best_pair = max(pairs, key=pairs.__getitem__)
         if pairs[best_pair] > max(_PAIR_BAR, *singles.values()):
             found.append(set(best_pair))
-    return list(dict.fromkeys(map(frozenset, found)))
+    return list(dict.fromkeys(map(frozenset, found)))  # without repeats, in order
 
 
 def tree_lags(models: Submodels) -> list[int]:

@@ -27,6 +27,7 @@ Parts = frozenset[Part]
 
 
 def source_of(part: Part) -> str:
+    """Return the name of the source that a part is credited to."""
     if isinstance(part, int):
         return LONGER_MEMORY
     if isinstance(part, Season):
@@ -35,8 +36,10 @@ def source_of(part: Part) -> str:
 
 
 def lags_in(parts: Iterable[Part]) -> list[int]:
+    """Return the lags among some parts, nearest first."""
     return sorted(part for part in parts if isinstance(part, int))
 
 
 def hidden_in(parts: Iterable[Part]) -> list[HiddenAccount]:
+    """Return the hidden chains among some parts."""
     return [part for part in parts if isinstance(part, HiddenAccount)]

@@ -56,7 +56,7 @@ class RowLimit(NamedTuple):
         return min(self.most, max(self.most * _FULL_SQUARE // max(n_states, 1) ** 2, self.least))
 
 
-_DEFAULT_LIMIT = RowLimit(60_000, 6_000)  # a search of some seconds
+_DEFAULT_LIMIT = RowLimit(most=60_000, least=6_000)  # a search of some seconds
 
 
 class _Prepared(NamedTuple):
@@ -78,7 +78,9 @@ def _prepared(contents: Contents, limit: RowLimit | None, generator: np.random.G
     sample = contents
     if limit is not None:
         sample = sample_of(contents, limit.for_states(len(contents.series[0].labels)), generator)
-    sample = sample.at_effective_size()
+    sample = (
+        sample.at_effective_size()
+    )  # so that sampling weights do not count as more evidence than they are
     schema, notes = Schema.learn(sample, with_covariates=True)
     data = schema.encode(sample)
     learning.check_states(data, "explain")
@@ -121,10 +123,12 @@ def _furthest_lag(data: Coded, max_lag: int | None) -> int:
     typical = float(np.average(lengths, weights=lengths))
     # The screen of lags pads every sequence by the furthest lag, so many short ones limit it.
     affordable = min(_MOST_DEFAULT_LAG, 4 * float(lengths.mean()))
-    return max(1, int(min(max(typical / 4, min(NEAR_LAGS, typical - 1)), affordable)))
+    wanted = max(typical / 4, min(NEAR_LAGS, typical - 1))
+    return max(1, int(min(wanted, affordable)))
 
 
 def _untested(models: Submodels, choice: Choice) -> list[str]:
+    """List, in words, the sources that these data or the search's limits left untested."""
     untested, n_sequences = [], len(models.data.offsets) - 1
     if not models.reader.seasons:
         untested.append("a season, as no cycle shows and no period was given")
@@ -146,6 +150,7 @@ def explain_contents(
     rows, (alphabet,) = _transitions(data), schema.series
     if isinstance(period, str) and period == "auto":  # the search tests the whole calendar itself
         period = [season.name for season in calendar_seasons(data)] or period
+    # The reader starts with lag 1 alone, and the search adds older lags as it needs them.
     reader = learning.learn_reader(data, rows, [1], _COVARIATE_LAGS, period)
     models = Submodels(reader, data, rows, _furthest_lag(data, max_lag))
     choice = choose(models, rules)

@@ -1,4 +1,9 @@
-"""The saved form of an `Explanation`, which an `AutoChain` keeps. Its tables are written by hand, being DataFrames."""
+"""The saved form of an `Explanation`, which an `AutoChain` keeps. Its tables are written by hand, being DataFrames.
+
+There are two tables, one by source and one by longer lag. A curve is the panel of one effect, whose `y` is (points,
+states) and holds probabilities or differences between them. `fields.array(name, type, shape, lowest, highest)` reads
+an array and checks it, where None in a shape is any length.
+"""
 
 from typing import Any
 

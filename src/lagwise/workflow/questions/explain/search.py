@@ -42,10 +42,10 @@ _MOST_TREE_COLUMNS = 40  # lags times states, where a context tree's lags are of
 _MOST_ROWS_FOR_TREE = 10_000  # on more, a tree's lags show one by one, and are costly to prune
 _SURE = 15.0  # in log evidence; a lag that adds less may owe it to an interaction with one that is dropped
 _UNRIVALLED = 150.0  # a source that adds this much given the others has no stand-in worth a search
-_ALIKE = (
-    0.7  # the correlation from which a covariate is tried in another's place: half their variance is shared
-)
+# The correlation from which a covariate is tried in another's place: half their variance is then shared.
+_ALIKE = 0.7
 _FEWEST_COMPLETE = 0.3  # the share of rows that must have every chosen lag, for those to overrule the rest
+_NEARLY_ALL_COMPLETE = 0.99  # from this share on, too few rows lack a lag for a stand-in to be looked for
 _EVEN = 0.8  # the share of its mean gain that a part must keep on those rows, to be above doubt
 
 
@@ -74,7 +74,8 @@ def _forward(
         ]
         if SEASON not in banned:
             moves += models.site_seasons(parts)
-        if LONGER_MEMORY not in banned and len(lags_in(parts)) < (1 if models.exhausted else _MOST_LAGS):
+        most_lags = 1 if models.exhausted else _MOST_LAGS
+        if LONGER_MEMORY not in banned and len(lags_in(parts)) < most_lags:
             moves += proposals(models, parts, banned)
             if (rest_of_tree := from_tree - parts - banned) and rest_of_tree not in moves:
                 moves.append(rest_of_tree)
@@ -105,6 +106,7 @@ def _backward(models: Submodels, parts: Parts, fixed: Parts = frozenset()) -> Pa
             return parts - {worst, *(lag for lag in lags_in(doubtful) if worth[lag] < 0)}
         parts -= {worst}
         doubtful.remove(worst)
+        # A part that was clearly worth its place is not tested again.
         doubtful = [
             part for part in doubtful if worth[part] < (_SURE if isinstance(part, int) else TOO_CLOSE)
         ]
@@ -126,8 +128,9 @@ def _stand_ins(models: Submodels, parts: Parts) -> Parts:
 
     They are those that the search would drop if it had only the rows with every chosen lag.
     """
+    # `pasts` is (rows, lags), with the state at lag 1 and at each chosen lag.
     complete = (models.inputs_at(lags_in(parts)).pasts != HOLE).all(axis=1)
-    if not _FEWEST_COMPLETE <= complete.mean() < 0.99:
+    if not _FEWEST_COMPLETE <= complete.mean() < _NEARLY_ALL_COMPLETE:
         return frozenset()
     suspects: set[Part] = set(lags_in(parts))
     if complete.mean() > 0.5:  # on fewer rows, a true source could go for want of data
@@ -183,16 +186,17 @@ def _with_hidden_chain(models: Submodels, choice: Choice, rules: Rules) -> Choic
         reason = f"reporting error and regimes, as there are over {hidden_states.MOST_STATES} states"
         return choice._replace(untested=[*choice.untested, reason])
 
-    chains, rivals = hidden_states.HiddenChains(models, rules), []
+    chains, alternatives = hidden_states.HiddenChains(models, rules), []
     if memory and (account := chains.reporting_error()):
-        rivals.append(parts - memory | {account})
+        alternatives.append((parts - memory) | {account})
     if account := chains.regimes():
-        rivals.append(parts - memory - level | {account})
+        alternatives.append((parts - memory - level) | {account})
     scores = {parts: models.score(parts)}
-    for rival in rivals:
-        if models.score(rival, parts) > scores[parts] - _SURE:
-            models.settle(rival)
-            scores[rival] = models.score(rival)
+    for alternative in alternatives:
+        # Only an alternative that comes near is worth tuning to the end.
+        if models.score(alternative, parts) > scores[parts] - _SURE:
+            models.settle(alternative)
+            scores[alternative] = models.score(alternative)
     best = max(scores, key=scores.__getitem__)
     if scores[best] < scores[parts] + TOO_CLOSE:  # in a tie, the account without hidden states stands
         best = parts
@@ -213,6 +217,7 @@ def _with_hidden_chain(models: Submodels, choice: Choice, rules: Rules) -> Choic
 def _covariate_ties(models: Submodels, parts: Parts) -> list[tuple[str, list[str]]]:
     """Pair each chosen covariate with the unchosen one most like it, if that would serve as well."""
     closest: dict[str, str] = {}
+    # `twins_of` lists the pairs of covariates, by number, that are at least this alike.
     for first, second, _ in twins_of(models.data, _ALIKE):
         pair = (models.data.codings[first].name, models.data.codings[second].name)
         for name, twin in (pair, pair[::-1]):
@@ -222,7 +227,7 @@ def _covariate_ties(models: Submodels, parts: Parts) -> list[tuple[str, list[str
     return [
         (name, [twin])
         for name, twin in closest.items()
-        if models.score(parts - {name} | {twin}, parts) > least
+        if models.score((parts - {name}) | {twin}, parts) > least
     ]
 
 

@@ -6,6 +6,11 @@ neighbour, and the columns of every term are built only once.
 A submodel is a set of *parts*: sources, lags, seasons and hidden chains. Each part brings some *terms*, which are
 named groups of logit columns with one prior each. `fit_terms` fits them, and drops those that are idle. The `Reader`
 turns rows into the `Inputs` that terms read, and knows which seasons and covariates the data have.
+
+A term's columns have a `width`. Each has a coefficient for every next state, unless the term `is_tied` and has just
+one. `compact` keeps a term's most used columns, and returns their numbers too. A `TermFit` has the `coefficients` of
+the terms that survived, its `log_evidence`, and the (rows, states) `probabilities`. A fit's `rounds` are how often
+it tunes the priors. `screening_score` is a quick z-score for whether a fit's residuals call for a term.
 """
 
 import copy
@@ -102,6 +107,7 @@ class Submodels:
     # Terms and their columns.
 
     def _terms_of_named_sources(self) -> Iterator[Term]:
+        """Yield the terms of every source that is a part by its name: all but the lags, seasons and hidden chains."""
         reader = self.reader
         yield from memory.lag_terms(1, reader.n_states)
         yield from memory.spell_terms(reader)
@@ -120,9 +126,8 @@ class Submodels:
         if not biased:
             return []
         columns = self._columns_of([*self._terms_of(frozenset({LAST_STATE})), *biased])
-        spurious = levels.spurious_terms(
-            self.reader, self._counted_fit(columns, None, 1).coefficients, n_rows
-        )
+        fit = self._counted_fit(columns, start=None, rounds=1)
+        spurious = levels.spurious_terms(self.reader, fit.coefficients, n_rows)
         return [term for term in biased if term.name in spurious]
 
     def _lag_terms(self, lags: list[int]) -> Iterator[Term]:
@@ -136,6 +141,7 @@ class Submodels:
         for count, lag in enumerate(lags, 1):
             yield from memory.lag_terms(lag, n_states, past_holes=True)
             yield from (widened(term, _JOINT_WIDTH) for term in joint([1, *lags[:count]]))
+            # For the nearest lag, the nested context above is already its interaction with the last state.
             if count == 2 or (count > 2 and n_states <= _FEW_STATES):
                 yield from joint([1, lag])
         if n_states <= _FEW_STATES:
@@ -175,9 +181,12 @@ class Submodels:
         """Return the term that adds a hidden chain's log ratios to the scores. It serves these rows only."""
         n_states, values = self.reader.n_states, _HIDDEN_WIDTH * account.log_ratios
         name = f"hidden: {account.source}"
-        return Term(
-            name, account.source, lambda _: TermColumns.of(n_states, 1, 0, values, np.arange(n_states))
-        )
+
+        def columns(_: Inputs) -> TermColumns:
+            # One coefficient, which multiplies each state's log ratio and adds it to that state's score.
+            return TermColumns.of(n_states, width=1, index=0, values=values, states=np.arange(n_states))
+
+        return Term(name, account.source, columns)
 
     def _terms_of(self, parts: Parts) -> list[Term]:
         """List a submodel's terms. Without the last state, it has none that read it."""
@@ -203,6 +212,7 @@ class Submodels:
         )
 
     def _columns_of(self, chosen: Sequence[Term]) -> dict[str, TermColumns]:
+        """Return the columns of these terms by name, building any that are new. A term that no row uses is left out."""
         for term in chosen:
             if term.name not in self._columns:
                 inputs = self.inputs_at(term.lags) if term.lags else self._inputs
@@ -245,19 +255,18 @@ class Submodels:
             # With nothing taken away, what was idle stays so.
             idle = {term.name for term in self._terms_of(near)} - start.coefficients.keys()
             candidates = {name: one for name, one in columns.items() if name not in idle}
-            return self._counted_fit(self._screened(candidates, start), start, 2)
+            return self._counted_fit(self._screened(candidates, start), start, rounds=2)
+        # Otherwise fit the narrow and the known terms first, and add the wide ones that their residuals call for.
         known = start.coefficients if start else {}
         first = {name: one for name, one in columns.items() if name in known or one.width < _WIDE}
-        narrow = self._counted_fit(first, start, 2)
+        narrow = self._counted_fit(first, start, rounds=2)
         candidates = {
             name: one for name, one in columns.items() if name in narrow.coefficients or name not in first
         }
         screened = self._screened(candidates, narrow)
-        return (
-            narrow
-            if screened.keys() == narrow.coefficients.keys()
-            else self._counted_fit(screened, narrow, 2)
-        )
+        if screened.keys() == narrow.coefficients.keys():
+            return narrow
+        return self._counted_fit(screened, narrow, rounds=2)
 
     def fit(self, parts: Parts, near: Parts | None = None) -> TermFit:
         """Return the fit of a submodel. If it is new, it starts from the fitted submodel `near`."""
@@ -278,7 +287,7 @@ class Submodels:
             columns = self._columns_of(
                 [one for one in self._terms_of(parts) if one.name in before.coefficients]
             )
-            self._fits[parts] = self._counted_fit(columns, before, 1)
+            self._fits[parts] = self._counted_fit(columns, before, rounds=1)
             if self.exhausted or self._fits[parts].log_evidence < before.log_evidence + _SETTLED:
                 break
 
