@@ -25,10 +25,6 @@ ByteArray = NDArray[np.uint8]
 LARGEST_CORE = 2.0**60
 """A cell's key must fit in a 64-bit integer, so neither sampler enters a state with more cells than this."""
 
-# The hash of a key is the middle bits of (key mod 2^31 - 1) times an odd number, and the modulus prevents overflow.
-# These numbers affect only the speed, as `number_keys` compares the keys themselves.
-_HASH_MODULUS = 2147483647
-_HASH_MULTIPLIER = 1103515245
 _LARGEST_KEY = 1 << 50  # one more digit, which is below 256, then cannot overflow
 _LONGEST_TABLE = 1 << 16  # of log-gammas: 1 MB in all. Larger counts are computed
 
@@ -82,7 +78,9 @@ def number_keys(keys: IntArray, span: int) -> tuple[IntArray, IntArray]:
     for i in range(n):
         slot = keys[i]
         if span > size:
-            slot = (slot % _HASH_MODULUS * _HASH_MULTIPLIER >> 20) & (size - 1)
+            # The hash is the middle bits of (key mod 2^31 - 1) times an odd number. The modulus prevents overflow.
+            # These numbers affect only the speed, as the keys themselves are compared.
+            slot = (slot % 2147483647 * 1103515245 >> 20) & (size - 1)
             while table[slot] >= 0 and keys[firsts[table[slot]]] != keys[i]:
                 slot = (slot + 1) & (size - 1)
         number = table[np.uint64(slot)]  # an unsigned index spares Numba's test for a negative one

@@ -87,8 +87,10 @@ def approximate_sweep(
                 # In a split `one` stays, `other` starts the new class, and their classmates follow at random.
                 partitions[j, level] = size + 1
         sizes[j] = size + 1 if splits else size - 1
-        proposed_evidence = log_evidence(rows, partitions, sizes, log_gammas)[0]
-        new_n_cells = n_cells * sizes[j] / size
+        proposed_evidence, new_n_cells = (
+            log_evidence(rows, partitions, sizes, log_gammas)[0],
+            n_cells * sizes[j] / size,
+        )
         log_ratio = proposed_evidence - current_evidence + log_sizes[j, sizes[j]] - log_sizes[j, size]
         # `LARGEST_CORE` is the most cells that can be numbered. A quarter of it leaves room to add a class later.
         if new_n_cells < LARGEST_CORE / 4 and accepts(log_ratio, 0.0, generator.random()):

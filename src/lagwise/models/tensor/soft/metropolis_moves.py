@@ -193,8 +193,11 @@ def jump(
         if atoms.weights[atom] >= least_weight:
             heavy[n_heavy] = atom
             n_heavy += 1
-    heavy = heavy[:n_heavy]
-    n_terms = (len(current.level_counts) + len(other.level_counts)) * len(atoms.kernels)
+    # `n_terms` is the number of pairs of a level and a state, over both ends.
+    heavy, n_terms = (
+        heavy[:n_heavy],
+        (len(current.level_counts) + len(other.level_counts)) * len(atoms.kernels),
+    )
     n_groups = (len(current.groups.counts) + len(other.groups.counts)) / 2
     # A rough count of the inner steps of one try, which weighs each pair of heavy atoms in every slice and group.
     cost = 1000 + n_heavy**2 * (3 * n_slices + (3 * n_groups if n_fixed > 0 else n_groups / 3 + n_terms))

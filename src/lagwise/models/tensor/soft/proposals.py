@@ -20,8 +20,6 @@ from lagwise.numerics.jit import helper, vector_helper
 
 _SHARPNESS = 0.3  # a sharpened level is drawn as if this share of its rows were in the favoured class
 _SHARP_SHARE = 0.3  # of the proposals
-_NEGLIGIBLE_LOG = -60  # a term whose logarithm must be below this is left out of a density
-_LARGEST_LOG = 700.0  # exp overflows a little above this
 
 
 @vector_helper
@@ -59,12 +57,11 @@ def log_sharpened(drawn: FloatArray, gamma: float, last: float, level_counts: Fl
         if extra > 0:
             for h in range(size):
                 log_term = extra * math.log(drawn[level, h])
-                if log_term + total * math.log(total + extra + 1) > _NEGLIGIBLE_LOG:
+                if log_term + total * math.log(total + extra + 1) > -60:  # else the term is negligible
                     shape = gamma if h < size - 1 else last
                     log_term += math.lgamma(total + extra) - math.lgamma(shape + extra)
-                    ratio += math.exp(
-                        min(log_term + math.lgamma(shape + 1) - math.lgamma(total + 1), _LARGEST_LOG)
-                    )
+                    # The cap keeps exp from overflowing.
+                    ratio += math.exp(min(log_term + math.lgamma(shape + 1) - math.lgamma(total + 1), 700.0))
             log_sharp += math.log(ratio)
     return max(log_plain, log_sharp) + math.log1p(math.exp(-abs(log_plain - log_sharp)))
 

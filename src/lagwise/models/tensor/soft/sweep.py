@@ -203,9 +203,12 @@ def run_soft(
                     if cells.atoms[cell] >= 0:
                         cells.atoms[cell] = slice_atoms[of_cell[cell], 0]
                 continue
-            sizes[j] = memberships.shape[1]
-            place = core_size(sizes, j)  # the place value of this predictor's digit in a cell's key
-            slices = Slices(of_cell, keys, slice_atoms)
+            # `place` is the place value of this predictor's digit in a cell's key.
+            sizes[j], place, slices = (
+                memberships.shape[1],
+                core_size(sizes, j),
+                Slices(of_cell, keys, slice_atoms),
+            )
             cells = draw_allocations(
                 cells.of_row,
                 slices,
