@@ -30,9 +30,8 @@ _FINE_STEPS = 16  # on each side of a peak's frequency, among which the best is 
 _MOST_PEAKS = 2  # such as a day and a week
 _PHASE_PARTS = 6  # of a series, in each of which a cycle must keep its phase
 _FAIR_SHARE = 0.3  # of the mean amplitude, which each of those parts must have
-_NOISE_ERRORS = (
-    3.5  # standard errors by which a part may fall short of the mean amplitude, if that is more lenient
-)
+# Standard errors by which a part may fall short of the mean amplitude, if that is more lenient.
+_NOISE_ERRORS = 3.5
 _LONGEST_SHORT_CYCLE = 24  # steps, as the hours of a day
 _HIGHEST_HARMONIC = 4  # that the terms of a season surely hold
 

@@ -12,9 +12,8 @@ from scipy.special import betaincinv
 
 from lagwise.arrays import FloatArray
 
-_TAIL = (
-    0.01  # at most this share of seeds give, without a warning, a finding that endless draws would reverse
-)
+# At most this share of seeds give, without a warning, a finding that endless draws would reverse.
+_TAIL = 0.01
 
 
 def limits_over_seeds(share: Any, n_draws: int) -> tuple[FloatArray, FloatArray]:

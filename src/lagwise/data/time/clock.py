@@ -31,9 +31,8 @@ class Clock:
 
     times: Any  # a DatetimeIndex, or numbers
     is_dates: bool  # if so, any `times` that are numbers count days since 1970
-    positions: IntArray | None = (
-        None  # the row of each time, as skipped steps have none; None if time i is in row i
-    )
+    # The row of each time, as skipped steps have none; None if time i is in row i.
+    positions: IntArray | None = None
     kind: TimeKind = "step"
     # Per row, when its sequence began, if not at its first row. That row may have been cut off, or it may be a state
     # before the first logged move, whose time is only a placeholder that no prediction reads.

@@ -287,9 +287,8 @@ def _from_text(text: _DistinctTexts, dayfirst: DayFirst) -> Dates:
     """The dates of a column that is not ISO 8601. Times with zones are put in UTC."""
     days, clocks = _split(text.text)
     coded = clocks.dictionary_encode()
-    which = (
-        coded.indices.to_numpy()
-    )  # the time of day of text i is read[which[i]], or None if it cannot be read
+    # The time of day of text i is read[which[i]], or None if it cannot be read.
+    which = coded.indices.to_numpy()
     read = [read_clock(spelling) for spelling in coded.dictionary.to_pylist()]
     dayless = not pc.max(pc.binary_length(days)).as_py()  # every text has an empty day
     day, notes = (np.zeros(len(days), np.int64), ()) if dayless else _read_days(days, text, dayfirst)

@@ -26,9 +26,8 @@ from lagwise.numerics.term_logit.fitting import INTERCEPT, ObservedStates, TermF
 from lagwise.numerics.term_logit.layout import TermColumns
 
 _EXAMPLE_ROWS = 400  # every point of every curve predicts them all, and every saved model holds them
-_FEWEST_EXAMPLES = (
-    30  # after each state, so that a rare state's row of the transition matrix is an average too
-)
+# After each state, so that a rare state's row of the transition matrix is an average too.
+_FEWEST_EXAMPLES = 30
 
 _MANY_STATES = 20  # beyond which a table of one lag has over 400 coefficients, and tables are screened first
 _PROMISING = 1.5  # the z-score that a table then needs: lenient, as the evidence still has to keep it

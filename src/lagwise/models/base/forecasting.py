@@ -31,9 +31,8 @@ DEFAULT_PATHS = 20_000  # which keeps the standard error of a probability below 
 _PATHS_PER_BALANCED_PATH = 10
 _FEWEST_DRAWN = 100  # the least that a user may ask for
 _FEW_STARTS = 10  # up to this many, each start gets the whole budget of paths
-_DRAWN_PER_EXACT = (
-    8  # drawn paths mostly coincide, so they cost a panel far fewer predictions than exact ones
-)
+# Drawn paths mostly coincide, so they cost a panel far fewer predictions than exact ones.
+_DRAWN_PER_EXACT = 8
 
 
 def _as_holes(walk: Walk, steps: int) -> Forecast:

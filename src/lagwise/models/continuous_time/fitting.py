@@ -26,12 +26,10 @@ from lagwise.numerics.starts import SAME_OPTIMUM, StartCount
 PRIOR_SD = 100.0
 """On the log scale. A parameter that runs off stops about 9 from its start, within 0.001 of the likelihood's limit."""
 
-_HELD_SHARE = (
-    0.1  # of the prior's deviation; a parameter that ran off has a standard error near a third of it
-)
-_VAGUE_SD = (
-    1.0  # a log-rate less sure than this may be on a ridge with another maximum, so more starts are tried
-)
+# Of the prior's deviation; a parameter that ran off has a standard error near a third of it.
+_HELD_SHARE = 0.1
+# A log-rate less sure than this may be on a ridge with another maximum, so more starts are tried.
+_VAGUE_SD = 1.0
 _TOLERANCE = 1e-6  # as a Newton decrement, which is twice the log-likelihood that a step would gain
 _ROUGH_STEPS, _NEWTON_STEPS, _MOST_ROUNDS = 100, 10, 8  # a regular fit takes about 10, 1 and 0
 _NO_GAIN = 0.005  # in log-likelihood; it would not show in a printed deviance

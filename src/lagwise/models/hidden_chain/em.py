@@ -32,9 +32,8 @@ SLOPE_PRECISION = 0.01
 """Of the normal prior on the log odds per standard deviation. It keeps slopes finite under separation."""
 
 # These three change the speed of EM, and not the points at which it can stop.
-_LONGEST_JUMP = (
-    2.0  # in any coefficient, beyond two steps of EM; rare outcomes would otherwise be thrown to zero
-)
+# In any coefficient, beyond two steps of EM; rare outcomes would otherwise be thrown to zero.
+_LONGEST_JUMP = 2.0
 _STRIDE_FACTOR = 4.0  # by which the limit on the stride grows after a good jump, and shrinks after a bad one
 _LEAST_STRIDE_LIMIT = 2.0
 

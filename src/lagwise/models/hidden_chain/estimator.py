@@ -199,9 +199,8 @@ class HiddenMarkovChain(SequenceModel):
     def _lags(self) -> list[int]:
         """Return the lags of the model's own tables. Through the hidden state, all earlier rows matter too."""
         parameters = self._fitted.parameters
-        hidden_order = (
-            parameters.hidden_order if parameters.n_hidden > 1 else 0
-        )  # one hidden state has no memory
+        # One hidden state has no memory.
+        hidden_order = parameters.hidden_order if parameters.n_hidden > 1 else 0
         return list(range(1, max(parameters.order, hidden_order) + 1))
 
     def _fit(self, data: Coded) -> Fit:

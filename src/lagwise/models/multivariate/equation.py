@@ -114,9 +114,8 @@ class EquationEstimate(NamedTuple):
     converged: bool = True
     collinear: bool = False  # some cell has too little variation for all its slopes
     other_maxima: tuple[OtherMaximum, ...] = ()
-    starts: StartCount | None = (
-        None  # how many starts reached the best maximum, in a joint fit with covariates
-    )
+    # How many starts reached the best maximum, in a joint fit with covariates.
+    starts: StartCount | None = None
 
 
 @dataclass(frozen=True, eq=False)

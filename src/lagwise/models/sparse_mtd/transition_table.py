@@ -22,9 +22,8 @@ from lagwise.models.base.fields import Fields
 from lagwise.models.sparse_mtd.pcp_cut_step import BoundConstants
 from lagwise.numerics.windows import Windows
 
-BEFORE_START = (
-    HOLE - 1
-)  # the code of a step before the start of a sequence, which the table tells from a hole
+# The code of a step before the start of a sequence, which the table tells from a hole.
+BEFORE_START = HOLE - 1
 
 # Of the prior, in rows: from next to none to nearly the MTD model itself.
 _STRENGTHS = 2.0 ** np.arange(-1, 13)

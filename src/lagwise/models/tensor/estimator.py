@@ -284,9 +284,8 @@ class TensorMarkovChain(SequenceModel):
 
     def _covariates_used(self) -> set[str]:
         predictors = self._posterior.predictors
-        positions = (
-            self._posterior.draws.used - predictors.max_lag
-        )  # among the covariates; negative for a lag
+        # Among the covariates; negative for a lag.
+        positions = self._posterior.draws.used - predictors.max_lag
         return {predictors.codings[j].name for j in positions if j >= 0}
 
     def _covariates_named(self) -> set[str]:

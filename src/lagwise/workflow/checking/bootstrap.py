@@ -90,9 +90,8 @@ class Bootstrap:
         """
         first = fitted_model(self.models[0])
         n_cells = len(first.encode(data, covariates)[1]) * sum(first.schema.n_states)
-        n_bytes = (
-            3 * 8.0 * n_cells * len(self.models)
-        )  # the predictions, their stack, and the quantiles' copy
+        # The predictions, their stack, and the quantiles' copy.
+        n_bytes = 3 * 8.0 * n_cells * len(self.models)
         check_memory(n_bytes, "The intervals", "Pass fewer rows.")
         predictions = [model.predict_proba(data, covariates=covariates) for model in self.models]
         joint = [np.hstack(list(one.values())) if isinstance(one, dict) else one for one in predictions]

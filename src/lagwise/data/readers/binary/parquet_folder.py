@@ -22,9 +22,8 @@ from lagwise.data.readers.header import check_width
 from lagwise.data.tables.columns import Column, Use, from_arrow, name_key
 from lagwise.errors import LagwiseError, warn
 
-_BYTES_PER_CELL = (
-    32  # a rough allowance for a value and its copies, to refuse a folder before memory runs out
-)
+# A rough allowance for a value and its copies, to refuse a folder before memory runs out.
+_BYTES_PER_CELL = 32
 _SUFFIXES = (".parquet", ".pq", ".parq")
 # Such a table's log says which of its files are current. The folder also holds the rows that were deleted.
 _TABLE_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata/version-hint.text": "an Iceberg"}

@@ -264,9 +264,8 @@ class JointPosterior:
         optimum = maximise(
             expand, self.joint.theta, tolerance=tolerance, max_change=np.inf, take_last_step=False
         )
-        theta, value = (
-            optimum.extrapolated()
-        )  # the last Newton step, taken without another pass over the rows
+        # The last Newton step, taken without another pass over the rows.
+        theta, value = optimum.extrapolated()
         last = optimum.expansion.curvature
         curvature = last._replace(value=value, loglik=last.loglik + value - last.value)
         return JointMode(self.joint._replace(theta=theta), curvature, optimum.converged)

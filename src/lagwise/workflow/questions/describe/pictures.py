@@ -25,9 +25,8 @@ _MOST_NODES = 10
 _MOST_COLUMNS, _INDEX_LINES = 500, 400
 _ROWS_PER_SHARE = 20  # with fewer in a column, the shares would mostly be noise, so columns are made wider
 _MOST_WIDE_COLUMNS = 60  # for a few long series, whose shares are easier to read when smooth
-_LENGTHS_SHOWN = (
-    0.95  # by step, the axis ends at this quantile of the lengths, so that a few long ones do not fill it
-)
+# By step, the axis ends at this quantile of the lengths, so that a few long ones do not fill it.
+_LENGTHS_SHOWN = 0.95
 
 
 def _largest_groups(series: GroupedSeries) -> tuple[GroupedSeries, drawing.PanelTitles]:

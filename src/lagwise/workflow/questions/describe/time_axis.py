@@ -13,9 +13,8 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.data.time.clock import MS_PER_DAY
 from lagwise.data.time.timeline import Timeline
 
-_LEAST_OVERLAP = (
-    0.25  # the mean share of a panel that is present at a time, below which its index plot is mostly blank
-)
+# The mean share of a panel that is present at a time, below which its index plot is mostly blank.
+_LEAST_OVERLAP = 0.25
 _EVEN_ENOUGH = 1.5  # the longest gap over the shortest. Months, at 31 / 28, count as even
 
 

@@ -78,9 +78,8 @@ def _prepared(contents: Contents, limit: RowLimit | None, generator: np.random.G
     sample = contents
     if limit is not None:
         sample = sample_of(contents, limit.for_states(len(contents.series[0].labels)), generator)
-    sample = (
-        sample.at_effective_size()
-    )  # so that sampling weights do not count as more evidence than they are
+    # So that sampling weights do not count as more evidence than they are.
+    sample = sample.at_effective_size()
     schema, notes = Schema.learn(sample, with_covariates=True)
     data = schema.encode(sample)
     learning.check_states(data, "explain")

@@ -52,9 +52,8 @@ _MOST_SLOPES_BY_PAST = 130
 _FEW_STATES = 8  # up to which every lag is crossed with the first
 
 _JOINT_WIDTH = 2  # the factor on the prior's width for nested contexts, whose effects are as large as a lag's
-_HIDDEN_WIDTH = (
-    4  # that for a hidden chain's predictions, which makes their expected coefficient of 1 a usual one
-)
+# That for a hidden chain's predictions, which makes their expected coefficient of 1 a usual one.
+_HIDDEN_WIDTH = 4
 _WIDE = 20  # columns, from which a term is screened before it is fitted
 _PROMISING = 1.5  # the screening score that it needs: lenient, as the evidence still has to keep it
 _MOST_SETTLINGS = 4
