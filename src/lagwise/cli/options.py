@@ -49,19 +49,9 @@ SEARCH = _family_options("auto") | {
     "top_k": Option("N", "Also score how often the state is among the N likeliest."),
 }
 
-# fmt: skip.
 MAIN_FLAGS = (
-    "--state",
-    "--id",
-    "--time",
-    "--wide",
-    "--covariates",
-    "--static",
-    "--model",
-    "--save",
-    "--report",
-    "--json",
-)
+    "--state", "--id", "--time", "--wide", "--covariates", "--static", "--model", "--save", "--report", "--json",
+)  # fmt: skip
 """The ten that most people need, in the order in which the help opens with them."""
 
 HEADINGS = {

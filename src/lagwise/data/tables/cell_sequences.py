@@ -113,7 +113,8 @@ def _letters(texts: Any, declared: frozenset[str], changes: Substitutions) -> tu
     if (found := factorize_integers(points)) is not None:
         indices, distinct = found
     else:  # the code points lie too far apart for a table
-        distinct, indices = np.unique(points, return_inverse=True)
+        distinct, places = np.unique(points, return_inverse=True)
+        indices = places.astype(np.int32)
     labels = typed_labels([changes.text(chr(point)) for point in distinct], declared)
     return as_categorical(indices, labels), pc.utf8_length(texts)
 

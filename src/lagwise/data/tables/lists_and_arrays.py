@@ -37,20 +37,9 @@ from lagwise.data.time.timeline import Timeline
 from lagwise.errors import LagwiseError, brief, listing
 
 # The keywords that a model remembers, since they change how later data are read.
-# fmt: skip.
 _BEARING_ON_NEXT_DATA = (
-    "missing",
-    "replace",
-    "gaps",
-    "step",
-    "id",
-    "time",
-    "from_index",
-    "merge_case",
-    "repeats",
-    "keep",
-    "unseen",
-)
+    "missing", "replace", "gaps", "step", "id", "time", "from_index", "merge_case", "repeats", "keep", "unseen",
+)  # fmt: skip
 _UNNAMED_PREFIX = {"lagged": "x", "known": "known", "static": "static"}
 _FILE_NAME = re.compile(
     r"[/\\]|\.(csv|tsv|txt|dat|xlsx?|ods|dta|sav|sas7bdat|jsonl?|fa|fna|faa|fasta|parquet|gz)$", re.IGNORECASE

@@ -51,8 +51,7 @@ def _without_annotations(hint: Any) -> tuple[Any, list[Any]]:
     return hint, []
 
 
-@cache
-def _declarations(declared: type) -> list[_Declaration]:
+def _read_declarations(declared: type) -> list[_Declaration]:
     """Read what a class declares about each argument of its constructor, from the annotations of its type."""
     hints = typing.get_type_hints(declared, include_extras=True)
     found = []
@@ -70,6 +69,9 @@ def _declarations(declared: type) -> list[_Declaration]:
             )
         )
     return found
+
+
+_declarations: Callable[[type], list[_Declaration]] = cache(_read_declarations)
 
 
 def _is_list(kind: Any) -> bool:

@@ -283,9 +283,8 @@ def starting_at(model: FittedModel, future: Future, start: Any) -> Future:
 def code_history(model: FittedModel, history: Contents, future: Future) -> Coded:
     """Code a history. A covariate that it lacks is taken from `future`, if it is static or held there."""
     codings = model.schema.covariates
-    is_given = ~np.isnan(future.values[:, 0]).all(
-        axis=0
-    )  # per covariate, whether any plan's first row has it
+    # Per covariate, whether any plan's first row has it.
+    is_given = np.count_nonzero(~np.isnan(future.values[:, 0]), axis=0) > 0
     supplied = [
         place
         for place, one in enumerate(codings)
