@@ -55,7 +55,7 @@ def doubts(table: pd.DataFrame, ties: list[tuple[str, list[str]]], untested: lis
     found, sentences, tied = table.index[table["found"]], [], set[str]()
     if borderline := [source for source in borderline_sources(table) if source in found]:
         sentences.append(
-            f"The evidence is borderline for {_listed(borderline)}: like data may not show the same."
+            f"The evidence is borderline for {_listed(borderline)}: similar data may not show it."
         )
     for source, others in ties:
         if source in found:
