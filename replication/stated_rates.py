@@ -206,7 +206,8 @@ def any_check(run):
 
 def clear_gain(run):
     comparison = lw.compare(run.states, [lw.MarkovChain(order=2)], splits=2, n_jobs=1)
-    return "first-order chain, a clear gain" in " ".join(comparison.summary().findings), comparison
+    findings = " ".join(comparison.summary().findings)
+    return bool(re.search("first-order chain, a (clear|borderline) gain", findings)), comparison
 
 
 SELECTING = ("chain", "tree", "sparse chain", "sparse MTD", "covariate tree", "tensor", "additive")

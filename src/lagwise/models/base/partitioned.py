@@ -1,5 +1,8 @@
 """Apply a fitted model to the result of `scan`, one partition at a time.
 
+`lagwise.scan` describes data that are too large for memory, as the partitions of a Dask DataFrame. Its `Layout` holds
+the user's data keywords, such as `id` and `sequence`, the column whose cells are whole sequences.
+
 Each partition borrows from the one before it the rows that the model reads. Those rows have `repeats` of 0: they
 serve as a past, and are predicted and counted only in their own partition.
 """
@@ -31,6 +34,7 @@ def _pieces(model: FittedModel, scan: Scan, covariates: Any) -> Any:
             f"This {type(model.estimator).__name__} reads several series or the whole past of a sequence, "
             "which a partition does not hold. Read whole sequences with lagwise.read."
         )
+    # Each partition gets the model's list of states and its cut points, and not its own.
     layout = Layout.of(**vars(scan._layout) | model.schema.state_keywords())
     return scan._pieces(model.memory, layout)
 
@@ -54,7 +58,8 @@ def by_row(
     model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Sequences], Any], meta: Any
 ) -> Any:
     """Return a lazy Dask DataFrame or Series like the empty `meta`, from `compute`'s result for each row."""
-    # `frames` are the lazy partitions, and `pasts` the rows that each borrows. `_apply` reads such a pair.
+    # `frames` are the lazy partitions, and `pasts` the rows that each borrows. `_apply` reads such a pair,
+    # with its weights multiplied by `scale`.
     pieces = _pieces(model, scan, covariates)
     import dask.dataframe
 
@@ -70,6 +75,7 @@ def numbers_its_sequences(scan: Scan) -> bool:
 
 
 def _as_fitted(model: FittedModel, compute: Callable[[Contents], Result], contents: Contents) -> Result:
+    """Apply `compute` to a partition, once `ends=` has appended end states just where it did in the fit."""
     return compute(model.read(Sequences._of(contents)))
 
 
@@ -77,5 +83,5 @@ def reduce(
     model: FittedModel, scan: Scan, covariates: Any, compute: Callable[[Contents], Result],
     merge: Callable[[Result, Result], Result],
 ) -> Result:  # fmt: skip
-    """Apply `compute` to each partition, ended by the model's rule, and combine the results in order with `merge`."""
+    """Apply `compute` to each partition, and combine the results in order with `merge`."""
     return _pieces(model, scan, covariates).reduce(partial(_as_fitted, model, compute), merge)

@@ -43,7 +43,10 @@ def _states_from(probabilities: FloatArray, n_states: tuple[int, ...], uniforms:
 
 
 def _draw_in_blocks(model: FittedModel, data: Coded, rows: IntArray, generator: np.random.Generator) -> None:
-    """Draw the states at the sorted `rows` into `data.codes`, for a model without a running summary."""
+    """Draw the states at the sorted `rows` into `data.codes`, for a model without a running summary.
+
+    Only hidden chains link their series, and they have a running summary, so here the series are independent.
+    """
     uniforms = generator.random((len(rows), len(data.codes)))
     most_blocks = max(1, min(_MOST_BLOCKS, _MOST_CELLS // sum(data.n_states)))
     length, memory = max(_SHORTEST_BLOCK, math.ceil(len(rows) / most_blocks)), max(model.memory, 1)
@@ -99,7 +102,7 @@ def _draw_side_by_side(
         summaries = None if summaries is None else model.update_summaries(data, rows, summaries)
         rows, places = rows + 1, places + 1
         going = rows < stops
-        if model.rules.can_end:
+        if model.rules.can_end:  # every series has an absorbing state
             pairs = zip(model.rules.series, states, strict=True)
             ended = np.all([rules.is_absorbing[own] for rules, own in pairs], axis=0)
             if ended.any():  # an absorbed sequence keeps its state in all its remaining rows
@@ -147,7 +150,7 @@ def draw(
     `summaries` are the running summaries at `starts`. They are needed only if `data` lacks the earlier rows.
     """
     stops = data.offsets[data.sequence_of(starts) + 1]
-    if data.clock is not None:
+    if data.clock is not None:  # a simulated event has no real time, so its wait must not be read
         data = replace(data, clock=data.clock.with_simulated(joined_ranges(starts, stops)))
     has_whole_past, lengths = summaries is None, stops - starts
     if has_whole_past:
@@ -180,17 +183,23 @@ def _set_starting_pasts(model: FittedModel, windows: CodeArray, generator: np.ra
 
 
 def simulate(origin: Origin, n: int, copies: int, generator: np.random.Generator) -> CodeArray:
-    """Draw `copies` continuations of `n` rows after each sequence. Returns (series, sequences times copies, n)."""
+    """Draw `copies` continuations of `n` rows after each sequence. Returns (series, sequences times copies, n).
+
+    `origin` holds the model, the coming covariates, and the histories to continue, or None for one new sequence.
+    """
     model, parts = origin.model, []
     n_series = len(model.schema.series)
     if not n:
         return np.empty((n_series, origin.n_sequences * copies, 0), np.int32)
-    # The origin holds the histories. Each `walk` has a chunk of them, cut down to what the model can read.
+    # Each `walk` has a chunk of the histories, cut down to what the model can read. Its `starts` are the distinct
+    # ones, and `start_of` numbers that of each sequence. Without `merges`, only equal pasts count as one.
     for _, walk in replace(origin, merges=False).walks(cells_each=n * copies * n_series):
         # The last states, covariates and running summary of each sequence, once per copy.
         pasts = walk.starts.taken(np.repeat(walk.start_of, copies))
-        if origin.history is None and not model.has_first_state_model and not model.rules:
+        has_rules = bool(model.rules)
+        if origin.history is None and not model.has_first_state_model and not has_rules:
             _set_starting_pasts(model, pasts.windows, generator)
+        # A short sequence for each past, followed by the `n` holes that are to be drawn.
         data = walk.coded(pasts, step=0, ahead=np.full((pasts.size, n_series, n), HOLE, dtype=np.int32))
         starts = data.offsets[1:] - n
         summaries = pasts.summaries if walk.has_summaries and origin.history is not None else None

@@ -1,7 +1,7 @@
 """Products with the transition matrix exp(tQ) of a continuous-time chain, and their gradients, for many intervals.
 
-The method is uniformisation (Jensen, "Markoff chains as an aid in the study of Markoff processes"). With c the
-largest exit rate times t, the matrix A = tQ + cI has no negative entry, and
+The method is uniformisation (Jensen, "Markoff chains as an aid in the study of Markoff processes"). An
+interval's *load* c is its largest exit rate times t. The matrix A = tQ + cI has no negative entry, and
 
     exp(tQ) = exp(-c) (I + A + A^2 / 2! + ...).
 
@@ -31,8 +31,9 @@ _LARGEST_LOAD = 1e15  # as a c. Even without correction, rounding errors then st
 class Moves(NamedTuple):
     """The off-diagonal entries of Q that are not 0.
 
-    A move that is not `unseen` lowers the probability of staying, but arrives nowhere. The result is then the
-    probability of each state together with that move not having happened.
+    A move is `unseen` if it can happen within an interval. Any other would have had a row of its own, so it lowers
+    the probability of staying but arrives nowhere. The result is then the probability of each state together with
+    that move not having happened.
     """
 
     n_states: int
@@ -57,7 +58,8 @@ def _series(
     """Add start' exp(tQ) to `reached`, and the gradient of start' exp(tQ) end to `gradients` if that has rows.
 
     The terms are u_k = u_(k-1) A / k from u_0 = start. The reverse pass takes b_(k-1) = end + A b_k / k, and a move
-    from i to j adds u_(k-1)[i] (b_k[j] - b_k[i]) / k to the derivative in its hazard.
+    from i to j adds u_(k-1)[i] (b_k[j] - b_k[i]) / k to the derivative in its hazard. Times the hazard, that is
+    the derivative in its logarithm.
     """
     n_states, sources, targets, unseen = moves
     terms = np.empty((_MOST_TERMS + n_states, n_states, _BLOCK))
@@ -83,9 +85,10 @@ def _series(
                 diagonal[state, i] += shifts[i]
                 terms[0, state, i] = scale * starts[state, first + i]
 
-        # The furthest state may first be reached by term n_states - 1, so terms are compared with the largest since.
-        n_terms, weight, scale_of_sum = 1, 1.0, 1.0
-        while n_terms < len(terms) and weight > _LAST_TERM * scale_of_sum:
+        # The furthest state may first be reached by term n_states - 1, so the series stops when a term's
+        # weight, c^k / k!, is negligible beside the largest weight from that term on.
+        n_terms, weight, peak_weight = 1, 1.0, 1.0
+        while n_terms < len(terms) and weight > _LAST_TERM * peak_weight:
             k, share = n_terms, 1.0 / n_terms
             for state in range(n_states):
                 for i in range(size):
@@ -96,8 +99,8 @@ def _series(
                     for i in range(size):
                         terms[k, target, i] += share * hazard[move, i] * terms[k - 1, source, i]
             n_terms, weight = k + 1, weight * largest * share
-            if k < n_states or weight > scale_of_sum:
-                scale_of_sum = weight
+            if k < n_states or weight > peak_weight:
+                peak_weight = weight
         for state in range(n_states):
             for k in range(1, n_terms):
                 for i in range(size):
@@ -165,6 +168,7 @@ def _by_squaring(
     derivative = np.einsum("in,jn->nij", starts, ends)
     for level in range(n_halvings, 0, -1):
         if level in corrected:
+            # The derivative of dividing each row by its sum.
             derivative -= (derivative * powers[level]).sum(axis=2, keepdims=True)
         transposed = np.ascontiguousarray(powers[level - 1].transpose(0, 2, 1))
         derivative = derivative @ transposed + transposed @ derivative
@@ -195,7 +199,7 @@ def propagate(
     n_light = np.searchsorted(loads[order], min(_SHORT_SERIES * moves.n_states, _LONGEST_SERIES))
     reached, gradients = np.empty(starts.shape), np.empty((0 if ends is None else len(hazards), len(loads)))
     for number, batch in enumerate(np.split(order, range(n_light, len(order), _SQUARED_TOGETHER))):
-        method = _by_squaring if number else _by_series
+        method = _by_series if number == 0 else _by_squaring  # the first batch holds all the light intervals
         reached[:, batch], gradients[:, batch] = method(
             moves, hazards[:, batch], starts[:, batch], None if ends is None else ends[:, batch]
         )

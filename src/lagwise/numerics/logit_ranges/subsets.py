@@ -6,7 +6,8 @@ dropping each column would gain. The most promising move is fitted exactly and k
 no move promises enough. The estimates for the moves that were not made give the weight of the neighbouring
 subsets, and so the probability that each group of columns belongs in the node.
 
-The caller is the default search of the covariate tree, where a group is the terms of one covariate.
+The caller is the default search of the covariate tree, where a group is the columns of one covariate. A
+column that *follows* another, as an older lag follows a newer one, is likelier to be needed once that one is in.
 
 A `RangeProblem` names the rows of one fit, its `n_columns`, and `n_free`, the number of states less the reference.
 The `Workspace` lists those columns and states, and holds the `information` matrix and one record per coefficient
@@ -121,9 +122,12 @@ def _sum_moments(
 
     A column's row of `moments` holds its score for each state after the reference, its product with each
     column of the model, and its square. Products are weighted by the variances of all states, summed.
+    With k free states and c columns, those take the places from 0, from k, and at k + c.
     """
     matrix, columns, tiles = design.columns, space.columns, space.tiles
     n_columns, n_free = problem.n_columns, problem.n_free
+    # Two scratch rows: what the free states leave for the reference state, and the weighted sum of p (1 - p).
+    # `add_variance` updates both for one state's p, and returns that state's expected count.
     rest, variance, weights = pointer(tiles, 0), pointer(tiles, 1), pointer(tiles, WEIGHTS)
     for column in range(len(terms)):
         sweeps.fill(n_free + n_columns + 1, pointer(moments, column), 0.0)
@@ -163,6 +167,11 @@ def _log_bayes_factor(
     `values` are its estimates if it is in the model, or else its scores, for the states after the reference.
     With one coefficient for every state, the posterior precision A is a diagonal matrix less a term of rank one.
     The factor is (b' A b - log det(A / prior)) / 2 at the mode b, by Sherman and Morrison's formula.
+
+    Write n for `amount` and s for `shares`. Each state's coefficient has the prior precision 2 `precision`, so that
+    a difference of two has `precision`. With d = n s + 2 `precision`, A = diag(d) - n s s'. Let r, the `remainder`,
+    be 1 - n sum(s^2 / d). Then det(A / prior) = r prod(d / (2 `precision`)). For centred estimates v,
+    b' A b = sum(d v^2) - n (s'v)^2. For scores g and v = g / d, it is sum(d v^2) + n (s'v)^2 / r.
     """
     total = 0.0
     for k in range(n_free):
@@ -232,11 +241,15 @@ def _score_moves(
         included, square = term.included > 0, sums[n_free + n_columns]
         if not (included or (may_add and term.alone > NEVER)):
             continue
-        for a in range(n_columns):  # for an included column, this picks its entry of the inverse of `gram`
+        # Solve gram x = g, with g in the records' `gradient`, for g'x. A new column's g is its products with the
+        # model's columns, and g'x is the sum of squares that they explain. An included column's g is a unit
+        # vector, and g'x is one over the sum of squares that the others leave unexplained.
+        for a in range(n_columns):
             regression[a].gradient = 1.0 * (columns[a] == column) if included else sums[n_free + a]
         explained = solve_for_step(gram, regression, n_columns)
         unexplained = 1 / max(explained, 1e-300) if included else square - explained
         if included or unexplained > _COLLINEAR * square + 1e-200:
+            # Dividing by the variance of one row turns the sum of squares into the column's information.
             values, amount = (
                 pointer(estimates, column) if included else sums,
                 min(unexplained, square) / variance,
@@ -274,11 +287,13 @@ def _choose_move(terms: Records, groups: Records, n_spare: int, may_join: bool) 
     for column in range(move, move + n_moving):
         terms[column].moving = 1
     chosen = terms[move]
-    if not (may_join and n_moving == 1 and chosen.inherited > chosen.included):
+    if not (may_join and n_moving == 1 and chosen.inherited == 1 and chosen.included == 0):
         return move, n_moving, False
     for column in range(1, len(terms)):
         term = terms[column]
-        promising = term.group == chosen.group and term.inherited > term.included and term.odds > 0
+        promising = (
+            term.group == chosen.group and term.inherited == 1 and term.included == 0 and term.odds > 0
+        )
         if promising and column != move and n_moving < n_spare:
             term.moving = 1
             n_moving += 1
