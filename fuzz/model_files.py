@@ -146,7 +146,7 @@ def journeys_sample(folder):
     path = Path(folder) / "journeys.model.json"
     if not path.exists():
         rows = [
-            (owner, np.datetime64("2024-01") + step, state)
+            (owner, np.datetime64("2024-01") + np.timedelta64(step, "M"), state)
             for owner, record in enumerate(patients(40))
             for step, state in enumerate(record)
         ]
