@@ -4,9 +4,15 @@ The widths follow MacKay's evidence rule ("Bayesian interpolation"). Every state
 under the same prior, so no state is a reference and renaming the states changes nothing. The callers are the
 lag classifier and the first-state probabilities.
 
-This is the dense engine's matrix-free form. With a dozen states and hundreds of columns, the full information
-matrix of `numerics.logit` is too large to form. So the steps that `numerics.newton` takes are found by
-conjugate gradients, which need only products with it, and only each state's own block is ever formed.
+With a dozen states and hundreds of columns, the full information matrix (minus the Hessian) that `numerics.logit`
+uses is too large to form. So the steps that `numerics.newton` takes are found by conjugate gradients, which need only
+products with it, and only each state's own block is ever formed. A step's *decrement* is the gradient times the step,
+which is twice the gain that it promises. The tolerances are values of it.
+
+Throughout, `theta` is the (states, 1 + columns) coefficients, with the intercepts first. `precision` is
+(1 + columns,): one over each column's prior variance. `blocks` is (states, 1 + columns, 1 + columns): each state's own
+information. Adding a constant to every state's coefficient changes nothing, so K states have only K - 1 free
+coefficients in a column. Counts of parameters and log determinants are thus scaled by `free_share`, (K - 1) / K.
 """
 
 from collections.abc import Callable
@@ -33,9 +39,9 @@ _FINAL_TOLERANCE = 2e-7
 _SUPREMUM_TOLERANCE = 2e-4  # looser, because under separation each step gains only a fixed share of the rest
 # Conjugate gradients stop at this share of the squared residual; the next step mends it.
 _RESIDUAL_SHARE = 0.01
-_MAX_PRODUCTS = 60
+_MAX_PRODUCTS = 60  # with the information, for one step; a step that is cut short still goes uphill
 _STALE_PRODUCTS = 5  # a step that needs more products than this calls for a fresh preconditioner
-_CHUNK_CELLS = 1 << 17
+_CHUNK_CELLS = 1 << 17  # entries of the centred design that are held at once, which take 1 MB
 _SPARSE_COST = 4  # of a product with a sparse matrix, per entry, against a dense one
 _MAX_PAIRS = 1 << 23  # products of two entries of a row that the sparse form may store
 
@@ -43,8 +49,8 @@ _MAX_PAIRS = 1 << 23  # products of two entries of a row that the sparse form ma
 class _DenseLikelihood:
     """The log-likelihood of (rows, states) counts, given a (rows, columns) matrix.
 
-    Coefficients are (states, 1 + columns), with the intercepts first. The columns are centred, so that the
-    intercepts hardly depend on the other coefficients.
+    The columns are centred, so that the intercepts hardly depend on the other coefficients. `totals` is each row's
+    total count, and `observed`, shaped like `theta`, is the counts times the centred design.
     """
 
     def __init__(self, matrix: FloatArray, counts: FloatArray) -> None:
@@ -52,9 +58,7 @@ class _DenseLikelihood:
         self.means = self.totals @ matrix / self.totals.sum()
         self.observed = self.column_sums(counts.T)
         self.n_states = counts.shape[1]
-        self.free_share = (
-            self.n_states - 1
-        ) / self.n_states  # adding a constant to every state changes nothing
+        self.free_share = (self.n_states - 1) / self.n_states
 
     def uncentred(self, theta: FloatArray) -> FloatArray:
         """The same model for the columns as they were given."""
@@ -72,9 +76,11 @@ class _DenseLikelihood:
         return np.column_stack([sums, by_row @ self.matrix - sums * self.means])
 
     def evaluate(self, theta: FloatArray) -> "_Point":
+        """Compute the probabilities and the log-likelihood, sum(theta observed) - sum(totals log(sum(exp(logits))))."""
         values, largest = self.logits(theta), 0.0
         if max(values.max(), -values.min()) > 50:  # smaller logits cannot overflow, so need no shift
             largest = values.max(axis=0)
+            # The floor of -100 keeps every probability above 0.
             np.maximum(np.subtract(values, largest, out=values), -100, out=values)
         sums = np.ones(self.n_states) @ np.exp(values, out=values)
         values *= 1 / sums
@@ -85,14 +91,21 @@ class _DenseLikelihood:
     def information_times(
         self, probabilities: FloatArray, expected: FloatArray, direction: FloatArray
     ) -> FloatArray:
-        """The information matrix times `direction`. `expected` is the probabilities times the rows' totals."""
+        """The information matrix times `direction`. `expected` is the probabilities times the rows' totals.
+
+        If the direction changes a row's logits by c, the row adds total (diag(p) - p p') c = expected (c - p'c),
+        times its columns.
+        """
         change = self.logits(direction)
         change -= np.einsum("sr,sr->r", change, probabilities)
         change *= expected
         return self.column_sums(change)
 
     def blocks(self, probabilities: FloatArray) -> FloatArray:
-        """Each state's own information, scaled so that it is exact for two states or for equal probabilities."""
+        """Each state's own information, X' diag(totals p (1 - p)) X / `free_share`, for the centred design X.
+
+        With that divisor, the blocks give the exact information for two states or for equal probabilities.
+        """
         width = len(self.means) + 1
         blocks, size = np.zeros((self.n_states, width, width)), max(256, _CHUNK_CELLS // width)
         for start in range(0, len(self.totals), size):
@@ -111,6 +124,7 @@ class _SparseLikelihood(_DenseLikelihood):
     def __init__(self, matrix: FloatArray, counts: FloatArray, filled: BoolArray, most: int) -> None:
         """`filled` marks the entries that are not zero. Each row is padded to `most`, after the intercept."""
         n_rows, width = len(matrix), matrix.shape[1] + 1
+        # `indices` and `values` list each row's entries: the intercept in place 0, then the others, then zeros.
         flat = np.flatnonzero(filled)
         rows, columns = np.divmod(flat, width - 1)
         places = 1 + np.arange(len(flat)) - offsets_of(np.bincount(rows, minlength=n_rows))[rows]
@@ -144,7 +158,8 @@ class _SparseLikelihood(_DenseLikelihood):
         variances *= probabilities
         variances *= self.totals / self.free_share
         half = np.ascontiguousarray((self.pairs @ variances.T).T).reshape(-1, width, width)
-        # Centring takes a product of the means and the intercept's row from each half.
+        # With G = X'WX = half + half', its first row f and the means m, the centred matrix is
+        # G - m f' - f m' + f[0] m m'. So each half loses the outer product of m and f - f[0] m / 2.
         means, first = np.append(0, self.means), half[:, 0] + half[:, :, 0]
         half -= means[:, None] * (first - first[:, :1] * means / 2)[:, None, :]
         return cast(FloatArray, half + half.transpose(0, 2, 1))
@@ -160,6 +175,8 @@ def _likelihood_of(matrix: FloatArray, counts: FloatArray) -> _DenseLikelihood:
 
 
 class _Point(NamedTuple):
+    """Some coefficients, with what the likelihood gives at them."""
+
     theta: FloatArray
     loglik: float
     probabilities: FloatArray  # (states, rows)
@@ -168,6 +185,7 @@ class _Point(NamedTuple):
 def _covariance_roots(blocks: FloatArray, precision: FloatArray) -> FloatArray:
     """For each state, an R such that R R' is the posterior covariance of its own coefficients."""
     # Indicators sum to 1, so the blocks are singular, and the prior alone could drown in their rounding.
+    # So 1e-12 of the trace is added too. With L the Cholesky factor (`dpotrf`), R is the inverse (`dtrtri`) of L'.
     roots = blocks.copy()
     diagonals = np.einsum("sii->si", roots)
     diagonals += precision + 1e-12 * diagonals.sum(axis=1, keepdims=True)
@@ -195,7 +213,7 @@ class _ConjugateGradients:
         self.roots, self.n_products = _covariance_roots(blocks, precision), 0
 
     def step_from(self, point: _Point) -> tuple[FloatArray, float]:
-        """The step and its decrement."""
+        """Solve (information + prior precision) step = gradient roughly, and return the step and its decrement."""
         likelihood, precision, probabilities = self.likelihood, self.precision, point.probabilities
         if self.n_products > _STALE_PRODUCTS:
             self.roots = _covariance_roots(likelihood.blocks(probabilities), precision)
@@ -203,6 +221,7 @@ class _ConjugateGradients:
         gradient = likelihood.observed - likelihood.column_sums(expected) - precision * point.theta
         step, residual = np.zeros(gradient.shape), gradient - gradient.mean(axis=0)
         direction = _covariance_times(self.roots, residual)
+        # `size` is the squared residual, measured by the preconditioner. The 1e-30 stops a search that starts at 0.
         size = np.vdot(residual, direction)
         small_enough, self.n_products = max(_RESIDUAL_SHARE * size, 1e-30), 0
         while size > small_enough and self.n_products < _MAX_PRODUCTS:
@@ -218,7 +237,7 @@ class _ConjugateGradients:
 
 
 class _RidgeExpansion(NamedTuple):
-    """The log posterior at a point, for `numerics.newton`."""
+    """The log posterior at a point and the Newton step from there, which is all that `maximise` asks of a model."""
 
     value: float
     point: _Point
@@ -239,6 +258,7 @@ def _find_mode(
         return _RidgeExpansion(point.loglik - float((precision * theta**2).sum()) / 2, point, solver)
 
     # The log-likelihood is a difference of sums as large as the total count, and shares their rounding error.
+    # The factor is about ten times the precision of a double.
     rounding = 2e-15 * likelihood.totals.sum()
     optimum = maximise(expand, start.theta, tolerance=tolerance + rounding, max_change=_MAX_CHANGE)
     return optimum.expansion.point, optimum.converged
@@ -249,7 +269,9 @@ def _update_precisions(
 ) -> FloatArray:
     """MacKay's update: a group's precision is its number of well-determined parameters over its squared size.
 
-    It is repeated on the quadratic approximation at the mode `theta`.
+    A coefficient counts as 1 - posterior variance / prior variance of a parameter. The update is repeated on the
+    quadratic approximation at the mode `theta`, where `moved` is the mode under the latest precisions. `groups` gives
+    each column's group, and group 0 is the intercept.
     """
     score = precision * theta  # of the likelihood, which the prior balances at the mode
     for _ in range(_UPDATES_PER_ROUND):
@@ -266,7 +288,11 @@ def _update_precisions(
 def _log_bayes_factors(
     free_share: float, theta: FloatArray, precision: FloatArray, blocks: FloatArray, edges: IntArray
 ) -> FloatArray:
-    """The Savage-Dickey ratio of each group: its prior density at 0 over its posterior density there."""
+    """The log Savage-Dickey ratio of each group: its prior density at 0 over its posterior density there.
+
+    With b a state's coefficients in the group, C their posterior covariance and P their prior precision, it is the
+    sum over the states of (b' C^-1 b + `free_share` log det(C P)) / 2.
+    """
     roots, factors = _covariance_roots(blocks, precision), np.empty(len(edges) - 1)
     for group in range(len(factors)):
         part = slice(edges[group] + 1, edges[group + 1] + 1)
@@ -278,6 +304,7 @@ def _log_bayes_factors(
 
 
 def _intercepts_only(likelihood: _DenseLikelihood) -> _Point:
+    """Start from the log of each state's count. The 0.1 keeps that finite for a state that never occurs."""
     theta = np.zeros(likelihood.observed.shape)
     theta[:, 0] = np.log(likelihood.observed[:, 0] + 0.1)
     return likelihood.evaluate(theta - theta.mean(axis=0))
@@ -288,7 +315,8 @@ def _maximum_loglik(likelihood: _DenseLikelihood, start: _Point) -> tuple[float,
     precision, blocks = np.full(start.theta.shape[1], _NO_PRECISION), likelihood.blocks(start.probabilities)
     mode, _ = _find_mode(likelihood, start, precision, blocks, _SUPREMUM_TOLERANCE)
     probabilities = mode.probabilities[likelihood.observed[:, 0] > 0]
-    # A separated cell's expected count falls until it is below the tolerance.
+    # A separated cell's expected count falls until it is below the tolerance. A row of tiny weight has a tiny
+    # expected count too, so some probability must also be near 0.
     separated = (
         probabilities.min() < 1e-5 and (probabilities * likelihood.totals).min() < _SUPREMUM_TOLERANCE / 2
     )
@@ -298,7 +326,7 @@ def _maximum_loglik(likelihood: _DenseLikelihood, start: _Point) -> tuple[float,
 class RidgeFit(NamedTuple):
     coefficients: FloatArray  # (1 + columns, states), intercepts first
     log_bayes_factors: FloatArray  # of each group, against its absence
-    # Fits again without the prior: the log-likelihood, and if separated.
+    # A call fits again without the prior. It returns the log-likelihood, and whether the columns separate the states.
     maximum: Callable[[], tuple[float, bool]]
 
 

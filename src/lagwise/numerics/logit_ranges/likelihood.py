@@ -4,7 +4,8 @@ The design is stored column by column, so that every inner loop is a sweep along
 taken in tiles that fit the processor's cache. With F states besides the reference, coefficient `a * F + k` is
 that of the a-th column in use for the k-th of those states, so the first F are the intercepts.
 
-Only `evaluate_ranges` is called from Python. The helpers serve the other kernels of this package.
+The information is minus the Hessian of the log-likelihood. Only `evaluate_ranges` is called from Python. The functions
+marked `helper` are compiled for the other kernels of this package to call.
 
 `pointer(array, i)` is row i of a matrix, or a vector from i on, and `pointer(matrix, (i, j))` is row i from j on. A
 sweep, `sweeps.name(n, ...)`, is a vectorised loop over n such numbers that writes to its first argument, or returns
@@ -21,9 +22,10 @@ from lagwise.numerics.jit import helper, lean_kernel
 from lagwise.numerics.sweeps import logit_rows as sweeps
 from lagwise.numerics.sweeps.lanes import LANES, pointer
 
+# `LANES` is how many rows a sweep handles at a time.
 TILE = 32 * LANES  # 4 kB of each column, so that a small model's tile stays in the first-level cache
 WEIGHTS, PROBABILITIES = 2, 3  # rows of `Workspace.tiles`; rows 0 and 1 are scratch
-_CACHE_LINE = 8  # numbers
+_CACHE_LINE = 8  # numbers of 8 bytes in a cache line of 64
 
 Records = NDArray[Any]
 
@@ -43,8 +45,8 @@ class RangeDesign(NamedTuple):
     """The rows that all fits share."""
 
     columns: FloatArray  # (columns, rows); the first is all ones, and a missing value is 0
-    y: CodeArray
-    weights: FloatArray
+    y: CodeArray  # (rows,): the state that occurred
+    weights: FloatArray  # (rows,)
     n_complete: CodeArray  # per row: how many leading columns it has without a missing value
     offsets: FloatArray = np.empty((0, 0))  # (states - 1, rows) known terms of the log-odds, or empty
 
@@ -79,6 +81,7 @@ class Workspace(NamedTuple):
         size = n_columns * max(n_states - 1, 1)
         memory = np.empty((n_states + n_columns + 2) * TILE + _CACHE_LINE)
         # A vector across two cache lines is slower to load. Few rows do not repay looking up the address.
+        # `first` is how many numbers lie before the next line starts.
         first = -(memory.ctypes.data // 8) % _CACHE_LINE if n_rows > 4 * TILE else 0
         return cls(
             columns=np.zeros(n_columns, dtype=np.int64),
@@ -96,7 +99,11 @@ def predict_tile(
     """Return the log-likelihood of `size` rows from `first`.
 
     Their weights are left in `tiles[WEIGHTS]`, and the probabilities of the states after the reference in
-    `tiles[PROBABILITIES:]`.
+    `tiles[PROBABILITIES:]`. A row that lacks one of the first `problem.width` columns gets the weight 0.
+
+    With z_k the log-odds of state k, which is 0 for the reference, p_k = exp(z_k - m) / sum_j exp(z_j - m). The shift m
+    is the row's `largest` log-odds, and prevents overflow. The log-likelihood is the weighted sum of
+    z_y - m - log(sum_j exp(z_j - m)).
     """
     matrix, codes, row_weights, n_complete, offsets = design
     columns, states, coefficients, _, tiles = space
@@ -119,10 +126,12 @@ def predict_tile(
     else:
         for k in range(n_free):
             log_odds = pointer(tiles, PROBABILITIES + k)
+            # This raises `largest` to the log-odds, and returns the weighted sum of z_y over this state's rows.
             loglik += sweeps.track_largest(size, largest, log_odds, y, states[k + 1], weights)
         sweeps.fill(size, total, 0.0)
         for k in range(n_free):
             sweeps.add_odds(size, total, pointer(tiles, PROBABILITIES + k), largest)
+        # This adds the reference state's term to `total`, inverts it, and returns the weighted sum of m + log(total).
         loglik -= sweeps.invert_total(size, total, largest, weights)
         for k in range(n_free):
             odds = pointer(tiles, PROBABILITIES + k)
@@ -149,15 +158,18 @@ def loglik_and_derivatives(design: RangeDesign, problem: RangeProblem, space: Wo
         loglik += predict_tile(design, problem, space, first, size)
         for k in range(n_free):
             p_k = pointer(tiles, PROBABILITIES + k)
+            # `factors` becomes w ([y = k] - p_k), whose sum is the intercept's gradient.
             coefficients[k].gradient += sweeps.residuals(size, factors, p_k, y, states[k + 1], weights)
             for a in range(1, n_columns):
                 x_a = pointer(matrix, (columns[a], first))
                 coefficients[a * n_free + k].gradient += sweeps.dot(size, factors, x_a)
             for j in range(k + 1):
                 p_j = pointer(tiles, PROBABILITIES + j)
+                # `factors` becomes w p_k ([k = j] - p_j), whose sum is the information of the two intercepts.
                 information[k, j] += sweeps.covariances(size, factors, p_k, p_j, j == k, weights)
                 for a in range(1, n_columns):
                     entries = pointer(information, (a * n_free + k, j))  # column b is at b * n_free
+                    # `products` becomes `factors` times x_a. The two sums are the entries for b = 0 and b = a.
                     total, square = sweeps.multiply(
                         size, products, factors, pointer(matrix, (columns[a], first))
                     )
@@ -173,7 +185,8 @@ def loglik_and_derivatives(design: RangeDesign, problem: RangeProblem, space: Wo
                         one, other = sweeps.two_dots(size, products, x_b, x_next)
                         entries[b * n_free] += one
                         entries[(b + 1) * n_free] += other
-    for i in range(n_free, n_columns * n_free):  # swapping the two states changes no entry
+    # Only the entries with j <= k were summed. Swapping the two states changes no entry, so copy the others.
+    for i in range(n_free, n_columns * n_free):
         k = i % n_free
         for left in range(0, i - k, n_free):
             for j in range(k + 1, n_free):
@@ -186,7 +199,10 @@ def _evaluate(
     design: RangeDesign, spans: IntArray, width: int, slots: IntArray, values: FloatArray,
     gradients: FloatArray, informations: FloatArray, places: IntArray, space: Workspace,
 ) -> float:  # fmt: skip
-    """`places` is scratch: the place in a range's `values` of each coefficient in the workspace."""
+    """The kernel of `evaluate_ranges`. `values` holds each range's coefficients, flattened.
+
+    The workspace leaves out the empty slots. `places` is scratch: the place in `values` of each of its coefficients.
+    """
     columns, states, coefficients, information, _ = space
     n_free, loglik = len(states) - 1, 0.0
     for at in range(len(spans)):

@@ -5,7 +5,8 @@ The fits of all ranges are planned together in NumPy, and then solved as one bat
 
 Each model of the series is a *step*, and uses the first `widths[step]` columns. A *block* (start, stop, width) is
 those rows of a range that have the first `width` columns without a missing value. `LogitRows` holds the rows, in
-memory or in partitions, and solves a batch of `LogitTasks`.
+memory or in partitions, and solves a batch of `LogitTasks`. A fit stops when its *Newton decrement*, which is twice
+the gain that another iteration promises, is below the tolerance.
 """
 
 from itertools import pairwise
@@ -41,7 +42,10 @@ class NestedFits(NamedTuple):
 
 
 def _fit_intercepts(totals: FloatArray, precision: float) -> tuple[LogitTasks, LogitSolutions]:
-    """The fits without covariates need only one weighted row for each of the (ranges, states) `totals`."""
+    """Fit the intercepts alone on each range, from `totals`, the (ranges, states) weight of each state.
+
+    Without covariates, all rows of one state are alike. So the design has one row for each total, with it as weight.
+    """
     n_ranges, n_states = totals.shape
     y = np.tile(np.arange(n_states, dtype=np.int32), n_ranges)
     grouped = RangeDesign.complete(np.ones((1, len(y))), y, totals.ravel().copy())
@@ -58,31 +62,38 @@ def _fill(
     rows: LogitRows, ranges: IntArray, totals: FloatArray, widths: IntArray, precision: float,
     min_per_param: float, progress: Progress, fits: NestedFits,
 ) -> None:  # fmt: skip
-    """Fill `fits` for some of the ranges, whose (ranges, steps, states) `totals` are known."""
+    """Fill `fits` for some of the ranges. `totals` is the (ranges, steps, states) weight of each state in each block.
+
+    `precision` is one over the prior's variance, or 0 for no prior. Masks and counts are (ranges, steps) tables, and
+    `index` and `step` list places in them.
+    """
     n_free, weight, steps = rows.n_states - 1, totals.sum(axis=2), np.arange(len(widths))
     intercept_tasks, intercepts = _fit_intercepts(totals[:, 0], precision)
 
     def blocks_of(index: IntArray, step: IntArray) -> IntArray:
         return np.column_stack([ranges[index, :2], widths[step]])
 
-    # Which columns are independent is found at step 1, and again wherever a missing value removes rows.
+    # A *survey* finds the columns that earlier ones do not explain, as only those are fitted. One is made at step 1,
+    # and again wherever a missing value removes rows. `ranges[:, 2]` is the most columns that each range may use.
     loses_rows = np.diff(weight, axis=1, prepend=weight[:, :1]) < 0
     possible = (steps > 0) & (widths <= ranges[:, 2:]) & (weight > min_per_param * n_free)
     surveyed = possible & (loses_rows | (steps == 1))
     index, step = np.nonzero(surveyed)
     found = rows.independent_columns(blocks_of(index, step), ranges[index, 2])
+    # Row s of `independent` is the result of survey s, counted from 1, so a running count finds the latest survey.
     independent = np.zeros((1 + len(found), widths[-1]), dtype=bool)
     independent[1:, : found.shape[1]] = found
-    latest_survey = surveyed.cumsum().reshape(
-        surveyed.shape
-    )  # the row of `independent` for each range and step
+    latest_survey = surveyed.cumsum().reshape(surveyed.shape)
+    # `n_columns` counts the independent columns of each step's model, and `n_added` those that are new at that step.
     n_independent = independent.cumsum(axis=1)
     n_columns = n_independent[latest_survey, widths - 1]
     n_added = np.where(steps > 0, n_columns - n_independent[latest_survey, widths[steps - 1] - 1], 1)
     enough = possible & (weight >= min_per_param * n_free * n_columns)
+    # A series ends at its first step with too little weight. The intercepts are always fitted.
     fitted = np.logical_and.accumulate(enough | (steps == 0), axis=1)
 
     # A step that loses rows first fits the model of the step before on the rows that remain, as its baseline.
+    # The last axis of the stack puts that task (0) just before the step's main task (1), which starts from its result.
     index, step, is_main = np.nonzero(np.stack([fitted & loses_rows, fitted & (steps > 0)], axis=2))
     is_main, model_widths = is_main == 1, widths[step - 1 + is_main]
     tasks = LogitTasks(
@@ -106,6 +117,7 @@ def _fill(
     fits.n_params[:] = np.where(fitted, n_free * n_added.cumsum(axis=1), 0)
     fits.weight[:] = np.where(fitted, weight, 0)
     if precision > 0:
+        # Solutions are (tasks, columns, states), and `1:` drops the reference state, whose log-odds are 0.
         fits.coefficients[:, :, 0] = intercepts.coefficients[:, 0, 1:]
         for one, (first, last) in enumerate(pairwise(offsets_of(widths)[1:]), start=1):
             chosen = is_main & (step == one)
@@ -131,6 +143,7 @@ def fit_nested(
     """
     shape, n_free = (len(ranges), len(widths)), rows.n_states - 1
     precision, n_stored = (0.0, 0) if prior_scale is None else (prior_scale**-2, int(widths.sum()))
+    # An estimate, at 8 bytes a number: the stored coefficients, and about five working tables by step.
     check_memory(
         8.0 * len(ranges) * rows.n_states * (n_stored + 5 * len(widths)), "The table of fits", SMALLER_TABLE
     )

@@ -16,7 +16,8 @@ from lagwise.arrays import FloatArray, IntArray
 from lagwise.numerics.logit import PRIOR_SCALE
 from lagwise.numerics.logit_ranges.rows import LogitRows, LogitTasks, independent_of
 
-_TOLERANCE = 1e-15  # the Newton decrement per unit of weight: as close as rounding allows
+# The Newton decrement (twice the gain that the next step promises) per unit of weight: as close as rounding allows.
+_TOLERANCE = 1e-15
 _RUNAWAY = 1e-9  # a mean square of the last step, in log-odds, that a fit with a maximum stays far below
 _NO_CURVATURE = 1e-13  # an eigenvalue of the scaled information that rounding cannot tell from 0
 
@@ -33,9 +34,11 @@ class LogitFit(NamedTuple):
 
 
 def _is_separated(gram: FloatArray, last_step: FloatArray, information: FloatArray) -> bool:
-    """Separated rows move by about 1 in log-odds at every step, for ever, while their curvature vanishes.
+    """Say whether the columns predict some rows perfectly, so that the likelihood has no maximum.
 
-    `gram` is X'WX, and `last_step` is (columns, states).
+    Such rows move by about 1 in log-odds at every Newton step, for ever, while their curvature vanishes.
+    `gram` is X'WX, and `last_step` is the (columns, states) last Newton step d. So d' X'WX d is the weighted sum of the
+    squared changes in the rows' log-odds. The first column is all ones, so `gram[0, 0]` is the total weight.
     """
     if np.vdot(last_step, gram @ last_step) > _RUNAWAY * gram[0, 0]:
         return True
@@ -47,11 +50,16 @@ def _is_separated(gram: FloatArray, last_step: FloatArray, information: FloatArr
 
 
 def fit_blocks(rows: LogitRows, blocks: IntArray, prior_scale: float = PRIOR_SCALE) -> list[LogitFit]:
-    """Fit each of the (n, 3) blocks (start, stop, width) on its first `width` columns."""
+    """Fit each of the (n, 3) blocks (start, stop, width) on its first `width` columns.
+
+    `prior_scale` is the standard deviation of the weak prior on each log-odds, for the blocks that have no maximum.
+    """
     n_free, widths = rows.n_states - 1, blocks[:, 2]
     distinct, places = np.unique(widths, return_inverse=True)
+    # The states' weights come for every block at every distinct width. Each block keeps those of its own width.
     totals = rows.state_totals(blocks[:, :2], distinct)[np.arange(len(blocks)), places]
     grams = rows.gram_matrices(blocks, widths)
+    # `columns` is a (blocks, columns) mask of those kept, and `sizes` counts each block's coefficients.
     columns, weights = independent_of(grams), totals.sum(axis=1)
     tolerances, sizes = _TOLERANCE * np.where(weights > 0, weights, 1.0), columns.sum(axis=1) * n_free
     plain = rows.solve(
@@ -61,6 +69,7 @@ def fit_blocks(rows: LogitRows, blocks: IntArray, prior_scale: float = PRIOR_SCA
     informations = [matrix[:size, :size] for matrix, size in zip(plain.information, sizes, strict=True)]
 
     separated = totals.min(axis=1) == 0
+    # Intercepts alone have a maximum whenever every state occurs, so only the fits with slopes are examined.
     for at in np.flatnonzero(~separated & (sizes > n_free)).tolist():
         separated[at] = _is_separated(grams[at], plain.last_steps[at, : widths[at]], informations[at])
     if separated.any():
@@ -73,7 +82,8 @@ def fit_blocks(rows: LogitRows, blocks: IntArray, prior_scale: float = PRIOR_SCA
     fits = []
     for at, width in enumerate(widths.tolist()):
         kept, covariance = np.flatnonzero(columns[at]), np.zeros((n_free * width, n_free * width))
-        free = (kept[:, None] + width * np.arange(n_free)).ravel()  # the information goes column by column
+        # The information is ordered by kept column and then state, but the covariance by state and then column.
+        free = (kept[:, None] + width * np.arange(n_free)).ravel()
         covariance[free[:, None], free] = np.linalg.inv(informations[at])
         coefficients = estimates[at][:width, 1:].T.copy()
         fits.append(

@@ -1,11 +1,12 @@
 """Run batches of logit fits on ranges of rows, whether the rows lie in memory or in partitions.
 
 `regular` and `nested` decide what to fit, and are written once for both. In memory, a kernel runs each fit to
-its end. Over partitions, the gradients and information matrices are summed, and the Newton driver advances
+its end. Over partitions, the gradients and information matrices are summed, and `numerics.newton` advances
 all fits together, so that one pass over the data serves them all.
 
 A *block* is a row of three numbers, (start, stop, width): those of the rows `start` to `stop` that have the
-first `width` columns without a missing value.
+first `width` columns without a missing value. A *span* is just (start, stop). In the design, `columns` is (columns,
+rows) with the intercept first, and `n_complete` says how many leading columns each row has.
 
 A `RangeProblem` names the rows of one fit, its `n_columns`, and `n_free`, the number of states less the reference.
 The `Workspace` lists those columns and states, and holds the `information` matrix and one record per coefficient
@@ -61,7 +62,7 @@ class LogitTasks(NamedTuple):
     states: BoolArray  # (tasks, states): those in the model; the first of them is the reference
     intercepts: FloatArray  # (tasks, states) to start from, up to a constant; slopes start from 0
     continues: BoolArray  # whether the task only adds later columns to the one before, and may start from it
-    tolerances: FloatArray  # of the Newton decrement
+    tolerances: FloatArray  # of the Newton decrement, which is twice the gain that the next step promises
     precision: float  # of the normal prior on all log-odds between two states; 0 for maximum likelihood
 
     @classmethod
@@ -75,7 +76,8 @@ class LogitTasks(NamedTuple):
     ) -> "LogitTasks":
         """Independent fits that start from the (tasks, states) total weights of the states.
 
-        Without a prior, a state that never occurs has probability 0, and is left out of the model.
+        Without a prior, a state that never occurs has probability 0, and is left out of the model. A block without
+        any weight keeps state 0 as its reference. The 0.5 keeps the starting intercept of an absent state finite.
         """
         states = (totals > 0) | (precision > 0)
         states[:, 0] |= ~states.any(axis=1)
@@ -95,6 +97,7 @@ class LogitSolutions(NamedTuple):
     def blank(cls, tasks: LogitTasks, details: bool) -> "LogitSolutions":
         (n_tasks, n_columns), n_states = tasks.columns.shape, tasks.states.shape[1]
         n_detailed, size = n_tasks if details else 0, _most_columns(tasks) * (n_states - 1)
+        # Two arrays of 8-byte numbers: the Cholesky factors, and the information matrices that are made from them.
         check_memory(16.0 * n_detailed * size**2, "The table of fits", SMALLER_TABLE)
         return cls(
             coefficients=np.zeros((n_tasks, n_columns, n_states)),
@@ -113,6 +116,7 @@ def _totals_by_code(spans: IntArray, codes: NDArray[Any], n_codes: int, weights:
 
     The spans may overlap: each row is read once, and a span is a difference of running sums.
     """
+    # The ends of the spans cut the rows into pieces. Row i of `running` totals the pieces before `edges[i]`.
     edges = np.unique(spans)
     rows = slice(edges[0], edges[-1])
     cells = np.repeat(np.arange(1, len(edges)) * n_codes, np.diff(edges)) + codes[rows]
@@ -138,6 +142,7 @@ def _state_totals_by_width(
     n_widths_met = np.searchsorted(widths, np.arange(len(design.columns) + 1), side="right")
     codes = (n_widths_met * n_states).take(design.n_complete) + design.y
     totals = _totals_by_code(spans, codes, (len(widths) + 1) * n_states, design.weights)
+    # `:0:-1` reverses the counts, and drops the rows that meet no width.
     return totals.reshape(len(spans), -1, n_states)[:, :0:-1].cumsum(axis=1)[:, ::-1]
 
 
@@ -146,7 +151,7 @@ def _gram_matrices(widths: IntArray, sizes: IntArray, design: RangeDesign, spans
     grams = []
     for (start, stop), width, size in zip(spans.tolist(), widths.tolist(), sizes.tolist(), strict=True):
         gram = np.zeros((size, size))
-        for first in range(start, stop, 16 * TILE):
+        for first in range(start, stop, 16 * TILE):  # in chunks, which bounds the weighted copy of the rows
             rows = slice(first, min(first + 16 * TILE, stop))
             x = design.columns[:size, rows]
             gram += x * (design.weights[rows] * (design.n_complete[rows] >= width)) @ x.T
@@ -158,7 +163,8 @@ def _gram_matrices(widths: IntArray, sizes: IntArray, design: RangeDesign, spans
 def mark_independent(gram: FloatArray, size: int, independent: BoolArray) -> None:
     """Mark the intercept, and those of the first `size` columns that earlier ones do not explain.
 
-    The lower triangle of `gram` is X'WX, and is overwritten.
+    The lower triangle of `gram` is X'WX, and is overwritten by its Cholesky factor. A diagonal entry of that is the
+    norm of what is new in its column, or 0 if the column is collinear. The first is the norm of the intercept.
     """
     cholesky(gram, size, _COLLINEAR)
     for column in range(size):
@@ -205,6 +211,7 @@ def _independent_in_batch(
     design: RangeDesign, blocks: IntArray, sizes: IntArray, independent: BoolArray, gram: FloatArray,
     tiles: FloatArray,
 ) -> None:  # fmt: skip
+    """Sum X'WX into the scratch matrix `gram` for each block, and mark that block's row of `independent`."""
     matrix, _, row_weights, n_complete, _ = design
     weights, weighted = pointer(tiles, 0), pointer(tiles, 1)
     for at in range(len(blocks)):
@@ -218,6 +225,7 @@ def _independent_in_batch(
                 size, weights, pointer(row_weights, first), pointer(n_complete, first), width
             )
             for a in range(n_columns):
+                # `weighted` becomes w x_a, and the second result is the sum of w x_a^2.
                 gram[a, a] += sweeps.multiply(size, weighted, weights, pointer(matrix, (a, first)))[1]
                 for b in range(a):
                     gram[a, b] += sweeps.dot(size, weighted, pointer(matrix, (b, first)))
@@ -244,17 +252,19 @@ def _solve_batch(
                 states[n_states] = state
                 n_states += 1
         n_free = n_states - 1
+        # A task that continues keeps the coefficients that the task before left in the workspace.
         n_known, size = size if continues[task] else 0, n_columns * n_free
         for i in range(n_known, size):
             start = intercepts[task, states[i + 1]] - intercepts[task, states[0]] if i < n_free else 0.0
             coefficients[i].value = start
         problem = RangeProblem(blocks[task, 0], blocks[task, 1], blocks[task, 2], n_columns, n_free)
         peak, penalty = find_mode(design, problem, space, tolerances[task], 0.0)
+        # This is the log evidence, or without a prior the log-likelihood. Neither can truly be above 0.
         scores[task] = min(peak - penalty, 0.0)
         for i in range(size):
             column, state = columns[i // n_free], states[1 + i % n_free]
             estimates[task, column, state] = coefficients[i].value
-            if len(factors):
+            if len(factors):  # details were asked for
                 last_steps[task, column, state] = coefficients[i].step
                 for j in range(i + 1):
                     factors[task, i, j] = information[i, j]
@@ -276,6 +286,7 @@ class RowsInMemory(LogitRows):
             return
         per_batch = min(work.sum() / (_BATCHES_PER_THREAD * worker_count(self.n_jobs)), _BATCH_WORK)
         starts = np.flatnonzero(may_start)
+        # A batch opens at the first allowed start after each multiple of `per_batch` in the running total of work.
         _, firsts = np.unique((work.cumsum() - work)[starts] // per_batch, return_index=True)
         edges = [*starts[firsts].tolist(), len(work)]
         thread_map(lambda batch: run(*batch), pairwise(edges), self.n_jobs)
@@ -298,6 +309,7 @@ class RowsInMemory(LogitRows):
         n_bytes = 8.0 * (n_columns * self.n_states) ** 2 * worker_count(self.n_jobs)
         check_memory(n_bytes, "The largest fit", SMALLER_TABLE)
         n_rows = tasks.blocks[:, 1] - tasks.blocks[:, 0]
+        # A pass costs about rows times coefficients squared. The 1 gives an empty block some work too.
         work = (n_rows + 1.0) * (tasks.columns.sum(axis=1) * max(self.n_states - 1, 1)) ** 2
 
         def run(first: int, last: int) -> None:
@@ -361,16 +373,19 @@ class RowsInPartitions(LogitRows):
             64.0 * sum(one.coefficients.size**2 for one in starts), "The table of fits", SMALLER_TABLE
         )
         for one in starts:
+            # The prior's precision matrix has one block for each column, which treats all states alike.
             priors.append(
                 tasks.precision * np.kron(np.eye(len(one.columns)), symmetric_precision(len(one.states)))
             )
 
         def expand_all(points: dict[int, FloatArray]) -> list[Quadratic]:
+            """Return the log posterior, gradient and information at the coefficients of each unfinished task."""
             trials = [starts[task]._replace(coefficients=point) for task, point in points.items()]
             joined = self.total(partial(_evaluate_trials, trials), tasks.blocks[list(points), :2])
             ends = offsets_of([1 + point.size + point.size**2 for point in points.values()])
             expansions = []
             for (task, point), sums in zip(points.items(), np.split(joined, ends[1:-1]), strict=True):
+                # A prior of precision Q adds -b'Q b / 2 to the value, -Q b to the gradient and Q to the information.
                 pull, size = priors[task] @ point, point.size
                 information = sums[1 + size :].reshape(size, size) + priors[task]
                 expansions.append(
@@ -386,9 +401,9 @@ class RowsInPartitions(LogitRows):
         for task, optimum in enumerate(maximise_together(expand_all, searches, progress)):
             _, columns, states, _ = starts[task]
             places, shape = (task, columns[:, None], states[1:]), (len(columns), len(states) - 1)
-            point, score = optimum.extrapolated()
+            point, score = optimum.extrapolated()  # takes the last step without another pass over the data
             information = optimum.expansion.information
-            if tasks.precision > 0:
+            if tasks.precision > 0:  # Laplace's approximation turns the log posterior into the log evidence
                 score += (np.linalg.slogdet(priors[task])[1] - np.linalg.slogdet(information)[1]) / 2
             solutions.coefficients[places], solutions.scores[task] = point.reshape(shape), min(score, 0.0)
             if details:

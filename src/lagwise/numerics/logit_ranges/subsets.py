@@ -8,6 +8,9 @@ subsets, and so the probability that each group of columns belongs in the node.
 
 The caller is the default search of the covariate tree, where a group is the columns of one covariate. A
 column that *follows* another, as an older lag follows a newer one, is likelier to be needed once that one is in.
+Column 0 is the intercept, and is in every subset. A *move*, in this file, adds columns to the subset or drops one.
+`find_mode` fits one subset by Newton's method. It returns the log posterior at the mode and the *Occam penalty*, and
+the first less the second is the log evidence.
 
 A `RangeProblem` names the rows of one fit, its `n_columns`, and `n_free`, the number of states less the reference.
 The `Workspace` lists those columns and states, and holds the `information` matrix and one record per coefficient
@@ -45,7 +48,8 @@ NEVER = -1e4
 # Estimated log odds above which a move is fitted; below 0, as the estimate may be too low.
 _WORTH_A_FIT = -1.5
 _MAX_FAILURES = 2  # moves are tried best first, so after two that fail in a row the rest are unlikely to gain
-_TOLERANCE = 1e-3  # the Newton decrement; scores that differ by less are as good as equal
+# The Newton decrement (twice the gain that the next step promises); scores that differ by less are as good as equal.
+_TOLERANCE = 1e-3
 _SHORT_STEP = 0.02  # in log-odds; over such a step, the log posterior is as good as quadratic
 _COLLINEAR = 1e-7  # a column with less than this share left after the chosen ones adds nothing new
 _COLLINEAR_CHOSEN = 1e-12  # the same among the chosen ones, which passed that test, so only rounding is left
@@ -69,7 +73,7 @@ class SubsetPrior(NamedTuple):
 
 
 class SubsetFits(NamedTuple):
-    """The best subset of each node, and the weight of its neighbours."""
+    """The best subset of each node, and the weight of its neighbours. A slot is a place for one column of a subset."""
 
     kept: IntArray  # (nodes, slots): the intercept, the chosen columns, then -1
     coefficients: FloatArray  # (nodes, states - 1, slots)
@@ -106,9 +110,9 @@ _TERM = record_type(
 )
 _GROUP = record_type(
     admitted=int,
-    usual_entry=float,
-    entry=float,
-    n_included=int,
+    usual_entry=float,  # `SubsetPrior.entry`
+    entry=float,  # the same for this node, with `uninherited` added where it applies
+    n_included=int,  # how many of its columns are in the subset
     gained=float,  # what its moves have added to the score
 )
 
@@ -123,6 +127,9 @@ def _sum_moments(
     A column's row of `moments` holds its score for each state after the reference, its product with each
     column of the model, and its square. Products are weighted by the variances of all states, summed.
     With k free states and c columns, those take the places from 0, from k, and at k + c.
+
+    In symbols, for a column x, weights w and probabilities p, the score of state s is sum(w ([y = s] - p_s) x). The
+    product with a column z is sum(v x z), where a row's v is w times the sum over all states of p_s (1 - p_s).
     """
     matrix, columns, tiles = design.columns, space.columns, space.tiles
     n_columns, n_free = problem.n_columns, problem.n_free
@@ -149,6 +156,7 @@ def _sum_moments(
         for column in range(len(terms)):
             if column == 0 or terms[column].alone > NEVER:
                 x, sums = pointer(matrix, (column, first)), pointer(moments, column)
+                # One sweep gives the first state's score, the product with the intercept, and the square.
                 score, total, square = sweeps.moments(size, x, pointer(tiles, PROBABILITIES), variance)
                 sums[0] += score
                 sums[n_free] += total
@@ -184,6 +192,7 @@ def _log_bayes_factor(
         if product > 1e200:  # logarithms are dear, so take one only before the product overflows
             log_determinant, product = log_determinant + math.log(product), 1.0
         remainder += share * 2 * precision / diagonal
+        # The reference state, k = 0, has the estimate 0. Its score is minus the others' total, as scores sum to 0.
         if are_estimates:
             value = (values[k - 1] if k else 0.0) - total / (n_free + 1)
         else:
@@ -202,7 +211,7 @@ def _prior_odds(terms: Records, groups: Records, column: int) -> float:
     odds = term.after if terms[term.follows].included else term.alone
     if group.n_included == term.included:  # no other column of its group is in
         odds += group.entry
-    else:
+    else:  # included columns that follow this one have the odds `after` with it, and `alone` without it
         for later in range(column + 1, len(terms)):
             other = terms[later]
             if other.group != term.group:
@@ -223,6 +232,7 @@ def _score_moves(
     matrix. That number comes from the weighted regression of the column on the others in the model.
     `shares` enter as the expected counts.
     """
+    # The fit is finished, so its coefficient records and information matrix are free to hold the regression.
     columns, _, regression, gram, _ = space
     n_columns, n_free = problem.n_columns, problem.n_free
     total, variance = 0.0, 1e-12  # `variance` is a divisor, and would be 0 where one state is certain
@@ -247,6 +257,8 @@ def _score_moves(
         for a in range(n_columns):
             regression[a].gradient = 1.0 * (columns[a] == column) if included else sums[n_free + a]
         explained = solve_for_step(gram, regression, n_columns)
+        # The 1e-300 prevents a division by 0. The 1e-200 rules out a column whose weighted square has all but
+        # underflowed, for which a test of shares means nothing.
         unexplained = 1 / max(explained, 1e-300) if included else square - explained
         if included or unexplained > _COLLINEAR * square + 1e-200:
             # Dividing by the variance of one row turns the sum of squares into the column's information.
@@ -276,6 +288,7 @@ def _choose_move(terms: Records, groups: Records, n_spare: int, may_join: bool) 
         if column + 1 < len(terms):
             following = terms[column + 1]
             if following.follows == column and term.included + following.included == 0:
+                # The second column's odds assumed `alone`, but in the pair it comes `after` the first.
                 term.pair_odds = term.odds + following.odds + following.after - following.alone
                 if group.n_included == 0:  # both odds count the group's entry
                     term.pair_odds -= group.entry
@@ -322,11 +335,21 @@ def _log_add(one: float, other: float) -> float:
 
 @helper
 def _weigh_neighbours(terms: Records, groups: Records, present: FloatArray, absent: FloatArray) -> None:
-    """Fill one node's `present` and `absent` from the odds of the subsets that are one move from its best."""
+    """Fill one node's `present` and `absent` from the odds of the subsets that are one move from its best.
+
+    Both hold a log weight for each group, on a scale where the best subset has 0. They enter as `NEVER` and 0.
+    `present` adds up the subsets that have the group: the best one if it does, and those that one move among the
+    group's columns reaches. `absent` is the weight of the best subset without the group, and has three cases:
+
+    - If none of the group's columns is in, that is the best subset itself, so it stays 0.
+    - If one is in, it is the odds of dropping that column, but at most 0.
+    - If several are in, no single move drops them all. Dropping them is then taken to lose what the group's moves
+      gained during the search, so it is minus `gained`.
+    """
     for column in range(1, len(terms)):
         term = terms[column]
         group, weight = groups[term.group], present[term.group]
-        if group.n_included and weight == NEVER:  # the best subset itself has the group
+        if group.n_included and weight == NEVER:  # at the first column of a group that the best subset has
             weight, absent[term.group] = 0.0, -max(group.gained, 0.0)
         if group.n_included == 1 and term.included:
             absent[term.group] = min(term.odds, 0.0)
@@ -347,6 +370,8 @@ def _search_nodes(
     """The search itself. It is one long function because Numba optimises all its callees again at each level.
 
     `estimates` is (columns, states - 1): the last known coefficients of each column, which start each fit.
+    `max_columns` is the size of the largest subset that each node may have, with the intercept. `moments` and `shares`
+    are room for the results of `_sum_moments`. The other arguments are those of `search_subsets` and `SubsetPrior`.
     """
     kept, fitted, score, occam, present, absent = fits
     columns, coefficients, n_free = space.columns, space.coefficients, len(space.states) - 1
@@ -372,7 +397,7 @@ def _search_nodes(
         for index in range(len(groups)):
             group = groups[index]
             group.n_included, group.gained, group.entry = 0, 0.0, group.usual_entry
-            if parent > 0 and present[parent, index] < absent[parent, index]:
+            if parent > 0 and present[parent, index] < absent[parent, index]:  # node 0 is the root
                 group.entry += uninherited
 
         # Try one move after another. The first trial, move 0, is the intercept alone and is always kept.
@@ -412,6 +437,7 @@ def _search_nodes(
                 if n_moving == 1:  # the odds of moving back are known exactly
                     term.tried, term.odds = 1, -gain
             else:
+                # Undo the move. If columns had joined it, they may still gain one by one, so it counts as no failure.
                 _toggle(terms, groups)
                 if joined:
                     may_join = False

@@ -15,6 +15,9 @@ operation on them emits the matching instruction. So
 lets a kernel write `dot(n, pointer(matrix, (2, 10)), pointer(vector, 0))` for the sum of
 `matrix[2, 10 + i] * vector[i]` over `i` in `range(n)`. With Numba switched off, the formula runs in NumPy.
 The only formulas are those of `logit_rows`, and the tests compare each with a plain loop.
+
+A *lane* is one position in a vector of `LANES` numbers. To *emit* is to write an instruction with LLVM's `builder`,
+which happens at compile time. `Arithmetic` emits the vector form of each NumPy function, under the same name.
 """
 
 import inspect
@@ -49,6 +52,10 @@ def _pointer_in_numpy(array: Any, index: int | tuple[int, int]) -> Any:
 
 
 def _pointer_in_kernel(typing_context: Any, array: Any, index: Any) -> Any:
+    """Give Numba the signature of `pointer` and the function that emits it, or None for an array that does not suit.
+
+    The address is that of the array's data plus row times row length plus column. `gep` is LLVM's pointer addition.
+    """
     if not (isinstance(array, types.Array) and array.layout == "C" and array.ndim <= 2):
         return None
 
@@ -91,13 +98,14 @@ class _Lanes(np.lib.mixins.NDArrayOperatorsMixin):
 
 def _broadcast(builder: Any, value: Any) -> Any:
     """Emit a vector with `value` in every lane."""
+    # Put the value in lane 0, and then shuffle with a mask of zeros, which copies that lane to all.
     first = builder.insert_element(ir.VectorType(value.type, LANES)(None), value, _INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(_INT32, LANES)(None))
 
 
 def _load(builder: Any, address: Any, mask: Any, item: Any) -> Any:
     """Emit the load of a vector of `item`s. Lanes outside `mask` are 0, and their memory is not touched."""
-    vector, size = ir.VectorType(item, LANES), 8 if item == _DOUBLE else 4
+    vector, size = ir.VectorType(item, LANES), 8 if item == _DOUBLE else 4  # bytes of a float64 or an int32
     if mask is None:
         return builder.load(address, align=size)
     arguments = [address, _INT32(size), mask, vector(None)]
@@ -126,6 +134,7 @@ def _define_loop(function: Any, formula: Callable[..., Any], items: Sequence[Any
     builder, (n_rows, *arguments) = ir.IRBuilder(function.append_basic_block()), function.args
     arithmetic = Arithmetic(builder, LANES)
     zeros = arithmetic.real(0)
+    # Each sum is kept as a vector of running totals, whose lanes are added up at the end.
     sums = [cgutils.alloca_once_value(builder, zeros) for _ in function.ftype.return_type.elements]
 
     def operand(argument: Any, item: Any, row: Any, mask: Any) -> _Lanes:
@@ -133,7 +142,7 @@ def _define_loop(function: Any, formula: Callable[..., Any], items: Sequence[Any
             return _Lanes(arithmetic, _broadcast(builder, argument))
         address = builder.bitcast(builder.gep(argument, [row]), ir.VectorType(item, LANES).as_pointer())
         value = _load(builder, address, mask, item)
-        if item != _DOUBLE:
+        if item != _DOUBLE:  # integers become floats, so that formulas have only one type
             value = builder.sitofp(value, arithmetic.reals)
         return _Lanes(arithmetic, value, address)
 
@@ -143,11 +152,12 @@ def _define_loop(function: Any, formula: Callable[..., Any], items: Sequence[Any
             value = term.value if mask is None else builder.select(mask, term.value, zeros)
             builder.store(arithmetic.add(builder.load(total), value), total)
 
-    n_whole = builder.and_(n_rows, _INDEX(-LANES))
+    n_whole = builder.and_(n_rows, _INDEX(-LANES))  # rounds down to a multiple of LANES, a power of 2
     with cgutils.for_range_slice(builder, _INDEX(0), n_whole, _INDEX(LANES)) as (row, _):
         apply_formula(row, None)
     with builder.if_then(builder.icmp_signed("<", n_whole, n_rows)):
         n_left = _broadcast(builder, builder.trunc(builder.sub(n_rows, n_whole), _INT32))
+        # The mask is true in the lanes whose number is below that of the rows left.
         apply_formula(n_whole, builder.icmp_signed("<", n_left.type(list(range(LANES))), n_left))
     totals = [_sum_of_lanes(arithmetic, builder.load(one)) for one in sums]
     builder.ret(cgutils.make_anonymous_struct(builder, totals))
@@ -165,7 +175,7 @@ def _emit_call(
     shape = ir.FunctionType(ir.LiteralStructType([_DOUBLE] * n_sums), [one.type for one in values])
     name = ".".join([formula.__module__, formula.__name__, *map(str, items)])
     function = cgutils.get_or_insert_function(builder.module, shape, name)
-    if function.is_declaration:
+    if function.is_declaration:  # it has no body yet
         _define_loop(function, formula, items)
     sums = cgutils.unpack_tuple(builder, builder.call(function, values), n_sums)
     if n_sums > 1:
@@ -193,6 +203,7 @@ def sweep(n_sums: int) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
         def typed(typing_context: Any, *kinds: Any) -> Any:
             return result(*kinds), partial(_emit_call, formula, n_sums)
 
+        # Numba reads an intrinsic's arguments from its signature, so `typed` is given the formula's.
         names = ["typing_context", "n_rows", *inspect.signature(formula).parameters]
         parameters = [inspect.Parameter(name, inspect.Parameter.POSITIONAL_OR_KEYWORD) for name in names]
         typed.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]

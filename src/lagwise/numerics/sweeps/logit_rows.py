@@ -2,6 +2,10 @@
 
 Each formula is written for arrays that run along the rows. What it returns is summed over the rows, and what
 it assigns to is overwritten. The callers are the kernels of `numerics.logit_ranges`.
+
+`@sweep(n_sums=k)` compiles a formula that returns k terms into a vector loop, whose caller passes the number of rows
+before the other arguments. `y` holds each row's state, and a comparison counts as 0 or 1. Log-odds are against the
+reference state, whose own are 0 and are not stored.
 """
 
 import numpy as np
@@ -45,13 +49,18 @@ def multiply(out: FloatArray, weights: FloatArray, x: FloatArray) -> tuple[Float
 
 @sweep(n_sums=0)
 def complete_weights(out: FloatArray, weights: FloatArray, n_complete: CodeArray, width: int) -> None:
-    """Write the weights, with 0 for the rows that lack one of the first `width` columns."""
+    """Write the weights, with 0 for a row whose `n_complete` leading columns are fewer than `width`."""
     out[:] = weights * (n_complete >= width)
 
 
 @sweep(n_sums=1)
 def binary_probabilities(log_odds: FloatArray, y: CodeArray, success: int, weights: FloatArray) -> FloatArray:
-    """For two states: turn the log-odds into probabilities, and sum the log-likelihood."""
+    """For two states: turn the log-odds z of the state `success` into its probabilities, and sum the log-likelihood.
+
+    The probability is 1 / (1 + exp(-z)). To avoid overflow it is written with t = exp(-|z|), the `tail`: it is
+    1 / (1 + t) for z > 0, and t / (1 + t) otherwise. With s = 1 for a success and -1 for a failure, the log probability
+    of the state that occurred is min(s z, 0) - log(1 + t).
+    """
     tail = np.exp(np.minimum(log_odds, -log_odds))
     loglik = weights * (np.minimum(log_odds * (2.0 * (y == success) - 1.0), 0.0) - np.log(1.0 + tail))
     log_odds[:] = np.maximum(tail, log_odds > 0.0) / (1.0 + tail)
@@ -95,7 +104,7 @@ def residuals(
 def covariances(
     out: FloatArray, probabilities: FloatArray, others: FloatArray, same: bool, weights: FloatArray
 ) -> FloatArray:
-    """Write and sum the weighted covariances between the indicators of two states, which may be the `same`."""
+    """Write and sum the weighted covariances of two states' indicators: p (1 - p) if they are the `same`, else -p q."""
     out[:] = weights * probabilities * (same - others)
     return out
 
@@ -105,6 +114,7 @@ def add_variance(
     variance: FloatArray, rest: FloatArray, probabilities: FloatArray, weights: FloatArray
 ) -> FloatArray:
     """Add one state's weighted variance, take its probability off the `rest`, and sum its expected count."""
+    # The reference state's probability is the `rest` that the others leave, which rounding can take below 0.
     expected = weights * np.maximum(probabilities, 0.0)
     variance[:] = variance + expected * (1.0 - probabilities)
     rest[:] = rest - probabilities
@@ -115,6 +125,6 @@ def add_variance(
 def moments(
     x: FloatArray, errors: FloatArray, variance: FloatArray
 ) -> tuple[FloatArray, FloatArray, FloatArray]:
-    """Sum a column's score, and the column and its square weighted by the variance."""
+    """Sum x times the weighted residuals `errors`, which is its score, and x and its square times the `variance`."""
     weighted = variance * x
     return errors * x, weighted, weighted * x

@@ -21,6 +21,7 @@ class TwoStatePasses:
     """The passes of `ManyStatePasses` for two states, where every term adds to the log odds of the second."""
 
     def __init__(self, entries: JoinedEntries, layout: CoefficientLayout) -> None:
+        # `entries` lists the columns that each row uses, and their values. Every row has equally many.
         n_rows, n_entries = entries.columns.shape
         index_type = sparse.get_index_dtype(maxval=entries.columns.size)
         row_starts = np.arange(n_rows + 1, dtype=index_type) * index_type(n_entries)
@@ -33,6 +34,7 @@ class TwoStatePasses:
         self, y: IntArray, weights: FloatArray, theta: FloatArray
     ) -> tuple[float, FloatArray, FloatArray]:
         """Return the log-likelihood of the states `y`, its gradient, and the (rows, 2) probabilities."""
+        # The clip keeps both probabilities above 0.
         odds = np.exp(np.clip(self._matrix @ theta, -WIDEST_GAP, WIDEST_GAP))
         by_state = np.empty((2, len(y)))
         by_state[0] = 1 / (1 + odds)

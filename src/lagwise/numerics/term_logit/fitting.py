@@ -4,7 +4,10 @@ A *term* is a named group of columns whose coefficients share a normal prior wit
 as one vector, and a design's `layout` maps between that and arrays by term. `TermInformation` approximates minus the
 Hessian of the log-likelihood, and `TermPosterior` adds the priors to it and inverts it.
 
-The two fits alternate. The mode is found on the shared Newton driver, with steps from L-BFGS (Nocedal and
+A term is *idle* if the data give it no effect, so that its prior shrinks to 0. `TermDesign.passes.evaluate` makes one
+pass over the rows, for the log-likelihood, its gradient and the probabilities. `slope` is the log posterior's gradient.
+
+The two fits alternate. The mode is found by `numerics.newton.maximise`, with steps from L-BFGS (Nocedal and
 Wright, "Numerical Optimization") that starts from the approximate posterior covariance. The widths follow the
 fixed-point rule of MacKay, "Bayesian Interpolation", under an exponential prior on each width.
 """
@@ -91,7 +94,7 @@ class _Evaluation(NamedTuple):
 
 
 class _LogPosterior(NamedTuple):
-    """The log posterior at one point, as the Newton driver's `Expansion`."""
+    """The log posterior at one point and the step from there, which is all that `maximise` asks of a model."""
 
     value: float
     evaluation: _Evaluation
@@ -120,7 +123,7 @@ class _ModeSearch:
         optimum = maximise(
             expand,
             start.theta,
-            tolerance=2 * tolerance,
+            tolerance=2 * tolerance,  # `maximise` compares it with twice the promised gain
             max_steps=_MOST_STEPS,
             max_change=_LONGEST_STEP,
             take_last_step=False,
@@ -146,7 +149,7 @@ class _ModeSearch:
         return step, max(float(step @ slope), 2 * last_gain / _LAST_GAIN)
 
     def _direction(self, slope: FloatArray) -> FloatArray:
-        """Apply the two-loop recursion of L-BFGS."""
+        """Multiply `slope` by the posterior covariance as the history corrects it: the two-loop recursion of L-BFGS."""
         multipliers = []
         for step, fall in reversed(self._history):
             multipliers.append(step @ slope / (step @ fall))
@@ -172,10 +175,13 @@ def _tune_priors(
     for update in range(_UPDATES_PER_ROUND):
         if update:
             posterior = TermPosterior(posterior.information, precisions[layout.term_numbers])
+            # Under the new priors, the slope at the old mode is (old precision - new precision) times the mode.
             moved = mode + posterior.covariance_times((first_precision - posterior.precision) * mode)
         counts, squares = layout.sums_by_term(posterior.determined()), layout.sums_by_term(moved**2)
+        # The 1e-8 keeps the precision finite for a term whose coefficients are all 0.
         precisions = (counts + _IDLE_PUSH + precisions**-0.5 / _USUAL_WIDTH) / (squares + 1e-8)
         precisions = np.maximum(precisions, _LEAST_PRECISION)
+        # An infinite count keeps the intercept from being dropped.
         precisions[intercept], counts[intercept] = _INTERCEPT_PRECISION, np.inf
     tuned = zip(layout.places, precisions.tolist(), counts, strict=True)
     step = (moved - mode) / max(1.0, np.abs(moved - mode).max() / _LONGEST_STEP)
@@ -201,6 +207,7 @@ def fit_terms(
         precisions |= {name: value for name, value in start.precisions.items() if name in terms}
     design = TermDesign(terms, observed.n_states)
     here = _Evaluation.at(design, observed, design.layout.vector(start.coefficients if start else {}))
+    # The earlier fit's information is reused if the probabilities have hardly changed since it was computed.
     if start and start.observed is observed and start.posterior.information.holds_at(here.probabilities):
         information = start.posterior.information.for_design(design)
     else:
@@ -215,7 +222,7 @@ def fit_terms(
             information = TermInformation.at(design, observed.weights, here.probabilities)
             posterior = TermPosterior(information, posterior.precision)
         precisions, theta = _tune_priors(posterior, here.theta + last_step, precisions)
-        if len(precisions) < len(layout.places):
+        if len(precisions) < len(layout.places):  # some terms were idle, and are dropped
             del design  # so that two designs are never in memory at once
             design = TermDesign(
                 {name: terms[name] for name in terms if name in precisions}, observed.n_states
@@ -226,6 +233,7 @@ def fit_terms(
 
     layout, posterior = design.layout, TermPosterior(information, design.layout.vector(precisions))
     mode, _ = _ModeSearch(design, observed, posterior).run(here, tolerance)
+    # In Laplace's approximation, `log_occam` is half of log det(prior precision) - log det(posterior precision).
     log_evidence = mode.loglik - float(posterior.precision @ mode.theta**2) / 2 + posterior.log_occam
     return TermFit(
         coefficients={name: mode.theta[places] for name, places in layout.places.items()},
@@ -244,7 +252,9 @@ def fit_terms(
 def screening_score(term: TermColumns, observed: ObservedStates, probabilities: FloatArray) -> float:
     """Return a rough z-score for adding a term to a model with these (rows, states) probabilities.
 
-    It standardises the sum of the squared score statistics of the term's coefficients, taken as unrelated.
+    It standardises the sum of the squared score statistics of the term's coefficients, taken as unrelated. A
+    coefficient with score g and information I gives g^2 / (I + 1). If the term has no effect, that has the mean
+    e = I / (I + 1) and, for a normal g, the variance 2 e^2. The 1 that is added to the total variance keeps it above 0.
     """
     residuals = (observed.y[:, None] == np.arange(observed.n_states)) - probabilities
     variances = probabilities * (1 - probabilities)
@@ -252,6 +262,7 @@ def screening_score(term: TermColumns, observed: ObservedStates, probabilities: 
         states = term.states[:, :1].astype(np.int64)
         residuals = np.take_along_axis(residuals, states, axis=1)
         variances = np.take_along_axis(variances, states, axis=1)
+    # `index` and `values` list the columns that each row uses. They make the sparse (columns, rows) matrix X'.
     n_rows, n_entries = term.index.shape
     arrays = (term.values.ravel().astype(np.float64), term.index.ravel(), np.arange(n_rows + 1) * n_entries)
     transposed = sparse.csc_array(arrays, (term.width, n_rows))

@@ -1,5 +1,8 @@
 """An approximation to the information matrix of a sparse logit, which designs that share terms can share.
 
+A row gives each of the K next states a *score*, and its probabilities p are their softmax. The information is minus
+the Hessian of the log-likelihood.
+
 The exact information of a row's K scores is diag(p) - p p'. It is replaced by the diagonal matrix
 p (1 - p) K / (K - 1), applied to the scores less their mean. That is exact for two states, and for equal
 probabilities. The information is then a sum of one matrix per state, over that state's free coefficients and the
@@ -21,8 +24,10 @@ from lagwise.numerics.term_logit.layout import CoefficientLayout
 _MOST_ROWS = 6_000  # this pass costs the square of a row's entries, and would otherwise dominate a fit
 # The least share of the rows to sample. A smaller one would miss cells whose information is far above their prior's.
 _LEAST_SHARE = 0.08
-_SEED = 0x7E51_0617  # no usual one: data simulated from the same draws would give a sample of one state
-# The information of one evenly split row. A coefficient with less is taken as unrelated to the others.
+# The seed is one that no user is likely to choose. If data were simulated from the same uniform numbers, the rows with
+# small numbers would be both the sampled ones and those in one state.
+_SEED = 0x7E51_0617
+# The information p (1 - p) of one row with p = 1/2. A coefficient with less is taken as unrelated to the others.
 _SLIGHT = 0.25
 _OUTDATED = 0.15  # the relative change in the rows' variances at which the information is computed again
 
@@ -31,13 +36,13 @@ class _SampledRows(NamedTuple):
     """The rows from which the information is estimated."""
 
     rows: IntArray
-    weights: FloatArray  # over the chance of being drawn
-    probabilities: FloatArray
+    weights: FloatArray  # each row's weight divided by its chance of being drawn, so that sums are unbiased
+    probabilities: FloatArray  # (sampled rows, states)
 
     @classmethod
     def of(cls, weights: FloatArray, probabilities: FloatArray) -> "_SampledRows":
         """Draw rows in proportion to their weight and their total variance, as uncertain rows inform most."""
-        chances = np.sign(weights)
+        chances = np.sign(weights)  # if they are few enough, all rows with a weight are taken
         size = max(_MOST_ROWS, chances.sum() * _LEAST_SHARE)
         if chances.sum() > size:
             # The variance is 1 - sum(p^2). The extra 0.02 gives even a certain row a chance.
@@ -84,6 +89,7 @@ class TermInformation(NamedTuple):
         for name in layout.columns.keys() & self.layout.columns.keys():
             old_numbers[layout.columns[name]] = self.layout.columns[name]
         new, old = np.flatnonzero(old_numbers < 0), np.flatnonzero(old_numbers >= 0)
+        # For each state, this has the (new columns, all columns) rows of its matrix.
         products = design.passes.new_information(*self.sample, new) if len(new) else []
 
         diagonals = np.empty((len(self.matrices), layout.width))
@@ -98,6 +104,8 @@ class TermInformation(NamedTuple):
             is_new = old_numbers[own] < 0
             matrix = np.zeros((len(own), len(own)))
             if not is_new.all():
+                # Copy the entries between old columns. A new column's number is -1, so it gets the entries of place 0:
+                # its column is cleared here, and its row is overwritten below.
                 old_places = np.searchsorted(self.columns[state], old_numbers[own])
                 matrix = self.matrices[state][old_places].take(old_places, axis=1)
                 matrix[:, is_new] = 0

@@ -114,6 +114,7 @@ class CoefficientLayout:
         state_starts = np.arange(n_states)[:, None] * self.n_free
         for name, term in sorted(terms.items(), key=lambda item: item[1].is_tied):
             self.columns[name] = np.arange(self.width, self.width + term.width)
+            # Tied columns are numbered from `n_free`, so counting from the last state's start puts them at the end.
             self.places[name] = (state_starts[-1:] if term.is_tied else state_starts) + self.columns[name]
             self.width += term.width
         self.n_tied = self.width - self.n_free

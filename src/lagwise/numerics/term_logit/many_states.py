@@ -7,6 +7,8 @@ ordered by the `CoefficientLayout`: the free ones state by state, and then the t
 
 The kernels handle `LANES` states at a time, with the operations of `registers`. So an array by state is cut into
 blocks of that many states, padded with zeros, and has the shape (blocks, ..., LANES).
+`load(array, i)` and `store(array, i, values)` read and write the i-th group of `LANES` numbers of the flattened array.
+`spread(x)` is a group that holds x in every place, and `multiply_add(a, b, c)` is a b + c.
 """
 
 from typing import Any
@@ -29,7 +31,10 @@ def _evaluate_rows(
 ) -> float:  # fmt: skip
     """Fill in `probabilities`, add the gradient to the two sums, and return the log-likelihood.
 
-    The first three arguments are `JoinedEntries`. `free` and `free_sums` are (blocks, free columns, LANES).
+    The first three arguments are `JoinedEntries`: the (rows, entries) columns and values, with the tied entries last,
+    and the (rows, tied entries) states that those name.
+
+    `free` and `free_sums` are (blocks, free columns, LANES).
     `tied` and `tied_sums` are indexed by column. `units` is the identity matrix, in blocks. `work` holds first the
     scores of a row and then its weighted residuals.
     """
@@ -48,9 +53,10 @@ def _evaluate_rows(
                 score = spread(values[row, place] * tied[columns[row, place]])
                 unit = load(units, block * n_states + np.int64(states[row, entry]))
                 a, b, c, d = b, c, d, multiply_add(score, unit, a)
-            one = spread(1.0)
+            one = spread(1.0)  # with which the next line is a + b + c + d
             store(work, block, multiply_add(one, multiply_add(one, a, b), multiply_add(one, c, d)))
 
+        # The softmax. The top score is taken from all, which prevents overflow.
         top, total, weight = work[0], 0.0, weights[row]
         for state in range(n_states):
             top = max(top, work[state])
@@ -145,6 +151,9 @@ class ManyStatePasses:
         self, rows: IntArray, weights: FloatArray, probabilities: FloatArray, new: IntArray
     ) -> list[FloatArray]:
         """Return each state's (new columns, all columns) information on some `rows`, as `TermInformation` defines it.
+
+        With K states, an entry is the sum over the rows of weight p (1 - p) K / (K - 1) times the effects of its two
+        columns on that state's score.
 
         A pair of two `new` columns is counted once, so among them the transpose is still to be added.
         """

@@ -7,6 +7,10 @@ The posterior's precision matrix is the information plus the prior's. The states
 coefficients, so that matrix has a block A for each state's free coefficients, a link B from each block to the tied
 ones, and a corner D. It is inverted through the Schur complement S = D - sum(B' A^-1 B), which is the precision of
 the tied coefficients. The links matter: tied columns often lie in the span of free ones, and would count twice.
+
+`TermInformation` has one matrix for each state, over the `columns` that it lists: the free ones that the data inform,
+and then all the tied ones. Any other free coefficient is *lone*: it is taken as unrelated to the rest, and only its
+entry of `diagonals` is used. With two states every column is tied, so there is one matrix and no block.
 """
 
 from typing import NamedTuple
@@ -38,6 +42,7 @@ def _inverse_root(information: FloatArray, prior: FloatArray) -> tuple[FloatArra
         return information, 0.0
     precision = information.copy()
     precision.flat[:: len(prior) + 1] += prior
+    # LAPACK's `dpotrf` gives the Cholesky factor, and `dtrtri` inverts a triangular matrix.
     root = lapack.dpotrf(precision.T, lower=1, overwrite_a=1)[0]
     log_occam = np.log(prior / root.diagonal() ** 2).sum() / 2
     return lapack.dtrtri(root, lower=1, overwrite_c=1)[0], float(log_occam)
@@ -59,6 +64,7 @@ class TermPosterior:
         self._tied = slice(layout.size - n_tied, None)
         # Adding a constant to every state's score changes nothing, so K blocks count as K - 1.
         self._block_share = 1 - 1 / layout.n_states
+        # The information's diagonal, in the order of the coefficients. A tied one gets a part from every state.
         diagonal = np.append(information.diagonals[:, :n_free], information.diagonals[:, n_free:].sum(axis=0))
         prior = np.maximum(precision, _LEAST_PRIOR_SHARE * diagonal)
         # A free coefficient outside the blocks stands alone, and keeps this share of its prior variance.
@@ -85,7 +91,11 @@ class TermPosterior:
         self.log_occam += log_occam + self._block_share * np.log(self._lone_shares).sum() / 2
 
     def covariance_times(self, vector: FloatArray) -> FloatArray:
-        """Return the covariance times `vector`, with each free column's part centred over the states."""
+        """Return the covariance times `vector`, with each free column's part centred over the states.
+
+        For a vector with the parts v of each block and u of the tied coefficients, the tied part of the result is
+        t = S^-1 (u - sum(B' A^-1 v)), and a block's part is A^-1 v - A^-1 B t. S^-1 is F'F, for F = `_tied_factor`.
+        """
         product = vector * self._lone_shares / self.precision
         reduced = vector[self._tied] - sum(vector[block.places] @ block.regression for block in self._blocks)
         tied = product[self._tied] = self._tied_factor @ reduced @ self._tied_factor
@@ -98,7 +108,8 @@ class TermPosterior:
     def determined(self) -> FloatArray:
         """Return how far the data decide each coefficient: 1 - posterior variance / prior variance.
 
-        These add up to the effective number of parameters.
+        These add up to the effective number of parameters. A block's covariance is A^-1 + R S^-1 R', where R is its
+        `regression`. The second part is the uncertainty that reaches it through the tied coefficients.
         """
         shares, tied = self._block_share * (1 - self._lone_shares), self._tied_factor
         shares[self._tied] = 1 - self.precision[self._tied] * np.einsum("ij,ij->j", tied, tied)
@@ -115,10 +126,13 @@ class TermPosterior:
         covariance of those coefficients and P their prior precision, that is (theta' C^-1 theta + log det(C P)) / 2.
         The free ones' C is a block per state plus a part through the tied ones, which Woodbury's identity inverts.
         """
+        # `total` gathers twice the result. First come the lone coefficients, each with the variance share / precision.
         distances = (self._lone_shares < 1) * self.precision * theta**2 / self._lone_shares
         total = chosen @ (distances + self._block_share * np.log(self._lone_shares))
 
         # The blocks, as if the tied coefficients were known, and the sums that Woodbury's correction needs.
+        # The covariance of the chosen free ones is V + U U', where V is each block's `covariance` and U its `link`.
+        # `capacitance` is I + U' V^-1 U, and `shift` is U' V^-1 theta.
         capacitance, shift = np.eye(self.layout.n_tied), np.zeros(self.layout.n_tied)
         for places, factor, regression in self._blocks:
             kept = chosen[places] > 0

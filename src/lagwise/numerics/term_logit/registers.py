@@ -3,6 +3,7 @@
 Each is a line of NumPy when Python calls it, and a single vector instruction in a kernel, through Numba's low-level
 extension interface. Plain loops would not do: the compiler vectorises only loops that are far longer than the usual
 number of states, and the same kernels in plain loops took about twice as long.
+A *lane* is one of the eight places in a vector register.
 """
 
 import math
@@ -49,9 +50,8 @@ def aligned_zeros(*shape: int) -> FloatArray:
 
 # The rest teaches Numba these functions.
 
-_Emitter = Callable[
-    [Any, Any, Any, Any], Any
-]  # of Numba's context, LLVM's builder, the signature and the arguments
+# An emitter writes a function's LLVM instructions, given Numba's context, LLVM's builder, the signature and arguments.
+_Emitter = Callable[[Any, Any, Any, Any], Any]
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
@@ -104,4 +104,5 @@ def _emit_spread(context: Any, builder: Any, signature: Any, arguments: Any) -> 
 @_compiles(multiply_add, lambda left, right, addend: _LANES(left, right, addend), _LANES, _LANES, _LANES)
 def _emit_multiply_add(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     left, right, addend = arguments
+    # The flag "contract" lets LLVM fuse the two operations into one instruction.
     return builder.fadd(builder.fmul(left, right, flags=["contract"]), addend, flags=["contract"])
