@@ -20,7 +20,10 @@ def check_choice(name: str, value: Any, choices: Sequence[str]) -> str:
 
 
 def check_integer(name: str, value: Any, low: int, high: int = 2**62) -> int:
-    """Return `value` as an int, if it is a whole number from `low` to `high`."""
+    """Return `value` as an int, if it is a whole number from `low` to `high`.
+
+    The default `high` stands for no limit, while keeping the value within a 64-bit integer.
+    """
     if isinstance(value, bool) or not isinstance(value, Integral) or not low <= int(value) <= high:
         span = f"of at least {low:,}" if high == 2**62 else f"from {low:,} to {high:,}"
         raise LagwiseError(f"{name} must be a whole number {span}; got {brief(value)}.")
@@ -52,7 +55,7 @@ def check_lags(name: str, value: Any, most: int = MAX_LAG) -> list[int]:
 
 
 def check_n_jobs(value: Any) -> int | None:
-    """Return `value` if it is None, or a number of threads counted as scikit-learn does."""
+    """Return `value` if it is None, or a number of threads as in scikit-learn: -1 is all cores, -2 all but one."""
     if value is not None and check_integer("n_jobs", value, -1024, 1024) == 0:
         raise LagwiseError("n_jobs must not be 0. Use 1 for one thread, or None for every core.")
     return value

@@ -50,6 +50,7 @@ def _pack_array(array: np.ndarray[Any, Any]) -> Any:
     if array.size <= _LARGEST_PLAIN_ARRAY and np.isfinite(array).all():
         return packed | {"values": array.ravel().tolist()}
     raw = np.ascontiguousarray(array, dtype=array.dtype.newbyteorder("<")).tobytes()
+    # Level 3 of zlib's 9 favours speed over size.
     return packed | {"zlib": base64.b64encode(zlib.compress(raw, 3)).decode()}
 
 
@@ -134,6 +135,7 @@ def read_document(path: str | os.PathLike[str]) -> Any:
     """The model's record, unpacked but not yet validated."""
     try:
         size = Path(path).stat().st_size
+        # Parsing holds the file more than once: as bytes, as text and as the strings in it. The 4 is an allowance.
         check_memory(size * 4.0, "Reading the model file", "Check that this is the right file.")
         raw = Path(path).read_bytes()
     except OSError as error:

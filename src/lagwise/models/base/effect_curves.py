@@ -6,6 +6,9 @@ boosting machine". The average is also kept for each group of rows, such as thos
 
 `covariate_curve` does the whole job for a covariate of coded data. A family that varies some other input, or that
 keeps its rows in another form, predicts for itself and calls `average_curve`.
+
+`Coded.values` is (covariates, rows). A `CovariateCoding` says how one is coded there: a category by its place among
+the `levels`, whose frequencies are `shares`, and a number as its distance from `center` in units of `scale`.
 """
 
 from collections.abc import Sequence
@@ -36,7 +39,7 @@ class EffectCurve(NamedTuple):
 
     def widest_state(self) -> int:
         """Return the state whose overall probability varies most. In a tie, as of two states, the last."""
-        swings = np.ptp(self.overall, axis=0).round(9)
+        swings = np.ptp(self.overall, axis=0).round(9)  # so that rounding error does not break a tie
         return len(swings) - 1 - int(swings[::-1].argmax())
 
     def move_changes(self) -> FloatArray:
@@ -56,6 +59,7 @@ class EffectCurve(NamedTuple):
         much the input changes who leaves and for where, so sentences and plots should speak of this move.
         """
         places = np.flatnonzero(self.groups != HOLE)
+        # Each group's probability of its own state, averaged over the grid.
         staying = self.by_group[places, :, self.groups[places]].mean(axis=1)
         if not len(places) or np.average(staying, weights=self.shares[places]) < sticky_share:
             return None

@@ -4,6 +4,10 @@ A record is a nest of dicts, lists, arrays and scalars, which `documents` turns 
 damaged or edited, and compiled kernels do not check their indices, so nothing is read without a check of its type,
 shape and range. `to_record` and `Fields.read` do both jobs for a class that declares its fields with the
 annotations of `lagwise.saved`. The other methods of `Fields` read one field at a time.
+
+Of those annotations, `Number` gives a number's range. `Array` gives an array's dtype, range and shape, in which a size
+may be a name that several fields share, and `below` names a size that the values index. `Probabilities` is an `Array`
+that sums to 1, `Key` gives a field another name in the file, and `NotSaved` leaves it out.
 """
 
 import inspect
@@ -204,7 +208,7 @@ class Fields:
 
     def probabilities(self, name: str, shape: Shape) -> FloatArray:
         """An array that sums to 1 along its last axis."""
-        values = self.array(name, np.float64, shape, low=0, high=1 + 1e-9)
+        values = self.array(name, np.float64, shape, low=0, high=1 + 1e-9)  # both margins allow for rounding
         self.require(
             np.allclose(values.sum(axis=-1), 1, rtol=0, atol=1e-6), f"has {name} that do not sum to 1"
         )

@@ -6,6 +6,8 @@ the fillings itself (`Hooks._fillings`), and `impute` lists them for any other f
 
 A *trellis* (see `numerics.forward_backward`) has some *nodes* at each row, which are the distinct pasts, and *edges*
 that lead to them from the nodes of the row before. Each edge stands for one choice of the row's states.
+A *filling* is one state for every hole, and so one path along the edges. `emissions` are the probabilities with which
+a hidden state gives each observed label.
 """
 
 from typing import NamedTuple
@@ -58,6 +60,7 @@ class Fillings(NamedTuple):
         """
         once_each = np.ones(len(self.trellis.first_index))  # the weight of each sequence
         smoothed = forward_backward(self.trellis, self.first, self.transitions, self.likelihoods, once_each)
+        # Find the edges whose row is a hole, and the place of that row among `holes`.
         places = np.minimum(np.searchsorted(holes, self.rows), len(holes) - 1)
         at_hole = np.flatnonzero(holes[places] == self.rows)
         # With a weight of 1, an edge's expected count in a hidden state is its probability.

@@ -12,7 +12,9 @@ takes the first of these methods that applies:
   too. Once they are too many, a sample of paths is followed instead. Each step still averages predicted
   probabilities, and not drawn states, which lowers the error.
 
-`SequenceModel.forecast` and `outcomes` call this.
+`SequenceModel.forecast` and `outcomes` call this. A model's `rules` are its absorbing states and forbidden transitions.
+`walk.probabilities` predicts one step from some pasts, and `walk.following` appends states to them. Drawn paths are
+*balanced* when their draws are spread evenly over the probabilities, and are not made independently.
 """
 
 import math
@@ -79,9 +81,11 @@ def _by_graph(walk: Walk, steps: int, n_paths: int, _: np.random.Generator) -> F
 
 def _path_limits(walk: Walk, steps: int, n_paths: int, most_drawn: int) -> tuple[int, int]:
     """Return how many paths from one start are followed exactly, and how many are drawn if there are more."""
-    n_drawn = particles.paths_each(walk, n_paths)
+    n_drawn = particles.paths_each(walk, n_paths)  # one start's share of the budget of paths
     # Without a running summary, paths differ only in the last few states.
     n_free_steps = steps - 1 if walk.has_summaries else min(walk.width + 1, steps - 1)
+    # The most paths that can differ is the number of joint states to the power of those steps. If that many can be
+    # afforded, all are followed and none is drawn.
     log_possible = n_free_steps * float(np.log(walk.model.schema.n_states).sum())
     affordable = n_drawn if walk.has_summaries or walk.starts.size == 1 else n_paths
     if log_possible <= math.log(affordable):

@@ -16,7 +16,10 @@ _MOST_ROUNDING = 0.05  # a sum further from 1 is taken for a mistake, however ma
 
 
 def _places(name: str, keys: Any, labels: Sequence[Label] | None) -> list[int] | None:
-    """Find each key among `labels`. None if there are no labels, or a table's index names no state at all."""
+    """Find each key among `labels`. None if there are no labels, or a table's index names no state at all.
+
+    `name` is that of the user's argument, for errors. `match_labels` gives `HOLE` for a key that matches no label.
+    """
     if labels is None or isinstance(keys, pd.RangeIndex):
         return None
     given = [key.item() if isinstance(key, np.generic) else key for key in keys]
@@ -63,6 +66,8 @@ def _rounding(values: FloatArray) -> float:
 
     The decimals shown are the fewest that change no value. Each entry can be off by half a unit in the last of them.
     """
+    # A value counts as unchanged within 1e-7, which allows for single precision, and within a hundredth of the last
+    # decimal. From 8 decimals on, the values are taken as exact.
     for decimals in range(_FEWEST_DECIMALS, 8):
         if np.abs(values - values.round(decimals)).max() < min(1e-7, 10.0 ** -(decimals + 2)):
             return min(values.shape[-1] * 10.0**-decimals / 2, _MOST_ROUNDING) + _EXACT
@@ -99,6 +104,7 @@ def given_probabilities(
     except (TypeError, ValueError):
         array = np.empty(0)
     shaped = array.shape in shapes if shapes else array.ndim > 0 and array.size > 0
+    # NaN fails both comparisons. The upper bound refuses infinity, and counts whose sum could overflow.
     if not shaped or not ((array >= 0) & (array < 1e200)).all():
         shape = f", in the shape {' or '.join(map(str, shapes))}" if shapes else ""
         raise LagwiseError(

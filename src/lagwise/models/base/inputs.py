@@ -4,6 +4,10 @@ For a fitted model, new data are read as the training data were, by the keywords
 user names the columns, codes and cut points only once. The keywords are in `schema.reading`, and `data/keywords.py`
 defines each. `Contents` are the series and covariates on one timeline, before they are coded for a model. **Bare
 labels** are states that come without the columns of the training table, as in a list or an array.
+
+A `Layout` is a checked set of those keywords, and a *role* is what one of them makes of a column, such as the id or the
+time. An *alphabet*, an item of `schema.series`, holds one series' labels and cut points. A sequence is `finished` if it
+is whole, so that an end state may be appended to it. A *history* is one that is still to be continued.
 """
 
 from contextlib import suppress

@@ -9,6 +9,8 @@ what the model reports. `explain` gives the full answer.
 
 A residual is an indicator less its predicted probability. The columns from `residuals_of` are for the commonest states,
 in order, and the last is for staying put. A `ScoreTest` is a chi-square statistic and its degrees of freedom.
+`score_test(features, residuals)` asks whether the residuals are related to the features. A sequence's *level* is its
+lasting tendency towards some states, whereas `_LEVEL` and `_SECOND_LEVEL` are significance levels.
 """
 
 from collections.abc import Callable, Collection, Iterator, Sequence
@@ -84,6 +86,7 @@ def _test_own_level(sequences: IntArray, residuals: FloatArray) -> ScoreTest:
     Each row gives the product u of its residuals with that sum, scaled by the root of the number of terms. Without a
     lasting level the products have mean 0 and are uncorrelated, so the statistic is (sum of u)^2 / (sum of u^2).
     """
+    # `sequences` is the sequence of each row, ascending, so a search for each in itself finds its first row.
     places = np.arange(len(sequences))
     window_starts = np.maximum(np.searchsorted(sequences, sequences), places - _LEVEL_WINDOW)
     cumulative = np.vstack([np.zeros(residuals.shape[1]), residuals.cumsum(axis=0)])
@@ -94,7 +97,11 @@ def _test_own_level(sequences: IntArray, residuals: FloatArray) -> ScoreTest:
 
 
 def _test_single_steps(steps: IntArray, residuals: FloatArray) -> ScoreTest:
-    """Test whether the residuals cancel at each step: those of the commonest state, or those of staying put."""
+    """Test whether the residuals cancel at each step: those of the commonest state, or those of staying put.
+
+    Each of the two statistics adds up, over the steps, the squared sum of the residuals divided by its variance. The
+    larger is returned.
+    """
     tests = []
     for column in residuals.T[[0, -1]]:
         sums, squares = np.bincount(steps, column), np.bincount(steps, column**2)
@@ -119,12 +126,14 @@ def _test_quick_returns(data: Coded, rows: IntArray, probabilities: FloatArray) 
     moved = np.flatnonzero((before != last) & (before != HOLE))
     expected = probabilities[moved, before[moved]]
     excess = ((data.y[rows[moved]] == before[moved]) - expected).sum()
+    # The excess of returns is squared and divided by its variance. The floor of 1 damps it where few are expected.
     return ScoreTest(max(excess, 0) ** 2 / max(expected @ (1 - expected), 1.0), 1)
 
 
 def _tests(data: Coded, rows: IntArray, furthest_lag: int) -> Iterator[tuple[str, ResidualTest]]:
     """Yield the name and the test of each lookalike that these data could have."""
     for season in seasons_of(data):
+        # One sine and one cosine with the season's period.
         waves = np.nan_to_num(harmonics(data.times_at(rows), season.period, first=1, last=1))  # 0 if no time
         yield f"a season ({season.name})", partial(score_test, waves)
     own_level = partial(_test_own_level, data.sequence_of(rows))
@@ -215,6 +224,7 @@ def lookalike_notes(
     gain -= share_tested * max(n_params - n_states**2, 0)
     notes = []
     if furthest_lag > 1:
+        # This compares the mean length of a sequence with the furthest lag.
         short = data.n_rows <= _SHORT_SEQUENCES * furthest_lag * (len(data.offsets) - 1)
         undone = undone and returns.statistic > _RIVALLING_SHARE * gain
         notes += _lag_notes(found, gain, residuals_of(own, last, y, weights), short=short, undone=undone)

@@ -318,6 +318,7 @@ class FittedModel:
             return None
         if counts is None or self._model._first_states is None:
             return (self._with_attributes(draw, None) for draw in draws)
+        # `counts` has the first states of all series side by side, so it counts each sequence once for each series.
         shapes = self._model._first_states * counts.sum() / len(self.schema.series)
         # Gamma variables, divided by their sum, have a Dirichlet distribution.
         return (self._with_attributes(draw, generator.gamma(shapes)) for draw in draws)

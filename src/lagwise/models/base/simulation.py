@@ -9,7 +9,9 @@ that drawing row after row with those numbers would give, but many rows are draw
   soon meet, so little is redrawn (`_draw_in_blocks`).
 - With a running summary, paths never quite meet, so the blocks are redrawn until none changes (`_draw_in_passes`).
 
-`SequenceModel.simulate` calls `simulate`, and the model checks call `draw`.
+`SequenceModel.simulate` calls `simulate`, and the model checks call `draw`. `data.codes` is the (series, rows) array of
+states, and is written in place. `model.path_probabilities` predicts rows from the states now in it, with the series
+side by side. `quantile_states` picks the state at which the cumulative probability passes a uniform number.
 """
 
 import math
@@ -157,6 +159,8 @@ def draw(
         summaries = model.running_summaries(data, starts)
     can_absorb = any(one.absorbing for one in model.rules.series)  # paths in different ends would never meet
     suits_blocks = lengths.max(initial=0) > 4 * _SHORTEST_BLOCK and not can_absorb
+    # `summaries` is still None only for a model without a running summary. Cutting sequences into blocks pays only if
+    # they are long, and too few to fill a call of the model side by side.
     if suits_blocks and summaries is None and len(starts) < _MOST_BLOCKS:
         _draw_in_blocks(model, data, joined_ranges(starts, stops), generator)
     elif suits_blocks and has_whole_past and len(starts) <= _FEW_SEQUENCES:

@@ -33,6 +33,7 @@ def count_transitions(data: Coded) -> FloatArray:
     blank, firsts = _blank_rows(data), data.offsets[:-1][np.diff(data.offsets) > 0]
     firsts = firsts[(data.codes[:, firsts] != HOLE).any(axis=0)]
     # Each run of blank rows ends before a row of `after`, and is `lengths` long.
+    # `last_blank` holds the place in `blank` of each run's last row. A run that ends the timeline is left out.
     last_blank = np.flatnonzero(np.diff(blank, append=data.n_rows) > 1)
     after, lengths = blank[last_blank] + 1, np.diff(last_blank, prepend=-1)
     steps, weights = data.steps_before(after), data.weights_of(after)

@@ -4,6 +4,10 @@ Given its twin, a covariate adds little, so a model names one of the pair by cha
 `twin_notes` feeds the model each twin in place of the other. If the likelihood hardly falls, the summary says that
 the data cannot tell them apart. Families that judge each covariate given the rest use `twins_of` to judge such a
 pair together, so that they name one of the two.
+
+A model *names* the covariates that its summary reports as having an effect. `Coded.values` is (covariates, rows), with
+NaN where a value is missing. Each covariate has an entry in `Coded.codings`, whose `levels` are None for a number and
+whose `role` is lagged, known or static. Each 1e-300 below only prevents a division by 0 or the log of 0.
 """
 
 from collections.abc import Callable, Collection
@@ -21,7 +25,9 @@ EQUALLY_GOOD = "either explains them about as well."
 """How every sentence ends that says that two accounts of the data cannot be told apart."""
 
 _ALIKE = 0.9  # as a correlation: given such a twin, a covariate keeps under a fifth of its information
-_TOO_CLOSE = 3.0  # in log-likelihood; the idle twin leads by more in under 1% of samples, whatever the effect
+# In log-likelihood. If only one twin has an effect, the other's lead over it is about normal, with mean -d^2 / 2 and
+# variance d^2 for some d. Whatever d is, that lead is above 3 in under 1% of samples.
+_TOO_CLOSE = 3.0
 _SAMPLE_ROWS = 5_000  # enough to measure a correlation of 0.9 to within 0.01
 _MOST_PAIRS = 6  # each costs up to three passes over the data, and a sentence
 _MOST_LEVELS = 50  # of categories that are compared, as the table of two has the square of that many cells
@@ -114,7 +120,7 @@ def twin_notes(
     if not pairs:
         return []
     rows = np.flatnonzero((data.codes != HOLE).any(axis=0))
-    rows = rows[data.steps_before(rows) > 0]
+    rows = rows[data.steps_before(rows) > 0]  # a sequence's first row follows no transition
 
     def loglik(given: Coded) -> float:
         total = 0.0
@@ -125,14 +131,17 @@ def twin_notes(
 
     notes = []
     for first, second, _ in pairs[:_MOST_PAIRS]:
-        if names[first] not in named:
+        if names[first] not in named:  # so that `first` is always a named one
             first, second = second, first
+        # The model is not fitted again. It only sees one twin's information in the places of both.
         first_alone = loglik(_with_stand_in(data, replaced=second, stand_in=first))
         second_alone = loglik(_with_stand_in(data, replaced=first, stand_in=second))
         if names[second] in named:
-            # With both, the model also fits noise: allow twice what one covariate's parameters gain by chance.
+            # Both are named, so ask whether each alone does nearly as well as the two. With both, the model also fits
+            # noise. A parameter gains 1/2 by chance, and a covariate is taken to have n_params / len(named) of them,
+            # so the allowance is twice its gain by chance.
             too_close = min(first_alone, second_alone) > loglik(data) - _TOO_CLOSE - n_params / len(named)
-        else:
+        else:  # only the first is named, so ask whether the second would do nearly as well
             too_close = second_alone > first_alone - _TOO_CLOSE
         if too_close:
             notes.append(cannot_tell(names[first], names[second]))
