@@ -69,7 +69,7 @@ def test_every_sweep_equals_a_plain_loop_and_reads_only_its_rows():
         plain_loop(n, expected, y, expected_sums)
         np.testing.assert_allclose(table[:, :n], expected[:, :n], rtol=1e-13, atol=1e-14)
         np.testing.assert_allclose(sums, expected_sums, rtol=1e-11, atol=1e-12)
-    assert inspect.getsource(sweeps).count("@sweep(") == len(sums), "add the new sweep to this test"
+    assert inspect.getsource(sweeps).count("\n@sweep(") == len(sums), "add the new sweep to this test"
 
 
 @vector_kernel
