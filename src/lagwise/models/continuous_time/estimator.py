@@ -46,7 +46,7 @@ from lagwise.numerics.draws import normal_draws
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_IMPOSSIBLE = 1e-300
+_SMALLEST_PROBABILITY = 1e-300  # near the least that a float can hold, and its logarithm is still finite
 
 
 class ContinuousTimeChain(SequenceModel):
@@ -155,8 +155,10 @@ class ContinuousTimeChain(SequenceModel):
 
     def _own_schema(self, schema: Schema) -> Schema:
         schema = with_censored_labels(schema, self.censored)
-        if schema.time_kind is None or self.exact is True:
-            return replace(schema, time_kind=schema.time_kind and "event")
+        if schema.time_kind is None:
+            return schema
+        if self.exact is True:  # in a log of changes, a row's time is not known ahead
+            return replace(schema, time_kind="event")
         # Later data with uneven times are then read as visits too, without a warning.
         is_unsaid = schema.time_kind == "event" and schema.reading.get("gaps", "auto") == "auto"
         reading = {**schema.reading, "gaps": "visits"} if is_unsaid else schema.reading
@@ -175,8 +177,10 @@ class ContinuousTimeChain(SequenceModel):
         data, ids = self._schema.encode(contents), contents.timeline.ids
         sequence, alphabet = int(data.sequence_of(np.array([row]))[0]), self._schema.series[0]
         source = alphabet.labels[last_seen(data, np.array([row]))[0]]
-        is_censored = data.censored is not None and data.y[row] == HOLE
-        target = alphabet.censored[data.censored[row]] if is_censored else alphabet.labels[data.y[row]]  # type: ignore[index]
+        if data.censored is not None and data.y[row] == HOLE:
+            target = alphabet.censored[data.censored[row]]
+        else:
+            target = alphabet.labels[data.y[row]]
         owner = f"sequence {sequence + 1:,}" if ids is None else f"id {brief(ids[sequence])}"
         times, has_dates = times_of(data), data.clock is not None and data.clock.is_dates
         remedy = "Add a move that leads there to moves=, allow for a wrong label with misread=, or correct the data."
@@ -254,11 +258,14 @@ class ContinuousTimeChain(SequenceModel):
         return self._state.summaries(data, rows)
 
     def _predict_from_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
-        """No probability is quite 0, so that no loss is infinite. Moves that were merely not seen get more."""
-        are_moves_guessed = self.moves is None and not np.isnan(self._state.covariance).all()
-        return np.maximum(
-            self._state.labels(data, rows, summaries), LEAK if are_moves_guessed else _IMPOSSIBLE
-        )
+        """Keep every probability above 0, so that no loss is infinite.
+
+        Where the allowed moves were taken from the data, another move may merely not have been seen. It then gets
+        `LEAK`, as an exit from a detected absorbing state does.
+        """
+        are_parameters_given = np.isnan(self._state.covariance).all()
+        floor = LEAK if self.moves is None and not are_parameters_given else _SMALLEST_PROBABILITY
+        return np.maximum(self._state.labels(data, rows, summaries), floor)
 
     def _update_summaries(self, data: Coded, rows: IntArray, summaries: FloatArray) -> FloatArray:
         return self._state.updated(data, rows, summaries)
